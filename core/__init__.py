@@ -1,0 +1,68 @@
+"""Share a network's bandwidth by a rule, and find out what each flow really gets.
+
+The public surface is the names in `__all__`, here and in each subpackage. They load on first use, so
+that the command starts quickly.
+"""
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from fairmeter._allocation import Allocation, Evidence, FlowRate, PathRate
+    from fairmeter._allocator import Allocator, IterativeAllocator, Observation
+    from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError
+    from fairmeter._flow import Flow
+    from fairmeter._network import Host, Link, Network
+    from fairmeter._problem import Problem, Routing
+    from fairmeter._registry import make_allocator, policies
+    from fairmeter._scenario import Scenario
+    from fairmeter._solve import allocate
+
+_HOMES = {
+    "_allocation": "Allocation Evidence FlowRate PathRate",
+    "_allocator": "Allocator IterativeAllocator Observation",
+    "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError",
+    "_flow": "Flow",
+    "_network": "Host Link Network",
+    "_problem": "Problem Routing",
+    "_registry": "make_allocator policies",
+    "_scenario": "Scenario",
+    "_solve": "allocate",
+}
+
+__all__ = [
+    "Allocation",
+    "AllocationError",
+    "Allocator",
+    "Evidence",
+    "FairmeterError",
+    "Flow",
+    "FlowRate",
+    "Host",
+    "InputError",
+    "IterativeAllocator",
+    "Link",
+    "Network",
+    "Observation",
+    "PathRate",
+    "PrerequisiteError",
+    "Problem",
+    "Routing",
+    "RunError",
+    "Scenario",
+    "allocate",
+    "make_allocator",
+    "policies",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        from importlib import import_module
+
+        for module, names in _HOMES.items():
+            if name in names.split():
+                globals()[name] = getattr(import_module(f"fairmeter.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'fairmeter' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,63 @@
+"""The check that every allocation passes before it is shown or reaches a switch."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fairmeter._allocation import Allocation
+from fairmeter._errors import AllocationError
+from fairmeter._problem import Routing
+
+TOLERANCE = 1e-6  # relative; room for a solver's rounding
+
+
+def check_feasible(allocation: Allocation) -> None:
+    """Raise `AllocationError` unless the paths are real and the rates fit every capacity and demand."""
+    fault = _routing_fault(allocation.routing) or _rate_fault(allocation)
+    if fault:
+        raise AllocationError(f"policy {allocation.policy or '(unnamed)'} is not feasible: {fault}")
+
+
+def _routing_fault(routing: Routing) -> str | None:
+    problem, arcs = routing.problem, routing.arcs
+    if routing is problem.routing:
+        return None
+    network = problem.network
+    if np.any(np.diff(routing.owners, prepend=0, append=max(0, len(problem.flows) - 1)) < 0):
+        return "its paths are not listed flow by flow"
+    if np.any((arcs < 0) | (arcs >= network.switch_arcs)):
+        return "a path has an arc that does not join two switches"
+    tails, heads, usable = network.tails.tolist(), network.heads.tolist(), (network.capacities > 0).tolist()
+    for path, owner in enumerate(routing.owners.tolist()):
+        flow, own = problem.flows[owner], routing.arcs_of(path)
+        first, last = problem.terminals[:, owner].tolist()
+        visited = [first, *(heads[arc] for arc in own)]
+        if visited != [*(tails[arc] for arc in own), last]:
+            return f"a path of flow {flow.name} does not lead from {flow.src} to {flow.dst}"
+        if len(set(visited)) < len(visited):
+            return f"a path of flow {flow.name} visits a switch twice"
+        if not all(usable[arc] for arc in own):
+            return f"a path of flow {flow.name} uses a link that is down or points the other way"
+        if flow.path is not None and routing.nodes_of(path) != flow.path:
+            return f"flow {flow.name} leaves its pinned path"
+    return None
+
+
+def _rate_fault(allocation: Allocation) -> str | None:
+    problem, rates = allocation.problem, allocation.path_rates
+    if rates.shape != (len(allocation.routing),):
+        return f"it gives {rates.size} rates for {len(allocation.routing)} paths"
+    for path in np.flatnonzero(~np.isfinite(rates) | (rates < 0)):
+        return f"flow {problem.flows[allocation.routing.owners[path]].name} has the rate {rates[path]}"
+    for flow in np.flatnonzero(allocation.rates > problem.demands * (1 + TOLERANCE)):
+        return (
+            f"flow {problem.flows[flow].name} gets {allocation.rates[flow]:g} Mbit/s, "
+            f"more than its demand of {problem.demands[flow]:g}"
+        )
+    capacities = problem.network.capacities
+    for arc in np.flatnonzero(allocation.loads > capacities * (1 + TOLERANCE)):
+        return (
+            f"{problem.network.arc_name(int(arc))} would carry {allocation.loads[arc]:g} Mbit/s, "
+            f"more than its capacity of {capacities[arc]:g}"
+        )
+    return None

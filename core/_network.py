@@ -1,0 +1,145 @@
+"""Switches, links and hosts. Rates are Mbit/s and times are seconds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from fairmeter._arrays import Floats, Ints, frozen
+from fairmeter._errors import InputError
+
+
+@dataclass(frozen=True)
+class Link:
+    """A wire between two switches, with `capacity` in each direction.
+
+    Allocations may use a `directed` link only from `src` to `dst`; the wire still carries replies.
+    """
+
+    src: str
+    dst: str
+    capacity: float
+    delay: float = 0.0
+    directed: bool = False
+    up: bool = True
+
+    def __post_init__(self) -> None:
+        where = f"link {self.src} - {self.dst}"
+        if self.src == self.dst:
+            raise InputError(f"{where}: a link must join two different switches")
+        if not 0 < self.capacity < math.inf:
+            raise InputError(f"{where}: capacity must be finite and above zero, not {self.capacity}")
+        if not 0 <= self.delay < math.inf:
+            raise InputError(f"{where}: delay must be finite and not negative, not {self.delay}")
+
+
+@dataclass(frozen=True)
+class Host:
+    """A host on a switch. With no `capacity`, its access link is no limit."""
+
+    name: str
+    switch: str
+    capacity: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.capacity is not None and not 0 < self.capacity < math.inf:
+            raise InputError(f"host {self.name}: capacity must be finite and above zero, not {self.capacity}")
+
+
+@dataclass(frozen=True)
+class Network:
+    """A topology with capacities.
+
+    Algorithms work on *arcs*: one direction of one wire, known by its number. Link `i` has arc `2i` from
+    `src` to `dst` and arc `2i + 1` back. The hosts' access links follow, each as up and then down.
+    A link that fails keeps its arcs, with no capacity, so the numbers hold for a whole experiment.
+
+    `switches` need list only those that no link or host names. `positions` holds (x, y) for drawing.
+    `scale` is the factor by which the capacities differ from those that the user wrote: a policy whose
+    options are rates multiplies them by it.
+    """
+
+    links: tuple[Link, ...]
+    hosts: tuple[Host, ...] = ()
+    switches: tuple[str, ...] = ()
+    positions: Mapping[str, tuple[float, float]] = field(default_factory=dict, hash=False)
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "links", tuple(self.links))
+        object.__setattr__(self, "hosts", tuple(self.hosts))
+        ends = (end for link in self.links for end in (link.src, link.dst))
+        switches = dict.fromkeys([*self.switches, *ends, *(host.switch for host in self.hosts)])
+        object.__setattr__(self, "switches", tuple(switches))
+        taken = set(switches)
+        for host in self.hosts:
+            if host.name in taken:
+                raise InputError(f"host {host.name}: another host or a switch has that name")
+            taken.add(host.name)
+
+    @cached_property
+    def nodes(self) -> tuple[str, ...]:
+        """Every name: the switches, then the hosts."""
+        return (*self.switches, *(host.name for host in self.hosts))
+
+    @cached_property
+    def index(self) -> Mapping[str, int]:
+        """Each name's position in `nodes`."""
+        return {name: number for number, name in enumerate(self.nodes)}
+
+    def switch_of(self, node: str) -> str:
+        """The switch that a host is on; for a switch, itself."""
+        host = self.index[node] - len(self.switches)
+        return node if host < 0 else self.hosts[host].switch
+
+    @property
+    def switch_arcs(self) -> int:
+        """How many arcs join switches. Arcs from this number on are access links."""
+        return 2 * len(self.links)
+
+    @cached_property
+    def tails(self) -> Ints:
+        """For each arc, the node that it leaves."""
+        ends = [(link.src, link.dst) for link in self.links] + [(h.name, h.switch) for h in self.hosts]
+        return frozen(np.array([self.index[end] for pair in ends for end in pair], dtype=np.intp))
+
+    @cached_property
+    def heads(self) -> Ints:
+        """For each arc, the node that it reaches."""
+        return frozen(self.tails.reshape(-1, 2)[:, ::-1].flatten())
+
+    @cached_property
+    def capacities(self) -> Floats:
+        """What each arc may be allocated: zero if it is down or points the wrong way, infinite if no limit."""
+        rates: list[float] = []
+        for link in self.links:
+            forward = link.capacity if link.up else 0.0
+            rates += [forward, 0.0 if link.directed else forward]
+        for host in self.hosts:
+            rates += [host.capacity or math.inf] * 2
+        return frozen(np.array(rates, dtype=np.float64))
+
+    def ends(self, arc: int) -> tuple[str, str]:
+        """The names of the nodes that an arc leaves and reaches."""
+        return self.nodes[self.tails[arc]], self.nodes[self.heads[arc]]
+
+    def arc_name(self, arc: int) -> str:
+        """An arc as people read it, such as `s1 → s2`, or `s1 → s2 #2` for a second, parallel link."""
+        name = " → ".join(self.ends(arc))
+        earlier = np.count_nonzero(
+            (self.tails[:arc] == self.tails[arc]) & (self.heads[:arc] == self.heads[arc])
+        )
+        return f"{name} #{earlier + 1}" if earlier else name
+
+    def scaled(self, factor: float) -> Network:
+        """This network with every capacity multiplied by `factor`."""
+        return replace(
+            self,
+            links=tuple(replace(link, capacity=link.capacity * factor) for link in self.links),
+            hosts=tuple(replace(h, capacity=h.capacity and h.capacity * factor) for h in self.hosts),
+            scale=self.scale * factor,
+        )

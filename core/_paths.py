@@ -1,0 +1,89 @@
+"""Paths through a network, found for many flows at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import chain
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
+
+from fairmeter._arrays import Ints
+from fairmeter._network import Network
+
+_TREE_CELLS = 1 << 22  # bounds the memory of the search trees that are held at once
+
+
+class Hops:
+    """The arc to take between neighbouring switches: of parallel ones the widest, then the first listed."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._size = len(network.switches)
+        capacities = network.capacities[: network.switch_arcs]
+        usable = np.flatnonzero(capacities > 0)
+        usable = usable[np.argsort(-capacities[usable], kind="stable")]
+        self._keys, first = np.unique(
+            self._key(network.tails[usable], network.heads[usable]), return_index=True
+        )
+        self.arcs: Ints = usable[first]
+
+    def _key(self, tails: Ints, heads: Ints) -> Ints:
+        return tails * self._size + heads
+
+    def between(self, tails: Ints, heads: Ints) -> Ints:
+        """The arc for each pair of switch numbers, or -1 where there is none."""
+        if not len(self.arcs):
+            return np.full(len(tails), -1, dtype=np.intp)
+        keys = self._key(tails, heads)
+        if self._size**2 <= _TREE_CELLS:
+            table = np.full(self._size**2, -1, dtype=np.intp)
+            table[self._keys] = self.arcs
+            return table[keys]
+        found = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return np.where(self._keys[found] == keys, self.arcs[found], -1)
+
+    def along(self, paths: Sequence[Sequence[str]]) -> tuple[Ints, Ints]:
+        """Follow lists of switch names. Returns each path's length and all their arcs, -1 for a gap."""
+        sizes = np.fromiter(map(len, paths), np.intp, len(paths))
+        nodes = np.fromiter(map(self._network.index.__getitem__, chain.from_iterable(paths)), np.intp)
+        is_tail = np.ones(len(nodes), dtype=bool)
+        is_tail[np.cumsum(sizes) - 1] = False
+        tails = np.flatnonzero(is_tail)
+        return sizes - 1, self.between(nodes[tails], nodes[tails + 1])
+
+    def fewest(self, sources: Ints, targets: Ints) -> tuple[Ints, Ints]:
+        """Paths of the fewest hops. Returns each one's length (-1 if there is none) and all their arcs.
+
+        Ties go to the path whose switches' names sort first, so the order of a file makes no difference.
+        """
+        by_name = np.array(sorted(range(self._size), key=self._network.switches.__getitem__), dtype=np.intp)
+        rank = np.argsort(by_name)
+        ends = rank[self._network.tails[self.arcs]], rank[self._network.heads[self.arcs]]
+        graph = csr_array((np.ones(len(self.arcs)), ends), shape=(self._size, self._size))
+        graph.sort_indices()
+        roots, tree_of = np.unique(rank[sources], return_inverse=True)
+        lengths = np.zeros(len(sources), dtype=np.intp)
+        steps: list[tuple[Ints, Ints, Ints, int]] = []
+        batch = max(1, _TREE_CELLS // max(1, self._size))
+        for first in range(0, len(roots), batch):
+            parents = np.array([breadth_first_order(graph, root)[1] for root in roots[first : first + batch]])
+            walkers = np.flatnonzero((tree_of >= first) & (tree_of < first + batch) & (sources != targets))
+            at = rank[targets[walkers]]
+            lengths[walkers] = -1
+            depth = 0
+            while len(walkers):
+                before = parents[tree_of[walkers] - first, at]
+                moving = before >= 0
+                walkers, before, at = walkers[moving], before[moving], at[moving]
+                depth += 1
+                lengths[walkers] = depth
+                steps.append((walkers, by_name[before], by_name[at], depth))
+                at = before
+        path_ends = np.cumsum(np.maximum(lengths, 0))
+        tails, heads = np.zeros((2, np.maximum(lengths, 0).sum()), dtype=np.intp)
+        for walkers, tail, head, depth in steps:
+            places = path_ends[walkers] - depth
+            tails[places], heads[places] = tail, head
+        return lengths, self.between(tails, heads)

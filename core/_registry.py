@@ -1,0 +1,63 @@
+"""Finds policies by name, through the `fairmeter.allocators` entry points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+from pydantic import ValidationError
+
+from fairmeter._allocator import Allocator
+from fairmeter._errors import InputError
+
+
+@cache
+def _entry_points() -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in entry_points(group="fairmeter.allocators")}
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of an error message about an unknown `word`: the nearest known one, or a short list of them."""
+    names = list(known)
+    if close := get_close_matches(word, names, n=1):
+        return f"did you mean {close[0]}?"
+    return f"choose from {', '.join(names[:12])}{', …' * (len(names) > 12)}" if names else "there are none"
+
+
+def policies() -> list[str]:
+    """The names of the installed policies."""
+    return sorted(_entry_points())
+
+
+def allocator_class(policy: str) -> type[Allocator]:
+    """The class that implements a policy."""
+    if policy not in _entry_points():
+        raise InputError(f"unknown policy {policy!r}; {suggest(policy, policies())}")
+    entry = _entry_points()[policy]
+    try:
+        found = entry.load()
+    except Exception as error:
+        raise InputError(f"policy {policy}: cannot load {entry.value}: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, Allocator)):
+        raise InputError(f"policy {policy}: {entry.value} is not a subclass of fairmeter.Allocator")
+    return found
+
+
+def make_allocator(policy: str, options: Mapping[str, Any] | None = None) -> Allocator:
+    """A policy with its options checked."""
+    found = allocator_class(policy)
+    try:
+        return found.model_validate(dict(options or {}))
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(["options", policy, *map(str, first["loc"])])
+        if first["type"] == "extra_forbidden":
+            cause = f"unknown option; {suggest(str(first['loc'][-1]), found.model_fields)}"
+        elif first["type"] == "value_error":
+            cause = str(first["ctx"]["error"])
+        else:
+            cause = f"{first['msg'].replace('Input should', 'must')}, not {first['input']!r}"
+        raise InputError(f"{place}: {cause}") from None
