@@ -1,0 +1,5 @@
+"""The `fairmeter` command."""
+
+from fairmeter.cli._main import main
+
+__all__ = ["main"]

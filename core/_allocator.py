@@ -21,7 +21,9 @@ class Allocator(BaseModel, ABC):
     is immutable and does no I/O.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
+    )
 
     @abstractmethod
     def allocate(self, problem: Problem) -> Allocation:

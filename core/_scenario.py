@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from fairmeter._allocation import Allocation
 from fairmeter._flow import Flow
-from fairmeter._network import Network
+from fairmeter._network import Host, Link, Network
+from fairmeter._problem import Problem
 from fairmeter._solve import allocate
 
 
@@ -33,3 +35,33 @@ class Scenario:
         """The allocation for all the flows at once, under `policy` or else the scenario's own."""
         policy = policy or self.policy
         return allocate(self.network, self.flows, policy, **self.options.get(policy, {}))
+
+    def to_dict(self) -> dict[str, Any]:
+        """A self-contained document of JSON values, which `topos.scenario_from_dict` reads back equal."""
+        network = self.network
+        topology: dict[str, Any] = {
+            "switches": list(network.switches),
+            "links": [_stated(link, src="from", dst="to") for link in network.links],
+            "hosts": [_stated(host) for host in network.hosts],
+            "positions": {name: list(place) for name, place in network.positions.items()},
+        }
+        if network.scale != 1:
+            topology["scaled_by"] = network.scale
+        document: dict[str, Any] = {
+            "topology": topology,
+            "flows": [_stated(flow) for flow in self.flows],
+            "policy": self.policy,
+            "options": {policy: deepcopy(dict(options)) for policy, options in self.options.items()},
+        }
+        if len(Problem(network, self.flows).routing) < len(self.flows):
+            document["allow_unrouted"] = True
+        return document
+
+
+def _stated(part: Link | Host | Flow, **keys: str) -> dict[str, Any]:
+    """The fields that differ from their defaults, renamed by `keys`."""
+    return {
+        keys.get(each.name, each.name): list(value) if isinstance(value, tuple) else value
+        for each in fields(part)
+        if (value := getattr(part, each.name)) != each.default
+    }

@@ -1,0 +1,1 @@
+"""Allocations and results, presented for people."""

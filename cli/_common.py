@@ -1,0 +1,78 @@
+"""What the subcommands share: the terminal, and the arguments that choose a scenario."""
+
+from __future__ import annotations
+
+import io
+import json
+import sys
+from collections.abc import Callable, Iterable
+from copy import deepcopy
+from dataclasses import replace
+from functools import wraps
+from typing import Any
+
+import click
+from rich.console import Console
+
+from fairmeter._errors import InputError
+from fairmeter._registry import make_allocator
+from fairmeter._scenario import Scenario
+from fairmeter.topos import load_scenario
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        self.quiet = True
+        raise BrokenPipeError  # rich would exit by itself; the command group decides that
+
+
+def stdout() -> Console:
+    """A console for results. It prints users' names as they are, never as markup."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")  # names need not fit the terminal's encoding
+    return _Console(markup=False, emoji=False, highlight=False)
+
+
+def stderr() -> Console:
+    """A console for progress and warnings."""
+    return _Console(stderr=True, markup=False, emoji=False, highlight=False)
+
+
+def warn(text: str) -> None:
+    """Print a warning on standard error."""
+    stderr().print(f"warning: {text}", style="yellow", soft_wrap=True)
+
+
+def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add SCENARIO, `--policy` and `--option`, and call `command` with the loaded `scenario` instead."""
+
+    @wraps(command)
+    def with_scenario(*args: Any, scenario: str, policy: str | None, option: list[str], **rest: Any) -> Any:
+        loaded = _with_choices(load_scenario(scenario), policy, option)
+        for text in loaded.warnings:
+            warn(text)
+        return command(*args, scenario=loaded, **rest)
+
+    click.option(
+        "-o", "--option", multiple=True, metavar="KEY=VALUE", help="Set an option of the policy. Repeatable."
+    )(with_scenario)
+    click.option("--policy", metavar="NAME", help="The policy, in place of the scenario's own.")(
+        with_scenario
+    )
+    return click.argument("scenario")(with_scenario)
+
+
+def _with_choices(scenario: Scenario, policy: str | None, settings: Iterable[str]) -> Scenario:
+    policy = scenario.policy if policy is None else policy
+    options = deepcopy(dict(scenario.options.get(policy, {})))
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not (key and equals):
+            raise InputError(f"--option: expected KEY=VALUE, not {setting!r}")
+        try:
+            options[key] = json.loads(text)
+        except ValueError:
+            options[key] = text
+    make_allocator(policy, options)
+    chosen = {policy: options} if options else {}
+    return replace(scenario, policy=policy, options={**scenario.options, **chosen})

@@ -1,0 +1,60 @@
+"""The command group: finds subcommands, and turns errors into messages and exit statuses."""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib import import_module
+from typing import Any
+
+import click
+
+from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
+
+# Each command's module and one-line help. Modules are imported only when their command runs.
+COMMANDS = {
+    "allocate": ("_allocate", "Compute each flow's rate, without running anything."),
+    "run": ("_run", "Enforce an allocation in Mininet, and measure what each flow gets."),
+    "doctor": ("_doctor", "Check that this machine can run experiments."),
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module = import_module(f"fairmeter.cli.{COMMANDS[cmd_name][0]}")
+        command: click.Command = getattr(module, cmd_name.replace("-", "_"))
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in COMMANDS.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            result = super().invoke(ctx)
+            sys.stdout.flush()
+            return result
+        except FairmeterError as error:
+            click.echo(f"error: {error}", err=True)
+            ctx.exit(2 if isinstance(error, InputError | PrerequisiteError) else 1)
+        except KeyboardInterrupt:
+            click.echo("interrupted", err=True)
+            ctx.exit(130)
+        except BrokenPipeError:
+            # Python flushes standard output once more on its way out.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(141)
+
+
+@click.group("fairmeter", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="fairmeter", message="fairmeter %(version)s")
+def main() -> None:
+    """Share a network's bandwidth by a rule, and find out what each flow really gets.
+
+    Exit status: 0 done; 1 the run failed or is not valid; 2 bad input or a missing prerequisite.
+    """

@@ -1,0 +1,21 @@
+"""The baseline with no meters."""
+
+import numpy as np
+
+from fairmeter._allocation import Allocation, Evidence
+from fairmeter._allocator import Allocator
+from fairmeter._problem import Problem
+
+__all__ = ["NoMeters"]
+
+
+class _Unmetered(Evidence):
+    def explain(self, allocation: Allocation, flow: int) -> str:
+        return "No meter limits it: it gets whatever the links' queues let through."
+
+
+class NoMeters(Allocator):
+    """No meters at all: flows take their default paths and compete."""
+
+    def allocate(self, problem: Problem) -> Allocation:
+        return Allocation(problem.routing, np.zeros(len(problem.routing)), _Unmetered(), metered=False)

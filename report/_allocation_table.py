@@ -1,0 +1,64 @@
+"""An allocation as a table for the terminal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+
+from rich.cells import cell_len
+from rich.text import Text
+
+from fairmeter._allocation import Allocation, FlowRate
+
+
+def format_rate(rate: float) -> str:
+    """A rate with three decimals, or as many more as three significant digits need."""
+    decimals = 2 - math.floor(math.log10(rate)) if 0 < rate < 0.1 else 3
+    return f"{rate:.{decimals}f}" if decimals <= 9 else f"{rate:.2e}"
+
+
+def aligned(columns: Mapping[str, Sequence[str]], right: Collection[str] = ()) -> Text:
+    """Columns under their headings. Print it with `soft_wrap=True`, and no cell is ever cut or folded."""
+    padded = []
+    for heading, cells in columns.items():
+        column = [cell if cell.isprintable() else repr(cell) for cell in (heading, *cells)]
+        width = max(map(cell_len, column))
+        gaps = [(cell, " " * (width - cell_len(cell))) for cell in column]
+        padded.append([gap + cell if heading in right else cell + gap for cell, gap in gaps])
+    lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+    text = Text("\n".join(lines))
+    text.stylize("bold", 0, len(lines[0]))
+    return text
+
+
+def allocation_table(allocation: Allocation) -> Text:
+    """A row for each flow and a line of totals. Columns that would say nothing are left out."""
+    shares = allocation.flows
+    flows = [share.flow for share in shares]
+    columns = {"flow": [flow.name for flow in flows]}
+    if any(flow.name != f"{flow.src}→{flow.dst}" for flow in flows):
+        columns["from"], columns["to"] = [flow.src for flow in flows], [flow.dst for flow in flows]
+    if any(flow.weight != 1 for flow in flows):
+        columns["weight"] = [f"{flow.weight:g}" for flow in flows]
+    if any(flow.demand is not None for flow in flows):
+        columns["demand"] = ["-" if flow.demand is None else format_rate(flow.demand) for flow in flows]
+    if allocation.metered:
+        columns["Mbit/s"] = [format_rate(share.rate) for share in shares]
+    if isinstance(bottlenecks := allocation.details.get("bottlenecks"), Mapping):
+        columns["bottleneck"] = [str(bottlenecks.get(flow.name, "-")) for flow in flows]
+    columns["path"] = [_paths(share) for share in shares]
+
+    table = aligned(columns, right=("weight", "demand", "Mbit/s"))
+    table.append(f"\n\n{allocation.policy}: {len(flows)} flow{'s' * (len(flows) != 1)}, ")
+    if not allocation.metered:
+        return table.append("routed but not limited")
+    total = format_rate(float(allocation.rates.sum()))
+    return table.append(f"{total} Mbit/s in all; the busiest link is {allocation.max_utilization:.1%} full")
+
+
+def _paths(share: FlowRate) -> str:
+    if len(share.paths) == 1:
+        return " ".join(share.paths[0].nodes)
+    return (
+        "; ".join(f"{' '.join(path.nodes)} ({format_rate(path.rate)})" for path in share.paths) or "no route"
+    )

@@ -1,0 +1,121 @@
+"""Turns a scenario document into a `Scenario`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from fairmeter._errors import InputError
+from fairmeter._flow import Flow
+from fairmeter._network import Host, Network
+from fairmeter._problem import Problem
+from fairmeter._registry import allocator_class, make_allocator, policies, suggest
+from fairmeter._scenario import Scenario
+from fairmeter.topos._document import Document
+from fairmeter.topos._flows import generated_flows, listed_flows
+from fairmeter.topos._schema import ScenarioEntry, TopologyEntry, validate
+from fairmeter.topos._topohub import named_topology
+from fairmeter.topos._topology import DEFAULT_CAPACITY, Edge, Topology
+
+
+def build(document: Document, name: str) -> Scenario:
+    """Check a document from end to end, and note what had to be assumed."""
+    entry = validate(document)
+    warnings: list[str] = []
+    topology = _topology(document, entry.topology)
+    network = _network(document, entry.topology, topology, warnings)
+    flows = _flows(document, entry, topology, network, warnings)
+    _check_policies(document, entry, warnings)
+    return Scenario(network, tuple(flows), entry.policy, entry.options, name, tuple(warnings))
+
+
+def _topology(document: Document, entry: TopologyEntry) -> Topology:
+    if entry.source is None:
+        if not (entry.links or entry.switches or entry.hosts):
+            raise document.error(("topology",), "needs links or a source")
+        for number, link in enumerate(entry.links):
+            if link.src == link.dst:
+                raise document.error(("topology", "links", number, "to"), "a link must join two switches")
+        return Topology(tuple(Edge(**dict(link)) for link in entry.links))
+    if entry.links:
+        raise document.error(("topology", "links"), "give either links or a source, not both")
+    try:
+        return named_topology(entry.source)
+    except InputError as error:
+        raise document.error(("topology", "source"), error) from None
+
+
+def _network(document: Document, entry: TopologyEntry, topology: Topology, warnings: list[str]) -> Network:
+    if entry.capacity is None and (unknown := sum(edge.capacity is None for edge in topology.edges)):
+        warnings.append(
+            f"no capacity is given for {unknown} of {len(topology.edges)} links, so each gets "
+            f"{DEFAULT_CAPACITY:g} Mbit/s; set topology.capacity in a scenario file to choose another"
+        )
+    topology = replace(topology, switches=(*topology.switches, *entry.switches))
+    network = topology.network(entry.capacity or DEFAULT_CAPACITY)
+
+    switches = network.switches or tuple(host.switch for host in entry.hosts)
+    known, taken = set(switches), {*switches, *network.nodes}
+    for number, host in enumerate(entry.hosts):
+        place = ("topology", "hosts", number)
+        if host.name in taken:
+            raise document.error((*place, "name"), f"another host or a switch is called {host.name}")
+        if host.switch not in known:
+            hint = suggest(host.switch, switches)
+            raise document.error((*place, "switch"), f"no switch is called {host.switch}; {hint}")
+        taken.add(host.name)
+    for node in entry.positions:
+        if node not in taken:
+            cause = f"no host or switch has that name; {suggest(node, sorted(taken))}"
+            raise document.error(("topology", "positions", node), cause)
+    return replace(
+        network,
+        hosts=(*network.hosts, *(Host(**dict(host)) for host in entry.hosts)),
+        positions={**network.positions, **entry.positions},
+        scale=entry.scaled_by,
+    )
+
+
+def _flows(
+    document: Document, entry: ScenarioEntry, topology: Topology, network: Network, warnings: list[str]
+) -> list[Flow]:
+    if isinstance(entry.flows, list):
+        flows = listed_flows(document, entry.flows, network)
+    else:
+        default = "demands" if topology.demands else "all-pairs"
+        flows = generated_flows(document, default if entry.flows is None else entry.flows, topology, network)
+    if not flows:
+        raise document.error(("flows",), "there are no flows")
+
+    routed = set(Problem(network, tuple(flows)).routing.owners.tolist())
+    if unrouted := [number for number in range(len(flows)) if number not in routed]:
+        first = flows[unrouted[0]]
+        if isinstance(entry.flows, list) and not entry.allow_unrouted:
+            if first.path:
+                raise document.error(("flows", unrouted[0], "path"), "a link on it is down")
+            raise document.error(("flows", unrouted[0]), f"there is no route from {first.src} to {first.dst}")
+        warnings.append(
+            f"there is no route for {len(unrouted)} of {len(flows)} flows, such as {first.name}; "
+            "they get nothing"
+        )
+    return flows
+
+
+def _check_policies(document: Document, entry: ScenarioEntry, warnings: list[str]) -> None:
+    try:
+        allocator_class(entry.policy)
+    except InputError as error:
+        raise document.error(("policy",), error) from None
+    for policy, options in entry.options.items():
+        if policy not in policies():
+            warnings.append(
+                f"options.{policy} is ignored, since no such policy is installed; {suggest(policy, policies())}"
+            )
+            continue
+        try:
+            make_allocator(policy, options)
+        except InputError as error:
+            # The message starts with the option's dotted name.
+            field, _, cause = str(error).partition(": ")
+            if not field.startswith("options."):
+                field, cause = f"options.{policy}", str(error)
+            raise document.error(tuple(field.split(".")), cause) from None
