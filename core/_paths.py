@@ -80,7 +80,7 @@ class Hops:
                 depth += 1
                 lengths[walkers] = depth
                 steps.append((walkers, by_name[before], by_name[at], depth))
-                at = before
+                at = before.astype(np.intp)
         path_ends = np.cumsum(np.maximum(lengths, 0))
         tails, heads = np.zeros((2, np.maximum(lengths, 0).sum()), dtype=np.intp)
         for walkers, tail, head, depth in steps:

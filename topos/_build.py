@@ -107,9 +107,8 @@ def _check_policies(document: Document, entry: ScenarioEntry, warnings: list[str
         raise document.error(("policy",), error) from None
     for policy, options in entry.options.items():
         if policy not in policies():
-            warnings.append(
-                f"options.{policy} is ignored, since no such policy is installed; {suggest(policy, policies())}"
-            )
+            hint = suggest(policy, policies())
+            warnings.append(f"options.{policy} is ignored, since no such policy is installed; {hint}")
             continue
         try:
             make_allocator(policy, options)

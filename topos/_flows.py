@@ -58,7 +58,8 @@ def listed_flows(document: Document, entries: Sequence[FlowEntry], network: Netw
     for number, entry in enumerate(entries):
         if fault := _entry_fault(entry, network) or _path_fault(entry, network, switches, steps):
             raise document.error(("flows", number, fault[0]), fault[1])
-        flows.append(Flow(**dict(entry, name=entry.name or names.make(entry.src, entry.dst))))
+        entry.name = entry.name or names.make(entry.src, entry.dst)
+        flows.append(Flow(**dict(entry)))
     return flows
 
 

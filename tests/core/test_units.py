@@ -1,0 +1,22 @@
+import pytest
+
+from fairmeter import InputError
+from fairmeter._units import parse_rate, parse_time
+
+
+@pytest.mark.parametrize("text", [10, "10", "10M", "10Mbps", "10 Mbit/s", "1e7 bit/s", "0.01G", "10000 kbit"])
+def test_spellings_of_one_rate(text):
+    assert parse_rate(text) == 10
+
+
+@pytest.mark.parametrize("text", [0.002, "2ms", "2000 us", "2e-3 s"])
+def test_spellings_of_one_time(text):
+    assert parse_time(text) == 0.002
+
+
+@pytest.mark.parametrize(
+    "text", ["10 MB/s", "10MBps", "2ms", "-1", "nan", "inf", "1e999", "", True, "1,5", [1]]
+)
+def test_bad_rates(text):
+    with pytest.raises(InputError):
+        parse_rate(text)
