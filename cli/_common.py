@@ -53,12 +53,10 @@ def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
             warn(text)
         return command(*args, scenario=loaded, **rest)
 
-    click.option(
-        "-o", "--option", multiple=True, metavar="KEY=VALUE", help="Set an option of the policy. Repeatable."
-    )(with_scenario)
-    click.option("--policy", metavar="NAME", help="The policy, in place of the scenario's own.")(
+    click.option("-o", "--option", multiple=True, metavar="KEY=VALUE", help="Set an option of the policy. Repeatable.")(
         with_scenario
     )
+    click.option("--policy", metavar="NAME", help="The policy, in place of the scenario's own.")(with_scenario)
     return click.argument("scenario")(with_scenario)
 
 

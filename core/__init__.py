@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fairmeter._network import Host, Link, Network
     from fairmeter._problem import Problem, Routing
     from fairmeter._registry import make_allocator, policies
+    from fairmeter._result import FlowResult, Result
     from fairmeter._scenario import Scenario
     from fairmeter._solve import allocate
 
@@ -24,6 +25,7 @@ _HOMES = {
     "_network": "Host Link Network",
     "_problem": "Problem Routing",
     "_registry": "make_allocator policies",
+    "_result": "FlowResult Result",
     "_scenario": "Scenario",
     "_solve": "allocate",
 }
@@ -36,6 +38,7 @@ __all__ = [
     "FairmeterError",
     "Flow",
     "FlowRate",
+    "FlowResult",
     "Host",
     "InputError",
     "IterativeAllocator",
@@ -45,6 +48,7 @@ __all__ = [
     "PathRate",
     "PrerequisiteError",
     "Problem",
+    "Result",
     "Routing",
     "RunError",
     "Scenario",

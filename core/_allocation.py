@@ -138,9 +138,7 @@ class Allocation:
                     "src": share.flow.src,
                     "dst": share.flow.dst,
                     "rate_mbps": rate(share.rate),
-                    "paths": [
-                        {"nodes": list(path.nodes), "rate_mbps": rate(path.rate)} for path in share.paths
-                    ],
+                    "paths": [{"nodes": list(path.nodes), "rate_mbps": rate(path.rate)} for path in share.paths],
                 }
                 for share in self.flows
             ],

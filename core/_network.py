@@ -130,9 +130,7 @@ class Network:
     def arc_name(self, arc: int) -> str:
         """An arc as people read it, such as `s1 → s2`, or `s1 → s2 #2` for a second, parallel link."""
         name = " → ".join(self.ends(arc))
-        earlier = np.count_nonzero(
-            (self.tails[:arc] == self.tails[arc]) & (self.heads[:arc] == self.heads[arc])
-        )
+        earlier = np.count_nonzero((self.tails[:arc] == self.tails[arc]) & (self.heads[:arc] == self.heads[arc]))
         return f"{name} #{earlier + 1}" if earlier else name
 
     def scaled(self, factor: float) -> Network:

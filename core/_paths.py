@@ -24,9 +24,7 @@ class Hops:
         capacities = network.capacities[: network.switch_arcs]
         usable = np.flatnonzero(capacities > 0)
         usable = usable[np.argsort(-capacities[usable], kind="stable")]
-        self._keys, first = np.unique(
-            self._key(network.tails[usable], network.heads[usable]), return_index=True
-        )
+        self._keys, first = np.unique(self._key(network.tails[usable], network.heads[usable]), return_index=True)
         self.arcs: Ints = usable[first]
 
     def _key(self, tails: Ints, heads: Ints) -> Ints:

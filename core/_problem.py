@@ -62,9 +62,7 @@ class Problem:
     def terminals(self) -> Ints:
         """Two rows: the number of each flow's first switch, and of its last."""
         network = self.network
-        switch_of = np.concatenate(
-            [np.arange(len(network.switches)), network.heads[network.switch_arcs :: 2]]
-        )
+        switch_of = np.concatenate([np.arange(len(network.switches)), network.heads[network.switch_arcs :: 2]])
         return frozen(switch_of[self._endpoints])
 
     @cached_property
@@ -92,9 +90,7 @@ class Problem:
     def _follow_pins(self, hops: Hops, pinned: Ints) -> tuple[Ints, Ints]:
         switches = set(self.network.switches)
         paths = [flow.path for flow in self.flows if flow.path is not None]
-        for number, path, first, last in zip(
-            pinned.tolist(), paths, *self.terminals[:, pinned].tolist(), strict=True
-        ):
+        for number, path, first, last in zip(pinned.tolist(), paths, *self.terminals[:, pinned].tolist(), strict=True):
             ends = self.network.switches[first], self.network.switches[last]
             if not switches.issuperset(path):
                 fault = f"{next(node for node in path if node not in switches)} is not a switch"

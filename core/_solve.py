@@ -38,9 +38,7 @@ def checked(policy: str, problem: Problem, compute: Callable[[Problem], Allocati
     except Exception as error:
         raise AllocationError(f"policy {policy} failed: {type(error).__name__}: {error}") from error
     if not isinstance(allocation, Allocation) or allocation.problem is not problem:
-        raise AllocationError(
-            f"policy {policy} did not return an Allocation for the problem that it was given"
-        )
+        raise AllocationError(f"policy {policy} did not return an Allocation for the problem that it was given")
     allocation = replace(allocation, policy=policy)
     check_feasible(allocation)
     return allocation
@@ -48,9 +46,7 @@ def checked(policy: str, problem: Problem, compute: Callable[[Problem], Allocati
 
 def _require_limits(problem: Problem) -> None:
     routing = problem.routing
-    unlimited = np.isinf(routing.least(problem.network.capacities)) & np.isinf(
-        problem.demands[routing.owners]
-    )
+    unlimited = np.isinf(routing.least(problem.network.capacities)) & np.isinf(problem.demands[routing.owners])
     for number in routing.owners[unlimited]:
         flow = problem.flows[number]
         raise InputError(

@@ -59,6 +59,4 @@ def allocation_table(allocation: Allocation) -> Text:
 def _paths(share: FlowRate) -> str:
     if len(share.paths) == 1:
         return " ".join(share.paths[0].nodes)
-    return (
-        "; ".join(f"{' '.join(path.nodes)} ({format_rate(path.rate)})" for path in share.paths) or "no route"
-    )
+    return "; ".join(f"{' '.join(path.nodes)} ({format_rate(path.rate)})" for path in share.paths) or "no route"

@@ -94,8 +94,7 @@ def _flows(
                 raise document.error(("flows", unrouted[0], "path"), "a link on it is down")
             raise document.error(("flows", unrouted[0]), f"there is no route from {first.src} to {first.dst}")
         warnings.append(
-            f"there is no route for {len(unrouted)} of {len(flows)} flows, such as {first.name}; "
-            "they get nothing"
+            f"there is no route for {len(unrouted)} of {len(flows)} flows, such as {first.name}; they get nothing"
         )
     return flows
 

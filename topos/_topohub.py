@@ -23,9 +23,7 @@ def named_topology(name: str) -> Topology:
     return Topology(
         edges=tuple(Edge(str(edge["source"]), str(edge["target"])) for edge in graph["edges"]),
         switches=tuple(str(node["id"]) for node in graph["nodes"]),
-        positions={
-            str(node["id"]): (float(node["pos"][0]), float(node["pos"][1])) for node in graph["nodes"]
-        },
+        positions={str(node["id"]): (float(node["pos"][0]), float(node["pos"][1])) for node in graph["nodes"]},
         demands=tuple(
             sorted((str(src), str(dst), float(rate)) for src in demands for dst, rate in demands[src].items())
         ),

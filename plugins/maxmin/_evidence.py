@@ -45,8 +45,7 @@ class Bottlenecks(Evidence):
             return f"It gets {rate:g} Mbit/s: it fills {link} alone."
         measure = " for its weight" if np.ptp(problem.weights[sharing]) else ""
         return (
-            f"It gets {rate:g} Mbit/s: {link} is full, "
-            f"and none of the {len(sharing)} flows there gets more{measure}."
+            f"It gets {rate:g} Mbit/s: {link} is full, and none of the {len(sharing)} flows there gets more{measure}."
         )
 
     def check(self, allocation: Allocation) -> list[str]:

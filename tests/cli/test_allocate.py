@@ -44,9 +44,7 @@ def test_a_narrow_terminal_cuts_nothing(tmp_path):
     file = tmp_path / "x.json"
     flows = [{"name": name, "src": "a", "dst": "b"}]
     file.write_text(
-        json.dumps(
-            {"topology": {"links": [{"from": "a", "to": "b", "capacity": "120 bit/s"}]}, "flows": flows}
-        )
+        json.dumps({"topology": {"links": [{"from": "a", "to": "b", "capacity": "120 bit/s"}]}, "flows": flows})
     )
     row = allocate(str(file), env={"COLUMNS": "20"}).stdout.splitlines()[1]
     assert row.split()[:7] == [name, "a", "b", "0.000120", "a", "→", "b"]
@@ -71,9 +69,7 @@ def test_bad_input_exits_2(args, message):
     assert result.exit_code == 2 and message in result.output
 
 
-@pytest.mark.parametrize(
-    ("error", "status"), [(AllocationError, 1), (PrerequisiteError, 2), (KeyboardInterrupt, 130)]
-)
+@pytest.mark.parametrize(("error", "status"), [(AllocationError, 1), (PrerequisiteError, 2), (KeyboardInterrupt, 130)])
 def test_exit_statuses(monkeypatch, error, status):
     def fail(self):
         raise error("why")

@@ -14,9 +14,7 @@ def test_spellings_of_one_time(text):
     assert parse_time(text) == 0.002
 
 
-@pytest.mark.parametrize(
-    "text", ["10 MB/s", "10MBps", "2ms", "-1", "nan", "inf", "1e999", "", True, "1,5", [1]]
-)
+@pytest.mark.parametrize("text", ["10 MB/s", "10MBps", "2ms", "-1", "nan", "inf", "1e999", "", True, "1,5", [1]])
 def test_bad_rates(text):
     with pytest.raises(InputError):
         parse_rate(text)

@@ -1,0 +1,55 @@
+"""The options of the commands that run experiments."""
+
+from __future__ import annotations
+
+import re
+import time
+from collections.abc import Callable
+from functools import wraps
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fairmeter.lab import Settings
+
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "duration": {"type": float, "metavar": "SECONDS", "help": "How long traffic runs."},
+    "headroom": {
+        "type": float,
+        "metavar": "SHARE",
+        "help": "Capacity kept back for ACKs, pings and the like.",
+    },
+    "tcp": {"type": click.Choice(["paced", "meter-only"]), "help": "Whether TCP senders are paced too."},
+    "congestion": {"metavar": "NAME", "help": "TCP's congestion control."},
+    "datapath": {"type": click.Choice(["auto", "kernel", "user"]), "help": "Open vSwitch's datapath."},
+    "seed": {"type": int, "help": "Decides the order in which senders start."},
+}
+
+
+def settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add an option for each setting, and call `command` with `settings` instead."""
+
+    @wraps(command)
+    def with_settings(*args: Any, **given: Any) -> Any:
+        settings = Settings(**{name: given.pop(name) for name in _SETTINGS})
+        return command(*args, settings=settings, **given)
+
+    for name, details in reversed(_SETTINGS.items()):
+        click.option(f"--{name}", default=getattr(Settings, name), show_default=True, **details)(with_settings)
+    return with_settings
+
+
+def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add `--out` and `--force`."""
+    click.option("--force", is_flag=True, help="Replace results that are already in the folder.")(command)
+    folder = click.Path(path_type=Path)
+    return click.option("--out", type=folder, metavar="DIR", help="Default: a new folder under results/.")(command)
+
+
+def new_folder(*words: str) -> Path:
+    """A folder under `results/` that does not exist yet, named by the time and some words."""
+    stem = re.sub(r"[^\w.]+", "-", "-".join([time.strftime("%Y%m%d-%H%M%S"), *words]))[:80]
+    folders = (Path("results", f"{stem}-{number}" if number > 1 else stem) for number in count(1))
+    return next(folder for folder in folders if not folder.exists())

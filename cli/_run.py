@@ -1,0 +1,42 @@
+"""`fairmeter run`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from fairmeter._files import check_writable
+from fairmeter._result import RESULT_FILE
+from fairmeter._scenario import Scenario
+from fairmeter.cli._common import scenario_options, stderr, stdout
+from fairmeter.cli._lab_options import new_folder, output_options, settings_options
+from fairmeter.cli._progress import run_with_progress
+from fairmeter.lab import Experiment, Settings
+from fairmeter.report._result_table import result_table
+
+
+@click.command()
+@scenario_options
+@settings_options
+@output_options
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, not as a table.")
+def run(scenario: Scenario, settings: Settings, out: Path | None, force: bool, as_json: bool) -> None:
+    """Enforce an allocation in Mininet, and measure what each flow gets.
+
+    Writes DIR/result.json. Exits with 1 if the measurement is not valid.
+    """
+    experiment = Experiment(scenario, settings)
+    folder = out or new_folder(Path(scenario.name).stem, scenario.policy)
+    check_writable(folder / RESULT_FILE, overwrite=force)
+    result = run_with_progress(scenario, settings, experiment)
+    try:
+        path = result.save(folder, overwrite=force)
+    finally:  # if it cannot be saved, it is still shown
+        if as_json:
+            click.echo(result.to_json(), nl=False)
+        else:
+            stdout().print(result_table(result), soft_wrap=True)
+    stderr().print(f"wrote {path}", soft_wrap=True)
+    if not result.valid:
+        raise SystemExit(1)

@@ -1,0 +1,44 @@
+"""The Ryu app: a thin shell that hands OpenFlow events to the engine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from fairmeter.controller._engine import Engine
+from fairmeter.controller._runtime import App, handler, ofp, ofp_event
+
+_Handler = TypeVar("_Handler")
+
+
+def _on(events: object, states: object = handler.MAIN_DISPATCHER) -> Callable[[_Handler], _Handler]:
+    return cast(Callable[[_Handler], _Handler], handler.set_ev_cls(events, states))
+
+
+class FairmeterApp(App):  # type: ignore[misc]
+    """Enforces bandwidth allocations with OpenFlow 1.3 meters."""
+
+    OFP_VERSIONS = (ofp.OFP_VERSION,)
+
+    def __init__(self, *args: Any, engine: Engine, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._engine = engine
+
+    @_on(ofp_event.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])
+    def _state_changed(self, event: Any) -> None:
+        if event.state == handler.MAIN_DISPATCHER:
+            self._engine.switch_connected(event.datapath)
+        else:
+            self._engine.switch_left(event.datapath)
+
+    @_on(
+        [
+            ofp_event.EventOFPBarrierReply,
+            ofp_event.EventOFPErrorMsg,
+            ofp_event.EventOFPFlowStatsReply,
+            ofp_event.EventOFPMeterConfigStatsReply,
+            ofp_event.EventOFPMeterStatsReply,
+        ]
+    )
+    def _replied(self, event: Any) -> None:
+        self._engine.channel.receive(event.msg)

@@ -1,0 +1,76 @@
+"""Our rules and meters as OpenFlow 1.3 messages, and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fairmeter.controller._diff import Change
+from fairmeter.controller._runtime import ofp, parser
+from fairmeter.controller._tables import METER_IDS, OWNER, OWNER_MASK, Meter, Rule, RuleKey
+
+_METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
+
+
+def encode(datapath: Any, change: Change) -> Any:
+    """The message that makes a change."""
+    entry = change.entry
+    if isinstance(entry, Meter):
+        bands = [] if change.action == "delete" else [parser.OFPMeterBandDrop(entry.rate, entry.burst)]
+        flags = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
+        return parser.OFPMeterMod(datapath, _METER_COMMANDS[change.action], flags, entry.key[1], bands)
+    instructions = []
+    if change.action != "delete" and entry.output is not None:
+        if entry.meter is not None:
+            instructions.append(parser.OFPInstructionMeter(entry.meter))
+        actions = [parser.OFPActionSetField(eth_src=entry.label)] if entry.label else []
+        actions.append(parser.OFPActionOutput(entry.output))
+        instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
+    return parser.OFPFlowMod(
+        datapath,
+        cookie=entry.cookie,
+        cookie_mask=OWNER_MASK if change.action == "delete" else 0,
+        command=ofp.OFPFC_DELETE_STRICT if change.action == "delete" else ofp.OFPFC_ADD,
+        priority=entry.key.priority,
+        out_port=ofp.OFPP_ANY,
+        out_group=ofp.OFPG_ANY,
+        match=parser.OFPMatch(**dict(entry.key.match)),
+        instructions=instructions,
+    )
+
+
+def state_requests(datapath: Any) -> list[Any]:
+    """Requests for our rules and for all meters."""
+    return [
+        parser.OFPFlowStatsRequest(datapath, table_id=0, cookie=OWNER, cookie_mask=OWNER_MASK),
+        parser.OFPMeterConfigStatsRequest(datapath),
+    ]
+
+
+def decode_rule(dpid: int, stats: Any) -> Rule:
+    """A rule from its entry in a flow statistics reply."""
+    output = label = meter = None
+    for instruction in stats.instructions:
+        if isinstance(instruction, parser.OFPInstructionMeter):
+            meter = instruction.meter_id
+        for action in getattr(instruction, "actions", ()):
+            if isinstance(action, parser.OFPActionOutput):
+                output = action.port
+            elif isinstance(action, parser.OFPActionSetField) and action.key == "eth_src":
+                label = action.value
+    key = RuleKey(dpid, stats.priority, tuple(sorted(stats.match.items())))
+    return Rule(key, stats.cookie, output, label, meter)
+
+
+def decode_meter(dpid: int, config: Any) -> Meter | None:
+    """A meter from its entry in a meter configuration reply, if it is ours."""
+    if config.meter_id not in METER_IDS:
+        return None
+    rate, burst = (config.bands[0].rate, config.bands[0].burst_size) if config.bands else (0, 0)
+    return Meter((dpid, config.meter_id), rate, burst)
+
+
+def error_name(error: Any) -> str:
+    """A switch's error by its name in the specification, such as `OFPMMFC_OUT_OF_METERS(10)`."""
+    if error.type == ofp.OFPET_EXPERIMENTER:
+        return f"extension error {error.exp_type}"
+    return str(ofp.ofp_error_code_to_str(error.type, error.code))

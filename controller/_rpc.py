@@ -1,0 +1,119 @@
+"""Method calls between our own processes, over a socket that only they hold."""
+
+from __future__ import annotations
+
+import logging
+import os
+import socket
+import subprocess
+import sys
+import threading
+import traceback
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from itertools import count
+from multiprocessing.connection import Connection
+from typing import Any, NoReturn
+
+from fairmeter._errors import FairmeterError, RunError
+
+_LOG = logging.getLogger("fairmeter")
+
+
+def serve(target: object) -> NoReturn:
+    """Answer the parent's calls on `target`, each in a thread, and end the process when the parent goes."""
+    descriptor = int(sys.argv[1])
+    os.set_inheritable(descriptor, False)
+    connection, writing = Connection(descriptor), threading.Lock()
+
+    def answer(number: int, method: str, args: tuple[Any, ...]) -> None:
+        reply: tuple[int, object, Exception | None]
+        try:
+            reply = number, getattr(target, method)(*args), None
+        except FairmeterError as error:
+            reply = number, None, error
+        except Exception as error:
+            traceback.print_exc()
+            reply = number, None, RunError(f"{type(error).__name__}: {error}")
+        with writing:
+            connection.send(reply)
+
+    try:
+        while True:
+            threading.Thread(target=answer, args=connection.recv(), daemon=True).start()
+    except (EOFError, OSError):
+        os._exit(0)
+
+
+class Child:
+    """A Python module run as a process that calls `serve`. Any thread may call its methods.
+
+    The process ends when this one does, however that happens. `wrapper` is a command to run it under.
+    """
+
+    def __init__(self, title: str, module: str, wrapper: Sequence[str] = (), **options: Any) -> None:
+        self._title = title
+        self._socket, theirs = socket.socketpair()
+        with theirs:
+            bootstrap = f"import sys; sys.path[:] = {sys.path!r}; import {module}; {module}.main()"
+            self.process = subprocess.Popen(
+                [*wrapper, sys.executable, "-c", bootstrap, str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+                **options,
+            )
+        self._connection = Connection(os.dup(self._socket.fileno()))
+        self._numbers, self._lock = count(), threading.Lock()
+        self._calls: dict[int, Future[Any]] = {}
+        self._ended: RunError | None = None
+        self._output: deque[str] = deque(maxlen=20)
+        self._readers = [threading.Thread(target=job, daemon=True) for job in (self._log, self._listen)]
+        for reader in self._readers:
+            reader.start()
+
+    def call(self, method: str, *args: object) -> Any:
+        """Call a method in the child and wait for what it returns or raises."""
+        future: Future[Any] = Future()
+        with self._lock:
+            if self._ended:
+                raise self._ended
+            number = next(self._numbers)
+            self._calls[number] = future
+            with suppress(OSError):  # the listener sees the same end, and fails the call
+                self._connection.send((number, method, args))
+        return future.result()
+
+    def close(self) -> None:
+        """End the process, and wait until it has gone."""
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+        self.process.wait()
+        for reader in self._readers:
+            reader.join()
+        self._socket.close()
+        self._connection.close()
+
+    def _log(self) -> None:
+        if output := self.process.stdout:
+            with output:
+                for line in output:
+                    self._output.append(line.decode(errors="replace").rstrip())
+                    _LOG.debug("%s: %s", self._title, self._output[-1])
+
+    def _listen(self) -> None:
+        with suppress(EOFError, OSError):
+            while True:
+                number, value, error = self._connection.recv()
+                future = self._calls.pop(number)
+                future.set_exception(error) if error else future.set_result(value)
+        self._readers[0].join(timeout=1)
+        with self._lock:
+            last_words = f": {self._output[-1]}" if self._output else ""
+            self._ended = RunError(f"{self._title} ended unexpectedly{last_words}")
+            for future in self._calls.values():
+                future.set_exception(self._ended)

@@ -1,0 +1,83 @@
+"""Writes output so that no file is ever half there, and so that under sudo it belongs to the user."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from uuid import uuid4
+
+from fairmeter._errors import InputError
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def _hand_over(path: Path) -> None:
+    with suppress(KeyError, ValueError, OSError):  # not under sudo, or a file system without owners
+        if os.geteuid() == 0:
+            os.chown(path, int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"]), follow_symlinks=False)
+
+
+def make_folder(folder: Path) -> None:
+    """Create a folder and the missing ones above it."""
+    with _writing(folder):
+        for missing in [path for path in (*reversed(folder.parents), folder) if not path.is_dir()]:
+            missing.mkdir(exist_ok=True)
+            _hand_over(missing)
+
+
+def check_writable(path: Path, *, overwrite: bool, size: int = 65536) -> None:
+    """Make sure, before the work is done, that a file of about `size` bytes can be written at `path`."""
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if path.exists() and not overwrite:
+        raise InputError(_exists(path))
+    make_folder(path.parent)
+    with _writing(path), tempfile.TemporaryFile(dir=path.parent) as trial:
+        trial.write(bytes(size))
+        trial.flush()
+
+
+def write_file(path: Path, content: str | bytes, *, overwrite: bool = True) -> None:
+    """Write a whole file durably, or leave what was there."""
+    make_folder(path.parent)
+    draft = path.with_name(f".{uuid4().hex}.part")
+    with _writing(path):
+        try:
+            with draft.open("xb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            _hand_over(draft)
+            if not overwrite:
+                _claim(draft, path)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            with suppress(OSError):  # shared folders of virtual machines cannot do this
+                os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _claim(draft: Path, path: Path) -> None:
+    """Take a name that must be free. A hard link does that in one step, where the file system has them."""
+    try:
+        os.link(draft, path)
+    except OSError:
+        if path.exists():
+            raise InputError(_exists(path)) from None
+
+
+def _exists(path: Path) -> str:
+    return f"{path} already exists; choose another --out, or add --force to replace it"

@@ -1,0 +1,72 @@
+"""The lab's own Open vSwitch daemons."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+from fairmeter._errors import PrerequisiteError
+from fairmeter.lab._commands import execute, succeeds
+from fairmeter.lab._sandbox import SCRATCH
+
+_PIDFD_OPEN, _PIDFD_GETFD = 434, 438  # system calls; the same numbers on every architecture
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_DEFAULT_BUFFER = 212992
+
+
+def choose_datapath(wanted: str) -> str:
+    """`kernel` or `user`. Kernel meters need real root, not that of a user namespace."""
+    if wanted == "user":
+        return wanted
+    real_root = Path("/proc/self/uid_map").read_text().split() == ["0", "0", "4294967295"]
+    if real_root and succeeds("ovs-dpctl", "add-dp", "trial"):
+        execute("ovs-dpctl", "del-dp", "trial")
+        return "kernel"
+    if wanted == "kernel":
+        raise PrerequisiteError("the kernel datapath needs root and the openvswitch module; see `fairmeter doctor`")
+    return "user"
+
+
+def start_daemons() -> int:
+    """Start the database and the switch daemon in the sandbox. Returns the latter's process id."""
+    common = "--pidfile", "--detach", "--log-file", "-vconsole:emer", "-vsyslog:off"
+    execute("ovsdb-tool", "create", SCRATCH / "conf.db")
+    execute("ovsdb-server", SCRATCH / "conf.db", f"--remote=punix:{SCRATCH}/db.sock", *common)
+    execute("ovs-vsctl", "--no-wait", "init")
+    execute("nice", "-n", "-10", "ovs-vswitchd", *common)  # without root, `nice` warns and carries on
+    return int((SCRATCH / "ovs-vswitchd.pid").read_text())
+
+
+def widen_sockets(pid: int, bridge: str) -> int:
+    """Enlarge the userspace datapath's packet sockets as far as we may. Returns the send buffer's size.
+
+    It sends on all ports through one socket, and packets waiting in any link's queue count against that
+    socket. If it fills, every port drops, so one congested link would disturb all the others.
+    """
+    # The socket is made on first use. Nothing takes this frame's EtherType, which is kept for experiments.
+    frame = "02" + "00" * 5 + "02" + "00" * 5 + "88b5" + "00" * 46
+    execute("ovs-ofctl", "-O", "OpenFlow13", "packet-out", bridge, f"in_port=controller,packet={frame},actions=1")
+    inodes = {f"socket:[{row.split()[-1]}]" for row in Path("/proc/net/packet").read_text().splitlines()[1:]}
+    system_call = ctypes.CDLL(None).syscall
+    process = system_call(_PIDFD_OPEN, pid, 0)
+    sizes = []
+    for entry in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(OSError):
+            if os.readlink(entry) in inodes and (copy := system_call(_PIDFD_GETFD, process, int(entry.name), 0)) >= 0:
+                with socket.socket(fileno=copy) as packets:
+                    _set_buffer(packets, _SO_RCVBUFFORCE, socket.SO_RCVBUF, 4 << 20)
+                    sizes.append(_set_buffer(packets, _SO_SNDBUFFORCE, socket.SO_SNDBUF, 512 << 20))
+    if process >= 0:
+        os.close(process)
+    return min(sizes, default=_DEFAULT_BUFFER)
+
+
+def _set_buffer(target: socket.socket, forced: int, capped: int, size: int) -> int:
+    try:
+        target.setsockopt(socket.SOL_SOCKET, forced, size)
+    except PermissionError:
+        target.setsockopt(socket.SOL_SOCKET, capped, size)
+    return target.getsockopt(socket.SOL_SOCKET, capped)

@@ -1,0 +1,197 @@
+"""The streams of an experiment: an iperf3 pair for each lane of each flow.
+
+Each stream has a class in its host's shaper, which sets exactly what it sends and can change while it runs.
+UDP streams connect beforehand and wait behind a closed gate, so that no handshake crosses a busy network
+and all start together.
+"""
+
+from __future__ import annotations
+
+import random
+import signal
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fairmeter._errors import RunError
+from fairmeter.controller._fabric import lane_port
+from fairmeter.lab import _iperf as iperf
+from fairmeter.lab._plan import FlowPlan
+from fairmeter.lab._settings import Settings
+from fairmeter.lab._shaping import OTHER_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
+from fairmeter.lab._tc import QueueCount, Tc
+from fairmeter.lab._testbed import Endpoint
+
+StreamKey = tuple[str, int]  # a flow's name and a lane's number
+
+_SENDER_BURST = 0.03  # seconds; less than a meter's, so that a sender within its allocation loses nothing
+_HANDSHAKE_LENGTH = 32  # of the IP packet with which iperf3 opens a UDP stream
+
+
+class Pace(NamedTuple):
+    """What a stream may send, and what it is assured of when its host's link is full, in Mbit/s."""
+
+    limit: float = 0.0
+    assured: float = 0.0
+
+
+@dataclass(eq=False)
+class Stream:
+    """One lane's sender and receiver."""
+
+    plan: FlowPlan
+    lane: int
+    host: Endpoint
+    handle: int
+    receiver: iperf.Process
+    sender: iperf.Process | None = None
+    pace: Pace = field(default_factory=Pace)
+    sent_before: QueueCount = field(default_factory=QueueCount)  # by queues that have since been emptied
+
+    @property
+    def key(self) -> StreamKey:
+        """The flow's name and the lane's number."""
+        return self.plan.flow.name, self.lane
+
+
+class Traffic:
+    """Starts, paces and ends the streams. Receivers report every `interval` seconds."""
+
+    def __init__(self, endpoints: Mapping[str, Endpoint], settings: Settings, interval: float) -> None:
+        self.streams: list[Stream] = []
+        self._endpoints, self._settings, self._interval = endpoints, settings, interval
+        self._listener = iperf.Listener()
+        self._shapers: dict[Endpoint, Tc] = {}
+        self._lock = threading.Lock()
+
+    def connect(self, plans: Sequence[FlowPlan]) -> None:
+        """Start all receivers, and connect the UDP senders. Nothing is sent until `set_paces`."""
+        commands: dict[Endpoint, list[str]] = defaultdict(list)
+        lanes = [(plan, lane) for plan in plans for lane in range(plan.lanes)]
+        random.Random(self._settings.seed).shuffle(lanes)
+        for handle, (plan, lane) in enumerate(lanes, 0x100):
+            target = self._endpoints[plan.flow.dst]
+            command = iperf.receiver_command(plan, lane, target.address, self._interval)
+            receiver = self._listener.start(target.pid, command, plan.payload)
+            stream = Stream(plan, lane, self._endpoints[plan.flow.src], handle, receiver)
+            self.streams.append(stream)
+            commands[stream.host] += _stream_commands(stream)
+        for host, own in commands.items():
+            self._shapers[host] = Tc(host.pid)
+            self._shapers[host].run([*_host_commands(host, self._settings.headroom), *own])
+        for stream in self.streams:
+            _await(stream, stream.receiver, stream.receiver.listening)
+        datagrams = [stream for stream in self.streams if stream.plan.flow.protocol == "udp"]
+        for start in range(0, len(datagrams), 16):  # few enough for a slow link's best-effort queue
+            for stream, sender in [(each, self._start_sender(each)) for each in datagrams[start : start + 16]]:
+                _await(stream, sender, sender.connected)
+                sender.send(signal.SIGSTOP)
+
+    def set_paces(self, paces: Mapping[StreamKey, Pace]) -> None:
+        """Change what the streams send. Those left out, or with a limit of zero, fall silent."""
+        with self._lock:
+            commands: dict[Endpoint, list[str]] = defaultdict(list)
+            opening = []
+            changed = [stream for stream in self.streams if stream.pace != paces.get(stream.key, Pace())]
+            closing = [s for s in changed if s.pace.limit and not paces.get(s.key, Pace()).limit]
+            for stream, count in self._sent(closing).items():
+                stream.sent_before = count
+                if stream.sender:
+                    stream.sender.send(signal.SIGSTOP)
+                commands[stream.host] += [
+                    f"qdisc del {_queue(stream)}",
+                    f"qdisc add {_queue(stream)} pfifo limit 0",
+                ]
+            for stream in changed:
+                was_open, stream.pace = stream.pace.limit, paces.get(stream.key, Pace())
+                if stream.pace.limit:
+                    commands[stream.host].append(_class_command(stream))
+                    if not was_open:
+                        commands[stream.host].append(f"qdisc replace {_queue(stream)} pfifo limit 100000")
+                        opening.append(stream)
+            for host, own in commands.items():
+                self._shapers[host].run(own)
+            for stream in opening:
+                (stream.sender or self._start_sender(stream)).send(signal.SIGCONT)
+
+    def sent(self) -> dict[StreamKey, QueueCount]:
+        """What each stream's host has put on the wire for it."""
+        with self._lock:
+            return {stream.key: count for stream, count in self._sent(self.streams).items()}
+
+    def await_reports(self, until: float) -> None:
+        """Wait, briefly, for every receiver that runs to report up to a time on the monotonic clock."""
+        deadline = time.monotonic() + 2 * self._interval + 0.5
+        for receiver in (stream.receiver for stream in self.streams):
+            while receiver.connected.is_set() and not receiver.ended and time.monotonic() < deadline:
+                if receiver.intervals and receiver.origin + receiver.intervals[-1].end >= until:
+                    break
+                time.sleep(0.01)
+
+    def close(self) -> None:
+        """End every process, and take the shapers off the hosts."""
+        processes = [each for stream in self.streams for each in (stream.receiver, stream.sender) if each]
+        for process in processes:
+            process.send(signal.SIGKILL)
+        for process in processes:
+            process.reap()
+        self._listener.close()
+        with self._lock:
+            for host, shaper in self._shapers.items():
+                shaper.run([f"qdisc del dev {host.device} root"])
+                shaper.close()
+
+    def _start_sender(self, stream: Stream) -> iperf.Process:
+        target = self._endpoints[stream.plan.flow.dst].address
+        command = iperf.sender_command(stream.plan, stream.lane, stream.host.address, target, self._settings.congestion)
+        stream.sender = self._listener.start(stream.host.pid, command, stream.plan.payload)
+        return stream.sender
+
+    def _sent(self, streams: Sequence[Stream]) -> dict[Stream, QueueCount]:
+        queues = {host: self._shapers[host].queues() for host in dict.fromkeys(s.host for s in streams)}
+        counts = {}
+        for stream in streams:
+            now, before = queues[stream.host][stream.host.device, stream.handle], stream.sent_before
+            counts[stream] = QueueCount(before.sent_bytes + now.sent_bytes, before.sent_packets + now.sent_packets)
+        return counts
+
+
+def _await(stream: Stream, process: iperf.Process, event: threading.Event) -> None:
+    if not event.wait(20) or process.ended:
+        cause = process.last_words or "no answer"
+        raise RunError(f"flow {stream.plan.flow.name}: iperf3 could not start: {cause}")
+
+
+def _queue(stream: Stream) -> str:
+    return f"dev {stream.host.device} parent 1:{stream.handle:x} handle {stream.handle:x}:"
+
+
+def _host_commands(host: Endpoint, headroom: float) -> list[str]:
+    capacity = host.capacity or UNLIMITED
+    burst = max(bytes_in(capacity, _SENDER_BURST), 4096)
+    return [
+        *root_commands(host.device),
+        htb_class(host.device, 0, 1, capacity, capacity, burst),
+        htb_class(host.device, 1, OTHER_QUEUE, capacity * headroom, capacity, burst, prio=1),
+        f"filter add dev {host.device} parent 1: protocol ip prio 1 u32 "
+        f"match u16 {_HANDSHAKE_LENGTH} 0xffff at 2 flowid 1:{OTHER_QUEUE:x}",
+    ]
+
+
+def _stream_commands(stream: Stream) -> list[str]:
+    return [
+        _class_command(stream),
+        f"qdisc add {_queue(stream)} pfifo limit 0",
+        f"filter add dev {stream.host.device} parent 1: protocol ip prio 1 u32 "
+        f"match ip sport {stream.plan.first_source_port + lane_port(stream.lane)} 0xffff flowid 1:{stream.handle:x}",
+    ]
+
+
+def _class_command(stream: Stream) -> str:
+    limit = min(stream.pace.limit, stream.host.capacity or UNLIMITED)
+    assured = min(stream.pace.assured, limit) if stream.host.capacity else limit
+    burst = max(bytes_in(limit, _SENDER_BURST), stream.plan.frame)
+    return htb_class(stream.host.device, 1, stream.handle, assured, limit, burst)

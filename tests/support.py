@@ -1,0 +1,65 @@
+"""What the tests share."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from fairmeter import Flow, Link, Network, Scenario
+from fairmeter.lab import Settings, run
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+FAIRMETER = Path(sys.executable).with_name("fairmeter")
+
+
+def command(*arguments, **options):
+    return subprocess.run([FAIRMETER, *map(str, arguments)], capture_output=True, text=True, **options)
+
+
+def wait_for(condition, timeout=20):
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
+    return value
+
+
+def one_link(*flows, capacity=6, **more):
+    """A scenario whose flows, given as their fields, cross one link from a to b unless they say otherwise."""
+    made = [Flow(**{"name": f"f{n}", "src": "a", "dst": "b", **own}) for n, own in enumerate(flows, 1)]
+    return Scenario(Network([Link("a", "b", capacity)]), made, **more)
+
+
+def valid_run(scenario, duration=4, **settings):
+    result = run(scenario, Settings(duration=duration, **settings))
+    assert result.valid, result.problems
+    return result
+
+
+def measured(result):
+    return [flow.measured_mbps for flow in result.flows]
+
+
+def ofctl(experiment, action, switch, *arguments):
+    return experiment.execute(None, "ovs-ofctl", "-O", "OpenFlow13", action, switch, *arguments)
+
+
+def descendants(pid):
+    """The ids of all processes below one."""
+    found = []
+    for children in Path(f"/proc/{pid}/task").glob("*/children"):
+        for child in map(int, read_or_nothing(children).split()):
+            found += [child, *descendants(child)]
+    return found
+
+
+def read_or_nothing(path):
+    try:
+        return Path(path).read_text()
+    except OSError:
+        return ""
+
+
+def is_running(pid):
+    return read_or_nothing(f"/proc/{pid}/stat").rpartition(")")[2].split()[:1] not in ([], ["Z"])
