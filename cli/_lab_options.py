@@ -19,7 +19,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "headroom": {
         "type": float,
         "metavar": "SHARE",
-        "help": "Capacity kept back for ACKs, pings and the like.",
+        "help": "Capacity kept back for ACKs, pings and the like.  [default: 0.01, or 0.02 with TCP]",
     },
     "tcp": {"type": click.Choice(["paced", "meter-only"]), "help": "Whether TCP senders are paced too."},
     "congestion": {"metavar": "NAME", "help": "TCP's congestion control."},

@@ -13,7 +13,7 @@ Port = tuple[int, int]  # a datapath id and a port number
 
 FULL_FRAME = 1514
 TCP_BURST = 1.0  # seconds; with a tenth of this, TCP gets about half of a meter's rate
-UDP_BURST = 0.05
+UDP_BURST = 0.1  # a switch that stalls for longer than this loses the flow the rest of the stall
 
 
 @dataclass(frozen=True)

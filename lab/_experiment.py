@@ -14,7 +14,7 @@ from fairmeter.controller._rpc import Child
 from fairmeter.lab._doctor import require_prerequisites
 from fairmeter.lab._plan import plan_traffic
 from fairmeter.lab._sandbox import sandbox_command
-from fairmeter.lab._settings import Settings
+from fairmeter.lab._settings import Settings, headroom_for
 
 
 class Experiment:
@@ -30,7 +30,7 @@ class Experiment:
         for flow in scenario.flows:
             if flow.start or flow.stop is not None:
                 raise InputError(f"flow {flow.name}: a run cannot start or stop flows on the way")
-        usable = replace(scenario, network=scenario.network.scaled(1 - self._settings.headroom))
+        usable = replace(scenario, network=scenario.network.scaled(1 - headroom_for(self._settings, scenario.flows)))
         self._plans = plan_traffic(scenario, self._settings, [usable.allocate()])
         require_prerequisites()
         self._lab: Child | None = None

@@ -14,7 +14,7 @@ from fairmeter._flow import Flow
 from fairmeter._scenario import Scenario
 from fairmeter.controller._compile import kbps
 from fairmeter.controller._fabric import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, port_block
-from fairmeter.lab._settings import Settings
+from fairmeter.lab._settings import Settings, headroom_for
 
 OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's highest allocation
 PROBE = 0.05  # Mbit/s; the default offer of a flow that is allocated nothing, to show that it is dropped
@@ -81,7 +81,8 @@ def plan_traffic(scenario: Scenario, settings: Settings, allocations: Sequence[A
                 lanes, highest = max(lanes, len(rates)), max(highest, share.rate)
             else:
                 width = max((least[path] for path in allocation.problem.routing.paths_of(number)), default=0.0)
-                offers.append(width / (1 - settings.headroom) if share.flow.demand is None else share.flow.demand)
+                width /= 1 - headroom_for(settings, scenario.flows)
+                offers.append(width if share.flow.demand is None else share.flow.demand)
         offer = float(max(offers) if flow.offer is None else flow.offer)
         if flow.protocol == "udp":
             frame = _frame(min([*lane_rates, offer or math.inf]), offer, packet_rate)

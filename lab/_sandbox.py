@@ -34,5 +34,7 @@ def furnish() -> None:
     execute("ip", "link", "set", "lo", "up")
     with suppress(FileNotFoundError):
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
+    with suppress(PermissionError):
+        os.nice(-5)  # so that other work on the machine disturbs the measurement less
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))

@@ -20,7 +20,7 @@ from fairmeter.lab._measure import Reception, measure_flow, measure_links, recep
 from fairmeter.lab._pacing import paces
 from fairmeter.lab._plan import FlowPlan, mean_frame, warm_up
 from fairmeter.lab._sandbox import furnish
-from fairmeter.lab._settings import Settings
+from fairmeter.lab._settings import Settings, headroom_for
 from fairmeter.lab._shaping import FLOW_QUEUE, Shaper
 from fairmeter.lab._testbed import OPENFLOW_PORT, Endpoint, Testbed
 from fairmeter.lab._traffic import Traffic
@@ -36,17 +36,17 @@ class Session:
     def open(self, scenario: Scenario, settings: Settings, plans: Sequence[FlowPlan]) -> list[str]:
         """Build the network, connect the streams and install the allocation. Returns what to warn of."""
         self._scenario, self._settings, self._plans = scenario, settings, plans
+        self._headroom = headroom_for(settings, scenario.flows)
         self._controller = RemoteController(OPENFLOW_PORT)
         pairs = [(flow.src, flow.dst) for flow in scenario.flows]
         hosts = dict.fromkeys([*(host.name for host in scenario.network.hosts), *(end for p in pairs for end in p)])
-        self._testbed = Testbed(
-            scenario.network, hosts, settings.datapath, Shaper(settings.headroom, mean_frame(plans))
-        )
+        self._testbed = Testbed(scenario.network, hosts, settings.datapath, Shaper(self._headroom, mean_frame(plans)))
         self._testbed.introduce(pairs)
         self._environment = describe_machine(self._testbed.datapath, settings.seed)
         self._enforce(replace(scenario, flows=(), policy="none"))
-        self._traffic = Traffic(self._testbed.endpoints, settings, _INTERVAL)
+        self._traffic = Traffic(self._testbed.endpoints, settings, self._headroom, _INTERVAL)
         self._traffic.connect(plans)
+        self._testbed.set_capacities(scenario.network)
         self._enforce(scenario)
         return [*self._status.warnings, *self._testbed.notes]
 
@@ -101,7 +101,7 @@ class Session:
             valid=not problems,
             problems=tuple(problems),
             notes=(*self._scenario.warnings, *self._status.warnings, *self._testbed.notes, *audit.notes()),
-            headroom=self._settings.headroom,
+            headroom=self._headroom,
             window=window,
             settings=asdict(self._settings),
             environment={**self._environment, "cpu_busy": round(audit.cpu_busy, 3)},
@@ -118,7 +118,7 @@ class Session:
 
     def _enforce(self, scenario: Scenario) -> None:
         selectors = {plan.flow.name: plan.selector for plan in self._plans}
-        intent = Intent(scenario, self._testbed.fabric, selectors, self._settings.headroom)
+        intent = Intent(scenario, self._testbed.fabric, selectors, self._headroom)
         self._status = self._controller.wait(self._controller.submit(intent), _PATIENCE if scenario.flows else 30)
         if self._status.away:
             raise RunError(f"these switches did not connect to the controller: {', '.join(self._status.away)}")

@@ -18,6 +18,7 @@ from fairmeter.controller._tables import LABEL_PREFIX
 FLOW_QUEUE, OTHER_QUEUE = 0x10, 0x20  # the handles of a port's two queues
 UNLIMITED = 10_000.0  # Mbit/s
 SHORT_QUEUE = 20  # packets
+_ACK = 66  # bytes
 _QUEUE_TIME = 0.1  # seconds of capacity
 _OTHER_BURST = 32768  # bytes; lets connections be set up quickly across a full link
 
@@ -55,6 +56,7 @@ class Shaper:
     headroom: float
     frame: float = FULL_FRAME
     longest_queue: int = 100_000
+    shortest_other_queue: int = 4
 
     def port(self, device: str, capacity: float, delay: float = 0.0) -> list[str]:
         """Commands that shape a bare port."""
@@ -71,12 +73,14 @@ class Shaper:
         # The shaper's burst matches the meters', so what full buckets let through leaves no standing queue.
         burst = max(bytes_in(capacity, UDP_BURST), 3 * FULL_FRAME)
         length = min(max(round(bytes_in(capacity, _QUEUE_TIME) / self.frame), SHORT_QUEUE), self.longest_queue)
+        # On a full link ACKs can outgrow the headroom. TCP shrugs off their loss, but not their delay.
+        other = max(round(bytes_in(capacity * self.headroom, 0.02) / _ACK), self.shortest_other_queue)
         return [
             htb_class(device, 0, 1, capacity, capacity, burst),
             htb_class(device, 1, FLOW_QUEUE, capacity * (1 - self.headroom), capacity, burst),
             htb_class(device, 1, OTHER_QUEUE, capacity * self.headroom, capacity, _OTHER_BURST, prio=1),
             *(
                 f"qdisc replace dev {device} parent 1:{queue:x} handle {queue:x}: pfifo_head_drop limit {limit}"
-                for queue, limit in ((FLOW_QUEUE, length), (OTHER_QUEUE, 32))
+                for queue, limit in ((FLOW_QUEUE, length), (OTHER_QUEUE, other))
             ),
         ]

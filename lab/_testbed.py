@@ -125,14 +125,24 @@ class Testbed:
             )
         return replace(shaper, longest_queue=longest)
 
+    def set_capacities(self, network: Network) -> None:
+        """Give the ports a network's capacities, and their queues their final lengths."""
+        ports = self._ports(network)
+        self.tc.run(command for device, capacity, _ in ports for command in self._shaper.capacity(device, capacity))
+
+    def _ports(self, network: Network) -> list[tuple[str, float, float]]:
+        """Each switch port's device, capacity and delay."""
+        links = [(device, network.links[arc // 2]) for arc, device in enumerate(self.devices)]
+        return [
+            *((device, link.capacity, link.delay) for device, link in links),
+            *((host.switch_device, host.capacity or UNLIMITED, 0.0) for host in self.endpoints.values()),
+        ]
+
     def _shape(self, network: Network) -> None:
         delays = any(link.delay for link in network.links)
         if delays and not succeeds("tc", "qdisc", "replace", "dev", self.devices[0], "root", "netem"):
             self.notes.append("this kernel has no netem, so the links' delays were not applied")
             delays = False
-        ports = [
-            (device, network.links[arc // 2].capacity, network.links[arc // 2].delay * delays)
-            for arc, device in enumerate(self.devices)
-        ]
-        ports += [(host.switch_device, host.capacity or UNLIMITED, 0.0) for host in self.endpoints.values()]
-        self.tc.run(command for port in ports for command in self._shaper.port(*port))
+        patient = replace(self._shaper, shortest_other_queue=1000)  # iperf3 gives up if a handshake is lost
+        for device, capacity, delay in self._ports(network):
+            self.tc.run(patient.port(device, capacity, delay * delays))

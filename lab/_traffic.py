@@ -60,9 +60,10 @@ class Stream:
 class Traffic:
     """Starts, paces and ends the streams. Receivers report every `interval` seconds."""
 
-    def __init__(self, endpoints: Mapping[str, Endpoint], settings: Settings, interval: float) -> None:
+    def __init__(self, endpoints: Mapping[str, Endpoint], settings: Settings, headroom: float, interval: float) -> None:
         self.streams: list[Stream] = []
         self._endpoints, self._settings, self._interval = endpoints, settings, interval
+        self._headroom = headroom
         self._listener = iperf.Listener()
         self._shapers: dict[Endpoint, Tc] = {}
         self._lock = threading.Lock()
@@ -81,7 +82,7 @@ class Traffic:
             commands[stream.host] += _stream_commands(stream)
         for host, own in commands.items():
             self._shapers[host] = Tc(host.pid)
-            self._shapers[host].run([*_host_commands(host, self._settings.headroom), *own])
+            self._shapers[host].run([*_host_commands(host, self._headroom), *own])
         for stream in self.streams:
             _await(stream, stream.receiver, stream.receiver.listening)
         datagrams = [stream for stream in self.streams if stream.plan.flow.protocol == "udp"]

@@ -18,9 +18,15 @@ from fairmeter import Result
 SCENARIO = EXAMPLES / "five-to-one.yaml"
 
 
+def heed_ctrl_c():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell has its background jobs ignore it
+
+
 def start_run(folder, duration):
     arguments = [FAIRMETER, "run", SCENARIO, "--duration", str(duration), "--out", folder]
-    return subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
+    )
 
 
 def interfaces():
@@ -50,7 +56,7 @@ def test_nothing_survives(tmp_path, ending):
     assert {"iperf3\n", "ovs-vswitchd\n"} <= {read_or_nothing(f"/proc/{pid}/comm") for pid in started}
     assert interfaces() == before
     process.send_signal(ending)
-    assert "Traceback" not in process.communicate()[1]
+    assert "Traceback" not in process.communicate(timeout=30)[1]
     wait_for(lambda: not any(map(is_running, started)))
     assert not os.path.exists("/run/fairmeter")
 
