@@ -9,6 +9,7 @@ FOLDERS = {
     "fairmeter.controller": "controller",
     "fairmeter.lab": "lab",
     "fairmeter.report": "report",
+    "fairmeter.reproduce": "reproduce",
     "fairmeter.cli": "cli",
 }
 
