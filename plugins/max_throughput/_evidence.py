@@ -1,0 +1,89 @@
+"""The certificate that no larger total exists, and its checker."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fairmeter._allocation import Allocation, Evidence
+from fairmeter._arrays import Floats
+
+_TOLERANCE = 1e-8  # for prices absolute; for rates, relative to the link or flow in question
+
+
+@dataclass(frozen=True, eq=False)
+class Prices(Evidence):
+    """Each arc's dual price. A path's price is the sum along it: what a Mbit/s there costs the other flows.
+
+    Feasible rates have the largest total exactly when there are prices such that only full arcs have one,
+    a flow whose path costs less than 1 has its demand, and a flow whose path costs more has nothing.
+    """
+
+    prices: Floats
+
+    def details(self, allocation: Allocation) -> dict[str, Any]:
+        problem, routing = allocation.problem, allocation.routing
+        priced = np.flatnonzero(self.prices)
+        gains = 1 - routing.incidence @ self.prices
+        cheap = gains > _TOLERANCE
+        bound = self.prices[priced] @ problem.network.capacities[priced]
+        bound += gains[cheap] @ problem.demands[routing.owners[cheap]]
+        return {
+            "total_mbps": float(allocation.rates.sum()),
+            "upper_bound_mbps": float(bound),
+            "link_prices": {problem.network.arc_name(arc): float(self.prices[arc]) for arc in priced.tolist()},
+        }
+
+    def explain(self, allocation: Allocation, flow: int) -> str:
+        problem, rate = allocation.problem, allocation.rates[flow]
+        if rate >= problem.demands[flow] * (1 - _TOLERANCE):
+            return f"It gets its whole demand, {rate:g} Mbit/s."
+        arcs = [arc for arc in _arcs(allocation, allocation.routing.paths_of(flow)[0]) if self.prices[arc] > 0]
+        full = f"{' and '.join(map(problem.network.arc_name, arcs))} {'is' if len(arcs) == 1 else 'are'} full"
+        price = self.prices[arcs].sum()
+        gets = f"It gets {rate:g} Mbit/s" if rate else "It gets nothing"
+        if price > 1 + _TOLERANCE:
+            return f"{gets}: {full}, and each Mbit/s for it would cost other flows at least {price:g} Mbit/s."
+        return f"{gets}: {full}, so more for it would not raise the total."
+
+    def check(self, allocation: Allocation) -> list[str]:
+        """Judge each link and flow on its own scale: comparing totals would hide the small ones."""
+        problem, routing = allocation.problem, allocation.routing
+        network = problem.network
+        fixed = problem.routing
+        if not all(np.array_equal(getattr(routing, part), getattr(fixed, part)) for part in ("owners", "arcs")):
+            return ["every flow that has a route must take its fixed path"]
+        prices, capacities = self.prices.tolist(), network.capacities.tolist()
+        if len(prices) != len(capacities) or not all(0 <= price < math.inf for price in prices):
+            return ["every link must have a price that is finite and not negative"]
+
+        faults = []
+        carried: defaultdict[int, list[float]] = defaultdict(list)
+        for path, (owner, rate) in enumerate(zip(routing.owners, allocation.path_rates.tolist(), strict=True)):
+            flow, arcs = problem.flows[owner], _arcs(allocation, path)
+            demand = math.inf if flow.demand is None else flow.demand
+            price = math.fsum(prices[arc] for arc in arcs)
+            for arc in arcs:
+                carried[arc].append(rate)
+            if not 0 <= rate <= demand * (1 + _TOLERANCE):
+                faults.append(f"flow {flow.name}: its rate is not between zero and its demand")
+            elif price < 1 - _TOLERANCE and rate < demand * (1 - _TOLERANCE):
+                faults.append(f"flow {flow.name}: its path costs only {price:g}, yet it has less than its demand")
+            elif price > 1 + _TOLERANCE and rate > _TOLERANCE * min(demand, *(capacities[arc] for arc in arcs)):
+                faults.append(f"flow {flow.name}: its path costs {price:g}, yet it has a rate")
+        for arc, (capacity, price) in enumerate(zip(capacities, prices, strict=True)):
+            load = math.fsum(carried[arc])
+            if load > capacity * (1 + _TOLERANCE):
+                faults.append(f"{network.arc_name(arc)} is overloaded")
+            elif price > 0 and load < capacity * (1 - _TOLERANCE):
+                faults.append(f"{network.arc_name(arc)} has a price but is not full")
+        return faults
+
+
+def _arcs(allocation: Allocation, path: int) -> list[int]:
+    up, down = allocation.problem.access_arcs[:, allocation.routing.owners[path]].tolist()
+    return [arc for arc in (up, *allocation.routing.arcs_of(path), down) if arc >= 0]
