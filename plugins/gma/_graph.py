@@ -1,0 +1,121 @@
+"""A network with an allocation matrix at every switch, and the paths through it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import islice, pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
+
+from fairmeter._errors import InputError
+from fairmeter._network import Host, Network
+from fairmeter._registry import suggest
+from fairmeter.plugins.gma._formulas import Hop
+from fairmeter.plugins.gma._matrices import LOCAL, Interfaces, Matrix, given, proportional
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class AllocationGraph:
+    """The paper's allocation graph. `matrices[switch][from][to]` is as the policy's option of that name.
+
+    A switch has one interface for each neighbour, on the widest working link to it, and a local one for its
+    hosts. A link that is down keeps its entries, so that a failure changes no allocation on another path.
+    """
+
+    def __init__(
+        self, network: Network, matrices: Mapping[str, Mapping[str, Mapping[str, float | str]]] | None = None
+    ) -> None:
+        self.network = network
+        self._names = sorted(network.switches)
+        self._ranks = {name: rank for rank, name in enumerate(self._names)}
+        self._wires: dict[str, dict[str, tuple[bool, float]]] = {name: {} for name in self._names}
+        for link in network.links:
+            forward = link.up, link.capacity
+            backward = (False, 0.0) if link.directed else forward
+            for tail, head, wire in (link.src, link.dst, forward), (link.dst, link.src, backward):
+                self._wires[tail][head] = max(wire, self._wires[tail].get(head, wire))
+        self._hosts: defaultdict[str, list[Host]] = defaultdict(list)
+        for host in network.hosts:
+            self._hosts[host.switch].append(host)
+        self._matrices: dict[str, Matrix] = {}
+        for switch, entries in (matrices or {}).items():
+            self._require([switch], f"options.gma.matrices.{switch}")
+            self._matrices[switch] = given(self._interfaces(switch), entries, network.scale)
+
+    def matrix(self, switch: str) -> dict[str, dict[str, float]]:
+        """A switch's pair allocations as `[from][to]`, in Mbit/s."""
+        self._require([switch], "matrix")
+        matrix = self._matrix(switch)
+        names = [*matrix.neighbours, LOCAL]
+        rows = (dict(zip(names, row, strict=True)) for row in matrix.pairs.tolist())
+        return dict(zip(names, rows, strict=True))
+
+    def hops(self, path: Sequence[str]) -> list[Hop]:
+        """What the formulas need of a path of switches, from local interface to local interface. It may loop."""
+        self._require(path, "path")
+        for tail, head in pairwise(path):
+            if head not in self._wires[tail]:
+                raise InputError(f"path: no link joins {tail} and {head}")
+        around = [None, *path, None]
+        return [self._matrix(switch).hop(around[at], around[at + 2]) for at, switch in enumerate(path)]
+
+    def paths(self, src: str, dst: str, count: int = 1) -> list[tuple[str, ...]]:
+        """The `count` loop-free paths of the fewest hops, or all that exist. The first is every policy's default."""
+        self._require([src, dst], "paths")
+        if count < 1:
+            raise InputError(f"paths: the count must be at least 1, not {count}")
+        parents = breadth_first_order(self._working, self._ranks[src])[1]
+        back = [self._ranks[dst]]
+        while parents[back[-1]] >= 0:
+            back.append(int(parents[back[-1]]))
+        if back[-1] != self._ranks[src]:
+            return []
+        found = [back[::-1]]
+        if count > 1:
+            from networkx import shortest_simple_paths  # slow to import, and one path does without it
+
+            others = (path for path in shortest_simple_paths(self._digraph, back[-1], back[0]) if path != found[0])
+            found += list(islice(others, count - 1))
+        return [tuple(self._names[rank] for rank in path) for path in found]
+
+    def _require(self, switches: Sequence[str], where: str) -> None:
+        for name in switches:
+            if name not in self._ranks:
+                raise InputError(f"{where}: no switch is called {name}; {suggest(str(name), self._names)}")
+
+    def _interfaces(self, switch: str) -> Interfaces:
+        neighbours = tuple(sorted(self._wires[switch]))
+        inward = np.array([self._wires[name][switch][1] for name in neighbours], dtype=np.float64)
+        outward = np.array([self._wires[switch][name][1] for name in neighbours], dtype=np.float64)
+        return Interfaces(switch, neighbours, inward, outward, tuple(self._hosts[switch]))
+
+    def _matrix(self, switch: str) -> Matrix:
+        if switch not in self._matrices:
+            self._matrices[switch] = proportional(self._interfaces(switch))
+        return self._matrices[switch]
+
+    @cached_property
+    def _working(self) -> csr_array:
+        """Who can send to whom. Switches are numbered by name, so the order of a file breaks no tie."""
+        ranks = self._ranks
+        ends = [(ranks[tail], ranks[head]) for tail, own in self._wires.items() for head in own if own[head][0]]
+        tails, heads = np.array(ends, dtype=np.int32).reshape(-1, 2).T
+        working = csr_array((np.ones(len(ends)), (tails, heads)), shape=(len(ranks), len(ranks)))
+        working.sort_indices()
+        return working
+
+    @cached_property
+    def _digraph(self) -> nx.DiGraph[int]:
+        from networkx import DiGraph
+
+        graph: nx.DiGraph[int] = DiGraph()
+        graph.add_nodes_from(range(len(self._names)))
+        graph.add_edges_from(np.transpose(self._working.nonzero()).tolist())
+        return graph

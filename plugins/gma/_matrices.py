@@ -1,0 +1,120 @@
+"""One switch's allocation matrix: given and checked, or made by the proportional recipe."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fairmeter._arrays import Floats, frozen
+from fairmeter._errors import InputError
+from fairmeter._network import Host
+from fairmeter._registry import suggest
+from fairmeter._units import parse_rate
+from fairmeter.plugins.gma._formulas import Hop
+
+LOCAL = "local"
+_ROUNDING = 1e-12  # relative
+
+
+@dataclass(frozen=True, eq=False)
+class Interfaces:
+    """A switch's neighbours, the capacity from and to each of them, and its hosts."""
+
+    switch: str
+    neighbours: tuple[str, ...]
+    inward: Floats
+    outward: Floats
+    hosts: tuple[Host, ...]
+
+    @property
+    def access(self) -> float:
+        """The narrowest access link. Any one host may use all of the local interface, so this bounds it."""
+        return min((host.capacity or math.inf for host in self.hosts), default=math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Pair allocations, a row for each way in and a column for each way out. The local interface is last.
+
+    `inside` is the allocation for traffic between the switch's own hosts, which may be infinite.
+    """
+
+    neighbours: tuple[str, ...]
+    pairs: Floats
+    inside: float
+
+    @cached_property
+    def places(self) -> Mapping[str | None, int]:
+        """Each interface's row and column. `None` is the local one."""
+        return {name: place for place, name in enumerate((*self.neighbours, None))}
+
+    @cached_property
+    def divergents(self) -> Floats:
+        """The sum of each row."""
+        return frozen(self.pairs.sum(axis=1))
+
+    @cached_property
+    def convergents(self) -> Floats:
+        """The sum of each column."""
+        return frozen(self.pairs.sum(axis=0))
+
+    def hop(self, before: str | None, after: str | None) -> Hop:
+        """The numbers for a path that comes from one interface and leaves by another."""
+        if before is None and after is None:
+            return Hop(self.inside, self.inside, self.inside)
+        row, column = self.places[before], self.places[after]
+        return Hop(self.pairs.item(row, column), self.divergents.item(row), self.convergents.item(column))
+
+
+def proportional(own: Interfaces) -> Matrix:
+    """The recipe of section 5.1, with a zero diagonal."""
+    degree = len(own.neighbours)
+    widest = max(own.inward.max(initial=0.0), own.outward.max(initial=0.0))
+    # Where hosts can talk to each other, that traffic counts as one more neighbour on their access links.
+    local = min(widest, own.access * (degree / (degree + 1) if degree and len(own.hosts) > 1 else 1))
+    inward, outward = np.append(own.inward, local), np.append(own.outward, local)
+    pairs = np.repeat(inward[:, None], degree + 1, axis=1)
+    pairs[:, -1] = inward > 0
+    np.fill_diagonal(pairs, 0)
+    columns = pairs.sum(axis=0)
+    pairs *= np.divide(outward, columns, out=np.zeros(degree + 1), where=columns > 0)
+    rows = pairs.sum(axis=1)
+    pairs *= np.divide(inward, rows, out=np.ones(degree + 1), where=rows > inward)[:, None]
+    return Matrix(own.neighbours, frozen(pairs), float(own.access - local))
+
+
+def given(own: Interfaces, entries: Mapping[str, Mapping[str, float | str]], scale: float) -> Matrix:
+    """A matrix as the user wrote it, times `scale`. It must fit the links and the hosts."""
+    where = f"options.gma.matrices.{own.switch}"
+    if LOCAL in own.neighbours:
+        raise InputError(f"{where}: a neighbour is called {LOCAL}, like the local interface; rename that switch")
+    names = [*own.neighbours, LOCAL]
+
+    def place(name: str, within: str) -> int:
+        if name in names:
+            return names.index(name)
+        if any(host.name == name for host in own.hosts):
+            raise InputError(f"{within}.{name}: hosts are behind the local interface; write {LOCAL}")
+        raise InputError(f"{within}.{name}: {name} is not a neighbour of {own.switch}; {suggest(name, names)}")
+
+    pairs = np.zeros((len(names), len(names)))
+    for before, rates in entries.items():
+        row = place(before, where)
+        for after, rate in rates.items():
+            pairs[row, place(after, f"{where}.{before}")] = parse_rate(rate) * scale
+    matrix = Matrix(own.neighbours, frozen(pairs), pairs.item(-1, -1))
+    for way, sums, links in ("from", matrix.divergents, own.inward), ("to", matrix.convergents, own.outward):
+        for name, total, capacity in zip(names, sums, [*links, own.access], strict=True):
+            if total > capacity * (1 + _ROUNDING):
+                limit = f"the link {way} {name}"
+                if name == LOCAL:
+                    limit = f"host {next(host.name for host in own.hosts if host.capacity == capacity)}'s access link"
+                fault = f"carries only {capacity / scale:.12g}" if capacity else "is directed the other way"
+                raise InputError(
+                    f"{where}: the entries {way} {name} add up to {total / scale:.12g} Mbit/s, but {limit} {fault}"
+                )
+    return matrix
