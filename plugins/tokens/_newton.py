@@ -1,0 +1,113 @@
+"""The equilibrium's prices by a primal-dual interior-point method, for when the rounds themselves do not matter.
+
+By Theorem 2 the equilibrium maximises Σ T_j log x_j. Newton's method is applied to
+
+    rate × (path's price + demand's price) = budget
+    link's price × spare capacity = barrier × its first value
+    demand's price × unmet demand = barrier × budget
+
+while the barrier falls to zero. Every equation is in tokens, so the scale of the capacities does not matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csc_array, dia_array
+from scipy.sparse.linalg import splu
+
+from fairmeter._arrays import Floats
+from fairmeter.plugins.tokens._game import Game, Round
+
+_MOST_STEPS = 200
+_LEAST_BARRIER = 1e-30
+_MOST_GRADIENTS = 250
+_RIDGE = 1e-14  # relative; links that the same flows cross would make the system singular
+
+
+def newton_rounds(game: Game) -> Iterator[Round]:
+    """After each Newton step, the round that the flows would play at its prices. Ends when it can do no more."""
+    budgets, capacities = game.budgets, game.capacities
+    prices = game.crossed_by @ budgets / capacities
+    rates = 0.7 * np.minimum(game.demands, budgets / (game.crossing @ prices))
+    spare, unmet = capacities - game.crossed_by @ rates, game.demands - rates
+    capped = np.flatnonzero(np.isfinite(unmet))
+    demand_prices = budgets / unmet
+    link_scale = prices * spare
+    system = _PriceSystem(game)
+    barrier, shrink = 1.0, 0.1
+    for _ in range(_MOST_STEPS):
+        yield game.after(prices * capacities)
+        if barrier < _LEAST_BARRIER:
+            return
+        target = barrier * shrink
+        path_prices = game.crossing @ prices
+        demand_target, link_target = target * budgets / unmet, target * link_scale / prices
+        response = 1 / ((path_prices + demand_prices) / rates + demand_prices / unmet)
+        surplus = budgets / rates - path_prices - demand_target
+        excess = game.crossed_by @ (rates + response * surplus) + link_target - capacities
+        d_prices = system.solve(response, spare / prices, excess)
+        d_rates = response * (surplus - game.crossing @ d_prices)
+        d_spare = link_target - spare - spare / prices * d_prices
+        d_demand_prices = demand_target - demand_prices + demand_prices / unmet * d_rates
+
+        changes = (
+            d_prices / prices,
+            d_spare / spare,
+            d_rates / rates,
+            -d_rates / unmet,
+            d_demand_prices[capped] / demand_prices[capped],
+        )
+        length = 0.99 / max(0.99, *(-float(change.min(initial=0.0)) for change in changes))
+        prices, spare = prices + length * d_prices, spare + length * d_spare
+        rates, unmet = rates + length * d_rates, unmet - length * d_rates
+        demand_prices = demand_prices + length * d_demand_prices
+        barrier += length * (target - barrier)
+        shrink = min(max((1 - length) ** 2, 0.03), 0.8)
+
+
+class _PriceSystem:
+    """Solves (Aᵀ diag(response) A + diag(give)) d = excess, where A has a row for each player.
+
+    Conjugate gradients are much the faster where links are many. Once they fail, the matrix is factored.
+    """
+
+    def __init__(self, game: Game) -> None:
+        self._game = game
+        self._iterate = len(game.arcs) > 100
+
+    def solve(self, response: Floats, give: Floats, excess: Floats) -> Floats:
+        game = self._game
+        diagonal = game.crossed_by @ response + give
+        give = give + _RIDGE * diagonal
+        if self._iterate:
+            if (found := self._conjugate_gradients(response, give, excess, diagonal)) is not None:
+                return found
+            self._iterate = False
+        matrix = game.crossed_by @ _diagonal(response) @ game.crossing + _diagonal(give)
+        factors = splu(csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        return np.asarray(factors.solve(excess), dtype=np.float64)
+
+    def _conjugate_gradients(self, response: Floats, give: Floats, excess: Floats, diagonal: Floats) -> Floats | None:
+        """Unlike SciPy's, these stop on the worst link's error for its capacity, so small links count in full."""
+        game = self._game
+        found, residual = np.zeros_like(excess), excess.copy()
+        direction = residual / diagonal
+        size = residual @ direction
+        allowed = game.capacities * max(1e-2 * np.abs(excess / game.capacities).max(), 1e-15)
+        for _ in range(_MOST_GRADIENTS):
+            if np.all(np.abs(residual) <= allowed):
+                return found
+            image = game.crossed_by @ (response * (game.crossing @ direction)) + give * direction
+            length = size / (direction @ image)
+            found += length * direction
+            residual -= length * image
+            scaled = residual / diagonal
+            size, last_size = residual @ scaled, size
+            direction = scaled + size / last_size * direction
+        return None
+
+
+def _diagonal(values: Floats) -> dia_array:
+    return dia_array((values[np.newaxis], [0]), shape=(len(values), len(values)))

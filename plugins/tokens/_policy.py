@@ -1,0 +1,121 @@
+"""The `tokens` policy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from fairmeter._allocation import Allocation
+from fairmeter._allocator import IterativeAllocator, Observation
+from fairmeter._arrays import Floats, Ints
+from fairmeter._problem import Problem, Routing
+from fairmeter.plugins.tokens._evidence import Placement
+from fairmeter.plugins.tokens._game import Game, Round
+from fairmeter.plugins.tokens._newton import newton_rounds
+from fairmeter.plugins.tokens._progress import Progress
+
+_TOLERANCES = {"newton": 1e-10, "game": 1e-6}
+
+
+@dataclass(frozen=True, eq=False)
+class _Standing:
+    """Where a game stands: the tokens on each of its links, and the rounds played so far."""
+
+    game: Game
+    held: Floats
+    progress: Progress
+
+
+class Tokens(IterativeAllocator):
+    """The token game's equilibrium: proportionally fair on fixed paths."""
+
+    budgets: Literal["weight", "equal", "path-length"] = Field(
+        default="weight", description="A flow's tokens: its weight, one each, or its weight for each link crossed."
+    )
+    method: Literal["newton", "game"] = Field(
+        default="newton", description="Solve for the equilibrium, or play up to it. Live rounds are always the game's."
+    )
+    tolerance: float | None = Field(
+        default=None,
+        ge=1e-12,
+        le=0.1,
+        description="The gap that counts as equilibrium; by default 1e-10 for newton and 1e-6 for the game.",
+    )
+    max_rounds: int = Field(default=20_000, ge=1, description="The most rounds, or Newton steps, of one allocation.")
+
+    def allocate(self, problem: Problem) -> Allocation:
+        budgets = self._budgets(problem.routing)
+        game = Game(problem.routing, budgets)
+        tolerance = self.tolerance or _TOLERANCES[self.method]
+        progress = Progress()
+        for played in islice(newton_rounds(game) if self.method == "newton" else game.rounds(), self.max_rounds):
+            progress = progress.then(played.gap)
+            if played.gap <= tolerance:
+                break
+        allocation = self._allocation(problem.routing, budgets, game, played, progress, self.method)
+        if played.gap <= tolerance:
+            return allocation
+        advice = "raise max_rounds" if progress.rounds == self.max_rounds else "raise the tolerance"
+        warning = (
+            f"tokens did not converge: after round {progress.rounds} the gap to equilibrium is {played.gap:.3g}, "
+            f"above the tolerance of {tolerance:g}. The rates are feasible; {advice}"
+            f"{' or use the method newton' * (self.method == 'game')}."
+        )
+        return replace(allocation, warnings=(warning,))
+
+    def step(self, problem: Problem, previous: Allocation | None, observed: Observation | None) -> Allocation:
+        """Play one round. The game needs no measurements, so `observed` plays no part."""
+        budgets = self._budgets(problem.routing)
+        game = Game(problem.routing, budgets)
+        if previous is None or not isinstance(standing := previous.state, _Standing):
+            played, progress = game.opening(), Progress()
+        else:
+            played, progress = _resume(game, problem, standing, previous.problem), standing.progress
+        return self._allocation(problem.routing, budgets, game, played, progress.then(played.gap), "game")
+
+    def _budgets(self, routing: Routing) -> Floats:
+        if self.budgets == "equal":
+            return np.ones(len(routing))
+        weights = routing.problem.weights[routing.owners]
+        if self.budgets == "weight":
+            return weights
+        limited = np.isfinite(routing.problem.network.capacities).astype(np.float64)
+        return weights * np.maximum(routing.incidence @ limited, 1.0)
+
+    def _allocation(
+        self, routing: Routing, budgets: Floats, game: Game, played: Round, progress: Progress, method: str
+    ) -> Allocation:
+        rates = game.uncontested.copy()
+        rates[game.paths] = played.rates
+        paths, arcs = game.paths[game.hop_players], game.arcs[game.hop_links]
+        tolerance = self.tolerance or _TOLERANCES[method]
+        evidence = Placement(budgets, paths, arcs, played.tokens, method, tolerance, progress)
+        standing = _Standing(game, played.held, progress if method == "game" else Progress())
+        return Allocation(routing, rates, evidence, state=standing)
+
+
+def _resume(game: Game, problem: Problem, standing: _Standing, before: Problem) -> Round:
+    """The next round, carrying the links' tokens over to whatever the problem has become."""
+    old = standing.game
+    held = np.zeros(len(game.arcs))
+    _, here, there = np.intersect1d(game.arcs, old.arcs, assume_unique=True, return_indices=True)
+    held[here] = standing.held[there]
+    arrived: Ints = np.empty(0, dtype=np.intp)
+    if problem is not before or not np.array_equal(game.budgets, old.budgets):
+        known = set(_players(old, before))
+        arrived = np.flatnonzero([player not in known for player in _players(game, problem)])
+    if len(arrived) == 0 and len(game.paths) == len(old.paths) and np.array_equal(game.capacities, old.capacities):
+        return game.after(held)
+    return game.after_change(held, arrived)
+
+
+def _players(game: Game, problem: Problem) -> list[tuple[object, ...]]:
+    """What identifies each player: its name, demand, budget and arcs."""
+    names = [problem.flows[owner].name for owner in problem.routing.owners[game.paths].tolist()]
+    arcs, offsets = game.arcs[game.hop_links].tolist(), game.crossing.indptr.tolist()
+    routes = [tuple(arcs[offsets[player] : offsets[player + 1]]) for player in range(len(names))]
+    return list(zip(names, game.demands.tolist(), game.budgets.tolist(), routes, strict=True))
