@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from fairmeter._arrays import Ints
+from fairmeter._arrays import Ints, offsets_of
 from fairmeter._network import Network
 
 _TREE_CELLS = 1 << 22  # bounds the memory of the search trees that are held at once
@@ -30,15 +31,19 @@ class Hops:
     def _key(self, tails: Ints, heads: Ints) -> Ints:
         return tails * self._size + heads
 
+    @cached_property
+    def _table(self) -> Ints:
+        table = np.full(self._size**2, -1, dtype=np.intp)
+        table[self._keys] = self.arcs
+        return table
+
     def between(self, tails: Ints, heads: Ints) -> Ints:
         """The arc for each pair of switch numbers, or -1 where there is none."""
         if not len(self.arcs):
             return np.full(len(tails), -1, dtype=np.intp)
         keys = self._key(tails, heads)
         if self._size**2 <= _TREE_CELLS:
-            table = np.full(self._size**2, -1, dtype=np.intp)
-            table[self._keys] = self.arcs
-            return table[keys]
+            return self._table[keys]
         found = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
         return np.where(self._keys[found] == keys, self.arcs[found], -1)
 
@@ -46,10 +51,11 @@ class Hops:
         """Follow lists of switch names. Returns each path's length and all their arcs, -1 for a gap."""
         sizes = np.fromiter(map(len, paths), np.intp, len(paths))
         nodes = np.fromiter(map(self._network.index.__getitem__, chain.from_iterable(paths)), np.intp)
-        is_tail = np.ones(len(nodes), dtype=bool)
-        is_tail[np.cumsum(sizes) - 1] = False
-        tails = np.flatnonzero(is_tail)
-        return sizes - 1, self.between(nodes[tails], nodes[tails + 1])
+        return self.through(nodes, offsets_of(sizes))
+
+    def through(self, nodes: Ints, offsets: Ints) -> tuple[Ints, Ints]:
+        """As `along`, for switch numbers: path `i` is `nodes[offsets[i] : offsets[i + 1]]`, which is not empty."""
+        return np.diff(offsets) - 1, np.delete(self.between(nodes[:-1], nodes[1:]), offsets[1:-1] - 1)
 
     def fewest(self, sources: Ints, targets: Ints) -> tuple[Ints, Ints]:
         """Paths of the fewest hops. Returns each one's length (-1 if there is none) and all their arcs.
@@ -61,27 +67,27 @@ class Hops:
         ends = rank[self._network.tails[self.arcs]], rank[self._network.heads[self.arcs]]
         graph = csr_array((np.ones(len(self.arcs)), ends), shape=(self._size, self._size))
         graph.sort_indices()
-        roots, tree_of = np.unique(rank[sources], return_inverse=True)
-        lengths = np.zeros(len(sources), dtype=np.intp)
-        steps: list[tuple[Ints, Ints, Ints, int]] = []
+        is_root = np.bincount(sources, minlength=self._size) > 0
+        roots, tree_of = rank[is_root], (np.cumsum(is_root) - 1)[sources]
+        lengths = np.where(sources == targets, 0, -1)
+        steps: list[tuple[Ints, Ints, int]] = []
         batch = max(1, _TREE_CELLS // max(1, self._size))
         for first in range(0, len(roots), batch):
-            parents = np.array([breadth_first_order(graph, root)[1] for root in roots[first : first + batch]])
-            walkers = np.flatnonzero((tree_of >= first) & (tree_of < first + batch) & (sources != targets))
-            at = rank[targets[walkers]]
-            lengths[walkers] = -1
+            parents = np.concatenate([breadth_first_order(graph, root)[1] for root in roots[first : first + batch]])
+            walkers = np.flatnonzero((tree_of >= first) & (tree_of < first + batch))
+            trees, at = (tree_of[walkers] - first) * self._size, targets[walkers]
+            before = parents[trees + rank[at]].astype(np.intp)
             depth = 0
-            while len(walkers):
-                before = parents[tree_of[walkers] - first, at]
-                moving = before >= 0
-                walkers, before, at = walkers[moving], before[moving], at[moving]
+            while len(moving := np.flatnonzero(before >= 0)):
+                if len(moving) < len(walkers):
+                    walkers, trees, before, at = walkers[moving], trees[moving], before[moving], at[moving]
                 depth += 1
                 lengths[walkers] = depth
-                steps.append((walkers, by_name[before], by_name[at], depth))
-                at = before.astype(np.intp)
-        path_ends = np.cumsum(np.maximum(lengths, 0))
-        tails, heads = np.zeros((2, np.maximum(lengths, 0).sum()), dtype=np.intp)
-        for walkers, tail, head, depth in steps:
-            places = path_ends[walkers] - depth
-            tails[places], heads[places] = tail, head
-        return lengths, self.between(tails, heads)
+                tails = by_name[before]
+                steps.append((walkers, self.between(tails, at), depth))
+                at, before = tails, parents[trees + before].astype(np.intp)
+        offsets = offsets_of(np.maximum(lengths, 0))
+        arcs = np.empty(offsets[-1], dtype=np.intp)
+        for walkers, arc, depth in steps:
+            arcs[offsets[1:][walkers] - depth] = arc
+        return lengths, arcs

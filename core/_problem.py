@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, repeat
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -40,13 +40,12 @@ class Problem:
     @cached_property
     def demands(self) -> Floats:
         """Each flow's demand, infinite where it has none."""
-        demands = [math.inf if flow.demand is None else flow.demand for flow in self.flows]
-        return frozen(np.array(demands, dtype=np.float64))
+        return _column([math.inf if flow.demand is None else flow.demand for flow in self.flows])
 
     @cached_property
     def weights(self) -> Floats:
         """Each flow's weight."""
-        return frozen(np.array([flow.weight for flow in self.flows], dtype=np.float64))
+        return _column([flow.weight for flow in self.flows])
 
     @cached_property
     def _endpoints(self) -> Ints:
@@ -56,7 +55,7 @@ class Problem:
         except KeyError as error:
             flow = next(flow for flow in self.flows if error.args[0] in (flow.src, flow.dst))
             raise InputError(f"flow {flow.name}: no host or switch is called {error.args[0]}") from None
-        return np.array(ends, dtype=np.intp)
+        return np.stack([np.fromiter(end, np.intp, len(end)) for end in ends])
 
     @cached_property
     def terminals(self) -> Ints:
@@ -68,6 +67,8 @@ class Problem:
     @cached_property
     def access_arcs(self) -> Ints:
         """Two rows: the arc up from each flow's source host, and down to its destination; -1 at a switch."""
+        if not self.network.hosts:
+            return frozen(np.full((2, len(self.flows)), -1, dtype=np.intp))
         host = self._endpoints - len(self.network.switches)
         return frozen(np.where(host >= 0, self.network.switch_arcs + 2 * host + [[0], [1]], -1))
 
@@ -75,9 +76,15 @@ class Problem:
     def routing(self) -> Routing:
         """One path for each flow: its pinned one, or else the fewest hops. A flow with no route has none."""
         hops = Hops(self.network)
-        is_pinned = np.array([flow.path is not None for flow in self.flows], dtype=bool)
+        pins = [flow.path for flow in self.flows if flow.path is not None]
+        if not pins:
+            lengths, arcs = hops.fewest(*self.terminals)
+            return Routing(self, np.flatnonzero(lengths >= 0), offsets_of(lengths[lengths >= 0]), arcs)
+        is_pinned = np.ones(len(self.flows), dtype=bool)
+        if len(pins) < len(self.flows):
+            is_pinned[:] = [flow.path is not None for flow in self.flows]
         lengths = np.zeros(len(self.flows), dtype=np.intp)
-        lengths[is_pinned], pinned_arcs = self._follow_pins(hops, np.flatnonzero(is_pinned))
+        lengths[is_pinned], pinned_arcs = self._follow_pins(hops, np.flatnonzero(is_pinned), pins)
         lengths[~is_pinned], found_arcs = hops.fewest(*self.terminals[:, ~is_pinned])
         flow_of_arc = np.repeat(np.arange(len(self.flows)), np.maximum(lengths, 0))
         arcs = np.empty(len(flow_of_arc), dtype=np.intp)
@@ -87,11 +94,26 @@ class Problem:
         routed[flow_of_arc[arcs < 0]] = False
         return Routing(self, np.flatnonzero(routed), offsets_of(lengths[routed]), arcs[routed[flow_of_arc]])
 
-    def _follow_pins(self, hops: Hops, pinned: Ints) -> tuple[Ints, Ints]:
+    def _follow_pins(self, hops: Hops, pinned: Ints, paths: list[tuple[str, ...]]) -> tuple[Ints, Ints]:
+        """Each path's length and all their arcs, -1 for a gap. Paths are vetted in bulk; only a bad one is read."""
+        switches = self.network.switches
+        numbers = {name: number for number, name in enumerate(switches)}
+        sizes = np.fromiter(map(len, paths), np.intp, len(paths))
+        offsets = offsets_of(sizes)
+        nodes = np.fromiter(map(numbers.get, chain.from_iterable(paths), repeat(-1)), np.intp, offsets[-1])
+        if not sizes.all() or nodes.min() < 0:
+            self._refuse_bad_pin(pinned)
+        visits = csr_array((np.ones(len(nodes), dtype=bool), nodes, offsets), (len(paths), len(switches)), copy=True)
+        visits.sum_duplicates()
+        ends = nodes[offsets[:-1]], nodes[offsets[1:] - 1]
+        if visits.nnz < len(nodes) or not np.array_equal(ends, self.terminals[:, pinned]):
+            self._refuse_bad_pin(pinned)
+        return hops.through(nodes, offsets)
+
+    def _refuse_bad_pin(self, pinned: Ints) -> None:
         switches = set(self.network.switches)
-        paths = [flow.path for flow in self.flows if flow.path is not None]
-        for number, path, first, last in zip(pinned.tolist(), paths, *self.terminals[:, pinned].tolist(), strict=True):
-            ends = self.network.switches[first], self.network.switches[last]
+        for flow in map(self.flows.__getitem__, pinned):
+            path, ends = flow.path or (), (self.network.switch_of(flow.src), self.network.switch_of(flow.dst))
             if not switches.issuperset(path):
                 fault = f"{next(node for node in path if node not in switches)} is not a switch"
             elif not path or (path[0], path[-1]) != ends:
@@ -100,8 +122,11 @@ class Problem:
                 fault = "it visits a switch twice"
             else:
                 continue
-            raise InputError(f"flow {self.flows[number].name}: path: {fault}")
-        return hops.along(paths)
+            raise InputError(f"flow {flow.name}: path: {fault}")
+
+
+def _column(values: list[float]) -> Floats:
+    return frozen(np.fromiter(values, np.float64, len(values)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,13 +181,15 @@ class Routing:
     @cached_property
     def incidence(self) -> csr_array:
         """A row for each path and a column for each arc: 1 where it is crossed, access links included."""
-        up, down = self.problem.access_arcs[:, self.owners]
-        has_up, has_down = up >= 0, down >= 0
-        offsets = offsets_of(np.diff(self.offsets) + has_up + has_down)
-        columns = np.full(offsets[-1], -1, dtype=np.intp)
-        columns[offsets[:-1][has_up]] = up[has_up]
-        columns[offsets[1:][has_down] - 1] = down[has_down]
-        columns[columns < 0] = self.arcs
+        offsets, columns = self.offsets.copy(), self.arcs.copy()
+        if self.problem.network.hosts:
+            up, down = self.problem.access_arcs[:, self.owners]
+            has_up, has_down = up >= 0, down >= 0
+            offsets = offsets_of(np.diff(self.offsets) + has_up + has_down)
+            columns = np.full(offsets[-1], -1, dtype=np.intp)
+            columns[offsets[:-1][has_up]] = up[has_up]
+            columns[offsets[1:][has_down] - 1] = down[has_down]
+            columns[columns < 0] = self.arcs
         shape = len(self), len(self.problem.network.capacities)
         return csr_array((np.ones(len(columns)), columns, offsets), shape=shape)
 

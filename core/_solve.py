@@ -46,8 +46,9 @@ def checked(policy: str, problem: Problem, compute: Callable[[Problem], Allocati
 
 def _require_limits(problem: Problem) -> None:
     routing = problem.routing
-    unlimited = np.isinf(routing.least(problem.network.capacities)) & np.isinf(problem.demands[routing.owners])
-    for number in routing.owners[unlimited]:
+    local = routing.owners[np.diff(routing.offsets) == 0]  # every link between switches is a limit
+    access = np.append(problem.network.capacities, np.inf)[problem.access_arcs[:, local]]
+    for number in local[np.isinf(access).all(axis=0) & np.isinf(problem.demands[local])]:
         flow = problem.flows[number]
         raise InputError(
             f"flow {flow.name}: nothing limits it, since {flow.src} and {flow.dst} are on one switch; "

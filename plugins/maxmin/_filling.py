@@ -7,6 +7,8 @@ from fairmeter._arrays import Floats, Ints
 
 DEMAND = -1  # the bottleneck of a flow that gets all that it asks for
 _TIE = 1e-12  # relative; shares that differ only by rounding are settled in the same round
+_CANCELLED = 2.0**-8  # a running total that has fallen to this part of itself is summed afresh
+_WINDOW = 64  # the fewest links that a round looks at
 
 
 def fill(incidence: csr_array, capacities: Floats, demands: Floats, weights: Floats) -> tuple[Floats, Ints]:
@@ -17,43 +19,92 @@ def fill(incidence: csr_array, capacities: Floats, demands: Floats, weights: Flo
 
     A link's fair share is its spare capacity over the weight of its unsettled flows, and never falls as
     flows settle. So a round can settle every flow whose demand is within its shares, and all the flows of
-    every link none of whose flows is held lower elsewhere. It costs one pass over the unsettled entries.
+    every link none of whose flows is held lower elsewhere. Only a link with a lower share can hold a flow
+    lower, so a round looks at a window of the lowest links alone. The window widens while that pays.
 
     >>> fill(csr_array(np.ones((2, 1))), np.array([10.0]), np.array([2, np.inf]), np.ones(2))
     (array([2., 8.]), array([-1,  0]))
     """
-    rates = np.array(demands, dtype=np.float64)
-    bottlenecks = np.full(len(rates), DEMAND, dtype=np.intp)
-    wanted = rates / weights
-    spare = np.array(capacities, dtype=np.float64)
-    fair_share = np.zeros(len(spare))
+    filling = _Filling(incidence, capacities, demands, weights)
+    width = _WINDOW
+    while len(window := filling.lowest_links(width)):
+        settled_part = filling.settle(window)
+        width = max(_WINDOW, int(len(window) * min(2.0, 0.5 + 1.5 * settled_part)))
+    return filling.rates, filling.bottlenecks
 
-    flows = np.repeat(np.arange(len(rates)), np.diff(incidence.indptr))
-    links = incidence.indices.astype(np.intp)
-    limiting = np.isfinite(spare)[links]
-    flows, links = flows[limiting], links[limiting]
 
-    while len(flows):
-        # Summed afresh: subtracting a heavy flow's weight from a running total would lose the light ones.
-        weight = np.bincount(links, weights[flows], len(spare))
-        # Likewise, rounding in `spare` must not push a share below what it has already reached.
-        busy = weight > 0
-        fair_share[busy] = np.maximum(fair_share[busy], spare[busy] / weight[busy])
+class _Rows:
+    """A sparse pattern, from which some rows can be read at a cost that does not depend on the others."""
 
-        level = wanted.copy()
-        np.minimum.at(level, flows, fair_share[links])
-        lowest = np.full(len(spare), np.inf)
-        np.minimum.at(lowest, links, level[flows])
+    def __init__(self, starts: Ints, columns: Ints) -> None:
+        self._ends, self._sizes, self._columns = starts[1:], np.diff(starts), columns
 
-        settled = level == wanted
-        at_tightest = np.flatnonzero((lowest >= fair_share * (1 - _TIE))[links])
-        at_tightest = at_tightest[~settled[flows[at_tightest]]]
-        held, first = np.unique(flows[at_tightest], return_index=True)
-        rates[held] = np.minimum(level[held] * weights[held], rates[held])
-        bottlenecks[held] = links[at_tightest[first]]
-        settled[held] = True
+    def read(self, rows: Ints) -> tuple[Ints, Ints]:
+        """The size of each of these rows, which are at least one, and all their columns."""
+        sizes = self._sizes[rows]
+        places = (self._ends[rows] - sizes.cumsum()).repeat(sizes)
+        places += np.arange(len(places))
+        return sizes, self._columns[places]
 
-        done = settled[flows]
-        spare -= np.bincount(links[done], rates[flows[done]], len(spare))
-        flows, links = flows[~done], links[~done]
-    return rates, bottlenecks
+
+class _Filling:
+    """The state between rounds. A link's `weight` is that of its unsettled flows."""
+
+    def __init__(self, incidence: csr_array, capacities: Floats, demands: Floats, weights: Floats) -> None:
+        by_link = incidence.tocsc()
+        self._links_of = _Rows(np.asarray(incidence.indptr, np.intp), np.asarray(incidence.indices, np.intp))
+        self._flows_of = _Rows(np.asarray(by_link.indptr, np.intp), np.asarray(by_link.indices, np.intp))
+        self.rates = np.array(demands, dtype=np.float64)
+        self.bottlenecks = np.full(len(demands), DEMAND, dtype=np.intp)
+        self._weights = weights
+        self._unsettled = np.ones(len(demands), dtype=bool)
+        self._level = np.empty(len(demands))
+        self._wanted = self.rates / weights
+        self._spare = np.array(capacities, dtype=np.float64)
+        self._share = np.zeros(len(capacities))
+        self._weight = np.where(np.isfinite(capacities), by_link.T @ weights, 0.0)
+        self._stale_below = self._weight * _CANCELLED
+        self._busy = np.flatnonzero(self._weight)
+
+    def lowest_links(self, count: int) -> Ints:
+        """Of the links with unsettled flows, the `count` with the lowest shares and any that tie with them."""
+        busy = self._busy
+        # Subtracting a heavy flow's weight from a running total loses the light ones.
+        if len(stale := busy[self._weight[busy] < self._stale_below[busy]]):
+            sizes, flows = self._flows_of.read(stale)
+            self._weight[stale] = np.add.reduceat(self._weights[flows] * self._unsettled[flows], sizes.cumsum() - sizes)
+            self._stale_below[stale] = self._weight[stale] * _CANCELLED
+            busy = self._busy = busy[self._weight[busy] > 0]
+        # Likewise, rounding in the spare capacity must not push a share below what it has already reached.
+        shares = self._share[busy] = np.maximum(self._share[busy], self._spare[busy] / self._weight[busy])
+        return busy if len(busy) <= count else busy[shares <= np.partition(shares, count)[count]]
+
+    def settle(self, window: Ints) -> float:
+        """Settle what can be settled on the lowest links. Returns what part of their flows that was."""
+        sizes, flows = self._flows_of.read(window)
+        waiting = self._unsettled[flows].nonzero()[0]
+        flows, links = flows[waiting], window.repeat(sizes)[waiting]
+        shares, wanted = self._share[links], self._wanted[flows]
+        self._level[flows] = wanted
+        np.minimum.at(self._level, flows, shares)
+        levels = self._level[flows]
+
+        tight = np.zeros(len(self._spare), dtype=bool)
+        tight[window] = True
+        tight[links[levels < shares * (1 - _TIE)]] = False
+        content = levels == wanted
+        settling = (tight[links] | content).nonzero()[0]
+        # A flow may settle on several links at once; it keeps one of them.
+        self.bottlenecks[flows[settling]] = links[settling]
+        once = settling[self.bottlenecks[flows[settling]] == links[settling]]
+        done, content = flows[once], content[once]
+        weights, demands = self._weights[done], self.rates[done]
+        rates = self.rates[done] = np.where(content, demands, np.minimum(levels[once] * weights, demands))
+        self.bottlenecks[done[content]] = DEMAND
+        self._unsettled[done] = False
+
+        sizes, crossed = self._links_of.read(done)
+        self._spare -= np.bincount(crossed, rates.repeat(sizes), len(self._spare))
+        self._weight -= np.bincount(crossed, weights.repeat(sizes), len(self._spare))
+        self._busy = self._busy[~tight[self._busy]]
+        return len(settling) / len(flows)

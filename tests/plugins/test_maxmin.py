@@ -60,6 +60,20 @@ def test_agrees_with_exact_filling(rate_orders, weight_orders):
         assert rates == pytest.approx(oracle(paths, capacities, demands, weights), rel=1e-9, abs=0)
 
 
+@pytest.mark.parametrize("orders", [0, 1, 4])
+def test_many_more_links_than_one_round_looks_at(orders):
+    rng = random.Random(orders)
+
+    def size():
+        return rng.randint(1, 4) * 10 ** rng.uniform(-orders, orders)
+
+    names = [f"s{number}" for number in range(120)]
+    links = [Link(name, names[number - step], size()) for number, name in enumerate(names) for step in (1, 7, 31)]
+    flows = [Flow(f"f{n}", *rng.sample(names, 2), rng.choice([None, size() / 10]), size()) for n in range(1500)]
+    allocation = allocate(Network(links), flows)
+    assert allocation.evidence.check(allocation) == []
+
+
 def test_a_light_flow_is_not_lost_beside_a_heavy_one():
     flows = [Flow("heavy", "a", "b", demand=1, weight=1e20), Flow("light", "a", "b")]
     assert allocate(Network([Link("a", "b", 10)]), flows).rates.tolist() == [1, 9]

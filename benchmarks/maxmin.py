@@ -1,0 +1,111 @@
+"""Speed, scaling and memory of `fairmeter.allocate` under `maxmin`, beside textbook progressive filling.
+
+Usage: python benchmarks/maxmin.py
+
+The public call is timed whole: reading the flows, routing, filling and the feasibility check. The baseline is
+handed its sparse matrix and its arrays ready made. Times are the best of several runs.
+"""
+
+from __future__ import annotations
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import networkx as nx
+import numpy as np
+from scipy.sparse import csr_array
+
+from fairmeter import Flow, Link, Network, Problem, allocate
+
+SWITCHES, LINKS, FLOWS = 500, 2_000, 100_000
+SPEED_UP, TIME_GROWTH, MEMORY_GROWTH = 10, 15, 12  # the targets
+
+
+def textbook(incidence: csr_array, capacities: np.ndarray, demands: np.ndarray) -> np.ndarray:
+    """One bottleneck a round, and one sparse product to count the flows that still rise on each link.
+
+    All demands below the tightest link's share are met in one round, as in Wu and Chien's global algorithm.
+    """
+    by_link = incidence.T.tocsr()
+    rates, rising, spare = np.zeros(len(demands)), np.ones(len(demands)), capacities.copy()
+    unmet, any_demand = demands.copy(), np.isfinite(demands).any()
+    sharing = by_link @ rising
+    while sharing.any():
+        shares = np.divide(spare, sharing, out=np.full(len(spare), np.inf), where=sharing > 0)
+        link = shares.argmin()
+        if any_demand and len(done := np.flatnonzero(unmet <= shares[link])):
+            rates[done] = demands[done]
+            spare -= incidence[done].T @ rates[done]
+            rising[done], unmet[done] = 0, np.inf
+            sharing = by_link @ rising
+        else:
+            done = by_link.indices[by_link.indptr[link] : by_link.indptr[link + 1]]
+            done = done[rising[done] > 0]
+            rates[done], rising[done], unmet[done] = shares[link], 0, np.inf
+            before, sharing = sharing, by_link @ rising
+            spare -= shares[link] * (before - sharing)
+    return rates
+
+
+def workload(count: int, demands: bool, pinned: bool) -> tuple[Network, list[Flow]]:
+    """Flows between random switches of a random regular graph with capacities from 100 to 1,000 Mbit/s."""
+    rng = np.random.default_rng(0)
+    graph = nx.random_regular_graph(2 * LINKS // SWITCHES, SWITCHES, seed=0)
+    names = [f"s{number}" for number in range(SWITCHES)]
+    network = Network([Link(names[a], names[b], rng.uniform(100, 1000)) for a, b in graph.edges])
+    sources = rng.integers(SWITCHES, size=count)
+    targets = (sources + rng.integers(1, SWITCHES, size=count)) % SWITCHES
+    wants = (rng.exponential(10 * FLOWS / count, count)).tolist() if demands else [None] * count
+    flows = [Flow(f"f{n}", names[sources[n]], names[targets[n]], wants[n]) for n in range(count)]
+    if pinned:
+        routing = Problem(network, flows).routing
+        flows = [replace(flow, path=routing.nodes_of(number)) for number, flow in enumerate(flows)]
+    return network, flows
+
+
+def seconds(call: Callable[[], object], runs: int) -> float:
+    times = []
+    for _ in range(runs):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_bytes(call: Callable[[], object]) -> int:
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def measure(title: str, demands: bool, pinned: bool) -> None:
+    large, small = (partial(allocate, *workload(count, demands, pinned)) for count in (FLOWS, FLOWS // 10))
+    allocation = large()
+    problem = allocation.problem
+    baseline = partial(textbook, problem.routing.incidence, problem.network.capacities, problem.demands)
+    np.testing.assert_allclose(allocation.rates, baseline(), rtol=1e-9)
+    ours, theirs, peak = seconds(large, 3), seconds(baseline, 3), peak_bytes(large)
+    slower, bigger = ours / seconds(small, 3), peak / peak_bytes(small)
+    print(
+        f"{title}: {ours:.3f} s and {peak / 2**20:.0f} MiB; the baseline {theirs:.3f} s\n"
+        f"  {theirs / ours:.1f} times faster (target {SPEED_UP}: {verdict(theirs / ours >= SPEED_UP)})\n"
+        f"  against a tenth of the flows, {slower:.1f} times the time (at most {TIME_GROWTH}: "
+        f"{verdict(slower <= TIME_GROWTH)}) and {bigger:.1f} times the memory (at most {MEMORY_GROWTH}: "
+        f"{verdict(bigger <= MEMORY_GROWTH)})"
+    )
+
+
+if __name__ == "__main__":
+    print(f"{FLOWS:,} flows on {LINKS:,} links")
+    measure("no demands", demands=False, pinned=False)
+    measure("demands", demands=True, pinned=False)
+    measure("no demands, pinned paths", demands=False, pinned=True)
