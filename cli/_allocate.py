@@ -4,23 +4,33 @@ import json
 
 import click
 
+from fairmeter._errors import AllocationError
 from fairmeter._scenario import Scenario
 from fairmeter.cli._common import scenario_options, stdout, warn
 from fairmeter.report._allocation_table import allocation_table
+from fairmeter.report._explanation import Explanation
 
 
 @click.command()
 @scenario_options
+@click.option("--explain", is_flag=True, help="Say why each flow got its rate, and check the policy's evidence.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
-def allocate(scenario: Scenario, as_json: bool) -> None:
+def allocate(scenario: Scenario, explain: bool, as_json: bool) -> None:
     """Compute each flow's rate, without running anything.
 
-    SCENARIO is a YAML or JSON scenario file, or a name such as sndlib/abilene.
+    SCENARIO is a YAML or JSON scenario file, or a name such as sndlib/abilene. With --explain, exits with 1
+    if the evidence does not hold.
     """
     allocation = scenario.allocate()
     for text in allocation.warnings:
         warn(text)
+    explanation = Explanation.of(allocation) if explain else None
     if as_json:
-        click.echo(json.dumps(allocation.to_dict(), indent=2, allow_nan=False))
+        document = explanation.added_to(allocation.to_dict()) if explanation else allocation.to_dict()
+        click.echo(json.dumps(document, indent=2, allow_nan=False))
     else:
         stdout().print(allocation_table(allocation), soft_wrap=True)
+        if explanation:
+            stdout().print(f"\n{explanation.text()}", soft_wrap=True)
+    if explanation and explanation.faults:
+        raise AllocationError(f"the evidence of policy {allocation.policy} does not hold")
