@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from click.testing import CliRunner
 
 from fairmeter import AllocationError, PrerequisiteError, Scenario
 from fairmeter.cli import main
+from fairmeter.topos import load_scenario
 
 EXAMPLE = str(Path(__file__).parents[2] / "examples" / "three-users.yaml")
 COMMAND = ["-m", "fairmeter.cli"]
@@ -50,6 +52,37 @@ def test_a_narrow_terminal_cuts_nothing(tmp_path):
     assert row.split()[:7] == [name, "a", "b", "0.000120", "a", "→", "b"]
 
 
+def test_an_option_replaces_only_its_own_key_of_the_scenario(tmp_path):
+    file = tmp_path / "triangle.json"
+    links = [{"from": src, "to": dst, "capacity": 10} for src, dst in ("ab", "bc", "ac")]
+    scenario = {"topology": {"links": links}, "flows": [{"src": "a", "dst": "c"}], "options": {"gma": {"paths": 2}}}
+    file.write_text(json.dumps(scenario))
+
+    def paths(*options):
+        return len(json.loads(allocate(str(file), "--policy", "gma", "--json", *options).stdout)["flows"][0]["paths"])
+
+    assert [paths(), paths("-o", "threshold=1k"), paths("--option", "paths=1")] == [2, 2, 1]
+
+
+def test_explain_gives_each_flow_a_reason():
+    text, output = allocate(EXAMPLE, "--explain").stdout, json.loads(allocate(EXAMPLE, "--explain", "--json").stdout)
+    assert output["check"] == {"holds": True, "faults": []} and "it holds" in text
+    assert output["flows"] and all(f"{flow['name']}: {flow['explanation']}" in text for flow in output["flows"])
+
+
+def test_explain_claims_no_check_where_there_is_none():
+    assert "gives none to check" in allocate(EXAMPLE, "--explain", "--policy", "none").stdout
+    assert json.loads(allocate(EXAMPLE, "--explain", "--policy", "none", "--json").stdout)["check"]["holds"] is None
+
+
+def test_explain_exits_1_when_the_evidence_fails(monkeypatch):
+    right = load_scenario(EXAMPLE).allocate()
+    monkeypatch.setattr(Scenario, "allocate", lambda _: replace(right, path_rates=right.path_rates / 2))
+    result = allocate(EXAMPLE, "--explain")
+    assert result.exit_code == 1 and "DOES NOT HOLD" in result.stdout and "is not full" in result.stdout
+    assert json.loads(allocate(EXAMPLE, "--explain", "--json").stdout)["check"]["holds"] is False
+
+
 def test_none_shows_no_rates():
     output = allocate(EXAMPLE, "--policy", "none").stdout
     assert "not limited" in output and "Mbit/s" not in output
@@ -62,6 +95,8 @@ def test_none_shows_no_rates():
         ([EXAMPLE, "--policy", "maxmn"], "did you mean maxmin?"),
         ([EXAMPLE, "-o", "speed=1"], "options.maxmin.speed: unknown option"),
         ([EXAMPLE, "-o", "speed"], "KEY=VALUE"),
+        ([EXAMPLE, "--policy", "gma", "-o", "paths=0"], "options.gma.paths: must be greater than or equal to 1"),
+        ([EXAMPLE, "--policy", "tokens", "-o", "budget=equal"], "did you mean budgets?"),
     ],
 )
 def test_bad_input_exits_2(args, message):

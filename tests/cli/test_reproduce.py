@@ -1,0 +1,88 @@
+"""The command itself, on two tiny papers. Each real paper's experiments have tests of their own."""
+
+import csv
+import json
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+import fairmeter.reproduce
+from fairmeter.cli import main
+
+PAPER = """
+import random
+
+def reproduce(study):
+    study.progress("drawing")
+    rng = random.Random(study.seed)
+    points = [(x, rng.random()) for x in range(9 if study.full else 3)]
+    study.table("points", ["x", "y"], points)
+    study.figure("points").subplots().plot(*zip(*points))
+    study.claim("range", "below 1", "yes, all", max(y for _, y in points) < 1)
+    study.claim("count", "9", str(len(points)), len(points) == 9)
+"""
+
+
+@pytest.fixture(autouse=True)
+def tiny_papers(tmp_path_factory, tmp_path, monkeypatch):
+    folder, names = tmp_path_factory.mktemp("papers"), ("first_paper", "second")
+    for name in names:
+        (folder / f"{name}.py").write_text(PAPER)
+    main.get_command(None, "reproduce")  # its own modules load from the real folder
+    monkeypatch.setattr(fairmeter.reproduce, "__path__", [str(folder)])
+    monkeypatch.chdir(tmp_path)
+    yield
+    for name in names:
+        sys.modules.pop(f"fairmeter.reproduce.{name}", None)
+
+
+def reproduce(*args):
+    return CliRunner().invoke(main, ["reproduce", *args])
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_claim_that_disagrees_is_shown_and_saved(tmp_path):
+    result = reproduce("first-paper")
+    assert result.exit_code == 0 and "first-paper: drawing" in result.stderr
+    assert "NO" in result.stdout and "1 of 2 claims agree; seed 0, reduced size" in result.stdout
+    (folder,) = (tmp_path / "results").iterdir()
+    files = contents(folder)
+    assert list(csv.reader(files["claims.csv"].decode().splitlines())) == [
+        ["subject", "paper", "ours", "agrees"],
+        ["range", "below 1", "yes, all", "yes"],
+        ["count", "9", "3", "no"],
+    ]
+    assert files["points.png"].startswith(b"\x89PNG") and files["points.pdf"].startswith(b"%PDF")
+    assert {*json.loads(files["study.json"])["files"], "study.json"} == set(files)
+
+
+def test_all_gives_each_paper_a_folder_and_one_seed_gives_the_same_bytes(tmp_path):
+    result = reproduce("all", "--full", "--seed", "7", "--out", "out")
+    assert result.stdout.count("2 of 2 claims agree; seed 7, the paper's size") == 2
+    first, second = contents(tmp_path / "out/first-paper"), contents(tmp_path / "out/second")
+    record = json.loads(first.pop("study.json"))
+    assert (record["paper"], record["full"], record["seed"]) == ("first-paper", True, 7)
+    assert first.items() < second.items()
+
+
+def test_results_are_replaced_only_by_force(tmp_path):
+    reproduce("second", "--out", "out")
+    before = contents(tmp_path / "out")
+    refused = reproduce("second", "--out", "out", "--seed", "1")
+    assert refused.exit_code == 2 and "--force" in refused.stderr and "drawing" not in refused.stderr
+    assert contents(tmp_path / "out") == before
+    assert reproduce("second", "--out", "out", "--seed", "1", "--force").exit_code == 0
+    assert contents(tmp_path / "out")["points.csv"] != before["points.csv"]
+
+
+@pytest.mark.parametrize(
+    ("args", "message"), [(["secnd"], "did you mean second?"), (["second", "--seed", "-1"], "--seed")]
+)
+def test_bad_input_exits_2_and_writes_nothing(tmp_path, args, message):
+    result = reproduce(*args)
+    assert result.exit_code == 2 and message in result.stderr
+    assert not any(tmp_path.iterdir())
