@@ -39,9 +39,7 @@ def newton_rounds(game: Game) -> Iterator[Round]:
     barrier, shrink = 1.0, 0.1
     for _ in range(_MOST_STEPS):
         yield game.after(prices * capacities)
-        if barrier < _LEAST_BARRIER:
-            return
-        target = barrier * shrink
+        target = max(barrier * shrink, _LEAST_BARRIER)
         path_prices = game.crossing @ prices
         demand_target, link_target = target * budgets / unmet, target * link_scale / prices
         response = 1 / ((path_prices + demand_prices) / rates + demand_prices / unmet)
@@ -63,7 +61,10 @@ def newton_rounds(game: Game) -> Iterator[Round]:
         prices, spare = prices + length * d_prices, spare + length * d_spare
         rates, unmet = rates + length * d_rates, unmet - length * d_rates
         demand_prices = demand_prices + length * d_demand_prices
-        barrier += length * (target - barrier)
+        # Measured, not predicted: where a link is both full and free, the steps fall behind their targets.
+        barrier = float(
+            np.r_[prices * spare / link_scale, demand_prices[capped] * unmet[capped] / budgets[capped]].mean()
+        )
         shrink = min(max((1 - length) ** 2, 0.03), 0.8)
 
 
