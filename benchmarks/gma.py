@@ -14,7 +14,7 @@ import numpy as np
 
 from fairmeter import Network
 from fairmeter.plugins.gma import AllocationGraph, all_pairs
-from fairmeter.topos._barabasi import barabasi_albert
+from fairmeter.topos import barabasi_albert
 
 SWITCHES = 2048
 SPEEDUP = 30

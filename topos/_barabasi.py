@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import networkx as nx
-
 from fairmeter._errors import InputError
 from fairmeter._network import Link, Network
 
@@ -22,7 +20,9 @@ def barabasi_albert(switches: int, attachment: int, seed: int = 0) -> Network:
             f"Barabási-Albert network: the attachment must be at least 1 and less than the {switches} switches, "
             f"not {attachment}"
         )
-    graph = nx.barabasi_albert_graph(switches, attachment, seed)
+    from networkx import barabasi_albert_graph  # slow to import, and most commands do without it
+
+    graph = barabasi_albert_graph(switches, attachment, seed)
     degrees = dict(graph.degree)
     gravity = {(a, b): degrees[a] * degrees[b] for a, b in graph.edges}
     least = min(gravity.values())

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from itertools import permutations
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from fairmeter._arrays import Floats, Ints, offsets_of
 from fairmeter._errors import InputError
-from fairmeter.plugins.gma._formulas import hop_by_hop
 from fairmeter.plugins.gma._graph import AllocationGraph
+from fairmeter.plugins.gma._shortest import from_source
 
 _CELLS = 1 << 21  # bounds the memory of the search trees that are held at once
 
@@ -19,19 +19,36 @@ def all_pairs(graph: AllocationGraph, paths: int = 1) -> Floats:
     """What each switch (row) is allocated towards each other (column), in the order of `network.switches`.
 
     It is the sum over the pair's `paths` shortest paths, and zero on the diagonal. One path is computed along
-    search trees, in constant time a pair. More need a search for each pair, which is far slower.
+    search trees, in constant time a pair. More take a search in Python for each source, which is far slower.
     """
+    if paths < 1:
+        raise InputError(f"all_pairs: paths must be at least 1, not {paths}")
     switches = graph.network.switches
     size = len(switches)
     table = np.zeros((size, size))
-    if paths != 1:
-        for (row, src), (column, dst) in permutations(enumerate(switches), 2):
-            table[row, column] = sum(hop_by_hop(graph.hops(path)) for path in graph.paths(src, dst, paths))
+    if size and paths > 1:
+        for row, each in zip(table, path_allocations(graph, switches, paths), strict=True):
+            row[:] = each.sum(axis=0)
     elif size:
         trees = _Trees(graph)
         for roots in np.array_split(np.arange(size), min(size, -(-size * size // _CELLS))):
             trees.fill(table, roots)
     return table
+
+
+def path_allocations(graph: AllocationGraph, sources: Iterable[str], paths: int) -> Iterator[Floats]:
+    """For each source, the allocation of its first, second, … path (row) to each switch (column), or zero."""
+    trees, size = _Trees(graph), len(graph.network.switches)
+    for source in sources:
+        table, used = np.zeros((paths, size)), [0] * size
+        for level in from_source(graph._successors, graph._ranks[source], paths):
+            rows = []
+            for path in level:
+                rows.append(used[path[-1]])
+                used[path[-1]] += 1
+            nodes = np.array(level, dtype=np.intp).T
+            table[rows, trees.numbers[nodes[-1]]] = trees.along(nodes)
+        yield table
 
 
 def cover(allocations: Floats, alpha: float) -> Floats:
@@ -75,6 +92,17 @@ class _Trees:
         convergents = np.concatenate([matrix.convergents for matrix in matrices])[firsts[tails] + self.columns]
         # An empty row or column only ever divides entries that are zero.
         self.divergents, self.convergents = (np.where(sums > 0, sums, 1.0) for sums in (divergents, convergents))
+
+    def along(self, nodes: Ints) -> Floats:
+        """The allocations of paths of one length, a column of `nodes` each."""
+        share = merged = np.ones(nodes.shape[1])
+        rows, arcs = self.local_rows[nodes[0]], self.arc_between[nodes[1:], nodes[:-1]]
+        for arc in arcs:
+            pair = self.pairs[rows + self.columns[arc]]
+            merged = merged * pair / self.convergents[arc]
+            share = np.minimum(share * pair / self.divergents[arc], merged)
+            rows = self.rows[arc]
+        return np.asarray(share * self.exits[arcs[-1]], dtype=np.float64)
 
     def fill(self, table: Floats, roots: Ints) -> None:
         """Write the rows of `table` for some sources."""

@@ -5,21 +5,17 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import islice, pairwise
-from typing import TYPE_CHECKING
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from fairmeter._errors import InputError
 from fairmeter._network import Host, Network
 from fairmeter._registry import suggest
 from fairmeter.plugins.gma._formulas import Hop
 from fairmeter.plugins.gma._matrices import LOCAL, Interfaces, Matrix, given, proportional
-
-if TYPE_CHECKING:
-    import networkx as nx
+from fairmeter.plugins.gma._shortest import between
 
 
 class AllocationGraph:
@@ -67,22 +63,14 @@ class AllocationGraph:
         return [self._matrix(switch).hop(around[at], around[at + 2]) for at, switch in enumerate(path)]
 
     def paths(self, src: str, dst: str, count: int = 1) -> list[tuple[str, ...]]:
-        """The `count` loop-free paths of the fewest hops, or all that exist. The first is every policy's default."""
+        """The `count` loop-free paths of the fewest hops, or all that exist.
+
+        Ties go to the path whose switches' names sort first, so the first path is every policy's default.
+        """
         self._require([src, dst], "paths")
         if count < 1:
             raise InputError(f"paths: the count must be at least 1, not {count}")
-        parents = breadth_first_order(self._working, self._ranks[src])[1]
-        back = [self._ranks[dst]]
-        while parents[back[-1]] >= 0:
-            back.append(int(parents[back[-1]]))
-        if back[-1] != self._ranks[src]:
-            return []
-        found = [back[::-1]]
-        if count > 1:
-            from networkx import shortest_simple_paths  # slow to import, and one path does without it
-
-            others = (path for path in shortest_simple_paths(self._digraph, back[-1], back[0]) if path != found[0])
-            found += list(islice(others, count - 1))
+        found = between(self._successors, self._ranks[src], self._ranks[dst], count)
         return [tuple(self._names[rank] for rank in path) for path in found]
 
     def _require(self, switches: Sequence[str], where: str) -> None:
@@ -112,10 +100,6 @@ class AllocationGraph:
         return working
 
     @cached_property
-    def _digraph(self) -> nx.DiGraph[int]:
-        from networkx import DiGraph
-
-        graph: nx.DiGraph[int] = DiGraph()
-        graph.add_nodes_from(range(len(self._names)))
-        graph.add_edges_from(np.transpose(self._working.nonzero()).tolist())
-        return graph
+    def _successors(self) -> list[list[int]]:
+        heads, starts = self._working.indices.tolist(), self._working.indptr.tolist()
+        return [heads[start:end] for start, end in pairwise(starts)]
