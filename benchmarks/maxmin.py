@@ -3,7 +3,8 @@
 Usage: python benchmarks/maxmin.py
 
 The public call is timed whole: reading the flows, routing, filling and the feasibility check. The baseline is
-handed its sparse matrix and its arrays ready made. Times are the best of several runs.
+handed its sparse matrix and its arrays ready made. The calls take turns, so that a machine whose speed drifts
+affects them alike, and each figure is the median over the turns.
 """
 
 from __future__ import annotations
@@ -19,9 +20,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter import Flow, Link, Network, Problem, allocate
+from fairmeter.plugins.maxmin._filling import fill
 
 SWITCHES, LINKS, FLOWS = 500, 2_000, 100_000
 SPEED_UP, TIME_GROWTH, MEMORY_GROWTH = 10, 15, 12  # the targets
+TURNS = 7
 
 
 def textbook(incidence: csr_array, capacities: np.ndarray, demands: np.ndarray) -> np.ndarray:
@@ -66,13 +69,10 @@ def workload(count: int, demands: bool, pinned: bool) -> tuple[Network, list[Flo
     return network, flows
 
 
-def seconds(call: Callable[[], object], runs: int) -> float:
-    times = []
-    for _ in range(runs):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
 
 
 def peak_bytes(call: Callable[[], object]) -> int:
@@ -91,13 +91,18 @@ def measure(title: str, demands: bool, pinned: bool) -> None:
     large, small = (partial(allocate, *workload(count, demands, pinned)) for count in (FLOWS, FLOWS // 10))
     allocation = large()
     problem = allocation.problem
-    baseline = partial(textbook, problem.routing.incidence, problem.network.capacities, problem.demands)
+    arrays = problem.routing.incidence, problem.network.capacities, problem.demands
+    baseline, filling = partial(textbook, *arrays), partial(fill, *arrays, problem.weights)
     np.testing.assert_allclose(allocation.rates, baseline(), rtol=1e-9)
-    ours, theirs, peak = seconds(large, 3), seconds(baseline, 3), peak_bytes(large)
-    slower, bigger = ours / seconds(small, 3), peak / peak_bytes(small)
+    turns = [[seconds(call) for call in (small, large, baseline, filling)] for _ in range(TURNS)]
+    tenth, ours, theirs, alone = np.transpose(turns)
+    peak, ratios = peak_bytes(large), theirs / ours
+    faster, slower, bigger = np.median(ratios), np.median(ours / tenth), peak / peak_bytes(small)
     print(
-        f"{title}: {ours:.3f} s and {peak / 2**20:.0f} MiB; the baseline {theirs:.3f} s\n"
-        f"  {theirs / ours:.1f} times faster (target {SPEED_UP}: {verdict(theirs / ours >= SPEED_UP)})\n"
+        f"{title}: {np.median(ours):.3f} s and {peak / 2**20:.0f} MiB; the baseline {np.median(theirs):.3f} s\n"
+        f"  {faster:.1f} times faster, from {ratios.min():.1f} to {ratios.max():.1f} "
+        f"(target {SPEED_UP}: {verdict(faster >= SPEED_UP)}); "
+        f"the filling alone, on the baseline's arrays, {np.median(theirs / alone):.1f} times\n"
         f"  against a tenth of the flows, {slower:.1f} times the time (at most {TIME_GROWTH}: "
         f"{verdict(slower <= TIME_GROWTH)}) and {bigger:.1f} times the memory (at most {MEMORY_GROWTH}: "
         f"{verdict(bigger <= MEMORY_GROWTH)})"

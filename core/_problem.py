@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, repeat
+from operator import attrgetter
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -40,12 +41,13 @@ class Problem:
     @cached_property
     def demands(self) -> Floats:
         """Each flow's demand, infinite where it has none."""
-        return _column([math.inf if flow.demand is None else flow.demand for flow in self.flows])
+        demands = [math.inf if demand is None else demand for demand in map(attrgetter("demand"), self.flows)]
+        return frozen(np.fromiter(demands, np.float64, len(self.flows)))
 
     @cached_property
     def weights(self) -> Floats:
         """Each flow's weight."""
-        return _column([flow.weight for flow in self.flows])
+        return frozen(np.fromiter(map(attrgetter("weight"), self.flows), np.float64, len(self.flows)))
 
     @cached_property
     def _endpoints(self) -> Ints:
@@ -76,23 +78,25 @@ class Problem:
     def routing(self) -> Routing:
         """One path for each flow: its pinned one, or else the fewest hops. A flow with no route has none."""
         hops = Hops(self.network)
-        pins = [flow.path for flow in self.flows if flow.path is not None]
+        pins = [path for path in map(attrgetter("path"), self.flows) if path is not None]
         if not pins:
             lengths, arcs = hops.fewest(*self.terminals)
-            return Routing(self, np.flatnonzero(lengths >= 0), offsets_of(lengths[lengths >= 0]), arcs)
-        is_pinned = np.ones(len(self.flows), dtype=bool)
-        if len(pins) < len(self.flows):
-            is_pinned[:] = [flow.path is not None for flow in self.flows]
-        lengths = np.zeros(len(self.flows), dtype=np.intp)
-        lengths[is_pinned], pinned_arcs = self._follow_pins(hops, np.flatnonzero(is_pinned), pins)
-        lengths[~is_pinned], found_arcs = hops.fewest(*self.terminals[:, ~is_pinned])
-        flow_of_arc = np.repeat(np.arange(len(self.flows)), np.maximum(lengths, 0))
-        arcs = np.empty(len(flow_of_arc), dtype=np.intp)
-        on_pin = is_pinned[flow_of_arc]
-        arcs[on_pin], arcs[~on_pin] = pinned_arcs, found_arcs
+        elif len(pins) == len(self.flows):
+            lengths, arcs = self._follow_pins(hops, np.arange(len(pins)), pins)
+        else:
+            is_pinned = np.array([flow.path is not None for flow in self.flows])
+            lengths = np.zeros(len(self.flows), dtype=np.intp)
+            lengths[is_pinned], pinned_arcs = self._follow_pins(hops, np.flatnonzero(is_pinned), pins)
+            lengths[~is_pinned], found_arcs = hops.fewest(*self.terminals[:, ~is_pinned])
+            on_pin = is_pinned.repeat(np.maximum(lengths, 0))
+            arcs = np.empty(len(on_pin), dtype=np.intp)
+            arcs[on_pin], arcs[~on_pin] = pinned_arcs, found_arcs
         routed = lengths >= 0
-        routed[flow_of_arc[arcs < 0]] = False
-        return Routing(self, np.flatnonzero(routed), offsets_of(lengths[routed]), arcs[routed[flow_of_arc]])
+        if np.any(arcs < 0):
+            flow_of_arc = np.arange(len(self.flows)).repeat(np.maximum(lengths, 0))
+            routed[flow_of_arc[arcs < 0]] = False
+            arcs = arcs[routed[flow_of_arc]]
+        return Routing(self, np.flatnonzero(routed), offsets_of(lengths[routed]), arcs)
 
     def _follow_pins(self, hops: Hops, pinned: Ints, paths: list[tuple[str, ...]]) -> tuple[Ints, Ints]:
         """Each path's length and all their arcs, -1 for a gap. Paths are vetted in bulk; only a bad one is read."""
@@ -123,10 +127,6 @@ class Problem:
             else:
                 continue
             raise InputError(f"flow {flow.name}: path: {fault}")
-
-
-def _column(values: list[float]) -> Floats:
-    return frozen(np.fromiter(values, np.float64, len(values)))
 
 
 @dataclass(frozen=True, eq=False)

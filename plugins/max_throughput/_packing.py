@@ -68,7 +68,7 @@ def _solver(incidence: csr_array) -> highspy.Highs:
     program.row_lower_, program.row_upper_ = np.zeros(links), np.zeros(links)
     matrix = program.a_matrix_
     matrix.start_, matrix.index_, matrix.value_ = by_flow.indptr, by_flow.indices, by_flow.data
-    solver = highspy.Highs()
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("solver", "simplex")
     solver.setOptionValue("presolve", "off")
