@@ -74,7 +74,7 @@ def _long_flows(study: Study) -> None:
             by_length = float(allocate(network, flows, "tokens", budgets="path-length").rates.sum())
             rows.append([k, m, *_totals(Problem(network, flows)), by_length])
     study.table("long-flows", ["links", "long_flows", *_POLICIES, "tokens_by_path_length"], rows)
-    k, m, fair, game, most, by_length = rows[-1]
+    fair, game, most, by_length = rows[-1][2:]  # of the last k and m
     subject, expected = f"{m} long flows on {k} links (section 3)", (k + math.sqrt(k) - 1) / math.sqrt(k)
     agrees = np.allclose([fair, most], [expected, k], rtol=_ROUNDING)
     study.claim(f"{subject}: max-min and largest totals", _listed([expected, k]), _listed([fair, most]), agrees)

@@ -55,12 +55,14 @@ class Matrix:
     @cached_property
     def divergents(self) -> Floats:
         """The sum of each row."""
-        return frozen(self.pairs.sum(axis=1))
+        sums: Floats = self.pairs.sum(axis=1)
+        return frozen(sums)
 
     @cached_property
     def convergents(self) -> Floats:
         """The sum of each column."""
-        return frozen(self.pairs.sum(axis=0))
+        sums: Floats = self.pairs.sum(axis=0)
+        return frozen(sums)
 
     def hop(self, before: str | None, after: str | None) -> Hop:
         """The numbers for a path that comes from one interface and leaves by another."""

@@ -84,7 +84,8 @@ class Tokens(IterativeAllocator):
         if self.budgets == "weight":
             return weights
         limited = np.isfinite(routing.problem.network.capacities).astype(np.float64)
-        return weights * np.maximum(routing.incidence @ limited, 1.0)
+        crossed: Floats = routing.incidence @ limited
+        return weights * np.maximum(crossed, 1.0)
 
     def _allocation(
         self, routing: Routing, budgets: Floats, game: Game, played: Round, progress: Progress, method: str
