@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from fairmeter._allocation import Allocation, Evidence, FlowRate, PathRate
     from fairmeter._allocator import Allocator, IterativeAllocator, Observation
     from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError
+    from fairmeter._event import Event
     from fairmeter._flow import Flow
     from fairmeter._network import Host, Link, Network
     from fairmeter._problem import Problem, Routing
@@ -21,6 +22,7 @@ _HOMES = {
     "_allocation": "Allocation Evidence FlowRate PathRate",
     "_allocator": "Allocator IterativeAllocator Observation",
     "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError",
+    "_event": "Event",
     "_flow": "Flow",
     "_network": "Host Link Network",
     "_problem": "Problem Routing",
@@ -34,6 +36,7 @@ __all__ = [
     "Allocation",
     "AllocationError",
     "Allocator",
+    "Event",
     "Evidence",
     "FairmeterError",
     "Flow",

@@ -39,7 +39,13 @@ class PathResult(_Record):
 
 
 class FlowResult(_Record):
-    """One flow over the steady window. `series` is what its receiver got: (end of interval, rate)."""
+    """One flow over a steady `window`: in a result, the last one in which it was sending.
+
+    `expected_mbps` is what should arrive: the allocation, or the sender's offer if that was set lower.
+    `series` is what its receiver got over the whole run, and `allocated_series` the mean allocation in the
+    same intervals, each as (end of interval, rate). `lost_packets` counts, over the whole run, the UDP
+    datagrams that its receivers found missing, those dropped by its meters included.
+    """
 
     name: str
     src: str
@@ -54,14 +60,19 @@ class FlowResult(_Record):
     paths: tuple[PathResult, ...] = ()
     reason: str = ""
     problem: str | None = None
+    expected_mbps: float | None = None
+    window: tuple[float, float] | None = None
+    lost_packets: int | None = None
     series: tuple[tuple[float, float], ...] = ()
+    allocated_series: tuple[tuple[float, float | None], ...] = ()
 
     @property
     def error(self) -> float | None:
-        """Measured over allocated, less one. None if either is unknown or nothing was allocated."""
-        if not self.allocated_mbps or self.measured_mbps is None:
+        """Measured over expected, less one. None if either is unknown or nothing was expected."""
+        expected = self.allocated_mbps if self.expected_mbps is None else self.expected_mbps
+        if not expected or self.measured_mbps is None:
             return None
-        return self.measured_mbps / self.allocated_mbps - 1
+        return self.measured_mbps / expected - 1
 
 
 class LinkResult(_Record):
@@ -75,10 +86,41 @@ class LinkResult(_Record):
     dropped_packets: int | None
 
 
+class PhaseResult(_Record):
+    """The time from one event to the next, with the flows that were sending and their figures in its `window`."""
+
+    start: float
+    end: float
+    window: tuple[float, float]
+    policy: str
+    flows: tuple[FlowResult, ...]
+
+    def __getitem__(self, name: str) -> FlowResult:
+        return {flow.name: flow for flow in self.flows}[name]
+
+
+class EventResult(_Record):
+    """An event, at the time when it really happened, and what followed. Durations are seconds from then.
+
+    `installed_after`: until the switches confirmed the new rules. `settled_after`: until every receiver stayed
+    within 5% of its rate in the next steady window; None if they did not, or the phase was too short to tell.
+    `outage`: for a link failure, the longest that a receiver went without its traffic, by what it missed.
+    """
+
+    at: float
+    kind: str
+    text: str
+    installed_after: float | None = None
+    settled_after: float | None = None
+    outage: float | None = None
+
+
 class Result(_Record):
     """One run. If it is not `valid`, the emulator and not the policy shaped its figures; `problems` says how.
 
-    `notes` are what else a reader should know. `window` is the steady window that the figures cover.
+    `notes` are what else a reader should know. `window` is the last steady window, which `links` covers.
+    A run with events has `phases`. `scale` is the factor by which all rates, those in `scenario` included,
+    differ from the user's. A `partial` run was interrupted. Without `traffic` only allocations were computed.
     """
 
     format: Literal[1] = 1
@@ -95,6 +137,11 @@ class Result(_Record):
     details: dict[str, Any] = Field(default_factory=dict)
     flows: tuple[FlowResult, ...]
     links: tuple[LinkResult, ...] = ()
+    phases: tuple[PhaseResult, ...] = ()
+    events: tuple[EventResult, ...] = ()
+    scale: float = 1.0
+    partial: bool = False
+    traffic: bool = True
 
     def __getitem__(self, name: str) -> FlowResult:
         return {flow.name: flow for flow in self.flows}[name]

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from fairmeter._allocation import Allocation
+from fairmeter._event import Event
 from fairmeter._flow import Flow
 from fairmeter._network import Host, Link, Network
 from fairmeter._problem import Problem
 from fairmeter._solve import allocate
+from fairmeter._timeline import moments
 
 
 @dataclass(frozen=True)
 class Scenario:
     """A network, its flows and a policy. `options` holds each policy's options under its name.
 
-    `name` says where the scenario came from, and `warnings` what was assumed in reading it.
+    `events` happen in the course of a run. `name` says where the scenario came from, and `warnings` what was assumed in reading it.
     """
 
     network: Network
@@ -27,9 +29,29 @@ class Scenario:
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, hash=False)
     name: str = field(default="scenario", compare=False)
     warnings: tuple[str, ...] = field(default=(), compare=False)
+    events: tuple[Event, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "flows", tuple(self.flows))
+        object.__setattr__(self, "events", tuple(self.events))
+
+    def at(self, seconds: float) -> Scenario:
+        """The network, the flows that are sending and the policy at a time, as a scenario without events."""
+        standing = [moment for at, moment in moments(self) if at <= max(seconds, 0)][-1].standing
+        return replace(standing, flows=tuple(replace(flow, start=0.0, stop=None) for flow in standing.flows))
+
+    def scaled(self, factor: float) -> Scenario:
+        """This scenario with every capacity, demand and offer multiplied by `factor`."""
+
+        def times(rate: float | None) -> float | None:
+            return rate and rate * factor
+
+        return replace(
+            self,
+            network=self.network.scaled(factor),
+            flows=tuple(replace(flow, demand=times(flow.demand), offer=times(flow.offer)) for flow in self.flows),
+            events=tuple(replace(e, capacity=times(e.capacity), demand=times(e.demand)) for e in self.events),
+        )
 
     def allocate(self, policy: str | None = None) -> Allocation:
         """The allocation for all the flows at once, under `policy` or else the scenario's own."""
@@ -53,6 +75,8 @@ class Scenario:
             "policy": self.policy,
             "options": {policy: deepcopy(dict(options)) for policy, options in self.options.items()},
         }
+        if self.events:
+            document["events"] = [event.to_dict() for event in self.events]
         if len(Problem(network, self.flows).routing) < len(self.flows):
             document["allow_unrouted"] = True
         return document

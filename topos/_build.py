@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from fairmeter._errors import InputError
+from fairmeter._event import Event
 from fairmeter._flow import Flow
 from fairmeter._network import Host, Network
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class, make_allocator, policies, suggest
 from fairmeter._scenario import Scenario
+from fairmeter._timeline import Moment
 from fairmeter.topos._document import Document
 from fairmeter.topos._flows import generated_flows, listed_flows
 from fairmeter.topos._schema import ScenarioEntry, TopologyEntry, validate
@@ -25,7 +28,18 @@ def build(document: Document, name: str) -> Scenario:
     network = _network(document, entry.topology, topology, warnings)
     flows = _flows(document, entry, topology, network, warnings)
     _check_policies(document, entry, warnings)
-    return Scenario(network, tuple(flows), entry.policy, entry.options, name, tuple(warnings))
+    scenario = Scenario(network, tuple(flows), entry.policy, entry.options, name, tuple(warnings))
+    return replace(scenario, events=tuple(_events(document, entry, scenario)))
+
+
+def _events(document: Document, entry: ScenarioEntry, scenario: Scenario) -> Iterator[Event]:
+    for number, stated in enumerate(entry.events):
+        try:
+            event = Event(**dict(stated))
+            Moment(scenario).after(event)
+        except InputError as error:
+            raise document.error(("events", number), error) from None
+        yield event
 
 
 def _topology(document: Document, entry: TopologyEntry) -> Topology:

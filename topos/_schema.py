@@ -13,6 +13,7 @@ from pydantic import (
     Field,
     Tag,
     ValidationError,
+    model_validator,
 )
 
 from fairmeter._registry import suggest
@@ -75,6 +76,41 @@ class FlowEntry(_Entry):
     offer: Rate | None = None
 
 
+class EventEntry(_Entry):
+    at: Time
+    link_down: tuple[Name, Name] | None = None
+    link_up: tuple[Name, Name] | None = None
+    link: tuple[Name, Name] | None = None
+    capacity: Capacity | None = None
+    flow: Name | None = None
+    demand: Rate | None = None
+    policy: Name | None = None
+    start: Name | None = None
+    stop: Name | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out(cls, given: Any) -> Any:
+        """Take `capacity: [s1, s2, 5]` and `demand: {video: 2}`, and the same as a link's or a flow's mapping."""
+        if not isinstance(given, dict):
+            return given
+        match given.get("capacity"), given.get("demand"):
+            case (
+                (
+                    [src, dst, rate]
+                    | {"from": src, "to": dst, "capacity": rate}
+                    | {"link": [src, dst], "capacity": rate}
+                ),
+                _,
+            ):
+                return {**given, "link": [src, dst], "capacity": rate}
+            case _, ([flow, rate] | {"flow": flow, "demand": rate}):
+                return {**given, "flow": flow, "demand": rate}
+            case _, dict(demands) if len(demands) == 1:
+                return {**given, "flow": next(iter(demands)), "demand": next(iter(demands.values()))}
+        return given
+
+
 Flows = Annotated[
     Annotated[list[FlowEntry], Tag("listed")] | Annotated[str, Tag("generated")],
     Discriminator(lambda value: "generated" if isinstance(value, str) else "listed"),
@@ -86,6 +122,7 @@ class ScenarioEntry(_Entry):
     flows: Flows | None = None
     policy: Name = "maxmin"
     options: dict[Name, dict[str, Any]] = {}
+    events: list[EventEntry] = []
     allow_unrouted: bool = False
 
 
@@ -104,8 +141,6 @@ def validate(document: Document) -> ScenarioEntry:
     """Check a document's keys, types and units."""
     if not isinstance(document.data, dict):
         raise document.error((), "a scenario must be a mapping with the keys topology and flows")
-    if "events" in document.data:
-        raise document.error(("events",), "timed events are not supported")
     try:
         return ScenarioEntry.model_validate(document.data)
     except ValidationError as error:

@@ -1,0 +1,78 @@
+"""Something that happens to a network or its flows in the course of a run."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from fairmeter._errors import InputError
+
+_KINDS = ("link_down", "link_up", "capacity", "demand", "policy", "start", "stop")
+
+
+@dataclass(frozen=True)
+class Event:
+    """One change, `at` seconds after the start of traffic. The fields are those of a scenario file:
+
+    - `link_down` or `link_up`: two switches. All links between them are affected.
+    - `link` and `capacity`: two switches, or a host and its switch, and their new capacity in Mbit/s.
+    - `flow` and `demand`: a flow's name and its new demand. With no `demand`, it takes all that it can get.
+    - `policy`: the new policy. `start` or `stop`: a flow's name.
+
+    >>> str(Event(5, link_down=("s1", "s2")))
+    'link s1 - s2 goes down'
+    """
+
+    at: float
+    link_down: tuple[str, str] | None = None
+    link_up: tuple[str, str] | None = None
+    link: tuple[str, str] | None = None
+    capacity: float | None = None
+    flow: str | None = None
+    demand: float | None = None
+    policy: str | None = None
+    start: str | None = None
+    stop: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("link_down", "link_up", "link"):
+            if (ends := getattr(self, name)) is not None:
+                if isinstance(ends, str) or len(ends) != 2:
+                    raise InputError(f"{name} must name the two ends of a link")
+                object.__setattr__(self, name, tuple(ends))
+        if (self.link is None) != (self.capacity is None):
+            raise InputError("link and capacity go together")
+        if self.demand is not None and self.flow is None:
+            raise InputError("demand needs a flow")
+        if len(self._kinds) != 1:
+            raise InputError(f"an event does exactly one of: {', '.join(_KINDS)}")
+        if not 0 <= self.at < math.inf:
+            raise InputError(f"at must be finite and not negative, not {self.at}")
+
+    @property
+    def _kinds(self) -> list[str]:
+        return [kind for kind in _KINDS if getattr(self, "flow" if kind == "demand" else kind) is not None]
+
+    @property
+    def kind(self) -> str:
+        """`link_down`, `link_up`, `capacity`, `demand`, `policy`, `start` or `stop`."""
+        return self._kinds[0]
+
+    @property
+    def ends(self) -> tuple[str, str] | None:
+        """The ends of the link that it is about, if it is about one."""
+        return self.link_down or self.link_up or self.link
+
+    def to_dict(self) -> dict[str, Any]:
+        """The event as a scenario file holds it."""
+        stated = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {key: list(v) if isinstance(v, tuple) else v for key, v in stated.items() if v is not None}
+
+    def __str__(self) -> str:
+        if self.ends:
+            change = f"gets {self.capacity:g} Mbit/s" if self.link else "goes down" if self.link_down else "comes up"
+            return f"link {' - '.join(self.ends)} {change}"
+        if self.flow is not None:
+            return f"{self.flow} wants {'all it can get' if self.demand is None else f'{self.demand:g} Mbit/s'}"
+        return f"the policy becomes {self.policy}" if self.policy else f"{self.start or self.stop} {self.kind}s"
