@@ -16,15 +16,15 @@ from fairmeter._timeline import Moment
 from fairmeter.topos._document import Document
 from fairmeter.topos._flows import generated_flows, listed_flows
 from fairmeter.topos._schema import ScenarioEntry, TopologyEntry, validate
-from fairmeter.topos._topohub import named_topology
+from fairmeter.topos._sources import resolve_source
 from fairmeter.topos._topology import DEFAULT_CAPACITY, Edge, Topology
 
 
-def build(document: Document, name: str) -> Scenario:
-    """Check a document from end to end, and note what had to be assumed."""
+def build(document: Document, name: str, topology: Topology | None = None) -> Scenario:
+    """Check a document from end to end, and note what had to be assumed. `topology` is its source, if already read."""
     entry = validate(document)
-    warnings: list[str] = []
-    topology = _topology(document, entry.topology)
+    topology = topology or _topology(document, entry.topology)
+    warnings = list(topology.warnings)
     network = _network(document, entry.topology, topology, warnings)
     flows = _flows(document, entry, topology, network, warnings)
     _check_policies(document, entry, warnings)
@@ -53,7 +53,7 @@ def _topology(document: Document, entry: TopologyEntry) -> Topology:
     if entry.links:
         raise document.error(("topology", "links"), "give either links or a source, not both")
     try:
-        return named_topology(entry.source)
+        return resolve_source(entry.source, document.folder)
     except InputError as error:
         raise document.error(("topology", "source"), error) from None
 

@@ -6,6 +6,7 @@ import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -25,6 +26,11 @@ class Document:
     data: Any
     name: str = ""
     text: str = ""
+
+    @property
+    def folder(self) -> Path:
+        """The folder from which the paths in this document lead."""
+        return Path(self.name).parent
 
     def error(self, place: Place, cause: object) -> InputError:
         """An error such as `x.yaml:7: flows[2].demand: cause`."""

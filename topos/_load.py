@@ -7,12 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fairmeter._errors import InputError
 from fairmeter._scenario import Scenario
 from fairmeter.topos._build import build
 from fairmeter.topos._document import Document, parse_json, parse_yaml
+from fairmeter.topos._sources import resolve_source
 from fairmeter.topos._text import read_text
-from fairmeter.topos._topohub import named_topology
 
 _PARSERS = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_json, "": parse_yaml}
 
@@ -25,14 +24,9 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     """
     name = os.fspath(source)
     path = Path(name)
-    if not os.path.exists(name):
-        if name.lower().startswith("sndlib/"):
-            named_topology(name)  # so that an unknown name is not blamed on a field of a file
-            return build(Document({"topology": {"source": name}}), name)
-        raise InputError(f"{name}: no such file; give a scenario file or a name such as sndlib/abilene")
-    if path.suffix.lower() not in _PARSERS:
-        raise InputError(f"{name}: unknown file type; a scenario file ends in .yaml, .yml or .json")
-    return build(_PARSERS[path.suffix.lower()](read_text(path), name), name)
+    if path.suffix.lower() in _PARSERS and os.path.exists(name):
+        return build(_PARSERS[path.suffix.lower()](read_text(path), name), name)
+    return build(Document({"topology": {}}, name), name, resolve_source(name, Path()))
 
 
 def scenario_from_dict(document: Mapping[str, Any], name: str = "scenario") -> Scenario:

@@ -10,6 +10,11 @@ from fairmeter._registry import suggest
 from fairmeter.topos._topology import Edge, Topology
 
 
+def is_named(source: str) -> bool:
+    """Whether `source` has the form of a name in topohub."""
+    return source.lower().startswith("sndlib/")
+
+
 def named_topology(name: str) -> Topology:
     """The topology called `sndlib/NAME`. It has positions and demands, but no capacities."""
     entries = (files(topohub) / "data" / "sndlib").iterdir()

@@ -24,13 +24,14 @@ class Edge:
 
 @dataclass(frozen=True)
 class Topology:
-    """What an importer returns. `demands` are (source, destination, Mbit/s)."""
+    """What an importer returns. `demands` are (source, destination, Mbit/s), and `warnings` say what it assumed."""
 
     edges: tuple[Edge, ...] = ()
     switches: tuple[str, ...] = ()
     hosts: tuple[Host, ...] = ()
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     demands: tuple[tuple[str, str, float], ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def network(self, capacity: float) -> Network:
         """The network in which links of unknown capacity have `capacity`."""

@@ -1,0 +1,16 @@
+"""The most that input may ask for. Each is far above real use, and is checked before the work it would cause."""
+
+from fairmeter._errors import InputError
+
+MAX_BYTES = 64 * 2**20
+MAX_DEPTH = 64
+MAX_VALUES = 5_000_000
+MAX_NODES = 100_000
+MAX_LINKS = 500_000
+MAX_FLOWS = 1_000_000
+
+
+def check_count(count: int, limit: int, what: str) -> None:
+    """Refuse more than `limit` of `what`, a plural such as "flows"."""
+    if count > limit:
+        raise InputError(f"{count:,} {what} are more than the limit of {limit:,}")
