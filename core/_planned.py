@@ -1,0 +1,74 @@
+"""A result from the allocation alone, for comparisons that send no traffic."""
+
+from __future__ import annotations
+
+import platform
+from contextlib import suppress
+from datetime import datetime, timezone
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+from fairmeter._result import FlowResult, LinkResult, PathResult, Result
+from fairmeter._scenario import Scenario
+
+_TIMELESS = "events, starts and stops need traffic; this is the allocation for all flows at once, before any event"
+
+
+def planned_result(scenario: Scenario) -> Result:
+    """What `fairmeter allocate` computes, as a result with `traffic=False`: no headroom, and nothing measured."""
+    allocation = scenario.allocate()
+    document = allocation.to_dict()
+    timed = bool(scenario.events) or any(flow.start or flow.stop is not None for flow in scenario.flows)
+    flows = [
+        FlowResult(
+            name=flow.name,
+            src=flow.src,
+            dst=flow.dst,
+            protocol=flow.protocol,
+            allocated_mbps=share["rate_mbps"],
+            offered_mbps=None,
+            measured_mbps=None,
+            goodput_mbps=None,
+            paths=tuple(
+                PathResult(nodes=path["nodes"], allocated_mbps=path["rate_mbps"], measured_mbps=None)
+                for path in share["paths"]
+            ),
+            reason=allocation.explain(flow.name),
+        )
+        for flow, share in zip(scenario.flows, document["flows"], strict=True)
+    ]
+    links = [
+        LinkResult(
+            src=link["from"],
+            dst=link["to"],
+            capacity_mbps=link["capacity_mbps"],
+            allocated_mbps=link["load_mbps"],
+            measured_mbps=None,
+            dropped_packets=None,
+        )
+        for link in document["links"]
+    ]
+    return Result(
+        name=scenario.name,
+        policy=scenario.policy,
+        valid=True,
+        problems=(),
+        notes=(*scenario.warnings, *allocation.warnings, *[_TIMELESS] * timed),
+        headroom=0.0,
+        window=None,
+        settings={},
+        environment=_environment(),
+        scenario=scenario.to_dict(),
+        details=document["details"],
+        flows=tuple(flows),
+        links=tuple(links),
+        traffic=False,
+    )
+
+
+def _environment() -> dict[str, Any]:
+    versions = {"python": platform.python_version()}
+    for package in ("fairmeter", "numpy", "scipy", "networkx", "highspy"):
+        with suppress(PackageNotFoundError):
+            versions[package] = version(package)
+    return {"started": datetime.now(timezone.utc).isoformat(timespec="seconds"), "versions": versions}

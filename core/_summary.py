@@ -1,0 +1,101 @@
+"""A result in five figures."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from statistics import median
+from typing import Literal
+
+from fairmeter._result import FlowResult, LinkResult, Result
+
+
+@dataclass(frozen=True)
+class Summary:
+    """How much a policy delivers, how evenly and how exactly. A figure that is unknown is None.
+
+    `basis` says where every figure comes from. It covers `flows` flows, those that were sending in the last
+    steady window. If any is `unmeasured`, no figure about flows is given: the missing one may be the worst.
+    The worst-off flow and Jain's index go by plain rates, whatever the weights and demands. `busiest_load` is a
+    share of the link's capacity, and the errors are absolute shares of what should have arrived.
+    """
+
+    basis: Literal["measured", "allocated"]
+    flows: int
+    unmeasured: tuple[str, ...] = ()
+    total_mbps: float | None = None
+    worst_flow: str | None = None
+    worst_mbps: float | None = None
+    jain: float | None = None
+    busiest_link: str | None = None
+    busiest_load: float | None = None
+    median_error: float | None = None
+    worst_error: float | None = None
+
+
+def summarize(result: Result) -> Summary:
+    """The summary of what was measured or, for a result without traffic, of what was allocated."""
+    flows = final_flows(result)
+    rates = {flow.name: rate for flow in flows if (rate := rate_of(result, flow)) is not None}
+    unmeasured = tuple(flow.name for flow in flows if result.traffic and flow.name not in rates)
+    summary = Summary("measured" if result.traffic else "allocated", len(flows), unmeasured)
+    names = link_names(result.links)
+    usable = {name: link for name, link in zip(names, result.links, strict=True) if link.capacity_mbps}
+    loads = {name: load for name, link in usable.items() if (load := load_of(result, link)) is not None}
+    if loads and len(loads) == len(usable):
+        busiest = max(loads, key=loads.__getitem__)
+        summary = replace(summary, busiest_link=busiest, busiest_load=loads[busiest])
+    if not rates or len(rates) < len(flows):
+        return summary
+    worst = min(rates, key=rates.__getitem__)
+    errors = [abs(error) for flow in flows if (error := enforcement_error(flow)) is not None]
+    return replace(
+        summary,
+        total_mbps=math.fsum(rates.values()),
+        worst_flow=worst,
+        worst_mbps=rates[worst],
+        jain=jain_index(list(rates.values())),
+        median_error=median(errors) if errors else None,
+        worst_error=max(errors, default=None),
+    )
+
+
+def final_flows(result: Result) -> tuple[FlowResult, ...]:
+    """The flows of the last phase that had any. Rates from different phases must not be added up."""
+    return next((phase.flows for phase in reversed(result.phases) if phase.flows), result.flows)
+
+
+def rate_of(result: Result, part: FlowResult | LinkResult) -> float | None:
+    """The measured rate if there was traffic, and the allocated one only if there was none."""
+    return part.measured_mbps if result.traffic else part.allocated_mbps
+
+
+def load_of(result: Result, link: LinkResult) -> float | None:
+    """A link's rate as a share of its capacity. None if it is down, or the rate is unknown."""
+    rate = rate_of(result, link)
+    return None if rate is None or not link.capacity_mbps else rate / link.capacity_mbps
+
+
+def enforcement_error(flow: FlowResult) -> float | None:
+    """A flow's `error`, except that traffic which gets through an allocation of nothing counts as 100%."""
+    return 1.0 if flow.allocated_mbps == 0 and flow.measured_mbps else flow.error
+
+
+def link_names(links: Iterable[LinkResult]) -> list[str]:
+    """Each link as `a → b`, then `a → b #2` for a parallel one."""
+    seen: Counter[str] = Counter()
+    names = []
+    for link in links:
+        seen[name := f"{link.src} → {link.dst}"] += 1
+        names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return names
+
+
+def jain_index(rates: Sequence[float]) -> float | None:
+    """(Σx)² / (n Σx²): 1 if all rates are equal, 1/n if one flow has everything, None if all are zero."""
+    if not (highest := max(rates, default=0)):
+        return None
+    shares = [rate / highest for rate in rates]
+    return math.fsum(shares) ** 2 / (len(shares) * math.fsum(share * share for share in shares))
