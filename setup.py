@@ -19,5 +19,5 @@ setup(
         *FOLDERS,
         *(f"{name}.{sub}" for name, folder in FOLDERS.items() for sub in find_packages(folder)),
     ],
-    package_data={"fairmeter": ["py.typed"]},
+    package_data={"fairmeter": ["py.typed"], "fairmeter.report": ["page.*"]},
 )
