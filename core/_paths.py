@@ -11,9 +11,21 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from fairmeter._arrays import Ints, offsets_of
+from fairmeter._flow import Flow
 from fairmeter._network import Network
 
 _TREE_CELLS = 1 << 22  # bounds the memory of the search trees that are held at once
+
+
+def path_fault(network: Network, flow: Flow, path: Sequence[str]) -> str | None:
+    """Why a list of switches cannot be a flow's path, whichever links are up. None if it can."""
+    ends = network.switch_of(flow.src), network.switch_of(flow.dst)
+    for node in path:
+        if node not in network.index or network.switch_of(node) != node:
+            return f"{node} is not a switch"
+    if not path or (path[0], path[-1]) != ends:
+        return f"it must lead from {ends[0]} to {ends[1]}"
+    return "it visits a switch twice" if len(set(path)) < len(path) else None
 
 
 class Hops:

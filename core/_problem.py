@@ -17,7 +17,7 @@ from fairmeter._arrays import Floats, Ints, frozen, offsets_of
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
 from fairmeter._network import Network
-from fairmeter._paths import Hops
+from fairmeter._paths import Hops, path_fault
 
 
 @dataclass(frozen=True)
@@ -115,18 +115,9 @@ class Problem:
         return hops.through(nodes, offsets)
 
     def _refuse_bad_pin(self, pinned: Ints) -> None:
-        switches = set(self.network.switches)
         for flow in map(self.flows.__getitem__, pinned):
-            path, ends = flow.path or (), (self.network.switch_of(flow.src), self.network.switch_of(flow.dst))
-            if not switches.issuperset(path):
-                fault = f"{next(node for node in path if node not in switches)} is not a switch"
-            elif not path or (path[0], path[-1]) != ends:
-                fault = f"it must lead from {ends[0]} to {ends[1]}"
-            elif len(set(path)) < len(path):
-                fault = "it visits a switch twice"
-            else:
-                continue
-            raise InputError(f"flow {flow.name}: path: {fault}")
+            if fault := path_fault(self.network, flow, flow.path or ()):
+                raise InputError(f"flow {flow.name}: path: {fault}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ _WINDOW = 64  # the fewest links that a round looks at
 def fill(incidence: csr_array, capacities: Floats, demands: Floats, weights: Floats) -> tuple[Floats, Ints]:
     """The weighted max-min fair rates, and each flow's bottleneck: a link's number, or `DEMAND`.
 
-    `incidence` stores an entry for each flow (row) and link (column) that it crosses. Capacities and
-    demands may be infinite; weights are above zero.
+    `incidence` stores an entry for each flow (row) and link (column) that it crosses: the part of the
+    flow's rate that the link carries. Capacities and demands may be infinite; weights are above zero.
 
     A link's fair share is its spare capacity over the weight of its unsettled flows, and never falls as
     flows settle. So a round can settle every flow whose demand is within its shares, and all the flows of
@@ -34,26 +34,28 @@ def fill(incidence: csr_array, capacities: Floats, demands: Floats, weights: Flo
 
 
 class _Rows:
-    """A sparse pattern, from which some rows can be read at a cost that does not depend on the others."""
+    """A sparse matrix, from which some rows can be read at a cost that does not depend on the others."""
 
-    def __init__(self, starts: Ints, columns: Ints) -> None:
-        self._ends, self._sizes, self._columns = starts[1:], np.diff(starts), columns
+    def __init__(self, matrix: csr_array) -> None:
+        starts = np.asarray(matrix.indptr, np.intp)
+        self._ends, self._sizes = starts[1:], np.diff(starts)
+        self.columns: Ints = np.asarray(matrix.indices, np.intp)
+        self.entries: Floats = matrix.data
 
     def read(self, rows: Ints) -> tuple[Ints, Ints]:
-        """The size of each of these rows, which are at least one, and all their columns."""
+        """The size of each of these rows, which are at least one, and their places in `columns` and `entries`."""
         sizes = self._sizes[rows]
         places = (self._ends[rows] - sizes.cumsum()).repeat(sizes)
         places += np.arange(len(places))
-        return sizes, self._columns[places]
+        return sizes, places
 
 
 class _Filling:
-    """The state between rounds. A link's `weight` is that of its unsettled flows."""
+    """The state between rounds. A link's `weight` is that of its unsettled flows, each times its part there."""
 
     def __init__(self, incidence: csr_array, capacities: Floats, demands: Floats, weights: Floats) -> None:
-        by_link = incidence.tocsc()
-        self._links_of = _Rows(np.asarray(incidence.indptr, np.intp), np.asarray(incidence.indices, np.intp))
-        self._flows_of = _Rows(np.asarray(by_link.indptr, np.intp), np.asarray(by_link.indices, np.intp))
+        by_link = incidence.tocsc().T
+        self._links_of, self._flows_of = _Rows(incidence), _Rows(by_link)
         self.rates = np.array(demands, dtype=np.float64)
         self.bottlenecks = np.full(len(demands), DEMAND, dtype=np.intp)
         self._weights = weights
@@ -62,7 +64,7 @@ class _Filling:
         self._wanted = self.rates / weights
         self._spare = np.array(capacities, dtype=np.float64)
         self._share = np.zeros(len(capacities))
-        self._weight = np.where(np.isfinite(capacities), by_link.T @ weights, 0.0)
+        self._weight = np.where(np.isfinite(capacities), by_link @ weights, 0.0)
         self._stale_below = self._weight * _CANCELLED
         self._busy = np.flatnonzero(self._weight)
 
@@ -71,8 +73,10 @@ class _Filling:
         busy = self._busy
         # Subtracting a heavy flow's weight from a running total loses the light ones.
         if len(stale := busy[self._weight[busy] < self._stale_below[busy]]):
-            sizes, flows = self._flows_of.read(stale)
-            self._weight[stale] = np.add.reduceat(self._weights[flows] * self._unsettled[flows], sizes.cumsum() - sizes)
+            sizes, places = self._flows_of.read(stale)
+            flows, parts = self._flows_of.columns[places], self._flows_of.entries[places]
+            weights = self._weights[flows] * self._unsettled[flows] * parts
+            self._weight[stale] = np.add.reduceat(weights, sizes.cumsum() - sizes)
             self._stale_below[stale] = self._weight[stale] * _CANCELLED
             busy = self._busy = busy[self._weight[busy] > 0]
         # Likewise, rounding in the spare capacity must not push a share below what it has already reached.
@@ -81,7 +85,8 @@ class _Filling:
 
     def settle(self, window: Ints) -> float:
         """Settle what can be settled on the lowest links. Returns what part of their flows that was."""
-        sizes, flows = self._flows_of.read(window)
+        sizes, places = self._flows_of.read(window)
+        flows = self._flows_of.columns[places]
         waiting = self._unsettled[flows].nonzero()[0]
         flows, links = flows[waiting], window.repeat(sizes)[waiting]
         shares, wanted = self._share[links], self._wanted[flows]
@@ -103,8 +108,9 @@ class _Filling:
         self.bottlenecks[done[content]] = DEMAND
         self._unsettled[done] = False
 
-        sizes, crossed = self._links_of.read(done)
-        self._spare -= np.bincount(crossed, rates.repeat(sizes), len(self._spare))
-        self._weight -= np.bincount(crossed, weights.repeat(sizes), len(self._spare))
+        sizes, places = self._links_of.read(done)
+        crossed, parts = self._links_of.columns[places], self._links_of.entries[places]
+        self._spare -= np.bincount(crossed, rates.repeat(sizes) * parts, len(self._spare))
+        self._weight -= np.bincount(crossed, weights.repeat(sizes) * parts, len(self._spare))
         self._busy = self._busy[~tight[self._busy]]
         return len(settling) / len(flows)
