@@ -8,9 +8,8 @@ from scipy.sparse import csr_array
 
 from fairmeter._arrays import Floats
 from fairmeter._errors import AllocationError
+from fairmeter.plugins._highs import TOLERANCE, ZOOM, failure, simplex
 
-_TOLERANCE = 1e-9  # HiGHS's, which is absolute
-_ZOOM = 2.0**16  # between passes; a power of two, so that scaling rounds nothing
 _FINEST = 2.0**-8  # the last pass's unit, as a share of the smallest capacity or demand
 _ROUNDING = 1e-13  # relative; a gap this small is no gap
 
@@ -40,16 +39,15 @@ def pack(incidence: csr_array, capacities: Floats, demands: Floats) -> tuple[Flo
             solver.changeColsBounds(len(flows), flows, -rates / unit, unmet / unit)
             for link, room in zip(links.tolist(), (spare / unit).tolist(), strict=True):
                 solver.changeRowBounds(link, -math.inf, room)
-        solver.run()
-        if (status := solver.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-            raise AllocationError(f"max-throughput: HiGHS found no optimum: {solver.modelStatusToString(status)}")
+        if fault := failure(solver):
+            raise AllocationError(f"max-throughput: {fault}")
         solution = solver.getSolution()
         corrected = rates + unit * np.array(solution.col_value)
         rates = np.where(corrected > _ROUNDING * rates, np.minimum(corrected, demands), 0.0)
         if unit <= _FINEST * sizes.min():
             prices = -np.array(solution.row_dual)
-            return rates, np.where(prices > _TOLERANCE, prices, 0.0)
-        unit /= _ZOOM
+            return rates, np.where(prices > TOLERANCE, prices, 0.0)
+        unit /= ZOOM
 
 
 def _gap(limits: Floats, used: Floats) -> Floats:
@@ -58,7 +56,7 @@ def _gap(limits: Floats, used: Floats) -> Floats:
 
 
 def _solver(incidence: csr_array) -> highspy.Highs:
-    """The program without its bounds, for the serial simplex method, which always takes the same steps."""
+    """The program without its bounds."""
     flows, links = incidence.shape
     by_flow = incidence.sorted_indices()
     program = highspy.HighsLp()
@@ -68,11 +66,6 @@ def _solver(incidence: csr_array) -> highspy.Highs:
     program.row_lower_, program.row_upper_ = np.zeros(links), np.zeros(links)
     matrix = program.a_matrix_
     matrix.start_, matrix.index_, matrix.value_ = by_flow.indptr, by_flow.indices, by_flow.data
-    solver = highspy.Highs()  # type: ignore[no-untyped-call]
-    solver.setOptionValue("output_flag", False)
-    solver.setOptionValue("solver", "simplex")
-    solver.setOptionValue("presolve", "off")
-    solver.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
-    solver.setOptionValue("dual_feasibility_tolerance", _TOLERANCE)
+    solver = simplex()
     solver.passModel(program)
     return solver

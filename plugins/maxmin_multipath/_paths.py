@@ -1,0 +1,104 @@
+"""The multicommodity flow program (the paper's equations 1 to 3), with only the paths that turn out to matter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fairmeter._arrays import Floats, Ints
+from fairmeter.plugins._highs import TOLERANCE
+from fairmeter.plugins.maxmin_multipath._choices import Choices, Path
+from fairmeter.plugins.maxmin_multipath._program import NoOptimum, Program
+
+_REFINEMENTS = 20
+
+
+class PathProgram:
+    """A row for each arc, which holds its load to its capacity, and one for each flow, which holds up its rate.
+
+    There is a column for each path found so far, and the caller adds *draws*: columns that ask flows for more.
+    `flows` are those that compete: they have a route, want something, and cross a link with a capacity.
+    """
+
+    def __init__(self, choices: Choices) -> None:
+        problem = choices.problem
+        routing, capacities = problem.routing, problem.network.capacities
+        limited = routing.owners[np.isfinite(routing.least(capacities))]
+        self.choices, self.capacities = choices, capacities
+        self.flows: Ints = limited[problem.demands[limited] > 0]
+        scale = capacities[np.isfinite(capacities)].max(initial=0) or 1
+        self.program = Program(np.append(capacities, np.zeros(len(problem.flows))), scale)
+        self.column_of: dict[tuple[int, Path], int] = {}
+        self.path_at: dict[int, tuple[int, Path]] = {}
+        self._hop_cost = 0.0
+        self._access = [[arc for arc in pair if arc >= 0] for pair in problem.access_arcs.T.tolist()]
+        self.offer(
+            (flow, path) for flow in self.flows.tolist() for path in choices.confined.get(flow, [choices.default[flow]])
+        )
+
+    @property
+    def link_prices(self) -> Floats:
+        """Each arc's dual price in the last solution."""
+        return self.program.prices[: len(self.capacities)]
+
+    @property
+    def flow_prices(self) -> Floats:
+        """Each flow's dual price in the last solution: what its cheapest path costs."""
+        return self.program.prices[len(self.capacities) :]
+
+    def offer(self, paths: Iterable[tuple[int, Path]]) -> bool:
+        """Add those of these flows' paths that are new. Returns whether there were any."""
+        new = [each for each in dict.fromkeys(paths) if each not in self.column_of]
+        if new:
+            rows = [[*path, *self._access[flow], len(self.capacities) + flow] for flow, path in new]
+            entries = np.ones(sum(map(len, rows)))
+            entries[np.cumsum([len(each) for each in rows]) - 1] = -1
+            costs = self._hop_cost * np.array([len(path) + 1.0 for _, path in new])
+            for column, each in zip(self.program.add(rows, entries, costs), new, strict=True):
+                self.column_of[each], self.path_at[column] = column, each
+        return bool(new)
+
+    def draw(self, flows: Ints, shares: Floats) -> int:
+        """Add a column, each unit of which asks `flows` for their `shares` on top of their floors."""
+        return self.program.add([(len(self.capacities) + flows).tolist()], shares, np.zeros(1))[0]
+
+    def hold(self, floors: Floats) -> None:
+        """Require at least these rates."""
+        self.program.limits[len(self.capacities) :] = -floors
+
+    def count_hops(self) -> None:
+        """From now on, minimise the sum of each path's rate times its switches."""
+        self._hop_cost = 1.0
+        self.program.costs[list(self.path_at)] = [len(path) + 1 for _, path in self.path_at.values()]
+
+    def solve(self) -> None:
+        """Find the optimum over all paths, adding any that is cheaper than its flow's price (column generation)."""
+        self.program.solve()
+        for _ in range(_REFINEMENTS):
+            while self._extend():
+                self.program.solve()
+            if not self.program.refine() or not self._extend():
+                return
+            self.program.solve()
+        raise NoOptimum("the choice of paths did not settle")
+
+    def arc_costs(self) -> Floats:
+        """What each arc adds to the cost of a path, at the last solution's prices."""
+        costs = self.link_prices.copy()
+        costs[: self.choices.problem.network.switch_arcs] += self._hop_cost
+        return costs
+
+    def _extend(self) -> bool:
+        costs, trace = self.choices.cheapest(self.arc_costs())
+        gains = self.flow_prices[self.flows] - costs[self.flows] - self._hop_cost
+        return self.offer((flow, trace(flow)) for flow in self.flows[gains > TOLERANCE].tolist())
+
+    def carried(self) -> Floats:
+        """Each flow's rate in the last solution, with every path cut back to what its links can really take."""
+        program, columns = self.program, np.array(list(self.path_at), dtype=np.intp)
+        matrix, rates = program.matrix[:, columns], program.values[columns]
+        loads, overload = (matrix @ rates)[: len(self.capacities)], np.ones(len(program.limits))
+        np.divide(loads, self.capacities, out=overload[: len(loads)], where=loads > self.capacities)
+        rates = rates / np.maximum.reduceat(overload[matrix.indices], matrix.indptr[:-1])
+        return np.asarray(-(matrix @ rates)[len(loads) :])
