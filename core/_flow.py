@@ -9,7 +9,7 @@ from typing import Literal
 from fairmeter._errors import InputError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Flow:
     """Traffic from `src` to `dst`, each a host or a switch. Rates are Mbit/s and times are seconds.
 

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, repeat
-from operator import attrgetter
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -41,13 +40,13 @@ class Problem:
     @cached_property
     def demands(self) -> Floats:
         """Each flow's demand, infinite where it has none."""
-        demands = [math.inf if demand is None else demand for demand in map(attrgetter("demand"), self.flows)]
+        demands = [math.inf if flow.demand is None else flow.demand for flow in self.flows]
         return frozen(np.fromiter(demands, np.float64, len(self.flows)))
 
     @cached_property
     def weights(self) -> Floats:
         """Each flow's weight."""
-        return frozen(np.fromiter(map(attrgetter("weight"), self.flows), np.float64, len(self.flows)))
+        return frozen(np.fromiter([flow.weight for flow in self.flows], np.float64, len(self.flows)))
 
     @cached_property
     def _endpoints(self) -> Ints:
@@ -78,7 +77,7 @@ class Problem:
     def routing(self) -> Routing:
         """One path for each flow: its pinned one, or else the fewest hops. A flow with no route has none."""
         hops = Hops(self.network)
-        pins = [path for path in map(attrgetter("path"), self.flows) if path is not None]
+        pins = [flow.path for flow in self.flows if flow.path is not None]
         if not pins:
             lengths, arcs = hops.fewest(*self.terminals)
         elif len(pins) == len(self.flows):
