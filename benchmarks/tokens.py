@@ -1,8 +1,8 @@
 """`tokens` on 10,000 flows beside CVXPY with Clarabel. The target is 50 times faster, with rates within 0.1%.
 
 Ours is the whole public call, routing and the feasibility check included. The baseline is handed the finished
-routing matrix. Each time is the median of its runs; a baseline that takes over five seconds runs once. Ours is
-timed with its defaults, and also with a tolerance nearer the accuracy that the target asks for.
+routing matrix. Each time is the median CPU time of its runs; a baseline that takes over five seconds runs once.
+Ours is timed with its defaults, and also with a tolerance nearer the accuracy that the target asks for.
 
 Usage: python benchmarks/tokens.py [LINKS]...
 """
@@ -42,9 +42,9 @@ def convex(incidence, capacities, **settings):
 def timed(call, runs: int):
     times = []
     for _ in range(runs):
-        start = time.perf_counter()
+        start = time.process_time()
         result = call()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
         if times[-1] > 5:
             break
     return statistics.median(times), result

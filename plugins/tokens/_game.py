@@ -17,13 +17,15 @@ _RESTART = 1e-2  # the same just after a change, so that a link that has become 
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """The tokens on each hop (t_ij) and on each link (w_i), and the rates (F_j) that they win.
+    """The tokens `held` on each link (w_i), and the rates (F_j) that they win.
 
+    A flow's tokens on a link (t_ij) are its `stake` times the link's `pull`.
     `gap` is the distance from equilibrium: the largest share of a budget that is wasted, or by which a rate
     misses what the flow wants at the links' prices.
     """
 
-    tokens: Floats
+    stakes: Floats
+    pulls: Floats
     held: Floats
     rates: Floats
     gap: float
@@ -54,7 +56,7 @@ class Game:
 
     def opening(self) -> Round:
         """The first round, in which each flow spreads its tokens evenly."""
-        return self._divide((self.budgets / self.lengths)[self.hop_players])
+        return self._divide(self.budgets / self.lengths, np.ones(len(self.arcs)), self.budgets)
 
     def after(self, held: Floats) -> Round:
         """The round that follows one in which the links held these tokens.
@@ -64,7 +66,9 @@ class Game:
         no further than its demand needs.
         """
         prices = np.maximum(held, _FLOOR * self._smallest_budget) / self.capacities
-        return self._divide(self._wanted(self.crossing @ prices)[self.hop_players] * prices[self.hop_links])
+        path_prices = self.crossing @ prices
+        wanted = self._wanted(path_prices)
+        return self._divide(wanted, prices, wanted * path_prices)
 
     def after_change(self, held: Floats, arrived: Ints) -> Round:
         """The next round when flows or links have changed. The `arrived` players were not here as they are now.
@@ -83,20 +87,21 @@ class Game:
             yield played
             played = self.after(played.held)
 
-    def least(self, per_hop: Floats) -> Floats:
-        """Each player's least value over its hops."""
-        least = np.full(len(self.paths), np.inf)
-        np.minimum.at(least, self.hop_players, per_hop)
-        return least
+    def tokens(self, played: Round) -> Floats:
+        """The tokens on each hop in a round."""
+        return played.stakes[self.hop_players] * played.pulls[self.hop_links]
 
     def _wanted(self, path_prices: Floats) -> Floats:
         return np.minimum(self.demands, self.budgets / path_prices)
 
-    def _divide(self, tokens: Floats) -> Round:
-        held = np.bincount(self.hop_links, tokens, len(self.arcs)).astype(np.float64)
-        prices = held / self.capacities
-        rates = np.minimum(self.demands, self.least(tokens / prices[self.hop_links]))
-        path_prices = self.crossing @ prices
-        wasted = (np.bincount(self.hop_players, tokens, len(self.paths)) - rates * path_prices) / self.budgets
+    def _divide(self, stakes: Floats, pulls: Floats, placed: Floats) -> Round:
+        """The round in which each flow has `placed` so many tokens. A link's pull cancels from the shares of it."""
+        staked = self.crossed_by @ stakes
+        held = staked * pulls
+        least = np.full(len(self.paths), np.inf)
+        np.minimum.at(least, self.hop_players, (self.capacities / staked)[self.hop_links])
+        rates = np.minimum(self.demands, stakes * least)
+        path_prices = self.crossing @ (held / self.capacities)
+        wasted = (placed - rates * path_prices) / self.budgets
         missed = 1 - rates / self._wanted(path_prices)
-        return Round(tokens, held, rates, float(np.maximum(wasted, missed).max(initial=0.0)))
+        return Round(stakes, pulls, held, rates, float(np.maximum(wasted, missed).max(initial=0.0)))

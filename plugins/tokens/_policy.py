@@ -94,7 +94,7 @@ class Tokens(IterativeAllocator):
         rates[game.paths] = played.rates
         paths, arcs = game.paths[game.hop_players], game.arcs[game.hop_links]
         tolerance = self.tolerance or _TOLERANCES[method]
-        evidence = Placement(budgets, paths, arcs, played.tokens, method, tolerance, progress)
+        evidence = Placement(budgets, paths, arcs, game.tokens(played), method, tolerance, progress)
         standing = _Standing(game, played.held, progress if method == "game" else Progress())
         return Allocation(routing, rates, evidence, state=standing)
 
