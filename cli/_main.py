@@ -15,6 +15,8 @@ from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 COMMANDS = {
     "allocate": ("_allocate", "Compute each flow's rate, without running anything."),
     "run": ("_run", "Enforce an allocation in Mininet, and measure what each flow gets."),
+    "compare": ("_compare", "Run one scenario under several policies, and write a report."),
+    "report": ("_report", "Rebuild the report, and export figures and data, from stored results."),
     "policies": ("_policies", "List the policies and their options."),
     "reproduce": ("_reproduce", "Rerun a paper's experiments, and set its claims beside our figures."),
     "doctor": ("_doctor", "Check that this machine can run experiments."),

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from statistics import median
 from typing import Literal
 
-from fairmeter._result import FlowResult, LinkResult, Result
+from fairmeter._result import FlowResult, LinkResult, PathResult, Result
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def final_flows(result: Result) -> tuple[FlowResult, ...]:
     return next((phase.flows for phase in reversed(result.phases) if phase.flows), result.flows)
 
 
-def rate_of(result: Result, part: FlowResult | LinkResult) -> float | None:
+def rate_of(result: Result, part: FlowResult | PathResult | LinkResult) -> float | None:
     """The measured rate if there was traffic, and the allocated one only if there was none."""
     return part.measured_mbps if result.traffic else part.allocated_mbps
 

@@ -1,0 +1,144 @@
+"""`fairmeter compare`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import click
+
+from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
+from fairmeter._files import check_writable
+from fairmeter._planned import planned_result
+from fairmeter._registry import suggest
+from fairmeter._result import RESULT_FILE, Result
+from fairmeter._scenario import Scenario
+from fairmeter.cli._common import _with_choices, stderr, warn
+from fairmeter.cli._lab_options import new_folder, output_options, settings_options
+from fairmeter.cli._progress import run_with_progress
+from fairmeter.cli._report import export_option, publish
+from fairmeter.lab import Experiment, Settings
+from fairmeter.report._comparison import INDEX_FILE, folder_name, write_index
+from fairmeter.report._write import REPORT_FILE
+from fairmeter.topos import load_scenario
+
+DEFAULT_POLICIES = (
+    "maxmin",
+    "maxmin-multipath",
+    "gma",
+    "reroute",
+    "tokens",
+    "none",
+)  # one from each paper, and no meters
+_UNFINISHED = "the comparison ended before this policy had run"
+
+
+@click.command()
+@click.argument("source", metavar="SCENARIO")
+@click.option(
+    "--policy",
+    "policies",
+    multiple=True,
+    metavar="NAME",
+    help=f"A policy to compare. Repeatable.  [default: {', '.join(DEFAULT_POLICIES)}]",
+)
+@click.option("-o", "--option", "options", multiple=True, metavar="POLICY.KEY=VALUE", help="Set an option. Repeatable.")
+@click.option("--no-traffic", is_flag=True, help="Compare the allocations only. Needs no privileges.")
+@settings_options
+@output_options
+@export_option
+def compare(
+    source: str,
+    policies: Sequence[str],
+    options: Sequence[str],
+    no_traffic: bool,
+    settings: Settings,
+    out: Path | None,
+    force: bool,
+    formats: list[str],
+) -> None:
+    """Run one scenario under several policies, and write a report.
+
+    Writes DIR/POLICY/result.json and DIR/report.html. A policy that fails does not stop the others.
+    Exits with 1 if one failed or a run is not valid.
+    """
+    scenario = load_scenario(source)
+    variants = _variants(scenario, list(dict.fromkeys(policies or DEFAULT_POLICIES)), options)
+    for text in scenario.warnings:
+        warn(text)
+    if no_traffic and settings != Settings():
+        warn("--no-traffic runs nothing, so the settings of a run have no effect")
+    if not no_traffic and any(event.policy for event in scenario.events):
+        warn("an event changes the policy, so each run is under the policy that names it only until then")
+    jobs, failures = _prepare(variants, None if no_traffic else settings)
+
+    folder = out or new_folder(Path(scenario.name).stem, "compare")
+    paths = {each.policy: folder / folder_name(each.policy) / RESULT_FILE for each in variants}
+    for path in (folder / REPORT_FILE, folder / INDEX_FILE, *paths.values()):
+        check_writable(path, overwrite=force)
+    for path in (folder / REPORT_FILE, *paths.values()):
+        path.unlink(missing_ok=True)  # an old result must not stand in for a policy that now fails
+    index: dict[str, str | None] = {policy: failures.get(policy, _UNFINISHED) for policy in paths}
+    write_index(folder, index)
+    try:
+        for policy, job in jobs.items():
+            try:
+                result = job()
+                result.save(paths[policy].parent)
+                index[policy] = None
+                if result.partial:
+                    raise KeyboardInterrupt
+            except FairmeterError as error:
+                index[policy] = str(error)
+                warn(f"{policy} failed: {error}")
+            finally:
+                write_index(folder, index)
+    except KeyboardInterrupt:
+        if None in index.values():
+            publish(folder, [])
+        raise
+    if not no_traffic:
+        stderr().print()
+    if not publish(folder, formats).sound:
+        raise SystemExit(1)
+
+
+def _variants(scenario: Scenario, policies: Sequence[str], options: Sequence[str]) -> list[Scenario]:
+    """The scenario under each policy. All of them hold everyone's options, so that any one can repeat the rest."""
+    given: dict[str, list[str]] = {policy: [] for policy in policies}
+    for option in options:
+        key, equals, value = option.partition("=")
+        policy, _, name = key.rpartition(".")
+        if not (policy and name and equals):
+            raise InputError(f"--option: expected POLICY.KEY=VALUE, not {option!r}")
+        if policy not in given:
+            raise InputError(f"--option: {policy} is not being compared; {suggest(policy, policies)}")
+        given[policy].append(f"{name}={value}")
+    for policy, own in given.items():
+        scenario = _with_choices(scenario, policy, own)
+    return [replace(scenario, policy=policy) for policy in policies]
+
+
+def _prepare(
+    variants: Sequence[Scenario], settings: Settings | None
+) -> tuple[dict[str, Callable[[], Result]], dict[str, str]]:
+    """What gives each policy's result, and why the others cannot run. A fault that no policy escapes is raised."""
+    jobs: dict[str, Callable[[], Result]] = {}
+    errors = {}
+    for scenario in variants:
+        try:
+            if settings:
+                jobs[scenario.policy] = partial(run_with_progress, scenario, settings, Experiment(scenario, settings))
+            else:
+                jobs[scenario.policy] = planned_result(scenario).model_copy
+        except PrerequisiteError as error:
+            raise PrerequisiteError(f"{error}\nTo compare the allocations alone, add --no-traffic.") from error
+        except FairmeterError as error:
+            errors[scenario.policy] = error
+    if not jobs and all(isinstance(error, InputError) for error in errors.values()):
+        raise next(iter(errors.values()))
+    for policy, failure in errors.items():
+        warn(f"{policy} failed: {failure}")
+    return jobs, {policy: str(failure) for policy, failure in errors.items()}

@@ -1,0 +1,123 @@
+"""A folder of results: one run, or a folder for each policy with an index that also records failures."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from pydantic import TypeAdapter, ValidationError
+
+from fairmeter._errors import InputError
+from fairmeter._files import write_file
+from fairmeter._result import RESULT_FILE, Result
+from fairmeter._summary import Summary, summarize
+
+INDEX_FILE = "comparison.json"
+
+
+@dataclass(frozen=True)
+class Run:
+    """One policy's result, under the name that the report shows."""
+
+    label: str
+    result: Result
+
+    @cached_property
+    def summary(self) -> Summary:
+        """Its five figures."""
+        return summarize(self.result)
+
+    @property
+    def status(self) -> str:
+        """`valid`, `NOT VALID`, `INTERRUPTED` or `not measured`."""
+        if not self.result.valid:
+            return "NOT VALID"
+        return "INTERRUPTED" if self.result.partial else "valid" if self.result.traffic else "not measured"
+
+    @property
+    def sound(self) -> bool:
+        """Whether its figures may be used."""
+        return self.result.valid and not self.result.partial
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The runs in a folder, why each other policy has none, and what a reader should know about the whole."""
+
+    folder: Path
+    runs: tuple[Run, ...]
+    failures: Mapping[str, str]
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def load(cls, folder: Path) -> Comparison:
+        """Read a folder. Among several results, one that cannot be read becomes a failure."""
+        if folder.is_file():
+            result = Result.load(folder)
+            return cls(folder.parent, (Run(result.policy, result),), {})
+        if not folder.is_dir():
+            raise InputError(f"{folder}: no such folder")
+        found = sorted(path.parent.name for path in folder.glob(f"*/{RESULT_FILE}"))
+        if (folder / INDEX_FILE).exists():
+            index = _read_index(folder / INDEX_FILE)
+        elif (folder / RESULT_FILE).is_file():
+            return cls.load(folder / RESULT_FILE)
+        elif not (index := dict.fromkeys(found)):
+            raise InputError(f"{folder}: no {RESULT_FILE} here or one folder down; give what run or compare wrote")
+        runs, failures = [], {}
+        for label, failure in index.items():
+            try:
+                runs.append(Run(label, Result.load(folder / folder_name(label, found) / RESULT_FILE)))
+            except InputError as error:
+                failures[label] = failure or str(error)
+        if not runs and not any(index.values()):
+            raise InputError(next(iter(failures.values()), f"{folder / INDEX_FILE}: it lists no policy"))
+        listed = {folder_name(label, found) for label in index}
+        strays = [f"{name}/ is left out, since {INDEX_FILE} does not list it" for name in found if name not in listed]
+        return cls(folder, tuple(runs), failures, (*_mismatches(runs), *strays))
+
+    @property
+    def sound(self) -> bool:
+        """Whether every policy has a result that may be used."""
+        return not self.failures and all(run.sound for run in self.runs)
+
+
+def folder_name(policy: str, existing: Iterable[str] = ()) -> str:
+    """The name of a policy's folder. It never leads out of the comparison's own."""
+    return policy if policy in existing else re.sub(r"[^\w.-]|^\.", "_", policy)
+
+
+def write_index(folder: Path, failures: Mapping[str, str | None]) -> None:
+    """Record the policies in order, each with why it has no result, or None if it has one."""
+    write_file(folder / INDEX_FILE, json.dumps(dict(failures), indent=2) + "\n")
+
+
+def _read_index(path: Path) -> dict[str, str | None]:
+    try:
+        return TypeAdapter(dict[str, str | None]).validate_json(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except ValidationError as error:
+        raise InputError(f"{path}: not an index of policies: {error.errors()[0]['msg']}") from None
+
+
+def _mismatches(runs: list[Run]) -> list[str]:
+    """What makes runs unfit to be set side by side."""
+    conditions = [
+        {
+            **{key: run.result.scenario.get(key) for key in ("topology", "flows", "events")},
+            "scale": run.result.scale,
+            "headroom": run.result.headroom,
+            "having traffic": run.result.traffic,
+        }
+        for run in runs
+    ]
+    return [
+        f"{run.label} is not comparable with {runs[0].label}: they differ in {', '.join(differences)}"
+        for run, own in zip(runs, conditions, strict=True)
+        if (differences := [key for key, value in own.items() if value != conditions[0][key]])
+    ]

@@ -1,0 +1,93 @@
+"""Results as tidy tables: one observation a row, an empty cell for what is unknown."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, fields
+
+from fairmeter._result import FlowResult, Result
+from fairmeter._summary import Summary, enforcement_error, link_names, load_of
+from fairmeter.report._comparison import Comparison
+from fairmeter.report._run_charts import convergence_of
+
+Rows = Iterator[tuple[object, ...]]
+
+_FLOW = "flow src dst protocol allocated_mbps offered_mbps measured_mbps goodput_mbps error"
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    """CSV in which text that a spreadsheet would take for a formula has an apostrophe in front."""
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_inert, row) for row in rows)
+    return text.getvalue()
+
+
+def _inert(cell: object) -> object:
+    risky = isinstance(cell, str) and (cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(tuple("=+-@")))
+    return f"'{cell}" if risky else cell
+
+
+def _figures(flow: FlowResult) -> tuple[object, ...]:
+    rates = flow.allocated_mbps, flow.offered_mbps, flow.measured_mbps, flow.goodput_mbps
+    return flow.name, flow.src, flow.dst, flow.protocol, *rates, enforcement_error(flow)
+
+
+def _flows(result: Result) -> Rows:
+    return ((*_figures(flow), flow.problem, flow.reason) for flow in result.flows)
+
+
+def _phases(result: Result) -> Rows:
+    return ((phase.start, phase.end, *_figures(flow)) for phase in result.phases for flow in phase.flows)
+
+
+def _paths(result: Result) -> Rows:
+    for flow in result.flows:
+        yield from ((flow.name, " → ".join(p.nodes), p.allocated_mbps, p.measured_mbps) for p in flow.paths)
+
+
+def _links(result: Result) -> Rows:
+    for name, link in zip(link_names(result.links), result.links, strict=True):
+        rates = link.capacity_mbps, link.allocated_mbps, link.measured_mbps
+        yield name, link.src, link.dst, *rates, load_of(result, link), link.dropped_packets
+
+
+def _series(result: Result) -> Rows:
+    for flow in result.flows:
+        allocated = dict(flow.allocated_series)
+        yield from ((flow.name, end, allocated.get(end), rate) for end, rate in flow.series)
+
+
+def _events(result: Result) -> Rows:
+    return ((e.at, e.kind, e.text, e.installed_after, e.settled_after, e.outage) for e in result.events)
+
+
+def _convergence(result: Result) -> Rows:
+    if curve := convergence_of(result):
+        yield from ((curve[0], f"{number:.15g}", value) for number, value in curve[1].tolist())
+
+
+_TABLES: dict[str, tuple[str, Callable[[Result], Rows]]] = {
+    "flows": (f"{_FLOW} problem reason", _flows),
+    "phases": (f"start_s end_s {_FLOW}", _phases),
+    "paths": ("flow path allocated_mbps measured_mbps", _paths),
+    "links": ("link from to capacity_mbps allocated_mbps measured_mbps load dropped_packets", _links),
+    "series": ("flow end_s allocated_mbps measured_mbps", _series),
+    "events": ("at_s kind event installed_after_s settled_after_s outage_s", _events),
+    "convergence": ("quantity round value", _convergence),
+}
+
+
+def tables(comparison: Comparison) -> Iterator[tuple[str, str]]:
+    """Each file's name and text. Every row says whether it is valid, since rows get copied out alone."""
+    names = [field.name for field in fields(Summary)]
+    rows: list[Iterable[object]] = [["policy", "valid", "scale", *names, "problems"]]
+    for run in comparison.runs:
+        figures = asdict(run.summary) | {"unmeasured": len(run.summary.unmeasured)}
+        rows.append([run.label, run.sound, run.result.scale, *figures.values(), "; ".join(run.result.problems)])
+    rows += [[label, False, None, *[None] * len(names), why] for label, why in comparison.failures.items()]
+    yield "summary.csv", csv_text(rows)
+    for name, (heading, rows_of) in _TABLES.items():
+        rows = [(run.label, run.sound, *row) for run in comparison.runs for row in rows_of(run.result)]
+        yield f"{name}.csv", csv_text([["policy", "valid", *heading.split()], *rows])

@@ -1,0 +1,99 @@
+"""Fills in `page.html`. The result is one file that loads nothing."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from pathlib import PurePath
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from fairmeter._result import LinkResult, Result
+from fairmeter._summary import enforcement_error, link_names, load_of, rate_of
+from fairmeter.report._comparison import Comparison, Run
+from fairmeter.report._figures import inline_svg, run_figures
+from fairmeter.report._metrics import basis, shown_metrics
+from fairmeter.report._overview_charts import rates_chart
+from fairmeter.report._repeat import repeat_command
+from fairmeter.report._result_table import rate_cell
+from fairmeter.report._style import colours_of, report_style
+from fairmeter.report._topology_chart import is_bottleneck, switches_of
+
+
+def page(comparison: Comparison) -> str:
+    """The text of `report.html`."""
+    runs = comparison.runs
+    with report_style():
+        overview = rates_chart(runs) if len(runs) > 1 else None
+        rates = overview and inline_svg(overview, "rates")
+        charts = [
+            {name: inline_svg(figure, f"{number}-{name}") for name, figure in run_figures(run)}
+            for number, run in enumerate(runs)
+        ]
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"rate": rate_cell, "error": enforcement_error}
+    script = _asset("page.js")
+    first = runs[0].result if runs else None
+    text = environment.from_string(_asset("page.html")).render(
+        comparison=comparison,
+        runs=runs,
+        first=first,
+        title=PurePath(first.name).name if first else "No results",
+        switches=len(switches_of(first)) if first else 0,
+        basis=basis(runs),
+        metrics=shown_metrics(runs),
+        colours=colours_of(runs),
+        rates=rates,
+        charts=charts,
+        facts=[list(_facts(run.result)) for run in runs],
+        command=repeat_command(comparison),
+        scenario=first and base64.b64encode(json.dumps(first.scenario).encode()).decode(),
+        data=[_script_data(run) for run in runs],
+        style=_asset("page.css"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    return text.encode(errors="replace").decode()  # a file's name need not be valid Unicode
+
+
+def _asset(name: str) -> str:
+    return files("fairmeter.report").joinpath(name).read_text(encoding="utf-8")
+
+
+def _facts(result: Result) -> Iterator[tuple[str, str]]:
+    """The settings and the environment, flattened."""
+    facts = {**result.settings, "headroom": result.headroom, "scale": result.scale, **result.environment}
+    for name, value in facts.items():
+        for key, each in value.items() if isinstance(value, Mapping) else [(name, value)]:
+            if each is not None:
+                yield key.replace("_", " "), str(each)
+
+
+def _script_data(run: Run) -> dict[str, Any]:
+    """What the script shows when a mark is pointed at or a flow is chosen."""
+    result = run.result
+    flows = [
+        {
+            "name": flow.name,
+            "allocated": rate_cell(flow.allocated_mbps),
+            "measured": rate_cell(flow.measured_mbps),
+            "why": " ".join(filter(None, [flow.reason, flow.problem and f"It has no measurement: {flow.problem}."])),
+            "paths": [{"nodes": path.nodes, "rate": rate_cell(rate_of(result, path))} for path in flow.paths],
+        }
+        for flow in result.flows
+    ]
+    links = [
+        {"from": link.src, "to": link.dst, "text": f"{name}: {_load_in_words(result, link)}"}
+        for name, link in zip(link_names(result.links), result.links, strict=True)
+    ]
+    return {"flows": flows, "links": links, "nodes": switches_of(result)}
+
+
+def _load_in_words(result: Result, link: LinkResult) -> str:
+    if (load := load_of(result, link)) is None:
+        return f"{link.capacity_mbps:g} Mbit/s, load unknown" if link.capacity_mbps else "down"
+    return f"{load:.1%} of {link.capacity_mbps:g} Mbit/s{', a bottleneck' * is_bottleneck(result, link)}"

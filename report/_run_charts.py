@@ -1,0 +1,180 @@
+"""Charts of one run."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from itertools import groupby
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from fairmeter._arrays import Floats
+from fairmeter._result import Result
+from fairmeter._summary import enforcement_error
+from fairmeter.report._overview_charts import rate_axis
+from fairmeter.report._style import BLUE, COLOURS, GREY, INK, VERMILION, legible, new_figure, tag
+
+_MOST_ROWS = 24  # flows that get a named row each
+_MOST_COLOURS = 7
+_MOST_STEPS = 240  # points of a line; longer series are averaged
+
+
+def enforcement_chart(result: Result) -> Figure | None:
+    """Allocated against measured for every flow, beside the error."""
+    if not any(flow.measured_mbps is not None for flow in result.flows):
+        return None
+    flows = result.flows
+    allocated = np.array([flow.allocated_mbps for flow in flows], dtype=float)  # None becomes NaN
+    measured = np.array([flow.measured_mbps for flow in flows], dtype=float)
+    errors = 100 * np.array([enforcement_error(flow) for flow in flows], dtype=float)
+    metered, named = bool(np.isfinite(errors).any()), len(flows) <= _MOST_ROWS
+    reach = 1.15 * max(1.0, np.nanmax(np.abs(errors))) if metered else 1.0
+    figure = new_figure(1.0 + 0.2 * max(len(flows), 4) if named else 3.1)
+    panels = figure.subplots(
+        1, 1 + metered, squeeze=False, sharey=named, width_ratios=[5, 2 if named else 5][: 1 + metered]
+    )
+    left, right = panels[0, 0], panels[0, -1]
+    if named:
+        rows = np.arange(len(flows), dtype=float)
+        for number, bar in enumerate(left.barh(rows, np.nan_to_num(measured), 0.62, color=BLUE, label="measured")):
+            bar.set_url(tag("flow", number))
+        for row in rows[np.isnan(measured)]:
+            left.text(0, row, " not measured", color=VERMILION, va="center")
+        left.set_yticks(rows, [legible(flow.name) for flow in flows])
+        left.set(xlabel="Mbit/s", ylim=(len(flows) - 0.4, -0.6))
+        if metered:
+            left.scatter(allocated, rows, 130, INK, marker="|", linewidths=1.8, label="allocated", zorder=3)
+            right.axvline(0, color=GREY, linewidth=0.8)
+            _flow_dots(right, errors, rows)
+            right.set(xlabel="error, %", xlim=(-reach, reach))
+            right.tick_params(left=False)
+        figure.legend(loc="outside upper right", ncols=2)
+    elif metered:
+        rates = np.nan_to_num([*allocated, *measured]).tolist()
+        left.plot([0, 2 * max(rates)], [0, 2 * max(rates)], color=GREY, linewidth=0.8)
+        _flow_dots(left, allocated, measured)
+        rate_axis(left, rates, both=True)
+        left.set(xlabel="allocated, Mbit/s", ylabel="measured, Mbit/s")
+        right.axhline(0, color=GREY, linewidth=0.8)
+        _flow_dots(right, allocated, errors)
+        right.sharex(left)
+        right.set(xlabel="allocated, Mbit/s", ylabel="error, %", ylim=(-reach, reach))
+    else:
+        _flow_dots(left, np.argsort(np.argsort(measured)) + 1.0, measured)
+        rate_axis(left, np.nan_to_num(measured).tolist())
+        left.set(xlabel="flows, from the worst off to the best off", ylabel="measured, Mbit/s")
+    for axes in panels[0]:
+        axes.grid(axis="x" if named else "both")
+    return figure
+
+
+def _flow_dots(axes: Axes, x: Floats, y: Floats) -> None:
+    known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    dots = axes.scatter(x[known], y[known], 16, BLUE, alpha=0.75, linewidths=0, zorder=3, clip_on=False)
+    dots.set_urls([tag("flow", number) for number in known])
+
+
+def throughput_chart(result: Result) -> Figure | None:
+    """The total and each flow's rate over time, with events numbered and the steady windows shaded."""
+    drawn = {number: flow for number, flow in enumerate(result.flows) if flow.series}
+    if not drawn:
+        return None
+    figure = new_figure(4.0)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 3])
+    measured = _total([flow.series for flow in result.flows])
+    allocated = _total([flow.allocated_series for flow in result.flows])
+    top.plot(*_steps(measured).T, color=BLUE, linewidth=1.6, label="measured")
+    if allocated:
+        top.plot(*_steps(allocated).T, color=INK, linewidth=1, linestyle="--", label="allocated")
+    top.set_ylabel("all flows, Mbit/s")
+    top.set_ylim(0, 1.15 * max((rate for _, rate in (*measured, *allocated)), default=0) or 1)
+    top.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+    few = len(drawn) <= _MOST_COLOURS
+    colours = list(COLOURS[: len(drawn)]) if few else [BLUE]
+    lines = [_steps(list(flow.series)) for flow in drawn.values()]
+    alpha = 1 if few else max(0.15, min(0.6, 4 / len(drawn) ** 0.5))
+    collection = LineCollection(lines, colors=colours, linewidths=1.4 if few else 0.8, alpha=alpha)
+    collection.set_urls([tag("flow", number) for number in drawn])
+    bottom.add_collection(collection)
+    if few:
+        handles = [Line2D([], [], color=colour) for colour in colours]
+        names = [legible(flow.name, 18) for flow in drawn.values()]
+        bottom.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1))
+    rate_axis(bottom, np.concatenate([line[:, 1] for line in lines]).tolist())
+    end = max([*(line[-1, 0] for line in lines), *(event.at for event in result.events)])
+    bottom.set(xlabel="seconds of traffic", ylabel="each flow, Mbit/s", xlim=(0, end))
+    for axes in (top, bottom):
+        axes.grid(axis="y")
+        for window in [phase.window for phase in result.phases] or filter(None, [result.window]):
+            axes.axvspan(*window, color="#f2f5f8", zorder=0, linewidth=0)
+    _mark_events(top, bottom, result)
+    return figure
+
+
+def _mark_events(top: Axes, bottom: Axes, result: Result) -> None:
+    for at, together in groupby(enumerate(result.events, 1), lambda pair: round(pair[1].at, 1)):
+        numbered = list(together)
+        first, event = numbered[0]
+        words = f"{first}–{numbered[-1][0]}" if len(numbered) > 1 else str(first)
+        if len(numbered) == 1 and len(result.events) <= 2:
+            words += f": {legible(event.text, 36)}"
+        for axes in (top, bottom):
+            axes.axvline(at, color=VERMILION, linewidth=1, linestyle=":")
+        top.text(at, 1.03, words, transform=top.get_xaxis_transform(), ha="center", color=VERMILION, fontsize=7.5)
+
+
+def _total(series: list[tuple[tuple[float, float | None], ...]]) -> list[tuple[float, float]]:
+    """The sum in each interval for which every flow has a figure."""
+    rates = defaultdict(list)
+    for points in series:
+        for end, rate in points:
+            if rate is not None:
+                rates[end].append(rate)
+    return [(end, sum(each)) for end, each in sorted(rates.items()) if len(each) == len(series)]
+
+
+def _steps(series: list[tuple[float, float]]) -> Floats:
+    """The corners of a line that holds each rate for its interval."""
+    if not series:
+        return np.empty((0, 2))
+    ends, rates = np.array(series).T
+    firsts = np.arange(0, len(ends), -(-len(ends) // _MOST_STEPS))
+    edges = np.array([0, *ends])[[*firsts, len(ends)]]
+    means = np.add.reduceat(rates, firsts) / np.diff([*firsts, len(ends)])
+    return np.column_stack([np.repeat(edges, 2)[1:-1], np.repeat(means, 2)])
+
+
+def convergence_of(result: Result) -> tuple[str, Floats] | None:
+    """What an iterative policy tracks, and its rows of round and value."""
+    try:
+        curve = result.details["convergence"]
+        label, points = str(curve["label"]), np.array(curve["points"], dtype=float)
+    except (KeyError, TypeError, ValueError):  # a policy's details are its own affair
+        return None
+    return (label, points) if points.shape[1:] == (2,) else None
+
+
+def convergence_chart(result: Result) -> Figure | None:
+    """An iterative policy's progress, round by round."""
+    if not (curve := convergence_of(result)):
+        return None
+    label, (rounds, values) = curve[0], curve[1].T
+    figure = new_figure(2.2)
+    axes = figure.subplots()
+    axes.plot(rounds, values, color=BLUE, marker="o" if np.size(rounds) <= 40 else "", markersize=3, clip_on=False)
+    positive = values[np.isfinite(values) & (values > 0)]
+    if positive.size and positive.max() > 100 * positive.min():
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(max(positive.min(), positive.max() * 1e-12))))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.locator_params(axis="y", numticks=7)
+    if not np.any(values < 0):
+        axes.set_ylim(bottom=0)
+    axes.locator_params(axis="x", integer=True)
+    axes.set_xlabel("round")
+    axes.set_title(legible(label, 100), loc="left")
+    axes.grid(axis="y")
+    return figure
