@@ -19,6 +19,7 @@ COMMANDS = {
     "report": ("_report", "Rebuild the report, and export figures and data, from stored results."),
     "policies": ("_policies", "List the policies and their options."),
     "reproduce": ("_reproduce", "Rerun a paper's experiments, and set its claims beside our figures."),
+    "schema": ("_schema", "Print the JSON Schema of scenario files, for editors."),
     "doctor": ("_doctor", "Check that this machine can run experiments."),
 }
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fairmeter._flow import Flow
-from fairmeter._network import Host, Network
+from fairmeter._network import Network
 from fairmeter._problem import Problem
+from fairmeter.topos._shapes import lambda_hosts
 
 TABLE_I = (
     ((0.1, 0.2, 0.3, 0.4, 0.5), (0.1, 0.2, 0.233, 0.233, 0.233)),
@@ -23,10 +24,12 @@ TABLE_I = (
 
 def sessions(sources: Sequence[float], sinks: Sequence[float], pairs: Sequence[tuple[int, int, float]]) -> Problem:
     """Sources and sinks of these capacities around a core with no limit; a session is (source, sink, demand)."""
-    hosts = [Host(f"source{n}", "core", capacity) for n, capacity in enumerate(sources)]
-    hosts += [Host(f"sink{n}", "core", capacity) for n, capacity in enumerate(sinks)]
-    flows = [Flow(f"f{n}", f"source{src}", f"sink{dst}", demand) for n, (src, dst, demand) in enumerate(pairs, 1)]
-    return Problem(Network((), tuple(hosts)), tuple(flows))
+    hosts = lambda_hosts(sources, sinks)
+    flows = [
+        Flow(f"f{n}", hosts[src].name, hosts[len(sources) + dst].name, demand)
+        for n, (src, dst, demand) in enumerate(pairs, 1)
+    ]
+    return Problem(Network((), hosts), tuple(flows))
 
 
 def five_to_one(demands: Sequence[float]) -> Problem:

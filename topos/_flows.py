@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise, permutations
 
+from fairmeter._errors import InputError
 from fairmeter._flow import Flow
 from fairmeter._network import Network
 from fairmeter._registry import suggest
+from fairmeter.topos._calls import from_words, split_call
 from fairmeter.topos._document import Document
-from fairmeter.topos._schema import FlowEntry
+from fairmeter.topos._generated import Generated
+from fairmeter.topos._gravity import gravity_demands
+from fairmeter.topos._limits import MAX_FLOWS
+from fairmeter.topos._schema import FlowEntry, validate
 from fairmeter.topos._topology import Topology
+
+_KINDS = ("demands", "all-pairs", "gravity")
 
 
 class _Names:
@@ -30,17 +38,62 @@ class _Names:
         return name
 
 
-def generated_flows(document: Document, kind: str, topology: Topology, network: Network) -> list[Flow]:
-    """The topology's demands, or a flow for each ordered pair of hosts (of switches, if it has no hosts)."""
+def generated_flows(document: Document, kind: str | None, topology: Topology, network: Network) -> list[Flow]:
+    """The flows that `kind` stands for: `demands`, `all-pairs`, `gravity` or a file. None is one of the first two."""
+    own = topology.flows if isinstance(topology, Generated) else ()
+    if kind is None:
+        kind = "demands" if own or topology.demands else "all-pairs"
+    word = kind.partition(",")[0].strip().lower()
+    if word not in _KINDS:
+        return _from_file(document, kind, topology, network)
+    ends = [host.name for host in network.hosts] or network.switches
+
+    def demands() -> list[Flow]:
+        if not (own or topology.demands):
+            raise InputError("this topology has no demands; list the flows or use all-pairs")
+        return list(own) or _named(topology.demands)
+
+    def all_pairs() -> list[Flow]:
+        return _named((src, dst, None) for src, dst in permutations(_few(ends), 2))
+
+    def gravity(seed: int = 0, *, total: float | None = None) -> list[Flow]:
+        rates = [link.capacity for link in network.links] or [host.capacity or 0 for host in network.hosts]
+        return _named(gravity_demands(_few(ends), total or sum(rates), seed))
+
+    makers: dict[str, Callable[..., list[Flow]]] = {"demands": demands, "all-pairs": all_pairs, "gravity": gravity}
+    try:
+        _, plain, named = split_call(kind)
+        return (from_words(word, makers[word]) if plain or named else makers[word])(*plain, **named)
+    except InputError as error:
+        raise document.error(("flows",), error) from None
+
+
+def _few(ends: Sequence[str]) -> Sequence[str]:
+    if (pairs := len(ends) * (len(ends) - 1)) > MAX_FLOWS:
+        raise InputError(
+            f"all pairs of {len(ends):,} nodes are {pairs:,} flows, more than the limit of {MAX_FLOWS:,}; "
+            "list the flows in a scenario file"
+        )
+    return ends
+
+
+def _named(demands: Iterable[tuple[str, str, float | None]]) -> list[Flow]:
     names = _Names()
-    if kind == "demands":
-        if not topology.demands:
-            raise document.error(("flows",), "this topology has no demands; list the flows or use all-pairs")
-        return [Flow(names.make(src, dst), src, dst, rate) for src, dst, rate in topology.demands]
-    if kind == "all-pairs":
-        ends = [host.name for host in network.hosts] or network.switches
-        return [Flow(names.make(src, dst), src, dst) for src, dst in permutations(ends, 2)]
-    raise document.error(("flows",), f"must be a list of flows, demands or all-pairs, not {kind!r}")
+    return [Flow(names.make(src, dst), src, dst, rate) for src, dst, rate in demands]
+
+
+def _from_file(document: Document, name: str, topology: Topology, network: Network) -> list[Flow]:
+    path = document.folder / os.path.expanduser(name)
+    if not os.path.isfile(path):
+        if path.suffix:
+            raise document.error(("flows",), f"{path}: no such file")
+        cause = f"must be a list of flows, a file or a kind of traffic, not {name!r}; {suggest(name, _KINDS)}"
+        raise document.error(("flows",), cause)
+    from fairmeter.topos._csv import read_traffic
+
+    listed = read_traffic(path, network)
+    entries = validate(listed).flows
+    return listed_flows(listed, entries if isinstance(entries, list) else [], network)
 
 
 def listed_flows(document: Document, entries: Sequence[FlowEntry], network: Network) -> list[Flow]:

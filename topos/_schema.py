@@ -13,11 +13,12 @@ from pydantic import (
     Field,
     Tag,
     ValidationError,
+    WithJsonSchema,
     model_validator,
 )
 
 from fairmeter._registry import suggest
-from fairmeter._units import parse_rate, parse_time
+from fairmeter._units import parse_number, parse_rate, parse_time
 from fairmeter.topos._document import Document, Place
 
 
@@ -27,11 +28,16 @@ def _above_zero(value: float) -> float:
     return value
 
 
-Name = Annotated[str, Field(min_length=1)]
-Rate = Annotated[float, BeforeValidator(parse_rate)]
-Capacity = Annotated[Rate, AfterValidator(_above_zero)]
-Time = Annotated[float, BeforeValidator(parse_time)]
-Positive = Annotated[float, AfterValidator(_above_zero)]
+def _in_editors(definition: str) -> WithJsonSchema:
+    """Names one of the definitions in `_json_schema`, which describe the input rather than the parsed value."""
+    return WithJsonSchema({"definition": definition})
+
+
+Name = Annotated[str, Field(min_length=1), _in_editors("Name")]
+Rate = Annotated[float, BeforeValidator(parse_rate), _in_editors("Rate")]
+Capacity = Annotated[Rate, AfterValidator(_above_zero), _in_editors("Capacity")]
+Time = Annotated[float, BeforeValidator(parse_time), _in_editors("Time")]
+Positive = Annotated[float, BeforeValidator(parse_number), AfterValidator(_above_zero), _in_editors("Positive")]
 
 
 class _Entry(BaseModel):
@@ -39,54 +45,66 @@ class _Entry(BaseModel):
 
 
 class LinkEntry(_Entry):
-    src: Name = Field(alias="from")
-    dst: Name = Field(alias="to")
-    capacity: Capacity | None = None
-    delay: Time = 0.0
-    directed: bool = False
-    up: bool = True
+    """A link between two switches."""
+
+    src: Name = Field(alias="from", description="The switch at one end.")
+    dst: Name = Field(alias="to", description="The switch at the other end.")
+    capacity: Capacity | None = Field(
+        None, description="The rate in each direction. By default, the topology's capacity."
+    )
+    delay: Time = Field(0.0, description="The time that a packet takes one way.")
+    directed: bool = Field(False, description="Whether allocations may use it only from `from` to `to`.")
+    up: bool = Field(True, description="False marks a failed link.")
 
 
 class HostEntry(_Entry):
-    name: Name
-    switch: Name
-    capacity: Capacity | None = None
+    """A host on a switch."""
+
+    name: Name = Field(description="A name that no other host or switch has.")
+    switch: Name = Field(description="The switch that it is on.")
+    capacity: Capacity | None = Field(None, description="The rate of its access link. By default, no limit.")
 
 
 class TopologyEntry(_Entry):
-    source: Name | None = None
-    links: list[LinkEntry] = []
-    capacity: Capacity | None = None
-    hosts: list[HostEntry] = []
-    switches: list[Name] = []
-    positions: dict[Name, tuple[float, float]] = {}
-    scaled_by: Positive = 1.0
+    """The network: its links, or a source of them."""
+
+    source: Name | None = Field(None, description="A generator, a named network or a file, in place of `links`.")
+    links: list[LinkEntry] = Field([], description="The links between switches.")
+    capacity: Capacity | None = Field(None, description="The rate of links that state none.")
+    hosts: list[HostEntry] = Field([], description="Hosts. A flow may also start or end at a switch.")
+    switches: list[Name] = Field([], description="Switches that no link names.")
+    positions: dict[Name, tuple[float, float]] = Field({}, description="Each node's [x, y], for drawing.")
+    scaled_by: Positive = Field(1.0, description="The factor by which the capacities are already multiplied.")
 
 
 class FlowEntry(_Entry):
-    name: Name | None = None
-    src: Name
-    dst: Name
-    demand: Rate | None = None
-    weight: Positive = 1.0
-    path: list[Name] | None = None
-    protocol: Literal["udp", "tcp"] = "udp"
-    start: Time = 0.0
-    stop: Time | None = None
-    offer: Rate | None = None
+    """Traffic from one node to another."""
+
+    name: Name | None = Field(None, description="A unique name. By default, `src→dst`.")
+    src: Name = Field(description="The host or switch that sends.")
+    dst: Name = Field(description="The host or switch that receives.")
+    demand: Rate | None = Field(None, description="The most that it wants. By default, all that it can get.")
+    weight: Positive = Field(1.0, description="Its relative share.")
+    path: list[Name] | None = Field(None, description="The switches that it is pinned to. By default, the fewest hops.")
+    protocol: Literal["udp", "tcp"] = Field("udp", description="The transport that a run sends it with.")
+    start: Time = Field(0.0, description="When it starts, from the start of traffic.")
+    stop: Time | None = Field(None, description="When it stops. By default, at the end of the run.")
+    offer: Rate | None = Field(None, description="What a UDP sender sends. By default, 1.5 times its allocation.")
 
 
 class EventEntry(_Entry):
-    at: Time
-    link_down: tuple[Name, Name] | None = None
-    link_up: tuple[Name, Name] | None = None
-    link: tuple[Name, Name] | None = None
-    capacity: Capacity | None = None
-    flow: Name | None = None
-    demand: Rate | None = None
-    policy: Name | None = None
-    start: Name | None = None
-    stop: Name | None = None
+    """One change in the course of a run."""
+
+    at: Time = Field(description="When it happens, from the start of traffic.")
+    link_down: tuple[Name, Name] | None = Field(None, description="Two switches whose links fail.")
+    link_up: tuple[Name, Name] | None = Field(None, description="Two switches whose links come back.")
+    link: tuple[Name, Name] | None = Field(None, description="The ends of the link that gets `capacity`.")
+    capacity: Capacity | None = Field(None, description="The new rate of `link`, or [from, to, rate].")
+    flow: Name | None = Field(None, description="The flow that gets `demand`.")
+    demand: Rate | None = Field(None, description="The new demand of `flow`, or {flow: rate}. Null is no limit.")
+    policy: Name | None = Field(None, description="The new policy.")
+    start: Name | None = Field(None, description="A flow that starts.")
+    stop: Name | None = Field(None, description="A flow that stops.")
 
     @model_validator(mode="before")
     @classmethod
@@ -118,12 +136,15 @@ Flows = Annotated[
 
 
 class ScenarioEntry(_Entry):
-    topology: TopologyEntry
-    flows: Flows | None = None
-    policy: Name = "maxmin"
-    options: dict[Name, dict[str, Any]] = {}
-    events: list[EventEntry] = []
-    allow_unrouted: bool = False
+    """A network, its flows, and the policy that shares the one among the others."""
+
+    schema_file: str | None = Field(None, alias="$schema", description="Where an editor finds this schema.")
+    topology: TopologyEntry = Field(description="The network.")
+    flows: Flows | None = Field(None, description="A list, `demands`, `all-pairs`, `gravity` or a file.")
+    policy: Name = Field("maxmin", description="The rule for sharing. `fairmeter policies` lists them.")
+    options: dict[Name, dict[str, Any]] = Field({}, description="Each policy's options, under its name.")
+    events: list[EventEntry] = Field([], description="Changes in the course of a run.")
+    allow_unrouted: bool = Field(False, description="Whether a listed flow with no route gets zero, not an error.")
 
 
 _CAUSES = {
@@ -151,7 +172,10 @@ def validate(document: Document) -> ScenarioEntry:
         place = (place[0], *place[2:])  # without the union's tag
     if fault["type"] == "extra_forbidden":
         key, known = str(place[-1]), _keys_beside(place)
-        cause = f"unknown key; {suggest(_SYNONYMS[key] if _SYNONYMS.get(key) in known else key, known)}"
+        hint = suggest(_SYNONYMS[key] if _SYNONYMS.get(key) in known else key.lower(), known)
+        if key[:1].isdigit() and fault["input"] is None:
+            hint = "between { and } a comma ends a value, so write decimals as 2.5"
+        cause = f"unknown key; {hint}"
     elif fault["type"] == "value_error":
         cause = str(fault["ctx"]["error"])
     else:

@@ -1,0 +1,72 @@
+"""The JSON Schema of scenario files, for editors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fairmeter.topos._generators import GENERATORS
+from fairmeter.topos._schema import ScenarioEntry
+
+_NUMBER = r"^\s*\+?([0-9][0-9 '’]*([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?\s*"
+_RATE = _NUMBER + r"([kKmMgGtT]?([bB][iI][tT][sS]?(ps|/s|/sec)?|b(ps|/s|/sec)?)?|[KMGT]BPS)\s*$"
+_TIME = _NUMBER + r"([mnuµμ]?s|[mu]?sec|seconds)?\s*$"
+_RATE_TEXT = "Mbit/s, or a rate such as 10M or 500 kbit/s."
+_QUANTITY = ["number", "string"]
+_DEFINITIONS = {
+    "Name": {"type": ["string", "number"], "minLength": 1},
+    "Rate": {"description": _RATE_TEXT, "type": _QUANTITY, "minimum": 0, "pattern": _RATE},
+    "Capacity": {"description": _RATE_TEXT, "type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _RATE},
+    "Time": {"description": "Seconds, or a time such as 2ms.", "type": _QUANTITY, "minimum": 0, "pattern": _TIME},
+    "Positive": {"type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _NUMBER + "$"},
+}
+
+
+def scenario_schema() -> dict[str, Any]:
+    """The JSON Schema (draft 7) of scenario files. Loading checks more: that names refer to something, for one."""
+    schema = _for_editors(ScenarioEntry.model_json_schema(ref_template="#/definitions/{model}"))
+    definitions = schema.pop("$defs") | _for_editors(_DEFINITIONS)
+    name, capacity = _ref("Name"), _ref("Capacity")
+    demand = {"anyOf": [_ref("Rate"), {"type": "null"}]}
+    event = definitions["EventEntry"]["properties"]
+    event["capacity"]["anyOf"] += [
+        _tuple(name, name, capacity),
+        _mapping({"from": name, "to": name, "capacity": capacity}),
+        _mapping({"link": _tuple(name, name), "capacity": capacity}),
+    ]
+    event["demand"]["anyOf"] += [
+        _tuple(name, demand),
+        _mapping({"flow": name, "demand": demand}),
+        {"type": "object", "additionalProperties": demand, "minProperties": 1, "maxProperties": 1},
+    ]
+    definitions["TopologyEntry"]["properties"]["source"]["examples"] = [*GENERATORS, "sndlib/abilene"]
+    schema["properties"]["flows"]["examples"] = ["demands", "all-pairs", "gravity,seed=1", "matrix.csv"]
+    head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "fairmeter scenario"}
+    return {**head, **schema, "definitions": definitions}
+
+
+def _for_editors(part: Any) -> Any:
+    """Pydantic's schema in draft 7, which most editors know, and without the titles that it makes up."""
+    if isinstance(part, list):
+        return [_for_editors(each) for each in part]
+    if not isinstance(part, dict):
+        return part
+    found = {key: _for_editors(value) for key, value in part.items() if key not in ("title", "propertyNames")}
+    if "definition" in found:
+        found |= _ref(found.pop("definition"))
+    if "$ref" in found and len(found) > 1:  # draft 7 ignores whatever stands beside a reference
+        found["allOf"] = [{"$ref": found.pop("$ref")}]
+    if "prefixItems" in found:
+        found["items"] = found.pop("prefixItems")
+    return dict(sorted(found.items(), key=lambda item: item[0] != "description"))
+
+
+def _ref(definition: str) -> dict[str, Any]:
+    return {"$ref": f"#/definitions/{definition}"}
+
+
+def _tuple(*items: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "array", "items": list(items), "minItems": len(items), "maxItems": len(items)}
+
+
+def _mapping(keys: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "object", "properties": keys, "required": list(keys), "additionalProperties": False}
