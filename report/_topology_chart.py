@@ -62,6 +62,7 @@ def topology_chart(result: Result) -> Figure | None:
     axes.add_collection(links)
     points = np.array(list(places.values()))
     nodes = axes.scatter(points.real, points.imag, (1250 * width) ** 2, "white", edgecolors=INK, linewidths=140 * width)
+    nodes.set_zorder(4)  # above the names' backgrounds
     nodes.set_urls([tag("node", number) for number in range(len(points))])
     if len(places) <= _MOST_NAMES:
         _name_switches(axes, result, places)

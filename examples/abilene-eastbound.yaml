@@ -1,8 +1,8 @@
-# SNDlib's Abilene backbone, with traffic that runs mostly from west to east. Long flows meet short ones on the
-# northern route while the southern one has room to spare, so the policies disagree.
+# SNDlib's Abilene backbone, with traffic that runs mostly from west to east. Long flows compete with short
+# ones, and the shortest paths leave other links idle, so the policies disagree.
 topology:
   source: sndlib/abilene
-  capacity: 10
+  capacity: 5
 flows:
   - {name: Seattle→New York, src: STTLng, dst: NYCMng}
   - {name: Seattle→Chicago, src: STTLng, dst: CHINng}
