@@ -1,0 +1,131 @@
+"""`fairmeter compare` and `report` as a user meets them."""
+
+import html
+import json
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+from pytest import approx
+from sample_results import as_if_run, store, three_flows
+from support import EXAMPLES, command
+
+from fairmeter import AllocationError, PrerequisiteError, Result, RunError
+from fairmeter._planned import planned_result
+from fairmeter._summary import summarize
+from fairmeter.cli import _compare, main
+
+SCENARIO = EXAMPLES / "five-to-one.yaml"
+TWO = "--policy", "gma", "--policy", "maxmin"
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+def repeat_command(folder):
+    found = re.search(r'<pre id="command">(.*)</pre>', (folder / "report.html").read_text(encoding="utf-8"))
+    return shlex.split(html.unescape(found[1]))[1:]
+
+
+def test_the_demo_differs_by_policy_and_without_traffic_needs_no_lab(tmp_path):
+    arguments = "compare", EXAMPLES / "abilene-eastbound.yaml", "--no-traffic", "--out", tmp_path
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "fairmeter.cli", *arguments], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout
+    imported = set(re.findall(r"\| +(\w+)", done.stderr))
+    assert "matplotlib" in imported and not imported & {"mininet", "os_ken", "ryu"}
+    assert done.stdout.splitlines()[-1] == f"report: {tmp_path}/report.html"
+    totals = [summarize(Result.load(tmp_path / policy)).total_mbps for policy in _compare.DEFAULT_POLICIES]
+    assert len({round(total, 1) for total in totals[:-1]}) == 5
+
+
+def test_the_page_can_be_rebuilt_and_its_command_repeats_it(tmp_path):
+    first, second = tmp_path / "first", tmp_path / "second"
+    arguments = "compare", SCENARIO, "--policy", "gma", "-o", "gma.paths=2", "--no-traffic", "--out", first
+    assert invoke(*arguments).exit_code == 0
+    assert Result.load(first / "gma").scenario["options"] == {"gma": {"paths": 2}}
+    again = invoke(*arguments)
+    assert again.exit_code == 2 and "--force" in again.output
+    page = (first / "report.html").read_bytes()
+    (first / "report.html").unlink()
+    assert invoke("report", first).exit_code == 0
+    assert (first / "report.html").read_bytes() == page
+    assert invoke(*repeat_command(first), "--out", second).exit_code == 0
+    assert Result.load(second / "gma").scenario == Result.load(first / "gma").scenario
+
+
+def test_a_failing_policy_loses_no_other_and_keeps_no_old_result(tmp_path, monkeypatch):
+    def plan(scenario):
+        if scenario.policy == "gma":
+            raise AllocationError("[bold]it broke")
+        return planned_result(scenario)
+
+    store(tmp_path, as_if_run(three_flows(), "gma"), as_if_run(three_flows(), "tokens"))
+    monkeypatch.setattr(_compare, "planned_result", plan)
+    done = invoke("compare", SCENARIO, *TWO, "--no-traffic", "--out", tmp_path, "--force")
+    assert done.exit_code == 1
+    assert "gma FAILED: [bold]it broke" in done.output and "tokens/ is left out" in done.output
+    assert Result.load(tmp_path / "maxmin").valid and not (tmp_path / "gma/result.json").exists()
+    assert "it broke" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("trouble", "status", "kept"), [(RunError("no switch"), 1, 2), (KeyboardInterrupt, 130, 1)])
+def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, trouble, status, kept):
+    def run(scenario, *_):
+        if scenario.policy == "maxmin":
+            raise trouble
+        return planned_result(scenario)
+
+    monkeypatch.setattr(_compare, "Experiment", lambda *_: None)
+    monkeypatch.setattr(_compare, "run_with_progress", run)
+    assert invoke("compare", SCENARIO, *TWO, "--policy", "none", "--out", tmp_path).exit_code == status
+    assert len(list(tmp_path.glob("*/result.json"))) == kept
+    assert "maxmin: FAILED" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_machine_that_cannot_run_is_told_of_no_traffic(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PrerequisiteError("needs root")
+
+    monkeypatch.setattr(_compare, "Experiment", refuse)
+    done = invoke("compare", SCENARIO, "--out", tmp_path)
+    assert done.exit_code == 2 and "--no-traffic" in done.output
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["compare", SCENARIO, "--policy", "maxmim"], "did you mean maxmin?"),
+        (["compare", SCENARIO, "-o", "paths=2"], "POLICY.KEY=VALUE"),
+        (["compare", SCENARIO, *TWO, "-o", "tokens.method=newton"], "tokens is not being compared"),
+        (["compare", SCENARIO, *TWO, "-o", "gma.paths=0"], "options.gma.paths"),
+        (["compare", SCENARIO, "--export", "png,gif"], "cannot export as 'gif'"),
+        (["report", "."], "no result.json"),
+        (["report", "missing"], "no such folder"),
+    ],
+)
+def test_bad_input_writes_nothing(tmp_path, monkeypatch, arguments, words):
+    monkeypatch.chdir(tmp_path)
+    done = invoke(*arguments)
+    assert done.exit_code == 2 and words in done.output
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.lab
+def test_a_comparison_with_traffic(tmp_path):
+    folder = tmp_path / "both"
+    done = command("compare", SCENARIO, *TWO, "--duration", 3, "--out", folder, "--export", "csv")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "measured at the receivers" in done.stdout and "not comparable" not in done.stderr
+    assert summarize(Result.load(folder / "maxmin")).total_mbps == approx(9.9, rel=0.01)
+    assert json.loads((folder / "comparison.json").read_text()) == {"gma": None, "maxmin": None}
+    assert "gma,True,f1" in (folder / "export/series.csv").read_text()
+    assert invoke(*repeat_command(folder), "--no-traffic", "--out", tmp_path / "again").exit_code == 0
+    assert invoke("report", folder / "maxmin").exit_code == 0
+    assert repeat_command(folder / "maxmin")[:4] == ["run", str(SCENARIO), "--policy", "maxmin"]
