@@ -1,0 +1,133 @@
+"""The certificate of a routing's congestion, and its checker."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fairmeter._allocation import Allocation, Evidence
+from fairmeter._arrays import Floats
+from fairmeter._network import Network
+
+_ROUNDING = 1e-9  # relative
+
+
+@dataclass(frozen=True, eq=False)
+class Congestion(Evidence):
+    """Every flow gets `scale` times what it asks for, and `costs` prove that no routing beats `lower_bound`.
+
+    The `congestion` is the highest utilization, `background` load included, divided by the scale.
+    """
+
+    scale: float
+    congestion: float
+    lower_bound: float
+    costs: Floats
+    background: Floats
+    max_hops: int | None
+    tolerance: float
+    epsilon: float
+    rounds: int
+    history: tuple[tuple[int, float], ...]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the congestion is proved to be within the tolerance of the least."""
+        return self.congestion <= self.lower_bound * (1 + self.tolerance)
+
+    def details(self, allocation: Allocation) -> dict[str, Any]:
+        name = allocation.problem.network.arc_name
+        return {
+            "congestion": self.congestion,
+            "lower_bound": self.lower_bound,
+            "scale": self.scale,
+            "rounds": self.rounds,
+            "converged": self.converged,
+            "tolerance": self.tolerance,
+            "epsilon": self.epsilon,
+            "convergence": {"label": "congestion", "points": [list(point) for point in self.history]},
+            "costs": {name(arc): float(self.costs[arc]) for arc in np.flatnonzero(self.costs).tolist()},
+            "background": {name(arc): float(self.background[arc]) for arc in np.flatnonzero(self.background).tolist()},
+        }
+
+    def explain(self, allocation: Allocation, flow: int) -> str:
+        rate, paths = allocation.rates[flow], len(allocation.routing.paths_of(flow))
+        own, network = allocation.problem.flows[flow], allocation.problem.network
+        if not rate:
+            return "It asks for nothing."
+        asked = "the narrowest capacity on its shortest path" if own.demand is None else "its demand"
+        route = "its pinned path" if own.path else "one path" if paths == 1 else f"{paths} paths"
+        if self.scale == 1:
+            return (
+                f"It gets {asked}, {rate:g} Mbit/s, on {route}. The busiest link is {self.congestion:.1%} full, "
+                f"and no routing gets that below {self.lower_bound:.1%}."
+            )
+        full = int(np.argmax(allocation.loads / np.where(network.capacities > 0, network.capacities, np.inf)))
+        return (
+            f"It gets {rate:g} Mbit/s on {route}: it asks for {asked}, {rate / self.scale:g}, and all flows are scaled "
+            f"by {self.scale:.4g} to fit {network.arc_name(full)}. The congestion is {self.congestion:.5g}, "
+            f"and no routing gets that below {self.lower_bound:.5g}."
+        )
+
+    def check(self, allocation: Allocation) -> list[str]:
+        problem, shortest = allocation.problem, allocation.problem.routing
+        capacities, costs = problem.network.capacities.tolist(), self.costs.tolist()
+        limited = [arc for arc, capacity in enumerate(capacities) if 0 < capacity < math.inf]
+        if not all(0 <= cost < math.inf for cost in costs) or not 0 < self.scale <= 1:
+            return ["costs must be finite and not negative, and the scale above 0 and at most 1"]
+        faults = []
+        loads = [0.0] * len(capacities)
+        searches: dict[int, list[dict[int, float]]] = {}
+        least_cost = float(self.background @ self.costs) / self.scale
+        for path, owner in enumerate(shortest.owners.tolist()):
+            share, direct = allocation.flows[owner], shortest.arcs_of(path)
+            flow, access = share.flow, [arc for arc in problem.access_arcs[:, owner].tolist() if arc >= 0]
+            asked = min(capacities[arc] for arc in (*direct, *access)) if flow.demand is None else flow.demand
+            hops = max(len(direct), self.max_hops or len(problem.network.switches))
+            if not math.isclose(share.rate, self.scale * asked, rel_tol=_ROUNDING):
+                faults.append(f"flow {flow.name}: it gets {share.rate:g} Mbit/s, not {self.scale:g} times {asked:g}")
+            if any(len(each.arcs) > hops for each in share.paths):
+                faults.append(f"flow {flow.name}: a path has more than {hops} hops")
+            for each in share.paths:
+                for arc in (*each.arcs, *access):
+                    loads[arc] += each.rate
+            source, sink = problem.terminals[:, owner].tolist()
+            if source not in searches:
+                searches[source] = _distances(problem.network, costs, source)
+            cheapest = sum(costs[arc] for arc in direct) if flow.path else searches[source][: hops + 1][-1][sink]
+            least_cost += asked * (cheapest + sum(costs[arc] for arc in access))
+
+        fullest = max((loads[arc] / capacities[arc] for arc in limited), default=0.0)
+        if fullest > 1 + _ROUNDING:
+            faults.append("a link is overloaded")
+        if self.scale < 1 and fullest < 1 - _ROUNDING:
+            faults.append("the demands are scaled down, but no link is full")
+        seen = max(((loads[arc] + self.background[arc]) / capacities[arc] for arc in limited), default=0.0)
+        if not math.isclose(seen / self.scale, self.congestion, rel_tol=_ROUNDING):
+            faults.append(f"the congestion is {seen / self.scale:g}, not {self.congestion:g}")
+        worth = math.fsum(capacities[arc] * cost for arc, cost in enumerate(costs) if cost)
+        proved = least_cost / worth if worth else 0.0
+        if self.lower_bound > proved * (1 + _ROUNDING):
+            faults.append(f"the costs prove a lower bound of {proved:g}, not {self.lower_bound:g}")
+        return faults
+
+
+def _distances(network: Network, costs: list[float], source: int) -> list[dict[int, float]]:
+    """The least cost of reaching each switch in no hops, in at most one, and so on until nothing changes."""
+    arcs = [
+        (int(network.tails[arc]), int(network.heads[arc]), costs[arc])
+        for arc in range(network.switch_arcs)
+        if network.capacities[arc] > 0
+    ]
+    layers = [{source: 0.0}]
+    while True:
+        last, layer = layers[-1], dict(layers[-1])
+        for tail, head, cost in arcs:
+            if tail in last and last[tail] + cost < layer.get(head, math.inf):
+                layer[head] = last[tail] + cost
+        if layer == last:
+            return layers
+        layers.append(layer)
