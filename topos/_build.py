@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,22 +14,29 @@ from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class, make_allocator, policies, suggest
 from fairmeter._scenario import Scenario
 from fairmeter._timeline import Moment
-from fairmeter.topos._document import Document
+from fairmeter.topos._document import Document, Place
 from fairmeter.topos._flows import generated_flows, listed_flows
+from fairmeter.topos._limits import MAX_FLOWS, MAX_HOPS, MAX_LINKS, MAX_NODES, check_count
+from fairmeter.topos._generated import options_for
 from fairmeter.topos._schema import ScenarioEntry, TopologyEntry, validate
 from fairmeter.topos._sources import resolve_source
 from fairmeter.topos._topology import DEFAULT_CAPACITY, Edge, Topology
 
+_SAMPLE = 100  # flows whose paths stand for all
+
 
 def build(document: Document, name: str, topology: Topology | None = None) -> Scenario:
     """Check a document from end to end, and note what had to be assumed. `topology` is its source, if already read."""
+    _check_sizes(document)
     entry = validate(document)
     topology = topology or _topology(document, entry.topology)
     warnings = list(topology.warnings)
     network = _network(document, entry.topology, topology, warnings)
     flows = _flows(document, entry, topology, network, warnings)
     _check_policies(document, entry, warnings)
-    scenario = Scenario(network, tuple(flows), entry.policy, entry.options, name, tuple(warnings))
+    scenario = Scenario(
+        network, tuple(flows), entry.policy, options_for(topology, entry.options), name, tuple(warnings)
+    )
     return replace(scenario, events=tuple(_events(document, entry, scenario)))
 
 
@@ -40,6 +48,28 @@ def _events(document: Document, entry: ScenarioEntry, scenario: Scenario) -> Ite
         except InputError as error:
             raise document.error(("events", number), error) from None
         yield event
+
+
+def _check_sizes(document: Document) -> None:
+    """Refuse lists that are too long before their items are checked."""
+    for place, limit in (
+        (("flows",), MAX_FLOWS),
+        (("topology", "links"), MAX_LINKS),
+        (("topology", "switches"), MAX_NODES),
+        (("topology", "hosts"), MAX_NODES),
+    ):
+        items = document.data
+        for key in place:
+            items = items.get(key) if isinstance(items, dict) else None
+        if isinstance(items, list):
+            _check_count(document, place, len(items), limit, place[-1])
+
+
+def _check_count(document: Document, place: Place, count: int, limit: int, what: str) -> None:
+    try:
+        check_count(count, limit, what)
+    except InputError as error:
+        raise document.error(place, error) from None
 
 
 def _topology(document: Document, entry: TopologyEntry) -> Topology:
@@ -66,6 +96,7 @@ def _network(document: Document, entry: TopologyEntry, topology: Topology, warni
         )
     topology = replace(topology, switches=(*topology.switches, *entry.switches))
     network = topology.network(entry.capacity or DEFAULT_CAPACITY)
+    _check_count(document, ("topology",), len(network.nodes) + len(entry.hosts), MAX_NODES, "nodes")
 
     switches = network.switches or tuple(host.switch for host in entry.hosts)
     known, taken = set(switches), {*switches, *network.nodes}
@@ -95,10 +126,13 @@ def _flows(
     if isinstance(entry.flows, list):
         flows = listed_flows(document, entry.flows, network)
     else:
-        default = "demands" if topology.demands else "all-pairs"
-        flows = generated_flows(document, default if entry.flows is None else entry.flows, topology, network)
+        flows = generated_flows(document, entry.flows, topology, network)
     if not flows:
         raise document.error(("flows",), "there are no flows")
+    if len(flows) * len(network.switches) > MAX_HOPS:
+        sample = random.Random(0).sample(flows, min(_SAMPLE, len(flows)))
+        hops = len(Problem(network, tuple(sample)).routing.arcs) * len(flows) // len(sample)
+        _check_count(document, ("flows",), hops, MAX_HOPS, "hops, as estimated for all their paths,")
 
     routed = set(Problem(network, tuple(flows)).routing.owners.tolist())
     if unrouted := [number for number in range(len(flows)) if number not in routed]:

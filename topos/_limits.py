@@ -5,12 +5,20 @@ from fairmeter._errors import InputError
 MAX_BYTES = 64 * 2**20
 MAX_DEPTH = 64
 MAX_VALUES = 5_000_000
+MAX_ALIASED = 1_000_000
 MAX_NODES = 100_000
 MAX_LINKS = 500_000
 MAX_FLOWS = 1_000_000
+MAX_HOPS = 50_000_000
 
 
 def check_count(count: int, limit: int, what: str) -> None:
     """Refuse more than `limit` of `what`, a plural such as "flows"."""
     if count > limit:
         raise InputError(f"{count:,} {what} are more than the limit of {limit:,}")
+
+
+def check_values(count: int, file: object) -> None:
+    """Refuse a file before it is parsed, on a `count` of the marks that start or separate its values."""
+    if count > MAX_VALUES:
+        raise InputError(f"{file}: there are more values than the limit of {MAX_VALUES:,}")

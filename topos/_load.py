@@ -10,25 +10,35 @@ from typing import Any
 from fairmeter._scenario import Scenario
 from fairmeter.topos._build import build
 from fairmeter.topos._document import Document, parse_json, parse_yaml
+from fairmeter.topos._notes import keeping_notes
 from fairmeter.topos._sources import resolve_source
 from fairmeter.topos._text import read_text
 
 _PARSERS = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_json, "": parse_yaml}
 
 
+@keeping_notes
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
-    """Load a YAML or JSON scenario file, or a topology by name. Bad input raises `InputError`.
+    """Load a scenario file, a topology file or a topology by name. Bad input raises `InputError`.
 
     >>> len(load_scenario("sndlib/abilene").flows)
     132
     """
     name = os.fspath(source)
     path = Path(name)
-    if path.suffix.lower() in _PARSERS and os.path.exists(name):
-        return build(_PARSERS[path.suffix.lower()](read_text(path), name), name)
-    return build(Document({"topology": {}}, name), name, resolve_source(name, Path()))
+    if path.suffix.lower() in _PARSERS and os.path.exists(name) and not os.path.isdir(name):
+        document = _PARSERS[path.suffix.lower()](read_text(path), name)
+        if not (isinstance(document.data, dict) and "nodes" in document.data and "topology" not in document.data):
+            return build(document, name)
+        from fairmeter.topos._formats.node_link import from_document
+
+        topology = from_document(document)
+    else:
+        topology = resolve_source(name, Path())
+    return build(Document({"topology": {}}, name), name, topology)
 
 
+@keeping_notes
 def scenario_from_dict(document: Mapping[str, Any], name: str = "scenario") -> Scenario:
     """Build a scenario from what a scenario file would hold, or from `Scenario.to_dict()`."""
     return build(Document(dict(document) if isinstance(document, Mapping) else document), name)

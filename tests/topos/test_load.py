@@ -56,7 +56,7 @@ def load(tmp_path, monkeypatch):
         ("options:\n  maxmin:\n    speed: 1", "8: options.maxmin.speed: unknown option"),
         ("policy: none\npolicy: none", "7: the key policy is given twice"),
         ("flows: [", "6: not valid YAML"),
-        ("flows: &x [*x]", " it is nested too deeply"),
+        ("flows: &x [*x]", "6: the alias x refers to itself"),
     ],
 )
 def test_errors_name_the_file_line_and_field(load, text, message):

@@ -1,0 +1,119 @@
+import json
+import random
+import re
+import tracemalloc
+from pathlib import Path
+
+import pytest
+
+from fairmeter import InputError
+from fairmeter.topos import load_scenario, scenario_from_dict
+
+SAMPLES = [
+    *sorted(Path(__file__).with_name("graphs").iterdir()),
+    Path(__file__).parents[2] / "examples/five-to-one.yaml",
+]
+DEEP = 200_000
+LINK = "topology: {links: [{from: a, to: b}]}\n"
+
+
+def laughs(first, again):
+    return "\n".join([first, *(again.format(new=level + 1, old=level) for level in range(30))])
+
+
+def names(prefix, count):
+    return " ".join(f"{prefix}{number}" for number in range(count))
+
+
+PAST_A_LIMIT = {
+    "aliases.yaml": (laughs("a0: &a0 [x, x]", "a{new}: &a{new} [*a{old}, *a{old}, *a{old}]"), "aliases expand"),
+    "merges.yaml": (laughs("a0: &a0 {x: 1}", "a{new}: &a{new} {{<<: [*a{old}, *a{old}, *a{old}]}}"), "aliases expand"),
+    "long-alias.yaml": (f"a: &a {'x' * 100_000}\nb: [{'*a, ' * 1000}]", "aliases expand"),
+    "deep-aliases.yaml": (laughs("a0: &a0 x", "a{new}: &a{new} [[[*a{old}]]]"), "nested too deeply"),
+    "deep.yaml": ("[" * DEEP, "nested too deeply|nesting depth"),  # libyaml may notice first
+    "closed.yaml": ("[" * 65 + "]" * 65, "nested too deeply"),
+    "deep-block.yaml": ("- " * DEEP, "nested too deeply"),
+    "deep.json": ("[" * DEEP, "nested too deeply"),
+    "closed.json": ("[" * 65 + "]" * 65, "nested too deeply"),
+    "wide.json": ("[" + "[]," * 2_600_000, "more values than"),
+    "digits.json": ("9" * 5000, "too many digits"),
+    "deep.gml": ("graph [ " + "a [ " * DEEP, "nested too deeply"),
+    "deep.dot": ("graph " + "{" * DEEP, "nested too deeply"),
+    "deep.txt": ("META " + "(" * DEEP, "nested too deeply"),
+    "deep.xml": ("<a>" * DEEP, "nested too deeply"),
+    "product.dot": (f"graph {{ {{{names('a', 800)}}} -- {{{names('b', 800)}}} }}", "more links than"),
+    "pairs.dot": (f"graph {{ hub -- {{{names('a', 1500)}}} }}", "more than the limit of 1,000,000"),
+    "entities.graphml": (
+        laughs('<!DOCTYPE g [<!ENTITY e0 "x">', '<!ENTITY e{new} "&e{old};&e{old};">') + "]><graphml>&e30;</graphml>",
+        "DOCTYPE",
+    ),
+    "outside.graphml": ('<!DOCTYPE g SYSTEM "absent.dtd"><graphml>&e;</graphml>', "undefined entity"),
+}
+
+
+@pytest.mark.parametrize("name", PAST_A_LIMIT)
+def test_input_past_a_limit_is_refused_in_little_memory(tmp_path, name):
+    text, message = PAST_A_LIMIT[name]
+    (tmp_path / name).write_text(text)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=message):
+            load_scenario(tmp_path / name)
+        assert tracemalloc.get_traced_memory()[1] < 100 * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def test_too_many_nodes(tmp_path):
+    (tmp_path / "x.dot").write_text(f"graph {{ {names('a', 100_001)} }}")
+    with pytest.raises(InputError, match="more nodes than the limit of 100,000"):
+        load_scenario(tmp_path / "x.dot")
+
+
+def test_long_lists_are_refused_before_their_items_are_checked():
+    with pytest.raises(InputError, match="flows: 1,000,001 flows are more than"):
+        scenario_from_dict({"topology": {}, "flows": [None] * 1_000_001})
+    with pytest.raises(InputError, match="links: 500,001 links are more than"):
+        scenario_from_dict({"topology": {"links": [None] * 500_001}})
+
+
+def test_paths_that_would_fill_the_memory_are_refused():
+    line = [{"from": f"s{number}", "to": f"s{number + 1}"} for number in range(6000)]
+    with pytest.raises(InputError, match="60,000,000 hops"):
+        scenario_from_dict({"topology": {"links": line}, "flows": [{"src": "s0", "dst": "s6000"}] * 10_000})
+
+
+@pytest.mark.parametrize("bad", [".nan", ".inf", "NaN", "-.inf", "1e999", "0", "1e-999"])
+@pytest.mark.parametrize(
+    "text", ["topology: {links: [{from: a, to: b, capacity: %s}]}", LINK + "flows: [{src: a, dst: b, weight: %s}]"]
+)
+def test_numbers_that_cannot_be_used(tmp_path, text, bad):
+    (tmp_path / "x.yaml").write_text(text % bad)
+    with pytest.raises(InputError, match=r"x.yaml:\d: .*\.(capacity|weight): "):
+        load_scenario(tmp_path / "x.yaml")
+
+
+def damaged(text, chance):
+    pieces = re.findall(r"\w+|\s+|.", text)
+    odd = ["nan", "1e999", "0", "-1", "9" * 5000, "null", "[]", "{}", '""', "\\ud800", "&#0;", "²", "\n", "*a", "&a "]
+    for _ in range(chance.randint(1, 3)):
+        at = chance.randrange(len(pieces) + 1)
+        pieces[at : at + chance.choice([0, 1, 1, 1, 5])] = chance.choice(
+            [[], [chance.choice(odd)], chance.sample(pieces, 1)]
+        )
+    return "".join(pieces)
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+def test_a_damaged_file_loads_or_is_refused_by_name(tmp_path, sample, rounds=60):
+    for each in SAMPLES:
+        (tmp_path / each.name).write_bytes(each.read_bytes())
+    chance, path = random.Random(sample.name), tmp_path / sample.name
+    for _ in range(rounds):
+        path.write_text(damaged(sample.read_text("utf-8"), chance), "utf-8")
+        try:
+            scenario = load_scenario(path)
+        except InputError as error:
+            assert str(error).startswith(str(tmp_path))
+        else:
+            assert scenario_from_dict(json.loads(json.dumps(scenario.to_dict(), allow_nan=False))) == scenario

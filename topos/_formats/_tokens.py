@@ -1,0 +1,69 @@
+"""A cursor over the words of a text format, which knows its line."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from fairmeter._errors import InputError
+from fairmeter.topos._limits import MAX_DEPTH, MAX_VALUES
+from fairmeter.topos._text import read_text
+
+
+class Tokens:
+    """`next` is the word that comes next, or "" at the end, and `line` is where it stands.
+
+    `skip` matches space and comments, and `word` one word. Nothing is read ahead of need.
+    """
+
+    def __init__(self, path: Path, skip: str, word: str) -> None:
+        self._path = path
+        self._text = read_text(path)
+        self._matches = re.finditer(rf"(?:{skip})|({word})|(.)", self._text, re.DOTALL)
+        self._start = self._count = 0
+        self.next, self.line = "", 1
+        self._advance()
+
+    def error(self, cause: str) -> InputError:
+        """An error on the current line."""
+        return InputError(f"{self._path}:{self.line}: {cause}")
+
+    def unexpected(self, wanted: str) -> InputError:
+        """An error that says what should have come next."""
+        return self.error(f"expected {wanted}, not {repr(self.next[:40]) if self.next else 'the end of the file'}")
+
+    def take(self, wanted: str, unless: str = "") -> str:
+        """The next word, which must exist and not start with a character in `unless`."""
+        word = self.next
+        if not word or word[0] in unless:
+            raise self.unexpected(wanted)
+        self._advance()
+        return word
+
+    def accept(self, word: str) -> bool:
+        """Move past `word`, in any letter case, if it comes next."""
+        if found := self.next.lower() == word:
+            self._advance()
+        return found
+
+    def expect(self, word: str) -> None:
+        """Move past `word`, which must come next."""
+        if not self.accept(word):
+            raise self.unexpected(word)
+
+    def check_depth(self, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise self.error(f"it is nested too deeply; the limit is {MAX_DEPTH} levels")
+
+    def _advance(self) -> None:
+        for match in self._matches:
+            if match.lastindex:
+                self.line += self._text.count("\n", self._start, match.start())
+                self.next, self._start = match[0], match.start()
+                self._count += 1
+                if match.lastindex == 2:
+                    raise self.error("a quotation is not closed" if self.next == '"' else f"unexpected {self.next!r}")
+                if self._count > MAX_VALUES:
+                    raise self.error(f"there are more values than the limit of {MAX_VALUES:,}")
+                return
+        self.next = ""

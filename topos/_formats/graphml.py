@@ -1,0 +1,56 @@
+"""GraphML, as the Topology Zoo, NetworkX and yEd write it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from fairmeter.topos._formats import sndlib
+from fairmeter.topos._formats._graph import ATTRIBUTES, Graph, attributes_of
+from fairmeter.topos._formats._xml import Element, parse_xml
+from fairmeter.topos._topology import Topology
+
+
+def read(path: Path) -> Topology:
+    """An XML file's topology, be it GraphML or SNDlib's. Nested graphs are flattened."""
+    root, graph = parse_xml(path), Graph(path)
+    if root.tag == "network":
+        return sndlib.from_xml(root, graph)
+    if root.tag != "graphml":
+        raise graph.error(root.line, f"expected <graphml> or SNDlib's <network>, not <{root.tag}>")
+    if others := list(root.all("graph"))[1:]:
+        raise graph.error(others[0].line, "a second graph starts here; keep one in a file")
+    for hyperedge in root.within("hyperedge"):
+        raise graph.error(hyperedge.line, "a hyperedge is not a link; replace it with a node and edges")
+
+    names = {}
+    defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
+    for key in root.all("key"):
+        identity = key.attributes.get("id", "")
+        name = names[identity] = key.attributes.get("attr.name", identity).lower()
+        for kind, stated in defaults.items():
+            if name in ATTRIBUTES and key.attributes.get("for", "all") in (kind, "all"):
+                stated |= attributes_of([(name, key.value("default"))])
+
+    def attributes(element: Element) -> dict[str, str]:
+        keyed = ((data.attributes.get("key", ""), data.text) for data in element.all("data"))
+        return defaults[element.tag] | _drawn(element) | attributes_of((names.get(k, k), text) for k, text in keyed)
+
+    for part in root.within("graph"):
+        for node in part.all("node"):
+            graph.add_node(node.line, node.attributes.get("id"), attributes(node))
+        default = "true" if part.attributes.get("edgedefault", "").lower() == "directed" else "false"
+        for edge in part.all("edge"):
+            given = edge.attributes
+            directed = given.get("directed", default).lower() in ("true", "1")
+            graph.add_link(edge.line, given.get("source"), given.get("target"), attributes(edge), directed)
+    return graph.topology()
+
+
+def _drawn(element: Element) -> dict[str, str]:
+    """The label and the position in yEd's drawing."""
+    pairs = []
+    for data in element.all("data"):
+        if data.children:
+            pairs += [("label", label.text) for label in data.within(f"{element.tag}label")][:1]
+            pairs += [(axis, box.attributes.get(axis, "")) for box in data.within("geometry") for axis in "xy"][:2]
+    return attributes_of(pairs)

@@ -1,0 +1,57 @@
+"""Node-link JSON, as NetworkX, D3 and topohub write it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from fairmeter.topos._document import Document, Place, parse_json
+from fairmeter.topos._formats._graph import Graph, attributes_of
+from fairmeter.topos._text import read_text
+from fairmeter.topos._topology import Topology
+
+
+def read(path: Path) -> Topology:
+    """The topology in a file."""
+    return from_document(parse_json(read_text(path), str(path)))
+
+
+def from_document(document: Document) -> Topology:
+    """The topology in JSON that has been parsed. Its demands are `graph.demands.SOURCE.TARGET`."""
+    data = document.data
+    if not (isinstance(data, dict) and "nodes" in data):
+        raise document.error((), "a node-link topology must be a mapping with the keys nodes, and edges or links")
+    if "edges" in data and "links" in data:
+        raise document.error(("links",), "give either edges or links, not both")
+    graph = Graph(document.name, locate=lambda place: str(document.error(place, "")))
+    for place, node in _entries(document, "nodes"):
+        graph.add_node(place, node.get("id", str(place[1])), node)
+    directed = _text(data.get("directed")).lower() in ("true", "1")
+    for place, edge in _entries(document, "links" if "links" in data else "edges"):
+        graph.add_link(place, edge.get("source"), edge.get("target"), edge, directed)
+
+    demands = data["graph"].get("demands") if isinstance(data.get("graph"), dict) else None
+    if demands and not (isinstance(demands, dict) and all(isinstance(row, dict) for row in demands.values())):
+        raise document.error(("graph", "demands"), "must map each source to its targets and their rates")
+    for src, row in (demands or {}).items():
+        for dst, rate in row.items():
+            graph.add_demand(("graph", "demands", src, dst), src, dst, _text(rate))
+    return graph.topology()
+
+
+def _entries(document: Document, key: str) -> Iterator[tuple[Place, dict[str, str]]]:
+    entries = document.data.get(key, [])
+    if not isinstance(entries, list):
+        raise document.error((key,), "must be a list")
+    for number, entry in enumerate(entries):
+        if not isinstance(entry, dict):
+            raise document.error((key, number), "must be a mapping of keys to values")
+        yield (key, number), attributes_of((name, _text(value)) for name, value in entry.items())
+
+
+def _text(value: Any) -> str:
+    """A list is a position, or the id of a node that was a tuple."""
+    if isinstance(value, list):
+        return ",".join(map(_text, value))
+    return "" if value is None else str(value)

@@ -1,0 +1,166 @@
+"""Reads YAML from the parser's events, so that depth and aliases are bounded before anything is built."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import yaml
+from yaml import AliasEvent, CollectionEndEvent, CollectionStartEvent, MappingStartEvent, ScalarEvent
+
+from fairmeter._errors import InputError
+from fairmeter.topos._limits import MAX_ALIASED, MAX_DEPTH, MAX_VALUES, check_values
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_JSON_SCALAR = re.compile(r"true|false|-?(0|[1-9][0-9]{0,300})(\.[0-9]+)?([eE][+-]?[0-9]+)?")
+_NULLS = frozenset(("", "~", "null", "Null", "NULL"))
+_CHARACTERS = 64  # a long text counts as one value for each so many
+
+
+def yaml_data(text: str, name: str) -> Any:
+    """Plain values, with scalars left as text for the schema to convert, so that `NO` and `007` stay names.
+
+    Values under `options` have no schema here, so they take the types that JSON would give them.
+    """
+    check_values(text.count(",") + text.count("- "), name)
+    try:
+        return _Reader(text, name).document()
+    except yaml.MarkedYAMLError as error:
+        last = text.count("\n") + 1  # libyaml puts the end of the file on a line of its own
+        line = f":{min(error.problem_mark.line + 1, last)}" if error.problem_mark else ""
+        cause = ", ".join(filter(None, [error.context, error.problem]))
+        raise InputError(f"{name}{line}: not valid YAML: {cause}") from None
+    except (yaml.YAMLError, UnicodeError) as error:
+        raise InputError(f"{name}: not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def line_of(text: str, place: tuple[str | int, ...]) -> int | None:
+    """The line of a place in YAML or JSON, or of the nearest one around it that the text has."""
+    with suppress(yaml.YAMLError, UnicodeError, StopIteration):  # a little JSON is not YAML; it goes without a line
+        events = yaml.parse(text.replace("\t", " "), _LOADER)
+        label = value = next(event for event in events if isinstance(event, yaml.NodeEvent))
+        for key in place:
+            if not (isinstance(value, CollectionStartEvent) and (found := _find(events, value, key))):
+                break
+            label, value = found
+        return _line(label)
+    return None
+
+
+def _find(events: Iterator[Any], start: yaml.Event, key: str | int) -> tuple[Any, Any] | None:
+    """Move to the item under `key` in the collection that has just started. Returns its label and its value."""
+    keyed = isinstance(start, MappingStartEvent)
+    for number, label in enumerate(events):
+        if isinstance(label, CollectionEndEvent):
+            break
+        value = next(events) if keyed else label
+        if key == (getattr(label, "value", None) if keyed else number):
+            return label, value
+        depth = int(isinstance(value, CollectionStartEvent))
+        while depth:
+            event = next(events)
+            depth += isinstance(event, CollectionStartEvent) - isinstance(event, CollectionEndEvent)
+    return None
+
+
+def _line(event: Any) -> int:
+    return int(event.start_mark.line) + 1
+
+
+class _Reader:
+    def __init__(self, text: str, name: str) -> None:
+        self._name = name
+        self._events: Iterator[Any] = yaml.parse(text, _LOADER)
+        # Each anchor's value (a scalar's event, since its type depends on the place), size and height.
+        self._anchors: dict[str, tuple[Any, int, int] | None] = {}
+        self._size = self._aliased = self._deepest = 0
+
+    def document(self) -> Any:
+        data = None
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent) and (found := self._value(event, 1, False)) is not None:
+                if data is not None:
+                    raise self._error(event, "a second document starts here; keep one in a file")
+                data = found
+        return data
+
+    def _error(self, event: Any, cause: str) -> InputError:
+        return InputError(f"{self._name}:{_line(event)}: {cause}")
+
+    def _value(self, event: Any, depth: int, typed: bool) -> Any:
+        self._size += 1
+        if self._size > MAX_VALUES:
+            raise self._error(event, f"there are more values than the limit of {MAX_VALUES:,}")
+        if type(event) is ScalarEvent:
+            size = len(event.value) // _CHARACTERS
+            self._size += size
+            if event.anchor:
+                self._anchors[event.anchor] = event, 1 + size, 0
+            return _scalar(event, typed)
+        if type(event) is AliasEvent:
+            return self._alias(event, depth, typed)
+        size, deepest, self._deepest = self._size, self._deepest, 0
+        self._reach(event, depth)
+        if event.anchor:
+            self._anchors[event.anchor] = None
+        value: Any = self._mapping(depth, typed) if type(event) is MappingStartEvent else self._list(depth, typed)
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._size - size + 1, self._deepest - depth + 1
+        self._deepest = max(deepest, self._deepest)
+        return value
+
+    def _reach(self, event: Any, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise self._error(event, f"it is nested too deeply; the limit is {MAX_DEPTH} levels")
+        self._deepest = max(self._deepest, depth)
+
+    def _alias(self, event: Any, depth: int, typed: bool) -> Any:
+        if event.anchor not in self._anchors:
+            raise self._error(event, f"not valid YAML: no anchor is called {event.anchor}")
+        if (anchor := self._anchors[event.anchor]) is None:
+            raise self._error(event, f"the alias {event.anchor} refers to itself")
+        value, size, height = anchor
+        self._reach(event, depth + height - 1)
+        self._size += size - 1
+        self._aliased += size
+        if self._aliased > MAX_ALIASED:
+            raise self._error(event, f"aliases expand to more values than the limit of {MAX_ALIASED:,}")
+        return _scalar(value, typed) if isinstance(value, ScalarEvent) else value
+
+    def _list(self, depth: int, typed: bool) -> list[Any]:
+        items = []
+        while not isinstance(event := next(self._events), CollectionEndEvent):
+            items.append(self._value(event, depth + 1, typed))
+        return items
+
+    def _mapping(self, depth: int, typed: bool) -> dict[str, Any]:
+        own: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        while not isinstance(event := next(self._events), CollectionEndEvent):
+            key = event.value if type(event) is ScalarEvent and not event.anchor else self._value(event, depth, False)
+            if not isinstance(key, str):
+                raise self._error(event, "a key must be a plain name")
+            if key in own:
+                raise self._error(event, f"the key {key} is given twice")
+            value = self._value(next(self._events), depth + 1, typed or (depth == 1 and key == "options"))
+            if key != "<<" or getattr(event, "style", None):
+                own[key] = value
+                continue
+            for base in value if isinstance(value, list) else [value]:
+                if not isinstance(base, dict):
+                    raise self._error(event, "<< must refer to a mapping")
+                for inherited, setting in base.items():
+                    merged.setdefault(inherited, setting)
+        return merged | own if merged else own
+
+
+def _scalar(event: ScalarEvent, typed: bool) -> Any:
+    if event.implicit[0]:  # neither quoted nor tagged
+        if event.value in _NULLS:
+            return None
+        if typed and _JSON_SCALAR.fullmatch(event.value):
+            return json.loads(event.value)
+    return event.value
