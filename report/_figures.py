@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from fairmeter.report._comparison import Comparison, Run, folder_name
 from fairmeter.report._overview_charts import rates_chart, summary_chart
 from fairmeter.report._run_charts import convergence_chart, enforcement_chart, throughput_chart
-from fairmeter.report._style import VERMILION, report_style
+from fairmeter.report._style import VERMILION, report_style, settle
 from fairmeter.report._topology_chart import topology_chart
 
 _RUN_CHARTS = {
@@ -42,6 +42,7 @@ def pictures(comparison: Comparison, kinds: Sequence[str]) -> Iterator[tuple[str
         for name, figure in _all_figures(comparison.runs):
             if figure:
                 _drop_tags(figure)
+                settle(figure)
                 for kind in kinds:
                     picture = io.BytesIO()
                     figure.savefig(picture, format=kind, metadata=_UNDATED[kind])
@@ -67,6 +68,7 @@ def _drop_tags(figure: Figure) -> None:
 def inline_svg(figure: Figure, key: str) -> str:
     """A chart as markup whose text is text, whose ids depend on `key`, and whose tagged marks have `data-` numbers."""
     text = io.StringIO()
+    settle(figure)
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": key}):
         figure.savefig(text, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     # Matplotlib escapes the angle brackets in users' names, so these patterns match only its own markup.

@@ -84,12 +84,12 @@ def rates_chart(runs: Sequence[Run]) -> Figure | None:
     return figure
 
 
-def rate_axis(axes: Axes, rates: Sequence[float], *, both: bool = False) -> None:
-    """Scale y, or both axes, from zero: evenly, or if the rates span decades by their logarithm above the least."""
+def rate_axis(axes: Axes, rates: Sequence[float], which: str = "y") -> None:
+    """Scale the axes named in `which` from zero: evenly or, if the rates span decades, by their logarithm."""
     positive = [rate for rate in rates if rate > 0] or [1.0]
     least = 10 ** np.floor(np.log10(max(min(positive), max(positive) / 1e5)))
     wide = max(positive) > 30 * np.percentile(positive, 25)
-    for name in "xy" if both else "y":
+    for name in which:
         if wide:
             getattr(axes, f"set_{name}scale")("symlog", linthresh=least, linscale=0.4)
             getattr(axes, f"{name}axis").set_major_formatter("{x:g}")

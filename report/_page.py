@@ -16,12 +16,13 @@ from fairmeter._result import LinkResult, Result
 from fairmeter._summary import enforcement_error, link_names, load_of, rate_of
 from fairmeter.report._comparison import Comparison, Run
 from fairmeter.report._figures import inline_svg, run_figures
+from fairmeter.report._layout import switches_of
 from fairmeter.report._metrics import basis, shown_metrics
 from fairmeter.report._overview_charts import rates_chart
 from fairmeter.report._repeat import repeat_command
 from fairmeter.report._result_table import rate_cell
 from fairmeter.report._style import colours_of, report_style
-from fairmeter.report._topology_chart import is_bottleneck, switches_of
+from fairmeter.report._topology_chart import is_bottleneck
 
 
 def page(comparison: Comparison) -> str:

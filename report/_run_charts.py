@@ -19,6 +19,7 @@ from fairmeter.report._style import BLUE, COLOURS, GREY, INK, VERMILION, legible
 
 _MOST_ROWS = 24  # flows that get a named row each
 _MOST_COLOURS = 7
+_MOST_EVENTS = 5  # that are spelt out under the chart
 _MOST_STEPS = 240  # points of a line; longer series are averaged
 
 
@@ -56,11 +57,11 @@ def enforcement_chart(result: Result) -> Figure | None:
         rates = np.nan_to_num([*allocated, *measured]).tolist()
         left.plot([0, 2 * max(rates)], [0, 2 * max(rates)], color=GREY, linewidth=0.8)
         _flow_dots(left, allocated, measured)
-        rate_axis(left, rates, both=True)
+        rate_axis(left, rates, "xy")
         left.set(xlabel="allocated, Mbit/s", ylabel="measured, Mbit/s")
         right.axhline(0, color=GREY, linewidth=0.8)
         _flow_dots(right, allocated, errors)
-        right.sharex(left)
+        rate_axis(right, rates, "x")
         right.set(xlabel="allocated, Mbit/s", ylabel="error, %", ylim=(-reach, reach))
     else:
         _flow_dots(left, np.argsort(np.argsort(measured)) + 1.0, measured)
@@ -112,16 +113,17 @@ def throughput_chart(result: Result) -> Figure | None:
         for window in [phase.window for phase in result.phases] or filter(None, [result.window]):
             axes.axvspan(*window, color="#f2f5f8", zorder=0, linewidth=0)
     _mark_events(top, bottom, result)
+    if 0 < len(result.events) <= _MOST_EVENTS:
+        key = "\n".join(f"{number}: {legible(event.text, 90)}" for number, event in enumerate(result.events, 1))
+        figure.supxlabel(key, x=0.07, ha="left", color=VERMILION, fontsize=7.5)
     return figure
 
 
 def _mark_events(top: Axes, bottom: Axes, result: Result) -> None:
     for at, together in groupby(enumerate(result.events, 1), lambda pair: round(pair[1].at, 1)):
         numbered = list(together)
-        first, event = numbered[0]
+        first = numbered[0][0]
         words = f"{first}–{numbered[-1][0]}" if len(numbered) > 1 else str(first)
-        if len(numbered) == 1 and len(result.events) <= 2:
-            words += f": {legible(event.text, 36)}"
         for axes in (top, bottom):
             axes.axvline(at, color=VERMILION, linewidth=1, linestyle=":")
         top.text(at, 1.03, words, transform=top.get_xaxis_transform(), ha="center", color=VERMILION, fontsize=7.5)

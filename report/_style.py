@@ -49,6 +49,13 @@ def new_figure(height: float) -> Figure:
     return Figure(figsize=(WIDTH, height), layout="constrained")
 
 
+def settle(figure: Figure) -> None:
+    """Lay a figure out once and for all. Otherwise each save draws it twice."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+
+
 def colours_of(runs: Sequence[Run]) -> dict[str, str]:
     """Each run's colour. The unmetered baseline is grey."""
     metered = [run.label for run in runs if run.result.policy != "none"]

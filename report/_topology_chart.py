@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from functools import lru_cache
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,17 +12,16 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.transforms import Bbox
 
 from fairmeter._result import LinkResult, Result
 from fairmeter._summary import load_of
-from fairmeter.report._style import BLUE, GREY, INK, VERMILION, WIDTH, legible, new_figure, tag
+from fairmeter.report._layout import Places, places_of
+from fairmeter.report._style import BLUE, GREY, INK, VERMILION, WIDTH, legible, new_figure, settle, tag
 
 _FULL = 0.98  # of the capacity that a policy may use
 _MOST_NAMES = 60
 _LOADS = LinearSegmentedColormap.from_list("load", ["#dde5ec", "#56B4E9", BLUE, "#003f66"])
-
-# Points are complex numbers, which makes turning and shifting them plain arithmetic.
-Places = dict[str, complex]
 
 
 def is_bottleneck(result: Result, link: LinkResult) -> bool:
@@ -31,17 +29,11 @@ def is_bottleneck(result: Result, link: LinkResult) -> bool:
     return (load_of(result, link) or 0) >= _FULL * (1 - result.headroom)
 
 
-def switches_of(result: Result) -> list[str]:
-    """The switches, in the order in which the chart tags them."""
-    ends = (end for link in result.links for end in (link.src, link.dst))
-    return list(dict.fromkeys([*result.scenario.get("topology", {}).get("switches", ()), *ends]))
-
-
 def topology_chart(result: Result) -> Figure | None:
     """Links coloured by their load, with the full ones picked out."""
     if not result.links:
         return None
-    places = _places(result)
+    places = places_of(result)
     tall = max(place.imag for place in places.values())
     figure = new_figure(0.9 + max(0.9, WIDTH * 0.8 * tall))
     axes = figure.subplots()
@@ -69,12 +61,14 @@ def topology_chart(result: Result) -> Figure | None:
     axes.set(aspect="equal", xlim=(-0.11, points.real.max() + 0.11), ylim=(-0.05, tall + 0.05))
     axes.set_axis_off()
     _add_key(figure, result)
+    settle(figure)
+    _hide_collisions(axes)
     return figure
 
 
 def _add_key(figure: Figure, result: Result) -> None:
-    figure.get_layout_engine().set(rect=(0, 0.5 / figure.get_figheight(), 1, 1 - 0.5 / figure.get_figheight()))  # type: ignore[union-attr, call-arg]
     inch = 1 / figure.get_figheight()
+    figure.set_layout_engine("constrained", rect=(0, 0.5 * inch, 1, 1 - 0.5 * inch))
     if any(load_of(result, link) is not None for link in result.links):
         strip = figure.add_axes((0.05, 0.22 * inch, 0.3, 0.08 * inch))
         figure.colorbar(ScalarMappable(Normalize(0, 100), _LOADS), strip, orientation="horizontal")
@@ -125,46 +119,13 @@ def _name_switches(axes: Axes, result: Result, places: Places) -> None:
         )
 
 
-def _places(result: Result) -> Places:
-    """Where each switch goes, within a box that is 1 wide and at most 0.7 high."""
-    switches = switches_of(result)
-    given = result.scenario.get("topology", {}).get("positions", {})
-    known = {name: complex(*given[name]) for name in switches if name in given}
-    known = _fitted(known) if len(set(known.values())) > 1 else {}
-    if len(known) == len(switches):
-        return known
-    wires = tuple((link.src, link.dst) for link in result.links)
-    return _fitted(_layout(tuple(switches), wires, tuple(known.items())))
-
-
-@lru_cache(maxsize=1)  # the runs of a comparison share their network
-def _layout(
-    switches: tuple[str, ...], wires: tuple[tuple[str, str], ...], known: tuple[tuple[str, complex], ...]
-) -> Places:
-    import networkx as nx
-
-    graph: nx.Graph[str] = nx.Graph()
-    graph.add_nodes_from(switches)
-    graph.add_edges_from(wires)
-    if known:
-        fixed = {name: (place.real, place.imag) for name, place in known}
-        found = nx.spring_layout(graph, k=0.3 / math.sqrt(len(graph)), pos=fixed, fixed=list(fixed), seed=0)
-        return {name: complex(*found[name]) for name in switches}
-    found = (
-        nx.kamada_kawai_layout(graph)
-        if len(graph) <= 300 and nx.is_connected(graph)
-        else nx.spring_layout(graph, seed=0)
-    )
-    points = np.array([complex(*found[name]) for name in switches])
-    points -= points.mean()
-    points *= np.exp(-0.5j * np.angle(np.sum(points**2)))  # lay the longest axis flat
-    if points[0].real > 0:
-        points = -points
-    return dict(zip(switches, points.tolist(), strict=True))
-
-
-def _fitted(places: Places) -> Places:
-    points = np.array(list(places.values()))
-    points -= complex(points.real.min(), points.imag.min())
-    points /= max(points.real.max(), points.imag.max() / 0.7) or 1
-    return dict(zip(places, points.tolist(), strict=True))
+def _hide_collisions(axes: Axes) -> None:
+    """Leave out a name that would be printed over another. On the page, pointing at its switch still shows it."""
+    axes.apply_aspect()
+    taken: list[Bbox] = []
+    for name in axes.texts:
+        box = name.get_window_extent()
+        if box.count_overlaps(taken):
+            name.set_visible(False)
+        else:
+            taken.append(box)

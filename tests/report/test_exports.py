@@ -35,7 +35,7 @@ def test_every_figure_exports_in_every_format(tmp_path):
         assert not ElementTree.fromstring(svg).findall(".//{*}a")
         assert "NOT VALID" in svg
     flows = rows((folder / "flows.csv").read_text(encoding="utf-8"))
-    assert [row["flow"] for row in flows] == [name.replace("=1", "'=1") for name in ODD_NAMES]
+    assert [row["flow"] for row in flows] == ["'=1+1" if name == "=1+1" else name for name in ODD_NAMES]
     assert [float(row["measured_mbps"]) for row in flows] == [flow.measured_mbps for flow in result.flows]
     assert {row["valid"] for row in flows} == {"False"}
     assert len(rows((folder / "series.csv").read_text(encoding="utf-8"))) == 20 * len(ODD_NAMES)
