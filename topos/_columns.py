@@ -43,6 +43,7 @@ _NAMES = ("from", "to", "src", "dst", "name")
 _UNITS = dict.fromkeys(("capacity", "demand", "offer"), RATE_UNITS) | dict.fromkeys(
     ("delay", "start", "stop"), TIME_UNITS
 )
+_NUMBER = re.compile(r"\d[\d.,]*([eE][+-]?\d+)? ?([kKmMgGtT]?([bB](ps|its?(/s)?|/s))?)")
 _WITH_UNIT = re.compile(r"(.+?)(?: ?[(\[](?:in )?(.*)[)\]]|(?: in |[ _/-])([^ _]+))", re.IGNORECASE)
 
 
@@ -77,7 +78,14 @@ def heading(cell: str, columns: Columns) -> tuple[str | None, str]:
 
 def is_header(cells: Sequence[str]) -> bool:
     """Whether a row has headings for both ends of a link or a flow."""
+    if any(_NUMBER.fullmatch(cell) for cell in cells):  # a link between switches called `source` and `sink`
+        return False
     return {"from", "to"} <= {heading(cell, LINK_COLUMNS)[0] for cell in cells[:100]}
+
+
+def is_triple(cells: Sequence[str]) -> bool:
+    """Whether a row is two names and a rate."""
+    return len(cells) == 3 and all(cells) and bool(_NUMBER.fullmatch(cells[2]))
 
 
 def with_unit(cell: str, unit: str) -> str:
@@ -103,6 +111,8 @@ def entries(table: Table, columns: Columns) -> tuple[list[dict[str, Any]], list[
                 found[key] = with_unit(numbers.plain(cell), unit) if at in counted else _word(key, cell)
             except InputError as error:
                 raise table.error(row, f"{key}: {error}") from None
+        if not found.keys() & {"to", "dst"}:
+            raise table.error(row, "it names no destination; remove the row if it holds totals, units or notes")
         return found
 
     return [entry(row) for row in rows], [row.line for row in rows]

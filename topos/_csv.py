@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,19 +12,26 @@ from fairmeter._errors import InputError
 from fairmeter._network import Network
 from fairmeter._registry import suggest
 from fairmeter._units import RATE_UNITS, parse_rate
-from fairmeter.topos._columns import FLOW_COLUMNS, LINK_COLUMNS, Entries, entries, heading, is_header, with_unit
+from fairmeter.topos._columns import (
+    FLOW_COLUMNS,
+    LINK_COLUMNS,
+    Entries,
+    entries,
+    heading,
+    is_header,
+    is_triple,
+    with_unit,
+)
 from fairmeter.topos._limits import MAX_FLOWS, MAX_LINKS, check_count
 from fairmeter.topos._notes import note
 from fairmeter.topos._schema import validate
 from fairmeter.topos._table import Numbers, Row, Table, is_nothing, read_table
 from fairmeter.topos._topology import Edge, Topology
 
-_RATE = re.compile(r"\d[\d.,]*([eE][+-]?\d+)? ?([kKmMgGtT]?([bB](ps|its?(/s)?|/s))?)")
-
 
 def read_edge_list(path: Path) -> Topology:
     """The links in a table with the columns `from` and `to`, or in rows of two names and a capacity."""
-    found = read_table(path, is_header) or read_table(path, _is_triple)
+    found = read_table(path, is_header) or read_table(path, is_triple)
     if found is None:
         raise InputError(f"{path}:1: found no header; an edge list needs a row such as from,to,capacity")
     table = found[0] if is_header(found[0].header.cells) else _headed(found[0], "from", "to", "capacity")
@@ -49,32 +57,37 @@ def read_edge_list(path: Path) -> Topology:
 def read_traffic(path: Path, network: Network) -> Entries:
     """The flows in a list or a matrix, as a document that lists them."""
 
+    folded = Counter(node.casefold() for node in network.nodes)
+    spellings = {node.casefold(): node for node in network.nodes if folded[node.casefold()] == 1}
+
+    def spelt(cell: str) -> str:
+        return spellings.get(cell.casefold(), cell)
+
+    def is_list(cells: Sequence[str]) -> bool:
+        return is_header(cells) and not (len(cells) > 2 and all(cell in network.index for cell in cells[1:]))
+
     def is_matrix(cells: Sequence[str]) -> bool:
-        names = [cell for cell in cells if cell]
+        names = [spelt(cell) for cell in cells if cell]
         return (
             len(cells) > 1
             and 2 * sum(name in network.index for name in names) > max(len(names) - (cells[0] != ""), 0)
-            and not (_is_triple(cells) and cells[2] not in network.index)
+            and not (is_triple(cells) and cells[2] not in network.index)
         )
 
-    found = read_table(path, is_header) or read_table(path, is_matrix, _is_triple)
+    found = read_table(path, is_list) or read_table(path, is_matrix, is_triple)
     if found is None:
         raise InputError(
             f"{path}:1: found no header; a list of flows needs a row such as src,dst,demand, and a matrix a row "
             f"of this network's names, such as ,{','.join(network.nodes[:3])}"
         )
     table = found[0]
-    if not is_header(table.header.cells) and found[1] == 0:
-        rows, lines = _matrix(table, network)
+    if not is_list(table.header.cells) and found[1] == 0:
+        rows, lines = _matrix(table, network, spelt)
     else:
         table = table if is_header(table.header.cells) else _headed(table, "src", "dst", "demand")
         _check_rows(table, MAX_FLOWS, "flows")
         rows, lines = entries(table, FLOW_COLUMNS)
     return Entries({"topology": {}, "flows": rows}, str(path), lines=lines)
-
-
-def _is_triple(cells: Sequence[str]) -> bool:
-    return len(cells) == 3 and all(cells) and bool(_RATE.fullmatch(cells[2]))
 
 
 def _headed(table: Table, *headings: str) -> Table:
@@ -96,10 +109,10 @@ def _check_rows(table: Table, limit: int, what: str) -> None:
         raise table.error(table.header, error) from None
 
 
-def _matrix(table: Table, network: Network) -> tuple[list[dict[str, str]], list[int]]:
+def _matrix(table: Table, network: Network, spelt: Callable[[str], str]) -> tuple[list[dict[str, str]], list[int]]:
     """A flow for each cell above zero, from the row's name to the column's."""
     _check_rows(table, MAX_FLOWS, "rows")
-    header = table.header.cells
+    header = list(map(spelt, table.header.cells))
     if header[0] in network.index and max(len(row.cells) for row in table.rows) > len(header):
         header = ["", *header]  # R leaves the corner out
         table = replace(table, header=Row(table.header.line, header))
@@ -111,11 +124,11 @@ def _matrix(table: Table, network: Network) -> tuple[list[dict[str, str]], list[
     corner, columns = header[labels], header[labels + 1 :]
     unit = _corner_unit(corner)
     _check_names(table, [(table.header, name) for name in columns], network, "column")
-    _check_names(table, [(row, row.cells[labels]) for row in table.rows], network, "row")
+    _check_names(table, [(row, spelt(row.cells[labels])) for row in table.rows], network, "row")
     numbers = Numbers((cell for row in table.rows for cell in row.cells[labels + 1 :]), table.delimiter)
     flows, lines = [], []
     for row in table.rows:
-        src = row.cells[labels]
+        src = spelt(row.cells[labels])
         for dst, cell in zip(columns, row.cells[labels + 1 :], strict=False):
             try:
                 demand = "0" if is_nothing(cell) else with_unit(numbers.plain(cell), unit)

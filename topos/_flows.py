@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise, permutations
+from pathlib import Path
 
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
@@ -17,6 +19,8 @@ from fairmeter.topos._generated import Generated
 from fairmeter.topos._gravity import gravity_demands
 from fairmeter.topos._limits import MAX_FLOWS
 from fairmeter.topos._schema import FlowEntry, validate
+from fairmeter.topos._sources import READERS, read_topology
+from fairmeter.topos._text import read_text
 from fairmeter.topos._topology import Topology
 
 _KINDS = ("demands", "all-pairs", "gravity")
@@ -45,7 +49,7 @@ def generated_flows(document: Document, kind: str | None, topology: Topology, ne
         kind = "demands" if own or topology.demands else "all-pairs"
     word = kind.partition(",")[0].strip().lower()
     if word not in _KINDS:
-        return _from_file(document, kind, topology, network)
+        return _from_file(document, kind, network)
     ends = [host.name for host in network.hosts] or network.switches
 
     def demands() -> list[Flow]:
@@ -82,18 +86,40 @@ def _named(demands: Iterable[tuple[str, str, float | None]]) -> list[Flow]:
     return [Flow(names.make(src, dst), src, dst, rate) for src, dst, rate in demands]
 
 
-def _from_file(document: Document, name: str, topology: Topology, network: Network) -> list[Flow]:
+def _from_file(document: Document, name: str, network: Network) -> list[Flow]:
     path = document.folder / os.path.expanduser(name)
     if not os.path.isfile(path):
         if path.suffix:
             raise document.error(("flows",), f"{path}: no such file")
         cause = f"must be a list of flows, a file or a kind of traffic, not {name!r}; {suggest(name, _KINDS)}"
         raise document.error(("flows",), cause)
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".tsv") and (suffix != ".txt" or re.search(r"(?im)^ *DEMANDS *\(", read_text(path))):
+        return _named(_demands_in(document, path, network))
     from fairmeter.topos._csv import read_traffic
 
     listed = read_traffic(path, network)
     entries = validate(listed).flows
     return listed_flows(listed, entries if isinstance(entries, list) else [], network)
+
+
+def _demands_in(document: Document, path: Path, network: Network) -> Sequence[tuple[str, str, float]]:
+    """The demands in a topology file, such as SNDlib's or REPETITA's."""
+    source = document.folder / os.path.expanduser(document.data["topology"].get("source") or "")
+    if (source.suffix.lower(), path.suffix.lower()) == (".graph", ".demands"):
+        from fairmeter.topos._formats.repetita import _read
+
+        demands = _read(source, path).demands  # they know nodes only by their places in the graph
+    elif path.suffix.lower() in READERS:
+        demands = read_topology(path).demands
+    else:
+        raise InputError(f"{path}: unknown file type; flows come from .csv, .tsv, .txt, .xml or .demands")
+    if not demands:
+        raise InputError(f"{path}: there are no demands in it")
+    for node in (end for src, dst, _ in demands for end in (src, dst)):
+        if node not in network.index:
+            raise InputError(f"{path}: no host or switch is called {node}; {suggest(node, network.nodes)}")
+    return demands
 
 
 def listed_flows(document: Document, entries: Sequence[FlowEntry], network: Network) -> list[Flow]:

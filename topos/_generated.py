@@ -10,13 +10,15 @@ from fairmeter._flow import Flow
 from fairmeter._network import Network
 from fairmeter.topos._topology import Topology
 
+Options = Mapping[str, Mapping[str, Any]]
+
 
 @dataclass(frozen=True)
 class Generated(Topology):
     """A topology with the `flows` that it is known for, if there are any, and the policies' `options` for it."""
 
     flows: tuple[Flow, ...] = ()
-    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
 
     def network(self, capacity: float) -> Network:
         """The network in which links of unknown capacity, the hosts' included, have `capacity`."""
@@ -24,6 +26,7 @@ class Generated(Topology):
         return replace(super().network(capacity), hosts=hosts)
 
 
-def own_options(topology: Topology) -> Mapping[str, Mapping[str, Any]]:
-    """The options that come with a topology."""
-    return topology.options if isinstance(topology, Generated) else {}
+def options_for(topology: Topology, stated: Options) -> Options:
+    """A scenario's options on top of those that come with its topology."""
+    own = topology.options if isinstance(topology, Generated) else {}
+    return {policy: {**own.get(policy, {}), **stated.get(policy, {})} for policy in {**own, **stated}}

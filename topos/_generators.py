@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from difflib import get_close_matches
 
 from fairmeter.topos import _papers, _shapes
 from fairmeter.topos._calls import from_words, split_call
@@ -40,6 +41,12 @@ _SPELLINGS = {_bare(name): name for name in GENERATORS} | {"ba": "barabasi-alber
 def is_generator(source: str) -> bool:
     """Whether `source` starts with a generator's name, in any letter case and with or without hyphens."""
     return _bare(source.partition(",")[0]) in _SPELLINGS
+
+
+def generator_hint(source: str) -> str:
+    """The end of an error message about a `source` that may be a generator's name misspelt, or else nothing."""
+    close = get_close_matches(_bare(source.partition(",")[0]), _SPELLINGS, 1, 0.75)
+    return f"did you mean {_SPELLINGS[close[0]]}?" if close else ""
 
 
 def generate(source: str) -> Generated:

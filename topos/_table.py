@@ -11,6 +11,7 @@ from itertools import islice
 from pathlib import Path
 
 from fairmeter._errors import InputError
+from fairmeter.topos._notes import note
 from fairmeter.topos._text import read_text
 
 _DELIMITERS = ",;\t| "
@@ -18,6 +19,7 @@ _MOST_TITLES = 50
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | {0xA0: " "}
 _NOTHING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
 _DIGITS = re.compile(r"[+-]?([\d.,]*\d)(.*)", re.DOTALL)
+_OTHER_UNIT = re.compile(r"\b(?:[kgt]?(?:bps|bits?/s|b/s)|[kgt]bits?|[kmgt]?bytes?|(?-i:MB))\b", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d+)?") for mark, other in (".,", ",.")}
 
 
@@ -66,6 +68,9 @@ def read_table(path: Path, *tests: Callable[[Sequence[str]], bool]) -> tuple[Tab
     if not found:
         return None
     _, number, _, delimiter, header = min(found, key=lambda each: each[:3])
+    for title in tops[delimiter]:
+        if title.line < header.line and (unit := _OTHER_UNIT.search(" ".join(title.cells))):
+            note(f"{path}:{title.line}: {unit[0]} in a title is not applied; a unit belongs in a heading or a cell")
     rows = [row for row in _rows(text, delimiter, path, header.line) if row.line > header.line]
     return Table(path, delimiter, header, rows), number
 

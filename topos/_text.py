@@ -46,7 +46,10 @@ def _decode(data: bytes, path: Path) -> str:
         return data.decode()
     except UnicodeDecodeError:
         declared = _DECLARED.match(data[:400])
-    return _decode_as(data, declared[1].decode(), path) if declared else _decode_western(data, path)
+    if declared:
+        return _decode_as(data, declared[1].decode(), path)
+    damaged_utf8 = re.search(rb"[\xc2-\xc5][\x80-\xbf]", data) and not re.search(rb"[\x80-\xff]{5}", data)
+    return _decode_as(data, "utf-8", path) if damaged_utf8 else _decode_western(data, path)
 
 
 def _marked(data: bytes) -> str | None:
