@@ -92,5 +92,5 @@ def larger_networks(study: Study) -> None:
         study.claim(f"{nodes} nodes, asynchronous: time", "at most 6 s", ours, max(seconds) <= 6)
     panels[0].legend()
     study.table("fig12-14-asynchronous", ["nodes", "case", "alpha", "beta", "seconds", "distance"], rows)
-    ours = f"in {sum(between)} of {len(between)} cases"
-    study.claim("Asynchronous time to equilibrium", "between 1 ms and 100 ms slots", ours, all(between))
+    ours = f"in {sum(between)} of {len(between)} cases, judged by the time to D < {NEAR}"
+    study.claim("Asynchronous distance", "between those of 1 ms and 100 ms slots", ours, all(between))

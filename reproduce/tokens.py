@@ -55,7 +55,7 @@ def _ring(study: Study) -> None:
     axes = study.figure("ring").subplots()
     axes.hlines(expected, 1, 40, colors="0.7", linestyles="dotted", label="the paper's equilibrium")
     for name, series, style in zip(
-        paths, np.array([each.rates for each in rounds[:40]]).T, ["-", "--"] * 3, strict=True
+        paths, np.array([each.rates for each in rounds[:40]]).T, ["-", "--", "-", "-", "--", "-"], strict=True
     ):
         axes.plot(range(1, 41), series, style, label=f"links {name}")
     axes.set(xlabel="round", ylabel="rate (a link carries 1)", ylim=(0, None), title="The ring, round by round")
