@@ -98,7 +98,7 @@ class Agents:
         leaving[nexts >= 0] = arcs[np.searchsorted(keys, (nexts * size + np.arange(size))[nexts >= 0])]
         columns = [leaving[trees, self._sources[agents]]]
         while (last := columns[-1]).max() > NO_ARC:
-            columns.append(np.where(last > NO_ARC, leaving[trees, network.heads[last]], NO_ARC))
+            columns.append(np.where(last > NO_ARC, leaving[trees, network.heads[last.clip(0)]], NO_ARC))
         return np.stack(columns[:-1] or columns, axis=1)
 
     def _by_hops(self, costs: Floats, arcs: Ints, agents: Ints) -> Ints:
