@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fairmeter.plugins.maxmin_multipath._levels import Bottleneck
 
 TOLERANCE = 1e-6  # relative to the flow or link in question
+_ROUNDING = 1e-11  # of an inequality's bound; a narrow link in a wide cut cannot be filled more exactly
 
 
 def faults(allocation: Allocation, bottlenecks: Sequence[Bottleneck], confined: Confined) -> Iterator[str]:
@@ -68,11 +69,13 @@ def _bottleneck_faults(
     if not np.all(coefficients[own] > 0):
         yield "it leaves out a flow that it is said to stop"
     # What is left of the bound must be no use to any one flow that it stops, however small beside the others.
-    spare = math.fsum([*(prices[edges] * network.capacities[edges]), *(-coefficients * rates)])
+    worths = prices[edges] * network.capacities[edges]
+    spare = math.fsum([*worths, *(-coefficients * rates)])
     if not spare <= TOLERANCE * np.min(coefficients[own] * rates[own]):
         yield "its inequality is not tight"
     loads = allocation.routing.incidence.T @ (allocation.path_rates * separated[allocation.routing.owners])
-    for arc in edges[loads[edges] < network.capacities[edges] * (1 - TOLERANCE)].tolist():
+    unfilled = worths - prices[edges] * loads[edges]
+    for arc in edges[unfilled > TOLERANCE * worths + _ROUNDING * worths.sum()].tolist():
         yield f"{network.arc_name(arc)} is not filled by the flows that are cut off"
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class PathProgram:
         self.program = Program(np.append(capacities, np.zeros(len(problem.flows))), scale)
         self.column_of: dict[tuple[int, Path], int] = {}
         self.path_at: dict[int, tuple[int, Path]] = {}
-        self._hop_cost = 0.0
+        self._hop_cost = self._path_cost = 0.0
         self._access = [[arc for arc in pair if arc >= 0] for pair in problem.access_arcs.T.tolist()]
         self.offer(
             (flow, path) for flow in self.flows.tolist() for path in choices.confined.get(flow, [choices.default[flow]])
@@ -51,13 +51,20 @@ class PathProgram:
         """Add those of these flows' paths that are new. Returns whether there were any."""
         new = [each for each in dict.fromkeys(paths) if each not in self.column_of]
         if new:
-            rows = [[*path, *self._access[flow], len(self.capacities) + flow] for flow, path in new]
-            entries = np.ones(sum(map(len, rows)))
-            entries[np.cumsum([len(each) for each in rows]) - 1] = -1
-            costs = self._hop_cost * np.array([len(path) + 1.0 for _, path in new])
-            for column, each in zip(self.program.add(rows, entries, costs), new, strict=True):
-                self.column_of[each], self.path_at[column] = column, each
+            self.column_of.update(zip(new, self.add(new), strict=True))
         return bool(new)
+
+    def add(self, paths: Sequence[tuple[int, Path]]) -> range:
+        """Add a column for each of these flows' paths, even if it has one."""
+        rows = [[*path, *self._access[flow], len(self.capacities) + flow] for flow, path in paths]
+        entries = np.ones(sum(map(len, rows)))
+        entries[np.cumsum([len(each) for each in rows]) - 1] = -1
+        columns = self.program.add(rows, entries, np.array([self._cost(path) for _, path in paths]))
+        self.path_at.update(zip(columns, paths, strict=True))
+        return columns
+
+    def _cost(self, path: Path) -> float:
+        return self._path_cost + self._hop_cost * len(path)
 
     def draw(self, flows: Ints, shares: Floats) -> int:
         """Add a column, each unit of which asks `flows` for their `shares` on top of their floors."""
@@ -67,10 +74,10 @@ class PathProgram:
         """Require at least these rates."""
         self.program.limits[len(self.capacities) :] = -floors
 
-    def count_hops(self) -> None:
-        """From now on, minimise the sum of each path's rate times its switches."""
-        self._hop_cost = 1.0
-        self.program.costs[list(self.path_at)] = [len(path) + 1 for _, path in self.path_at.values()]
+    def count_hops(self, extra: float) -> None:
+        """From now on, minimise the sum of each path's rate times its hops and `extra` more."""
+        self._hop_cost, self._path_cost = 1.0, extra
+        self.program.costs[list(self.path_at)] = [self._cost(path) for _, path in self.path_at.values()]
 
     def solve(self) -> None:
         """Find the optimum over all paths, adding any that is cheaper than its flow's price (column generation)."""
@@ -91,7 +98,7 @@ class PathProgram:
 
     def _extend(self) -> bool:
         costs, trace = self.choices.cheapest(self.arc_costs())
-        gains = self.flow_prices[self.flows] - costs[self.flows] - self._hop_cost
+        gains = self.flow_prices[self.flows] - costs[self.flows] - self._path_cost
         return self.offer((flow, trace(flow)) for flow in self.flows[gains > TOLERANCE].tolist())
 
     def carried(self) -> Floats:

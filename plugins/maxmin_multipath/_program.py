@@ -23,7 +23,7 @@ class NoOptimum(AllocationError):
 
 
 class Program:
-    """Minimise `costs` · `values`, with `lower` ≤ `values` ≤ `upper` and `matrix` @ `values` ≤ `limits`.
+    """Minimise `costs` · `values`, with 0 ≤ `values` ≤ `upper` and `matrix` @ `values` ≤ `limits`.
 
     Change the arrays in place, then `solve`. HiGHS's tolerances are absolute, so a narrow row can be wrong
     beside a wide one. Further passes then solve for a correction in a finer unit (iterative refinement).
@@ -32,7 +32,7 @@ class Program:
     def __init__(self, limits: Floats, scale: float) -> None:
         self.limits = limits
         self.matrix = csc_array((len(limits), 0))
-        self.costs, self.lower, self.upper, self.values = (np.zeros(0) for _ in range(4))
+        self.costs, self.upper, self.values = (np.zeros(0) for _ in range(3))
         self.prices = np.zeros(len(limits))
         self._unit = 2.0 ** math.floor(math.log2(scale))
         self._stated = np.full(len(limits), np.inf)
@@ -51,7 +51,7 @@ class Program:
         added = csc_array((entries, indices, starts), shape=(len(self.limits), count))
         self.matrix = csc_array(hstack([self.matrix, added], format="csc"))
         self.costs, self.upper = np.append(self.costs, costs), np.append(self.upper, unbounded)
-        self.lower, self.values = np.append(self.lower, zeros), np.append(self.values, zeros)
+        self.values = np.append(self.values, zeros)
         return range(first, first + count)
 
     def solve(self) -> None:
@@ -76,7 +76,7 @@ class Program:
         solver, columns = self._solver, np.arange(len(origin), dtype=np.int32)
         with np.errstate(over="ignore"):  # a bound too far away to state is no bound
             limits = room / unit
-            solver.changeColsBounds(len(columns), columns, (self.lower - origin) / unit, (self.upper - origin) / unit)
+            solver.changeColsBounds(len(columns), columns, -origin / unit, (self.upper - origin) / unit)
         changed = np.flatnonzero(limits != self._stated)
         for row, limit in zip(changed.tolist(), limits[changed].tolist(), strict=True):
             solver.changeRowBounds(row, -math.inf, limit)
@@ -84,6 +84,6 @@ class Program:
         if fault := failure(solver):
             raise NoOptimum(fault)
         solution = solver.getSolution()
-        self.values = np.clip(origin + unit * np.array(solution.col_value), self.lower, self.upper)
+        self.values = np.clip(origin + unit * np.array(solution.col_value), 0, self.upper)
         prices = -np.array(solution.row_dual)
         self.prices = np.where(prices > TOLERANCE, prices, 0.0)

@@ -18,7 +18,8 @@ _THIN = 0.1  # Mbit/s. One of several paths is a sliver if it has less than this
 _THIN_SHARE = 0.01  # or less than this share of its flow
 _DUST = 1e-9  # of both a path's flow and its narrowest link; the solver's rounding
 _SAME = 1e-6  # a difference that does not count
-_PENALTY = 1000.0  # hops
+_PENALTY = 1000.0  # hops; what pushes traffic off a path, or draws it on
+_NOVELTY = 10.0  # hops; added to paths that are not in use, so that a move disturbs little else
 _DETOUR = 1.05  # how much more load than the least a routing may put on the network merely to save paths
 _TRIALS = 300
 
@@ -32,17 +33,25 @@ def route(paths: PathProgram) -> dict[int, Split]:
     """
     if not len(paths.flows):
         return {}
-    paths.count_hops()
+    paths.count_hops(1)
     paths.solve()
     search = _Search(paths)
-    tried: set[tuple[int, Path]] = set()
-    while len(tried) < _TRIALS and (untried := [each for each in search.split_paths() if each[1:] not in tried]):
+    tried: dict[tuple[int, Path], float] = {}
+    for _ in range(_TRIALS):
+        untried = [each for each in search.split_paths() if each[0] < tried.get(each[1:], math.inf) / 2]
+        if not untried:
+            break
         rate, flow, path = min(untried)
-        tried.add((flow, path))
+        tried[flow, path] = rate
         split = search.splits[flow]
-        thin = rate * (1 + _SAME) < _least_width(split)
-        if (thin or rate < max(split.values())) and not search.empty(flow, path, thin) and thin:
-            search.widen(flow, path)
+        if rate * (1 + _SAME) < (width := _least_width(split)):
+            search.look_around(flow, path)
+            if not search.empty(flow, path):
+                widest = min(width, sum(split.values()) / len(split))
+                if not search.widen(flow, path, widest) and 2 * rate < widest:
+                    search.widen(flow, path, math.sqrt(rate * widest))
+        elif rate < max(split.values()):
+            search.empty(flow, path)
     return search.splits
 
 
@@ -51,28 +60,43 @@ class _Search:
         self._paths, self._program = paths, paths.program
         self.splits = self._read()
         self._load_limit = _DETOUR * _load(self.splits)
+        self._widened: dict[tuple[int, Path], int] = {}  # a path's second column, which is paid to carry its rate
 
     def split_paths(self) -> list[tuple[float, int, Path]]:
         return [(rate, flow, path) for flow, own in self.splits.items() if len(own) > 1 for path, rate in own.items()]
 
-    def empty(self, flow: int, path: Path, look_around: bool) -> bool:
+    def look_around(self, flow: int, path: Path) -> None:
+        """Offer the cheapest way round each arc of a path, since pricing would only find the same path again."""
         paths = self._paths
-        if look_around and flow not in paths.choices.confined:  # pricing would only find the same path again
-            for arc in path:
-                costs = paths.arc_costs()
-                costs[arc] += _PENALTY
-                paths.offer([(flow, paths.choices.cheapest(costs)[1](flow))])
-        column = paths.column_of[flow, path]
-        self._program.costs[column] += _PENALTY
-        if not (kept := self._improves()):
-            self._program.costs[column] -= _PENALTY
-        return kept
+        for arc in () if flow in paths.choices.confined else path:
+            costs = paths.arc_costs()
+            costs[arc] += _PENALTY
+            paths.offer([(flow, paths.choices.cheapest(costs)[1](flow))])
 
-    def widen(self, flow: int, path: Path) -> None:
-        column, split = self._paths.column_of[flow, path], self.splits[flow]
-        self._program.lower[column] = min(_least_width(split), sum(split.values()) / len(split))
-        if not self._improves():
-            self._program.lower[column] = 0
+    def empty(self, flow: int, path: Path) -> bool:
+        self._set_costs()
+        self._program.costs[[self._paths.column_of[flow, path], *self._second(flow, path)]] = _PENALTY
+        return self._improves()
+
+    def widen(self, flow: int, path: Path, rate: float) -> bool:
+        if (flow, path) not in self._widened:
+            self._widened[flow, path] = self._paths.add([(flow, path)])[0]
+        self._set_costs()
+        column = self._widened[flow, path]
+        self._program.costs[column], self._program.upper[column] = -_PENALTY, rate
+        return self._improves()
+
+    def _second(self, flow: int, path: Path) -> list[int]:
+        return [self._widened[flow, path]] if (flow, path) in self._widened else []
+
+    def _set_costs(self) -> None:
+        """Costs that favour the best routing so far."""
+        paths, program = self._paths, self._program
+        paths.count_hops(1 + _NOVELTY)
+        program.costs[[paths.column_of[flow, path] for flow, own in self.splits.items() for path in own]] -= _NOVELTY
+        for (flow, path), column in self._widened.items():
+            program.upper[column] = min(self.splits[flow].get(path, 0), _least_width(self.splits[flow]))
+            program.costs[column] = -_PENALTY / 10
 
     def _improves(self) -> bool:
         try:
@@ -82,7 +106,9 @@ class _Search:
         found = self._read()
         before, after = _slivers(self.splits), _slivers(found)
         fewer = sum(map(len, found.values())) < sum(map(len, self.splits.values()))
-        better = after < before - _SAME or (after < before + _SAME and fewer and _load(found) <= self._load_limit)
+        better = after < before * (1 - _SAME) or (
+            after <= before * (1 + _SAME) and fewer and _load(found) <= self._load_limit
+        )
         if better := better and not any(self._loops(split) for split in found.values() if len(split) > 1):
             self.splits = found
         return better
@@ -92,7 +118,7 @@ class _Search:
         values, capacities = self._program.values, self._paths.capacities
         for column in np.flatnonzero(values).tolist():
             flow, path = self._paths.path_at[column]
-            splits[flow][path] = float(values[column])
+            splits[flow][path] = splits[flow].get(path, 0) + float(values[column])
         for split in splits.values():
             dust = _DUST * sum(split.values())
             for path in [path for path, rate in split.items() if rate < dust]:
@@ -118,9 +144,9 @@ def _least_width(split: Split) -> float:
 
 
 def _slivers(splits: dict[int, Split]) -> float:
-    """How bad the slivers are: each counts for one, and for more the thinner it is."""
+    """How bad the slivers are: each counts for as many times as it is too thin."""
     ratios = [_least_width(split) / rate for split in splits.values() if len(split) > 1 for rate in split.values()]
-    return sum(1 + math.log(ratio) for ratio in ratios if ratio > 1 + _SAME)
+    return sum(ratio for ratio in ratios if ratio > 1 + _SAME)
 
 
 def _load(splits: dict[int, Split]) -> float:
