@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
@@ -21,6 +22,8 @@ from fairmeter._registry import suggest
 from fairmeter._units import parse_number, parse_rate, parse_time
 from fairmeter.topos._document import Document, Place
 
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
+
 
 def _above_zero(value: float) -> float:
     if value <= 0:
@@ -28,12 +31,18 @@ def _above_zero(value: float) -> float:
     return value
 
 
+def _printable(name: str) -> str:
+    if _CONTROLS.search(name):
+        raise ValueError(f"must not hold a line break, a tab or another control character, as {name!r} does")
+    return name
+
+
 def _in_editors(definition: str) -> WithJsonSchema:
     """Names one of the definitions in `_json_schema`, which describe the input rather than the parsed value."""
     return WithJsonSchema({"definition": definition})
 
 
-Name = Annotated[str, Field(min_length=1), _in_editors("Name")]
+Name = Annotated[str, Field(min_length=1), AfterValidator(_printable), _in_editors("Name")]
 Rate = Annotated[float, BeforeValidator(parse_rate), _in_editors("Rate")]
 Capacity = Annotated[Rate, AfterValidator(_above_zero), _in_editors("Capacity")]
 Time = Annotated[float, BeforeValidator(parse_time), _in_editors("Time")]

@@ -77,9 +77,10 @@ def _decode_western(data: bytes, path: Path) -> str:
         line = _last_line(data[: foreign.start()].decode("latin-1"))
         raise InputError(f"{path}:{line}: this is neither UTF-8 nor Windows-1252 text; {_ADVICE}")
     text = data.decode("cp1252")
-    if word := re.search(r"[a-zA-Z]{0,20}[^\0-\x7f]\w{0,20}", text):
-        where = f"{path}:{_last_line(text[: word.start()])}"
-        note(f"{where}: this is not UTF-8, so it is read as Windows-1252; if {word[0]!r} is wrong, {_ADVICE}")
+    first = len(data) - len(data.lstrip(bytes(range(128))))
+    word = re.findall(r"[a-zA-Z]*[^\0-\x7f]\w*", text[max(first - 20, 0) : first + 20])[0]
+    where = f"{path}:{_last_line(text[:first])}"
+    note(f"{where}: this is not UTF-8, so it is read as Windows-1252; if {word!r} is wrong, {_ADVICE}")
     return text
 
 

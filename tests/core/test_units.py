@@ -14,9 +14,7 @@ def test_spellings_of_one_time(text):
     assert parse_time(text) == 0.002
 
 
-@pytest.mark.parametrize(
-    "text", ["10 MB/s", "10MBps", "2ms", "-1", "nan", "inf", "1e999", "", True, "1,500", "1,2,3", "1 0", [1]]
-)
+@pytest.mark.parametrize("text", ["10 MB/s", "10MBps", "2ms", "-1", "nan", "inf", "1e999", "", True, [1]])
 def test_bad_rates(text):
     with pytest.raises(InputError):
         parse_rate(text)
@@ -27,3 +25,9 @@ def test_bad_rates(text):
 )
 def test_rates_as_other_countries_write_them(text):
     assert parse_rate(text) == 1500.5
+
+
+@pytest.mark.parametrize("text", ["1,500", "1,2,3", "1 0"])
+def test_unclear_numbers(text):
+    with pytest.raises(InputError):
+        parse_rate(text)

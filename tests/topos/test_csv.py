@@ -103,6 +103,7 @@ def test_links_listed_both_ways_get_a_warning():
         ("from,to\na,a", ":2: to: a link must join two switches"),
         ('from,to\n"a,b\nc,d', ":2: a quote is out of place"),
         ("src,dst,demand\na,b,1", ":1: this lists flows"),
+        ('from,to\n"a\nb",c', ":2: from: must not hold a line break"),
         ("from,to\n", ":1: there are no links"),
         ("von,nach\na,b", ":1: found no header"),
         ("", ":1: found no header"),
@@ -161,6 +162,13 @@ def test_bad_traffic_is_named_with_its_line(data, message):
     with pytest.raises(InputError) as error:
         traffic(data)
     assert str(error.value).startswith(f"in/x.csv{message}")
+
+
+def test_decimal_commas_in_yaml():
+    links = "topology:\n  links:\n  - from: a\n    to: b\n    capacity: 2,5\n"
+    assert topology(links, "s.yaml").network.links == (Link("a", "b", 2.5),)
+    with pytest.raises(InputError, match=r"s.yaml:6: .* write decimals as 2\.5"):
+        topology(links + "  - {from: b, to: c, capacity: 2,5}", "s.yaml")
 
 
 def test_damaged_files_load_or_are_refused():
