@@ -130,7 +130,7 @@ def _prepare(
     for scenario in variants:
         try:
             if settings:
-                jobs[scenario.policy] = partial(run_with_progress, scenario, settings, Experiment(scenario, settings))
+                jobs[scenario.policy] = partial(run_with_progress, scenario, Experiment(scenario, settings))
             else:
                 jobs[scenario.policy] = planned_result(scenario).model_copy
         except PrerequisiteError as error:

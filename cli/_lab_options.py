@@ -15,12 +15,20 @@ import click
 from fairmeter.lab import Settings
 
 _SETTINGS: dict[str, dict[str, Any]] = {
-    "duration": {"type": float, "metavar": "SECONDS", "help": "How long traffic runs."},
+    "duration": {
+        "type": float,
+        "metavar": "SECONDS",
+        "help": "How long traffic runs.  [default: 10, or past the last event]",
+    },
     "headroom": {
         "type": float,
         "metavar": "SHARE",
         "help": "Capacity kept back for ACKs, pings and the like.  [default: 0.01, or 0.02 with TCP]",
     },
+    "scale": {"type": float, "metavar": "FACTOR", "help": "Multiplies capacities and demands.  [default: what fits]"},
+    "live": {"is_flag": True, "help": "Play an iterative policy round by round, from the switches' counters."},
+    "interval": {"type": float, "metavar": "SECONDS", "help": "The time between live rounds."},
+    "resolution": {"type": float, "metavar": "SECONDS", "help": "The step of time series.  [default: 0.1 or 0.5]"},
     "tcp": {"type": click.Choice(["paced", "meter-only"]), "help": "Whether TCP senders are paced too."},
     "congestion": {"metavar": "NAME", "help": "TCP's congestion control."},
     "datapath": {"type": click.Choice(["auto", "kernel", "user"]), "help": "Open vSwitch's datapath."},

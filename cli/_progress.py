@@ -2,32 +2,101 @@
 
 from __future__ import annotations
 
-from rich.progress import BarColumn, Progress, TextColumn
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
 
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.cli._common import stderr, warn
-from fairmeter.lab import Experiment, Settings
+from fairmeter.report._result_table import rate_cell
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from fairmeter.lab import Experiment, Rates
 
 
-def run_with_progress(scenario: Scenario, settings: Settings, experiment: Experiment) -> Result:
-    """Show a bar on a terminal, and plain lines elsewhere. Warnings are printed as they become known."""
+def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
+    """Show allocated beside measured as the run goes. After Ctrl-C during traffic, the result is partial."""
     console, network = stderr(), scenario.network
+    for text in (said := list(experiment.warnings)):
+        warn(text)
     console.print(
         f"{scenario.policy}: building {len(network.switches)} switches and {len(network.links)} links "
         f"for {len(scenario.flows)} flows",
         soft_wrap=True,
     )
     with experiment:
-        for text in experiment.warnings:
+        for text in experiment.warnings[len(said) :]:
             warn(text)
-        columns = TextColumn("traffic"), BarColumn(), TextColumn("{task.completed:.0f} of {task.total:g} s")
-        if not console.is_terminal:
-            console.print(f"traffic runs for {settings.duration:g} s")
-        with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-            task = bar.add_task("", total=settings.duration)
-            result = experiment.finish(lambda now: bar.update(task, completed=now))
+        experiment.start()
+        try:
+            with _display(console, experiment) as show:
+                experiment.wait_until(experiment.duration, show)
+        except KeyboardInterrupt:
+            console.print("interrupted: keeping what was measured; press Ctrl-C again to give that up")
+        result = experiment.stop()
     for text in result.notes:
         if text not in (*experiment.warnings, *scenario.warnings):
             warn(text)
     return result
+
+
+@contextmanager
+def _display(console: Console, experiment: Experiment) -> Iterator[Callable[[float], None]]:
+    """A function to call with the time. It redraws a table on a terminal, and elsewhere prints a line at times."""
+    step = 1.0 if console.is_terminal else max(2.0, experiment.duration / 20)
+    due, errors = 0.0 if console.is_terminal else step, set()
+
+    def show(now: float) -> None:
+        nonlocal due
+        if now < due:
+            return
+        due += step
+        for text in sorted(set(experiment.errors()) - errors):
+            errors.add(text)
+            console.print(f"error: {text}", style="red", soft_wrap=True)
+        rates = experiment.rates()
+        line = f"{now:.0f} of {experiment.duration:g} s: {_totals(rates)}"
+        if console.is_terminal:
+            live.update(Group(_bars(rates, console.height - 5), Text(line)), refresh=True)
+        else:
+            console.print(line, soft_wrap=True)
+
+    if not console.is_terminal:
+        console.print(f"traffic runs for {experiment.duration:g} s")
+        yield show
+    else:
+        with Live(console=console, transient=True, auto_refresh=False) as live:
+            yield show
+
+
+def _totals(rates: Mapping[str, Rates]) -> str:
+    def total(values: list[float | None]) -> str:
+        return rate_cell(None if None in values else sum(filter(None, values)))
+
+    allocated, measured = (
+        total([own.allocated for own in rates.values()]),
+        total([own.measured for own in rates.values()]),
+    )
+    return f"{len(rates)} flow{'s' * (len(rates) != 1)}, allocated {allocated}, measured {measured} Mbit/s"
+
+
+def _bars(rates: Mapping[str, Rates], rows: int) -> Table:
+    table = Table(box=None, pad_edge=False)
+    table.add_column("flow", no_wrap=True, max_width=32)
+    table.add_column("allocated", justify="right")
+    table.add_column("measured", justify="right")
+    table.add_column("")
+    top = max((rate for own in rates.values() for rate in own if rate), default=1.0)
+    for name, own in list(rates.items())[: max(1, rows)]:
+        bar = ProgressBar(top, own.measured or 0, width=24, complete_style="cyan", finished_style="cyan")
+        table.add_row(Text(name), rate_cell(own.allocated), rate_cell(own.measured), bar)
+    return table

@@ -29,7 +29,7 @@ def run(scenario: Scenario, settings: Settings, out: Path | None, force: bool, a
     experiment = Experiment(scenario, settings)
     folder = out or new_folder(Path(scenario.name).stem, scenario.policy)
     check_writable(folder / RESULT_FILE, overwrite=force)
-    result = run_with_progress(scenario, settings, experiment)
+    result = run_with_progress(scenario, experiment)
     try:
         path = result.save(folder, overwrite=force)
     finally:  # if it cannot be saved, it is still shown
@@ -38,5 +38,7 @@ def run(scenario: Scenario, settings: Settings, out: Path | None, force: bool, a
         else:
             stdout().print(result_table(result), soft_wrap=True)
     stderr().print(f"wrote {path}", soft_wrap=True)
+    if result.partial:
+        raise SystemExit(130)
     if not result.valid:
         raise SystemExit(1)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from fairmeter.controller._engine import Engine
+from fairmeter.controller._openflow import live_ports
 from fairmeter.controller._runtime import App, handler, ofp, ofp_event
 
 _Handler = TypeVar("_Handler")
@@ -27,9 +28,13 @@ class FairmeterApp(App):  # type: ignore[misc]
     @_on(ofp_event.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])
     def _state_changed(self, event: Any) -> None:
         if event.state == handler.MAIN_DISPATCHER:
-            self._engine.switch_connected(event.datapath)
+            self._engine.switch_connected(event.datapath, live_ports(event.datapath))
         else:
             self._engine.switch_left(event.datapath)
+
+    @_on(ofp_event.EventOFPPortStateChange)
+    def _port_changed(self, event: Any) -> None:
+        self._engine.ports_changed(event.datapath.id, live_ports(event.datapath))
 
     @_on(
         [
@@ -37,7 +42,9 @@ class FairmeterApp(App):  # type: ignore[misc]
             ofp_event.EventOFPErrorMsg,
             ofp_event.EventOFPFlowStatsReply,
             ofp_event.EventOFPMeterConfigStatsReply,
+            ofp_event.EventOFPMeterFeaturesStatsReply,
             ofp_event.EventOFPMeterStatsReply,
+            ofp_event.EventOFPPortStatsReply,
         ]
     )
     def _replied(self, event: Any) -> None:

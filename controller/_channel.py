@@ -21,6 +21,7 @@ class Answer:
     """What a switch said to a list of messages, by their position. Unless `confirmed`, it may be incomplete."""
 
     bodies: dict[int, list[Any]] = field(default_factory=lambda: defaultdict(list))
+    times: dict[int, float] = field(default_factory=dict)  # at which each body came, on the monotonic clock
     errors: dict[int, str] = field(default_factory=dict)
     confirmed: bool = False
 
@@ -74,6 +75,7 @@ class Channel:
                     request.answer.errors[position] = error_name(message)
                 else:
                     request.answer.bodies[position] += message.body
+                    request.answer.times.setdefault(position, time.monotonic())
 
     def exchange(self, batches: Mapping[int, Callable[[Any], Sequence[Any]]]) -> dict[int, Answer]:
         """Send each switch the messages that its function builds, then a barrier, and wait for them all."""

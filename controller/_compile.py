@@ -22,6 +22,7 @@ from fairmeter.controller._tables import (
     Match,
     Meter,
     MeterKey,
+    MeterUse,
     Rule,
     RuleKey,
     Tables,
@@ -60,7 +61,8 @@ def compile_tables(
     labelled = (("eth_src", (_mac(LABEL_PREFIX << 32), _mac(0xFFFF << 32))),)
     guards = [Rule(RuleKey(dpid, _LABEL_PRIORITY - 1, labelled), BEST_EFFORT) for dpid in fabric.names]
     rules = {rule.key: rule for rule in (*guards, *best_effort, *compiler.rules)}
-    return Tables(rules, compiler.meters, {rule.key: depth for rule, depth in best_effort.items()}), lanes
+    depths = {rule.key: depth for rule, depth in best_effort.items()}
+    return Tables(rules, compiler.meters, depths, compiler.uses), lanes
 
 
 def kbps(rate: float) -> int:
@@ -76,6 +78,7 @@ class _Compiler:
     def __init__(self, fabric: Fabric, installed: Tables, metered: bool) -> None:
         self.rules: list[Rule] = []
         self.meters: dict[MeterKey, Meter] = {}
+        self.uses: dict[MeterKey, MeterUse] = {}
         self._fabric, self._installed, self._metered = fabric, installed, metered
         self._routes: dict[tuple[tuple[int, ...], str], tuple[int, str]] = {}
         self._label_cookies = {label: rules[0].cookie for label, rules in installed.by_label.items()}
@@ -128,8 +131,9 @@ class _Compiler:
             key = next((key for key in keys if key not in self._installed.meters), None)
         if key is None:
             raise AllocationError(f"flow {flow.name}: its switch would need more than {len(METER_IDS)} meters")
-        rate = kbps(path.rate)
-        self.meters[key] = Meter(key, rate, math.ceil(max(rate * selector.burst, 3 * selector.frame * 8 / 1000)))
+        rate, least = kbps(path.rate), math.ceil(3 * selector.frame * 8 / 1000)
+        self.meters[key] = Meter(key, rate, max(math.ceil(rate * selector.burst), least))
+        self.uses[key] = MeterUse(flow.name, least)
         return key
 
     def _matches(self, flow: Flow, selector: Selector, lanes: list[int]) -> Iterator[tuple[int, Match, int]]:

@@ -1,37 +1,49 @@
-"""The control loop: when the intent or a switch changes, allocate, compile and install."""
+"""The control loop: when the intent, a switch or a port changes, or a round is due, allocate and install."""
 
 from __future__ import annotations
 
 import logging
+import math
 import threading
 import time
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
-from fairmeter._allocation import Allocation
+from fairmeter._allocator import Observation
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter.controller._channel import Channel
-from fairmeter.controller._compile import compile_tables
-from fairmeter.controller._installer import Installer, Refusal
+from fairmeter.controller._enforce import enforce
+from fairmeter.controller._installer import Installer
+from fairmeter.controller._observer import Reading, observe, take_reading
+from fairmeter.controller._planner import Plan, plan
 from fairmeter.controller._status import Intent, MeterCount, Status
-from fairmeter.controller._tables import LABEL, Meter, Tables, flow_id
 
 _LOG = logging.getLogger("fairmeter.controller")
+_RETRY = 1.0  # seconds until what a switch refused is tried again
 
 
 class Engine:
-    """Enforces the latest intent from a thread of its own, so that no allocator holds up the switches' channel."""
+    """Enforces the latest intent from a thread of its own, so that no allocator holds up the switches' channel.
+
+    Whatever happens during a pass is dealt with together in the next one.
+    """
 
     def __init__(self) -> None:
         self.channel = Channel()
         self._installer = Installer(self.channel)
         self._changed = threading.Condition()
+        # Shared with other threads:
         self._intent: Intent | None = None
         self._version = 0
-        self._dirty = False
+        self._noticed: float | None = None  # when the oldest change that no pass has seen came in
         self._unread: set[int] = set()
-        self._allocation: Allocation | None = None
+        self._live_ports: dict[int, Set[int]] = {}
         self._status = Status()
+        self._plan: Plan | None = None
+        # The loop's own:
+        self._reading: Reading | None = None
+        self._next_round = self._next_retry = math.inf
         threading.Thread(target=self._loop, name="fairmeter-engine", daemon=True).start()
 
     def submit(self, intent: Intent) -> int:
@@ -42,107 +54,133 @@ class Engine:
             self._wake()
             return self._version
 
-    def wait(self, version: int, timeout: float) -> Status:
-        """The status once an intent has been dealt with and every switch is there, or as it is at the timeout."""
+    def wait(self, version: int, timeout: float, for_switches: bool = True) -> Status:
+        """The status once an intent has been dealt with and, `for_switches`, none is away; or at the timeout."""
         with self._changed:
-            self._changed.wait_for(lambda: self._status.version >= version and not self._status.away, timeout)
+            self._changed.wait_for(
+                lambda: self._status.version >= version and not (for_switches and self._status.away), timeout
+            )
             if self._status.version < version:
                 raise RunError(f"the controller did not finish within {timeout:g} s")
             return self._status
 
-    def counters(self) -> dict[str, MeterCount]:
-        """Each metered flow's counters, summed over its lanes."""
-        meters = self._installer.read_meters()
-        counts: dict[str, MeterCount] = {}
-        for name, lanes in self._status.lanes.items():
-            for lane in lanes:
-                if lane.meter in meters:
-                    counts[name] = counts.get(name, MeterCount()).plus(meters[lane.meter])
-        return counts
+    def follow(self, passes: int, timeout: float) -> Status:
+        """The status once there have been more than so many passes, or as it is at the timeout."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._status.passes > passes, timeout)
+            return self._status
+
+    def counters(self) -> tuple[float, dict[str, MeterCount]]:
+        """When the meters were read, on the monotonic clock, and each metered flow's counters. They never reset."""
+        return self._installer.counters()
+
+    def reading(self) -> Reading:
+        """The counters of all meters and ports."""
+        return take_reading(self.channel, self._installer)
 
     def describe(self) -> dict[str, Any]:
-        """The allocation in force, as `allocate --json` prints it, with each flow's reason."""
-        allocation = self._allocation
-        if allocation is None:
+        """The last good allocation, as `allocate --json` prints it, with each flow's reason."""
+        if self._plan is None:
             raise RunError("there is no allocation yet")
-        described = allocation.to_dict()
-        for flow in described["flows"]:
-            flow["reason"] = allocation.explain(flow["name"])
-        return described
+        return self._plan.describe()
 
-    def switch_connected(self, datapath: Any) -> None:
+    def switch_connected(self, datapath: Any, live_ports: Set[int]) -> None:
         """A switch has connected, with tables that are unknown until they are read."""
         with self._changed:
             self.channel.attach(datapath)
             self._unread.add(datapath.id)
+            self._live_ports[datapath.id] = live_ports
             self._wake()
 
+    def ports_changed(self, dpid: int, live_ports: Set[int]) -> None:
+        """A switch has told of a change to a port."""
+        with self._changed:
+            if self._live_ports.get(dpid) != live_ports:
+                self._live_ports[dpid] = live_ports
+                self._wake()
+
     def switch_left(self, datapath: Any) -> None:
-        """A switch's connection has ended."""
+        """A switch's connection has ended. Its links are known by their other ends from now on."""
         with self._changed:
             self.channel.detach(datapath)
+            if datapath.id not in self.channel.connected:
+                self._live_ports.pop(datapath.id, None)
             self._wake()
 
     def _wake(self) -> None:
-        self._dirty = True
+        self._noticed = self._noticed or time.monotonic()
         self._changed.notify_all()
 
     def _loop(self) -> None:
         while True:
+            next_pass, next_tidy = min(self._next_round, self._next_retry), self._installer.next_tidy
             with self._changed:
-                sweep = self._installer.next_sweep
-                dirty = self._changed.wait_for(lambda: self._dirty, sweep and sweep - time.monotonic())
-                self._dirty = False
-                intent, version = self._intent, self._version
-            if not dirty:
-                self._installer.sweep()
-            elif intent:
-                try:
-                    status = self._enforce(intent)
-                except FairmeterError as error:
-                    status = replace(self._status, errors=(str(error),), away=())
-                except Exception as error:
+                self._changed.wait_for(lambda: self._noticed, min(min(next_pass, next_tidy) - time.monotonic(), 60))
+                noticed, self._noticed = self._noticed, None
+                intent, version, live_ports = self._intent, self._version, dict(self._live_ports)
+            now = time.monotonic()
+            try:
+                if intent and (noticed or now >= next_pass):
+                    self._publish(self._pass(intent, live_ports), version, noticed or now)
+                if now >= next_tidy:
+                    self._installer.tidy()
+            except Exception as error:
+                if not isinstance(error, FairmeterError):
                     _LOG.exception("the controller failed")
-                    status = replace(self._status, errors=(f"the controller failed: {error!r}",), away=())
-                with self._changed:
-                    self._status = replace(status, version=version, time=time.monotonic())
-                    self._changed.notify_all()
+                self._next_round, self._next_retry = math.inf, now + _RETRY
+                failed = replace(self._status, errors=(f"the controller failed: {error}",), away=())
+                self._publish(failed, version, noticed or now)
 
-    def _enforce(self, intent: Intent) -> Status:
-        fabric, network = intent.fabric, intent.scenario.network
+    def _publish(self, status: Status, version: int, noticed: float) -> None:
         with self._changed:
-            if away := fabric.names.keys() - self.channel.connected:
-                return replace(self._status, away=tuple(sorted(fabric.names[dpid] for dpid in away)))
-            unread, self._unread = self._unread & fabric.names.keys(), set()
-        self._installer.read_switches(unread)
-        allocation = replace(intent.scenario, network=network.scaled(1 - intent.headroom)).allocate()
-        installed = self._installer.installed
-        wanted, lanes = compile_tables(allocation, fabric, intent.selectors, installed)
-        refusals = self._installer.install(installed, wanted, fabric.limits(network))
-        self._allocation = allocation
+            status = replace(status, version=version, passes=self._status.passes + 1, changes=self._installer.sent)
+            self._status = replace(status, noticed=noticed, time=time.monotonic())
+            self._changed.notify_all()
+
+    def _pass(self, intent: Intent, live_ports: Mapping[int, Set[int]]) -> Status:
+        fabric, errors = intent.fabric, []
+        with self._changed:
+            unread = self._unread & fabric.names.keys()
+            self._unread -= unread
+        away = self._installer.read_switches(unread) | (fabric.names.keys() - live_ports.keys())
+        latest = self._plan
+        try:
+            latest = plan(intent, live_ports, latest, self._observe())
+        except FairmeterError as error:
+            errors.append(str(error))
+        if latest is None:
+            return Status(errors=tuple(errors))
+        if not latest.iterates:
+            self._next_round, self._reading = math.inf, None
+        elif self._next_round == math.inf:
+            self._next_round = time.monotonic()
+
+        outcome = enforce(self._installer, latest.allocation, latest.intent, away)
+        self._plan = latest
+        self._next_retry = time.monotonic() + _RETRY if outcome.errors else math.inf
+        allocation, before = latest.allocation, self._status
+        rates = {share.flow.name: share.rate if allocation.metered else None for share in allocation.flows}
+        lanes = outcome.lanes
+        for name in outcome.pending:
+            if name in before.rates:
+                rates[name], lanes[name] = before.rates[name], before.lanes[name]
+            else:
+                del rates[name], lanes[name]
         return Status(
             policy=allocation.policy,
-            rates={share.flow.name: share.rate if allocation.metered else None for share in allocation.flows},
+            rates=rates,
             lanes=lanes,
             warnings=allocation.warnings,
-            errors=tuple(dict.fromkeys(_blame(refusal, wanted, intent) for refusal in refusals)),
-            changes=self._installer.sent,
+            errors=(*errors, *outcome.errors),
+            away=tuple(name for name, dpid in latest.intent.fabric.dpids.items() if dpid in outcome.away),
+            pending=outcome.pending,
+            down=tuple(number for number, link in enumerate(latest.scenario.network.links) if not link.up),
         )
 
-
-def _blame(refusal: Refusal, tables: Tables, intent: Intent) -> str:
-    """A switch's error, against the flows that the refused change was for."""
-    entry = refusal.change.entry
-
-    def concerns(name: str) -> bool:
-        rules = tables.by_flow.get(flow_id(name), ())
-        if isinstance(entry, Meter):
-            return any(rule.meter_key == entry.key for rule in rules)
-        if entry.kind == LABEL:
-            return any(("eth_src", rule.label) in entry.key.match for rule in rules)
-        return entry in rules
-
-    names = [flow.name for flow in intent.scenario.flows if concerns(flow.name)]
-    switch = intent.fabric.names[refusal.change.dpid]
-    what = f"{refusal.change.action} a {type(entry).__name__.lower()}"
-    return f"{'flow ' + ', '.join(names) + ': ' if names else ''}switch {switch} did not {what}: {refusal.reason}"
+    def _observe(self) -> Observation | None:
+        """What the switches counted since the last round, if the next one is due."""
+        if self._plan is None or not self._plan.intent.live or time.monotonic() < self._next_round:
+            return None
+        before, self._reading = self._reading, self.reading()
+        self._next_round = self._reading.time + self._plan.intent.live
+        return before and observe(before, self._reading, self._plan.scenario.network, self._plan.intent.fabric)

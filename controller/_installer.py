@@ -1,7 +1,8 @@
-"""Keeps the switches' tables equal to the wanted ones, and knows what is on them."""
+"""Sends changes to the switches, and knows what is on them."""
 
 from __future__ import annotations
 
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -12,104 +13,161 @@ from fairmeter.controller import _openflow as openflow
 from fairmeter.controller._channel import Channel
 from fairmeter.controller._diff import Change, diff
 from fairmeter.controller._fabric import Port
-from fairmeter.controller._runtime import parser
+from fairmeter.controller._ledger import Ledger
 from fairmeter.controller._status import MeterCount
 from fairmeter.controller._tables import Meter, MeterKey, Rule, RuleKey, Tables
 
 LABEL_GRACE = 2.0  # seconds that an unused label stays, for the packets that still carry it
+_REVIEW = 0.1  # seconds between looks at the meters that are not at their nominal settings
+_RESTING_REVIEW = 0.5  # the same, once nothing has changed for a while
 
 
 class Refusal(NamedTuple):
-    """A change that a switch refused or never confirmed."""
+    """A change that a switch refused or, with no reason, never confirmed."""
 
     change: Change
-    reason: str
+    reason: str | None
 
 
 class Installer:
-    """Applies updates through a channel. One thread calls it, except for `read_meters`."""
+    """Applies updates through a channel. One thread calls it, except for `counters`.
+
+    Meters are known here at their nominal settings; the ledger decides what the switches are really sent.
+    """
 
     def __init__(self, channel: Channel) -> None:
         self.sent = 0  # changes so far
         self._channel = channel
         self._rules: dict[RuleKey, Rule] = {}
         self._meters: dict[MeterKey, Meter] = {}
+        self._meterless: set[int] = set()
         self._garbage: dict[Change, float] = {}
+        self._ledger = Ledger()
+        self._metering = threading.RLock()  # no reading may straddle a modification
+        self._reviewed = self._modified = 0.0
 
     @property
     def installed(self) -> Tables:
         """What the switches hold, as far as they have confirmed it."""
         return Tables(dict(self._rules), dict(self._meters))
 
-    def read_switches(self, dpids: Iterable[int]) -> None:
-        """Replace what is known of some switches by what they say that they hold."""
-        for dpid, answer in self._channel.exchange(dict.fromkeys(dpids, openflow.state_requests)).items():
+    def read_switches(self, dpids: Iterable[int]) -> set[int]:
+        """Replace what is known of some switches by what they say that they hold. Returns those that did not say."""
+        answers = self._channel.exchange(dict.fromkeys(dpids, openflow.state_requests))
+        for dpid, answer in answers.items():
             if not answer.confirmed:
                 continue
-            rules = (openflow.decode_rule(dpid, stats) for stats in answer.bodies[0])
-            meters = (openflow.decode_meter(dpid, config) for config in answer.bodies[1])
-            self._rules = {key: rule for key, rule in self._rules.items() if key.dpid != dpid}
-            self._rules.update((rule.key, rule) for rule in rules)
-            self._meters = {key: meter for key, meter in self._meters.items() if key[0] != dpid}
-            self._meters.update((meter.key, meter) for meter in meters if meter)
+            rules, meters, has_meters = openflow.decode_state(dpid, answer.bodies)
+            self._rules = {key: rule for key, rule in self._rules.items() if key.dpid != dpid} | rules
+            with self._metering:
+                self._meters = {key: meter for key, meter in self._meters.items() if key[0] != dpid}
+                self._meters.update(self._ledger.found(dpid, meters))
+            (self._meterless.discard if has_meters else self._meterless.add)(dpid)
+        return {dpid for dpid, answer in answers.items() if not answer.confirmed}
 
     def install(self, installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> list[Refusal]:
         """Send the difference, stage by stage. It stops at the first stage that has a refusal."""
         update = diff(installed, wanted, limits)
+        with self._metering:
+            self._ledger.assign(wanted.uses)
+        waiting, self._garbage = self._garbage, {}
         for stage in update.stages:
             if refusals := self._apply(stage):
                 return refusals
         due = time.monotonic() + LABEL_GRACE
-        self._garbage = {change: self._garbage.get(change, due) for change in update.garbage}
+        self._garbage = {change: waiting.get(change, due) for change in update.garbage}
         return []
 
     @property
-    def next_sweep(self) -> float | None:
-        """When `sweep` next has something to do."""
-        return min(self._garbage.values(), default=None)
+    def next_tidy(self) -> float:
+        """When `tidy` next has something to do."""
+        dues = list(self._garbage.values())
+        if self._ledger.adjusted():
+            dues.append(self._reviewed + (_REVIEW if self._reviewed < self._modified + 2 else _RESTING_REVIEW))
+        return min(dues, default=float("inf"))
 
-    def sweep(self) -> None:
-        """Delete the labels whose grace has passed."""
-        now = time.monotonic()
-        self._apply([change for change, due in self._garbage.items() if due <= now])
+    def tidy(self) -> None:
+        """Delete the labels whose grace has passed, and bring meters back towards their nominal settings."""
+        now = self._reviewed = time.monotonic()
+        expired = [change for change, due in self._garbage.items() if due <= now]
         self._garbage = {change: due for change, due in self._garbage.items() if due > now}
+        self._apply(expired + [Change("modify", meter) for meter in self._ledger.adjusted()])
 
-    def read_meters(self) -> dict[MeterKey, MeterCount]:
-        """Every meter's counters."""
-        dpids = {dpid for dpid, _ in list(self._meters)}
-        answers = self._channel.exchange(dict.fromkeys(dpids, lambda dp: [parser.OFPMeterStatsRequest(dp)]))
-        return {
-            (dpid, stats.meter_id): MeterCount(
-                stats.byte_in_count,
-                sum(band.byte_band_count for band in stats.band_stats),
-                sum(band.packet_band_count for band in stats.band_stats),
-            )
-            for dpid, answer in answers.items()
-            for stats in answer.bodies[0]
-        }
+    def counters(self) -> tuple[float, dict[str, MeterCount]]:
+        """When the meters were read, on the monotonic clock, and each metered flow's counters."""
+        with self._metering:
+            when = self._read({dpid for dpid, _ in list(self._meters)})
+            return when, dict(self._ledger.totals)
+
+    def _read(self, dpids: Iterable[int]) -> float:
+        before = time.monotonic()
+        for dpid, answer in self._channel.exchange(dict.fromkeys(dpids, openflow.meter_requests)).items():
+            for stats in answer.bodies[0]:
+                self._ledger.read((dpid, stats.meter_id), openflow.decode_count(stats), answer.times[0])
+        return (before + time.monotonic()) / 2
 
     def _apply(self, stage: list[Change]) -> list[Refusal]:
-        batches = defaultdict(list)
-        for change in stage:
-            batches[change.dpid].append(change)
-        answers = self._channel.exchange({dpid: partial(_encode, batch) for dpid, batch in batches.items()})
-        self.sent += len(stage)
-        refusals = []
-        for dpid, answer in answers.items():
-            for position, change in enumerate(batches[dpid]):
-                if reason := answer.errors.get(position) if answer.confirmed else "no answer":
-                    refusals.append(Refusal(change, reason))
+        with self._metering:
+            self._read({change.dpid for change in stage if change.action == "modify"})
+            batches: dict[int, list[tuple[Change, Change]]] = defaultdict(list)  # as meant, and as sent
+            for change in stage:
+                entry = change.entry
+                actual = (
+                    self._ledger.setting(entry) if isinstance(entry, Meter) and change.action == "modify" else entry
+                )
+                if actual:
+                    batches[change.dpid].append((change, Change(change.action, actual)))
                 else:
-                    self._record(change)
+                    self._record(change, None)
+            return self._send(batches)
+
+    def _send(self, batches: Mapping[int, list[tuple[Change, Change]]]) -> list[Refusal]:
+        refusals = []
+        answers = self._channel.exchange({dpid: partial(_encode, batch) for dpid, batch in batches.items()})
+        for dpid, answer in answers.items():
+            position = 0
+            for change, sent in batches[dpid]:
+                if _ends_counters(change):
+                    for stats in answer.bodies.get(position, ()):
+                        self._ledger.read((dpid, stats.meter_id), openflow.decode_count(stats), answer.times[position])
+                    position += 1
+                if not answer.confirmed:
+                    refusals.append(Refusal(change, None))
+                elif reason := answer.errors.get(position):
+                    meterless = dpid in self._meterless and isinstance(change.entry, Meter)
+                    refusals.append(Refusal(change, "it has no support for meters" if meterless else reason))
+                else:
+                    self._record(change, sent.entry)
+                position += 1
+            self.sent += len(batches[dpid])
         return refusals
 
-    def _record(self, change: Change) -> None:
-        table: dict[Any, Any] = self._meters if isinstance(change.entry, Meter) else self._rules
-        if change.action == "delete":
-            table.pop(change.entry.key, None)
+    def _record(self, change: Change, sent: Any) -> None:
+        entry = change.entry
+        if isinstance(entry, Rule):
+            if change.action == "delete":
+                self._rules.pop(entry.key, None)
+            else:
+                self._rules[entry.key] = entry
+        elif change.action == "delete":
+            self._meters.pop(entry.key, None)
+            self._ledger.close(entry.key)
         else:
-            table[change.entry.key] = change.entry
+            now = time.monotonic()
+            self._modified = now if sent else self._modified
+            self._meters[entry.key] = entry
+            self._ledger.settle(entry, sent, now)
 
 
-def _encode(changes: list[Change], datapath: Any) -> list[Any]:
-    return [openflow.encode(datapath, change) for change in changes]
+def _ends_counters(change: Change) -> bool:
+    return change.action != "add" and isinstance(change.entry, Meter)
+
+
+def _encode(batch: list[tuple[Change, Change]], datapath: Any) -> list[Any]:
+    """The changes as messages, each after a last reading of the counters that it ends."""
+    messages = []
+    for _, sent in batch:
+        if isinstance(sent.entry, Meter) and _ends_counters(sent):
+            messages += openflow.meter_requests(datapath, sent.entry.key[1])
+        messages.append(openflow.encode(datapath, sent))
+    return messages

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from fairmeter.controller._diff import Change
 from fairmeter.controller._runtime import ofp, parser
-from fairmeter.controller._tables import METER_IDS, OWNER, OWNER_MASK, Meter, Rule, RuleKey
+from fairmeter.controller._status import MeterCount
+from fairmeter.controller._tables import METER_IDS, OWNER, OWNER_MASK, Meter, MeterKey, Rule, RuleKey
 
 _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
 
@@ -39,15 +41,51 @@ def encode(datapath: Any, change: Change) -> Any:
 
 
 def state_requests(datapath: Any) -> list[Any]:
-    """Requests for our rules and for all meters."""
+    """Requests for our rules, for all meters, and for what meters the switch supports."""
     return [
         parser.OFPFlowStatsRequest(datapath, table_id=0, cookie=OWNER, cookie_mask=OWNER_MASK),
         parser.OFPMeterConfigStatsRequest(datapath),
+        parser.OFPMeterFeaturesStatsRequest(datapath),
     ]
 
 
-def decode_rule(dpid: int, stats: Any) -> Rule:
-    """A rule from its entry in a flow statistics reply."""
+def meter_requests(datapath: Any, meter: int = ofp.OFPM_ALL) -> list[Any]:
+    """A request for the counters of one meter, or of all."""
+    return [parser.OFPMeterStatsRequest(datapath, meter_id=meter)]
+
+
+def port_requests(datapath: Any) -> list[Any]:
+    """A request for the counters of all ports."""
+    return [parser.OFPPortStatsRequest(datapath)]
+
+
+def decode_state(dpid: int, bodies: Mapping[int, list[Any]]) -> tuple[dict[RuleKey, Rule], dict[MeterKey, Meter], bool]:
+    """From the replies to `state_requests`: our rules, our meters, and whether the switch has meters at all."""
+    rules = (_decode_rule(dpid, stats) for stats in bodies[0])
+    meters = (_decode_meter(dpid, config) for config in bodies[1] if config.meter_id in METER_IDS)
+    has_meters = any(features.max_meter for features in bodies[2])
+    return {rule.key: rule for rule in rules}, {meter.key: meter for meter in meters}, has_meters
+
+
+def decode_count(stats: Any) -> MeterCount:
+    """A meter's counters from its entry in a statistics reply."""
+    return MeterCount(
+        stats.byte_in_count,
+        sum(band.byte_band_count for band in stats.band_stats),
+        sum(band.packet_band_count for band in stats.band_stats),
+    )
+
+
+def live_ports(datapath: Any) -> frozenset[int]:
+    """The numbers of a switch's ports that are up."""
+    return frozenset(
+        port.port_no
+        for port in list(datapath.ports.values())
+        if not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
+    )
+
+
+def _decode_rule(dpid: int, stats: Any) -> Rule:
     output = label = meter = None
     for instruction in stats.instructions:
         if isinstance(instruction, parser.OFPInstructionMeter):
@@ -61,10 +99,7 @@ def decode_rule(dpid: int, stats: Any) -> Rule:
     return Rule(key, stats.cookie, output, label, meter)
 
 
-def decode_meter(dpid: int, config: Any) -> Meter | None:
-    """A meter from its entry in a meter configuration reply, if it is ours."""
-    if config.meter_id not in METER_IDS:
-        return None
+def _decode_meter(dpid: int, config: Any) -> Meter:
     rate, burst = (config.bands[0].rate, config.bands[0].burst_size) if config.bands else (0, 0)
     return Meter((dpid, config.meter_id), rate, burst)
 

@@ -21,13 +21,13 @@ class RemoteController:
         """See `Engine.submit`."""
         return cast(int, self._child.call("submit", intent))
 
-    def wait(self, version: int, timeout: float) -> Status:
-        """See `Engine.wait`."""
-        return cast(Status, self._child.call("wait", version, timeout))
+    def follow(self, passes: int, timeout: float) -> Status:
+        """See `Engine.follow`."""
+        return cast(Status, self._child.call("follow", passes, timeout))
 
-    def counters(self) -> dict[str, MeterCount]:
+    def counters(self) -> tuple[float, dict[str, MeterCount]]:
         """See `Engine.counters`."""
-        return cast(dict[str, MeterCount], self._child.call("counters"))
+        return cast(tuple[float, dict[str, MeterCount]], self._child.call("counters"))
 
     def describe(self) -> dict[str, Any]:
         """See `Engine.describe`."""

@@ -18,24 +18,30 @@ class Intent:
     """What the controller should enforce: the scenario's flows, all at once, on the switches of `fabric`.
 
     `headroom` is the share of each capacity that is left unallocated, for traffic that belongs to no flow.
+    If `live`, an iterative policy plays a round every so many seconds.
     """
 
     scenario: Scenario
     fabric: Fabric
     selectors: Mapping[str, Selector] = field(default_factory=dict)
     headroom: float = DEFAULT_HEADROOM
+    live: float | None = None
 
 
 @dataclass(frozen=True)
 class Status:
     """The outcome of one pass of the controller.
 
-    `version` is the last intent that it has dealt with, and `time` when the switches confirmed, on the
-    monotonic clock. `rates` is None for every flow if nothing is metered. `away` names the switches that are
-    not connected, and `changes` counts the messages that altered a table.
+    `version` is the last intent that it has dealt with. On the monotonic clock, `noticed` is when the cause of
+    the pass came in and `time` when the switches confirmed. `rates` is None for every flow if nothing is metered.
+    `away` names the switches that are not connected, and `down` numbers the links that are down. `pending`
+    names the flows that could not be changed: they have their old rates and lanes, or none. `passes` and
+    `changes`, the messages that altered a table, count from the controller's start.
     """
 
     version: int = 0
+    passes: int = 0
+    noticed: float = 0.0
     time: float = 0.0
     policy: str = ""
     rates: Mapping[str, float | None] = field(default_factory=dict)
@@ -43,6 +49,8 @@ class Status:
     warnings: tuple[str, ...] = ()
     errors: tuple[str, ...] = ()
     away: tuple[str, ...] = ()
+    down: tuple[int, ...] = ()
+    pending: tuple[str, ...] = ()
     changes: int = 0
 
 
@@ -52,6 +60,15 @@ class MeterCount(NamedTuple):
     offered_bytes: int = 0
     dropped_bytes: int = 0
     dropped_packets: int = 0
+
+    @property
+    def passed_bytes(self) -> int:
+        """What the meter let through."""
+        return self.offered_bytes - self.dropped_bytes
+
+    def minus(self, other: MeterCount) -> MeterCount:
+        """The growth since an earlier count."""
+        return MeterCount(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
 
     def plus(self, other: MeterCount) -> MeterCount:
         """The sum of two counts."""

@@ -79,13 +79,24 @@ class Meter(NamedTuple):
     burst: int
 
 
+class MeterUse(NamedTuple):
+    """The flow that a meter serves, and the least burst, in kbit, that passes its frames."""
+
+    flow: str
+    least_burst: int
+
+
 @dataclass(frozen=True)
 class Tables:
-    """Our rules and meters on all switches. `depths` holds each best-effort rule's hops from its host."""
+    """Our rules and meters on all switches.
+
+    Wanted tables also hold each best-effort rule's hops from its host, in `depths`, and the `uses` of meters.
+    """
 
     rules: Mapping[RuleKey, Rule] = field(default_factory=dict)
     meters: Mapping[MeterKey, Meter] = field(default_factory=dict)
     depths: Mapping[RuleKey, int] = field(default_factory=dict, compare=False)
+    uses: Mapping[MeterKey, MeterUse] = field(default_factory=dict, compare=False)
 
     @cached_property
     def by_flow(self) -> Mapping[int, list[Rule]]:

@@ -43,8 +43,8 @@ class FlowResult(_Record):
 
     `expected_mbps` is what should arrive: the allocation, or the sender's offer if that was set lower.
     `series` is what its receiver got over the whole run, and `allocated_series` the mean allocation in the
-    same intervals, each as (end of interval, rate). `lost_packets` counts, over the whole run, the UDP
-    datagrams that its receivers found missing, those dropped by its meters included.
+    same intervals, each as (end of interval, rate). In a run that changes, `lost_packets` counts the UDP
+    datagrams that were sent and never arrived, those dropped by its meters included.
     """
 
     name: str
@@ -102,9 +102,9 @@ class PhaseResult(_Record):
 class EventResult(_Record):
     """An event, at the time when it really happened, and what followed. Durations are seconds from then.
 
-    `installed_after`: until the switches confirmed the new rules. `settled_after`: until every receiver stayed
-    within 5% of its rate in the next steady window; None if they did not, or the phase was too short to tell.
-    `outage`: for a link failure, the longest that a receiver went without its traffic, by what it missed.
+    `installed_after`: until the switches confirmed the new rules. `settled_after`: until every receiver was
+    within 5% of its rate in the next steady window, and stayed so; None if they did not, or the phase was too short to tell.
+    `outage`: for a link failure, the most that a UDP flow lost before it was moved, in seconds of its rate.
     """
 
     at: float

@@ -20,7 +20,8 @@ from fairmeter._timeline import moments
 class Scenario:
     """A network, its flows and a policy. `options` holds each policy's options under its name.
 
-    `events` happen in the course of a run. `name` says where the scenario came from, and `warnings` what was assumed in reading it.
+    `events` happen in the course of a run. `name` says where the scenario came from, and `warnings` what was
+    assumed in reading it.
     """
 
     network: Network

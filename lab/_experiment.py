@@ -5,42 +5,54 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from typing import Any, NamedTuple, cast
 
-from fairmeter._errors import InputError, RunError
+from fairmeter._errors import RunError
+from fairmeter._event import Event
+from fairmeter._flow import Flow
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.controller._rpc import Child
 from fairmeter.lab._doctor import require_prerequisites
-from fairmeter.lab._plan import plan_traffic
+from fairmeter.lab._prepare import prepare
 from fairmeter.lab._sandbox import sandbox_command
-from fairmeter.lab._settings import Settings, headroom_for
+from fairmeter.lab._settings import Settings
+
+
+class Rates(NamedTuple):
+    """A flow's allocation now, and what its receivers got in the last second, in Mbit/s. None if unknown."""
+
+    allocated: float | None
+    measured: float | None
 
 
 class Experiment:
     """A scenario on real switches. Entering it builds the network and installs the allocation; leaving it,
     in any way, removes everything.
 
-        with Experiment(scenario, Settings(duration=5)) as experiment:
+        with Experiment(scenario, Settings(duration=10)) as experiment:
+            experiment.wait_until(5)
+            experiment.link_down("s1", "s2")
             result = experiment.finish()
+
+    A method that changes something starts the traffic if need be, and returns once the controller has dealt
+    with the change. Rates given to it are multiplied by `scale`, like the scenario's.
     """
 
     def __init__(self, scenario: Scenario, settings: Settings | None = None) -> None:
-        self._scenario, self._settings = scenario, settings or Settings()
-        for flow in scenario.flows:
-            if flow.start or flow.stop is not None:
-                raise InputError(f"flow {flow.name}: a run cannot start or stop flows on the way")
-        usable = replace(scenario, network=scenario.network.scaled(1 - headroom_for(self._settings, scenario.flows)))
-        self._plans = plan_traffic(scenario, self._settings, [usable.allocate()])
+        self._preparation = prepare(scenario, settings or Settings())
         require_prerequisites()
         self._lab: Child | None = None
         self._started = False
-        self.warnings: list[str] = []
+        self._result: Result | None = None
+        self.duration: float = self._preparation.settings.duration
+        self.scale: float = self._preparation.settings.scale
+        self.warnings: list[str] = list(self._preparation.scenario.warnings[len(scenario.warnings) :])
 
     def __enter__(self) -> Experiment:
         self._lab = Child("the lab", "fairmeter.lab._session", sandbox_command())
         try:
-            self.warnings += self._lab.call("open", self._scenario, self._settings, self._plans)
+            self.warnings += self._lab.call("open", self._preparation)
         except BaseException:
             self.__exit__()
             raise
@@ -54,16 +66,77 @@ class Experiment:
     def start(self) -> None:
         """Start the traffic, unless it has started."""
         if not self._started:
-            self._call("start")
+            self._call("trial", "start")
             self._started = True
 
     def wait_until(self, seconds: float, progress: Callable[[float], None] | None = None) -> None:
         """Let the traffic run until a time. `progress` is told the time a few times a second."""
-        self.start()
-        while (now := cast(float, self._call("elapsed"))) < seconds:
+        while (now := cast(float, self._trial("elapsed"))) < seconds:
             if progress:
                 progress(now)
             time.sleep(min(0.25, seconds - now))
+
+    def finish(self, progress: Callable[[float], None] | None = None) -> Result:
+        """Let the traffic run to its end, and return what was measured."""
+        if self._result is None:
+            self.wait_until(self.duration, progress)
+        return self.stop()
+
+    def stop(self) -> Result:
+        """End the traffic now, and return what was measured. Before its time, the result is marked as partial."""
+        if self._result is None:
+            self.wait_until(min(1.0, self.duration))
+            self._result = cast(Result, self._trial("finish"))
+        return self._result
+
+    def rates(self) -> dict[str, Rates]:
+        """The rates of the flows that are sending."""
+        return {name: Rates(*rates) for name, rates in self._trial("rates").items()}
+
+    def errors(self) -> tuple[str, ...]:
+        """What keeps the controller from enforcing the latest change. The last good allocation stays meanwhile."""
+        return cast(tuple[str, ...], self._call("status").errors)
+
+    def link_down(self, one: str, other: str) -> None:
+        """Take down the interfaces between two switches. The controller learns of it from them."""
+        self._trial("apply", Event(0, link_down=(one, other)))
+
+    def link_up(self, one: str, other: str) -> None:
+        """Bring them up again."""
+        self._trial("apply", Event(0, link_up=(one, other)))
+
+    def set_capacity(self, one: str, other: str, capacity: float) -> None:
+        """Change the capacity between two switches, or between a host and its switch."""
+        self._trial("apply", Event(0, link=(one, other), capacity=capacity * self.scale))
+
+    def set_demand(self, flow: str, demand: float | None) -> None:
+        """Change a flow's demand. With None it takes all that it can get."""
+        self._trial("apply", Event(0, flow=flow, demand=demand and demand * self.scale))
+
+    def set_policy(self, policy: str) -> None:
+        """Change the policy. Its options are those that the scenario holds for it."""
+        self._trial("apply", Event(0, policy=policy))
+
+    def start_flow(self, flow: str) -> None:
+        """Start one of the scenario's flows."""
+        self._trial("apply", Event(0, start=flow))
+
+    def stop_flow(self, flow: str) -> None:
+        """Stop a flow, and give its share to the others."""
+        self._trial("apply", Event(0, stop=flow))
+
+    def add_flow(self, flow: Flow) -> None:
+        """Start a new flow now, between hosts or the ends of other flows. It runs until `stop_flow`."""
+        demand, offer = (rate and rate * self.scale for rate in (flow.demand, flow.offer))
+        self._trial("add_flow", replace(flow, demand=demand, offer=offer, start=0.0, stop=None))
+
+    def stop_controller(self) -> None:
+        """Kill the controller. The switches keep their rules and meters."""
+        self._trial("set_controller", False)
+
+    def start_controller(self) -> None:
+        """Start a new controller, which reads the switches and mends the differences."""
+        self._trial("set_controller", True)
 
     def address(self, host: str) -> str:
         """The IP address of a host, or of the host that stands for a switch."""
@@ -73,12 +146,13 @@ class Experiment:
         """Run a program on a host or, with None, beside the switches. Returns its output; failure is a `RunError`."""
         return cast(str, self._call("execute", host, command, timeout))
 
-    def finish(self, progress: Callable[[float], None] | None = None) -> Result:
-        """Let the traffic run to its end, and return what was measured."""
-        self.wait_until(self._settings.duration, progress)
-        return cast(Result, self._call("finish"))
+    def _trial(self, method: str, *args: object) -> Any:
+        if self._result:
+            raise RunError("the traffic has ended")
+        self.start()
+        return self._call("trial", method, *args)
 
-    def _call(self, method: str, *args: object) -> object:
+    def _call(self, method: str, *args: object) -> Any:
         if self._lab is None:
             raise RunError("the lab is not open; use `with Experiment(...) as experiment:`")
         return self._lab.call(method, *args)

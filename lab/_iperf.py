@@ -60,25 +60,26 @@ def _largest_buffer() -> int:
     return 212992
 
 
-def receiver_command(plan: FlowPlan, lane: int, address: str, interval: float) -> list[object]:
+def receiver_command(address: str, port: int, interval: float) -> list[object]:
     """The command of a stream's receiver, which waits for as long as the stream is silent."""
     patience = ["--rcv-timeout", 86_400_000] if _has_option("--rcv-timeout") else []
-    listen = "--server", "--one-off", "--bind", address, "--port", plan.first_server_port + lane
+    listen = "--server", "--one-off", "--bind", address, "--port", port
     return ["iperf3", *listen, "--interval", interval, "--format", "k", *patience]
 
 
-def sender_command(plan: FlowPlan, lane: int, source: str, target: str, congestion: str) -> list[object]:
+def sender_command(plan: FlowPlan, lane: int, source: str, target: str, port: int, congestion: str) -> list[object]:
     """The command of a stream's sender. It tries to send more than its host's shaper lets it, and sleeps
     while the socket is full, which costs far less than pacing itself.
     """
-    command = ["iperf3", "--client", target, "--port", plan.first_server_port + lane, "--bind", source]
+    command = ["iperf3", "--client", target, "--port", port, "--bind", source]
     command += ["--cport", plan.first_source_port + lane_port(lane), "--time", 0, "--interval", 0]
     if plan.flow.protocol == "tcp":
         # The receiver counts whole blocks, so they must be short.
-        segments = min(max(bytes_in(plan.peak / plan.lanes, 0.002) // plan.frame, 1), 64)
+        segments = min(max(bytes_in(plan.peak / max(1, plan.lanes), 0.002) // plan.frame, 1), 64)
         return [*command, "--congestion", congestion, "--length", segments * plan.payload]
     buffer = min(max(bytes_in(plan.peak, 0.25), 65536), _largest_buffer(), 2 << 20)
-    pace = "--bitrate", f"{round(3e6 * plan.peak) + 100_000}/16", "--pacing-timer", 50_000
+    most = max(plan.peak, min(plan.narrowest, 1000))  # a later allocation may be higher than any foreseen
+    pace = "--bitrate", f"{round(3e6 * most) + 100_000}/16", "--pacing-timer", 50_000
     return [*command, "--udp", "--length", plan.payload, "--window", buffer, *pace]
 
 

@@ -31,11 +31,11 @@ class Reception:
     fault: str | None
 
 
-def reception(stream: Stream, origin: float) -> Reception:
-    """Place a receiver's reports on the run's clock, which started at `origin`."""
+def reception(stream: Stream, origin: float, last: int = 0) -> Reception:
+    """Place a receiver's reports, or only the `last` so many, on the run's clock, which started at `origin`."""
     receiver, curve, total = stream.receiver, Curve(), 0.0
     start = receiver.origin - origin
-    for interval in list(receiver.intervals):
+    for interval in receiver.intervals[-last:]:
         if not curve.times:
             curve.add(start + interval.start, [0.0])
         total += interval.payload_bytes * stream.plan.frame / stream.plan.payload
@@ -85,13 +85,25 @@ def measure_flow(
             for lane in status.lanes.get(flow.name, ())
         ),
         problem=faults[0] if faults else None,
+        window=window,
     )
+
+
+def lost_packets(plan: FlowPlan, received: Sequence[Reception], recording: Recording) -> int | None:
+    """The datagrams that left a UDP flow's host and never arrived, if the network was drained to count them."""
+    counts = [recording("drained", (plan.flow.name, each.lane)) for each in received]
+    if plan.flow.protocol != "udp" or not all(
+        c.times and e.until > c.times[0] for c, e in zip(counts, received, strict=True)
+    ):
+        return None
+    arrived = sum(each.curve.values[-1][0] for each in received) / plan.frame
+    return round(sum(count.values[0][SENT_PACKETS] for count in counts) - arrived)
 
 
 def series(received: Sequence[Reception], step: float, end: float) -> tuple[tuple[float, float], ...]:
     """A flow's rate in each `step` seconds, for as long as all its receivers reported."""
-    edges = np.arange(0, min(end, *(each.until for each in received)) + 1e-9, step)
-    totals = np.sum([each.curve.at(edges) for each in received], axis=0)
+    edges = np.arange(0, min([end, *(each.until for each in received)]) + 1e-9, step)
+    totals = np.sum([np.zeros(len(edges)), *(each.curve.at(edges) for each in received)], axis=0)
     totals[:1] = 0  # nothing was sent before the start, so what an interval across it holds came after
     rates = np.diff(totals) / 125_000 / step
     return tuple(zip(edges[1:].round(3).tolist(), rates.round(6).tolist(), strict=True))
@@ -109,7 +121,7 @@ def measure_links(network: Network, recording: Recording, status: Status, window
             yield LinkResult(
                 src=src,
                 dst=dst,
-                capacity_mbps=float(network.capacities[arc]),
+                capacity_mbps=network.links[arc // 2].capacity,
                 allocated_mbps=None if None in status.rates.values() else float(loads[arc]),
                 measured_mbps=recording("link", arc).mbps(window),
                 dropped_packets=round(recording("link", arc).growth(window, DROPPED_PACKETS)),

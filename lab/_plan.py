@@ -6,40 +6,52 @@ import math
 import random
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import networkx as nx
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
+from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario
 from fairmeter.controller._compile import kbps
 from fairmeter.controller._fabric import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, port_block
-from fairmeter.lab._settings import Settings, headroom_for
+from fairmeter.lab._settings import Chosen
 
 OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's highest allocation
 PROBE = 0.05  # Mbit/s; the default offer of a flow that is allocated nothing, to show that it is dropped
+ABSURD = 10  # times the narrowest capacity on a flow's path: a demand that is not worth sending
 UDP_HEADERS, TCP_HEADERS = 42, 66  # Ethernet, IPv4, and UDP or TCP with timestamps
 _SMALLEST_FRAME, _LARGEST_UDP_FRAME = 64, 1490
 _PACKETS_IN_WINDOW = 400  # so that one packet more or less is a quarter of a percent
 _PACED_BURST = 0.25
-_SOURCE_PORTS, _SERVER_PORTS = range(16384, 32768), range(2048, 16384)  # both below the ephemeral ports
+_SPARE_LANES = 16  # a flow has source ports for this many, in case a later allocation needs them
+_SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
 
 
 @dataclass(frozen=True)
 class FlowPlan:
-    """A flow's traffic: a stream for each of its `lanes`, in frames of `frame` bytes.
+    """A flow's traffic: a stream for each lane, in frames of `frame` bytes.
 
-    Together its UDP streams send `offer` Mbit/s. `peak` is the most that it is expected to send.
+    `lanes` are connected beforehand, and up to `most_lanes` when they are needed. `highest` is its highest
+    allocation, `peak` the most that it is expected to send, and `narrowest` the least capacity on its path.
     """
 
     flow: Flow
     lanes: int
+    most_lanes: int
     frame: int
-    offer: float
+    highest: float
     peak: float
+    narrowest: float
     first_source_port: int
-    first_server_port: int
     burst: float
+
+    @property
+    def reachable(self) -> bool:
+        """Whether any wires lead to its destination."""
+        return self.most_lanes > 0
 
     @property
     def payload(self) -> int:
@@ -49,7 +61,7 @@ class FlowPlan:
     @property
     def selector(self) -> Selector:
         """What the switches know the flow's streams by. It leaves out iperf's control connections."""
-        ports = self.first_source_port, 0x10000 - port_block(self.lanes)
+        ports = self.first_source_port, 0x10000 - port_block(max(1, self.most_lanes))
         return Selector(protocol=self.flow.protocol, src_port=ports, burst=self.burst, frame=self.frame)
 
 
@@ -58,31 +70,48 @@ def warm_up(flows: Sequence[Flow], span: float) -> float:
     return min(2.0 if any(flow.protocol == "tcp" for flow in flows) else 1.0, span / 3)
 
 
-def plan_traffic(scenario: Scenario, settings: Settings, allocations: Sequence[Allocation]) -> list[FlowPlan]:
-    """The plan of each flow, given the allocations that the run will go through."""
-    if not scenario.flows:
-        raise InputError("flows: there are none, so there is nothing to measure")
-    packet_rate = _PACKETS_IN_WINDOW / min(9.0, settings.duration - warm_up(scenario.flows, settings.duration))
-    narrowest = [each.problem.routing.least(each.problem.network.capacities) for each in allocations]
-    sources: Counter[str] = Counter()
-    servers: Counter[str] = Counter()
-    dither = random.Random(settings.seed)
+def free_offer(flow: Flow, narrowest: float) -> float:
+    """What a UDP sender offers when it does not go by its allocation: its demand, or all that its path can take."""
+    return narrowest if flow.demand is None or flow.demand > ABSURD * narrowest > 0 else flow.demand
+
+
+def narrowest_capacities(scenario: Scenario) -> list[float]:
+    """The least capacity on each flow's own path while all links are up; zero if it has none."""
+    network = replace(scenario.network, links=tuple(replace(link, up=True) for link in scenario.network.links))
+    routing = Problem(network, scenario.flows).routing
+    widths = dict(zip(routing.owners.tolist(), routing.least(network.capacities).tolist(), strict=True))
+    return [widths.get(number, 0.0) for number in range(len(scenario.flows))]
+
+
+def plan_traffic(
+    scenario: Scenario,
+    settings: Chosen,
+    allocations: Sequence[Allocation],
+    span: float,
+    others: Sequence[FlowPlan] = (),
+) -> list[FlowPlan]:
+    """Each flow's plan, given the allocations that the run will go through and how long a phase lasts."""
+    packet_rate = _PACKETS_IN_WINDOW / min(9.0, span - warm_up(scenario.flows, span))
+    network, dither = scenario.network, random.Random(settings.seed)
+    islands = nx.utils.UnionFind()
+    for link in network.links:
+        islands.union(link.src, link.dst)
+    crowd = Counter(flow.src for flow in scenario.flows)
+    used: Counter[str] = Counter()  # source ports, by host
+    for other in others:
+        used[other.flow.src] = other.first_source_port + port_block(max(1, other.most_lanes)) - _SOURCE_PORTS.start
     plans = []
-    for flow in scenario.flows:
+    for flow, narrowest in zip(scenario.flows, narrowest_capacities(scenario), strict=True):
         offers, lane_rates, lanes, highest = [0.0], [], 1, 0.0
-        for allocation, least in zip(allocations, narrowest, strict=True):
-            if flow.name not in allocation.problem.index:
-                continue
-            share, number = allocation[flow.name], allocation.problem.index[flow.name]
-            if allocation.metered:
-                rates = [path.rate for path in share.paths if kbps(path.rate)]
+        for allocation in (each for each in allocations if flow.name in each.problem.index):
+            share = allocation[flow.name]
+            rates = [path.rate for path in share.paths if kbps(path.rate) and allocation.metered]
+            lane_rates += rates
+            lanes, highest = max(lanes, len(rates)), max(highest, sum(rates) and share.rate)
+            if allocation.metered and not settings.live:
                 offers.append(OVERDRIVE * share.rate if rates else PROBE)
-                lane_rates += rates
-                lanes, highest = max(lanes, len(rates)), max(highest, share.rate)
             else:
-                width = max((least[path] for path in allocation.problem.routing.paths_of(number)), default=0.0)
-                width /= 1 - headroom_for(settings, scenario.flows)
-                offers.append(width if share.flow.demand is None else share.flow.demand)
+                offers.append(free_offer(share.flow, narrowest))
         offer = float(max(offers) if flow.offer is None else flow.offer)
         if flow.protocol == "udp":
             frame = _frame(min([*lane_rates, offer or math.inf]), offer, packet_rate)
@@ -93,15 +122,25 @@ def plan_traffic(scenario: Scenario, settings: Settings, allocations: Sequence[A
         else:
             frame = FULL_FRAME
             burst = _PACED_BURST if settings.tcp == "paced" else TCP_BURST
-        block = port_block(lanes)
-        source = math.ceil(sources[flow.src] / block) * block
-        server = servers[flow.dst]
-        sources[flow.src], servers[flow.dst] = source + block, server + lanes
-        if source + block > len(_SOURCE_PORTS) or server + lanes > len(_SERVER_PORTS):
-            raise InputError(f"flow {flow.name}: {flow.src} or {flow.dst} has more streams than ports for them")
+        roomy = crowd[flow.src] * port_block(_SPARE_LANES) <= len(_SOURCE_PORTS) / 2
+        most = max(lanes, _SPARE_LANES) if roomy else lanes
+        block = port_block(most)
+        first = math.ceil(used[flow.src] / block) * block
+        used[flow.src] = first + block
+        if first + block > len(_SOURCE_PORTS):
+            raise InputError(f"flow {flow.name}: {flow.src} has more streams than ports for them")
+        if islands[network.switch_of(flow.src)] != islands[network.switch_of(flow.dst)]:
+            lanes = most = 0
         peak = max(offer, highest)
-        plans.append(FlowPlan(flow, lanes, frame, offer, peak, _SOURCE_PORTS[source], _SERVER_PORTS[server], burst))
+        plans.append(FlowPlan(flow, lanes, most, frame, highest, peak, narrowest, _SOURCE_PORTS[first], burst))
     return plans
+
+
+def plan_newcomer(flow: Flow, standing: Scenario, settings: Chosen, others: Sequence[FlowPlan]) -> FlowPlan:
+    """The plan of a flow that joins a run."""
+    usable = standing.network.scaled(1 - settings.headroom)
+    allocation = replace(standing, network=usable, flows=(*standing.flows, flow)).allocate()
+    return plan_traffic(replace(standing, flows=(flow,)), settings, [allocation], settings.duration, others)[0]
 
 
 def mean_frame(plans: Sequence[FlowPlan]) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 Window = tuple[float, float]
+_LONGEST_GAP = 2.0  # seconds between readings
 
 
 class Curve:
@@ -44,8 +46,11 @@ class Curve:
         return self.growth(window, column) / 125_000 / (window[1] - window[0])
 
     def covers(self, window: Window) -> bool:
-        """Whether it was read up to the end of a window."""
-        return bool(self.times) and self.times[-1] >= window[1]
+        """Whether it was read around both ends of a window."""
+        after = [bisect_left(self.times, edge) for edge in window]
+        return all(
+            0 < each < len(self.times) and self.times[each] - self.times[each - 1] < _LONGEST_GAP for each in after
+        )
 
 
 class Recording:

@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
-from fairmeter.controller._status import DEFAULT_HEADROOM
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The settings of a run.
+    """The settings of a run. One that is None is chosen to suit the scenario, and the result records the choice.
 
-    - `duration`: seconds of traffic.
+    - `duration`: seconds of traffic. By default 10, or long enough for the scenario's events.
     - `headroom`: the share of each capacity that is not allocated, so that ACKs, pings and the like get through.
       By default 1%, or 2% if there are TCP flows.
+    - `scale`: multiplies every capacity and demand. By default 1, or less if the machine could not keep up.
+    - `live`: an iterative policy plays a round every `interval` seconds, from the switches' counters.
+    - `resolution`: seconds between the points of a series. By default 0.5, or 0.1 for a small run that changes.
     - `tcp`: `paced` shapes each TCP sender just under its meter; `meter-only` leaves it to the meter.
     - `congestion`: TCP's congestion control.
     - `datapath`: `auto` takes Open vSwitch's kernel datapath where there is one.
     - `seed`: decides the order in which senders start, and the datagram sizes of unmetered flows.
     """
 
-    duration: float = 10.0
+    duration: float | None = None
     headroom: float | None = None
+    scale: float | None = None
+    live: bool = False
+    interval: float = 0.2
+    resolution: float | None = None
     tcp: Literal["paced", "meter-only"] = "paced"
     congestion: str = "cubic"
     datapath: Literal["auto", "kernel", "user"] = "auto"
@@ -34,8 +39,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, holds, wanted in (
-            ("duration", 1 <= self.duration <= 86400, "between 1 and 86400 seconds"),
+            ("duration", self.duration is None or 1 <= self.duration <= 86400, "between 1 and 86400 seconds"),
             ("headroom", 0 <= (self.headroom or 0) <= 0.5, "a share between 0 and 0.5"),
+            ("scale", self.scale is None or 0 < self.scale < math.inf, "a factor above zero"),
+            ("interval", 0.05 <= self.interval <= 60, "between 0.05 and 60 seconds"),
+            ("resolution", self.resolution is None or 0.1 <= self.resolution <= 1, "between 0.1 and 1 second"),
             ("tcp", self.tcp in ("paced", "meter-only"), "paced or meter-only"),
             ("congestion", re.fullmatch(r"\w{1,15}", self.congestion), "a name such as cubic or bbr"),
             ("datapath", self.datapath in ("auto", "kernel", "user"), "auto, kernel or user"),
@@ -44,8 +52,16 @@ class Settings:
                 raise InputError(f"{name}: must be {wanted}, not {getattr(self, name)!r}")
 
 
-def headroom_for(settings: Settings, flows: Iterable[Flow]) -> float:
-    """The headroom of a run. With 1%, TCP in both directions of a link starves for ACKs."""
-    if settings.headroom is not None:
-        return settings.headroom
-    return DEFAULT_HEADROOM * (2 if any(flow.protocol == "tcp" for flow in flows) else 1)
+@dataclass(frozen=True, kw_only=True)
+class Chosen(Settings):
+    """Settings with nothing left to choose."""
+
+    duration: float = 10.0
+    headroom: float = 0.01
+    scale: float = 1.0
+    resolution: float = 0.5
+
+    @property
+    def beat(self) -> float:
+        """Seconds between readings of the counters."""
+        return max(self.resolution, 0.2)

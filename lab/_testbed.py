@@ -23,7 +23,7 @@ OPENFLOW_PORT = 6653
 _PACKET_CHARGE = 2304  # bytes that the kernel charges a socket for a full frame
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Endpoint:
     """A Mininet host: the process that holds its namespace, its interface, and the switch's end of its link."""
 
@@ -98,6 +98,7 @@ class Testbed:
             },
         )
         self.tc = Tc()
+        self._down: set[str] = set()
         self._shaper = self._fit_queues(shaper, network.switch_arcs, next(iter(access.values())).intf2.node.name)
         self._shape(network)
 
@@ -127,8 +128,18 @@ class Testbed:
 
     def set_capacities(self, network: Network) -> None:
         """Give the ports a network's capacities, and their queues their final lengths."""
+        for host in network.hosts:
+            self.endpoints[host.name].capacity = host.capacity
         ports = self._ports(network)
         self.tc.run(command for device, capacity, _ in ports for command in self._shaper.capacity(device, capacity))
+
+    def set_link_states(self, network: Network) -> None:
+        """Take down the interfaces of a network's failed links, and bring up the others."""
+        down = {device for arc, device in enumerate(self.devices) if not network.links[arc // 2].up}
+        if changed := down ^ self._down:
+            commands = (f"link set {device} {'down' if device in down else 'up'}\n" for device in changed)
+            execute("ip", "-batch", "-", stdin="".join(commands))
+        self._down = down
 
     def _ports(self, network: Network) -> list[tuple[str, float, float]]:
         """Each switch port's device, capacity and delay."""

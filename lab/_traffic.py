@@ -11,7 +11,7 @@ import random
 import signal
 import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from fairmeter._errors import RunError
 from fairmeter.controller._fabric import lane_port
 from fairmeter.lab import _iperf as iperf
 from fairmeter.lab._plan import FlowPlan
-from fairmeter.lab._settings import Settings
+from fairmeter.lab._settings import Chosen
 from fairmeter.lab._shaping import OTHER_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
 from fairmeter.lab._tc import QueueCount, Tc
 from fairmeter.lab._testbed import Endpoint
@@ -29,6 +29,7 @@ StreamKey = tuple[str, int]  # a flow's name and a lane's number
 
 _SENDER_BURST = 0.03  # seconds; less than a meter's, so that a sender within its allocation loses nothing
 _HANDSHAKE_LENGTH = 32  # of the IP packet with which iperf3 opens a UDP stream
+_SERVER_PORTS = range(2048, 16384)  # below the flows' source ports
 
 
 class Pace(NamedTuple):
@@ -46,6 +47,7 @@ class Stream:
     lane: int
     host: Endpoint
     handle: int
+    port: int
     receiver: iperf.Process
     sender: iperf.Process | None = None
     pace: Pace = field(default_factory=Pace)
@@ -58,34 +60,41 @@ class Stream:
 
 
 class Traffic:
-    """Starts, paces and ends the streams. Receivers report every `interval` seconds."""
+    """Starts, paces and ends the streams."""
 
-    def __init__(self, endpoints: Mapping[str, Endpoint], settings: Settings, headroom: float, interval: float) -> None:
+    def __init__(self, endpoints: Mapping[str, Endpoint], settings: Chosen) -> None:
         self.streams: list[Stream] = []
-        self._endpoints, self._settings, self._interval = endpoints, settings, interval
-        self._headroom = headroom
+        self._endpoints, self._settings = endpoints, settings
+        self._servers: Counter[str] = Counter()
         self._listener = iperf.Listener()
         self._shapers: dict[Endpoint, Tc] = {}
         self._lock = threading.Lock()
 
-    def connect(self, plans: Sequence[FlowPlan]) -> None:
-        """Start all receivers, and connect the UDP senders. Nothing is sent until `set_paces`."""
+    def connect(self, lanes: Sequence[tuple[FlowPlan, int]]) -> None:
+        """Start the receivers of some lanes, and connect their UDP senders. Nothing is sent until `set_paces`."""
         commands: dict[Endpoint, list[str]] = defaultdict(list)
-        lanes = [(plan, lane) for plan in plans for lane in range(plan.lanes)]
-        random.Random(self._settings.seed).shuffle(lanes)
-        for handle, (plan, lane) in enumerate(lanes, 0x100):
-            target = self._endpoints[plan.flow.dst]
-            command = iperf.receiver_command(plan, lane, target.address, self._interval)
+        streams = []
+        shuffled = random.Random(self._settings.seed).sample(lanes, len(lanes))
+        for handle, (plan, lane) in enumerate(shuffled, 0x100 + len(self.streams)):
+            flow, target = plan.flow, self._endpoints[plan.flow.dst]
+            if self._servers[flow.dst] == len(_SERVER_PORTS):
+                raise RunError(f"flow {flow.name}: {flow.dst} has more streams than ports for them")
+            port = _SERVER_PORTS[self._servers[flow.dst]]
+            self._servers[flow.dst] += 1
+            command = iperf.receiver_command(target.address, port, self._settings.resolution)
             receiver = self._listener.start(target.pid, command, plan.payload)
-            stream = Stream(plan, lane, self._endpoints[plan.flow.src], handle, receiver)
-            self.streams.append(stream)
-            commands[stream.host] += _stream_commands(stream)
-        for host, own in commands.items():
-            self._shapers[host] = Tc(host.pid)
-            self._shapers[host].run([*_host_commands(host, self._headroom), *own])
-        for stream in self.streams:
+            streams.append(Stream(plan, lane, self._endpoints[flow.src], handle, port, receiver))
+            commands[streams[-1].host] += _stream_commands(streams[-1])
+        with self._lock:
+            for host, own in commands.items():
+                if host not in self._shapers:
+                    self._shapers[host] = Tc(host.pid)
+                    self._shapers[host].run(_host_commands(host, self._settings.headroom))
+                self._shapers[host].run(own)
+            self.streams += streams
+        for stream in streams:
             _await(stream, stream.receiver, stream.receiver.listening)
-        datagrams = [stream for stream in self.streams if stream.plan.flow.protocol == "udp"]
+        datagrams = [stream for stream in streams if stream.plan.flow.protocol == "udp"]
         for start in range(0, len(datagrams), 16):  # few enough for a slow link's best-effort queue
             for stream, sender in [(each, self._start_sender(each)) for each in datagrams[start : start + 16]]:
                 _await(stream, sender, sender.connected)
@@ -118,6 +127,13 @@ class Traffic:
             for stream in opening:
                 (stream.sender or self._start_sender(stream)).send(signal.SIGCONT)
 
+    def refit_hosts(self) -> None:
+        """Give the hosts' shapers the capacities that their links have now."""
+        with self._lock:
+            for host, shaper in self._shapers.items():
+                own = (_class_command(stream) for stream in self.streams if stream.host is host)
+                shaper.run([*_host_classes(host, self._settings.headroom), *own])
+
     def sent(self) -> dict[StreamKey, QueueCount]:
         """What each stream's host has put on the wire for it."""
         with self._lock:
@@ -125,7 +141,7 @@ class Traffic:
 
     def await_reports(self, until: float) -> None:
         """Wait, briefly, for every receiver that runs to report up to a time on the monotonic clock."""
-        deadline = time.monotonic() + 2 * self._interval + 0.5
+        deadline = time.monotonic() + 2 * self._settings.resolution + 0.5
         for receiver in (stream.receiver for stream in self.streams):
             while receiver.connected.is_set() and not receiver.ended and time.monotonic() < deadline:
                 if receiver.intervals and receiver.origin + receiver.intervals[-1].end >= until:
@@ -147,7 +163,8 @@ class Traffic:
 
     def _start_sender(self, stream: Stream) -> iperf.Process:
         target = self._endpoints[stream.plan.flow.dst].address
-        command = iperf.sender_command(stream.plan, stream.lane, stream.host.address, target, self._settings.congestion)
+        source, congestion = stream.host.address, self._settings.congestion
+        command = iperf.sender_command(stream.plan, stream.lane, source, target, stream.port, congestion)
         stream.sender = self._listener.start(stream.host.pid, command, stream.plan.payload)
         return stream.sender
 
@@ -170,13 +187,19 @@ def _queue(stream: Stream) -> str:
     return f"dev {stream.host.device} parent 1:{stream.handle:x} handle {stream.handle:x}:"
 
 
-def _host_commands(host: Endpoint, headroom: float) -> list[str]:
+def _host_classes(host: Endpoint, headroom: float) -> list[str]:
     capacity = host.capacity or UNLIMITED
     burst = max(bytes_in(capacity, _SENDER_BURST), 4096)
     return [
-        *root_commands(host.device),
         htb_class(host.device, 0, 1, capacity, capacity, burst),
         htb_class(host.device, 1, OTHER_QUEUE, capacity * headroom, capacity, burst, prio=1),
+    ]
+
+
+def _host_commands(host: Endpoint, headroom: float) -> list[str]:
+    return [
+        *root_commands(host.device),
+        *_host_classes(host, headroom),
         f"filter add dev {host.device} parent 1: protocol ip prio 1 u32 "
         f"match u16 {_HANDSHAKE_LENGTH} 0xffff at 2 flowid 1:{OTHER_QUEUE:x}",
     ]

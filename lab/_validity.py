@@ -35,7 +35,10 @@ def name_some(names: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Audit:
-    """The figures of a window, beside what was in force and what was counted in it."""
+    """The figures of a window, beside what was in force and what was counted in it.
+
+    In a `lossy` window a link failed, which accounts for missing packets.
+    """
 
     flows: Sequence[FlowResult]
     network: Network
@@ -43,6 +46,7 @@ class Audit:
     paces: Mapping[StreamKey, Pace]
     recording: Recording
     window: Window
+    lossy: bool = False
 
     @property
     def cpu_busy(self) -> float:
@@ -52,7 +56,8 @@ class Audit:
 
     def problems(self) -> list[str]:
         """Every reason to distrust the figures."""
-        return [*self._short_senders(), *self._short_receivers(), *self._stray_drops(), *self._saturation()]
+        missing = [] if self.lossy else [*self._short_receivers(), *self._stray_drops()]
+        return [*self._short_senders(), *missing, *self._saturation()]
 
     def notes(self) -> Iterator[str]:
         """What limits the figures' precision."""
@@ -90,7 +95,8 @@ class Audit:
         return rate is not None and rate < expected * (1 - _TOLERANCE - _EDGE_TIME / self._span) - edges
 
     def _expected(self, flow: FlowResult) -> float:
-        return min(self._metered(flow), self._offers[flow.name])
+        most = min(self._metered(flow), self._offers[flow.name])
+        return most if flow.expected_mbps is None else min(most, flow.expected_mbps)
 
     def _short_senders(self) -> Iterator[str]:
         # A host whose own link is full has sent all that it can.
@@ -156,7 +162,8 @@ class Audit:
         queued = sum(
             total(kind, column) for kind in ("link", "delivered") for column in (DROPPED_PACKETS, WAITING_PACKETS)
         )
-        stray = sent - delivered - queued - total("meter", METER_DROPPED_PACKETS)
+        metered = sum(self.recording("meter", f.name).growth(self.window, METER_DROPPED_PACKETS) for f in self.flows)
+        stray = sent - delivered - queued - metered
         in_flight = sent * 2 * _EDGE_TIME / self._span + _EDGE_FRAMES * len(self.paces) ** 0.5
         if stray > _STRAY_SHARE * delivered + in_flight:
             yield f"{stray / sent:.1%} of the packets were dropped outside meters and link queues"

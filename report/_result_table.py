@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from rich.text import Text
 
-from fairmeter._result import Result
+from fairmeter._result import EventResult, FlowResult, Result
 from fairmeter.report._allocation_table import aligned, format_rate
 
 
@@ -14,9 +16,7 @@ def rate_cell(rate: float | None) -> str:
     return "-" if rate is None else format_rate(rate)
 
 
-def result_table(result: Result) -> Text:
-    """Allocated beside measured for each flow, then how far apart they are and whether to trust it."""
-    flows = result.flows
+def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:
     columns = {
         "flow": [flow.name for flow in flows],
         "allocated": [rate_cell(flow.allocated_mbps) for flow in flows],
@@ -29,16 +29,57 @@ def result_table(result: Result) -> Text:
     if any(flow.protocol == "tcp" for flow in flows):
         tcp = f"tcp, {result.settings['congestion']}, {result.settings['tcp']}"
         columns["traffic"] = [tcp if flow.protocol == "tcp" else "udp" for flow in flows]
-    table = aligned(columns, right=numbers)
-    total = sum(flow.measured_mbps or 0 for flow in flows)
-    table.append(f"\n\n{result.policy}: {len(flows)} flow{'s' * (len(flows) != 1)} got {format_rate(total)} Mbit/s")
+    return aligned(columns, right=numbers)
+
+
+def _event_line(event: EventResult) -> str:
+    figures = [
+        f"{what} {seconds:.{digits}f} s"
+        for what, seconds, digits in (
+            ("installed in", event.installed_after, 3),
+            ("outage", event.outage, 3),
+            ("settled in", event.settled_after, 1),
+        )
+        if seconds is not None
+    ]
+    return f"at {event.at:.1f} s {event.text}{': ' * bool(figures)}{', '.join(figures)}"
+
+
+def _timeline(result: Result) -> Text:
+    """The events, with the figures of each steady phase between them."""
+    parts = [(event.at, Text(_event_line(event), style="bold")) for event in result.events]
+    for phase in result.phases:
+        title = Text(f"steady from {phase.window[0]:.1f} to {phase.window[1]:.1f} s under {phase.policy}\n")
+        parts.append((phase.window[0], title + _flow_table(phase.flows, result) + "\n"))
+    return Text("\n").join(text for _, text in sorted(parts, key=lambda part: part[0]))
+
+
+def result_table(result: Result) -> Text:
+    """Allocated beside measured for each flow, then how far apart they are and whether to trust it."""
+    if result.phases:
+        table = _timeline(result)
+        flows = [flow for phase in result.phases for flow in phase.flows]
+        table.append(f"\n{result.policy}: {len(result.phases)} steady phase{'s' * (len(result.phases) != 1)}")
+    else:
+        flows, table = list(result.flows), _flow_table(result.flows, result)
+        total = format_rate(sum(flow.measured_mbps or 0 for flow in flows))
+        table.append(f"\n\n{result.policy}: {len(flows)} flow{'s' * (len(flows) != 1)} got {total} Mbit/s")
     if errors := [abs(flow.error) for flow in flows if flow.error is not None]:
         table.append(f"; the median error is {np.median(errors):.2%} and the worst {max(errors):.2%}")
+    if any(
+        flow.expected_mbps is not None and flow.expected_mbps < 0.999 * (flow.allocated_mbps or 0) for flow in flows
+    ):
+        table.append("\nWhere a sender offers less than its allocation, the error is against its offer.")
     if result.window:
+        period = "" if result.phases else f", from {result.window[0]:.1f} to {result.window[1]:.1f} s"
         table.append(
-            f"\nMbit/s on the wire, at the receivers, from {result.window[0]:.1f} to {result.window[1]:.1f} s; "
+            f"\nMbit/s on the wire, at the receivers{period}; "
             f"{100 * result.headroom:g}% headroom; {result.environment['datapath']} datapath"
         )
+    if result.scale != 1:
+        table.append(f"\nAll rates are {result.scale:g} times the scenario's.", style="yellow")
+    if result.partial:
+        table.append("\nPARTIAL: the run was interrupted.", style="yellow")
     if result.valid:
         return table.append("\nThe measurement is valid.", style="green")
     table.append("\nNOT VALID: do not use these figures.", style="bold red")

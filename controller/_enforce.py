@@ -1,0 +1,67 @@
+"""Puts an allocation on the switches, or as much of it as they will take."""
+
+from __future__ import annotations
+
+from collections.abc import Set
+from typing import NamedTuple
+
+from fairmeter._allocation import Allocation
+from fairmeter.controller._compile import Lane, compile_tables
+from fairmeter.controller._hold import entries_of, hold
+from fairmeter.controller._installer import Installer, Refusal
+from fairmeter.controller._status import Intent
+from fairmeter.controller._tables import Tables, flow_id
+
+
+class Outcome(NamedTuple):
+    """Each flow's lanes; the flows that still stand as they did; the switches' errors; and the absent switches."""
+
+    lanes: dict[str, tuple[Lane, ...]]
+    pending: tuple[str, ...]
+    errors: tuple[str, ...]
+    away: frozenset[int]
+
+
+def enforce(installer: Installer, allocation: Allocation, intent: Intent, away: Set[int]) -> Outcome:
+    """Install an allocation. What a switch refuses is left as it was, and so is what depends on it."""
+    limits = intent.fabric.limits(intent.scenario.network)
+    absent, untouchable = set(away), set(away)
+    refused: set[int] = set()
+    errors: list[str] = []
+    while True:
+        installed = installer.installed
+        wanted, lanes = compile_tables(allocation, intent.fabric, intent.selectors, installed)
+        held: Set[int] = set()
+        if refused or untouchable:
+            wanted, held = hold(installed, wanted, refused, untouchable, limits)
+        refusals = installer.install(installed, wanted, limits)
+        if not refusals:
+            pending = tuple(name for name in lanes if flow_id(name) in held) if held else ()
+            return Outcome(lanes, pending, tuple(dict.fromkeys(errors)), frozenset(absent))
+        users, known = _users(wanted, list(lanes)), frozenset(refused)
+        for refusal in refusals:
+            names = users.get(refusal.change.entry.key, [])
+            flows = set(map(flow_id, names))
+            if refusal.reason:
+                errors.append(_blame(refusal, names, intent))
+                refused |= flows
+            if not refusal.reason or flows <= known:  # holding flows does not avoid it
+                untouchable.add(refusal.change.dpid)
+        absent |= installer.read_switches({refusal.change.dpid for refusal in refusals})
+        untouchable |= absent
+
+
+def _users(tables: Tables, names: list[str]) -> dict[object, list[str]]:
+    """The flows that need each rule and meter, by its key."""
+    users: dict[object, list[str]] = {}
+    for name in names:
+        for key in {entry.key for entry in entries_of(tables, flow_id(name))}:
+            users.setdefault(key, []).append(name)
+    return users
+
+
+def _blame(refusal: Refusal, names: list[str], intent: Intent) -> str:
+    change = refusal.change
+    switch = intent.fabric.names.get(change.dpid, f"{change.dpid:#x}")
+    what = f"{change.action} a {type(change.entry).__name__.lower()}"
+    return f"{'flow ' + ', '.join(names) + ': ' if names else ''}switch {switch} did not {what}: {refusal.reason}"

@@ -1,0 +1,68 @@
+"""Decides the allocation for an intent, on the network as the switches report it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fairmeter._allocation import Allocation
+from fairmeter._allocator import IterativeAllocator, Observation
+from fairmeter._problem import Problem
+from fairmeter._registry import make_allocator
+from fairmeter._scenario import Scenario
+from fairmeter._solve import checked
+from fairmeter.controller._fabric import Port
+from fairmeter.controller._status import Intent
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An allocation, with the intent and the scenario that it answers. `cut_off` are the hosts whose port is down."""
+
+    intent: Intent
+    scenario: Scenario
+    allocation: Allocation
+    cut_off: frozenset[str]
+    iterates: bool
+
+    def describe(self) -> dict[str, Any]:
+        """The allocation as `allocate --json` prints it, with each flow's reason."""
+        described = self.allocation.to_dict()
+        for flow in described["flows"]:
+            host = next((end for end in (flow["src"], flow["dst"]) if end in self.cut_off), None)
+            reason = f"It gets nothing: the link to {host} is down." if host else self.allocation.explain(flow["name"])
+            flow["reason"] = reason
+        return described
+
+
+def plan(intent: Intent, live_ports: Mapping[int, Set[int]], before: Plan | None, observed: Observation | None) -> Plan:
+    """The next plan. `live_ports` holds the ports that are up on each switch that has said so.
+
+    The policy is asked again only if its problem has changed or, live, there is something new to observe.
+    """
+
+    def is_down(port: Port) -> bool:
+        return port[0] in live_ports and port[1] not in live_ports[port[0]]
+
+    fabric, stated = intent.fabric, intent.scenario
+    links = tuple(
+        replace(link, up=False) if any(map(is_down, fabric.ports[2 * number : 2 * number + 2])) else link
+        for number, link in enumerate(stated.network.links)
+    )
+    cut_off = frozenset(name for name in fabric.attachments if is_down(fabric.port_of(name)))
+    flows = tuple(replace(f, demand=0.0) if f.src in cut_off or f.dst in cut_off else f for f in stated.flows)
+    scenario = replace(stated, network=replace(stated.network, links=links).scaled(1 - intent.headroom), flows=flows)
+    if before and observed is None and (before.scenario, before.intent.live) == (scenario, intent.live):
+        return replace(before, intent=intent, cut_off=cut_off)
+
+    policy, problem = scenario.policy, Problem(scenario.network, flows)
+    allocator = make_allocator(policy, scenario.options.get(policy))
+    if not (intent.live and isinstance(allocator, IterativeAllocator)):
+        return Plan(intent, scenario, checked(policy, problem, allocator.allocate), cut_off, iterates=False)
+    step = allocator.step
+    if before and before.scenario.policy == policy and before.intent.fabric == fabric:
+        allocation = checked(policy, problem, lambda _: step(problem, before.allocation, observed))
+    else:
+        allocation = checked(policy, problem, lambda _: step(problem, None, None))
+    return Plan(intent, scenario, allocation, cut_off, iterates=True)

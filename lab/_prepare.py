@@ -1,0 +1,98 @@
+"""From a scenario and settings to everything that a run needs to know beforehand."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import asdict, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+from fairmeter._allocation import Allocation
+from fairmeter._errors import AllocationError, InputError
+from fairmeter._scenario import Scenario
+from fairmeter._timeline import moments, timeline
+from fairmeter.controller._status import DEFAULT_HEADROOM
+from fairmeter.lab._capacity import fitting_scale, overload_warning
+from fairmeter.lab._plan import ABSURD, FlowPlan, plan_traffic
+from fairmeter.lab._settings import Chosen, Settings
+from fairmeter.lab._validity import name_some
+
+_FORESIGHT = 50  # allocations worked out beforehand; senders adapt to the others as they come
+_FEW_FLOWS = 40
+
+
+class Preparation(NamedTuple):
+    """The scenario as it will run, scaled and with its warnings; the settings; and each flow's traffic."""
+
+    scenario: Scenario
+    settings: Chosen
+    plans: list[FlowPlan]
+
+
+def prepare(scenario: Scenario, settings: Settings) -> Preparation:
+    """Choose what the settings leave open, and plan the traffic."""
+    if not scenario.flows:
+        raise InputError("flows: there are none, so there is nothing to measure")
+    times = [at for at, _ in timeline(scenario)]
+    chosen = _choose(scenario, settings, times)
+    warnings = []
+    if times[-1] >= chosen.duration and (late := next(at for at in times if at >= chosen.duration)) > chosen.duration:
+        warnings.append(f"the run ends at {chosen.duration:g} s, before what is due from {late:g} s on")
+    span = max(b - a for a, b in pairwise([*(at for at in times if at < chosen.duration), chosen.duration]))
+    span = span if span >= 1 else chosen.duration
+
+    scenario = scenario.scaled(chosen.scale) if chosen.scale != 1 else scenario
+    allocations = _foresee(scenario, chosen)
+    plans = plan_traffic(scenario, chosen, allocations, span)
+    if settings.scale is None and (factor := fitting_scale(plans, allocations)) < 1:
+        chosen, scenario = replace(chosen, scale=factor), scenario.scaled(factor)
+        allocations = _foresee(scenario, chosen)
+        plans = plan_traffic(scenario, chosen, allocations, span)
+    if chosen.scale != 1:
+        why = "" if settings.scale else " to fit this machine; choose another factor with --scale"
+        warnings.append(f"all capacities and demands are multiplied by {chosen.scale:g}{why}")
+    if chosen.live or not all(allocation.metered for allocation in allocations):
+        capped = [p.flow for p in plans if p.flow.offer is None and (p.flow.demand or 0) > ABSURD * p.narrowest > 0]
+        if names := [flow.name for flow in capped if flow.protocol == "udp"]:
+            warnings.append(
+                f"{name_some(names)}: the demand is over {ABSURD} times the path's capacity, so the sender offers "
+                "only that capacity; set `offer` to send more"
+            )
+    warnings += overload_warning(plans, allocations)
+    return Preparation(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans)
+
+
+def _choose(scenario: Scenario, settings: Settings, times: list[float]) -> Chosen:
+    changes = settings.live or len(times) > 1
+    stops = [flow.stop for flow in scenario.flows if flow.stop is not None]
+    if len(stops) == len(scenario.flows) and not any(event.start for event in scenario.events):
+        duration = max(1.0, *stops)
+    else:
+        duration = max(10.0, times[-1] + max(times[-1] / max(1, len(times) - 1), 3))
+    defaults = {
+        "duration": duration,
+        # With 1%, TCP in both directions of a link starves for ACKs.
+        "headroom": DEFAULT_HEADROOM * (2 if any(flow.protocol == "tcp" for flow in scenario.flows) else 1),
+        "resolution": 0.1 if changes and len(scenario.flows) <= _FEW_FLOWS else 0.5,
+    }
+    return Chosen(**defaults | {key: value for key, value in asdict(settings).items() if value is not None})
+
+
+def _foresee(scenario: Scenario, settings: Chosen) -> list[Allocation]:
+    """The allocations that the run will go through: the first, and those in which a flow first appears, for sure."""
+    allocations: list[Allocation] = []
+    seen: list[Scenario] = []
+    started: frozenset[str] = frozenset()
+    for at, moment in moments(scenario):
+        if at >= settings.duration:
+            break
+        if len(seen) >= _FORESIGHT and moment.running <= started:
+            continue
+        if (standing := moment.standing) not in seen[:_FORESIGHT]:
+            seen.append(standing)
+            started |= moment.running
+            usable = replace(standing, network=standing.network.scaled(1 - settings.headroom))
+            # A policy that fails on the way leaves the last good allocation in force, and the run reports it.
+            with suppress(*[AllocationError] * (at > 0)):
+                allocations.append(usable.allocate())
+    return allocations

@@ -1,0 +1,48 @@
+"""Reads the counters of meters, queues and CPUs at a steady beat."""
+
+from __future__ import annotations
+
+import threading
+
+from fairmeter.lab import _recording as probes
+from fairmeter.lab._control import Control
+from fairmeter.lab._shaping import FLOW_QUEUE
+from fairmeter.lab._testbed import Testbed
+from fairmeter.lab._traffic import Traffic
+
+
+class Sampler:
+    """Fills a `recording`, whose clock starts now, every `interval` seconds."""
+
+    def __init__(self, testbed: Testbed, control: Control, traffic: Traffic, interval: float) -> None:
+        self.recording = probes.Recording()
+        self._testbed, self._control, self._traffic, self._interval = testbed, control, traffic, interval
+        self._stopping = threading.Event()
+        self.sample()
+        self._thread = threading.Thread(target=self._beat, daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        """Take a last reading."""
+        self._stopping.set()
+        self._thread.join()
+        self.sample()
+
+    def sample(self) -> None:
+        """Read everything once."""
+        recording, testbed = self.recording, self._testbed
+        when, meters = self._control.counters()
+        recording.add("meter", meters, when - recording.origin)
+        recording.read("sent", self._traffic.sent)
+        queues = testbed.tc.queues()
+        now = recording.now()
+        recording.add("link", {arc: queues[device, FLOW_QUEUE] for arc, device in enumerate(testbed.devices)}, now)
+        hosts = testbed.endpoints.items()
+        recording.add("delivered", {name: queues[host.switch_device, FLOW_QUEUE] for name, host in hosts}, now)
+        recording.add("unread", {name: [probes.receiver_drops(host.pid)] for name, host in hosts}, now)
+        recording("cpu").add(now, probes.cpu_times())
+        recording("switch").add(now, [probes.thread_seconds(testbed.daemon)])
+
+    def _beat(self) -> None:
+        while not self._stopping.wait(self._interval - self.recording.now() % self._interval):
+            self.sample()
