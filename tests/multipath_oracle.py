@@ -1,0 +1,69 @@
+"""Multipath max-min the slow, plain way: every simple path, and a fresh linear program for every question."""
+
+import random
+
+import networkx as nx
+import numpy as np
+from scipy.optimize import linprog
+
+from fairmeter import Flow, Host, Link, Network
+
+FIGURE_1 = Network([Link(a, b, 1, directed=True) for a, b in ("14", "24", "34", "35", "45")])
+USERS = [Flow(f"f{source}", source, "5") for source in "123"]
+
+
+def random_case(seed, capacity=None, most_flows=7):
+    """Odd seeds have small whole capacities, so ties and degenerate programs are the rule."""
+    rng = random.Random(seed)
+
+    def size():
+        return capacity(rng) if capacity else rng.choice([1, 1, 2]) if seed % 2 else rng.uniform(1, 20)
+
+    switches = [f"s{number}" for number in range(rng.randint(3, 6))]
+    tree = [Link(name, rng.choice(switches[:n]), size()) for n, name in enumerate(switches) if n]
+    more = [Link(*rng.sample(switches, 2), size(), directed=rng.random() < 0.3) for _ in range(rng.randint(2, 5))]
+    network = Network(tree + more, [Host("h", rng.choice(switches), size())])
+    flows = [
+        Flow(f"f{n}", *rng.sample(network.nodes, 2), rng.choice([None, None, size()]), rng.choice([1, 1, 2]))
+        for n in range(rng.randint(2, most_flows))
+    ]
+    return network, flows
+
+
+class Oracle:
+    """The variables are each path's rate, and last a level."""
+
+    def __init__(self, network, flows):
+        arcs = [(link.src, link.dst, link.capacity) for link in network.links]
+        arcs += [(link.dst, link.src, link.capacity) for link in network.links if not link.directed]
+        arcs += [(*ends, h.capacity) for h in network.hosts for ends in ((h.name, h.switch), (h.switch, h.name))]
+        graph = nx.MultiDiGraph((a, b, key, {}) for key, (a, b, _) in enumerate(arcs))
+        paths = [
+            (number, [key for *_, key in path])
+            for number, flow in enumerate(flows)
+            for path in nx.all_simple_edge_paths(graph, flow.src, flow.dst)
+            if flow.path in (None, (flow.src, *(head for _, head, _ in path)))
+        ]
+        self.flows = flows
+        self.rates, loads = np.zeros((len(flows), len(paths) + 1)), np.zeros((len(arcs), len(paths) + 1))
+        for column, (owner, keys) in enumerate(paths):
+            self.rates[owner, column] = loads[keys, column] = 1
+        capped = [number for number, flow in enumerate(flows) if flow.demand is not None]
+        self.rows = np.vstack([loads, self.rates[capped]])
+        self.limits = [capacity for *_, capacity in arcs] + [flows[number].demand for number in capped]
+
+    def most(self, gains, floors=None, pace=None):
+        """The largest `gains` · variables while each rate is at least its floor plus its pace times the level."""
+        asks, none = -self.rates, np.zeros(len(self.flows))
+        asks[:, -1] = none if pace is None else pace
+        floors = none if floors is None else floors
+        return -linprog(-gains, np.vstack([self.rows, asks]), [*self.limits, *(-floors * (1 - 1e-11))]).fun
+
+    def fair_rates(self):
+        rates, pace = np.zeros(len(self.flows)), np.array([flow.weight for flow in self.flows], dtype=float)
+        while pace.any():
+            rates = rates + pace * self.most(np.eye(self.rates.shape[1])[-1], rates, pace)
+            for flow in np.flatnonzero(pace):
+                if self.most(self.rates[flow], rates) < rates[flow] + 1e-7:
+                    pace[flow] = 0
+        return rates
