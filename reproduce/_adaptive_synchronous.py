@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fairmeter._arrays import Floats
 from fairmeter._problem import Problem
-from fairmeter.plugins.maxmin import MaxMin
+from fairmeter._registry import make_allocator
 from fairmeter.plugins.maxmin_adaptive import synchronous
 from fairmeter.reproduce._lambda_networks import TABLE_I, all_to_all, five_to_one, random_case
 from fairmeter.reproduce._study import Study
@@ -29,7 +29,8 @@ class Run:
     @property
     def distances(self) -> Floats:
         """The paper's D(t), from the global algorithm's rates."""
-        return np.asarray(np.linalg.norm(self.rates - MaxMin().allocate(self.problem).rates, axis=1))
+        fair = make_allocator("maxmin", {}).allocate(self.problem).rates
+        return np.asarray(np.linalg.norm(np.subtract(self.rates, fair), axis=1))
 
     @property
     def settled(self) -> float:
