@@ -23,7 +23,7 @@ from fairmeter.plugins.reroute._standing import Standing, resumed
 from fairmeter.plugins.reroute._tidy import tidied
 
 _EPSILONS = {"practical": 0.02, "paper": 0.1}
-_COOLING = 0.99  # ε's factor in a round
+_COOLING = 0.01  # ε loses this share of itself in a round, or the share ε / 5 if that is more
 _STILL_FALLING = 0.25  # of the downward speed limit; ε holds while the congestion falls faster
 _SPARE_PATHS = 16  # beyond max_paths, so that an agent at the limit can still find better ones
 _REVIEW = 20  # rounds between two looks at the lower bound
@@ -40,7 +40,7 @@ class Reroute(IterativeAllocator):
         default=None,
         ge=1e-4,
         le=0.5,
-        description="The paper's ε: smaller is more exact and slower. By default 0.02, or 0.1 for the paper's constants.",
+        description="The paper's ε: smaller is more exact and slower. By default 0.02, or 0.1 for `paper`.",
     )
     tolerance: float = Field(
         default=0.01, ge=1e-6, le=1, description="Stop when the congestion is within this share of the lower bound."
@@ -97,7 +97,7 @@ class Reroute(IterativeAllocator):
         worth = board.costs[agents.limited] @ agents.capacities[agents.limited]
         costs = standing.costs + (board.costs / (worth or 1.0) - standing.costs) * epsilon / 2
         if congestion >= board.congestion * (1 - _STILL_FALLING * Limits.at(epsilon, board).down):
-            epsilon = max(finest, epsilon * _COOLING)
+            epsilon = max(finest, epsilon * (1 - max(_COOLING, epsilon / 5)))
         history = standing.history if len(standing.history) < _MOST_POINTS else standing.history[::2]
         return replace(standing, epsilon=epsilon, costs=costs, history=(*history, (standing.rounds, congestion)))
 

@@ -70,11 +70,16 @@ def resumed(agents: Agents, previous: Allocation, observed: Observation | None) 
         held = dict(zip(before.agents.flows.tolist(), splits.held(), strict=True))
         splits = _carried(agents, previous, held, background)
     standing = replace(before, agents=agents, splits=splits, background=background)
-    now = standing.utilizations()
-    jump = np.abs(now - before.utilizations()).max(initial=0.0) / (now.max(initial=0.0) or 1.0)
+    jump = np.abs(_profile(standing) - _profile(before)).max(initial=0.0)
     if np.any(agents.capacities > before.agents.capacities):  # an empty link that comes up changes no load
         jump = 1.0
     return replace(standing, epsilon=max(before.epsilon, min(COARSEST, _UPSET * float(jump))))
+
+
+def _profile(standing: Standing) -> Floats:
+    """Each arc's utilization as a share of the highest. Scaling all demands alike leaves it as it is."""
+    utilizations = standing.utilizations()
+    return utilizations / (utilizations.max(initial=0.0) or 1.0)
 
 
 def _unexplained(previous: Allocation, observed: Observation, otherwise: Floats) -> Floats:
