@@ -126,17 +126,21 @@ def _prepare(
 ) -> tuple[dict[str, Callable[[], Result]], dict[str, str]]:
     """What gives each policy's result, and why the others cannot run. A fault that no policy escapes is raised."""
     jobs: dict[str, Callable[[], Result]] = {}
-    errors = {}
+    errors, scales = {}, {}
     for scenario in variants:
         try:
             if settings:
-                jobs[scenario.policy] = partial(run_with_progress, scenario, Experiment(scenario, settings))
+                experiment = Experiment(scenario, settings)
+                jobs[scenario.policy] = partial(run_with_progress, scenario, experiment)
+                scales[scenario.policy] = experiment.scale
             else:
                 jobs[scenario.policy] = planned_result(scenario).model_copy
         except PrerequisiteError as error:
             raise PrerequisiteError(f"{error}\nTo compare the allocations alone, add --no-traffic.") from error
         except FairmeterError as error:
             errors[scenario.policy] = error
+    if settings and len(set(scales.values())) > 1:  # all must run at the scale that fits the most demanding
+        return _prepare(variants, replace(settings, scale=min(scales.values())))
     if not jobs and all(isinstance(error, InputError) for error in errors.values()):
         raise next(iter(errors.values()))
     for policy, failure in errors.items():

@@ -64,7 +64,12 @@ def summarize(result: Result) -> Summary:
 
 def final_flows(result: Result) -> tuple[FlowResult, ...]:
     """The flows of the last phase that had any. Rates from different phases must not be added up."""
-    return next((phase.flows for phase in reversed(result.phases) if phase.flows), result.flows)
+    flows = next((phase.flows for phase in reversed(result.phases) if phase.flows), result.flows)
+    return tuple(flow for flow in flows if not (result.traffic and _never_started(flow)))
+
+
+def _never_started(flow: FlowResult) -> bool:
+    return (flow.allocated_mbps, flow.offered_mbps, flow.measured_mbps) == (0, None, None)
 
 
 def rate_of(result: Result, part: FlowResult | PathResult | LinkResult) -> float | None:

@@ -2,7 +2,7 @@
 # ones, and the shortest paths leave other links idle, so the policies disagree.
 topology:
   source: sndlib/abilene
-  capacity: 5
+  capacity: 10
 flows:
   - {name: Seattle→New York, src: STTLng, dst: NYCMng}
   - {name: Seattle→Chicago, src: STTLng, dst: CHINng}

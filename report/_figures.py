@@ -11,6 +11,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from fairmeter.report._comparison import Comparison, Run, folder_name
+from fairmeter.report._metrics import scaling
 from fairmeter.report._overview_charts import rates_chart, summary_chart
 from fairmeter.report._run_charts import convergence_chart, enforcement_chart, throughput_chart
 from fairmeter.report._style import VERMILION, report_style, settle
@@ -41,6 +42,7 @@ def pictures(comparison: Comparison, kinds: Sequence[str]) -> Iterator[tuple[str
     with report_style():
         for name, figure in _all_figures(comparison.runs):
             if figure:
+                figure.text(0.005, 0.005, scaling(comparison.runs), fontsize=6.5, va="bottom")
                 _drop_tags(figure)
                 settle(figure)
                 for kind in kinds:

@@ -75,6 +75,12 @@ def basis(runs: Sequence[Run]) -> str:
     return "measured at the receivers" if True in kinds else "allocated, not measured"
 
 
+def scaling(runs: Sequence[Run]) -> str:
+    """A sentence if the runs' rates are not the scenario's own, and otherwise nothing."""
+    scales = sorted({run.result.scale for run in runs} or {1})
+    return "" if scales == [1] else f"All rates are scaled by {' or '.join(f'{scale:g}' for scale in scales)}."
+
+
 def comparison_table(comparison: Comparison) -> Text:
     """For the terminal: a row for each policy, then whatever went wrong."""
     runs, failures = comparison.runs, comparison.failures
@@ -83,9 +89,7 @@ def comparison_table(comparison: Comparison) -> Text:
     statuses = [*(run.status for run in runs), *["FAILED"] * len(failures)]
     table = aligned({"policy": labels, **numbers, "status": statuses}, right=numbers)
     if runs:
-        table.append(f"\n\nRates are Mbit/s, {basis(runs)}.")
-        if (scale := runs[0].result.scale) != 1:
-            table.append(f" All are scaled by {scale:g}.")
+        table.append(f"\n\nRates are Mbit/s, {basis(runs)}. {scaling(runs)}".rstrip())
     troubles = [f"{run.label} is NOT VALID: {problem}" for run in runs for problem in run.result.problems[:3]]
     for line in (*troubles, *(f"{label} FAILED: {why}" for label, why in failures.items())):
         table.append(f"\n{line if line.isprintable() else repr(line)}", style="red")

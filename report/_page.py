@@ -17,7 +17,7 @@ from fairmeter._summary import enforcement_error, link_names, load_of, rate_of
 from fairmeter.report._comparison import Comparison, Run
 from fairmeter.report._figures import inline_svg, run_figures
 from fairmeter.report._layout import switches_of
-from fairmeter.report._metrics import basis, shown_metrics
+from fairmeter.report._metrics import basis, scaling, shown_metrics
 from fairmeter.report._overview_charts import rates_chart
 from fairmeter.report._repeat import repeat_command
 from fairmeter.report._result_table import rate_cell
@@ -46,6 +46,7 @@ def page(comparison: Comparison) -> str:
         title=PurePath(first.name).name if first else "No results",
         switches=len(switches_of(first)) if first else 0,
         basis=basis(runs),
+        scaling=scaling(runs),
         metrics=shown_metrics(runs),
         colours=colours_of(runs),
         rates=rates,

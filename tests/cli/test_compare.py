@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from click.testing import CliRunner
@@ -81,11 +82,24 @@ def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, troubl
             raise trouble
         return planned_result(scenario)
 
-    monkeypatch.setattr(_compare, "Experiment", lambda *_: None)
+    monkeypatch.setattr(_compare, "Experiment", lambda *_: SimpleNamespace(scale=1))
     monkeypatch.setattr(_compare, "run_with_progress", run)
     assert invoke("compare", SCENARIO, *TWO, "--policy", "none", "--out", tmp_path).exit_code == status
     assert len(list(tmp_path.glob("*/result.json"))) == kept
     assert "maxmin: FAILED" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_all_policies_run_at_the_smallest_scale_that_any_needs(tmp_path, monkeypatch):
+    def experiment(scenario, settings):
+        return SimpleNamespace(scale=settings.scale or {"gma": 1, "maxmin": 0.25}[scenario.policy])
+
+    def run(scenario, experiment):
+        return planned_result(scenario).model_copy(update={"scale": experiment.scale})
+
+    monkeypatch.setattr(_compare, "Experiment", experiment)
+    monkeypatch.setattr(_compare, "run_with_progress", run)
+    assert "scaled by 0.25." in invoke("compare", SCENARIO, *TWO, "--out", tmp_path).output
+    assert Result.load(tmp_path / "gma").scale == 0.25
 
 
 def test_a_machine_that_cannot_run_is_told_of_no_traffic(tmp_path, monkeypatch):

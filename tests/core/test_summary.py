@@ -72,6 +72,13 @@ def test_flows_that_had_stopped_are_not_added_in():
     assert (summary.flows, summary.total_mbps, summary.jain) == (2, 6, 1)
 
 
+def test_a_flow_that_was_due_after_the_end_does_not_count():
+    result = measured_as(None, 3, 3)
+    late = result.flows[0].model_copy(update={"allocated_mbps": 0.0})
+    summary = summarize(result.model_copy(update={"flows": (late, *result.flows[1:])}))
+    assert (summary.flows, summary.unmeasured, summary.worst_mbps) == (2, (), 3)
+
+
 def test_parallel_links_are_told_apart():
     scenario = replace(SCENARIO, network=Network([Link("a", "b", 1), Link("a", "b", 9)]))
     assert summarize(planned_result(scenario)).busiest_link == "a → b #2"
