@@ -16,8 +16,8 @@ from fairmeter._scenario import Scenario
 from fairmeter._timeline import Moment
 from fairmeter.topos._document import Document, Place
 from fairmeter.topos._flows import generated_flows, listed_flows
-from fairmeter.topos._limits import MAX_FLOWS, MAX_HOPS, MAX_LINKS, MAX_NODES, check_count
 from fairmeter.topos._generated import options_for
+from fairmeter.topos._limits import MAX_FLOWS, MAX_HOPS, MAX_LINKS, MAX_NODES, check_count
 from fairmeter.topos._schema import ScenarioEntry, TopologyEntry, validate
 from fairmeter.topos._sources import resolve_source
 from fairmeter.topos._topology import DEFAULT_CAPACITY, Edge, Topology

@@ -49,4 +49,5 @@ def resolve_source(source: str, folder: Path) -> Topology:
     if is_named(source):
         return named_topology(source)
     cause = "this is a folder" if os.path.isdir(path) else "no such file"
-    raise InputError(f"{path}: {cause}; give a scenario file, a topology file or a name such as sndlib/abilene")
+    hint = generator_hint(source) or "give a scenario file, a topology file or a name such as sndlib/abilene or ring,6"
+    raise InputError(f"{path}: {cause}; {hint}")
