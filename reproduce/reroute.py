@@ -19,7 +19,7 @@ from fairmeter.topos import scenario_from_dict
 
 _NETWORKS = "abilene", "geant", "nobel-us", "polska"
 _LARGER = "cost266", "germany50", "india35", "janos-us"
-_ROUNDS = 300
+_ROUNDS = 200
 _EPSILON = 0.02  # the default; Theorem 3.1 promises 1 + ε
 _SHARE = "congestion / lower bound"
 
@@ -62,7 +62,7 @@ def _convergence(study: Study) -> None:
     study.claim(
         "Least-loaded routing (section 1.1)",
         "oscillates and wastes capacity",
-        f"still swings on {unsettled} of {len(names)}, between {np.min(swings):.2f} and {np.max(swings):.2f} times the bound",
+        f"swings on {unsettled} of {len(names)}, from {np.min(swings):.2f} to {np.max(swings):.2f} times the bound",
         unsettled == len(names) and np.min(swings) > 1 + _EPSILON,
     )
 
@@ -120,7 +120,7 @@ def _bound(problem: Problem) -> float:
 def _play(
     problem: Problem, rounds: int, last: Allocation | None = None, policy: Reroute | None = None
 ) -> tuple[list[float], Allocation | None]:
-    policy, congestions = policy or Reroute(), []
+    policy, congestions = policy or Reroute(min_rate=0), []
     for _ in range(rounds):
         last = policy.step(problem, last, None)
         congestions.append(last.details["congestion"])

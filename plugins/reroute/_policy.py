@@ -23,7 +23,8 @@ from fairmeter.plugins.reroute._standing import Standing, resumed
 from fairmeter.plugins.reroute._tidy import tidied
 
 _EPSILONS = {"practical": 0.02, "paper": 0.1}
-_COOLING = 0.01  # ε loses this share of itself in a round, or the share ε / 5 if that is more
+_COOLING = 0.99  # ε's factor in a round
+_COARSE, _QUICK_COOLING = 0.2, 0.95  # above this ε, costs favour short paths so much that it falls faster
 _STILL_FALLING = 0.25  # of the downward speed limit; ε holds while the congestion falls faster
 _SPARE_PATHS = 16  # beyond max_paths, so that an agent at the limit can still find better ones
 _REVIEW = 20  # rounds between two looks at the lower bound
@@ -97,7 +98,7 @@ class Reroute(IterativeAllocator):
         worth = board.costs[agents.limited] @ agents.capacities[agents.limited]
         costs = standing.costs + (board.costs / (worth or 1.0) - standing.costs) * epsilon / 2
         if congestion >= board.congestion * (1 - _STILL_FALLING * Limits.at(epsilon, board).down):
-            epsilon = max(finest, epsilon * (1 - max(_COOLING, epsilon / 5)))
+            epsilon = max(finest, epsilon * (_QUICK_COOLING if epsilon > _COARSE else _COOLING))
         history = standing.history if len(standing.history) < _MOST_POINTS else standing.history[::2]
         return replace(standing, epsilon=epsilon, costs=costs, history=(*history, (standing.rounds, congestion)))
 
