@@ -145,6 +145,14 @@ def test_node_link(load):
     assert load("x.json", json.dumps(d3)).network.links == (Link("b", "a", 3),)
 
 
+def test_names_as_other_programs_leave_them(load):
+    nodes = [{"id": 0.0, "name": "\x1b[32ma\x1b[0m\0"}, {"id": [1, 2]}]
+    text = json.dumps({"nodes": nodes, "links": [{"source": 0, "target": [1, 2]}]})
+    assert load("x.json", text).network.switches == ("a", "1,2")
+    text = "NODES\nNew York 0 0\nb 1 1\nEDGES\ne 0 1 1 1000 0"
+    assert load("x.graph", text).network.switches == ("New York", "b")
+
+
 def test_graphml_defaults_directions_and_drawings(load):
     network = load(
         "x.graphml",

@@ -23,6 +23,8 @@ _AXES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
 ATTRIBUTES = {"label", "name", "type", "pos", "delay", *SPEED_KEYS, *(axis for pair in _AXES for axis in pair)}
 """The keys that mean something here. A reader that copies defaults to every node or link keeps only these."""
 
+_CONTROLS = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f\ud800-\udfff]")  # they would garble a terminal
+_LONGEST_SHARED = 200  # characters; a default label is copied into every name
 _IMPLAUSIBLE = 1e7  # Mbit/s: more likely a rate in bit/s that has no unit
 
 
@@ -30,7 +32,7 @@ def attributes_of(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     """Attributes without the empty ones. The differing values of a repeated key are joined, so none is lost."""
     found: defaultdict[str, list[str]] = defaultdict(list)
     for key, value in pairs:
-        if text := " ".join(value.split()):
+        if text := " ".join(_CONTROLS.sub(" ", value).split()):
             found[key.strip().lower()].append(text)
     return {key: "; ".join(texts if key == "pos" else dict.fromkeys(texts)) for key, texts in found.items()}
 
@@ -100,7 +102,7 @@ class Graph:
 
     def topology(self) -> Topology:
         """Everything that was added, under the names that users see."""
-        if not self._edges:
+        if not self._edges and not self._demands:  # SNDlib's traffic matrices have nodes and demands only
             raise InputError(f"{self._name}: there are no links in it")
         names = self._names()
 
@@ -142,6 +144,7 @@ class Graph:
         taken, renamed = set(uses), []
         for node, name in names.items():
             if uses[name] > 1:
+                name = f"{name[:_LONGEST_SHARED]}@{node}"
                 while name in taken:
                     name = f"{name}@{node}"
                 taken.add(name)

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter.topos._limits import MAX_DEPTH, MAX_VALUES
+from fairmeter.topos._limits import MAX_DEPTH, MAX_VALUES, check_values
 from fairmeter.topos._text import read_text
 
 
@@ -19,6 +19,7 @@ class Tokens:
     def __init__(self, path: Path, skip: str, word: str) -> None:
         self._path = path
         self._text = read_text(path)
+        check_values(self._text.count("\n"), path)
         self._matches = re.finditer(rf"(?:{skip})|({word})|(.)", self._text, re.DOTALL)
         self._start = self._count = 0
         self.next, self.line = "", 1

@@ -51,7 +51,9 @@ def _entries(document: Document, key: str) -> Iterator[tuple[Place, dict[str, st
 
 
 def _text(value: Any) -> str:
-    """A list is a position, or the id of a node that was a tuple."""
+    """A list is a position, or the id of a node that was a tuple. The ids 1 and 1.0 are the same."""
     if isinstance(value, list):
         return ",".join(map(_text, value))
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return str(int(value))
     return "" if value is None else str(value)

@@ -69,6 +69,8 @@ def _rows(path: Path, sections: tuple[str, ...]) -> Iterator[tuple[str, str, dic
         words, place = line.split(maxsplit=8), f"{path}:{number}"
         if not words or words[0].startswith("#"):
             continue
+        if section == "NODES" and len(words) > 3:  # a label with spaces
+            words = line.strip().rsplit(maxsplit=2)
         if words[0].upper() in sections and len(words) <= 2:
             check_length()
             section, heading, promised, found = words[0].upper(), place, "".join(words[1:]), 0
