@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import struct
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,11 @@ from fairmeter._errors import InputError
 from fairmeter._flow import Flow
 from fairmeter._network import Network
 from fairmeter._paths import Hops, path_fault
+
+
+def _floats(values: list[float]) -> Floats:
+    """A read-only array. `struct` converts a long list faster than NumPy does."""
+    return np.frombuffer(struct.pack(f"{len(values)}d", *values), np.float64)
 
 
 @dataclass(frozen=True)
@@ -41,12 +47,12 @@ class Problem:
     def demands(self) -> Floats:
         """Each flow's demand, infinite where it has none."""
         demands = [math.inf if flow.demand is None else flow.demand for flow in self.flows]
-        return frozen(np.fromiter(demands, np.float64, len(self.flows)))
+        return _floats(demands)
 
     @cached_property
     def weights(self) -> Floats:
         """Each flow's weight."""
-        return frozen(np.fromiter([flow.weight for flow in self.flows], np.float64, len(self.flows)))
+        return _floats([flow.weight for flow in self.flows])
 
     @cached_property
     def _endpoints(self) -> Ints:
@@ -56,7 +62,7 @@ class Problem:
         except KeyError as error:
             flow = next(flow for flow in self.flows if error.args[0] in (flow.src, flow.dst))
             raise InputError(f"flow {flow.name}: no host or switch is called {error.args[0]}") from None
-        return np.stack([np.fromiter(end, np.intp, len(end)) for end in ends])
+        return np.stack([np.frombuffer(struct.pack(f"{len(end)}n", *end), np.intp) for end in ends])
 
     @cached_property
     def terminals(self) -> Ints:

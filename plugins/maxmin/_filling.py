@@ -56,6 +56,7 @@ class _Filling:
     def __init__(self, incidence: csr_array, capacities: Floats, demands: Floats, weights: Floats) -> None:
         by_link = incidence.tocsc().T
         self._links_of, self._flows_of = _Rows(incidence), _Rows(by_link)
+        self._any_split = bool(np.any(incidence.data != 1))
         self.rates = np.array(demands, dtype=np.float64)
         self.bottlenecks = np.full(len(demands), DEMAND, dtype=np.intp)
         self._weights = weights
@@ -109,8 +110,11 @@ class _Filling:
         self._unsettled[done] = False
 
         sizes, places = self._links_of.read(done)
-        crossed, parts = self._links_of.columns[places], self._links_of.entries[places]
-        self._spare -= np.bincount(crossed, rates.repeat(sizes) * parts, len(self._spare))
-        self._weight -= np.bincount(crossed, weights.repeat(sizes) * parts, len(self._spare))
+        crossed, rates, weights = self._links_of.columns[places], rates.repeat(sizes), weights.repeat(sizes)
+        if self._any_split:
+            parts = self._links_of.entries[places]
+            rates, weights = rates * parts, weights * parts
+        self._spare -= np.bincount(crossed, rates, len(self._spare))
+        self._weight -= np.bincount(crossed, weights, len(self._spare))
         self._busy = self._busy[~tight[self._busy]]
         return len(settling) / len(flows)
