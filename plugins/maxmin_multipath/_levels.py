@@ -38,25 +38,26 @@ def fair_rates(paths: PathProgram) -> tuple[Floats, list[Bottleneck]]:
     unopposed = np.setdiff1d(problem.routing.owners, paths.flows)
     rates[unopposed] = problem.demands[unopposed]
     bottlenecks: list[Bottleneck] = []
-    free = paths.flows
+    free, level = paths.flows, 0.0
     while len(free):
         heaviest = problem.weights[free].max()
         shares = problem.weights[free] / heaviest
-        level = paths.draw(free, shares)
-        program.costs[level] = -shares.sum()  # so that prices are about 1
+        rise = paths.draw(free, shares)  # from the last level, so that the last basis is still feasible
+        program.costs[rise] = -shares.sum()  # so that prices are about 1
         paths.solve()
-        reached = program.values[level] * shares
+        level += program.values[rise] / heaviest
+        reached = level * problem.weights[free]
         # Flows that reach their demand leave room for the rest, so the prices of that round prove nothing.
         done = reached >= problem.demands[free]
         if not done.any():
             done = paths.flow_prices[free] > _NOISE * paths.flow_prices.max()
             if not done.any():
                 raise NoOptimum("no flow has a price")
-            _record(bottlenecks, program.values[level] / heaviest, free[done], paths)
-        rates[free[done]] = floors[free[done]] = np.minimum(reached, problem.demands[free])[done]
+            _record(bottlenecks, level, free[done], paths)
+        rates[free] = floors[free] = np.minimum(reached, problem.demands[free])
         floors = np.minimum(floors, paths.carried())  # rounding must not make the next program infeasible
         paths.hold(floors)
-        program.costs[level] = program.upper[level] = 0
+        program.costs[rise] = program.upper[rise] = 0
         free = free[~done]
     return rates, bottlenecks
 

@@ -31,6 +31,7 @@ class PathProgram:
         self.program = Program(np.append(capacities, np.zeros(len(problem.flows))), scale)
         self.column_of: dict[tuple[int, Path], int] = {}
         self.path_at: dict[int, tuple[int, Path]] = {}
+        self._columns, self._hops = np.zeros(0, dtype=np.intp), np.zeros(0)
         self._hop_cost = self._path_cost = 0.0
         self._access = [[arc for arc in pair if arc >= 0] for pair in problem.access_arcs.T.tolist()]
         self.offer(
@@ -59,12 +60,11 @@ class PathProgram:
         rows = [[*path, *self._access[flow], len(self.capacities) + flow] for flow, path in paths]
         entries = np.ones(sum(map(len, rows)))
         entries[np.cumsum([len(each) for each in rows]) - 1] = -1
-        columns = self.program.add(rows, entries, np.array([self._cost(path) for _, path in paths]))
+        hops = np.array([len(path) for _, path in paths], dtype=np.float64)
+        columns = self.program.add(rows, entries, self._path_cost + self._hop_cost * hops)
+        self._columns, self._hops = np.append(self._columns, columns), np.append(self._hops, hops)
         self.path_at.update(zip(columns, paths, strict=True))
         return columns
-
-    def _cost(self, path: Path) -> float:
-        return self._path_cost + self._hop_cost * len(path)
 
     def draw(self, flows: Ints, shares: Floats) -> int:
         """Add a column, each unit of which asks `flows` for their `shares` on top of their floors."""
@@ -77,17 +77,20 @@ class PathProgram:
     def count_hops(self, extra: float) -> None:
         """From now on, minimise the sum of each path's rate times its hops and `extra` more."""
         self._hop_cost, self._path_cost = 1.0, extra
-        self.program.costs[list(self.path_at)] = [self._cost(path) for _, path in self.path_at.values()]
+        self.program.costs[self._columns] = extra + self._hops
 
-    def solve(self) -> None:
+    def approach(self) -> None:
         """Find the optimum over all paths, adding any that is cheaper than its flow's price (column generation)."""
         self.program.solve()
+        while self._extend():
+            self.program.solve()
+
+    def solve(self) -> None:
+        """As `approach`, but precise for every link and flow, however narrow."""
         for _ in range(_REFINEMENTS):
-            while self._extend():
-                self.program.solve()
+            self.approach()
             if not self.program.refine() or not self._extend():
                 return
-            self.program.solve()
         raise NoOptimum("the choice of paths did not settle")
 
     def arc_costs(self) -> Floats:
@@ -103,9 +106,9 @@ class PathProgram:
 
     def carried(self) -> Floats:
         """Each flow's rate in the last solution, with every path cut back to what its links can really take."""
-        program, columns = self.program, np.array(list(self.path_at), dtype=np.intp)
+        program, columns = self.program, self._columns
         matrix, rates = program.matrix[:, columns], program.values[columns]
-        loads, overload = (matrix @ rates)[: len(self.capacities)], np.ones(len(program.limits))
+        loads, overload = np.asarray(matrix @ rates)[: len(self.capacities)], np.ones(len(program.limits))
         np.divide(loads, self.capacities, out=overload[: len(loads)], where=loads > self.capacities)
         rates = rates / np.maximum.reduceat(overload[matrix.indices], matrix.indptr[:-1])
-        return np.asarray(-(matrix @ rates)[len(loads) :])
+        return -np.asarray(matrix @ rates, dtype=np.float64)[len(loads) :]

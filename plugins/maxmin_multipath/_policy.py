@@ -45,7 +45,7 @@ def _fairest(problem: Problem, confined: Confined) -> Allocation:
     routes: list[list[Path]] = [[] for _ in problem.flows]
     path_rates = []
     for flow, default in choices.default.items():
-        split = splits.get(flow, {default: 1.0})
+        split = splits.get(flow) or {default: 1.0}
         routes[flow] = sorted(split, key=lambda path: (-split[path], len(path), path))
         path_rates += [rates[flow] * (split[path] / sum(split.values())) for path in routes[flow]]
     evidence = Bottlenecks(tuple(bottlenecks), confined)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -29,7 +28,7 @@ def route(paths: PathProgram) -> dict[int, Split]:
 
     The start is a vertex of least total load, which has no loops and at most one extra path for each full link.
     The fewest paths are NP-hard to find, so a local search follows. From the thinnest path of a split flow up, it
-    tries to empty the path, and failing that to widen it if it is a sliver. No rate changes.
+    tries to empty the path, and failing that, for a sliver, to give it the whole flow or to widen it.
     """
     if not len(paths.flows):
         return {}
@@ -46,7 +45,7 @@ def route(paths: PathProgram) -> dict[int, Split]:
         split = search.splits[flow]
         if rate * (1 + _SAME) < (width := _least_width(split)):
             search.look_around(flow, path)
-            if not search.empty(flow, path):
+            if not (search.empty(flow, path) or search.widen(flow, path, sum(split.values()))):
                 widest = min(width, sum(split.values()) / len(split))
                 if not search.widen(flow, path, widest) and 2 * rate < widest:
                     search.widen(flow, path, math.sqrt(rate * widest))
@@ -99,32 +98,40 @@ class _Search:
             program.costs[column] = -_PENALTY / 10
 
     def _improves(self) -> bool:
+        """Solve, and keep the routing if it is better. Only one that looks better is worth making precise."""
         try:
-            self._paths.solve()
+            self._paths.approach()
+            if not self._is_better(found := self._read()):
+                return False
+            if self._program.refine() and not self._is_better(found := self._read()):
+                return False
         except NoOptimum:
             return False
-        found = self._read()
+        self.splits = found
+        return True
+
+    def _is_better(self, found: dict[int, Split]) -> bool:
         before, after = _slivers(self.splits), _slivers(found)
+        if after > before * (1 + _SAME):
+            return False
         fewer = sum(map(len, found.values())) < sum(map(len, self.splits.values()))
-        better = after < before * (1 - _SAME) or (
-            after <= before * (1 + _SAME) and fewer and _load(found) <= self._load_limit
-        )
-        if better := better and not any(self._loops(split) for split in found.values() if len(split) > 1):
-            self.splits = found
-        return better
+        if after >= before * (1 - _SAME) and not (fewer and _load(found) <= self._load_limit):
+            return False
+        return not any(self._loops(split) for split in found.values() if len(split) > 1)
 
     def _read(self) -> dict[int, Split]:
-        splits: defaultdict[int, Split] = defaultdict(dict)
+        splits: dict[int, Split] = {flow: {} for flow in self._paths.flows.tolist()}
         values, capacities = self._program.values, self._paths.capacities
-        for column in np.flatnonzero(values).tolist():
+        used = np.flatnonzero(values)
+        for column, rate in zip(used.tolist(), values[used].tolist(), strict=True):
             flow, path = self._paths.path_at[column]
-            splits[flow][path] = splits[flow].get(path, 0) + float(values[column])
-        for split in splits.values():
+            splits[flow][path] = splits[flow].get(path, 0) + rate
+        for split in [split for split in splits.values() if len(split) > 1]:
             dust = _DUST * sum(split.values())
             for path in [path for path, rate in split.items() if rate < dust]:
                 if split[path] < _DUST * capacities[list(path)].min():
                     del split[path]
-        return dict(splits)
+        return splits
 
     def _loops(self, split: Split) -> bool:
         """Whether a flow's paths, taken together, go round in a circle."""

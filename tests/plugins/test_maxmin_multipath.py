@@ -91,8 +91,8 @@ def test_wide_ranges_give_the_same_answer_in_any_order_and_unit(seed):
 
 
 def test_what_cannot_be_proved_is_refused():
-    with pytest.raises(AllocationError, match=r"cannot prove its answer.*weights from 1e-20 to 1"):
-        fairest(side_by_side(1, 2), [Flow("x", "a", "z"), Flow("y", "a", "z", weight=1e-20)])
+    with pytest.raises(AllocationError, match=r"cannot prove its answer.*run from 1e-40 to 1e\+40 Mbit/s"):
+        fairest(Network([Link("a", "b", 1e-40), Link("b", "c", 1e40)]), [Flow("x", "a", "c"), Flow("y", "b", "c")])
 
 
 def test_a_flow_takes_the_shortest_path_that_holds_it():
