@@ -8,9 +8,11 @@ import numpy as np
 
 from fairmeter._arrays import Floats
 from fairmeter.plugins.reroute._agents import Agents
-from fairmeter.plugins.reroute._splits import along
+from fairmeter.plugins.reroute._splits import Splits, along, total
 
+_REPAIRS = 12
 _LEVELS = 0.5, 0.1, 0.01
+_BARRIERS = 0.002  # the most of the bound that is given up to bar narrow arcs
 
 
 def lower_bound(agents: Agents, costs: Floats, background: Floats) -> float:
@@ -22,11 +24,28 @@ def lower_bound(agents: Agents, costs: Floats, background: Floats) -> float:
 
 def variants(agents: Agents, costs: Floats) -> Iterator[Floats]:
     """The costs, then one equal cost on the arcs that matter most, which is exact if those are the tightest cut."""
-    yield costs
-    worth = np.zeros(len(costs))
-    worth[agents.limited] = costs[agents.limited] * agents.capacities[agents.limited]
-    for level in _LEVELS:
-        yield (worth > level * worth.max(initial=0.0)).astype(np.float64)
+    capacities = agents.capacities[agents.limited]
+    worth = costs[agents.limited] * capacities
+    for chosen in (costs[agents.limited], *(worth > level * worth.max(initial=0.0) for level in _LEVELS)):
+        # An idle, narrow arc would be a free short cut, though barring it adds next to nothing to the worth.
+        barrier = np.minimum(_BARRIERS * (chosen @ capacities) / max(len(capacities), 1) / capacities, chosen.sum())
+        variant = np.zeros(len(costs))
+        variant[agents.limited] = np.maximum(chosen, barrier)
+        yield variant
+
+
+def repairs(agents: Agents, splits: Splits, costs: Floats, congestion: float) -> Iterator[Floats]:
+    """Ever dearer costs on short cuts too narrow for the agents that they tempt, up to what those agents pay."""
+    paid = total(splits.owners, splits.shares * along(splits.rows, costs).sum(axis=1), len(agents))
+    for _ in range(_REPAIRS):
+        rows = agents.cheapest(costs)
+        widths, savings = along(rows, agents.capacities, np.inf), paid - along(rows, costs).sum(axis=1)
+        tempted = np.flatnonzero((widths.min(axis=1) < agents.demands / (2 * congestion or 1.0)) & (savings > 0))
+        if not len(tempted):
+            return
+        rises = np.zeros(len(costs))
+        np.maximum.at(rises, rows[tempted, widths[tempted].argmin(axis=1)], savings[tempted])
+        yield (costs := costs + rises)
 
 
 def best_bound(agents: Agents, candidates: Iterable[Floats], background: Floats) -> tuple[float, Floats]:

@@ -14,7 +14,7 @@ from fairmeter._arrays import Floats, offsets_of
 from fairmeter._problem import Problem, Routing
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._billboard import Billboard
-from fairmeter.plugins.reroute._bound import best_bound, lower_bound, variants
+from fairmeter.plugins.reroute._bound import best_bound, lower_bound, repairs, variants
 from fairmeter.plugins.reroute._evidence import Congestion
 from fairmeter.plugins.reroute._paper import paper_round
 from fairmeter.plugins.reroute._practical import Limits, practical_round
@@ -59,9 +59,11 @@ class Reroute(IterativeAllocator):
         while True:
             for _ in range(min(_REVIEW, self.max_rounds - standing.rounds)):
                 standing = self._round(standing)
-            bound, costs = best_bound(agents, [costs, *variants(agents, standing.costs)], standing.background)
+            congestion, candidates = standing.history[-1][1], list(variants(agents, standing.costs))
+            candidates += repairs(agents, standing.splits, candidates[0], congestion)
+            bound, costs = best_bound(agents, [costs, *candidates], standing.background)
             is_last = standing.rounds == self.max_rounds
-            is_close = standing.history[-1][1] <= bound * (1 + self.tolerance)
+            is_close = congestion <= bound * (1 + self.tolerance)
             if is_close or is_last:
                 allocation, evidence = self._allocation(standing, costs)
                 if evidence.converged:

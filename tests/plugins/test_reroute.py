@@ -115,6 +115,19 @@ def test_capacities_nine_orders_apart(direct, around):
     assert allocation.details["converged"]
 
 
+@pytest.mark.parametrize("seed", [0, 1, 10, 19])
+def test_idle_narrow_links_do_not_spoil_the_bound(seed):
+    rng, names = random.Random(seed), "abcdefg"
+
+    def rate():
+        return 10 ** rng.uniform(-3.5, 5.5)
+
+    ends = [*zip(names, names[1:] + names[0], strict=True), *(rng.sample(names, 2) for _ in range(6))]
+    network = Network([Link(a, b, rate()) for a, b in ends])
+    flows = [Flow(f"f{n}", *rng.sample(names, 2), rng.choice([None, rate()])) for n in range(rng.randint(1, 8))]
+    assert solved(network, flows).details["converged"]
+
+
 def test_a_narrow_corner_of_a_wide_network_is_balanced():
     network = Network([*fan([1e-4, 3e-4]).links, Link("t", "u", 1e5)])
     allocation = solved(network, [Flow("small", "s", "t", 8e-4), Flow("big", "t", "u", 1e5)])
