@@ -64,7 +64,7 @@ def _drop_tags(figure: Figure) -> None:
         for collection in axes.collections:
             collection.set_urls([None])
         for mark in (*axes.patches, *axes.collections):
-            mark.set_url(None)  # type: ignore[arg-type]
+            mark.set_url(None)
 
 
 def inline_svg(figure: Figure, key: str) -> str:

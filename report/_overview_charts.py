@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -52,14 +53,16 @@ def rates_chart(runs: Sequence[Run]) -> Figure | None:
     names = list(dict.fromkeys(name for own in rates.values() for name in own))
     figure = new_figure(3.1)
     axes = figure.subplots()
-    handles: list[object] = []
+    handles: list[Any] = []
     for number, run in enumerate(runs):
         own, colour = rates[run.label], colours[run.label]
         if len(names) <= _MOST_BARS:
             width = 0.8 / max(len(runs), 2)
             places = np.array([names.index(name) for name in own]) + (number - (len(runs) - 1) / 2) * width
-            look = {"color": colour} if run.sound else {"color": "white", "edgecolor": colour, "hatch": "////"}
-            handles.append(axes.bar(places, list(own.values()), 0.9 * width, **look))  # type: ignore[arg-type]
+            look: dict[str, Any] = (
+                {"color": colour} if run.sound else {"color": "white", "edgecolor": colour, "hatch": "////"}
+            )
+            handles.append(axes.bar(places, list(own.values()), 0.9 * width, **look))
         else:
             handles += axes.plot(
                 range(1, len(own) + 1),
@@ -80,7 +83,7 @@ def rates_chart(runs: Sequence[Run]) -> Figure | None:
         rate_axis(axes, [rate for own in rates.values() for rate in own.values()])
     axes.set_ylabel(f"Mbit/s, {basis(runs)}")
     axes.grid(axis="y")
-    figure.legend(handles, [caption(run) for run in runs], loc="outside right upper")  # type: ignore[arg-type]
+    figure.legend(handles, [caption(run) for run in runs], loc="outside right upper")
     return figure
 
 

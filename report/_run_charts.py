@@ -64,7 +64,7 @@ def enforcement_chart(result: Result) -> Figure | None:
         rate_axis(right, rates, "x")
         right.set(xlabel="allocated, Mbit/s", ylabel="error, %", ylim=(-reach, reach))
     else:
-        _flow_dots(left, np.argsort(np.argsort(measured)) + 1.0, measured)
+        _flow_dots(left, measured.argsort().argsort().astype(float) + 1, measured)
         rate_axis(left, np.nan_to_num(measured).tolist())
         left.set(xlabel="flows, from the worst off to the best off", ylabel="measured, Mbit/s")
     for axes in panels[0]:
@@ -75,7 +75,7 @@ def enforcement_chart(result: Result) -> Figure | None:
 def _flow_dots(axes: Axes, x: Floats, y: Floats) -> None:
     known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     dots = axes.scatter(x[known], y[known], 16, BLUE, alpha=0.75, linewidths=0, zorder=3, clip_on=False)
-    dots.set_urls([tag("flow", number) for number in known])
+    dots.set_urls([tag("flow", number) for number in known.tolist()])
 
 
 def throughput_chart(result: Result) -> Figure | None:
