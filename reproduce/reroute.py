@@ -72,7 +72,9 @@ def _recovery(study: Study) -> None:
     rng, calm = np.random.default_rng(study.seed), _sndlib("nobel-us")
     factors = rng.uniform(0.2, 3, len(calm.flows)) * calm.demands
     changed = replace(calm, flows=tuple(replace(f, demand=d) for f, d in zip(calm.flows, factors, strict=True)))
-    busiest = int(Reroute().allocate(changed).loads.argmax()) // 2
+    degrees = np.bincount(calm.network.tails)
+    has_rivals = np.minimum(degrees[calm.network.tails], degrees[calm.network.heads]) > 2  # else no choice is left
+    busiest = int((Reroute().allocate(changed).loads * has_rivals).argmax()) // 2
     links = tuple(replace(link, up=number != busiest) for number, link in enumerate(calm.network.links))
     cut = replace(changed, network=replace(calm.network, links=links))
     phases = {"the start": calm, "new demands": changed, "a lost link": cut, "its repair": changed}

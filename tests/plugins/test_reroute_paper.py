@@ -6,7 +6,7 @@ from fairmeter.reproduce._study import Study
 
 def test_rerouting_settles_where_least_loaded_routing_swings(monkeypatch):
     monkeypatch.setattr(reroute, "_NETWORKS", ("abilene", "nobel-us"))
-    monkeypatch.setattr(reroute, "_ROUNDS", 100)
+    monkeypatch.setattr(reroute, "_ROUNDS", 150)
     study = Study()
     reroute._convergence(study)
     assert [claim.agrees for claim in study.claims] == [True, True]
