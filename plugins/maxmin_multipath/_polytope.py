@@ -22,6 +22,7 @@ from fairmeter.plugins.maxmin_multipath._program import NoOptimum
 
 MOST_FLOWS = 6
 _MOST_POINTS = 3000
+_BATCH = 16  # new points between one hull and the next; neighbouring faces often find the same one
 _WIDEST_RANGE = 1e5  # between the flows' largest rates
 _DIGITS = 9  # of a rate as a share of the flow's largest
 _FLAT = 10.0**-_DIGITS
@@ -130,15 +131,17 @@ def _grow(farthest: Callable[[Floats], Floats], size: int) -> tuple[Floats, Floa
     shadows = np.array(list(product((0.0, 1.0), repeat=size)))  # a flow can always send nothing instead
     points = np.vstack([np.zeros(size), np.eye(size)])
     firm: set[tuple[float, ...]] = set()
-    while len(points) <= _MOST_POINTS:
+    while True:
         hull = ConvexHull(points, qhull_options="Qx Q12 C-1e-11")
         points, planes = points[hull.vertices], _distinct(hull.equations)
+        if len(points) > _MOST_POINTS:
+            raise InputError(f"the polytope grew past {_MOST_POINTS} corners; choose fewer flows")
         planes = planes[planes[:, -1] < -_FLAT]  # the others say that a rate is not negative
         normals = planes[:, :-1] / -planes[:, -1:]
         normals[normals < _FLAT] = 0
         found = []
         for normal in normals:
-            if (key := tuple(normal.round(_DIGITS))) not in firm:
+            if len(found) < _BATCH and (key := tuple(normal.round(_DIGITS))) not in firm:
                 if normal @ (point := farthest(normal)) > 1 + 10 * _FLAT:
                     found.append(point * shadows)
                 else:
@@ -146,7 +149,6 @@ def _grow(farthest: Callable[[Floats], Floats], size: int) -> tuple[Floats, Floa
         if not found:
             return _faces_and_corners(normals, points)
         points = _distinct(np.vstack([points, *found]))
-    raise InputError(f"the polytope has more than {_MOST_POINTS} corners; choose fewer flows")
 
 
 def _faces_and_corners(normals: Floats, points: Floats) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ Split = dict[Path, float]  # a flow's rate on each of its paths
 
 _THIN = 0.1  # Mbit/s. One of several paths is a sliver if it has less than this,
 _THIN_SHARE = 0.01  # or less than this share of its flow
-_DUST = 1e-9  # of both a path's flow and its narrowest link; the solver's rounding
+_DUST = 1e-7  # of both a path's flow and its narrowest link; the solver's rounding
 _SAME = 1e-6  # a difference that does not count
 _PENALTY = 1000.0  # hops; what pushes traffic off a path, or draws it on
 _NOVELTY = 10.0  # hops; added to paths that are not in use, so that a move disturbs little else
