@@ -139,7 +139,7 @@ def _grow(farthest: Callable[[Floats], Floats], size: int) -> tuple[Floats, Floa
         planes = planes[planes[:, -1] < -_FLAT]  # the others say that a rate is not negative
         normals = planes[:, :-1] / -planes[:, -1:]
         normals[normals < _FLAT] = 0
-        found = []
+        found: list[Floats] = []
         for normal in normals:
             if len(found) < _BATCH and (key := tuple(normal.round(_DIGITS))) not in firm:
                 if normal @ (point := farthest(normal)) > 1 + 10 * _FLAT:
