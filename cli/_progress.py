@@ -53,7 +53,8 @@ def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
 def _display(console: Console, experiment: Experiment) -> Iterator[Callable[[float], None]]:
     """A function to call with the time. It redraws a table on a terminal, and elsewhere prints a line at times."""
     step = 1.0 if console.is_terminal else max(2.0, experiment.duration / 20)
-    due, errors = 0.0 if console.is_terminal else step, set()
+    due = 0.0 if console.is_terminal else step
+    errors: set[str] = set()
 
     def show(now: float) -> None:
         nonlocal due

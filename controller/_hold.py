@@ -18,7 +18,7 @@ def entries_of(tables: Tables, flow: int) -> Iterator[Rule | Meter]:
     for rule in tables.by_flow.get(flow, ()):
         yield rule
         yield from tables.by_label.get(rule.label, ())
-        if rule.meter_key in tables.meters:
+        if rule.meter_key and rule.meter_key in tables.meters:
             yield tables.meters[rule.meter_key]
 
 
@@ -35,10 +35,7 @@ def hold(
         needed = (new - old) | {entry for entry in old - new if isinstance(entry, Meter) or entry.kind != LABEL}
         if any(entry.key[0] in away and not _is_in(installed, entry, new) for entry in needed):
             held.add(flow)
-    old_loads, new_loads = (
-        {flow: port_loads(tables.ports_used(rules), tables.meters) for flow, rules in tables.by_flow.items()}
-        for tables in (installed, wanted)
-    )
+    old_loads, new_loads = _loads(installed), _loads(wanted)
     while True:
         loads: dict[Port, float] = defaultdict(float)
         for flow in held | new_loads.keys():
@@ -61,6 +58,10 @@ def hold(
         held |= growing
 
 
+def _loads(tables: Tables) -> dict[int, dict[Port, int]]:
+    return {flow: port_loads(tables.ports_used(rules), tables.meters) for flow, rules in tables.by_flow.items()}
+
+
 def _is_in(installed: Tables, entry: Rule | Meter, new: Set[Rule | Meter]) -> bool:
     """Whether an entry is a label that is wanted and already there, for another flow."""
     return isinstance(entry, Rule) and entry in new and installed.rules.get(entry.key) == entry
@@ -73,7 +74,8 @@ def _merge(installed: Tables, wanted: Tables, held: Set[int], away: Set[int]) ->
         *_trees(installed, wanted, away),
     ]
     entries = [entry for entry in entries if entry.key[0] not in away]
-    entries += [entry for entry in (*installed.rules.values(), *installed.meters.values()) if entry.key[0] in away]
+    entries += [rule for rule in installed.rules.values() if rule.key.dpid in away]
+    entries += [meter for meter in installed.meters.values() if meter.key[0] in away]
     if away:  # an absent switch may be writing any of the labels
         entries += [rule for rules in installed.by_label.values() for rule in rules]
     rules = {entry.key: entry for entry in entries if isinstance(entry, Rule)}

@@ -46,7 +46,7 @@ def observe(before: Reading, after: Reading, network: Network, fabric: Fabric) -
     """The rates between two readings. A port that is missing from either counts as idle."""
 
     def carried(port: Port | None, column: int) -> float:
-        if port not in before.ports or port not in after.ports:
+        if port is None or port not in before.ports or port not in after.ports:
             return 0.0
         old, new = before.ports[port], after.ports[port]
         return max(0, new[column] - old[column]) / 125_000 / (new.time - old.time)

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from fairmeter._allocator import Allocator
 from fairmeter._errors import InputError
+from fairmeter._policy_file import class_in_file, is_policy_file
 
 
 @cache
@@ -33,7 +34,9 @@ def policies() -> list[str]:
 
 
 def allocator_class(policy: str) -> type[Allocator]:
-    """The class that implements a policy."""
+    """The class that implements a policy, installed or in a local file."""
+    if is_policy_file(policy):
+        return class_in_file(policy)
     if policy not in _entry_points():
         raise InputError(f"unknown policy {policy!r}; {suggest(policy, policies())}")
     entry = _entry_points()[policy]

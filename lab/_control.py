@@ -60,15 +60,19 @@ class Control:
                 with suppress(RunError):  # its follower sees the same end
                     self.version = remote.submit(intent)
 
-    def wait(self, down: tuple[int, ...] | None = None) -> Status:
-        """The status once the latest intent is dealt with, all switches are there and the links `down` are known."""
+    def wait(self, down: tuple[int, ...] | None = None, *, for_switches: bool = False) -> Status:
+        """The status once the latest intent is dealt with and, if they come soon, the links that are `down` are
+        known and, `for_switches`, none of them is away.
+        """
 
         def done() -> bool:
             return not self.running or self.status.version >= self.version
 
         def informed() -> bool:
             status = self.status
-            return not self.running or (not status.away and (bool(status.errors) or down in (None, status.down)))
+            if status.away:
+                return not (self.running and for_switches)
+            return not self.running or bool(status.errors) or down in (None, status.down)
 
         with self._heard:
             if not self._heard.wait_for(done, _PATIENCE):
@@ -80,7 +84,7 @@ class Control:
 
     def require(self, down: tuple[int, ...] | None = None) -> Status:
         """Like `wait`, but anything short of full enforcement is a `RunError`."""
-        status = self.wait(down)
+        status = self.wait(down, for_switches=True)
         if status.errors:
             raise RunError("\n".join(status.errors))
         if status.away:

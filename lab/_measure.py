@@ -103,7 +103,7 @@ def lost_packets(plan: FlowPlan, received: Sequence[Reception], recording: Recor
 def series(received: Sequence[Reception], step: float, end: float) -> tuple[tuple[float, float], ...]:
     """A flow's rate in each `step` seconds, for as long as all its receivers reported."""
     edges = np.arange(0, min([end, *(each.until for each in received)]) + 1e-9, step)
-    totals = np.sum([np.zeros(len(edges)), *(each.curve.at(edges) for each in received)], axis=0)
+    totals = sum((np.array(each.curve.at(edges)) for each in received), np.zeros(len(edges)))
     totals[:1] = 0  # nothing was sent before the start, so what an interval across it holds came after
     rates = np.diff(totals) / 125_000 / step
     return tuple(zip(edges[1:].round(3).tolist(), rates.round(6).tolist(), strict=True))

@@ -93,7 +93,7 @@ def plan_traffic(
     """Each flow's plan, given the allocations that the run will go through and how long a phase lasts."""
     packet_rate = _PACKETS_IN_WINDOW / min(9.0, span - warm_up(scenario.flows, span))
     network, dither = scenario.network, random.Random(settings.seed)
-    islands = nx.utils.UnionFind()
+    islands: nx.utils.UnionFind[str] = nx.utils.UnionFind()
     for link in network.links:
         islands.union(link.src, link.dst)
     crowd = Counter(flow.src for flow in scenario.flows)

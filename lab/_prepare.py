@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError
@@ -69,7 +69,7 @@ def _choose(scenario: Scenario, settings: Settings, times: list[float]) -> Chose
         duration = max(1.0, *stops)
     else:
         duration = max(10.0, times[-1] + max(times[-1] / max(1, len(times) - 1), 3))
-    defaults = {
+    defaults: dict[str, Any] = {
         "duration": duration,
         # With 1%, TCP in both directions of a link starves for ACKs.
         "headroom": DEFAULT_HEADROOM * (2 if any(flow.protocol == "tcp" for flow in scenario.flows) else 1),

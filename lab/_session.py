@@ -7,7 +7,7 @@ from typing import Any
 
 from fairmeter._errors import InputError
 from fairmeter.controller._rpc import serve
-from fairmeter.controller._status import Status
+from fairmeter.controller._status import MeterCount, Status
 from fairmeter.lab._commands import execute
 from fairmeter.lab._control import Control
 from fairmeter.lab._plan import mean_frame
@@ -40,6 +40,10 @@ class Session:
     def status(self) -> Status:
         """What the controller last reported."""
         return self._control.status
+
+    def counters(self) -> dict[str, MeterCount]:
+        """Each metered flow's counters."""
+        return self._control.counters()[1]
 
     def execute(self, node: str | None, command: Sequence[str], timeout: float) -> str:
         """Run a command on a host, or beside the switches."""

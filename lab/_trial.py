@@ -108,7 +108,7 @@ class Trial:
             else:
                 self._control.kill()
                 turn.installed = turn.at
-        self._control.wait(turn.down)
+        self._control.wait(turn.down, for_switches=True)
 
     def rates(self) -> dict[str, tuple[float | None, float | None]]:
         """Each running flow's allocation, and what its receivers got in the last second that they reported."""
@@ -184,8 +184,8 @@ class Trial:
             self._traffic.refit_hosts()
         self._control.submit(self._intent(turn.standing))
         turn.version = self._control.version
-        if self._control.running and self._status.version >= turn.version and self._status.down == turn.down:
-            turn.installed = turn.at  # the controller has nothing to do
+        if not self._control.running or (self._status.version >= turn.version and self._status.down == turn.down):
+            turn.installed = turn.at  # nothing is going to be installed
         return turn
 
     def _turn(self, happened: list[tuple[str, str]]) -> Turn:

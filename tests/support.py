@@ -1,8 +1,10 @@
 """What the tests share."""
 
+import re
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from fairmeter import Flow, Link, Network, Scenario
@@ -43,6 +45,30 @@ def measured(result):
 
 def ofctl(experiment, action, switch, *arguments):
     return experiment.execute(None, "ovs-ofctl", "-O", "OpenFlow13", action, switch, *arguments)
+
+
+def controller_status(experiment):
+    return experiment._call("status")
+
+
+def tables_of(experiment, *switches):
+    """Every rule and meter on some switches, as text."""
+    dumps = (ofctl(experiment, *ask) for s in switches for ask in (("dump-flows", s, "--no-stats"), ("dump-meters", s)))
+    return sorted(
+        line for dump in dumps for line in dump.replace("bands=\n", "").splitlines() if "OFPST" not in line and line
+    )
+
+
+def meter_ages(experiment, switch):
+    """Seconds since each meter was added or modified, by its id."""
+    found = re.findall(r"meter:(\d+) .*duration:([\d.]+)s", ofctl(experiment, "meter-stats", switch))
+    return {int(meter): float(age) for meter, age in found}
+
+
+def triangle(*flows, capacity=6, **more):
+    """Like `one_link`, with a second way from a to b, through c. In the lab they are s1, s2 and s3."""
+    network = Network([Link(*ends, capacity) for ends in ("ab", "ac", "cb")])
+    return replace(one_link(*flows, **more), network=network)
 
 
 def descendants(pid):

@@ -10,7 +10,7 @@ _WINDOW = 16  # readings that are averaged
 _ALIKE = 0.2  # a reading further than this part from the recent median is a hiccup, or from before a change
 _OVERRUN = 1.25  # a sender that offers this multiple of its limit takes no notice of the limit
 _PRESSING = 0.96  # a sender that offers this part of its limit, over three readings, is using all of it
-_STEADY_ROOM = 1.01  # covers the error of the average
+_STEADY_ROOM = 1.005  # covers the error of the average
 _YIELDING_ROOM = 1.25  # well beyond the noise, so that a sender that takes it is noticed
 
 

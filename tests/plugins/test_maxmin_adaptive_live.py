@@ -63,7 +63,7 @@ def test_weights_on_many_links():
     problem = Problem(problem.network, [replace(flow, weight=rng.uniform(0.5, 4)) for flow in problem.flows])
     loop = Loop(noise=0)
     loop.run(problem, 100)
-    with_room = [replace(flow, demand=flow.demand * 1.01) for flow in problem.flows]
+    with_room = [replace(flow, demand=flow.demand * 1.005) for flow in problem.flows]
     assert loop.allocation.rates == pytest.approx(allocate(problem.network, with_room).rates)
     assert loop.allocation.details["converged"] and loop.allocation.evidence.check(loop.allocation) == []
     assert loop.allocation.evidence.check(replace(loop.allocation, path_rates=loop.allocation.path_rates * 0.9))

@@ -1,0 +1,68 @@
+"""Iterative policies that play against the switches' counters."""
+
+from dataclasses import replace
+
+import pytest
+from pytest import approx
+from support import EXAMPLES, measured, one_link, triangle, valid_run, wait_for
+
+from fairmeter import Event, Flow, Link, Network, Scenario
+from fairmeter.lab import Experiment, Settings
+from fairmeter.topos import load_scenario
+
+pytestmark = pytest.mark.lab
+
+TABLE_ONE = [[1, 2, 7 / 3, 7 / 3, 7 / 3], [2] * 5, [8 / 3, 2, 8 / 3, 8 / 3], [5, 2, 3], [8, 2], [10]]
+
+
+def test_table_one_with_demands_hidden(tmp_path):
+    """The policy is maxmin-adaptive, except that it fails if it is ever shown a demand in a live round."""
+    (tmp_path / "blind.py").write_text(
+        "from fairmeter.plugins.maxmin_adaptive import AdaptiveMaxMin\n"
+        "class Blind(AdaptiveMaxMin):\n"
+        "    def step(self, problem, previous, observed):\n"
+        "        assert all(flow.demand is None and flow.offer is None for flow in problem.flows)\n"
+        "        return super().step(problem, previous, observed)\n"
+    )
+    scenario, policy = load_scenario(EXAMPLES / "table-one.yaml"), str(tmp_path / "blind.py")
+    scenario = replace(scenario, policy=policy, options={policy: scenario.options["maxmin-adaptive"]})
+    result = valid_run(scenario, duration=None, live=True)
+    for phase, column in zip(result.phases, TABLE_ONE, strict=True):
+        assert measured(phase) == approx(column, rel=0.03)
+
+
+def test_tokens_reconverge_from_where_they_stand():
+    network = Network([Link("a", "b", 6), Link("b", "c", 6)])
+    flows = Flow("long", "a", "c"), Flow("left", "a", "b"), Flow("right", "b", "c", start=4)
+    result = valid_run(Scenario(network, flows, "tokens"), duration=9, live=True, interval=0.1)
+    assert measured(result.phases[0]) == approx([2.97, 2.97], rel=0.02)
+    assert measured(result.phases[1]) == approx([1.98, 3.96, 3.96], rel=0.02)
+    assert result.details["rounds"] > 55  # more than there was time for since the flow joined
+
+
+def test_reroute_moves_running_traffic_away_from_load_that_it_was_never_told_of():
+    scenario = triangle({"demand": 3}, policy="reroute", capacity=10)
+
+    def direct_share(result):
+        paths = {path.nodes: path.measured_mbps for path in result["f1"].paths}
+        assert sum(paths.values()) == approx(3, rel=0.03)
+        return paths.get(("a", "b"), 0) / 3
+
+    assert direct_share(valid_run(scenario, duration=8, live=True, interval=0.1)) > 0.4
+    with Experiment(scenario, Settings(duration=10, live=True, interval=0.1)) as experiment:
+        target = experiment.address("b")
+        experiment.execute("b", "iperf3", "--server", "--daemon", "--one-off", "--port", "1999")
+        wait_for(lambda: ":1999" in experiment.execute("b", "ss", "-ltn"))
+        experiment.start()
+        experiment.execute(
+            "a", "iperf3", "--client", target, "--port", "1999", "--udp", "--bitrate", "6M", "--time", "10"
+        )
+        result = experiment.finish()
+    assert result.valid, result.problems
+    assert direct_share(result) < 0.1
+
+
+def test_a_policy_that_does_not_iterate_still_follows_events():
+    result = valid_run(one_link({}, {"demand": 1}, events=[Event(2, flow="f2", demand=2)]), duration=5, live=True)
+    assert measured(result) == approx([3.94, 2], rel=0.02)
+    assert result["f1"].offered_mbps == approx(6, rel=0.02)
