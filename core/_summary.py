@@ -19,7 +19,7 @@ class Summary:
     `basis` says where every figure comes from. It covers `flows` flows, those that were sending in the last
     steady window. If any is `unmeasured`, no figure about flows is given: the missing one may be the worst.
     The worst-off flow and Jain's index go by plain rates, whatever the weights and demands. `busiest_load` is a
-    share of the link's capacity, and the errors are absolute shares of what should have arrived.
+    share of the link's capacity, and the errors, over every phase, are absolute shares of what should have arrived.
     """
 
     basis: Literal["measured", "allocated"]
@@ -50,7 +50,10 @@ def summarize(result: Result) -> Summary:
     if not rates or len(rates) < len(flows):
         return summary
     worst = min(rates, key=rates.__getitem__)
-    errors = [abs(error) for flow in flows if (error := enforcement_error(flow)) is not None]
+    steady = [flow for phase in result.phases for flow in phase.flows] or flows
+    errors = [abs(error) for flow in steady if (error := enforcement_error(flow)) is not None]
+    if any(flow.measured_mbps is None for flow in steady):
+        errors = []
     return replace(
         summary,
         total_mbps=math.fsum(rates.values()),

@@ -98,7 +98,7 @@ def _arrow(start: complex, end: complex, width: float, lane: int) -> list[tuple[
 
 def _name_switches(axes: Axes, result: Result, places: Places) -> None:
     """Put each name in the widest gap between its switch's links."""
-    bearings = defaultdict(set)
+    size, bearings = 8 if len(places) <= 25 else 5.5, defaultdict(set)
     for link in result.links:
         for here, there in ((link.src, link.dst), (link.dst, link.src)):
             bearings[here].add(float(np.angle(places[there] - places[here])))
@@ -110,11 +110,11 @@ def _name_switches(axes: Axes, result: Result, places: Places) -> None:
         axes.annotate(
             legible(name, 14),
             (place.real, place.imag),
-            (9 * x, 9 * y),
+            (size * x, size * y),
             textcoords="offset points",
             ha="left" if x > 0.4 else "right" if x < -0.4 else "center",
             va="bottom" if y > 0.4 else "top" if y < -0.4 else "center",
-            fontsize=8 if len(places) <= 25 else 6,
+            fontsize=size,
             bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5},
         )
 

@@ -38,11 +38,11 @@ def test_the_demo_differs_by_policy_and_without_traffic_needs_no_lab(tmp_path):
         [sys.executable, "-X", "importtime", "-m", "fairmeter.cli", *arguments], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout
-    imported = set(re.findall(r"\| +(\w+)", done.stderr))
-    assert "matplotlib" in imported and not imported & {"mininet", "os_ken", "ryu"}
     assert done.stdout.splitlines()[-1] == f"report: {tmp_path}/report.html"
     totals = [summarize(Result.load(tmp_path / policy)).total_mbps for policy in _compare.DEFAULT_POLICIES]
     assert len({round(total, 1) for total in totals[:-1]}) == 5
+    imported = set(re.findall(r"\| +(\w+)", done.stderr))
+    assert imported & {"matplotlib", "mininet", "os_ken", "ryu"} == {"matplotlib"}
 
 
 def test_the_page_can_be_rebuilt_and_its_command_repeats_it(tmp_path):

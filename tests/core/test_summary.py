@@ -72,6 +72,15 @@ def test_flows_that_had_stopped_are_not_added_in():
     assert (summary.flows, summary.total_mbps, summary.jain) == (2, 6, 1)
 
 
+def test_an_error_in_an_earlier_phase_counts():
+    phases = [
+        PhaseResult(start=at, end=at + 5, window=(at + 1, at + 5), policy="maxmin", flows=measured_as(rate, 3, 3).flows)
+        for at, rate in ((0, 0.5), (5, 1))
+    ]
+    summary = summarize(measured_as(1, 3, 3).model_copy(update={"phases": tuple(phases)}))
+    assert (summary.total_mbps, summary.worst_error) == (7, 0.5)
+
+
 def test_a_flow_that_was_due_after_the_end_does_not_count():
     result = measured_as(None, 3, 3)
     late = result.flows[0].model_copy(update={"allocated_mbps": 0.0})
