@@ -152,7 +152,8 @@ class Audit:
         delivered = total("delivered", SENT_PACKETS)
         if (unread := total("unread", 0)) > _STRAY_SHARE * delivered / 10 + 2:
             yield f"receivers were too slow to read {unread:.0f} datagrams"
-        if not all(self.recording("meter", f.name).covers(self.window) for f in self.flows if self._metered(f)):
+        limited = [flow for flow in self.flows if self._metered(flow)]
+        if not all(self.recording("meter", flow.name).covers(self.window) for flow in limited):
             return
         sent = sum(
             self.recording("sent", key).growth(self.window, SENT_PACKETS)
@@ -162,7 +163,7 @@ class Audit:
         queued = sum(
             total(kind, column) for kind in ("link", "delivered") for column in (DROPPED_PACKETS, WAITING_PACKETS)
         )
-        metered = sum(self.recording("meter", f.name).growth(self.window, METER_DROPPED_PACKETS) for f in self.flows)
+        metered = sum(self.recording("meter", f.name).growth(self.window, METER_DROPPED_PACKETS) for f in limited)
         stray = sent - delivered - queued - metered
         in_flight = sent * 2 * _EDGE_TIME / self._span + _EDGE_FRAMES * len(self.paces) ** 0.5
         if stray > _STRAY_SHARE * delivered + in_flight:

@@ -12,6 +12,7 @@ from fairmeter.plugins.maxmin_adaptive._rule import Crossings
 from fairmeter.plugins.maxmin_adaptive._senders import Sender
 
 _LABEL = "largest change of a rate in the round (Mbit/s)"
+_SMALLEST_METER = 0.001  # Mbit/s
 _POINTS = 500  # a controller may run for days
 
 
@@ -48,9 +49,18 @@ def play_round(
     deciding = Crossings.of(routing, ends_only=True) if ends_only else links
     demands = problem.demands[routing.owners]  # none if they are hidden; a known one must not be exceeded
     equal_shares = links.least(links.capacities * links.weights / links.total(links.weights), demands + np.inf)
-    ceilings = np.minimum(np.maximum(useful, alpha * beta * equal_shares), demands)  # an idle flow can still be heard
+    least = alpha * beta * equal_shares  # an idle flow can still be heard
+    ceilings = np.minimum(np.maximum(useful, least), demands)
     sent = np.minimum(np.minimum(limits, sending), demands)
     rates = deciding.least(deciding.expected(sent[deciding.paths], alpha, beta), ceilings)
+    # A UDP flow starts low until it has been counted, so that a sender that ignores its limit shows it.
+    unheard = [
+        flow.protocol == "udp"
+        and not senders[flow.name].readings
+        and (flow.name not in rates_before or (observed is not None and flow.name in known))
+        for flow in flows
+    ]
+    rates = np.where(unheard, np.minimum(rates, np.maximum(least, _SMALLEST_METER)), rates)
     rates = links.least(links.capacities, rates)
     rates = links.least(links.trimmed(rates[links.paths]), rates)
 

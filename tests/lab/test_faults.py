@@ -30,7 +30,7 @@ def test_traffic_outlives_the_controller_and_a_new_one_mends_only_the_difference
         experiment.start_controller()
         wait_for(lambda: len(tables_of(experiment, *SWITCHES)) == len(clean) + 1)
         assert [line for line in tables_of(experiment, *SWITCHES) if "192.0.2.1" not in line] == clean
-        assert controller_status(experiment).changes == 4  # a meter, its rule, and a label on two switches
+        assert controller_status(experiment).changes == 2  # a meter and its rule; its label went later
         assert all(age > ages[meter] for meter, age in meter_ages(experiment, "s1").items())
         result = experiment.stop()
     assert result.valid, result.problems
@@ -79,7 +79,7 @@ def test_a_run_does_not_start_if_its_meters_are_refused(monkeypatch, tmp_path):
 def test_a_switch_without_meters_is_named_and_other_flows_are_enforced():
     scenario = triangle({"start": 100}, {"src": "c", "start": 100})
     with Experiment(scenario, LONG) as experiment:
-        proxy = "setsid", "--fork", "sh", "-c", '"$@" >/dev/null 2>&1', "-", sys.executable
+        proxy = "setsid", "--fork", "sh", "-c", 'exec "$@" >/dev/null 2>&1', "-", sys.executable
         experiment.execute(None, *proxy, str(ROOT / "tests/openflow_proxy.py"), "6700")
         wait_for(lambda: ":6700" in experiment.execute(None, "ss", "-ltn"))
         passes = controller_status(experiment).passes
