@@ -1,0 +1,131 @@
+"""How long a link failure on Abilene takes to repair, and the outage that receivers see. Needs root.
+
+The repair runs from the port going down to the last barrier reply. The baseline, on the same switches, is one
+allocation plus the same changes sent at once under one barrier, with no regard for order.
+
+Usage: python benchmarks/repair.py
+"""
+
+from __future__ import annotations
+
+import fcntl
+import socket
+import struct
+import time
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
+
+from fairmeter import Event, Scenario
+from fairmeter.controller._rpc import Child, serve
+from fairmeter.lab import Settings, run
+from fairmeter.lab._sandbox import furnish, sandbox_command
+from fairmeter.topos import load_scenario
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+LINK, REPEATS, TARGET = ("DNVRng", "KSCYng"), 9, 2
+SIOCSIFFLAGS, UP_FLAGS = 0x8914, 0x1003
+
+
+class Bench:
+    """Lives in the sandbox, with the controller in its own process so that it can reach the channel."""
+
+    def open(self, scenario: Scenario) -> None:
+        from fairmeter.controller._engine import Engine
+        from fairmeter.controller._runtime import start_app
+        from fairmeter.controller._status import Intent
+        from fairmeter.lab._shaping import Shaper
+        from fairmeter.lab._testbed import OPENFLOW_PORT, Testbed
+
+        network = scenario.network
+        self.engine = Engine()
+        start_app("fairmeter.controller._app", "127.0.0.1", OPENFLOW_PORT, engine=self.engine)
+        testbed = Testbed(network, network.switches, "auto", Shaper(0.01))
+        self.intent = Intent(scenario, testbed.fabric)
+        self.engine.wait(self.engine.submit(self.intent), 30)
+        self.failed = replace(scenario, events=[Event(0, link_down=LINK)]).at(0)
+        self.number = next(n for n, link in enumerate(self.failed.network.links) if not link.up)
+        self.device = testbed.devices[2 * self.number]
+
+    def set_link(self, up: bool) -> tuple[float, int]:
+        """The time that the controller takes to follow, and its messages."""
+        status = before = self.engine.follow(-1, 0)
+        with socket.socket() as handle:
+            fcntl.ioctl(handle, SIOCSIFFLAGS, struct.pack("16sH22x", self.device.encode(), UP_FLAGS & ~(not up)))
+        changed = time.monotonic()
+        while bool(status.down) == up:
+            status = self.engine.follow(status.passes, 5)
+        return status.time - min(changed, status.noticed), status.changes - before.changes
+
+    def repair(self) -> tuple[float, int]:
+        figures = self.set_link(up=False)
+        self.set_link(up=True)
+        self.rest()
+        return figures
+
+    def rest(self) -> None:
+        while self.engine._installer.next_tidy < float("inf"):  # until unused labels are gone
+            time.sleep(0.1)
+        time.sleep(0.1)
+
+    def baseline(self) -> tuple[float, float, int]:
+        from fairmeter.controller._compile import compile_tables
+        from fairmeter.controller._diff import diff
+        from fairmeter.controller._openflow import encode
+
+        def send(changes):
+            own = {dpid: [change for change in changes if change.dpid == dpid] for dpid in fabric.names}
+            start = time.monotonic()
+            answers = self.engine.channel.exchange(
+                {dpid: lambda switch: [encode(switch, each) for each in own[switch.id]] for dpid in own if own[dpid]}
+            )
+            assert all(answer.confirmed and not answer.errors for answer in answers.values())
+            return time.monotonic() - start
+
+        fabric, installed = self.intent.fabric, self.engine._installer.installed
+        usable = replace(self.failed, network=self.failed.network.scaled(1 - self.intent.headroom))
+        start = time.monotonic()
+        allocation = usable.allocate()
+        allocating = time.monotonic() - start
+        wanted, _ = compile_tables(allocation, fabric, {}, installed)
+        forth, back = diff(installed, wanted, {}), diff(wanted, installed, {})
+        changes = [change for stage in forth.stages for change in stage]
+        sending = send(changes)
+        send([change for stage in (*back.stages, back.garbage) for change in stage])
+        self.rest()
+        return allocating, sending, len(changes)
+
+
+def main() -> None:
+    furnish()
+    serve(Bench())
+
+
+def report() -> bool:
+    scenario = load_scenario(EXAMPLES / "abilene.yaml")
+    bench = Child("the benchmark", "repair", sandbox_command())
+    try:
+        bench.call("open", scenario)
+        rows = [(*bench.call("repair"), *bench.call("baseline")) for _ in range(REPEATS)]
+    finally:
+        bench.close()
+    repair, messages, allocating, sending, bare_messages = map(median, zip(*rows, strict=True))
+    ratio = repair / (allocating + sending)
+    print(
+        f"repair of {len(scenario.flows)} flows: {1000 * repair:.1f} ms, {messages} messages; one allocation "
+        f"{1000 * allocating:.1f} ms and {bare_messages} bare messages {1000 * sending:.1f} ms; "
+        f"{ratio:.2f} times the baseline (target: at most {TARGET})"
+    )
+    for name in ("abilene.yaml", "link-failure.yaml"):
+        loaded = replace(load_scenario(EXAMPLES / name), events=[Event(4, link_down=LINK)])
+        result = run(loaded, Settings(duration=9))
+        (event,) = result.events
+        print(
+            f"with {len(result.flows)} flows running (valid: {result.valid}): installed after "
+            f"{1000 * event.installed_after:.0f} ms, longest outage at a receiver {1000 * event.outage:.0f} ms"
+        )
+    return ratio <= TARGET
+
+
+if __name__ == "__main__":
+    raise SystemExit(not report())
