@@ -1,4 +1,4 @@
-"""The lab's own Open vSwitch daemons."""
+"""Open vSwitch's daemons: the lab's own, or those that a user's Mininet runs on."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from fairmeter.lab._sandbox import SCRATCH
 _PIDFD_OPEN, _PIDFD_GETFD = 434, 438  # system calls; the same numbers on every architecture
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _DEFAULT_BUFFER = 212992
+_RUN_FOLDERS = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"]
 
 
 def choose_datapath(wanted: str) -> str:
@@ -22,8 +23,9 @@ def choose_datapath(wanted: str) -> str:
     if wanted == "user":
         return wanted
     real_root = Path("/proc/self/uid_map").read_text().split() == ["0", "0", "4294967295"]
-    if real_root and succeeds("ovs-dpctl", "add-dp", "trial"):
-        execute("ovs-dpctl", "del-dp", "trial")
+    trial = f"fm-{os.getpid()}"
+    if real_root and succeeds("ovs-dpctl", "add-dp", trial):
+        execute("ovs-dpctl", "del-dp", trial)
         return "kernel"
     if wanted == "kernel":
         raise PrerequisiteError("the kernel datapath needs root and the openvswitch module; see `fairmeter doctor`")
@@ -37,10 +39,24 @@ def start_daemons() -> int:
     execute("ovsdb-server", SCRATCH / "conf.db", f"--remote=punix:{SCRATCH}/db.sock", *common)
     execute("ovs-vsctl", "--no-wait", "init")
     execute("nice", "-n", "-10", "ovs-vswitchd", *common)  # without root, `nice` warns and carries on
-    return int((SCRATCH / "ovs-vswitchd.pid").read_text())
+    return find_daemon()
 
 
-def widen_sockets(pid: int, bridge: str) -> int:
+def find_daemon() -> int:
+    """The process id of the switch daemon that `ovs-vsctl` talks to."""
+    folders = [os.environ["OVS_RUNDIR"]] if os.environ.get("OVS_RUNDIR") else _RUN_FOLDERS
+    for folder in folders:
+        with suppress(OSError, ValueError):
+            pid = int(Path(folder, "ovs-vswitchd.pid").read_text())
+            if Path(f"/proc/{pid}").exists():
+                return pid
+    raise PrerequisiteError(
+        f"ovs-vswitchd is not running here (no live ovs-vswitchd.pid in {' or '.join(folders)}); "
+        "try `sudo service openvswitch-switch start`, or use `fairmeter mn`, which starts its own"
+    )
+
+
+def widen_sockets(pid: int, bridge: str, port: int) -> int:
     """Enlarge the userspace datapath's packet sockets as far as we may. Returns the send buffer's size.
 
     It sends on all ports through one socket, and packets waiting in any link's queue count against that
@@ -48,7 +64,8 @@ def widen_sockets(pid: int, bridge: str) -> int:
     """
     # The socket is made on first use. Nothing takes this frame's EtherType, which is kept for experiments.
     frame = "02" + "00" * 5 + "02" + "00" * 5 + "88b5" + "00" * 46
-    execute("ovs-ofctl", "-O", "OpenFlow13", "packet-out", bridge, f"in_port=controller,packet={frame},actions=1")
+    packet = f"in_port=controller,packet={frame},actions={port}"
+    execute("ovs-ofctl", "-O", "OpenFlow13", "packet-out", bridge, packet)
     inodes = {f"socket:[{row.split()[-1]}]" for row in Path("/proc/net/packet").read_text().splitlines()[1:]}
     system_call = ctypes.CDLL(None).syscall
     process = system_call(_PIDFD_OPEN, pid, 0)

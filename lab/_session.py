@@ -8,13 +8,14 @@ from typing import Any
 from fairmeter._errors import InputError
 from fairmeter.controller._rpc import serve
 from fairmeter.controller._status import MeterCount, Status
+from fairmeter.lab._build import OPENFLOW_PORT, build_testbed
 from fairmeter.lab._commands import execute
 from fairmeter.lab._control import Control
 from fairmeter.lab._plan import mean_frame
 from fairmeter.lab._prepare import Preparation
 from fairmeter.lab._sandbox import furnish
 from fairmeter.lab._shaping import Shaper
-from fairmeter.lab._testbed import OPENFLOW_PORT, Endpoint, Testbed
+from fairmeter.lab._testbed import Endpoint
 from fairmeter.lab._trial import Trial
 
 
@@ -27,7 +28,7 @@ class Session:
         self._control = Control(OPENFLOW_PORT)
         ends = (end for flow in scenario.flows for end in (flow.src, flow.dst))
         hosts = dict.fromkeys([*(host.name for host in scenario.network.hosts), *ends])
-        self._testbed = Testbed(
+        self._testbed = build_testbed(
             scenario.network, hosts, settings.datapath, Shaper(settings.headroom, mean_frame(plans))
         )
         self._trial = Trial(self._testbed, self._control, scenario, settings, plans)

@@ -11,6 +11,7 @@ of its batch too, uncounted and whatever their class.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fairmeter.controller._fabric import FULL_FRAME, UDP_BURST
 from fairmeter.controller._tables import LABEL_PREFIX
@@ -21,6 +22,17 @@ SHORT_QUEUE = 20  # packets
 _ACK = 66  # bytes
 _QUEUE_TIME = 0.1  # seconds of capacity
 _OTHER_BURST = 32768  # bytes; lets connections be set up quickly across a full link
+
+
+class Impairment(NamedTuple):
+    """What netem does to the packets that leave a port: seconds of delay and jitter, and a percentage lost."""
+
+    delay: float = 0.0
+    jitter: float = 0.0
+    loss: float = 0.0
+
+    def __str__(self) -> str:
+        return f"netem delay {round(self.delay * 1e6)}us {round(self.jitter * 1e6)}us loss {self.loss:f}% limit 1000000"
 
 
 def bytes_in(rate: float, seconds: float) -> int:
@@ -39,13 +51,29 @@ def htb_class(device: str, parent: int, number: int, rate: float, ceiling: float
     )
 
 
-def root_commands(device: str, delay: float = 0.0) -> list[str]:
+def clear_command(device: str) -> str:
+    """The command that makes a port bare. Deleting its root would fail if it were bare already."""
+    return f"qdisc replace dev {device} root handle fff: pfifo"
+
+
+def root_commands(device: str, impairment: Impairment | None = None) -> list[str]:
     """Commands that give a bare port its root, under which its classes go."""
-    if not delay:
+    if not any(impairment or ()):
         return [f"qdisc replace dev {device} root handle 1: htb default {OTHER_QUEUE:x}"]
     return [
-        f"qdisc replace dev {device} root handle 2: netem delay {round(delay * 1e6)}us limit 1000000",
+        f"qdisc replace dev {device} root handle 2: {impairment}",
         f"qdisc replace dev {device} parent 2:1 handle 1: htb default {OTHER_QUEUE:x}",
+    ]
+
+
+def uplink_commands(device: str, capacity: float | None, impairment: Impairment | None) -> list[str]:
+    """Commands that shape a host's bare interface for programs that are not ours. They share one queue."""
+    rate = capacity or UNLIMITED
+    length = max(bytes_in(rate, _QUEUE_TIME) // FULL_FRAME, SHORT_QUEUE)
+    return [
+        *root_commands(device, impairment),
+        htb_class(device, 0, OTHER_QUEUE, rate, rate, max(bytes_in(rate, 0.01), 3 * FULL_FRAME)),
+        f"qdisc replace dev {device} parent 1:{OTHER_QUEUE:x} handle {OTHER_QUEUE:x}: pfifo limit {length}",
     ]
 
 
@@ -58,11 +86,11 @@ class Shaper:
     longest_queue: int = 100_000
     shortest_other_queue: int = 4
 
-    def port(self, device: str, capacity: float, delay: float = 0.0) -> list[str]:
+    def port(self, device: str, capacity: float, impairment: Impairment | None = None) -> list[str]:
         """Commands that shape a bare port."""
         source_mac = -8  # from the IP header
         return [
-            *root_commands(device, delay),
+            *root_commands(device, impairment),
             *self.capacity(device, capacity),
             f"filter add dev {device} parent 1: protocol ip prio 1 u32 "
             f"match u16 {LABEL_PREFIX:#x} 0xffff at {source_mac} flowid 1:{FLOW_QUEUE:x}",
