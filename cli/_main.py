@@ -17,6 +17,7 @@ COMMANDS = {
     "run": ("_run", "Enforce an allocation in Mininet, and measure what each flow gets."),
     "compare": ("_compare", "Run one scenario under several policies, and write a report."),
     "report": ("_report", "Rebuild the report, and export figures and data, from stored results."),
+    "sweep": ("_sweep", "Run a grid of experiments, here or on a cluster, and report means with intervals."),
     "polytope": ("_polytope", "Show every combination of a few flows' rates that some routing can carry."),
     "policies": ("_policies", "List the policies and their options."),
     "reproduce": ("_reproduce", "Rerun a paper's experiments, and set its claims beside our figures."),

@@ -1,0 +1,140 @@
+"""`fairmeter sweep`."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fairmeter._errors import InputError, RunError
+from fairmeter._files import check_writable, write_file
+from fairmeter.cli._common import stderr, stdout, warn
+from fairmeter.cli._lab_options import new_folder, output_options, settings_options
+from fairmeter.lab import Settings
+from fairmeter.lab.sweep import Grid, Sweep
+from fairmeter.lab.sweep._sweep import CELLS_FOLDER
+from fairmeter.report._sweep_table import cell_line, records_csv, sweep_table
+
+_SUMMARY_FILE, _CELLS_FILE = "summary.csv", "cells.csv"
+_MOST_NOTES = 6
+_COUNT: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "show_default": True, "metavar": "N"}
+
+
+@click.command()
+@click.argument("sources", metavar="SCENARIO...", nargs=-1, required=True)
+@click.option("--policy", "policies", multiple=True, metavar="NAME", help="Repeatable.  [default: each scenario's own]")
+@click.option("-o", "--option", "options", multiple=True, metavar="POLICY.KEY=A,B", help="Values to try. Repeatable.")
+@click.option("--seeds", **_COUNT, help="How many seeds, counting up from --seed.")
+@click.option("--repeats", **_COUNT, help="How many runs with each seed.")
+@click.option("--no-traffic", is_flag=True, help="Sweep the allocations only. Needs no privileges.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster, such as tcp://127.0.0.1:8786.")
+@click.option("--per-machine", **_COUNT, help="How many experiments may share a machine at once.")
+@settings_options
+@output_options
+def sweep(
+    sources: Sequence[str],
+    policies: Sequence[str],
+    options: Sequence[str],
+    seeds: int,
+    repeats: int,
+    no_traffic: bool,
+    scheduler: str | None,
+    per_machine: int,
+    settings: Settings,
+    out: Path | None,
+    force: bool,
+) -> None:
+    """Run a grid of scenarios, policies, options, seeds and repeats, and report means with confidence intervals.
+
+    A seed also draws the random topologies, gravity traffic and policies that state no seed of their own.
+    Writes DIR/summary.csv, DIR/cells.csv and each cell's result. The same command with the same --out resumes.
+    Exits with 1 if a cell failed or is not valid.
+    """
+    grid = Grid(sources, policies, _values(options), seeds, repeats, settings, traffic=not no_traffic)
+    folder = out or new_folder(Path(sources[0]).stem, "sweep")
+    work = Sweep(grid, folder, resume=not force)
+    for name in _SUMMARY_FILE, _CELLS_FILE:
+        check_writable(folder / name, overwrite=force or (folder / CELLS_FOLDER).is_dir())
+    said = work.notes()
+    _warn_of([*_idle_choices(grid, work, scheduler is None and per_machine > 1), *said])
+    statuses = Counter(cell["status"] for cell in work.cells())
+    total, numbers = statuses.total(), count(statuses["valid"] + 1)
+    kept = f", of which {statuses['valid']} are done already" * bool(statuses["valid"])
+    again = f"; {statuses['invalid']} that were not valid will run again" * bool(statuses["invalid"])
+    _say(f"{total} cell{'s' * (total != 1)} in {folder}{kept}{again}")
+    try:
+        work.run(
+            scheduler,
+            per_machine=per_machine,
+            finished=lambda cell: _say(f"[{next(numbers)}/{total}] {cell_line(cell)}"),
+            warn=warn,
+        )
+    except (KeyboardInterrupt, RunError):
+        _publish(work, folder, said)
+        _say(f"to resume, repeat the command with --out {shlex.quote(str(folder))}{' and without --force' * force}")
+        raise
+    _publish(work, folder, said)
+    if any(cell["status"] != "valid" for cell in work.cells()):
+        raise SystemExit(1)
+
+
+def _values(options: Sequence[str]) -> dict[str, dict[str, list[Any]]]:
+    values: dict[str, dict[str, list[Any]]] = {}
+    for option in options:
+        key, _, text = option.partition("=")
+        policy, _, name = key.rpartition(".")
+        if not (policy and name and text.strip()):
+            raise InputError(f"--option: expected POLICY.KEY=VALUE or POLICY.KEY=VALUE,VALUE,…, not {option!r}")
+        listed = _parsed(f"[{text}]")  # as a whole first, since a JSON value may have commas of its own
+        listed = listed if isinstance(listed, list) else [_parsed(word.strip()) for word in text.split(",")]
+        values.setdefault(policy, {}).setdefault(name, []).extend(listed)
+    return values
+
+
+def _parsed(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return text
+
+
+def _idle_choices(grid: Grid, work: Sweep, crowded_alone: bool) -> list[str]:
+    """Warnings of what was asked for and has no effect."""
+    idle = ["--per-machine adds no parallel runs without --scheduler"] * crowded_alone
+    if grid.traffic:
+        return idle
+    if replace(grid.settings, seed=0) != Settings():
+        idle.append("--no-traffic runs nothing, so the settings of a run have no effect")
+    if grid.repeats > 1:
+        idle.append("an allocation is the same every time, so --repeats has no effect with --no-traffic")
+    if grid.seeds > 1:
+        fixed = dict.fromkeys((mean["scenario"], mean["policy"]) for mean in work.means() if mean["over"] != "seeds")
+        idle += [f"no seed changes {scenario} under {policy}, so it is computed once" for scenario, policy in fixed]
+    return idle
+
+
+def _say(text: str) -> None:
+    stderr().print(text, soft_wrap=True)
+
+
+def _warn_of(notes: Sequence[str]) -> None:
+    for text in notes[:_MOST_NOTES]:
+        warn(text)
+    if len(notes) > _MOST_NOTES:
+        warn(f"and {len(notes) - _MOST_NOTES} more; {_CELLS_FILE} has each cell's notes")
+
+
+def _publish(work: Sweep, folder: Path, said: Sequence[str]) -> None:
+    means, cells = work.means(), work.cells()
+    write_file(folder / _SUMMARY_FILE, records_csv(means))
+    write_file(folder / _CELLS_FILE, records_csv(cells))
+    _warn_of([text for text in work.notes() if text not in said])
+    stdout().print(sweep_table(means, cells), soft_wrap=True)
+    _say(f"wrote {folder / _SUMMARY_FILE} and {_CELLS_FILE}")

@@ -1,0 +1,115 @@
+"""One run with everything that it needs, so that any machine can carry it out."""
+
+from __future__ import annotations
+
+import json
+import platform
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+from fairmeter._errors import FairmeterError
+from fairmeter._planned import planned_result
+from fairmeter._policy_file import is_policy_file
+from fairmeter._registry import _entry_points
+from fairmeter._result import Result
+from fairmeter._scenario import Scenario
+from fairmeter.lab._experiment import Experiment
+from fairmeter.lab._settings import Settings
+from fairmeter.lab.sweep._turns import turn
+
+
+@dataclass(frozen=True)
+class Job:
+    """A scenario, with no `settings` if only its allocation is wanted. `files` holds its local policies' code."""
+
+    scenario: Scenario
+    settings: Settings | None
+    files: Mapping[str, bytes]
+
+
+class Reply(NamedTuple):
+    """The text of a job's `result.json`, or else why there is none."""
+
+    result: str | None = None
+    error: str | None = None
+
+
+def policies_of(scenario: Scenario) -> list[str]:
+    """The policy that a scenario starts with, and those that its events change to."""
+    return list(dict.fromkeys([scenario.policy, *(event.policy for event in scenario.events if event.policy)]))
+
+
+def file_of(policy: str) -> str | None:
+    """The file that a policy is in, unless it is an installed one."""
+    return policy[: policy.rindex(".py") + 3] if is_policy_file(policy) else None
+
+
+@cache
+def provider(policy: str | None = None) -> str:
+    """The name and version of the package that a policy comes from, or of fairmeter itself."""
+    if policy is None or is_policy_file(policy):
+        return f"fairmeter {version('fairmeter')}"
+    entry = _entry_points().get(policy)
+    return f"{entry.dist.name} {entry.dist.version}" if entry and entry.dist else f"no policy {policy}"
+
+
+def software(policies: Iterable[str]) -> set[str]:
+    """What must be the same on every machine that runs these policies."""
+    return {f"Python {'.'.join(platform.python_version_tuple()[:2])}", provider(), *map(provider, policies)}
+
+
+def perform(job: Job, per_machine: int, check: Callable[[bool], None]) -> Reply:
+    """Carry out a job. An experiment waits until fewer than `per_machine` others are running on this machine.
+
+    `check` is called a few times a second, with whether it is still waiting, and may raise to end it.
+    """
+    with _unpacked(job) as (scenario, originals):
+
+        def restored(text: str, quote: Callable[[str], str]) -> str:
+            for copy, original in originals.items():
+                text = text.replace(quote(copy), quote(original))
+            return text
+
+        try:
+            result = _result(scenario, job.settings, per_machine, check)
+            result = result.model_copy(update={"environment": {**result.environment, "machine": platform.node()}})
+            return Reply(restored(result.to_json(), lambda name: json.dumps(name, ensure_ascii=False)[1:-1]))
+        except (Exception, SystemExit) as error:  # whatever a policy does, the other cells go on
+            cause = str(error) if isinstance(error, FairmeterError) else f"{type(error).__name__}: {error}"
+            return Reply(error=restored(cause, str))
+
+
+def _result(scenario: Scenario, settings: Settings | None, per_machine: int, check: Callable[[bool], None]) -> Result:
+    if settings is None:
+        return planned_result(scenario)
+    with turn(per_machine, lambda: check(True)), Experiment(scenario, settings) as experiment:
+        return experiment.finish(lambda _: check(False))
+
+
+@contextmanager
+def _unpacked(job: Job) -> Iterator[tuple[Scenario, dict[str, str]]]:
+    """The scenario with its policy files in a folder of this machine, and the user's name for each copy."""
+    if not job.files:
+        yield job.scenario, {}
+        return
+    with TemporaryDirectory(prefix="fairmeter-") as folder:
+        copies = {file: str(Path(folder, f"policy{number}.py")) for number, file in enumerate(job.files)}
+        for file, copy in copies.items():
+            Path(copy).write_bytes(job.files[file])
+
+        def moved(policy: str) -> str:
+            return copies[file] + policy.removeprefix(file) if (file := file_of(policy)) else policy
+
+        scenario = replace(
+            job.scenario,
+            policy=moved(job.scenario.policy),
+            options={moved(policy): options for policy, options in job.scenario.options.items()},
+            events=tuple(replace(each, policy=each.policy and moved(each.policy)) for each in job.scenario.events),
+        )
+        yield scenario, {copy: file for file, copy in copies.items()}

@@ -1,0 +1,94 @@
+"""What became of the cells, as flat records: one for each cell, and one for each mean."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from statistics import fmean
+from typing import Any
+
+from fairmeter._result import Result
+from fairmeter._summary import summarize
+from fairmeter.lab.sweep._estimate import estimate
+from fairmeter.lab.sweep._grid import Cell, Point
+
+Record = dict[str, Any]
+FIGURES = ("total_mbps", "worst_mbps", "jain", "busiest_load", "median_error", "worst_error")
+STATUSES = ("valid", "invalid", "failed", "pending")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The little of a result that a sweep keeps in memory."""
+
+    status: str = "pending"
+    problems: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    figures: Mapping[str, float | None] = field(default_factory=dict)
+    environment: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, result: Result) -> Outcome:
+        """A result's outcome. A partial run counts as invalid."""
+        summary = summarize(result)
+        return cls(
+            "valid" if result.valid and not result.partial else "invalid",
+            (*result.problems, *["the run was interrupted"] * result.partial),
+            result.notes,
+            {name: getattr(summary, name) for name in FIGURES},
+            result.environment,
+        )
+
+
+def _heading(cell: Cell) -> Record:
+    settings = cell.job.settings
+    basis, scale = ("measured", settings.scale) if settings else ("allocated", 1.0)
+    return {**cell.point._asdict(), "basis": basis, "scale": scale}
+
+
+def cell_record(cell: Cell, outcome: Outcome) -> Record:
+    """A cell's place in the grid, its status and its figures."""
+    return {
+        **_heading(cell),
+        "seed": cell.seed,
+        "repeat": cell.repeat,
+        "status": outcome.status,
+        **{name: outcome.figures.get(name) for name in FIGURES},
+        "machine": outcome.environment.get("machine"),
+        "cell": cell.key,
+        "problems": "; ".join(outcome.problems),
+        "notes": "; ".join(outcome.notes),
+    }
+
+
+def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, Outcome]) -> Iterator[Record]:
+    """For each point and figure, the mean over the valid cells, beside the count of those that were left out.
+
+    Repeats of one seed share its network and demands, so they are not independent of each other. With several
+    seeds, the repeats of each are therefore averaged into one sample.
+    """
+    points: dict[Point, list[Cell]] = defaultdict(list)
+    for cell in cells:
+        points[cell.point].append(cell)
+    for own in points.values():
+        by_seed = len({cell.seed for cell in own}) > 1
+        statuses = Counter(outcomes[cell.key].status for cell in own)
+        samples: dict[int, list[Any]] = defaultdict(list)
+        for cell in own:
+            if (outcome := outcomes[cell.key]).status == "valid":
+                samples[cell.seed if by_seed else cell.repeat].append(outcome.figures)
+        for name in FIGURES:
+            values = [[figures[name] for figures in runs] for runs in samples.values()]
+            known = values and not any(None in runs for runs in values)  # the missing one may be the worst
+            mean, margin = estimate([fmean(runs) for runs in values]) if known else (None, None)
+            yield {
+                **_heading(own[0]),
+                "figure": name,
+                "mean": mean,
+                "low": None if mean is None or margin is None else mean - margin,
+                "high": None if mean is None or margin is None else mean + margin,
+                "n": len(samples),
+                "over": "seeds" if by_seed else "repeats",
+                **{status: statuses[status] for status in STATUSES},
+            }
