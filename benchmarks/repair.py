@@ -34,13 +34,13 @@ class Bench:
         from fairmeter.controller._engine import Engine
         from fairmeter.controller._runtime import start_app
         from fairmeter.controller._status import Intent
+        from fairmeter.lab._build import OPENFLOW_PORT, build_testbed
         from fairmeter.lab._shaping import Shaper
-        from fairmeter.lab._testbed import OPENFLOW_PORT, Testbed
 
         network = scenario.network
         self.engine = Engine()
         start_app("fairmeter.controller._app", "127.0.0.1", OPENFLOW_PORT, engine=self.engine)
-        testbed = Testbed(network, network.switches, "auto", Shaper(0.01))
+        testbed = build_testbed(network, network.switches, "auto", Shaper(0.01))
         self.intent = Intent(scenario, testbed.fabric)
         self.engine.wait(self.engine.submit(self.intent), 30)
         self.failed = replace(scenario, events=[Event(0, link_down=LINK)]).at(0)
@@ -49,13 +49,13 @@ class Bench:
 
     def set_link(self, up: bool) -> tuple[float, int]:
         """The time that the controller takes to follow, and its messages."""
-        status = before = self.engine.follow(-1, 0)
+        status, sent = self.engine.follow(-1, 0), self.engine._installer.sent
         with socket.socket() as handle:
             fcntl.ioctl(handle, SIOCSIFFLAGS, struct.pack("16sH22x", self.device.encode(), UP_FLAGS & ~(not up)))
         changed = time.monotonic()
         while bool(status.down) == up:
             status = self.engine.follow(status.passes, 5)
-        return status.time - min(changed, status.noticed), status.changes - before.changes
+        return status.time - min(changed, status.noticed), status.changes - sent
 
     def repair(self) -> tuple[float, int]:
         figures = self.set_link(up=False)

@@ -5,9 +5,9 @@ follows each stage. No state on the way has a loop, a black hole or an overloade
 
 1. new labels and meters are added, meters that fall are lowered, and flows that left are removed;
 2. flows are pointed at their new paths, in waves, each as soon as its new links have room;
-3. meters that rise are raised, and those no longer used are deleted;
-4. best-effort rules change, nearest to their host first.
+3. meters that rise are raised, and those no longer used are deleted.
 
+Best-effort rules change beside these, a stage for each hop, nearest to their host first.
 Labels that are no longer written are returned apart, to be deleted once their packets have arrived.
 """
 
@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
+from itertools import zip_longest
 from typing import Literal, NamedTuple
 
 from fairmeter.controller._fabric import Port
@@ -78,8 +79,9 @@ def diff(installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> Upd
         [set_meter(meter) for key, meter in wanted.meters.items() if meters[key] != meter]
         + [Change("delete", meter) for key, meter in installed.meters.items() if key not in wanted.meters]
     )
-    stages += [best_effort[depth] for depth in sorted(best_effort)]
-    return Update([stage for stage in stages if stage], garbage)
+    trees = [[], *(best_effort[depth] for depth in sorted(best_effort))]
+    together = (own + tree for own, tree in zip_longest(filter(None, stages), trees, fillvalue=[]))
+    return Update([stage for stage in together if stage], garbage)
 
 
 def port_loads(usage: Usage, meters: Mapping[MeterKey, Meter]) -> Counter[Port]:

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from fairmeter.controller import _openflow as openflow
-from fairmeter.controller._channel import Channel
+from fairmeter.controller._channel import Answer, Channel
 from fairmeter.controller._diff import Change, diff
 from fairmeter.controller._fabric import Port
 from fairmeter.controller._ledger import Ledger
@@ -18,6 +18,7 @@ from fairmeter.controller._status import MeterCount
 from fairmeter.controller._tables import Meter, MeterKey, Rule, RuleKey, Tables
 
 LABEL_GRACE = 2.0  # seconds that an unused label stays, for the packets that still carry it
+_FRESH = 0.05  # seconds for which a reading is good enough to set a meter by
 _REVIEW = 0.1  # seconds between looks at the meters that are not at their nominal settings
 _RESTING_REVIEW = 0.5  # the same, once nothing has changed for a while
 
@@ -44,6 +45,7 @@ class Installer:
         self._garbage: dict[Change, float] = {}
         self._ledger = Ledger()
         self._metering = threading.RLock()  # no reading may straddle a modification
+        self._read_at: dict[int, float] = {}
         self._reviewed = self._modified = 0.0
 
     @property
@@ -102,19 +104,23 @@ class Installer:
     def _read(self, dpids: Iterable[int]) -> float:
         before = time.monotonic()
         for dpid, answer in self._channel.exchange(dict.fromkeys(dpids, openflow.meter_requests)).items():
-            for stats in answer.bodies[0]:
-                self._ledger.read((dpid, stats.meter_id), openflow.decode_count(stats), answer.times[0])
+            self._take_counts(dpid, answer)
+            self._read_at[dpid] = before
         return (before + time.monotonic()) / 2
+
+    def _take_counts(self, dpid: int, answer: Answer) -> None:
+        for stats in answer.bodies[0]:
+            self._ledger.read((dpid, stats.meter_id), openflow.decode_count(stats), answer.times[0])
 
     def _apply(self, stage: list[Change]) -> list[Refusal]:
         with self._metering:
-            self._read({change.dpid for change in stage if change.action == "modify"})
+            stale = time.monotonic() - _FRESH
+            self._read({c.dpid for c in stage if c.action == "modify" and self._read_at.get(c.dpid, 0.0) < stale})
             batches: dict[int, list[tuple[Change, Change]]] = defaultdict(list)  # as meant, and as sent
-            for change in stage:
-                entry = change.entry
-                actual = (
-                    self._ledger.setting(entry) if isinstance(entry, Meter) and change.action == "modify" else entry
-                )
+            for change in sorted(stage, key=lambda change: change.action != "modify"):
+                actual: Rule | Meter | None = change.entry
+                if isinstance(actual, Meter) and change.action == "modify":
+                    actual = self._ledger.setting(actual)
                 if actual:
                     batches[change.dpid].append((change, Change(change.action, actual)))
                 else:
@@ -125,12 +131,8 @@ class Installer:
         refusals = []
         answers = self._channel.exchange({dpid: partial(_encode, batch) for dpid, batch in batches.items()})
         for dpid, answer in answers.items():
-            position = 0
-            for change, sent in batches[dpid]:
-                if _ends_counters(change):
-                    for stats in answer.bodies.get(position, ()):
-                        self._ledger.read((dpid, stats.meter_id), openflow.decode_count(stats), answer.times[position])
-                    position += 1
+            self._take_counts(dpid, answer)
+            for position, (change, sent) in enumerate(batches[dpid], bool(_ending(batches[dpid]))):
                 if not answer.confirmed:
                     refusals.append(Refusal(change, None))
                 elif reason := answer.errors.get(position):
@@ -138,7 +140,6 @@ class Installer:
                     refusals.append(Refusal(change, "it has no support for meters" if meterless else reason))
                 else:
                     self._record(change, sent.entry)
-                position += 1
             self.sent += len(batches[dpid])
         return refusals
 
@@ -159,15 +160,13 @@ class Installer:
             self._ledger.settle(entry, sent, now)
 
 
-def _ends_counters(change: Change) -> bool:
-    return change.action != "add" and isinstance(change.entry, Meter)
+def _ending(batch: list[tuple[Change, Change]]) -> list[int]:
+    """The ids of the meters whose counters a batch ends."""
+    return [sent.entry.key[1] for _, sent in batch if isinstance(sent.entry, Meter) and sent.action != "add"]
 
 
 def _encode(batch: list[tuple[Change, Change]], datapath: Any) -> list[Any]:
-    """The changes as messages, each after a last reading of the counters that it ends."""
-    messages = []
-    for _, sent in batch:
-        if isinstance(sent.entry, Meter) and _ends_counters(sent):
-            messages += openflow.meter_requests(datapath, sent.entry.key[1])
-        messages.append(openflow.encode(datapath, sent))
-    return messages
+    """The changes as messages, after a last reading of the counters that they end."""
+    ending = _ending(batch)
+    reading = openflow.meter_requests(datapath, ending[0] if len(ending) == 1 else None) if ending else []
+    return [*reading, *(openflow.encode(datapath, sent) for _, sent in batch)]

@@ -49,9 +49,9 @@ def state_requests(datapath: Any) -> list[Any]:
     ]
 
 
-def meter_requests(datapath: Any, meter: int = ofp.OFPM_ALL) -> list[Any]:
+def meter_requests(datapath: Any, meter: int | None = None) -> list[Any]:
     """A request for the counters of one meter, or of all."""
-    return [parser.OFPMeterStatsRequest(datapath, meter_id=meter)]
+    return [parser.OFPMeterStatsRequest(datapath, meter_id=meter or ofp.OFPM_ALL)]
 
 
 def port_requests(datapath: Any) -> list[Any]:
