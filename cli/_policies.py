@@ -13,8 +13,10 @@ from rich.padding import Padding
 from rich.table import Table
 
 from fairmeter import _registry
-from fairmeter._errors import InputError
-from fairmeter.cli._common import stdout
+from fairmeter._errors import AllocationError, InputError
+from fairmeter._network import Network
+from fairmeter._scenario import Scenario
+from fairmeter.cli._common import _with_choices, stdout
 
 _BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "exclusiveMaximum": "below"}
 _TYPES = {"boolean": "true or false", "object": "mapping", "array": "list", "string": "text"}
@@ -22,12 +24,22 @@ _TYPES = {"boolean": "true or false", "object": "mapping", "array": "list", "str
 
 @click.command()
 @click.argument("name", required=False)
+@click.option("--check", is_flag=True, help="Test that the policy NAME keeps the rules of an allocator.")
+@click.option("-o", "--option", multiple=True, metavar="KEY=VALUE", help="With --check, set an option. Repeatable.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
-def policies(name: str | None, as_json: bool) -> None:
+def policies(name: str | None, check: bool, option: list[str], as_json: bool) -> None:
     """List the policies and their options. With NAME, say what each of that policy's options means.
 
-    Set an option with `--option KEY=VALUE`, or in a scenario under `options.NAME`.
+    NAME is an installed policy, or your own as FILE.py or FILE.py:Class. Set an option with `--option KEY=VALUE`,
+    or in a scenario under `options.NAME`. With --check, exits with 1 if a check fails.
     """
+    if check:
+        if name is None:
+            raise InputError("--check needs a policy: an installed one's name, or FILE.py")
+        _check(name, option, as_json)
+        return
+    if option:
+        raise InputError("--option goes with --check")
     found = [_describe(name)] if name is not None else list(map(_describe_or_excuse, _registry.policies()))
     if as_json:
         click.echo(json.dumps(found if name is None else found[0], indent=2))
@@ -35,6 +47,23 @@ def policies(name: str | None, as_json: bool) -> None:
         _print_all(found)
     else:
         _print_one(found[0])
+
+
+def _check(name: str, settings: list[str], as_json: bool) -> None:
+    from fairmeter._conformance import run_checks
+
+    options = _with_choices(Scenario(Network(()), ()), name, settings).options.get(name, {})
+    faults = {}
+    for title, fault in run_checks(name, options):
+        faults[title] = fault
+        if not as_json:
+            line = f"FAIL  {title}: {fault}" if fault else f"ok    {title}"
+            stdout().print(line, style="red" if fault else None, soft_wrap=True)
+    failed = sum(map(bool, faults.values()))
+    if as_json:
+        click.echo(json.dumps({"name": name, "passed": not failed, "faults": faults}, indent=2))
+    if failed:
+        raise AllocationError(f"policy {name} fails {failed} of {len(faults)} checks")
 
 
 def _describe(name: str) -> dict[str, Any]:

@@ -8,9 +8,11 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from fairmeter._allocation import Allocation, Evidence, FlowRate, PathRate
     from fairmeter._allocator import Allocator, IterativeAllocator, Observation
+    from fairmeter._conformance import check_policy
     from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError
     from fairmeter._event import Event
     from fairmeter._flow import Flow
+    from fairmeter._graphs import network_from_graph
     from fairmeter._network import Host, Link, Network
     from fairmeter._problem import Problem, Routing
     from fairmeter._registry import make_allocator, policies
@@ -21,9 +23,11 @@ if TYPE_CHECKING:
 _HOMES = {
     "_allocation": "Allocation Evidence FlowRate PathRate",
     "_allocator": "Allocator IterativeAllocator Observation",
+    "_conformance": "check_policy",
     "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError",
     "_event": "Event",
     "_flow": "Flow",
+    "_graphs": "network_from_graph",
     "_network": "Host Link Network",
     "_problem": "Problem Routing",
     "_registry": "make_allocator policies",
@@ -56,7 +60,9 @@ __all__ = [
     "RunError",
     "Scenario",
     "allocate",
+    "check_policy",
     "make_allocator",
+    "network_from_graph",
     "policies",
 ]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fairmeter._arrays import Floats, frozen
+from fairmeter._blame import blaming
 from fairmeter._flow import Flow
 from fairmeter._problem import Problem, Routing
 
@@ -50,7 +51,8 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """Rates in Mbit/s, one for each path of `routing`. `allocation["name"]` gives one flow's share.
+    """Rates in Mbit/s, one for each path of `routing`. `allocation["name"]` gives one flow's share,
+    and so does `allocation[src, dst]` if only one flow has those ends.
 
     If it is not `metered`, flows are routed but not limited and the rates mean nothing. `warnings` are
     shown to the user. `state` is whatever an iterative policy needs for its next round.
@@ -97,10 +99,23 @@ class Allocation:
     @cached_property
     def details(self) -> Mapping[str, Any]:
         """The policy's evidence as plain JSON values."""
-        return self.evidence.details(self)
+        with blaming(self.policy):
+            return self.evidence.details(self)
 
-    def __getitem__(self, name: str) -> FlowRate:
-        return self._share(self.problem.index[name])
+    def __getitem__(self, flow: str | tuple[Hashable, Hashable]) -> FlowRate:
+        if not isinstance(flow, tuple):
+            return self._share(self.problem.index[flow])
+        found = self._by_ends.get(tuple(map(str, flow)), [])
+        if len(found) != 1:
+            raise KeyError(f"{len(found)} flows have the ends {flow}")
+        return self._share(found[0])
+
+    @cached_property
+    def _by_ends(self) -> Mapping[tuple[str, ...], list[int]]:
+        numbers: dict[tuple[str, ...], list[int]] = {}
+        for number, flow in enumerate(self.problem.flows):
+            numbers.setdefault((flow.src, flow.dst), []).append(number)
+        return numbers
 
     def _share(self, flow: int) -> FlowRate:
         routing = self.routing
@@ -115,7 +130,8 @@ class Allocation:
         number = self.problem.index[name]
         flow = self.problem.flows[number]
         if self.routing.paths_of(number) or self.problem.routing.paths_of(number):
-            return self.evidence.explain(self, number)
+            with blaming(self.policy):
+                return self.evidence.explain(self, number)
         if flow.path:
             return "It gets nothing: a link on its pinned path is down."
         return f"It gets nothing: there is no route from {flow.src} to {flow.dst}."

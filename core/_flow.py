@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -42,3 +44,19 @@ class Flow:
             raise InputError(f"flow {self.name}: protocol must be udp or tcp, not {self.protocol!r}")
         if self.src == self.dst:
             raise InputError(f"flow {self.name}: src and dst are both {self.src}")
+
+
+class FlowNames:
+    """Makes `a→b`, then `a→b#2`, and so on, avoiding the names that are taken."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self.taken = set(taken)
+        self._uses: Counter[str] = Counter()
+
+    def make(self, src: str, dst: str) -> str:
+        name = stem = f"{src}→{dst}"
+        while name in self.taken:
+            self._uses[stem] += 1
+            name = f"{stem}#{self._uses[stem] + 1}"
+        self.taken.add(name)
+        return name

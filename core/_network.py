@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fairmeter._arrays import Floats, Ints, frozen
 from fairmeter._errors import InputError
+
+_Wire = TypeVar("_Wire", bound=Any)  # a dataclass with the fields of a Link
 
 
 @dataclass(frozen=True)
@@ -141,3 +145,18 @@ class Network:
             hosts=tuple(replace(h, capacity=h.capacity and h.capacity * factor) for h in self.hosts),
             scale=self.scale * factor,
         )
+
+
+def paired(links: Iterable[_Wire]) -> list[_Wire]:
+    """Join each directed link with an equal one in the other direction, since the two are one wire."""
+    joined: list[_Wire] = []
+    waiting: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)
+    for link in links:
+        if link.directed and (opposite := waiting.get((link.dst, link.src, link.capacity, link.delay))):
+            number = opposite.pop()
+            joined[number] = replace(joined[number], directed=False)
+            continue
+        if link.directed:
+            waiting[link.src, link.dst, link.capacity, link.delay].append(len(joined))
+        joined.append(link)
+    return joined

@@ -59,8 +59,23 @@ def make_allocator(policy: str, options: Mapping[str, Any] | None = None) -> All
         place = ".".join(["options", policy, *map(str, first["loc"])])
         if first["type"] == "extra_forbidden":
             cause = f"unknown option; {suggest(str(first['loc'][-1]), found.model_fields)}"
+        elif first["type"] == "missing":
+            cause = "it has no default, so it must be given"
         elif first["type"] == "value_error":
             cause = str(first["ctx"]["error"])
         else:
             cause = f"{first['msg'].replace('Input should', 'must')}, not {first['input']!r}"
         raise InputError(f"{place}: {cause}") from None
+    except Exception as error:  # from a third party's validator, or a type that pydantic cannot resolve
+        raise InputError(f"options.{policy}: {type(error).__name__}: {error}") from error
+
+
+def named_allocator(policy: str | Allocator, options: Mapping[str, Any]) -> tuple[str, Allocator]:
+    """The name and the allocator of a policy that is given as either."""
+    if isinstance(policy, str):
+        return policy, make_allocator(policy, options)
+    if not isinstance(policy, Allocator):
+        raise InputError(f"policy: expected a name, 'FILE.py' or an instance of fairmeter.Allocator, not {policy!r}")
+    if options:
+        raise InputError(f"give the option {next(iter(options))} to {type(policy).__name__}(...) itself")
+    return type(policy).__name__, policy

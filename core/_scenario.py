@@ -11,8 +11,10 @@ from fairmeter._allocation import Allocation
 from fairmeter._event import Event
 from fairmeter._flow import Flow
 from fairmeter._network import Host, Link, Network
+from fairmeter._policy_file import Options
 from fairmeter._problem import Problem
-from fairmeter._solve import allocate
+from fairmeter._registry import make_allocator
+from fairmeter._solve import checked
 from fairmeter._timeline import moments
 
 
@@ -35,6 +37,7 @@ class Scenario:
     def __post_init__(self) -> None:
         object.__setattr__(self, "flows", tuple(self.flows))
         object.__setattr__(self, "events", tuple(self.events))
+        object.__setattr__(self, "options", Options(self.options))
 
     def at(self, seconds: float) -> Scenario:
         """The network, the flows that are sending and the policy at a time, as a scenario without events."""
@@ -57,7 +60,8 @@ class Scenario:
     def allocate(self, policy: str | None = None) -> Allocation:
         """The allocation for all the flows at once, under `policy` or else the scenario's own."""
         policy = policy or self.policy
-        return allocate(self.network, self.flows, policy, **self.options.get(policy, {}))
+        allocator = make_allocator(policy, self.options.get(policy))
+        return checked(policy, Problem(self.network, self.flows), allocator.allocate)
 
     def to_dict(self) -> dict[str, Any]:
         """A self-contained document of JSON values, which `topos.scenario_from_dict` reads back equal."""

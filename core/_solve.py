@@ -4,41 +4,54 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
-from fairmeter._errors import AllocationError, FairmeterError, InputError
+from fairmeter._allocation import Allocation, Evidence
+from fairmeter._allocator import Allocator
+from fairmeter._blame import blaming
+from fairmeter._errors import AllocationError, InputError
 from fairmeter._feasibility import check_feasible
-from fairmeter._flow import Flow
+from fairmeter._graphs import FlowLike, as_flows, network_from_graph
 from fairmeter._network import Network
 from fairmeter._problem import Problem
-from fairmeter._registry import make_allocator
+from fairmeter._registry import named_allocator
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
-def allocate(network: Network, flows: Iterable[Flow], policy: str = "maxmin", **options: Any) -> Allocation:
+def allocate(
+    network: Network | nx.Graph[Any], flows: Iterable[FlowLike], policy: str | Allocator = "maxmin", **options: Any
+) -> Allocation:
     """Share `network` among `flows` by a policy. The result has passed the feasibility check.
 
-    >>> from fairmeter import Link
-    >>> network = Network([Link("a", "b", 10)])
-    >>> allocate(network, [Flow("x", "a", "b", demand=2), Flow("y", "a", "b")])["y"].rate
-    8.0
+    A NetworkX graph needs a `capacity` on each edge, in Mbit/s. A flow is a `Flow`, `(src, dst)` or
+    `(src, dst, demand)`. A policy is an installed one's name, `FILE.py[:Class]` or an allocator.
+
+    >>> import networkx as nx
+    >>> graph = nx.Graph([(1, 2, {"capacity": 10}), (2, 3, {"capacity": 4})])
+    >>> allocate(graph, [(1, 2), (1, 3), (2, 3, 1)]).rates.tolist()
+    [7.0, 3.0, 1.0]
     """
-    return checked(policy, Problem(network, tuple(flows)), make_allocator(policy, options).allocate)
+    problem = Problem(network if isinstance(network, Network) else network_from_graph(network), as_flows(flows))
+    name, allocator = named_allocator(policy, options)
+    return checked(name, problem, allocator.allocate)
 
 
 def checked(policy: str, problem: Problem, compute: Callable[[Problem], Allocation]) -> Allocation:
     """Call a policy's code, so that whatever goes wrong in it becomes one of our errors."""
     _require_limits(problem)
-    try:
-        allocation = compute(problem)
-    except FairmeterError:
-        raise
-    except Exception as error:
-        raise AllocationError(f"policy {policy} failed: {type(error).__name__}: {error}") from error
+    with blaming(policy):
+        return _vetted(policy, problem, compute(problem))
+
+
+def _vetted(policy: str, problem: Problem, allocation: object) -> Allocation:
     if not isinstance(allocation, Allocation) or allocation.problem is not problem:
         raise AllocationError(f"policy {policy} did not return an Allocation for the problem that it was given")
+    if not isinstance(allocation.evidence, Evidence):
+        raise AllocationError(f"policy {policy} returned evidence that is not a fairmeter.Evidence")
     allocation = replace(allocation, policy=policy)
     check_feasible(allocation)
     return allocation

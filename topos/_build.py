@@ -10,6 +10,7 @@ from fairmeter._errors import InputError
 from fairmeter._event import Event
 from fairmeter._flow import Flow
 from fairmeter._network import Host, Network
+from fairmeter._policy_file import is_policy_file, seen_from
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class, make_allocator, policies, suggest
 from fairmeter._scenario import Scenario
@@ -34,16 +35,16 @@ def build(document: Document, name: str, topology: Topology | None = None) -> Sc
     network = _network(document, entry.topology, topology, warnings)
     flows = _flows(document, entry, topology, network, warnings)
     _check_policies(document, entry, warnings)
-    scenario = Scenario(
-        network, tuple(flows), entry.policy, options_for(topology, entry.options), name, tuple(warnings)
-    )
+    policy = seen_from(document.folder, entry.policy)
+    options = {seen_from(document.folder, each): own for each, own in entry.options.items()}
+    scenario = Scenario(network, tuple(flows), policy, options_for(topology, options), name, tuple(warnings))
     return replace(scenario, events=tuple(_events(document, entry, scenario)))
 
 
 def _events(document: Document, entry: ScenarioEntry, scenario: Scenario) -> Iterator[Event]:
     for number, stated in enumerate(entry.events):
         try:
-            event = Event(**dict(stated))
+            event = Event(**dict(stated) | {"policy": stated.policy and seen_from(document.folder, stated.policy)})
             Moment(scenario).after(event)
         except InputError as error:
             raise document.error(("events", number), error) from None
@@ -149,19 +150,20 @@ def _flows(
 
 def _check_policies(document: Document, entry: ScenarioEntry, warnings: list[str]) -> None:
     try:
-        allocator_class(entry.policy)
+        allocator_class(seen_from(document.folder, entry.policy))
     except InputError as error:
         raise document.error(("policy",), error) from None
     for policy, options in entry.options.items():
-        if policy not in policies():
+        if policy not in policies() and not is_policy_file(policy):
             hint = suggest(policy, policies())
             warnings.append(f"options.{policy} is ignored, since no such policy is installed; {hint}")
             continue
+        found = seen_from(document.folder, policy)
         try:
-            make_allocator(policy, options)
+            make_allocator(found, options)
         except InputError as error:
-            # The message starts with the option's dotted name.
-            field, _, cause = str(error).partition(": ")
-            if not field.startswith("options."):
-                field, cause = f"options.{policy}", str(error)
-            raise document.error(tuple(field.split(".")), cause) from None
+            # A message about an option starts with its dotted name.
+            field, _, cause = str(error).removeprefix(f"options.{found}").partition(": ")
+            if not str(error).startswith("options."):
+                field, cause = "", str(error)
+            raise document.error(("options", policy, *field.split(".")[1:]), cause) from None

@@ -10,7 +10,7 @@ from itertools import pairwise, permutations
 from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
+from fairmeter._flow import Flow, FlowNames
 from fairmeter._network import Network
 from fairmeter._registry import suggest
 from fairmeter.topos._calls import from_words, split_call
@@ -24,22 +24,6 @@ from fairmeter.topos._text import read_text
 from fairmeter.topos._topology import Topology
 
 _KINDS = ("demands", "all-pairs", "gravity")
-
-
-class _Names:
-    """Makes `a→b`, then `a→b#2`, and so on, avoiding the names that are taken."""
-
-    def __init__(self) -> None:
-        self.taken: set[str] = set()
-        self._uses: Counter[str] = Counter()
-
-    def make(self, src: str, dst: str) -> str:
-        name = stem = f"{src}→{dst}"
-        while name in self.taken:
-            self._uses[stem] += 1
-            name = f"{stem}#{self._uses[stem] + 1}"
-        self.taken.add(name)
-        return name
 
 
 def generated_flows(document: Document, kind: str | None, topology: Topology, network: Network) -> list[Flow]:
@@ -82,7 +66,7 @@ def _few(ends: Sequence[str]) -> Sequence[str]:
 
 
 def _named(demands: Iterable[tuple[str, str, float | None]]) -> list[Flow]:
-    names = _Names()
+    names = FlowNames()
     return [Flow(names.make(src, dst), src, dst, rate) for src, dst, rate in demands]
 
 
@@ -107,9 +91,9 @@ def _demands_in(document: Document, path: Path, network: Network) -> Sequence[tu
     """The demands in a topology file, such as SNDlib's or REPETITA's."""
     source = document.folder / os.path.expanduser(document.data["topology"].get("source") or "")
     if (source.suffix.lower(), path.suffix.lower()) == (".graph", ".demands"):
-        from fairmeter.topos._formats.repetita import _read
+        from fairmeter.topos._formats.repetita import read_pair
 
-        demands = _read(source, path).demands  # they know nodes only by their places in the graph
+        demands = read_pair(source, path).demands  # they know nodes only by their places in the graph
     elif path.suffix.lower() in READERS:
         demands = read_topology(path).demands
     else:
@@ -124,7 +108,7 @@ def _demands_in(document: Document, path: Path, network: Network) -> Sequence[tu
 
 def listed_flows(document: Document, entries: Sequence[FlowEntry], network: Network) -> list[Flow]:
     """The flows that a document spells out."""
-    names = _Names()
+    names = FlowNames()
     for number, entry in enumerate(entries):
         if entry.name in names.taken:
             raise document.error(("flows", number, "name"), f"another flow is called {entry.name}")

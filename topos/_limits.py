@@ -10,12 +10,21 @@ MAX_NODES = 100_000
 MAX_LINKS = 500_000
 MAX_FLOWS = 1_000_000
 MAX_HOPS = 50_000_000
+MAX_NAME = 1_000
+MAX_FLOW_NAME = 4_000  # room for one that is made of two nodes' names
 
 
 def check_count(count: int, limit: int, what: str) -> None:
     """Refuse more than `limit` of `what`, a plural such as "flows"."""
     if count > limit:
         raise InputError(f"{count:,} {what} are more than the limit of {limit:,}")
+
+
+def check_name(name: str, limit: int = MAX_NAME) -> str:
+    """Refuse a name of more than `limit` characters."""
+    if len(name) > limit:
+        raise InputError(f"the name {name[:20]!r}… has {len(name):,} characters, more than the limit of {limit:,}")
+    return name
 
 
 def check_values(count: int, file: object) -> None:

@@ -21,6 +21,7 @@ from pydantic import (
 from fairmeter._registry import suggest
 from fairmeter._units import parse_number, parse_rate, parse_time
 from fairmeter.topos._document import Document, Place
+from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
 
@@ -31,8 +32,12 @@ def _above_zero(value: float) -> float:
     return value
 
 
-def _printable(name: str) -> str:
-    if _CONTROLS.search(name):
+def _fit_flow_name(name: str) -> str:
+    return _fit_name(name, MAX_FLOW_NAME)
+
+
+def _fit_name(name: str, limit: int = MAX_NAME) -> str:
+    if _CONTROLS.search(check_name(name, limit)):
         raise ValueError(f"must not hold a line break, a tab or another control character, as {name!r} does")
     return name
 
@@ -42,7 +47,8 @@ def _in_editors(definition: str) -> WithJsonSchema:
     return WithJsonSchema({"definition": definition})
 
 
-Name = Annotated[str, Field(min_length=1), AfterValidator(_printable), _in_editors("Name")]
+Name = Annotated[str, Field(min_length=1), AfterValidator(_fit_name), _in_editors("Name")]
+FlowName = Annotated[str, Field(min_length=1), AfterValidator(_fit_flow_name), _in_editors("Name")]
 Rate = Annotated[float, BeforeValidator(parse_rate), _in_editors("Rate")]
 Capacity = Annotated[Rate, AfterValidator(_above_zero), _in_editors("Capacity")]
 Time = Annotated[float, BeforeValidator(parse_time), _in_editors("Time")]
@@ -89,7 +95,7 @@ class TopologyEntry(_Entry):
 class FlowEntry(_Entry):
     """Traffic from one node to another."""
 
-    name: Name | None = Field(None, description="A unique name. By default, `src→dst`.")
+    name: FlowName | None = Field(None, description="A unique name. By default, `src→dst`.")
     src: Name = Field(description="The host or switch that sends.")
     dst: Name = Field(description="The host or switch that receives.")
     demand: Rate | None = Field(None, description="The most that it wants. By default, all that it can get.")
@@ -109,11 +115,11 @@ class EventEntry(_Entry):
     link_up: tuple[Name, Name] | None = Field(None, description="Two switches whose links come back.")
     link: tuple[Name, Name] | None = Field(None, description="The ends of the link that gets `capacity`.")
     capacity: Capacity | None = Field(None, description="The new rate of `link`, or [from, to, rate].")
-    flow: Name | None = Field(None, description="The flow that gets `demand`.")
+    flow: FlowName | None = Field(None, description="The flow that gets `demand`.")
     demand: Rate | None = Field(None, description="The new demand of `flow`, or {flow: rate}. Null is no limit.")
     policy: Name | None = Field(None, description="The new policy.")
-    start: Name | None = Field(None, description="A flow that starts.")
-    stop: Name | None = Field(None, description="A flow that stops.")
+    start: FlowName | None = Field(None, description="A flow that starts.")
+    stop: FlowName | None = Field(None, description="A flow that stops.")
 
     @model_validator(mode="before")
     @classmethod

@@ -48,8 +48,9 @@ def _decode(data: bytes, path: Path) -> str:
         declared = _DECLARED.match(data[:400])
     if declared:
         return _decode_as(data, declared[1].decode(), path)
-    damaged_utf8 = re.search(rb"[\xc2-\xc5][\x80-\xbf]", data) and not re.search(rb"[\x80-\xff]{5}", data)
-    return _decode_as(data, "utf-8", path) if damaged_utf8 else _decode_western(data, path)
+    if data.decode(errors="ignore").isascii():
+        return _decode_western(data, path)
+    return _decode_as(data, "utf-8", path)  # some of it is UTF-8, which a code page would garble
 
 
 def _marked(data: bytes) -> str | None:

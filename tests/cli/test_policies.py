@@ -21,7 +21,7 @@ def test_lists_every_policy_with_its_options():
         assert policy["error"] is None
         assert name in text and policy["summary"] in text
         assert all(f"{option['name']}=" in text for option in policy["options"])
-    assert listed["maxmin"]["options"] == []
+    assert listed["none"]["options"] == []
 
 
 @pytest.mark.parametrize("name", fairmeter.policies())
@@ -33,7 +33,7 @@ def test_the_defaults_shown_are_the_defaults_used(name):
 def test_one_policy_shows_ranges_and_meanings():
     assert "paths=1  (integer, at least 1)\n    how many shortest paths" in policies("gma").stdout
     assert "(weight or equal or path-length)" in policies("tokens").stdout
-    assert "no options" in policies("maxmin").stdout
+    assert "no options" in policies("none").stdout
 
 
 def test_an_unknown_name_exits_2():

@@ -10,10 +10,10 @@ from dataclasses import replace
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._network import Host
+from fairmeter._network import Host, paired
 from fairmeter._units import parse_rate, parse_time
 from fairmeter.topos._formats._speeds import SPEED_KEYS, described_speed, stated_speed
-from fairmeter.topos._limits import MAX_FLOWS, MAX_LINKS, MAX_NODES
+from fairmeter.topos._limits import MAX_FLOWS, MAX_LINKS, MAX_NODES, check_name
 from fairmeter.topos._topology import Edge, Topology
 
 Attributes = Mapping[str, str]
@@ -47,6 +47,7 @@ class Graph:
         self._name = name
         self._locate = locate or (lambda line: f"{name}:{line}")
         self._nodes: dict[str, Attributes] = {}
+        self._places: dict[str, object] = {}
         self._edges: list[tuple[object, Edge]] = []
         self._demands: list[tuple[object, str, str, float]] = []
         self._described: list[tuple[float, str]] = []
@@ -68,6 +69,7 @@ class Graph:
         if node in self._nodes:
             raise self.error(place, f"another node has the id {node}")
         self._nodes[node] = attributes
+        self._places[node] = place
 
     def add_link(
         self, place: object, src: str | None, dst: str | None, attributes: Attributes, directed: bool = False
@@ -118,7 +120,7 @@ class Graph:
         self._note([f"{rate:g} Mbit/s from {text!r}" for rate, text in self._described], "speeds are read from labels")
         huge = [f"{e.capacity:g} Mbit/s" for e in edges if (e.capacity or 0) >= _IMPLAUSIBLE]
         self._note(huge, "a rate with no unit is read as Mbit/s, which makes some links very fast")
-        edges = _paired(edge for edge in edges if edge.src != edge.dst)
+        edges = paired(edge for edge in edges if edge.src != edge.dst)
         hosts, edges = self._hosts(names, edges)
         ways = {(e.src, e.dst) for e in edges} | {(e.dst, e.src) for e in edges if not e.directed}
         self._note([f"{e.src} → {e.dst}" for e in edges if (e.dst, e.src) not in ways], "links lead one way only")
@@ -150,6 +152,10 @@ class Graph:
                 taken.add(name)
                 renamed.append(name)
                 names[node] = name
+            try:
+                check_name(name)
+            except InputError as error:
+                raise self.error(self._places[node], error) from None
         self._note(renamed, "nodes that share a label get their id added")
         return names
 
@@ -184,18 +190,3 @@ class Graph:
                     unreadable.append(names[node])
         self._note(unreadable, "coordinates that are not numbers are left out")
         return positions
-
-
-def _paired(edges: Iterable[Edge]) -> list[Edge]:
-    """Join each directed link with an equal one in the other direction, since the two are one wire."""
-    joined: list[Edge] = []
-    waiting: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)
-    for edge in edges:
-        if edge.directed and (opposite := waiting.get((edge.dst, edge.src, edge.capacity, edge.delay))):
-            number = opposite.pop()
-            joined[number] = replace(joined[number], directed=False)
-            continue
-        if edge.directed:
-            waiting[edge.src, edge.dst, edge.capacity, edge.delay].append(len(joined))
-        joined.append(edge)
-    return joined

@@ -24,22 +24,23 @@ def read_graph(path: Path) -> Topology:
     """`NAME.graph`, with `NAME.demands` or else the first `NAME.NUMBER.demands`, if there is one."""
     numbered = sorted(path.parent.glob(f"{glob.escape(path.stem)}.[0-9]*.demands"))
     if (plain := path.with_suffix(".demands")).exists():
-        return _read(path, plain)
+        return read_pair(path, plain)
     warning = (
         f"the demands are those of {numbered[0].name}; give another .demands file to use that" if numbered[1:] else ""
     )
-    return _read(path, numbered[0] if numbered else None, warning)
+    return read_pair(path, numbered[0] if numbered else None, warning)
 
 
 def read_demands(path: Path) -> Topology:
     """`NAME.demands` or `NAME.NUMBER.demands`, with `NAME.graph`."""
     for stem in (path.stem, Path(path.stem).stem):
         if (beside := path.with_name(f"{stem}.graph")).exists():
-            return _read(beside, path)
+            return read_pair(beside, path)
     raise InputError(f"{path}: these demands need their topology, {beside.name}, in the same folder")
 
 
-def _read(path: Path, demands: Path | None, warning: str = "") -> Topology:
+def read_pair(path: Path, demands: Path | None, warning: str = "") -> Topology:
+    """A graph with the demands in another file, whatever the two are called."""
     graph = Graph(path, locate=str)
     graph.warnings += [warning] if warning else []
     nodes = 0

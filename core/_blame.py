@@ -1,0 +1,31 @@
+"""Turns whatever goes wrong in a policy's code into one of our errors, with the line at fault."""
+
+from __future__ import annotations
+
+import sysconfig
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fairmeter._errors import AllocationError, FairmeterError
+
+
+@contextmanager
+def blaming(policy: str) -> Iterator[None]:
+    """Run a policy's code. An error that is not ours becomes an `AllocationError`."""
+    try:
+        yield
+    except FairmeterError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise AllocationError(f"policy {policy} failed: {type(error).__name__}: {error}{_place(error)}") from error
+
+
+def _place(error: BaseException) -> str:
+    """The innermost line that is neither in this folder nor in a library."""
+    libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not frame.filename.startswith((*libraries, "<")) and Path(frame.filename).parent != Path(__file__).parent:
+            return f" (at {frame.filename}:{frame.lineno})"
+    return ""

@@ -1,0 +1,177 @@
+"""Tests that a policy keeps the rules that callers rely on, whatever it counts as fair."""
+
+from __future__ import annotations
+
+import json
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fairmeter._allocation import Allocation, Evidence
+from fairmeter._allocator import Allocator, IterativeAllocator, Observation
+from fairmeter._blame import blaming
+from fairmeter._conformance_cases import cases, changes, random_problem
+from fairmeter._errors import AllocationError, FairmeterError
+from fairmeter._problem import Problem
+from fairmeter._registry import named_allocator
+from fairmeter._solve import checked
+
+_ROUNDS = 4  # after each change
+
+
+def check_policy(policy: str | Allocator, /, **options: Any) -> list[str]:
+    """What is wrong with a policy: one line for each check that it fails, and so none if it conforms.
+
+    `policy` is an installed one's name, `FILE.py[:Class]` or an allocator. One that cannot be loaded raises
+    `InputError`.
+
+    >>> check_policy("maxmin")
+    []
+    """
+    return [f"{title}: {fault}" for title, fault in run_checks(policy, options) if fault]
+
+
+def run_checks(policy: str | Allocator, options: Mapping[str, Any]) -> Iterator[tuple[str, str | None]]:
+    """Each check's title, with the first fault that it found."""
+    subject = _Subject(*named_allocator(policy, options))
+    checks: dict[str, Callable[[], None]] = {"description": subject.describes_itself}
+    checks |= {title: partial(subject.solves, problems) for title, problems in cases().items()}
+    checks |= {"evidence": subject.has_sound_evidence, "deterministic": subject.repeats_itself}
+    if isinstance(policy, str):
+        checks["same in another process"] = partial(subject.repeats_elsewhere, options)
+    if isinstance(subject.allocator, IterativeAllocator):
+        checks["step"] = partial(subject.steps, subject.allocator)
+    for title, check in checks.items():
+        fault = None
+        try:
+            with blaming(subject.name):
+                check()
+        except FairmeterError as error:
+            fault = str(error).replace(f"policy {subject.name} ", "it ", 1)
+        yield title, fault
+
+
+def _require(holds: object, fault: str) -> None:
+    if not holds:
+        raise AllocationError(fault)
+
+
+@dataclass(frozen=True)
+class _Subject:
+    """A policy under test. Each check raises its first fault."""
+
+    name: str
+    allocator: Allocator
+
+    def allocate(self, problem: Problem) -> Allocation:
+        return checked(self.name, problem, self.allocator.allocate)
+
+    def describes_itself(self) -> None:
+        kind = type(self.allocator)
+        _require((kind.__doc__ or "").strip(), "its class needs a docstring, whose first line is its summary")
+        for option, field in kind.model_fields.items():
+            _require(field.description, f"the option {option} needs a description")
+        kind.model_json_schema()
+
+    def solves(self, problems: list[Problem]) -> None:
+        for problem in problems:
+            allocation = self.allocate(problem)
+            _require_service(allocation)
+            _require_words(allocation)
+            faults = allocation.evidence.check(allocation)
+            _require(not faults, f"its own evidence does not hold: {faults and faults[0]}")
+
+    def has_sound_evidence(self) -> None:
+        allocation = self.allocate(cases()["shared links"][-1])
+        if allocation.metered and type(allocation.evidence).check is not Evidence.check:
+            wrong = (replace(allocation, path_rates=allocation.path_rates * factor) for factor in (0.5, 4))
+            noticed = any(each.evidence.check(each) for each in wrong)
+            _require(noticed, "its check also accepts half the rates, and four times the rates")
+
+    def answers(self) -> list[str]:
+        return [_as_text(self.allocate(random_problem(seed))) for seed in range(2)]
+
+    def repeats_itself(self) -> None:
+        _require(self.answers() == self.answers(), "the same problem got two different answers")
+
+    def repeats_elsewhere(self, options: Mapping[str, Any]) -> None:
+        """The controller is another process, where sets of names have another order."""
+        expected = json.dumps(self.answers())
+        child = subprocess.run(
+            [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as m; m._answer()"],
+            input=pickle.dumps((self.name, dict(options))),
+            capture_output=True,
+            env={**os.environ, "PYTHONHASHSEED": "2" if os.environ.get("PYTHONHASHSEED") == "1" else "1"},
+        )
+        _require(not child.returncode, child.stderr.decode(errors="replace").strip().split("\n")[-1] or "it crashed")
+        same = child.stdout.splitlines()[-1:] == [expected.encode()]
+        _require(same, "it answers differently there; does it depend on a set's order, a hash or chance?")
+
+    def steps(self, allocator: IterativeAllocator) -> None:
+        for observe in (_unobserved, _saturated, _silent):
+            previous, served = None, False
+            for when, problem in changes().items():
+                for _ in range(_ROUNDS):
+                    step = partial(allocator.step, previous=previous, observed=previous and observe(previous))
+                    try:
+                        previous, again = (checked(self.name, problem, step) for _ in range(2))
+                        _require_words(previous)
+                        same = _as_text(previous) == _as_text(again)
+                        _require(same, "the same round got two different answers; does it change `previous`?")
+                    except FairmeterError as error:
+                        raise AllocationError(f"{when}, {error}") from error
+                    served = served or bool(previous.rates.any()) or not previous.metered
+            _require(served or observe is _silent, "no round gives any flow anything")
+
+
+def _require_service(allocation: Allocation) -> None:
+    """Giving nothing is always feasible, so that needs a check of its own."""
+    problem = allocation.problem
+    wanting = [flow for flow in problem.routing.owners.tolist() if problem.demands[flow] > 0]
+    if not allocation.metered:
+        _require(all(map(allocation.routing.paths_of, wanting)), "it gives no path to a flow that has a route")
+    elif wanting:
+        names = ", ".join(problem.flows[flow].name for flow in wanting)
+        _require(allocation.rates.any(), f"it gives nothing at all to flows that have a route: {names}")
+
+
+def _require_words(allocation: Allocation) -> None:
+    for flow in allocation.problem.flows:
+        reason = allocation.explain(flow.name)
+        _require(isinstance(reason, str) and reason, f"its evidence must explain flow {flow.name} in text")
+    warnings = allocation.warnings
+    _require(not isinstance(warnings, str) and all(isinstance(w, str) for w in warnings), "warnings must be texts")
+    _as_text(allocation)
+
+
+def _as_text(allocation: Allocation) -> str:
+    try:
+        return json.dumps(allocation.to_dict(), allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise AllocationError(f"the details of its evidence must be plain JSON values: {error}") from error
+
+
+def _unobserved(previous: Allocation) -> None:
+    return None
+
+
+def _saturated(previous: Allocation) -> Observation:
+    passed = {share.flow.name: share.rate for share in previous.flows}
+    return Observation({name: 1.5 * rate + 1 for name, rate in passed.items()}, passed, previous.loads)
+
+
+def _silent(previous: Allocation) -> Observation:
+    nothing = dict.fromkeys(previous.problem.index, 0.0)
+    return Observation(nothing, nothing, np.zeros_like(previous.loads))
+
+
+def _answer() -> None:
+    """The other process of `repeats_elsewhere`."""
+    print(f"\n{json.dumps(_Subject(*named_allocator(*pickle.load(sys.stdin.buffer))).answers())}")
