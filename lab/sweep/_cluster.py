@@ -73,6 +73,7 @@ class _Dispatcher:
         self._losses: Counter[str] = Counter()
         self._looked = -_BEAT
         self._alone_since: float | None = None
+        self._begun = False
 
     def run(self) -> Iterator[tuple[str, Reply]]:
         while self._waiting or self._running:
@@ -104,7 +105,7 @@ class _Dispatcher:
                 else:
                     self._machines[worker] = answer.machine
         if self._machines:
-            self._alone_since = None
+            self._alone_since, self._begun = None, True
         self._looked = time.monotonic()
 
     def _objection(self, answer: Profile | Exception) -> str:
@@ -143,11 +144,11 @@ class _Dispatcher:
                 busy[machine] += 1
 
     def _wait_for_workers(self) -> None:
-        if self._unfit:
+        if self._unfit and not self._begun:
             raise PrerequisiteError(f"no worker can run this sweep: {next(iter(self._unfit.values()))}")
         if self._alone_since is None:
             self._alone_since = time.monotonic()
-            self._warn(f"the scheduler has no workers; waiting up to {WORKER_SECONDS:g} s for one")
+            self._warn(f"the scheduler has no worker for this sweep; waiting up to {WORKER_SECONDS:g} s for one")
         if time.monotonic() - self._alone_since > WORKER_SECONDS:
-            raise RunError(f"the scheduler has had no workers for {WORKER_SECONDS:g} s")
+            raise RunError(f"the scheduler has had no worker for this sweep for {WORKER_SECONDS:g} s")
         time.sleep(_BEAT)
