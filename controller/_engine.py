@@ -15,9 +15,9 @@ from fairmeter._errors import FairmeterError, RunError
 from fairmeter.controller._channel import Channel
 from fairmeter.controller._enforce import enforce
 from fairmeter.controller._installer import Installer
-from fairmeter.controller._observer import Reading, observe, take_reading
+from fairmeter.controller._observer import observe, take_reading
 from fairmeter.controller._planner import Plan, plan
-from fairmeter.controller._status import Intent, MeterCount, Status
+from fairmeter.controller._status import Intent, MeterCount, Reading, Status
 
 _LOG = logging.getLogger("fairmeter.controller")
 _RETRY = 1.0  # seconds until what a switch refused is tried again

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import NamedTuple
-
 import numpy as np
 
 from fairmeter._allocator import Observation
@@ -13,23 +10,7 @@ from fairmeter.controller import _openflow as openflow
 from fairmeter.controller._channel import Channel
 from fairmeter.controller._fabric import Fabric, Port
 from fairmeter.controller._installer import Installer
-from fairmeter.controller._status import MeterCount
-
-
-class PortCount(NamedTuple):
-    """The bytes that a port had received and sent at a time."""
-
-    time: float
-    received: int
-    sent: int
-
-
-class Reading(NamedTuple):
-    """The counters of all flows' meters, at `time` on the monotonic clock, and of all ports."""
-
-    time: float
-    meters: Mapping[str, MeterCount]
-    ports: Mapping[Port, PortCount]
+from fairmeter.controller._status import PortCount, Reading
 
 
 def take_reading(channel: Channel, installer: Installer) -> Reading:

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import os
+import sys
 
+from fairmeter._errors import FairmeterError
 from fairmeter.controller._engine import Engine
+from fairmeter.controller._listener import Listener
 from fairmeter.controller._rpc import serve
 from fairmeter.controller._runtime import start_app
 
 
 def main() -> None:
-    """Listen for switches on loopback, and serve the engine's methods."""
-    logging.basicConfig(level=logging.WARNING)
+    """Listen for switches, and serve the engine's methods."""
+    logging.basicConfig(level=logging.WARNING, format="%(message)s")
     engine = Engine()
-    start_app("fairmeter.controller._app", "127.0.0.1", int(os.environ["FAIRMETER_OPENFLOW_PORT"]), engine=engine)
+    try:
+        start_app("fairmeter.controller._app", Listener(*json.loads(os.environ["FAIRMETER_OPENFLOW"])), engine=engine)
+    except FairmeterError as error:
+        sys.exit(str(error))
     serve(engine)

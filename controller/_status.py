@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from fairmeter._scenario import Scenario
 from fairmeter.controller._compile import Lane
-from fairmeter.controller._fabric import Fabric, Selector
+from fairmeter.controller._fabric import Fabric, Port, Selector
 
 DEFAULT_HEADROOM = 0.01
 
@@ -73,3 +73,19 @@ class MeterCount(NamedTuple):
     def plus(self, other: MeterCount) -> MeterCount:
         """The sum of two counts."""
         return MeterCount(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class PortCount(NamedTuple):
+    """The bytes that a port had received and sent at a time."""
+
+    time: float
+    received: int
+    sent: int
+
+
+class Reading(NamedTuple):
+    """The counters of all flows' meters, at `time` on the monotonic clock, and of all ports."""
+
+    time: float
+    meters: Mapping[str, MeterCount]
+    ports: Mapping[Port, PortCount]

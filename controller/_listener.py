@@ -1,0 +1,116 @@
+"""Listening sockets, plain or with TLS."""
+
+from __future__ import annotations
+
+import os
+import selectors
+import socket
+import ssl
+import threading
+from collections.abc import Callable
+from functools import partial
+from ipaddress import ip_address
+from typing import NamedTuple, TypeVar
+
+from fairmeter._errors import InputError, PrerequisiteError
+
+_T = TypeVar("_T")
+_HANDSHAKE = 10.0  # seconds
+
+
+class Listener(NamedTuple):
+    """An address to listen on. With a `certificate` and its `key` it speaks TLS; with a `ca`, peers need one too."""
+
+    host: str
+    port: int
+    certificate: str | None = None
+    key: str | None = None
+    ca: str | None = None
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        """Whether only this machine can reach it."""
+        return ip_address(self.host).is_loopback
+
+    def open(self) -> socket.socket:
+        """Start listening."""
+        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
+        try:
+            return socket.create_server((self.host, self.port), family=family, backlog=1024)
+        except OSError as error:
+            raise PrerequisiteError(f"cannot listen on {self}: {os.strerror(error.errno or 0)}") from None
+
+    def tls(self) -> ssl.SSLContext | None:
+        """The server's side of TLS, if it is to have one."""
+        if self.certificate is None:
+            return None
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        files = f"{self.certificate} and {self.key} as a PEM certificate and its unencrypted key"
+        try:
+            context.load_cert_chain(self.certificate, self.key, password="")
+            if self.ca:
+                files = f"{self.ca} as PEM certificates"
+                context.load_verify_locations(self.ca)
+                context.verify_mode = ssl.CERT_REQUIRED
+        except OSError as error:
+            raise InputError(f"cannot use {files}: {error.strerror}") from None
+        return context
+
+
+class SharedTls:
+    """A TLS connection that one thread reads while another writes, which OpenSSL alone does not allow."""
+
+    def __init__(self, context: ssl.SSLContext, plain: socket.socket) -> None:
+        plain.settimeout(_HANDSHAKE)
+        self._socket = context.wrap_socket(plain, server_side=True)
+        self._socket.setblocking(False)
+        self._lock = threading.Lock()
+        self._timeout: float | None = None
+        self.setsockopt, self.getpeername = self._socket.setsockopt, self._socket.getpeername
+
+    def settimeout(self, seconds: float | None) -> None:
+        """As a socket's."""
+        self._timeout = seconds
+
+    def recv(self, size: int) -> bytes:
+        """As a socket's."""
+        return self._when_ready(partial(self._socket.recv, size))
+
+    def sendall(self, data: bytes) -> None:
+        """As a socket's."""
+        rest = memoryview(data)
+        while rest:
+            rest = rest[self._when_ready(partial(self._socket.send, rest)) :]
+
+    def shutdown(self, how: int) -> None:
+        """As a socket's. `SSLSocket.shutdown` would carry on without TLS."""
+        socket.socket.shutdown(self._socket, how)
+
+    def close(self) -> None:
+        """As a socket's."""
+        with self._lock:
+            self._socket.close()
+
+    def _when_ready(self, attempt: Callable[[], _T]) -> _T:
+        while True:
+            try:
+                with self._lock:
+                    return attempt()
+            except ssl.SSLWantReadError:
+                self._wait(selectors.EVENT_READ)
+            except ssl.SSLWantWriteError:
+                self._wait(selectors.EVENT_WRITE)
+            except ssl.SSLError as error:  # which Ryu would retry for ever
+                raise ConnectionError(str(error)) from error
+
+    def _wait(self, event: int) -> None:
+        with selectors.DefaultSelector() as selector:
+            try:
+                selector.register(self._socket, event)
+            except ValueError:
+                raise ConnectionError("the connection is closed") from None
+            if not selector.select(self._timeout):
+                raise TimeoutError
