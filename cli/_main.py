@@ -22,6 +22,7 @@ COMMANDS = {
     "policies": ("_policies", "List the policies and their options."),
     "reproduce": ("_reproduce", "Rerun a paper's experiments, and set its claims beside our figures."),
     "schema": ("_schema", "Print the JSON Schema of scenario files, for editors."),
+    "controller": ("_controller", "Enforce an allocation on bridges of your own, with an HTTP API."),
     "doctor": ("_doctor", "Check that this machine can run experiments."),
 }
 

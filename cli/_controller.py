@@ -1,0 +1,46 @@
+"""`fairmeter controller`."""
+
+import logging
+from pathlib import Path
+
+import click
+
+from fairmeter.cli._common import stdout, warn
+
+
+@click.command()
+@click.argument("config", type=click.Path(path_type=Path))
+@click.option("--check", is_flag=True, help="Validate CONFIG and show what it would change, without changing anything.")
+def controller(config: Path, check: bool) -> None:
+    """Enforce an allocation on Open vSwitch bridges of your own, with an HTTP API.
+
+    CONFIG is a YAML or JSON file that gives the switches, links and hosts; see docs/deployment.md. SIGHUP
+    reloads it. When the controller stops, the switches keep their rules and meters.
+    """
+    if check:
+        _check(config)
+        return
+    from fairmeter.controller.service._run import run
+
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    logging.getLogger("fairmeter").setLevel(logging.DEBUG)  # which lets through what the OpenFlow process says
+    run(config)
+
+
+def _check(path: Path) -> None:
+    from fairmeter.controller.service._config import load_config
+    from fairmeter.controller.service._desired import starting_state
+    from fairmeter.controller.service._preview import changes, notes, summarise
+
+    desired = starting_state(load_config(path))
+    for note in notes(desired):
+        warn(note)
+    stored = desired.stored
+    lines = list(changes(stored.applied, summarise(desired)))
+    if not stored.applied:
+        verdict = "Nothing has been applied yet. It would set up (rates in Mbit/s):"
+    elif lines:
+        verdict = f"Against revision {stored.revision}, it would change (rates in Mbit/s):"
+    else:
+        verdict = f"It would change nothing in revision {stored.revision}."
+    stdout().print("\n".join([f"{path} is valid. {verdict}", *lines]), soft_wrap=True)

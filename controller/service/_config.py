@@ -1,0 +1,107 @@
+"""Reads the controller's configuration file."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fairmeter._errors import InputError
+from fairmeter._network import Network
+from fairmeter._policy_file import is_policy_file
+from fairmeter._registry import make_allocator
+from fairmeter.controller._fabric import Fabric
+from fairmeter.controller._listener import Listener
+from fairmeter.controller.service._entries import ConfigEntry, HttpEntry, OpenFlowEntry, PolicySpec, validate
+from fairmeter.controller.service._wiring import wiring
+from fairmeter.topos._document import Document, parse_json, parse_yaml
+from fairmeter.topos._text import read_text
+
+_TOKEN = re.compile(rb"[!-~]{16,1024}")
+
+
+@dataclass(frozen=True)
+class Config:
+    """A checked configuration. Its flows are checked later, together with the stored ones."""
+
+    document: Document = field(repr=False)
+    entry: ConfigEntry
+    network: Network
+    fabric: Fabric
+    policy: PolicySpec
+    openflow: Listener
+    http: Listener
+    token: bytes | None = field(repr=False)
+    state: Path
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is allowed but unsafe."""
+        risks = (
+            (self.openflow, "OpenFlow", "whoever reaches it can pose as a switch"),
+            (self.http, "HTTP", "the token crosses the network in the clear"),
+        )
+        return [
+            f"{protocol} listens on {listener} without TLS, so {risk}"
+            for listener, protocol, risk in risks
+            if not (listener.is_loopback or listener.certificate)
+        ]
+
+
+def load_config(path: Path) -> Config:
+    """Read and check a configuration. The paths in it lead from its folder."""
+    document = (parse_json if path.suffix.lower() == ".json" else parse_yaml)(read_text(path), str(path))
+    if not isinstance(document.data, dict) or "topology" in document.data:
+        raise document.error((), "a controller's configuration is a mapping with the keys switches, links and hosts")
+    entry = validate(ConfigEntry, document)
+    network, fabric = wiring(document, entry)
+    openflow, http = _listener(document, "openflow", entry.openflow), _listener(document, "http", entry.http)
+    token = _token(document, entry.http.token_file) if entry.http.token_file else None
+    if not (token or http.is_loopback):
+        raise document.error(("http", "listen"), f"{http.host} is not a loopback address, so http needs a token_file")
+    state = _beside(document, entry.state or f"{path.stem}.state")
+    return Config(document, entry, network, fabric, _policy(document, entry), openflow, http, token, state)
+
+
+def _beside(document: Document, name: str) -> Path:
+    return Path(os.path.abspath(document.folder / os.path.expanduser(name)))
+
+
+def _listener(document: Document, key: str, entry: OpenFlowEntry | HttpEntry) -> Listener:
+    files = {role: str(_beside(document, name)) for role, name in entry.tls or ()}
+    listener = Listener(*entry.listen, **files)
+    try:
+        listener.tls()
+    except InputError as error:
+        raise document.error((key, "tls"), error) from None
+    return listener
+
+
+def _token(document: Document, name: str) -> bytes:
+    """No message quotes `name`, which may be the token itself, put there by mistake."""
+    place = ("http", "token_file")
+    try:
+        with _beside(document, name).open("rb") as file:
+            token = file.read(2048).strip()
+    except OSError as error:
+        raise document.error(place, f"cannot read that file: {error.strerror}") from None
+    if not _TOKEN.fullmatch(token):
+        raise document.error(place, "the file must hold one word of 16 to 1024 ASCII characters")
+    return token
+
+
+def _policy(document: Document, entry: ConfigEntry) -> PolicySpec:
+    def located(policy: str) -> str:
+        return str(_beside(document, policy)) if is_policy_file(policy) else policy
+
+    for policy, options in {entry.policy: {}, **entry.options}.items():
+        try:
+            make_allocator(located(policy), options)
+        except InputError as error:
+            prefix = f"options.{located(policy)}."
+            if str(error).startswith(prefix):
+                option, _, cause = str(error).removeprefix(prefix).partition(": ")
+                raise document.error(("options", policy, *option.split(".")), cause) from None
+            raise document.error(("policy",) if policy == entry.policy else ("options", policy), error) from None
+    return PolicySpec(name=located(entry.policy), options=entry.options.get(entry.policy, {}))

@@ -1,0 +1,66 @@
+"""Says what a configuration changes, from the summary of the last one that the store keeps."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from fairmeter.controller._compile import kbps
+from fairmeter.controller.service._desired import Desired
+from fairmeter.controller.service._store import Summary
+
+
+def summarise(desired: Desired) -> Summary:
+    """What is to be enforced, as JSON values under titles such as `flow video`."""
+    config, entry, allocation = desired.config, desired.config.entry, desired.allocation
+    rules = Counter(key.dpid for key in desired.tables.rules)
+    meters = Counter(dpid for dpid, _ in desired.tables.meters)
+    summary: Summary = {
+        "listeners": {"openflow": str(config.openflow), "http": str(config.http)},
+        "settings": entry.model_dump(include={"headroom", "frame", "live", "interval"}),
+        "policy": {"name": desired.policy.name, "options": desired.policy.options or None},
+    }
+    for name, dpid in config.fabric.dpids.items():
+        summary[f"switch {name}"] = {"dpid": f"{dpid:016x}", "rules": rules[dpid], "meters": meters[dpid]}
+    for link in entry.links:
+        title = f"link {link.src}:{link.from_port} - {link.dst}:{link.to_port}"
+        summary[title] = {"capacity": link.capacity, "directed": link.directed or None}
+    for host in entry.hosts:
+        summary[f"host {host.name}"] = host.model_dump(mode="json", exclude={"name"})
+    for share in allocation.flows:
+        name = share.flow.name
+        summary[f"flow {name}"] = desired.flows[name].stated() | {
+            "name": None,
+            "rate": kbps(share.rate) / 1000 if allocation.metered else "unmetered",
+            "via": [" ".join(path.nodes) for path in share.paths],
+            "yields_to": desired.yields_to.get(name),
+        }
+    return {title: {k: v for k, v in fields.items() if v is not None} for title, fields in summary.items()}
+
+
+def changes(before: Summary, after: Summary) -> Iterator[str]:
+    """A line for each thing that is added (+), changed (~) or removed (-)."""
+    for title, new in after.items():
+        if (old := before.get(title)) is None:
+            yield f"+ {title}: {', '.join(f'{key} {_show(value)}' for key, value in new.items())}"
+        elif keys := [key for key in old | new if old.get(key) != new.get(key)]:
+            yield f"~ {title}: {', '.join(f'{key} {_show(old.get(key))} -> {_show(new.get(key))}' for key in keys)}"
+    yield from (f"- {title}" for title in before if title not in after)
+
+
+def notes(desired: Desired) -> list[str]:
+    """What the operator should know about a state that is accepted."""
+    found = [*desired.config.warnings, *desired.allocation.warnings]
+    if desired.policy != desired.config.policy:
+        found.append(
+            f"the policy set through the API, {desired.policy.name}, overrides the file's until DELETE /policy"
+        )
+    return found
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return "none" if value is None else json.dumps(value, ensure_ascii=False).replace('"', "")

@@ -1,0 +1,106 @@
+"""Puts the standalone controller together, and runs it until it is told to stop."""
+
+from __future__ import annotations
+
+import logging
+import signal
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+from queue import SimpleQueue
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from fairmeter._errors import FairmeterError, RunError
+from fairmeter.controller._listener import Listener
+from fairmeter.controller._remote import RemoteController
+from fairmeter.controller.service._api import make_api
+from fairmeter.controller.service._config import load_config
+from fairmeter.controller.service._desired import starting_state
+from fairmeter.controller.service._preview import notes
+from fairmeter.controller.service._sampler import Sampler
+from fairmeter.controller.service._service import Service, with_summary
+from fairmeter.controller.service._store import Store
+from fairmeter.controller.service._supervisor import Supervisor
+
+_LOG = logging.getLogger("fairmeter.service")
+_GRACE = 10  # seconds for the requests under way at a stop
+_HTTP_ENDED = 0  # among the signals' numbers
+
+
+def run(path: Path, launch: Callable[[Listener], RemoteController] = RemoteController) -> None:
+    """Serve until SIGTERM or SIGINT, and reload on SIGHUP. `launch` starts the OpenFlow process."""
+    events: SimpleQueue[int] = SimpleQueue()
+    signal.signal(signal.SIGHUP, lambda number, _: events.put(number))
+    config = load_config(path)
+    with ExitStack() as stack:
+        store = stack.enter_context(closing(Store(config.state)))
+        desired = with_summary(starting_state(config))
+        http = stack.enter_context(config.http.open())
+        config.openflow.open().close()  # a taken port is best found before anything is changed
+        store.save(desired.stored)
+        supervisor = stack.enter_context(closing(Supervisor(partial(launch, config.openflow), desired.intent)))
+        service = Service(desired, store, supervisor)
+        api = make_api(service, stack.enter_context(closing(Sampler(service))))
+        for stop in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(stop, lambda number, _: events.put(number))
+        stack.enter_context(_serving(api, config.http, http, lambda: events.put(_HTTP_ENDED)))
+        for note in notes(desired):
+            _LOG.warning(note)
+        openflow, scheme = "ssl" if config.openflow.certificate else "tcp", "https" if config.http.key else "http"
+        _LOG.info("listening for switches on %s:%s, and on %s://%s", openflow, config.openflow, scheme, config.http)
+        while (event := events.get()) == signal.SIGHUP:
+            _reload(service, path)
+        if event == _HTTP_ENDED:
+            raise RunError("the HTTP server ended unexpectedly")
+        _LOG.info("stopping; the switches keep their rules and meters")
+
+
+def _reload(service: Service, path: Path) -> None:
+    try:
+        outcome = service.reload(load_config(path))
+    except Exception as error:
+        service.reload_error = str(error)
+        _LOG.error("not reloaded, and nothing changed: %s", error, exc_info=not isinstance(error, FairmeterError))
+    else:
+        service.reload_error = None
+        for note in notes(outcome.after):
+            _LOG.warning(note)
+        _LOG.info("reloaded %s", path)
+
+
+@contextmanager
+def _serving(api: ASGIApp, listener: Listener, opened: socket.socket, ended: Callable[[], None]) -> Iterator[None]:
+    """Serve HTTP from a thread, where uvicorn leaves signals alone. No request is logged, so no token can be."""
+    settings = uvicorn.Config(
+        api,
+        log_config=None,
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        server_header=False,
+        timeout_graceful_shutdown=_GRACE,
+        ssl_certfile=listener.certificate,
+        ssl_keyfile=listener.key,
+    )
+    server = uvicorn.Server(settings)
+    opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
+
+    def serve() -> None:
+        try:
+            server.run([opened])
+        finally:
+            ended()
+
+    thread = threading.Thread(target=serve, name="fairmeter-http", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        thread.join()

@@ -1,0 +1,90 @@
+"""What was set through the API, on disk."""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fairmeter._errors import InputError, PrerequisiteError
+from fairmeter._files import make_folder, write_file
+from fairmeter.controller.service._entries import Entry, FlowSpec, PolicySpec, validate
+from fairmeter.topos._document import parse_json
+from fairmeter.topos._text import read_text
+
+FORMAT = 1
+Summary = dict[str, dict[str, Any]]  # the fields of each switch, link, host and flow, under its title
+
+
+class Stored(Entry):
+    """The API's flows and policy. `revision` counts the changes, and `applied` is what `--check` compares with."""
+
+    format: int = FORMAT
+    revision: int = 0
+    flows: list[FlowSpec] = []
+    policy: PolicySpec | None = None
+    applied: Summary = {}
+
+
+def state_file(folder: Path) -> Path:
+    """The one file that holds the state."""
+    return folder / "state.json"
+
+
+def read_state(folder: Path) -> Stored:
+    """The state in a folder. It needs no lock, since the file is only ever replaced whole."""
+    path = state_file(folder)
+    with suppress(PermissionError):  # reading it will say so
+        if not path.exists():
+            return Stored()
+    document = parse_json(read_text(path), str(path))
+    found = document.data.get("format") if isinstance(document.data, dict) else None
+    if isinstance(found, int) and found > FORMAT:
+        raise InputError(f"{path}: it has format {found}, and this version reads up to {FORMAT}; upgrade fairmeter")
+    if found != FORMAT:
+        raise InputError(f"{path}: this is not a controller's state")
+    return validate(Stored, document)
+
+
+class Store:
+    """The right to write a state folder, which one process holds until it closes it or ends."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        created = [path for path in (folder, *folder.parents) if not os.path.isdir(path)]
+        make_folder(folder)
+        try:
+            self._lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+        except OSError as error:
+            raise InputError(f"cannot write {folder / 'lock'}: {error.strerror}") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            self.close()
+            cause = "another controller is using it" if isinstance(error, BlockingIOError) else error.strerror
+            raise PrerequisiteError(f"cannot lock {folder}: {cause}") from None
+        for path in created:
+            _sync(path.parent)
+        for draft in folder.glob(f".{'[0-9a-f]' * 32}.part"):  # of a write that was cut short
+            draft.unlink()
+
+    def save(self, stored: Stored) -> None:
+        """Replace the state. It is on the disk when this returns."""
+        document = {**stored.model_dump(mode="json"), "flows": [flow.stated() for flow in stored.flows]}
+        write_file(state_file(self.folder), json.dumps(document, indent=1) + "\n")
+
+    def close(self) -> None:
+        """Let another controller have the folder."""
+        os.close(self._lock)
+
+
+def _sync(folder: Path) -> None:
+    with suppress(OSError):  # shared folders of virtual machines cannot do this
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

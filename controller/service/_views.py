@@ -1,0 +1,169 @@
+"""What the API answers."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+from fairmeter.controller._status import Status
+from fairmeter.controller.service._desired import Desired
+from fairmeter.controller.service._entries import FlowSpec
+from fairmeter.controller.service._sampler import Sample
+from fairmeter.controller.service._service import Outcome, Service, find_flow
+
+Origin = Literal["config", "api"]
+
+
+class Error(BaseModel):
+    """Why a request was refused. It changed nothing."""
+
+    error: str
+
+
+class FlowView(FlowSpec):
+    """A flow as it was stated, and how it stands."""
+
+    origin: Origin
+    rate_mbps: float | None = Field(description="The rate that the switches confirmed. Null if none, or unmetered.")
+    pending: bool = Field(description="Whether its latest rate or path has yet to reach the switches.")
+    yields_to: list[str] = Field(description="The narrower flows that take some of the packets that it matches.")
+
+
+class FlowList(BaseModel):
+    """All flows."""
+
+    revision: int
+    flows: list[FlowView]
+
+
+class PolicyView(BaseModel):
+    """The policy in force."""
+
+    name: str
+    options: dict[str, Any]
+    origin: Origin
+
+
+class Standing(BaseModel):
+    """How the switches stand to what is stored."""
+
+    revision: int = Field(description="Rises with every change.")
+    confirmed: bool = Field(description="Whether every switch has confirmed all that is stored.")
+    away: list[str] = Field(description="The switches that are not connected.")
+    pending: list[str] = Field(description="The flows whose latest rate or path has yet to reach the switches.")
+    errors: list[str] = Field(description="What the switches or the policy are refusing.")
+    warnings: list[str]
+
+
+class Receipt(Standing):
+    """A write that is stored durably."""
+
+    flow: FlowView | None = None
+    policy: PolicyView
+
+
+class Health(Standing):
+    """The controller's state."""
+
+    links_down: list[tuple[str, str]]
+    reload_error: str | None = Field(description="Why the last SIGHUP was refused, if it was.")
+    restarts: int = Field(description="How often the OpenFlow process has been started again.")
+
+
+class FlowCounters(BaseModel):
+    """A flow's rates over the last interval, and its totals. What was not measured is null."""
+
+    name: str
+    allocated_mbps: float | None
+    offered_mbps: float | None
+    passed_mbps: float | None
+    dropped_mbps: float | None
+    offered_bytes: int | None
+    dropped_bytes: int | None
+    dropped_packets: int | None
+
+
+class LinkCounters(BaseModel):
+    """What one direction of a link carried over the last interval, best effort included."""
+
+    src: str = Field(serialization_alias="from")
+    dst: str = Field(serialization_alias="to")
+    port: int = Field(description="The port of `from` by which it leaves.")
+    capacity_mbps: float
+    load_mbps: float | None
+
+
+class Counters(BaseModel):
+    """What the switches counted."""
+
+    interval_seconds: float | None
+    flows: list[FlowCounters]
+    links: list[LinkCounters]
+
+
+def flow_views(desired: Desired, status: Status | None, names: list[str]) -> list[FlowView]:
+    """Some flows, which must exist."""
+    configured, rates, pending = desired.configured, status.rates if status else {}, status.pending if status else ()
+    return [
+        FlowView.model_construct(
+            **dict(find_flow(desired, name)),
+            origin="config" if name in configured else "api",
+            rate_mbps=rates.get(name),
+            pending=name not in rates or name in pending,
+            yields_to=desired.yields_to.get(name, []),
+        )
+        for name in names
+    ]
+
+
+def policy_view(desired: Desired) -> PolicyView:
+    """The policy in force."""
+    return PolicyView(**dict(desired.policy), origin="api" if desired.stored.policy else "config")
+
+
+def receipt(outcome: Outcome, name: str | None) -> Receipt:
+    """The answer to a write, with the flow that it wrote."""
+    _, desired, status = outcome
+    flow = flow_views(desired, status, [name])[0] if name else None
+    return Receipt(**_standing(desired, status), flow=flow, policy=policy_view(desired))
+
+
+def health(service: Service) -> Health:
+    """The controller's state."""
+    desired, status = service.desired, service.supervisor.status
+    status = status or Status(errors=("the OpenFlow process is restarting",), away=tuple(desired.config.fabric.dpids))
+    down = [(link.src, link.dst) for number, link in enumerate(desired.config.network.links) if number in status.down]
+    restarts = service.supervisor.restarts
+    return Health(**_standing(desired, status), links_down=down, reload_error=service.reload_error, restarts=restarts)
+
+
+def _standing(desired: Desired, status: Status) -> dict[str, Any]:
+    lists = {key: list(getattr(status, key)) for key in ("away", "pending", "errors", "warnings")}
+    confirmed = not (status.away or status.pending or status.errors)
+    return {"revision": desired.stored.revision, "confirmed": confirmed, **lists}
+
+
+def counters(service: Service, sample: Sample) -> Counters:
+    """Every flow's and link's counters."""
+    desired, status = service.desired, service.supervisor.status
+    flows = []
+    for name in desired.flows:
+        rates, total = sample.flows.get(name), sample.totals.get(name)
+        flows.append(
+            FlowCounters(
+                name=name,
+                allocated_mbps=status.rates.get(name) if status else None,
+                offered_mbps=rates.offered if rates else None,
+                passed_mbps=rates.offered - rates.dropped if rates else None,
+                dropped_mbps=rates.dropped if rates else None,
+                offered_bytes=total.offered_bytes if total else None,
+                dropped_bytes=total.dropped_bytes if total else None,
+                dropped_packets=total.dropped_packets if total else None,
+            )
+        )
+    network, links = desired.config.network, []
+    for arc, port in enumerate(desired.config.fabric.ports):
+        (src, dst), capacity, load = network.ends(arc), network.links[arc // 2].capacity, sample.loads.get(port)
+        links.append(LinkCounters(src=src, dst=dst, port=port[1], capacity_mbps=capacity, load_mbps=load))
+    return Counters(interval_seconds=sample.seconds, flows=flows, links=links)
