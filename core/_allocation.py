@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,6 +12,7 @@ import numpy as np
 
 from fairmeter._arrays import Floats, frozen
 from fairmeter._blame import blaming
+from fairmeter._errors import AllocationError
 from fairmeter._flow import Flow
 from fairmeter._problem import Problem, Routing
 
@@ -100,7 +102,12 @@ class Allocation:
     def details(self) -> Mapping[str, Any]:
         """The policy's evidence as plain JSON values."""
         with blaming(self.policy):
-            return self.evidence.details(self)
+            details = dict(self.evidence.details(self))
+        try:
+            json.dumps(details, allow_nan=False)
+        except (TypeError, ValueError) as error:
+            raise AllocationError(f"policy {self.policy} gives details that are not plain JSON: {error}") from error
+        return details
 
     def __getitem__(self, flow: str | tuple[Hashable, Hashable]) -> FlowRate:
         if not isinstance(flow, tuple):

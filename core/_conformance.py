@@ -119,7 +119,8 @@ class _Subject:
             previous, served = None, False
             for when, problem in changes().items():
                 for _ in range(_ROUNDS):
-                    step = partial(allocator.step, previous=previous, observed=previous and observe(previous))
+                    observed = observe(previous) if previous else None
+                    step = partial(allocator.step, previous=previous, observed=observed)
                     try:
                         previous, again = (checked(self.name, problem, step) for _ in range(2))
                         _require_words(previous)
@@ -152,10 +153,7 @@ def _require_words(allocation: Allocation) -> None:
 
 
 def _as_text(allocation: Allocation) -> str:
-    try:
-        return json.dumps(allocation.to_dict(), allow_nan=False)
-    except (TypeError, ValueError) as error:
-        raise AllocationError(f"the details of its evidence must be plain JSON values: {error}") from error
+    return json.dumps(allocation.to_dict())
 
 
 def _unobserved(previous: Allocation) -> None:

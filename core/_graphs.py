@@ -56,7 +56,7 @@ def network_from_graph(graph: nx.Graph[Any], capacity: str | float = "capacity")
 def as_flows(given: Iterable[FlowLike]) -> tuple[Flow, ...]:
     """Flows whose nodes are names. A pair is called `src→dst`, and may have a demand as a third item."""
     if isinstance(given, Mapping) and callable(given):
-        given = given()  # `graph.edges`, without a multigraph's keys, which would be taken for demands
+        given = list(given())  # `graph.edges`, without a multigraph's keys, which would be taken for demands
     if isinstance(given, Mapping | str) or not isinstance(given, Iterable):
         raise InputError(f"flows: expected a list of flows or of (src, dst) pairs, not {type(given).__name__}")
     items: tuple[Any, ...] = tuple(given)

@@ -43,8 +43,9 @@ def build(document: Document, name: str, topology: Topology | None = None) -> Sc
 
 def _events(document: Document, entry: ScenarioEntry, scenario: Scenario) -> Iterator[Event]:
     for number, stated in enumerate(entry.events):
+        stated.policy = stated.policy and seen_from(document.folder, stated.policy)
         try:
-            event = Event(**dict(stated) | {"policy": stated.policy and seen_from(document.folder, stated.policy)})
+            event = Event(**dict(stated))
             Moment(scenario).after(event)
         except InputError as error:
             raise document.error(("events", number), error) from None
