@@ -119,7 +119,7 @@ class _Subject:
             previous, served = None, False
             for when, problem in changes().items():
                 for _ in range(_ROUNDS):
-                    observed = observe(previous) if previous else None
+                    observed: Observation | None = observe(previous) if previous else None
                     step = partial(allocator.step, previous=previous, observed=observed)
                     try:
                         previous, again = (checked(self.name, problem, step) for _ in range(2))
