@@ -36,7 +36,7 @@ _UNFINISHED = "the comparison ended before this policy had run"
 
 
 @click.command()
-@click.argument("source", metavar="SCENARIO")
+@click.argument("scenario_name", metavar="SCENARIO")
 @click.option(
     "--policy",
     "policies",
@@ -50,7 +50,7 @@ _UNFINISHED = "the comparison ended before this policy had run"
 @output_options
 @export_option
 def compare(
-    source: str,
+    scenario_name: str,
     policies: Sequence[str],
     options: Sequence[str],
     no_traffic: bool,
@@ -64,7 +64,7 @@ def compare(
     Writes DIR/POLICY/result.json and DIR/report.html. A policy that fails does not stop the others.
     Exits with 1 if one failed or a run is not valid.
     """
-    scenario = load_scenario(source)
+    scenario = load_scenario(scenario_name)
     variants = _variants(scenario, list(dict.fromkeys(policies or DEFAULT_POLICIES)), options)
     for text in scenario.warnings:
         warn(text)
