@@ -174,6 +174,7 @@ class Engine:
             errors=(*errors, *outcome.errors),
             away=tuple(name for name, dpid in latest.intent.fabric.dpids.items() if dpid in outcome.away),
             pending=outcome.pending,
+            cut_off=latest.cut_off,
             down=tuple(number for number, link in enumerate(latest.scenario.network.links) if not link.up),
         )
 

@@ -50,6 +50,7 @@ class Status:
     errors: tuple[str, ...] = ()
     away: tuple[str, ...] = ()
     down: tuple[int, ...] = ()
+    cut_off: frozenset[str] = frozenset()  # the hosts whose own link is down
     pending: tuple[str, ...] = ()
     changes: int = 0
 

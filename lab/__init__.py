@@ -2,5 +2,7 @@
 
 from fairmeter.lab._experiment import Experiment, Rates, run
 from fairmeter.lab._settings import Settings
+from fairmeter.lab.mn._enforcer import Enforcer, attach
+from fairmeter.lab.mn._installed import FlowMeters
 
-__all__ = ["Experiment", "Rates", "Settings", "run"]
+__all__ = ["Enforcer", "Experiment", "FlowMeters", "Rates", "Settings", "attach", "run"]

@@ -82,6 +82,14 @@ class Control:
             raise RunError(self.failure)
         return self.status
 
+    def wait_for_hosts(self, cut_off: set[str]) -> None:
+        """Wait, if it comes soon, until the controller knows which hosts' own links are down."""
+        with self._heard:
+            self._heard.wait_for(
+                lambda: not self.running or self.status.errors or self.status.away or self.status.cut_off == cut_off,
+                _CONNECTING,
+            )
+
     def require(self, down: tuple[int, ...] | None = None) -> Status:
         """Like `wait`, but anything short of full enforcement is a `RunError`."""
         status = self.wait(down, for_switches=True)

@@ -26,7 +26,7 @@ _PROGRAMS = {
     "iproute2": ["ip", "tc"],
     "ethtool": ["ethtool"],
     "net-tools": ["ifconfig"],
-    "util-linux": ["unshare", "nsenter"],
+    "util-linux": ["unshare", "nsenter", "setpriv"],
     "coreutils": ["stdbuf", "nice"],
 }
 _VETH = "ip link add name v0 type veth peer name v1"

@@ -33,11 +33,18 @@ class Trial:
     """Making one connects the streams and installs the first allocation. Any thread may call it."""
 
     def __init__(
-        self, testbed: Testbed, control: Control, scenario: Scenario, settings: Chosen, plans: Sequence[FlowPlan]
+        self,
+        testbed: Testbed,
+        control: Control,
+        scenario: Scenario,
+        settings: Chosen,
+        plans: Sequence[FlowPlan],
+        traffic: Traffic | None = None,  # for a caller that must end it if the trial fails
     ) -> None:
         self._testbed, self._control, self._scenario, self._settings = testbed, control, scenario, settings
         self._plans = {plan.flow.name: plan for plan in plans}
-        self._environment = describe_machine(testbed.datapath, settings.seed)
+        sources = {settings.source if flow.protocol == "udp" else "iperf3" for flow in scenario.flows}
+        self._environment = describe_machine(testbed.datapath, " and ".join(sorted(sources)), settings.seed)
         self._lock, self._finishing = threading.RLock(), threading.Event()
         self._history = History()
         self._timeline = timeline(scenario)
@@ -47,7 +54,7 @@ class Trial:
         testbed.introduce((flow.src, flow.dst) for flow in scenario.flows)
         control.submit(self._intent(replace(scenario, flows=(), policy="none", events=())))
         control.require()
-        self._traffic = Traffic(testbed.endpoints, settings)
+        self._traffic = traffic or Traffic(testbed.endpoints, settings)
         self._traffic.connect([(plan, lane) for plan in plans for lane in range(plan.lanes)])
         standing = self._moment.standing
         testbed.set_capacities(standing.network)

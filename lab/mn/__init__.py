@@ -1,0 +1,1 @@
+"""Enforcement on a Mininet network that someone else built."""

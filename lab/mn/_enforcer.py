@@ -1,0 +1,216 @@
+"""Enforces a policy on a running Mininet network."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+from fairmeter._allocation import Allocation
+from fairmeter._errors import FairmeterError, InputError, RunError
+from fairmeter._flow import Flow
+from fairmeter._network import Network
+from fairmeter._problem import Problem
+from fairmeter._registry import make_allocator, suggest
+from fairmeter._result import Result
+from fairmeter._scenario import Scenario
+from fairmeter.controller._fabric import Selector
+from fairmeter.controller._status import DEFAULT_HEADROOM, Intent, Status
+from fairmeter.lab import _ovs as ovs
+from fairmeter.lab._control import Control
+from fairmeter.lab._settings import Settings
+from fairmeter.lab.mn import _switches as switches
+from fairmeter.lab.mn._flows import check_flows, describe_selector, selector_for
+from fairmeter.lab.mn._installed import FlowMeters, installed_allocation, installed_meters
+from fairmeter.lab.mn._measuring import measure
+from fairmeter.lab.mn._reading import read_network
+from fairmeter.lab.mn._site import Site
+
+
+def attach(
+    net: Any,
+    policy: str = "maxmin",
+    *,
+    flows: Iterable[Flow] = (),
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    capacity: float | None = None,
+    settings: Settings | None = None,
+    port: int | None = None,
+) -> Enforcer:
+    """Take control of a `Mininet` that has started, and enforce `policy` on it.
+
+        with attach(net, "maxmin") as enforcer:
+            enforcer.add_flow(Flow("video", "h1", "h2", demand=4))
+            result = enforcer.measure(5)
+
+    `options` holds each policy's options under its name. `capacity` is for links without `bw`, in Mbit/s.
+    `settings` are those of a run. The controller listens on loopback, on `port` or else a free one.
+    """
+    if capacity is not None and not 0 < capacity < math.inf:
+        raise InputError(f"capacity: must be finite and above zero, not {capacity}")
+    scenario = Scenario(Network(()), tuple(flows), policy, dict(options or {}), name="mininet")
+    return Enforcer(net, scenario, capacity, settings or Settings(), port)
+
+
+class Enforcer:
+    """The controller of a Mininet network; `attach` makes one. Traffic that belongs to no flow is best effort.
+
+    A change returns once the switches have confirmed it. One that fails raises, and leaves things as they were.
+    """
+
+    def __init__(
+        self, net: Any, scenario: Scenario, capacity: float | None, settings: Settings, port: int | None
+    ) -> None:
+        self._headroom = DEFAULT_HEADROOM if settings.headroom is None else settings.headroom
+        self._net, self._capacity, self._settings = net, capacity, replace(settings, headroom=self._headroom)
+        self._selectors: Mapping[str, Selector] = {}
+        self._site: Site | None = None
+        make_allocator(scenario.policy, scenario.options.get(scenario.policy))
+        self._scenario = replace(scenario, network=read_network(net, capacity).wiring.network)
+        check_flows(self._scenario, {})
+        switches.require_started(net.switches)
+        self._daemon, self._port = ovs.find_daemon(), switches.free_port(port)
+        self._control = Control(self._port)
+        try:
+            self._control.counters()  # answers once it listens, so that the switches connect at their first try
+            self.refresh()
+            self._control.require()
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Enforcer:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the controller. The switches keep their rules and meters, and the links their shaping."""
+        self._control.kill()
+        if self._site:
+            self._site.close()
+            self._site = None
+
+    @property
+    def scenario(self) -> Scenario:
+        """The network as it stands, the flows and the policy. Its `warnings` say what was assumed."""
+        site = self._open_site()
+        network = site.testbed.read_link_states(self._scenario.network)[0]
+        return replace(self._scenario, network=network, warnings=(*site.reading.notes, *site.testbed.notes))
+
+    def add_flow(self, flow: Flow, only: Literal["tcp", "udp", "icmp"] | None = None, port: int | None = None) -> None:
+        """Meter all IPv4 from one host to another, or `only` one protocol, or only its destination `port`.
+
+        A packet belongs to the narrowest flow that takes it. The flow's own `protocol` is what `measure` sends.
+        """
+        scenario = replace(self._scenario, flows=(*self._scenario.flows, flow))
+        self._change(scenario, {**self._selectors, flow.name: selector_for(flow, only, port)})
+
+    def remove_flow(self, name: str) -> None:
+        """Remove a flow, and give its share to the others."""
+        self.traffic_of(name)
+        self.set_flows(flow for flow in self._scenario.flows if flow.name != name)
+
+    def set_flows(self, flows: Iterable[Flow]) -> None:
+        """Replace all the flows in one step. One that keeps its name stays narrowed as it was."""
+        scenario = replace(self._scenario, flows=tuple(flows))
+        names = {flow.name for flow in scenario.flows}
+        self._change(scenario, {name: each for name, each in self._selectors.items() if name in names})
+
+    def traffic_of(self, name: str) -> str:
+        """What a flow takes of the traffic between its hosts, such as `all IPv4` or `tcp to port 80`."""
+        if name not in (names := [flow.name for flow in self._scenario.flows]):
+            raise InputError(f"no flow is called {name}; {suggest(name, names)}")
+        return describe_selector(self._selectors.get(name, Selector()))
+
+    def set_policy(self, policy: str, /, **options: Any) -> None:
+        """Change the policy. `options` are added to those that it has been given before."""
+        options = {**self._scenario.options.get(policy, {}), **options}
+        make_allocator(policy, options)
+        stored = {**self._scenario.options, **({policy: options} if options else {})}
+        self._change(replace(self._scenario, policy=policy, options=stored), self._selectors)
+
+    def allocation(self) -> Allocation:
+        """What is on the switches, once the controller has dealt with any link that went down or came up."""
+        status, scenario = self._settle(), self.scenario
+        if (described := self._control.describe()) is None:
+            raise RunError("the controller has no allocation")
+        return installed_allocation(
+            Problem(scenario.network.scaled(1 - self._headroom), scenario.flows), status, described
+        )
+
+    def meters(self) -> dict[str, FlowMeters]:
+        """The meters of each flow that has any, with the switches' counts since the flow was first metered."""
+        return installed_meters(self._settle(), self._control.counters()[1])
+
+    def measure(self, duration: float | None = None, *, flows: Iterable[Flow] | None = None) -> Result:
+        """Send traffic through the flows, or through others for the while, and return what `run` would.
+
+        Meanwhile the meters take only this traffic, and any other is best effort.
+        """
+        site = self._open_site()
+        settings = self._settings if duration is None else replace(self._settings, duration=duration)
+        self._settle()
+        scenario = replace(self.scenario, warnings=site.reading.notes)
+        if flows is not None:
+            scenario = replace(scenario, flows=tuple(flows))
+            check_flows(scenario, None)
+        try:
+            return measure(site, self._control, scenario, settings, site.testbed.read_link_states(scenario.network)[1])
+        finally:
+            self._submit()
+            self._control.wait()
+
+    def refresh(self) -> None:
+        """Read the network again, after switches were restarted, or nodes, links or addresses were changed."""
+        if not self._control.running:
+            self._open_site()
+        reading = read_network(self._net, self._capacity)
+        scenario = replace(self._scenario, network=reading.wiring.network)
+        check_flows(scenario, self._selectors)
+        switches.require_started(self._net.switches)
+        datapath = switches.fit_switches(self._net.switches, self._settings.datapath)
+        switches.connect_switches(self._net.switches, self._port)
+        if self._site:
+            self._site.close()
+        self._site, self._scenario = Site(reading, datapath, self._daemon, self._headroom, self.refresh), scenario
+        self._submit()
+        self._control.wait(for_switches=True)
+
+    def _open_site(self) -> Site:
+        if self._site is None or not self._control.running:
+            raise RunError(self._control.failure or "the enforcer is closed")
+        return self._site
+
+    def _submit(self) -> None:
+        live = self._settings.interval if self._settings.live else None
+        fabric = self._open_site().testbed.fabric
+        self._control.submit(Intent(self._scenario, fabric, self._selectors, self._headroom, live))
+
+    def _settle(self) -> Status:
+        """The status once the controller has heard of the links as they are. Its errors are raised."""
+        site = self._open_site()
+        network, cut_off = site.testbed.read_link_states(self._scenario.network)
+        self._control.wait_for_hosts(cut_off)
+        status = self._control.wait(tuple(number for number, link in enumerate(network.links) if not link.up))
+        if status.errors:
+            raise RunError("\n".join(status.errors))
+        if status.away:
+            raise RunError(f"these switches are not connected to the controller: {', '.join(status.away)}")
+        return status
+
+    def _change(self, scenario: Scenario, selectors: Mapping[str, Selector]) -> None:
+        self._open_site()
+        check_flows(scenario, selectors)
+        before = self._scenario, self._selectors
+        self._scenario, self._selectors = scenario, selectors
+        try:
+            self._submit()
+            self._settle()
+        except FairmeterError:
+            self._scenario, self._selectors = before
+            self._submit()
+            self._control.wait()
+            raise

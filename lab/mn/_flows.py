@@ -1,0 +1,50 @@
+"""Which of a user's packets belong to which flow."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from fairmeter._errors import InputError
+from fairmeter._flow import Flow
+from fairmeter._problem import Problem
+from fairmeter._registry import suggest
+from fairmeter._scenario import Scenario
+from fairmeter.controller._fabric import TCP_BURST, UDP_BURST, Selector
+
+
+def selector_for(flow: Flow, only: str | None, port: int | None) -> Selector:
+    """The selector of a flow that takes `only` one protocol, and only its destination `port`."""
+    if only not in (None, "tcp", "udp", "icmp"):
+        raise InputError(f"flow {flow.name}: the protocol must be tcp, udp or icmp, not {only!r}")
+    if port is not None and only not in ("tcp", "udp"):
+        raise InputError(f"flow {flow.name}: a port needs a protocol, tcp or udp")
+    if port is not None and not (isinstance(port, int) and 0 < port < 65536):
+        raise InputError(f"flow {flow.name}: the port must be between 1 and 65535, not {port!r}")
+    burst = TCP_BURST if only in (None, "tcp") else UDP_BURST
+    return Selector(protocol=only, dst_port=(port, 0xFFFF) if port else None, burst=burst)
+
+
+def describe_selector(selector: Selector) -> str:
+    """A selector in words."""
+    return (selector.protocol or "all IPv4") + (f" to port {selector.dst_port[0]}" if selector.dst_port else "")
+
+
+def check_flows(scenario: Scenario, selectors: Mapping[str, Selector] | None) -> None:
+    """Raise `InputError` unless the flows join hosts and, if their `selectors` count, can be told apart."""
+    hosts = dict.fromkeys(host.name for host in scenario.network.hosts)
+    owners: dict[tuple[str, str, Selector], str] = {}
+    for flow in scenario.flows:
+        for end in (flow.src, flow.dst):
+            if end not in hosts:
+                raise InputError(f"flow {flow.name}: no host is called {end}; {suggest(end, hosts)}")
+        if selectors is None:
+            continue
+        if flow.start or flow.stop is not None:
+            raise InputError(f"flow {flow.name}: here a flow lasts until it is removed, so it has no start or stop")
+        selector = selectors.get(flow.name, Selector())
+        if (owner := owners.setdefault((flow.src, flow.dst, selector), flow.name)) != flow.name:
+            raise InputError(
+                f"flow {flow.name}: {owner} already takes {describe_selector(selector)} from {flow.src} to "
+                f"{flow.dst}; narrow one of them to a protocol and port"
+            )
+    _ = Problem(scenario.network, scenario.flows).routing  # refuses a taken name or a bad path

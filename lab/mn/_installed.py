@@ -1,0 +1,59 @@
+"""What the controller says that it has installed, as the values that users know."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fairmeter._allocation import Allocation, Evidence
+from fairmeter._problem import Problem, Routing
+from fairmeter.controller._compile import kbps
+from fairmeter.controller._status import MeterCount, Status
+
+
+class FlowMeters(NamedTuple):
+    """A flow's meters on its first `switch`: each one's rate in Mbit/s by its id, and what they have counted."""
+
+    switch: str
+    rates: Mapping[int, float]
+    passed_bytes: int
+    dropped_bytes: int
+
+
+@dataclass(frozen=True)
+class _Reported(Evidence):
+    described: Mapping[str, Any]
+
+    def details(self, allocation: Allocation) -> dict[str, Any]:
+        return dict(self.described["details"])
+
+    def explain(self, allocation: Allocation, flow: int) -> str:
+        return str(self.described["flows"][flow]["reason"])
+
+    def check(self, allocation: Allocation) -> list[str]:
+        return ["the evidence stays with the controller; allocate the same problem here to check it"]
+
+
+def installed_allocation(problem: Problem, status: Status, described: Mapping[str, Any]) -> Allocation:
+    """The allocation whose lanes are on the switches. A flow with none shows its usual path, at zero."""
+    paths, rates = [], []
+    for number, flow in enumerate(problem.flows):
+        own = [(lane.path.arcs, lane.path.rate) for lane in status.lanes.get(flow.name, ())]
+        own = own or [(problem.routing.arcs_of(path), 0.0) for path in problem.routing.paths_of(number)]
+        paths.append([arcs for arcs, _ in own])
+        rates += [rate for _, rate in own]
+    routing, metered = Routing.from_paths(problem, paths), None not in status.rates.values()
+    return Allocation(routing, np.array(rates), _Reported(described), status.warnings, metered, policy=status.policy)
+
+
+def installed_meters(status: Status, counts: Mapping[str, MeterCount]) -> dict[str, FlowMeters]:
+    """The meters of each flow that has any."""
+    found = {}
+    for name, lanes in status.lanes.items():
+        if rates := {lane.meter[1]: kbps(lane.path.rate) / 1000 for lane in lanes if lane.meter}:
+            count = counts.get(name, MeterCount())
+            found[name] = FlowMeters(lanes[0].path.nodes[0], rates, count.passed_bytes, count.dropped_bytes)
+    return found
