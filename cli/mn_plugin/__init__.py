@@ -1,0 +1,1 @@
+"""fairmeter inside Mininet's `mn` command: thin shells over `fairmeter.lab.attach`."""

@@ -1,0 +1,42 @@
+"""Hooks the plugin into Mininet.
+
+The hooks go on Mininet's classes. Handing `mn` subclasses would not last: a user's own `--custom` file replaces
+them just by importing `Mininet` or `CLI`.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+from mininet.cli import CLI
+from mininet.net import Mininet
+
+from fairmeter.cli.mn_plugin._check import enforcement_check
+from fairmeter.cli.mn_plugin._nodes import FairmeterController, FairmeterSwitch, controller_of, exiting_on_error
+from fairmeter.cli.mn_plugin._prompt import add_commands
+from fairmeter.cli.mn_plugin._topos import TOPOS
+
+
+@cache
+def install() -> dict[str, object]:
+    """Add the hooks, and return the tables that `mn` takes from a `--custom` file."""
+    plain_start = Mininet.start
+
+    def start(net: Any) -> None:
+        if not net.built:
+            net.build()
+        if (controller := controller_of(net)) is None:
+            plain_start(net)
+        elif controller.enforcer is None:  # `--test all` starts a network twice
+            with exiting_on_error(net):
+                controller.take_over(net, plain_start)
+
+    Mininet.start = start
+    add_commands(CLI)
+    return {
+        "topos": TOPOS,
+        "switches": {"fairmeter": FairmeterSwitch},
+        "controllers": {"fairmeter": FairmeterController},
+        "tests": {"fairmeter": enforcement_check},
+    }

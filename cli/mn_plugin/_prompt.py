@@ -1,0 +1,230 @@
+"""Our commands at the `mininet>` prompt. Their docstrings are their help."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import wraps
+from typing import Any
+
+import click
+
+from fairmeter._errors import FairmeterError, InputError
+from fairmeter._registry import allocator_class, policies
+from fairmeter.cli._common import stdout, warn
+from fairmeter.cli.mn_plugin._check import measure_and_show
+from fairmeter.cli.mn_plugin._nodes import controller_of, enforcer_of, load_flows, option_value
+from fairmeter.cli.mn_plugin._words import FLOW_KEYS, add_flow, split_words
+from fairmeter.lab import Enforcer
+from fairmeter.report._allocation_table import aligned, allocation_table, format_rate
+
+_FEW_FLOWS = 20  # after a change, more than these are summed up in a line
+
+
+def _say(text: object) -> None:
+    stdout().print(text, soft_wrap=True)
+
+
+def _usage(command: str) -> InputError:
+    return InputError(f"that is not how {command} is used; see `help {command}`")
+
+
+def _show(enforcer: Enforcer, *, whole: bool = False) -> None:
+    shared = enforcer.allocation()
+    for text in shared.warnings:
+        warn(text)
+    if not shared.flows:
+        _say(f"{shared.policy}: no flows, so all traffic is best effort; see `help flow`")
+        return
+    table = allocation_table(shared)
+    _say(table if whole or len(shared.flows) <= _FEW_FLOWS else table.split()[-1])
+    if any(len(share.paths) > 1 for share in shared.flows):
+        _say("One connection takes one path, chosen by its source port, and gets at most that path's rate.")
+
+
+def flow(enforcer: Enforcer, line: str) -> None:
+    """List, add or remove flows. What belongs to no flow is best effort.
+
+    flow                       list the flows
+    flow add SRC DST [KEY=VALUE]...
+                               meter what host SRC sends to host DST
+        name=NAME  demand=RATE  weight=NUMBER  path=s1,s2,...
+        protocol=tcp|udp|icmp  only this protocol; otherwise all IPv4
+        port=NUMBER            only this destination port
+        offer=RATE             what `measure` sends over UDP
+    flow remove NAME...        remove some flows
+    flow clear                 remove them all
+    flow load SOURCE           replace them with all-pairs, gravity or a CSV file
+    """
+    words, named = split_words(line, None)
+    match words:
+        case ["add", src, dst]:
+            add_flow(enforcer, (src, dst), split_words(line, FLOW_KEYS)[1])
+        case ["remove", *names] if names and not named:
+            for name in names:
+                enforcer.traffic_of(name)
+            enforcer.set_flows(each for each in enforcer.scenario.flows if each.name not in names)
+        case ["clear"] if not named:
+            enforcer.set_flows(())
+        case ["load", *source] if len(source) + len(named) == 1:
+            enforcer.set_flows(load_flows(enforcer, source[0] if source else "=".join(*named.items())))
+        case [] | ["list"] if not named:
+            if flows := enforcer.scenario.flows:
+                rows = [(each.name, each.src, each.dst, enforcer.traffic_of(each.name)) for each in flows]
+                _say(_table(("flow", "from", "to", "takes"), rows))
+                return
+        case _:
+            raise _usage("flow")
+    _show(enforcer)
+
+
+def policy(enforcer: Enforcer, line: str) -> None:
+    """Show or change the policy.
+
+    policy                           show it, and the others
+    policy NAME [OPTION=VALUE]...    change it; NAME may be a .py file
+    """
+    words, named = split_words(line, None)
+    if len(words) > 1:
+        raise _usage("policy")
+    scenario = enforcer.scenario
+    if words or named:
+        options = {key: option_value(text) for key, text in named.items()}
+        enforcer.set_policy(words[0] if words else scenario.policy, **options)
+        _show(enforcer)
+    else:
+        chosen = (f"{key}={value}" for key, value in scenario.options.get(scenario.policy, {}).items())
+        _say(f"{' '.join([scenario.policy, *chosen])}\ninstalled: {', '.join(policies())}")
+
+
+def allocation(enforcer: Enforcer, line: str) -> None:
+    """Show the allocation that is on the switches.
+
+    allocation            each flow's rate and paths
+    allocation FLOW...    why these flows got their rates
+    """
+    names = split_words(line)[0]
+    if not names:
+        _show(enforcer, whole=True)
+    for name in names:
+        enforcer.traffic_of(name)
+        _say(f"{name}: {enforcer.allocation().explain(name)}")
+
+
+def meters(enforcer: Enforcer, line: str) -> None:
+    """Show each flow's meters, and the bytes that the switch has let through them and dropped."""
+    if line.strip():
+        raise _usage("meters")
+    rows = [
+        (
+            name,
+            own.switch,
+            " ".join(map(str, own.rates)),
+            " ".join(map(format_rate, own.rates.values())),
+            f"{own.passed_bytes:,}",
+            f"{own.dropped_bytes:,}",
+        )
+        for name, own in enforcer.meters().items()
+    ]
+    headings = "flow", "switch", "meter", "Mbit/s", "bytes passed", "bytes dropped"
+    _say(_table(headings, rows, right=headings[2:]) if rows else "no flow has a meter")
+
+
+def measure(enforcer: Enforcer, line: str) -> None:
+    """Send traffic through every flow, and show what each gets, as `fairmeter run` does.
+
+    measure [SECONDS] [out=DIR]    for 10 s unless told; out=DIR writes DIR/result.json
+    """
+    words, named = split_words(line, ["out"])
+    if len(words) > 1:
+        raise _usage("measure")
+    measure_and_show(enforcer, words[0] if words else None, named.get("out"))
+
+
+def refresh(enforcer: Enforcer, line: str) -> None:
+    """Have fairmeter read the network again, after you have added or changed nodes, links or addresses."""
+    if line.strip():
+        raise _usage("refresh")
+    enforcer.refresh()
+    for text in enforcer.scenario.warnings:
+        warn(text)
+    _show(enforcer)
+
+
+def _table(headings: Iterable[str], rows: Iterable[Iterable[str]], right: tuple[str, ...] = ()) -> object:
+    return aligned(dict(zip(headings, zip(*rows, strict=True), strict=True)), right)
+
+
+def choices(enforcer: Enforcer, words: list[str]) -> list[str]:
+    """What may follow some words."""
+    scenario = enforcer.scenario
+    match words:
+        case ["flow"]:
+            return ["add", "remove", "clear", "load", "list"]
+        case ["flow", "add"] | ["flow", "add", _]:
+            return [host.name for host in scenario.network.hosts if host.name not in words[2:]]
+        case ["flow", "add", *_]:
+            keys = [f"{key}=" for key in FLOW_KEYS if key != "protocol"]
+            return [*keys, "protocol=tcp", "protocol=udp", "protocol=icmp"]
+        case ["flow", "remove", *_] | ["allocation", *_]:
+            return [each.name for each in scenario.flows]
+        case ["flow", "load"]:
+            return ["all-pairs", "gravity"]
+        case ["policy"]:
+            return policies()
+        case ["policy", name, *_] if name in policies():
+            return [f"{key}=" for key in allocator_class(name).model_fields]
+        case ["measure", *_]:
+            return ["out="]
+    return []
+
+
+def _complete(cli: Any, text: str, line: str, _start: int, end: int) -> list[str]:
+    *words, word = line[:end].split(" ")
+    with suppress(FairmeterError):
+        # Readline also breaks words at - and =, and replaces only the `text` after the break.
+        found = choices(enforcer_of(cli.mn), list(filter(None, words)))
+        return [each[len(word) - len(text) :] for each in found if each.startswith(word)]
+    return []
+
+
+def _as_command(action: Callable[[Enforcer, str], None]) -> Callable[[Any, str], None]:
+    def command(cli: Any, line: str) -> None:
+        try:
+            action(enforcer_of(cli.mn), line)
+        except FairmeterError as error:
+            click.echo(f"error: {error}", err=True)
+
+    command.__doc__ = inspect.getdoc(action)
+    return command
+
+
+def _followed_by(own: Callable[[Any, str], None], action: Callable[[Enforcer, str], None]) -> Callable[..., None]:
+    @wraps(own)
+    def command(cli: Any, line: str) -> None:
+        own(cli, line)
+        if (controller := controller_of(cli.mn)) and controller.enforcer:
+            _as_command(action)(cli, line)
+
+    return command
+
+
+def _after_link(enforcer: Enforcer, line: str) -> None:
+    enforcer.allocation()  # waits, so that the next command finds the new routes
+    if enforcer.scenario.flows and line.split()[2:] in (["up"], ["down"]):
+        _show(enforcer)
+
+
+def _after_switch(enforcer: Enforcer, line: str) -> None:
+    if line.split()[1:] == ["start"]:  # a new bridge has lost its ports' shaping
+        enforcer.refresh()
+
+
+def add_commands(cli: Any) -> None:
+    """Add our commands to Mininet's `CLI` class, and follow its `link` and `switch`."""
+    for action in (flow, policy, allocation, meters, measure, refresh):
+        setattr(cli, f"do_{action.__name__}", _as_command(action))
+        setattr(cli, f"complete_{action.__name__}", _complete)
+    cli.do_link = _followed_by(cli.do_link, _after_link)
+    cli.do_switch = _followed_by(cli.do_switch, _after_switch)

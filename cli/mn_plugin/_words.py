@@ -1,0 +1,60 @@
+"""Reads the words of a command at the prompt."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from fairmeter._errors import InputError
+from fairmeter._flow import Flow
+from fairmeter._registry import suggest
+from fairmeter._units import parse_number, parse_rate
+from fairmeter.lab import Enforcer
+
+
+def _port(text: str) -> int:
+    if not text.isdecimal():
+        raise InputError(f"expected a number, not {text!r}")
+    return int(text)
+
+
+FLOW_KEYS: Mapping[str, Callable[[str], Any]] = {
+    "name": str,
+    "demand": parse_rate,
+    "weight": parse_number,
+    "path": lambda text: tuple(text.split(",")),
+    "offer": parse_rate,
+    "protocol": str.lower,
+    "port": _port,
+}
+
+
+def split_words(line: str, keys: Collection[str] | None = ()) -> tuple[list[str], dict[str, str]]:
+    """A line's plain words, and its KEY=VALUE words, whose keys must be among `keys` unless that is None."""
+    try:
+        words = shlex.split(line)
+    except ValueError as error:
+        raise InputError(str(error).lower()) from None
+    named: dict[str, str] = {}
+    for key, _, value in (word.partition("=") for word in words if "=" in word):
+        if keys is not None and key not in keys:
+            raise InputError(f"unknown parameter {key!r}; {suggest(key, keys)}")
+        if key in named or not value:
+            raise InputError(f"{key} must have one value")
+        named[key] = value
+    return [word for word in words if "=" not in word], named
+
+
+def add_flow(enforcer: Enforcer, ends: Sequence[str], named: Mapping[str, str]) -> None:
+    """Add the flow that the words after `flow add` describe."""
+    values = {}
+    for key, text in named.items():
+        try:
+            values[key] = FLOW_KEYS[key](text)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+    only, port = values.pop("protocol", None), values.pop("port", None)
+    name = values.pop("name", ":".join(str(part) for part in ("-".join(ends), only, port) if part))
+    flow = Flow(name, ends[0], ends[1], protocol="tcp" if only == "tcp" else "udp", **values)
+    enforcer.add_flow(flow, only, port)
