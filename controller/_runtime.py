@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import socket
 import ssl
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -50,4 +51,13 @@ def _serve(tls: ssl.SSLContext | None, plain: socket.socket, address: tuple[str,
         _LOG.warning("refused a switch at %s: %s", address[0], error)
         plain.close()
     else:
-        controller.datapath_connection_factory(connection, address)
+        with closing(_Datapath(connection, address)) as datapath:
+            datapath.serve()
+
+
+class _Datapath(controller.Datapath):  # type: ignore[misc]
+    def _recv_loop(self) -> None:
+        try:
+            super()._recv_loop()
+        finally:
+            self.send(b"", close_socket=True)  # or the end would go unnoticed until there is something to send

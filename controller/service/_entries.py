@@ -137,7 +137,7 @@ class PolicySpec(Entry):
     """A policy and its options."""
 
     name: Name = Field(description="An installed policy.")
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = Field({})
 
 
 class SwitchEntry(Entry):
@@ -188,11 +188,11 @@ class HttpEntry(Entry):
 
 class ConfigEntry(Entry):
     switches: list[SwitchEntry]
-    links: list[LinkEntry] = []
+    links: list[LinkEntry] = Field([])
     hosts: list[HostEntry]
-    flows: list[FlowSpec] = []
+    flows: list[FlowSpec] = Field([])
     policy: Name = "maxmin"
-    options: dict[Name, dict[str, Any]] = {}
+    options: dict[Name, dict[str, Any]] = Field({})
     headroom: float = Field(DEFAULT_HEADROOM, ge=0, lt=1)
     frame: int = Field(FULL_FRAME, ge=64, le=1 << 20)
     live: bool = False

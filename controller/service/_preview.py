@@ -11,6 +11,8 @@ from fairmeter.controller._compile import kbps
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._store import Summary
 
+DERIVED = ("rules", "meters", "rate", "via", "yields_to")  # the fields that nobody states
+
 
 def summarise(desired: Desired) -> Summary:
     """What is to be enforced, as JSON values under titles such as `flow video`."""

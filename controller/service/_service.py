@@ -18,7 +18,7 @@ from fairmeter.controller._status import Status
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._desired import Desired, desire
 from fairmeter.controller.service._entries import FlowSpec, PolicySpec, validate
-from fairmeter.controller.service._preview import changes, summarise
+from fairmeter.controller.service._preview import DERIVED, changes, summarise
 from fairmeter.controller.service._store import Store
 from fairmeter.controller.service._supervisor import Supervisor
 from fairmeter.topos._document import Document
@@ -124,8 +124,7 @@ class Service:
                 self.supervisor.enforce(before.intent)
             raise
         self.desired = after
-        lines = list(changes(before.stored.applied, after.stored.applied))
-        _LOG.info("revision %d: %s", after.stored.revision, _brief(lines))
+        _LOG.info("revision %d: %s", after.stored.revision, _brief(before, after))
         return Outcome(before, after, status)
 
 
@@ -145,6 +144,11 @@ def _refusals(before: Desired, after: Desired, standing: Status, status: Status)
     return [error for error in status.errors if error not in standing.errors]
 
 
-def _brief(lines: list[str]) -> str:
-    lines = sorted(lines, key=lambda line: (line[0] == "~", "rate " in line[: line.find(":") + 7], "switch" in line))
-    return "; ".join(lines[:4]) + (f"; and {len(lines) - 4} more" if len(lines) > 4 else "") or "nothing changed"
+def _brief(before: Desired, after: Desired) -> str:
+    """The first few changes that were asked for, without what follows from them."""
+    old, new = (
+        {title: {key: fields[key] for key in fields if key not in DERIVED} for title, fields in summary.items()}
+        for summary in (before.stored.applied, after.stored.applied)
+    )
+    lines = list(changes(old, new)) or ["nothing changed"]
+    return "; ".join(lines[:4]) + (f"; and {len(lines) - 4} more" if len(lines) > 4 else "")

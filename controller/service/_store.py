@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from pydantic import Field
+
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import make_folder, write_file
 from fairmeter.controller.service._entries import Entry, FlowSpec, PolicySpec, validate
@@ -24,9 +26,9 @@ class Stored(Entry):
 
     format: int = FORMAT
     revision: int = 0
-    flows: list[FlowSpec] = []
+    flows: list[FlowSpec] = Field([])
     policy: PolicySpec | None = None
-    applied: Summary = {}
+    applied: Summary = Field({})
 
 
 def state_file(folder: Path) -> Path:
