@@ -46,10 +46,10 @@ def _connected(address: str) -> Iterator[Any]:
     found = re.fullmatch(r"(?:(?:tcp|tls)://)?(?:[\w.-]+|\[[\da-fA-F:]+\]):([0-9]{1,5})", address)
     if not found or not 0 < int(found[1]) < 65536:
         raise InputError(f"scheduler: expected an address such as tcp://127.0.0.1:8786, not {address!r}")
-    log = logging.getLogger("distributed")
     with ExitStack() as stack:
-        stack.callback(log.setLevel, log.level)
-        log.setLevel(logging.CRITICAL + 1)  # it logs tracebacks for what is reported here in a line
+        for log in map(logging.getLogger, ("distributed", "distributed.client")):
+            stack.callback(log.setLevel, log.level)
+            log.setLevel(logging.CRITICAL + 1)  # they log tracebacks for what is reported here in a line
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", VersionMismatchWarning)  # each worker is checked for what matters
         try:

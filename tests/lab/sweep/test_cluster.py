@@ -1,3 +1,4 @@
+import logging
 import signal
 import socket
 import subprocess
@@ -31,7 +32,7 @@ def has_traffic(process):
 @pytest.mark.lab
 def test_workers_take_turns_and_a_killed_one_loses_nothing(cluster):
     workers, warnings = cluster.add_workers(2), []
-    sweep = Sweep(Grid([ONE_LINK], ["moody.py"], repeats=2, settings=Settings(duration=3)), "out")
+    sweep = Sweep(Grid([ONE_LINK], ["moody.py"], repeats=2, settings=Settings(duration=2)), "out")
     Path("moody.py").unlink()  # the workers can have it from nowhere but the sweep
 
     def second_experiment():
@@ -81,7 +82,8 @@ def test_a_cluster_gives_the_local_figures_and_outlives_a_lethal_cell(cluster, m
     assert "lost while running it" in sweep.cells()[0]["problems"]
 
 
-def test_a_cluster_that_cannot_work_says_why(cluster, tmp_path, monkeypatch):
+def test_a_cluster_that_cannot_work_says_why(cluster, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [caplog.handler])
     sweep = Sweep(Grid(["ring,3"], traffic=False), "out")
     with monkeypatch.context() as patch, pytest.raises(RunError, match="has had no worker"):
         patch.setattr(_cluster, "WORKER_SECONDS", 0.1)
@@ -98,6 +100,7 @@ def test_a_cluster_that_cannot_work_says_why(cluster, tmp_path, monkeypatch):
         monkeypatch.setattr(_cluster._Dispatcher, "_wait_for_workers", lambda _: None)
         sweep.run(cluster.address, warn=lambda _: cluster.scheduler.kill())
     assert sweep.cells()[0]["status"] == "pending"
+    assert "Traceback" not in caplog.text
 
 
 def test_an_unreachable_scheduler_is_a_missing_prerequisite(tmp_path, monkeypatch):
