@@ -1,0 +1,188 @@
+"""The plugin under the real `mn`, which only ever runs in private namespaces."""
+
+import fcntl
+import os
+import pty
+import re
+import select
+import signal
+import subprocess
+import tempfile
+import termios
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from support import FAIRMETER, command, descendants, is_running, read_or_nothing, wait_for
+
+from fairmeter import FlowResult, Result
+from fairmeter.cli.mn_plugin._check import fault_in
+
+OWN_TOPOLOGY = """
+from mininet.cli import CLI
+from mininet.net import Mininet
+from mininet.topo import Topo
+
+class Triangle(Topo):
+    def build(self):
+        a, b, c = map(self.addSwitch, ["s1x1", "s1x2", "edge"])
+        for one, other, bw in (a, b, 6), (a, c, 3), (c, b, 3):
+            self.addLink(one, other, bw=bw)
+        self.addLink(self.addHost("h1"), a)
+        self.addLink(self.addHost("h2"), b)
+
+topos = {"mine": Triangle}
+"""
+# Plain mn may delete files in /tmp, so it gets its own.
+OWN_TMP = """
+import os, subprocess, sys
+subprocess.run(["mount", "-t", "tmpfs", "tmpfs", "/tmp"], check=True)
+sys.exit(subprocess.run(sys.argv[1], shell=True).returncode)
+"""
+
+
+@pytest.fixture(autouse=True)
+def own_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("PATH", f"{FAIRMETER.parent}:{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+
+
+@contextmanager
+def terminal(*arguments):
+    """Yields the process, and a function that types keys and returns what is shown up to the next prompt."""
+    ours, theirs = pty.openpty()
+    process = subprocess.Popen(
+        [FAIRMETER, "mn", *arguments],
+        **dict.fromkeys(["stdin", "stdout", "stderr"], theirs),
+        env={**os.environ, "TERM": "dumb", "COLUMNS": "200"},
+        start_new_session=True,
+        preexec_fn=lambda: fcntl.ioctl(0, termios.TIOCSCTTY, 0),
+    )
+
+    def press(keys, until="\nmininet> "):
+        os.write(ours, keys.encode())
+        shown = b""
+        while until.encode() not in shown:
+            assert select.select([ours], [], [], 40)[0], shown.decode()
+            shown += os.read(ours, 65536)
+        return shown.decode().replace("\r", "")
+
+    try:
+        yield process, press
+    finally:
+        process.kill()
+        process.wait()
+        os.close(ours)
+        os.close(theirs)
+
+
+def senders(process):
+    return [pid for pid in descendants(process.pid) if read_or_nothing(f"/proc/{pid}/comm") == "iperf3\n"]
+
+
+@pytest.mark.lab
+def test_pingall_on_a_torus_drops_nothing():
+    done = command("mn", "--topo", "torus,3,3", "--link", "tc,bw=10", "--test", "pingall")
+    assert done.returncode == 0, done.stderr
+    assert "0% dropped (72/72 received)" in done.stderr
+
+
+@pytest.mark.lab
+def test_a_session_at_the_prompt(tmp_path):
+    (tmp_path / "mine.py").write_text(OWN_TOPOLOGY)
+    with terminal("--custom", "mine.py", "--topo", "mine", "--link", "tc") as (process, press):
+        assert "no flows" in press("")
+        assert "flow add SRC DST" in press("help flow\n")
+        assert "error: flow h1-h9: no host is called h9" in press("flow add h1 h9\n")
+        press("flow add h1 h2\n")
+        assert re.search(r"h1-h2:udp:5201 .* 1\.980", press("flow a\t h1 \t protocol=u\t port=5201 weight=0.5\n"))
+
+        # A program of the user's own sends 4 Mbit/s into the narrower flow.
+        press("h2 iperf3 -s -1 -D; until ss -ltn | grep -q 5201; do :; done\n")
+        shown = press("h1 iperf3 -c h2 -u -b 4M -l 1000 -t 2 -f k\n")
+        goodput = float(re.search(r"(\d+) Kbits/sec.*receiver", shown)[1])
+        assert goodput == pytest.approx(1980 * 1000 / 1042 * 1.05, rel=0.1)  # the bucket starts with 0.1 s
+        passed, dropped = re.search(r"udp:5201 +s1x1 +\d+ +1\.980 +(\S+) +(\S+)", press("meters\n")).groups()
+        assert min(int(count.replace(",", "")) for count in (passed, dropped)) > 400_000
+
+        press("flow remove h1-h2:\t\n")
+        assert "One connection takes one path" in press("policy maxmin-m\t\n")
+        assert re.search(r"h1-h2 .* 2\.970 +s1x1 edge s1x2", press("link s1x1 s1x2 down\n"))
+
+        press("measure 600\n", until="measuring")
+        wait_for(lambda: len(senders(process)) == 2)
+        assert "Interrupt" in press("\x03")
+        assert not senders(process)
+        assert "The measurement is valid" in press("measure 3 out=kept\n")
+        assert Result.load(tmp_path / "kept").flows[0].measured_mbps == pytest.approx(2.97, rel=0.02)
+        assert "0% dropped" in press("pingall\n")
+
+        lab = descendants(process.pid)
+        press("exit\n", until="completed")
+        assert process.wait() == 0
+        assert not any(map(is_running, lab))
+
+
+@pytest.mark.lab
+def test_debians_mn_says_how_to_fix_it_and_the_fix_works(tmp_path):
+    def shell(line):
+        return command("mn", "own_tmp.py", line)
+
+    (tmp_path / "own_tmp.py").write_text(OWN_TMP)
+    (tmp_path / "debian").mkdir()
+    (tmp_path / "debian" / "mininet").symlink_to("/usr/lib/python3/dist-packages/mininet")
+    ours = '--custom "$(fairmeter plugin-path)" --switch fairmeter --controller fairmeter,policy=tokens'
+    refused = shell(f"/usr/bin/mn {ours} --topo tree,2,2 --link tc,bw=4 --test fairmeter,3,out=out")
+    assert refused.returncode == 2
+    assert "Traceback" not in refused.stderr
+    fix = re.search(r"sudo (.*)", refused.stderr)[1]
+
+    # Debian's library too, in place of PyPI's. The working folder outlives the mount over /tmp.
+    done = shell(f"export PYTHONPATH=/run/debian; cp -a debian /run; {fix}")
+    assert done.returncode == 0, done.stderr
+    assert "The enforcement check passed" in done.stdout
+    result = Result.load(tmp_path / "out")
+    assert (result.policy, len(result.flows)) == ("tokens", 12)
+
+
+@pytest.mark.lab
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("--topo nonsense", 2, "Invalid topo name"),
+        ("--controller fairmeter,policy=tokns", 2, "did you mean tokens?"),
+        ("--topo dumbbell,1 --controller fairmeter,none --test fairmeter,1", 1, "the enforcement check failed"),
+    ],
+)
+def test_failure_sets_the_exit_status_and_spares_the_users_files(arguments, status, message):
+    with tempfile.NamedTemporaryFile(dir="/tmp", suffix=".log") as log:
+        done = command("mn", *arguments.split())
+        assert Path(log.name).exists()
+    assert done.returncode == status
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr and "Removing" not in done.stderr
+
+
+@pytest.mark.lab
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)])
+def test_a_signal_ends_the_whole_lab(tmp_path, number, status):
+    (tmp_path / "idle.py").write_text("import signal\nprint('ready', flush=True)\nwhile True: signal.pause()")
+    with subprocess.Popen([FAIRMETER, "mn", "idle.py"], stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline() == b"ready\n"
+        lab = descendants(process.pid)
+        process.send_signal(number)
+        assert process.wait() == status
+    wait_for(lambda: not any(map(is_running, lab)))
+
+
+@pytest.mark.parametrize(
+    ("allocated", "measured", "valid", "passes"),
+    [(5, 4.95, True, True), (5, 5.2, True, False), (5, 4.8, True, False), (0, 0.05, True, False), (5, 5, False, False)],
+)
+def test_the_check_passes_only_what_was_enforced(allocated, measured, valid, passes):
+    flows = [
+        FlowResult.model_construct(name="f", protocol="udp", allocated_mbps=rate, measured_mbps=got)
+        for rate, got in ((1, 1), (allocated, measured))
+    ]
+    assert (fault_in(Result.model_construct(valid=valid, flows=flows), None) is None) == passes

@@ -1,0 +1,77 @@
+"""`attach` in users' scripts. They run through `fairmeter mn SCRIPT`, so Mininet stays in private namespaces."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from support import EXAMPLES, command
+
+from fairmeter.topos import load_scenario
+
+pytestmark = pytest.mark.lab
+
+
+def test_the_example_measures_its_weights():
+    done = command("mn", EXAMPLES / "attach.py")
+    assert done.returncode == 0, done.stderr
+    assert "0% dropped (6/6" in done.stderr
+    assert [float(rate) for rate in re.findall(r"measured ([\d.]+)", done.stdout)] == pytest.approx([5.94, 2.97], 0.02)
+    assert done.stdout.endswith("\nvalid\n")
+
+
+@pytest.fixture(scope="module")
+def seen():
+    done = command("mn", Path(__file__).with_name("user_script.py"))
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_plain_switches_with_one_datapath_id_forward_round_a_loop(seen):
+    assert seen["ids before"] == [1, 1, 0]
+    assert len(set(seen["ids after"]) - {0}) == 3
+    assert seen["lost pings"] == 0
+
+
+def test_links_without_bw_get_a_stated_capacity(seen):
+    assert seen["capacities"] == [4, 6, 1000]
+    assert "no bw on link s1x2 - s0, so the capacity is 1000 Mbit/s" in seen["warnings"][0]
+    assert "max_queue_size has no effect" in seen["warnings"][1]
+
+
+def test_the_allocation_follows_mininets_own_changes(seen):
+    assert seen["rates"] == pytest.approx(
+        {"first": 3.96, "link down": 5.94, "host down": 0, "up again": 3.96, "config": 1.98, "new link": 2.97}
+    )
+    assert "rate 2Mbit ceil 2Mbit" in seen["shaping"]
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        ("not started", "call net.start() before"),
+        ("port taken", "Address already in use"),
+        ("same traffic", "f already takes all IPv4 from h1 to h2"),
+        ("switch as end", "no host is called s0"),
+        ("port alone", "a port needs a protocol"),
+        ("no limit", "nothing limits it"),
+        ("unknown flow", "no flow is called g"),
+        ("bad option", "unknown option"),
+        ("bad bw", "bw: must not be negative"),
+        ("two links", "host h1: it has several links"),
+        ("closed", "the enforcer is closed"),
+    ],
+)
+def test_mistakes_are_named(seen, mistake, message):
+    assert message in seen["errors"][mistake]
+
+
+def test_a_refused_change_leaves_things_as_they_were(seen):
+    assert seen["after mistakes"] == {"f": [3.96]}
+
+
+def test_generated_topologies_allocate_as_they_do_without_mininet(seen):
+    assert len(seen["generated"]) == 4
+    for source, rates in seen["generated"].items():
+        name, policy = source.split()
+        assert rates == pytest.approx(load_scenario(name).allocate(policy).rates.tolist()), source
