@@ -29,6 +29,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "live": {"is_flag": True, "help": "Play an iterative policy round by round, from the switches' counters."},
     "interval": {"type": float, "metavar": "SECONDS", "help": "The time between live rounds."},
     "resolution": {"type": float, "metavar": "SECONDS", "help": "The step of time series.  [default: 0.1 or 0.5]"},
+    "source": {"type": click.Choice(["auto", "iperf3", "builtin"]), "help": "What sends UDP."},
     "tcp": {"type": click.Choice(["paced", "meter-only"]), "help": "Whether TCP senders are paced too."},
     "congestion": {"metavar": "NAME", "help": "TCP's congestion control."},
     "datapath": {"type": click.Choice(["auto", "kernel", "user"]), "help": "Open vSwitch's datapath."},

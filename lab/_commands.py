@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import subprocess
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from fairmeter._errors import RunError
 
@@ -39,6 +41,13 @@ def execute(*command: object, pid: int | None = None, stdin: str = "", timeout: 
         complaint = " ".join((done.stderr or done.stdout).split()) or f"exit status {done.returncode}"
         raise RunError(f"{' '.join(map(str, command[:4]))}: {complaint}")
     return done.stdout
+
+
+def favour(pid: int, niceness: int) -> None:
+    """Put a process of ours ahead of other work, if we may. Linux may weigh whole sessions first, so its own too."""
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, pid, niceness)
+        Path(f"/proc/{pid}/autogroup").write_text(str(niceness))
 
 
 def succeeds(*command: object) -> bool:

@@ -14,7 +14,7 @@ from typing import Any
 from fairmeter.lab._commands import execute
 
 
-def describe_machine(datapath: str, seed: int) -> dict[str, Any]:
+def describe_machine(datapath: str, source: str, seed: int) -> dict[str, Any]:
     """The kernel, the CPUs and the versions of everything that took part."""
     versions = {"python": platform.python_version()}
     for package in ("fairmeter", "mininet", "os-ken", "numpy", "scipy", "networkx"):
@@ -30,7 +30,7 @@ def describe_machine(datapath: str, seed: int) -> dict[str, Any]:
         "cpu": model[1] if model else platform.machine(),
         "cpus": len(os.sched_getaffinity(0)),
         "datapath": datapath,
-        "source": "iperf3",
+        "source": source,
         "seed": seed,
         "versions": versions,
     }

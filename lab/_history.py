@@ -12,7 +12,7 @@ from fairmeter._scenario import Scenario
 from fairmeter.controller._compile import Lane
 from fairmeter.controller._status import Status
 from fairmeter.lab._recording import Window
-from fairmeter.lab._traffic import Pace, StreamKey
+from fairmeter.lab._stream import Pace, StreamKey
 
 _Key = TypeVar("_Key", bound=Hashable)
 _Value = TypeVar("_Value")

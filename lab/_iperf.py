@@ -16,25 +16,17 @@ import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 from fairmeter.controller._fabric import lane_port
 from fairmeter.lab._commands import execute, inside
 from fairmeter.lab._plan import FlowPlan
+from fairmeter.lab._reports import Interval, Reporter
 from fairmeter.lab._shaping import bytes_in
 
 _INTERVAL = re.compile(
     r"\[ *\d+\] +(?P<start>[\d.]+)-(?P<end>[\d.]+) +sec +[\d.]+ \w?Bytes +(?P<kbps>[\d.]+) Kbits/sec"
     r"(?: +[\d.]+ ms +(?P<lost>-?\d+)/ *(?P<total>-?\d+) \(\S+%\))? *$"
 )
-
-
-class Interval(NamedTuple):
-    """One line of a receiver's report: its span on the receiver's own clock, and the payload that arrived."""
-
-    start: float
-    end: float
-    payload_bytes: float
 
 
 def parse_interval(line: str, datagram: int) -> Interval | None:
@@ -83,15 +75,11 @@ def sender_command(plan: FlowPlan, lane: int, source: str, target: str, port: in
     return [*command, "--udp", "--length", plan.payload, "--window", buffer, *pace]
 
 
-class Process:
-    """One iperf3 process, and what it has said so far."""
+class Process(Reporter):
+    """One iperf3 process."""
 
     def __init__(self, pid: int, command: list[object], datagram: int) -> None:
-        self.listening, self.connected = threading.Event(), threading.Event()
-        self.intervals: list[Interval] = []
-        self.origin = float("inf")  # when its own clock started, on the monotonic one
-        self.ended: float | None = None
-        self.last_words = ""
+        super().__init__()
         self._datagram, self._partial = datagram, b""
         self.output, writing = os.pipe()
         # iperf3's own --forceflush holds back the line that says that it has connected.
@@ -106,11 +94,9 @@ class Process:
         self.pid = self._process.pid
 
     def send(self, number: signal.Signals) -> None:
-        """Send it a signal, if it still runs."""
         self._process.send_signal(number)
 
     def reap(self) -> None:
-        """Wait for it to end."""
         self._process.wait()
 
     def hear(self, data: bytes, now: float) -> None:

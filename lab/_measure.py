@@ -12,8 +12,8 @@ from fairmeter._result import FlowResult, LinkResult, MeterRates, PathResult
 from fairmeter.controller._status import MeterCount, Status
 from fairmeter.lab._plan import FlowPlan
 from fairmeter.lab._recording import Curve, Recording, Window
+from fairmeter.lab._stream import Stream
 from fairmeter.lab._tc import QueueCount
-from fairmeter.lab._traffic import Stream
 
 SENT_PACKETS, DROPPED_PACKETS, WAITING_PACKETS = map(
     QueueCount._fields.index, ("sent_packets", "dropped_packets", "waiting_packets")
@@ -44,11 +44,11 @@ def reception(stream: Stream, origin: float, last: int = 0) -> Reception:
     ends = (("receiver", receiver), ("sender", stream.sender))
     if ended := [(each.ended, role, each.last_words) for role, each in ends if each and each.ended]:
         when, role, words = min(ended)
-        fault = f"its iperf3 {role} ended at {when - origin:.1f} s{': ' + words if words else ''}"
+        fault = f"its {receiver.program} {role} ended at {when - origin:.1f} s{': ' + words if words else ''}"
         return Reception(stream.lane, curve, min(until, when - origin), fault)
     if stream.sender is None:  # a TCP stream that was never allowed to start; its receiver is still waiting
         return Reception(stream.lane, curve, float("inf"), None)
-    fault = "its iperf3 receiver stopped reporting" if curve.times else "its iperf3 stream never connected"
+    fault = f"its {receiver.program} {'receiver stopped reporting' if curve.times else 'stream never connected'}"
     return Reception(stream.lane, curve, until, fault)
 
 

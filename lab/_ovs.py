@@ -9,11 +9,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError
-from fairmeter.lab._commands import execute, succeeds
+from fairmeter.lab._commands import execute, favour, succeeds
 from fairmeter.lab._sandbox import SCRATCH
 
 _PIDFD_OPEN, _PIDFD_GETFD = 434, 438  # system calls; the same numbers on every architecture
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_SOL_PACKET, _PACKET_IGNORE_OUTGOING = 263, 23
 _DEFAULT_BUFFER = 212992
 _RUN_FOLDERS = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"]
 
@@ -38,8 +39,9 @@ def start_daemons() -> int:
     execute("ovsdb-tool", "create", SCRATCH / "conf.db")
     execute("ovsdb-server", SCRATCH / "conf.db", f"--remote=punix:{SCRATCH}/db.sock", *common)
     execute("ovs-vsctl", "--no-wait", "init")
-    execute("nice", "-n", "-10", "ovs-vswitchd", *common)  # without root, `nice` warns and carries on
-    return find_daemon()
+    execute("ovs-vswitchd", *common)
+    favour(pid := find_daemon(), -20)
+    return pid
 
 
 def find_daemon() -> int:
@@ -74,16 +76,21 @@ def widen_sockets(pid: int, bridge: str, port: int) -> int:
         with suppress(OSError):
             if os.readlink(entry) in inodes and (copy := system_call(_PIDFD_GETFD, process, int(entry.name), 0)) >= 0:
                 with socket.socket(fileno=copy) as packets:
-                    _set_buffer(packets, _SO_RCVBUFFORCE, socket.SO_RCVBUF, 4 << 20)
-                    sizes.append(_set_buffer(packets, _SO_SNDBUFFORCE, socket.SO_SNDBUF, 512 << 20))
+                    sizes.append(enlarge_buffers(packets, 4 << 20, 512 << 20))
+                    packets.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)  # spares a copy that it would discard
     if process >= 0:
         os.close(process)
     return min(sizes, default=_DEFAULT_BUFFER)
 
 
-def _set_buffer(target: socket.socket, forced: int, capped: int, size: int) -> int:
-    try:
-        target.setsockopt(socket.SOL_SOCKET, forced, size)
-    except PermissionError:
-        target.setsockopt(socket.SOL_SOCKET, capped, size)
-    return target.getsockopt(socket.SOL_SOCKET, capped)
+def enlarge_buffers(target: socket.socket, receive: int, send: int) -> int:
+    """Set a socket's buffers, past the system's limit if we may. Returns the send buffer's size."""
+    for forced, capped, size in (
+        (_SO_RCVBUFFORCE, socket.SO_RCVBUF, receive),
+        (_SO_SNDBUFFORCE, socket.SO_SNDBUF, send),
+    ):
+        try:
+            target.setsockopt(socket.SOL_SOCKET, forced, size)
+        except PermissionError:
+            target.setsockopt(socket.SOL_SOCKET, capped, size)
+    return target.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)

@@ -12,7 +12,7 @@ from fairmeter.controller._status import Status
 from fairmeter.lab._plan import OVERDRIVE, PROBE, FlowPlan, free_offer
 from fairmeter.lab._settings import Chosen
 from fairmeter.lab._shaping import UNLIMITED
-from fairmeter.lab._traffic import Pace, StreamKey
+from fairmeter.lab._stream import Pace, StreamKey
 
 _UNDER_METER = 0.998  # a paced TCP sender's share of its meter's rate
 

@@ -7,6 +7,7 @@ import random
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import networkx as nx
 
@@ -23,11 +24,23 @@ OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's hig
 PROBE = 0.05  # Mbit/s; the default offer of a flow that is allocated nothing, to show that it is dropped
 ABSURD = 10  # times the narrowest capacity on a flow's path: a demand that is not worth sending
 UDP_HEADERS, TCP_HEADERS = 42, 66  # Ethernet, IPv4, and UDP or TCP with timestamps
-_SMALLEST_FRAME, _LARGEST_UDP_FRAME = 64, 1490
-_PACKETS_IN_WINDOW = 400  # so that one packet more or less is a quarter of a percent
+_SMALLEST_FRAME, LARGEST_UDP_FRAME = 64, 1490
 _PACED_BURST = 0.25
 _SPARE_LANES = 16  # a flow has source ports for this many, in case a later allocation needs them
 _SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
+
+
+class Grain(NamedTuple):
+    """How finely UDP is measured: the `packets` that a flow's slowest path should carry in the window, and the
+    `multiple` of that which the whole flow may send to that end.
+    """
+
+    packets: int
+    multiple: float
+
+
+# From the finest, at which one packet more or less is a quarter of a percent, to the cheapest.
+GRAINS = Grain(400, 20), Grain(400, 5), Grain(300, 3), Grain(200, 2), Grain(150, 1.5)
 
 
 @dataclass(frozen=True)
@@ -88,10 +101,11 @@ def plan_traffic(
     settings: Chosen,
     allocations: Sequence[Allocation],
     span: float,
+    grain: Grain,
     others: Sequence[FlowPlan] = (),
 ) -> list[FlowPlan]:
     """Each flow's plan, given the allocations that the run will go through and how long a phase lasts."""
-    packet_rate = _PACKETS_IN_WINDOW / min(9.0, span - warm_up(scenario.flows, span))
+    packet_rate = grain.packets / min(9.0, span - warm_up(scenario.flows, span))
     network, dither = scenario.network, random.Random(settings.seed)
     islands: nx.utils.UnionFind[str] = nx.utils.UnionFind()
     for link in network.links:
@@ -114,7 +128,7 @@ def plan_traffic(
                 offers.append(free_offer(share.flow, narrowest))
         offer = float(max(offers) if flow.offer is None else flow.offer)
         if flow.protocol == "udp":
-            frame = _frame(min([*lane_rates, offer or math.inf]), offer, packet_rate)
+            frame = _frame(max(min([*lane_rates, offer or math.inf]), offer / grain.multiple), packet_rate)
             if not lane_rates:
                 # Unmetered streams with equal periods would lock in phase, and a queue would favour one of them.
                 frame = max(_SMALLEST_FRAME, round(frame * dither.uniform(0.9, 1)))
@@ -140,7 +154,9 @@ def plan_newcomer(flow: Flow, standing: Scenario, settings: Chosen, others: Sequ
     """The plan of a flow that joins a run."""
     usable = standing.network.scaled(1 - settings.headroom)
     allocation = replace(standing, network=usable, flows=(*standing.flows, flow)).allocate()
-    return plan_traffic(replace(standing, flows=(flow,)), settings, [allocation], settings.duration, others)[0]
+    return plan_traffic(replace(standing, flows=(flow,)), settings, [allocation], settings.duration, GRAINS[0], others)[
+        0
+    ]
 
 
 def mean_frame(plans: Sequence[FlowPlan]) -> float:
@@ -149,7 +165,6 @@ def mean_frame(plans: Sequence[FlowPlan]) -> float:
     return sum(plan.peak for plan in plans) / packets if packets else FULL_FRAME
 
 
-def _frame(slowest: float, offer: float, packet_rate: float) -> int:
-    """A frame small enough to measure the slowest rate finely, unless that would swamp the machine."""
-    wanted = max(slowest / packet_rate, offer / (20 * packet_rate)) * 125_000
-    return int(min(max(wanted, _SMALLEST_FRAME), _LARGEST_UDP_FRAME))
+def _frame(rate: float, packet_rate: float) -> int:
+    """The frame in which a rate makes so many packets a second, as far as frames can."""
+    return int(min(max(rate / packet_rate * 125_000, _SMALLEST_FRAME), LARGEST_UDP_FRAME))

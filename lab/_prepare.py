@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import pairwise
@@ -12,8 +13,8 @@ from fairmeter._errors import AllocationError, InputError
 from fairmeter._scenario import Scenario
 from fairmeter._timeline import moments, timeline
 from fairmeter.controller._status import DEFAULT_HEADROOM
-from fairmeter.lab._capacity import fitting_scale, overload_warning
-from fairmeter.lab._plan import ABSURD, FlowPlan, plan_traffic
+from fairmeter.lab._capacity import iperf_can_cope, overload_warning, strain
+from fairmeter.lab._plan import ABSURD, GRAINS, FlowPlan, plan_traffic
 from fairmeter.lab._settings import Chosen, Settings
 from fairmeter.lab._validity import name_some
 
@@ -41,13 +42,20 @@ def prepare(scenario: Scenario, settings: Settings) -> Preparation:
     span = max(b - a for a, b in pairwise([*(at for at in times if at < chosen.duration), chosen.duration]))
     span = span if span >= 1 else chosen.duration
 
-    scenario = scenario.scaled(chosen.scale) if chosen.scale != 1 else scenario
-    allocations = _foresee(scenario, chosen)
-    plans = plan_traffic(scenario, chosen, allocations, span)
-    if settings.scale is None and (factor := fitting_scale(plans, allocations)) < 1:
-        chosen, scenario = replace(chosen, scale=factor), scenario.scaled(factor)
+    given = scenario
+    while True:
+        scenario = given.scaled(chosen.scale) if chosen.scale != 1 else given
         allocations = _foresee(scenario, chosen)
-        plans = plan_traffic(scenario, chosen, allocations, span)
+        for grain in GRAINS:
+            plans = plan_traffic(scenario, chosen, allocations, span, grain)
+            if fits := strain(plans, allocations) <= 1:
+                break
+        # Lower rates help only as long as they, and not the number of flows, make the packets.
+        if settings.scale or fits or (by_rate := strain(plans, allocations, full_frames=True)) < 0.3:
+            break
+        chosen = replace(chosen, scale=_round_down(chosen.scale / max(2, 2 * by_rate)))
+    if chosen.source == "auto":
+        chosen = replace(chosen, source="iperf3" if iperf_can_cope(plans, chosen.live) else "builtin")
     if chosen.scale != 1:
         why = "" if settings.scale else " to fit this machine; choose another factor with --scale"
         warnings.append(f"all capacities and demands are multiplied by {chosen.scale:g}{why}")
@@ -58,8 +66,14 @@ def prepare(scenario: Scenario, settings: Settings) -> Preparation:
                 f"{name_some(names)}: the demand is over {ABSURD} times the path's capacity, so the sender offers "
                 "only that capacity; set `offer` to send more"
             )
-    warnings += overload_warning(plans, allocations)
+    warnings += overload_warning(plans, allocations, chosen.source)
     return Preparation(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans)
+
+
+def _round_down(factor: float) -> float:
+    """The largest of 1, 2 or 5 times a power of ten that is no more than `factor`."""
+    exponent = math.floor(math.log10(factor))
+    return max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{exponent}")) <= factor * 1.001)
 
 
 def _choose(scenario: Scenario, settings: Settings, times: list[float]) -> Chosen:

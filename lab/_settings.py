@@ -20,6 +20,7 @@ class Settings:
     - `scale`: multiplies every capacity and demand. By default 1, or less if the machine could not keep up.
     - `live`: an iterative policy plays a round every `interval` seconds, from the switches' counters.
     - `resolution`: seconds between the points of a series. By default 0.5, or 0.1 for a small run that changes.
+    - `source`: what sends UDP. `auto` takes `iperf3` where it can cope, and else the lighter `builtin`.
     - `tcp`: `paced` shapes each TCP sender just under its meter; `meter-only` leaves it to the meter.
     - `congestion`: TCP's congestion control.
     - `datapath`: `auto` takes Open vSwitch's kernel datapath where there is one.
@@ -32,6 +33,7 @@ class Settings:
     live: bool = False
     interval: float = 0.2
     resolution: float | None = None
+    source: Literal["auto", "iperf3", "builtin"] = "auto"
     tcp: Literal["paced", "meter-only"] = "paced"
     congestion: str = "cubic"
     datapath: Literal["auto", "kernel", "user"] = "auto"
@@ -44,6 +46,7 @@ class Settings:
             ("scale", self.scale is None or 0 < self.scale < math.inf, "a factor above zero"),
             ("interval", 0.05 <= self.interval <= 60, "between 0.05 and 60 seconds"),
             ("resolution", self.resolution is None or 0.1 <= self.resolution <= 1, "between 0.1 and 1 second"),
+            ("source", self.source in ("auto", "iperf3", "builtin"), "auto, iperf3 or builtin"),
             ("tcp", self.tcp in ("paced", "meter-only"), "paced or meter-only"),
             ("congestion", re.fullmatch(r"\w{1,15}", self.congestion), "a name such as cubic or bbr"),
             ("datapath", self.datapath in ("auto", "kernel", "user"), "auto, kernel or user"),

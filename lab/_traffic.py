@@ -1,4 +1,4 @@
-"""The streams of an experiment: an iperf3 pair for each lane of each flow.
+"""The streams of an experiment: for each lane of each flow, an iperf3 pair or a stream of the built-in source.
 
 Each stream has a class in its host's shaper, which sets exactly what it sends and can change while it runs.
 UDP streams connect beforehand and wait behind a closed gate, so that no handshake crosses a busy network
@@ -13,50 +13,29 @@ import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from fairmeter._errors import RunError
 from fairmeter.controller._fabric import lane_port
 from fairmeter.lab import _iperf as iperf
 from fairmeter.lab._plan import FlowPlan
+from fairmeter.lab._pump import End
+from fairmeter.lab._pump_client import PumpClient, PumpedStream
+from fairmeter.lab._reports import Reporter
 from fairmeter.lab._settings import Chosen
-from fairmeter.lab._shaping import OTHER_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
+from fairmeter.lab._stream import (
+    Pace,
+    Stream,
+    StreamKey,
+    class_command,
+    host_classes,
+    host_commands,
+    queue,
+    stream_commands,
+)
 from fairmeter.lab._tc import QueueCount, Tc
 from fairmeter.lab._testbed import Endpoint
 
-StreamKey = tuple[str, int]  # a flow's name and a lane's number
-
-_SENDER_BURST = 0.03  # seconds; less than a meter's, so that a sender within its allocation loses nothing
-_HANDSHAKE_LENGTH = 32  # of the IP packet with which iperf3 opens a UDP stream
 _SERVER_PORTS = range(2048, 16384)  # below the flows' source ports
-
-
-class Pace(NamedTuple):
-    """What a stream may send, and what it is assured of when its host's link is full, in Mbit/s."""
-
-    limit: float = 0.0
-    assured: float = 0.0
-
-
-@dataclass(eq=False)
-class Stream:
-    """One lane's sender and receiver."""
-
-    plan: FlowPlan
-    lane: int
-    host: Endpoint
-    handle: int
-    port: int
-    receiver: iperf.Process
-    sender: iperf.Process | None = None
-    pace: Pace = field(default_factory=Pace)
-    sent_before: QueueCount = field(default_factory=QueueCount)  # by queues that have since been emptied
-
-    @property
-    def key(self) -> StreamKey:
-        """The flow's name and the lane's number."""
-        return self.plan.flow.name, self.lane
 
 
 class Traffic:
@@ -67,34 +46,26 @@ class Traffic:
         self._endpoints, self._settings = endpoints, settings
         self._servers: Counter[str] = Counter()
         self._listener = iperf.Listener()
+        self._pump = PumpClient(settings) if settings.source == "builtin" else None
         self._shapers: dict[Endpoint, Tc] = {}
         self._lock = threading.Lock()
 
     def connect(self, lanes: Sequence[tuple[FlowPlan, int]]) -> None:
         """Start the receivers of some lanes, and connect their UDP senders. Nothing is sent until `set_paces`."""
         commands: dict[Endpoint, list[str]] = defaultdict(list)
-        streams = []
-        shuffled = random.Random(self._settings.seed).sample(lanes, len(lanes))
-        for handle, (plan, lane) in enumerate(shuffled, 0x100 + len(self.streams)):
-            flow, target = plan.flow, self._endpoints[plan.flow.dst]
-            if self._servers[flow.dst] == len(_SERVER_PORTS):
-                raise RunError(f"flow {flow.name}: {flow.dst} has more streams than ports for them")
-            port = _SERVER_PORTS[self._servers[flow.dst]]
-            self._servers[flow.dst] += 1
-            command = iperf.receiver_command(target.address, port, self._settings.resolution)
-            receiver = self._listener.start(target.pid, command, plan.payload)
-            streams.append(Stream(plan, lane, self._endpoints[flow.src], handle, port, receiver))
-            commands[streams[-1].host] += _stream_commands(streams[-1])
+        streams = self._make_streams(random.Random(self._settings.seed).sample(lanes, len(lanes)))
+        for stream in streams:
+            commands[stream.host] += stream_commands(stream)
         with self._lock:
             for host, own in commands.items():
                 if host not in self._shapers:
                     self._shapers[host] = Tc(host.pid)
-                    self._shapers[host].run(_host_commands(host, self._settings.headroom))
+                    self._shapers[host].run(host_commands(host, self._settings.headroom))
                 self._shapers[host].run(own)
             self.streams += streams
         for stream in streams:
             _await(stream, stream.receiver, stream.receiver.listening)
-        datagrams = [stream for stream in streams if stream.plan.flow.protocol == "udp"]
+        datagrams = [stream for stream in streams if stream.plan.flow.protocol == "udp" and not stream.sender]
         for start in range(0, len(datagrams), 16):  # few enough for a slow link's best-effort queue
             for stream, sender in [(each, self._start_sender(each)) for each in datagrams[start : start + 16]]:
                 _await(stream, sender, sender.connected)
@@ -106,21 +77,24 @@ class Traffic:
             commands: dict[Endpoint, list[str]] = defaultdict(list)
             opening = []
             changed = [stream for stream in self.streams if stream.pace != paces.get(stream.key, Pace())]
+            if self._pump:
+                limits = ((stream.sender, paces.get(stream.key, Pace()).limit) for stream in changed)
+                self._pump.set_rates({sender: limit for sender, limit in limits if isinstance(sender, PumpedStream)})
             closing = [s for s in changed if s.pace.limit and not paces.get(s.key, Pace()).limit]
             for stream, count in self._sent(closing).items():
                 stream.sent_before = count
                 if stream.sender:
                     stream.sender.send(signal.SIGSTOP)
                 commands[stream.host] += [
-                    f"qdisc del {_queue(stream)}",
-                    f"qdisc add {_queue(stream)} pfifo limit 0",
+                    f"qdisc del {queue(stream)}",
+                    f"qdisc add {queue(stream)} pfifo limit 0",
                 ]
             for stream in changed:
                 was_open, stream.pace = stream.pace.limit, paces.get(stream.key, Pace())
                 if stream.pace.limit:
-                    commands[stream.host].append(_class_command(stream))
+                    commands[stream.host].append(class_command(stream))
                     if not was_open:
-                        commands[stream.host].append(f"qdisc replace {_queue(stream)} pfifo limit 100000")
+                        commands[stream.host].append(f"qdisc replace {queue(stream)} pfifo limit 100000")
                         opening.append(stream)
             for host, own in commands.items():
                 self._shapers[host].run(own)
@@ -131,8 +105,8 @@ class Traffic:
         """Give the hosts' shapers the capacities that their links have now."""
         with self._lock:
             for host, shaper in self._shapers.items():
-                own = (_class_command(stream) for stream in self.streams if stream.host is host)
-                shaper.run([*_host_classes(host, self._settings.headroom), *own])
+                own = (class_command(stream) for stream in self.streams if stream.host is host)
+                shaper.run([*host_classes(host, self._settings.headroom), *own])
 
     def sent(self) -> dict[StreamKey, QueueCount]:
         """What each stream's host has put on the wire for it."""
@@ -156,12 +130,32 @@ class Traffic:
         for process in processes:
             process.reap()
         self._listener.close()
+        if self._pump:
+            self._pump.close()
         with self._lock:
             for host, shaper in self._shapers.items():
                 shaper.run([f"qdisc del dev {host.device} root"])
                 shaper.close()
 
-    def _start_sender(self, stream: Stream) -> iperf.Process:
+    def _make_streams(self, lanes: Sequence[tuple[FlowPlan, int]]) -> list[Stream]:
+        streams = []
+        for handle, (plan, lane) in enumerate(lanes, 0x100 + len(self.streams)):
+            flow, source, target = plan.flow, self._endpoints[plan.flow.src], self._endpoints[plan.flow.dst]
+            if self._servers[flow.dst] == len(_SERVER_PORTS):
+                raise RunError(f"flow {flow.name}: {flow.dst} has more streams than ports for them")
+            port = _SERVER_PORTS[self._servers[flow.dst]]
+            self._servers[flow.dst] += 1
+            if self._pump and flow.protocol == "udp":
+                own = source.address, plan.first_source_port + lane_port(lane)
+                pumped = self._pump.open(plan, End(source.pid, own), End(target.pid, (target.address, port)))
+                streams.append(Stream(plan, lane, source, handle, port, pumped, pumped))
+            else:
+                command = iperf.receiver_command(target.address, port, self._settings.resolution)
+                receiver = self._listener.start(target.pid, command, plan.payload)
+                streams.append(Stream(plan, lane, source, handle, port, receiver))
+        return streams
+
+    def _start_sender(self, stream: Stream) -> Reporter:
         target = self._endpoints[stream.plan.flow.dst].address
         source, congestion = stream.host.address, self._settings.congestion
         command = iperf.sender_command(stream.plan, stream.lane, source, target, stream.port, congestion)
@@ -177,45 +171,7 @@ class Traffic:
         return counts
 
 
-def _await(stream: Stream, process: iperf.Process, event: threading.Event) -> None:
+def _await(stream: Stream, process: Reporter, event: threading.Event) -> None:
     if not event.wait(20) or process.ended:
         cause = process.last_words or "no answer"
         raise RunError(f"flow {stream.plan.flow.name}: iperf3 could not start: {cause}")
-
-
-def _queue(stream: Stream) -> str:
-    return f"dev {stream.host.device} parent 1:{stream.handle:x} handle {stream.handle:x}:"
-
-
-def _host_classes(host: Endpoint, headroom: float) -> list[str]:
-    capacity = host.capacity or UNLIMITED
-    burst = max(bytes_in(capacity, _SENDER_BURST), 4096)
-    return [
-        htb_class(host.device, 0, 1, capacity, capacity, burst),
-        htb_class(host.device, 1, OTHER_QUEUE, capacity * headroom, capacity, burst, prio=1),
-    ]
-
-
-def _host_commands(host: Endpoint, headroom: float) -> list[str]:
-    return [
-        *root_commands(host.device),
-        *_host_classes(host, headroom),
-        f"filter add dev {host.device} parent 1: protocol ip prio 1 u32 "
-        f"match u16 {_HANDSHAKE_LENGTH} 0xffff at 2 flowid 1:{OTHER_QUEUE:x}",
-    ]
-
-
-def _stream_commands(stream: Stream) -> list[str]:
-    return [
-        _class_command(stream),
-        f"qdisc add {_queue(stream)} pfifo limit 0",
-        f"filter add dev {stream.host.device} parent 1: protocol ip prio 1 u32 "
-        f"match ip sport {stream.plan.first_source_port + lane_port(stream.lane)} 0xffff flowid 1:{stream.handle:x}",
-    ]
-
-
-def _class_command(stream: Stream) -> str:
-    limit = min(stream.pace.limit, stream.host.capacity or UNLIMITED)
-    assured = min(stream.pace.assured, limit) if stream.host.capacity else limit
-    burst = max(bytes_in(limit, _SENDER_BURST), stream.plan.frame)
-    return htb_class(stream.host.device, 1, stream.handle, assured, limit, burst)

@@ -17,7 +17,7 @@ from fairmeter.controller._compile import kbps
 from fairmeter.controller._status import Status
 from fairmeter.lab._measure import DROPPED_PACKETS, METER_DROPPED_PACKETS, SENT_PACKETS, WAITING_PACKETS
 from fairmeter.lab._recording import Recording, Window
-from fairmeter.lab._traffic import Pace, StreamKey
+from fairmeter.lab._stream import Pace, StreamKey
 
 _TOLERANCE = 0.02  # of a flow's rate
 _STRAY_SHARE = 0.01  # of the packets delivered
