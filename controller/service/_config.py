@@ -70,7 +70,7 @@ def _beside(document: Document, name: str) -> Path:
 
 def _listener(document: Document, key: str, entry: OpenFlowEntry | HttpEntry) -> Listener:
     files = {role: str(_beside(document, name)) for role, name in entry.tls or ()}
-    listener = Listener(*entry.listen, **files)
+    listener = Listener(*entry.listen, files.get("certificate"), files.get("key"), files.get("ca"))
     try:
         listener.tls()
     except InputError as error:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -69,7 +68,7 @@ class Sampler:
         self._closed.set()
 
     def _loop(self) -> None:
-        supervisor, before, generation = self._service.supervisor, None, math.nan
+        supervisor, before, generation = self._service.supervisor, None, -1
         while not self._closed.wait(self._service.desired.config.entry.interval):
             restarts, after = supervisor.restarts, self._read()
             comparable = generation == supervisor.restarts

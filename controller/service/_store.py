@@ -13,8 +13,9 @@ from pydantic import Field
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import make_folder, write_file
-from fairmeter.controller.service._entries import Entry, FlowSpec, PolicySpec, validate
+from fairmeter.controller.service._entries import FlowSpec, PolicySpec, validate
 from fairmeter.topos._document import parse_json
+from fairmeter.topos._schema import _Entry as Entry
 from fairmeter.topos._text import read_text
 
 FORMAT = 1
@@ -26,9 +27,9 @@ class Stored(Entry):
 
     format: int = FORMAT
     revision: int = 0
-    flows: list[FlowSpec] = Field([])
+    flows: list[FlowSpec] = Field(default_factory=list)
     policy: PolicySpec | None = None
-    applied: Summary = Field({})
+    applied: Summary = Field(default_factory=dict)
 
 
 def state_file(folder: Path) -> Path:

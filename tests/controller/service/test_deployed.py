@@ -205,6 +205,7 @@ def test_check_and_reload(net, config):
     net.reload()
     assert rates(net) == pytest.approx({"backup": 9.9, "video": 9.9})
     assert net.ask("GET", "/health")[1]["reload_error"] is None
+    assert "It would change nothing" in net.command("controller", "--check", config)[1]
     config.write_text(CONFIG)
     net.reload()
 
