@@ -16,6 +16,7 @@ from fairmeter.cli.mn_plugin._check import enforcement_check
 from fairmeter.cli.mn_plugin._nodes import FairmeterController, FairmeterSwitch, controller_of, exiting_on_error
 from fairmeter.cli.mn_plugin._prompt import add_commands
 from fairmeter.cli.mn_plugin._topos import TOPOS
+from fairmeter.lab.mn._switches import fit_switches
 
 
 @cache
@@ -27,6 +28,8 @@ def install() -> dict[str, object]:
         if not net.built:
             net.build()
         if (controller := controller_of(net)) is None:
+            if ours := [switch for switch in net.switches if isinstance(switch, FairmeterSwitch)]:
+                fit_switches(ours, "auto")
             plain_start(net)
         elif controller.enforcer is None:  # `--test all` starts a network twice
             with exiting_on_error(net):

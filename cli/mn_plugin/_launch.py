@@ -11,6 +11,8 @@ import click
 import mininet.clean
 from mininet.net import Mininet
 
+_networks: list[object] = []  # those that have been begun
+
 
 def _in_place_of_cleanup(*_: object) -> None:
     """Mininet's clean-up deletes files in /tmp and ~/.ssh/mn, which are the user's. The lab needs none."""
@@ -21,18 +23,16 @@ def _end_mn() -> NoReturn:
     error = sys.exc_info()[1]
     if error is None:
         click.echo("nothing to clean up: a private lab ends with its command", err=True)
-    # `mn` initialises Mininet once it has understood its arguments.
-    sys.exit(0 if error is None else 130 if isinstance(error, KeyboardInterrupt) else 1 if _begun else 2)
-
-
-_begun: list[bool] = []
+        sys.exit(0)
+    if isinstance(error, KeyboardInterrupt):
+        sys.exit(130)
+    sys.exit(1 if _networks else 2)  # `mn` begins its network once it has understood its arguments
 
 
 def main() -> None:
     """Take the kind of program, `mn` or `script`, then its path and its arguments."""
     kind, sys.argv = sys.argv[1], sys.argv[2:]
-    Mininet.init = lambda *_: _begun.append(True)  # Mininet's own would raise limits of the whole machine
-    Mininet.inited = True
+    Mininet.init = classmethod(_networks.append)  # Mininet's own would raise limits of the whole machine
     mininet.clean.Cleanup.cleanup = _in_place_of_cleanup
     mininet.clean.cleanup = _end_mn if kind == "mn" else _in_place_of_cleanup
     if kind == "script":

@@ -49,7 +49,8 @@ def read_network(net: Any, capacity: float | None) -> Reading:
     wires = sorted(net.links, key=lambda wire: _hint(wire.intf1).place)
     stated = {wire: _bandwidths(wire) for wire in wires}
     some_stated = any(stated.values())
-    links, hosts, ports, access = [], [], [], {}
+    links, hosts, ports = [], [], []
+    access: dict[str, tuple[Any, Any]] = {}
     assumed: dict[float, list[Any]] = {}
     for wire in wires:
         near, far = sorted((wire.intf1, wire.intf2), key=lambda end: end.node.name in switches)

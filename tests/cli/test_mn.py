@@ -139,7 +139,8 @@ def test_debians_mn_says_how_to_fix_it_and_the_fix_works(tmp_path):
     fix = re.search(r"sudo (.*)", refused.stderr)[1]
 
     # Debian's library too, in place of PyPI's. The working folder outlives the mount over /tmp.
-    done = shell(f"export PYTHONPATH=/run/debian; cp -a debian /run; {fix}")
+    done = shell(f"export PYTHONPATH=/run/debian; cp -a debian /run; /usr/bin/mn --version; mn --version; {fix}")
+    assert done.stderr.split()[0] == done.stderr.split()[1]
     assert done.returncode == 0, done.stderr
     assert "The enforcement check passed" in done.stdout
     result = Result.load(tmp_path / "out")
