@@ -46,12 +46,10 @@ def prepare(scenario: Scenario, settings: Settings) -> Preparation:
     while True:
         scenario = given.scaled(chosen.scale) if chosen.scale != 1 else given
         allocations = _foresee(scenario, chosen)
-        for grain in GRAINS:
-            plans = plan_traffic(scenario, chosen, allocations, span, grain)
-            if fits := strain(plans, allocations) <= 1:
-                break
+        plans = _finest_plans(scenario, chosen, allocations, span)
         # Lower rates help only as long as they, and not the number of flows, make the packets.
-        if settings.scale or fits or (by_rate := strain(plans, allocations, full_frames=True)) < 0.3:
+        by_rate = strain(plans, allocations, full_frames=True)
+        if settings.scale or strain(plans, allocations) <= 1 or by_rate < 0.3:
             break
         chosen = replace(chosen, scale=_round_down(chosen.scale / max(2, 2 * by_rate)))
     if chosen.source == "auto":
@@ -68,6 +66,15 @@ def prepare(scenario: Scenario, settings: Settings) -> Preparation:
             )
     warnings += overload_warning(plans, allocations, chosen.source)
     return Preparation(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans)
+
+
+def _finest_plans(scenario: Scenario, settings: Chosen, allocations: list[Allocation], span: float) -> list[FlowPlan]:
+    """The plans with the smallest datagrams that leave the machine at ease, or that cost little extra."""
+    for grain in GRAINS:
+        plans = plan_traffic(scenario, settings, allocations, span, grain)
+        if strain(plans, allocations) <= max(0.7, 1.1 * strain(plans, allocations, full_frames=True)):
+            break
+    return plans
 
 
 def _round_down(factor: float) -> float:
