@@ -8,12 +8,12 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
+from support import EXAMPLES, command
 
 from fairmeter import PrerequisiteError, policies
 from fairmeter.cli import main
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._store import Store, read_state
-from support import EXAMPLES, command
 
 GOOD = (EXAMPLES / "controller" / "two-bridges.yaml").read_text()
 VERSION_1 = Path(__file__).with_name("state-1")

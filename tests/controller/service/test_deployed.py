@@ -10,9 +10,8 @@ from itertools import count
 from statistics import median
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
-
 from deployment import CONFIG, Deployment
+from prometheus_client.parser import text_string_to_metric_families
 from support import wait_for
 
 pytestmark = pytest.mark.lab
@@ -92,7 +91,7 @@ def test_a_change_of_rate_reaches_the_receiver_and_the_metrics(net):
         sender.result()
 
     def typical(name, *labels):
-        return median(each[f"fairmeter_{name}_bits_per_second", *labels] for each in seen) / 1e6
+        return median(each[(f"fairmeter_{name}_bits_per_second", *labels)] for each in seen) / 1e6
 
     offered = 6 * 1442 / 1400
     assert typical("flow_allocated", "video") == 4
@@ -210,6 +209,18 @@ def test_check_and_reload(net, config):
     net.reload()
 
 
+def test_a_switch_that_leaves_the_file_is_cleared_of_our_rules(net, config):
+    def on_s2():
+        return net.run("ovs-ofctl -O OpenFlow13 --no-stats dump-flows s2")
+
+    config.write_text("\n".join(line for line in CONFIG.splitlines() if not re.search("s2|h3|^links|^flows", line)))
+    net.reload()
+    wait_for(lambda: on_s2() == "")
+    config.write_text(CONFIG)
+    net.reload()
+    assert rates(net) == {"backup": 9.9} and "dl_src=fa:1e" in on_s2()
+
+
 def test_the_openflow_process_is_started_again(net):
     net.ask("POST", "/flows", VIDEO)
     before = rates(net), lanes(net)
@@ -220,7 +231,7 @@ def test_the_openflow_process_is_started_again(net):
 
 
 def test_no_acknowledged_write_is_lost_to_other_clients_or_to_sigkill(net, config):
-    acknowledged, ports = {}, count(1000)
+    acknowledged, ports = [], count(1000)
 
     def client():
         while True:
@@ -231,7 +242,7 @@ def test_no_acknowledged_write_is_lost_to_other_clients_or_to_sigkill(net, confi
                 if not status:
                     return
                 assert status in (200, 201), reply
-                acknowledged[reply["revision"]] = f"f{port}", body["weight"]
+                acknowledged.append((reply["revision"], f"f{port}", body["weight"]))
 
     with ThreadPoolExecutor(6) as pool:
         clients = [pool.submit(client) for _ in range(6)]
@@ -241,7 +252,8 @@ def test_no_acknowledged_write_is_lost_to_other_clients_or_to_sigkill(net, confi
     net.start(config)
     healthy(net)
     weights = {flow["name"]: flow["weight"] for flow in net.ask("GET", "/flows")[1]["flows"]}
-    assert all(weights[name] >= weight for name, weight in acknowledged.values())
+    assert all(weights[name] >= weight for _, name, weight in acknowledged)
+    assert len({revision for revision, _, _ in acknowledged}) == len(acknowledged)
     on_switch = {f"f{port}" for port in re.findall(r"tp_dst=(\d+)", " ".join(net.tables()))}
     assert on_switch == weights.keys() - {"backup"}
 
@@ -271,7 +283,9 @@ def test_tls_and_a_token(tmp_path):
     (tmp_path / "token").write_text(token + "\n")
     pair = "certificate: controller.pem, key: controller.key"
     config.write_text(
-        CONFIG + f"openflow: {{tls: {{{pair}, ca: ca.pem}}}}\nhttp: {{token_file: token, tls: {{{pair}}}}}"
+        CONFIG
+        + f"openflow: {{tls: {{{pair}, ca: ca.pem}}}}\n"
+        + f"http: {{listen: '0.0.0.0:8080', token_file: token, tls: {{{pair}}}}}"
     )
     with closing(Deployment()) as net:
         net.start(config, str(tmp_path / "ca.pem"), {"Authorization": f"Bearer {token}"})
