@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from fairmeter._allocation import Allocation
@@ -89,6 +90,8 @@ class Enforcer:
     def close(self) -> None:
         """End the controller. The switches keep their rules and meters, and the links their shaping."""
         self._control.kill()
+        for switch in self._net.switches:
+            vars(switch).pop("connected", None)
         if self._site:
             self._site.close()
             self._site = None
@@ -178,6 +181,11 @@ class Enforcer:
         self._site, self._scenario = Site(reading, datapath, self._daemon, self._headroom, self.refresh), scenario
         self._submit()
         self._control.wait(for_switches=True)
+        for switch in self._net.switches:  # Mininet asks Open vSwitch's database, which is up to 5 s behind
+            switch.connected = partial(self._is_connected, switch.name)
+
+    def _is_connected(self, switch: str) -> bool:
+        return self._control.running and switch not in self._control.status.away
 
     def _open_site(self) -> Site:
         if self._site is None or not self._control.running:
