@@ -32,6 +32,7 @@ class Bench:
 
     def open(self, scenario: Scenario) -> None:
         from fairmeter.controller._engine import Engine
+        from fairmeter.controller._listener import Listener
         from fairmeter.controller._runtime import start_app
         from fairmeter.controller._status import Intent
         from fairmeter.lab._build import OPENFLOW_PORT, build_testbed
@@ -39,7 +40,7 @@ class Bench:
 
         network = scenario.network
         self.engine = Engine()
-        start_app("fairmeter.controller._app", "127.0.0.1", OPENFLOW_PORT, engine=self.engine)
+        start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=self.engine)
         testbed = build_testbed(network, network.switches, "auto", Shaper(0.01))
         self.intent = Intent(scenario, testbed.fabric)
         self.engine.wait(self.engine.submit(self.intent), 30)

@@ -1,0 +1,141 @@
+"""How long 10,000 flows take to install on Abilene's twelve empty switches. Needs root.
+
+Ours runs from a finished allocation to the last barrier reply. The baseline, on the same switches, is handed the
+finished rules and meters: it builds an os-ken message for each, calls `send_msg`, and ends with one barrier a
+switch. Times are wall times, the median of alternating turns. Both must leave the same tables on the switches.
+
+Usage: python benchmarks/install.py
+"""
+
+from __future__ import annotations
+
+import gc
+import time
+from dataclasses import replace
+from itertools import cycle, islice, permutations
+from pathlib import Path
+from statistics import median
+
+from fairmeter import Flow, Scenario
+from fairmeter.controller._rpc import Child, serve
+from fairmeter.lab._sandbox import furnish, sandbox_command
+from fairmeter.topos import load_scenario
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+FLOWS, REPEATS, TARGET = 10_000, 5, 2
+
+
+class Bench:
+    """Lives in the sandbox, with the controller in its own process so that it can reach the channel."""
+
+    def open(self, scenario: Scenario) -> None:
+        from fairmeter.controller._compile import compile_tables
+        from fairmeter.controller._engine import Engine
+        from fairmeter.controller._fabric import Selector
+        from fairmeter.controller._listener import Listener
+        from fairmeter.controller._runtime import start_app
+        from fairmeter.controller._status import Intent
+        from fairmeter.controller._tables import Tables
+        from fairmeter.lab._build import OPENFLOW_PORT, build_testbed
+        from fairmeter.lab._shaping import Shaper
+
+        engine = Engine()  # it gets no intent, so it only keeps the connections
+        start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=engine)
+        fabric = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01)).fabric
+        selectors = {
+            flow.name: Selector(protocol="udp", dst_port=(port, 0xFFFF))
+            for port, flow in enumerate(scenario.flows, 10_000)
+        }
+        self.channel, self.intent = engine.channel, Intent(scenario, fabric, selectors)
+        self.wanted, _ = compile_tables(scenario.allocate(), fabric, selectors, Tables())
+        deadline = time.monotonic() + 30
+        while self.channel.connected != fabric.names.keys():
+            assert time.monotonic() < deadline, "the switches did not connect"
+            time.sleep(0.05)
+
+    def exchange(self, build) -> None:
+        answers = self.channel.exchange(dict.fromkeys(self.intent.fabric.names, build))
+        assert all(answer.confirmed and not answer.errors for answer in answers.values())
+
+    def clear(self) -> None:
+        from fairmeter.controller._runtime import ofp, parser
+
+        self.exchange(
+            lambda switch: [
+                parser.OFPFlowMod(switch, command=ofp.OFPFC_DELETE, out_port=ofp.OFPP_ANY, out_group=ofp.OFPG_ANY),
+                parser.OFPMeterMod(switch, ofp.OFPMC_DELETE, meter_id=ofp.OFPM_ALL),
+            ]
+        )
+        gc.collect()
+
+    def holds_what_is_wanted(self) -> bool:
+        from fairmeter.controller._installer import Installer
+
+        reader = Installer(self.channel)
+        return not reader.read_switches(self.intent.fabric.names) and reader.installed == self.wanted
+
+    def ours(self) -> tuple[float, int]:
+        from fairmeter.controller._enforce import enforce
+        from fairmeter.controller._installer import Installer
+
+        allocation, installer = self.intent.scenario.allocate(), Installer(self.channel)
+        self.clear()
+        start = time.monotonic()
+        outcome = enforce(installer, allocation, self.intent, set())
+        elapsed = time.monotonic() - start
+        assert not (outcome.errors or outcome.pending or outcome.away)
+        return elapsed, installer.sent
+
+    def baseline(self) -> tuple[float, int]:
+        from fairmeter.controller._runtime import ofp, parser
+
+        switches, meters, rules = self.channel._datapaths, self.wanted.meters.values(), self.wanted.rules.values()
+        flags = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
+        self.clear()
+        start = time.monotonic()
+        for (dpid, number), rate, burst in meters:
+            switch, bands = switches[dpid], [parser.OFPMeterBandDrop(rate, burst)]
+            switch.send_msg(parser.OFPMeterMod(switch, ofp.OFPMC_ADD, flags, number, bands))
+        for (dpid, priority, fields), cookie, output, label, meter in rules:
+            instructions = [parser.OFPInstructionMeter(meter)] if meter else []
+            if output:
+                actions = [parser.OFPActionSetField(eth_src=label)] if label else []
+                actions.append(parser.OFPActionOutput(output))
+                instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
+            switch, match = switches[dpid], parser.OFPMatch(**dict(fields))
+            switch.send_msg(
+                parser.OFPFlowMod(switch, cookie=cookie, priority=priority, match=match, instructions=instructions)
+            )
+        self.exchange(lambda switch: [])
+        return time.monotonic() - start, len(meters) + len(rules)
+
+
+def main() -> None:
+    furnish()
+    serve(Bench())
+
+
+def report() -> bool:
+    scenario = load_scenario(EXAMPLES / "abilene.yaml")
+    pairs = islice(cycle(permutations(scenario.network.switches, 2)), FLOWS)
+    flows = tuple(Flow(f"f{number}", src, dst) for number, (src, dst) in enumerate(pairs))
+    bench = Child("the benchmark", "install", sandbox_command())
+    turns = {"ours": [], "baseline": []}
+    try:
+        bench.call("open", replace(scenario, network=scenario.network.scaled(100), flows=flows))
+        for turn in range(REPEATS):
+            for side, rows in turns.items():
+                rows.append(bench.call(side))
+                assert turn or bench.call("holds_what_is_wanted"), f"{side} left other tables than those compiled"
+    finally:
+        bench.close()
+    (ours, messages), (bare, bare_messages) = (map(median, zip(*rows, strict=True)) for rows in turns.values())
+    print(
+        f"installing {FLOWS} flows: {ours:.2f} s, {messages} messages; a bare os-ken loop {bare:.2f} s, "
+        f"{bare_messages} messages; {ours / bare:.2f} times the baseline (target: at most {TARGET})"
+    )
+    return ours / bare <= TARGET and messages == bare_messages
+
+
+if __name__ == "__main__":
+    raise SystemExit(not report())
