@@ -6,9 +6,11 @@ them just by importing `Mininet` or `CLI`.
 
 from __future__ import annotations
 
+import time
 from functools import cache
 from typing import Any
 
+import mininet.net
 from mininet.cli import CLI
 from mininet.net import Mininet
 
@@ -17,6 +19,17 @@ from fairmeter.cli.mn_plugin._nodes import FairmeterController, FairmeterSwitch,
 from fairmeter.cli.mn_plugin._prompt import add_commands
 from fairmeter.cli.mn_plugin._topos import TOPOS
 from fairmeter.lab.mn._switches import fit_switches
+
+
+def _probe_with_iperf(client: Any, server: str, port: int) -> bool:
+    """Wait for an iperf server. Mininet's `iperf` then awaits the server's report of this probe, and would hang
+    after its own, by telnet, which iperf 2.1 does not report.
+    """
+    for _ in range(5):
+        if "/sec" in client.cmd("timeout 3 iperf -n 1K -c", server, "-p", port):
+            return True
+        time.sleep(0.2)
+    return False
 
 
 @cache
@@ -36,6 +49,7 @@ def install() -> dict[str, object]:
                 controller.take_over(net, plain_start)
 
     Mininet.start = start
+    mininet.net.waitListening = _probe_with_iperf
     add_commands(CLI)
     return {
         "topos": TOPOS,

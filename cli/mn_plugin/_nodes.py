@@ -141,8 +141,9 @@ def _settings(given: Mapping[str, Any]) -> Settings:
     if given.get("live", False) not in (True, False):
         raise InputError(f"live: must be true or false, not {given['live']!r}")
     for key, value in given.items():
-        if not isinstance(value, str if isinstance(getattr(Settings, key), str) else int | float):
-            raise InputError(f"{key}: {value!r} is not a value for it")
+        is_word = isinstance(getattr(Settings, key), str)
+        if not isinstance(value, str if is_word else int | float):
+            raise InputError(f"{key}: expected {'a word' if is_word else 'a number'}, not {value!r}")
     return Settings(**given)
 
 
