@@ -2,7 +2,6 @@
 
 import json
 import re
-import sys
 from contextlib import contextmanager
 
 import pytest
@@ -124,3 +123,16 @@ def test_a_flood_keeps_to_its_allocation_while_its_meter_is_modified():
     assert flow.measured_mbps == approx(flow.allocated_mbps, rel=0.02)
     assert flow.meter.offered_mbps == approx(flow.offered_mbps, rel=0.02)
     assert flow.meter.passed_mbps == approx(flow.measured_mbps, rel=0.02)
+
+
+def test_mn_reaches_every_host_and_enforces(tmp_path):
+    (tmp_path / "post").write_text("sh ovs-appctl dpif/show\n")
+    network = "--topo", "linear,2", "--link", "tc,bw=0.6,delay=5ms", "--post", tmp_path / "post"
+    done = command("mn", *network, "--test", "pingall", "--test", f"fairmeter,6,out={tmp_path / 'out'}")
+    print(report := done.stdout + done.stderr)
+    assert done.returncode == 0
+    assert "0% dropped (2/2 received)" in report
+    assert "system@ovs-system" in report
+    result = json.loads((tmp_path / "out" / "result.json").read_text())
+    assert result["environment"]["datapath"] == "kernel"
+    assert [flow["measured_mbps"] for flow in result["flows"]] == approx([0.594, 0.594], rel=0.02)
