@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
@@ -44,7 +44,7 @@ def summarize(result: Result) -> Summary:
     names = link_names(result.links)
     usable = {name: link for name, link in zip(names, result.links, strict=True) if link.capacity_mbps}
     loads = {name: load for name, link in usable.items() if (load := load_of(result, link)) is not None}
-    if loads and len(loads) == len(usable):
+    if len(loads) == len(usable) and (loads := loads | _access_loads(result, flows)):
         busiest = max(loads, key=loads.__getitem__)
         summary = replace(summary, busiest_link=busiest, busiest_load=loads[busiest])
     if not rates or len(rates) < len(flows):
@@ -63,6 +63,21 @@ def summarize(result: Result) -> Summary:
         median_error=median(errors) if errors else None,
         worst_error=max(errors, default=None),
     )
+
+
+def _access_loads(result: Result, flows: Sequence[FlowResult]) -> dict[str, float]:
+    """The share of each limited host's link that the flows' rates take, in each direction."""
+    hosts = {host["name"]: dict(host) for host in result.scenario.get("topology", {}).get("hosts", ())}
+    for event in sorted(result.scenario.get("events", ()), key=lambda event: event["at"]):
+        for name in hosts.keys() & event.get("link", ()):
+            if result.window and event["at"] < result.window[0]:
+                hosts[name]["capacity"] = event["capacity"]
+    loads: dict[str, float] = defaultdict(float)
+    for flow in flows:
+        for end, way in ((flow.src, "{name} → {switch}"), (flow.dst, "{switch} → {name}")):
+            if (rate := rate_of(result, flow)) and hosts.get(end, {}).get("capacity"):
+                loads[way.format_map(hosts[end])] += rate / hosts[end]["capacity"]
+    return loads
 
 
 def final_flows(result: Result) -> tuple[FlowResult, ...]:

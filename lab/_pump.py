@@ -21,7 +21,7 @@ import numpy as np
 from fairmeter.controller._rpc import serve
 from fairmeter.lab._ovs import enlarge_buffers
 
-_TICK = 0.01  # seconds
+_TICK = 0.01  # seconds, on average
 _CATCH_UP = 0.05  # seconds' worth that a stream may send at once after a stall
 _CLONE_NEWNET = 0x40000000
 
@@ -77,7 +77,8 @@ class Pump:
     def _run(self, resolution: float) -> None:
         last = due = time.monotonic()
         while True:
-            time.sleep(_TICK - time.monotonic() % _TICK)
+            # Ticks of one length would lock in phase with a full queue, which would then favour some streams.
+            time.sleep(max(0.001, last + _TICK * self._dice.uniform(0.4, 1.6) - time.monotonic()))
             with self._changed:
                 self._receive()
                 now = time.monotonic()

@@ -51,7 +51,7 @@ def test_two_runs_go_side_by_side(tmp_path):
 def test_nothing_survives(tmp_path, ending):
     before = interfaces()
     process = start_run(tmp_path, 60)
-    assert any("traffic" in line for line in process.stderr)
+    assert any("of 60 s" in line for line in process.stderr)
     started = descendants(process.pid)
     assert {"iperf3\n", "ovs-vswitchd\n"} <= {read_or_nothing(f"/proc/{pid}/comm") for pid in started}
     assert interfaces() == before
@@ -59,6 +59,10 @@ def test_nothing_survives(tmp_path, ending):
     assert "Traceback" not in process.communicate(timeout=30)[1]
     wait_for(lambda: not any(map(is_running, started)))
     assert not os.path.exists("/run/fairmeter")
+    if ending == signal.SIGINT:
+        kept = Result.load(tmp_path)
+        assert (process.returncode, kept.partial) == (130, True)
+        assert kept["f2"].measured_mbps == approx(2, rel=0.02)
 
 
 @pytest.mark.lab
