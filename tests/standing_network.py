@@ -1,0 +1,30 @@
+"""What the units in vagrant/ start, without systemd. It runs as the first process of private namespaces."""
+
+import subprocess
+
+from support import FAIRMETER, ROOT, wait_for
+from walkthrough import follow, shell
+
+from fairmeter.controller._rpc import serve
+from fairmeter.lab._ovs import choose_datapath, start_daemons
+from fairmeter.lab._sandbox import SCRATCH, furnish
+
+
+class _Inside:
+    shell, follow, choose_datapath = map(staticmethod, (shell, follow, choose_datapath))
+
+    def __init__(self):
+        furnish()
+        start_daemons()
+
+    def start_services(self):
+        config = SCRATCH / "controller.yaml"
+        config.write_text((ROOT / "vagrant" / "controller.yaml").read_text().replace("/var/lib", str(SCRATCH)))
+        subprocess.Popen([FAIRMETER, "controller", config], stdout=subprocess.DEVNULL)
+        for host in ("h1", "h2"):
+            subprocess.Popen(["ip", "netns", "exec", host, "iperf3", "--server"], stdout=subprocess.DEVNULL)
+            wait_for(lambda host=host: ":5201" in shell(f"ip netns exec {host} ss -ltn"))
+
+
+def main():
+    serve(_Inside())
