@@ -27,7 +27,7 @@ def test_the_walkthrough_shows_what_it_says_and_a_flow_is_safe_from_best_effort(
     machine("start_services")
     machine("follow")
 
-    flow = '{"name": "video", "src": "h1", "dst": "h3", "demand": 6}'
+    flow = '{"name": "video", "src": "h1", "dst": "h3", "demand": 6, "match": {"protocol": "udp"}}'
     machine("shell", f"curl -fsS -H 'Content-Type: application/json' localhost:8080/flows -d '{flow}'")
     fetch = "ip netns exec h3 iperf3 --reverse --udp -t 3"
     both = f"{fetch} -c 10.0.0.2 -b 12M >/dev/null & {fetch} -c 10.0.0.1 -b 8M; wait $!"
