@@ -8,13 +8,13 @@ from itertools import chain
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from fairmeter._arrays import Ints, offsets_of
 from fairmeter._flow import Flow
 from fairmeter._network import Network
 
 _TREE_CELLS = 1 << 22  # bounds the memory of the search trees that are held at once
+_PLAIN_STEPS = 5000  # searches of fewer steps in all are done in Python, since SciPy's graphs are slow to import
 
 
 def path_fault(network: Network, flow: Flow, path: Sequence[str]) -> str | None:
@@ -85,7 +85,7 @@ class Hops:
         steps: list[tuple[Ints, Ints, int]] = []
         batch = max(1, _TREE_CELLS // max(1, self._size))
         for first in range(0, len(roots), batch):
-            parents = np.concatenate([breadth_first_order(graph, root)[1] for root in roots[first : first + batch]])
+            parents = _search_trees(graph, roots[first : first + batch])
             walkers = np.flatnonzero((tree_of >= first) & (tree_of < first + batch))
             trees, at = (tree_of[walkers] - first) * self._size, targets[walkers]
             before = parents[trees + rank[at]].astype(np.intp)
@@ -103,3 +103,23 @@ class Hops:
         for walkers, arc, depth in steps:
             arcs[offsets[1:][walkers] - depth] = arc
         return lengths, arcs
+
+
+def _search_trees(graph: csr_array, roots: Ints) -> Ints:
+    """Each node's parent in a breadth-first search, or a negative number, for one root after another."""
+    size = graph.shape[0]
+    if len(roots) * (size + graph.nnz) > _PLAIN_STEPS:
+        from scipy.sparse.csgraph import breadth_first_order
+
+        return np.concatenate([breadth_first_order(graph, root)[1] for root in roots])
+    starts, heads = graph.indptr.tolist(), graph.indices.tolist()
+    trees = []
+    for root in roots.tolist():
+        parents, reached = [-1] * size, [root]
+        for tail in reached:  # grows as it is walked
+            for head in heads[starts[tail] : starts[tail + 1]]:
+                if parents[head] < 0 and head != root:
+                    parents[head] = tail
+                    reached.append(head)
+        trees += parents
+    return np.array(trees, dtype=np.intp)

@@ -56,7 +56,7 @@ Positive = Annotated[float, BeforeValidator(parse_number), AfterValidator(_above
 
 
 class _Entry(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
 
 
 class LinkEntry(_Entry):

@@ -1,3 +1,5 @@
+import random
+
 import pytest
 
 from fairmeter import (
@@ -49,3 +51,16 @@ def test_infeasible_allocations_are_refused(paths, rates, fault):
     problem = Problem(Network(SQUARE), (Flow("x", "a", "d", demand=15),))
     with pytest.raises(AllocationError, match=fault):
         check_feasible(Allocation(Routing.from_paths(problem, [paths]), rates))
+
+
+def test_small_and_large_searches_break_ties_alike(monkeypatch):
+    rng = random.Random(0)
+    for _ in range(20):
+        network = Network([Link(*rng.sample("abcdefghij", 2), 1, directed=rng.random() < 0.5) for _ in range(16)])
+        flows = [Flow(src + dst, src, dst) for src in network.switches for dst in network.switches]
+        found = []
+        for steps in (0, 10**9):
+            monkeypatch.setattr("fairmeter._paths._PLAIN_STEPS", steps)
+            routing = Problem(network, flows).routing
+            found.append([column.tolist() for column in (routing.owners, routing.offsets, routing.arcs)])
+        assert found[0] == found[1]
