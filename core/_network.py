@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import count
 from typing import Any, TypeVar
 
 import numpy as np
@@ -133,9 +134,13 @@ class Network:
 
     def arc_name(self, arc: int) -> str:
         """An arc as people read it, such as `s1 → s2`, or `s1 → s2 #2` for a second, parallel link."""
-        name = " → ".join(self.ends(arc))
-        earlier = np.count_nonzero((self.tails[:arc] == self.tails[arc]) & (self.heads[:arc] == self.heads[arc]))
-        return f"{name} #{earlier + 1}" if earlier else name
+        name, place = " → ".join(self.ends(arc)), self._places_among_parallel[arc]
+        return f"{name} #{place}" if place > 1 else name
+
+    @cached_property
+    def _places_among_parallel(self) -> list[int]:
+        counters: defaultdict[tuple[int, int], count[int]] = defaultdict(lambda: count(1))
+        return [next(counters[ends]) for ends in zip(self.tails.tolist(), self.heads.tolist(), strict=True)]
 
     def scaled(self, factor: float) -> Network:
         """This network with every capacity multiplied by `factor`."""

@@ -8,14 +8,37 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fairmeter._allocation import Allocation, Evidence
 from fairmeter._arrays import Ints
+from fairmeter._problem import Routing
 
 _TOLERANCE = 1e-9  # relative
+
+
+class _Crowds(NamedTuple):
+    """For each arc: how many flows cross it, whether their weights differ, and whether any has several paths."""
+
+    sizes: list[int]
+    unequal: list[bool]
+    split: list[bool]
+
+    @classmethod
+    def of(cls, routing: Routing) -> _Crowds:
+        problem, hops = routing.problem, routing.incidence.tocoo()
+        size = len(problem.network.capacities)
+        flows, arcs = np.divmod(np.unique(routing.owners[hops.row] * size + hops.col), size)
+        weights, some_weight = problem.weights[flows], np.zeros(size)
+        some_weight[arcs] = weights
+        unequal, split = weights != some_weight[arcs], np.bincount(routing.owners)[flows] > 1
+        return cls(
+            np.bincount(arcs, minlength=size).tolist(),
+            (np.bincount(arcs, unequal, size) > 0).tolist(),
+            (np.bincount(arcs, split, size) > 0).tolist(),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +52,7 @@ class Bottlenecks(Evidence):
 
     arcs: Ints
     splits: Mapping[str, Mapping[tuple[str, ...], float]] = field(default_factory=dict)
+    _crowds: dict[Routing, _Crowds] = field(default_factory=dict, init=False, repr=False)
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
         problem = allocation.problem
@@ -45,13 +69,15 @@ class Bottlenecks(Evidence):
         arc = int(self.arcs[routing.paths_of(flow)[0]])
         if arc < 0:
             return f"It gets its whole demand, {rate:g} Mbit/s.{self._split_in_words(allocation, flow)}"
-        sharing = np.unique(routing.owners[routing.incidence[:, [arc]].nonzero()[0]])
+        if routing not in self._crowds:
+            self._crowds[routing] = _Crowds.of(routing)
+        crowds = self._crowds[routing]
         link = f"{problem.network.arc_name(arc)} ({problem.network.capacities[arc]:g} Mbit/s)"
-        measure = " for its weight" if np.ptp(problem.weights[sharing]) else ""
-        if any(len(routing.paths_of(other)) > 1 for other in sharing):
+        measure = " for its weight" if crowds.unequal[arc] else ""
+        if crowds.split[arc]:
             measure = f" in all{measure}"
-        crowded = f"{link} is full, and none of the {len(sharing)} flows there gets more{measure}"
-        cause = f"it fills {link} alone" if len(sharing) == 1 else crowded
+        crowded = f"{link} is full, and none of the {crowds.sizes[arc]} flows there gets more{measure}"
+        cause = f"it fills {link} alone" if crowds.sizes[arc] == 1 else crowded
         return f"It gets {rate:g} Mbit/s: {cause}.{self._split_in_words(allocation, flow)}"
 
     def _split_in_words(self, allocation: Allocation, flow: int) -> str:

@@ -20,7 +20,7 @@ _WORTH_NAMING = 1e-3  # of a budget
 
 @dataclass(frozen=True, eq=False)
 class Placement(Evidence):
-    """Each path's budget, and where it lies: path `paths[k]` has `tokens[k]` on arc `arcs[k]`.
+    """Each path's budget, and where it lies: path `paths[k]` has `tokens[k]` on arc `arcs[k]`, in order of path.
 
     The rates are tight (Definition 1) if no token is wasted, and at equilibrium (Definition 2) if also every
     flow has placed all its tokens or has its demand. The prices then prove that they maximise Σ budget × log rate.
@@ -66,8 +66,8 @@ class Placement(Evidence):
         if rate >= allocation.problem.demands[flow] * (1 - self.tolerance):
             return f"It gets its whole demand, {rate:g} Mbit/s."
         path = allocation.routing.paths_of(flow)[0]
-        budget, own = self.budgets[path], self.paths == path
-        if not own.any():
+        budget, own = self.budgets[path], slice(*np.searchsorted(self.paths, [path, path + 1]))
+        if own.start == own.stop:
             return "It gets nothing: a link on its path has no capacity."
         stakes = [
             f"{tokens:.4g} of the {self._held[arc]:.4g} on {network.arc_name(arc)} ({network.capacities[arc]:g} Mbit/s)"
