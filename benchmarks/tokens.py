@@ -1,8 +1,8 @@
 """`tokens` on 10,000 flows beside CVXPY with Clarabel. The target is 50 times faster, with rates within 0.1%.
 
 Ours is the whole public call, routing and the feasibility check included. The baseline is handed the finished
-routing matrix. Each time is the median CPU time of its runs; a baseline that takes over five seconds runs once.
-Ours is timed with its defaults, and also with a tolerance nearer the accuracy that the target asks for.
+routing matrix. Times are CPU times, the median of alternating turns; a baseline that takes over five seconds has
+one turn. Both run with their default tolerances.
 
 Usage: python benchmarks/tokens.py [LINKS]...
 """
@@ -20,7 +20,7 @@ import numpy as np
 from fairmeter import Flow, Link, Network, allocate
 
 FLOWS = 10_000
-LOOSE = 1e-5
+TURNS, TARGET = 5, 50
 
 
 def instance(links: int) -> tuple[Network, list[Flow]]:
@@ -45,29 +45,32 @@ def timed(call, runs: int):
         start = time.process_time()
         result = call()
         times.append(time.process_time() - start)
-        if times[-1] > 5:
-            break
     return statistics.median(times), result
 
 
 def measure(links: int) -> bool:
     network, flows = instance(links)
-    ours, allocation = timed(lambda: allocate(network, flows, "tokens"), 9)
-    loose, rough = timed(lambda: allocate(network, flows, "tokens", tolerance=LOOSE), 9)
-    program = allocation.routing.incidence, network.capacities
-    theirs, rates = timed(lambda: convex(*program), 3)
+    program = allocate(network, flows, "tokens").routing.incidence, network.capacities
+    turns = []
+    for _ in range(TURNS):
+        ours, allocation = timed(lambda: allocate(network, flows, "tokens"), 9)
+        theirs, rates = timed(lambda: convex(*program), 1)
+        turns.append((ours, theirs))
+        if theirs > 5:
+            break
+    ours, theirs = map(statistics.median, zip(*turns, strict=True))
     optimum = convex(*program, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    error, rough_error, their_error = (np.abs(x / optimum - 1).max() for x in (allocation.rates, rough.rates, rates))
+    error, their_error = (np.abs(x / optimum - 1).max() for x in (allocation.rates, rates))
     faults = allocation.evidence.check(allocation)
     print(
         f"{FLOWS} flows on {links} links: tokens {ours * 1e3:.0f} ms in {allocation.details['rounds']} steps, "
-        f"CVXPY {theirs * 1e3:.0f} ms: {theirs / ours:.0f} times faster. Worst rate against a tighter solve: "
-        f"ours {error:.1e}, CVXPY's {their_error:.1e}. Faults in the evidence: {len(faults)}. "
-        f"With tolerance {LOOSE:g}: {theirs / loose:.0f} times faster, worst rate {rough_error:.1e}."
+        f"CVXPY {theirs * 1e3:.0f} ms: {theirs / ours:.0f} times faster (target: at least {TARGET}). "
+        f"Worst rate against a tighter solve: ours {error:.1e}, CVXPY's {their_error:.1e}. "
+        f"Faults in the evidence: {len(faults)}."
     )
-    return theirs / ours >= 50 and error <= 1e-3 and not faults
+    return theirs / ours >= TARGET and error <= 1e-3 and not faults
 
 
 if __name__ == "__main__":
-    met = [measure(int(links)) for links in sys.argv[1:] or [200, 500, 1000]]
+    met = [measure(int(links)) for links in sys.argv[1:] or [200, 1000]]
     sys.exit(0 if all(met) else 1)

@@ -67,7 +67,7 @@ class Game:
         """
         prices = np.maximum(held, _FLOOR * self._smallest_budget) / self.capacities
         path_prices = self.crossing @ prices
-        wanted = self._wanted(path_prices)
+        wanted = self.wanted(path_prices)
         return self._divide(wanted, prices, wanted * path_prices)
 
     def after_change(self, held: Floats, arrived: Ints) -> Round:
@@ -91,7 +91,8 @@ class Game:
         """The tokens on each hop in a round."""
         return played.stakes[self.hop_players] * played.pulls[self.hop_links]
 
-    def _wanted(self, path_prices: Floats) -> Floats:
+    def wanted(self, path_prices: Floats) -> Floats:
+        """The rate that each flow would buy at its path's price."""
         return np.minimum(self.demands, self.budgets / path_prices)
 
     def _divide(self, stakes: Floats, pulls: Floats, placed: Floats) -> Round:
@@ -103,5 +104,5 @@ class Game:
         rates = np.minimum(self.demands, stakes * least)
         path_prices = self.crossing @ (held / self.capacities)
         wasted = (placed - rates * path_prices) / self.budgets
-        missed = 1 - rates / self._wanted(path_prices)
+        missed = 1 - rates / self.wanted(path_prices)
         return Round(stakes, pulls, held, rates, float(np.maximum(wasted, missed).max(initial=0.0)))

@@ -20,6 +20,7 @@ from scipy.sparse.linalg import splu
 from fairmeter._arrays import Floats
 from fairmeter.plugins.tokens._game import Game, Round
 
+_FIRST_ROUNDS = 20
 _MOST_STEPS = 200
 _LEAST_BARRIER = 1e-30
 _MOST_GRADIENTS = 250
@@ -29,43 +30,47 @@ _RIDGE = 1e-14  # relative; links that the same flows cross would make the syste
 def newton_rounds(game: Game) -> Iterator[Round]:
     """After each Newton step, the round that the flows would play at its prices. Ends when it can do no more."""
     budgets, capacities = game.budgets, game.capacities
-    prices = game.crossed_by @ budgets / capacities
-    rates = 0.7 * np.minimum(game.demands, budgets / (game.crossing @ prices))
-    spare, unmet = capacities - game.crossed_by @ rates, game.demands - rates
-    capped = np.flatnonzero(np.isfinite(unmet))
-    demand_prices = budgets / unmet
-    link_scale = prices * spare
+    prices = _first_prices(game)
+    rates = 0.99 * game.after(prices * capacities).rates
+    capped = np.flatnonzero(np.isfinite(game.demands))  # only these have unmet demand, and a price on it
+    spare, unmet = capacities - game.crossed_by @ rates, (game.demands - rates)[capped]
+    link_scale, demand_scale = prices * spare, budgets[capped]
+    demand_prices = demand_scale / unmet
     system = _PriceSystem(game)
     barrier, shrink = 1.0, 0.1
     for _ in range(_MOST_STEPS):
         yield game.after(prices * capacities)
         target = max(barrier * shrink, _LEAST_BARRIER)
         path_prices = game.crossing @ prices
-        demand_target, link_target = target * budgets / unmet, target * link_scale / prices
-        response = 1 / ((path_prices + demand_prices) / rates + demand_prices / unmet)
-        surplus = budgets / rates - path_prices - demand_target
+        demand_target, link_target = target * demand_scale / unmet, target * link_scale / prices
+        stiffness, surplus = path_prices / rates, budgets / rates - path_prices
+        stiffness[capped] += demand_prices / rates[capped] + demand_prices / unmet
+        surplus[capped] -= demand_target
+        response = 1 / stiffness
         excess = game.crossed_by @ (rates + response * surplus) + link_target - capacities
         d_prices = system.solve(response, spare / prices, excess)
         d_rates = response * (surplus - game.crossing @ d_prices)
-        d_spare = link_target - spare - spare / prices * d_prices
-        d_demand_prices = demand_target - demand_prices + demand_prices / unmet * d_rates
+        d_spare, d_unmet = link_target - spare - spare / prices * d_prices, -d_rates[capped]
+        d_demand_prices = demand_target - demand_prices - demand_prices / unmet * d_unmet
 
-        changes = (
-            d_prices / prices,
-            d_spare / spare,
-            d_rates / rates,
-            -d_rates / unmet,
-            d_demand_prices[capped] / demand_prices[capped],
-        )
+        changes = d_prices / prices, d_spare / spare, d_rates / rates, d_unmet / unmet, d_demand_prices / demand_prices
         length = 0.99 / max(0.99, *(-float(change.min(initial=0.0)) for change in changes))
         prices, spare = prices + length * d_prices, spare + length * d_spare
-        rates, unmet = rates + length * d_rates, unmet - length * d_rates
+        rates, unmet = rates + length * d_rates, unmet + length * d_unmet
         demand_prices = demand_prices + length * d_demand_prices
         # Measured, not predicted: where a link is both full and free, the steps fall behind their targets.
-        barrier = float(
-            np.r_[prices * spare / link_scale, demand_prices[capped] * unmet[capped] / budgets[capped]].mean()
-        )
-        shrink = min(max((1 - length) ** 2, 0.03), 0.8)
+        barrier = float(np.concatenate([prices * spare / link_scale, demand_prices * unmet / demand_scale]).mean())
+        shrink = min(max((1 - length) ** 2, 0.01), 0.8)
+
+
+def _first_prices(game: Game) -> Floats:
+    """The prices after some rounds of the game, kept clear of zero. Far from equilibrium, rounds gain more cheaply."""
+    prices = game.crossed_by @ (game.budgets / game.lengths) / game.capacities
+    floor = 0.01 * prices
+    for _ in range(_FIRST_ROUNDS):
+        loads = game.crossed_by @ game.wanted(game.crossing @ prices)
+        prices = np.maximum(prices * loads / game.capacities, floor)
+    return np.asarray(prices, dtype=np.float64)
 
 
 class _PriceSystem:

@@ -18,7 +18,7 @@ from fairmeter.plugins.tokens._game import Game, Round
 from fairmeter.plugins.tokens._newton import newton_rounds
 from fairmeter.plugins.tokens._progress import Progress
 
-_TOLERANCES = {"newton": 1e-10, "game": 1e-6}
+_TOLERANCES = {"newton": 1e-8, "game": 1e-6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Tokens(IterativeAllocator):
         default=None,
         ge=1e-12,
         le=0.1,
-        description="The gap that counts as equilibrium; by default 1e-10 for newton and 1e-6 for the game.",
+        description="The gap that counts as equilibrium; by default 1e-8 for newton and 1e-6 for the game.",
     )
     max_rounds: int = Field(default=20_000, ge=1, description="The most rounds, or Newton steps, of one allocation.")
 
