@@ -1,6 +1,5 @@
 """`fairmeter controller`."""
 
-import logging
 from pathlib import Path
 
 import click
@@ -11,7 +10,10 @@ from fairmeter.cli._common import stdout, warn
 @click.command()
 @click.argument("config", type=click.Path(path_type=Path))
 @click.option("--check", is_flag=True, help="Validate CONFIG and show what it would change, without changing anything.")
-def controller(config: Path, check: bool) -> None:
+@click.option(
+    "--runtime", type=click.Choice(["os-ken", "ryu"]), default="os-ken", show_default=True, help="What runs the app."
+)
+def controller(config: Path, check: bool, runtime: str) -> None:
     """Enforce an allocation on Open vSwitch bridges of your own, with an HTTP API.
 
     CONFIG is a YAML or JSON file that gives the switches, links and hosts; see docs/deployment.md. SIGHUP
@@ -20,11 +22,12 @@ def controller(config: Path, check: bool) -> None:
     if check:
         _check(config)
         return
-    from fairmeter.controller.service._run import run
+    from fairmeter.controller._remote import RemoteController, require_runtime
+    from fairmeter.controller.service._run import log_to_stderr, run
 
-    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
-    logging.getLogger("fairmeter").setLevel(logging.DEBUG)  # which lets through what the OpenFlow process says
-    run(config)
+    require_runtime(runtime)
+    log_to_stderr()
+    run(config, lambda listener: RemoteController(listener, runtime))
 
 
 def _check(path: Path) -> None:

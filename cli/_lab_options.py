@@ -33,6 +33,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "tcp": {"type": click.Choice(["paced", "meter-only"]), "help": "Whether TCP senders are paced too."},
     "congestion": {"metavar": "NAME", "help": "TCP's congestion control."},
     "datapath": {"type": click.Choice(["auto", "kernel", "user"]), "help": "Open vSwitch's datapath."},
+    "runtime": {"type": click.Choice(["os-ken", "ryu"]), "help": "What runs the controller's app."},
     "seed": {"type": int, "help": "Decides the order in which senders start."},
 }
 

@@ -11,7 +11,7 @@ import click
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter.cli._plugin_path import PLUGIN_FILE
-from fairmeter.lab._sandbox import python_command
+from fairmeter.controller._rpc import python_command
 from fairmeter.lab.mn._private import run_privately
 
 

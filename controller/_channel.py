@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fairmeter.controller._openflow import error_name
-from fairmeter.controller._runtime import parser
+from fairmeter.controller._runtime import parser, threading
 
 _PATIENCE = 10.0  # seconds that a switch may take to answer, plus a millisecond for each message
 _CHUNK = 256  # messages to a write, so that a switch works on some while the rest are encoded

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import threading
 import time
 from collections.abc import Mapping, Set
 from dataclasses import replace
@@ -17,6 +16,7 @@ from fairmeter.controller._enforce import enforce
 from fairmeter.controller._installer import Installer
 from fairmeter.controller._observer import observe, take_reading
 from fairmeter.controller._planner import Plan, plan
+from fairmeter.controller._runtime import threading
 from fairmeter.controller._status import Intent, MeterCount, Reading, Status
 
 _LOG = logging.getLogger("fairmeter.controller")

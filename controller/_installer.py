@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -14,6 +13,7 @@ from fairmeter.controller._channel import Answer, Channel
 from fairmeter.controller._diff import Change, diff
 from fairmeter.controller._fabric import Port
 from fairmeter.controller._ledger import Ledger
+from fairmeter.controller._runtime import threading
 from fairmeter.controller._status import MeterCount
 from fairmeter.controller._tables import Meter, MeterKey, Rule, RuleKey, Tables
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from fairmeter.controller._runtime import served, start_app  # first, since Ryu patches what the others import
+
+# isort: split
 import json
 import logging
 import os
@@ -11,7 +14,6 @@ from fairmeter._errors import FairmeterError
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._rpc import serve
-from fairmeter.controller._runtime import start_app
 
 
 def main() -> None:
@@ -22,4 +24,4 @@ def main() -> None:
         start_app("fairmeter.controller._app", Listener(*json.loads(os.environ["FAIRMETER_OPENFLOW"])), engine=engine)
     except FairmeterError as error:
         sys.exit(str(error))
-    serve(engine)
+    serve(served(engine))

@@ -24,7 +24,12 @@ _LOG = logging.getLogger("fairmeter")
 
 def serve(target: object) -> NoReturn:
     """Answer the parent's calls on `target`, each in a thread, and end the process when the parent goes."""
-    descriptor = int(sys.argv[1])
+    answer_calls(target, int(sys.argv[1]))
+    os._exit(0)
+
+
+def answer_calls(target: object, descriptor: int) -> None:
+    """Answer a `Peer`'s calls on `target`, each in a thread, until it goes."""
     os.set_inheritable(descriptor, False)
     connection, writing = Connection(descriptor), threading.Lock()
 
@@ -40,44 +45,30 @@ def serve(target: object) -> NoReturn:
         with writing:
             connection.send(reply)
 
-    try:
+    with suppress(EOFError, OSError):
         while True:
             threading.Thread(target=answer, args=connection.recv(), daemon=True).start()
-    except (EOFError, OSError):
-        os._exit(0)
 
 
-class Child:
-    """A Python module run as a process that calls `serve`. Any thread may call its methods.
+def python_command(module: str) -> list[str]:
+    """The command that calls a module's `main` in this Python. Unlike `-m`, it imports nothing from the cwd."""
+    return [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; import {module}; {module}.main()"]
 
-    The process ends when this one does, however that happens. `wrapper` is a command to run it under.
-    """
 
-    def __init__(self, title: str, module: str, wrapper: Sequence[str] = (), **options: Any) -> None:
-        self._title = title
-        self._socket, theirs = socket.socketpair()
-        with theirs:
-            bootstrap = f"import sys; sys.path[:] = {sys.path!r}; import {module}; {module}.main()"
-            self.process = subprocess.Popen(
-                [*wrapper, sys.executable, "-c", bootstrap, str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-                **options,
-            )
-        self._connection = Connection(os.dup(self._socket.fileno()))
+class Peer:
+    """A process that runs `answer_calls` at the other end of a socket. Any thread may call its methods."""
+
+    def __init__(self, title: str, ours: socket.socket) -> None:
+        self._title, self._socket = title, ours
+        self._connection = Connection(os.dup(ours.fileno()))
         self._numbers, self._lock = count(), threading.Lock()
         self._calls: dict[int, Future[Any]] = {}
         self._ended: RunError | None = None
-        self._output: deque[str] = deque(maxlen=20)
-        self._readers = [threading.Thread(target=job, daemon=True) for job in (self._log, self._listen)]
-        for reader in self._readers:
-            reader.start()
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
 
     def call(self, method: str, *args: object) -> Any:
-        """Call a method in the child and wait for what it returns or raises."""
+        """Call a method in the other process and wait for what it returns or raises."""
         future: Future[Any] = Future()
         with self._lock:
             if self._ended:
@@ -89,21 +80,15 @@ class Child:
         return future.result()
 
     def close(self) -> None:
-        """End the process, and wait until it has gone."""
+        """Hang up."""
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
-        self.process.wait()
-        for reader in self._readers:
-            reader.join()
+        self._listener.join()
         self._socket.close()
         self._connection.close()
 
-    def _log(self) -> None:
-        if output := self.process.stdout:
-            with output:
-                for line in output:
-                    self._output.append(line.decode(errors="replace").rstrip())
-                    _LOG.debug("%s: %s", self._title, self._output[-1])
+    def _last_words(self) -> str:
+        return ""
 
     def _listen(self) -> None:
         with suppress(EOFError, OSError):
@@ -111,9 +96,49 @@ class Child:
                 number, value, error = self._connection.recv()
                 future = self._calls.pop(number)
                 future.set_exception(error) if error else future.set_result(value)
-        self._readers[0].join(timeout=1)
+        last_words = self._last_words()
         with self._lock:
-            last_words = f": {self._output[-1]}" if self._output else ""
             self._ended = RunError(f"{self._title} ended unexpectedly{last_words}")
             for future in self._calls.values():
                 future.set_exception(self._ended)
+
+
+class Child(Peer):
+    """A Python module run as a process that calls `serve`.
+
+    The process ends when this one does, however that happens. `wrapper` is a command to run it under.
+    """
+
+    def __init__(self, title: str, module: str, wrapper: Sequence[str] = (), **options: Any) -> None:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            self.process = subprocess.Popen(
+                [*wrapper, *python_command(module), str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+                **options,
+            )
+        self._output: deque[str] = deque(maxlen=20)
+        self._logger = threading.Thread(target=self._log, args=[title], daemon=True)
+        self._logger.start()
+        super().__init__(title, ours)
+
+    def close(self) -> None:
+        """End the process, and wait until it has gone."""
+        super().close()
+        self.process.wait()
+        self._logger.join()
+
+    def _log(self, title: str) -> None:
+        if output := self.process.stdout:
+            with output:
+                for line in output:
+                    self._output.append(line.decode(errors="replace").rstrip())
+                    _LOG.debug("%s: %s", title, self._output[-1])
+
+    def _last_words(self) -> str:
+        self._logger.join(timeout=1)
+        return f": {self._output[-1]}" if self._output else ""

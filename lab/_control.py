@@ -20,12 +20,12 @@ _CONNECTING = 30.0  # seconds for the switches to connect, and to report their p
 class Control:
     """Holds the intent for a controller that listens on a loopback `port`. `listener` hears each new status."""
 
-    def __init__(self, port: int) -> None:
+    def __init__(self, port: int, runtime: str = "os-ken") -> None:
         self.status = Status()
         self.version = 0  # of the latest intent, as the running controller counts
         self.failure: str | None = None  # why the controller ended, unless it was told to
         self.listener: Callable[[Status], None] = lambda _: None
-        self._port = port
+        self._port, self.runtime = port, runtime
         self._intent: Intent | None = None
         self._remote: RemoteController | None = None
         self._heard = threading.Condition()
@@ -40,7 +40,7 @@ class Control:
         """Start a controller, unless one runs, and give it the latest intent."""
         if self._remote is None:
             self.status, self.failure = Status(), None
-            self._remote = RemoteController(self._port)
+            self._remote = RemoteController(self._port, self.runtime)
             threading.Thread(target=self._follow, args=[self._remote], daemon=True).start()
             if self._intent:
                 self.version = self._remote.submit(self._intent)

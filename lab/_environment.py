@@ -14,10 +14,10 @@ from typing import Any
 from fairmeter.lab._commands import execute
 
 
-def describe_machine(datapath: str, source: str, seed: int) -> dict[str, Any]:
+def describe_machine(datapath: str, source: str, seed: int, runtime: str) -> dict[str, Any]:
     """The kernel, the CPUs and the versions of everything that took part."""
     versions = {"python": platform.python_version()}
-    for package in ("fairmeter", "mininet", "os-ken", "numpy", "scipy", "networkx"):
+    for package in ("fairmeter", "mininet", runtime, "numpy", "scipy", "networkx"):
         with suppress(PackageNotFoundError):
             versions[package] = version(package)
     for name, program in (("openvswitch", "ovs-vswitchd"), ("iperf3", "iperf3")):
@@ -30,6 +30,7 @@ def describe_machine(datapath: str, source: str, seed: int) -> dict[str, Any]:
         "cpu": model[1] if model else platform.machine(),
         "cpus": len(os.sched_getaffinity(0)),
         "datapath": datapath,
+        "runtime": runtime,
         "source": source,
         "seed": seed,
         "versions": versions,

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import os
 import resource
-import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,11 +20,6 @@ def sandbox_command() -> list[str]:
     """The command that runs its arguments in new namespaces: without root, a user namespace too."""
     user = [] if os.geteuid() == 0 else ["--user", "--map-root-user"]
     return ["unshare", *user, "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
-
-
-def python_command(module: str) -> list[str]:
-    """The command that calls a module's `main` in this Python. Unlike `-m`, it imports nothing from the cwd."""
-    return [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; import {module}; {module}.main()"]
 
 
 def furnish() -> None:

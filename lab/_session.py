@@ -25,7 +25,7 @@ class Session:
     def open(self, preparation: Preparation) -> list[str]:
         """Build the network, connect the streams and install the allocation. Returns what to warn of."""
         scenario, settings, plans = preparation
-        self._control = Control(OPENFLOW_PORT)
+        self._control = Control(OPENFLOW_PORT, settings.runtime)
         ends = (end for flow in scenario.flows for end in (flow.src, flow.dst))
         hosts = dict.fromkeys([*(host.name for host in scenario.network.hosts), *ends])
         self._testbed = build_testbed(

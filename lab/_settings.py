@@ -24,6 +24,7 @@ class Settings:
     - `tcp`: `paced` shapes each TCP sender just under its meter; `meter-only` leaves it to the meter.
     - `congestion`: TCP's congestion control.
     - `datapath`: `auto` takes Open vSwitch's kernel datapath where there is one.
+    - `runtime`: what runs the controller's app: `os-ken`, or `ryu` after `scripts/setup --ryu`.
     - `seed`: decides the order in which senders start, and the datagram sizes of unmetered flows.
     """
 
@@ -37,6 +38,7 @@ class Settings:
     tcp: Literal["paced", "meter-only"] = "paced"
     congestion: str = "cubic"
     datapath: Literal["auto", "kernel", "user"] = "auto"
+    runtime: Literal["os-ken", "ryu"] = "os-ken"
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -50,6 +52,7 @@ class Settings:
             ("tcp", self.tcp in ("paced", "meter-only"), "paced or meter-only"),
             ("congestion", re.fullmatch(r"\w{1,15}", self.congestion), "a name such as cubic or bbr"),
             ("datapath", self.datapath in ("auto", "kernel", "user"), "auto, kernel or user"),
+            ("runtime", self.runtime in ("os-ken", "ryu"), "os-ken or ryu"),
         ):
             if not holds:
                 raise InputError(f"{name}: must be {wanted}, not {getattr(self, name)!r}")

@@ -44,7 +44,9 @@ class Trial:
         self._testbed, self._control, self._scenario, self._settings = testbed, control, scenario, settings
         self._plans = {plan.flow.name: plan for plan in plans}
         sources = {settings.source if flow.protocol == "udp" else "iperf3" for flow in scenario.flows}
-        self._environment = describe_machine(testbed.datapath, " and ".join(sorted(sources)), settings.seed)
+        self._environment = describe_machine(
+            testbed.datapath, " and ".join(sorted(sources)), settings.seed, control.runtime
+        )
         self._lock, self._finishing = threading.RLock(), threading.Event()
         self._history = History()
         self._timeline = timeline(scenario)

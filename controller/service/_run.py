@@ -17,7 +17,7 @@ from starlette.types import ASGIApp
 
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._remote import RemoteController
+from fairmeter.controller._remote import RemoteController, RemoteEngine
 from fairmeter.controller.service._api import make_api
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import starting_state
@@ -32,7 +32,13 @@ _GRACE = 10  # seconds for the requests under way at a stop
 _HTTP_ENDED = 0  # among the signals' numbers
 
 
-def run(path: Path, launch: Callable[[Listener], RemoteController] = RemoteController) -> None:
+def log_to_stderr() -> None:
+    """Print what the service logs, with the time."""
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    logging.getLogger("fairmeter").setLevel(logging.DEBUG)  # which lets through what the OpenFlow process says
+
+
+def run(path: Path, launch: Callable[[Listener], RemoteEngine] = RemoteController) -> None:
     """Serve until SIGTERM or SIGINT, and reload on SIGHUP. `launch` starts the OpenFlow process."""
     events: SimpleQueue[int] = SimpleQueue()
     signal.signal(signal.SIGHUP, lambda number, _: events.put(number))

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter.controller._remote import RemoteController
+from fairmeter.controller._remote import RemoteEngine
 from fairmeter.controller._status import Intent, Reading, Status
 
 _LOG = logging.getLogger("fairmeter.service")
@@ -23,7 +23,7 @@ class Supervisor:
     `status` is None while there is no process, or it has not finished a pass.
     """
 
-    def __init__(self, launch: Callable[[], RemoteController], intent: Intent) -> None:
+    def __init__(self, launch: Callable[[], RemoteEngine], intent: Intent) -> None:
         self.status: Status | None = None
         self.restarts = 0
         self.on_pass: Callable[[Status], None] = lambda _: None
@@ -63,7 +63,7 @@ class Supervisor:
             self._remote.close()
         self._thread.join()
 
-    def _note(self, remote: RemoteController, status: Status) -> None:
+    def _note(self, remote: RemoteEngine, status: Status) -> None:
         with self._noting:
             before = self.status
             if remote is not self._remote or status.passes <= (before.passes if before else 0):

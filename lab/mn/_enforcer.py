@@ -72,7 +72,7 @@ class Enforcer:
         check_flows(self._scenario, {})
         switches.require_started(net.switches)
         self._daemon, self._port = ovs.find_daemon(), switches.free_port(port)
-        self._control = Control(self._port)
+        self._control = Control(self._port, settings.runtime)
         try:
             self._control.counters()  # answers once it listens, so that the switches connect at their first try
             self.refresh()

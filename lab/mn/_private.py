@@ -15,9 +15,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from fairmeter._errors import FairmeterError
+from fairmeter.controller._rpc import python_command
 from fairmeter.lab import _ovs as ovs
 from fairmeter.lab._doctor import require_prerequisites
-from fairmeter.lab._sandbox import furnish, python_command, sandbox_command
+from fairmeter.lab._sandbox import furnish, sandbox_command
 
 _FROM_TERMINAL = 0x80  # SI_KERNEL
 _INTERRUPT = signal.SIGUSR1  # asks the first process to interrupt the command

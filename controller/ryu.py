@@ -1,0 +1,70 @@
+"""The standalone controller as an app for `ryu-manager`, beside any others.
+
+    FAIRMETER_CONFIG=net.yaml ryu-manager fairmeter.controller.ryu
+
+The app and its engine run in the manager. The store and the HTTP API, which eventlet does not suit, run in a child.
+"""
+
+from __future__ import annotations
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from typing import Any
+
+from fairmeter._errors import FairmeterError, InputError
+
+if "ryu.base.app_manager" not in sys.modules:
+    raise ImportError("this is an app for ryu-manager: FAIRMETER_CONFIG=net.yaml ryu-manager " + __name__)
+
+from ryu.lib import hub
+
+from fairmeter.controller._app import FairmeterApp
+from fairmeter.controller._engine import Engine
+from fairmeter.controller._listener import Listener
+from fairmeter.controller._rpc import answer_calls, python_command
+from fairmeter.controller._runtime import listen, served, take_over
+
+__all__ = ["Fairmeter"]
+
+
+class _HostedEngine(Engine):
+    def listen(self, listener: Listener) -> None:
+        listen(listener)
+
+
+class Fairmeter(FairmeterApp):
+    """Enforces the configuration that `FAIRMETER_CONFIG` names. The manager ends when the service does."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self._config = os.environ.get("FAIRMETER_CONFIG", "")
+        try:
+            if not self._config:
+                raise InputError("FAIRMETER_CONFIG: must name the controller's configuration file")
+            take_over()
+        except FairmeterError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)
+        super().__init__(*args, **{**kwargs, "engine": _HostedEngine()})
+
+    def start(self) -> Any:
+        """Start the service, and pass the manager's signals on to it."""
+        super().start()
+        ours, theirs = socket.socketpair()
+        with theirs:
+            command = [*python_command("fairmeter.controller.service._hosted"), str(theirs.fileno()), self._config]
+            service = subprocess.Popen(
+                ["setpriv", "--pdeathsig", "TERM", *command], pass_fds=[theirs.fileno()], start_new_session=True
+            )
+        for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda number, _: service.send_signal(number))
+        self._served = ours  # open for as long as the app
+        hub.spawn(self._serve, service, hub.getcurrent())
+        return hub.spawn(hub.Event().wait)  # which keeps the manager running
+
+    def _serve(self, service: subprocess.Popen[bytes], manager: Any) -> None:
+        answer_calls(served(self._engine), os.dup(self._served.fileno()))
+        status = service.wait()
+        manager.throw(SystemExit(status if status >= 0 else 128 - status))

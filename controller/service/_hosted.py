@@ -1,0 +1,29 @@
+"""The service as the child of a `ryu-manager`, which holds the engine."""
+
+from __future__ import annotations
+
+import socket
+import sys
+from pathlib import Path
+
+from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
+from fairmeter.controller._listener import Listener
+from fairmeter.controller._remote import RemoteEngine
+from fairmeter.controller._rpc import Peer
+from fairmeter.controller.service._run import log_to_stderr, run
+
+
+def main() -> None:
+    """Serve the configuration in the second argument, with the engine behind the socket in the first."""
+    manager = Peer("ryu-manager", socket.socket(fileno=int(sys.argv[1])))
+
+    def launch(listener: Listener) -> RemoteEngine:
+        manager.call("listen", listener)
+        return RemoteEngine(manager)
+
+    log_to_stderr()
+    try:
+        run(Path(sys.argv[2]), launch)
+    except FairmeterError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError | PrerequisiteError) else 1)
