@@ -1,4 +1,5 @@
 import random
+from itertools import permutations
 
 import pytest
 
@@ -57,7 +58,7 @@ def test_small_and_large_searches_break_ties_alike(monkeypatch):
     rng = random.Random(0)
     for _ in range(20):
         network = Network([Link(*rng.sample("abcdefghij", 2), 1, directed=rng.random() < 0.5) for _ in range(16)])
-        flows = [Flow(src + dst, src, dst) for src in network.switches for dst in network.switches]
+        flows = [Flow(src + dst, src, dst) for src, dst in permutations(network.switches, 2)]
         found = []
         for steps in (0, 10**9):
             monkeypatch.setattr("fairmeter._paths._PLAIN_STEPS", steps)
