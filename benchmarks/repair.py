@@ -68,6 +68,8 @@ class Bench:
         while self.engine._installer.next_tidy < float("inf"):  # until unused labels are gone
             time.sleep(0.1)
         time.sleep(0.1)
+        self.engine.counters()  # waits for a deletion that is still under way
+        time.sleep(0.1)
 
     def baseline(self) -> tuple[float, float, int]:
         from fairmeter.controller._compile import compile_tables

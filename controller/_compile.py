@@ -6,19 +6,21 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count, product
 
 from fairmeter._allocation import Allocation, FlowRate, PathRate
 from fairmeter._errors import AllocationError
 from fairmeter._flow import Flow
 from fairmeter.controller._best_effort import IPV4, address_field, best_effort_rules
-from fairmeter.controller._fabric import Fabric, Selector, lane_port, port_block
+from fairmeter.controller._fabric import Attachment, Fabric, Port, Selector, lane_port, port_block
 from fairmeter.controller._tables import (
     BEST_EFFORT,
     LABEL,
     LABEL_PREFIX,
     MAX_LANES,
     METER_IDS,
+    REMEMBERED,
     Match,
     Meter,
     MeterKey,
@@ -105,7 +107,8 @@ class _Compiler:
             meter = self._meter(flow, dpid, before.get(number), path, selector) if self._metered else None
             lanes.append(Lane(number, path, meter))
             actions[number] = (first_cookie + number, *route, meter and meter[1])
-        for priority, match, lane in self._matches(flow, selector, sorted(actions) or [0]):
+        source, target = self._fabric.attachments[flow.src], self._fabric.attachments[flow.dst]
+        for priority, match, lane in _matches(source, target, selector, tuple(sorted(actions)) or (0,)):
             key = RuleKey(dpid, priority, match)
             self.rules.append(Rule(key, *actions[lane]) if actions else Rule(key, first_cookie))
         return tuple(sorted(lanes, key=lambda lane: lane.number))
@@ -113,14 +116,14 @@ class _Compiler:
     def _route(self, path: PathRate, dst: str) -> tuple[int, str]:
         """The first port and the label of a path. All flows on it share the label and its rules."""
         if (path.arcs, dst) not in self._routes:
-            exits = [*(self._fabric.ports[arc] for arc in path.arcs), self._fabric.port_of(dst)]
-            identity = digest(exits, 46)
-            labels = (_mac(LABEL_PREFIX << 32 | (identity + step) % 2**32) for step in count())
-            cookie = LABEL | identity
-            label = next(label for label in labels if self._label_cookies.setdefault(label, cookie) == cookie)
-            for arc, (dpid, output) in zip(path.arcs, exits[1:], strict=True):
-                match = ("eth_src", label), ("in_port", self._fabric.ports[arc ^ 1][1])
-                self.rules.append(Rule(RuleKey(dpid, _LABEL_PRIORITY, match), cookie, output))
+            ports = self._fabric.ports
+            exits = (*[ports[arc] for arc in path.arcs], self._fabric.port_of(dst))
+            entries = tuple([ports[arc ^ 1][1] for arc in path.arcs])
+            for attempt in count():
+                label, cookie, rules = _labelled(entries, exits, attempt)
+                if self._label_cookies.setdefault(label, cookie) == cookie:
+                    break
+            self.rules += rules
             self._routes[path.arcs, dst] = exits[0][1], label
         return self._routes[path.arcs, dst]
 
@@ -136,33 +139,50 @@ class _Compiler:
         self.uses[key] = MeterUse(flow.name, least)
         return key
 
-    def _matches(self, flow: Flow, selector: Selector, lanes: list[int]) -> Iterator[tuple[int, Match, int]]:
-        """A flow's matches, each with its priority and lane. Source-port bits spread connections over lanes."""
-        source, target = self._fabric.attachments[flow.src], self._fabric.attachments[flow.dst]
-        value, mask = selector.src_port or (0, 0)
-        fixed_bits = mask.bit_count() + (selector.dst_port or (0, 0))[1].bit_count() + bool(selector.protocol)
-        buckets = port_block(lanes[-1] + 1) // 2
-        spread = lane_port(buckets - 1)
-        for src, dst in product(
-            [selector.src] if selector.src else source.addresses,
-            [selector.dst] if selector.dst else target.addresses,
-        ):
-            priority = _LANE_PRIORITY + 2 * (fixed_bits + src.prefixlen + dst.prefixlen)
-            common = (
-                ("eth_type", IPV4),
-                ("in_port", source.port),
-                *address_field("ipv4_src", src),
-                *address_field("ipv4_dst", dst),
-            )
-            yield priority, _narrow(common, selector.protocol, selector.src_port, selector.dst_port), lanes[0]
-            for bucket in range(buckets):
-                lane = bucket if bucket in lanes else lanes[bucket % len(lanes)]
-                if lane == lanes[0] or (lane_port(bucket) ^ value) & mask & spread:
-                    continue
-                for protocol in ("tcp", "udp"):
-                    if selector.protocol in (None, protocol):
-                        ports = value | lane_port(bucket), mask | spread
-                        yield priority + 1, _narrow(common, protocol, ports, selector.dst_port), lane
+
+@lru_cache(maxsize=REMEMBERED)
+def _labelled(entries: tuple[int, ...], exits: tuple[Port, ...], attempt: int) -> tuple[str, int, list[Rule]]:
+    """A label for a path, its cookie and its rules. A path enters each switch but the first, and leaves each."""
+    identity = digest(list(exits), 46)
+    label, cookie = _mac(LABEL_PREFIX << 32 | (identity + attempt) % 2**32), LABEL | identity
+    rules = [
+        Rule(RuleKey(dpid, _LABEL_PRIORITY, (("eth_src", label), ("in_port", entry))), cookie, output)
+        for entry, (dpid, output) in zip(entries, exits[1:], strict=True)
+    ]
+    return label, cookie, rules
+
+
+@lru_cache(maxsize=REMEMBERED)
+def _matches(
+    source: Attachment, target: Attachment, selector: Selector, lanes: tuple[int, ...]
+) -> list[tuple[int, Match, int]]:
+    """A flow's matches, each with its priority and lane. Source-port bits spread connections over lanes."""
+    value, mask = selector.src_port or (0, 0)
+    fixed_bits = mask.bit_count() + (selector.dst_port or (0, 0))[1].bit_count() + bool(selector.protocol)
+    buckets = port_block(lanes[-1] + 1) // 2
+    spread = lane_port(buckets - 1)
+    matches = []
+    for src, dst in product(
+        [selector.src] if selector.src else source.addresses,
+        [selector.dst] if selector.dst else target.addresses,
+    ):
+        priority = _LANE_PRIORITY + 2 * (fixed_bits + src.prefixlen + dst.prefixlen)
+        common = (
+            ("eth_type", IPV4),
+            ("in_port", source.port),
+            *address_field("ipv4_src", src),
+            *address_field("ipv4_dst", dst),
+        )
+        matches.append((priority, _narrow(common, selector.protocol, selector.src_port, selector.dst_port), lanes[0]))
+        for bucket in range(buckets):
+            lane = bucket if bucket in lanes else lanes[bucket % len(lanes)]
+            if lane == lanes[0] or (lane_port(bucket) ^ value) & mask & spread:
+                continue
+            for protocol in ("tcp", "udp"):
+                if selector.protocol in (None, protocol):
+                    ports = value | lane_port(bucket), mask | spread
+                    matches.append((priority + 1, _narrow(common, protocol, ports, selector.dst_port), lane))
+    return matches
 
 
 def _narrow(match: Match, protocol: str | None, src: tuple[int, int] | None, dst: tuple[int, int] | None) -> Match:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ BEST_EFFORT, LABEL, LANE = (OWNER | kind << 46 for kind in range(3))
 MAX_LANES = 256
 LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; link shaping tells flows' packets by it
 METER_IDS = range(32768, 65536)  # the ids that we own
+REMEMBERED = 4096  # flows and paths whose rules are cached, since most outlast many updates
 
 
 def digest(value: object, bits: int) -> int:
@@ -33,6 +34,7 @@ def digest(value: object, bits: int) -> int:
     return int.from_bytes(blake2b(repr(value).encode(), digest_size=8).digest(), "big") >> (64 - bits)
 
 
+@lru_cache(maxsize=REMEMBERED)
 def flow_id(name: str) -> int:
     """The cookie of a flow's first lane. The others follow it."""
     return LANE | digest(name, 38) * MAX_LANES
@@ -122,5 +124,5 @@ class Tables:
         for rule in rules:
             if meter := rule.meter_key:
                 hops = rule, *self.by_label.get(rule.label, ())
-                used.setdefault(meter, set()).update((hop.key.dpid, hop.output or 0) for hop in hops)
+                used.setdefault(meter, set()).update([(hop.key.dpid, hop.output or 0) for hop in hops])
         return used

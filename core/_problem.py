@@ -172,7 +172,8 @@ class Routing:
         """The switches of a path."""
         network = self.problem.network
         first = network.switches[self.problem.terminals[0, self.owners[path]]]
-        return (first, *(network.switches[network.heads[arc]] for arc in self.arcs_of(path)))
+        later = network.heads[self.arcs[self.offsets[path] : self.offsets[path + 1]]].tolist()
+        return (first, *[network.switches[node] for node in later])
 
     @cached_property
     def incidence(self) -> csr_array:
