@@ -28,6 +28,7 @@ def finish(experiment):
     result = experiment.finish()
     for flow in result.flows:
         print(f"{flow.name}: allocated {flow.allocated_mbps}, offered {flow.offered_mbps}, got {flow.measured_mbps}")
+    print("dropped by links:", [link.dropped_packets for link in result.links])
     assert result.valid, result.problems
     assert result.environment["datapath"] == "kernel"
     return result
@@ -53,9 +54,10 @@ def test_udp_is_held_to_its_allocation(source):
     assert not any(link.dropped_packets for link in result.links)  # the meters held it, and no full link
 
 
-def test_paced_tcp_reaches_its_allocation_in_both_directions():
-    scenario = one_link(TCP, {**TCP, "weight": 2}, {**TCP, "src": "b", "dst": "a"}, capacity=3)
-    with kernel_lab(scenario, duration=8) as experiment:
+def test_paced_tcp_reaches_its_allocation_with_and_without_delay():
+    network = Network([Link("a", "b", 2), Link("a", "c", 2, delay=0.02)])
+    flows = [Flow(ends, *ends, protocol="tcp") for ends in ("ab", "ba", "ac")]
+    with kernel_lab(Scenario(network, flows), duration=8) as experiment:
         offloads = experiment.execute("a", "ethtool", "-k", "h1-eth0")
         assert "tx-checksumming: off" in offloads
         assert "tcp-segmentation-offload: off" in offloads
@@ -69,6 +71,22 @@ def test_meter_only_tcp_is_within_a_tenth():
     for flow in result.flows:
         assert abs(flow.error) <= 0.1
         assert flow.meter.offered_mbps > flow.meter.passed_mbps
+
+
+def test_links_delay_and_drop_and_hold_no_sender_back():
+    """Unless told otherwise, the kernel charges a packet to its sender's socket while it waits at a switch."""
+    network = Network([Link("a", "b", 30), Link("a", "c", 2), Link("a", "d", 0.6, delay=0.04)])
+    flows = Flow("fast", "a", "b", offer=45), Flow("stream", "a", "c", **TCP), Flow("far", "a", "d", offer=1.2)
+    with kernel_lab(Scenario(network, flows, "none"), duration=4, scale=1) as experiment:
+        pings = [experiment.execute("a", "ping", "-c", "5", "-i", "0.1", experiment.address(end)) for end in "bd"]
+        near, far = (float(re.search(r"= ([\d.]+)/", report)[1]) for report in pings)
+        print(f"least round trips: {near} and {far} ms")
+        result = finish(experiment)
+    assert (near, far) == approx((0, 80), abs=2)
+    assert not any("netem" in note for note in result.notes)
+    assert result["fast"].offered_mbps == approx(45, rel=0.02)
+    assert measured(result)[::2] == approx([30, 0.6], rel=0.01)
+    assert [link.dropped_packets > 0 for link in result.links if link.src == "a"] == [True] * 3
 
 
 def test_a_flow_is_split_over_two_paths(tmp_path):
@@ -94,26 +112,6 @@ def test_a_flow_moves_off_a_failed_link_and_back():
     assert measured(failed) == approx([0.792, 0], rel=0.02)
     assert failed["f1"].paths[0].nodes == tuple("acb")
     assert measured(mended) == approx([0.396, 0.396], rel=0.02)
-
-
-def test_a_delayed_link_delays_and_is_still_shaped():
-    flows = [Flow("flood", "a", "b", offer=1.2)]
-    with kernel_lab(Scenario(Network([Link("a", "b", 0.6, delay=0.04)]), flows, "none"), duration=6) as experiment:
-        report = experiment.execute("a", "ping", "-c", "5", "-i", "0.2", experiment.address("b"))
-        print(report)
-        result = finish(experiment)
-    assert float(re.search(r"= ([\d.]+)/", report)[1]) == approx(80, rel=0.05)
-    assert not any("netem" in note for note in result.notes)
-    assert measured(result) == approx([0.6], rel=0.01)
-    assert result.links[0].measured_mbps == approx(0.6, rel=0.01)
-    assert result.links[0].dropped_packets > 0
-
-
-def test_allocations_hold_across_a_delayed_link():
-    flows = Flow("datagrams", "a", "b", demand=0.5), Flow("stream", "a", "b", protocol="tcp")
-    result = kernel_run(Scenario(Network([Link("a", "b", 2, delay=0.02)]), flows), duration=8)
-    assert result["datagrams"].measured_mbps == approx(0.5, rel=0.01)
-    assert -0.03 <= result["stream"].error <= 0.01
 
 
 def test_a_flood_keeps_to_its_allocation_while_its_meter_is_modified():
