@@ -23,7 +23,7 @@ from fairmeter.lab._sandbox import furnish, sandbox_command
 from fairmeter.topos import load_scenario
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-LINK, REPEATS, TARGET = ("DNVRng", "KSCYng"), 9, 2
+LINK, REPEATS, TARGET = ("DNVRng", "KSCYng"), 7, 2
 SIOCSIFFLAGS, UP_FLAGS = 0x8914, 0x1003
 
 
