@@ -19,7 +19,19 @@ from typing import TYPE_CHECKING, Any
 from fairmeter._errors import InputError
 from fairmeter.controller._listener import Listener, SharedTls
 
-__all__ = ["App", "handler", "listen", "ofp", "ofp_event", "parser", "served", "start_app", "take_over", "threading"]
+__all__ = [
+    "App",
+    "handler",
+    "hub",
+    "listen",
+    "ofp",
+    "ofp_event",
+    "parser",
+    "served",
+    "start_app",
+    "take_over",
+    "threading",
+]
 
 _RYU = "ryu.base.app_manager" in sys.modules or os.environ.get("FAIRMETER_RUNTIME") == "ryu"
 _LOG = logging.getLogger("fairmeter.controller")
@@ -41,6 +53,7 @@ if _RYU:
     # As the manager is about to, but before the engine has locks, which this would turn green.
     hub.patch()
 
+    import ryu.cmd.manager
     from ryu import cfg
     from ryu.base import app_manager
     from ryu.controller import controller, handler, ofp_event, ofp_handler
@@ -71,11 +84,8 @@ def start_app(module: str, listener: Listener, **contexts: object) -> None:
     ofp_handler.OpenFlowController = lambda: accept
     manager = app_manager.AppManager.get_instance()
     if _RYU:
-        from ryu.cmd.manager import main
-
         manager.contexts.update(contexts)
-        options = ["--config-file", os.devnull, "--default-log-level", str(logging.WARNING), "--nouse-stderr"]
-        hub.spawn(main, [*options, module], "ryu-manager")
+        hub.spawn(_manage, module)
         _green.share_logging()
     else:
         cfg.CONF(args=[], project="fairmeter", default_config_files=[])
@@ -86,7 +96,7 @@ def start_app(module: str, listener: Listener, **contexts: object) -> None:
 def take_over() -> None:
     """In a `ryu-manager` that the user started: keep it from listening for switches until `listen` is called."""
     for name in _LISTENING_OPTIONS:
-        if cfg.CONF.get_location(name).location is not cfg.Locations.opt_default:
+        if (source := cfg.CONF.get_location(name)) and source.location.is_user_controlled:
             raise InputError(f"--{name.replace('_', '-')}: fairmeter's configuration sets this, under openflow")
     if cfg.CONF.enable_debugger:
         raise InputError("--enable-debugger: fairmeter needs the threads that this turns off")
@@ -103,6 +113,18 @@ def listen(listener: Listener) -> None:
 def served(target: object) -> object:
     """`target`, for `_rpc.serve` to call without holding up the switches' channel."""
     return _green.OffHub(target) if _RYU else target
+
+
+def _manage(module: str) -> None:
+    """Run Ryu's manager, deaf to the machine's `ryu.conf`. It returns only if it fails."""
+    try:
+        ryu.cmd.manager.main(
+            ["--config-file", os.devnull, "--default-log-level", str(logging.WARNING), "--nouse-stderr", module]
+        )
+    except Exception:
+        _LOG.exception("Ryu's manager failed")
+    finally:
+        os._exit(1)
 
 
 def _accept(server: socket.socket, tls: ssl.SSLContext | None) -> None:

@@ -69,11 +69,11 @@ class _Inside:
         text = "".join(self.run(f"ovs-ofctl -O OpenFlow13 {ask}") for ask in asks).replace("bands=\n", "")
         return sorted(line.strip() for line in text.splitlines() if line and "OFPST" not in line)
 
-    def start(self, config, ca=None, headers=None):
+    def start(self, config, ca=None, headers=None, command=(FAIRMETER, "controller")):
         self._log, self._headers = Path(config).with_suffix(".log"), headers or {}
         self._tls = ca and ssl.create_default_context(cafile=ca)
         with self._log.open("w") as log:
-            self._controller = subprocess.Popen([FAIRMETER, "controller", config], stdout=log, stderr=log)
+            self._controller = subprocess.Popen([*command, config], stdout=log, stderr=log)
         wait_for(lambda: "listening" in self.log() or self._controller.poll() is not None, 60)
         assert self._controller.poll() is None, self.log()
 
@@ -101,12 +101,12 @@ class _Inside:
         self._controller.send_signal(signal.SIGHUP)
         wait_for(lambda: self.log().count("reloaded") > before)
 
-    def ask(self, method, path, body=None, headers=None):
+    def ask(self, method, path, body=None, headers=None, port=8080):
         """The status and the body of a reply, or 0 if there is none. A list of bytes is sent in chunks."""
         if self._tls:
-            connection = http.client.HTTPSConnection("127.0.0.1", 8080, timeout=60, context=self._tls)
+            connection = http.client.HTTPSConnection("127.0.0.1", port, timeout=60, context=self._tls)
         else:
-            connection = http.client.HTTPConnection("127.0.0.1", 8080, timeout=60)
+            connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
         try:
             data = json.dumps(body) if isinstance(body, dict) else body
             connection.request(method, path, data, {**JSON, **self._headers, **(headers or {})})

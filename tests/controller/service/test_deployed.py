@@ -12,7 +12,7 @@ from statistics import median
 import pytest
 from deployment import CONFIG, Deployment
 from prometheus_client.parser import text_string_to_metric_families
-from support import wait_for
+from support import FAIRMETER, wait_for
 
 pytestmark = pytest.mark.lab
 VIDEO = {"name": "video", "src": "h2", "dst": "h3"}
@@ -258,7 +258,8 @@ def test_no_acknowledged_write_is_lost_to_other_clients_or_to_sigkill(net, confi
     assert on_switch == weights.keys() - {"backup"}
 
 
-def test_tls_and_a_token(tmp_path):
+@pytest.mark.parametrize("runtime", ["os-ken", "ryu"])
+def test_tls_and_a_token(tmp_path, runtime):
     def certify(name, *signer):
         new = f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {name}.key -out {name}.pem"
         more = (
@@ -288,7 +289,8 @@ def test_tls_and_a_token(tmp_path):
         + f"http: {{listen: '0.0.0.0:8080', token_file: token, tls: {{{pair}}}}}"
     )
     with closing(Deployment()) as net:
-        net.start(config, str(tmp_path / "ca.pem"), {"Authorization": f"Bearer {token}"})
+        command = [FAIRMETER, "controller", "--runtime", runtime]
+        net.start(config, str(tmp_path / "ca.pem"), {"Authorization": f"Bearer {token}"}, command)
         present("stranger")
         wait_for(lambda: "certificate verify failed" in net.log())
         assert net.ask("GET", "/health")[1]["away"] == ["s1", "s2"] and net.tables() == []
