@@ -16,6 +16,7 @@ from fairmeter.lab._shaping import SHORT_QUEUE, UNLIMITED, Impairment, Shaper, c
 from fairmeter.lab._tc import Tc
 
 _PACKET_CHARGE = 2304  # bytes that the kernel charges a socket for a full frame
+_RELEASE = Impairment(delay=1e-6)  # netem takes a packet that it delays off its sender's socket
 
 
 @dataclass(eq=False)
@@ -66,6 +67,10 @@ def _endpoint(interface: Any, switch_interface: Any, capacity: float | None) -> 
     return Endpoint(pid, interface.name, interface.IP(), interface.MAC(), switch_interface.name, capacity)
 
 
+def _takes_netem(device: str) -> bool:
+    return succeeds("tc", "qdisc", "replace", "dev", device, "root", "netem")
+
+
 class Testbed:
     """What a trial needs of a network whose switches have started. `daemon` is the id of their process."""
 
@@ -77,7 +82,11 @@ class Testbed:
         self.endpoints = {name: _endpoint(*ends, capacities.get(name)) for name, ends in wiring.access.items()}
         self.has_netem = True  # until it is tried
         self._down: set[str] = set()
-        self._longest_queue = self._fit_queues(next(iter(wiring.access.values()))[1])
+        port = next(iter(wiring.access.values()))[1]
+        self._longest_queue = self._fit_queues(port)
+        # On the kernel datapath a queued packet still counts against its sender's socket, so a full link would
+        # hold senders back instead of dropping.
+        self._least_impairment = _RELEASE if datapath == "kernel" and _takes_netem(port.name) else None
         self.tc = Tc()
 
     def introduce(self, pairs: Iterable[tuple[str, str]]) -> None:
@@ -98,13 +107,14 @@ class Testbed:
         """
         self._shaper = replace(shaper, longest_queue=min(shaper.longest_queue, self._longest_queue))
         impaired = next((device for device, impairment in impairments.items() if any(impairment)), None)
-        if impaired and self.has_netem and not succeeds("tc", "qdisc", "replace", "dev", impaired, "root", "netem"):
+        if impaired and self.has_netem and not _takes_netem(impaired):
             lacking = "delays and losses" if any(each.loss for each in impairments.values()) else "delays"
             self.notes.append(f"this kernel has no netem, so the links' {lacking} were not applied")
             self.has_netem = False
         patient = replace(self._shaper, shortest_other_queue=1000)
         for device, capacity in self._ports(network):
-            impairment = impairments.get(device) if self.has_netem else None
+            stated = impairments.get(device, Impairment())
+            impairment = stated if self.has_netem and any(stated) else self._least_impairment
             self.tc.run([clear_command(device), *patient.port(device, capacity, impairment)])
 
     def set_capacities(self, network: Network) -> None:
