@@ -80,7 +80,8 @@ def diff(installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> Upd
         + [Change("delete", meter) for key, meter in installed.meters.items() if key not in wanted.meters]
     )
     trees = [[], *(best_effort[depth] for depth in sorted(best_effort))]
-    together = (own + tree for own, tree in zip_longest(filter(None, stages), trees, fillvalue=[]))
+    nothing: list[Change] = []
+    together = (own + tree for own, tree in zip_longest(filter(None, stages), trees, fillvalue=nothing))
     return Update([stage for stage in together if stage], garbage)
 
 
