@@ -67,7 +67,8 @@ def test_paced_tcp_reaches_its_allocation_with_and_without_delay():
 
 
 def test_meter_only_tcp_is_within_a_tenth():
-    result = kernel_run(one_link(TCP, {**TCP, "weight": 2}, capacity=3), duration=10, tcp="meter-only")
+    roomy = one_link({**TCP, "demand": 1}, {**TCP, "demand": 2}, capacity=5)  # so that only the meters can hold them
+    result = kernel_run(roomy, duration=10, tcp="meter-only")
     for flow in result.flows:
         assert abs(flow.error) <= 0.1
         assert flow.meter.offered_mbps > flow.meter.passed_mbps
@@ -126,11 +127,12 @@ def test_a_flood_keeps_to_its_allocation_while_its_meter_is_modified():
 def test_mn_reaches_every_host_and_enforces(tmp_path):
     (tmp_path / "post").write_text("sh ovs-appctl dpif/show\n")
     network = "--topo", "linear,2", "--link", "tc,bw=0.6,delay=5ms", "--post", tmp_path / "post"
-    done = command("mn", *network, "--test", "pingall", "--test", f"fairmeter,6,out={tmp_path / 'out'}")
+    tests = "--test", "pingall", "--test", f"fairmeter,6,out={tmp_path / 'out'}"
+    done = command("mn", *network, "--controller", "fairmeter,headroom=0.2", *tests)  # meters well below the links
     print(report := done.stdout + done.stderr)
     assert done.returncode == 0
     assert "0% dropped (2/2 received)" in report
     assert "system@ovs-system" in report
     result = json.loads((tmp_path / "out" / "result.json").read_text())
     assert result["environment"]["datapath"] == "kernel"
-    assert [flow["measured_mbps"] for flow in result["flows"]] == approx([0.594, 0.594], rel=0.02)
+    assert [flow["measured_mbps"] for flow in result["flows"]] == approx([0.48, 0.48], rel=0.02)
