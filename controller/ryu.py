@@ -51,18 +51,18 @@ class Fairmeter(FairmeterApp):
         """Start the service, and pass the manager's signals on to it."""
         super().start()
         ours, theirs = socket.socketpair()
-        with theirs:
+        with ours, theirs:
+            descriptor = os.dup(ours.fileno())
             command = [*python_command("fairmeter.controller.service._hosted"), str(theirs.fileno()), self._config]
             service = subprocess.Popen(
                 ["setpriv", "--pdeathsig", "TERM", *command], pass_fds=[theirs.fileno()], start_new_session=True
             )
         for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda number, _: service.send_signal(number))
-        self._served = ours  # open for as long as the app
-        hub.spawn(self._serve, service, hub.getcurrent())
+        hub.spawn(self._serve, descriptor, service, hub.getcurrent())
         return hub.spawn(hub.Event().wait)  # which keeps the manager running
 
-    def _serve(self, service: subprocess.Popen[bytes], manager: Any) -> None:
-        answer_calls(served(self._engine), os.dup(self._served.fileno()))
+    def _serve(self, descriptor: int, service: subprocess.Popen[bytes], manager: Any) -> None:
+        answer_calls(served(self._engine), descriptor)
         status = service.wait()
         manager.throw(SystemExit(status if status >= 0 else 128 - status))

@@ -15,7 +15,10 @@ from fairmeter.controller.service._run import log_to_stderr, run
 
 def main() -> None:
     """Serve the configuration in the second argument, with the engine behind the socket in the first."""
-    manager = Peer("ryu-manager", socket.socket(fileno=int(sys.argv[1])))
+    ours = socket.socket(fileno=int(sys.argv[1]))
+    ours.setblocking(True)  # eventlet made it otherwise
+    ours.set_inheritable(False)
+    manager = Peer("ryu-manager", ours)
 
     def launch(listener: Listener) -> RemoteEngine:
         manager.call("listen", listener)

@@ -57,7 +57,7 @@ def test_the_service_under_a_plain_ryu_manager_beside_another_app(tmp_path):
         return sorted(meter["bands"][0]["rate"] for meter in neighbour("meterconfig/1")["1"])
 
     config = tmp_path / "net.yaml"
-    text = CONFIG + f"policy: {WITNESS}\noptions: {{{WITNESS}: {{folder: {tmp_path}}}}}\n"
+    text = CONFIG.replace("policy: maxmin", f"policy: {WITNESS}\noptions: {{{WITNESS}: {{folder: {tmp_path}}}}}")
     config.write_text(text)
     line = f'FAIRMETER_CONFIG="$0" exec {MANAGER} --wsapi-port 8081 {APP} ryu.app.ofctl_rest'
     with closing(Deployment()) as net, ThreadPoolExecutor() as pool:
