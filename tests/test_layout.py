@@ -50,8 +50,8 @@ def test_one_module_knows_the_controller_framework():
     assert importers("os_ken", "ryu") == {"controller/_runtime.py"}
 
 
-def test_only_the_lab_knows_mininet():
-    assert {path.split("/")[0] for path in importers("mininet")} == {"lab"}
+def test_only_the_lab_and_the_plugin_know_mininet():
+    assert all(path.startswith(("lab/", "cli/mn_plugin/")) for path in importers("mininet"))
 
 
 def test_no_text_reaches_a_shell():
