@@ -22,9 +22,9 @@ from fairmeter.lab import Experiment, Settings
 
 # (flows, switches, total Mbit/s)
 SERIES = {
-    "flows": [(10, 12, 50), (100, 12, 50), (500, 12, 50), (1000, 12, 50)],
+    "flows": [(10, 12, 100), (100, 12, 100), (500, 12, 150), (1000, 12, 150)],
     "switches": [(100, 4, 50), (100, 50, 50), (100, 100, 50)],
-    "rate": [(10, 12, 200), (10, 12, 2000)],
+    "rate": [(10, 12, 300), (10, 12, 2000)],
 }
 TRAFFIC = ("udp", "paced", "meter-only", "none")
 HEADER = "flows switches total traffic    source  warned valid  in 1%  median   worst  CPUs"

@@ -18,7 +18,6 @@ from fairmeter.controller._status import MeterCount
 from fairmeter.controller._tables import Meter, MeterKey, Rule, RuleKey, Tables
 
 LABEL_GRACE = 2.0  # seconds that an unused label stays, for the packets that still carry it
-_FRESH = 0.05  # seconds for which a reading is good enough to set a meter by
 _REVIEW = 0.1  # seconds between looks at the meters that are not at their nominal settings
 _RESTING_REVIEW = 0.5  # the same, once nothing has changed for a while
 
@@ -45,7 +44,6 @@ class Installer:
         self._garbage: dict[Change, float] = {}
         self._ledger = Ledger()
         self._metering = threading.RLock()  # no reading may straddle a modification
-        self._read_at: dict[int, float] = {}
         self._reviewed = self._modified = 0.0
 
     @property
@@ -105,7 +103,6 @@ class Installer:
         before = time.monotonic()
         for dpid, answer in self._channel.exchange(dict.fromkeys(dpids, openflow.meter_requests)).items():
             self._take_counts(dpid, answer)
-            self._read_at[dpid] = before
         return (before + time.monotonic()) / 2
 
     def _take_counts(self, dpid: int, answer: Answer) -> None:
@@ -114,8 +111,9 @@ class Installer:
 
     def _apply(self, stage: list[Change]) -> list[Refusal]:
         with self._metering:
-            stale = time.monotonic() - _FRESH
-            self._read({c.dpid for c in stage if c.action == "modify" and self._read_at.get(c.dpid, 0.0) < stale})
+            now = time.monotonic()
+            modified = (c.entry for c in stage if c.action == "modify" and isinstance(c.entry, Meter))
+            self._read({meter.key[0] for meter in modified if self._ledger.needs_reading(meter.key, now)})
             batches: dict[int, list[tuple[Change, Change]]] = defaultdict(list)  # as meant, and as sent
             for change in sorted(stage, key=lambda change: change.action != "modify"):
                 actual: Rule | Meter | None = change.entry

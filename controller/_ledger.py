@@ -18,6 +18,7 @@ from fairmeter.controller._tables import Meter, MeterKey, MeterUse
 _SMALL_BURST = 0.025  # seconds; with less, the switch's own jitter costs a flow packets
 _REPAYMENT = 0.4  # seconds in which a debt is repaid
 _FLOOR = 0.25  # of the nominal rate, while repaying
+_FRESH, _AT_REST = 0.05, 2.0  # seconds since a reading, and since a modification
 _NEARLY_FULL = 0.9
 _UNKNOWN_USE = MeterUse("", 1)
 
@@ -29,6 +30,7 @@ class _Account:
     level: float  # of the ideal bucket, in kbit; below zero is debt
     time: float | None  # of the last reading
     count: MeterCount = field(default_factory=MeterCount)  # at that reading
+    set_at: float = -math.inf
 
 
 class Ledger:
@@ -65,6 +67,16 @@ class Ledger:
         if use := self._uses.get(key):
             self.totals[use.flow] = self.totals[use.flow].plus(new)
 
+    def needs_reading(self, key: MeterKey, now: float) -> bool:
+        """Whether a meter must be read before it is set. One that has long been left alone need not be: if its
+        last reading misleads, the debt is found and repaid.
+        """
+        account = self._accounts[key]
+        if account.time is None:
+            return True
+        restless = account.actual != account.nominal or now < account.set_at + _AT_REST
+        return restless and now > account.time + _FRESH
+
     def setting(self, nominal: Meter) -> Meter | None:
         """What a meter should be set to so as to act as `nominal`, or None if it is best left as it is."""
         account, small = self._accounts[nominal.key], self._small(nominal)
@@ -90,6 +102,7 @@ class Ledger:
         account.nominal = nominal
         if actual:
             account.actual, account.count, account.time = actual, MeterCount(), account.time or now
+            account.set_at = now
 
     def close(self, key: MeterKey) -> None:
         """Note that a meter was deleted."""

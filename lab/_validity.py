@@ -20,6 +20,7 @@ from fairmeter.lab._recording import Recording, Window
 from fairmeter.lab._stream import Pace, StreamKey
 
 _TOLERANCE = 0.02  # of a flow's rate
+_FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many
 _STRAY_SHARE = 0.01  # of the packets delivered
 _SATURATED = 0.95
 _EDGE_FRAMES = 3  # for each lane: frames that the edges of a window can gain or lose
@@ -56,8 +57,9 @@ class Audit:
 
     def problems(self) -> list[str]:
         """Every reason to distrust the figures."""
-        missing = [] if self.lossy else [*self._short_receivers(), *self._stray_drops()]
-        return [*self._short_senders(), *missing, *self._saturation()]
+        missing = [] if self.lossy else [*(list(self._short_receivers()) or self._scatter()), *self._stray_drops()]
+        found = [*self._short_senders(), *missing]
+        return [*found, *self._saturation(bool(found))]
 
     def notes(self) -> Iterator[str]:
         """What limits the figures' precision."""
@@ -138,6 +140,22 @@ class Audit:
                 f"{worst:.0%} at worst; the switches or the receiver did not keep up"
             )
 
+    def _scatter(self) -> Iterator[str]:
+        """Among many metered UDP flows, an overworked machine shows first as small errors in either direction."""
+        if len(self.flows) < _MANY or any(flow.protocol == "tcp" for flow in self.flows):
+            return
+        astray = [
+            flow.name
+            for flow in self.flows
+            if flow.allocated_mbps
+            and flow.measured_mbps is not None
+            and abs(flow.measured_mbps - self._expected(flow))
+            > max(_FINE, 5 * _EDGE_TIME / self._span) * self._expected(flow)
+            + (len(flow.paths) - 0.5) * self._frame_rate(flow)
+        ]
+        if len(astray) > len(self.flows) / _MANY:
+            yield f"{name_some(astray)}: over {_FINE:.0%} from the meter's rate; the switches did not keep time"
+
     def _met_full_queue(self, flow: FlowResult) -> bool:
         queues = [self.recording("link", arc) for lane in self.status.lanes[flow.name] for arc in lane.path.arcs]
         queues.append(self.recording("delivered", flow.dst))
@@ -169,13 +187,15 @@ class Audit:
         if stray > _STRAY_SHARE * delivered + in_flight:
             yield f"{stray / sent:.1%} of the packets were dropped outside meters and link queues"
 
-    def _saturation(self) -> Iterator[str]:
+    def _saturation(self, troubled: bool) -> Iterator[str]:
         off = [
             flow
             for flow in self.flows
-            if flow.allocated_mbps is None or self._falls_short(flow, flow.measured_mbps, self._expected(flow))
+            # Unmetered UDP has no rate to be held to, but all its packets are accounted for.
+            if (flow.allocated_mbps is None and flow.protocol == "tcp")
+            or self._falls_short(flow, flow.measured_mbps, self._expected(flow))
         ]
-        if off and self.cpu_busy > _SATURATED:
+        if (off or troubled) and self.cpu_busy > _SATURATED:
             yield f"the CPUs were saturated ({self.cpu_busy:.0%} busy)"
         elif any(flow.protocol == "tcp" for flow in off):  # TCP backs off before anything is dropped
             busy = self.recording("switch").growth(self.window) / self._span
