@@ -103,7 +103,7 @@ class EventResult(_Record):
     """An event, at the time when it really happened, and what followed. Durations are seconds from then.
 
     `installed_after`: until the switches confirmed the new rules. `settled_after`: until every receiver was
-    within 5% of its rate in the next steady window, and stayed so; None if they did not, or the phase was too short to tell.
+    within 5% of its rate in the next steady window, and stayed so; None if that was not seen.
     `outage`: for a link failure, the most that a UDP flow lost before it was moved, in seconds of its rate.
     """
 

@@ -17,7 +17,7 @@ def nominal(rate, burst):
 
 
 def simulate(rates, burst, offer, seconds=12, ledgered=True):
-    """Set the next rate five times a second. Returns what passed and was allowed after 2 s, the ledger and the meter."""
+    """Set the next rate five times a second. Returns what passed and was allowed after 2 s, and the end state."""
     ledger, rates = Ledger(), iter(rates)
     wanted = actual = nominal(next(rates), burst)
     ledger.assign({KEY: MeterUse("f", 36)})
