@@ -1,1 +1,3 @@
-"""Reruns the experiments of the papers: a module for each policy, with a function `reproduce(study)`."""
+"""Reruns the experiments of the papers, for `fairmeter reproduce`."""
+
+__all__: list[str] = []

@@ -5,16 +5,16 @@ from __future__ import annotations
 import pkgutil
 from importlib import import_module
 
-import fairmeter.reproduce
 from fairmeter._errors import InputError
 from fairmeter._registry import suggest
+from fairmeter.reproduce import _experiments
 from fairmeter.reproduce._study import Study
 from fairmeter.reproduce._style import house_style
 
 
 def papers() -> list[str]:
     """The policies whose papers can be reproduced."""
-    modules = pkgutil.iter_modules(fairmeter.reproduce.__path__)
+    modules = pkgutil.iter_modules(_experiments.__path__)
     return sorted(module.name.replace("_", "-") for module in modules if not module.name.startswith("_"))
 
 
@@ -29,4 +29,4 @@ def chosen_papers(name: str) -> list[str]:
 def run_paper(name: str, study: Study) -> None:
     """Run a paper's experiments, which fill `study`."""
     with house_style():
-        import_module(f"fairmeter.reproduce.{name.replace('-', '_')}").reproduce(study)
+        import_module(f"{_experiments.__name__}.{name.replace('-', '_')}").reproduce(study)

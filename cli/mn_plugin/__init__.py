@@ -1,1 +1,3 @@
 """fairmeter inside Mininet's `mn` command: thin shells over `fairmeter.lab.attach`."""
+
+__all__: list[str] = []

@@ -1,1 +1,3 @@
 """Enforcement on a Mininet network that someone else built."""
+
+__all__: list[str] = []

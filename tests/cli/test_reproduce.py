@@ -7,8 +7,8 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-import fairmeter.reproduce
 from fairmeter.cli import main
+from fairmeter.reproduce import _experiments
 
 PAPER = """
 import random
@@ -29,12 +29,11 @@ def tiny_papers(tmp_path_factory, tmp_path, monkeypatch):
     folder, names = tmp_path_factory.mktemp("papers"), ("first_paper", "second")
     for name in names:
         (folder / f"{name}.py").write_text(PAPER)
-    main.get_command(None, "reproduce")  # its own modules load from the real folder
-    monkeypatch.setattr(fairmeter.reproduce, "__path__", [str(folder)])
+    monkeypatch.setattr(_experiments, "__path__", [str(folder)])
     monkeypatch.chdir(tmp_path)
     yield
     for name in names:
-        sys.modules.pop(f"fairmeter.reproduce.{name}", None)
+        sys.modules.pop(f"{_experiments.__name__}.{name}", None)
 
 
 def reproduce(*args):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fairmeter.reproduce import gma
+from fairmeter.reproduce._experiments import gma
 from fairmeter.reproduce._study import Study
 
 

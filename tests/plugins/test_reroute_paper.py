@@ -1,6 +1,6 @@
 """`fairmeter reproduce reroute`, cut down to two networks and a few rounds."""
 
-from fairmeter.reproduce import reroute
+from fairmeter.reproduce._experiments import reroute
 from fairmeter.reproduce._study import Study
 
 

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 
-from fairmeter.reproduce import tokens
+from fairmeter.reproduce._experiments import tokens
 from fairmeter.reproduce._study import Study
 
 
