@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import count
 from typing import Any, TypeVar
 
 import numpy as np
@@ -134,13 +133,12 @@ class Network:
 
     def arc_name(self, arc: int) -> str:
         """An arc as people read it, such as `s1 → s2`, or `s1 → s2 #2` for a second, parallel link."""
-        name, place = " → ".join(self.ends(arc)), self._places_among_parallel[arc]
-        return f"{name} #{place}" if place > 1 else name
+        return self._arc_names[arc]
 
     @cached_property
-    def _places_among_parallel(self) -> list[int]:
-        counters: defaultdict[tuple[int, int], count[int]] = defaultdict(lambda: count(1))
-        return [next(counters[ends]) for ends in zip(self.tails.tolist(), self.heads.tolist(), strict=True)]
+    def _arc_names(self) -> list[str]:
+        ends = zip(self.tails.tolist(), self.heads.tolist(), strict=True)
+        return arc_names((self.nodes[tail], self.nodes[head]) for tail, head in ends)
 
     def scaled(self, factor: float) -> Network:
         """This network with every capacity multiplied by `factor`."""
@@ -165,3 +163,13 @@ def paired(links: Iterable[_Wire]) -> list[_Wire]:
             waiting[link.src, link.dst, link.capacity, link.delay].append(len(joined))
         joined.append(link)
     return joined
+
+
+def arc_names(ends: Iterable[tuple[str, str]]) -> list[str]:
+    """Each pair of nodes as `a → b`, then `a → b #2` when it comes again."""
+    seen: Counter[str] = Counter()
+    names = []
+    for tail, head in ends:
+        seen[name := f"{tail} → {head}"] += 1
+        names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return names

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 from typing import Literal
 
+from fairmeter._network import arc_names
 from fairmeter._result import FlowResult, LinkResult, PathResult, Result
 
 
@@ -108,12 +109,7 @@ def enforcement_error(flow: FlowResult) -> float | None:
 
 def link_names(links: Iterable[LinkResult]) -> list[str]:
     """Each link as `a → b`, then `a → b #2` for a parallel one."""
-    seen: Counter[str] = Counter()
-    names = []
-    for link in links:
-        seen[name := f"{link.src} → {link.dst}"] += 1
-        names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
-    return names
+    return arc_names((link.src, link.dst) for link in links)
 
 
 def jain_index(rates: Sequence[float]) -> float | None:

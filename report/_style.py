@@ -18,18 +18,23 @@ INK, GREY, FAINT = "#1c2530", "#7b8590", "#e3e7eb"
 MARKERS = "osD^vPX*"
 WIDTH = 7.2  # inches: both columns of a paper
 
-_SETTINGS = {
-    "axes.axisbelow": True,
-    "axes.edgecolor": GREY,
-    "axes.formatter.useoffset": False,
+BASE_SETTINGS = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.right": False,
     "axes.spines.top": False,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+}
+"""What the report's figures share with those that reproduce the papers."""
+
+_SETTINGS = {
+    **BASE_SETTINGS,
+    "axes.axisbelow": True,
+    "axes.edgecolor": GREY,
+    "axes.formatter.useoffset": False,
     "axes.titlesize": 9,
     "font.size": 8.5,
     "grid.color": FAINT,
     "legend.frameon": False,
-    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "savefig.dpi": 200,
     "svg.hashsalt": "fairmeter",
     "text.parse_math": False,  # a name with two dollar signs is not a formula

@@ -4,18 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from matplotlib import style
-from matplotlib.rcsetup import cycler
 
-# Okabe and Ito's palette, which readers with any common colour blindness can tell apart. Yellow is faint, so last.
-_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442"]
+from fairmeter.report._style import BASE_SETTINGS
 
-_SETTINGS = {
-    "axes.prop_cycle": cycler(color=_COLOURS),
-    "axes.spines.right": False,
-    "axes.spines.top": False,
-    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
-    "savefig.dpi": 150,
-}
+_SETTINGS = {**BASE_SETTINGS, "savefig.dpi": 150}
 
 
 @contextmanager
