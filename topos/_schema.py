@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import re
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Discriminator,
     Field,
     Tag,
@@ -20,7 +18,8 @@ from pydantic import (
 
 from fairmeter._registry import suggest
 from fairmeter._units import parse_number, parse_rate, parse_time
-from fairmeter.topos._document import Document, Place
+from fairmeter.topos._document import Document
+from fairmeter.topos._entry import Entry, cause_of, keys_beside, most_telling
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
@@ -55,11 +54,7 @@ Time = Annotated[float, BeforeValidator(parse_time), _in_editors("Time")]
 Positive = Annotated[float, BeforeValidator(parse_number), AfterValidator(_above_zero), _in_editors("Positive")]
 
 
-class _Entry(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
-
-
-class LinkEntry(_Entry):
+class LinkEntry(Entry):
     """A link between two switches."""
 
     src: Name = Field(alias="from", description="The switch at one end.")
@@ -72,7 +67,7 @@ class LinkEntry(_Entry):
     up: bool = Field(True, description="False marks a failed link.")
 
 
-class HostEntry(_Entry):
+class HostEntry(Entry):
     """A host on a switch."""
 
     name: Name = Field(description="A name that no other host or switch has.")
@@ -80,7 +75,7 @@ class HostEntry(_Entry):
     capacity: Capacity | None = Field(None, description="The rate of its access link. By default, no limit.")
 
 
-class TopologyEntry(_Entry):
+class TopologyEntry(Entry):
     """The network: its links, or a source of them."""
 
     source: Name | None = Field(None, description="A generator, a named network or a file, in place of `links`.")
@@ -92,7 +87,7 @@ class TopologyEntry(_Entry):
     scaled_by: Positive = Field(1.0, description="The factor by which the capacities are already multiplied.")
 
 
-class FlowEntry(_Entry):
+class FlowEntry(Entry):
     """Traffic from one node to another."""
 
     name: FlowName | None = Field(None, description="A unique name. By default, `src→dst`.")
@@ -107,7 +102,7 @@ class FlowEntry(_Entry):
     offer: Rate | None = Field(None, description="What a UDP sender sends. By default, 1.5 times its allocation.")
 
 
-class EventEntry(_Entry):
+class EventEntry(Entry):
     """One change in the course of a run."""
 
     at: Time = Field(description="When it happens, from the start of traffic.")
@@ -150,7 +145,7 @@ Flows = Annotated[
 ]
 
 
-class ScenarioEntry(_Entry):
+class ScenarioEntry(Entry):
     """A network, its flows, and the policy that shares the one among the others."""
 
     schema_file: str | None = Field(None, alias="$schema", description="Where an editor finds this schema.")
@@ -162,14 +157,6 @@ class ScenarioEntry(_Entry):
     allow_unrouted: bool = Field(False, description="Whether a listed flow with no route gets zero, not an error.")
 
 
-_CAUSES = {
-    "missing": "missing",
-    "model_type": "must be a mapping of keys to values",
-    "dict_type": "must be a mapping of keys to values",
-    "list_type": "must be a list",
-    "string_too_short": "must not be empty",
-    "string_type": "must be a name",
-}
 _SYNONYMS = {"src": "from", "dst": "to", "from": "src", "to": "dst", "bw": "capacity", "rate": "demand"}
 
 
@@ -180,34 +167,16 @@ def validate(document: Document) -> ScenarioEntry:
     try:
         return ScenarioEntry.model_validate(document.data)
     except ValidationError as error:
-        # A misspelt key is also a missing one, and the misspelling is the better clue.
-        fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        fault = most_telling(error.errors())
     place = fault["loc"]
     if place[0] == "flows":
         place = (place[0], *place[2:])  # without the union's tag
     if fault["type"] == "extra_forbidden":
-        key, known = str(place[-1]), _keys_beside(place)
+        key, known = str(place[-1]), keys_beside(ScenarioEntry, place)
         hint = suggest(_SYNONYMS[key] if _SYNONYMS.get(key) in known else key.lower(), known)
         if key[:1].isdigit() and fault["input"] is None:
             hint = "between { and } a comma ends a value, so write decimals as 2.5"
         cause = f"unknown key; {hint}"
-    elif fault["type"] == "value_error":
-        cause = str(fault["ctx"]["error"])
     else:
-        demand = fault["msg"].replace("Input should", "must").split(", unable to")[0]
-        cause = _CAUSES.get(fault["type"], f"{demand}, not {fault['input']!r}")
+        cause = cause_of(fault)
     raise document.error(place, cause)
-
-
-def _keys_beside(place: Place) -> list[str]:
-    model: type[_Entry] = ScenarioEntry
-    for key in place[:-1]:
-        if isinstance(key, str):
-            model = _entries_in(model.model_fields[key].annotation)[0]
-    return [field.alias or name for name, field in model.model_fields.items()]
-
-
-def _entries_in(annotation: Any) -> list[type[_Entry]]:
-    if inner := get_args(annotation):
-        return [entry for each in inner for entry in _entries_in(each)]
-    return [annotation] if isinstance(annotation, type) and issubclass(annotation, _Entry) else []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from ipaddress import IPv4Network, ip_address
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -11,6 +11,7 @@ from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
+    ConfigDict,
     Field,
     ValidationError,
     WithJsonSchema,
@@ -24,7 +25,7 @@ from fairmeter.controller._fabric import FULL_FRAME
 from fairmeter.controller._status import DEFAULT_HEADROOM
 from fairmeter.topos import _schema as scenario
 from fairmeter.topos._document import Document
-from fairmeter.topos._schema import _Entry as Entry
+from fairmeter.topos._entry import Entry, Fault, cause_of, keys_beside, most_telling
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _FLOW_NAME = "[A-Za-z0-9][A-Za-z0-9_.:-]{0,63}"  # safe in a URL as it is
@@ -88,6 +89,11 @@ SwitchPort = Annotated[int, Field(ge=1, le=0xFFFFFF00)]
 Endpoint = Annotated[tuple[str, int], BeforeValidator(_endpoint)]
 
 
+class _Body(Entry):
+    # FastAPI gives a request's body an alias, and hides pydantic's warning about it only while it adds the route.
+    model_config = ConfigDict(defer_build=False)
+
+
 class Match(Entry):
     """Narrows a flow, which is otherwise all IPv4 from its source's addresses to its destination's."""
 
@@ -104,7 +110,7 @@ class Match(Entry):
         return self
 
 
-class FlowChange(Entry):
+class FlowChange(_Body):
     """Some of a flow's fields. Null puts one back to its default, and `match` is replaced whole."""
 
     name: FlowName | None = Field(None, description="If given, it must be the name in the URL.")
@@ -133,7 +139,7 @@ class FlowSpec(FlowChange):
         return self.model_dump(mode="json", exclude_none=True)
 
 
-class PolicySpec(Entry):
+class PolicySpec(_Body):
     """A policy and its options."""
 
     name: Name = Field(description="An installed policy.")
@@ -210,20 +216,14 @@ def validate(model: type[_Model], document: Document) -> _Model:
         raise first_fault(model, document, error.errors()) from None
 
 
-def first_fault(model: type[BaseModel], document: Document, faults: Sequence[Mapping[str, Any]]) -> InputError:
+def first_fault(model: type[BaseModel], document: Document, faults: Sequence[Fault]) -> InputError:
     """The most telling of pydantic's complaints about a document, in the words used for scenario files."""
-    fault = min(faults, key=lambda each: each["type"] != "extra_forbidden")
+    fault = most_telling(faults)
     place = tuple(fault["loc"])
     if fault["type"] == "extra_forbidden":
-        for key in place[:-1]:
-            model = scenario._entries_in(model.model_fields[key].annotation)[0] if isinstance(key, str) else model
-        known = [field.alias or name for name, field in model.model_fields.items()]
+        known = keys_beside(model, place)
         inner = "match" in known and place[-1] in Match.model_fields
         cause = f"unknown key; {'it belongs under match' if inner else suggest(str(place[-1]).lower(), known)}"
-    elif fault["type"] == "value_error":
-        cause = str(fault["ctx"]["error"])
     else:
-        demand = fault["msg"].replace("Input should", "must").split(", unable to")[0]
-        kind = fault["type"].replace("model_attributes_type", "model_type")
-        cause = scenario._CAUSES.get(kind, f"{demand}, not {fault['input']!r}")
+        cause = cause_of(fault)
     return document.error(place, cause)

@@ -15,7 +15,7 @@ from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import make_folder, write_file
 from fairmeter.controller.service._entries import FlowSpec, PolicySpec, validate
 from fairmeter.topos._document import parse_json
-from fairmeter.topos._schema import _Entry as Entry
+from fairmeter.topos._entry import Entry
 from fairmeter.topos._text import read_text
 
 FORMAT = 1
