@@ -34,7 +34,7 @@ from fairmeter.controller._tables import (
 
 _LANE_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 _LABEL_PRIORITY = 2000
-_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
+IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,7 @@ def _matches(
 def _narrow(match: Match, protocol: str | None, src: tuple[int, int] | None, dst: tuple[int, int] | None) -> Match:
     fields = list(match)
     if protocol:
-        fields.append(("ip_proto", _PROTOCOLS[protocol]))
+        fields.append(("ip_proto", IP_PROTOCOLS[protocol]))
     for end, port in (("src", src), ("dst", dst)):
         if port:
             fields.append((f"{protocol}_{end}", port[0] if port[1] == 0xFFFF else port))

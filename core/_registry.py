@@ -16,7 +16,8 @@ from fairmeter._policy_file import class_in_file, is_policy_file
 
 
 @cache
-def _entry_points() -> dict[str, EntryPoint]:
+def policy_entry_points() -> dict[str, EntryPoint]:
+    """The entry point of each installed policy."""
     return {entry.name: entry for entry in entry_points(group="fairmeter.allocators")}
 
 
@@ -30,16 +31,16 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def policies() -> list[str]:
     """The names of the installed policies."""
-    return sorted(_entry_points())
+    return sorted(policy_entry_points())
 
 
 def allocator_class(policy: str) -> type[Allocator]:
     """The class that implements a policy, installed or in a local file."""
     if is_policy_file(policy):
         return class_in_file(policy)
-    if policy not in _entry_points():
+    if policy not in policy_entry_points():
         raise InputError(f"unknown policy {policy!r}; {suggest(policy, policies())}")
-    entry = _entry_points()[policy]
+    entry = policy_entry_points()[policy]
     try:
         found = entry.load()
     except Exception as error:

@@ -43,6 +43,11 @@ def is_generator(source: str) -> bool:
     return _bare(source.partition(",")[0]) in _SPELLINGS
 
 
+def generator_called(name: str) -> Callable[..., Generated]:
+    """The generator for a `name` that `is_generator`."""
+    return GENERATORS[_SPELLINGS[_bare(name)]]
+
+
 def generator_hint(source: str) -> str:
     """The end of an error message about a `source` that may be a generator's name misspelt, or else nothing."""
     close = get_close_matches(_bare(source.partition(",")[0]), _SPELLINGS, 1, 0.75)
@@ -56,4 +61,4 @@ def generate(source: str) -> Generated:
     16
     """
     name, plain, named = split_call(source)
-    return GENERATORS[_SPELLINGS[_bare(name)]](*plain, **named)
+    return generator_called(name)(*plain, **named)

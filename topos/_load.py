@@ -17,6 +17,14 @@ from fairmeter.topos._text import read_text
 _PARSERS = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_json, "": parse_yaml}
 
 
+def read_document(name: str) -> Document | None:
+    """What a YAML or JSON file holds. None if `name` is another kind of file, or no file."""
+    path = Path(name)
+    if path.suffix.lower() in _PARSERS and os.path.exists(name) and not os.path.isdir(name):
+        return _PARSERS[path.suffix.lower()](read_text(path), name)
+    return None
+
+
 @keeping_notes
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     """Load a scenario file, a topology file or a topology by name. Bad input raises `InputError`.
@@ -25,9 +33,7 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     132
     """
     name = os.fspath(source)
-    path = Path(name)
-    if path.suffix.lower() in _PARSERS and os.path.exists(name) and not os.path.isdir(name):
-        document = _PARSERS[path.suffix.lower()](read_text(path), name)
+    if document := read_document(name):
         if not (isinstance(document.data, dict) and "nodes" in document.data and "topology" not in document.data):
             return build(document, name)
         from fairmeter.topos._formats.node_link import from_document

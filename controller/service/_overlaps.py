@@ -13,7 +13,7 @@ from itertools import combinations, product
 
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
-from fairmeter.controller._compile import _PROTOCOLS
+from fairmeter.controller._compile import IP_PROTOCOLS
 from fairmeter.controller._fabric import Fabric, Selector
 
 _BITS = 104  # two addresses, the protocol and two ports
@@ -65,7 +65,7 @@ def _patterns(flow: Flow, selector: Selector, fabric: Fabric) -> Iterator[_Patte
         found = [stated] if stated else fabric.attachments[host].addresses
         return [(int(prefix.network_address), int(prefix.netmask)) for prefix in found]
 
-    protocol = (_PROTOCOLS[selector.protocol], 0xFF) if selector.protocol else None
+    protocol = (IP_PROTOCOLS[selector.protocol], 0xFF) if selector.protocol else None
     for src, dst in product(prefixes(selector.src, flow.src), prefixes(selector.dst, flow.dst)):
         value = mask = 0
         for field, bits in ((src, 32), (dst, 32), (protocol, 8), (selector.src_port, 16), (selector.dst_port, 16)):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from fairmeter._errors import FairmeterError
 from fairmeter._planned import planned_result
 from fairmeter._policy_file import is_policy_file
-from fairmeter._registry import _entry_points
+from fairmeter._registry import policy_entry_points
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.lab._experiment import Experiment
@@ -55,7 +55,7 @@ def provider(policy: str | None = None) -> str:
     """The name and version of the package that a policy comes from, or of fairmeter itself."""
     if policy is None or is_policy_file(policy):
         return f"fairmeter {version('fairmeter')}"
-    entry = _entry_points().get(policy)
+    entry = policy_entry_points().get(policy)
     return f"{entry.dist.name} {entry.dist.version}" if entry and entry.dist else f"no policy {policy}"
 
 

@@ -6,7 +6,6 @@ import inspect
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from fairmeter._registry import allocator_class
@@ -15,10 +14,9 @@ from fairmeter.topos import load_scenario
 from fairmeter.topos._build import build
 from fairmeter.topos._calls import split_call
 from fairmeter.topos._document import Document
-from fairmeter.topos._generators import _SPELLINGS, GENERATORS, _bare, is_generator
-from fairmeter.topos._load import _PARSERS
+from fairmeter.topos._generators import generator_called, is_generator
+from fairmeter.topos._load import read_document
 from fairmeter.topos._notes import keeping_notes
-from fairmeter.topos._text import read_text
 
 
 def seeded_scenarios(source: str, seeds: Sequence[int]) -> dict[int, Scenario]:
@@ -36,12 +34,9 @@ def seeded_options(policy: str, options: Mapping[str, Any], seed: int) -> dict[s
 
 
 def _document(source: str) -> Document:
-    path = Path(source)
     if not os.path.isfile(source):
         return Document({"topology": {"source": source}})
-    if parse := _PARSERS.get(path.suffix.lower()):
-        return parse(read_text(path), source)
-    return Document({})  # a topology file
+    return read_document(source) or Document({})  # a topology file
 
 
 def _with_seed(document: Document, seed: int) -> dict[str, Any]:
@@ -58,7 +53,7 @@ def _draws_network(source: str) -> bool:
     if not is_generator(source):
         return False
     name, plain, named = split_call(source)
-    parameters = list(inspect.signature(GENERATORS[_SPELLINGS[_bare(name)]]).parameters)
+    parameters = list(inspect.signature(generator_called(name)).parameters)
     return "seed" in parameters[len(plain) :] and "seed" not in named
 
 

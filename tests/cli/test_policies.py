@@ -42,8 +42,11 @@ def test_an_unknown_name_exits_2():
 
 
 def test_a_broken_plugin_does_not_hide_the_others(monkeypatch):
-    installed = {**_registry._entry_points(), "broken": EntryPoint("broken", "absent:Policy", "fairmeter.allocators")}
-    monkeypatch.setattr(_registry, "_entry_points", lambda: installed)
+    installed = {
+        **_registry.policy_entry_points(),
+        "broken": EntryPoint("broken", "absent:Policy", "fairmeter.allocators"),
+    }
+    monkeypatch.setattr(_registry, "policy_entry_points", lambda: installed)
     result = policies()
     assert result.exit_code == 0
     assert "unavailable: cannot load absent:Policy" in result.stdout and "Max-min fair" in result.stdout
