@@ -48,7 +48,7 @@ def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(command)
     def with_scenario(*args: Any, scenario: str, policy: str | None, option: list[str], **rest: Any) -> Any:
-        loaded = _with_choices(load_scenario(scenario), policy, option)
+        loaded = with_choices(load_scenario(scenario), policy, option)
         for text in loaded.warnings:
             warn(text)
         return command(*args, scenario=loaded, **rest)
@@ -60,7 +60,8 @@ def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return click.argument("scenario")(with_scenario)
 
 
-def _with_choices(scenario: Scenario, policy: str | None, settings: Iterable[str]) -> Scenario:
+def with_choices(scenario: Scenario, policy: str | None, settings: Iterable[str]) -> Scenario:
+    """The scenario under the policy and the `KEY=VALUE` options of a command line, which are checked."""
     policy = scenario.policy if policy is None else policy
     options = deepcopy(dict(scenario.options.get(policy, {})))
     for setting in settings:

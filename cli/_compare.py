@@ -15,7 +15,7 @@ from fairmeter._planned import planned_result
 from fairmeter._registry import suggest
 from fairmeter._result import RESULT_FILE, Result
 from fairmeter._scenario import Scenario
-from fairmeter.cli._common import _with_choices, stderr, warn
+from fairmeter.cli._common import stderr, warn, with_choices
 from fairmeter.cli._lab_options import new_folder, output_options, settings_options
 from fairmeter.cli._progress import run_with_progress
 from fairmeter.cli._report import export_option, publish
@@ -117,7 +117,7 @@ def _variants(scenario: Scenario, policies: Sequence[str], options: Sequence[str
             raise InputError(f"--option: {policy} is not being compared; {suggest(policy, policies)}")
         given[policy].append(f"{name}={value}")
     for policy, own in given.items():
-        scenario = _with_choices(scenario, policy, own)
+        scenario = with_choices(scenario, policy, own)
     return [replace(scenario, policy=policy) for policy in policies]
 
 

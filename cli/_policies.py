@@ -16,7 +16,7 @@ from fairmeter import _registry
 from fairmeter._errors import AllocationError, InputError
 from fairmeter._network import Network
 from fairmeter._scenario import Scenario
-from fairmeter.cli._common import _with_choices, stdout
+from fairmeter.cli._common import stdout, with_choices
 
 _BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "exclusiveMaximum": "below"}
 _TYPES = {"boolean": "true or false", "object": "mapping", "array": "list", "string": "text"}
@@ -52,7 +52,7 @@ def policies(name: str | None, check: bool, option: list[str], as_json: bool) ->
 def _check(name: str, settings: list[str], as_json: bool) -> None:
     from fairmeter._conformance import run_checks
 
-    options = _with_choices(Scenario(Network(()), ()), name, settings).options.get(name, {})
+    options = with_choices(Scenario(Network(()), ()), name, settings).options.get(name, {})
     faults = {}
     for title, fault in run_checks(name, options):
         faults[title] = fault
