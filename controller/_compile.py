@@ -135,6 +135,8 @@ class _Compiler:
         if key is None:
             raise AllocationError(f"flow {flow.name}: its switch would need more than {len(METER_IDS)} meters")
         rate, least = kbps(path.rate), math.ceil(3 * selector.frame * 8 / 1000)
+        if rate * max(1, selector.burst) >= 2**32:
+            raise AllocationError(f"flow {flow.name}: {path.rate:g} Mbit/s is more than a meter can hold")
         self.meters[key] = Meter(key, rate, max(math.ceil(rate * selector.burst), least))
         self.uses[key] = MeterUse(flow.name, least)
         return key

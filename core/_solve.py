@@ -21,6 +21,8 @@ from fairmeter._registry import named_allocator
 if TYPE_CHECKING:
     import networkx as nx
 
+_LEAST, _MOST = 1e-50, 1e50  # within these, products and quotients of a few stay far from overflow
+
 
 def allocate(
     network: Network | nx.Graph[Any], flows: Iterable[FlowLike], policy: str | Allocator = "maxmin", **options: Any
@@ -43,6 +45,7 @@ def allocate(
 def checked(policy: str, problem: Problem, compute: Callable[[Problem], Allocation]) -> Allocation:
     """Call a policy's code, so that whatever goes wrong in it becomes one of our errors."""
     _require_limits(problem)
+    _require_range(problem)
     with blaming(policy):
         return _vetted(policy, problem, compute(problem))
 
@@ -55,6 +58,17 @@ def _vetted(policy: str, problem: Problem, allocation: object) -> Allocation:
     allocation = replace(allocation, policy=policy)
     check_feasible(allocation)
     return allocation
+
+
+def _require_range(problem: Problem) -> None:
+    for kind, values, place in (
+        ("capacity", problem.network.capacities, problem.network.arc_name),
+        ("demand", problem.demands, lambda number: f"flow {problem.flows[number].name}"),
+        ("weight", problem.weights, lambda number: f"flow {problem.flows[number].name}"),
+    ):
+        beyond = ((values > 0) & (values < _LEAST)) | ((values > _MOST) & np.isfinite(values))
+        for number in np.flatnonzero(beyond).tolist():
+            raise InputError(f"{place(number)}: {kind} must be from {_LEAST:g} to {_MOST:g}, not {values[number]:g}")
 
 
 def _require_limits(problem: Problem) -> None:

@@ -145,7 +145,7 @@ def plan_traffic(
             raise InputError(f"flow {flow.name}: {flow.src} has more streams than ports for them")
         if islands[network.switch_of(flow.src)] != islands[network.switch_of(flow.dst)]:
             lanes = most = 0
-        peak = max(offer, highest)
+        peak = offer if flow.protocol == "udp" and flow.offer is not None else max(offer, highest)
         plans.append(FlowPlan(flow, lanes, most, frame, highest, peak, narrowest, _SOURCE_PORTS[first], burst))
     return plans
 

@@ -36,13 +36,13 @@ class Impairment(NamedTuple):
 
 
 def bytes_in(rate: float, seconds: float) -> int:
-    """How many bytes pass in `seconds` at `rate` Mbit/s."""
-    return round(rate * 125_000 * seconds)
+    """How many bytes pass in `seconds` at `rate` Mbit/s. No emulated port is faster than `UNLIMITED`."""
+    return round(min(rate, UNLIMITED) * 125_000 * seconds)
 
 
 def htb_class(device: str, parent: int, number: int, rate: float, ceiling: float, burst: int, prio: int = 0) -> str:
     """The command that makes or changes a class. Rates are Mbit/s, and `burst` is bytes."""
-    rates = [max(1000, round(1e6 * value)) for value in (rate, ceiling)]
+    rates = [max(1000, round(1e6 * min(value, UNLIMITED))) for value in (rate, ceiling)]
     # The kernel holds a burst as a time, and a minute is the most that it takes.
     bursts = [min(burst, 30 * bits // 8) for bits in rates]
     return (

@@ -73,6 +73,8 @@ class Audit:
         ]
         if rounded:
             yield f"{name_some(rounded)}: meters take whole kbit/s, which moves the rate by more than 1%"
+        if faint := [name for name, offer in self._offers.items() if 0 < offer < 0.00099]:
+            yield f"{name_some(faint)}: a sender cannot send less than 1 kbit/s, so it offered more than was asked"
 
     @cached_property
     def _span(self) -> float:

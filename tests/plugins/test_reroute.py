@@ -136,9 +136,9 @@ def test_a_narrow_corner_of_a_wide_network_is_balanced():
 
 def test_rates_beyond_arithmetic_are_refused():
     with pytest.raises(InputError, match="flow x: demand: reroute takes rates from"):
-        solved(TRIANGLE, [Flow("x", "a", "b", 1e300)])
+        solved(TRIANGLE, [Flow("x", "a", "b", 1e40)])
     with pytest.raises(InputError, match="s → m0: capacity"):
-        solved(fan([1e-300]), [Flow("x", "s", "t", 1)])
+        solved(fan([1e-40]), [Flow("x", "s", "t", 1)])
 
 
 @pytest.mark.parametrize(
