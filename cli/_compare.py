@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 
 import click
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter._files import check_writable
+from fairmeter._files import check_writable, no_empty_folders, remove_file
 from fairmeter._planned import planned_result
 from fairmeter._registry import suggest
 from fairmeter._result import RESULT_FILE, Result
 from fairmeter._scenario import Scenario
 from fairmeter.cli._common import stderr, warn, with_choices
-from fairmeter.cli._lab_options import new_folder, output_options, settings_options
-from fairmeter.cli._progress import run_with_progress
+from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
+from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._report import export_option, publish
 from fairmeter.lab import Experiment, Settings
 from fairmeter.report._comparison import INDEX_FILE, folder_name, write_index
@@ -32,6 +33,7 @@ DEFAULT_POLICIES = (
     "tokens",
     "none",
 )  # one from each paper, and no meters
+_CHARTS = 50_000  # bytes that a policy adds to the report, roughly
 _UNFINISHED = "the comparison ended before this policy had run"
 
 
@@ -76,33 +78,50 @@ def compare(
 
     folder = out or new_folder(Path(scenario.name).stem, "compare")
     paths = {each.policy: folder / folder_name(each.policy) / RESULT_FILE for each in variants}
-    for path in (folder / REPORT_FILE, folder / INDEX_FILE, *paths.values()):
-        check_writable(path, overwrite=force)
-    for path in (folder / REPORT_FILE, *paths.values()):
-        path.unlink(missing_ok=True)  # an old result must not stand in for a policy that now fails
-    index: dict[str, str | None] = {policy: failures.get(policy, _UNFINISHED) for policy in paths}
-    write_index(folder, index)
-    try:
-        for policy, job in jobs.items():
-            try:
-                result = job()
-                result.save(paths[policy].parent)
-                index[policy] = None
-                if result.partial:
-                    raise KeyboardInterrupt
-            except FairmeterError as error:
-                index[policy] = str(error)
-                warn(f"{policy} failed: {error}")
-            finally:
-                write_index(folder, index)
-    except KeyboardInterrupt:
-        if None in index.values():
-            publish(folder, [])
-        raise
+    with no_empty_folders(*(path.parent for path in paths.values())):
+        size = _CHARTS + result_size(scenario, settings, 0 if no_traffic else settings.duration or 10)
+        check_writable(folder / REPORT_FILE, overwrite=force, size=len(jobs) * size)
+        for path in (folder / INDEX_FILE, *paths.values()):
+            check_writable(path, overwrite=force)
+        index: dict[str, str | None] = {policy: failures.get(policy, _UNFINISHED) for policy in paths}
+        try:
+            _store(_outcomes(jobs), folder, paths, index)
+        except KeyboardInterrupt:
+            if None in index.values():
+                publish(folder, [])
+            raise
     if not no_traffic:
         stderr().print()
     if not publish(folder, formats).sound:
         raise SystemExit(1)
+
+
+def _outcomes(jobs: Mapping[str, Callable[[], Result]]) -> Iterator[tuple[str, Result | str]]:
+    """Each policy's result, or why it has none. After Ctrl-C, what was measured is the last."""
+    for policy, job in jobs.items():
+        try:
+            yield policy, job()
+        except Interrupted as interruption:
+            yield policy, interruption.result
+            raise
+        except FairmeterError as error:
+            warn(f"{policy} failed: {error}")
+            yield policy, str(error)
+
+
+def _store(
+    outcomes: Iterator[tuple[str, Result | str]], folder: Path, paths: Mapping[str, Path], index: dict[str, str | None]
+) -> None:
+    """Save outcomes as they come, and keep the index up to date. What the folder held stays until the first."""
+    first = list(islice(outcomes, 1))
+    for path in (folder / REPORT_FILE, *paths.values()):
+        remove_file(path)  # an old result must not stand in for a policy that now fails
+    write_index(folder, index)
+    for policy, outcome in chain(first, outcomes):
+        if isinstance(outcome, Result):
+            outcome.save(paths[policy].parent)
+        index[policy] = outcome if isinstance(outcome, str) else None
+        write_index(folder, index)
 
 
 def _variants(scenario: Scenario, policies: Sequence[str], options: Sequence[str]) -> list[Scenario]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import time
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from typing import Any
 
 import click
 
+from fairmeter._scenario import Scenario
 from fairmeter.lab import Settings
 
 _SETTINGS: dict[str, dict[str, Any]] = {
@@ -58,8 +60,15 @@ def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return click.option("--out", type=folder, metavar="DIR", help="Default: a new folder under results/.")(command)
 
 
+def result_size(scenario: Scenario, settings: Settings, duration: float) -> int:
+    """About how many bytes the result of a run takes."""
+    points = duration / (settings.resolution or (0.1 if scenario.events or settings.live else 0.5))
+    phases = len({event.at for event in scenario.events if event.at < duration})
+    return round(65536 + len(scenario.flows) * (1000 + 30 * points + 400 * phases))
+
+
 def new_folder(*words: str) -> Path:
     """A folder under `results/` that does not exist yet, named by the time and some words."""
     stem = re.sub(r"[^\w.]+", "-", "-".join([time.strftime("%Y%m%d-%H%M%S"), *words]))[:80]
     folders = (Path("results", f"{stem}-{number}" if number > 1 else stem) for number in count(1))
-    return next(folder for folder in folders if not folder.exists())
+    return next(folder for folder in folders if not os.path.lexists(folder))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import signal
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from rich.console import Console, Group
@@ -23,8 +24,15 @@ if TYPE_CHECKING:
     from fairmeter.lab import Experiment, Rates
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C came during or after the traffic. `result` holds what was measured until then."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+
+
 def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
-    """Show allocated beside measured as the run goes. After Ctrl-C during traffic, the result is partial."""
+    """Show allocated beside measured as the run goes. Once traffic flows, Ctrl-C raises `Interrupted`."""
     console, network = stderr(), scenario.network
     for text in (said := list(experiment.warnings)):
         warn(text)
@@ -33,20 +41,51 @@ def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
         f"for {len(scenario.flows)} flows",
         soft_wrap=True,
     )
-    with experiment:
+    with ExitStack() as until_closed, experiment:
         for text in experiment.warnings[len(said) :]:
             warn(text)
         experiment.start()
-        try:
-            with _display(console, experiment) as show:
-                experiment.wait_until(experiment.duration, show)
-        except KeyboardInterrupt:
+        pressed = until_closed.enter_context(_first_ctrl_c_noted())
+        with _display(console, experiment) as show:
+
+            def watch(now: float) -> None:
+                if pressed:
+                    raise _Enough
+                show(now)
+
+            with suppress(_Enough):
+                experiment.wait_until(experiment.duration, watch)
+        if pressed:
             console.print("interrupted: keeping what was measured; press Ctrl-C again to give that up")
         result = experiment.stop()
     for text in result.notes:
         if text not in (*experiment.warnings, *scenario.warnings):
             warn(text)
+    if pressed:
+        raise Interrupted(result)
     return result
+
+
+class _Enough(Exception):
+    """Ends the wait for the traffic."""
+
+
+@contextmanager
+def _first_ctrl_c_noted() -> Iterator[list[int]]:
+    """A list that the first Ctrl-C fills, so that it cuts nothing short. The second interrupts as usual."""
+    pressed: list[int] = []
+    usual = signal.getsignal(signal.SIGINT)
+
+    def note(number: int, _frame: object) -> None:
+        pressed.append(number)
+        signal.signal(signal.SIGINT, usual)
+
+    if usual != signal.SIG_IGN:
+        signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, usual)
 
 
 @contextmanager

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import click
 
-from fairmeter._files import check_writable
+from fairmeter._files import check_writable, no_empty_folders
 from fairmeter._result import RESULT_FILE
 from fairmeter._scenario import Scenario
 from fairmeter.cli._common import scenario_options, stderr, stdout
-from fairmeter.cli._lab_options import new_folder, output_options, settings_options
-from fairmeter.cli._progress import run_with_progress
+from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
+from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.lab import Experiment, Settings
 from fairmeter.report._result_table import result_table
 
@@ -28,17 +28,21 @@ def run(scenario: Scenario, settings: Settings, out: Path | None, force: bool, a
     """
     experiment = Experiment(scenario, settings)
     folder = out or new_folder(Path(scenario.name).stem, scenario.policy)
-    check_writable(folder / RESULT_FILE, overwrite=force)
-    result = run_with_progress(scenario, experiment)
-    try:
-        path = result.save(folder, overwrite=force)
-    finally:  # if it cannot be saved, it is still shown
-        if as_json:
-            click.echo(result.to_json(), nl=False)
-        else:
-            stdout().print(result_table(result), soft_wrap=True)
+    with no_empty_folders(folder):
+        check_writable(folder / RESULT_FILE, overwrite=force, size=result_size(scenario, settings, experiment.duration))
+        try:
+            result, interrupted = run_with_progress(scenario, experiment), False
+        except Interrupted as interruption:
+            result, interrupted = interruption.result, True
+        try:
+            path = result.save(folder, overwrite=force)
+        finally:  # if it cannot be saved, it is still shown
+            if as_json:
+                click.echo(result.to_json(), nl=False)
+            else:
+                stdout().print(result_table(result), soft_wrap=True)
     stderr().print(f"wrote {path}", soft_wrap=True)
-    if result.partial:
+    if interrupted:
         raise SystemExit(130)
     if not result.valid:
         raise SystemExit(1)

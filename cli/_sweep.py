@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shlex
 from collections import Counter
 from collections.abc import Sequence
@@ -61,7 +62,7 @@ def sweep(
     folder = out or new_folder(Path(sources[0]).stem, "sweep")
     work = Sweep(grid, folder, resume=not force)
     for name in _SUMMARY_FILE, _CELLS_FILE:
-        check_writable(folder / name, overwrite=force or (folder / CELLS_FOLDER).is_dir())
+        check_writable(folder / name, overwrite=force or os.path.isdir(folder / CELLS_FOLDER))
     said = work.notes()
     _warn_of([*_idle_choices(grid, work, scheduler is None and per_machine > 1), *said])
     statuses = Counter(cell["status"] for cell in work.cells())

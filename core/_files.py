@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +11,8 @@ from pathlib import Path
 from uuid import uuid4
 
 from fairmeter._errors import InputError
+
+_MOST_TRIED = 1 << 24  # bytes
 
 
 @contextmanager
@@ -30,19 +33,43 @@ def make_folder(folder: Path) -> None:
     """Create a folder and the missing ones above it."""
     with _writing(folder):
         for missing in [path for path in (*reversed(folder.parents), folder) if not path.is_dir()]:
+            if missing.exists() and not missing.is_dir():
+                raise InputError(f"cannot write {folder}: {missing} is a file, not a folder")
             missing.mkdir(exist_ok=True)
             _hand_over(missing)
 
 
+@contextmanager
+def no_empty_folders(*folders: Path) -> Iterator[None]:
+    """Afterwards, remove those of some folders, and of the ones above them, that are new and still empty."""
+    new = {path for folder in folders for path in (folder, *folder.parents) if not os.path.lexists(path)}
+    try:
+        yield
+    finally:
+        for path in sorted(new, reverse=True):
+            with suppress(OSError):
+                path.rmdir()
+
+
+def remove_file(path: Path) -> None:
+    """Delete a file, if it is there."""
+    with _writing(path):
+        path.unlink(missing_ok=True)
+
+
 def check_writable(path: Path, *, overwrite: bool, size: int = 65536) -> None:
     """Make sure, before the work is done, that a file of about `size` bytes can be written at `path`."""
-    if path.is_dir():
+    if os.path.isdir(path):
         raise InputError(f"cannot write {path}: it is a folder")
-    if path.exists() and not overwrite:
+    if os.path.lexists(path) and not overwrite:
         raise InputError(_exists(path))
     make_folder(path.parent)
     with _writing(path), tempfile.TemporaryFile(dir=path.parent) as trial:
-        trial.write(bytes(size))
+        if (disk := shutil.disk_usage(path.parent)).total and disk.total - disk.used < size:
+            raise OSError(
+                f"No space left on device: about {size / 1e6:.2g} MB are needed, and {disk.free / 1e6:.2g} free"
+            )
+        trial.write(bytes(min(size, _MOST_TRIED)))  # quotas and reserved blocks show only in this way
         trial.flush()
 
 

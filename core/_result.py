@@ -159,7 +159,7 @@ class Result(_Record):
     @classmethod
     def load(cls, source: str | os.PathLike[str]) -> Result:
         """Read a `result.json`, or the one in a folder."""
-        path = Path(source, RESULT_FILE) if Path(source).is_dir() else Path(source)
+        path = Path(source, RESULT_FILE) if os.path.isdir(source) else Path(source)
         try:
             stored = json.loads(path.read_bytes())
         except OSError as error:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
+from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError, RunError
 from fairmeter.lab._commands import execute, search_path
@@ -28,6 +31,11 @@ _PROGRAMS = {
     "net-tools": ["ifconfig"],
     "util-linux": ["unshare", "nsenter", "setpriv"],
     "coreutils": ["stdbuf", "nice"],
+}
+_USER_NAMESPACES = {  # settings, each with the value that forbids them and one that allows them
+    "user.max_user_namespaces": ("0", "10000"),
+    "kernel.unprivileged_userns_clone": ("0", "1"),
+    "kernel.apparmor_restrict_unprivileged_userns": ("1", "0"),
 }
 _VETH = "ip link add name v0 type veth peer name v1"
 _SHAPER = (
@@ -54,6 +62,17 @@ def _trial(script: str) -> str:
     return ""
 
 
+def _namespace_remedy() -> str:
+    if os.geteuid() == 0:
+        return "This root lacks CAP_SYS_ADMIN; in a container, add --privileged"
+    remedy = 'Run it with sudo, naming the program in full, since sudo resets PATH: sudo "$(command -v fairmeter)" …'
+    for setting, (forbidding, allowing) in _USER_NAMESPACES.items():
+        with suppress(OSError):
+            if Path("/proc/sys", *setting.split(".")).read_text().strip() == forbidding:
+                return f"{remedy}; or allow user namespaces: sudo sysctl {setting}={allowing}"
+    return f"{remedy}; in a container, add --privileged"
+
+
 def _required() -> Iterator[Check]:
     if sys.platform != "linux":
         yield Check("Linux", "runs need Linux; use a virtual machine (`fairmeter allocate` works anywhere)")
@@ -68,11 +87,7 @@ def _required() -> Iterator[Check]:
     if not complete:
         return
     if complaint := _trial("true"):
-        yield Check(
-            "private namespaces",
-            f"{complaint}. Run it with sudo, naming the program in full, since sudo resets PATH: "
-            'sudo "$(command -v fairmeter)" …; in a container, add --privileged',
-        )
+        yield Check("private namespaces", f"{complaint}. {_namespace_remedy()}")
         return
     yield Check("private namespaces")
     complaint = _trial(_SHAPER)

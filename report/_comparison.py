@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -33,9 +34,9 @@ class Run:
 
     @property
     def status(self) -> str:
-        """`valid`, `NOT VALID`, `INTERRUPTED` or `not measured`."""
+        """`valid`, `NOT VALID`, `INTERRUPTED`, both of those, or `not measured`."""
         if not self.result.valid:
-            return "NOT VALID"
+            return "INTERRUPTED, NOT VALID" if self.result.partial else "NOT VALID"
         return "INTERRUPTED" if self.result.partial else "valid" if self.result.traffic else "not measured"
 
     @property
@@ -56,11 +57,13 @@ class Comparison:
     @classmethod
     def load(cls, folder: Path) -> Comparison:
         """Read a folder. Among several results, one that cannot be read becomes a failure."""
-        if folder.is_file():
+        if os.path.isfile(folder):
             result = Result.load(folder)
             return cls(folder.parent, (Run(result.policy, result),), {})
-        if not folder.is_dir():
+        if not os.path.isdir(folder):
             raise InputError(f"{folder}: no such folder")
+        if not os.access(folder, os.R_OK | os.X_OK):
+            raise InputError(f"cannot read {folder}: Permission denied")
         found = sorted(path.parent.name for path in folder.glob(f"*/{RESULT_FILE}"))
         if (folder / INDEX_FILE).exists():
             index = _read_index(folder / INDEX_FILE)
