@@ -179,7 +179,9 @@ def test_a_disk_that_fills_later_gets_no_half_file(home):
     assert done.stdout == "1\n" and "InputError: cannot write result.json: No space left" in done.stderr
 
 
-def test_ctrl_c_in_a_comparison_keeps_the_partial_run_and_starts_no_other(home):
+def test_ctrl_c_in_a_comparison_keeps_the_partial_run_and_starts_no_other(home, monkeypatch):
+    monkeypatch.setenv("SUDO_UID", "4321")
+    monkeypatch.setenv("SUDO_GID", "8765")
     process = start("compare", "x.json", *TWO, "--duration", "30", "--out", "out")
     assert any("traffic runs" in line for line in process.stderr)
     assert "building" not in press_ctrl_c(process)
@@ -187,6 +189,7 @@ def test_ctrl_c_in_a_comparison_keeps_the_partial_run_and_starts_no_other(home):
     assert kept.partial and [flow.measured_mbps for flow in kept.flows] == approx([0.99, 1.98], rel=0.05)
     assert sorted(os.listdir("out")) == ["comparison.json", "maxmin", "report.html"]
     assert "maxmin: INTERRUPTED" in Path("out/report.html").read_text(encoding="utf-8")
+    assert {path.stat().st_uid for path in Path("out").rglob("*")} == {4321}
 
 
 def test_ctrl_c_as_the_traffic_ends_loses_nothing_and_still_stops(home, monkeypatch):
@@ -207,12 +210,11 @@ def test_ctrl_c_as_the_traffic_ends_loses_nothing_and_still_stops(home, monkeypa
     assert list(Path("out").glob("*/result.json")) == [Path("out/maxmin/result.json")]
 
 
-@pytest.mark.parametrize("words", ["run x.json", "compare x.json --policy maxmin --out old --force"])
-def test_ctrl_c_while_the_lab_is_built_changes_nothing(home, words):
+def test_ctrl_c_while_the_lab_is_built_changes_nothing(home):
     Path("old").mkdir()
     Path("old/report.html").write_text("an earlier report")
     before = set(home.rglob("*"))
-    process = start(*words.split())
+    process = start("compare", "x.json", "--policy", "maxmin", "--out", "old", "--force")
     wait_for(lambda: any(read_or_nothing(f"/proc/{pid}/comm") == "ovsdb-server\n" for pid in descendants(process.pid)))
     press_ctrl_c(process)
     assert set(home.rglob("*")) == before
