@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import BaseModel, ValidationError
 
 from fairmeter._errors import InputError
 from fairmeter._files import write_file
@@ -18,6 +18,11 @@ from fairmeter._result import RESULT_FILE, Result
 from fairmeter._summary import Summary, summarize
 
 INDEX_FILE = "comparison.json"
+
+
+class _Index(BaseModel):
+    format: Literal[1] = 1
+    policies: dict[str, str | None]
 
 
 @dataclass(frozen=True)
@@ -96,15 +101,17 @@ def folder_name(policy: str, existing: Iterable[str] = ()) -> str:
 
 def write_index(folder: Path, failures: Mapping[str, str | None]) -> None:
     """Record the policies in order, each with why it has no result, or None if it has one."""
-    write_file(folder / INDEX_FILE, json.dumps(dict(failures), indent=2) + "\n")
+    write_file(folder / INDEX_FILE, _Index(policies=dict(failures)).model_dump_json(indent=2) + "\n")
 
 
 def _read_index(path: Path) -> dict[str, str | None]:
     try:
-        return TypeAdapter(dict[str, str | None]).validate_json(path.read_bytes())
+        return _Index.model_validate_json(path.read_bytes()).policies
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except ValidationError as error:
+        if error.errors()[0]["loc"] == ("format",):
+            raise InputError(f"{path}: its format is that of a newer fairmeter; upgrade to read it") from None
         raise InputError(f"{path}: not an index of policies: {error.errors()[0]['msg']}") from None
 
 

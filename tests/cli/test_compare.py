@@ -138,7 +138,10 @@ def test_a_comparison_with_traffic(tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     assert "measured at the receivers" in done.stdout and "not comparable" not in done.stderr
     assert summarize(Result.load(folder / "maxmin")).total_mbps == approx(9.9, rel=0.01)
-    assert json.loads((folder / "comparison.json").read_text()) == {"gma": None, "maxmin": None}
+    assert json.loads((folder / "comparison.json").read_text()) == {
+        "format": 1,
+        "policies": {"gma": None, "maxmin": None},
+    }
     assert "gma,True,f1" in (folder / "export/series.csv").read_text()
     assert invoke(*repeat_command(folder), "--no-traffic", "--out", tmp_path / "again").exit_code == 0
     assert invoke("report", folder / "maxmin").exit_code == 0
