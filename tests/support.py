@@ -1,5 +1,6 @@
 """What the tests share."""
 
+import glob
 import re
 import subprocess
 import sys
@@ -74,7 +75,7 @@ def triangle(*flows, capacity=6, **more):
 def descendants(pid):
     """The ids of all processes below one."""
     found = []
-    for children in Path(f"/proc/{pid}/task").glob("*/children"):
+    for children in glob.glob(f"/proc/{pid}/task/*/children"):  # unlike pathlib's, it lets a process end meanwhile
         for child in map(int, read_or_nothing(children).split()):
             found += [child, *descendants(child)]
     return found

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from support import FAIRMETER, command, descendants, is_running, read_or_nothing, wait_for
+from support import FAIRMETER, ROOT, command, descendants, is_running, read_or_nothing, wait_for
 
 from fairmeter import FlowResult, Result
 from fairmeter.cli.mn_plugin._check import fault_in
@@ -33,10 +33,14 @@ class Triangle(Topo):
 
 topos = {"mine": Triangle}
 """
-# Plain mn may delete files in /tmp, so it gets its own.
+# Plain mn may delete files in /tmp, so it gets its own, with the checkout put back if it is there.
 OWN_TMP = """
 import os, subprocess, sys
+kept = {folder: os.open(folder, os.O_PATH) for folder in sys.argv[2:] if folder.startswith("/tmp/")}
 subprocess.run(["mount", "-t", "tmpfs", "tmpfs", "/tmp"], check=True)
+for folder, handle in kept.items():
+    os.makedirs(folder, exist_ok=True)
+    subprocess.run(["mount", "--no-canonicalize", "--bind", f"/proc/{os.getpid()}/fd/{handle}", folder], check=True)
 sys.exit(subprocess.run(sys.argv[1], shell=True).returncode)
 """
 
@@ -129,7 +133,7 @@ def test_a_session_at_the_prompt(tmp_path):
 @pytest.mark.lab
 def test_debians_mn_says_how_to_fix_it_and_the_fix_works(tmp_path):
     def shell(line):
-        return command("mn", "own_tmp.py", line)
+        return command("mn", "own_tmp.py", line, ROOT, FAIRMETER.parent.parent)
 
     (tmp_path / "own_tmp.py").write_text(OWN_TMP)
     (tmp_path / "debian").mkdir()
