@@ -3,7 +3,7 @@
 Flows join random pairs of hosts on a random 3-regular graph, whose links are sized so that the max-min
 allocation has the total that is asked for. Nothing is scaled to fit, so some rows overload the machine on
 purpose: those must be marked as not valid. Under `none` the same UDP senders run without meters, and the error is
-against the max-min rates that they would have had.
+against the max-min rates that they would have had. TCP gets 5% headroom, which slow flows' ACKs need.
 
 Usage: python benchmarks/fidelity.py [flows|switches|rate]... [--traffic udp,paced,meter-only,none]
 """
@@ -46,7 +46,7 @@ def measure(size: tuple[int, int, float], traffic: str) -> bool:
         scenario = replace(scenario, flows=flows, policy="none")
     elif traffic != "udp":
         scenario = replace(scenario, flows=[replace(flow, protocol="tcp") for flow in scenario.flows])
-        settings = replace(settings, tcp=traffic)
+        settings = replace(settings, tcp=traffic, headroom=0.05)
     row = f"{size[0]:5} {size[1]:8} {size[2]:5} {traffic:10}"
     try:
         with Experiment(scenario, settings) as experiment:

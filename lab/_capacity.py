@@ -14,6 +14,7 @@ import numpy as np
 from fairmeter._allocation import Allocation
 from fairmeter.lab._plan import LARGEST_UDP_FRAME, FlowPlan
 
+_WITH_ACKS = 1.5
 _MOST_WORK = 70_000  # with two CPUs or more; it saturates near 100,000
 # For each CPU: iperf3 copes with this few streams at any rate that fits, and with more only at so many packets.
 _FEW_STREAMS, _IPERF_STREAMS, _IPERF_PACKETS = 24, 70, 12_500
@@ -27,6 +28,7 @@ def strain(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], *, full
         routing, own = allocation.routing, [by_name[flow.name] for flow in allocation.problem.flows]
         offers = np.array([plan.peak for plan in own])
         packets = 125_000 / np.array([LARGEST_UDP_FRAME if full_frames else plan.frame for plan in own])  # in a Mbit
+        packets *= [_WITH_ACKS if plan.flow.protocol == "tcp" else 1 for plan in own]
         carried = allocation.path_rates
         if not allocation.metered:  # each queue passes about its capacity's share of what is offered to it
             asked = routing.incidence.T @ offers[routing.owners]

@@ -6,7 +6,7 @@ import threading
 
 from fairmeter.lab import _recording as probes
 from fairmeter.lab._control import Control
-from fairmeter.lab._shaping import FLOW_QUEUE
+from fairmeter.lab._shaping import FLOW_QUEUE, OTHER_QUEUE
 from fairmeter.lab._testbed import Testbed
 from fairmeter.lab._traffic import Traffic
 
@@ -37,6 +37,9 @@ class Sampler:
         queues = testbed.tc.queues()
         now = recording.now()
         recording.add("link", {arc: queues[device, FLOW_QUEUE] for arc, device in enumerate(testbed.devices)}, now)
+        recording.add(
+            "other", {device: count for (device, queue), count in queues.items() if queue == OTHER_QUEUE}, now
+        )
         hosts = testbed.endpoints.items()
         recording.add("delivered", {name: queues[host.switch_device, FLOW_QUEUE] for name, host in hosts}, now)
         recording.add("unread", {name: [probes.receiver_drops(host.pid)] for name, host in hosts}, now)

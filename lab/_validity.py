@@ -23,6 +23,7 @@ _TOLERANCE = 0.02  # of a flow's rate
 _FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many
 _STRAY_SHARE = 0.01  # of the packets delivered
 _SATURATED = 0.95
+_BATCHING = 15_000  # packets a second; with fewer, a switch can look busy only because it wakes for each one
 _EDGE_FRAMES = 3  # for each lane: frames that the edges of a window can gain or lose
 _EDGE_TIME = 0.01  # seconds: how well receivers' clocks and readings of counters are placed
 
@@ -75,6 +76,14 @@ class Audit:
             yield f"{name_some(rounded)}: meters take whole kbit/s, which moves the rate by more than 1%"
         if faint := [name for name, offer in self._offers.items() if 0 < offer < 0.00099]:
             yield f"{name_some(faint)}: a sender cannot send less than 1 kbit/s, so it offered more than was asked"
+
+        if any(flow.protocol == "tcp" and (flow.error or 0) < -_TOLERANCE for flow in self.flows):
+            dropped, sent = (self._total(("other",), column) for column in (DROPPED_PACKETS, SENT_PACKETS))
+            if dropped > _TOLERANCE * sent:
+                yield "TCP fell short while full links dropped its ACKs; --headroom 0.05 leaves room for them all"
+
+    def _total(self, kinds: Sequence[str], column: int) -> float:
+        return sum(curve.growth(self.window, column) for kind in kinds for curve in self.recording.all(kind))
 
     @cached_property
     def _span(self) -> float:
@@ -165,12 +174,8 @@ class Audit:
 
     def _stray_drops(self) -> Iterator[str]:
         """Every packet sent must be delivered, be waiting, or have been dropped by a meter or a link's queue."""
-
-        def total(kind: str, column: int) -> float:
-            return sum(curve.growth(self.window, column) for curve in self.recording.all(kind))
-
-        delivered = total("delivered", SENT_PACKETS)
-        if (unread := total("unread", 0)) > _STRAY_SHARE * delivered / 10 + 2:
+        delivered = self._total(["delivered"], SENT_PACKETS)
+        if (unread := self._total(["unread"], 0)) > _STRAY_SHARE * delivered / 10 + 2:
             yield f"receivers were too slow to read {unread:.0f} datagrams"
         limited = [flow for flow in self.flows if self._metered(flow)]
         if not all(self.recording("meter", flow.name).covers(self.window) for flow in limited):
@@ -180,9 +185,7 @@ class Audit:
             for key in self.paces
             if self.status.lanes.get(key[0])  # the others are dropped by rule
         )
-        queued = sum(
-            total(kind, column) for kind in ("link", "delivered") for column in (DROPPED_PACKETS, WAITING_PACKETS)
-        )
+        queued = sum(self._total(("link", "delivered"), column) for column in (DROPPED_PACKETS, WAITING_PACKETS))
         metered = sum(self.recording("meter", f.name).growth(self.window, METER_DROPPED_PACKETS) for f in limited)
         stray = sent - delivered - queued - metered
         in_flight = sent * 2 * _EDGE_TIME / self._span + _EDGE_FRAMES * len(self.paces) ** 0.5
@@ -201,5 +204,5 @@ class Audit:
             yield f"the CPUs were saturated ({self.cpu_busy:.0%} busy)"
         elif any(flow.protocol == "tcp" for flow in off):  # TCP backs off before anything is dropped
             busy = self.recording("switch").growth(self.window) / self._span
-            if busy > _SATURATED:
+            if busy > _SATURATED and self._total(("link", "delivered"), SENT_PACKETS) > _BATCHING * self._span:
                 yield f"Open vSwitch's forwarding thread was saturated ({busy:.0%} busy)"
