@@ -101,6 +101,10 @@ class Traffic:
             for stream in opening:
                 (stream.sender or self._start_sender(stream)).send(signal.SIGCONT)
 
+    def throttle(self) -> None:
+        """Slow every stream to next to nothing. Silencing would lose count of a packet that leaves just then."""
+        self.set_paces({stream.key: Pace(1e-9) for stream in self.streams if stream.pace.limit})
+
     def refit_hosts(self) -> None:
         """Give the hosts' shapers the capacities that their links have now."""
         with self._lock:

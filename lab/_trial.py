@@ -141,9 +141,10 @@ class Trial:
         history.turns[-1].described = self._control.describe()
         self._traffic.await_reports(recording.origin + end)
         if len(history.turns) > 1 or self._settings.live:  # let the network drain, to count what was lost
-            self._traffic.set_paces({})
-            recording.add("drained", self._traffic.sent(), recording.now())
+            silenced = recording.now()
+            self._traffic.throttle()
             self._traffic.await_reports(recording.origin + recording.now() + 0.15)
+            recording.add("drained", self._traffic.sent(), silenced)
         received = self._received()
         self._traffic.close()
         if self._control.failure:
