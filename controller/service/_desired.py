@@ -25,8 +25,6 @@ from fairmeter.topos._document import Document, Place
 from fairmeter.topos._flows import listed_flows
 from fairmeter.topos._schema import FlowEntry
 
-_METER_FIELD = 2**32  # a meter's rate and burst are below this
-
 
 @dataclass(frozen=True)
 class Desired:
@@ -92,9 +90,6 @@ def desire(config: Config, stored: Stored) -> Desired:
         if (name := subject.removeprefix("flow ")) != subject and name in selectors:
             raise document.blame((name,), (), cause) from None
         raise (InputError(str(error)) if stored.policy else config.document.error(("policy",), error)) from None
-    for key, meter in tables.meters.items():
-        if max(meter.rate, meter.burst) >= _METER_FIELD:
-            raise document.blame((tables.uses[key].flow,), (), "its rate or its burst is more than a meter can hold")
     return Desired(config, stored, {spec.name: spec for spec in specs}, yields_to, intent, allocation, tables)
 
 
