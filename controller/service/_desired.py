@@ -131,5 +131,5 @@ def _selector(spec: FlowSpec, frame: int) -> Selector:
 
     match = spec.match or Match.model_construct()
     usual = UDP_BURST if match.protocol == "udp" else TCP_BURST
-    burst = usual if spec.burst is None else min(spec.burst, _METER_FIELD)
+    burst = usual if spec.burst is None else spec.burst
     return Selector(match.src, match.dst, match.protocol, bits(match.src_port), bits(match.dst_port), burst, frame)
