@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from fairmeter._errors import InputError
+from fairmeter._network import Network
+from fairmeter._registry import suggest
 
 _KINDS = ("link_down", "link_up", "capacity", "demand", "policy", "start", "stop")
 
@@ -76,3 +78,25 @@ class Event:
         if self.flow is not None:
             return f"{self.flow} wants {'all it can get' if self.demand is None else f'{self.demand:g} Mbit/s'}"
         return f"the policy becomes {self.policy}" if self.policy else f"{self.start or self.stop} {self.kind}s"
+
+
+def rewired(network: Network, event: Event, ends: tuple[str, str]) -> Network:
+    """The network after an event on the link between `ends`."""
+    for node in ends:
+        if node not in network.index:
+            raise InputError(f"no host or switch is called {node}; {suggest(node, network.nodes)}")
+    if any({host.name, host.switch} == set(ends) for host in network.hosts):
+        if event.capacity is None:
+            raise InputError("only a link between two switches can fail; stop the host's flows instead")
+        hosts = (replace(host, capacity=event.capacity) if host.name in ends else host for host in network.hosts)
+        return replace(network, hosts=tuple(hosts))
+    links = list(network.links)
+    numbers = [number for number, link in enumerate(links) if {link.src, link.dst} == set(ends)]
+    if not numbers:
+        raise InputError(f"no link joins {ends[0]} and {ends[1]}")
+    for number in numbers:
+        if event.capacity is None:
+            links[number] = replace(links[number], up=event.link_up is not None)
+        else:
+            links[number] = replace(links[number], capacity=event.capacity)
+    return replace(network, links=tuple(links))

@@ -1,21 +1,22 @@
-"""An experiment as the user describes it."""
+"""An experiment as the user describes it, and the moments that its events lead it through."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
+from itertools import groupby
 from typing import Any
 
 from fairmeter._allocation import Allocation
-from fairmeter._event import Event
+from fairmeter._errors import InputError
+from fairmeter._event import Event, rewired
 from fairmeter._flow import Flow
 from fairmeter._network import Host, Link, Network
 from fairmeter._policy_file import Options
 from fairmeter._problem import Problem
-from fairmeter._registry import make_allocator
+from fairmeter._registry import allocator_class, make_allocator, suggest
 from fairmeter._solve import checked
-from fairmeter._timeline import moments
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,56 @@ class Scenario:
         if len(Problem(network, self.flows).routing) < len(self.flows):
             document["allow_unrouted"] = True
         return document
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A scenario as some events have left it: all its flows, of which those named in `running` are sending."""
+
+    scenario: Scenario
+    running: frozenset[str] = frozenset()
+
+    @property
+    def standing(self) -> Scenario:
+        """What is to be allocated now: the flows that are sending, and no events."""
+        flows = tuple(flow for flow in self.scenario.flows if flow.name in self.running)
+        return replace(self.scenario, flows=flows, events=())
+
+    def after(self, *events: Event) -> Moment:
+        """The moment that follows some events. One that names something unknown raises `InputError`."""
+        scenario, running = self.scenario, set(self.running)
+        flows = {flow.name: flow for flow in scenario.flows}
+        for event in events:
+            if event.ends:
+                scenario = replace(scenario, network=rewired(scenario.network, event, event.ends))
+            elif event.policy is not None:
+                allocator_class(event.policy)
+                scenario = replace(scenario, policy=event.policy)
+            elif (name := event.flow or event.start or event.stop or "") not in flows:
+                raise InputError(f"no flow is called {name}; {suggest(name, flows)}")
+            elif event.flow:
+                flows[name] = replace(flows[name], demand=event.demand)
+            else:
+                (running.add if event.start else running.discard)(name)
+        return Moment(replace(scenario, flows=tuple(flows.values())), frozenset(running))
+
+
+def timeline(scenario: Scenario) -> Iterator[tuple[float, list[Event]]]:
+    """Each time at which something happens, with its events. Time 0 is always the first."""
+    events = [Event(flow.start, start=flow.name) for flow in scenario.flows]
+    events += [Event(flow.stop, stop=flow.name) for flow in scenario.flows if flow.stop is not None]
+    events = sorted([*events, *scenario.events], key=lambda event: event.at)
+    if not events or events[0].at:
+        yield 0.0, []
+    yield from ((at, list(together)) for at, together in groupby(events, lambda event: event.at))
+
+
+def moments(scenario: Scenario) -> Iterator[tuple[float, Moment]]:
+    """Each time of the timeline, with what holds from then on."""
+    moment = Moment(scenario)
+    for at, events in timeline(scenario):
+        moment = moment.after(*events)
+        yield at, moment
 
 
 def _stated(part: Link | Host | Flow, **keys: str) -> dict[str, Any]:

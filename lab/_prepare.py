@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError
-from fairmeter._scenario import Scenario
-from fairmeter._timeline import moments, timeline
+from fairmeter._scenario import Scenario, moments, timeline
 from fairmeter.controller._status import DEFAULT_HEADROOM
 from fairmeter.lab._capacity import iperf_can_cope, overload_warning, strain
 from fairmeter.lab._plan import ABSURD, GRAINS, FlowPlan, plan_traffic

@@ -13,8 +13,7 @@ from fairmeter._flow import Flow
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class
 from fairmeter._result import Result
-from fairmeter._scenario import Scenario
-from fairmeter._timeline import Moment, timeline
+from fairmeter._scenario import Moment, Scenario, timeline
 from fairmeter.controller._status import Intent, Status
 from fairmeter.lab._assess import Assessment
 from fairmeter.lab._control import Control

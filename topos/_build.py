@@ -13,8 +13,7 @@ from fairmeter._network import Host, Network
 from fairmeter._policy_file import is_policy_file, seen_from
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class, make_allocator, policies, suggest
-from fairmeter._scenario import Scenario
-from fairmeter._timeline import Moment
+from fairmeter._scenario import Moment, Scenario
 from fairmeter.topos._document import Document, Place
 from fairmeter.topos._flows import generated_flows, listed_flows
 from fairmeter.topos._generated import options_for

@@ -18,8 +18,9 @@ from fairmeter._arrays import offsets_of
 from fairmeter._paths import Hops
 from fairmeter._problem import Problem, Routing
 from fairmeter._units import parse_rate
-from fairmeter.plugins.gma._evidence import Grant, Guarantees
+from fairmeter.plugins.gma._evidence import Guarantees
 from fairmeter.plugins.gma._formulas import preliminary
+from fairmeter.plugins.gma._grant import Grant
 from fairmeter.plugins.gma._graph import AllocationGraph
 
 _Rate = Annotated[float, BeforeValidator(parse_rate)]
