@@ -77,4 +77,4 @@ class Guarantees(Evidence):
         )
 
     def check(self, allocation: Allocation) -> list[str]:
-        return faults(self, allocation)
+        return faults(allocation, self.grants, self.matrices, self.threshold)
