@@ -8,32 +8,38 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from fairmeter._allocation import Allocation, Evidence, FlowRate, PathRate
     from fairmeter._allocator import Allocator, IterativeAllocator, Observation
+    from fairmeter._arrays import Floats, Ints, offsets_of
     from fairmeter._conformance import check_policy
     from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError
     from fairmeter._event import Event
     from fairmeter._flow import Flow
     from fairmeter._graphs import network_from_graph
     from fairmeter._network import Host, Link, Network
+    from fairmeter._paths import path_fault
     from fairmeter._problem import Problem, Routing
-    from fairmeter._registry import make_allocator, policies
+    from fairmeter._registry import make_allocator, policies, suggest
     from fairmeter._result import FlowResult, Result
     from fairmeter._scenario import Scenario
     from fairmeter._solve import allocate
+    from fairmeter._units import parse_rate
 
 _HOMES = {
     "_allocation": "Allocation Evidence FlowRate PathRate",
     "_allocator": "Allocator IterativeAllocator Observation",
+    "_arrays": "Floats Ints offsets_of",
     "_conformance": "check_policy",
     "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError",
     "_event": "Event",
     "_flow": "Flow",
     "_graphs": "network_from_graph",
     "_network": "Host Link Network",
+    "_paths": "path_fault",
     "_problem": "Problem Routing",
-    "_registry": "make_allocator policies",
+    "_registry": "make_allocator policies suggest",
     "_result": "FlowResult Result",
     "_scenario": "Scenario",
     "_solve": "allocate",
+    "_units": "parse_rate",
 }
 
 __all__ = [
@@ -43,11 +49,13 @@ __all__ = [
     "Event",
     "Evidence",
     "FairmeterError",
+    "Floats",
     "Flow",
     "FlowRate",
     "FlowResult",
     "Host",
     "InputError",
+    "Ints",
     "IterativeAllocator",
     "Link",
     "Network",
@@ -63,7 +71,11 @@ __all__ = [
     "check_policy",
     "make_allocator",
     "network_from_graph",
+    "offsets_of",
+    "parse_rate",
+    "path_fault",
     "policies",
+    "suggest",
 ]
 
 if not TYPE_CHECKING:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, repeat
+from itertools import chain, pairwise, repeat
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -102,6 +102,17 @@ class Problem:
             routed[flow_of_arc[arcs < 0]] = False
             arcs = arcs[routed[flow_of_arc]]
         return Routing(self, np.flatnonzero(routed), offsets_of(lengths[routed]), arcs)
+
+    @cached_property
+    def _hops(self) -> Hops:
+        return Hops(self.network)
+
+    def arcs_along(self, paths: Sequence[Sequence[str]]) -> list[list[int] | None]:
+        """The arcs of each list of switches, the widest of parallel ones. None for a path with a link down."""
+        lengths, arcs = self._hops.along(paths)
+        steps = arcs.tolist()
+        found = [steps[start:end] for start, end in pairwise(offsets_of(lengths).tolist())]
+        return [None if -1 in path else path for path in found]
 
     def _follow_pins(self, hops: Hops, pinned: Ints, paths: list[tuple[str, ...]]) -> tuple[Ints, Ints]:
         """Each path's length and all their arcs, -1 for a gap. Paths are vetted in bulk; only a bad one is read."""

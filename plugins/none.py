@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._allocator import Allocator
-from fairmeter._problem import Problem
+from fairmeter import Allocation, Allocator, Evidence, Problem
 
 __all__ = ["NoMeters"]
 

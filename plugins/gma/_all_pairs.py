@@ -7,8 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from fairmeter._arrays import Floats, Ints, offsets_of
-from fairmeter._errors import InputError
+from fairmeter import Floats, InputError, Ints, offsets_of
 from fairmeter.plugins.gma._graph import AllocationGraph
 from fairmeter.plugins.gma._shortest import from_source
 

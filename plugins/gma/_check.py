@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from fairmeter._allocation import Allocation
+from fairmeter import Allocation
 from fairmeter.plugins.gma._grant import Grant
 from fairmeter.plugins.gma._matrices import Matrix
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from fairmeter._allocation import Allocation, Evidence
+from fairmeter import Allocation, Evidence
 from fairmeter.plugins.gma._check import faults
 from fairmeter.plugins.gma._grant import Grant
 from fairmeter.plugins.gma._matrices import Matrix

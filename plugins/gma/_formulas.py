@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from fairmeter._errors import InputError
+from fairmeter import InputError
 
 
 class Hop(NamedTuple):

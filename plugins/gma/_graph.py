@@ -10,9 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._errors import InputError
-from fairmeter._network import Host, Network
-from fairmeter._registry import suggest
+from fairmeter import Host, InputError, Network, suggest
 from fairmeter.plugins.gma._formulas import Hop
 from fairmeter.plugins.gma._matrices import LOCAL, Interfaces, Matrix, given, proportional
 from fairmeter.plugins.gma._shortest import between

@@ -9,11 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fairmeter._arrays import Floats, frozen
-from fairmeter._errors import InputError
-from fairmeter._network import Host
-from fairmeter._registry import suggest
-from fairmeter._units import parse_rate
+from fairmeter import Floats, Host, InputError, parse_rate, suggest
 from fairmeter.plugins.gma._formulas import Hop
 
 LOCAL = "local"
@@ -47,6 +43,9 @@ class Matrix:
     pairs: Floats
     inside: float
 
+    def __post_init__(self) -> None:
+        self.pairs.setflags(write=False)
+
     @cached_property
     def places(self) -> Mapping[str | None, int]:
         """Each interface's row and column. `None` is the local one."""
@@ -56,13 +55,15 @@ class Matrix:
     def divergents(self) -> Floats:
         """The sum of each row."""
         sums: Floats = self.pairs.sum(axis=1)
-        return frozen(sums)
+        sums.setflags(write=False)
+        return sums
 
     @cached_property
     def convergents(self) -> Floats:
         """The sum of each column."""
         sums: Floats = self.pairs.sum(axis=0)
-        return frozen(sums)
+        sums.setflags(write=False)
+        return sums
 
     def hop(self, before: str | None, after: str | None) -> Hop:
         """The numbers for a path that comes from one interface and leaves by another."""
@@ -86,7 +87,7 @@ def proportional(own: Interfaces) -> Matrix:
     pairs *= np.divide(outward, columns, out=np.zeros(degree + 1), where=columns > 0)
     rows = pairs.sum(axis=1)
     pairs *= np.divide(inward, rows, out=np.ones(degree + 1), where=rows > inward)[:, None]
-    return Matrix(own.neighbours, frozen(pairs), float(own.access - local))
+    return Matrix(own.neighbours, pairs, float(own.access - local))
 
 
 def given(own: Interfaces, entries: Mapping[str, Mapping[str, float | str]], scale: float) -> Matrix:
@@ -108,7 +109,7 @@ def given(own: Interfaces, entries: Mapping[str, Mapping[str, float | str]], sca
         row = place(before, where)
         for after, rate in rates.items():
             pairs[row, place(after, f"{where}.{before}")] = parse_rate(rate) * scale
-    matrix = Matrix(own.neighbours, frozen(pairs), pairs.item(-1, -1))
+    matrix = Matrix(own.neighbours, pairs, pairs.item(-1, -1))
     for way, sums, links in ("from", matrix.divergents, own.inward), ("to", matrix.convergents, own.outward):
         for name, total, capacity in zip(names, sums, [*links, own.access], strict=True):
             if total > capacity * (1 + _ROUNDING):

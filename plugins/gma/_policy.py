@@ -12,12 +12,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import Allocator
-from fairmeter._arrays import offsets_of
-from fairmeter._paths import Hops
-from fairmeter._problem import Problem, Routing
-from fairmeter._units import parse_rate
+from fairmeter import Allocation, Allocator, Problem, Routing, parse_rate
 from fairmeter.plugins.gma._evidence import Guarantees
 from fairmeter.plugins.gma._formulas import preliminary
 from fairmeter.plugins.gma._grant import Grant
@@ -61,14 +56,12 @@ class Gma(Allocator):
         if self.paths == 1 or not len(default):
             return default
         shortest = cache(graph.paths)
-        owners, paths = [], []
+        paths: list[list[list[int]]] = [[] for _ in problem.flows]
         for path, owner in enumerate(default.owners.tolist()):
             nodes = default.nodes_of(path)
             own = [nodes] if problem.flows[owner].path else shortest(nodes[0], nodes[-1], self.paths)
-            owners += [owner] * len(own)
-            paths += own
-        lengths, arcs = Hops(problem.network).along(paths)
-        return Routing(problem, np.array(owners, dtype=np.intp), offsets_of(lengths), arcs)
+            paths[owner] = [arcs for arcs in problem.arcs_along(own) if arcs is not None]
+        return Routing.from_paths(problem, paths)
 
 
 def _served(routing: Routing, grants: Sequence[Grant]) -> list[int]:

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._arrays import Floats
+from fairmeter import Allocation, Evidence, Floats
 
 _TOLERANCE = 1e-8  # for prices absolute; for rates, relative to the link or flow in question
 

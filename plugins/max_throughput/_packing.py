@@ -6,8 +6,7 @@ import highspy
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._arrays import Floats
-from fairmeter._errors import AllocationError
+from fairmeter import AllocationError, Floats
 from fairmeter.plugins._highs import TOLERANCE, ZOOM, failure, simplex
 
 _FINEST = 2.0**-8  # the last pass's unit, as a share of the smallest capacity or demand

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import Allocator
-from fairmeter._problem import Problem
+from fairmeter import Allocation, Allocator, Problem
 from fairmeter.plugins.max_throughput._evidence import Prices
 from fairmeter.plugins.max_throughput._packing import pack
 

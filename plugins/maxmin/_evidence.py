@@ -12,9 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._arrays import Ints
-from fairmeter._problem import Routing
+from fairmeter import Allocation, Evidence, Ints, Routing
 
 _TOLERANCE = 1e-9  # relative
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._arrays import Floats, Ints
+from fairmeter import Floats, Ints
 
 DEMAND = -1  # the bottleneck of a flow that gets all that it asks for
 _TIE = 1e-12  # relative; shares that differ only by rounding are settled in the same round

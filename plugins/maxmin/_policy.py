@@ -4,9 +4,7 @@ import numpy as np
 from pydantic import Field
 from scipy.sparse import csr_array
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import Allocator
-from fairmeter._problem import Problem
+from fairmeter import Allocation, Allocator, Problem
 from fairmeter.plugins.maxmin._evidence import Bottlenecks
 from fairmeter.plugins.maxmin._filling import fill
 from fairmeter.plugins.maxmin._splits import Branch, route

@@ -8,12 +8,7 @@ from itertools import pairwise
 import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from fairmeter._arrays import Floats, offsets_of
-from fairmeter._errors import InputError
-from fairmeter._flow import Flow
-from fairmeter._network import Network
-from fairmeter._paths import Hops, path_fault
-from fairmeter._problem import Problem, Routing
+from fairmeter import Floats, Flow, InputError, Network, Problem, Routing, path_fault
 
 _SHARES = 1e-12, 1e12  # bounds that keep their sums and ratios far from overflow and underflow
 
@@ -41,7 +36,7 @@ def route(problem: Problem, splits: Mapping[str, Sequence[Branch]]) -> tuple[Rou
 
     A flow with no split keeps its one path. A path with a link down leaves its share to the flow's others.
     """
-    default, hops = problem.routing, Hops(problem.network)
+    default = problem.routing
     paths: list[list[Sequence[int]]] = [[] for _ in problem.flows]
     parts: list[list[float]] = [[] for _ in problem.flows]
     for path, owner in enumerate(default.owners.tolist()):
@@ -55,11 +50,11 @@ def route(problem: Problem, splits: Mapping[str, Sequence[Branch]]) -> tuple[Rou
             warnings.append(f"{place}: the split is not used while there is no flow of that name")
             continue
         _vet(problem.network, wires, problem.flows[owner], branches, place)
-        lengths, arcs = hops.along([branch.path for branch in branches])
+        followed = problem.arcs_along([branch.path for branch in branches])
         paths[owner], shares = [], []
-        for branch, own in zip(branches, np.split(arcs, offsets_of(lengths)[1:-1]), strict=True):
-            if np.all(own >= 0):
-                paths[owner].append(own.tolist())
+        for branch, arcs in zip(branches, followed, strict=True):
+            if arcs is not None:
+                paths[owner].append(arcs)
                 shares.append(branch.share)
             else:
                 warnings.append(f"{place}: {' '.join(branch.path)} is not used while a link on it is down")

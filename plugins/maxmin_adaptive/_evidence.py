@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._arrays import Floats, Ints
-from fairmeter._problem import Problem
+from fairmeter import Allocation, Evidence, Floats, Ints, Problem
 from fairmeter.plugins.maxmin._evidence import Bottlenecks
 from fairmeter.plugins.maxmin._filling import DEMAND
 from fairmeter.plugins.maxmin_adaptive._rule import Crossings

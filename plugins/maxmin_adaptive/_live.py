@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import Observation
-from fairmeter._problem import Problem
+from fairmeter import Allocation, Observation, Problem
 from fairmeter.plugins.maxmin_adaptive._evidence import UNSETTLED, Rounds, find_bottlenecks
 from fairmeter.plugins.maxmin_adaptive._rule import Crossings
 from fairmeter.plugins.maxmin_adaptive._senders import Sender

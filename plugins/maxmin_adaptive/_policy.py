@@ -10,11 +10,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field, model_validator
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import IterativeAllocator, Observation
-from fairmeter._arrays import Floats
-from fairmeter._errors import InputError
-from fairmeter._problem import Problem
+from fairmeter import Allocation, Floats, InputError, IterativeAllocator, Observation, Problem
 from fairmeter.plugins.maxmin._filling import fill
 from fairmeter.plugins.maxmin_adaptive._evidence import UNSETTLED, Rounds, find_bottlenecks
 from fairmeter.plugins.maxmin_adaptive._live import play_round

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from fairmeter._arrays import Floats, Ints
-from fairmeter._problem import Routing
+from fairmeter import Floats, Ints, Routing
 
 _TIE = 1e-10  # relative; a rate that misses its target only by rounding must not take another step
 

@@ -8,9 +8,7 @@ from itertools import count
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fairmeter._arrays import Floats, Ints
-from fairmeter._errors import InputError
-from fairmeter._problem import Problem, Routing
+from fairmeter import Floats, InputError, Ints, Problem, Routing
 from fairmeter.plugins.maxmin_adaptive._rule import Crossings
 
 TICK = 0.001

@@ -10,9 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
-from fairmeter._allocation import Allocation
-from fairmeter._arrays import Floats
-from fairmeter._problem import Problem
+from fairmeter import Allocation, Floats, Problem
 
 if TYPE_CHECKING:
     from fairmeter.plugins.maxmin_multipath._choices import Confined

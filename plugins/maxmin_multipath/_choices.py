@@ -8,8 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from fairmeter._arrays import Floats
-from fairmeter._problem import Problem
+from fairmeter import Floats, Problem
 
 Path = tuple[int, ...]  # switch-to-switch arcs
 Confined = Mapping[int, Sequence[Path]]  # by flow number, the only paths that it may take

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._arrays import Floats
+from fairmeter import Allocation, Evidence, Floats
 from fairmeter.plugins.maxmin_multipath._check import TOLERANCE, faults
 from fairmeter.plugins.maxmin_multipath._choices import Confined
 from fairmeter.plugins.maxmin_multipath._levels import Bottleneck

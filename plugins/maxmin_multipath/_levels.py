@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairmeter._arrays import Floats, Ints
+from fairmeter import Floats, Ints
 from fairmeter.plugins.maxmin_multipath._paths import PathProgram
 from fairmeter.plugins.maxmin_multipath._program import NoOptimum
 

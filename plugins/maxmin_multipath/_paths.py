@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fairmeter._arrays import Floats, Ints
+from fairmeter import Floats, Ints
 from fairmeter.plugins._highs import TOLERANCE
 from fairmeter.plugins.maxmin_multipath._choices import Choices, Path
 from fairmeter.plugins.maxmin_multipath._program import NoOptimum, Program

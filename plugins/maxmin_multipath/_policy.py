@@ -7,10 +7,7 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import Allocator
-from fairmeter._errors import AllocationError
-from fairmeter._problem import Problem, Routing
+from fairmeter import Allocation, AllocationError, Allocator, Problem, Routing
 from fairmeter.plugins.maxmin_multipath._choices import Choices, Confined, Path
 from fairmeter.plugins.maxmin_multipath._evidence import Bottlenecks, PathLimit
 from fairmeter.plugins.maxmin_multipath._levels import fair_rates

@@ -10,11 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from fairmeter._arrays import Floats, frozen
-from fairmeter._errors import AllocationError, InputError
-from fairmeter._flow import Flow
-from fairmeter._network import Network
-from fairmeter._problem import Problem
+from fairmeter import AllocationError, Floats, Flow, InputError, Network, Problem
 from fairmeter.plugins.maxmin_multipath._choices import Choices
 from fairmeter.plugins.maxmin_multipath._evidence import term
 from fairmeter.plugins.maxmin_multipath._paths import PathProgram
@@ -102,7 +98,10 @@ def throughput_polytope(network: Network, flows: Iterable[Flow]) -> Polytope:
     least = np.where(rows > 0, rows, np.inf).min(axis=1)
     rows, bounds = _tidy(rows / least[:, None]), _tidy(1 / least)
     order = sorted(range(len(rows)), key=lambda row: (np.count_nonzero(rows[row]), (-rows[row]).tolist()))
-    return Polytope(problem.flows, frozen(rows[order]), frozen(bounds[order]), frozen(_tidy(vertices * largest)))
+    arrays = rows[order], bounds[order], _tidy(vertices * largest)
+    for array in arrays:
+        array.setflags(write=False)
+    return Polytope(problem.flows, *arrays)
 
 
 def _oracle(problem: Problem) -> Callable[[Floats], Floats]:

@@ -9,8 +9,7 @@ from itertools import chain
 import numpy as np
 from scipy.sparse import csc_array, hstack
 
-from fairmeter._arrays import Floats, offsets_of
-from fairmeter._errors import AllocationError
+from fairmeter import AllocationError, Floats, offsets_of
 from fairmeter.plugins._highs import TOLERANCE, ZOOM, failure, simplex
 
 _PRECISION = 1e-11  # of a solution, relative to each row's own size

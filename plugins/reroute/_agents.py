@@ -6,9 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from fairmeter._arrays import Floats, Ints, offsets_of
-from fairmeter._errors import InputError
-from fairmeter._problem import Problem
+from fairmeter import Floats, InputError, Ints, Problem, offsets_of
 from fairmeter.plugins.reroute._splits import NO_ARC, Splits, rows_of, total, widened
 
 _RATES = 1e-30, 1e30  # Mbit/s; within these, no cost or load overflows

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fairmeter._arrays import Floats
+from fairmeter import Floats
 from fairmeter.plugins.reroute._agents import Agents
 
 _LEAST_EXPONENT = -400.0  # keeps every cost above zero

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fairmeter._arrays import Floats
+from fairmeter import Floats
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._splits import Splits, along, total
 

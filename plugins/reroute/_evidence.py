@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._arrays import Floats
-from fairmeter._network import Network
+from fairmeter import Allocation, Evidence, Floats, Network
 
 _ROUNDING = 1e-9  # relative
 

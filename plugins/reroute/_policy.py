@@ -8,10 +8,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import IterativeAllocator, Observation
-from fairmeter._arrays import Floats, offsets_of
-from fairmeter._problem import Problem, Routing
+from fairmeter import Allocation, Floats, IterativeAllocator, Observation, Problem, Routing, offsets_of
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._billboard import Billboard
 from fairmeter.plugins.reroute._bound import best_bound, lower_bound, repairs, variants

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairmeter._arrays import Floats, Ints
+from fairmeter import Floats, Ints
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._billboard import Billboard
 from fairmeter.plugins.reroute._splits import NO_ARC, Splits, along, total, widened

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairmeter._arrays import Floats, Ints
-from fairmeter._problem import Routing
+from fairmeter import Floats, Ints, Routing
 
 NO_ARC = -1  # pads a row on the right
 

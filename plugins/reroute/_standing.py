@@ -6,10 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import Observation
-from fairmeter._arrays import Floats
-from fairmeter._errors import InputError
+from fairmeter import Allocation, Floats, InputError, Observation
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._billboard import Billboard
 from fairmeter.plugins.reroute._splits import Held, Splits, path_in

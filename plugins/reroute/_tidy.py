@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fairmeter._arrays import Floats
+from fairmeter import Floats
 from fairmeter.plugins.reroute._splits import Held, Splits, along
 from fairmeter.plugins.reroute._standing import Standing
 

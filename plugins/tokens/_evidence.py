@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._arrays import Floats, Ints
+from fairmeter import Allocation, Evidence, Floats, Ints
 from fairmeter.plugins.tokens._progress import Progress
 
 _ROUNDING = 1e-12  # relative

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._arrays import Floats, Ints
-from fairmeter._problem import Routing
+from fairmeter import Floats, Ints, Routing
 
 _FLOOR = 1e-14  # of the smallest budget: what a link is always taken to hold, so that it can be bid for again
 _RESTART = 1e-2  # the same just after a change, so that a link that has become scarce is soon priced

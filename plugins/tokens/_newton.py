@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse import csc_array, dia_array
 from scipy.sparse.linalg import splu
 
-from fairmeter._arrays import Floats
+from fairmeter import Floats
 from fairmeter.plugins.tokens._game import Game, Round
 
 _FIRST_ROUNDS = 20

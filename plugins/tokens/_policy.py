@@ -9,10 +9,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import IterativeAllocator, Observation
-from fairmeter._arrays import Floats, Ints
-from fairmeter._problem import Problem, Routing
+from fairmeter import Allocation, Floats, Ints, IterativeAllocator, Observation, Problem, Routing
 from fairmeter.plugins.tokens._evidence import Placement
 from fairmeter.plugins.tokens._game import Game, Round
 from fairmeter.plugins.tokens._newton import newton_rounds
