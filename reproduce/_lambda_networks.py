@@ -9,7 +9,7 @@ import numpy as np
 from fairmeter._flow import Flow
 from fairmeter._network import Network
 from fairmeter._problem import Problem
-from fairmeter.topos._shapes import lambda_hosts
+from fairmeter.topos._generators import lambda_hosts
 
 TABLE_I = (
     ((0.1, 0.2, 0.3, 0.4, 0.5), (0.1, 0.2, 0.233, 0.233, 0.233)),

@@ -12,6 +12,8 @@ MAX_FLOWS = 1_000_000
 MAX_HOPS = 50_000_000
 MAX_NAME = 1_000
 MAX_FLOW_NAME = 4_000  # room for one that is made of two nodes' names
+TOO_DEEP = f"it is nested too deeply; the limit is {MAX_DEPTH} levels"
+TOO_MANY_VALUES = f"there are more values than the limit of {MAX_VALUES:,}"
 
 
 def check_count(count: int, limit: int, what: str) -> None:
@@ -30,4 +32,4 @@ def check_name(name: str, limit: int = MAX_NAME) -> str:
 def check_values(count: int, file: object) -> None:
     """Refuse a file before it is parsed, on a `count` of the marks that start or separate its values."""
     if count > MAX_VALUES:
-        raise InputError(f"{file}: there are more values than the limit of {MAX_VALUES:,}")
+        raise InputError(f"{file}: {TOO_MANY_VALUES}")

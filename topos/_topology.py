@@ -1,10 +1,10 @@
 """A topology as a source gives it, before missing capacities are filled in."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+from fairmeter._flow import Flow
 from fairmeter._network import Host, Link, Network
 
 DEFAULT_CAPACITY = 10.0  # Mbit/s
@@ -24,7 +24,10 @@ class Edge:
 
 @dataclass(frozen=True)
 class Topology:
-    """What an importer returns. `demands` are (source, destination, Mbit/s), and `warnings` say what it assumed."""
+    """What a reader or a generator returns. `demands` are (source, destination, Mbit/s).
+
+    `flows` are those that a generated network is known for, and `options` are the policies' options for it.
+    """
 
     edges: tuple[Edge, ...] = ()
     switches: tuple[str, ...] = ()
@@ -32,6 +35,8 @@ class Topology:
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     demands: tuple[tuple[str, str, float], ...] = ()
     warnings: tuple[str, ...] = ()
+    flows: tuple[Flow, ...] = ()
+    options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def network(self, capacity: float) -> Network:
         """The network in which links of unknown capacity have `capacity`."""
@@ -40,3 +45,11 @@ class Topology:
             for edge in self.edges
         )
         return Network(links, self.hosts, self.switches, self.positions)
+
+
+class Generated(Topology):
+    """What a generator returns. Its hosts' links have a limit, like all others."""
+
+    def network(self, capacity: float) -> Network:
+        hosts = tuple(replace(host, capacity=host.capacity or capacity) for host in self.hosts)
+        return replace(super().network(capacity), hosts=hosts)

@@ -14,9 +14,8 @@ from mininet.topo import Topo
 
 from fairmeter.cli.mn_plugin._nodes import exiting_on_error
 from fairmeter.lab.mn._reading import Hint
-from fairmeter.topos._generated import Generated
 from fairmeter.topos._generators import GENERATORS
-from fairmeter.topos._topology import DEFAULT_CAPACITY
+from fairmeter.topos._topology import DEFAULT_CAPACITY, Generated
 
 
 class GeneratedTopo(Topo):  # type: ignore[misc]

@@ -24,7 +24,7 @@ from fairmeter.controller.service._service import (
     Service,
     StoreError,
 )
-from fairmeter.topos._document import Document
+from fairmeter.topos._input import Document
 
 _STATUSES = {MissingError: 404, ConflictError: 409, InputError: 422, RefusedError: 502, StoreError: 507}
 _Responses = dict[int | str, dict[str, Any]]

@@ -15,8 +15,7 @@ from fairmeter.controller._fabric import Fabric
 from fairmeter.controller._listener import Listener
 from fairmeter.controller.service._entries import ConfigEntry, HttpEntry, OpenFlowEntry, PolicySpec, validate
 from fairmeter.controller.service._wiring import wiring
-from fairmeter.topos._document import Document, parse_json, parse_yaml
-from fairmeter.topos._text import read_text
+from fairmeter.topos._input import Document, parse_json, parse_yaml, read_text
 
 _TOKEN = re.compile(rb"[!-~]{16,1024}")
 

@@ -21,8 +21,8 @@ from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._entries import FlowSpec, Match, PolicySpec, port_bits
 from fairmeter.controller.service._overlaps import MatchError, precedence
 from fairmeter.controller.service._store import Stored, read_state, state_file
-from fairmeter.topos._document import Document, Place
-from fairmeter.topos._flows import listed_flows
+from fairmeter.topos._input import Document, Place
+from fairmeter.topos._scenarios import listed_flows
 from fairmeter.topos._schema import FlowEntry
 
 

@@ -24,8 +24,8 @@ from fairmeter._registry import suggest
 from fairmeter.controller._fabric import FULL_FRAME
 from fairmeter.controller._status import DEFAULT_HEADROOM
 from fairmeter.topos import _schema as scenario
-from fairmeter.topos._document import Document
-from fairmeter.topos._entry import Entry, Fault, cause_of, keys_beside, most_telling
+from fairmeter.topos._input import Document
+from fairmeter.topos._schema import Entry, Fault, cause_of, keys_beside, most_telling
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _FLOW_NAME = "[A-Za-z0-9][A-Za-z0-9_.:-]{0,63}"  # safe in a URL as it is

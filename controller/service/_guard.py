@@ -16,7 +16,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fairmeter._errors import InputError
-from fairmeter.topos._document import parse_json
+from fairmeter.topos._input import parse_json
 
 MAX_BODY = 65536  # bytes
 _BODY_TIME = 10.0  # seconds

@@ -21,7 +21,7 @@ from fairmeter.controller.service._entries import FlowSpec, PolicySpec, validate
 from fairmeter.controller.service._preview import DERIVED, changes, summarise
 from fairmeter.controller.service._store import Store
 from fairmeter.controller.service._supervisor import Supervisor
-from fairmeter.topos._document import Document
+from fairmeter.topos._input import Document
 
 _LOG = logging.getLogger("fairmeter.service")
 

@@ -14,9 +14,8 @@ from pydantic import Field
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import make_folder, write_file
 from fairmeter.controller.service._entries import FlowSpec, PolicySpec, validate
-from fairmeter.topos._document import parse_json
-from fairmeter.topos._entry import Entry
-from fairmeter.topos._text import read_text
+from fairmeter.topos._input import parse_json, read_text
+from fairmeter.topos._schema import Entry
 
 FORMAT = 1
 Summary = dict[str, dict[str, Any]]  # the fields of each switch, link, host and flow, under its title

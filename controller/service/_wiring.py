@@ -9,7 +9,7 @@ from fairmeter._network import Host, Link, Network
 from fairmeter._registry import suggest
 from fairmeter.controller._fabric import Attachment, Fabric, Port
 from fairmeter.controller.service._entries import ConfigEntry
-from fairmeter.topos._document import Document, Place
+from fairmeter.topos._input import Document, Place
 
 
 def wiring(document: Document, entry: ConfigEntry) -> tuple[Network, Fabric]:

@@ -11,12 +11,9 @@ from typing import Any
 from fairmeter._registry import allocator_class
 from fairmeter._scenario import Scenario
 from fairmeter.topos import load_scenario
-from fairmeter.topos._build import build
-from fairmeter.topos._calls import split_call
-from fairmeter.topos._document import Document
-from fairmeter.topos._generators import generator_called, is_generator
-from fairmeter.topos._load import read_document
-from fairmeter.topos._notes import keeping_notes
+from fairmeter.topos._generators import generator_called, is_generator, split_call
+from fairmeter.topos._input import Document, keeping_notes
+from fairmeter.topos._scenarios import build, read_document
 
 
 def seeded_scenarios(source: str, seeds: Sequence[int]) -> dict[int, Scenario]:

@@ -1,13 +1,10 @@
 """The papers' examples, at rates that can be emulated."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from fairmeter._flow import Flow
 from fairmeter._network import Host
-from fairmeter.topos._generated import Generated
-from fairmeter.topos._topology import Edge
+from fairmeter.topos._topology import Edge, Generated
 
 
 def five_to_one() -> Generated:

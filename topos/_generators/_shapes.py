@@ -7,12 +7,12 @@ from itertools import pairwise, product
 
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
-from fairmeter._network import Host
-from fairmeter.topos._barabasi import barabasi_albert
-from fairmeter.topos._generated import Generated
-from fairmeter.topos._topology import Edge
+from fairmeter._network import Host, Link, Network
+from fairmeter.topos._topology import Edge, Generated
 
 MOST_LINKS = 100_000  # the hosts' included
+_LEVELS = 10
+_STEP = 40.0  # Mbit/s
 
 
 def dumbbell(
@@ -100,6 +100,32 @@ def scale_free(
     network = barabasi_albert(switches, attachment, seed)
     edges = tuple(Edge(link.src, link.dst, capacity or link.capacity, delay) for link in network.links)
     return Generated(edges, network.switches)
+
+
+def barabasi_albert(switches: int, attachment: int, seed: int = 0) -> Network:
+    """A Barabási-Albert network of `s1`, `s2`, …, in which each new switch links to `attachment` earlier ones.
+
+    Capacities follow degree gravity, as in the evaluation of GMA (Giuliari et al., section 5.1): the range of the
+    products of the links' end degrees is cut into ten equal parts, which get 40, 80, …, 400 Mbit/s.
+    """
+    if not 1 <= attachment < switches:
+        raise InputError(
+            f"Barabási-Albert network: the attachment must be at least 1 and less than the {switches} switches, "
+            f"not {attachment}"
+        )
+    from networkx import barabasi_albert_graph  # slow to import, and most commands do without it
+
+    graph = barabasi_albert_graph(switches, attachment, seed)
+    degrees = dict(graph.degree)
+    gravity = {(a, b): degrees[a] * degrees[b] for a, b in graph.edges}
+    least = min(gravity.values())
+    span = max(1, max(gravity.values()) - least)
+    names = tuple(f"s{number + 1}" for number in range(switches))
+    links = (
+        Link(names[a], names[b], _STEP * min(_LEVELS, 1 + _LEVELS * (pull - least) // span))
+        for (a, b), pull in gravity.items()
+    )
+    return Network(tuple(links), switches=names)
 
 
 def _check(links: int, **least: tuple[int, int]) -> None:

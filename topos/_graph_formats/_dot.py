@@ -1,13 +1,11 @@
 """Graphviz's DOT, as YATES writes it: typed nodes, and an arc with a capacity for each direction."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import pairwise, product
 from pathlib import Path
 
-from fairmeter.topos._formats._graph import ATTRIBUTES, Graph, attributes_of
-from fairmeter.topos._formats._tokens import Tokens
+from fairmeter.topos._graph_formats._graph import ATTRIBUTES, Graph, attributes_of
+from fairmeter.topos._graph_formats._tokens import Tokens
 from fairmeter.topos._limits import MAX_LINKS, MAX_NODES
 from fairmeter.topos._topology import Topology
 
@@ -25,7 +23,7 @@ class _Arc:
     attributes: dict[str, str]
 
 
-def read(path: Path) -> Topology:
+def read_dot(path: Path) -> Topology:
     """The file's one graph. A node's name is its id, whatever its label."""
     return _Parser(path).topology()
 

@@ -1,20 +1,18 @@
 """GML, as the Topology Zoo, NetworkX and yEd write it."""
 
-from __future__ import annotations
-
 import html
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from fairmeter.topos._formats._graph import Graph, attributes_of
-from fairmeter.topos._formats._tokens import Tokens
+from fairmeter.topos._graph_formats._graph import Graph, attributes_of
+from fairmeter.topos._graph_formats._tokens import Tokens
 from fairmeter.topos._topology import Topology
 
 _ENTITY = re.compile(r"&#?\w{1,10};")
 
 
-def read(path: Path) -> Topology:
+def read_gml(path: Path) -> Topology:
     """The file's one graph. Keys may repeat, and links may be parallel whatever `multigraph` says."""
     tokens = Tokens(path, skip=r"\s+|#[^\n]*", word=r'"[^"]*"|[\[\]]|[^\s\[\]"]+')
     graph = None

@@ -1,7 +1,5 @@
 """Collects what a reader finds in a file, and tidies it into a `Topology`, in the same way for every format."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter, defaultdict
@@ -12,7 +10,7 @@ from typing import Any
 from fairmeter._errors import InputError
 from fairmeter._network import Host, paired
 from fairmeter._units import parse_rate, parse_time
-from fairmeter.topos._formats._speeds import SPEED_KEYS, described_speed, stated_speed
+from fairmeter.topos._graph_formats._speeds import SPEED_KEYS, described_speed, stated_speed
 from fairmeter.topos._limits import MAX_FLOWS, MAX_LINKS, MAX_NODES, check_name
 from fairmeter.topos._topology import Edge, Topology
 

@@ -1,20 +1,18 @@
 """GraphML, as the Topology Zoo, NetworkX and yEd write it."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
-from fairmeter.topos._formats import sndlib
-from fairmeter.topos._formats._graph import ATTRIBUTES, Graph, attributes_of
-from fairmeter.topos._formats._xml import Element, parse_xml
+from fairmeter.topos._graph_formats._graph import ATTRIBUTES, Graph, attributes_of
+from fairmeter.topos._graph_formats._sndlib import from_xml
+from fairmeter.topos._graph_formats._xml import Element, parse_xml
 from fairmeter.topos._topology import Topology
 
 
-def read(path: Path) -> Topology:
+def read_graphml(path: Path) -> Topology:
     """An XML file's topology, be it GraphML or SNDlib's. Nested graphs are flattened."""
     root, graph = parse_xml(path), Graph(path)
     if root.tag == "network":
-        return sndlib.from_xml(root, graph)
+        return from_xml(root, graph)
     if root.tag != "graphml":
         raise graph.error(root.line, f"expected <graphml> or SNDlib's <network>, not <{root.tag}>")
     if others := list(root.all("graph"))[1:]:

@@ -1,18 +1,15 @@
 """Node-link JSON, as NetworkX, D3 and topohub write it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from fairmeter.topos._document import Document, Place, parse_json
-from fairmeter.topos._formats._graph import Graph, attributes_of
-from fairmeter.topos._text import read_text
+from fairmeter.topos._graph_formats._graph import Graph, attributes_of
+from fairmeter.topos._input import Document, Place, parse_json, read_text
 from fairmeter.topos._topology import Topology
 
 
-def read(path: Path) -> Topology:
+def read_node_link(path: Path) -> Topology:
     """The topology in a file."""
     return from_document(parse_json(read_text(path), str(path)))
 

@@ -1,16 +1,14 @@
 """REPETITA's `.graph` files and the `.demands` files beside them. Rates are kbit/s, and delays microseconds."""
 
-from __future__ import annotations
-
 import glob
 import io
 from collections.abc import Iterator
 from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter.topos._formats._graph import Graph
+from fairmeter.topos._graph_formats._graph import Graph
+from fairmeter.topos._input import note, read_text
 from fairmeter.topos._limits import check_values
-from fairmeter.topos._text import read_text
 from fairmeter.topos._topology import Topology
 
 _COLUMNS = {
@@ -25,10 +23,9 @@ def read_graph(path: Path) -> Topology:
     numbered = sorted(path.parent.glob(f"{glob.escape(path.stem)}.[0-9]*.demands"))
     if (plain := path.with_suffix(".demands")).exists():
         return read_pair(path, plain)
-    warning = (
-        f"the demands are those of {numbered[0].name}; give another .demands file to use that" if numbered[1:] else ""
-    )
-    return read_pair(path, numbered[0] if numbered else None, warning)
+    if numbered[1:]:
+        note(f"the demands are those of {numbered[0].name}; give another .demands file to use that")
+    return read_pair(path, numbered[0] if numbered else None)
 
 
 def read_demands(path: Path) -> Topology:
@@ -39,10 +36,9 @@ def read_demands(path: Path) -> Topology:
     raise InputError(f"{path}: these demands need their topology, {beside.name}, in the same folder")
 
 
-def read_pair(path: Path, demands: Path | None, warning: str = "") -> Topology:
+def read_pair(path: Path, demands: Path | None) -> Topology:
     """A graph with the demands in another file, whatever the two are called."""
     graph = Graph(path, locate=str)
-    graph.warnings += [warning] if warning else []
     nodes = 0
     for section, place, row in _rows(path, ("NODES", "EDGES")):
         if section == "NODES":

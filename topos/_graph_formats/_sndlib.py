@@ -1,13 +1,11 @@
 """SNDlib's networks, in XML and in its native text."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 
-from fairmeter.topos._formats._graph import Graph, attributes_of
-from fairmeter.topos._formats._tokens import Tokens
-from fairmeter.topos._formats._xml import Element
+from fairmeter.topos._graph_formats._graph import Graph, attributes_of
+from fairmeter.topos._graph_formats._tokens import Tokens
+from fairmeter.topos._graph_formats._xml import Element
 from fairmeter.topos._topology import Topology
 
 _UNITS = {"": "", "BITPERSEC": "bit/s"} | {f"{prefix}BITPERSEC": f"{prefix}bit/s" for prefix in "KMGT"}
@@ -29,7 +27,7 @@ def from_xml(root: Element, graph: Graph) -> Topology:
     return graph.topology()
 
 
-def read(path: Path) -> Topology:
+def read_sndlib(path: Path) -> Topology:
     """A file in the native format, whose sections are `NAME ( entries )`."""
     tokens = Tokens(path, skip=r"\s+|#[^\n]*|\?SNDlib[^\n]*", word=r"[()]|[^\s()#]+")
     graph, unit = Graph(path), ""

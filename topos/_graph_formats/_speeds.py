@@ -1,7 +1,5 @@
 """The many ways in which a graph file states a link's speed."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 

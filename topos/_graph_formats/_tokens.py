@@ -1,13 +1,11 @@
 """A cursor over the words of a text format, which knows its line."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter.topos._limits import MAX_DEPTH, MAX_VALUES, check_values
-from fairmeter.topos._text import read_text
+from fairmeter.topos._input import read_text
+from fairmeter.topos._limits import MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, check_values
 
 
 class Tokens:
@@ -54,7 +52,7 @@ class Tokens:
 
     def check_depth(self, depth: int) -> None:
         if depth > MAX_DEPTH:
-            raise self.error(f"it is nested too deeply; the limit is {MAX_DEPTH} levels")
+            raise self.error(TOO_DEEP)
 
     def _advance(self) -> None:
         for match in self._matches:
@@ -65,6 +63,6 @@ class Tokens:
                 if match.lastindex == 2:
                     raise self.error("a quotation is not closed" if self.next == '"' else f"unexpected {self.next!r}")
                 if self._count > MAX_VALUES:
-                    raise self.error(f"there are more values than the limit of {MAX_VALUES:,}")
+                    raise self.error(TOO_MANY_VALUES)
                 return
         self.next = ""

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._registry import suggest
-from fairmeter.topos._document import Document
-from fairmeter.topos._formats.node_link import from_document
+from fairmeter.topos._graph_formats._node_link import from_document
+from fairmeter.topos._input import Document
 from fairmeter.topos._topology import Topology
 
 
@@ -23,18 +23,16 @@ def _files() -> dict[str, Path]:
     return {path.relative_to(folder).as_posix().removesuffix(".json"): path for path in sorted(folder.rglob("*.json"))}
 
 
-def is_named(source: str) -> bool:
-    """Whether `source` starts with one of topohub's collections, such as `sndlib/`."""
-    collection, slash, _ = source.lower().partition("/")
-    return bool(slash) and any(name.startswith(f"{collection}/") for name in _files())
+def named_topology(name: str) -> Topology | None:
+    """The topology called `name`, in any letter case, if that starts with a collection such as `sndlib/`.
 
-
-def named_topology(name: str) -> Topology:
-    """The topology called `name`, in any letter case. It has positions and perhaps demands, but no capacities."""
+    It has positions and perhaps demands, but no capacities.
+    """
+    collection, slash, _ = name.lower().partition("/")
+    if not (slash and (near := [each for each in _files() if each.startswith(f"{collection}/")])):
+        return None
     known = {each.lower(): path for each, path in _files().items()}
     if name.lower() not in known:
-        collection = name.lower().partition("/")[0]
-        near = [each for each in _files() if each.startswith(f"{collection}/")]
         raise InputError(f"unknown topology {name!r}; {suggest('' if name.endswith('/') else name, near)}")
     topology = from_document(Document(json.loads(known[name.lower()].read_bytes()), name))
     return replace(topology, demands=tuple(sorted(topology.demands)))

@@ -9,8 +9,8 @@ from pathlib import Path
 from xml.parsers import expat
 
 from fairmeter._errors import InputError
-from fairmeter.topos._limits import MAX_DEPTH, MAX_LINKS, MAX_NODES, check_values
-from fairmeter.topos._text import read_text
+from fairmeter.topos._input import read_text
+from fairmeter.topos._limits import MAX_DEPTH, MAX_LINKS, MAX_NODES, TOO_DEEP, check_values
 
 _LIMITS = {"node": MAX_NODES, "edge": MAX_LINKS, "link": MAX_LINKS}
 
@@ -59,7 +59,7 @@ def parse_xml(path: Path) -> Element:
     def start(name: str, attributes: dict[str, str]) -> None:
         tag = name.rpartition(":")[2].lower()
         if len(stack) > MAX_DEPTH:
-            refuse(f"it is nested too deeply; the limit is {MAX_DEPTH} levels")
+            refuse(TOO_DEEP)
         if tag in _LIMITS:
             counts[tag] += 1
             if counts[tag] > _LIMITS[tag]:

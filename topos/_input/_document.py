@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import json
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter.topos._limits import MAX_DEPTH, check_values
-from fairmeter.topos._yaml import line_of, yaml_data
+from fairmeter.topos._input._yaml import line_of, yaml_data
+from fairmeter.topos._limits import MAX_DEPTH, TOO_DEEP, check_values
 
 Place = tuple[str | int, ...]
 """The keys and list positions that lead to a value."""
@@ -34,6 +36,14 @@ class Document:
         field = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in place).removeprefix(".")
         return InputError(": ".join(filter(None, [self.locate(place), field, str(cause)])))
 
+    @contextmanager
+    def at(self, place: Place) -> Iterator[None]:
+        """Give `place` to an error that is raised within."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(place, error) from None
+
     def locate(self, place: Place) -> str:
         """The file and line of a place, or of the nearest one around it that the file has."""
         line = line_of(self.text, place)
@@ -55,7 +65,7 @@ def parse_json(text: str, name: str) -> Document:
     except json.JSONDecodeError as error:
         raise InputError(f"{name}:{error.lineno}: not valid JSON: {error.msg}") from None
     except RecursionError:
-        raise _too_deep(name) from None
+        raise InputError(f"{name}: {TOO_DEEP}") from None
     except InputError:
         raise
     except ValueError:
@@ -66,11 +76,7 @@ def parse_json(text: str, name: str) -> Document:
         if not nested:
             return Document(data, name, text)
         level = [value for values in nested for value in values]
-    raise _too_deep(name)
-
-
-def _too_deep(name: str) -> InputError:
-    return InputError(f"{name}: it is nested too deeply; the limit is {MAX_DEPTH} levels")
+    raise InputError(f"{name}: {TOO_DEEP}")
 
 
 def parse_yaml(text: str, name: str) -> Document:

@@ -1,7 +1,5 @@
 """Carries what a reader had to assume up to the scenario's warnings, however deep the reader is."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from contextvars import ContextVar

@@ -6,8 +6,8 @@ import unicodedata
 from pathlib import Path
 
 from fairmeter._errors import InputError
+from fairmeter.topos._input._notes import note
 from fairmeter.topos._limits import MAX_BYTES
-from fairmeter.topos._notes import note
 
 _MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32-le"),

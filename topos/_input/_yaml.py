@@ -12,7 +12,7 @@ import yaml
 from yaml import AliasEvent, CollectionEndEvent, CollectionStartEvent, MappingStartEvent, ScalarEvent
 
 from fairmeter._errors import InputError
-from fairmeter.topos._limits import MAX_ALIASED, MAX_DEPTH, MAX_VALUES, check_values
+from fairmeter.topos._limits import MAX_ALIASED, MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, check_values
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _JSON_SCALAR = re.compile(r"true|false|-?(0|[1-9][0-9]{0,300})(\.[0-9]+)?([eE][+-]?[0-9]+)?")
@@ -93,7 +93,7 @@ class _Reader:
     def _value(self, event: Any, depth: int, typed: bool) -> Any:
         self._size += 1
         if self._size > MAX_VALUES:
-            raise self._error(event, f"there are more values than the limit of {MAX_VALUES:,}")
+            raise self._error(event, TOO_MANY_VALUES)
         if type(event) is ScalarEvent:
             size = len(event.value) // _CHARACTERS
             self._size += size
@@ -114,7 +114,7 @@ class _Reader:
 
     def _reach(self, event: Any, depth: int) -> None:
         if depth > MAX_DEPTH:
-            raise self._error(event, f"it is nested too deeply; the limit is {MAX_DEPTH} levels")
+            raise self._error(event, TOO_DEEP)
         self._deepest = max(self._deepest, depth)
 
     def _alias(self, event: Any, depth: int, typed: bool) -> Any:

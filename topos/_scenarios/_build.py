@@ -1,7 +1,5 @@
 """Turns a scenario document into a `Scenario`."""
 
-from __future__ import annotations
-
 import random
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,12 +12,11 @@ from fairmeter._policy_file import is_policy_file, seen_from
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class, make_allocator, policies, suggest
 from fairmeter._scenario import Moment, Scenario
-from fairmeter.topos._document import Document, Place
-from fairmeter.topos._flows import generated_flows, listed_flows
-from fairmeter.topos._generated import options_for
+from fairmeter.topos._input import Document
 from fairmeter.topos._limits import MAX_FLOWS, MAX_HOPS, MAX_LINKS, MAX_NODES, check_count
+from fairmeter.topos._scenarios._flows import generated_flows, listed_flows
+from fairmeter.topos._scenarios._sources import resolve_source
 from fairmeter.topos._schema import ScenarioEntry, TopologyEntry, validate
-from fairmeter.topos._sources import resolve_source
 from fairmeter.topos._topology import DEFAULT_CAPACITY, Edge, Topology
 
 _SAMPLE = 100  # flows whose paths stand for all
@@ -35,19 +32,19 @@ def build(document: Document, name: str, topology: Topology | None = None) -> Sc
     flows = _flows(document, entry, topology, network, warnings)
     _check_policies(document, entry, warnings)
     policy = seen_from(document.folder, entry.policy)
-    options = {seen_from(document.folder, each): own for each, own in entry.options.items()}
-    scenario = Scenario(network, tuple(flows), policy, options_for(topology, options), name, tuple(warnings))
+    options = dict(topology.options)
+    for each, stated in entry.options.items():
+        options[seen_from(document.folder, each)] = {**topology.options.get(each, {}), **stated}
+    scenario = Scenario(network, tuple(flows), policy, options, name, tuple(warnings))
     return replace(scenario, events=tuple(_events(document, entry, scenario)))
 
 
 def _events(document: Document, entry: ScenarioEntry, scenario: Scenario) -> Iterator[Event]:
     for number, stated in enumerate(entry.events):
         stated.policy = stated.policy and seen_from(document.folder, stated.policy)
-        try:
+        with document.at(("events", number)):
             event = Event(**dict(stated))
             Moment(scenario).after(event)
-        except InputError as error:
-            raise document.error(("events", number), error) from None
         yield event
 
 
@@ -63,14 +60,8 @@ def _check_sizes(document: Document) -> None:
         for key in place:
             items = items.get(key) if isinstance(items, dict) else None
         if isinstance(items, list):
-            _check_count(document, place, len(items), limit, place[-1])
-
-
-def _check_count(document: Document, place: Place, count: int, limit: int, what: str) -> None:
-    try:
-        check_count(count, limit, what)
-    except InputError as error:
-        raise document.error(place, error) from None
+            with document.at(place):
+                check_count(len(items), limit, place[-1])
 
 
 def _topology(document: Document, entry: TopologyEntry) -> Topology:
@@ -83,10 +74,8 @@ def _topology(document: Document, entry: TopologyEntry) -> Topology:
         return Topology(tuple(Edge(**dict(link)) for link in entry.links))
     if entry.links:
         raise document.error(("topology", "links"), "give either links or a source, not both")
-    try:
+    with document.at(("topology", "source")):
         return resolve_source(entry.source, document.folder)
-    except InputError as error:
-        raise document.error(("topology", "source"), error) from None
 
 
 def _network(document: Document, entry: TopologyEntry, topology: Topology, warnings: list[str]) -> Network:
@@ -97,7 +86,8 @@ def _network(document: Document, entry: TopologyEntry, topology: Topology, warni
         )
     topology = replace(topology, switches=(*topology.switches, *entry.switches))
     network = topology.network(entry.capacity or DEFAULT_CAPACITY)
-    _check_count(document, ("topology",), len(network.nodes) + len(entry.hosts), MAX_NODES, "nodes")
+    with document.at(("topology",)):
+        check_count(len(network.nodes) + len(entry.hosts), MAX_NODES, "nodes")
 
     switches = network.switches or tuple(host.switch for host in entry.hosts)
     known, taken = set(switches), {*switches, *network.nodes}
@@ -133,7 +123,8 @@ def _flows(
     if len(flows) * len(network.switches) > MAX_HOPS:
         sample = random.Random(0).sample(flows, min(_SAMPLE, len(flows)))
         hops = len(Problem(network, tuple(sample)).routing.arcs) * len(flows) // len(sample)
-        _check_count(document, ("flows",), hops, MAX_HOPS, "hops, as estimated for all their paths,")
+        with document.at(("flows",)):
+            check_count(hops, MAX_HOPS, "hops, as estimated for all their paths,")
 
     routed = set(Problem(network, tuple(flows)).routing.owners.tolist())
     if unrouted := [number for number in range(len(flows)) if number not in routed]:
@@ -149,10 +140,8 @@ def _flows(
 
 
 def _check_policies(document: Document, entry: ScenarioEntry, warnings: list[str]) -> None:
-    try:
+    with document.at(("policy",)):
         allocator_class(seen_from(document.folder, entry.policy))
-    except InputError as error:
-        raise document.error(("policy",), error) from None
     for policy, options in entry.options.items():
         if policy not in policies() and not is_policy_file(policy):
             hint = suggest(policy, policies())

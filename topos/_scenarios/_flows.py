@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise, permutations
 from pathlib import Path
+from random import Random
 
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow, FlowNames
 from fairmeter._network import Network
 from fairmeter._registry import suggest
-from fairmeter.topos._calls import from_words, split_call
-from fairmeter.topos._document import Document
-from fairmeter.topos._generated import Generated
-from fairmeter.topos._gravity import gravity_demands
+from fairmeter.topos._generators import from_words, split_call
+from fairmeter.topos._input import Document, read_text
 from fairmeter.topos._limits import MAX_FLOWS
 from fairmeter.topos._schema import FlowEntry, validate
-from fairmeter.topos._sources import READERS, read_topology
-from fairmeter.topos._text import read_text
 from fairmeter.topos._topology import Topology
 
 _KINDS = ("demands", "all-pairs", "gravity")
@@ -28,7 +26,7 @@ _KINDS = ("demands", "all-pairs", "gravity")
 
 def generated_flows(document: Document, kind: str | None, topology: Topology, network: Network) -> list[Flow]:
     """The flows that `kind` stands for: `demands`, `all-pairs`, `gravity` or a file. None is one of the first two."""
-    own = topology.flows if isinstance(topology, Generated) else ()
+    own = list(topology.flows)
     if kind is None:
         kind = "demands" if own or topology.demands else "all-pairs"
     word = kind.partition(",")[0].strip().lower()
@@ -39,21 +37,28 @@ def generated_flows(document: Document, kind: str | None, topology: Topology, ne
     def demands() -> list[Flow]:
         if not (own or topology.demands):
             raise InputError("this topology has no demands; list the flows or use all-pairs")
-        return list(own) or _named(topology.demands)
+        return own or _named(topology.demands)
 
     def all_pairs() -> list[Flow]:
         return _named((src, dst, None) for src, dst in permutations(_few(ends), 2))
 
     def gravity(seed: int = 0, *, total: float | None = None) -> list[Flow]:
         rates = [link.capacity for link in network.links] or [host.capacity or 0 for host in network.hosts]
-        return _named(gravity_demands(_few(ends), total or sum(rates), seed))
+        return _named(_gravity(_few(ends), total or sum(rates), seed))
 
     makers: dict[str, Callable[..., list[Flow]]] = {"demands": demands, "all-pairs": all_pairs, "gravity": gravity}
-    try:
+    with document.at(("flows",)):
         _, plain, named = split_call(kind)
         return (from_words(word, makers[word]) if plain or named else makers[word])(*plain, **named)
-    except InputError as error:
-        raise document.error(("flows",), error) from None
+
+
+def _gravity(ends: Sequence[str], total: float, seed: int) -> list[tuple[str, str, float]]:
+    """A demand for each ordered pair, in proportion to the product of its ends' exponentially distributed masses."""
+    random = Random(seed)  # of its methods, only random() is sure to give the same numbers in every Python
+    masses = {end: (-math.log(1 - random.random()), -math.log(1 - random.random())) for end in sorted(ends)}
+    pulls = [(src, dst, masses[src][0] * masses[dst][1]) for src, dst in permutations(ends, 2)]
+    whole = math.fsum(pull for _, _, pull in pulls)
+    return [(src, dst, total * (pull / whole)) for src, dst, pull in pulls]
 
 
 def _few(ends: Sequence[str]) -> Sequence[str]:
@@ -80,7 +85,7 @@ def _from_file(document: Document, name: str, network: Network) -> list[Flow]:
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".tsv") and (suffix != ".txt" or re.search(r"(?im)^ *DEMANDS *\(", read_text(path))):
         return _named(_demands_in(document, path, network))
-    from fairmeter.topos._csv import read_traffic
+    from fairmeter.topos._tables import read_traffic
 
     listed = read_traffic(path, network)
     entries = validate(listed).flows
@@ -89,13 +94,13 @@ def _from_file(document: Document, name: str, network: Network) -> list[Flow]:
 
 def _demands_in(document: Document, path: Path, network: Network) -> Sequence[tuple[str, str, float]]:
     """The demands in a topology file, such as SNDlib's or REPETITA's."""
+    from fairmeter.topos._graph_formats import READERS, read_pair
+
     source = document.folder / os.path.expanduser(document.data["topology"].get("source") or "")
     if (source.suffix.lower(), path.suffix.lower()) == (".graph", ".demands"):
-        from fairmeter.topos._formats.repetita import read_pair
-
         demands = read_pair(source, path).demands  # they know nodes only by their places in the graph
     elif path.suffix.lower() in READERS:
-        demands = read_topology(path).demands
+        demands = READERS[path.suffix.lower()](path).demands
     else:
         raise InputError(f"{path}: unknown file type; flows come from .csv, .tsv, .txt, .xml or .demands")
     if not demands:

@@ -1,7 +1,5 @@
 """The JSON Schema of scenario files, for editors."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from fairmeter.topos._generators import GENERATORS

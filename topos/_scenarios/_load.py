@@ -1,18 +1,14 @@
 """Finds out what a SCENARIO argument is, and loads it."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from fairmeter._scenario import Scenario
-from fairmeter.topos._build import build
-from fairmeter.topos._document import Document, parse_json, parse_yaml
-from fairmeter.topos._notes import keeping_notes
-from fairmeter.topos._sources import resolve_source
-from fairmeter.topos._text import read_text
+from fairmeter.topos._input import Document, keeping_notes, parse_json, parse_yaml, read_text
+from fairmeter.topos._scenarios._build import build
+from fairmeter.topos._scenarios._sources import resolve_source
 
 _PARSERS = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_json, "": parse_yaml}
 
@@ -36,7 +32,7 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     if document := read_document(name):
         if not (isinstance(document.data, dict) and "nodes" in document.data and "topology" not in document.data):
             return build(document, name)
-        from fairmeter.topos._formats.node_link import from_document
+        from fairmeter.topos._graph_formats import from_document
 
         topology = from_document(document)
     else:

@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ConfigDict
 
-from fairmeter.topos._document import Place
+from fairmeter.topos._input import Place
 
 Fault = Mapping[str, Any]
 """One of a `ValidationError`'s `errors()`."""

@@ -18,9 +18,9 @@ from pydantic import (
 
 from fairmeter._registry import suggest
 from fairmeter._units import parse_number, parse_rate, parse_time
-from fairmeter.topos._document import Document
-from fairmeter.topos._entry import Entry, cause_of, keys_beside, most_telling
+from fairmeter.topos._input import Document
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
+from fairmeter.topos._schema._entry import Entry, cause_of, keys_beside, most_telling
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
 
@@ -29,10 +29,6 @@ def _above_zero(value: float) -> float:
     if value <= 0:
         raise ValueError(f"must be above zero, not {value:g}")
     return value
-
-
-def _fit_flow_name(name: str) -> str:
-    return _fit_name(name, MAX_FLOW_NAME)
 
 
 def _fit_name(name: str, limit: int = MAX_NAME) -> str:
@@ -47,7 +43,9 @@ def _in_editors(definition: str) -> WithJsonSchema:
 
 
 Name = Annotated[str, Field(min_length=1), AfterValidator(_fit_name), _in_editors("Name")]
-FlowName = Annotated[str, Field(min_length=1), AfterValidator(_fit_flow_name), _in_editors("Name")]
+FlowName = Annotated[
+    str, Field(min_length=1), AfterValidator(lambda name: _fit_name(name, MAX_FLOW_NAME)), _in_editors("Name")
+]
 Rate = Annotated[float, BeforeValidator(parse_rate), _in_editors("Rate")]
 Capacity = Annotated[Rate, AfterValidator(_above_zero), _in_editors("Capacity")]
 Time = Annotated[float, BeforeValidator(parse_time), _in_editors("Time")]

@@ -10,9 +10,8 @@ from typing import Any
 
 from fairmeter._errors import InputError
 from fairmeter._units import RATE_UNITS, TIME_UNITS
-from fairmeter.topos._document import Document, Place
-from fairmeter.topos._notes import note
-from fairmeter.topos._table import Numbers, Row, Table, is_nothing
+from fairmeter.topos._input import Document, Place, note
+from fairmeter.topos._tables._delimited import Numbers, Row, Table, is_nothing
 
 Columns = Mapping[str, str]
 """Each key of an entry, with the headings that stand for it."""

@@ -11,8 +11,7 @@ from itertools import islice
 from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter.topos._notes import note
-from fairmeter.topos._text import read_text
+from fairmeter.topos._input import note, read_text
 
 _DELIMITERS = ",;\t| "
 _MOST_TITLES = 50

@@ -12,7 +12,10 @@ from fairmeter._errors import InputError
 from fairmeter._network import Network
 from fairmeter._registry import suggest
 from fairmeter._units import RATE_UNITS, parse_rate
-from fairmeter.topos._columns import (
+from fairmeter.topos._input import note
+from fairmeter.topos._limits import MAX_FLOWS, MAX_LINKS, check_count
+from fairmeter.topos._schema import validate
+from fairmeter.topos._tables._columns import (
     FLOW_COLUMNS,
     LINK_COLUMNS,
     Entries,
@@ -22,10 +25,7 @@ from fairmeter.topos._columns import (
     is_triple,
     with_unit,
 )
-from fairmeter.topos._limits import MAX_FLOWS, MAX_LINKS, check_count
-from fairmeter.topos._notes import note
-from fairmeter.topos._schema import validate
-from fairmeter.topos._table import Numbers, Row, Table, is_nothing, read_table
+from fairmeter.topos._tables._delimited import Numbers, Row, Table, is_nothing, read_table
 from fairmeter.topos._topology import Edge, Topology
 
 

@@ -7,7 +7,7 @@ from fairmeter import InputError
 from fairmeter.topos import barabasi_albert, load_scenario, scenario_from_dict
 from fairmeter.topos._generators import GENERATORS
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 PAPERS = ["five-to-one", "three-users", "three-users-pinned", "gma-example", "gma-example-raised", "token-ring"]
 
 

@@ -10,8 +10,8 @@ from fairmeter import InputError
 from fairmeter.topos import load_scenario, scenario_from_dict
 
 SAMPLES = [
-    *sorted(Path(__file__).with_name("graphs").iterdir()),
-    Path(__file__).parents[2] / "examples/five-to-one.yaml",
+    *sorted((Path(__file__).parents[1] / "graph_formats/graphs").iterdir()),
+    Path(__file__).parents[3] / "examples/five-to-one.yaml",
 ]
 DEEP = 200_000
 LINK = "topology: {links: [{from: a, to: b}]}\n"

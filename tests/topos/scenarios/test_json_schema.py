@@ -10,7 +10,7 @@ from fairmeter import InputError
 from fairmeter.cli import main
 from fairmeter.topos import load_scenario, scenario_from_dict
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 PUBLISHED = json.loads((ROOT / "docs/scenario.schema.json").read_text())
 VALIDATOR = Draft7Validator(PUBLISHED)
 EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.yaml")) if "topology" in yaml.safe_load(path.read_text())]

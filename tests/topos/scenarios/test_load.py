@@ -6,7 +6,7 @@ import pytest
 from fairmeter import Flow, Host, InputError, Link, Network, Scenario
 from fairmeter.topos import load_scenario, scenario_from_dict
 
-EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.yaml"))
+EXAMPLES = sorted((Path(__file__).parents[3] / "examples").glob("*.yaml"))
 TOPOLOGY = """\
 topology:
   switches: [island]

@@ -1,0 +1,24 @@
+"""Makes topologies from a name and a few numbers."""
+
+from fairmeter.topos._generators._by_name import (
+    GENERATORS,
+    from_words,
+    generate,
+    generator_called,
+    generator_hint,
+    is_generator,
+    split_call,
+)
+from fairmeter.topos._generators._shapes import barabasi_albert, lambda_hosts
+
+__all__ = [
+    "GENERATORS",
+    "barabasi_albert",
+    "from_words",
+    "generate",
+    "generator_called",
+    "generator_hint",
+    "is_generator",
+    "lambda_hosts",
+    "split_call",
+]

@@ -1,0 +1,8 @@
+"""Turns a scenario file, a topology file or a name into a `Scenario`."""
+
+from fairmeter.topos._scenarios._build import build
+from fairmeter.topos._scenarios._flows import listed_flows
+from fairmeter.topos._scenarios._json_schema import scenario_schema
+from fairmeter.topos._scenarios._load import load_scenario, read_document, scenario_from_dict
+
+__all__ = ["build", "listed_flows", "load_scenario", "read_document", "scenario_from_dict", "scenario_schema"]

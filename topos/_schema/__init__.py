@@ -1,0 +1,33 @@
+"""What a scenario may hold, and plain words for what is wrong with one."""
+
+from fairmeter.topos._schema._entry import Entry, Fault, cause_of, keys_beside, most_telling
+from fairmeter.topos._schema._scenario import (
+    Capacity,
+    FlowEntry,
+    HostEntry,
+    Name,
+    Positive,
+    Rate,
+    ScenarioEntry,
+    Time,
+    TopologyEntry,
+    validate,
+)
+
+__all__ = [
+    "Capacity",
+    "Entry",
+    "Fault",
+    "FlowEntry",
+    "HostEntry",
+    "Name",
+    "Positive",
+    "Rate",
+    "ScenarioEntry",
+    "Time",
+    "TopologyEntry",
+    "cause_of",
+    "keys_beside",
+    "most_telling",
+    "validate",
+]
