@@ -17,8 +17,8 @@ from pathlib import Path
 from statistics import median
 
 from fairmeter import Flow, Scenario
-from fairmeter.controller._rpc import Child, serve
-from fairmeter.lab._sandbox import furnish, sandbox_command
+from fairmeter._child import Child, serve
+from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 from fairmeter.topos import load_scenario
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -29,15 +29,15 @@ class Bench:
     """Lives in the sandbox, with the controller in its own process so that it can reach the channel."""
 
     def open(self, scenario: Scenario) -> None:
-        from fairmeter.controller._compile import compile_tables
         from fairmeter.controller._engine import Engine
-        from fairmeter.controller._fabric import Selector
         from fairmeter.controller._listener import Listener
-        from fairmeter.controller._runtime import start_app
+        from fairmeter.controller._queues._shaping import Shaper
+        from fairmeter.controller._rules._compile import compile_tables
+        from fairmeter.controller._rules._fabric import Selector
+        from fairmeter.controller._rules._tables import Tables
         from fairmeter.controller._status import Intent
-        from fairmeter.controller._tables import Tables
-        from fairmeter.lab._build import OPENFLOW_PORT, build_testbed
-        from fairmeter.lab._shaping import Shaper
+        from fairmeter.controller._switches._runtime import start_app
+        from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
 
         engine = Engine()  # it gets no intent, so it only keeps the connections
         start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=engine)
@@ -58,7 +58,7 @@ class Bench:
         assert all(answer.confirmed and not answer.errors for answer in answers.values())
 
     def clear(self) -> None:
-        from fairmeter.controller._runtime import ofp, parser
+        from fairmeter.controller._switches._runtime import ofp, parser
 
         self.exchange(
             lambda switch: [
@@ -69,14 +69,14 @@ class Bench:
         gc.collect()
 
     def holds_what_is_wanted(self) -> bool:
-        from fairmeter.controller._installer import Installer
+        from fairmeter.controller._switches._installer import Installer
 
         reader = Installer(self.channel)
         return not reader.read_switches(self.intent.fabric.names) and reader.installed == self.wanted
 
     def ours(self) -> tuple[float, int]:
         from fairmeter.controller._enforce import enforce
-        from fairmeter.controller._installer import Installer
+        from fairmeter.controller._switches._installer import Installer
 
         allocation, installer = self.intent.scenario.allocate(), Installer(self.channel)
         self.clear()
@@ -87,7 +87,7 @@ class Bench:
         return elapsed, installer.sent
 
     def baseline(self) -> tuple[float, int]:
-        from fairmeter.controller._runtime import ofp, parser
+        from fairmeter.controller._switches._runtime import ofp, parser
 
         switches, meters, rules = self.channel._datapaths, self.wanted.meters.values(), self.wanted.rules.values()
         flags = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS

@@ -17,9 +17,9 @@ from pathlib import Path
 from statistics import median
 
 from fairmeter import Event, Scenario
-from fairmeter.controller._rpc import Child, serve
+from fairmeter._child import Child, serve
 from fairmeter.lab import Settings, run
-from fairmeter.lab._sandbox import furnish, sandbox_command
+from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 from fairmeter.topos import load_scenario
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -33,10 +33,10 @@ class Bench:
     def open(self, scenario: Scenario) -> None:
         from fairmeter.controller._engine import Engine
         from fairmeter.controller._listener import Listener
-        from fairmeter.controller._runtime import start_app
+        from fairmeter.controller._queues._shaping import Shaper
         from fairmeter.controller._status import Intent
-        from fairmeter.lab._build import OPENFLOW_PORT, build_testbed
-        from fairmeter.lab._shaping import Shaper
+        from fairmeter.controller._switches._runtime import start_app
+        from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
 
         network = scenario.network
         self.engine = Engine()
@@ -72,9 +72,9 @@ class Bench:
         time.sleep(0.1)
 
     def baseline(self) -> tuple[float, float, int]:
-        from fairmeter.controller._compile import compile_tables
-        from fairmeter.controller._diff import diff
-        from fairmeter.controller._openflow import encode
+        from fairmeter.controller._rules._compile import compile_tables
+        from fairmeter.controller._rules._diff import diff
+        from fairmeter.controller._switches._openflow import encode
 
         def send(changes):
             own = {dpid: [change for change in changes if change.dpid == dpid] for dpid in fabric.names}

@@ -22,7 +22,7 @@ def controller(config: Path, check: bool, runtime: str) -> None:
     if check:
         _check(config)
         return
-    from fairmeter.controller._remote import RemoteController, require_runtime
+    from fairmeter.controller._remote_engine import RemoteController, require_runtime
     from fairmeter.controller.service._run import log_to_stderr, run
 
     require_runtime(runtime)

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import click
 
+from fairmeter._child import python_command
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter.cli._plugin_path import PLUGIN_FILE
-from fairmeter.controller._rpc import python_command
-from fairmeter.lab.mn._private import run_privately
+from fairmeter.lab._machine._private_command import run_privately
 
 
 @click.command(

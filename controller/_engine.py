@@ -11,13 +11,13 @@ from typing import Any
 
 from fairmeter._allocator import Observation
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter.controller._channel import Channel
 from fairmeter.controller._enforce import enforce
-from fairmeter.controller._installer import Installer
 from fairmeter.controller._observer import observe, take_reading
 from fairmeter.controller._planner import Plan, plan
-from fairmeter.controller._runtime import threading
 from fairmeter.controller._status import Intent, MeterCount, Reading, Status
+from fairmeter.controller._switches._channel import Channel
+from fairmeter.controller._switches._installer import Installer
+from fairmeter.controller._switches._runtime import threading
 
 _LOG = logging.getLogger("fairmeter.controller")
 _RETRY = 1.0  # seconds until what a switch refused is tried again

@@ -6,11 +6,11 @@ import numpy as np
 
 from fairmeter._allocator import Observation
 from fairmeter._network import Network
-from fairmeter.controller import _openflow as openflow
-from fairmeter.controller._channel import Channel
-from fairmeter.controller._fabric import Fabric, Port
-from fairmeter.controller._installer import Installer
+from fairmeter.controller._rules._fabric import Fabric, Port
 from fairmeter.controller._status import PortCount, Reading
+from fairmeter.controller._switches import _openflow as openflow
+from fairmeter.controller._switches._channel import Channel
+from fairmeter.controller._switches._installer import Installer
 
 
 def take_reading(channel: Channel, installer: Installer) -> Reading:

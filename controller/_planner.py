@@ -12,7 +12,7 @@ from fairmeter._problem import Problem
 from fairmeter._registry import make_allocator
 from fairmeter._scenario import Scenario
 from fairmeter._solve import checked
-from fairmeter.controller._fabric import Port
+from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import Intent
 
 

@@ -7,15 +7,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
+from fairmeter._child import Child
 from fairmeter._errors import RunError
 from fairmeter._event import Event
 from fairmeter._flow import Flow
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
-from fairmeter.controller._rpc import Child
-from fairmeter.lab._doctor import require_prerequisites
-from fairmeter.lab._prepare import prepare
-from fairmeter.lab._sandbox import sandbox_command
+from fairmeter.lab._fit import prepare
+from fairmeter.lab._machine._prerequisites import require_prerequisites
+from fairmeter.lab._machine._sandbox import sandbox_command
 from fairmeter.lab._settings import Settings
 
 
@@ -50,7 +50,7 @@ class Experiment:
         self.warnings: list[str] = list(self._preparation.scenario.warnings[len(scenario.warnings) :])
 
     def __enter__(self) -> Experiment:
-        self._lab = Child("the lab", "fairmeter.lab._session", sandbox_command())
+        self._lab = Child("the lab", "fairmeter.lab._sandboxed", sandbox_command())
         try:
             self.warnings += self._lab.call("open", self._preparation)
         except BaseException:

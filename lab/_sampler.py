@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import threading
 
-from fairmeter.lab import _recording as probes
-from fairmeter.lab._control import Control
-from fairmeter.lab._shaping import FLOW_QUEUE, OTHER_QUEUE
-from fairmeter.lab._testbed import Testbed
-from fairmeter.lab._traffic import Traffic
+from fairmeter.controller._queues._shaping import FLOW_QUEUE, OTHER_QUEUE
+from fairmeter.lab._keeper import Control
+from fairmeter.lab._measurement import _recording as probes
+from fairmeter.lab._testbed._testbed import Testbed
+from fairmeter.lab._traffic._traffic import Traffic
 
 
 class Sampler:

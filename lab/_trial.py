@@ -15,17 +15,17 @@ from fairmeter._registry import allocator_class
 from fairmeter._result import Result
 from fairmeter._scenario import Moment, Scenario, timeline
 from fairmeter.controller._status import Intent, Status
-from fairmeter.lab._assess import Assessment
-from fairmeter.lab._control import Control
-from fairmeter.lab._environment import describe_machine
-from fairmeter.lab._history import History, Turn
-from fairmeter.lab._measure import Reception, reception
-from fairmeter.lab._pacing import expected_rates, paces
-from fairmeter.lab._plan import FlowPlan, plan_newcomer
+from fairmeter.lab._keeper import Control
+from fairmeter.lab._machine._environment import describe_machine
+from fairmeter.lab._measurement._figures import Reception, reception
+from fairmeter.lab._measurement._history import History, Turn
+from fairmeter.lab._measurement._phases import Assessment
 from fairmeter.lab._sampler import Sampler
 from fairmeter.lab._settings import Chosen
-from fairmeter.lab._testbed import Testbed
-from fairmeter.lab._traffic import Traffic
+from fairmeter.lab._testbed._testbed import Testbed
+from fairmeter.lab._traffic._flow_plans import FlowPlan, plan_newcomer
+from fairmeter.lab._traffic._pacing import expected_rates, paces
+from fairmeter.lab._traffic._traffic import Traffic
 
 
 class Trial:

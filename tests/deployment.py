@@ -11,10 +11,10 @@ from pathlib import Path
 
 from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
 
-from fairmeter.controller._rpc import Child, serve
-from fairmeter.lab._commands import execute
-from fairmeter.lab._ovs import start_daemons
-from fairmeter.lab._sandbox import furnish, sandbox_command
+from fairmeter._child import Child, serve
+from fairmeter._programs import execute
+from fairmeter.lab._machine._ovs import start_daemons
+from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 
 CONFIG = (EXAMPLES / "controller" / "two-bridges.yaml").read_text() + "interval: 0.25\n"
 JSON = {"Content-Type": "application/json"}

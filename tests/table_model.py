@@ -3,8 +3,8 @@
 from collections import Counter, defaultdict
 from ipaddress import IPv4Address, IPv4Network
 
-from fairmeter.controller._fabric import Attachment, Fabric
-from fairmeter.controller._tables import Meter, Tables
+from fairmeter.controller._rules._fabric import Attachment, Fabric
+from fairmeter.controller._rules._tables import Meter, Tables
 
 
 def fabric_of(network):

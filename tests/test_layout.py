@@ -47,7 +47,7 @@ def test_a_folder_imports_only_what_it_may(folder):
 
 
 def test_one_module_knows_the_controller_framework():
-    assert importers("os_ken", "ryu") == {"controller/_runtime.py"}
+    assert importers("os_ken", "ryu") == {"controller/_switches/_runtime.py"}
 
 
 def test_only_the_lab_and_the_plugin_know_mininet():

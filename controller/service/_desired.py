@@ -12,11 +12,11 @@ from fairmeter._policy_file import is_policy_file
 from fairmeter._problem import Problem
 from fairmeter._registry import suggest
 from fairmeter._scenario import Scenario
-from fairmeter.controller._compile import compile_tables
-from fairmeter.controller._fabric import TCP_BURST, UDP_BURST, Selector
 from fairmeter.controller._planner import plan
+from fairmeter.controller._rules._compile import compile_tables
+from fairmeter.controller._rules._fabric import TCP_BURST, UDP_BURST, Selector
+from fairmeter.controller._rules._tables import Tables
 from fairmeter.controller._status import Intent
-from fairmeter.controller._tables import Tables
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._entries import FlowSpec, Match, PolicySpec, port_bits
 from fairmeter.controller.service._overlaps import MatchError, precedence

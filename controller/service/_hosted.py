@@ -6,10 +6,10 @@ import socket
 import sys
 from pathlib import Path
 
+from fairmeter._child import Peer
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._remote import RemoteEngine
-from fairmeter.controller._rpc import Peer
+from fairmeter.controller._remote_engine import RemoteEngine
 from fairmeter.controller.service._run import log_to_stderr, run
 
 

@@ -17,7 +17,8 @@ from starlette.types import ASGIApp
 
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._remote import RemoteController, RemoteEngine
+from fairmeter.controller._remote_engine import RemoteController, RemoteEngine
+from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._api import make_api
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import starting_state
@@ -25,7 +26,6 @@ from fairmeter.controller.service._preview import notes
 from fairmeter.controller.service._sampler import Sampler
 from fairmeter.controller.service._service import Service, with_summary
 from fairmeter.controller.service._store import Store
-from fairmeter.controller.service._supervisor import Supervisor
 
 _LOG = logging.getLogger("fairmeter.service")
 _GRACE = 10  # seconds for the requests under way at a stop

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter._errors import FairmeterError
-from fairmeter.controller._fabric import Port
+from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import MeterCount, Reading
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._service import Service

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, InputError, RunError
 from fairmeter.controller._status import Status
+from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._desired import Desired, desire
 from fairmeter.controller.service._entries import FlowSpec, PolicySpec, validate
 from fairmeter.controller.service._preview import DERIVED, changes, summarise
 from fairmeter.controller.service._store import Store
-from fairmeter.controller.service._supervisor import Supervisor
 from fairmeter.topos._input import Document
 
 _LOG = logging.getLogger("fairmeter.service")

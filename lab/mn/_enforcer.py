@@ -16,17 +16,17 @@ from fairmeter._problem import Problem
 from fairmeter._registry import make_allocator, suggest
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
-from fairmeter.controller._fabric import Selector
+from fairmeter.controller._rules._fabric import Selector
 from fairmeter.controller._status import DEFAULT_HEADROOM, Intent, Status
-from fairmeter.lab import _ovs as ovs
-from fairmeter.lab._control import Control
+from fairmeter.lab._keeper import Control
+from fairmeter.lab._machine import _ovs as ovs
 from fairmeter.lab._settings import Settings
-from fairmeter.lab.mn import _switches as switches
+from fairmeter.lab._testbed import _user_switches as switches
+from fairmeter.lab._testbed._user_network import read_network
+from fairmeter.lab._testbed._user_shaping import Site
 from fairmeter.lab.mn._flows import check_flows, describe_selector, selector_for
 from fairmeter.lab.mn._installed import FlowMeters, installed_allocation, installed_meters
 from fairmeter.lab.mn._measuring import measure
-from fairmeter.lab.mn._reading import read_network
-from fairmeter.lab.mn._site import Site
 
 
 def attach(

@@ -10,13 +10,13 @@ from dataclasses import replace
 from fairmeter._problem import Problem
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
-from fairmeter.lab._control import Control
-from fairmeter.lab._plan import FlowPlan, mean_frame
-from fairmeter.lab._prepare import Preparation, prepare
+from fairmeter.lab._fit import Preparation, prepare
+from fairmeter.lab._keeper import Control
 from fairmeter.lab._settings import Settings
-from fairmeter.lab._traffic import Traffic
+from fairmeter.lab._testbed._user_shaping import Site
+from fairmeter.lab._traffic._flow_plans import FlowPlan, mean_frame
+from fairmeter.lab._traffic._traffic import Traffic
 from fairmeter.lab._trial import Trial
-from fairmeter.lab.mn._site import Site
 
 
 def measure(site: Site, control: Control, scenario: Scenario, settings: Settings, cut_off: Collection[str]) -> Result:

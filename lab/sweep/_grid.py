@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from fairmeter._errors import FairmeterError, InputError
 from fairmeter._registry import make_allocator, suggest
 from fairmeter._scenario import Scenario
-from fairmeter.lab._prepare import prepare
+from fairmeter.lab._fit import prepare
 from fairmeter.lab._settings import Settings
 from fairmeter.lab.sweep._job import Job, file_of, policies_of, provider
 from fairmeter.lab.sweep._seeds import seeded_options, seeded_scenarios

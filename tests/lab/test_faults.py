@@ -69,7 +69,7 @@ def test_a_refused_meter_names_its_flow_and_is_tried_again():
 def test_a_run_does_not_start_if_its_meters_are_refused(monkeypatch, tmp_path):
     """The controller is made to use meter ids beyond those that the switch has."""
     (tmp_path / "sitecustomize.py").write_text(
-        "import fairmeter.controller._compile as compile\ncompile.METER_IDS = range(0xFFFF0001, 0xFFFF0010)\n"
+        "import fairmeter.controller._rules._compile as compile\ncompile.METER_IDS = range(0xFFFF0001, 0xFFFF0010)\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     with pytest.raises(RunError, match=r"flow f1: switch a did not add a meter: OFPMMFC_INVALID_METER"):

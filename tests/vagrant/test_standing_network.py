@@ -7,8 +7,8 @@ import pytest
 from support import ROOT
 from walkthrough import expect, received
 
-from fairmeter.controller._rpc import Child
-from fairmeter.lab._sandbox import sandbox_command
+from fairmeter._child import Child
+from fairmeter.lab._machine._sandbox import sandbox_command
 
 pytestmark = pytest.mark.lab
 NETWORK = shlex.quote(str(ROOT / "vagrant" / "network"))

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv4Network
 from itertools import combinations, product
 
 from fairmeter import InputError
-from fairmeter.controller._tables import LANE, flow_id
+from fairmeter.controller._rules._tables import LANE, flow_id
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import desire
 from fairmeter.controller.service._entries import FlowSpec

@@ -9,7 +9,7 @@ from mininet.net import Mininet
 from fairmeter import FairmeterError, Flow, Scenario
 from fairmeter.cli.mn_plugin._topos import TOPOS
 from fairmeter.lab import attach
-from fairmeter.lab.mn._reading import read_network
+from fairmeter.lab._testbed._user_network import read_network
 
 seen = {"errors": {}, "rates": {}, "generated": {}}
 

@@ -1,0 +1,27 @@
+"""The controller as a process of its own, taking orders from the one that started it."""
+
+from __future__ import annotations
+
+from fairmeter.controller._switches._runtime import served, start_app  # first, since Ryu patches what the others import
+
+# isort: split
+import json
+import logging
+import os
+import sys
+
+from fairmeter._child import serve
+from fairmeter._errors import FairmeterError
+from fairmeter.controller._engine import Engine
+from fairmeter.controller._listener import Listener
+
+
+def main() -> None:
+    """Listen for switches, and serve the engine's methods."""
+    logging.basicConfig(level=logging.WARNING, format="%(message)s")
+    engine = Engine()
+    try:
+        start_app("fairmeter.controller._app", Listener(*json.loads(os.environ["FAIRMETER_OPENFLOW"])), engine=engine)
+    except FairmeterError as error:
+        sys.exit(str(error))
+    serve(served(engine))

@@ -1,0 +1,114 @@
+"""The `tc` commands that give a switch port its capacity and delay.
+
+A port has two classes. Packets that carry a path label belong to flows, and are assured of all the capacity
+but the headroom. Everything else is best effort, and is assured of the headroom. Either may use what the
+other leaves.
+
+A full queue drops its oldest packet. Refusing the newest would make the userspace datapath discard the rest
+of its batch too, uncounted and whatever their class.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST
+from fairmeter.controller._rules._tables import LABEL_PREFIX
+
+FLOW_QUEUE, OTHER_QUEUE = 0x10, 0x20  # the handles of a port's two queues
+UNLIMITED = 10_000.0  # Mbit/s
+SHORT_QUEUE = 20  # packets
+_ACK = 66  # bytes
+_QUEUE_TIME = 0.1  # seconds of capacity
+_OTHER_BURST = 32768  # bytes; lets connections be set up quickly across a full link
+
+
+class Impairment(NamedTuple):
+    """What netem does to the packets that leave a port: seconds of delay and jitter, and a percentage lost."""
+
+    delay: float = 0.0
+    jitter: float = 0.0
+    loss: float = 0.0
+
+    def __str__(self) -> str:
+        return f"netem delay {round(self.delay * 1e6)}us {round(self.jitter * 1e6)}us loss {self.loss:f}% limit 1000000"
+
+
+def bytes_in(rate: float, seconds: float) -> int:
+    """How many bytes pass in `seconds` at `rate` Mbit/s. No emulated port is faster than `UNLIMITED`."""
+    return round(min(rate, UNLIMITED) * 125_000 * seconds)
+
+
+def htb_class(device: str, parent: int, number: int, rate: float, ceiling: float, burst: int, prio: int = 0) -> str:
+    """The command that makes or changes a class. Rates are Mbit/s, and `burst` is bytes."""
+    rates = [max(1000, round(1e6 * min(value, UNLIMITED))) for value in (rate, ceiling)]
+    # The kernel holds a burst as a time, and a minute is the most that it takes.
+    bursts = [min(burst, 30 * bits // 8) for bits in rates]
+    return (
+        f"class replace dev {device} parent 1:{parent:x} classid 1:{number:x} htb rate {rates[0]}bit "
+        f"ceil {rates[1]}bit burst {bursts[0]} cburst {bursts[1]} quantum {FULL_FRAME} prio {prio}"
+    )
+
+
+def clear_command(device: str) -> str:
+    """The command that makes a port bare. Deleting its root would fail if it were bare already."""
+    return f"qdisc replace dev {device} root handle fff: pfifo"
+
+
+def root_commands(device: str, impairment: Impairment | None = None) -> list[str]:
+    """Commands that give a bare port its root, under which its classes go."""
+    if not any(impairment or ()):
+        return [f"qdisc replace dev {device} root handle 1: htb default {OTHER_QUEUE:x}"]
+    return [
+        f"qdisc replace dev {device} root handle 2: {impairment}",
+        f"qdisc replace dev {device} parent 2:1 handle 1: htb default {OTHER_QUEUE:x}",
+    ]
+
+
+def uplink_commands(device: str, capacity: float | None, impairment: Impairment | None) -> list[str]:
+    """Commands that shape a host's bare interface for programs that are not ours. They share one queue."""
+    rate = capacity or UNLIMITED
+    length = max(bytes_in(rate, _QUEUE_TIME) // FULL_FRAME, SHORT_QUEUE)
+    return [
+        *root_commands(device, impairment),
+        htb_class(device, 0, OTHER_QUEUE, rate, rate, max(bytes_in(rate, 0.01), 3 * FULL_FRAME)),
+        f"qdisc replace dev {device} parent 1:{OTHER_QUEUE:x} handle {OTHER_QUEUE:x}: pfifo limit {length}",
+    ]
+
+
+@dataclass(frozen=True)
+class Shaper:
+    """How a network's ports are shaped. Queues are sized for frames of `frame` bytes, up to `longest_queue`."""
+
+    headroom: float
+    frame: float = FULL_FRAME
+    longest_queue: int = 100_000
+    shortest_other_queue: int = 4
+
+    def port(self, device: str, capacity: float, impairment: Impairment | None = None) -> list[str]:
+        """Commands that shape a bare port."""
+        source_mac = -8  # from the IP header
+        return [
+            *root_commands(device, impairment),
+            *self.capacity(device, capacity),
+            f"filter add dev {device} parent 1: protocol ip prio 1 u32 "
+            f"match u16 {LABEL_PREFIX:#x} 0xffff at {source_mac} flowid 1:{FLOW_QUEUE:x}",
+        ]
+
+    def capacity(self, device: str, capacity: float) -> list[str]:
+        """Commands that set or change a port's capacity."""
+        # The shaper's burst matches the meters', so what full buckets let through leaves no standing queue.
+        burst = max(bytes_in(capacity, UDP_BURST), 3 * FULL_FRAME)
+        length = min(max(round(bytes_in(capacity, _QUEUE_TIME) / self.frame), SHORT_QUEUE), self.longest_queue)
+        # On a full link ACKs can outgrow the headroom. TCP shrugs off their loss, but not their delay.
+        other = max(round(bytes_in(capacity * self.headroom, 0.02) / _ACK), self.shortest_other_queue)
+        return [
+            htb_class(device, 0, 1, capacity, capacity, burst),
+            htb_class(device, 1, FLOW_QUEUE, capacity * (1 - self.headroom), capacity, burst),
+            htb_class(device, 1, OTHER_QUEUE, capacity * self.headroom, capacity, _OTHER_BURST, prio=1),
+            *(
+                f"qdisc replace dev {device} parent 1:{queue:x} handle {queue:x}: pfifo_head_drop limit {limit}"
+                for queue, limit in ((FLOW_QUEUE, length), (OTHER_QUEUE, other))
+            ),
+        ]

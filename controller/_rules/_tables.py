@@ -1,0 +1,128 @@
+"""The rules and meters on the switches, as plain values.
+
+A flow has a *lane* for each path: rules at its ingress switch that apply a meter, write the path's *label*
+into the source MAC address and forward. Later switches forward on the label alone. A rule's cookie says
+what it is for, so everything that the controller needs can be read back from the switches.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from hashlib import blake2b
+from typing import NamedTuple
+
+from fairmeter.controller._rules._fabric import Port
+
+Match = tuple[tuple[str, object], ...]  # OpenFlow fields, sorted by name, with values as Ryu writes them
+MeterKey = tuple[int, int]  # a datapath id and a meter id
+
+# A cookie is OWNER, a kind (2 bits) and 46 bits for that kind. A lane's are its flow (38) and number (8).
+OWNER = 0xFA1E << 48
+OWNER_MASK = 0xFFFF << 48
+BEST_EFFORT, LABEL, LANE = (OWNER | kind << 46 for kind in range(3))
+MAX_LANES = 256
+LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; link shaping tells flows' packets by it
+METER_IDS = range(32768, 65536)  # the ids that we own
+REMEMBERED = 4096  # flows and paths whose rules are cached, since most outlast many updates
+
+
+def digest(value: object, bits: int) -> int:
+    """A hash that is the same in every process."""
+    return int.from_bytes(blake2b(repr(value).encode(), digest_size=8).digest(), "big") >> (64 - bits)
+
+
+@lru_cache(maxsize=REMEMBERED)
+def flow_id(name: str) -> int:
+    """The cookie of a flow's first lane. The others follow it."""
+    return LANE | digest(name, 38) * MAX_LANES
+
+
+class RuleKey(NamedTuple):
+    """What makes a rule the same rule to a switch."""
+
+    dpid: int
+    priority: int
+    match: Match
+
+
+class Rule(NamedTuple):
+    """A rule: apply `meter`, write `label`, send to port `output`. With no output it drops."""
+
+    key: RuleKey
+    cookie: int
+    output: int | None = None
+    label: str | None = None
+    meter: int | None = None
+
+    @property
+    def kind(self) -> int:
+        """`BEST_EFFORT`, `LABEL` or `LANE`."""
+        return self.cookie >> 46 << 46
+
+    @property
+    def flow(self) -> int:
+        """For a lane's rule, the `flow_id` of its flow."""
+        return self.cookie - self.cookie % MAX_LANES
+
+    @property
+    def meter_key(self) -> MeterKey | None:
+        """The key of the meter that it applies."""
+        return None if self.meter is None else (self.key.dpid, self.meter)
+
+
+class Meter(NamedTuple):
+    """A meter with one band that drops: `rate` in kbit/s and `burst` in kbit."""
+
+    key: MeterKey
+    rate: int
+    burst: int
+
+
+class MeterUse(NamedTuple):
+    """The flow that a meter serves, and the least burst, in kbit, that passes its frames."""
+
+    flow: str
+    least_burst: int
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Our rules and meters on all switches.
+
+    Wanted tables also hold each best-effort rule's hops from its host, in `depths`, and the `uses` of meters.
+    """
+
+    rules: Mapping[RuleKey, Rule] = field(default_factory=dict)
+    meters: Mapping[MeterKey, Meter] = field(default_factory=dict)
+    depths: Mapping[RuleKey, int] = field(default_factory=dict, compare=False)
+    uses: Mapping[MeterKey, MeterUse] = field(default_factory=dict, compare=False)
+
+    @cached_property
+    def by_flow(self) -> Mapping[int, list[Rule]]:
+        """The lanes' rules, by `flow_id`."""
+        flows = defaultdict(list)
+        for rule in self.rules.values():
+            if rule.kind == LANE:
+                flows[rule.flow].append(rule)
+        return dict(flows)
+
+    @cached_property
+    def by_label(self) -> Mapping[object, list[Rule]]:
+        """The rules that forward on each label."""
+        labels = defaultdict(list)
+        for rule in self.rules.values():
+            if rule.kind == LABEL:
+                labels[dict(rule.key.match)["eth_src"]].append(rule)
+        return dict(labels)
+
+    def ports_used(self, rules: Iterable[Rule]) -> dict[MeterKey, set[Port]]:
+        """For each meter among some lanes' rules, the ports by which its traffic leaves switches."""
+        used: dict[MeterKey, set[Port]] = {}
+        for rule in rules:
+            if meter := rule.meter_key:
+                hops = rule, *self.by_label.get(rule.label, ())
+                used.setdefault(meter, set()).update([(hop.key.dpid, hop.output or 0) for hop in hops])
+        return used

@@ -1,0 +1,117 @@
+"""Keeps meters honest across updates.
+
+Modifying a meter refills its bucket and zeroes its counters. So the ledger follows, from the counters, the
+bucket of an ideal meter that is never refilled. A modified meter gets only the burst that the ideal one
+holds, or a small one. What small bursts let through beyond the ideal is a debt, repaid by a lower rate for a
+moment. A meter never gets more than its nominal rate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from fairmeter.controller._rules._tables import Meter, MeterKey, MeterUse
+from fairmeter.controller._status import MeterCount
+
+_SMALL_BURST = 0.025  # seconds; with less, the switch's own jitter costs a flow packets
+_REPAYMENT = 0.4  # seconds in which a debt is repaid
+_FLOOR = 0.25  # of the nominal rate, while repaying
+_FRESH, _AT_REST = 0.05, 2.0  # seconds since a reading, and since a modification
+_NEARLY_FULL = 0.9
+_UNKNOWN_USE = MeterUse("", 1)
+
+
+@dataclass
+class _Account:
+    nominal: Meter
+    actual: Meter
+    level: float  # of the ideal bucket, in kbit; below zero is debt
+    time: float | None  # of the last reading
+    count: MeterCount = field(default_factory=MeterCount)  # at that reading
+    set_at: float = -math.inf
+
+
+class Ledger:
+    """The accounts of all our meters, and each flow's counters summed over all the meters that it has had."""
+
+    def __init__(self) -> None:
+        self.totals: dict[str, MeterCount] = {}
+        self._accounts: dict[MeterKey, _Account] = {}
+        self._uses: dict[MeterKey, MeterUse] = {}
+
+    def assign(self, uses: Mapping[MeterKey, MeterUse]) -> None:
+        """Learn whom meters serve. The totals of flows that have no meter left are forgotten."""
+        self._uses = {key: use for key, use in self._uses.items() if key in self._accounts} | dict(uses)
+        self.totals = {use.flow: self.totals.get(use.flow, MeterCount()) for use in self._uses.values()}
+
+    def found(self, dpid: int, meters: Mapping[MeterKey, Meter]) -> dict[MeterKey, Meter]:
+        """Take what a switch says that it holds, and return those meters at their nominal settings."""
+        for key in [key for key in self._accounts if key[0] == dpid]:
+            if self._accounts[key].actual != meters.get(key):
+                del self._accounts[key]
+        return {key: self._accounts.setdefault(key, _Account(m, m, 0.0, None)).nominal for key, m in meters.items()}
+
+    def read(self, key: MeterKey, count: MeterCount, now: float) -> None:
+        """Take a reading of a meter's counters."""
+        if (account := self._accounts.get(key)) is None:
+            return
+        # Counters fall only if someone else has modified the meter.
+        new = count.minus(account.count) if count.offered_bytes >= account.count.offered_bytes else count
+        if account.time is not None:
+            nominal = account.nominal
+            level = account.level + nominal.rate * (now - account.time) - new.passed_bytes / 125
+            account.level = min(max(level, -nominal.rate - 8 * self._small(nominal)), nominal.burst)
+        account.time, account.count = now, count
+        if use := self._uses.get(key):
+            self.totals[use.flow] = self.totals[use.flow].plus(new)
+
+    def needs_reading(self, key: MeterKey, now: float) -> bool:
+        """Whether a meter must be read before it is set. One that has long been left alone need not be: if its
+        last reading misleads, the debt is found and repaid.
+        """
+        account = self._accounts[key]
+        if account.time is None:
+            return True
+        restless = account.actual != account.nominal or now < account.set_at + _AT_REST
+        return restless and now > account.time + _FRESH
+
+    def setting(self, nominal: Meter) -> Meter | None:
+        """What a meter should be set to so as to act as `nominal`, or None if it is best left as it is."""
+        account, small = self._accounts[nominal.key], self._small(nominal)
+        actual, level = account.actual, account.level
+        if level >= _NEARLY_FULL * min(account.nominal.burst, nominal.burst):
+            return None if actual == nominal else nominal
+        burst = min(max(small, math.floor(level)), nominal.burst)
+        if actual.rate == nominal.rate:
+            return nominal._replace(burst=burst) if burst >= 2 * actual.burst else None
+        floor = math.ceil(_FLOOR * nominal.rate)
+        rate = max(round(nominal.rate + (level - small) / _REPAYMENT), floor) if level < -1.5 * small else nominal.rate
+        if nominal.rate == account.nominal.rate and level < -0.5 * small:
+            return None  # it is still repaying
+        if rate == floor and actual.rate <= nominal.rate / 2:
+            return None  # another burst would only deepen the debt
+        return Meter(nominal.key, rate, burst)
+
+    def settle(self, nominal: Meter, actual: Meter | None, now: float) -> None:
+        """Note that a meter was added or modified to `actual`, or left as it was, so as to act as `nominal`."""
+        account = self._accounts.setdefault(nominal.key, _Account(nominal, nominal, nominal.burst, now))
+        if account.level >= _NEARLY_FULL * account.nominal.burst:
+            account.level = nominal.burst
+        account.nominal = nominal
+        if actual:
+            account.actual, account.count, account.time = actual, MeterCount(), account.time or now
+            account.set_at = now
+
+    def close(self, key: MeterKey) -> None:
+        """Note that a meter was deleted."""
+        self._accounts.pop(key, None)
+
+    def adjusted(self) -> list[Meter]:
+        """The nominal settings of the meters that are set otherwise for now."""
+        return [account.nominal for account in self._accounts.values() if account.actual != account.nominal]
+
+    def _small(self, nominal: Meter) -> int:
+        least = self._uses.get(nominal.key, _UNKNOWN_USE).least_burst
+        return min(max(math.ceil(_SMALL_BURST * nominal.rate), least), nominal.burst)

@@ -1,0 +1,173 @@
+"""The one module that knows which controller framework is underneath: Ryu, or os-ken, its continuation.
+
+It is Ryu if Ryu's manager is loading us, or if `FAIRMETER_RUNTIME` says so. Ryu patches the standard library, so
+import this before anything that uses sockets or threads. `threading` is the native one under both.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import socket
+import ssl
+import sys
+import warnings
+from contextlib import closing
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from fairmeter._errors import InputError
+from fairmeter.controller._listener import Listener, SharedTls
+
+__all__ = [
+    "App",
+    "handler",
+    "hub",
+    "listen",
+    "ofp",
+    "ofp_event",
+    "parser",
+    "served",
+    "start_app",
+    "take_over",
+    "threading",
+]
+
+_RYU = "ryu.base.app_manager" in sys.modules or os.environ.get("FAIRMETER_RUNTIME") == "ryu"
+_LOG = logging.getLogger("fairmeter.controller")
+_LISTENING_OPTIONS = (
+    "ofp_listen_host",
+    "ofp_tcp_listen_port",
+    "ofp_ssl_listen_port",
+    "ofp_switch_address_list",
+    "ctl_privkey",
+    "ctl_cert",
+    "ca_certs",
+)
+
+if _RYU:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")
+        from ryu.lib import hub
+
+    # As the manager is about to, but before the engine has locks, which this would turn green.
+    hub.patch()
+
+    import ryu.cmd.manager
+    from ryu import cfg
+    from ryu.base import app_manager
+    from ryu.controller import controller, handler, ofp_event, ofp_handler
+    from ryu.ofproto import ofproto_v1_3 as ofp
+    from ryu.ofproto import ofproto_v1_3_parser as parser
+
+    from fairmeter.controller._switches import _green
+else:
+    from os_ken import cfg
+    from os_ken.base import app_manager
+    from os_ken.controller import controller, handler, ofp_event, ofp_handler
+    from os_ken.lib import hub
+    from os_ken.ofproto import ofproto_v1_3 as ofp
+    from os_ken.ofproto import ofproto_v1_3_parser as parser
+
+if TYPE_CHECKING or not _RYU:
+    import threading
+else:
+    threading = _green.threading
+
+App: Any = app_manager.RyuApp if _RYU else app_manager.OSKenApp
+
+
+def start_app(module: str, listener: Listener, **contexts: object) -> None:
+    """Start the app in `module`, listening for switches. Its threads run until the process ends."""
+    # The framework's own listener only logs a failure to bind, and shares a TLS connection between threads unlocked.
+    accept = partial(_accept, listener.open(), listener.tls())
+    ofp_handler.OpenFlowController = lambda: accept
+    manager = app_manager.AppManager.get_instance()
+    if _RYU:
+        manager.contexts.update(contexts)
+        hub.spawn(_manage, module)
+        _green.share_logging()
+    else:
+        cfg.CONF(args=[], project="fairmeter", default_config_files=[])
+        manager.load_apps([module])
+        manager.instantiate_apps(**manager.create_contexts(), **contexts)
+
+
+def take_over() -> None:
+    """In a `ryu-manager` that the user started: keep it from listening for switches until `listen` is called."""
+    for name in _LISTENING_OPTIONS:
+        if (source := cfg.CONF.get_location(name)) and source.location.is_user_controlled:
+            raise InputError(f"--{name.replace('_', '-')}: fairmeter's configuration sets this, under openflow")
+    if cfg.CONF.enable_debugger:
+        raise InputError("--enable-debugger: fairmeter needs the threads that this turns off")
+    cfg.CONF.set_default("wsapi_host", "127.0.0.1")
+    ofp_handler.OpenFlowController = lambda: lambda: None
+    _green.share_logging()
+
+
+def listen(listener: Listener) -> None:
+    """After `take_over`: listen for switches, for all of the manager's apps. Any thread may call this."""
+    _green.on_hub(lambda: hub.spawn(_accept, listener.open(), listener.tls()))
+
+
+def served(target: object) -> object:
+    """`target`, for `_rpc.serve` to call without holding up the switches' channel."""
+    return _green.OffHub(target) if _RYU else target
+
+
+def _manage(module: str) -> None:
+    """Run Ryu's manager, deaf to the machine's `ryu.conf`. It returns only if it fails."""
+    try:
+        ryu.cmd.manager.main(
+            ["--config-file", os.devnull, "--default-log-level", str(logging.WARNING), "--nouse-stderr", module]
+        )
+    except Exception:
+        _LOG.exception("Ryu's manager failed")
+    finally:
+        os._exit(1)
+
+
+def _accept(server: socket.socket, tls: ssl.SSLContext | None) -> None:
+    while True:
+        try:
+            hub.spawn(_serve, tls, *server.accept())
+        except OSError as error:
+            _LOG.warning("cannot accept a switch: %s", error)
+            hub.sleep(1)
+
+
+def _serve(tls: ssl.SSLContext | None, plain: socket.socket, address: tuple[str, int]) -> None:
+    try:
+        connection = SharedTls(tls, plain) if tls else plain
+    except OSError as error:
+        _LOG.warning("refused a switch at %s: %s", address[0], error)
+        plain.close()
+    else:
+        with closing((_RyuDatapath if _RYU else _OsKenDatapath)(connection, address)) as datapath:
+            datapath.serve()
+
+
+class _OsKenDatapath(controller.Datapath):  # type: ignore[misc]
+    def _recv_loop(self) -> None:
+        try:
+            super()._recv_loop()
+        finally:
+            self.send(b"", close_socket=True)  # or the end would go unnoticed until there is something to send
+
+
+class _RyuDatapath(controller.Datapath):  # type: ignore[misc]
+    """A connection that native threads may use too."""
+
+    def __init__(self, *args: object) -> None:
+        self._numbering = threading.Lock()
+        super().__init__(*args)
+
+    def set_xid(self, msg: object) -> Any:
+        with self._numbering:
+            return super().set_xid(msg)
+
+    def send(self, buf: bytes, close_socket: bool = False) -> Any:
+        return _green.on_hub(super().send, buf, close_socket)
+
+    def close(self) -> None:
+        _green.on_hub(super().close)

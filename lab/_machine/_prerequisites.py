@@ -1,0 +1,118 @@
+"""Finds what this machine lacks for a run, and says how to get it."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+from fairmeter._errors import PrerequisiteError, RunError
+from fairmeter._programs import execute, search_path
+from fairmeter.lab._machine._sandbox import sandbox_command
+
+_PROGRAMS = {
+    "mininet": ["mnexec"],
+    "openvswitch-switch": [
+        "ovs-vswitchd",
+        "ovsdb-server",
+        "ovsdb-tool",
+        "ovs-vsctl",
+        "ovs-ofctl",
+        "ovs-dpctl",
+    ],
+    "iperf3": ["iperf3"],
+    "iproute2": ["ip", "tc"],
+    "ethtool": ["ethtool"],
+    "net-tools": ["ifconfig"],
+    "util-linux": ["unshare", "nsenter", "setpriv"],
+    "coreutils": ["stdbuf", "nice"],
+}
+_USER_NAMESPACES = {  # settings, each with the value that forbids them and one that allows them
+    "user.max_user_namespaces": ("0", "10000"),
+    "kernel.unprivileged_userns_clone": ("0", "1"),
+    "kernel.apparmor_restrict_unprivileged_userns": ("1", "0"),
+}
+_VETH = "ip link add name v0 type veth peer name v1"
+_SHAPER = (
+    f"{_VETH} && tc qdisc add dev v0 root handle 1: htb"
+    " && tc filter add dev v0 parent 1: protocol ip u32 match u8 0 0 flowid 1:1"
+)
+
+
+@dataclass(frozen=True)
+class Check:
+    """One thing that a run needs or, unless `required`, benefits from. `remedy` is empty if it is there."""
+
+    subject: str
+    remedy: str = ""
+    required: bool = True
+
+
+def _trial(script: str) -> str:
+    """Run one of our fixed scripts in throwaway namespaces, and return its complaint."""
+    try:
+        execute(*sandbox_command(), "sh", "-c", script)
+    except RunError as error:
+        return str(error).partition(": ")[2]
+    return ""
+
+
+def _namespace_remedy() -> str:
+    if os.geteuid() == 0:
+        return "This root lacks CAP_SYS_ADMIN; in a container, add --privileged"
+    remedy = 'Run it with sudo, naming the program in full, since sudo resets PATH: sudo "$(command -v fairmeter)" …'
+    for setting, (forbidding, allowing) in _USER_NAMESPACES.items():
+        with suppress(OSError):
+            if Path("/proc/sys", *setting.split(".")).read_text().strip() == forbidding:
+                return f"{remedy}; or allow user namespaces: sudo sysctl {setting}={allowing}"
+    return f"{remedy}; in a container, add --privileged"
+
+
+def _required() -> Iterator[Check]:
+    if sys.platform != "linux":
+        yield Check("Linux", "runs need Linux; use a virtual machine (`fairmeter allocate` works anywhere)")
+        return
+    complete = True
+    for package, programs in _PROGRAMS.items():
+        missing = [name for name in programs if not shutil.which(name, path=search_path())]
+        complete = complete and not missing
+        yield Check(package, (missing and f"{missing[0]} not found: sudo apt install {package}") or "")
+    for module, package in (("mininet", "mininet"), ("os_ken", "os-ken")):
+        yield Check(f"Python package {package}", "" if find_spec(module) else f"pip install {package}")
+    if not complete:
+        return
+    if complaint := _trial("true"):
+        yield Check("private namespaces", f"{complaint}. {_namespace_remedy()}")
+        return
+    yield Check("private namespaces")
+    complaint = _trial(_SHAPER)
+    yield Check("link shaping", complaint and f"{complaint}. Try: sudo modprobe -a veth sch_htb cls_u32")
+    complaint = _trial("true <> /dev/net/tun")
+    yield Check(
+        "/dev/net/tun",
+        complaint and f"{complaint}. Run it with sudo, or: sudo modprobe tun && sudo chmod 666 /dev/net/tun",
+    )
+
+
+def checks() -> list[Check]:
+    """Every check that can be made here."""
+    found = list(_required())
+    if not any(check.remedy for check in found):
+        modules = "it comes with the distribution's kernel modules (on Ubuntu, linux-modules-extra)"
+        netem = _trial(f"{_VETH} && tc qdisc add dev v0 root netem delay 1ms")
+        found.append(Check("netem", netem and f"links get no delay without it; {modules}", required=False))
+        kernel = _trial("ovs-dpctl add-dp trial")
+        remedy = f"the slower userspace datapath is used; this one needs root, and {modules}"
+        found.append(Check("Open vSwitch kernel datapath", kernel and remedy, required=False))
+    return found
+
+
+def require_prerequisites() -> None:
+    """Raise `PrerequisiteError` if a run cannot work here."""
+    if lacking := [f"\n  {check.subject}: {check.remedy}" for check in _required() if check.remedy]:
+        raise PrerequisiteError(f"this machine cannot run the lab yet:{''.join(lacking)}")

@@ -1,0 +1,40 @@
+"""The lab's private network, mount and PID namespaces.
+
+Nothing in them can reach the host's network, their files are in memory, and the kernel ends every process
+in them when the first one ends.
+"""
+
+from __future__ import annotations
+
+import os
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+from fairmeter._programs import execute, search_path
+
+SCRATCH = Path("/run/fairmeter")
+
+
+def sandbox_command() -> list[str]:
+    """The command that runs its arguments in new namespaces: without root, a user namespace too."""
+    user = [] if os.geteuid() == 0 else ["--user", "--map-root-user"]
+    return ["unshare", *user, "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
+
+
+def furnish() -> None:
+    """Make new namespaces fit for a lab. Only their first process may call this."""
+    if os.getpid() != 1:
+        raise RuntimeError("the lab must be the first process of its own namespaces")
+    os.environ["PATH"] = search_path()
+    execute("mount", "--no-mtab", "-t", "tmpfs", "tmpfs", "/run")  # also hides the system's Open vSwitch
+    SCRATCH.mkdir(mode=0o700)
+    for name in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR", "TMPDIR"):
+        os.environ[name] = str(SCRATCH)
+    execute("ip", "link", "set", "lo", "up")
+    with suppress(FileNotFoundError):
+        Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
+    with suppress(PermissionError):
+        os.nice(-5)  # so that other work on the machine disturbs the measurement less
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))

@@ -1,0 +1,128 @@
+"""Turns what receivers and counters recorded into each flow's and link's figures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairmeter._network import Network
+from fairmeter._result import FlowResult, LinkResult, MeterRates, PathResult
+from fairmeter.controller._queues._tc import QueueCount
+from fairmeter.controller._status import MeterCount, Status
+from fairmeter.lab._measurement._recording import Curve, Recording, Window
+from fairmeter.lab._traffic._flow_plans import FlowPlan
+from fairmeter.lab._traffic._stream import Stream
+
+SENT_PACKETS, DROPPED_PACKETS, WAITING_PACKETS = map(
+    QueueCount._fields.index, ("sent_packets", "dropped_packets", "waiting_packets")
+)
+METER_DROPPED_BYTES, METER_DROPPED_PACKETS = map(MeterCount._fields.index, ("dropped_bytes", "dropped_packets"))
+
+
+@dataclass(frozen=True)
+class Reception:
+    """What one stream's receiver got, in wire bytes. It is known up to `until`; `fault` says why no further."""
+
+    lane: int
+    curve: Curve
+    until: float
+    fault: str | None
+
+
+def reception(stream: Stream, origin: float, last: int = 0) -> Reception:
+    """Place a receiver's reports, or only the `last` so many, on the run's clock, which started at `origin`."""
+    receiver, curve, total = stream.receiver, Curve(), 0.0
+    start = receiver.origin - origin
+    for interval in receiver.intervals[-last:]:
+        if not curve.times:
+            curve.add(start + interval.start, [0.0])
+        total += interval.payload_bytes * stream.plan.frame / stream.plan.payload
+        curve.add(start + interval.end, [total])
+    until = curve.times[-1] if curve.times else 0.0
+    ends = (("receiver", receiver), ("sender", stream.sender))
+    if ended := [(each.ended, role, each.last_words) for role, each in ends if each and each.ended]:
+        when, role, words = min(ended)
+        fault = f"its {receiver.program} {role} ended at {when - origin:.1f} s{': ' + words if words else ''}"
+        return Reception(stream.lane, curve, min(until, when - origin), fault)
+    if stream.sender is None:  # a TCP stream that was never allowed to start; its receiver is still waiting
+        return Reception(stream.lane, curve, float("inf"), None)
+    fault = f"its {receiver.program} {'receiver stopped reporting' if curve.times else 'stream never connected'}"
+    return Reception(stream.lane, curve, until, fault)
+
+
+def measure_flow(
+    plan: FlowPlan, received: Sequence[Reception], recording: Recording, status: Status, window: Window
+) -> FlowResult:
+    """A flow's figures over a window in which `status` held."""
+    flow = plan.flow
+    faults = [each.fault for each in received if each.until < window[1]]
+    by_lane = {each.lane: each.curve.mbps(window) for each in received if each.until >= window[1]}
+    measured = None if faults else sum(by_lane.values())
+    allocated = status.rates.get(flow.name, 0.0)
+    counted, meter = recording("meter", flow.name), None
+    if counted.covers(window) and allocated:
+        offered = counted.mbps(window)
+        meter = MeterRates(offered_mbps=offered, passed_mbps=offered - counted.mbps(window, METER_DROPPED_BYTES))
+    return FlowResult(
+        name=flow.name,
+        src=flow.src,
+        dst=flow.dst,
+        protocol=flow.protocol,
+        allocated_mbps=allocated,
+        offered_mbps=sum(recording("sent", (flow.name, each.lane)).mbps(window) for each in received),
+        measured_mbps=measured,
+        goodput_mbps=None if measured is None else measured * plan.payload / plan.frame,
+        meter=meter,
+        frame_bytes=plan.frame,
+        paths=tuple(
+            PathResult(
+                nodes=lane.path.nodes,
+                allocated_mbps=None if allocated is None else lane.path.rate,
+                measured_mbps=by_lane.get(lane.number),
+            )
+            for lane in status.lanes.get(flow.name, ())
+        ),
+        problem=faults[0] if faults else None,
+        window=window,
+    )
+
+
+def lost_packets(plan: FlowPlan, received: Sequence[Reception], recording: Recording) -> int | None:
+    """The datagrams that left a UDP flow's host and never arrived, if the network was drained to count them."""
+    counts = [recording("drained", (plan.flow.name, each.lane)) for each in received]
+    if plan.flow.protocol != "udp" or not all(
+        c.times and e.until > c.times[0] for c, e in zip(counts, received, strict=True)
+    ):
+        return None
+    arrived = sum(each.curve.values[-1][0] for each in received) / plan.frame
+    return round(sum(count.values[0][SENT_PACKETS] for count in counts) - arrived)
+
+
+def series(received: Sequence[Reception], step: float, end: float) -> tuple[tuple[float, float], ...]:
+    """A flow's rate in each `step` seconds, for as long as all its receivers reported."""
+    edges = np.arange(0, min([end, *(each.until for each in received)]) + 1e-9, step)
+    totals = sum((np.array(each.curve.at(edges)) for each in received), np.zeros(len(edges)))
+    totals[:1] = 0  # nothing was sent before the start, so what an interval across it holds came after
+    rates = np.diff(totals) / 125_000 / step
+    return tuple(zip(edges[1:].round(3).tolist(), rates.round(6).tolist(), strict=True))
+
+
+def measure_links(network: Network, recording: Recording, status: Status, window: Window) -> Iterator[LinkResult]:
+    """What each direction of each link carried for the flows."""
+    loads = np.zeros(network.switch_arcs)
+    for lanes in status.lanes.values():
+        for lane in lanes:
+            loads[list(lane.path.arcs)] += lane.path.rate
+    for arc in range(network.switch_arcs):
+        if arc % 2 == 0 or not network.links[arc // 2].directed:
+            src, dst = network.ends(arc)
+            yield LinkResult(
+                src=src,
+                dst=dst,
+                capacity_mbps=network.links[arc // 2].capacity,
+                allocated_mbps=None if None in status.rates.values() else float(loads[arc]),
+                measured_mbps=recording("link", arc).mbps(window),
+                dropped_packets=round(recording("link", arc).growth(window, DROPPED_PACKETS)),
+            )

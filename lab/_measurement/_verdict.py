@@ -1,0 +1,208 @@
+"""Tells whether the policy or the emulator shaped a window's figures.
+
+A shortfall is a finding if meters, link queues or TCP account for it. It is a problem if a sender fell short,
+if packets vanished anywhere else, or if the CPUs were saturated while flows were off their allocation.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from fairmeter._network import Network
+from fairmeter._result import FlowResult
+from fairmeter.controller._rules._compile import kbps
+from fairmeter.controller._status import Status
+from fairmeter.lab._measurement._figures import DROPPED_PACKETS, METER_DROPPED_PACKETS, SENT_PACKETS, WAITING_PACKETS
+from fairmeter.lab._measurement._recording import Recording, Window
+from fairmeter.lab._traffic._stream import Pace, StreamKey
+
+_TOLERANCE = 0.02  # of a flow's rate
+_FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many
+_STRAY_SHARE = 0.01  # of the packets delivered
+_SATURATED = 0.95
+_BATCHING = 15_000  # packets a second; with fewer, a switch can look busy only because it wakes for each one
+_EDGE_FRAMES = 3  # for each lane: frames that the edges of a window can gain or lose
+_EDGE_TIME = 0.01  # seconds: how well receivers' clocks and readings of counters are placed
+
+
+def name_some(names: Sequence[str]) -> str:
+    """`flow a`, or `7 flows (a, b, c, …)`."""
+    if len(names) == 1:
+        return f"flow {names[0]}"
+    return f"{len(names)} flows ({', '.join(names[:3])}{', …' * (len(names) > 3)})"
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The figures of a window, beside what was in force and what was counted in it.
+
+    In a `lossy` window a link failed, which accounts for missing packets.
+    """
+
+    flows: Sequence[FlowResult]
+    network: Network
+    status: Status
+    paces: Mapping[StreamKey, Pace]
+    recording: Recording
+    window: Window
+    lossy: bool = False
+
+    @property
+    def cpu_busy(self) -> float:
+        """The share of the CPUs' time that was used."""
+        cpu = self.recording("cpu")
+        return cpu.growth(self.window) / max(1.0, cpu.growth(self.window, 1))
+
+    def problems(self) -> list[str]:
+        """Every reason to distrust the figures."""
+        missing = [] if self.lossy else [*(list(self._short_receivers()) or self._scatter()), *self._stray_drops()]
+        found = [*self._short_senders(), *missing]
+        return [*found, *self._saturation(bool(found))]
+
+    def notes(self) -> Iterator[str]:
+        """What limits the figures' precision."""
+        coarse = [f.name for f in self.flows if f.allocated_mbps and self._frame_rate(f) > 0.01 * f.allocated_mbps]
+        if coarse:
+            yield f"{name_some(coarse)}: too slow to measure within 1% in this time; run for longer"
+        rounded = [
+            flow.name
+            for flow in self.flows
+            if flow.allocated_mbps and abs(self._metered(flow) / flow.allocated_mbps - 1) > 0.01
+        ]
+        if rounded:
+            yield f"{name_some(rounded)}: meters take whole kbit/s, which moves the rate by more than 1%"
+        if faint := [name for name, offer in self._offers.items() if 0 < offer < 0.00099]:
+            yield f"{name_some(faint)}: a sender cannot send less than 1 kbit/s, so it offered more than was asked"
+
+        if any(flow.protocol == "tcp" and (flow.error or 0) < -_TOLERANCE for flow in self.flows):
+            dropped, sent = (self._total(("other",), column) for column in (DROPPED_PACKETS, SENT_PACKETS))
+            if dropped > _TOLERANCE * sent:
+                yield "TCP fell short while full links dropped its ACKs; --headroom 0.05 leaves room for them all"
+
+    def _total(self, kinds: Sequence[str], column: int) -> float:
+        return sum(curve.growth(self.window, column) for kind in kinds for curve in self.recording.all(kind))
+
+    @cached_property
+    def _span(self) -> float:
+        return self.window[1] - self.window[0]
+
+    @cached_property
+    def _offers(self) -> dict[str, float]:
+        offers: dict[str, float] = defaultdict(float)
+        for (name, _), pace in self.paces.items():
+            offers[name] += pace.limit
+        return offers
+
+    def _frame_rate(self, flow: FlowResult) -> float:
+        """The rate of one frame in the window."""
+        return (flow.frame_bytes or 0) / 125_000 / self._span
+
+    def _metered(self, flow: FlowResult) -> float:
+        return sum(kbps(lane.path.rate) for lane in self.status.lanes.get(flow.name, ())) / 1000
+
+    def _falls_short(self, flow: FlowResult, rate: float | None, expected: float) -> bool:
+        edges = _EDGE_FRAMES * max(1, len(flow.paths)) * self._frame_rate(flow)
+        return rate is not None and rate < expected * (1 - _TOLERANCE - _EDGE_TIME / self._span) - edges
+
+    def _expected(self, flow: FlowResult) -> float:
+        most = min(self._metered(flow), self._offers[flow.name])
+        return most if flow.expected_mbps is None else min(most, flow.expected_mbps)
+
+    def _short_senders(self) -> Iterator[str]:
+        # A host whose own link is full has sent all that it can.
+        full = {
+            host.name
+            for host in self.network.hosts
+            if host.capacity
+            and sum(f.offered_mbps or 0 for f in self.flows if f.src == host.name) > host.capacity * (1 - _TOLERANCE)
+        }
+        short = [
+            flow
+            for flow in self.flows
+            if flow.protocol == "udp"
+            and flow.src not in full
+            and not flow.problem
+            and self._falls_short(flow, flow.offered_mbps, self._offers[flow.name])
+            # One that still overran its meter tested it all the same.
+            and (flow.allocated_mbps is None or (flow.offered_mbps or 0) < 1.1 * flow.allocated_mbps)
+        ]
+        if short:
+            worst = min((flow.offered_mbps or 0) / self._offers[flow.name] for flow in short)
+            yield f"{name_some([f.name for f in short])}: the sender fell short, to {worst:.0%} of its offer at worst"
+
+    def _short_receivers(self) -> Iterator[str]:
+        """Metered UDP must get through, unless TCP's bursts overflowed a queue on its way."""
+        bursty = any(flow.protocol == "tcp" for flow in self.flows)
+        short = [
+            flow
+            for flow in self.flows
+            if flow.protocol == "udp"
+            and flow.allocated_mbps
+            and self._falls_short(flow, flow.measured_mbps, min(self._expected(flow), flow.offered_mbps or 0))
+            and not (bursty and self._met_full_queue(flow))
+        ]
+        if short:
+            worst = min((flow.measured_mbps or 0) / self._expected(flow) for flow in short)
+            yield (
+                f"{name_some([flow.name for flow in short])}: less arrived than was sent and allowed, "
+                f"{worst:.0%} at worst; the switches or the receiver did not keep up"
+            )
+
+    def _scatter(self) -> Iterator[str]:
+        """Among many metered UDP flows, an overworked machine shows first as small errors in either direction."""
+        if len(self.flows) < _MANY or any(flow.protocol == "tcp" for flow in self.flows):
+            return
+        astray = [
+            flow.name
+            for flow in self.flows
+            if flow.allocated_mbps
+            and flow.measured_mbps is not None
+            and abs(flow.measured_mbps - self._expected(flow))
+            > max(_FINE, 5 * _EDGE_TIME / self._span) * self._expected(flow)
+            + (len(flow.paths) - 0.5) * self._frame_rate(flow)
+        ]
+        if len(astray) > len(self.flows) / _MANY:
+            yield f"{name_some(astray)}: over {_FINE:.0%} from the meter's rate; the switches did not keep time"
+
+    def _met_full_queue(self, flow: FlowResult) -> bool:
+        queues = [self.recording("link", arc) for lane in self.status.lanes[flow.name] for arc in lane.path.arcs]
+        queues.append(self.recording("delivered", flow.dst))
+        return any(queue.growth(self.window, DROPPED_PACKETS) for queue in queues)
+
+    def _stray_drops(self) -> Iterator[str]:
+        """Every packet sent must be delivered, be waiting, or have been dropped by a meter or a link's queue."""
+        delivered = self._total(["delivered"], SENT_PACKETS)
+        if (unread := self._total(["unread"], 0)) > _STRAY_SHARE * delivered / 10 + 2:
+            yield f"receivers were too slow to read {unread:.0f} datagrams"
+        limited = [flow for flow in self.flows if self._metered(flow)]
+        if not all(self.recording("meter", flow.name).covers(self.window) for flow in limited):
+            return
+        sent = sum(
+            self.recording("sent", key).growth(self.window, SENT_PACKETS)
+            for key in self.paces
+            if self.status.lanes.get(key[0])  # the others are dropped by rule
+        )
+        queued = sum(self._total(("link", "delivered"), column) for column in (DROPPED_PACKETS, WAITING_PACKETS))
+        metered = sum(self.recording("meter", f.name).growth(self.window, METER_DROPPED_PACKETS) for f in limited)
+        stray = sent - delivered - queued - metered
+        in_flight = sent * 2 * _EDGE_TIME / self._span + _EDGE_FRAMES * len(self.paces) ** 0.5
+        if stray > _STRAY_SHARE * delivered + in_flight:
+            yield f"{stray / sent:.1%} of the packets were dropped outside meters and link queues"
+
+    def _saturation(self, troubled: bool) -> Iterator[str]:
+        off = [
+            flow
+            for flow in self.flows
+            # Unmetered UDP has no rate to be held to, but all its packets are accounted for.
+            if (flow.allocated_mbps is None and flow.protocol == "tcp")
+            or self._falls_short(flow, flow.measured_mbps, self._expected(flow))
+        ]
+        if (off or troubled) and self.cpu_busy > _SATURATED:
+            yield f"the CPUs were saturated ({self.cpu_busy:.0%} busy)"
+        elif any(flow.protocol == "tcp" for flow in off):  # TCP backs off before anything is dropped
+            busy = self.recording("switch").growth(self.window) / self._span
+            if busy > _SATURATED and self._total(("link", "delivered"), SENT_PACKETS) > _BATCHING * self._span:
+                yield f"Open vSwitch's forwarding thread was saturated ({busy:.0%} busy)"

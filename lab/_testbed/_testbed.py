@@ -1,0 +1,161 @@
+"""The wiring of a running Mininet network, and the shaping of its ports."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Network
+from typing import Any
+
+from fairmeter._network import Network
+from fairmeter._programs import execute, succeeds
+from fairmeter.controller._queues._shaping import SHORT_QUEUE, UNLIMITED, Impairment, Shaper, clear_command
+from fairmeter.controller._queues._tc import Tc
+from fairmeter.controller._rules._fabric import Attachment, Fabric, Port
+from fairmeter.lab._machine import _ovs as ovs
+
+_PACKET_CHARGE = 2304  # bytes that the kernel charges a socket for a full frame
+_RELEASE = Impairment(delay=1e-6)  # netem takes a packet that it delays off its sender's socket
+
+
+@dataclass(eq=False)
+class Endpoint:
+    """A Mininet host: the process that holds its namespace, its interface, and the switch's end of its link."""
+
+    pid: int
+    device: str
+    address: str
+    mac: str
+    switch_device: str
+    capacity: float | None
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """Mininet's objects for the parts of a network.
+
+    `switches` holds the nodes by name, and `ports` the interface by which each switch-to-switch arc leaves.
+    `access` holds each host's interface and the switch's end of its link; a switch's name stands for a host on it.
+    """
+
+    network: Network
+    switches: Mapping[str, Any]
+    ports: Sequence[Any]
+    access: Mapping[str, tuple[Any, Any]]
+
+    def fabric(self) -> Fabric:
+        """The wiring as the controller knows it."""
+        attachments = {
+            name: Attachment(self.network.switch_of(name), _port(far)[1], (IPv4Network(near.IP()),))
+            for name, (near, far) in self.access.items()
+        }
+        dpids = {name: int(switch.dpid, 16) for name, switch in self.switches.items()}
+        return Fabric(dpids, tuple(map(_port, self.ports)), attachments)
+
+
+def _port(interface: Any) -> Port:
+    return int(interface.node.dpid, 16), interface.node.ports[interface]
+
+
+def _endpoint(interface: Any, switch_interface: Any, capacity: float | None) -> Endpoint:
+    """Describe a Mininet host's interface, and make it fit to send through meters."""
+    pid = interface.node.pid
+    # The userspace datapath does not fill in checksums, and a meter passes or drops a merged packet whole.
+    execute("ethtool", "-K", interface.name, "tx", "off", "gro", "off", pid=pid)
+    execute("ip", "link", "set", "dev", interface.name, "gso_max_segs", "1", pid=pid)
+    return Endpoint(pid, interface.name, interface.IP(), interface.MAC(), switch_interface.name, capacity)
+
+
+def _takes_netem(device: str) -> bool:
+    return succeeds("tc", "qdisc", "replace", "dev", device, "root", "netem")
+
+
+class Testbed:
+    """What a trial needs of a network whose switches have started. `daemon` is the id of their process."""
+
+    def __init__(self, wiring: Wiring, datapath: str, daemon: int) -> None:
+        self.notes: list[str] = []
+        self.datapath, self.daemon, self.fabric = datapath, daemon, wiring.fabric()
+        self.devices: list[str] = [port.name for port in wiring.ports]  # by arc
+        capacities = {host.name: host.capacity for host in wiring.network.hosts}
+        self.endpoints = {name: _endpoint(*ends, capacities.get(name)) for name, ends in wiring.access.items()}
+        self.has_netem = True  # until it is tried
+        self._down: set[str] = set()
+        port = next(iter(wiring.access.values()))[1]
+        self._longest_queue = self._fit_queues(port)
+        # On the kernel datapath a queued packet still counts against its sender's socket, so a full link would
+        # hold senders back instead of dropping.
+        self._least_impairment = _RELEASE if datapath == "kernel" and _takes_netem(port.name) else None
+        self.tc = Tc()
+
+    def introduce(self, pairs: Iterable[tuple[str, str]]) -> None:
+        """Give the hosts of each pair each other's MAC address for good: the kernel's ARP cache is small."""
+        peers: dict[Endpoint, set[Endpoint]] = {}
+        for names in pairs:
+            one, other = (self.endpoints[name] for name in names)
+            peers.setdefault(one, set()).add(other)
+            peers.setdefault(other, set()).add(one)
+        for host, known in peers.items():
+            entries = (f"neigh replace {peer.address} lladdr {peer.mac} dev {host.device}\n" for peer in known)
+            execute("ip", "-batch", "-", pid=host.pid, stdin="".join(entries))
+
+    def shape(self, network: Network, shaper: Shaper, impairments: Mapping[str, Impairment]) -> None:
+        """Replace whatever shapes the switches' ports. `impairments` is keyed by device.
+
+        The best-effort queues stay long until `set_capacities`, since iperf3 gives up if a handshake is lost.
+        """
+        self._shaper = replace(shaper, longest_queue=min(shaper.longest_queue, self._longest_queue))
+        impaired = next((device for device, impairment in impairments.items() if any(impairment)), None)
+        if impaired and self.has_netem and not _takes_netem(impaired):
+            lacking = "delays and losses" if any(each.loss for each in impairments.values()) else "delays"
+            self.notes.append(f"this kernel has no netem, so the links' {lacking} were not applied")
+            self.has_netem = False
+        patient = replace(self._shaper, shortest_other_queue=1000)
+        for device, capacity in self._ports(network):
+            stated = impairments.get(device, Impairment())
+            impairment = stated if self.has_netem and any(stated) else self._least_impairment
+            self.tc.run([clear_command(device), *patient.port(device, capacity, impairment)])
+
+    def set_capacities(self, network: Network) -> None:
+        """Give the ports a network's capacities, and their queues their final lengths."""
+        ports = self._ports(network)
+        self.tc.run(command for device, capacity in ports for command in self._shaper.capacity(device, capacity))
+
+    def set_link_states(self, network: Network) -> None:
+        """Take down the interfaces of a network's failed links, and bring up the others."""
+        down = {device for arc, device in enumerate(self.devices) if not network.links[arc // 2].up}
+        if changed := down ^ self._down:
+            commands = (f"link set dev {device} {'down' if device in down else 'up'}\n" for device in changed)
+            execute("ip", "-batch", "-", stdin="".join(commands))
+        self._down = down
+
+    def read_link_states(self, network: Network) -> tuple[Network, set[str]]:
+        """The network with its links up or down as they really are, and the hosts whose own link is down."""
+        live = {each["ifname"] for each in json.loads(execute("ip", "-json", "link")) if "LOWER_UP" in each["flags"]}
+        links = tuple(replace(link, up=self.devices[2 * n] in live) for n, link in enumerate(network.links))
+        self._down = set(self.devices) - live
+        cut_off = {name for name, host in self.endpoints.items() if host.switch_device not in live}
+        return replace(network, links=links), cut_off
+
+    def _fit_queues(self, port: Any) -> int:
+        """The longest that the links' queues may be, if all of them are to fit in the datapath's send buffer."""
+        if self.datapath == "kernel":
+            return Shaper.longest_queue
+        packets = ovs.widen_sockets(self.daemon, port.node.name, _port(port)[1]) // _PACKET_CHARGE
+        longest = max(packets // max(1, len(self.devices)), 4)
+        if longest < SHORT_QUEUE:
+            self.notes.append(
+                f"link queues hold only {longest} packets, to fit Open vSwitch's socket buffer; "
+                "run as root or raise net.core.wmem_max for longer ones"
+            )
+        return longest
+
+    def _ports(self, network: Network) -> list[tuple[str, float]]:
+        """Each switch port's device and capacity. The endpoints take on their hosts' capacities."""
+        for host in network.hosts:
+            self.endpoints[host.name].capacity = host.capacity
+        return [
+            *((device, network.links[arc // 2].capacity) for arc, device in enumerate(self.devices)),
+            *((host.switch_device, host.capacity or UNLIMITED) for host in self.endpoints.values()),
+        ]

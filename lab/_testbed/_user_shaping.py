@@ -1,0 +1,102 @@
+"""A user's network while we are attached to it: its testbed, and its shaping in and out of measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+from fairmeter._errors import InputError
+from fairmeter._programs import execute
+from fairmeter.controller._queues._shaping import Impairment, Shaper, clear_command, uplink_commands
+from fairmeter.lab._testbed._testbed import Endpoint, Testbed
+from fairmeter.lab._testbed._user_network import QUEUE_PARAMETERS, Reading
+
+_OTHER_QUEUE = 64  # packets: between measurements, best effort carries the user's TCP as well as ACKs
+_ARP_CACHE = 500  # entries that all hosts together can count on
+_SHAPING = ("bw", *Impairment._fields, *QUEUE_PARAMETERS)
+
+
+class Site:
+    """Shapes a network in place of TCLink, whose single class cannot keep best effort from crowding out flows.
+
+    An interface's `config(bw=...)` would undo that, so it is taken over: it notes the values and calls `changed`.
+    """
+
+    def __init__(
+        self, reading: Reading, datapath: str, daemon: int, headroom: float, changed: Callable[[], object]
+    ) -> None:
+        self.reading, self._headroom, self._changed = reading, headroom, changed
+        wiring = reading.wiring
+        self.testbed = Testbed(wiring, datapath, daemon)
+        self._interfaces = [*wiring.ports, *(end for ends in wiring.access.values() for end in ends)]
+        for interface in self._interfaces:
+            interface.config = partial(self._configure, interface)
+        if len(wiring.access) ** 2 > _ARP_CACHE:
+            self.testbed.introduce(combinations(wiring.access, 2))
+        self.shape()
+
+    def shape(self) -> None:
+        """Shape every link, in both directions, for the user's own traffic."""
+        network, testbed = self.reading.wiring.network, self.testbed
+        shaper = Shaper(self._headroom, shortest_other_queue=_OTHER_QUEUE)
+        testbed.shape(network, shaper, self._at_switches())
+        testbed.set_capacities(network)
+        for host in testbed.endpoints.values():
+            impairment = self.reading.impairments[host.device] if testbed.has_netem else None
+            _reshape(host, uplink_commands(host.device, host.capacity, impairment))
+
+    @contextmanager
+    def measuring(self, frame: float) -> Iterator[Testbed]:
+        """Shape the network as a run's, for packets of `frame` bytes on average."""
+        testbed, stated = self.testbed, self.reading.impairments
+        if testbed.has_netem and (lossy := [device for device, each in stated.items() if each.loss]):
+            raise InputError(
+                f"{lossy[0]} has loss, which a measurement cannot tell from the emulator's own; "
+                "remove it, or run your own traffic"
+            )
+        impairments = self._at_switches()
+        for host in testbed.endpoints.values():  # a sender's shaper takes the place of its netem
+            near, far = stated[host.device], stated[host.switch_device]
+            impairments[host.switch_device] = far._replace(delay=near.delay + far.delay)
+        try:
+            testbed.shape(self.reading.wiring.network, Shaper(self._headroom, frame), impairments)
+            for host in testbed.endpoints.values():
+                _reshape(host, [])
+            yield testbed
+        finally:
+            self.shape()
+
+    def close(self) -> None:
+        """Give the interfaces their own `config` back. The shaping stays."""
+        for interface in self._interfaces:
+            vars(interface).pop("config", None)
+        self.testbed.tc.close()
+
+    def _at_switches(self) -> dict[str, Impairment]:
+        devices = [*self.testbed.devices, *(host.switch_device for host in self.testbed.endpoints.values())]
+        return {device: self.reading.impairments[device] for device in devices}
+
+    def _configure(self, interface: Any, **given: Any) -> dict[str, Any]:
+        from mininet.link import Intf
+
+        ends = interface.link.intf1, interface.link.intf2
+        before = [end.params for end in ends]
+        interface.params = interface.params | {key: given[key] for key in _SHAPING if key in given}
+        if given.get("bw", before[ends.index(interface)].get("bw")) != before[ends.index(interface)].get("bw"):
+            for end in ends:  # a link has one capacity
+                end.params = end.params | {"bw": given["bw"]}
+        result: dict[str, Any] = Intf.config(interface, **given)
+        if [end.params for end in ends] != before:
+            try:
+                self._changed()
+            except InputError:
+                ends[0].params, ends[1].params = before
+                raise
+        return result
+
+
+def _reshape(host: Endpoint, commands: list[str]) -> None:
+    execute("tc", "-batch", "-", pid=host.pid, stdin="\n".join([clear_command(host.device), *commands, ""]))

@@ -1,0 +1,69 @@
+"""Makes a user's Open vSwitch bridges fit for our controller, and points them at it."""
+
+from __future__ import annotations
+
+import socket
+from collections.abc import Sequence
+from itertools import count
+from typing import Any
+
+from fairmeter._errors import InputError
+from fairmeter._programs import execute
+from fairmeter.lab._machine import _ovs as ovs
+
+_PROTOCOLS = "OpenFlow10,OpenFlow13"  # ovs-ofctl speaks the first unless told otherwise
+
+
+def free_port(wanted: int | None = None) -> int:
+    """A loopback port for the controller: the one wanted, if it is free, or else any."""
+    if wanted is not None and not (isinstance(wanted, int) and 0 < wanted < 65536):
+        raise InputError(f"port: must be between 1 and 65535, not {wanted!r}")
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind(("127.0.0.1", wanted or 0))
+        except OSError as error:
+            raise InputError(f"port {wanted}: {error.strerror}; leave it out to get a free one") from None
+        return int(probe.getsockname()[1])
+
+
+def fit_switches(switches: Sequence[Any], datapath: str) -> str:
+    """Set what Mininet starts the switches with, and return the datapath. Repeated or zero ids are replaced."""
+    if datapath == "auto" and any(getattr(switch, "datapath", None) == "user" for switch in switches):
+        datapath = "user"
+    datapath = ovs.choose_datapath(datapath)
+    stated = {int(switch.dpid, 16) for switch in switches}
+    spare, taken = (number for number in count(1) if number not in stated), {0}
+    for switch in switches:
+        if int(switch.dpid, 16) in taken:
+            switch.dpid = f"{next(spare):016x}"
+        taken.add(int(switch.dpid, 16))
+        # Any other fail mode would flood, round every loop, whenever the controller is away.
+        switch.datapath, switch.protocols, switch.failMode, switch.stp = datapath, _PROTOCOLS, "secure", False
+    return datapath
+
+
+def require_started(switches: Sequence[Any]) -> None:
+    """Raise `InputError` unless every switch has its bridge."""
+    bridges = execute("ovs-vsctl", "--timeout=10", "list-br").split()
+    if missing := [switch.name for switch in switches if switch.name not in bridges]:
+        raise InputError(f"switch {missing[0]} has not started; call net.start() before attach(net)")
+
+
+def connect_switches(switches: Sequence[Any], port: int) -> None:
+    """Apply `fit_switches` to the running bridges, and make ours their only controller."""
+    for start in range(0, len(switches), 100):
+        command = []
+        for number, switch in enumerate(switches[start : start + 100]):
+            targets = [f"tcp:127.0.0.1:{port}", *([f"ptcp:{switch.listenPort}:127.0.0.1"] if switch.listenPort else [])]
+            records = [f"@c{number}-{place}" for place in range(len(targets))]
+            for record, target in zip(records, targets, strict=True):
+                command += ["--", f"--id={record}", "create", "Controller", f'target="{target}"', "max_backoff=1000"]
+            command += [
+                *("--", "set", "Bridge", switch.name, f"controller=[{','.join(records)}]"),
+                *(f"protocols={switch.protocols}", f"fail_mode={switch.failMode}", "stp_enable=false"),
+                f"datapath_type={'netdev' if switch.datapath == 'user' else 'system'}",
+                *(f"other_config:datapath-id={switch.dpid}", "other_config:disable-in-band=true"),
+            ]
+            switch._uuids = []  # Mininet's cache of the records, by which it tells whether a switch is connected
+        execute("ovs-vsctl", *command)

@@ -1,0 +1,170 @@
+"""Decides, before anything is built, what traffic each flow will send."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import networkx as nx
+
+from fairmeter._allocation import Allocation
+from fairmeter._errors import InputError
+from fairmeter._flow import Flow
+from fairmeter._problem import Problem
+from fairmeter._scenario import Scenario
+from fairmeter.controller._rules._compile import kbps
+from fairmeter.controller._rules._fabric import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, port_block
+from fairmeter.lab._settings import Chosen
+
+OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's highest allocation
+PROBE = 0.05  # Mbit/s; the default offer of a flow that is allocated nothing, to show that it is dropped
+ABSURD = 10  # times the narrowest capacity on a flow's path: a demand that is not worth sending
+UDP_HEADERS, TCP_HEADERS = 42, 66  # Ethernet, IPv4, and UDP or TCP with timestamps
+_SMALLEST_FRAME, LARGEST_UDP_FRAME = 64, 1490
+_PACED_BURST = 0.25
+_SPARE_LANES = 16  # a flow has source ports for this many, in case a later allocation needs them
+_SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
+
+
+class Grain(NamedTuple):
+    """How finely UDP is measured: the `packets` that a flow's slowest path should carry in the window, and the
+    `multiple` of that which the whole flow may send to that end.
+    """
+
+    packets: int
+    multiple: float
+
+
+# From the finest, at which one packet more or less is a quarter of a percent, to the cheapest.
+GRAINS = Grain(400, 20), Grain(400, 5), Grain(300, 3), Grain(200, 2), Grain(150, 1.5)
+
+
+@dataclass(frozen=True)
+class FlowPlan:
+    """A flow's traffic: a stream for each lane, in frames of `frame` bytes.
+
+    `lanes` are connected beforehand, and up to `most_lanes` when they are needed. `highest` is its highest
+    allocation, `peak` the most that it is expected to send, and `narrowest` the least capacity on its path.
+    """
+
+    flow: Flow
+    lanes: int
+    most_lanes: int
+    frame: int
+    highest: float
+    peak: float
+    narrowest: float
+    first_source_port: int
+    burst: float
+
+    @property
+    def reachable(self) -> bool:
+        """Whether any wires lead to its destination."""
+        return self.most_lanes > 0
+
+    @property
+    def payload(self) -> int:
+        """The bytes of a frame that count as goodput."""
+        return self.frame - (UDP_HEADERS if self.flow.protocol == "udp" else TCP_HEADERS)
+
+    @property
+    def selector(self) -> Selector:
+        """What the switches know the flow's streams by. It leaves out iperf's control connections."""
+        ports = self.first_source_port, 0x10000 - port_block(max(1, self.most_lanes))
+        return Selector(protocol=self.flow.protocol, src_port=ports, burst=self.burst, frame=self.frame)
+
+
+def warm_up(flows: Sequence[Flow], span: float) -> float:
+    """How long after a change the steady window starts, if the next change comes `span` seconds later."""
+    return min(2.0 if any(flow.protocol == "tcp" for flow in flows) else 1.0, span / 3)
+
+
+def free_offer(flow: Flow, narrowest: float) -> float:
+    """What a UDP sender offers when it does not go by its allocation: its demand, or all that its path can take."""
+    return narrowest if flow.demand is None or flow.demand > ABSURD * narrowest > 0 else flow.demand
+
+
+def narrowest_capacities(scenario: Scenario) -> list[float]:
+    """The least capacity on each flow's own path while all links are up; zero if it has none."""
+    network = replace(scenario.network, links=tuple(replace(link, up=True) for link in scenario.network.links))
+    routing = Problem(network, scenario.flows).routing
+    widths = dict(zip(routing.owners.tolist(), routing.least(network.capacities).tolist(), strict=True))
+    return [widths.get(number, 0.0) for number in range(len(scenario.flows))]
+
+
+def plan_traffic(
+    scenario: Scenario,
+    settings: Chosen,
+    allocations: Sequence[Allocation],
+    span: float,
+    grain: Grain,
+    others: Sequence[FlowPlan] = (),
+) -> list[FlowPlan]:
+    """Each flow's plan, given the allocations that the run will go through and how long a phase lasts."""
+    packet_rate = grain.packets / min(9.0, span - warm_up(scenario.flows, span))
+    network, dither = scenario.network, random.Random(settings.seed)
+    islands: nx.utils.UnionFind[str] = nx.utils.UnionFind()
+    for link in network.links:
+        islands.union(link.src, link.dst)
+    crowd = Counter(flow.src for flow in scenario.flows)
+    used: Counter[str] = Counter()  # source ports, by host
+    for other in others:
+        used[other.flow.src] = other.first_source_port + port_block(max(1, other.most_lanes)) - _SOURCE_PORTS.start
+    plans = []
+    for flow, narrowest in zip(scenario.flows, narrowest_capacities(scenario), strict=True):
+        offers, lane_rates, lanes, highest = [0.0], [], 1, 0.0
+        for allocation in (each for each in allocations if flow.name in each.problem.index):
+            share = allocation[flow.name]
+            rates = [path.rate for path in share.paths if kbps(path.rate) and allocation.metered]
+            lane_rates += rates
+            lanes, highest = max(lanes, len(rates)), max(highest, sum(rates) and share.rate)
+            if allocation.metered and not settings.live:
+                offers.append(OVERDRIVE * share.rate if rates else PROBE)
+            else:
+                offers.append(free_offer(share.flow, narrowest))
+        offer = float(max(offers) if flow.offer is None else flow.offer)
+        if flow.protocol == "udp":
+            frame = _frame(max(min([*lane_rates, offer or math.inf]), offer / grain.multiple), packet_rate)
+            if not lane_rates:
+                # Unmetered streams with equal periods would lock in phase, and a queue would favour one of them.
+                frame = max(_SMALLEST_FRAME, round(frame * dither.uniform(0.9, 1)))
+            burst = UDP_BURST
+        else:
+            frame = FULL_FRAME
+            burst = _PACED_BURST if settings.tcp == "paced" else TCP_BURST
+        roomy = crowd[flow.src] * port_block(_SPARE_LANES) <= len(_SOURCE_PORTS) / 2
+        most = max(lanes, _SPARE_LANES) if roomy else lanes
+        block = port_block(most)
+        first = math.ceil(used[flow.src] / block) * block
+        used[flow.src] = first + block
+        if first + block > len(_SOURCE_PORTS):
+            raise InputError(f"flow {flow.name}: {flow.src} has more streams than ports for them")
+        if islands[network.switch_of(flow.src)] != islands[network.switch_of(flow.dst)]:
+            lanes = most = 0
+        peak = offer if flow.protocol == "udp" and flow.offer is not None else max(offer, highest)
+        plans.append(FlowPlan(flow, lanes, most, frame, highest, peak, narrowest, _SOURCE_PORTS[first], burst))
+    return plans
+
+
+def plan_newcomer(flow: Flow, standing: Scenario, settings: Chosen, others: Sequence[FlowPlan]) -> FlowPlan:
+    """The plan of a flow that joins a run."""
+    usable = standing.network.scaled(1 - settings.headroom)
+    allocation = replace(standing, network=usable, flows=(*standing.flows, flow)).allocate()
+    return plan_traffic(replace(standing, flows=(flow,)), settings, [allocation], settings.duration, GRAINS[0], others)[
+        0
+    ]
+
+
+def mean_frame(plans: Sequence[FlowPlan]) -> float:
+    """The size of the run's average packet."""
+    packets = sum(plan.peak / plan.frame for plan in plans)
+    return sum(plan.peak for plan in plans) / packets if packets else FULL_FRAME
+
+
+def _frame(rate: float, packet_rate: float) -> int:
+    """The frame in which a rate makes so many packets a second, as far as frames can."""
+    return int(min(max(rate / packet_rate * 125_000, _SMALLEST_FRAME), LARGEST_UDP_FRAME))

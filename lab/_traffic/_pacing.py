@@ -1,0 +1,67 @@
+"""What each stream should send, given the allocation in force."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+from fairmeter._flow import Flow
+from fairmeter.controller._queues._shaping import UNLIMITED
+from fairmeter.controller._rules._compile import kbps
+from fairmeter.controller._status import Status
+from fairmeter.lab._settings import Chosen
+from fairmeter.lab._traffic._flow_plans import OVERDRIVE, PROBE, FlowPlan, free_offer
+from fairmeter.lab._traffic._stream import Pace, StreamKey
+
+_UNDER_METER = 0.998  # a paced TCP sender's share of its meter's rate
+
+
+def paces(
+    flows: Iterable[Flow], plans: Mapping[str, FlowPlan], status: Status, settings: Chosen
+) -> dict[StreamKey, Pace]:
+    """The pace of each stream of those flows that the controller has installed.
+
+    A flow's offer is split between its lanes as its allocation is. A host's own link lies before the
+    meters, so the host shares it by the allocation too.
+    """
+    found = {}
+    for flow in flows:
+        plan = plans[flow.name]
+        if flow.name not in status.rates or not plan.reachable:
+            continue
+        total = status.rates[flow.name]
+        offer = _offer(flow, plan, total, settings.live)
+        rates = {lane.number: lane.path.rate for lane in status.lanes[flow.name] if lane.number < plan.most_lanes}
+        for lane, rate in (rates or {0: 0.0}).items():
+            limit = offer * (rate / sum(rates.values()) if rate else 1)
+            if flow.protocol == "tcp" and total is not None and (settings.tcp == "paced" or not rate):
+                limit = min(limit, kbps(rate) / 1000 * _UNDER_METER)
+            found[flow.name, lane] = Pace(min(limit, UNLIMITED), rate)
+    return found
+
+
+def expected_rates(flows: Iterable[Flow], paces: Mapping[StreamKey, Pace], status: Status) -> dict[str, float]:
+    """What should arrive of each metered flow: its allocation, unless its sender is set to send less."""
+    offers: dict[str, float] = defaultdict(float)
+    for (name, _), pace in paces.items():
+        offers[name] += pace.limit
+    return {
+        flow.name: min(rate, offers[flow.name] if flow.protocol == "udp" else _wanted(flow))
+        for flow in flows
+        if (rate := status.rates.get(flow.name)) is not None
+    }
+
+
+def _wanted(flow: Flow) -> float:
+    return math.inf if flow.demand is None else flow.demand
+
+
+def _offer(flow: Flow, plan: FlowPlan, allocated: float | None, live: bool) -> float:
+    if flow.protocol == "tcp":
+        return _wanted(flow) if live or allocated is None else math.inf
+    if flow.offer is not None:
+        return flow.offer
+    if live or allocated is None:
+        return free_offer(flow, plan.narrowest)
+    return OVERDRIVE * max(plan.highest, allocated) if kbps(max(plan.highest, allocated)) else PROBE

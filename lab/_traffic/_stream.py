@@ -1,0 +1,89 @@
+"""A stream, and the class in its host's shaper that sets and counts what it sends."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fairmeter.controller._queues._shaping import OTHER_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
+from fairmeter.controller._queues._tc import QueueCount
+from fairmeter.controller._rules._fabric import lane_port
+from fairmeter.lab._testbed._testbed import Endpoint
+from fairmeter.lab._traffic._flow_plans import FlowPlan
+from fairmeter.lab._traffic._reports import Reporter
+
+StreamKey = tuple[str, int]  # a flow's name and a lane's number
+
+_SENDER_BURST = 0.03  # seconds; less than a meter's, so that a sender within its allocation loses nothing
+_HANDSHAKE_LENGTH = 32  # of the IP packet with which iperf3 opens a UDP stream
+
+
+class Pace(NamedTuple):
+    """What a stream may send, and what it is assured of when its host's link is full, in Mbit/s."""
+
+    limit: float = 0.0
+    assured: float = 0.0
+
+
+@dataclass(eq=False)
+class Stream:
+    """One lane's sender and receiver."""
+
+    plan: FlowPlan
+    lane: int
+    host: Endpoint
+    handle: int
+    port: int
+    receiver: Reporter
+    sender: Reporter | None = None
+    pace: Pace = field(default_factory=Pace)
+    sent_before: QueueCount = field(default_factory=QueueCount)  # by queues that have since been emptied
+
+    @property
+    def key(self) -> StreamKey:
+        """The flow's name and the lane's number."""
+        return self.plan.flow.name, self.lane
+
+
+def queue(stream: Stream) -> str:
+    """A stream's queue, as `tc` names it."""
+    return f"dev {stream.host.device} parent 1:{stream.handle:x} handle {stream.handle:x}:"
+
+
+def host_classes(host: Endpoint, headroom: float) -> list[str]:
+    """Commands that set or change a host's capacity."""
+    capacity = host.capacity or UNLIMITED
+    burst = max(bytes_in(capacity, _SENDER_BURST), 4096)
+    return [
+        htb_class(host.device, 0, 1, capacity, capacity, burst),
+        htb_class(host.device, 1, OTHER_QUEUE, capacity * headroom, capacity, burst, prio=1),
+    ]
+
+
+def host_commands(host: Endpoint, headroom: float) -> list[str]:
+    """Commands that shape a bare host."""
+    return [
+        *root_commands(host.device),
+        *host_classes(host, headroom),
+        f"filter add dev {host.device} parent 1: protocol ip prio 1 u32 "
+        f"match u16 {_HANDSHAKE_LENGTH} 0xffff at 2 flowid 1:{OTHER_QUEUE:x}",
+    ]
+
+
+def stream_commands(stream: Stream) -> list[str]:
+    """Commands that give a stream its class, closed."""
+    return [
+        class_command(stream),
+        f"qdisc add {queue(stream)} pfifo limit 0",
+        f"filter add dev {stream.host.device} parent 1: protocol ip prio 1 u32 "
+        f"match ip sport {stream.plan.first_source_port + lane_port(stream.lane)} 0xffff flowid 1:{stream.handle:x}",
+    ]
+
+
+def class_command(stream: Stream) -> str:
+    """The command that sets a stream's class to its pace."""
+    self_paced = stream.receiver is stream.sender  # the built-in source
+    limit = min(UNLIMITED if self_paced else stream.pace.limit, stream.host.capacity or UNLIMITED)
+    assured = min(stream.pace.assured, limit) if stream.host.capacity else limit
+    burst = max(bytes_in(limit, _SENDER_BURST), stream.plan.frame)
+    return htb_class(stream.host.device, 1, stream.handle, assured, limit, burst)

@@ -1,0 +1,181 @@
+"""The streams of an experiment: for each lane of each flow, an iperf3 pair or a stream of the built-in source.
+
+Each stream has a class in its host's shaper, which sets exactly what it sends and can change while it runs.
+UDP streams connect beforehand and wait behind a closed gate, so that no handshake crosses a busy network
+and all start together.
+"""
+
+from __future__ import annotations
+
+import random
+import signal
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+
+from fairmeter._errors import RunError
+from fairmeter.controller._queues._tc import QueueCount, Tc
+from fairmeter.controller._rules._fabric import lane_port
+from fairmeter.lab._settings import Chosen
+from fairmeter.lab._source._pump import End
+from fairmeter.lab._testbed._testbed import Endpoint
+from fairmeter.lab._traffic import _iperf as iperf
+from fairmeter.lab._traffic._builtin import PumpClient, PumpedStream
+from fairmeter.lab._traffic._flow_plans import FlowPlan
+from fairmeter.lab._traffic._reports import Reporter
+from fairmeter.lab._traffic._stream import (
+    Pace,
+    Stream,
+    StreamKey,
+    class_command,
+    host_classes,
+    host_commands,
+    queue,
+    stream_commands,
+)
+
+_SERVER_PORTS = range(2048, 16384)  # below the flows' source ports
+
+
+class Traffic:
+    """Starts, paces and ends the streams."""
+
+    def __init__(self, endpoints: Mapping[str, Endpoint], settings: Chosen) -> None:
+        self.streams: list[Stream] = []
+        self._endpoints, self._settings = endpoints, settings
+        self._servers: Counter[str] = Counter()
+        self._listener = iperf.Listener()
+        self._pump = PumpClient(settings) if settings.source == "builtin" else None
+        self._shapers: dict[Endpoint, Tc] = {}
+        self._lock = threading.Lock()
+
+    def connect(self, lanes: Sequence[tuple[FlowPlan, int]]) -> None:
+        """Start the receivers of some lanes, and connect their UDP senders. Nothing is sent until `set_paces`."""
+        commands: dict[Endpoint, list[str]] = defaultdict(list)
+        streams = self._make_streams(random.Random(self._settings.seed).sample(lanes, len(lanes)))
+        for stream in streams:
+            commands[stream.host] += stream_commands(stream)
+        with self._lock:
+            for host, own in commands.items():
+                if host not in self._shapers:
+                    self._shapers[host] = Tc(host.pid)
+                    self._shapers[host].run(host_commands(host, self._settings.headroom))
+                self._shapers[host].run(own)
+            self.streams += streams
+        for stream in streams:
+            _await(stream, stream.receiver, stream.receiver.listening)
+        datagrams = [stream for stream in streams if stream.plan.flow.protocol == "udp" and not stream.sender]
+        for start in range(0, len(datagrams), 16):  # few enough for a slow link's best-effort queue
+            for stream, sender in [(each, self._start_sender(each)) for each in datagrams[start : start + 16]]:
+                _await(stream, sender, sender.connected)
+                sender.send(signal.SIGSTOP)
+
+    def set_paces(self, paces: Mapping[StreamKey, Pace]) -> None:
+        """Change what the streams send. Those left out, or with a limit of zero, fall silent."""
+        with self._lock:
+            commands: dict[Endpoint, list[str]] = defaultdict(list)
+            opening = []
+            changed = [stream for stream in self.streams if stream.pace != paces.get(stream.key, Pace())]
+            if self._pump:
+                limits = ((stream.sender, paces.get(stream.key, Pace()).limit) for stream in changed)
+                self._pump.set_rates({sender: limit for sender, limit in limits if isinstance(sender, PumpedStream)})
+            closing = [s for s in changed if s.pace.limit and not paces.get(s.key, Pace()).limit]
+            for stream, count in self._sent(closing).items():
+                stream.sent_before = count
+                if stream.sender:
+                    stream.sender.send(signal.SIGSTOP)
+                commands[stream.host] += [
+                    f"qdisc del {queue(stream)}",
+                    f"qdisc add {queue(stream)} pfifo limit 0",
+                ]
+            for stream in changed:
+                was_open, stream.pace = stream.pace.limit, paces.get(stream.key, Pace())
+                if stream.pace.limit:
+                    commands[stream.host].append(class_command(stream))
+                    if not was_open:
+                        commands[stream.host].append(f"qdisc replace {queue(stream)} pfifo limit 100000")
+                        opening.append(stream)
+            for host, own in commands.items():
+                self._shapers[host].run(own)
+            for stream in opening:
+                (stream.sender or self._start_sender(stream)).send(signal.SIGCONT)
+
+    def throttle(self) -> None:
+        """Slow every stream to next to nothing. Silencing would lose count of a packet that leaves just then."""
+        self.set_paces({stream.key: Pace(1e-9) for stream in self.streams if stream.pace.limit})
+
+    def refit_hosts(self) -> None:
+        """Give the hosts' shapers the capacities that their links have now."""
+        with self._lock:
+            for host, shaper in self._shapers.items():
+                own = (class_command(stream) for stream in self.streams if stream.host is host)
+                shaper.run([*host_classes(host, self._settings.headroom), *own])
+
+    def sent(self) -> dict[StreamKey, QueueCount]:
+        """What each stream's host has put on the wire for it."""
+        with self._lock:
+            return {stream.key: count for stream, count in self._sent(self.streams).items()}
+
+    def await_reports(self, until: float) -> None:
+        """Wait, briefly, for every receiver that runs to report up to a time on the monotonic clock."""
+        deadline = time.monotonic() + 2 * self._settings.resolution + 0.5
+        for receiver in (stream.receiver for stream in self.streams):
+            while receiver.connected.is_set() and not receiver.ended and time.monotonic() < deadline:
+                if receiver.intervals and receiver.origin + receiver.intervals[-1].end >= until:
+                    break
+                time.sleep(0.01)
+
+    def close(self) -> None:
+        """End every process, and take the shapers off the hosts."""
+        processes = [each for stream in self.streams for each in (stream.receiver, stream.sender) if each]
+        for process in processes:
+            process.send(signal.SIGKILL)
+        for process in processes:
+            process.reap()
+        self._listener.close()
+        if self._pump:
+            self._pump.close()
+        with self._lock:
+            for host, shaper in self._shapers.items():
+                shaper.run([f"qdisc del dev {host.device} root"])
+                shaper.close()
+
+    def _make_streams(self, lanes: Sequence[tuple[FlowPlan, int]]) -> list[Stream]:
+        streams = []
+        for handle, (plan, lane) in enumerate(lanes, 0x100 + len(self.streams)):
+            flow, source, target = plan.flow, self._endpoints[plan.flow.src], self._endpoints[plan.flow.dst]
+            if self._servers[flow.dst] == len(_SERVER_PORTS):
+                raise RunError(f"flow {flow.name}: {flow.dst} has more streams than ports for them")
+            port = _SERVER_PORTS[self._servers[flow.dst]]
+            self._servers[flow.dst] += 1
+            if self._pump and flow.protocol == "udp":
+                own = source.address, plan.first_source_port + lane_port(lane)
+                pumped = self._pump.open(plan, End(source.pid, own), End(target.pid, (target.address, port)))
+                streams.append(Stream(plan, lane, source, handle, port, pumped, pumped))
+            else:
+                command = iperf.receiver_command(target.address, port, self._settings.resolution)
+                receiver = self._listener.start(target.pid, command, plan.payload)
+                streams.append(Stream(plan, lane, source, handle, port, receiver))
+        return streams
+
+    def _start_sender(self, stream: Stream) -> Reporter:
+        target = self._endpoints[stream.plan.flow.dst].address
+        source, congestion = stream.host.address, self._settings.congestion
+        command = iperf.sender_command(stream.plan, stream.lane, source, target, stream.port, congestion)
+        stream.sender = self._listener.start(stream.host.pid, command, stream.plan.payload)
+        return stream.sender
+
+    def _sent(self, streams: Sequence[Stream]) -> dict[Stream, QueueCount]:
+        queues = {host: self._shapers[host].queues() for host in dict.fromkeys(s.host for s in streams)}
+        counts = {}
+        for stream in streams:
+            now, before = queues[stream.host][stream.host.device, stream.handle], stream.sent_before
+            counts[stream] = QueueCount(before.sent_bytes + now.sent_bytes, before.sent_packets + now.sent_packets)
+        return counts
+
+
+def _await(stream: Stream, process: Reporter, event: threading.Event) -> None:
+    if not event.wait(20) or process.ended:
+        cause = process.last_words or "no answer"
+        raise RunError(f"flow {stream.plan.flow.name}: iperf3 could not start: {cause}")

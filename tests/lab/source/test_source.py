@@ -1,0 +1,54 @@
+"""The built-in traffic source, and the choices that keep a run within what the machine can do."""
+
+from dataclasses import replace
+
+import pytest
+from pytest import approx
+from support import EXAMPLES, measured, one_link, valid_run
+
+from fairmeter import Event
+from fairmeter.lab import Settings
+from fairmeter.lab._fit import prepare
+from fairmeter.topos import load_scenario
+
+
+@pytest.mark.lab
+def test_it_agrees_with_iperf3():
+    scenario = one_link({"demand": 0.5}, {"demand": 3, "offer": 2}, {}, capacity=8)
+    results = [valid_run(scenario, duration=7, source=source) for source in ("iperf3", "builtin")]
+    assert [result.environment["source"] for result in results] == ["iperf3", "builtin"]
+    assert measured(results[1]) == approx(measured(results[0]), rel=0.005)
+    for flow in results[1].flows:
+        assert flow.meter.passed_mbps == approx(flow.measured_mbps, rel=0.01)
+
+
+@pytest.mark.lab
+def test_it_follows_events_beside_tcp_and_favours_nobody_without_meters():
+    flows = {"demand": 4}, {"demand": 8, "start": 0.5}, {"protocol": "tcp", "demand": 1, "stop": 4}
+    result = valid_run(one_link(*flows, events=[Event(4, policy="none")]), duration=8, source="builtin")
+    assert result.environment["source"] == "builtin and iperf3"
+    assert measured(result.phases[-2]) == approx([2.44, 2.44, 1], rel=0.03)
+    assert measured(result.phases[-1]) == approx([2, 4], rel=0.1)
+
+
+@pytest.mark.lab
+def test_backbone_rates_are_scaled_and_the_result_says_so():
+    result = valid_run(one_link({"demand": 10_000}, {}, capacity=40_000), duration=3, scale=0.0001)
+    assert result.scale == 0.0001
+    assert measured(result) == approx([1, 2.96], rel=0.02)
+    assert "all capacities and demands are multiplied by 0.0001" in result.notes
+
+
+def test_the_source_and_the_scale_suit_the_machine(monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
+    abilene = load_scenario(EXAMPLES / "abilene.yaml")
+    scenario, settings, _ = prepare(abilene, Settings())
+    assert (settings.source, settings.scale, scenario.warnings) == ("iperf3", 1, ())
+    assert prepare(load_scenario("sndlib/geant"), Settings()).settings.source == "builtin"
+
+    backbone = replace(abilene, network=replace(abilene.network.scaled(1000), scale=1))
+    scenario, settings, _ = prepare(backbone, Settings())
+    assert 0.0002 <= settings.scale <= 0.001
+    assert scenario.network.links[0].capacity == approx(10_000 * settings.scale)
+    assert "to fit this machine" in scenario.warnings[0]
+    assert "probably more than this machine" in prepare(backbone, Settings(scale=1)).scenario.warnings[0]
