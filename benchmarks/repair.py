@@ -43,7 +43,10 @@ class Bench:
         start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=self.engine)
         testbed = build_testbed(network, network.switches, "auto", Shaper(0.01))
         self.intent = Intent(scenario, testbed.fabric)
-        self.engine.wait(self.engine.submit(self.intent), 30)
+        self.engine.submit(self.intent, 1)
+        status = self.engine.follow(0, 30)
+        while status.away:
+            status = self.engine.follow(status.passes, 30)
         self.failed = replace(scenario, events=[Event(0, link_down=LINK)]).at(0)
         self.number = next(n for n, link in enumerate(self.failed.network.links) if not link.up)
         self.device = testbed.devices[2 * self.number]

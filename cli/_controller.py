@@ -5,6 +5,8 @@ from pathlib import Path
 import click
 
 from fairmeter.cli._common import stdout, warn
+from fairmeter.controller._interface import RemoteController, require_runtime
+from fairmeter.controller.service import changes, load_config, log_to_stderr, notes, run, starting_state, summarise
 
 
 @click.command()
@@ -22,8 +24,6 @@ def controller(config: Path, check: bool, runtime: str) -> None:
     if check:
         _check(config)
         return
-    from fairmeter.controller._remote_engine import RemoteController, require_runtime
-    from fairmeter.controller.service._run import log_to_stderr, run
 
     require_runtime(runtime)
     log_to_stderr()
@@ -31,10 +31,6 @@ def controller(config: Path, check: bool, runtime: str) -> None:
 
 
 def _check(path: Path) -> None:
-    from fairmeter.controller.service._config import load_config
-    from fairmeter.controller.service._desired import starting_state
-    from fairmeter.controller.service._preview import changes, notes, summarise
-
     desired = starting_state(load_config(path))
     for note in notes(desired):
         warn(note)

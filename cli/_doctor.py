@@ -6,7 +6,7 @@ import click
 from rich.text import Text
 
 from fairmeter.cli._common import stdout
-from fairmeter.lab._machine._prerequisites import checks
+from fairmeter.lab._machine import checks
 
 
 @click.command()

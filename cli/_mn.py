@@ -12,7 +12,7 @@ import click
 from fairmeter._child import python_command
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter.cli._plugin_path import PLUGIN_FILE
-from fairmeter.lab._machine._private_command import run_privately
+from fairmeter.lab._machine import run_privately
 
 
 @click.command(

@@ -19,8 +19,7 @@ from fairmeter._files import check_writable, write_file
 from fairmeter.cli._common import stderr, stdout, warn
 from fairmeter.cli._lab_options import new_folder, output_options, settings_options
 from fairmeter.lab import Settings
-from fairmeter.lab.sweep import Grid, Sweep
-from fairmeter.lab.sweep._sweep import CELLS_FOLDER
+from fairmeter.lab.sweep import CELLS_FOLDER, Grid, Sweep
 from fairmeter.report._sweep_table import cell_line, records_csv, sweep_table
 
 _SUMMARY_FILE, _CELLS_FILE = "summary.csv", "cells.csv"

@@ -6,11 +6,9 @@ from collections.abc import Set
 from typing import NamedTuple
 
 from fairmeter._allocation import Allocation
-from fairmeter.controller._rules._compile import Lane, compile_tables
-from fairmeter.controller._rules._hold import entries_of, hold
-from fairmeter.controller._rules._tables import Tables, flow_id
+from fairmeter.controller._rules import Lane, Tables, compile_tables, entries_of, flow_id, hold
 from fairmeter.controller._status import Intent
-from fairmeter.controller._switches._installer import Installer, Refusal
+from fairmeter.controller._switches import Installer, Refusal
 
 
 class Outcome(NamedTuple):

@@ -11,13 +11,11 @@ from typing import Any
 
 from fairmeter._allocator import Observation
 from fairmeter._errors import FairmeterError, RunError
+from fairmeter._network import links_down
 from fairmeter.controller._enforce import enforce
-from fairmeter.controller._observer import observe, take_reading
-from fairmeter.controller._planner import Plan, plan
+from fairmeter.controller._planner import Plan, observe, plan
 from fairmeter.controller._status import Intent, MeterCount, Reading, Status
-from fairmeter.controller._switches._channel import Channel
-from fairmeter.controller._switches._installer import Installer
-from fairmeter.controller._switches._runtime import threading
+from fairmeter.controller._switches import Channel, Installer, threading
 
 _LOG = logging.getLogger("fairmeter.controller")
 _RETRY = 1.0  # seconds until what a switch refused is tried again
@@ -46,23 +44,16 @@ class Engine:
         self._next_round = self._next_retry = math.inf
         threading.Thread(target=self._loop, name="fairmeter-engine", daemon=True).start()
 
-    def submit(self, intent: Intent) -> int:
-        """Replace the intent. Returns its version, to `wait` for."""
-        with self._changed:
-            self._intent = intent
-            self._version += 1
-            self._wake()
-            return self._version
+    def inherit(self, earlier: Status) -> None:
+        """Learn what an earlier controller left on the switches, for the flows that cannot be changed yet."""
+        self._status = Status(rates=earlier.rates, lanes=earlier.lanes)
 
-    def wait(self, version: int, timeout: float, for_switches: bool = True) -> Status:
-        """The status once an intent has been dealt with and, `for_switches`, none is away; or at the timeout."""
+    def submit(self, intent: Intent, version: int) -> None:
+        """Replace the intent, unless a later version has come first."""
         with self._changed:
-            self._changed.wait_for(
-                lambda: self._status.version >= version and not (for_switches and self._status.away), timeout
-            )
-            if self._status.version < version:
-                raise RunError(f"the controller did not finish within {timeout:g} s")
-            return self._status
+            if version > self._version:
+                self._intent, self._version = intent, version
+                self._wake()
 
     def follow(self, passes: int, timeout: float) -> Status:
         """The status once there have been more than so many passes, or as it is at the timeout."""
@@ -76,7 +67,7 @@ class Engine:
 
     def reading(self) -> Reading:
         """The counters of all meters and ports."""
-        return take_reading(self.channel, self._installer)
+        return self._installer.reading()
 
     def describe(self) -> dict[str, Any]:
         """The last good allocation, as `allocate --json` prints it, with each flow's reason."""
@@ -175,7 +166,7 @@ class Engine:
             away=tuple(name for name, dpid in latest.intent.fabric.dpids.items() if dpid in outcome.away),
             pending=outcome.pending,
             cut_off=latest.cut_off,
-            down=tuple(number for number, link in enumerate(latest.scenario.network.links) if not link.up),
+            down=links_down(latest.scenario.network),
         )
 
     def _observe(self) -> Observation | None:

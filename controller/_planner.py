@@ -1,4 +1,4 @@
-"""Decides the allocation for an intent, on the network as the switches report it."""
+"""Decides the allocation for an intent, from the ports and the counters that the switches report."""
 
 from __future__ import annotations
 
@@ -6,14 +6,17 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from fairmeter._allocation import Allocation
 from fairmeter._allocator import IterativeAllocator, Observation
+from fairmeter._network import Network
 from fairmeter._problem import Problem
 from fairmeter._registry import make_allocator
 from fairmeter._scenario import Scenario
 from fairmeter._solve import checked
-from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._status import Intent
+from fairmeter.controller._rules import Fabric, Port
+from fairmeter.controller._status import Intent, PortCount, Reading
 
 
 @dataclass(frozen=True)
@@ -66,3 +69,26 @@ def plan(intent: Intent, live_ports: Mapping[int, Set[int]], before: Plan | None
     else:
         allocation = checked(policy, problem, lambda _: step(problem, None, None))
     return Plan(intent, scenario, allocation, cut_off, iterates=True)
+
+
+def observe(before: Reading, after: Reading, network: Network, fabric: Fabric) -> Observation:
+    """The rates between two readings. A port that is missing from either counts as idle."""
+
+    def carried(port: Port | None, column: int) -> float:
+        if port is None or port not in before.ports or port not in after.ports:
+            return 0.0
+        old, new = before.ports[port], after.ports[port]
+        return max(0, new[column] - old[column]) / 125_000 / (new.time - old.time)
+
+    received, sent = map(PortCount._fields.index, ("received", "sent"))
+    loads = [carried(port, sent) for port in fabric.ports]
+    for host in network.hosts:
+        port = fabric.port_of(host.name) if host.name in fabric.attachments else None
+        loads += [carried(port, received), carried(port, sent)]
+    span = 125_000 * (after.time - before.time)
+    counts = {name: count.minus(before.meters[name]) for name, count in after.meters.items() if name in before.meters}
+    return Observation(
+        offered={name: count.offered_bytes / span for name, count in counts.items() if count.offered_bytes >= 0},
+        passed={name: count.passed_bytes / span for name, count in counts.items() if count.offered_bytes >= 0},
+        loads=np.array(loads),
+    )

@@ -25,13 +25,13 @@ class RemoteEngine:
     def __init__(self, peer: Peer) -> None:
         self._peer = peer
 
-    def submit(self, intent: Intent) -> int:
-        """See `Engine.submit`."""
-        return cast(int, self._peer.call("submit", intent))
+    def inherit(self, earlier: Status) -> None:
+        """See `Engine.inherit`."""
+        self._peer.call("inherit", earlier)
 
-    def wait(self, version: int, timeout: float, for_switches: bool = True) -> Status:
-        """See `Engine.wait`."""
-        return cast(Status, self._peer.call("wait", version, timeout, for_switches))
+    def submit(self, intent: Intent, version: int) -> None:
+        """See `Engine.submit`."""
+        self._peer.call("submit", intent, version)
 
     def follow(self, passes: int, timeout: float) -> Status:
         """See `Engine.follow`."""
@@ -61,6 +61,10 @@ class RemoteController(RemoteEngine):
         require_runtime(runtime)
         listener = Listener("127.0.0.1", where) if isinstance(where, int) else where
         environment = {**os.environ, "FAIRMETER_OPENFLOW": json.dumps(listener), "FAIRMETER_RUNTIME": runtime}
-        child = Child("the controller", "fairmeter.controller._engine_process", env=environment)
-        self.pid = child.process.pid
-        super().__init__(child)
+        self._child = Child("the controller", "fairmeter.controller._engine_process", env=environment)
+        super().__init__(self._child)
+
+    def close(self) -> None:
+        """Kill the process, which keeps nothing that could be lost."""
+        self._child.process.kill()
+        super().close()

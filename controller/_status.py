@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter._scenario import Scenario
-from fairmeter.controller._rules._compile import Lane
-from fairmeter.controller._rules._fabric import Fabric, Port, Selector
+from fairmeter.controller._rules import Fabric, Lane, Port, Selector
 
 DEFAULT_HEADROOM = 0.01
 

@@ -1,4 +1,4 @@
-"""Keeps the OpenFlow process running, and given the latest intent."""
+"""Keeps a controller's process given the latest intent, and follows what it reports."""
 
 from __future__ import annotations
 
@@ -6,94 +6,124 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter.controller._remote_engine import RemoteEngine
-from fairmeter.controller._status import Intent, Reading, Status
+from fairmeter.controller._status import Intent, Status
 
 _LOG = logging.getLogger("fairmeter.service")
-_PATIENCE = 60.0  # seconds for one update
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0  # seconds before a restart
 
 
 class Supervisor:
-    """The engine's methods, across restarts. `launch` starts a process, however that is done.
+    """`launch` starts a process, however that is done. One that dies is replaced if we are to `revive` it.
 
-    `status` is None while there is no process, or it has not finished a pass.
+    `status` is None while there is no process, or it has not finished a pass. `listener` hears each new status
+    before anyone who waits for it. Intents are numbered here, so a `version` means the same to every process.
     """
 
-    def __init__(self, launch: Callable[[], RemoteEngine], intent: Intent) -> None:
+    def __init__(self, launch: Callable[[], RemoteEngine], *, revive: bool = False) -> None:
         self.status: Status | None = None
-        self.restarts = 0
-        self.on_pass: Callable[[Status], None] = lambda _: None
-        self._launch, self._intent = launch, intent
-        self._lock, self._noting = threading.Lock(), threading.Lock()
-        self._closed = threading.Event()
-        self._remote = launch()
-        try:
-            self.enforce(intent)
-        except BaseException:
-            self._remote.close()
-            raise
-        self._thread = threading.Thread(target=self._supervise, name="fairmeter-supervisor", daemon=True)
-        self._thread.start()
+        self.version = self.restarts = 0
+        self.failure: str | None = None  # why the process ended, unless it was told to
+        self.listener: Callable[[Status], None] = lambda _: None
+        self._launch, self._revive = launch, revive
+        self._intent: Intent | None = None
+        self._remote: RemoteEngine | None = None
+        self._last = Status()  # of any process
+        self._pause, self._stopped = _FIRST_PAUSE, False
+        self._changed = threading.Condition()
+        self.start()
 
-    def enforce(self, intent: Intent) -> Status:
-        """Replace the intent, and wait for the switches that are connected. A restart gets it even if this fails."""
-        with self._lock:
-            self._intent, remote = intent, self._remote
-            version = remote.submit(intent)
-        status = remote.wait(version, _PATIENCE, for_switches=False)
-        self._note(remote, status)
-        return status
+    @property
+    def running(self) -> bool:
+        """Whether there is a process."""
+        return self._remote is not None
 
-    def reading(self) -> Reading:
-        """The counters of all meters and ports."""
-        return self._remote.reading()
+    @property
+    def engine(self) -> RemoteEngine:
+        """The process, to ask it for counters or the allocation."""
+        if remote := self._remote:
+            return remote
+        raise RunError(self.failure or "the controller is not running")
 
-    def describe(self) -> dict[str, Any]:
-        """The allocation, with each flow's reason."""
-        return self._remote.describe()
+    def start(self) -> None:
+        """Start a process, unless one runs. It gets the latest intent, as a new version."""
+        with self._changed:
+            if self._remote is None:
+                self._remote, self.failure, self._stopped = self._launch(), None, False
+                self.version += 1
+                threading.Thread(target=self._follow, args=[self._remote], daemon=True).start()
 
     def close(self) -> None:
         """End the process. The switches keep their rules and meters."""
-        self._closed.set()
-        with self._lock:
-            self._remote.close()
-        self._thread.join()
+        with self._changed:
+            remote, self._remote = self._remote, None
+            self.status, self._stopped = None, True
+            self._changed.notify_all()
+        if remote:
+            remote.close()
 
-    def _note(self, remote: RemoteEngine, status: Status) -> None:
-        with self._noting:
-            before = self.status
-            if remote is not self._remote or status.passes <= (before.passes if before else 0):
-                return
-            self.status = status
-        self.on_pass(status)
-        if before is None or before.away != status.away:
-            _LOG.info(f"switches away: {', '.join(status.away)}" if status.away else "all switches are connected")
-        for error in status.errors:
-            if before is None or error not in before.errors:
-                _LOG.warning(error)
+    def submit(self, intent: Intent) -> None:
+        """Replace the intent. With no process, it waits for the next one."""
+        with self._changed:
+            self._intent = intent
+            self.version += 1
+            remote, version = self._remote, self.version
+        if remote:
+            with suppress(RunError):  # its follower sees the same end
+                remote.submit(intent, version)
 
-    def _supervise(self) -> None:
-        pause = _FIRST_PAUSE
-        while True:
-            try:
-                while True:
-                    self._note(self._remote, self._remote.follow(self.status.passes if self.status else 0, _PATIENCE))
-                    pause = _FIRST_PAUSE
-            except RunError as error:
-                self.status = None
-                if self._closed.is_set():
+    def wait(self, timeout: float, condition: Callable[[Status], object] = lambda _: True) -> Status | None:
+        """The status once the latest intent is dealt with and a `condition` holds, or as it is at the timeout.
+
+        None if the process was closed. One that died, or has not dealt with the intent in time, is a `RunError`.
+        """
+
+        def current() -> Status | None:
+            return self.status if self.status and self.status.version >= version else None
+
+        with self._changed:
+            version = self.version
+            self._changed.wait_for(lambda: not self.running or ((status := current()) and condition(status)), timeout)
+            if self.failure:
+                raise RunError(self.failure)
+            if self.running and not current():
+                raise RunError(f"the controller did not finish within {timeout:g} s")
+            return self.status
+
+    def _follow(self, remote: RemoteEngine) -> None:
+        passes = 0
+        try:
+            remote.inherit(self._last)
+            with self._changed:
+                intent, version = self._intent, self.version
+            if intent:
+                remote.submit(intent, version)
+            while True:
+                status = remote.follow(passes, 60)
+                if status.passes > passes and remote is self._remote:
+                    passes, self._pause = status.passes, _FIRST_PAUSE
+                    self.listener(status)
+                    with self._changed:
+                        if remote is self._remote:
+                            self.status = self._last = status
+                            self._changed.notify_all()
+        except RunError as error:
+            with self._changed:
+                if remote is not self._remote:
                     return
-                _LOG.warning("%s; starting it again", error)
-            self._closed.wait(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE)
-            with self._lock, suppress(FairmeterError, OSError):  # following it fails too, and comes back here
-                if not self._closed.is_set():
-                    self._remote.close()
-                    remote = self._launch()
-                    with self._noting:
-                        self._remote, self.status, self.restarts = remote, None, self.restarts + 1
-                    remote.submit(self._intent)
+                self._remote, self.status, self.failure = None, None, str(error)
+                self._changed.notify_all()
+        remote.close()
+        if self._revive:
+            self._start_again()
+
+    def _start_again(self) -> None:
+        _LOG.warning("%s; starting it again", self.failure)
+        with self._changed:
+            while not self.running and not self._changed.wait_for(lambda: self._stopped, self._pause):
+                self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+                with suppress(FairmeterError, OSError):
+                    self.start()
+                    self.restarts += 1

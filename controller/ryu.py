@@ -23,7 +23,7 @@ from fairmeter._child import answer_calls, python_command
 from fairmeter.controller._app import FairmeterApp
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._switches._runtime import hub, listen, served, take_over
+from fairmeter.controller._switches import hub, listen, served, take_over
 
 __all__ = ["Fairmeter"]
 

@@ -150,6 +150,16 @@ class Network:
         )
 
 
+def links_down(network: Network) -> tuple[int, ...]:
+    """The numbers of the links that are down."""
+    return tuple(number for number, link in enumerate(network.links) if not link.up)
+
+
+def all_up(network: Network) -> Network:
+    """A network with none of its links down."""
+    return replace(network, links=tuple(replace(link, up=True) for link in network.links))
+
+
 def paired(links: Iterable[_Wire]) -> list[_Wire]:
     """Join each directed link with an equal one in the other direction, since the two are one wire."""
     joined: list[_Wire] = []

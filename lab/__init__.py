@@ -9,14 +9,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fairmeter.lab._experiment import Experiment, Rates, run
     from fairmeter.lab._settings import Settings
-    from fairmeter.lab.mn._enforcer import Enforcer, attach
-    from fairmeter.lab.mn._installed import FlowMeters
+    from fairmeter.lab.mn import Enforcer, FlowMeters, attach
 
 _HOMES = {
     "_experiment": "Experiment Rates run",
     "_settings": "Settings",
-    "mn._enforcer": "Enforcer attach",
-    "mn._installed": "FlowMeters",
+    "mn": "Enforcer FlowMeters attach",
 }
 
 __all__ = ["Enforcer", "Experiment", "FlowMeters", "Rates", "Settings", "attach", "run"]

@@ -13,9 +13,8 @@ from fairmeter._event import Event
 from fairmeter._flow import Flow
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
-from fairmeter.lab._fit import prepare
-from fairmeter.lab._machine._prerequisites import require_prerequisites
-from fairmeter.lab._machine._sandbox import sandbox_command
+from fairmeter.lab._fit import fit
+from fairmeter.lab._machine import require_prerequisites, sandbox_command
 from fairmeter.lab._settings import Settings
 
 
@@ -40,19 +39,19 @@ class Experiment:
     """
 
     def __init__(self, scenario: Scenario, settings: Settings | None = None) -> None:
-        self._preparation = prepare(scenario, settings or Settings())
+        self._fitted = fit(scenario, settings or Settings())
         require_prerequisites()
         self._lab: Child | None = None
         self._started = False
         self._result: Result | None = None
-        self.duration: float = self._preparation.settings.duration
-        self.scale: float = self._preparation.settings.scale
-        self.warnings: list[str] = list(self._preparation.scenario.warnings[len(scenario.warnings) :])
+        self.duration: float = self._fitted.settings.duration
+        self.scale: float = self._fitted.settings.scale
+        self.warnings: list[str] = list(self._fitted.scenario.warnings[len(scenario.warnings) :])
 
     def __enter__(self) -> Experiment:
         self._lab = Child("the lab", "fairmeter.lab._sandboxed", sandbox_command())
         try:
-            self.warnings += self._lab.call("open", self._preparation)
+            self.warnings += self._lab.call("open", self._fitted)
         except BaseException:
             self.__exit__()
             raise
@@ -160,5 +159,8 @@ class Experiment:
 
 def run(scenario: Scenario, settings: Settings | None = None) -> Result:
     """Run a scenario from start to end."""
-    with Experiment(scenario, settings) as experiment:
-        return experiment.finish()
+    experiment = Experiment(scenario, settings)  # fit it to the machine
+    with experiment:  # build the network, and enforce the first allocation
+        experiment.start()  # send
+        experiment.wait_until(experiment.duration)  # measure
+        return experiment.stop()  # judge

@@ -1,27 +1,27 @@
-"""From a scenario and settings to everything that a run needs to know beforehand."""
+"""Fits a scenario to this machine: the settings left open, the scale, and each flow's traffic."""
 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError
+from fairmeter._flow import Flow
 from fairmeter._scenario import Scenario, moments, timeline
-from fairmeter.controller._status import DEFAULT_HEADROOM
-from fairmeter.lab._measurement._verdict import name_some
+from fairmeter.controller._interface import DEFAULT_HEADROOM
+from fairmeter.lab._measurement import name_some
 from fairmeter.lab._settings import Chosen, Settings
-from fairmeter.lab._traffic._flow_plans import ABSURD, GRAINS, FlowPlan, plan_traffic
-from fairmeter.lab._traffic._strain import iperf_can_cope, overload_warning, strain
+from fairmeter.lab._traffic import ABSURD, GRAINS, FlowPlan, iperf_can_cope, overload_warning, plan_traffic, strain
 
 _FORESIGHT = 50  # allocations worked out beforehand; senders adapt to the others as they come
 _FEW_FLOWS = 40
 
 
-class Preparation(NamedTuple):
+class Fitted(NamedTuple):
     """The scenario as it will run, scaled and with its warnings; the settings; and each flow's traffic."""
 
     scenario: Scenario
@@ -29,28 +29,30 @@ class Preparation(NamedTuple):
     plans: list[FlowPlan]
 
 
-def prepare(scenario: Scenario, settings: Settings) -> Preparation:
+def fit(scenario: Scenario, settings: Settings) -> Fitted:
     """Choose what the settings leave open, and plan the traffic."""
     if not scenario.flows:
         raise InputError("flows: there are none, so there is nothing to measure")
     times = [at for at, _ in timeline(scenario)]
     chosen = _choose(scenario, settings, times)
     warnings = []
-    if times[-1] >= chosen.duration and (late := next(at for at in times if at >= chosen.duration)) > chosen.duration:
+    late = next((at for at in times if at >= chosen.duration), 0)
+    if late > chosen.duration:
         warnings.append(f"the run ends at {chosen.duration:g} s, before what is due from {late:g} s on")
     span = max(b - a for a, b in pairwise([*(at for at in times if at < chosen.duration), chosen.duration]))
     span = span if span >= 1 else chosen.duration
 
-    given = scenario
-    while True:
-        scenario = given.scaled(chosen.scale) if chosen.scale != 1 else given
-        allocations = _foresee(scenario, chosen)
-        plans = _finest_plans(scenario, chosen, allocations, span)
+    scenario = scenario.scaled(chosen.scale)
+    allocations = _foresee(scenario, chosen)
+    plans = _finest_plans(scenario, chosen, allocations, span)
+    given, foreseen = scenario, allocations
+    while not settings.scale and strain(plans, allocations) > 1:
         # Lower rates help only as long as they, and not the number of flows, make the packets.
-        by_rate = strain(plans, allocations, full_frames=True)
-        if settings.scale or strain(plans, allocations) <= 1 or by_rate < 0.3:
+        if (by_rate := strain(plans, allocations, full_frames=True)) < 0.3:
             break
         chosen = replace(chosen, scale=_round_down(chosen.scale / max(2, 2 * by_rate)))
+        scenario, allocations = given.scaled(chosen.scale), [_scaled(each, chosen.scale) for each in foreseen]
+        plans = _finest_plans(scenario, chosen, allocations, span)
     if chosen.source == "auto":
         chosen = replace(chosen, source="iperf3" if iperf_can_cope(plans, chosen.live) else "builtin")
     if chosen.scale != 1:
@@ -64,7 +66,26 @@ def prepare(scenario: Scenario, settings: Settings) -> Preparation:
                 "only that capacity; set `offer` to send more"
             )
     warnings += overload_warning(plans, allocations, chosen.source)
-    return Preparation(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans)
+    return Fitted(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans)
+
+
+def fit_newcomer(flow: Flow, standing: Scenario, settings: Chosen, others: Sequence[FlowPlan]) -> FlowPlan:
+    """The plan of a flow that joins a run."""
+    allocation = _allocate(replace(standing, flows=(*standing.flows, flow)), settings)
+    alone = replace(standing, flows=(flow,))
+    return plan_traffic(alone, settings, [allocation], settings.duration, GRAINS[0], others)[0]
+
+
+def _allocate(standing: Scenario, settings: Chosen) -> Allocation:
+    return replace(standing, network=standing.network.scaled(1 - settings.headroom)).allocate()
+
+
+def _scaled(allocation: Allocation, factor: float) -> Allocation:
+    """What a policy would answer at another scale, near enough to plan traffic by."""
+    scenario = Scenario(allocation.problem.network, allocation.problem.flows).scaled(factor)
+    problem = replace(allocation.problem, network=scenario.network, flows=scenario.flows)
+    routing = replace(allocation.routing, problem=problem)
+    return Allocation(routing, allocation.path_rates * factor, metered=allocation.metered)
 
 
 def _finest_plans(scenario: Scenario, settings: Chosen, allocations: list[Allocation], span: float) -> list[FlowPlan]:
@@ -111,8 +132,9 @@ def _foresee(scenario: Scenario, settings: Chosen) -> list[Allocation]:
         if (standing := moment.standing) not in seen[:_FORESIGHT]:
             seen.append(standing)
             started |= moment.running
-            usable = replace(standing, network=standing.network.scaled(1 - settings.headroom))
-            # A policy that fails on the way leaves the last good allocation in force, and the run reports it.
-            with suppress(*[AllocationError] * (at > 0)):
-                allocations.append(usable.allocate())
+            try:
+                allocations.append(_allocate(standing, settings))
+            except AllocationError:
+                if at == 0:  # a later failure leaves the last good allocation in force, and the run reports it
+                    raise
     return allocations

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import threading
 
-from fairmeter.controller._queues._shaping import FLOW_QUEUE, OTHER_QUEUE
-from fairmeter.lab._keeper import Control
-from fairmeter.lab._measurement import _recording as probes
-from fairmeter.lab._testbed._testbed import Testbed
-from fairmeter.lab._traffic._traffic import Traffic
+from fairmeter.controller._queues import FLOW_QUEUE, OTHER_QUEUE
+from fairmeter.lab._keeper import Keeper
+from fairmeter.lab._machine import cpu_times, receiver_drops, thread_seconds
+from fairmeter.lab._measurement import Recording
+from fairmeter.lab._traffic import Traffic
 
 
 class Sampler:
     """Fills a `recording`, whose clock starts now, every `interval` seconds."""
 
-    def __init__(self, testbed: Testbed, control: Control, traffic: Traffic, interval: float) -> None:
-        self.recording = probes.Recording()
-        self._testbed, self._control, self._traffic, self._interval = testbed, control, traffic, interval
+    def __init__(self, keeper: Keeper, traffic: Traffic, interval: float) -> None:
+        self.recording = Recording()
+        self._keeper, self._traffic, self._interval = keeper, traffic, interval
         self._stopping = threading.Event()
         self.sample()
         self._thread = threading.Thread(target=self._beat, daemon=True)
@@ -30,8 +30,8 @@ class Sampler:
 
     def sample(self) -> None:
         """Read everything once."""
-        recording, testbed = self.recording, self._testbed
-        when, meters = self._control.counters()
+        recording, testbed = self.recording, self._keeper.testbed
+        when, meters = self._keeper.counters()
         recording.add("meter", meters, when - recording.origin)
         recording.read("sent", self._traffic.sent)
         queues = testbed.tc.queues()
@@ -42,9 +42,9 @@ class Sampler:
         )
         hosts = testbed.endpoints.items()
         recording.add("delivered", {name: queues[host.switch_device, FLOW_QUEUE] for name, host in hosts}, now)
-        recording.add("unread", {name: [probes.receiver_drops(host.pid)] for name, host in hosts}, now)
-        recording("cpu").add(now, probes.cpu_times())
-        recording("switch").add(now, [probes.thread_seconds(testbed.daemon)])
+        recording.add("unread", {name: [receiver_drops(host.pid)] for name, host in hosts}, now)
+        recording("cpu").add(now, cpu_times())
+        recording("switch").add(now, [thread_seconds(testbed.daemon)])
 
     def _beat(self) -> None:
         while not self._stopping.wait(self._interval - self.recording.now() % self._interval):

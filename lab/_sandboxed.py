@@ -8,31 +8,29 @@ from typing import Any
 from fairmeter._child import serve
 from fairmeter._errors import InputError
 from fairmeter._programs import execute
-from fairmeter.controller._queues._shaping import Shaper
-from fairmeter.controller._status import MeterCount, Status
-from fairmeter.lab._fit import Preparation
-from fairmeter.lab._keeper import Control
-from fairmeter.lab._machine._sandbox import furnish
-from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
-from fairmeter.lab._testbed._testbed import Endpoint
-from fairmeter.lab._traffic._flow_plans import mean_frame
+from fairmeter.controller._interface import MeterCount, Status
+from fairmeter.controller._queues import Shaper
+from fairmeter.lab._fit import Fitted
+from fairmeter.lab._keeper import Keeper
+from fairmeter.lab._machine import furnish
+from fairmeter.lab._testbed import OPENFLOW_PORT, Endpoint, build_testbed
+from fairmeter.lab._traffic import Traffic, mean_frame
 from fairmeter.lab._trial import Trial
 
 
 class Session:
     """The other side of `Experiment`."""
 
-    def open(self, preparation: Preparation) -> list[str]:
+    def open(self, fitted: Fitted) -> list[str]:
         """Build the network, connect the streams and install the allocation. Returns what to warn of."""
-        scenario, settings, plans = preparation
-        self._control = Control(OPENFLOW_PORT, settings.runtime)
+        scenario, settings, plans = fitted
+        self._keeper = keeper = Keeper(OPENFLOW_PORT, settings.runtime)
         ends = (end for flow in scenario.flows for end in (flow.src, flow.dst))
         hosts = dict.fromkeys([*(host.name for host in scenario.network.hosts), *ends])
-        self._testbed = build_testbed(
-            scenario.network, hosts, settings.datapath, Shaper(settings.headroom, mean_frame(plans))
-        )
-        self._trial = Trial(self._testbed, self._control, scenario, settings, plans)
-        return [*self._control.status.warnings, *self._testbed.notes]
+        shaper = Shaper(settings.headroom, mean_frame(plans))
+        keeper.testbed = build_testbed(scenario.network, hosts, settings.datapath, shaper)
+        self._trial = Trial(keeper, fitted, Traffic(keeper.testbed.endpoints, settings))
+        return [*keeper.status.warnings, *keeper.testbed.notes]
 
     def trial(self, method: str, *args: object) -> Any:
         """Call a method of the trial."""
@@ -40,11 +38,11 @@ class Session:
 
     def status(self) -> Status:
         """What the controller last reported."""
-        return self._control.status
+        return self._keeper.status
 
     def counters(self) -> dict[str, MeterCount]:
         """Each metered flow's counters."""
-        return self._control.counters()[1]
+        return self._keeper.counters()[1]
 
     def execute(self, node: str | None, command: Sequence[str], timeout: float) -> str:
         """Run a command on a host, or beside the switches."""
@@ -55,9 +53,9 @@ class Session:
         return self._endpoint(node).address
 
     def _endpoint(self, node: str) -> Endpoint:
-        if node not in self._testbed.endpoints:
+        if node not in self._keeper.testbed.endpoints:
             raise InputError(f"{node} is neither a host nor the end of a flow")
-        return self._testbed.endpoints[node]
+        return self._keeper.testbed.endpoints[node]
 
 
 def main() -> None:

@@ -3,9 +3,13 @@
 import ast
 import subprocess
 import sys
+from pathlib import Path
 
+import networkx as nx
 import pytest
 from support import EXAMPLES, ROOT
+
+import fairmeter
 
 MAY_IMPORT = {
     "core": set(),
@@ -19,8 +23,13 @@ MAY_IMPORT = {
 }
 
 
+SOURCES = [path.relative_to(ROOT) for folder in MAY_IMPORT for path in sorted((ROOT / folder).rglob("*.py"))]
+GROUPED = "lab", "topos", "controller"
+
+
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    """Each name that a file imports, anywhere in it, as a list of words."""
+    for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -28,22 +37,86 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
+def file_of(name):
+    """The source file that holds an imported name of ours."""
+    words = name[1:] if name[1:] and name[1] in MAY_IMPORT else ["core", *name[1:]]
+    for length in range(len(words), 0, -1):
+        stem = Path(*words[:length])
+        for path in (stem.with_suffix(".py"), stem / "__init__.py"):
+            if path in SOURCES:
+                return path
+    raise LookupError(name)
+
+
+USES = {path: {file_of(name) for name in imports(path) if name[0] == "fairmeter"} - {path} for path in SOURCES}
+
+
+def room(path):
+    """The group that a file is in, or the file itself if it is loose."""
+    return Path(*path.parts[:2])
+
+
+def circles(edges):
+    return [sorted(map(str, part)) for part in nx.strongly_connected_components(nx.DiGraph(edges)) if len(part) > 1]
+
+
 def importers(*packages):
-    sources = (path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.py"))
-    return {str(path.relative_to(ROOT)) for path in sources if any(name[0] in packages for name in imports(path))}
+    return {str(path) for path in SOURCES if any(name[0] in packages for name in imports(path))}
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_a_folder_imports_only_what_it_may(folder):
-    sources = list((ROOT / folder).rglob("*.py"))
+    sources = [path for path in SOURCES if path.parts[0] == folder]
     assert sources
     for path in sources:
-        ours = {
-            name[1] if name[1:] and name[1] in MAY_IMPORT else "core"
-            for name in imports(path)
-            if name[0] == "fairmeter"
-        }
-        assert ours <= MAY_IMPORT[folder] | {folder}, path
+        assert {used.parts[0] for used in USES[path]} <= MAY_IMPORT[folder] | {folder}, path
+
+
+@pytest.mark.parametrize("folder", GROUPED)
+def test_a_large_folder_has_a_dozen_loose_files_at_most(folder):
+    assert len(list((ROOT / folder).glob("*.py"))) <= 12
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert not circles([(path, used) for path in SOURCES for used in USES[path]])
+
+
+def test_groups_depend_on_each_other_one_way():
+    assert not circles([(room(path), room(used)) for path in SOURCES for used in USES[path]])
+
+
+def test_circles_are_found():
+    assert circles([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d"), ("d", "d")]) == [["a", "b", "c"]]
+    assert file_of(["fairmeter", "lab", "_traffic", "Traffic"]) == Path("lab/_traffic/__init__.py")
+    assert file_of(["fairmeter", "_flow", "Flow"]) == Path("core/_flow.py")
+
+
+def test_a_group_says_what_it_does_and_is_entered_by_its_door():
+    for path in SOURCES:
+        for used in USES[path]:
+            if used.parts[0] in GROUPED and len(used.parts) > 2 and room(used) != room(path):
+                assert used == room(used) / "__init__.py", f"{path} reaches into {used}"
+                door = (ROOT / used).read_text(encoding="utf-8")
+                assert ast.get_docstring(ast.parse(door)) and "__all__" in door, used
+
+
+def test_policies_use_only_public_names():
+    for path in (path for path in SOURCES if path.parts[0] == "plugins"):
+        for name in imports(path):
+            if name[0] == "fairmeter" and name[1:2] != ["plugins"]:
+                assert ".".join(name[1:]) in fairmeter.__all__, f"{path} imports {'.'.join(name)}"
+
+
+def test_the_lab_knows_the_controller_by_its_interface():
+    used = {str(used) for path in SOURCES if path.parts[0] == "lab" for used in USES[path]}
+    doors = {"controller/_interface.py", "controller/_queues/__init__.py"}
+    assert {path for path in used if path.startswith("controller/")} == doors
+
+
+def test_the_tests_mirror_the_folders():
+    for folder in GROUPED:
+        groups = {path.parts[1].lstrip("_") for path in SOURCES if path.parts[0] == folder and len(path.parts) > 2}
+        assert {path.parent.name for path in (ROOT / "tests" / folder).glob("*/test_*.py")} <= groups
 
 
 def test_one_module_knows_the_controller_framework():

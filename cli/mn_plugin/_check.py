@@ -16,7 +16,7 @@ from fairmeter._units import parse_number, parse_time
 from fairmeter.cli._common import stderr, stdout, warn
 from fairmeter.cli.mn_plugin._nodes import enforcer_of, exiting_on_error
 from fairmeter.lab import Enforcer
-from fairmeter.lab._measurement._verdict import name_some
+from fairmeter.lab._measurement import name_some
 from fairmeter.report._result_table import result_table
 
 _FEW_HOSTS = 10

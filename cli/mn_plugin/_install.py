@@ -18,7 +18,7 @@ from fairmeter.cli.mn_plugin._check import enforcement_check
 from fairmeter.cli.mn_plugin._nodes import FairmeterController, FairmeterSwitch, controller_of, exiting_on_error
 from fairmeter.cli.mn_plugin._prompt import add_commands
 from fairmeter.cli.mn_plugin._topos import TOPOS
-from fairmeter.lab._testbed._user_switches import fit_switches
+from fairmeter.lab._testbed import fit_switches
 
 
 def _probe_with_iperf(client: Any, server: str, port: int) -> bool:

@@ -19,8 +19,7 @@ from fairmeter._registry import allocator_class, make_allocator
 from fairmeter._units import parse_rate
 from fairmeter.cli._common import warn
 from fairmeter.lab import Enforcer, Settings, attach
-from fairmeter.lab._testbed._user_network import read_network
-from fairmeter.lab._testbed._user_switches import fit_switches, free_port
+from fairmeter.lab._testbed import fit_switches, free_port, read_network
 from fairmeter.topos import scenario_from_dict
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from mininet.topo import Topo
 
 from fairmeter.cli.mn_plugin._nodes import exiting_on_error
-from fairmeter.lab._testbed._user_network import Hint
+from fairmeter.lab._testbed import Hint
 from fairmeter.topos._generators import GENERATORS
 from fairmeter.topos._topology import DEFAULT_CAPACITY, Generated
 

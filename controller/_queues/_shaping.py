@@ -13,8 +13,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST
-from fairmeter.controller._rules._tables import LABEL_PREFIX
+from fairmeter.controller._rules import FULL_FRAME, LABEL_PREFIX, UDP_BURST
 
 FLOW_QUEUE, OTHER_QUEUE = 0x10, 0x20  # the handles of a port's two queues
 UNLIMITED = 10_000.0  # Mbit/s

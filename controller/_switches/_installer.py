@@ -8,10 +8,8 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from fairmeter.controller._rules._diff import Change, diff
-from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._rules._tables import Meter, MeterKey, Rule, RuleKey, Tables
-from fairmeter.controller._status import MeterCount
+from fairmeter.controller._rules import Change, Meter, MeterKey, Port, Rule, RuleKey, Tables, diff
+from fairmeter.controller._status import MeterCount, PortCount, Reading
 from fairmeter.controller._switches import _openflow as openflow
 from fairmeter.controller._switches._channel import Answer, Channel
 from fairmeter.controller._switches._ledger import Ledger
@@ -30,7 +28,7 @@ class Refusal(NamedTuple):
 
 
 class Installer:
-    """Applies updates through a channel. One thread calls it, except for `counters`.
+    """Applies updates through a channel. One thread calls it, except for `counters` and `reading`.
 
     Meters are known here at their nominal settings; the ledger decides what the switches are really sent.
     """
@@ -98,6 +96,16 @@ class Installer:
         with self._metering:
             when = self._read({dpid for dpid, _ in list(self._meters)})
             return when, dict(self._ledger.totals)
+
+    def reading(self) -> Reading:
+        """The counters of all meters, and of every connected switch's ports."""
+        answers = self._channel.exchange(dict.fromkeys(self._channel.connected, openflow.port_requests))
+        ports = {
+            (dpid, stats.port_no): PortCount(answer.times[0], stats.rx_bytes, stats.tx_bytes)
+            for dpid, answer in answers.items()
+            for stats in answer.bodies[0]
+        }
+        return Reading(*self.counters(), ports)
 
     def _read(self, dpids: Iterable[int]) -> float:
         before = time.monotonic()

@@ -12,7 +12,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from fairmeter.controller._rules._tables import Meter, MeterKey, MeterUse
+from fairmeter.controller._rules import Meter, MeterKey, MeterUse
 from fairmeter.controller._status import MeterCount
 
 _SMALL_BURST = 0.025  # seconds; with less, the switch's own jitter costs a flow packets

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from fairmeter.controller._rules._diff import Change
-from fairmeter.controller._rules._tables import METER_IDS, OWNER, OWNER_MASK, Meter, MeterKey, Rule, RuleKey
+from fairmeter.controller._rules import METER_IDS, OWNER, OWNER_MASK, Change, Meter, MeterKey, Rule, RuleKey
 from fairmeter.controller._status import MeterCount
 from fairmeter.controller._switches._runtime import ofp, parser
 

@@ -90,7 +90,7 @@ def _add_reads(app: FastAPI, service: Service, sampler: Sampler) -> None:
     @app.get("/allocation")
     def get_allocation() -> dict[str, Any]:
         """The allocation on the links that are up, as `fairmeter allocate --json` prints it, with explanations."""
-        described = service.supervisor.describe()
+        described = service.supervisor.engine.describe()
         for flow in described["flows"]:
             flow["explanation"] = flow.pop("reason")
         return described

@@ -12,7 +12,7 @@ from fairmeter._network import Network
 from fairmeter._policy_file import is_policy_file
 from fairmeter._registry import make_allocator
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._rules._fabric import Fabric
+from fairmeter.controller._rules import Fabric
 from fairmeter.controller.service._entries import ConfigEntry, HttpEntry, OpenFlowEntry, PolicySpec, validate
 from fairmeter.controller.service._wiring import wiring
 from fairmeter.topos._input import Document, parse_json, parse_yaml, read_text

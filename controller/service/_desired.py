@@ -13,9 +13,7 @@ from fairmeter._problem import Problem
 from fairmeter._registry import suggest
 from fairmeter._scenario import Scenario
 from fairmeter.controller._planner import plan
-from fairmeter.controller._rules._compile import compile_tables
-from fairmeter.controller._rules._fabric import TCP_BURST, UDP_BURST, Selector
-from fairmeter.controller._rules._tables import Tables
+from fairmeter.controller._rules import TCP_BURST, UDP_BURST, Selector, Tables, compile_tables
 from fairmeter.controller._status import Intent
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._entries import FlowSpec, Match, PolicySpec, port_bits

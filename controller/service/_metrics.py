@@ -35,7 +35,7 @@ class Metrics(Collector):
             buckets=_BUCKETS,
             registry=self._registry,
         )
-        service.supervisor.on_pass = lambda status: latency.observe(status.time - status.noticed)
+        service.on_pass = lambda status: latency.observe(status.time - status.noticed)
 
     def text(self) -> bytes:
         """All of them, as Prometheus reads them."""

@@ -13,8 +13,7 @@ from itertools import combinations, product
 
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
-from fairmeter.controller._rules._compile import IP_PROTOCOLS
-from fairmeter.controller._rules._fabric import Fabric, Selector
+from fairmeter.controller._rules import IP_PROTOCOLS, Fabric, Selector
 
 _BITS = 104  # two addresses, the protocol and two ports
 _Pattern = tuple[int, int]  # a value and a mask over those bits

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from fairmeter.controller._rules._compile import kbps
+from fairmeter.controller._rules import kbps
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._store import Summary
 

@@ -11,15 +11,12 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
-
-import uvicorn
-from starlette.types import ASGIApp
+from typing import Any
 
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._remote_engine import RemoteController, RemoteEngine
 from fairmeter.controller._supervisor import Supervisor
-from fairmeter.controller.service._api import make_api
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import starting_state
 from fairmeter.controller.service._preview import notes
@@ -40,6 +37,8 @@ def log_to_stderr() -> None:
 
 def run(path: Path, launch: Callable[[Listener], RemoteEngine] = RemoteController) -> None:
     """Serve until SIGTERM or SIGINT, and reload on SIGHUP. `launch` starts the OpenFlow process."""
+    from fairmeter.controller.service._api import make_api  # only here, since FastAPI is slow to load
+
     events: SimpleQueue[int] = SimpleQueue()
     signal.signal(signal.SIGHUP, lambda number, _: events.put(number))
     config = load_config(path)
@@ -49,7 +48,7 @@ def run(path: Path, launch: Callable[[Listener], RemoteEngine] = RemoteControlle
         http = stack.enter_context(config.http.open())
         config.openflow.open().close()  # a taken port is best found before anything is changed
         store.save(desired.stored)
-        supervisor = stack.enter_context(closing(Supervisor(partial(launch, config.openflow), desired.intent)))
+        supervisor = stack.enter_context(closing(Supervisor(partial(launch, config.openflow), revive=True)))
         service = Service(desired, store, supervisor)
         api = make_api(service, stack.enter_context(closing(Sampler(service))))
         for stop in (signal.SIGTERM, signal.SIGINT):
@@ -80,8 +79,10 @@ def _reload(service: Service, path: Path) -> None:
 
 
 @contextmanager
-def _serving(api: ASGIApp, listener: Listener, opened: socket.socket, ended: Callable[[], None]) -> Iterator[None]:
+def _serving(api: Any, listener: Listener, opened: socket.socket, ended: Callable[[], None]) -> Iterator[None]:
     """Serve HTTP from a thread, where uvicorn leaves signals alone. No request is logged, so no token can be."""
+    import uvicorn
+
     settings = uvicorn.Config(
         api,
         log_config=None,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter._errors import FairmeterError
-from fairmeter.controller._rules._fabric import Port
+from fairmeter.controller._rules import Port
 from fairmeter.controller._status import MeterCount, Reading
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._service import Service
@@ -81,7 +81,7 @@ class Sampler:
         if status is None:
             return None
         try:
-            reading = self._service.supervisor.reading()
+            reading = self._service.supervisor.engine.reading()
         except FairmeterError:
             return None
         known = {dpid for name, dpid in dpids.items() if name not in status.away}

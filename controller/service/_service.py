@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from fairmeter.controller.service._store import Store
 from fairmeter.topos._input import Document
 
 _LOG = logging.getLogger("fairmeter.service")
+_PATIENCE = 60.0  # seconds for one update
 
 
 class MissingError(InputError):
@@ -63,8 +64,11 @@ class Service:
     def __init__(self, desired: Desired, store: Store, supervisor: Supervisor) -> None:
         self.desired, self.supervisor = desired, supervisor
         self.reload_error: str | None = None
+        self.on_pass: Callable[[Status], None] = lambda _: None
         self._store = store
         self._writing = threading.Lock()
+        supervisor.listener = self._hear
+        self._enforce(desired)
 
     def add_flow(self, spec: FlowSpec) -> Outcome:
         """Add a flow under a name that is free."""
@@ -100,6 +104,22 @@ class Service:
                     raise config.document.error((key,), "changing this needs a restart")
             return self._commit(desire(config, self.desired.stored))
 
+    def _enforce(self, desired: Desired) -> Status:
+        """Wait only for the switches that are connected. A restarted process gets the intent even if this fails."""
+        self.supervisor.submit(desired.intent)
+        if status := self.supervisor.wait(_PATIENCE):
+            return status
+        raise RunError("the controller is stopping")
+
+    def _hear(self, status: Status) -> None:
+        before = self.supervisor.status
+        self.on_pass(status)
+        if before is None or before.away != status.away:
+            _LOG.info(f"switches away: {', '.join(status.away)}" if status.away else "all switches are connected")
+        for error in status.errors:
+            if before is None or error not in before.errors:
+                _LOG.warning(error)
+
     def _set_flow(self, name: str, spec: FlowSpec | None) -> Outcome:
         config, stored = self.desired.config, self.desired.stored
         if name in self.desired.configured:
@@ -112,7 +132,7 @@ class Service:
         if standing is None:
             raise RunError("the OpenFlow process is restarting; try again")
         try:
-            status = self.supervisor.enforce(after.intent)
+            status = self._enforce(after)
             if refusals := _refusals(before, after, standing, status):
                 raise RefusedError("; ".join(refusals))
             try:
@@ -121,7 +141,7 @@ class Service:
                 raise StoreError(str(error)) from None
         except Exception:
             with suppress(FairmeterError):
-                self.supervisor.enforce(before.intent)
+                self._enforce(before)
             raise
         self.desired = after
         _LOG.info("revision %d: %s", after.stored.revision, _brief(before, after))

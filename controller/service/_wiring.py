@@ -7,7 +7,7 @@ from itertools import combinations
 
 from fairmeter._network import Host, Link, Network
 from fairmeter._registry import suggest
-from fairmeter.controller._rules._fabric import Attachment, Fabric, Port
+from fairmeter.controller._rules import Attachment, Fabric, Port
 from fairmeter.controller.service._entries import ConfigEntry
 from fairmeter.topos._input import Document, Place
 

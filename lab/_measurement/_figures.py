@@ -9,11 +9,10 @@ import numpy as np
 
 from fairmeter._network import Network
 from fairmeter._result import FlowResult, LinkResult, MeterRates, PathResult
-from fairmeter.controller._queues._tc import QueueCount
-from fairmeter.controller._status import MeterCount, Status
+from fairmeter.controller._interface import MeterCount, Status
+from fairmeter.controller._queues import QueueCount
 from fairmeter.lab._measurement._recording import Curve, Recording, Window
-from fairmeter.lab._traffic._flow_plans import FlowPlan
-from fairmeter.lab._traffic._stream import Stream
+from fairmeter.lab._traffic import FlowPlan, Stream
 
 SENT_PACKETS, DROPPED_PACKETS, WAITING_PACKETS = map(
     QueueCount._fields.index, ("sent_packets", "dropped_packets", "waiting_packets")

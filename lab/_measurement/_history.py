@@ -8,11 +8,11 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
+from fairmeter._network import links_down
 from fairmeter._scenario import Scenario
-from fairmeter.controller._rules._compile import Lane
-from fairmeter.controller._status import Status
+from fairmeter.controller._interface import Lane, Status
 from fairmeter.lab._measurement._recording import Window
-from fairmeter.lab._traffic._stream import Pace, StreamKey
+from fairmeter.lab._traffic import Pace, StreamKey
 
 _Key = TypeVar("_Key", bound=Hashable)
 _Value = TypeVar("_Value")
@@ -66,7 +66,7 @@ class Turn:
     @property
     def down(self) -> tuple[int, ...]:
         """The numbers of the links that are down."""
-        return tuple(number for number, link in enumerate(self.standing.network.links) if not link.up)
+        return links_down(self.standing.network)
 
 
 _UNMETERED = -1.0

@@ -14,7 +14,7 @@ from fairmeter.lab._measurement._history import History, Turn
 from fairmeter.lab._measurement._recording import Recording, Window
 from fairmeter.lab._measurement._verdict import Audit, name_some
 from fairmeter.lab._settings import Chosen
-from fairmeter.lab._traffic._flow_plans import FlowPlan, warm_up
+from fairmeter.lab._traffic import FlowPlan, warm_up
 
 _SHORTEST_WINDOW = 0.5  # seconds
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import time
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -81,24 +79,3 @@ class Recording:
     def all(self, kind: str) -> list[Curve]:
         """Every curve of a kind."""
         return [curve for (other, _), curve in list(self._curves.items()) if other == kind]
-
-
-def cpu_times() -> tuple[float, float]:
-    """Busy and total clock ticks of the CPUs that we may use. Time taken by a hypervisor counts as busy."""
-    ours = {f"cpu{number}" for number in os.sched_getaffinity(0)}
-    rows = [line.split() for line in Path("/proc/stat").read_text().splitlines()]
-    ticks = np.sum([list(map(int, row[1:9])) for row in rows if row[0] in ours], axis=0)
-    return float(ticks.sum() - ticks[3] - ticks[4]), float(ticks.sum())
-
-
-def thread_seconds(pid: int) -> float:
-    """The CPU time of a process's main thread."""
-    fields = Path(f"/proc/{pid}/task/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-
-def receiver_drops(pid: int) -> int:
-    """Datagrams that the host of process `pid` dropped because a receiver did not read them in time."""
-    rows = [line.split() for line in Path(f"/proc/{pid}/net/snmp").read_text().splitlines()]
-    names, values = (row for row in rows if row[0] == "Udp:")
-    return int(values[names.index("RcvbufErrors")])

@@ -13,11 +13,10 @@ from functools import cached_property
 
 from fairmeter._network import Network
 from fairmeter._result import FlowResult
-from fairmeter.controller._rules._compile import kbps
-from fairmeter.controller._status import Status
+from fairmeter.controller._interface import Status, kbps
 from fairmeter.lab._measurement._figures import DROPPED_PACKETS, METER_DROPPED_PACKETS, SENT_PACKETS, WAITING_PACKETS
 from fairmeter.lab._measurement._recording import Recording, Window
-from fairmeter.lab._traffic._stream import Pace, StreamKey
+from fairmeter.lab._traffic import Pace, StreamKey
 
 _TOLERANCE = 0.02  # of a flow's rate
 _FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairmeter._child import serve
-from fairmeter.lab._machine._ovs import enlarge_buffers
+from fairmeter.lab._machine import enlarge_buffers
 
 _TICK = 0.01  # seconds, on average
 _CATCH_UP = 0.05  # seconds' worth that a stream may send at once after a stall

@@ -5,22 +5,12 @@ from __future__ import annotations
 from collections.abc import Collection
 from ipaddress import IPv4Address
 
-from mininet.link import Link
-from mininet.log import setLogLevel
-from mininet.net import Mininet
-from mininet.node import OVSSwitch, RemoteController
-
 from fairmeter._network import Network
-from fairmeter.controller._queues._shaping import Impairment, Shaper
-from fairmeter.lab._machine import _ovs as ovs
+from fairmeter.controller._queues import Impairment, Shaper
+from fairmeter.lab._machine import choose_datapath, start_daemons
 from fairmeter.lab._testbed._testbed import Testbed, Wiring
 
 OPENFLOW_PORT = 6653
-
-
-class _LabController(RemoteController):  # type: ignore[misc]
-    def checkListening(self) -> None:
-        """Switches keep trying, so the controller need not be listening yet."""
 
 
 def build_testbed(network: Network, endpoints: Collection[str], datapath: str, shaper: Shaper) -> Testbed:
@@ -29,12 +19,21 @@ def build_testbed(network: Network, endpoints: Collection[str], datapath: str, s
     Mininet's names, addresses and datapath ids are made up here, so that the user's names can be anything.
     `endpoints` names the hosts to create; a switch's name stands for a host on it.
     """
-    datapath = ovs.choose_datapath(datapath)
-    daemon = ovs.start_daemons()
+    from mininet.link import Link
+    from mininet.log import setLogLevel
+    from mininet.net import Mininet
+    from mininet.node import OVSSwitch, RemoteController
+
+    class LabController(RemoteController):  # type: ignore[misc]
+        def checkListening(self) -> None:
+            """Switches keep trying, so the controller need not be listening yet."""
+
+    datapath = choose_datapath(datapath)
+    daemon = start_daemons()
     setLogLevel("error")
     Mininet.inited = True  # or it would raise limits of the whole machine
     net = Mininet(link=Link, controller=None, build=False)
-    net.addController(_LabController("c0", port=OPENFLOW_PORT))
+    net.addController(LabController("c0", port=OPENFLOW_PORT))
     switches = {
         name: net.addSwitch(f"s{number}", OVSSwitch, datapath=datapath, protocols="OpenFlow13", batch=True)
         for number, name in enumerate(network.switches, 1)
@@ -51,5 +50,5 @@ def build_testbed(network: Network, endpoints: Collection[str], datapath: str, s
     net.start()
     testbed = Testbed(Wiring(network, switches, ports, access), datapath, daemon)
     delays = {port.name: Impairment(network.links[arc // 2].delay) for arc, port in enumerate(ports)}
-    testbed.shape(network, shaper, delays)
+    testbed.shape(shaper, delays)
     return testbed

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Network
@@ -10,10 +11,9 @@ from typing import Any
 
 from fairmeter._network import Network
 from fairmeter._programs import execute, succeeds
-from fairmeter.controller._queues._shaping import SHORT_QUEUE, UNLIMITED, Impairment, Shaper, clear_command
-from fairmeter.controller._queues._tc import Tc
-from fairmeter.controller._rules._fabric import Attachment, Fabric, Port
-from fairmeter.lab._machine import _ovs as ovs
+from fairmeter.controller._interface import Attachment, Fabric, Port
+from fairmeter.controller._queues import SHORT_QUEUE, UNLIMITED, Impairment, Shaper, Tc, clear_command
+from fairmeter.lab._machine import widen_sockets
 
 _PACKET_CHARGE = 2304  # bytes that the kernel charges a socket for a full frame
 _RELEASE = Impairment(delay=1e-6)  # netem takes a packet that it delays off its sender's socket
@@ -72,7 +72,7 @@ def _takes_netem(device: str) -> bool:
 
 
 class Testbed:
-    """What a trial needs of a network whose switches have started. `daemon` is the id of their process."""
+    """A network whose switches have started. `daemon` is the id of their process."""
 
     def __init__(self, wiring: Wiring, datapath: str, daemon: int) -> None:
         self.notes: list[str] = []
@@ -81,7 +81,9 @@ class Testbed:
         capacities = {host.name: host.capacity for host in wiring.network.hosts}
         self.endpoints = {name: _endpoint(*ends, capacities.get(name)) for name, ends in wiring.access.items()}
         self.has_netem = True  # until it is tried
+        self._network = wiring.network  # as it was last shaped
         self._down: set[str] = set()
+        self._switching = threading.Lock()
         port = next(iter(wiring.access.values()))[1]
         self._longest_queue = self._fit_queues(port)
         # On the kernel datapath a queued packet still counts against its sender's socket, so a full link would
@@ -100,10 +102,10 @@ class Testbed:
             entries = (f"neigh replace {peer.address} lladdr {peer.mac} dev {host.device}\n" for peer in known)
             execute("ip", "-batch", "-", pid=host.pid, stdin="".join(entries))
 
-    def shape(self, network: Network, shaper: Shaper, impairments: Mapping[str, Impairment]) -> None:
+    def shape(self, shaper: Shaper, impairments: Mapping[str, Impairment]) -> None:
         """Replace whatever shapes the switches' ports. `impairments` is keyed by device.
 
-        The best-effort queues stay long until `set_capacities`, since iperf3 gives up if a handshake is lost.
+        The best-effort queues stay long until `finish_shaping`, since iperf3 gives up if a handshake is lost.
         """
         self._shaper = replace(shaper, longest_queue=min(shaper.longest_queue, self._longest_queue))
         impaired = next((device for device, impairment in impairments.items() if any(impairment)), None)
@@ -112,37 +114,45 @@ class Testbed:
             self.notes.append(f"this kernel has no netem, so the links' {lacking} were not applied")
             self.has_netem = False
         patient = replace(self._shaper, shortest_other_queue=1000)
-        for device, capacity in self._ports(network):
+        for device, capacity in self._ports():
             stated = impairments.get(device, Impairment())
             impairment = stated if self.has_netem and any(stated) else self._least_impairment
             self.tc.run([clear_command(device), *patient.port(device, capacity, impairment)])
 
+    def finish_shaping(self) -> None:
+        """Give the ports' queues their final lengths."""
+        self.tc.run(line for device, capacity in self._ports() for line in self._shaper.capacity(device, capacity))
+
     def set_capacities(self, network: Network) -> None:
-        """Give the ports a network's capacities, and their queues their final lengths."""
-        ports = self._ports(network)
-        self.tc.run(command for device, capacity in ports for command in self._shaper.capacity(device, capacity))
+        """Give the ports a network's capacities, if they have others."""
+        before, self._network = self._ports(), network
+        if self._ports() != before:
+            self.finish_shaping()
 
     def set_link_states(self, network: Network) -> None:
         """Take down the interfaces of a network's failed links, and bring up the others."""
         down = {device for arc, device in enumerate(self.devices) if not network.links[arc // 2].up}
-        if changed := down ^ self._down:
-            commands = (f"link set dev {device} {'down' if device in down else 'up'}\n" for device in changed)
-            execute("ip", "-batch", "-", stdin="".join(commands))
-        self._down = down
+        with self._switching:
+            if changed := down ^ self._down:
+                commands = (f"link set dev {device} {'down' if device in down else 'up'}\n" for device in changed)
+                execute("ip", "-batch", "-", stdin="".join(commands))
+            self._down = down
 
-    def read_link_states(self, network: Network) -> tuple[Network, set[str]]:
+    def read_link_states(self) -> tuple[Network, frozenset[str]]:
         """The network with its links up or down as they really are, and the hosts whose own link is down."""
-        live = {each["ifname"] for each in json.loads(execute("ip", "-json", "link")) if "LOWER_UP" in each["flags"]}
-        links = tuple(replace(link, up=self.devices[2 * n] in live) for n, link in enumerate(network.links))
-        self._down = set(self.devices) - live
-        cut_off = {name for name, host in self.endpoints.items() if host.switch_device not in live}
-        return replace(network, links=links), cut_off
+        with self._switching:
+            interfaces = json.loads(execute("ip", "-json", "link"))
+            live = {each["ifname"] for each in interfaces if "LOWER_UP" in each["flags"]}
+            self._down = set(self.devices) - live
+        links = tuple(replace(link, up=self.devices[2 * n] in live) for n, link in enumerate(self._network.links))
+        cut_off = frozenset(name for name, host in self.endpoints.items() if host.switch_device not in live)
+        return replace(self._network, links=links), cut_off
 
     def _fit_queues(self, port: Any) -> int:
         """The longest that the links' queues may be, if all of them are to fit in the datapath's send buffer."""
         if self.datapath == "kernel":
             return Shaper.longest_queue
-        packets = ovs.widen_sockets(self.daemon, port.node.name, _port(port)[1]) // _PACKET_CHARGE
+        packets = widen_sockets(self.daemon, port.node.name, _port(port)[1]) // _PACKET_CHARGE
         longest = max(packets // max(1, len(self.devices)), 4)
         if longest < SHORT_QUEUE:
             self.notes.append(
@@ -151,8 +161,9 @@ class Testbed:
             )
         return longest
 
-    def _ports(self, network: Network) -> list[tuple[str, float]]:
+    def _ports(self) -> list[tuple[str, float]]:
         """Each switch port's device and capacity. The endpoints take on their hosts' capacities."""
+        network = self._network
         for host in network.hosts:
             self.endpoints[host.name].capacity = host.capacity
         return [

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from fairmeter._errors import InputError
 from fairmeter._network import Host, Link, Network
 from fairmeter._units import parse_number, parse_rate, parse_time
-from fairmeter.controller._queues._shaping import Impairment
+from fairmeter.controller._queues import Impairment
 from fairmeter.lab._testbed._testbed import Wiring
 from fairmeter.topos._topology import DEFAULT_CAPACITY
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from fairmeter._errors import InputError
 from fairmeter._programs import execute
-from fairmeter.controller._queues._shaping import Impairment, Shaper, clear_command, uplink_commands
+from fairmeter.controller._queues import Impairment, Shaper, clear_command, uplink_commands
 from fairmeter.lab._testbed._testbed import Endpoint, Testbed
 from fairmeter.lab._testbed._user_network import QUEUE_PARAMETERS, Reading
 
@@ -40,16 +40,16 @@ class Site:
 
     def shape(self) -> None:
         """Shape every link, in both directions, for the user's own traffic."""
-        network, testbed = self.reading.wiring.network, self.testbed
+        testbed = self.testbed
         shaper = Shaper(self._headroom, shortest_other_queue=_OTHER_QUEUE)
-        testbed.shape(network, shaper, self._at_switches())
-        testbed.set_capacities(network)
+        testbed.shape(shaper, self._at_switches())
+        testbed.finish_shaping()
         for host in testbed.endpoints.values():
             impairment = self.reading.impairments[host.device] if testbed.has_netem else None
             _reshape(host, uplink_commands(host.device, host.capacity, impairment))
 
     @contextmanager
-    def measuring(self, frame: float) -> Iterator[Testbed]:
+    def measuring(self, frame: float) -> Iterator[None]:
         """Shape the network as a run's, for packets of `frame` bytes on average."""
         testbed, stated = self.testbed, self.reading.impairments
         if testbed.has_netem and (lossy := [device for device, each in stated.items() if each.loss]):
@@ -62,10 +62,10 @@ class Site:
             near, far = stated[host.device], stated[host.switch_device]
             impairments[host.switch_device] = far._replace(delay=near.delay + far.delay)
         try:
-            testbed.shape(self.reading.wiring.network, Shaper(self._headroom, frame), impairments)
+            testbed.shape(Shaper(self._headroom, frame), impairments)
             for host in testbed.endpoints.values():
                 _reshape(host, [])
-            yield testbed
+            yield
         finally:
             self.shape()
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from fairmeter._errors import InputError
 from fairmeter._programs import execute
-from fairmeter.lab._machine import _ovs as ovs
+from fairmeter.lab._machine import choose_datapath
 
 _PROTOCOLS = "OpenFlow10,OpenFlow13"  # ovs-ofctl speaks the first unless told otherwise
 
@@ -31,7 +31,7 @@ def fit_switches(switches: Sequence[Any], datapath: str) -> str:
     """Set what Mininet starts the switches with, and return the datapath. Repeated or zero ids are replaced."""
     if datapath == "auto" and any(getattr(switch, "datapath", None) == "user" for switch in switches):
         datapath = "user"
-    datapath = ovs.choose_datapath(datapath)
+    datapath = choose_datapath(datapath)
     stated = {int(switch.dpid, 16) for switch in switches}
     spare, taken = (number for number in count(1) if number not in stated), {0}
     for switch in switches:

@@ -9,11 +9,11 @@ from collections.abc import Mapping
 from fairmeter._child import Child
 from fairmeter._errors import RunError
 from fairmeter._programs import favour
-from fairmeter.controller._queues._shaping import bytes_in
+from fairmeter.controller._queues import bytes_in
 from fairmeter.lab._settings import Chosen
-from fairmeter.lab._source._pump import End
+from fairmeter.lab._source import End
 from fairmeter.lab._traffic._flow_plans import FlowPlan
-from fairmeter.lab._traffic._reports import Interval, Reporter
+from fairmeter.lab._traffic._stream import Interval, Reporter
 
 
 class PumpedStream(Reporter):

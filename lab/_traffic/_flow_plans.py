@@ -6,7 +6,7 @@ import math
 import random
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import networkx as nx
@@ -14,10 +14,10 @@ import networkx as nx
 from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
+from fairmeter._network import all_up
 from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario
-from fairmeter.controller._rules._compile import kbps
-from fairmeter.controller._rules._fabric import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, port_block
+from fairmeter.controller._interface import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
 from fairmeter.lab._settings import Chosen
 
 OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's highest allocation
@@ -90,7 +90,7 @@ def free_offer(flow: Flow, narrowest: float) -> float:
 
 def narrowest_capacities(scenario: Scenario) -> list[float]:
     """The least capacity on each flow's own path while all links are up; zero if it has none."""
-    network = replace(scenario.network, links=tuple(replace(link, up=True) for link in scenario.network.links))
+    network = all_up(scenario.network)
     routing = Problem(network, scenario.flows).routing
     widths = dict(zip(routing.owners.tolist(), routing.least(network.capacities).tolist(), strict=True))
     return [widths.get(number, 0.0) for number in range(len(scenario.flows))]
@@ -148,15 +148,6 @@ def plan_traffic(
         peak = offer if flow.protocol == "udp" and flow.offer is not None else max(offer, highest)
         plans.append(FlowPlan(flow, lanes, most, frame, highest, peak, narrowest, _SOURCE_PORTS[first], burst))
     return plans
-
-
-def plan_newcomer(flow: Flow, standing: Scenario, settings: Chosen, others: Sequence[FlowPlan]) -> FlowPlan:
-    """The plan of a flow that joins a run."""
-    usable = standing.network.scaled(1 - settings.headroom)
-    allocation = replace(standing, network=usable, flows=(*standing.flows, flow)).allocate()
-    return plan_traffic(replace(standing, flows=(flow,)), settings, [allocation], settings.duration, GRAINS[0], others)[
-        0
-    ]
 
 
 def mean_frame(plans: Sequence[FlowPlan]) -> float:

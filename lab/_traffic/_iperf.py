@@ -18,10 +18,10 @@ from functools import cache
 from pathlib import Path
 
 from fairmeter._programs import execute, inside
-from fairmeter.controller._queues._shaping import bytes_in
-from fairmeter.controller._rules._fabric import lane_port
+from fairmeter.controller._interface import lane_port
+from fairmeter.controller._queues import bytes_in
 from fairmeter.lab._traffic._flow_plans import FlowPlan
-from fairmeter.lab._traffic._reports import Interval, Reporter
+from fairmeter.lab._traffic._stream import Interval, Reporter
 
 _INTERVAL = re.compile(
     r"\[ *\d+\] +(?P<start>[\d.]+)-(?P<end>[\d.]+) +sec +[\d.]+ \w?Bytes +(?P<kbps>[\d.]+) Kbits/sec"

@@ -7,9 +7,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from fairmeter._flow import Flow
-from fairmeter.controller._queues._shaping import UNLIMITED
-from fairmeter.controller._rules._compile import kbps
-from fairmeter.controller._status import Status
+from fairmeter.controller._interface import Status, kbps
+from fairmeter.controller._queues import UNLIMITED
 from fairmeter.lab._settings import Chosen
 from fairmeter.lab._traffic._flow_plans import OVERDRIVE, PROBE, FlowPlan, free_offer
 from fairmeter.lab._traffic._stream import Pace, StreamKey

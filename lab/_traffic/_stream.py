@@ -1,16 +1,16 @@
-"""A stream, and the class in its host's shaper that sets and counts what it sends."""
+"""A stream: what its two ends have said, and the class in its host's shaper that sets and counts what it sends."""
 
 from __future__ import annotations
 
+import signal
+import threading
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fairmeter.controller._queues._shaping import OTHER_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
-from fairmeter.controller._queues._tc import QueueCount
-from fairmeter.controller._rules._fabric import lane_port
-from fairmeter.lab._testbed._testbed import Endpoint
+from fairmeter.controller._interface import lane_port
+from fairmeter.controller._queues import OTHER_QUEUE, UNLIMITED, QueueCount, bytes_in, htb_class, root_commands
+from fairmeter.lab._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan
-from fairmeter.lab._traffic._reports import Reporter
 
 StreamKey = tuple[str, int]  # a flow's name and a lane's number
 
@@ -25,6 +25,33 @@ class Pace(NamedTuple):
     assured: float = 0.0
 
 
+class Interval(NamedTuple):
+    """One report of a receiver: its span on the receiver's own clock, and the payload that arrived."""
+
+    start: float
+    end: float
+    payload_bytes: float
+
+
+class Reporter:
+    """A sender or a receiver, and what it has said so far."""
+
+    program = "iperf3"
+
+    def __init__(self) -> None:
+        self.listening, self.connected = threading.Event(), threading.Event()
+        self.intervals: list[Interval] = []
+        self.origin = float("inf")  # when its own clock started, on the monotonic one
+        self.ended: float | None = None
+        self.last_words = ""
+
+    def send(self, number: signal.Signals) -> None:
+        """Send it a signal, if it is a process of its own that still runs."""
+
+    def reap(self) -> None:
+        """Wait for it to end, if it is a process of its own."""
+
+
 @dataclass(eq=False)
 class Stream:
     """One lane's sender and receiver."""
@@ -36,6 +63,7 @@ class Stream:
     port: int
     receiver: Reporter
     sender: Reporter | None = None
+    ready: bool = False  # its receiver listens, and a UDP sender has connected
     pace: Pace = field(default_factory=Pace)
     sent_before: QueueCount = field(default_factory=QueueCount)  # by queues that have since been emptied
 

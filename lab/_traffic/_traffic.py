@@ -15,17 +15,17 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 from fairmeter._errors import RunError
-from fairmeter.controller._queues._tc import QueueCount, Tc
-from fairmeter.controller._rules._fabric import lane_port
+from fairmeter.controller._interface import lane_port
+from fairmeter.controller._queues import QueueCount, Tc
 from fairmeter.lab._settings import Chosen
-from fairmeter.lab._source._pump import End
-from fairmeter.lab._testbed._testbed import Endpoint
+from fairmeter.lab._source import End
+from fairmeter.lab._testbed import Endpoint
 from fairmeter.lab._traffic import _iperf as iperf
 from fairmeter.lab._traffic._builtin import PumpClient, PumpedStream
 from fairmeter.lab._traffic._flow_plans import FlowPlan
-from fairmeter.lab._traffic._reports import Reporter
 from fairmeter.lab._traffic._stream import (
     Pace,
+    Reporter,
     Stream,
     StreamKey,
     class_command,
@@ -48,10 +48,11 @@ class Traffic:
         self._listener = iperf.Listener()
         self._pump = PumpClient(settings) if settings.source == "builtin" else None
         self._shapers: dict[Endpoint, Tc] = {}
-        self._lock = threading.Lock()
+        self._paces: Mapping[StreamKey, Pace] = {}
+        self._lock = threading.RLock()
 
     def connect(self, lanes: Sequence[tuple[FlowPlan, int]]) -> None:
-        """Start the receivers of some lanes, and connect their UDP senders. Nothing is sent until `set_paces`."""
+        """Start some lanes' receivers, and connect their UDP senders. Each then sends at its pace, if it has one."""
         commands: dict[Endpoint, list[str]] = defaultdict(list)
         streams = self._make_streams(random.Random(self._settings.seed).sample(lanes, len(lanes)))
         for stream in streams:
@@ -70,13 +71,22 @@ class Traffic:
             for stream, sender in [(each, self._start_sender(each)) for each in datagrams[start : start + 16]]:
                 _await(stream, sender, sender.connected)
                 sender.send(signal.SIGSTOP)
+        with self._lock:
+            for stream in streams:
+                stream.ready = True
+            self.set_paces(self._paces)
+
+    def connect_missing(self, plans: Mapping[str, FlowPlan]) -> None:
+        """Connect the lanes that have a pace and no stream."""
+        if missing := self._paces.keys() - {stream.key for stream in self.streams}:
+            self.connect([(plans[name], lane) for name, lane in sorted(missing)])
 
     def set_paces(self, paces: Mapping[StreamKey, Pace]) -> None:
         """Change what the streams send. Those left out, or with a limit of zero, fall silent."""
         with self._lock:
             commands: dict[Endpoint, list[str]] = defaultdict(list)
-            opening = []
-            changed = [stream for stream in self.streams if stream.pace != paces.get(stream.key, Pace())]
+            self._paces, opening = paces, []
+            changed = [each for each in self.streams if each.ready and each.pace != paces.get(each.key, Pace())]
             if self._pump:
                 limits = ((stream.sender, paces.get(stream.key, Pace()).limit) for stream in changed)
                 self._pump.set_rates({sender: limit for sender, limit in limits if isinstance(sender, PumpedStream)})

@@ -16,14 +16,11 @@ from fairmeter._problem import Problem
 from fairmeter._registry import make_allocator, suggest
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
-from fairmeter.controller._rules._fabric import Selector
-from fairmeter.controller._status import DEFAULT_HEADROOM, Intent, Status
-from fairmeter.lab._keeper import Control
-from fairmeter.lab._machine import _ovs as ovs
+from fairmeter.controller._interface import DEFAULT_HEADROOM, Selector, Status
+from fairmeter.lab._keeper import Keeper
+from fairmeter.lab._machine import find_daemon
 from fairmeter.lab._settings import Settings
-from fairmeter.lab._testbed import _user_switches as switches
-from fairmeter.lab._testbed._user_network import read_network
-from fairmeter.lab._testbed._user_shaping import Site
+from fairmeter.lab._testbed import Site, connect_switches, fit_switches, free_port, read_network, require_started
 from fairmeter.lab.mn._flows import check_flows, describe_selector, selector_for
 from fairmeter.lab.mn._installed import FlowMeters, installed_allocation, installed_meters
 from fairmeter.lab.mn._measuring import measure
@@ -70,13 +67,13 @@ class Enforcer:
         make_allocator(scenario.policy, scenario.options.get(scenario.policy))
         self._scenario = replace(scenario, network=read_network(net, capacity).wiring.network)
         check_flows(self._scenario, {})
-        switches.require_started(net.switches)
-        self._daemon, self._port = ovs.find_daemon(), switches.free_port(port)
-        self._control = Control(self._port, settings.runtime)
+        require_started(net.switches)
+        self._daemon, self._port = find_daemon(), free_port(port)
+        self._keeper = Keeper(self._port, settings.runtime)
         try:
-            self._control.counters()  # answers once it listens, so that the switches connect at their first try
+            self._keeper.counters()  # answers once it listens, so that the switches connect at their first try
             self.refresh()
-            self._control.require()
+            self._keeper.require()
         except BaseException:
             self.close()
             raise
@@ -89,7 +86,7 @@ class Enforcer:
 
     def close(self) -> None:
         """End the controller. The switches keep their rules and meters, and the links their shaping."""
-        self._control.kill()
+        self._keeper.controller.close()
         for switch in self._net.switches:
             vars(switch).pop("connected", None)
         if self._site:
@@ -100,7 +97,7 @@ class Enforcer:
     def scenario(self) -> Scenario:
         """The network as it stands, the flows and the policy. Its `warnings` say what was assumed."""
         site = self._open_site()
-        network = site.testbed.read_link_states(self._scenario.network)[0]
+        network = site.testbed.read_link_states()[0]
         return replace(self._scenario, network=network, warnings=(*site.reading.notes, *site.testbed.notes))
 
     def add_flow(self, flow: Flow, only: Literal["tcp", "udp", "icmp"] | None = None, port: int | None = None) -> None:
@@ -137,8 +134,8 @@ class Enforcer:
 
     def allocation(self) -> Allocation:
         """What is on the switches, once the controller has dealt with any link that went down or came up."""
-        status, scenario = self._settle(), self.scenario
-        if (described := self._control.describe()) is None:
+        status, scenario = self._require(), self.scenario
+        if (described := self._keeper.describe()) is None:
             raise RunError("the controller has no allocation")
         return installed_allocation(
             Problem(scenario.network.scaled(1 - self._headroom), scenario.flows), status, described
@@ -146,7 +143,7 @@ class Enforcer:
 
     def meters(self) -> dict[str, FlowMeters]:
         """The meters of each flow that has any, with the switches' counts since the flow was first metered."""
-        return installed_meters(self._settle(), self._control.counters()[1])
+        return installed_meters(self._require(), self._keeper.counters()[1])
 
     def measure(self, duration: float | None = None, *, flows: Iterable[Flow] | None = None) -> Result:
         """Send traffic through the flows, or through others for the while, and return what `run` would.
@@ -155,59 +152,50 @@ class Enforcer:
         """
         site = self._open_site()
         settings = self._settings if duration is None else replace(self._settings, duration=duration)
-        self._settle()
+        self._require()
         scenario = replace(self.scenario, warnings=site.reading.notes)
         if flows is not None:
             scenario = replace(scenario, flows=tuple(flows))
             check_flows(scenario, None)
         try:
-            return measure(site, self._control, scenario, settings, site.testbed.read_link_states(scenario.network)[1])
+            return measure(site, self._keeper, scenario, settings)
         finally:
-            self._submit()
-            self._control.wait()
+            self._enforce()
+            self._keeper.settle()
 
     def refresh(self) -> None:
         """Read the network again, after switches were restarted, or nodes, links or addresses were changed."""
-        if not self._control.running:
+        if not self._keeper.controller.running:
             self._open_site()
         reading = read_network(self._net, self._capacity)
         scenario = replace(self._scenario, network=reading.wiring.network)
         check_flows(scenario, self._selectors)
-        switches.require_started(self._net.switches)
-        datapath = switches.fit_switches(self._net.switches, self._settings.datapath)
-        switches.connect_switches(self._net.switches, self._port)
+        require_started(self._net.switches)
+        datapath = fit_switches(self._net.switches, self._settings.datapath)
+        connect_switches(self._net.switches, self._port)
         if self._site:
             self._site.close()
         self._site, self._scenario = Site(reading, datapath, self._daemon, self._headroom, self.refresh), scenario
-        self._submit()
-        self._control.wait(for_switches=True)
+        self._keeper.testbed = self._site.testbed
+        self._enforce()
+        self._keeper.settle(for_switches=True)
         for switch in self._net.switches:  # Mininet asks Open vSwitch's database, which is up to 5 s behind
             switch.connected = partial(self._is_connected, switch.name)
 
     def _is_connected(self, switch: str) -> bool:
-        return self._control.running and switch not in self._control.status.away
+        return self._keeper.controller.running and switch not in self._keeper.status.away
 
     def _open_site(self) -> Site:
-        if self._site is None or not self._control.running:
-            raise RunError(self._control.failure or "the enforcer is closed")
+        if self._site is None or not self._keeper.controller.running:
+            raise RunError(self._keeper.controller.failure or "the enforcer is closed")
         return self._site
 
-    def _submit(self) -> None:
-        live = self._settings.interval if self._settings.live else None
-        fabric = self._open_site().testbed.fabric
-        self._control.submit(Intent(self._scenario, fabric, self._selectors, self._headroom, live))
+    def _enforce(self) -> None:
+        self._keeper.enforce(self._scenario, self._selectors, self._settings)
 
-    def _settle(self) -> Status:
-        """The status once the controller has heard of the links as they are. Its errors are raised."""
-        site = self._open_site()
-        network, cut_off = site.testbed.read_link_states(self._scenario.network)
-        self._control.wait_for_hosts(cut_off)
-        status = self._control.wait(tuple(number for number, link in enumerate(network.links) if not link.up))
-        if status.errors:
-            raise RunError("\n".join(status.errors))
-        if status.away:
-            raise RunError(f"these switches are not connected to the controller: {', '.join(status.away)}")
-        return status
+    def _require(self) -> Status:
+        self._open_site()
+        return self._keeper.require(for_switches=False)
 
     def _change(self, scenario: Scenario, selectors: Mapping[str, Selector]) -> None:
         self._open_site()
@@ -215,10 +203,10 @@ class Enforcer:
         before = self._scenario, self._selectors
         self._scenario, self._selectors = scenario, selectors
         try:
-            self._submit()
-            self._settle()
+            self._enforce()
+            self._require()
         except FairmeterError:
             self._scenario, self._selectors = before
-            self._submit()
-            self._control.wait()
+            self._enforce()
+            self._keeper.settle()
             raise

@@ -9,7 +9,7 @@ from fairmeter._flow import Flow
 from fairmeter._problem import Problem
 from fairmeter._registry import suggest
 from fairmeter._scenario import Scenario
-from fairmeter.controller._rules._fabric import TCP_BURST, UDP_BURST, Selector
+from fairmeter.controller._interface import TCP_BURST, UDP_BURST, Selector
 
 
 def selector_for(flow: Flow, only: str | None, port: int | None) -> Selector:

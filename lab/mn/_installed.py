@@ -10,8 +10,7 @@ import numpy as np
 
 from fairmeter._allocation import Allocation, Evidence
 from fairmeter._problem import Problem, Routing
-from fairmeter.controller._rules._compile import kbps
-from fairmeter.controller._status import MeterCount, Status
+from fairmeter.controller._interface import MeterCount, Status, kbps
 
 
 class FlowMeters(NamedTuple):

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from fairmeter._errors import FairmeterError, InputError
 from fairmeter._registry import make_allocator, suggest
 from fairmeter._scenario import Scenario
-from fairmeter.lab._fit import prepare
+from fairmeter.lab._fit import fit
 from fairmeter.lab._settings import Settings
 from fairmeter.lab.sweep._job import Job, file_of, policies_of, provider
 from fairmeter.lab.sweep._seeds import seeded_options, seeded_scenarios
@@ -137,7 +137,7 @@ def _common_scale(variants: Iterable[Scenario], settings: Settings) -> float:
     for scenario in variants:
         if scenario != previous:
             with suppress(FairmeterError):  # the cell fails in its turn, and is reported then
-                scale = min(scale, prepare(scenario, settings).settings.scale)
+                scale = min(scale, fit(scenario, settings).settings.scale)
         previous = scenario
     return scale
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
 from fairmeter._result import RESULT_FILE, Result
-from fairmeter.lab._machine._prerequisites import require_prerequisites
+from fairmeter.lab._machine import require_prerequisites
 from fairmeter.lab.sweep._grid import Cell, Grid, cells_of
 from fairmeter.lab.sweep._job import Job, Reply, perform
 from fairmeter.lab.sweep._records import Outcome, Record, cell_record, mean_records

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from distributed import get_worker
 
 from fairmeter._errors import PrerequisiteError, RunError
-from fairmeter.lab._machine._prerequisites import require_prerequisites
+from fairmeter.lab._machine import require_prerequisites
 from fairmeter.lab.sweep._job import Reply, perform, software
 
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")  # the same in all containers on a machine, unlike its name

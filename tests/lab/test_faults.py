@@ -39,6 +39,18 @@ def test_traffic_outlives_the_controller_and_a_new_one_mends_only_the_difference
     assert result.phases[0]["f1"].meter is None  # nobody was there to read it
 
 
+def test_an_event_just_after_a_restart_is_timed_by_the_new_controller():
+    scenario = one_link({}, {}, events=[Event(1.6, flow="f1", demand=1)])
+    with Experiment(scenario, LONG) as experiment:
+        experiment.stop_controller()
+        experiment.wait_until(1.5)
+        experiment.start_controller()
+        wait_for(lambda: experiment.rates()["f1"].allocated == approx(1))
+        result = experiment.stop()
+    assert [event.kind for event in result.events] == ["controller", "controller", "demand"]
+    assert result.events[-1].installed_after > 0
+
+
 def test_a_switch_that_reconnects_empty_is_refilled_and_others_go_on_meanwhile():
     with Experiment(triangle({}, {"src": "c", "demand": 2}), LONG) as experiment:
         experiment.start()

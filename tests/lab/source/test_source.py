@@ -8,7 +8,7 @@ from support import EXAMPLES, measured, one_link, valid_run
 
 from fairmeter import Event
 from fairmeter.lab import Settings
-from fairmeter.lab._fit import prepare
+from fairmeter.lab._fit import fit
 from fairmeter.topos import load_scenario
 
 
@@ -42,13 +42,13 @@ def test_backbone_rates_are_scaled_and_the_result_says_so():
 def test_the_source_and_the_scale_suit_the_machine(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
     abilene = load_scenario(EXAMPLES / "abilene.yaml")
-    scenario, settings, _ = prepare(abilene, Settings())
+    scenario, settings, _ = fit(abilene, Settings())
     assert (settings.source, settings.scale, scenario.warnings) == ("iperf3", 1, ())
-    assert prepare(load_scenario("sndlib/geant"), Settings()).settings.source == "builtin"
+    assert fit(load_scenario("sndlib/geant"), Settings()).settings.source == "builtin"
 
     backbone = replace(abilene, network=replace(abilene.network.scaled(1000), scale=1))
-    scenario, settings, _ = prepare(backbone, Settings())
+    scenario, settings, _ = fit(backbone, Settings())
     assert 0.0002 <= settings.scale <= 0.001
     assert scenario.network.links[0].capacity == approx(10_000 * settings.scale)
     assert "to fit this machine" in scenario.warnings[0]
-    assert "probably more than this machine" in prepare(backbone, Settings(scale=1)).scenario.warnings[0]
+    assert "probably more than this machine" in fit(backbone, Settings(scale=1)).scenario.warnings[0]

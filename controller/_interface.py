@@ -1,0 +1,39 @@
+"""All that the lab and the commands use of the controller, apart from `_queues`. It does not load Ryu."""
+
+from fairmeter.controller._remote_engine import RemoteController, require_runtime
+from fairmeter.controller._rules import (
+    FULL_FRAME,
+    TCP_BURST,
+    UDP_BURST,
+    Attachment,
+    Fabric,
+    Lane,
+    Port,
+    Selector,
+    kbps,
+    lane_port,
+    port_block,
+)
+from fairmeter.controller._status import DEFAULT_HEADROOM, Intent, MeterCount, Status
+from fairmeter.controller._supervisor import Supervisor
+
+__all__ = [
+    "DEFAULT_HEADROOM",
+    "FULL_FRAME",
+    "TCP_BURST",
+    "UDP_BURST",
+    "Attachment",
+    "Fabric",
+    "Intent",
+    "Lane",
+    "MeterCount",
+    "Port",
+    "RemoteController",
+    "Selector",
+    "Status",
+    "Supervisor",
+    "kbps",
+    "lane_port",
+    "port_block",
+    "require_runtime",
+]
