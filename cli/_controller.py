@@ -24,7 +24,6 @@ def controller(config: Path, check: bool, runtime: str) -> None:
     if check:
         _check(config)
         return
-
     require_runtime(runtime)
     log_to_stderr()
     run(config, lambda listener: RemoteController(listener, runtime))

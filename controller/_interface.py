@@ -16,24 +16,3 @@ from fairmeter.controller._rules import (
 )
 from fairmeter.controller._status import DEFAULT_HEADROOM, Intent, MeterCount, Status
 from fairmeter.controller._supervisor import Supervisor
-
-__all__ = [
-    "DEFAULT_HEADROOM",
-    "FULL_FRAME",
-    "TCP_BURST",
-    "UDP_BURST",
-    "Attachment",
-    "Fabric",
-    "Intent",
-    "Lane",
-    "MeterCount",
-    "Port",
-    "RemoteController",
-    "Selector",
-    "Status",
-    "Supervisor",
-    "kbps",
-    "lane_port",
-    "port_block",
-    "require_runtime",
-]

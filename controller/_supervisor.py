@@ -6,10 +6,14 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TYPE_CHECKING, cast
 
+from fairmeter._child import Peer, Proxy
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter.controller._remote_engine import RemoteEngine
 from fairmeter.controller._status import Intent, Status
+
+if TYPE_CHECKING:
+    from fairmeter.controller._engine import Engine
 
 _LOG = logging.getLogger("fairmeter.service")
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0  # seconds before a restart
@@ -22,14 +26,14 @@ class Supervisor:
     before anyone who waits for it. Intents are numbered here, so a `version` means the same to every process.
     """
 
-    def __init__(self, launch: Callable[[], RemoteEngine], *, revive: bool = False) -> None:
+    def __init__(self, launch: Callable[[], Peer], *, revive: bool = False) -> None:
         self.status: Status | None = None
         self.version = self.restarts = 0
         self.failure: str | None = None  # why the process ended, unless it was told to
         self.listener: Callable[[Status], None] = lambda _: None
         self._launch, self._revive = launch, revive
         self._intent: Intent | None = None
-        self._remote: RemoteEngine | None = None
+        self._remote: Peer | None = None
         self._last = Status()  # of any process
         self._pause, self._stopped = _FIRST_PAUSE, False
         self._changed = threading.Condition()
@@ -41,10 +45,10 @@ class Supervisor:
         return self._remote is not None
 
     @property
-    def engine(self) -> RemoteEngine:
-        """The process, to ask it for counters or the allocation."""
+    def engine(self) -> Engine:
+        """The engine in the process."""
         if remote := self._remote:
-            return remote
+            return cast("Engine", Proxy(remote))
         raise RunError(self.failure or "the controller is not running")
 
     def start(self) -> None:
@@ -69,10 +73,9 @@ class Supervisor:
         with self._changed:
             self._intent = intent
             self.version += 1
-            remote, version = self._remote, self.version
-        if remote:
-            with suppress(RunError):  # its follower sees the same end
-                remote.submit(intent, version)
+            version = self.version
+        with suppress(RunError):  # its follower sees the same end
+            self.engine.submit(intent, version)
 
     def wait(self, timeout: float, condition: Callable[[Status], object] = lambda _: True) -> Status | None:
         """The status once the latest intent is dealt with and a `condition` holds, or as it is at the timeout.
@@ -92,16 +95,16 @@ class Supervisor:
                 raise RunError(f"the controller did not finish within {timeout:g} s")
             return self.status
 
-    def _follow(self, remote: RemoteEngine) -> None:
-        passes = 0
+    def _follow(self, remote: Peer) -> None:
+        engine, passes = cast("Engine", Proxy(remote)), 0
         try:
-            remote.inherit(self._last)
+            engine.inherit(self._last)
             with self._changed:
                 intent, version = self._intent, self.version
             if intent:
-                remote.submit(intent, version)
+                engine.submit(intent, version)
             while True:
-                status = remote.follow(passes, 60)
+                status = engine.follow(passes, 60)
                 if status.passes > passes and remote is self._remote:
                     passes, self._pause = status.passes, _FIRST_PAUSE
                     self.listener(status)

@@ -10,9 +10,10 @@ import sys
 import threading
 import traceback
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from multiprocessing.connection import Connection
 from typing import Any, NoReturn
@@ -101,6 +102,16 @@ class Peer:
             self._ended = RunError(f"{self._title} ended unexpectedly{last_words}")
             for future in self._calls.values():
                 future.set_exception(self._ended)
+
+
+class Proxy:
+    """Stands for the object that a peer serves. Cast it to that object's class."""
+
+    def __init__(self, peer: Peer) -> None:
+        self._peer = peer
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return partial(self._peer.call, method)
 
 
 class Child(Peer):

@@ -1,5 +1,7 @@
 """The errors that fairmeter raises on purpose. Their text is written for the user."""
 
+from collections.abc import Sequence
+
 
 class FairmeterError(Exception):
     """Something failed for a reason that the message names."""
@@ -19,3 +21,10 @@ class AllocationError(FairmeterError):
 
 class RunError(FairmeterError):
     """The lab, the controller or a switch failed."""
+
+
+def name_some(names: Sequence[str], noun: str = "flow") -> str:
+    """For a message: `flow a`, or `7 flows (a, b, c, …)`."""
+    if len(names) == 1:
+        return f"{noun} {names[0]}"
+    return f"{len(names)} {noun}s ({', '.join(names[:3])}{', …' * (len(names) > 3)})"

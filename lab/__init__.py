@@ -11,11 +11,7 @@ if TYPE_CHECKING:
     from fairmeter.lab._settings import Settings
     from fairmeter.lab.mn import Enforcer, FlowMeters, attach
 
-_HOMES = {
-    "_experiment": "Experiment Rates run",
-    "_settings": "Settings",
-    "mn": "Enforcer FlowMeters attach",
-}
+_HOMES = {"_experiment": "Experiment Rates run", "_settings": "Settings", "mn": "Enforcer FlowMeters attach"}
 
 __all__ = ["Enforcer", "Experiment", "FlowMeters", "Rates", "Settings", "attach", "run"]
 

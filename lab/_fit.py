@@ -9,11 +9,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from fairmeter._allocation import Allocation
-from fairmeter._errors import AllocationError, InputError
+from fairmeter._errors import AllocationError, InputError, name_some
 from fairmeter._flow import Flow
 from fairmeter._scenario import Scenario, moments, timeline
 from fairmeter.controller._interface import DEFAULT_HEADROOM
-from fairmeter.lab._measurement import name_some
 from fairmeter.lab._settings import Chosen, Settings
 from fairmeter.lab._traffic import ABSURD, GRAINS, FlowPlan, iperf_can_cope, overload_warning, plan_traffic, strain
 

@@ -96,8 +96,7 @@ def test_a_group_says_what_it_does_and_is_entered_by_its_door():
         for used in USES[path]:
             if used.parts[0] in GROUPED and len(used.parts) > 2 and room(used) != room(path):
                 assert used == room(used) / "__init__.py", f"{path} reaches into {used}"
-                door = (ROOT / used).read_text(encoding="utf-8")
-                assert ast.get_docstring(ast.parse(door)) and "__all__" in door, used
+                assert ast.get_docstring(ast.parse((ROOT / used).read_text(encoding="utf-8"))), used
 
 
 def test_policies_use_only_public_names():

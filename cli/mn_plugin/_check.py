@@ -7,7 +7,7 @@ from itertools import permutations
 from pathlib import Path
 from typing import Any
 
-from fairmeter._errors import InputError, RunError
+from fairmeter._errors import InputError, RunError, name_some
 from fairmeter._files import check_writable
 from fairmeter._flow import Flow
 from fairmeter._network import Network
@@ -16,7 +16,6 @@ from fairmeter._units import parse_number, parse_time
 from fairmeter.cli._common import stderr, stdout, warn
 from fairmeter.cli.mn_plugin._nodes import enforcer_of, exiting_on_error
 from fairmeter.lab import Enforcer
-from fairmeter.lab._measurement import name_some
 from fairmeter.report._result_table import result_table
 
 _FEW_HOSTS = 10

@@ -14,19 +14,3 @@ from fairmeter.controller._queues._shaping import (
     uplink_commands,
 )
 from fairmeter.controller._queues._tc import QueueCount, Tc
-
-__all__ = [
-    "FLOW_QUEUE",
-    "OTHER_QUEUE",
-    "SHORT_QUEUE",
-    "UNLIMITED",
-    "Impairment",
-    "QueueCount",
-    "Shaper",
-    "Tc",
-    "bytes_in",
-    "clear_command",
-    "htb_class",
-    "root_commands",
-    "uplink_commands",
-]

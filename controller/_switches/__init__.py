@@ -18,20 +18,3 @@ from fairmeter.controller._switches._runtime import (
 from fairmeter.controller._switches._channel import Channel
 from fairmeter.controller._switches._installer import Installer, Refusal
 from fairmeter.controller._switches._openflow import live_ports
-
-__all__ = [
-    "App",
-    "Channel",
-    "Installer",
-    "Refusal",
-    "handler",
-    "hub",
-    "listen",
-    "live_ports",
-    "ofp",
-    "ofp_event",
-    "served",
-    "start_app",
-    "take_over",
-    "threading",
-]

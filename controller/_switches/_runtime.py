@@ -19,20 +19,6 @@ from typing import TYPE_CHECKING, Any
 from fairmeter._errors import InputError
 from fairmeter.controller._listener import Listener, SharedTls
 
-__all__ = [
-    "App",
-    "handler",
-    "hub",
-    "listen",
-    "ofp",
-    "ofp_event",
-    "parser",
-    "served",
-    "start_app",
-    "take_over",
-    "threading",
-]
-
 _RYU = "ryu.base.app_manager" in sys.modules or os.environ.get("FAIRMETER_RUNTIME") == "ryu"
 _LOG = logging.getLogger("fairmeter.controller")
 _LISTENING_OPTIONS = (

@@ -9,7 +9,6 @@ from pathlib import Path
 from fairmeter._child import Peer
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._remote_engine import RemoteEngine
 from fairmeter.controller.service._run import log_to_stderr, run
 
 
@@ -20,9 +19,9 @@ def main() -> None:
     ours.set_inheritable(False)
     manager = Peer("ryu-manager", ours)
 
-    def launch(listener: Listener) -> RemoteEngine:
+    def launch(listener: Listener) -> Peer:
         manager.call("listen", listener)
-        return RemoteEngine(manager)
+        return manager
 
     log_to_stderr()
     try:

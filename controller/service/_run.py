@@ -13,9 +13,10 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
+from fairmeter._child import Peer
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._remote_engine import RemoteController, RemoteEngine
+from fairmeter.controller._remote_engine import RemoteController
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import starting_state
@@ -35,7 +36,7 @@ def log_to_stderr() -> None:
     logging.getLogger("fairmeter").setLevel(logging.DEBUG)  # which lets through what the OpenFlow process says
 
 
-def run(path: Path, launch: Callable[[Listener], RemoteEngine] = RemoteController) -> None:
+def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> None:
     """Serve until SIGTERM or SIGINT, and reload on SIGHUP. `launch` starts the OpenFlow process."""
     from fairmeter.controller.service._api import make_api  # only here, since FastAPI is slow to load
 

@@ -6,20 +6,3 @@ from fairmeter.lab._machine._ovs import choose_datapath, enlarge_buffers, find_d
 from fairmeter.lab._machine._prerequisites import checks, require_prerequisites
 from fairmeter.lab._machine._private_command import run_privately
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
-
-__all__ = [
-    "checks",
-    "choose_datapath",
-    "cpu_times",
-    "describe_machine",
-    "enlarge_buffers",
-    "find_daemon",
-    "furnish",
-    "receiver_drops",
-    "require_prerequisites",
-    "run_privately",
-    "sandbox_command",
-    "start_daemons",
-    "thread_seconds",
-    "widen_sockets",
-]

@@ -4,6 +4,3 @@ from fairmeter.lab._measurement._figures import Reception, reception
 from fairmeter.lab._measurement._history import History, Turn
 from fairmeter.lab._measurement._phases import Assessment
 from fairmeter.lab._measurement._recording import Recording
-from fairmeter.lab._measurement._verdict import name_some
-
-__all__ = ["Assessment", "History", "Reception", "Recording", "Turn", "name_some", "reception"]

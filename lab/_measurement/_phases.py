@@ -6,13 +6,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from fairmeter._errors import name_some
 from fairmeter._result import EventResult, FlowResult, PhaseResult, Result
 from fairmeter._scenario import Scenario
 from fairmeter.lab._measurement import _transients as transients
 from fairmeter.lab._measurement._figures import Reception, lost_packets, measure_flow, measure_links, series
 from fairmeter.lab._measurement._history import History, Turn
 from fairmeter.lab._measurement._recording import Recording, Window
-from fairmeter.lab._measurement._verdict import Audit, name_some
+from fairmeter.lab._measurement._verdict import Audit
 from fairmeter.lab._settings import Chosen
 from fairmeter.lab._traffic import FlowPlan, warm_up
 

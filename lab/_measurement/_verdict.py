@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from fairmeter._errors import name_some
 from fairmeter._network import Network
 from fairmeter._result import FlowResult
 from fairmeter.controller._interface import Status, kbps
@@ -25,13 +26,6 @@ _SATURATED = 0.95
 _BATCHING = 15_000  # packets a second; with fewer, a switch can look busy only because it wakes for each one
 _EDGE_FRAMES = 3  # for each lane: frames that the edges of a window can gain or lose
 _EDGE_TIME = 0.01  # seconds: how well receivers' clocks and readings of counters are placed
-
-
-def name_some(names: Sequence[str]) -> str:
-    """`flow a`, or `7 flows (a, b, c, …)`."""
-    if len(names) == 1:
-        return f"flow {names[0]}"
-    return f"{len(names)} flows ({', '.join(names[:3])}{', …' * (len(names) > 3)})"
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,3 @@ from fairmeter.lab._testbed._testbed import Endpoint, Testbed
 from fairmeter.lab._testbed._user_network import Hint, read_network
 from fairmeter.lab._testbed._user_shaping import Site
 from fairmeter.lab._testbed._user_switches import connect_switches, fit_switches, free_port, require_started
-
-__all__ = [
-    "OPENFLOW_PORT",
-    "Endpoint",
-    "Hint",
-    "Site",
-    "Testbed",
-    "build_testbed",
-    "connect_switches",
-    "fit_switches",
-    "free_port",
-    "read_network",
-    "require_started",
-]

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, name_some
 from fairmeter._network import Host, Link, Network
 from fairmeter._units import parse_number, parse_rate, parse_time
 from fairmeter.controller._queues import Impairment
@@ -51,7 +51,7 @@ def read_network(net: Any, capacity: float | None) -> Reading:
     some_stated = any(stated.values())
     links, hosts, ports = [], [], []
     access: dict[str, tuple[Any, Any]] = {}
-    assumed: dict[float, list[Any]] = {}
+    assumed: dict[float, list[str]] = {}
     for wire in wires:
         near, far = sorted((wire.intf1, wire.intf2), key=lambda end: end.node.name in switches)
         if type(near).__name__ == "OVSIntf" or far.node.name not in switches:
@@ -64,7 +64,7 @@ def read_network(net: Any, capacity: float | None) -> Reading:
             fallback = _hint(near).fallback or usual
             rate = fallback if math.isinf(_hint(near).fallback or 0) else capacity or fallback
             if rate < math.inf and not capacity:
-                assumed.setdefault(rate, []).append(wire)
+                assumed.setdefault(rate, []).append(_name(wire))
         if is_trunk:
             links.append(Link(near.node.name, far.node.name, rate, _impairment(near).delay, _hint(near).directed))
             ports += [near, far]
@@ -75,11 +75,11 @@ def read_network(net: Any, capacity: float | None) -> Reading:
     if not access:
         raise InputError("this network has no host on a switch")
     notes = [
-        f"no bw on {_some(own)}, so the capacity is {rate:g} Mbit/s; set bw, or fairmeter's `capacity`"
+        f"no bw on {name_some(own, 'link')}, so the capacity is {rate:g} Mbit/s; set bw, or fairmeter's `capacity`"
         for rate, own in assumed.items()
     ]
-    if uneven := [wire for wire in wires if len(stated[wire]) > 1]:
-        notes.append(f"the two ends of {_some(uneven)} differ in bw, so the lower holds both ways")
+    if uneven := [_name(wire) for wire in wires if len(stated[wire]) > 1]:
+        notes.append(f"the two ends of {name_some(uneven, 'link')} differ in bw, so the lower holds both ways")
     ends = [end for wire in wires for end in (wire.intf1, wire.intf2)]
     if ignored := [key for key in QUEUE_PARAMETERS if any(end.params.get(key) for end in ends)]:
         notes.append(f"fairmeter's own queues replace the links', so {', '.join(ignored)} has no effect")
@@ -93,11 +93,6 @@ def _hint(part: Any) -> Hint:
 
 def _name(wire: Any) -> str:
     return f"{wire.intf1.node} - {wire.intf2.node}"
-
-
-def _some(wires: Sequence[Any]) -> str:
-    names = ", ".join(map(_name, wires[:3]))
-    return f"link {names}" if len(wires) == 1 else f"{len(wires)} links ({names}{', …' * (len(wires) > 3)})"
 
 
 def _check_host(interface: Any, known: Mapping[str, tuple[Any, Any]]) -> None:

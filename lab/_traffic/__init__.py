@@ -5,21 +5,3 @@ from fairmeter.lab._traffic._pacing import expected_rates, paces
 from fairmeter.lab._traffic._strain import iperf_can_cope, overload_warning, strain
 from fairmeter.lab._traffic._stream import Pace, Stream, StreamKey
 from fairmeter.lab._traffic._traffic import Traffic
-
-__all__ = [
-    "ABSURD",
-    "GRAINS",
-    "FlowPlan",
-    "Pace",
-    "Stream",
-    "StreamKey",
-    "Traffic",
-    "expected_rates",
-    "iperf_can_cope",
-    "mean_frame",
-    "overload_warning",
-    "paces",
-    "plan_traffic",
-    "strain",
-    "warm_up",
-]

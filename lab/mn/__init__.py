@@ -1,7 +1,6 @@
 """Enforcement on a Mininet network that someone else built."""
 
-from fairmeter.lab.mn._enforcer import Enforcer as Enforcer
-from fairmeter.lab.mn._enforcer import attach as attach
-from fairmeter.lab.mn._installed import FlowMeters as FlowMeters
+from fairmeter.lab.mn._enforcer import Enforcer, attach
+from fairmeter.lab.mn._installed import FlowMeters
 
 __all__: list[str] = []
