@@ -18,6 +18,7 @@ from fairmeter._errors import InputError
 from fairmeter._registry import make_allocator
 from fairmeter._scenario import Scenario
 from fairmeter.topos import load_scenario
+from fairmeter.topos._mininet import custom_files
 
 
 class _Console(Console):
@@ -43,8 +44,26 @@ def warn(text: str) -> None:
     stderr().print(f"warning: {text}", style="yellow", soft_wrap=True)
 
 
+def custom_option(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add `--custom`, whose files the scenarios that `command` loads may use."""
+
+    def allow(context: click.Context, _: click.Parameter, files: tuple[str, ...]) -> None:
+        context.with_resource(custom_files(files))
+
+    # So that mn's `--custom FILE --topo NAME` can be typed here too: NAME is then the SCENARIO.
+    click.option("--topo", is_flag=True, hidden=True, expose_value=False)(command)
+    return click.option(
+        "--custom",
+        multiple=True,
+        metavar="FILE.py",
+        expose_value=False,
+        callback=allow,
+        help="Run this file, so that SCENARIO may use its Mininet topologies. Repeatable.",
+    )(command)
+
+
 def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add SCENARIO, `--policy` and `--option`, and call `command` with the loaded `scenario` instead."""
+    """Add SCENARIO, `--custom`, `--policy` and `--option`, and call `command` with the loaded `scenario` instead."""
 
     @wraps(command)
     def with_scenario(*args: Any, scenario: str, policy: str | None, option: list[str], **rest: Any) -> Any:
@@ -57,7 +76,7 @@ def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
         with_scenario
     )
     click.option("--policy", metavar="NAME", help="The policy, in place of the scenario's own.")(with_scenario)
-    return click.argument("scenario")(with_scenario)
+    return click.argument("scenario")(custom_option(with_scenario))
 
 
 def with_choices(scenario: Scenario, policy: str | None, settings: Iterable[str]) -> Scenario:

@@ -16,7 +16,7 @@ from fairmeter._planned import planned_result
 from fairmeter._registry import suggest
 from fairmeter._result import RESULT_FILE, Result
 from fairmeter._scenario import Scenario
-from fairmeter.cli._common import stderr, warn, with_choices
+from fairmeter.cli._common import custom_option, stderr, warn, with_choices
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._report import export_option, publish
@@ -48,6 +48,7 @@ _UNFINISHED = "the comparison ended before this policy had run"
 )
 @click.option("-o", "--option", "options", multiple=True, metavar="POLICY.KEY=VALUE", help="Set an option. Repeatable.")
 @click.option("--no-traffic", is_flag=True, help="Compare the allocations only. Needs no privileges.")
+@custom_option
 @settings_options
 @output_options
 @export_option

@@ -12,7 +12,7 @@ from fairmeter._errors import InputError
 from fairmeter._files import check_writable, write_file
 from fairmeter._flow import Flow
 from fairmeter._registry import suggest
-from fairmeter.cli._common import stderr, stdout, warn
+from fairmeter.cli._common import custom_option, stderr, stdout, warn
 from fairmeter.plugins.maxmin_multipath import Polytope, throughput_polytope
 from fairmeter.plugins.maxmin_multipath._polytope import MOST_FLOWS
 from fairmeter.report._allocation_table import aligned, format_rate
@@ -29,6 +29,7 @@ _KINDS = ".png", ".pdf", ".svg"
 @click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="Draw it, as .png, .pdf or .svg.")
 @click.option("--force", is_flag=True, help="Replace the picture if it is already there.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
+@custom_option
 def polytope(scenario: str, names: tuple[str, ...], out: Path | None, force: bool, as_json: bool) -> None:
     """Show every combination of rates that some routing can carry, and water-filling over them.
 

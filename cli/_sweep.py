@@ -16,7 +16,7 @@ import click
 
 from fairmeter._errors import InputError, RunError
 from fairmeter._files import check_writable, write_file
-from fairmeter.cli._common import stderr, stdout, warn
+from fairmeter.cli._common import custom_option, stderr, stdout, warn
 from fairmeter.cli._lab_options import new_folder, output_options, settings_options
 from fairmeter.lab import Settings
 from fairmeter.lab.sweep import CELLS_FOLDER, Grid, Sweep
@@ -36,6 +36,7 @@ _COUNT: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "show_def
 @click.option("--no-traffic", is_flag=True, help="Sweep the allocations only. Needs no privileges.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster, such as tcp://127.0.0.1:8786.")
 @click.option("--per-machine", **_COUNT, help="How many experiments may share a machine at once.")
+@custom_option
 @settings_options
 @output_options
 def sweep(

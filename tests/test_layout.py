@@ -122,8 +122,8 @@ def test_one_module_knows_the_controller_framework():
     assert importers("os_ken", "ryu") == {"controller/_switches/_runtime.py"}
 
 
-def test_only_the_lab_and_the_plugin_know_mininet():
-    assert all(path.startswith(("lab/", "cli/mn_plugin/")) for path in importers("mininet"))
+def test_only_the_lab_the_plugin_and_one_reader_know_mininet():
+    assert all(path.startswith(("lab/", "cli/mn_plugin/", "topos/_mininet/")) for path in importers("mininet"))
 
 
 def test_no_text_reaches_a_shell():

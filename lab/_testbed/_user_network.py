@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError, name_some
 from fairmeter._network import Host, Link, Network
-from fairmeter._units import parse_number, parse_rate, parse_time
+from fairmeter._units import parse_number
 from fairmeter.controller._queues import Impairment
 from fairmeter.lab._testbed._testbed import Wiring
+from fairmeter.topos._mininet import AMPLE, link_rates, netem_seconds
 from fairmeter.topos._topology import DEFAULT_CAPACITY
 
-AMPLE = 1000.0  # Mbit/s; the most that Mininet shapes a link to
 QUEUE_PARAMETERS = ("max_queue_size", "use_hfsc", "use_tbf", "latency_ms", "enable_ecn", "enable_red", "speedup")
 
 
@@ -107,12 +106,9 @@ def _check_host(interface: Any, known: Mapping[str, tuple[Any, Any]]) -> None:
 
 def _bandwidths(wire: Any) -> set[float]:
     try:
-        rates = {parse_rate(end.params["bw"]) for end in (wire.intf1, wire.intf2) if end.params.get("bw") is not None}
-        if 0 in rates:
-            raise InputError("must be above zero")
+        return link_rates(end.params for end in (wire.intf1, wire.intf2))
     except InputError as error:
         raise InputError(f"link {_name(wire)}: bw: {error}") from None
-    return rates
 
 
 def _impairment(interface: Any) -> Impairment:
@@ -125,7 +121,7 @@ def _impairment(interface: Any) -> Impairment:
                 if values[-1] > 100:
                     raise InputError(f"must be a percentage, not {text}")
             else:
-                values.append(parse_time(text + "us" * bool(re.fullmatch(r"[\d.]+", text))))  # as tc reads it
+                values.append(netem_seconds(text))
         except InputError as error:
             raise InputError(f"link {_name(interface.link)}: {key}: {error}") from None
     return Impairment(*values)

@@ -25,6 +25,8 @@ def read_document(name: str) -> Document | None:
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     """Load a scenario file, a topology file or a topology by name. Bad input raises `InputError`.
 
+    A Python file, as for `mn --custom`, is run if `source` names it, and never because a scenario does.
+
     >>> len(load_scenario("sndlib/abilene").flows)
     132
     """
@@ -36,7 +38,7 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
 
         topology = from_document(document)
     else:
-        topology = resolve_source(name, Path())
+        topology = resolve_source(name, Path(), named=True)
     return build(Document({"topology": {}}, name), name, topology)
 
 

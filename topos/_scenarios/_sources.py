@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fairmeter._errors import InputError
 from fairmeter.topos._generators import generate, generator_hint, is_generator
+from fairmeter.topos._mininet import find_topo, topology_of
 from fairmeter.topos._topology import Topology
 
 
@@ -17,13 +18,18 @@ def read_topology(path: Path) -> Topology:
     from fairmeter.topos._graph_formats import READERS
 
     if path.suffix.lower() not in READERS:
-        known = ", ".join((".csv", ".tsv", *READERS))
+        known = ", ".join((".csv", ".tsv", *READERS, ".mn", ".py"))
         raise InputError(f"{path}: unknown file type; a topology ends in {known}, a scenario in .yaml")
     return READERS[path.suffix.lower()](path)
 
 
-def resolve_source(source: str, folder: Path) -> Topology:
-    """The topology that `source` stands for: a file, relative to `folder`, or else a name."""
+def resolve_source(source: str, folder: Path, *, named: bool = False) -> Topology:
+    """The topology that `source` stands for: a file, relative to `folder`, or else a name.
+
+    The user has `named` it, so that it may be code, or else a file has.
+    """
+    if (topo := find_topo(source, folder, named=named)) is not None:
+        return topology_of(topo, source)
     path = folder / os.path.expanduser(source)
     if os.path.exists(path) and not os.path.isdir(path):
         return read_topology(path)
@@ -31,8 +37,8 @@ def resolve_source(source: str, folder: Path) -> Topology:
         return generate(source)
     from fairmeter.topos._graph_formats import named_topology
 
-    if named := named_topology(source):
-        return named
+    if known := named_topology(source):
+        return known
     cause = "this is a folder" if os.path.isdir(path) else "no such file"
     hint = generator_hint(source) or "give a scenario file, a topology file or a name such as sndlib/abilene or ring,6"
     raise InputError(f"{path}: {cause}; {hint}")

@@ -1,0 +1,19 @@
+"""Mininet's descriptions of a network: its own shapes, `--custom` Python files and MiniEdit's files.
+
+Each gives a Mininet `Topo`, which is inert data. Mininet is imported only when one is asked for.
+"""
+
+from fairmeter.topos._mininet._convert import AMPLE, link_rates, netem_seconds, topology_of
+from fairmeter.topos._mininet._find import custom_files, find_topo, is_topology_file
+from fairmeter.topos._mininet._miniedit import ROUTER
+
+__all__ = [
+    "AMPLE",
+    "ROUTER",
+    "custom_files",
+    "find_topo",
+    "is_topology_file",
+    "link_rates",
+    "netem_seconds",
+    "topology_of",
+]

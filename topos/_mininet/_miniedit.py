@@ -1,0 +1,102 @@
+"""MiniEdit's `.mn` files, which are JSON. Its controllers are left out, and nothing in a file is run."""
+
+import re
+from ipaddress import IPv4Address, IPv4Interface, IPv4Network
+from pathlib import Path
+from typing import Any
+
+from fairmeter._errors import name_some
+from fairmeter._registry import suggest
+from fairmeter.topos._input import Document, Place, note, parse_json, read_text
+from fairmeter.topos._limits import MAX_LINKS, MAX_NODES, check_count
+
+ROUTER = "fairmeter_router"  # the parameter of a host that is to forward packets
+_UNUSED = (
+    "startCommand",
+    "stopCommand",
+    "externalInterfaces",
+    "vlanInterfaces",
+    "privateDirectory",
+    "cpu",
+    "cores",
+    "switchIP",
+)
+_LINK_OPTIONS = {"bw": "", "delay": "[a-z]*", "jitter": "[a-z]*", "loss": "", "max_queue_size": ""}  # and their units
+
+
+def read_miniedit(path: Path) -> Any:
+    """The Mininet `Topo` in a file. Mininet puts its values into shell commands, so each is checked."""
+    from mininet.topo import Topo
+
+    document = parse_json(read_text(path), str(path))
+    if not (isinstance(document.data, dict) and {"hosts", "switches", "links"} <= document.data.keys()):
+        raise document.error((), "not a MiniEdit file, which has hosts, switches and links")
+    topo = Topo()
+    topo.fairmeter_positions = {}
+    unused: dict[str, list[str]] = {}
+    for kind in ("hosts", "switches"):
+        for place, entry in _entries(document, kind, MAX_NODES):
+            name = _add_node(topo, document, place, entry)
+            for key in filter(entry["opts"].get, _UNUSED):
+                unused.setdefault(key, []).append(name)
+    for key, names in unused.items():
+        note(f"{path}: {key} is not applied, on {name_some(names, 'node')}")
+    for place, entry in _entries(document, "links", MAX_LINKS):
+        for key in ("src", "dest"):
+            if str(entry.get(key)) not in topo.g.node:
+                hint = suggest(str(entry.get(key)), topo.nodes())
+                raise document.error((*place, key), f"no host or switch is called {entry.get(key)}; {hint}")
+        topo.addLink(str(entry["src"]), str(entry["dest"]), **_link_options(document, place, entry["opts"]))
+    return topo
+
+
+def _entries(document: Document, kind: str, limit: int) -> list[tuple[Place, dict[str, Any]]]:
+    entries = document.data[kind]
+    if not isinstance(entries, list):
+        raise document.error((kind,), "must be a list")
+    with document.at((kind,)):
+        check_count(len(entries), limit, kind)
+    for number, entry in enumerate(entries):
+        if not (isinstance(entry, dict) and isinstance(entry.setdefault("opts", {}), dict)):
+            raise document.error((kind, number), "must be an object, and so must its opts")
+    return [((kind, number), entry) for number, entry in enumerate(entries)]
+
+
+def _add_node(topo: Any, document: Document, place: Place, entry: dict[str, Any]) -> str:
+    options, is_host = entry["opts"], place[0] == "hosts"
+    name = str(options.get("hostname") or f"{'h' if is_host else 's'}{entry.get('number', '')}")
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]*", name):
+        raise document.error((*place, "opts", "hostname"), f"must be letters, digits, _, . and -, not {name!r}")
+    if name in topo.g.node:
+        raise document.error((*place, "opts", "hostname"), f"another host or a switch is called {name}")
+    try:
+        topo.fairmeter_positions[name] = float(entry.get("x", 0)), -float(entry.get("y", 0))  # its y points down
+        if is_host:
+            topo.addHost(name, **_addresses(document, entry))
+        elif options.get("switchType") == "legacyRouter":
+            topo.addHost(name, ip=None, **{ROUTER: True})
+        else:
+            topo.addSwitch(name, **({"dpid": f"{int(options['dpid'], 16):x}"} if options.get("dpid") else {}))
+    except (ValueError, TypeError, AttributeError) as error:
+        raise document.error(place, error) from None
+    return name
+
+
+def _addresses(document: Document, host: dict[str, Any]) -> dict[str, str]:
+    options = host["opts"]
+    base = IPv4Network(document.data.get("application", {}).get("ipBase") or "10.0.0.0/8", strict=False)
+    address = str(options.get("ip") or base.network_address + int(options.get("nodeNum") or host.get("number", 0)))
+    found = {"ip": str(IPv4Interface(address if "/" in address else f"{address}/{base.prefixlen}"))}
+    if options.get("defaultRoute"):
+        found["defaultRoute"] = f"via {IPv4Address(options['defaultRoute'])}"
+    return found
+
+
+def _link_options(document: Document, place: Place, options: dict[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, unit in _LINK_OPTIONS.items():
+        if text := str(options.get(key, "")):
+            if not re.fullmatch(r"[0-9]{1,12}(\.[0-9]+)?" + unit, text):
+                raise document.error((*place, "opts", key), f"expected a number, not {text!r}")
+            found[key] = text if unit else float(text)
+    return found
