@@ -57,8 +57,11 @@ class _Commands(click.Group):
             formatter.write_dl([(name, summary) for name, (_, summary) in COMMANDS.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
+        from fairmeter.cli._pulse import showing_progress  # which --help can do without
+
         try:
-            result = super().invoke(ctx)
+            with showing_progress():
+                result = super().invoke(ctx)
             sys.stdout.flush()
             return result
         except FairmeterError as error:
