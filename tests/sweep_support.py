@@ -12,7 +12,7 @@ DASK = Path(sys.executable).with_name("dask")
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 
 POLICY = """
-import os
+import os, signal
 from fairmeter.plugins.maxmin import MaxMin
 
 class Moody(MaxMin):
@@ -25,6 +25,9 @@ class Moody(MaxMin):
             raise KeyboardInterrupt
         if self.mood == "lethal":
             os._exit(1)
+        if self.mood == "sleepy" and not os.path.exists("slept"):
+            open("slept", "w").close()
+            os.kill(os.getpid(), signal.SIGSTOP)
         return super().allocate(problem)
 """
 

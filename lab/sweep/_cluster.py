@@ -21,12 +21,14 @@ from distributed import Client
 from distributed.versions import VersionMismatchWarning
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter.lab.sweep._job import Job, Reply, policies_of, software
-from fairmeter.lab.sweep._worker import Profile, profile, work
+from fairmeter.lab.sweep._job import Job, Reply, policies_of
+from fairmeter.lab.sweep._roster import Roster, in_background
+from fairmeter.lab.sweep._worker import work
 
 CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 120.0  # how long a sweep waits while it has no worker
 ATTEMPTS = 3  # a job that this many workers died under is taken to be the cause
+_CLOSE_SECONDS = 5.0
 _BEAT = 0.5  # seconds between looks at the list of workers
 
 
@@ -57,98 +59,104 @@ def _connected(address: str) -> Iterator[Any]:
         except Exception as error:
             cause = "is `dask scheduler` running there?" if isinstance(error, OSError) else str(error)
             raise PrerequisiteError(f"cannot reach a scheduler at {address}: {cause}") from error
-        stack.callback(client.close)
+        stack.callback(lambda: wait([in_background(client.close)], _CLOSE_SECONDS))  # the scheduler may be paused
         yield client
 
 
 class _Dispatcher:
+    """A job whose worker is paused is handed out again, since the worker may never go on. It may also be merely
+    slow, so it keeps its copy. The first reply counts.
+    """
+
     def __init__(self, client: Any, jobs: Mapping[str, Job], per_machine: int, warn: Callable[[str], None]) -> None:
         self._client, self._jobs, self._per_machine, self._warn = client, jobs, per_machine, warn
-        self._policies = sorted({policy for job in jobs.values() for policy in policies_of(job.scenario)})
         self._traffic = any(job.settings for job in jobs.values())
-        self._waiting = deque(jobs)
+        policies = sorted({policy for job in jobs.values() for policy in policies_of(job.scenario)})
+        self._roster = Roster(client, policies, self._traffic, warn)
+        self._waiting, self._unanswered = deque(jobs), set(jobs)
         self._running: dict[str, tuple[str, Future[Reply]]] = {}  # by worker
-        self._machines: dict[str, str] = {}  # of the workers that are fit for the jobs
-        self._unfit: dict[str, str] = {}
         self._losses: Counter[str] = Counter()
         self._looked = -_BEAT
         self._alone_since: float | None = None
         self._begun = False
 
     def run(self) -> Iterator[tuple[str, Reply]]:
-        while self._waiting or self._running:
+        while self._unanswered:
             if time.monotonic() - self._looked >= _BEAT:
                 self._look()
             done = list(self._collect())
             self._hand_out()  # first, so that no worker waits for our disk
             yield from done
-            if self._running:
+            if self._running.keys() - self._roster.paused:
                 wait([future for _, future in self._running.values()], _BEAT, FIRST_COMPLETED)
-            elif self._waiting:
+            elif self._unanswered:
                 self._wait_for_workers()
 
     def _look(self) -> None:
-        """Forget the workers that have gone, and examine the new ones."""
-        if self._client.status != "running":
-            raise ConnectionError
-        present = self._client.nthreads()
-        self._machines = {worker: machine for worker, machine in self._machines.items() if worker in present}
-        self._unfit = {worker: why for worker, why in self._unfit.items() if worker in present}
-        if new := [worker for worker in present if worker not in self._machines and worker not in self._unfit]:
-            answers = self._client.run(profile, self._policies, self._traffic, workers=new, on_error="return")
-            for worker, answer in answers.items():
-                if isinstance(answer, OSError):  # it is just leaving; if not, it is asked again
-                    continue
-                if why := self._objection(answer):
-                    self._unfit[worker] = why
-                    self._warn(f"worker {worker} is not used: {why}")
-                else:
-                    self._machines[worker] = answer.machine
-        if self._machines:
+        before = self._roster.paused
+        self._roster.look()
+        for worker in sorted(self._roster.paused - before):
+            again = worker in self._running and self._again(self._running[worker][0], self._waiting.append)
+            self._warn(f"worker {worker} is paused or does not answer{'; its cell will run elsewhere' * again}")
+        if self._roster.machines.keys() - self._roster.paused:
             self._alone_since, self._begun = None, True
         self._looked = time.monotonic()
 
-    def _objection(self, answer: Profile | Exception) -> str:
-        if isinstance(answer, Exception):
-            return f"it cannot load this version of fairmeter ({type(answer).__name__}: {answer})"
-        if answer.software != (ours := software(self._policies)):
-            theirs = ", ".join(sorted(answer.software - ours or answer.software))
-            return f"it has {theirs}, but the sweep needs {', '.join(sorted(ours - answer.software or ours))}"
-        return answer.lack
+    def _again(self, key: str, enqueue: Callable[[str], None]) -> bool:
+        """Put a job back in the queue, unless it is there, answered, or in better hands. Returns whether it waits."""
+        active = (own for worker, (own, _) in self._running.items() if worker not in self._roster.paused)
+        if key in self._unanswered and key not in active and key not in self._waiting:
+            enqueue(key)
+        return key in self._waiting
 
     def _collect(self) -> Iterator[tuple[str, Reply]]:
         for worker, (key, future) in list(self._running.items()):
-            if not future.done() and worker in self._machines:
+            if key in self._unanswered and not future.done() and worker in self._roster.machines:
                 continue
             del self._running[worker]
-            if not future.cancel():
-                error = future.exception()
-                yield key, Reply(error=f"{worker}: {type(error).__name__}: {error}") if error else future.result()
-                continue
-            self._look()  # a lost scheduler cancels everything too
-            self._losses[key] += 1
-            if self._losses[key] < ATTEMPTS:
-                self._warn(f"lost worker {worker}; its cell will run again")
-                self._waiting.appendleft(key)
-            else:
-                yield key, Reply(error=f"{ATTEMPTS} workers were lost while running it")
+            lost = future.cancel()
+            if key in self._unanswered and (reply := self._lose(worker, key) if lost else _reply(worker, future)):
+                self._unanswered.remove(key)
+                yield key, reply
+
+    def _lose(self, worker: str, key: str) -> Reply | None:
+        self._losses[key] += 1
+        self._look()  # a lost scheduler cancels everything too
+        if self._losses[key] >= ATTEMPTS:
+            return Reply(error=f"{ATTEMPTS} workers were lost while running it")
+        self._warn(f"lost worker {worker}{'; its cell will run again' * self._again(key, self._waiting.appendleft)}")
+        return None
 
     def _hand_out(self) -> None:
-        busy = Counter(self._machines.get(worker) for worker in self._running)
-        for worker, machine in self._machines.items():
+        machines, paused = self._roster.machines, self._roster.paused
+        busy = Counter(machines.get(worker) for worker in self._running if worker not in paused)
+        for worker, machine in machines.items():
             full = self._traffic and busy[machine] >= self._per_machine
-            if self._waiting and worker not in self._running and not full:
-                key = self._waiting.popleft()
+            if worker not in self._running and worker not in paused and not full and (key := self._next()):
                 executor = self._client.get_executor(workers=[worker], pure=False)
                 self._running[worker] = key, executor.submit(work, pickle.dumps(self._jobs[key]), self._per_machine)
                 busy[machine] += 1
 
+    def _next(self) -> str | None:
+        while self._waiting:
+            if (key := self._waiting.popleft()) in self._unanswered:
+                return key
+        return None
+
     def _wait_for_workers(self) -> None:
-        if self._unfit and not self._begun:
-            raise PrerequisiteError(f"no worker can run this sweep: {next(iter(self._unfit.values()))}")
-        if self._alone_since is None:
-            self._alone_since = time.monotonic()
-            self._warn(f"the scheduler has no worker for this sweep; waiting up to {WORKER_SECONDS:g} s for one")
-        if time.monotonic() - self._alone_since > WORKER_SECONDS:
-            raise RunError(f"the scheduler has had no worker for this sweep for {WORKER_SECONDS:g} s")
+        roster = self._roster
+        if not roster.examining:
+            if roster.unfit and not (self._begun or roster.paused):
+                raise PrerequisiteError(f"no worker can run this sweep: {next(iter(roster.unfit.values()))}")
+            if self._alone_since is None:
+                self._alone_since = time.monotonic()
+                self._warn(f"the scheduler has no worker for this sweep; waiting up to {WORKER_SECONDS:g} s for one")
+        if self._alone_since is not None and time.monotonic() - self._alone_since > WORKER_SECONDS:
+            paused = f"; paused or not answering: {', '.join(sorted(roster.paused))}" * bool(roster.paused)
+            raise RunError(f"the scheduler has had no worker for this sweep for {WORKER_SECONDS:g} s{paused}")
         time.sleep(_BEAT)
+
+
+def _reply(worker: str, future: Future[Reply]) -> Reply:
+    error = future.exception()
+    return Reply(error=f"{worker}: {type(error).__name__}: {error}") if error else future.result()

@@ -1,17 +1,22 @@
 import logging
+import os
 import signal
 import socket
 import subprocess
-from concurrent.futures import ThreadPoolExecutor
+import sys
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import pytest
+from distributed import Client
 from support import FAIRMETER, descendants, is_running, read_or_nothing, wait_for
 from sweep_support import POLICY, Cluster
 
 from fairmeter import PrerequisiteError, Result, RunError
 from fairmeter.lab import Settings
-from fairmeter.lab.sweep import Grid, Sweep, _cluster
+from fairmeter.lab.sweep import Grid, Sweep, _cluster, _roster
+from fairmeter.lab.sweep._job import Reply
 from fairmeter.lab.sweep._turns import turn
 
 ONE_LINK = "dumbbell,2,capacity=4"
@@ -82,6 +87,51 @@ def test_a_cluster_gives_the_local_figures_and_outlives_a_lethal_cell(cluster, m
     assert "lost while running it" in sweep.cells()[0]["problems"]
 
 
+def test_a_paused_workers_cell_runs_elsewhere_and_its_late_answer_is_not_counted(cluster, monkeypatch):
+    workers, warnings, finished = cluster.add_workers(2), [], []
+    Sweep(Grid(["ba,6"], seeds=2, traffic=False), "warm").run(cluster.address)  # loading fairmeter silences them too
+    monkeypatch.setattr(_roster, "SILENT_SECONDS", 2.0)
+
+    def note(cell):
+        finished.append(cell["cell"])
+        if "sleepy" in cell["options"]:
+            for worker in workers:
+                worker.send_signal(signal.SIGCONT)
+
+    sweep = Sweep(Grid(["ring,3"], ["moody.py"], {"moody.py": {"mood": ["sleepy", *"ab"]}}, traffic=False), "out")
+    sweep.run(cluster.address, finished=note, warn=warnings.append)
+    assert [cell["status"] for cell in sweep.cells()] == ["valid"] * 3 and len(finished) == len(set(finished)) == 3
+    assert any("its cell will run elsewhere" in text for text in warnings)
+
+    def pause(dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = 1e-9
+
+    # One is stopped before it is examined, and the other is paused by Dask, as for want of memory.
+    with Client(cluster.address, set_as_default=False) as client:
+        pids = client.run(os.getpid)
+        client.run(pause, workers=[worker for worker, pid in pids.items() if pid == workers[1].pid])
+    workers[0].send_signal(signal.SIGSTOP)
+    monkeypatch.setattr(_cluster, "WORKER_SECONDS", 1.0)
+    with pytest.raises(RunError, match=f"paused or not answering: {', '.join(sorted(pids))}"):
+        Sweep(Grid(["ring,4"], traffic=False), "out").run(cluster.address)
+
+    monkeypatch.setattr(_roster, "SCHEDULER_SECONDS", 0.5)
+    monkeypatch.setattr(_cluster, "_CLOSE_SECONDS", 0.5)
+    with pytest.raises(RunError, match="lost the scheduler"):
+        Sweep(Grid(["ring,4"], traffic=False), "out").run(
+            cluster.address, warn=lambda _: cluster.scheduler.send_signal(signal.SIGSTOP)
+        )
+
+
+def test_of_two_answers_to_one_cell_only_the_first_counts():
+    client, first, late = MagicMock(), Future(), Future()
+    first.set_result(Reply("first"))
+    late.set_result(Reply("late"))
+    dispatcher = _cluster._Dispatcher(client, {}, 1, print)
+    dispatcher._unanswered, dispatcher._running = {"cell", "other"}, {"a": ("cell", first), "b": ("cell", late)}
+    assert list(dispatcher._collect()) == [("cell", Reply("first"))] and not dispatcher._running
+
+
 def test_a_cluster_that_cannot_work_says_why(cluster, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [caplog.handler])
     sweep = Sweep(Grid(["ring,3"], traffic=False), "out")
@@ -119,3 +169,15 @@ def test_a_machine_has_as_many_places_as_asked_for():
             pass
         with turn(2, refuse), pytest.raises(BlockingIOError), turn(2, refuse):
             pass
+
+
+def test_a_stopped_holder_does_not_keep_the_machine():
+    script = "from fairmeter.lab.sweep._turns import turn\nwith turn(1, lambda: None): print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        holder.stdout.readline()
+        waits = []
+        try:
+            with turn(1, lambda: waits.append(holder.send_signal(signal.SIGSTOP))):
+                assert waits
+        finally:
+            holder.kill()
