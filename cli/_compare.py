@@ -20,6 +20,7 @@ from fairmeter.cli._common import custom_option, stderr, warn, with_choices
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._report import export_option, publish
+from fairmeter.cli._stopping import STOP
 from fairmeter.lab import Experiment, Settings
 from fairmeter.report._comparison import INDEX_FILE, folder_name, write_index
 from fairmeter.report._write import REPORT_FILE
@@ -85,12 +86,13 @@ def compare(
         for path in (folder / INDEX_FILE, *paths.values()):
             check_writable(path, overwrite=force)
         index: dict[str, str | None] = {policy: failures.get(policy, _UNFINISHED) for policy in paths}
-        try:
-            _store(_outcomes(jobs), folder, paths, index)
-        except KeyboardInterrupt:
+
+        def keep() -> None:
             if None in index.values():
                 publish(folder, [])
-            raise
+
+        with STOP.keeping(keep):
+            _store(_outcomes(jobs), folder, paths, index)
     if not no_traffic:
         stderr().print()
     if not publish(folder, formats).sound:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import os
 import sys
+import threading
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -12,6 +13,9 @@ from typing import Any
 import click
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
+from fairmeter.cli._deadline import enforce_stops
+from fairmeter.cli._stopping import STOP
+from fairmeter.cli._terminal import outlive_the_terminal
 
 # Each command's module and one-line help. Modules are imported only when their command runs.
 COMMANDS = {
@@ -42,6 +46,13 @@ def _import_for_good(name: str) -> ModuleType:
 
 
 class _Commands(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not args and kwargs.keys() <= {"prog_name"} and threading.current_thread() is threading.main_thread():
+            # The process is ours alone. The controller's has one child, which its users may count on.
+            outlive_the_terminal()
+            enforce_stops(sentinel=sys.argv[1:2] != ["controller"])
+        return super().__call__(*args, **kwargs)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -60,16 +71,15 @@ class _Commands(click.Group):
         from fairmeter.cli._pulse import showing_progress  # which --help can do without
 
         try:
-            with showing_progress():
+            with STOP.heeded(), STOP.keeping(lambda: click.echo("interrupted", err=True)), showing_progress():
                 result = super().invoke(ctx)
-            sys.stdout.flush()
+                sys.stdout.flush()
             return result
         except FairmeterError as error:
             click.echo(f"error: {error}", err=True)
             ctx.exit(2 if isinstance(error, InputError | PrerequisiteError) else 1)
         except KeyboardInterrupt:
-            click.echo("interrupted", err=True)
-            ctx.exit(130)
+            ctx.exit(STOP.status)
         except BrokenPipeError:
             # Python flushes standard output once more on its way out.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -81,5 +91,6 @@ class _Commands(click.Group):
 def main() -> None:
     """Share a network's bandwidth by a rule, and find out what each flow really gets.
 
-    Exit status: 0 done; 1 the run failed or is not valid; 2 bad input or a missing prerequisite.
+    Exit status: 0 done; 1 the run failed or is not valid; 2 bad input or a missing prerequisite;
+    130, 143 or 129 stopped by Ctrl-C, SIGTERM or a closed terminal.
     """

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
@@ -16,6 +15,7 @@ from rich.text import Text
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.cli._common import stderr, warn
+from fairmeter.cli._stopping import STOP
 from fairmeter.report._result_table import rate_cell
 
 if TYPE_CHECKING:
@@ -25,14 +25,14 @@ if TYPE_CHECKING:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C came during or after the traffic. `result` holds what was measured until then."""
+    """A stop came during or after the traffic. `result` holds what was measured until then."""
 
     def __init__(self, result: Result) -> None:
         self.result = result
 
 
 def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
-    """Show allocated beside measured as the run goes. Once traffic flows, Ctrl-C raises `Interrupted`."""
+    """Show allocated beside measured as the run goes. Once traffic flows, a stop raises `Interrupted`."""
     console, network = stderr(), scenario.network
     for text in (said := list(experiment.warnings)):
         warn(text)
@@ -45,7 +45,7 @@ def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
         for text in experiment.warnings[len(said) :]:
             warn(text)
         experiment.start()
-        pressed = until_closed.enter_context(_first_ctrl_c_noted())
+        pressed = until_closed.enter_context(STOP.noted())
         with _display(console, experiment) as show:
 
             def watch(now: float) -> None:
@@ -68,24 +68,6 @@ def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
 
 class _Enough(Exception):
     """Ends the wait for the traffic."""
-
-
-@contextmanager
-def _first_ctrl_c_noted() -> Iterator[list[int]]:
-    """A list that the first Ctrl-C fills, so that it cuts nothing short. The second interrupts as usual."""
-    pressed: list[int] = []
-    usual = signal.getsignal(signal.SIGINT)
-
-    def note(number: int, _frame: object) -> None:
-        pressed.append(number)
-        signal.signal(signal.SIGINT, usual)
-
-    if usual != signal.SIG_IGN:
-        signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, usual)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from fairmeter._scenario import Scenario
 from fairmeter.cli._common import scenario_options, stderr, stdout
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
+from fairmeter.cli._stopping import STOP
 from fairmeter.lab import Experiment, Settings
 from fairmeter.report._result_table import result_table
 
@@ -43,6 +44,6 @@ def run(scenario: Scenario, settings: Settings, out: Path | None, force: bool, a
                 stdout().print(result_table(result), soft_wrap=True)
     stderr().print(f"wrote {path}", soft_wrap=True)
     if interrupted:
-        raise SystemExit(130)
+        raise SystemExit(STOP.status)
     if not result.valid:
         raise SystemExit(1)

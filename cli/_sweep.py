@@ -18,6 +18,7 @@ from fairmeter._errors import InputError, RunError
 from fairmeter._files import check_writable, write_file
 from fairmeter.cli._common import custom_option, stderr, stdout, warn
 from fairmeter.cli._lab_options import new_folder, output_options, settings_options
+from fairmeter.cli._stopping import STOP
 from fairmeter.lab import Settings
 from fairmeter.lab.sweep import CELLS_FOLDER, Grid, Sweep
 from fairmeter.report._sweep_table import cell_line, records_csv, sweep_table
@@ -70,16 +71,21 @@ def sweep(
     kept = f", of which {statuses['valid']} are done already" * bool(statuses["valid"])
     again = f"; {statuses['invalid']} that were not valid will run again" * bool(statuses["invalid"])
     _say(f"{total} cell{'s' * (total != 1)} in {folder}{kept}{again}")
-    try:
-        work.run(
-            scheduler,
-            per_machine=per_machine,
-            finished=lambda cell: _say(f"[{next(numbers)}/{total}] {cell_line(cell)}"),
-            warn=warn,
-        )
-    except (KeyboardInterrupt, RunError):
+
+    def keep() -> None:
         _publish(work, folder, said)
         _say(f"to resume, repeat the command with --out {shlex.quote(str(folder))}{' and without --force' * force}")
+
+    try:
+        with STOP.keeping(keep):
+            work.run(
+                scheduler,
+                per_machine=per_machine,
+                finished=lambda cell: _say(f"[{next(numbers)}/{total}] {cell_line(cell)}"),
+                warn=warn,
+            )
+    except RunError:
+        keep()
         raise
     _publish(work, folder, said)
     if any(cell["status"] != "valid" for cell in work.cells()):

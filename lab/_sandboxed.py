@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import signal
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ class Session:
 
     def open(self, fitted: Fitted) -> list[str]:
         """Build the network, connect the streams and install the allocation. Returns what to warn of."""
+        _outlast_sigterm()
         scenario, settings, plans = fitted
         self._keeper = keeper = Keeper(OPENFLOW_PORT, settings.runtime)
         ends = (end for flow in scenario.flows for end in (flow.src, flow.dst))
@@ -34,6 +36,7 @@ class Session:
 
     def trial(self, method: str, *args: object) -> Any:
         """Call a method of the trial."""
+        _outlast_sigterm()
         return getattr(self._trial, method)(*args)
 
     def status(self) -> Status:
@@ -56,6 +59,11 @@ class Session:
         if node not in self._keeper.testbed.endpoints:
             raise InputError(f"{node} is neither a host nor the end of a flow")
         return self._keeper.testbed.endpoints[node]
+
+
+def _outlast_sigterm() -> None:
+    """Batch systems signal every process of a job. Those that this thread starts must stay until the result is in."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
 
 
 def main() -> None:

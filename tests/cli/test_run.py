@@ -8,6 +8,7 @@ import subprocess
 import sys
 import sysconfig
 import zipfile
+from contextlib import suppress
 
 import pytest
 from pytest import approx
@@ -16,17 +17,12 @@ from support import EXAMPLES, FAIRMETER, ROOT, command, descendants, is_running,
 from fairmeter import Result
 
 SCENARIO = EXAMPLES / "five-to-one.yaml"
-
-
-def heed_ctrl_c():
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell has its background jobs ignore it
+TERMINAL = {"TERM": "xterm", "COLUMNS": "100", "LINES": "30"}
 
 
 def start_run(folder, duration):
     arguments = [FAIRMETER, "run", SCENARIO, "--duration", str(duration), "--out", folder]
-    return subprocess.Popen(
-        arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
-    )
+    return subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
 def interfaces():
@@ -47,7 +43,7 @@ def test_two_runs_go_side_by_side(tmp_path):
 
 
 @pytest.mark.lab
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_nothing_survives(tmp_path, ending):
     before = interfaces()
     process = start_run(tmp_path, 60)
@@ -55,14 +51,30 @@ def test_nothing_survives(tmp_path, ending):
     started = descendants(process.pid)
     assert {"iperf3\n", "ovs-vswitchd\n"} <= {read_or_nothing(f"/proc/{pid}/comm") for pid in started}
     assert interfaces() == before
-    process.send_signal(ending)
+    for pid in [process.pid, *started] if ending == signal.SIGTERM else [process.pid]:  # as batch systems do
+        with suppress(ProcessLookupError):
+            os.kill(pid, ending)
     assert "Traceback" not in process.communicate(timeout=30)[1]
     wait_for(lambda: not any(map(is_running, started)))
     assert not os.path.exists("/run/fairmeter")
-    if ending == signal.SIGINT:
+    if ending != signal.SIGKILL:
         kept = Result.load(tmp_path)
-        assert (process.returncode, kept.partial) == (130, True)
+        assert (process.returncode, kept.partial) == (128 + ending, True)
         assert kept["f2"].measured_mbps == approx(2, rel=0.02)
+
+
+@pytest.mark.lab
+def test_a_closed_terminal_keeps_what_was_measured(tmp_path):
+    ours, theirs = os.openpty()
+    arguments = ["setsid", "--ctty", FAIRMETER, "run", SCENARIO, "--duration", "60", "--out", tmp_path]
+    with subprocess.Popen(arguments, stdin=theirs, stdout=theirs, stderr=theirs, env=os.environ | TERMINAL) as process:
+        os.close(theirs)
+        shown = b""
+        while b"3 of 60 s" not in shown:
+            shown += os.read(ours, 4096)
+        os.close(ours)
+    assert process.returncode == 129
+    assert Result.load(tmp_path)["f2"].measured_mbps == approx(2, rel=0.02)
 
 
 @pytest.mark.lab
