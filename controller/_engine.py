@@ -12,6 +12,7 @@ from typing import Any
 from fairmeter._allocator import Observation
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter._network import links_down
+from fairmeter._watch import running_a_policy
 from fairmeter.controller._enforce import enforce
 from fairmeter.controller._planner import Plan, observe, plan
 from fairmeter.controller._status import Intent, MeterCount, Reading, Status
@@ -42,7 +43,14 @@ class Engine:
         # The loop's own:
         self._reading: Reading | None = None
         self._next_round = self._next_retry = math.inf
-        threading.Thread(target=self._loop, name="fairmeter-engine", daemon=True).start()
+        self._thread = threading.Thread(target=self._loop, name="fairmeter-engine", daemon=True)
+        self._thread.start()
+
+    def pulse(self) -> None:
+        """Return at once if the loop is alive, however long its pass takes."""
+        with self._changed:
+            if not self._thread.is_alive():
+                raise RunError("the controller's loop has ended")
 
     def inherit(self, earlier: Status) -> None:
         """Learn what an earlier controller left on the switches, for the flows that cannot be changed yet."""
@@ -136,7 +144,9 @@ class Engine:
         away = self._installer.read_switches(unread) | (fabric.names.keys() - live_ports.keys())
         latest = self._plan
         try:
-            latest = plan(intent, live_ports, latest, self._observe())
+            observed = self._observe()
+            with running_a_policy():
+                latest = plan(intent, live_ports, latest, observed)
         except FairmeterError as error:
             errors.append(str(error))
         if latest is None:

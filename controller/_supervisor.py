@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
-from fairmeter._child import Peer, Proxy
+from fairmeter._child import Child, Peer, Proxy
 from fairmeter._errors import FairmeterError, RunError
+from fairmeter._watch import Watch
 from fairmeter.controller._status import Intent, Status
 
 if TYPE_CHECKING:
@@ -21,6 +24,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0  # seconds before a restart
 
 class Supervisor:
     """`launch` starts a process, however that is done. One that dies is replaced if we are to `revive` it.
+    A child that hangs is always replaced, and `hangs` has the times of that, on the monotonic clock.
 
     `status` is None while there is no process, or it has not finished a pass. `listener` hears each new status
     before anyone who waits for it. Intents are numbered here, so a `version` means the same to every process.
@@ -29,6 +33,7 @@ class Supervisor:
     def __init__(self, launch: Callable[[], Peer], *, revive: bool = False) -> None:
         self.status: Status | None = None
         self.version = self.restarts = 0
+        self.hangs: list[float] = []
         self.failure: str | None = None  # why the process ended, unless it was told to
         self.listener: Callable[[Status], None] = lambda _: None
         self._launch, self._revive = launch, revive
@@ -45,6 +50,11 @@ class Supervisor:
         return self._remote is not None
 
     @property
+    def answering(self) -> bool:
+        """Whether there is a process, and it shows signs of life. If not, `status` may be out of date."""
+        return self.running and not self._watch.silent
+
+    @property
     def engine(self) -> Engine:
         """The engine in the process."""
         if remote := self._remote:
@@ -55,9 +65,7 @@ class Supervisor:
         """Start a process, unless one runs. It gets the latest intent, as a new version."""
         with self._changed:
             if self._remote is None:
-                self._remote, self.failure, self._stopped = self._launch(), None, False
-                self.version += 1
-                threading.Thread(target=self._follow, args=[self._remote], daemon=True).start()
+                self._begin()
 
     def close(self) -> None:
         """End the process. The switches keep their rules and meters."""
@@ -95,7 +103,30 @@ class Supervisor:
                 raise RunError(f"the controller did not finish within {timeout:g} s")
             return self.status
 
-    def _follow(self, remote: Peer) -> None:
+    def _begin(self) -> None:
+        remote = self._launch()
+        self._watch = Watch(remote.pid, partial(remote.call, "pulse"), partial(self._replace, remote))
+        self._remote, self.failure, self._stopped = remote, None, False
+        self.version += 1
+        threading.Thread(target=self._follow, args=[remote, self._watch], daemon=True).start()
+
+    def _replace(self, remote: Peer) -> None:
+        """Whoever waits for the hung process goes on waiting, for the new one."""
+        with self._changed:
+            if remote is not self._remote:
+                return
+            if not isinstance(remote, Child):
+                _LOG.warning("the controller hangs, in a process that is not ours to replace")
+                return
+            self.status = None
+            self.hangs.append(time.monotonic())
+            remote.close()
+            with suppress(FairmeterError, OSError):  # then its follower finds it dead
+                self._begin()
+                self.restarts += 1
+        _LOG.warning("the controller hung, and was replaced")
+
+    def _follow(self, remote: Peer, watch: Watch) -> None:
         engine, passes = cast("Engine", Proxy(remote)), 0
         try:
             engine.inherit(self._last)
@@ -113,6 +144,7 @@ class Supervisor:
                             self.status = self._last = status
                             self._changed.notify_all()
         except RunError as error:
+            watch.close()
             with self._changed:
                 if remote is not self._remote:
                     return

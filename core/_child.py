@@ -21,6 +21,7 @@ from typing import Any, NoReturn
 from fairmeter._errors import FairmeterError, RunError
 
 _LOG = logging.getLogger("fairmeter")
+_GRACE = 1.0  # seconds for a child to end by itself
 
 
 def serve(target: object) -> NoReturn:
@@ -57,9 +58,10 @@ def python_command(module: str) -> list[str]:
 
 
 class Peer:
-    """A process that runs `answer_calls` at the other end of a socket. Any thread may call its methods."""
+    """The process `pid`, which runs `answer_calls` at the other end of a socket. Any thread may call its methods."""
 
-    def __init__(self, title: str, ours: socket.socket) -> None:
+    def __init__(self, title: str, ours: socket.socket, pid: int) -> None:
+        self.pid = pid
         self._title, self._socket = title, ours
         self._connection = Connection(os.dup(ours.fileno()))
         self._numbers, self._lock = count(), threading.Lock()
@@ -135,13 +137,16 @@ class Child(Peer):
         self._output: deque[str] = deque(maxlen=20)
         self._logger = threading.Thread(target=self._log, args=[title], daemon=True)
         self._logger.start()
-        super().__init__(title, ours)
+        super().__init__(title, ours, self.process.pid)
 
     def close(self) -> None:
         """End the process, and wait until it has gone."""
         super().close()
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(_GRACE)
+        self.process.kill()  # if it is stopped, or deep in a solver
         self.process.wait()
-        self._logger.join()
+        self._logger.join(_GRACE)  # whatever the child has started may hold its output open
 
     def _log(self, title: str) -> None:
         if output := self.process.stdout:

@@ -30,6 +30,7 @@ class Keeper:
     def __init__(self, port: int, runtime: str) -> None:
         self.controller = Supervisor(partial(RemoteController, port, runtime))
         self._intent: Intent | None = None
+        self._hangs = 0  # that `settle` has seen the end of
 
     @property
     def status(self) -> Status:
@@ -52,17 +53,19 @@ class Keeper:
 
     def settle(self, *, for_switches: bool = False) -> Status:
         """The status once the controller has dealt with what was asked and, if it comes soon, has heard of the
-        links as they are. Switches that are away are waited for only `for_switches`.
+        links as they are. Switches that are away are waited for only `for_switches`, or after a hang.
         """
 
         def informed(status: Status) -> bool:
             if status.away:
-                return not for_switches
+                return not for_switches and len(self.controller.hangs) == self._hangs
             return bool(status.errors) or (status.down, status.cut_off) == (links_down(network), cut_off)
 
         self.controller.wait(_PATIENCE)
         network, cut_off = self.testbed.read_link_states()
-        return self.controller.wait(_CONNECTING, informed) or Status()
+        status = self.controller.wait(_CONNECTING, informed)
+        self._hangs = len(self.controller.hangs)
+        return status or Status()
 
     def require(self, *, for_switches: bool = True) -> Status:
         """Like `settle`, but anything short of full enforcement is a `RunError`."""

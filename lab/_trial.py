@@ -136,6 +136,8 @@ class Trial:
         self._traffic.close()
         if failure := self._keeper.controller.failure:
             history.errors[failure] = end
+        if hangs := [when - recording.origin for when in self._keeper.controller.hangs if when > recording.origin]:
+            history.errors["the controller hung, and was replaced"] = min(hangs[0], end)
         assessment = Assessment(self._scenario, self._settings, self._plans, received, recording, history, end)
         return assessment.result(self._environment, self._keeper.testbed.notes)
 

@@ -6,6 +6,7 @@ import os
 import signal
 import ssl
 import subprocess
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -92,9 +93,14 @@ class _Inside:
         wait_for(lambda: not any(map(is_running, children)))
         return status
 
-    def kill_child(self):
-        (child,) = descendants(self._controller.pid)
-        os.kill(child, signal.SIGKILL)
+    def kill_child(self, number=signal.SIGKILL):
+        """Signal the OpenFlow process, if there is one."""
+        for child in descendants(self._controller.pid):
+            with suppress(ProcessLookupError):
+                os.kill(child, number)
+
+    def send_signal(self, number):
+        self._controller.send_signal(number)
 
     def reload(self):
         before = self.log().count("reloaded")

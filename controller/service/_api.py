@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+import asyncio
 from importlib.metadata import version
-from typing import Any
+from typing import Annotated, Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from pydantic import SkipValidation
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from fairmeter._errors import FairmeterError, InputError
 from fairmeter.controller.service import _views as views
-from fairmeter.controller.service._entries import FlowChange, FlowSpec, PolicySpec, first_fault
-from fairmeter.controller.service._guard import MAX_BODY, Guard, refusal
+from fairmeter.controller.service._entries import (
+    FlowBatch,
+    FlowChange,
+    FlowSet,
+    FlowSpec,
+    PolicySpec,
+    first_fault,
+    validate,
+)
+from fairmeter.controller.service._guard import MAX_BATCH_BODY, MAX_BODY, Guard, refusal
 from fairmeter.controller.service._metrics import MEDIA_TYPE, Metrics
 from fairmeter.controller.service._sampler import Sampler
 from fairmeter.controller.service._service import (
@@ -39,7 +49,8 @@ def make_api(service: Service, sampler: Sampler) -> ASGIApp:
     app = FastAPI(
         title="fairmeter",
         version=version("fairmeter"),
-        description=f"Flows and their rates, in Mbit/s on the wire. A body is JSON of at most {MAX_BODY} bytes.",
+        description=f"Flows and their rates, in Mbit/s on the wire. A body is JSON of at most {MAX_BODY} bytes, "
+        f"or {MAX_BATCH_BODY} in a write of many flows.",
         docs_url=None,
         redoc_url=None,
         responses=_ERRORS,
@@ -67,14 +78,17 @@ async def _explain(request: Request, error: Exception) -> Response:
 
 
 def _add_reads(app: FastAPI, service: Service, sampler: Sampler) -> None:
-    """Reads that never wait are coroutines, so that writers queuing for threads do not hold them up."""
+    """Reads are coroutines, so that writers queuing for FastAPI's threads do not hold them up.
+
+    Those that grow with the flows work in asyncio's threads, so that they do not hold up /health in turn.
+    """
     metrics = Metrics(service, sampler)
 
     @app.get("/flows")
     async def list_flows() -> views.FlowList:
         """The configuration's flows, then the API's."""
         desired = service.desired
-        flows = views.flow_views(desired, service.supervisor.status, list(desired.flows))
+        flows = await asyncio.to_thread(views.flow_views, desired, service.supervisor.status, list(desired.flows))
         return views.FlowList(revision=desired.stored.revision, flows=flows)
 
     @app.get("/flows/{name}")
@@ -98,7 +112,7 @@ def _add_reads(app: FastAPI, service: Service, sampler: Sampler) -> None:
     @app.get("/counters")
     async def get_counters() -> views.Counters:
         """What the switches counted over the last interval."""
-        return views.counters(service, sampler.sample)
+        return await asyncio.to_thread(views.counters, service, sampler.sample)
 
     @app.get("/health", responses={503: {"model": views.Health, "description": "Not all is confirmed."}})
     async def get_health(response: Response) -> views.Health:
@@ -110,7 +124,7 @@ def _add_reads(app: FastAPI, service: Service, sampler: Sampler) -> None:
     @app.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     async def get_metrics() -> Response:
         """Metrics for Prometheus."""
-        return Response(metrics.text(), media_type=MEDIA_TYPE)
+        return Response(await asyncio.to_thread(metrics.text), media_type=MEDIA_TYPE)
 
 
 def _add_writes(app: FastAPI, service: Service) -> None:
@@ -119,6 +133,18 @@ def _add_writes(app: FastAPI, service: Service) -> None:
         """Add a flow under a name that is free."""
         response.headers["Location"] = f"/flows/{flow.name}"
         return _answer(response, service.add_flow(flow), flow.name)
+
+    # Many flows are validated here, in a thread. FastAPI would do it on the event loop.
+    @app.put("/flows", responses=_WRITE)
+    def replace_flows(body: Annotated[FlowSet, SkipValidation], response: Response) -> views.Receipt:
+        """Make these the API's only flows, all or nothing. It is safe to repeat."""
+        return _answer(response, service.put_flows(validate(FlowSet, Document(body)).flows, None))
+
+    @app.patch("/flows", responses=_WRITE)
+    def change_flows(body: Annotated[FlowBatch, SkipValidation], response: Response) -> views.Receipt:
+        """Add, replace and remove many flows, all or nothing. It is safe to repeat."""
+        batch = validate(FlowBatch, Document(body))
+        return _answer(response, service.put_flows(batch.flows, batch.remove))
 
     @app.put("/flows/{name}", responses={**_WRITE, 201: {"model": views.Receipt, "description": "Added."}})
     def put_flow(name: str, flow: FlowChange, response: Response) -> views.Receipt:

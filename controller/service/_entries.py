@@ -28,6 +28,7 @@ from fairmeter.topos._input import Document
 from fairmeter.topos._schema import Entry, Fault, cause_of, keys_beside, most_telling
 
 _Model = TypeVar("_Model", bound=BaseModel)
+MAX_BATCH = 20_000  # flows in one write
 _FLOW_NAME = "[A-Za-z0-9][A-Za-z0-9_.:-]{0,63}"  # safe in a URL as it is
 
 
@@ -137,6 +138,28 @@ class FlowSpec(FlowChange):
     def stated(self) -> dict[str, Any]:
         """The fields that are set, as JSON values."""
         return self.model_dump(mode="json", exclude_none=True)
+
+
+def _within_limit(flows: object) -> object:
+    if isinstance(flows, list) and len(flows) > MAX_BATCH:
+        raise ValueError(f"{len(flows):,} flows are more than the limit of {MAX_BATCH:,} in one write")
+    return flows
+
+
+_Batch = Annotated[list[FlowSpec], Field(max_length=MAX_BATCH), BeforeValidator(_within_limit)]
+
+
+class FlowSet(_Body):
+    """All of the API's flows."""
+
+    flows: _Batch
+
+
+class FlowBatch(_Body):
+    """Changes to many flows."""
+
+    flows: _Batch = Field([], description="Each is added, or replaced whole.")
+    remove: list[FlowName] = Field([], description="Names. Those of no flow are passed over.")
 
 
 class PolicySpec(_Body):

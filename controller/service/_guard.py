@@ -18,7 +18,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from fairmeter._errors import InputError
 from fairmeter.topos._input import parse_json
 
-MAX_BODY = 65536  # bytes
+MAX_BODY, MAX_BATCH_BODY = 65536, 8 << 20  # bytes: of any write, and of one of many flows
 _BODY_TIME = 10.0  # seconds
 _HOST = re.compile(r"(?:\[([0-9a-f:]+)\]|([^:]+))(?::[0-9]+)?")
 
@@ -38,9 +38,10 @@ class Guard:
         headers = Headers(scope=scope)
         try:
             _check_sender(headers, self._token())
-            body = await _body(headers, receive)
+            is_batch = scope["path"] == "/flows" and scope["method"] in ("PUT", "PATCH")
+            body = await _body(headers, receive, MAX_BATCH_BODY if is_batch else MAX_BODY)
             if scope["method"] in ("POST", "PUT", "PATCH"):
-                _check_json(headers, body)
+                await asyncio.to_thread(_check_json, headers, body)
         except HTTPException as error:
             await refusal(error.status_code, error.detail, dict(error.headers or {}))(scope, receive, send)
             return
@@ -75,22 +76,23 @@ def _is_loopback(host: str) -> bool:
         return False
 
 
-async def _body(headers: Headers, receive: Receive) -> bytes:
+async def _body(headers: Headers, receive: Receive, limit: int) -> bytes:
     """A chunked body states no length, so it is counted as it comes."""
-    too_large = HTTPException(413, f"the body is larger than the limit of {MAX_BODY} bytes")
+    too_large = HTTPException(413, f"the body is larger than the limit of {limit} bytes")
 
     async def read() -> bytes:
-        body, more = b"", True
+        body, more = bytearray(), True
         while more:
             message = await receive()
             if message["type"] != "http.request":
                 raise HTTPException(400, "the body was cut short")
-            body, more = body + message.get("body", b""), message.get("more_body", False)
-            if len(body) > MAX_BODY:
+            body += message.get("body", b"")
+            more = message.get("more_body", False)
+            if len(body) > limit:
                 raise too_large
-        return body
+        return bytes(body)
 
-    if int(headers.get("content-length", 0)) > MAX_BODY:
+    if int(headers.get("content-length", 0)) > limit:
         raise too_large
     try:
         return await asyncio.wait_for(read(), _BODY_TIME)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import socket
 import sys
 from pathlib import Path
@@ -17,7 +18,7 @@ def main() -> None:
     ours = socket.socket(fileno=int(sys.argv[1]))
     ours.setblocking(True)  # eventlet made it otherwise
     ours.set_inheritable(False)
-    manager = Peer("ryu-manager", ours)
+    manager = Peer("ryu-manager", ours, os.getppid())
 
     def launch(listener: Listener) -> Peer:
         manager.call("listen", listener)

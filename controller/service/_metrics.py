@@ -68,4 +68,5 @@ class Metrics(Collector):
         yield gauge
         yield GaugeMetricFamily("fairmeter_confirmed", "Whether the switches hold what is stored.", health.confirmed)
         yield GaugeMetricFamily("fairmeter_reload_ok", "Whether the last reload worked.", not health.reload_error)
+        yield GaugeMetricFamily("fairmeter_store_ok", "Whether the store can be written.", not health.store_error)
         yield CounterMetricFamily("fairmeter_restarts", "Restarts of the OpenFlow process.", health.restarts)

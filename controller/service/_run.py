@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
+import os
 import signal
 import socket
 import threading
@@ -10,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from fairmeter._child import Peer
@@ -24,9 +26,11 @@ from fairmeter.controller.service._preview import notes
 from fairmeter.controller.service._sampler import Sampler
 from fairmeter.controller.service._service import Service, with_summary
 from fairmeter.controller.service._store import Store
+from fairmeter.controller.service._systemd import keep_notifying
 
 _LOG = logging.getLogger("fairmeter.service")
-_GRACE = 10  # seconds for the requests under way at a stop
+_GRACE = 1.0  # seconds for the requests under way at a stop
+_STORE_RETRY = 1.0  # seconds
 _HTTP_ENDED = 0  # among the signals' numbers
 
 
@@ -37,33 +41,53 @@ def log_to_stderr() -> None:
 
 
 def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> None:
-    """Serve until SIGTERM or SIGINT, and reload on SIGHUP. `launch` starts the OpenFlow process."""
+    """Serve until SIGTERM, SIGINT or a closed terminal, and reload on SIGHUP. `launch` starts the OpenFlow process."""
     from fairmeter.controller.service._api import make_api  # only here, since FastAPI is slow to load
 
     events: SimpleQueue[int] = SimpleQueue()
-    signal.signal(signal.SIGHUP, lambda number, _: events.put(number))
+    reloads: SimpleQueue[bool] = SimpleQueue()
+    terminals = list(filter(os.isatty, (1, 2)))
+
+    def hang_up(number: int, _frame: object) -> None:
+        if all(map(os.isatty, terminals)):
+            reloads.put(True)
+        else:  # a terminal that is closed stops being one
+            events.put(number)
+
+    signal.signal(signal.SIGHUP, hang_up)
     config = load_config(path)
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(config.state)))
         desired = with_summary(starting_state(config))
         http = stack.enter_context(config.http.open())
         config.openflow.open().close()  # a taken port is best found before anything is changed
-        store.save(desired.stored)
         supervisor = stack.enter_context(closing(Supervisor(partial(launch, config.openflow), revive=True)))
         service = Service(desired, store, supervisor)
         api = make_api(service, stack.enter_context(closing(Sampler(service))))
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, lambda number, _: events.put(number))
-        stack.enter_context(_serving(api, config.http, http, lambda: events.put(_HTTP_ENDED)))
+        stack.enter_context(_serving(api, config.http, http, supervisor, lambda: events.put(_HTTP_ENDED)))
         for note in notes(desired):
             _LOG.warning(note)
         openflow, scheme = "ssl" if config.openflow.certificate else "tcp", "https" if config.http.key else "http"
         _LOG.info("listening for switches on %s:%s, and on %s://%s", openflow, config.openflow, scheme, config.http)
-        while (event := events.get()) == signal.SIGHUP:
-            _reload(service, path)
-        if event == _HTTP_ENDED:
+        # Not in this thread, where a slow policy would keep a stop waiting.
+        threading.Thread(target=_maintain, args=[service, path, reloads], name="fairmeter-upkeep", daemon=True).start()
+        stack.callback(reloads.put, False)
+        if events.get() == _HTTP_ENDED:
             raise RunError("the HTTP server ended unexpectedly")
         _LOG.info("stopping; the switches keep their rules and meters")
+
+
+def _maintain(service: Service, path: Path, reloads: SimpleQueue[bool]) -> None:
+    """Reload for each True, until a False. In between, look after the store."""
+    while True:
+        try:
+            if not reloads.get(timeout=_STORE_RETRY):
+                return
+            _reload(service, path)
+        except Empty:
+            service.retry_store()
 
 
 def _reload(service: Service, path: Path) -> None:
@@ -80,7 +104,9 @@ def _reload(service: Service, path: Path) -> None:
 
 
 @contextmanager
-def _serving(api: Any, listener: Listener, opened: socket.socket, ended: Callable[[], None]) -> Iterator[None]:
+def _serving(
+    api: Any, listener: Listener, opened: socket.socket, supervisor: Supervisor, ended: Callable[[], None]
+) -> Iterator[None]:
     """Serve HTTP from a thread, where uvicorn leaves signals alone. No request is logged, so no token can be."""
     import uvicorn
 
@@ -92,16 +118,21 @@ def _serving(api: Any, listener: Listener, opened: socket.socket, ended: Callabl
         ws="none",
         proxy_headers=False,
         server_header=False,
-        timeout_graceful_shutdown=_GRACE,
         ssl_certfile=listener.certificate,
         ssl_keyfile=listener.key,
     )
     server = uvicorn.Server(settings)
     opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
 
+    async def serve_and_notify() -> None:
+        # A switch that is away fails /health too, but a restart would not bring it back.
+        notifying = asyncio.create_task(keep_notifying(lambda: supervisor.answering))
+        await server.serve([opened])
+        notifying.cancel()
+
     def serve() -> None:
         try:
-            server.run([opened])
+            asyncio.run(serve_and_notify())
         finally:
             ended()
 
@@ -111,4 +142,4 @@ def _serving(api: Any, listener: Listener, opened: socket.socket, ended: Callabl
         yield
     finally:
         server.should_exit = True
-        thread.join()
+        thread.join(_GRACE)

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,7 +24,8 @@ from fairmeter.controller.service._store import Store
 from fairmeter.topos._input import Document
 
 _LOG = logging.getLogger("fairmeter.service")
-_PATIENCE = 60.0  # seconds for one update
+_PATIENCE = 60.0  # seconds for one update, and for the writes before it
+RESTARTING = "the OpenFlow process is restarting"
 
 
 class MissingError(InputError):
@@ -64,45 +65,94 @@ class Service:
     def __init__(self, desired: Desired, store: Store, supervisor: Supervisor) -> None:
         self.desired, self.supervisor = desired, supervisor
         self.reload_error: str | None = None
+        self.store_error: str | None = None
         self.on_pass: Callable[[Status], None] = lambda _: None
         self._store = store
-        self._writing = threading.Lock()
+        self._turn = threading.Lock()
         supervisor.listener = self._hear
+        with suppress(StoreError):  # a full disk is no reason to leave the switches alone
+            self._save(desired)
         self._enforce(desired)
+
+    @property
+    def outage(self) -> str | None:
+        """Why the switches are out of our reach, if they are."""
+        if self.supervisor.running and not self.supervisor.answering:
+            return "the OpenFlow process does not answer"
+        return RESTARTING if self.supervisor.status is None else None
+
+    def retry_store(self) -> None:
+        """If the store could not be written, find out whether it can be now."""
+        if self.store_error:
+            with suppress(RunError), self._writing():
+                self._save(self.desired)
 
     def add_flow(self, spec: FlowSpec) -> Outcome:
         """Add a flow under a name that is free."""
-        with self._writing:
+        with self._writing():
             if spec.name in self.desired.flows:
                 raise ConflictError(f"a flow is already called {spec.name}")
-            return self._set_flow(spec.name, spec)
+            return self._set_flows({spec.name: spec})
 
     def put_flow(self, name: str, fields: Mapping[str, Any], *, merge: bool) -> Outcome:
         """Add or replace a flow or, to `merge`, change some fields of one that exists."""
-        with self._writing:
+        with self._writing():
             if fields.get("name") not in (None, name):
                 raise InputError(f"name: must be {name}, as in the URL")
             base = find_flow(self.desired, name).stated() if merge else {}
-            return self._set_flow(name, validate(FlowSpec, Document({**base, **fields, "name": name})))
+            return self._set_flows({name: validate(FlowSpec, Document({**base, **fields, "name": name}))})
+
+    def put_flows(self, specs: Sequence[FlowSpec], remove: Sequence[str] | None) -> Outcome:
+        """Add or replace many flows at once, and `remove` some others or, with None, all the API's others."""
+        written: dict[str, FlowSpec | None] = dict.fromkeys(remove or ())
+        for number, spec in enumerate(specs):
+            if spec.name in written:
+                fault = "is given twice" if written[spec.name] else "is also to be removed"
+                raise InputError(f"flows[{number}].name: {spec.name} {fault}")
+            written[spec.name] = spec
+        with self._writing():
+            others = [flow.name for flow in self.desired.stored.flows] if remove is None else []
+            return self._set_flows(dict.fromkeys(others) | written)
 
     def remove_flow(self, name: str) -> Outcome:
         """Remove a flow. Its packets become best effort, or a wider flow's."""
-        with self._writing:
+        with self._writing():
             find_flow(self.desired, name)
-            return self._set_flow(name, None)
+            return self._set_flows({name: None})
 
     def set_policy(self, policy: PolicySpec | None) -> Outcome:
         """Override the configuration's policy, or with None return to it."""
-        with self._writing:
+        with self._writing():
             return self._commit(desire(self.desired.config, self.desired.stored.model_copy(update={"policy": policy})))
 
     def reload(self, config: Config) -> Outcome:
         """Replace the configuration. What was set through the API stays, and must still be valid."""
-        with self._writing:
+        with self._writing():
             for key in ("openflow", "http", "state"):
                 if getattr(config, key) != getattr(self.desired.config, key):
                     raise config.document.error((key,), "changing this needs a restart")
             return self._commit(desire(config, self.desired.stored))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        if not self._turn.acquire(timeout=_PATIENCE):
+            raise RunError(f"the writes before this one did not finish within {_PATIENCE:g} s; try again")
+        try:
+            yield
+        finally:
+            self._turn.release()
+
+    def _save(self, desired: Desired) -> None:
+        try:
+            self._store.save(desired.stored)
+        except InputError as error:
+            if not self.store_error:
+                _LOG.warning("%s; writes are refused until that changes", error)
+            self.store_error = str(error)
+            raise StoreError(str(error)) from None
+        if self.store_error:
+            _LOG.info("the store can be written again")
+        self.store_error = None
 
     def _enforce(self, desired: Desired) -> Status:
         """Wait only for the switches that are connected. A restarted process gets the intent even if this fails."""
@@ -120,25 +170,24 @@ class Service:
             if before is None or error not in before.errors:
                 _LOG.warning(error)
 
-    def _set_flow(self, name: str, spec: FlowSpec | None) -> Outcome:
+    def _set_flows(self, written: Mapping[str, FlowSpec | None]) -> Outcome:
         config, stored = self.desired.config, self.desired.stored
-        if name in self.desired.configured:
+        for name in sorted(self.desired.configured & written.keys()):
             raise ConflictError(f"flow {name} comes from the configuration; change it there, and send SIGHUP")
-        flows = {flow.name: flow for flow in stored.flows} | {name: spec}
+        flows = {flow.name: flow for flow in stored.flows} | dict(written)
         return self._commit(desire(config, stored.model_copy(update={"flows": list(filter(None, flows.values()))})))
 
     def _commit(self, proposed: Desired) -> Outcome:
         before, after, standing = self.desired, with_summary(proposed), self.supervisor.status
-        if standing is None:
-            raise RunError("the OpenFlow process is restarting; try again")
+        if self.store_error:  # the switches need not try what is unlikely to be stored
+            self._save(before)
+        if (outage := self.outage) or standing is None:
+            raise RunError(f"{outage or RESTARTING}; try again")
         try:
             status = self._enforce(after)
             if refusals := _refusals(before, after, standing, status):
                 raise RefusedError("; ".join(refusals))
-            try:
-                self._store.save(after.stored)
-            except InputError as error:
-                raise StoreError(str(error)) from None
+            self._save(after)
         except Exception:
             with suppress(FairmeterError):
                 self._enforce(before)

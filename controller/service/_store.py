@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import fcntl
 import json
 import os
@@ -58,10 +59,7 @@ class Store:
         self.folder = folder
         created = [path for path in (folder, *folder.parents) if not os.path.isdir(path)]
         make_folder(folder)
-        try:
-            self._lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
-        except OSError as error:
-            raise InputError(f"cannot write {folder / 'lock'}: {error.strerror}") from None
+        self._lock = _open_lock(folder / "lock")
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
@@ -71,7 +69,8 @@ class Store:
         for path in created:
             _sync(path.parent)
         for draft in folder.glob(f".{'[0-9a-f]' * 32}.part"):  # of a write that was cut short
-            draft.unlink()
+            with suppress(OSError):
+                draft.unlink()
 
     def save(self, stored: Stored) -> None:
         """Replace the state. It is on the disk when this returns."""
@@ -81,6 +80,16 @@ class Store:
     def close(self) -> None:
         """Let another controller have the folder."""
         os.close(self._lock)
+
+
+def _open_lock(path: Path) -> int:
+    try:
+        return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+    except OSError as error:
+        if error.errno == errno.EROFS:  # as after a disk error; what is stored can still be enforced
+            with suppress(OSError):
+                return os.open(path, os.O_RDONLY | os.O_NOFOLLOW)
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _sync(folder: Path) -> None:

@@ -10,7 +10,7 @@ from fairmeter.controller._status import Status
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._entries import FlowSpec
 from fairmeter.controller.service._sampler import Sample
-from fairmeter.controller.service._service import Outcome, Service, find_flow
+from fairmeter.controller.service._service import RESTARTING, Outcome, Service, find_flow
 
 Origin = Literal["config", "api"]
 
@@ -68,6 +68,7 @@ class Health(Standing):
 
     links_down: list[tuple[str, str]]
     reload_error: str | None = Field(description="Why the last SIGHUP was refused, if it was.")
+    store_error: str | None = Field(description="Why the store cannot be written, while writes are refused for it.")
     restarts: int = Field(description="How often the OpenFlow process has been started again.")
 
 
@@ -132,10 +133,16 @@ def receipt(outcome: Outcome, name: str | None) -> Receipt:
 def health(service: Service) -> Health:
     """The controller's state."""
     desired, status = service.desired, service.supervisor.status
-    status = status or Status(errors=("the OpenFlow process is restarting",), away=tuple(desired.config.fabric.dpids))
+    if (outage := service.outage) or status is None:
+        status = Status(errors=(outage or RESTARTING,), away=tuple(desired.config.fabric.dpids))
     down = [(link.src, link.dst) for number, link in enumerate(desired.config.network.links) if number in status.down]
-    restarts = service.supervisor.restarts
-    return Health(**_standing(desired, status), links_down=down, reload_error=service.reload_error, restarts=restarts)
+    return Health(
+        **_standing(desired, status),
+        links_down=down,
+        reload_error=service.reload_error,
+        store_error=service.store_error,
+        restarts=service.supervisor.restarts,
+    )
 
 
 def _standing(desired: Desired, status: Status) -> dict[str, Any]:

@@ -39,6 +39,20 @@ def test_traffic_outlives_the_controller_and_a_new_one_mends_only_the_difference
     assert result.phases[0]["f1"].meter is None  # nobody was there to read it
 
 
+def test_a_hung_controller_is_replaced_and_the_result_says_so():
+    with Experiment(one_link({}), LONG) as experiment:
+        experiment.wait_until(1)
+        (pid,) = set(re.findall(r"pid=(\d+)", experiment.execute(None, "ss", "-ltnp", "sport = :6653")))
+        experiment.execute(None, "sh", "-c", 'kill -STOP "$0"', pid)
+        experiment.set_demand("f1", 2)
+        assert any("rate=2000" in line for line in tables_of(experiment, "s1"))
+        wait_for(lambda: experiment.rates()["f1"].measured == approx(2, rel=0.05))
+        result = experiment.stop()
+    assert any("the controller hung, and was replaced" in problem for problem in result.problems)
+    meanwhile = [rate for time, rate in result["f1"].series if 1 < time < 6]
+    assert (min(meanwhile), max(meanwhile)) == approx((5.94, 5.94), rel=0.15)
+
+
 def test_an_event_just_after_a_restart_is_timed_by_the_new_controller():
     scenario = one_link({}, {}, events=[Event(1.6, flow="f1", demand=1)])
     with Experiment(scenario, LONG) as experiment:

@@ -156,6 +156,42 @@ def test_bad_requests_change_nothing(net, config):
     assert net.ask("POST", "/flows", [video, b" " * (65536 - len(video))], {"Host": "localhost:8080"})[0] == 201
 
 
+def test_many_flows_are_written_at_once_or_not_at_all(net, config):
+    def flow(port, **more):
+        return {**VIDEO, "name": f"f{port}", "demand": "4k", "match": {"protocol": "udp", "dst_port": port}, **more}
+
+    def on_switches():
+        return sorted(map(int, re.findall(r"tp_dst=(\d+)", " ".join(net.tables()))))
+
+    revision, many = net.ask("GET", "/flows")[1]["revision"], [flow(port) for port in range(1, 1001)]
+    status, reply = net.ask("PATCH", "/flows", {"flows": many})
+    assert (status, reply["revision"], len(stored(config))) == (200, revision + 1, 1000)
+    assert net.ask("PUT", "/flows", {"flows": many})[1]["revision"] == revision + 1
+    for status, text, body in [
+        (422, "flows[1].demnd: unknown key; did you mean demand?", {"flows": [flow(2001), flow(2002, demnd=1)]}),
+        (422, "API flow f2002: dst: no host is called h9", {"flows": [flow(2001), flow(2002, dst="h9")]}),
+        (422, "match the same packets", {"flows": [flow(2001), flow(5, name="twin")], "remove": ["f1"]}),
+        (422, "flows[1].name: f2001 is given twice", {"flows": [flow(2001)] * 2}),
+        (422, "flows[0].name: f1 is also to be removed", {"flows": [flow(1)], "remove": ["f1"]}),
+        (422, "flows: 20,001 flows are more than the limit of 20,000", {"flows": [{}] * 20_001}),
+        (409, "backup comes from the configuration", {"remove": ["f1", "backup"]}),
+        (413, "8388608", [b"{}", b" " * (8 << 20)]),
+    ]:
+        got, reply = net.ask("PATCH", "/flows", body)
+        assert got == status and text in reply["error"], reply
+    assert net.ask("PUT", "/flows", {})[1] == {"error": "flows: missing"}
+    held = net.run("ovs-ofctl -O OpenFlow13 --no-stats dump-flows s1").count("actions")
+    limit = f"--id=@t create flow_table flow_limit={held + 1} overflow_policy=refuse"
+    net.run(f"ovs-vsctl -- {limit} -- set bridge s1 flow_tables:0=@t")
+    status, _ = net.ask("PATCH", "/flows", {"flows": [flow(2001), flow(2002)]})
+    net.run("ovs-vsctl clear bridge s1 flow_tables")
+    assert (status, on_switches(), len(stored(config))) == (502, list(range(1, 1001)), 1000)
+
+    assert net.ask("PATCH", "/flows", {"flows": [flow(1, name="heir")], "remove": ["f1", "gone"]})[0] == 200
+    assert net.ask("PUT", "/flows", {"flows": [flow(7), flow(2001)]})[0] == 200
+    assert (on_switches(), stored(config)) == ([7, 2001], ["f7", "f2001"])
+
+
 def test_a_write_that_a_switch_or_the_disk_refuses_is_undone(net, config):
     before = rates(net), lanes(net)
     limit = "--id=@t create flow_table flow_limit=1 overflow_policy=refuse"

@@ -1,0 +1,117 @@
+"""`fairmeter controller` when its process hangs, its policy is slow or its disk is full, on real bridges."""
+
+import signal
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+
+import pytest
+from deployment import CONFIG, Deployment
+from support import FAIRMETER, wait_for
+
+pytestmark = pytest.mark.lab
+VIDEO = {"name": "video", "src": "h2", "dst": "h3"}
+SLOW = """
+import ctypes, hashlib, threading
+from pathlib import Path
+from fairmeter.plugins.maxmin import MaxMin
+
+class Slow(MaxMin):
+    def allocate(self, problem):
+        names = [flow.name for flow in problem.flows]
+        if names[-1] == "endless":
+            Path(__file__).with_name("begun").touch()
+            hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+        if names[-1] == "video" and threading.current_thread().name == "fairmeter-engine":
+            ctypes.PyDLL(None).sleep(8)  # longer than a hang, and with Python's lock
+        return super().allocate(problem)
+"""
+
+
+@pytest.fixture
+def net():
+    with closing(Deployment()) as net:
+        yield net
+        assert "Traceback" not in net.log()
+
+
+@pytest.fixture
+def config(tmp_path):
+    (tmp_path / "net.yaml").write_text(CONFIG)
+    return tmp_path / "net.yaml"
+
+
+def health(net):
+    return net.ask("GET", "/health")[1]
+
+
+def healthy(net):
+    wait_for(lambda: health(net)["confirmed"], 30)
+
+
+def test_a_hung_process_fails_the_check_starves_the_watchdog_and_is_replaced(net, config):
+    def news():
+        heard = []
+        with suppress(BlockingIOError):
+            while True:
+                heard.append(systemd.recv(100, socket.MSG_DONTWAIT))
+        return heard
+
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(address := str(config.with_name("notify")))
+        command = ["env", f"NOTIFY_SOCKET={address}", "WATCHDOG_USEC=400000", FAIRMETER, "controller"]
+        net.start(config, None, None, command)
+        assert wait_for(news)[0] == b"READY=1"
+        healthy(net)
+        assert net.ask("POST", "/flows", VIDEO)[0] == 201
+        before = wait_for(lambda: "rate=4950 burst_size=4950" in " ".join(tables := net.tables()) and tables)
+        net.kill_child(signal.SIGSTOP)
+        wait_for(lambda: net.ask("GET", "/health")[0] == 503)
+        assert health(net)["errors"] == ["the OpenFlow process does not answer"]
+        assert b"WATCHDOG=1" in news()
+        assert net.ask("DELETE", "/flows/video") == (503, {"error": "the OpenFlow process does not answer; try again"})
+        assert "fairmeter_confirmed 0.0" in net.ask("GET", "/metrics")[1]
+        time.sleep(0.5)
+        assert not news()
+        healthy(net)
+        assert health(net)["restarts"] == 1 and b"WATCHDOG=1" in wait_for(news)
+    assert [line for line in net.tables() if "meter:" in line] == [line for line in before if "meter:" in line]
+    assert net.ask("DELETE", "/flows/video")[0] == 200
+
+
+def test_a_slow_policy_is_no_hang_and_holds_up_neither_reads_nor_a_stop(net, config):
+    config.with_name("slow.py").write_text(SLOW)
+    config.write_text(CONFIG.replace("policy: maxmin", "policy: slow.py"))
+    net.start(config)
+    healthy(net)
+    with ThreadPoolExecutor() as pool:
+        write, answers = pool.submit(net.ask, "POST", "/flows", VIDEO), []
+        while not write.done():
+            answers += [net.ask("GET", path)[0] for path in ("/health", "/metrics")]
+            time.sleep(0.2)
+        assert (write.result()[0], set(answers), health(net)["restarts"]) == (201, {200}, 0) and len(answers) > 10
+        pool.submit(net.ask, "POST", "/flows", {"name": "endless", "src": "h3", "dst": "h1"})
+        wait_for(config.with_name("begun").exists)
+        assert net.stop(signal.SIGINT) == 0
+
+
+@pytest.mark.parametrize("trouble", ["No space", "Read-only"])
+def test_it_starts_without_room_on_its_disk_and_recovers(net, config, trouble):
+    disk = config.with_name("net.state")
+    disk.mkdir()
+    net.run(f"mount -t tmpfs -o size=64k tmpfs {disk}")
+    net.start(config)
+    assert net.ask("POST", "/flows", VIDEO)[0] in (201, 202)
+    net.stop(signal.SIGKILL)
+    net.run("ovs-ofctl -O OpenFlow13 del-meters s1")
+    net.run(f"fallocate -l 60k {disk}/filler" if trouble == "No space" else f"mount -o remount,ro {disk}")
+    net.start(config)
+    healthy(net)
+    assert sum("rate=4950" in line for line in net.tables()) == 2
+    status, reply = net.ask("DELETE", "/flows/video")
+    assert status == 507 and trouble in reply["error"] and trouble in health(net)["store_error"]
+    assert "fairmeter_store_ok 0.0" in net.ask("GET", "/metrics")[1]
+    net.run(f"rm {disk}/filler" if trouble == "No space" else f"mount -o remount,rw {disk}")
+    wait_for(lambda: health(net)["store_error"] is None)
+    assert net.ask("DELETE", "/flows/video")[0] == 200
