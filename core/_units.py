@@ -3,33 +3,70 @@
 import math
 import re
 import unicodedata
+from functools import lru_cache
+from typing import Literal
 
 from fairmeter._errors import InputError
 
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eE]([+-]?\d{1,4}))? ?(\D*)")
-_BYTES = re.compile(r"[kKmMgGtT]?i?(B|Bps|B/s(ec)?|[bB]ytes?(/s(ec)?)?)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SPACED = re.compile(r"\d{1,3}(?:[ '’]\d{3})+(?!\d)")
 
-# Each unit as a power of ten of ours.
-RATE_UNITS = {
-    prefix + bits: power
-    for prefix, power in {"": -6, "k": -3, "m": 0, "g": 3, "t": 6}.items()
-    for bits in ("", "b", "bps", "b/s", "b/sec", "bit", "bits", "bitps", "bit/s", "bits/s", "bit/sec", "bits/sec")
+_PREFIXES = {"": -6, "k": -3, "kilo": -3, "m": 0, "meg": 0, "mega": 0, "g": 3, "gig": 3, "giga": 3, "t": 6, "tera": 6}
+_EACH_SECOND = ("", "s", "ps", "/s", "/sec", "/second", "psec")
+_FRACTIONS = {"": 0, "m": -3, "milli": -3, "u": -6, "μ": -6, "micro": -6, "n": -9, "nano": -9}
+
+# Each unit, in lower case and as `_joined` writes it, as a power of ten of ours.
+_RATE_UNITS = {
+    prefix + bits + time: power
+    for prefix, power in _PREFIXES.items()
+    for bits in ("b", "bit", "bits")
+    for time in _EACH_SECOND
+} | {**_PREFIXES, "": 0}
+_TIME_UNITS = {
+    prefix + second: power
+    for prefix, power in _FRACTIONS.items()
+    for second in ("s", "sec", "secs", "second", "seconds")
 } | {"": 0}
-TIME_UNITS = {"": 0, "s": 0, "sec": 0, "seconds": 0, "ms": -3, "msec": -3, "us": -6, "usec": -6, "μs": -6, "ns": -9}
+# A capital B is a byte. MBPS is the exception: it is how Mbps looks in capitals, and no one writes bytes so.
+_BYTES = re.compile(
+    rf"(?![KMGT]BPS$)(?i:({'|'.join(_PREFIXES)}|[kmgt]i|kibi|mebi|gibi)((?-i:B)|bytes?|octets?)({'|'.join(_EACH_SECOND)}))"
+)
 
 
 def parse_rate(value: object) -> float:
     """A rate in Mbit/s, from `10`, `10M`, `10Mbps`, `10 Mbit/s` or `1e7 bit/s`. Prefixes are decimal."""
-    if (match := _match(value)) and _BYTES.fullmatch(match[3]):
+    if (match := _match(value)) and match[3] and unit_kind(match[3]) == "bytes":
         raise InputError(f"the unit {match[3]!r} reads as bytes; give the rate in bits, such as 10 Mbit/s")
-    return _parse(value, RATE_UNITS, "a rate such as 10, 10M or 500 kbit/s")
+    return _parse(value, _RATE_UNITS, "a rate such as 10, 10M or 500 kbit/s")
 
 
 def parse_time(value: object) -> float:
-    """A time in seconds, from `2`, `2s`, `2ms` or `50 us`."""
-    return _parse(value, TIME_UNITS, "a time such as 2, 2s or 5ms")
+    """A time in seconds, from `2`, `2s`, `2ms` or `50 microseconds`."""
+    return _parse(value, _TIME_UNITS, "a time such as 2, 2s or 5ms")
+
+
+@lru_cache(maxsize=256)
+def unit_kind(unit: str) -> Literal["rate", "time", "bytes"] | None:
+    """What a unit measures, however it is spelt. None if it is no unit.
+
+    >>> unit_kind("Gigabits per second"), unit_kind("MB/S"), unit_kind("MS"), unit_kind("km")
+    ('rate', 'bytes', 'time', None)
+    """
+    if not (joined := _joined(unit)):
+        return None
+    if _BYTES.fullmatch(joined):
+        return "bytes"
+    if joined.lower() in _RATE_UNITS:
+        return "rate"
+    return "time" if joined.lower() in _TIME_UNITS else None
+
+
+@lru_cache(maxsize=256)
+def _joined(unit: str) -> str:
+    """A unit as one word, with a slash for `per`."""
+    word = re.sub(r"\s|(?<=[a-zA-Z])[-_.]", "", unicodedata.normalize("NFKC", unit))
+    return re.sub("(?i)per", "/", word)
 
 
 def parse_number(value: object) -> float:
@@ -49,12 +86,12 @@ def _parse(value: object, units: dict[str, int], expected: str) -> float:
     if not match:
         raise InputError(f"expected {expected}, not {value!r}")
     digits, exponent, unit = match.groups()
-    if unit.lower() not in units:
+    if (power := units.get(_joined(unit).lower())) is None:
         raise InputError(f"unknown unit {unit!r}; expected {expected}")
     if _THOUSANDS.fullmatch(digits) and not exponent:
         raise InputError(f"{digits} is ambiguous; write {digits.replace(',', '')} or {digits.replace(',', '.')}")
     # Moving the exponent rounds once, so that every spelling of a quantity gives the same float.
-    number = float(f"{digits.replace(',', '.')}e{int(exponent or 0) + units[unit.lower()]}")
+    number = float(f"{digits.replace(',', '.')}e{int(exponent or 0) + power}")
     if number < 0:
         raise InputError(f"must not be negative, not {value}")
     if math.isinf(number):

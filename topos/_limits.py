@@ -9,11 +9,18 @@ MAX_ALIASED = 1_000_000
 MAX_NODES = 100_000
 MAX_LINKS = 500_000
 MAX_FLOWS = 1_000_000
+MAX_CELLS = 1_000_000  # in a workbook, whose cells cost far more to read than a text's
 MAX_HOPS = 50_000_000
 MAX_NAME = 1_000
 MAX_FLOW_NAME = 4_000  # room for one that is made of two nodes' names
+MOST = {"nodes": MAX_NODES, "links": MAX_LINKS, "flows": MAX_FLOWS, "demands": MAX_FLOWS}
 TOO_DEEP = f"it is nested too deeply; the limit is {MAX_DEPTH} levels"
 TOO_MANY_VALUES = f"there are more values than the limit of {MAX_VALUES:,}"
+
+
+def too_many(what: str) -> str:
+    """What to say of a file with one more of `what` than `MOST` allows."""
+    return f"there are more {what} than the limit of {MOST[what]:,}"
 
 
 def check_count(count: int, limit: int, what: str) -> None:

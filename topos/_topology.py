@@ -8,6 +8,10 @@ from fairmeter._flow import Flow
 from fairmeter._network import Host, Link, Network
 
 DEFAULT_CAPACITY = 10.0  # Mbit/s
+BOTH_WAYS = (
+    "links that are listed both ways become two parallel links, with twice the capacity; "
+    "if each is one direction, add ,directed=true to the file's name"
+)
 
 
 @dataclass(frozen=True)

@@ -1,39 +1,49 @@
 """Graphviz's DOT, as YATES writes it: typed nodes, and an arc with a capacity for each direction."""
 
+import re
 from dataclasses import dataclass
 from itertools import pairwise, product
-from pathlib import Path
 
-from fairmeter.topos._graph_formats._graph import ATTRIBUTES, Graph, attributes_of
+from fairmeter.topos._graph_formats._attributes import attributes_of, is_meaningful
+from fairmeter.topos._graph_formats._graph import Graph
 from fairmeter.topos._graph_formats._tokens import Tokens
-from fairmeter.topos._limits import MAX_LINKS, MAX_NODES
+from fairmeter.topos._input import Source, check_marks
 from fairmeter.topos._topology import Topology
 
 _MARKS = "{}[]=;,:"
 _ARROWS = ("->", "--")
 _SKIP = r"\s+|//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)"
 _WORD = r'"[^"\\]*(?:\\.[^"\\]*)*"|<[^<>]*(?:<[^<>]*>[^<>]*)*>|->|--|[{}\[\]=;,:]|-?[\w.]+(?:(?<=\d[eE])[-+]\d+)?'
+_ITEMS = re.compile(
+    rb'"[^"\\]*(?:\\.[^"\\]*)*"|<[^<>]*(?:<[^<>]*>[^<>]*)*>|//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)|-(?P<links>[->])',
+    re.DOTALL,
+)
 
 
 @dataclass
-class _Arc:
+class _Arcs:
+    """A statement's links from each of `tails` to each of `heads`, which are spelt out once all are counted."""
+
     line: int
-    src: str
-    dst: str
+    tails: list[str]
+    heads: list[str]
+    defaults: dict[str, str]
     attributes: dict[str, str]
 
 
-def read_dot(path: Path) -> Topology:
+def read_dot(source: Source) -> Topology:
     """The file's one graph. A node's name is its id, whatever its label."""
-    return _Parser(path).topology()
+    source.allow("unit", "delay_unit", "directed")
+    check_marks(source.path, source.data, _ITEMS.finditer(source.data))
+    return _Parser(source).topology()
 
 
 class _Parser:
-    def __init__(self, path: Path) -> None:
-        self._tokens = Tokens(path, _SKIP, _WORD)
-        self._graph = Graph(path)
+    def __init__(self, source: Source) -> None:
+        self._tokens = Tokens(source, _SKIP, _WORD)
+        self._graph = Graph(source)
         self._nodes: dict[str, tuple[int, dict[str, str]]] = {}
-        self._arcs: dict[object, _Arc] = {}
+        self._arcs: list[_Arcs] = []
         self._stated = 0
         self._strict = self._tokens.accept("strict")
         self._directed = self._tokens.accept("digraph")
@@ -50,9 +60,15 @@ class _Parser:
             raise tokens.unexpected("the end of the file")
         for node, (line, attributes) in self._nodes.items():
             graph.add_node(line, node, attributes | {"label": node})
-        for arc in self._arcs.values():
-            directed = self._directed and arc.attributes.get("dir") not in ("both", "none")
-            graph.add_link(arc.line, arc.src, arc.dst, arc.attributes, directed)
+        links: dict[object, tuple[int, tuple[str, str], dict[str, str]]] = {}
+        for arcs in self._arcs:
+            for ends in product(arcs.tails, arcs.heads):
+                # A strict graph has one link between two nodes, which later statements amend.
+                key = (ends if self._directed else frozenset(ends)) if self._strict else len(links)
+                links.setdefault(key, (arcs.line, ends, dict(arcs.defaults)))[2].update(arcs.attributes)
+        for line, ends, attributes in links.values():
+            directed = self._directed and attributes.get("dir") not in ("both", "none")
+            graph.add_link(line, *ends, attributes, directed)
         return graph.topology()
 
     def _body(self, for_nodes: dict[str, str], for_edges: dict[str, str], depth: int) -> list[str]:
@@ -67,7 +83,7 @@ class _Parser:
             elif tokens.accept("edge"):
                 for_edges = for_edges | self._attributes()
             elif tokens.accept("graph"):
-                self._attributes()
+                self._graph.state_units(tokens.line, self._attributes())
             elif not tokens.accept(";"):
                 named |= dict.fromkeys(self._statement(for_nodes, for_edges, depth))
         return list(named)
@@ -83,11 +99,8 @@ class _Parser:
             self._nodes[node][1].update(attributes)
         for tails, heads in pairwise(groups):
             self._stated += len(tails) * len(heads)
-            self._graph.check_room(line, self._stated - 1, MAX_LINKS, "links")
-            for ends in product(tails, heads):
-                # A strict graph has one link between two nodes, which later statements amend.
-                key = (ends if self._directed else frozenset(ends)) if self._strict else len(self._arcs)
-                self._arcs.setdefault(key, _Arc(line, *ends, dict(for_edges))).attributes.update(attributes)
+            self._graph.check_room(line, self._stated - 1, "links")
+            self._arcs.append(_Arcs(line, tails, heads, for_edges, attributes))
         return [node for group in groups for node in group]
 
     def _group(self, for_nodes: dict[str, str], for_edges: dict[str, str], depth: int) -> list[str]:
@@ -106,7 +119,7 @@ class _Parser:
             while tokens.accept(":"):  # a port
                 self._name()
             if node not in self._nodes:
-                self._graph.check_room(line, len(self._nodes), MAX_NODES, "nodes")
+                self._graph.check_room(line, len(self._nodes), "nodes")
                 self._nodes[node] = line, dict(for_nodes)
             nodes.append(node)
         return nodes
@@ -120,7 +133,7 @@ class _Parser:
                 pairs.append((key, self._name()))
                 if not tokens.accept(","):
                     tokens.accept(";")
-        return {key: value for key, value in attributes_of(pairs).items() if key in ATTRIBUTES or key == "dir"}
+        return {key: value for key, value in attributes_of(pairs).items() if is_meaningful(key)}
 
     def _name(self) -> str:
         if self._tokens.next in _ARROWS:

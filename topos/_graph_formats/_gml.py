@@ -3,24 +3,28 @@
 import html
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
-from fairmeter.topos._graph_formats._graph import Graph, attributes_of
+from fairmeter.topos._graph_formats._attributes import attributes_of
+from fairmeter.topos._graph_formats._graph import Graph
 from fairmeter.topos._graph_formats._tokens import Tokens
+from fairmeter.topos._input import Source, check_marks
 from fairmeter.topos._topology import Topology
 
+_ITEMS = re.compile(rb'"[^"]*"|#[^\n]*|e(?P<links>dge\s*\[)|n(?P<nodes>ode\s*\[)')
 _ENTITY = re.compile(r"&#?\w{1,10};")
 
 
-def read_gml(path: Path) -> Topology:
+def read_gml(source: Source) -> Topology:
     """The file's one graph. Keys may repeat, and links may be parallel whatever `multigraph` says."""
-    tokens = Tokens(path, skip=r"\s+|#[^\n]*", word=r'"[^"]*"|[\[\]]|[^\s\[\]"]+')
+    source.allow("unit", "delay_unit", "directed")
+    check_marks(source.path, source.data, _ITEMS.finditer(source.data))
+    tokens = Tokens(source, skip=r"\s+|#[^\n]*", word=r'"[^"]*"|[\[\]]|[^\s\[\]"]+')
     graph = None
     while tokens.next:
         if graph and tokens.next.lower() == "graph":
             raise tokens.error("a second graph starts here; keep one in a file")
         if tokens.accept("graph"):
-            graph = _graph(tokens, Graph(path))
+            graph = _graph(tokens, Graph(source))
         else:
             list(_entry(tokens, 1))
     if graph is None:
@@ -29,7 +33,8 @@ def read_gml(path: Path) -> Topology:
 
 
 def _graph(tokens: Tokens, graph: Graph) -> Graph:
-    directed, edges = False, []
+    directed = False
+    edges: list[tuple[int, dict[str, str]]] = []
     tokens.expect("[")
     while not tokens.accept("]"):
         line = tokens.line
@@ -37,11 +42,12 @@ def _graph(tokens: Tokens, graph: Graph) -> Graph:
             node = attributes_of(_block(tokens, 2))
             graph.add_node(line, node.get("id"), node)
         elif tokens.accept("edge"):
+            graph.check_room(line, len(edges), "links")
             edges.append((line, attributes_of(_block(tokens, 2))))
         elif tokens.accept("directed"):
             directed = tokens.take("0 or 1", "[]").strip('"').lower() in ("1", "true")
         else:
-            list(_entry(tokens, 2))
+            graph.state_units(line, attributes_of(_entry(tokens, 2)))
     for line, edge in edges:  # only now, since `directed` may come last
         graph.add_link(line, edge.get("source"), edge.get("target"), edge, directed)
     return graph

@@ -1,18 +1,19 @@
 """GraphML, as the Topology Zoo, NetworkX and yEd write it."""
 
-from pathlib import Path
-
-from fairmeter.topos._graph_formats._graph import ATTRIBUTES, Graph, attributes_of
+from fairmeter.topos._graph_formats._attributes import attributes_of, is_meaningful
+from fairmeter.topos._graph_formats._graph import Graph
 from fairmeter.topos._graph_formats._sndlib import from_xml
 from fairmeter.topos._graph_formats._xml import Element, parse_xml
+from fairmeter.topos._input import Source
 from fairmeter.topos._topology import Topology
 
 
-def read_graphml(path: Path) -> Topology:
+def read_graphml(source: Source) -> Topology:
     """An XML file's topology, be it GraphML or SNDlib's. Nested graphs are flattened."""
-    root, graph = parse_xml(path), Graph(path)
+    source.allow("unit", "delay_unit", "directed")
+    root, graph = parse_xml(source), Graph(source)
     if root.tag == "network":
-        return from_xml(root, graph)
+        return from_xml(root, source)
     if root.tag != "graphml":
         raise graph.error(root.line, f"expected <graphml> or SNDlib's <network>, not <{root.tag}>")
     if others := list(root.all("graph"))[1:]:
@@ -21,12 +22,12 @@ def read_graphml(path: Path) -> Topology:
         raise graph.error(hyperedge.line, "a hyperedge is not a link; replace it with a node and edges")
 
     names = {}
-    defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
+    defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}, "graph": {}}
     for key in root.all("key"):
         identity = key.attributes.get("id", "")
-        name = names[identity] = key.attributes.get("attr.name", identity).lower()
+        name = names[identity] = key.attributes.get("attr.name", identity)
         for kind, stated in defaults.items():
-            if name in ATTRIBUTES and key.attributes.get("for", "all") in (kind, "all"):
+            if is_meaningful(name) and key.attributes.get("for", "all") in (kind, "all"):
                 stated |= attributes_of([(name, key.value("default"))])
 
     def attributes(element: Element) -> dict[str, str]:
@@ -34,6 +35,7 @@ def read_graphml(path: Path) -> Topology:
         return defaults[element.tag] | _drawn(element) | attributes_of((names.get(k, k), text) for k, text in keyed)
 
     for part in root.within("graph"):
+        graph.state_units(part.line, attributes(part))
         for node in part.all("node"):
             graph.add_node(node.line, node.attributes.get("id"), attributes(node))
         default = "true" if part.attributes.get("edgedefault", "").lower() == "directed" else "false"

@@ -1,36 +1,47 @@
 """Node-link JSON, as NetworkX, D3 and topohub write it."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-from fairmeter.topos._graph_formats._graph import Graph, attributes_of
-from fairmeter.topos._input import Document, Place, parse_json, read_text
+from fairmeter._errors import InputError
+from fairmeter.topos._graph_formats._attributes import attributes_of
+from fairmeter.topos._graph_formats._foreign import refuse_p4
+from fairmeter.topos._graph_formats._graph import Graph
+from fairmeter.topos._input import Document, Place, Source, check_lists, parse_edited_json, text_of
+from fairmeter.topos._limits import MAX_FLOWS, too_many
 from fairmeter.topos._topology import Topology
 
 
-def read_node_link(path: Path) -> Topology:
+def read_node_link(source: Source) -> Topology:
     """The topology in a file."""
-    return from_document(parse_json(read_text(path), str(path)))
+    source.allow("unit", "delay_unit", "directed")
+    check_lists(source.path, source.data)
+    document = parse_edited_json(text_of(source.data), str(source.path))
+    refuse_p4(document)
+    return from_document(document, source)
 
 
-def from_document(document: Document) -> Topology:
+def from_document(document: Document, source: Source) -> Topology:
     """The topology in JSON that has been parsed. Its demands are `graph.demands.SOURCE.TARGET`."""
     data = document.data
     if not (isinstance(data, dict) and "nodes" in data):
         raise document.error((), "a node-link topology must be a mapping with the keys nodes, and edges or links")
     if "edges" in data and "links" in data:
         raise document.error(("links",), "give either edges or links, not both")
-    graph = Graph(document.name, locate=lambda place: str(document.error(place, "")))
+    whole = data["graph"] if isinstance(data.get("graph"), dict) else {}
+    graph = Graph(source, locate=lambda place: str(document.error(place, "")))
+    graph.state_units(("graph",), attributes_of(pair for pair in whole.items() if isinstance(pair[1], str)))
     for place, node in _entries(document, "nodes"):
         graph.add_node(place, node.get("id", str(place[1])), node)
     directed = _text(data.get("directed")).lower() in ("true", "1")
     for place, edge in _entries(document, "links" if "links" in data else "edges"):
         graph.add_link(place, edge.get("source"), edge.get("target"), edge, directed)
 
-    demands = data["graph"].get("demands") if isinstance(data.get("graph"), dict) else None
+    demands = whole.get("demands")
     if demands and not (isinstance(demands, dict) and all(isinstance(row, dict) for row in demands.values())):
         raise document.error(("graph", "demands"), "must map each source to its targets and their rates")
+    if sum(map(len, (demands or {}).values())) > MAX_FLOWS:
+        raise InputError(f"{document.name}: {too_many('demands')}")
     for src, row in (demands or {}).items():
         for dst, rate in row.items():
             graph.add_demand(("graph", "demands", src, dst), src, dst, _text(rate))

@@ -1,14 +1,14 @@
-"""The many ways in which a graph file states a link's speed."""
+"""The many ways in which the Topology Zoo states a link's speed."""
 
 import re
 from collections.abc import Mapping
 
 from fairmeter._errors import InputError
 from fairmeter._units import parse_rate
+from fairmeter.topos._input import with_unit
 
-_PLAIN_KEYS = ("capacity", "bw", "bandwidth", "speed")
 _LABEL_KEYS = ("linklabel", "label", "linktype", "linknote")
-SPEED_KEYS = (*_PLAIN_KEYS, "linkspeedraw", "linkspeed", "linkspeedunits", *_LABEL_KEYS)
+SPEED_KEYS = ("linkspeedraw", "linkspeed", "linkspeedunits", *_LABEL_KEYS)
 _LONGEST_LABEL = 500
 
 # Mbit/s of one unit of each carrier. Optical ones come in multiples: OC-48 is 48 times OC-1.
@@ -39,15 +39,12 @@ _SPEED = re.compile(
 )
 
 
-def stated_speed(attributes: Mapping[str, str]) -> float | None:
-    """Mbit/s from an attribute that is meant for it. The keys are in lower case."""
-    for key in _PLAIN_KEYS:
-        if key in attributes:
-            return _capacity(key, attributes[key])
+def stated_speed(attributes: Mapping[str, str], unit: str) -> float | None:
+    """Mbit/s from the Zoo's attributes for it. `unit` is for a speed that has none."""
     if "linkspeedraw" in attributes:
-        return _capacity("LinkSpeedRaw", attributes["linkspeedraw"], "bit/s")
+        return capacity_of("LinkSpeedRaw", attributes["linkspeedraw"], "bit/s")
     if re.fullmatch(r"[\d.]+", attributes.get("linkspeed", "")):
-        return _capacity("LinkSpeed", attributes["linkspeed"], attributes.get("linkspeedunits", ""))
+        return capacity_of("LinkSpeed", attributes["linkspeed"], attributes.get("linkspeedunits", unit))
     return None
 
 
@@ -76,9 +73,10 @@ def _speed(match: re.Match[str]) -> float:
     return round(unit * int(match["before"] or 1) * int(match["after"] or 1), 6)
 
 
-def _capacity(key: str, text: str, unit: str = "") -> float:
+def capacity_of(key: str, text: str, unit: str) -> float:
+    """Mbit/s from the attribute `key`, whose `text` is in `unit` if it is a bare number."""
     try:
-        rate = parse_rate(f"{text} {unit}".strip())
+        rate = parse_rate(with_unit(text, unit))
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     if rate == 0:

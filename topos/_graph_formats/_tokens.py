@@ -1,10 +1,9 @@
 """A cursor over the words of a text format, which knows its line."""
 
 import re
-from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter.topos._input import read_text
+from fairmeter.topos._input import Source, text_of
 from fairmeter.topos._limits import MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, check_values
 
 
@@ -14,10 +13,10 @@ class Tokens:
     `skip` matches space and comments, and `word` one word. Nothing is read ahead of need.
     """
 
-    def __init__(self, path: Path, skip: str, word: str) -> None:
-        self._path = path
-        self._text = read_text(path)
-        check_values(self._text.count("\n"), path)
+    def __init__(self, source: Source, skip: str, word: str) -> None:
+        check_values(source.data.count(b"\n"), source.path)
+        self._path = source.path
+        self._text = text_of(source.data)
         self._matches = re.finditer(rf"(?:{skip})|({word})|(.)", self._text, re.DOTALL)
         self._start = self._count = 0
         self.next, self.line = "", 1

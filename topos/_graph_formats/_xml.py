@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from xml.parsers import expat
 
 from fairmeter._errors import InputError
-from fairmeter.topos._input import read_text
-from fairmeter.topos._limits import MAX_DEPTH, MAX_LINKS, MAX_NODES, TOO_DEEP, check_values
+from fairmeter.topos._input import Source, check_marks, text_of
+from fairmeter.topos._limits import MAX_DEPTH, TOO_DEEP, check_values
 
-_LIMITS = {"node": MAX_NODES, "edge": MAX_LINKS, "link": MAX_LINKS}
+_ITEMS = re.compile(
+    rb"<(?:!--.*?(?:-->|\Z)|!\[CDATA\[.*?(?:]]>|\Z)"
+    rb"|(?:\w+:)?(?:(?P<nodes>[nN]ode)|(?P<links>[eE]dge|[lL]ink)|(?P<demands>[dD]emand))[\s/>])",
+    re.DOTALL,
+)
 
 
 @dataclass(slots=True)
@@ -43,15 +46,16 @@ class Element:
         return "; ".join(element.text for element in self.all(*tags))
 
 
-def parse_xml(path: Path) -> Element:
+def parse_xml(source: Source) -> Element:
     """The root element of a file."""
-    whole = read_text(path)
+    path, data = source.path, source.data
+    check_marks(path, data, _ITEMS.finditer(data))
+    check_values(data.count(b"<") - data.count(b"</"), path)
+    whole = text_of(data)
     text = whole.lstrip()  # expat allows nothing before the declaration
     skipped = whole.count("\n", 0, len(whole) - len(text))
-    check_values(text.count("<") - text.count("</"), path)
     parser = expat.ParserCreate()
     stack: list[tuple[Element, list[str]]] = [(Element("", 0, {}), [])]
-    counts: Counter[str] = Counter()
 
     def refuse(cause: str) -> None:
         raise InputError(f"{path}:{parser.CurrentLineNumber + skipped}: {cause}")
@@ -60,10 +64,6 @@ def parse_xml(path: Path) -> Element:
         tag = name.rpartition(":")[2].lower()
         if len(stack) > MAX_DEPTH:
             refuse(TOO_DEEP)
-        if tag in _LIMITS:
-            counts[tag] += 1
-            if counts[tag] > _LIMITS[tag]:
-                refuse(f"there are more {tag}s than the limit of {_LIMITS[tag]:,}")
         element = Element(tag, parser.CurrentLineNumber + skipped, {k: v.strip() for k, v in attributes.items()})
         stack[-1][0].children.append(element)
         stack.append((element, []))

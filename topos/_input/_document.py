@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ from fairmeter.topos._limits import MAX_DEPTH, TOO_DEEP, check_values
 
 Place = tuple[str | int, ...]
 """The keys and list positions that lead to a value."""
+
+_STRING = r'"[^"\\\n]*(?:\\.[^"\\\n]*)*"?'
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,18 @@ def parse_json(text: str, name: str) -> Document:
             return Document(data, name, text)
         level = [value for values in nested for value in values]
     raise InputError(f"{name}: {TOO_DEEP}")
+
+
+def parse_edited_json(text: str, name: str) -> Document:
+    """Read JSON in which a person may have left comments, or a comma after the last item."""
+    try:
+        return parse_json(text, name)
+    except InputError as error:
+        if "not valid JSON" not in str(error):
+            raise
+    for surplus in (r"//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)", r",(?=\s*[\]}])"):
+        text = re.sub(f"({_STRING})|{surplus}", lambda found: found[1] or "\n" * found[0].count("\n"), text, flags=re.S)
+    return parse_json(text, name)
 
 
 def parse_yaml(text: str, name: str) -> Document:

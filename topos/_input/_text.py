@@ -1,8 +1,16 @@
-"""Reads a file as text, in whichever encoding it was saved."""
+"""Reads a file as text, in whichever encoding it was saved.
+
+A file is held as UTF-8 until its items have been counted, since as a string it can take four times the memory.
+"""
 
 import codecs
+import io
 import re
 import unicodedata
+import zlib
+from collections.abc import Iterator
+from importlib import import_module
+from itertools import islice
 from pathlib import Path
 
 from fairmeter._errors import InputError
@@ -16,41 +24,87 @@ _MARKS = (  # UTF-32's mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # zip and xlsx, xls, gzip
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zip and xlsx, xls
+_COMPRESSED = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh[1-9]1AY&SY)|(?P<lzma>\xfd7zXZ)")  # named by their modules
+_FENCE = re.compile(rb"\s*?(```[\w+-]* *)\n")
+_CHUNK = 2**20
 _DECLARED = re.compile(rb"""\s*(?:#|//|<\?xml)[^\r\n]*?coding\s*[:=]\s*["']?([-\w]+)""")
 _ADVICE = "save the file as UTF-8, or name its encoding in a first line such as `# encoding: cp1251`"
 
 
 def read_text(path: Path) -> str:
     """A file's text, with `\\n` for every kind of line end, and accents composed so that names compare equal."""
+    return text_of(read_utf8(path))
+
+
+def text_of(data: bytes) -> str:
+    """What `read_utf8` returned, as text."""
+    return unicodedata.normalize("NFC", data.decode())
+
+
+def lines_of(data: bytes, first: int = 1) -> Iterator[str]:
+    """The same text line by line, from the line with the number `first`."""
+    return map(text_of, islice(io.BytesIO(data), first - 1, None))
+
+
+def read_utf8(path: Path) -> bytes:
+    """A file's text in UTF-8, unpacked, with `\\n` for every kind of line end and without a Markdown code fence."""
+    data = _read(path)
+    if data.startswith(_ARCHIVES):
+        raise InputError(f"{path}: this is a workbook or an archive, not text; save it as .xlsx or CSV, or unpack it")
+    data = _as_utf8(data, path)
+    while data.startswith(codecs.BOM_UTF8):
+        data = data[len(codecs.BOM_UTF8) :]
+    data = data.rstrip(b"\0\x1a")
+    for line_end in (b"\r\r\n", b"\r\n", b"\r"):
+        data = data.replace(line_end, b"\n")
+    if (zero := data.find(b"\0")) >= 0:
+        raise InputError(f"{path}:{line_at(data, zero)}: this is not text: it holds a zero byte")
+    if (fence := _FENCE.match(data)) and data[-100:].rstrip().endswith(b"\n```"):
+        return data[: fence.start(1)] + data[fence.end(1) : data.rindex(b"```")]
+    return data
+
+
+def line_at(data: bytes, offset: int) -> int:
+    """The number of the line that holds a byte."""
+    return 1 + data.count(b"\n", 0, offset)
+
+
+def _read(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            if packing := _COMPRESSED.match(file.peek(10)):
+                data = _unpacked(file, str(packing.lastgroup), path)
+            else:
+                data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: it is larger than the limit of {MAX_BYTES // 2**20} MiB")
-    if data.startswith(_PACKED):
-        raise InputError(f"{path}: this is a workbook or an archive, not text; save it as CSV, or unpack it")
-    text = _decode(data, path).lstrip("\ufeff").rstrip("\0\x1a")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
-        raise InputError(f"{path}:{_last_line(text[: text.index(chr(0))])}: this is not text: it holds a zero byte")
-    return unicodedata.normalize("NFC", text)
+    return data
 
 
-def _decode(data: bytes, path: Path) -> str:
-    if encoding := _marked(data):
-        return _decode_as(data, encoding, path)
+def _unpacked(file: io.BufferedReader, module: str, path: Path) -> bytes:
+    library = import_module(module)
     try:
-        return data.decode()
-    except UnicodeDecodeError:
-        declared = _DECLARED.match(data[:400])
-    if declared:
-        return _decode_as(data, declared[1].decode(), path)
-    if data.decode(errors="ignore").isascii():
-        return _decode_western(data, path)
-    return _decode_as(data, "utf-8", path)  # some of it is UTF-8, which a code page would garble
+        with library.open(file) as unpacking:
+            return bytes(unpacking.read(MAX_BYTES + 1))
+    except (OSError, EOFError, zlib.error, getattr(library, "LZMAError", OSError)) as error:
+        raise InputError(f"{path}: cannot unpack it: {error}") from None
+
+
+def _as_utf8(data: bytes, path: Path) -> bytes:
+    if encoding := _marked(data):
+        return _recoded(data, encoding, path)
+    try:
+        return _recoded(data, "utf-8", path)
+    except InputError:
+        if declared := _DECLARED.match(data[:400]):
+            return _recoded(data, declared[1].decode(), path)
+        if not data.decode(errors="ignore").isascii():
+            raise  # some of it is UTF-8, which a code page would garble
+    _check_western(data, path)
+    return _recoded(data, "cp1252", path)
 
 
 def _marked(data: bytes) -> str | None:
@@ -62,27 +116,32 @@ def _marked(data: bytes) -> str | None:
     return None if 8 * abs(even - odd) <= len(data[:400]) else "utf-16-be" if even > odd else "utf-16-le"
 
 
-def _decode_as(data: bytes, encoding: str, path: Path) -> str:
+def _recoded(data: bytes, encoding: str, path: Path) -> bytes:
+    recoded, start = io.BytesIO(), 0
     try:
-        return data.decode(encoding)
+        b"a".decode(encoding, "ignore")  # refuses a codec such as hex, which makes no text
+        decoder = codecs.getincrementaldecoder(encoding)()
+        for start in range(0, len(data), _CHUNK):
+            text = decoder.decode(data[start : start + _CHUNK], final=start + _CHUNK >= len(data))
+            if encoding != "utf-8":
+                recoded.write(text.encode())
     except UnicodeDecodeError as error:
-        line = _last_line(data[: error.start].decode(encoding if encoding.startswith("utf") else "latin-1", "replace"))
-        raise InputError(f"{path}:{line}: this is not {encoding.upper()} text; {_ADVICE}") from None
+        before = data[: start + error.start].decode(encoding if encoding.startswith("utf-") else "latin-1", "ignore")
+        raise InputError(f"{path}:{_last_line(before)}: this is not {encoding.upper()} text; {_ADVICE}") from None
     except (LookupError, UnicodeError):
         raise InputError(f"{path}:1: unknown encoding {encoding!r}") from None
+    return data if encoding == "utf-8" else recoded.getvalue()
 
 
-def _decode_western(data: bytes, path: Path) -> str:
+def _check_western(data: bytes, path: Path) -> None:
     """Nothing marks a code page. Western text has few accents in a row; other scripts would come out as nonsense."""
     if foreign := re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
         line = _last_line(data[: foreign.start()].decode("latin-1"))
         raise InputError(f"{path}:{line}: this is neither UTF-8 nor Windows-1252 text; {_ADVICE}")
-    text = data.decode("cp1252")
     first = len(data) - len(data.lstrip(bytes(range(128))))
-    word = re.findall(r"[a-zA-Z]*[^\0-\x7f]\w*", text[max(first - 20, 0) : first + 20])[0]
-    where = f"{path}:{_last_line(text[:first])}"
+    word = re.findall(r"[a-zA-Z]*[^\0-\x7f]\w*", data[max(first - 20, 0) : first + 20].decode("cp1252"))[0]
+    where = f"{path}:{_last_line(data[:first].decode())}"
     note(f"{where}: this is not UTF-8, so it is read as Windows-1252; if {word!r} is wrong, {_ADVICE}")
-    return text
 
 
 def _last_line(text: str) -> int:

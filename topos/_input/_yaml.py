@@ -12,10 +12,12 @@ import yaml
 from yaml import AliasEvent, CollectionEndEvent, CollectionStartEvent, MappingStartEvent, ScalarEvent
 
 from fairmeter._errors import InputError
+from fairmeter.topos._input._names import is_error_value
 from fairmeter.topos._limits import MAX_ALIASED, MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, check_values
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _JSON_SCALAR = re.compile(r"true|false|-?(0|[1-9][0-9]{0,300})(\.[0-9]+)?([eE][+-]?[0-9]+)?")
+_COMMENT_FOR_VALUE = re.compile(r"(?m)^[^#\n]*: +(#[^\s,}\]]+)(?=[,}\]]| *$)")
 _NULLS = frozenset(("", "~", "null", "Null", "NULL"))
 _CHARACTERS = 64  # a long text counts as one value for each so many
 
@@ -25,7 +27,8 @@ def yaml_data(text: str, name: str) -> Any:
 
     Values under `options` have no schema here, so they take the types that JSON would give them.
     """
-    check_values(text.count(",") + text.count("- "), name)
+    check_values(max(text.count(",") + text.count("- "), text.count(": ")), name)
+    _refuse_error_values(text, name)
     try:
         return _Reader(text, name).document()
     except yaml.MarkedYAMLError as error:
@@ -35,6 +38,14 @@ def yaml_data(text: str, name: str) -> Any:
         raise InputError(f"{name}{line}: not valid YAML: {cause}") from None
     except (yaml.YAMLError, UnicodeError) as error:
         raise InputError(f"{name}: not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def _refuse_error_values(text: str, name: str) -> None:
+    """`demand: #N/A` is valid YAML for a demand with no limit."""
+    for comment in _COMMENT_FOR_VALUE.finditer(text) if " #" in text else ():
+        if is_error_value(comment[1]) and comment[1].strip("#"):
+            line = 1 + text.count("\n", 0, comment.start())
+            raise InputError(f"{name}:{line}: {comment[1]} is a spreadsheet's error value; mend it, or quote a name")
 
 
 def line_of(text: str, place: tuple[str | int, ...]) -> int | None:

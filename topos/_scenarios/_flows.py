@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise, permutations
@@ -16,7 +15,7 @@ from fairmeter._flow import Flow, FlowNames
 from fairmeter._network import Network
 from fairmeter._registry import suggest
 from fairmeter.topos._generators import from_words, split_call
-from fairmeter.topos._input import Document, read_text
+from fairmeter.topos._input import Document, Source
 from fairmeter.topos._limits import MAX_FLOWS
 from fairmeter.topos._schema import FlowEntry, validate
 from fairmeter.topos._topology import Topology
@@ -76,33 +75,39 @@ def _named(demands: Iterable[tuple[str, str, float | None]]) -> list[Flow]:
 
 
 def _from_file(document: Document, name: str, network: Network) -> list[Flow]:
-    path = document.folder / os.path.expanduser(name)
-    if not os.path.isfile(path):
-        if path.suffix:
-            raise document.error(("flows",), f"{path}: no such file")
-        cause = f"must be a list of flows, a file or a kind of traffic, not {name!r}; {suggest(name, _KINDS)}"
-        raise document.error(("flows",), cause)
-    suffix = path.suffix.lower()
-    if suffix not in (".csv", ".tsv") and (suffix != ".txt" or re.search(r"(?im)^ *DEMANDS *\(", read_text(path))):
-        return _named(_demands_in(document, path, network))
+    from fairmeter.topos._graph_formats import reader_of
     from fairmeter.topos._tables import read_traffic
 
-    listed = read_traffic(path, network)
+    with document.at(("flows",)):
+        source = Source.find(name, document.folder)
+        if source is None and Path(name.partition(",")[0]).suffix:
+            raise InputError(f"{document.folder / os.path.expanduser(name)}: no such file")
+        if source is None:
+            hint = suggest(name, _KINDS)
+            raise InputError(f"must be a list of flows, a file or a kind of traffic, not {name!r}; {hint}")
+    if source.suffix in (".yaml", ".yml"):
+        raise InputError(
+            f"{source.path}: unknown file type; flows come from a table, or from SNDlib's or REPETITA's files"
+        )
+    if read := reader_of(source):
+        return _named(_demands_in(document, source, read, network))
+    listed = read_traffic(source, network)
     entries = validate(listed).flows
     return listed_flows(listed, entries if isinstance(entries, list) else [], network)
 
 
-def _demands_in(document: Document, path: Path, network: Network) -> Sequence[tuple[str, str, float]]:
+def _demands_in(
+    document: Document, source: Source, read: Callable[[Source], Topology], network: Network
+) -> Sequence[tuple[str, str, float]]:
     """The demands in a topology file, such as SNDlib's or REPETITA's."""
-    from fairmeter.topos._graph_formats import READERS, read_pair
+    from fairmeter.topos._graph_formats import read_pair
 
-    source = document.folder / os.path.expanduser(document.data["topology"].get("source") or "")
-    if (source.suffix.lower(), path.suffix.lower()) == (".graph", ".demands"):
-        demands = read_pair(source, path).demands  # they know nodes only by their places in the graph
-    elif path.suffix.lower() in READERS:
-        demands = READERS[path.suffix.lower()](path).demands
+    path = source.path
+    graph = Source.find(document.data["topology"].get("source") or "", document.folder)
+    if graph and (graph.suffix, source.suffix) == (".graph", ".demands"):
+        demands = read_pair(graph, source).demands  # they know nodes only by their places in the graph
     else:
-        raise InputError(f"{path}: unknown file type; flows come from .csv, .tsv, .txt, .xml or .demands")
+        demands = read(source).demands
     if not demands:
         raise InputError(f"{path}: there are no demands in it")
     for node in (end for src, dst, _ in demands for end in (src, dst)):

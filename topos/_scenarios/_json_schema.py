@@ -6,8 +6,10 @@ from fairmeter.topos._generators import GENERATORS
 from fairmeter.topos._schema import ScenarioEntry
 
 _NUMBER = r"^\s*\+?([0-9][0-9 '’]*([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?\s*"
-_RATE = _NUMBER + r"([kKmMgGtT]?([bB][iI][tT][sS]?(ps|/s|/sec)?|b(ps|/s|/sec)?)?|[KMGT]BPS)\s*$"
-_TIME = _NUMBER + r"([mnuµμ]?s|[mu]?sec|seconds)?\s*$"
+_RATE = _NUMBER + (
+    r"(([kKmMgGtT]|[kK]ilo|[mM]ega|[gG]iga|[tT]era)?(([bB][iI][tT][sS]?|b)(ps|/[sS](ec)?| per second)?)?|[KMGT]BPS)\s*$"
+)
+_TIME = _NUMBER + r"(([mnuµμ]|milli|micro|nano)?s(ec(ond)?s?)?)?\s*$"
 _RATE_TEXT = "Mbit/s, or a rate such as 10M or 500 kbit/s."
 _QUANTITY = ["number", "string"]
 _DEFINITIONS = {

@@ -6,19 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from fairmeter._scenario import Scenario
-from fairmeter.topos._input import Document, keeping_notes, parse_json, parse_yaml, read_text
+from fairmeter.topos._input import Document, Source, check_lists, keeping_notes, parse_edited_json, parse_yaml, text_of
 from fairmeter.topos._scenarios._build import build
 from fairmeter.topos._scenarios._sources import resolve_source
 
-_PARSERS = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_json, "": parse_yaml}
+_PARSERS = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_edited_json, "": parse_yaml}
 
 
 def read_document(name: str) -> Document | None:
     """What a YAML or JSON file holds. None if `name` is another kind of file, or no file."""
-    path = Path(name)
-    if path.suffix.lower() in _PARSERS and os.path.exists(name) and not os.path.isdir(name):
-        return _PARSERS[path.suffix.lower()](read_text(path), name)
-    return None
+    source = Source(Path(name))
+    if source.suffix not in _PARSERS or not os.path.exists(name) or os.path.isdir(name):
+        return None
+    if not source.suffix and os.path.isfile(name):
+        from fairmeter.topos._graph_formats import reader_of
+
+        if reader_of(source):
+            return None
+    check_lists(name, source.data)
+    return _PARSERS[source.suffix](text_of(source.data), name)
 
 
 @keeping_notes
@@ -31,14 +37,18 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     132
     """
     name = os.fspath(source)
-    if document := read_document(name):
-        if not (isinstance(document.data, dict) and "nodes" in document.data and "topology" not in document.data):
-            return build(document, name)
-        from fairmeter.topos._graph_formats import from_document
-
-        topology = from_document(document)
-    else:
+    document = read_document(name)
+    if document is None:
         topology = resolve_source(name, Path(), named=True)
+    elif _is_scenario(document):
+        return build(document, name)
+    else:
+        from fairmeter.topos._graph_formats import from_document, refuse_p4
+
+        refuse_p4(document)
+        if "nodes" not in document.data or "topology" in document.data:
+            return build(document, name)  # which says what is wrong with it
+        topology = from_document(document, Source(Path(name)))
     return build(Document({"topology": {}}, name), name, topology)
 
 
@@ -46,3 +56,13 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
 def scenario_from_dict(document: Mapping[str, Any], name: str = "scenario") -> Scenario:
     """Build a scenario from what a scenario file would hold, or from `Scenario.to_dict()`."""
     return build(Document(dict(document) if isinstance(document, Mapping) else document), name)
+
+
+def _is_scenario(document: Document) -> bool:
+    """False for what may be another program's topology."""
+    if not isinstance(document.data, dict):
+        return True
+    topology = document.data.get("topology")
+    return "topology" in document.data and not (
+        isinstance(topology, dict) and isinstance(topology.get("switches"), dict)
+    )

@@ -5,22 +5,25 @@ from pathlib import Path
 
 from fairmeter._errors import InputError
 from fairmeter.topos._generators import generate, generator_hint, is_generator
+from fairmeter.topos._input import Source
 from fairmeter.topos._mininet import find_topo, topology_of
 from fairmeter.topos._topology import Topology
 
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".dat", ".tab", ".edges", ".edgelist", "")
 
-def read_topology(path: Path) -> Topology:
-    """The topology in a file, in the format that its suffix names. Readers are imported only when they are needed."""
-    if path.suffix.lower() in (".csv", ".tsv"):
-        from fairmeter.topos._tables import read_edge_list
 
-        return read_edge_list(path)
-    from fairmeter.topos._graph_formats import READERS
+def _read(source: Source) -> Topology:
+    """The topology in a file. Readers are imported only when they are needed."""
+    from fairmeter.topos._graph_formats import READERS, reader_of
 
-    if path.suffix.lower() not in READERS:
-        known = ", ".join((".csv", ".tsv", *READERS, ".mn", ".py"))
-        raise InputError(f"{path}: unknown file type; a topology ends in {known}, a scenario in .yaml")
-    return READERS[path.suffix.lower()](path)
+    if read := reader_of(source):
+        return read(source)
+    if source.suffix not in _TABLES:
+        known = ", ".join((*_TABLES[:4], *READERS, ".mn", ".py"))
+        raise InputError(f"{source.path}: unknown file type; a topology ends in {known}, a scenario in .yaml")
+    from fairmeter.topos._tables import read_edge_list
+
+    return read_edge_list(source)
 
 
 def resolve_source(source: str, folder: Path, *, named: bool = False) -> Topology:
@@ -30,15 +33,17 @@ def resolve_source(source: str, folder: Path, *, named: bool = False) -> Topolog
     """
     if (topo := find_topo(source, folder, named=named)) is not None:
         return topology_of(topo, source)
-    path = folder / os.path.expanduser(source)
-    if os.path.exists(path) and not os.path.isdir(path):
-        return read_topology(path)
+    # `ring,capacity=5` stays a generator, whatever else is called `ring`.
+    is_call = is_generator(source) and "," in source and not os.path.isfile(folder / source)
+    if not is_call and (file := Source.find(source, folder)):
+        return _read(file)
     if is_generator(source):
         return generate(source)
     from fairmeter.topos._graph_formats import named_topology
 
     if known := named_topology(source):
         return known
+    path = folder / os.path.expanduser(source)
     cause = "this is a folder" if os.path.isdir(path) else "no such file"
     hint = generator_hint(source) or "give a scenario file, a topology file or a name such as sndlib/abilene or ring,6"
     raise InputError(f"{path}: {cause}; {hint}")

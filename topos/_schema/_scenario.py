@@ -174,6 +174,8 @@ def validate(document: Document) -> ScenarioEntry:
         hint = suggest(_SYNONYMS[key] if _SYNONYMS.get(key) in known else key.lower(), known)
         if key[:1].isdigit() and fault["input"] is None:
             hint = "between { and } a comma ends a value, so write decimals as 2.5"
+        if "=" in key:
+            hint = "between { and } a comma ends a value, so put a source with choices in quotes"
         cause = f"unknown key; {hint}"
     else:
         cause = cause_of(fault)

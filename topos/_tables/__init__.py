@@ -1,5 +1,6 @@
-"""Reads links and flows from tables."""
+"""Reads links and flows from tables: delimited text and workbooks."""
 
-from fairmeter.topos._tables._links_and_flows import read_edge_list, read_traffic
+from fairmeter.topos._tables._flows import read_traffic
+from fairmeter.topos._tables._links import read_edge_list
 
 __all__ = ["read_edge_list", "read_traffic"]

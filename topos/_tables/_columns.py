@@ -3,47 +3,30 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._units import RATE_UNITS, TIME_UNITS
-from fairmeter.topos._input import Document, Place, note
-from fairmeter.topos._tables._delimited import Numbers, Row, Table, is_nothing
-
-Columns = Mapping[str, str]
-"""Each key of an entry, with the headings that stand for it."""
-
-_SRC = "from src source origin sender node1 nodea fromnode sourcenode srcnode u"
-_DST = "to dst dest destination target sink receiver node2 nodeb tonode targetnode destinationnode dstnode v"
-LINK_COLUMNS = {
-    "from": _SRC,
-    "to": _DST,
-    "capacity": "capacity cap bw bandwidth speed rate linkspeed linkcapacity",
-    "delay": "delay latency",
-    "directed": "directed",
-    "up": "up",
-}
-FLOW_COLUMNS = {
-    "src": _SRC,
-    "dst": _DST,
-    "name": "name flow flowname id flowid",
-    "demand": "demand rate bw bandwidth traffic",
-    "weight": "weight tokens",
-    "path": "path route",
-    "protocol": "protocol proto",
-    "start": "start starttime",
-    "stop": "stop stoptime endtime",
-    "offer": "offer",
-}
-_NAMES = ("from", "to", "src", "dst", "name")
-_UNITS = dict.fromkeys(("capacity", "demand", "offer"), RATE_UNITS) | dict.fromkeys(
-    ("delay", "start", "stop"), TIME_UNITS
+from fairmeter.topos._input import (
+    Columns,
+    Document,
+    Fit,
+    Heading,
+    Place,
+    is_same_unit,
+    near_miss,
+    note,
+    note_cases,
+    read_heading,
+    read_headings,
+    with_unit,
 )
-_NUMBER = re.compile(r"\d[\d.,]*([eE][+-]?\d+)? ?([kKmMgGtT]?([bB](ps|its?(/s)?|/s))?)")
-_WITH_UNIT = re.compile(r"(.+?)(?: ?[(\[](?:in )?(.*)[)\]]|(?: in |[ _/-])([^ _]+))", re.IGNORECASE)
+from fairmeter.topos._limits import MOST, too_many
+from fairmeter.topos._tables._numbers import Numbers, check_not_error, is_nothing, is_unknown
+from fairmeter.topos._tables._table import Row, Table, is_total
+
+_OF_UNITS = re.compile(r"(.*?)[\W_]*units?", re.IGNORECASE | re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -53,94 +36,129 @@ class Entries(Document):
     lines: Sequence[int] = ()
 
     def error(self, place: Place, cause: object) -> InputError:
-        """An error such as `flows.csv:7: demand: cause`."""
         at = next(number for number, key in enumerate(place) if isinstance(key, int))
         column = "".join(f"{key}: " for key in place[at + 1 : at + 2])
         return InputError(f"{self.name}:{self.lines[int(place[at])]}: {column}{cause}")
 
 
-def heading(cell: str, columns: Columns) -> tuple[str | None, str]:
-    """The key that a heading such as `Capacity (Gbit/s)` or `delay_ms` stands for, and the unit that it gives."""
-
-    def key_of(words: str) -> str | None:
-        word = re.sub(r"[\W_]", "", words.lower())
-        return next((key for key, names in columns.items() if word in names.split()), None)
-
-    if len(cell) > 100:
-        return None, ""
-    if key := key_of(cell):
-        return key, ""
-    if (match := _WITH_UNIT.fullmatch(cell)) and (key := key_of(match[1])) in _UNITS:
-        return key, (match[2] or match[3] or "").strip()
-    return None, ""
-
-
-def is_header(cells: Sequence[str]) -> bool:
-    """Whether a row has headings for both ends of a link or a flow."""
-    if any(_NUMBER.fullmatch(cell) for cell in cells):  # a link between switches called `source` and `sink`
-        return False
-    return {"from", "to"} <= {heading(cell, LINK_COLUMNS)[0] for cell in cells[:100]}
+def entries(table: Table, columns: Columns, what: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each row's line, and its cells under the keys of `columns`. Empty cells are left out. `what` the rows are."""
+    table, units = table.without_units()
+    if line := table.grid.line_past(table.first, MOST[what]):
+        raise InputError(f"{table.grid.where(line)}: {too_many(what)}")
+    reader = _RowReader(table, columns, units)
+    count = 0
+    for row in table.rows():
+        table.check_width(row)
+        if count > 1 and reader.is_of_totals(row):
+            note(f"{table.where(row)}: this row of totals is skipped")
+            continue
+        count += 1
+        if count > MOST[what]:
+            raise table.error(row, too_many(what))
+        yield row.line, reader.entry(row)
+    if not count:
+        raise table.error(table.header, f"there are no {what} below the header")
+    reader.note_omissions()
 
 
-def is_triple(cells: Sequence[str]) -> bool:
-    """Whether a row is two names and a rate."""
-    return len(cells) == 3 and all(cells) and bool(_NUMBER.fullmatch(cells[2]))
+class _RowReader:
+    """What a header says of the rows below it. `units` are those of a row of units, by position."""
 
+    def __init__(self, table: Table, columns: Columns, units: dict[int, str]) -> None:
+        self._table, self._columns = table, columns
+        self._known = read_headings(table.header.cells[:1000], columns)
+        self._ends = [at for at, heading in self._known.items() if columns[heading.key].kind == "node"]
+        quantities = [at for at, heading in self._known.items() if columns[heading.key].is_quantity]
+        self._units = {at: self._unit(self._known[at], units.get(at, "")) for at in quantities}
+        self._unit_columns = self._find_unit_columns()
+        self._check_headings()
+        self._numbers = Numbers((row.cell(at) for row in table.rows() for at in quantities), table.grid.delimiter)
+        # The first column often has no heading, and holds the rows' numbers.
+        self._unheaded = [at for at, cell in enumerate(table.header.cells) if at and not cell]
+        self._filled: set[int] = set()
+        self._unknown: list[tuple[Row, str]] = []
 
-def with_unit(cell: str, unit: str) -> str:
-    """A bare number with its column's unit."""
-    return f"{cell} {unit}" if unit and cell[-1:].isdigit() else cell
-
-
-def entries(table: Table, columns: Columns) -> tuple[list[dict[str, Any]], list[int]]:
-    """Each row as a mapping from the keys of `columns`, and each row's line. Empty cells are left out."""
-    table.check_widths()
-    known = _known_columns(table, columns)
-    rows = [row for row in table.rows if row.cells != table.header.cells]  # joined files repeat their header
-    counted = [at for at, (key, _) in known.items() if key in _UNITS or key == "weight"]
-    numbers = Numbers((row.cells[at] for row in rows for at in counted if at < len(row.cells)), table.delimiter)
-
-    def entry(row: Row) -> dict[str, Any]:
+    def entry(self, row: Row) -> dict[str, Any]:
         found: dict[str, Any] = {}
-        for at, (key, unit) in known.items():
-            cell = row.cells[at] if at < len(row.cells) else ""
-            if not cell or (key not in _NAMES and is_nothing(cell)):
+        for at, (key, _, _) in self._known.items():
+            cell, kind = row.cell(at), self._columns[key].kind
+            if kind == "rate" and is_unknown(cell):
+                self._unknown.append((row, f"{key} {cell}"))
+            if not cell or (kind not in ("node", "name") and is_nothing(cell)):
                 continue
+            if at in self._units:
+                self._table.check_thousands(row, at)
             try:
-                found[key] = with_unit(numbers.plain(cell), unit) if at in counted else _word(key, cell)
+                check_not_error(cell)
+                found[key] = self._quantity(row, at) if at in self._units else _word(kind, cell)
             except InputError as error:
-                raise table.error(row, f"{key}: {error}") from None
+                raise self._table.error(row, f"{key}: {error}") from None
         if not found.keys() & {"to", "dst"}:
-            raise table.error(row, "it names no destination; remove the row if it holds totals, units or notes")
+            raise self._table.error(row, "it names no destination; remove the row if it holds totals, units or notes")
+        self._filled.update(at for at in self._unheaded if row.cell(at))
         return found
 
-    return [entry(row) for row in rows], [row.line for row in rows]
+    def is_of_totals(self, row: Row) -> bool:
+        return not all(row.cell(at) for at in self._ends) and any(map(is_total, row.cells))
+
+    def note_omissions(self) -> None:
+        """Warn of the columns and the cells that were not used."""
+        table = self._table
+        if ignored := [*self._other_headings(), *(f"number {at + 1}" for at in sorted(self._filled))]:
+            what = f"these columns are ignored: {', '.join(ignored)}; the known ones are {', '.join(self._columns)}"
+            note(f"{table.where(table.header)}: {what}")
+        if self._unknown:
+            row, cell = self._unknown[0]
+            note_cases(table.where(row), "rates that are not known count as not given", cell, len(self._unknown))
+
+    def _quantity(self, row: Row, at: int) -> str:
+        own = row.cell(self._unit_columns[at]) if at in self._unit_columns else ""
+        return with_unit(self._numbers.plain(row.cells[at]), self._units[at] if is_nothing(own) else own)
+
+    def _unit(self, heading: Heading, below: str) -> str:
+        table, kind = self._table, self._columns[heading.key].kind
+        if heading.unit and below and not is_same_unit(heading.unit, below):
+            raise table.error(table.header, f"{heading.key} is in {heading.unit} here, but in {below} in the next row")
+        if kind == "rate" or heading.key == "delay":
+            return table.grid.source.unit_for(kind, heading.unit or below, table.where(table.header))
+        return heading.unit or below
+
+    def _find_unit_columns(self) -> dict[int, int]:
+        """For a quantity's position, that of a column such as `capacity unit`, or `unit` just after it."""
+        found = {}
+        for at, cell in enumerate(self._table.header.cells):
+            if at not in self._known and (match := _OF_UNITS.fullmatch(cell[:200])):
+                named = read_heading(match[1], self._columns)
+                for other in self._units:
+                    if (named and named.key == self._known[other].key) or (not match[1] and other == at - 1):
+                        found[other] = at
+        return found
+
+    def _other_headings(self) -> list[str]:
+        used = {*self._known, *self._unit_columns.values()}
+        return [" ".join(cell.split()) for at, cell in enumerate(self._table.header.cells) if cell and at not in used]
+
+    def _check_headings(self) -> None:
+        table = self._table
+        texts: dict[str, str] = {}
+        for at, heading in self._known.items():
+            text = table.header.cells[at]
+            if twin := texts.get(heading.key):
+                raise table.error(
+                    table.header, f"the columns {twin!r} and {text!r} both give {heading.key}; remove one"
+                )
+            texts[heading.key] = text
+            if heading.fit == Fit.LOOSE:
+                note(f"{table.where(table.header)}: the column {text!r} is read as {heading.key}")
+        absent = {key: column for key, column in self._columns.items() if key not in texts}
+        for text in self._other_headings()[:1000]:
+            if key := near_miss(text, absent):
+                raise table.error(table.header, f"unknown column {text!r}; did you mean {key}?")
 
 
-def _word(key: str, cell: str) -> str | list[str]:
-    if key == "path":
+def _word(kind: str, cell: str) -> str | list[str]:
+    if kind == "path":
         steps = re.split(r"->|[>→,;|]", cell)
         return [step.strip() for step in steps] if len(steps) > 1 else cell.split()
-    return cell if key in _NAMES else cell.lower()
-
-
-def _known_columns(table: Table, columns: Columns) -> dict[int, tuple[str, str]]:
-    known: dict[int, tuple[str, str]] = {}
-    ignored = []
-    for at, cell in enumerate(table.header.cells):
-        key, unit = heading(cell, columns)
-        if key is None:
-            if cell or (at and any(any(row.cells[at : at + 1]) for row in table.rows)):
-                ignored.append(cell or f"number {at + 1}")
-        elif twin := [table.header.cells[other] for other in known if known[other][0] == key]:
-            raise table.error(table.header, f"the columns {twin[0]!r} and {cell!r} both give {key}; remove one")
-        else:
-            known[at] = key, unit
-    absent = [key for key in columns if key not in {key for key, _ in known.values()}]
-    for cell in ignored:
-        if close := get_close_matches(re.split(r"[ (\[_]", cell.lower())[0], absent, 1, 0.8):
-            raise table.error(table.header, f"unknown column {cell!r}; did you mean {close[0]}?")
-    if ignored:
-        where = f"{table.path}:{table.header.line}"
-        note(f"{where}: these columns are ignored: {', '.join(ignored)}; the known ones are {', '.join(columns)}")
-    return known
+    return cell.lower() if kind == "word" else str(cell)

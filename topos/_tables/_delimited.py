@@ -1,148 +1,138 @@
-"""Delimited text as people and spreadsheets save it: finds the delimiter, the header and the decimal mark."""
-
-from __future__ import annotations
+"""Cuts text into cells, by each delimiter that people and spreadsheets use."""
 
 import csv
-import io
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import islice
-from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter.topos._input import note, read_text
+from fairmeter._units import unit_kind
+from fairmeter.topos._input import Source, is_error_value, line_at, lines_of, note_cases
+from fairmeter.topos._limits import MAX_FLOWS
+from fairmeter.topos._tables._table import MOST_TITLES, Grid, Row, trimmed
 
 _DELIMITERS = ",;\t| "
-_MOST_TITLES = 50
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | {0xA0: " "}
-_NOTHING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
-_DIGITS = re.compile(r"[+-]?([\d.,]*\d)(.*)", re.DOTALL)
-_OTHER_UNIT = re.compile(r"\b(?:[kgt]?(?:bps|bits?/s|b/s)|[kgt]bits?|[kmgt]?bytes?|(?-i:MB))\b", re.IGNORECASE)
-_GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d+)?") for mark, other in (".,", ",.")}
+_LONGEST_TOP = 50_000  # characters of a line that are looked at to find the table
+_LONGEST_WRAP = 8  # lines of a header whose cells hold line breaks
+_WIDEST = 2 * MAX_FLOWS  # cells in a row, which may be a whole matrix
+_RULE = re.compile(r"[|+]?[ :]*[-=]{3,}[-=+|: ]*\s*")  # under a header in Markdown or a terminal
+_FILLED_ROW = re.compile(rb"""\n(?![#]|[ ,;|\t"]*(?:\n|\Z))[^"\n]*(?:"[^"]*"[^"\n]*){0,100}""")
 
 
-@dataclass(frozen=True)
-class Row:
-    """The cells of a row that starts on `line`, trimmed, and without the empty ones at its end."""
-
-    line: int
-    cells: list[str]
-
-
-@dataclass(frozen=True)
-class Table:
-    """A file's `rows` below its `header`, which is the first of them if the file has none."""
-
-    path: Path
-    delimiter: str
-    header: Row
-    rows: list[Row]
-
-    def error(self, row: Row, cause: object) -> InputError:
-        return InputError(f"{self.path}:{row.line}: {cause}")
-
-    def check_widths(self) -> None:
-        """Refuse a row with more cells than the header."""
-        for row in self.rows:
-            if len(row.cells) > len(self.header.cells):
-                hint = "; quote a value that holds a comma, and write decimals as 2.5" * (self.delimiter == ",")
-                width = len(self.header.cells)
-                raise self.error(row, f"it has {len(row.cells)} cells, but line {self.header.line} has {width}{hint}")
+def text_grids(source: Source) -> list[Grid]:
+    """The file under each delimiter. Its header will show which is right."""
+    lines = _top_lines(source)
+    grids = []
+    for delimiter in _DELIMITERS:
+        top, comments = _top(lines, delimiter)
+        rows_from = partial(_rows, source, delimiter)
+        grids.append(Grid(source, top, rows_from, partial(_line_past, source.data), comments, delimiter))
+    return grids
 
 
-def read_table(path: Path, *tests: Callable[[Sequence[str]], bool]) -> tuple[Table, int] | None:
-    """The table that starts at the first row to pass one of `tests`, and that test's number. Rows above are titles."""
-    text = read_text(path)
-    tops = {delimiter: _top(text, delimiter, path) for delimiter in _DELIMITERS}
-    found = [
-        (row.line, number, -len(row.cells), delimiter, row)
-        for delimiter, rows in tops.items()
-        for row in rows
-        for number, test in enumerate(tests)
-        if test(row.cells)
-    ]
-    # A title such as "Links from A to B" can pass for a header with spaces between its cells.
-    found = [each for each in found if each[3] != " "] or found
-    if not found:
-        return None
-    _, number, _, delimiter, header = min(found, key=lambda each: each[:3])
-    for title in tops[delimiter]:
-        if title.line < header.line and (unit := _OTHER_UNIT.search(" ".join(title.cells))):
-            note(f"{path}:{title.line}: {unit[0]} in a title is not applied; a unit belongs in a heading or a cell")
-    rows = [row for row in _rows(text, delimiter, path, header.line) if row.line > header.line]
-    return Table(path, delimiter, header, rows), number
+def _top_lines(source: Source) -> dict[int, str]:
+    lines: dict[int, str] = {}
+    plain = 0
+    for number, line in enumerate(lines_of(source.data), 1):
+        if line.strip(_DELIMITERS + "\n"):
+            plain += not _is_comment(line)
+            if plain > MOST_TITLES:
+                break
+            if len(lines) < 20 * MOST_TITLES or not _is_comment(line):
+                lines[number] = line[:_LONGEST_TOP]
+    return lines
 
 
-def _top(text: str, delimiter: str, path: Path) -> list[Row]:
-    """The first rows, each line read alone, so that a stray quote in a title does no harm."""
+def _top(lines: dict[int, str], delimiter: str) -> tuple[list[Row], list[Row]]:
+    """The first rows and comments. Each is read alone, so that a stray quote in a title does no harm."""
     rows: list[Row] = []
-    lines = ((number, line) for number, line in enumerate(io.StringIO(text), 1) if line.strip(_DELIMITERS + "\n"))
-    for number, line in islice(lines, _MOST_TITLES):
+    comments: list[Row] = []
+    for number, line in lines.items():
+        is_comment = _is_comment(line)
+        if len(line) == _LONGEST_TOP:
+            line = line.rpartition(delimiter)[0]
+        following = (lines.get(number + step, "\n") for step in range(1, _LONGEST_WRAP))
         try:
-            rows += [Row(number, row.cells) for row in _rows(line.lstrip("#"), delimiter, path)][:1]
-        except InputError:
+            cells = next(_cells([line.lstrip("# ") if is_comment else line, *following], delimiter))[1]
+        except csv.Error:
             continue
-        if line.startswith("#") and rows and rows[-1].line == number and any(map(_DIGITS.match, rows[-1].cells)):
-            rows.pop()  # NumPy writes its header as a comment, but a row that is commented out is no header
-    return rows
+        if cells and not _RULE.fullmatch(line):
+            (comments if is_comment else rows).append(Row(number, cells))
+    return rows, comments
 
 
-def _rows(text: str, delimiter: str, path: Path, first: int = 1) -> Iterator[Row]:
-    lines = ("\n" if each.startswith("#") else each for each in islice(io.StringIO(text), first - 1, None))
-    trimmed = (re.sub(r'" +(?=[,;|\t]|$)', '"', each) if '" ' in each else each for each in lines)
-    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line = first
+def _is_comment(line: str) -> bool:
+    if line[:1] != "#":
+        return False
+    first = re.split(r"[,;|\s]", line, maxsplit=1)[0]
+    return not (is_error_value(first) and first.strip("#"))
+
+
+def _rows(source: Source, delimiter: str, first: int) -> Iterator[Row]:
+    hidden: list[int] = []
+
+    def lines() -> Iterator[str]:
+        for number, line in enumerate(lines_of(source.data, first), first):
+            if len(line) > _WIDEST and line.count(delimiter) > _WIDEST:
+                raise InputError(f"{source.path}:{number}: it has more cells than the limit of {_WIDEST:,}")
+            if _is_comment(line):
+                if (
+                    line[1:2].strip()
+                    and delimiter in line
+                    and line.split(delimiter, 1)[1].strip("#" + _DELIMITERS + "\n")
+                ):
+                    hidden.append(number)
+                yield "\n"
+            else:
+                yield "\n" if _RULE.fullmatch(line) else line
+
+    start = first
     try:
-        for raw in reader:
-            cells = [cell.strip() if cell.isascii() else cell.translate(_INVISIBLE).strip() for cell in raw]
-            while cells and not cells[-1]:
-                cells.pop()
+        for count, cells in _cells(lines(), delimiter):
             if cells:
-                yield Row(line, cells)
-            line = first + reader.line_num
+                yield Row(start, cells, first + count - start)
+            start = first + count
     except csv.Error as error:
-        raise InputError(f"{path}:{line}: a quote is out of place or not closed ({error})") from None
+        raise InputError(f"{source.path}:{start}: a quote is out of place or not closed ({error})") from None
+    if hidden:
+        names = [next(lines_of(source.data, number)).split(delimiter)[0][:40] for number in hidden[:5]]
+        shown = ", ".join(f"{name} on line {number}" for name, number in zip(names, hidden, strict=False))
+        what = "rows that start with # are skipped as comments; to have one read, put its first cell in quotes"
+        note_cases(f"{source.path}:{hidden[0]}", what, shown, len(hidden) - len(names) + 1)
 
 
-def is_nothing(cell: str) -> bool:
-    """Whether a cell that should hold a value says that there is none."""
-    return cell.lower() in _NOTHING
+def _cells(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's cells, after the count of the lines that have been read."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").replace("\xa0", " ") for line in lines)
+    else:
+        lines = (re.sub(r'" +(?=[,;|\t]|$)', '"', line) if '" ' in line else line for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    for raw in reader:
+        cells = trimmed(raw)
+        yield reader.line_num, _with_units_joined(cells) if delimiter == " " else cells
 
 
-class Numbers:
-    """Rewrites a table's numbers with a decimal point. `1,500` is read by the mark that the other numbers use."""
-
-    def __init__(self, cells: Iterable[str], delimiter: str) -> None:
-        marks = {_decimal_mark(match[1]) for cell in cells if (match := _DIGITS.match(cell))} - {None}
-        self._mark = marks.pop() if len(marks) == 1 else None
-        self._commas_part_cells = delimiter == ","
-
-    def plain(self, cell: str) -> str:
-        """The cell with no thousands separators and no decimal comma."""
-        if not (match := _DIGITS.match(cell)) or (digits := match[1]).isdigit():
-            return cell
-        mark = _decimal_mark(digits) or ("." if match[2][:1] in ("e", "E") and "." in digits else self._mark)
-        if mark is None and "," not in digits and self._commas_part_cells:
-            mark = "."
-        if mark is None and _is_grouped(digits):
-            whole, part = re.split("[.,]", digits)
-            raise InputError(f"{digits} is ambiguous; write {whole}{part} or {whole}.{part}0")
-        thousands = "." if mark == "," else ","
-        if _GROUPED[thousands].fullmatch(digits):
-            digits = digits.replace(thousands, "")
-        return cell[: match.start(1)] + digits.replace(",", ".") + match[2]
+def _with_units_joined(cells: list[str]) -> list[str]:
+    """Where spaces part cells, `capacity (Gbit/s)` and `10 Mbps` are one each. A node may be called `s` or `G`."""
+    if not re.search(r"[^\d.,eE+-]", "".join(cells)):
+        return cells
+    joined = cells[:1]
+    for cell in cells[1:]:
+        if cell.startswith(("(", "[")) or (
+            joined[-1][-1:].isdigit() and len(joined) > 2 and len(cell) > 1 and unit_kind(cell)
+        ):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined
 
 
-def _is_grouped(digits: str) -> bool:
-    return any(pattern.fullmatch(digits) for pattern in _GROUPED.values())
-
-
-def _decimal_mark(digits: str) -> str | None:
-    """The decimal mark that a number shows by itself, if it does."""
-    marks: list[str] = re.findall("[.,]", digits)
-    if not _is_grouped(digits):
-        return marks[0] if len(marks) == 1 else None
-    if len(marks) == 1:
+def _line_past(data: bytes, first: int, count: int) -> int | None:
+    """Far quicker than cutting the rows into cells."""
+    if data.count(b"\n") < count:
         return None
-    return "," if marks[0] == "." else "."
+    start = next(islice(re.finditer(b"\n", data), first - 2, None)).start() if first > 1 else 0
+    beyond = next(islice(_FILLED_ROW.finditer(data, start), count - (first == 1), None), None)
+    return line_at(data, beyond.start() + 1) if beyond else None

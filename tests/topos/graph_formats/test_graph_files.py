@@ -217,7 +217,7 @@ def test_a_source_is_relative_to_its_scenario(load, sample):
         ("x.gml", f"graph [ {NODES} ]", ": there are no links"),
         ("x.graphml", "<graphml>\n<graph></graphml>", ":2: not valid XML: mismatched tag"),
         ("x.xml", "<html/>", ":1: expected <graphml> or"),
-        ("x.txt", "a b 10", ":1: expected the NODES section"),
+        ("x.sndlib", "a b 10", ":1: expected the NODES section"),
         ("x.txt", "NODES ( a b )\nLINKS ( L ( a b ) 1 ( ) )", ":2: expected the capacity cost"),
         ("x.txt", "NODES ( a b )\nDEMANDS ( D ( a b ) 1 nan 1 )", ":2: demand: expected a rate"),
         ("x.graph", "NODES 3\na 0 0\nb 0 0\nEDGES 0", ":1: NODES promises 3 rows, but 2 follow"),
@@ -239,6 +239,7 @@ def test_errors_name_the_file_line_and_cause(load, name, text, message):
     ("name", "nodes", "links"),
     [("TopoZoo/abilene", 11, 14), ("gabriel/5/0", 5, 6), ("caida/2024-08/1103", 9, 10), ("backbone/africa", 403, 536)],
 )
+@pytest.mark.filterwarnings("ignore:.*share a label")
 def test_every_collection_of_topohub(name, nodes, links):
     network = resolve_source(name, Path()).network(10)
     assert (len(network.switches), len(network.positions), len(network.links)) == (nodes, nodes, links)

@@ -1,3 +1,4 @@
+import gzip
 import json
 import random
 import re
@@ -117,3 +118,42 @@ def test_a_damaged_file_loads_or_is_refused_by_name(tmp_path, sample, rounds=60)
             assert str(error).startswith(str(tmp_path))
         else:
             assert scenario_from_dict(json.loads(json.dumps(scenario.to_dict(), allow_nan=False))) == scenario
+
+
+# Each has a start, a link and an end. None is valid, so only a count before parsing can refuse it for its links.
+UNPARSED = {
+    "x.csv": ("from,to\n", "a\n", ""),
+    "block.yaml": ("]\ntopology:\n  links:\n", "  - a\n", ""),
+    "x.yaml": ("]\nlinks: [", "{a: [b]},\n", "]"),
+    "x.json": (']{"links": [', '{"a": "]"},\n', "]}"),
+    "x.dot": ("", "a--b\n", ""),
+    "x.gml": ("", "edge[\n", ""),
+    "x.graphml": ("", "<edge>\n", ""),
+    "x.sndlib": ("LINKS (\n", "abc\n", ""),
+    "x.graph": ("EDGES\n", "abc\n", ""),
+    "x.as-rel": ("", "123\n", ""),
+    "x.intra": ("", "abc\n", ""),
+}
+
+
+@pytest.mark.parametrize("name", UNPARSED)
+def test_links_are_counted_before_they_are_parsed(links, name):
+    start, link, end = UNPARSED[name]
+    line = start.count("\n") + 500_001
+    with pytest.raises(InputError, match=rf"{name}:{line}: there are more links than the limit of 500,000"):
+        links(start + link * 500_001 + end, name)
+    with pytest.raises(InputError) as at_the_limit:
+        links(start + link * 500_000 + end, name)
+    assert "more links" not in str(at_the_limit.value)
+
+
+def test_what_only_looks_like_a_link_is_not_counted(links):
+    assert links("graph { a -- b /*" + "--" * 600_000 + "*/ }", "x.dot").flows
+    assert links("from,to\na,b\n" + ",,\n" * 500_001).flows
+
+
+def test_a_file_that_unpacks_to_too_much(links):
+    with pytest.raises(InputError, match="larger than the limit of 64 MiB"):
+        links(gzip.compress(b" " * 2**20) * 65, "x.csv.gz")
+    with pytest.raises(InputError, match="cannot unpack it"):
+        links(gzip.compress(b"from,to\na,b\n")[:-9], "x.csv.gz")

@@ -155,7 +155,7 @@ def test_the_diagonal_is_left_out_with_a_warning():
         (",a,b\na,0,lots", ":2: column b: expected a rate"),
         (",a,b\na,0,1,5", ":2: it has 4 cells"),
         ("a,b\n0,1\n1,0", ":1: a matrix needs an empty corner"),
-        ("0,1,2\n1,0,2\n3,1,0", ":1: src: no host or switch is called 0"),
+        ("0,1,2\n1,0,2", ":1: found no header, and 2 rows of 3 numbers"),
     ],
 )
 def test_bad_traffic_is_named_with_its_line(data, message):
