@@ -17,6 +17,7 @@ from fairmeter._registry import suggest
 from fairmeter._result import RESULT_FILE, Result
 from fairmeter._scenario import Scenario
 from fairmeter.cli._common import custom_option, stderr, warn, with_choices
+from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._report import export_option, publish
@@ -51,6 +52,7 @@ _UNFINISHED = "the comparison ended before this policy had run"
 @click.option("--no-traffic", is_flag=True, help="Compare the allocations only. Needs no privileges.")
 @custom_option
 @settings_options
+@kernel_option
 @output_options
 @export_option
 def compare(
@@ -59,6 +61,7 @@ def compare(
     options: Sequence[str],
     no_traffic: bool,
     settings: Settings,
+    kernel: str,
     out: Path | None,
     force: bool,
     formats: list[str],
@@ -76,7 +79,7 @@ def compare(
         warn("--no-traffic runs nothing, so the settings of a run have no effect")
     if not no_traffic and any(event.policy for event in scenario.events):
         warn("an event changes the policy, so each run is under the policy that names it only until then")
-    jobs, failures = _prepare(variants, None if no_traffic else settings)
+    jobs, failures = _prepare(variants, None if no_traffic else settings, kernel)
 
     folder = out or new_folder(Path(scenario.name).stem, "compare")
     paths = {each.policy: folder / folder_name(each.policy) / RESULT_FILE for each in variants}
@@ -144,7 +147,7 @@ def _variants(scenario: Scenario, policies: Sequence[str], options: Sequence[str
 
 
 def _prepare(
-    variants: Sequence[Scenario], settings: Settings | None
+    variants: Sequence[Scenario], settings: Settings | None, kernel: str
 ) -> tuple[dict[str, Callable[[], Result]], dict[str, str]]:
     """What gives each policy's result, and why the others cannot run. A fault that no policy escapes is raised."""
     jobs: dict[str, Callable[[], Result]] = {}
@@ -152,7 +155,7 @@ def _prepare(
     for scenario in variants:
         try:
             if settings:
-                experiment = Experiment(scenario, settings)
+                experiment = Experiment(scenario, settings, kernel=kernel)
                 jobs[scenario.policy] = partial(run_with_progress, scenario, experiment)
                 scales[scenario.policy] = experiment.scale
             else:
@@ -162,7 +165,7 @@ def _prepare(
         except FairmeterError as error:
             errors[scenario.policy] = error
     if settings and len(set(scales.values())) > 1:  # all must run at the scale that fits the most demanding
-        return _prepare(variants, replace(settings, scale=min(scales.values())))
+        return _prepare(variants, replace(settings, scale=min(scales.values())), kernel)
     if not jobs and all(isinstance(error, InputError) for error in errors.values()):
         raise next(iter(errors.values()))
     for policy, failure in errors.items():

@@ -11,18 +11,22 @@ import click
 
 from fairmeter._child import python_command
 from fairmeter._errors import InputError, PrerequisiteError
+from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._plugin_path import PLUGIN_FILE
-from fairmeter.lab._machine import run_privately
+from fairmeter.cli.mn_plugin._needs import needs_of, output_folders
+from fairmeter.lab._machine import choose_kernel, run_privately
 
 
 @click.command(
     context_settings={"ignore_unknown_options": True, "allow_interspersed_args": False, "help_option_names": ["--help"]}
 )
+@kernel_option
 @click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
-def mn(arguments: tuple[str, ...]) -> None:
+def mn(kernel: str, arguments: tuple[str, ...]) -> None:
     """Run Mininet's mn with the plugin loaded and chosen, in a private lab.
 
     ARGUMENTS are mn's own, which -h lists; or a Python script that uses Mininet, and its arguments.
+    --kernel comes before them.
 
     \b
         fairmeter mn --topo torus,3,3 --link tc,bw=10 --test pingall
@@ -39,7 +43,11 @@ def mn(arguments: tuple[str, ...]) -> None:
         chosen = any(len(name) > 3 and "--controller".startswith(name) for name in names)
         ours = ["--custom", str(PLUGIN_FILE), "--switch", "fairmeter", *([] if chosen else ["--controller=fairmeter"])]
         program = ["mn", _find_mn(), *ours, *arguments]
-    raise SystemExit(run_privately([*python_command("fairmeter.cli.mn_plugin._launch"), *program]))
+    taken = choose_kernel(kernel, needs := needs_of(arguments))
+    if needs and taken.reason:
+        click.echo(taken.reason, err=True)
+    command = [*python_command("fairmeter.cli.mn_plugin._launch"), *program]
+    raise SystemExit(run_privately(command, taken, output_folders(arguments)))
 
 
 def _find_mn() -> str:

@@ -36,6 +36,8 @@ def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
     console, network = stderr(), scenario.network
     for text in (said := list(experiment.warnings)):
         warn(text)
+    if experiment.kernel_choice:
+        console.print(experiment.kernel_choice, soft_wrap=True)
     console.print(
         f"{scenario.policy}: building {len(network.switches)} switches and {len(network.links)} links "
         f"for {len(scenario.flows)} flows",

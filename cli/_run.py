@@ -10,6 +10,7 @@ from fairmeter._files import check_writable, no_empty_folders
 from fairmeter._result import RESULT_FILE
 from fairmeter._scenario import Scenario
 from fairmeter.cli._common import scenario_options, stderr, stdout
+from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._stopping import STOP
@@ -20,14 +21,15 @@ from fairmeter.report._result_table import result_table
 @click.command()
 @scenario_options
 @settings_options
+@kernel_option
 @output_options
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, not as a table.")
-def run(scenario: Scenario, settings: Settings, out: Path | None, force: bool, as_json: bool) -> None:
+def run(scenario: Scenario, settings: Settings, kernel: str, out: Path | None, force: bool, as_json: bool) -> None:
     """Enforce an allocation in Mininet, and measure what each flow gets.
 
     Writes DIR/result.json. Exits with 1 if the measurement is not valid.
     """
-    experiment = Experiment(scenario, settings)
+    experiment = Experiment(scenario, settings, kernel=kernel)
     folder = out or new_folder(Path(scenario.name).stem, scenario.policy)
     with no_empty_folders(folder):
         check_writable(folder / RESULT_FILE, overwrite=force, size=result_size(scenario, settings, experiment.duration))

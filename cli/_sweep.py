@@ -17,6 +17,7 @@ import click
 from fairmeter._errors import InputError, RunError
 from fairmeter._files import check_writable, write_file
 from fairmeter.cli._common import custom_option, stderr, stdout, warn
+from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, settings_options
 from fairmeter.cli._stopping import STOP
 from fairmeter.lab import Settings
@@ -39,6 +40,7 @@ _COUNT: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "show_def
 @click.option("--per-machine", **_COUNT, help="How many experiments may share a machine at once.")
 @custom_option
 @settings_options
+@kernel_option
 @output_options
 def sweep(
     sources: Sequence[str],
@@ -50,6 +52,7 @@ def sweep(
     scheduler: str | None,
     per_machine: int,
     settings: Settings,
+    kernel: str,
     out: Path | None,
     force: bool,
 ) -> None:
@@ -59,7 +62,7 @@ def sweep(
     Writes DIR/summary.csv, DIR/cells.csv and each cell's result. The same command with the same --out resumes.
     Exits with 1 if a cell failed or is not valid.
     """
-    grid = Grid(sources, policies, _values(options), seeds, repeats, settings, traffic=not no_traffic)
+    grid = Grid(sources, policies, _values(options), seeds, repeats, settings, traffic=not no_traffic, kernel=kernel)
     folder = out or new_folder(Path(sources[0]).stem, "sweep")
     work = Sweep(grid, folder, resume=not force)
     for name in _SUMMARY_FILE, _CELLS_FILE:
@@ -83,6 +86,7 @@ def sweep(
                 per_machine=per_machine,
                 finished=lambda cell: _say(f"[{next(numbers)}/{total}] {cell_line(cell)}"),
                 warn=warn,
+                say=_say,
             )
     except RunError:
         keep()

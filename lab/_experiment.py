@@ -13,8 +13,8 @@ from fairmeter._event import Event
 from fairmeter._flow import Flow
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
-from fairmeter.lab._fit import fit
-from fairmeter.lab._machine import require_prerequisites, sandbox_command
+from fairmeter.lab._fit import fit, needs_of
+from fairmeter.lab._machine import choose_kernel
 from fairmeter.lab._settings import Settings
 
 
@@ -36,20 +36,24 @@ class Experiment:
 
     A method that changes something starts the traffic if need be, and returns once the controller has dealt
     with the change. Rates given to it are multiplied by `scale`, like the scenario's.
+
+    `kernel` is `host`, `guest` or `auto`, as for the commands. After `auto`, `kernel_choice` says which and why.
     """
 
-    def __init__(self, scenario: Scenario, settings: Settings | None = None) -> None:
-        self._fitted = fit(scenario, settings or Settings())
-        require_prerequisites()
+    def __init__(self, scenario: Scenario, settings: Settings | None = None, *, kernel: str = "host") -> None:
+        settings = settings or Settings()
+        self._fitted = fit(scenario, settings)
+        self._kernel = choose_kernel(kernel, needs_of(scenario, settings))
         self._lab: Child | None = None
         self._started = False
         self._result: Result | None = None
+        self.kernel_choice: str = self._kernel.reason
         self.duration: float = self._fitted.settings.duration
         self.scale: float = self._fitted.settings.scale
         self.warnings: list[str] = list(self._fitted.scenario.warnings[len(scenario.warnings) :])
 
     def __enter__(self) -> Experiment:
-        self._lab = Child("the lab", "fairmeter.lab._sandboxed", sandbox_command())
+        self._lab = Child("the lab", "fairmeter.lab._sandboxed", self._kernel.lab_command())
         try:
             self.warnings += self._lab.call("open", self._fitted)
         except BaseException:

@@ -13,6 +13,7 @@ from fairmeter._errors import AllocationError, InputError, name_some
 from fairmeter._flow import Flow
 from fairmeter._scenario import Scenario, moments, timeline
 from fairmeter.controller._interface import DEFAULT_HEADROOM
+from fairmeter.lab._machine import Need, congestion_control, impairment, kernel_datapath
 from fairmeter.lab._settings import Chosen, Settings
 from fairmeter.lab._traffic import ABSURD, GRAINS, FlowPlan, iperf_can_cope, overload_warning, plan_traffic, strain
 
@@ -26,6 +27,18 @@ class Fitted(NamedTuple):
     scenario: Scenario
     settings: Chosen
     plans: list[FlowPlan]
+
+
+def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
+    """What a run asks of its kernel, beyond what every lab does."""
+    needs = []
+    if any(link.delay for link in scenario.network.links):
+        needs.append(impairment("delay"))
+    if any(flow.protocol == "tcp" for flow in scenario.flows):
+        needs.append(congestion_control(settings.congestion))
+    if settings.datapath == "kernel":
+        needs.append(kernel_datapath())
+    return needs
 
 
 def fit(scenario: Scenario, settings: Settings) -> Fitted:

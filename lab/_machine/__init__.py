@@ -1,6 +1,15 @@
 """What this machine has and how busy it is; a lab's private namespaces, and Open vSwitch's daemons."""
 
 from fairmeter.lab._machine._environment import describe_machine
+from fairmeter.lab._machine._kernels import (
+    KERNELS,
+    Kernel,
+    Need,
+    choose_kernel,
+    congestion_control,
+    impairment,
+    kernel_datapath,
+)
 from fairmeter.lab._machine._load import cpu_times, receiver_drops, thread_seconds
 from fairmeter.lab._machine._ovs import choose_datapath, enlarge_buffers, find_daemon, start_daemons, widen_sockets
 from fairmeter.lab._machine._prerequisites import checks, require_prerequisites

@@ -8,10 +8,10 @@ import re
 from contextlib import suppress
 from datetime import datetime, timezone
 from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
 from typing import Any
 
 from fairmeter._programs import execute
+from fairmeter.lab._guest import host_facts, in_guest
 
 
 def describe_machine(datapath: str, source: str, seed: int, runtime: str) -> dict[str, Any]:
@@ -23,11 +23,13 @@ def describe_machine(datapath: str, source: str, seed: int, runtime: str) -> dic
     for name, program in (("openvswitch", "ovs-vswitchd"), ("iperf3", "iperf3")):
         found = re.search(r"\d+(\.\d+)+", execute(program, "--version"))
         versions[name] = found[0] if found else "unknown"
-    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    host = host_facts()
     return {
         "started": datetime.now(timezone.utc).isoformat(timespec="seconds"),
         "kernel": platform.release(),
-        "cpu": model[1] if model else platform.machine(),
+        "guest": in_guest(),
+        "host_kernel": host["kernel"],
+        "cpu": host["cpu"],
         "cpus": len(os.sched_getaffinity(0)),
         "datapath": datapath,
         "runtime": runtime,

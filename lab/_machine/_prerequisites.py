@@ -38,6 +38,8 @@ _USER_NAMESPACES = {  # settings, each with the value that forbids them and one 
     "kernel.apparmor_restrict_unprivileged_userns": ("1", "0"),
 }
 _VETH = "ip link add name v0 type veth peer name v1"
+NETEM = f"{_VETH} && tc qdisc add dev v0 root netem delay 1ms"
+KERNEL_DATAPATH = "ovs-dpctl add-dp trial"
 _SHAPER = (
     f"{_VETH} && tc qdisc add dev v0 root handle 1: htb"
     " && tc filter add dev v0 parent 1: protocol ip u32 match u8 0 0 flowid 1:1"
@@ -53,7 +55,7 @@ class Check:
     required: bool = True
 
 
-def _trial(script: str) -> str:
+def complaint_of(script: str) -> str:
     """Run one of our fixed scripts in throwaway namespaces, and return its complaint."""
     try:
         execute(*sandbox_command(), "sh", "-c", script)
@@ -73,7 +75,7 @@ def _namespace_remedy() -> str:
     return f"{remedy}; in a container, add --privileged"
 
 
-def _required() -> Iterator[Check]:
+def _required(guest: bool) -> Iterator[Check]:
     if sys.platform != "linux":
         yield Check("Linux", "runs need Linux; use a virtual machine (`fairmeter allocate` works anywhere)")
         return
@@ -84,35 +86,35 @@ def _required() -> Iterator[Check]:
         yield Check(package, (missing and f"{missing[0]} not found: sudo apt install {package}") or "")
     for module, package in (("mininet", "mininet"), ("os_ken", "os-ken")):
         yield Check(f"Python package {package}", "" if find_spec(module) else f"pip install {package}")
-    if not complete:
+    if guest or not complete:  # a guest brings the rest, and needs no privileges
         return
-    if complaint := _trial("true"):
+    if complaint := complaint_of("true"):
         yield Check("private namespaces", f"{complaint}. {_namespace_remedy()}")
         return
     yield Check("private namespaces")
-    complaint = _trial(_SHAPER)
+    complaint = complaint_of(_SHAPER)
     yield Check("link shaping", complaint and f"{complaint}. Try: sudo modprobe -a veth sch_htb cls_u32")
-    complaint = _trial("true <> /dev/net/tun")
+    complaint = complaint_of("true <> /dev/net/tun")
     yield Check(
         "/dev/net/tun",
         complaint and f"{complaint}. Run it with sudo, or: sudo modprobe tun && sudo chmod 666 /dev/net/tun",
     )
 
 
-def checks() -> list[Check]:
-    """Every check that can be made here."""
-    found = list(_required())
-    if not any(check.remedy for check in found):
+def checks(*, guest: bool = False) -> list[Check]:
+    """Every check that can be made here, for a lab on this kernel or in a guest."""
+    found = list(_required(guest))
+    if not guest and not any(check.remedy for check in found):
         modules = "it comes with the distribution's kernel modules (on Ubuntu, linux-modules-extra)"
-        netem = _trial(f"{_VETH} && tc qdisc add dev v0 root netem delay 1ms")
+        netem = complaint_of(NETEM)
         found.append(Check("netem", netem and f"links get no delay without it; {modules}", required=False))
-        kernel = _trial("ovs-dpctl add-dp trial")
+        kernel = complaint_of(KERNEL_DATAPATH)
         remedy = f"the slower userspace datapath is used; this one needs root, and {modules}"
         found.append(Check("Open vSwitch kernel datapath", kernel and remedy, required=False))
     return found
 
 
-def require_prerequisites() -> None:
+def require_prerequisites(*, guest: bool = False) -> None:
     """Raise `PrerequisiteError` if a run cannot work here."""
-    if lacking := [f"\n  {check.subject}: {check.remedy}" for check in _required() if check.remedy]:
+    if lacking := [f"\n  {check.subject}: {check.remedy}" for check in _required(guest) if check.remedy]:
         raise PrerequisiteError(f"this machine cannot run the lab yet:{''.join(lacking)}")

@@ -17,24 +17,30 @@ from pathlib import Path
 from fairmeter._child import python_command
 from fairmeter._errors import FairmeterError
 from fairmeter.lab._machine import _ovs as ovs
-from fairmeter.lab._machine._prerequisites import require_prerequisites
-from fairmeter.lab._machine._sandbox import furnish, sandbox_command
+from fairmeter.lab._machine._kernels import Kernel
+from fairmeter.lab._machine._sandbox import furnish
 
 _FROM_TERMINAL = 0x80  # SI_KERNEL
 _INTERRUPT = signal.SIGUSR1  # asks the first process to interrupt the command
 
 
-def run_privately(command: Sequence[str]) -> int:
-    """Run a command, and return its exit status. The lab ends with it, or with this process."""
-    require_prerequisites()
+def run_privately(command: Sequence[str], kernel: Kernel, outputs: Sequence[str] = ()) -> int:
+    """Run a command, and return its exit status. The lab ends with it, or with this process.
+
+    A guest lets it write in the folders `outputs`, besides the current and the temporary one.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # `unshare` inherits this
-    lab = subprocess.Popen(["setpriv", "--pdeathsig", "KILL", *sandbox_command(), *python_command(__name__), *command])
+    tether = [] if kernel.guest else ["setpriv", "--pdeathsig", "KILL"]  # a guest watches us by itself
+    lab = subprocess.Popen([*tether, *kernel.lab_command(outputs), *python_command(__name__), *command])
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     while lab.poll() is None:
         # Ctrl-C reaches the command by itself; an interrupt sent to this process alone is passed on.
         if (heard := signal.sigtimedwait({signal.SIGINT}, 0.05)) and heard.si_code != _FROM_TERMINAL:
             with suppress(OSError, ValueError):
-                os.kill(int(Path(f"/proc/{lab.pid}/task/{lab.pid}/children").read_text()), _INTERRUPT)
+                if kernel.guest:
+                    lab.send_signal(signal.SIGINT)
+                else:
+                    os.kill(int(Path(f"/proc/{lab.pid}/task/{lab.pid}/children").read_text()), _INTERRUPT)
     return _shell_status(lab.returncode)
 
 

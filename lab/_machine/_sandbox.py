@@ -16,9 +16,9 @@ from fairmeter._programs import execute, search_path
 SCRATCH = Path("/run/fairmeter")
 
 
-def sandbox_command() -> list[str]:
+def sandbox_command(*, as_root: bool = False) -> list[str]:
     """The command that runs its arguments in new namespaces: without root, a user namespace too."""
-    user = [] if os.geteuid() == 0 else ["--user", "--map-root-user"]
+    user = [] if as_root or os.geteuid() == 0 else ["--user", "--map-root-user"]
     return ["unshare", *user, "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 
 

@@ -30,7 +30,7 @@ class Grid:
 
     `scenarios` are what `load_scenario` takes. Without `policies`, each runs under its own. `options` lists the
     values to try, by policy and option. The seeds count up from `settings.seed`. Without `traffic`, only the
-    allocations are computed.
+    allocations are computed. `kernel` is as for `Experiment`.
     """
 
     scenarios: Sequence[str]
@@ -40,6 +40,7 @@ class Grid:
     repeats: int = 1
     settings: Settings = field(default_factory=Settings)
     traffic: bool = True
+    kernel: str = "host"
 
     def __post_init__(self) -> None:
         lists = {"scenarios": self.scenarios} | {
@@ -107,7 +108,7 @@ def _cells(grid: Grid, source: str, scenarios: Mapping[int, Scenario]) -> Iterat
         cells = []
         for (seed, scenario), repeat in product(by_seed.items(), range(1, 1 + (grid.repeats if grid.traffic else 1))):
             files = {file: read(file) for policy in policies_of(scenario) if (file := file_of(policy))}
-            job = Job(scenario, replace(settings, seed=seed) if grid.traffic else None, files)
+            job = Job(scenario, replace(settings, seed=seed) if grid.traffic else None, files, grid.kernel)
             cells.append(Cell(point, seed, repeat, _key(job, digests[id(scenarios[seed])], repeat), job))
         yield from cells if len({cell.key for cell in cells}) > 1 else cells[:1]
 

@@ -31,6 +31,7 @@ class Job:
     scenario: Scenario
     settings: Settings | None
     files: Mapping[str, bytes]
+    kernel: str = "host"
 
 
 class Reply(NamedTuple):
@@ -77,7 +78,7 @@ def perform(job: Job, per_machine: int, check: Callable[[bool], None]) -> Reply:
             return text
 
         try:
-            result = _result(scenario, job.settings, per_machine, check)
+            result = _result(replace(job, scenario=scenario), per_machine, check)
             result = result.model_copy(update={"environment": {**result.environment, "machine": platform.node()}})
             return Reply(restored(result.to_json(), lambda name: json.dumps(name, ensure_ascii=False)[1:-1]))
         except (Exception, SystemExit) as error:  # whatever a policy does, the other cells go on
@@ -85,10 +86,13 @@ def perform(job: Job, per_machine: int, check: Callable[[bool], None]) -> Reply:
             return Reply(error=restored(cause, str))
 
 
-def _result(scenario: Scenario, settings: Settings | None, per_machine: int, check: Callable[[bool], None]) -> Result:
-    if settings is None:
-        return planned_result(scenario)
-    with turn(per_machine, lambda: check(True)), Experiment(scenario, settings) as experiment:
+def _result(job: Job, per_machine: int, check: Callable[[bool], None]) -> Result:
+    if job.settings is None:
+        return planned_result(job.scenario)
+    with (
+        turn(per_machine, lambda: check(True)),
+        Experiment(job.scenario, job.settings, kernel=job.kernel) as experiment,
+    ):
         return experiment.finish(lambda _: check(False))
 
 

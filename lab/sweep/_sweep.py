@@ -13,7 +13,8 @@ from pathlib import Path
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
 from fairmeter._result import RESULT_FILE, Result
-from fairmeter.lab._machine import require_prerequisites
+from fairmeter.lab._fit import needs_of
+from fairmeter.lab._machine import choose_kernel
 from fairmeter.lab.sweep._grid import Cell, Grid, cells_of
 from fairmeter.lab.sweep._job import Job, Reply, perform
 from fairmeter.lab.sweep._records import Outcome, Record, cell_record, mean_records
@@ -46,11 +47,13 @@ class Sweep:
         per_machine: int = 1,
         finished: Callable[[Record], None] = lambda _: None,
         warn: Callable[[str], None] = lambda _: None,
+        say: Callable[[str], None] = lambda _: None,
     ) -> None:
         """Run each cell that has no valid result: here, or on the workers of a Dask scheduler.
 
         A machine runs at most `per_machine` experiments at once. `finished` gets each cell's record once its
         result is stored. A cell that fails raises nothing; its record says why.
+        `say` is told which kernel `auto` takes on this machine.
         """
         if per_machine < 1:
             raise InputError(f"per_machine: must be at least 1, not {per_machine}")
@@ -63,7 +66,7 @@ class Sweep:
             return
         check_writable(self._folder / RESULT_FILE, overwrite=True)
         jobs = {key: cells[0].job for key, cells in wanted.items()}
-        with closing(self._replies(jobs, scheduler, per_machine, warn)) as replies:
+        with closing(self._replies(jobs, scheduler, per_machine, warn, say)) as replies:
             for key, reply in replies:
                 if not self._resume:  # only now is it sure that cells can be run at all
                     self._forget()
@@ -84,8 +87,13 @@ class Sweep:
         valid = [outcome for outcome in self._outcomes.values() if outcome.status == "valid"]
         notes = [
             f"the cells differ in their {what}; each one's {RESULT_FILE} has the details"
-            for key, what in (("datapath", "datapath"), ("cpu", "processor"), ("versions", "software versions"))
-            if len({str(outcome.environment.get(key)) for outcome in valid}) > 1
+            for key, what in (
+                ("guest", "kernel"),
+                ("datapath", "datapath"),
+                ("cpu", "processor"),
+                ("versions", "software versions"),
+            )
+            if len({str(outcome.environment.get(key) or None) for outcome in valid}) > 1
         ]
         scenarios = [cell.job.scenario for cell in self._cells]
         if self._grid.traffic and any(event.policy for scenario in scenarios for event in scenario.events):
@@ -113,7 +121,12 @@ class Sweep:
             self._outcomes[key] = Outcome.of(Result.model_validate_json(reply.result))
 
     def _replies(
-        self, jobs: Mapping[str, Job], scheduler: str | None, per_machine: int, warn: Callable[[str], None]
+        self,
+        jobs: Mapping[str, Job],
+        scheduler: str | None,
+        per_machine: int,
+        warn: Callable[[str], None],
+        say: Callable[[str], None],
     ) -> Generator[tuple[str, Reply], None, None]:
         if scheduler is not None:
             if not find_spec("distributed"):
@@ -122,11 +135,13 @@ class Sweep:
 
             yield from replies(scheduler, jobs, per_machine, warn)
             return
-        if self._grid.traffic:
-            try:
-                require_prerequisites()
-            except PrerequisiteError as error:
-                raise PrerequisiteError(f"{error}\nTo sweep the allocations alone, add --no-traffic.") from error
+        try:
+            runs = [(job.kernel, needs_of(job.scenario, job.settings)) for job in jobs.values() if job.settings]
+            kernels = [choose_kernel(*run) for run in dict.fromkeys((kernel, tuple(needs)) for kernel, needs in runs)]
+        except PrerequisiteError as error:
+            raise PrerequisiteError(f"{error}\nTo sweep the allocations alone, add --no-traffic.") from error
+        for reason in dict.fromkeys(kernel.reason for kernel in kernels if kernel.reason):
+            say(reason)
 
         @cache  # says it once
         def check(waiting: bool) -> None:

@@ -82,7 +82,7 @@ def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, troubl
             raise trouble
         return planned_result(scenario)
 
-    monkeypatch.setattr(_compare, "Experiment", lambda *_: SimpleNamespace(scale=1))
+    monkeypatch.setattr(_compare, "Experiment", lambda *_, kernel: SimpleNamespace(scale=1))
     monkeypatch.setattr(_compare, "run_with_progress", run)
     assert invoke("compare", SCENARIO, *TWO, "--policy", "none", "--out", tmp_path).exit_code == status
     assert len(list(tmp_path.glob("*/result.json"))) == kept
@@ -90,7 +90,7 @@ def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, troubl
 
 
 def test_all_policies_run_at_the_smallest_scale_that_any_needs(tmp_path, monkeypatch):
-    def experiment(scenario, settings):
+    def experiment(scenario, settings, kernel):
         return SimpleNamespace(scale=settings.scale or {"gma": 1, "maxmin": 0.25}[scenario.policy])
 
     def run(scenario, experiment):
@@ -103,7 +103,7 @@ def test_all_policies_run_at_the_smallest_scale_that_any_needs(tmp_path, monkeyp
 
 
 def test_a_machine_that_cannot_run_is_told_of_no_traffic(tmp_path, monkeypatch):
-    def refuse(*_):
+    def refuse(*_, kernel):
         raise PrerequisiteError("needs root")
 
     monkeypatch.setattr(_compare, "Experiment", refuse)

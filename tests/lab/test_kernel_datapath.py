@@ -1,4 +1,4 @@
-"""The lab on Open vSwitch's kernel datapath, with netem. scripts/test-vm runs these; the ordinary suite does not."""
+"""The lab on Open vSwitch's kernel datapath, with netem."""
 
 import json
 import re
@@ -11,7 +11,7 @@ from support import command, measured, one_link, triangle
 from fairmeter import Event, Flow, Link, Network, Scenario
 from fairmeter.lab import Experiment, Settings
 
-pytestmark = pytest.mark.lab
+pytestmark = pytest.mark.guest
 
 TCP = {"protocol": "tcp"}
 
@@ -78,7 +78,7 @@ def test_links_delay_and_drop_and_hold_no_sender_back():
     """Unless told otherwise, the kernel charges a packet to its sender's socket while it waits at a switch."""
     network = Network([Link("a", "b", 30), Link("a", "c", 2), Link("a", "d", 0.6, delay=0.04)])
     flows = Flow("fast", "a", "b", offer=45), Flow("stream", "a", "c", **TCP), Flow("far", "a", "d", offer=1.2)
-    with kernel_lab(Scenario(network, flows, "none"), duration=4, scale=1) as experiment:
+    with kernel_lab(Scenario(network, flows, "none"), duration=4, scale=1, source="builtin") as experiment:
         pings = [experiment.execute("a", "ping", "-c", "5", "-i", "0.1", experiment.address(end)) for end in "bd"]
         near, far = (float(re.search(r"= ([\d.]+)/", report)[1]) for report in pings)
         print(f"least round trips: {near} and {far} ms")

@@ -1,0 +1,40 @@
+"""What a Mininet network will ask of the kernel, as far as its command line tells."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from fairmeter.lab._machine import Need, congestion_control, impairment
+
+# As `delay=5ms` in an argument, and `delay="5ms"` or `"delay": d` in a file; but not a delay of 0 or None.
+_IMPAIRMENT = re.compile(r"""\b(delay|jitter|loss)["']?\s*[=:]\s*(?!\s|None\b|["']?0+(\.0*)?[a-z]*(?![\w.]))""")
+_CONGESTION = re.compile(r"""\bcongestion["']?\s*[=:]\s*["']?(\w{1,15})\b""")
+_COMMENT = re.compile(r"^\s*#.*", re.MULTILINE)
+_MOST_READ = 1 << 20  # characters of a file
+
+
+def needs_of(arguments: Sequence[str]) -> list[Need]:
+    """The needs that mn's arguments, or a script's, state; and those in the files that they name.
+
+    The network is built only once the kernel has been chosen, so this goes by the text.
+    """
+    text = "\n".join([*arguments, *_named_files(arguments)])
+    kinds = dict.fromkeys(found[1] for found in _IMPAIRMENT.finditer(text))
+    needs = [impairment(" and ".join(kinds))] if kinds else []
+    return needs + [congestion_control(name) for name in _CONGESTION.findall(text)]
+
+
+def output_folders(arguments: Sequence[str]) -> list[str]:
+    """The folders that `out=` names."""
+    return [folder for argument in arguments for folder in re.findall(r"(?:^|,)out=([^,]+)", argument)]
+
+
+def _named_files(arguments: Sequence[str]) -> Iterator[str]:
+    for name in dict.fromkeys(word for argument in arguments for word in (argument, *re.split("[,=]", argument))):
+        with suppress(OSError):
+            if Path(name).is_file():  # reading a pipe would empty it
+                with open(name, errors="replace") as file:
+                    yield _COMMENT.sub("", file.read(_MOST_READ))
