@@ -1,12 +1,11 @@
 """`fairmeter allocate`."""
 
-import json
-
 import click
 
 from fairmeter._errors import AllocationError
 from fairmeter._scenario import Scenario
 from fairmeter.cli._common import scenario_options, stdout, warn
+from fairmeter.report._allocation_json import json_pieces
 from fairmeter.report._allocation_table import allocation_table
 from fairmeter.report._explanation import Explanation
 
@@ -26,8 +25,9 @@ def allocate(scenario: Scenario, explain: bool, as_json: bool) -> None:
         warn(text)
     explanation = Explanation.of(allocation) if explain else None
     if as_json:
-        document = explanation.added_to(allocation.to_dict()) if explanation else allocation.to_dict()
-        click.echo(json.dumps(document, indent=2, allow_nan=False))
+        for piece in json_pieces(allocation, explanation):
+            click.echo(piece, nl=False, color=True)  # with colour, it does not search the text for codes to strip
+        click.echo()
     else:
         stdout().print(allocation_table(allocation), soft_wrap=True)
         if explanation:

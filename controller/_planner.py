@@ -11,10 +11,9 @@ import numpy as np
 from fairmeter._allocation import Allocation
 from fairmeter._allocator import IterativeAllocator, Observation
 from fairmeter._network import Network
-from fairmeter._problem import Problem
 from fairmeter._registry import make_allocator
 from fairmeter._scenario import Scenario
-from fairmeter._solve import checked
+from fairmeter._solve import solve, solve_round
 from fairmeter.controller._rules import Fabric, Port
 from fairmeter.controller._status import Intent, PortCount, Reading
 
@@ -59,15 +58,14 @@ def plan(intent: Intent, live_ports: Mapping[int, Set[int]], before: Plan | None
     if before and observed is None and (before.scenario, before.intent.live) == (scenario, intent.live):
         return replace(before, intent=intent, cut_off=cut_off)
 
-    policy, problem = scenario.policy, Problem(scenario.network, flows)
+    policy, problem = scenario.policy, scenario.problem()
     allocator = make_allocator(policy, scenario.options.get(policy))
     if not (intent.live and isinstance(allocator, IterativeAllocator)):
-        return Plan(intent, scenario, checked(policy, problem, allocator.allocate), cut_off, iterates=False)
-    step = allocator.step
+        return Plan(intent, scenario, solve(policy, allocator, problem, cut=True), cut_off, iterates=False)
     if before and before.scenario.policy == policy and before.intent.fabric == fabric:
-        allocation = checked(policy, problem, lambda _: step(problem, before.allocation, observed))
+        allocation = solve_round(policy, allocator, problem, before.allocation, observed)
     else:
-        allocation = checked(policy, problem, lambda _: step(problem, None, None))
+        allocation = solve_round(policy, allocator, problem, None, None)
     return Plan(intent, scenario, allocation, cut_off, iterates=True)
 
 

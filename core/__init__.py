@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from fairmeter._conformance import check_policy
     from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError
     from fairmeter._event import Event
-    from fairmeter._flow import Flow
+    from fairmeter._flow import Flow, Group
     from fairmeter._graphs import network_from_graph
     from fairmeter._network import Host, Link, Network
     from fairmeter._paths import path_fault
@@ -30,7 +30,7 @@ _HOMES = {
     "_conformance": "check_policy",
     "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError",
     "_event": "Event",
-    "_flow": "Flow",
+    "_flow": "Flow Group",
     "_graphs": "network_from_graph",
     "_network": "Host Link Network",
     "_paths": "path_fault",
@@ -53,6 +53,7 @@ __all__ = [
     "Flow",
     "FlowRate",
     "FlowResult",
+    "Group",
     "Host",
     "InputError",
     "Ints",

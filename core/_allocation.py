@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice, pairwise
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,9 @@ from fairmeter._blame import blaming
 from fairmeter._errors import AllocationError
 from fairmeter._flow import Flow
 from fairmeter._problem import Problem, Routing
+
+TOLERANCE = 1e-6  # relative; room for a solver's rounding
+_PATHS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,16 @@ class Allocation:
         return float(np.max(self.loads[capacities > 0] / capacities[capacities > 0], initial=0.0))
 
     @cached_property
+    def unmet(self) -> Mapping[str, float]:
+        """The flows that a failure has left below their minimum, each with what it should have had."""
+        problem = self.problem
+        if "minimum" not in problem.uses:
+            return {}
+        due = replace(problem, cuts={}).minimums if problem.cuts else problem.minimums
+        short = np.flatnonzero(self.rates < due * (1 - TOLERANCE))
+        return {problem.flows[flow].name: float(due[flow]) for flow in short}
+
+    @cached_property
     def flows(self) -> tuple[FlowRate, ...]:
         """Every flow's share, in order."""
         return tuple(map(self._share, range(len(self.problem.flows))))
@@ -134,7 +149,12 @@ class Allocation:
 
     def explain(self, name: str) -> str:
         """Why a flow got its rate, in plain words."""
-        number = self.problem.index[name]
+        reason = self._reason(self.problem.index[name])
+        if name in self.unmet:
+            return f"{reason} Its minimum of {self.unmet[name]:g} Mbit/s is not met: the minimums no longer all fit."
+        return reason
+
+    def _reason(self, number: int) -> str:
         flow = self.problem.flows[number]
         if self.routing.paths_of(number) or self.problem.routing.paths_of(number):
             with blaming(self.policy):
@@ -145,34 +165,70 @@ class Allocation:
 
     def to_dict(self) -> dict[str, Any]:
         """What `fairmeter allocate --json` prints. Rates are null if nothing is metered."""
-        network = self.problem.network
+        nodes = path_nodes(self.routing, self.problem.network.switches)
+        rates = _known(self, self.path_rates)
+        paths = ({"nodes": own, "rate_mbps": rate} for own, rate in zip(nodes, rates, strict=True))
+        columns = flow_columns(self)
+        columns["paths"] = [list(islice(paths, count)) for count in self.routing.counts.tolist()]
+        flows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        return {**outline(self), "flows": flows}
 
-        def rate(value: float) -> float | None:
-            return float(value) if self.metered else None
 
-        return {
-            "policy": self.policy,
-            "max_utilization": rate(self.max_utilization),
-            "details": dict(self.details),
-            "warnings": list(self.warnings),
-            "flows": [
-                {
-                    "name": share.flow.name,
-                    "src": share.flow.src,
-                    "dst": share.flow.dst,
-                    "rate_mbps": rate(share.rate),
-                    "paths": [{"nodes": list(path.nodes), "rate_mbps": rate(path.rate)} for path in share.paths],
-                }
-                for share in self.flows
-            ],
-            "links": [
-                {
-                    "from": network.ends(arc)[0],
-                    "to": network.ends(arc)[1],
-                    "capacity_mbps": float(network.capacities[arc]),
-                    "load_mbps": rate(self.loads[arc]),
-                }
-                for arc in range(network.switch_arcs)
-                if arc % 2 == 0 or not network.links[arc // 2].directed
-            ],
-        }
+def outline(allocation: Allocation) -> dict[str, Any]:
+    """`to_dict()` with an empty list for the flows."""
+    problem, network = allocation.problem, allocation.problem.network
+    loads = _known(allocation, allocation.loads)
+    document = {
+        "policy": allocation.policy,
+        "max_utilization": allocation.max_utilization if allocation.metered else None,
+        "details": dict(allocation.details),
+        "warnings": list(allocation.warnings),
+        "flows": [],
+        "links": [
+            {
+                "from": network.ends(arc)[0],
+                "to": network.ends(arc)[1],
+                "capacity_mbps": float(network.capacities[arc]),
+                "load_mbps": loads[arc],
+            }
+            for arc in range(network.switch_arcs)
+            if arc % 2 == 0 or not network.links[arc // 2].directed
+        ],
+    }
+    if "minimum" in problem.uses:
+        document["unmet_minimums"] = list(allocation.unmet)
+    if "group" in problem.uses:
+        totals = _known(allocation, problem.group_totals(allocation.rates))
+        document["groups"] = [
+            {"name": name, "weight": group.weight, "limit_mbps": group.limit, "rate_mbps": total}
+            for (name, group), total in zip(problem.used_groups.items(), totals, strict=True)
+        ]
+    return document
+
+
+def flow_columns(allocation: Allocation) -> dict[str, list[Any]]:
+    """Each key that a flow has in `to_dict()`, other than `paths`, with the values of all the flows."""
+    problem = allocation.problem
+    fields = {"name": "name", "src": "src", "dst": "dst"}
+    for key, name in (("minimum_mbps", "minimum"), ("priority", "priority"), ("group", "group")):
+        if name in problem.uses:
+            fields[key] = name
+    columns = {key: list(map(attrgetter(name), problem.flows)) for key, name in fields.items()}
+    return {**columns, "rate_mbps": _known(allocation, allocation.rates)}
+
+
+def path_nodes(routing: Routing, names: Sequence[str]) -> Iterator[list[str]]:
+    """The switches of every path, as `names` calls them. Much faster than `nodes_of` for each."""
+    named = np.array(names, dtype=object)
+    firsts, heads = named[routing.problem.terminals[0, routing.owners]], routing.problem.network.heads
+    for begin in range(0, len(routing), _PATHS_AT_ONCE):
+        offsets = routing.offsets[begin : begin + _PATHS_AT_ONCE + 1]
+        later = named[heads[routing.arcs[offsets[0] : offsets[-1]]]]
+        offsets = offsets - offsets[0]
+        nodes = np.insert(later, offsets[:-1], firsts[begin : begin + _PATHS_AT_ONCE]).tolist()
+        for start, end in pairwise((offsets + np.arange(len(offsets))).tolist()):
+            yield nodes[start:end]
+
+
+def _known(allocation: Allocation, rates: Floats) -> list[Any]:
+    return list(rates.tolist()) if allocation.metered else [None] * len(rates)

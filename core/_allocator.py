@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
 
@@ -25,9 +25,27 @@ class Allocator(BaseModel, ABC):
         frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
     )
 
+    honours: ClassVar[frozenset[str]] = frozenset()
+    """Those of `minimum`, `priority` and `group` that its own code keeps to. Flows with another are refused."""
+
+    shares_leftovers: ClassVar[bool] = True
+    """Whether it can share what higher priorities leave. If so, it is called once for each, on the default paths."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "honours" not in vars(cls) and {"allocate", "step"} & set(vars(cls)):
+            cls.honours = frozenset()  # its parent's promise was about other code
+
     @abstractmethod
     def allocate(self, problem: Problem) -> Allocation:
         """Share the network among the flows. A flow with no route gets no path."""
+
+    def minimums_fitted_by(self) -> Allocator | None:
+        """The max-min fair policy, with priorities, that has this one's choice of paths. None for the default paths.
+
+        It decides whether the minimums fit, and how they are cut after a failure.
+        """
+        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from fairmeter._network import Network
 from fairmeter._registry import suggest
 
 _KINDS = ("link_down", "link_up", "capacity", "demand", "policy", "start", "stop")
+_OF_A_FLOW = ("demand", "minimum", "priority", "group")
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Event:
     - `link_down` or `link_up`: two switches. All links between them are affected.
     - `link` and `capacity`: two switches, or a host and its switch, and their new capacity in Mbit/s.
     - `flow` and `demand`: a flow's name and its new demand. With no `demand`, it takes all that it can get.
+    - `flow` and any of `minimum`, `priority` and `group`: these change, and its demand only if that is given too.
+      A minimum of 0 is none, and the group `""` is none.
     - `policy`: the new policy. `start` or `stop`: a flow's name.
 
     >>> str(Event(5, link_down=("s1", "s2")))
@@ -36,6 +39,9 @@ class Event:
     policy: str | None = None
     start: str | None = None
     stop: str | None = None
+    minimum: float | None = None
+    priority: int | None = None
+    group: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("link_down", "link_up", "link"):
@@ -45,8 +51,9 @@ class Event:
                 object.__setattr__(self, name, tuple(ends))
         if (self.link is None) != (self.capacity is None):
             raise InputError("link and capacity go together")
-        if self.demand is not None and self.flow is None:
-            raise InputError("demand needs a flow")
+        for name in _OF_A_FLOW:
+            if getattr(self, name) is not None and self.flow is None:
+                raise InputError(f"{name} needs a flow")
         if len(self._kinds) != 1:
             raise InputError(f"an event does exactly one of: {', '.join(_KINDS)}")
         if not 0 <= self.at < math.inf:
@@ -58,8 +65,18 @@ class Event:
 
     @property
     def kind(self) -> str:
-        """`link_down`, `link_up`, `capacity`, `demand`, `policy`, `start` or `stop`."""
-        return self._kinds[0]
+        """`link_down`, `link_up`, `capacity`, `policy`, `start`, `stop`, or the first of `flow_changes`."""
+        return next(iter(self.flow_changes), self._kinds[0])
+
+    @property
+    def flow_changes(self) -> dict[str, Any]:
+        """The new `demand`, `minimum`, `priority` or `group` of its `flow`, as the fields of a `Flow`."""
+        if self.flow is None:
+            return {}
+        changes = {name: getattr(self, name) for name in _OF_A_FLOW if getattr(self, name) is not None}
+        if self.group == "":
+            changes["group"] = None
+        return changes or {"demand": None}
 
     @property
     def ends(self) -> tuple[str, str] | None:
@@ -76,8 +93,18 @@ class Event:
             change = f"gets {self.capacity:g} Mbit/s" if self.link else "goes down" if self.link_down else "comes up"
             return f"link {' - '.join(self.ends)} {change}"
         if self.flow is not None:
-            return f"{self.flow} wants {'all it can get' if self.demand is None else f'{self.demand:g} Mbit/s'}"
+            return f"{self.flow} {' and '.join(_in_words(*change) for change in self.flow_changes.items())}"
         return f"the policy becomes {self.policy}" if self.policy else f"{self.start or self.stop} {self.kind}s"
+
+
+def _in_words(field: str, value: Any) -> str:
+    if field == "demand":
+        return "wants all it can get" if value is None else f"wants {value:g} Mbit/s"
+    if field == "minimum":
+        return f"gets a minimum of {value:g} Mbit/s" if value else "loses its minimum"
+    if field == "priority":
+        return f"gets priority {value}"
+    return "leaves its group" if value is None else f"joins group {value}"
 
 
 def rewired(network: Network, event: Event, ends: tuple[str, str]) -> Network:

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
+from fairmeter._allocation import TOLERANCE, Allocation
 from fairmeter._errors import AllocationError
 from fairmeter._problem import Routing
 
-TOLERANCE = 1e-6  # relative; room for a solver's rounding
-
 
 def check_feasible(allocation: Allocation) -> None:
-    """Raise `AllocationError` unless the paths are real and the rates fit every capacity and demand."""
-    fault = _routing_fault(allocation.routing) or _rate_fault(allocation)
+    """Raise `AllocationError` unless the paths are real and the rates keep to every bound."""
+    fault = _routing_fault(allocation.routing) or _rate_fault(allocation) or _promise_fault(allocation)
     if fault:
         raise AllocationError(f"policy {allocation.policy or '(unnamed)'} is not feasible: {fault}")
 
@@ -60,4 +58,17 @@ def _rate_fault(allocation: Allocation) -> str | None:
             f"{problem.network.arc_name(int(arc))} would carry {allocation.loads[arc]:g} Mbit/s, "
             f"more than its capacity of {capacities[arc]:g}"
         )
+    return None
+
+
+def _promise_fault(allocation: Allocation) -> str | None:
+    problem = allocation.problem
+    for flow in np.flatnonzero(allocation.rates < problem.minimums * (1 - TOLERANCE)):
+        return (
+            f"flow {problem.flows[flow].name} gets {allocation.rates[flow]:g} Mbit/s, "
+            f"less than its minimum of {problem.minimums[flow]:g}"
+        )
+    for (name, group), total in zip(problem.used_groups.items(), problem.group_totals(allocation.rates), strict=True):
+        if group.limit is not None and total > group.limit * (1 + TOLERANCE):
+            return f"group {name} gets {total:g} Mbit/s, more than its limit of {group.limit:g}"
     return None

@@ -1,14 +1,17 @@
-"""A flow: traffic from one node to another."""
+"""A flow: traffic from one node to another. A group: flows that share as one."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from numbers import Integral, Real
+from typing import Any, Literal
 
 from fairmeter._errors import InputError
+
+MOST_PRIORITY = 10**9
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,6 +20,8 @@ class Flow:
 
     With no `demand` it takes all that it can get. `path` lists switches and pins it under every policy.
     `offer` is what a UDP sender sends in a run; `start` and `stop` count from the start of traffic.
+    It gets its `minimum` at least, or its demand if that is less. A higher `priority` is served first.
+    Flows with the same `group` share as one.
     """
 
     name: str
@@ -29,11 +34,15 @@ class Flow:
     start: float = 0.0
     stop: float | None = None
     offer: float | None = None
+    minimum: float | None = None
+    priority: int = 0
+    group: str | None = None
 
     def __post_init__(self) -> None:
         if self.path is not None:
             object.__setattr__(self, "path", tuple(self.path))
-        for field, value in (("demand", self.demand), ("offer", self.offer), ("start", self.start)):
+        amounts = ("demand", self.demand), ("offer", self.offer), ("start", self.start), ("minimum", self.minimum)
+        for field, value in amounts:
             if value is not None and not 0 <= value < math.inf:
                 raise InputError(f"flow {self.name}: {field} must be finite and not negative, not {value}")
         if not 0 < self.weight < math.inf:
@@ -44,6 +53,45 @@ class Flow:
             raise InputError(f"flow {self.name}: protocol must be udp or tcp, not {self.protocol!r}")
         if self.src == self.dst:
             raise InputError(f"flow {self.name}: src and dst are both {self.src}")
+        if type(self.priority) is not int or self.priority:
+            object.__setattr__(self, "priority", _priority(self.name, self.priority))
+        if self.group is not None and not (isinstance(self.group, str) and self.group):
+            raise InputError(f"flow {self.name}: group must be a name, not {self.group!r}")
+
+
+def _priority(flow: str, value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or abs(int(value)) > MOST_PRIORITY:
+        raise InputError(f"flow {flow}: priority must be a whole number within ±{MOST_PRIORITY:,}, not {value!r}")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Group:
+    """A tenant. Its flows together rise in proportion to `weight`, and get no more than `limit` Mbit/s."""
+
+    weight: float = 1.0
+    limit: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.weight, Real) and 0 < self.weight < math.inf):
+            raise InputError(f"weight must be finite and above zero, not {self.weight!r}")
+        if self.limit is not None and not (isinstance(self.limit, Real) and 0 <= self.limit < math.inf):
+            raise InputError(f"limit must be finite and not negative, not {self.limit!r}")
+
+
+def as_groups(given: Mapping[str, Group | Mapping[str, Any]]) -> dict[str, Group]:
+    """Groups by name, each given as a `Group` or as its fields."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"groups: expected a mapping from names to groups, not {type(given).__name__}")
+    groups = {}
+    for name, group in given.items():
+        if not (isinstance(group, Group) or (isinstance(group, Mapping) and set(group) <= {"weight", "limit"})):
+            raise InputError(f"group {name}: expected a Group, or its weight and limit by name, not {group!r}")
+        try:
+            groups[str(name)] = group if isinstance(group, Group) else Group(**group)
+        except InputError as error:
+            raise InputError(f"group {name}: {error}") from None
+    return groups
 
 
 class FlowNames:

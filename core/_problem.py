@@ -6,16 +6,17 @@ import math
 import struct
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, pairwise, repeat
+from operator import attrgetter
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter._arrays import Floats, Ints, frozen, offsets_of
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
+from fairmeter._flow import Flow, Group, as_groups
 from fairmeter._network import Network
 from fairmeter._paths import Hops, path_fault
 
@@ -25,15 +26,25 @@ def _floats(values: list[float]) -> Floats:
     return np.frombuffer(struct.pack(f"{len(values)}d", *values), np.float64)
 
 
+def _ints(values: list[int]) -> Ints:
+    return np.frombuffer(struct.pack(f"{len(values)}n", *values), np.intp)
+
+
 @dataclass(frozen=True)
 class Problem:
-    """A network and the flows that share it. Its arrays have one entry for each flow, in order."""
+    """A network and the flows that share it. Its arrays have one entry for each flow, in order.
+
+    `groups` need list only those with a weight or a limit. `cuts` is what a failure has left of minimums, by flow.
+    """
 
     network: Network
     flows: tuple[Flow, ...]
+    groups: Mapping[str, Group] = field(default_factory=dict, hash=False)
+    cuts: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "flows", tuple(self.flows))
+        object.__setattr__(self, "groups", as_groups(self.groups))
         if len({flow.name for flow in self.flows}) < len(self.flows):
             name = Counter(flow.name for flow in self.flows).most_common(1)[0][0]
             raise InputError(f"flow {name}: two flows have that name")
@@ -55,6 +66,49 @@ class Problem:
         return _floats([flow.weight for flow in self.flows])
 
     @cached_property
+    def uses(self) -> frozenset[str]:
+        """Those of `minimum`, `priority` and `group` that some flow states."""
+        if not any(True for flow in self.flows if flow.minimum or flow.priority or flow.group):
+            return frozenset()
+        return frozenset(name for name in ("minimum", "priority", "group") if any(map(attrgetter(name), self.flows)))
+
+    @cached_property
+    def minimums(self) -> Floats:
+        """What each flow must get: its minimum, or its demand or its cut if that is less. Zero if it has none."""
+        if "minimum" not in self.uses:
+            return frozen(np.zeros(len(self.flows)))
+        floors = np.minimum(_floats([flow.minimum or 0.0 for flow in self.flows]), self.demands)
+        for name, left in self.cuts.items():
+            if name in self.index:
+                floors[self.index[name]] = min(left, floors[self.index[name]])
+        return frozen(floors)
+
+    @cached_property
+    def priorities(self) -> Ints:
+        """Each flow's priority."""
+        return _ints([flow.priority for flow in self.flows])
+
+    @cached_property
+    def used_groups(self) -> Mapping[str, Group]:
+        """The groups that have flows, listed or not, in the order of their first flows."""
+        names = dict.fromkeys([flow.group for flow in self.flows]) if "group" in self.uses else {}
+        unlisted = Group()
+        return {name: self.groups.get(name, unlisted) for name in names if name}
+
+    @cached_property
+    def memberships(self) -> Ints:
+        """The position of each flow's group in `used_groups`, or -1 if it has none."""
+        numbers: dict[str | None, int] = {name: number for number, name in enumerate(self.used_groups)}
+        numbers[None] = -1
+        return _ints([numbers[flow.group] for flow in self.flows])
+
+    def group_totals(self, per_flow: Floats) -> Floats:
+        """The sum of some values over the flows of each of `used_groups`."""
+        if not self.used_groups:
+            return np.zeros(0)
+        return np.bincount(self.memberships + 1, per_flow)[1:].astype(np.float64)
+
+    @cached_property
     def _endpoints(self) -> Ints:
         index = self.network.index
         try:
@@ -62,7 +116,7 @@ class Problem:
         except KeyError as error:
             flow = next(flow for flow in self.flows if error.args[0] in (flow.src, flow.dst))
             raise InputError(f"flow {flow.name}: no host or switch is called {error.args[0]}") from None
-        return np.stack([np.frombuffer(struct.pack(f"{len(end)}n", *end), np.intp) for end in ends])
+        return np.stack([_ints(end) for end in ends])
 
     @cached_property
     def terminals(self) -> Ints:
@@ -168,8 +222,13 @@ class Routing:
         return len(self.owners)
 
     @cached_property
+    def counts(self) -> Ints:
+        """How many paths each flow has."""
+        return frozen(np.bincount(self.owners, minlength=len(self.problem.flows)))
+
+    @cached_property
     def _first_paths(self) -> Ints:
-        return offsets_of(np.bincount(self.owners, minlength=len(self.problem.flows)))
+        return offsets_of(self.counts)
 
     def paths_of(self, flow: int) -> range:
         """The numbers of a flow's paths."""

@@ -11,12 +11,12 @@ from typing import Any
 from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
 from fairmeter._event import Event, rewired
-from fairmeter._flow import Flow
+from fairmeter._flow import Flow, Group, as_groups
 from fairmeter._network import Host, Link, Network
 from fairmeter._policy_file import Options
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class, make_allocator, suggest
-from fairmeter._solve import checked
+from fairmeter._solve import solve
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class Scenario:
     """A network, its flows and a policy. `options` holds each policy's options under its name.
 
     `events` happen in the course of a run. `name` says where the scenario came from, and `warnings` what was
-    assumed in reading it.
+    assumed in reading it. `groups` gives the flows' groups their weights and limits. It is `degraded` once an event
+    has lowered a capacity: minimums that do not fit are then cut, as after a link fails, and not refused.
     """
 
     network: Network
@@ -34,11 +35,14 @@ class Scenario:
     name: str = field(default="scenario", compare=False)
     warnings: tuple[str, ...] = field(default=(), compare=False)
     events: tuple[Event, ...] = ()
+    groups: Mapping[str, Group] = field(default_factory=dict, hash=False)
+    degraded: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "flows", tuple(self.flows))
         object.__setattr__(self, "events", tuple(self.events))
         object.__setattr__(self, "options", Options(self.options))
+        object.__setattr__(self, "groups", as_groups(self.groups))
 
     def at(self, seconds: float) -> Scenario:
         """The network, the flows that are sending and the policy at a time, as a scenario without events."""
@@ -46,7 +50,7 @@ class Scenario:
         return replace(standing, flows=tuple(replace(flow, start=0.0, stop=None) for flow in standing.flows))
 
     def scaled(self, factor: float) -> Scenario:
-        """This scenario with every capacity, demand and offer multiplied by `factor`."""
+        """This scenario with every capacity, demand, offer, minimum and limit multiplied by `factor`."""
 
         def times(rate: float | None) -> float | None:
             return rate and rate * factor
@@ -54,15 +58,26 @@ class Scenario:
         return replace(
             self,
             network=self.network.scaled(factor),
-            flows=tuple(replace(flow, demand=times(flow.demand), offer=times(flow.offer)) for flow in self.flows),
-            events=tuple(replace(e, capacity=times(e.capacity), demand=times(e.demand)) for e in self.events),
+            flows=tuple(
+                replace(flow, demand=times(flow.demand), offer=times(flow.offer), minimum=times(flow.minimum))
+                for flow in self.flows
+            ),
+            events=tuple(
+                replace(event, capacity=times(event.capacity), demand=times(event.demand), minimum=times(event.minimum))
+                for event in self.events
+            ),
+            groups={name: replace(group, limit=times(group.limit)) for name, group in self.groups.items()},
         )
+
+    def problem(self) -> Problem:
+        """What a policy is asked: all the flows at once."""
+        return Problem(self.network, self.flows, self.groups)
 
     def allocate(self, policy: str | None = None) -> Allocation:
         """The allocation for all the flows at once, under `policy` or else the scenario's own."""
         policy = policy or self.policy
         allocator = make_allocator(policy, self.options.get(policy))
-        return checked(policy, Problem(self.network, self.flows), allocator.allocate)
+        return solve(policy, allocator, self.problem(), cut=self.degraded)
 
     def to_dict(self) -> dict[str, Any]:
         """A self-contained document of JSON values, which `topos.scenario_from_dict` reads back equal."""
@@ -81,9 +96,11 @@ class Scenario:
             "policy": self.policy,
             "options": {policy: deepcopy(dict(options)) for policy, options in self.options.items()},
         }
+        if self.groups:
+            document["groups"] = {name: _stated(group) for name, group in self.groups.items()}
         if self.events:
             document["events"] = [event.to_dict() for event in self.events]
-        if len(Problem(network, self.flows).routing) < len(self.flows):
+        if len(self.problem().routing) < len(self.flows):
             document["allow_unrouted"] = True
         return document
 
@@ -107,14 +124,16 @@ class Moment:
         flows = {flow.name: flow for flow in scenario.flows}
         for event in events:
             if event.ends:
-                scenario = replace(scenario, network=rewired(scenario.network, event, event.ends))
+                network = rewired(scenario.network, event, event.ends)
+                lowered = event.kind == "capacity" and bool((network.capacities < scenario.network.capacities).any())
+                scenario = replace(scenario, network=network, degraded=scenario.degraded or lowered)
             elif event.policy is not None:
                 allocator_class(event.policy)
                 scenario = replace(scenario, policy=event.policy)
             elif (name := event.flow or event.start or event.stop or "") not in flows:
                 raise InputError(f"no flow is called {name}; {suggest(name, flows)}")
             elif event.flow:
-                flows[name] = replace(flows[name], demand=event.demand)
+                flows[name] = replace(flows[name], **event.flow_changes)
             else:
                 (running.add if event.start else running.discard)(name)
         return Moment(replace(scenario, flows=tuple(flows.values())), frozenset(running))
@@ -138,7 +157,7 @@ def moments(scenario: Scenario) -> Iterator[tuple[float, Moment]]:
         yield at, moment
 
 
-def _stated(part: Link | Host | Flow, **keys: str) -> dict[str, Any]:
+def _stated(part: Link | Host | Flow | Group, **keys: str) -> dict[str, Any]:
     """The fields that differ from their defaults, renamed by `keys`."""
     return {
         keys.get(each.name, each.name): list(value) if isinstance(value, tuple) else value

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fairmeter._allocation import Allocation, Evidence
-from fairmeter._allocator import Allocator
+from fairmeter._allocator import Allocator, IterativeAllocator, Observation
 from fairmeter._blame import blaming
-from fairmeter._errors import AllocationError, InputError
+from fairmeter._classes import by_class, keeps_to_default_paths, last_round
+from fairmeter._errors import AllocationError, InputError, name_some
 from fairmeter._feasibility import check_feasible
 from fairmeter._graphs import FlowLike, as_flows, network_from_graph
+from fairmeter._minimums import fit_default_paths, fitted, require_room_in_groups
 from fairmeter._network import Network
 from fairmeter._problem import Problem
-from fairmeter._registry import named_allocator
+from fairmeter._registry import allocator_class, make_allocator, named_allocator
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -31,15 +34,85 @@ def allocate(
 
     A NetworkX graph needs a `capacity` on each edge, in Mbit/s. A flow is a `Flow`, `(src, dst)` or
     `(src, dst, demand)`. A policy is an installed one's name, `FILE.py[:Class]` or an allocator.
+    `groups={name: Group(...)}` gives the flows' groups their weights and limits. The rest are the policy's options.
 
     >>> import networkx as nx
     >>> graph = nx.Graph([(1, 2, {"capacity": 10}), (2, 3, {"capacity": 4})])
     >>> allocate(graph, [(1, 2), (1, 3), (2, 3, 1)]).rates.tolist()
     [7.0, 3.0, 1.0]
     """
-    problem = Problem(network if isinstance(network, Network) else network_from_graph(network), as_flows(flows))
-    name, allocator = named_allocator(policy, options)
-    return checked(name, problem, allocator.allocate)
+    is_option = "groups" in options and isinstance(policy, str) and "groups" in allocator_class(policy).model_fields
+    groups = {} if is_option else options.pop("groups", None) or {}
+    network = network if isinstance(network, Network) else network_from_graph(network)
+    problem = Problem(network, as_flows(flows), groups)
+    return solve(*named_allocator(policy, options), problem)
+
+
+def solve(policy: str, allocator: Allocator, problem: Problem, *, cut: bool = False) -> Allocation:
+    """The policy's checked answer, with every minimum, priority and group either honoured or refused.
+
+    Minimums that do not fit are cut if links that are down are the cause, or with `cut` whatever the cause is.
+    """
+    return _honouring(policy, allocator, admitted(policy, allocator, problem, cut=cut), allocator.allocate)
+
+
+def solve_round(
+    policy: str,
+    allocator: IterativeAllocator,
+    problem: Problem,
+    previous: Allocation | None,
+    observed: Observation | None,
+) -> Allocation:
+    """As `solve`, for one round on a live network, where minimums are always cut to fit."""
+
+    def play(part: Problem) -> Allocation:
+        return allocator.step(part, *last_round(part, previous, observed))
+
+    return _honouring(policy, allocator, admitted(policy, allocator, problem, cut=True), play)
+
+
+def admitted(policy: str, allocator: Allocator, problem: Problem, *, cut: bool = False) -> Problem:
+    """The problem with minimums that fit. Raises `InputError` for those that cannot, and for a field refused."""
+    for field in sorted(problem.uses - allocator.honours):
+        if field != "priority" or not allocator.shares_leftovers:
+            raise _refusal(policy, problem, field)
+    if "minimum" not in problem.uses:
+        return problem
+    _require_range(problem)
+    require_room_in_groups(problem)
+    with blaming(policy):
+        fitter = allocator.minimums_fitted_by()
+    if fitter is None and fit_default_paths(problem):
+        return problem
+    return fitted(problem, partial(solve, policy, fitter or make_allocator("maxmin")), cut)
+
+
+def _refusal(policy: str, problem: Problem, field: str) -> InputError:
+    flow = next(flow for flow in problem.flows if getattr(flow, field))
+    return InputError(
+        f"policy {policy} cannot honour `{field}`, which flow {flow.name} has; "
+        "remove it, or choose a policy that can, such as maxmin"
+    )
+
+
+def _honouring(
+    policy: str, allocator: Allocator, problem: Problem, compute: Callable[[Problem], Allocation]
+) -> Allocation:
+    def one_class(part: Problem) -> Allocation:
+        try:
+            allocation = checked(policy, part, compute)
+        except AllocationError as error:
+            raise AllocationError(f"{error} (for the flows of `priority` {part.flows[0].priority})") from error
+        if not keeps_to_default_paths(allocation):
+            raise _refusal(policy, problem, "priority")
+        return allocation
+
+    in_classes = "priority" in problem.uses - allocator.honours
+    allocation = checked(policy, problem, partial(by_class, compute=one_class) if in_classes else compute)
+    if not problem.cuts or not (unmet := list(allocation.unmet)):
+        return allocation
+    warning = f"the minimums no longer all fit, and are not met for {name_some(unmet)}"
+    return replace(allocation, warnings=(*allocation.warnings, warning))
 
 
 def checked(policy: str, problem: Problem, compute: Callable[[Problem], Allocation]) -> Allocation:
@@ -61,10 +134,20 @@ def _vetted(policy: str, problem: Problem, allocation: object) -> Allocation:
 
 
 def _require_range(problem: Problem) -> None:
+    def flow(number: int) -> str:
+        return f"flow {problem.flows[number].name}"
+
+    def group(number: int) -> str:
+        return f"group {list(problem.used_groups)[number]}"
+
+    groups = problem.used_groups.values()
     for kind, values, place in (
         ("capacity", problem.network.capacities, problem.network.arc_name),
-        ("demand", problem.demands, lambda number: f"flow {problem.flows[number].name}"),
-        ("weight", problem.weights, lambda number: f"flow {problem.flows[number].name}"),
+        ("demand", problem.demands, flow),
+        ("weight", problem.weights, flow),
+        ("minimum", problem.minimums, flow),
+        ("weight", np.array([each.weight for each in groups]), group),
+        ("limit", np.array([each.limit or 0.0 for each in groups]), group),
     ):
         beyond = ((values > 0) & (values < _LEAST)) | ((values > _MOST) & np.isfinite(values))
         for number in np.flatnonzero(beyond).tolist():

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Literal
 
 from fairmeter._errors import InputError
+from fairmeter._flow import MOST_PRIORITY
 
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eE]([+-]?\d{1,4}))? ?(\D*)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -72,6 +73,14 @@ def _joined(unit: str) -> str:
 def parse_number(value: object) -> float:
     """A number that has no unit and is not negative."""
     return _parse(value, {"": 0}, "a number")
+
+
+def parse_priority(value: object) -> int:
+    """A whole number, which may be negative, from `2`, `-1` or a spreadsheet's `2.0`."""
+    match = re.fullmatch(r"([+-]?\d{1,10})([.,]0{1,2})?", str(value).strip().replace("−", "-"))
+    if not match or abs(int(match[1])) > MOST_PRIORITY:
+        raise InputError(f"expected a whole number within ±{MOST_PRIORITY:,}, where higher goes first, not {value!r}")
+    return int(match[1])
 
 
 def _match(value: object) -> re.Match[str] | None:

@@ -15,5 +15,7 @@ class _Unmetered(Evidence):
 class NoMeters(Allocator):
     """No meters at all: flows take their default paths and compete."""
 
+    shares_leftovers = False
+
     def allocate(self, problem: Problem) -> Allocation:
         return Allocation(problem.routing, np.zeros(len(problem.routing)), _Unmetered(), metered=False)

@@ -42,18 +42,40 @@ def allocation_table(allocation: Allocation) -> Text:
         columns["weight"] = [f"{flow.weight:g}" for flow in flows]
     if any(flow.demand is not None for flow in flows):
         columns["demand"] = ["-" if flow.demand is None else format_rate(flow.demand) for flow in flows]
+    uses = allocation.problem.uses
+    if "group" in uses:
+        columns["group"] = [flow.group or "-" for flow in flows]
+    if "priority" in uses:
+        columns["priority"] = [str(flow.priority) for flow in flows]
+    if "minimum" in uses:
+        columns["minimum"] = [format_rate(flow.minimum) if flow.minimum else "-" for flow in flows]
     if allocation.metered:
         columns["Mbit/s"] = [format_rate(share.rate) for share in shares]
     if isinstance(bottlenecks := allocation.details.get("bottlenecks"), Mapping):
         columns["bottleneck"] = [str(bottlenecks.get(flow.name, "-")) for flow in flows]
+    if isinstance(causes := allocation.details.get("set_by"), Mapping):
+        columns["set by"] = [str(causes.get(flow.name, "-")) for flow in flows]
     columns["path"] = [_paths(share) for share in shares]
 
-    table = aligned(columns, right=("weight", "demand", "Mbit/s"))
+    table = aligned(columns, right=("weight", "demand", "priority", "minimum", "Mbit/s"))
+    if "group" in uses:
+        table.append("\n\n").append(_groups(allocation))
     table.append(f"\n\n{allocation.policy}: {len(flows)} flow{'s' * (len(flows) != 1)}, ")
     if not allocation.metered:
         return table.append("routed but not limited")
     total = format_rate(float(allocation.rates.sum()))
     return table.append(f"{total} Mbit/s in all; the busiest link is {allocation.max_utilization:.1%} full")
+
+
+def _groups(allocation: Allocation) -> Text:
+    groups = allocation.problem.used_groups
+    columns = {
+        "group": list(groups),
+        "weight": [f"{group.weight:g}" for group in groups.values()],
+        "limit": ["-" if group.limit is None else format_rate(group.limit) for group in groups.values()],
+        "Mbit/s": [format_rate(total) for total in allocation.problem.group_totals(allocation.rates)],
+    }
+    return aligned(columns, right=("weight", "limit", "Mbit/s"))
 
 
 def _paths(share: FlowRate) -> str:

@@ -30,11 +30,9 @@ class Explanation:
             cause = f"{type(error).__name__}: {error}"
             raise AllocationError(f"policy {allocation.policy} failed to explain itself: {cause}") from error
 
-    def added_to(self, document: dict[str, Any]) -> dict[str, Any]:
-        """An allocation's JSON document, with an `explanation` for each flow and the outcome of the `check`."""
-        flows = [{**flow, "explanation": self.reasons[flow["name"]]} for flow in document["flows"]]
-        holds = None if self.faults is None else not self.faults
-        return {**document, "flows": flows, "check": {"holds": holds, "faults": self.faults or []}}
+    def outcome(self) -> dict[str, Any]:
+        """The outcome of the check, for JSON."""
+        return {"holds": None if self.faults is None else not self.faults, "faults": self.faults or []}
 
     def text(self) -> str:
         """A line for each flow, then the outcome of the check."""

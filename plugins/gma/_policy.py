@@ -24,6 +24,8 @@ _Rate = Annotated[float, BeforeValidator(parse_rate)]
 class Gma(Allocator):
     """Global myopic allocation: a guarantee for each path, whatever is sent on the others."""
 
+    shares_leftovers = False
+
     paths: int = Field(1, ge=1, description="how many shortest paths a flow uses, unless it is pinned")
     matrices: dict[str, dict[str, dict[str, _Rate]]] = Field(
         {}, description="SWITCH.FROM.TO: rate, by neighbour or `local`; other switches get the proportional matrix"

@@ -19,7 +19,7 @@ class Prices(Evidence):
     """Each arc's dual price. A path's price is the sum along it: what a Mbit/s there costs the other flows.
 
     Feasible rates have the largest total exactly when there are prices such that only full arcs have one,
-    a flow whose path costs less than 1 has its demand, and a flow whose path costs more has nothing.
+    a flow whose path costs less than 1 has its demand, and a flow whose path costs more has only its minimum.
     """
 
     prices: Floats
@@ -31,6 +31,7 @@ class Prices(Evidence):
         cheap = gains > _TOLERANCE
         bound = self.prices[priced] @ problem.network.capacities[priced]
         bound += gains[cheap] @ problem.demands[routing.owners[cheap]]
+        bound += gains[~cheap] @ problem.minimums[routing.owners[~cheap]]
         return {
             "total_mbps": float(allocation.rates.sum()),
             "upper_bound_mbps": float(bound),
@@ -45,6 +46,8 @@ class Prices(Evidence):
         full = f"{' and '.join(map(problem.network.arc_name, arcs))} {'is' if len(arcs) == 1 else 'are'} full"
         price = self.prices[arcs].sum()
         gets = f"It gets {rate:g} Mbit/s" if rate else "It gets nothing"
+        if 0 < rate <= problem.minimums[flow] * (1 + _TOLERANCE):
+            gets = f"It gets its minimum, {rate:g} Mbit/s"
         if price > 1 + _TOLERANCE:
             return f"{gets}: {full}, and each Mbit/s for it would cost other flows at least {price:g} Mbit/s."
         return f"{gets}: {full}, so more for it would not raise the total."
@@ -65,14 +68,17 @@ class Prices(Evidence):
         for path, (owner, rate) in enumerate(zip(routing.owners, allocation.path_rates.tolist(), strict=True)):
             flow, arcs = problem.flows[owner], _arcs(allocation, path)
             demand = math.inf if flow.demand is None else flow.demand
+            extra = rate - problem.minimums[owner]
             price = math.fsum(prices[arc] for arc in arcs)
             for arc in arcs:
                 carried[arc].append(rate)
             if not 0 <= rate <= demand * (1 + _TOLERANCE):
                 faults.append(f"flow {flow.name}: its rate is not between zero and its demand")
+            elif extra < -_TOLERANCE * rate:
+                faults.append(f"flow {flow.name}: it has less than its minimum")
             elif price < 1 - _TOLERANCE and rate < demand * (1 - _TOLERANCE):
                 faults.append(f"flow {flow.name}: its path costs only {price:g}, yet it has less than its demand")
-            elif price > 1 + _TOLERANCE and rate > _TOLERANCE * min(demand, *(capacities[arc] for arc in arcs)):
+            elif price > 1 + _TOLERANCE and extra > _TOLERANCE * min(demand, *(capacities[arc] for arc in arcs)):
                 faults.append(f"flow {flow.name}: its path costs {price:g}, yet it has a rate")
         for arc, (capacity, price) in enumerate(zip(capacities, prices, strict=True)):
             load = math.fsum(carried[arc])

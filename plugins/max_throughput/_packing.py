@@ -16,7 +16,7 @@ _ROUNDING = 1e-13  # relative; a gap this small is no gap
 def pack(incidence: csr_array, capacities: Floats, demands: Floats) -> tuple[Floats, Floats]:
     """The rates with the largest total, and each link's dual price.
 
-    `incidence` has a row for each flow and a column for each link. Capacities are finite and above zero.
+    `incidence` has a row for each flow and a column for each link. Capacities are finite.
 
     HiGHS's tolerances are absolute, so one solve would overlook a link a billion times narrower than the
     widest. Each pass therefore solves for a correction to the rates so far, in a finer unit and from the
@@ -28,7 +28,8 @@ def pack(incidence: csr_array, capacities: Floats, demands: Floats) -> tuple[Flo
     if not len(capacities):
         return demands.copy(), np.zeros(0)
     flows, links = (np.arange(size, dtype=np.int32) for size in incidence.shape)
-    sizes = np.concatenate([capacities, demands[np.isfinite(demands) & (demands > 0)]])
+    sizes = np.concatenate([capacities[capacities > 0], demands[np.isfinite(demands) & (demands > 0)]])
+    sizes = sizes if len(sizes) else np.ones(1)
     solver = _solver(incidence)
     rates = np.zeros(len(flows))
     unit = 2.0 ** math.floor(math.log2(sizes.max()))

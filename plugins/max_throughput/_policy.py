@@ -10,6 +10,8 @@ from fairmeter.plugins.max_throughput._packing import pack
 class MaxThroughput(Allocator):
     """The largest total rate on fixed paths, however unfair."""
 
+    honours = frozenset({"minimum"})
+
     def allocate(self, problem: Problem) -> Allocation:
         routing, network = problem.routing, problem.network
         # The solver sees flows and links in the order of their names, so a file's order cannot decide a tie.
@@ -18,10 +20,12 @@ class MaxThroughput(Allocator):
         crossed = np.unique(routing.incidence.indices)
         arcs = np.array(sorted(crossed[np.isfinite(network.capacities[crossed])], key=network.ends), dtype=np.intp)
 
-        rates, prices = np.zeros(len(routing)), np.zeros(len(network.capacities))
-        rates[paths], prices[arcs] = pack(
-            routing.incidence[paths][:, arcs], network.capacities[arcs], problem.demands[routing.owners[paths]]
-        )
+        # Every Mbit/s counts alike, so minimums are simply set aside.
+        rates, prices = problem.minimums[routing.owners], np.zeros(len(network.capacities))
+        spare = np.maximum(network.capacities - routing.incidence.T @ rates, 0)
+        wanted = problem.demands[routing.owners] - rates
+        extra, prices[arcs] = pack(routing.incidence[paths][:, arcs], spare[arcs], wanted[paths])
+        rates[paths] += extra
         weighted = len(np.unique(problem.weights)) > 1
         warnings = ("max-throughput counts every Mbit/s alike, so the flows' weights have no effect",) * weighted
         return Allocation(routing, rates, Prices(prices), warnings)

@@ -1,82 +1,142 @@
-"""The certificate of max-min fairness, and its checker."""
+"""The certificate of max-min fairness, and what it says of each flow."""
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fairmeter import Allocation, Evidence, Ints, Routing
-
-_TOLERANCE = 1e-9  # relative
+from fairmeter.plugins.maxmin._check import TOLERANCE, Splits, faults
+from fairmeter.plugins.maxmin._filling import LIMIT
 
 
 class _Crowds(NamedTuple):
-    """For each arc: how many flows cross it, whether their weights differ, and whether any has several paths."""
+    """For each arc: how many flows cross it, whether their weights differ, and whether any has several paths;
+    whether any is in a group or `held` at its minimum; and the highest priority that has more than its minimum."""
 
     sizes: list[int]
     unequal: list[bool]
     split: list[bool]
+    grouped: list[bool]
+    held: list[bool]
+    first_served: list[float]
 
     @classmethod
-    def of(cls, routing: Routing) -> _Crowds:
-        problem, hops = routing.problem, routing.incidence.tocoo()
-        size = len(problem.network.capacities)
+    def of(cls, allocation: Allocation) -> _Crowds:
+        problem, routing = allocation.problem, allocation.routing
+        size, hops = len(problem.network.capacities), routing.incidence.tocoo()
         flows, arcs = np.divmod(np.unique(routing.owners[hops.row] * size + hops.col), size)
         weights, some_weight = problem.weights[flows], np.zeros(size)
         some_weight[arcs] = weights
-        unequal, split = weights != some_weight[arcs], np.bincount(routing.owners)[flows] > 1
+        above = (allocation.rates > problem.minimums * (1 + TOLERANCE))[flows]
+        first_served = np.full(size, -np.inf)
+        np.maximum.at(first_served, arcs[above], problem.priorities[flows[above]].astype(np.float64))
+
+        def anywhere(per_hop: NDArray[np.bool_]) -> list[bool]:
+            return [count > 0 for count in np.bincount(arcs, per_hop, size).tolist()]
+
         return cls(
             np.bincount(arcs, minlength=size).tolist(),
-            (np.bincount(arcs, unequal, size) > 0).tolist(),
-            (np.bincount(arcs, split, size) > 0).tolist(),
+            anywhere(weights != some_weight[arcs]),
+            anywhere(np.bincount(routing.owners)[flows] > 1),
+            anywhere(problem.memberships[flows] >= 0),
+            anywhere(~above & (problem.minimums[flows] > 0)),
+            first_served.tolist(),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Bottlenecks(Evidence):
-    """For each path, the arc that holds its flow back, or a negative number if its demand does.
+    """For each path, the arc that holds its flow back, or else `DEMAND` or `LIMIT`.
 
     Feasible rates are max-min fair exactly when each flow has its demand, or crosses a full arc on which
     no flow gets more for its weight. A split flow counts with its whole rate on every arc that it crosses.
+    With minimums, priorities and groups, no flow there that is above its minimum may have risen later in the filling.
     `splits` holds the share of each of its paths as the user stated it, by the flow's name.
     """
 
     arcs: Ints
-    splits: Mapping[str, Mapping[tuple[str, ...], float]] = field(default_factory=dict)
+    splits: Splits = field(default_factory=dict)
     _crowds: dict[Routing, _Crowds] = field(default_factory=dict, init=False, repr=False)
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
-        problem = allocation.problem
+        problem, owners = allocation.problem, allocation.routing.owners.tolist()
         arc_name = cache(problem.network.arc_name)
         names = dict.fromkeys(problem.index, "no route")
-        for owner, arc in zip(allocation.routing.owners.tolist(), self.arcs.tolist(), strict=True):
-            names[problem.flows[owner].name] = "demand" if arc < 0 else arc_name(arc)
-        return {"bottlenecks": names}
+        for owner, arc in zip(owners, self.arcs.tolist(), strict=True):
+            flow = problem.flows[owner]
+            if arc == LIMIT:
+                names[flow.name] = f"group {flow.group}"
+            else:
+                names[flow.name] = "demand" if arc < 0 else arc_name(arc)
+        if not problem.uses:
+            return {"bottlenecks": names}
+        causes = dict.fromkeys(problem.index, "no route")
+        for owner, arc in zip(owners, self.arcs.tolist(), strict=True):
+            causes[problem.flows[owner].name] = self._cause(allocation, owner, arc)
+        return {"bottlenecks": names, "set_by": causes}
+
+    def _crowds_in(self, allocation: Allocation) -> _Crowds:
+        if allocation.routing not in self._crowds:
+            self._crowds[allocation.routing] = _Crowds.of(allocation)
+        return self._crowds[allocation.routing]
+
+    def _cause(self, allocation: Allocation, flow: int, arc: int) -> str:
+        """What set a rate: `demand`, `minimum`, `group limit`, `priority` or `bottleneck`."""
+        problem, rate = allocation.problem, allocation.rates[flow]
+        if arc < 0 and arc != LIMIT:
+            return "demand"
+        if 0 < rate <= problem.minimums[flow] * (1 + TOLERANCE):
+            return "minimum"
+        if arc == LIMIT:
+            return "group limit"
+        return "priority" if not rate and self._is_outranked(allocation, flow, arc) else "bottleneck"
+
+    def _is_outranked(self, allocation: Allocation, flow: int, arc: int) -> bool:
+        return self._crowds_in(allocation).first_served[arc] > allocation.problem.flows[flow].priority
 
     def explain(self, allocation: Allocation, flow: int) -> str:
-        problem, routing, rate = allocation.problem, allocation.routing, allocation.rates[flow]
-        if not routing.paths_of(flow):
+        paths = allocation.routing.paths_of(flow)
+        if not paths:
             return "It gets nothing: every path of its split has a link down."
-        arc = int(self.arcs[routing.paths_of(flow)[0]])
-        if arc < 0:
-            return f"It gets its whole demand, {rate:g} Mbit/s.{self._split_in_words(allocation, flow)}"
-        if routing not in self._crowds:
-            self._crowds[routing] = _Crowds.of(routing)
-        crowds = self._crowds[routing]
-        link = f"{problem.network.arc_name(arc)} ({problem.network.capacities[arc]:g} Mbit/s)"
-        measure = " for its weight" if crowds.unequal[arc] else ""
-        if crowds.split[arc]:
-            measure = f" in all{measure}"
-        crowded = f"{link} is full, and none of the {crowds.sizes[arc]} flows there gets more{measure}"
-        cause = f"it fills {link} alone" if crowds.sizes[arc] == 1 else crowded
-        return f"It gets {rate:g} Mbit/s: {cause}.{self._split_in_words(allocation, flow)}"
+        return self._reason(allocation, flow, int(self.arcs[paths[0]])) + self._split_in_words(allocation, flow)
+
+    def _reason(self, allocation: Allocation, number: int, arc: int) -> str:
+        problem, rate = allocation.problem, allocation.rates[number]
+        flow, cause = problem.flows[number], self._cause(allocation, number, arc)
+        if cause == "demand":
+            return f"It gets its whole demand, {rate:g} Mbit/s."
+        if arc == LIMIT:
+            full = f"group {flow.group} has reached its limit of {problem.groups[flow.group or ''].limit:g} Mbit/s"
+        else:
+            link = f"{problem.network.arc_name(arc)} ({problem.network.capacities[arc]:g} Mbit/s)"
+            full = f"{link} is full"
+        if cause == "minimum":
+            kept = "what is left of its minimum" if flow.name in problem.cuts else "its minimum"
+            return f"It gets {kept}, {rate:g} Mbit/s: {full}, and its share would be no more than that."
+        gets = f"It gets {rate:g} Mbit/s" if rate else "It gets nothing"
+        if cause == "group limit":
+            return f"{gets}: {full}."
+        crowds = self._crowds_in(allocation)
+        if crowds.sizes[arc] == 1:
+            return f"{gets}: it fills {link} alone."
+        outranked = self._is_outranked(allocation, number, arc)
+        takers = [*["minimums"] * crowds.held[arc], *["higher priorities"] * outranked]
+        ranked = f" (its priority is {flow.priority})" if outranked else ""
+        if takers and not rate:
+            return f"{gets}: {full}, and {' and '.join(takers)} take all of it{ranked}."
+        if not problem.uses:
+            measure = " in all" * crowds.split[arc] + " for its weight" * crowds.unequal[arc]
+            return f"{gets}: {full}, and none of the {crowds.sizes[arc]} flows there gets more{measure}."
+        whole = f"what {' and '.join(takers)} leave{ranked}" if takers else "it"
+        reason = f"{gets}: its bottleneck {full}, and that is its fair share of {whole}."
+        if flow.group is not None:
+            return f"{reason} It has that as a part of group {flow.group}, whose flows count as one."
+        return f"{reason} A group there counts as one flow." if crowds.grouped[arc] else reason
 
     def _split_in_words(self, allocation: Allocation, flow: int) -> str:
         name = allocation.problem.flows[flow].name
@@ -89,61 +149,4 @@ class Bottlenecks(Evidence):
         return f" Its fixed split sends {parts}{down}."
 
     def check(self, allocation: Allocation) -> list[str]:
-        problem, routing = allocation.problem, allocation.routing
-        network = problem.network
-        if len(self.arcs) != len(routing):
-            return ["every path must have one bottleneck"]
-        if faults := self._routing_faults(allocation):
-            return faults
-        owners, rates = routing.owners.tolist(), allocation.rates.tolist()
-        crossing: defaultdict[int, set[int]] = defaultdict(set)
-        carried: defaultdict[int, list[float]] = defaultdict(list)
-        for path, (owner, rate) in enumerate(zip(owners, allocation.path_rates.tolist(), strict=True)):
-            for arc in (*routing.arcs_of(path), *problem.access_arcs[:, owner].tolist()):
-                if arc >= 0:
-                    crossing[arc].add(owner)
-                    carried[arc].append(rate)
-        load = {arc: math.fsum(own) for arc, own in carried.items()}
-        best = {arc: max(rates[f] / problem.flows[f].weight for f in flows) for arc, flows in crossing.items()}
-
-        faults = [
-            f"{network.arc_name(arc)} is overloaded"
-            for arc in load
-            if load[arc] > network.capacities[arc] * (1 + _TOLERANCE)
-        ]
-        for owner, arc in dict.fromkeys(zip(owners, self.arcs.tolist(), strict=True)):
-            flow, rate = problem.flows[owner], rates[owner]
-            demand = math.inf if flow.demand is None else flow.demand
-            if not 0 <= rate <= demand * (1 + _TOLERANCE):
-                faults.append(f"flow {flow.name}: its rate is not between zero and its demand")
-            elif arc < 0:
-                if rate < demand * (1 - _TOLERANCE):
-                    faults.append(f"flow {flow.name}: it has less than its demand, and no bottleneck")
-            elif owner not in crossing[arc]:
-                faults.append(f"flow {flow.name}: its bottleneck is not on its path")
-            elif load[arc] < network.capacities[arc] * (1 - _TOLERANCE):
-                faults.append(f"flow {flow.name}: its bottleneck {network.arc_name(arc)} is not full")
-            elif rate / flow.weight < best[arc] * (1 - _TOLERANCE):
-                faults.append(f"flow {flow.name}: another flow gets more of {network.arc_name(arc)}")
-        return faults
-
-    def _routing_faults(self, allocation: Allocation) -> list[str]:
-        """Flows that do not have one path, or else the working paths of their split in its proportions."""
-        problem, network = allocation.problem, allocation.problem.network
-        working = {network.ends(arc) for arc in range(network.switch_arcs) if network.capacities[arc] > 0}
-        faults = []
-        for number, flow in enumerate(problem.flows):
-            if flow.name not in self.splits:
-                if len(allocation.routing.paths_of(number)) != len(problem.routing.paths_of(number)):
-                    faults.append(f"flow {flow.name}: it must have one path if it has a route")
-                continue
-            shares = {path: own for path, own in self.splits[flow.name].items() if working.issuperset(pairwise(path))}
-            given, total = allocation[flow.name], sum(shares.values())
-            if sorted(path.nodes for path in given.paths) != sorted(shares):
-                faults.append(f"flow {flow.name}: its paths are not those of its split that are up")
-            elif not all(
-                math.isclose(path.rate, given.rate * (shares[path.nodes] / total), rel_tol=_TOLERANCE)
-                for path in given.paths
-            ):
-                faults.append(f"flow {flow.name}: its paths' rates are not in the proportions of its split")
-        return faults
+        return faults(allocation, self.arcs, self.splits)

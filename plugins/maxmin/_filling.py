@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 from fairmeter import Floats, Ints
 
 DEMAND = -1  # the bottleneck of a flow that gets all that it asks for
+LIMIT = -3  # that of a flow whose group has reached its limit
 _TIE = 1e-12  # relative; shares that differ only by rounding are settled in the same round
 _CANCELLED = 2.0**-8  # a running total that has fallen to this part of itself is summed afresh
 _WINDOW = 64  # the fewest links that a round looks at
@@ -33,7 +34,7 @@ def fill(incidence: csr_array, capacities: Floats, demands: Floats, weights: Flo
     return filling.rates, filling.bottlenecks
 
 
-class _Rows:
+class Rows:
     """A sparse matrix, from which some rows can be read at a cost that does not depend on the others."""
 
     def __init__(self, matrix: csr_array) -> None:
@@ -43,7 +44,7 @@ class _Rows:
         self.entries: Floats = matrix.data
 
     def read(self, rows: Ints) -> tuple[Ints, Ints]:
-        """The size of each of these rows, which are at least one, and their places in `columns` and `entries`."""
+        """The size of each of these rows, and their places in `columns` and `entries`."""
         sizes = self._sizes[rows]
         places = (self._ends[rows] - sizes.cumsum()).repeat(sizes)
         places += np.arange(len(places))
@@ -55,7 +56,7 @@ class _Filling:
 
     def __init__(self, incidence: csr_array, capacities: Floats, demands: Floats, weights: Floats) -> None:
         by_link = incidence.tocsc().T
-        self._links_of, self._flows_of = _Rows(incidence), _Rows(by_link)
+        self._links_of, self._flows_of = Rows(incidence), Rows(by_link)
         self._any_split = bool(np.any(incidence.data != 1))
         self.rates = np.array(demands, dtype=np.float64)
         self.bottlenecks = np.full(len(demands), DEMAND, dtype=np.intp)

@@ -21,6 +21,8 @@ _REROUTES = 3  # how often the flows within the path limit may move to make up f
 class MultipathMaxMin(Allocator):
     """Max-min fair over every possible routing, with flows split over several paths."""
 
+    shares_leftovers = False
+
     max_paths: int | None = Field(
         default=None, ge=1, strict=True, description="The most paths of one flow; by default as many as fairness needs."
     )

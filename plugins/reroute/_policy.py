@@ -31,6 +31,8 @@ _MOST_POINTS = 500  # a controller may run for days
 class Reroute(IterativeAllocator):
     """The least congestion, by greedy rerouting over several paths."""
 
+    shares_leftovers = False
+
     constants: Literal["practical", "paper"] = Field(
         default="practical", description="Large steps, or those of the paper's proof, which take millions of rounds."
     )

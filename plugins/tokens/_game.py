@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from fairmeter import Floats, Ints, Routing
 
+FILLED = 1e-9  # of a capacity: minimums that leave no more than this leave nothing to play for
 _FLOOR = 1e-14  # of the smallest budget: what a link is always taken to hold, so that it can be bid for again
 _RESTART = 1e-2  # the same just after a change, so that a link that has become scarce is soon priced
 
@@ -35,19 +36,29 @@ class Game:
 
     Players and links are numbered afresh; `paths` and `arcs` give their numbers in the routing. A hop is
     one entry of `crossing`, which has a row for each player and a column for each link.
+
+    A player with a minimum, its floor, is lent whatever tokens beyond its budget that takes. The `capacities` are
+    less the minimums of flows that do not play, and `room` is less all minimums.
     """
 
     def __init__(self, routing: Routing, budgets: Floats) -> None:
-        capacities, demands = routing.problem.network.capacities, routing.problem.demands[routing.owners]
-        narrowest = routing.least(capacities)
-        self.uncontested = np.minimum(demands, narrowest)
-        self.paths: Ints = np.flatnonzero((self.uncontested > 0) & np.isfinite(narrowest))
-        rows = routing.incidence[self.paths]
+        problem, incidence = routing.problem, routing.incidence
+        capacities = problem.network.capacities
+        demands, floors = problem.demands[routing.owners], problem.minimums[routing.owners]
+        room = capacities - incidence.T @ floors
+        narrowest = routing.least(np.where(room < FILLED * capacities, 0.0, room))
+        self.uncontested = np.minimum(demands, floors + narrowest)
+        playing = (self.uncontested > floors) & np.isfinite(narrowest)
+        self.paths: Ints = np.flatnonzero(playing)
+        rows = incidence[self.paths]
         crossed = np.bincount(rows.indices, minlength=len(capacities)) > 0
         self.arcs: Ints = np.flatnonzero(crossed & np.isfinite(capacities))
         self.crossing: csr_array = rows[:, self.arcs]
         self.crossed_by = self.crossing.T.tocsr()
-        self.capacities, self.demands, self.budgets = capacities[self.arcs], demands[self.paths], budgets[self.paths]
+        self.capacities = (capacities - incidence.T @ (floors * ~playing))[self.arcs]
+        self.demands, self.floors, self.budgets = demands[self.paths], floors[self.paths], budgets[self.paths]
+        self.room = room[self.arcs]
+        self._any_floor = bool(self.floors.any())
         self.lengths = np.diff(self.crossing.indptr)
         self.hop_players = np.repeat(np.arange(len(self.paths)), self.lengths)
         self.hop_links = self.crossing.indices.astype(np.intp)
@@ -55,6 +66,8 @@ class Game:
 
     def opening(self) -> Round:
         """The first round, in which each flow spreads its tokens evenly."""
+        if self._any_floor:
+            return self.after(self.crossed_by @ (self.budgets / self.lengths))
         return self._divide(self.budgets / self.lengths, np.ones(len(self.arcs)), self.budgets)
 
     def after(self, held: Floats) -> Round:
@@ -92,16 +105,33 @@ class Game:
 
     def wanted(self, path_prices: Floats) -> Floats:
         """The rate that each flow would buy at its path's price."""
-        return np.minimum(self.demands, self.budgets / path_prices)
+        return np.minimum(self.demands, np.maximum(self.budgets / path_prices, self.floors))
 
     def _divide(self, stakes: Floats, pulls: Floats, placed: Floats) -> Round:
         """The round in which each flow has `placed` so many tokens. A link's pull cancels from the shares of it."""
         staked = self.crossed_by @ stakes
         held = staked * pulls
-        least = np.full(len(self.paths), np.inf)
-        np.minimum.at(least, self.hop_players, (self.capacities / staked)[self.hop_links])
-        rates = np.minimum(self.demands, stakes * least)
         path_prices = self.crossing @ (held / self.capacities)
+        if self._any_floor:
+            return self._divide_room(stakes, pulls, held, path_prices)
+        rates = np.minimum(self.demands, stakes * self.least(self.capacities / staked))
         wasted = (placed - rates * path_prices) / self.budgets
         missed = 1 - rates / self.wanted(path_prices)
         return Round(stakes, pulls, held, rates, float(np.maximum(wasted, missed).max(initial=0.0)))
+
+    def _divide_room(self, stakes: Floats, pulls: Floats, held: Floats, path_prices: Floats) -> Round:
+        """So that no round breaks a minimum, only the room is divided, by the tokens that bid for more than one."""
+        bids = stakes - self.floors
+        bidden = self.crossed_by @ bids
+        least = self.least(np.divide(self.room, bidden, out=np.zeros(len(bidden)), where=bidden > 0))
+        rates = np.minimum(self.demands, self.floors + bids * least)
+        placed, needed = stakes * (self.crossing @ pulls), rates * path_prices
+        wasted = np.abs(placed - needed) / np.maximum(self.budgets, needed)
+        missed = np.abs(1 - rates / self.wanted(path_prices))
+        return Round(stakes, pulls, held, rates, float(np.maximum(wasted, missed).max(initial=0.0)))
+
+    def least(self, per_link: Floats) -> Floats:
+        """For each player, the least of some values on its links."""
+        least = np.full(len(self.paths), np.inf)
+        np.minimum.at(least, self.hop_players, per_link[self.hop_links])
+        return least

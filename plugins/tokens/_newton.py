@@ -2,11 +2,13 @@
 
 By Theorem 2 the equilibrium maximises Σ T_j log x_j. Newton's method is applied to
 
-    rate × (path's price + demand's price) = budget
+    rate × (path's price + demand's price) = budget + loan
     link's price × spare capacity = barrier × its first value
     demand's price × unmet demand = barrier × budget
+    loan × rate above the minimum = barrier × its first value
 
-while the barrier falls to zero. Every equation is in tokens, so the scale of the capacities does not matter.
+while the barrier falls to zero. A loan is what a flow with a minimum spends beyond its budget. Every equation is
+in tokens or relative, so the scale of the capacities does not matter.
 """
 
 from __future__ import annotations
@@ -31,7 +33,11 @@ def newton_rounds(game: Game) -> Iterator[Round]:
     """After each Newton step, the round that the flows would play at its prices. Ends when it can do no more."""
     budgets, capacities = game.budgets, game.capacities
     prices = _first_prices(game)
-    rates = 0.99 * game.after(prices * capacities).rates
+    rates = _first_rates(game, prices)
+    floored = np.flatnonzero(game.floors)
+    above = (rates - game.floors)[floored]
+    loans = np.maximum(budgets, rates * (game.crossing @ prices))[floored]
+    loan_scale = loans * above
     capped = np.flatnonzero(np.isfinite(game.demands))  # only these have unmet demand, and a price on it
     spare, unmet = capacities - game.crossed_by @ rates, (game.demands - rates)[capped]
     link_scale, demand_scale = prices * spare, budgets[capped]
@@ -46,20 +52,28 @@ def newton_rounds(game: Game) -> Iterator[Round]:
         stiffness, surplus = path_prices / rates, budgets / rates - path_prices
         stiffness[capped] += demand_prices / rates[capped] + demand_prices / unmet
         surplus[capped] -= demand_target
+        loan_target = target * loan_scale / above
+        stiffness[floored] += loans / (above * rates[floored])
+        surplus[floored] += loan_target / rates[floored]
         response = 1 / stiffness
         excess = game.crossed_by @ (rates + response * surplus) + link_target - capacities
         d_prices = system.solve(response, spare / prices, excess)
         d_rates = response * (surplus - game.crossing @ d_prices)
         d_spare, d_unmet = link_target - spare - spare / prices * d_prices, -d_rates[capped]
         d_demand_prices = demand_target - demand_prices - demand_prices / unmet * d_unmet
+        d_above = d_rates[floored]
+        d_loans = loan_target - loans - loans / above * d_above
 
-        changes = d_prices / prices, d_spare / spare, d_rates / rates, d_unmet / unmet, d_demand_prices / demand_prices
+        changes = [d_prices / prices, d_spare / spare, d_rates / rates, d_unmet / unmet]
+        changes += [d_demand_prices / demand_prices, d_above / above, d_loans / loans]
         length = 0.99 / max(0.99, *(-float(change.min(initial=0.0)) for change in changes))
         prices, spare = prices + length * d_prices, spare + length * d_spare
         rates, unmet = rates + length * d_rates, unmet + length * d_unmet
         demand_prices = demand_prices + length * d_demand_prices
+        above, loans = above + length * d_above, loans + length * d_loans
         # Measured, not predicted: where a link is both full and free, the steps fall behind their targets.
-        barrier = float(np.concatenate([prices * spare / link_scale, demand_prices * unmet / demand_scale]).mean())
+        products = prices * spare / link_scale, demand_prices * unmet / demand_scale, loans * above / loan_scale
+        barrier = float(np.concatenate(products).mean())
         shrink = min(max((1 - length) ** 2, 0.01), 0.8)
 
 
@@ -71,6 +85,15 @@ def _first_prices(game: Game) -> Floats:
         loads = game.crossed_by @ game.wanted(game.crossing @ prices)
         prices = np.maximum(prices * loads / game.capacities, floor)
     return np.asarray(prices, dtype=np.float64)
+
+
+def _first_rates(game: Game, prices: Floats) -> Floats:
+    """Rates strictly inside every bound, near those of a round at these prices."""
+    rates = game.after(prices * game.capacities).rates
+    if not game.floors.any():
+        return 0.99 * rates
+    even = game.least(game.room / np.diff(game.crossed_by.indptr))
+    return game.floors + 0.8 * (rates - game.floors) + 0.1 * np.minimum(even, game.demands - game.floors)
 
 
 class _PriceSystem:

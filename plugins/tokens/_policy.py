@@ -30,6 +30,8 @@ class _Standing:
 class Tokens(IterativeAllocator):
     """The token game's equilibrium: proportionally fair on fixed paths."""
 
+    honours = frozenset({"minimum"})
+
     budgets: Literal["weight", "equal", "path-length"] = Field(
         default="weight", description="A flow's tokens: its weight, one each, or its weight for each link crossed."
     )
@@ -89,11 +91,24 @@ class Tokens(IterativeAllocator):
     ) -> Allocation:
         rates = game.uncontested.copy()
         rates[game.paths] = played.rates
-        paths, arcs = game.paths[game.hop_players], game.arcs[game.hop_links]
         tolerance = self.tolerance or _TOLERANCES[method]
-        evidence = Placement(budgets, paths, arcs, game.tokens(played), method, tolerance, progress)
+        evidence = Placement(self.budgets, budgets, *_placed(routing, game, played), method, tolerance, progress)
         standing = _Standing(game, played.held, progress if method == "game" else Progress())
         return Allocation(routing, rates, evidence, state=standing)
+
+
+def _placed(routing: Routing, game: Game, played: Round) -> tuple[Ints, Ints, Floats]:
+    """Paths, arcs and the tokens there. A flow that has only its minimum and does not play pays the going price."""
+    paths, arcs, tokens = game.paths[game.hop_players], game.arcs[game.hop_links], game.tokens(played)
+    floors = routing.problem.minimums[routing.owners]
+    floors[game.paths] = 0
+    if not len(idle := np.flatnonzero(floors)):
+        return paths, arcs, tokens
+    hops = routing.incidence[idle][:, game.arcs].tocoo()
+    paths, arcs = np.append(paths, idle[hops.row]), np.append(arcs, game.arcs[hops.col])
+    tokens = np.append(tokens, floors[idle[hops.row]] * (played.held / game.capacities)[hops.col])
+    order = np.argsort(paths, kind="stable")
+    return paths[order], arcs[order], tokens[order]
 
 
 def _resume(game: Game, problem: Problem, standing: _Standing, before: Problem) -> Round:
@@ -106,14 +121,16 @@ def _resume(game: Game, problem: Problem, standing: _Standing, before: Problem) 
     if problem is not before or not np.array_equal(game.budgets, old.budgets):
         known = set(_players(old, before))
         arrived = np.flatnonzero([player not in known for player in _players(game, problem)])
-    if len(arrived) == 0 and len(game.paths) == len(old.paths) and np.array_equal(game.capacities, old.capacities):
+    same_players = len(arrived) == 0 and len(game.paths) == len(old.paths) and len(game.arcs) == len(old.arcs)
+    # What a higher priority leaves moves a little in each of its own rounds.
+    if same_players and np.allclose(game.capacities, old.capacities, rtol=1e-3, atol=0):
         return game.after(held)
     return game.after_change(held, arrived)
 
 
 def _players(game: Game, problem: Problem) -> list[tuple[object, ...]]:
-    """What identifies each player: its name, demand, budget and arcs."""
+    """What identifies each player: its name, demand, minimum, budget and arcs."""
     names = [problem.flows[owner].name for owner in problem.routing.owners[game.paths].tolist()]
     arcs, offsets = game.arcs[game.hop_links].tolist(), game.crossing.indptr.tolist()
     routes = [tuple(arcs[offsets[player] : offsets[player + 1]]) for player in range(len(names))]
-    return list(zip(names, game.demands.tolist(), game.budgets.tolist(), routes, strict=True))
+    return list(zip(names, game.demands.tolist(), game.floors.tolist(), game.budgets.tolist(), routes, strict=True))

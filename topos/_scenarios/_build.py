@@ -4,9 +4,9 @@ import random
 from collections.abc import Iterator
 from dataclasses import replace
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, name_some
 from fairmeter._event import Event
-from fairmeter._flow import Flow
+from fairmeter._flow import Flow, Group
 from fairmeter._network import Host, Network
 from fairmeter._policy_file import is_policy_file, seen_from
 from fairmeter._problem import Problem
@@ -35,8 +35,20 @@ def build(document: Document, name: str, topology: Topology | None = None) -> Sc
     options = dict(topology.options)
     for each, stated in entry.options.items():
         options[seen_from(document.folder, each)] = {**topology.options.get(each, {}), **stated}
-    scenario = Scenario(network, tuple(flows), policy, options, name, tuple(warnings))
+    groups = _groups(entry, flows, warnings)
+    scenario = Scenario(network, tuple(flows), policy, options, name, tuple(warnings), groups=groups)
     return replace(scenario, events=tuple(_events(document, entry, scenario)))
+
+
+def _groups(entry: ScenarioEntry, flows: list[Flow], warnings: list[str]) -> dict[str, Group]:
+    """A flow may name a group that is not listed, so a misspelling shows only as a listed group with no flows."""
+    if entry.groups:
+        named = {flow.group for flow in flows} | {event.group for event in entry.events}
+        for name in (name for name in entry.groups if name not in named):
+            unlisted = sorted(each for each in named if each and each not in entry.groups)
+            hint = f"; flows name the unlisted {name_some(unlisted)}" if unlisted else ""
+            warnings.append(f"groups.{name} has no effect, since no flow is in it{hint}")
+    return {name: Group(**dict(group)) for name, group in entry.groups.items()}
 
 
 def _events(document: Document, entry: ScenarioEntry, scenario: Scenario) -> Iterator[Event]:
@@ -45,6 +57,8 @@ def _events(document: Document, entry: ScenarioEntry, scenario: Scenario) -> Ite
         with document.at(("events", number)):
             event = Event(**dict(stated))
             Moment(scenario).after(event)
+        if "demand" in stated.model_fields_set and event.flow and "demand" not in event.flow_changes:
+            yield Event(event.at, flow=event.flow)  # `demand: null`, which one event cannot say beside other changes
         yield event
 
 

@@ -17,6 +17,7 @@ _DEFINITIONS = {
     "Rate": {"description": _RATE_TEXT, "type": _QUANTITY, "minimum": 0, "pattern": _RATE},
     "Capacity": {"description": _RATE_TEXT, "type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _RATE},
     "Time": {"description": "Seconds, or a time such as 2ms.", "type": _QUANTITY, "minimum": 0, "pattern": _TIME},
+    "Priority": {"type": ["integer", "string"], "pattern": r"^\s*[+-]?[0-9]+\s*$"},
     "Positive": {"type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _NUMBER + "$"},
 }
 
@@ -38,6 +39,11 @@ def scenario_schema() -> dict[str, Any]:
         _mapping({"flow": name, "demand": demand}),
         {"type": "object", "additionalProperties": demand, "minProperties": 1, "maxProperties": 1},
     ]
+    for key in ("minimum", "priority", "group"):
+        value = {"anyOf": list(event[key]["anyOf"])}
+        event[key]["anyOf"].append(
+            {"type": "object", "additionalProperties": value, "minProperties": 1, "maxProperties": 1}
+        )
     definitions["TopologyEntry"]["properties"]["source"]["examples"] = [*GENERATORS, "sndlib/abilene"]
     schema["properties"]["flows"]["examples"] = ["demands", "all-pairs", "gravity,seed=1", "matrix.csv"]
     head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "fairmeter scenario"}

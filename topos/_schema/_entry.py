@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict
 
@@ -42,9 +42,13 @@ def cause_of(fault: Fault) -> str:
 
 def keys_beside(model: type[BaseModel], place: Place) -> list[str]:
     """The keys that may stand where the last key of `place` does, in a document that `model` describes."""
-    for key in place[:-1]:
+    keys = iter(place[:-1])
+    for key in keys:
         if isinstance(key, str):
-            model = _entries_in(model.model_fields[key].annotation)[0]
+            annotation = model.model_fields[key].annotation
+            model = _entries_in(annotation)[0]
+            if get_origin(annotation) is dict:
+                next(keys)  # a name of the user's
     return [field.alias or name for name, field in model.model_fields.items()]
 
 

@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from fairmeter._registry import suggest
-from fairmeter._units import parse_number, parse_rate, parse_time
+from fairmeter._units import parse_number, parse_priority, parse_rate, parse_time
 from fairmeter.topos._input import Document
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
 from fairmeter.topos._schema._entry import Entry, cause_of, keys_beside, most_telling
@@ -50,6 +50,7 @@ Rate = Annotated[float, BeforeValidator(parse_rate), _in_editors("Rate")]
 Capacity = Annotated[Rate, AfterValidator(_above_zero), _in_editors("Capacity")]
 Time = Annotated[float, BeforeValidator(parse_time), _in_editors("Time")]
 Positive = Annotated[float, BeforeValidator(parse_number), AfterValidator(_above_zero), _in_editors("Positive")]
+Priority = Annotated[int, BeforeValidator(parse_priority), _in_editors("Priority")]
 
 
 class LinkEntry(Entry):
@@ -98,6 +99,16 @@ class FlowEntry(Entry):
     start: Time = Field(0.0, description="When it starts, from the start of traffic.")
     stop: Time | None = Field(None, description="When it stops. By default, at the end of the run.")
     offer: Rate | None = Field(None, description="What a UDP sender sends. By default, 1.5 times its allocation.")
+    minimum: Rate | None = Field(None, description="The least that it gets, or its demand if that is less.")
+    priority: Priority = Field(0, description="A whole number. Higher goes first.")
+    group: Name | None = Field(None, description="The group whose flows share as one. By default, it is by itself.")
+
+
+class GroupEntry(Entry):
+    """Flows that share as one, such as a tenant's."""
+
+    weight: Positive = Field(1.0, description="The relative share of all its flows together.")
+    limit: Rate | None = Field(None, description="The most that they get together. By default, no limit.")
 
 
 class EventEntry(Entry):
@@ -108,8 +119,13 @@ class EventEntry(Entry):
     link_up: tuple[Name, Name] | None = Field(None, description="Two switches whose links come back.")
     link: tuple[Name, Name] | None = Field(None, description="The ends of the link that gets `capacity`.")
     capacity: Capacity | None = Field(None, description="The new rate of `link`, or [from, to, rate].")
-    flow: FlowName | None = Field(None, description="The flow that gets `demand`.")
+    flow: FlowName | None = Field(None, description="The flow that gets `demand`, `minimum`, `priority` or `group`.")
     demand: Rate | None = Field(None, description="The new demand of `flow`, or {flow: rate}. Null is no limit.")
+    minimum: Rate | None = Field(None, description="The new minimum of `flow`, or {flow: rate}. Null is none.")
+    priority: Priority | None = Field(None, description="The new priority of `flow`, or {flow: priority}.")
+    group: Name | Literal[""] | None = Field(
+        None, description="The new group of `flow`, or {flow: group}. Null is none."
+    )
     policy: Name | None = Field(None, description="The new policy.")
     start: FlowName | None = Field(None, description="A flow that starts.")
     stop: FlowName | None = Field(None, description="A flow that stops.")
@@ -120,6 +136,11 @@ class EventEntry(Entry):
         """Take `capacity: [s1, s2, 5]` and `demand: {video: 2}`, and the same as a link's or a flow's mapping."""
         if not isinstance(given, dict):
             return given
+        for key, nothing in (("minimum", 0), ("priority", 0), ("group", "")):
+            if isinstance(stated := given.get(key), dict) and len(stated) == 1 and "flow" not in given:
+                given = {**given, "flow": next(iter(stated)), key: next(iter(stated.values()))}
+            if key in given and given[key] is None and given.get("flow") is not None:
+                given = {**given, key: nothing}
         match given.get("capacity"), given.get("demand"):
             case (
                 (
@@ -149,6 +170,7 @@ class ScenarioEntry(Entry):
     schema_file: str | None = Field(None, alias="$schema", description="Where an editor finds this schema.")
     topology: TopologyEntry = Field(description="The network.")
     flows: Flows | None = Field(None, description="A list, `demands`, `all-pairs`, `gravity` or a file.")
+    groups: dict[Name, GroupEntry] = Field({}, description="The weights and limits of the flows' groups, by name.")
     policy: Name = Field("maxmin", description="The rule for sharing. `fairmeter policies` lists them.")
     options: dict[Name, dict[str, Any]] = Field({}, description="Each policy's options, under its name.")
     events: list[EventEntry] = Field([], description="Changes in the course of a run.")

@@ -1,0 +1,59 @@
+"""An allocation as JSON text, piece by piece: half a million flows would take gigabytes as one document."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from json.encoder import encode_basestring_ascii
+from typing import Any
+
+from fairmeter._allocation import Allocation, flow_columns, outline, path_nodes
+from fairmeter.report._explanation import Explanation
+
+_FLOWS_IN_A_PIECE = 2000
+_PATH = '{\n          "nodes": [\n            %s\n          ],\n          "rate_mbps": %s\n        }'
+
+
+def json_pieces(allocation: Allocation, explanation: Explanation | None = None) -> Iterator[str]:
+    """`to_dict()` as `json.dumps` indents it by two. An explanation adds each flow's `explanation`, and `check`."""
+    document = outline(allocation)
+    if explanation:
+        document["check"] = explanation.outcome()
+    text = json.dumps(document, indent=2, allow_nan=False)
+    if not allocation.problem.flows:
+        yield text
+        return
+    before, _, after = text.partition('\n  "flows": []')
+    flows = _flows(allocation, explanation)
+    yield f'{before}\n  "flows": [\n{next(flows)}'
+    while piece := ",\n".join(islice(flows, _FLOWS_IN_A_PIECE)):
+        yield f",\n{piece}"
+    yield f"\n  ]{after}"
+
+
+def _flows(allocation: Allocation, explanation: Explanation | None) -> Iterator[str]:
+    columns = {key: _encoded(values) for key, values in flow_columns(allocation).items()}
+    columns["paths"] = _paths(allocation)
+    if explanation:
+        columns["explanation"] = _encoded(list(explanation.reasons.values()))
+    template = "    {\n" + ",\n".join(f'      "{key}": %s' for key in columns) + "\n    }"
+    return (template % row for row in zip(*columns.values(), strict=True))
+
+
+def _paths(allocation: Allocation) -> Iterator[str]:
+    """Each flow's list of paths."""
+    routing = allocation.routing
+    nodes = path_nodes(routing, list(_encoded(allocation.problem.network.switches)))
+    rates = _encoded(allocation.path_rates.tolist() if allocation.metered else [None] * len(routing))
+    paths = (_PATH % (",\n            ".join(own), rate) for own, rate in zip(nodes, rates, strict=True))
+    for count in routing.counts.tolist():
+        yield "[\n        " + ",\n        ".join(islice(paths, count)) + "\n      ]" if count else "[]"
+
+
+def _encoded(values: Sequence[Any]) -> Iterator[str]:
+    """Each value as JSON. Columns of one type skip `json.dumps`, which is slow to start."""
+    kinds = set(map(type, values))
+    if kinds == {str}:
+        return map(encode_basestring_ascii, values)
+    return map(repr if kinds in ({float}, {int}) else json.dumps, values)

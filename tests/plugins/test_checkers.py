@@ -1,0 +1,46 @@
+"""The checkers of the policies on fixed paths find every answer that is spoiled at random."""
+
+import pytest
+from fields_oracle import FIELDS, with_fields
+from spoiling import VISIBLE, misplaced, spoiled, unnoticed
+
+from fairmeter import AllocationError, allocate
+from fairmeter._feasibility import check_feasible
+
+
+def worse_total(right, wrong):
+    """Many rates have the largest total. Wrong ones do not fit, or give the highest class that differs another."""
+    try:
+        check_feasible(wrong)
+    except AllocationError:
+        return True
+    top = right.problem.priorities == right.problem.priorities.max()
+    return abs(right.rates[top].sum() - wrong.rates[top].sum()) > VISIBLE * right.rates.max()
+
+
+@pytest.mark.parametrize(
+    ("policy", "fields", "options"),
+    [
+        ("maxmin", (), {}),
+        ("maxmin", FIELDS, {}),
+        ("maxmin", ("minimum", "group"), {}),
+        ("maxmin-adaptive", (), {"alpha": 0.6, "beta": 0.6}),
+        ("maxmin-adaptive", ("priority",), {"alpha": 0.6, "beta": 0.6}),
+        ("tokens", (), {}),
+        ("tokens", (), {"budgets": "path-length"}),
+        ("tokens", ("minimum",), {"budgets": "equal"}),
+        ("tokens", FIELDS[:2], {}),
+        ("max-throughput", (), {}),
+        ("max-throughput", FIELDS[:2], {}),
+    ],
+)
+def test_spoiled_answers_are_found(policy, fields, options):
+    differs, tried = worse_total if policy == "max-throughput" else None, 0
+    for seed in range(6):
+        problem = with_fields(seed, fields)
+        right = allocate(problem.network, problem.flows, policy, groups=problem.groups, **options)
+        assert not right.evidence.check(right)
+        wrongs = [*spoiled(right, seed, differs=differs), *misplaced(right, seed, differs=differs, **options)]
+        assert not unnoticed(wrongs), seed
+        tried += len(wrongs)
+    assert tried > 60
