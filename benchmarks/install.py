@@ -76,12 +76,13 @@ class Bench:
 
     def ours(self) -> tuple[float, int]:
         from fairmeter.controller._enforce import enforce
+        from fairmeter.controller._queues import Queueing
         from fairmeter.controller._switches._installer import Installer
 
         allocation, installer = self.intent.scenario.allocate(), Installer(self.channel)
         self.clear()
         start = time.monotonic()
-        outcome = enforce(installer, allocation, self.intent, set())
+        outcome = enforce(installer, Queueing(), allocation, self.intent, set())
         elapsed = time.monotonic() - start
         assert not (outcome.errors or outcome.pending or outcome.away)
         return elapsed, installer.sent

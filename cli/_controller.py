@@ -6,23 +6,37 @@ import click
 
 from fairmeter.cli._common import stdout, warn
 from fairmeter.controller._interface import RemoteController, require_runtime
-from fairmeter.controller.service import changes, load_config, log_to_stderr, notes, run, starting_state, summarise
+from fairmeter.controller.service import (
+    changes,
+    clear_bridges,
+    load_config,
+    log_to_stderr,
+    notes,
+    run,
+    starting_state,
+    summarise,
+)
 
 
 @click.command()
 @click.argument("config", type=click.Path(path_type=Path))
 @click.option("--check", is_flag=True, help="Validate CONFIG and show what it would change, without changing anything.")
+@click.option("--remove-queues", is_flag=True, help="Take the queues that it made off CONFIG's bridges, and exit.")
 @click.option(
     "--runtime", type=click.Choice(["os-ken", "ryu"]), default="os-ken", show_default=True, help="What runs the app."
 )
-def controller(config: Path, check: bool, runtime: str) -> None:
+def controller(config: Path, check: bool, remove_queues: bool, runtime: str) -> None:
     """Enforce an allocation on Open vSwitch bridges of your own, with an HTTP API.
 
     CONFIG is a YAML or JSON file that gives the switches, links and hosts; see docs/deployment.md. SIGHUP
-    reloads it. When the controller stops, the switches keep their rules and meters.
+    reloads it. When the controller stops, the switches keep their rules, meters and queues.
     """
     if check:
         _check(config)
+        return
+    if remove_queues:
+        cleared = clear_bridges(load_config(config))
+        stdout().print(f"removed the queues of {', '.join(cleared)}" if cleared else "there are none", soft_wrap=True)
         return
     require_runtime(runtime)
     log_to_stderr()

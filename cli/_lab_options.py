@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from fairmeter._errors import InputError
 from fairmeter._scenario import Scenario
 from fairmeter.lab import Settings
 
@@ -31,8 +32,9 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "live": {"is_flag": True, "help": "Play an iterative policy round by round, from the switches' counters."},
     "interval": {"type": float, "metavar": "SECONDS", "help": "The time between live rounds."},
     "resolution": {"type": float, "metavar": "SECONDS", "help": "The step of time series.  [default: 0.1 or 0.5]"},
-    "source": {"type": click.Choice(["auto", "iperf3", "builtin"]), "help": "What sends UDP."},
-    "tcp": {"type": click.Choice(["paced", "meter-only"]), "help": "Whether TCP senders are paced too."},
+    "source": {"type": click.Choice(["auto", "iperf3", "builtin"]), "help": "What sends the traffic."},
+    "enforce": {"type": click.Choice(["queue", "meter"]), "help": "A meter and a queue for each flow, or a meter."},
+    "tcp": {"type": click.Choice(["free", "paced", "meter-only"]), "help": "Whether TCP senders are shaped too."},
     "congestion": {"metavar": "NAME", "help": "TCP's congestion control."},
     "datapath": {"type": click.Choice(["auto", "kernel", "user"]), "help": "Open vSwitch's datapath."},
     "runtime": {"type": click.Choice(["os-ken", "ryu"]), "help": "What runs the controller's app."},
@@ -45,6 +47,11 @@ def settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(command)
     def with_settings(*args: Any, **given: Any) -> Any:
+        stated = click.get_current_context().get_parameter_source("enforce") is not click.core.ParameterSource.DEFAULT
+        if stated and given["tcp"] == "meter-only" and given["enforce"] != "meter":
+            raise InputError(
+                f"--tcp meter-only means --enforce meter; with --enforce {given['enforce']}, use --tcp free"
+            )
         settings = Settings(**{name: given.pop(name) for name in _SETTINGS})
         return command(*args, settings=settings, **given)
 

@@ -6,6 +6,7 @@ from collections.abc import Set
 from typing import NamedTuple
 
 from fairmeter._allocation import Allocation
+from fairmeter.controller._queues import Queueing
 from fairmeter.controller._rules import Lane, Tables, compile_tables, entries_of, flow_id, hold
 from fairmeter.controller._status import Intent
 from fairmeter.controller._switches import Installer, Refusal
@@ -20,7 +21,9 @@ class Outcome(NamedTuple):
     away: frozenset[int]
 
 
-def enforce(installer: Installer, allocation: Allocation, intent: Intent, away: Set[int]) -> Outcome:
+def enforce(
+    installer: Installer, queueing: Queueing, allocation: Allocation, intent: Intent, away: Set[int]
+) -> Outcome:
     """Install an allocation. What a switch refuses is left as it was, and so is what depends on it."""
     limits = intent.fabric.limits(intent.scenario.network)
     absent, untouchable = set(away), set(away)
@@ -28,14 +31,19 @@ def enforce(installer: Installer, allocation: Allocation, intent: Intent, away: 
     errors: list[str] = []
     while True:
         installed = installer.installed
-        wanted, lanes = compile_tables(allocation, intent.fabric, intent.selectors, installed)
+        wanted, lanes = compile_tables(allocation, intent.fabric, intent.selectors, installed, intent.enforce)
         held: Set[int] = set()
         if refused or untouchable:
             wanted, held = hold(installed, wanted, refused, untouchable, limits)
+        pending = tuple(name for name in lanes if flow_id(name) in held) if held else ()
+        queues = queueing.update(intent, lanes, set(pending), wanted)
+        queueing.installer.apply(queues.before)
         refusals = installer.install(installed, wanted, limits)
         if not refusals:
-            pending = tuple(name for name in lanes if flow_id(name) in held) if held else ()
-            return Outcome(lanes, pending, tuple(dict.fromkeys(errors)), frozenset(absent))
+            queueing.installer.apply(queues.after)
+            queueing.installer.postpone(queues.garbage)
+            return Outcome(lanes, pending, tuple(dict.fromkeys([*errors, *queueing.errors])), frozenset(absent))
+        queueing.installer.postpone([])
         users, known = _users(wanted, list(lanes)), frozenset(refused)
         for refusal in refusals:
             names = users.get(refusal.change.entry.key, [])

@@ -15,6 +15,7 @@ from fairmeter._network import links_down
 from fairmeter._watch import running_a_policy
 from fairmeter.controller._enforce import enforce
 from fairmeter.controller._planner import Plan, observe, plan
+from fairmeter.controller._queues import Device, Queueing
 from fairmeter.controller._status import Intent, MeterCount, Reading, Status
 from fairmeter.controller._switches import Channel, Installer, threading
 
@@ -31,6 +32,7 @@ class Engine:
     def __init__(self) -> None:
         self.channel = Channel()
         self._installer = Installer(self.channel)
+        self._queueing = Queueing()
         self._changed = threading.Condition()
         # Shared with other threads:
         self._intent: Intent | None = None
@@ -112,7 +114,8 @@ class Engine:
 
     def _loop(self) -> None:
         while True:
-            next_pass, next_tidy = min(self._next_round, self._next_retry), self._installer.next_tidy
+            next_pass = min(self._next_round, self._next_retry)
+            next_tidy = min(self._installer.next_tidy, self._queueing.installer.next_tidy)
             with self._changed:
                 self._changed.wait_for(lambda: self._noticed, min(min(next_pass, next_tidy) - time.monotonic(), 60))
                 noticed, self._noticed = self._noticed, None
@@ -123,6 +126,7 @@ class Engine:
                     self._publish(self._pass(intent, live_ports), version, noticed or now)
                 if now >= next_tidy:
                     self._installer.tidy()
+                    self._queueing.installer.tidy()
             except Exception as error:
                 if not isinstance(error, FairmeterError):
                     _LOG.exception("the controller failed")
@@ -156,7 +160,9 @@ class Engine:
         elif self._next_round == math.inf:
             self._next_round = time.monotonic()
 
-        outcome = enforce(self._installer, latest.allocation, latest.intent, away)
+        devices = {port: Device(*each) for port, each in self.channel.devices().items() if port[0] not in away}
+        self._queueing.survey(latest.intent, devices, again=bool(unread))
+        outcome = enforce(self._installer, self._queueing, latest.allocation, latest.intent, away)
         self._plan = latest
         self._next_retry = time.monotonic() + _RETRY if outcome.errors else math.inf
         allocation, before = latest.allocation, self._status
@@ -175,6 +181,8 @@ class Engine:
             errors=(*errors, *outcome.errors),
             away=tuple(name for name, dpid in latest.intent.fabric.dpids.items() if dpid in outcome.away),
             pending=outcome.pending,
+            queues=self._queueing.wanted.uses,
+            acks=latest.acks,
             cut_off=latest.cut_off,
             down=links_down(latest.scenario.network),
         )

@@ -14,5 +14,5 @@ from fairmeter.controller._rules import (
     lane_port,
     port_block,
 )
-from fairmeter.controller._status import DEFAULT_HEADROOM, Intent, MeterCount, Status
+from fairmeter.controller._status import DEFAULT_HEADROOM, Intent, MeterCount, Shaped, Status
 from fairmeter.controller._supervisor import Supervisor

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fairmeter._allocation import Allocation
 from fairmeter._allocator import IterativeAllocator, Observation
+from fairmeter._errors import AllocationError
 from fairmeter._network import Network
 from fairmeter._registry import make_allocator
 from fairmeter._scenario import Scenario
 from fairmeter._solve import solve, solve_round
-from fairmeter.controller._rules import Fabric, Port
+from fairmeter.controller._rules import Fabric, Port, ack_loads, both_ways, set_aside
 from fairmeter.controller._status import Intent, PortCount, Reading
 
 
@@ -27,6 +28,7 @@ class Plan:
     allocation: Allocation
     cut_off: frozenset[str]
     iterates: bool
+    acks: Mapping[int, float] = field(default_factory=dict)  # what they load each arc with
 
     def describe(self) -> dict[str, Any]:
         """The allocation as `allocate --json` prints it, with each flow's reason."""
@@ -55,18 +57,44 @@ def plan(intent: Intent, live_ports: Mapping[int, Set[int]], before: Plan | None
     cut_off = frozenset(name for name in fabric.attachments if is_down(fabric.port_of(name)))
     flows = tuple(replace(f, demand=0.0) if f.src in cut_off or f.dst in cut_off else f for f in stated.flows)
     scenario = replace(stated, network=replace(stated.network, links=links).scaled(1 - intent.headroom), flows=flows)
-    if before and observed is None and (before.scenario, before.intent.live) == (scenario, intent.live):
+    if before and observed is None and _question(before.scenario, before.intent) == _question(scenario, intent):
         return replace(before, intent=intent, cut_off=cut_off)
 
-    policy, problem = scenario.policy, scenario.problem()
+    policy, tcp = scenario.policy, _tcp_flows(intent)
     allocator = make_allocator(policy, scenario.options.get(policy))
-    if not (intent.live and isinstance(allocator, IterativeAllocator)):
-        return Plan(intent, scenario, solve(policy, allocator, problem, cut=True), cut_off, iterates=False)
-    if before and before.scenario.policy == policy and before.intent.fabric == fabric:
-        allocation = solve_round(policy, allocator, problem, before.allocation, observed)
-    else:
-        allocation = solve_round(policy, allocator, problem, None, None)
-    return Plan(intent, scenario, allocation, cut_off, iterates=True)
+    iterates = bool(intent.live) and isinstance(allocator, IterativeAllocator)
+    continues = before and before.scenario.policy == policy and before.intent.fabric == fabric
+
+    def ask(network: Network) -> Allocation:
+        problem = replace(scenario, network=network).problem()
+        if not (iterates and isinstance(allocator, IterativeAllocator)):
+            return solve(policy, allocator, problem, cut=True)
+        if before and continues:
+            return solve_round(policy, allocator, problem, before.allocation, observed)
+        return solve_round(policy, allocator, problem, None, None)
+
+    if not tcp:
+        return Plan(intent, scenario, ask(scenario.network), cut_off, iterates)
+    # A round is played only once, so it goes by the ACKs of the round before.
+    allocation = before.allocation if before and continues and iterates else ask(scenario.network)
+    network = set_aside(scenario.network, ack_loads(allocation, tcp), intent.headroom)
+    if (iterates and continues) or (allocation.metered and (allocation.loads > network.capacities * (1 + 1e-9)).any()):
+        try:
+            allocation = ask(network)
+        except AllocationError:  # a policy may read the links' own capacities, which are the same both ways
+            allocation = ask(both_ways(network))
+    acks = {arc: load for arc, load in enumerate(ack_loads(allocation, tcp).tolist()) if load}
+    return Plan(intent, scenario, allocation, cut_off, iterates, acks)
+
+
+def _tcp_flows(intent: Intent) -> frozenset[str]:
+    """The flows whose ACKs need room. A match for TCP alone counts only where the ports are shaped to keep it."""
+    narrowed = {name for name, each in intent.selectors.items() if each.protocol == "tcp" and intent.enforce != "meter"}
+    return frozenset(flow.name for flow in intent.scenario.flows if flow.protocol == "tcp" or flow.name in narrowed)
+
+
+def _question(scenario: Scenario, intent: Intent) -> tuple[object, ...]:
+    return scenario, intent.live, _tcp_flows(intent)
 
 
 def observe(before: Reading, after: Reading, network: Network, fabric: Fabric) -> Observation:

@@ -7,9 +7,21 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter._scenario import Scenario
-from fairmeter.controller._rules import Fabric, Lane, Port, Selector
+from fairmeter.controller._rules import Enforce, Fabric, Lane, Port, QueueKey, Selector
 
 DEFAULT_HEADROOM = 0.01
+
+
+@dataclass(frozen=True)
+class Shaped:
+    """Says that a lab has shaped the ports. Its `turn` changes whenever it does so anew, which ends their queues.
+
+    All queues together have `room` for so many packets. `round_trips` holds what each host's own link adds.
+    """
+
+    turn: int
+    room: int | None = None
+    round_trips: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -17,7 +29,8 @@ class Intent:
     """What the controller should enforce: the scenario's flows, all at once, on the switches of `fabric`.
 
     `headroom` is the share of each capacity that is left unallocated, for traffic that belongs to no flow.
-    If `live`, an iterative policy plays a round every so many seconds.
+    If `live`, an iterative policy plays a round every so many seconds. Unless the ports are `shaped`, the controller
+    shapes them itself if it is to `enforce` with queues.
     """
 
     scenario: Scenario
@@ -25,6 +38,8 @@ class Intent:
     selectors: Mapping[str, Selector] = field(default_factory=dict)
     headroom: float = DEFAULT_HEADROOM
     live: float | None = None
+    enforce: Enforce = "meter"
+    shaped: Shaped | None = None
 
 
 @dataclass(frozen=True)
@@ -35,7 +50,8 @@ class Status:
     the pass came in and `time` when the switches confirmed. `rates` is None for every flow if nothing is metered.
     `away` names the switches that are not connected, and `down` numbers the links that are down. `pending`
     names the flows that could not be changed: they have their old rates and lanes, or none. `passes` and
-    `changes`, the messages that altered a table, count from the controller's start.
+    `changes`, the messages that altered a table, count from the controller's start. `queues` holds each flow's
+    queues, and `acks` what TCP's acknowledgements are expected to load each arc with.
     """
 
     version: int = 0
@@ -52,6 +68,8 @@ class Status:
     cut_off: frozenset[str] = frozenset()  # the hosts whose own link is down
     pending: tuple[str, ...] = ()
     changes: int = 0
+    queues: Mapping[str, tuple[QueueKey, ...]] = field(default_factory=dict)
+    acks: Mapping[int, float] = field(default_factory=dict)
 
 
 class MeterCount(NamedTuple):

@@ -64,7 +64,8 @@ class Network:
 
     `switches` need list only those that no link or host names. `positions` holds (x, y) for drawing.
     `scale` is the factor by which the capacities differ from those that the user wrote: a policy whose
-    options are rates multiplies them by it.
+    options are rates multiplies them by it. `reserved` holds (arc, rate) pairs that are set aside for traffic
+    that is not allocated, and are missing from `capacities`.
     """
 
     links: tuple[Link, ...]
@@ -72,6 +73,7 @@ class Network:
     switches: tuple[str, ...] = ()
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict, hash=False)
     scale: float = 1.0
+    reserved: tuple[tuple[int, float], ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "links", tuple(self.links))
@@ -125,6 +127,8 @@ class Network:
             rates += [forward, 0.0 if link.directed else forward]
         for host in self.hosts:
             rates += [host.capacity or math.inf] * 2
+        for arc, rate in self.reserved:
+            rates[arc] = max(0.0, rates[arc] - rate)
         return frozen(np.array(rates, dtype=np.float64))
 
     def ends(self, arc: int) -> tuple[str, str]:
@@ -147,6 +151,7 @@ class Network:
             links=tuple(replace(link, capacity=link.capacity * factor) for link in self.links),
             hosts=tuple(replace(h, capacity=h.capacity and h.capacity * factor) for h in self.hosts),
             scale=self.scale * factor,
+            reserved=tuple((arc, rate * factor) for arc, rate in self.reserved),
         )
 
 

@@ -11,7 +11,7 @@ import os
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from fairmeter._errors import InputError
 from fairmeter._files import write_file
@@ -76,7 +76,10 @@ class FlowResult(_Record):
 
 
 class LinkResult(_Record):
-    """One direction of a link: what flows were allocated on it and, by its shaper, what it carried for them."""
+    """One direction of a link: what flows were allocated on it and, by its shaper, what it carried for them.
+
+    `ack_mbps` is the room that was kept on it for TCP's acknowledgements.
+    """
 
     src: str = Field(validation_alias="from", serialization_alias="from")
     dst: str = Field(validation_alias="to", serialization_alias="to")
@@ -84,6 +87,7 @@ class LinkResult(_Record):
     allocated_mbps: float | None
     measured_mbps: float | None
     dropped_packets: int | None
+    ack_mbps: float | None = None
 
 
 class PhaseResult(_Record):
@@ -142,6 +146,12 @@ class Result(_Record):
     scale: float = 1.0
     partial: bool = False
     traffic: bool = True
+
+    @field_validator("settings")
+    @classmethod
+    def _as_it_was_run(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """A run from before there were queues had meters alone."""
+        return {**settings, "enforce": "meter"} if "tcp" in settings and "enforce" not in settings else settings
 
     def __getitem__(self, name: str) -> FlowResult:
         return {flow.name: flow for flow in self.flows}[name]

@@ -46,6 +46,8 @@ class Keeper:
             selectors,
             settings.headroom or 0.0,
             settings.interval if settings.live else None,
+            settings.enforce,
+            self.testbed.shaped,
         )
         if intent != self._intent:
             self._intent = intent

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import threading
+from collections import Counter
+from collections.abc import Mapping
 
-from fairmeter.controller._queues import FLOW_QUEUE, OTHER_QUEUE
+from fairmeter.controller._interface import Port
+from fairmeter.controller._queues import FLOW_QUEUE, LANES, OTHER_QUEUE, QueueCount
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import cpu_times, receiver_drops, thread_seconds
 from fairmeter.lab._measurement import Recording
@@ -18,6 +21,8 @@ class Sampler:
         self.recording = Recording()
         self._keeper, self._traffic, self._interval = keeper, traffic, interval
         self._stopping = threading.Event()
+        self._drops: dict[tuple[str, Port, int], int] = {}  # of each flow's queues, at the last reading
+        self._dropped: Counter[str] = Counter()
         self.sample()
         self._thread = threading.Thread(target=self._beat, daemon=True)
         self._thread.start()
@@ -36,15 +41,27 @@ class Sampler:
         recording.read("sent", self._traffic.sent)
         queues = testbed.tc.queues()
         now = recording.now()
-        recording.add("link", {arc: queues[device, FLOW_QUEUE] for arc, device in enumerate(testbed.devices)}, now)
-        recording.add(
-            "other", {device: count for (device, queue), count in queues.items() if queue == OTHER_QUEUE}, now
-        )
         hosts = testbed.endpoints.items()
-        recording.add("delivered", {name: queues[host.switch_device, FLOW_QUEUE] for name, host in hosts}, now)
+        for kind, handle in (("link", LANES), ("link queue", FLOW_QUEUE)):
+            recording.add(kind, {arc: queues[device, handle] for arc, device in enumerate(testbed.devices)}, now)
+        for kind, handle in (("delivered", LANES), ("host queue", FLOW_QUEUE)):
+            recording.add(kind, {name: queues[host.switch_device, handle] for name, host in hosts}, now)
+        others = {device: count for (device, handle), count in queues.items() if handle == OTHER_QUEUE}
+        recording.add("other", others, now)
+        recording.add("own queues", self._own_drops(queues), now)
         recording.add("unread", {name: [receiver_drops(host.pid)] for name, host in hosts}, now)
         recording("cpu").add(now, cpu_times())
         recording("switch").add(now, [thread_seconds(testbed.daemon)])
+
+    def _own_drops(self, queues: Mapping[tuple[str, int], QueueCount]) -> dict[str, list[int]]:
+        """The packets that each flow's own queues have dropped, those that it no longer has included."""
+        device_of, before, self._drops = self._keeper.testbed.device_of, self._drops, {}
+        for name, own in self._keeper.status.queues.items():
+            for port, number in own:
+                if count := queues.get((device_of[port], number)):
+                    self._drops[name, port, number] = count.dropped_packets
+                    self._dropped[name] += max(0, count.dropped_packets - before.get((name, port, number), 0))
+        return {name: [total] for name, total in self._dropped.items()}
 
     def _beat(self) -> None:
         while not self._stopping.wait(self._interval - self.recording.now() % self._interval):

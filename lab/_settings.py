@@ -20,8 +20,10 @@ class Settings:
     - `scale`: multiplies every capacity and demand. By default 1, or less if the machine could not keep up.
     - `live`: an iterative policy plays a round every `interval` seconds, from the switches' counters.
     - `resolution`: seconds between the points of a series. By default 0.5, or 0.1 for a small run that changes.
-    - `source`: what sends UDP. `auto` takes `iperf3` where it can cope, and else the lighter `builtin`.
-    - `tcp`: `paced` shapes each TCP sender just under its meter; `meter-only` leaves it to the meter.
+    - `enforce`: `queue` gives each flow a meter, and a queue at its first switch; `meter` gives it the meter alone.
+    - `source`: what sends the traffic. `auto` takes `iperf3` where it can cope, and else the lighter `builtin`.
+    - `tcp`: `free` leaves TCP senders alone, and `paced` shapes each just under its meter. `meter-only` is `free`
+      with `enforce` set to `meter`.
     - `congestion`: TCP's congestion control.
     - `datapath`: `auto` takes Open vSwitch's kernel datapath where there is one.
     - `runtime`: what runs the controller's app: `os-ken`, or `ryu` after `scripts/setup --ryu`.
@@ -35,7 +37,8 @@ class Settings:
     interval: float = 0.2
     resolution: float | None = None
     source: Literal["auto", "iperf3", "builtin"] = "auto"
-    tcp: Literal["paced", "meter-only"] = "paced"
+    enforce: Literal["queue", "meter"] = "queue"
+    tcp: Literal["free", "paced", "meter-only"] = "free"
     congestion: str = "cubic"
     datapath: Literal["auto", "kernel", "user"] = "auto"
     runtime: Literal["os-ken", "ryu"] = "os-ken"
@@ -49,13 +52,16 @@ class Settings:
             ("interval", 0.05 <= self.interval <= 60, "between 0.05 and 60 seconds"),
             ("resolution", self.resolution is None or 0.1 <= self.resolution <= 1, "between 0.1 and 1 second"),
             ("source", self.source in ("auto", "iperf3", "builtin"), "auto, iperf3 or builtin"),
-            ("tcp", self.tcp in ("paced", "meter-only"), "paced or meter-only"),
+            ("enforce", self.enforce in ("queue", "meter"), "queue or meter"),
+            ("tcp", self.tcp in ("free", "paced", "meter-only"), "free, paced or meter-only"),
             ("congestion", re.fullmatch(r"\w{1,15}", self.congestion), "a name such as cubic or bbr"),
             ("datapath", self.datapath in ("auto", "kernel", "user"), "auto, kernel or user"),
             ("runtime", self.runtime in ("os-ken", "ryu"), "os-ken or ryu"),
         ):
             if not holds:
                 raise InputError(f"{name}: must be {wanted}, not {getattr(self, name)!r}")
+        if self.tcp == "meter-only":
+            object.__setattr__(self, "enforce", "meter")
 
 
 @dataclass(frozen=True, kw_only=True)

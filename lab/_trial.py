@@ -31,9 +31,7 @@ class Trial:
         self._keeper, self._traffic, self._scenario, self._settings = keeper, traffic, scenario, settings
         self._plans = {plan.flow.name: plan for plan in plans}
         testbed = keeper.testbed
-        sources = {settings.source if flow.protocol == "udp" else "iperf3" for flow in scenario.flows}
-        source = " and ".join(sorted(sources))
-        self._environment = describe_machine(testbed.datapath, source, settings.seed, settings.runtime)
+        self._environment = describe_machine(testbed.datapath, settings.source, settings.seed, settings.runtime)
         self._lock, self._connecting, self._finishing = threading.RLock(), threading.Lock(), threading.Event()
         self._history = History()
         self._timeline = timeline(scenario)

@@ -1,10 +1,14 @@
-"""Traffic control: the shaping of links, and the `tc` process that applies it."""
+"""Traffic control: the shaping of links, the flows' queues, and the `tc` process that applies both."""
 
+from fairmeter.controller._queues._devices import Device, Survey, require_right
+from fairmeter.controller._queues._queueing import Queueing
 from fairmeter.controller._queues._shaping import (
     FLOW_QUEUE,
+    LANES,
     OTHER_QUEUE,
     SHORT_QUEUE,
     UNLIMITED,
+    USER_QUEUE,
     Impairment,
     Shaper,
     bytes_in,

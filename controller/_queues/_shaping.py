@@ -2,7 +2,8 @@
 
 A port has two classes. Packets that carry a path label belong to flows, and are assured of all the capacity
 but the headroom. Everything else is best effort, and is assured of the headroom. Either may use what the
-other leaves.
+other leaves. Inside the flows' class is a second shaper, to which the controller adds the flows' own queues. What
+has none there shares one. So a link keeps its capacity whatever the controller does.
 
 A full queue drops its oldest packet. Refusing the newest would make the userspace datapath discard the rest
 of its batch too, uncounted and whatever their class.
@@ -16,6 +17,9 @@ from typing import NamedTuple
 from fairmeter.controller._rules import FULL_FRAME, LABEL_PREFIX, UDP_BURST
 
 FLOW_QUEUE, OTHER_QUEUE = 0x10, 0x20  # the handles of a port's two queues
+LANES = 0xFA1E  # the handle of the inner shaper
+SIGNATURE = 0xFA1E  # the `r2q` of our root shapers, which has no effect where every class has a quantum
+USER_QUEUE = 64  # packets, for best effort that carries a user's TCP as well as ACKs
 UNLIMITED = 10_000.0  # Mbit/s
 SHORT_QUEUE = 20  # packets
 _ACK = 66  # bytes
@@ -39,14 +43,24 @@ def bytes_in(rate: float, seconds: float) -> int:
     return round(min(rate, UNLIMITED) * 125_000 * seconds)
 
 
-def htb_class(device: str, parent: int, number: int, rate: float, ceiling: float, burst: int, prio: int = 0) -> str:
+def htb_class(
+    device: str,
+    parent: int,
+    number: int,
+    rate: float,
+    ceiling: float,
+    burst: int,
+    prio: int = 0,
+    qdisc: int = 1,
+    quantum: int = FULL_FRAME,
+) -> str:
     """The command that makes or changes a class. Rates are Mbit/s, and `burst` is bytes."""
     rates = [max(1000, round(1e6 * min(value, UNLIMITED))) for value in (rate, ceiling)]
     # The kernel holds a burst as a time, and a minute is the most that it takes.
     bursts = [min(burst, 30 * bits // 8) for bits in rates]
     return (
-        f"class replace dev {device} parent 1:{parent:x} classid 1:{number:x} htb rate {rates[0]}bit "
-        f"ceil {rates[1]}bit burst {bursts[0]} cburst {bursts[1]} quantum {FULL_FRAME} prio {prio}"
+        f"class replace dev {device} parent {qdisc:x}:{parent:x} classid {qdisc:x}:{number:x} htb rate {rates[0]}bit "
+        f"ceil {rates[1]}bit burst {bursts[0]} cburst {bursts[1]} quantum {quantum} prio {prio}"
     )
 
 
@@ -58,7 +72,7 @@ def clear_command(device: str) -> str:
 def root_commands(device: str, impairment: Impairment | None = None) -> list[str]:
     """Commands that give a bare port its root, under which its classes go."""
     if not any(impairment or ()):
-        return [f"qdisc replace dev {device} root handle 1: htb default {OTHER_QUEUE:x}"]
+        return [f"qdisc replace dev {device} root handle 1: htb default {OTHER_QUEUE:x} r2q {SIGNATURE}"]
     return [
         f"qdisc replace dev {device} root handle 2: {impairment}",
         f"qdisc replace dev {device} parent 2:1 handle 1: htb default {OTHER_QUEUE:x}",
@@ -90,24 +104,32 @@ class Shaper:
         source_mac = -8  # from the IP header
         return [
             *root_commands(device, impairment),
-            *self.capacity(device, capacity),
+            *self._classes(device, capacity),
+            f"qdisc replace dev {device} parent 1:{FLOW_QUEUE:x} handle {LANES:x}: htb default {FLOW_QUEUE:x}",
+            htb_class(device, 0, FLOW_QUEUE, UNLIMITED, UNLIMITED, bytes_in(UNLIMITED, 0.01), qdisc=LANES),
+            *self._queues(device, capacity),
             f"filter add dev {device} parent 1: protocol ip prio 1 u32 "
             f"match u16 {LABEL_PREFIX:#x} 0xffff at {source_mac} flowid 1:{FLOW_QUEUE:x}",
         ]
 
     def capacity(self, device: str, capacity: float) -> list[str]:
         """Commands that set or change a port's capacity."""
+        return [*self._classes(device, capacity), *self._queues(device, capacity)]
+
+    def _classes(self, device: str, capacity: float) -> list[str]:
         # The shaper's burst matches the meters', so what full buckets let through leaves no standing queue.
         burst = max(bytes_in(capacity, UDP_BURST), 3 * FULL_FRAME)
-        length = min(max(round(bytes_in(capacity, _QUEUE_TIME) / self.frame), SHORT_QUEUE), self.longest_queue)
-        # On a full link ACKs can outgrow the headroom. TCP shrugs off their loss, but not their delay.
-        other = max(round(bytes_in(capacity * self.headroom, 0.02) / _ACK), self.shortest_other_queue)
         return [
             htb_class(device, 0, 1, capacity, capacity, burst),
             htb_class(device, 1, FLOW_QUEUE, capacity * (1 - self.headroom), capacity, burst),
             htb_class(device, 1, OTHER_QUEUE, capacity * self.headroom, capacity, _OTHER_BURST, prio=1),
-            *(
-                f"qdisc replace dev {device} parent 1:{queue:x} handle {queue:x}: pfifo_head_drop limit {limit}"
-                for queue, limit in ((FLOW_QUEUE, length), (OTHER_QUEUE, other))
-            ),
+        ]
+
+    def _queues(self, device: str, capacity: float) -> list[str]:
+        length = min(max(round(bytes_in(capacity, _QUEUE_TIME) / self.frame), SHORT_QUEUE), self.longest_queue)
+        # On a full link ACKs can outgrow the headroom. TCP shrugs off their loss, but not their delay.
+        other = max(round(bytes_in(capacity * self.headroom, 0.02) / _ACK), self.shortest_other_queue)
+        return [
+            f"qdisc replace dev {device} parent {qdisc:x}:{queue:x} handle {queue:x}: pfifo_head_drop limit {limit}"
+            for qdisc, queue, limit in ((LANES, FLOW_QUEUE, length), (1, OTHER_QUEUE, other))
         ]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import json
+import os
 import subprocess
 import threading
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from fairmeter._errors import RunError
-from fairmeter._programs import inside
+from fairmeter._programs import inside, search_path
 
 
 class QueueCount(NamedTuple):
@@ -32,6 +33,7 @@ class Tc:
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
+            env={**os.environ, "PATH": search_path()},
             start_new_session=True,
         )
 

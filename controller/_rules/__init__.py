@@ -1,7 +1,9 @@
-"""From an allocation to the wanted rules and meters, and to a safe order of changes. It does no I/O."""
+"""From an allocation to the wanted rules, meters and queues, and to a safe order of changes. It does no I/O."""
 
-from fairmeter.controller._rules._compile import IP_PROTOCOLS, Lane, compile_tables, kbps
-from fairmeter.controller._rules._diff import Change, diff
+from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
+from fairmeter.controller._rules._compile import IP_PROTOCOLS, Enforce, Lane, compile_tables, kbps
+from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
+from fairmeter.controller._rules._diff import GRACE, Change, diff
 from fairmeter.controller._rules._fabric import (
     FULL_FRAME,
     TCP_BURST,
@@ -14,6 +16,17 @@ from fairmeter.controller._rules._fabric import (
     port_block,
 )
 from fairmeter.controller._rules._hold import entries_of, hold
+from fairmeter.controller._rules._queues import (
+    QUEUE_NUMBERS,
+    Filter,
+    FilterKey,
+    Queue,
+    QueueChange,
+    QueueKey,
+    Queues,
+    QueueUpdate,
+    diff_queues,
+)
 from fairmeter.controller._rules._tables import (
     LABEL_PREFIX,
     METER_IDS,

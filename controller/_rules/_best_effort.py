@@ -23,22 +23,29 @@ def address_field(name: str, prefix: IPv4Network) -> tuple[tuple[str, object], .
     return ((name, address if prefix.prefixlen == 32 else (address, str(prefix.netmask))),)
 
 
-def best_effort_rules(network: Network, fabric: Fabric) -> dict[Rule, int]:
-    """Each rule, with its distance in hops from the host that it leads to. Directed links carry both ways."""
+def paths_to(network: Network, target: str) -> dict[str, tuple[int, ...]]:
+    """The arcs by which best effort goes from each switch to one. Directed links carry both ways."""
     inbound = defaultdict(list)
     for number, link in enumerate(network.links):
         if link.up:
-            inbound[link.dst].append((link.src, fabric.ports[2 * number][1]))
-            inbound[link.src].append((link.dst, fabric.ports[2 * number + 1][1]))
+            inbound[link.dst].append((link.src, 2 * number))
+            inbound[link.src].append((link.dst, 2 * number + 1))
+    paths: dict[str, tuple[int, ...]] = {target: ()}
+    reached = [target]
+    for switch in reached:  # grows as it is walked
+        for neighbour, arc in inbound[switch]:
+            if neighbour not in paths:
+                paths[neighbour] = (arc, *paths[switch])
+                reached.append(neighbour)
+    return paths
+
+
+def best_effort_rules(network: Network, fabric: Fabric) -> dict[Rule, int]:
+    """Each rule, with its distance in hops from the host that it leads to."""
     rules = {}
     for host in fabric.attachments.values():
-        tree = [(host.switch, host.port, 0)]
-        reached = {host.switch}
-        for switch, _, depth in tree:  # grows as it is walked
-            for neighbour, port in inbound[switch]:
-                if neighbour not in reached:
-                    reached.add(neighbour)
-                    tree.append((neighbour, port, depth + 1))
+        paths = paths_to(network, host.switch).items()
+        tree = [(switch, fabric.ports[arcs[0]][1] if arcs else host.port, len(arcs)) for switch, arcs in paths]
         for prefix in host.addresses:
             for match in (
                 (("eth_type", IPV4), *address_field("ipv4_dst", prefix)),

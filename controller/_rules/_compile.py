@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count, product
+from typing import Literal
 
 from fairmeter._allocation import Allocation, FlowRate, PathRate
 from fairmeter._errors import AllocationError
@@ -34,6 +35,7 @@ from fairmeter.controller._rules._tables import (
 
 _LANE_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 _LABEL_PRIORITY = 2000
+Enforce = Literal["queue", "meter"]
 IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
 
 
@@ -47,12 +49,16 @@ class Lane:
 
 
 def compile_tables(
-    allocation: Allocation, fabric: Fabric, selectors: Mapping[str, Selector], installed: Tables
+    allocation: Allocation,
+    fabric: Fabric,
+    selectors: Mapping[str, Selector],
+    installed: Tables,
+    enforce: Enforce = "meter",
 ) -> tuple[Tables, dict[str, tuple[Lane, ...]]]:
     """The tables for an allocation, and each flow's lanes. Labels, lanes and meter ids that are already
     `installed` keep their meaning, so that the difference is small.
     """
-    compiler = _Compiler(fabric, installed, allocation.metered)
+    compiler = _Compiler(fabric, installed, allocation.metered, enforce)
     everything = Selector()
     lanes = {
         share.flow.name: compiler.add_flow(share, selectors.get(share.flow.name, everything))
@@ -77,11 +83,12 @@ def _mac(value: int) -> str:
 
 
 class _Compiler:
-    def __init__(self, fabric: Fabric, installed: Tables, metered: bool) -> None:
+    def __init__(self, fabric: Fabric, installed: Tables, metered: bool, enforce: Enforce) -> None:
         self.rules: list[Rule] = []
         self.meters: dict[MeterKey, Meter] = {}
         self.uses: dict[MeterKey, MeterUse] = {}
         self._fabric, self._installed, self._metered = fabric, installed, metered
+        self._enforce = enforce
         self._routes: dict[tuple[tuple[int, ...], str], tuple[int, str]] = {}
         self._label_cookies = {label: rules[0].cookie for label, rules in installed.by_label.items()}
         self._meter_ids: dict[int, Iterator[int]] = defaultdict(lambda: iter(METER_IDS))
@@ -134,7 +141,9 @@ class _Compiler:
             key = next((key for key in keys if key not in self._installed.meters), None)
         if key is None:
             raise AllocationError(f"flow {flow.name}: its switch would need more than {len(METER_IDS)} meters")
-        rate, least = kbps(path.rate), math.ceil(3 * selector.frame * 8 / 1000)
+        # A queue is finer than a meter's whole kbit/s, so before one the meter errs on the high side.
+        rate = kbps(path.rate) if self._enforce == "meter" else math.ceil(path.rate * 1000 - 1e-6)
+        least = math.ceil(3 * selector.frame * 8 / 1000)
         if rate * max(1, selector.burst) >= 2**32:
             raise AllocationError(f"flow {flow.name}: {path.rate:g} Mbit/s is more than a meter can hold")
         self.meters[key] = Meter(key, rate, max(math.ceil(rate * selector.burst), least))

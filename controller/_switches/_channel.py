@@ -47,6 +47,15 @@ class Channel:
         with self._lock:
             return frozenset(self._datapaths)
 
+    def devices(self) -> dict[tuple[int, int], tuple[str, str]]:
+        """The name and the MAC address of each connected switch's ports."""
+        with self._lock:
+            return {
+                (dpid, port.port_no): (port.name.decode(errors="replace"), port.hw_addr)
+                for dpid, datapath in self._datapaths.items()
+                for port in list(datapath.ports.values())
+            }
+
     def attach(self, datapath: Any) -> None:
         """A switch has connected."""
         with self._lock:

@@ -8,14 +8,13 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from fairmeter.controller._rules import Change, Meter, MeterKey, Port, Rule, RuleKey, Tables, diff
+from fairmeter.controller._rules import GRACE, Change, Meter, MeterKey, Port, Rule, RuleKey, Tables, diff
 from fairmeter.controller._status import MeterCount, PortCount, Reading
 from fairmeter.controller._switches import _openflow as openflow
 from fairmeter.controller._switches._channel import Answer, Channel
 from fairmeter.controller._switches._ledger import Ledger
 from fairmeter.controller._switches._runtime import threading
 
-LABEL_GRACE = 2.0  # seconds that an unused label stays, for the packets that still carry it
 _REVIEW = 0.1  # seconds between looks at the meters that are not at their nominal settings
 _RESTING_REVIEW = 0.5  # the same, once nothing has changed for a while
 
@@ -72,7 +71,7 @@ class Installer:
         for stage in update.stages:
             if refusals := self._apply(stage):
                 return refusals
-        due = time.monotonic() + LABEL_GRACE
+        due = time.monotonic() + GRACE
         self._garbage = {change: waiting.get(change, due) for change in update.garbage}
         return []
 

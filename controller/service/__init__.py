@@ -3,6 +3,6 @@
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import starting_state
 from fairmeter.controller.service._preview import changes, notes, summarise
-from fairmeter.controller.service._run import log_to_stderr, run
+from fairmeter.controller.service._run import clear_bridges, log_to_stderr, run
 
 __all__: list[str] = []

@@ -12,6 +12,7 @@ from fairmeter._network import Network
 from fairmeter._policy_file import is_policy_file
 from fairmeter._registry import make_allocator
 from fairmeter.controller._listener import Listener
+from fairmeter.controller._queues import require_right
 from fairmeter.controller._rules import Fabric
 from fairmeter.controller.service._entries import ConfigEntry, HttpEntry, OpenFlowEntry, PolicySpec, validate
 from fairmeter.controller.service._wiring import wiring
@@ -33,6 +34,11 @@ class Config:
     http: Listener
     token: bytes | None = field(repr=False)
     state: Path
+
+    def require_rights(self) -> None:
+        """Raise `PrerequisiteError` unless this process may enforce it."""
+        if self.entry.enforce != "meter":
+            require_right(f"enforce: {self.entry.enforce}")
 
     @property
     def warnings(self) -> list[str]:

@@ -79,10 +79,11 @@ def desire(config: Config, stored: Stored) -> Desired:
         raise document.blame(error.flows, ("match",), error) from None
     policy = stored.policy or config.policy
     scenario = Scenario(config.network, flows, policy.name, {policy.name: policy.options})
-    intent = Intent(scenario, config.fabric, selectors, entry.headroom, entry.interval if entry.live else None)
+    live = entry.interval if entry.live else None
+    intent = Intent(scenario, config.fabric, selectors, entry.headroom, live, entry.enforce)
     try:
         allocation = plan(intent, {}, None, None).allocation
-        tables, _ = compile_tables(allocation, config.fabric, selectors, Tables())
+        tables, _ = compile_tables(allocation, config.fabric, selectors, Tables(), entry.enforce)
     except (InputError, AllocationError) as error:
         subject, _, cause = str(error).partition(": ")
         if (name := subject.removeprefix("flow ")) != subject and name in selectors:

@@ -21,7 +21,7 @@ from pydantic import (
 
 from fairmeter._errors import InputError
 from fairmeter._registry import suggest
-from fairmeter.controller._rules import FULL_FRAME
+from fairmeter.controller._rules import FULL_FRAME, Enforce
 from fairmeter.controller._status import DEFAULT_HEADROOM
 from fairmeter.topos import _schema as scenario
 from fairmeter.topos._input import Document
@@ -180,6 +180,7 @@ class LinkEntry(Entry):
     dst: Name = Field(alias="to")
     to_port: SwitchPort
     capacity: scenario.Capacity
+    delay: scenario.Time = 0.0
     directed: bool = False
 
 
@@ -224,6 +225,7 @@ class ConfigEntry(Entry):
     options: dict[Name, dict[str, Any]] = Field({})
     headroom: float = Field(DEFAULT_HEADROOM, ge=0, lt=1)
     frame: int = Field(FULL_FRAME, ge=64, le=1 << 20)
+    enforce: Enforce = "meter"
     live: bool = False
     interval: scenario.Time = Field(1.0, ge=0.05, le=3600)
     openflow: OpenFlowEntry = OpenFlowEntry()

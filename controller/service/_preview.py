@@ -21,14 +21,15 @@ def summarise(desired: Desired) -> Summary:
     meters = Counter(dpid for dpid, _ in desired.tables.meters)
     summary: Summary = {
         "listeners": {"openflow": str(config.openflow), "http": str(config.http)},
-        "settings": entry.model_dump(include={"headroom", "frame", "live", "interval"}),
+        "settings": entry.model_dump(include={"headroom", "frame", "live", "interval"})
+        | {"enforce": None if entry.enforce == "meter" else entry.enforce},
         "policy": {"name": desired.policy.name, "options": desired.policy.options or None},
     }
     for name, dpid in config.fabric.dpids.items():
         summary[f"switch {name}"] = {"dpid": f"{dpid:016x}", "rules": rules[dpid], "meters": meters[dpid]}
     for link in entry.links:
         title = f"link {link.src}:{link.from_port} - {link.dst}:{link.to_port}"
-        summary[title] = {"capacity": link.capacity, "directed": link.directed or None}
+        summary[title] = {"capacity": link.capacity, "delay": link.delay or None, "directed": link.directed or None}
     for host in entry.hosts:
         summary[f"host {host.name}"] = host.model_dump(mode="json", exclude={"name"})
     for share in allocation.flows:

@@ -17,10 +17,12 @@ from typing import Any
 
 from fairmeter._child import Peer
 from fairmeter._errors import FairmeterError, RunError
+from fairmeter._programs import execute
 from fairmeter.controller._listener import Listener
+from fairmeter.controller._queues import Survey, require_right
 from fairmeter.controller._remote_engine import RemoteController
 from fairmeter.controller._supervisor import Supervisor
-from fairmeter.controller.service._config import load_config
+from fairmeter.controller.service._config import Config, load_config
 from fairmeter.controller.service._desired import starting_state
 from fairmeter.controller.service._preview import notes
 from fairmeter.controller.service._sampler import Sampler
@@ -56,6 +58,7 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
 
     signal.signal(signal.SIGHUP, hang_up)
     config = load_config(path)
+    config.require_rights()
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(config.state)))
         desired = with_summary(starting_state(config))
@@ -143,3 +146,16 @@ def _serving(
     finally:
         server.should_exit = True
         thread.join(_GRACE)
+
+
+def clear_bridges(config: Config) -> list[str]:
+    """Remove our queues from a configuration's bridges, while no controller runs. Returns the devices that had any."""
+    require_right("removing queues")
+    with closing(Store(config.state)):
+        finds = [f'find Bridge datapath_id="{dpid:016x}"'.split() for dpid in config.fabric.names]
+        bridges = [name for find in finds for name in _vsctl("--bare", "--columns=name", *find)]
+        return Survey().clear([device for bridge in bridges for device in _vsctl("list-ifaces", bridge)])
+
+
+def _vsctl(*arguments: str) -> list[str]:
+    return execute("ovs-vsctl", "--timeout=10", *arguments).split()

@@ -131,6 +131,7 @@ class Service:
             for key in ("openflow", "http", "state"):
                 if getattr(config, key) != getattr(self.desired.config, key):
                     raise config.document.error((key,), "changing this needs a restart")
+            config.require_rights()
             return self._commit(desire(config, self.desired.stored))
 
     @contextmanager

@@ -7,6 +7,7 @@ from itertools import combinations
 
 from fairmeter._network import Host, Link, Network
 from fairmeter._registry import suggest
+from fairmeter.controller._queues import UNLIMITED
 from fairmeter.controller._rules import Attachment, Fabric, Port
 from fairmeter.controller.service._entries import ConfigEntry
 from fairmeter.topos._input import Document, Place
@@ -49,8 +50,12 @@ def wiring(document: Document, entry: ConfigEntry) -> tuple[Network, Fabric]:
         for one, other in combinations(host.addresses, 2):
             if one.overlaps(other):
                 raise document.error((*place, "addresses"), f"{one} and {other} overlap; keep the wider one")
+    for key, parts in (("links", entry.links), ("hosts", entry.hosts)) if entry.enforce != "meter" else ():
+        for number, part in enumerate(parts):
+            if (part.capacity or 0) > UNLIMITED:
+                raise document.error((key, number, "capacity"), "queues shape up to 10 Gbit/s; use enforce: meter")
     network = Network(
-        tuple(Link(link.src, link.dst, link.capacity, directed=link.directed) for link in entry.links),
+        tuple(Link(link.src, link.dst, link.capacity, link.delay, link.directed) for link in entry.links),
         tuple(Host(host.name, host.switch, host.capacity) for host in entry.hosts),
         tuple(dpids),
     )

@@ -11,7 +11,7 @@ from fairmeter.lab._machine._kernels import (
     kernel_datapath,
 )
 from fairmeter.lab._machine._load import cpu_times, receiver_drops, thread_seconds
-from fairmeter.lab._machine._ovs import choose_datapath, enlarge_buffers, find_daemon, start_daemons, widen_sockets
+from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
 from fairmeter.lab._machine._prerequisites import checks, require_prerequisites
 from fairmeter.lab._machine._private_command import run_privately
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command

@@ -123,5 +123,6 @@ def measure_links(network: Network, recording: Recording, status: Status, window
                 capacity_mbps=network.links[arc // 2].capacity,
                 allocated_mbps=None if None in status.rates.values() else float(loads[arc]),
                 measured_mbps=recording("link", arc).mbps(window),
-                dropped_packets=round(recording("link", arc).growth(window, DROPPED_PACKETS)),
+                dropped_packets=round(recording("link queue", arc).growth(window, DROPPED_PACKETS)),
+                ack_mbps=status.acks.get(arc, 0.0),
             )

@@ -82,12 +82,14 @@ class History:
     _rates: Steps[str, float] = field(default_factory=Steps)
     _lanes: Steps[StreamKey, Lane] = field(default_factory=Steps)
     _paces: Steps[StreamKey, Pace] = field(default_factory=Steps)
+    _acks: Steps[int, float] = field(default_factory=Steps)
     _expected: Steps[str, float] = field(default_factory=Steps)
 
     def note_status(self, when: float, status: Status) -> None:
         """Note what the controller has installed."""
         self._rates.set(when, {name: _UNMETERED if rate is None else rate for name, rate in status.rates.items()})
         self._lanes.set(when, {(name, lane.number): lane for name, own in status.lanes.items() for lane in own})
+        self._acks.set(when, status.acks)
         for text in status.errors:
             self.errors.setdefault(text, when)
         for text in status.warnings:
@@ -123,6 +125,7 @@ class History:
         return Status(
             rates={name: self.rate(name, window) for name in names},
             lanes={name: tuple(own) for name, own in lanes.items()},
+            acks={arc: _mean(self._acks.during(arc, window)) for arc in self._acks.keys()},  # noqa: SIM118
         )
 
     def paces(self, window: Window) -> dict[StreamKey, Pace]:

@@ -105,7 +105,8 @@ class Assessment:
             )
             for name in names
         ]
-        return Audit(flows, turn.standing.network, status, self.history.paces(window), self.recording, window, lossy)
+        paces = self.history.paces(window)
+        return Audit(flows, turn.standing.network, status, paces, self.recording, window, self.settings, lossy)
 
     def _with_series(self, flow: FlowResult) -> FlowResult:
         step, received = self.settings.resolution, self.received[flow.name]

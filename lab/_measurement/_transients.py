@@ -35,7 +35,7 @@ def settling_time(at: float, phase: Audit, received: Mapping[str, Sequence[Recep
 def outage(before: Audit, after: Audit, received: Mapping[str, Sequence[Reception]]) -> float | None:
     """The most that a link's failure cost a UDP flow that was moved off it, in seconds of that flow's rate.
 
-    The cost is what its meters let through, between the two steady windows, and its receivers never got.
+    The cost is what its meters and queues let through, between the two steady windows, and never arrived.
     """
     gap = before.window[1], after.window[0]
     outages = []
@@ -45,6 +45,7 @@ def outage(before: Audit, after: Audit, received: Mapping[str, Sequence[Receptio
         if moved and flow.protocol == "udp" and flow.measured_mbps and flow.meter:
             meter = before.recording("meter", flow.name)
             passed = meter.growth(gap) - meter.growth(gap, METER_DROPPED_BYTES)
+            passed -= before.recording("own queues", flow.name).growth(gap) * (flow.frame_bytes or 0)
             lost = passed - sum(each.curve.growth(gap) for each in received[flow.name])
             outages.append(max(0.0, lost) / 125_000 / flow.measured_mbps)
     return max(outages, default=None)

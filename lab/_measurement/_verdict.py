@@ -1,6 +1,6 @@
 """Tells whether the policy or the emulator shaped a window's figures.
 
-A shortfall is a finding if meters, link queues or TCP account for it. It is a problem if a sender fell short,
+A shortfall is a finding if meters, queues or TCP account for it. It is a problem if a sender fell short,
 if packets vanished anywhere else, or if the CPUs were saturated while flows were off their allocation.
 """
 
@@ -17,6 +17,7 @@ from fairmeter._result import FlowResult
 from fairmeter.controller._interface import Status, kbps
 from fairmeter.lab._measurement._figures import DROPPED_PACKETS, METER_DROPPED_PACKETS, SENT_PACKETS, WAITING_PACKETS
 from fairmeter.lab._measurement._recording import Recording, Window
+from fairmeter.lab._settings import Chosen
 from fairmeter.lab._traffic import Pace, StreamKey
 
 _TOLERANCE = 0.02  # of a flow's rate
@@ -41,6 +42,7 @@ class Audit:
     paces: Mapping[StreamKey, Pace]
     recording: Recording
     window: Window
+    settings: Chosen
     lossy: bool = False
 
     @property
@@ -69,11 +71,21 @@ class Audit:
             yield f"{name_some(rounded)}: meters take whole kbit/s, which moves the rate by more than 1%"
         if faint := [name for name, offer in self._offers.items() if 0 < offer < 0.00099]:
             yield f"{name_some(faint)}: a sender cannot send less than 1 kbit/s, so it offered more than was asked"
+        yield from self._tcp_notes()
 
-        if any(flow.protocol == "tcp" and (flow.error or 0) < -_TOLERANCE for flow in self.flows):
+    def _tcp_notes(self) -> Iterator[str]:
+        used = {arc for lanes in self.status.lanes.values() for lane in lanes for arc in lane.path.arcs}
+        capacities, headroom = self.network.capacities, self.settings.headroom
+        shares = [load / capacities[arc] for arc, load in self.status.acks.items() if arc in used and capacities[arc]]
+        if (most := max(shares, default=0)) > headroom / 2:
+            yield f"besides half the headroom, up to {most:.1%} of a link's capacity is kept for TCP's ACKs"
+        tcp = [flow for flow in self.flows if flow.protocol == "tcp" and flow.allocated_mbps]
+        if short := [flow.name for flow in tcp if self._falls_short(flow, flow.measured_mbps, self._expected(flow))]:
             dropped, sent = (self._total(("other",), column) for column in (DROPPED_PACKETS, SENT_PACKETS))
             if dropped > _TOLERANCE * sent:
-                yield "TCP fell short while full links dropped its ACKs; --headroom 0.05 leaves room for them all"
+                yield "TCP fell short while full links dropped its ACKs; a larger --headroom leaves them more room"
+            elif self.settings.enforce != "meter":
+                yield f"{name_some(short)}: TCP itself sent over 2% less than its queue would have passed"
 
     def _total(self, kinds: Sequence[str], column: int) -> float:
         return sum(curve.growth(self.window, column) for kind in kinds for curve in self.recording.all(kind))
@@ -94,7 +106,9 @@ class Audit:
         return (flow.frame_bytes or 0) / 125_000 / self._span
 
     def _metered(self, flow: FlowResult) -> float:
-        return sum(kbps(lane.path.rate) for lane in self.status.lanes.get(flow.name, ())) / 1000
+        """The rate that a flow is really held to. Its queues are finer than its meters."""
+        rates = [lane.path.rate for lane in self.status.lanes.get(flow.name, ())]
+        return sum(map(kbps, rates)) / 1000 if self.settings.enforce == "meter" else sum(rates)
 
     def _falls_short(self, flow: FlowResult, rate: float | None, expected: float) -> bool:
         edges = _EDGE_FRAMES * max(1, len(flow.paths)) * self._frame_rate(flow)
@@ -161,8 +175,8 @@ class Audit:
             yield f"{name_some(astray)}: over {_FINE:.0%} from the meter's rate; the switches did not keep time"
 
     def _met_full_queue(self, flow: FlowResult) -> bool:
-        queues = [self.recording("link", arc) for lane in self.status.lanes[flow.name] for arc in lane.path.arcs]
-        queues.append(self.recording("delivered", flow.dst))
+        queues = [self.recording("link queue", arc) for lane in self.status.lanes[flow.name] for arc in lane.path.arcs]
+        queues.append(self.recording("host queue", flow.dst))
         return any(queue.growth(self.window, DROPPED_PACKETS) for queue in queues)
 
     def _stray_drops(self) -> Iterator[str]:

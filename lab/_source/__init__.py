@@ -1,3 +1,3 @@
 """The built-in traffic source's own process. It loads little, so that it starts quickly."""
 
-from fairmeter.lab._source._pump import End
+from fairmeter.lab._source._pump import End, Report

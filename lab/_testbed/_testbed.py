@@ -7,15 +7,16 @@ import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Network
+from itertools import count
 from typing import Any
 
 from fairmeter._network import Network
 from fairmeter._programs import execute, succeeds
-from fairmeter.controller._interface import Attachment, Fabric, Port
+from fairmeter._vswitchd import queue_room
+from fairmeter.controller._interface import Attachment, Fabric, Port, Shaped
 from fairmeter.controller._queues import SHORT_QUEUE, UNLIMITED, Impairment, Shaper, Tc, clear_command
-from fairmeter.lab._machine import widen_sockets
 
-_PACKET_CHARGE = 2304  # bytes that the kernel charges a socket for a full frame
+_TURNS = count(1)
 _RELEASE = Impairment(delay=1e-6)  # netem takes a packet that it delays off its sender's socket
 
 
@@ -78,6 +79,8 @@ class Testbed:
         self.notes: list[str] = []
         self.datapath, self.daemon, self.fabric = datapath, daemon, wiring.fabric()
         self.devices: list[str] = [port.name for port in wiring.ports]  # by arc
+        ends = [*wiring.ports, *(far for _, far in wiring.access.values())]
+        self.device_of: dict[Port, str] = {_port(end): end.name for end in ends}
         capacities = {host.name: host.capacity for host in wiring.network.hosts}
         self.endpoints = {name: _endpoint(*ends, capacities.get(name)) for name, ends in wiring.access.items()}
         self.has_netem = True  # until it is tried
@@ -85,7 +88,8 @@ class Testbed:
         self._down: set[str] = set()
         self._switching = threading.Lock()
         port = next(iter(wiring.access.values()))[1]
-        self._longest_queue = self._fit_queues(port)
+        self._room = None if datapath == "kernel" else queue_room(port.node.name, _port(port)[1])
+        self._longest_queue = self._fit_queues()
         # On the kernel datapath a queued packet still counts against its sender's socket, so a full link would
         # hold senders back instead of dropping.
         self._least_impairment = _RELEASE if datapath == "kernel" and _takes_netem(port.name) else None
@@ -118,6 +122,10 @@ class Testbed:
             stated = impairments.get(device, Impairment())
             impairment = stated if self.has_netem and any(stated) else self._least_impairment
             self.tc.run([clear_command(device), *patient.port(device, capacity, impairment)])
+        delays = {
+            name: impairments.get(host.switch_device, Impairment()).delay for name, host in self.endpoints.items()
+        }
+        self.shaped = Shaped(next(_TURNS), self._room, {name: 2 * delay for name, delay in delays.items()})
 
     def finish_shaping(self) -> None:
         """Give the ports' queues their final lengths."""
@@ -148,12 +156,11 @@ class Testbed:
         cut_off = frozenset(name for name, host in self.endpoints.items() if host.switch_device not in live)
         return replace(self._network, links=links), cut_off
 
-    def _fit_queues(self, port: Any) -> int:
+    def _fit_queues(self) -> int:
         """The longest that the links' queues may be, if all of them are to fit in the datapath's send buffer."""
-        if self.datapath == "kernel":
+        if self._room is None:
             return Shaper.longest_queue
-        packets = widen_sockets(self.daemon, port.node.name, _port(port)[1]) // _PACKET_CHARGE
-        longest = max(packets // max(1, len(self.devices)), 4)
+        longest = max(self._room // max(1, len(self.devices)), 4)
         if longest < SHORT_QUEUE:
             self.notes.append(
                 f"link queues hold only {longest} packets, to fit Open vSwitch's socket buffer; "

@@ -10,11 +10,10 @@ from typing import Any
 
 from fairmeter._errors import InputError
 from fairmeter._programs import execute
-from fairmeter.controller._queues import Impairment, Shaper, clear_command, uplink_commands
+from fairmeter.controller._queues import USER_QUEUE, Impairment, Shaper, clear_command, uplink_commands
 from fairmeter.lab._testbed._testbed import Endpoint, Testbed
 from fairmeter.lab._testbed._user_network import QUEUE_PARAMETERS, Reading
 
-_OTHER_QUEUE = 64  # packets: between measurements, best effort carries the user's TCP as well as ACKs
 _ARP_CACHE = 500  # entries that all hosts together can count on
 _SHAPING = ("bw", *Impairment._fields, *QUEUE_PARAMETERS)
 
@@ -41,7 +40,7 @@ class Site:
     def shape(self) -> None:
         """Shape every link, in both directions, for the user's own traffic."""
         testbed = self.testbed
-        shaper = Shaper(self._headroom, shortest_other_queue=_OTHER_QUEUE)
+        shaper = Shaper(self._headroom, shortest_other_queue=USER_QUEUE)
         testbed.shape(shaper, self._at_switches())
         testbed.finish_shaping()
         for host in testbed.endpoints.values():

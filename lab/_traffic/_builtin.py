@@ -11,7 +11,7 @@ from fairmeter._errors import RunError
 from fairmeter._programs import favour
 from fairmeter.controller._queues import bytes_in
 from fairmeter.lab._settings import Chosen
-from fairmeter.lab._source import End
+from fairmeter.lab._source import End, Report
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import Interval, Reporter
 
@@ -28,6 +28,17 @@ class PumpedStream(Reporter):
         self.listening.set()
         self.connected.set()
 
+    def hear(self, report: Report) -> None:
+        """Take its part of a report. TCP's interval ends when its last segment came, which is exact for slow flows."""
+        start = self.intervals[-1].end if self.intervals else 0.0
+        end, payload = report.time - self.origin, report.arrived[self.number] - self.arrived
+        if payload and (came := end - report.idle.get(self.number, 0.0)) > start:
+            end = came
+        self.intervals.append(Interval(start, max(start, end), payload))
+        self.arrived += payload
+        if self.number in report.faults and not self.ended:
+            self.ended, self.last_words = report.time, report.faults[self.number]
+
 
 class PumpClient:
     """The pump's methods, in terms of streams."""
@@ -35,6 +46,7 @@ class PumpClient:
     def __init__(self, settings: Chosen) -> None:
         self._child = Child("the traffic source", "fairmeter.lab._source._pump")
         favour(self._child.process.pid, -15)
+        self._congestion = settings.congestion
         self._streams: list[PumpedStream] = []
         self._child.call("start", settings.resolution, settings.seed)
         self._follower = threading.Thread(target=self._follow, daemon=True)
@@ -42,13 +54,17 @@ class PumpClient:
 
     def open(self, plan: FlowPlan, source: End, target: End) -> PumpedStream:
         """Open a silent stream."""
+        buffer = min(max(bytes_in(plan.peak, 0.25), 131072), 8 << 20)
+        if plan.flow.protocol == "udp":
+            self._child.call("open_udp", source, target, plan.payload, buffer)
+        else:
+            self._child.call("open_tcp", source, target, plan.payload, buffer, self._congestion)
         self._streams.append(PumpedStream(len(self._streams), plan))
-        self._child.call("open", source, target, plan.payload, min(max(bytes_in(plan.peak, 0.25), 131072), 8 << 20))
         return self._streams[-1]
 
     def set_rates(self, rates: Mapping[PumpedStream, float]) -> None:
         """Change what some streams send, in Mbit/s."""
-        if rates and not self._streams[0].ended:
+        if rates and self._follower.is_alive():
             datagrams = {stream.number: rate * 125_000 / stream.plan.frame for stream, rate in rates.items()}
             self._child.call("set_rates", datagrams)
 
@@ -60,12 +76,9 @@ class PumpClient:
     def _follow(self) -> None:
         try:
             while True:
-                for when, counts in self._child.call("reports"):
-                    for stream, count in zip(self._streams, counts, strict=False):
-                        start = stream.intervals[-1].end if stream.intervals else 0.0
-                        payload = (count - stream.arrived) * stream.plan.payload
-                        stream.intervals.append(Interval(start, when - stream.origin, payload))
-                        stream.arrived = count
+                for report in self._child.call("reports"):
+                    for stream in self._streams[: len(report.arrived)]:
+                        stream.hear(report)
         except RunError as error:
             for stream in self._streams:
                 stream.ended, stream.last_words = time.monotonic(), str(error)

@@ -40,22 +40,21 @@ def strain(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], *, full
 
 
 def iperf_can_cope(plans: Sequence[FlowPlan], live: bool) -> bool:
-    """Whether the UDP streams are few enough for an iperf3 pair each. A live policy may double them."""
-    datagrams = [plan for plan in plans if plan.flow.protocol == "udp"]
-    streams = sum(plan.lanes for plan in datagrams) * (2 if live else 1) / _cpus()
-    packets = sum(plan.peak * 125_000 / plan.frame for plan in datagrams) / _cpus()
+    """Whether the streams are few enough for an iperf3 pair each. A live policy may double them."""
+    streams = sum(plan.lanes for plan in plans) * (2 if live else 1) / _cpus()
+    packets = sum(plan.peak * 125_000 / plan.frame for plan in plans) / _cpus()
     return streams <= _FEW_STREAMS or (streams <= _IPERF_STREAMS and packets <= _IPERF_PACKETS)
 
 
 def overload_warning(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], source: str) -> list[str]:
     """A warning, if the run is likely to be more than the machine can measure."""
-    pairs = sum(plan.lanes for plan in plans if source == "iperf3" or plan.flow.protocol == "tcp")
+    pairs = sum(plan.lanes for plan in plans if source == "iperf3")
     if strain(plans, allocations, full_frames=True) > 1:
         cause, cure = "these rates are", "try a lower --scale"
     elif strain(plans, allocations) > 1:
         cause, cure = "so many flows are", "try fewer"
     elif pairs > 2 * _IPERF_STREAMS * _cpus():
-        cause, cure = f"{pairs} iperf3 pairs are", "try fewer flows, or UDP with --source builtin"
+        cause, cure = f"{pairs} iperf3 pairs are", "try fewer flows, or --source builtin"
     else:
         return []
     return [f"{cause} probably more than this machine can emulate, so the run may not be valid; {cure}"]

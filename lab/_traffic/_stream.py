@@ -110,7 +110,7 @@ def stream_commands(stream: Stream) -> list[str]:
 
 def class_command(stream: Stream) -> str:
     """The command that sets a stream's class to its pace."""
-    self_paced = stream.receiver is stream.sender  # the built-in source
+    self_paced = stream.receiver is stream.sender and stream.plan.flow.protocol == "udp"  # the built-in source
     limit = min(UNLIMITED if self_paced else stream.pace.limit, stream.host.capacity or UNLIMITED)
     assured = min(stream.pace.assured, limit) if stream.host.capacity else limit
     burst = max(bytes_in(limit, _SENDER_BURST), stream.plan.frame)

@@ -87,9 +87,6 @@ class Traffic:
             commands: dict[Endpoint, list[str]] = defaultdict(list)
             self._paces, opening = paces, []
             changed = [each for each in self.streams if each.ready and each.pace != paces.get(each.key, Pace())]
-            if self._pump:
-                limits = ((stream.sender, paces.get(stream.key, Pace()).limit) for stream in changed)
-                self._pump.set_rates({sender: limit for sender, limit in limits if isinstance(sender, PumpedStream)})
             closing = [s for s in changed if s.pace.limit and not paces.get(s.key, Pace()).limit]
             for stream, count in self._sent(closing).items():
                 stream.sent_before = count
@@ -108,6 +105,9 @@ class Traffic:
                         opening.append(stream)
             for host, own in commands.items():
                 self._shapers[host].run(own)
+            if self._pump:
+                limits = ((stream.sender, paces.get(stream.key, Pace()).limit) for stream in changed)
+                self._pump.set_rates({sender: limit for sender, limit in limits if isinstance(sender, PumpedStream)})
             for stream in opening:
                 (stream.sender or self._start_sender(stream)).send(signal.SIGCONT)
 
@@ -159,7 +159,7 @@ class Traffic:
                 raise RunError(f"flow {flow.name}: {flow.dst} has more streams than ports for them")
             port = _SERVER_PORTS[self._servers[flow.dst]]
             self._servers[flow.dst] += 1
-            if self._pump and flow.protocol == "udp":
+            if self._pump:
                 own = source.address, plan.first_source_port + lane_port(lane)
                 pumped = self._pump.open(plan, End(source.pid, own), End(target.pid, (target.address, port)))
                 streams.append(Stream(plan, lane, source, handle, port, pumped, pumped))

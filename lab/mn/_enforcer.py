@@ -16,9 +16,9 @@ from fairmeter._problem import Problem
 from fairmeter._registry import make_allocator, suggest
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
+from fairmeter._vswitchd import find_daemon
 from fairmeter.controller._interface import DEFAULT_HEADROOM, Selector, Status
 from fairmeter.lab._keeper import Keeper
-from fairmeter.lab._machine import find_daemon
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._testbed import Site, connect_switches, fit_switches, free_port, read_network, require_started
 from fairmeter.lab.mn._flows import check_flows, describe_selector, selector_for

@@ -146,7 +146,9 @@ def _common_scale(variants: Iterable[Scenario], settings: Settings) -> float:
 def _key(job: Job, network_and_flows: str, repeat: int) -> str:
     scenario = job.scenario
     code = [provider(), *map(provider, policies_of(scenario)), *(each.hex() for each in job.files.values())]
-    settings = job.settings and asdict(job.settings)
+    settings = asdict(job.settings) if job.settings else None
+    if settings and settings["enforce"] == "meter":
+        del settings["enforce"]  # so that the cells from before there were queues are found
     return _digest([network_and_flows, scenario.policy, scenario.options, settings, repeat, code])[:20]
 
 

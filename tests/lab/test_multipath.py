@@ -45,12 +45,12 @@ def test_udp_gets_each_paths_allocation(tmp_path):
     assert not any(link["dropped_packets"] for link in result["links"])  # the meters held it, and no full link
 
 
-def test_paced_tcp_gets_the_total(tmp_path):
+def test_tcp_gets_the_total(tmp_path):
     document = load_scenario(SCENARIO).to_dict()
     document["flows"][0]["protocol"] = "tcp"
     (tmp_path / "tcp.json").write_text(json.dumps(document))
     result, flow = run(tmp_path, tmp_path / "tcp.json", duration=6)
-    assert (flow["protocol"], result["settings"]["tcp"]) == ("tcp", "paced")
+    assert (flow["protocol"], result["settings"]["tcp"]) == ("tcp", "free")
     assert flow["allocated_mbps"] == approx(0.98 * 18)
     assert 0.95 * 18 <= flow["measured_mbps"] <= 1.01 * flow["allocated_mbps"]
     assert carried(result) == approx(by_path(flow, "allocated_mbps"), rel=0.05)

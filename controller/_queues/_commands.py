@@ -1,0 +1,91 @@
+"""The flows' queues and filters as `tc` commands, and back from what `tc` prints.
+
+Filters of one priority have a `u32` table of their own, or two if there are many. The root table links to these in
+order, so the narrowest flow takes a packet, as it does in the switch.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+
+from fairmeter.controller._queues._shaping import LANES, htb_class
+from fairmeter.controller._rules import QUEUE_NUMBERS, Filter, FilterKey, Port, Queue, QueueChange, Queues
+
+_TOP_PRIORITY = 1999
+_NODES = 4095  # in a table
+_UNITS = {"": 1e-6, "K": 1e-3, "M": 1.0, "G": 1e3, "T": 1e6}
+_CLASS = re.compile(
+    rf"class htb {LANES:x}:(?P<number>\w+) (?:root|parent {LANES:x}:(?P<parent>\w+)).*"
+    r" rate (?P<rate>[\d.]+)(?P<rate_unit>\w?)bit ceil (?P<ceiling>[\d.]+)(?P<ceiling_unit>\w?)bit"
+)
+_LEAF = re.compile(rf"qdisc pfifo_head_drop \w+: parent {LANES:x}:(\w+) limit (\d+)p")
+_FILTER = re.compile(r"filter .* fh (?P<table>\w+):(?::(?P<node>\w+))? (?:.*flowid \w+:(?P<queue>\w+))?")
+_WORD = re.compile(r" +match (\w{8})/(\w{8}) at (-?\d+)")
+
+Table = tuple[Port, int]
+
+
+def commands_for(change: QueueChange, device: str, installed: Queues, tables: set[Table]) -> list[str]:
+    """The commands that make a change. A `u32` table that they make is added to `tables`."""
+    action, key, entry = change
+    if isinstance(key, FilterKey) and isinstance(entry, Filter):
+        page, node = divmod(entry.slot, _NODES)
+        table = 1 + 2 * (_TOP_PRIORITY - key.priority) + page
+        where = f"dev {device} parent {LANES:x}: protocol all prio 1 handle"
+        if action == "delete":
+            return [f"filter del {where} {table:x}::{node + 1:x} u32"]
+        words = " ".join([f"match u32 {value:#x} {mask:#x} at {offset}" for offset, value, mask in key.words])
+        own = (
+            f"filter replace {where} {table:x}::{node + 1:x} u32 ht {table:x}: {words} flowid {LANES:x}:{entry.queue:x}"
+        )
+        if (key.port, table) in tables:
+            return [own]
+        tables.add((key.port, table))
+        link = f"filter replace {where} 800::{table:x} u32 ht 800: match u32 0 0 link {table:x}:"
+        return [f"filter add {where} {table:x}: u32 divisor 1", link, own]
+    assert not isinstance(key, FilterKey) and isinstance(entry, Queue)
+    number, old = key[1], installed.queues.get(key)
+    if action == "delete":
+        return [f"class del dev {device} classid {LANES:x}:{number:x}"]
+    commands = []
+    if old is None or old._replace(limit=entry.limit) != entry:
+        rate, ceiling, burst, _, parent, quantum = entry
+        commands.append(htb_class(device, parent, number, rate, ceiling, burst, qdisc=LANES, quantum=quantum))
+    if entry.limit != (old.limit if old else 0):
+        where = f"dev {device} parent {LANES:x}:{number:x} handle {number:x}:"
+        commands.append(f"qdisc replace {where} pfifo_head_drop limit {entry.limit}")
+    return commands
+
+
+def reading_commands(devices: Iterable[str]) -> str:
+    """A batch that prints the queues and filters of some devices."""
+    asks = "qdisc show dev {0}\nclass show dev {0} parent {1:x}:\nfilter show dev {0} parent {1:x}:\n"
+    return "".join(asks.format(device, LANES) for device in devices)
+
+
+def read_queues(printed: str, ports: Mapping[Port, str]) -> tuple[Queues, set[Table]]:
+    """The queues and `u32` tables in what `reading_commands` printed for some ports' devices.
+
+    `tc` rounds rates and bursts, so each queue gets a burst of 0, which makes the next update set it again.
+    """
+    found, tables = Queues(), set()
+    for port, text in zip(ports, re.split(r"(?m)^qdisc \w+ \w+: root", printed)[1:], strict=True):
+        limits = {int(number, 16): int(limit) for number, limit in _LEAF.findall(text)}
+        queues = {}
+        for each in _CLASS.finditer(text):
+            if (number := int(each["number"], 16)) in QUEUE_NUMBERS:
+                rate, ceiling = (float(each[name]) * _UNITS[each[f"{name}_unit"]] for name in ("rate", "ceiling"))
+                queues[number] = Queue(rate, ceiling, 0, limits.get(number, 0), int(each["parent"] or "0", 16))
+        for number in sorted(queues, key=lambda number: (bool(queues[number].parent), bool(queues[number].limit))):
+            found.queues[port, number] = queues[number]  # parents first
+        for entry in re.split(r"(?m)^(?=filter )", text)[1:]:
+            if not (head := _FILTER.match(entry)) or (table := int(head["table"], 16)) >= 0x800:
+                continue
+            tables.add((port, table))
+            if head["queue"]:
+                rank, page = divmod(table - 1, 2)
+                words = tuple((int(at), int(value, 16), int(mask, 16)) for value, mask, at in _WORD.findall(entry))
+                slot = page * _NODES + int(head["node"], 16) - 1
+                found.filters[FilterKey(port, _TOP_PRIORITY - rank, words)] = Filter(int(head["queue"], 16), slot)
+    return found, tables

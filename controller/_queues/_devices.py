@@ -1,0 +1,76 @@
+"""Finds the devices behind the switches' ports and, where nobody else has, gives them their capacities."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from fairmeter._errors import PrerequisiteError
+from fairmeter._programs import execute
+from fairmeter.controller._queues._shaping import LANES, SIGNATURE, Shaper
+
+_NET_ADMIN = 1 << 12
+
+
+class Device(NamedTuple):
+    """A port's interface, as its switch describes it."""
+
+    name: str
+    mac: str
+
+
+class Survey:
+    """This machine's interfaces and their queues, at one moment."""
+
+    def __init__(self) -> None:
+        self._macs = {each["ifname"]: each.get("address") for each in json.loads(execute("ip", "-json", "link"))}
+        qdiscs = json.loads(execute("tc", "-json", "qdisc", "show"))
+        self._roots = {each["dev"]: each for each in qdiscs if each.get("root")}
+        self.shaped = {each["dev"] for each in qdiscs if each["handle"] == f"{LANES:x}:"}  # ready for flows' queues
+        # Those that a standalone controller shaped.
+        self.ours = {name for name, root in self._roots.items() if root.get("options", {}).get("r2q") == SIGNATURE}
+
+    def reaches(self, device: Device) -> bool:
+        """Whether a port's interface is here, and not another of the same name."""
+        return self._macs.get(device.name) == device.mac
+
+    def foreign_queue(self, name: str) -> str | None:
+        """The kind of a device's queue, if someone else made it. The kernel's own have no handle."""
+        root = self._roots.get(name)
+        return str(root["kind"]) if root and root["handle"] != "0:" and name not in self.ours else None
+
+    def shape(self, capacities: Mapping[str, float], shaper: Shaper) -> None:
+        """Give devices that are bare or ours their capacities."""
+        commands = []
+        for name, capacity in capacities.items():
+            if name in self.ours and name in self.shaped:
+                commands += shaper.capacity(name, capacity)
+            else:
+                commands += [f"qdisc del dev {name} root"] * (name in self.ours) + shaper.port(name, capacity)
+        _run(commands)
+        self.shaped |= capacities.keys()
+
+    def clear(self, names: Collection[str]) -> list[str]:
+        """Remove our queues from some devices. Returns those that had any."""
+        cleared = sorted(self.ours.intersection(names))
+        _run([f"qdisc del dev {name} root" for name in cleared])
+        self.shaped -= set(cleared)
+        return cleared
+
+
+def require_right(purpose: str) -> None:
+    """Raise `PrerequisiteError` unless this process, and the `tc` that it starts, may make queues."""
+    masks = dict(re.findall(r"(?m)^(Cap\w+|Uid):\s+(?:\d+\t)?(\w+)", Path("/proc/self/status").read_text()))
+    if not int(masks["CapEff" if masks["Uid"] == "0" else "CapAmb"], 16) & _NET_ADMIN:
+        raise PrerequisiteError(
+            f"{purpose} needs the right to change queues (CAP_NET_ADMIN): run it as root, or give its "
+            "systemd unit AmbientCapabilities=CAP_NET_ADMIN"
+        )
+
+
+def _run(commands: list[str]) -> None:
+    if commands:
+        execute("tc", "-batch", "-", stdin="\n".join([*commands, ""]))

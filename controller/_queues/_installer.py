@@ -1,0 +1,80 @@
+"""Puts the flows' queues on the switches' ports, and knows which are there."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+
+from fairmeter._errors import RunError
+from fairmeter._programs import execute
+from fairmeter.controller._queues._commands import Table, commands_for, read_queues, reading_commands
+from fairmeter.controller._queues._tc import Tc
+from fairmeter.controller._rules import GRACE, Filter, FilterKey, Port, Queue, QueueChange, Queues
+
+
+class QueueInstaller:
+    """One thread calls it. After a failure, which `errors` names, it does nothing more until it has `read` again."""
+
+    def __init__(self) -> None:
+        self.installed = Queues()
+        self.errors: list[str] = []
+        self._devices: Mapping[Port, str] = {}
+        self._tables: set[Table] = set()
+        self._garbage: dict[QueueChange, float] = {}
+        self._tc: Tc | None = None
+
+    def read(self, devices: Mapping[Port, str]) -> None:
+        """Learn what the devices of some ports hold. Those are all that it touches from now on."""
+        if self._tc:
+            self._tc.close()  # it remembers devices by name, and one may have been made anew
+        self.installed, self.errors, self._tables, self._garbage, self._tc = Queues(), [], set(), {}, None
+        self._devices = devices
+        try:
+            if devices:
+                printed = execute("tc", "-batch", "-", stdin=reading_commands(devices.values()))
+                self.installed, self._tables = read_queues(printed, devices)
+        except RunError as error:
+            self.errors.append(f"the queues could not be read: {error}")
+
+    def apply(self, changes: Sequence[QueueChange]) -> None:
+        """Make some changes in order, and wait for them."""
+        if self.errors or not changes:
+            return
+        commands = []
+        for change in changes:
+            commands += commands_for(change, self._devices[change.key[0]], self.installed, self._tables)
+            self._record(change)
+        self._tc = self._tc or Tc()
+        try:
+            self._tc.run(commands)
+        except RunError as error:
+            self.errors.append(f"the queues could not be changed: {error}")
+
+    def postpone(self, garbage: Sequence[QueueChange]) -> None:
+        """Replace the changes that wait until the packets in their queues have left."""
+        due = time.monotonic() + GRACE
+        self._garbage = {change: self._garbage.get(change, due) for change in garbage}
+
+    @property
+    def next_tidy(self) -> float:
+        """When `tidy` next has something to do."""
+        return min(self._garbage.values(), default=math.inf)
+
+    def tidy(self) -> None:
+        """Make the changes that have waited long enough."""
+        now = time.monotonic()
+        expired = [change for change, due in self._garbage.items() if due <= now]
+        self._garbage = {change: due for change, due in self._garbage.items() if due > now}
+        self.apply(expired)
+
+    def _record(self, change: QueueChange) -> None:
+        action, key, entry = change
+        if isinstance(key, FilterKey) and isinstance(entry, Filter):
+            self.installed.filters[key] = entry
+            if action == "delete":
+                del self.installed.filters[key]
+        elif not isinstance(key, FilterKey) and isinstance(entry, Queue):
+            self.installed.queues[key] = entry
+            if action == "delete":
+                del self.installed.queues[key]

@@ -1,0 +1,123 @@
+"""Keeps the flows' queues in step with their meters, on the ports that can have them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Set
+from contextlib import suppress
+
+from fairmeter._errors import FairmeterError
+from fairmeter._vswitchd import queue_room
+from fairmeter.controller._queues._devices import Device, Survey
+from fairmeter.controller._queues._installer import QueueInstaller
+from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
+from fairmeter.controller._rules import (
+    Lane,
+    Port,
+    Ports,
+    QueuedFlow,
+    Queues,
+    QueueUpdate,
+    Selector,
+    Tables,
+    compile_queues,
+    diff_queues,
+)
+from fairmeter.controller._status import Intent
+
+_LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
+
+
+class Queueing:
+    """A port that cannot have queues is named in `errors`, and its flows are held by their meters alone."""
+
+    def __init__(self) -> None:
+        self.installer = QueueInstaller()
+        self.wanted = Queues()
+        self._ports = Ports()
+        self._faults: list[str] = []
+        self._surveyed: object = None
+
+    @property
+    def errors(self) -> list[str]:
+        """What keeps flows from their queues."""
+        return list(dict.fromkeys([*self._faults, *self.installer.errors]))
+
+    def survey(self, intent: Intent, devices: Mapping[Port, Device], *, again: bool) -> None:
+        """Look at the connected switches' ports if anything about them has changed, or else only `again`."""
+        capacities = _capacities(intent)
+        shaping = intent.shaped or (capacities, intent.headroom)
+        state = intent.enforce == "meter", shaping, capacities.keys(), devices
+        again = again or state != self._surveyed or bool(self.installer.errors)
+        if not again and not self._faults:
+            return
+        self._surveyed, self._faults, usable = state, [], {}
+        if intent.enforce != "meter":
+            try:
+                usable = self._prepare(intent, devices, capacities)
+            except FairmeterError as error:
+                self._faults.append(f"the ports could not be shaped: {error}")
+        elif devices and not intent.shaped:
+            with suppress(FairmeterError):  # meters need neither `tc` nor the right to use it
+                survey = Survey()
+                survey.clear([device.name for device in devices.values() if survey.reaches(device)])
+        if not again and usable.keys() == self._ports.usable:
+            return
+        self.installer.read(usable)
+        if intent.shaped:
+            self._ports = Ports(usable.keys(), intent.shaped.room, intent.shaped.round_trips)
+        else:
+            bridges = [(devices[dpid, _LOCAL].name, number) for dpid, number in usable if (dpid, _LOCAL) in devices]
+            room = queue_room(*bridges[0]) if bridges else None
+            self._ports = Ports(usable.keys(), room)
+
+    def update(
+        self, intent: Intent, lanes: Mapping[str, tuple[Lane, ...]], held: Set[str], tables: Tables
+    ) -> QueueUpdate:
+        """The changes that go with some `tables`. The flows that are `held` keep their queues."""
+        if not self._ports.usable:
+            self.wanted = Queues()
+            return QueueUpdate([], [], [])
+        everything = Selector()
+        flows = {
+            flow.name: QueuedFlow((flow.src, flow.dst), intent.selectors.get(flow.name, everything), lanes[flow.name])
+            for flow in intent.scenario.flows
+            if flow.name not in held
+        }
+        installed = self.installer.installed
+        self.wanted = compile_queues(flows, intent.scenario.network, tables, self._ports, installed)
+        return diff_queues(installed, self.wanted)
+
+    def _prepare(
+        self, intent: Intent, devices: Mapping[Port, Device], capacities: Mapping[Port, float]
+    ) -> dict[Port, str]:
+        """The device of each port that can have queues, once it is shaped."""
+        survey, usable = Survey(), {}
+        for port in sorted(capacities.keys() & devices.keys()):
+            device, switch = devices[port], intent.fabric.names[port[0]]
+            if not survey.reaches(device):
+                self._faults.append(
+                    f"switch {switch} is out of reach, so its flows have no queues: its interfaces are not in this "
+                    "machine's network namespace; run the controller beside it, or use enforce: meter"
+                )
+            elif intent.shaped and device.name not in survey.shaped:
+                self._faults.append(f"switch {switch}: someone has replaced the queues of {device.name}")
+            elif not intent.shaped and (kind := survey.foreign_queue(device.name)):
+                self._faults.append(
+                    f"switch {switch}: {device.name} has a queue ({kind}) that fairmeter did not make, so its flows "
+                    f"have none; remove it with `tc qdisc del dev {device.name} root`, or use enforce: meter"
+                )
+            else:
+                usable[port] = device.name
+        if not intent.shaped:
+            survey.clear([each.name for port, each in devices.items() if port not in usable and survey.reaches(each)])
+            shaper = Shaper(intent.headroom, shortest_other_queue=USER_QUEUE)
+            survey.shape({name: capacities[port] for port, name in usable.items()}, shaper)
+        return usable
+
+
+def _capacities(intent: Intent) -> dict[Port, float]:
+    """Of every port that leads to a switch or a host, in Mbit/s."""
+    fabric, network = intent.fabric, intent.scenario.network
+    stated = {host.name: host.capacity for host in network.hosts}
+    trunks = {port: network.links[arc // 2].capacity for arc, port in enumerate(fabric.ports)}
+    return trunks | {fabric.port_of(name): stated.get(name) or UNLIMITED for name in fabric.attachments}

@@ -1,0 +1,55 @@
+"""What TCP's acknowledgements load the links with, and the capacity that is set aside for them."""
+
+from __future__ import annotations
+
+from collections.abc import Set
+from dataclasses import replace
+
+import numpy as np
+
+from fairmeter._allocation import Allocation
+from fairmeter._arrays import Floats
+from fairmeter._network import Network
+from fairmeter.controller._rules._best_effort import paths_to
+from fairmeter.controller._rules._fabric import FULL_FRAME
+
+# A slow flow acknowledges every segment, in 66 bytes, or 78 while it has a gap to report.
+_ACK_SHARE = 72 / FULL_FRAME
+_MOST = 0.5  # of a capacity, which a fast link's ACKs could otherwise take whole from a slow one
+
+
+def ack_loads(allocation: Allocation, tcp: Set[str]) -> Floats:
+    """The most that the ACKs of the flows named `tcp` put on each arc. They return as best effort."""
+    network, loads = allocation.problem.network, np.zeros(len(allocation.loads))
+    uplinks = {host.name: network.switch_arcs + 2 * number for number, host in enumerate(network.hosts)}
+    trees: dict[str, dict[str, tuple[int, ...]]] = {}
+    for flow, rate in zip(allocation.problem.flows, allocation.rates.tolist(), strict=True):
+        if flow.name in tcp and allocation.metered:
+            if (sender := network.switch_of(flow.src)) not in trees:
+                trees[sender] = paths_to(network, sender)
+            arcs = list(trees[sender].get(network.switch_of(flow.dst), ()))
+            arcs += [uplinks[end] + down for end, down in ((flow.dst, 0), (flow.src, 1)) if end in uplinks]
+            loads[arcs] += rate * _ACK_SHARE
+    return loads
+
+
+def set_aside(network: Network, acks: Floats, headroom: float) -> Network:
+    """A network that has lost its `headroom`, less what the ACKs need beyond half of that."""
+    limited = np.flatnonzero(np.isfinite(network.capacities) & (acks > 0))
+    capacities = network.capacities[limited]
+    beyond = np.minimum(acks[limited] - capacities * headroom / (1 - headroom) / 2, _MOST * capacities)
+    pairs = zip(limited.tolist(), beyond.tolist(), strict=True)
+    return replace(network, reserved=tuple((arc, rate) for arc, rate in pairs if rate > 0))
+
+
+def both_ways(network: Network) -> Network:
+    """A network whose links' and hosts' own capacities allow for what is reserved, in whichever direction."""
+    cuts = [0.0] * (len(network.links) + len(network.hosts))
+    for arc, rate in network.reserved:
+        cuts[arc // 2] = max(cuts[arc // 2], rate)
+    links = [replace(link, capacity=link.capacity - cut) for link, cut in zip(network.links, cuts, strict=False)]
+    hosts = [
+        replace(host, capacity=host.capacity and host.capacity - cut)
+        for host, cut in zip(network.hosts, cuts[len(links) :], strict=True)
+    ]
+    return replace(network, links=tuple(links), hosts=tuple(hosts), reserved=())

@@ -1,0 +1,119 @@
+"""The built-in source's TCP streams: real connections, kept full and counted by the receiver's kernel."""
+
+from __future__ import annotations
+
+import os
+import select
+import socket
+import struct
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+_TCP_NOTSENT_LOWAT = 25
+_TCP_INFO = struct.Struct("=52xII68xQ16xI44xQQI")
+_CHUNK = 1 << 20
+
+
+class _Info(NamedTuple):
+    """Some fields of the kernel's `struct tcp_info`."""
+
+    last_data_recv: int  # ms ago, in order
+    last_ack_recv: int  # ms ago, which a segment out of order sets
+    bytes_received: int
+    data_segs_in: int
+    bytes_sent: int
+    bytes_retrans: int
+    dsack_dups: int
+
+
+def _info(end: socket.socket) -> _Info:
+    known = end.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+    return _Info(*_TCP_INFO.unpack(known.ljust(_TCP_INFO.size, b"\0")))
+
+
+@dataclass(eq=False)
+class Connection:
+    """`receiver` listens until the sender has connected. `block` is what the sender writes at a time."""
+
+    sender: socket.socket
+    receiver: socket.socket
+    payload: int
+    block: memoryview
+    started: bool = False
+    accepted: bool = False
+    fault: str = ""
+
+    def arrived(self) -> tuple[int, float]:
+        """The payload that has arrived, and how many seconds ago the last of it did.
+
+        A loss keeps what follows it from the reader, so this counts segments as they come, less the duplicates.
+        """
+        if not self.accepted:
+            return 0, 0.0
+        here, there = _info(self.receiver), _info(self.sender)
+        segments = (here.data_segs_in - there.dsack_dups) % 2**32
+        # A short segment would count as a full one, but never beyond what was sent.
+        counted = min(segments * self.payload, there.bytes_sent - there.bytes_retrans)
+        return max(counted, here.bytes_received), min(here.last_data_recv, here.last_ack_recv) / 1000
+
+
+class Connections:
+    """Sends and receives on all connections, whenever `serve` is called."""
+
+    def __init__(self) -> None:
+        self._ready = select.epoll()
+        self._ends: dict[int, tuple[socket.socket, Connection]] = {}  # by descriptor
+        self._zeros, self._scratch = memoryview(bytes(_CHUNK)), bytearray(_CHUNK)
+
+    def open(
+        self, sender: socket.socket, receiver: socket.socket, payload: int, ahead: int, congestion: str
+    ) -> Connection:
+        """Listen for a sender, which will keep `ahead` bytes waiting to go."""
+        sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
+        sender.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2 * ahead)  # it is writable below half of this
+        sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))  # nothing is sent after its end
+        receiver.listen(1)
+        connection = Connection(sender, receiver, payload, self._zeros[: min(2 * ahead, _CHUNK)])
+        self._watch(receiver, connection, select.EPOLLIN)
+        return connection
+
+    def start(self, connection: Connection) -> None:
+        """Connect, unless that has been done. From then on only its host's shaper can hold it back."""
+        if not connection.started:
+            connection.started = True
+            connection.sender.connect_ex(connection.receiver.getsockname())
+            self._watch(connection.sender, connection, select.EPOLLOUT)
+
+    def serve(self) -> None:
+        """Fill the senders that run low, and empty the receivers."""
+        for descriptor, _ in self._ready.poll(0, len(self._ends) + 1):
+            end, connection = self._ends[descriptor]
+            try:
+                with suppress(BlockingIOError):
+                    if end is connection.sender:
+                        while end.send(connection.block) == _CHUNK:
+                            pass
+                    elif connection.accepted:
+                        while end.recv_into(self._scratch, 0, socket.MSG_TRUNC) == _CHUNK:
+                            pass
+                    else:
+                        self._accept(connection)
+            except OSError as error:
+                connection.fault = connection.fault or os.strerror(error.errno or 0)
+                self._forget(end)
+
+    def _accept(self, connection: Connection) -> None:
+        with connection.receiver as listener:
+            connection.receiver, connection.accepted = listener.accept()[0], True
+            self._forget(listener)
+        connection.receiver.setblocking(False)
+        self._watch(connection.receiver, connection, select.EPOLLIN)
+
+    def _watch(self, end: socket.socket, connection: Connection, event: int) -> None:
+        self._ends[end.fileno()] = end, connection
+        self._ready.register(end, event)
+
+    def _forget(self, end: socket.socket) -> None:
+        self._ready.unregister(end)
+        del self._ends[end.fileno()]
