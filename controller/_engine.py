@@ -177,7 +177,7 @@ class Engine:
             policy=allocation.policy,
             rates=rates,
             lanes=lanes,
-            warnings=allocation.warnings,
+            warnings=(*allocation.warnings, *self._queueing.warnings),
             errors=(*errors, *outcome.errors),
             away=tuple(name for name, dpid in latest.intent.fabric.dpids.items() if dpid in outcome.away),
             pending=outcome.pending,

@@ -9,4 +9,5 @@ hosts:
   - {name: h2, switch: west, port: 2, addresses: [10.0.0.2]}
   - {name: h3, switch: east, port: 1, addresses: [10.0.0.3]}
 policy: maxmin
+enforce: queue
 state: /var/lib/fairmeter

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Set
 from contextlib import suppress
 
-from fairmeter._errors import FairmeterError
+from fairmeter._errors import FairmeterError, name_some
 from fairmeter._vswitchd import queue_room
 from fairmeter.controller._queues._devices import Device, Survey
 from fairmeter.controller._queues._installer import QueueInstaller
@@ -34,6 +34,7 @@ class Queueing:
         self.installer = QueueInstaller()
         self.wanted = Queues()
         self._ports = Ports()
+        self._room: int | None = None  # for the packets in all queues, where we shape the ports
         self._faults: list[str] = []
         self._surveyed: object = None
 
@@ -41,6 +42,16 @@ class Queueing:
     def errors(self) -> list[str]:
         """What keeps flows from their queues."""
         return list(dict.fromkeys([*self._faults, *self.installer.errors]))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What makes the queues less good than they could be."""
+        if not self.wanted.cramped:
+            return []
+        return [
+            f"{name_some(self.wanted.cramped)}: the queue is cut short to fit the socket buffer of Open vSwitch's "
+            "userspace datapath, so TCP may fall short; run as root, or use the kernel datapath"
+        ]
 
     def survey(self, intent: Intent, devices: Mapping[Port, Device], *, again: bool) -> None:
         """Look at the connected switches' ports if anything about them has changed, or else only `again`."""
@@ -66,9 +77,7 @@ class Queueing:
         if intent.shaped:
             self._ports = Ports(usable.keys(), intent.shaped.room, intent.shaped.round_trips)
         else:
-            bridges = [(devices[dpid, _LOCAL].name, number) for dpid, number in usable if (dpid, _LOCAL) in devices]
-            room = queue_room(*bridges[0]) if bridges else None
-            self._ports = Ports(usable.keys(), room)
+            self._ports = Ports(usable.keys(), self._room and self._room // 2)
 
     def update(
         self, intent: Intent, lanes: Mapping[str, tuple[Lane, ...]], held: Set[str], tables: Tables
@@ -110,7 +119,10 @@ class Queueing:
                 usable[port] = device.name
         if not intent.shaped:
             survey.clear([each.name for port, each in devices.items() if port not in usable and survey.reaches(each)])
-            shaper = Shaper(intent.headroom, shortest_other_queue=USER_QUEUE)
+            bridges = [(devices[dpid, _LOCAL].name, number) for dpid, number in usable if (dpid, _LOCAL) in devices]
+            self._room = queue_room(*bridges[0]) if bridges else None
+            longest = self._room // 4 if self._room else Shaper.longest_queue
+            shaper = Shaper(intent.headroom, longest_queue=longest, shortest_other_queue=min(USER_QUEUE, longest))
             survey.shape({name: capacities[port] for port, name in usable.items()}, shaper)
         return usable
 

@@ -51,7 +51,7 @@ def compile_queues(
     held = tables.by_flow.keys() - {flow_id(name) for name in flows}
     compiler.keep({match for flow in held for match in matches_of(tables.by_flow[flow])})
     lanes = sum(len(flow.lanes) for flow in flows.values())
-    longest = None if ports.room is None else ports.room // max(1, lanes)
+    longest = None if ports.room is None else max(2, ports.room // max(1, lanes))
     for name, flow in flows.items():
         first, own = flow_id(name), []
         access = sum(ports.round_trips.get(end, 0.0) for end in flow.ends)
@@ -61,6 +61,8 @@ def compile_queues(
                 round_trip = access + 2 * sum(network.links[arc // 2].delay for arc in lane.path.arcs)
                 queue = size_queue(lane.path.rate, flow.selector, round_trip, longest)
                 own.append((port, compiler.add(port, queue, matches_of(rules))))
+                if queue.limit == longest and flow.selector.protocol != "udp" and lane is flow.lanes[0]:
+                    compiler.wanted.cramped.append(name)
         compiler.wanted.uses[name] = tuple(own)
     return compiler.wanted
 
@@ -81,7 +83,7 @@ def size_queue(rate: float, selector: Selector, round_trip: float, longest: int 
         # What a meter passes at once after a stall must fit in the bucket and the queue together.
         stall = per_second * min(selector.burst, UDP_BURST)
         burst = round(stall + 3 * packet) if cramped else max(round(stall - per_second * _QUEUE_TIME), burst)
-    return Queue(rate, rate, burst, max(2, longest or 0) if cramped else limit)
+    return Queue(rate, rate, burst, min(limit, longest or limit))
 
 
 class QueueCompiler:

@@ -44,11 +44,15 @@ class Filter(NamedTuple):
 
 @dataclass(frozen=True)
 class Queues:
-    """Our queues and filters on all ports. Wanted ones also hold each flow's queues, by its name, in `uses`."""
+    """Our queues and filters on all ports.
+
+    Wanted ones also hold each flow's queues in `uses`, and name the flows whose queues are too `cramped` for TCP.
+    """
 
     queues: dict[QueueKey, Queue] = field(default_factory=dict)
     filters: dict[FilterKey, Filter] = field(default_factory=dict)
     uses: dict[str, tuple[QueueKey, ...]] = field(default_factory=dict, compare=False)
+    cramped: list[str] = field(default_factory=list, compare=False)
 
 
 class QueueChange(NamedTuple):

@@ -54,7 +54,7 @@ def test_zero_drops_and_slow_flows_get_small_datagrams():
 def test_paced_tcp_reaches_its_allocation_in_both_directions(congestion):
     tcp = {"protocol": "tcp"}
     scenario = one_link(tcp, {**tcp, "weight": 3}, {**tcp, "src": "b", "dst": "a"}, capacity=10)
-    for flow in valid_run(scenario, duration=6, congestion=congestion).flows:
+    for flow in valid_run(scenario, duration=6, congestion=congestion, tcp="paced", enforce="meter").flows:
         assert -0.03 <= flow.error <= 0.01
 
 

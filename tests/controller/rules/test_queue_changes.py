@@ -1,0 +1,138 @@
+"""Queues are compiled from lanes, and changed in a safe order. Capacity is set aside for ACKs."""
+
+import random
+from dataclasses import replace
+from ipaddress import IPv4Network
+
+import pytest
+from pytest import approx
+from support import one_link, triangle
+from table_model import fabric_of
+
+from fairmeter import Link, Network
+from fairmeter.controller._planner import plan
+from fairmeter.controller._rules import (
+    Ports,
+    QueuedFlow,
+    Queues,
+    Selector,
+    Tables,
+    compile_queues,
+    compile_tables,
+    diff_queues,
+)
+from fairmeter.controller._rules._packet_words import words_of
+from fairmeter.controller._status import Intent
+
+TCP = {"protocol": "tcp"}
+
+
+def queues_for(scenario, installed=None, room=None, held=(), **selector):
+    fabric = fabric_of(scenario.network)
+    selectors = {
+        f.name: Selector(protocol=f.protocol, dst_port=(int(f.name[1:]), 0xFFFF), **selector) for f in scenario.flows
+    }
+    tables, lanes = compile_tables(scenario.allocate(), fabric, selectors, Tables(), "queue")
+    flows = {
+        f.name: QueuedFlow((f.src, f.dst), selectors[f.name], lanes[f.name])
+        for f in scenario.flows
+        if f.name not in held
+    }
+    return compile_queues(
+        flows, scenario.network, tables, Ports(set(fabric.ports), room), installed or Queues()
+    ), tables
+
+
+def test_a_match_becomes_the_words_of_its_packets():
+    match = ("eth_type", 0x800), ("in_port", 3), ("ip_proto", 6), ("ipv4_src", "10.0.0.1"), ("tcp_dst", (0x50, 0xFFF0))
+    assert words_of(match, "fa:1e:00:00:00:07") == (
+        (-4, 0x800, 0xFFFF),
+        (8, 0x60000, 0xFF0000),
+        (12, 0x0A000001, 0xFFFFFFFF),
+        (20, 0x50, 0xFFF0),
+    )
+
+
+def test_a_flow_from_a_prefix_is_known_by_its_label_too():
+    match = ("eth_type", 0x800), ("ipv4_src", ("10.0.0.0", str(IPv4Network("10.0.0.0/8").netmask)))
+    assert words_of(match, "fa:1e:01:02:03:04") == (
+        (-8, 0xFA1E0102, 0xFFFFFFFF),
+        (-4, 0x03040800, 0xFFFFFFFF),
+        (12, 0x0A000000, 0xFF000000),
+    )
+
+
+def test_a_queue_has_the_exact_rate_and_its_meter_no_less():
+    queues, tables = queues_for(one_link({"demand": 0.0204}, {"demand": 2}))
+    assert [queue.rate for queue in queues.queues.values()] == [0.0204, 2]
+    assert [meter.rate for meter in tables.meters.values()] == [21, 2000]
+
+
+@pytest.mark.parametrize(("rate", "delay", "packets"), [(0.5, 0, 8), (24, 0, 49), (24, 0.02, 49), (24, 0.1, 198)])
+def test_a_queue_holds_25_ms_or_half_a_round_trip(rate, delay, packets):
+    scenario = replace(one_link(TCP), network=Network([Link("a", "b", rate, delay)]))
+    assert [queue.limit for queue in queues_for(scenario)[0].queues.values()] == [packets]
+
+
+def test_all_queues_fit_a_small_socket_buffer():
+    assert [queue.limit for queue in queues_for(one_link(TCP, TCP, capacity=100), room=20)[0].queues.values()] == [
+        10,
+        10,
+    ]
+
+
+def test_a_held_flow_keeps_its_queue():
+    before, _ = queues_for(one_link({}, {}))
+    after, _ = queues_for(one_link({"demand": 1}, {"demand": 2}), before, held={"f1"})
+    assert sorted(queue.rate for queue in after.queues.values()) == [2, 3]
+    assert after.filters == before.filters
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_every_decrease_comes_first_and_nothing_that_holds_packets_goes_at_once(seed):
+    dice = random.Random(seed)
+
+    def scenario():
+        whole = triangle(
+            *({"weight": dice.randint(1, 9), "path": dice.choice(["ab", "acb"])} for _ in range(6)), capacity=60
+        )
+        return replace(whole, flows=dice.sample(whole.flows, 4))
+
+    installed, _ = queues_for(scenario())
+    wanted, _ = queues_for(scenario(), installed)
+    update, now = diff_queues(installed, wanted), {**installed.queues, **installed.filters}
+    for stage, changes in update._asdict().items():
+        for action, key, entry in changes:
+            if key in installed.queues and stage != "garbage":
+                assert action == "set" and entry.limit >= now[key].limit
+                assert entry.rate < now[key].rate if stage == "before" else entry.rate > now[key].rate
+            now[key] = entry
+            if action == "delete":
+                del now[key]
+            assert all((key.port, each.queue) in now for key, each in now.items() if len(key) == 3)
+    assert now == {**wanted.queues, **wanted.filters}
+    assert diff_queues(wanted, queues_for(scenario(), wanted)[0]) != diff_queues(wanted, wanted) == ([], [], [])
+
+
+def planned(*flows, policy="maxmin"):
+    scenario = one_link(*flows, capacity=100, policy=policy)
+    return plan(Intent(scenario, fabric_of(scenario.network), headroom=0.02), {}, None, None)
+
+
+def test_acks_take_capacity_only_where_they_fall():
+    back = {"src": "b", "dst": "a"}
+    assert planned({}, back).allocation.rates == approx([98, 98])
+    assert planned(TCP).allocation.rates == approx([98])
+    both = planned(TCP, back)
+    assert both.acks == {1: approx(98 * 72 / 1514)}
+    assert both.allocation.rates == approx([98, 99 - both.acks[1]])
+
+
+def test_a_policy_that_reads_the_links_own_capacities_leaves_room_too(tmp_path):
+    (policy := tmp_path / "whole.py").write_text(
+        "from fairmeter import Allocation, Allocator\nclass Whole(Allocator):\n def allocate(self, problem):\n"
+        "  return Allocation(problem.routing, [problem.network.links[0].capacity] * 2)\n"
+    )
+    assert planned(TCP, {"src": "b", "dst": "a"}, policy=str(policy)).allocation.rates == approx(
+        [99 - 98 * 72 / 1514] * 2
+    )

@@ -1,0 +1,89 @@
+"""Queues hold senders that nobody shapes, on real switches."""
+
+import re
+
+import own_traffic
+import pytest
+from pytest import approx
+from support import measured, one_link, triangle, valid_run, wait_for
+
+from fairmeter import Event
+from fairmeter.lab import Experiment, Settings
+
+pytestmark = pytest.mark.lab
+TCP = {"protocol": "tcp"}
+
+
+def queues_of(experiment, device):
+    """The rate of each flow's queue on a device, as tc prints it."""
+    printed = experiment.execute(None, "tc", "class", "show", "dev", device)
+    return sorted(re.findall(r"class htb fa1e:\w{3,} .* rate (\S+)", printed))
+
+
+@pytest.mark.parametrize("way", ["mn", "attach", "standalone"])
+def test_a_users_own_cubic_and_bbr_are_held_in_every_second(way):
+    for flow in own_traffic.measure(way, seconds=4):
+        assert flow["shares"][1:] == approx([1] * 3, rel=0.02)
+        assert max(flow["added_ms"][1:]) <= 30
+
+
+def test_a_users_tcp_beside_a_flood():
+    for flow in own_traffic.measure("attach", senders="cubic,flood", seconds=4):
+        assert flow["shares"][1:] == approx([1] * 3, rel=0.02)
+
+
+def test_free_tcp_fills_a_link_both_ways_and_its_acks_have_room():
+    flows = [{**TCP, "src": src, "dst": dst} for src, dst in ("ab", "ba") for _ in range(10)]
+    result = valid_run(one_link(*flows, capacity=10), duration=6, source="builtin")
+    assert (result.settings["enforce"], result.settings["tcp"]) == ("queue", "free")
+    assert [flow.error for flow in result.flows] == approx([0] * 20, abs=0.01)
+    for link in result.links:
+        assert link.ack_mbps == approx(0.45, rel=0.02)
+        assert link.allocated_mbps + link.ack_mbps == approx(9.9, rel=0.003)
+    assert any("ACKs" in note for note in result.notes)
+
+
+def test_queues_follow_a_failure_a_new_rate_and_a_new_controller():
+    scenario = triangle(TCP, {"demand": 1.0004})
+    with Experiment(scenario, Settings(duration=60, source="builtin")) as experiment:
+        assert queues_of(experiment, "s1-eth1") == ["1Mbit", "4879Kbit"]
+        experiment.link_down("a", "b")
+        assert queues_of(experiment, "s1-eth2") == ["1Mbit", "4879Kbit"]
+        wait_for(lambda: not queues_of(experiment, "s1-eth1"))
+        filters = experiment.execute(None, "tc", "filter", "show", "dev", "s1-eth2", "parent", "fa1e:")
+        experiment.stop_controller()
+        experiment.set_demand("f2", 3)
+        experiment.start_controller()
+        assert queues_of(experiment, "s1-eth2") == ["2940Kbit", "2940Kbit"]
+        assert experiment.execute(None, "tc", "filter", "show", "dev", "s1-eth2", "parent", "fa1e:") == filters
+        wait_for(lambda: [own.measured for own in experiment.rates().values()] == approx([2.94] * 2, rel=0.02))
+        assert not experiment.errors()
+
+
+def test_a_change_of_rate_loses_no_queued_packet():
+    """The flow's queue is made to hold packets by a rate that is lowered behind the controller's back."""
+    scenario = one_link({"demand": 20, "offer": 0}, capacity=30)
+
+    def waiting():
+        printed = experiment.execute(None, "tc", "-s", "qdisc", "show", "dev", "s1-eth1")
+        own = printed[printed.index("pfifo_head_drop 100:") :]
+        return tuple(map(int, re.search(r"(\d+) pkt \(dropped (\d+).*\n backlog \S+ (\d+)p", own).groups()))
+
+    with Experiment(scenario, Settings(duration=60)) as experiment:
+        experiment.start()
+        throttle = "tc class change dev s1-eth1 classid fa1e:100 htb rate 100kbit burst 1 quantum 1514"
+        experiment.execute(None, *throttle.split())
+        send = (
+            "import socket; s = socket.socket(type=socket.SOCK_DGRAM); s.bind(('', 16385))\n"
+            f"for _ in range(30): s.sendto(bytes(1400), ('{experiment.address('b')}', 9))"
+        )
+        experiment.execute("a", "python3", "-Sc", send)
+        assert wait_for(lambda: waiting()[2]) > 8
+        experiment.set_demand("f1", 0.2)  # whose queue holds 8 packets
+        assert wait_for(lambda: waiting()[0] == 30 and waiting()) == (30, 0, 0)
+        wait_for(lambda: "100: parent fa1e:100 limit 8p" in experiment.execute(None, "tc", "qdisc", "show"))
+
+
+def test_a_queue_is_finer_than_a_meter():
+    scenario = one_link({"demand": 0.0204}, {"demand": 0.0306}, events=[Event(0, policy="maxmin")])
+    assert measured(valid_run(scenario, duration=8)) == approx([0.0204, 0.0306], rel=0.007)

@@ -1,0 +1,158 @@
+"""A user's own plain iperf3 through two flows of weights 3 and 1 on a 20 Mbit/s link. Needs root.
+
+`measure` runs this file in a private lab, where it prints what the receivers got in each second.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+FAIRMETER = Path(sys.executable).with_name("fairmeter")
+SHARES = {"h1": 14.85, "h2": 4.95}
+WAYS = "mn", "attach", "standalone", "tclink"
+
+
+def measure(way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5):
+    """For each sender: `shares`, each second's wire rate over the allocation, and TCP's `added_ms` of round trip.
+
+    A sender is a congestion control, or `flood`: UDP at five times its share. `tclink` has no fairmeter at all.
+    """
+    from fairmeter._child import python_command
+    from fairmeter.lab._machine import sandbox_command
+
+    job = json.dumps({"way": way, "enforce": enforce, "senders": senders, "delay": round_trip / 2, "seconds": seconds})
+    if way == "mn":
+        command = [FAIRMETER, "mn", "--custom", __file__, "--topo", "own", "--link", "tc", "--test", "own"]
+        command += ["--controller", f"fairmeter,enforce={enforce}"]
+    else:
+        command = [*sandbox_command(), *python_command("own_traffic")]
+    done = subprocess.run(command, env={**os.environ, "OWN_TRAFFIC": job}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _job():
+    return json.loads(os.environ["OWN_TRAFFIC"])
+
+
+def _topology():
+    from mininet.topo import Topo
+
+    job, topo = _job(), Topo()
+    one, other = topo.addSwitch("s1"), topo.addSwitch("s2")
+    delay = {"delay": f"{job['delay']}ms"} if job["delay"] else {}
+    if job["way"] == "standalone":  # the controller shapes s1 to s2, so any delay lies beyond
+        topo.addLink(one, other)
+    else:
+        topo.addLink(one, other, bw=20, **delay)
+    for host in SHARES:
+        topo.addLink(topo.addHost(host), one)
+    topo.addLink(topo.addHost("h3"), other)
+    return topo
+
+
+def _flows():
+    from fairmeter import Flow
+
+    return [Flow("one", "h1", "h3", weight=3), Flow("other", "h2", "h3")]
+
+
+def _send(net):
+    job, target = _job(), net["h3"].IP()
+    idle = min(map(float, re.findall(r"time=([\d.]+)", net["h1"].cmd(f"ping -c 3 -i 0.1 {target}"))))
+    servers = [net["h3"].popen(f"iperf3 -s -1 -J -p {port}") for port in (5201, 5202)]
+    while net["h3"].cmd("ss -Hltn").count(":520") < 2:
+        time.sleep(0.05)
+    clients = []
+    for port, host, sender in zip((5201, 5202), SHARES, job["senders"].split(","), strict=True):
+        kind = f"-u -b {5 * SHARES[host]}M" if sender == "flood" else f"-C {sender}"
+        clients.append(net[host].popen(f"iperf3 -c {target} -p {port} -t {job['seconds']} -J {kind}"))
+    found = []
+    for share, client, server in zip(SHARES.values(), clients, servers, strict=True):
+        sent, received = (json.loads(each.communicate(timeout=job["seconds"] + 60)[0]) for each in (client, server))
+        trips = [each["streams"][0]["rtt"] / 1000 for each in sent["intervals"] if "rtt" in each["streams"][0]]
+        wire = (1514 if trips else 1490) / 1448 / 1e6
+        rates = [each["sum"]["bits_per_second"] * wire for each in received["intervals"][: job["seconds"]]]
+        found.append({"shares": [rate / share for rate in rates], "added_ms": [trip - idle for trip in trips]})
+    print(json.dumps(found))
+
+
+def _in_mn(net):
+    from fairmeter.cli.mn_plugin._nodes import enforcer_of
+
+    enforcer_of(net).set_flows(_flows())
+    _send(net)
+
+
+@contextmanager
+def _standalone(net, enforce, delay):
+    hosts = [
+        {"name": host, "switch": switch, "port": port, "addresses": [net[host].IP()]}
+        for host, switch, port in (("h1", "s1", 2), ("h2", "s1", 3), ("h3", "s2", 2))
+    ]
+    config = {
+        "switches": [{"name": "s1", "dpid": 1}, {"name": "s2", "dpid": 2}],
+        "links": [{"from": "s1", "from_port": 1, "to": "s2", "to_port": 1, "capacity": 20}],
+        "hosts": hosts,
+        "flows": [{"name": f.name, "src": f.src, "dst": f.dst, "weight": f.weight} for f in _flows()],
+        "enforce": enforce,
+    }
+    if delay:
+        net["h3"].cmd(f"tc qdisc replace dev h3-eth0 root netem delay {2 * delay}ms")
+    path = Path(tempfile.mkdtemp(), "net.json")
+    path.write_text(json.dumps(config))
+    with subprocess.Popen([FAIRMETER, "controller", path]) as controller:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        deadline = time.monotonic() + 90
+        while True:
+            assert controller.poll() is None and time.monotonic() < deadline, "the controller never became healthy"
+            with suppress(OSError):
+                direct.open("http://127.0.0.1:8080/health").close()
+                break
+            time.sleep(0.1)
+        yield
+        controller.terminate()
+
+
+def main():
+    from fairmeter.lab._machine import choose_datapath, furnish, start_daemons
+
+    furnish()
+    datapath, job = choose_datapath("auto"), _job()
+    start_daemons()
+
+    from functools import partial
+
+    from mininet.link import Link, TCLink
+    from mininet.net import Mininet
+    from mininet.node import OVSSwitch
+
+    from fairmeter.lab import Settings, attach
+
+    way, Mininet.inited = job["way"], True
+    mode = "standalone" if way == "tclink" else "secure"
+    switch = partial(OVSSwitch, datapath=datapath, failMode=mode, protocols="OpenFlow13")
+    net = Mininet(_topology(), switch=switch, link=Link if way == "standalone" else TCLink, controller=None)
+    net.start()
+    if way == "attach":
+        with attach(net, flows=_flows(), settings=Settings(enforce=job["enforce"])):
+            return _send(net)
+    for host in net.hosts if datapath == "user" else ():  # which does not fill in checksums
+        host.cmd(f"ethtool -K {host.intf()} tx off")
+    if way == "tclink":
+        return _send(net)
+    for each in net.switches:
+        made = "--id=@c create controller 'target=\"tcp:127.0.0.1:6653\"' max_backoff=1000"
+        each.vsctl(f"-- {made} -- set bridge {each} controller=@c")
+    with _standalone(net, job["enforce"], job["delay"]):
+        return _send(net)
+
+
+topos, tests = {"own": _topology}, {"own": _in_mn}
