@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -23,7 +24,7 @@ from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._report import export_option, publish
 from fairmeter.cli._stopping import STOP
 from fairmeter.lab import Experiment, Settings
-from fairmeter.report._comparison import INDEX_FILE, folder_name, write_index
+from fairmeter.report._comparison import INDEX_FILE, folder_name, split_label, write_index
 from fairmeter.report._write import REPORT_FILE
 from fairmeter.topos import load_scenario
 
@@ -46,7 +47,7 @@ _UNFINISHED = "the comparison ended before this policy had run"
     "policies",
     multiple=True,
     metavar="NAME",
-    help=f"A policy to compare. Repeatable.  [default: {', '.join(DEFAULT_POLICIES)}]",
+    help=f"A policy; NAME+meter has its own --enforce. Repeatable.  [default: {', '.join(DEFAULT_POLICIES)}]",
 )
 @click.option("-o", "--option", "options", multiple=True, metavar="POLICY.KEY=VALUE", help="Set an option. Repeatable.")
 @click.option("--no-traffic", is_flag=True, help="Compare the allocations only. Needs no privileges.")
@@ -82,7 +83,7 @@ def compare(
     jobs, failures = _prepare(variants, None if no_traffic else settings, kernel)
 
     folder = out or new_folder(Path(scenario.name).stem, "compare")
-    paths = {each.policy: folder / folder_name(each.policy) / RESULT_FILE for each in variants}
+    paths = {label: folder / folder_name(label) / RESULT_FILE for label in variants}
     with no_empty_folders(*(path.parent for path in paths.values())):
         size = _CHARTS + result_size(scenario, settings, 0 if no_traffic else settings.duration or 10)
         check_writable(folder / REPORT_FILE, overwrite=force, size=len(jobs) * size)
@@ -130,8 +131,9 @@ def _store(
         write_index(folder, index)
 
 
-def _variants(scenario: Scenario, policies: Sequence[str], options: Sequence[str]) -> list[Scenario]:
+def _variants(scenario: Scenario, labels: Sequence[str], options: Sequence[str]) -> dict[str, Scenario]:
     """The scenario under each policy. All of them hold everyone's options, so that any one can repeat the rest."""
+    policies = [split_label(label)[0] for label in labels]
     given: dict[str, list[str]] = {policy: [] for policy in policies}
     for option in options:
         key, equals, value = option.partition("=")
@@ -143,27 +145,34 @@ def _variants(scenario: Scenario, policies: Sequence[str], options: Sequence[str
         given[policy].append(f"{name}={value}")
     for policy, own in given.items():
         scenario = with_choices(scenario, policy, own)
-    return [replace(scenario, policy=policy) for policy in policies]
+    return {label: replace(scenario, policy=policy) for label, policy in zip(labels, policies, strict=True)}
+
+
+def _settings_of(label: str, settings: Settings) -> Settings:
+    own: Any = split_label(label)[1]
+    if own and own != "meter" and settings.tcp == "meter-only":
+        raise InputError(f"{label}: --tcp meter-only means meters alone; use --tcp free")
+    return replace(settings, enforce=own) if own else settings
 
 
 def _prepare(
-    variants: Sequence[Scenario], settings: Settings | None, kernel: str
+    variants: Mapping[str, Scenario], settings: Settings | None, kernel: str
 ) -> tuple[dict[str, Callable[[], Result]], dict[str, str]]:
     """What gives each policy's result, and why the others cannot run. A fault that no policy escapes is raised."""
     jobs: dict[str, Callable[[], Result]] = {}
     errors, scales = {}, {}
-    for scenario in variants:
+    for label, scenario in variants.items():
         try:
             if settings:
-                experiment = Experiment(scenario, settings, kernel=kernel)
-                jobs[scenario.policy] = partial(run_with_progress, scenario, experiment)
-                scales[scenario.policy] = experiment.scale
+                experiment = Experiment(scenario, _settings_of(label, settings), kernel=kernel)
+                jobs[label] = partial(run_with_progress, scenario, experiment)
+                scales[label] = experiment.scale
             else:
-                jobs[scenario.policy] = planned_result(scenario).model_copy
+                jobs[label] = planned_result(scenario).model_copy
         except PrerequisiteError as error:
             raise PrerequisiteError(f"{error}\nTo compare the allocations alone, add --no-traffic.") from error
         except FairmeterError as error:
-            errors[scenario.policy] = error
+            errors[label] = error
     if settings and len(set(scales.values())) > 1:  # all must run at the scale that fits the most demanding
         return _prepare(variants, replace(settings, scale=min(scales.values())), kernel)
     if not jobs and all(isinstance(error, InputError) for error in errors.values()):

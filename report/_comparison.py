@@ -94,6 +94,12 @@ class Comparison:
         return not self.failures and all(run.sound for run in self.runs)
 
 
+def split_label(label: str) -> tuple[str, str | None]:
+    """The policy of a label such as `maxmin+meter`, and how it is enforced if the label says so."""
+    policy, plus, enforce = label.rpartition("+")
+    return (policy, enforce) if plus and enforce in ("queue", "meter") else (label, None)
+
+
 def folder_name(policy: str, existing: Iterable[str] = ()) -> str:
     """The name of a policy's folder. It never leads out of the comparison's own."""
     return policy if policy in existing else re.sub(r"[^\w.-]|^\.", "_", policy)

@@ -27,7 +27,9 @@ def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:
     }
     numbers = list(columns)[1:]
     if any(flow.protocol == "tcp" for flow in flows):
-        tcp = f"tcp, {result.settings['congestion']}, {result.settings['tcp']}"
+        tcp = (
+            f"tcp, {result.settings['congestion']}, {result.settings['tcp']}, {result.settings.get('enforce', 'meter')}"
+        )
         columns["traffic"] = [tcp if flow.protocol == "tcp" else "udp" for flow in flows]
     return aligned(columns, right=numbers)
 

@@ -50,10 +50,11 @@ def wiring(document: Document, entry: ConfigEntry) -> tuple[Network, Fabric]:
         for one, other in combinations(host.addresses, 2):
             if one.overlaps(other):
                 raise document.error((*place, "addresses"), f"{one} and {other} overlap; keep the wider one")
-    for key, parts in (("links", entry.links), ("hosts", entry.hosts)) if entry.enforce != "meter" else ():
-        for number, part in enumerate(parts):
-            if (part.capacity or 0) > UNLIMITED:
-                raise document.error((key, number, "capacity"), "queues shape up to 10 Gbit/s; use enforce: meter")
+    capacities = {("links", number): link.capacity for number, link in enumerate(entry.links)}
+    capacities |= {("hosts", number): host.capacity or 0 for number, host in enumerate(entry.hosts)}
+    for place, capacity in capacities.items():
+        if capacity > UNLIMITED and entry.enforce != "meter":
+            raise document.error((*place, "capacity"), "queues shape up to 10 Gbit/s; use enforce: meter")
     network = Network(
         tuple(Link(link.src, link.dst, link.capacity, link.delay, link.directed) for link in entry.links),
         tuple(Host(host.name, host.switch, host.capacity) for host in entry.hosts),

@@ -146,3 +146,12 @@ def test_a_comparison_with_traffic(tmp_path):
     assert invoke(*repeat_command(folder), "--no-traffic", "--out", tmp_path / "again").exit_code == 0
     assert invoke("report", folder / "maxmin").exit_code == 0
     assert repeat_command(folder / "maxmin")[:4] == ["run", str(SCENARIO), "--policy", "maxmin"]
+
+
+@pytest.mark.lab
+def test_one_policy_with_a_queue_and_without(tmp_path):
+    policies = "--policy", "maxmin", "--policy", "maxmin+meter"
+    command("compare", EXAMPLES / "tcp-weights.yaml", *policies, "--duration", 2, "--out", tmp_path)
+    results = [Result.load(tmp_path / name) for name in ("maxmin", "maxmin_meter")]
+    assert [(each.policy, each.settings["enforce"]) for each in results] == [("maxmin", "queue"), ("maxmin", "meter")]
+    assert " ".join(policies) in (tmp_path / "report.html").read_text(encoding="utf-8")

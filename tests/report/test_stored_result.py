@@ -43,3 +43,11 @@ def test_it_is_reported(tmp_path):
     rows = csv.DictReader((tmp_path / "export" / "flows.csv").read_text(encoding="utf-8").splitlines())
     measured = {flow["name"]: flow["measured_mbps"] for flow in STORED["flows"]}
     assert {row["flow"]: float(row["measured_mbps"]) for row in rows} == pytest.approx(measured)
+
+
+def test_it_still_says_that_it_had_meters_alone(tmp_path):
+    assert "enforce" not in STORED["settings"]
+    assert [Result.load(FORMAT_1).settings[key] for key in ("enforce", "tcp")] == ["meter", "paced"]
+    shutil.copy(FORMAT_1 / "result.json", tmp_path)
+    page = write_report(tmp_path).read_text(encoding="utf-8")
+    assert "--enforce meter" in page and "--tcp paced" in page
