@@ -3,16 +3,22 @@
 Flows join random pairs of hosts on a random 3-regular graph, whose links are sized so that the max-min
 allocation has the total that is asked for. Nothing is scaled to fit, so some rows overload the machine on
 purpose: those must be marked as not valid. Under `none` the same UDP senders run without meters, and the error is
-against the max-min rates that they would have had. TCP gets 5% headroom, which slow flows' ACKs need.
+against the max-min rates that they would have had.
 
-Usage: python benchmarks/fidelity.py [flows|switches|rate]... [--traffic udp,paced,meter-only,none]
+`both-ways` is 500 free TCP flows in opposite pairs, on default settings. `own` is a user's plain iperf3, second by
+second. `capture` holds the reported rates against tcpdump's, which it needs.
+
+Usage: python benchmarks/fidelity.py [flows|switches|rate|both-ways|own|capture]... [--traffic udp,tcp,...]
 """
 
 from __future__ import annotations
 
 import argparse
 import random
+import sys
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -20,13 +26,23 @@ import numpy as np
 from fairmeter import FairmeterError, Flow, Link, Network, Scenario
 from fairmeter.lab import Experiment, Settings
 
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+import own_traffic
+
 # (flows, switches, total Mbit/s)
 SERIES = {
     "flows": [(10, 12, 100), (100, 12, 100), (500, 12, 150), (1000, 12, 150)],
     "switches": [(100, 4, 50), (100, 50, 50), (100, 100, 50)],
     "rate": [(10, 12, 300), (10, 12, 2000)],
 }
-TRAFFIC = ("udp", "paced", "meter-only", "none")
+TRAFFIC = {
+    "udp": {},
+    "udp-meter": {"enforce": "meter"},
+    "tcp": {},
+    "paced": {"tcp": "paced", "enforce": "meter"},
+    "meter-only": {"tcp": "meter-only"},
+    "none": {},
+}
 HEADER = "flows switches total traffic    source  warned valid  in 1%  median   worst  CPUs"
 
 
@@ -38,40 +54,100 @@ def build(flows: int, switches: int, total: float) -> Scenario:
 
 
 def measure(size: tuple[int, int, float], traffic: str) -> bool:
-    """Print one row. Returns False if a UDP run far off its allocation was called valid."""
-    scenario, settings = build(*size), Settings(duration=10, scale=1)
+    scenario = build(*size)
     fair = scenario.allocate().rates * 0.99
     if traffic == "none":
         flows = [replace(flow, offer=1.5 * rate) for flow, rate in zip(scenario.flows, fair, strict=True)]
         scenario = replace(scenario, flows=flows, policy="none")
-    elif traffic != "udp":
+    elif not traffic.startswith("udp"):
         scenario = replace(scenario, flows=[replace(flow, protocol="tcp") for flow in scenario.flows])
-        settings = replace(settings, tcp=traffic, headroom=0.05)
-    row = f"{size[0]:5} {size[1]:8} {size[2]:5} {traffic:10}"
+    return row(scenario, Settings(duration=10, scale=1, **TRAFFIC[traffic]), traffic, fair)
+
+
+def row(scenario: Scenario, settings: Settings, traffic: str, fair: np.ndarray | None = None) -> bool:
+    """Print one row. Returns False if a run with queues was far off its allocation and called valid."""
+    start = f"{len(scenario.flows):5} {len(scenario.network.switches):8}"
     try:
         with Experiment(scenario, settings) as experiment:
             result = experiment.finish()
     except FairmeterError as error:
-        print(f"{row} failed: {error}", flush=True)
+        print(f"{start} {traffic} failed: {error}", flush=True)
         return True
-    wanted = fair if traffic == "none" else [flow.allocated_mbps for flow in result.flows]
+    wanted = np.array(fair if traffic == "none" else [flow.allocated_mbps for flow in result.flows])
     errors = np.abs(np.array([flow.measured_mbps or 0 for flow in result.flows]) / wanted - 1)
     warned = any("more than this machine" in text for text in experiment.warnings)
     print(
-        f"{row} {result.environment['source']:7} {'yes' if warned else 'no':6} {'yes' if result.valid else 'NO':5} "
-        f"{np.mean(errors <= 0.01):6.1%} {np.median(errors):7.2%} {errors.max():7.2%} "
-        f"{result.environment['cpu_busy']:5.0%}",
+        f"{start} {wanted.sum():5.0f} {traffic:10} {result.environment['source']:7} {'yes' if warned else 'no':6} "
+        f"{'yes' if result.valid else 'NO':5} {np.mean(errors <= 0.01):6.1%} {np.median(errors):7.2%} "
+        f"{errors.max():7.2%} {result.environment['cpu_busy']:5.0%}",
         flush=True,
     )
-    return traffic != "udp" or not result.valid or np.quantile(errors, 0.95) <= 0.02
+    return traffic not in ("udp", "tcp") or not result.valid or np.quantile(errors, 0.95) <= 0.02
+
+
+def both_ways(traffic: str) -> bool:
+    one_way = build(250, 24, 1)
+    network = Network([replace(link, capacity=10) for link in one_way.network.links])
+    pairs = [pair for flow in one_way.flows for pair in ((flow.src, flow.dst), (flow.dst, flow.src))]
+    scenario = Scenario(network, [Flow(f"f{n}", *pair, protocol="tcp") for n, pair in enumerate(pairs)])
+    return row(scenario, Settings(**TRAFFIC[traffic]), traffic)
+
+
+def own(round_trip: int) -> None:
+    """Each second's rate over the allocation, after the first or, with delay, the fifth; and the added round trip."""
+    first = 5 if round_trip else 1
+    cases = [(way, "queue", "cubic,bbr") for way in ("mn", "attach", "standalone")]
+    cases += [("attach", "meter", "cubic,bbr"), ("tclink", "none", "cubic,bbr")]
+    if not round_trip:
+        cases += [(way, enforce, "cubic,flood") for way, enforce, _ in cases[1:2] + cases[3:]]
+    for way, enforce, senders in cases:
+        cells = []
+        for name, flow in zip(
+            senders.split(","), own_traffic.measure(way, enforce, senders, round_trip, 10), strict=True
+        ):
+            shares, added = flow["shares"][first:], flow["added_ms"][first:]
+            cells.append(
+                f"{name} {min(shares):.3f} to {max(shares):.3f}" + (f", +{max(added):.0f} ms" if added else "")
+            )
+        print(f"{way:10} {enforce:5} {round_trip:3} ms  {'; '.join(cells)}", flush=True)
+
+
+def capture(source: str) -> None:
+    """The reported rate over that of the frames which tcpdump saw at the receiver in the same window."""
+    flows = [Flow("udp", "a", "b"), Flow("tcp", "a", "b", protocol="tcp", weight=3)]
+    with tempfile.TemporaryDirectory() as folder:
+        with Experiment(Scenario(Network([Link("a", "b", 20)]), flows), Settings(duration=8, source=source)) as lab:
+            dump = f"tcpdump -Z root -i h2-eth0 -Q in -lneqtt -s 96 greater 1000 >{folder}/seen 2>{folder}/said"
+            lab.execute("b", "sh", "-c", f"{dump} & until grep -qs listening {folder}/said; do sleep 0.05; done")
+            result = lab.finish()
+        lines = Path(folder, "seen").read_text().splitlines()[:-1]
+    start, end = result.window
+    for flow in result.flows:
+        seen = [line.split() for line in lines if flow.protocol in line.lower()]
+        frames = np.array([(float(words[0]), int(words[6].rstrip(":"))) for words in seen])
+        times = frames[:, 0] - frames[0, 0]
+        rate = frames[(start - 1 <= times) & (times < end - 1), 1].sum() / 125_000 / (end - start)
+        print(f"{source} {flow.protocol}: reported {flow.measured_mbps:.4f}, captured {rate:.4f} Mbit/s", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("series", nargs="*", help=", ".join(SERIES))
+    parser.add_argument("series", nargs="*", help=", ".join([*SERIES, "both-ways", "own", "capture"]))
     parser.add_argument("--traffic", default=",".join(TRAFFIC))
+    parser.add_argument("--flows", type=int, help="only the rows with so many flows")
+    parser.add_argument("--round-trip", type=int, default=0, metavar="MS", help="for `own`; it needs netem")
     arguments = parser.parse_args()
+    kinds, honest = arguments.traffic.split(","), []
     print(HEADER)
-    sizes = [size for name in arguments.series or SERIES for size in SERIES[name]]
-    honest = [measure(size, traffic) for size in sizes for traffic in arguments.traffic.split(",")]
+    for name in arguments.series or [*SERIES, "both-ways", "own"]:
+        if name == "own":
+            own(arguments.round_trip)
+        elif name == "capture":
+            capture("iperf3")
+            capture("builtin")
+        elif name == "both-ways":
+            honest += [both_ways(kind) for kind in kinds if kind in ("tcp", "meter-only")]
+        else:
+            sizes = [size for size in SERIES[name] if arguments.flows in (None, size[0])]
+            honest += [measure(size, kind) for size in sizes for kind in kinds]
     raise SystemExit(not all(honest))

@@ -3,6 +3,7 @@
 Ours runs from a finished allocation to the last barrier reply. The baseline, on the same switches, is handed the
 finished rules and meters: it builds an os-ken message for each, calls `send_msg`, and ends with one barrier a
 switch. Times are wall times, the median of alternating turns. Both must leave the same tables on the switches.
+Then ours is timed again with a queue for each flow.
 
 Usage: python benchmarks/install.py
 """
@@ -22,7 +23,7 @@ from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 from fairmeter.topos import load_scenario
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-FLOWS, REPEATS, TARGET = 10_000, 5, 2
+FLOWS, REPEATS, TARGET, QUEUE_TARGET = 10_000, 3, 2, 3
 
 
 class Bench:
@@ -41,7 +42,8 @@ class Bench:
 
         engine = Engine()  # it gets no intent, so it only keeps the connections
         start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=engine)
-        fabric = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01)).fabric
+        self.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
+        fabric = self.testbed.fabric
         selectors = {
             flow.name: Selector(protocol="udp", dst_port=(port, 0xFFFF))
             for port, flow in enumerate(scenario.flows, 10_000)
@@ -74,18 +76,25 @@ class Bench:
         reader = Installer(self.channel)
         return not reader.read_switches(self.intent.fabric.names) and reader.installed == self.wanted
 
-    def ours(self) -> tuple[float, int]:
+    def ours(self, mode: str = "meter") -> tuple[float, int]:
         from fairmeter.controller._enforce import enforce
-        from fairmeter.controller._queues import Queueing
+        from fairmeter.controller._queues import Device, Queueing, Shaper
         from fairmeter.controller._switches._installer import Installer
 
         allocation, installer = self.intent.scenario.allocate(), Installer(self.channel)
+        self.testbed.shape(Shaper(0.01), {})
+        queueing, intent = Queueing(), replace(self.intent, enforce=mode, shaped=self.testbed.shaped)
         self.clear()
         start = time.monotonic()
-        outcome = enforce(installer, Queueing(), allocation, self.intent, set())
+        queueing.survey(intent, {port: Device(*each) for port, each in self.channel.devices().items()}, again=True)
+        outcome = enforce(installer, queueing, allocation, intent, set())
         elapsed = time.monotonic() - start
         assert not (outcome.errors or outcome.pending or outcome.away)
+        assert len(queueing.installer.installed.queues) == (FLOWS if mode == "queue" else 0)
         return elapsed, installer.sent
+
+    def queued(self) -> tuple[float, int]:
+        return self.ours("queue")
 
     def baseline(self) -> tuple[float, int]:
         from fairmeter.controller._switches._runtime import ofp, parser
@@ -121,21 +130,26 @@ def report() -> bool:
     pairs = islice(cycle(permutations(scenario.network.switches, 2)), FLOWS)
     flows = tuple(Flow(f"f{number}", src, dst) for number, (src, dst) in enumerate(pairs))
     bench = Child("the benchmark", "install", sandbox_command())
-    turns = {"ours": [], "baseline": []}
+    turns = {"ours": [], "baseline": [], "queued": []}
     try:
         bench.call("open", replace(scenario, network=scenario.network.scaled(100), flows=flows))
         for turn in range(REPEATS):
             for side, rows in turns.items():
                 rows.append(bench.call(side))
-                assert turn or bench.call("holds_what_is_wanted"), f"{side} left other tables than those compiled"
+                assert turn or side == "queued" or bench.call("holds_what_is_wanted"), (
+                    f"{side} left other tables than those compiled"
+                )
     finally:
         bench.close()
-    (ours, messages), (bare, bare_messages) = (map(median, zip(*rows, strict=True)) for rows in turns.values())
+    (ours, messages), (bare, bare_messages), (queued, _) = (
+        map(median, zip(*rows, strict=True)) for rows in turns.values()
+    )
     print(
         f"installing {FLOWS} flows: {ours:.2f} s, {messages} messages; a bare os-ken loop {bare:.2f} s, "
         f"{bare_messages} messages; {ours / bare:.2f} times the baseline (target: at most {TARGET})"
     )
-    return ours / bare <= TARGET and messages == bare_messages
+    print(f"with their queues: {queued:.2f} s; {queued / ours:.2f} times meters alone (target: at most {QUEUE_TARGET})")
+    return ours / bare <= TARGET and queued / ours <= QUEUE_TARGET and messages == bare_messages
 
 
 if __name__ == "__main__":

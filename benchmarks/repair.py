@@ -13,6 +13,7 @@ import socket
 import struct
 import time
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from statistics import median
 
@@ -122,12 +123,12 @@ def report() -> bool:
         f"{1000 * allocating:.1f} ms and {bare_messages} bare messages {1000 * sending:.1f} ms; "
         f"{ratio:.2f} times the baseline (target: at most {TARGET})"
     )
-    for name in ("abilene.yaml", "link-failure.yaml"):
+    for name, enforce in product(("abilene.yaml", "link-failure.yaml"), ("meter", "queue")):
         loaded = replace(load_scenario(EXAMPLES / name), events=[Event(4, link_down=LINK)])
-        result = run(loaded, Settings(duration=9))
+        result = run(loaded, Settings(duration=9, enforce=enforce))
         (event,) = result.events
         print(
-            f"with {len(result.flows)} flows running (valid: {result.valid}): installed after "
+            f"with {len(result.flows)} flows running under {enforce} (valid: {result.valid}): installed after "
             f"{1000 * event.installed_after:.0f} ms, longest outage at a receiver {1000 * event.outage:.0f} ms"
         )
     return ratio <= TARGET

@@ -47,7 +47,7 @@ _UNFINISHED = "the comparison ended before this policy had run"
     "policies",
     multiple=True,
     metavar="NAME",
-    help=f"A policy; NAME+meter has its own --enforce. Repeatable.  [default: {', '.join(DEFAULT_POLICIES)}]",
+    help=f"A policy; NAME+lend has its own --enforce. Repeatable.  [default: {', '.join(DEFAULT_POLICIES)}]",
 )
 @click.option("-o", "--option", "options", multiple=True, metavar="POLICY.KEY=VALUE", help="Set an option. Repeatable.")
 @click.option("--no-traffic", is_flag=True, help="Compare the allocations only. Needs no privileges.")

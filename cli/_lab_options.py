@@ -33,7 +33,10 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "interval": {"type": float, "metavar": "SECONDS", "help": "The time between live rounds."},
     "resolution": {"type": float, "metavar": "SECONDS", "help": "The step of time series.  [default: 0.1 or 0.5]"},
     "source": {"type": click.Choice(["auto", "iperf3", "builtin"]), "help": "What sends the traffic."},
-    "enforce": {"type": click.Choice(["queue", "meter"]), "help": "A meter and a queue for each flow, or a meter."},
+    "enforce": {
+        "type": click.Choice(["queue", "meter", "lend"]),
+        "help": "A meter and a queue for each flow; a meter alone; or a floor, with idle capacity lent.",
+    },
     "tcp": {"type": click.Choice(["free", "paced", "meter-only"]), "help": "Whether TCP senders are shaped too."},
     "congestion": {"metavar": "NAME", "help": "TCP's congestion control."},
     "datapath": {"type": click.Choice(["auto", "kernel", "user"]), "help": "Open vSwitch's datapath."},

@@ -25,7 +25,8 @@ def enforce(
     installer: Installer, queueing: Queueing, allocation: Allocation, intent: Intent, away: Set[int]
 ) -> Outcome:
     """Install an allocation. What a switch refuses is left as it was, and so is what depends on it."""
-    limits = intent.fabric.limits(intent.scenario.network)
+    # Meters that lend add up to more than a link; it is the queues that keep the floors then.
+    limits = {} if intent.enforce == "lend" else intent.fabric.limits(intent.scenario.network)
     absent, untouchable = set(away), set(away)
     refused: set[int] = set()
     errors: list[str] = []
@@ -36,7 +37,7 @@ def enforce(
         if refused or untouchable:
             wanted, held = hold(installed, wanted, refused, untouchable, limits)
         pending = tuple(name for name in lanes if flow_id(name) in held) if held else ()
-        queues = queueing.update(intent, lanes, set(pending), wanted)
+        queues = queueing.update(intent, allocation, lanes, set(pending), wanted)
         queueing.installer.apply(queues.before)
         refusals = installer.install(installed, wanted, limits)
         if not refusals:

@@ -45,6 +45,10 @@ class FlowResult(_Record):
     `series` is what its receiver got over the whole run, and `allocated_series` the mean allocation in the
     same intervals, each as (end of interval, rate). In a run that changes, `lost_packets` counts the UDP
     datagrams that were sent and never arrived, those dropped by its meters included.
+
+    Under `lend` the allocation is its `floor_mbps`, it may get up to `ceiling_mbps`, and `borrowed_mbps` is what it
+    got above the floor. `guarantee_met` says whether it got 98% of that floor and of its minimum, or of all that it
+    wanted if that is less.
     """
 
     name: str
@@ -65,11 +69,20 @@ class FlowResult(_Record):
     lost_packets: int | None = None
     series: tuple[tuple[float, float], ...] = ()
     allocated_series: tuple[tuple[float, float | None], ...] = ()
+    floor_mbps: float | None = None
+    ceiling_mbps: float | None = None
+    borrowed_mbps: float | None = None
+    guarantee_met: bool | None = None
 
     @property
     def error(self) -> float | None:
-        """Measured over expected, less one. None if either is unknown or nothing was expected."""
+        """Measured over expected, less one. None if either is unknown or nothing was expected.
+
+        A flow that may borrow is off only below its floor or above its ceiling.
+        """
         expected = self.allocated_mbps if self.expected_mbps is None else self.expected_mbps
+        if self.ceiling_mbps and self.measured_mbps is not None and self.measured_mbps >= (expected or 0):
+            return max(0.0, self.measured_mbps / self.ceiling_mbps - 1)
         if not expected or self.measured_mbps is None:
             return None
         return self.measured_mbps / expected - 1

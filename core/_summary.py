@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from fairmeter._network import arc_names
 from fairmeter._result import FlowResult, LinkResult, PathResult, Result
@@ -81,6 +81,41 @@ def _access_loads(result: Result, flows: Sequence[FlowResult]) -> dict[str, floa
     return loads
 
 
+class GroupTotal(NamedTuple):
+    """What the flows of a group add up to. A rate is None if that of one of them is."""
+
+    name: str
+    flows: int
+    allocated_mbps: float | None
+    measured_mbps: float | None
+    limit_mbps: float | None
+
+
+def group_totals(result: Result) -> list[GroupTotal]:
+    """The totals of each group, over the last phase that had any flows."""
+
+    def total(rates: list[float | None]) -> float | None:
+        known = [rate for rate in rates if rate is not None]
+        return math.fsum(known) if len(known) == len(rates) else None
+
+    group_of = {flow.get("name"): flow.get("group") for flow in result.scenario.get("flows", ())}
+    members: dict[str, list[FlowResult]] = defaultdict(list)
+    for flow in final_flows(result):
+        if group := group_of.get(flow.name):
+            members[group].append(flow)
+    stated = result.scenario.get("groups", {})
+    return [
+        GroupTotal(
+            name,
+            len(own),
+            total([flow.allocated_mbps for flow in own]),
+            total([flow.measured_mbps for flow in own]),
+            stated.get(name, {}).get("limit"),
+        )
+        for name, own in members.items()
+    ]
+
+
 def final_flows(result: Result) -> tuple[FlowResult, ...]:
     """The flows of the last phase that had any. Rates from different phases must not be added up."""
     flows = next((phase.flows for phase in reversed(result.phases) if phase.flows), result.flows)
@@ -104,7 +139,7 @@ def load_of(result: Result, link: LinkResult) -> float | None:
 
 def enforcement_error(flow: FlowResult) -> float | None:
     """A flow's `error`, except that traffic which gets through an allocation of nothing counts as 100%."""
-    return 1.0 if flow.allocated_mbps == 0 and flow.measured_mbps else flow.error
+    return 1.0 if flow.allocated_mbps == 0 and flow.measured_mbps and not flow.ceiling_mbps else flow.error
 
 
 def link_names(links: Iterable[LinkResult]) -> list[str]:

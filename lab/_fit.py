@@ -70,7 +70,7 @@ def fit(scenario: Scenario, settings: Settings) -> Fitted:
     if chosen.scale != 1:
         why = "" if settings.scale else " to fit this machine; choose another factor with --scale"
         warnings.append(f"all capacities and demands are multiplied by {chosen.scale:g}{why}")
-    if chosen.live or not all(allocation.metered for allocation in allocations):
+    if chosen.live or chosen.enforce == "lend" or not all(allocation.metered for allocation in allocations):
         capped = [p.flow for p in plans if p.flow.offer is None and (p.flow.demand or 0) > ABSURD * p.narrowest > 0]
         if names := [flow.name for flow in capped if flow.protocol == "udp"]:
             warnings.append(

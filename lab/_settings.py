@@ -21,6 +21,7 @@ class Settings:
     - `live`: an iterative policy plays a round every `interval` seconds, from the switches' counters.
     - `resolution`: seconds between the points of a series. By default 0.5, or 0.1 for a small run that changes.
     - `enforce`: `queue` gives each flow a meter, and a queue at its first switch; `meter` gives it the meter alone.
+      Under `lend` its allocation is a floor, and it may borrow what others leave idle.
     - `source`: what sends the traffic. `auto` takes `iperf3` where it can cope, and else the lighter `builtin`.
     - `tcp`: `free` leaves TCP senders alone, and `paced` shapes each just under its meter. `meter-only` is `free`
       with `enforce` set to `meter`.
@@ -37,7 +38,7 @@ class Settings:
     interval: float = 0.2
     resolution: float | None = None
     source: Literal["auto", "iperf3", "builtin"] = "auto"
-    enforce: Literal["queue", "meter"] = "queue"
+    enforce: Literal["queue", "meter", "lend"] = "queue"
     tcp: Literal["free", "paced", "meter-only"] = "free"
     congestion: str = "cubic"
     datapath: Literal["auto", "kernel", "user"] = "auto"
@@ -52,8 +53,9 @@ class Settings:
             ("interval", 0.05 <= self.interval <= 60, "between 0.05 and 60 seconds"),
             ("resolution", self.resolution is None or 0.1 <= self.resolution <= 1, "between 0.1 and 1 second"),
             ("source", self.source in ("auto", "iperf3", "builtin"), "auto, iperf3 or builtin"),
-            ("enforce", self.enforce in ("queue", "meter"), "queue or meter"),
+            ("enforce", self.enforce in ("queue", "meter", "lend"), "queue, meter or lend"),
             ("tcp", self.tcp in ("free", "paced", "meter-only"), "free, paced or meter-only"),
+            ("tcp", self.tcp == "free" or self.enforce != "lend", "free, for a flow to borrow under lend"),
             ("congestion", re.fullmatch(r"\w{1,15}", self.congestion), "a name such as cubic or bbr"),
             ("datapath", self.datapath in ("auto", "kernel", "user"), "auto, kernel or user"),
             ("runtime", self.runtime in ("os-ken", "ryu"), "os-ken or ryu"),

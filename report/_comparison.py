@@ -97,7 +97,7 @@ class Comparison:
 def split_label(label: str) -> tuple[str, str | None]:
     """The policy of a label such as `maxmin+meter`, and how it is enforced if the label says so."""
     policy, plus, enforce = label.rpartition("+")
-    return (policy, enforce) if plus and enforce in ("queue", "meter") else (label, None)
+    return (policy, enforce) if plus and enforce in ("queue", "meter", "lend") else (label, None)
 
 
 def folder_name(policy: str, existing: Iterable[str] = ()) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from fairmeter._result import LinkResult, Result
-from fairmeter._summary import enforcement_error, link_names, load_of, rate_of
+from fairmeter._summary import enforcement_error, group_totals, link_names, load_of, rate_of
 from fairmeter.report._comparison import Comparison, Run
 from fairmeter.report._figures import inline_svg, run_figures
 from fairmeter.report._layout import switches_of
@@ -36,7 +36,7 @@ def page(comparison: Comparison) -> str:
             for number, run in enumerate(runs)
         ]
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"rate": rate_cell, "error": enforcement_error}
+    environment.filters |= {"rate": rate_cell, "error": enforcement_error, "groups": group_totals}
     script = _asset("page.js")
     first = runs[0].result if runs else None
     text = environment.from_string(_asset("page.html")).render(

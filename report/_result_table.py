@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from rich.text import Text
 
+from fairmeter._errors import name_some
 from fairmeter._result import EventResult, FlowResult, Result
+from fairmeter._summary import group_totals
 from fairmeter.report._allocation_table import aligned, format_rate
 
 
@@ -25,6 +27,9 @@ def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:
         "offered": [rate_cell(flow.offered_mbps) for flow in flows],
         "goodput": [rate_cell(flow.goodput_mbps) for flow in flows],
     }
+    if any(flow.floor_mbps is not None for flow in flows):
+        columns = {"floor" if title == "allocated" else title: cells for title, cells in columns.items()}
+        columns["borrowed"] = [rate_cell(flow.borrowed_mbps) for flow in flows]
     numbers = list(columns)[1:]
     if any(flow.protocol == "tcp" for flow in flows):
         tcp = (
@@ -68,6 +73,14 @@ def result_table(result: Result) -> Text:
         table.append(f"\n\n{result.policy}: {len(flows)} flow{'s' * (len(flows) != 1)} got {total} Mbit/s")
     if errors := [abs(flow.error) for flow in flows if flow.error is not None]:
         table.append(f"; the median error is {np.median(errors):.2%} and the worst {max(errors):.2%}")
+    if broken := list(dict.fromkeys(flow.name for flow in flows if flow.guarantee_met is False)):
+        table.append(f"\n{name_some(broken)} got less than the guarantee.", style="yellow")
+    for group in group_totals(result):
+        limit = "" if group.limit_mbps is None else f", with a limit of {format_rate(group.limit_mbps)}"
+        rates = f"{rate_cell(group.measured_mbps)} against {rate_cell(group.allocated_mbps)} allocated"
+        table.append(f"\ngroup {group.name}: {rates}{limit}")
+    if any(flow.floor_mbps is not None for flow in flows):
+        table.append("\nA flow may borrow, so its error is what it lacks of its floor, or has above its ceiling.")
     if any(
         flow.expected_mbps is not None and flow.expected_mbps < 0.999 * (flow.allocated_mbps or 0) for flow in flows
     ):

@@ -32,6 +32,7 @@ def enforcement_chart(result: Result) -> Figure | None:
     measured = np.array([flow.measured_mbps for flow in flows], dtype=float)
     errors = 100 * np.array([enforcement_error(flow) for flow in flows], dtype=float)
     metered, named = bool(np.isfinite(errors).any()), len(flows) <= _MOST_ROWS
+    given = "floor" if any(flow.floor_mbps is not None for flow in flows) else "allocated"
     reach = 1.15 * max(1.0, np.nanmax(np.abs(errors))) if metered else 1.0
     figure = new_figure(1.0 + 0.2 * max(len(flows), 4) if named else 3.1)
     panels = figure.subplots(
@@ -47,7 +48,7 @@ def enforcement_chart(result: Result) -> Figure | None:
         left.set_yticks(rows, [legible(flow.name) for flow in flows])
         left.set(xlabel="Mbit/s", ylim=(len(flows) - 0.4, -0.6))
         if metered:
-            left.scatter(allocated, rows, 130, INK, marker="|", linewidths=1.8, label="allocated", zorder=3)
+            left.scatter(allocated, rows, 130, INK, marker="|", linewidths=1.8, label=given, zorder=3)
             right.axvline(0, color=GREY, linewidth=0.8)
             _flow_dots(right, errors, rows)
             right.set(xlabel="error, %", xlim=(-reach, reach))
@@ -58,11 +59,11 @@ def enforcement_chart(result: Result) -> Figure | None:
         left.plot([0, 2 * max(rates)], [0, 2 * max(rates)], color=GREY, linewidth=0.8)
         _flow_dots(left, allocated, measured)
         rate_axis(left, rates, "xy")
-        left.set(xlabel="allocated, Mbit/s", ylabel="measured, Mbit/s")
+        left.set(xlabel=f"{given}, Mbit/s", ylabel="measured, Mbit/s")
         right.axhline(0, color=GREY, linewidth=0.8)
         _flow_dots(right, allocated, errors)
         rate_axis(right, rates, "x")
-        right.set(xlabel="allocated, Mbit/s", ylabel="error, %", ylim=(-reach, reach))
+        right.set(xlabel=f"{given}, Mbit/s", ylabel="error, %", ylim=(-reach, reach))
     else:
         _flow_dots(left, measured.argsort().argsort().astype(float) + 1, measured)
         rate_axis(left, np.nan_to_num(measured).tolist())
@@ -87,9 +88,10 @@ def throughput_chart(result: Result) -> Figure | None:
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 3])
     measured = _total([flow.series for flow in result.flows])
     allocated = _total([flow.allocated_series for flow in result.flows])
+    lent = any(flow.floor_mbps is not None for flow in result.flows)
     top.plot(*_steps(measured).T, color=BLUE, linewidth=1.6, label="measured")
     if allocated:
-        top.plot(*_steps(allocated).T, color=INK, linewidth=1, linestyle="--", label="allocated")
+        top.plot(*_steps(allocated).T, color=INK, linewidth=1, linestyle="--", label="floors" if lent else "allocated")
     top.set_ylabel("all flows, Mbit/s")
     top.set_ylim(0, 1.15 * max((rate for _, rate in (*measured, *allocated)), default=0) or 1)
     top.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -101,9 +103,15 @@ def throughput_chart(result: Result) -> Figure | None:
     collection = LineCollection(lines, colors=colours, linewidths=1.4 if few else 0.8, alpha=alpha)
     collection.set_urls([tag("flow", number) for number in drawn])
     bottom.add_collection(collection)
+    if few and lent:
+        floors = [_steps(_total([flow.allocated_series])) for flow in drawn.values()]
+        bottom.add_collection(LineCollection(floors, colors=colours, linewidths=1, linestyles="--"))
     if few:
         handles = [Line2D([], [], color=colour) for colour in colours]
         names = [legible(flow.name, 18) for flow in drawn.values()]
+        if lent:
+            handles.append(Line2D([], [], color=GREY, linewidth=1, linestyle="--"))
+            names.append("its floor")
         bottom.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1))
     rate_axis(bottom, np.concatenate([line[:, 1] for line in lines]).tolist())
     end = max([*(line[-1, 0] for line in lines), *(event.at for event in result.events)])

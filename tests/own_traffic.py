@@ -4,6 +4,7 @@
 """
 
 import json
+import math
 import os
 import re
 import subprocess
@@ -12,6 +13,7 @@ import tempfile
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from pathlib import Path
 
 FAIRMETER = Path(sys.executable).with_name("fairmeter")
@@ -19,15 +21,17 @@ SHARES = {"h1": 14.85, "h2": 4.95}
 WAYS = "mn", "attach", "standalone", "tclink"
 
 
-def measure(way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5):
-    """For each sender: `shares`, each second's wire rate over the allocation, and TCP's `added_ms` of round trip.
+def measure(way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5, late=0, step=1, switches=2):
+    """For each sender: `shares`, each `step`'s wire rate over the allocation, and TCP's `added_ms` of round trip.
 
     A sender is a congestion control, or `flood`: UDP at five times its share. `tclink` has no fairmeter at all.
+    `udp` sends a little over its share. The first sender starts `late`. With more `switches` the second joins half-way.
     """
     from fairmeter._child import python_command
     from fairmeter.lab._machine import sandbox_command
 
-    job = json.dumps({"way": way, "enforce": enforce, "senders": senders, "delay": round_trip / 2, "seconds": seconds})
+    times = {"delay": round_trip / 2, "seconds": seconds, "late": late, "step": step}
+    job = json.dumps({"way": way, "enforce": enforce, "senders": senders, "switches": switches, **times})
     if way == "mn":
         command = [FAIRMETER, "mn", "--custom", __file__, "--topo", "own", "--link", "tc", "--test", "own"]
         command += ["--controller", f"fairmeter,enforce={enforce}"]
@@ -38,6 +42,15 @@ def measure(way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def time_to_floor(shares, step):
+    """The end of the first step from which the next second has 98% of the allocation, and which has 90% itself."""
+    count = round(1 / step)
+    for number in range(len(shares) - count + 1):
+        if shares[number] >= 0.9 and sum(shares[number : number + count]) >= 0.98 * count:
+            return (number + 1) * step
+    return math.inf
+
+
 def _job():
     return json.loads(os.environ["OWN_TRAFFIC"])
 
@@ -46,15 +59,12 @@ def _topology():
     from mininet.topo import Topo
 
     job, topo = _job(), Topo()
-    one, other = topo.addSwitch("s1"), topo.addSwitch("s2")
-    delay = {"delay": f"{job['delay']}ms"} if job["delay"] else {}
-    if job["way"] == "standalone":  # the controller shapes s1 to s2, so any delay lies beyond
-        topo.addLink(one, other)
-    else:
-        topo.addLink(one, other, bw=20, **delay)
-    for host in SHARES:
-        topo.addLink(topo.addHost(host), one)
-    topo.addLink(topo.addHost("h3"), other)
+    chain = [topo.addSwitch(f"s{number}") for number in range(1, job["switches"] + 1)]
+    shaping = {"bw": 20, "delay": f"{job['delay']}ms"} if job["delay"] else {"bw": 20}
+    for pair in pairwise(chain):
+        topo.addLink(*pair, **({} if job["way"] == "standalone" else shaping))  # which shapes its links itself
+    for host, switch in (("h1", chain[0]), ("h2", chain[len(chain) // 2 - 1]), ("h3", chain[-1])):
+        topo.addLink(topo.addHost(host), switch)
     return topo
 
 
@@ -67,19 +77,25 @@ def _flows():
 def _send(net):
     job, target = _job(), net["h3"].IP()
     idle = min(map(float, re.findall(r"time=([\d.]+)", net["h1"].cmd(f"ping -c 3 -i 0.1 {target}"))))
-    servers = [net["h3"].popen(f"iperf3 -s -1 -J -p {port}") for port in (5201, 5202)]
+    servers = [net["h3"].popen(f"iperf3 -s -1 -J -p {port} -i {job['step']}") for port in (5201, 5202)]
     while net["h3"].cmd("ss -Hltn").count(":520") < 2:
         time.sleep(0.05)
     clients = []
     for port, host, sender in zip((5201, 5202), SHARES, job["senders"].split(","), strict=True):
-        kind = f"-u -b {5 * SHARES[host]}M" if sender == "flood" else f"-C {sender}"
-        clients.append(net[host].popen(f"iperf3 -c {target} -p {port} -t {job['seconds']} -J {kind}"))
+        rate = {"flood": 5, "udp": 1.1}.get(sender, 0) * SHARES[host]
+        kind = f"-u -b {rate}M" if rate else f"-C {sender}"
+        late = job["late"] * (host == "h1")
+        line = f"sleep {late}; exec iperf3 -c {target} -p {port} -t {job['seconds'] + job['late'] - late} -J {kind}"
+        clients.append(net[host].popen(["sh", "-c", line]))
     found = []
     for share, client, server in zip(SHARES.values(), clients, servers, strict=True):
         sent, received = (json.loads(each.communicate(timeout=job["seconds"] + 60)[0]) for each in (client, server))
         trips = [each["streams"][0]["rtt"] / 1000 for each in sent["intervals"] if "rtt" in each["streams"][0]]
         wire = (1514 if trips else 1490) / 1448 / 1e6
-        rates = [each["sum"]["bits_per_second"] * wire for each in received["intervals"][: job["seconds"]]]
+        rates = [
+            each["sum"]["bits_per_second"] * wire
+            for each in received["intervals"][: round(job["seconds"] / job["step"])]
+        ]
         found.append({"shares": [rate / share for rate in rates], "added_ms": [trip - idle for trip in trips]})
     print(json.dumps(found))
 

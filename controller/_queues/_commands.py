@@ -50,8 +50,8 @@ def commands_for(change: QueueChange, device: str, installed: Queues, tables: se
         return [f"class del dev {device} classid {LANES:x}:{number:x}"]
     commands = []
     if old is None or old._replace(limit=entry.limit) != entry:
-        rate, ceiling, burst, _, parent, quantum = entry
-        commands.append(htb_class(device, parent, number, rate, ceiling, burst, qdisc=LANES, quantum=quantum))
+        rate, ceiling, burst, _, parent, quantum, rank, ceiling_burst = entry
+        commands.append(htb_class(device, parent, number, rate, ceiling, burst, rank, LANES, quantum, ceiling_burst))
     if entry.limit != (old.limit if old else 0):
         where = f"dev {device} parent {LANES:x}:{number:x} handle {number:x}:"
         commands.append(f"qdisc replace {where} pfifo_head_drop limit {entry.limit}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Set
 from contextlib import suppress
 
+from fairmeter._allocation import Allocation
 from fairmeter._errors import FairmeterError, name_some
 from fairmeter._vswitchd import queue_room
 from fairmeter.controller._queues._devices import Device, Survey
@@ -19,6 +20,7 @@ from fairmeter.controller._rules import (
     QueueUpdate,
     Selector,
     Tables,
+    compile_lending,
     compile_queues,
     diff_queues,
 )
@@ -49,8 +51,8 @@ class Queueing:
         if not self.wanted.cramped:
             return []
         return [
-            f"{name_some(self.wanted.cramped)}: the queue is cut short to fit the socket buffer of Open vSwitch's "
-            "userspace datapath, so TCP may fall short; run as root, or use the kernel datapath"
+            f"{name_some(sorted(self.wanted.cramped))}: the queue is cut short to fit the socket buffer of "
+            "Open vSwitch's userspace datapath, so TCP may fall short; run as root, or use its kernel datapath"
         ]
 
     def survey(self, intent: Intent, devices: Mapping[Port, Device], *, again: bool) -> None:
@@ -80,7 +82,12 @@ class Queueing:
             self._ports = Ports(usable.keys(), self._room and self._room // 2)
 
     def update(
-        self, intent: Intent, lanes: Mapping[str, tuple[Lane, ...]], held: Set[str], tables: Tables
+        self,
+        intent: Intent,
+        allocation: Allocation,
+        lanes: Mapping[str, tuple[Lane, ...]],
+        held: Set[str],
+        tables: Tables,
     ) -> QueueUpdate:
         """The changes that go with some `tables`. The flows that are `held` keep their queues."""
         if not self._ports.usable:
@@ -93,7 +100,10 @@ class Queueing:
             if flow.name not in held
         }
         installed = self.installer.installed
-        self.wanted = compile_queues(flows, intent.scenario.network, tables, self._ports, installed)
+        if intent.enforce == "lend":
+            self.wanted = compile_lending(flows, allocation, intent.fabric, tables, self._ports, installed)
+        else:
+            self.wanted = compile_queues(flows, intent.scenario.network, tables, self._ports, installed)
         return diff_queues(installed, self.wanted)
 
     def _prepare(

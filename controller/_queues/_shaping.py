@@ -14,13 +14,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fairmeter.controller._rules import FULL_FRAME, LABEL_PREFIX, UDP_BURST
+from fairmeter.controller._rules import FASTEST, FULL_FRAME, LABEL_PREFIX, UDP_BURST
 
 FLOW_QUEUE, OTHER_QUEUE = 0x10, 0x20  # the handles of a port's two queues
 LANES = 0xFA1E  # the handle of the inner shaper
 SIGNATURE = 0xFA1E  # the `r2q` of our root shapers, which has no effect where every class has a quantum
 USER_QUEUE = 64  # packets, for best effort that carries a user's TCP as well as ACKs
-UNLIMITED = 10_000.0  # Mbit/s
+UNLIMITED = FASTEST
 SHORT_QUEUE = 20  # packets
 _ACK = 66  # bytes
 _QUEUE_TIME = 0.1  # seconds of capacity
@@ -53,11 +53,12 @@ def htb_class(
     prio: int = 0,
     qdisc: int = 1,
     quantum: int = FULL_FRAME,
+    ceiling_burst: int = 0,
 ) -> str:
     """The command that makes or changes a class. Rates are Mbit/s, and `burst` is bytes."""
     rates = [max(1000, round(1e6 * min(value, UNLIMITED))) for value in (rate, ceiling)]
     # The kernel holds a burst as a time, and a minute is the most that it takes.
-    bursts = [min(burst, 30 * bits // 8) for bits in rates]
+    bursts = [min(size, 30 * bits // 8) for size, bits in zip((burst, ceiling_burst or burst), rates, strict=True)]
     return (
         f"class replace dev {device} parent {qdisc:x}:{parent:x} classid {qdisc:x}:{number:x} htb rate {rates[0]}bit "
         f"ceil {rates[1]}bit burst {bursts[0]} cburst {bursts[1]} quantum {quantum} prio {prio}"

@@ -1,10 +1,11 @@
 """From an allocation to the wanted rules, meters and queues, and to a safe order of changes. It does no I/O."""
 
 from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
-from fairmeter.controller._rules._compile import IP_PROTOCOLS, Enforce, Lane, compile_tables, kbps
+from fairmeter.controller._rules._compile import IP_PROTOCOLS, Enforce, Lane, compile_tables
 from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
 from fairmeter.controller._rules._diff import GRACE, Change, diff
 from fairmeter.controller._rules._fabric import (
+    FASTEST,
     FULL_FRAME,
     TCP_BURST,
     UDP_BURST,
@@ -12,10 +13,12 @@ from fairmeter.controller._rules._fabric import (
     Fabric,
     Port,
     Selector,
+    kbps,
     lane_port,
     port_block,
 )
 from fairmeter.controller._rules._hold import entries_of, hold
+from fairmeter.controller._rules._lending import compile_lending
 from fairmeter.controller._rules._queues import (
     QUEUE_NUMBERS,
     Filter,

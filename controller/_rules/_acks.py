@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from fairmeter._allocation import Allocation
 from fairmeter._arrays import Floats
 from fairmeter._network import Network
+from fairmeter._problem import Problem
 from fairmeter.controller._rules._best_effort import paths_to
 from fairmeter.controller._rules._fabric import FULL_FRAME
 
@@ -19,17 +20,34 @@ _MOST = 0.5  # of a capacity, which a fast link's ACKs could otherwise take whol
 
 
 def ack_loads(allocation: Allocation, tcp: Set[str]) -> Floats:
-    """The most that the ACKs of the flows named `tcp` put on each arc. They return as best effort."""
-    network, loads = allocation.problem.network, np.zeros(len(allocation.loads))
+    """The most that the ACKs of the flows named `tcp` put on each arc."""
+    rates = zip(allocation.problem.flows, allocation.rates.tolist(), strict=True)
+    return _loads(
+        allocation.problem, {flow.name: rate for flow, rate in rates if flow.name in tcp and allocation.metered}
+    )
+
+
+def lendable(problem: Problem, ceilings: Mapping[str, float]) -> Floats:
+    """What each arc may lend in all, so that it keeps room for the ACKs of flows that borrow up to `ceilings`."""
+    whole = replace(problem.network, reserved=()).capacities
+    limited = np.isfinite(whole)
+    lent = problem.network.capacities.copy()
+    lent[limited] = whole[limited] - np.minimum(_loads(problem, ceilings), whole * _ACK_SHARE)[limited]
+    return np.minimum(lent, problem.network.capacities)
+
+
+def _loads(problem: Problem, rates: Mapping[str, float]) -> Floats:
+    """ACKs return as best effort."""
+    network, loads = problem.network, np.zeros(len(problem.network.capacities))
     uplinks = {host.name: network.switch_arcs + 2 * number for number, host in enumerate(network.hosts)}
     trees: dict[str, dict[str, tuple[int, ...]]] = {}
-    for flow, rate in zip(allocation.problem.flows, allocation.rates.tolist(), strict=True):
-        if flow.name in tcp and allocation.metered:
-            if (sender := network.switch_of(flow.src)) not in trees:
-                trees[sender] = paths_to(network, sender)
-            arcs = list(trees[sender].get(network.switch_of(flow.dst), ()))
-            arcs += [uplinks[end] + down for end, down in ((flow.dst, 0), (flow.src, 1)) if end in uplinks]
-            loads[arcs] += rate * _ACK_SHARE
+    for name, rate in rates.items():
+        flow = problem.flows[problem.index[name]]
+        if (sender := network.switch_of(flow.src)) not in trees:
+            trees[sender] = paths_to(network, sender)
+        arcs = list(trees[sender].get(network.switch_of(flow.dst), ()))
+        arcs += [uplinks[end] + down for end, down in ((flow.dst, 0), (flow.src, 1)) if end in uplinks]
+        loads[arcs] += rate * _ACK_SHARE
     return loads
 
 

@@ -10,11 +10,12 @@ from functools import lru_cache
 from itertools import count, product
 from typing import Literal
 
-from fairmeter._allocation import Allocation, FlowRate, PathRate
+from fairmeter._allocation import Allocation, PathRate
 from fairmeter._errors import AllocationError
 from fairmeter._flow import Flow
 from fairmeter.controller._rules._best_effort import IPV4, address_field, best_effort_rules
-from fairmeter.controller._rules._fabric import Attachment, Fabric, Port, Selector, lane_port, port_block
+from fairmeter.controller._rules._ceilings import Loan, loans
+from fairmeter.controller._rules._fabric import Attachment, Fabric, Port, Selector, kbps, lane_port, port_block
 from fairmeter.controller._rules._tables import (
     BEST_EFFORT,
     LABEL,
@@ -35,17 +36,22 @@ from fairmeter.controller._rules._tables import (
 
 _LANE_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 _LABEL_PRIORITY = 2000
-Enforce = Literal["queue", "meter"]
+Enforce = Literal["queue", "meter", "lend"]
 IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
 
 
 @dataclass(frozen=True)
 class Lane:
-    """One path of a flow as it is enforced. A lane keeps its `number` for as long as it keeps its path."""
+    """One path of a flow as it is enforced. A lane keeps its `number` for as long as it keeps its path.
+
+    It is held to its `ceiling`: the path's rate, or more if it may borrow. See `Loan` for `group_ceiling`.
+    """
 
     number: int
     path: PathRate
     meter: MeterKey | None
+    ceiling: float = math.inf
+    group_ceiling: float = math.inf
 
 
 def compile_tables(
@@ -60,9 +66,18 @@ def compile_tables(
     """
     compiler = _Compiler(fabric, installed, allocation.metered, enforce)
     everything = Selector()
+    if enforce == "lend" and allocation.metered:
+        paths = loans(allocation, fabric)
+    else:
+        paths = {
+            share.flow.name: [
+                Loan(path, path.rate) for path in share.paths if kbps(path.rate) or not allocation.metered
+            ]
+            for share in allocation.flows
+        }
     lanes = {
-        share.flow.name: compiler.add_flow(share, selectors.get(share.flow.name, everything))
-        for share in allocation.flows
+        flow.name: compiler.add_flow(flow, paths[flow.name], selectors.get(flow.name, everything))
+        for flow in allocation.problem.flows
     }
     best_effort = best_effort_rules(allocation.problem.network, fabric)
     # A label that is off its path was not written by us, and must not buy a flow's treatment.
@@ -71,11 +86,6 @@ def compile_tables(
     rules = {rule.key: rule for rule in (*guards, *best_effort, *compiler.rules)}
     depths = {rule.key: depth for rule, depth in best_effort.items()}
     return Tables(rules, compiler.meters, depths, compiler.uses), lanes
-
-
-def kbps(rate: float) -> int:
-    """A rate in Mbit/s as a meter takes it: the nearest whole kbit/s."""
-    return round(rate * 1000)
 
 
 def _mac(value: int) -> str:
@@ -93,13 +103,11 @@ class _Compiler:
         self._label_cookies = {label: rules[0].cookie for label, rules in installed.by_label.items()}
         self._meter_ids: dict[int, Iterator[int]] = defaultdict(lambda: iter(METER_IDS))
 
-    def add_flow(self, share: FlowRate, selector: Selector) -> tuple[Lane, ...]:
-        flow, first_cookie = share.flow, flow_id(share.flow.name)
-        dpid = self._fabric.port_of(flow.src)[0]
-        paths = [path for path in share.paths if kbps(path.rate) or not self._metered]
+    def add_flow(self, flow: Flow, paths: list[Loan], selector: Selector) -> tuple[Lane, ...]:
+        first_cookie, dpid = flow_id(flow.name), self._fabric.port_of(flow.src)[0]
         if len(paths) > MAX_LANES:
             raise AllocationError(f"flow {flow.name} has {len(paths)} paths; at most {MAX_LANES} can be enforced")
-        routes = [self._route(path, flow.dst) for path in paths]
+        routes = [self._route(each.path, flow.dst) for each in paths]
         before = {
             rule.cookie - first_cookie: rule
             for rule in self._installed.by_flow.get(first_cookie, ())
@@ -109,10 +117,10 @@ class _Compiler:
         numbers = [kept.pop(route, None) for route in routes]
         free = (number for number in count() if number not in numbers)
         lanes, actions = [], {}
-        for path, route, number in zip(paths, routes, numbers, strict=True):
+        for (path, ceiling, group_ceiling), route, number in zip(paths, routes, numbers, strict=True):
             number = next(free) if number is None else number
-            meter = self._meter(flow, dpid, before.get(number), path, selector) if self._metered else None
-            lanes.append(Lane(number, path, meter))
+            meter = self._meter(flow, dpid, before.get(number), ceiling, selector) if self._metered else None
+            lanes.append(Lane(number, path, meter, ceiling, group_ceiling))
             actions[number] = (first_cookie + number, *route, meter and meter[1])
         source, target = self._fabric.attachments[flow.src], self._fabric.attachments[flow.dst]
         for priority, match, lane in _matches(source, target, selector, tuple(sorted(actions)) or (0,)):
@@ -134,7 +142,7 @@ class _Compiler:
             self._routes[path.arcs, dst] = exits[0][1], label
         return self._routes[path.arcs, dst]
 
-    def _meter(self, flow: Flow, dpid: int, before: Rule | None, path: PathRate, selector: Selector) -> MeterKey:
+    def _meter(self, flow: Flow, dpid: int, before: Rule | None, mbps: float, selector: Selector) -> MeterKey:
         key = before.meter_key if before else None
         if key is None:
             keys = ((dpid, number) for number in self._meter_ids[dpid])
@@ -142,10 +150,10 @@ class _Compiler:
         if key is None:
             raise AllocationError(f"flow {flow.name}: its switch would need more than {len(METER_IDS)} meters")
         # A queue is finer than a meter's whole kbit/s, so before one the meter errs on the high side.
-        rate = kbps(path.rate) if self._enforce == "meter" else math.ceil(path.rate * 1000 - 1e-6)
+        rate = kbps(mbps) if self._enforce == "meter" else math.ceil(mbps * 1000 - 1e-6)
         least = math.ceil(3 * selector.frame * 8 / 1000)
         if rate * max(1, selector.burst) >= 2**32:
-            raise AllocationError(f"flow {flow.name}: {path.rate:g} Mbit/s is more than a meter can hold")
+            raise AllocationError(f"flow {flow.name}: {mbps:g} Mbit/s is more than a meter can hold")
         self.meters[key] = Meter(key, rate, max(math.ceil(rate * selector.burst), least))
         self.uses[key] = MeterUse(flow.name, least)
         return key

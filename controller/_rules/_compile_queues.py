@@ -11,7 +11,7 @@ from fairmeter._network import Network
 from fairmeter.controller._rules._compile import Lane
 from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST, Port, Selector
 from fairmeter.controller._rules._packet_words import Words, words_of
-from fairmeter.controller._rules._queues import FILTER_SLOTS, QUEUE_NUMBERS, Filter, FilterKey, Queue, Queues
+from fairmeter.controller._rules._queues import FILTER_SLOTS, QUEUE_NUMBERS, Filter, FilterKey, Queue, QueueKey, Queues
 from fairmeter.controller._rules._tables import Rule, Tables, flow_id
 
 _QUEUE_TIME = 0.025  # seconds of its rate that a queue holds, and that it may send at once after a pause
@@ -47,32 +47,19 @@ def compile_queues(
     flows: Mapping[str, QueuedFlow], network: Network, tables: Tables, ports: Ports, installed: Queues
 ) -> Queues:
     """The queues for some flows' lanes. A flow that is in `tables` and not among them keeps the queues that it has."""
-    compiler = QueueCompiler(installed)
-    held = tables.by_flow.keys() - {flow_id(name) for name in flows}
-    compiler.keep({match for flow in held for match in matches_of(tables.by_flow[flow])})
+    compiler = QueueCompiler(flows, network, tables, ports, installed)
     lanes = sum(len(flow.lanes) for flow in flows.values())
-    longest = None if ports.room is None else max(2, ports.room // max(1, lanes))
-    for name, flow in flows.items():
-        first, own = flow_id(name), []
-        access = sum(ports.round_trips.get(end, 0.0) for end in flow.ends)
-        for lane in flow.lanes:
-            rules = [rule for rule in tables.by_flow[first] if rule.cookie == first + lane.number]
-            if lane.meter and rules and (port := (lane.meter[0], rules[0].output or 0)) in ports.usable:
-                round_trip = access + 2 * sum(network.links[arc // 2].delay for arc in lane.path.arcs)
-                queue = size_queue(lane.path.rate, flow.selector, round_trip, longest)
-                own.append((port, compiler.add(port, queue, matches_of(rules))))
-                if queue.limit == longest and flow.selector.protocol != "udp" and lane is flow.lanes[0]:
-                    compiler.wanted.cramped.append(name)
-        compiler.wanted.uses[name] = tuple(own)
+    for name, lane, port, matches in compiler.lanes():
+        if port in ports.usable:
+            compiler.add(name, port, compiler.size(name, lane, lane.path.rate, lanes), matches)
     return compiler.wanted
 
 
-def matches_of(rules: Sequence[Rule]) -> Matches:
-    """The packets that some rules take."""
+def _matches_of(rules: Sequence[Rule]) -> Matches:
     return [(rule.key.priority, words_of(rule.key.match, rule.label)) for rule in rules]
 
 
-def size_queue(rate: float, selector: Selector, round_trip: float, longest: int | None) -> Queue:
+def _size(rate: float, selector: Selector, round_trip: float, longest: int | None) -> Queue:
     """A queue for `rate` Mbit/s that keeps TCP at its rate and adds little delay, of `longest` packets at most."""
     per_second = rate * 125_000
     packet = selector.frame if selector.frame <= _JUMBO else 2 * FULL_FRAME
@@ -89,46 +76,81 @@ def size_queue(rate: float, selector: Selector, round_trip: float, longest: int 
 class QueueCompiler:
     """Numbers queues and filters. Those that are installed keep their numbers, so the difference is small."""
 
-    def __init__(self, installed: Queues) -> None:
+    def __init__(
+        self, flows: Mapping[str, QueuedFlow], network: Network, tables: Tables, ports: Ports, installed: Queues
+    ) -> None:
         self.wanted = Queues()
-        self._installed = installed
+        self._flows, self._network, self._tables, self._ports, self._installed = (
+            flows,
+            network,
+            tables,
+            ports,
+            installed,
+        )
         self._slots = {(key.port, key.priority, each.slot) for key, each in installed.filters.items()}
         self._free_numbers: dict[Port, Iterator[int]] = defaultdict(lambda: iter(QUEUE_NUMBERS))
         self._free_slots: dict[tuple[Port, int], Iterator[int]] = defaultdict(lambda: iter(FILTER_SLOTS))
-
-    def keep(self, matches: Set[tuple[int, Words]]) -> None:
-        """Leave the queues that some packets have as they are."""
-        for key, each in self._installed.filters.items() if matches else ():
-            if (key.priority, key.words) in matches:
-                self._keep_queue(key.port, each.queue)
+        self._taken: set[QueueKey] = set()
+        held = tables.by_flow.keys() - {flow_id(name) for name in flows}
+        kept = {match for flow in held for match in _matches_of(tables.by_flow[flow])}
+        for key, each in installed.filters.items() if kept else ():
+            if (key.priority, key.words) in kept:
                 self.wanted.filters[key] = each
+                for number in reversed(self.lineage(key.port, [(key.priority, key.words)])):
+                    self.wanted.queues[key.port, number] = installed.queues[key.port, number]
+                self._taken.add((key.port, each.queue))
 
-    def add(self, port: Port, queue: Queue, matches: Matches) -> int:
-        """Add a queue, and the filters that lead some packets into it. Returns its number."""
+    def lanes(self) -> Iterator[tuple[str, Lane, Port, Matches]]:
+        """Each metered lane, with its flow's name, the port by which it leaves its first switch, and its packets."""
+        for name, flow in self._flows.items():
+            first = flow_id(name)
+            for lane in flow.lanes:
+                rules = [rule for rule in self._tables.by_flow[first] if rule.cookie == first + lane.number]
+                if lane.meter and rules:
+                    yield name, lane, (lane.meter[0], rules[0].output or 0), _matches_of(rules)
+
+    def size(self, name: str, lane: Lane, rate: float, crowd: int) -> Queue:
+        """A queue for a lane at some `rate`, which shares the ports' room with a `crowd` of others."""
+        flow, ports = self._flows[name], self._ports
+        round_trip = sum([ports.round_trips.get(end, 0.0) for end in flow.ends])
+        round_trip += 2 * sum([self._network.links[arc // 2].delay for arc in lane.path.arcs])
+        longest = None if ports.room is None else max(2, ports.room // crowd)
+        queue = _size(rate, flow.selector, round_trip, longest)
+        if queue.limit == longest and flow.selector.protocol != "udp":
+            self.wanted.cramped.add(name)
+        return queue
+
+    def lineage(self, port: Port, matches: Matches) -> list[int]:
+        """The number of the installed queue that some packets have at a port, then those of its parents."""
+        filters = (self._installed.filters.get(FilterKey(port, *match)) for match in matches)
+        number, numbers = next((each.queue for each in filters if each), 0), []
+        while queue := self._installed.queues.get((port, number)):
+            numbers.append(number)
+            number = queue.parent
+        return numbers
+
+    def add(self, name: str, port: Port, queue: Queue, matches: Matches) -> None:
+        """Add a queue of a flow's, and the filters that lead some of its packets there."""
         keys = [FilterKey(port, *match) for match in matches]
         before = [self._installed.filters.get(key) for key in keys]
         number = self.place(port, queue, [each.queue for each in before if each])
         for key, old in zip(keys, before, strict=True):
             self.wanted.filters[key] = Filter(number, old.slot if old else self._slot(key))
-        return number
+        self.wanted.uses[name] = (*self.wanted.uses.get(name, ()), (port, number))
 
     def place(self, port: Port, queue: Queue, preferred: Sequence[int]) -> int:
         """Add a queue under one of the `preferred` numbers, or else a free one. A class cannot change its parent."""
         for number in preferred:
             old = self._installed.queues.get((port, number))
-            if old and old.parent == queue.parent and (port, number) not in self.wanted.queues:
+            if old and old.parent == queue.parent and (port, number) not in self._taken:
                 break
         else:
             number = next((n for n in self._free_numbers[port] if (port, n) not in self._installed.queues), 0)
         if not number:
             raise AllocationError(f"a port would need more than {len(QUEUE_NUMBERS)} queues; use enforce: meter")
+        self._taken.add((port, number))
         self.wanted.queues[port, number] = queue
         return number
-
-    def _keep_queue(self, port: Port, number: int) -> None:
-        if queue := self._installed.queues.get((port, number)):
-            self._keep_queue(port, queue.parent)
-            self.wanted.queues[port, number] = queue
 
     def _slot(self, key: FilterKey) -> int:
         for slot in self._free_slots[key.port, key.priority]:

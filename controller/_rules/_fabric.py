@@ -12,6 +12,7 @@ from fairmeter._network import Network
 Port = tuple[int, int]  # a datapath id and a port number
 
 FULL_FRAME = 1514
+FASTEST = 10_000.0  # Mbit/s that a queue can shape
 TCP_BURST = 1.0  # seconds; with a tenth of this, TCP gets about half of a meter's rate
 UDP_BURST = 0.1  # a switch that stalls for longer than this loses the flow the rest of the stall
 
@@ -70,6 +71,11 @@ class Selector:
     dst_port: tuple[int, int] | None = None
     burst: float = TCP_BURST
     frame: int = FULL_FRAME
+
+
+def kbps(rate: float) -> int:
+    """A rate in Mbit/s as a meter takes it: the nearest whole kbit/s."""
+    return round(rate * 1000)
 
 
 def port_block(lanes: int) -> int:

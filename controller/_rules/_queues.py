@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from fairmeter.controller._rules._fabric import Port
+from fairmeter.controller._rules._fabric import FULL_FRAME, Port
 from fairmeter.controller._rules._packet_words import Words
 
 QueueKey = tuple[Port, int]  # a port, and the number of a class on it
@@ -16,7 +16,8 @@ FILTER_SLOTS = range(8190)  # for each port and priority
 class Queue(NamedTuple):
     """A class that is assured of `rate` Mbit/s, and may borrow up to `ceiling` from its `parent`, if it has one.
 
-    Borrowers take turns of `quantum` bytes. `burst` is bytes. It holds `limit` packets, or with 0 only lends.
+    It holds `limit` packets, or with 0 only lends. Bursts are bytes. Borrowers of the lowest `rank` go first, and
+    take turns of `quantum` bytes.
     """
 
     rate: float
@@ -24,7 +25,9 @@ class Queue(NamedTuple):
     burst: int
     limit: int
     parent: int = 0
-    quantum: int = 1514
+    quantum: int = FULL_FRAME
+    rank: int = 0
+    ceiling_burst: int = 0
 
 
 class FilterKey(NamedTuple):
@@ -52,7 +55,7 @@ class Queues:
     queues: dict[QueueKey, Queue] = field(default_factory=dict)
     filters: dict[FilterKey, Filter] = field(default_factory=dict)
     uses: dict[str, tuple[QueueKey, ...]] = field(default_factory=dict, compare=False)
-    cramped: list[str] = field(default_factory=list, compare=False)
+    cramped: set[str] = field(default_factory=set, compare=False)
 
 
 class QueueChange(NamedTuple):

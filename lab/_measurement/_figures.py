@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fairmeter._flow import Flow
 from fairmeter._network import Network
 from fairmeter._result import FlowResult, LinkResult, MeterRates, PathResult
 from fairmeter.controller._interface import MeterCount, Status
@@ -14,6 +15,7 @@ from fairmeter.controller._queues import QueueCount
 from fairmeter.lab._measurement._recording import Curve, Recording, Window
 from fairmeter.lab._traffic import FlowPlan, Stream
 
+_KEPT = 0.98  # of a guarantee
 SENT_PACKETS, DROPPED_PACKETS, WAITING_PACKETS = map(
     QueueCount._fields.index, ("sent_packets", "dropped_packets", "waiting_packets")
 )
@@ -61,7 +63,9 @@ def measure_flow(
     measured = None if faults else sum(by_lane.values())
     allocated = status.rates.get(flow.name, 0.0)
     counted, meter = recording("meter", flow.name), None
-    if counted.covers(window) and allocated:
+    lanes = status.lanes.get(flow.name, ())
+    floor = allocated if plan.borrows else None
+    if counted.covers(window) and any(lane.meter for lane in lanes):
         offered = counted.mbps(window)
         meter = MeterRates(offered_mbps=offered, passed_mbps=offered - counted.mbps(window, METER_DROPPED_BYTES))
     return FlowResult(
@@ -81,11 +85,25 @@ def measure_flow(
                 allocated_mbps=None if allocated is None else lane.path.rate,
                 measured_mbps=by_lane.get(lane.number),
             )
-            for lane in status.lanes.get(flow.name, ())
+            for lane in lanes
         ),
         problem=faults[0] if faults else None,
         window=window,
+        floor_mbps=floor,
+        ceiling_mbps=None if floor is None else sum(lane.ceiling for lane in lanes),
+        borrowed_mbps=None if floor is None or measured is None else max(0.0, measured - floor),
     )
+
+
+def with_guarantee(measured: FlowResult, flow: Flow) -> FlowResult:
+    """A flow's figures with `guarantee_met`, if it has a minimum or a floor."""
+    if (not flow.minimum and measured.floor_mbps is None) or measured.measured_mbps is None or not measured.window:
+        return measured
+    offer = flow.offer if flow.protocol == "udp" else None
+    wanted = [rate for rate in (flow.demand, offer) if rate is not None]
+    promised = min([max(flow.minimum or 0, measured.floor_mbps or 0), *wanted])
+    one_frame = (measured.frame_bytes or 0) / 125_000 / (measured.window[1] - measured.window[0])
+    return measured.model_copy(update={"guarantee_met": measured.measured_mbps + one_frame >= _KEPT * promised})
 
 
 def lost_packets(plan: FlowPlan, received: Sequence[Reception], recording: Recording) -> int | None:

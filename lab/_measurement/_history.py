@@ -121,7 +121,8 @@ class History:
         for key in sorted(self._lanes.keys()):
             if key[0] in lanes and (held := self._lanes.during(key, window)):
                 last, rate = held[-1][1], _mean([(share, lane.path.rate) for share, lane in held])
-                lanes[key[0]].append(replace(last, path=replace(last.path, rate=rate)))
+                ceiling = _mean([(share, lane.ceiling) for share, lane in held])
+                lanes[key[0]].append(replace(last, path=replace(last.path, rate=rate), ceiling=ceiling))
         return Status(
             rates={name: self.rate(name, window) for name in names},
             lanes={name: tuple(own) for name, own in lanes.items()},

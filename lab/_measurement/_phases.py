@@ -10,7 +10,14 @@ from fairmeter._errors import name_some
 from fairmeter._result import EventResult, FlowResult, PhaseResult, Result
 from fairmeter._scenario import Scenario
 from fairmeter.lab._measurement import _transients as transients
-from fairmeter.lab._measurement._figures import Reception, lost_packets, measure_flow, measure_links, series
+from fairmeter.lab._measurement._figures import (
+    Reception,
+    lost_packets,
+    measure_flow,
+    measure_links,
+    series,
+    with_guarantee,
+)
 from fairmeter.lab._measurement._history import History, Turn
 from fairmeter.lab._measurement._recording import Recording, Window
 from fairmeter.lab._measurement._verdict import Audit
@@ -105,7 +112,8 @@ class Assessment:
             )
             for name in names
         ]
-        paces = self.history.paces(window)
+        paces, stated = self.history.paces(window), {flow.name: flow for flow in turn.standing.flows}
+        flows = [with_guarantee(flow, stated.get(flow.name, self.plans[flow.name].flow)) for flow in flows]
         return Audit(flows, turn.standing.network, status, paces, self.recording, window, self.settings, lossy)
 
     def _with_series(self, flow: FlowResult) -> FlowResult:

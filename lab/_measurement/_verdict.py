@@ -134,7 +134,10 @@ class Audit:
             and not flow.problem
             and self._falls_short(flow, flow.offered_mbps, self._offers[flow.name])
             # One that still overran its meter tested it all the same.
-            and (flow.allocated_mbps is None or (flow.offered_mbps or 0) < 1.1 * flow.allocated_mbps)
+            and (
+                flow.allocated_mbps is None
+                or (flow.offered_mbps or 0) < 1.1 * (flow.ceiling_mbps or flow.allocated_mbps)
+            )
         ]
         if short:
             worst = min((flow.offered_mbps or 0) / self._offers[flow.name] for flow in short)
@@ -167,12 +170,17 @@ class Audit:
             for flow in self.flows
             if flow.allocated_mbps
             and flow.measured_mbps is not None
-            and abs(flow.measured_mbps - self._expected(flow))
+            and self._deviation(flow)
             > max(_FINE, 5 * _EDGE_TIME / self._span) * self._expected(flow)
             + (len(flow.paths) - 0.5) * self._frame_rate(flow)
         ]
         if len(astray) > len(self.flows) / _MANY:
             yield f"{name_some(astray)}: over {_FINE:.0%} from the meter's rate; the switches did not keep time"
+
+    def _deviation(self, flow: FlowResult) -> float:
+        """How far a flow is from its rate. One that may borrow is right to be above it."""
+        beyond = (flow.measured_mbps or 0) - self._expected(flow)
+        return abs(beyond) if flow.floor_mbps is None else max(0.0, -beyond)
 
     def _met_full_queue(self, flow: FlowResult) -> bool:
         queues = [self.recording("link queue", arc) for lane in self.status.lanes[flow.name] for arc in lane.path.arcs]
@@ -184,7 +192,7 @@ class Audit:
         delivered = self._total(["delivered"], SENT_PACKETS)
         if (unread := self._total(["unread"], 0)) > _STRAY_SHARE * delivered / 10 + 2:
             yield f"receivers were too slow to read {unread:.0f} datagrams"
-        limited = [flow for flow in self.flows if self._metered(flow)]
+        limited = [flow for flow in self.flows if self._metered(flow) or flow.ceiling_mbps]
         if not all(self.recording("meter", flow.name).covers(self.window) for flow in limited):
             return
         sent = sum(
@@ -199,12 +207,17 @@ class Audit:
         if stray > _STRAY_SHARE * delivered + in_flight:
             yield f"{stray / sent:.1%} of the packets were dropped outside meters and link queues"
 
+    def _could_borrow_more(self, flow: FlowResult) -> bool:
+        """Whether a flow is below its ceiling, with no full queue of its own to show what held it there."""
+        below = self._falls_short(flow, flow.measured_mbps, flow.ceiling_mbps or 0)
+        return below and not self.recording("own queues", flow.name).growth(self.window)
+
     def _saturation(self, troubled: bool) -> Iterator[str]:
         off = [
             flow
             for flow in self.flows
-            # Unmetered UDP has no rate to be held to, but all its packets are accounted for.
-            if (flow.allocated_mbps is None and flow.protocol == "tcp")
+            # UDP that is unmetered or borrows has no rate to be held to, but all its packets are accounted for.
+            if (flow.protocol == "tcp" and (flow.allocated_mbps is None or self._could_borrow_more(flow)))
             or self._falls_short(flow, flow.measured_mbps, self._expected(flow))
         ]
         if (off or troubled) and self.cpu_busy > _SATURATED:

@@ -60,6 +60,7 @@ class FlowPlan:
     narrowest: float
     first_source_port: int
     burst: float
+    borrows: bool = False  # its allocation is a floor
 
     @property
     def reachable(self) -> bool:
@@ -114,7 +115,7 @@ def plan_traffic(
     used: Counter[str] = Counter()  # source ports, by host
     for other in others:
         used[other.flow.src] = other.first_source_port + port_block(max(1, other.most_lanes)) - _SOURCE_PORTS.start
-    plans = []
+    plans, borrows = [], settings.enforce == "lend"
     for flow, narrowest in zip(scenario.flows, narrowest_capacities(scenario), strict=True):
         offers, lane_rates, lanes, highest = [0.0], [], 1, 0.0
         for allocation in (each for each in allocations if flow.name in each.problem.index):
@@ -122,7 +123,7 @@ def plan_traffic(
             rates = [path.rate for path in share.paths if kbps(path.rate) and allocation.metered]
             lane_rates += rates
             lanes, highest = max(lanes, len(rates)), max(highest, sum(rates) and share.rate)
-            if allocation.metered and not settings.live:
+            if allocation.metered and not (settings.live or borrows):
                 offers.append(OVERDRIVE * share.rate if rates else PROBE)
             else:
                 offers.append(free_offer(share.flow, narrowest))
@@ -146,7 +147,8 @@ def plan_traffic(
         if islands[network.switch_of(flow.src)] != islands[network.switch_of(flow.dst)]:
             lanes = most = 0
         peak = offer if flow.protocol == "udp" and flow.offer is not None else max(offer, highest)
-        plans.append(FlowPlan(flow, lanes, most, frame, highest, peak, narrowest, _SOURCE_PORTS[first], burst))
+        port = _SOURCE_PORTS[first]
+        plans.append(FlowPlan(flow, lanes, most, frame, highest, peak, narrowest, port, burst, borrows))
     return plans
 
 

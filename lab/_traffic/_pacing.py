@@ -30,11 +30,11 @@ def paces(
         if flow.name not in status.rates or not plan.reachable:
             continue
         total = status.rates[flow.name]
-        offer = _offer(flow, plan, total, settings.live)
+        offer = _offer(flow, plan, total, settings.live or plan.borrows)
         rates = {lane.number: lane.path.rate for lane in status.lanes[flow.name] if lane.number < plan.most_lanes}
         for lane, rate in (rates or {0: 0.0}).items():
             limit = offer * (rate / sum(rates.values()) if rate else 1)
-            if flow.protocol == "tcp" and total is not None and (settings.tcp == "paced" or not rate):
+            if flow.protocol == "tcp" and total is not None and (settings.tcp == "paced" or not rates):
                 limit = min(limit, kbps(rate) / 1000 * _UNDER_METER)
             found[flow.name, lane] = Pace(min(limit, UNLIMITED), rate)
     return found
@@ -56,11 +56,11 @@ def _wanted(flow: Flow) -> float:
     return math.inf if flow.demand is None else flow.demand
 
 
-def _offer(flow: Flow, plan: FlowPlan, allocated: float | None, live: bool) -> float:
+def _offer(flow: Flow, plan: FlowPlan, allocated: float | None, free: bool) -> float:
     if flow.protocol == "tcp":
-        return _wanted(flow) if live or allocated is None else math.inf
+        return _wanted(flow) if free or allocated is None else math.inf
     if flow.offer is not None:
         return flow.offer
-    if live or allocated is None:
+    if free or allocated is None:
         return free_offer(flow, plan.narrowest)
     return OVERDRIVE * max(plan.highest, allocated) if kbps(max(plan.highest, allocated)) else PROBE

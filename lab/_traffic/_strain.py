@@ -30,7 +30,8 @@ def strain(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], *, full
         packets = 125_000 / np.array([LARGEST_UDP_FRAME if full_frames else plan.frame for plan in own])  # in a Mbit
         packets *= [_WITH_ACKS if plan.flow.protocol == "tcp" else 1 for plan in own]
         carried = allocation.path_rates
-        if not allocation.metered:  # each queue passes about its capacity's share of what is offered to it
+        if not allocation.metered or any(plan.borrows for plan in own):
+            # Each queue passes about its capacity's share of what is offered to it.
             asked = routing.incidence.T @ offers[routing.owners]
             share = np.minimum(allocation.problem.network.capacities / np.maximum(asked, 1e-9), 1)
             carried = offers[routing.owners] * np.minimum(1, 2 * routing.least(share))

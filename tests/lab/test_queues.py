@@ -81,7 +81,9 @@ def test_a_change_of_rate_loses_no_queued_packet():
         assert wait_for(lambda: waiting()[2]) > 8
         experiment.set_demand("f1", 0.2)  # whose queue holds 8 packets
         assert wait_for(lambda: waiting()[0] == 30 and waiting()) == (30, 0, 0)
-        wait_for(lambda: "100: parent fa1e:100 limit 8p" in experiment.execute(None, "tc", "qdisc", "show"))
+        wait_for(
+            lambda: "100: parent fa1e:100 limit 8p" in experiment.execute(None, "tc", "qdisc", "show", "dev", "s1-eth1")
+        )
 
 
 def test_a_queue_is_finer_than_a_meter():
