@@ -17,8 +17,8 @@ from fairmeter.report._explanation import Explanation
 def allocate(scenario: Scenario, explain: bool, as_json: bool) -> None:
     """Compute each flow's rate, without running anything.
 
-    SCENARIO is a YAML or JSON scenario file, or a name such as sndlib/abilene. With --explain, exits with 1
-    if the evidence does not hold.
+    SCENARIO is a YAML or JSON scenario file, a topology file, or a name such as sndlib/abilene. A sheet or a unit
+    follows a file's name: net.xlsx,sheet=Links,unit=Gbit/s. With --explain, exits with 1 if the evidence does not hold.
     """
     allocation = scenario.allocate()
     for text in allocation.warnings:

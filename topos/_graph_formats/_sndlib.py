@@ -67,7 +67,7 @@ def read_sndlib(source: Source) -> Topology:
                 _lists(tokens, may_hold=False)
                 demands.append((line, src, dst, rate, _routing_unit(graph, line, times)))
             elif section == "META" and tokens.accept("unit"):
-                if tokens.accept("="):  # or else it is a word in a remark
+                if tokens.accept("=") or unit_kind(tokens.next):  # or else it is a word in a remark
                     unit = _unit(source, graph, line, _rest_of_line(tokens, line))
             elif section in ("META", "ADMISSIBLE_PATHS"):
                 _skip(tokens, 1)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice, product
 
 from fairmeter._errors import InputError
-from fairmeter.topos._input import is_error_value, note, rate_unit
+from fairmeter.topos._input import is_error_value, note, note_cases, rate_unit
 from fairmeter.topos._tables._matrix import Cell, Listed, Nodes, flows_in
 from fairmeter.topos._tables._numbers import is_nothing, is_rate
 from fairmeter.topos._tables._table import Grid, Row, Table, note_titles
@@ -122,6 +122,11 @@ def _square(table: Table, names: Sequence[str], widths: Sequence[int]) -> Listed
                 raise table.error(row, f"it has {len(row.cells)} numbers, but other rows have {left + size}")
             yield from ((row, left + column, names[at], dst) for column, dst in enumerate(names))
 
+    needed = [left + size] * (len(widths) - 1) + [left + size - 1]  # the last cell of all is on the diagonal
+    if short := [at for at, width in enumerate(widths) if at >= top and width < needed[at]]:
+        row = next(islice(table.rows(), short[0], None))
+        what = "short rows are read as if their last cells were empty"
+        note_cases(table.where(row), what, f"{len(row.cells)} of {left + size} cells", len(short))
     _note_order(table, names, source.unit)
     return flows_in(table, cells, lambda at: source.unit)
 

@@ -17,6 +17,7 @@ _LONGEST_TOP = 50_000  # characters of a line that are looked at to find the tab
 _LONGEST_WRAP = 8  # lines of a header whose cells hold line breaks
 _WIDEST = 2 * MAX_FLOWS  # cells in a row, which may be a whole matrix
 _RULE = re.compile(r"[|+]?[ :]*[-=]{3,}[-=+|: ]*\s*")  # under a header in Markdown or a terminal
+_PERHAPS_NO_ROW = re.compile(rb"\n[#\s,;|]")
 _FILLED_ROW = re.compile(rb"""\n(?![#]|[ ,;|\t"]*(?:\n|\Z))[^"\n]*(?:"[^"]*"[^"\n]*){0,100}""")
 
 
@@ -131,8 +132,11 @@ def _with_units_joined(cells: list[str]) -> list[str]:
 
 def _line_past(data: bytes, first: int, count: int) -> int | None:
     """Far quicker than cutting the rows into cells."""
-    if data.count(b"\n") < count:
+    lines = data.count(b"\n") + (not data.endswith(b"\n"))
+    if lines < first + count:
         return None
     start = next(islice(re.finditer(b"\n", data), first - 2, None)).start() if first > 1 else 0
+    if first > 1 and data.find(b'"', start) < 0 and not _PERHAPS_NO_ROW.search(data, start):
+        return first + count
     beyond = next(islice(_FILLED_ROW.finditer(data, start), count - (first == 1), None), None)
     return line_at(data, beyond.start() + 1) if beyond else None

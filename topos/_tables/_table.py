@@ -158,9 +158,10 @@ def headed_table(grids: Sequence[Grid], unless: Callable[[Sequence[str]], bool] 
 def _commented_header(grid: Grid) -> Row | None:
     """NumPy and SNAP write their header as the last comment above the rows. A comment that describes them is prose."""
     above = [row for row in grid.comments if row.line < grid.top[0].line]
+    widest = max(len(row.cells) for row in grid.top)
     for row in reversed(above):
-        is_prose = ":" in row.cells[0] or (grid.delimiter == " " and len(row.cells) > len(grid.top[0].cells))
-        if is_header(row.cells, Fit.WORDY) and not is_prose and len(grid.top[0].cells) > 1:
+        is_prose = ":" in row.cells[0] or (grid.delimiter == " " and len(row.cells) > widest + 1)
+        if is_header(row.cells, Fit.WORDY) and not is_prose and widest > 1:
             return row
     return None
 
@@ -174,7 +175,7 @@ def table_under(grid: Grid, header: Row) -> Table:
 
 def table_of_triples(grid: Grid, first: Row, *headings: str) -> Table:
     """The table that starts with the row `first` and has no header, with one."""
-    above = "; the lines above it are skipped" * (first.line > grid.top[0].line)
+    above = "; the lines above it are skipped" * (first.line > 1 + sum(row.line < first.line for row in grid.comments))
     note(f"{grid.where(first.line)}: there is no known header, so the columns are read as {', '.join(headings)}{above}")
     note_titles(grid, first)
     return Table(grid, Row(first.line, list(headings)), first.line)

@@ -39,7 +39,10 @@ def test_sndlib_lists_a_directed_network_both_ways(links):
     assert len(links(BOTH_WAYS.replace("B A", "A B"), "x.txt").network.links) == 2
 
 
-@pytest.mark.parametrize("text", ["META (\n unit = BITSPERSEC\n)\n" + BRACKETS, BRACKETS + "META ( unit=bit/s )"])
+@pytest.mark.parametrize(
+    "text",
+    ["META (\n unit = BITSPERSEC\n)\n" + BRACKETS, BRACKETS + "META ( unit=bit/s )", BRACKETS + "META ( unit bps )"],
+)
 def test_sndlib_units_and_empty_brackets(links, text):
     scenario = links(text, "x.txt")
     assert scenario.network.links == (Link("A", "B", 10),) and not scenario.warnings

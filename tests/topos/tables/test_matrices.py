@@ -67,6 +67,10 @@ def test_rows_of_numbered_nodes_and_a_rate_stay_a_list(flows):
     assert flows("0,1,5\n1,2,3\n2,0,4\n", nodes="012")[0] == {"01": 5, "12": 3, "20": 4}
 
 
+def test_a_short_row_is_named(flows):
+    assert "x.csv:2: short rows are read as if their last cells were empty" in flows("0,5,3\n2,0\n4,6\n")[1]
+
+
 def test_a_series(flows):
     demands, warnings = flows(SERIES, "x.txt")
     assert demands == SIX and "x.txt:1: each line holds a matrix" in warnings and ",line=2" in warnings

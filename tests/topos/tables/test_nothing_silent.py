@@ -72,6 +72,10 @@ def test_a_comment_that_describes_the_rows_is_no_header(flows):
         )
 
 
+def test_a_commented_header_above_a_short_row(links):
+    assert [link.capacity for link in links("# from to capacity\n1 2\n2 3 4\n").network.links] == [10, 4]
+
+
 def test_a_row_for_each_direction(links):
     text = "from,to,capacity\na,b,10\nb,a,2\nb,c,5\nc,b,5\nc,d,1\n"
     scenario = links(text)
