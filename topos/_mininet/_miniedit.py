@@ -7,7 +7,7 @@ from typing import Any
 
 from fairmeter._errors import name_some
 from fairmeter._registry import suggest
-from fairmeter.topos._input import Document, Place, note, parse_json, read_text
+from fairmeter.topos._input import Document, Place, note, parse_edited_json, read_text
 from fairmeter.topos._limits import MAX_LINKS, MAX_NODES, check_count
 
 ROUTER = "fairmeter_router"  # the parameter of a host that is to forward packets
@@ -28,7 +28,7 @@ def read_miniedit(path: Path) -> Any:
     """The Mininet `Topo` in a file. Mininet puts its values into shell commands, so each is checked."""
     from mininet.topo import Topo
 
-    document = parse_json(read_text(path), str(path))
+    document = parse_edited_json(read_text(path), str(path))
     if not (isinstance(document.data, dict) and {"hosts", "switches", "links"} <= document.data.keys()):
         raise document.error((), "not a MiniEdit file, which has hosts, switches and links")
     topo = Topo()
