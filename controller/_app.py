@@ -39,8 +39,6 @@ class FairmeterApp(App):  # type: ignore[misc]
         [
             ofp_event.EventOFPBarrierReply,
             ofp_event.EventOFPErrorMsg,
-            ofp_event.EventOFPFlowStatsReply,
-            ofp_event.EventOFPMeterConfigStatsReply,
             ofp_event.EventOFPMeterFeaturesStatsReply,
             ofp_event.EventOFPMeterStatsReply,
             ofp_event.EventOFPPortStatsReply,

@@ -18,6 +18,7 @@ from fairmeter.controller._planner import Plan, observe, plan
 from fairmeter.controller._queues import Device, Queueing
 from fairmeter.controller._status import Intent, MeterCount, Reading, Status
 from fairmeter.controller._switches import Channel, Installer, threading
+from fairmeter.controller._watching import Lookout
 
 _LOG = logging.getLogger("fairmeter.controller")
 _RETRY = 1.0  # seconds until what a switch refused is tried again
@@ -33,6 +34,7 @@ class Engine:
         self.channel = Channel()
         self._installer = Installer(self.channel)
         self._queueing = Queueing()
+        self._lookout = Lookout(self._installer, self._queueing)
         self._changed = threading.Condition()
         # Shared with other threads:
         self._intent: Intent | None = None
@@ -42,6 +44,7 @@ class Engine:
         self._live_ports: dict[int, Set[int]] = {}
         self._status = Status()
         self._plan: Plan | None = None
+        self._looks_asked = self._looks_done = 0
         # The loop's own:
         self._reading: Reading | None = None
         self._next_round = self._next_retry = math.inf
@@ -57,6 +60,7 @@ class Engine:
     def inherit(self, earlier: Status) -> None:
         """Learn what an earlier controller left on the switches, for the flows that cannot be changed yet."""
         self._status = Status(rates=earlier.rates, lanes=earlier.lanes)
+        self._lookout.inherit(earlier)
 
     def submit(self, intent: Intent, version: int) -> None:
         """Replace the intent, unless a later version has come first."""
@@ -70,6 +74,14 @@ class Engine:
         with self._changed:
             self._changed.wait_for(lambda: self._status.passes > passes, timeout)
             return self._status
+
+    def verify(self, timeout: float) -> int:
+        """Look for drift now, and mend it. Returns how many passes there have been by then."""
+        with self._changed:
+            self._looks_asked = asked = self._looks_asked + 1
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._looks_done >= asked, timeout)
+            return self._status.passes
 
     def counters(self) -> tuple[float, dict[str, MeterCount]]:
         """When the meters were read, on the monotonic clock, and each metered flow's counters. They never reset."""
@@ -117,11 +129,16 @@ class Engine:
             next_pass = min(self._next_round, self._next_retry)
             next_tidy = min(self._installer.next_tidy, self._queueing.installer.next_tidy)
             with self._changed:
-                self._changed.wait_for(lambda: self._noticed, min(min(next_pass, next_tidy) - time.monotonic(), 60))
+                pause = min(min(next_pass, next_tidy, self._lookout.due) - time.monotonic(), 60)
+                self._changed.wait_for(lambda: self._noticed or self._looks_asked > self._looks_done, pause)
+                asked = self._looks_asked
                 noticed, self._noticed = self._noticed, None
                 intent, version, live_ports = self._intent, self._version, dict(self._live_ports)
             now = time.monotonic()
             try:
+                must_look = asked > self._looks_done or now >= self._lookout.due
+                if must_look and self._plan and self._look(self._plan.intent):
+                    noticed = noticed or now
                 if intent and (noticed or now >= next_pass):
                     self._publish(self._pass(intent, live_ports), version, noticed or now)
                 if now >= next_tidy:
@@ -133,6 +150,18 @@ class Engine:
                 self._next_round, self._next_retry = math.inf, now + _RETRY
                 failed = replace(self._status, errors=(f"the controller failed: {error}",), away=())
                 self._publish(failed, version, noticed or now)
+            with self._changed:
+                if asked > self._looks_done:
+                    self._looks_done = asked
+                    self._changed.notify_all()
+
+    def _look(self, intent: Intent) -> bool:
+        with self._changed:
+            dpids = intent.fabric.names.keys() - self._unread
+        calls_for_pass = self._lookout.look(intent, dpids)
+        if calls_for_pass and self._lookout.drift:  # mending much takes a while
+            self._publish(self._lookout.noted(self._status), self._status.version, time.monotonic())
+        return calls_for_pass
 
     def _publish(self, status: Status, version: int, noticed: float) -> None:
         with self._changed:
@@ -145,6 +174,7 @@ class Engine:
         with self._changed:
             unread = self._unread & fabric.names.keys()
             self._unread -= unread
+        self._installer.forget(unread)
         away = self._installer.read_switches(unread) | (fabric.names.keys() - live_ports.keys())
         latest = self._plan
         try:
@@ -154,7 +184,7 @@ class Engine:
         except FairmeterError as error:
             errors.append(str(error))
         if latest is None:
-            return Status(errors=tuple(errors))
+            return self._lookout.noted(Status(errors=tuple(errors)))
         if not latest.iterates:
             self._next_round, self._reading = math.inf, None
         elif self._next_round == math.inf:
@@ -173,7 +203,7 @@ class Engine:
                 rates[name], lanes[name] = before.rates[name], before.lanes[name]
             else:
                 del rates[name], lanes[name]
-        return Status(
+        status = Status(
             policy=allocation.policy,
             rates=rates,
             lanes=lanes,
@@ -186,6 +216,7 @@ class Engine:
             cut_off=latest.cut_off,
             down=links_down(latest.scenario.network),
         )
+        return self._lookout.after_pass(status, latest.intent)
 
     def _observe(self) -> Observation | None:
         """What the switches counted since the last round, if the next one is due."""

@@ -52,6 +52,9 @@ class Status:
     names the flows that could not be changed: they have their old rates and lanes, or none. `passes` and
     `changes`, the messages that altered a table, count from the controller's start. `queues` holds each flow's
     queues, and `acks` what TCP's acknowledgements are expected to load each arc with.
+
+    `drift` is what others have done to our rules, meters and queues that is not mended yet. `drifts` counts all such
+    findings, of which `last_drifts` are the latest. `foreign` are those `warnings` that name a rule of someone else's.
     """
 
     version: int = 0
@@ -70,6 +73,14 @@ class Status:
     changes: int = 0
     queues: Mapping[str, tuple[QueueKey, ...]] = field(default_factory=dict)
     acks: Mapping[int, float] = field(default_factory=dict)
+    drift: tuple[str, ...] = ()
+    drifts: int = 0
+    last_drifts: tuple[str, ...] = ()
+    foreign: tuple[str, ...] = ()
+
+    def drift_since(self, earlier: Status) -> tuple[str, ...]:
+        """The findings that an earlier status had not counted, as far as they are kept."""
+        return self.last_drifts[earlier.drifts - self.drifts :] if self.drifts > earlier.drifts else ()
 
 
 class MeterCount(NamedTuple):

@@ -55,6 +55,11 @@ class Supervisor:
         return self.running and not self._watch.silent
 
     @property
+    def drifts(self) -> int:
+        """How often any of the processes has found that someone else changed the switches."""
+        return self._last.drifts
+
+    @property
     def engine(self) -> Engine:
         """The engine in the process."""
         if remote := self._remote:
@@ -103,6 +108,12 @@ class Supervisor:
                 raise RunError(f"the controller did not finish within {timeout:g} s")
             return self.status
 
+    def verify(self, timeout: float) -> None:
+        """Have the switches looked at now, and wait until `status` tells what was found and mended."""
+        with suppress(RunError):
+            passes, restarts = self.engine.verify(timeout), self.restarts
+            self.wait(timeout, lambda status: status.passes >= passes or self.restarts > restarts)
+
     def _begin(self) -> None:
         remote = self._launch()
         self._watch = Watch(remote.pid, partial(remote.call, "pulse"), partial(self._replace, remote))
@@ -138,6 +149,8 @@ class Supervisor:
                 status = engine.follow(passes, 60)
                 if status.passes > passes and remote is self._remote:
                     passes, self._pause = status.passes, _FIRST_PAUSE
+                    for text in status.drift_since(self._last):
+                        _LOG.warning("%s; mending it", text)
                     self.listener(status)
                     with self._changed:
                         if remote is self._remote:

@@ -71,6 +71,7 @@ class Keeper:
 
     def require(self, *, for_switches: bool = True) -> Status:
         """Like `settle`, but anything short of full enforcement is a `RunError`."""
+        self.controller.verify(_PATIENCE)
         status = self.settle(for_switches=for_switches)
         if status.errors:
             raise RunError("\n".join(status.errors))

@@ -14,6 +14,7 @@ from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
 
 from fairmeter._child import Child, serve
 from fairmeter._programs import execute
+from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._ovs import start_daemons
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 
@@ -37,9 +38,10 @@ class _Inside:
         furnish()
         start_daemons()
         self._hosts, self._controller, self._log, self._tls, self._headers = {}, None, None, None, {}
+        datapath = "system" if in_guest() else "netdev"
         for number, bridge in enumerate(("s1", "s2"), 1):
             settings = (
-                f"datapath_type=netdev fail_mode=secure protocols=OpenFlow13 other-config:datapath-id={number:016}"
+                f"datapath_type={datapath} fail_mode=secure protocols=OpenFlow13 other-config:datapath-id={number:016}"
             )
             self.run(f"ovs-vsctl add-br {bridge} -- set bridge {bridge} {settings}")
         self.run("ip link add s1-s2 type veth peer name s2-s1")

@@ -53,6 +53,18 @@ class Survey:
         _run(commands)
         self.shaped |= capacities.keys()
 
+    def reset(self, names: Collection[str], *, whole: bool) -> None:
+        """Undo what is unknown of some devices: remove the `whole` of our queues, or else the flows' filters.
+
+        The flows' classes are set again anyway once they have been read.
+        """
+        if whole:
+            for name in self.clear(names):
+                self.ours.remove(name)
+                del self._roots[name]
+        else:
+            _run([f"filter del dev {name} parent {LANES:x}:" for name in self.shaped.intersection(names)])
+
     def clear(self, names: Collection[str]) -> list[str]:
         """Remove our queues from some devices. Returns those that had any."""
         cleared = sorted(self.ours.intersection(names))

@@ -9,8 +9,11 @@ from collections.abc import Mapping, Sequence
 from fairmeter._errors import RunError
 from fairmeter._programs import execute
 from fairmeter.controller._queues._commands import Table, commands_for, read_queues, reading_commands
+from fairmeter.controller._queues._notices import Notice, Notices
 from fairmeter.controller._queues._tc import Tc
 from fairmeter.controller._rules import GRACE, Filter, FilterKey, Port, Queue, QueueChange, Queues
+
+_AT_ONCE = 64  # commands, whose notices fit in the least of socket buffers
 
 
 class QueueInstaller:
@@ -23,6 +26,7 @@ class QueueInstaller:
         self._tables: set[Table] = set()
         self._garbage: dict[QueueChange, float] = {}
         self._tc: Tc | None = None
+        self._notices: Notices | None = None
 
     def read(self, devices: Mapping[Port, str]) -> None:
         """Learn what the devices of some ports hold. Those are all that it touches from now on."""
@@ -32,6 +36,8 @@ class QueueInstaller:
         self._devices = devices
         try:
             if devices:
+                self._notices = self._notices or Notices()
+                self.notices()  # what they tell of is about to be read
                 printed = execute("tc", "-batch", "-", stdin=reading_commands(devices.values()))
                 self.installed, self._tables = read_queues(printed, devices)
         except RunError as error:
@@ -47,7 +53,9 @@ class QueueInstaller:
             self._record(change)
         self._tc = self._tc or Tc()
         try:
-            self._tc.run(commands)
+            for start in range(0, len(commands), _AT_ONCE):
+                self._tc.run(commands[start : start + _AT_ONCE])
+                self._listen()
         except RunError as error:
             self.errors.append(f"the queues could not be changed: {error}")
 
@@ -67,6 +75,17 @@ class QueueInstaller:
         expired = [change for change, due in self._garbage.items() if due <= now]
         self._garbage = {change: due for change, due in self._garbage.items() if due > now}
         self.apply(expired)
+
+    def notices(self) -> tuple[list[tuple[Port, Notice]], bool]:
+        """What others have done to our ports' traffic control since the last call, and whether any was missed."""
+        self._listen()
+        heard, lost = self._notices.take() if self._notices else ([], False)
+        ports = {device: port for port, device in self._devices.items()} if heard else {}
+        return [(ports[each.device], each) for each in heard if each.device in ports], lost and bool(self._devices)
+
+    def _listen(self) -> None:
+        if self._notices:
+            self._notices.listen(self._tc.pid if self._tc else None)
 
     def _record(self, change: QueueChange) -> None:
         action, key, entry = change

@@ -10,8 +10,10 @@ from fairmeter._errors import FairmeterError, name_some
 from fairmeter._vswitchd import queue_room
 from fairmeter.controller._queues._devices import Device, Survey
 from fairmeter.controller._queues._installer import QueueInstaller
-from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
+from fairmeter.controller._queues._notices import ROOT, Notice
+from fairmeter.controller._queues._shaping import BARE, LANES, UNLIMITED, USER_QUEUE, Shaper
 from fairmeter.controller._rules import (
+    QUEUE_NUMBERS,
     Lane,
     Port,
     Ports,
@@ -26,6 +28,7 @@ from fairmeter.controller._rules import (
 )
 from fairmeter.controller._status import Intent
 
+_INGRESS = 0xFFFF  # the handle of the queue for what a port receives
 _LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
 
 
@@ -39,6 +42,9 @@ class Queueing:
         self._room: int | None = None  # for the packets in all queues, where we shape the ports
         self._faults: list[str] = []
         self._surveyed: object = None
+        self._spoilt: dict[Port, str] = {}  # the devices whose queues someone else has changed
+        self._reshaping: set[Port] = set()  # those that a lab has made bare, which its next intent will tell
+        self._drift: list[tuple[int, str]] = []
 
     @property
     def errors(self) -> list[str]:
@@ -55,8 +61,29 @@ class Queueing:
             "Open vSwitch's userspace datapath, so TCP may fall short; run as root, or use its kernel datapath"
         ]
 
+    def look(self, intent: Intent) -> bool:
+        """Find the ports whose queues someone else has changed. Returns whether they must be surveyed again."""
+        heard, lost = self.installer.notices()
+        self._reshaping |= {port for port, each in heard if intent.shaped and each.handle == BARE << 16}
+        spoilt = {
+            port: each.device
+            for port, each in heard
+            if port not in self._reshaping and _concerns_us(each, is_ours=not intent.shaped)
+        }
+        self._drift += [(dpid, f"the queues of {device} changed") for (dpid, _), device in spoilt.items()]
+        self._spoilt |= spoilt
+        if must := bool(spoilt) or (lost and not self._reshaping):
+            self._surveyed = None
+        return must
+
+    def take_drift(self) -> list[tuple[int, str]]:
+        """What others were found to have done at each switch, since the last call."""
+        drift, self._drift = self._drift, []
+        return drift
+
     def survey(self, intent: Intent, devices: Mapping[Port, Device], *, again: bool) -> None:
         """Look at the connected switches' ports if anything about them has changed, or else only `again`."""
+        self.look(intent)
         capacities = _capacities(intent)
         shaping = intent.shaped or (capacities, intent.headroom)
         state = intent.enforce == "meter", shaping, capacities.keys(), devices
@@ -76,6 +103,7 @@ class Queueing:
         if not again and usable.keys() == self._ports.usable:
             return
         self.installer.read(usable)
+        self._spoilt, self._reshaping = {}, set()
         if intent.shaped:
             self._ports = Ports(usable.keys(), intent.shaped.room, intent.shaped.round_trips)
         else:
@@ -111,6 +139,7 @@ class Queueing:
     ) -> dict[Port, str]:
         """The device of each port that can have queues, once it is shaped."""
         survey, usable = Survey(), {}
+        survey.reset(self._spoilt.values(), whole=not intent.shaped)
         for port in sorted(capacities.keys() & devices.keys()):
             device, switch = devices[port], intent.fabric.names[port[0]]
             if not survey.reaches(device):
@@ -135,6 +164,16 @@ class Queueing:
             shaper = Shaper(intent.headroom, longest_queue=longest, shortest_other_queue=min(USER_QUEUE, longest))
             survey.shape({name: capacities[port] for port, name in usable.items()}, shaper)
         return usable
+
+
+def _concerns_us(notice: Notice, *, is_ours: bool) -> bool:
+    """Whether a change is to what we keep: all that a port sends by if it `is_ours`, or else the flows' own queues."""
+    if notice.parent == ROOT and not notice.handle & 0xFFFF:
+        return True  # the root queue, and all that is under it
+    if is_ours:
+        return notice.parent == ROOT or notice.parent >> 16 != _INGRESS
+    is_filter = notice.parent == LANES << 16
+    return is_filter or any(each >> 16 == LANES and each & 0xFFFF in QUEUE_NUMBERS for each in notice[1:])
 
 
 def _capacities(intent: Intent) -> dict[Port, float]:

@@ -18,6 +18,7 @@ from fairmeter.controller._rules import FASTEST, FULL_FRAME, LABEL_PREFIX, UDP_B
 
 FLOW_QUEUE, OTHER_QUEUE = 0x10, 0x20  # the handles of a port's two queues
 LANES = 0xFA1E  # the handle of the inner shaper
+BARE = 0xFFF  # the handle of the root of a port that is about to be shaped
 SIGNATURE = 0xFA1E  # the `r2q` of our root shapers, which has no effect where every class has a quantum
 USER_QUEUE = 64  # packets, for best effort that carries a user's TCP as well as ACKs
 UNLIMITED = FASTEST
@@ -67,7 +68,7 @@ def htb_class(
 
 def clear_command(device: str) -> str:
     """The command that makes a port bare. Deleting its root would fail if it were bare already."""
-    return f"qdisc replace dev {device} root handle fff: pfifo"
+    return f"qdisc replace dev {device} root handle {BARE:x}: pfifo"
 
 
 def root_commands(device: str, impairment: Impairment | None = None) -> list[str]:

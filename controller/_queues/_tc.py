@@ -37,6 +37,11 @@ class Tc:
             start_new_session=True,
         )
 
+    @property
+    def pid(self) -> int:
+        """The id of the process, by which the kernel's notices name it."""
+        return self._process.pid
+
     def run(self, commands: Iterable[str]) -> None:
         """Run commands and wait for them."""
         pending = list(commands)

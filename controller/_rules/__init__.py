@@ -4,6 +4,7 @@ from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
 from fairmeter.controller._rules._compile import IP_PROTOCOLS, Enforce, Lane, compile_tables
 from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
 from fairmeter.controller._rules._diff import GRACE, Change, diff
+from fairmeter.controller._rules._drift import Rivals, differences
 from fairmeter.controller._rules._fabric import (
     FASTEST,
     FULL_FRAME,
@@ -31,10 +32,12 @@ from fairmeter.controller._rules._queues import (
     diff_queues,
 )
 from fairmeter.controller._rules._tables import (
+    ALTERED,
     LABEL_PREFIX,
     METER_IDS,
     OWNER,
     OWNER_MASK,
+    Match,
     Meter,
     MeterKey,
     MeterUse,

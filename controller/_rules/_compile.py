@@ -20,6 +20,7 @@ from fairmeter.controller._rules._tables import (
     BEST_EFFORT,
     LABEL,
     LABEL_PREFIX,
+    LANE_PRIORITY,
     MAX_LANES,
     METER_IDS,
     REMEMBERED,
@@ -34,7 +35,6 @@ from fairmeter.controller._rules._tables import (
     flow_id,
 )
 
-_LANE_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 _LABEL_PRIORITY = 2000
 Enforce = Literal["queue", "meter", "lend"]
 IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
@@ -143,7 +143,7 @@ class _Compiler:
         return self._routes[path.arcs, dst]
 
     def _meter(self, flow: Flow, dpid: int, before: Rule | None, mbps: float, selector: Selector) -> MeterKey:
-        key = before.meter_key if before else None
+        key = before.meter_key if before and before.meter_key in self._installed.meters else None
         if key is None:
             keys = ((dpid, number) for number in self._meter_ids[dpid])
             key = next((key for key in keys if key not in self._installed.meters), None)
@@ -185,7 +185,7 @@ def _matches(
         [selector.src] if selector.src else source.addresses,
         [selector.dst] if selector.dst else target.addresses,
     ):
-        priority = _LANE_PRIORITY + 2 * (fixed_bits + src.prefixlen + dst.prefixlen)
+        priority = LANE_PRIORITY + 2 * (fixed_bits + src.prefixlen + dst.prefixlen)
         common = (
             ("eth_type", IPV4),
             ("in_port", source.port),

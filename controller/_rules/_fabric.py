@@ -24,6 +24,7 @@ class Attachment:
     switch: str
     port: int
     addresses: tuple[IPv4Network, ...]
+    mac: str | None = None
 
 
 @dataclass(frozen=True)

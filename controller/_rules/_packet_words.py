@@ -40,7 +40,8 @@ def words_of(match: Match, label: str | None) -> Words:
     masks: dict[int, int] = defaultdict(int)
     for name, given in fields.items():
         offset, length = _FIELDS[name]
-        value, mask = map(_number, given) if isinstance(given, tuple) else (_number(given), 256**length - 1)
+        value, mask = field_bits(given)
+        mask &= 256**length - 1
         padding = 8 * (-(offset + length) % 4)
         value, mask = (value & mask) << padding, mask << padding
         for word in reversed(range(offset - offset % 4, offset + length, 4)):
@@ -48,6 +49,11 @@ def words_of(match: Match, label: str | None) -> Words:
             masks[word] |= mask & 0xFFFFFFFF
             value, mask = value >> 32, mask >> 32
     return tuple((word, values[word], mask) for word, mask in sorted(masks.items()) if mask)
+
+
+def field_bits(given: object) -> tuple[int, int]:
+    """A field of a match as a value and a mask, which is -1 for all bits."""
+    return (_number(given[0]), _number(given[1])) if isinstance(given, tuple) else (_number(given), -1)
 
 
 @lru_cache(maxsize=REMEMBERED)

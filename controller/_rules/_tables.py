@@ -26,6 +26,8 @@ BEST_EFFORT, LABEL, LANE = (OWNER | kind << 46 for kind in range(3))
 MAX_LANES = 256
 LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; link shaping tells flows' packets by it
 METER_IDS = range(32768, 65536)  # the ids that we own
+LANE_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
+ALTERED = -1  # the output of a rule that does something which ours never do
 REMEMBERED = 4096  # flows and paths whose rules are cached, since most outlast many updates
 
 
@@ -115,7 +117,7 @@ class Tables:
         labels = defaultdict(list)
         for rule in self.rules.values():
             if rule.kind == LABEL:
-                labels[dict(rule.key.match)["eth_src"]].append(rule)
+                labels[dict(rule.key.match).get("eth_src", "")].append(rule)
         return dict(labels)
 
     def ports_used(self, rules: Iterable[Rule]) -> dict[MeterKey, set[Port]]:

@@ -29,6 +29,7 @@ class Answer:
 class _Request:
     datapath: Any
     positions: dict[int, int] = field(default_factory=dict)  # by transaction id
+    unparsed: list[int] = field(default_factory=list)  # the transactions whose replies stay bytes
     answer: Answer = field(default_factory=Answer)
     done: threading.Event = field(default_factory=threading.Event)
 
@@ -105,12 +106,17 @@ class Channel:
             with self._lock:
                 for dpid, request in requests.items():
                     self._requests[dpid] = [other for other in self._requests[dpid] if other is not request]
+                    for xid in request.unparsed:
+                        del request.datapath.unparsed[xid]
         return {dpid: requests[dpid].answer if dpid in requests else Answer() for dpid in batches}
 
     def _send(self, request: _Request, messages: list[Any]) -> None:
         with self._lock:
             for position, message in enumerate(messages):
                 request.positions[request.datapath.set_xid(message)] = position
+                if getattr(message, "unparsed", False):
+                    request.unparsed.append(message.xid)
+                    request.datapath.unparsed[message.xid] = request.answer.bodies[position].append
         for start in range(0, len(messages), _CHUNK):
             for message in messages[start : start + _CHUNK]:
                 message.serialize()

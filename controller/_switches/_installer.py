@@ -4,14 +4,27 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from functools import partial
 from typing import Any, NamedTuple
 
-from fairmeter.controller._rules import GRACE, Change, Meter, MeterKey, Port, Rule, RuleKey, Tables, diff
+from fairmeter.controller._rules import (
+    ALTERED,
+    GRACE,
+    Change,
+    Meter,
+    MeterKey,
+    Port,
+    Rule,
+    RuleKey,
+    Tables,
+    diff,
+    differences,
+)
 from fairmeter.controller._status import MeterCount, PortCount, Reading
 from fairmeter.controller._switches import _openflow as openflow
 from fairmeter.controller._switches._channel import Answer, Channel
+from fairmeter.controller._switches._contents import Contents, content_requests
 from fairmeter.controller._switches._ledger import Ledger
 from fairmeter.controller._switches._runtime import threading
 
@@ -34,10 +47,15 @@ class Installer:
 
     def __init__(self, channel: Channel) -> None:
         self.sent = 0  # changes so far
+        self.foreign: frozenset[RuleKey] = frozenset()  # the rules of others, in table 0
         self._channel = channel
         self._rules: dict[RuleKey, Rule] = {}
         self._meters: dict[MeterKey, Meter] = {}
         self._meterless: set[int] = set()
+        self._contents: dict[int, Contents] = {}  # as they were last read
+        self._followed: set[int] = set()  # the switches that were read, and have confirmed every change since
+        self._written: set[int] = set()  # those that were changed since they were last read
+        self._drift: list[tuple[int, str]] = []
         self._garbage: dict[Change, float] = {}
         self._ledger = Ledger()
         self._metering = threading.RLock()  # no reading may straddle a modification
@@ -50,17 +68,28 @@ class Installer:
 
     def read_switches(self, dpids: Iterable[int]) -> set[int]:
         """Replace what is known of some switches by what they say that they hold. Returns those that did not say."""
-        answers = self._channel.exchange(dict.fromkeys(dpids, openflow.state_requests))
+        answers = self._channel.exchange(dict.fromkeys(dpids, _state_requests))
         for dpid, answer in answers.items():
-            if not answer.confirmed:
-                continue
-            rules, meters, has_meters = openflow.decode_state(dpid, answer.bodies)
-            self._rules = {key: rule for key, rule in self._rules.items() if key.dpid != dpid} | rules
-            with self._metering:
-                self._meters = {key: meter for key, meter in self._meters.items() if key[0] != dpid}
-                self._meters.update(self._ledger.found(dpid, meters))
-            (self._meterless.discard if has_meters else self._meterless.add)(dpid)
+            if answer.confirmed:
+                self._take_contents(dpid, answer)
+                has_meters = any(features.max_meter for features in answer.bodies[2])
+                (self._meterless.discard if has_meters else self._meterless.add)(dpid)
         return {dpid for dpid, answer in answers.items() if not answer.confirmed}
+
+    def forget(self, dpids: Iterable[int]) -> None:
+        """Note that some switches were away, so that whatever they hold now is no drift."""
+        self._followed.difference_update(dpids)
+
+    def look(self, dpids: Set[int]) -> None:
+        """Read some switches again, for drift. It costs little while they stay as they are."""
+        for dpid, answer in self._channel.exchange(dict.fromkeys(dpids & self._followed, content_requests)).items():
+            if answer.confirmed and 0 not in answer.errors:
+                self._take_contents(dpid, answer)
+
+    def take_drift(self) -> list[tuple[int, str]]:
+        """What others were found to have done to each switch, since the last call."""
+        drift, self._drift = self._drift, []
+        return drift
 
     def install(self, installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> list[Refusal]:
         """Send the difference, stage by stage. It stops at the first stage that has a refusal."""
@@ -112,6 +141,27 @@ class Installer:
             self._take_counts(dpid, answer)
         return (before + time.monotonic()) / 2
 
+    def _take_contents(self, dpid: int, answer: Answer) -> None:
+        found = self._contents.setdefault(dpid, Contents(dpid))
+        foreign, followed = found.foreign, dpid in self._followed
+        if not found.read(answer.bodies[0], answer.bodies[1]) and followed and dpid not in self._written:
+            return
+        self._followed.add(dpid)
+        self._written.discard(dpid)
+        if found.foreign != foreign:
+            self.foreign = self.foreign - foreign | found.foreign
+        known = {key: rule for key, rule in self._rules.items() if key.dpid == dpid}
+        with self._metering:
+            drift = [*differences("rule", known, found.rules)]
+            drift += differences("meter", self._ledger.actual(dpid), found.meters)
+            if drift:
+                self._rules = {key: rule for key, rule in self._rules.items() if key.dpid != dpid}
+                self._rules.update(_distrusted(known, found.rules) if followed else found.rules)
+                self._meters = {key: meter for key, meter in self._meters.items() if key[0] != dpid}
+                self._meters.update(self._ledger.found(dpid, found.meters))
+        if drift and followed:
+            self._drift.append((dpid, " and ".join(drift)))
+
     def _take_counts(self, dpid: int, answer: Answer) -> None:
         for stats in answer.bodies[0]:
             self._ledger.read((dpid, stats.meter_id), openflow.decode_count(stats), answer.times[0])
@@ -145,6 +195,9 @@ class Installer:
                     refusals.append(Refusal(change, "it has no support for meters" if meterless else reason))
                 else:
                     self._record(change, sent.entry)
+            self._written.add(dpid)
+            if not answer.confirmed:
+                self._followed.discard(dpid)
             self.sent += len(batches[dpid])
         return refusals
 
@@ -163,6 +216,18 @@ class Installer:
             self._modified = now if sent else self._modified
             self._meters[entry.key] = entry
             self._ledger.settle(entry, sent, now)
+
+
+def _distrusted(known: Mapping[RuleKey, Rule], found: Mapping[RuleKey, Rule]) -> dict[RuleKey, Rule]:
+    """Rules as they were found, except that the meter and the label of one that someone else wrote are not believed."""
+    return {
+        key: rule if known.get(key) == rule else known.get(key, Rule(key, rule.cookie))._replace(output=ALTERED)
+        for key, rule in found.items()
+    }
+
+
+def _state_requests(datapath: Any) -> list[Any]:
+    return [*content_requests(datapath), *openflow.feature_requests(datapath)]
 
 
 def _ending(batch: list[tuple[Change, Change]]) -> list[int]:

@@ -53,6 +53,10 @@ class Ledger:
                 del self._accounts[key]
         return {key: self._accounts.setdefault(key, _Account(m, m, 0.0, None)).nominal for key, m in meters.items()}
 
+    def actual(self, dpid: int) -> dict[MeterKey, Meter]:
+        """A switch's meters as they were last set."""
+        return {key: account.actual for key, account in self._accounts.items() if key[0] == dpid}
+
     def read(self, key: MeterKey, count: MeterCount, now: float) -> None:
         """Take a reading of a meter's counters."""
         if (account := self._accounts.get(key)) is None:

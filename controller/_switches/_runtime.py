@@ -12,6 +12,7 @@ import socket
 import ssl
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -43,6 +44,7 @@ if _RYU:
     from ryu import cfg
     from ryu.base import app_manager
     from ryu.controller import controller, handler, ofp_event, ofp_handler
+    from ryu.ofproto import ofproto_parser
     from ryu.ofproto import ofproto_v1_3 as ofp
     from ryu.ofproto import ofproto_v1_3_parser as parser
 
@@ -52,6 +54,7 @@ else:
     from os_ken.base import app_manager
     from os_ken.controller import controller, handler, ofp_event, ofp_handler
     from os_ken.lib import hub
+    from os_ken.ofproto import ofproto_parser
     from os_ken.ofproto import ofproto_v1_3 as ofp
     from os_ken.ofproto import ofproto_v1_3_parser as parser
 
@@ -61,6 +64,17 @@ else:
     threading = _green.threading
 
 App: Any = app_manager.RyuApp if _RYU else app_manager.OSKenApp
+
+
+def _parse(datapath: Any, version: int, kind: int, length: int, xid: int, message: bytes) -> Any:
+    """Parse a message, unless its datapath's `unparsed` says who wants the body of that reply as it is."""
+    if kind == ofp.OFPT_MULTIPART_REPLY and (take := datapath.unparsed.get(xid)):
+        take(bytes(message[ofp.OFP_MULTIPART_REPLY_SIZE : length]))
+        return None
+    return parser.msg_parser(datapath, version, kind, length, xid, message)
+
+
+ofproto_parser.register_msg_parser(ofp.OFP_VERSION)(_parse)
 
 
 def start_app(module: str, listener: Listener, **contexts: object) -> None:
@@ -133,7 +147,13 @@ def _serve(tls: ssl.SSLContext | None, plain: socket.socket, address: tuple[str,
             datapath.serve()
 
 
-class _OsKenDatapath(controller.Datapath):  # type: ignore[misc]
+class _Datapath(controller.Datapath):  # type: ignore[misc]
+    def __init__(self, *args: object) -> None:
+        self.unparsed: dict[int, Callable[[bytes], None]] = {}  # by transaction id
+        super().__init__(*args)
+
+
+class _OsKenDatapath(_Datapath):
     def _recv_loop(self) -> None:
         try:
             super()._recv_loop()
@@ -141,7 +161,7 @@ class _OsKenDatapath(controller.Datapath):  # type: ignore[misc]
             self.send(b"", close_socket=True)  # or the end would go unnoticed until there is something to send
 
 
-class _RyuDatapath(controller.Datapath):  # type: ignore[misc]
+class _RyuDatapath(_Datapath):
     """A connection that native threads may use too."""
 
     def __init__(self, *args: object) -> None:

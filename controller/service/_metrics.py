@@ -70,3 +70,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily("fairmeter_reload_ok", "Whether the last reload worked.", not health.reload_error)
         yield GaugeMetricFamily("fairmeter_store_ok", "Whether the store can be written.", not health.store_error)
         yield CounterMetricFamily("fairmeter_restarts", "Restarts of the OpenFlow process.", health.restarts)
+        text = "Times that someone else was found to have changed our rules, meters or queues."
+        yield CounterMetricFamily("fairmeter_drifts", text, health.drifts)
+        text = "Rules of others that take packets of flows."
+        yield GaugeMetricFamily("fairmeter_foreign_rules", text, len(health.foreign_rules))

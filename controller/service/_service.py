@@ -167,9 +167,9 @@ class Service:
         self.on_pass(status)
         if before is None or before.away != status.away:
             _LOG.info(f"switches away: {', '.join(status.away)}" if status.away else "all switches are connected")
-        for error in status.errors:
-            if before is None or error not in before.errors:
-                _LOG.warning(error)
+        for text in (*status.errors, *status.foreign):
+            if before is None or text not in (*before.errors, *before.foreign):
+                _LOG.warning("%s", text)
 
     def _set_flows(self, written: Mapping[str, FlowSpec | None]) -> Outcome:
         config, stored = self.desired.config, self.desired.stored

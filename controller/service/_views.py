@@ -69,6 +69,9 @@ class Health(Standing):
     links_down: list[tuple[str, str]]
     reload_error: str | None = Field(description="Why the last SIGHUP was refused, if it was.")
     store_error: str | None = Field(description="Why the store cannot be written, while writes are refused for it.")
+    drift: list[str] = Field(description="What others have done to our rules, meters and queues, until it is mended.")
+    drifts: int = Field(description="How often such changes have been found.")
+    foreign_rules: list[str] = Field(description="The rules of others that take packets of flows.")
     restarts: int = Field(description="How often the OpenFlow process has been started again.")
 
 
@@ -139,6 +142,9 @@ def health(service: Service) -> Health:
     return Health(
         **_standing(desired, status),
         links_down=down,
+        drift=list(status.drift),
+        drifts=service.supervisor.drifts,
+        foreign_rules=list(status.foreign),
         reload_error=service.reload_error,
         store_error=service.store_error,
         restarts=service.supervisor.restarts,
@@ -147,7 +153,7 @@ def health(service: Service) -> Health:
 
 def _standing(desired: Desired, status: Status) -> dict[str, Any]:
     lists = {key: list(getattr(status, key)) for key in ("away", "pending", "errors", "warnings")}
-    confirmed = not (status.away or status.pending or status.errors)
+    confirmed = not (status.away or status.pending or status.errors or status.drift)
     return {"revision": desired.stored.revision, "confirmed": confirmed, **lists}
 
 

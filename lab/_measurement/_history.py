@@ -79,6 +79,7 @@ class History:
     turns: list[Turn] = field(default_factory=list)
     errors: dict[str, float] = field(default_factory=dict)
     warnings: dict[str, float] = field(default_factory=dict)
+    _status: Status | None = None
     _rates: Steps[str, float] = field(default_factory=Steps)
     _lanes: Steps[StreamKey, Lane] = field(default_factory=Steps)
     _paces: Steps[StreamKey, Pace] = field(default_factory=Steps)
@@ -90,10 +91,12 @@ class History:
         self._rates.set(when, {name: _UNMETERED if rate is None else rate for name, rate in status.rates.items()})
         self._lanes.set(when, {(name, lane.number): lane for name, own in status.lanes.items() for lane in own})
         self._acks.set(when, status.acks)
-        for text in status.errors:
+        drift, self._status = status.drift_since(self._status or status), status
+        for text in (*status.errors, *status.foreign, *drift):
             self.errors.setdefault(text, when)
         for text in status.warnings:
-            self.warnings.setdefault(text, when)
+            if text not in status.foreign:
+                self.warnings.setdefault(text, when)
         latest = self.turns[-1]
         if status.version >= latest.version and not status.away and (status.errors or status.down == latest.down):
             for turn in reversed(self.turns):
