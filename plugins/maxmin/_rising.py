@@ -12,6 +12,7 @@ from fairmeter.plugins.maxmin._window import PRECISION, Climbers, Window, climb
 _FIRST_WIDTH = 128  # links that a step is meant to fill
 _MARGIN = 1.3  # a link is watched if it would fill were the step this much longer
 _EASY, _HARD = 10, 16  # passes of a step, below which the next is wider and above which it is narrower
+_MOST_GROWTH = 16
 _MOST_HALVINGS = 2000  # more than floats have exponents for
 
 
@@ -106,9 +107,11 @@ class _Rising:
         slopes = self._loads(self._pulling * speeds)
         filling = np.flatnonzero(self._open & (slopes > 0))
         times = self._spare[filling] / slopes[filling]
-        if len(times) > count:
-            return delay + float(np.partition(times, count)[count])
-        return delay + 2 * float(times.max() if len(times) else (self._tops / speeds)[self._starts == 0].max())
+        if not len(times):
+            times = (self._tops / speeds)[self._starts == 0]
+        length = np.partition(times, count)[count] if len(times) > count else 2 * times.max()
+        # Times are solved for to a part of the step's length, so it must not dwarf the first of them.
+        return delay + float(min(length, _MOST_GROWTH * (self._now + delay + times.min())))
 
     def advance(self, length: float) -> int:
         """Play a step, and return the passes that it took. If it is too long to solve, do nothing and return 0."""

@@ -7,6 +7,7 @@ Times count from the start of the step, and levels (rates over weights) from eac
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ PRECISION = 1e-11  # relative, of times and of loads
 _MOST_PASSES = 30
 _SHORT = 0.01  # of a link's time; a shorter leap is only keeping up with the other links
 _RECOVERY = 1.4
-_COARSE = 2.0**-30  # sums of its multiples are exact
+_SHARE_GRAIN = 2.0**-30
 
 
 @dataclass(frozen=True)
@@ -183,7 +184,7 @@ class _Clock:
     """
 
     def __init__(self, climbers: Climbers, length: float) -> None:
-        self._length, self._count = length, len(climbers.groups)
+        self._time_grain, self._count = math.ldexp(1, math.frexp(length)[1] - 10), len(climbers.groups)
         groups, late = climbers.groups, np.flatnonzero(climbers.starts)
         totals = np.bincount(groups, climbers.weights, len(climbers.delays))
         self._shares = climbers.weights / totals[groups]
@@ -192,13 +193,10 @@ class _Clock:
         # NumPy sorts complex numbers by their real part first: here by group, and then by level.
         self._marks = np.concatenate([groups + 0j, groups[late] + 1j * climbers.starts[late]])
         self._order = np.argsort(self._marks.real, kind="stable")
-        # A share is summed as a coarse and a fine part, so that taking a heavy flow off does not lose the light ones.
-        changes = np.concatenate([self._shares, -self._shares[late]])
-        coarse = np.round(changes / _COARSE) * _COARSE
-        self._changes = coarse + 1j * (changes - coarse)
+        self._changes = np.concatenate([self._shares, -self._shares[late]])
         sizes = np.bincount(np.concatenate([groups, groups[late]]), minlength=len(totals))
         self._firsts, self._ends = (sizes.cumsum() - sizes).repeat(sizes), sizes.cumsum().repeat(sizes)
-        self._is_first = self._firsts == np.arange(len(changes))
+        self._is_first = self._firsts == np.arange(len(self._changes))
         self._sorted_paces = (totals / climbers.group_weights).repeat(sizes)
 
     def lines(self, levels: Floats) -> _Lines:
@@ -207,19 +205,29 @@ class _Clock:
         marks = self._marks.imag[order]
         gaps = marks.copy()
         gaps[1:] -= marks[:-1] * ~self._is_first[1:]
-        sums = np.zeros(len(order) + 1, dtype=complex)
-        np.cumsum(self._changes[order], out=sums[1:])
-        later = sums[self._ends] - sums[:-1]
-        rising = later.real + later.imag  # the share of the group's weight that rises just below each mark
-        # A time beyond the step only needs to be known as such, and would swamp the running sum.
-        spans = np.minimum(rising * gaps * self._sorted_paces, 4 * self._length)
-        elapsed = np.zeros(len(order) + 1)
-        np.cumsum(spans, out=elapsed[1:])
+        coarse, fine = _running_sums(self._changes[order], _SHARE_GRAIN)
+        # The share of the group's weight that rises just below each mark.
+        rising = (coarse[self._ends] - coarse[:-1]) + (fine[self._ends] - fine[:-1])
+        spans = np.minimum(rising * gaps * self._sorted_paces, self._time_grain / _SHARE_GRAIN)
+        coarse, fine = _running_sums(spans, self._time_grain)
         tied_with = np.maximum.accumulate(np.arange(len(order)) * ((gaps > 0) | self._is_first))
         places = np.empty(len(order), dtype=np.intp)
         places[order] = tied_with
         places = places[: self._count]
-        times = self._delays + (elapsed[places + 1] - elapsed[self._firsts[places]])
+        firsts = self._firsts[places]
+        times = self._delays + (coarse[places + 1] - coarse[firsts]) + (fine[places + 1] - fine[firsts])
         joining = self._shares * ((levels == self._starts) & (levels > 0))
         shares = np.maximum(rising[places] + joining, self._shares)
         return _Lines(levels, times, 1 / (shares * self._paces))
+
+
+def _running_sums(values: Floats, grain: float) -> tuple[Floats, Floats]:
+    """Sums from zero on, in two parts, so that small values survive beside large ones and beside other groups'.
+
+    The first is of multiples of `grain`, a power of two, and so is exact. The second is of what those leave.
+    """
+    sums = np.zeros((2, len(values) + 1))
+    rounded = np.rint(values / grain) * grain
+    np.cumsum(rounded, out=sums[0, 1:])
+    np.cumsum(values - rounded, out=sums[1, 1:])
+    return sums[0], sums[1]
