@@ -1,14 +1,16 @@
 """Speed, scaling and memory of `fairmeter.allocate` under `maxmin`, beside textbook progressive filling.
 
-Usage: python benchmarks/maxmin.py
+Usage: python benchmarks/maxmin.py [--fields]
 
 The public call is timed whole: reading the flows, routing, filling and the feasibility check. The baseline is
 handed its sparse matrix and its arrays ready made. The calls take turns, so that a machine whose speed drifts
-affects them alike, and each figure is the median over the turns.
+affects them alike, and each figure is the median over the turns. With --fields, the same call is timed with
+minimums, priorities and groups, and without.
 """
 
 from __future__ import annotations
 
+import sys
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -19,11 +21,11 @@ import networkx as nx
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter import Flow, Link, Network, Problem, allocate
+from fairmeter import Flow, Group, Link, Network, Problem, allocate
 from fairmeter.plugins.maxmin._filling import fill
 
 SWITCHES, LINKS, FLOWS = 500, 2_000, 100_000
-SPEED_UP, TIME_GROWTH, MEMORY_GROWTH = 10, 15, 12  # the targets
+SPEED_UP, TIME_GROWTH, MEMORY_GROWTH, FIELDS_COST = 10, 15, 12, 3  # the targets
 TURNS = 7
 
 
@@ -109,8 +111,39 @@ def measure(title: str, demands: bool, pinned: bool) -> None:
     )
 
 
+def with_fields(flows: list[Flow], tenants: int, classes: int) -> tuple[list[Flow], dict[str, Group]]:
+    """Every flow gets a group and a priority, and a tenth get a minimum. Every other group gets a limit."""
+    rng = np.random.default_rng(1)
+    limits = rng.uniform(2, 8, tenants) * len(flows) / tenants
+    groups = {f"g{n}": Group(rng.uniform(1, 3), limits[n] if n % 2 else None) for n in range(tenants)}
+    minimums = (rng.uniform(0, 4, len(flows)) * (rng.random(len(flows)) < 0.1)).tolist()
+    priorities, names = rng.integers(classes, size=len(flows)).tolist(), rng.choice(list(groups), len(flows)).tolist()
+    stated = zip(flows, minimums, priorities, names, strict=True)
+    return [replace(flow, minimum=low or None, priority=rank, group=name) for flow, low, rank, name in stated], groups
+
+
+def measure_fields(title: str, demands: bool) -> None:
+    network, flows = workload(FLOWS, demands, pinned=False)
+    plain = partial(allocate, network, flows)
+    for tenants, classes in ((10, 3), (100, 3), (10_000, 3), (100, 2)):
+        stated, groups = with_fields(flows, tenants, classes)
+        full = partial(allocate, network, stated, groups=groups)
+        allocation = full()
+        assert not allocation.evidence.check(allocation)
+        ours, base = np.transpose([[seconds(call) for call in (full, plain)] for _ in range(TURNS)])
+        slower = np.median(ours / base)
+        print(
+            f"{title}, with minimums, {classes} priorities and {tenants:,} groups: {np.median(ours):.3f} s, "
+            f"{slower:.1f} times as long as with none (at most {FIELDS_COST}: {verdict(slower <= FIELDS_COST)})"
+        )
+
+
 if __name__ == "__main__":
     print(f"{FLOWS:,} flows on {LINKS:,} links")
-    measure("no demands", demands=False, pinned=False)
-    measure("demands", demands=True, pinned=False)
-    measure("no demands, pinned paths", demands=False, pinned=True)
+    if "--fields" in sys.argv:
+        measure_fields("no demands", demands=False)
+        measure_fields("demands", demands=True)
+    else:
+        measure("no demands", demands=False, pinned=False)
+        measure("demands", demands=True, pinned=False)
+        measure("no demands, pinned paths", demands=False, pinned=True)

@@ -9,6 +9,7 @@ DEMAND = -1  # the bottleneck of a flow that gets all that it asks for
 LIMIT = -3  # that of a flow whose group has reached its limit
 _TIE = 1e-12  # relative; shares that differ only by rounding are settled in the same round
 _CANCELLED = 2.0**-8  # a running total that has fallen to this part of itself is summed afresh
+_MANY = 4000  # flows; for more, SciPy's loops repay what it costs to call them
 _WINDOW = 64  # the fewest links that a round looks at
 
 
@@ -34,6 +35,13 @@ def fill(incidence: csr_array, capacities: Floats, demands: Floats, weights: Flo
     return filling.rates, filling.bottlenecks
 
 
+def transposed(incidence: csr_array) -> csr_array:
+    """A row for each link. Moving the entries is most of the work, so ones are moved as bytes."""
+    if np.all(incidence.data == 1):
+        incidence = csr_array((np.ones(incidence.nnz, np.int8), incidence.indices, incidence.indptr), incidence.shape)
+    return incidence.tocsc().T
+
+
 class Rows:
     """A sparse matrix, from which some rows can be read at a cost that does not depend on the others."""
 
@@ -55,9 +63,8 @@ class _Filling:
     """The state between rounds. A link's `weight` is that of its unsettled flows, each times its part there."""
 
     def __init__(self, incidence: csr_array, capacities: Floats, demands: Floats, weights: Floats) -> None:
-        by_link = incidence.tocsc().T
-        self._links_of, self._flows_of = Rows(incidence), Rows(by_link)
-        self._any_split = bool(np.any(incidence.data != 1))
+        self._incidence, self._any_split = incidence, bool(np.any(incidence.data != 1))
+        self._links_of, self._flows_of = Rows(incidence), Rows(transposed(incidence))
         self.rates = np.array(demands, dtype=np.float64)
         self.bottlenecks = np.full(len(demands), DEMAND, dtype=np.intp)
         self._weights = weights
@@ -66,7 +73,7 @@ class _Filling:
         self._wanted = self.rates / weights
         self._spare = np.array(capacities, dtype=np.float64)
         self._share = np.zeros(len(capacities))
-        self._weight = np.where(np.isfinite(capacities), by_link @ weights, 0.0)
+        self._weight = np.where(np.isfinite(capacities), incidence.T @ weights, 0.0)
         self._stale_below = self._weight * _CANCELLED
         self._busy = np.flatnonzero(self._weight)
 
@@ -110,12 +117,21 @@ class _Filling:
         self.bottlenecks[done[content]] = DEMAND
         self._unsettled[done] = False
 
-        sizes, places = self._links_of.read(done)
+        self._take_off(done, rates, weights)
+        self._busy = self._busy[~tight[self._busy]]
+        return len(settling) / len(flows)
+
+    def _take_off(self, flows: Ints, rates: Floats, weights: Floats) -> None:
+        """Take settled flows' rates and weights off their links."""
+        if len(flows) > _MANY:
+            crossed_by = self._incidence[flows].T
+            self._spare -= crossed_by @ rates
+            self._weight -= crossed_by @ weights
+            return
+        sizes, places = self._links_of.read(flows)
         crossed, rates, weights = self._links_of.columns[places], rates.repeat(sizes), weights.repeat(sizes)
         if self._any_split:
             parts = self._links_of.entries[places]
             rates, weights = rates * parts, weights * parts
         self._spare -= np.bincount(crossed, rates, len(self._spare))
         self._weight -= np.bincount(crossed, weights, len(self._spare))
-        self._busy = self._busy[~tight[self._busy]]
-        return len(settling) / len(flows)

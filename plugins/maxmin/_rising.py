@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter import AllocationError, Floats, Ints
-from fairmeter.plugins.maxmin._filling import DEMAND, Rows
+from fairmeter.plugins.maxmin._filling import DEMAND, Rows, transposed
 from fairmeter.plugins.maxmin._window import PRECISION, Climbers, Window, climb
 
 _FIRST_WIDTH = 128  # links that a step is meant to fill
@@ -70,7 +70,7 @@ class _Rising:
         group_weights: Floats,
     ) -> None:
         self.rates, self.bottlenecks = floors.copy(), np.full(len(floors), DEMAND, dtype=np.intp)
-        self._crossed_by, self._flows_of = incidence.T, Rows(incidence.tocsc().T)
+        self._crossed_by, self._flows_of = incidence.T, Rows(transposed(incidence))
         self._capacities, self._demands, self._group_weights = capacities, demands, group_weights
         self._spare = capacities - self._crossed_by @ floors
         self._open = np.isfinite(capacities)
@@ -116,17 +116,17 @@ class _Rising:
     def advance(self, length: float) -> int:
         """Play a step, and return the passes that it took. If it is too long to solve, do nothing and return 0."""
         reach = self._speeds * np.maximum(length - self._delays, 0)
-        watched = self._loads(self._rises((self._margin * reach)[self._groups])) > self._spare
+        group_levels, loads = reach, self._loads(self._rises((self._margin * reach)[self._groups]))
+        watched, full_at = self._open & (loads > self._spare), np.zeros(len(loads))
+        full_at[watched] = length * np.minimum(self._margin * self._spare[watched] / loads[watched], 1)
         while True:
-            links = np.flatnonzero(watched & self._open)
-            members, climbers, window = self._cast(links, reach)
-            speeds = self._speeds[self._cast_groups][climbers.groups]
-            if (outcome := climb(climbers, window, speeds, self._now, length)) is None:
+            links = np.flatnonzero(watched)
+            members, groups, climbers, window = self._cast(links, reach)
+            if (outcome := climb(climbers, window, group_levels[groups], full_at[links], self._now, length)) is None:
                 return 0
             group_levels = reach.copy()
-            group_levels[self._cast_groups] = 0
-            risen = outcome.levels * (outcome.levels > climbers.starts)
-            np.maximum.at(group_levels, self._cast_groups[climbers.groups], risen)
+            group_levels[groups] = 0
+            np.maximum.at(group_levels, groups[climbers.groups], outcome.levels * (outcome.levels > climbers.starts))
             levels = group_levels[self._groups]
             starts = np.maximum(self._starts - levels, 0)
             levels[members] = outcome.levels[: len(members)]
@@ -135,7 +135,11 @@ class _Rising:
             surprises = self._open & ~watched & (loads > self._spare + PRECISION * self._capacities)
             if not surprises.any():
                 break
-            watched |= surprises
+            # Some groups sped up more than was foreseen. Links that came close will not catch us out again.
+            added = self._open & ~watched & (_MARGIN * loads > self._spare)
+            full_at[links] = outcome.full_at
+            full_at[added] = length * np.minimum(self._spare[added] / loads[added], 1)
+            watched |= added
             self._margin = min(self._margin * _MARGIN, 4.0)
 
         self.rates[self._active] += rises
@@ -148,8 +152,8 @@ class _Rising:
         self.rates[flows], self.bottlenecks[flows], self._settled[flows] = self._demands[flows], DEMAND, True
         return outcome.passes
 
-    def _cast(self, links: Ints, reach: Floats) -> tuple[Ints, Climbers, Window]:
-        """The flows that may start or stop in a step, by their places in `_active`, and the step's problem.
+    def _cast(self, links: Ints, reach: Floats) -> tuple[Ints, Ints, Climbers, Window]:
+        """The flows that may start or stop in a step, by their places in `_active`; their groups; and the step's problem.
 
         After them comes one climber for all the flows of each of their groups that simply rise throughout.
         """
@@ -161,30 +165,33 @@ class _Rising:
         watched[flows] = True
         # While half of a group's pull is sure to last, its level rises at most twice as fast as now.
         bounds = 2 * reach
-        steady = (self._starts == 0) & ~watched[:-1] & (self._tops > bounds[self._groups])
+        unwatched = (self._starts == 0) & ~watched[:-1]
+        steady = unwatched & (self._tops > bounds[self._groups])
         steady_pull = np.bincount(self._groups, self._weights * steady, len(reach))
-        bounds[(2 * steady_pull < self._pull) & (reach > 0)] = np.inf
-        steady &= self._tops >= bounds[self._groups]
+        lasts = (2 * steady_pull >= self._pull) & (steady_pull > 0)
+        bounds[lasts] = reach[lasts] * self._pull[lasts] / steady_pull[lasts]
+        bounds[~lasts & (reach > 0)] = np.inf
+        steady = unwatched & (self._tops >= bounds[self._groups])
         steady_pull = np.bincount(self._groups, self._weights * steady, len(reach))
         members = np.flatnonzero(~steady & (self._starts < bounds[self._groups]))
 
         is_cast = np.zeros(len(reach), dtype=bool)
         is_cast[self._groups[members]] = True
-        self._cast_groups = np.flatnonzero(is_cast)
-        with_rest = np.flatnonzero(steady_pull[self._cast_groups])
+        groups = np.flatnonzero(is_cast)
+        with_rest = np.flatnonzero(steady_pull[groups])
         climbers = Climbers(
             np.concatenate([(is_cast.cumsum() - 1)[self._groups[members]], with_rest]),
-            np.concatenate([self._weights[members], steady_pull[self._cast_groups[with_rest]]]),
+            np.concatenate([self._weights[members], steady_pull[groups[with_rest]]]),
             np.concatenate([self._starts[members], np.zeros(len(with_rest))]),
             np.concatenate([self._tops[members], np.full(len(with_rest), np.inf)]),
-            self._group_weights[self._cast_groups],
-            self._delays[self._cast_groups],
+            self._group_weights[groups],
+            self._delays[groups],
         )
         number = np.full(len(watched), -1, dtype=np.intp)
         number[members] = np.arange(len(members))
         hops = np.flatnonzero(number[flows] >= 0)
         window = Window(number[flows[hops]], hop_links[hops], parts[hops], self._spare[links], self._capacities[links])
-        return members, climbers, window
+        return members, groups, climbers, window
 
     def _hops(self, links: Ints) -> tuple[Ints, Ints, Floats]:
         """For each crossing of one of these links: the flow, the link's place among them, and the flow's part."""

@@ -49,10 +49,12 @@ class Window:
 
 
 class Outcome(NamedTuple):
-    """Each climber's last level, the link of the window that stopped it or else -1, and the passes that it took."""
+    """Each climber's last level, and the link of the window that stopped it or else -1;
+    when each link fills; and the passes that it took."""
 
     levels: Floats
     stopped_by: Ints
+    full_at: Floats
     passes: int
 
 
@@ -64,12 +66,16 @@ class _Lines(NamedTuple):
     speeds: Floats
 
 
-def climb(climbers: Climbers, window: Window, speeds: Floats, now: float, length: float) -> Outcome | None:
-    """Play a step of this `length`, from the climbers' present `speeds`. None if it is too long to solve."""
-    step = _Step(climbers, window, length)
-    lines = _Lines(np.zeros(len(speeds)), climbers.delays[climbers.groups], speeds)
-    full_at = step.first_guess(lines)
-    state, clock = step.at(lines, full_at), _Clock(climbers, length)
+def climb(
+    climbers: Climbers, window: Window, levels: Floats, full_at: Floats, now: float, length: float
+) -> Outcome | None:
+    """Play a step of this `length`, from a guess at the groups' last `levels` and the times when the links fill.
+
+    None if the step is too long to solve.
+    """
+    step, clock = _Step(climbers, window, length), _Clock(climbers, length)
+    delays = climbers.delays[climbers.groups]
+    state = step.at(_Lines(np.zeros(len(delays)), delays, levels[climbers.groups] / (length - delays)), full_at)
     for passes in range(1, _MOST_PASSES + 1):
         stops, levels = state
         lines = step.pooled(clock.lines(levels), step.pools(state, full_at))
@@ -77,7 +83,7 @@ def climb(climbers: Climbers, window: Window, speeds: Floats, now: float, length
         excess = step.excess(state.levels)
         on_time = np.abs(state.levels - levels) <= PRECISION * (now + stops) * lines.speeds
         if on_time.all() and not step.misses(excess, full_at).any():
-            return Outcome(state.levels, step.binding(state, full_at), passes)
+            return Outcome(state.levels, step.binding(state, full_at), full_at, passes)
         full_at = step.improved(lines, state, excess, full_at)
         state = step.at(lines, full_at)
     return None
@@ -105,11 +111,6 @@ class _Step:
     def _per_link(self, per_hop: Floats) -> Floats:
         sums = np.bincount(self._window.links, self._loading * per_hop, len(self._window.spare))
         return sums.astype(np.float64, copy=False)
-
-    def first_guess(self, lines: _Lines) -> Floats:
-        spare = self._window.spare
-        excess = self.excess(self.at(lines, np.full(len(spare), self._length)).levels)
-        return self._length * (spare / (spare + np.maximum(excess, 0)))
 
     def at(self, lines: _Lines, full_at: Floats) -> _State:
         stops = np.full(len(lines.levels), self._length)

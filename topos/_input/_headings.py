@@ -51,6 +51,9 @@ FLOW_COLUMNS = {
     "start": Column("time", "start"),
     "stop": Column("time", "stop endtime"),
     "offer": Column("rate", "offer"),
+    "minimum": Column("rate", "minimum min minrate minimumrate guarantee"),
+    "priority": Column("word", "priority prio"),
+    "group": Column("name", "group tenant"),
 }
 
 # Words that may stand beside a known heading, and leave its meaning as it is.

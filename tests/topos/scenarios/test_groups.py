@@ -26,6 +26,13 @@ def test_they_are_read(write):
     assert scenario.warnings == ("groups.red has no effect, since no flow is in it",)
 
 
+@pytest.mark.parametrize("header", ["minimum (kbit/s),priority,group", "Min rate [kbps],Prio,Tenant"])
+def test_tables_have_columns_for_them(write, tmp_path, header):
+    (tmp_path / "flows.csv").write_text(f"src,dst,demand,{header}\na,b,9,2000,-1,Red\nb,a,9,,,\na,b,9,-,-,-\n")
+    flows = load_scenario(write("flows: flows.csv")).flows
+    assert [(flow.minimum, flow.priority, flow.group) for flow in flows] == [(2, -1, "Red"), *[(None, 0, None)] * 2]
+
+
 @pytest.mark.parametrize(
     ("event", "expected"),
     [
