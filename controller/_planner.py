@@ -10,7 +10,7 @@ import numpy as np
 
 from fairmeter._allocation import Allocation
 from fairmeter._allocator import IterativeAllocator, Observation
-from fairmeter._errors import AllocationError
+from fairmeter._errors import AllocationError, name_some
 from fairmeter._network import Network
 from fairmeter._registry import make_allocator
 from fairmeter._scenario import Scenario
@@ -30,6 +30,24 @@ class Plan:
     iterates: bool
     acks: Mapping[int, float] = field(default_factory=dict)  # what they load each arc with
 
+    @property
+    def stranded(self) -> list[str]:
+        """The flows that have a minimum and a host whose port is down. The policy is told that they want nothing."""
+        promised = (flow for flow in self.intent.scenario.flows if flow.minimum and flow.demand != 0)
+        return [flow.name for flow in promised if self.cut_off & {flow.src, flow.dst}] if self.cut_off else []
+
+    @property
+    def unmet(self) -> tuple[str, ...]:
+        """The flows that get less than their minimum."""
+        return (*self.allocation.unmet, *self.stranded)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The allocation's, and one for the minimums of flows that are stranded."""
+        if not (stranded := self.stranded):
+            return self.allocation.warnings
+        return (*self.allocation.warnings, f"a host's link is down, so minimums are not met for {name_some(stranded)}")
+
     def describe(self) -> dict[str, Any]:
         """The allocation as `allocate --json` prints it, with each flow's reason."""
         described = self.allocation.to_dict()
@@ -37,6 +55,8 @@ class Plan:
             host = next((end for end in (flow["src"], flow["dst"]) if end in self.cut_off), None)
             reason = f"It gets nothing: the link to {host} is down." if host else self.allocation.explain(flow["name"])
             flow["reason"] = reason
+        if self.unmet:
+            described |= {"unmet_minimums": list(self.unmet), "warnings": list(self.warnings)}
         return described
 
 

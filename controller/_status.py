@@ -70,6 +70,7 @@ class Status:
     down: tuple[int, ...] = ()
     cut_off: frozenset[str] = frozenset()  # the hosts whose own link is down
     pending: tuple[str, ...] = ()
+    unmet: tuple[str, ...] = ()  # the flows that are allocated less than their minimum
     changes: int = 0
     queues: Mapping[str, tuple[QueueKey, ...]] = field(default_factory=dict)
     acks: Mapping[int, float] = field(default_factory=dict)

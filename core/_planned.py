@@ -33,6 +33,7 @@ def planned_result(scenario: Scenario) -> Result:
                 PathResult(nodes=path["nodes"], allocated_mbps=path["rate_mbps"], measured_mbps=None)
                 for path in share["paths"]
             ),
+            minimum_mbps=flow.minimum or None,
             reason=allocation.explain(flow.name),
         )
         for flow, share in zip(scenario.flows, document["flows"], strict=True)

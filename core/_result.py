@@ -47,8 +47,8 @@ class FlowResult(_Record):
     datagrams that were sent and never arrived, those dropped by its meters included.
 
     Under `lend` the allocation is its `floor_mbps`, it may get up to `ceiling_mbps`, and `borrowed_mbps` is what it
-    got above the floor. `guarantee_met` says whether it got 98% of that floor and of its minimum, or of all that it
-    wanted if that is less.
+    got above the floor. `guarantee_met` says whether it got 98% of that floor and of its `minimum_mbps`, or of all
+    that it wanted if that is less: in a phase, in that one, and in a result, in every one.
     """
 
     name: str
@@ -72,6 +72,7 @@ class FlowResult(_Record):
     floor_mbps: float | None = None
     ceiling_mbps: float | None = None
     borrowed_mbps: float | None = None
+    minimum_mbps: float | None = None
     guarantee_met: bool | None = None
 
     @property

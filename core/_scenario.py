@@ -16,7 +16,7 @@ from fairmeter._network import Host, Link, Network
 from fairmeter._policy_file import Options
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class, make_allocator, suggest
-from fairmeter._solve import solve
+from fairmeter._solve import admitted, solve
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,16 @@ class Scenario:
         if len(self.problem().routing) < len(self.flows):
             document["allow_unrouted"] = True
         return document
+
+
+def admit(scenario: Scenario, headroom: float) -> None:
+    """Refuse a field that the policy cannot honour, and minimums that do not fit within the headroom.
+
+    A controller cuts whatever it is handed, so whoever takes a user's change asks this first.
+    """
+    allocator = make_allocator(scenario.policy, scenario.options.get(scenario.policy))
+    problem = replace(scenario.problem(), network=scenario.network.scaled(1 - headroom))
+    admitted(scenario.policy, allocator, problem, cut=scenario.degraded)
 
 
 @dataclass(frozen=True)

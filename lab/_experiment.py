@@ -116,6 +116,18 @@ class Experiment:
         """Change a flow's demand. With None it takes all that it can get."""
         self._trial("apply", Event(0, flow=flow, demand=demand and demand * self.scale))
 
+    def set_minimum(self, flow: str, minimum: float | None) -> None:
+        """Change a flow's minimum, or with None remove it. One that does not fit raises `InputError`."""
+        self._trial("apply", Event(0, flow=flow, minimum=(minimum or 0.0) * self.scale))
+
+    def set_priority(self, flow: str, priority: int) -> None:
+        """Change a flow's priority."""
+        self._trial("apply", Event(0, flow=flow, priority=priority))
+
+    def set_group(self, flow: str, group: str | None) -> None:
+        """Move a flow to a group, or with None out of its own."""
+        self._trial("apply", Event(0, flow=flow, group=group or ""))
+
     def set_policy(self, policy: str) -> None:
         """Change the policy. Its options are those that the scenario holds for it."""
         self._trial("apply", Event(0, policy=policy))
@@ -130,8 +142,8 @@ class Experiment:
 
     def add_flow(self, flow: Flow) -> None:
         """Start a new flow now, between hosts or the ends of other flows. It runs until `stop_flow`."""
-        demand, offer = (rate and rate * self.scale for rate in (flow.demand, flow.offer))
-        self._trial("add_flow", replace(flow, demand=demand, offer=offer, start=0.0, stop=None))
+        demand, offer, minimum = (rate and rate * self.scale for rate in (flow.demand, flow.offer, flow.minimum))
+        self._trial("add_flow", replace(flow, demand=demand, offer=offer, minimum=minimum, start=0.0, stop=None))
 
     def stop_controller(self) -> None:
         """Kill the controller. The switches keep their rules and meters."""

@@ -13,7 +13,7 @@ from fairmeter._flow import Flow
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class
 from fairmeter._result import Result
-from fairmeter._scenario import Moment, Scenario, timeline
+from fairmeter._scenario import Moment, Scenario, admit, timeline
 from fairmeter.controller._interface import Status
 from fairmeter.lab._fit import Fitted, fit_newcomer
 from fairmeter.lab._keeper import Keeper
@@ -72,6 +72,8 @@ class Trial:
     def apply(self, event: Event) -> None:
         """Make an event happen now, and wait until the controller has dealt with it."""
         with self._lock:
+            if event.flow or event.start or event.policy:
+                admit(self._moment.after(event).standing, self._settings.headroom)
             turn = self._happen([event])
             self._scenario = replace(self._scenario, events=(*self._scenario.events, replace(event, at=turn.at)))
         self._keeper.settle()

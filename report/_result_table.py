@@ -30,6 +30,8 @@ def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:
     if any(flow.floor_mbps is not None for flow in flows):
         columns = {"floor" if title == "allocated" else title: cells for title, cells in columns.items()}
         columns["borrowed"] = [rate_cell(flow.borrowed_mbps) for flow in flows]
+    if any(flow.minimum_mbps for flow in flows):
+        columns["minimum"] = [rate_cell(flow.minimum_mbps) for flow in flows]
     numbers = list(columns)[1:]
     if any(flow.protocol == "tcp" for flow in flows):
         tcp = (

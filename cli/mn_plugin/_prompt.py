@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import inspect
+from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import wraps
 from typing import Any
 
 import click
 
 from fairmeter._errors import FairmeterError, InputError
-from fairmeter._registry import allocator_class, policies
+from fairmeter._flow import Group
+from fairmeter._registry import allocator_class, policies, suggest
 from fairmeter.cli._common import stdout, warn
 from fairmeter.cli.mn_plugin._check import measure_and_show
 from fairmeter.cli.mn_plugin._nodes import controller_of, enforcer_of, load_flows, option_value
-from fairmeter.cli.mn_plugin._words import FLOW_KEYS, add_flow, split_words
+from fairmeter.cli.mn_plugin._words import FLOW_KEYS, GROUP_KEYS, add_flow, split_words, values_of
 from fairmeter.lab import Enforcer
 from fairmeter.report._allocation_table import aligned, allocation_table, format_rate
 
@@ -50,6 +53,7 @@ def flow(enforcer: Enforcer, line: str) -> None:
     flow add SRC DST [KEY=VALUE]...
                                meter what host SRC sends to host DST
         name=NAME  demand=RATE  weight=NUMBER  path=s1,s2,...
+        minimum=RATE  priority=NUMBER  group=NAME
         protocol=tcp|udp|icmp  only this protocol; otherwise all IPv4
         port=NUMBER            only this destination port
         offer=RATE             what `measure` sends over UDP
@@ -76,6 +80,37 @@ def flow(enforcer: Enforcer, line: str) -> None:
                 return
         case _:
             raise _usage("flow")
+    _show(enforcer)
+
+
+def group(enforcer: Enforcer, line: str) -> None:
+    """List or change the groups. The flows of a group share as one; `flow add ... group=NAME` puts one in.
+
+    group                                          list them
+    group NAME [weight=NUMBER] [limit=RATE|none]   change one
+    group remove NAME                              back to weight 1 and no limit
+    """
+    words, named = split_words(line, GROUP_KEYS)
+    scenario = enforcer.scenario
+    groups = {**scenario.groups, **scenario.problem().used_groups}
+    match words:
+        case [name] if named:
+            enforcer.set_group(name, replace(groups.get(name, Group()), **values_of(named, GROUP_KEYS)))
+        case ["remove", name] if not named:
+            if name not in groups:
+                raise InputError(f"no group is called {name}; {suggest(name, groups)}")
+            enforcer.set_group(name, None)
+        case [] | ["list"] if not named:
+            sizes = Counter(each.group for each in scenario.flows)
+            rows = [
+                (name, f"{own.weight:g}", "-" if own.limit is None else format_rate(own.limit), str(sizes[name]))
+                for name, own in groups.items()
+            ]
+            headings = "group", "weight", "limit", "flows"
+            _say(_table(headings, rows, right=headings[1:]) if rows else "no groups; see `help group`")
+            return
+        case _:
+            raise _usage("group")
     _show(enforcer)
 
 
@@ -171,6 +206,10 @@ def choices(enforcer: Enforcer, words: list[str]) -> list[str]:
             return [each.name for each in scenario.flows]
         case ["flow", "load"]:
             return ["all-pairs", "gravity"]
+        case ["group"] | ["group", "remove"]:
+            return [*{**scenario.groups, **scenario.problem().used_groups}, *["remove"] * (len(words) == 1)]
+        case ["group", *_]:
+            return [f"{key}=" for key in GROUP_KEYS]
         case ["policy"]:
             return policies()
         case ["policy", name, *_] if name in policies():
@@ -223,7 +262,7 @@ def _after_switch(enforcer: Enforcer, line: str) -> None:
 
 def add_commands(cli: Any) -> None:
     """Add our commands to Mininet's `CLI` class, and follow its `link` and `switch`."""
-    for action in (flow, policy, allocation, meters, measure, refresh):
+    for action in (flow, group, policy, allocation, meters, measure, refresh):
         setattr(cli, f"do_{action.__name__}", _as_command(action))
         setattr(cli, f"complete_{action.__name__}", _complete)
     cli.do_link = _followed_by(cli.do_link, _after_link)

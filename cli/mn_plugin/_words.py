@@ -9,7 +9,7 @@ from typing import Any
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
 from fairmeter._registry import suggest
-from fairmeter._units import parse_number, parse_rate
+from fairmeter._units import parse_number, parse_priority, parse_rate
 from fairmeter.lab import Enforcer
 
 
@@ -23,10 +23,17 @@ FLOW_KEYS: Mapping[str, Callable[[str], Any]] = {
     "name": str,
     "demand": parse_rate,
     "weight": parse_number,
+    "minimum": parse_rate,
+    "priority": parse_priority,
+    "group": str,
     "path": lambda text: tuple(text.split(",")),
     "offer": parse_rate,
     "protocol": str.lower,
     "port": _port,
+}
+GROUP_KEYS: Mapping[str, Callable[[str], Any]] = {
+    "weight": parse_number,
+    "limit": lambda text: None if text.lower() == "none" else parse_rate(text),
 }
 
 
@@ -46,14 +53,20 @@ def split_words(line: str, keys: Collection[str] | None = ()) -> tuple[list[str]
     return [word for word in words if "=" not in word], named
 
 
-def add_flow(enforcer: Enforcer, ends: Sequence[str], named: Mapping[str, str]) -> None:
-    """Add the flow that the words after `flow add` describe."""
+def values_of(named: Mapping[str, str], readers: Mapping[str, Callable[[str], Any]]) -> dict[str, Any]:
+    """What the values of KEY=VALUE words stand for."""
     values = {}
     for key, text in named.items():
         try:
-            values[key] = FLOW_KEYS[key](text)
+            values[key] = readers[key](text)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
+    return values
+
+
+def add_flow(enforcer: Enforcer, ends: Sequence[str], named: Mapping[str, str]) -> None:
+    """Add the flow that the words after `flow add` describe."""
+    values = values_of(named, FLOW_KEYS)
     only, port = values.pop("protocol", None), values.pop("port", None)
     name = values.pop("name", ":".join(str(part) for part in ("-".join(ends), only, port) if part))
     flow = Flow(name, ends[0], ends[1], protocol="tcp" if only == "tcp" else "udp", **values)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from pydantic import SkipValidation
+from pydantic import BaseModel, SkipValidation
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
@@ -19,6 +19,8 @@ from fairmeter.controller.service._entries import (
     FlowChange,
     FlowSet,
     FlowSpec,
+    GroupChange,
+    NamedGroup,
     PolicySpec,
     first_fault,
     validate,
@@ -33,10 +35,12 @@ from fairmeter.controller.service._service import (
     RefusedError,
     Service,
     StoreError,
+    find_group,
 )
 from fairmeter.topos._input import Document
 
 _STATUSES = {MissingError: 404, ConflictError: 409, InputError: 422, RefusedError: 502, StoreError: 507}
+_BODIES: dict[str, type[BaseModel]] = {"policy": PolicySpec, "groups": NamedGroup}
 _Responses = dict[int | str, dict[str, Any]]
 _ERRORS: _Responses = {
     kind: {"model": views.Error, "description": "Refused; nothing changed."} for kind in ("4XX", "5XX")
@@ -61,6 +65,7 @@ def make_api(service: Service, sampler: Sampler) -> ASGIApp:
         app.add_exception_handler(kind, _explain)
     _add_reads(app, service, sampler)
     _add_writes(app, service)
+    _add_groups(app, service)
     description = app.openapi()  # kept by the app
     description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     description["security"] = [{"token": []}, {}]
@@ -73,7 +78,7 @@ async def _explain(request: Request, error: Exception) -> Response:
         return refusal(error.status_code, cause, dict(error.headers or {}))
     if isinstance(error, RequestValidationError):
         faults = [{**fault, "loc": fault["loc"][1:]} for fault in error.errors()]
-        error = first_fault(PolicySpec if request.url.path == "/policy" else FlowSpec, Document(None), faults)
+        error = first_fault(_BODIES.get(request.url.path.split("/")[1], FlowSpec), Document(None), faults)
     return refusal(next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 503), error)
 
 
@@ -172,8 +177,45 @@ def _add_writes(app: FastAPI, service: Service) -> None:
         return _answer(response, service.set_policy(None))
 
 
-def _answer(response: Response, outcome: Outcome, name: str | None = None) -> views.Receipt:
-    receipt = views.receipt(outcome, name)
-    created = name is not None and name not in outcome.before.flows
+def _add_groups(app: FastAPI, service: Service) -> None:
+    @app.get("/groups")
+    async def list_groups() -> views.GroupList:
+        """The configuration's groups, the API's, and those that only flows name."""
+        desired = service.desired
+        groups = await asyncio.to_thread(views.group_views, desired, service.supervisor.status)
+        return views.GroupList(revision=desired.stored.revision, groups=list(groups.values()))
+
+    @app.get("/groups/{name}")
+    async def get_group(name: str) -> views.GroupView:
+        """One group."""
+        desired = service.desired
+        find_group(desired, name)
+        return (await asyncio.to_thread(views.group_views, desired, service.supervisor.status))[name]
+
+    @app.post("/groups", status_code=201, responses=_WRITE)
+    def add_group(group: NamedGroup, response: Response) -> views.Receipt:
+        """List a group under a name that is not listed."""
+        response.headers["Location"] = f"/groups/{group.name}"
+        return _answer(response, service.add_group(group), group=group.name)
+
+    @app.put("/groups/{name}", responses={**_WRITE, 201: {"model": views.Receipt, "description": "Added."}})
+    def put_group(name: str, group: GroupChange, response: Response) -> views.Receipt:
+        """Add a group or replace it whole. It is safe to repeat."""
+        return _answer(response, service.put_group(name, group.model_dump(exclude_unset=True), merge=False), group=name)
+
+    @app.patch("/groups/{name}", responses=_WRITE)
+    def change_group(name: str, group: GroupChange, response: Response) -> views.Receipt:
+        """Change the fields that are given."""
+        return _answer(response, service.put_group(name, group.model_dump(exclude_unset=True), merge=True), group=name)
+
+    @app.delete("/groups/{name}", responses=_WRITE)
+    def remove_group(name: str, response: Response) -> views.Receipt:
+        """Take a group off the list. Its flows stay in it, with weight 1 and no limit."""
+        return _answer(response, service.remove_group(name))
+
+
+def _answer(response: Response, outcome: Outcome, name: str | None = None, group: str | None = None) -> views.Receipt:
+    receipt, before = views.receipt(outcome, name, group), outcome.before
+    created = (name is not None and name not in before.flows) or (group is not None and group not in before.groups)
     response.status_code = 202 if not receipt.confirmed else 201 if created else 200
     return receipt

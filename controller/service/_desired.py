@@ -7,21 +7,23 @@ from dataclasses import dataclass, field
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError
-from fairmeter._flow import Flow
+from fairmeter._flow import Flow, Group
 from fairmeter._policy_file import is_policy_file
 from fairmeter._problem import Problem
 from fairmeter._registry import suggest
-from fairmeter._scenario import Scenario
+from fairmeter._scenario import Scenario, admit
 from fairmeter.controller._planner import plan
 from fairmeter.controller._rules import TCP_BURST, UDP_BURST, Selector, Tables, compile_tables
 from fairmeter.controller._status import Intent
 from fairmeter.controller.service._config import Config
-from fairmeter.controller.service._entries import FlowSpec, Match, PolicySpec, port_bits
+from fairmeter.controller.service._entries import FlowSpec, GroupSpec, Match, PolicySpec, port_bits
 from fairmeter.controller.service._overlaps import MatchError, precedence
 from fairmeter.controller.service._store import Stored, read_state, state_file
 from fairmeter.topos._input import Document, Place
 from fairmeter.topos._scenarios import listed_flows
 from fairmeter.topos._schema import FlowEntry
+
+_OF_A_SCENARIO = ("name", "src", "dst", "demand", "weight", "path", "minimum", "priority", "group")  # a flow's fields
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,11 @@ class Desired:
     def policy(self) -> PolicySpec:
         """The policy in force."""
         return self.stored.policy or self.config.policy
+
+    @property
+    def groups(self) -> Mapping[str, GroupSpec]:
+        """The groups that are listed: the configuration's, then the API's."""
+        return {**self.config.entry.groups, **self.stored.groups}
 
     @property
     def configured(self) -> set[str]:
@@ -78,7 +85,10 @@ def desire(config: Config, stored: Stored) -> Desired:
     except MatchError as error:
         raise document.blame(error.flows, ("match",), error) from None
     policy = stored.policy or config.policy
-    scenario = Scenario(config.network, flows, policy.name, {policy.name: policy.options})
+    scenario = Scenario(
+        config.network, flows, policy.name, {policy.name: policy.options}, groups=_groups(config, stored)
+    )
+    _admit(scenario, config, stored)
     live = entry.interval if entry.live else None
     intent = Intent(scenario, config.fabric, selectors, entry.headroom, live, entry.enforce)
     try:
@@ -104,6 +114,24 @@ def starting_state(config: Config) -> Desired:
         raise InputError(f"{state_file(config.state)}: {error} ({advice})") from None
 
 
+def _groups(config: Config, stored: Stored) -> dict[str, Group]:
+    for name in sorted(config.entry.groups.keys() & stored.groups.keys()):
+        raise config.document.error(("groups", name), f"a group added through the API is called {name}")
+    return {name: Group(**spec.stated()) for name, spec in {**config.entry.groups, **stored.groups}.items()}
+
+
+def _admit(scenario: Scenario, config: Config, stored: Stored) -> None:
+    """Refuse what the policy cannot keep to. The configuration is blamed only if the API has had no part in it."""
+    if not scenario.problem().uses:
+        return
+    try:
+        admit(scenario, config.entry.headroom)
+    except (InputError, AllocationError) as error:
+        if stored.policy or stored.groups or any(flow.minimum or flow.priority or flow.group for flow in stored.flows):
+            raise InputError(str(error)) from None
+        raise config.document.error(("flows",), error) from None
+
+
 def _flows(document: _Flows, config: Config, stored: Stored) -> tuple[Flow, ...]:
     hosts, from_api = config.fabric.attachments, {spec.name for spec in stored.flows}
     for number, spec in enumerate(document.specs):
@@ -113,8 +141,8 @@ def _flows(document: _Flows, config: Config, stored: Stored) -> tuple[Flow, ...]
             if host not in hosts:
                 raise document.error(("flows", number, key), f"no host is called {host}; {suggest(host, hosts)}")
     entries = [
-        FlowEntry.model_construct(name=s.name, src=s.src, dst=s.dst, demand=s.demand, weight=s.weight or 1, path=s.path)
-        for s in document.specs
+        FlowEntry.model_construct(**{key: value for key in _OF_A_SCENARIO if (value := getattr(spec, key)) is not None})
+        for spec in document.specs
     ]
     flows = tuple(listed_flows(document, entries, config.network))
     routed = set(Problem(config.network, flows).routing.owners.tolist())

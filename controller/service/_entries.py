@@ -121,6 +121,13 @@ class FlowChange(_Body):
         None, description="The most that it may get: Mbit/s, or text such as `500 kbit/s`. By default, no bound."
     )
     weight: Annotated[scenario.Positive, _QUANTITY] | None = Field(None, description="Its relative share; 1 if unset.")
+    minimum: Annotated[scenario.Rate, _QUANTITY] | None = Field(
+        None, description="The least that it gets, or its demand if that is less."
+    )
+    priority: Annotated[scenario.Priority, WithJsonSchema({"type": "integer"})] | None = Field(
+        None, description="A whole number; 0 if unset. Higher goes first."
+    )
+    group: FlowName | None = Field(None, description="The group whose flows share as one.")
     path: list[Name] | None = Field(None, description="The switches that it is pinned to.")
     match: Match | None = None
     burst: Annotated[scenario.Time, _QUANTITY] | None = Field(
@@ -160,6 +167,29 @@ class FlowBatch(_Body):
 
     flows: _Batch = Field([], description="Each is added, or replaced whole.")
     remove: list[FlowName] = Field([], description="Names. Those of no flow are passed over.")
+
+
+class GroupSpec(_Body):
+    """Flows that share as one. Null puts a field back to its default."""
+
+    weight: Annotated[scenario.Positive, _QUANTITY] | None = Field(None, description="Their joint share; 1 if unset.")
+    limit: Annotated[scenario.Rate, _QUANTITY] | None = Field(None, description="The most that they get together.")
+
+    def stated(self) -> dict[str, Any]:
+        """The fields that are set, as JSON values."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+class GroupChange(GroupSpec):
+    """Some of a group's fields."""
+
+    name: FlowName | None = Field(None, description="If given, it must be the name in the URL.")
+
+
+class NamedGroup(GroupChange):
+    """A group."""
+
+    name: FlowName = Field(description="A unique name.")
 
 
 class PolicySpec(_Body):
@@ -221,6 +251,7 @@ class ConfigEntry(Entry):
     links: list[LinkEntry] = Field([])
     hosts: list[HostEntry]
     flows: list[FlowSpec] = Field([])
+    groups: dict[FlowName, GroupSpec] = Field({})
     policy: Name = "maxmin"
     options: dict[Name, dict[str, Any]] = Field({})
     headroom: float = Field(DEFAULT_HEADROOM, ge=0, lt=1)

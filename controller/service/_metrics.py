@@ -62,6 +62,7 @@ class Metrics(Collector):
                 if (rate := getattr(link, f"{kind}_mbps")) is not None:
                     gauge.add_metric([link.src, link.dst, str(link.port)], rate * 1e6)
             yield gauge
+        yield from self._promises()
         gauge = GaugeMetricFamily("fairmeter_switch_connected", "Whether the switch is connected.", labels=["switch"])
         for name in self._service.desired.config.fabric.dpids:
             gauge.add_metric([name], name not in health.away)
@@ -74,3 +75,25 @@ class Metrics(Collector):
         yield CounterMetricFamily("fairmeter_drifts", text, health.drifts)
         text = "Rules of others that take packets of flows."
         yield GaugeMetricFamily("fairmeter_foreign_rules", text, len(health.foreign_rules))
+
+    def _promises(self) -> Iterator[Metric]:
+        """Minimums and groups. How they stand is not known while the OpenFlow process is out."""
+        desired, status = self._service.desired, self._service.supervisor.status
+        minimum = GaugeMetricFamily("fairmeter_flow_minimum_bits_per_second", "The flow's minimum.", labels=["flow"])
+        met = GaugeMetricFamily("fairmeter_flow_minimum_met", "Whether it is allocated its minimum.", labels=["flow"])
+        limit = GaugeMetricFamily("fairmeter_group_limit_bits_per_second", "The group's limit.", labels=["group"])
+        total = GaugeMetricFamily("fairmeter_group_allocated_bits_per_second", "Its flows' rates.", labels=["group"])
+        is_known, unmet = status is not None and not self._service.outage, set(status.unmet if status else ())
+        for flow in desired.flows.values():
+            if flow.minimum:
+                minimum.add_metric([flow.name], flow.minimum * 1e6)
+                if is_known:
+                    met.add_metric([flow.name], flow.name not in unmet)
+        for name, group in views.group_views(desired, status).items():
+            if group.limit is not None:
+                limit.add_metric([name], group.limit * 1e6)
+            if is_known:
+                total.add_metric([name], group.rate_mbps * 1e6)
+        yield from (minimum, met, limit, total)
+        if is_known:
+            yield GaugeMetricFamily("fairmeter_unmet_minimums", "How many flows are below their minimum.", len(unmet))

@@ -32,6 +32,8 @@ def summarise(desired: Desired) -> Summary:
         summary[title] = {"capacity": link.capacity, "delay": link.delay or None, "directed": link.directed or None}
     for host in entry.hosts:
         summary[f"host {host.name}"] = host.model_dump(mode="json", exclude={"name"})
+    for name, group in desired.groups.items():
+        summary[f"group {name}"] = {"weight": 1.0, **group.stated()}
     for share in allocation.flows:
         name = share.flow.name
         summary[f"flow {name}"] = desired.flows[name].stated() | {
@@ -56,6 +58,8 @@ def changes(before: Summary, after: Summary) -> Iterator[str]:
 def notes(desired: Desired) -> list[str]:
     """What the operator should know about a state that is accepted."""
     found = [*desired.config.warnings, *desired.allocation.warnings]
+    for name in sorted(desired.config.entry.groups.keys() - desired.allocation.problem.used_groups.keys()):
+        found.append(f"no flow is in group {name} yet")
     if desired.policy != desired.config.policy:
         found.append(
             f"the policy set through the API, {desired.policy.name}, overrides the file's until DELETE /policy"

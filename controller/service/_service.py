@@ -1,4 +1,4 @@
-"""Changes to the flows, the policy and the configuration, one at a time and each all or nothing.
+"""Changes to the flows, the groups, the policy and the configuration, one at a time and each all or nothing.
 
 A change is tried on paper, then on the switches, and stored last. So the store never holds what was refused,
 and what a crash leaves on the switches unstored is taken off them at the next start.
@@ -18,7 +18,7 @@ from fairmeter.controller._status import Status
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._desired import Desired, desire
-from fairmeter.controller.service._entries import FlowSpec, PolicySpec, validate
+from fairmeter.controller.service._entries import FlowSpec, GroupSpec, NamedGroup, PolicySpec, validate
 from fairmeter.controller.service._preview import DERIVED, changes, summarise
 from fairmeter.controller.service._store import Store
 from fairmeter.topos._input import Document
@@ -29,11 +29,11 @@ RESTARTING = "the OpenFlow process is restarting"
 
 
 class MissingError(InputError):
-    """No flow has that name."""
+    """No flow or group has that name."""
 
 
 class ConflictError(InputError):
-    """The name is taken, or the flow is the configuration's."""
+    """The name is taken, or the flow or group is the configuration's."""
 
 
 class RefusedError(RunError):
@@ -120,6 +120,28 @@ class Service:
             find_flow(self.desired, name)
             return self._set_flows({name: None})
 
+    def add_group(self, group: NamedGroup) -> Outcome:
+        """List a group under a name that is not listed."""
+        with self._writing():
+            if group.name in self.desired.groups:
+                raise ConflictError(f"a group is already called {group.name}")
+            return self._set_group(group.name, GroupSpec(weight=group.weight, limit=group.limit))
+
+    def put_group(self, name: str, fields: Mapping[str, Any], *, merge: bool) -> Outcome:
+        """Add or replace a group or, to `merge`, change some fields of one that is listed or has flows."""
+        with self._writing():
+            if fields.get("name") not in (None, name):
+                raise InputError(f"name: must be {name}, as in the URL")
+            base = find_group(self.desired, name).stated() if merge else {}
+            group = validate(NamedGroup, Document({**base, **fields, "name": name}))
+            return self._set_group(name, GroupSpec(weight=group.weight, limit=group.limit))
+
+    def remove_group(self, name: str) -> Outcome:
+        """Take a group off the list. Its flows stay in it, with weight 1 and no limit."""
+        with self._writing():
+            find_group(self.desired, name)
+            return self._set_group(name, None)
+
     def set_policy(self, policy: PolicySpec | None) -> Outcome:
         """Override the configuration's policy, or with None return to it."""
         with self._writing():
@@ -178,6 +200,13 @@ class Service:
         flows = {flow.name: flow for flow in stored.flows} | dict(written)
         return self._commit(desire(config, stored.model_copy(update={"flows": list(filter(None, flows.values()))})))
 
+    def _set_group(self, name: str, spec: GroupSpec | None) -> Outcome:
+        config, stored = self.desired.config, self.desired.stored
+        if name in config.entry.groups:
+            raise ConflictError(f"group {name} comes from the configuration; change it there, and send SIGHUP")
+        groups = {each: own for each, own in {**stored.groups, name: spec}.items() if own is not None}
+        return self._commit(desire(config, stored.model_copy(update={"groups": groups})))
+
     def _commit(self, proposed: Desired) -> Outcome:
         before, after, standing = self.desired, with_summary(proposed), self.supervisor.status
         if self.store_error:  # the switches need not try what is unlikely to be stored
@@ -203,6 +232,13 @@ def find_flow(desired: Desired, name: str) -> FlowSpec:
     if name not in desired.flows:
         raise MissingError(f"no flow is called {name}")
     return desired.flows[name]
+
+
+def find_group(desired: Desired, name: str) -> GroupSpec:
+    """A group, which must be listed or have flows."""
+    if name not in desired.groups and name not in desired.allocation.problem.used_groups:
+        raise MissingError(f"no group is called {name}")
+    return desired.groups.get(name, GroupSpec(weight=None, limit=None))
 
 
 def _refusals(before: Desired, after: Desired, standing: Status, status: Status) -> list[str]:

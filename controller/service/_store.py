@@ -14,7 +14,7 @@ from pydantic import Field
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import make_folder, write_file
-from fairmeter.controller.service._entries import FlowSpec, PolicySpec, validate
+from fairmeter.controller.service._entries import FlowName, FlowSpec, GroupSpec, PolicySpec, validate
 from fairmeter.topos._input import parse_json, read_text
 from fairmeter.topos._schema import Entry
 
@@ -23,11 +23,12 @@ Summary = dict[str, dict[str, Any]]  # the fields of each switch, link, host and
 
 
 class Stored(Entry):
-    """The API's flows and policy. `revision` counts the changes, and `applied` is what `--check` compares with."""
+    """What the API has set. `revision` counts the changes, and `applied` is what `--check` compares with."""
 
     format: int = FORMAT
     revision: int = 0
     flows: list[FlowSpec] = Field(default_factory=list)
+    groups: dict[FlowName, GroupSpec] = Field(default_factory=dict)
     policy: PolicySpec | None = None
     applied: Summary = Field(default_factory=dict)
 
@@ -75,6 +76,8 @@ class Store:
     def save(self, stored: Stored) -> None:
         """Replace the state. It is on the disk when this returns."""
         document = {**stored.model_dump(mode="json"), "flows": [flow.stated() for flow in stored.flows]}
+        if not stored.groups:
+            del document["groups"]  # so that an older version can still read it
         write_file(state_file(self.folder), json.dumps(document, indent=1) + "\n")
 
     def close(self) -> None:

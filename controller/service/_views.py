@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from fairmeter._flow import Group
 from fairmeter.controller._status import Status
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._entries import FlowSpec
@@ -37,6 +38,24 @@ class FlowList(BaseModel):
     flows: list[FlowView]
 
 
+class GroupView(BaseModel):
+    """A group, and how it stands."""
+
+    name: str
+    weight: float
+    limit: float | None
+    origin: Origin | None = Field(description="Null for a group that flows name and that is not listed.")
+    flows: list[str]
+    rate_mbps: float = Field(description="The sum of the rates that the switches confirmed for its flows.")
+
+
+class GroupList(BaseModel):
+    """All groups."""
+
+    revision: int
+    groups: list[GroupView]
+
+
 class PolicyView(BaseModel):
     """The policy in force."""
 
@@ -54,12 +73,14 @@ class Standing(BaseModel):
     pending: list[str] = Field(description="The flows whose latest rate or path has yet to reach the switches.")
     errors: list[str] = Field(description="What the switches or the policy are refusing.")
     warnings: list[str]
+    unmet_minimums: list[str] = Field(description="The flows that a failure has left below their minimum.")
 
 
 class Receipt(Standing):
     """A write that is stored durably."""
 
     flow: FlowView | None = None
+    group: GroupView | None = None
     policy: PolicyView
 
 
@@ -121,16 +142,39 @@ def flow_views(desired: Desired, status: Status | None, names: list[str]) -> lis
     ]
 
 
+def group_views(desired: Desired, status: Status | None) -> dict[str, GroupView]:
+    """The groups that are listed, then the others that have flows."""
+    members: dict[str, list[str]] = {name: [] for name in desired.groups}
+    for flow in desired.flows.values():
+        if flow.group:
+            members.setdefault(flow.group, []).append(flow.name)
+    origins: dict[str, Origin] = dict.fromkeys(desired.stored.groups, "api")
+    origins |= dict.fromkeys(desired.config.entry.groups, "config")
+    rates, groups, unlisted = status.rates if status else {}, desired.intent.scenario.groups, Group()
+    return {
+        name: GroupView(
+            name=name,
+            weight=groups.get(name, unlisted).weight,
+            limit=groups.get(name, unlisted).limit,
+            origin=origins.get(name),
+            flows=flows,
+            rate_mbps=sum(rates.get(flow) or 0.0 for flow in flows),
+        )
+        for name, flows in members.items()
+    }
+
+
 def policy_view(desired: Desired) -> PolicyView:
     """The policy in force."""
     return PolicyView(**dict(desired.policy), origin="api" if desired.stored.policy else "config")
 
 
-def receipt(outcome: Outcome, name: str | None) -> Receipt:
-    """The answer to a write, with the flow that it wrote."""
+def receipt(outcome: Outcome, name: str | None, group: str | None = None) -> Receipt:
+    """The answer to a write, with the flow or the group that it wrote."""
     _, desired, status = outcome
     flow = flow_views(desired, status, [name])[0] if name else None
-    return Receipt(**_standing(desired, status), flow=flow, policy=policy_view(desired))
+    written = group_views(desired, status)[group] if group else None
+    return Receipt(**_standing(desired, status), flow=flow, group=written, policy=policy_view(desired))
 
 
 def health(service: Service) -> Health:
@@ -154,7 +198,7 @@ def health(service: Service) -> Health:
 def _standing(desired: Desired, status: Status) -> dict[str, Any]:
     lists = {key: list(getattr(status, key)) for key in ("away", "pending", "errors", "warnings")}
     confirmed = not (status.away or status.pending or status.errors or status.drift)
-    return {"revision": desired.stored.revision, "confirmed": confirmed, **lists}
+    return {"revision": desired.stored.revision, "confirmed": confirmed, "unmet_minimums": list(status.unmet), **lists}
 
 
 def counters(service: Service, sample: Sample) -> Counters:

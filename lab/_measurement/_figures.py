@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fairmeter._allocation import TOLERANCE
 from fairmeter._flow import Flow
 from fairmeter._network import Network
 from fairmeter._result import FlowResult, LinkResult, MeterRates, PathResult
@@ -103,7 +104,9 @@ def with_guarantee(measured: FlowResult, flow: Flow) -> FlowResult:
     wanted = [rate for rate in (flow.demand, offer) if rate is not None]
     promised = min([max(flow.minimum or 0, measured.floor_mbps or 0), *wanted])
     one_frame = (measured.frame_bytes or 0) / 125_000 / (measured.window[1] - measured.window[0])
-    return measured.model_copy(update={"guarantee_met": measured.measured_mbps + one_frame >= _KEPT * promised})
+    is_cut = (measured.allocated_mbps or 0) < promised * (1 - TOLERANCE)  # however little, and whatever it borrowed
+    met = measured.measured_mbps + one_frame >= _KEPT * promised and not is_cut
+    return measured.model_copy(update={"minimum_mbps": flow.minimum or None, "guarantee_met": met})
 
 
 def lost_packets(plan: FlowPlan, received: Sequence[Reception], recording: Recording) -> int | None:

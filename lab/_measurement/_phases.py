@@ -54,6 +54,8 @@ class Assessment:
             audits.insert(0, whole)
         latest = {flow.name: flow for audit in audits for flow in audit.flows}
         flows = [self._with_series(latest.get(name) or _unstarted(plan)) for name, plan in self.plans.items()]
+        missed = {flow.name for audit in steady if audit for flow in audit.flows if flow.guarantee_met is False}
+        flows = [flow.model_copy(update={"guarantee_met": False}) if flow.name in missed else flow for flow in flows]
 
         problems = [f"flow {flow.name}: {flow.problem}" for flow in flows if flow.problem and flow.name in started]
         problems += [f"at {when:.1f} s: {text}" for text, when in self.history.errors.items()]

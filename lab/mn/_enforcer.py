@@ -10,12 +10,11 @@ from typing import Any, Literal
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import FairmeterError, InputError, RunError
-from fairmeter._flow import Flow
+from fairmeter._flow import Flow, Group
 from fairmeter._network import Network
-from fairmeter._problem import Problem
 from fairmeter._registry import make_allocator, suggest
 from fairmeter._result import Result
-from fairmeter._scenario import Scenario
+from fairmeter._scenario import Scenario, admit
 from fairmeter._vswitchd import find_daemon
 from fairmeter.controller._interface import DEFAULT_HEADROOM, Selector, Status
 from fairmeter.lab._keeper import Keeper
@@ -31,6 +30,7 @@ def attach(
     policy: str = "maxmin",
     *,
     flows: Iterable[Flow] = (),
+    groups: Mapping[str, Group] | None = None,
     options: Mapping[str, Mapping[str, Any]] | None = None,
     capacity: float | None = None,
     settings: Settings | None = None,
@@ -43,11 +43,12 @@ def attach(
             result = enforcer.measure(5)
 
     `options` holds each policy's options under its name. `capacity` is for links without `bw`, in Mbit/s.
+    `groups` gives the flows' groups their weights and limits.
     `settings` are those of a run. The controller listens on loopback, on `port` or else a free one.
     """
     if capacity is not None and not 0 < capacity < math.inf:
         raise InputError(f"capacity: must be finite and above zero, not {capacity}")
-    scenario = Scenario(Network(()), tuple(flows), policy, dict(options or {}), name="mininet")
+    scenario = Scenario(Network(()), tuple(flows), policy, dict(options or {}), name="mininet", groups=groups or {})
     return Enforcer(net, scenario, capacity, settings or Settings(), port)
 
 
@@ -67,6 +68,7 @@ class Enforcer:
         make_allocator(scenario.policy, scenario.options.get(scenario.policy))
         self._scenario = replace(scenario, network=read_network(net, capacity).wiring.network)
         check_flows(self._scenario, {})
+        admit(self._scenario, self._headroom)
         require_started(net.switches)
         self._daemon, self._port = find_daemon(), free_port(port)
         self._keeper = Keeper(self._port, settings.runtime)
@@ -119,6 +121,11 @@ class Enforcer:
         names = {flow.name for flow in scenario.flows}
         self._change(scenario, {name: each for name, each in self._selectors.items() if name in names})
 
+    def set_group(self, name: str, group: Group | None) -> None:
+        """Give a group its weight and limit. With None it has weight 1 and no limit, as one that is not listed."""
+        groups = {each: own for each, own in {**self._scenario.groups, name: group}.items() if own is not None}
+        self._change(replace(self._scenario, groups=groups), self._selectors)
+
     def traffic_of(self, name: str) -> str:
         """What a flow takes of the traffic between its hosts, such as `all IPv4` or `tcp to port 80`."""
         if name not in (names := [flow.name for flow in self._scenario.flows]):
@@ -137,9 +144,8 @@ class Enforcer:
         status, scenario = self._require(), self.scenario
         if (described := self._keeper.describe()) is None:
             raise RunError("the controller has no allocation")
-        return installed_allocation(
-            Problem(scenario.network.scaled(1 - self._headroom), scenario.flows), status, described
-        )
+        problem = replace(scenario.problem(), network=scenario.network.scaled(1 - self._headroom))
+        return installed_allocation(problem, status, described)
 
     def meters(self) -> dict[str, FlowMeters]:
         """The meters of each flow that has any, with the switches' counts since the flow was first metered."""
@@ -153,7 +159,7 @@ class Enforcer:
         site = self._open_site()
         settings = self._settings if duration is None else replace(self._settings, duration=duration)
         self._require()
-        scenario = replace(self.scenario, warnings=site.reading.notes)
+        scenario = replace(self.scenario, warnings=site.reading.notes, degraded=flows is None)
         if flows is not None:
             scenario = replace(scenario, flows=tuple(flows))
             check_flows(scenario, None)
@@ -200,6 +206,10 @@ class Enforcer:
     def _change(self, scenario: Scenario, selectors: Mapping[str, Selector]) -> None:
         self._open_site()
         check_flows(scenario, selectors)
+        # Minimums that a narrowed link has cut must not block the changes that promise nothing new.
+        promised = {flow for flow in scenario.flows if flow.minimum}
+        nothing_new = promised <= set(self._scenario.flows) and scenario.policy == self._scenario.policy
+        admit(replace(scenario, degraded=nothing_new and scenario.options == self._scenario.options), self._headroom)
         before = self._scenario, self._selectors
         self._scenario, self._selectors = scenario, selectors
         try:

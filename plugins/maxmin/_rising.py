@@ -153,7 +153,7 @@ class _Rising:
         return outcome.passes
 
     def _cast(self, links: Ints, reach: Floats) -> tuple[Ints, Ints, Climbers, Window]:
-        """The flows that may start or stop in a step, by their places in `_active`; their groups; and the step's problem.
+        """The places in `_active` of the flows that may start or stop in a step, their groups, and its problem.
 
         After them comes one climber for all the flows of each of their groups that simply rise throughout.
         """

@@ -17,7 +17,7 @@ class Column(NamedTuple):
     Cells of a `rate`, a `time` or a `number` get their heading's unit, and may have any decimal mark.
     """
 
-    kind: Literal["node", "name", "word", "path", "rate", "time", "number"]
+    kind: Literal["node", "name", "label", "word", "path", "rate", "time", "number"]
     headings: str
 
     @property
@@ -51,9 +51,9 @@ FLOW_COLUMNS = {
     "start": Column("time", "start"),
     "stop": Column("time", "stop endtime"),
     "offer": Column("rate", "offer"),
-    "minimum": Column("rate", "minimum min minrate minimumrate guarantee"),
+    "minimum": Column("rate", "minimum min guarantee minrate minimumrate guaranteedrate minbandwidth minimumbandwidth"),
     "priority": Column("word", "priority prio"),
-    "group": Column("name", "group tenant"),
+    "group": Column("label", "group tenant"),
 }
 
 # Words that may stand beside a known heading, and leave its meaning as it is.

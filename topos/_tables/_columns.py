@@ -83,7 +83,7 @@ class _RowReader:
         found: dict[str, Any] = {}
         for at, (key, _, _) in self._known.items():
             cell, kind = row.cell(at), self._columns[key].kind
-            if kind == "rate" and is_unknown(cell):
+            if kind in ("rate", "label") and is_unknown(cell):
                 self._unknown.append((row, f"{key} {cell}"))
             if not cell or (kind not in ("node", "name") and is_nothing(cell)):
                 continue
@@ -110,7 +110,8 @@ class _RowReader:
             note(f"{table.where(table.header)}: {what}")
         if self._unknown:
             row, cell = self._unknown[0]
-            note_cases(table.where(row), "rates that are not known count as not given", cell, len(self._unknown))
+            what = "groups" if cell.startswith("group ") else "rates"
+            note_cases(table.where(row), f"{what} that are not known count as not given", cell, len(self._unknown))
 
     def _quantity(self, row: Row, at: int) -> str:
         own = row.cell(self._unit_columns[at]) if at in self._unit_columns else ""

@@ -142,3 +142,12 @@ def test_a_taken_port_is_an_error(tmp_path):
         (tmp_path / "net.yaml").write_text(GOOD + f"http: {{listen: {port}}}")
         done = command("controller", tmp_path / "net.yaml", timeout=60)
     assert (done.returncode, done.stderr) == (2, f"error: cannot listen on 127.0.0.1:{port}: Address already in use\n")
+
+
+def test_minimums_priorities_and_groups_are_checked(check):
+    promised = GOOD.replace(FLOW, f"{FLOW}, minimum: 2M, priority: 1, group: red")
+    status, output = check(promised + "groups: {red: {limit: 3}, blue: {weight: 2}}")
+    assert status == 0 and "minimum 2, priority 1, group red, rate 3" in output and "no flow is in group blue" in output
+    status, output = check(promised + "groups: {red: {limit: 1}}")
+    assert status == 2 and "flows: the minimums do not fit: group red has a limit of 1" in output
+    assert "groups.red.limt: unknown key; did you mean limit?" in check(promised + "groups: {red: {limt: 1}}")[1]

@@ -344,3 +344,52 @@ def test_tls_and_a_token(tmp_path, runtime):
         assert net.stop(signal.SIGTERM) == 0
         assert lanes(net) == before and len(before) == 4
         assert token not in net.log() and "Traceback" not in net.log()
+
+
+def test_groups_share_as_one_and_are_stored(net, config):
+    ports = [{"protocol": "udp", "dst_port": port} for port in (1, 2)]
+    flows = [{**VIDEO, "name": f"red{n}", "group": "red", "match": match} for n, match in enumerate(ports)]
+    assert net.ask("PATCH", "/flows", {"flows": flows})[0] == 200
+    assert rates(net) == pytest.approx({"backup": 4.95, "red0": 2.475, "red1": 2.475})
+    assert net.ask("GET", "/groups/red")[1]["origin"] is None
+    status, receipt = net.ask("POST", "/groups", {"name": "red", "weight": 2})
+    assert (status, receipt["group"]["rate_mbps"]) == (201, pytest.approx(6.6))
+    assert net.ask("PATCH", "/groups/red", {"limit": "2M"})[0] == 200
+    [red] = net.ask("GET", "/groups")[1]["groups"]
+    assert red == {"name": "red", "weight": 2, "limit": 2, "origin": "api", "flows": ["red0", "red1"], "rate_mbps": 2}
+    assert metrics(net)["fairmeter_group_allocated_bits_per_second", "red"] == 2e6
+    state = config.parent / "net.state/state.json"
+    before = state.read_text()
+    assert json.loads(before)["groups"] == {"red": {"weight": 2, "limit": 2}}
+    for method, path, body, status, words in [
+        ("POST", "/groups", {"name": "red"}, 409, "already called red"),
+        ("PATCH", "/groups/blue", {}, 404, "no group is called blue"),
+        ("PUT", "/groups/red", {"limt": 1}, 422, "did you mean limit"),
+        ("PUT", "/groups/-", {}, 422, "name: must be"),
+        ("PATCH", "/flows/red0", {"priority": 0.5}, 422, "priority: expected a whole number"),
+        ("PATCH", "/flows/red0", {"minimum": 3}, 422, "group red has a limit of 2 Mbit/s, and 3 are promised to red0"),
+        ("PUT", "/flows/video", {**VIDEO, "minimum": 10}, 422, "the minimums do not fit: s1 → s2 can carry 9.9"),
+        ("PUT", "/policy", {"name": "tokens"}, 422, "tokens cannot honour `group`"),
+    ]:
+        answer = net.ask(method, path, body)
+        assert answer[0] == status and words in answer[1]["error"], answer
+    assert state.read_text() == before
+    assert net.ask("DELETE", "/groups/red")[0] == 200
+    assert "groups" not in json.loads(state.read_text()) and rates(net)["backup"] == pytest.approx(4.95)
+
+
+@pytest.mark.parametrize("device", ["s1-s2", "h2"])
+def test_health_and_metrics_show_a_minimum_that_a_failure_has_cut(net, device):
+    def unmet():
+        return net.ask("GET", "/health")[1]["unmet_minimums"]
+
+    assert net.ask("POST", "/flows", {**VIDEO, "minimum": "7M", "priority": -1})[1]["flow"]["rate_mbps"] == 7
+    assert metrics(net)["fairmeter_flow_minimum_met", "video"] == 1 and not unmet()
+    net.run(f"ip link set {device} down")
+    try:
+        assert wait_for(unmet) == ["video"] == net.ask("GET", "/allocation")[1]["unmet_minimums"]
+        shown = metrics(net)
+        assert (shown["fairmeter_flow_minimum_met", "video"], shown["fairmeter_unmet_minimums",]) == (0, 1)
+    finally:
+        net.run(f"ip link set {device} up")
+    wait_for(lambda: not unmet())
