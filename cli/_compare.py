@@ -17,13 +17,14 @@ from fairmeter._planned import planned_result
 from fairmeter._registry import suggest
 from fairmeter._result import RESULT_FILE, Result
 from fairmeter._scenario import Scenario
+from fairmeter.cli._capture_options import capture_options
 from fairmeter.cli._common import custom_option, stderr, warn, with_choices
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._report import export_option, publish
 from fairmeter.cli._stopping import STOP
-from fairmeter.lab import Experiment, Settings
+from fairmeter.lab import Capture, Experiment, Settings
 from fairmeter.report._comparison import INDEX_FILE, folder_name, split_label, write_index
 from fairmeter.report._write import REPORT_FILE
 from fairmeter.topos import load_scenario
@@ -54,6 +55,7 @@ _UNFINISHED = "the comparison ended before this policy had run"
 @custom_option
 @settings_options
 @kernel_option
+@capture_options
 @output_options
 @export_option
 def compare(
@@ -63,6 +65,7 @@ def compare(
     no_traffic: bool,
     settings: Settings,
     kernel: str,
+    capture: Capture | None,
     out: Path | None,
     force: bool,
     formats: list[str],
@@ -76,11 +79,17 @@ def compare(
     variants = _variants(scenario, list(dict.fromkeys(policies or DEFAULT_POLICIES)), options)
     for text in scenario.warnings:
         warn(text)
-    if no_traffic and settings != Settings():
+    if no_traffic and (settings != Settings() or capture):
         warn("--no-traffic runs nothing, so the settings of a run have no effect")
     if not no_traffic and any(event.policy for event in scenario.events):
         warn("an event changes the policy, so each run is under the policy that names it only until then")
-    jobs, failures = _prepare(variants, None if no_traffic else settings, kernel)
+    experiments: dict[str, Experiment] = {}
+
+    def plan(label: str, own: Settings) -> Experiment:
+        experiments[label] = Experiment(variants[label], own, kernel=kernel, capture=capture)
+        return experiments[label]
+
+    jobs, failures = _prepare(variants, None if no_traffic else settings, plan)
 
     folder = out or new_folder(Path(scenario.name).stem, "compare")
     paths = {label: folder / folder_name(label) / RESULT_FILE for label in variants}
@@ -96,7 +105,7 @@ def compare(
                 publish(folder, [])
 
         with STOP.keeping(keep):
-            _store(_outcomes(jobs), folder, paths, index)
+            _store(_outcomes(jobs), experiments, folder, paths, index)
     if not no_traffic:
         stderr().print()
     if not publish(folder, formats).sound:
@@ -117,7 +126,11 @@ def _outcomes(jobs: Mapping[str, Callable[[], Result]]) -> Iterator[tuple[str, R
 
 
 def _store(
-    outcomes: Iterator[tuple[str, Result | str]], folder: Path, paths: Mapping[str, Path], index: dict[str, str | None]
+    outcomes: Iterator[tuple[str, Result | str]],
+    experiments: Mapping[str, Experiment],
+    folder: Path,
+    paths: Mapping[str, Path],
+    index: dict[str, str | None],
 ) -> None:
     """Save outcomes as they come, and keep the index up to date. What the folder held stays until the first."""
     first = list(islice(outcomes, 1))
@@ -127,6 +140,8 @@ def _store(
     for policy, outcome in chain(first, outcomes):
         if isinstance(outcome, Result):
             outcome.save(paths[policy].parent)
+            if policy in experiments:
+                experiments[policy].save_captures(paths[policy].parent)
         index[policy] = outcome if isinstance(outcome, str) else None
         write_index(folder, index)
 
@@ -156,7 +171,7 @@ def _settings_of(label: str, settings: Settings) -> Settings:
 
 
 def _prepare(
-    variants: Mapping[str, Scenario], settings: Settings | None, kernel: str
+    variants: Mapping[str, Scenario], settings: Settings | None, plan: Callable[[str, Settings], Experiment]
 ) -> tuple[dict[str, Callable[[], Result]], dict[str, str]]:
     """What gives each policy's result, and why the others cannot run. A fault that no policy escapes is raised."""
     jobs: dict[str, Callable[[], Result]] = {}
@@ -164,7 +179,7 @@ def _prepare(
     for label, scenario in variants.items():
         try:
             if settings:
-                experiment = Experiment(scenario, _settings_of(label, settings), kernel=kernel)
+                experiment = plan(label, _settings_of(label, settings))
                 jobs[label] = partial(run_with_progress, scenario, experiment)
                 scales[label] = experiment.scale
             else:
@@ -174,7 +189,7 @@ def _prepare(
         except FairmeterError as error:
             errors[label] = error
     if settings and len(set(scales.values())) > 1:  # all must run at the scale that fits the most demanding
-        return _prepare(variants, replace(settings, scale=min(scales.values())), kernel)
+        return _prepare(variants, replace(settings, scale=min(scales.values())), plan)
     if not jobs and all(isinstance(error, InputError) for error in errors.values()):
         raise next(iter(errors.values()))
     for policy, failure in errors.items():

@@ -74,7 +74,7 @@ def result_size(scenario: Scenario, settings: Settings, duration: float) -> int:
     """About how many bytes the result of a run takes."""
     points = duration / (settings.resolution or (0.1 if scenario.events or settings.live else 0.5))
     phases = len({event.at for event in scenario.events if event.at < duration})
-    return round(65536 + len(scenario.flows) * (1000 + 30 * points + 400 * phases))
+    return round(65536 + len(scenario.flows) * (1300 + 130 * points + 700 * phases))
 
 
 def new_folder(*words: str) -> Path:

@@ -9,12 +9,13 @@ import click
 from fairmeter._files import check_writable, no_empty_folders
 from fairmeter._result import RESULT_FILE
 from fairmeter._scenario import Scenario
+from fairmeter.cli._capture_options import capture_options
 from fairmeter.cli._common import scenario_options, stderr, stdout
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._stopping import STOP
-from fairmeter.lab import Experiment, Settings
+from fairmeter.lab import Capture, Experiment, Settings
 from fairmeter.report._result_table import result_table
 
 
@@ -22,29 +23,41 @@ from fairmeter.report._result_table import result_table
 @scenario_options
 @settings_options
 @kernel_option
+@capture_options
 @output_options
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, not as a table.")
-def run(scenario: Scenario, settings: Settings, kernel: str, out: Path | None, force: bool, as_json: bool) -> None:
+def run(
+    scenario: Scenario,
+    settings: Settings,
+    kernel: str,
+    capture: Capture | None,
+    out: Path | None,
+    force: bool,
+    as_json: bool,
+) -> None:
     """Enforce an allocation in Mininet, and measure what each flow gets.
 
     Writes DIR/result.json. Exits with 1 if the measurement is not valid.
     """
-    experiment = Experiment(scenario, settings, kernel=kernel)
+    experiment = Experiment(scenario, settings, kernel=kernel, capture=capture)
     folder = out or new_folder(Path(scenario.name).stem, scenario.policy)
     with no_empty_folders(folder):
-        check_writable(folder / RESULT_FILE, overwrite=force, size=result_size(scenario, settings, experiment.duration))
+        size = result_size(scenario, settings, experiment.duration) + (capture.limit if capture else 0)
+        check_writable(folder / RESULT_FILE, overwrite=force, size=size)
         try:
             result, interrupted = run_with_progress(scenario, experiment), False
         except Interrupted as interruption:
             result, interrupted = interruption.result, True
         try:
             path = result.save(folder, overwrite=force)
+            captures = experiment.save_captures(folder)
         finally:  # if it cannot be saved, it is still shown
             if as_json:
                 click.echo(result.to_json(), nl=False)
             else:
                 stdout().print(result_table(result), soft_wrap=True)
-    stderr().print(f"wrote {path}", soft_wrap=True)
+    for written in (path, *captures):
+        stderr().print(f"wrote {written}", soft_wrap=True)
     if interrupted:
         raise SystemExit(STOP.status)
     if not result.valid:

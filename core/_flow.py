@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from typing import Any, Literal
 from fairmeter._errors import InputError
 
 MOST_PRIORITY = 10**9
+MOST_SIZE = 10**18  # bytes
+CONGESTION = re.compile(r"\w{1,15}", re.ASCII)
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,7 +24,7 @@ class Flow:
     With no `demand` it takes all that it can get. `path` lists switches and pins it under every policy.
     `offer` is what a UDP sender sends in a run; `start` and `stop` count from the start of traffic.
     It gets its `minimum` at least, or its demand if that is less. A higher `priority` is served first.
-    Flows with the same `group` share as one.
+    Flows with the same `group` share as one. `congestion` is a TCP flow's congestion control, in place of the run's.
     """
 
     name: str
@@ -37,6 +40,7 @@ class Flow:
     minimum: float | None = None
     priority: int = 0
     group: str | None = None
+    congestion: str | None = None
 
     def __post_init__(self) -> None:
         if self.path is not None:
@@ -57,6 +61,15 @@ class Flow:
             object.__setattr__(self, "priority", _priority(self.name, self.priority))
         if self.group is not None and not (isinstance(self.group, str) and self.group):
             raise InputError(f"flow {self.name}: group must be a name, not {self.group!r}")
+        if self.congestion is not None and (fault := congestion_fault(self.congestion, self.protocol)):
+            raise InputError(f"flow {self.name}: congestion {fault}")
+
+
+def congestion_fault(name: object, protocol: str) -> str | None:
+    """What is wrong with a flow's congestion control."""
+    if not (isinstance(name, str) and CONGESTION.fullmatch(name)):
+        return f"must be a name such as cubic or bbr, not {name!r}"
+    return None if protocol == "tcp" else "is for TCP; give the flow the protocol tcp"
 
 
 def _priority(flow: str, value: object) -> int:

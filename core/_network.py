@@ -21,7 +21,8 @@ _Wire = TypeVar("_Wire", bound=Any)  # a dataclass with the fields of a Link
 class Link:
     """A wire between two switches, with `capacity` in each direction.
 
-    Allocations may use a `directed` link only from `src` to `dst`; the wire still carries replies.
+    Allocations may use a `directed` link only from `src` to `dst`; the wire still carries replies. In a run it loses
+    the share `loss` of the packets each way, at random, and each packet's delay is up to `jitter` more or less.
     """
 
     src: str
@@ -30,6 +31,8 @@ class Link:
     delay: float = 0.0
     directed: bool = False
     up: bool = True
+    loss: float = 0.0
+    jitter: float = 0.0
 
     def __post_init__(self) -> None:
         where = f"link {self.src} - {self.dst}"
@@ -39,6 +42,10 @@ class Link:
             raise InputError(f"{where}: capacity must be finite and above zero, not {self.capacity}")
         if not 0 <= self.delay < math.inf:
             raise InputError(f"{where}: delay must be finite and not negative, not {self.delay}")
+        if not 0 <= self.jitter < math.inf:
+            raise InputError(f"{where}: jitter must be finite and not negative, not {self.jitter}")
+        if not 0 <= self.loss < 1:
+            raise InputError(f"{where}: loss must be a share below 1, such as 0.02 for 2%, not {self.loss}")
 
 
 @dataclass(frozen=True)
@@ -170,12 +177,13 @@ def paired(links: Iterable[_Wire]) -> list[_Wire]:
     joined: list[_Wire] = []
     waiting: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)
     for link in links:
-        if link.directed and (opposite := waiting.get((link.dst, link.src, link.capacity, link.delay))):
+        kind = link.capacity, link.delay, link.loss, link.jitter
+        if link.directed and (opposite := waiting.get((link.dst, link.src, kind))):
             number = opposite.pop()
             joined[number] = replace(joined[number], directed=False)
             continue
         if link.directed:
-            waiting[link.src, link.dst, link.capacity, link.delay].append(len(joined))
+            waiting[link.src, link.dst, kind].append(len(joined))
         joined.append(link)
     return joined
 

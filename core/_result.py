@@ -38,6 +38,28 @@ class PathResult(_Record):
     measured_mbps: float | None
 
 
+class Delay(_Record):
+    """The one-way delay of a flow's packets, in milliseconds."""
+
+    median: float
+    p99: float
+
+
+class LossCauses(_Record):
+    """A flow's `loss` by where it happened: at its `meter`, in a full `queue`, or by a `link`'s own loss.
+
+    The `other` packets went into a failed link, or were dropped by an overworked switch.
+    """
+
+    meter: float = 0.0
+    queue: float = 0.0
+    link: float = 0.0
+    other: float = 0.0
+
+
+Series = tuple[tuple[float, float], ...]
+
+
 class FlowResult(_Record):
     """One flow over a steady `window`: in a result, the last one in which it was sending.
 
@@ -49,6 +71,9 @@ class FlowResult(_Record):
     Under `lend` the allocation is its `floor_mbps`, it may get up to `ceiling_mbps`, and `borrowed_mbps` is what it
     got above the floor. `guarantee_met` says whether it got 98% of that floor and of its `minimum_mbps`, or of all
     that it wanted if that is less: in a phase, in that one, and in a result, in every one.
+
+    `delay_ms`, `jitter_ms` and `loss` are of the packets that it sent in the window; `loss` is a share of them.
+    `rtt_ms` and `retransmits` are from a TCP sender's socket. Their series leave out the intervals with no figure.
     """
 
     name: str
@@ -74,6 +99,19 @@ class FlowResult(_Record):
     borrowed_mbps: float | None = None
     minimum_mbps: float | None = None
     guarantee_met: bool | None = None
+    congestion: str | None = None
+    delay_ms: Delay | None = None
+    jitter_ms: float | None = None
+    loss: float | None = None
+    loss_by: LossCauses | None = None
+    rtt_ms: float | None = None
+    retransmits: int | None = None
+    delay_series: Series = ()
+    delay_p99_series: Series = ()
+    jitter_series: Series = ()
+    loss_series: Series = ()
+    rtt_series: Series = ()
+    retransmits_series: Series = ()
 
     @property
     def error(self) -> float | None:
@@ -92,7 +130,8 @@ class FlowResult(_Record):
 class LinkResult(_Record):
     """One direction of a link: what flows were allocated on it and, by its shaper, what it carried for them.
 
-    `ack_mbps` is the room that was kept on it for TCP's acknowledgements.
+    `ack_mbps` is the room that was kept on it for TCP's acknowledgements. `loss` is the share of its packets
+    that it lost of itself, if it was given a loss.
     """
 
     src: str = Field(validation_alias="from", serialization_alias="from")
@@ -102,6 +141,7 @@ class LinkResult(_Record):
     measured_mbps: float | None
     dropped_packets: int | None
     ack_mbps: float | None = None
+    loss: float | None = None
 
 
 class PhaseResult(_Record):

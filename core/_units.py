@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Literal
 
 from fairmeter._errors import InputError
-from fairmeter._flow import MOST_PRIORITY
+from fairmeter._flow import MOST_PRIORITY, MOST_SIZE
 
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eE]([+-]?\d{1,4}))? ?(\D*)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -33,6 +33,12 @@ _TIME_UNITS = {
 _BYTES = re.compile(
     rf"(?![KMGT]BPS$)(?i:({'|'.join(_PREFIXES)}|[kmgt]i|kibi|mebi|gibi)((?-i:B)|bytes?|octets?)({'|'.join(_EACH_SECOND)}))"
 )
+_BINARY = {
+    prefix: 1024**power
+    for power, name in enumerate(("kibi", "mebi", "gibi", "tebi"), 1)
+    for prefix in (name, name[0] + "i")
+}
+_SIZE = re.compile(rf"(?i:({'|'.join([*_PREFIXES, *_BINARY])})(?:(?-i:B)|bytes?|octets?)?)")
 
 
 def parse_rate(value: object) -> float:
@@ -73,6 +79,38 @@ def _joined(unit: str) -> str:
 def parse_number(value: object) -> float:
     """A number that has no unit and is not negative."""
     return _parse(value, {"": 0}, "a number")
+
+
+def parse_size(value: object) -> int:
+    """A number of bytes above zero, from `1500`, `5MB`, `64 KiB` or `1.5 gigabytes`.
+
+    >>> parse_size("5 MB"), parse_size("2KiB")
+    (5000000, 2048)
+    """
+    expected = "a size in bytes such as 1500, 5MB or 64KiB"
+    unit = _joined(match[3]) if (match := _match(value)) else ""
+    if not (size := _SIZE.fullmatch(unit)):
+        if unit_kind(unit) == "bytes" or (unit_kind(unit) == "rate" and re.search("/|ps$", unit.lower())):
+            raise InputError(f"{value} is a rate; expected {expected}")
+        if unit_kind(re.sub("(?i)^([kmgt])i", r"\1", unit)) == "rate":
+            raise InputError(f"the unit {unit!r} reads as bits; give the size in bytes, with a capital B, such as 5MB")
+        raise InputError(f"unknown unit {unit!r}; expected {expected}")
+    prefix = size[1].lower()
+    amount: float = _parse(value, {unit.lower(): _PREFIXES.get(prefix, -6) + 6}, expected) * _BINARY.get(prefix, 1)
+    if amount < 1 or (not prefix and amount % 1):
+        raise InputError(f"must be a whole number of bytes above zero, not {value}")
+    if amount > MOST_SIZE:
+        raise InputError(f"{value} is too large")
+    return round(amount)
+
+
+def parse_loss(value: object) -> float:
+    """A share below 1, from `2%` or `0.02`."""
+    share = _parse(value, {"": 0, "%": -2, "/cent": -2}, "a loss such as 2% or 0.02")
+    if share >= 1:
+        hint = f"; a bare number is a share, so write {value}%" if str(value)[-1].isdigit() and share < 100 else ""
+        raise InputError(f"must be below 100%, not {value}{hint}")
+    return share
 
 
 def parse_priority(value: object) -> int:

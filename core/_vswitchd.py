@@ -12,6 +12,7 @@ from fairmeter._errors import FairmeterError, PrerequisiteError
 from fairmeter._programs import execute
 
 _PIDFD_OPEN, _PIDFD_GETFD = 434, 438  # system calls; the same numbers on every architecture
+_SYSTEM_CALL = ctypes.CDLL(None).syscall
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _SOL_PACKET, _PACKET_IGNORE_OUTGOING = 263, 23
 _DEFAULT_BUFFER = 212992
@@ -55,18 +56,29 @@ def _widen_sockets(pid: int, bridge: str, port: int) -> int:
     packet = f"in_port=controller,packet={frame},actions={port}"
     execute("ovs-ofctl", "-O", "OpenFlow13", "packet-out", bridge, packet)
     inodes = {f"socket:[{row.split()[-1]}]" for row in Path("/proc/net/packet").read_text().splitlines()[1:]}
-    system_call = ctypes.CDLL(None).syscall
-    process = system_call(_PIDFD_OPEN, pid, 0)
     sizes = []
     for entry in Path(f"/proc/{pid}/fd").iterdir():
         with suppress(OSError):
-            if os.readlink(entry) in inodes and (copy := system_call(_PIDFD_GETFD, process, int(entry.name), 0)) >= 0:
-                with socket.socket(fileno=copy) as packets:
+            if os.readlink(entry) in inodes:
+                with borrow_socket(pid, int(entry.name)) as packets:
                     sizes.append(enlarge_buffers(packets, 4 << 20, 512 << 20))
                     packets.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)  # spares a copy that it would discard
-    if process >= 0:
-        os.close(process)
     return min(sizes, default=_DEFAULT_BUFFER)
+
+
+def borrow_socket(pid: int, descriptor: int) -> socket.socket:
+    """A copy of another process's socket. Raises `OSError` if it is none, or if we may not have it."""
+    if (process := _SYSTEM_CALL(_PIDFD_OPEN, pid, 0)) < 0:
+        raise ProcessLookupError(pid)
+    copy = _SYSTEM_CALL(_PIDFD_GETFD, process, descriptor, 0)
+    os.close(process)
+    if copy < 0:
+        raise PermissionError(pid)
+    try:
+        return socket.socket(fileno=copy)
+    except OSError:
+        os.close(copy)
+        raise
 
 
 def enlarge_buffers(target: socket.socket, receive: int, send: int) -> int:

@@ -9,11 +9,17 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fairmeter.lab._experiment import Experiment, Rates, run
     from fairmeter.lab._settings import Settings
+    from fairmeter.lab._taps import Capture
     from fairmeter.lab.mn import Enforcer, FlowMeters, attach
 
-_HOMES = {"_experiment": "Experiment Rates run", "_settings": "Settings", "mn": "Enforcer FlowMeters attach"}
+_HOMES = {
+    "_experiment": "Experiment Rates run",
+    "_settings": "Settings",
+    "_taps": "Capture",
+    "mn": "Enforcer FlowMeters attach",
+}
 
-__all__ = ["Enforcer", "Experiment", "FlowMeters", "Rates", "Settings", "attach", "run"]
+__all__ = ["Capture", "Enforcer", "Experiment", "FlowMeters", "Rates", "Settings", "attach", "run"]
 
 if not TYPE_CHECKING:
 

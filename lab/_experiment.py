@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from fairmeter._child import Child
@@ -16,6 +18,7 @@ from fairmeter._scenario import Scenario
 from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine import choose_kernel
 from fairmeter.lab._settings import Settings
+from fairmeter.lab._taps import Capture, save_captures, spots_of
 
 
 class Rates(NamedTuple):
@@ -38,10 +41,20 @@ class Experiment:
     with the change. Rates given to it are multiplied by `scale`, like the scenario's.
 
     `kernel` is `host`, `guest` or `auto`, as for the commands. After `auto`, `kernel_choice` says which and why.
+    With a `capture`, `save_captures` writes the packets once the run has ended.
     """
 
-    def __init__(self, scenario: Scenario, settings: Settings | None = None, *, kernel: str = "host") -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        settings: Settings | None = None,
+        *,
+        kernel: str = "host",
+        capture: Capture | None = None,
+    ) -> None:
         settings = settings or Settings()
+        self._capture, self._spots = capture, spots_of(capture, scenario) if capture else {}
+        self._captured: dict[str, bytes] = {}
         self._fitted = fit(scenario, settings)
         self._kernel = choose_kernel(kernel, needs_of(scenario, settings))
         self._lab: Child | None = None
@@ -56,6 +69,8 @@ class Experiment:
         self._lab = Child("the lab", "fairmeter.lab._sandboxed", self._kernel.lab_command())
         try:
             self.warnings += self._lab.call("open", self._fitted)
+            if self._spots:
+                self._lab.call("capture", self._capture, self._spots, self._fitted.plans)
         except BaseException:
             self.__exit__()
             raise
@@ -90,7 +105,16 @@ class Experiment:
         if self._result is None:
             self.wait_until(min(1.0, self.duration))
             self._result = cast(Result, self._trial("finish"))
+            if self._spots:
+                self._captured, notes = self._call("captured")
+                self._result = self._result.model_copy(update={"notes": (*self._result.notes, *notes)})
         return self._result
+
+    def save_captures(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write the pcap files into `capture/` in a folder, in place of an earlier run's. Returns their paths."""
+        if self._result is None:
+            raise RunError("the traffic has not ended; call finish() or stop() first")
+        return save_captures(self._captured, Path(folder))
 
     def rates(self) -> dict[str, Rates]:
         """The rates of the flows that are sending."""

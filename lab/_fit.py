@@ -32,10 +32,11 @@ class Fitted(NamedTuple):
 def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
     """What a run asks of its kernel, beyond what every lab does."""
     needs = []
-    if any(link.delay for link in scenario.network.links):
-        needs.append(impairment("delay"))
-    if any(flow.protocol == "tcp" for flow in scenario.flows):
-        needs.append(congestion_control(settings.congestion))
+    links = scenario.network.links
+    if kinds := [kind for kind in ("delay", "jitter", "loss") if any(getattr(link, kind) for link in links)]:
+        needs.append(impairment(" and ".join(kinds)))
+    controls = [flow.congestion or settings.congestion for flow in scenario.flows if flow.protocol == "tcp"]
+    needs += map(congestion_control, dict.fromkeys(controls))
     if settings.datapath == "kernel":
         needs.append(kernel_datapath())
     return needs

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from fairmeter.controller._interface import Port
-from fairmeter.controller._queues import FLOW_QUEUE, LANES, OTHER_QUEUE, QueueCount
+from fairmeter.controller._queues import FLOW_QUEUE, LANES, OTHER_QUEUE, QueueCount, own_losses
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import cpu_times, receiver_drops, thread_seconds
 from fairmeter.lab._measurement import Recording
@@ -49,6 +49,8 @@ class Sampler:
         others = {device: count for (device, handle), count in queues.items() if handle == OTHER_QUEUE}
         recording.add("other", others, now)
         recording.add("own queues", self._own_drops(queues), now)
+        self._own_losses(queues, now)
+        self._traffic.read_sockets()
         recording.add("unread", {name: [receiver_drops(host.pid)] for name, host in hosts}, now)
         recording("cpu").add(now, cpu_times())
         recording("switch").add(now, [thread_seconds(testbed.daemon)])
@@ -62,6 +64,17 @@ class Sampler:
                     self._drops[name, port, number] = count.dropped_packets
                     self._dropped[name] += max(0, count.dropped_packets - before.get((name, port, number), 0))
         return {name: [total] for name, total in self._dropped.items()}
+
+    def _own_losses(self, queues: Mapping[tuple[str, int], QueueCount], now: float) -> None:
+        testbed, uplinks = self._keeper.testbed, self._traffic.uplinks()
+        for arc, device in enumerate(testbed.devices):
+            if device in testbed.lossy:
+                self.recording("link loss", arc).add(now, own_losses(queues, device))
+        for name, host in testbed.endpoints.items():
+            if host.switch_device in testbed.lossy:
+                self.recording("host loss", name).add(now, own_losses(queues, host.switch_device))
+            if host in uplinks:
+                self.recording("uplink loss", name).add(now, own_losses(uplinks[host], host.device))
 
     def _beat(self) -> None:
         while not self._stopping.wait(self._interval - self.recording.now() % self._interval):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fairmeter._child import serve
@@ -14,8 +14,9 @@ from fairmeter.controller._queues import Shaper
 from fairmeter.lab._fit import Fitted
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import furnish
+from fairmeter.lab._taps import Capture, Capturer, Spot
 from fairmeter.lab._testbed import OPENFLOW_PORT, Endpoint, build_testbed
-from fairmeter.lab._traffic import Traffic, mean_frame
+from fairmeter.lab._traffic import FlowPlan, Traffic, mean_frame
 from fairmeter.lab._trial import Trial
 
 
@@ -33,6 +34,14 @@ class Session:
         keeper.testbed = build_testbed(scenario.network, hosts, settings.datapath, shaper)
         self._trial = Trial(keeper, fitted, Traffic(keeper.testbed.endpoints, settings))
         return [*keeper.status.warnings, *keeper.testbed.notes]
+
+    def capture(self, capture: Capture, spots: Mapping[str, Spot], plans: Sequence[FlowPlan]) -> None:
+        """Begin to capture packets."""
+        self._capturer = Capturer(capture, spots, self._keeper.testbed, plans)
+
+    def captured(self) -> tuple[dict[str, bytes], list[str]]:
+        """See `Capturer.finish`."""
+        return self._capturer.finish()
 
     def trial(self, method: str, *args: object) -> Any:
         """Call a method of the trial."""

@@ -18,9 +18,10 @@ from fairmeter.controller._interface import Status
 from fairmeter.lab._fit import Fitted, fit_newcomer
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import describe_machine
-from fairmeter.lab._measurement import Assessment, History, Reception, Turn, reception
+from fairmeter.lab._measurement import Assessment, History, Reception, Turn, reception, transit_of
 from fairmeter.lab._sampler import Sampler
-from fairmeter.lab._traffic import Traffic, expected_rates, paces
+from fairmeter.lab._taps import TransitTap
+from fairmeter.lab._traffic import SOURCE_PORTS, Traffic, expected_rates, paces
 
 
 class Trial:
@@ -55,6 +56,9 @@ class Trial:
         """Start the traffic and the timeline."""
         self._enforce(self._moment.standing)
         self._keeper.require()
+        devices = [host.switch_device for host in self._keeper.testbed.endpoints.values()]
+        packet_rate = sum(plan.peak * 125_000 / plan.frame for plan in self._plans.values())
+        self._tap = TransitTap(devices, SOURCE_PORTS, packet_rate)
         with self._lock:
             self._sampler = Sampler(self._keeper, self._traffic, self._settings.beat)
             self._recording = self._sampler.recording
@@ -134,11 +138,14 @@ class Trial:
             recording.add("drained", self._traffic.sent(), silenced)
         received = self._received()
         self._traffic.close()
+        packets, hosts = self._tap.finish(recording.origin + end), self._keeper.testbed.endpoints
+        transits = {name: transit_of(plan, hosts, packets, recording) for name, plan in self._plans.items() if packets}
         if failure := self._keeper.controller.failure:
             history.errors[failure] = end
         if hangs := [when - recording.origin for when in self._keeper.controller.hangs if when > recording.origin]:
             history.errors["the controller hung, and was replaced"] = min(hangs[0], end)
-        assessment = Assessment(self._scenario, self._settings, self._plans, received, recording, history, end)
+        measured = received, recording, history, end, transits
+        assessment = Assessment(self._scenario, self._settings, self._plans, *measured)
         return assessment.result(self._environment, self._keeper.testbed.notes)
 
     def _received(self, last: int = 0) -> dict[str, list[Reception]]:

@@ -34,10 +34,11 @@ def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:
         columns["minimum"] = [rate_cell(flow.minimum_mbps) for flow in flows]
     numbers = list(columns)[1:]
     if any(flow.protocol == "tcp" for flow in flows):
-        tcp = (
-            f"tcp, {result.settings['congestion']}, {result.settings['tcp']}, {result.settings.get('enforce', 'meter')}"
-        )
-        columns["traffic"] = [tcp if flow.protocol == "tcp" else "udp" for flow in flows]
+        held = f"{result.settings['tcp']}, {result.settings.get('enforce', 'meter')}"
+        columns["traffic"] = [
+            f"tcp, {flow.congestion or result.settings['congestion']}, {held}" if flow.protocol == "tcp" else "udp"
+            for flow in flows
+        ]
     return aligned(columns, right=numbers)
 
 

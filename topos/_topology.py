@@ -24,6 +24,8 @@ class Edge:
     delay: float = 0.0
     directed: bool = False
     up: bool = True
+    loss: float = 0.0
+    jitter: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,16 @@ class Topology:
     def network(self, capacity: float) -> Network:
         """The network in which links of unknown capacity have `capacity`."""
         links = tuple(
-            Link(edge.src, edge.dst, edge.capacity or capacity, edge.delay, edge.directed, edge.up)
+            Link(
+                edge.src,
+                edge.dst,
+                edge.capacity or capacity,
+                edge.delay,
+                edge.directed,
+                edge.up,
+                edge.loss,
+                edge.jitter,
+            )
             for edge in self.edges
         )
         return Network(links, self.hosts, self.switches, self.positions)

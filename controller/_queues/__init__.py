@@ -14,6 +14,7 @@ from fairmeter.controller._queues._shaping import (
     bytes_in,
     clear_command,
     htb_class,
+    own_losses,
     root_commands,
     uplink_commands,
 )

@@ -11,9 +11,11 @@ of its batch too, uncounted and whatever their class.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from fairmeter.controller._queues._tc import QueueCount
 from fairmeter.controller._rules import FASTEST, FULL_FRAME, LABEL_PREFIX, UDP_BURST
 
 FLOW_QUEUE, OTHER_QUEUE = 0x10, 0x20  # the handles of a port's two queues
@@ -79,6 +81,12 @@ def root_commands(device: str, impairment: Impairment | None = None) -> list[str
         f"qdisc replace dev {device} root handle 2: {impairment}",
         f"qdisc replace dev {device} parent 2:1 handle 1: htb default {OTHER_QUEUE:x}",
     ]
+
+
+def own_losses(queues: Mapping[tuple[str, int], QueueCount], device: str) -> QueueCount:
+    """The packets that an impaired port has let through, and those that it has lost of itself."""
+    netem, behind = queues[device, 2], queues[device, 1].dropped_packets  # netem counts its child's drops too
+    return QueueCount(0, netem.sent_packets + netem.waiting_packets + behind, netem.dropped_packets - behind)
 
 
 def uplink_commands(device: str, capacity: float | None, impairment: Impairment | None) -> list[str]:

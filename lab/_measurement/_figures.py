@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,26 +11,26 @@ from fairmeter._allocation import TOLERANCE
 from fairmeter._flow import Flow
 from fairmeter._network import Network
 from fairmeter._result import FlowResult, LinkResult, MeterRates, PathResult
-from fairmeter.controller._interface import MeterCount, Status
-from fairmeter.controller._queues import QueueCount
+from fairmeter.controller._interface import Status
+from fairmeter.lab._measurement._losses import DROPPED_PACKETS, METER_DROPPED_BYTES, SENT_PACKETS, dropped_share
 from fairmeter.lab._measurement._recording import Curve, Recording, Window
 from fairmeter.lab._traffic import FlowPlan, Stream
 
 _KEPT = 0.98  # of a guarantee
-SENT_PACKETS, DROPPED_PACKETS, WAITING_PACKETS = map(
-    QueueCount._fields.index, ("sent_packets", "dropped_packets", "waiting_packets")
-)
-METER_DROPPED_BYTES, METER_DROPPED_PACKETS = map(MeterCount._fields.index, ("dropped_bytes", "dropped_packets"))
 
 
 @dataclass(frozen=True)
 class Reception:
-    """What one stream's receiver got, in wire bytes. It is known up to `until`; `fault` says why no further."""
+    """What one stream's receiver got, in wire bytes. It is known up to `until`; `fault` says why no further.
+
+    `socket` is a TCP sender's round trip and retransmissions.
+    """
 
     lane: int
     curve: Curve
     until: float
     fault: str | None
+    socket: Curve = field(default_factory=Curve)
 
 
 def reception(stream: Stream, origin: float, last: int = 0) -> Reception:
@@ -43,15 +43,20 @@ def reception(stream: Stream, origin: float, last: int = 0) -> Reception:
         total += interval.payload_bytes * stream.plan.frame / stream.plan.payload
         curve.add(start + interval.end, [total])
     until = curve.times[-1] if curve.times else 0.0
+    socket = Curve()
+    for when, *state in stream.sender.readings[-last:] if stream.sender else ():
+        if not socket.times:
+            socket.add(min(stream.opened, when) - origin - 1e-6, [state[0], 0.0])
+        socket.add(when - origin, state)
     ends = (("receiver", receiver), ("sender", stream.sender))
     if ended := [(each.ended, role, each.last_words) for role, each in ends if each and each.ended]:
         when, role, words = min(ended)
         fault = f"its {receiver.program} {role} ended at {when - origin:.1f} s{': ' + words if words else ''}"
-        return Reception(stream.lane, curve, min(until, when - origin), fault)
+        return Reception(stream.lane, curve, min(until, when - origin), fault, socket)
     if stream.sender is None:  # a TCP stream that was never allowed to start; its receiver is still waiting
         return Reception(stream.lane, curve, float("inf"), None)
     fault = f"its {receiver.program} {'receiver stopped reporting' if curve.times else 'stream never connected'}"
-    return Reception(stream.lane, curve, until, fault)
+    return Reception(stream.lane, curve, until, fault, socket)
 
 
 def measure_flow(
@@ -90,6 +95,7 @@ def measure_flow(
         ),
         problem=faults[0] if faults else None,
         window=window,
+        congestion=plan.congestion,
         floor_mbps=floor,
         ceiling_mbps=None if floor is None else sum(lane.ceiling for lane in lanes),
         borrowed_mbps=None if floor is None or measured is None else max(0.0, measured - floor),
@@ -146,4 +152,5 @@ def measure_links(network: Network, recording: Recording, status: Status, window
                 measured_mbps=recording("link", arc).mbps(window),
                 dropped_packets=round(recording("link queue", arc).growth(window, DROPPED_PACKETS)),
                 ack_mbps=status.acks.get(arc, 0.0),
+                loss=dropped_share(recording, "link loss", arc, window) if recording("link loss", arc).times else None,
             )

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from itertools import pairwise
 from typing import Any
 
 from fairmeter._errors import name_some
 from fairmeter._result import EventResult, FlowResult, PhaseResult, Result
 from fairmeter._scenario import Scenario
+from fairmeter.controller._interface import Status
 from fairmeter.lab._measurement import _transients as transients
+from fairmeter.lab._measurement._delays import Transit, felt_figures, felt_series, socket_figures
 from fairmeter.lab._measurement._figures import (
     Reception,
     lost_packets,
@@ -19,6 +23,7 @@ from fairmeter.lab._measurement._figures import (
     with_guarantee,
 )
 from fairmeter.lab._measurement._history import History, Turn
+from fairmeter.lab._measurement._losses import dropped_share, link_loss
 from fairmeter.lab._measurement._recording import Recording, Window
 from fairmeter.lab._measurement._verdict import Audit
 from fairmeter.lab._settings import Chosen
@@ -29,7 +34,7 @@ _SHORTEST_WINDOW = 0.5  # seconds
 
 @dataclass(frozen=True)
 class Assessment:
-    """All that is known of a run whose traffic ended at `end`."""
+    """All that is known of a run whose traffic ended at `end`. `transits` is empty if packets could not be timed."""
 
     scenario: Scenario
     settings: Chosen
@@ -38,6 +43,7 @@ class Assessment:
     recording: Recording
     history: History
     end: float
+    transits: Mapping[str, Transit]
 
     def result(self, environment: Mapping[str, Any], notes: Sequence[str]) -> Result:
         """The result. Each flow's figures are those of its last steady phase, or else its means over the run."""
@@ -62,7 +68,13 @@ class Assessment:
         for audit in audits:
             period = f"from {audit.window[0]:.1f} to {audit.window[1]:.1f} s: " if len(audits) > 1 else ""
             problems += [period + text for text in audit.problems()]
-        remarks = [*self.scenario.warnings, *self.history.warnings, *notes, *audits[-1].notes()]
+        remarks = [
+            *self.scenario.warnings,
+            *self.history.warnings,
+            *notes,
+            *audits[-1].notes(),
+            *self._unmeasured(flows),
+        ]
         if restless and len(turns) > 1:
             remarks.append(f"{name_some(sorted(restless))}: never steady, so the figures are means over the run")
         last = audits[-1]
@@ -105,27 +117,44 @@ class Assessment:
         names = [flow.name for flow in turn.standing.flows] if names is None else names
         status = self.history.status(names, window)
         reasons = {flow["name"]: flow["reason"] for flow in turn.described["flows"]} if turn.described else {}
-        flows = [
-            measure_flow(self.plans[name], self.received[name], self.recording, status, window).model_copy(
-                update={
-                    "reason": reasons.get(name, ""),
-                    "expected_mbps": None if status.rates[name] is None else self.history.expected(name, window),
-                }
-            )
-            for name in names
-        ]
+        flows = [self._measure(name, status, window, reasons.get(name, "")) for name in names]
         paces, stated = self.history.paces(window), {flow.name: flow for flow in turn.standing.flows}
         flows = [with_guarantee(flow, stated.get(flow.name, self.plans[flow.name].flow)) for flow in flows]
         return Audit(flows, turn.standing.network, status, paces, self.recording, window, self.settings, lossy)
 
+    def _measure(self, name: str, status: Status, window: Window, reason: str) -> FlowResult:
+        plan, received, recording, lanes = self.plans[name], self.received[name], self.recording, status.lanes[name]
+        allocated = status.rates[name]
+        expected = None if allocated is None else self.history.expected(name, window)
+        if allocated and expected and plan.flow.protocol == "udp":  # TCP sends again what links lose
+            offer = plan.flow.offer or math.inf
+            expected = min(expected, offer * (1 - dropped_share(recording, "uplink loss", plan.flow.src, window)))
+            expected *= 1 - link_loss(recording, lanes, plan.flow.dst, window)
+        more = felt_figures(plan.flow, lanes, self.transits.get(name), recording, window)
+        more |= socket_figures([each.socket for each in received], window)
+        measured = measure_flow(plan, received, recording, status, window)
+        return measured.model_copy(update={"reason": reason, "expected_mbps": expected, **more})
+
+    def _unmeasured(self, flows: Sequence[FlowResult]) -> Iterator[str]:
+        """Why figures are missing, and how to get them."""
+        if not self.transits:
+            yield "packets came too fast to be timed, so there is no delay, jitter or loss; try a lower --scale"
+        if unread := [f.name for f in flows if f.protocol == "tcp" and f.measured_mbps and f.retransmits is None]:
+            yield (
+                f"{name_some(unread)}: this system does not let us read iperf3's socket, so there is no round trip "
+                "or count of retransmissions; --source builtin gives them"
+            )
+
     def _with_series(self, flow: FlowResult) -> FlowResult:
         step, received = self.settings.resolution, self.received[flow.name]
-        ends = (round(number * step, 3) for number in range(1, int(self.end / step + 1e-9) + 1))
+        ends = [round(number * step, 3) for number in range(1, int(self.end / step + 1e-9) + 1)]
+        sockets = [each.socket for each in received]
         return flow.model_copy(
             update={
                 "series": series(received, step, self.end),
                 "allocated_series": tuple((end, self.history.rate(flow.name, (end - step, end))) for end in ends),
                 "lost_packets": lost_packets(self.plans[flow.name], received, self.recording),
+                **felt_series(self.transits.get(flow.name), sockets, list(pairwise([0.0, *ends]))),
             }
         )
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -28,11 +28,18 @@ class Curve:
 
     def at(self, times: Iterable[float], column: int = 0) -> list[float]:
         """One counter's value at each of some times."""
-        count = len(self.times)  # another thread may be adding
-        if not count:
+        count, times = len(self.times), list(times)  # another thread may be adding
+        if not count or not times:
             return [0.0 for _ in times]
-        values = [row[column] for row in self.values[:count]]
-        return list(map(float, np.interp(list(times), self.times[:count], values)))
+        first = max(0, bisect_left(self.times, min(times), hi=count) - 1)
+        last = min(count, bisect_right(self.times, max(times), hi=count) + 1)
+        values = [row[column] for row in self.values[first:last]]
+        return list(map(float, np.interp(times, self.times[first:last], values)))
+
+    def readings(self, window: Window) -> Sequence[Sequence[float]]:
+        """Those that were taken in a window or, if none was, the nearest after it, or else the last."""
+        first, last = (bisect_right(self.times, edge) for edge in window)
+        return self.values[first:last] or self.values[last : last + 1] or self.values[-1:]
 
     def growth(self, window: Window, column: int = 0) -> float:
         """How much one counter grew in a window."""

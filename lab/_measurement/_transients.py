@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fairmeter.lab._measurement._figures import METER_DROPPED_BYTES, Reception
+from fairmeter.lab._measurement._figures import Reception
+from fairmeter.lab._measurement._losses import METER_DROPPED_BYTES
 from fairmeter.lab._measurement._verdict import Audit
 
 _BAND = 0.05  # of a flow's steady rate

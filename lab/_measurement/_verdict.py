@@ -1,11 +1,12 @@
 """Tells whether the policy or the emulator shaped a window's figures.
 
-A shortfall is a finding if meters, queues or TCP account for it. It is a problem if a sender fell short,
+A shortfall is a finding if meters, queues, lossy links or TCP account for it. It is a problem if a sender fell short,
 if packets vanished anywhere else, or if the CPUs were saturated while flows were off their allocation.
 """
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,14 @@ from fairmeter._errors import name_some
 from fairmeter._network import Network
 from fairmeter._result import FlowResult
 from fairmeter.controller._interface import Status, kbps
-from fairmeter.lab._measurement._figures import DROPPED_PACKETS, METER_DROPPED_PACKETS, SENT_PACKETS, WAITING_PACKETS
+from fairmeter.lab._measurement._losses import (
+    DROPPED_PACKETS,
+    METER_DROPPED_PACKETS,
+    SENT_PACKETS,
+    WAITING_PACKETS,
+    dropped_share,
+    link_loss,
+)
 from fairmeter.lab._measurement._recording import Recording, Window
 from fairmeter.lab._settings import Chosen
 from fairmeter.lab._traffic import Pace, StreamKey
@@ -25,6 +33,7 @@ _FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many
 _STRAY_SHARE = 0.01  # of the packets delivered
 _SATURATED = 0.95
 _BATCHING = 15_000  # packets a second; with fewer, a switch can look busy only because it wakes for each one
+_SIGMAS = 4  # standard deviations of a random loss
 _EDGE_FRAMES = 3  # for each lane: frames that the edges of a window can gain or lose
 _EDGE_TIME = 0.01  # seconds: how well receivers' clocks and readings of counters are placed
 
@@ -99,7 +108,19 @@ class Audit:
         offers: dict[str, float] = defaultdict(float)
         for (name, _), pace in self.paces.items():
             offers[name] += pace.limit
+        for flow in self.flows:
+            offers[flow.name] *= 1 - dropped_share(self.recording, "uplink loss", flow.src, self.window)
         return offers
+
+    @cached_property
+    def _link_losses(self) -> dict[str, float]:
+        lanes = self.status.lanes
+        return {f.name: link_loss(self.recording, lanes.get(f.name, ()), f.dst, self.window) for f in self.flows}
+
+    def _chance(self, flow: FlowResult, rate: float) -> float:
+        """The rate that a flow may lose on lossy links, beyond its due, by bad luck."""
+        loss = self._link_losses[flow.name] + dropped_share(self.recording, "uplink loss", flow.src, self.window)
+        return _SIGMAS * math.sqrt(loss * rate * self._frame_rate(flow)) if loss else 0.0
 
     def _frame_rate(self, flow: FlowResult) -> float:
         """The rate of one frame in the window."""
@@ -111,12 +132,16 @@ class Audit:
         return sum(map(kbps, rates)) / 1000 if self.settings.enforce == "meter" else sum(rates)
 
     def _falls_short(self, flow: FlowResult, rate: float | None, expected: float) -> bool:
-        edges = _EDGE_FRAMES * max(1, len(flow.paths)) * self._frame_rate(flow)
+        edges = _EDGE_FRAMES * max(1, len(flow.paths)) * self._frame_rate(flow) + self._chance(flow, expected)
         return rate is not None and rate < expected * (1 - _TOLERANCE - _EDGE_TIME / self._span) - edges
 
     def _expected(self, flow: FlowResult) -> float:
         most = min(self._metered(flow), self._offers[flow.name])
         return most if flow.expected_mbps is None else min(most, flow.expected_mbps)
+
+    def _survivors(self, flow: FlowResult) -> float:
+        """What links should leave of all that a flow sent."""
+        return (flow.offered_mbps or 0) * (1 - self._link_losses[flow.name])
 
     def _short_senders(self) -> Iterator[str]:
         # A host whose own link is full has sent all that it can.
@@ -151,7 +176,7 @@ class Audit:
             for flow in self.flows
             if flow.protocol == "udp"
             and flow.allocated_mbps
-            and self._falls_short(flow, flow.measured_mbps, min(self._expected(flow), flow.offered_mbps or 0))
+            and self._falls_short(flow, flow.measured_mbps, min(self._expected(flow), self._survivors(flow)))
             and not (bursty and self._met_full_queue(flow))
         ]
         if short:
@@ -173,6 +198,7 @@ class Audit:
             and self._deviation(flow)
             > max(_FINE, 5 * _EDGE_TIME / self._span) * self._expected(flow)
             + (len(flow.paths) - 0.5) * self._frame_rate(flow)
+            + self._chance(flow, self._expected(flow))
         ]
         if len(astray) > len(self.flows) / _MANY:
             yield f"{name_some(astray)}: over {_FINE:.0%} from the meter's rate; the switches did not keep time"
@@ -188,7 +214,7 @@ class Audit:
         return any(queue.growth(self.window, DROPPED_PACKETS) for queue in queues)
 
     def _stray_drops(self) -> Iterator[str]:
-        """Every packet sent must be delivered, be waiting, or have been dropped by a meter or a link's queue."""
+        """Every packet sent must be delivered, be waiting, or have been dropped by a meter, a queue or a lossy link."""
         delivered = self._total(["delivered"], SENT_PACKETS)
         if (unread := self._total(["unread"], 0)) > _STRAY_SHARE * delivered / 10 + 2:
             yield f"receivers were too slow to read {unread:.0f} datagrams"
@@ -202,7 +228,7 @@ class Audit:
         )
         queued = sum(self._total(("link", "delivered"), column) for column in (DROPPED_PACKETS, WAITING_PACKETS))
         metered = sum(self.recording("meter", f.name).growth(self.window, METER_DROPPED_PACKETS) for f in limited)
-        stray = sent - delivered - queued - metered
+        stray = sent - delivered - queued - metered - self._total(("link loss", "host loss"), DROPPED_PACKETS)
         in_flight = sent * 2 * _EDGE_TIME / self._span + _EDGE_FRAMES * len(self.paces) ** 0.5
         if stray > _STRAY_SHARE * delivered + in_flight:
             yield f"{stray / sent:.1%} of the packets were dropped outside meters and link queues"

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 _TCP_NOTSENT_LOWAT = 25
-_TCP_INFO = struct.Struct("=52xII68xQ16xI44xQQI")
+_TCP_INFO = struct.Struct("=52xII8xI28xI24xQ16xI44xQQI")
 _CHUNK = 1 << 20
 
 
@@ -20,6 +20,8 @@ class _Info(NamedTuple):
 
     last_data_recv: int  # ms ago, in order
     last_ack_recv: int  # ms ago, which a segment out of order sets
+    rtt: int  # µs
+    total_retrans: int
     bytes_received: int
     data_segs_in: int
     bytes_sent: int
@@ -30,6 +32,12 @@ class _Info(NamedTuple):
 def _info(end: socket.socket) -> _Info:
     known = end.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
     return _Info(*_TCP_INFO.unpack(known.ljust(_TCP_INFO.size, b"\0")))
+
+
+def sender_state(sender: socket.socket) -> tuple[float, int]:
+    """A TCP sender's smoothed round trip in seconds, or 0 before it has one, and the segments that it has resent."""
+    info = _info(sender)
+    return info.rtt / 1e6, info.total_retrans
 
 
 @dataclass(eq=False)

@@ -21,7 +21,7 @@ import numpy as np
 from fairmeter._child import serve
 from fairmeter._errors import RunError
 from fairmeter._vswitchd import enlarge_buffers
-from fairmeter.lab._source._connections import Connection, Connections
+from fairmeter.lab._source._connections import Connection, Connections, sender_state
 
 _TICK = 0.01  # seconds, on average
 _CATCH_UP = 0.05  # seconds' worth that a stream may send at once after a stall
@@ -38,14 +38,15 @@ class End(NamedTuple):
 class Report(NamedTuple):
     """The payload that had arrived of each stream at a `time` on the monotonic clock.
 
-    For TCP streams, by their numbers, `idle` holds how long before that the last of it came, and `faults` what
-    ended them.
+    For TCP streams, by their numbers, `idle` holds how long before that the last of it came, `faults` what
+    ended them, and `senders` their round trips and retransmissions.
     """
 
     time: float
     arrived: list[int]
     idle: dict[int, float]
     faults: dict[int, str]
+    senders: dict[int, tuple[float, int]]
 
 
 class Pump:
@@ -137,7 +138,8 @@ class Pump:
             idle[number] = ago - (time.monotonic() - now)
             self._arrived[number] = max(self._arrived[number], arrived)
         faults = {number: each.fault for number, each in self._connections.items() if each.fault}
-        return Report(now, self._arrived.copy(), idle, faults)
+        senders = {number: sender_state(each.sender) for number, each in self._connections.items() if each.accepted}
+        return Report(now, self._arrived.copy(), idle, faults, senders)
 
     def _receive(self) -> None:
         scratch = bytearray(1)

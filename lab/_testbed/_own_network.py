@@ -49,6 +49,6 @@ def build_testbed(network: Network, endpoints: Collection[str], datapath: str, s
     net.build()
     net.start()
     testbed = Testbed(Wiring(network, switches, ports, access), datapath, daemon)
-    delays = {port.name: Impairment(network.links[arc // 2].delay) for arc, port in enumerate(ports)}
-    testbed.shape(shaper, delays)
+    impairments = [Impairment(link.delay, link.jitter, 100 * link.loss) for link in network.links]
+    testbed.shape(shaper, {port.name: impairments[arc // 2] for arc, port in enumerate(ports)})
     return testbed

@@ -22,7 +22,10 @@ _RELEASE = Impairment(delay=1e-6)  # netem takes a packet that it delays off its
 
 @dataclass(eq=False)
 class Endpoint:
-    """A Mininet host: the process that holds its namespace, its interface, and the switch's end of its link."""
+    """A Mininet host: the process that holds its namespace, its interface, and the switch's end of its link.
+
+    While traffic is measured, `uplink` is what a user has stated for the link's direction away from the host.
+    """
 
     pid: int
     device: str
@@ -30,6 +33,7 @@ class Endpoint:
     mac: str
     switch_device: str
     capacity: float | None
+    uplink: Impairment = Impairment()  # noqa: RUF009
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,7 @@ class Testbed:
         self.device_of: dict[Port, str] = {_port(end): end.name for end in ends}
         capacities = {host.name: host.capacity for host in wiring.network.hosts}
         self.endpoints = {name: _endpoint(*ends, capacities.get(name)) for name, ends in wiring.access.items()}
+        self.lossy: dict[str, Impairment] = {}  # by device
         self.has_netem = True  # until it is tried
         self._network = wiring.network  # as it was last shaped
         self._down: set[str] = set()
@@ -109,7 +114,8 @@ class Testbed:
     def shape(self, shaper: Shaper, impairments: Mapping[str, Impairment]) -> None:
         """Replace whatever shapes the switches' ports. `impairments` is keyed by device.
 
-        The best-effort queues stay long until `finish_shaping`, since iperf3 gives up if a handshake is lost.
+        Until `finish_shaping` the best-effort queues stay long and no link has its loss, since iperf3 gives up if a
+        handshake is lost.
         """
         self._shaper = replace(shaper, longest_queue=min(shaper.longest_queue, self._longest_queue))
         impaired = next((device for device, impairment in impairments.items() if any(impairment)), None)
@@ -118,8 +124,11 @@ class Testbed:
             self.notes.append(f"this kernel has no netem, so the links' {lacking} were not applied")
             self.has_netem = False
         patient = replace(self._shaper, shortest_other_queue=1000)
+        self.lossy = {device: each for device, each in impairments.items() if each.loss and self.has_netem}
         for device, capacity in self._ports():
             stated = impairments.get(device, Impairment())
+            if stated.loss:
+                stated = stated._replace(delay=max(stated.delay, _RELEASE.delay), loss=0.0)
             impairment = stated if self.has_netem and any(stated) else self._least_impairment
             self.tc.run([clear_command(device), *patient.port(device, capacity, impairment)])
         delays = {
@@ -128,7 +137,11 @@ class Testbed:
         self.shaped = Shaped(next(_TURNS), self._room, {name: 2 * delay for name, delay in delays.items()})
 
     def finish_shaping(self) -> None:
-        """Give the ports' queues their final lengths."""
+        """Give the ports' queues their final lengths, and the links their loss."""
+        self.tc.run(
+            f"qdisc change dev {device} root handle 2: {each._replace(delay=max(each.delay, _RELEASE.delay))}"
+            for device, each in self.lossy.items()
+        )
         self.tc.run(line for device, capacity in self._ports() for line in self._shaper.capacity(device, capacity))
 
     def set_capacities(self, network: Network) -> None:

@@ -12,7 +12,7 @@ from fairmeter._network import Host, Link, Network
 from fairmeter._units import parse_number
 from fairmeter.controller._queues import Impairment
 from fairmeter.lab._testbed._testbed import Wiring
-from fairmeter.topos._mininet import AMPLE, link_rates, netem_seconds
+from fairmeter.topos._mininet import AMPLE, MOST_LOSS, link_rates, netem_seconds
 from fairmeter.topos._topology import DEFAULT_CAPACITY
 
 QUEUE_PARAMETERS = ("max_queue_size", "use_hfsc", "use_tbf", "latency_ms", "enable_ecn", "enable_red", "speedup")
@@ -65,7 +65,9 @@ def read_network(net: Any, capacity: float | None) -> Reading:
             if rate < math.inf and not capacity:
                 assumed.setdefault(rate, []).append(_name(wire))
         if is_trunk:
-            links.append(Link(near.node.name, far.node.name, rate, _impairment(near).delay, _hint(near).directed))
+            delay, jitter, loss = _impairment(near)
+            loss = min(loss / 100, MOST_LOSS)
+            links.append(Link(near.node.name, far.node.name, rate, delay, _hint(near).directed, True, loss, jitter))
             ports += [near, far]
         else:
             _check_host(near, access)

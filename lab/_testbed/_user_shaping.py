@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import combinations
+from math import hypot
 from typing import Any
 
 from fairmeter._errors import InputError
@@ -51,22 +52,27 @@ class Site:
     def measuring(self, frame: float) -> Iterator[None]:
         """Shape the network as a run's, for packets of `frame` bytes on average."""
         testbed, stated = self.testbed, self.reading.impairments
-        if testbed.has_netem and (lossy := [device for device, each in stated.items() if each.loss]):
-            raise InputError(
-                f"{lossy[0]} has loss, which a measurement cannot tell from the emulator's own; "
-                "remove it, or run your own traffic"
-            )
         impairments = self._at_switches()
-        for host in testbed.endpoints.values():  # a sender's shaper takes the place of its netem
+        for host in testbed.endpoints.values():  # a delay ahead of a sender's shaper would undo its hold on iperf3
             near, far = stated[host.device], stated[host.switch_device]
-            impairments[host.switch_device] = far._replace(delay=near.delay + far.delay)
+            impairments[host.switch_device] = Impairment(
+                near.delay + far.delay, hypot(near.jitter, far.jitter), far.loss
+            )
+            host.uplink = near if testbed.has_netem else Impairment()
         try:
             testbed.shape(Shaper(self._headroom, frame), impairments)
             for host in testbed.endpoints.values():
-                _reshape(host, [])
+                lossy = f"qdisc replace dev {host.device} root handle 2: {Impairment(loss=host.uplink.loss)}"
+                _reshape(host, [lossy] if host.uplink.loss else [])
             yield
         finally:
             self.shape()
+
+    @property
+    def lossy_hosts(self) -> set[str]:
+        """The hosts whose own link loses what they send."""
+        hosts = self.testbed.endpoints.items() if self.testbed.has_netem else ()
+        return {name for name, host in hosts if self.reading.impairments[host.device].loss}
 
     def close(self) -> None:
         """Give the interfaces their own `config` back. The shaping stays."""

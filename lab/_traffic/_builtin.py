@@ -36,6 +36,8 @@ class PumpedStream(Reporter):
             end = came
         self.intervals.append(Interval(start, max(start, end), payload))
         self.arrived += payload
+        if self.number in report.senders:
+            self.readings.append((report.time, *report.senders[self.number]))
         if self.number in report.faults and not self.ended:
             self.ended, self.last_words = report.time, report.faults[self.number]
 
@@ -46,7 +48,6 @@ class PumpClient:
     def __init__(self, settings: Chosen) -> None:
         self._child = Child("the traffic source", "fairmeter.lab._source._pump")
         favour(self._child.process.pid, -15)
-        self._congestion = settings.congestion
         self._streams: list[PumpedStream] = []
         self._child.call("start", settings.resolution, settings.seed)
         self._follower = threading.Thread(target=self._follow, daemon=True)
@@ -58,7 +59,7 @@ class PumpClient:
         if plan.flow.protocol == "udp":
             self._child.call("open_udp", source, target, plan.payload, buffer)
         else:
-            self._child.call("open_tcp", source, target, plan.payload, buffer, self._congestion)
+            self._child.call("open_tcp", source, target, plan.payload, buffer, plan.congestion)
         self._streams.append(PumpedStream(len(self._streams), plan))
         return self._streams[-1]
 

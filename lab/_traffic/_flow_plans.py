@@ -27,7 +27,7 @@ UDP_HEADERS, TCP_HEADERS = 42, 66  # Ethernet, IPv4, and UDP or TCP with timesta
 _SMALLEST_FRAME, LARGEST_UDP_FRAME = 64, 1490
 _PACED_BURST = 0.25
 _SPARE_LANES = 16  # a flow has source ports for this many, in case a later allocation needs them
-_SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
+SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
 
 
 class Grain(NamedTuple):
@@ -61,6 +61,7 @@ class FlowPlan:
     first_source_port: int
     burst: float
     borrows: bool = False  # its allocation is a floor
+    congestion: str | None = None  # of TCP
 
     @property
     def reachable(self) -> bool:
@@ -73,9 +74,14 @@ class FlowPlan:
         return self.frame - (UDP_HEADERS if self.flow.protocol == "udp" else TCP_HEADERS)
 
     @property
+    def source_ports(self) -> range:
+        """The ports that are kept for its streams."""
+        return range(self.first_source_port, self.first_source_port + port_block(max(1, self.most_lanes)))
+
+    @property
     def selector(self) -> Selector:
         """What the switches know the flow's streams by. It leaves out iperf's control connections."""
-        ports = self.first_source_port, 0x10000 - port_block(max(1, self.most_lanes))
+        ports = self.first_source_port, 0x10000 - len(self.source_ports)
         return Selector(protocol=self.flow.protocol, src_port=ports, burst=self.burst, frame=self.frame)
 
 
@@ -114,7 +120,7 @@ def plan_traffic(
     crowd = Counter(flow.src for flow in scenario.flows)
     used: Counter[str] = Counter()  # source ports, by host
     for other in others:
-        used[other.flow.src] = other.first_source_port + port_block(max(1, other.most_lanes)) - _SOURCE_PORTS.start
+        used[other.flow.src] = other.source_ports.stop - SOURCE_PORTS.start
     plans, borrows = [], settings.enforce == "lend"
     for flow, narrowest in zip(scenario.flows, narrowest_capacities(scenario), strict=True):
         offers, lane_rates, lanes, highest = [0.0], [], 1, 0.0
@@ -137,18 +143,19 @@ def plan_traffic(
         else:
             frame = FULL_FRAME
             burst = _PACED_BURST if settings.tcp == "paced" else TCP_BURST
-        roomy = crowd[flow.src] * port_block(_SPARE_LANES) <= len(_SOURCE_PORTS) / 2
+        roomy = crowd[flow.src] * port_block(_SPARE_LANES) <= len(SOURCE_PORTS) / 2
         most = max(lanes, _SPARE_LANES) if roomy else lanes
         block = port_block(most)
         first = math.ceil(used[flow.src] / block) * block
         used[flow.src] = first + block
-        if first + block > len(_SOURCE_PORTS):
+        if first + block > len(SOURCE_PORTS):
             raise InputError(f"flow {flow.name}: {flow.src} has more streams than ports for them")
         if islands[network.switch_of(flow.src)] != islands[network.switch_of(flow.dst)]:
             lanes = most = 0
         peak = offer if flow.protocol == "udp" and flow.offer is not None else max(offer, highest)
-        port = _SOURCE_PORTS[first]
-        plans.append(FlowPlan(flow, lanes, most, frame, highest, peak, narrowest, port, burst, borrows))
+        port = SOURCE_PORTS[first]
+        congestion = flow.congestion or settings.congestion if flow.protocol == "tcp" else None
+        plans.append(FlowPlan(flow, lanes, most, frame, highest, peak, narrowest, port, burst, borrows, congestion))
     return plans
 
 

@@ -18,8 +18,10 @@ from functools import cache
 from pathlib import Path
 
 from fairmeter._programs import execute, inside
+from fairmeter._vswitchd import borrow_socket
 from fairmeter.controller._interface import lane_port
 from fairmeter.controller._queues import bytes_in
+from fairmeter.lab._source import sender_state
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import Interval, Reporter
 
@@ -59,7 +61,7 @@ def receiver_command(address: str, port: int, interval: float) -> list[object]:
     return ["iperf3", *listen, "--interval", interval, "--format", "k", *patience]
 
 
-def sender_command(plan: FlowPlan, lane: int, source: str, target: str, port: int, congestion: str) -> list[object]:
+def sender_command(plan: FlowPlan, lane: int, source: str, target: str, port: int) -> list[object]:
     """The command of a stream's sender. It tries to send more than its host's shaper lets it, and sleeps
     while the socket is full, which costs far less than pacing itself.
     """
@@ -68,7 +70,7 @@ def sender_command(plan: FlowPlan, lane: int, source: str, target: str, port: in
     if plan.flow.protocol == "tcp":
         # The receiver counts whole blocks, so they must be short.
         segments = min(max(bytes_in(plan.peak / max(1, plan.lanes), 0.002) // plan.frame, 1), 64)
-        return [*command, "--congestion", congestion, "--length", segments * plan.payload]
+        return [*command, "--congestion", plan.congestion, "--length", segments * plan.payload]
     buffer = min(max(bytes_in(plan.peak, 0.25), 65536), _largest_buffer(), 2 << 20)
     most = max(plan.peak, min(plan.narrowest, 1000))  # a later allocation may be higher than any foreseen
     pace = "--bitrate", f"{round(3e6 * most) + 100_000}/16", "--pacing-timer", 50_000
@@ -81,6 +83,7 @@ class Process(Reporter):
     def __init__(self, pid: int, command: list[object], datagram: int) -> None:
         super().__init__()
         self._datagram, self._partial = datagram, b""
+        self._descriptors = range(3, 16)  # among which its stream's socket is
         self.output, writing = os.pipe()
         # iperf3's own --forceflush holds back the line that says that it has connected.
         self._process = subprocess.Popen(
@@ -95,6 +98,14 @@ class Process(Reporter):
 
     def send(self, number: signal.Signals) -> None:
         self._process.send_signal(number)
+
+    def read_socket(self, port: int) -> None:
+        for descriptor in self._descriptors if self.connected.is_set() and not self.ended else ():
+            with suppress(OSError), borrow_socket(self.pid, descriptor) as end:
+                if end.getsockname()[1:2] == (port,):
+                    self._descriptors = range(descriptor, descriptor + 1)
+                    self.readings.append((time.monotonic(), *sender_state(end)))
+                    return
 
     def reap(self) -> None:
         self._process.wait()

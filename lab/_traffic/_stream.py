@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import signal
 import threading
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter.controller._interface import lane_port
-from fairmeter.controller._queues import OTHER_QUEUE, UNLIMITED, QueueCount, bytes_in, htb_class, root_commands
+from fairmeter.controller._queues import (
+    OTHER_QUEUE,
+    UNLIMITED,
+    Impairment,
+    QueueCount,
+    bytes_in,
+    htb_class,
+    root_commands,
+)
 from fairmeter.lab._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 
@@ -41,12 +50,16 @@ class Reporter:
     def __init__(self) -> None:
         self.listening, self.connected = threading.Event(), threading.Event()
         self.intervals: list[Interval] = []
+        self.readings: list[tuple[float, float, int]] = []  # of a TCP sender: time, round trip, retransmissions
         self.origin = float("inf")  # when its own clock started, on the monotonic one
         self.ended: float | None = None
         self.last_words = ""
 
     def send(self, number: signal.Signals) -> None:
         """Send it a signal, if it is a process of its own that still runs."""
+
+    def read_socket(self, port: int) -> None:
+        """Add a reading of its TCP socket at a local port, if it is a process of its own."""
 
     def reap(self) -> None:
         """Wait for it to end, if it is a process of its own."""
@@ -64,6 +77,7 @@ class Stream:
     receiver: Reporter
     sender: Reporter | None = None
     ready: bool = False  # its receiver listens, and a UDP sender has connected
+    opened: float = math.inf  # when it was first let send, on the monotonic clock
     pace: Pace = field(default_factory=Pace)
     sent_before: QueueCount = field(default_factory=QueueCount)  # by queues that have since been emptied
 
@@ -71,6 +85,11 @@ class Stream:
     def key(self) -> StreamKey:
         """The flow's name and the lane's number."""
         return self.plan.flow.name, self.lane
+
+    @property
+    def source_port(self) -> int:
+        """The port that it is sent from, which leads into its lane."""
+        return self.plan.first_source_port + lane_port(self.lane)
 
 
 def queue(stream: Stream) -> str:
@@ -91,7 +110,7 @@ def host_classes(host: Endpoint, headroom: float) -> list[str]:
 def host_commands(host: Endpoint, headroom: float) -> list[str]:
     """Commands that shape a bare host."""
     return [
-        *root_commands(host.device),
+        *root_commands(host.device, Impairment(loss=host.uplink.loss)),
         *host_classes(host, headroom),
         f"filter add dev {host.device} parent 1: protocol ip prio 1 u32 "
         f"match u16 {_HANDSHAKE_LENGTH} 0xffff at 2 flowid 1:{OTHER_QUEUE:x}",
@@ -104,7 +123,7 @@ def stream_commands(stream: Stream) -> list[str]:
         class_command(stream),
         f"qdisc add {queue(stream)} pfifo limit 0",
         f"filter add dev {stream.host.device} parent 1: protocol ip prio 1 u32 "
-        f"match ip sport {stream.plan.first_source_port + lane_port(stream.lane)} 0xffff flowid 1:{stream.handle:x}",
+        f"match ip sport {stream.source_port} 0xffff flowid 1:{stream.handle:x}",
     ]
 
 

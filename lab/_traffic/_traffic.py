@@ -102,6 +102,7 @@ class Traffic:
                     commands[stream.host].append(class_command(stream))
                     if not was_open:
                         commands[stream.host].append(f"qdisc replace {queue(stream)} pfifo limit 100000")
+                        stream.opened = min(stream.opened, time.monotonic())
                         opening.append(stream)
             for host, own in commands.items():
                 self._shapers[host].run(own)
@@ -126,6 +127,17 @@ class Traffic:
         """What each stream's host has put on the wire for it."""
         with self._lock:
             return {stream.key: count for stream, count in self._sent(self.streams).items()}
+
+    def read_sockets(self) -> None:
+        """Have each TCP sender note its socket's state."""
+        for stream in list(self.streams):
+            if stream.sender and stream.plan.flow.protocol == "tcp":
+                stream.sender.read_socket(stream.source_port)
+
+    def uplinks(self) -> dict[Endpoint, Mapping[tuple[str, int], QueueCount]]:
+        """The counters of the queues of each sending host whose own link loses packets."""
+        with self._lock:
+            return {host: shaper.queues() for host, shaper in self._shapers.items() if host.uplink.loss}
 
     def await_reports(self, until: float) -> None:
         """Wait, briefly, for every receiver that runs to report up to a time on the monotonic clock."""
@@ -171,8 +183,7 @@ class Traffic:
 
     def _start_sender(self, stream: Stream) -> Reporter:
         target = self._endpoints[stream.plan.flow.dst].address
-        source, congestion = stream.host.address, self._settings.congestion
-        command = iperf.sender_command(stream.plan, stream.lane, source, target, stream.port, congestion)
+        command = iperf.sender_command(stream.plan, stream.lane, stream.host.address, target, stream.port)
         stream.sender = self._listener.start(stream.host.pid, command, stream.plan.payload)
         return stream.sender
 

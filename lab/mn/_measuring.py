@@ -7,6 +7,7 @@ from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+from fairmeter._errors import InputError
 from fairmeter._problem import Problem
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
@@ -20,6 +21,11 @@ from fairmeter.lab._trial import Trial
 
 def measure(site: Site, keeper: Keeper, scenario: Scenario, settings: Settings) -> Result:
     """Run a scenario's traffic."""
+    # iperf3 keeps its host's shaper full, and would so make up for what the host's link loses.
+    if lossy := site.lossy_hosts & {flow.src for flow in scenario.flows if flow.protocol == "udp"}:
+        if settings.source == "iperf3":
+            raise InputError(f"the link of {min(lossy)} has loss, so UDP from there needs source=builtin, not iperf3")
+        settings = replace(settings, source="builtin")
     fitted = fit(scenario, settings)
     fitted = fitted._replace(plans=_connectable(fitted, site.testbed.read_link_states()[1]))
     interrupted = threading.Event()

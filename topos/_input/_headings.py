@@ -14,11 +14,13 @@ from fairmeter._units import parse_number, unit_kind
 class Column(NamedTuple):
     """What a column holds, and the `headings` that stand for it, in lower case and with nothing between their words.
 
-    Cells of a `rate`, a `time` or a `number` get their heading's unit, and may have any decimal mark.
+    Cells of a `rate`, a `time` or a `number` get their heading's unit, and may have any decimal mark. A heading
+    that only resembles a `lenient` column's is ignored, not refused: tables had such headings before the column.
     """
 
     kind: Literal["node", "name", "label", "word", "path", "rate", "time", "number"]
     headings: str
+    lenient: bool = False
 
     @property
     def is_quantity(self) -> bool:
@@ -39,6 +41,8 @@ LINK_COLUMNS = ENDS | {
     "delay": Column("time", "delay latency"),
     "directed": Column("word", "directed"),
     "up": Column("word", "up"),
+    "loss": Column("number", "loss packetloss lossrate packetlossrate", lenient=True),
+    "jitter": Column("time", "jitter", lenient=True),
 }
 FLOW_COLUMNS = {
     "src": ENDS["from"],
@@ -54,6 +58,7 @@ FLOW_COLUMNS = {
     "minimum": Column("rate", "minimum min guarantee minrate minimumrate guaranteedrate minbandwidth minimumbandwidth"),
     "priority": Column("word", "priority prio"),
     "group": Column("label", "group tenant"),
+    "congestion": Column("word", "congestion congestioncontrol cca", lenient=True),
 }
 
 # Words that may stand beside a known heading, and leave its meaning as it is.
@@ -178,6 +183,7 @@ def near_miss(text: str, absent: Columns) -> str | None:
     words = [word.lower() for word in words_of(text[:_LONGEST]) if word.lower() not in _BESIDE_OTHERS.split()]
     if not words:
         return None
+    absent = {key: column for key, column in absent.items() if not column.lenient}
     for key, column in absent.items():
         if column.is_quantity and words[0] in column.headings.split():
             return key

@@ -3,12 +3,13 @@
 Each gives a Mininet `Topo`, which is inert data. Mininet is imported only when one is asked for.
 """
 
-from fairmeter.topos._mininet._convert import AMPLE, link_rates, netem_seconds, topology_of
+from fairmeter.topos._mininet._convert import AMPLE, MOST_LOSS, link_rates, netem_seconds, topology_of
 from fairmeter.topos._mininet._find import custom_files, find_topo, is_topology_file
 from fairmeter.topos._mininet._miniedit import ROUTER
 
 __all__ = [
     "AMPLE",
+    "MOST_LOSS",
     "ROUTER",
     "custom_files",
     "find_topo",

@@ -7,10 +7,11 @@ from typing import Any
 
 from fairmeter._errors import InputError, name_some
 from fairmeter._network import Host
-from fairmeter._units import parse_rate, parse_time
+from fairmeter._units import parse_number, parse_rate, parse_time
 from fairmeter.topos._topology import Edge, Generated, Topology
 
 AMPLE = 1000.0  # Mbit/s; the most that Mininet shapes a link to
+MOST_LOSS = 0.999999  # stands for Mininet's 100%, since a link's loss is below 1
 
 
 def link_rates(ends: Iterable[Mapping[str, Any]]) -> set[float]:
@@ -31,25 +32,24 @@ def topology_of(topo: Any, name: str) -> Topology:
     """The topology that `mn` would build. `name` is for errors."""
     wires = [info for _, _, info in topo.links(sort=True, withInfo=True)]
     plain, warnings = _plain_hosts(topo, wires, name)
-    stated = [_rate_and_delay(wire, name) for wire in wires]
-    some_stated = any(rate for rate, _ in stated)
+    stated = [_link_values(wire, name) for wire in wires]
+    some_stated = any(rate for rate, *_ in stated)
     edges, hosts, assumed, unkept = [], [], [], set()
-    for wire, (rate, delay) in zip(wires, stated, strict=True):
+    for wire, (rate, delay, jitter, loss) in zip(wires, stated, strict=True):
         near, far = sorted((wire["node1"], wire["node2"]), key=lambda node: node not in plain)
-        unkept |= {key for key in ("loss", "jitter") if any(end.get(key) for end in _ends(wire))}
         if near in plain:
             hosts.append(Host(str(near), str(far), rate))
-            if delay:
-                unkept.add("the delay of hosts' links")
+            unkept |= {key for key, value in (("delay", delay), ("jitter", jitter), ("loss", loss)) if value}
             continue
         if rate is None and some_stated:  # beside links with a limit, one without is meant to be none
             rate = AMPLE
             assumed.append(f"{near} - {far}")
-        edges.append(Edge(str(near), str(far), rate, delay))
+        edges.append(Edge(str(near), str(far), rate, delay, loss=loss, jitter=jitter))
     if assumed:
         warnings.append(f"no bw on {name_some(assumed, 'link')}, so the capacity is {AMPLE:g} Mbit/s")
     if unkept:
-        warnings.append(f"a scenario cannot hold {' or '.join(sorted(unkept))}; `fairmeter mn` keeps what is stated")
+        what = " or ".join(sorted(unkept))
+        warnings.append(f"a scenario cannot hold the {what} of hosts' links; `fairmeter mn` keeps what is stated")
     linked = {node for wire in wires for node in (wire["node1"], wire["node2"])}
     nodes = [*topo.switches(), *(host for host in topo.hosts() if host in linked and host not in plain)]
     positions = {str(node): place for node, place in getattr(topo, "fairmeter_positions", {}).items() if node in linked}
@@ -85,11 +85,16 @@ def _ends(wire: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [{**(wire.get(own) or {}), **wire} for own in ("params1", "params2")]
 
 
-def _rate_and_delay(wire: Mapping[str, Any], name: str) -> tuple[float | None, float]:
+def _link_values(wire: Mapping[str, Any], name: str) -> tuple[float | None, float, float, float]:
+    """Its rate, delay, jitter and loss."""
     ends, key = _ends(wire), "bw"
     try:
         rate = min(link_rates(ends), default=None)
         key = "delay"
-        return rate, netem_seconds(ends[0].get("delay"))
+        delay = netem_seconds(ends[0].get(key))
+        key = "jitter"
+        jitter = netem_seconds(ends[0].get(key))
+        key = "loss"
+        return rate, delay, jitter, min(parse_number(ends[0].get(key) or 0) / 100, MOST_LOSS)
     except InputError as error:
         raise InputError(f"{name}: link {wire['node1']} - {wire['node2']}: {key}: {error}") from None

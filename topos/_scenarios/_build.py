@@ -12,7 +12,7 @@ from fairmeter._policy_file import is_policy_file, seen_from
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class, make_allocator, policies, suggest
 from fairmeter._scenario import Moment, Scenario
-from fairmeter.topos._input import Document, note_look_alikes
+from fairmeter.topos._input import Document, is_bare, note, note_look_alikes
 from fairmeter.topos._limits import MAX_FLOWS, MAX_HOPS, MAX_LINKS, MAX_NODES, check_count
 from fairmeter.topos._scenarios._flows import generated_flows, listed_flows
 from fairmeter.topos._scenarios._sources import resolve_source
@@ -85,6 +85,8 @@ def _topology(document: Document, entry: TopologyEntry) -> Topology:
         for number, link in enumerate(entry.links):
             if link.src == link.dst:
                 raise document.error(("topology", "links", number, "to"), "a link must join two switches")
+            if link.loss >= 0.1 and is_bare(str(document.data["topology"]["links"][number]["loss"])):
+                note(f"link {link.src} - {link.dst}: a bare loss is a share, so {link.loss:g} is {link.loss:.0%}")
         first_links: dict[str, int] = {}
         for number, link in enumerate(entry.links):
             first_links.setdefault(link.src, number)

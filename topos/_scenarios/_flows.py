@@ -11,7 +11,7 @@ from pathlib import Path
 from random import Random
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow, FlowNames
+from fairmeter._flow import Flow, FlowNames, congestion_fault
 from fairmeter._network import Network
 from fairmeter._registry import suggest
 from fairmeter.topos._generators import from_words, split_call
@@ -144,6 +144,8 @@ def _entry_fault(entry: FlowEntry, network: Network) -> tuple[str, str] | None:
         return "dst", f"must differ from src, but both are {entry.src}"
     if entry.stop is not None and entry.stop <= entry.start:
         return "stop", "must come after start"
+    if entry.congestion and (fault := congestion_fault(entry.congestion, entry.protocol)):
+        return "congestion", fault
     return None
 
 

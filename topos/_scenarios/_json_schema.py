@@ -17,6 +17,13 @@ _DEFINITIONS = {
     "Rate": {"description": _RATE_TEXT, "type": _QUANTITY, "minimum": 0, "pattern": _RATE},
     "Capacity": {"description": _RATE_TEXT, "type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _RATE},
     "Time": {"description": "Seconds, or a time such as 2ms.", "type": _QUANTITY, "minimum": 0, "pattern": _TIME},
+    "Loss": {
+        "description": "A percentage such as 2%, or a share such as 0.02.",
+        "type": _QUANTITY,
+        "minimum": 0,
+        "exclusiveMaximum": 1,
+        "pattern": _NUMBER + r"(%|percent)?\s*$",
+    },
     "Priority": {"type": ["integer", "string"], "pattern": r"^\s*[+-]?[0-9]+\s*$"},
     "Positive": {"type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _NUMBER + "$"},
 }

@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from fairmeter._registry import suggest
-from fairmeter._units import parse_number, parse_priority, parse_rate, parse_time
+from fairmeter._units import parse_loss, parse_number, parse_priority, parse_rate, parse_time
 from fairmeter.topos._input import Document
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
 from fairmeter.topos._schema._entry import Entry, cause_of, keys_beside, most_telling
@@ -50,6 +50,7 @@ Rate = Annotated[float, BeforeValidator(parse_rate), _in_editors("Rate")]
 Capacity = Annotated[Rate, AfterValidator(_above_zero), _in_editors("Capacity")]
 Time = Annotated[float, BeforeValidator(parse_time), _in_editors("Time")]
 Positive = Annotated[float, BeforeValidator(parse_number), AfterValidator(_above_zero), _in_editors("Positive")]
+Loss = Annotated[float, BeforeValidator(parse_loss), _in_editors("Loss")]
 Priority = Annotated[int, BeforeValidator(parse_priority), _in_editors("Priority")]
 
 
@@ -64,6 +65,8 @@ class LinkEntry(Entry):
     delay: Time = Field(0.0, description="The time that a packet takes one way.")
     directed: bool = Field(False, description="Whether allocations may use it only from `from` to `to`.")
     up: bool = Field(True, description="False marks a failed link.")
+    loss: Loss = Field(0.0, description="How many of the packets it loses each way in a run, at random.")
+    jitter: Time = Field(0.0, description="The most by which a packet's delay is longer or shorter in a run.")
 
 
 class HostEntry(Entry):
@@ -102,6 +105,7 @@ class FlowEntry(Entry):
     minimum: Rate | None = Field(None, description="The least that it gets, or its demand if that is less.")
     priority: Priority = Field(0, description="A whole number. Higher goes first.")
     group: Name | None = Field(None, description="The group whose flows share as one. By default, it is by itself.")
+    congestion: Name | None = Field(None, description="A TCP flow's congestion control. By default, the run's.")
 
 
 class GroupEntry(Entry):

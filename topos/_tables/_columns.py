@@ -121,7 +121,7 @@ class _RowReader:
         table, kind = self._table, self._columns[heading.key].kind
         if heading.unit and below and not is_same_unit(heading.unit, below):
             raise table.error(table.header, f"{heading.key} is in {heading.unit} here, but in {below} in the next row")
-        if kind == "rate" or heading.key == "delay":
+        if kind == "rate" or heading.key in ("delay", "jitter"):
             return table.grid.source.unit_for(kind, heading.unit or below, table.where(table.header))
         return heading.unit or below
 

@@ -40,9 +40,11 @@ def read_edge_list(source: Source) -> Topology:
     for number, edge in enumerate(edges):
         if edge.src == edge.dst:
             raise document.error((number, "to"), "a link must join two switches")
-        if edge.delay >= 1 and is_bare(rows[number]["delay"]):
-            cause = f"a bare time is seconds; write {edge.delay:g}ms or {edge.delay:g}s, or head the column delay (ms)"
-            raise document.error((number, "delay"), cause)
+        for key, time in (("delay", edge.delay), ("jitter", edge.jitter)):
+            if time >= 1 and is_bare(rows[number][key]):
+                cause = f"a bare time is seconds; write {time:g}ms or {time:g}s, or head the column {key} (ms)"
+                raise document.error((number, key), cause)
+    _note_bare_losses(table, rows, edges, lines)
     note_look_alikes(nodes, lambda name: table.grid.where(nodes[name]))
     if source.directed is None:
         _note_opposites(table, edges, lines)
@@ -67,6 +69,14 @@ def _lists_flows(header: Sequence[str]) -> bool:
     of_links = {heading.key for heading in read_headings(header[:100], LINK_COLUMNS).values()}
     of_flows = {heading.key for heading in read_headings(header[:100], FLOW_COLUMNS).values()}
     return "demand" in of_flows and "capacity" not in of_links
+
+
+def _note_bare_losses(
+    table: Table, rows: Sequence[dict[str, Any]], edges: Sequence[Edge], lines: Sequence[int]
+) -> None:
+    if high := [number for number, edge in enumerate(edges) if edge.loss >= 0.1 and is_bare(rows[number]["loss"])]:
+        what, loss = "bare losses are read as shares; for percentages, head the column loss (%)", edges[high[0]].loss
+        note_cases(table.grid.where(lines[high[0]]), what, f"{loss:g} as {loss:.0%}", len(high))
 
 
 def _note_opposites(table: Table, edges: Sequence[Edge], lines: Sequence[int]) -> None:

@@ -71,10 +71,10 @@ def test_ends_with_more_words(links, ends):
 
 
 def test_the_surest_heading_counts_and_a_loose_one_is_named(links):
-    scenario = links("Source Port,Source,Target,loss rate,Available bandwidth (Gbps)\n1,a,b,0.1,4")
+    scenario = links("Source Port,Source,Target,drop rate,Available bandwidth (Gbps)\n1,a,b,0.1,4")
     assert scenario.network.links == (Link("a", "b", 4000),)
     assert "'Available bandwidth (Gbps)' is read as capacity" in scenario.warnings[0]
-    assert "ignored: Source Port, loss rate;" in scenario.warnings[1]
+    assert "ignored: Source Port, drop rate;" in scenario.warnings[1]
 
 
 def test_units_of_a_whole_graph(links):
