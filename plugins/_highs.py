@@ -1,15 +1,23 @@
 """HiGHS, set up the same way for every policy that solves linear programs."""
 
-from concurrent.futures import ThreadPoolExecutor, wait
+from __future__ import annotations
+
+import math
+import threading
+import time
 
 import highspy
+import numpy as np
 
+from fairmeter import Floats, Ints
 from fairmeter.plugins._pulse import Pulse
 
 TOLERANCE = 1e-9  # HiGHS's, which is absolute
 ZOOM = 2.0**16  # between the passes of iterative refinement; a power of two, so that scaling rounds nothing
+STALLED = "HiGHS stalled"
 _QUICK = 20_000  # entries of a matrix; a program with fewer is solved before anyone would interrupt it
-_GLANCE = 0.2  # seconds
+_LONG = 100_000  # entries; with fewer, an abandoned run soon ends by itself, and watching its steps would slow it
+_GLANCE, _GRACE = 0.2, 1.0  # seconds: between two looks at a run, and for one that is abandoned to stop
 
 
 def simplex() -> highspy.Highs:
@@ -23,34 +31,64 @@ def simplex() -> highspy.Highs:
     return solver
 
 
-def failure(solver: highspy.Highs, pulse: Pulse | None = None) -> str | None:
-    """Run the solver. If it finds no optimum, say what it found instead."""
+def bound_rows(solver: highspy.Highs, rows: Ints, lower: Floats, upper: Floats) -> None:
+    """Change these rows' bounds, and keep the basis."""
+    solver.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)  # type: ignore[attr-defined]
+
+
+def failure(solver: highspy.Highs, pulse: Pulse | None = None, patience: float = math.inf) -> str | None:
+    """Run the solver. If it finds no optimum, say what it found instead.
+
+    If one step takes more than `patience` seconds of processor time, the answer is `STALLED`: use that solver no more.
+    """
     if solver.getNumNz() < _QUICK:
         solver.run()
-    else:
-        _run_aside(solver, pulse)
+    elif not _Run(solver, patience).ends(pulse):
+        return STALLED
     status = solver.getModelStatus()
     if status == highspy.HighsModelStatus.kOptimal:
         return None
     return f"HiGHS found no optimum: {solver.modelStatusToString(status)}"
 
 
-def _run_aside(solver: highspy.Highs, pulse: Pulse | None) -> None:
-    """Run in another thread, so that this one takes Ctrl-C. Raised within a callback, HiGHS would swallow it."""
-    abandoned = False
+class _Run(threading.Thread):
+    """A run in another thread, so that this one takes Ctrl-C. Raised within a callback, HiGHS would swallow it.
 
-    def stop_if_abandoned(event: highspy.HighsCallbackEvent) -> None:
-        if abandoned:
+    HiGHS can be stopped only between steps, and on a nearly singular basis one step can take minutes. So nobody waits
+    for long, not even Python on its way out.
+    """
+
+    def __init__(self, solver: highspy.Highs, patience: float) -> None:
+        super().__init__(daemon=True)
+        self._solver, self._patience, self._done = solver, patience, threading.Event()
+        self._abandoned, self._last_step = False, math.inf
+
+    def run(self) -> None:
+        is_watched = self._solver.getNumNz() >= _LONG or self._patience < math.inf
+        if is_watched:
+            self._solver.cbSimplexInterrupt.subscribe(self._between_steps)
+        try:
+            self._solver.run()
+        finally:
+            if is_watched:
+                self._solver.cbSimplexInterrupt.unsubscribe(self._between_steps)
+            self._done.set()
+
+    def _between_steps(self, event: highspy.HighsCallbackEvent) -> None:
+        self._last_step = time.process_time()
+        if self._abandoned:
             event.interrupt()
 
-    solver.cbSimplexInterrupt.subscribe(stop_if_abandoned)
-    with ThreadPoolExecutor(1) as threads:
+    def ends(self, pulse: Pulse | None) -> bool:
+        """Start, and wait for the end. False if a step outlasts the patience."""
         try:
-            run = threads.submit(solver.run)
-            while not wait([run], _GLANCE).done:
+            self.start()
+            while not self._done.wait(_GLANCE):
+                if time.process_time() - self._last_step > self._patience:
+                    return False
                 if pulse:
                     pulse.beat()
+            return True
         finally:
-            abandoned = True
-    solver.cbSimplexInterrupt.unsubscribe(stop_if_abandoned)
-    run.result()
+            self._abandoned = True
+            self._done.wait(_GRACE)

@@ -2,18 +2,18 @@
 
 import logging
 import signal
-import threading
 
 import highspy
 import numpy as np
 import pytest
+from support import wait_for
 
 from fairmeter.cli._pulse import showing_progress
 from fairmeter.plugins import _pulse
-from fairmeter.plugins._highs import failure, simplex
+from fairmeter.plugins._highs import STALLED, failure, simplex
 
 
-def hard_program(rows=3000, columns=6000, each=15):
+def hard_program(rows=3000, columns=6000, each=20):
     rng, solver = np.random.default_rng(0), simplex()
     solver.addRows(rows, np.full(rows, -np.inf), np.ones(rows), 0, [], [], [])
     places = np.concatenate([rng.choice(rows, each, replace=False) for _ in range(columns)])
@@ -27,15 +27,20 @@ def test_ctrl_c_stops_highs():
         def beat(self):
             signal.raise_signal(signal.SIGINT)
 
-    solver, threads = hard_program(), threading.active_count()
+    solver = hard_program()
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             failure(solver, Impatient())
     finally:
         signal.signal(signal.SIGINT, usual)
-    assert solver.getModelStatus() == highspy.HighsModelStatus.kInterrupt
-    assert threading.active_count() == threads
+    wait_for(lambda: solver.getModelStatus() == highspy.HighsModelStatus.kInterrupt)
+
+
+def test_a_step_that_takes_too_long_is_not_waited_for():
+    solver = hard_program()
+    assert failure(solver, patience=-1) == STALLED
+    wait_for(lambda: solver.getModelStatus() == highspy.HighsModelStatus.kInterrupt)
 
 
 def test_quick_work_says_nothing_and_slow_work_little(monkeypatch, capsys):
