@@ -1,6 +1,8 @@
 """Multipath max-min the slow, plain way: every simple path, and a fresh linear program for every question."""
 
 import random
+from dataclasses import replace
+from itertools import permutations
 
 import networkx as nx
 import numpy as np
@@ -28,6 +30,33 @@ def random_case(seed, capacity=None, most_flows=7):
         for n in range(rng.randint(2, most_flows))
     ]
     return network, flows
+
+
+def every_path(problem):
+    """For each flow, the arcs of all paths that it may take."""
+    network, routing, graph = problem.network, problem.routing, nx.MultiDiGraph()
+    graph.add_nodes_from(range(len(network.switches)))
+    for arc in np.flatnonzero(network.capacities[: network.switch_arcs]).tolist():
+        graph.add_edge(int(network.tails[arc]), int(network.heads[arc]), arc)
+    return [
+        [routing.arcs_of(path) for path in routing.paths_of(number)]
+        if flow.path or first == last
+        else [tuple(arc for *_, arc in path) for path in nx.all_simple_edge_paths(graph, first, last)]
+        for number, (flow, (first, last)) in enumerate(zip(problem.flows, problem.terminals.T.tolist(), strict=True))
+    ]
+
+
+def all_pairs(seed, size=16, demands=True):
+    """A ring with chords and unequal capacities, and weighted flows between all pairs, a few of them pinned."""
+    rng, names = random.Random(seed), [f"s{number}" for number in range(size)]
+    ring = list(zip(names, names[1:] + names[:1], strict=True))
+    links = [Link(*ends, rng.choice([100, 250, 1000])) for ends in ring + [rng.sample(names, 2) for _ in names[::2]]]
+    mass = {name: rng.expovariate(1) * 30 / size for name in names}
+    flows = [
+        Flow(f"{a}-{b}", a, b, mass[a] * mass[b] * 3 if demands else None, rng.choice([1, 1, 2.5]))
+        for a, b in permutations(names, 2)
+    ]
+    return Network(links), [replace(f, path=(f.src, f.dst)) if (f.src, f.dst) in ring[::3] else f for f in flows]
 
 
 class Oracle:

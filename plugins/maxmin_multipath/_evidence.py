@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fairmeter import Allocation, Evidence, Floats
+from fairmeter import Allocation, Evidence, Floats, Flow
+from fairmeter.plugins._pins import with_twins
 from fairmeter.plugins.maxmin_multipath._check import TOLERANCE, faults
 from fairmeter.plugins.maxmin_multipath._choices import Confined
 from fairmeter.plugins.maxmin_multipath._levels import Bottleneck
@@ -49,62 +50,147 @@ class PathLimit:
         )
 
 
+@dataclass(frozen=True)
+class _Crowd:
+    """A bottleneck's links and flows, and what must be said of them. It is worked out once for all that it stops.
+
+    `members` are the first of `count` flows. `first_served` is the highest priority that has more than its minimums,
+    and `held` says whether any flow has only its minimum. `twin` is an edge that pins take, with another beside it.
+    """
+
+    edges: list[int]
+    members: list[int]
+    count: int
+    bound: float
+    unequal: bool
+    grouped: bool
+    held: bool
+    pinned: bool
+    first_served: float
+    twin: int | None
+
+    @classmethod
+    def of(cls, allocation: Allocation, bottleneck: Bottleneck) -> _Crowd:
+        problem, members = allocation.problem, np.flatnonzero(bottleneck.coefficients)
+        edges, floors = np.flatnonzero(bottleneck.prices).tolist(), problem.minimums[members]
+        risen = allocation.rates[members] > floors * (1 + TOLERANCE)
+        pinned = any(problem.flows[flow].path for flow in members.tolist())
+        return cls(
+            edges=edges,
+            members=members[:_NAMED].tolist(),
+            count=len(members),
+            bound=_bound(allocation, bottleneck),
+            unequal=bool(np.ptp(problem.weights[members])),
+            grouped=bool(np.any(problem.memberships[members] >= 0)),
+            held=bool(np.any(~risen & (floors > 0))),
+            pinned=pinned,
+            first_served=float(problem.priorities[members[risen]].astype(np.float64).max(initial=-np.inf)),
+            twin=min(set(edges).intersection(with_twins(problem)), default=None) if pinned else None,
+        )
+
+    def sharing(self, flow: Flow, rate: float, cause: str) -> str:
+        """How the links are shared, as one of the flows sees it."""
+        if cause == "minimum":
+            return "its share of them would be no more than that"
+        is_outranked = self.first_served > flow.priority
+        takers = ["minimums"] * self.held + ["higher priorities"] * is_outranked
+        ranked = f" (its priority is {flow.priority})" * is_outranked
+        if takers and not rate:
+            return f"{' and '.join(takers)} take all of them{ranked}"
+        if not takers and not self.grouped:
+            return "no flow that they cut off gets more" + " for its weight" * self.unequal
+        whole = f"what {' and '.join(takers)} leave of them" if takers else "them"
+        text = f"that is its fair share of {whole}{ranked}"
+        if flow.group is not None:
+            return f"{text}, as a part of group {flow.group}, whose flows count as one"
+        return text + ", where a group counts as one flow" * self.grouped
+
+
 @dataclass(frozen=True, eq=False)
 class Bottlenecks(Evidence):
     """Rates are max-min fair exactly when each flow has its demand or a bottleneck (Theorems 1 and 2).
 
+    A group's limit may stand in for the bottleneck. Flows at their minimums or of higher priority may have more.
     Under a `limit`, the proof covers the routings in which the `confined` flows keep to their paths.
     """
 
     bottlenecks: tuple[Bottleneck, ...]
     confined: Confined
     limit: PathLimit | None = None
+    _crowds: dict[tuple[Allocation, int], _Crowd] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def _position(self) -> dict[int, int]:
         return {flow: number for number, each in enumerate(self.bottlenecks) for flow in each.flows.tolist()}
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
-        network, names = allocation.problem.network, list(allocation.problem.index)
-        links = {arc: network.arc_name(arc) for arc in np.flatnonzero(allocation.loads).tolist()}
+        problem, names = allocation.problem, list(allocation.problem.index)
         details: dict[str, Any] = {
             "paths": len(allocation.routing),
             "bottleneck_of": {name: self._position.get(flow) for flow, name in enumerate(names)},
             "bottlenecks": [
                 {
                     "level_mbps": each.level,
-                    "coefficients": {names[n]: float(each.coefficients[n]) for n in np.flatnonzero(each.coefficients)},
+                    "coefficients": _named(each.coefficients, names.__getitem__),
                     "bound_mbps": _bound(allocation, each),
-                    "edge_set": {links[arc]: float(each.prices[arc]) for arc in np.flatnonzero(each.prices).tolist()},
+                    "edge_set": _named(each.prices, problem.network.arc_name),
                 }
                 for each in self.bottlenecks
             ],
         }
+        if problem.uses:
+            details["set_by"] = {name: self._cause(allocation, flow) for flow, name in enumerate(names)}
         if self.limit:
             details["path_limit"] = {**self.limit.cost(allocation), "confined": [names[n] for n in self.confined]}
         return details
 
+    def _crowd(self, allocation: Allocation, flow: int) -> _Crowd:
+        key = allocation, self._position[flow]
+        if key not in self._crowds:
+            self._crowds[key] = _Crowd.of(allocation, self.bottlenecks[key[1]])
+        return self._crowds[key]
+
+    def _cause(self, allocation: Allocation, flow: int) -> str:
+        """What set a rate: `no route`, `demand`, `minimum`, `group limit`, `priority` or `bottleneck`."""
+        problem, rate = allocation.problem, allocation.rates[flow]
+        if not allocation.routing.paths_of(flow):
+            return "no route"
+        if flow not in self._position and rate >= problem.demands[flow] * (1 - TOLERANCE):
+            return "demand"
+        if 0 < rate <= problem.minimums[flow] * (1 + TOLERANCE):
+            return "minimum"
+        if flow not in self._position:
+            return "group limit"
+        is_starved = not rate and self._crowd(allocation, flow).first_served > problem.priorities[flow]
+        return "priority" if is_starved else "bottleneck"
+
     def explain(self, allocation: Allocation, flow: int) -> str:
         problem, rate = allocation.problem, allocation.rates[flow]
+        own, cause = problem.flows[flow], self._cause(allocation, flow)
         count = len(allocation.routing.paths_of(flow))
-        over = f" over {count} paths" * (count > 1)
+        gets = f"{rate:g} Mbit/s" + f" over {count} paths" * (count > 1) if rate else "nothing"
+        if cause == "demand":
+            return f"It gets its whole demand, {gets if rate else '0 Mbit/s'}."
+        if cause == "minimum":
+            gets = f"{'what is left of ' * (own.name in problem.cuts)}its minimum, {gets}"
         if flow not in self._position:
-            return f"It gets its whole demand, {rate:g} Mbit/s{over}."
-        bottleneck = self.bottlenecks[self._position[flow]]
+            limit = problem.used_groups[own.group or ""].limit
+            return f"It gets {gets}: group {own.group} has reached its limit of {limit:g} Mbit/s."
+        crowd, bottleneck = self._crowd(allocation, flow), self.bottlenecks[self._position[flow]]
         crossed = {arc for path in allocation.routing.paths_of(flow) for arc in allocation.routing.arcs_of(path)}
         crossed.update(problem.access_arcs[:, flow].tolist())
-        edges = sorted(np.flatnonzero(bottleneck.prices).tolist(), key=lambda arc: arc not in crossed)
+        edges = sorted(crowd.edges, key=lambda arc: arc not in crossed)
         links = [problem.network.arc_name(arc) for arc in edges[:_NAMED]]
-        members = np.flatnonzero(bottleneck.coefficients).tolist()
-        shown = sorted(sorted(members, key=lambda other: other != flow)[:_NAMED])
+        shown = sorted([flow, *[other for other in crowd.members if other != flow][: _NAMED - 1]])
         terms = [term(bottleneck.coefficients[other], problem.flows[other].name) for other in shown]
         routings = "Every routing" + " of the paths that max_paths left" * bool(self.confined)
-        weighed = " for its weight" * bool(np.ptp(problem.weights[members]))
         text = (
-            f"It gets {rate:g} Mbit/s{over}: the full links {{{_some(links, len(edges), ', ')}}} cut every path that "
-            f"it may take, and no flow that they cut off gets more{weighed}. {routings} obeys "
-            f"{_some(terms, len(members), ' + ')} ≤ {_bound(allocation, bottleneck):g}, which leaves nothing to spare."
+            f"It gets {gets}: the full links {{{_some(links, len(edges), ', ')}}} cut every path that it may take, "
+            f"and {crowd.sharing(own, rate, cause)}. {routings}{' that keeps the pins' * crowd.pinned} obeys "
+            f"{_some(terms, crowd.count, ' + ')} ≤ {crowd.bound:g}, which leaves nothing to spare."
         )
+        if crowd.twin is not None:
+            text += f" A pin takes one link, {problem.network.arc_name(crowd.twin)}, and not those parallel to it."
         if self.limit and rate < self.limit.unlimited[flow] * (1 - TOLERANCE):
             text += f" With no limit on paths it would get {self.limit.unlimited[flow]:g} Mbit/s."
         return text
@@ -128,3 +214,8 @@ def _bound(allocation: Allocation, bottleneck: Bottleneck) -> float:
 
 def _some(named: Sequence[str], count: int, joint: str) -> str:
     return joint.join([*named, *[f"{count - len(named)} more"] * (count > len(named))])
+
+
+def _named(values: Floats, name: Callable[[int], str]) -> dict[str, float]:
+    places = np.flatnonzero(values)
+    return dict(zip(map(name, places.tolist()), values[places].tolist(), strict=True))

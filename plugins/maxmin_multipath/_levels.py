@@ -1,17 +1,19 @@
-"""The fair rates, by successive linear programs: raise the free flows together, and fix those that are stuck."""
+"""The fair rates: fill over the known inequalities, and learn more of them until the rates can be routed."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from fairmeter import Floats, Ints
-from fairmeter.plugins.maxmin_multipath._paths import PathProgram
-from fairmeter.plugins.maxmin_multipath._program import NoOptimum
+from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins.maxmin_multipath._choices import Choices
+from fairmeter.plugins.maxmin_multipath._filling import Filling, Stop
 
 _TIE = 1e-9  # relative; levels this close are one
-_NOISE = 1e-9  # a price this far below the highest is none
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,52 +29,49 @@ class Bottleneck:
     prices: Floats
 
 
-def fair_rates(paths: PathProgram) -> tuple[Floats, list[Bottleneck]]:
-    """Each flow's max-min fair rate, and the bottlenecks from the lowest up. `paths` is left holding those rates.
+class Router(Protocol):
+    """A linear program that tries to route given rates."""
 
-    A flow with a dual price is stuck. One without may be stuck too, on a degenerate network, so nothing is
-    concluded about it: the next program then fails to raise the level, and prices another flow.
+    looks_ahead: bool
+    """Whether it is quicker to ask about several levels at once than about each."""
+
+    def obstacles(self, rates: Floats) -> Iterator[Sequence[Floats]]:
+        """Link prices whose inequalities the rates may break. If it is run to its end, it has routed the rates."""
+
+
+def fair_rates(choices: Choices, router: Router, pulse: Pulse) -> tuple[Floats, list[Bottleneck]]:
+    """Each flow's max-min fair rate, and the bottlenecks from the lowest up. `router` is left holding those rates.
+
+    Every inequality holds under all routings. So if the rates that some of them allow can be routed, each flow that
+    they stopped is really stuck, and the rest of the polytope is never needed.
     """
-    problem, program = paths.choices.problem, paths.program
-    rates, floors = np.zeros(len(problem.flows)), np.zeros(len(problem.flows))
-    unopposed = np.setdiff1d(problem.routing.owners, paths.flows)
-    rates[unopposed] = problem.demands[unopposed]
+    sure, stride = Filling.opening(choices), 1
+    while len(sure.waiting):
+        trial, count = sure, len(choices.claimants)
+        for _ in range(stride):
+            pulse.beat(f"{count - len(sure.waiting):,} of {count:,} flows have their rates")
+            trial = trial.advanced() if len(trial.waiting) else trial
+        for prices in router.obstacles(trial.rates):
+            if (wiser := sure.learning(prices, trial)) is not sure:
+                sure, stride = wiser, max(1, stride // 2)
+                break
+        else:
+            sure, stride = trial, 2 * stride if router.looks_ahead else 1
+    return sure.rates, _bottlenecks(choices, sure.stops)
+
+
+def _bottlenecks(choices: Choices, stops: Sequence[Stop]) -> list[Bottleneck]:
+    """Theorem 1 wants every lower flow in an inequality, so one that lacks any takes in the one before."""
     bottlenecks: list[Bottleneck] = []
-    free, level = paths.flows, 0.0
-    while len(free):
-        heaviest = problem.weights[free].max()
-        shares = problem.weights[free] / heaviest
-        rise = paths.draw(free, shares)  # from the last level, so that the last basis is still feasible
-        program.costs[rise] = -shares.sum()  # so that prices are about 1
-        paths.solve()
-        level += program.values[rise] / heaviest
-        reached = level * problem.weights[free]
-        # Flows that reach their demand leave room for the rest, so the prices of that round prove nothing.
-        done = reached >= problem.demands[free]
-        if not done.any():
-            done = paths.flow_prices[free] > _NOISE * paths.flow_prices.max()
-            if not done.any():
-                raise NoOptimum("no flow has a price")
-            _record(bottlenecks, level, free[done], paths)
-        rates[free] = floors[free] = np.minimum(reached, problem.demands[free])
-        floors = np.minimum(floors, paths.carried())  # rounding must not make the next program infeasible
-        paths.hold(floors)
-        program.costs[rise] = program.upper[rise] = 0
-        free = free[~done]
-    return rates, bottlenecks
-
-
-def _record(bottlenecks: list[Bottleneck], level: float, flows: Ints, paths: PathProgram) -> None:
-    """Add the last solution's inequality. Theorem 1 wants every lower flow in it, so it takes in the one before."""
-    prices, coefficients = (
-        np.where(each > _NOISE * paths.flow_prices.max(), each, 0.0) for each in (paths.link_prices, paths.flow_prices)
-    )
-    unit = coefficients[flows].min()
-    prices, coefficients = prices / unit, coefficients / unit
-    if bottlenecks:
-        last = bottlenecks[-1]
-        if np.any((last.coefficients > 0) & (coefficients == 0)):
-            prices, coefficients = prices + last.prices, coefficients + last.coefficients
-        if level <= last.level * (1 + _TIE):
-            level, flows = last.level, np.union1d(bottlenecks.pop().flows, flows)
-    bottlenecks.append(Bottleneck(float(level), flows, coefficients, prices))
+    for number, stop in enumerate(stops):
+        level, flows, lengths = stop.time, stop.flows, choices.lengths(stop.prices)
+        unit = lengths[flows].min()
+        prices, coefficients = stop.prices / unit, lengths / unit
+        if bottlenecks:
+            last = bottlenecks[-1]
+            if np.any((last.coefficients > 0) & (coefficients == 0)):
+                prices, coefficients = prices + last.prices, coefficients + last.coefficients
+            if stop.priority == stops[number - 1].priority and level <= last.level * (1 + _TIE):
+                level, flows = last.level, np.union1d(bottlenecks.pop().flows, flows)
+        bottlenecks.append(Bottleneck(level, flows, coefficients, prices))
+    return bottlenecks

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from fairmeter import Floats, Ints
 from fairmeter.plugins._highs import TOLERANCE
+from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins.maxmin_multipath._choices import Choices, Path
 from fairmeter.plugins.maxmin_multipath._program import NoOptimum, Program
 
 _REFINEMENTS = 20
+_SAME = 1e-11  # relative; a flow this close to a rate has it
+_NOISE = 1e-9  # a price this far below the highest is none
 
 
 class PathProgram:
@@ -21,14 +24,17 @@ class PathProgram:
     `flows` are those that compete: they have a route, want something, and cross a link with a capacity.
     """
 
-    def __init__(self, choices: Choices) -> None:
+    looks_ahead = False
+
+    def __init__(self, choices: Choices, pulse: Pulse) -> None:
         problem = choices.problem
         routing, capacities = problem.routing, problem.network.capacities
         limited = routing.owners[np.isfinite(routing.least(capacities))]
         self.choices, self.capacities = choices, capacities
         self.flows: Ints = limited[problem.demands[limited] > 0]
         scale = capacities[np.isfinite(capacities)].max(initial=0) or 1
-        self.program = Program(np.append(capacities, np.zeros(len(problem.flows))), scale)
+        self.program = Program(np.append(capacities, np.zeros(len(problem.flows))), scale, pulse)
+        self._reached, self._floors = np.zeros((2, len(problem.flows)))
         self.column_of: dict[tuple[int, Path], int] = {}
         self.path_at: dict[int, tuple[int, Path]] = {}
         self._columns, self._hops = np.zeros(0, dtype=np.intp), np.zeros(0)
@@ -72,7 +78,36 @@ class PathProgram:
 
     def hold(self, floors: Floats) -> None:
         """Require at least these rates."""
+        self._floors = floors
         self.program.limits[len(self.capacities) :] = -floors
+
+    def obstacles(self, rates: Floats) -> Iterator[Sequence[Floats]]:
+        """Raise the flows to `rates`, by weight, from what they last had. Yields the link prices wherever some stick.
+
+        A flow with a dual price is stuck. One without may be stuck too, on a degenerate network, so nothing is
+        concluded about it: the next program then fails to raise it, and prices another flow.
+        """
+        program, weights = self.program, self.choices.problem.weights
+        reached = self._reached = np.minimum(self._reached, rates)
+        self.hold(np.minimum(self._floors, rates))
+        free = self.flows[reached[self.flows] < rates[self.flows] * (1 - _SAME)]
+        while len(free):
+            shares = weights[free] / weights[free].max()
+            rise = self.draw(free, shares)  # on top of the floors, so that the last basis is still feasible
+            program.costs[rise] = -shares.sum()  # so that prices are about 1
+            self.solve()
+            reached[free] = np.minimum(reached[free] + program.values[rise] * shares, rates[free])
+            program.costs[rise] = program.upper[rise] = 0
+            self.hold(np.minimum(reached, self.carried()))  # rounding must not make the next program infeasible
+            # Flows that reach their rates leave room for the rest, so the prices of that round prove nothing.
+            done = reached[free] >= rates[free] * (1 - _SAME)
+            if not done.any():
+                noise = _NOISE * self.flow_prices.max()
+                if not (done := self.flow_prices[free] > noise).any():
+                    raise NoOptimum("no flow has a price")
+                yield [np.where(self.link_prices > noise, self.link_prices, 0.0)]
+                reached[free[done]] = rates[free[done]]  # the caller goes on, so they lack only rounding
+            free = free[~done]
 
     def count_hops(self, extra: float) -> None:
         """From now on, minimise the sum of each path's rate times its hops and `extra` more."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from fairmeter import AllocationError, Floats, Flow, InputError, Network, Problem
+from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins.maxmin_multipath._choices import Choices
 from fairmeter.plugins.maxmin_multipath._evidence import term
 from fairmeter.plugins.maxmin_multipath._paths import PathProgram
@@ -106,7 +107,9 @@ def throughput_polytope(network: Network, flows: Iterable[Flow]) -> Polytope:
 
 def _oracle(problem: Problem) -> Callable[[Floats], Floats]:
     """A function that gives the feasible rates that lie farthest in a direction."""
-    paths = PathProgram(Choices(problem, {}))
+    pulse = Pulse("polytope")
+    pulse.beat("looking for faces")
+    paths = PathProgram(Choices(problem, {}), pulse)
     for number, flow in enumerate(problem.flows):
         if not problem.routing.paths_of(number) or flow.demand == 0:
             raise InputError(f"flow {flow.name}: with no route or a demand of zero, it has no part in a polytope")

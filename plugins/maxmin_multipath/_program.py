@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
-from scipy.sparse import csc_array, hstack
+from scipy.sparse import csc_array
 
 from fairmeter import AllocationError, Floats, offsets_of
-from fairmeter.plugins._highs import TOLERANCE, ZOOM, failure, simplex
+from fairmeter.plugins._highs import TOLERANCE, ZOOM, bound_rows, failure, simplex
+from fairmeter.plugins._pulse import Pulse
 
 _PRECISION = 1e-11  # of a solution, relative to each row's own size
 _ROUNDING = 1e-14  # relative; what a refining pass allows for the rounding of a row's sum
@@ -28,7 +29,8 @@ class Program:
     beside a wide one. Further passes then solve for a correction in a finer unit (iterative refinement).
     """
 
-    def __init__(self, limits: Floats, scale: float) -> None:
+    def __init__(self, limits: Floats, scale: float, pulse: Pulse) -> None:
+        self.pulse = pulse
         self.limits = limits
         self.matrix = csc_array((len(limits), 0))
         self.costs, self.upper, self.values = (np.zeros(0) for _ in range(3))
@@ -47,8 +49,13 @@ class Program:
         indices = np.fromiter(chain.from_iterable(rows), np.int32)
         zeros, unbounded = np.zeros(count), np.full(count, np.inf)
         self._solver.addCols(count, costs, zeros, unbounded, len(indices), starts[:-1], indices, entries)
-        added = csc_array((entries, indices, starts), shape=(len(self.limits), count))
-        self.matrix = csc_array(hstack([self.matrix, added], format="csc"))
+        old = self.matrix
+        parts = (
+            np.append(old.data, entries),
+            np.append(old.indices, indices),
+            np.append(old.indptr, old.nnz + starts[1:]),
+        )
+        self.matrix = csc_array(parts, shape=(len(self.limits), first + count))
         self.costs, self.upper = np.append(self.costs, costs), np.append(self.upper, unbounded)
         self.values = np.append(self.values, zeros)
         return range(first, first + count)
@@ -77,10 +84,10 @@ class Program:
             limits = room / unit
             solver.changeColsBounds(len(columns), columns, -origin / unit, (self.upper - origin) / unit)
         changed = np.flatnonzero(limits != self._stated)
-        for row, limit in zip(changed.tolist(), limits[changed].tolist(), strict=True):
-            solver.changeRowBounds(row, -math.inf, limit)
+        bound_rows(solver, changed, np.full(len(changed), -np.inf), limits[changed])
         self._stated = limits
-        if fault := failure(solver):
+        self.pulse.beat()
+        if fault := failure(solver, self.pulse):
             raise NoOptimum(fault)
         solution = solver.getSolution()
         self.values = np.clip(origin + unit * np.array(solution.col_value), 0, self.upper)

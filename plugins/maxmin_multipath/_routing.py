@@ -7,11 +7,9 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from fairmeter.plugins.maxmin_multipath._choices import Path
+from fairmeter.plugins.maxmin_multipath._choices import Path, Split
 from fairmeter.plugins.maxmin_multipath._paths import PathProgram
 from fairmeter.plugins.maxmin_multipath._program import NoOptimum
-
-Split = dict[Path, float]  # a flow's rate on each of its paths
 
 _THIN = 0.1  # Mbit/s. One of several paths is a sliver if it has less than this,
 _THIN_SHARE = 0.01  # or less than this share of its flow
@@ -36,7 +34,8 @@ def route(paths: PathProgram) -> dict[int, Split]:
     paths.solve()
     search = _Search(paths)
     tried: dict[tuple[int, Path], float] = {}
-    for _ in range(_TRIALS):
+    for trial in range(_TRIALS):
+        paths.program.pulse.beat(f"all rates are known; try {trial + 1} of at most {_TRIALS} for plainer paths")
         untried = [each for each in search.split_paths() if each[0] < tried.get(each[1:], math.inf) / 2]
         if not untried:
             break

@@ -1,0 +1,69 @@
+"""Finds overloaded cuts by local search. Most bottlenecks are cuts, and this takes far less than a linear program."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from fairmeter import Floats, Ints
+from fairmeter.plugins.maxmin_multipath._choices import Choices
+
+_STARTS = 300
+_MOST = 30  # cuts from one search
+_NOISE = 1e-9  # of the largest capacity or traffic between two switches
+
+
+class Cuts:
+    """A search that may miss cuts, and that finds the same ones in every run."""
+
+    def __init__(self, choices: Choices) -> None:
+        self._choices, network = choices, choices.problem.network
+        self._tails, self._heads = network.tails[choices.usable], network.heads[choices.usable]
+        self._capacities, self._size = network.capacities[choices.usable], len(network.switches)
+        hops = dijkstra(choices.graph(np.ones(len(network.capacities))), directed=False)
+        self._hops = np.where(np.isfinite(hops), hops, self._size)
+        self._radius = int(hops[np.isfinite(hops)].max()) // 2
+        self._chance = np.random.default_rng(0)
+
+    def overloaded(self, rates: Floats) -> list[Floats]:
+        """For sets of switches that send more than can leave them, worst first, a price of 1 on the arcs out."""
+        problem, (firsts, lasts) = self._choices.problem, self._choices.problem.terminals
+        excess = self._matrix(firsts, lasts, rates) - self._matrix(self._tails, self._heads, self._capacities)
+        np.fill_diagonal(excess, 0)
+        noise = _NOISE * np.abs(excess).max()
+        inside = _improved(self._starts(), excess, noise)
+        inside = np.unique(inside[_leaving(inside, excess) > noise], axis=0)
+        crossing = inside[:, self._tails] * (1 - inside[:, self._heads])
+        worst = np.argsort((crossing @ self._capacities) / _leaving(inside, excess), kind="stable")[:_MOST]
+        prices = np.zeros((len(worst), len(problem.network.capacities)))
+        prices[:, self._choices.usable] = crossing[worst]
+        return list(prices)
+
+    def _matrix(self, firsts: Ints, lasts: Ints, values: Floats) -> Floats:
+        sums = np.bincount(firsts * self._size + lasts, values, self._size**2)
+        return sums.astype(np.float64, copy=False).reshape(self._size, self._size)
+
+    def _starts(self) -> Floats:
+        """A row of ones and zeros for each set: the switches nearer to one than to another, balls, and their rests."""
+        one, other, centres = self._hops[self._chance.integers(self._size, size=(3, _STARTS // 3))]
+        balls = centres <= self._chance.integers(self._radius + 1, size=(len(centres), 1))
+        return np.vstack([one < other, balls, ~balls]).astype(np.float64)
+
+
+def _leaving(inside: Floats, excess: Floats) -> Floats:
+    """For each set, the sum of `excess` from within it to outside it."""
+    return np.asarray(((inside @ excess) * (1 - inside)).sum(axis=1))
+
+
+def _improved(inside: Floats, excess: Floats, noise: float) -> Floats:
+    """In all sets at once, move the switch in or out that adds most to what leaves, until none adds anything."""
+    both_ways = excess + excess.T
+    gains, sets = excess.sum(axis=1) - inside @ both_ways, np.arange(len(inside))
+    while len(sets):
+        signed = gains[sets] * (1 - 2 * inside[sets])
+        better = signed.max(axis=1) > noise
+        sets, switches = sets[better], signed.argmax(axis=1)[better]
+        signs = 1 - 2 * inside[sets, switches]
+        inside[sets, switches] += signs
+        gains[sets] -= signs[:, None] * both_ways[switches]
+    return inside

@@ -1,0 +1,69 @@
+"""Turns one source's traffic on each arc into paths for its flows, splitting few of them and none thinly."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from fairmeter import Floats, Ints, Problem
+from fairmeter.plugins.maxmin_multipath._choices import Path, Split
+from fairmeter.plugins.maxmin_multipath._program import NoOptimum
+
+_Parcel = tuple[float, int, Path]  # a rate, its flow, and its way from where it is to the flow's last switch
+
+
+def traced(problem: Problem, flows: Ints, rates: Floats, carried: Mapping[int, float], dust: float) -> dict[int, Split]:
+    """Follow each flow back from its last switch. Where several arcs lead in, all but one split a flow at most."""
+    tails, heads = problem.network.tails.tolist(), problem.network.heads.tolist()
+    parcels: defaultdict[int, list[_Parcel]] = defaultdict(list)
+    for flow, last, rate in zip(flows.tolist(), problem.terminals[1, flows].tolist(), rates.tolist(), strict=True):
+        parcels[last].append((rate, flow, ()))
+    entering: defaultdict[int, list[int]] = defaultdict(list)
+    order: TopologicalSorter[int] = TopologicalSorter()
+    for arc in sorted(carried, key=carried.__getitem__):
+        entering[heads[arc]].append(arc)
+        order.add(tails[arc], heads[arc])
+    try:
+        backwards = [switch for switch in order.static_order() if switch in entering]
+    except CycleError as error:
+        raise NoOptimum("a source's traffic goes round in a circle") from error
+    for switch in backwards:
+        left = parcels.pop(switch, [])
+        for arc in entering[switch]:
+            taken, left = (left, []) if arc == entering[switch][-1] else _divided(left, carried[arc], dust)
+            parcels[tails[arc]] += [(rate, flow, (arc, *way)) for rate, flow, way in taken]
+    splits: dict[int, Split] = {}
+    for rate, flow, path in parcels[int(problem.terminals[0, flows[0]])] if len(flows) else ():
+        splits.setdefault(flow, {})[path] = rate
+    return splits
+
+
+def _divided(parcels: list[_Parcel], amount: float, dust: float) -> tuple[list[_Parcel], list[_Parcel]]:
+    """Parcels that make up `amount`, and the rest: whole ones if they happen to, or else with the largest cut up."""
+    if not parcels:
+        return [], []
+    parcels = sorted(parcels, reverse=True)
+    taken, left, lacking = _packed(parcels, amount, -dust, float("inf"))
+    if lacking <= dust:
+        return taken, left
+    rate, flow, way = parcels[0]
+    taken, left, lacking = _packed(parcels[1:], amount, rate / 2, rate)
+    if lacking >= rate - dust:
+        return [*taken, parcels[0]], left
+    return [*taken, (lacking, flow, way)], [*left, (rate - lacking, flow, way)]
+
+
+def _packed(
+    parcels: list[_Parcel], lacking: float, least: float, most: float
+) -> tuple[list[_Parcel], list[_Parcel], float]:
+    """Take each parcel that leaves at least `least` lacking, and any while over `most` is. Also returns the rest."""
+    taken: list[_Parcel] = []
+    left: list[_Parcel] = []
+    for parcel in parcels:
+        if lacking > most or lacking - parcel[0] >= least:
+            taken.append(parcel)
+            lacking -= parcel[0]
+        else:
+            left.append(parcel)
+    return taken, left, lacking

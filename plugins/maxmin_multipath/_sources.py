@@ -1,0 +1,183 @@
+"""The multicommodity flow program for very many flows: all traffic from one switch is one commodity."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import highspy
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+
+from fairmeter import Floats, Ints, Routing
+from fairmeter.plugins._highs import STALLED, TOLERANCE, bound_rows, failure, simplex
+from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins.maxmin_multipath._choices import Choices, Split
+from fairmeter.plugins.maxmin_multipath._cuts import Cuts
+from fairmeter.plugins.maxmin_multipath._parcels import traced
+from fairmeter.plugins.maxmin_multipath._program import NoOptimum
+
+_MANY = 1000  # flows; with no more, a row for each is quick enough, and allows a search for plainer paths
+_COLUMNS = 100  # for each flow; with more, most of this program would be idle
+_JITTER = 0.01  # of a hop's cost, since the simplex method stalls among equally short paths
+_SLACK = 1e-10, 1e-9, 1e-8, 1e-7  # of a capacity; fair rates fill links exactly, and rounding must not make them fail
+_PATIENCE = 3.0  # seconds for a step, which usually takes a thousandth of one
+_STARTS = 8  # of the solver; rounding can leave it stuck, and with other jitter it takes another way
+_RANGE = 1e4  # the widest link in the program's unit, at most
+_NOISE = 1e-9  # a price this far below the highest is none
+
+
+class SourceProgram:
+    """The least total load that carries given rates. Only the rows' bounds change, so each basis serves the next run.
+
+    Columns: each source's traffic on each arc, then the paths of flows that are confined to several.
+    Rows: each arc's load, what each source leaves at each switch, then those confined flows' rates.
+    Access links and flows with only one path need no choice, and stay outside.
+    """
+
+    looks_ahead = True
+
+    @staticmethod
+    def suits(choices: Choices) -> bool:
+        """Whether this is quicker than a program with a row for each flow."""
+        flows = choices.claimants
+        if len(flows) <= _MANY or not len(choices.usable):
+            return False
+        return len(np.unique(choices.problem.terminals[0, flows])) * len(choices.usable) <= _COLUMNS * len(flows)
+
+    def __init__(self, choices: Choices, pulse: Pulse) -> None:
+        problem, network = choices.problem, choices.problem.network
+        self._choices, self._pulse, self._cuts = choices, pulse, Cuts(choices)
+        firsts, lasts = problem.terminals[:, choices.claimants]
+        is_free = (firsts != lasts) & ~np.isin(choices.claimants, list(choices.confined))
+        self._free = choices.claimants[is_free]
+        self._sources, self._source_of = np.unique(firsts[is_free], return_inverse=True)
+        self._several = [flow for flow in choices.claimants.tolist() if len(choices.confined.get(flow, ())) > 1]
+        only = {flow: paths[0] for flow, paths in choices.confined.items() if len(paths) == 1}
+        self._fixed = Routing.from_paths(problem, ([only.get(flow, ())] for flow in range(len(problem.flows))))
+
+        self._arcs, self._switches = network.switch_arcs, len(network.switches)
+        widths = network.capacities[choices.usable]
+        self._unit = max(widths.min(), widths.max() / _RANGE)
+        self._deliveries = self._arcs + self._source_of * self._switches + lasts[is_free]
+        self._first_confined = self._arcs + len(self._sources) * self._switches
+        self._rows = self._first_confined + len(self._several)
+        self._roots = self._arcs + np.arange(len(self._sources)) * self._switches + self._sources
+        self._paths = [(flow, path) for flow in self._several for path in choices.confined[flow]]
+        self._slacks, self._starts = list(_SLACK), 0
+        self._rates = np.zeros(len(problem.flows))
+        self._solver = self._fresh_solver()
+
+    def obstacles(self, rates: Floats) -> Iterator[Sequence[Floats]]:
+        """The cheap ones first: single links that fixed paths overload, cuts, and then the program's own proof."""
+        self._rates, capacities = rates, self._choices.problem.network.capacities
+        if len(overloaded := np.flatnonzero(self._fixed.incidence.T @ rates > capacities)):
+            yield list((overloaded[:, None] == np.arange(len(capacities))).astype(np.float64))
+        if cuts := self._cuts.overloaded(rates):
+            yield cuts
+        while self._slacks and self._starts <= _STARTS:
+            self._state(self._slacks[0])
+            if not self._solver.getNumCol() or not (fault := failure(self._solver, self._pulse, _PATIENCE)):
+                return
+            if fault != STALLED and self._solver.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+                yield [self._proof()]
+                del self._slacks[0]  # the caller goes on, so only rounding is in the way
+            else:
+                self._solver = self._fresh_solver()
+        raise NoOptimum("the rates that the bottlenecks allow could not be routed")
+
+    def splits(self) -> dict[int, Split]:
+        """The paths of the flows that have a choice, for the last rates. A flow too small to trace is left out."""
+        problem, usable, values = self._choices.problem, self._choices.usable, self._values()
+        dust, splits = TOLERANCE * self._unit, dict[int, Split]()
+        for (flow, path), rate in zip(self._paths, values[self._costs.size :].tolist(), strict=True):
+            if rate > dust:
+                splits.setdefault(flow, {})[path] = rate
+        for number, loads in enumerate(values[: self._costs.size].reshape(self._costs.shape)):
+            self._pulse.beat(f"all rates are known; the paths from {number} of {len(self._sources)} switches too")
+            flows = self._free[(self._source_of == number) & (self._rates[self._free] > 0)]
+            carried = dict(zip(usable[loads > dust].tolist(), loads[loads > dust].tolist(), strict=True))
+            splits.update(traced(problem, flows, self._rates[flows], carried, dust))
+        return splits
+
+    def _values(self) -> Floats:
+        """The last basis's solution without the slack, which would otherwise show as hair-thin paths."""
+        loose = np.array(self._solver.getSolution().col_value)
+        if not len(loose):
+            return loose
+        self._state(0.0)
+        self._solver.setOptionValue("simplex_iteration_limit", 0)
+        self._solver.setOptionValue("primal_feasibility_tolerance", 10 * TOLERANCE)
+        exact = loose if failure(self._solver) else np.array(self._solver.getSolution().col_value)
+        return np.asarray(exact * self._unit)
+
+    def _state(self, slack: float) -> None:
+        capacities = self._choices.problem.network.capacities[: self._arcs]
+        room = np.maximum(capacities - (self._fixed.incidence.T @ self._rates)[: self._arcs], 0)
+        upper = np.bincount(self._deliveries, self._rates[self._free], self._rows).astype(np.float64)
+        upper[self._first_confined :] = self._rates[self._several]
+        lower = upper.copy()
+        lower[: self._arcs], upper[: self._arcs] = -np.inf, room + slack * capacities
+        lower[self._roots], upper[self._roots] = -np.inf, np.inf
+        bound_rows(self._solver, np.arange(self._rows), lower / self._unit, upper / self._unit)
+
+    def _proof(self) -> Floats:
+        """Link prices under which the traffic costs more than the capacity (Farkas's lemma)."""
+        prices = np.zeros(len(self._choices.problem.network.capacities))
+        ray = self._solver.getDualRay()[2]  # type: ignore[attr-defined]
+        prices[: self._arcs] = np.abs(ray[: self._arcs])
+        return np.where(prices > _NOISE * prices.max(), prices / (prices.max() or 1.0), 0.0)
+
+    def _fresh_solver(self) -> highspy.Highs:
+        jitter = np.random.default_rng(self._starts).random((len(self._sources), len(self._choices.usable)))
+        self._costs, self._starts = 1 + _JITTER * jitter, self._starts + 1
+        matrix, program = self._matrix().tocsc(), highspy.HighsLp()
+        program.num_row_, program.num_col_ = matrix.shape
+        program.col_cost_ = np.append(self._costs, [len(path) for _, path in self._paths])
+        program.col_lower_, program.col_upper_ = np.zeros(matrix.shape[1]), np.full(matrix.shape[1], np.inf)
+        program.row_lower_, program.row_upper_ = np.zeros(self._rows), np.zeros(self._rows)
+        stated = program.a_matrix_
+        stated.start_, stated.index_, stated.value_ = matrix.indptr, matrix.indices, matrix.data
+        solver = simplex()
+        solver.setOptionValue("simplex_scale_strategy", 0)  # every entry is 1 or -1
+        solver.setOptionValue(
+            "simplex_dual_edge_weight_strategy", 2
+        )  # steepest edge, which shuns nearly singular bases
+        solver.passModel(program)
+        solver.setBasis(self._shortest_paths())
+        return solver
+
+    def _matrix(self) -> coo_array:
+        network, usable = self._choices.problem.network, self._choices.usable
+        own = self._arcs + np.arange(len(self._sources))[:, None] * self._switches
+        loaded = np.tile(usable, len(self._sources))
+        rows: list[Ints] = [loaded, (own + network.heads[usable]).ravel(), (own + network.tails[usable]).ravel()]
+        columns = [np.arange(len(loaded))] * 3
+        row_of = {flow: self._first_confined + number for number, flow in enumerate(self._several)}
+        for column, (flow, path) in enumerate(self._paths, len(loaded)):
+            rows.append(np.array([*path, row_of[flow]]))
+            columns.append(np.full(len(path) + 1, column))
+        entries = np.ones(sum(map(len, rows)))
+        entries[2 * len(loaded) : 3 * len(loaded)] = -1
+        shape = self._rows, len(loaded) + len(self._paths)
+        return coo_array((entries, (np.concatenate(rows), np.concatenate(columns))), shape=shape)
+
+    def _shortest_paths(self) -> highspy.HighsBasis:
+        """The optimum if no link were full: the dual simplex method then has only overloads to mend."""
+        choices, network = self._choices, self._choices.problem.network
+        columns, rows = np.zeros(self._costs.shape, dtype=bool), np.ones(self._rows, dtype=bool)
+        costs, place = np.zeros(self._arcs), {arc: place for place, arc in enumerate(choices.usable.tolist())}
+        for number, source in enumerate(self._sources.tolist()):
+            costs[choices.usable] = self._costs[number]
+            parents = dijkstra(choices.graph(costs), indices=[source], return_predecessors=True)[1][0].tolist()
+            listed = costs.tolist()
+            tree = [choices.arc_between(parent, switch, listed) for switch, parent in enumerate(parents) if parent >= 0]
+            columns[number, [place[arc] for arc in tree]] = True
+            rows[self._arcs + number * self._switches + network.heads[tree]] = False
+        rows[self._first_confined :] = False
+        shortest = [path == min(choices.confined[flow], key=len) for flow, path in self._paths]
+        basis, statuses = highspy.HighsBasis(), (highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic)
+        basis.col_status = [statuses[is_basic] for is_basic in (*columns.ravel().tolist(), *shortest)]
+        basis.row_status = [statuses[is_basic] for is_basic in rows.tolist()]
+        basis.alien = False
+        return basis

@@ -1,0 +1,145 @@
+"""`maxmin-multipath` with minimums, priorities and groups, and by either of its programs."""
+
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from fields_oracle import FIELDS, cut_minimums, fair_rates, with_fields
+from multipath_oracle import Oracle, all_pairs, every_path, random_case
+from spoiling import misplaced, spoiled, unnoticed
+
+from fairmeter import Flow, Group, InputError, Link, Network, allocate
+from fairmeter.plugins.maxmin_multipath import _policy, _sources
+
+POLICY = "maxmin-multipath"
+TRIANGLE = Network([Link(*ends, 6) for ends in ("ab", "ac", "cb")])
+
+
+def fairest(problem, **options):
+    return allocate(problem.network, problem.flows, POLICY, groups=problem.groups, **options)
+
+
+def from_a_to_b(*flows, network=TRIANGLE, **options):
+    return allocate(network, [Flow(f"f{n}", "a", "b", **own) for n, own in enumerate(flows)], POLICY, **options)
+
+
+@pytest.fixture
+def by_source(monkeypatch):
+    """Calling it makes even a small problem take the program for very many flows, with nothing to fall back on."""
+
+    def force():
+        monkeypatch.setattr(_sources, "_MANY", 0)
+        monkeypatch.setattr(_policy, "PathProgram", None)
+
+    return force
+
+
+@pytest.mark.parametrize(
+    ("flows", "rates", "causes"),
+    [
+        ([{"minimum": 6}, {}, {}], [6, 3, 3], ["minimum", "bottleneck", "bottleneck"]),
+        ([{"minimum": 2}, {}, {}], [4, 4, 4], ["bottleneck"] * 3),
+        ([{"minimum": 9, "demand": 8}, {}], [8, 4], ["demand", "bottleneck"]),
+        ([{"priority": 1}, {"minimum": 1}, {}], [11, 1, 0], ["bottleneck", "minimum", "priority"]),
+        ([{"group": "red"}, {"group": "red", "weight": 2}, {}], [2, 4, 6], ["bottleneck"] * 3),
+        ([{"group": "capped"}, {"group": "capped"}, {}], [1.5, 1.5, 9], ["group limit", "group limit", "bottleneck"]),
+    ],
+)
+def test_two_paths_are_shared_as_one_link(flows, rates, causes):
+    allocation = from_a_to_b(*flows, groups={"capped": Group(limit=3)})
+    assert allocation.rates == pytest.approx(rates, rel=1e-12, abs=0)
+    assert list(allocation.details["set_by"].values()) == causes
+    words = {"minimum": "its minimum", "priority": "higher priorities take all", "group limit": "limit of 3 Mbit/s"}
+    for name, cause in allocation.details["set_by"].items():
+        assert {"demand": "whole demand", "bottleneck": "nothing to spare", **words}[cause] in allocation.explain(name)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_random_networks_against_an_independent_program(seed, by_source):
+    problem = with_fields(seed, [FIELDS, FIELDS, FIELDS, ["group"], ["minimum", "priority"]][seed % 5])
+    due = fair_rates(problem, every_path(problem))
+    assert fairest(problem).rates == pytest.approx(due, abs=1e-5)
+    by_source()
+    assert fairest(problem).rates == pytest.approx(due, abs=1e-5)
+
+
+def test_minimums_may_need_every_path_but_no_more():
+    assert from_a_to_b({"minimum": 7}, {"minimum": 5}, {}).rates.tolist() == pytest.approx([7, 5, 0], abs=0)
+    with pytest.raises(InputError, match=r"can carry 12 Mbit/s, and 13 are promised to f0 \(7\), f1 \(6\)"):
+        from_a_to_b({"minimum": 7}, {"minimum": 6})
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_failure_cuts_minimums_as_an_independent_program_does(seed):
+    network, flows = random_case(seed)
+    whole = allocate(network, flows, POLICY)
+    flows = [replace(s.flow, minimum=s.rate or None, priority=n % 2) for n, s in enumerate(whole.flows)]
+    links = list(network.links)
+    busiest = int(np.argmax(whole.loads[: network.switch_arcs])) // 2
+    links[busiest] = replace(links[busiest], up=False)
+    allocation = allocate(replace(network, links=links), flows, POLICY)
+    stated = replace(allocation.problem, cuts={})
+    assert allocation.problem.minimums == pytest.approx(cut_minimums(stated, every_path(stated)), abs=1e-5)
+    assert allocation.evidence.check(allocation) == []
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_path_limit_keeps_the_minimums_that_it_admits(seed):
+    network, flows = random_case(seed)
+    single = allocate(network, flows, POLICY, max_paths=1)
+    flows = [replace(share.flow, minimum=0.9 * share.rate or None) for share in single.flows]
+    try:
+        allocation = allocate(network, flows, POLICY, max_paths=1)
+    except InputError as error:
+        assert "the minimums do not fit" in str(error)
+    else:
+        assert not allocation.unmet and len(allocation.routing) <= len(flows)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_program_by_source_against_the_oracle(seed, by_source):
+    by_source()
+    network, flows = random_case(seed)
+    assert allocate(network, flows, POLICY).rates == pytest.approx(Oracle(network, flows).fair_rates(), rel=1e-7)
+    limited = allocate(network, flows, POLICY, max_paths=2)
+    assert limited.evidence.check(limited) == []
+
+
+@pytest.mark.parametrize(("seed", "demands", "fields"), [(0, True, False), (1, False, False), (2, True, True)])
+def test_both_programs_agree_on_all_pairs(seed, demands, fields, by_source):
+    (network, flows), rng = all_pairs(seed, 12, demands), random.Random(seed)
+    if fields:
+        flows = [
+            replace(flow, minimum=rng.choice([None, 2]), priority=rng.choice([0, 0, 1]), group=flow.src)
+            for flow in flows
+        ]
+    groups = {"s0": Group(3), "s1": Group(limit=30)}
+    by_flow = allocate(network, flows, POLICY, groups=groups)
+    by_source()
+    allocation = allocate(network, flows, POLICY, groups=groups)
+    assert allocation.rates == pytest.approx(by_flow.rates, rel=1e-9)
+    assert len(allocation.routing) <= len(flows) + np.isclose(allocation.loads, network.capacities).sum()
+
+
+def test_the_program_by_flow_takes_over_if_the_other_fails(monkeypatch):
+    monkeypatch.setattr(_sources, "_MANY", 0)
+    monkeypatch.setattr(_sources, "_SLACK", ())
+    assert from_a_to_b({}, {"weight": 2}).rates == pytest.approx([4, 8])
+
+
+@pytest.mark.parametrize("fields", [(), FIELDS])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_checker_finds_every_spoiled_answer(seed, fields):
+    right = fairest(with_fields(seed, fields))
+    wrongs = [*spoiled(right, seed, 40), *misplaced(right, seed, 6)]
+    assert len(wrongs) > 10 and not unnoticed(wrongs)
+
+
+def test_it_says_that_a_pin_takes_one_of_parallel_links():
+    twins = Network([Link("a", "b", 10)] * 2)
+    allocation = from_a_to_b({"path": "ab"}, {"path": "ab"}, network=twins)
+    assert "a pin takes one link" in allocation.warnings[0]
+    assert "Every routing that keeps the pins obeys f0 + f1 ≤ 10" in allocation.explain("f0")
+    assert "A pin takes one link, a → b," in allocation.explain("f0")
+    assert not from_a_to_b({}, {}, network=twins).warnings
