@@ -39,7 +39,7 @@ def matrix(problem: Problem) -> np.ndarray:
     return demands
 
 
-def optimum(problem: Problem) -> float:
+def optimum(problem: Problem, method: str = "highs") -> float:
     """The least congestion, with a commodity for each destination."""
     network, demands = problem.network, matrix(problem)
     unit, arcs = demands.max(), np.arange(network.switch_arcs)
@@ -55,6 +55,7 @@ def optimum(problem: Problem) -> float:
         b_ub=np.zeros(len(arcs)),
         A_eq=sparse.hstack([conservation, np.zeros((supplies.size, 1))]),
         b_eq=supplies.ravel(),
+        method=method,
     )
     if not result.success:
         raise RuntimeError(result.message)

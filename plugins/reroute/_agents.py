@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+from collections.abc import Callable
 
-from fairmeter import Floats, InputError, Ints, Problem, offsets_of
-from fairmeter.plugins.reroute._splits import NO_ARC, Splits, rows_of, total, widened
+import numpy as np
+
+from fairmeter import Floats, InputError, Ints, Problem
+from fairmeter.plugins.reroute._paths import Paths, total
+from fairmeter.plugins.reroute._search import Trees, within_hops
+from fairmeter.plugins.reroute._splits import Splits
 
 _RATES = 1e-30, 1e30  # Mbit/s; within these, no cost or load overflows
 
@@ -23,13 +25,15 @@ class Agents:
         stated = problem.demands[self.flows]
         self.demands: Floats = np.where(np.isfinite(stated), stated, routing.least(self.capacities))
         self._refuse_extremes()
-        self.shortest = rows_of(routing)
+        self.shortest = Paths(routing.offsets.copy(), routing.arcs.copy(), len(self.capacities))
         self.fewest_hops: Ints = np.diff(routing.offsets)
         longest = len(network.switches) - 1
         self.hop_bounds: Ints = np.maximum(self.fewest_hops, min(max_hops or longest, longest))
         is_pinned = np.array([problem.flows[flow].path is not None for flow in self.flows.tolist()], dtype=bool)
-        self.free = np.flatnonzero(~is_pinned & (self.fewest_hops > 0))
+        self._is_free = ~is_pinned & (self.fewest_hops > 0)
+        self.free = np.flatnonzero(self._is_free)
         self._sources, self._sinks = problem.terminals[:, self.flows]
+        self.sink_of: Ints = np.unique(self._sinks, return_inverse=True)[1]
         access = problem.access_arcs[:, self.flows].ravel() + 1
         self.access_loads = total(access, np.tile(self.demands, 2), len(self.capacities) + 1)[1:]
 
@@ -51,7 +55,7 @@ class Agents:
 
     def loads(self, splits: Splits) -> Floats:
         """What each arc carries, access links included, if every demand is sent in full."""
-        return splits.loads(self.demands, len(self.capacities)) + self.access_loads
+        return splits.loads(self.demands) + self.access_loads
 
     def utilizations(self, loads: Floats) -> Floats:
         """Each arc's load over its capacity; zero where it is down or is no limit."""
@@ -63,62 +67,39 @@ class Agents:
         """The one factor, at most 1, by which all demands must shrink for these loads to fit."""
         return 1 / float(self.utilizations(loads).max(initial=1.0))
 
-    def cheapest(self, costs: Floats) -> Ints:
-        """A row for each agent: its cheapest path within its hop bound, or its pinned one."""
-        found = self.search(costs, self.free)
-        rows = widened(self.shortest, found.shape[1])
-        rows[self.free] = widened(found, rows.shape[1])
-        return rows
+    def cheapest(self, costs: Floats) -> Paths:
+        """For each agent, its cheapest path within its hop bound, or its pinned one."""
+        return _replaced(self.shortest, self.free, self.search(costs, self.free))
 
-    def search(self, costs: Floats, agents: Ints) -> Ints:
-        """The cheapest paths of some free agents. An infinite cost bars an arc; with no path, a row is empty."""
-        if not len(agents):
-            return np.empty((0, 1), dtype=np.intp)
-        network = self.problem.network
-        arcs = self.limited[(self.limited < network.switch_arcs) & np.isfinite(costs[self.limited])]
-        rows = self._by_dijkstra(costs, arcs, agents)
-        too_long = np.count_nonzero(rows > NO_ARC, axis=1) > self.hop_bounds[agents]
-        if too_long.any():
-            rows[too_long] = widened(self._by_hops(costs, arcs, agents[too_long]), rows.shape[1])
-        return rows
+    def offers(self, costs: Floats, batch: Ints) -> tuple[Floats, Callable[[Ints], Paths]]:
+        """What the cheapest paths of some agents cost, and a function that gives free ones' paths, by their places."""
+        is_free = self._is_free[batch]
+        least = np.zeros(len(batch)) if is_free.all() else self.shortest.sums(costs)[batch]
+        free, places = batch[is_free], np.cumsum(is_free) - 1
+        if self.max_hops:
+            found = self.search(costs, free)
+            least[is_free] = found.sums(costs)
+            return least, lambda chosen: found[places[chosen]]
+        trees = Trees(self.problem.network, costs, self._open_arcs(costs), self._sources[free], self._sinks[free])
+        least[is_free] = trees.costs
+        return least, lambda chosen: trees.paths(places[chosen])
 
-    def _by_dijkstra(self, costs: Floats, arcs: Ints, agents: Ints) -> Ints:
-        """Searches from the sinks against the arcs, so that a tree gives a path from its first arc on."""
-        network, size = self.problem.network, len(self.problem.network.switches)
-        arcs = arcs[np.argsort(costs[arcs], kind="stable")]
-        keys, cheapest = np.unique(network.heads[arcs] * size + network.tails[arcs], return_index=True)
-        arcs = arcs[cheapest]
-        starts = offsets_of(np.bincount(network.heads[arcs], minlength=size)).astype(np.int32)
-        graph = csr_array((costs[arcs], network.tails[arcs].astype(np.int32), starts), shape=(size, size))
-        roots, trees = np.unique(self._sinks[agents], return_inverse=True)
-        nexts = dijkstra(graph, indices=roots, return_predecessors=True)[1].astype(np.intp)
-        leaving = np.full(nexts.shape, NO_ARC, dtype=np.intp)
-        leaving[nexts >= 0] = arcs[np.searchsorted(keys, (nexts * size + np.arange(size))[nexts >= 0])]
-        columns = [leaving[trees, self._sources[agents]]]
-        while (last := columns[-1]).max() > NO_ARC:
-            columns.append(np.where(last > NO_ARC, leaving[trees, network.heads[last.clip(0)]], NO_ARC))
-        return np.stack(columns[:-1] or columns, axis=1)
+    def search(self, costs: Floats, agents: Ints) -> Paths:
+        """The cheapest paths of some free agents. An infinite cost bars an arc; with no path, one is empty."""
+        network, arcs = self.problem.network, self._open_arcs(costs)
+        sources, sinks, bounds = self._sources[agents], self._sinks[agents], self.hop_bounds[agents]
+        found = Trees(network, costs, arcs, sources, sinks).paths(np.arange(len(agents)))
+        if not len(far := np.flatnonzero(found.lengths > bounds)):
+            return found
+        return _replaced(found, far, within_hops(network, costs, arcs, sources[far], sinks[far], bounds[far]))
 
-    def _by_hops(self, costs: Floats, arcs: Ints, agents: Ints) -> Ints:
-        """Bellman and Ford's search, a layer for each hop. A layer counts only if it gains, so no path loops."""
-        network, bounds = self.problem.network, self.hop_bounds[agents]
-        roots, trees = np.unique(self._sinks[agents], return_inverse=True)
-        distances = np.full((len(network.switches), len(roots)), np.inf)
-        distances[roots, np.arange(len(roots))] = 0
-        tails, layers = network.tails[arcs], []
-        for _ in range(bounds.max()):
-            offers = distances[network.heads[arcs]] + costs[arcs, None]
-            best = distances.copy()
-            np.minimum.at(best, tails, offers)
-            winners, tree = np.nonzero((offers == best[tails]) & (offers < distances[tails]))
-            layers.append(np.full(distances.shape, NO_ARC, dtype=np.intp))
-            layers[-1][tails[winners], tree] = arcs[winners]
-            distances = best
-        rows = np.full((len(agents), len(layers)), NO_ARC, dtype=np.intp)
-        at, lengths = self._sources[agents], np.zeros(len(agents), dtype=np.intp)
-        for hops in range(len(layers), 0, -1):
-            arc = layers[hops - 1][at, trees]
-            moving = np.flatnonzero((arc > NO_ARC) & (bounds >= hops))
-            rows[moving, lengths[moving]], at[moving] = arc[moving], network.heads[arc[moving]]
-            lengths[moving] += 1
-        return rows
+    def _open_arcs(self, costs: Floats) -> Ints:
+        return self.limited[(self.limited < self.problem.network.switch_arcs) & np.isfinite(costs[self.limited])]
+
+
+def _replaced(paths: Paths, places: Ints, others: Paths) -> Paths:
+    if len(places) == len(paths):
+        return others
+    chosen = np.arange(len(paths))
+    chosen[places] = len(paths) + np.arange(len(places))
+    return Paths.joined([paths, others])[chosen]

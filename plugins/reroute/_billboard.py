@@ -9,7 +9,7 @@ import numpy as np
 from fairmeter import Floats
 from fairmeter.plugins.reroute._agents import Agents
 
-_LEAST_EXPONENT = -400.0  # keeps every cost above zero
+_EXPONENT = 400.0  # at most, either way; keeps every cost finite and above zero
 
 
 class Billboard:
@@ -25,6 +25,13 @@ class Billboard:
         self.mu = epsilon * (self.congestion or 1.0)
         if dyadic:
             self.mu = 2.0 ** math.floor(math.log2(self.mu))
-        exponents = (utilizations[limited] - self.congestion) * (math.log(self.arcs) / self.mu)
+        self._agents, self._steepness = agents, math.log(self.arcs) / self.mu
+        self._exponents = exponents = (utilizations[limited] - self.congestion) * self._steepness
         self.costs: Floats = np.zeros(len(loads))
-        self.costs[limited] = np.exp(np.maximum(exponents, _LEAST_EXPONENT)) / agents.capacities[limited]
+        self.costs[limited] = np.exp(np.maximum(exponents, -_EXPONENT)) / agents.capacities[limited]
+
+    def potential(self, shifts: Floats) -> Floats:
+        """The paper's Φ, of which the costs are the slopes, after each row of `shifts` is added to the loads."""
+        limited = self._agents.limited
+        exponents = self._exponents + shifts[:, limited] * (self._steepness / self._agents.capacities[limited])
+        return np.asarray(np.exp(np.clip(exponents, -_EXPONENT, _EXPONENT)).sum(axis=1) / self._steepness)

@@ -8,7 +8,8 @@ import numpy as np
 
 from fairmeter import Floats
 from fairmeter.plugins.reroute._agents import Agents
-from fairmeter.plugins.reroute._splits import Splits, along, total
+from fairmeter.plugins.reroute._paths import total
+from fairmeter.plugins.reroute._splits import Splits
 
 _REPAIRS = 12
 _LEVELS = 0.5, 0.1, 0.01
@@ -17,7 +18,7 @@ _BARRIERS = 0.002  # the most of the bound that is given up to bar narrow arcs
 
 def lower_bound(agents: Agents, costs: Floats, background: Floats) -> float:
     """A congestion that no routing beats: the least that the traffic can cost, over what all capacity costs."""
-    least = agents.demands @ along(agents.cheapest(costs), costs).sum(axis=1)
+    least = agents.demands @ agents.offers(costs, np.arange(len(agents)))[0]
     worth = agents.capacities[agents.limited] @ costs[agents.limited]
     return float((least + (agents.access_loads + background) @ costs) / worth) if worth else 0.0
 
@@ -36,15 +37,18 @@ def variants(agents: Agents, costs: Floats) -> Iterator[Floats]:
 
 def repairs(agents: Agents, splits: Splits, costs: Floats, congestion: float) -> Iterator[Floats]:
     """Ever dearer costs on short cuts too narrow for the agents that they tempt, up to what those agents pay."""
-    paid = total(splits.owners, splits.shares * along(splits.rows, costs).sum(axis=1), len(agents))
+    paid = total(splits.owners, splits.shares * splits.paths.sums(costs), len(agents))
     for _ in range(_REPAIRS):
-        rows = agents.cheapest(costs)
-        widths, savings = along(rows, agents.capacities, np.inf), paid - along(rows, costs).sum(axis=1)
-        tempted = np.flatnonzero((widths.min(axis=1) < agents.demands / (2 * congestion or 1.0)) & (savings > 0))
-        if not len(tempted):
+        paths = agents.cheapest(costs)
+        widths = agents.capacities[paths.arcs]
+        narrowest, savings = paths.least(widths), paid - paths.sums(costs)
+        tempted = (narrowest < agents.demands / (2 * congestion or 1.0)) & (savings > 0)
+        if not tempted.any():
             return
+        places = np.flatnonzero(tempted[paths.numbers] & (widths == narrowest[paths.numbers]))
+        firsts = places[np.unique(paths.numbers[places], return_index=True)[1]]
         rises = np.zeros(len(costs))
-        np.maximum.at(rises, rows[tempted, widths[tempted].argmin(axis=1)], savings[tempted])
+        np.maximum.at(rises, paths.arcs[firsts], savings[tempted])
         yield (costs := costs + rises)
 
 

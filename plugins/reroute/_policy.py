@@ -6,16 +6,19 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from fairmeter import Allocation, Floats, IterativeAllocator, Observation, Problem, Routing, offsets_of
+from fairmeter import Allocation, Floats, IterativeAllocator, Observation, Problem, Routing
+from fairmeter.plugins._pins import pin_warnings
+from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._billboard import Billboard
 from fairmeter.plugins.reroute._bound import best_bound, lower_bound, repairs, variants
 from fairmeter.plugins.reroute._evidence import Congestion
+from fairmeter.plugins.reroute._in_turn import round_in_turn
+from fairmeter.plugins.reroute._optimum import Mixtures
 from fairmeter.plugins.reroute._paper import paper_round
 from fairmeter.plugins.reroute._practical import Limits, practical_round
-from fairmeter.plugins.reroute._splits import NO_ARC
 from fairmeter.plugins.reroute._standing import Standing, resumed
 from fairmeter.plugins.reroute._tidy import tidied
 
@@ -25,6 +28,11 @@ _COARSE, _QUICK_COOLING = 0.2, 0.95  # above this ε, costs favour short paths s
 _STILL_FALLING = 0.25  # of the downward speed limit; ε holds while the congestion falls faster
 _SPARE_PATHS = 16  # beyond max_paths, so that an agent at the limit can still find better ones
 _REVIEW = 20  # rounds between two looks at the lower bound
+_COOLING_IN_TURN, _REVIEW_IN_TURN = 0.85, 5  # such a round does the work of many
+_MANY = 2000  # agents; more of them take turns
+_PATIENCE = 500  # rounds; after more, a linear program sharpens the bound for few agents too
+_TRIES = 5  # looks at which only merging was in the way, before the default min_rate gives way
+_GIVING_WAY = 1, 1 / 4, 1 / 16, 0
 _MOST_POINTS = 500  # a controller may run for days
 
 
@@ -51,24 +59,52 @@ class Reroute(IterativeAllocator):
     min_rate: float = Field(
         default=0.03, ge=0, description="The Mbit/s below which a path is merged with another of its flow."
     )
+    moves: Literal["auto", "together", "in-turn"] = Field(
+        default="auto",
+        description="All flows move at once, as in the paper, or in batches. `auto` takes turns above 2,000 flows.",
+    )
+
+    @model_validator(mode="after")
+    def _paper_moves_together(self) -> Reroute:
+        if self.constants == "paper" and self.moves == "in-turn":
+            raise ValueError("with the paper's constants the flows move together, so moves cannot be in-turn")
+        return self
 
     def allocate(self, problem: Problem) -> Allocation:
-        standing = Standing.opening(Agents(problem, self.max_hops))
-        agents, costs = standing.agents, standing.costs
+        standing, pulse = Standing.opening(Agents(problem, self.max_hops)), Pulse("reroute")
+        agents, costs, bound = standing.agents, standing.costs, 0.0
+        is_crowd = len(agents) > _MANY
+        in_turn = self.moves == "in-turn" or (self.moves == "auto" and is_crowd and self.constants == "practical")
+        mixtures, close_reviews = None, 0
         while True:
-            for _ in range(min(_REVIEW, self.max_rounds - standing.rounds)):
-                standing = self._round(standing)
-            congestion, candidates = standing.history[-1][1], list(variants(agents, standing.costs))
+            for _ in range(min(_REVIEW_IN_TURN if in_turn else _REVIEW, self.max_rounds - standing.rounds)):
+                standing = self._round(standing, in_turn, pulse)
+                congestion = standing.history[-1][1]
+                pulse.beat(f"round {standing.rounds}; the congestion is {congestion:.5g}, the lower bound {bound:.5g}")
+            candidates = list(variants(agents, standing.costs))
             candidates += repairs(agents, standing.splits, candidates[0], congestion)
             bound, costs = best_bound(agents, [costs, *candidates], standing.background)
+            if congestion and (is_crowd or in_turn or standing.rounds > _PATIENCE):
+                mixtures = mixtures or Mixtures(agents, congestion, pulse)
+                goal = congestion / (1 + self.tolerance)
+                bound, costs = mixtures.sharpened(standing.splits, bound, costs, goal)
             is_last = standing.rounds == self.max_rounds
             is_close = congestion <= bound * (1 + self.tolerance)
+            close_reviews += is_close
             if is_close or is_last:
-                allocation, evidence = self._allocation(standing, costs)
-                if evidence.converged:
-                    return allocation
+                for min_rate in self._min_rates(is_close and (is_last or close_reviews > _TRIES)):
+                    allocation, evidence = self._allocation(standing, costs, min_rate)
+                    if evidence.converged:
+                        return _finished(allocation, evidence)
                 if is_last:
-                    return replace(allocation, warnings=(*allocation.warnings, self._shortfall(evidence, is_close)))
+                    allocation, evidence = self._allocation(standing, costs, self.min_rate)
+                    return _finished(allocation, evidence, self._shortfall(evidence, is_close))
+
+    def _min_rates(self, may_give_way: bool) -> list[float]:
+        """The default gives way if only merging keeps the congestion from the bound. A user's choice does not."""
+        if may_give_way and "min_rate" not in self.model_fields_set:
+            return [self.min_rate * share for share in _GIVING_WAY]
+        return [self.min_rate]
 
     def step(self, problem: Problem, previous: Allocation | None, observed: Observation | None) -> Allocation:
         """Play one round. Observed load that no flow accounts for is remembered, and traffic moves away from it."""
@@ -81,35 +117,39 @@ class Reroute(IterativeAllocator):
             agents = before.agents
         else:
             agents = Agents(problem, self.max_hops)
-        standing = self._round(resumed(agents, previous, observed) if previous else Standing.opening(agents))
+        standing = resumed(agents, previous, observed) if previous else Standing.opening(agents)
+        standing = self._round(standing, self.moves == "in-turn")
         _, costs = best_bound(agents, variants(agents, standing.costs), standing.loads()[1])
-        return self._allocation(standing, costs)[0]
+        return self._allocation(standing, costs, self.min_rate)[0]
 
-    def _round(self, standing: Standing) -> Standing:
+    def _round(self, standing: Standing, in_turn: bool = False, pulse: Pulse | None = None) -> Standing:
         agents, (loads, background) = standing.agents, standing.loads()
         finest = self.epsilon or _EPSILONS[self.constants]
         epsilon = finest if self.constants == "paper" else max(finest, standing.epsilon)
         board = Billboard(agents, loads + background, epsilon, dyadic=self.constants == "paper")
         if self.constants == "paper":
             splits = paper_round(agents, standing.splits, board, epsilon)
+        elif in_turn and board.congestion:
+            splits = round_in_turn(agents, standing.splits, epsilon, background, self.max_paths + _SPARE_PATHS, pulse)
         else:
             splits = practical_round(agents, standing.splits, board, epsilon, background, self.max_paths + _SPARE_PATHS)
         standing = replace(standing, splits=splits, rounds=standing.rounds + 1)
         congestion = float(standing.utilizations().max(initial=0.0))
         worth = board.costs[agents.limited] @ agents.capacities[agents.limited]
-        costs = standing.costs + (board.costs / (worth or 1.0) - standing.costs) * epsilon / 2
-        if congestion >= board.congestion * (1 - _STILL_FALLING * Limits.at(epsilon, board).down):
+        costs = standing.costs + (board.costs / (worth or 1.0) - standing.costs) * (0.5 if in_turn else epsilon / 2)
+        if in_turn:
+            epsilon = max(finest, epsilon * _COOLING_IN_TURN)
+        elif congestion >= board.congestion * (1 - _STILL_FALLING * Limits.at(epsilon, board).down):
             epsilon = max(finest, epsilon * (_QUICK_COOLING if epsilon > _COARSE else _COOLING))
         history = standing.history if len(standing.history) < _MOST_POINTS else standing.history[::2]
         return replace(standing, epsilon=epsilon, costs=costs, history=(*history, (standing.rounds, congestion)))
 
-    def _allocation(self, standing: Standing, costs: Floats) -> tuple[Allocation, Congestion]:
+    def _allocation(self, standing: Standing, costs: Floats, min_rate: float) -> tuple[Allocation, Congestion]:
         agents, problem = standing.agents, standing.agents.problem
-        tidy = replace(standing, splits=tidied(standing, self.max_paths, self.min_rate * problem.network.scale))
+        tidy = replace(standing, splits=tidied(standing, self.max_paths, min_rate * problem.network.scale))
         splits, (loads, background) = tidy.splits, tidy.loads()
-        order = np.argsort(splits.owners, kind="stable")
-        owners, rows, scale = splits.owners[order], splits.rows[order], agents.scale(loads)
-        routing = Routing(problem, agents.flows[owners], offsets_of((rows > NO_ARC).sum(axis=1)), rows[rows > NO_ARC])
+        owners, paths, scale = splits.owners, splits.paths, agents.scale(loads)
+        routing = Routing(problem, agents.flows[owners], paths.offsets.copy(), paths.arcs.copy())
         costs = np.where(agents.capacities > 0, costs, 0.0)
         congestion = float(tidy.utilizations().max(initial=0.0))
         evidence = Congestion(
@@ -123,8 +163,9 @@ class Reroute(IterativeAllocator):
             epsilon=standing.epsilon,
             rounds=standing.rounds,
             history=(*standing.history[:-1], (standing.rounds, congestion)),
+            lowered_min_rate=min_rate * problem.network.scale if min_rate < self.min_rate else None,
         )
-        rates = splits.shares[order] * agents.demands[owners] * scale
+        rates = splits.shares * agents.demands[owners] * scale
         return Allocation(routing, rates, evidence, self._too_far(agents), state=standing), evidence
 
     def _too_far(self, agents: Agents) -> tuple[str, ...]:
@@ -147,3 +188,9 @@ class Reroute(IterativeAllocator):
             f"more than {100 * self.tolerance:g}% above the lower bound of {evidence.lower_bound:.5g}. "
             f"The rates are feasible; {advice}."
         )
+
+
+def _finished(allocation: Allocation, evidence: Congestion, *warnings: str) -> Allocation:
+    """An answer, unlike a round, claims to be within the tolerance."""
+    warnings = *allocation.warnings, *pin_warnings(allocation, allocation.max_utilization), *warnings
+    return replace(allocation, evidence=replace(evidence, is_final=True), warnings=warnings)

@@ -10,10 +10,12 @@ import numpy as np
 from fairmeter import Floats, Ints
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._billboard import Billboard
-from fairmeter.plugins.reroute._splits import NO_ARC, Splits, along, total, widened
+from fairmeter.plugins.reroute._paths import Paths, total
+from fairmeter.plugins.reroute._splits import Splits
 
 _TOLL = 0.1  # times ε / m of the fullest arc's cost, so that all tolls together stay small beside it
 _FOREIGN_TOLL = 10.0  # further tolls on an arc that background load alone would make the fullest
+_ROUNDING = 1e-12  # relative; a path that seems cheaper by less may be one that the agent has
 
 
 @dataclass(frozen=True)
@@ -40,42 +42,70 @@ class Limits:
         return cls(inertia=epsilon / 4, up=2 * unit, seed=unit * board.congestion, down=unit / 2, drain=drain)
 
 
+@dataclass(frozen=True, eq=False)
+class Bids:
+    """Where some agents would move flow. The `pool` is their paths, and then the new ones that they would open, empty.
+
+    `targets` has each agent's cheapest path in the pool. `savings` has, for each old path, the share of its cost that
+    a move would save.
+    """
+
+    pool: Splits
+    targets: Ints
+    savings: Floats
+
+
+def bids(agents: Agents, batch: Ints, own: Splits, costs: Floats, inertia: float, most_paths: int) -> Bids:
+    """The bids of a `batch` of agents. In `own` and in the answer, an agent is known by its place in the batch."""
+    owners, wants = own.owners, agents.demands[batch] > 0
+    paid = own.paths.sums(costs) * (1 + inertia * (1 - own.shares))
+    targets, (offers, trace) = least_of_each(owners, paid, len(batch)), agents.offers(costs, batch)
+    offers *= 1 + inertia
+    opens = (offers < paid[targets] * (1 - _ROUNDING)) & (np.bincount(owners) < most_paths) & wants
+    least = np.where(opens, offers, paid[targets])[owners]
+    savings = 1 - np.divide(least, paid, out=np.ones(len(paid)), where=(paid > least) & wants[owners])
+    if not len(openers := np.flatnonzero(opens)):
+        return Bids(own, targets, savings)
+    targets[openers] = len(owners) + np.arange(len(openers))
+    paths, shares = Paths.joined([own.paths, trace(openers)]), np.append(own.shares, np.zeros(len(openers)))
+    return Bids(Splits(np.append(owners, openers), paths, shares), targets, savings)
+
+
 def practical_round(
     agents: Agents, splits: Splits, board: Billboard, epsilon: float, background: Floats, most_paths: int
 ) -> Splits:
     """Every agent at once moves flow to its cheapest path, from each dearer one in proportion to the saving."""
     if not board.congestion:
         return splits
-    limits, owners, count = Limits.at(epsilon, board), splits.owners, len(agents)
-    costs = board.costs + _tolls(agents, board, epsilon, background)
-    paid = along(splits.rows, costs).sum(axis=1) * (1 + limits.inertia * (1 - splits.shares))
-    best, found = _least_of_each(owners, paid, count), agents.cheapest(costs)
-    offers = along(found, costs).sum(axis=1) * (1 + limits.inertia)
-    opens = (offers < paid[best]) & (np.bincount(owners) < most_paths)
-    targets = np.where(opens[:, None], widened(found, splits.rows.shape[1]), widened(splits.rows[best], found.shape[1]))
-    least = np.where(opens, offers, paid[best])[owners]
-    dear = np.flatnonzero((paid > least) & (agents.demands[owners] > 0))
-    if not len(dear):
+    limits, count = Limits.at(epsilon, board), len(agents)
+    costs = board.costs + tolls(agents, board, epsilon, background)
+    bid = bids(agents, np.arange(count), splits, costs, limits.inertia, most_paths)
+    if not len(dear := np.flatnonzero(bid.savings)):
         return splits
 
-    taken = np.zeros(len(owners))
-    taken[dear] = limits.down * splits.shares[dear] * (1 - least[dear] / paid[dear])
-    smallest = _least_of_each(owners[dear], splits.shares[dear], count)
+    payers, shares = splits.owners[dear], splits.shares[dear]
+    taken = limits.down * shares * bid.savings[dear]
+    smallest = least_of_each(payers, shares, count)
     movers = np.flatnonzero(smallest >= 0)
-    taken[dear[smallest[movers]]] += limits.drain
-    taken = np.minimum(taken, splits.shares)
-    wanted, granted = total(owners, taken, count), np.zeros(count)
-    granted[movers] = np.minimum(1, _room(agents, splits, movers, targets[movers], limits) / wanted[movers])
-    return splits.moved(taken * granted[owners], targets, wanted * granted)
+    taken[smallest[movers]] += limits.drain
+    taken = np.minimum(taken, shares)
+    wanted, granted, targets = total(payers, taken, count), np.zeros(count), bid.targets[movers]
+    granted[movers] = np.minimum(1, _room(agents, splits, movers, bid.pool.paths[targets], limits) / wanted[movers])
+    after = bid.pool.shares.copy()
+    after[dear] -= taken * granted[payers]
+    after[targets] += (wanted * granted)[movers]
+    return Splits(bid.pool.owners, bid.pool.paths, after).settled()
 
 
-def _tolls(agents: Agents, board: Billboard, epsilon: float, background: Floats) -> Floats:
+def tolls(agents: Agents, board: Billboard, epsilon: float, background: Floats) -> Floats:
     """A small fixed cost for each arc. Far below the congestion, it keeps flows on one short, quiet path."""
-    tolls = _TOLL * epsilon / board.arcs * (1 + _FOREIGN_TOLL * agents.utilizations(background) / board.congestion)
-    return agents.utilizations(tolls)
+    per_capacity = (
+        _TOLL * epsilon / board.arcs * (1 + _FOREIGN_TOLL * agents.utilizations(background) / board.congestion)
+    )
+    return agents.utilizations(per_capacity)
 
 
-def _least_of_each(owners: Ints, values: Floats, count: int) -> Ints:
+def least_of_each(owners: Ints, values: Floats, count: int) -> Ints:
     """For each owner, the position of its least value; -1 if it has none."""
     least, positions = np.full(count, np.inf), np.full(count, -1, dtype=np.intp)
     np.minimum.at(least, owners, values)
@@ -84,15 +114,9 @@ def _least_of_each(owners: Ints, values: Floats, count: int) -> Ints:
     return positions
 
 
-def _room(agents: Agents, splits: Splits, movers: Ints, targets: Ints, limits: Limits) -> Floats:
+def _room(agents: Agents, splits: Splits, movers: Ints, targets: Paths, limits: Limits) -> Floats:
     """The share of its demand that each mover may add to its target path."""
-    arcs, demands = len(agents.capacities), agents.demands[movers]
-    paths, places = np.nonzero(np.isin(splits.owners, movers)[:, None] & (splits.rows > NO_ARC))
-    keys, index = np.unique(splits.owners[paths] * arcs + splits.rows[paths, places], return_inverse=True)
-    wanted = movers[:, None] * arcs + targets
-    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-    own = total(index, splits.shares[paths], len(keys))[found] * (keys[found] == wanted)
+    demands = agents.demands[movers]
     parts = np.maximum(demands / agents.demands.sum(), 1 / len(agents))
-    seeds = along(targets, agents.capacities, np.inf) * (limits.seed * parts / demands)[:, None]
-    room: Floats = (limits.up * own + seeds).min(axis=1)
-    return room
+    seeds = agents.capacities[targets.arcs] * (limits.seed * parts / demands).repeat(targets.lengths)
+    return targets.least(limits.up * splits.shares_on(movers, targets) + seeds)

@@ -1,95 +1,84 @@
-"""Paths as rows of arc numbers, and how each agent splits its demand over them."""
+"""Every agent's paths, and how each agent splits its demand over them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from fairmeter import Floats, Ints, Routing
+from fairmeter import Floats, Ints
+from fairmeter.plugins.reroute._paths import Path, Paths, total
 
-NO_ARC = -1  # pads a row on the right
+Held = dict[Path, float]
 
-Held = dict[tuple[int, ...], float]
-
-
-def rows_of(routing: Routing) -> Ints:
-    """A row for each path of a routing."""
-    lengths = np.diff(routing.offsets)
-    rows = np.full((len(routing), lengths.max(initial=1)), NO_ARC, dtype=np.intp)
-    rows[np.arange(rows.shape[1]) < lengths[:, None]] = routing.arcs
-    return rows
-
-
-def widened(rows: Ints, width: int) -> Ints:
-    """A copy of the rows, padded to at least `width`."""
-    wide = np.full((len(rows), max(width, rows.shape[1])), NO_ARC, dtype=np.intp)
-    wide[:, : rows.shape[1]] = rows
-    return wide
-
-
-def along(rows: Ints, per_arc: Floats, padding: float = 0.0) -> Floats:
-    """`per_arc` at each place of each row."""
-    return np.append(per_arc, padding)[rows]
-
-
-def total(index: Ints, values: Floats, size: int) -> Floats:
-    """The sum of the values at each index below `size`."""
-    return np.bincount(index, values, size).astype(np.float64, copy=False)
+_CELLS = 1 << 17  # of a table that stays in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
 class Splits:
-    """Path `p` crosses the arcs `rows[p]` and carries `shares[p]` of the demand of agent `owners[p]`.
+    """Path `p` of `paths` carries `shares[p]` of the demand of agent `owners[p]`.
 
-    An agent's shares sum to one, so flow is conserved whatever the demands become.
+    An agent's shares sum to one, so flow is conserved whatever the demands become. `owners` never decreases.
     """
 
     owners: Ints
-    rows: Ints
+    paths: Paths
     shares: Floats
+    _last: list[Floats] = field(default_factory=list, init=False, repr=False)
 
-    def loads(self, demands: Floats, arcs: int) -> Floats:
-        """What each of so many arcs carries."""
-        rates = (self.shares * demands[self.owners]).repeat(self.rows.shape[1])
-        return total(self.rows.ravel() + 1, rates, arcs + 1)[1:]
+    def __getitem__(self, chosen: Ints) -> Splits:
+        return Splits(self.owners[chosen], self.paths[chosen], self.shares[chosen])
 
-    def moved(self, taken: Floats, targets: Ints, given: Floats) -> Splits:
-        """Take a share from each path, and give each agent a share on its row of `targets`. Empty paths close."""
-        rows, targets = widened(self.rows, targets.shape[1]), widened(targets, self.rows.shape[1])
-        is_target = (rows == targets[self.owners]).all(axis=1)
-        shares = self.shares - taken + is_target * given[self.owners]
-        is_new = given > 0
-        is_new[self.owners[is_target]] = False
-        kept = shares > 0
-        owners = np.concatenate([self.owners[kept], np.flatnonzero(is_new)])
-        rows, shares = np.concatenate([rows[kept], targets[is_new]]), np.concatenate([shares[kept], given[is_new]])
-        width = max(1, np.count_nonzero(rows.max(axis=0, initial=NO_ARC) > NO_ARC))
-        return Splits(owners, rows[:, :width], shares / total(owners, shares, len(given))[owners])
+    def loads(self, demands: Floats) -> Floats:
+        """What each arc carries. A round asks several times, so the last answer is kept."""
+        if not self._last or self._last[0] is not demands:
+            self._last[:] = demands, self.paths.loads(self.shares * demands[self.owners])
+        return self._last[1]
+
+    def shares_on(self, agents: Ints, paths: Paths) -> Floats:
+        """For each arc of each agent's one of `paths`, the share of its demand that crosses it now. `agents` ascend.
+
+        A dense table of agents and arcs is the quickest way to add up, if it is made a few rows at a time.
+        """
+        own, count, found = self.paths, int(self.owners[-1]) + 1, np.empty(len(paths.arcs))
+        firsts, block = np.searchsorted(self.owners, np.arange(count + 1)), max(1, _CELLS // own.size)
+        places = (agents % block * own.size).repeat(paths.lengths) + paths.arcs
+        for start in range(0, count, block):
+            rows = firsts[start : start + block + 1]
+            held, offsets = slice(rows[0], rows[-1]), own.offsets[rows]
+            entries = self.shares[held].repeat(own.lengths[held]), own.arcs[offsets[0] : offsets[-1]]
+            table = csr_array((*entries, offsets - offsets[0]), shape=(len(rows) - 1, own.size)).toarray()
+            asked = slice(*paths.offsets[np.searchsorted(agents, [start, start + block])])
+            found[asked] = table.ravel()[places[asked]]
+        return found
+
+    def settled(self) -> Splits:
+        """After a change: the paths in their agents' order, the empty ones closed, and the shares summing to one."""
+        order = np.argsort(self.owners, kind="stable")
+        kept = order[self.shares[order] > 0]
+        owners, shares = self.owners[kept], self.shares[kept]
+        paths = self.paths if np.array_equal(kept, np.arange(len(order))) else self.paths[kept]
+        return Splits(owners, paths, shares / total(owners, shares, 0)[owners])
 
     @classmethod
-    def of(cls, held: Sequence[Held]) -> Splits:
-        """From each agent's paths and their shares."""
-        paths = [path for own in held for path in own]
-        rows = np.full((len(paths), max([1, *map(len, paths)])), NO_ARC, dtype=np.intp)
-        for row, path in zip(rows, paths, strict=True):
-            row[: len(path)] = path
-        owners = np.arange(len(held)).repeat([len(own) for own in held])
-        shares = np.array([share for own in held for share in own.values()], dtype=np.float64)
-        return cls(owners, rows, shares / total(owners, shares, len(held))[owners])
+    def joined(cls, parts: Sequence[Splits]) -> Splits:
+        """The splits of different agents, together and settled."""
+        owners, shares = (np.concatenate(each) for each in zip(*((p.owners, p.shares) for p in parts), strict=True))
+        return cls(owners, Paths.joined(part.paths for part in parts), shares).settled()
 
-    def held(self) -> list[Held]:
+    @classmethod
+    def of(cls, held: Mapping[int, Held], arcs: int) -> Splits:
+        """From some agents' paths and their shares, in a network of so many arcs."""
+        paths = Paths.of([path for own in held.values() for path in own], arcs)
+        owners = np.array([agent for agent, own in held.items() for _ in own], dtype=np.intp)
+        shares = np.array([share for own in held.values() for share in own.values()], dtype=np.float64)
+        return cls(owners, paths, shares).settled()
+
+    def held(self) -> dict[int, Held]:
         """Each agent's paths and their shares."""
-        held: list[Held] = [{} for _ in range(self.owners.max(initial=-1) + 1)]
-        lengths = np.count_nonzero(self.rows > NO_ARC, axis=1).tolist()
-        for owner, row, length, share in zip(
-            self.owners.tolist(), self.rows.tolist(), lengths, self.shares.tolist(), strict=True
-        ):
-            held[owner][tuple(row[:length])] = share
+        held: dict[int, Held] = {agent: {} for agent in np.unique(self.owners).tolist()}
+        for owner, path, share in zip(self.owners.tolist(), self.paths.listed(), self.shares.tolist(), strict=True):
+            held[owner][path] = held[owner].get(path, 0.0) + share
         return held
-
-
-def path_in(row: Ints) -> tuple[int, ...]:
-    """A row without its padding."""
-    return tuple(row[row > NO_ARC].tolist())

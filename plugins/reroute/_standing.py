@@ -9,7 +9,7 @@ import numpy as np
 from fairmeter import Allocation, Floats, InputError, Observation
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._billboard import Billboard
-from fairmeter.plugins.reroute._splits import Held, Splits, path_in
+from fairmeter.plugins.reroute._splits import Held, Splits
 
 COARSEST = 0.5  # the ε of the opening round, and of the round after an upset
 _SMOOTHING = 0.5  # the weight of the newest observation
@@ -64,7 +64,7 @@ def resumed(agents: Agents, previous: Allocation, observed: Observation | None) 
 
     splits = before.splits
     if agents is not before.agents:
-        held = dict(zip(before.agents.flows.tolist(), splits.held(), strict=True))
+        held = {int(before.agents.flows[agent]): own for agent, own in splits.held().items()}
         splits = _carried(agents, previous, held, background)
     standing = replace(before, agents=agents, splits=splits, background=background)
     jump = np.abs(_profile(standing) - _profile(before)).max(initial=0.0)
@@ -122,7 +122,7 @@ def _carried(agents: Agents, previous: Allocation, before: dict[int, Held], back
         if not own or len(held[agent]) < len(own):
             homeless[agent] = sum(share for path, share in own.items() if path not in held[agent]) or 1.0
     costs = Billboard(agents, loads + background / agents.scale(loads), COARSEST).costs
-    rows = agents.search(costs, np.array(list(homeless), dtype=np.intp))
-    for (agent, share), path in zip(homeless.items(), map(path_in, rows), strict=True):
+    found = agents.search(costs, np.array(list(homeless), dtype=np.intp))
+    for (agent, share), path in zip(homeless.items(), found.listed(), strict=True):
         held[agent][path] = held[agent].get(path, 0.0) + share
-    return Splits.of(held)
+    return Splits.of(held, len(loads))

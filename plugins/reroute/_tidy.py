@@ -3,36 +3,81 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fairmeter import Floats
-from fairmeter.plugins.reroute._splits import Held, Splits, along
+from fairmeter import Floats, Ints
+from fairmeter.plugins.reroute._paths import total
+from fairmeter.plugins.reroute._practical import least_of_each
+from fairmeter.plugins.reroute._splits import Held, Splits
 from fairmeter.plugins.reroute._standing import Standing
 
 _SLIVER = 0.005  # no more of a flow's widest path than this counts as a sliver, however slow the network
 _SHARPNESS = 300.0  # of the smooth maximum that judges a merge
 _INDIFFERENCE = 1e-5  # of the congestion; within it the plainest merge wins, so that rounds agree
+_CROWD = 2000  # untidy agents; with more, the light ones are merged in batches
+_LIGHT = 2e-3  # of the congestion; the most that a light agent's small paths add to any arc
+_BATCH = 1e-2  # the same, summed over a batch
 
 
 def tidied(standing: Standing, max_paths: int, min_rate: float) -> Splits:
     """Merge or top up small paths, each time in the way that adds least to the congestion."""
-    agents, splits = standing.agents, standing.splits
+    agents, splits, owners = standing.agents, standing.splits, standing.splits.owners
     loads, background = standing.loads()
-    widths = np.zeros(len(agents))
-    np.maximum.at(widths, splits.owners, along(splits.rows, agents.capacities, np.inf).min(axis=1))
+    widths, widest = splits.paths.least(agents.capacities[splits.paths.arcs]), np.zeros(len(agents))
+    np.maximum.at(widest, owners, widths)
     rates = agents.demands * agents.scale(loads)
-    least = np.divide(np.minimum(min_rate, _SLIVER * widths), rates, out=np.full(len(rates), 2.0), where=rates > 0)
-    counts = np.bincount(splits.owners)[splits.owners]
-    untidy = np.unique(splits.owners[(counts > max_paths) | ((counts > 1) & (splits.shares < least[splits.owners]))])
+    least = np.divide(np.minimum(min_rate, _SLIVER * widest), rates, out=np.full(len(rates), 2.0), where=rates > 0)
+    is_small = (splits.shares < least[owners]) | (_ranks(splits) >= max_paths)
+    untidy = np.unique(owners[is_small & (np.bincount(owners)[owners] > 1)])
     if not len(untidy):
         return splits
-    held, utilizations = splits.held(), agents.utilizations(loads + background)
+    utilizations = agents.utilizations(loads + background)
     top = utilizations.max() or 1.0
     levels, per_rate = utilizations / top, agents.utilizations(np.ones(len(loads))) / top
-    for agent in untidy[np.argsort(-rates[untidy], kind="stable")]:
+    pooled = total(owners, splits.shares * is_small, len(agents))
+    weights = pooled * agents.demands / top / widths[least_of_each(owners, widths, len(agents))]
+    is_light = (weights[untidy] < _LIGHT) & (len(untidy) > _CROWD)
+    heavy, light = untidy[~is_light], untidy[is_light]
+
+    is_heavy = np.isin(owners, heavy)
+    held, shares = splits[np.flatnonzero(is_heavy)].held(), np.where(is_heavy, 0.0, splits.shares)
+    for agent in heavy[np.argsort(-rates[heavy], kind="stable")].tolist():
         held[agent] = _merged(held[agent], max_paths, least[agent], levels, per_rate * agents.demands[agent])
-    return Splits.of(held)
+    large = np.bincount(owners[~is_small], minlength=len(agents))
+    may_stand = (large == 0) | ((pooled >= least) & (large < max_paths))
+    for batch in _batches(owners, light, weights) if len(light) else ():
+        own, costs = splits[batch], np.exp(_SHARPNESS * (levels - levels.max())) * per_rate
+        shares[batch] = _pooled(own, is_small[batch], may_stand[own.owners], costs)
+        levels += own.paths.loads((shares[batch] - own.shares) * agents.demands[own.owners]) * per_rate
+    return Splits.joined([Splits(owners, splits.paths, shares), Splits.of(held, len(loads))])
+
+
+def _ranks(splits: Splits) -> Ints:
+    """For each path, how many of its agent's come before it, the largest first."""
+    order, ranks = np.lexsort((-splits.shares, splits.owners)), np.empty(len(splits.owners), dtype=np.intp)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(splits.owners[order], splits.owners[order])
+    return ranks
+
+
+def _batches(owners: Ints, agents: Ints, weights: Floats) -> list[Ints]:
+    """These agents' paths, in batches of about equal weight. The lightest come last, and even out what others did."""
+    agents, numbers = agents[np.argsort(-weights[agents], kind="stable")], np.full(len(weights), -1)
+    numbers[agents] = np.cumsum(weights[agents]) // _BATCH
+    order = np.argsort(numbers[owners], kind="stable")
+    starts = np.searchsorted(numbers[owners][order], np.arange(numbers.max() + 2))
+    return [order[start:end] for start, end in pairwise(starts.tolist()) if end > start]
+
+
+def _pooled(own: Splits, is_small: NDArray[np.bool_], may_stand: NDArray[np.bool_], costs: Floats) -> Floats:
+    """Each agent puts all its small shares on its cheapest path: a large one, or any if they `may_stand` alone."""
+    agents, owners = np.unique(own.owners, return_inverse=True)
+    chosen = least_of_each(owners, np.where(is_small & ~may_stand, np.inf, own.paths.sums(costs)), len(agents))
+    shares = np.where(is_small, 0.0, own.shares)
+    shares[chosen] += total(owners, own.shares * is_small, len(agents))
+    return shares
 
 
 def _merged(own: Held, max_paths: int, least: float, levels: Floats, per_share: Floats) -> Held:

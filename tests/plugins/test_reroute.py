@@ -6,7 +6,9 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 import pytest
+from multipath_oracle import all_pairs, random_case
 from scipy.optimize import linprog
+from spoiling import misplaced, spoiled, unnoticed
 
 from fairmeter import Flow, Host, InputError, Link, Network, allocate
 from fairmeter.topos import load_scenario
@@ -39,14 +41,15 @@ def optimum(network, flows, max_hops):
     return linprog([0] * len(paths) + [1], loads, np.zeros(len(loads)), whole, np.ones(len(flows))).fun
 
 
+@pytest.mark.parametrize("moves", ["together", "in-turn"])
 @pytest.mark.parametrize("seed", range(10))
-def test_random_networks_end_near_the_optimum(seed):
+def test_random_networks_end_near_the_optimum(seed, moves):
     rng, names = random.Random(seed), "abcdef"
     ends = [*zip(names, names[1:] + names[0], strict=True), *(rng.sample(names, 2) for _ in range(4))]
     network = Network([Link(a, b, rng.uniform(5, 50)) for a, b in ends])
     flows = [Flow(f"f{n}", *rng.sample(names, 2), rng.uniform(1, 30)) for n in range(rng.randint(1, 8))]
     max_hops = 3 if seed % 2 else None
-    details, best = solved(network, flows, max_hops=max_hops).details, optimum(network, flows, max_hops)
+    details, best = solved(network, flows, max_hops=max_hops, moves=moves).details, optimum(network, flows, max_hops)
     assert details["lower_bound"] <= best * (1 + 1e-7)
     assert best * (1 - 1e-7) <= details["congestion"] <= best * 1.01
 
@@ -89,14 +92,63 @@ def test_the_hop_bound():
 
 
 def test_the_path_limit_says_what_it_cost():
-    allocation = solved(fan([1] * 20), [Flow("x", "s", "t", 40)], max_rounds=500)
+    allocation = allocate(fan([1] * 20), [Flow("x", "s", "t", 40)], "reroute", max_rounds=500)
     assert len(allocation["x"].paths) == 16 and not allocation.details["converged"]
     assert "raise max_paths" in allocation.warnings[0]
 
 
 def test_too_few_rounds_are_reported():
-    allocation = solved(TRIANGLE, [Flow("x", "a", "b", 30)], max_rounds=1)
+    allocation = allocate(TRIANGLE, [Flow("x", "a", "b", 30)], "reroute", max_rounds=1)
     assert allocation.details["rounds"] == 1 and "did not converge" in allocation.warnings[0]
+    (fault,) = allocation.evidence.check(allocation)
+    assert "did not converge" in fault
+
+
+def shortcut(around):
+    return Network([Link("a", "b", 1), Link("a", "c", around), Link("c", "b", around)])
+
+
+@pytest.mark.parametrize("around", [40, 100, 1000])
+def test_a_thin_shortcut_does_not_keep_it_from_converging(around):
+    allocation = solved(shortcut(around), [Flow("f", "a", "b")])
+    assert not allocation.warnings and allocation.details["rounds"] < 1000
+    assert allocation.max_utilization <= 1.01 / (1 + around)
+    assert "no demand, so it asks for only the narrowest capacity" in allocation.explain("f")
+    assert "1 Mbit/s, that of a → b" in allocation.explain("f")
+    assert ("thinner than min_rate" in allocation.explain("f")) == (len(allocation["f"].paths) > 1)
+
+
+def test_a_min_rate_that_was_asked_for_does_not_give_way():
+    allocation = allocate(shortcut(40), [Flow("f", "a", "b")], "reroute", min_rate=0.03, max_rounds=540)
+    assert allocation.path_rates.min() >= 0.03 and "lower min_rate" in allocation.warnings[0]
+
+
+def test_it_says_that_a_pin_takes_one_of_parallel_links():
+    allocation = solved(Network([Link("a", "b", 10)] * 2), [Flow(name, "a", "b", 10, path="ab") for name in "fg"])
+    assert "a pin takes one link" in allocation.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("scale", "options"), [(1, {}), (0.01, {}), (1, {"max_paths": 2}), (1, {"max_hops": 8}), (1, {"moves": "together"})]
+)
+def test_thousands_of_flows_end_near_the_optimum_and_fit_for_switches(scale, options):
+    network, flows = all_pairs(0, size=50)
+    allocation = solved(network.scaled(scale), flows, **options)
+    counts = np.bincount(allocation.routing.owners)
+    assert allocation.details["converged"] and counts.max() <= options.get("max_paths", 16)
+    assert allocation.path_rates[counts[allocation.routing.owners] > 1].min() > 0.029 * scale
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_checker_finds_every_spoiled_answer(seed):
+    right = solved(*random_case(seed))
+    wrongs = [*spoiled(right, seed, 40), *misplaced(right, seed, 4, differs=is_worse_or_unfit)]
+    assert len(wrongs) > 10 and not unnoticed(wrongs)
+
+
+def is_worse_or_unfit(right, wrong):
+    """Any routing within the tolerance is right, and the common factor with it."""
+    return not np.allclose(wrong.rates, right.rates, rtol=0.011, atol=0)
 
 
 @pytest.mark.parametrize("name", ["sndlib/abilene", "examples/abilene.yaml"])
@@ -132,6 +184,11 @@ def test_a_narrow_corner_of_a_wide_network_is_balanced():
     network = Network([*fan([1e-4, 3e-4]).links, Link("t", "u", 1e5)])
     allocation = solved(network, [Flow("small", "s", "t", 8e-4), Flow("big", "t", "u", 1e5)])
     assert allocation.rates == pytest.approx([4e-4, 5e4], rel=0.01)
+
+
+def test_the_papers_constants_do_not_take_turns():
+    with pytest.raises(InputError, match="moves cannot be in-turn"):
+        solved(TRIANGLE, [Flow("x", "a", "b")], constants="paper", moves="in-turn")
 
 
 def test_rates_beyond_arithmetic_are_refused():

@@ -142,8 +142,9 @@ def test_an_idle_flow_does_not_hide_background_load():
     assert last.details["background"] == {"a → b": pytest.approx(2, rel=0.1)}
 
 
-def test_a_flooded_link_is_left_altogether():
-    last = play(ONE, 40, observe=counters(9))[-1]
+@pytest.mark.parametrize("moves", ["together", "in-turn"])
+def test_a_flooded_link_is_left_altogether(moves):
+    last = play(ONE, 40, observe=counters(9), moves=moves)[-1]
     assert [path.nodes for path in last["x"].paths] == [("a", "c", "b")]
 
 
