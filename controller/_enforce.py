@@ -2,31 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
+from dataclasses import replace
 from typing import NamedTuple
 
 from fairmeter._allocation import Allocation
 from fairmeter.controller._queues import Queueing
-from fairmeter.controller._rules import Lane, Tables, compile_tables, entries_of, flow_id, hold
+from fairmeter.controller._rules import (
+    Compiled,
+    Lane,
+    Port,
+    Tables,
+    compile_tables,
+    entries_of,
+    flow_id,
+    hold,
+    recompile,
+)
 from fairmeter.controller._status import Intent
 from fairmeter.controller._switches import Installer, Refusal
 
 
 class Outcome(NamedTuple):
-    """Each flow's lanes; the flows that still stand as they did; the switches' errors; and the absent switches."""
+    """Each flow's lanes; the flows that still stand as they did; the switches' errors; and the absent switches.
+
+    If all is as it should be, `compiled` is what the next update can start from.
+    """
 
     lanes: dict[str, tuple[Lane, ...]]
     pending: tuple[str, ...]
     errors: tuple[str, ...]
     away: frozenset[int]
+    compiled: Compiled | None = None
 
 
 def enforce(
-    installer: Installer, queueing: Queueing, allocation: Allocation, intent: Intent, away: Set[int]
+    installer: Installer,
+    queueing: Queueing,
+    allocation: Allocation,
+    intent: Intent,
+    away: Set[int],
+    before: Compiled | None = None,
 ) -> Outcome:
     """Install an allocation. What a switch refuses is left as it was, and so is what depends on it."""
     # Meters that lend add up to more than a link; it is the queues that keep the floors then.
     limits = {} if intent.enforce == "lend" else intent.fabric.limits(intent.scenario.network)
+    if before and not away and (lanes := _amend(installer, allocation, intent, before, limits)) is not None:
+        return Outcome(lanes, (), (), frozenset(), _compiled(installer, allocation, intent, lanes))
     absent, untouchable = set(away), set(away)
     refused: set[int] = set()
     errors: list[str] = []
@@ -43,7 +65,10 @@ def enforce(
         if not refusals:
             queueing.installer.apply(queues.after)
             queueing.installer.postpone(queues.garbage)
-            return Outcome(lanes, pending, tuple(dict.fromkeys([*errors, *queueing.errors])), frozenset(absent))
+            outcome = Outcome(lanes, pending, tuple(dict.fromkeys([*errors, *queueing.errors])), frozenset(absent))
+            if outcome.errors or untouchable or not _has_meters_alone(intent):
+                return outcome
+            return outcome._replace(compiled=_compiled(installer, allocation, intent, lanes))
         queueing.installer.postpone([])
         users, known = _users(wanted, list(lanes)), frozenset(refused)
         for refusal in refusals:
@@ -56,6 +81,29 @@ def enforce(
                 untouchable.add(refusal.change.dpid)
         absent |= installer.read_switches({refusal.change.dpid for refusal in refusals})
         untouchable |= absent
+
+
+def _has_meters_alone(intent: Intent) -> bool:
+    """Queues, and a lab's senders, need the lanes' rates more exactly than meters do."""
+    return intent.enforce == "meter" and not intent.shaped
+
+
+def _amend(
+    installer: Installer, allocation: Allocation, intent: Intent, before: Compiled, limits: Mapping[Port, float]
+) -> dict[str, tuple[Lane, ...]] | None:
+    """Install only the flows that have changed, and return all lanes. None if it takes more than that."""
+    installed = installer.installed
+    if not (_has_meters_alone(intent) and before.is_like(allocation, intent.fabric) and before.stands_in(installed)):
+        return None
+    patch = recompile(replace(before, tables=installed), allocation, intent.selectors)
+    room = patch.room(installed, limits) if patch.moves_traffic else {}
+    return None if installer.install(patch.old, patch.new, room) else patch.lanes
+
+
+def _compiled(
+    installer: Installer, allocation: Allocation, intent: Intent, lanes: Mapping[str, tuple[Lane, ...]]
+) -> Compiled:
+    return Compiled(allocation, intent.fabric, intent.selectors, installer.installed, lanes)
 
 
 def _users(tables: Tables, names: list[str]) -> dict[object, list[str]]:

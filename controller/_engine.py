@@ -10,12 +10,14 @@ from dataclasses import replace
 from typing import Any
 
 from fairmeter._allocator import Observation
+from fairmeter._delta import Delta, delta, patched
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter._network import links_down
 from fairmeter._watch import running_a_policy
 from fairmeter.controller._enforce import enforce
 from fairmeter.controller._planner import Plan, observe, plan
 from fairmeter.controller._queues import Device, Queueing
+from fairmeter.controller._rules import Compiled
 from fairmeter.controller._status import Intent, MeterCount, Reading, Status
 from fairmeter.controller._switches import Channel, Installer, threading
 from fairmeter.controller._watching import Lookout
@@ -43,10 +45,12 @@ class Engine:
         self._unread: set[int] = set()
         self._live_ports: dict[int, Set[int]] = {}
         self._status = Status()
+        self._told: Status | None = None
         self._plan: Plan | None = None
         self._looks_asked = self._looks_done = 0
         # The loop's own:
         self._reading: Reading | None = None
+        self._compiled: Compiled | None = None
         self._next_round = self._next_retry = math.inf
         self._thread = threading.Thread(target=self._loop, name="fairmeter-engine", daemon=True)
         self._thread.start()
@@ -62,18 +66,21 @@ class Engine:
         self._status = Status(rates=earlier.rates, lanes=earlier.lanes)
         self._lookout.inherit(earlier)
 
-    def submit(self, intent: Intent, version: int) -> None:
-        """Replace the intent, unless a later version has come first."""
+    def submit(self, change: Delta, version: int) -> None:
+        """Replace the intent, by its change from the last one."""
         with self._changed:
-            if version > self._version:
-                self._intent, self._version = intent, version
-                self._wake()
+            self._intent, self._version = patched(self._intent, change), version
+            self._wake()
 
-    def follow(self, passes: int, timeout: float) -> Status:
-        """The status once there have been more than so many passes, or as it is at the timeout."""
+    def follow(self, passes: int, timeout: float) -> Delta:
+        """The status once there have been more than so many passes, or as it is at the timeout.
+
+        It is given as the change from the last one that this returned, so it is for one caller only.
+        """
         with self._changed:
             self._changed.wait_for(lambda: self._status.passes > passes, timeout)
-            return self._status
+            before, self._told = self._told, self._status
+        return delta(before, self._told)
 
     def verify(self, timeout: float) -> int:
         """Look for drift now, and mend it. Returns how many passes there have been by then."""
@@ -192,12 +199,12 @@ class Engine:
 
         devices = {port: Device(*each) for port, each in self.channel.devices().items() if port[0] not in away}
         self._queueing.survey(latest.intent, devices, again=bool(unread))
-        outcome = enforce(self._installer, self._queueing, latest.allocation, latest.intent, away)
-        self._plan = latest
+        outcome = enforce(self._installer, self._queueing, latest.allocation, latest.intent, away, self._compiled)
+        self._plan, self._compiled = latest, outcome.compiled
         self._next_retry = time.monotonic() + _RETRY if outcome.errors else math.inf
         allocation, before = latest.allocation, self._status
-        rates = {share.flow.name: share.rate if allocation.metered else None for share in allocation.flows}
-        lanes = outcome.lanes
+        rates = dict(zip([flow.name for flow in allocation.problem.flows], allocation.rates.tolist(), strict=True))
+        rates, lanes = rates if allocation.metered else dict.fromkeys(rates), dict(outcome.lanes)
         for name in outcome.pending:
             if name in before.rates:
                 rates[name], lanes[name] = before.rates[name], before.lanes[name]

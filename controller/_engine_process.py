@@ -12,6 +12,7 @@ import sys
 
 from fairmeter._child import serve
 from fairmeter._errors import FairmeterError
+from fairmeter._garbage import collect_by_the_clock
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._listener import Listener
 
@@ -24,4 +25,5 @@ def main() -> None:
         start_app("fairmeter.controller._app", Listener(*json.loads(os.environ["FAIRMETER_OPENFLOW"])), engine=engine)
     except FairmeterError as error:
         sys.exit(str(error))
+    collect_by_the_clock()
     serve(served(engine))

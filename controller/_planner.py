@@ -75,7 +75,9 @@ def plan(intent: Intent, live_ports: Mapping[int, Set[int]], before: Plan | None
         for number, link in enumerate(stated.network.links)
     )
     cut_off = frozenset(name for name in fabric.attachments if is_down(fabric.port_of(name)))
-    flows = tuple(replace(f, demand=0.0) if f.src in cut_off or f.dst in cut_off else f for f in stated.flows)
+    flows = stated.flows
+    if cut_off:
+        flows = tuple(replace(f, demand=0.0) if f.src in cut_off or f.dst in cut_off else f for f in flows)
     scenario = replace(stated, network=replace(stated.network, links=links).scaled(1 - intent.headroom), flows=flows)
     if before and observed is None and _question(before.scenario, before.intent) == _question(scenario, intent):
         return replace(before, intent=intent, cut_off=cut_off)
@@ -109,7 +111,8 @@ def plan(intent: Intent, live_ports: Mapping[int, Set[int]], before: Plan | None
 
 def _tcp_flows(intent: Intent) -> frozenset[str]:
     """The flows whose ACKs need room. A match for TCP alone counts only where the ports are shaped to keep it."""
-    narrowed = {name for name, each in intent.selectors.items() if each.protocol == "tcp" and intent.enforce != "meter"}
+    shaped = {} if intent.enforce == "meter" else intent.selectors
+    narrowed = {name for name, each in shaped.items() if each.protocol == "tcp"}
     return frozenset(flow.name for flow in intent.scenario.flows if flow.protocol == "tcp" or flow.name in narrowed)
 
 

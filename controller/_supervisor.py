@@ -11,6 +11,7 @@ from functools import partial
 from typing import TYPE_CHECKING, cast
 
 from fairmeter._child import Child, Peer, Proxy
+from fairmeter._delta import delta, patched
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter._watch import Watch
 from fairmeter.controller._status import Intent, Status
@@ -39,6 +40,7 @@ class Supervisor:
         self._launch, self._revive = launch, revive
         self._intent: Intent | None = None
         self._remote: Peer | None = None
+        self._sender: Callable[[], None] | None = None
         self._last = Status()  # of any process
         self._pause, self._stopped = _FIRST_PAUSE, False
         self._changed = threading.Condition()
@@ -86,9 +88,10 @@ class Supervisor:
         with self._changed:
             self._intent = intent
             self.version += 1
-            version = self.version
+            sender = self._sender
         with suppress(RunError):  # its follower sees the same end
-            self.engine.submit(intent, version)
+            if sender:
+                sender()
 
     def wait(self, timeout: float, condition: Callable[[Status], object] = lambda _: True) -> Status | None:
         """The status once the latest intent is dealt with and a `condition` holds, or as it is at the timeout.
@@ -118,8 +121,25 @@ class Supervisor:
         remote = self._launch()
         self._watch = Watch(remote.pid, partial(remote.call, "pulse"), partial(self._replace, remote))
         self._remote, self.failure, self._stopped = remote, None, False
+        self._sender = self._make_sender(remote)
         self.version += 1
-        threading.Thread(target=self._follow, args=[remote, self._watch], daemon=True).start()
+        threading.Thread(target=self._follow, args=[remote, self._watch, self._sender], daemon=True).start()
+
+    def _make_sender(self, remote: Peer) -> Callable[[], None]:
+        """What brings one process up to date. Intents go one at a time, each as its change from the last."""
+        sent: Intent | None = None
+        sent_version, sending = 0, threading.Lock()
+
+        def send() -> None:
+            nonlocal sent, sent_version
+            with sending:
+                with self._changed:
+                    intent, version = self._intent, self.version
+                if intent and version > sent_version:
+                    cast("Engine", Proxy(remote)).submit(delta(sent, intent), version)
+                    sent, sent_version = intent, version
+
+        return send
 
     def _replace(self, remote: Peer) -> None:
         """Whoever waits for the hung process goes on waiting, for the new one."""
@@ -137,16 +157,14 @@ class Supervisor:
                 self.restarts += 1
         _LOG.warning("the controller hung, and was replaced")
 
-    def _follow(self, remote: Peer, watch: Watch) -> None:
+    def _follow(self, remote: Peer, watch: Watch, send: Callable[[], None]) -> None:
         engine, passes = cast("Engine", Proxy(remote)), 0
         try:
             engine.inherit(self._last)
-            with self._changed:
-                intent, version = self._intent, self.version
-            if intent:
-                engine.submit(intent, version)
+            send()
+            status = Status()
             while True:
-                status = engine.follow(passes, 60)
+                status = patched(status, engine.follow(passes, 60))
                 if status.passes > passes and remote is self._remote:
                     passes, self._pause = status.passes, _FIRST_PAUSE
                     for text in status.drift_since(self._last):

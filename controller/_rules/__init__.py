@@ -31,6 +31,7 @@ from fairmeter.controller._rules._queues import (
     QueueUpdate,
     diff_queues,
 )
+from fairmeter.controller._rules._recompile import Compiled, recompile
 from fairmeter.controller._rules._tables import (
     ALTERED,
     LABEL_PREFIX,

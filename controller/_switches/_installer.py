@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -30,6 +30,7 @@ from fairmeter.controller._switches._runtime import threading
 
 _REVIEW = 0.1  # seconds between looks at the meters that are not at their nominal settings
 _RESTING_REVIEW = 0.5  # the same, once nothing has changed for a while
+_FEW = 0.02  # of all meters
 
 
 class Refusal(NamedTuple):
@@ -122,7 +123,7 @@ class Installer:
     def counters(self) -> tuple[float, dict[str, MeterCount]]:
         """When the meters were read, on the monotonic clock, and each metered flow's counters."""
         with self._metering:
-            when = self._read({dpid for dpid, _ in list(self._meters)})
+            when = self._read({dpid: openflow.ALL_METERS for dpid, _ in list(self._meters)})
             return when, dict(self._ledger.totals)
 
     def reading(self) -> Reading:
@@ -135,9 +136,14 @@ class Installer:
         }
         return Reading(*self.counters(), ports)
 
-    def _read(self, dpids: Iterable[int]) -> float:
+    def _asking_for(self, meters: Sequence[int]) -> Sequence[int]:
+        """The ids with which to read some of a switch's meters. Unless they are few, reading all is quicker."""
+        return meters if len(meters) <= max(1, _FEW * len(self._meters)) else openflow.ALL_METERS
+
+    def _read(self, meters: Mapping[int, Sequence[int]]) -> float:
         before = time.monotonic()
-        for dpid, answer in self._channel.exchange(dict.fromkeys(dpids, openflow.meter_requests)).items():
+        requests = {dpid: partial(openflow.meter_requests, meters=ids) for dpid, ids in meters.items()}
+        for dpid, answer in self._channel.exchange(requests).items():
             self._take_counts(dpid, answer)
         return (before + time.monotonic()) / 2
 
@@ -163,14 +169,18 @@ class Installer:
             self._drift.append((dpid, " and ".join(drift)))
 
     def _take_counts(self, dpid: int, answer: Answer) -> None:
-        for stats in answer.bodies[0]:
-            self._ledger.read((dpid, stats.meter_id), openflow.decode_count(stats), answer.times[0])
+        for position, body in list(answer.bodies.items()):
+            for stats in body:
+                self._ledger.read((dpid, stats.meter_id), openflow.decode_count(stats), answer.times[position])
 
     def _apply(self, stage: list[Change]) -> list[Refusal]:
         with self._metering:
             now = time.monotonic()
             modified = (c.entry for c in stage if c.action == "modify" and isinstance(c.entry, Meter))
-            self._read({meter.key[0] for meter in modified if self._ledger.needs_reading(meter.key, now)})
+            unread: dict[int, list[int]] = defaultdict(list)
+            for dpid, number in (meter.key for meter in modified if self._ledger.needs_reading(meter.key, now)):
+                unread[dpid].append(number)
+            self._read({dpid: self._asking_for(numbers) for dpid, numbers in unread.items()})
             batches: dict[int, list[tuple[Change, Change]]] = defaultdict(list)  # as meant, and as sent
             for change in sorted(stage, key=lambda change: change.action != "modify"):
                 actual: Rule | Meter | None = change.entry
@@ -184,10 +194,11 @@ class Installer:
 
     def _send(self, batches: Mapping[int, list[tuple[Change, Change]]]) -> list[Refusal]:
         refusals = []
-        answers = self._channel.exchange({dpid: partial(_encode, batch) for dpid, batch in batches.items()})
+        reads = {dpid: self._asking_for(_ending(batch)) for dpid, batch in batches.items()}
+        answers = self._channel.exchange({dpid: partial(_encode, reads[dpid], batches[dpid]) for dpid in batches})
         for dpid, answer in answers.items():
             self._take_counts(dpid, answer)
-            for position, (change, sent) in enumerate(batches[dpid], bool(_ending(batches[dpid]))):
+            for position, (change, sent) in enumerate(batches[dpid], len(reads[dpid])):
                 if not answer.confirmed:
                     refusals.append(Refusal(change, None))
                 elif reason := answer.errors.get(position):
@@ -235,8 +246,6 @@ def _ending(batch: list[tuple[Change, Change]]) -> list[int]:
     return [sent.entry.key[1] for _, sent in batch if isinstance(sent.entry, Meter) and sent.action != "add"]
 
 
-def _encode(batch: list[tuple[Change, Change]], datapath: Any) -> list[Any]:
+def _encode(reads: Sequence[int], batch: list[tuple[Change, Change]], datapath: Any) -> list[Any]:
     """The changes as messages, after a last reading of the counters that they end."""
-    ending = _ending(batch)
-    reading = openflow.meter_requests(datapath, ending[0] if len(ending) == 1 else None) if ending else []
-    return [*reading, *(openflow.encode(datapath, sent) for _, sent in batch)]
+    return [*openflow.meter_requests(datapath, reads), *(openflow.encode(datapath, sent) for _, sent in batch)]

@@ -20,6 +20,7 @@ _REPAYMENT = 0.4  # seconds in which a debt is repaid
 _FLOOR = 0.25  # of the nominal rate, while repaying
 _FRESH, _AT_REST = 0.05, 2.0  # seconds since a reading, and since a modification
 _NEARLY_FULL = 0.9
+_NOTHING = MeterCount()
 _UNKNOWN_USE = MeterUse("", 1)
 
 
@@ -43,8 +44,13 @@ class Ledger:
 
     def assign(self, uses: Mapping[MeterKey, MeterUse]) -> None:
         """Learn whom meters serve. The totals of flows that have no meter left are forgotten."""
-        self._uses = {key: use for key, use in self._uses.items() if key in self._accounts} | dict(uses)
-        self.totals = {use.flow: self.totals.get(use.flow, MeterCount()) for use in self._uses.values()}
+        ended = [self._uses.pop(key).flow for key in self._uses.keys() - self._accounts.keys()]
+        ended += [old.flow for key, use in uses.items() if (old := self._uses.get(key, use)).flow != use.flow]
+        self._uses.update(uses)
+        for use in uses.values():
+            self.totals.setdefault(use.flow, _NOTHING)
+        for flow in set(ended).difference(use.flow for use in self._uses.values()) if ended else ():
+            del self.totals[flow]
 
     def found(self, dpid: int, meters: Mapping[MeterKey, Meter]) -> dict[MeterKey, Meter]:
         """Take what a switch says that it holds, and return those meters at their nominal settings."""

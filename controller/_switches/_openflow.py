@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from fairmeter.controller._rules import OWNER_MASK, Change, Meter
@@ -9,6 +10,7 @@ from fairmeter.controller._status import MeterCount
 from fairmeter.controller._switches._runtime import ofp, parser
 
 METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
+ALL_METERS = (ofp.OFPM_ALL,)
 _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
 
 
@@ -43,9 +45,9 @@ def feature_requests(datapath: Any) -> list[Any]:
     return [parser.OFPMeterFeaturesStatsRequest(datapath)]
 
 
-def meter_requests(datapath: Any, meter: int | None = None) -> list[Any]:
-    """A request for the counters of one meter, or of all."""
-    return [parser.OFPMeterStatsRequest(datapath, meter_id=meter or ofp.OFPM_ALL)]
+def meter_requests(datapath: Any, meters: Sequence[int]) -> list[Any]:
+    """A request for the counters of each of some meters."""
+    return [parser.OFPMeterStatsRequest(datapath, meter_id=meter) for meter in meters]
 
 
 def port_requests(datapath: Any) -> list[Any]:

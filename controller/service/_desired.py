@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
-from fairmeter._allocation import Allocation
+from fairmeter._allocation import Allocation, FlowRate
+from fairmeter._delta import differing
 from fairmeter._errors import AllocationError, InputError
 from fairmeter._flow import Flow, Group
 from fairmeter._policy_file import is_policy_file
@@ -13,11 +15,11 @@ from fairmeter._problem import Problem
 from fairmeter._registry import suggest
 from fairmeter._scenario import Scenario, admit
 from fairmeter.controller._planner import plan
-from fairmeter.controller._rules import TCP_BURST, UDP_BURST, Selector, Tables, compile_tables
+from fairmeter.controller._rules import TCP_BURST, UDP_BURST, Compiled, Selector, Tables, compile_tables, recompile
 from fairmeter.controller._status import Intent
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._entries import FlowSpec, GroupSpec, Match, PolicySpec, port_bits
-from fairmeter.controller.service._overlaps import MatchError, precedence
+from fairmeter.controller.service._overlaps import MatchError, Matches
 from fairmeter.controller.service._store import Stored, read_state, state_file
 from fairmeter.topos._input import Document, Place
 from fairmeter.topos._scenarios import listed_flows
@@ -28,15 +30,33 @@ _OF_A_SCENARIO = ("name", "src", "dst", "demand", "weight", "path", "minimum", "
 
 @dataclass(frozen=True)
 class Desired:
-    """Everything that the controller should enforce. `allocation` and `tables` are those with every link up."""
+    """Everything that the controller should enforce. `allocation` and `tables` are those with every link up.
+
+    `changed` has the shares that may differ from those of the state that this one was derived from, or else all.
+    """
 
     config: Config
     stored: Stored
     flows: Mapping[str, FlowSpec]
-    yields_to: Mapping[str, list[str]]
+    matches: Matches
     intent: Intent
-    allocation: Allocation
-    tables: Tables
+    compiled: Compiled
+    changed: Sequence[FlowRate]
+
+    @property
+    def allocation(self) -> Allocation:
+        """What the policy gives the flows."""
+        return self.compiled.allocation
+
+    @property
+    def tables(self) -> Tables:
+        """The rules and meters for that."""
+        return self.compiled.tables
+
+    @cached_property
+    def yields_to(self) -> Mapping[str, list[str]]:
+        """For each flow that has any, the narrower flows that take some of its packets."""
+        return self.matches.yields_to
 
     @property
     def policy(self) -> PolicySpec:
@@ -72,18 +92,17 @@ class _Flows(Document):
         return self.error(("flows", max(numbers, key=lambda n: (n < self.configured, n)), *keys), cause)
 
 
-def desire(config: Config, stored: Stored) -> Desired:
-    """Check the two together, and run the policy and the compiler on them. No switch is involved."""
+def desire(config: Config, stored: Stored, before: Desired | None = None) -> Desired:
+    """Check the two together, and run the policy and the compiler on them. No switch is involved.
+
+    What holds of the state `before`, which must have the same configuration, is not worked out again.
+    """
     entry, specs = config.entry, [*config.entry.flows, *stored.flows]
     document = _Flows(None, config.document.name, config.document.text, specs, len(entry.flows))
     if stored.policy and is_policy_file(stored.policy.name):
         raise InputError("a policy in a file is code, so only the configuration may name one")
-    flows = _flows(document, config, stored)
-    selectors = {spec.name: _selector(spec, entry.frame) for spec in specs}
-    try:
-        yields_to = precedence(flows, selectors, config.fabric)
-    except MatchError as error:
-        raise document.blame(error.flows, ("match",), error) from None
+    named = {spec.name: spec for spec in specs}
+    flows, selectors, matches = _read(document, named, config, before)
     policy = stored.policy or config.policy
     scenario = Scenario(
         config.network, flows, policy.name, {policy.name: policy.options}, groups=_groups(config, stored)
@@ -93,13 +112,20 @@ def desire(config: Config, stored: Stored) -> Desired:
     intent = Intent(scenario, config.fabric, selectors, entry.headroom, live, entry.enforce)
     try:
         allocation = plan(intent, {}, None, None).allocation
-        tables, _ = compile_tables(allocation, config.fabric, selectors, Tables(), entry.enforce)
+        # Queues need the same rules and meters as meters alone. What one flow may borrow depends on the others.
+        if before and entry.enforce != "lend" and before.compiled.is_like(allocation, config.fabric):
+            patch = recompile(before.compiled, allocation, selectors)
+            tables, lanes, changed = patch.applied_to(before.tables), patch.lanes, patch.changed
+        else:
+            tables, lanes = compile_tables(allocation, config.fabric, selectors, Tables(), entry.enforce)
+            changed = allocation.flows
     except (InputError, AllocationError) as error:
         subject, _, cause = str(error).partition(": ")
         if (name := subject.removeprefix("flow ")) != subject and name in selectors:
             raise document.blame((name,), (), cause) from None
         raise (InputError(str(error)) if stored.policy else config.document.error(("policy",), error)) from None
-    return Desired(config, stored, {spec.name: spec for spec in specs}, yields_to, intent, allocation, tables)
+    compiled = Compiled(allocation, config.fabric, selectors, tables, lanes)
+    return Desired(config, stored, named, matches, intent, compiled, changed)
 
 
 def starting_state(config: Config) -> Desired:
@@ -122,7 +148,7 @@ def _groups(config: Config, stored: Stored) -> dict[str, Group]:
 
 def _admit(scenario: Scenario, config: Config, stored: Stored) -> None:
     """Refuse what the policy cannot keep to. The configuration is blamed only if the API has had no part in it."""
-    if not scenario.problem().uses:
+    if not any(True for flow in scenario.flows if flow.minimum or flow.priority or flow.group):
         return
     try:
         admit(scenario, config.entry.headroom)
@@ -132,8 +158,29 @@ def _admit(scenario: Scenario, config: Config, stored: Stored) -> None:
         raise config.document.error(("flows",), error) from None
 
 
-def _flows(document: _Flows, config: Config, stored: Stored) -> tuple[Flow, ...]:
-    hosts, from_api = config.fabric.attachments, {spec.name for spec in stored.flows}
+def _read(
+    document: _Flows, named: Mapping[str, FlowSpec], config: Config, before: Desired | None
+) -> tuple[tuple[Flow, ...], dict[str, Selector], Matches]:
+    """Each flow and its selector. Those whose spec is the very one that it was `before` are the same objects too."""
+    fresh, flows, selectors, matches, removed = document, {}, {}, Matches(), []
+    if before:
+        stale, written = differing(before.flows, named)
+        fresh = _Flows(None, specs=[named[name] for name in written])
+        flows = dict(zip(before.flows, before.intent.scenario.flows, strict=True))
+        selectors, matches = dict(before.intent.selectors), before.matches
+        removed = [(flows[name], selectors[name] if name in named else selectors.pop(name)) for name in stale]
+    own = _flows(fresh, config)
+    added = [(flow, _selector(spec, config.entry.frame)) for flow, spec in zip(own, fresh.specs, strict=True)]
+    for flow, selector in added:
+        flows[flow.name], selectors[flow.name] = flow, selector
+    try:
+        return tuple(map(flows.__getitem__, named)), selectors, matches.changed(removed, added, config.fabric)
+    except MatchError as error:
+        raise document.blame(error.flows, ("match",), error) from None
+
+
+def _flows(document: _Flows, config: Config) -> tuple[Flow, ...]:
+    hosts, from_api = config.fabric.attachments, {spec.name for spec in document.specs[document.configured :]}
     for number, spec in enumerate(document.specs):
         if number < document.configured and spec.name in from_api:
             raise document.error(("flows", number, "name"), f"a flow added through the API is called {spec.name}")

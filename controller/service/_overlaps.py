@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from ipaddress import IPv4Network
 from itertools import combinations, product
 
@@ -17,6 +18,7 @@ from fairmeter.controller._rules import IP_PROTOCOLS, Fabric, Selector
 
 _BITS = 104  # two addresses, the protocol and two ports
 _Pattern = tuple[int, int]  # a value and a mask over those bits
+_Selected = tuple[Flow, Selector]
 
 
 class MatchError(InputError):
@@ -27,19 +29,37 @@ class MatchError(InputError):
         self.flows = flows
 
 
-def precedence(flows: Sequence[Flow], selectors: Mapping[str, Selector], fabric: Fabric) -> dict[str, list[str]]:
-    """For each flow that has any, the narrower flows that take some of its packets."""
-    by_source: dict[str, dict[int, dict[int, str]]] = defaultdict(lambda: defaultdict(dict))
-    reaches = set()
-    for flow in flows:
-        selector = selectors[flow.name]
-        if (reach := (flow.src, flow.dst, selector.src, selector.dst)) not in reaches:
-            reaches.add(reach)
-            _check_addresses(flow, selector, fabric)
-        for value, mask in _patterns(flow, selector, fabric):
-            if (other := by_source[flow.src][mask].setdefault(value, flow.name)) != flow.name:
-                raise MatchError(f"{flow.name} and {other} match the same packets; narrow one", flow.name, other)
-    return {name: found for by_mask in by_source.values() for name, found in _order(by_mask).items()}
+@dataclass(frozen=True)
+class Matches:
+    """The matches of flows that do not clash. Both fields are by source, since only flows from one host can."""
+
+    names: Mapping[str, Mapping[int, Mapping[int, str]]] = field(default_factory=dict)  # then by mask and value
+    orders: Mapping[str, Mapping[str, list[str]]] = field(default_factory=dict)
+
+    @property
+    def yields_to(self) -> dict[str, list[str]]:
+        """For each flow that has any, the narrower flows that take some of its packets."""
+        return {name: found for order in self.orders.values() for name, found in order.items()}
+
+    def changed(self, removed: Sequence[_Selected], added: Sequence[_Selected], fabric: Fabric) -> Matches:
+        """These matches without some flows, and with others."""
+        by_source = {
+            source: defaultdict(dict, {mask: dict(own) for mask, own in self.names.get(source, {}).items() if own})
+            for source in dict.fromkeys(flow.src for flow, _ in (*removed, *added))
+        }
+        for flow, selector in removed:
+            for value, mask in _patterns(flow, selector, fabric):
+                del by_source[flow.src][mask][value]
+        reaches = set()
+        for flow, selector in added:
+            if (reach := (flow.src, flow.dst, selector.src, selector.dst)) not in reaches:
+                reaches.add(reach)
+                _check_addresses(flow, selector, fabric)
+            for value, mask in _patterns(flow, selector, fabric):
+                if (other := by_source[flow.src][mask].setdefault(value, flow.name)) != flow.name:
+                    raise MatchError(f"{flow.name} and {other} match the same packets; narrow one", flow.name, other)
+        orders = {source: _order(by_mask) for source, by_mask in by_source.items()}
+        return Matches({**self.names, **by_source}, {**self.orders, **orders})
 
 
 def _check_addresses(flow: Flow, selector: Selector, fabric: Fabric) -> None:
@@ -67,8 +87,8 @@ def _patterns(flow: Flow, selector: Selector, fabric: Fabric) -> Iterator[_Patte
     protocol = (IP_PROTOCOLS[selector.protocol], 0xFF) if selector.protocol else None
     for src, dst in product(prefixes(selector.src, flow.src), prefixes(selector.dst, flow.dst)):
         value = mask = 0
-        for field, bits in ((src, 32), (dst, 32), (protocol, 8), (selector.src_port, 16), (selector.dst_port, 16)):
-            own_value, own_mask = field or (0, 0)
+        for part, bits in ((src, 32), (dst, 32), (protocol, 8), (selector.src_port, 16), (selector.dst_port, 16)):
+            own_value, own_mask = part or (0, 0)
             value, mask = value << bits | own_value, mask << bits | own_mask
         yield value, mask
 
@@ -88,9 +108,11 @@ def _order(by_mask: Mapping[int, Mapping[int, str]]) -> dict[str, list[str]]:
                 raise MatchError(f"{cause}; narrow one until it does, or until they share none", name, other)
             parents[value, narrow] = value & wide, wide
             narrower[other].add(name)
+    if not narrower:
+        return {}
     left: Counter[str] = Counter()  # how many headers reach each flow
     for mask, names in by_mask.items():
-        for name in names.values():
+        for name in filter(narrower.__contains__, names.values()):
             left[name] += 1 << _BITS - mask.bit_count()
     for (_, mask), (value, wide) in parents.items():
         left[by_mask[wide][value]] -= 1 << _BITS - mask.bit_count()

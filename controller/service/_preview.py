@@ -5,8 +5,10 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Iterator
+from operator import attrgetter, itemgetter
 from typing import Any
 
+from fairmeter._delta import differing
 from fairmeter.controller._rules import kbps
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._store import Summary
@@ -14,11 +16,14 @@ from fairmeter.controller.service._store import Summary
 DERIVED = ("rules", "meters", "rate", "via", "yields_to")  # the fields that nobody states
 
 
-def summarise(desired: Desired) -> Summary:
-    """What is to be enforced, as JSON values under titles such as `flow video`."""
+def summarise(desired: Desired, before: Desired | None = None) -> Summary:
+    """What is to be enforced, as JSON values under titles such as `flow video`.
+
+    A state that was derived from one `before` shares the entries of the flows that are as they were.
+    """
     config, entry, allocation = desired.config, desired.config.entry, desired.allocation
-    rules = Counter(key.dpid for key in desired.tables.rules)
-    meters = Counter(dpid for dpid, _ in desired.tables.meters)
+    rules = Counter(map(attrgetter("dpid"), desired.tables.rules))
+    meters = Counter(map(itemgetter(0), desired.tables.meters))
     summary: Summary = {
         "listeners": {"openflow": str(config.openflow), "http": str(config.http)},
         "settings": entry.model_dump(include={"headroom", "frame", "live", "interval"})
@@ -34,15 +39,31 @@ def summarise(desired: Desired) -> Summary:
         summary[f"host {host.name}"] = host.model_dump(mode="json", exclude={"name"})
     for name, group in desired.groups.items():
         summary[f"group {name}"] = {"weight": 1.0, **group.stated()}
-    for share in allocation.flows:
+    summary = {title: _stated(fields) for title, fields in summary.items()}
+    if before and before.groups == desired.groups:  # then only the flows' titles come and go
+        known, shares = before.stored.applied, list(desired.changed)
+        summary = known | {title: fields for title, fields in summary.items() if fields != known[title]}
+        for name in differing(before.flows, desired.flows)[0]:
+            if name not in desired.flows:
+                del summary[f"flow {name}"]
+        yielding = [name for name in {**before.yields_to, **desired.yields_to} if name in desired.flows]
+        shares += [allocation[name] for name in yielding if before.yields_to.get(name) != desired.yields_to.get(name)]
+    else:
+        shares = list(allocation.flows)
+    for share in shares:
         name = share.flow.name
-        summary[f"flow {name}"] = desired.flows[name].stated() | {
+        derived = {
             "name": None,
             "rate": kbps(share.rate) / 1000 if allocation.metered else "unmetered",
             "via": [" ".join(path.nodes) for path in share.paths],
             "yields_to": desired.yields_to.get(name),
         }
-    return {title: {k: v for k, v in fields.items() if v is not None} for title, fields in summary.items()}
+        summary[f"flow {name}"] = _stated(desired.flows[name].stated() | derived)
+    return summary
+
+
+def _stated(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if value is not None}
 
 
 def changes(before: Summary, after: Summary) -> Iterator[str]:

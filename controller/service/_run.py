@@ -17,6 +17,7 @@ from typing import Any
 
 from fairmeter._child import Peer
 from fairmeter._errors import FairmeterError, RunError
+from fairmeter._garbage import collect_by_the_clock
 from fairmeter._programs import execute
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._queues import Survey, require_right
@@ -46,6 +47,7 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
     """Serve until SIGTERM, SIGINT or a closed terminal, and reload on SIGHUP. `launch` starts the OpenFlow process."""
     from fairmeter.controller.service._api import make_api  # only here, since FastAPI is slow to load
 
+    collect_by_the_clock()
     events: SimpleQueue[int] = SimpleQueue()
     reloads: SimpleQueue[bool] = SimpleQueue()
     terminals = list(filter(os.isatty, (1, 2)))

@@ -11,6 +11,8 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import compress, islice
+from operator import is_not
 from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, InputError, RunError
@@ -20,7 +22,7 @@ from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._desired import Desired, desire
 from fairmeter.controller.service._entries import FlowSpec, GroupSpec, NamedGroup, PolicySpec, validate
 from fairmeter.controller.service._preview import DERIVED, changes, summarise
-from fairmeter.controller.service._store import Store
+from fairmeter.controller.service._store import Store, Summary
 from fairmeter.topos._input import Document
 
 _LOG = logging.getLogger("fairmeter.service")
@@ -52,9 +54,9 @@ class Outcome(NamedTuple):
     status: Status
 
 
-def with_summary(desired: Desired) -> Desired:
+def with_summary(desired: Desired, before: Desired | None = None) -> Desired:
     """The state as it is stored, with its revision raised if it differs from the one last applied."""
-    applied = summarise(desired)
+    applied = summarise(desired, before)
     revision = desired.stored.revision + (applied != desired.stored.applied)
     return replace(desired, stored=desired.stored.model_copy(update={"revision": revision, "applied": applied}))
 
@@ -145,7 +147,7 @@ class Service:
     def set_policy(self, policy: PolicySpec | None) -> Outcome:
         """Override the configuration's policy, or with None return to it."""
         with self._writing():
-            return self._commit(desire(self.desired.config, self.desired.stored.model_copy(update={"policy": policy})))
+            return self._commit_stored(policy=policy)
 
     def reload(self, config: Config) -> Outcome:
         """Replace the configuration. What was set through the API stays, and must still be valid."""
@@ -154,7 +156,7 @@ class Service:
                 if getattr(config, key) != getattr(self.desired.config, key):
                     raise config.document.error((key,), "changing this needs a restart")
             config.require_rights()
-            return self._commit(desire(config, self.desired.stored))
+            return self._commit(with_summary(desire(config, self.desired.stored)))
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -194,21 +196,25 @@ class Service:
                 _LOG.warning("%s", text)
 
     def _set_flows(self, written: Mapping[str, FlowSpec | None]) -> Outcome:
-        config, stored = self.desired.config, self.desired.stored
         for name in sorted(self.desired.configured & written.keys()):
             raise ConflictError(f"flow {name} comes from the configuration; change it there, and send SIGHUP")
-        flows = {flow.name: flow for flow in stored.flows} | dict(written)
-        return self._commit(desire(config, stored.model_copy(update={"flows": list(filter(None, flows.values()))})))
+        flows = {flow.name: flow for flow in self.desired.stored.flows} | dict(written)
+        return self._commit_stored(flows=[flow for flow in flows.values() if flow is not None])
 
     def _set_group(self, name: str, spec: GroupSpec | None) -> Outcome:
         config, stored = self.desired.config, self.desired.stored
         if name in config.entry.groups:
             raise ConflictError(f"group {name} comes from the configuration; change it there, and send SIGHUP")
         groups = {each: own for each, own in {**stored.groups, name: spec}.items() if own is not None}
-        return self._commit(desire(config, stored.model_copy(update={"groups": groups})))
+        return self._commit_stored(groups=groups)
 
-    def _commit(self, proposed: Desired) -> Outcome:
-        before, after, standing = self.desired, with_summary(proposed), self.supervisor.status
+    def _commit_stored(self, **fields: object) -> Outcome:
+        before = self.desired
+        after = desire(before.config, before.stored.model_copy(update=fields), before)
+        return self._commit(with_summary(after, before))
+
+    def _commit(self, after: Desired) -> Outcome:
+        before, standing = self.desired, self.supervisor.status
         if self.store_error:  # the switches need not try what is unlikely to be stored
             self._save(before)
         if (outage := self.outage) or standing is None:
@@ -243,6 +249,8 @@ def find_group(desired: Desired, name: str) -> GroupSpec:
 
 def _refusals(before: Desired, after: Desired, standing: Status, status: Status) -> list[str]:
     """The errors that a change is to blame for. Older ones must not block the changes that would mend them."""
+    if not status.errors:
+        return []
     written = {name for name, spec in after.flows.items() if before.flows.get(name) != spec}
     unchanged = {name for name in written if name in status.pending or name not in status.rates}
     if not status.away and (unchanged or status.policy != after.policy.name):
@@ -252,9 +260,12 @@ def _refusals(before: Desired, after: Desired, standing: Status, status: Status)
 
 def _brief(before: Desired, after: Desired) -> str:
     """The first few changes that were asked for, without what follows from them."""
-    old, new = (
-        {title: {key: fields[key] for key in fields if key not in DERIVED} for title, fields in summary.items()}
-        for summary in (before.stored.applied, after.stored.applied)
-    )
-    lines = list(changes(old, new)) or ["nothing changed"]
-    return "; ".join(lines[:4]) + (f"; and {len(lines) - 4} more" if len(lines) > 4 else "")
+
+    def stated(summary: Summary, other: Summary) -> Summary:
+        own = compress(summary.items(), map(is_not, summary.values(), map(other.get, summary)))  # most are shared
+        return {title: {key: fields[key] for key in fields if key not in DERIVED} for title, fields in own}
+
+    old, new = stated(before.stored.applied, after.stored.applied), stated(after.stored.applied, before.stored.applied)
+    lines = list(islice(changes(old, new), 4)) or ["nothing changed"]
+    more = sum(old.get(title) != new.get(title) for title in old | new) - len(lines)
+    return "; ".join(lines) + (f"; and {more} more" if more > 0 else "")
