@@ -1,0 +1,152 @@
+"""A minute of kills, stops, restarts, drift and writes, in an order drawn from a seed."""
+
+import os
+import random
+import re
+import signal
+import time
+from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+
+import pytest
+from deployment import CONFIG, Deployment
+from support import wait_for
+
+from fairmeter import RunError
+
+pytestmark = pytest.mark.lab
+SEED, SECONDS = int(os.environ.get("FAIRMETER_SEED", "0")), 60
+PORTS = range(1000, 1030)
+DRIFTS = (
+    "del-flows s1",
+    "del-flows s2",
+    "del-meters s1",
+    "del-flows s1 udp",
+    "mod-flows s1 udp,actions=drop",
+    "mod-meter s1 meter=32768,kbps,band=type=drop,rate=1",
+    "add-meter s2 meter=40000,kbps,band=type=drop,rate=1",
+    "add-flow s1 cookie=0xfa1e800000000100,priority=1100,udp,tp_dst=9,actions=output:10",
+)
+
+
+def flow(port, kbps):
+    match = {"protocol": "udp", "dst_port": port}
+    return {"name": f"f{port}", "src": "h2", "dst": "h3", "demand": kbps / 1000, "match": match}
+
+
+class Writer:
+    """Knows the states that the API's flows may be in: one, but for writes that got no reply.
+
+    A state is each flow's demand in kbit/s, by its port. The demands are small enough to be the rates.
+    """
+
+    def __init__(self, net):
+        self.possible, self.statuses = [{}], Counter()
+        self._net, self._random = net, random.Random(SEED)
+
+    def write(self):
+        ports = self._random.sample(PORTS, self._random.choice([1, 1, 1, 8]))
+        change = {port: self._random.choice([None, *[self._random.randrange(50, 300)] * 2]) for port in ports}
+        (port, kbps), *more = change.items()
+        if more:
+            flows = [flow(port, kbps) for port, kbps in change.items() if kbps]
+            request = "PATCH", "/flows", {"flows": flows, "remove": [f"f{port}" for port in ports if not change[port]]}
+        else:
+            request = ("PUT", f"/flows/f{port}", flow(port, kbps)) if kbps else ("DELETE", f"/flows/f{port}")
+        status, _ = self._net.ask(*request)
+        self.statuses[status] += 1
+        changed = [{port: kbps for port, kbps in (state | change).items() if kbps} for state in self.possible]
+        if status in (200, 201, 202):
+            self.possible = changed
+        elif not status:
+            self.possible += changed
+        if len(self.possible) > 1:
+            self.check()
+
+    def check(self):
+        listed = wait_for(lambda: self._net.ask("GET", "/flows")[1], 60)["flows"]
+        state = {f["match"]["dst_port"]: round(1000 * f["demand"]) for f in listed if f["origin"] == "api"}
+        assert state in self.possible
+        self.possible = [state]
+        return state
+
+
+def on_switches(net):
+    """All rules, with each meter's rate in place of its id, and the meters that no rule applies."""
+    tables, rates = net.tables(), defaultdict(lambda: "missing")
+    meters = [found.groups() for line in tables if (found := re.match(r"meter=(\d+) .*rate=(\d+)", line))]
+    rates.update(meters)
+    rules = [re.sub(r"meter:(\d+)", lambda m: f"rate:{rates[m[1]]}", line) for line in tables if "actions" in line]
+    return sorted(rules), len(meters) - sum("rate:" in rule for rule in rules)
+
+
+def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_path):
+    def drift():
+        for line in chance.sample(DRIFTS, 3):
+            with suppress(RunError):  # the meter is not there, or already is
+                net.run(f"ovs-ofctl -O OpenFlow13 {line}")
+
+    def pause(send):
+        send(signal.SIGSTOP)
+        time.sleep(chance.uniform(0.5, 4))
+        send(signal.SIGCONT)
+
+    def hang():
+        net.kill_child(signal.SIGSTOP)
+        time.sleep(6)
+
+    def restart(number):
+        assert "Traceback" not in net.log()
+        net.stop(number)
+        net.start(config)
+
+    def keep_writing():
+        while not calm:
+            writer.write()
+            time.sleep(0.05)
+
+    config, chance, calm = tmp_path / "net.yaml", random.Random(SEED), False
+    config.write_text(CONFIG.replace("{name: backup,", "{name: backup, demand: 0.5,"))
+    with closing(Deployment()) as net, ThreadPoolExecutor() as pool:
+        faults = [
+            net.kill_child,
+            hang,
+            lambda: pause(net.kill_child),
+            lambda: pause(net.send_signal),
+            lambda: restart(signal.SIGKILL),
+            lambda: restart(signal.SIGTERM),
+            lambda: net.point("s1 s2", "tcp:127.0.0.1:6653"),
+            *[drift] * 3,
+        ]
+        net.start(config)
+        writer, end = Writer(net), time.monotonic() + SECONDS
+        writing = pool.submit(keep_writing)
+        try:
+            while time.monotonic() < end:
+                for fault in chance.sample(faults, len(faults)):
+                    if time.monotonic() < end:
+                        time.sleep(chance.uniform(0.5, 2.5))
+                        fault()
+        finally:
+            calm = True
+        writing.result()
+        wait_for(lambda: net.ask("GET", "/health")[0] == 200, 40)
+        drift()  # which no restart will mend
+        state = writer.check()
+        assert state and writer.statuses[200] > 20 and writer.statuses.keys() <= {0, 200, 201, 202, 404, 502, 503}
+
+        def holds_the_writes():
+            rules, spare = on_switches(net)
+            found = re.findall(r"tp_dst=(\d+) actions=(?:rate:(\d+))?", "\n".join(rules))
+            return not spare and sorted(found) == sorted((str(port), str(kbps)) for port, kbps in state.items())
+
+        wait_for(holds_the_writes)
+
+        # All else on the switches is what a controller with no history puts on empty ones.
+        with closing(Deployment()) as fresh:
+            fresh.start(config.rename(tmp_path / "fresh.yaml"))
+            fresh.ask("PUT", "/flows", {"flows": [flow(port, kbps) for port, kbps in state.items()]})
+            wait_for(lambda: fresh.ask("GET", "/health")[0] == 200)
+            wait_for(lambda: on_switches(net) == on_switches(fresh))
+        assert "Traceback" not in net.log()
