@@ -72,7 +72,7 @@ class _Trees:
         names = graph._names
         matrices = [graph._matrix(name) for name in names]
         self.numbers = np.array([graph.network.index[name] for name in names])
-        self.pairs = np.concatenate([matrix.pairs.ravel() for matrix in matrices])
+        self.pairs = np.concatenate([matrix.usable.ravel() for matrix in matrices])
         widths = np.array([len(matrix.pairs) for matrix in matrices])
         firsts, cells = offsets_of(widths), offsets_of(widths**2)
         self.local_rows = cells[1:] - widths

@@ -5,36 +5,77 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from itertools import islice, pairwise
+from typing import NamedTuple
 
-from fairmeter import Allocation
+from fairmeter import Allocation, Routing
+from fairmeter.plugins.gma._check_matrices import TOLERANCE, Stated, matrix_faults
 from fairmeter.plugins.gma._grant import Grant
 from fairmeter.plugins.gma._matrices import Matrix
 
-_TOLERANCE = 1e-9  # relative
+
+class Options(NamedTuple):
+    """The policy's options as the user stated them, before any scaling."""
+
+    paths: int
+    matrices: Stated
+    threshold: float
 
 
 def faults(
-    allocation: Allocation, grants: Sequence[Grant], matrices: Mapping[str, Matrix], threshold: float
+    allocation: Allocation, grants: Sequence[Grant], matrices: Mapping[str, Matrix], options: Options
 ) -> list[str]:
-    """What is wrong with the matrices, the paths' allocations or the flows' shares of them."""
+    """What is wrong with the paths, the matrices, the paths' allocations or the flows' shares of them."""
     routing = allocation.routing
     paths = [routing.nodes_of(path) for path in range(len(routing))]
-    if paths != [grant.nodes for grant in grants]:
+    if paths != [grant.nodes for grant in grants] or not all(switch in matrices for path in paths for switch in path):
         return ["the evidence is for other paths"]
-    if set(routing.owners.tolist()) != set(allocation.problem.routing.owners.tolist()):
-        return ["every flow that has a route must have a path"]
-    found = list(_capacity_faults(matrices, allocation))
+    if found := list(_path_faults(routing, paths, options.paths)):
+        return found
+    found = list(matrix_faults(allocation.problem, matrices, options.matrices))
+    found += _capacity_faults(matrices, allocation)
+    threshold = options.threshold * allocation.problem.network.scale
+    dues = {nodes: _equation_10(matrices, nodes) for nodes in set(paths)}
+    found += _access_faults(allocation, matrices, dues, options)
     for grant in dict.fromkeys(grants):
-        due = _equation_10(matrices, grant.nodes)
-        kept = _at_most(threshold, due) and math.isclose(grant.allocation, due, rel_tol=_TOLERANCE)
+        due = dues[grant.nodes]
+        if len(grant.nodes) > 1:
+            due *= matrices[grant.nodes[0]].local_part * matrices[grant.nodes[-1]].local_part
+        kept = _at_most(threshold, due) and math.isclose(grant.allocation, due, rel_tol=TOLERANCE)
         dropped = grant.allocation == 0 and _at_most(due, threshold)
         if not (kept or dropped):
             found.append(f"path {' '.join(grant.nodes)}: its allocation does not follow from the matrices")
     return found + list(_share_faults(grants, allocation))
 
 
+def _path_faults(routing: Routing, paths: Sequence[tuple[str, ...]], count: int) -> Iterator[str]:
+    """Flows whose paths are not their default one, and then the next shortest up to `count`."""
+    import networkx as nx
+
+    problem, network = routing.problem, routing.problem.network
+    graph = nx.DiGraph([network.ends(arc) for arc in range(network.switch_arcs) if network.capacities[arc] > 0])
+
+    @cache
+    def lengths(first: str, last: str) -> list[int]:
+        return [len(path) for path in islice(nx.shortest_simple_paths(graph, first, last), count)]
+
+    for number, flow in enumerate(problem.flows):
+        own = [paths[path] for path in routing.paths_of(number)]
+        default = [problem.routing.nodes_of(path) for path in problem.routing.paths_of(number)]
+        if count == 1 or flow.path or not default or len(default[0]) == 1:
+            if own != default:
+                yield f"flow {flow.name}: it must take its fixed path if it has one, and no other"
+        elif (
+            own[:1] != default
+            or sorted(map(len, set(own))) != lengths(default[0][0], default[0][-1])
+            or not all(graph.has_edge(*ends) for path in own for ends in pairwise(path))
+        ):
+            yield f"flow {flow.name}: it must take its {count} shortest paths, or all that it has"
+
+
 def _at_most(value: float, limit: float) -> bool:
-    return value <= limit * (1 + _TOLERANCE)
+    return value <= limit * (1 + TOLERANCE)
 
 
 def _capacity_faults(matrices: Mapping[str, Matrix], allocation: Allocation) -> Iterator[str]:
@@ -42,21 +83,36 @@ def _capacity_faults(matrices: Mapping[str, Matrix], allocation: Allocation) -> 
     for arc in sorted(set(allocation.routing.arcs.tolist())):
         tail, head = network.ends(arc)
         sending, receiving = matrices[tail], matrices[head]
-        column, row = (
-            sending.pairs[:, sending.neighbours.index(head)],
-            receiving.pairs[receiving.neighbours.index(tail)],
-        )
-        if not _at_most(max(math.fsum(column), math.fsum(row)), network.capacities[arc]):
+        way_out, way_in = sending.neighbours.index(head), receiving.neighbours.index(tail)
+        promised = max(math.fsum(sending.pairs[:, way_out]), math.fsum(receiving.pairs[way_in]))
+        if not _at_most(promised * sending.remaining[way_out], network.capacities[arc]):
             yield f"the matrices promise more than {network.arc_name(arc)} carries"
+
+
+def _access_faults(
+    allocation: Allocation, matrices: Mapping[str, Matrix], dues: Mapping[tuple[str, ...], float], options: Options
+) -> Iterator[str]:
+    """Matrices that do not fit an access link, and paths that yield more or less than a lone host needs."""
+    network = allocation.problem.network
+    needed = dict.fromkeys(matrices, 1.0)
     for host in network.hosts:
-        if host.capacity and (matrix := matrices.get(host.switch)):
-            local = max(math.fsum(matrix.pairs[-1, :-1]), math.fsum(matrix.pairs[:-1, -1])) + matrix.inside
-            if not _at_most(local, host.capacity):
-                yield f"the matrix of {host.switch} promises more than host {host.name}'s access link carries"
+        if not (host.capacity and (matrix := matrices.get(host.switch))):
+            continue
+        local = max(math.fsum(matrix.pairs[-1, :-1]), math.fsum(matrix.pairs[:-1, -1]))
+        if not _at_most(local + matrix.inside * (host.switch in options.matrices), host.capacity):
+            yield f"the matrix of {host.switch} promises more than host {host.name}'s access link carries"
+        if (host.switch,) in dues and not _at_most(local + matrix.inside, host.capacity):
+            kept = {nodes: due for nodes, due in dues.items() if nodes[1:] and due >= options.threshold * network.scale}
+            for end in (0, -1):
+                if promised := math.fsum(due for nodes, due in kept.items() if nodes[end] == host.switch):
+                    needed[host.switch] = min(needed[host.switch], (host.capacity - matrix.inside) / promised)
+    for switch, part in needed.items():
+        if not math.isclose(matrices[switch].local_part, part, rel_tol=TOLERANCE):
+            yield f"the paths at {switch} do not yield just what the flows within it need"
 
 
 def _equation_10(matrices: Mapping[str, Matrix], nodes: tuple[str, ...]) -> float:
-    """The direct formula, in logarithms."""
+    """The direct formula, in logarithms, before any `local_part`."""
     if len(nodes) == 1:
         return matrices[nodes[0]].inside
     entries, rows, columns = [], [], []
@@ -66,31 +122,38 @@ def _equation_10(matrices: Mapping[str, Matrix], nodes: tuple[str, ...]) -> floa
         column = matrix.neighbours.index(nodes[place + 1]) if place + 1 < len(nodes) else -1
         if matrix.pairs[row, column] <= 0:
             return 0.0
-        entries.append(math.log(matrix.pairs[row, column]))
+        entries.append(math.log(matrix.pairs[row, column] * (matrix.remaining[column] if column >= 0 else 1)))
         rows.append(math.log(matrix.pairs[row].sum()))
         columns.append(math.log(matrix.pairs[:, column].sum()))
     return math.exp(math.fsum(entries) - max(math.fsum(columns[:x] + rows[x + 1 :]) for x in range(len(nodes))))
 
 
 def _share_faults(grants: Sequence[Grant], allocation: Allocation) -> Iterator[str]:
-    routing, rates = allocation.routing, allocation.path_rates.tolist()
-    flows = [allocation.problem.flows[owner] for owner in routing.owners]
+    """A rate's level is its part of its path's allocation, for its weight.
+
+    Each must have the highest level on a full path, or the highest of a flow that has its demand.
+    """
+    problem, rates = allocation.problem, allocation.path_rates.tolist()
+    owners, totals = allocation.routing.owners.tolist(), allocation.rates.tolist()
+    levels = [
+        rate / grant.allocation / problem.flows[owner].weight if grant.allocation else 0.0
+        for rate, grant, owner in zip(rates, grants, owners, strict=True)
+    ]
     sharing: defaultdict[tuple[str, ...], list[int]] = defaultdict(list)
     for path, grant in enumerate(grants):
         sharing[grant.nodes].append(path)
     for nodes, paths in sharing.items():
         granted = min(grants[path].allocation for path in paths)
-        used = math.fsum(rates[path] for path in paths)
-        best = max(rates[path] / flows[path].weight for path in paths)
+        used, best = math.fsum(rates[path] for path in paths), max(levels[path] for path in paths)
         if not _at_most(used, granted):
             yield f"path {' '.join(nodes)}: its flows get more than its allocation"
         for path in paths:
-            flow, own = flows[path], routing.paths_of(int(routing.owners[path]))
-            wanted = math.inf if flow.demand is None else flow.demand
-            if len(own) > 1 and granted:
-                wanted *= granted / math.fsum(grants[each].allocation for each in own)
-            held_back = _at_most(granted, used) and _at_most(best, rates[path] / flow.weight)
-            if rates[path] < 0 or not _at_most(rates[path], wanted):
+            flow, total = problem.flows[owners[path]], totals[owners[path]]
+            demand = math.inf if flow.demand is None else flow.demand
+            own_best = max(levels[each] for each in allocation.routing.paths_of(owners[path]))
+            held_back = _at_most(granted, used) and _at_most(best, levels[path])
+            content = _at_most(demand, total) and _at_most(own_best, levels[path])
+            if not (rates[path] >= 0 and _at_most(total, demand)):
                 yield f"flow {flow.name}: its rate is not between zero and its demand"
-            elif not (held_back or _at_most(wanted, rates[path])):
+            elif not (held_back or content):
                 yield f"flow {flow.name}: it gets less than its share of the path {' '.join(nodes)}"

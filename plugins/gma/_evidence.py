@@ -10,8 +10,8 @@ from functools import cached_property
 from typing import Any
 
 from fairmeter import Allocation, Evidence
-from fairmeter.plugins.gma._check import faults
-from fairmeter.plugins.gma._grant import Grant
+from fairmeter.plugins.gma._check import Options, faults
+from fairmeter.plugins.gma._grant import Grant, Grants
 from fairmeter.plugins.gma._matrices import Matrix
 
 
@@ -20,12 +20,14 @@ class Guarantees(Evidence):
     """A grant for each path of the routing, and the matrices of the switches on them.
 
     If the matrices fit the capacities and no path gets more than equation 10 gives it, then no link can be
-    over-allocated, whichever other paths come into use (section 4.1).
+    over-allocated, whichever other paths come into use (section 4.1). The checker makes the matrices again, from the
+    problem and the `options`.
     """
 
-    grants: tuple[Grant, ...]
+    grants: Grants
     matrices: Mapping[str, Matrix]
     threshold: float
+    options: Options
 
     @cached_property
     def _sharers(self) -> Counter[tuple[str, ...]]:
@@ -77,4 +79,4 @@ class Guarantees(Evidence):
         )
 
     def check(self, allocation: Allocation) -> list[str]:
-        return faults(allocation, self.grants, self.matrices, self.threshold)
+        return faults(allocation, list(self.grants), self.matrices, self.options)

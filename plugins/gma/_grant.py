@@ -1,8 +1,13 @@
 """What one path is granted."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from fairmeter.plugins.gma._formulas import Hop, limits
+from fairmeter import Routing
+from fairmeter.plugins.gma._formulas import Hop, limits, preliminary
+from fairmeter.plugins.gma._graph import AllocationGraph
 from fairmeter.plugins.gma._matrices import LOCAL
 
 
@@ -31,3 +36,21 @@ class Grant:
         """The interfaces by which the path enters and leaves a switch."""
         around = LOCAL, *self.nodes, LOCAL
         return around[place], around[place + 2]
+
+
+class Grants:
+    """The grant of each path of a routing. Each is worked out when it is first read, since most never are."""
+
+    def __init__(self, routing: Routing, graph: AllocationGraph, threshold: float) -> None:
+        self._routing, self._graph, self._threshold = routing, graph, threshold
+        self._made: dict[tuple[str, ...], Grant] = {}
+
+    def __getitem__(self, path: int) -> Grant:
+        nodes = self._routing.nodes_of(path)
+        if nodes not in self._made:
+            hops = self._graph.hops(nodes)
+            self._made[nodes] = Grant(nodes, tuple(hops), tuple(preliminary(hops, self._threshold)))
+        return self._made[nodes]
+
+    def __iter__(self) -> Iterator[Grant]:
+        return map(self.__getitem__, range(len(self._routing)))

@@ -19,8 +19,9 @@ from fairmeter.plugins.gma._shortest import between
 class AllocationGraph:
     """The paper's allocation graph. `matrices[switch][from][to]` is as the policy's option of that name.
 
-    A switch has one interface for each neighbour, on the widest working link to it, and a local one for its
-    hosts. A link that is down keeps its entries, so that a failure changes no allocation on another path.
+    A switch has one interface for each neighbour, on the widest link to it, and a local one for its hosts.
+    A link that is down keeps its entries, so that a failure changes no allocation on another path. If a narrower
+    link stands in for it, the paths over that one lose in proportion.
     """
 
     def __init__(
@@ -29,15 +30,17 @@ class AllocationGraph:
         self.network = network
         self._names = sorted(network.switches)
         self._ranks = {name: rank for rank, name in enumerate(self._names)}
-        self._wires: dict[str, dict[str, tuple[bool, float]]] = {name: {} for name in self._names}
+        # The widest link from each switch to each neighbour: of all, and of those that are up.
+        self._wires: dict[str, dict[str, tuple[float, float]]] = {name: {} for name in self._names}
         for link in network.links:
-            forward = link.up, link.capacity
-            backward = (False, 0.0) if link.directed else forward
-            for tail, head, wire in (link.src, link.dst, forward), (link.dst, link.src, backward):
-                self._wires[tail][head] = max(wire, self._wires[tail].get(head, wire))
+            backward = 0.0 if link.directed else link.capacity
+            for tail, head, capacity in (link.src, link.dst, link.capacity), (link.dst, link.src, backward):
+                built, working = self._wires[tail].get(head, (0.0, 0.0))
+                self._wires[tail][head] = max(built, capacity), max(working, capacity * link.up)
         self._hosts: defaultdict[str, list[Host]] = defaultdict(list)
         for host in network.hosts:
             self._hosts[host.switch].append(host)
+        self._given = frozenset(matrices or ())
         self._matrices: dict[str, Matrix] = {}
         for switch, entries in (matrices or {}).items():
             self._require([switch], f"options.gma.matrices.{switch}")
@@ -78,9 +81,10 @@ class AllocationGraph:
 
     def _interfaces(self, switch: str) -> Interfaces:
         neighbours = tuple(sorted(self._wires[switch]))
-        inward = np.array([self._wires[name][switch][1] for name in neighbours], dtype=np.float64)
-        outward = np.array([self._wires[switch][name][1] for name in neighbours], dtype=np.float64)
-        return Interfaces(switch, neighbours, inward, outward, tuple(self._hosts[switch]))
+        inward = np.array([self._wires[name][switch][0] for name in neighbours], dtype=np.float64)
+        outward, working = np.array([self._wires[switch][name] for name in neighbours]).reshape(-1, 2).T
+        remaining = np.divide(working, outward, out=np.ones(len(neighbours)), where=working > 0)
+        return Interfaces(switch, neighbours, inward, outward, tuple(self._hosts[switch]), remaining)
 
     def _matrix(self, switch: str) -> Matrix:
         if switch not in self._matrices:
@@ -91,7 +95,7 @@ class AllocationGraph:
     def _working(self) -> csr_array:
         """Who can send to whom. Switches are numbered by name, so the order of a file breaks no tie."""
         ranks = self._ranks
-        ends = [(ranks[tail], ranks[head]) for tail, own in self._wires.items() for head in own if own[head][0]]
+        ends = [(ranks[tail], ranks[head]) for tail, own in self._wires.items() for head in own if own[head][1]]
         tails, heads = np.array(ends, dtype=np.int32).reshape(-1, 2).T
         working = csr_array((np.ones(len(ends)), (tails, heads)), shape=(len(ranks), len(ranks)))
         working.sort_indices()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
+from spoiling import misplaced, spoiled, unnoticed
 from support import EXAMPLES
 
 from fairmeter import Flow, Host, InputError, Link, Network, allocate
@@ -158,6 +159,82 @@ def test_the_checker_finds_wrong_rates_and_forged_evidence():
     wider = {switch: replace(matrix, pairs=2 * matrix.pairs) for switch, matrix in evidence.matrices.items()}
     assert "promise more than a → b" in faults(2, grants=(doubled, doubled), matrices=wider)
     assert "other paths" in faults(grants=(grant,))
+
+
+def random_case(seed):
+    """Hosts, pins, demands, and parallel links of which some are down."""
+    rng, network = random.Random(seed), barabasi_albert(5, 2, seed)
+    spares = [replace(link, capacity=rng.choice([10, 900]), up=rng.random() < 0.5) for link in network.links[:3]]
+    hosts = [Host(f"h{n}", rng.choice(network.switches), rng.choice([20, 900])) for n in range(3)]
+    network = replace(network, links=[*network.links, *spares], hosts=hosts)
+    graph, flows = AllocationGraph(network), []
+    for src, dst in 3 * rng.sample([(a, b) for a, b in permutations(network.nodes, 2) if a[0] == "h"], 3):
+        pin = rng.choice([None, None, *graph.paths(network.switch_of(src), network.switch_of(dst), 2)])
+        flows.append(Flow(f"f{len(flows)}", src, dst, rng.choice([None, 0.5, 2, 5]), rng.choice([1, 4]), pin))
+    return network, flows
+
+
+@pytest.mark.parametrize("options", [{}, {"paths": 3}, {"paths": 2, "threshold": 1}])
+def test_spoiled_answers_are_found(options):
+    tried = 0
+    for seed in range(8):
+        network, flows = random_case(seed)
+        right = gma(network, flows, **options)
+        wrongs = [*spoiled(right, seed), *misplaced(right, seed, **options)]
+        assert not unnoticed(wrongs), seed
+        tried += len(wrongs)
+    assert tried > 100
+
+
+def test_the_checker_knows_the_network_and_the_options():
+    def faults(other, right):
+        offered = replace(other, routing=replace(other.routing, problem=right.problem))
+        return " ".join(replace(other.evidence, options=right.evidence.options).check(offered))
+
+    flows = [Flow("f", "a", "c")]
+    right, low = gma(RING, flows), {"a": {"local": {"b": 0.1}}}
+    narrow = Network([replace(link, capacity=1) for link in RING.links])
+    assert "not the one that its links" in faults(gma(narrow, flows), right)
+    assert "not the one that its links" in faults(gma(RING, flows, matrices=low), right)
+    assert "not the one that was given" in faults(right, gma(RING, flows, matrices=low))
+    assert "does not follow" in faults(gma(RING, flows, threshold=100), right)
+    assert "2 shortest paths" in faults(right, gma(RING, flows, paths=2))
+    assert "its fixed path" in faults(gma(RING, [Flow("f", "a", "c", path="adc")]), right)
+
+
+def test_what_a_full_path_cannot_take_goes_to_the_others():
+    triangle = Network([Link(*ends, 12) for ends in ("ab", "ac", "cb")])
+    flows = [Flow("f", "a", "b", demand=2), Flow("g", "a", "b", weight=9, path="acb")]
+    assert gma(triangle, flows, paths=2)["f"].rate == approx(2)
+    for seed in range(20):
+        network, flows = random_case(seed)
+        free = np.array([flow.path is None for flow in flows])
+        assert np.all(gma(network, flows, paths=3).rates[free] >= gma(network, flows).rates[free] * (1 - 1e-12))
+
+
+def test_a_slow_host_that_holds_back_its_neighbours_is_named():
+    hosts = [Host("server", "a", 10), Host("client", "b", 10), Host("printer", "a", 1)]
+    flows = [Flow("f", "server", "client")]
+    assert "printer (1 Mbit/s, on a)" in gma(replace(LINE, hosts=hosts), flows).warnings[0]
+    assert not gma(replace(LINE, hosts=hosts[:2]), flows).warnings
+
+
+@pytest.mark.parametrize("matrices", [{}, {"b": {"a": {"c": 40, "local": 60}, "local": {"c": 10}}}])
+def test_a_failed_parallel_link_costs_only_the_paths_over_it(matrices):
+    whole = Network([Link("a", "b", 100), Link("a", "b", 10), Link("b", "c", 50)])
+    broken = replace(whole, links=(replace(whole.links[0], up=False), *whole.links[1:]))
+    flows = [Flow("off", "b", "c"), Flow("over", "a", "b"), Flow("on", "a", "c")]
+    before, after = (gma(network, flows, matrices=matrices).rates for network in (whole, broken))
+    assert after == approx(before * [1, 0.1, 0.1])
+
+
+def test_a_host_reaches_its_own_switch():
+    network = Network([Link("a", "b", 10)], [Host("h", "a", 10)])
+    inner, outer = Flow("in", "h", "a"), Flow("out", "h", "b")
+    assert [gma(network, [flow]).rates[0] for flow in (inner, outer)] == approx([5, 10])
+    both = gma(network, [inner, outer])
+    assert both.rates == approx([5, 5])
+    assert "paths that start or end at a," in both.warnings[0]
 
 
 def test_cover_counts_other_switches_strictly_above_alpha():
