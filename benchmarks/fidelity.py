@@ -6,9 +6,10 @@ purpose: those must be marked as not valid. Under `none` the same UDP senders ru
 against the max-min rates that they would have had.
 
 `both-ways` is 500 free TCP flows in opposite pairs, on default settings. `own` is a user's plain iperf3, second by
-second. `capture` holds the reported rates against tcpdump's, which it needs.
+second. `capture` holds the reported rates against tcpdump's, which it needs. `guest` runs in the guest kernel,
+with 15 ms on each link.
 
-Usage: python benchmarks/fidelity.py [flows|switches|rate|both-ways|own|capture]... [--traffic udp,tcp,...]
+Usage: python benchmarks/fidelity.py [flows|switches|rate|both-ways|own|capture|guest]... [--traffic udp,tcp,...]
 """
 
 from __future__ import annotations
@@ -35,6 +36,7 @@ SERIES = {
     "switches": [(100, 4, 50), (100, 50, 50), (100, 100, 50)],
     "rate": [(10, 12, 300), (10, 12, 2000)],
 }
+IN_GUEST = [(10, 4, 30), (100, 4, 30), (10, 4, 500)]
 TRAFFIC = {
     "udp": {},
     "udp-meter": {"enforce": "meter"},
@@ -46,29 +48,31 @@ TRAFFIC = {
 HEADER = "flows switches total traffic    source  warned valid  in 1%  median   worst  CPUs"
 
 
-def build(flows: int, switches: int, total: float) -> Scenario:
+def build(flows: int, switches: int, total: float, delay: float = 0) -> Scenario:
     graph, dice = nx.random_regular_graph(3, switches, seed=1), random.Random(1)
-    network = Network([Link(f"s{a}", f"s{b}", 1) for a, b in graph.edges])
+    network = Network([Link(f"s{a}", f"s{b}", 1, delay=delay) for a, b in graph.edges])
     scenario = Scenario(network, [Flow(f"f{n}", *dice.sample(network.switches, 2)) for n in range(flows)])
     return replace(scenario, network=replace(network.scaled(total / scenario.allocate().rates.sum()), scale=1))
 
 
-def measure(size: tuple[int, int, float], traffic: str) -> bool:
-    scenario = build(*size)
+def measure(size: tuple[int, int, float], traffic: str, kernel: str = "host") -> bool:
+    scenario = build(*size, delay=0.015 if kernel == "guest" else 0)
     fair = scenario.allocate().rates * 0.99
     if traffic == "none":
         flows = [replace(flow, offer=1.5 * rate) for flow, rate in zip(scenario.flows, fair, strict=True)]
         scenario = replace(scenario, flows=flows, policy="none")
     elif not traffic.startswith("udp"):
         scenario = replace(scenario, flows=[replace(flow, protocol="tcp") for flow in scenario.flows])
-    return row(scenario, Settings(duration=10, scale=1, **TRAFFIC[traffic]), traffic, fair)
+    return row(scenario, Settings(duration=10, scale=1, **TRAFFIC[traffic]), traffic, fair, kernel)
 
 
-def row(scenario: Scenario, settings: Settings, traffic: str, fair: np.ndarray | None = None) -> bool:
+def row(
+    scenario: Scenario, settings: Settings, traffic: str, fair: np.ndarray | None = None, kernel: str = "host"
+) -> bool:
     """Print one row. Returns False if a run with queues was far off its allocation and called valid."""
     start = f"{len(scenario.flows):5} {len(scenario.network.switches):8}"
     try:
-        with Experiment(scenario, settings) as experiment:
+        with Experiment(scenario, settings, kernel=kernel) as experiment:
             result = experiment.finish()
     except FairmeterError as error:
         print(f"{start} {traffic} failed: {error}", flush=True)
@@ -132,7 +136,7 @@ def capture(source: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("series", nargs="*", help=", ".join([*SERIES, "both-ways", "own", "capture"]))
+    parser.add_argument("series", nargs="*", help=", ".join([*SERIES, "both-ways", "own", "capture", "guest"]))
     parser.add_argument("--traffic", default=",".join(TRAFFIC))
     parser.add_argument("--flows", type=int, help="only the rows with so many flows")
     parser.add_argument("--round-trip", type=int, default=0, metavar="MS", help="for `own`; it needs netem")
@@ -145,6 +149,9 @@ if __name__ == "__main__":
         elif name == "capture":
             capture("iperf3")
             capture("builtin")
+        elif name == "guest":
+            sizes = [size for size in IN_GUEST if arguments.flows in (None, size[0])]
+            honest += [measure(size, kind, "guest") for size in sizes for kind in kinds if kind in ("udp", "tcp")]
         elif name == "both-ways":
             honest += [both_ways(kind) for kind in kinds if kind in ("tcp", "meter-only")]
         else:

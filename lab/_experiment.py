@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from fairmeter._child import Child
-from fairmeter._errors import RunError
+from fairmeter._errors import PrerequisiteError, RunError
 from fairmeter._event import Event
 from fairmeter._flow import Flow
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.lab._fit import fit, needs_of
-from fairmeter.lab._machine import choose_kernel
+from fairmeter.lab._machine import Machine, choose_kernel, size_up
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._taps import Capture, save_captures, spots_of
 
@@ -55,8 +55,12 @@ class Experiment:
         settings = settings or Settings()
         self._capture, self._spots = capture, spots_of(capture, scenario) if capture else {}
         self._captured: dict[str, bytes] = {}
-        self._fitted = fit(scenario, settings)
-        self._kernel = choose_kernel(kernel, needs_of(scenario, settings))
+        try:
+            self._kernel = choose_kernel(kernel, needs_of(scenario, settings))
+        except PrerequisiteError:
+            fit(scenario, settings, Machine())  # a fault in the scenario is the first thing to mend
+            raise
+        self._fitted = fit(scenario, settings, size_up(self._kernel, settings.datapath))
         self._lab: Child | None = None
         self._started = False
         self._result: Result | None = None

@@ -13,7 +13,7 @@ from fairmeter._errors import AllocationError, InputError, name_some
 from fairmeter._flow import Flow
 from fairmeter._scenario import Scenario, moments, timeline
 from fairmeter.controller._interface import DEFAULT_HEADROOM
-from fairmeter.lab._machine import Need, congestion_control, impairment, kernel_datapath
+from fairmeter.lab._machine import Machine, Need, congestion_control, impairment, kernel_datapath
 from fairmeter.lab._settings import Chosen, Settings
 from fairmeter.lab._traffic import ABSURD, GRAINS, FlowPlan, iperf_can_cope, overload_warning, plan_traffic, strain
 
@@ -22,11 +22,12 @@ _FEW_FLOWS = 40
 
 
 class Fitted(NamedTuple):
-    """The scenario as it will run, scaled and with its warnings; the settings; and each flow's traffic."""
+    """The scenario as it will run, scaled and with its warnings; the settings; each flow's traffic; and for what."""
 
     scenario: Scenario
     settings: Chosen
     plans: list[FlowPlan]
+    machine: Machine
 
 
 def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
@@ -42,7 +43,7 @@ def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
     return needs
 
 
-def fit(scenario: Scenario, settings: Settings) -> Fitted:
+def fit(scenario: Scenario, settings: Settings, machine: Machine) -> Fitted:
     """Choose what the settings leave open, and plan the traffic."""
     if not scenario.flows:
         raise InputError("flows: there are none, so there is nothing to measure")
@@ -57,17 +58,17 @@ def fit(scenario: Scenario, settings: Settings) -> Fitted:
 
     scenario = scenario.scaled(chosen.scale)
     allocations = _foresee(scenario, chosen)
-    plans = _finest_plans(scenario, chosen, allocations, span)
+    plans = _finest_plans(scenario, chosen, allocations, span, machine)
     given, foreseen = scenario, allocations
-    while not settings.scale and strain(plans, allocations) > 1:
+    while not settings.scale and strain(plans, allocations, machine) > 1:
         # Lower rates help only as long as they, and not the number of flows, make the packets.
-        if (by_rate := strain(plans, allocations, full_frames=True)) < 0.3:
+        if (by_rate := strain(plans, allocations, machine, full_frames=True)) < 0.3:
             break
         chosen = replace(chosen, scale=_round_down(chosen.scale / max(2, 2 * by_rate)))
         scenario, allocations = given.scaled(chosen.scale), [_scaled(each, chosen.scale) for each in foreseen]
-        plans = _finest_plans(scenario, chosen, allocations, span)
+        plans = _finest_plans(scenario, chosen, allocations, span, machine)
     if chosen.source == "auto":
-        chosen = replace(chosen, source="iperf3" if iperf_can_cope(plans, chosen.live) else "builtin")
+        chosen = replace(chosen, source="iperf3" if iperf_can_cope(plans, chosen.live, machine) else "builtin")
     if chosen.scale != 1:
         why = "" if settings.scale else " to fit this machine; choose another factor with --scale"
         warnings.append(f"all capacities and demands are multiplied by {chosen.scale:g}{why}")
@@ -78,8 +79,8 @@ def fit(scenario: Scenario, settings: Settings) -> Fitted:
                 f"{name_some(names)}: the demand is over {ABSURD} times the path's capacity, so the sender offers "
                 "only that capacity; set `offer` to send more"
             )
-    warnings += overload_warning(plans, allocations, chosen.source)
-    return Fitted(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans)
+    warnings += overload_warning(plans, allocations, chosen.source, machine)
+    return Fitted(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans, machine)
 
 
 def fit_newcomer(flow: Flow, standing: Scenario, settings: Chosen, others: Sequence[FlowPlan]) -> FlowPlan:
@@ -101,11 +102,13 @@ def _scaled(allocation: Allocation, factor: float) -> Allocation:
     return Allocation(routing, allocation.path_rates * factor, metered=allocation.metered)
 
 
-def _finest_plans(scenario: Scenario, settings: Chosen, allocations: list[Allocation], span: float) -> list[FlowPlan]:
+def _finest_plans(
+    scenario: Scenario, settings: Chosen, allocations: list[Allocation], span: float, machine: Machine
+) -> list[FlowPlan]:
     """The plans with the smallest datagrams that leave the machine at ease, or that cost little extra."""
     for grain in GRAINS:
         plans = plan_traffic(scenario, settings, allocations, span, grain)
-        if strain(plans, allocations) <= max(0.7, 1.1 * strain(plans, allocations, full_frames=True)):
+        if strain(plans, allocations, machine) <= max(0.7, 1.1 * strain(plans, allocations, machine, full_frames=True)):
             break
     return plans
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 from fairmeter.controller._interface import Port
 from fairmeter.controller._queues import FLOW_QUEUE, LANES, OTHER_QUEUE, QueueCount, own_losses
+from fairmeter.lab._guest import stalled_seconds
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import cpu_times, receiver_drops, thread_seconds
 from fairmeter.lab._measurement import Recording
@@ -53,6 +54,7 @@ class Sampler:
         self._traffic.read_sockets()
         recording.add("unread", {name: [receiver_drops(host.pid)] for name, host in hosts}, now)
         recording("cpu").add(now, cpu_times())
+        recording("stalled").add(now, [stalled_seconds()])
         recording("switch").add(now, [thread_seconds(testbed.daemon)])
 
     def _own_drops(self, queues: Mapping[tuple[str, int], QueueCount]) -> dict[str, list[int]]:

@@ -26,7 +26,7 @@ class Session:
     def open(self, fitted: Fitted) -> list[str]:
         """Build the network, connect the streams and install the allocation. Returns what to warn of."""
         _outlast_sigterm()
-        scenario, settings, plans = fitted
+        scenario, settings, plans, _ = fitted
         self._keeper = keeper = Keeper(OPENFLOW_PORT, settings.runtime)
         ends = (end for flow in scenario.flows for end in (flow.src, flow.dst))
         hosts = dict.fromkeys([*(host.name for host in scenario.network.hosts), *ends])

@@ -28,11 +28,12 @@ class Trial:
     """Making one connects the streams and installs the first allocation. Any thread may call it."""
 
     def __init__(self, keeper: Keeper, fitted: Fitted, traffic: Traffic) -> None:
-        scenario, settings, plans = fitted
+        scenario, settings, plans, machine = fitted
         self._keeper, self._traffic, self._scenario, self._settings = keeper, traffic, scenario, settings
         self._plans = {plan.flow.name: plan for plan in plans}
         testbed = keeper.testbed
         self._environment = describe_machine(testbed.datapath, settings.source, settings.seed, settings.runtime)
+        self._environment["packet_limit"] = machine.packet_limit
         self._lock, self._connecting, self._finishing = threading.RLock(), threading.Lock(), threading.Event()
         self._history = History()
         self._timeline = timeline(scenario)

@@ -76,4 +76,5 @@ def _in_order(corners: Floats, largest: Floats) -> Floats:
     """The corners of a flat, convex polygon, in order round it."""
     centred = (corners - corners.mean(axis=0)) / largest
     across, along = np.linalg.svd(centred)[2][:2] @ centred.T
-    return corners[np.argsort(np.arctan2(along, across))]
+    ordered: Floats = corners[np.argsort(np.arctan2(along, across))]
+    return ordered

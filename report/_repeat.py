@@ -35,4 +35,6 @@ def repeat_command(comparison: Comparison) -> str | None:
     for name, value in settings.items():
         if value is not None and value is not False:
             words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
+    if first.environment.get("guest"):
+        words += ["--kernel", "guest"]
     return shlex.join(words if first.traffic else [*words, "--no-traffic"])

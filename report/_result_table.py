@@ -93,6 +93,7 @@ def result_table(result: Result) -> Text:
         table.append(
             f"\nMbit/s on the wire, at the receivers{period}; "
             f"{100 * result.headroom:g}% headroom; {result.environment['datapath']} datapath"
+            f"{' of a guest' if result.environment.get('guest') else ''}"
         )
     if result.scale != 1:
         table.append(f"\nAll rates are {result.scale:g} times the scenario's.", style="yellow")

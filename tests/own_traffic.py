@@ -97,6 +97,8 @@ def _send(net):
             for each in received["intervals"][: round(job["seconds"] / job["step"])]
         ]
         found.append({"shares": [rate / share for rate in rates], "added_ms": [trip - idle for trip in trips]})
+    for flow, host in zip(found, SHARES, strict=True):
+        flow["segmentation_offload"] = "tcp-segmentation-offload: on" in net[host].cmd(f"ethtool -k {host}-eth0")
     print(json.dumps(found))
 
 
@@ -138,7 +140,7 @@ def _standalone(net, enforce, delay):
 
 
 def main():
-    from fairmeter.lab._machine import choose_datapath, furnish, start_daemons
+    from fairmeter.lab._machine import await_daemon, choose_datapath, furnish, start_daemons
 
     furnish()
     datapath, job = choose_datapath("auto"), _job()
@@ -157,6 +159,7 @@ def main():
     switch = partial(OVSSwitch, datapath=datapath, failMode=mode, protocols="OpenFlow13")
     net = Mininet(_topology(), switch=switch, link=Link if way == "standalone" else TCLink, controller=None)
     net.start()
+    await_daemon()
     if way == "attach":
         with attach(net, flows=_flows(), settings=Settings(enforce=job["enforce"])):
             return _send(net)

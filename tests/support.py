@@ -10,6 +10,7 @@ from pathlib import Path
 
 from fairmeter import Flow, Link, Network, Scenario
 from fairmeter.lab import Settings, run
+from fairmeter.lab._guest import in_guest
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -37,6 +38,7 @@ def one_link(*flows, capacity=6, **more):
 def valid_run(scenario, duration=4, **settings):
     result = run(scenario, Settings(duration=duration, **settings))
     assert result.valid, result.problems
+    assert result.environment["datapath"] == "kernel" or not in_guest()
     return result
 
 

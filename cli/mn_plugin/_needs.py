@@ -10,7 +10,7 @@ from pathlib import Path
 from fairmeter.lab._machine import Need, congestion_control, impairment
 
 # As `delay=5ms` in an argument, and `delay="5ms"` or `"delay": d` in a file; but not a delay of 0 or None.
-_IMPAIRMENT = re.compile(r"""\b(delay|jitter|loss)["']?\s*[=:]\s*(?!\s|None\b|["']?0+(\.0*)?[a-z]*(?![\w.]))""")
+_IMPAIRMENT = re.compile(r"""\b(delay|jitter|loss)["']?\s*[=:]\s*(?![\s=]|None\b|["']?0+(\.0*)?[a-z]*(?![\w.]))""")
 _CONGESTION = re.compile(r"""\bcongestion["']?\s*[=:]\s*["']?(\w{1,15})\b""")
 _COMMENT = re.compile(r"^\s*#.*", re.MULTILINE)
 _MOST_READ = 1 << 20  # characters of a file

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fairmeter.lab._guest._line import TERMINAL, Line
+from fairmeter.lab._guest._stalls import count_stalls
 
 _REMOUNT = 32
 _SIOCSIFFLAGS, _LOOPBACK_UP = 0x8914, b"lo".ljust(16, b"\0") + b"\x01".ljust(24, b"\0")
@@ -54,6 +55,15 @@ def _furnish(job: dict[str, Any]) -> None:
     socket.sethostname(job["name"])
     with socket.socket() as any_socket:
         fcntl.ioctl(any_socket, _SIOCSIFFLAGS, _LOOPBACK_UP)
+
+
+def _put_first() -> None:
+    """Let a busy guest still answer, and move packets. Those that ksoftirqd holds would wait for every process."""
+    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(2))
+    for name in Path("/proc").glob("[0-9]*/comm"):
+        with suppress(OSError):
+            if name.read_text().startswith("ksoftirqd"):
+                os.sched_setscheduler(int(name.parent.name), os.SCHED_FIFO, os.sched_param(1))
 
 
 class _Command:
@@ -102,6 +112,7 @@ class _Command:
         job = self._job
         try:
             os.setsid()
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
             lowest = _ABOVE_ALL + max(descriptors)
             moved = {number: fcntl.fcntl(own, fcntl.F_DUPFD_CLOEXEC, lowest) for number, own in descriptors.items()}
             for number, own in moved.items():
@@ -152,6 +163,7 @@ def main() -> None:
     line = Line(descriptor)
     job = json.loads(Path(sys.argv[1]).read_text())
     _furnish(job)
+    _put_first()
     command = _Command(line, job)
     line.say("started")
 
@@ -164,6 +176,7 @@ def main() -> None:
             elif word == "resize":
                 command.resize(*details)
 
-    threading.Thread(target=obey, daemon=True).start()
+    for work in (obey, count_stalls):
+        threading.Thread(target=work, daemon=True).start()
     line.say("ended", command.wait())
     threading.Event().wait()

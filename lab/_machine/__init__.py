@@ -1,6 +1,7 @@
 """What this machine has and how busy it is; a lab's private namespaces, and Open vSwitch's daemons."""
 
 from fairmeter.lab._machine._environment import describe_machine
+from fairmeter.lab._machine._examination import examine
 from fairmeter.lab._machine._kernels import (
     KERNELS,
     Kernel,
@@ -10,8 +11,9 @@ from fairmeter.lab._machine._kernels import (
     impairment,
     kernel_datapath,
 )
+from fairmeter.lab._machine._limits import Machine, size_up
 from fairmeter.lab._machine._load import cpu_times, receiver_drops, thread_seconds
-from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
-from fairmeter.lab._machine._prerequisites import checks, require_prerequisites
+from fairmeter.lab._machine._ovs import await_daemon, choose_datapath, start_daemons
+from fairmeter.lab._machine._prerequisites import require_prerequisites
 from fairmeter.lab._machine._private_command import run_privately
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command

@@ -7,11 +7,24 @@ import platform
 import re
 from contextlib import suppress
 from datetime import datetime, timezone
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from fairmeter._programs import execute
 from fairmeter.lab._guest import host_facts, in_guest
+
+
+@cache
+def version_of(program: str) -> str:
+    """The first dotted number that a program prints of itself."""
+    found = re.search(r"\d+(\.\d+)+", execute(program, "--version"))
+    return found[0] if found else "unknown"
+
+
+def iperf_spins() -> bool:
+    """Whether iperf3 is one of 3.16 to 3.17.1, whose senders wait for their next packet in a busy loop."""
+    return version_of("iperf3").split(".")[:2] in (["3", "16"], ["3", "17"])
 
 
 def describe_machine(datapath: str, source: str, seed: int, runtime: str) -> dict[str, Any]:
@@ -21,8 +34,7 @@ def describe_machine(datapath: str, source: str, seed: int, runtime: str) -> dic
         with suppress(PackageNotFoundError):
             versions[package] = version(package)
     for name, program in (("openvswitch", "ovs-vswitchd"), ("iperf3", "iperf3")):
-        found = re.search(r"\d+(\.\d+)+", execute(program, "--version"))
-        versions[name] = found[0] if found else "unknown"
+        versions[name] = version_of(program)
     host = host_facts()
     return {
         "started": datetime.now(timezone.utc).isoformat(timespec="seconds"),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter.lab._guest import find_image, guest_command, in_guest, no_image
 from fairmeter.lab._machine._prerequisites import KERNEL_DATAPATH, NETEM, complaint_of, require_prerequisites
-from fairmeter.lab._machine._sandbox import sandbox_command
+from fairmeter.lab._machine._sandbox import is_real_root, sandbox_command
 
 KERNELS = "auto", "host", "guest"
 
@@ -63,6 +63,13 @@ def choose_kernel(wanted: str, needs: Sequence[Need] = ()) -> Kernel:
         raise PrerequisiteError(f"--kernel guest: {no_image()}")
     require_prerequisites(guest=kernel.guest)
     return kernel
+
+
+def datapath_on(kernel: Kernel, wanted: str) -> str:
+    """The datapath that a lab on a kernel will take, `kernel` or `user`."""
+    if wanted != "auto":
+        return wanted
+    return "kernel" if kernel.guest or in_guest() or (is_real_root() and _host_has(KERNEL_DATAPATH)) else "user"
 
 
 def _by_need(needs: Sequence[Need]) -> Kernel:

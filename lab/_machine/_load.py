@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import os
+import time
 from pathlib import Path
+
+from fairmeter.lab._guest import in_guest
 
 
 def cpu_times() -> tuple[float, float]:
@@ -12,7 +15,9 @@ def cpu_times() -> tuple[float, float]:
     rows = [line.split() for line in Path("/proc/stat").read_text().splitlines()]
     ticks = [sum(int(row[column]) for row in rows if row[0] in ours) for column in range(1, 9)]
     idle = ticks[3] + ticks[4]
-    return sum(ticks) - idle, sum(ticks)
+    # A guest misses the ticks for which the host does not run it.
+    total = time.monotonic() * os.sysconf("SC_CLK_TCK") if in_guest() else sum(ticks)
+    return total - idle, total
 
 
 def thread_seconds(pid: int) -> float:

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import os
+import time
 from pathlib import Path
 
-from fairmeter._errors import PrerequisiteError
+from fairmeter._errors import PrerequisiteError, RunError
 from fairmeter._programs import execute, favour, succeeds
 from fairmeter._vswitchd import find_daemon
-from fairmeter.lab._machine._sandbox import SCRATCH
+from fairmeter.lab._guest import in_guest
+from fairmeter.lab._machine._sandbox import SCRATCH, is_real_root
+
+_OLD_ENOUGH = 10.1  # seconds
 
 
 def choose_datapath(wanted: str) -> str:
     """`kernel` or `user`. Kernel meters need real root, not that of a user namespace."""
     if wanted == "user":
         return wanted
-    real_root = Path("/proc/self/uid_map").read_text().split() == ["0", "0", "4294967295"]
+    if in_guest():
+        return "kernel"
     trial = f"fm-{os.getpid()}"
-    if real_root and succeeds("ovs-dpctl", "add-dp", trial):
+    if is_real_root() and succeeds("ovs-dpctl", "add-dp", trial):
         execute("ovs-dpctl", "del-dp", trial)
         return "kernel"
     if wanted == "kernel":
@@ -32,5 +37,30 @@ def start_daemons() -> int:
     execute("ovsdb-server", SCRATCH / "conf.db", f"--remote=punix:{SCRATCH}/db.sock", *common)
     execute("ovs-vsctl", "--no-wait", "init")
     execute("ovs-vswitchd", *common)
-    favour(pid := find_daemon(), -20)
+    # In a guest it forwards nothing itself, and its book-keeping must not hold up the senders on the one CPU.
+    favour(pid := find_daemon(), -5 if in_guest() else -20)
     return pid
+
+
+def await_daemon() -> None:
+    """In a guest, wait for the threads that handle a flow's first packets, and put them first. It needs a bridge.
+
+    Open vSwitch 3.1.0 counts no CPUs, and so starts no such threads, until the kernel is ten seconds old.
+    """
+    if not in_guest():
+        return
+    threads, deadline = Path(f"/proc/{find_daemon()}/task"), time.monotonic() + 2 * _OLD_ENOUGH
+    while not (handlers := _handlers(threads)):
+        if time.monotonic() > deadline:
+            raise RunError("Open vSwitch started no thread to handle the kernel's packets")
+        time.sleep(max(0.1, _OLD_ENOUGH - time.monotonic()))
+        execute("ovs-appctl", "version")  # it counts again when it next wakes
+    for handler in handlers:
+        favour(handler, -20)
+
+
+def _handlers(threads: Path) -> list[int]:
+    try:
+        return [int(each.name) for each in threads.iterdir() if (each / "comm").read_text().startswith("handler")]
+    except OSError:  # they are just being started anew
+        return []

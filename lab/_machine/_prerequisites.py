@@ -13,6 +13,7 @@ from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError, RunError
 from fairmeter._programs import execute, search_path
+from fairmeter.lab._guest import find_image
 from fairmeter.lab._machine._sandbox import sandbox_command
 
 _PROGRAMS = {
@@ -75,6 +76,10 @@ def _namespace_remedy() -> str:
     return f"{remedy}; in a container, add --privileged"
 
 
+def _or_guest() -> str:
+    return ". Or add `--kernel guest`, which needs no privileges" if find_image() else ""
+
+
 def _required(guest: bool) -> Iterator[Check]:
     if sys.platform != "linux":
         yield Check("Linux", "runs need Linux; use a virtual machine (`fairmeter allocate` works anywhere)")
@@ -89,16 +94,14 @@ def _required(guest: bool) -> Iterator[Check]:
     if guest or not complete:  # a guest brings the rest, and needs no privileges
         return
     if complaint := complaint_of("true"):
-        yield Check("private namespaces", f"{complaint}. {_namespace_remedy()}")
+        yield Check("private namespaces", f"{complaint}. {_namespace_remedy()}{_or_guest()}")
         return
     yield Check("private namespaces")
     complaint = complaint_of(_SHAPER)
-    yield Check("link shaping", complaint and f"{complaint}. Try: sudo modprobe -a veth sch_htb cls_u32")
+    yield Check("link shaping", complaint and f"{complaint}. Try: sudo modprobe -a veth sch_htb cls_u32{_or_guest()}")
     complaint = complaint_of("true <> /dev/net/tun")
-    yield Check(
-        "/dev/net/tun",
-        complaint and f"{complaint}. Run it with sudo, or: sudo modprobe tun && sudo chmod 666 /dev/net/tun",
-    )
+    remedy = "Run it with sudo, or: sudo modprobe tun && sudo chmod 666 /dev/net/tun"
+    yield Check("/dev/net/tun", complaint and f"{complaint}. {remedy}{_or_guest()}")
 
 
 def checks(*, guest: bool = False) -> list[Check]:
@@ -106,8 +109,9 @@ def checks(*, guest: bool = False) -> list[Check]:
     found = list(_required(guest))
     if not guest and not any(check.remedy for check in found):
         modules = "it comes with the distribution's kernel modules (on Ubuntu, linux-modules-extra)"
+        delay = "runs with delay take the guest kernel" if find_image() else "links get no delay without it"
         netem = complaint_of(NETEM)
-        found.append(Check("netem", netem and f"links get no delay without it; {modules}", required=False))
+        found.append(Check("netem", netem and f"{delay}; {modules}", required=False))
         kernel = complaint_of(KERNEL_DATAPATH)
         remedy = f"the slower userspace datapath is used; this one needs root, and {modules}"
         found.append(Check("Open vSwitch kernel datapath", kernel and remedy, required=False))

@@ -16,6 +16,11 @@ from fairmeter._programs import execute, search_path
 SCRATCH = Path("/run/fairmeter")
 
 
+def is_real_root() -> bool:
+    """Whether we are the machine's root, and not only that of a user namespace."""
+    return os.geteuid() == 0 and Path("/proc/self/uid_map").read_text().split() == ["0", "0", "4294967295"]
+
+
 def sandbox_command(*, as_root: bool = False) -> list[str]:
     """The command that runs its arguments in new namespaces: without root, a user namespace too."""
     user = [] if as_root or os.geteuid() == 0 else ["--user", "--map-root-user"]

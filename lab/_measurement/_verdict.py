@@ -32,6 +32,7 @@ _TOLERANCE = 0.02  # of a flow's rate
 _FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many
 _STRAY_SHARE = 0.01  # of the packets delivered
 _SATURATED = 0.95
+_STALLED, _STOPPED = 0.01, 0.2  # shares of the time that a guest stood still: if flows are off, and in any case
 _BATCHING = 15_000  # packets a second; with fewer, a switch can look busy only because it wakes for each one
 _SIGMAS = 4  # standard deviations of a random loss
 _EDGE_FRAMES = 3  # for each lane: frames that the edges of a window can gain or lose
@@ -246,6 +247,9 @@ class Audit:
             if (flow.protocol == "tcp" and (flow.allocated_mbps is None or self._could_borrow_more(flow)))
             or self._falls_short(flow, flow.measured_mbps, self._expected(flow))
         ]
+        stalled = self.recording("stalled").growth(self.window) / self._span
+        if stalled > (_STALLED if off or troubled else _STOPPED):
+            yield f"the guest kernel stood still for {stalled:.0%} of the time; the host is busy, or the rates too high"
         if (off or troubled) and self.cpu_busy > _SATURATED:
             yield f"the CPUs were saturated ({self.cpu_busy:.0%} busy)"
         elif any(flow.protocol == "tcp" for flow in off):  # TCP backs off before anything is dropped

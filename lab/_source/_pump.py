@@ -10,6 +10,7 @@ import ctypes
 import os
 import select
 import socket
+import sys
 import threading
 import time
 from collections.abc import Mapping
@@ -143,13 +144,13 @@ class Pump:
 
     def _receive(self) -> None:
         scratch = bytearray(1)
-        for descriptor, _ in self._readable.poll(0, len(self._receivers) + 1):
-            receiver, number = self._receivers[descriptor]
-            try:
-                while True:
-                    self._arrived[number] += receiver.recv_into(scratch, 0, socket.MSG_TRUNC)
-            except BlockingIOError:
-                pass
+        # A slow stream has one datagram at most, so asking again which have more spares a call for each.
+        for most in (1, sys.maxsize):
+            for descriptor, _ in self._readable.poll(0, len(self._receivers) + 1):
+                receiver, number = self._receivers[descriptor]
+                with suppress(BlockingIOError):
+                    for _ in range(most):
+                        self._arrived[number] += receiver.recv_into(scratch, 0, socket.MSG_TRUNC)
 
     def _send(self, span: float) -> None:
         self._credit += self._rates * span

@@ -1,26 +1,27 @@
 """How much traffic this machine can emulate, judged before a run.
 
-The limit is Open vSwitch's one forwarding thread. Its *work* is the packets that it handles each second, each
-counted at every switch that it reaches. docs/benchmarks.md has the runs that these figures come from.
+A run's *work* is the packets that the switches handle each second, each counted at every switch that it reaches.
+The most that they can do is measured on the machine. docs/benchmarks.md has the runs behind the other figures.
 """
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
 
 from fairmeter._allocation import Allocation
+from fairmeter.lab._machine import Machine
 from fairmeter.lab._traffic._flow_plans import LARGEST_UDP_FRAME, FlowPlan
 
 _WITH_ACKS = 1.5
-_MOST_WORK = 70_000  # with two CPUs or more; it saturates near 100,000
 # For each CPU: iperf3 copes with this few streams at any rate that fits, and with more only at so many packets.
 _FEW_STREAMS, _IPERF_STREAMS, _IPERF_PACKETS = 24, 70, 12_500
 
 
-def strain(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], *, full_frames: bool = False) -> float:
+def strain(
+    plans: Sequence[FlowPlan], allocations: Sequence[Allocation], machine: Machine, *, full_frames: bool = False
+) -> float:
     """The work of a run's busiest allocation, as a share of the most that the machine can safely do."""
     by_name = {plan.flow.name: plan for plan in plans}
     most = 0.0
@@ -37,29 +38,36 @@ def strain(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], *, full
             carried = offers[routing.owners] * np.minimum(1, 2 * routing.least(share))
         onward = np.minimum(carried, offers[routing.owners]) * np.diff(routing.offsets)
         most = max(most, float(offers @ packets + onward @ packets[routing.owners]))
-    return most / _MOST_WORK / min(1.0, _cpus() / 2)
+    return most / machine.packet_limit
 
 
-def iperf_can_cope(plans: Sequence[FlowPlan], live: bool) -> bool:
+def iperf_can_cope(plans: Sequence[FlowPlan], live: bool, machine: Machine) -> bool:
     """Whether the streams are few enough for an iperf3 pair each. A live policy may double them."""
-    streams = sum(plan.lanes for plan in plans) * (2 if live else 1) / _cpus()
-    packets = sum(plan.peak * 125_000 / plan.frame for plan in plans) / _cpus()
+    if machine.guest or _spinning(plans, machine):  # a guest is slow at iperf3's many system calls
+        return False
+    streams = sum(plan.lanes for plan in plans) * (2 if live else 1) / machine.cpus
+    packets = sum(plan.peak * 125_000 / plan.frame for plan in plans) / machine.cpus
     return streams <= _FEW_STREAMS or (streams <= _IPERF_STREAMS and packets <= _IPERF_PACKETS)
 
 
-def overload_warning(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], source: str) -> list[str]:
+def overload_warning(
+    plans: Sequence[FlowPlan], allocations: Sequence[Allocation], source: str, machine: Machine
+) -> list[str]:
     """A warning, if the run is likely to be more than the machine can measure."""
     pairs = sum(plan.lanes for plan in plans if source == "iperf3")
-    if strain(plans, allocations, full_frames=True) > 1:
+    if source == "iperf3" and _spinning(plans, machine):
+        cause, cure = "senders that take a CPU each, as iperf3's do from 3.16 to 3.17.1, are", "try --source builtin"
+    elif strain(plans, allocations, machine, full_frames=True) > 1:
         cause, cure = "these rates are", "try a lower --scale"
-    elif strain(plans, allocations) > 1:
+    elif strain(plans, allocations, machine) > 1:
         cause, cure = "so many flows are", "try fewer"
-    elif pairs > 2 * _IPERF_STREAMS * _cpus():
+    elif pairs > 2 * _IPERF_STREAMS * machine.cpus:
         cause, cure = f"{pairs} iperf3 pairs are", "try fewer flows, or --source builtin"
     else:
         return []
     return [f"{cause} probably more than this machine can emulate, so the run may not be valid; {cure}"]
 
 
-def _cpus() -> int:
-    return len(os.sched_getaffinity(0))
+def _spinning(plans: Sequence[FlowPlan], machine: Machine) -> bool:
+    """Only UDP's senders pace themselves."""
+    return machine.iperf_spins and any(plan.flow.protocol == "udp" for plan in plans)

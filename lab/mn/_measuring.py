@@ -13,6 +13,7 @@ from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.lab._fit import Fitted, fit
 from fairmeter.lab._keeper import Keeper
+from fairmeter.lab._machine import Kernel, size_up
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._testbed import Site
 from fairmeter.lab._traffic import FlowPlan, Traffic, mean_frame
@@ -26,7 +27,7 @@ def measure(site: Site, keeper: Keeper, scenario: Scenario, settings: Settings) 
         if settings.source == "iperf3":
             raise InputError(f"the link of {min(lossy)} has loss, so UDP from there needs source=builtin, not iperf3")
         settings = replace(settings, source="builtin")
-    fitted = fit(scenario, settings)
+    fitted = fit(scenario, settings, size_up(Kernel(), site.testbed.datapath))
     fitted = fitted._replace(plans=_connectable(fitted, site.testbed.read_link_states()[1]))
     interrupted = threading.Event()
     # In a thread, so that Ctrl-C cannot land between starting a process and noting it.

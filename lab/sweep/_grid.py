@@ -13,10 +13,11 @@ from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fairmeter._errors import FairmeterError, InputError
+from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._registry import make_allocator, suggest
 from fairmeter._scenario import Scenario
-from fairmeter.lab._fit import fit
+from fairmeter.lab._fit import fit, needs_of
+from fairmeter.lab._machine import Machine, choose_kernel, size_up
 from fairmeter.lab._settings import Settings
 from fairmeter.lab.sweep._job import Job, file_of, policies_of, provider
 from fairmeter.lab.sweep._seeds import seeded_options, seeded_scenarios
@@ -100,9 +101,7 @@ def _cells(grid: Grid, source: str, scenarios: Mapping[int, Scenario]) -> Iterat
     }
     settings = grid.settings
     if grid.traffic and settings.scale is None:
-        settings = replace(
-            settings, scale=_common_scale((v for own in variants.values() for v in own.values()), settings)
-        )
+        settings = replace(settings, scale=_common_scale((v for own in variants.values() for v in own.values()), grid))
     read = cache(lambda file: Path(file).read_bytes())
     for point, by_seed in variants.items():
         cells = []
@@ -132,15 +131,22 @@ def _variant(scenario: Scenario, policy: str, chosen: Mapping[str, Any], seed: i
     return replace(scenario, options=options)
 
 
-def _common_scale(variants: Iterable[Scenario], settings: Settings) -> float:
+def _common_scale(variants: Iterable[Scenario], grid: Grid) -> float:
     """The factor that fits the most demanding variant. Rates at different scales could not be compared or averaged."""
     scale, previous = 1.0, None
     for scenario in variants:
         if scenario != previous:
             with suppress(FairmeterError):  # the cell fails in its turn, and is reported then
-                scale = min(scale, fit(scenario, settings).settings.scale)
+                scale = min(scale, fit(scenario, grid.settings, _machine_for(scenario, grid)).settings.scale)
         previous = scenario
     return scale
+
+
+def _machine_for(scenario: Scenario, grid: Grid) -> Machine:
+    try:
+        return size_up(choose_kernel(grid.kernel, needs_of(scenario, grid.settings)), grid.settings.datapath)
+    except PrerequisiteError:  # the cells may be meant for a cluster
+        return Machine()
 
 
 def _key(job: Job, network_and_flows: str, repeat: int) -> str:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -20,6 +21,7 @@ from fairmeter.lab.sweep._job import Job, Reply, perform
 from fairmeter.lab.sweep._records import Outcome, Record, cell_record, mean_records
 
 CELLS_FOLDER = "cells"
+_NEXT_SCALE = 2.51  # at most, over the round one below it. A stored scale that is higher still would overload
 
 
 class Sweep:
@@ -34,7 +36,7 @@ class Sweep:
 
     def __init__(self, grid: Grid, folder: str | os.PathLike[str], *, resume: bool = True) -> None:
         self._grid, self._folder, self._resume = grid, Path(folder, CELLS_FOLDER), resume
-        self._cells = cells_of(grid)
+        self._cells = self._at_stored_scale(cells_of(grid)) if resume else cells_of(grid)
         self._outcomes = {cell.key: Outcome() for cell in self._cells}
         for key in self._outcomes if resume else ():
             with suppress(InputError):  # missing or damaged, so it is run again
@@ -100,6 +102,21 @@ class Sweep:
             notes.append("an event changes the policy, and the figures are those of the last phase")
         notes += [text for scenario in scenarios for text in scenario.warnings]
         return list(dict.fromkeys([*notes, *(text for outcome in valid for text in outcome.notes)]))
+
+    def _at_stored_scale(self, fresh: list[Cell]) -> list[Cell]:
+        """The cells at the scale of those that the folder holds. What fits may have been judged otherwise since."""
+        grid, scales = self._grid, set()
+        if not (settings := fresh[0].job.settings) or grid.settings.scale or self._holds_any(fresh):
+            return fresh
+        for path in self._folder.glob(f"*/{RESULT_FILE}"):
+            with suppress(InputError):
+                if (result := Result.load(path)).valid and result.scale <= _NEXT_SCALE * (settings.scale or 1):
+                    scales.add(result.scale)
+        tries = (cells_of(replace(grid, settings=replace(grid.settings, scale=scale))) for scale in sorted(scales))
+        return next(filter(self._holds_any, tries), fresh)
+
+    def _holds_any(self, cells: Sequence[Cell]) -> bool:
+        return any(self._path(cell.key).exists() for cell in cells)
 
     def _path(self, key: str) -> Path:
         return self._folder / key / RESULT_FILE

@@ -27,7 +27,8 @@ def variants(agents: Agents, costs: Floats) -> Iterator[Floats]:
     """The costs, then one equal cost on the arcs that matter most, which is exact if those are the tightest cut."""
     capacities = agents.capacities[agents.limited]
     worth = costs[agents.limited] * capacities
-    for chosen in (costs[agents.limited], *(worth > level * worth.max(initial=0.0) for level in _LEVELS)):
+    cuts = (np.where(worth > level * worth.max(initial=0.0), 1.0, 0.0) for level in _LEVELS)
+    for chosen in (costs[agents.limited], *cuts):
         # An idle, narrow arc would be a free short cut, though barring it adds next to nothing to the worth.
         barrier = np.minimum(_BARRIERS * (chosen @ capacities) / max(len(capacities), 1) / capacities, chosen.sum())
         variant = np.zeros(len(costs))

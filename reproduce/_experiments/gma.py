@@ -119,7 +119,7 @@ def _judge_one_path(study: Study, graphs: Sequence[_Graph]) -> None:
         ours = f"in {above} of {len(graphs)}; the lowest is {min(values):.1%} ({worst.name})"
         study.claim(subject, f"above {limit:.0%} in every graph", ours, above == len(graphs))
 
-    least = min(graph.covers.min() for graph in graphs if graph.size >= _LARGE)
+    least = min(float(graph.covers.min()) for graph in graphs if graph.size >= _LARGE)
     ours = f"down to {least:.1%} from {_LARGE:,} nodes on"
     study.claim("worst node's cover", "a few percent in large graphs (read as under 10%)", ours, least < 0.1)
 

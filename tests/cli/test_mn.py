@@ -1,19 +1,15 @@
 """The plugin under the real `mn`, which only ever runs in private namespaces."""
 
-import fcntl
 import os
-import pty
 import re
-import select
 import signal
 import subprocess
 import tempfile
-import termios
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 from support import FAIRMETER, ROOT, command, descendants, is_running, read_or_nothing, wait_for
+from terminal import terminal
 
 from fairmeter import FlowResult, Result
 from fairmeter.cli.mn_plugin._check import fault_in
@@ -50,35 +46,6 @@ def own_home(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("PATH", f"{FAIRMETER.parent}:{os.environ['PATH']}")
     monkeypatch.chdir(tmp_path)
-
-
-@contextmanager
-def terminal(*arguments):
-    """Yields the process, and a function that types keys and returns what is shown up to the next prompt."""
-    ours, theirs = pty.openpty()
-    process = subprocess.Popen(
-        [FAIRMETER, "mn", *arguments],
-        **dict.fromkeys(["stdin", "stdout", "stderr"], theirs),
-        env={**os.environ, "TERM": "dumb", "COLUMNS": "200"},
-        start_new_session=True,
-        preexec_fn=lambda: fcntl.ioctl(0, termios.TIOCSCTTY, 0),
-    )
-
-    def press(keys, until="\nmininet> "):
-        os.write(ours, keys.encode())
-        shown = b""
-        while until.encode() not in shown:
-            assert select.select([ours], [], [], 40)[0], shown.decode()
-            shown += os.read(ours, 65536)
-        return shown.decode().replace("\r", "")
-
-    try:
-        yield process, press
-    finally:
-        process.kill()
-        process.wait()
-        os.close(ours)
-        os.close(theirs)
 
 
 def senders(process):

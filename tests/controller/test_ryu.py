@@ -26,7 +26,7 @@ def seen(folder):
     return json.loads((folder / "seen").read_text())
 
 
-@pytest.mark.lab
+@pytest.mark.both_kernels
 def test_ryu_enforces_rates_through_a_link_failure(tmp_path):
     flows = {"offer": 8}, {"offer": 8, "dst": "c", "weight": 2}
     scenario = triangle(*flows, policy=WITNESS, options={WITNESS: {"folder": str(tmp_path)}})

@@ -13,6 +13,7 @@ from fairmeter.topos import load_scenario
 pytestmark = pytest.mark.lab
 
 
+@pytest.mark.both_kernels
 def test_every_flow_on_a_ring_gets_its_allocation():
     result = valid_run(load_scenario(EXAMPLES / "token-ring.yaml"), duration=5)
     assert [flow.allocated_mbps for flow in result.flows] == approx([0.99 * r for r in (3, 3, 3, 6, 3, 3)])

@@ -31,6 +31,7 @@ def test_table_one_with_demands_hidden(tmp_path):
         assert measured(phase) == approx(column, rel=0.03)
 
 
+@pytest.mark.both_kernels
 def test_tokens_reconverge_from_where_they_stand():
     network = Network([Link("a", "b", 6), Link("b", "c", 6)])
     flows = Flow("long", "a", "c"), Flow("left", "a", "b"), Flow("right", "b", "c", start=4)

@@ -34,6 +34,7 @@ def carried(result):
     return {link["from"]: link["measured_mbps"] for link in result["links"] if link["to"] == "east"}
 
 
+@pytest.mark.both_kernels
 def test_udp_gets_each_paths_allocation(tmp_path):
     result, flow = run(tmp_path, SCENARIO)
     allocated = {name: 0.99 * capacity for name, capacity in CAPACITIES.items()}

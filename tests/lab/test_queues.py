@@ -27,6 +27,13 @@ def test_a_users_own_cubic_and_bbr_are_held_in_every_second(way):
         assert max(flow["added_ms"][1:]) <= 30
 
 
+@pytest.mark.guest
+def test_the_standalone_controller_holds_senders_that_leave_segmentation_to_the_kernel():
+    for flow in own_traffic.measure("standalone", round_trip=10, seconds=5):
+        assert flow["segmentation_offload"]
+        assert flow["shares"][2:] == approx([1] * 3, rel=0.05)
+
+
 def test_a_users_tcp_beside_a_flood():
     for flow in own_traffic.measure("attach", senders="cubic,flood", seconds=4):
         assert flow["shares"][1:] == approx([1] * 3, rel=0.02)

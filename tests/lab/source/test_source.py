@@ -9,6 +9,7 @@ from support import EXAMPLES, measured, one_link, valid_run
 from fairmeter import Event
 from fairmeter.lab import Settings
 from fairmeter.lab._fit import fit
+from fairmeter.lab._machine import Machine
 from fairmeter.topos import load_scenario
 
 
@@ -39,16 +40,15 @@ def test_backbone_rates_are_scaled_and_the_result_says_so():
     assert "all capacities and demands are multiplied by 0.0001" in result.notes
 
 
-def test_the_source_and_the_scale_suit_the_machine(monkeypatch):
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
+def test_the_source_and_the_scale_suit_the_machine():
     abilene = load_scenario(EXAMPLES / "abilene.yaml")
-    scenario, settings, _ = fit(abilene, Settings())
+    scenario, settings, *_ = fit(abilene, Settings(), Machine())
     assert (settings.source, settings.scale, scenario.warnings) == ("iperf3", 1, ())
-    assert fit(load_scenario("sndlib/geant"), Settings()).settings.source == "builtin"
+    assert fit(load_scenario("sndlib/geant"), Settings(), Machine()).settings.source == "builtin"
 
     backbone = replace(abilene, network=replace(abilene.network.scaled(1000), scale=1))
-    scenario, settings, _ = fit(backbone, Settings())
+    scenario, settings, *_ = fit(backbone, Settings(), Machine())
     assert 0.0002 <= settings.scale <= 0.001
     assert scenario.network.links[0].capacity == approx(10_000 * settings.scale)
     assert "to fit this machine" in scenario.warnings[0]
-    assert "probably more than this machine" in fit(backbone, Settings(scale=1)).scenario.warnings[0]
+    assert "probably more than this machine" in fit(backbone, Settings(scale=1), Machine()).scenario.warnings[0]

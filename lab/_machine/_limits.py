@@ -1,0 +1,75 @@
+"""What a lab on this machine can carry. It is measured once for each datapath, and remembered."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import os
+import pwd
+from contextlib import closing, suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from fairmeter._child import Child
+from fairmeter.lab._guest import host_facts, in_guest
+from fairmeter.lab._machine._environment import iperf_spins
+from fairmeter.lab._machine._kernels import Kernel, datapath_on
+
+# The share of a bare flood that a run may plan for. A run also meters, queues and counts, and must keep time.
+_SAFE_SHARE = {"user": 0.7, "kernel": 0.5}
+_METHOD = 1  # raise it when the flood or the shares change, so that remembered figures are dropped
+
+
+class Machine(NamedTuple):
+    """Where a run will be: the packets a second that its switches may handle, counted at every hop; its CPUs;
+    whether it is a guest; and whether its iperf3 takes a whole CPU for each UDP sender.
+    """
+
+    packet_limit: int = 70_000  # where it cannot be measured: the userspace datapath on two cores
+    cpus: int = 2
+    guest: bool = False
+    iperf_spins: bool = False
+
+
+def size_up(kernel: Kernel, datapath: str, *, afresh: bool = False) -> Machine:
+    """The machine that a lab on some kernel has. The first time, and `afresh`, that takes a few seconds."""
+    guest = kernel.guest or in_guest()
+    cpus = 1 if guest else len(os.sched_getaffinity(0))
+    datapath = datapath_on(kernel, datapath)
+    file = _file_for(guest, cpus, datapath)
+    if afresh:
+        _limit.cache_clear()
+        with suppress(OSError):
+            file.unlink()
+    return Machine(_limit(Kernel(kernel.guest), datapath, file), cpus, guest, iperf_spins())
+
+
+@cache  # for a user whose file cannot be written
+def _limit(kernel: Kernel, datapath: str, file: Path) -> int:
+    with suppress(OSError, ValueError):
+        if 0 < (remembered := int(file.read_text())) < 10**10:
+            return remembered
+    whose = "the guest's" if kernel.guest else "this machine's"
+    logging.getLogger("fairmeter.progress").info("measuring what %s switches can carry; this is done once", whose)
+    with closing(Child("the lab", "fairmeter.lab._machine._flood", kernel.lab_command())) as lab:
+        limit = int(float(f"{_SAFE_SHARE[datapath] * lab.call('measure', datapath):.2g}"))
+    with suppress(OSError):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        draft = file.with_suffix(f".{os.getpid()}")
+        draft.write_text(f"{limit}\n")
+        draft.replace(file)
+    return limit
+
+
+def _file_for(guest: bool, cpus: int, datapath: str) -> Path:
+    """Machines may share a home, so the name tells them apart. A container's host name changes each time."""
+    facts = [_METHOD, host_facts(), cpus]
+    with suppress(OSError):
+        facts.append(Path("/etc/machine-id").read_text())
+    digest = hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
+    # sudo may keep the user's HOME, in which root must leave nothing.
+    home = pwd.getpwuid(0).pw_dir if "SUDO_UID" in os.environ and os.geteuid() == 0 else os.path.expanduser("~")
+    folder = os.environ.get("XDG_CACHE_HOME") or Path(home, ".cache")
+    return Path(folder, "fairmeter", f"packet-limit-{'guest' if guest else 'host'}-{datapath}-{digest}")

@@ -1,0 +1,112 @@
+"""What the machine carries is measured once, and decides the scale and the source."""
+
+import os
+from dataclasses import replace
+
+import pytest
+from support import EXAMPLES, command, one_link
+
+from fairmeter import Result
+from fairmeter._planned import planned_result
+from fairmeter.lab import Settings
+from fairmeter.lab._fit import fit
+from fairmeter.lab._machine import Kernel, Machine, _environment, _limits, size_up
+from fairmeter.lab.sweep import Grid, Sweep, _grid, _job, _sweep
+from fairmeter.topos import load_scenario
+
+ABILENE = load_scenario(EXAMPLES / "abilene.yaml")
+
+
+@pytest.fixture
+def floods(tmp_path, monkeypatch):
+    """Stands in for the lab that is flooded, and lists the datapaths that it is asked to measure."""
+    asked = []
+
+    class Lab:
+        def __init__(self, *_):
+            self.close = lambda: None
+
+        def call(self, _, datapath):
+            asked.append(datapath)
+            return 123_456 * len(asked)
+
+    monkeypatch.setattr(_limits, "Child", Lab)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return asked
+
+
+def limit(kernel, datapath, **options):
+    _limits._limit.cache_clear()  # as in a new process
+    return size_up(kernel, datapath, **options).packet_limit
+
+
+def test_each_kernel_and_datapath_is_measured_once(floods, tmp_path):
+    kinds = (Kernel(), "user"), (Kernel(), "kernel"), (Kernel(guest=True), "auto")
+    first = [limit(*kind) for kind in kinds]
+    assert first == [86_000, 120_000, 190_000] == [limit(*kind) for kind in kinds]
+    assert floods == ["user", "kernel", "kernel"]
+    assert limit(*kinds[0], afresh=True) == limit(*kinds[0]) == 350_000
+    for damage in "", "-4", "nan":
+        next(tmp_path.glob("fairmeter/*host-user*")).write_text(damage)
+        assert limit(*kinds[0]) > 350_000
+
+
+def test_a_cache_that_cannot_be_written_is_no_error(floods, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
+    assert size_up(Kernel(), "user") == size_up(Kernel(), "user")
+    assert len(floods) == 1
+
+
+def test_the_scale_is_round_and_follows_the_limit():
+    backbone = replace(ABILENE, network=replace(ABILENE.network.scaled(100), scale=1))
+    limits = 22_000, 23_000, 70_000, 700_000
+    scales = [fit(backbone, Settings(), Machine(packets)).settings.scale for packets in limits]
+    assert scales[0] == scales[1] < scales[2] < scales[3]
+    assert all(f"{scale:e}".startswith(("1.000000", "2.000000", "5.000000")) for scale in scales)
+
+
+def test_a_sweep_resumes_at_its_own_scale_when_the_limit_has_changed(tmp_path, monkeypatch):
+    def result(job, *_):
+        return planned_result(job.scenario).model_copy(update={"scale": job.settings.scale})
+
+    def sweep(packets, seeds):
+        monkeypatch.setattr(_grid, "_machine_for", lambda *_: Machine(packets))
+        return Sweep(Grid([str(EXAMPLES / "abilene.yaml")], seeds=seeds), tmp_path)
+
+    monkeypatch.setattr(_job, "_result", result)
+    monkeypatch.setattr(_sweep, "choose_kernel", lambda *_: Kernel())
+    sweep(30_000, seeds=1).run()
+    resumed = sweep(300_000, seeds=2)
+    assert [cell["status"] == "valid" for cell in resumed.cells()] == [True, False]
+    resumed.run()
+    (scale,) = {Result.load(path).scale for path in tmp_path.glob("cells/*")}
+    assert scale < 1
+
+
+@pytest.mark.parametrize(
+    ("version", "spins"), [("3.9", False), ("3.1.6", False), ("3.16", True), ("3.17.1", True), ("3.18", False)]
+)
+def test_the_iperf3_versions_that_spin(monkeypatch, version, spins):
+    monkeypatch.setattr(_environment, "version_of", lambda _: version)
+    assert _environment.iperf_spins() == spins
+
+
+def test_auto_avoids_an_iperf3_that_spins_or_is_in_a_guest():
+    udp, tcp, spinning = one_link({}), one_link({"protocol": "tcp"}), Machine(iperf_spins=True)
+    assert fit(udp, Settings(), Machine()).settings.source == "iperf3"
+    assert fit(udp, Settings(), spinning).settings.source == "builtin"
+    assert fit(tcp, Settings(), spinning).settings.source == "iperf3"  # which does not pace TCP
+    assert fit(tcp, Settings(), Machine(cpus=1, guest=True)).settings.source == "builtin"
+    assert "3.16 to 3.17.1" in fit(udp, Settings(source="iperf3"), spinning).scenario.warnings[0]
+
+
+@pytest.mark.lab
+def test_doctor_measures_the_limit_and_tells_of_such_an_iperf3(tmp_path):
+    (tmp_path / "iperf3").write_text("#!/bin/sh\necho 'iperf 3.16 (cJSON 1.7.15)'\n")
+    (tmp_path / "iperf3").chmod(0o755)
+    environment = {**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}", "XDG_CACHE_HOME": str(tmp_path)}
+    done = command("doctor", "--kernel", "host", env=environment)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "3.16 takes a whole CPU" in done.stdout
+    (stored,) = (int(path.read_text()) for path in tmp_path.glob("fairmeter/*"))
+    assert stored > 1000 and f"{stored:,} packets a second" in done.stdout

@@ -1,0 +1,40 @@
+"""`fairmeter mn` on a terminal."""
+
+import fcntl
+import os
+import pty
+import select
+import subprocess
+import termios
+from contextlib import contextmanager
+
+from support import FAIRMETER
+
+
+@contextmanager
+def terminal(*arguments):
+    """Yields the process, and a function that types keys and returns what is shown up to the next prompt."""
+    ours, theirs = pty.openpty()
+    process = subprocess.Popen(
+        [FAIRMETER, "mn", *arguments],
+        **dict.fromkeys(["stdin", "stdout", "stderr"], theirs),
+        env={**os.environ, "TERM": "dumb", "COLUMNS": "200"},
+        start_new_session=True,
+        preexec_fn=lambda: fcntl.ioctl(0, termios.TIOCSCTTY, 0),
+    )
+
+    def press(keys, until="\nmininet> "):
+        os.write(ours, keys.encode())
+        shown = b""
+        while until.encode() not in shown:
+            assert select.select([ours], [], [], 60)[0], shown.decode()
+            shown += os.read(ours, 65536)
+        return shown.decode().replace("\r", "")
+
+    try:
+        yield process, press
+    finally:
+        process.kill()
+        process.wait()
+        os.close(ours)
+        os.close(theirs)
