@@ -74,7 +74,7 @@ class Matrix:
         """The entries that paths get. The sums stay those of `pairs`, so that no other path is affected."""
         if self.local_part == 1 and np.all(self.remaining == 1):
             return self.pairs
-        usable = self.pairs * np.append(self.remaining, self.local_part)
+        usable: Floats = self.pairs * np.append(self.remaining, self.local_part)
         usable[-1] *= self.local_part
         return usable
 
