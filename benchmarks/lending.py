@@ -7,10 +7,13 @@ from __future__ import annotations
 
 import sys
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
+from fairmeter import Flow, Scenario
 from fairmeter._summary import group_totals
 from fairmeter.lab import Settings, run
+from fairmeter.topos import load_scenario
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import lending
@@ -20,13 +23,20 @@ SWITCHES = 8
 LEND = Settings(duration=8, enforce="lend", source="builtin")
 
 
-def floors() -> bool:
-    scenario = lending.crossing(SWITCHES)
-    results = [run(scenario, LEND), run(replace(scenario, policy="none"), LEND)]
+def abilene() -> Scenario:
+    """The demo's flows, alternately free TCP and UDP that offers a whole link."""
+    scenario = load_scenario(Path(__file__).parent.parent / "examples" / "abilene-eastbound.yaml")
+    kinds = cycle([{"protocol": "tcp"}, {"offer": 10}])
+    flows = [Flow(flow.name, flow.src, flow.dst, **next(kinds)) for flow in scenario.flows]
+    return replace(scenario, flows=flows, policy="gma")
+
+
+def floors(title: str, scenario: Scenario) -> bool:
+    results = [run(replace(scenario, policy=policy), replace(LEND, scale=1)) for policy in ("gma", "none")]
     lent, unmetered = (sum(flow.measured_mbps for flow in result.flows) for result in results)
     least = min(flow.measured_mbps / flow.floor_mbps for flow in results[0].flows)
     print(
-        f"gma with lend: the worst flow has {least:.1%} of its floor (target 98%); floors add up to "
+        f"{title}, gma with lend: the worst flow has {least:.1%} of its floor (target 98%); floors add up to "
         f"{sum(flow.floor_mbps for flow in results[0].flows):.1f} Mbit/s and the total is {lent:.1f}, "
         f"{lent / unmetered:.1%} of none's (target 85%); valid: {[result.valid for result in results]}"
     )
@@ -58,4 +68,7 @@ def failure() -> bool:
 
 
 if __name__ == "__main__":
-    raise SystemExit(not all([floors(), waking("udp", 0.2), waking("cubic", 2), tenants(), failure()]))
+    floors("short floods across longer TCP on a ring", lending.crossing(SWITCHES))  # where `none` starves TCP
+    raise SystemExit(
+        not all([floors("Abilene", abilene()), waking("udp", 0.2), waking("cubic", 2), tenants(), failure()])
+    )

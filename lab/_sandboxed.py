@@ -10,13 +10,12 @@ from fairmeter._child import serve
 from fairmeter._errors import InputError
 from fairmeter._programs import execute
 from fairmeter.controller._interface import MeterCount, Status
-from fairmeter.controller._queues import Shaper
 from fairmeter.lab._fit import Fitted
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import furnish
 from fairmeter.lab._taps import Capture, Capturer, Spot
 from fairmeter.lab._testbed import OPENFLOW_PORT, Endpoint, build_testbed
-from fairmeter.lab._traffic import FlowPlan, Traffic, mean_frame
+from fairmeter.lab._traffic import FlowPlan, Traffic, shaper_for
 from fairmeter.lab._trial import Trial
 
 
@@ -30,7 +29,7 @@ class Session:
         self._keeper = keeper = Keeper(OPENFLOW_PORT, settings.runtime)
         ends = (end for flow in scenario.flows for end in (flow.src, flow.dst))
         hosts = dict.fromkeys([*(host.name for host in scenario.network.hosts), *ends])
-        shaper = Shaper(settings.headroom, mean_frame(plans))
+        shaper = shaper_for(plans, settings)
         keeper.testbed = build_testbed(scenario.network, hosts, settings.datapath, shaper)
         self._trial = Trial(keeper, fitted, Traffic(keeper.testbed.endpoints, settings))
         return [*keeper.status.warnings, *keeper.testbed.notes]

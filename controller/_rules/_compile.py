@@ -15,7 +15,16 @@ from fairmeter._errors import AllocationError
 from fairmeter._flow import Flow
 from fairmeter.controller._rules._best_effort import IPV4, address_field, best_effort_rules
 from fairmeter.controller._rules._ceilings import Loan, loans
-from fairmeter.controller._rules._fabric import Attachment, Fabric, Port, Selector, kbps, lane_port, port_block
+from fairmeter.controller._rules._fabric import (
+    FULL_FRAME,
+    Attachment,
+    Fabric,
+    Port,
+    Selector,
+    kbps,
+    lane_port,
+    port_block,
+)
 from fairmeter.controller._rules._tables import (
     BEST_EFFORT,
     LABEL,
@@ -36,6 +45,8 @@ from fairmeter.controller._rules._tables import (
 )
 
 _LABEL_PRIORITY = 2000
+# kbit. A slow TCP flow's first windows must reach its queue: dropped by the meter, they can stall it.
+_TCP_WINDOWS = 32 * FULL_FRAME * 8 // 1000
 Enforce = Literal["queue", "meter", "lend"]
 IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
 
@@ -154,7 +165,10 @@ class _Compiler:
         least = math.ceil(3 * selector.frame * 8 / 1000)
         if rate * max(1, selector.burst) >= 2**32:
             raise AllocationError(f"flow {flow.name}: {mbps:g} Mbit/s is more than a meter can hold")
-        self.meters[key] = Meter(key, rate, max(math.ceil(rate * selector.burst), least))
+        burst = max(math.ceil(rate * selector.burst), least)
+        if self._enforce != "meter" and selector.protocol in (None, "tcp"):
+            burst = max(burst, _TCP_WINDOWS)
+        self.meters[key] = Meter(key, rate, burst)
         self.uses[key] = MeterUse(flow.name, least)
         return key
 

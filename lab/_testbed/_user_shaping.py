@@ -49,8 +49,8 @@ class Site:
             _reshape(host, uplink_commands(host.device, host.capacity, impairment))
 
     @contextmanager
-    def measuring(self, frame: float) -> Iterator[None]:
-        """Shape the network as a run's, for packets of `frame` bytes on average."""
+    def measuring(self, shaper: Shaper) -> Iterator[None]:
+        """Shape the network as a run's."""
         testbed, stated = self.testbed, self.reading.impairments
         impairments = self._at_switches()
         for host in testbed.endpoints.values():  # a delay ahead of a sender's shaper would undo its hold on iperf3
@@ -60,7 +60,7 @@ class Site:
             )
             host.uplink = near if testbed.has_netem else Impairment()
         try:
-            testbed.shape(Shaper(self._headroom, frame), impairments)
+            testbed.shape(shaper, impairments)
             for host in testbed.endpoints.values():
                 lossy = f"qdisc replace dev {host.device} root handle 2: {Impairment(loss=host.uplink.loss)}"
                 _reshape(host, [lossy] if host.uplink.loss else [])

@@ -18,6 +18,7 @@ from fairmeter._network import all_up
 from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario
 from fairmeter.controller._interface import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
+from fairmeter.controller._queues import USER_QUEUE, Shaper
 from fairmeter.lab._settings import Chosen
 
 OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's highest allocation
@@ -159,7 +160,14 @@ def plan_traffic(
     return plans
 
 
-def mean_frame(plans: Sequence[FlowPlan]) -> float:
+def shaper_for(plans: Sequence[FlowPlan], settings: Chosen) -> Shaper:
+    """How a run's links are shaped. Where queues leave ACKs their room, they wait for it and are not dropped."""
+    if settings.enforce != "meter" and any(plan.highest for plan in plans):
+        return Shaper(settings.headroom, _mean_frame(plans), shortest_other_queue=USER_QUEUE)
+    return Shaper(settings.headroom, _mean_frame(plans))
+
+
+def _mean_frame(plans: Sequence[FlowPlan]) -> float:
     """The size of the run's average packet."""
     packets = sum(plan.peak / plan.frame for plan in plans)
     return sum(plan.peak for plan in plans) / packets if packets else FULL_FRAME

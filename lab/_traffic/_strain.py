@@ -29,15 +29,17 @@ def strain(
         routing, own = allocation.routing, [by_name[flow.name] for flow in allocation.problem.flows]
         offers = np.array([plan.peak for plan in own])
         packets = 125_000 / np.array([LARGEST_UDP_FRAME if full_frames else plan.frame for plan in own])  # in a Mbit
-        packets *= [_WITH_ACKS if plan.flow.protocol == "tcp" else 1 for plan in own]
+        tcp = np.array([plan.flow.protocol == "tcp" for plan in own], dtype=bool)
+        packets[tcp] *= _WITH_ACKS
         carried = allocation.path_rates
         if not allocation.metered or any(plan.borrows for plan in own):
             # Each queue passes about its capacity's share of what is offered to it.
             asked = routing.incidence.T @ offers[routing.owners]
             share = np.minimum(allocation.problem.network.capacities / np.maximum(asked, 1e-9), 1)
-            carried = offers[routing.owners] * np.minimum(1, 2 * routing.least(share))
+            carried = offers[routing.owners] * np.minimum(1, np.where(tcp, 1, 2)[routing.owners] * routing.least(share))
         onward = np.minimum(carried, offers[routing.owners]) * np.diff(routing.offsets)
-        most = max(most, float(offers @ packets + onward @ packets[routing.owners]))
+        sent = np.where(tcp, np.bincount(routing.owners, carried, len(own)), offers)  # TCP sends what gets through
+        most = max(most, float(sent @ packets + onward @ packets[routing.owners]))
     return most / machine.packet_limit
 
 

@@ -16,7 +16,7 @@ from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import Kernel, size_up
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._testbed import Site
-from fairmeter.lab._traffic import FlowPlan, Traffic, mean_frame
+from fairmeter.lab._traffic import FlowPlan, Traffic, shaper_for
 from fairmeter.lab._trial import Trial
 
 
@@ -52,7 +52,7 @@ def _connectable(fitted: Fitted, cut_off: Collection[str]) -> list[FlowPlan]:
 
 
 def _run(site: Site, keeper: Keeper, fitted: Fitted, interrupted: threading.Event) -> Result:
-    with site.measuring(mean_frame(fitted.plans)):
+    with site.measuring(shaper_for(fitted.plans, fitted.settings)):
         traffic = Traffic(site.testbed.endpoints, fitted.settings)
         try:
             trial = Trial(keeper, fitted, traffic)
