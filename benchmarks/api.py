@@ -3,7 +3,8 @@
 Loading is one request to a controller that has no flows, against what install.py takes for the same flows from a
 finished allocation. A single write adds, changes or removes one flow, among 50 and among 5,000. With demands that
 the links can meet it changes one meter; among flows that take all they can get, it also moves its neighbours' rates.
-Times are wall times at the client, and medians. Every write must be confirmed by the switches.
+Times are wall times at the client, and medians. Every write must be confirmed by the switches. Last, the OpenFlow
+process is stopped.
 
 Usage: python benchmarks/api.py
 """
@@ -12,6 +13,8 @@ from __future__ import annotations
 
 import http.client
 import json
+import os
+import signal
 import subprocess
 import sys
 import time
@@ -31,6 +34,7 @@ from fairmeter.topos import load_scenario
 EXAMPLES = Path(__file__).parent.parent / "examples"
 FEW, MANY, LOADS, WRITES = 50, 5000, 3, 10
 LOAD_TARGET, WRITE_TARGET = 3, 5
+NOTICE_TARGET, HEAL_TARGET = 5, 15  # seconds
 
 
 def ask(method: str, path: str, body: object = None) -> float:
@@ -77,9 +81,12 @@ class Bench:
         }
         (SCRATCH / "net.json").write_text(json.dumps(config))
         command = [sys.executable, "-m", "fairmeter.cli", "controller", SCRATCH / "net.json"]
-        controller = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+        self.controller = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+        self.await_health()
+
+    def await_health(self) -> None:
         for _ in range(600):
-            assert controller.poll() is None, "the controller ended"
+            assert self.controller.poll() is None, "the controller ended"
             with suppress(OSError):
                 ask("GET", "/health")
                 return
@@ -100,6 +107,19 @@ class Bench:
                 time.sleep(0.05)
             write.result()
         return max(waits)
+
+    def hang(self) -> tuple[float, float, float]:
+        """What /metrics takes; then, from stopping the OpenFlow process, until /health fails and until it is well."""
+        metrics, pid = ask("GET", "/metrics"), self.controller.pid
+        (child,) = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        os.kill(int(child), signal.SIGSTOP)
+        start = time.monotonic()
+        with suppress(ConnectionError):
+            while time.monotonic() < start + 60:
+                time.sleep(0.05 + ask("GET", "/health"))
+        failed = time.monotonic() - start
+        self.await_health()
+        return metrics, failed, time.monotonic() - start
 
     def write(self, flows: list[dict]) -> tuple[float, float]:
         """The time of one write, and how many meters it changes."""
@@ -153,6 +173,12 @@ def report() -> bool:
                 f"{many / few:.1f} times (target: at most {WRITE_TARGET}); "
                 f"it changes {few_meters} and {many_meters} meters"
             )
+        metrics, failed, well = bench.call("hang")
+        ratios += [failed / NOTICE_TARGET, well / HEAL_TARGET]
+        print(
+            f"/metrics takes {metrics:.2f} s. A hang fails /health after {failed:.1f} s (target: {NOTICE_TARGET}), and "
+            f"all {MANY} flows are confirmed again after {well:.1f} s (target: {HEAL_TARGET})"
+        )
     return max(ratios) <= 1
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -99,6 +100,8 @@ def compare(
         for path in (folder / INDEX_FILE, *paths.values()):
             check_writable(path, overwrite=force)
         index: dict[str, str | None] = {policy: failures.get(policy, _UNFINISHED) for policy in paths}
+
+        import_module("fairmeter.report._page")  # which is slow to load, and a stop should be quick
 
         def keep() -> None:
             if None in index.values():

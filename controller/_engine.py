@@ -45,6 +45,7 @@ class Engine:
         self._unread: set[int] = set()
         self._live_ports: dict[int, Set[int]] = {}
         self._status = Status()
+        self._busy_since = math.inf
         self._told: Status | None = None
         self._plan: Plan | None = None
         self._looks_asked = self._looks_done = 0
@@ -55,11 +56,12 @@ class Engine:
         self._thread = threading.Thread(target=self._loop, name="fairmeter-engine", daemon=True)
         self._thread.start()
 
-    def pulse(self) -> None:
-        """Return at once if the loop is alive, however long its pass takes."""
+    def pulse(self) -> float:
+        """For how many seconds the loop has been at its present work. It answers at once, whatever that is."""
         with self._changed:
             if not self._thread.is_alive():
                 raise RunError("the controller's loop has ended")
+            return max(0.0, time.monotonic() - self._busy_since)
 
     def inherit(self, earlier: Status) -> None:
         """Learn what an earlier controller left on the switches, for the flows that cannot be changed yet."""
@@ -136,9 +138,10 @@ class Engine:
             next_pass = min(self._next_round, self._next_retry)
             next_tidy = min(self._installer.next_tidy, self._queueing.installer.next_tidy)
             with self._changed:
+                self._busy_since = math.inf
                 pause = min(min(next_pass, next_tidy, self._lookout.due) - time.monotonic(), 60)
                 self._changed.wait_for(lambda: self._noticed or self._looks_asked > self._looks_done, pause)
-                asked = self._looks_asked
+                asked, self._busy_since = self._looks_asked, time.monotonic()
                 noticed, self._noticed = self._noticed, None
                 intent, version, live_ports = self._intent, self._version, dict(self._live_ports)
             now = time.monotonic()

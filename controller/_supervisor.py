@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, cast
 from fairmeter._child import Child, Peer, Proxy
 from fairmeter._delta import delta, patched
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter._watch import Watch
+from fairmeter._watch import LONGEST_POLICY, Watch
 from fairmeter.controller._status import Intent, Status
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ class Supervisor:
     def __init__(self, launch: Callable[[], Peer], *, revive: bool = False) -> None:
         self.status: Status | None = None
         self.version = self.restarts = 0
+        self.busy = 0.0  # seconds that the process has spent on the pass that is under way
         self.hangs: list[float] = []
         self.failure: str | None = None  # why the process ended, unless it was told to
         self.listener: Callable[[Status], None] = lambda _: None
@@ -118,8 +119,8 @@ class Supervisor:
             self.wait(timeout, lambda status: status.passes >= passes or self.restarts > restarts)
 
     def _begin(self) -> None:
-        remote = self._launch()
-        self._watch = Watch(remote.pid, partial(remote.call, "pulse"), partial(self._replace, remote))
+        remote, self.busy = self._launch(), 0.0
+        self._watch = Watch(remote.pid, partial(self._take_pulse, remote), partial(self._replace, remote))
         self._remote, self.failure, self._stopped = remote, None, False
         self._sender = self._make_sender(remote)
         self.version += 1
@@ -140,6 +141,11 @@ class Supervisor:
                     sent, sent_version = intent, version
 
         return send
+
+    def _take_pulse(self, remote: Peer) -> None:
+        self.busy = cast("Engine", Proxy(remote)).pulse()
+        if self.busy > LONGEST_POLICY and isinstance(remote, Child):  # it answers, but its pass never ends
+            self._replace(remote)
 
     def _replace(self, remote: Peer) -> None:
         """Whoever waits for the hung process goes on waiting, for the new one."""

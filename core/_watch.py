@@ -15,7 +15,7 @@ from pathlib import Path
 from fairmeter._errors import RunError
 
 _BEAT = 0.25  # seconds
-_IDLE, _BUSY, _IN_POLICY = 6.0, 60.0, 600.0  # seconds without an answer that make a hang, by what the process does
+_IDLE, _BUSY, LONGEST_POLICY = 6.0, 60.0, 600.0  # seconds without an answer that make a hang, by what it is doing
 _POLICY_THREAD = "policy"
 
 
@@ -78,7 +78,7 @@ def _patience(pid: int) -> float:
         with suppress(OSError):  # the thread has ended
             name, _, rest = Path(file).read_text(errors="replace").partition("(")[2].rpartition(") ")
             if name == _POLICY_THREAD and not rest.startswith(("T", "t")):  # which stand for stopped
-                return _IN_POLICY
+                return LONGEST_POLICY
             if rest.startswith(("R", "D")):  # running, or waiting for a CPU or the disk
                 patience = _BUSY
     return patience

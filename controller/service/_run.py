@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import math
 import os
 import signal
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
@@ -33,7 +35,7 @@ from fairmeter.controller.service._systemd import keep_notifying
 
 _LOG = logging.getLogger("fairmeter.service")
 _GRACE = 1.0  # seconds for the requests under way at a stop
-_STORE_RETRY = 1.0  # seconds
+_BEAT = 1.0  # seconds between looks at the store and at the terminal
 _HTTP_ENDED = 0  # among the signals' numbers
 
 
@@ -50,15 +52,7 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
     collect_by_the_clock()
     events: SimpleQueue[int] = SimpleQueue()
     reloads: SimpleQueue[bool] = SimpleQueue()
-    terminals = list(filter(os.isatty, (1, 2)))
-
-    def hang_up(number: int, _frame: object) -> None:
-        if all(map(os.isatty, terminals)):
-            reloads.put(True)
-        else:  # a terminal that is closed stops being one
-            events.put(number)
-
-    signal.signal(signal.SIGHUP, hang_up)
+    signal.signal(signal.SIGHUP, lambda number, _: events.put(number))
     config = load_config(path)
     config.require_rights()
     with ExitStack() as stack:
@@ -79,16 +73,28 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
         # Not in this thread, where a slow policy would keep a stop waiting.
         threading.Thread(target=_maintain, args=[service, path, reloads], name="fairmeter-upkeep", daemon=True).start()
         stack.callback(reloads.put, False)
-        if events.get() == _HTTP_ENDED:
+        if _await_stop(events, lambda: reloads.put(True)) == _HTTP_ENDED:
             raise RunError("the HTTP server ended unexpectedly")
         _LOG.info("stopping; the switches keep their rules and meters")
+
+
+def _await_stop(events: SimpleQueue[int], reload: Callable[[], None]) -> int:
+    """The event that ends the service. SIGHUP does only if it comes as the terminal closes, and not long after."""
+    attended = -math.inf  # when the log last went to a terminal; one that is closed stops being one
+    while True:
+        attended = time.monotonic() if os.isatty(2) else attended
+        with suppress(Empty):
+            event = events.get(timeout=_BEAT)
+            if event != signal.SIGHUP or (not os.isatty(2) and time.monotonic() < attended + 3 * _BEAT):
+                return event
+            reload()
 
 
 def _maintain(service: Service, path: Path, reloads: SimpleQueue[bool]) -> None:
     """Reload for each True, until a False. In between, look after the store."""
     while True:
         try:
-            if not reloads.get(timeout=_STORE_RETRY):
+            if not reloads.get(timeout=_BEAT):
                 return
             _reload(service, path)
         except Empty:

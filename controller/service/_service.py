@@ -81,6 +81,8 @@ class Service:
         """Why the switches are out of our reach, if they are."""
         if self.supervisor.running and not self.supervisor.answering:
             return "the OpenFlow process does not answer"
+        if self.supervisor.busy > _PATIENCE:  # and meanwhile it sees neither links that fail nor drift
+            return f"the OpenFlow process has been at one update for more than {_PATIENCE:g} s"
         return RESTARTING if self.supervisor.status is None else None
 
     def retry_store(self) -> None:

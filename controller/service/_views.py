@@ -204,6 +204,8 @@ def _standing(desired: Desired, status: Status) -> dict[str, Any]:
 def counters(service: Service, sample: Sample) -> Counters:
     """Every flow's and link's counters."""
     desired, status = service.desired, service.supervisor.status
+    if not service.supervisor.answering:  # the last rates are no longer those of the last interval
+        sample = Sample(totals=sample.totals)
     flows = []
     for name in desired.flows:
         rates, total = sample.flows.get(name), sample.totals.get(name)

@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -24,8 +25,22 @@ class Slow(MaxMin):
             Path(__file__).with_name("begun").touch()
             hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
         if names[-1] == "video" and threading.current_thread().name == "fairmeter-engine":
-            ctypes.PyDLL(None).sleep(8)  # longer than a hang, and with Python's lock
+            ctypes.PyDLL(None).sleep(7)  # longer than a hang, and with Python's lock
+        if names[-1] == "stuck" and threading.current_thread().name == "fairmeter-engine":
+            threading.Event().wait()
         return super().allocate(problem)
+"""
+IMPATIENT = """
+from fairmeter.cli import main
+from fairmeter.controller import _supervisor
+from fairmeter.controller.service import _service
+
+def start(self, *arguments, usual=_service.Service.__init__):
+    usual(self, *arguments)
+    _service._PATIENCE, _supervisor.LONGEST_POLICY = 1, 4
+
+_service.Service.__init__ = start
+main()
 """
 
 
@@ -47,7 +62,7 @@ def health(net):
 
 
 def healthy(net):
-    wait_for(lambda: health(net)["confirmed"], 30)
+    wait_for(lambda: health(net)["confirmed"], 40)
 
 
 def test_a_hung_process_fails_the_check_starves_the_watchdog_and_is_replaced(net, config):
@@ -72,6 +87,7 @@ def test_a_hung_process_fails_the_check_starves_the_watchdog_and_is_replaced(net
         assert b"WATCHDOG=1" in news()
         assert net.ask("DELETE", "/flows/video") == (503, {"error": "the OpenFlow process does not answer; try again"})
         assert "fairmeter_confirmed 0.0" in net.ask("GET", "/metrics")[1]
+        assert net.ask("GET", "/counters")[1]["flows"][0]["offered_mbps"] is None
         time.sleep(0.5)
         assert not news()
         healthy(net)
@@ -96,8 +112,7 @@ def test_a_slow_policy_is_no_hang_and_holds_up_neither_reads_nor_a_stop(net, con
         assert net.stop(signal.SIGINT) == 0
 
 
-@pytest.mark.parametrize("trouble", ["No space", "Read-only"])
-def test_it_starts_without_room_on_its_disk_and_recovers(net, config, trouble):
+def test_it_starts_without_room_on_its_disk_and_recovers(net, config):
     disk = config.with_name("net.state")
     disk.mkdir()
     net.run(f"mount -t tmpfs -o size=64k tmpfs {disk}")
@@ -105,13 +120,25 @@ def test_it_starts_without_room_on_its_disk_and_recovers(net, config, trouble):
     assert net.ask("POST", "/flows", VIDEO)[0] in (201, 202)
     net.stop(signal.SIGKILL)
     net.run("ovs-ofctl -O OpenFlow13 del-meters s1")
-    net.run(f"fallocate -l 60k {disk}/filler" if trouble == "No space" else f"mount -o remount,ro {disk}")
+    net.run(f"fallocate -l 60k {disk}/filler")
+    net.run(f"mount -o remount,ro {disk}")
     net.start(config)
     healthy(net)
     assert sum("rate=4950" in line for line in net.tables()) == 2
-    status, reply = net.ask("DELETE", "/flows/video")
-    assert status == 507 and trouble in reply["error"] and trouble in health(net)["store_error"]
-    assert "fairmeter_store_ok 0.0" in net.ask("GET", "/metrics")[1]
-    net.run(f"rm {disk}/filler" if trouble == "No space" else f"mount -o remount,rw {disk}")
+    for trouble, cure in (("Read-only", f"mount -o remount,rw {disk}"), ("No space", f"rm {disk}/filler")):
+        status, reply = net.ask("DELETE", "/flows/video")
+        assert status == 507 and trouble in reply["error"] and trouble in health(net)["store_error"]
+        assert "fairmeter_store_ok 0.0" in net.ask("GET", "/metrics")[1]
+        net.run(cure)
     wait_for(lambda: health(net)["store_error"] is None)
     assert net.ask("DELETE", "/flows/video")[0] == 200
+
+
+def test_a_pass_that_never_ends_fails_the_check_and_is_replaced(net, config):
+    config.with_name("slow.py").write_text(SLOW)
+    config.write_text(CONFIG.replace("policy: maxmin", "policy: slow.py"))
+    net.start(config, None, None, [sys.executable, "-c", IMPATIENT, "controller"])
+    assert net.ask("POST", "/flows", {**VIDEO, "name": "stuck"})[0] == 503
+    assert "has been at one update for more than 1 s" in health(net)["errors"][0]
+    wait_for(lambda: not health(net)["errors"], 30)
+    assert health(net)["restarts"] == 1 and net.ask("GET", "/flows/stuck")[0] == 404
