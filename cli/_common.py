@@ -15,6 +15,7 @@ import click
 from rich.console import Console
 
 from fairmeter._errors import InputError
+from fairmeter._problem import ROUTINGS
 from fairmeter._registry import make_allocator
 from fairmeter._scenario import Scenario
 from fairmeter.topos import load_scenario
@@ -62,12 +63,22 @@ def custom_option(command: Callable[..., Any]) -> Callable[..., Any]:
     )(command)
 
 
+routing_option = click.option(
+    "--routing", type=click.Choice(ROUTINGS), help="The fixed paths, in place of the scenario's own choice."
+)
+
+
+def with_routing(scenario: Scenario, routing: str | None) -> Scenario:
+    """The scenario under the `--routing` of a command line, if it has one."""
+    return replace(scenario, routing=routing) if routing else scenario
+
+
 def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add SCENARIO, `--custom`, `--policy` and `--option`, and call `command` with the loaded `scenario` instead."""
+    """Add SCENARIO, `--custom`, `--policy`, `--routing` and `--option`, and call `command` with the `scenario`."""
 
     @wraps(command)
     def with_scenario(*args: Any, scenario: str, policy: str | None, option: list[str], **rest: Any) -> Any:
-        loaded = with_choices(load_scenario(scenario), policy, option)
+        loaded = with_choices(with_routing(load_scenario(scenario), rest.pop("routing")), policy, option)
         for text in loaded.warnings:
             warn(text)
         return command(*args, scenario=loaded, **rest)
@@ -76,7 +87,7 @@ def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
         with_scenario
     )
     click.option("--policy", metavar="NAME", help="The policy, in place of the scenario's own.")(with_scenario)
-    return click.argument("scenario")(custom_option(with_scenario))
+    return click.argument("scenario")(custom_option(routing_option(with_scenario)))
 
 
 def with_choices(scenario: Scenario, policy: str | None, settings: Iterable[str]) -> Scenario:

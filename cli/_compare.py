@@ -17,9 +17,9 @@ from fairmeter._files import check_writable, no_empty_folders, remove_file
 from fairmeter._planned import planned_result
 from fairmeter._registry import suggest
 from fairmeter._result import RESULT_FILE, Result
-from fairmeter._scenario import Scenario
+from fairmeter._scenario import Scenario, as_compared
 from fairmeter.cli._capture_options import capture_options
-from fairmeter.cli._common import custom_option, stderr, warn, with_choices
+from fairmeter.cli._common import custom_option, routing_option, stderr, warn, with_choices, with_routing
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
@@ -38,6 +38,7 @@ DEFAULT_POLICIES = (
     "tokens",
     "none",
 )  # one from each paper, and no meters
+_NO_ECMP = "gma", "none"
 _CHARTS = 50_000  # bytes that a policy adds to the report, roughly
 _UNFINISHED = "the comparison ended before this policy had run"
 
@@ -53,6 +54,7 @@ _UNFINISHED = "the comparison ended before this policy had run"
 )
 @click.option("-o", "--option", "options", multiple=True, metavar="POLICY.KEY=VALUE", help="Set an option. Repeatable.")
 @click.option("--no-traffic", is_flag=True, help="Compare the allocations only. Needs no privileges.")
+@routing_option
 @custom_option
 @settings_options
 @kernel_option
@@ -63,6 +65,7 @@ def compare(
     scenario_name: str,
     policies: Sequence[str],
     options: Sequence[str],
+    routing: str | None,
     no_traffic: bool,
     settings: Settings,
     kernel: str,
@@ -76,8 +79,8 @@ def compare(
     Writes DIR/POLICY/result.json and DIR/report.html. A policy that fails does not stop the others.
     Exits with 1 if one failed or a run is not valid.
     """
-    scenario = load_scenario(scenario_name)
-    variants = _variants(scenario, list(dict.fromkeys(policies or DEFAULT_POLICIES)), options)
+    scenario = with_routing(load_scenario(scenario_name), routing)
+    variants = _variants(scenario, list(dict.fromkeys(policies or _defaults(scenario))), options)
     for text in scenario.warnings:
         warn(text)
     if no_traffic and (settings != Settings() or capture):
@@ -149,6 +152,13 @@ def _store(
         write_index(folder, index)
 
 
+def _defaults(scenario: Scenario) -> Sequence[str]:
+    if scenario.routing != "ecmp":
+        return DEFAULT_POLICIES
+    warn(f"{' and '.join(_NO_ECMP)} are left out, since they cannot honour `routing: ecmp`")
+    return [policy for policy in DEFAULT_POLICIES if policy not in _NO_ECMP]
+
+
 def _variants(scenario: Scenario, labels: Sequence[str], options: Sequence[str]) -> dict[str, Scenario]:
     """The scenario under each policy. All of them hold everyone's options, so that any one can repeat the rest."""
     policies = [split_label(label)[0] for label in labels]
@@ -163,7 +173,9 @@ def _variants(scenario: Scenario, labels: Sequence[str], options: Sequence[str])
         given[policy].append(f"{name}={value}")
     for policy, own in given.items():
         scenario = with_choices(scenario, policy, own)
-    return {label: replace(scenario, policy=policy) for label, policy in zip(labels, policies, strict=True)}
+    return {
+        label: as_compared(replace(scenario, policy=policy)) for label, policy in zip(labels, policies, strict=True)
+    }
 
 
 def _settings_of(label: str, settings: Settings) -> Settings:

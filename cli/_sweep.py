@@ -16,7 +16,7 @@ import click
 
 from fairmeter._errors import InputError, RunError
 from fairmeter._files import check_writable, write_file
-from fairmeter.cli._common import custom_option, stderr, stdout, warn
+from fairmeter.cli._common import custom_option, routing_option, stderr, stdout, warn
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, settings_options
 from fairmeter.cli._stopping import STOP
@@ -38,6 +38,7 @@ _COUNT: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "show_def
 @click.option("--no-traffic", is_flag=True, help="Sweep the allocations only. Needs no privileges.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster, such as tcp://127.0.0.1:8786.")
 @click.option("--per-machine", **_COUNT, help="How many experiments may share a machine at once.")
+@routing_option
 @custom_option
 @settings_options
 @kernel_option
@@ -48,6 +49,7 @@ def sweep(
     options: Sequence[str],
     seeds: int,
     repeats: int,
+    routing: str | None,
     no_traffic: bool,
     scheduler: str | None,
     per_machine: int,
@@ -62,7 +64,7 @@ def sweep(
     Writes DIR/summary.csv, DIR/cells.csv and each cell's result. The same command with the same --out resumes.
     Exits with 1 if a cell failed or is not valid.
     """
-    grid = Grid(sources, policies, _values(options), seeds, repeats, settings, traffic=not no_traffic, kernel=kernel)
+    grid = Grid(sources, policies, _values(options), seeds, repeats, settings, not no_traffic, kernel, routing)
     folder = out or new_folder(Path(sources[0]).stem, "sweep")
     work = Sweep(grid, folder, resume=not force)
     for name in _SUMMARY_FILE, _CELLS_FILE:

@@ -26,7 +26,10 @@ class Allocator(BaseModel, ABC):
     )
 
     honours: ClassVar[frozenset[str]] = frozenset()
-    """Those of `minimum`, `priority` and `group` that its own code keeps to. Flows with another are refused."""
+    """Those of `minimum`, `priority` and `group` that its own code keeps to. Flows with another are refused.
+
+    With `ecmp` among them, it takes `problem.routing.incidence` to hold parts of flows, and not only ones.
+    """
 
     shares_leftovers: ClassVar[bool] = True
     """Whether it can share what higher priorities leave. If so, it is called once for each, on the default paths."""
@@ -39,6 +42,10 @@ class Allocator(BaseModel, ABC):
     @abstractmethod
     def allocate(self, problem: Problem) -> Allocation:
         """Share the network among the flows. A flow with no route gets no path."""
+
+    def chooses_paths(self) -> bool:
+        """Whether it picks among all paths. A comparison then leaves its routing to it, whatever the scenario's is."""
+        return False
 
     def minimums_fitted_by(self) -> Allocator | None:
         """The max-min fair policy, with priorities, that has this one's choice of paths. None for the default paths.

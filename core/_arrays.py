@@ -22,3 +22,9 @@ def offsets_of(lengths: Ints) -> Ints:
     offsets = np.zeros(len(lengths) + 1, dtype=np.intp)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
+
+
+def ranges(starts: NDArray[np.integer[Any]], lengths: Ints) -> Ints:
+    """The places of several runs, one run after another."""
+    places: Ints = (starts - offsets_of(lengths)[:-1]).repeat(lengths) + np.arange(lengths.sum())
+    return places

@@ -65,11 +65,23 @@ def _part(problem: Problem, paths: Ints, capacities: Floats) -> Problem:
     vars(network)["capacities"] = frozen(capacities)
     part = replace(problem, network=network, flows=tuple(problem.flows[flow] for flow in routing.owners[paths]))
     is_open = routing.least(capacities)[paths] > 0
-    kept, lengths = np.zeros(len(routing), dtype=bool), np.diff(routing.offsets)
-    kept[paths[is_open]] = True
-    arcs = routing.arcs[kept.repeat(lengths)]
-    vars(part)["routing"] = Routing(part, np.flatnonzero(is_open), offsets_of(lengths[kept]), arcs)
+    numbers = np.full(len(problem.flows), -1)  # of the flows that have a route in the part
+    numbers[routing.owners[paths[is_open]]] = np.flatnonzero(is_open)
+    vars(part)["routing"] = _kept(routing, part, numbers)
+    if problem.ecmp:
+        fixed, parts = problem.fixed_paths
+        vars(part)["fixed_paths"] = _kept(fixed, part, numbers), parts[numbers[fixed.owners] >= 0]
+    else:
+        vars(part)["fixed_paths"] = part.routing, np.ones(len(part.routing))
     return part
+
+
+def _kept(routing: Routing, part: Problem, numbers: Ints) -> Routing:
+    """The paths of those flows that have a number in the part."""
+    owners, lengths = numbers[routing.owners], np.diff(routing.offsets)
+    kept = owners >= 0
+    spread = None if routing.spread is None else routing.spread[np.flatnonzero(kept)]
+    return Routing(part, owners[kept], offsets_of(lengths[kept]), routing.arcs[kept.repeat(lengths)], spread)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +117,12 @@ class _CheckedClasses(_Classes):
     def check(self, allocation: Allocation) -> list[str]:
         """Put each class's rates to the policy's checker, on what the rates of the other classes really leave."""
         problem, rates = allocation.problem, allocation.path_rates
-        if not _same_paths(allocation.routing, problem.routing):
+        if not same_paths(allocation.routing, problem.routing):
             return ["every flow that has a route must take its fixed path"]
         faults: list[str] = []
         for priority, paths, part in _parts(problem, rates):
             given, owners = self.parts.get(priority), part.routing.owners
-            if given is None or not _same_paths(given.routing, part.routing):
+            if given is None or not same_paths(given.routing, part.routing):
                 return [*faults, f"priority {priority}: the evidence is for other flows than those that have room"]
             if np.delete(rates[paths], owners).any():
                 faults.append(f"priority {priority}: a flow has a rate where higher priorities leave nothing")
@@ -119,10 +131,11 @@ class _CheckedClasses(_Classes):
         return faults
 
 
-def _same_paths(one: Routing, other: Routing) -> bool:
+def same_paths(one: Routing, other: Routing) -> bool:
+    """Whether two routings give the same flows the same paths."""
     return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in ("owners", "offsets", "arcs"))
 
 
 def keeps_to_default_paths(allocation: Allocation) -> bool:
     """Whether an answer can be one class of several."""
-    return allocation.metered and _same_paths(allocation.routing, allocation.problem.routing)
+    return allocation.metered and same_paths(allocation.routing, allocation.problem.routing)

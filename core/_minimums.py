@@ -9,6 +9,7 @@ import numpy as np
 
 from fairmeter._allocation import Allocation
 from fairmeter._arrays import Ints
+from fairmeter._ecmp import unsplit
 from fairmeter._errors import InputError
 from fairmeter._network import all_up, links_down
 from fairmeter._problem import Problem
@@ -52,7 +53,7 @@ def fitted(problem: Problem, share: Callable[[Problem], Allocation], cut: bool) 
         if links_down(problem.network):
             whole = share(replace(granted.problem, network=all_up(problem.network)))
         if len(_short(whole)):
-            raise InputError(f"the minimums do not fit: {_shortage(whole)}")
+            raise InputError(f"the minimums do not fit: {_shortage(unsplit(whole))}")
     return replace(problem, cuts={granted.problem.flows[flow].name: float(granted.rates[flow]) for flow in short})
 
 
@@ -79,7 +80,7 @@ def _shortage(granted: Allocation) -> str:
         return f"flow {flow.name} is promised {flow.demand:g} Mbit/s, and has no route from {flow.src} to {flow.dst}"
     crossing = routing.incidence.tocoo()
     flows, arcs = routing.owners[crossing.row], crossing.col
-    asked = np.bincount(arcs, claims.demands[flows], len(network.capacities))
+    asked = np.bincount(arcs, claims.demands[flows] * crossing.data, len(network.capacities))
     full = granted.loads >= network.capacities * (1 - 1e-6)
     narrowest = set()
     for path in routing.paths_of(short):
@@ -91,9 +92,12 @@ def _shortage(granted: Allocation) -> str:
     scaled = (
         "" if network.scale == 1 else f" ({100 * network.scale:.4g}% of the capacity, after any headroom and scaling)"
     )
+    promised = f"{claims.demands[rivals].sum():.9g} are promised to"
+    if claims.ecmp:
+        promised = f"ECMP puts {asked[links].sum():.9g} there of what is promised to"
     return (
         f"{' and '.join(map(network.arc_name, links))} can carry {network.capacities[links].sum():.9g} Mbit/s{scaled}, "
-        f"and {claims.demands[rivals].sum():.9g} are promised to {_listed(claims, rivals)}"
+        f"and {promised} {_listed(claims, rivals)}"
     )
 
 

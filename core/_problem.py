@@ -6,7 +6,7 @@ import math
 import struct
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, pairwise, repeat
 from operator import attrgetter
@@ -14,11 +14,21 @@ from operator import attrgetter
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._arrays import Floats, Ints, frozen, offsets_of
+from fairmeter._arrays import Floats, Ints, frozen, offsets_of, ranges
+from fairmeter._equal_cost import equal_cost_paths
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow, Group, as_groups
 from fairmeter._network import Network
 from fairmeter._paths import Hops, path_fault
+
+ROUTINGS = "shortest", "ecmp"
+
+
+def is_ecmp(routing: object) -> bool:
+    """Whether a `routing` that a user states is ECMP. Any but the two that there are is refused."""
+    if routing not in ROUTINGS:
+        raise InputError(f"routing: must be {' or '.join(ROUTINGS)}, not {routing!r}")
+    return routing == "ecmp"
 
 
 def _floats(values: list[float]) -> Floats:
@@ -35,12 +45,14 @@ class Problem:
     """A network and the flows that share it. Its arrays have one entry for each flow, in order.
 
     `groups` need list only those with a weight or a limit. `cuts` is what a failure has left of minimums, by flow.
+    With `ecmp`, a flow that is not pinned is split equally among the next hops of its shortest paths.
     """
 
     network: Network
     flows: tuple[Flow, ...]
     groups: Mapping[str, Group] = field(default_factory=dict, hash=False)
     cuts: Mapping[str, float] = field(default_factory=dict, hash=False)
+    ecmp: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "flows", tuple(self.flows))
@@ -135,7 +147,40 @@ class Problem:
 
     @cached_property
     def routing(self) -> Routing:
-        """One path for each flow: its pinned one, or else the fewest hops. A flow with no route has none."""
+        """One path for each flow: its pinned one, or else the fewest hops. A flow with no route has none.
+
+        With `ecmp` that path stands for all the flow's `fixed_paths`, and `incidence` has its part on each arc.
+        """
+        if not self.ecmp:
+            return self._single_paths
+        single, (routing, parts) = self._single_paths, self.fixed_paths
+        rows = offsets_of(routing.counts[single.owners])
+        mixing = csr_array((parts, np.arange(len(parts)), rows), shape=(len(single), len(parts)))
+        spread = mixing @ routing.incidence
+        spread.data[spread.data > 1 - 1e-12] = 1  # an arc that all its paths cross
+        spread.sort_indices()
+        return replace(single, spread=spread)
+
+    @cached_property
+    def fixed_paths(self) -> tuple[Routing, Floats]:
+        """Every path that `routing` stands for, and the part of its flow's rate that each carries."""
+        single = self._single_paths
+        if not self.ecmp:
+            return single, frozen(np.ones(len(single)))
+        is_free = np.array([self.flows[owner].path is None for owner in single.owners.tolist()], dtype=bool)
+        free, lengths = single.owners[is_free], np.diff(single.offsets)
+        sources, targets = self.terminals[:, free]
+        pairs, sizes, arcs, parts = equal_cost_paths(
+            self.network, sources, targets, lambda pair: f"flow {self.flows[free[pair]].name}"
+        )
+        owners, sizes = np.append(free[pairs], single.owners[~is_free]), np.append(sizes, lengths[~is_free])
+        arcs, parts = np.append(arcs, single.arcs[~is_free.repeat(lengths)]), np.append(parts, np.ones(sum(~is_free)))
+        order = np.argsort(owners, kind="stable")
+        arcs = arcs[ranges(offsets_of(sizes)[order], sizes[order])]
+        return Routing(self, owners[order], offsets_of(sizes[order]), arcs), frozen(parts[order])
+
+    @cached_property
+    def _single_paths(self) -> Routing:
         hops = Hops(self.network)
         pins = [flow.path for flow in self.flows if flow.path is not None]
         if not pins:
@@ -196,12 +241,14 @@ class Routing:
 
     Path `p` belongs to flow `owners[p]` and crosses the switch-to-switch arcs
     `arcs[offsets[p]:offsets[p + 1]]`. A flow may have no path or several; `owners` never decreases.
+    Only a problem's own routing under ECMP has a `spread`, which is then its `incidence`.
     """
 
     problem: Problem
     owners: Ints
     offsets: Ints
     arcs: Ints
+    spread: csr_array | None = None
 
     def __post_init__(self) -> None:
         for array in (self.owners, self.offsets, self.arcs):
@@ -248,6 +295,8 @@ class Routing:
     @cached_property
     def incidence(self) -> csr_array:
         """A row for each path and a column for each arc: 1 where it is crossed, access links included."""
+        if self.spread is not None:
+            return self.spread
         offsets, columns = self.offsets.copy(), self.arcs.copy()
         if self.problem.network.hosts:
             up, down = self.problem.access_arcs[:, self.owners]
@@ -261,8 +310,19 @@ class Routing:
         return csr_array((np.ones(len(columns)), columns, offsets), shape=shape)
 
     def least(self, per_arc: Floats) -> Floats:
-        """For each path, the least of `per_arc` along it, access links included; infinite if it has no arc."""
+        """For each path, the least of `per_arc` along it, access links included; infinite if it has no arc.
+
+        Where a flow has only a part on an arc, the value there is divided by that part.
+        """
         starts, ends = self.incidence.indptr[:-1], self.incidence.indptr[1:]
         least = np.full(len(self), np.inf)
-        least[ends > starts] = np.minimum.reduceat(per_arc[self.incidence.indices], starts[ends > starts])
+        values = per_arc[self.incidence.indices]
+        if self.spread is not None:
+            values = values / self.spread.data
+        least[ends > starts] = np.minimum.reduceat(values, starts[ends > starts])
         return least
+
+    def parts_of(self, path: int) -> dict[int, float]:
+        """A path's row of `incidence`: each arc, access links included, with the part of the rate that it carries."""
+        row = slice(*self.incidence.indptr[path : path + 2])
+        return dict(zip(self.incidence.indices[row].tolist(), self.incidence.data[row].tolist(), strict=True))

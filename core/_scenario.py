@@ -14,7 +14,7 @@ from fairmeter._event import Event, rewired
 from fairmeter._flow import Flow, Group, as_groups
 from fairmeter._network import Host, Link, Network
 from fairmeter._policy_file import Options
-from fairmeter._problem import Problem
+from fairmeter._problem import Problem, is_ecmp
 from fairmeter._registry import allocator_class, make_allocator, suggest
 from fairmeter._solve import admitted, solve
 
@@ -26,6 +26,7 @@ class Scenario:
     `events` happen in the course of a run. `name` says where the scenario came from, and `warnings` what was
     assumed in reading it. `groups` gives the flows' groups their weights and limits. It is `degraded` once an event
     has lowered a capacity: minimums that do not fit are then cut, as after a link fails, and not refused.
+    `routing` is `shortest` or `ecmp`.
     """
 
     network: Network
@@ -37,12 +38,14 @@ class Scenario:
     events: tuple[Event, ...] = ()
     groups: Mapping[str, Group] = field(default_factory=dict, hash=False)
     degraded: bool = field(default=False, compare=False)
+    routing: str = "shortest"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "flows", tuple(self.flows))
         object.__setattr__(self, "events", tuple(self.events))
         object.__setattr__(self, "options", Options(self.options))
         object.__setattr__(self, "groups", as_groups(self.groups))
+        is_ecmp(self.routing)
 
     def at(self, seconds: float) -> Scenario:
         """The network, the flows that are sending and the policy at a time, as a scenario without events."""
@@ -71,7 +74,7 @@ class Scenario:
 
     def problem(self) -> Problem:
         """What a policy is asked: all the flows at once."""
-        return Problem(self.network, self.flows, self.groups)
+        return Problem(self.network, self.flows, self.groups, ecmp=is_ecmp(self.routing))
 
     def allocate(self, policy: str | None = None) -> Allocation:
         """The allocation for all the flows at once, under `policy` or else the scenario's own."""
@@ -96,13 +99,23 @@ class Scenario:
             "policy": self.policy,
             "options": {policy: deepcopy(dict(options)) for policy, options in self.options.items()},
         }
+        if self.routing != "shortest":
+            document["routing"] = self.routing
         if self.groups:
             document["groups"] = {name: _stated(group) for name, group in self.groups.items()}
         if self.events:
             document["events"] = [event.to_dict() for event in self.events]
-        if len(self.problem().routing) < len(self.flows):
+        if len(Problem(network, self.flows).routing) < len(self.flows):
             document["allow_unrouted"] = True
         return document
+
+
+def as_compared(scenario: Scenario) -> Scenario:
+    """The scenario as one of several that differ in their policy. One that chooses its paths is not held to ECMP."""
+    policy = scenario.policy
+    if is_ecmp(scenario.routing) and make_allocator(policy, scenario.options.get(policy)).chooses_paths():
+        return replace(scenario, routing="shortest")
+    return scenario
 
 
 def admit(scenario: Scenario, headroom: float) -> None:

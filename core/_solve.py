@@ -13,12 +13,13 @@ from fairmeter._allocation import Allocation, Evidence
 from fairmeter._allocator import Allocator, IterativeAllocator, Observation
 from fairmeter._blame import blaming
 from fairmeter._classes import by_class, keeps_to_default_paths, last_round
+from fairmeter._ecmp import split, unsplit
 from fairmeter._errors import AllocationError, InputError, name_some
 from fairmeter._feasibility import check_feasible
 from fairmeter._graphs import FlowLike, as_flows, network_from_graph
 from fairmeter._minimums import fit_default_paths, fitted, require_room_in_groups
 from fairmeter._network import Network
-from fairmeter._problem import Problem
+from fairmeter._problem import Problem, is_ecmp
 from fairmeter._registry import allocator_class, make_allocator, named_allocator
 
 if TYPE_CHECKING:
@@ -34,17 +35,22 @@ def allocate(
 
     A NetworkX graph needs a `capacity` on each edge, in Mbit/s. A flow is a `Flow`, `(src, dst)` or
     `(src, dst, demand)`. A policy is an installed one's name, `FILE.py[:Class]` or an allocator.
-    `groups={name: Group(...)}` gives the flows' groups their weights and limits. The rest are the policy's options.
+    `groups={name: Group(...)}` gives the flows' groups their weights and limits, and `routing="ecmp"` splits flows
+    over their shortest paths. The rest are the policy's options.
 
     >>> import networkx as nx
     >>> graph = nx.Graph([(1, 2, {"capacity": 10}), (2, 3, {"capacity": 4})])
     >>> allocate(graph, [(1, 2), (1, 3), (2, 3, 1)]).rates.tolist()
     [7.0, 3.0, 1.0]
     """
-    is_option = "groups" in options and isinstance(policy, str) and "groups" in allocator_class(policy).model_fields
-    groups = {} if is_option else options.pop("groups", None) or {}
+
+    def ours(key: str) -> Any:
+        is_option = key in options and isinstance(policy, str) and key in allocator_class(policy).model_fields
+        return None if is_option else options.pop(key, None)
+
+    groups, ecmp = ours("groups") or {}, is_ecmp(ours("routing") or "shortest")
     network = network if isinstance(network, Network) else network_from_graph(network)
-    problem = Problem(network, as_flows(flows), groups)
+    problem = Problem(network, as_flows(flows), groups, ecmp=ecmp)
     return solve(*named_allocator(policy, options), problem)
 
 
@@ -66,13 +72,15 @@ def solve_round(
     """As `solve`, for one round on a live network, where minimums are always cut to fit."""
 
     def play(part: Problem) -> Allocation:
-        return allocator.step(part, *last_round(part, previous, observed))
+        return allocator.step(part, *last_round(part, previous and unsplit(previous), observed))
 
     return _honouring(policy, allocator, admitted(policy, allocator, problem, cut=True), play)
 
 
 def admitted(policy: str, allocator: Allocator, problem: Problem, *, cut: bool = False) -> Problem:
     """The problem with minimums that fit. Raises `InputError` for those that cannot, and for a field refused."""
+    if problem.ecmp and (allocator.chooses_paths() or "ecmp" not in allocator.honours):
+        raise _no_ecmp(policy, allocator)
     for field in sorted(problem.uses - allocator.honours):
         if field != "priority" or not allocator.shares_leftovers:
             raise _refusal(policy, problem, field)
@@ -85,6 +93,14 @@ def admitted(policy: str, allocator: Allocator, problem: Problem, *, cut: bool =
     if fitter is None and fit_default_paths(problem):
         return problem
     return fitted(problem, partial(solve, policy, fitter or make_allocator("maxmin")), cut)
+
+
+def _no_ecmp(policy: str, allocator: Allocator) -> InputError:
+    cause = ", since it chooses its own paths" if allocator.chooses_paths() else ""
+    return InputError(
+        f"policy {policy} cannot honour `routing: ecmp`{cause}; "
+        "set routing to shortest, or choose a policy that can, such as maxmin"
+    )
 
 
 def _refusal(policy: str, problem: Problem, field: str) -> InputError:
@@ -109,6 +125,8 @@ def _honouring(
 
     in_classes = "priority" in problem.uses - allocator.honours
     allocation = checked(policy, problem, partial(by_class, compute=one_class) if in_classes else compute)
+    if problem.ecmp and allocation.routing is problem.routing:
+        allocation = split(allocation)
     if not problem.cuts or not (unmet := list(allocation.unmet)):
         return allocation
     warning = f"the minimums no longer all fit, and are not met for {name_some(unmet)}"

@@ -41,7 +41,7 @@ class Trial:
 
         # Streams connect while every link is up and nothing is metered.
         testbed.introduce((flow.src, flow.dst) for flow in scenario.flows)
-        self._enforce(replace(scenario, flows=(), policy="none", events=()))
+        self._enforce(replace(scenario, flows=(), policy="none", events=(), routing="shortest"))
         keeper.require()
         traffic.connect([(plan, lane) for plan in plans for lane in range(plan.lanes)])
         standing = self._moment.standing

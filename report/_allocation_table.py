@@ -61,6 +61,8 @@ def allocation_table(allocation: Allocation) -> Text:
     if "group" in uses:
         table.append("\n\n").append(_groups(allocation))
     table.append(f"\n\n{allocation.policy}: {len(flows)} flow{'s' * (len(flows) != 1)}, ")
+    if allocation.problem.ecmp:
+        table.append("split by ECMP, ")
     if not allocation.metered:
         return table.append("routed but not limited")
     total = format_rate(float(allocation.rates.sum()))

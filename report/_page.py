@@ -39,10 +39,13 @@ def page(comparison: Comparison) -> str:
     environment.filters |= {"rate": rate_cell, "error": enforcement_error, "groups": group_totals}
     script = _asset("page.js")
     first = runs[0].result if runs else None
+    # A policy that chooses its paths has no routing in its scenario.
+    by_ecmp = [run for run in runs if run.result.scenario.get("routing") == "ecmp"]
     text = environment.from_string(_asset("page.html")).render(
         comparison=comparison,
         runs=runs,
         first=first,
+        by_ecmp=[run.label for run in by_ecmp],
         title=PurePath(first.name).name if first else "No results",
         switches=len(switches_of(first)) if first else 0,
         basis=basis(runs),
@@ -53,7 +56,7 @@ def page(comparison: Comparison) -> str:
         charts=charts,
         facts=[list(_facts(run.result)) for run in runs],
         command=repeat_command(comparison),
-        scenario=first and base64.b64encode(json.dumps(first.scenario).encode()).decode(),
+        scenario=first and base64.b64encode(json.dumps((by_ecmp or runs)[0].result.scenario).encode()).decode(),
         data=[_script_data(run) for run in runs],
         style=_asset("page.css"),
         script=script,

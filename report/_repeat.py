@@ -32,6 +32,8 @@ def repeat_command(comparison: Comparison) -> str | None:
         policy = split_label(label)[0]
         for key, value in results.get(label, first).scenario.get("options", {}).get(policy, {}).items():
             words += ["-o", f"{'' if alone else f'{policy}.'}{key}={json.dumps(value)}"]
+    if any(run.result.scenario.get("routing") == "ecmp" for run in comparison.runs):
+        words += ["--routing", "ecmp"]
     for name, value in settings.items():
         if value is not None and value is not False:
             words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]

@@ -51,7 +51,8 @@ def misplaced(right, seed, count=10, differs=None, **options):
     for _ in range(count):
         how, other = _altered(problem, chance)
         try:
-            answer = allocate(other.network, other.flows, right.policy, groups=other.groups, **options)
+            stated = {"groups": other.groups, "routing": "ecmp" if other.ecmp else "shortest"}
+            answer = allocate(other.network, other.flows, right.policy, **stated, **options)
         except InputError:
             continue
         wrong = replace(answer, routing=replace(answer.routing, problem=problem))

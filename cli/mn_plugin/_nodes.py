@@ -15,6 +15,7 @@ from mininet.node import Controller, Node, OVSSwitch
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._flow import Flow
+from fairmeter._problem import is_ecmp
 from fairmeter._registry import allocator_class, make_allocator
 from fairmeter._units import parse_rate
 from fairmeter.cli._common import warn
@@ -76,6 +77,8 @@ class FairmeterController(Controller):  # type: ignore[misc]
             self._capacity = _capacity(given.pop("capacity", None))
             port = free_port(given.pop("port", None))
             own = allocator_class(self._policy).model_fields
+            self._routing = "shortest" if "routing" in own else str(given.pop("routing", "shortest"))
+            is_ecmp(self._routing)
             values = {key: option_value(value) for key, value in given.items()}
             self._settings = _settings(
                 {
@@ -109,6 +112,7 @@ class FairmeterController(Controller):  # type: ignore[misc]
         self.enforcer = attach(
             net,
             self._policy,
+            routing=self._routing,
             flows=getattr(net.topo, "fairmeter_flows", ()) if self._flows is None else (),
             options=options,
             capacity=self._capacity,

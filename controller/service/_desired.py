@@ -104,9 +104,8 @@ def desire(config: Config, stored: Stored, before: Desired | None = None) -> Des
     named = {spec.name: spec for spec in specs}
     flows, selectors, matches = _read(document, named, config, before)
     policy = stored.policy or config.policy
-    scenario = Scenario(
-        config.network, flows, policy.name, {policy.name: policy.options}, groups=_groups(config, stored)
-    )
+    options, groups = {policy.name: policy.options}, _groups(config, stored)
+    scenario = Scenario(config.network, flows, policy.name, options, groups=groups, routing=entry.routing)
     _admit(scenario, config, stored)
     live = entry.interval if entry.live else None
     intent = Intent(scenario, config.fabric, selectors, entry.headroom, live, entry.enforce)

@@ -252,6 +252,7 @@ class ConfigEntry(Entry):
     hosts: list[HostEntry]
     flows: list[FlowSpec] = Field([])
     groups: dict[FlowName, GroupSpec] = Field({})
+    routing: Literal["shortest", "ecmp"] = "shortest"
     policy: Name = "maxmin"
     options: dict[Name, dict[str, Any]] = Field({})
     headroom: float = Field(DEFAULT_HEADROOM, ge=0, lt=1)

@@ -27,7 +27,8 @@ def summarise(desired: Desired, before: Desired | None = None) -> Summary:
     summary: Summary = {
         "listeners": {"openflow": str(config.openflow), "http": str(config.http)},
         "settings": entry.model_dump(include={"headroom", "frame", "live", "interval"})
-        | {"enforce": None if entry.enforce == "meter" else entry.enforce},
+        | {"enforce": None if entry.enforce == "meter" else entry.enforce}
+        | {"routing": None if entry.routing == "shortest" else entry.routing},
         "policy": {"name": desired.policy.name, "options": desired.policy.options or None},
     }
     for name, dpid in config.fabric.dpids.items():

@@ -6,7 +6,7 @@ import math
 import random
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import networkx as nx
@@ -15,7 +15,6 @@ from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
 from fairmeter._network import all_up
-from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario
 from fairmeter.controller._interface import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
 from fairmeter.controller._queues import USER_QUEUE, Shaper
@@ -99,7 +98,7 @@ def free_offer(flow: Flow, narrowest: float) -> float:
 def narrowest_capacities(scenario: Scenario) -> list[float]:
     """The least capacity on each flow's own path while all links are up; zero if it has none."""
     network = all_up(scenario.network)
-    routing = Problem(network, scenario.flows).routing
+    routing = replace(scenario.problem(), network=network).routing
     widths = dict(zip(routing.owners.tolist(), routing.least(network.capacities).tolist(), strict=True))
     return [widths.get(number, 0.0) for number in range(len(scenario.flows))]
 

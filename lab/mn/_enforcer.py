@@ -35,6 +35,7 @@ def attach(
     capacity: float | None = None,
     settings: Settings | None = None,
     port: int | None = None,
+    routing: str = "shortest",
 ) -> Enforcer:
     """Take control of a `Mininet` that has started, and enforce `policy` on it.
 
@@ -43,13 +44,13 @@ def attach(
             result = enforcer.measure(5)
 
     `options` holds each policy's options under its name. `capacity` is for links without `bw`, in Mbit/s.
-    `groups` gives the flows' groups their weights and limits.
+    `groups` gives the flows' groups their weights and limits. `routing` is `shortest` or `ecmp`.
     `settings` are those of a run. The controller listens on loopback, on `port` or else a free one.
     """
     if capacity is not None and not 0 < capacity < math.inf:
         raise InputError(f"capacity: must be finite and above zero, not {capacity}")
     scenario = Scenario(Network(()), tuple(flows), policy, dict(options or {}), name="mininet", groups=groups or {})
-    return Enforcer(net, scenario, capacity, settings or Settings(), port)
+    return Enforcer(net, replace(scenario, routing=routing), capacity, settings or Settings(), port)
 
 
 class Enforcer:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._registry import make_allocator, suggest
-from fairmeter._scenario import Scenario
+from fairmeter._scenario import Scenario, as_compared
 from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine import Machine, choose_kernel, size_up
 from fairmeter.lab._settings import Settings
@@ -31,7 +31,7 @@ class Grid:
 
     `scenarios` are what `load_scenario` takes. Without `policies`, each runs under its own. `options` lists the
     values to try, by policy and option. The seeds count up from `settings.seed`. Without `traffic`, only the
-    allocations are computed. `kernel` is as for `Experiment`.
+    allocations are computed. `kernel` is as for `Experiment`. `routing` takes the place of each scenario's own.
     """
 
     scenarios: Sequence[str]
@@ -42,6 +42,7 @@ class Grid:
     settings: Settings = field(default_factory=Settings)
     traffic: bool = True
     kernel: str = "host"
+    routing: str | None = None
 
     def __post_init__(self) -> None:
         lists = {"scenarios": self.scenarios} | {
@@ -92,6 +93,9 @@ def cells_of(grid: Grid) -> list[Cell]:
 
 
 def _cells(grid: Grid, source: str, scenarios: Mapping[int, Scenario]) -> Iterator[Cell]:
+    if grid.routing:
+        routed = {id(each): replace(each, routing=grid.routing) for each in scenarios.values()}
+        scenarios = {seed: routed[id(each)] for seed, each in scenarios.items()}
     distinct = {id(scenario): scenario for scenario in scenarios.values()}
     digests = {at: _digest(each.to_dict() | {"policy": None, "options": None}) for at, each in distinct.items()}
     variants = {
@@ -128,7 +132,7 @@ def _variant(scenario: Scenario, policy: str, chosen: Mapping[str, Any], seed: i
         make_allocator(name, own)
         if own:
             options[name] = own
-    return replace(scenario, options=options)
+    return as_compared(replace(scenario, options=options))
 
 
 def _common_scale(variants: Iterable[Scenario], grid: Grid) -> float:

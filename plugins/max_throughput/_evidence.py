@@ -42,9 +42,10 @@ class Prices(Evidence):
         problem, rate = allocation.problem, allocation.rates[flow]
         if rate >= problem.demands[flow] * (1 - _TOLERANCE):
             return f"It gets its whole demand, {rate:g} Mbit/s."
-        arcs = [arc for arc in _arcs(allocation, allocation.routing.paths_of(flow)[0]) if self.prices[arc] > 0]
+        parts = allocation.routing.parts_of(allocation.routing.paths_of(flow)[0])
+        arcs = [arc for arc in parts if self.prices[arc] > 0]
         full = f"{' and '.join(map(problem.network.arc_name, arcs))} {'is' if len(arcs) == 1 else 'are'} full"
-        price = self.prices[arcs].sum()
+        price = sum(self.prices[arc] * parts[arc] for arc in arcs)
         gets = f"It gets {rate:g} Mbit/s" if rate else "It gets nothing"
         if 0 < rate <= problem.minimums[flow] * (1 + _TOLERANCE):
             gets = f"It gets its minimum, {rate:g} Mbit/s"
@@ -66,12 +67,12 @@ class Prices(Evidence):
         faults = []
         carried: defaultdict[int, list[float]] = defaultdict(list)
         for path, (owner, rate) in enumerate(zip(routing.owners, allocation.path_rates.tolist(), strict=True)):
-            flow, arcs = problem.flows[owner], _arcs(allocation, path)
+            flow, arcs = problem.flows[owner], routing.parts_of(path)
             demand = math.inf if flow.demand is None else flow.demand
             extra = rate - problem.minimums[owner]
-            price = math.fsum(prices[arc] for arc in arcs)
-            for arc in arcs:
-                carried[arc].append(rate)
+            price = math.fsum(prices[arc] * part for arc, part in arcs.items())
+            for arc, part in arcs.items():
+                carried[arc].append(rate * part)
             if not 0 <= rate <= demand * (1 + _TOLERANCE):
                 faults.append(f"flow {flow.name}: its rate is not between zero and its demand")
             elif extra < -_TOLERANCE * rate:
@@ -87,8 +88,3 @@ class Prices(Evidence):
             elif price > 0 and load < capacity * (1 - _TOLERANCE):
                 faults.append(f"{network.arc_name(arc)} has a price but is not full")
         return faults
-
-
-def _arcs(allocation: Allocation, path: int) -> list[int]:
-    up, down = allocation.problem.access_arcs[:, allocation.routing.owners[path]].tolist()
-    return [arc for arc in (up, *allocation.routing.arcs_of(path), down) if arc >= 0]

@@ -20,7 +20,7 @@ def pack(incidence: csr_array, capacities: Floats, demands: Floats) -> tuple[Flo
 
     HiGHS's tolerances are absolute, so one solve would overlook a link a billion times narrower than the
     widest. Each pass therefore solves for a correction to the rates so far, in a finer unit and from the
-    last basis (iterative refinement). The matrix and the costs stay all ones, so prices need no such care.
+    last basis (iterative refinement). The matrix and the costs stay as they are, so prices need no such care.
 
     >>> pack(csr_array(np.array([[1.0, 1], [1, 0], [0, 1]])), np.array([4.0, 6]), np.full(3, np.inf))
     (array([0., 4., 6.]), array([1., 1.]))

@@ -10,7 +10,7 @@ from fairmeter.plugins.max_throughput._packing import pack
 class MaxThroughput(Allocator):
     """The largest total rate on fixed paths, however unfair."""
 
-    honours = frozenset({"minimum"})
+    honours = frozenset({"minimum", "ecmp"})
 
     def allocate(self, problem: Problem) -> Allocation:
         routing, network = problem.routing, problem.network

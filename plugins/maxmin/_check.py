@@ -68,10 +68,10 @@ class _Bounds:
         self.flows: defaultdict[_Bound, set[int]] = defaultdict(set)
         carried: defaultdict[_Bound, list[float]] = defaultdict(list)
         for path, (owner, rate) in enumerate(zip(routing.owners.tolist(), allocation.path_rates.tolist(), strict=True)):
-            for bound in (*routing.arcs_of(path), *problem.access_arcs[:, owner].tolist(), problem.flows[owner].group):
+            for bound, part in (*routing.parts_of(path).items(), (problem.flows[owner].group, 1.0)):
                 if bound in self._sizes:
                     self.flows[bound].add(owner)
-                    carried[bound].append(rate)
+                    carried[bound].append(rate * part)
         self._loads = {bound: math.fsum(own) for bound, own in carried.items()}
 
     def name(self, bound: _Bound) -> str:
@@ -84,6 +84,15 @@ class _Bounds:
         return self._loads[bound] > self._sizes[bound] * (1 + 2 * TOLERANCE)
 
 
+def _is_split_equally(allocation: Allocation, flow: int) -> bool:
+    fixed, parts = allocation.problem.fixed_paths
+    due = {fixed.arcs_of(path): allocation.rates[flow] * parts[path] for path in fixed.paths_of(flow)}
+    given = allocation[allocation.problem.flows[flow].name].paths
+    return [path.arcs for path in given] == list(due) and all(
+        math.isclose(path.rate, due[path.arcs], rel_tol=TOLERANCE) for path in given
+    )
+
+
 def _routing_faults(allocation: Allocation, splits: Splits) -> list[str]:
     """Flows that do not have one path, or else the working paths of their split in its proportions."""
     problem, network = allocation.problem, allocation.problem.network
@@ -91,7 +100,10 @@ def _routing_faults(allocation: Allocation, splits: Splits) -> list[str]:
     found = []
     for number, flow in enumerate(problem.flows):
         if flow.name not in splits:
-            if len(allocation.routing.paths_of(number)) != len(problem.routing.paths_of(number)):
+            if problem.ecmp and allocation.routing.spread is None:
+                if not _is_split_equally(allocation, number):
+                    found.append(f"flow {flow.name}: it must be split equally at each switch")
+            elif len(allocation.routing.paths_of(number)) != len(problem.routing.paths_of(number)):
                 found.append(f"flow {flow.name}: it must have one path if it has a route")
             continue
         shares = {path: own for path, own in splits[flow.name].items() if working.issuperset(pairwise(path))}

@@ -33,6 +33,8 @@ class _Crowds(NamedTuple):
         weights, some_weight = problem.weights[flows], np.zeros(size)
         some_weight[arcs] = weights
         above = (allocation.rates > problem.minimums * (1 + TOLERANCE))[flows]
+        is_split = routing.counts > 1
+        is_split[routing.owners[hops.row[hops.data < 1]]] = True
         first_served = np.full(size, -np.inf)
         np.maximum.at(first_served, arcs[above], problem.priorities[flows[above]].astype(np.float64))
 
@@ -42,7 +44,7 @@ class _Crowds(NamedTuple):
         return cls(
             np.bincount(arcs, minlength=size).tolist(),
             anywhere(weights != some_weight[arcs]),
-            anywhere(np.bincount(routing.owners)[flows] > 1),
+            anywhere(is_split[flows]),
             anywhere(problem.memberships[flows] >= 0),
             anywhere(~above & (problem.minimums[flows] > 0)),
             first_served.tolist(),

@@ -13,7 +13,7 @@ from fairmeter.plugins.maxmin._splits import Branch, route
 class MaxMin(Allocator):
     """Max-min fair on fixed paths, with demands and weights."""
 
-    honours = frozenset({"minimum", "priority", "group"})
+    honours = frozenset({"minimum", "priority", "group", "ecmp"})
 
     splits: dict[str, list[Branch]] = Field(
         {}, description="FLOW: [{path: [switches], share: number}], to send fixed shares of a flow over several paths"

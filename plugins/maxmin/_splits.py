@@ -34,13 +34,14 @@ class Branch(BaseModel):
 def route(problem: Problem, splits: Mapping[str, Sequence[Branch]]) -> tuple[Routing, Floats, list[str]]:
     """Every flow's paths, the part of its flow's rate that each carries, and warnings.
 
-    A flow with no split keeps its one path. A path with a link down leaves its share to the flow's others.
+    A flow with no split keeps its fixed paths. A path with a link down leaves its share to the flow's others.
     """
-    default = problem.routing
+    default, default_parts = problem.fixed_paths
     paths: list[list[Sequence[int]]] = [[] for _ in problem.flows]
     parts: list[list[float]] = [[] for _ in problem.flows]
-    for path, owner in enumerate(default.owners.tolist()):
-        paths[owner], parts[owner] = [default.arcs_of(path)], [1.0]
+    for path, (owner, part) in enumerate(zip(default.owners.tolist(), default_parts.tolist(), strict=True)):
+        paths[owner].append(default.arcs_of(path))
+        parts[owner].append(part)
     wires = {(link.src, link.dst) for link in problem.network.links}
     wires |= {(link.dst, link.src) for link in problem.network.links if not link.directed}
     warnings = []

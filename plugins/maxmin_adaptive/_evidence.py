@@ -69,6 +69,6 @@ class Rounds(Evidence):
             flows = list(allocation.problem.flows)
             for owner, demand in zip(allocation.routing.owners, self.learnt.tolist(), strict=True):
                 flows[owner] = replace(flows[owner], demand=demand if demand < math.inf else None)
-            problem = Problem(allocation.problem.network, tuple(flows))
+            problem = Problem(allocation.problem.network, tuple(flows), ecmp=allocation.problem.ecmp)
             allocation = replace(allocation, routing=replace(allocation.routing, problem=problem))
         return Bottlenecks(self.arcs).check(allocation)

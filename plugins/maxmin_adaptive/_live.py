@@ -59,7 +59,7 @@ def play_round(
         for flow in flows
     ]
     rates = np.where(unheard, np.minimum(rates, np.maximum(least, _SMALLEST_METER)), rates)
-    rates = links.least(links.capacities, rates)
+    rates = links.least(links.capacities / links.parts, rates)
     rates = links.least(links.trimmed(rates[links.paths]), rates)
 
     learnt = np.where(sending < np.minimum(limits, rates), rates, ceilings)

@@ -24,6 +24,7 @@ _LABEL = "distance from the max-min fair rates (Mbit/s)"
 class AdaptiveMaxMin(IterativeAllocator):
     """Max-min fair on fixed paths, reached by local steps with demands unknown."""
 
+    honours = frozenset({"ecmp"})
     discovers_demands: ClassVar[bool] = True
 
     alpha: float = Field(

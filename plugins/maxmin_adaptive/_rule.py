@@ -11,10 +11,16 @@ _TIE = 1e-10  # relative; a rate that misses its target only by rounding must no
 
 
 class Crossings:
-    """The places where paths cross arcs that have a limit, listed arc by arc. Each arc decides alone."""
+    """The places where paths cross arcs that have a limit, listed arc by arc. Each arc decides alone.
 
-    def __init__(self, paths: Ints, arcs: Ints, weights: Floats, capacities: Floats) -> None:
+    Rates are those of whole flows. `parts` says how much of each the arc carries: under ECMP, maybe not all.
+    """
+
+    def __init__(
+        self, paths: Ints, arcs: Ints, weights: Floats, capacities: Floats, parts: Floats | None = None
+    ) -> None:
         self.paths, self.arcs, self.weights, self.capacities = paths, arcs, weights, capacities
+        self.parts = np.ones(len(arcs)) if parts is None else parts
         self._starts = np.flatnonzero(np.diff(arcs, prepend=-1))
         self._sizes = np.diff(self._starts, append=len(arcs))
         self._before = np.arange(len(arcs)) - self._starts.repeat(self._sizes)
@@ -28,11 +34,12 @@ class Crossings:
         arcs = np.arange(len(capacities)).repeat(np.diff(by_arc.indptr))
         kept = np.isfinite(capacities[arcs]) & (arcs >= (problem.network.switch_arcs if ends_only else 0))
         paths, arcs = by_arc.indices[kept].astype(np.intp), arcs[kept]
-        return cls(paths, arcs, problem.weights[routing.owners[paths]], capacities[arcs])
+        return cls(paths, arcs, problem.weights[routing.owners[paths]], capacities[arcs], by_arc.data[kept])
 
     def only(self, chosen: Ints) -> Crossings:
         """Some of the crossings, given in rising order."""
-        return Crossings(self.paths[chosen], self.arcs[chosen], self.weights[chosen], self.capacities[chosen])
+        paths, arcs = self.paths[chosen], self.arcs[chosen]
+        return Crossings(paths, arcs, self.weights[chosen], self.capacities[chosen], self.parts[chosen])
 
     def expected(self, rates: Floats, alpha: float, beta: float) -> Floats:
         """The rate that each arc expects of each flow next, given the one it sees now (Algorithms 2 and 3).
@@ -53,8 +60,8 @@ class Crossings:
         return least
 
     def total(self, values: Floats) -> Floats:
-        """At each crossing, the sum of `values` over its arc."""
-        return np.add.reduceat(values, self._starts).repeat(self._sizes)
+        """At each crossing, the sum of `values` over its arc, each times its part."""
+        return np.add.reduceat(values * self.parts, self._starts).repeat(self._sizes)
 
     def highest(self, values: Floats) -> Floats:
         """At each crossing, the greatest of `values` on its arc."""
@@ -67,9 +74,9 @@ class Crossings:
         leave. The first flow to have reached its target fixes the level of all that follow.
         """
         order = np.lexsort((rates / self.weights, self.arcs))
-        rates, weights = rates[order], self.weights[order]
-        taken = _running_totals(np.where(self._before > 0, np.roll(rates, 1), 0.0), self._before)
-        waiting = _running_totals(weights[::-1], self._after[::-1])[::-1]
+        rates, weights, parts = rates[order], self.weights[order], self.parts[order]
+        taken = _running_totals(np.where(self._before > 0, np.roll(rates * parts, 1), 0.0), self._before)
+        waiting = _running_totals((weights * parts)[::-1], self._after[::-1])[::-1]
         levels = np.maximum(self.capacities - taken, 0.0) / waiting
         reached = np.where(rates >= levels * weights * (1 - _TIE), self._before, len(rates))
         first = np.minimum.reduceat(reached, self._starts).repeat(self._sizes)

@@ -86,7 +86,7 @@ def asynchronous(
 def longest_round_trip(routing: Routing) -> float:
     """Twice the delay of the slowest path, with each hop rounded up to a `TICK`."""
     hops = np.repeat([link.delay + TICK for link in routing.problem.network.links], 2)
-    return 2 * float(np.max(routing.incidence[:, : len(hops)] @ hops, initial=0.0))
+    return 2 * float(np.max(_real_paths(routing).incidence[:, : len(hops)] @ hops, initial=0.0))
 
 
 def _prepare(
@@ -105,18 +105,26 @@ def _prepare(
 
 
 def _delays(routing: Routing, crossings: Crossings, round_trips: ArrayLike | None) -> Floats:
-    """The one-way delay from the sender to each crossing."""
+    """The one-way delay from the sender to each crossing, by the slowest way there."""
     at_source = crossings.arcs == routing.problem.access_arcs[0, routing.owners[crossings.paths]]
     if round_trips is not None:
         return np.where(at_source, 0.0, _by_path(routing, round_trips, "round_trips")[crossings.paths] / 2)
     links, whole = routing.problem.network.links, [0.0] * len(routing)
     until: dict[tuple[int, int], float] = {}
-    for path in range(len(routing)):
-        for arc in routing.arcs_of(path):
-            until[path, arc] = whole[path]
-            whole[path] += links[arc // 2].delay
+    real = _real_paths(routing)
+    for row, owner in enumerate(routing.owners.tolist()):
+        for path in real.paths_of(owner):
+            delay = 0.0
+            for arc in real.arcs_of(path):
+                until[row, arc] = max(delay, until.get((row, arc), 0.0))
+                delay += links[arc // 2].delay
+            whole[row] = max(delay, whole[row])
     places = zip(crossings.paths.tolist(), crossings.arcs.tolist(), strict=True)
     return np.where(at_source, 0.0, [until.get(place, whole[place[0]]) for place in places])
+
+
+def _real_paths(routing: Routing) -> Routing:
+    return routing if routing.spread is None else routing.problem.fixed_paths[0]
 
 
 def _ticks(seconds: Floats) -> Ints:

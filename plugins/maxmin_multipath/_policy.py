@@ -38,6 +38,9 @@ class MultipathMaxMin(Allocator):
             allocation = _limited(allocation, self.max_paths, pulse)
         return replace(allocation, warnings=(*allocation.warnings, *pin_warnings(allocation, 1.0)))
 
+    def chooses_paths(self) -> bool:
+        return True
+
     def minimums_fitted_by(self) -> Allocator:
         return self
 

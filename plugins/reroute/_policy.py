@@ -70,6 +70,9 @@ class Reroute(IterativeAllocator):
             raise ValueError("with the paper's constants the flows move together, so moves cannot be in-turn")
         return self
 
+    def chooses_paths(self) -> bool:
+        return True
+
     def allocate(self, problem: Problem) -> Allocation:
         standing, pulse = Standing.opening(Agents(problem, self.max_hops)), Pulse("reroute")
         agents, costs, bound = standing.agents, standing.costs, 0.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 
 from fairmeter import Allocation, Flow
 
@@ -30,10 +30,7 @@ def faults(
     if not all(0 <= tokens < math.inf for _, _, tokens in placed):
         return ["tokens must be finite and not negative"]
     floors = problem.minimums[routing.owners].tolist()
-    routes = [
-        {arc for arc in (*routing.arcs_of(path), *problem.access_arcs[:, owner].tolist()) if arc >= 0}
-        for path, owner in enumerate(owners)
-    ]
+    routes = [routing.parts_of(path) for path in range(len(routing))]
     stakes: list[defaultdict[int, float]] = [defaultdict(float) for _ in routes]
     held: defaultdict[int, float] = defaultdict(float)
     for path, arc, tokens in placed:
@@ -51,7 +48,9 @@ def faults(
     for owner, route, rate, floor, own, budget in zip(owners, routes, rates, floors, stakes, budgets, strict=True):
         flow = problem.flows[owner]
         demand = math.inf if flow.demand is None else flow.demand
-        needed = {arc: rate * held[arc] / capacities[arc] for arc in route if held[arc] and capacities[arc]}
+        needed = {
+            arc: rate * route[arc] * held[arc] / capacities[arc] for arc in route if held[arc] and capacities[arc]
+        }
         spent, used = math.fsum(own.values()), math.fsum(needed.values())
         # Beside minimums a link is not divided by its tokens alone, so a flow's share fits them only as a whole.
         if any_floor:
@@ -65,7 +64,7 @@ def faults(
             fault = "its rate is not between zero and its demand"
         elif rate < floor * (1 - _ROUNDING):
             fault = "it has less than its minimum"
-        elif not route.issuperset(own):
+        elif not route.keys() >= own.keys():
             fault = "it has tokens on a link that is not on its path"
         elif overspent and rate > floor * (1 + slack):
             fault = "it has placed more tokens than it has"
@@ -73,7 +72,7 @@ def faults(
             fault = "it gets more of a link than its tokens win"
         elif spent - used > max(budget, used) * slack:
             fault = f"it wastes {(spent - used) / budget:.3g} of its budget, so the allocation is not tight"
-        elif used < budget * (1 - slack) and rate < demand * (1 - slack) and not route & filled:
+        elif used < budget * (1 - slack) and rate < demand * (1 - slack) and filled.isdisjoint(route):
             fault = "it has tokens left and less than its demand, so this is no equilibrium"
         else:
             continue
@@ -81,15 +80,15 @@ def faults(
     return found
 
 
-def _sums(routes: Sequence[Set[int]], per_path: Sequence[float]) -> Mapping[int, float]:
+def _sums(routes: Sequence[Mapping[int, float]], per_path: Sequence[float]) -> Mapping[int, float]:
     sums: defaultdict[int, float] = defaultdict(float)
     for route, value in zip(routes, per_path, strict=True):
-        for arc in route:
-            sums[arc] += value
+        for arc, part in route.items():
+            sums[arc] += value * part
     return sums
 
 
-def _budget(flow: Flow, rule: str, route: Set[int], capacities: Sequence[float]) -> float:
+def _budget(flow: Flow, rule: str, route: Mapping[int, float], capacities: Sequence[float]) -> float:
     if rule == "path-length":
-        return flow.weight * max(1, sum(capacities[arc] < math.inf for arc in route))
+        return flow.weight * max(1, sum(part for arc, part in route.items() if capacities[arc] < math.inf))
     return flow.weight if rule == "weight" else 1.0

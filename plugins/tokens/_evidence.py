@@ -47,6 +47,8 @@ class Placement(Evidence):
         for path, arc, tokens in zip(self.paths.tolist(), self.arcs.tolist(), self.tokens.tolist(), strict=True):
             placed[names[path]][links[arc]] = tokens
         needed = allocation.path_rates[self.paths] * self._held[self.arcs] / capacities[self.arcs]
+        if problem.ecmp and len(needed):
+            needed *= np.ravel(allocation.routing.incidence[self.paths, self.arcs])
         unused = np.bincount(self.paths, self.tokens - needed, len(names))
         wasted = unused / np.maximum(self.budgets, np.bincount(self.paths, needed, len(names)))
         return {

@@ -35,7 +35,8 @@ class Game:
     """The paths that have something to compete for, and the limited arcs that they cross.
 
     Players and links are numbered afresh; `paths` and `arcs` give their numbers in the routing. A hop is
-    one entry of `crossing`, which has a row for each player and a column for each link.
+    one entry of `crossing`, which has a row for each player and a column for each link. Under ECMP an entry is
+    the part of the flow that crosses the link, and its tokens there are in proportion.
 
     A player with a minimum, its floor, is lent whatever tokens beyond its budget that takes. The `capacities` are
     less the minimums of flows that do not play, and `room` is less all minimums.
@@ -59,8 +60,8 @@ class Game:
         self.demands, self.floors, self.budgets = demands[self.paths], floors[self.paths], budgets[self.paths]
         self.room = room[self.arcs]
         self._any_floor = bool(self.floors.any())
-        self.lengths = np.diff(self.crossing.indptr)
-        self.hop_players = np.repeat(np.arange(len(self.paths)), self.lengths)
+        self.lengths: Floats = self.crossing @ np.ones(len(self.arcs))
+        self.hop_players = np.repeat(np.arange(len(self.paths)), np.diff(self.crossing.indptr))
         self.hop_links = self.crossing.indices.astype(np.intp)
         self._smallest_budget = float(self.budgets.min(initial=np.inf))
 
@@ -101,7 +102,8 @@ class Game:
 
     def tokens(self, played: Round) -> Floats:
         """The tokens on each hop in a round."""
-        return played.stakes[self.hop_players] * played.pulls[self.hop_links]
+        parts: Floats = self.crossing.data
+        return played.stakes[self.hop_players] * played.pulls[self.hop_links] * parts
 
     def wanted(self, path_prices: Floats) -> Floats:
         """The rate that each flow would buy at its path's price."""

@@ -30,7 +30,7 @@ class _Standing:
 class Tokens(IterativeAllocator):
     """The token game's equilibrium: proportionally fair on fixed paths."""
 
-    honours = frozenset({"minimum"})
+    honours = frozenset({"minimum", "ecmp"})
 
     budgets: Literal["weight", "equal", "path-length"] = Field(
         default="weight", description="A flow's tokens: its weight, one each, or its weight for each link crossed."
@@ -106,7 +106,7 @@ def _placed(routing: Routing, game: Game, played: Round) -> tuple[Ints, Ints, Fl
         return paths, arcs, tokens
     hops = routing.incidence[idle][:, game.arcs].tocoo()
     paths, arcs = np.append(paths, idle[hops.row]), np.append(arcs, game.arcs[hops.col])
-    tokens = np.append(tokens, floors[idle[hops.row]] * (played.held / game.capacities)[hops.col])
+    tokens = np.append(tokens, floors[idle[hops.row]] * hops.data * (played.held / game.capacities)[hops.col])
     order = np.argsort(paths, kind="stable")
     return paths[order], arcs[order], tokens[order]
 

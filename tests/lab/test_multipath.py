@@ -66,3 +66,13 @@ def test_gma_holds_each_of_its_paths_to_its_guarantee(tmp_path):
     assert flow["offered_mbps"] > 1.4 * flow["allocated_mbps"]
     assert by_path(flow, "measured_mbps") == approx(allocated, rel=0.01)
     assert carried(result) == approx(allocated, rel=0.01)
+
+
+def test_ecmp_splits_a_flow_at_each_switch(tmp_path):
+    document = load_scenario(EXAMPLES / "ecmp.yaml").to_dict()
+    del document["flows"][1]
+    (tmp_path / "ecmp.json").write_text(json.dumps(document))
+    result, flow = run(tmp_path, tmp_path / "ecmp.json")
+    assert flow["offered_mbps"] > 1.4 * flow["allocated_mbps"]
+    assert flow["measured_mbps"] == approx(0.99 * 8, rel=0.01)
+    assert carried(result) == approx({"upper": 0.99 * 2, "middle": 0.99 * 2, "lower": 0.99 * 4}, rel=0.01)

@@ -36,7 +36,9 @@ def build(document: Document, name: str, topology: Topology | None = None) -> Sc
     for each, stated in entry.options.items():
         options[seen_from(document.folder, each)] = {**topology.options.get(each, {}), **stated}
     groups = _groups(entry, flows, warnings)
-    scenario = Scenario(network, tuple(flows), policy, options, name, tuple(warnings), groups=groups)
+    scenario = Scenario(
+        network, tuple(flows), policy, options, name, tuple(warnings), groups=groups, routing=entry.routing
+    )
     return replace(scenario, events=tuple(_events(document, entry, scenario)))
 
 

@@ -175,6 +175,9 @@ class ScenarioEntry(Entry):
     topology: TopologyEntry = Field(description="The network.")
     flows: Flows | None = Field(None, description="A list, `demands`, `all-pairs`, `gravity` or a file.")
     groups: dict[Name, GroupEntry] = Field({}, description="The weights and limits of the flows' groups, by name.")
+    routing: Literal["shortest", "ecmp"] = Field(
+        "shortest", description="The fixed paths: one of the fewest hops, or all, with an equal split at each switch."
+    )
     policy: Name = Field("maxmin", description="The rule for sharing. `fairmeter policies` lists them.")
     options: dict[Name, dict[str, Any]] = Field({}, description="Each policy's options, under its name.")
     events: list[EventEntry] = Field([], description="Changes in the course of a run.")

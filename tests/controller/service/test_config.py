@@ -151,3 +151,10 @@ def test_minimums_priorities_and_groups_are_checked(check):
     status, output = check(promised + "groups: {red: {limit: 1}}")
     assert status == 2 and "flows: the minimums do not fit: group red has a limit of 1" in output
     assert "groups.red.limt: unknown key; did you mean limit?" in check(promised + "groups: {red: {limt: 1}}")[1]
+
+
+def test_the_routing_reaches_the_policy(check):
+    status, output = check(GOOD + "routing: ecmp\n")
+    assert status == 0 and "routing ecmp" in output
+    status, output = check(GOOD.replace("policy: maxmin\n", "") + "routing: ecmp\npolicy: gma\n")
+    assert status == 2 and "policy gma cannot honour `routing: ecmp`" in output
