@@ -125,7 +125,7 @@ def with_fields(flows: list[Flow], tenants: int, classes: int) -> tuple[list[Flo
 def measure_fields(title: str, demands: bool) -> None:
     network, flows = workload(FLOWS, demands, pinned=False)
     plain = partial(allocate, network, flows)
-    for tenants, classes in ((10, 3), (100, 3), (10_000, 3), (100, 2)):
+    for tenants, classes in ((10, 3), (100, 3), (10_000, 3)):
         stated, groups = with_fields(flows, tenants, classes)
         full = partial(allocate, network, stated, groups=groups)
         allocation = full()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 
 from fairmeter import Allocation, Evidence, Ints, Routing
 from fairmeter.plugins.maxmin._check import TOLERANCE, Splits, faults
-from fairmeter.plugins.maxmin._filling import LIMIT
+from fairmeter.plugins.maxmin._filling import DEMAND, LIMIT
 
 
 class _Crowds(NamedTuple):
@@ -66,19 +65,17 @@ class Bottlenecks(Evidence):
     _crowds: dict[Routing, _Crowds] = field(default_factory=dict, init=False, repr=False)
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
-        problem, owners = allocation.problem, allocation.routing.owners.tolist()
-        arc_name = cache(problem.network.arc_name)
-        names = dict.fromkeys(problem.index, "no route")
-        for owner, arc in zip(owners, self.arcs.tolist(), strict=True):
-            flow = problem.flows[owner]
-            if arc == LIMIT:
-                names[flow.name] = f"group {flow.group}"
-            else:
-                names[flow.name] = "demand" if arc < 0 else arc_name(arc)
+        problem, owners = allocation.problem, allocation.routing.owners
+        arcs = [*map(problem.network.arc_name, range(len(problem.network.capacities))), "demand"]
+        labels = np.full(len(problem.flows), "no route", dtype=object)
+        labels[owners] = np.array(arcs, dtype=object)[np.maximum(self.arcs, DEMAND)]
+        for owner in owners[self.arcs == LIMIT].tolist():
+            labels[owner] = f"group {problem.flows[owner].group}"
+        names = dict(zip([flow.name for flow in problem.flows], labels.tolist(), strict=True))
         if not problem.uses:
             return {"bottlenecks": names}
         causes = dict.fromkeys(problem.index, "no route")
-        for owner, arc in zip(owners, self.arcs.tolist(), strict=True):
+        for owner, arc in zip(owners.tolist(), self.arcs.tolist(), strict=True):
             causes[problem.flows[owner].name] = self._cause(allocation, owner, arc)
         return {"bottlenecks": names, "set_by": causes}
 

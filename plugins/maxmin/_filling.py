@@ -1,6 +1,7 @@
 """Progressive filling on plain arrays."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from fairmeter import Floats, Ints
@@ -10,6 +11,7 @@ LIMIT = -3  # that of a flow whose group has reached its limit
 _TIE = 1e-12  # relative; shares that differ only by rounding are settled in the same round
 _CANCELLED = 2.0**-8  # a running total that has fallen to this part of itself is summed afresh
 _MANY = 4000  # flows; for more, SciPy's loops repay what it costs to call them
+_LONG = 1000  # entries; longer rows are read faster one by one
 _WINDOW = 64  # the fewest links that a round looks at
 
 
@@ -58,6 +60,17 @@ class Rows:
         places += np.arange(len(places))
         return sizes, places
 
+    def select(self, rows: Ints, wanted: NDArray[np.bool_]) -> tuple[Ints, Ints]:
+        """The column and the row of each entry of these rows whose column is wanted."""
+        sizes, ends = self._sizes[rows], self._ends[rows]
+        if sizes.sum() > _LONG * len(rows):
+            whole = (self.columns[start:end] for start, end in zip((ends - sizes).tolist(), ends.tolist(), strict=True))
+            kept = [columns[wanted.take(columns)] for columns in whole]
+            return np.concatenate(kept), rows.repeat([len(columns) for columns in kept])
+        columns = self.columns[self.read(rows)[1]]
+        found = wanted[columns].nonzero()[0]
+        return columns[found], rows.repeat(sizes)[found]
+
 
 class _Filling:
     """The state between rounds. A link's `weight` is that of its unsettled flows, each times its part there."""
@@ -94,10 +107,7 @@ class _Filling:
 
     def settle(self, window: Ints) -> float:
         """Settle what can be settled on the lowest links. Returns what part of their flows that was."""
-        sizes, places = self._flows_of.read(window)
-        flows = self._flows_of.columns[places]
-        waiting = self._unsettled[flows].nonzero()[0]
-        flows, links = flows[waiting], window.repeat(sizes)[waiting]
+        flows, links = self._flows_of.select(window, self._unsettled)
         shares, wanted = self._share[links], self._wanted[flows]
         self._level[flows] = wanted
         np.minimum.at(self._level, flows, shares)

@@ -9,9 +9,10 @@ from fairmeter import AllocationError, Floats, Ints
 from fairmeter.plugins.maxmin._filling import DEMAND, Rows, transposed
 from fairmeter.plugins.maxmin._window import PRECISION, Climbers, Window, climb
 
-_FIRST_WIDTH = 128  # links that a step is meant to fill
+_FIRST_WIDTH = 32  # links that a step is meant to fill
 _MARGIN = 1.3  # a link is watched if it would fill were the step this much longer
-_EASY, _HARD = 10, 16  # passes of a step, below which the next is wider and above which it is narrower
+_EASY, _HARD = 9, 12  # passes of a step, below which the next is wider and above which it is narrower
+_FEW = 3000  # flows; fewer speed each other up so much that all their links are watched
 _MOST_GROWTH = 16
 _MOST_HALVINGS = 2000  # more than floats have exponents for
 
@@ -119,6 +120,9 @@ class _Rising:
         group_levels, loads = reach, self._loads(self._rises((self._margin * reach)[self._groups]))
         watched, full_at = self._open & (loads > self._spare), np.zeros(len(loads))
         full_at[watched] = length * np.minimum(self._margin * self._spare[watched] / loads[watched], 1)
+        if len(self._active) < _FEW:
+            others = self._open & ~watched & (self._loads(self._weights) > 0)
+            watched, full_at[others] = watched | others, length
         while True:
             links = np.flatnonzero(watched)
             members, groups, climbers, window = self._cast(links, reach)

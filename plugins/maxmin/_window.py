@@ -16,7 +16,7 @@ import numpy as np
 from fairmeter import Floats, Ints
 
 PRECISION = 1e-11  # relative, of times and of loads
-_MOST_PASSES = 30
+_MOST_PASSES = 24
 _SHORT = 0.01  # of a link's time; a shorter leap is only keeping up with the other links
 _RECOVERY = 1.4
 _SHARE_GRAIN = 2.0**-30

@@ -7,6 +7,7 @@ from dataclasses import replace
 from fairmeter._errors import InputError, name_some
 from fairmeter._event import Event
 from fairmeter._flow import Flow, Group
+from fairmeter._graphs import as_flows
 from fairmeter._network import Host, Network
 from fairmeter._policy_file import is_policy_file, seen_from
 from fairmeter._problem import Problem
@@ -151,8 +152,7 @@ def _flows(
         with document.at(("flows",)):
             check_count(hops, MAX_HOPS, "hops, as estimated for all their paths,")
 
-    routed = set(Problem(network, tuple(flows)).routing.owners.tolist())
-    if unrouted := [number for number in range(len(flows)) if number not in routed]:
+    if unrouted := _unrouted(network, flows):
         first = flows[unrouted[0]]
         if isinstance(entry.flows, list) and not entry.allow_unrouted:
             if first.path:
@@ -162,6 +162,16 @@ def _flows(
             f"there is no route for {len(unrouted)} of {len(flows)} flows, such as {first.name}; they get nothing"
         )
     return flows
+
+
+def _unrouted(network: Network, flows: list[Flow]) -> list[int]:
+    """The flows with no route. If a hub can reach every switch and be reached, many flows need not be routed."""
+    hub, *others = network.switches
+    if len(flows) > 2 * len(others) and all(flow.path is None for flow in flows):
+        probes = as_flows([*((hub, other) for other in others), *((other, hub) for other in others)])
+        if Problem(network, probes).routing.counts.all():
+            return []
+    return [number for number, count in enumerate(Problem(network, tuple(flows)).routing.counts.tolist()) if not count]
 
 
 def _check_policies(document: Document, entry: ScenarioEntry, warnings: list[str]) -> None:
