@@ -64,7 +64,8 @@ def fit(scenario: Scenario, settings: Settings, machine: Machine) -> Fitted:
         # Lower rates help only as long as they, and not the number of flows, make the packets.
         if (by_rate := strain(plans, allocations, machine, full_frames=True)) < 0.3:
             break
-        chosen = replace(chosen, scale=_round_down(chosen.scale / max(2, 2 * by_rate)))
+        spare = 2 if any(flow.protocol == "udp" for flow in scenario.flows) else 1  # room for smaller datagrams
+        chosen = replace(chosen, scale=_round_down(chosen.scale / max(2, spare * by_rate)))
         scenario, allocations = given.scaled(chosen.scale), [_scaled(each, chosen.scale) for each in foreseen]
         plans = _finest_plans(scenario, chosen, allocations, span, machine)
     if chosen.source == "auto":

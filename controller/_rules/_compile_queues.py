@@ -17,6 +17,7 @@ from fairmeter.controller._rules._tables import Rule, Tables, flow_id
 _QUEUE_TIME = 0.025  # seconds of its rate that a queue holds, and that it may send at once after a pause
 _OF_ROUND_TRIP = 0.5  # cubic falls by 30% at a loss, and keeps its rate only if the queue held 3/7 of a round trip
 _SHORTEST = 8  # packets; with fewer, TCP has no duplicate ACKs to recover by
+_LEAST_BURST = 64  # bytes
 _JUMBO = 9216  # bytes; a larger packet is several frames that are not yet cut apart
 
 Matches = Sequence[tuple[int, Words]]  # each with its priority
@@ -65,7 +66,8 @@ def _size(rate: float, selector: Selector, round_trip: float, longest: int | Non
     packet = selector.frame if selector.frame <= _JUMBO else 2 * FULL_FRAME
     limit = max(_SHORTEST, int(per_second * max(_QUEUE_TIME, _OF_ROUND_TRIP * round_trip) / packet))
     cramped = longest is not None and longest < limit
-    burst = max(round(per_second * _QUEUE_TIME), packet)
+    # A frame may always go if the bucket is not in debt. Two at once, from each of many slow flows, would fill a link.
+    burst = max(round(per_second * _QUEUE_TIME), _LEAST_BURST)
     if selector.protocol == "udp":
         # What a meter passes at once after a stall must fit in the bucket and the queue together.
         stall = per_second * min(selector.burst, UDP_BURST)

@@ -17,6 +17,8 @@ from fairmeter.lab._traffic._flow_plans import LARGEST_UDP_FRAME, FlowPlan
 _WITH_ACKS = 1.5
 # For each CPU: iperf3 copes with this few streams at any rate that fits, and with more only at so many packets.
 _FEW_STREAMS, _IPERF_STREAMS, _IPERF_PACKETS = 24, 70, 12_500
+_FEW_TCP = 12
+_SLOW_TCP = 2.0  # Mbit/s; iperf3 cannot read past a lost segment, which below this costs over 1% of a window
 
 
 def strain(
@@ -46,6 +48,11 @@ def strain(
 def iperf_can_cope(plans: Sequence[FlowPlan], live: bool, machine: Machine) -> bool:
     """Whether the streams are few enough for an iperf3 pair each. A live policy may double them."""
     if machine.guest or _spinning(plans, machine):  # a guest is slow at iperf3's many system calls
+        return False
+    tcp = [plan for plan in plans if plan.flow.protocol == "tcp"]
+    if sum(plan.lanes for plan in tcp) > _FEW_TCP * machine.cpus:  # each starts a process as the traffic begins
+        return False
+    if any(0 < plan.highest < _SLOW_TCP * plan.lanes for plan in tcp):
         return False
     streams = sum(plan.lanes for plan in plans) * (2 if live else 1) / machine.cpus
     packets = sum(plan.peak * 125_000 / plan.frame for plan in plans) / machine.cpus

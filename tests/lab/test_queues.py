@@ -34,11 +34,20 @@ def test_the_standalone_controller_holds_senders_that_leave_segmentation_to_the_
         assert flow["shares"][2:] == approx([1] * 3, rel=0.05)
 
 
+@pytest.mark.guest
+@pytest.mark.parametrize("way", ["attach", "standalone"])
+def test_the_same_over_a_40_ms_round_trip_on_the_kernel_datapath(way):
+    for flow in own_traffic.measure(way, round_trip=40, seconds=8):
+        assert flow["shares"][5:] == approx([1] * 3, rel=0.02)
+        assert max(flow["added_ms"][5:]) <= 30
+
+
 def test_a_users_tcp_beside_a_flood():
     for flow in own_traffic.measure("attach", senders="cubic,flood", seconds=4):
         assert flow["shares"][1:] == approx([1] * 3, rel=0.02)
 
 
+@pytest.mark.both_kernels
 def test_free_tcp_fills_a_link_both_ways_and_its_acks_have_room():
     flows = [{**TCP, "src": src, "dst": dst} for src, dst in ("ab", "ba") for _ in range(10)]
     result = valid_run(one_link(*flows, capacity=10), duration=6, source="builtin")

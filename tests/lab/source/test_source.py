@@ -52,3 +52,10 @@ def test_the_source_and_the_scale_suit_the_machine():
     assert scenario.network.links[0].capacity == approx(10_000 * settings.scale)
     assert "to fit this machine" in scenario.warnings[0]
     assert "probably more than this machine" in fit(backbone, Settings(scale=1), Machine()).scenario.warnings[0]
+
+
+@pytest.mark.lab
+def test_its_tcp_agrees_with_iperf3s():
+    scenario = one_link({"protocol": "tcp", "demand": 6}, {"protocol": "tcp"}, capacity=16)
+    results = [valid_run(scenario, duration=7, source=source) for source in ("iperf3", "builtin")]
+    assert measured(results[1]) == approx(measured(results[0]), rel=0.005)
