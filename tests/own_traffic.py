@@ -103,7 +103,7 @@ def _send(net):
 
 
 def _in_mn(net):
-    from fairmeter.cli.mn_plugin._nodes import enforcer_of
+    from fairmeter.cli.mn_plugin._starting import enforcer_of
 
     enforcer_of(net).set_flows(_flows())
     _send(net)

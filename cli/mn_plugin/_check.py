@@ -10,15 +10,17 @@ from typing import Any
 from fairmeter._errors import InputError, RunError, name_some
 from fairmeter._files import check_writable
 from fairmeter._flow import Flow
-from fairmeter._network import Network
 from fairmeter._result import RESULT_FILE, FlowResult, Result
 from fairmeter._units import parse_number, parse_time
 from fairmeter.cli._common import stderr, stdout, warn
-from fairmeter.cli.mn_plugin._nodes import enforcer_of, exiting_on_error
+from fairmeter.cli.mn_plugin._nodes import exiting_on_error
+from fairmeter.cli.mn_plugin._starting import enforcer_of
 from fairmeter.lab import Enforcer
 from fairmeter.report._result_table import result_table
 
 _FEW_HOSTS = 10
+_TIMING = 0.01  # seconds by which a receiver may misplace each end of a window
+_MOST_BLUR = 0.05
 _TOLERANCES = {"udp": 0.02, "tcp": 0.05}
 
 
@@ -53,21 +55,22 @@ def enforcement_check(net: Any, *plain: object, **named: object) -> None:
             raise InputError("--test fairmeter: it takes duration=SECONDS, tolerance=SHARE and out=DIR")
         tolerance = parse_number(given["tolerance"]) if "tolerance" in given else None
         enforcer = enforcer_of(net)
-        flows = None if enforcer.scenario.flows else trial_flows(enforcer.scenario.network)
+        flows = None if enforcer.scenario.flows else trial_flows(enforcer)
         result = measure_and_show(enforcer, given.get("duration"), given.get("out"), flows)
         if fault := fault_in(result, tolerance):
             raise RunError(f"the enforcement check failed: {fault}")
         stdout().print("The enforcement check passed.", style="green")
 
 
-def trial_flows(network: Network) -> list[Flow]:
+def trial_flows(enforcer: Enforcer) -> list[Flow]:
     """All pairs of a few hosts; of many, each to the one half-way round. Pairs that nothing limits are left out."""
-    hosts, half = network.hosts, len(network.hosts) // 2
+    hosts = enforcer.scenario.network.hosts
+    half = len(hosts) // 2
     pairs = permutations(hosts, 2) if len(hosts) <= _FEW_HOSTS else zip(hosts, hosts[half:] + hosts[:half], strict=True)
     flows = [
         Flow(f"{one.name}→{other.name}", one.name, other.name)
         for one, other in pairs
-        if one.switch != other.switch or one.capacity or other.capacity
+        if (one.switch != other.switch or one.capacity or other.capacity) and enforcer.can_join(one.name, other.name)
     ]
     if not flows:
         raise InputError("--test fairmeter: no two hosts have a link with a capacity between them")
@@ -84,7 +87,15 @@ def fault_in(result: Result, tolerance: float | None) -> str | None:
     def is_off(flow: FlowResult) -> bool:
         if flow.error is None:
             return flow.measured_mbps != 0
-        return abs(flow.error) > (_TOLERANCES[flow.protocol] if tolerance is None else tolerance)
+        return abs(flow.error) > (_TOLERANCES[flow.protocol] + _blur(flow) if tolerance is None else tolerance)
 
     off = [flow.name for flow in result.flows if is_off(flow)]
     return f"{name_some(off)} got more or less than the allocation, beyond the tolerance" if off else None
+
+
+def _blur(flow: FlowResult) -> float:
+    """The share of a flow's rate that its window cannot resolve: at each end a frame, and the clock's error."""
+    if not (flow.window and flow.allocated_mbps):
+        return 0.0
+    frame_time = (flow.frame_bytes or 0) * 8 / (flow.allocated_mbps * 1e6)
+    return min(2 * (frame_time + _TIMING) / (flow.window[1] - flow.window[0]), _MOST_BLUR)

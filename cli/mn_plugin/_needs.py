@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from fairmeter.lab._machine import Need, congestion_control, impairment
+from fairmeter.lab._machine import Need, congestion_control, impairment, vlan_interfaces
 
 # As `delay=5ms` in an argument, and `delay="5ms"` or `"delay": d` in a file; but not a delay of 0 or None.
 _IMPAIRMENT = re.compile(r"""\b(delay|jitter|loss)["']?\s*[=:]\s*(?![\s=]|None\b|["']?0+(\.0*)?[a-z]*(?![\w.]))""")
 _CONGESTION = re.compile(r"""\bcongestion["']?\s*[=:]\s*["']?(\w{1,15})\b""")
+_VLAN = re.compile(r"\bvconfig add\b|\btype vlan\b|\bVLANHost\b")
 _COMMENT = re.compile(r"^\s*#.*", re.MULTILINE)
 _MOST_READ = 1 << 20  # characters of a file
 
@@ -24,6 +25,7 @@ def needs_of(arguments: Sequence[str]) -> list[Need]:
     text = "\n".join([*arguments, *_named_files(arguments)])
     kinds = dict.fromkeys(found[1] for found in _IMPAIRMENT.finditer(text))
     needs = [impairment(" and ".join(kinds))] if kinds else []
+    needs += [vlan_interfaces()] if _VLAN.search(text) else []
     return needs + [congestion_control(name) for name in _CONGESTION.findall(text)]
 
 

@@ -17,9 +17,13 @@ from fairmeter._flow import Group
 from fairmeter._registry import allocator_class, policies, suggest
 from fairmeter.cli._common import stdout, warn
 from fairmeter.cli.mn_plugin._check import measure_and_show
-from fairmeter.cli.mn_plugin._nodes import controller_of, enforcer_of, load_flows, option_value
-from fairmeter.cli.mn_plugin._words import FLOW_KEYS, GROUP_KEYS, add_flow, split_words, values_of
+from fairmeter.cli.mn_plugin._choices import option_value
+from fairmeter.cli.mn_plugin._following import changing, hear
+from fairmeter.cli.mn_plugin._hooks import around
+from fairmeter.cli.mn_plugin._starting import enforcer_of
+from fairmeter.cli.mn_plugin._words import FLOW_KEYS, GROUP_KEYS, add_flow, load_flows, split_words, values_of
 from fairmeter.lab import Enforcer
+from fairmeter.lab.mn import attached
 from fairmeter.report._allocation_table import aligned, allocation_table, format_rate
 
 _FEW_FLOWS = 20  # after a change, more than these are summed up in a line
@@ -223,7 +227,7 @@ def _complete(cli: Any, text: str, line: str, _start: int, end: int) -> list[str
     *words, word = line[:end].split(" ")
     with suppress(FairmeterError):
         # Readline also breaks words at - and =, and replaces only the `text` after the break.
-        found = choices(enforcer_of(cli.mn), list(filter(None, words)))
+        found = choices(attached(cli.mn) or enforcer_of(cli.mn), list(filter(None, words)))
         return [each[len(word) - len(text) :] for each in found if each.startswith(word)]
     return []
 
@@ -231,7 +235,8 @@ def _complete(cli: Any, text: str, line: str, _start: int, end: int) -> list[str
 def _as_command(action: Callable[[Enforcer, str], None]) -> Callable[[Any, str], None]:
     def command(cli: Any, line: str) -> None:
         try:
-            action(enforcer_of(cli.mn), line)
+            with changing:
+                action(enforcer_of(cli.mn), line)
         except FairmeterError as error:
             click.echo(f"error: {error}", err=True)
 
@@ -243,7 +248,7 @@ def _followed_by(own: Callable[[Any, str], None], action: Callable[[Enforcer, st
     @wraps(own)
     def command(cli: Any, line: str) -> None:
         own(cli, line)
-        if (controller := controller_of(cli.mn)) and controller.enforcer:
+        if attached(cli.mn):
             _as_command(action)(cli, line)
 
     return command
@@ -257,13 +262,20 @@ def _after_link(enforcer: Enforcer, line: str) -> None:
 
 def _after_switch(enforcer: Enforcer, line: str) -> None:
     if line.split()[1:] == ["start"]:  # a new bridge has lost its ports' shaping
-        enforcer.refresh()
+        enforcer.refresh(if_changed=True)
+
+
+def _shell(plain: Callable[[Any, str], None], cli: Any, line: str) -> None:
+    with changing:
+        hear(line, on_host=False)
+        plain(cli, line)
 
 
 def add_commands(cli: Any) -> None:
-    """Add our commands to Mininet's `CLI` class, and follow its `link` and `switch`."""
+    """Add our commands to Mininet's `CLI` class, and follow its `link`, `switch` and `sh`."""
     for action in (flow, group, policy, allocation, meters, measure, refresh):
         setattr(cli, f"do_{action.__name__}", _as_command(action))
         setattr(cli, f"complete_{action.__name__}", _complete)
     cli.do_link = _followed_by(cli.do_link, _after_link)
     cli.do_switch = _followed_by(cli.do_switch, _after_switch)
+    around(cli, "do_sh", _shell)

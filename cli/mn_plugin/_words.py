@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
 from fairmeter._registry import suggest
 from fairmeter._units import parse_number, parse_priority, parse_rate
+from fairmeter.cli._common import warn
 from fairmeter.lab import Enforcer
+from fairmeter.topos import scenario_from_dict
 
 
 def _port(text: str) -> int:
@@ -71,3 +74,18 @@ def add_flow(enforcer: Enforcer, ends: Sequence[str], named: Mapping[str, str]) 
     name = values.pop("name", ":".join(str(part) for part in ("-".join(ends), only, port) if part))
     flow = Flow(name, ends[0], ends[1], protocol="tcp" if only == "tcp" else "udp", **values)
     enforcer.add_flow(flow, only, port)
+
+
+def load_flows(enforcer: Enforcer, source: str) -> tuple[Flow, ...]:
+    """The flows that a scenario's `flows: SOURCE` would give on this network."""
+    topology = replace(enforcer.scenario, flows=()).to_dict()["topology"]
+    loaded = scenario_from_dict({"topology": topology, "flows": source})
+    flows = loaded.flows
+    if source.partition(",")[0].strip().lower() in ("all-pairs", "gravity"):
+        flows = tuple(flow for flow in flows if enforcer.can_join(flow.src, flow.dst))
+    if left_out := len(loaded.flows) - len(flows):
+        warn(f"{left_out} pairs are left out, since a router lies between them or an interface has no address")
+    for text in loaded.warnings:
+        if not (left_out and text.startswith("there is no route")):
+            warn(text)
+    return flows

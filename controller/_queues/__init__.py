@@ -7,6 +7,7 @@ from fairmeter.controller._queues._shaping import (
     LANES,
     OTHER_QUEUE,
     SHORT_QUEUE,
+    SIGNATURE,
     UNLIMITED,
     USER_QUEUE,
     Impairment,

@@ -10,6 +10,7 @@ from fairmeter.lab._machine._kernels import (
     congestion_control,
     impairment,
     kernel_datapath,
+    vlan_interfaces,
 )
 from fairmeter.lab._machine._limits import Machine, size_up
 from fairmeter.lab._machine._load import cpu_times, receiver_drops, thread_seconds

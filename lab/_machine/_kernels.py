@@ -33,6 +33,12 @@ def congestion_control(name: str) -> Need:
     return Need(f"the congestion control {name}", trial, f"tcp_{name}")
 
 
+def vlan_interfaces() -> Need:
+    """The need of hosts that tag their own frames."""
+    trial = "ip link add name v0 type veth peer name v1 && ip link add link v0 name v0.2 type vlan id 2"
+    return Need("802.1Q, for the hosts' VLAN interfaces", trial, "8021q")
+
+
 def kernel_datapath() -> Need:
     """The need of a run that insists on that datapath."""
     return Need("Open vSwitch's kernel datapath", KERNEL_DATAPATH, "openvswitch")

@@ -42,17 +42,24 @@ class Wiring:
 
     `switches` holds the nodes by name, and `ports` the interface by which each switch-to-switch arc leaves.
     `access` holds each host's interface and the switch's end of its link; a switch's name stands for a host on it.
+    `addresses` holds what lies behind each host's port, if that is not just its interface's address.
     """
 
     network: Network
     switches: Mapping[str, Any]
     ports: Sequence[Any]
     access: Mapping[str, tuple[Any, Any]]
+    addresses: Mapping[str, tuple[Any, ...]] | None = None
 
     def fabric(self) -> Fabric:
         """The wiring as the controller knows it."""
         attachments = {
-            name: Attachment(self.network.switch_of(name), _port(far)[1], (IPv4Network(near.IP()),))
+            name: Attachment(
+                self.network.switch_of(name),
+                _port(far)[1],
+                self.addresses[name] if self.addresses else (IPv4Network(near.IP()),),
+                near.MAC().lower(),
+            )
             for name, (near, far) in self.access.items()
         }
         dpids = {name: int(switch.dpid, 16) for name, switch in self.switches.items()}
@@ -60,7 +67,8 @@ class Wiring:
 
 
 def _port(interface: Any) -> Port:
-    return int(interface.node.dpid, 16), interface.node.ports[interface]
+    """Open vSwitch chooses the number of a port that is added later, and a reading notes that as `ofport`."""
+    return int(interface.node.dpid, 16), getattr(interface, "ofport", None) or interface.node.ports[interface]
 
 
 def _endpoint(interface: Any, switch_interface: Any, capacity: float | None) -> Endpoint:

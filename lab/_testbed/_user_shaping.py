@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import combinations
 from math import hypot
 from typing import Any
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, RunError
 from fairmeter._programs import execute
 from fairmeter.controller._queues import USER_QUEUE, Impairment, Shaper, clear_command, uplink_commands
 from fairmeter.lab._testbed._testbed import Endpoint, Testbed
+from fairmeter.lab._testbed._user_hosts import forget_neighbours
+from fairmeter.lab._testbed._user_limits import Limit, restore_qos, set_qos_aside
 from fairmeter.lab._testbed._user_network import QUEUE_PARAMETERS, Reading
+from fairmeter.lab._testbed._user_state import read_database
 
 _ARP_CACHE = 500  # entries that all hosts together can count on
 _SHAPING = ("bw", *Impairment._fields, *QUEUE_PARAMETERS)
@@ -30,12 +33,13 @@ class Site:
     ) -> None:
         self.reading, self._headroom, self._changed = reading, headroom, changed
         wiring = reading.wiring
-        self.testbed = Testbed(wiring, datapath, daemon)
         self._interfaces = [*wiring.ports, *(end for ends in wiring.access.values() for end in ends)]
+        set_qos_aside(self._interfaces, read_database())
+        self.testbed = Testbed(wiring, datapath, daemon)
         for interface in self._interfaces:
             interface.config = partial(self._configure, interface)
         if len(wiring.access) ** 2 > _ARP_CACHE:
-            self.testbed.introduce(combinations(wiring.access, 2))
+            self.testbed.introduce(combinations((name for name, (near, _) in wiring.access.items() if near.IP()), 2))
         self.shape()
 
     def shape(self) -> None:
@@ -74,8 +78,21 @@ class Site:
         hosts = self.testbed.endpoints.items() if self.testbed.has_netem else ()
         return {name for name, host in hosts if self.reading.impairments[host.device].loss}
 
+    def make_way(self, reading: Reading) -> None:
+        """Close, for the site of a later reading. Hosts forget the addresses that have changed."""
+        changed = [
+            address for address, mac in self.reading.neighbours.items() if reading.neighbours.get(address) != mac
+        ]
+        forget_neighbours({near.node for near, _ in reading.wiring.access.values()}, changed)
+        self._let_go()
+
     def close(self) -> None:
-        """Give the interfaces their own `config` back. The shaping stays."""
+        """Give the interfaces their own `config` and QoS back. Otherwise the shaping stays."""
+        self._let_go()
+        with suppress(RunError):  # Open vSwitch may have gone
+            restore_qos(self._interfaces, read_database())
+
+    def _let_go(self) -> None:
         for interface in self._interfaces:
             vars(interface).pop("config", None)
         self.testbed.tc.close()
@@ -94,7 +111,9 @@ class Site:
             for end in ends:  # a link has one capacity
                 end.params = end.params | {"bw": given["bw"]}
         result: dict[str, Any] = Intf.config(interface, **given)
-        if [end.params for end in ends] != before:
+        overruled = given.keys() & _SHAPING and vars(interface).pop("fairmeter_limit", Limit()).values
+        vars(interface).pop("fairmeter_tc", None)
+        if overruled or [end.params for end in ends] != before:
             try:
                 self._changed()
             except InputError:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import socket
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import count
 from typing import Any
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, RunError
 from fairmeter._programs import execute
 from fairmeter.lab._machine import choose_datapath
 
@@ -28,26 +29,44 @@ def free_port(wanted: int | None = None) -> int:
 
 
 def fit_switches(switches: Sequence[Any], datapath: str) -> str:
-    """Set what Mininet starts the switches with, and return the datapath. Repeated or zero ids are replaced."""
+    """Set what Mininet starts the switches with, and return the datapath."""
     if datapath == "auto" and any(getattr(switch, "datapath", None) == "user" for switch in switches):
         datapath = "user"
     datapath = choose_datapath(datapath)
+    number_switches(switches)
+    for switch in switches:
+        # Any other fail mode would flood, round every loop, whenever the controller is away.
+        switch.datapath, switch.protocols, switch.failMode, switch.stp = datapath, _PROTOCOLS, "secure", False
+    return datapath
+
+
+def number_switches(switches: Sequence[Any]) -> None:
+    """Replace datapath ids that are repeated or zero."""
     stated = {int(switch.dpid, 16) for switch in switches}
     spare, taken = (number for number in count(1) if number not in stated), {0}
     for switch in switches:
         if int(switch.dpid, 16) in taken:
             switch.dpid = f"{next(spare):016x}"
         taken.add(int(switch.dpid, 16))
-        # Any other fail mode would flood, round every loop, whenever the controller is away.
-        switch.datapath, switch.protocols, switch.failMode, switch.stp = datapath, _PROTOCOLS, "secure", False
-    return datapath
+
+
+def run_unattached(net: Any, orphans: Sequence[Any]) -> None:
+    """Make a network work without us. The `orphans`, switches whose controller we were to be, become bridges."""
+    for switch in orphans:
+        switch.failMode = "standalone"
+        execute("ovs-vsctl", "set-fail-mode", switch.name, "standalone")
+    if any(getattr(switch, "datapath", None) == "user" for switch in net.switches):
+        for host in net.hosts:
+            for interface in host.intfList():
+                with suppress(RunError):  # the userspace datapath does not fill in checksums
+                    execute("ethtool", "-K", interface.name, "tx", "off", pid=host.pid)
 
 
 def require_started(switches: Sequence[Any]) -> None:
-    """Raise `InputError` unless every switch has its bridge."""
+    """Raise `InputError` if no switch has its bridge."""
     bridges = execute("ovs-vsctl", "--timeout=10", "list-br").split()
-    if missing := [switch.name for switch in switches if switch.name not in bridges]:
-        raise InputError(f"switch {missing[0]} has not started; call net.start() before attach(net)")
+    if switches and not any(switch.name in bridges for switch in switches):
+        raise InputError(f"switch {switches[0]} has not started; call net.start() before attach(net)")
 
 
 def connect_switches(switches: Sequence[Any], port: int) -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 from fairmeter._allocation import Allocation
-from fairmeter._errors import FairmeterError, InputError, RunError
+from fairmeter._errors import FairmeterError, InputError, RunError, name_some
 from fairmeter._flow import Flow, Group
 from fairmeter._network import Network
 from fairmeter._registry import make_allocator, suggest
@@ -19,10 +20,20 @@ from fairmeter._vswitchd import find_daemon
 from fairmeter.controller._interface import DEFAULT_HEADROOM, Selector, Status
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._settings import Settings
-from fairmeter.lab._testbed import Site, connect_switches, fit_switches, free_port, read_network, require_started
-from fairmeter.lab.mn._flows import check_flows, describe_selector, selector_for
+from fairmeter.lab._testbed import (
+    Reading,
+    Site,
+    connect_switches,
+    fit_switches,
+    free_port,
+    read_network,
+    require_started,
+)
+from fairmeter.lab.mn._flows import check_ends, check_flows, describe_selector, selector_for
 from fairmeter.lab.mn._installed import FlowMeters, installed_allocation, installed_meters
 from fairmeter.lab.mn._measuring import measure
+
+_ATTACHED: dict[Any, Enforcer] = {}
 
 
 def attach(
@@ -37,7 +48,7 @@ def attach(
     port: int | None = None,
     routing: str = "shortest",
 ) -> Enforcer:
-    """Take control of a `Mininet` that has started, and enforce `policy` on it.
+    """Take control of a `Mininet` that has started, and enforce `policy` on it. An earlier enforcer is closed.
 
         with attach(net, "maxmin") as enforcer:
             enforcer.add_flow(Flow("video", "h1", "h2", demand=4))
@@ -53,6 +64,16 @@ def attach(
     return Enforcer(net, replace(scenario, routing=routing), capacity, settings or Settings(), port)
 
 
+def attached(net: Any) -> Enforcer | None:
+    """The enforcer that a network has now."""
+    return _ATTACHED.get(net)
+
+
+def attached_networks() -> list[Any]:
+    """The networks that have an enforcer."""
+    return list(_ATTACHED)
+
+
 class Enforcer:
     """The controller of a Mininet network; `attach` makes one. Traffic that belongs to no flow is best effort.
 
@@ -66,11 +87,17 @@ class Enforcer:
         self._net, self._capacity, self._settings = net, capacity, replace(settings, headroom=self._headroom)
         self._selectors: Mapping[str, Selector] = {}
         self._site: Site | None = None
+        self._waiting: dict[str, Flow] = {}  # flows whose host is on no switch
+        self._refreshing = threading.RLock()
         make_allocator(scenario.policy, scenario.options.get(scenario.policy))
-        self._scenario = replace(scenario, network=read_network(net, capacity).wiring.network)
+        wiring = read_network(net, capacity).wiring
+        self._scenario = replace(scenario, network=wiring.network)
         check_flows(self._scenario, {})
+        check_ends(wiring, scenario.flows)
         admit(self._scenario, self._headroom)
         require_started(net.switches)
+        if earlier := attached(net):
+            earlier.close()
         self._daemon, self._port = find_daemon(), free_port(port)
         self._keeper = Keeper(self._port, settings.runtime)
         try:
@@ -80,6 +107,7 @@ class Enforcer:
         except BaseException:
             self.close()
             raise
+        _ATTACHED[net] = self
 
     def __enter__(self) -> Enforcer:
         return self
@@ -89,10 +117,12 @@ class Enforcer:
 
     def close(self) -> None:
         """End the controller. The switches keep their rules and meters, and the links their shaping."""
+        if attached(self._net) is self:
+            del _ATTACHED[self._net]
         self._keeper.controller.close()
-        for switch in self._net.switches:
-            vars(switch).pop("connected", None)
         if self._site:
+            for switch in self._net.switches:
+                vars(switch).pop("connected", None)
             self._site.close()
             self._site = None
 
@@ -101,7 +131,10 @@ class Enforcer:
         """The network as it stands, the flows and the policy. Its `warnings` say what was assumed."""
         site = self._open_site()
         network = site.testbed.read_link_states()[0]
-        return replace(self._scenario, network=network, warnings=(*site.reading.notes, *site.testbed.notes))
+        notes = [*site.reading.notes, *site.testbed.notes]
+        if self._waiting:
+            notes.append(f"{name_some(list(self._waiting))}: left out while a host is on no switch")
+        return replace(self._scenario, network=network, warnings=tuple(notes))
 
     def add_flow(self, flow: Flow, only: Literal["tcp", "udp", "icmp"] | None = None, port: int | None = None) -> None:
         """Meter all IPv4 from one host to another, or `only` one protocol, or only its destination `port`.
@@ -114,18 +147,29 @@ class Enforcer:
     def remove_flow(self, name: str) -> None:
         """Remove a flow, and give its share to the others."""
         self.traffic_of(name)
-        self.set_flows(flow for flow in self._scenario.flows if flow.name != name)
+        flows = tuple(flow for flow in self._scenario.flows if flow.name != name)
+        selectors = {other: each for other, each in self._selectors.items() if other != name}
+        self._change(replace(self._scenario, flows=flows), selectors)
 
     def set_flows(self, flows: Iterable[Flow]) -> None:
         """Replace all the flows in one step. One that keeps its name stays narrowed as it was."""
         scenario = replace(self._scenario, flows=tuple(flows))
         names = {flow.name for flow in scenario.flows}
         self._change(scenario, {name: each for name, each in self._selectors.items() if name in names})
+        self._waiting = {}
 
     def set_group(self, name: str, group: Group | None) -> None:
         """Give a group its weight and limit. With None it has weight 1 and no limit, as one that is not listed."""
         groups = {each: own for each, own in {**self._scenario.groups, name: group}.items() if own is not None}
         self._change(replace(self._scenario, groups=groups), self._selectors)
+
+    def can_join(self, src: str, dst: str) -> bool:
+        """Whether there can be a flow from one host to another: both have addresses, and no router lies between."""
+        try:
+            check_ends(self._open_site().reading.wiring, [Flow("trial", src, dst)])
+        except (InputError, KeyError):
+            return False
+        return True
 
     def traffic_of(self, name: str) -> str:
         """What a flow takes of the traffic between its hosts, such as `all IPv4` or `tcp to port 80`."""
@@ -157,6 +201,7 @@ class Enforcer:
 
         Meanwhile the meters take only this traffic, and any other is best effort.
         """
+        self.refresh(if_changed=True)  # or a limit of the user's that is new would be lost
         site = self._open_site()
         settings = self._settings if duration is None else replace(self._settings, duration=duration)
         self._require()
@@ -170,23 +215,37 @@ class Enforcer:
             self._enforce()
             self._keeper.settle()
 
-    def refresh(self) -> None:
-        """Read the network again, after switches were restarted, or nodes, links or addresses were changed."""
-        if not self._keeper.controller.running:
-            self._open_site()
-        reading = read_network(self._net, self._capacity)
-        scenario = replace(self._scenario, network=reading.wiring.network)
+    def refresh(self, *, if_changed: bool = False) -> bool:
+        """Read the network again, after switches were restarted, or nodes, links, limits or addresses were changed.
+
+        That empties the links' queues, so `if_changed` leaves them alone if all is as it was. Returns whether it acted.
+        """
+        with self._refreshing:
+            if not self._keeper.controller.running:
+                self._open_site()
+            reading = read_network(self._net, self._capacity)
+            if if_changed and self._site and reading.shaped and reading.marks == self._site.reading.marks:
+                return False
+            self._take_up(reading)
+            return True
+
+    def _take_up(self, reading: Reading) -> None:
+        network, switches = reading.wiring.network, list(reading.wiring.switches.values())
+        flows = self._waiting | {flow.name: flow for flow in self._scenario.flows}
+        waiting = {name: flow for name, flow in flows.items() if not {flow.src, flow.dst} <= network.index.keys()}
+        present = tuple(flow for name, flow in flows.items() if name not in waiting)
+        scenario = replace(self._scenario, network=network, flows=present)
         check_flows(scenario, self._selectors)
-        require_started(self._net.switches)
-        datapath = fit_switches(self._net.switches, self._settings.datapath)
-        connect_switches(self._net.switches, self._port)
+        require_started(switches)
+        datapath = fit_switches(switches, self._settings.datapath)
+        connect_switches(switches, self._port)
         if self._site:
-            self._site.close()
-        self._site, self._scenario = Site(reading, datapath, self._daemon, self._headroom, self.refresh), scenario
-        self._keeper.testbed = self._site.testbed
+            self._site.make_way(reading)
+        self._site = Site(reading, datapath, self._daemon, self._headroom, self.refresh)
+        self._scenario, self._waiting, self._keeper.testbed = scenario, waiting, self._site.testbed
         self._enforce()
         self._keeper.settle(for_switches=True)
-        for switch in self._net.switches:  # Mininet asks Open vSwitch's database, which is up to 5 s behind
+        for switch in switches:  # Mininet asks Open vSwitch's database, which is up to 5 s behind
             switch.connected = partial(self._is_connected, switch.name)
 
     def _is_connected(self, switch: str) -> bool:
@@ -205,8 +264,10 @@ class Enforcer:
         return self._keeper.require(for_switches=False)
 
     def _change(self, scenario: Scenario, selectors: Mapping[str, Selector]) -> None:
-        self._open_site()
+        wiring = self._open_site().reading.wiring
         check_flows(scenario, selectors)
+        known = {(flow.src, flow.dst) for flow in self._scenario.flows}
+        check_ends(wiring, (flow for flow in scenario.flows if (flow.src, flow.dst) not in known))
         # Minimums that a narrowed link has cut must not block the changes that promise nothing new.
         promised = {flow for flow in scenario.flows if flow.minimum}
         nothing_new = promised <= set(self._scenario.flows) and scenario.policy == self._scenario.policy

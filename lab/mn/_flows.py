@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
@@ -10,6 +10,7 @@ from fairmeter._problem import Problem
 from fairmeter._registry import suggest
 from fairmeter._scenario import Scenario
 from fairmeter.controller._interface import TCP_BURST, UDP_BURST, Selector
+from fairmeter.lab._testbed import Wiring, require_no_router
 
 
 def selector_for(flow: Flow, only: str | None, port: int | None) -> Selector:
@@ -48,3 +49,17 @@ def check_flows(scenario: Scenario, selectors: Mapping[str, Selector] | None) ->
                 f"{flow.dst}; narrow one of them to a protocol and port"
             )
     _ = Problem(scenario.network, scenario.flows).routing  # refuses a taken name or a bad path
+
+
+def check_ends(wiring: Wiring, flows: Iterable[Flow]) -> None:
+    """Raise `InputError` unless each flow's packets would go from its source to its destination by switches alone."""
+    for flow in flows:
+        try:
+            for end in (flow.src, flow.dst):
+                if wiring.addresses and not wiring.addresses[end]:
+                    raise InputError(f"{end} has no address on {wiring.access[end][0]}")
+            if wiring.access[flow.src][0].node is wiring.access[flow.dst][0].node:
+                raise InputError(f"{flow.src} and {flow.dst} are the same host")
+            require_no_router(wiring.access, flow.src, flow.dst)
+        except InputError as error:
+            raise InputError(f"flow {flow.name}: {error}") from None

@@ -58,7 +58,7 @@ def test_the_allocation_follows_mininets_own_changes(seen):
         ("unknown flow", "no flow is called g"),
         ("bad option", "unknown option"),
         ("bad bw", "bw: must not be negative"),
-        ("two links", "host h1: it has several links"),
+        ("no address", "h1-eth1 has no address"),
         ("closed", "the enforcer is closed"),
     ],
 )

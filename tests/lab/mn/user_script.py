@@ -2,11 +2,12 @@
 
 import json
 import socket
+from dataclasses import replace
 
 from mininet.link import TCLink
 from mininet.net import Mininet
 
-from fairmeter import FairmeterError, Flow, Scenario
+from fairmeter import FairmeterError, Flow
 from fairmeter.cli.mn_plugin._topos import TOPOS
 from fairmeter.lab import attach
 from fairmeter.lab._testbed._user_network import read_network
@@ -73,8 +74,9 @@ with attach(net, flows=[Flow("f", "h1", "h2")]) as enforcer:
     enforcer.refresh()
     note_rate("new link")
 
-    net.addLink("h1", c)
-    refused("two links", enforcer.refresh)
+    c.attach(net.addLink("h1", c).intf2)
+    enforcer.refresh()
+    refused("no address", enforcer.add_flow, Flow("g", "h1-eth1", "h2"))
 refused("closed", enforcer.allocation)
 net.stop()
 
@@ -83,8 +85,6 @@ for source in ("three-users maxmin-multipath", "gma-example gma", "tokens-below-
     topo = TOPOS[name]()
     net = Mininet(topo, controller=None)
     network = read_network(net, None).wiring.network
-    seen["generated"][source] = (
-        Scenario(network, topo.fairmeter_flows, policy, topo.fairmeter_options).allocate().rates.tolist()
-    )
+    seen["generated"][source] = replace(topo.fairmeter_scenario, network=network).allocate(policy).rates.tolist()
     net.stop()
 print(json.dumps(seen))
