@@ -29,7 +29,8 @@ def controller(config: Path, check: bool, remove_queues: bool, runtime: str) -> 
     """Enforce an allocation on Open vSwitch bridges of your own, with an HTTP API.
 
     CONFIG is a YAML or JSON file that gives the switches, links and hosts; see docs/deployment.md. SIGHUP
-    reloads it. When the controller stops, the switches keep their rules, meters and queues.
+    reloads it. When the controller stops, the switches keep their rules, meters and queues, except with
+    `forwarding: existing`.
     """
     if check:
         _check(config)

@@ -11,6 +11,7 @@ from fairmeter.controller._queues import Queueing
 from fairmeter.controller._rules import (
     Compiled,
     Lane,
+    Patch,
     Port,
     Tables,
     compile_tables,
@@ -47,8 +48,9 @@ def enforce(
     """Install an allocation. What a switch refuses is left as it was, and so is what depends on it."""
     # Meters that lend add up to more than a link; it is the queues that keep the floors then.
     limits = {} if intent.enforce == "lend" else intent.fabric.limits(intent.scenario.network)
-    if before and not away and (lanes := _amend(installer, allocation, intent, before, limits)) is not None:
-        return Outcome(lanes, (), (), frozenset(), _compiled(installer, allocation, intent, lanes))
+    if before and not away and (patch := _amend(installer, allocation, intent, before, limits)):
+        compiled = replace(_compiled(installer, allocation, intent, patch.lanes), fragments=patch.fragments)
+        return Outcome(patch.lanes, (), (), frozenset(), compiled)
     absent, untouchable = set(away), set(away)
     refused: set[int] = set()
     errors: list[str] = []
@@ -90,14 +92,14 @@ def _has_meters_alone(intent: Intent) -> bool:
 
 def _amend(
     installer: Installer, allocation: Allocation, intent: Intent, before: Compiled, limits: Mapping[Port, float]
-) -> dict[str, tuple[Lane, ...]] | None:
-    """Install only the flows that have changed, and return all lanes. None if it takes more than that."""
+) -> Patch | None:
+    """Install only the flows that have changed. None if it takes more than that."""
     installed = installer.installed
     if not (_has_meters_alone(intent) and before.is_like(allocation, intent.fabric) and before.stands_in(installed)):
         return None
     patch = recompile(replace(before, tables=installed), allocation, intent.selectors)
     room = patch.room(installed, limits) if patch.moves_traffic else {}
-    return None if installer.install(patch.old, patch.new, room) else patch.lanes
+    return None if installer.install(patch.old, patch.new, room) else patch
 
 
 def _compiled(

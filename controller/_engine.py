@@ -17,7 +17,7 @@ from fairmeter._watch import running_a_policy
 from fairmeter.controller._enforce import enforce
 from fairmeter.controller._planner import Plan, observe, plan
 from fairmeter.controller._queues import Device, Queueing
-from fairmeter.controller._rules import Compiled
+from fairmeter.controller._rules import Compiled, Port
 from fairmeter.controller._status import Intent, MeterCount, Reading, Status
 from fairmeter.controller._switches import Channel, Installer, threading
 from fairmeter.controller._watching import Lookout
@@ -32,11 +32,13 @@ class Engine:
     Whatever happens during a pass is dealt with together in the next one.
     """
 
+    dials = True  # whether it may connect to this machine's bridges by itself
+
     def __init__(self) -> None:
         self.channel = Channel()
         self._installer = Installer(self.channel)
         self._queueing = Queueing()
-        self._lookout = Lookout(self._installer, self._queueing)
+        self._lookout = Lookout(self.channel, self._installer, self._queueing, dials=self.dials)
         self._changed = threading.Condition()
         # Shared with other threads:
         self._intent: Intent | None = None
@@ -49,6 +51,7 @@ class Engine:
         self._told: Status | None = None
         self._plan: Plan | None = None
         self._looks_asked = self._looks_done = 0
+        self._leaving = False
         # The loop's own:
         self._reading: Reading | None = None
         self._compiled: Compiled | None = None
@@ -91,6 +94,12 @@ class Engine:
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._looks_done >= asked, timeout)
             return self._status.passes
+
+    def withdraw(self, timeout: float) -> None:
+        """Take our rules, meters and queues off the switches, and enforce nothing more."""
+        with self._changed:
+            self._leaving = True
+        self.verify(timeout)
 
     def counters(self) -> tuple[float, dict[str, MeterCount]]:
         """When the meters were read, on the monotonic clock, and each metered flow's counters. They never reset."""
@@ -141,11 +150,14 @@ class Engine:
                 self._busy_since = math.inf
                 pause = min(min(next_pass, next_tidy, self._lookout.due) - time.monotonic(), 60)
                 self._changed.wait_for(lambda: self._noticed or self._looks_asked > self._looks_done, pause)
-                asked, self._busy_since = self._looks_asked, time.monotonic()
+                asked, leaving, self._busy_since = self._looks_asked, self._leaving, time.monotonic()
                 noticed, self._noticed = self._noticed, None
                 intent, version, live_ports = self._intent, self._version, dict(self._live_ports)
             now = time.monotonic()
             try:
+                if leaving:
+                    intent = None
+                    self._withdraw()
                 must_look = asked > self._looks_done or now >= self._lookout.due
                 if must_look and self._plan and self._look(self._plan.intent):
                     noticed = noticed or now
@@ -186,7 +198,7 @@ class Engine:
             self._unread -= unread
         self._installer.forget(unread)
         away = self._installer.read_switches(unread) | (fabric.names.keys() - live_ports.keys())
-        latest = self._plan
+        latest, intent = self._plan, self._lookout.informed(intent, live_ports, again=bool(unread))
         try:
             observed = self._observe()
             with running_a_policy():
@@ -200,8 +212,7 @@ class Engine:
         elif self._next_round == math.inf:
             self._next_round = time.monotonic()
 
-        devices = {port: Device(*each) for port, each in self.channel.devices().items() if port[0] not in away}
-        self._queueing.survey(latest.intent, devices, again=bool(unread))
+        self._queueing.survey(latest.intent, self._devices(away), again=bool(unread))
         outcome = enforce(self._installer, self._queueing, latest.allocation, latest.intent, away, self._compiled)
         self._plan, self._compiled = latest, outcome.compiled
         self._next_retry = time.monotonic() + _RETRY if outcome.errors else math.inf
@@ -227,7 +238,19 @@ class Engine:
             cut_off=latest.cut_off,
             down=links_down(latest.scenario.network),
         )
-        return self._lookout.after_pass(status, latest.intent)
+        return self._lookout.after_pass(status, latest.intent, latest.scenario.network)
+
+    def _devices(self, away: Set[int]) -> dict[Port, Device]:
+        return {port: Device(*each) for port, each in self.channel.devices().items() if port[0] not in away}
+
+    def _withdraw(self) -> None:
+        """Whatever a switch refuses, or misses by being away, stays."""
+        last, self._plan, self._lookout.due = self._plan, None, math.inf
+        self._next_round = self._next_retry = math.inf
+        away = self._installer.read_switches(self.channel.connected & last.intent.fabric.names.keys() if last else ())
+        self._installer.remove(self.channel.connected - away)
+        if last:
+            self._queueing.withdraw(last.intent, self._devices(away))
 
     def _observe(self) -> Observation | None:
         """What the switches counted since the last round, if the next one is due."""

@@ -3,10 +3,12 @@
 from fairmeter.controller._remote_engine import RemoteController, require_runtime
 from fairmeter.controller._rules import (
     FULL_FRAME,
+    LOCAL,
     TCP_BURST,
     UDP_BURST,
     Attachment,
     Fabric,
+    Forwarding,
     Lane,
     Port,
     Selector,

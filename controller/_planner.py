@@ -10,8 +10,9 @@ import numpy as np
 
 from fairmeter._allocation import Allocation
 from fairmeter._allocator import IterativeAllocator, Observation
-from fairmeter._errors import AllocationError, name_some
+from fairmeter._errors import AllocationError, InputError, name_some
 from fairmeter._network import Network
+from fairmeter._problem import Routing
 from fairmeter._registry import make_allocator
 from fairmeter._scenario import Scenario
 from fairmeter._solve import solve, solve_round
@@ -84,29 +85,50 @@ def plan(intent: Intent, live_ports: Mapping[int, Set[int]], before: Plan | None
 
     policy, tcp = scenario.policy, _tcp_flows(intent)
     allocator = make_allocator(policy, scenario.options.get(policy))
+    if fabric.forwarding == "existing" and (allocator.chooses_paths() or scenario.routing == "ecmp"):
+        raise _chooses_paths(policy if allocator.chooses_paths() else "routing: ecmp")
     iterates = bool(intent.live) and isinstance(allocator, IterativeAllocator)
     continues = before and before.scenario.policy == policy and before.intent.fabric == fabric
 
     def ask(network: Network) -> Allocation:
         problem = replace(scenario, network=network).problem()
         if not (iterates and isinstance(allocator, IterativeAllocator)):
-            return solve(policy, allocator, problem, cut=True)
-        if before and continues:
-            return solve_round(policy, allocator, problem, before.allocation, observed)
-        return solve_round(policy, allocator, problem, None, None)
+            answer = solve(policy, allocator, problem, cut=True)
+        elif before and continues:
+            answer = solve_round(policy, allocator, problem, before.allocation, observed)
+        else:
+            answer = solve_round(policy, allocator, problem, None, None)
+        if fabric.forwarding == "existing" and not _keeps_to(problem.routing, answer.routing):
+            raise _chooses_paths(policy)
+        return answer
 
     if not tcp:
         return Plan(intent, scenario, ask(scenario.network), cut_off, iterates)
     # A round is played only once, so it goes by the ACKs of the round before.
     allocation = before.allocation if before and continues and iterates else ask(scenario.network)
-    network = set_aside(scenario.network, ack_loads(allocation, tcp), intent.headroom)
+    network = set_aside(scenario.network, ack_loads(allocation, fabric, tcp), intent.headroom)
     if (iterates and continues) or (allocation.metered and (allocation.loads > network.capacities * (1 + 1e-9)).any()):
         try:
             allocation = ask(network)
         except AllocationError:  # a policy may read the links' own capacities, which are the same both ways
             allocation = ask(both_ways(network))
-    acks = {arc: load for arc, load in enumerate(ack_loads(allocation, tcp).tolist()) if load}
+    acks = {arc: load for arc, load in enumerate(ack_loads(allocation, fabric, tcp).tolist()) if load}
     return Plan(intent, scenario, allocation, cut_off, iterates, acks)
+
+
+def _keeps_to(given: Routing, taken: Routing) -> bool:
+    """Whether a policy, which need not have said that it chooses paths, gave each flow its own path or none."""
+    if taken is given:
+        return True
+    own = {owner: given.arcs_of(path) for path, owner in enumerate(given.owners.tolist())}
+    return all(own.get(owner) == taken.arcs_of(path) for path, owner in enumerate(taken.owners.tolist()))
+
+
+def _chooses_paths(chooser: str) -> InputError:
+    return InputError(
+        f"{chooser} chooses paths, and with forwarding: existing your own rules do; "
+        "use a policy that keeps to them, such as maxmin with the default routing, or forwarding: fairmeter"
+    )
 
 
 def _tcp_flows(intent: Intent) -> frozenset[str]:
@@ -117,7 +139,7 @@ def _tcp_flows(intent: Intent) -> frozenset[str]:
 
 
 def _question(scenario: Scenario, intent: Intent) -> tuple[object, ...]:
-    return scenario, intent.live, _tcp_flows(intent)
+    return scenario, intent.live, _tcp_flows(intent), intent.fabric.forwarding, intent.fabric.shortcuts
 
 
 def observe(before: Reading, after: Reading, network: Network, fabric: Fabric) -> Observation:

@@ -54,7 +54,8 @@ class Status:
     queues, and `acks` what TCP's acknowledgements are expected to load each arc with.
 
     `drift` is what others have done to our rules, meters and queues that is not mended yet. `drifts` counts all such
-    findings, of which `last_drifts` are the latest. `foreign` are those `warnings` that name a rule of someone else's.
+    findings, of which `last_drifts` are the latest. Of the `warnings`, `foreign` name a rule of someone
+    else's, and `doubts` a flow that may not take the path that it was allocated.
     """
 
     version: int = 0
@@ -78,6 +79,12 @@ class Status:
     drifts: int = 0
     last_drifts: tuple[str, ...] = ()
     foreign: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """The warnings that come from the switches."""
+        return (*self.foreign, *self.doubts)
 
     def drift_since(self, earlier: Status) -> tuple[str, ...]:
         """The findings that an earlier status had not counted, as far as they are kept."""

@@ -118,6 +118,11 @@ class Supervisor:
             passes, restarts = self.engine.verify(timeout), self.restarts
             self.wait(timeout, lambda status: status.passes >= passes or self.restarts > restarts)
 
+    def withdraw(self, timeout: float = 20) -> None:
+        """Have our rules, meters and queues taken off the switches. Only `close` makes sense after it."""
+        with suppress(RunError):
+            self.engine.withdraw(timeout)
+
     def _begin(self) -> None:
         remote, self.busy = self._launch(), 0.0
         self._watch = Watch(remote.pid, partial(self._take_pulse, remote), partial(self._replace, remote))

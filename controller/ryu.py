@@ -29,6 +29,8 @@ __all__ = ["Fairmeter"]
 
 
 class _HostedEngine(Engine):
+    dials = False  # the manager's other apps would take such a connection for theirs
+
     def listen(self, listener: Listener) -> None:
         listen(listener)
 

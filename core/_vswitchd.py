@@ -7,6 +7,7 @@ import os
 import socket
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from fairmeter._errors import FairmeterError, PrerequisiteError
 from fairmeter._programs import execute
@@ -22,16 +23,38 @@ _PACKET_CHARGE = 2304  # bytes that the kernel charges a socket for a full frame
 
 def find_daemon() -> int:
     """The process id of the switch daemon that `ovs-vsctl` talks to."""
+    return daemon_folder()[1]
+
+
+def daemon_folder() -> tuple[Path, int]:
+    """The folder of that daemon's sockets, and its process id."""
     folders = [os.environ["OVS_RUNDIR"]] if os.environ.get("OVS_RUNDIR") else _RUN_FOLDERS
     for folder in folders:
         with suppress(OSError, ValueError):
             pid = int(Path(folder, "ovs-vswitchd.pid").read_text())
             if Path(f"/proc/{pid}").exists():
-                return pid
+                return Path(folder), pid
     raise PrerequisiteError(
         f"ovs-vswitchd is not running here (no live ovs-vswitchd.pid in {' or '.join(folders)}); "
         "try `sudo service openvswitch-switch start`, or use `fairmeter mn`, which starts its own"
     )
+
+
+def database_cell(cell: Any) -> Any:
+    """A value of Open vSwitch's database as a plain one. A set of one member is written bare."""
+    match cell:
+        case ["uuid", uuid]:
+            return uuid
+        case ["set", items]:
+            return [database_cell(item) for item in items]
+        case ["map", pairs]:
+            return {key: database_cell(value) for key, value in pairs}
+    return cell
+
+
+def members(cell: Any) -> list[Any]:
+    """A plain value that is a set, as a list."""
+    return cell if isinstance(cell, list) else [cell]
 
 
 def queue_room(bridge: str, port: int) -> int | None:

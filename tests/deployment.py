@@ -4,8 +4,11 @@ import http.client
 import json
 import os
 import signal
+import socket
 import ssl
 import subprocess
+import sys
+import tempfile
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -13,21 +16,24 @@ from pathlib import Path
 from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
 
 from fairmeter._child import Child, serve
-from fairmeter._programs import execute
+from fairmeter._programs import execute, inside, succeeds
 from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._ovs import start_daemons
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 
 CONFIG = (EXAMPLES / "controller" / "two-bridges.yaml").read_text() + "interval: 0.25\n"
+DATAGRAMS = Path(__file__).with_name("datagrams.py")
 JSON = {"Content-Type": "application/json"}
 
 
 class Deployment:
     """Calls the methods of an `_Inside`, which runs in the namespaces."""
 
-    def __init__(self):
+    def __init__(self, example=True):
         self._child = Child("the deployment", "deployment", sandbox_command())
         self.close = self._child.close
+        if example:
+            self.build_example()
 
     def __getattr__(self, method):
         return partial(self._child.call, method)
@@ -38,28 +44,75 @@ class _Inside:
         furnish()
         start_daemons()
         self._hosts, self._controller, self._log, self._tls, self._headers = {}, None, None, None, {}
-        datapath = "system" if in_guest() else "netdev"
-        for number, bridge in enumerate(("s1", "s2"), 1):
-            settings = (
-                f"datapath_type={datapath} fail_mode=secure protocols=OpenFlow13 other-config:datapath-id={number:016}"
-            )
-            self.run(f"ovs-vsctl add-br {bridge} -- set bridge {bridge} {settings}")
-        self.run("ip link add s1-s2 type veth peer name s2-s1")
-        ports = [("s1", "s1-s2", 10), ("s2", "s2-s1", 10), ("s1", "h1", 1), ("s1", "h2", 2), ("s2", "h3", 1)]
-        for _, host, _ in ports[2:]:
+
+    def build_example(self):
+        for bridge in ("s1", "s2"):
+            self.add_bridge(bridge, "fail_mode=secure protocols=OpenFlow13")
+        self.add_link("s1", 10, "s2", 10)
+        for host, bridge, port in (("h1", "s1", 1), ("h2", "s1", 2), ("h3", "s2", 1)):
+            self.add_host(host, bridge, port, f"10.0.0.{host[1]}/24")
+        self.point("s1 s2", "tcp:127.0.0.1:6653")
+
+    def add_bridge(self, name, settings=""):
+        """Its datapath id is the number in its name."""
+        settings += f" datapath_type={'system' if in_guest() else 'netdev'} other-config:datapath-id={name[1:]:0>16}"
+        self.run(f"ovs-vsctl add-br {name} -- set bridge {name} {settings}")
+
+    def add_link(self, one, port, other, other_port):
+        self.run(f"ip link add {one}-{other} type veth peer name {other}-{one}")
+        self._plug(one, f"{one}-{other}", port)
+        self._plug(other, f"{other}-{one}", other_port)
+
+    def add_host(self, name, bridge, port, addresses="", interface="eth0"):
+        """Its MAC address ends in its bridge's number and its port's. A second `interface` gives it another link."""
+        if ":" in addresses:
+            socket.socket(socket.AF_INET6).close()  # which loads IPv6 into a guest kernel
+        if name not in self._hosts:
             holder = subprocess.Popen(["unshare", "--net", "sh", "-c", "echo; exec sleep infinity"], stdout=-1)
             holder.stdout.readline()
-            self._hosts[host] = holder.pid
-            self.run(f"ip link add {host} type veth peer name eth0 netns {holder.pid}")
-            for step in (f"ip addr add 10.0.0.{host[1]}/24 dev eth0", "ip link set eth0 up", "ethtool -K eth0 tx off"):
-                self.run(step, host)
-        for bridge, device, number in ports:
-            self.run(f"ip link set {device} up")
-            self.run(f"ovs-vsctl add-port {bridge} {device} -- set interface {device} ofport_request={number}")
-        self.point("s1 s2", "tcp:127.0.0.1:6653")
+            self._hosts[name] = holder.pid
+        device, mac = name if interface == "eth0" else f"{name}-{interface}", f"02:00:00:00:0{bridge[1]}:{port:02}"
+        self.run(f"ip link add name {device} type veth peer name {interface} address {mac} netns {self._hosts[name]}")
+        steps = [f"address add {each} dev {interface} {'nodad' * (':' in each)}\n" for each in addresses.split()]
+        execute("ip", "-batch", "-", pid=self._hosts[name], stdin="".join(steps) + f"link set {interface} up\n")
+        self.run(f"ethtool -K {interface} tx off", name)
+        self._plug(bridge, device, port)
+
+    def _plug(self, bridge, device, port):
+        self.run(f"ip link set dev {device} up")
+        self.run(f"ovs-vsctl add-port {bridge} {device} -- set interface {device} ofport_request={port}")
 
     def run(self, line, host=None):
         return execute(*line.split(), pid=self._hosts.get(host))
+
+    def spawn(self, command, host=None, env=None):
+        """Start a program that ends with the namespaces. Returns the file that has its output."""
+        with tempfile.NamedTemporaryFile(delete=False) as log:
+            subprocess.Popen(
+                inside(self._hosts.get(host), command), stdout=log, stderr=log, env=os.environ | (env or {})
+            )
+        return log.name
+
+    def read(self, path):
+        return Path(path).read_text()
+
+    def pings(self, host, address, seconds=5):
+        return succeeds(*inside(self._hosts.get(host), ["ping", "-c1", "-i0.2", f"-w{seconds}", address]))
+
+    def received(self, host):
+        """The bytes that a host's first interface has received."""
+        return int(self.run("cat /proc/net/dev", host).partition("eth0:")[2].split()[0])
+
+    def send(self, host, address, port=9, size=1000, count=100):
+        """Send UDP datagrams at 4 Mbit/s."""
+        execute(sys.executable, "-S", DATAGRAMS, "send", address, port, size, count, pid=self._hosts[host])
+
+    def flood(self, src, dst, address, port=9, size=1000, count=100):
+        """Like `send`, and returns how many arrive."""
+        log = self.spawn([sys.executable, "-S", DATAGRAMS, "receive", address, port], dst)
+        wait_for(lambda: "ready" in self.read(log))
+        self.send(src, address, port, size, count)
+        return int(wait_for(lambda: self.read(log).split()[1:])[0])
 
     def point(self, bridges, target):
         """Give bridges a controller. A bridge that had one keeps its tables, and connects at once."""
@@ -67,8 +120,8 @@ class _Inside:
             made = f'--id=@c create controller target="{target}" max_backoff=1000 connection_mode=out-of-band'
             self.run(f"ovs-vsctl -- {made} -- set bridge {bridge} controller=@c")
 
-    def tables(self):
-        asks = [f"{ask} {bridge}" for bridge in ("s1", "s2") for ask in ("--no-stats dump-flows", "dump-meters")]
+    def tables(self, bridges="s1 s2"):
+        asks = [f"{ask} {bridge}" for bridge in bridges.split() for ask in ("--no-stats dump-flows", "dump-meters")]
         text = "".join(self.run(f"ovs-ofctl -O OpenFlow13 {ask}") for ask in asks).replace("bands=\n", "")
         return sorted(line.strip() for line in text.splitlines() if line and "OFPST" not in line)
 

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from ipaddress import IPv4Address, IPv4Network
 
 from fairmeter.controller._rules._fabric import Attachment, Fabric
-from fairmeter.controller._rules._tables import Meter, Tables
+from fairmeter.controller._rules._tables import NORMAL, Meter, Tables
 
 
 def fabric_of(network):
@@ -16,7 +16,10 @@ def fabric_of(network):
         switch = network.ends(arc)[0]
         used[switch] += 1
         ports.append((dpids[switch], used[switch] + 1))
-    hosts = {name: Attachment(name, 1, (IPv4Network(f"10.0.0.{dpid}"),)) for name, dpid in dpids.items()}
+    hosts = {
+        name: Attachment(name, 1, (IPv4Network(f"10.0.0.{dpid}"),), f"02:00:00:00:00:{dpid:02x}")
+        for name, dpid in dpids.items()
+    }
     return Fabric(dpids, tuple(ports), hosts)
 
 
@@ -61,12 +64,25 @@ class Switches:
             assert entry.meter is None or entry.meter_key in self.meters
             rules[entry.key] = entry
 
+    def broadcast(self, src):
+        """The switches that flood a frame from a host, or None if one of them does so twice."""
+        arrivals, flooding = [self.fabric.port_of(src)], []
+        for dpid, entry in arrivals:
+            found = [rule for rule in self.rules[dpid].values() if matches(rule.key.match, {"in_port": entry})]
+            if found and found[0].output == NORMAL:
+                if dpid in flooding:
+                    return None
+                flooding.append(dpid)
+                arrivals += [far for near, far in self.peers.items() if near[0] == dpid and near[1] != entry]
+        return flooding
+
     def send(self, src, dst, port=0, **fields):
         """Follow a UDP packet. Returns its fate, its meter and the ports by which it left."""
         hosts = self.fabric.attachments
         packet = {
             "eth_type": 0x800,
             "eth_src": "02:00:00:00:00:01",
+            "eth_dst": hosts[dst].mac or "02:00:00:00:00:02",
             "ip_proto": 17,
             "udp_src": port,
             "udp_dst": 9,
@@ -82,6 +98,8 @@ class Switches:
             if rule.output is None:
                 return "lost" if exits else "dropped", meter, exits
             meter = rule.meter_key or meter
+            if rule.output == NORMAL:
+                return "bridged", meter, exits
             packet["eth_src"] = rule.label or packet["eth_src"]
             if (dpid, rule.output) in exits or rule.output == packet["in_port"]:
                 return "looped", meter, exits

@@ -3,7 +3,6 @@
 from fairmeter.controller._queues._devices import Device, Survey, require_right
 from fairmeter.controller._queues._queueing import Queueing
 from fairmeter.controller._queues._shaping import (
-    FLOW_QUEUE,
     LANES,
     OTHER_QUEUE,
     SHORT_QUEUE,
@@ -20,3 +19,4 @@ from fairmeter.controller._queues._shaping import (
     uplink_commands,
 )
 from fairmeter.controller._queues._tc import QueueCount, Tc
+from fairmeter.controller._rules import FLOW_QUEUE

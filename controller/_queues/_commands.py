@@ -7,7 +7,7 @@ order, so the narrowest flow takes a packet, as it does in the switch.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from fairmeter.controller._queues._shaping import LANES, htb_class
 from fairmeter.controller._rules import QUEUE_NUMBERS, Filter, FilterKey, Port, Queue, QueueChange, Queues
@@ -23,7 +23,7 @@ _LEAF = re.compile(rf"qdisc pfifo_head_drop \w+: parent {LANES:x}:(\w+) limit (\
 _FILTER = re.compile(r"filter .* fh (?P<table>\w+):(?::(?P<node>\w+))? (?:.*flowid \w+:(?P<queue>\w+))?")
 _WORD = re.compile(r" +match (\w{8})/(\w{8}) at (-?\d+)")
 
-Table = tuple[Port, int]
+Table = tuple[Port, bool, int]  # with whether its filters admit
 
 
 def commands_for(change: QueueChange, device: str, installed: Queues, tables: set[Table]) -> list[str]:
@@ -32,16 +32,16 @@ def commands_for(change: QueueChange, device: str, installed: Queues, tables: se
     if isinstance(key, FilterKey) and isinstance(entry, Filter):
         page, node = divmod(entry.slot, _NODES)
         table = 1 + 2 * (_TOP_PRIORITY - key.priority) + page
-        where = f"dev {device} parent {LANES:x}: protocol all prio 1 handle"
+        shaper = 1 if key.admits else LANES
+        where = f"dev {device} parent {shaper:x}: protocol all prio 1 handle"
         if action == "delete":
             return [f"filter del {where} {table:x}::{node + 1:x} u32"]
         words = " ".join([f"match u32 {value:#x} {mask:#x} at {offset}" for offset, value, mask in key.words])
-        own = (
-            f"filter replace {where} {table:x}::{node + 1:x} u32 ht {table:x}: {words} flowid {LANES:x}:{entry.queue:x}"
-        )
-        if (key.port, table) in tables:
+        target = f"flowid {shaper:x}:{entry.queue:x}"
+        own = f"filter replace {where} {table:x}::{node + 1:x} u32 ht {table:x}: {words} {target}"
+        if (key.port, key.admits, table) in tables:
             return [own]
-        tables.add((key.port, table))
+        tables.add((key.port, key.admits, table))
         link = f"filter replace {where} 800::{table:x} u32 ht 800: match u32 0 0 link {table:x}:"
         return [f"filter add {where} {table:x}: u32 divisor 1", link, own]
     assert not isinstance(key, FilterKey) and isinstance(entry, Queue)
@@ -60,7 +60,8 @@ def commands_for(change: QueueChange, device: str, installed: Queues, tables: se
 
 def reading_commands(devices: Iterable[str]) -> str:
     """A batch that prints the queues and filters of some devices."""
-    asks = "qdisc show dev {0}\nclass show dev {0} parent {1:x}:\nfilter show dev {0} parent {1:x}:\n"
+    asks = "qdisc show dev {0}\nfilter show dev {0} parent 1:\n"
+    asks += "class show dev {0} parent {1:x}:\nfilter show dev {0} parent {1:x}:\n"
     return "".join(asks.format(device, LANES) for device in devices)
 
 
@@ -79,13 +80,19 @@ def read_queues(printed: str, ports: Mapping[Port, str]) -> tuple[Queues, set[Ta
                 queues[number] = Queue(rate, ceiling, 0, limits.get(number, 0), int(each["parent"] or "0", 16))
         for number in sorted(queues, key=lambda number: (bool(queues[number].parent), bool(queues[number].limit))):
             found.queues[port, number] = queues[number]  # parents first
-        for entry in re.split(r"(?m)^(?=filter )", text)[1:]:
-            if not (head := _FILTER.match(entry)) or (table := int(head["table"], 16)) >= 0x800:
-                continue
-            tables.add((port, table))
-            if head["queue"]:
-                rank, page = divmod(table - 1, 2)
-                words = tuple((int(at), int(value, 16), int(mask, 16)) for value, mask, at in _WORD.findall(entry))
-                slot = page * _NODES + int(head["node"], 16) - 1
-                found.filters[FilterKey(port, _TOP_PRIORITY - rank, words)] = Filter(int(head["queue"], 16), slot)
+        for admits, part in zip((True, False), text.partition("\nclass ")[::2], strict=True):
+            for table, node, queue, words in _filters(part):
+                tables.add((port, admits, table))
+                if queue:
+                    rank, page = divmod(table - 1, 2)
+                    key = FilterKey(port, _TOP_PRIORITY - rank, words, admits)
+                    found.filters[key] = Filter(queue, page * _NODES + node - 1)
     return found, tables
+
+
+def _filters(printed: str) -> Iterator[tuple[int, int, int, tuple[tuple[int, int, int], ...]]]:
+    """The table, node, queue and words of each filter in our tables. A table's own entry has no queue."""
+    for entry in re.split(r"(?m)^(?=filter )", printed)[1:]:
+        if (head := _FILTER.match(entry)) and (table := int(head["table"], 16)) < 0x800:
+            words = tuple((int(at), int(value, 16), int(mask, 16)) for value, mask, at in _WORD.findall(entry))
+            yield table, int(head["node"] or "0", 16), int(head["queue"] or "0", 16), words

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fairmeter._errors import PrerequisiteError
 from fairmeter._programs import execute
-from fairmeter.controller._queues._shaping import LANES, SIGNATURE, Shaper
+from fairmeter.controller._queues._shaping import LANES, SIGNATURE, Shaper, label_commands
 
 _NET_ADMIN = 1 << 12
 
@@ -63,7 +63,8 @@ class Survey:
                 self.ours.remove(name)
                 del self._roots[name]
         else:
-            _run([f"filter del dev {name} parent {LANES:x}:" for name in self.shaped.intersection(names)])
+            for name in self.shaped.intersection(names):
+                _run([*(f"filter del dev {name} parent {parent:x}:" for parent in (LANES, 1)), *label_commands(name)])
 
     def clear(self, names: Collection[str]) -> list[str]:
         """Remove our queues from some devices. Returns those that had any."""

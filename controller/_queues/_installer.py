@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 
 from fairmeter._errors import RunError
 from fairmeter._programs import execute
@@ -34,14 +34,30 @@ class QueueInstaller:
             self._tc.close()  # it remembers devices by name, and one may have been made anew
         self.installed, self.errors, self._tables, self._garbage, self._tc = Queues(), [], set(), {}, None
         self._devices = devices
+        if devices:
+            self._notices = self._notices or Notices()
+        self.notices()  # all is about to be read
+        self.read_again(devices.keys())
+
+    def read_again(self, ports: Set[Port]) -> None:
+        """Learn anew what some of those ports hold."""
+        devices = {port: device for port, device in self._devices.items() if port in ports}
+        if not devices or not self._notices:
+            return
+        self._listen()
+        self._notices.drop(set(devices.values()))  # what they tell of is about to be read
         try:
-            if devices:
-                self._notices = self._notices or Notices()
-                self.notices()  # what they tell of is about to be read
-                printed = execute("tc", "-batch", "-", stdin=reading_commands(devices.values()))
-                self.installed, self._tables = read_queues(printed, devices)
+            found, tables = read_queues(execute("tc", "-batch", "-", stdin=reading_commands(devices.values())), devices)
         except RunError as error:
             self.errors.append(f"the queues could not be read: {error}")
+            return
+        known = self.installed
+        self.installed = Queues(
+            {key: queue for key, queue in known.queues.items() if key[0] not in ports} | found.queues,
+            {key: each for key, each in known.filters.items() if key.port not in ports} | found.filters,
+        )
+        self._tables = {table for table in self._tables if table[0] not in ports} | tables
+        self._garbage = {change: due for change, due in self._garbage.items() if change.key[0] not in ports}
 
     def apply(self, changes: Sequence[QueueChange]) -> None:
         """Make some changes in order, and wait for them."""

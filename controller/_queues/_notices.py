@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import socket
 import struct
+from collections.abc import Set
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -53,6 +54,10 @@ class Notices:
                     with suppress(OSError):  # a device that is gone is its switch's to tell of
                         self._heard.append(Notice(socket.if_indextoname(index), handle, parent))
                 start += length + -length % 4
+
+    def drop(self, devices: Set[str]) -> None:
+        """Forget what was heard of some devices."""
+        self._heard = [notice for notice in self._heard if notice.device not in devices]
 
     def take(self) -> tuple[list[Notice], bool]:
         """What was heard since the last call, in order, and whether more came than could be kept."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Set
 from contextlib import suppress
+from dataclasses import replace
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import FairmeterError, name_some
@@ -13,6 +14,7 @@ from fairmeter.controller._queues._installer import QueueInstaller
 from fairmeter.controller._queues._notices import ROOT, Notice
 from fairmeter.controller._queues._shaping import BARE, LANES, UNLIMITED, USER_QUEUE, Shaper
 from fairmeter.controller._rules import (
+    LOCAL,
     QUEUE_NUMBERS,
     Lane,
     Port,
@@ -29,7 +31,6 @@ from fairmeter.controller._rules import (
 from fairmeter.controller._status import Intent
 
 _INGRESS = 0xFFFF  # the handle of the queue for what a port receives
-_LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
 
 
 class Queueing:
@@ -72,9 +73,9 @@ class Queueing:
         }
         self._drift += [(dpid, f"the queues of {device} changed") for (dpid, _), device in spoilt.items()]
         self._spoilt |= spoilt
-        if must := bool(spoilt) or (lost and not self._reshaping):
+        if lost and not self._reshaping:
             self._surveyed = None
-        return must
+        return bool(self._spoilt) or self._surveyed is None
 
     def take_drift(self) -> list[tuple[int, str]]:
         """What others were found to have done at each switch, since the last call."""
@@ -88,22 +89,24 @@ class Queueing:
         shaping = intent.shaped or (capacities, intent.headroom)
         state = intent.enforce == "meter", shaping, capacities.keys(), devices
         again = again or state != self._surveyed or bool(self.installer.errors)
-        if not again and not self._faults:
+        if not (again or self._faults or self._spoilt):
             return
         self._surveyed, self._faults, usable = state, [], {}
         if intent.enforce != "meter":
             try:
-                usable = self._prepare(intent, devices, capacities)
+                usable = self._prepare(intent, devices, capacities, again=again)
             except FairmeterError as error:
                 self._faults.append(f"the ports could not be shaped: {error}")
         elif devices and not intent.shaped:
             with suppress(FairmeterError):  # meters need neither `tc` nor the right to use it
                 survey = Survey()
                 survey.clear([device.name for device in devices.values() if survey.reaches(device)])
+        spoilt, self._spoilt = self._spoilt, {}
         if not again and usable.keys() == self._ports.usable:
+            self.installer.read_again(spoilt.keys())
             return
         self.installer.read(usable)
-        self._spoilt, self._reshaping = {}, set()
+        self._reshaping = set()
         if intent.shaped:
             self._ports = Ports(usable.keys(), intent.shaped.room, intent.shaped.round_trips)
         else:
@@ -131,13 +134,20 @@ class Queueing:
         if intent.enforce == "lend":
             self.wanted = compile_lending(flows, allocation, intent.fabric, tables, self._ports, installed)
         else:
-            self.wanted = compile_queues(flows, intent.scenario.network, tables, self._ports, installed)
+            self.wanted = compile_queues(flows, intent.scenario.network, intent.fabric, tables, self._ports, installed)
         return diff_queues(installed, self.wanted)
 
+    def withdraw(self, intent: Intent, devices: Mapping[Port, Device]) -> None:
+        """Remove the flows' queues, and the shaping too if it is ours."""
+        if intent.shaped:
+            update = diff_queues(self.installer.installed, Queues())
+            self.installer.apply([*update.after, *update.garbage])
+        self.survey(replace(intent, enforce="meter"), devices, again=True)
+
     def _prepare(
-        self, intent: Intent, devices: Mapping[Port, Device], capacities: Mapping[Port, float]
+        self, intent: Intent, devices: Mapping[Port, Device], capacities: Mapping[Port, float], *, again: bool
     ) -> dict[Port, str]:
-        """The device of each port that can have queues, once it is shaped."""
+        """The device of each port that can have queues, once it is shaped. Those that are may be shaped `again`."""
         survey, usable = Survey(), {}
         survey.reset(self._spoilt.values(), whole=not intent.shaped)
         for port in sorted(capacities.keys() & devices.keys()):
@@ -158,11 +168,12 @@ class Queueing:
                 usable[port] = device.name
         if not intent.shaped:
             survey.clear([each.name for port, each in devices.items() if port not in usable and survey.reaches(each)])
-            bridges = [(devices[dpid, _LOCAL].name, number) for dpid, number in usable if (dpid, _LOCAL) in devices]
+            bridges = [(devices[dpid, LOCAL].name, number) for dpid, number in usable if (dpid, LOCAL) in devices]
             self._room = queue_room(*bridges[0]) if bridges else None
             longest = self._room // 4 if self._room else Shaper.longest_queue
             shaper = Shaper(intent.headroom, longest_queue=longest, shortest_other_queue=min(USER_QUEUE, longest))
-            survey.shape({name: capacities[port] for port, name in usable.items()}, shaper)
+            due = {name: capacities[port] for port, name in usable.items() if again or name not in survey.shaped}
+            survey.shape(due, shaper)
         return usable
 
 
@@ -172,7 +183,7 @@ def _concerns_us(notice: Notice, *, is_ours: bool) -> bool:
         return True  # the root queue, and all that is under it
     if is_ours:
         return notice.parent == ROOT or notice.parent >> 16 != _INGRESS
-    is_filter = notice.parent == LANES << 16
+    is_filter = notice.parent in (LANES << 16, 1 << 16)
     return is_filter or any(each >> 16 == LANES and each & 0xFFFF in QUEUE_NUMBERS for each in notice[1:])
 
 
@@ -181,4 +192,6 @@ def _capacities(intent: Intent) -> dict[Port, float]:
     fabric, network = intent.fabric, intent.scenario.network
     stated = {host.name: host.capacity for host in network.hosts}
     trunks = {port: network.links[arc // 2].capacity for arc, port in enumerate(fabric.ports)}
-    return trunks | {fabric.port_of(name): stated.get(name) or UNLIMITED for name in fabric.attachments}
+    access = {fabric.port_of(name): stated.get(name) or UNLIMITED for name in fabric.attachments}
+    # What a bridge sends to its own port is received there, so no queue would see it.
+    return trunks | {port: capacity for port, capacity in access.items() if port[1] != LOCAL}

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fairmeter.controller._queues._tc import QueueCount
-from fairmeter.controller._rules import FASTEST, FULL_FRAME, LABEL_PREFIX, UDP_BURST
+from fairmeter.controller._rules import FASTEST, FLOW_QUEUE, FULL_FRAME, LABEL_PREFIX, UDP_BURST
 
-FLOW_QUEUE, OTHER_QUEUE = 0x10, 0x20  # the handles of a port's two queues
+OTHER_QUEUE = 0x20  # the handle of a port's queue for best effort
 LANES = 0xFA1E  # the handle of the inner shaper
 BARE = 0xFFF  # the handle of the root of a port that is about to be shaped
 SIGNATURE = 0xFA1E  # the `r2q` of our root shapers, which has no effect where every class has a quantum
@@ -89,6 +89,18 @@ def own_losses(queues: Mapping[tuple[str, int], QueueCount], device: str) -> Que
     return QueueCount(0, netem.sent_packets + netem.waiting_packets + behind, netem.dropped_packets - behind)
 
 
+def label_commands(device: str) -> list[str]:
+    """Commands that send a port's labelled packets to the flows' class.
+
+    The source MAC address is 8 bytes before the IP header, or 12 if the userspace datapath has put a VLAN tag between.
+    """
+    label = f"match u16 {LABEL_PREFIX:#x} 0xffff"
+    return [
+        f"filter add dev {device} parent 1: protocol all prio 1 u32 {match} flowid 1:{FLOW_QUEUE:x}"
+        for match in (f"{label} at -8", f"{label} at -12 match u16 0x8100 0xffff at -6")
+    ]
+
+
 def uplink_commands(device: str, capacity: float | None, impairment: Impairment | None) -> list[str]:
     """Commands that shape a host's bare interface for programs that are not ours. They share one queue."""
     rate = capacity or UNLIMITED
@@ -111,15 +123,13 @@ class Shaper:
 
     def port(self, device: str, capacity: float, impairment: Impairment | None = None) -> list[str]:
         """Commands that shape a bare port."""
-        source_mac = -8  # from the IP header
         return [
             *root_commands(device, impairment),
             *self._classes(device, capacity),
             f"qdisc replace dev {device} parent 1:{FLOW_QUEUE:x} handle {LANES:x}: htb default {FLOW_QUEUE:x}",
             htb_class(device, 0, FLOW_QUEUE, UNLIMITED, UNLIMITED, bytes_in(UNLIMITED, 0.01), qdisc=LANES),
             *self._queues(device, capacity),
-            f"filter add dev {device} parent 1: protocol ip prio 1 u32 "
-            f"match u16 {LABEL_PREFIX:#x} 0xffff at {source_mac} flowid 1:{FLOW_QUEUE:x}",
+            *label_commands(device),
         ]
 
     def capacity(self, device: str, capacity: float) -> list[str]:

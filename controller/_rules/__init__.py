@@ -1,26 +1,34 @@
 """From an allocation to the wanted rules, meters and queues, and to a safe order of changes. It does no I/O."""
 
 from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
-from fairmeter.controller._rules._compile import IP_PROTOCOLS, Enforce, Lane, compile_tables
+from fairmeter.controller._rules._best_effort import spanning_tree
+from fairmeter.controller._rules._compile import Enforce, Lane, compile_tables
 from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
 from fairmeter.controller._rules._diff import GRACE, Change, diff
 from fairmeter.controller._rules._drift import Rivals, differences
 from fairmeter.controller._rules._fabric import (
     FASTEST,
     FULL_FRAME,
+    LOCAL,
     TCP_BURST,
     UDP_BURST,
     Attachment,
     Fabric,
+    Forwarding,
     Port,
+    Prefix,
     Selector,
+    Vlan,
+    is_within,
     kbps,
     lane_port,
     port_block,
 )
 from fairmeter.controller._rules._hold import entries_of, hold
 from fairmeter.controller._rules._lending import compile_lending
+from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6, IP_PROTOCOLS, address_pairs, without
 from fairmeter.controller._rules._queues import (
+    FLOW_QUEUE,
     QUEUE_NUMBERS,
     Filter,
     FilterKey,
@@ -31,11 +39,13 @@ from fairmeter.controller._rules._queues import (
     QueueUpdate,
     diff_queues,
 )
-from fairmeter.controller._rules._recompile import Compiled, recompile
+from fairmeter.controller._rules._recompile import Compiled, Patch, recompile
 from fairmeter.controller._rules._tables import (
     ALTERED,
+    HAND_BACK,
     LABEL_PREFIX,
     METER_IDS,
+    METERED,
     OWNER,
     OWNER_MASK,
     Match,
@@ -47,3 +57,4 @@ from fairmeter.controller._rules._tables import (
     Tables,
     flow_id,
 )
+from fairmeter.controller._rules._vlans import vlan_warnings

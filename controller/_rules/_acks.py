@@ -11,41 +11,47 @@ from fairmeter._allocation import Allocation
 from fairmeter._arrays import Floats
 from fairmeter._network import Network
 from fairmeter._problem import Problem
-from fairmeter.controller._rules._best_effort import paths_to
-from fairmeter.controller._rules._fabric import FULL_FRAME
+from fairmeter.controller._rules._best_effort import paths_to, spanning_tree
+from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric
 
 # A slow flow acknowledges every segment, in 66 bytes, or 78 while it has a gap to report.
 _ACK_SHARE = 72 / FULL_FRAME
 _MOST = 0.5  # of a capacity, which a fast link's ACKs could otherwise take whole from a slow one
 
 
-def ack_loads(allocation: Allocation, tcp: Set[str]) -> Floats:
+def ack_loads(allocation: Allocation, fabric: Fabric, tcp: Set[str]) -> Floats:
     """The most that the ACKs of the flows named `tcp` put on each arc."""
     rates = zip(allocation.problem.flows, allocation.rates.tolist(), strict=True)
     return _loads(
-        allocation.problem, {flow.name: rate for flow, rate in rates if flow.name in tcp and allocation.metered}
+        allocation.problem, fabric, {flow.name: rate for flow, rate in rates if flow.name in tcp and allocation.metered}
     )
 
 
-def lendable(problem: Problem, ceilings: Mapping[str, float]) -> Floats:
+def lendable(problem: Problem, fabric: Fabric, ceilings: Mapping[str, float]) -> Floats:
     """What each arc may lend in all, so that it keeps room for the ACKs of flows that borrow up to `ceilings`."""
     whole = replace(problem.network, reserved=()).capacities
     limited = np.isfinite(whole)
     lent = problem.network.capacities.copy()
-    lent[limited] = whole[limited] - np.minimum(_loads(problem, ceilings), whole * _ACK_SHARE)[limited]
+    lent[limited] = whole[limited] - np.minimum(_loads(problem, fabric, ceilings), whole * _ACK_SHARE)[limited]
     return np.minimum(lent, problem.network.capacities)
 
 
-def _loads(problem: Problem, rates: Mapping[str, float]) -> Floats:
-    """ACKs return as best effort."""
+def _loads(problem: Problem, fabric: Fabric, rates: Mapping[str, float]) -> Floats:
+    """ACKs return as best effort. Someone else's forwarding is taken to send them back the way that the flow came."""
     network, loads = problem.network, np.zeros(len(problem.network.capacities))
     uplinks = {host.name: network.switch_arcs + 2 * number for number, host in enumerate(network.hosts)}
     trees: dict[str, dict[str, tuple[int, ...]]] = {}
+    shortcuts, bridged = set(fabric.shortcuts), spanning_tree(network)
     for name, rate in rates.items():
         flow = problem.flows[problem.index[name]]
-        if (sender := network.switch_of(flow.src)) not in trees:
-            trees[sender] = paths_to(network, sender)
-        arcs = list(trees[sender].get(network.switch_of(flow.dst), ()))
+        if fabric.forwarding == "existing":
+            paths = problem.routing.paths_of(problem.index[name])
+            arcs = [arc ^ 1 for path in paths for arc in problem.routing.arcs_of(path)]
+        else:
+            if flow.src not in trees:
+                links = None if flow.src in shortcuts else bridged
+                trees[flow.src] = paths_to(network, network.switch_of(flow.src), links)
+            arcs = list(trees[flow.src].get(network.switch_of(flow.dst), ()))
         arcs += [uplinks[end] + down for end, down in ((flow.dst, 0), (flow.src, 1)) if end in uplinks]
         loads[arcs] += rate * _ACK_SHARE
     return loads

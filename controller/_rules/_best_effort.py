@@ -1,35 +1,41 @@
-"""Rules for traffic that belongs to no flow: a tree towards each host, for IPv4 and ARP. Nothing floods."""
+"""Rules for traffic that belongs to no flow.
+
+Each bridge switches it as it would by itself, with `NORMAL`: it learns addresses, floods, and keeps VLANs apart. We
+only decide which ports it listens to, so that the links in use form a spanning tree. Where it is safe, frames for a
+host whose MAC address is known skip that and take a shortest path.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from functools import lru_cache
-from ipaddress import IPv4Network
+from collections.abc import Iterable, Iterator
 
 from fairmeter._network import Network
-from fairmeter.controller._rules._fabric import Fabric
-from fairmeter.controller._rules._tables import BEST_EFFORT, Rule, RuleKey
+from fairmeter.controller._rules._fabric import LOCAL, Fabric
+from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6
+from fairmeter.controller._rules._tables import (
+    BEST_EFFORT,
+    BRIDGING_PRIORITY,
+    LABEL_PREFIX,
+    LABEL_PRIORITY,
+    NORMAL,
+    Rule,
+    RuleKey,
+    mac_text,
+    overlaid,
+)
 
-IPV4, ARP = 0x0800, 0x0806
-_PRIORITY = 100  # plus the prefix length
+_SHORTCUT_PRIORITY = 200
+_NEIGHBOUR_DISCOVERY = (135, 136)  # types of ICMPv6
 
 
-@lru_cache(maxsize=65536)
-def address_field(name: str, prefix: IPv4Network) -> tuple[tuple[str, object], ...]:
-    """A prefix as a match field, in the form that a switch reports it back: none if it matches anything."""
-    if prefix.prefixlen == 0:
-        return ()
-    address = str(prefix.network_address)
-    return ((name, address if prefix.prefixlen == 32 else (address, str(prefix.netmask))),)
-
-
-def paths_to(network: Network, target: str) -> dict[str, tuple[int, ...]]:
-    """The arcs by which best effort goes from each switch to one. Directed links carry both ways."""
+def paths_to(network: Network, target: str, links: Iterable[int] | None = None) -> dict[str, tuple[int, ...]]:
+    """The arcs of a shortest way from each switch to one, over some `links` or all that are up, in either direction."""
     inbound = defaultdict(list)
-    for number, link in enumerate(network.links):
-        if link.up:
-            inbound[link.dst].append((link.src, 2 * number))
-            inbound[link.src].append((link.dst, 2 * number + 1))
+    for number in (n for n, link in enumerate(network.links) if link.up) if links is None else links:
+        link = network.links[number]
+        inbound[link.dst].append((link.src, 2 * number))
+        inbound[link.src].append((link.dst, 2 * number + 1))
     paths: dict[str, tuple[int, ...]] = {target: ()}
     reached = [target]
     for switch in reached:  # grows as it is walked
@@ -40,18 +46,59 @@ def paths_to(network: Network, target: str) -> dict[str, tuple[int, ...]]:
     return paths
 
 
+def spanning_tree(network: Network) -> list[int]:
+    """The numbers of the links that carry broadcasts. A failure only adds to those that are still up."""
+    everything = range(len(network.links))
+    preferred = [arcs[0] // 2 for arcs in paths_to(network, network.switches[0], everything).values() if arcs]
+    leaders = {switch: switch for switch in network.switches}
+
+    def leader(switch: str) -> str:
+        while leaders[switch] != switch:
+            leaders[switch] = leaders[leaders[switch]]
+            switch = leaders[switch]
+        return switch
+
+    tree = []
+    for number in (*preferred, *everything):
+        link = network.links[number]
+        if link.up and (one := leader(link.src)) != (other := leader(link.dst)):
+            leaders[one] = other
+            tree.append(number)
+    return tree
+
+
 def best_effort_rules(network: Network, fabric: Fabric) -> dict[Rule, int]:
-    """Each rule, with its distance in hops from the host that it leads to."""
-    rules = {}
-    for host in fabric.attachments.values():
-        paths = paths_to(network, host.switch).items()
-        tree = [(switch, fabric.ports[arcs[0]][1] if arcs else host.port, len(arcs)) for switch, arcs in paths]
-        for prefix in host.addresses:
-            for match in (
-                (("eth_type", IPV4), *address_field("ipv4_dst", prefix)),
-                (*address_field("arp_tpa", prefix), ("eth_type", ARP)),
-            ):
-                for switch, port, depth in tree:
-                    key = RuleKey(fabric.dpids[switch], _PRIORITY + prefix.prefixlen, match)
-                    rules[Rule(key, BEST_EFFORT, port)] = depth
+    """Each rule, with the stage at which it may be installed without making a loop."""
+    if fabric.forwarding == "existing":
+        return dict.fromkeys(map(overlaid, _neighbour_rules(fabric)), 0)
+    # A label that is off its path was not written by us, and must not buy a flow's treatment.
+    labelled = (("eth_src", (mac_text(LABEL_PREFIX << 32), mac_text(0xFFFF << 32))),)
+    guards = [Rule(RuleKey(dpid, LABEL_PRIORITY - 1, labelled), BEST_EFFORT) for dpid in fabric.names]
+    rules = dict.fromkeys([*guards, *_neighbour_rules(fabric)], 0)
+    rules |= {rule: int(rule.output is not None) for rule in _bridging_rules(network, fabric)}  # close, then open
+    trees: dict[str, dict[str, tuple[int, ...]]] = {}
+    for name in fabric.shortcuts:
+        host = fabric.attachments[name]
+        if host.switch not in trees:
+            trees[host.switch] = paths_to(network, host.switch)
+        for switch, arcs in trees[host.switch].items():
+            key = RuleKey(fabric.dpids[switch], _SHORTCUT_PRIORITY, (("eth_dst", host.mac),))
+            rules[Rule(key, BEST_EFFORT, fabric.ports[arcs[0]][1] if arcs else host.port)] = len(arcs)
     return rules
+
+
+def _bridging_rules(network: Network, fabric: Fabric) -> Iterator[Rule]:
+    """A bridge floods onto links outside the tree too, and their far ends drop it. A link that is down has no rules."""
+    tree = set(spanning_tree(network))
+    ports = {port: arc // 2 in tree for arc, port in enumerate(fabric.ports) if network.links[arc // 2].up}
+    edges = (*map(fabric.port_of, fabric.attachments), *fabric.edges, *((dpid, LOCAL) for dpid in fabric.names))
+    for (dpid, port), is_open in (ports | dict.fromkeys(edges, True)).items():
+        yield Rule(RuleKey(dpid, BRIDGING_PRIORITY, (("in_port", port),)), BEST_EFFORT, NORMAL if is_open else None)
+
+
+def _neighbour_rules(fabric: Fabric) -> Iterator[Rule]:
+    """Like ARP, neighbour discovery is no flow's, or a full meter would cut the hosts off from each other."""
+    for name, host in fabric.attachments.items():
+        for kind in _NEIGHBOUR_DISCOVERY if any(prefix.version == 6 for prefix in host.addresses) else ():
+            match = (("eth_type", ETHER_TYPES[6]), ("icmpv6_type", kind), ("in_port", host.port), ("ip_proto", ICMPV6))
+            yield Rule(RuleKey(fabric.port_of(name)[0], LABEL_PRIORITY - 2, match), BEST_EFFORT, NORMAL)

@@ -9,10 +9,19 @@ from dataclasses import dataclass, field
 from fairmeter._errors import AllocationError
 from fairmeter._network import Network
 from fairmeter.controller._rules._compile import Lane
-from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST, Port, Selector
+from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST, Fabric, Port, Selector
 from fairmeter.controller._rules._packet_words import Words, words_of
-from fairmeter.controller._rules._queues import FILTER_SLOTS, QUEUE_NUMBERS, Filter, FilterKey, Queue, QueueKey, Queues
-from fairmeter.controller._rules._tables import Rule, Tables, flow_id
+from fairmeter.controller._rules._queues import (
+    FILTER_SLOTS,
+    FLOW_QUEUE,
+    QUEUE_NUMBERS,
+    Filter,
+    FilterKey,
+    Queue,
+    QueueKey,
+    Queues,
+)
+from fairmeter.controller._rules._tables import OVERLAY, Rule, Tables, flow_id
 
 _QUEUE_TIME = 0.025  # seconds of its rate that a queue holds, and that it may send at once after a pause
 _OF_ROUND_TRIP = 0.5  # cubic falls by 30% at a loss, and keeps its rate only if the queue held 3/7 of a round trip
@@ -45,10 +54,10 @@ class QueuedFlow:
 
 
 def compile_queues(
-    flows: Mapping[str, QueuedFlow], network: Network, tables: Tables, ports: Ports, installed: Queues
+    flows: Mapping[str, QueuedFlow], network: Network, fabric: Fabric, tables: Tables, ports: Ports, installed: Queues
 ) -> Queues:
     """The queues for some flows' lanes. A flow that is in `tables` and not among them keeps the queues that it has."""
-    compiler = QueueCompiler(flows, network, tables, ports, installed)
+    compiler = QueueCompiler(flows, network, fabric, tables, ports, installed)
     lanes = sum(len(flow.lanes) for flow in flows.values())
     for name, lane, port, matches in compiler.lanes():
         if port in ports.usable:
@@ -57,7 +66,7 @@ def compile_queues(
 
 
 def _matches_of(rules: Sequence[Rule]) -> Matches:
-    return [(rule.key.priority, words_of(rule.key.match, rule.label)) for rule in rules]
+    return [(rule.key.priority % OVERLAY, words_of(rule.key.match, rule.label)) for rule in rules]
 
 
 def _size(rate: float, selector: Selector, round_trip: float, longest: int | None) -> Queue:
@@ -79,7 +88,13 @@ class QueueCompiler:
     """Numbers queues and filters. Those that are installed keep their numbers, so the difference is small."""
 
     def __init__(
-        self, flows: Mapping[str, QueuedFlow], network: Network, tables: Tables, ports: Ports, installed: Queues
+        self,
+        flows: Mapping[str, QueuedFlow],
+        network: Network,
+        fabric: Fabric,
+        tables: Tables,
+        ports: Ports,
+        installed: Queues,
     ) -> None:
         self.wanted = Queues()
         self._flows, self._network, self._tables, self._ports, self._installed = (
@@ -93,6 +108,7 @@ class QueueCompiler:
         self._free_numbers: dict[Port, Iterator[int]] = defaultdict(lambda: iter(QUEUE_NUMBERS))
         self._free_slots: dict[tuple[Port, int], Iterator[int]] = defaultdict(lambda: iter(FILTER_SLOTS))
         self._taken: set[QueueKey] = set()
+        self._fabric = fabric
         held = tables.by_flow.keys() - {flow_id(name) for name in flows}
         kept = {match for flow in held for match in _matches_of(tables.by_flow[flow])}
         for key, each in installed.filters.items() if kept else ():
@@ -101,15 +117,35 @@ class QueueCompiler:
                 for number in reversed(self.lineage(key.port, [(key.priority, key.words)])):
                     self.wanted.queues[key.port, number] = installed.queues[key.port, number]
                 self._taken.add((key.port, each.queue))
+        if fabric.vlans or fabric.forwarding == "existing":
+            self._admit()
 
     def lanes(self) -> Iterator[tuple[str, Lane, Port, Matches]]:
         """Each metered lane, with its flow's name, the port by which it leaves its first switch, and its packets."""
+        for name, lane, rules in self._lane_rules():
+            if lane.meter:
+                yield (
+                    name,
+                    lane,
+                    self._fabric.exits(lane.path.arcs[:1], self._flows[name].ends[1])[0],
+                    _matches_of(rules),
+                )
+
+    def _lane_rules(self) -> Iterator[tuple[str, Lane, list[Rule]]]:
         for name, flow in self._flows.items():
             first = flow_id(name)
             for lane in flow.lanes:
-                rules = [rule for rule in self._tables.by_flow[first] if rule.cookie == first + lane.number]
-                if lane.meter and rules:
-                    yield name, lane, (lane.meter[0], rules[0].output or 0), _matches_of(rules)
+                if rules := [rule for rule in self._tables.by_flow[first] if rule.cookie == first + lane.number]:
+                    yield name, lane, rules
+
+    def _admit(self) -> None:
+        """A port tells flows from best effort by their labels. A lane with none needs filters all along its path."""
+        for name, lane, rules in self._lane_rules():
+            exits = () if rules[0].label else self._fabric.exits(lane.path.arcs, self._flows[name].ends[1])
+            for port in filter(self._ports.usable.__contains__, exits):
+                for key in (FilterKey(port, *match, admits=True) for match in _matches_of(rules)):
+                    old = self._installed.filters.get(key)
+                    self.wanted.filters[key] = Filter(FLOW_QUEUE, old.slot if old else self._slot(key))
 
     def size(self, name: str, lane: Lane, rate: float, crowd: int) -> Queue:
         """A queue for a lane at some `rate`, which shares the ports' room with a `crowd` of others."""

@@ -7,19 +7,21 @@ follows each stage. No state on the way has a loop, a black hole or an overloade
 2. flows are pointed at their new paths, in waves, each as soon as its new links have room;
 3. meters that rise are raised, and those no longer used are deleted.
 
-Best-effort rules change beside these, a stage for each hop, nearest to their host first.
+Best-effort rules change beside these, a stage for each hop, nearest to their host first. Links leave the spanning
+tree before others join it.
 Labels that are no longer written are returned apart, to be deleted once their packets have arrived.
 """
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import zip_longest
 from typing import Literal, NamedTuple
 
 from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._rules._tables import BEST_EFFORT, LABEL, Meter, MeterKey, Rule, Tables
+from fairmeter.controller._rules._tables import BEST_EFFORT, BRIDGING_PRIORITY, LABEL, Meter, MeterKey, Rule, Tables
 
 GRACE = 2.0  # seconds that an unused label or queue stays, for the packets that still need it
 Usage = dict[MeterKey, set[Port]]
@@ -60,13 +62,13 @@ def diff(installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> Upd
         set_meter(meter) for key, meter in wanted.meters.items() if key not in meters or meter.rate < meters[key].rate
     ]
     moves: dict[int, list[Change]] = defaultdict(list)
-    best_effort: dict[int, list[Change]] = defaultdict(list)
+    best_effort: dict[float, list[Change]] = defaultdict(list)
     garbage = []
     for rule in fresh + stale:
         change = Change("add" if rule.key in wanted.rules else "delete", rule)
         if rule.kind == BEST_EFFORT:
             # With nothing installed there is no old tree to form a loop with.
-            best_effort[wanted.depths.get(rule.key, 0) if installed.rules else 0].append(change)
+            best_effort[wanted.depths.get(rule.key, _removal_stage(rule)) if installed.rules else 0].append(change)
         elif rule.kind != LABEL:
             (moves[rule.flow] if rule.flow in wanted.by_flow else first).append(change)
         elif change.action == "delete":
@@ -84,6 +86,11 @@ def diff(installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> Upd
     nothing: list[Change] = []
     together = (own + tree for own, tree in zip_longest(filter(None, stages), trees, fillvalue=nothing))
     return Update([stage for stage in together if stage], garbage)
+
+
+def _removal_stage(rule: Rule) -> float:
+    """A port is closed before any other opens. Other best-effort rules go last, when others have taken over."""
+    return 0 if rule.key.priority == BRIDGING_PRIORITY else math.inf
 
 
 def port_loads(usage: Usage, meters: Mapping[MeterKey, Meter]) -> Counter[Port]:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from ipaddress import IPv4Network
+from ipaddress import IPv4Network, IPv6Network
+from typing import Literal, NamedTuple
 
 from fairmeter._network import Network
 
 Port = tuple[int, int]  # a datapath id and a port number
+Prefix = IPv4Network | IPv6Network
+Forwarding = Literal["fairmeter", "existing"]
 
+LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
 FULL_FRAME = 1514
 FASTEST = 10_000.0  # Mbit/s that a queue can shape
 TCP_BURST = 1.0  # seconds; with a tenth of this, TCP gets about half of a meter's rate
@@ -19,12 +24,20 @@ UDP_BURST = 0.1  # a switch that stalls for longer than this loses the flow the 
 
 @dataclass(frozen=True)
 class Attachment:
-    """Where a host is plugged in, and the addresses that lie behind that port."""
+    """Where a host is plugged in, and the addresses that lie behind that port. Its `mac` is in lower case."""
 
     switch: str
     port: int
-    addresses: tuple[IPv4Network, ...]
+    addresses: tuple[Prefix, ...]
     mac: str | None = None
+
+
+class Vlan(NamedTuple):
+    """A port's VLAN settings, as Open vSwitch has them. With no `trunks`, a trunk carries all."""
+
+    mode: str = "trunk"
+    tag: int | None = None
+    trunks: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -32,21 +45,51 @@ class Fabric:
     """The datapath id of each switch, the port by which each switch-to-switch arc leaves, and the hosts.
 
     `attachments` is keyed by the name that flows use: a host's, or that of a switch standing for a host.
+    `edges` are other ports to be bridged, which lead to no switch. With `existing` forwarding we only meter and
+    queue. The controller finds the `vlans` out by itself.
     """
 
     dpids: Mapping[str, int]
     ports: tuple[Port, ...]
     attachments: Mapping[str, Attachment]
+    edges: tuple[Port, ...] = ()
+    forwarding: Forwarding = "fairmeter"
+    vlans: Mapping[Port, Vlan] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> Mapping[int, str]:
         """Each switch's name, by datapath id."""
         return {dpid: name for name, dpid in self.dpids.items()}
 
+    @cached_property
+    def shortcuts(self) -> tuple[str, ...]:
+        """The hosts to which best effort takes a shortest path. That would lead past the bridges' checks of VLANs."""
+        counts = Counter(host.mac for host in self.attachments.values())
+        known = (name for name, host in self.attachments.items() if host.mac and counts[host.mac] == 1)
+        return () if self.vlans or self.forwarding == "existing" else tuple(known)
+
+    def nested(self, src: str, dst: str) -> tuple[Prefix, ...]:
+        """The prefixes within those of host `dst` that belong to another, and not to `src`."""
+        return tuple([prefix for name, prefix in self._nested[dst] if name != src])
+
+    @cached_property
+    def _nested(self) -> Mapping[str, list[tuple[str, Prefix]]]:
+        owned = [(name, prefix) for name, host in self.attachments.items() for prefix in host.addresses]
+        nested: dict[str, list[tuple[str, Prefix]]] = {name: [] for name in self.attachments}
+        for name, wide in owned:
+            for other, prefix in owned if wide.num_addresses > 1 else ():
+                if other != name and prefix != wide and is_within(prefix, wide):
+                    nested[name].append((other, prefix))
+        return nested
+
     def port_of(self, node: str) -> Port:
         """The switch port that faces a host."""
         attachment = self.attachments[node]
         return self.dpids[attachment.switch], attachment.port
+
+    def exits(self, arcs: Sequence[int], dst: str) -> tuple[Port, ...]:
+        """The ports by which a path to a host leaves its switches."""
+        return (*[self.ports[arc] for arc in arcs], self.port_of(dst))
 
     def limits(self, network: Network) -> dict[Port, float]:
         """What each limited port can send, in kbit/s."""
@@ -59,19 +102,26 @@ class Fabric:
 
 @dataclass(frozen=True)
 class Selector:
-    """Narrows a flow, which is otherwise all IPv4 from its source to its destination, and sizes its burst.
+    """Narrows a flow, which is otherwise all IP from its source to its destination, and sizes its burst.
 
     Ports are (value, mask) and need a `protocol`. The meter's burst is `burst` seconds of its rate, and never
-    less than three frames of `frame` bytes, because a frame larger than the burst would never pass.
+    less than three frames of `frame` bytes, because a frame larger than the burst would never pass. A flow
+    that is known to send no `fragments` is spared the rules for them.
     """
 
-    src: IPv4Network | None = None
-    dst: IPv4Network | None = None
+    src: Prefix | None = None
+    dst: Prefix | None = None
     protocol: str | None = None
     src_port: tuple[int, int] | None = None
     dst_port: tuple[int, int] | None = None
     burst: float = TCP_BURST
     frame: int = FULL_FRAME
+    fragments: bool = True
+
+
+def is_within(prefix: Prefix, wide: Prefix) -> bool:
+    """Whether all the addresses of one prefix are in another."""
+    return prefix.prefixlen >= wide.prefixlen and prefix.network_address in wide
 
 
 def kbps(rate: float) -> int:

@@ -47,7 +47,7 @@ def compile_lending(
 ) -> Queues:
     """Like `compile_queues`. At each port the lanes' queues are under one for their group, and one for the port."""
     problem, network = allocation.problem, allocation.problem.network
-    compiler = QueueCompiler(flows, network, tables, ports, installed)
+    compiler = QueueCompiler(flows, network, fabric, tables, ports, installed)
     arc_of = {port: arc for arc, port in enumerate(fabric.ports)}
     for number, host in enumerate(network.hosts):
         if host.capacity and host.name in fabric.attachments:
@@ -61,13 +61,13 @@ def compile_lending(
         middle = math.sqrt(max(floor, ceiling / 25) * ceiling)
         low, between, high = (compiler.size(name, lane, rate, hops) for rate in (floor, middle, ceiling))
         queue = Queue(floor, ceiling, low.burst, between.limit, ceiling_burst=high.burst)
-        for port in (*(fabric.ports[arc] for arc in lane.path.arcs), fabric.port_of(flow.dst)):
+        for port in fabric.exits(lane.path.arcs, flow.dst):
             if port in ports.usable and (port in arc_of or port == first):
                 weight = flow.weight / len(flows[name].lanes)
                 borrowers[port].append(_Borrower(flow, lane, weight, queue, matches, port == first))
     may_be_tcp = {name: flow for name, flow in flows.items() if flow.selector.protocol in (None, "tcp")}
     capacities = lendable(
-        problem, {name: sum(lane.ceiling for lane in flow.lanes) for name, flow in may_be_tcp.items()}
+        problem, fabric, {name: sum(lane.ceiling for lane in flow.lanes) for name, flow in may_be_tcp.items()}
     )
     group_weights = {name: group.weight for name, group in problem.used_groups.items()}
     for port, own in borrowers.items():

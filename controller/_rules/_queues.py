@@ -9,6 +9,7 @@ from fairmeter.controller._rules._fabric import FULL_FRAME, Port
 from fairmeter.controller._rules._packet_words import Words
 
 QueueKey = tuple[Port, int]  # a port, and the number of a class on it
+FLOW_QUEUE = 0x10  # the number of the flows' class on a port, and of the queue that they share in it
 QUEUE_NUMBERS = range(0x100, 0x8000)
 FILTER_SLOTS = range(8190)  # for each port and priority
 
@@ -31,11 +32,15 @@ class Queue(NamedTuple):
 
 
 class FilterKey(NamedTuple):
-    """The packets that a filter takes at a port. Its `priority` is that of their rule."""
+    """The packets that a filter takes at a port. Its `priority` is that of their rule.
+
+    One that `admits` them sets them apart from best effort; any other picks their queue among the flows'.
+    """
 
     port: Port
     priority: int
     words: Words
+    admits: bool = False
 
 
 class Filter(NamedTuple):

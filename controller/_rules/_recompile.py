@@ -1,7 +1,7 @@
 """Compiles only the flows that have changed, for when they are few among many.
 
-Flows share nothing in the tables but labels and the room on links. So those that changed are cut out of the
-allocation and out of the tables, and go through the usual compiler and the usual `diff` by themselves.
+Flows share nothing in the tables but labels, the rules for fragments and the room on links. So those that changed
+are cut out of the allocation and out of the tables, and go through the usual compiler and `diff` by themselves.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from fairmeter._delta import common_ends, differing
 from fairmeter._problem import Problem, Routing
 from fairmeter.controller._rules._compile import Lane, compile_tables
 from fairmeter.controller._rules._fabric import Fabric, Port, Selector
+from fairmeter.controller._rules._matches import Fragments, fragment_owners
 from fairmeter.controller._rules._tables import LABEL, LANE, MAX_LANES, Rule, Tables, flow_id
 
 
@@ -34,6 +35,7 @@ class Compiled:
     selectors: Mapping[str, Selector]
     tables: Tables
     lanes: Mapping[str, tuple[Lane, ...]]
+    fragments: Mapping[str, Fragments] | None = None  # their owners, if these are worked out already
 
     def is_like(self, allocation: Allocation, fabric: Fabric) -> bool:
         """Whether another allocation can be compiled from this one."""
@@ -67,6 +69,7 @@ class Patch:
     changed: tuple[FlowRate, ...]
     lanes: dict[str, tuple[Lane, ...]]
     others: list[Rule]
+    fragments: Mapping[str, Fragments]
 
     @property
     def moves_traffic(self) -> bool:
@@ -100,6 +103,11 @@ class Patch:
 def recompile(before: Compiled, allocation: Allocation, selectors: Mapping[str, Selector]) -> Patch:
     """What changes with an allocation that `before` `is_like`."""
     was = _old_positions(before, allocation, selectors)
+    fragments = fragment_owners(allocation, selectors)
+    owned = fragment_owners(before.allocation, before.selectors) if before.fragments is None else before.fragments
+    for name, _ in fragments.items() ^ owned.items():
+        if name in allocation.problem.index:
+            was[allocation.problem.index[name]] = -1
     part = _part(allocation, _changed(before.allocation, allocation, was))
     unclaimed = np.bincount(was + 1, minlength=len(before.lanes) + 1)[1:] == 0
     gone = [before.allocation.problem.flows[number].name for number in np.flatnonzero(unclaimed).tolist()]
@@ -111,12 +119,12 @@ def recompile(before: Compiled, allocation: Allocation, selectors: Mapping[str, 
     meters = before.tables.meters
     old = Tables({rule.key: rule for rule in ours}, {key: meters[key] for rule in ours if (key := rule.meter_key)})
     # The compiler must see every meter, to keep clear of their ids.
-    new, own_lanes = compile_tables(part, before.fabric, selectors, replace(old, meters=meters))
+    new, own_lanes = compile_tables(part, before.fabric, selectors, replace(old, meters=meters), fragments=fragments)
     shared = {rule.key: rule for label in {rule.label for rule in others} for rule in old.by_label.get(label, ())}
     lanes = {**before.lanes, **own_lanes}
     for name in set(gone) - own_lanes.keys():
         del lanes[name]
-    return Patch(old, replace(new, rules={**shared, **new.rules}), part.flows, lanes, others)
+    return Patch(old, replace(new, rules={**shared, **new.rules}), part.flows, lanes, others, fragments)
 
 
 def _label_of(rule: Rule) -> object:

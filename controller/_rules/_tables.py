@@ -1,8 +1,9 @@
 """The rules and meters on the switches, as plain values.
 
 A flow has a *lane* for each path: rules at its ingress switch that apply a meter, write the path's *label*
-into the source MAC address and forward. Later switches forward on the label alone. A rule's cookie says
-what it is for, so everything that the controller needs can be read back from the switches.
+into the source MAC address and forward. Later switches forward on the label alone. A lane with no
+label leaves its packets to the bridges, or to someone else's rules. A rule's cookie says what it is for, so
+everything that the controller needs can be read back from the switches.
 """
 
 from __future__ import annotations
@@ -26,14 +27,26 @@ BEST_EFFORT, LABEL, LANE = (OWNER | kind << 46 for kind in range(3))
 MAX_LANES = 256
 LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; link shaping tells flows' packets by it
 METER_IDS = range(32768, 65536)  # the ids that we own
+BRIDGING_PRIORITY = 1  # of the rules that say which ports a bridge listens to
 LANE_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
-ALTERED = -1  # the output of a rule that does something which ours never do
+LABEL_PRIORITY = 2000
+OVERLAY = 63000  # what a priority is raised by over someone else's forwarding
+METERED = "reg7", 1 << 31  # the bit that marks a packet which has been handed back to their rules
+# Outputs that are no port:
+NORMAL = 0xFFFFFFFA  # the bridge's own switching
+HAND_BACK = 0xFFFFFFF9  # mark the packet, and look it up again
+ALTERED = -1  # something that our rules never do
 REMEMBERED = 4096  # flows and paths whose rules are cached, since most outlast many updates
 
 
 def digest(value: object, bits: int) -> int:
     """A hash that is the same in every process."""
     return int.from_bytes(blake2b(repr(value).encode(), digest_size=8).digest(), "big") >> (64 - bits)
+
+
+def mac_text(value: int) -> str:
+    """A MAC address as a match has it."""
+    return value.to_bytes(6, "big").hex(":")
 
 
 @lru_cache(maxsize=REMEMBERED)
@@ -75,6 +88,13 @@ class Rule(NamedTuple):
         return None if self.meter is None else (self.key.dpid, self.meter)
 
 
+def overlaid(rule: Rule) -> Rule:
+    """A rule as it stands over someone else's forwarding: above theirs, and handing back what it passes."""
+    dpid, priority, match = rule.key
+    unmarked = tuple(sorted([*match, (METERED[0], (0, METERED[1]))]))
+    return Rule(RuleKey(dpid, priority + OVERLAY, unmarked), rule.cookie, rule.output and HAND_BACK, None, rule.meter)
+
+
 class Meter(NamedTuple):
     """A meter with one band that drops: `rate` in kbit/s and `burst` in kbit."""
 
@@ -94,7 +114,7 @@ class MeterUse(NamedTuple):
 class Tables:
     """Our rules and meters on all switches.
 
-    Wanted tables also hold each best-effort rule's hops from its host, in `depths`, and the `uses` of meters.
+    Wanted tables also hold each best-effort rule's stage, in `depths`, and the `uses` of meters.
     """
 
     rules: Mapping[RuleKey, Rule] = field(default_factory=dict)

@@ -3,6 +3,7 @@
 # First, since Ryu patches what the others import.
 from fairmeter.controller._switches._runtime import (
     App,
+    dial,
     handler,
     hub,
     listen,

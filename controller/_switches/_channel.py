@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from fairmeter.controller._switches._openflow import error_name
+from fairmeter.controller._switches._openflow import error_name, frame_out
 from fairmeter.controller._switches._runtime import parser, threading
 
 _PATIENCE = 10.0  # seconds that a switch may take to answer, plus a millisecond for each message
@@ -109,6 +109,14 @@ class Channel:
                     for xid in request.unparsed:
                         del request.datapath.unparsed[xid]
         return {dpid: requests[dpid].answer if dpid in requests else Answer() for dpid in batches}
+
+    def send_frames(self, frames: Sequence[tuple[tuple[int, int], bytes]]) -> None:
+        """Send each frame out of its port."""
+
+        def build(datapath: Any) -> list[Any]:
+            return [frame_out(datapath, port, frame) for (dpid, port), frame in frames if dpid == datapath.id]
+
+        self.exchange({dpid: build for (dpid, _), _ in frames})
 
     def _send(self, request: _Request, messages: list[Any]) -> None:
         with self._lock:

@@ -8,11 +8,22 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
-from fairmeter.controller._rules import ALTERED, METER_IDS, OWNER, OWNER_MASK, Match, Meter, MeterKey, Rule, RuleKey
-from fairmeter.controller._switches._openflow import METER_FLAGS
+from fairmeter.controller._rules import (
+    ALTERED,
+    HAND_BACK,
+    METER_IDS,
+    OWNER,
+    OWNER_MASK,
+    Match,
+    Meter,
+    MeterKey,
+    Rule,
+    RuleKey,
+)
+from fairmeter.controller._switches._openflow import METER_FLAGS, hand_back
 from fairmeter.controller._switches._runtime import ofp, parser
 
 _HEAD = struct.Struct("!HI6xQ2xH")  # of an entry: priority, both timeouts, cookie, and the length of its match
@@ -100,11 +111,21 @@ def _actions(instructions: bytes) -> tuple[int | None, str | None]:
     if struct.unpack_from("!HH", instructions) != (ofp.OFPIT_APPLY_ACTIONS, len(instructions)):
         return ALTERED, None
     actions, label = instructions[8:], None
+    if actions == _handing_back():
+        return HAND_BACK, None
     if actions.startswith(_SET_SOURCE):
         label, actions = actions[8:14].hex(":"), actions[16:]
     if actions.startswith(_OUTPUT) and len(actions) == 16:
         return int.from_bytes(actions[4:8], "big"), label
     return ALTERED, None
+
+
+@cache
+def _handing_back() -> bytes:
+    encoded = bytearray()
+    for action in hand_back():
+        action.serialize(encoded, len(encoded))
+    return bytes(encoded)
 
 
 def _meters(dpid: int, body: bytes) -> Iterator[Meter]:

@@ -105,6 +105,12 @@ class Installer:
         self._garbage = {change: waiting.get(change, due) for change in update.garbage}
         return []
 
+    def remove(self, dpids: Set[int]) -> None:
+        """Delete all that we have on some switches."""
+        self._garbage = {}
+        self._apply([Change("delete", rule) for key, rule in self._rules.items() if key.dpid in dpids])
+        self._apply([Change("delete", meter) for key, meter in self._meters.items() if key[0] in dpids])
+
     @property
     def next_tidy(self) -> float:
         """When `tidy` next has something to do."""

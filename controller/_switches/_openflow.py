@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from fairmeter.controller._rules import OWNER_MASK, Change, Meter
+from fairmeter.controller._rules import HAND_BACK, METERED, OWNER_MASK, Change, Meter
 from fairmeter.controller._status import MeterCount
 from fairmeter.controller._switches._runtime import ofp, parser
 
 METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
 ALL_METERS = (ofp.OFPM_ALL,)
+_ITS_OWN_PORT = 0xFFF8
 _METER_COMMANDS = {"add": ofp.OFPMC_ADD, "modify": ofp.OFPMC_MODIFY, "delete": ofp.OFPMC_DELETE}
 
 
@@ -25,7 +26,7 @@ def encode(datapath: Any, change: Change) -> Any:
         if entry.meter is not None:
             instructions.append(parser.OFPInstructionMeter(entry.meter))
         actions = [parser.OFPActionSetField(eth_src=entry.label)] if entry.label else []
-        actions.append(parser.OFPActionOutput(entry.output))
+        actions += hand_back() if entry.output == HAND_BACK else [parser.OFPActionOutput(entry.output)]
         instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
     return parser.OFPFlowMod(
         datapath,
@@ -38,6 +39,18 @@ def encode(datapath: Any, change: Change) -> Any:
         match=parser.OFPMatch(**dict(entry.key.match)),
         instructions=instructions,
     )
+
+
+def hand_back() -> list[Any]:
+    """The actions that mark a packet and have the switch look it up again."""
+    field, bit = METERED
+    mark = parser.NXActionRegLoad(ofs_nbits=(bit.bit_length() - 1) << 6, dst=field, value=1)
+    return [mark, parser.NXActionResubmitTable(in_port=_ITS_OWN_PORT, table_id=0)]
+
+
+def frame_out(datapath: Any, port: int, frame: bytes) -> Any:
+    """The message that sends a frame out of a port."""
+    return parser.OFPPacketOut(datapath, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, [parser.OFPActionOutput(port)], frame)
 
 
 def feature_requests(datapath: Any) -> list[Any]:

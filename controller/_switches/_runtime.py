@@ -13,7 +13,7 @@ import ssl
 import sys
 import warnings
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -110,6 +110,14 @@ def listen(listener: Listener) -> None:
     _green.on_hub(lambda: hub.spawn(_accept, listener.open(), listener.tls()))
 
 
+def dial(path: str, ended: Callable[[], None]) -> None:
+    """Connect to a bridge's management socket in the background, from any thread, and at last call `ended`."""
+    if _RYU:
+        _green.on_hub(hub.spawn, _serve_dialled, path, ended)
+    else:
+        hub.spawn(_serve_dialled, path, ended)
+
+
 def served(target: object) -> object:
     """`target`, for `_rpc.serve` to call without holding up the switches' channel."""
     return _green.OffHub(target) if _RYU else target
@@ -147,10 +155,40 @@ def _serve(tls: ssl.SSLContext | None, plain: socket.socket, address: tuple[str,
             datapath.serve()
 
 
+def _serve_dialled(path: str, ended: Callable[[], None]) -> None:
+    try:
+        with suppress(OSError), closing(socket.socket(socket.AF_UNIX)) as connection:
+            connection.connect(path)
+            with closing((_RyuDatapath if _RYU else _OsKenDatapath)(_Dialled(connection), (path, 0))) as datapath:
+                datapath.serve()
+    finally:
+        ended()
+
+
+class _Dialled:
+    """A Unix socket that passes for TCP."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._connection, name)
+
+    def setsockopt(self, *_: object) -> None:
+        pass
+
+
 class _Datapath(controller.Datapath):  # type: ignore[misc]
     def __init__(self, *args: object) -> None:
         self.unparsed: dict[int, Callable[[bytes], None]] = {}  # by transaction id
         super().__init__(*args)
+
+    def set_state(self, state: str) -> None:
+        if state == handler.CONFIG_DISPATCHER and isinstance(self.socket, _Dialled):
+            # Such a connection hears nothing unless it asks. It wants the ports' changes, and no one else's packets.
+            every_change = (1 << ofp.OFPPR_ADD) | (1 << ofp.OFPPR_DELETE) | (1 << ofp.OFPPR_MODIFY)
+            self.send_msg(parser.OFPSetAsync(self, [0, 0], [every_change, every_change], [0, 0]))
+        super().set_state(state)
 
 
 class _OsKenDatapath(_Datapath):

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Set
+from collections.abc import Mapping, Set
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
+from fairmeter._errors import RunError
+from fairmeter._network import Network
 from fairmeter.controller._queues import Queueing
-from fairmeter.controller._rules import Rivals
+from fairmeter.controller._rules import Fabric, Rivals, vlan_warnings
 from fairmeter.controller._status import Intent, Status
-from fairmeter.controller._switches import Installer
+from fairmeter.controller._switches import Channel, Installer, dial
+from fairmeter.controller._watching._bridging import Bridging
+from fairmeter.controller._watching._local import Bridges, management_socket, read_bridges
+from fairmeter.controller._watching._paths import Paths
 
-_SOONEST, _LATEST = 0.5, 3.0  # seconds between looks
+_SOONEST, _LATEST = 0.5, 2.0  # seconds between looks
 _SHARE = 0.01  # of the time that looks may take, within those bounds
 _KEPT = 8  # findings
 
@@ -21,15 +28,21 @@ class Lookout:
     """Finds drift, and leaves the installers knowing what is really there. The next pass then mends it.
 
     It gives each status the `drift` that is not mended yet, the last findings and their count, and the foreign rules.
+    Where Open vSwitch is on this machine, it also follows the bridges' VLANs and the paths that others' rules give.
     """
 
-    def __init__(self, installer: Installer, queueing: Queueing) -> None:
+    def __init__(self, channel: Channel, installer: Installer, queueing: Queueing, *, dials: bool) -> None:
         self.due = math.inf
         self.drift: tuple[str, ...] = ()
         self._installer, self._queueing = installer, queueing
         self._foreign, self._rivals = installer.foreign, Rivals()
         self._found: tuple[str, ...] = ()
         self._count = 0
+        self._channel, self._dials = channel, dials
+        self._dialled: set[int] = set()
+        self._bridges = Bridges({}, {})  # those of the intent that are on this machine
+        self._bridging, self._paths = Bridging(channel), Paths()
+        self._fabric: Fabric | None = None
 
     def inherit(self, earlier: Status) -> None:
         """Go on counting from where an earlier controller was."""
@@ -41,25 +54,66 @@ class Lookout:
         try:
             self._installer.look(dpids)
             unsure = self._queueing.look(intent)
-            return any([self._collect(intent), unsure])
+            rewired = self._read_bridges(intent.fabric)
+            if intent.fabric.forwarding == "existing":
+                rewired |= self._paths.look(intent, self._bridges.names)
+            else:
+                self._bridging.refresh(intent)
+            return any([self._collect(intent), unsure, rewired])
         finally:
             self.due = time.monotonic() + min(max((time.monotonic() - start) / _SHARE, _SOONEST), _LATEST)
+
+    def informed(self, intent: Intent, live_ports: Mapping[int, Set[int]], *, again: bool) -> Intent:
+        """An intent with what only the switches can tell: their VLANs, or the paths of their own forwarding."""
+        fabric = intent.fabric
+        if again or fabric != self._fabric:
+            self._fabric = fabric
+            self._read_bridges(fabric)
+        if fabric.forwarding == "existing":
+            down = {port for port in fabric.ports if port[1] not in live_ports.get(port[0], {port[1]})}
+            dead = {port for arc, port in enumerate(fabric.ports) if port in down or fabric.ports[arc ^ 1] in down}
+            return self._paths.pinned(intent, self._bridges.names, dead)
+        return replace(intent, fabric=replace(fabric, vlans=self._bridges.vlans)) if self._bridges.vlans else intent
 
     def noted(self, status: Status) -> Status:
         """A status with what has been found."""
         return replace(status, drift=self.drift, drifts=self._count, last_drifts=self._found)
 
-    def after_pass(self, status: Status, intent: Intent) -> Status:
-        """The status of a pass, which has mended everything unless it was held up."""
+    def after_pass(self, status: Status, intent: Intent, network: Network) -> Status:
+        """The status of a pass, which has mended everything unless it was held up. The `network` is as it stands."""
         if self.due == math.inf:
             self.due = time.monotonic() + _SOONEST
         self._collect(intent)
         if not (status.errors or status.pending):
             self.drift = ()
+        fabric, flows = intent.fabric, intent.scenario.flows
+        if fabric.forwarding == "existing":
+            down = tuple(link for link in status.down if link not in self._paths.idle)
+            status = replace(status, down=down, doubts=self._paths.warnings)
+        else:
+            self._bridging.follow(network, fabric, self._bridges.names)
+        if fabric.vlans:
+            paths = {name: [lane.path.arcs for lane in lanes] for name, lanes in status.lanes.items()}
+            status = replace(status, doubts=tuple(vlan_warnings(fabric, flows, paths)))
         if self._rivals.keys:
-            foreign = self._rivals.warnings(self._installer.installed, intent.scenario.flows, intent.fabric)
-            status = replace(status, foreign=foreign, warnings=(*status.warnings, *foreign))
-        return self.noted(status)
+            status = replace(status, foreign=self._rivals.warnings(self._installer.installed, flows, fabric))
+        return self.noted(replace(status, warnings=(*status.warnings, *status.findings)))
+
+    def _read_bridges(self, fabric: Fabric) -> bool:
+        """Returns whether they have changed. Over someone else's forwarding, it connects to those that are away."""
+        before = self._bridges
+        with suppress(RunError):
+            names, vlans = read_bridges()
+            self._bridges = Bridges(
+                {dpid: name for dpid, name in names.items() if dpid in fabric.names},
+                {port: vlan for port, vlan in vlans.items() if port[0] in fabric.names},
+            )
+            if self._dials and fabric.forwarding == "existing":
+                for dpid in self._bridges.names.keys() - self._channel.connected - self._dialled:
+                    path = str(management_socket(names[dpid]))
+                    self._dialled.add(dpid)
+                    dial(path, partial(self._dialled.discard, dpid))
+        return self._bridges != before
 
     def _collect(self, intent: Intent) -> bool:
         """Take what the installers have come across. Returns whether any of it is new."""
@@ -72,6 +126,6 @@ class Lookout:
         if self._installer.foreign is self._foreign:
             return bool(found)
         before, self._foreign = self._rivals.keys, self._installer.foreign
-        if (rivals := Rivals(self._foreign)).keys != before:
+        if (rivals := Rivals(self._foreign, intent.fabric.forwarding)).keys != before:
             self._rivals = rivals
         return bool(found) or rivals.keys != before

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from ipaddress import IPv4Network, ip_address
+from collections.abc import Callable, Sequence
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
@@ -15,13 +15,14 @@ from pydantic import (
     Field,
     ValidationError,
     WithJsonSchema,
+    WrapValidator,
     field_validator,
     model_validator,
 )
 
 from fairmeter._errors import InputError
 from fairmeter._registry import suggest
-from fairmeter.controller._rules import FULL_FRAME, Enforce
+from fairmeter.controller._rules import FULL_FRAME, LOCAL, Enforce, Forwarding
 from fairmeter.controller._status import DEFAULT_HEADROOM
 from fairmeter.topos import _schema as scenario
 from fairmeter.topos._input import Document
@@ -38,14 +39,26 @@ def _flow_name(name: str) -> str:
     return name
 
 
-def _prefix(value: object) -> IPv4Network:
+def _prefix(value: object) -> IPv4Network | IPv6Network:
     try:
-        prefix = IPv4Network(str(value), strict=False)
+        prefix = ip_network(str(value), strict=False)
     except ValueError:
-        raise ValueError(f"expected an IPv4 address or a prefix such as 10.0.1.0/24, not {value!r}") from None
-    if (address := str(value).partition("/")[0]) != str(prefix.network_address):
+        raise ValueError(f"expected an IP address or a prefix such as 10.0.1.0/24, not {value!r}") from None
+    if "%" in str(value):
+        raise ValueError(f"leave the interface out of {value}")
+    if ip_address(address := str(value).partition("/")[0]) != prefix.network_address:
         raise ValueError(f"{value} is ambiguous; write {address} for one address, or {prefix} for all of them")
     return prefix
+
+
+def _mac(value: object) -> str:
+    if not re.fullmatch(r"[0-9a-f][02468ace](:[0-9a-f]{2}){5}", str(value).lower()):
+        raise ValueError(f"expected a host's MAC address in quotes, such as '02:00:00:00:00:01', not {value!r}")
+    return str(value).lower()
+
+
+def _host_port(value: object, as_number: Callable[[object], int]) -> int:
+    return LOCAL if str(value).upper() == "LOCAL" else as_number(value)
 
 
 def port_bits(ports: int | str) -> tuple[int, int]:
@@ -84,7 +97,7 @@ def _endpoint(value: object) -> tuple[str, int]:
 _QUANTITY = WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string"}]})
 Name = Annotated[scenario.Name, WithJsonSchema({"type": "string"})]
 FlowName = Annotated[str, AfterValidator(_flow_name), WithJsonSchema({"type": "string", "pattern": f"^{_FLOW_NAME}$"})]
-Prefix = Annotated[IPv4Network, BeforeValidator(_prefix), WithJsonSchema({"type": "string"})]
+Prefix = Annotated[IPv4Network | IPv6Network, BeforeValidator(_prefix), WithJsonSchema({"type": "string"})]
 Ports = Annotated[int | str, BeforeValidator(_ports)]
 SwitchPort = Annotated[int, Field(ge=1, le=0xFFFFFF00)]
 Endpoint = Annotated[tuple[str, int], BeforeValidator(_endpoint)]
@@ -96,7 +109,7 @@ class _Body(Entry):
 
 
 class Match(Entry):
-    """Narrows a flow, which is otherwise all IPv4 from its source's addresses to its destination's."""
+    """Narrows a flow, which is otherwise all IP from its source's addresses to its destination's."""
 
     src: Prefix | None = Field(None, description="An address or a prefix behind the source host's port.")
     dst: Prefix | None = Field(None, description="An address or a prefix behind the destination host's port.")
@@ -215,8 +228,9 @@ class LinkEntry(Entry):
 
 
 class HostEntry(scenario.HostEntry):
-    port: SwitchPort
-    addresses: list[Prefix]
+    port: Annotated[SwitchPort, WrapValidator(_host_port)]
+    addresses: list[Prefix] = Field([])
+    mac: Annotated[str, BeforeValidator(_mac)] | None = None
 
     @field_validator("addresses", mode="before")
     @classmethod
@@ -258,6 +272,7 @@ class ConfigEntry(Entry):
     headroom: float = Field(DEFAULT_HEADROOM, ge=0, lt=1)
     frame: int = Field(FULL_FRAME, ge=64, le=1 << 20)
     enforce: Enforce = "meter"
+    forwarding: Forwarding = "fairmeter"
     live: bool = False
     interval: scenario.Time = Field(1.0, ge=0.05, le=3600)
     openflow: OpenFlowEntry = OpenFlowEntry()

@@ -9,15 +9,15 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from ipaddress import IPv4Network
-from itertools import combinations, product
+from itertools import combinations
 
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
-from fairmeter.controller._rules import IP_PROTOCOLS, Fabric, Selector
+from fairmeter.controller._rules import IP_PROTOCOLS, Fabric, Prefix, Selector, address_pairs, is_within, without
 
-_BITS = 104  # two addresses, the protocol and two ports
+_BITS = 297  # the IP version, two addresses, the protocol and two ports
 _Pattern = tuple[int, int]  # a value and a mask over those bits
+_Ends = tuple[str, str]
 _Selected = tuple[Flow, Selector]
 
 
@@ -31,10 +31,10 @@ class MatchError(InputError):
 
 @dataclass(frozen=True)
 class Matches:
-    """The matches of flows that do not clash. Both fields are by source, since only flows from one host can."""
+    """The matches of flows that do not clash. Both fields are by ends, since only flows between the same hosts can."""
 
-    names: Mapping[str, Mapping[int, Mapping[int, str]]] = field(default_factory=dict)  # then by mask and value
-    orders: Mapping[str, Mapping[str, list[str]]] = field(default_factory=dict)
+    names: Mapping[_Ends, Mapping[int, Mapping[int, str]]] = field(default_factory=dict)  # then by mask and value
+    orders: Mapping[_Ends, Mapping[str, list[str]]] = field(default_factory=dict)
 
     @property
     def yields_to(self) -> dict[str, list[str]]:
@@ -43,54 +43,53 @@ class Matches:
 
     def changed(self, removed: Sequence[_Selected], added: Sequence[_Selected], fabric: Fabric) -> Matches:
         """These matches without some flows, and with others."""
-        by_source = {
-            source: defaultdict(dict, {mask: dict(own) for mask, own in self.names.get(source, {}).items() if own})
-            for source in dict.fromkeys(flow.src for flow, _ in (*removed, *added))
+        by_ends = {
+            ends: defaultdict(dict, {mask: dict(own) for mask, own in self.names.get(ends, {}).items() if own})
+            for ends in dict.fromkeys((flow.src, flow.dst) for flow, _ in (*removed, *added))
         }
         for flow, selector in removed:
             for value, mask in _patterns(flow, selector, fabric):
-                del by_source[flow.src][mask][value]
+                del by_ends[flow.src, flow.dst][mask][value]
         reaches = set()
         for flow, selector in added:
             if (reach := (flow.src, flow.dst, selector.src, selector.dst)) not in reaches:
                 reaches.add(reach)
                 _check_addresses(flow, selector, fabric)
             for value, mask in _patterns(flow, selector, fabric):
-                if (other := by_source[flow.src][mask].setdefault(value, flow.name)) != flow.name:
+                if (other := by_ends[flow.src, flow.dst][mask].setdefault(value, flow.name)) != flow.name:
                     raise MatchError(f"{flow.name} and {other} match the same packets; narrow one", flow.name, other)
-        orders = {source: _order(by_mask) for source, by_mask in by_source.items()}
-        return Matches({**self.names, **by_source}, {**self.orders, **orders})
+        orders = {ends: _order(by_mask) for ends, by_mask in by_ends.items()}
+        return Matches({**self.names, **by_ends}, {**self.orders, **orders})
 
 
 def _check_addresses(flow: Flow, selector: Selector, fabric: Fabric) -> None:
     """A flow's rules outrank ordinary forwarding, so they must not match what belongs at another host."""
     for prefix, name in ((selector.src, flow.src), (selector.dst, flow.dst)):
-        own = fabric.attachments[name].addresses
-        if prefix and not any(map(prefix.subnet_of, own)):
+        if not (own := fabric.attachments[name].addresses):
+            raise MatchError(f"{name} has no addresses, so no packet can be told to be this flow's", flow.name)
+        if prefix and not any(is_within(prefix, each) for each in own):
             raise MatchError(f"{prefix} is not within {name}'s addresses, {', '.join(map(str, own))}", flow.name)
-    for own_prefix in fabric.attachments[flow.dst].addresses:
-        matched = selector.dst or own_prefix
-        if own_prefix.prefixlen == 32 or not matched.subnet_of(own_prefix):
-            continue
-        for name, host in fabric.attachments.items():
-            for prefix in host.addresses if name not in (flow.src, flow.dst) else ():
-                if prefix.subnet_of(own_prefix) and prefix.overlaps(matched):
-                    cause = f"it would take packets for {name} ({prefix}) to {flow.dst}; give a dst that leaves it out"
-                    raise MatchError(cause, flow.name)
+    pairs = address_pairs(fabric.attachments[flow.src], fabric.attachments[flow.dst], selector)
+    if not pairs:
+        raise MatchError("one end has only IPv4 addresses, and the other only IPv6", flow.name)
+    if not any(without(dst, fabric.nested(flow.src, flow.dst)) for _, dst in pairs):
+        raise MatchError(f"all of {pairs[0][1]} belongs to other hosts than {flow.dst}", flow.name)
 
 
 def _patterns(flow: Flow, selector: Selector, fabric: Fabric) -> Iterator[_Pattern]:
-    def prefixes(stated: IPv4Network | None, host: str) -> list[_Pattern]:
-        found = [stated] if stated else fabric.attachments[host].addresses
-        return [(int(prefix.network_address), int(prefix.netmask)) for prefix in found]
-
     protocol = (IP_PROTOCOLS[selector.protocol], 0xFF) if selector.protocol else None
-    for src, dst in product(prefixes(selector.src, flow.src), prefixes(selector.dst, flow.dst)):
-        value = mask = 0
-        for part, bits in ((src, 32), (dst, 32), (protocol, 8), (selector.src_port, 16), (selector.dst_port, 16)):
+    for pair in address_pairs(fabric.attachments[flow.src], fabric.attachments[flow.dst], selector):
+        value, mask = int(pair[0].version == 6), 1
+        src, dst = (_bits(prefix) for prefix in pair)
+        for part, bits in ((src, 128), (dst, 128), (protocol, 8), (selector.src_port, 16), (selector.dst_port, 16)):
             own_value, own_mask = part or (0, 0)
             value, mask = value << bits | own_value, mask << bits | own_mask
         yield value, mask
+
+
+def _bits(prefix: Prefix) -> _Pattern:
+    """An IPv4 address counts as 96 bits that are fixed, and then its own."""
+    return int(prefix.network_address), (1 << 128) - prefix.num_addresses
 
 
 def _order(by_mask: Mapping[int, Mapping[int, str]]) -> dict[str, list[str]]:

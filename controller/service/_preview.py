@@ -9,7 +9,7 @@ from operator import attrgetter, itemgetter
 from typing import Any
 
 from fairmeter._delta import differing
-from fairmeter.controller._rules import kbps
+from fairmeter.controller._rules import LOCAL, kbps
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._store import Summary
 
@@ -28,7 +28,8 @@ def summarise(desired: Desired, before: Desired | None = None) -> Summary:
         "listeners": {"openflow": str(config.openflow), "http": str(config.http)},
         "settings": entry.model_dump(include={"headroom", "frame", "live", "interval"})
         | {"enforce": None if entry.enforce == "meter" else entry.enforce}
-        | {"routing": None if entry.routing == "shortest" else entry.routing},
+        | {"routing": None if entry.routing == "shortest" else entry.routing}
+        | {"forwarding": None if entry.forwarding == "fairmeter" else entry.forwarding},
         "policy": {"name": desired.policy.name, "options": desired.policy.options or None},
     }
     for name, dpid in config.fabric.dpids.items():
@@ -38,6 +39,8 @@ def summarise(desired: Desired, before: Desired | None = None) -> Summary:
         summary[title] = {"capacity": link.capacity, "delay": link.delay or None, "directed": link.directed or None}
     for host in entry.hosts:
         summary[f"host {host.name}"] = host.model_dump(mode="json", exclude={"name"})
+        if host.port == LOCAL:
+            summary[f"host {host.name}"]["port"] = "LOCAL"
     for name, group in desired.groups.items():
         summary[f"group {name}"] = {"weight": 1.0, **group.stated()}
     summary = {title: _stated(fields) for title, fields in summary.items()}

@@ -61,6 +61,9 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
         http = stack.enter_context(config.http.open())
         config.openflow.open().close()  # a taken port is best found before anything is changed
         supervisor = stack.enter_context(closing(Supervisor(partial(launch, config.openflow), revive=True)))
+        leaves_nothing = config.entry.forwarding == "existing"
+        if leaves_nothing:
+            stack.callback(supervisor.withdraw)
         service = Service(desired, store, supervisor)
         api = make_api(service, stack.enter_context(closing(Sampler(service))))
         for stop in (signal.SIGTERM, signal.SIGINT):
@@ -75,7 +78,7 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
         stack.callback(reloads.put, False)
         if _await_stop(events, lambda: reloads.put(True)) == _HTTP_ENDED:
             raise RunError("the HTTP server ended unexpectedly")
-        _LOG.info("stopping; the switches keep their rules and meters")
+        _LOG.info("stopping; the switches %s rules and meters", "lose our" if leaves_nothing else "keep their")
 
 
 def _await_stop(events: SimpleQueue[int], reload: Callable[[], None]) -> int:

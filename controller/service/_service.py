@@ -157,6 +157,8 @@ class Service:
             for key in ("openflow", "http", "state"):
                 if getattr(config, key) != getattr(self.desired.config, key):
                     raise config.document.error((key,), "changing this needs a restart")
+            if config.entry.forwarding != self.desired.config.entry.forwarding:
+                raise config.document.error(("forwarding",), "changing this needs a restart")
             config.require_rights()
             return self._commit(with_summary(desire(config, self.desired.stored)))
 
@@ -193,8 +195,8 @@ class Service:
         self.on_pass(status)
         if before is None or before.away != status.away:
             _LOG.info(f"switches away: {', '.join(status.away)}" if status.away else "all switches are connected")
-        for text in (*status.errors, *status.foreign):
-            if before is None or text not in (*before.errors, *before.foreign):
+        for text in (*status.errors, *status.findings):
+            if before is None or text not in (*before.errors, *before.findings):
                 _LOG.warning("%s", text)
 
     def _set_flows(self, written: Mapping[str, FlowSpec | None]) -> Outcome:

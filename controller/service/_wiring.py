@@ -48,7 +48,7 @@ def wiring(document: Document, entry: ConfigEntry) -> tuple[Network, Fabric]:
         for prefix in host.addresses:
             claim(str(prefix), host.name, (*place, "addresses"))
         for one, other in combinations(host.addresses, 2):
-            if one.overlaps(other):
+            if one.version == other.version and one.overlaps(other):
                 raise document.error((*place, "addresses"), f"{one} and {other} overlap; keep the wider one")
     capacities = {("links", number): link.capacity for number, link in enumerate(entry.links)}
     capacities |= {("hosts", number): host.capacity or 0 for number, host in enumerate(entry.hosts)}
@@ -60,5 +60,7 @@ def wiring(document: Document, entry: ConfigEntry) -> tuple[Network, Fabric]:
         tuple(Host(host.name, host.switch, host.capacity) for host in entry.hosts),
         tuple(dpids),
     )
-    attachments = {host.name: Attachment(host.switch, host.port, tuple(host.addresses)) for host in entry.hosts}
-    return network, Fabric(dpids, tuple(ports), attachments)
+    attachments = {
+        host.name: Attachment(host.switch, host.port, tuple(host.addresses), host.mac) for host in entry.hosts
+    }
+    return network, Fabric(dpids, tuple(ports), attachments, forwarding=entry.forwarding)

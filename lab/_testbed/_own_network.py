@@ -57,6 +57,7 @@ def build_testbed(network: Network, endpoints: Collection[str], datapath: str, s
     ports = [end for wire in wires for end in (wire.intf1, wire.intf2)]
     access = {}
     for number, (name, host) in enumerate(zip(endpoints, hosts, strict=True), 1):
+        host.cmd("echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6")  # or its chatter would be flooded everywhere
         mac = f"02:00:00:00:{number >> 8:02x}:{number & 255:02x}"
         wire = net.addLink(host, switches[network.switch_of(name)], addr1=mac)
         access[name] = wire.intf1, wire.intf2

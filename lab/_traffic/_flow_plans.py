@@ -82,7 +82,9 @@ class FlowPlan:
     def selector(self) -> Selector:
         """What the switches know the flow's streams by. It leaves out iperf's control connections."""
         ports = self.first_source_port, 0x10000 - len(self.source_ports)
-        return Selector(protocol=self.flow.protocol, src_port=ports, burst=self.burst, frame=self.frame)
+        return Selector(
+            protocol=self.flow.protocol, src_port=ports, burst=self.burst, frame=self.frame, fragments=False
+        )
 
 
 def warm_up(flows: Sequence[Flow], span: float) -> float:

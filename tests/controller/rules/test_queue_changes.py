@@ -39,7 +39,7 @@ def queues_for(scenario, installed=None, room=None, held=(), **selector):
         if f.name not in held
     }
     return compile_queues(
-        flows, scenario.network, tables, Ports(set(fabric.ports), room), installed or Queues()
+        flows, scenario.network, fabric, tables, Ports(set(fabric.ports), room), installed or Queues()
     ), tables
 
 

@@ -41,6 +41,7 @@ def random_allocation(dice, network, pairs):
 
 def assert_safe(switches, network, served):
     """Nothing loops, the flows in `served` arrive through a meter, and the meters fit every link."""
+    assert all(switches.broadcast(host) is not None for host in network.switches)
     ports_of = {}
     for a, b in permutations(network.switches, 2):
         for lane in range(8 if (a, b) in served else 1):
@@ -85,6 +86,7 @@ def start(seed):
 def test_every_intermediate_state_is_safe(seed):
     dice, network, switches, wanted, served = start(seed)
     assert move(dice, switches, network, wanted, lambda: assert_safe(switches, network, served))
+    assert sorted(switches.broadcast(network.switches[0])) == sorted(switches.fabric.names)
 
 
 @pytest.mark.parametrize("seed", range(100, 110))

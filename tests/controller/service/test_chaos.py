@@ -138,7 +138,7 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
 
         def holds_the_writes():
             rules, spare = on_switches(net)
-            found = re.findall(r"tp_dst=(\d+) actions=(?:rate:(\d+))?", "\n".join(rules))
+            found = re.findall(r"tp_dst=([1-9]\d*) actions=(?:rate:(\d+))?", "\n".join(rules))
             return not spare and sorted(found) == sorted((str(port), str(kbps)) for port, kbps in state.items())
 
         wait_for(holds_the_writes)

@@ -47,8 +47,11 @@ def test_check_shows_a_first_set_up_and_writes_nothing(check, tmp_path):
         ("port: 2,", "port: 10,", ":9: hosts[1].port: port 10 of s1 already belongs to the link s1 - s2"),
         ("10.0.0.2", "10.0.0.1", ":9: hosts[1].addresses: 10.0.0.1/32 already belongs to h1"),
         ("10.0.0.2", "10.0.0.2/24", ":9: hosts[1].addresses[0]: 10.0.0.2/24 is ambiguous"),
-        ("10.0.0.2", "'fe80::1'", ":9: hosts[1].addresses[0]: expected an IPv4 address"),
-        ("10.0.0.3", "0.0.0.0/0", ":12: flows[0].match: it would take packets for h2 (10.0.0.2/32) to h3"),
+        ("10.0.0.2", "'fd00::g'", ":9: hosts[1].addresses[0]: expected an IP address"),
+        ("[10.0.0.2]", "[10.0.0.2], mac: 'ff:ff:ff:ff:ff:ff'", ":9: hosts[1].mac: expected a host's MAC address"),
+        ("10.0.0.3", "'fd00::3'", ":12: flows[0].match: one end has only IPv4 addresses, and the other only IPv6"),
+        (", addresses: [10.0.0.3]", "", ":12: flows[0].match: h3 has no addresses"),
+        ("policy: maxmin", "policy: reroute\nforwarding: existing", ":13: policy: reroute chooses paths"),
         (
             "from: s1, from_port: 10, to: s2",
             "directed: true, to: s1, from_port: 10, from: s2",

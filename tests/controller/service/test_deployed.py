@@ -161,7 +161,7 @@ def test_many_flows_are_written_at_once_or_not_at_all(net, config):
         return {**VIDEO, "name": f"f{port}", "demand": "4k", "match": {"protocol": "udp", "dst_port": port}, **more}
 
     def on_switches():
-        return sorted(map(int, re.findall(r"tp_dst=(\d+)", " ".join(net.tables()))))
+        return sorted(map(int, re.findall(r"tp_dst=([1-9]\d*)", " ".join(net.tables()))))
 
     revision, many = net.ask("GET", "/flows")[1]["revision"], [flow(port) for port in range(1, 1001)]
     status, reply = net.ask("PATCH", "/flows", {"flows": many})
@@ -290,7 +290,7 @@ def test_no_acknowledged_write_is_lost_to_other_clients_or_to_sigkill(net, confi
     weights = {flow["name"]: flow["weight"] for flow in net.ask("GET", "/flows")[1]["flows"]}
     assert all(weights[name] >= weight for _, name, weight in acknowledged)
     assert len({revision for revision, _, _ in acknowledged}) == len(acknowledged)
-    on_switch = {f"f{port}" for port in re.findall(r"tp_dst=(\d+)", " ".join(net.tables()))}
+    on_switch = {f"f{port}" for port in re.findall(r"tp_dst=([1-9]\d*)", " ".join(net.tables()))}
     assert on_switch == weights.keys() - {"backup"}
 
 
