@@ -30,6 +30,7 @@ def mn(kernel: str, arguments: tuple[str, ...]) -> None:
         --flow WORDS       one flow, as for `flow add`; repeatable
         --routing NAME     shortest or ecmp
         --capacity RATE    for links without bw
+        --forwarding WHO   fairmeter, or existing to keep your controller's or bridges'
         --app APP          start your controller in the lab: a Ryu or os-ken app, or a command
         --app-log FILE     where its output goes, in place of the terminal
         --scale, ...       any setting of `fairmeter run`

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from fairmeter._child import Child
-from fairmeter._errors import PrerequisiteError, RunError
+from fairmeter._errors import InputError, PrerequisiteError, RunError
 from fairmeter._event import Event
 from fairmeter._flow import Flow
 from fairmeter._result import Result
@@ -53,6 +53,8 @@ class Experiment:
         capture: Capture | None = None,
     ) -> None:
         settings = settings or Settings()
+        if settings.forwarding != "fairmeter":
+            raise InputError("forwarding: a run builds its own network, so there is no existing forwarding; see attach")
         self._capture, self._spots = capture, spots_of(capture, scenario) if capture else {}
         self._captured: dict[str, bytes] = {}
         try:

@@ -26,6 +26,7 @@ class Settings:
     - `tcp`: `free` leaves TCP senders alone, and `paced` shapes each just under its meter. `meter-only` is `free`
       with `enforce` set to `meter`.
     - `congestion`: TCP's congestion control.
+    - `forwarding`: for `attach`. `existing` leaves it to the switches' own rules or controller.
     - `datapath`: `auto` takes Open vSwitch's kernel datapath where there is one.
     - `runtime`: what runs the controller's app: `os-ken`, or `ryu` after `scripts/setup --ryu`.
     - `seed`: decides the order in which senders start, and the datagram sizes of unmetered flows.
@@ -41,6 +42,7 @@ class Settings:
     enforce: Literal["queue", "meter", "lend"] = "queue"
     tcp: Literal["free", "paced", "meter-only"] = "free"
     congestion: str = "cubic"
+    forwarding: Literal["fairmeter", "existing"] = "fairmeter"
     datapath: Literal["auto", "kernel", "user"] = "auto"
     runtime: Literal["os-ken", "ryu"] = "os-ken"
     seed: int = 0
@@ -57,6 +59,7 @@ class Settings:
             ("tcp", self.tcp in ("free", "paced", "meter-only"), "free, paced or meter-only"),
             ("tcp", self.tcp == "free" or self.enforce != "lend", "free, for a flow to borrow under lend"),
             ("congestion", re.fullmatch(r"\w{1,15}", self.congestion), "a name such as cubic or bbr"),
+            ("forwarding", self.forwarding in ("fairmeter", "existing"), "fairmeter or existing"),
             ("datapath", self.datapath in ("auto", "kernel", "user"), "auto, kernel or user"),
             ("runtime", self.runtime in ("os-ken", "ryu"), "os-ken or ryu"),
         ):

@@ -35,7 +35,7 @@ def repeat_command(comparison: Comparison) -> str | None:
     if any(run.result.scenario.get("routing") == "ecmp" for run in comparison.runs):
         words += ["--routing", "ecmp"]
     for name, value in settings.items():
-        if value is not None and value is not False:
+        if value is not None and value is not False and name != "forwarding":  # a run has only its own
             words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
     if first.environment.get("guest"):
         words += ["--kernel", "guest"]

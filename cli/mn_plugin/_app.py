@@ -59,14 +59,17 @@ class App:
         raise InputError(f"--app {self._text}: no such file or program")
 
     def _spawn(self, port: int) -> subprocess.Popen[bytes]:
+        command = self._command(port)
+        path = os.pathsep.join([os.path.dirname(command[0]), os.environ["PATH"]])  # Faucet runs a program beside it
+        environment = {"PYTHONWARNINGS": "ignore:::ryu.lib.hub", **os.environ, "PYTHONUNBUFFERED": "1", "PATH": path}
         try:
             with open(self._log or os.dup(sys.stderr.fileno()), "ab") as output:
                 return subprocess.Popen(
-                    self._command(port),
+                    command,
                     stdin=subprocess.DEVNULL,
                     stdout=output,
                     stderr=output,
-                    env={"PYTHONWARNINGS": "ignore:::ryu.lib.hub", **os.environ, "PYTHONUNBUFFERED": "1"},
+                    env=environment,
                     start_new_session=True,  # out of the reach of Ctrl-C at the prompt
                 )
         except OSError as error:

@@ -14,7 +14,7 @@ from fairmeter._result import RESULT_FILE, FlowResult, Result
 from fairmeter._units import parse_number, parse_time
 from fairmeter.cli._common import stderr, stdout, warn
 from fairmeter.cli.mn_plugin._nodes import exiting_on_error
-from fairmeter.cli.mn_plugin._starting import enforcer_of
+from fairmeter.cli.mn_plugin._starting import enforcer_of, starter
 from fairmeter.lab import Enforcer
 from fairmeter.report._result_table import result_table
 
@@ -42,6 +42,8 @@ def measure_and_show(enforcer: Enforcer, duration: object, out: object, flows: S
         if text not in scenario.warnings:
             warn(text)
     stdout().print(result_table(result), soft_wrap=True)
+    if starter.request is None and any(" --" in text for text in (*result.notes, *result.problems)):
+        stderr().print("Plain mn takes such an option as a key, as in --controller fairmeter,scale=0.5")
     if folder:
         stderr().print(f"wrote {result.save(folder)}", soft_wrap=True)
     return result

@@ -24,6 +24,7 @@ class Choices:
     flows: str | None
     capacity: float | None
     settings: Settings
+    states_forwarding: bool
 
 
 def option_value(given: object) -> Any:
@@ -60,7 +61,7 @@ def read_choices(keys: Mapping[str, object], topo: Any = None) -> Choices:
     make_allocator(policy, options.get(policy))
     own_flows = scenario.flows if flows is None else ()
     scenario = replace(scenario, flows=own_flows, policy=policy, options=options, name="mininet")
-    return Choices(scenario, None if flows in (None, "none") else str(flows), capacity, settings)
+    return Choices(scenario, None if flows in (None, "none") else str(flows), capacity, settings, "forwarding" in keys)
 
 
 def _capacity(given: object) -> float | None:

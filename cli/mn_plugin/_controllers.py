@@ -19,6 +19,7 @@ from fairmeter.cli.mn_plugin._nodes import FairmeterController
 
 USUAL_PORTS = 6653, 6633
 _REFERENCE = {"controller", "ovs-controller", "ovs-testcontroller", "test-controller"}  # plain learning switches
+_LABS_OWN = "mininet:", "ovsdb-server", "ovs-vswitchd", "import fairmeter", "-batch"  # in command lines
 _stood_in: list[Any] = []
 
 
@@ -80,7 +81,8 @@ def why_unreachable(controllers: Iterable[Any]) -> str | None:
         return None
     return (
         f"nothing listens on {theirs[0].ip}:{theirs[0].port} inside the private lab, which cannot reach a controller "
-        "outside it. Start your app in the lab with `fairmeter mn --app APP.py` or `--app 'COMMAND'`"
+        "outside it. Start your app in the lab with `fairmeter mn --app APP.py` or `--app 'COMMAND'`, "
+        "or let fairmeter forward with `--forwarding fairmeter`"
     )
 
 
@@ -97,6 +99,6 @@ def _has_other_programs() -> bool:
     for folder in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
             words = (folder / "cmdline").read_text(errors="replace")
-            if words and not any(mark in words for mark in ("mininet:", "ovsdb-server", "ovs-vswitchd", "import fair")):
+            if words and not any(mark in words for mark in _LABS_OWN):
                 return True
     return False

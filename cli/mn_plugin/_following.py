@@ -17,11 +17,12 @@ from mininet.node import Node
 from fairmeter._errors import FairmeterError
 from fairmeter.cli.mn_plugin._hooks import around
 from fairmeter.cli.mn_plugin._mends import warn_once
-from fairmeter.cli.mn_plugin._own_tc import hand_back
 from fairmeter.lab import Enforcer
+from fairmeter.lab._testbed import give_back, note_change
 from fairmeter.lab.mn import attached, attached_networks
 
 _CHANGES = re.compile(r"\b(ifconfig +\S+ +\S|(ip|tc|ovs-vsctl|ovs-ofctl|vconfig|route|dhclient|ethtool) )")
+_TC = re.compile(r"\btc +((?:qdisc|class|filter) +(?:add|change|replace|del)[^;&|>\n]*?\bdev +(\S+)[^;&|>\n]*)")
 _SENDS = re.compile(r"ping|iperf")
 _CALM = 1.0  # seconds
 
@@ -63,7 +64,7 @@ class _Follower:
         if changes and attached_networks():
             with changing:
                 for net in attached_networks():
-                    hand_back(net, text)
+                    _make_way_for_tc(net, text)
                 self._stale = True
                 if self._timer:
                     self._timer.cancel()
@@ -80,6 +81,15 @@ class _Follower:
     def test(self, plain: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         self.catch_up()  # whether stale or not, since a script can also run commands without Mininet
         return plain(*args, **kwargs)
+
+
+def _make_way_for_tc(net: Any, command: str) -> None:
+    """Let the user's `tc` find the queues that it expects: it could not add to ours, or change Mininet's."""
+    ends = {end.name: end for wire in net.links for end in (wire.intf1, wire.intf2) if end}
+    for change, device in _TC.findall(command):
+        if device in ends and not re.search("ingress|ffff:", change):
+            give_back(ends[device])
+            note_change(ends[device], change)
 
 
 _follower = _Follower()

@@ -52,7 +52,7 @@ def _run_mn(request: Request) -> None:
         raise InputError(f"--cluster needs other machines, which a private lab cannot reach; {OUTSIDE}")
     controllers = request.controllers or ["fairmeter"]
     if request.app and all(each.partition(",")[0] == "fairmeter" for each in controllers):
-        controllers = [*request.controllers, "remote"]
+        controllers = [*controllers, "remote"]
     unused = [file for file in request.custom if os.path.isfile(file) and "topos" in names_in(outline(Path(file)))]
     if unused and not request.names_topo:
         warn(f"without --topo this is mn's default network; for that of {unused[0]}, use `fairmeter mn {unused[0]}`")

@@ -58,7 +58,7 @@ def flow(enforcer: Enforcer, line: str) -> None:
                                meter what host SRC sends to host DST
         name=NAME  demand=RATE  weight=NUMBER  path=s1,s2,...
         minimum=RATE  priority=NUMBER  group=NAME
-        protocol=tcp|udp|icmp  only this protocol; otherwise all IPv4
+        protocol=tcp|udp|icmp  only this protocol; otherwise all IP
         port=NUMBER            only this destination port
         offer=RATE             what `measure` sends over UDP
     flow remove NAME...        remove some flows
@@ -225,9 +225,11 @@ def choices(enforcer: Enforcer, words: list[str]) -> list[str]:
 
 def _complete(cli: Any, text: str, line: str, _start: int, end: int) -> list[str]:
     *words, word = line[:end].split(" ")
+    if (enforcer := attached(cli.mn)) is None:
+        return []
     with suppress(FairmeterError):
         # Readline also breaks words at - and =, and replaces only the `text` after the break.
-        found = choices(attached(cli.mn) or enforcer_of(cli.mn), list(filter(None, words)))
+        found = choices(enforcer, list(filter(None, words)))
         return [each[len(word) - len(text) :] for each in found if each.startswith(word)]
     return []
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import re
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -25,7 +27,7 @@ from fairmeter.cli.mn_plugin._nodes import FairmeterSwitch, controller_of, exiti
 from fairmeter.cli.mn_plugin._words import FLOW_KEYS, add_flow, load_flows, split_words
 from fairmeter.lab import Enforcer
 from fairmeter.lab._machine import choose_datapath
-from fairmeter.lab._testbed import fail_stated_links, number_switches, run_unattached
+from fairmeter.lab._testbed import fail_stated_links, leave_as_bridges, number_switches, run_unattached
 from fairmeter.lab.mn import attached
 
 _REMINDER = 15.0  # seconds
@@ -40,6 +42,7 @@ class _Starter:
         self._networks: list[Any] = []
         self._starting: list[Any] = []  # in `Mininet.start`
         self._unsettled: list[Any] = []  # a switch has started since fairmeter last looked
+        self._overruled: list[Any] = []  # fairmeter forwards, whatever controllers they have
         self._given: dict[Any, list[Any]] = {}  # the controllers with which each switch was started
 
     def create(self, plain: Callable[..., None], net: Any, *args: Any, **kwargs: Any) -> None:
@@ -82,7 +85,7 @@ class _Starter:
         with changing:
             if enforcer := attached(net):
                 enforcer.close()
-        for known in (self._networks, self._unsettled):
+        for known in (self._networks, self._unsettled, self._overruled):
             known[:] = [each for each in known if each is not net]
         plain(net)
 
@@ -93,13 +96,15 @@ class _Starter:
     def wait(self, plain: Callable[..., bool], net: Any, timeout: float | None = None, *args: Any, **kw: Any) -> bool:
         self.settle(net)
         bridges = [switch for switch in net.switches if isinstance(switch, OVSSwitch) and switch in self._given]
-        if bridges and not attached(net) and not any(map(_can_connect, bridges)):
+        if bridges and not any(map(_can_connect, bridges)):
             info("*** The switches have no controller to wait for\n")
             return True
         if timeout is None or timeout is True:
             if self.request:
                 with exiting_on_error(net):
                     require_reachable(self._theirs(net))
+                if cause := why_unreachable(self._theirs(net)):
+                    info(f"*** So far, {cause}\n")
             _wait_aloud(net)
         return plain(net, timeout, *args, **kw)
 
@@ -121,10 +126,12 @@ class _Starter:
                 except InputError as error:
                     warn_once(f"nothing is metered, and the switches are plain learning bridges: {error}")
             if not attached(net):
-                run_unattached(net, self._stood_in(net))
-        will_wait = not self.request or net.waitConn or "--test" in self.request.for_mn  # and say so then
-        if not will_wait and (cause := why_unreachable(self._theirs(net))):
-            warn_once(cause)
+                leave_as_bridges(self._stood_in(net))
+                run_unattached(net)
+        if self.request and (cause := why_unreachable(self._theirs(net))):
+            runs_test = any(re.match("(?i)ping|iperf|all", word) for word in self.request.for_mn)
+            if not (net.waitConn or runs_test):  # those wait for the switches, and it is then an error
+                warn_once(cause)
 
     def enforcer_of(self, net: Any) -> Enforcer:
         """The enforcer of a network, which is started or attached to if need be: `--pre` scripts run before that."""
@@ -135,8 +142,16 @@ class _Starter:
         return attached(net) or self._attach(net)
 
     def _theirs(self, net: Any) -> list[Any]:
+        """The user's own controllers, unless fairmeter has taken their place."""
+        if net in self._overruled:
+            return []
         given = (each for switch in net.switches for each in self._given.get(switch, ()))
         return [each for each in dict.fromkeys(given) if not is_ours(each)]
+
+    def _await_theirs(self, net: Any) -> None:
+        """Flows' paths are learned from the rules of the user's controller, so let that go first, if it is there."""
+        if self._theirs(net) and not why_unreachable(self._theirs(net)):
+            _wait_aloud(net, _REMINDER)
 
     def _stood_in(self, net: Any) -> list[Any]:
         """The switches that rely on fairmeter for a controller."""
@@ -149,12 +164,19 @@ class _Starter:
 
     def _attach(self, net: Any) -> Enforcer:
         choices, controller = self._choices(net), controller_of(net)
-        if self._theirs(net):
-            raise InputError("fairmeter must be the network's only controller")
+        settings = choices.settings
+        if not choices.states_forwarding and (self._theirs(net) or not (controller or self._stood_in(net))):
+            settings = replace(settings, forwarding="existing")
+        if settings.forwarding == "existing":
+            leave_as_bridges(self._stood_in(net))
+            self._given |= {switch: [] for switch in self._stood_in(net)}
+            self._await_theirs(net)
+        else:
+            self._overruled.append(net)
         info("*** Starting fairmeter\n")
         whole, narrowed = _told_apart(choices.scenario.flows)
         scenario = replace(choices.scenario, flows=whole)
-        enforcer = Enforcer(net, scenario, choices.capacity, choices.settings, controller.port if controller else None)
+        enforcer = Enforcer(net, scenario, choices.capacity, settings, controller.port if controller else None)
         for text in enforcer.scenario.warnings:
             warn_once(text)
         for flow, port in narrowed:
@@ -169,7 +191,8 @@ class _Starter:
             add_flow(enforcer, ends, named)
         follow(net, enforcer)
         count = len(enforcer.scenario.flows)
-        info(f"*** {scenario.policy}: {count or 'no'} flow{'s' * (count != 1)}; other traffic is best effort\n")
+        flows = f"{count or 'no'} flow{'s' * (count != 1)}"
+        info(f"*** {scenario.policy}: {flows}; other traffic is best effort; forwarding: {settings.forwarding}\n")
         info("*** fairmeter's commands: flow, policy, allocation, meters, measure\n")
         return enforcer
 
@@ -192,9 +215,11 @@ def _can_connect(switch: Any) -> bool:
     return switch.failMode == "standalone" or any(not target.startswith("p") for target in targets)
 
 
-def _wait_aloud(net: Any) -> None:
+def _wait_aloud(net: Any, most: float = math.inf) -> None:
     started, waiting = time.monotonic(), list(net.switches)
     while waiting := [switch for switch in waiting if not switch.connected()]:
+        if time.monotonic() - started > most:
+            return
         if time.monotonic() - started > _REMINDER:
             warn_once(f"still waiting for {', '.join(map(str, waiting))} to connect; Ctrl-C gives up")
         time.sleep(0.1)

@@ -13,7 +13,7 @@ from typing import Any
 from fairmeter._network import Network
 from fairmeter._programs import execute, succeeds
 from fairmeter._vswitchd import queue_room
-from fairmeter.controller._interface import Attachment, Fabric, Port, Shaped
+from fairmeter.controller._interface import Attachment, Fabric, Forwarding, Port, Shaped
 from fairmeter.controller._queues import SHORT_QUEUE, UNLIMITED, Impairment, Shaper, Tc, clear_command
 
 _TURNS = count(1)
@@ -42,7 +42,8 @@ class Wiring:
 
     `switches` holds the nodes by name, and `ports` the interface by which each switch-to-switch arc leaves.
     `access` holds each host's interface and the switch's end of its link; a switch's name stands for a host on it.
-    `addresses` holds what lies behind each host's port, if that is not just its interface's address.
+    `addresses` holds what lies behind each host's port, if that is not just its interface's address. `edges` are the
+    switches' other ports, each as a switch's name and a number.
     """
 
     network: Network
@@ -50,6 +51,8 @@ class Wiring:
     ports: Sequence[Any]
     access: Mapping[str, tuple[Any, Any]]
     addresses: Mapping[str, tuple[Any, ...]] | None = None
+    edges: Sequence[tuple[str, int]] = ()
+    forwarding: Forwarding = "fairmeter"
 
     def fabric(self) -> Fabric:
         """The wiring as the controller knows it."""
@@ -63,7 +66,8 @@ class Wiring:
             for name, (near, far) in self.access.items()
         }
         dpids = {name: int(switch.dpid, 16) for name, switch in self.switches.items()}
-        return Fabric(dpids, tuple(map(_port, self.ports)), attachments)
+        edges = tuple((dpids[switch], number) for switch, number in self.edges)
+        return Fabric(dpids, tuple(map(_port, self.ports)), attachments, edges, self.forwarding)
 
 
 def _port(interface: Any) -> Port:

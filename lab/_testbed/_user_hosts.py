@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from ipaddress import IPv4Interface, IPv4Network, IPv6Network, ip_network
 from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError, RunError
-from fairmeter._programs import execute
+from fairmeter._programs import execute, inside, succeeds
 
 Access = Mapping[str, tuple[Any, Any]]  # as in `Wiring`
 _ANYTHING = {4: ip_network("0.0.0.0/0"), 6: ip_network("::/0")}
@@ -49,9 +50,7 @@ def read_addressing(hosts: Iterable[Any]) -> Addressing:
             interface.mac = device.get("address", interface.mac)
             with_vlans = [device, *(each for each in devices if each.get("link") == interface.name)]
             found = (each for device in with_vlans for each in device["addr_info"])
-            addresses[interface] = tuple(
-                each["local"] for each in found if each["scope"] != "link" and each["family"] == "inet"
-            )
+            addresses[interface] = tuple(each["local"] for each in found if each["scope"] != "link")
     return Addressing(addresses, frozenset(gateways))
 
 
@@ -105,3 +104,14 @@ def _route(near: Any, far: Any) -> Mapping[str, Any] | None:
     except RunError:
         return None
     return route
+
+
+def greet(access: Access, pairs: Iterable[tuple[str, str]]) -> None:
+    """Send a ping between the hosts of each pair, from which a learning switch or controller finds its paths."""
+
+    def ping(pair: tuple[str, ...]) -> None:
+        near, far = (access[name][0] for name in pair)
+        succeeds(*inside(near.node.pid, ["ping", "-c1", "-i0.2", "-w3", far.IP()]))  # a firewall may well drop it
+
+    with ThreadPoolExecutor(16) as pool:
+        list(pool.map(ping, {tuple(sorted(pair)) for pair in pairs}))

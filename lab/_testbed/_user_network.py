@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from fairmeter._errors import InputError, name_some
 from fairmeter._network import Host, Link, Network
 from fairmeter._units import parse_number
+from fairmeter.controller._interface import Forwarding
 from fairmeter.controller._queues import Impairment
 from fairmeter.lab._testbed._testbed import Wiring
 from fairmeter.lab._testbed._user_hosts import read_addressing
@@ -52,7 +53,7 @@ class Reading:
     shaped: bool
 
 
-def read_network(net: Any, capacity: float | None) -> Reading:
+def read_network(net: Any, capacity: float | None, forwarding: Forwarding = "fairmeter") -> Reading:
     """Read a network. `capacity` is for links without `bw`."""
     switches = {switch.name: switch for switch in sorted(net.switches, key=lambda each: _hint(each).place)}
     for switch in switches.values():
@@ -68,7 +69,7 @@ def read_network(net: Any, capacity: float | None) -> Reading:
         switches = started
     ends = [end for wire in wires for end in (wire.intf1, wire.intf2)]
     for end in (end for end in ends if end.node.name in started):
-        end.ofport = database.interfaces[end.name]["ofport"]
+        end.ofport = database.number_of(end.name)
     host_ends = [end for end in ends if end.node.name not in switches]
     addressing, names = read_addressing(dict.fromkeys(end.node for end in host_ends)), _host_names(host_ends)
     limits, shaped = read_limits(ends, database)
@@ -111,7 +112,8 @@ def read_network(net: Any, capacity: float | None) -> Reading:
         notes.append(f"fairmeter's own queues replace the links', so {', '.join(ignored)} has no effect")
     _check_addresses(host_ends)
     behind = {name: addressing.behind(near) for name, (near, _) in access.items()}
-    wiring = Wiring(Network(tuple(links), tuple(hosts), tuple(switches)), switches, ports, access, behind)
+    network = Network(tuple(links), tuple(hosts), tuple(switches))
+    wiring = Wiring(network, switches, ports, access, behind, _other_ports(net, started, database), forwarding)
     neighbours = {address: end.MAC() for end in host_ends for address in addressing.addresses.get(end, ())}
     rows = [database.bridges.get(name, {}).get("_uuid") for name in switches]
     rows += [database.ports.get(end.name, {}).get("_uuid") for end in ends]
@@ -147,6 +149,13 @@ def _hint(part: Any) -> Hint:
 
 def _name(wire: Any) -> str:
     return f"{wire.intf1.node} - {wire.intf2.node}"
+
+
+def _other_ports(net: Any, switches: Mapping[str, Any], database: Database) -> list[tuple[str, int]]:
+    """The ports that are no end of a link of Mininet's, such as hardware, tunnels and internal ones."""
+    known = {end.name for wire in net.links for end in (wire.intf1, wire.intf2) if end}
+    numbers = ((switch, name, database.number_of(name)) for switch in switches for name in database.ports_of(switch))
+    return [(switch, number) for switch, name, number in numbers if name not in known and 0 < number < _RESERVED_PORTS]
 
 
 def _host_names(ends: Sequence[Any]) -> dict[Any, str]:

@@ -16,6 +16,7 @@ from fairmeter.lab._testbed._testbed import Endpoint, Testbed
 from fairmeter.lab._testbed._user_hosts import forget_neighbours
 from fairmeter.lab._testbed._user_limits import Limit, restore_qos, set_qos_aside
 from fairmeter.lab._testbed._user_network import QUEUE_PARAMETERS, Reading
+from fairmeter.lab._testbed._user_queues import give_back
 from fairmeter.lab._testbed._user_state import read_database
 
 _ARP_CACHE = 500  # entries that all hosts together can count on
@@ -86,10 +87,13 @@ class Site:
         forget_neighbours({near.node for near, _ in reading.wiring.access.values()}, changed)
         self._let_go()
 
-    def close(self) -> None:
-        """Give the interfaces their own `config` and QoS back. Otherwise the shaping stays."""
+    def close(self, *, keep_shaping: bool) -> None:
+        """Give the interfaces their own `config` and QoS back and, unless we are to `keep_shaping`, their queues."""
         self._let_go()
-        with suppress(RunError):  # Open vSwitch may have gone
+        for interface in () if keep_shaping else self._interfaces:
+            with suppress(RunError):  # its host may have gone
+                give_back(interface)
+        with suppress(RunError):  # and so may Open vSwitch
             restore_qos(self._interfaces, read_database())
 
     def _let_go(self) -> None:

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from fairmeter._programs import execute
+from fairmeter._vswitchd import database_cell, members
 
 Row = Mapping[str, Any]
 _COLUMNS = {
-    "Bridge": "_uuid,name,ports",
+    "Bridge": "_uuid,name,ports,protocols,datapath_id,datapath_type",
     "Port": "_uuid,name,qos,tag,trunks,vlan_mode",
     "Interface": "_uuid,name,ofport,type,ingress_policing_rate",
     "QoS": "_uuid,type,other_config,external_ids,queues",
@@ -28,8 +29,16 @@ class Database(NamedTuple):
     def holds(self, end: Any) -> bool:
         """Whether a switch's interface is a port of its bridge."""
         bridge, port = self.bridges.get(end.node.name), self.ports.get(end.name)
-        number = self.interfaces.get(end.name, {}).get("ofport")  # -1 if its device is missing
-        return bool(bridge and port and port["_uuid"] in members(bridge["ports"]) and number and number > 0)
+        return bool(bridge and port and port["_uuid"] in members(bridge["ports"]) and self.number_of(end.name) > 0)
+
+    def number_of(self, port: str) -> int:
+        """A port's OpenFlow number, or -1 if its device is missing."""
+        return int(self.interfaces.get(port, {}).get("ofport") or -1)
+
+    def ports_of(self, bridge: str) -> list[str]:
+        """The names of a bridge's ports."""
+        own = set(members(self.bridges[bridge]["ports"]))
+        return sorted(name for name, port in self.ports.items() if port["_uuid"] in own)
 
 
 def read_database() -> Database:
@@ -38,25 +47,9 @@ def read_database() -> Database:
     found: list[dict[Any, Row]] = []
     for line in execute("ovs-vsctl", "--timeout=10", "--format=json", *commands).splitlines():
         table = json.loads(line)
-        rows = [dict(zip(table["headings"], map(_plain, cells), strict=True)) for cells in table["data"]]
+        rows = [dict(zip(table["headings"], map(database_cell, cells), strict=True)) for cells in table["data"]]
         found.append({row.get("name", row["_uuid"]): row for row in rows})
     return Database(*found)
-
-
-def _plain(cell: Any) -> Any:
-    match cell:
-        case ["uuid", uuid]:
-            return uuid
-        case ["set", items]:
-            return [_plain(item) for item in items]
-        case ["map", pairs]:
-            return {key: _plain(value) for key, value in pairs}
-    return cell
-
-
-def members(cell: Any) -> list[Any]:
-    """A column that is a set, which the database writes bare if it has one member."""
-    return cell if isinstance(cell, list) else [cell]
 
 
 def namespace_of(node: Any) -> int | None:

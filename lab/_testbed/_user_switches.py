@@ -1,4 +1,4 @@
-"""Makes a user's Open vSwitch bridges fit for our controller, and points them at it."""
+"""Makes a user's Open vSwitch bridges fit for our controller, and points them at it; or only borrows them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ from typing import Any
 
 from fairmeter._errors import InputError, RunError
 from fairmeter._programs import execute
+from fairmeter._vswitchd import members
 from fairmeter.lab._machine import choose_datapath
+from fairmeter.lab._testbed._user_state import read_database
 
 _PROTOCOLS = "OpenFlow10,OpenFlow13"  # ovs-ofctl speaks the first unless told otherwise
 
@@ -50,11 +52,15 @@ def number_switches(switches: Sequence[Any]) -> None:
         taken.add(int(switch.dpid, 16))
 
 
-def run_unattached(net: Any, orphans: Sequence[Any]) -> None:
-    """Make a network work without us. The `orphans`, switches whose controller we were to be, become bridges."""
-    for switch in orphans:
+def leave_as_bridges(switches: Sequence[Any]) -> None:
+    """Have switches that have no controller forward by themselves."""
+    for switch in switches:
         switch.failMode = "standalone"
         execute("ovs-vsctl", "set-fail-mode", switch.name, "standalone")
+
+
+def run_unattached(net: Any) -> None:
+    """Make a network's hosts work without us."""
     if any(getattr(switch, "datapath", None) == "user" for switch in net.switches):
         for host in net.hosts:
             for interface in host.intfList():
@@ -86,3 +92,38 @@ def connect_switches(switches: Sequence[Any], port: int) -> None:
             ]
             switch._uuids = []  # Mininet's cache of the records, by which it tells whether a switch is connected
         execute("ovs-vsctl", *command)
+
+
+class BorrowedSwitches:
+    """Bridges that another controller, or none, drives. They only have to speak OpenFlow 1.3 too."""
+
+    def __init__(self) -> None:
+        self._protocols: dict[str, list[str]] = {}  # as they were, by the id of the bridge's row
+
+    def take(self, switches: Sequence[Any], datapath: str) -> str:
+        """Get ready to meter on some switches, and return their datapath."""
+        bridges = read_database().bridges
+        rows, owners = [bridges[switch.name] for switch in switches], dict[str, Any]()
+        for switch, row in zip(switches, rows, strict=True):
+            if not row["datapath_id"]:
+                raise InputError(f"switch {switch} has no datapath; without the kernel module, give it datapath='user'")
+            if (twin := owners.setdefault(row["datapath_id"], switch)) is not switch:
+                raise InputError(
+                    f"switch {switch}: {twin} has the datapath id {row['datapath_id']} too; give it a dpid"
+                )
+            switch.dpid = row["datapath_id"]
+        found = "user" if any(row["datapath_type"] == "netdev" for row in rows) else "kernel"
+        if datapath not in ("auto", found):
+            raise InputError(f"datapath: the switches have the {found} datapath, and `forwarding: existing` keeps it")
+        for row in rows:
+            if (spoken := members(row["protocols"])) and "OpenFlow13" not in spoken:
+                self._protocols.setdefault(row["_uuid"], spoken)
+                execute("ovs-vsctl", "add", "Bridge", row["_uuid"], "protocols", "OpenFlow13")
+        return found
+
+    def give_back(self) -> None:
+        """Undo `take`."""
+        while self._protocols:
+            bridge, spoken = self._protocols.popitem()
+            with suppress(RunError):  # it may have been stopped
+                execute("ovs-vsctl", "set", "Bridge", bridge, f"protocols={','.join(spoken)}")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -21,6 +22,7 @@ from fairmeter.controller._interface import DEFAULT_HEADROOM, Selector, Status
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._testbed import (
+    BorrowedSwitches,
     Reading,
     Site,
     connect_switches,
@@ -47,6 +49,7 @@ def attach(
     settings: Settings | None = None,
     port: int | None = None,
     routing: str = "shortest",
+    forwarding: Literal["fairmeter", "existing"] | None = None,
 ) -> Enforcer:
     """Take control of a `Mininet` that has started, and enforce `policy` on it. An earlier enforcer is closed.
 
@@ -57,11 +60,14 @@ def attach(
     `options` holds each policy's options under its name. `capacity` is for links without `bw`, in Mbit/s.
     `groups` gives the flows' groups their weights and limits. `routing` is `shortest` or `ecmp`.
     `settings` are those of a run. The controller listens on loopback, on `port` or else a free one.
+    With `forwarding="existing"`, here or in `settings`, the switches keep their rules and controller.
     """
     if capacity is not None and not 0 < capacity < math.inf:
         raise InputError(f"capacity: must be finite and above zero, not {capacity}")
     scenario = Scenario(Network(()), tuple(flows), policy, dict(options or {}), name="mininet", groups=groups or {})
-    return Enforcer(net, replace(scenario, routing=routing), capacity, settings or Settings(), port)
+    settings = settings or Settings()
+    settings = replace(settings, forwarding=forwarding or settings.forwarding)
+    return Enforcer(net, replace(scenario, routing=routing), capacity, settings, port)
 
 
 def attached(net: Any) -> Enforcer | None:
@@ -83,11 +89,14 @@ class Enforcer:
     def __init__(
         self, net: Any, scenario: Scenario, capacity: float | None, settings: Settings, port: int | None
     ) -> None:
+        if (earlier := attached(net)) and not earlier._borrowed:  # so the existing forwarding is fairmeter's
+            settings = replace(settings, forwarding="fairmeter")
         self._headroom = DEFAULT_HEADROOM if settings.headroom is None else settings.headroom
         self._net, self._capacity, self._settings = net, capacity, replace(settings, headroom=self._headroom)
         self._selectors: Mapping[str, Selector] = {}
         self._site: Site | None = None
         self._waiting: dict[str, Flow] = {}  # flows whose host is on no switch
+        self._borrowed = BorrowedSwitches() if settings.forwarding == "existing" else None
         self._refreshing = threading.RLock()
         make_allocator(scenario.policy, scenario.options.get(scenario.policy))
         wiring = read_network(net, capacity).wiring
@@ -96,7 +105,7 @@ class Enforcer:
         check_ends(wiring, scenario.flows)
         admit(self._scenario, self._headroom)
         require_started(net.switches)
-        if earlier := attached(net):
+        if earlier:
             earlier.close()
         self._daemon, self._port = find_daemon(), free_port(port)
         self._keeper = Keeper(self._port, settings.runtime)
@@ -116,14 +125,19 @@ class Enforcer:
         self.close()
 
     def close(self) -> None:
-        """End the controller. The switches keep their rules and meters, and the links their shaping."""
+        """End the controller. Its rules, meters and shaping stay, unless the forwarding was the switches' own."""
         if attached(self._net) is self:
             del _ATTACHED[self._net]
+        if self._borrowed and self._site and self._keeper.controller.running:
+            with suppress(RunError):
+                self._keeper.controller.withdraw()
         self._keeper.controller.close()
+        if self._borrowed:
+            self._borrowed.give_back()
         if self._site:
             for switch in self._net.switches:
                 vars(switch).pop("connected", None)
-            self._site.close()
+            self._site.close(keep_shaping=not self._borrowed)
             self._site = None
 
     @property
@@ -137,7 +151,7 @@ class Enforcer:
         return replace(self._scenario, network=network, warnings=tuple(notes))
 
     def add_flow(self, flow: Flow, only: Literal["tcp", "udp", "icmp"] | None = None, port: int | None = None) -> None:
-        """Meter all IPv4 from one host to another, or `only` one protocol, or only its destination `port`.
+        """Meter all IP from one host to another, or `only` one protocol, or only its destination `port`.
 
         A packet belongs to the narrowest flow that takes it. The flow's own `protocol` is what `measure` sends.
         """
@@ -175,7 +189,9 @@ class Enforcer:
         """What a flow takes of the traffic between its hosts, such as `all IPv4` or `tcp to port 80`."""
         if name not in (names := [flow.name for flow in self._scenario.flows]):
             raise InputError(f"no flow is called {name}; {suggest(name, names)}")
-        return describe_selector(self._selectors.get(name, Selector()))
+        flow, behind = self._scenario.flows[names.index(name)], self._site and self._site.reading.wiring.addresses
+        has_ipv6 = behind and all(any(each.version == 6 for each in behind[end]) for end in (flow.src, flow.dst))
+        return describe_selector(self._selectors.get(name, Selector()), has_ipv6=bool(has_ipv6))
 
     def set_policy(self, policy: str, /, **options: Any) -> None:
         """Change the policy. `options` are added to those that it has been given before."""
@@ -223,7 +239,7 @@ class Enforcer:
         with self._refreshing:
             if not self._keeper.controller.running:
                 self._open_site()
-            reading = read_network(self._net, self._capacity)
+            reading = read_network(self._net, self._capacity, self._settings.forwarding)
             if if_changed and self._site and reading.shaped and reading.marks == self._site.reading.marks:
                 return False
             self._take_up(reading)
@@ -237,15 +253,20 @@ class Enforcer:
         scenario = replace(self._scenario, network=network, flows=present)
         check_flows(scenario, self._selectors)
         require_started(switches)
-        datapath = fit_switches(switches, self._settings.datapath)
-        connect_switches(switches, self._port)
+        if self._borrowed:
+            datapath = self._borrowed.take(switches, self._settings.datapath)
+        else:
+            datapath = fit_switches(switches, self._settings.datapath)
+            connect_switches(switches, self._port)
         if self._site:
             self._site.make_way(reading)
         self._site = Site(reading, datapath, self._daemon, self._headroom, self.refresh)
         self._scenario, self._waiting, self._keeper.testbed = scenario, waiting, self._site.testbed
         self._enforce()
         self._keeper.settle(for_switches=True)
-        for switch in switches:  # Mininet asks Open vSwitch's database, which is up to 5 s behind
+        for switch in (
+            () if self._borrowed else switches
+        ):  # Mininet asks Open vSwitch's database, which is up to 5 s behind
             switch.connected = partial(self._is_connected, switch.name)
 
     def _is_connected(self, switch: str) -> bool:

@@ -25,9 +25,10 @@ def selector_for(flow: Flow, only: str | None, port: int | None) -> Selector:
     return Selector(protocol=only, dst_port=(port, 0xFFFF) if port else None, burst=burst)
 
 
-def describe_selector(selector: Selector) -> str:
+def describe_selector(selector: Selector, *, has_ipv6: bool = False) -> str:
     """A selector in words."""
-    return (selector.protocol or "all IPv4") + (f" to port {selector.dst_port[0]}" if selector.dst_port else "")
+    everything = "all IP" if has_ipv6 else "all IPv4"
+    return (selector.protocol or everything) + (f" to port {selector.dst_port[0]}" if selector.dst_port else "")
 
 
 def check_flows(scenario: Scenario, selectors: Mapping[str, Selector] | None) -> None:

@@ -15,7 +15,7 @@ from fairmeter.lab._fit import Fitted, fit
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import Kernel, size_up
 from fairmeter.lab._settings import Settings
-from fairmeter.lab._testbed import Site, require_no_router, require_routes
+from fairmeter.lab._testbed import Site, greet, require_no_router, require_routes
 from fairmeter.lab._traffic import FlowPlan, Traffic, shaper_for
 from fairmeter.lab._trial import Trial
 
@@ -25,6 +25,9 @@ def measure(site: Site, keeper: Keeper, scenario: Scenario, settings: Settings) 
     for ends in dict.fromkeys((flow.src, flow.dst) for flow in scenario.flows):
         require_routes(site.reading.wiring.access, *ends)
         require_no_router(site.reading.wiring.access, *ends)
+    if settings.forwarding == "existing":
+        greet(site.reading.wiring.access, ((flow.src, flow.dst) for flow in scenario.flows))
+        keeper.require(for_switches=False)
     # iperf3 keeps its host's shaper full, and would so make up for what the host's link loses.
     if lossy := site.lossy_hosts & {flow.src for flow in scenario.flows if flow.protocol == "udp"}:
         if settings.source == "iperf3":

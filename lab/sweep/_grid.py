@@ -157,6 +157,8 @@ def _key(job: Job, network_and_flows: str, repeat: int) -> str:
     scenario = job.scenario
     code = [provider(), *map(provider, policies_of(scenario)), *(each.hex() for each in job.files.values())]
     settings = asdict(job.settings) if job.settings else None
+    if settings:
+        del settings["forwarding"]  # which is always ours in a sweep, and which older cells lack
     if settings and settings["enforce"] == "meter":
         del settings["enforce"]  # so that the cells from before there were queues are found
     return _digest([network_and_flows, scenario.policy, scenario.options, settings, repeat, code])[:20]

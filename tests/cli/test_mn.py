@@ -160,3 +160,13 @@ def test_the_check_passes_only_what_was_enforced(allocated, measured, valid, pas
         for rate, got in ((1, 1), (allocated, measured))
     ]
     assert (fault_in(Result.model_construct(valid=valid, flows=flows), None) is None) == passes
+
+
+@pytest.mark.parametrize(
+    ("seconds", "error", "tolerance", "passes"),
+    [(2, 0.023, None, True), (2, 0.04, None, False), (30, 0.023, None, False), (2, 0.023, 0.02, False)],
+)
+def test_the_check_allows_for_what_its_window_cannot_resolve(seconds, error, tolerance, passes):
+    rates = {"allocated_mbps": 0.62, "measured_mbps": 0.62 * (1 + error)}
+    flow = FlowResult.model_construct(name="f", protocol="udp", frame_bytes=515, window=(1, 1 + seconds), **rates)
+    assert (fault_in(Result.model_construct(valid=True, flows=[flow]), tolerance) is None) == passes

@@ -144,6 +144,7 @@ def test_a_script_that_attaches_by_itself_can_wait_and_has_our_commands():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        (["--app", "nowhere.py"], "--app nowhere.py: no such file or program"),
         (["--nat"], "NAT needs this machine's network.*under plain mn"),
         ([MININETS / "hwintf.py"], "for a hardware port, run outside the lab"),
         (["--controller", "remote", "--test", "pingall"], "nothing listens on 127.0.0.1:6653 inside.*--app"),
@@ -154,13 +155,31 @@ def test_a_script_that_attaches_by_itself_can_wait_and_has_our_commands():
             "h1 in subnet 10.0.1.0/24 has no route to h2 in subnet 10.0.2",
         ),
     ],
-    ids=["nat", "hardware", "remote", "long name", "port zero", "subnets"],
+    ids=["app", "nat", "hardware", "remote", "long name", "port zero", "subnets"],
 )
 def test_what_cannot_work_is_refused(arguments, message):
     done = command("mn", *arguments, input="")
     assert done.returncode == 2
     assert re.search(message, done.stderr), done.stderr
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.lab
+def test_the_users_ryu_app_forwards_and_we_meter():
+    flows = "--flow", "h1 h4 weight=2", "--flow", "h2 h3"
+    network = "--topo", "tree,2,2", "--link", "tc,bw=6"
+    shown = mn("--app", "ryu.app.simple_switch_13", "--app-log", "app.log", *network, *flows, "--test", "fairmeter,3")
+    assert "forwarding: existing" in shown and "The enforcement check passed" in shown
+    assert re.search(r"h1-h4 +3\.960", shown)
+    assert "packet in" in Path("app.log").read_text()
+
+
+@pytest.mark.lab
+def test_an_os_ken_app_takes_the_place_of_a_scripts_controller():
+    typed = ["flow add h1 h2", "pingall 5", "dpctl dump-flows"]
+    shown = mn("--app", OURS / "bridge_app.py", MININETS / "emptynet.py", typed=typed)
+    assert "bridging switch 3" in shown and "priority=1 actions=NORMAL" in shown
+    assert (rates(shown), pings(shown)) == ({"h1-h2": 9.9}, ["2/2"])
 
 
 AWKWARD = """

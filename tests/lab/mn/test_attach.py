@@ -75,3 +75,15 @@ def test_generated_topologies_allocate_as_they_do_without_mininet(seen):
     for source, rates in seen["generated"].items():
         name, policy = source.split()
         assert rates == pytest.approx(load_scenario(name).allocate(policy).rates.tolist()), source
+
+
+def test_existing_bridges_are_metered_and_left_as_they_were():
+    done = command("mn", Path(__file__).with_name("bridged_script.py"))
+    assert done.returncode == 0, done.stderr
+    seen = json.loads(done.stdout)
+    assert (seen["measured"], seen["problems"]) == (pytest.approx(3.96, rel=0.02), [])
+    assert seen["ipv6"] == ["all IP", 1062]
+    assert seen["after"] == seen["before"]
+    assert all(during != before for during, before in zip(seen["during"], seen["before"], strict=True))
+    assert "ceil 4Mbit" in seen["qos class"]
+    assert seen["lost pings"] == 0
