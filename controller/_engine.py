@@ -158,8 +158,8 @@ class Engine:
                 if leaving:
                     intent = None
                     self._withdraw()
-                must_look = asked > self._looks_done or now >= self._lookout.due
-                if must_look and self._plan and self._look(self._plan.intent):
+                hurried = asked > self._looks_done
+                if (hurried or now >= self._lookout.due) and self._plan and self._look(self._plan.intent, hurried):
                     noticed = noticed or now
                 if intent and (noticed or now >= next_pass):
                     self._publish(self._pass(intent, live_ports), version, noticed or now)
@@ -177,10 +177,10 @@ class Engine:
                     self._looks_done = asked
                     self._changed.notify_all()
 
-    def _look(self, intent: Intent) -> bool:
+    def _look(self, intent: Intent, hurried: bool) -> bool:
         with self._changed:
             dpids = intent.fabric.names.keys() - self._unread
-        calls_for_pass = self._lookout.look(intent, dpids)
+        calls_for_pass = self._lookout.look(intent, dpids, hurried=hurried)
         if calls_for_pass and self._lookout.drift:  # mending much takes a while
             self._publish(self._lookout.noted(self._status), self._status.version, time.monotonic())
         return calls_for_pass

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,11 +17,13 @@ class Shaped:
     """Says that a lab has shaped the ports. Its `turn` changes whenever it does so anew, which ends their queues.
 
     All queues together have `room` for so many packets. `round_trips` holds what each host's own link adds.
+    `commands` shape a device that has become bare to a capacity, as the lab would.
     """
 
     turn: int
     room: int | None = None
     round_trips: Mapping[str, float] = field(default_factory=dict)
+    commands: Callable[[str, float], list[str]] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

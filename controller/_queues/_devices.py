@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,8 +37,12 @@ class Survey:
         """Whether a port's interface is here, and not another of the same name."""
         return self._macs.get(device.name) == device.mac
 
+    def is_bare(self, name: str) -> bool:
+        """Whether a device has only the kernel's own queue, which has no handle."""
+        return name in self._macs and self._roots.get(name, {}).get("handle", "0:") == "0:"
+
     def foreign_queue(self, name: str) -> str | None:
-        """The kind of a device's queue, if someone else made it. The kernel's own have no handle."""
+        """The kind of a device's queue, if someone else made it."""
         root = self._roots.get(name)
         return str(root["kind"]) if root and root["handle"] != "0:" and name not in self.ours else None
 
@@ -65,6 +69,12 @@ class Survey:
         else:
             for name in self.shaped.intersection(names):
                 _run([*(f"filter del dev {name} parent {parent:x}:" for parent in (LANES, 1)), *label_commands(name)])
+
+    def restore(self, capacities: Mapping[str, float], commands: Callable[[str, float], list[str]]) -> None:
+        """Shape those of some devices that are bare, with a lab's `commands`."""
+        for name in filter(self.is_bare, capacities):
+            _run(commands(name, capacities[name]))
+            self.shaped.add(name)
 
     def clear(self, names: Collection[str]) -> list[str]:
         """Remove our queues from some devices. Returns those that had any."""

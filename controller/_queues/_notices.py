@@ -12,6 +12,7 @@ from fairmeter._vswitchd import enlarge_buffers
 
 _GROUP = 8  # RTMGRP_TC
 _TYPES = range(36, 46)  # RTM_NEWQDISC to RTM_DELTFILTER
+_DELETED_QUEUE = 37
 _HEADER = struct.Struct("=IH6xI")  # length, type and sender
 _OBJECT = struct.Struct("=4xiII")  # interface, handle and parent
 ROOT = 0xFFFFFFFF  # as a parent
@@ -23,6 +24,12 @@ class Notice(NamedTuple):
     device: str
     handle: int
     parent: int
+    kind: int
+
+    @property
+    def strips(self) -> bool:
+        """Whether a device's root queue was deleted or replaced, and so all that was under it."""
+        return self.kind == _DELETED_QUEUE and self.parent == ROOT
 
 
 class Notices:
@@ -52,7 +59,7 @@ class Notices:
                 if kind in _TYPES and sender != own:
                     index, handle, parent = _OBJECT.unpack_from(data, start + _HEADER.size)
                     with suppress(OSError):  # a device that is gone is its switch's to tell of
-                        self._heard.append(Notice(socket.if_indextoname(index), handle, parent))
+                        self._heard.append(Notice(socket.if_indextoname(index), handle, parent, kind))
                 start += length + -length % 4
 
     def drop(self, devices: Set[str]) -> None:

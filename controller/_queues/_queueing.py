@@ -9,13 +9,12 @@ from dataclasses import replace
 from fairmeter._allocation import Allocation
 from fairmeter._errors import FairmeterError, name_some
 from fairmeter._vswitchd import queue_room
+from fairmeter.controller._queues._damage import Damage
 from fairmeter.controller._queues._devices import Device, Survey
 from fairmeter.controller._queues._installer import QueueInstaller
-from fairmeter.controller._queues._notices import ROOT, Notice
-from fairmeter.controller._queues._shaping import BARE, LANES, UNLIMITED, USER_QUEUE, Shaper
+from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
 from fairmeter.controller._rules import (
     LOCAL,
-    QUEUE_NUMBERS,
     Lane,
     Port,
     Ports,
@@ -30,22 +29,18 @@ from fairmeter.controller._rules import (
 )
 from fairmeter.controller._status import Intent
 
-_INGRESS = 0xFFFF  # the handle of the queue for what a port receives
-
 
 class Queueing:
     """A port that cannot have queues is named in `errors`, and its flows are held by their meters alone."""
 
     def __init__(self) -> None:
         self.installer = QueueInstaller()
+        self.damage = Damage()
         self.wanted = Queues()
         self._ports = Ports()
         self._room: int | None = None  # for the packets in all queues, where we shape the ports
         self._faults: list[str] = []
         self._surveyed: object = None
-        self._spoilt: dict[Port, str] = {}  # the devices whose queues someone else has changed
-        self._reshaping: set[Port] = set()  # those that a lab has made bare, which its next intent will tell
-        self._drift: list[tuple[int, str]] = []
 
     @property
     def errors(self) -> list[str]:
@@ -62,25 +57,11 @@ class Queueing:
             "Open vSwitch's userspace datapath, so TCP may fall short; run as root, or use its kernel datapath"
         ]
 
-    def look(self, intent: Intent) -> bool:
-        """Find the ports whose queues someone else has changed. Returns whether they must be surveyed again."""
-        heard, lost = self.installer.notices()
-        self._reshaping |= {port for port, each in heard if intent.shaped and each.handle == BARE << 16}
-        spoilt = {
-            port: each.device
-            for port, each in heard
-            if port not in self._reshaping and _concerns_us(each, is_ours=not intent.shaped)
-        }
-        self._drift += [(dpid, f"the queues of {device} changed") for (dpid, _), device in spoilt.items()]
-        self._spoilt |= spoilt
-        if lost and not self._reshaping:
+    def look(self, intent: Intent, *, hurried: bool = False) -> bool:
+        """Returns whether someone else has changed queues, so that the ports must be surveyed again."""
+        if self.damage.look(*self.installer.notices(), in_lab=bool(intent.shaped), hurried=hurried):
             self._surveyed = None
-        return bool(self._spoilt) or self._surveyed is None
-
-    def take_drift(self) -> list[tuple[int, str]]:
-        """What others were found to have done at each switch, since the last call."""
-        drift, self._drift = self._drift, []
-        return drift
+        return bool(self.damage.spoilt) or self._surveyed is None
 
     def survey(self, intent: Intent, devices: Mapping[Port, Device], *, again: bool) -> None:
         """Look at the connected switches' ports if anything about them has changed, or else only `again`."""
@@ -89,7 +70,7 @@ class Queueing:
         shaping = intent.shaped or (capacities, intent.headroom)
         state = intent.enforce == "meter", shaping, capacities.keys(), devices
         again = again or state != self._surveyed or bool(self.installer.errors)
-        if not (again or self._faults or self._spoilt):
+        if not (again or self._faults or self.damage.spoilt):
             return
         self._surveyed, self._faults, usable = state, [], {}
         if intent.enforce != "meter":
@@ -101,12 +82,12 @@ class Queueing:
             with suppress(FairmeterError):  # meters need neither `tc` nor the right to use it
                 survey = Survey()
                 survey.clear([device.name for device in devices.values() if survey.reaches(device)])
-        spoilt, self._spoilt = self._spoilt, {}
+        spoilt, self.damage.spoilt = self.damage.spoilt, {}
         if not again and usable.keys() == self._ports.usable:
             self.installer.read_again(spoilt.keys())
             return
         self.installer.read(usable)
-        self._reshaping = set()
+        self.damage.forget()
         if intent.shaped:
             self._ports = Ports(usable.keys(), intent.shaped.room, intent.shaped.round_trips)
         else:
@@ -149,7 +130,10 @@ class Queueing:
     ) -> dict[Port, str]:
         """The device of each port that can have queues, once it is shaped. Those that are may be shaped `again`."""
         survey, usable = Survey(), {}
-        survey.reset(self._spoilt.values(), whole=not intent.shaped)
+        survey.reset(self.damage.spoilt.values(), whole=not intent.shaped)
+        if intent.shaped and intent.shaped.commands:
+            spoilt = {name: capacities[port] for port, name in self.damage.spoilt.items() if port in capacities}
+            survey.restore(spoilt, intent.shaped.commands)
         for port in sorted(capacities.keys() & devices.keys()):
             device, switch = devices[port], intent.fabric.names[port[0]]
             if not survey.reaches(device):
@@ -175,16 +159,6 @@ class Queueing:
             due = {name: capacities[port] for port, name in usable.items() if again or name not in survey.shaped}
             survey.shape(due, shaper)
         return usable
-
-
-def _concerns_us(notice: Notice, *, is_ours: bool) -> bool:
-    """Whether a change is to what we keep: all that a port sends by if it `is_ours`, or else the flows' own queues."""
-    if notice.parent == ROOT and not notice.handle & 0xFFFF:
-        return True  # the root queue, and all that is under it
-    if is_ours:
-        return notice.parent == ROOT or notice.parent >> 16 != _INGRESS
-    is_filter = notice.parent in (LANES << 16, 1 << 16)
-    return is_filter or any(each >> 16 == LANES and each & 0xFFFF in QUEUE_NUMBERS for each in notice[1:])
 
 
 def _capacities(intent: Intent) -> dict[Port, float]:

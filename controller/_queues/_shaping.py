@@ -132,6 +132,10 @@ class Shaper:
             *label_commands(device),
         ]
 
+    def port_among(self, impairments: Mapping[str, Impairment | None], device: str, capacity: float) -> list[str]:
+        """Like `port`, given each device's impairment."""
+        return self.port(device, capacity, impairments.get(device))
+
     def capacity(self, device: str, capacity: float) -> list[str]:
         """Commands that set or change a port's capacity."""
         return [*self._classes(device, capacity), *self._queues(device, capacity)]

@@ -25,15 +25,16 @@ class Bridging:
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
         self._tree: frozenset[Port] | None = None
+        self._away: tuple[str, ...] | None = None
         self._next_refresh = math.inf
 
-    def follow(self, network: Network, fabric: Fabric, local: Mapping[int, str]) -> None:
+    def follow(self, network: Network, fabric: Fabric, local: Mapping[int, str], away: tuple[str, ...]) -> None:
         """After a pass: if the spanning tree has changed, what was learnt leads the old way."""
         tree = frozenset(fabric.ports[2 * link] for link in spanning_tree(network))
         before, self._tree = self._tree, tree
-        if before is None:
-            self._next_refresh = time.monotonic()
-        elif tree != before:
+        if away != self._away:
+            self._away, self._next_refresh = away, time.monotonic()
+        if before is not None and tree != before:
             with suppress(RunError):
                 for dpid in fabric.names.keys() & local.keys():
                     control("fdb/flush", local[dpid])

@@ -14,18 +14,23 @@ from fairmeter.controller._rules import Port, Vlan
 
 _PATIENCE = 5.0  # seconds
 _COLUMNS = {
-    "Bridge": ["_uuid", "name", "datapath_id", "ports"],
+    "Bridge": ["_uuid", "name", "datapath_id", "ports", "fail_mode", "controller"],
     "Port": ["_uuid", "interfaces", "tag", "trunks", "vlan_mode"],
     "Interface": ["_uuid", "ofport"],
 }
+_FAIL_OPEN_PRIORITY = 0xF0F0F0
 _LOCAL_IN_DATABASE = 0xFFFE
 
 
 class Bridges(NamedTuple):
-    """The name of each bridge by its datapath id, and the VLAN settings of the ports that have any."""
+    """The name of each bridge by its datapath id, and the VLAN settings of the ports that have any.
+
+    Those that `fail_open` become plain bridges whenever their controllers are away.
+    """
 
     names: Mapping[int, str]
     vlans: Mapping[Port, Vlan]
+    fail_open: frozenset[int]
 
 
 def read_bridges() -> Bridges:
@@ -38,14 +43,22 @@ def read_bridges() -> Bridges:
     )
     names: dict[int, str] = {}
     vlans: dict[Port, Vlan] = {}
+    fail_open = set()
     for bridge in bridges.values():
         for dpid in (int(text, 16) for text in members(bridge["datapath_id"])):
             names[dpid] = bridge["name"]
+            if bridge["controller"] and bridge["fail_mode"] != "secure":
+                fail_open.add(dpid)
             for port in map(ports.__getitem__, members(bridge["ports"])):
                 if (vlan := _vlan(port)) != Vlan():
                     numbers = [n for each in members(port["interfaces"]) for n in members(interfaces[each]["ofport"])]
                     vlans |= {(dpid, openflow_port(number)): vlan for number in numbers}
-    return Bridges(names, vlans)
+    return Bridges(names, vlans, frozenset(fail_open))
+
+
+def has_failed_open(bridge: str) -> bool:
+    """Whether a bridge has the rule, hidden from OpenFlow, that makes it a plain bridge for now."""
+    return f"priority {_FAIL_OPEN_PRIORITY}" in control("ofproto/trace", bridge, "in_port=LOCAL")
 
 
 def openflow_port(number: int) -> int:

@@ -16,7 +16,7 @@ from fairmeter.controller._rules import Fabric, Rivals, vlan_warnings
 from fairmeter.controller._status import Intent, Status
 from fairmeter.controller._switches import Channel, Installer, dial
 from fairmeter.controller._watching._bridging import Bridging
-from fairmeter.controller._watching._local import Bridges, management_socket, read_bridges
+from fairmeter.controller._watching._local import Bridges, has_failed_open, management_socket, read_bridges
 from fairmeter.controller._watching._paths import Paths
 
 _SOONEST, _LATEST = 0.5, 2.0  # seconds between looks
@@ -40,26 +40,27 @@ class Lookout:
         self._count = 0
         self._channel, self._dials = channel, dials
         self._dialled: set[int] = set()
-        self._bridges = Bridges({}, {})  # those of the intent that are on this machine
+        self._bridges = Bridges({}, {}, frozenset())  # those of the intent that are on this machine
         self._bridging, self._paths = Bridging(channel), Paths()
         self._fabric: Fabric | None = None
+        self._failed_open: Set[int] = frozenset()
 
     def inherit(self, earlier: Status) -> None:
         """Go on counting from where an earlier controller was."""
         self._count = earlier.drifts
 
-    def look(self, intent: Intent, dpids: Set[int]) -> bool:
-        """Look at some switches. Returns whether anything calls for a pass."""
+    def look(self, intent: Intent, dpids: Set[int], *, hurried: bool) -> bool:
+        """Look at some switches, `hurried` if someone waits. Returns whether anything calls for a pass."""
         start = time.monotonic()
         try:
             self._installer.look(dpids)
-            unsure = self._queueing.look(intent)
+            unsure = self._queueing.look(intent, hurried=hurried)
             rewired = self._read_bridges(intent.fabric)
             if intent.fabric.forwarding == "existing":
-                rewired |= self._paths.look(intent, self._bridges.names)
+                rewired |= self._paths.look(self._bridges.names)
             else:
                 self._bridging.refresh(intent)
-            return any([self._collect(intent), unsure, rewired])
+            return any([self._collect(intent), unsure, rewired, self._find_failed_open()])
         finally:
             self.due = time.monotonic() + min(max((time.monotonic() - start) / _SHARE, _SOONEST), _LATEST)
 
@@ -91,22 +92,29 @@ class Lookout:
             down = tuple(link for link in status.down if link not in self._paths.idle)
             status = replace(status, down=down, doubts=self._paths.warnings)
         else:
-            self._bridging.follow(network, fabric, self._bridges.names)
+            self._bridging.follow(network, fabric, self._bridges.names, status.away)
         if fabric.vlans:
             paths = {name: [lane.path.arcs for lane in lanes] for name, lanes in status.lanes.items()}
             status = replace(status, doubts=tuple(vlan_warnings(fabric, flows, paths)))
-        if self._rivals.keys:
-            status = replace(status, foreign=self._rivals.warnings(self._installer.installed, flows, fabric))
+        foreign = self._rivals.warnings(self._installer.installed, flows, fabric) if self._rivals.keys else ()
+        failed_open = tuple(
+            f"switch {name} has lost its controller and is not in fail mode secure, so it switches above all rules, "
+            "and meters nothing"
+            for name, dpid in fabric.dpids.items()
+            if dpid in self._failed_open
+        )
+        status = replace(status, foreign=(*foreign, *failed_open))
         return self.noted(replace(status, warnings=(*status.warnings, *status.findings)))
 
     def _read_bridges(self, fabric: Fabric) -> bool:
         """Returns whether they have changed. Over someone else's forwarding, it connects to those that are away."""
         before = self._bridges
         with suppress(RunError):
-            names, vlans = read_bridges()
+            names, vlans, fail_open = read_bridges()
             self._bridges = Bridges(
                 {dpid: name for dpid, name in names.items() if dpid in fabric.names},
                 {port: vlan for port, vlan in vlans.items() if port[0] in fabric.names},
+                fail_open.intersection(fabric.names),
             )
             if self._dials and fabric.forwarding == "existing":
                 for dpid in self._bridges.names.keys() - self._channel.connected - self._dialled:
@@ -115,11 +123,18 @@ class Lookout:
                     dial(path, partial(self._dialled.discard, dpid))
         return self._bridges != before
 
+    def _find_failed_open(self) -> bool:
+        """Returns whether they have changed."""
+        before = self._failed_open
+        with suppress(RunError):
+            self._failed_open = {dpid for dpid in self._bridges.fail_open if has_failed_open(self._bridges.names[dpid])}
+        return self._failed_open != before
+
     def _collect(self, intent: Intent) -> bool:
         """Take what the installers have come across. Returns whether any of it is new."""
         found = tuple(
             f"switch {intent.fabric.names.get(dpid, hex(dpid))}: {text} by someone else"
-            for dpid, text in (*self._installer.take_drift(), *self._queueing.take_drift())
+            for dpid, text in (*self._installer.take_drift(), *self._queueing.damage.take_drift())
         )
         self.drift = tuple(dict.fromkeys((*self.drift, *found)))
         self._found, self._count = (*self._found, *found)[-_KEPT:], self._count + len(found)

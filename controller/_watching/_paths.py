@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from fairmeter._errors import RunError, name_some
 from fairmeter._flow import Flow
 from fairmeter._network import Network
-from fairmeter.controller._rules import Port, Selector
+from fairmeter.controller._rules import Fabric, Port, Selector
 from fairmeter.controller._status import Intent
 from fairmeter.controller._watching._tracing import Packet, Tracer, UnknownPathError
 
@@ -42,7 +42,8 @@ class Paths:
         self.idle: frozenset[int] = frozenset()
         self._traces: dict[str, _Trace] = {}  # the one that has waited longest comes first
         self._flows: dict[str, tuple[Flow, Selector]] = {}
-        self._setting: object = None
+        self._fabric = Fabric({}, (), {})
+        self._bridges: Mapping[int, str] = {}
         self._dead: Set[Port] = frozenset()
 
     def pinned(self, intent: Intent, bridges: Mapping[int, str], dead: Set[Port]) -> Intent:
@@ -54,18 +55,19 @@ class Paths:
         live = [link for number, link in enumerate(network.links) if number not in down]
         graph: nx.MultiGraph[str] = nx.MultiGraph([(link.src, link.dst) for link in live])
         sure = _without_choice(graph, network)
-        before, self._dead, everything = self._flows, dead, Selector()
+        before, everything = self._flows, Selector()
         self._flows = {
             flow.name: (flow, intent.selectors.get(flow.name, everything))
             for flow in intent.scenario.flows
             if sure[network.switch_of(flow.src)] != sure[network.switch_of(flow.dst)]
         }
-        moved, self._setting = self._setting != (fabric, dead, bridges), (fabric, dead, bridges)
+        moved = (self._fabric, self._bridges, self._dead) != (fabric, bridges, dead)
+        self._fabric, self._bridges, self._dead = fabric, bridges, dead
         self._traces = {name: each for name, each in self._traces.items() if self._flows.get(name) == before[name]}
         tracer = Tracer(fabric, bridges, dead)
         for name in self._flows:
             if moved or name not in self._traces:
-                self._traces[name] = self._trace(tracer, intent, name)
+                self._traces[name] = self._trace(tracer, name)
 
         doubts: dict[str, list[str]] = defaultdict(list)
         flows = tuple(self._pin(flow, network, graph, doubts) for flow in intent.scenario.flows)
@@ -74,22 +76,22 @@ class Paths:
         links = tuple(replace(link, up=False) if n in self.idle else link for n, link in enumerate(network.links))
         return replace(intent, scenario=replace(intent.scenario, network=replace(network, links=links), flows=flows))
 
-    def look(self, intent: Intent, bridges: Mapping[int, str]) -> bool:
+    def look(self, bridges: Mapping[int, str]) -> bool:
         """Trace some flows again. Returns whether any has a different path."""
-        tracer, deadline, changed = Tracer(intent.fabric, bridges, self._dead), time.monotonic() + _BUDGET, False
+        tracer, deadline, changed = Tracer(self._fabric, bridges, self._dead), time.monotonic() + _BUDGET, False
         for name in list(self._traces):
-            trace = self._trace(tracer, intent, name)
+            trace = self._trace(tracer, name)
             changed |= trace[:2] != self._traces.pop(name)[:2]
             self._traces[name] = trace
             if time.monotonic() > deadline and not changed:
                 break
         return changed
 
-    def _trace(self, tracer: Tracer, intent: Intent, name: str) -> _Trace:
+    def _trace(self, tracer: Tracer, name: str) -> _Trace:
         """Real packets cost more to find than one that is made up, so they are sought only where that may mislead."""
         flow, selector = self._flows[name]
         sample = self._traces[name].sample if name in self._traces else None
-        knows_macs = all(intent.fabric.attachments[end].mac for end in (flow.src, flow.dst))
+        knows_macs = all(self._fabric.attachments[end].mac for end in (flow.src, flow.dst))
         try:
             if sample or knows_macs:
                 with suppress(UnknownPathError):

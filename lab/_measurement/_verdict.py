@@ -63,7 +63,8 @@ class Audit:
 
     def problems(self) -> list[str]:
         """Every reason to distrust the figures."""
-        missing = [] if self.lossy else [*(list(self._short_receivers()) or self._scatter()), *self._stray_drops()]
+        explained = self.lossy or self.status.foreign  # a foreign rule takes packets past our counters
+        missing = [] if explained else [*(list(self._short_receivers()) or self._scatter()), *self._stray_drops()]
         found = [*self._short_senders(), *missing]
         return [*found, *self._saturation(bool(found))]
 

@@ -6,6 +6,7 @@ import json
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from ipaddress import IPv4Network
 from itertools import count
 from typing import Any
@@ -137,16 +138,19 @@ class Testbed:
             self.has_netem = False
         patient = replace(self._shaper, shortest_other_queue=1000)
         self.lossy = {device: each for device, each in impairments.items() if each.loss and self.has_netem}
+        final: dict[str, Impairment | None] = {}
         for device, capacity in self._ports():
             stated = impairments.get(device, Impairment())
             if stated.loss:
                 stated = stated._replace(delay=max(stated.delay, _RELEASE.delay), loss=0.0)
             impairment = stated if self.has_netem and any(stated) else self._least_impairment
+            final[device] = self.lossy.get(device, impairment)
             self.tc.run([clear_command(device), *patient.port(device, capacity, impairment)])
         delays = {
             name: impairments.get(host.switch_device, Impairment()).delay for name, host in self.endpoints.items()
         }
-        self.shaped = Shaped(next(_TURNS), self._room, {name: 2 * delay for name, delay in delays.items()})
+        round_trips = {name: 2 * delay for name, delay in delays.items()}
+        self.shaped = Shaped(next(_TURNS), self._room, round_trips, partial(self._shaper.port_among, final))
 
     def finish_shaping(self) -> None:
         """Give the ports' queues their final lengths, and the links their loss."""

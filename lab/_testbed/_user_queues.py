@@ -29,6 +29,7 @@ def note_change(end: Any, change: str) -> None:
     earlier.append(change)
     if re.match(r"qdisc +del.* root\b", change):
         earlier.clear()
+        vars(end).pop("fairmeter_limit", None)  # the controller may shape the port before it is read again
 
 
 def _mininets(end: Any) -> list[str]:

@@ -66,6 +66,8 @@ def test_the_prompt_mends_and_a_measurement_blames_a_foreign_rule(tmp_path):
         "dpctl del-flows",
         "allocation",
         "h1 ping -c1 -W5 h2",
+        "sh tc qdisc del dev s1-eth2 root",
+        "sh timeout 20 sh -c 'until tc qdisc show dev s1-eth2 | grep fa1e:100; do sleep 0.1; done'",
         "dpctl add-flow priority=65535,in_port=1,actions=output:2",
         "allocation",
         "measure 2",
@@ -73,7 +75,9 @@ def test_the_prompt_mends_and_a_measurement_blames_a_foreign_rule(tmp_path):
     command = [FAIRMETER, "mn", "--link", "tc,bw=10"]
     done = subprocess.run(command, input="\n".join([*typed, ""]), capture_output=True, text=True, cwd=tmp_path)
     said = " ".join((done.stdout + done.stderr).split())
-    assert len(re.findall(r"s1: \d+ rules deleted by someone else; mending it", said)) == said.count("mending") == 1
+    assert len(re.findall(r"s1: \d+ rules deleted by someone else; mending it", said)) == 1
+    assert "the queues of s1-eth2 changed by someone else" in said and said.count("mending") == 2
+    assert "pfifo_head_drop 100: parent fa1e:100" in said
     assert "1 received" in said
     assert said.count("a foreign rule (priority=65535,in_port=1) takes packets of flow") == 2
     assert "at 0.0 s: switch s1: a foreign rule" in said

@@ -88,7 +88,10 @@ def test_it_behaves_like_ethernet_and_holds_the_flows(ring):
     assert net.flood("a", "b", "10.0.0.2", 5202) == 100  # the gateway's flow leaves other hosts' packets alone
     assert is_held(net.flood("a", "gateway", "192.0.2.1"))
 
+    net.run("sysctl -w net.ipv6.conf.all.disable_ipv6=1", "far")  # so that it speaks only when it is asked
+    net.run("ovs-appctl fdb/flush")
     net.run("ip link set s1-s3 down")
+    wait_for(lambda: re.search(r"12 +0 +02:00:00:00:01:02", net.run("ovs-appctl fdb/show s3")))
     wait_for(lambda: net.ask("GET", "/health")[1]["links_down"])
     assert net.pings("b", "10.0.0.254") and broadcasts(net, "b", "far")
     net.run("ip link set s1-s3 up")

@@ -161,3 +161,14 @@ def test_over_faucet(tmp_path):
         assert net.stop(signal.SIGTERM) == 0
         assert not any("0xfa1e" in line or "meter" in line for line in net.tables("s1 s2 s3"))
         assert net.flood("a", "b", "10.0.0.2") == 100
+
+
+@pytest.mark.lab
+def test_a_bridge_that_fails_open_is_named(tmp_path):
+    with ring() as net:
+        start(net, tmp_path)
+        net.point("s2", "tcp:127.0.0.1:6633")  # where nothing listens
+        net.run("ovs-vsctl set controller s2 inactivity_probe=1000")
+        (named,) = wait_for(lambda: net.ask("GET", "/health")[1]["foreign_rules"], 40)
+        assert "switch s2 has lost its controller" in named
+        assert net.flood("a", "b", "10.0.0.2") == 100
