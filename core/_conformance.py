@@ -17,7 +17,7 @@ import numpy as np
 from fairmeter._allocation import Allocation, Evidence
 from fairmeter._allocator import Allocator, IterativeAllocator, Observation
 from fairmeter._blame import blaming
-from fairmeter._conformance_cases import cases, changes, random_problem
+from fairmeter._conformance_cases import cases, changes, random_problem, with_a_field
 from fairmeter._errors import AllocationError, FairmeterError
 from fairmeter._problem import Problem
 from fairmeter._registry import named_allocator
@@ -44,6 +44,8 @@ def run_checks(policy: str | Allocator, options: Mapping[str, Any]) -> Iterator[
     checks: dict[str, Callable[[], None]] = {"description": subject.describes_itself}
     checks |= {title: partial(subject.solves, problems) for title, problems in cases().items()}
     checks |= {"evidence": subject.has_sound_evidence, "deterministic": subject.repeats_itself}
+    if subject.allocator.honours:
+        checks["fields"] = subject.keeps_its_word
     if isinstance(policy, str):
         checks["same in another process"] = partial(subject.repeats_elsewhere, options)
     if isinstance(subject.allocator, IterativeAllocator):
@@ -87,6 +89,20 @@ class _Subject:
             _require_words(allocation)
             faults = allocation.evidence.check(allocation)
             _require(not faults, f"its own evidence does not hold: {faults and faults[0]}")
+
+    def keeps_its_word(self) -> None:
+        """Minimums and limits are checked in every answer. Priorities and groups' weights need cases that tell."""
+        for field in sorted(self.allocator.honours):
+            _require(field in with_a_field(), f"it honours {field!r}, which is not minimum, priority or group")
+            self.solves([with_a_field()[field]])
+            first, *others = self.allocate(with_a_field()[field]).rates.tolist()
+            if field == "priority":
+                _require(
+                    first >= 0.99 * self.allocate(cases()["shared links"][0]).rates[0],
+                    "a lower priority takes from a higher",
+                )
+            elif field == "group":
+                _require(sum(others) <= 1.01 * first, "a group gains by having more flows")
 
     def has_sound_evidence(self) -> None:
         allocation = self.allocate(cases()["shared links"][-1])

@@ -59,6 +59,16 @@ def cases() -> dict[str, list[Problem]]:
     }
 
 
+def with_a_field() -> dict[str, Problem]:
+    """For each field, three flows on the link of the first case, of which the field favours the first."""
+    first, second, third = (Flow(name, "a", "b") for name in ("first", "second", "third"))
+    return {
+        "minimum": _problem(TRIANGLE, replace(first, minimum=8), second, third),
+        "priority": _problem(TRIANGLE, replace(first, priority=1), second, third),
+        "group": _problem(TRIANGLE, first, replace(second, group="red"), replace(third, group="red")),
+    }
+
+
 def changes() -> dict[str, Problem]:
     """What a live network goes through, in order."""
     problem = random_problem(0)

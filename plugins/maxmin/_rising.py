@@ -6,14 +6,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter import AllocationError, Floats, Ints
+from fairmeter.plugins.maxmin._clock import Climbers
 from fairmeter.plugins.maxmin._filling import DEMAND, Rows, transposed
-from fairmeter.plugins.maxmin._window import PRECISION, Climbers, Window, climb
+from fairmeter.plugins.maxmin._window import PRECISION, Window, climb
 
 _FIRST_WIDTH = 32  # links that a step is meant to fill
 _MARGIN = 1.3  # a link is watched if it would fill were the step this much longer
 _EASY, _HARD = 9, 12  # passes of a step, below which the next is wider and above which it is narrower
 _FEW = 3000  # flows; fewer speed each other up so much that all their links are watched
-_MOST_GROWTH = 16
+_MOST_GROWTH = 16  # of the time, in one step
 _MOST_HALVINGS = 2000  # more than floats have exponents for
 
 

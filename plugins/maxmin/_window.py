@@ -7,34 +7,18 @@ Times count from the start of the step, and levels (rates over weights) from eac
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fairmeter import Floats, Ints
+from fairmeter.plugins.maxmin._clock import Climbers, Clock, Lines
 
 PRECISION = 1e-11  # relative, of times and of loads
 _MOST_PASSES = 24
 _SHORT = 0.01  # of a link's time; a shorter leap is only keeping up with the other links
-_RECOVERY = 1.4
-_SHARE_GRAIN = 2.0**-30
-
-
-@dataclass(frozen=True)
-class Climbers:
-    """Flows that rise with their group's level, from the level `starts` until their demand at `tops`.
-
-    A group's total rises by its weight for each unit of time, once its `delays` has passed.
-    """
-
-    groups: Ints
-    weights: Floats
-    starts: Floats
-    tops: Floats
-    group_weights: Floats
-    delays: Floats
+_RECOVERY = 1.4  # by which a shortened leap may grow again in each pass
 
 
 @dataclass(frozen=True)
@@ -49,21 +33,12 @@ class Window:
 
 
 class Outcome(NamedTuple):
-    """Each climber's last level, and the link of the window that stopped it or else -1;
-    when each link fills; and the passes that it took."""
+    """Each climber's last level and the link that stopped it or else -1; when each link fills; the passes taken."""
 
     levels: Floats
     stopped_by: Ints
     full_at: Floats
     passes: int
-
-
-class _Lines(NamedTuple):
-    """For each climber, the time at which it is at `levels`, and how fast its level rises then."""
-
-    levels: Floats
-    times: Floats
-    speeds: Floats
 
 
 def climb(
@@ -73,9 +48,9 @@ def climb(
 
     None if the step is too long to solve.
     """
-    step, clock = _Step(climbers, window, length), _Clock(climbers, length)
+    step, clock = _Step(climbers, window, length), Clock(climbers, length)
     delays = climbers.delays[climbers.groups]
-    state = step.at(_Lines(np.zeros(len(delays)), delays, levels[climbers.groups] / (length - delays)), full_at)
+    state = step.at(Lines(np.zeros(len(delays)), delays, levels[climbers.groups] / (length - delays)), full_at)
     for passes in range(1, _MOST_PASSES + 1):
         stops, levels = state
         lines = step.pooled(clock.lines(levels), step.pools(state, full_at))
@@ -112,18 +87,19 @@ class _Step:
         sums = np.bincount(self._window.links, self._loading * per_hop, len(self._window.spare))
         return sums.astype(np.float64, copy=False)
 
-    def at(self, lines: _Lines, full_at: Floats) -> _State:
+    def at(self, lines: Lines, full_at: Floats) -> _State:
         stops = np.full(len(lines.levels), self._length)
         np.minimum.at(stops, self._window.flows, full_at[self._window.links])
         levels = lines.levels + lines.speeds * (stops - lines.times)
         return _State(stops, np.minimum(np.maximum(levels, self._climbers.starts), self._climbers.tops))
 
     def pools(self, state: _State, full_at: Floats) -> Ints:
+        """The number of each climber's pool."""
         hops, pools = self._binding_hops(state, full_at), self._climbers.groups.copy()
         pools[self._window.flows[hops]] = self._pools[hops]
         return pools
 
-    def pooled(self, lines: _Lines, pools: Ints) -> _Lines:
+    def pooled(self, lines: Lines, pools: Ints) -> Lines:
         """Put each pool on the line of its lowest flow. Left apart, each would count on the others' standing still."""
         climbers, levels = self._climbers, lines.levels
         content = levels >= climbers.tops
@@ -133,11 +109,13 @@ class _Step:
         low = np.flatnonzero(levels == lowest[pools])
         leaders[pools[low]] = low
         # A flow that has its demand learns nothing from one that has not yet left its floor.
-        has_risen = np.isfinite(lowest) & (lowest > climbers.starts[leaders]) if len(pools) else lowest < 0
+        has_risen = np.zeros(len(lowest), dtype=bool)
+        has_risen[pools[low]] = levels[low] > climbers.starts[low]
         followed = np.where(content & ~has_risen[pools], own, leaders[pools])
-        return _Lines(levels[followed], lines.times[followed], lines.speeds[followed])
+        return Lines(levels[followed], lines.times[followed], lines.speeds[followed])
 
     def excess(self, levels: Floats) -> Floats:
+        """What each link would carry beyond its capacity."""
         return self._per_link((levels - self._climbers.starts)[self._window.flows]) - self._window.spare
 
     def misses(self, excess: Floats, full_at: Floats) -> Floats:
@@ -145,7 +123,7 @@ class _Step:
         allowed = PRECISION * self._window.capacities
         return excess * ((excess > allowed) | ((excess < -allowed) & (full_at < self._length)))
 
-    def improved(self, lines: _Lines, state: _State, excess: Floats, full_at: Floats) -> Floats:
+    def improved(self, lines: Lines, state: _State, excess: Floats, full_at: Floats) -> Floats:
         """A Newton step for each link. One that is overloaded starts from when the last of its flows stopped."""
         climbers, flows, links = self._climbers, self._window.flows, self._window.links
         content_at = lines.times + (climbers.tops - lines.levels) / lines.speeds
@@ -176,59 +154,3 @@ class _Step:
         stopped_by = np.full(len(state.stops), -1, dtype=np.intp)
         stopped_by[self._window.flows[hops]] = self._window.links[hops]
         return stopped_by
-
-
-class _Clock:
-    """The groups' side: when each climber would reach its level, if the others of its group stopped at theirs.
-
-    A group's total is linear in its level between marks: the levels at which a climber starts or stops.
-    """
-
-    def __init__(self, climbers: Climbers, length: float) -> None:
-        self._time_grain, self._count = math.ldexp(1, math.frexp(length)[1] - 10), len(climbers.groups)
-        groups, late = climbers.groups, np.flatnonzero(climbers.starts)
-        totals = np.bincount(groups, climbers.weights, len(climbers.delays))
-        self._shares = climbers.weights / totals[groups]
-        self._starts, self._delays = climbers.starts, climbers.delays[groups]
-        self._paces = (totals / climbers.group_weights)[groups]
-        # NumPy sorts complex numbers by their real part first: here by group, and then by level.
-        self._marks = np.concatenate([groups + 0j, groups[late] + 1j * climbers.starts[late]])
-        self._order = np.argsort(self._marks.real, kind="stable")
-        self._changes = np.concatenate([self._shares, -self._shares[late]])
-        sizes = np.bincount(np.concatenate([groups, groups[late]]), minlength=len(totals))
-        self._firsts, self._ends = (sizes.cumsum() - sizes).repeat(sizes), sizes.cumsum().repeat(sizes)
-        self._is_first = self._firsts == np.arange(len(self._changes))
-        self._sorted_paces = (totals / climbers.group_weights).repeat(sizes)
-
-    def lines(self, levels: Floats) -> _Lines:
-        self._marks.imag[: self._count] = levels
-        order = self._order = self._order[np.argsort(self._marks[self._order], kind="stable")]
-        marks = self._marks.imag[order]
-        gaps = marks.copy()
-        gaps[1:] -= marks[:-1] * ~self._is_first[1:]
-        coarse, fine = _running_sums(self._changes[order], _SHARE_GRAIN)
-        # The share of the group's weight that rises just below each mark.
-        rising = (coarse[self._ends] - coarse[:-1]) + (fine[self._ends] - fine[:-1])
-        spans = np.minimum(rising * gaps * self._sorted_paces, self._time_grain / _SHARE_GRAIN)
-        coarse, fine = _running_sums(spans, self._time_grain)
-        tied_with = np.maximum.accumulate(np.arange(len(order)) * ((gaps > 0) | self._is_first))
-        places = np.empty(len(order), dtype=np.intp)
-        places[order] = tied_with
-        places = places[: self._count]
-        firsts = self._firsts[places]
-        times = self._delays + (coarse[places + 1] - coarse[firsts]) + (fine[places + 1] - fine[firsts])
-        joining = self._shares * ((levels == self._starts) & (levels > 0))
-        shares = np.maximum(rising[places] + joining, self._shares)
-        return _Lines(levels, times, 1 / (shares * self._paces))
-
-
-def _running_sums(values: Floats, grain: float) -> tuple[Floats, Floats]:
-    """Sums from zero on, in two parts, so that small values survive beside large ones and beside other groups'.
-
-    The first is of multiples of `grain`, a power of two, and so is exact. The second is of what those leave.
-    """
-    sums = np.zeros((2, len(values) + 1))
-    rounded = np.rint(values / grain) * grain
-    np.cumsum(rounded, out=sums[0, 1:])
-    np.cumsum(values - rounded, out=sums[1, 1:])
-    return sums[0], sums[1]

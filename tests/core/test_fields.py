@@ -24,6 +24,7 @@ from fairmeter import (
     make_allocator,
     policies,
 )
+from fairmeter._conformance import run_checks
 from fairmeter._solve import solve, solve_round
 from fairmeter.plugins.maxmin import MaxMin
 from fairmeter.topos import scenario_from_dict
@@ -95,6 +96,22 @@ def test_no_policy_gets_away_with_ignoring_a_field(policy, flow, error, message)
     scenario = triangle(flow)
     with pytest.raises(error, match=message):
         allocate(scenario.network, scenario.flows, policy, groups={"red": {"limit": 0.5}})
+
+
+@pytest.mark.parametrize(
+    ("field", "fault"),
+    [("minimum", "less than its minimum"), ("priority", "takes from a higher"), ("group", "gains"), ("size", "not")],
+)
+def test_the_conformance_check_finds_a_false_claim(field, fault):
+    class Even(Allocator):
+        """Shares one link evenly."""
+
+        honours = frozenset({field})
+
+        def allocate(self, problem):
+            return Allocation(problem.routing, np.ones(len(problem.routing)) / max(1, len(problem.routing)))
+
+    assert fault in dict(run_checks(Even(), {}))["fields"]
 
 
 def test_a_policy_keeps_an_option_called_groups():
