@@ -15,9 +15,10 @@ import click
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._files import check_writable, no_empty_folders, remove_file
 from fairmeter._planned import planned_result
-from fairmeter._registry import suggest
+from fairmeter._registry import make_allocator, suggest
 from fairmeter._result import RESULT_FILE, Result
 from fairmeter._scenario import Scenario, as_compared
+from fairmeter._solve import refused_fields
 from fairmeter.cli._capture_options import capture_options
 from fairmeter.cli._common import custom_option, routing_option, stderr, warn, with_choices, with_routing
 from fairmeter.cli._kernel_option import kernel_option
@@ -153,10 +154,18 @@ def _store(
 
 
 def _defaults(scenario: Scenario) -> Sequence[str]:
-    if scenario.routing != "ecmp":
-        return DEFAULT_POLICIES
-    warn(f"{' and '.join(_NO_ECMP)} are left out, since they cannot honour `routing: ecmp`")
-    return [policy for policy in DEFAULT_POLICIES if policy not in _NO_ECMP]
+    """The default policies, without those that would refuse the scenario."""
+    policies = list(DEFAULT_POLICIES)
+    if scenario.routing == "ecmp":
+        warn(f"{' and '.join(_NO_ECMP)} are left out, since they cannot honour `routing: ecmp`")
+        policies = [policy for policy in policies if policy not in _NO_ECMP]
+    changed = {field for event in scenario.events for field, value in event.flow_changes.items() if value}
+    fields = scenario.problem().uses | (changed - {"demand"})
+    for policy in tuple(policies) if fields else ():
+        if refused := refused_fields(make_allocator(policy), fields):
+            warn(f"{policy} is left out, since it cannot honour `{refused[0]}`")
+            policies.remove(policy)
+    return policies
 
 
 def _variants(scenario: Scenario, labels: Sequence[str], options: Sequence[str]) -> dict[str, Scenario]:

@@ -44,7 +44,7 @@ def run_checks(policy: str | Allocator, options: Mapping[str, Any]) -> Iterator[
     checks: dict[str, Callable[[], None]] = {"description": subject.describes_itself}
     checks |= {title: partial(subject.solves, problems) for title, problems in cases().items()}
     checks |= {"evidence": subject.has_sound_evidence, "deterministic": subject.repeats_itself}
-    if subject.allocator.honours:
+    if subject.allocator.honours & with_a_field().keys():
         checks["fields"] = subject.keeps_its_word
     if isinstance(policy, str):
         checks["same in another process"] = partial(subject.repeats_elsewhere, options)
@@ -92,15 +92,14 @@ class _Subject:
 
     def keeps_its_word(self) -> None:
         """Minimums and limits are checked in every answer. Priorities and groups' weights need cases that tell."""
-        for field in sorted(self.allocator.honours):
-            _require(field in with_a_field(), f"it honours {field!r}, which is not minimum, priority or group")
-            self.solves([with_a_field()[field]])
-            first, *others = self.allocate(with_a_field()[field]).rates.tolist()
+        for field, problem in with_a_field().items():
+            if field not in self.allocator.honours:
+                continue
+            self.solves([problem])
+            first, *others = self.allocate(problem).rates.tolist()
             if field == "priority":
-                _require(
-                    first >= 0.99 * self.allocate(cases()["shared links"][0]).rates[0],
-                    "a lower priority takes from a higher",
-                )
+                alone = self.allocate(replace(problem, flows=problem.flows[:1])).rates[0]
+                _require(first >= 0.99 * alone, "a lower priority takes from a higher")
             elif field == "group":
                 _require(sum(others) <= 1.01 * first, "a group gains by having more flows")
 

@@ -60,7 +60,7 @@ def cases() -> dict[str, list[Problem]]:
 
 
 def with_a_field() -> dict[str, Problem]:
-    """For each field, three flows on the link of the first case, of which the field favours the first."""
+    """For each field, three flows on one link, of which the field favours the first."""
     first, second, third = (Flow(name, "a", "b") for name in ("first", "second", "third"))
     return {
         "minimum": _problem(TRIANGLE, replace(first, minimum=8), second, third),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -81,9 +81,8 @@ def admitted(policy: str, allocator: Allocator, problem: Problem, *, cut: bool =
     """The problem with minimums that fit. Raises `InputError` for those that cannot, and for a field refused."""
     if problem.ecmp and (allocator.chooses_paths() or "ecmp" not in allocator.honours):
         raise _no_ecmp(policy, allocator)
-    for field in sorted(problem.uses - allocator.honours):
-        if field != "priority" or not allocator.shares_leftovers:
-            raise _refusal(policy, problem, field)
+    for field in refused_fields(allocator, problem.uses):
+        raise _refusal(policy, problem, field)
     if "minimum" not in problem.uses:
         return problem
     _require_range(problem)
@@ -93,6 +92,11 @@ def admitted(policy: str, allocator: Allocator, problem: Problem, *, cut: bool =
     if fitter is None and fit_default_paths(problem):
         return problem
     return fitted(problem, partial(solve, policy, fitter or make_allocator("maxmin")), cut)
+
+
+def refused_fields(allocator: Allocator, fields: Set[str]) -> list[str]:
+    """Those of some fields of flows that a policy neither honours itself nor can have done for it."""
+    return sorted(set(fields) - allocator.honours - ({"priority"} if allocator.shares_leftovers else set()))
 
 
 def _no_ecmp(policy: str, allocator: Allocator) -> InputError:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -18,25 +20,27 @@ _MOST_GROWTH = 16  # of the time, in one step
 _MOST_HALVINGS = 2000  # more than floats have exponents for
 
 
-def rise(
-    incidence: csr_array,
-    capacities: Floats,
-    floors: Floats,
-    demands: Floats,
-    weights: Floats,
-    groups: Ints,
-    group_weights: Floats,
-) -> tuple[Floats, Ints]:
-    """As `fill`, for flows that have `floors`, which fit, and that each belong to one of some groups.
+class Claims(NamedTuple):
+    """What flows ask for. Their `floors` fit, and each belongs to one of the groups of `group_weights`."""
+
+    floors: Floats
+    demands: Floats
+    weights: Floats
+    groups: Ints
+    group_weights: Floats
+
+
+def rise(incidence: csr_array, capacities: Floats, claims: Claims) -> tuple[Floats, Ints]:
+    """As `fill`, for flows with floors and groups.
 
     At time t a group's total is its weight times t, or the sum of its floors if that is more. Each of its flows has
     its weight times the group's level, but no less than its floor, until it meets its demand or a full link.
 
-    >>> one_link, ones = csr_array(np.ones((3, 1))), np.ones(3)
-    >>> rise(one_link, np.array([12.0]), np.array([4.0, 0, 0]), ones * np.inf, ones, np.array([0, 0, 1]), ones[:2])
+    >>> claims = Claims(np.array([4.0, 0, 0]), np.full(3, np.inf), np.ones(3), np.array([0, 0, 1]), np.ones(2))
+    >>> rise(csr_array(np.ones((3, 1))), np.array([12.0]), claims)
     (array([4., 2., 6.]), array([0, 0, 0]))
     """
-    rising = _Rising(incidence, capacities, floors, demands, weights, groups, group_weights)
+    rising = _Rising(incidence, capacities, claims)
     width, length, waiting = _FIRST_WIDTH, 0.0, 0
     while left := rising.prepare():
         # A step that settled nothing was misled by flows that are still waiting for their turn.
@@ -61,16 +65,8 @@ class _Rising:
     Levels count from each group's present one: a flow leaves its floor at the level `_starts`.
     """
 
-    def __init__(
-        self,
-        incidence: csr_array,
-        capacities: Floats,
-        floors: Floats,
-        demands: Floats,
-        weights: Floats,
-        groups: Ints,
-        group_weights: Floats,
-    ) -> None:
+    def __init__(self, incidence: csr_array, capacities: Floats, claims: Claims) -> None:
+        floors, demands, weights, groups, group_weights = claims
         self.rates, self.bottlenecks = floors.copy(), np.full(len(floors), DEMAND, dtype=np.intp)
         self._crossed_by, self._flows_of = incidence.T, Rows(transposed(incidence))
         self._capacities, self._demands, self._group_weights = capacities, demands, group_weights

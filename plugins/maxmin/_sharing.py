@@ -7,7 +7,7 @@ from scipy.sparse import csr_array, hstack
 
 from fairmeter import Floats, InputError, Ints, Problem
 from fairmeter.plugins.maxmin._filling import LIMIT, fill
-from fairmeter.plugins.maxmin._rising import rise
+from fairmeter.plugins.maxmin._rising import Claims, rise
 from fairmeter.plugins.maxmin._window import PRECISION
 
 _WEIGHT_RANGE = 1e12  # within a group
@@ -32,9 +32,10 @@ def share(problem: Problem, flows: Ints, incidence: csr_array) -> tuple[Floats, 
         rows = incidence[own]
         spare[spare < 4 * PRECISION * capacities] = 0
         if floors[own].any() or (groups[own] >= 0).any():
-            tenants = _tenants(groups[own], group_weights, weights[own])
-            left = spare + rows.T @ floors[own]
-            rates[own], bottlenecks[own] = rise(rows, left, floors[own], demands[own], weights[own], *tenants)
+            claims = Claims(
+                floors[own], demands[own], weights[own], *_tenants(groups[own], group_weights, weights[own])
+            )
+            rates[own], bottlenecks[own] = rise(rows, spare + rows.T @ floors[own], claims)
         else:
             rates[own], bottlenecks[own] = fill(rows, spare, demands[own], weights[own])
         spare -= rows.T @ (rates[own] - floors[own])

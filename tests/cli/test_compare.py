@@ -45,6 +45,12 @@ def test_the_demo_differs_by_policy_and_without_traffic_needs_no_lab(tmp_path):
     assert imported & {"matplotlib", "mininet", "os_ken", "ryu"} == {"matplotlib"}
 
 
+def test_default_policies_that_would_refuse_a_field_are_left_out(tmp_path):
+    done = invoke("compare", EXAMPLES / "promises.yaml", "--no-traffic", "--out", tmp_path)
+    assert done.exit_code == 0 and "tokens is left out, since it cannot honour `group`" in done.output
+    assert sorted(path.parent.name for path in tmp_path.glob("*/result.json")) == ["maxmin", "maxmin-multipath"]
+
+
 def test_the_page_can_be_rebuilt_and_its_command_repeats_it(tmp_path):
     first, second = tmp_path / "first", tmp_path / "second"
     arguments = "compare", SCENARIO, "--policy", "gma", "-o", "gma.paths=2", "--no-traffic", "--out", first

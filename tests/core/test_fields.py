@@ -100,7 +100,7 @@ def test_no_policy_gets_away_with_ignoring_a_field(policy, flow, error, message)
 
 @pytest.mark.parametrize(
     ("field", "fault"),
-    [("minimum", "less than its minimum"), ("priority", "takes from a higher"), ("group", "gains"), ("size", "not")],
+    [("minimum", "less than its minimum"), ("priority", "takes from a higher"), ("group", "gains")],
 )
 def test_the_conformance_check_finds_a_false_claim(field, fault):
     class Even(Allocator):
