@@ -15,7 +15,6 @@ from fairmeter.controller._rules._fabric import LOCAL, Fabric
 from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6
 from fairmeter.controller._rules._tables import (
     BEST_EFFORT,
-    BRIDGING_PRIORITY,
     LABEL_PREFIX,
     LABEL_PRIORITY,
     NORMAL,
@@ -25,7 +24,7 @@ from fairmeter.controller._rules._tables import (
     overlaid,
 )
 
-_SHORTCUT_PRIORITY = 200
+_BRIDGING_PRIORITY, _SHORTCUT_PRIORITY = 100, 101
 _NEIGHBOUR_DISCOVERY = (135, 136)  # types of ICMPv6
 
 
@@ -93,7 +92,7 @@ def _bridging_rules(network: Network, fabric: Fabric) -> Iterator[Rule]:
     ports = {port: arc // 2 in tree for arc, port in enumerate(fabric.ports) if network.links[arc // 2].up}
     edges = (*map(fabric.port_of, fabric.attachments), *fabric.edges, *((dpid, LOCAL) for dpid in fabric.names))
     for (dpid, port), is_open in (ports | dict.fromkeys(edges, True)).items():
-        yield Rule(RuleKey(dpid, BRIDGING_PRIORITY, (("in_port", port),)), BEST_EFFORT, NORMAL if is_open else None)
+        yield Rule(RuleKey(dpid, _BRIDGING_PRIORITY, (("in_port", port),)), BEST_EFFORT, NORMAL if is_open else None)
 
 
 def _neighbour_rules(fabric: Fabric) -> Iterator[Rule]:

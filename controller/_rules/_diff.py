@@ -21,7 +21,7 @@ from itertools import zip_longest
 from typing import Literal, NamedTuple
 
 from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._rules._tables import BEST_EFFORT, BRIDGING_PRIORITY, LABEL, Meter, MeterKey, Rule, Tables
+from fairmeter.controller._rules._tables import BEST_EFFORT, LABEL, Meter, MeterKey, Rule, Tables
 
 GRACE = 2.0  # seconds that an unused label or queue stays, for the packets that still need it
 Usage = dict[MeterKey, set[Port]]
@@ -90,7 +90,7 @@ def diff(installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> Upd
 
 def _removal_stage(rule: Rule) -> float:
     """A port is closed before any other opens. Other best-effort rules go last, when others have taken over."""
-    return 0 if rule.key.priority == BRIDGING_PRIORITY else math.inf
+    return 0 if rule.key.is_of_a_port else math.inf
 
 
 def port_loads(usage: Usage, meters: Mapping[MeterKey, Meter]) -> Counter[Port]:

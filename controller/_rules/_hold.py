@@ -12,7 +12,6 @@ from fairmeter.controller._rules._diff import port_loads
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._rules._tables import (
     BEST_EFFORT,
-    BRIDGING_PRIORITY,
     LABEL,
     Match,
     Meter,
@@ -99,7 +98,7 @@ def _trees(installed: Tables, wanted: Tables, away: Set[int]) -> Iterator[Rule]:
     for trees, tables in ((old, installed), (new, wanted)):
         for key, rule in tables.rules.items():
             if rule.kind == BEST_EFFORT:
-                trees[() if key.priority == BRIDGING_PRIORITY else key.match][key] = rule
+                trees[() if key.is_of_a_port else key.match][key] = rule
     for match in old.keys() | new.keys():
         stuck = any(key.dpid in away and old[match].get(key) != rule for key, rule in new[match].items())
         turns = any(new[match].get(key, rule) != rule for key, rule in old[match].items())

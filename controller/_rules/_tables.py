@@ -27,7 +27,6 @@ BEST_EFFORT, LABEL, LANE = (OWNER | kind << 46 for kind in range(3))
 MAX_LANES = 256
 LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; link shaping tells flows' packets by it
 METER_IDS = range(32768, 65536)  # the ids that we own
-BRIDGING_PRIORITY = 1  # of the rules that say which ports a bridge listens to
 LANE_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 LABEL_PRIORITY = 2000
 OVERLAY = 63000  # what a priority is raised by over someone else's forwarding
@@ -61,6 +60,11 @@ class RuleKey(NamedTuple):
     dpid: int
     priority: int
     match: Match
+
+    @property
+    def is_of_a_port(self) -> bool:
+        """Whether it matches all that comes in at a port, and so says whether the bridge listens there."""
+        return len(self.match) == 1 and self.match[0][0] == "in_port"
 
 
 class Rule(NamedTuple):

@@ -109,16 +109,16 @@ def test_over_plain_bridges_with_vlans(tmp_path):
         assert as_found(net) == before and "mending" not in net.log()
 
 
-@pytest.mark.parametrize("runtime", ["os-ken", "ryu"])
+@pytest.mark.parametrize(("runtime", "enforce"), [("os-ken", "meter"), ("ryu", "lend")])
 @pytest.mark.lab
-def test_over_a_reactive_learning_switch(tmp_path, runtime):
+def test_over_a_reactive_learning_switch(tmp_path, runtime, enforce):
     (blocked := tmp_path / "blocked").write_text("2:13 3:12")
     with ring("fail_mode=secure") as net:
         net.add_link("s2", 13, "s3", 12)
         net.spawn([sys.executable, Path(__file__).with_name("learning_switch.py"), 6633, blocked])
         net.point("s1 s2 s3", "tcp:127.0.0.1:6633")
         wait_for(lambda: sum("CONTROLLER" in line for line in net.tables("s1 s2 s3")) == 3)
-        start(net, tmp_path, options=["--runtime", runtime])
+        start(net, tmp_path, f"enforce: {enforce}\n", ["--runtime", runtime])
         assert "flow f: the path is unknown: s2 has no rule for it yet" in net.ask("GET", "/health")[1]["warnings"][0]
 
         wait_for(lambda: net.pings("a", "10.0.0.2", 1) and allocated(net) == AROUND)

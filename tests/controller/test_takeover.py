@@ -36,6 +36,7 @@ def test_no_packet_is_lost_and_the_flow_is_not_touched(tmp_path):
             for host, port in enumerate(ports, 1):
                 for match in (f"arp,arp_tpa=10.0.0.{host}", f"ip,nw_dst=10.0.0.{host}"):
                     net.run(f"{OFCTL} add-flow {bridge} cookie=0xfa1e{0:012},priority=132,{match},actions={port}")
+        net.run(f"{OFCTL} add-flow s1 priority=99,actions=drop")  # the user's, for all that is left
         assert net.pings("h1", "10.0.0.3")
         # Out as the flow, and back as best effort.
         pinging = net.spawn(["ping", "-i", "0.005", "-w", "120", "10.0.0.3"], "h1")
