@@ -3,6 +3,7 @@
 import click
 
 from fairmeter._errors import AllocationError
+from fairmeter._fluid import predict_completions
 from fairmeter._scenario import Scenario
 from fairmeter.cli._common import scenario_options, stdout, warn
 from fairmeter.report._allocation_json import json_pieces
@@ -24,12 +25,13 @@ def allocate(scenario: Scenario, explain: bool, as_json: bool) -> None:
     for text in allocation.warnings:
         warn(text)
     explanation = Explanation.of(allocation) if explain else None
+    completions = predict_completions(scenario)
     if as_json:
-        for piece in json_pieces(allocation, explanation):
+        for piece in json_pieces(allocation, explanation, completions):
             click.echo(piece, nl=False, color=True)  # with colour, it does not search the text for codes to strip
         click.echo()
     else:
-        stdout().print(allocation_table(allocation), soft_wrap=True)
+        stdout().print(allocation_table(allocation, completions), soft_wrap=True)
         if explanation:
             stdout().print(f"\n{explanation.text()}", soft_wrap=True)
     if explanation and explanation.faults:

@@ -21,7 +21,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "duration": {
         "type": float,
         "metavar": "SECONDS",
-        "help": "How long traffic runs.  [default: 10, or past the last event]",
+        "help": "How long traffic runs.  [default: 10, or past the last event or transfer]",
     },
     "headroom": {
         "type": float,
@@ -74,7 +74,8 @@ def result_size(scenario: Scenario, settings: Settings, duration: float) -> int:
     """About how many bytes the result of a run takes."""
     points = duration / (settings.resolution or (0.1 if scenario.events or settings.live else 0.5))
     phases = len({event.at for event in scenario.events if event.at < duration})
-    return round(65536 + len(scenario.flows) * (1300 + 130 * points + 700 * phases))
+    transfers = sum(bool(flow.size) for flow in scenario.flows)  # whose series are short
+    return round(65536 + 4000 * transfers + (len(scenario.flows) - transfers) * (1300 + 130 * points + 700 * phases))
 
 
 def new_folder(*words: str) -> Path:

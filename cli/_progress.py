@@ -48,7 +48,7 @@ def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
             warn(text)
         experiment.start()
         pressed = until_closed.enter_context(STOP.noted())
-        with _display(console, experiment) as show:
+        with _display(console, experiment, sum(bool(flow.size) for flow in scenario.flows)) as show:
 
             def watch(now: float) -> None:
                 if pressed:
@@ -73,7 +73,7 @@ class _Enough(Exception):
 
 
 @contextmanager
-def _display(console: Console, experiment: Experiment) -> Iterator[Callable[[float], None]]:
+def _display(console: Console, experiment: Experiment, transfers: int) -> Iterator[Callable[[float], None]]:
     """A function to call with the time. It redraws a table on a terminal, and elsewhere prints a line at times."""
     step = 1.0 if console.is_terminal else max(2.0, experiment.duration / 20)
     due = 0.0 if console.is_terminal else step
@@ -89,13 +89,15 @@ def _display(console: Console, experiment: Experiment) -> Iterator[Callable[[flo
             console.print(f"error: {text}", style="red", soft_wrap=True)
         rates = experiment.rates()
         line = f"{now:.0f} of {experiment.duration:g} s: {_totals(rates)}"
+        if transfers:  # they come and go too quickly for a second's rates to add up
+            line = f"{now:.0f} s: {len(experiment.ended_transfers())} of {transfers} transfers have ended"
         if console.is_terminal:
             live.update(Group(_bars(rates, console.height - 5), Text(line)), refresh=True)
         else:
             console.print(line, soft_wrap=True)
 
     if not console.is_terminal:
-        console.print(f"traffic runs for {experiment.duration:g} s")
+        console.print(f"traffic runs for {'at most ' * bool(transfers)}{experiment.duration:g} s")
         yield show
     else:
         with Live(console=console, transient=True, auto_refresh=False) as live:

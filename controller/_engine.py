@@ -105,6 +105,10 @@ class Engine:
         """When the meters were read, on the monotonic clock, and each metered flow's counters. They never reset."""
         return self._installer.counters()
 
+    def last_counts(self) -> dict[str, MeterCount]:
+        """See `Installer.last_counts`. A flow may come and go between two calls of `counters`."""
+        return self._installer.last_counts()
+
     def reading(self) -> Reading:
         """The counters of all meters and ports."""
         return self._installer.reading()

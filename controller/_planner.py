@@ -131,6 +131,11 @@ def _chooses_paths(chooser: str) -> InputError:
     )
 
 
+def allocation_for(scenario: Scenario, headroom: float) -> Allocation:
+    """What a controller would install for a scenario's flows, with no need of switches."""
+    return plan(Intent(scenario, Fabric({}, (), {}), headroom=headroom), {}, None, None).allocation
+
+
 def _tcp_flows(intent: Intent) -> frozenset[str]:
     """The flows whose ACKs need room. A match for TCP alone counts only where the ports are shaped to keep it."""
     shaped = {} if intent.enforce == "meter" else intent.selectors

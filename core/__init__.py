@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError
     from fairmeter._event import Event
     from fairmeter._flow import Flow, Group
+    from fairmeter._fluid import predict_completions
     from fairmeter._graphs import network_from_graph
     from fairmeter._network import Host, Link, Network
     from fairmeter._paths import path_fault
@@ -31,6 +32,7 @@ _HOMES = {
     "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError",
     "_event": "Event",
     "_flow": "Flow Group",
+    "_fluid": "predict_completions",
     "_graphs": "network_from_graph",
     "_network": "Host Link Network",
     "_paths": "path_fault",
@@ -76,6 +78,7 @@ __all__ = [
     "parse_rate",
     "path_fault",
     "policies",
+    "predict_completions",
     "suggest",
 ]
 

@@ -6,7 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -25,6 +25,7 @@ class Flow:
     `offer` is what a UDP sender sends in a run; `start` and `stop` count from the start of traffic.
     It gets its `minimum` at least, or its demand if that is less. A higher `priority` is served first.
     Flows with the same `group` share as one. `congestion` is a TCP flow's congestion control, in place of the run's.
+    A flow with a `size`, in bytes of payload, is a transfer: it ends when its last byte has arrived.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Flow:
     priority: int = 0
     group: str | None = None
     congestion: str | None = None
+    size: int | None = None
 
     def __post_init__(self) -> None:
         if self.path is not None:
@@ -63,6 +65,22 @@ class Flow:
             raise InputError(f"flow {self.name}: group must be a name, not {self.group!r}")
         if self.congestion is not None and (fault := congestion_fault(self.congestion, self.protocol)):
             raise InputError(f"flow {self.name}: congestion {fault}")
+        if self.size is not None:
+            object.__setattr__(self, "size", _size(self.name, self.size))
+
+
+def scaled_flow(flow: Flow, factor: float) -> Flow:
+    """A flow with its rates multiplied by `factor`, and its size with them, so that it takes as long."""
+    demand, offer, minimum = (rate and rate * factor for rate in (flow.demand, flow.offer, flow.minimum))
+    size = flow.size and max(1, round(flow.size * factor))
+    return replace(flow, demand=demand, offer=offer, minimum=minimum, size=size)
+
+
+def _size(flow: str, value: Any) -> int:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and 1 <= value <= MOST_SIZE and value % 1 == 0):
+        raise InputError(f"flow {flow}: size must be a whole number of bytes above zero, not {value!r}")
+    return int(value)
 
 
 def congestion_fault(name: object, protocol: str) -> str | None:

@@ -8,10 +8,12 @@ from datetime import datetime, timezone
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+from fairmeter._fluid import first_starts, ideal_completions, predict_completions
 from fairmeter._result import FlowResult, LinkResult, PathResult, Result
 from fairmeter._scenario import Scenario
 
 _TIMELESS = "events, starts and stops need traffic; this is the allocation for all flows at once, before any event"
+_FLUID = "completion times are predicted, with every start and event; rates are the allocation for all flows at once"
 
 
 def planned_result(scenario: Scenario) -> Result:
@@ -19,6 +21,7 @@ def planned_result(scenario: Scenario) -> Result:
     allocation = scenario.allocate()
     document = allocation.to_dict()
     timed = bool(scenario.events) or any(flow.start or flow.stop is not None for flow in scenario.flows)
+    predicted, ideal, starts = predict_completions(scenario), ideal_completions(scenario), first_starts(scenario)
     flows = [
         FlowResult(
             name=flow.name,
@@ -35,6 +38,10 @@ def planned_result(scenario: Scenario) -> Result:
             ),
             minimum_mbps=flow.minimum or None,
             reason=allocation.explain(flow.name),
+            size_bytes=flow.size,
+            start_s=starts[flow.name] if flow.size else None,
+            predicted_completion_s=predicted.get(flow.name),
+            ideal_completion_s=ideal.get(flow.name),
         )
         for flow, share in zip(scenario.flows, document["flows"], strict=True)
     ]
@@ -54,7 +61,7 @@ def planned_result(scenario: Scenario) -> Result:
         policy=scenario.policy,
         valid=True,
         problems=(),
-        notes=(*scenario.warnings, *allocation.warnings, *[_TIMELESS] * timed),
+        notes=(*scenario.warnings, *allocation.warnings, *([_FLUID] if predicted else [_TIMELESS] * timed)),
         headroom=0.0,
         window=None,
         settings={},

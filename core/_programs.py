@@ -50,6 +50,12 @@ def favour(pid: int, niceness: int) -> None:
         Path(f"/proc/{pid}/autogroup").write_text(str(niceness))
 
 
+def favour_like_us(pid: int) -> None:
+    """Extend a favour that this process has to a session of ours, which would otherwise begin without it."""
+    if (niceness := os.nice(0)) < 0:
+        favour(pid, niceness)
+
+
 def succeeds(*command: object) -> bool:
     """Whether a command runs and exits with 0."""
     try:

@@ -74,6 +74,10 @@ class FlowResult(_Record):
 
     `delay_ms`, `jitter_ms` and `loss` are of the packets that it sent in the window; `loss` is a share of them.
     `rtt_ms` and `retransmits` are from a TCP sender's socket. Their series leave out the intervals with no figure.
+
+    A transfer has a `size_bytes`. In a result its window is the time for which it sent, and its series cover only
+    that. From `start_s`, it `waited_s` for its rules and meter, and took `completion_s` in all unless it is not
+    `finished`. Alone on its path, at full capacity, it would take `ideal_completion_s`.
     """
 
     name: str
@@ -112,6 +116,14 @@ class FlowResult(_Record):
     loss_series: Series = ()
     rtt_series: Series = ()
     retransmits_series: Series = ()
+    size_bytes: int | None = None
+    arrived_bytes: int | None = None
+    finished: bool | None = None
+    start_s: float | None = None
+    waited_s: float | None = None
+    completion_s: float | None = None
+    predicted_completion_s: float | None = None
+    ideal_completion_s: float | None = None
 
     @property
     def error(self) -> float | None:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
 from fairmeter._event import Event, rewired
-from fairmeter._flow import Flow, Group, as_groups
+from fairmeter._flow import Flow, Group, as_groups, scaled_flow
 from fairmeter._network import Host, Link, Network
 from fairmeter._policy_file import Options
 from fairmeter._problem import Problem, is_ecmp
@@ -48,12 +49,15 @@ class Scenario:
         is_ecmp(self.routing)
 
     def at(self, seconds: float) -> Scenario:
-        """The network, the flows that are sending and the policy at a time, as a scenario without events."""
+        """The network, the flows that are sending and the policy at a time, as a scenario without events.
+
+        A transfer counts as sending from its start on; `predict_completions` says when it ends.
+        """
         standing = [moment for at, moment in moments(self) if at <= max(seconds, 0)][-1].standing
         return replace(standing, flows=tuple(replace(flow, start=0.0, stop=None) for flow in standing.flows))
 
     def scaled(self, factor: float) -> Scenario:
-        """This scenario with every capacity, demand, offer, minimum and limit multiplied by `factor`."""
+        """This scenario with every capacity, demand, offer, minimum, limit and size multiplied by `factor`."""
 
         def times(rate: float | None) -> float | None:
             return rate and rate * factor
@@ -61,16 +65,17 @@ class Scenario:
         return replace(
             self,
             network=self.network.scaled(factor),
-            flows=tuple(
-                replace(flow, demand=times(flow.demand), offer=times(flow.offer), minimum=times(flow.minimum))
-                for flow in self.flows
-            ),
+            flows=tuple(scaled_flow(flow, factor) for flow in self.flows),
             events=tuple(
                 replace(event, capacity=times(event.capacity), demand=times(event.demand), minimum=times(event.minimum))
                 for event in self.events
             ),
             groups={name: replace(group, limit=times(group.limit)) for name, group in self.groups.items()},
         )
+
+    @cached_property
+    def _places(self) -> Mapping[str, int]:
+        return {flow.name: number for number, flow in enumerate(self.flows)}
 
     def problem(self) -> Problem:
         """What a policy is asked: all the flows at once."""
@@ -138,13 +143,13 @@ class Moment:
     @property
     def standing(self) -> Scenario:
         """What is to be allocated now: the flows that are sending, and no events."""
-        flows = tuple(flow for flow in self.scenario.flows if flow.name in self.running)
-        return replace(self.scenario, flows=flows, events=())
+        places = sorted(map(self.scenario._places.__getitem__, self.running))
+        return replace(self.scenario, flows=tuple([self.scenario.flows[place] for place in places]), events=())
 
     def after(self, *events: Event) -> Moment:
         """The moment that follows some events. One that names something unknown raises `InputError`."""
         scenario, running = self.scenario, set(self.running)
-        flows = {flow.name: flow for flow in scenario.flows}
+        places, changed = scenario._places, dict[int, Flow]()
         for event in events:
             if event.ends:
                 network = rewired(scenario.network, event, event.ends)
@@ -153,13 +158,16 @@ class Moment:
             elif event.policy is not None:
                 allocator_class(event.policy)
                 scenario = replace(scenario, policy=event.policy)
-            elif (name := event.flow or event.start or event.stop or "") not in flows:
-                raise InputError(f"no flow is called {name}; {suggest(name, flows)}")
+            elif (name := event.flow or event.start or event.stop or "") not in places:
+                raise InputError(f"no flow is called {name}; {suggest(name, places)}")
             elif event.flow:
-                flows[name] = replace(flows[name], **event.flow_changes)
+                flow = changed.get(places[name]) or scenario.flows[places[name]]
+                changed[places[name]] = replace(flow, **event.flow_changes)
             else:
                 (running.add if event.start else running.discard)(name)
-        return Moment(replace(scenario, flows=tuple(flows.values())), frozenset(running))
+        if changed:  # a start or a stop, of which there may be thousands, costs nothing for the flows that wait
+            scenario = replace(scenario, flows=tuple(changed.get(*each) for each in enumerate(scenario.flows)))
+        return Moment(scenario, frozenset(running))
 
 
 def timeline(scenario: Scenario) -> Iterator[tuple[float, list[Event]]]:

@@ -1,4 +1,4 @@
-"""A result in five figures."""
+"""A result in a few figures."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from statistics import median
+from statistics import fmean, median
 from typing import Literal, NamedTuple
 
 from fairmeter._network import arc_names
-from fairmeter._result import FlowResult, LinkResult, PathResult, Result
+from fairmeter._result import EventResult, FlowResult, LinkResult, PathResult, Result
+
+FEW_TRANSFERS = 12
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,10 @@ class Summary:
     steady window. If any is `unmeasured`, no figure about flows is given: the missing one may be the worst.
     The worst-off flow and Jain's index go by plain rates, whatever the weights and demands. `busiest_load` is a
     share of the link's capacity, and the errors, over every phase, are absolute shares of what should have arrived.
+
+    With transfers, the rates are each flow's own and the total is the mean over the run. Their figures are given only
+    if none is `unfinished`. `median_delay_ms` is the median flow's, `p99_delay_ms` the highest of any flow, and
+    `mean_loss` the mean of the flows'.
     """
 
     basis: Literal["measured", "allocated"]
@@ -34,6 +40,15 @@ class Summary:
     busiest_load: float | None = None
     median_error: float | None = None
     worst_error: float | None = None
+    median_delay_ms: float | None = None
+    p99_delay_ms: float | None = None
+    mean_loss: float | None = None
+    transfers: int = 0
+    unfinished: int = 0
+    mean_completion_s: float | None = None
+    p99_completion_s: float | None = None
+    mean_slowdown: float | None = None
+    p99_slowdown: float | None = None
 
 
 def summarize(result: Result) -> Summary:
@@ -42,22 +57,25 @@ def summarize(result: Result) -> Summary:
     rates = {flow.name: rate for flow in flows if (rate := rate_of(result, flow)) is not None}
     unmeasured = tuple(flow.name for flow in flows if result.traffic and flow.name not in rates)
     summary = Summary("measured" if result.traffic else "allocated", len(flows), unmeasured)
+    summary = _with_transfers(summary if unmeasured else _with_delays(summary, flows), result)
+    mixed = _ran_transfers(result)
+    together = [_over_run(result, flow, flow.series) if mixed else rate_of(result, flow) for flow in flows]
     names = link_names(result.links)
     usable = {name: link for name, link in zip(names, result.links, strict=True) if link.capacity_mbps}
     loads = {name: load for name, link in usable.items() if (load := load_of(result, link)) is not None}
-    if len(loads) == len(usable) and (loads := loads | _access_loads(result, flows)):
+    if len(loads) == len(usable) and (loads := loads | _access_loads(result, flows, together)):
         busiest = max(loads, key=loads.__getitem__)
         summary = replace(summary, busiest_link=busiest, busiest_load=loads[busiest])
     if not rates or len(rates) < len(flows):
         return summary
     worst = min(rates, key=rates.__getitem__)
-    steady = [flow for phase in result.phases for flow in phase.flows] or flows
+    steady = [flow for phase in result.phases for flow in phase.flows] or [f for f in flows if not f.size_bytes]
     errors = [abs(error) for flow in steady if (error := enforcement_error(flow)) is not None]
     if any(flow.measured_mbps is None for flow in steady):
         errors = []
     return replace(
         summary,
-        total_mbps=math.fsum(rates.values()),
+        total_mbps=math.fsum(filter(None, together)),
         worst_flow=worst,
         worst_mbps=rates[worst],
         jain=jain_index(list(rates.values())),
@@ -66,7 +84,70 @@ def summarize(result: Result) -> Summary:
     )
 
 
-def _access_loads(result: Result, flows: Sequence[FlowResult]) -> dict[str, float]:
+def _with_delays(summary: Summary, flows: Sequence[FlowResult]) -> Summary:
+    delays = [flow.delay_ms for flow in flows if flow.delay_ms]
+    losses = [flow.loss for flow in flows if flow.loss is not None]
+    return replace(
+        summary,
+        median_delay_ms=median(delay.median for delay in delays) if delays else None,
+        p99_delay_ms=max((delay.p99 for delay in delays), default=None),
+        mean_loss=fmean(losses) if losses else None,
+    )
+
+
+def _with_transfers(summary: Summary, result: Result) -> Summary:
+    transfers = transfers_of(result)
+    times = sorted(filter(None, (completion_of(result, flow) for flow in transfers)))
+    summary = replace(summary, transfers=len(transfers), unfinished=len(transfers) - len(times))
+    if summary.unfinished or not times:  # the missing ones are the slowest
+        return summary
+    slowdowns = sorted(filter(None, (slowdown_of(result, flow) for flow in transfers)))
+    return replace(
+        summary,
+        mean_completion_s=fmean(times),
+        p99_completion_s=times[math.ceil(0.99 * len(times)) - 1],
+        mean_slowdown=fmean(slowdowns) if slowdowns else None,
+        p99_slowdown=slowdowns[math.ceil(0.99 * len(slowdowns)) - 1] if slowdowns else None,
+    )
+
+
+def _ran_transfers(result: Result) -> bool:
+    return result.traffic and any(flow.size_bytes for flow in result.flows)
+
+
+def _over_run(result: Result, flow: FlowResult, series: Sequence[tuple[float, float | None]]) -> float | None:
+    """The mean of one of a flow's series of rates, over all of a run."""
+    rates = [rate for _, rate in series if rate is not None]
+    if flow.measured_mbps is None or len(rates) < len(series) or not result.window:
+        return None
+    return math.fsum(rates) * float(result.settings["resolution"]) / result.window[1]
+
+
+def transfers_of(result: Result) -> list[FlowResult]:
+    """The flows that have a size."""
+    return [flow for flow in result.flows if flow.size_bytes]
+
+
+def completion_of(result: Result, flow: FlowResult) -> float | None:
+    """A transfer's measured time if there was traffic, and the predicted one only if there was none."""
+    return flow.completion_s if result.traffic else flow.predicted_completion_s
+
+
+def slowdown_of(result: Result, flow: FlowResult) -> float | None:
+    """A transfer's time over what it would take with its path to itself."""
+    time = completion_of(result, flow)
+    return time / flow.ideal_completion_s if time and flow.ideal_completion_s else None
+
+
+def main_events(result: Result) -> list[EventResult]:
+    """The events worth a line each: where transfers are many, not their starts and ends."""
+    if len(transfers := transfers_of(result)) <= FEW_TRANSFERS:
+        return list(result.events)
+    starts = {f"{flow.name} starts" for flow in transfers}
+    return [event for event in result.events if event.kind != "end" and event.text not in starts]
+
+
+def _access_loads(result: Result, flows: Sequence[FlowResult], rates: Sequence[float | None]) -> dict[str, float]:
     """The share of each limited host's link that the flows' rates take, in each direction."""
     hosts = {host["name"]: dict(host) for host in result.scenario.get("topology", {}).get("hosts", ())}
     for event in sorted(result.scenario.get("events", ()), key=lambda event: event["at"]):
@@ -74,9 +155,9 @@ def _access_loads(result: Result, flows: Sequence[FlowResult]) -> dict[str, floa
             if result.window and event["at"] < result.window[0]:
                 hosts[name]["capacity"] = event["capacity"]
     loads: dict[str, float] = defaultdict(float)
-    for flow in flows:
+    for flow, rate in zip(flows, rates, strict=True):
         for end, way in ((flow.src, "{name} → {switch}"), (flow.dst, "{switch} → {name}")):
-            if (rate := rate_of(result, flow)) and hosts.get(end, {}).get("capacity"):
+            if rate and hosts.get(end, {}).get("capacity"):
                 loads[way.format_map(hosts[end])] += rate / hosts[end]["capacity"]
     return loads
 
@@ -92,7 +173,7 @@ class GroupTotal(NamedTuple):
 
 
 def group_totals(result: Result) -> list[GroupTotal]:
-    """The totals of each group, over the last phase that had any flows."""
+    """The totals of each group, over the last phase that had any flows or, with transfers, over the run."""
 
     def total(rates: list[float | None]) -> float | None:
         known = [rate for rate in rates if rate is not None]
@@ -103,13 +184,13 @@ def group_totals(result: Result) -> list[GroupTotal]:
     for flow in final_flows(result):
         if group := group_of.get(flow.name):
             members[group].append(flow)
-    stated = result.scenario.get("groups", {})
+    stated, mixed = result.scenario.get("groups", {}), _ran_transfers(result)
     return [
         GroupTotal(
             name,
             len(own),
-            total([flow.allocated_mbps for flow in own]),
-            total([flow.measured_mbps for flow in own]),
+            total([_over_run(result, f, f.allocated_series) if mixed else f.allocated_mbps for f in own]),
+            total([_over_run(result, f, f.series) if mixed else f.measured_mbps for f in own]),
             stated.get(name, {}).get("limit"),
         )
         for name, own in members.items()
@@ -117,8 +198,12 @@ def group_totals(result: Result) -> list[GroupTotal]:
 
 
 def final_flows(result: Result) -> tuple[FlowResult, ...]:
-    """The flows of the last phase that had any. Rates from different phases must not be added up."""
-    flows = next((phase.flows for phase in reversed(result.phases) if phase.flows), result.flows)
+    """The flows of the last phase that had any. Rates from different phases must not be added up.
+
+    Transfers come and go, so with them it is every flow.
+    """
+    phases = () if _ran_transfers(result) else result.phases
+    flows = next((phase.flows for phase in reversed(phases) if phase.flows), result.flows)
     return tuple(flow for flow in flows if not (result.traffic and _never_started(flow)))
 
 

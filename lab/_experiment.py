@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 from fairmeter._child import Child
 from fairmeter._errors import InputError, PrerequisiteError, RunError
 from fairmeter._event import Event
-from fairmeter._flow import Flow
+from fairmeter._flow import Flow, scaled_flow
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.lab._fit import fit, needs_of
@@ -94,11 +94,17 @@ class Experiment:
             self._started = True
 
     def wait_until(self, seconds: float, progress: Callable[[float], None] | None = None) -> None:
-        """Let the traffic run until a time. `progress` is told the time a few times a second."""
-        while (now := cast(float, self._trial("elapsed"))) < seconds:
+        """Let the traffic run until a time. `progress` is told the time a few times a second.
+
+        A wait for the whole `duration` ends sooner if there are transfers and every flow has ended.
+        """
+        while True:
+            now, end = self._trial("clock")
+            if (left := (end if seconds == self.duration else seconds) - now) <= 0:
+                return
             if progress:
                 progress(now)
-            time.sleep(min(0.25, seconds - now))
+            time.sleep(min(0.25, left))
 
     def finish(self, progress: Callable[[float], None] | None = None) -> Result:
         """Let the traffic run to its end, and return what was measured."""
@@ -125,6 +131,10 @@ class Experiment:
     def rates(self) -> dict[str, Rates]:
         """The rates of the flows that are sending."""
         return {name: Rates(*rates) for name, rates in self._trial("rates").items()}
+
+    def ended_transfers(self) -> list[str]:
+        """The names of the transfers whose last byte has arrived, in the order of that."""
+        return cast(list[str], self._trial("ended_transfers"))
 
     def errors(self) -> tuple[str, ...]:
         """What keeps the controller from enforcing the latest change. The last good allocation stays meanwhile."""
@@ -171,9 +181,8 @@ class Experiment:
         self._trial("apply", Event(0, stop=flow))
 
     def add_flow(self, flow: Flow) -> None:
-        """Start a new flow now, between hosts or the ends of other flows. It runs until `stop_flow`."""
-        demand, offer, minimum = (rate and rate * self.scale for rate in (flow.demand, flow.offer, flow.minimum))
-        self._trial("add_flow", replace(flow, demand=demand, offer=offer, minimum=minimum, start=0.0, stop=None))
+        """Start a new flow now, between hosts or the ends of other flows. It runs until `stop_flow`, or its `size`."""
+        self._trial("add_flow", replace(scaled_flow(flow, self.scale), start=0.0, stop=None))
 
     def stop_controller(self) -> None:
         """Kill the controller. The switches keep their rules and meters."""

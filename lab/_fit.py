@@ -13,6 +13,7 @@ from fairmeter._errors import AllocationError, InputError, name_some
 from fairmeter._flow import Flow
 from fairmeter._scenario import Scenario, moments, timeline
 from fairmeter.controller._interface import DEFAULT_HEADROOM
+from fairmeter.lab._forecast import forecast, transfer_warnings, with_time_for, without_transfers
 from fairmeter.lab._machine import Machine, Need, congestion_control, impairment, kernel_datapath
 from fairmeter.lab._settings import Chosen, Settings
 from fairmeter.lab._traffic import ABSURD, GRAINS, FlowPlan, iperf_can_cope, overload_warning, plan_traffic, strain
@@ -49,6 +50,10 @@ def fit(scenario: Scenario, settings: Settings, machine: Machine) -> Fitted:
         raise InputError("flows: there are none, so there is nothing to measure")
     times = [at for at, _ in timeline(scenario)]
     chosen = _choose(scenario, settings, times)
+    scenario = scenario.scaled(chosen.scale)
+    transfers = forecast(scenario, chosen)
+    if transfers.completions and settings.duration is None:
+        chosen = replace(chosen, duration=with_time_for(scenario, transfers, chosen.duration))
     warnings = []
     late = next((at for at in times if at >= chosen.duration), 0)
     if late > chosen.duration:
@@ -56,8 +61,7 @@ def fit(scenario: Scenario, settings: Settings, machine: Machine) -> Fitted:
     span = max(b - a for a, b in pairwise([*(at for at in times if at < chosen.duration), chosen.duration]))
     span = span if span >= 1 else chosen.duration
 
-    scenario = scenario.scaled(chosen.scale)
-    allocations = _foresee(scenario, chosen)
+    allocations = _foresee(without_transfers(scenario), chosen) + transfers.allocations
     plans = _finest_plans(scenario, chosen, allocations, span, machine)
     given, foreseen = scenario, allocations
     while not settings.scale and strain(plans, allocations, machine) > 1:
@@ -68,6 +72,12 @@ def fit(scenario: Scenario, settings: Settings, machine: Machine) -> Fitted:
         chosen = replace(chosen, scale=_round_down(chosen.scale / max(2, spare * by_rate)))
         scenario, allocations = given.scaled(chosen.scale), [_scaled(each, chosen.scale) for each in foreseen]
         plans = _finest_plans(scenario, chosen, allocations, span, machine)
+    if scenario is not given:
+        transfers = forecast(scenario, chosen)
+    if transfers.completions:
+        plans = [replace(plan, predicted=transfers.completions.get(plan.flow.name)) for plan in plans]
+        chosen = replace(chosen, source="builtin") if chosen.source == "auto" else chosen
+        warnings += transfer_warnings(scenario, chosen, transfers, machine)
     if chosen.source == "auto":
         chosen = replace(chosen, source="iperf3" if iperf_can_cope(plans, chosen.live, machine) else "builtin")
     if chosen.scale != 1:
@@ -142,7 +152,7 @@ def _foresee(scenario: Scenario, settings: Chosen) -> list[Allocation]:
     seen: list[Scenario] = []
     started: frozenset[str] = frozenset()
     for at, moment in moments(scenario):
-        if at >= settings.duration:
+        if at >= settings.duration or not scenario.flows:
             break
         if len(seen) >= _FORESIGHT and moment.running <= started:
             continue

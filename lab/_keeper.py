@@ -86,6 +86,12 @@ class Keeper:
             return self.controller.engine.counters()
         return 0.0, {}
 
+    def last_counts(self) -> dict[str, MeterCount]:
+        """See `Engine.last_counts`."""
+        with suppress(RunError):
+            return self.controller.engine.last_counts()
+        return {}
+
     def describe(self) -> dict[str, Any] | None:
         """See `Engine.describe`. None if there is no controller or no allocation."""
         with suppress(RunError):

@@ -6,7 +6,7 @@ import threading
 from collections import Counter
 from collections.abc import Mapping
 
-from fairmeter.controller._interface import Port
+from fairmeter.controller._interface import Port, Status
 from fairmeter.controller._queues import FLOW_QUEUE, LANES, OTHER_QUEUE, QueueCount, own_losses
 from fairmeter.lab._guest import stalled_seconds
 from fairmeter.lab._keeper import Keeper
@@ -24,9 +24,15 @@ class Sampler:
         self._stopping = threading.Event()
         self._drops: dict[tuple[str, Port, int], int] = {}  # of each flow's queues, at the last reading
         self._dropped: Counter[str] = Counter()
+        self._owners: dict[tuple[Port, int], str] = {}  # of queues, which outlast their flows for a moment
         self.sample()
+        self.recording.restart()
         self._thread = threading.Thread(target=self._beat, daemon=True)
         self._thread.start()
+
+    def note(self, status: Status) -> None:
+        """Learn whose the queues are. A transfer may come and go between two readings."""
+        self._owners.update({key: name for name, own in status.queues.items() for key in own})
 
     def stop(self) -> None:
         """Take a last reading."""
@@ -38,7 +44,7 @@ class Sampler:
         """Read everything once."""
         recording, testbed = self.recording, self._keeper.testbed
         when, meters = self._keeper.counters()
-        recording.add("meter", meters, when - recording.origin)
+        recording.add("meter", self._keeper.last_counts() | meters, when - recording.origin)
         recording.read("sent", self._traffic.sent)
         queues = testbed.tc.queues()
         now = recording.now()
@@ -60,12 +66,12 @@ class Sampler:
     def _own_drops(self, queues: Mapping[tuple[str, int], QueueCount]) -> dict[str, list[int]]:
         """The packets that each flow's own queues have dropped, those that it no longer has included."""
         device_of, before, self._drops = self._keeper.testbed.device_of, self._drops, {}
-        for name, own in self._keeper.status.queues.items():
-            for port, number in own:
-                if count := queues.get((device_of[port], number)):
-                    self._drops[name, port, number] = count.dropped_packets
-                    self._dropped[name] += max(0, count.dropped_packets - before.get((name, port, number), 0))
-        return {name: [total] for name, total in self._dropped.items()}
+        self.note(self._keeper.status)
+        for (port, number), name in self._owners.copy().items():
+            if count := queues.get((device_of[port], number)):
+                self._drops[name, port, number] = count.dropped_packets
+                self._dropped[name] += max(0, count.dropped_packets - before.get((name, port, number), 0))
+        return {name: [self._dropped[name]] for name, _, _ in self._drops}
 
     def _own_losses(self, queues: Mapping[tuple[str, int], QueueCount], now: float) -> None:
         testbed, uplinks = self._keeper.testbed, self._traffic.uplinks()

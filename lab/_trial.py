@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from fairmeter._allocator import IterativeAllocator
@@ -13,15 +14,18 @@ from fairmeter._flow import Flow
 from fairmeter._problem import Problem
 from fairmeter._registry import allocator_class
 from fairmeter._result import Result
-from fairmeter._scenario import Moment, Scenario, admit, timeline
+from fairmeter._scenario import Moment, Scenario, admit
 from fairmeter.controller._interface import Status
 from fairmeter.lab._fit import Fitted, fit_newcomer
+from fairmeter.lab._forecast import forecast
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import describe_machine
-from fairmeter.lab._measurement import Assessment, History, Reception, Turn, reception, transit_of
-from fairmeter.lab._sampler import Sampler
-from fairmeter.lab._taps import TransitTap
-from fairmeter.lab._traffic import SOURCE_PORTS, Traffic, expected_rates, paces
+from fairmeter.lab._measurement import Assessment, History, Turn
+from fairmeter.lab._observer import Observer
+from fairmeter.lab._traffic import FlowPlan, Schedule, Traffic, expected_rates, paces
+
+_TENDING = 0.25  # seconds between looks at the transfers
+_AHEAD = 1.0  # seconds before its start that a transfer's streams are opened
 
 
 class Trial:
@@ -36,14 +40,17 @@ class Trial:
         self._environment["packet_limit"] = machine.packet_limit
         self._lock, self._connecting, self._finishing = threading.RLock(), threading.Lock(), threading.Event()
         self._history = History()
-        self._timeline = timeline(scenario)
-        self._moment = Moment(scenario).after(*next(self._timeline)[1])
+        self._fitted_scenario, self._schedule = scenario, Schedule(scenario, settings.duration)
+        self._moment = Moment(scenario).after(*self._schedule.take(0.0))
+        self._over: float | None = None  # when the last flow ended
 
         # Streams connect while every link is up and nothing is metered.
         testbed.introduce((flow.src, flow.dst) for flow in scenario.flows)
         self._enforce(replace(scenario, flows=(), policy="none", events=(), routing="shortest"))
         keeper.require()
-        traffic.connect([(plan, lane) for plan in plans for lane in range(plan.lanes)])
+        traffic.prepare(plans)
+        traffic.connect([(plan, lane) for plan in plans if not plan.flow.size for lane in range(plan.lanes)])
+        self._connect_coming(0.0)
         standing = self._moment.standing
         testbed.finish_shaping()
         testbed.set_link_states(standing.network)
@@ -57,26 +64,37 @@ class Trial:
         """Start the traffic and the timeline."""
         self._enforce(self._moment.standing)
         self._keeper.require()
-        devices = [host.switch_device for host in self._keeper.testbed.endpoints.values()]
-        packet_rate = sum(plan.peak * 125_000 / plan.frame for plan in self._plans.values())
-        self._tap = TransitTap(devices, SOURCE_PORTS, packet_rate)
         with self._lock:
-            self._sampler = Sampler(self._keeper, self._traffic, self._settings.beat)
-            self._recording = self._sampler.recording
-            self._keeper.controller.listener = self._hear
+            self._observer = Observer(self._keeper, self._traffic, self._plans, self._settings)
+            self._recording = self._observer.recording
+            self._keeper.controller.listener, self._traffic.listener = self._hear, self._end_transfers
             self._status = self._keeper.status
             self._history.note_status(0.0, self._status)
             self._pace(0.0)
         self._connect_missing()
-        threading.Thread(target=self._play_timeline, daemon=True).start()
+        for task in (self._play_timeline, self._tend_transfers):
+            threading.Thread(target=task, daemon=True).start()
 
     def elapsed(self) -> float:
         """Seconds since the start of traffic."""
         return self._recording.now()
 
+    def clock(self) -> tuple[float, float]:
+        """Seconds since the start of traffic, and when the run ends: at its duration, or just after its last flow."""
+        step, over = self._settings.resolution, self._over
+        end = self._settings.duration if over is None else round((over // step + 1) * step, 3)
+        return self.elapsed(), min(end, self._settings.duration)
+
+    def ended_transfers(self) -> list[str]:
+        """The names of those that have ended."""
+        with self._lock:
+            return list(self._schedule.ended)
+
     def apply(self, event: Event) -> None:
         """Make an event happen now, and wait until the controller has dealt with it."""
         with self._lock:
+            if (name := event.start or event.stop) in self._schedule.ended:
+                raise InputError(f"flow {name} has ended, since all of its size has arrived")
             if event.flow or event.start or event.policy:
                 admit(self._moment.after(event).standing, self._settings.headroom)
             turn = self._happen([event])
@@ -85,7 +103,7 @@ class Trial:
 
     def add_flow(self, flow: Flow) -> None:
         """Start a flow that the scenario does not have."""
-        with self._lock:
+        with self._connecting, self._lock:
             known = self._moment.scenario
             _ = Problem(known.network, (*known.flows, flow)).routing  # refuses a taken name or a bad path
             for end in (flow.src, flow.dst):
@@ -93,6 +111,7 @@ class Trial:
                     raise InputError(f"flow {flow.name}: {end} is neither a host nor the end of another flow")
             plan = fit_newcomer(flow, self._moment.standing, self._settings, list(self._plans.values()))
             self._plans[flow.name] = plan
+            self._traffic.prepare([plan])
             self._keeper.testbed.introduce([(flow.src, flow.dst)])
             self._moment = replace(self._moment, scenario=replace(known, flows=(*known.flows, flow)))
             turn = self._happen([Event(0, start=flow.name)])
@@ -113,14 +132,8 @@ class Trial:
 
     def rates(self) -> dict[str, tuple[float | None, float | None]]:
         """Each running flow's allocation, and what its receivers got in the last second that they reported."""
-        status, received = self._status, self._received(last=2 + round(1 / self._settings.resolution))
-        found = {}
-        for name, rate in status.rates.items():
-            own = received[name]
-            end = min([self.elapsed(), *(each.until for each in own)])
-            window = max(end - 1, 0), end
-            found[name] = rate, sum(each.curve.mbps(window) for each in own) if end > 0.2 else None
-        return found
+        allocated, measured = self._status.rates, self._observer.recent_rates()
+        return {name: (rate, measured[name]) for name, rate in allocated.items()}
 
     def finish(self) -> Result:
         """End the traffic, and work out the result."""
@@ -128,32 +141,26 @@ class Trial:
             self._finishing.set()
             self._keeper.controller.listener = lambda _: None
         recording, history = self._recording, self._history
-        end = min(self._settings.duration, recording.now())
-        self._sampler.stop()
+        end = min(self.clock())
+        self._observer.sampler.stop()
         history.turns[-1].described = self._keeper.describe()
-        self._traffic.await_reports(recording.origin + end)
-        if len(history.turns) > 1 or self._settings.live:  # let the network drain, to count what was lost
-            silenced = recording.now()
-            self._traffic.throttle()
-            self._traffic.await_reports(recording.origin + recording.now() + 0.15)
-            recording.add("drained", self._traffic.sent(), silenced)
-        received = self._received()
-        self._traffic.close()
-        packets, hosts = self._tap.finish(recording.origin + end), self._keeper.testbed.endpoints
-        transits = {name: transit_of(plan, hosts, packets, recording) for name, plan in self._plans.items() if packets}
+        observed = self._observer.finish(end, history)
         if failure := self._keeper.controller.failure:
             history.errors[failure] = end
         if hangs := [when - recording.origin for when in self._keeper.controller.hangs if when > recording.origin]:
             history.errors["the controller hung, and was replaced"] = min(hangs[0], end)
-        measured = received, recording, history, end, transits
-        assessment = Assessment(self._scenario, self._settings, self._plans, *measured)
+        observed = replace(observed, plans=self._final_plans())
+        assessment = Assessment(self._scenario, self._settings, observed, self._over is not None)
         return assessment.result(self._environment, self._keeper.testbed.notes)
 
-    def _received(self, last: int = 0) -> dict[str, list[Reception]]:
-        received: dict[str, list[Reception]] = {name: [] for name in self._plans}
-        for stream in list(self._traffic.streams):
-            received[stream.plan.flow.name].append(reception(stream, self._recording.origin, last))
-        return received
+    def _final_plans(self) -> dict[str, FlowPlan]:
+        """The plans, with predictions that allow for what the caller has changed in the course of the run."""
+        if self._scenario is self._fitted_scenario:
+            return self._plans
+        predicted: dict[str, float | None] = {}
+        with suppress(FairmeterError):
+            predicted = forecast(self._scenario, self._settings).completions
+        return {name: replace(plan, predicted=predicted.get(name)) for name, plan in self._plans.items()}
 
     def _enforce(self, standing: Scenario) -> None:
         """A live policy that can discover the demands is not told them."""
@@ -164,19 +171,43 @@ class Trial:
         self._keeper.enforce(replace(standing, flows=flows), selectors, self._settings)
 
     def _play_timeline(self) -> None:
-        for at, events in self._timeline:
-            if at >= self._settings.duration or self._finishing.wait(at - self.elapsed()):
-                return
-            with self._lock:
-                try:
-                    if not self._finishing.is_set():
-                        self._happen(events)
-                except FairmeterError as error:
-                    self._history.errors[str(error)] = at
+        while (due := self._schedule.due) is not None and not self._finishing.wait(due - self.elapsed()):
+            with self._noting_errors(), self._lock:
+                events = self._schedule.take(max(due, self.elapsed()))
+                if events and not self._finishing.is_set():
+                    self._happen(events)
+
+    def _end_transfers(self, names: list[str]) -> None:
+        with self._noting_errors(), self._lock:
+            if not self._finishing.is_set():
+                self._schedule.ended |= dict.fromkeys(names)
+                self._happen([Event(0, stop=name) for name in names])
+
+    def _tend_transfers(self) -> None:
+        """Open the streams of the transfers that are about to arrive, and clear away those that have ended."""
+        while not self._finishing.wait(_TENDING):
+            with self._noting_errors(), self._connecting:
+                if not self._finishing.is_set() and (self._schedule.has_transfers or self._schedule.ended):
+                    self._connect_coming(self.elapsed())
+                    self._traffic.retire(self._schedule.ended)
+
+    def _connect_coming(self, now: float) -> None:
+        plans = (self._plans[name] for name in self._schedule.coming(now + _AHEAD))
+        self._traffic.connect_missing(
+            self._plans, [(plan.flow.name, lane) for plan in plans for lane in range(plan.lanes)]
+        )
+
+    @contextmanager
+    def _noting_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except FairmeterError as error:
+            self._history.errors[str(error)] = self.elapsed()
 
     def _happen(self, events: Sequence[Event]) -> Turn:
         self._moment = self._moment.after(*events)
-        turn = self._turn([(event.kind, str(event)) for event in events])
+        turn = self._turn([self._schedule.describe(event) for event in events])
+        self._over = (self._over or turn.at) if self._schedule.is_spent and not self._moment.running else None
         self._pace(turn.at)  # a sender stops before its meter goes
         if any(event.ends for event in events):
             self._keeper.testbed.set_link_states(turn.standing.network)
@@ -198,15 +229,15 @@ class Trial:
 
     def _hear(self, status: Status) -> None:
         when = status.time - self._recording.origin
-        try:
+        with self._noting_errors():
             with self._lock:
                 if not self._finishing.is_set():
                     self._status = status
+                    self._observer.sampler.note(status)
                     self._history.note_status(when, status)
                     self._pace(when)
-            self._connect_missing()
-        except FairmeterError as error:
-            self._history.errors[str(error)] = when
+            if self._traffic.lacks_streams():
+                self._connect_missing()
 
     def _pace(self, when: float) -> None:
         flows = self._moment.standing.flows

@@ -9,14 +9,20 @@ from json.encoder import encode_basestring_ascii
 from typing import Any
 
 from fairmeter._allocation import Allocation, flow_columns, outline, path_nodes
+from fairmeter.report._allocation_table import Completions
 from fairmeter.report._explanation import Explanation
 
 _FLOWS_IN_A_PIECE = 2000
 _PATH = '{\n          "nodes": [\n            %s\n          ],\n          "rate_mbps": %s\n        }'
 
 
-def json_pieces(allocation: Allocation, explanation: Explanation | None = None) -> Iterator[str]:
-    """`to_dict()` as `json.dumps` indents it by two. An explanation adds each flow's `explanation`, and `check`."""
+def json_pieces(
+    allocation: Allocation, explanation: Explanation | None = None, completions: Completions | None = None
+) -> Iterator[str]:
+    """`to_dict()` as `json.dumps` indents it by two. An explanation adds each flow's `explanation`, and `check`.
+
+    With `completions`, each flow has `size_bytes` and `predicted_completion_s`.
+    """
     document = outline(allocation)
     if explanation:
         document["check"] = explanation.outcome()
@@ -25,15 +31,19 @@ def json_pieces(allocation: Allocation, explanation: Explanation | None = None) 
         yield text
         return
     before, _, after = text.partition('\n  "flows": []')
-    flows = _flows(allocation, explanation)
+    flows = _flows(allocation, explanation, completions)
     yield f'{before}\n  "flows": [\n{next(flows)}'
     while piece := ",\n".join(islice(flows, _FLOWS_IN_A_PIECE)):
         yield f",\n{piece}"
     yield f"\n  ]{after}"
 
 
-def _flows(allocation: Allocation, explanation: Explanation | None) -> Iterator[str]:
+def _flows(allocation: Allocation, explanation: Explanation | None, completions: Completions | None) -> Iterator[str]:
     columns = {key: _encoded(values) for key, values in flow_columns(allocation).items()}
+    if completions:
+        flows = allocation.problem.flows
+        columns["size_bytes"] = _encoded([flow.size for flow in flows])
+        columns["predicted_completion_s"] = _encoded([completions.get(flow.name) for flow in flows])
     columns["paths"] = _paths(allocation)
     if explanation:
         columns["explanation"] = _encoded(list(explanation.reasons.values()))

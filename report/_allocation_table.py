@@ -10,6 +10,14 @@ from rich.text import Text
 
 from fairmeter._allocation import Allocation, FlowRate
 
+Completions = Mapping[str, float | None]
+
+
+def format_size(size: int) -> str:
+    """Bytes, to three or four digits, with a decimal prefix."""
+    power = min((len(str(size)) - 1) // 3, 4)
+    return f"{size / 1000**power:.4g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
 
 def format_rate(rate: float) -> str:
     """A rate with three decimals, or as many more as three significant digits need."""
@@ -31,7 +39,7 @@ def aligned(columns: Mapping[str, Sequence[str]], right: Collection[str] = ()) -
     return text
 
 
-def allocation_table(allocation: Allocation) -> Text:
+def allocation_table(allocation: Allocation, completions: Completions | None = None) -> Text:
     """A row for each flow and a line of totals. Columns that would say nothing are left out."""
     shares = allocation.flows
     flows = [share.flow for share in shares]
@@ -51,13 +59,21 @@ def allocation_table(allocation: Allocation) -> Text:
         columns["minimum"] = [format_rate(flow.minimum) if flow.minimum else "-" for flow in flows]
     if allocation.metered:
         columns["Mbit/s"] = [format_rate(share.rate) for share in shares]
+    if completions:
+        columns["size"] = [format_size(flow.size) if flow.size else "-" for flow in flows]
+        columns["start"] = [f"{flow.start:.3f}" for flow in flows]
+    if completions and allocation.metered:
+        times = [completions.get(flow.name, math.nan) for flow in flows]
+        columns["takes"] = [
+            "for ever" if time is None else "-" if math.isnan(time) else format_rate(time) for time in times
+        ]
     if isinstance(bottlenecks := allocation.details.get("bottlenecks"), Mapping):
         columns["bottleneck"] = [str(bottlenecks.get(flow.name, "-")) for flow in flows]
     if isinstance(causes := allocation.details.get("set_by"), Mapping):
         columns["set by"] = [str(causes.get(flow.name, "-")) for flow in flows]
     columns["path"] = [_paths(share) for share in shares]
 
-    table = aligned(columns, right=("weight", "demand", "priority", "minimum", "Mbit/s"))
+    table = aligned(columns, right=("weight", "demand", "priority", "minimum", "Mbit/s", "size", "start", "takes"))
     if "group" in uses:
         table.append("\n\n").append(_groups(allocation))
     table.append(f"\n\n{allocation.policy}: {len(flows)} flow{'s' * (len(flows) != 1)}, ")
@@ -66,7 +82,15 @@ def allocation_table(allocation: Allocation) -> Text:
     if not allocation.metered:
         return table.append("routed but not limited")
     total = format_rate(float(allocation.rates.sum()))
-    return table.append(f"{total} Mbit/s in all; the busiest link is {allocation.max_utilization:.1%} full")
+    table.append(f"{total} Mbit/s in all; the busiest link is {allocation.max_utilization:.1%} full")
+    if completions:
+        ended = [time for time in completions.values() if time is not None]
+        mean = f", in {format_rate(sum(ended) / len(ended))} s on average" if ended else ""
+        table.append(
+            f"\n{len(ended)} of {len(completions)} transfers end{mean}. Their times allow for every start and end; "
+            "the rates are for all flows at once."
+        )
+    return table
 
 
 def _groups(allocation: Allocation) -> Text:

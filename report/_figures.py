@@ -11,7 +11,9 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from fairmeter.report._comparison import Comparison, Run, folder_name
-from fairmeter.report._metrics import scaling
+from fairmeter.report._completion_charts import completions_chart, completions_overview, prediction_chart
+from fairmeter.report._delay_chart import delay_chart
+from fairmeter.report._metrics import felt_metrics, scaling, shown_metrics
 from fairmeter.report._overview_charts import rates_chart, summary_chart
 from fairmeter.report._run_charts import convergence_chart, enforcement_chart, throughput_chart
 from fairmeter.report._style import VERMILION, report_style, settle
@@ -21,6 +23,9 @@ _RUN_CHARTS = {
     "topology": topology_chart,
     "enforcement": enforcement_chart,
     "throughput": throughput_chart,
+    "delay": delay_chart,
+    "completions": completions_chart,
+    "prediction": prediction_chart,
     "convergence": convergence_chart,
 }
 _UNDATED: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
@@ -53,7 +58,9 @@ def pictures(comparison: Comparison, kinds: Sequence[str]) -> Iterator[tuple[str
 
 def _all_figures(runs: Sequence[Run]) -> Iterator[tuple[str, Figure | None]]:
     if runs:
-        yield "summary", summary_chart(runs)
+        yield "summary", summary_chart(runs, shown_metrics(runs))
+        yield "summary-felt", summary_chart(runs, felt) if (felt := felt_metrics(runs)) else None
+        yield "completions", completions_overview(runs)
         yield "rates", rates_chart(runs)
     for run in runs:
         yield from ((f"{folder_name(run.label)}-{name}", figure) for name, figure in run_figures(run))

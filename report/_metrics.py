@@ -1,4 +1,4 @@
-"""The five figures that sum up a run, as the terminal, the page and the charts all show them."""
+"""The figures that sum up a run, as the terminal, the page and the charts all show them."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from rich.text import Text
 from fairmeter._summary import Summary
 from fairmeter.report._allocation_table import aligned, format_rate
 from fairmeter.report._comparison import Comparison, Run
+from fairmeter.report._flow_columns import format_loss, format_ms
 
 _TIE = 0.005  # differences below this share are within what a run can resolve
 
@@ -62,6 +63,27 @@ METRICS = (
 )
 
 
+def _p99(field: str, write: Callable[[float], str]) -> Callable[[Summary], str | None]:
+    return lambda summary: None if (value := getattr(summary, field)) is None else f"p99 {write(value)}"
+
+
+_FACTOR = "{:.2f}".format
+FELT_METRICS = (
+    Metric("median_delay_ms", "Delay", "delay ms", "ms, median flow", format_ms),
+    Metric("p99_delay_ms", "Worst delay", "worst p99 ms", "ms, highest p99", format_ms),
+    Metric("mean_loss", "Loss", "loss", "mean of the flows", format_loss, full=0.01),
+    Metric(
+        "mean_completion_s", "Completion", "completion s", "s, mean", format_rate, _p99("p99_completion_s", format_rate)
+    ),
+    Metric("mean_slowdown", "Slowdown", "slowdown", "mean", _FACTOR, _p99("p99_slowdown", _FACTOR)),
+)
+
+
+def felt_metrics(runs: Sequence[Run]) -> list[Metric]:
+    """Those of delay, loss and completion that some run has."""
+    return [metric for metric in FELT_METRICS if any(metric.value(run) is not None for run in runs)]
+
+
 def shown_metrics(runs: Sequence[Run]) -> Sequence[Metric]:
     """Without traffic there is no enforcement error."""
     return METRICS if any(run.result.traffic for run in runs) else METRICS[:-1]
@@ -88,8 +110,17 @@ def comparison_table(comparison: Comparison) -> Text:
     labels = [*(run.label for run in runs), *failures]
     statuses = [*(run.status for run in runs), *["FAILED"] * len(failures)]
     table = aligned({"policy": labels, **numbers, "status": statuses}, right=numbers)
+    if felt := {each.short: list(map(each.text, runs)) for each in felt_metrics(runs)}:
+        table.append("\n\n").append(aligned({"policy": labels[: len(runs)], **felt}, right=felt))
     if runs:
         table.append(f"\n\nRates are Mbit/s, {basis(runs)}. {scaling(runs)}".rstrip())
+    if any(run.summary.transfers and not run.result.traffic for run in runs):
+        table.append("\nCompletion times are predicted; rates are for all flows at once.")
+    for run in (run for run in runs if run.summary.unfinished):
+        what = "did not end" if run.result.traffic else "have no predicted end"
+        table.append(
+            f"\n{run.label}: {run.summary.unfinished} of {run.summary.transfers} transfers {what}", style="yellow"
+        )
     troubles = [f"{run.label} is NOT VALID: {problem}" for run in runs for problem in run.result.problems[:3]]
     for line in (*troubles, *(f"{label} FAILED: {why}" for label, why in failures.items())):
         table.append(f"\n{line if line.isprintable() else repr(line)}", style="red")

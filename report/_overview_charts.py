@@ -11,18 +11,18 @@ from matplotlib.figure import Figure
 
 from fairmeter._summary import final_flows, rate_of
 from fairmeter.report._comparison import Run
-from fairmeter.report._metrics import basis, shown_metrics
+from fairmeter.report._metrics import Metric, basis
 from fairmeter.report._style import MARKERS, caption, colours_of, legible, new_figure
 
 _MOST_BARS = 8  # flows; with more, names give way to ranks
 _DASHES = "-", "--", "-.", ":"
 
 
-def summary_chart(runs: Sequence[Run]) -> Figure:
-    """A panel of bars for each of the five figures."""
-    metrics, colours = shown_metrics(runs), colours_of(runs)
+def summary_chart(runs: Sequence[Run], metrics: Sequence[Metric]) -> Figure:
+    """A panel of bars for each of some figures."""
+    colours = colours_of(runs)
     figure = new_figure(0.8 + 0.27 * len(runs))
-    for axes, metric in zip(figure.subplots(1, len(metrics), sharey=True), metrics, strict=True):
+    for axes, metric in zip(figure.subplots(1, len(metrics), sharey=True, squeeze=False)[0], metrics, strict=True):
         bars = axes.barh(
             range(len(runs)),
             [metric.value(run) or 0 for run in runs],

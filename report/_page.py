@@ -13,11 +13,13 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from fairmeter._result import LinkResult, Result
-from fairmeter._summary import enforcement_error, group_totals, link_names, load_of, rate_of
+from fairmeter._summary import enforcement_error, group_totals, link_names, load_of, main_events, rate_of, transfers_of
 from fairmeter.report._comparison import Comparison, Run
+from fairmeter.report._completion_charts import completions_overview
 from fairmeter.report._figures import inline_svg, run_figures
+from fairmeter.report._flow_columns import FELT, OVERDRIVEN, is_overdriven, transfer_columns, with_figures
 from fairmeter.report._layout import switches_of
-from fairmeter.report._metrics import basis, scaling, shown_metrics
+from fairmeter.report._metrics import basis, felt_metrics, scaling, shown_metrics
 from fairmeter.report._overview_charts import rates_chart
 from fairmeter.report._repeat import repeat_command
 from fairmeter.report._result_table import rate_cell
@@ -31,12 +33,17 @@ def page(comparison: Comparison) -> str:
     with report_style():
         overview = rates_chart(runs) if len(runs) > 1 else None
         rates = overview and inline_svg(overview, "rates")
+        overview = completions_overview(runs) if len(runs) > 1 else None
+        completions = overview and inline_svg(overview, "completions")
         charts = [
             {name: inline_svg(figure, f"{number}-{name}") for name, figure in run_figures(run)}
             for number, run in enumerate(runs)
         ]
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"rate": rate_cell, "error": enforcement_error, "groups": group_totals}
+    environment.filters |= {"main_events": main_events, "transfers": transfers_of, "transfer_columns": transfer_columns}
+    environment.filters["felt_columns"] = lambda flows: with_figures(FELT, flows)
+    environment.tests["overdriven"] = is_overdriven
     script = _asset("page.js")
     first = runs[0].result if runs else None
     # A policy that chooses its paths has no routing in its scenario.
@@ -51,6 +58,9 @@ def page(comparison: Comparison) -> str:
         basis=basis(runs),
         scaling=scaling(runs),
         metrics=shown_metrics(runs),
+        felt=felt_metrics(runs),
+        completions=completions,
+        overdriven=OVERDRIVEN.replace("`", ""),
         colours=colours_of(runs),
         rates=rates,
         charts=charts,

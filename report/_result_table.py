@@ -9,8 +9,10 @@ from rich.text import Text
 
 from fairmeter._errors import name_some
 from fairmeter._result import EventResult, FlowResult, Result
-from fairmeter._summary import group_totals
+from fairmeter._summary import FEW_TRANSFERS, group_totals, main_events, transfers_of
 from fairmeter.report._allocation_table import aligned, format_rate
+from fairmeter.report._flow_columns import FELT, OVERDRIVEN, is_overdriven, with_figures
+from fairmeter.report._transfer_table import transfer_table
 
 
 def rate_cell(rate: float | None) -> str:
@@ -32,6 +34,7 @@ def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:
         columns["borrowed"] = [rate_cell(flow.borrowed_mbps) for flow in flows]
     if any(flow.minimum_mbps for flow in flows):
         columns["minimum"] = [rate_cell(flow.minimum_mbps) for flow in flows]
+    columns |= {each.title: list(map(each.text, flows)) for each in with_figures(FELT, flows) if each.in_terminal}
     numbers = list(columns)[1:]
     if any(flow.protocol == "tcp" for flow in flows):
         held = f"{result.settings['tcp']}, {result.settings.get('enforce', 'meter')}"
@@ -64,9 +67,23 @@ def _timeline(result: Result) -> Text:
     return Text("\n").join(text for _, text in sorted(parts, key=lambda part: part[0]))
 
 
+def _with_transfers(result: Result) -> Text:
+    """The transfers, after the phases if they are few, or else after the other events and flows."""
+    parts = [Text(_event_line(event), style="bold") for event in main_events(result)]
+    if result.phases and len(transfers_of(result)) <= FEW_TRANSFERS:
+        parts = [_timeline(result)]
+    elif others := [flow for flow in result.flows if not flow.size_bytes]:
+        parts.append(_flow_table(others, result))
+    above = Text("\n").join(parts)
+    above.rstrip()
+    return above + "\n\n" * bool(parts) + transfer_table(result)
+
+
 def result_table(result: Result) -> Text:
     """Allocated beside measured for each flow, then how far apart they are and whether to trust it."""
-    if result.phases:
+    if transfers_of(result):
+        table, flows = _with_transfers(result), [flow for phase in result.phases for flow in phase.flows]
+    elif result.phases:
         table = _timeline(result)
         flows = [flow for phase in result.phases for flow in phase.flows]
         table.append(f"\n{result.policy}: {len(result.phases)} steady phase{'s' * (len(result.phases) != 1)}")
@@ -75,7 +92,8 @@ def result_table(result: Result) -> Text:
         total = format_rate(sum(flow.measured_mbps or 0 for flow in flows))
         table.append(f"\n\n{result.policy}: {len(flows)} flow{'s' * (len(flows) != 1)} got {total} Mbit/s")
     if errors := [abs(flow.error) for flow in flows if flow.error is not None]:
-        table.append(f"; the median error is {np.median(errors):.2%} and the worst {max(errors):.2%}")
+        table.append("; in steady phases" if transfers_of(result) else ";")
+        table.append(f" the median error is {np.median(errors):.2%} and the worst {max(errors):.2%}")
     if broken := list(dict.fromkeys(flow.name for flow in flows if flow.guarantee_met is False)):
         table.append(f"\n{name_some(broken)} got less than the guarantee.", style="yellow")
     for group in group_totals(result):
@@ -88,6 +106,12 @@ def result_table(result: Result) -> Text:
         flow.expected_mbps is not None and flow.expected_mbps < 0.999 * (flow.allocated_mbps or 0) for flow in flows
     ):
         table.append("\nWhere a sender offers less than its allocation, the error is against its offer.")
+    if any(link.loss for link in result.links):
+        table.append("\nFor UDP, the error allows for what the links lost of themselves.")
+    if any(map(is_overdriven, (*flows, *result.flows))):
+        table.append(f"\n{OVERDRIVEN}")
+    if transfers_of(result):
+        table.append("\nTimes are seconds. A transfer's runs from its start, and includes the wait for its meter.")
     if result.window:
         period = "" if result.phases else f", from {result.window[0]:.1f} to {result.window[1]:.1f} s"
         table.append(

@@ -13,14 +13,16 @@ from matplotlib.lines import Line2D
 
 from fairmeter._arrays import Floats
 from fairmeter._result import Result
-from fairmeter._summary import enforcement_error
+from fairmeter._summary import enforcement_error, main_events
 from fairmeter.report._overview_charts import rate_axis
 from fairmeter.report._style import BLUE, COLOURS, GREY, INK, VERMILION, legible, new_figure, tag
 
 _MOST_ROWS = 24  # flows that get a named row each
-_MOST_COLOURS = 7
+MOST_COLOURS = 7
 _MOST_EVENTS = 5  # that are spelt out under the chart
 _MOST_STEPS = 240  # points of a line; longer series are averaged
+
+Rates = tuple[tuple[float, float | None], ...]
 
 
 def enforcement_chart(result: Result) -> Figure | None:
@@ -50,22 +52,22 @@ def enforcement_chart(result: Result) -> Figure | None:
         if metered:
             left.scatter(allocated, rows, 130, INK, marker="|", linewidths=1.8, label=given, zorder=3)
             right.axvline(0, color=GREY, linewidth=0.8)
-            _flow_dots(right, errors, rows)
+            flow_dots(right, errors, rows)
             right.set(xlabel="error, %", xlim=(-reach, reach))
             right.tick_params(left=False)
         figure.legend(loc="outside upper right", ncols=2)
     elif metered:
         rates = np.nan_to_num([*allocated, *measured]).tolist()
         left.plot([0, 2 * max(rates)], [0, 2 * max(rates)], color=GREY, linewidth=0.8)
-        _flow_dots(left, allocated, measured)
+        flow_dots(left, allocated, measured)
         rate_axis(left, rates, "xy")
         left.set(xlabel=f"{given}, Mbit/s", ylabel="measured, Mbit/s")
         right.axhline(0, color=GREY, linewidth=0.8)
-        _flow_dots(right, allocated, errors)
+        flow_dots(right, allocated, errors)
         rate_axis(right, rates, "x")
         right.set(xlabel=f"{given}, Mbit/s", ylabel="error, %", ylim=(-reach, reach))
     else:
-        _flow_dots(left, measured.argsort().argsort().astype(float) + 1, measured)
+        flow_dots(left, measured.argsort().argsort().astype(float) + 1, measured)
         rate_axis(left, np.nan_to_num(measured).tolist())
         left.set(xlabel="flows, from the worst off to the best off", ylabel="measured, Mbit/s")
     for axes in panels[0]:
@@ -73,7 +75,8 @@ def enforcement_chart(result: Result) -> Figure | None:
     return figure
 
 
-def _flow_dots(axes: Axes, x: Floats, y: Floats) -> None:
+def flow_dots(axes: Axes, x: Floats, y: Floats) -> None:
+    """A dot for each flow that has both figures."""
     known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     dots = axes.scatter(x[known], y[known], 16, BLUE, alpha=0.75, linewidths=0, zorder=3, clip_on=False)
     dots.set_urls([tag("flow", number) for number in known.tolist()])
@@ -86,25 +89,30 @@ def throughput_chart(result: Result) -> Figure | None:
         return None
     figure = new_figure(4.0)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 3])
-    measured = _total([flow.series for flow in result.flows])
-    allocated = _total([flow.allocated_series for flow in result.flows])
+    step, until = float(result.settings.get("resolution") or 0), max(flow.series[-1][0] for flow in drawn.values())
+    lasting = [flow for flow in result.flows if not flow.size_bytes]
+    passing = [flow for flow in result.flows if flow.size_bytes]
+    measured = _total([flow.series for flow in lasting] + _joined([flow.series for flow in passing], step, until))
+    allocated = _total(
+        [f.allocated_series for f in lasting] + _joined([f.allocated_series for f in passing], step, until)
+    )
     lent = any(flow.floor_mbps is not None for flow in result.flows)
     top.plot(*_steps(measured).T, color=BLUE, linewidth=1.6, label="measured")
-    if allocated:
+    if any(rate for _, rate in allocated) or (allocated and not passing):
         top.plot(*_steps(allocated).T, color=INK, linewidth=1, linestyle="--", label="floors" if lent else "allocated")
     top.set_ylabel("all flows, Mbit/s")
     top.set_ylim(0, 1.15 * max((rate for _, rate in (*measured, *allocated)), default=0) or 1)
     top.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
-    few = len(drawn) <= _MOST_COLOURS
+    few = len(drawn) <= MOST_COLOURS
     colours = list(COLOURS[: len(drawn)]) if few else [BLUE]
-    lines = [_steps(list(flow.series)) for flow in drawn.values()]
+    lines = [_steps(list(flow.series), step) for flow in drawn.values()]
     alpha = 1 if few else max(0.15, min(0.6, 4 / len(drawn) ** 0.5))
     collection = LineCollection(lines, colors=colours, linewidths=1.4 if few else 0.8, alpha=alpha)
     collection.set_urls([tag("flow", number) for number in drawn])
     bottom.add_collection(collection)
     if few and lent:
-        floors = [_steps(_total([flow.allocated_series])) for flow in drawn.values()]
+        floors = [_steps(_total([flow.allocated_series]), step) for flow in drawn.values()]
         bottom.add_collection(LineCollection(floors, colors=colours, linewidths=1, linestyles="--"))
     if few:
         handles = [Line2D([], [], color=colour) for colour in colours]
@@ -114,21 +122,22 @@ def throughput_chart(result: Result) -> Figure | None:
             names.append("its floor")
         bottom.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1))
     rate_axis(bottom, np.concatenate([line[:, 1] for line in lines]).tolist())
-    end = max([*(line[-1, 0] for line in lines), *(event.at for event in result.events)])
+    end = max([*(line[-1, 0] for line in lines), *(event.at for event in main_events(result))])
     bottom.set(xlabel="seconds of traffic", ylabel="each flow, Mbit/s", xlim=(0, end))
     for axes in (top, bottom):
         axes.grid(axis="y")
-        for window in [phase.window for phase in result.phases] or filter(None, [result.window]):
+        for window in [phase.window for phase in result.phases] or filter(None, [None if passing else result.window]):
             axes.axvspan(*window, color="#f2f5f8", zorder=0, linewidth=0)
-    _mark_events(top, bottom, result)
-    if 0 < len(result.events) <= _MOST_EVENTS:
-        key = "\n".join(f"{number}: {legible(event.text, 90)}" for number, event in enumerate(result.events, 1))
+    mark_events(top, bottom, result)
+    if 0 < len(main_events(result)) <= _MOST_EVENTS:
+        key = "\n".join(f"{number}: {legible(event.text, 90)}" for number, event in enumerate(main_events(result), 1))
         figure.supxlabel(key, x=0.07, ha="left", color=VERMILION, fontsize=7.5)
     return figure
 
 
-def _mark_events(top: Axes, bottom: Axes, result: Result) -> None:
-    for at, together in groupby(enumerate(result.events, 1), lambda pair: round(pair[1].at, 1)):
+def mark_events(top: Axes, bottom: Axes, result: Result) -> None:
+    """A numbered line through two panels at each event."""
+    for at, together in groupby(enumerate(main_events(result), 1), lambda pair: round(pair[1].at, 1)):
         numbered = list(together)
         first = numbered[0][0]
         words = f"{first}–{numbered[-1][0]}" if len(numbered) > 1 else str(first)
@@ -137,7 +146,7 @@ def _mark_events(top: Axes, bottom: Axes, result: Result) -> None:
         top.text(at, 1.03, words, transform=top.get_xaxis_transform(), ha="center", color=VERMILION, fontsize=7.5)
 
 
-def _total(series: list[tuple[tuple[float, float | None], ...]]) -> list[tuple[float, float]]:
+def _total(series: list[Rates]) -> list[tuple[float, float]]:
     """The sum in each interval for which every flow has a figure."""
     rates = defaultdict(list)
     for points in series:
@@ -147,13 +156,23 @@ def _total(series: list[tuple[tuple[float, float | None], ...]]) -> list[tuple[f
     return [(end, sum(each)) for end, each in sorted(rates.items()) if len(each) == len(series)]
 
 
-def _steps(series: list[tuple[float, float]]) -> Floats:
-    """The corners of a line that holds each rate for its interval."""
+def _joined(series: list[Rates], step: float, until: float) -> list[Rates]:
+    """The series of some transfers, each of which covers only its own time, as one over all the run."""
+    if not any(series):
+        return []
+    totals: dict[float, float | None] = {round(number * step, 3): 0.0 for number in range(1, round(until / step) + 1)}
+    for end, rate in (point for points in series for point in points):
+        totals[end] = None if rate is None or (total := totals.get(end)) is None else total + rate
+    return [tuple(totals.items())]
+
+
+def _steps(series: list[tuple[float, float]], step: float = 0.0) -> Floats:
+    """The corners of a line that holds each rate for its interval. Without a `step`, the first begins at zero."""
     if not series:
         return np.empty((0, 2))
     ends, rates = np.array(series).T
     firsts = np.arange(0, len(ends), -(-len(ends) // _MOST_STEPS))
-    edges = np.array([0, *ends])[[*firsts, len(ends)]]
+    edges = np.array([ends[0] - step if step else 0, *ends])[[*firsts, len(ends)]]
     means = np.add.reduceat(rates, firsts) / np.diff([*firsts, len(ends)])
     return np.column_stack([np.repeat(edges, 2)[1:-1], np.repeat(means, 2)])
 

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from fairmeter.report._allocation_table import aligned
 from fairmeter.report._csv import csv_text
-from fairmeter.report._metrics import METRICS, Metric
+from fairmeter.report._metrics import FELT_METRICS, METRICS, Metric
 
 Record = Mapping[str, Any]
 
@@ -49,11 +49,15 @@ def sweep_table(means: Sequence[Record], cells: Sequence[Record]) -> Text:
     words = {key: [row[key] for row in rows] for key in _PLACE if any(row[key] for row in rows)}
     left_out = [", ".join(f"{row[key]} {word}" for key, word in _LEFT_OUT.items() if row[key]) for row in rows]
     table = aligned(words | numbers | ({"left out": left_out} if any(left_out) else {}), right=numbers)
+    known = {mean["figure"] for mean in means if mean["mean"] is not None}
+    if more := [each for each in FELT_METRICS if each.field in known]:
+        felt = {each.short: _column(each, [figures[each.field] for figures in points.values()]) for each in more}
+        table.append("\n\n").append(aligned(words | felt, right=felt))
 
     table.append(f"\n\nRates are Mbit/s, {'measured at the receivers' if measured else 'allocated, not measured'}.")
     if scaled:
         table.append(" They are the scenario's times the scale.", style="yellow")
-    shown = [figures[each.field] for figures in points.values() for each in metrics]
+    shown = [figures[each.field] for figures in points.values() for each in (*metrics, *more)]
     if over := {mean["over"] for mean in shown if mean["low"] is not None}:
         table.append(f"\n± is the 95% confidence interval of the mean over n {' or '.join(sorted(over))}.")
     if any(mean["mean"] is not None and mean["low"] is None for mean in shown):
@@ -78,7 +82,7 @@ def _column(metric: Metric, means: Sequence[Record]) -> list[str]:
 
 def _margin(metric: Metric, margin: float) -> str:
     """Rounded up, so that no interval looks tighter than it is, and none looks like zero."""
-    text = metric.write(margin)
+    text = metric.write(margin).removeprefix("<")
     if "e" in text:
         return text
     step = 10.0 ** -(len(text.rstrip("%").partition(".")[2]) + 2 * text.endswith("%"))

@@ -87,7 +87,7 @@ articles.forEach((article, number) => {
   article.querySelector("select").addEventListener("change", (event) => follow(run.flows[event.target.value]?.name));
   article.querySelector("input").addEventListener("input", (event) => filterFlows(article, event.target.value));
   article.addEventListener("click", ({ target }) => {
-    const heading = target.closest(".flows th");
+    const heading = target.closest(".rows th");
     if (heading) sortBy(heading);
     const mark = target.closest("[data-flow]");
     if (!mark) return;

@@ -36,6 +36,7 @@ class QueueInstaller:
         self._devices = devices
         if devices:
             self._notices = self._notices or Notices()
+            self._tc = Tc()  # now, so that the first flow need not wait for it
         self.notices()  # all is about to be read
         self.read_again(devices.keys())
 

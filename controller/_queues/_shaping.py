@@ -120,6 +120,7 @@ class Shaper:
     frame: float = FULL_FRAME
     longest_queue: int = 100_000
     shortest_other_queue: int = 4
+    burst: float = UDP_BURST  # seconds of its capacity that a link may send at once
 
     def port(self, device: str, capacity: float, impairment: Impairment | None = None) -> list[str]:
         """Commands that shape a bare port."""
@@ -142,7 +143,7 @@ class Shaper:
 
     def _classes(self, device: str, capacity: float) -> list[str]:
         # The shaper's burst matches the meters', so what full buckets let through leaves no standing queue.
-        burst = max(bytes_in(capacity, UDP_BURST), 3 * FULL_FRAME)
+        burst = max(bytes_in(capacity, self.burst), 3 * FULL_FRAME)
         return [
             htb_class(device, 0, 1, capacity, capacity, burst),
             htb_class(device, 1, FLOW_QUEUE, capacity * (1 - self.headroom), capacity, burst),

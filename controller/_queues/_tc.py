@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from fairmeter._errors import RunError
-from fairmeter._programs import inside, search_path
+from fairmeter._programs import favour_like_us, inside, search_path
 
 
 class QueueCount(NamedTuple):
@@ -36,6 +36,7 @@ class Tc:
             env={**os.environ, "PATH": search_path()},
             start_new_session=True,
         )
+        favour_like_us(self._process.pid)
 
     @property
     def pid(self) -> int:

@@ -76,7 +76,7 @@ def _size(rate: float, selector: Selector, round_trip: float, longest: int | Non
     limit = max(_SHORTEST, int(per_second * max(_QUEUE_TIME, _OF_ROUND_TRIP * round_trip) / packet))
     cramped = longest is not None and longest < limit
     # A frame may always go if the bucket is not in debt. Two at once, from each of many slow flows, would fill a link.
-    burst = max(round(per_second * _QUEUE_TIME), _LEAST_BURST)
+    burst = max(round(per_second * (selector.queue_burst or _QUEUE_TIME)), _LEAST_BURST)
     if selector.protocol == "udp":
         # What a meter passes at once after a stall must fit in the bucket and the queue together.
         stall = per_second * min(selector.burst, UDP_BURST)

@@ -106,7 +106,8 @@ class Selector:
 
     Ports are (value, mask) and need a `protocol`. The meter's burst is `burst` seconds of its rate, and never
     less than three frames of `frame` bytes, because a frame larger than the burst would never pass. A flow
-    that is known to send no `fragments` is spared the rules for them.
+    that is known to send no `fragments` is spared the rules for them. Its queue passes `queue_burst` seconds of its
+    rate at once, if that is given.
     """
 
     src: Prefix | None = None
@@ -117,6 +118,7 @@ class Selector:
     burst: float = TCP_BURST
     frame: int = FULL_FRAME
     fragments: bool = True
+    queue_burst: float | None = None
 
 
 def is_within(prefix: Prefix, wide: Prefix) -> bool:

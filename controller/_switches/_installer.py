@@ -132,6 +132,13 @@ class Installer:
             when = self._read({dpid: openflow.ALL_METERS for dpid, _ in list(self._meters)})
             return when, dict(self._ledger.totals)
 
+    def last_counts(self) -> dict[str, MeterCount]:
+        """The counters of the flows that have had a meter deleted since the last call, as they were then."""
+        with self._metering:
+            counts = dict(self._ledger.last_counts)
+            self._ledger.last_counts.clear()
+        return counts
+
     def reading(self) -> Reading:
         """The counters of all meters, and of every connected switch's ports."""
         answers = self._channel.exchange(dict.fromkeys(self._channel.connected, openflow.port_requests))

@@ -9,6 +9,7 @@ moment. A meter never gets more than its nominal rate.
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -19,6 +20,7 @@ _SMALL_BURST = 0.025  # seconds; with less, the switch's own jitter costs a flow
 _REPAYMENT = 0.4  # seconds in which a debt is repaid
 _FLOOR = 0.25  # of the nominal rate, while repaying
 _FRESH, _AT_REST = 0.05, 2.0  # seconds since a reading, and since a modification
+_REMEMBERED = 4096
 _NEARLY_FULL = 0.9
 _NOTHING = MeterCount()
 _UNKNOWN_USE = MeterUse("", 1)
@@ -39,6 +41,7 @@ class Ledger:
 
     def __init__(self) -> None:
         self.totals: dict[str, MeterCount] = {}
+        self.last_counts: deque[tuple[str, MeterCount]] = deque(maxlen=_REMEMBERED)  # the totals at each deletion
         self._accounts: dict[MeterKey, _Account] = {}
         self._uses: dict[MeterKey, MeterUse] = {}
 
@@ -117,6 +120,8 @@ class Ledger:
     def close(self, key: MeterKey) -> None:
         """Note that a meter was deleted."""
         self._accounts.pop(key, None)
+        if (use := self._uses.get(key)) and use.flow in self.totals:
+            self.last_counts.append((use.flow, self.totals[use.flow]))
 
     def adjusted(self) -> list[Meter]:
         """The nominal settings of the meters that are set otherwise for now."""

@@ -11,7 +11,7 @@ import resource
 from contextlib import suppress
 from pathlib import Path
 
-from fairmeter._programs import execute, search_path
+from fairmeter._programs import execute, favour_like_us, search_path
 
 SCRATCH = Path("/run/fairmeter")
 
@@ -41,5 +41,6 @@ def furnish() -> None:
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
     with suppress(PermissionError):
         os.nice(-5)  # so that other work on the machine disturbs the measurement less
+    favour_like_us(os.getpid())
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))

@@ -72,13 +72,13 @@ def transit_of(plan: FlowPlan, hosts: Mapping[str, Endpoint], packets: Packets, 
 
 
 def felt_figures(
-    flow: Flow, lanes: Sequence[Lane], transit: Transit | None, recording: Recording, window: Window
+    flow: Flow, lanes: Sequence[Lane], transit: Transit | None, recording: Recording, window: Window, *, whole: bool
 ) -> dict[str, Any]:
-    """A flow's delay, jitter and loss in a window."""
+    """A flow's delay, jitter and loss in a window, which may be the `whole` of its life."""
     if transit is None or (loss := (own := transit.during(window)).loss) is None:
         return {}
     sent = len(own.sent) / transit.share_kept / (1 - own.lost_ahead)
-    causes = loss_causes(flow, lanes, recording, window, sent, loss - own.lost_ahead)
+    causes = loss_causes(flow, lanes, recording, window, sent, loss - own.lost_ahead, whole)
     causes = causes.model_copy(update={"link": causes.link + own.lost_ahead})
     return {"delay_ms": own.delay_ms, "jitter_ms": own.jitter_ms, "loss": loss, "loss_by": causes}
 

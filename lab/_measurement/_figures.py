@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -23,7 +24,8 @@ _KEPT = 0.98  # of a guarantee
 class Reception:
     """What one stream's receiver got, in wire bytes. It is known up to `until`; `fault` says why no further.
 
-    `socket` is a TCP sender's round trip and retransmissions.
+    `socket` is a TCP sender's round trip and retransmissions. It was `opened` when it was first let send, and
+    `completed` when its transfer's last byte came.
     """
 
     lane: int
@@ -31,6 +33,8 @@ class Reception:
     until: float
     fault: str | None
     socket: Curve = field(default_factory=Curve)
+    opened: float = math.inf
+    completed: float = math.inf
 
 
 def reception(stream: Stream, origin: float, last: int = 0) -> Reception:
@@ -48,15 +52,16 @@ def reception(stream: Stream, origin: float, last: int = 0) -> Reception:
         if not socket.times:
             socket.add(min(stream.opened, when) - origin - 1e-6, [state[0], 0.0])
         socket.add(when - origin, state)
+    times = stream.opened - origin, (receiver.completed or math.inf) - origin
     ends = (("receiver", receiver), ("sender", stream.sender))
     if ended := [(each.ended, role, each.last_words) for role, each in ends if each and each.ended]:
         when, role, words = min(ended)
         fault = f"its {receiver.program} {role} ended at {when - origin:.1f} s{': ' + words if words else ''}"
-        return Reception(stream.lane, curve, min(until, when - origin), fault, socket)
-    if stream.sender is None:  # a TCP stream that was never allowed to start; its receiver is still waiting
-        return Reception(stream.lane, curve, float("inf"), None)
+        return Reception(stream.lane, curve, min(until, when - origin), fault, socket, *times)
+    if stream.sender is None or receiver.completed or (stream.plan.flow.size and stream.opened == math.inf):
+        return Reception(stream.lane, curve, math.inf, None, socket, *times)  # it never started, or is over
     fault = f"its {receiver.program} {'receiver stopped reporting' if curve.times else 'stream never connected'}"
-    return Reception(stream.lane, curve, until, fault, socket)
+    return Reception(stream.lane, curve, until, fault, socket, *times)
 
 
 def measure_flow(
@@ -126,13 +131,14 @@ def lost_packets(plan: FlowPlan, received: Sequence[Reception], recording: Recor
     return round(sum(count.values[0][SENT_PACKETS] for count in counts) - arrived)
 
 
-def series(received: Sequence[Reception], step: float, end: float) -> tuple[tuple[float, float], ...]:
-    """A flow's rate in each `step` seconds, for as long as all its receivers reported."""
-    edges = np.arange(0, min([end, *(each.until for each in received)]) + 1e-9, step)
-    totals = sum((np.array(each.curve.at(edges)) for each in received), np.zeros(len(edges)))
-    totals[:1] = 0  # nothing was sent before the start, so what an interval across it holds came after
-    rates = np.diff(totals) / 125_000 / step
-    return tuple(zip(edges[1:].round(3).tolist(), rates.round(6).tolist(), strict=True))
+def series(received: Sequence[Reception], edges: Sequence[float]) -> tuple[tuple[float, float], ...]:
+    """A flow's rate between each edge and the next, for as long as all its receivers reported."""
+    until = min((each.until for each in received), default=math.inf)
+    times = np.array([edge for edge in edges if edge <= until + 1e-9])
+    totals = sum((np.array(each.curve.at(times)) for each in received), np.zeros(len(times)))
+    totals[:1] = 0  # nothing was sent before the first, so what an interval across it holds came after
+    rates = np.diff(totals) / 125_000 / np.diff(times)
+    return tuple(zip(times[1:].tolist(), rates.round(6).tolist(), strict=True))
 
 
 def measure_links(network: Network, recording: Recording, status: Status, window: Window) -> Iterator[LinkResult]:
@@ -154,3 +160,19 @@ def measure_links(network: Network, recording: Recording, status: Status, window
                 ack_mbps=status.acks.get(arc, 0.0),
                 loss=dropped_share(recording, "link loss", arc, window) if recording("link loss", arc).times else None,
             )
+
+
+def unstarted(plan: FlowPlan) -> FlowResult:
+    """The figures of a flow that the run did not get to."""
+    flow = plan.flow
+    return FlowResult(
+        name=flow.name,
+        src=flow.src,
+        dst=flow.dst,
+        protocol=flow.protocol,
+        allocated_mbps=0.0,
+        offered_mbps=None,
+        measured_mbps=None,
+        goodput_mbps=None,
+        problem="the run ended before it started",
+    )

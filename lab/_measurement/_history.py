@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
@@ -10,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 from fairmeter._network import links_down
 from fairmeter._scenario import Scenario
-from fairmeter.controller._interface import Lane, Status
+from fairmeter.controller._interface import Lane, Status, kbps
 from fairmeter.lab._measurement._recording import Window
 from fairmeter.lab._traffic import Pace, StreamKey
 
@@ -43,6 +44,10 @@ class Steps(Generic[_Key, _Value]):
             if span > 0 and (value := self._values[key][number]) is not None:
                 found.append((span / (end - start), value))
         return found
+
+    def changes(self, key: _Key) -> list[tuple[float, _Value | None]]:
+        """Each time at which a key's value changed, with the new one, or None if it went."""
+        return list(zip(self._times.get(key, []), self._values.get(key, []), strict=True))
 
     def keys(self) -> list[_Key]:
         """Every key that there has been."""
@@ -82,6 +87,7 @@ class History:
     _status: Status | None = None
     _rates: Steps[str, float] = field(default_factory=Steps)
     _lanes: Steps[StreamKey, Lane] = field(default_factory=Steps)
+    _lane_numbers: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     _paces: Steps[StreamKey, Pace] = field(default_factory=Steps)
     _acks: Steps[int, float] = field(default_factory=Steps)
     _expected: Steps[str, float] = field(default_factory=Steps)
@@ -90,6 +96,8 @@ class History:
         """Note what the controller has installed."""
         self._rates.set(when, {name: _UNMETERED if rate is None else rate for name, rate in status.rates.items()})
         self._lanes.set(when, {(name, lane.number): lane for name, own in status.lanes.items() for lane in own})
+        for name, own in status.lanes.items():
+            self._lane_numbers[name].update(lane.number for lane in own)
         self._acks.set(when, status.acks)
         drift, self._status = status.drift_since(self._status or status), status
         for text in (*status.errors, *status.foreign, *drift):
@@ -114,6 +122,18 @@ class History:
         rates = self._rates.during(name, window)
         return None if any(rate == _UNMETERED for _, rate in rates) else _mean(rates)
 
+    def admission(self, name: str) -> tuple[float, float | None] | None:
+        """When a flow was first installed, if it was, and at what rate."""
+        return next(iter(self._rates.changes(name)), None)
+
+    def stopped(self, name: str) -> float:
+        """When a flow was last removed, unless it is still there."""
+        return next((when for when, rate in self._rates.changes(name)[-1:] if rate is None), math.inf)
+
+    def was_shut_out(self, name: str) -> bool:
+        """Whether a flow was ever allocated too little for a meter."""
+        return any(rate is not None and not kbps(rate) for _, rate in self._rates.changes(name))
+
     def expected(self, name: str, window: Window) -> float:
         """The mean of what should have arrived."""
         return _mean(self._expected.during(name, window))
@@ -121,8 +141,8 @@ class History:
     def status(self, names: list[str], window: Window) -> Status:
         """Some flows' mean allocations, and their lanes at their mean rates, on their last paths."""
         lanes: dict[str, list[Lane]] = {name: [] for name in names}
-        for key in sorted(self._lanes.keys()):
-            if key[0] in lanes and (held := self._lanes.during(key, window)):
+        for key in ((name, number) for name in lanes for number in sorted(self._lane_numbers[name])):
+            if held := self._lanes.during(key, window):
                 last, rate = held[-1][1], _mean([(share, lane.path.rate) for share, lane in held])
                 ceiling = _mean([(share, lane.ceiling) for share, lane in held])
                 lanes[key[0]].append(replace(last, path=replace(last.path, rate=rate), ceiling=ceiling))

@@ -31,9 +31,9 @@ def link_loss(recording: Recording, lanes: Sequence[Lane], dst: str, window: Win
 
 
 def loss_causes(
-    flow: Flow, lanes: Sequence[Lane], recording: Recording, window: Window, sent: float, loss: float
+    flow: Flow, lanes: Sequence[Lane], recording: Recording, window: Window, sent: float, loss: float, whole: bool
 ) -> LossCauses:
-    """Split the `loss` of a flow that `sent` so many packets.
+    """Split the `loss` of a flow that `sent` so many packets in a window, which may be its `whole` life.
 
     Its meters and its own queues count for it alone. What is left was lost on the links or in their shared queues,
     in proportion to what those dropped of all flows.
@@ -41,8 +41,8 @@ def loss_causes(
     if loss <= 0 or not lanes:  # a flow that is allocated nothing has a rule in place of a meter
         return LossCauses(meter=max(loss, 0.0))
     name, dst = flow.name, flow.dst
-    meter = recording("meter", name).growth(window, METER_DROPPED_PACKETS) / sent
-    queue = recording("own queues", name).growth(window) / sent
+    counters = (recording("meter", name), METER_DROPPED_PACKETS), (recording("own queues", name), 0)
+    meter, queue = ((curve.total(at) if whole else curve.growth(window, at)) / sent for curve, at in counters)
     by_links = link_loss(recording, lanes, dst, window)
     by_queues = _along(recording, ("link queue", "host queue"), lanes, dst, window) * (1 - by_links)
     rest, link, other = max(0.0, loss - meter - queue), 0.0, 0.0

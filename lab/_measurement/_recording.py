@@ -6,6 +6,7 @@ import time
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,11 @@ class Curve:
         first, last = self.at(window, column)
         return last - first
 
+    def total(self, column: int = 0) -> float:
+        """All that one counter has counted, from zero. Where it falls, it has begun anew."""
+        values = [row[column] for row in self.values]
+        return sum(values[-1:]) + sum(value for value, later in pairwise(values) if later < value)
+
     def mbps(self, window: Window, column: int = 0) -> float:
         """The mean rate of a counter of bytes."""
         return self.growth(window, column) / 125_000 / (window[1] - window[0])
@@ -67,6 +73,13 @@ class Recording:
 
     def __call__(self, kind: str, key: Hashable = None) -> Curve:
         return self._curves[kind, key]
+
+    def restart(self) -> None:
+        """Count time from now, so that what has been read so far lies before the start."""
+        shift = self.now()
+        self.origin += shift
+        for curve in self._curves.values():
+            curve.times = [when - shift for when in curve.times]
 
     def now(self) -> float:
         """Seconds since the start of traffic."""

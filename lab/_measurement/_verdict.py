@@ -66,7 +66,7 @@ class Audit:
         explained = self.lossy or self.status.foreign  # a foreign rule takes packets past our counters
         missing = [] if explained else [*(list(self._short_receivers()) or self._scatter()), *self._stray_drops()]
         found = [*self._short_senders(), *missing]
-        return [*found, *self._saturation(bool(found))]
+        return [*found, *self.saturation(bool(found))]
 
     def notes(self) -> Iterator[str]:
         """What limits the figures' precision."""
@@ -240,7 +240,8 @@ class Audit:
         below = self._falls_short(flow, flow.measured_mbps, flow.ceiling_mbps or 0)
         return below and not self.recording("own queues", flow.name).growth(self.window)
 
-    def _saturation(self, troubled: bool) -> Iterator[str]:
+    def saturation(self, troubled: bool) -> Iterator[str]:
+        """Signs of a machine at its limit, which count if the run is `troubled` or a flow is off its rate."""
         off = [
             flow
             for flow in self.flows

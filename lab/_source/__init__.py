@@ -2,3 +2,4 @@
 
 from fairmeter.lab._source._connections import sender_state
 from fairmeter.lab._source._pump import End, Report
+from fairmeter.lab._source._transfers import Transfer

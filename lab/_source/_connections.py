@@ -42,12 +42,17 @@ def sender_state(sender: socket.socket) -> tuple[float, int]:
 
 @dataclass(eq=False)
 class Connection:
-    """`receiver` listens until the sender has connected. `block` is what the sender writes at a time."""
+    """`receiver` listens until the sender has connected. `block` is what the sender writes at a time.
+
+    A transfer's sender has `unsent` bytes left to write. `read` is what the receiver has had, in order.
+    """
 
     sender: socket.socket
     receiver: socket.socket
     payload: int
     block: memoryview
+    unsent: int | None = None
+    read: int = 0
     started: bool = False
     accepted: bool = False
     fault: str = ""
@@ -71,18 +76,25 @@ class Connections:
 
     def __init__(self) -> None:
         self._ready = select.epoll()
+        self._urgent = select.epoll()  # a transfer cannot wait for the next tick to connect, or to be seen to end
         self._ends: dict[int, tuple[socket.socket, Connection]] = {}  # by descriptor
         self._zeros, self._scratch = memoryview(bytes(_CHUNK)), bytearray(_CHUNK)
 
     def open(
-        self, sender: socket.socket, receiver: socket.socket, payload: int, ahead: int, congestion: str
+        self,
+        sender: socket.socket,
+        receiver: socket.socket,
+        payload: int,
+        ahead: int,
+        congestion: str,
+        size: int | None,
     ) -> Connection:
-        """Listen for a sender, which will keep `ahead` bytes waiting to go."""
+        """Listen for a sender, which will keep `ahead` bytes waiting to go until it has written its `size`."""
         sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
         sender.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2 * ahead)  # it is writable below half of this
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))  # nothing is sent after its end
         receiver.listen(1)
-        connection = Connection(sender, receiver, payload, self._zeros[: min(2 * ahead, _CHUNK)])
+        connection = Connection(sender, receiver, payload, self._zeros[: min(2 * ahead, _CHUNK)], size)
         self._watch(receiver, connection, select.EPOLLIN)
         return connection
 
@@ -93,6 +105,18 @@ class Connections:
             connection.sender.connect_ex(connection.receiver.getsockname())
             self._watch(connection.sender, connection, select.EPOLLOUT)
 
+    def close(self, connection: Connection) -> None:
+        """Close both ends, and leave nothing of them in the kernel."""
+        for end in (connection.sender, connection.receiver):
+            if end.fileno() in self._ends:
+                self._forget(end)
+            end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            end.close()
+
+    def wait(self, seconds: float) -> bool:
+        """Sleep, unless a transfer needs to be served sooner. Returns whether one does."""
+        return bool(select.select([self._urgent], [], [], seconds)[0] and self._urgent.poll(0))
+
     def serve(self) -> None:
         """Fill the senders that run low, and empty the receivers."""
         for descriptor, _ in self._ready.poll(0, len(self._ends) + 1):
@@ -100,16 +124,30 @@ class Connections:
             try:
                 with suppress(BlockingIOError):
                     if end is connection.sender:
-                        while end.send(connection.block) == _CHUNK:
-                            pass
+                        self._fill(connection)
                     elif connection.accepted:
-                        while end.recv_into(self._scratch, 0, socket.MSG_TRUNC) == _CHUNK:
-                            pass
+                        self._empty(connection)
                     else:
                         self._accept(connection)
             except OSError as error:
                 connection.fault = connection.fault or os.strerror(error.errno or 0)
                 self._forget(end)
+
+    def _fill(self, connection: Connection) -> None:
+        written = _CHUNK
+        while written == _CHUNK and connection.unsent != 0:
+            written = connection.sender.send(connection.block[: connection.unsent])
+            if connection.unsent is not None:
+                connection.unsent -= written
+        if connection.unsent == 0:
+            connection.sender.shutdown(socket.SHUT_WR)  # so that the receiver wakes at the last byte
+            self._forget(connection.sender)
+
+    def _empty(self, connection: Connection) -> None:
+        read = _CHUNK
+        while read == _CHUNK:
+            read = connection.receiver.recv_into(self._scratch, 0, socket.MSG_TRUNC)
+            connection.read += read
 
     def _accept(self, connection: Connection) -> None:
         with connection.receiver as listener:
@@ -121,6 +159,8 @@ class Connections:
     def _watch(self, end: socket.socket, connection: Connection, event: int) -> None:
         self._ends[end.fileno()] = end, connection
         self._ready.register(end, event)
+        if connection.unsent is not None:
+            self._urgent.register(end, (select.EPOLLRDHUP if connection.accepted else event) | select.EPOLLONESHOT)
 
     def _forget(self, end: socket.socket) -> None:
         self._ready.unregister(end)

@@ -20,9 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fairmeter._child import serve
-from fairmeter._errors import RunError
 from fairmeter._vswitchd import enlarge_buffers
 from fairmeter.lab._source._connections import Connection, Connections, sender_state
+from fairmeter.lab._source._transfers import Transfer, Transfers
 
 _TICK = 0.01  # seconds, on average
 _CATCH_UP = 0.05  # seconds' worth that a stream may send at once after a stall
@@ -37,17 +37,19 @@ class End(NamedTuple):
 
 
 class Report(NamedTuple):
-    """The payload that had arrived of each stream at a `time` on the monotonic clock.
+    """The payload that had arrived of some streams, by their numbers, at a `time` on the monotonic clock.
 
-    For TCP streams, by their numbers, `idle` holds how long before that the last of it came, `faults` what
-    ended them, and `senders` their round trips and retransmissions.
+    For TCP streams, `idle` holds how long before that the last of it came, `faults` what
+    ended them, and `senders` their round trips and retransmissions. If a transfer has `ended`, this is the last
+    report of its streams.
     """
 
     time: float
-    arrived: list[int]
+    arrived: dict[int, int]
     idle: dict[int, float]
     faults: dict[int, str]
     senders: dict[int, tuple[float, int]]
+    ended: str | None = None
 
 
 class Pump:
@@ -59,7 +61,8 @@ class Pump:
         self._tcp = Connections()
         self._connections: dict[int, Connection] = {}
         self._starting: list[Connection] = []
-        self._arrived: list[int] = []
+        self._transfers = Transfers()
+        self._arrived: dict[int, int] = {}  # of the streams that are open
         self._rates, self._credit = np.zeros(0), np.zeros(0)  # in datagrams
         self._readable = select.epoll()
         self._reports: list[Report] = []
@@ -70,7 +73,7 @@ class Pump:
         self._dice = np.random.default_rng(abs(seed))
         threading.Thread(target=self._run, args=[resolution], daemon=True).start()
 
-    def open_udp(self, source: End, target: End, payload: int, buffer: int) -> None:
+    def open_udp(self, source: End, target: End, payload: int, buffer: int, transfer: Transfer | None) -> None:
         """Open a silent stream whose datagrams hold `payload` bytes, and whose sender can queue `buffer` bytes."""
         receiver = _socket_at(target, socket.SOCK_DGRAM, 8 * buffer)
         sender = _socket_at(source, socket.SOCK_DGRAM, buffer)
@@ -79,25 +82,32 @@ class Pump:
             number = self._add_stream()
             self._receivers[receiver.fileno()] = receiver, number
             self._senders[number] = sender, bytes(payload)
-        self._readable.register(receiver, select.EPOLLIN)
+            self._readable.register(receiver, select.EPOLLIN)
+            self._join(number, transfer)
 
-    def open_tcp(self, source: End, target: End, payload: int, buffer: int, congestion: str) -> None:
+    def open_tcp(
+        self, source: End, target: End, payload: int, buffer: int, congestion: str, transfer: Transfer | None
+    ) -> None:
         """Open a stream that connects when it is first given a rate, and then sends all that it can."""
         receiver = _socket_at(target, socket.SOCK_STREAM, 4 * buffer)
         sender = _socket_at(source, socket.SOCK_STREAM, 4 * buffer)
         with self._changed:
-            try:
-                connection = self._tcp.open(sender, receiver, payload, buffer // 4, congestion)
-            except (FileNotFoundError, PermissionError):
-                raise RunError(f"this kernel does not offer the congestion control {congestion}") from None
-            self._connections[self._add_stream()] = connection
+            size = transfer.size if transfer else None
+            connection = self._tcp.open(sender, receiver, payload, buffer // 4, congestion, size)
+            self._connections[number := self._add_stream()] = connection
+            self._join(number, transfer)
 
     def set_rates(self, rates: Mapping[int, float]) -> None:
         """Change how many datagrams a second some streams send. Any rate starts a TCP stream."""
         with self._changed:
             for number, rate in rates.items():
+                if number not in self._arrived:  # its transfer has just ended
+                    continue
+                is_transfer = bool(rate) and self._transfers.start(number)
                 if number not in self._connections:
                     self._rates[number] = rate
+                elif is_transfer:
+                    self._tcp.start(self._connections[number])
                 elif rate:
                     self._starting.append(self._connections[number])
 
@@ -112,35 +122,71 @@ class Pump:
         last = due = time.monotonic()
         while True:
             # Ticks of one length would lock in phase with a full queue, which would then favour some streams.
-            time.sleep(max(0.001, last + _TICK * self._dice.uniform(0.4, 1.6) - time.monotonic()))
+            tick = max(last + _TICK * self._dice.uniform(0.4, 1.6), time.monotonic() + 0.001)
+            while (pause := tick - time.monotonic()) > 0 and self._tcp.wait(pause):
+                with self._changed:
+                    self._tcp.serve()
+                    self._end_transfers(0.0)
             with self._changed:
                 self._receive()
                 while self._starting:
                     self._tcp.start(self._starting.pop())
                 self._tcp.serve()
                 now = time.monotonic()
+                self._end_transfers(now - last)
                 if now >= due:
                     due = max(due + resolution, now + resolution / 2)
-                    self._reports.append(self._report())
+                    self._reports.append(self._report(list(self._arrived)))
                     self._changed.notify_all()
                 self._send(min(now - last, _CATCH_UP))
             last = now
 
     def _add_stream(self) -> int:
-        self._arrived.append(0)
+        self._arrived[number := len(self._rates)] = 0
         self._rates = np.append(self._rates, 0.0)
         self._credit = np.append(self._credit, self._dice.random())
-        return len(self._arrived) - 1
+        return number
 
-    def _report(self) -> Report:
+    def _join(self, number: int, transfer: Transfer | None) -> None:
+        if transfer and not self._transfers.add(transfer, number):
+            self._close(number)
+
+    def _close(self, number: int) -> None:
+        del self._arrived[number]
+        if number in self._connections:
+            self._tcp.close(self._connections.pop(number))
+        else:
+            self._rates[number] = 0.0
+            self._senders.pop(number)[0].close()
+            descriptor = next(descriptor for descriptor, (_, own) in self._receivers.items() if own == number)
+            self._receivers.pop(descriptor)[0].close()
+
+    def _end_transfers(self, span: float) -> None:
+        """What was read just now is taken to have come evenly over the last `span` seconds."""
+
+        def delivered(number: int) -> int:
+            return self._connections[number].read if number in self._connections else self._arrived[number]
+
+        for name, numbers, surplus in self._transfers.ending(delivered):
+            report = self._report(numbers)
+            arrived = {number: delivered(number) for number in numbers}
+            self._reports.append(
+                report._replace(time=report.time - surplus * span, arrived=arrived, idle={}, ended=name)
+            )
+            self._changed.notify_all()
+            for number in numbers:
+                self._close(number)
+
+    def _report(self, numbers: list[int]) -> Report:
         now, idle = time.monotonic(), {}
-        for number, connection in self._connections.items():
+        connections = {number: self._connections[number] for number in numbers if number in self._connections}
+        for number, connection in connections.items():
             arrived, ago = connection.arrived()
             idle[number] = ago - (time.monotonic() - now)
             self._arrived[number] = max(self._arrived[number], arrived)
-        faults = {number: each.fault for number, each in self._connections.items() if each.fault}
-        senders = {number: sender_state(each.sender) for number, each in self._connections.items() if each.accepted}
-        return Report(now, self._arrived.copy(), idle, faults, senders)
+        faults = {number: each.fault for number, each in connections.items() if each.fault}
+        senders = {number: sender_state(each.sender) for number, each in connections.items() if each.accepted}
+        return Report(now, {number: self._arrived[number] for number in numbers}, idle, faults, senders)
 
     def _receive(self) -> None:
         scratch = bytearray(1)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
+import socket
 import threading
 import time
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cache
 
 from fairmeter._child import Child
 from fairmeter._errors import RunError
 from fairmeter._programs import favour
 from fairmeter.controller._queues import bytes_in
 from fairmeter.lab._settings import Chosen
-from fairmeter.lab._source import End, Report
+from fairmeter.lab._source import End, Report, Transfer
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import Interval, Reporter
 
@@ -24,13 +29,15 @@ class PumpedStream(Reporter):
     def __init__(self, number: int, plan: FlowPlan) -> None:
         super().__init__()
         self.number, self.plan, self.arrived = number, plan, 0
-        self.origin = time.monotonic()
+        self.origin, self.opened = time.monotonic(), math.inf
         self.listening.set()
         self.connected.set()
 
     def hear(self, report: Report) -> None:
         """Take its part of a report. TCP's interval ends when its last segment came, which is exact for slow flows."""
         start = self.intervals[-1].end if self.intervals else 0.0
+        if self.plan.flow.size and start < self.opened - self.origin < report.time - self.origin:
+            self.intervals.append(Interval(start, start := self.opened - self.origin, 0))
         end, payload = report.time - self.origin, report.arrived[self.number] - self.arrived
         if payload and (came := end - report.idle.get(self.number, 0.0)) > start:
             end = came
@@ -38,14 +45,26 @@ class PumpedStream(Reporter):
         self.arrived += payload
         if self.number in report.senders:
             self.readings.append((report.time, *report.senders[self.number]))
-        if self.number in report.faults and not self.ended:
+        if self.number in report.faults and not (self.ended or report.ended):
             self.ended, self.last_words = report.time, report.faults[self.number]
 
 
-class PumpClient:
-    """The pump's methods, in terms of streams."""
+@cache
+def offers_congestion(name: str) -> bool:
+    """Whether this kernel lets us use a congestion control."""
+    with socket.socket() as trial, suppress(OSError):
+        trial.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name.encode())
+        return True
+    return False
 
-    def __init__(self, settings: Chosen) -> None:
+
+class PumpClient:
+    """The pump's methods, in terms of streams. `ended` is told the names of transfers as they end."""
+
+    def __init__(self, settings: Chosen, ended: Callable[[list[str]], None]) -> None:
+        self._ended = ended
+        self._ends: dict[str, float] = {}  # when each transfer did
+        self._lanes: dict[str, list[PumpedStream]] = defaultdict(list)
         self._child = Child("the traffic source", "fairmeter.lab._source._pump")
         favour(self._child.process.pid, -15)
         self._streams: list[PumpedStream] = []
@@ -56,16 +75,23 @@ class PumpClient:
     def open(self, plan: FlowPlan, source: End, target: End) -> PumpedStream:
         """Open a silent stream."""
         buffer = min(max(bytes_in(plan.peak, 0.25), 131072), 8 << 20)
+        transfer = Transfer(plan.flow.name, plan.flow.size) if plan.flow.size else None
+        stream = PumpedStream(len(self._streams), plan)
         if plan.flow.protocol == "udp":
-            self._child.call("open_udp", source, target, plan.payload, buffer)
+            self._child.call("open_udp", source, target, plan.payload, buffer, transfer)
         else:
-            self._child.call("open_tcp", source, target, plan.payload, buffer, plan.congestion)
-        self._streams.append(PumpedStream(len(self._streams), plan))
-        return self._streams[-1]
+            self._child.call("open_tcp", source, target, plan.payload, buffer, plan.congestion, transfer)
+        self._streams.append(stream)
+        self._lanes[plan.flow.name].append(stream)
+        if plan.flow.name in self._ends:  # while this lane was being opened
+            stream.completed = self._ends[plan.flow.name]
+        return stream
 
     def set_rates(self, rates: Mapping[PumpedStream, float]) -> None:
         """Change what some streams send, in Mbit/s."""
         if rates and self._follower.is_alive():
+            for stream in (stream for stream, rate in rates.items() if rate):
+                stream.opened = min(stream.opened, time.monotonic())
             datagrams = {stream.number: rate * 125_000 / stream.plan.frame for stream, rate in rates.items()}
             self._child.call("set_rates", datagrams)
 
@@ -77,9 +103,16 @@ class PumpClient:
     def _follow(self) -> None:
         try:
             while True:
-                for report in self._child.call("reports"):
-                    for stream in self._streams[: len(report.arrived)]:
-                        stream.hear(report)
+                reports: list[Report] = self._child.call("reports")
+                for report in reports:
+                    for number in (number for number in report.arrived if number < len(self._streams)):
+                        self._streams[number].hear(report)
+                    if report.ended:
+                        self._ends[report.ended] = report.time
+                        for stream in self._lanes[report.ended]:
+                            stream.completed = report.time
+                if names := [report.ended for report in reports if report.ended]:
+                    self._ended(names)
         except RunError as error:
-            for stream in self._streams:
+            for stream in (stream for stream in self._streams if not stream.completed):
                 stream.ended, stream.last_words = time.monotonic(), str(error)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,6 +14,7 @@ import networkx as nx
 from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
 from fairmeter._flow import Flow
+from fairmeter._frames import HEADERS
 from fairmeter._network import all_up
 from fairmeter._scenario import Scenario
 from fairmeter.controller._interface import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
@@ -23,9 +24,10 @@ from fairmeter.lab._settings import Chosen
 OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's highest allocation
 PROBE = 0.05  # Mbit/s; the default offer of a flow that is allocated nothing, to show that it is dropped
 ABSURD = 10  # times the narrowest capacity on a flow's path: a demand that is not worth sending
-UDP_HEADERS, TCP_HEADERS = 42, 66  # Ethernet, IPv4, and UDP or TCP with timestamps
 _SMALLEST_FRAME, LARGEST_UDP_FRAME = 64, 1490
 _PACED_BURST = 0.25
+# A full bucket is a head start, so a transfer's are small. In seconds: of queues and links, and of UDP's meter.
+_TRANSFER_BURST, _TRANSFER_METER_BURST = 0.01, 0.03
 _SPARE_LANES = 16  # a flow has source ports for this many, in case a later allocation needs them
 SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
 
@@ -62,6 +64,7 @@ class FlowPlan:
     burst: float
     borrows: bool = False  # its allocation is a floor
     congestion: str | None = None  # of TCP
+    predicted: float | None = None  # seconds that a transfer should take
 
     @property
     def reachable(self) -> bool:
@@ -71,7 +74,7 @@ class FlowPlan:
     @property
     def payload(self) -> int:
         """The bytes of a frame that count as goodput."""
-        return self.frame - (UDP_HEADERS if self.flow.protocol == "udp" else TCP_HEADERS)
+        return self.frame - HEADERS[self.flow.protocol]
 
     @property
     def source_ports(self) -> range:
@@ -83,7 +86,12 @@ class FlowPlan:
         """What the switches know the flow's streams by. It leaves out iperf's control connections."""
         ports = self.first_source_port, 0x10000 - len(self.source_ports)
         return Selector(
-            protocol=self.flow.protocol, src_port=ports, burst=self.burst, frame=self.frame, fragments=False
+            protocol=self.flow.protocol,
+            src_port=ports,
+            burst=self.burst,
+            frame=self.frame,
+            fragments=False,
+            queue_burst=_TRANSFER_BURST if self.flow.size else None,
         )
 
 
@@ -124,9 +132,14 @@ def plan_traffic(
     for other in others:
         used[other.flow.src] = other.source_ports.stop - SOURCE_PORTS.start
     plans, borrows = [], settings.enforce == "lend"
+    met: dict[str, list[Allocation]] = defaultdict(list)
+    for allocation in allocations:
+        for flow in allocation.problem.flows:
+            met[flow.name].append(allocation)
+    most_paths = max((int(allocation.routing.counts.max(initial=1)) for allocation in allocations), default=1)
     for flow, narrowest in zip(scenario.flows, narrowest_capacities(scenario), strict=True):
         offers, lane_rates, lanes, highest = [0.0], [], 1, 0.0
-        for allocation in (each for each in allocations if flow.name in each.problem.index):
+        for allocation in met[flow.name]:
             share = allocation[flow.name]
             rates = [path.rate for path in share.paths if kbps(path.rate) and allocation.metered]
             lane_rates += rates
@@ -135,8 +148,12 @@ def plan_traffic(
                 offers.append(OVERDRIVE * share.rate if rates else PROBE)
             else:
                 offers.append(free_offer(share.flow, narrowest))
+        if flow.size:  # it may have its path to itself at any moment
+            offers.append(free_offer(flow, narrowest))
         offer = float(max(offers) if flow.offer is None else flow.offer)
-        if flow.protocol == "udp":
+        if flow.protocol == "udp" and flow.size:
+            frame, burst = LARGEST_UDP_FRAME, _TRANSFER_METER_BURST
+        elif flow.protocol == "udp":
             frame = _frame(max(min([*lane_rates, offer or math.inf]), offer / grain.multiple), packet_rate)
             if not lane_rates:
                 # Unmetered streams with equal periods would lock in phase, and a queue would favour one of them.
@@ -146,7 +163,7 @@ def plan_traffic(
             frame = FULL_FRAME
             burst = _PACED_BURST if settings.tcp == "paced" else TCP_BURST
         roomy = crowd[flow.src] * port_block(_SPARE_LANES) <= len(SOURCE_PORTS) / 2
-        most = max(lanes, _SPARE_LANES) if roomy else lanes
+        most = max(lanes, _SPARE_LANES) if roomy else max(lanes, most_paths if flow.size else 1)
         block = port_block(most)
         first = math.ceil(used[flow.src] / block) * block
         used[flow.src] = first + block
@@ -163,9 +180,12 @@ def plan_traffic(
 
 def shaper_for(plans: Sequence[FlowPlan], settings: Chosen) -> Shaper:
     """How a run's links are shaped. Where queues leave ACKs their room, they wait for it and are not dropped."""
+    shaper = Shaper(settings.headroom, _mean_frame(plans))
+    if any(plan.flow.size for plan in plans):
+        shaper = replace(shaper, burst=_TRANSFER_BURST)
     if settings.enforce != "meter" and any(plan.highest for plan in plans):
-        return Shaper(settings.headroom, _mean_frame(plans), shortest_other_queue=USER_QUEUE)
-    return Shaper(settings.headroom, _mean_frame(plans))
+        return replace(shaper, shortest_other_queue=USER_QUEUE)
+    return shaper
 
 
 def _mean_frame(plans: Sequence[FlowPlan]) -> float:

@@ -63,4 +63,5 @@ def _offer(flow: Flow, plan: FlowPlan, allocated: float | None, free: bool) -> f
         return flow.offer
     if free or allocated is None:
         return free_offer(flow, plan.narrowest)
-    return OVERDRIVE * max(plan.highest, allocated) if kbps(max(plan.highest, allocated)) else PROBE
+    highest = allocated if flow.size else max(plan.highest, allocated)
+    return OVERDRIVE * highest if kbps(highest) else PROBE

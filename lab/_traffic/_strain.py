@@ -12,7 +12,7 @@ import numpy as np
 
 from fairmeter._allocation import Allocation
 from fairmeter.lab._machine import Machine
-from fairmeter.lab._traffic._flow_plans import LARGEST_UDP_FRAME, FlowPlan
+from fairmeter.lab._traffic._flow_plans import LARGEST_UDP_FRAME, OVERDRIVE, FlowPlan
 
 _WITH_ACKS = 1.5
 # For each CPU: iperf3 copes with this few streams at any rate that fits, and with more only at so many packets.
@@ -30,6 +30,9 @@ def strain(
     for allocation in allocations:
         routing, own = allocation.routing, [by_name[flow.name] for flow in allocation.problem.flows]
         offers = np.array([plan.peak for plan in own])
+        if allocation.metered:  # a transfer's sender follows its allocation
+            follows = [bool(plan.flow.size) and plan.flow.offer is None and not plan.borrows for plan in own]
+            offers = np.where(follows, OVERDRIVE * allocation.rates, offers)
         packets = 125_000 / np.array([LARGEST_UDP_FRAME if full_frames else plan.frame for plan in own])  # in a Mbit
         tcp = np.array([plan.flow.protocol == "tcp" for plan in own], dtype=bool)
         packets[tcp] *= _WITH_ACKS
@@ -63,7 +66,7 @@ def overload_warning(
     plans: Sequence[FlowPlan], allocations: Sequence[Allocation], source: str, machine: Machine
 ) -> list[str]:
     """A warning, if the run is likely to be more than the machine can measure."""
-    pairs = sum(plan.lanes for plan in plans if source == "iperf3")
+    pairs = sum(plan.lanes for plan in plans if source == "iperf3" and not plan.flow.size)
     if source == "iperf3" and _spinning(plans, machine):
         cause, cure = "senders that take a CPU each, as iperf3's do from 3.16 to 3.17.1, are", "try --source builtin"
     elif strain(plans, allocations, machine, full_frames=True) > 1:

@@ -53,6 +53,7 @@ class Reporter:
         self.readings: list[tuple[float, float, int]] = []  # of a TCP sender: time, round trip, retransmissions
         self.origin = float("inf")  # when its own clock started, on the monotonic one
         self.ended: float | None = None
+        self.completed: float | None = None  # when its transfer's last byte arrived
         self.last_words = ""
 
     def send(self, number: signal.Signals) -> None:
@@ -76,6 +77,7 @@ class Stream:
     port: int
     receiver: Reporter
     sender: Reporter | None = None
+    slot: int | None = None  # of its filter, if that is to be deleted
     ready: bool = False  # its receiver listens, and a UDP sender has connected
     opened: float = math.inf  # when it was first let send, on the monotonic clock
     pace: Pace = field(default_factory=Pace)
@@ -117,13 +119,24 @@ def host_commands(host: Endpoint, headroom: float) -> list[str]:
     ]
 
 
+def removal_commands(stream: Stream) -> list[str]:
+    """Commands that take a stream's filter and class away, if it has a slot."""
+    if stream.slot is None:
+        return []
+    return [f"filter del {_filter(stream)}", f"class del dev {stream.host.device} classid 1:{stream.handle:x}"]
+
+
+def _filter(stream: Stream) -> str:
+    handle = "" if stream.slot is None else f"handle 800::{stream.slot:x} "
+    return f"dev {stream.host.device} parent 1: protocol ip prio 1 {handle}u32"
+
+
 def stream_commands(stream: Stream) -> list[str]:
     """Commands that give a stream its class, closed."""
     return [
         class_command(stream),
         f"qdisc add {queue(stream)} pfifo limit 0",
-        f"filter add dev {stream.host.device} parent 1: protocol ip prio 1 u32 "
-        f"match ip sport {stream.source_port} 0xffff flowid 1:{stream.handle:x}",
+        f"filter add {_filter(stream)} match ip sport {stream.source_port} 0xffff flowid 1:{stream.handle:x}",
     ]
 
 

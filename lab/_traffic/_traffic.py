@@ -12,7 +12,8 @@ import signal
 import threading
 import time
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from itertools import count
 
 from fairmeter._errors import RunError
 from fairmeter.controller._interface import lane_port
@@ -21,7 +22,7 @@ from fairmeter.lab._settings import Chosen
 from fairmeter.lab._source import End
 from fairmeter.lab._testbed import Endpoint
 from fairmeter.lab._traffic import _iperf as iperf
-from fairmeter.lab._traffic._builtin import PumpClient, PumpedStream
+from fairmeter.lab._traffic._builtin import PumpClient, PumpedStream, offers_congestion
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import (
     Pace,
@@ -32,37 +33,55 @@ from fairmeter.lab._traffic._stream import (
     host_classes,
     host_commands,
     queue,
+    removal_commands,
     stream_commands,
 )
 
 _SERVER_PORTS = range(2048, 16384)  # below the flows' source ports
+_FILTER_SLOTS = range(1, 0x800)  # below those that `tc` gives out
 
 
 class Traffic:
-    """Starts, paces and ends the streams."""
+    """Starts, paces and ends the streams. `retired` are those of transfers that have ended, which `listener` hears."""
 
     def __init__(self, endpoints: Mapping[str, Endpoint], settings: Chosen) -> None:
         self.streams: list[Stream] = []
+        self.retired: list[Stream] = []
+        self.listener: Callable[[list[str]], None] = lambda _: None
+        self._made: set[StreamKey] = set()
+        self._handles, self._free_handles = count(0x100), list[int]()
+        self._slots: dict[Endpoint, list[int]] = defaultdict(lambda: list(_FILTER_SLOTS))
         self._endpoints, self._settings = endpoints, settings
         self._servers: Counter[str] = Counter()
         self._listener = iperf.Listener()
-        self._pump = PumpClient(settings) if settings.source == "builtin" else None
+        self._pump: PumpClient | None = None
         self._shapers: dict[Endpoint, Tc] = {}
         self._paces: Mapping[StreamKey, Pace] = {}
         self._lock = threading.RLock()
 
+    def prepare(self, plans: Iterable[FlowPlan]) -> None:
+        """Start the processes that some flows' streams will need, which is too slow to leave until they arrive."""
+        for plan in plans:
+            if plan.congestion and self._is_pumped(plan) and not offers_congestion(plan.congestion):
+                cause = f"this kernel does not offer the congestion control {plan.congestion}"
+                raise RunError(f"flow {plan.flow.name}: {cause}")
+            if not self._pump and self._is_pumped(plan):
+                self._pump = PumpClient(self._settings, lambda names: self.listener(names))
+            if plan.reachable and (host := self._endpoints[plan.flow.src]) not in self._shapers:
+                with self._lock:
+                    self._shapers[host] = Tc(host.pid)
+                    self._shapers[host].run(host_commands(host, self._settings.headroom))
+
     def connect(self, lanes: Sequence[tuple[FlowPlan, int]]) -> None:
         """Start some lanes' receivers, and connect their UDP senders. Each then sends at its pace, if it has one."""
+        self.prepare(plan for plan, _ in lanes)
         commands: dict[Endpoint, list[str]] = defaultdict(list)
         streams = self._make_streams(random.Random(self._settings.seed).sample(lanes, len(lanes)))
         for stream in streams:
             commands[stream.host] += stream_commands(stream)
+        for host, own in commands.items():
+            self._shapers[host].run(own)
         with self._lock:
-            for host, own in commands.items():
-                if host not in self._shapers:
-                    self._shapers[host] = Tc(host.pid)
-                    self._shapers[host].run(host_commands(host, self._settings.headroom))
-                self._shapers[host].run(own)
             self.streams += streams
         for stream in streams:
             _await(stream, stream.receiver, stream.receiver.listening)
@@ -76,20 +95,41 @@ class Traffic:
                 stream.ready = True
             self.set_paces(self._paces)
 
-    def connect_missing(self, plans: Mapping[str, FlowPlan]) -> None:
-        """Connect the lanes that have a pace and no stream."""
-        if missing := self._paces.keys() - {stream.key for stream in self.streams}:
+    def connect_missing(self, plans: Mapping[str, FlowPlan], coming: Iterable[StreamKey] = ()) -> None:
+        """Connect the lanes that have a pace, or are `coming`, and no stream."""
+        if missing := {*self._paces, *coming} - self._made:
             self.connect([(plans[name], lane) for name, lane in sorted(missing)])
+
+    def lacks_streams(self) -> bool:
+        """Whether a lane has a pace and no stream."""
+        return not self._made.issuperset(self._paces)
+
+    def retire(self, names: Container[str]) -> None:
+        """Count what some transfers have sent, and take their classes off the hosts. They must have no pace."""
+        with self._lock:
+            ended = [stream for stream in self.streams if stream.plan.flow.name in names]
+            self.streams = [stream for stream in self.streams if stream.plan.flow.name not in names]
+            self.retired += ended
+        commands: dict[Endpoint, list[str]] = defaultdict(list)
+        for stream, sent in self._sent(ended).items():
+            stream.sent_before = sent
+            commands[stream.host] += removal_commands(stream)
+            if stream.slot is not None:
+                self._slots[stream.host].append(stream.slot)
+                self._free_handles.append(stream.handle)
+        for host, own in commands.items():
+            self._shapers[host].run(own)
 
     def set_paces(self, paces: Mapping[StreamKey, Pace]) -> None:
         """Change what the streams send. Those left out, or with a limit of zero, fall silent."""
         with self._lock:
             commands: dict[Endpoint, list[str]] = defaultdict(list)
             self._paces, opening = paces, []
-            changed = [each for each in self.streams if each.ready and each.pace != paces.get(each.key, Pace())]
+            active = (each for each in self.streams if each.ready and not each.receiver.completed)
+            changed = [each for each in active if each.pace != paces.get(each.key, Pace())]
             closing = [s for s in changed if s.pace.limit and not paces.get(s.key, Pace()).limit]
-            for stream, count in self._sent(closing).items():
-                stream.sent_before = count
+            for stream, sent in self._sent(closing).items():
+                stream.sent_before = sent
                 if stream.sender:
                     stream.sender.send(signal.SIGSTOP)
                 commands[stream.host] += [
@@ -97,8 +137,9 @@ class Traffic:
                     f"qdisc add {queue(stream)} pfifo limit 0",
                 ]
             for stream in changed:
+                before = class_command(stream)
                 was_open, stream.pace = stream.pace.limit, paces.get(stream.key, Pace())
-                if stream.pace.limit:
+                if stream.pace.limit and not (was_open and class_command(stream) == before):
                     commands[stream.host].append(class_command(stream))
                     if not was_open:
                         commands[stream.host].append(f"qdisc replace {queue(stream)} pfifo limit 100000")
@@ -107,7 +148,8 @@ class Traffic:
             for host, own in commands.items():
                 self._shapers[host].run(own)
             if self._pump:
-                limits = ((stream.sender, paces.get(stream.key, Pace()).limit) for stream in changed)
+                told = (each for each in changed if each.plan.flow.protocol == "udp" or each in opening)
+                limits = ((stream.sender, stream.pace.limit) for stream in told)
                 self._pump.set_rates({sender: limit for sender, limit in limits if isinstance(sender, PumpedStream)})
             for stream in opening:
                 (stream.sender or self._start_sender(stream)).send(signal.SIGCONT)
@@ -126,7 +168,7 @@ class Traffic:
     def sent(self) -> dict[StreamKey, QueueCount]:
         """What each stream's host has put on the wire for it."""
         with self._lock:
-            return {stream.key: count for stream, count in self._sent(self.streams).items()}
+            return {stream.key: sent for stream, sent in self._sent(self.streams).items()}
 
     def read_sockets(self) -> None:
         """Have each TCP sender note its socket's state."""
@@ -143,7 +185,11 @@ class Traffic:
         """Wait, briefly, for every receiver that runs to report up to a time on the monotonic clock."""
         deadline = time.monotonic() + 2 * self._settings.resolution + 0.5
         for receiver in (stream.receiver for stream in self.streams):
-            while receiver.connected.is_set() and not receiver.ended and time.monotonic() < deadline:
+            while (
+                receiver.connected.is_set()
+                and not (receiver.ended or receiver.completed)
+                and time.monotonic() < deadline
+            ):
                 if receiver.intervals and receiver.origin + receiver.intervals[-1].end >= until:
                     break
                 time.sleep(0.01)
@@ -165,21 +211,27 @@ class Traffic:
 
     def _make_streams(self, lanes: Sequence[tuple[FlowPlan, int]]) -> list[Stream]:
         streams = []
-        for handle, (plan, lane) in enumerate(lanes, 0x100 + len(self.streams)):
+        for plan, lane in lanes:
+            handle = self._free_handles.pop() if self._free_handles else next(self._handles)
             flow, source, target = plan.flow, self._endpoints[plan.flow.src], self._endpoints[plan.flow.dst]
             if self._servers[flow.dst] == len(_SERVER_PORTS):
                 raise RunError(f"flow {flow.name}: {flow.dst} has more streams than ports for them")
             port = _SERVER_PORTS[self._servers[flow.dst]]
             self._servers[flow.dst] += 1
-            if self._pump:
+            self._made.add((flow.name, lane))
+            if self._pump and self._is_pumped(plan):
+                slot = self._slots[source].pop() if flow.size and self._slots[source] else None
                 own = source.address, plan.first_source_port + lane_port(lane)
                 pumped = self._pump.open(plan, End(source.pid, own), End(target.pid, (target.address, port)))
-                streams.append(Stream(plan, lane, source, handle, port, pumped, pumped))
+                streams.append(Stream(plan, lane, source, handle, port, pumped, pumped, slot))
             else:
                 command = iperf.receiver_command(target.address, port, self._settings.resolution)
                 receiver = self._listener.start(target.pid, command, plan.payload)
                 streams.append(Stream(plan, lane, source, handle, port, receiver))
         return streams
+
+    def _is_pumped(self, plan: FlowPlan) -> bool:
+        return self._settings.source == "builtin" or bool(plan.flow.size)
 
     def _start_sender(self, stream: Stream) -> Reporter:
         target = self._endpoints[stream.plan.flow.dst].address

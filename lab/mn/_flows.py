@@ -41,8 +41,10 @@ def check_flows(scenario: Scenario, selectors: Mapping[str, Selector] | None) ->
                 raise InputError(f"flow {flow.name}: no host is called {end}; {suggest(end, hosts)}")
         if selectors is None:
             continue
-        if flow.start or flow.stop is not None:
-            raise InputError(f"flow {flow.name}: here a flow lasts until it is removed, so it has no start or stop")
+        if flow.start or flow.stop is not None or flow.size:
+            raise InputError(
+                f"flow {flow.name}: here a flow lasts until it is removed, so it has no start, stop or size"
+            )
         selector = selectors.get(flow.name, Selector())
         if (owner := owners.setdefault((flow.src, flow.dst, selector), flow.name)) != flow.name:
             raise InputError(

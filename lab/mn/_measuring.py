@@ -66,5 +66,7 @@ def _run(site: Site, keeper: Keeper, fitted: Fitted, interrupted: threading.Even
         except BaseException:
             traffic.close()
             raise
-        interrupted.wait(fitted.settings.duration - trial.elapsed())
+        now, end = trial.clock()
+        while now < end and not interrupted.wait(min(0.25, end - now)):
+            now, end = trial.clock()
         return trial.finish()

@@ -15,6 +15,15 @@ from fairmeter.lab.sweep._grid import Cell, Point
 
 Record = dict[str, Any]
 FIGURES = ("total_mbps", "worst_mbps", "jain", "busiest_load", "median_error", "worst_error")
+FELT = (
+    "median_delay_ms",
+    "p99_delay_ms",
+    "mean_loss",
+    "mean_completion_s",
+    "p99_completion_s",
+    "mean_slowdown",
+    "p99_slowdown",
+)
 STATUSES = ("valid", "invalid", "failed", "pending")
 
 
@@ -36,7 +45,7 @@ class Outcome:
             "valid" if result.valid and not result.partial else "invalid",
             (*result.problems, *["the run was interrupted"] * result.partial),
             result.notes,
-            {name: getattr(summary, name) for name in FIGURES},
+            {name: getattr(summary, name) for name in (*FIGURES, *FELT)},
             result.environment,
         )
 
@@ -59,6 +68,7 @@ def cell_record(cell: Cell, outcome: Outcome) -> Record:
         "cell": cell.key,
         "problems": "; ".join(outcome.problems),
         "notes": "; ".join(outcome.notes),
+        **{name: outcome.figures.get(name) for name in FELT},
     }
 
 
@@ -71,6 +81,7 @@ def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, Outcome]) -> Iter
     points: dict[Point, list[Cell]] = defaultdict(list)
     for cell in cells:
         points[cell.point].append(cell)
+    felt = [name for name in FELT if any(each.figures.get(name) is not None for each in outcomes.values())]
     for own in points.values():
         by_seed = len({cell.seed for cell in own}) > 1
         statuses = Counter(outcomes[cell.key].status for cell in own)
@@ -78,8 +89,8 @@ def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, Outcome]) -> Iter
         for cell in own:
             if (outcome := outcomes[cell.key]).status == "valid":
                 samples[cell.seed if by_seed else cell.repeat].append(outcome.figures)
-        for name in FIGURES:
-            values = [[figures[name] for figures in runs] for runs in samples.values()]
+        for name in (*FIGURES, *felt):
+            values = [[figures.get(name) for figures in runs] for runs in samples.values()]
             known = values and not any(None in runs for runs in values)  # the missing one may be the worst
             mean, margin = estimate([fmean(runs) for runs in values]) if known else (None, None)
             yield {

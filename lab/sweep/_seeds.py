@@ -43,6 +43,8 @@ def _with_seed(document: Document, seed: int) -> dict[str, Any]:
         data["topology"] = {**data["topology"], "source": f"{source},seed={seed}"}
     if isinstance(flows, str) and _draws_demands(flows):
         data["flows"] = f"{flows},seed={seed}"
+    if data.get("workloads"):
+        data["workloads"] = [{"seed": seed, **workload} for workload in data["workloads"]]
     return data
 
 

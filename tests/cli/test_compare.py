@@ -88,7 +88,7 @@ def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, troubl
             raise trouble
         return planned_result(scenario)
 
-    monkeypatch.setattr(_compare, "Experiment", lambda *_, kernel: SimpleNamespace(scale=1))
+    monkeypatch.setattr(_compare, "Experiment", lambda *_, **__: SimpleNamespace(scale=1, save_captures=str))
     monkeypatch.setattr(_compare, "run_with_progress", run)
     assert invoke("compare", SCENARIO, *TWO, "--policy", "none", "--out", tmp_path).exit_code == status
     assert len(list(tmp_path.glob("*/result.json"))) == kept
@@ -96,8 +96,8 @@ def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, troubl
 
 
 def test_all_policies_run_at_the_smallest_scale_that_any_needs(tmp_path, monkeypatch):
-    def experiment(scenario, settings, kernel):
-        return SimpleNamespace(scale=settings.scale or {"gma": 1, "maxmin": 0.25}[scenario.policy])
+    def experiment(scenario, settings, **_):
+        return SimpleNamespace(scale=settings.scale or {"gma": 1, "maxmin": 0.25}[scenario.policy], save_captures=str)
 
     def run(scenario, experiment):
         return planned_result(scenario).model_copy(update={"scale": experiment.scale})
@@ -109,7 +109,7 @@ def test_all_policies_run_at_the_smallest_scale_that_any_needs(tmp_path, monkeyp
 
 
 def test_a_machine_that_cannot_run_is_told_of_no_traffic(tmp_path, monkeypatch):
-    def refuse(*_, kernel):
+    def refuse(*_, **__):
         raise PrerequisiteError("needs root")
 
     monkeypatch.setattr(_compare, "Experiment", refuse)

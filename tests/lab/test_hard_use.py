@@ -194,15 +194,13 @@ def test_ctrl_c_in_a_comparison_keeps_the_partial_run_and_starts_no_other(home, 
 def test_ctrl_c_as_the_traffic_ends_loses_nothing_and_still_stops(home, monkeypatch):
     class Ending(SimpleNamespace):
         kernel_choice = ""
-        __enter__ = __exit__ = start = wait_until = lambda *_: None
+        __enter__ = __exit__ = start = wait_until = save_captures = lambda *_: None
 
         def stop(self):
             signal.raise_signal(signal.SIGINT)
             return planned_result(self.scenario)
 
-    monkeypatch.setattr(
-        _compare, "Experiment", lambda s, _, kernel: Ending(scenario=s, scale=1, duration=1, warnings=[])
-    )
+    monkeypatch.setattr(_compare, "Experiment", lambda s, _, **__: Ending(scenario=s, scale=1, duration=1, warnings=[]))
     monkeypatch.setattr(_compare, "publish", lambda *_: None)
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -59,6 +59,7 @@ FLOW_COLUMNS = {
     "priority": Column("word", "priority prio"),
     "group": Column("label", "group tenant"),
     "congestion": Column("word", "congestion congestioncontrol cca", lenient=True),
+    "size": Column("number", "size transfersize filesize bytes", lenient=True),
 }
 
 # Words that may stand beside a known heading, and leave its meaning as it is.
@@ -145,7 +146,12 @@ def _as_column(text: str, key: str, column: Column) -> Heading | None:
     if fit := _fit(words, names, beside):
         return Heading(key, unit, fit)
     telling = [word for word in words if word not in beside]
-    if telling and telling[-1] in names and not any(word in _OTHER_QUANTITY.split() for word in telling):
+    if (
+        telling
+        and telling[-1] in names
+        and not column.lenient
+        and not any(word in _OTHER_QUANTITY.split() for word in telling)
+    ):
         return Heading(key, unit, Fit.LOOSE)
     # Whatever else stands in brackets is taken for a unit, so that a bare number is refused rather than misread.
     bracketed = re.fullmatch(r"(.+?)[(\[](.+)[)\]]\s*", text, re.DOTALL)

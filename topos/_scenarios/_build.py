@@ -142,8 +142,14 @@ def _flows(
 ) -> list[Flow]:
     if isinstance(entry.flows, list):
         flows = listed_flows(document, entry.flows, network)
+    elif entry.flows is None and entry.workloads:
+        flows = []
     else:
         flows = generated_flows(document, entry.flows, topology, network)
+    if entry.workloads:
+        from fairmeter.topos._workloads import workload_flows
+
+        flows += workload_flows(document, entry.workloads, network, flows, entry.routing == "ecmp")
     if not flows:
         raise document.error(("flows",), "there are no flows")
     if len(flows) * len(network.switches) > MAX_HOPS:

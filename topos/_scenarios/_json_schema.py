@@ -24,6 +24,13 @@ _DEFINITIONS = {
         "exclusiveMaximum": 1,
         "pattern": _NUMBER + r"(%|percent)?\s*$",
     },
+    "Size": {
+        "description": "Bytes, or a size such as 5MB or 64KiB.",
+        "type": _QUANTITY,
+        "minimum": 1,
+        "pattern": _NUMBER + r"([kKMGT]i?|[kK]i[lb][oi]|[mM]e[gb][ai]|[gG]i[gb][ai]|[tT]e[rb][ai])?(B|[bB]ytes?)?\s*$",
+    },
+    "Load": {"type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _NUMBER + r"%?$"},
     "Priority": {"type": ["integer", "string"], "pattern": r"^\s*[+-]?[0-9]+\s*$"},
     "Positive": {"type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _NUMBER + "$"},
 }

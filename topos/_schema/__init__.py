@@ -12,6 +12,7 @@ from fairmeter.topos._schema._scenario import (
     ScenarioEntry,
     Time,
     TopologyEntry,
+    WorkloadEntry,
     validate,
 )
 
@@ -28,6 +29,7 @@ __all__ = [
     "ScenarioEntry",
     "Time",
     "TopologyEntry",
+    "WorkloadEntry",
     "cause_of",
     "keys_beside",
     "most_telling",

@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from fairmeter._registry import suggest
-from fairmeter._units import parse_loss, parse_number, parse_priority, parse_rate, parse_time
+from fairmeter._units import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
 from fairmeter.topos._input import Document
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
 from fairmeter.topos._schema._entry import Entry, cause_of, keys_beside, most_telling
@@ -37,6 +37,14 @@ def _fit_name(name: str, limit: int = MAX_NAME) -> str:
     return name
 
 
+def _parse_load(value: object) -> float:
+    if str(value).endswith("%"):
+        return parse_number(str(value)[:-1]) / 100
+    if (load := parse_number(value)) > 5:
+        raise ValueError(f"a bare load is a share of the capacity; write {load:g}% or {load:.0%}")
+    return load
+
+
 def _in_editors(definition: str) -> WithJsonSchema:
     """Names one of the definitions in `_json_schema`, which describe the input rather than the parsed value."""
     return WithJsonSchema({"definition": definition})
@@ -51,7 +59,15 @@ Capacity = Annotated[Rate, AfterValidator(_above_zero), _in_editors("Capacity")]
 Time = Annotated[float, BeforeValidator(parse_time), _in_editors("Time")]
 Positive = Annotated[float, BeforeValidator(parse_number), AfterValidator(_above_zero), _in_editors("Positive")]
 Loss = Annotated[float, BeforeValidator(parse_loss), _in_editors("Loss")]
+Size = Annotated[int, BeforeValidator(parse_size), _in_editors("Size")]
+Load = Annotated[float, BeforeValidator(_parse_load), AfterValidator(_above_zero), _in_editors("Load")]
 Priority = Annotated[int, BeforeValidator(parse_priority), _in_editors("Priority")]
+
+
+Pairs = Annotated[
+    Annotated[list[tuple[Name, Name]], Tag("listed")] | Annotated[Literal["random"], Tag("generated")],
+    Discriminator(lambda value: "generated" if isinstance(value, str) else "listed"),
+]
 
 
 class LinkEntry(Entry):
@@ -106,6 +122,29 @@ class FlowEntry(Entry):
     priority: Priority = Field(0, description="A whole number. Higher goes first.")
     group: Name | None = Field(None, description="The group whose flows share as one. By default, it is by itself.")
     congestion: Name | None = Field(None, description="A TCP flow's congestion control. By default, the run's.")
+    size: Size | None = Field(None, description="The payload after which it ends. By default, it goes on.")
+
+
+class WorkloadEntry(Entry):
+    """Transfers that arrive as a Poisson process. Give `load` or `arrivals`, and `count` or `duration`."""
+
+    name: Name | None = Field(None, description="What its transfers' names begin with. By default, w1, w2 and so on.")
+    sizes: Any = Field(description="A size, `exponential,mean=…`, `pareto,mean=…,shape=…`, or a CDF: a file or a list.")
+    load: Load | None = Field(None, description="What they offer the busiest link, as a share of its capacity.")
+    arrivals: Positive | None = Field(None, description="How many arrive in a second, on average.")
+    count: int | None = Field(None, gt=0, description="How many arrive in all.")
+    duration: Time | None = Field(None, description="For how long they arrive.")
+    start: Time = Field(0.0, description="When they begin to arrive.")
+    pairs: Pairs = Field(
+        "random", description="The [src, dst] pairs that they go between, each as often. By default, any two hosts."
+    )
+    seed: int = Field(0, ge=0, description="Decides the times, pairs and sizes.")
+    protocol: Literal["udp", "tcp"] = Field("tcp", description="The transport that a run sends them with.")
+    congestion: Name | None = Field(None, description="Their congestion control. By default, the run's.")
+    demand: Capacity | None = Field(None, description="The most that each wants. By default, all that it can get.")
+    weight: Positive = Field(1.0, description="The relative share of each.")
+    priority: Priority = Field(0, description="A whole number. Higher goes first.")
+    group: Name | None = Field(None, description="The group in which they share as one.")
 
 
 class GroupEntry(Entry):
@@ -174,6 +213,7 @@ class ScenarioEntry(Entry):
     schema_file: str | None = Field(None, alias="$schema", description="Where an editor finds this schema.")
     topology: TopologyEntry = Field(description="The network.")
     flows: Flows | None = Field(None, description="A list, `demands`, `all-pairs`, `gravity` or a file.")
+    workloads: list[WorkloadEntry] = Field([], description="Transfers that arrive at random, beside any `flows`.")
     groups: dict[Name, GroupEntry] = Field({}, description="The weights and limits of the flows' groups, by name.")
     routing: Literal["shortest", "ecmp"] = Field(
         "shortest", description="The fixed paths: one of the fewest hops, or all, with an equal split at each switch."
@@ -198,6 +238,8 @@ def validate(document: Document) -> ScenarioEntry:
     place = fault["loc"]
     if place[0] == "flows":
         place = (place[0], *place[2:])  # without the union's tag
+    if place[0] == "workloads" and place[2:3] == ("pairs",):
+        place = (*place[:3], *place[4:])
     if fault["type"] == "extra_forbidden":
         key, known = str(place[-1]), keys_beside(ScenarioEntry, place)
         hint = suggest(_SYNONYMS[key] if _SYNONYMS.get(key) in known else key.lower(), known)

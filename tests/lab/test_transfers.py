@@ -1,0 +1,122 @@
+"""Transfers on real switches: when they end, what they leave behind, and when their times are not to be trusted."""
+
+import time
+from dataclasses import replace
+
+import pytest
+from pytest import approx
+from support import one_link, tables_of, triangle, wait_for
+
+from fairmeter import Flow, InputError
+from fairmeter.lab import Experiment, Settings, run
+from fairmeter.lab._fit import fit
+from fairmeter.lab._machine import Machine
+from fairmeter.topos import scenario_from_dict
+
+TCP = {"protocol": "tcp"}
+
+
+def workload(arrivals, count, size, **more):
+    stated = {"arrivals": arrivals, "count": count, "sizes": size, **more}
+    return scenario_from_dict({"topology": {"source": "ring,3,capacity=4"}, "workloads": [stated]})
+
+
+def inventory(experiment):
+    """Rules and meters, the queues of switches and hosts, and the sockets of all the lab's processes."""
+    queues = [experiment.execute(host, "tc", "qdisc", "show").count("\n") for host in (None, "h1", "h2", "h3")]
+    sockets = experiment.execute(None, "sh", "-c", "ls -l /proc/[0-9]*/fd 2>&1 | grep -c socket:")
+    return tables_of(experiment, "s1", "s2", "s3"), queues, sockets
+
+
+@pytest.mark.both_kernels
+def test_they_end_as_predicted_and_hand_on_their_shares():
+    # 500 full segments take 1.03 s of the 5.88 Mbit/s that the headroom leaves.
+    flows = TCP | {"size": 2000 * 1448}, TCP | {"size": 500 * 1448}, {"size": 500 * 1448, "start": 3}
+    result = run(one_link(*flows))
+    print([(flow.waited_s, flow.completion_s, flow.predicted_completion_s) for flow in result.flows])
+    assert result.valid and not result.partial, result.problems
+    tcp, udp = 500 * 1514 * 8 / 5.88e6, 500 * 1490 * 8 / 5.88e6
+    assert [flow.predicted_completion_s for flow in result.flows] == approx([5 * tcp + udp, 2 * tcp, 2 * udp])
+    for flow in result.flows:
+        assert flow.finished and flow.arrived_bytes == flow.size_bytes
+        assert flow.completion_s == approx(flow.predicted_completion_s, rel=0.05)
+        assert flow.start_s + flow.completion_s == approx(flow.window[1]) and flow.delay_ms
+    assert result["f3"].waited_s > 0 and result["f3"].loss_by.meter == approx(1 / 3, abs=0.04)
+    assert [event.text for event in result.events] == ["f2 ends", "f3 starts", "f3 ends", "f1 ends"]
+    assert result.window[1] == approx(result["f1"].completion_s, abs=0.2) and result.settings["duration"] > 15
+
+
+@pytest.mark.lab
+def test_split_unfinished_and_added_transfers_beside_iperf3():
+    flows = TCP | {"size": 1_000_000}, {"src": "b", "dst": "a", "demand": 0.5}, TCP | {"size": 10**8, "start": 3}
+    scenario = triangle(*flows, capacity=2, policy="maxmin-multipath")
+    with Experiment(scenario, Settings(duration=6, source="iperf3")) as experiment:
+        assert any("f3: not expected to end" in text for text in experiment.warnings)
+        wait_for(lambda: experiment.ended_transfers() == ["f1"])
+        with pytest.raises(InputError, match="f1 has ended"):
+            experiment.start_flow("f1")
+        experiment.add_flow(Flow("late", "b", "a", size=600_000, demand=2))
+        result = experiment.finish()
+    assert result.valid and not result.partial, result.problems
+    assert len(result["f1"].paths) == 2
+    for flow in result["f1"], result["late"]:
+        assert flow.completion_s == approx(flow.predicted_completion_s, rel=0.05)
+    assert (result["f3"].finished, result["f3"].completion_s) == (False, None)
+    assert result["f3"].arrived_bytes == approx(3 * 3.9e6 / 8 * 1448 / 1514, rel=0.1)
+    assert (result["f2"].finished, result["f2"].predicted_completion_s) == (None, None)
+
+
+@pytest.mark.lab
+def test_a_workload_leaves_nothing_behind():
+    with Experiment(workload(10, 40, "exponential,mean=30kB", start=2.5)) as experiment:
+        experiment.start()
+        before = inventory(experiment)
+        wait_for(lambda: len(experiment.ended_transfers()) == 40)
+        experiment.wait_until(experiment.duration)
+        wait_for(lambda: time.sleep(0.3) or inventory(experiment) == before, 10)
+        result = experiment.stop()
+    assert result.valid, result.problems
+    assert all(flow.finished and flow.completion_s > flow.waited_s > 0 for flow in result.flows)
+    arrived = sum(rate for flow in result.flows for _, rate in flow.series) * 125_000 * result.settings["resolution"]
+    assert arrived * 1448 / 1514 == approx(sum(flow.size_bytes for flow in result.flows), rel=0.01)
+
+
+@pytest.mark.lab
+def test_a_transfer_gets_nothing_until_its_meter_and_a_long_wait_is_not_valid():
+    with Experiment(one_link(TCP | {"size": 100_000, "start": 1})) as experiment:
+        experiment.stop_controller()
+        experiment.wait_until(1.5)
+        experiment.start_controller()
+        result = experiment.finish()
+    flow = result["f1"]
+    assert flow.waited_s > 0.5 and flow.completion_s > flow.waited_s + 0.1
+    assert "could not follow the arrivals" in result.problems[0]
+
+
+@pytest.mark.lab
+def test_packets_that_vanish_make_it_not_valid():
+    with Experiment(one_link({"size": 10**6, "start": 0.2}), Settings(duration=1)) as experiment:
+        experiment.wait_until(0.4)
+        experiment.execute(None, "ovs-ofctl", "-O", "OpenFlow13", "add-flow", "s2", "priority=9999,udp,actions=drop")
+        result = experiment.finish()
+    assert any("dropped outside meters" in problem for problem in result.problems)
+    assert result["f1"].loss_by.other > 0.1
+
+
+def test_what_is_said_beforehand():
+    def warnings(scenario, **settings):
+        return " ".join(fit(scenario, Settings(**settings), Machine()).scenario.warnings)
+
+    fast = workload(2000, 170, 100)
+    assert "faster than the controller can follow" in warnings(fast)
+    assert not warnings(replace(fast, flows=[replace(flow, start=1) for flow in fast.flows[:20]]))
+    assert "scaled down to a few packets" in warnings(one_link({"size": 10**6}, capacity=10**4), scale=0.001)
+
+
+def test_scaling_and_the_default_duration():
+    scenario, settings, plans, _ = fit(one_link(TCP | {"size": 10**11}, {}, capacity=10**5), Settings(), Machine())
+    assert scenario.flows[0].size == round(10**11 * settings.scale) and settings.scale < 0.01
+    assert plans[0].predicted == approx(8e11 * 1514 / 1448 / 49e9, rel=1e-4)
+    assert plans[0].predicted < settings.duration < plans[0].predicted + 6
+    unmetered = fit(one_link(TCP | {"size": 10**7}, policy="none"), Settings(), Machine())
+    assert unmetered.plans[0].predicted is None and unmetered.settings.duration > 28

@@ -1,0 +1,112 @@
+"""Poisson arrivals between pairs of nodes, at a stated rate or load."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count, permutations
+from random import Random
+
+import numpy as np
+
+from fairmeter._errors import InputError
+from fairmeter._flow import MOST_SIZE, Flow, congestion_fault
+from fairmeter._frames import on_the_wire
+from fairmeter._network import Network
+from fairmeter._problem import Problem
+from fairmeter._registry import suggest
+from fairmeter.topos._input import Document, note
+from fairmeter.topos._limits import MAX_FLOWS, check_count
+from fairmeter.topos._schema import WorkloadEntry
+from fairmeter.topos._workloads._sizes import sizes_of
+
+Pair = tuple[str, str]
+_MOST_PAIRS = 20_000  # whose paths are followed to find the busiest link
+_SHARED = {"protocol", "congestion", "demand", "weight", "priority", "group"}  # by all of a workload's transfers
+
+
+def workload_flows(
+    document: Document, entries: Sequence[WorkloadEntry], network: Network, others: Sequence[Flow], ecmp: bool
+) -> list[Flow]:
+    """The transfers of a scenario's workloads, which come beside some `others`."""
+    flows: list[Flow] = []
+    taken = {flow.name for flow in others}
+    for number, entry in enumerate(entries):
+        for flow in _transfers(document, number, entry, network, ecmp, MAX_FLOWS - len(taken)):
+            if flow.name in taken:
+                raise document.error(("workloads", number, "name"), f"another flow is called {flow.name}")
+            taken.add(flow.name)
+            flows.append(flow)
+    return flows
+
+
+def _transfers(
+    document: Document, number: int, entry: WorkloadEntry, network: Network, ecmp: bool, room: int
+) -> Iterator[Flow]:
+    place = "workloads", number
+    for one, other in (("load", "arrivals"), ("count", "duration")):
+        if (getattr(entry, one) is None) == (getattr(entry, other) is None):
+            raise document.error(place, f"give exactly one of {one} and {other}")
+    if entry.congestion and (fault := congestion_fault(entry.congestion, entry.protocol)):
+        raise document.error((*place, "congestion"), fault)
+    with document.at((*place, "sizes")):
+        sizes = sizes_of(entry.sizes, document.folder)
+    with document.at((*place, "pairs")):
+        pick, sample = _pairs(entry.pairs, network)
+        load_of_one = _busiest(network, sample, ecmp) * on_the_wire(sizes.mean, entry.protocol) / 125_000
+    if entry.load and not load_of_one:
+        raise document.error((*place, "load"), "no link limits these pairs; give arrivals instead")
+    arrivals = entry.arrivals or (entry.load or 0) / load_of_one
+    with document.at(place):
+        check_count(entry.count or round(min(arrivals * (entry.duration or 0), 1e18)), room, "flows")
+    if arrivals * load_of_one >= 1 - 1e-9:
+        note(f"workloads.{number} loads its busiest link to {arrivals * load_of_one:.0%}, so transfers will pile up")
+
+    # Of its methods, only random() is sure to give the same numbers in every Python. Each transfer takes three, so
+    # that another load gives the same transfers at other times.
+    dice, elapsed = Random(f"{entry.seed} {number}").random, 0.0
+    stem, shared = entry.name or f"w{number + 1}", entry.model_dump(include=_SHARED)
+    for serial in range(1, entry.count + 1) if entry.count else count(1):
+        elapsed -= math.log1p(-dice()) / arrivals
+        if entry.duration is not None and elapsed >= entry.duration:
+            if serial == 1:
+                raise document.error((*place, "duration"), f"at {arrivals:.3g} a second, nothing arrives in this time")
+            return
+        ends, size = pick(dice()), min(max(round(sizes.quantile(dice())), 1), MOST_SIZE)
+        with document.at(place):
+            flow = Flow(f"{stem}-{serial}", *ends, start=round(entry.start + elapsed, 6), size=size, **shared)
+        yield flow
+
+
+def _pairs(given: Sequence[Pair] | str, network: Network) -> tuple[Callable[[float], Pair], list[Pair]]:
+    """What picks a pair by a number from 0 to 1, and the pairs, or a fair sample of them."""
+    if not isinstance(given, str):
+        if not given:
+            raise InputError("must list a pair, or be random")
+        for src, dst in given:
+            if unknown := [node for node in (src, dst) if node not in network.index]:
+                raise InputError(f"no host or switch is called {unknown[0]}; {suggest(unknown[0], network.nodes)}")
+            if src == dst:
+                raise InputError(f"a pair's ends must differ, but both are {src}")
+        return lambda share: given[int(share * len(given))], list(given)
+    ends = [host.name for host in network.hosts] or network.switches
+    if not (pairs := len(ends) * (len(ends) - 1)):
+        raise InputError("random pairs need two hosts or, without hosts, two switches")
+
+    def pick(share: float) -> Pair:
+        first, other = divmod(int(share * pairs), len(ends) - 1)
+        return ends[first], ends[other + (other >= first)]
+
+    if pairs <= _MOST_PAIRS:
+        return pick, list(permutations(ends, 2))
+    dice = Random(0).random
+    return pick, [pick(dice()) for _ in range(_MOST_PAIRS)]
+
+
+def _busiest(network: Network, pairs: Sequence[Pair], ecmp: bool) -> float:
+    """The load of the busiest link when some pairs together send 1 Mbit/s, in equal parts, on their default paths."""
+    routing = Problem(network, tuple(Flow(str(number), *pair) for number, pair in enumerate(pairs)), ecmp=ecmp).routing
+    for number in np.flatnonzero(routing.counts == 0).tolist():
+        raise InputError(f"there is no route from {pairs[number][0]} to {pairs[number][1]}")
+    loads = routing.incidence.T @ np.full(len(pairs), 1 / len(pairs))
+    return float(np.max(loads[loads > 0] / network.capacities[loads > 0], initial=0.0))
