@@ -76,9 +76,11 @@ class Order:
         """Which flows are in a group that has reached its limit, and in which none rose after them."""
         problem, held = self._problem, np.zeros(len(self._rates), dtype=bool)
         levels, totals = self._rates / problem.weights, problem.group_totals(self._rates)
+        order = np.argsort(problem.memberships, kind="stable")
+        starts = np.searchsorted(problem.memberships[order], np.arange(len(totals) + 1))
         for number, group in enumerate(problem.used_groups.values()):
             if group.limit is not None and totals[number] >= group.limit * (1 - TOLERANCE):
-                members = np.flatnonzero(problem.memberships == number)
+                members = order[starts[number] : starts[number + 1]]
                 priorities, risen = problem.priorities[members], self.risen[members]
                 lowest = priorities[risen].min(initial=priorities.max())
                 level = levels[members[risen & (priorities == lowest)]].max(initial=0)

@@ -53,7 +53,7 @@ class Choices:
             self._graph.data = np.minimum.reduceat(prices[self.usable], self._parallels)
         return self._graph
 
-    def arc_between(self, tail: int, head: int, prices: Sequence[float]) -> int:
+    def _arc_between(self, tail: int, head: int, prices: Sequence[float]) -> int:
         """The cheapest working arc from one switch to the next, and of those the first."""
         arcs = self._between[tail, head]
         return arcs[0] if len(arcs) == 1 else min(arcs, key=prices.__getitem__)
@@ -77,7 +77,7 @@ class Choices:
                 return tuple(path)
             tree, first, at, backwards = parents[self._tree_of[flow]].tolist(), int(firsts[flow]), int(lasts[flow]), []
             while at != first:
-                backwards.append(self.arc_between(tree[at], at, listed))
+                backwards.append(self._arc_between(tree[at], at, listed))
                 at = tree[at]
             return tuple(reversed(backwards))
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from fairmeter import Floats, Ints
-from fairmeter.plugins.maxmin_multipath._choices import Choices
+from fairmeter.plugins.maxmin_multipath._mesh import Mesh
 
 _STARTS = 300
 _MOST = 30  # cuts from one search
@@ -16,18 +16,17 @@ _NOISE = 1e-9  # of the largest capacity or traffic between two switches
 class Cuts:
     """A search that may miss cuts, and that finds the same ones in every run."""
 
-    def __init__(self, choices: Choices) -> None:
-        self._choices, network = choices, choices.problem.network
-        self._tails, self._heads = network.tails[choices.usable], network.heads[choices.usable]
-        self._capacities, self._size = network.capacities[choices.usable], len(network.switches)
-        hops = dijkstra(choices.graph(np.ones(len(network.capacities))), directed=False)
+    def __init__(self, mesh: Mesh, capacities: Floats) -> None:
+        self._mesh, self._arcs, self._size = mesh, len(capacities), len(mesh.switches)
+        self._tails, self._heads, self._capacities = mesh.tails, mesh.heads, capacities[mesh.arcs]
+        hops = dijkstra(mesh.graph(np.ones(len(mesh.arcs))), directed=False, indices=mesh.switches)[:, mesh.switches]
         self._hops = np.where(np.isfinite(hops), hops, self._size)
         self._radius = int(hops[np.isfinite(hops)].max()) // 2
         self._chance = np.random.default_rng(0)
 
     def overloaded(self, rates: Floats) -> list[Floats]:
         """For sets of switches that send more than can leave them, worst first, a price of 1 on the arcs out."""
-        problem, (firsts, lasts) = self._choices.problem, self._choices.problem.terminals
+        firsts, lasts = self._mesh.firsts, self._mesh.lasts
         excess = self._matrix(firsts, lasts, rates) - self._matrix(self._tails, self._heads, self._capacities)
         np.fill_diagonal(excess, 0)
         noise = _NOISE * np.abs(excess).max()
@@ -35,8 +34,8 @@ class Cuts:
         inside = np.unique(inside[_leaving(inside, excess) > noise], axis=0)
         crossing = inside[:, self._tails] * (1 - inside[:, self._heads])
         worst = np.argsort((crossing @ self._capacities) / _leaving(inside, excess), kind="stable")[:_MOST]
-        prices = np.zeros((len(worst), len(problem.network.capacities)))
-        prices[:, self._choices.usable] = crossing[worst]
+        prices = np.zeros((len(worst), self._arcs))
+        prices[:, self._mesh.arcs] = crossing[worst]
         return list(prices)
 
     def _matrix(self, firsts: Ints, lasts: Ints, values: Floats) -> Floats:

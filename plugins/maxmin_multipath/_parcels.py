@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
-from fairmeter import Floats, Ints, Problem
-from fairmeter.plugins.maxmin_multipath._choices import Path, Split
+from fairmeter import Network
+from fairmeter.plugins.maxmin_multipath._choices import Path
 from fairmeter.plugins.maxmin_multipath._program import NoOptimum
 
-_Parcel = tuple[float, int, Path]  # a rate, its flow, and its way from where it is to the flow's last switch
+Parcel = tuple[float, int, Path]  # a rate, its flow, and its way from where it is to where it is due
+Due = tuple[float, int, int]  # a rate, its flow, and the switch that it must reach
 
 
-def traced(problem: Problem, flows: Ints, rates: Floats, carried: Mapping[int, float], dust: float) -> dict[int, Split]:
-    """Follow each flow back from its last switch. Where several arcs lead in, all but one split a flow at most."""
-    tails, heads = problem.network.tails.tolist(), problem.network.heads.tolist()
-    parcels: defaultdict[int, list[_Parcel]] = defaultdict(list)
-    for flow, last, rate in zip(flows.tolist(), problem.terminals[1, flows].tolist(), rates.tolist(), strict=True):
+def traced(
+    network: Network, source: int, due: Iterable[Due], carried: Mapping[int, float], dust: float
+) -> list[Parcel]:
+    """Follow each flow back to the `source`. Where several arcs lead in, all but one split a flow at most."""
+    tails, heads = network.tails.tolist(), network.heads.tolist()
+    parcels: defaultdict[int, list[Parcel]] = defaultdict(list)
+    for rate, flow, last in due:
         parcels[last].append((rate, flow, ()))
     entering: defaultdict[int, list[int]] = defaultdict(list)
     order: TopologicalSorter[int] = TopologicalSorter()
@@ -33,13 +36,10 @@ def traced(problem: Problem, flows: Ints, rates: Floats, carried: Mapping[int, f
         for arc in entering[switch]:
             taken, left = (left, []) if arc == entering[switch][-1] else _divided(left, carried[arc], dust)
             parcels[tails[arc]] += [(rate, flow, (arc, *way)) for rate, flow, way in taken]
-    splits: dict[int, Split] = {}
-    for rate, flow, path in parcels[int(problem.terminals[0, flows[0]])] if len(flows) else ():
-        splits.setdefault(flow, {})[path] = rate
-    return splits
+    return parcels[source]
 
 
-def _divided(parcels: list[_Parcel], amount: float, dust: float) -> tuple[list[_Parcel], list[_Parcel]]:
+def _divided(parcels: list[Parcel], amount: float, dust: float) -> tuple[list[Parcel], list[Parcel]]:
     """Parcels that make up `amount`, and the rest: whole ones if they happen to, or else with the largest cut up."""
     if not parcels:
         return [], []
@@ -55,11 +55,11 @@ def _divided(parcels: list[_Parcel], amount: float, dust: float) -> tuple[list[_
 
 
 def _packed(
-    parcels: list[_Parcel], lacking: float, least: float, most: float
-) -> tuple[list[_Parcel], list[_Parcel], float]:
+    parcels: list[Parcel], lacking: float, least: float, most: float
+) -> tuple[list[Parcel], list[Parcel], float]:
     """Take each parcel that leaves at least `least` lacking, and any while over `most` is. Also returns the rest."""
-    taken: list[_Parcel] = []
-    left: list[_Parcel] = []
+    taken: list[Parcel] = []
+    left: list[Parcel] = []
     for parcel in parcels:
         if lacking > most or lacking - parcel[0] >= least:
             taken.append(parcel)

@@ -47,9 +47,8 @@ class MultipathMaxMin(Allocator):
 
 def _fairest(problem: Problem, confined: Confined, pulse: Pulse) -> Allocation:
     choices = Choices(problem, confined)
-    if SourceProgram.suits(choices):
+    if sources := SourceProgram.if_quicker(choices, pulse):
         with suppress(NoOptimum):  # the other program is slower, but precise over a wider range
-            sources = SourceProgram(choices, pulse)
             return _proved(choices, confined, *fair_rates(choices, sources, pulse), sources.splits())
     try:
         paths = PathProgram(choices, pulse)

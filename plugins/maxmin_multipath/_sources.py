@@ -14,11 +14,13 @@ from fairmeter.plugins._highs import STALLED, TOLERANCE, bound_rows, failure, si
 from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins.maxmin_multipath._choices import Choices, Split
 from fairmeter.plugins.maxmin_multipath._cuts import Cuts
+from fairmeter.plugins.maxmin_multipath._mesh import Mesh
 from fairmeter.plugins.maxmin_multipath._parcels import traced
 from fairmeter.plugins.maxmin_multipath._program import NoOptimum
 
 _MANY = 1000  # flows; with no more, a row for each is quick enough, and allows a search for plainer paths
 _COLUMNS = 100  # for each flow; with more, most of this program would be idle
+_BATCH = 30  # overloaded links at a time, the worst first; the rest may fit once those hold flows back
 _JITTER = 0.01  # of a hop's cost, since the simplex method stalls among equally short paths
 _SLACK = 1e-10, 1e-9, 1e-8, 1e-7  # of a capacity; fair rates fill links exactly, and rounding must not make them fail
 _PATIENCE = 3.0  # seconds for a step, which usually takes a thousandth of one
@@ -32,31 +34,35 @@ class SourceProgram:
 
     Columns: each source's traffic on each arc, then the paths of flows that are confined to several.
     Rows: each arc's load, what each source leaves at each switch, then those confined flows' rates.
-    Access links and flows with only one path need no choice, and stay outside.
+    Access links, the trees that hang from the mesh, and flows with one path leave no choice, and stay outside.
     """
 
     looks_ahead = True
 
-    @staticmethod
-    def suits(choices: Choices) -> bool:
-        """Whether this is quicker than a program with a row for each flow."""
+    @classmethod
+    def if_quicker(cls, choices: Choices, pulse: Pulse) -> SourceProgram | None:
+        """This program, unless one with a row for each flow would be quicker."""
         flows = choices.claimants
         if len(flows) <= _MANY or not len(choices.usable):
-            return False
-        return len(np.unique(choices.problem.terminals[0, flows])) * len(choices.usable) <= _COLUMNS * len(flows)
+            return None
+        mesh = Mesh(choices)
+        columns = len(np.unique(mesh.firsts[flows])) * len(mesh.arcs)
+        return cls(choices, mesh, pulse) if columns <= _COLUMNS * len(flows) else None
 
-    def __init__(self, choices: Choices, pulse: Pulse) -> None:
+    def __init__(self, choices: Choices, mesh: Mesh, pulse: Pulse) -> None:
         problem, network = choices.problem, choices.problem.network
-        self._choices, self._pulse, self._cuts = choices, pulse, Cuts(choices)
-        firsts, lasts = problem.terminals[:, choices.claimants]
+        self._choices, self._mesh, self._pulse, self._cuts = choices, mesh, pulse, Cuts(mesh, network.capacities)
+        firsts, lasts = mesh.firsts[choices.claimants], mesh.lasts[choices.claimants]
         is_free = (firsts != lasts) & ~np.isin(choices.claimants, list(choices.confined))
         self._free = choices.claimants[is_free]
         self._sources, self._source_of = np.unique(firsts[is_free], return_inverse=True)
         self._several = [flow for flow in choices.claimants.tolist() if len(choices.confined.get(flow, ())) > 1]
-        only = {flow: paths[0] for flow, paths in choices.confined.items() if len(paths) == 1}
-        self._fixed = Routing.from_paths(problem, ([only.get(flow, ())] for flow in range(len(problem.flows))))
+        self._fringes = {flow: mesh.fringes(path) for flow, path in choices.default.items()}
+        fixed = {flow: before + after for flow, (before, after) in self._fringes.items()}
+        fixed.update({flow: paths[0] if len(paths) == 1 else () for flow, paths in choices.confined.items()})
+        self._fixed = Routing.from_paths(problem, ([fixed.get(flow, ())] for flow in range(len(problem.flows))))
 
-        self._arcs, self._switches = network.switch_arcs, len(network.switches)
+        self._arcs, self._switches = network.switch_arcs, len(mesh.switches)
         widths = network.capacities[choices.usable]
         self._unit = max(widths.min(), widths.max() / _RANGE)
         self._deliveries = self._arcs + self._source_of * self._switches + lasts[is_free]
@@ -71,8 +77,11 @@ class SourceProgram:
     def obstacles(self, rates: Floats) -> Iterator[Sequence[Floats]]:
         """The cheap ones first: single links that fixed paths overload, cuts, and then the program's own proof."""
         self._rates, capacities = rates, self._choices.problem.network.capacities
-        if len(overloaded := np.flatnonzero(self._fixed.incidence.T @ rates > capacities)):
-            yield list((overloaded[:, None] == np.arange(len(capacities))).astype(np.float64))
+        loads = self._fixed.incidence.T @ rates
+        overloaded = np.flatnonzero(loads > capacities)
+        overloaded = overloaded[np.argsort(capacities[overloaded] / loads[overloaded], kind="stable")]
+        for start in range(0, len(overloaded), _BATCH):
+            yield list((overloaded[start : start + _BATCH, None] == np.arange(len(capacities))).astype(np.float64))
         if cuts := self._cuts.overloaded(rates):
             yield cuts
         while self._slacks and self._starts <= _STARTS:
@@ -88,7 +97,7 @@ class SourceProgram:
 
     def splits(self) -> dict[int, Split]:
         """The paths of the flows that have a choice, for the last rates. A flow too small to trace is left out."""
-        problem, usable, values = self._choices.problem, self._choices.usable, self._values()
+        network, mesh, values = self._choices.problem.network, self._mesh, self._values()
         dust, splits = TOLERANCE * self._unit, dict[int, Split]()
         for (flow, path), rate in zip(self._paths, values[self._costs.size :].tolist(), strict=True):
             if rate > dust:
@@ -96,8 +105,13 @@ class SourceProgram:
         for number, loads in enumerate(values[: self._costs.size].reshape(self._costs.shape)):
             self._pulse.beat(f"all rates are known; the paths from {number} of {len(self._sources)} switches too")
             flows = self._free[(self._source_of == number) & (self._rates[self._free] > 0)]
-            carried = dict(zip(usable[loads > dust].tolist(), loads[loads > dust].tolist(), strict=True))
-            splits.update(traced(problem, flows, self._rates[flows], carried, dust))
+            due = zip(
+                self._rates[flows].tolist(), flows.tolist(), mesh.switches[mesh.lasts[flows]].tolist(), strict=True
+            )
+            carried = dict(zip(mesh.arcs[loads > dust].tolist(), loads[loads > dust].tolist(), strict=True))
+            for rate, flow, path in traced(network, int(mesh.switches[self._sources[number]]), due, carried, dust):
+                before, after = self._fringes[flow]
+                splits.setdefault(flow, {})[before + path + after] = rate
         return splits
 
     def _values(self) -> Floats:
@@ -129,7 +143,7 @@ class SourceProgram:
         return np.where(prices > _NOISE * prices.max(), prices / (prices.max() or 1.0), 0.0)
 
     def _fresh_solver(self) -> highspy.Highs:
-        jitter = np.random.default_rng(self._starts).random((len(self._sources), len(self._choices.usable)))
+        jitter = np.random.default_rng(self._starts).random((len(self._sources), len(self._mesh.arcs)))
         self._costs, self._starts = 1 + _JITTER * jitter, self._starts + 1
         matrix, program = self._matrix().tocsc(), highspy.HighsLp()
         program.num_row_, program.num_col_ = matrix.shape
@@ -148,10 +162,10 @@ class SourceProgram:
         return solver
 
     def _matrix(self) -> coo_array:
-        network, usable = self._choices.problem.network, self._choices.usable
+        mesh = self._mesh
         own = self._arcs + np.arange(len(self._sources))[:, None] * self._switches
-        loaded = np.tile(usable, len(self._sources))
-        rows: list[Ints] = [loaded, (own + network.heads[usable]).ravel(), (own + network.tails[usable]).ravel()]
+        loaded = np.tile(mesh.arcs, len(self._sources))
+        rows: list[Ints] = [loaded, (own + mesh.heads).ravel(), (own + mesh.tails).ravel()]
         columns = [np.arange(len(loaded))] * 3
         row_of = {flow: self._first_confined + number for number, flow in enumerate(self._several)}
         for column, (flow, path) in enumerate(self._paths, len(loaded)):
@@ -164,16 +178,16 @@ class SourceProgram:
 
     def _shortest_paths(self) -> highspy.HighsBasis:
         """The optimum if no link were full: the dual simplex method then has only overloads to mend."""
-        choices, network = self._choices, self._choices.problem.network
+        choices, mesh = self._choices, self._mesh
         columns, rows = np.zeros(self._costs.shape, dtype=bool), np.ones(self._rows, dtype=bool)
-        costs, place = np.zeros(self._arcs), {arc: place for place, arc in enumerate(choices.usable.tolist())}
-        for number, source in enumerate(self._sources.tolist()):
-            costs[choices.usable] = self._costs[number]
-            parents = dijkstra(choices.graph(costs), indices=[source], return_predecessors=True)[1][0].tolist()
-            listed = costs.tolist()
-            tree = [choices.arc_between(parent, switch, listed) for switch, parent in enumerate(parents) if parent >= 0]
-            columns[number, [place[arc] for arc in tree]] = True
-            rows[self._arcs + number * self._switches + network.heads[tree]] = False
+        for number, source in enumerate(mesh.switches[self._sources].tolist()):
+            costs = self._costs[number]
+            parents = dijkstra(mesh.graph(costs), indices=[source], return_predecessors=True)[1][0]
+            onward = np.flatnonzero(parents[mesh.switches[mesh.heads]] == mesh.switches[mesh.tails])
+            onward = onward[np.argsort(costs[onward], kind="stable")]  # of parallel arcs, the cheapest comes first
+            reached, firsts = np.unique(mesh.heads[onward], return_index=True)
+            columns[number, onward[firsts]] = True
+            rows[self._arcs + number * self._switches + reached] = False
         rows[self._first_confined :] = False
         shortest = [path == min(choices.confined[flow], key=len) for flow, path in self._paths]
         basis, statuses = highspy.HighsBasis(), (highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic)
