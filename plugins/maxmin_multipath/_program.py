@@ -36,7 +36,7 @@ class Program:
         self.costs, self.upper, self.values = (np.zeros(0) for _ in range(3))
         self.prices = np.zeros(len(limits))
         self._unit = 2.0 ** math.floor(math.log2(scale))
-        self._stated = np.full(len(limits), np.inf)
+        self._stated, self._bounds = np.full(len(limits), np.inf), np.zeros((2, 0))  # as HiGHS has them
         self._solver = simplex()
         self._solver.setOptionValue("simplex_strategy", 0)  # primal after new columns, dual after new bounds
         nothing = np.zeros(0, dtype=np.int32)
@@ -57,7 +57,7 @@ class Program:
         )
         self.matrix = csc_array(parts, shape=(len(self.limits), first + count))
         self.costs, self.upper = np.append(self.costs, costs), np.append(self.upper, unbounded)
-        self.values = np.append(self.values, zeros)
+        self.values, self._bounds = np.append(self.values, zeros), np.hstack([self._bounds, [zeros, unbounded]])
         return range(first, first + count)
 
     def solve(self) -> None:
@@ -79,13 +79,14 @@ class Program:
         raise NoOptimum("the solution did not become precise")
 
     def _correct(self, origin: Floats, room: Floats, unit: float) -> None:
-        solver, columns = self._solver, np.arange(len(origin), dtype=np.int32)
+        solver = self._solver
         with np.errstate(over="ignore"):  # a bound too far away to state is no bound
-            limits = room / unit
-            solver.changeColsBounds(len(columns), columns, -origin / unit, (self.upper - origin) / unit)
+            limits, bounds = room / unit, np.stack([-origin, self.upper - origin]) / unit
+        columns = np.flatnonzero((bounds != self._bounds).any(axis=0)).astype(np.int32)
+        solver.changeColsBounds(len(columns), columns, bounds[0, columns], bounds[1, columns])
         changed = np.flatnonzero(limits != self._stated)
         bound_rows(solver, changed, np.full(len(changed), -np.inf), limits[changed])
-        self._stated = limits
+        self._stated, self._bounds = limits, bounds
         self.pulse.beat()
         if fault := failure(solver, self.pulse):
             raise NoOptimum(fault)

@@ -88,7 +88,7 @@ class SourceProgram:
             self._state(self._slacks[0])
             if not self._solver.getNumCol() or not (fault := failure(self._solver, self._pulse, _PATIENCE)):
                 return
-            if fault != STALLED and self._solver.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
+            if fault != STALLED and self._has_proof():
                 yield [self._proof()]
                 del self._slacks[0]  # the caller goes on, so only rounding is in the way
             else:
@@ -134,6 +134,11 @@ class SourceProgram:
         lower[: self._arcs], upper[: self._arcs] = -np.inf, room + slack * capacities
         lower[self._roots], upper[self._roots] = -np.inf, np.inf
         bound_rows(self._solver, np.arange(self._rows), lower / self._unit, upper / self._unit)
+
+    def _has_proof(self) -> bool:
+        """Asked for a proof that it lacks, HiGHS would solve the program afresh."""
+        is_infeasible = self._solver.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+        return is_infeasible and bool(self._solver.getDualRayExist()[1])  # type: ignore[attr-defined]
 
     def _proof(self) -> Floats:
         """Link prices under which the traffic costs more than the capacity (Farkas's lemma)."""

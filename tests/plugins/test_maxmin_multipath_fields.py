@@ -10,6 +10,7 @@ from multipath_oracle import Oracle, all_pairs, every_path, random_case
 from spoiling import misplaced, spoiled, unnoticed
 
 from fairmeter import Flow, Group, InputError, Link, Network, allocate
+from fairmeter.plugins._highs import STALLED, failure
 from fairmeter.plugins.maxmin_multipath import _policy, _sources
 
 POLICY = "maxmin-multipath"
@@ -120,6 +121,15 @@ def test_both_programs_agree_on_all_pairs(seed, demands, fields, by_source):
     allocation = allocate(network, flows, POLICY, groups=groups)
     assert allocation.rates == pytest.approx(by_flow.rates, rel=1e-9)
     assert len(allocation.routing) <= len(flows) + np.isclose(allocation.loads, network.capacities).sum()
+
+
+def test_a_solver_that_stalls_is_replaced(monkeypatch, by_source):
+    network, flows = all_pairs(0, 8, demands=False)
+    due, stalls = allocate(network, flows, POLICY).rates, iter([None, STALLED, None, STALLED])
+    by_source()
+    monkeypatch.setattr(_sources, "failure", lambda *given: next(stalls, None) or failure(*given))
+    assert allocate(network, flows, POLICY).rates == pytest.approx(due, rel=1e-9)
+    assert not list(stalls)
 
 
 def test_the_program_by_flow_takes_over_if_the_other_fails(monkeypatch):
