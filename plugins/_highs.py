@@ -15,8 +15,8 @@ from fairmeter.plugins._pulse import Pulse
 TOLERANCE = 1e-9  # HiGHS's, which is absolute
 ZOOM = 2.0**16  # between the passes of iterative refinement; a power of two, so that scaling rounds nothing
 STALLED = "HiGHS stalled"
-_QUICK = 20_000  # entries of a matrix; a program with fewer is solved before anyone would interrupt it
-_LONG = 100_000  # entries; with fewer, an abandoned run soon ends by itself, and watching its steps would slow it
+# With fewer entries, so many steps take well under a second. Most runs need no more, and a thread would slow them.
+_MODEST, _STEPS = 100_000, 1000
 _GLANCE, _GRACE = 0.2, 1.0  # seconds: between two looks at a run, and for one that is abandoned to stop
 
 
@@ -41,14 +41,22 @@ def failure(solver: highspy.Highs, pulse: Pulse | None = None, patience: float =
 
     If one step takes more than `patience` seconds of processor time, the answer is `STALLED`: use that solver no more.
     """
-    if solver.getNumNz() < _QUICK:
-        solver.run()
-    elif not _Run(solver, patience).ends(pulse):
+    is_done = patience == math.inf and solver.getNumNz() < _MODEST and _ends_soon(solver)
+    if not is_done and not _Run(solver, patience).ends(pulse):
         return STALLED
     status = solver.getModelStatus()
     if status == highspy.HighsModelStatus.kOptimal:
         return None
     return f"HiGHS found no optimum: {solver.modelStatusToString(status)}"
+
+
+def _ends_soon(solver: highspy.Highs) -> bool:
+    """Take the first steps in this thread. Returns whether they were all that it needed, or was allowed."""
+    allowed = int(solver.getOptionValue("simplex_iteration_limit")[1])
+    solver.setOptionValue("simplex_iteration_limit", min(allowed, _STEPS))
+    solver.run()
+    solver.setOptionValue("simplex_iteration_limit", allowed)
+    return allowed <= _STEPS or solver.getModelStatus() != highspy.HighsModelStatus.kIterationLimit
 
 
 class _Run(threading.Thread):
@@ -64,14 +72,11 @@ class _Run(threading.Thread):
         self._abandoned, self._last_step = False, math.inf
 
     def run(self) -> None:
-        is_watched = self._solver.getNumNz() >= _LONG or self._patience < math.inf
-        if is_watched:
-            self._solver.cbSimplexInterrupt.subscribe(self._between_steps)
+        self._solver.cbSimplexInterrupt.subscribe(self._between_steps)
         try:
             self._solver.run()
         finally:
-            if is_watched:
-                self._solver.cbSimplexInterrupt.unsubscribe(self._between_steps)
+            self._solver.cbSimplexInterrupt.unsubscribe(self._between_steps)
             self._done.set()
 
     def _between_steps(self, event: highspy.HighsCallbackEvent) -> None:

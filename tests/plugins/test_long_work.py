@@ -22,12 +22,13 @@ def hard_program(rows=3000, columns=6000, each=20):
     return solver
 
 
-def test_ctrl_c_stops_highs():
+@pytest.mark.parametrize("each", [10, 20])
+def test_ctrl_c_stops_highs(each):
     class Impatient:
         def beat(self):
             signal.raise_signal(signal.SIGINT)
 
-    solver = hard_program()
+    solver = hard_program(each=each)
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
