@@ -93,6 +93,9 @@ class Connections:
         sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
         sender.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2 * ahead)  # it is writable below half of this
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))  # nothing is sent after its end
+        # Linux holds ACKs back while unread data shrinks the window, so they would leave in bursts, at our ticks.
+        room = receiver.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, room // 4)
         receiver.listen(1)
         connection = Connection(sender, receiver, payload, self._zeros[: min(2 * ahead, _CHUNK)], size)
         self._watch(receiver, connection, select.EPOLLIN)
