@@ -9,7 +9,7 @@ import click
 from fairmeter._child import python_command
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli.mn_plugin._arguments import parse
-from fairmeter.cli.mn_plugin._needs import needs_of, output_folders
+from fairmeter.cli.mn_plugin._needs import needs_of, needs_of_topology, output_folders
 from fairmeter.lab._machine import choose_kernel, run_privately
 
 
@@ -41,7 +41,7 @@ def mn(kernel: str, arguments: tuple[str, ...]) -> None:
         fairmeter mn --flow 'h1 h2 demand=2M' my_script.py
     """
     request = parse(arguments)  # so that a mistake costs no lab
-    taken = choose_kernel(kernel, needs := needs_of(arguments))
+    taken = choose_kernel(kernel, needs := needs_of(arguments) or needs_of_topology(request.for_mn))
     if needs and taken.reason:
         click.echo(taken.reason, err=True)
     outputs = [*output_folders(arguments), *([os.path.dirname(request.app_log) or "."] if request.app_log else [])]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -14,6 +15,7 @@ from fairmeter.topos._mininet import is_topology_file
 _KEYS = {"policy", "flows", "routing", "capacity", *(each.name for each in fields(Settings))}
 _OURS = {"--flow", "--app", "--app-log", "-o", "--option", *(f"--{key.replace('_', '-')}" for key in _KEYS)}
 _SWITCHES = {f"--{each.name}" for each in fields(Settings) if isinstance(each.default, bool)}
+_TIMED_WAIT = re.compile(r"-t(.*)|--tw(?:a|ai|ait)?(?:=(.*))?")
 _MN_SWITCHES = ("-c", "-x", "-h", "--clean", "--xterms", "--mac", "--arp", "--pin", "--nolistenport")
 
 
@@ -34,6 +36,7 @@ class Request:
     controllers: list[str] = field(default_factory=list)
     names_topo: bool = False
     waits: bool = False
+    patience: int | None = None  # seconds of that wait
 
 
 def parse(arguments: Sequence[str]) -> Request:
@@ -48,8 +51,13 @@ def parse(arguments: Sequence[str]) -> Request:
                 _check_before_script(request)
                 break
             _take_mns(request, "--topo", word)
-        elif word in ("-w", "--wait"):  # which PyPI's mn lacks
+        elif word in ("-w", "--w", "--wa", "--wai", "--wait"):  # PyPI's mn lacks this option and the next
             request.waits = True
+        elif timed := _TIMED_WAIT.fullmatch(word):
+            seconds = timed[1] or timed[2] or (words.pop(0) if words else "")
+            if not seconds.isdecimal():
+                raise InputError(f"--twait: expected a whole number of seconds, not {seconds!r}")
+            request.waits, request.patience = True, int(seconds)
         elif word in _SWITCHES:
             request.keys[word[2:]] = True
         elif word in _MN_SWITCHES or not (equals or (words and not words[0].startswith("--"))):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
+from fairmeter._errors import FairmeterError
 from fairmeter.lab._machine import Need, congestion_control, impairment, vlan_interfaces
 
 # As `delay=5ms` in an argument, and `delay="5ms"` or `"delay": d` in a file; but not a delay of 0 or None.
@@ -27,6 +29,18 @@ def needs_of(arguments: Sequence[str]) -> list[Need]:
     needs = [impairment(" and ".join(kinds))] if kinds else []
     needs += [vlan_interfaces()] if _VLAN.search(text) else []
     return needs + [congestion_control(name) for name in _CONGESTION.findall(text)]
+
+
+def needs_of_topology(arguments: Sequence[str]) -> list[Need]:
+    """Those of a table or a graph file that `--topo` names, whose text does not show them."""
+    for option, value in pairwise(arguments):
+        if option == "--topo" and Path(value).is_file() and not value.endswith(".py"):
+            from fairmeter.lab import Settings, _fit
+            from fairmeter.topos import load_scenario
+
+            with suppress(FairmeterError):  # mn reports it
+                return _fit.needs_of(load_scenario(value), Settings())
+    return []
 
 
 def output_folders(arguments: Sequence[str]) -> list[str]:

@@ -281,3 +281,9 @@ def add_commands(cli: Any) -> None:
     cli.do_link = _followed_by(cli.do_link, _after_link)
     cli.do_switch = _followed_by(cli.do_switch, _after_switch)
     around(cli, "do_sh", _shell)
+    cli.do_wait = _wait  # which PyPI's Mininet lacks
+
+
+def _wait(cli: Any, _line: str) -> None:
+    """Wait until all switches have connected to a controller."""
+    cli.mn.waitConnected()

@@ -26,7 +26,7 @@ from fairmeter.cli.mn_plugin._mends import warn_once
 from fairmeter.cli.mn_plugin._nodes import FairmeterSwitch, controller_of, exiting_on_error
 from fairmeter.cli.mn_plugin._words import FLOW_KEYS, add_flow, load_flows, split_words
 from fairmeter.lab import Enforcer
-from fairmeter.lab._machine import choose_datapath
+from fairmeter.lab._machine import await_daemon, choose_datapath
 from fairmeter.lab._testbed import fail_stated_links, leave_as_bridges, number_switches, run_unattached
 from fairmeter.lab.mn import attached
 
@@ -99,6 +99,8 @@ class _Starter:
         if bridges and not any(map(_can_connect, bridges)):
             info("*** The switches have no controller to wait for\n")
             return True
+        if self.request and self.request.patience is not None and (timeout is None or timeout is True):
+            timeout = self.request.patience
         if timeout is None or timeout is True:
             if self.request:
                 with exiting_on_error(net):
@@ -113,6 +115,8 @@ class _Starter:
         if net not in self._unsettled:
             return
         self._unsettled.remove(net)
+        if any(switch in self._given and switch.datapath == "kernel" for switch in net.switches):
+            await_daemon()
         if attached(net):
             catch_up()
             return

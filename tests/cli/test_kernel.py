@@ -10,7 +10,7 @@ from support import command
 
 from fairmeter import InputError, PrerequisiteError
 from fairmeter.cli import main
-from fairmeter.cli.mn_plugin._needs import needs_of, output_folders
+from fairmeter.cli.mn_plugin._needs import needs_of, needs_of_topology, output_folders
 from fairmeter.lab._machine import _kernels, choose_kernel, congestion_control, impairment
 
 DELAYED = {
@@ -69,6 +69,13 @@ def test_a_scripts_needs_are_read_from_its_text(text, needed):
     Path("net.py").write_text(text)
     for arguments in (["net.py"], ["--custom=other.py,net.py", "--topo", "mine"]):
         assert [need.name for need in needs_of(arguments)] == needed
+
+
+def test_a_tables_delays_are_a_need():
+    Path("far.csv").write_text("from,to,capacity,delay\na,b,10,5ms\n")
+    Path("near.csv").write_text("from,to,capacity\na,b,10\n")
+    assert [need.module for need in needs_of_topology(["--topo", "far.csv"])] == ["sch_netem"]
+    assert needs_of_topology(["--topo", "near.csv"]) == needs_of_topology(["--topo", "linear,3"]) == []
 
 
 def test_mns_needs_and_outputs_are_read_from_its_arguments():

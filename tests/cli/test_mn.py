@@ -11,7 +11,8 @@ import pytest
 from support import FAIRMETER, ROOT, command, descendants, is_running, read_or_nothing, wait_for
 from terminal import terminal
 
-from fairmeter import FlowResult, Result
+from fairmeter import FlowResult, InputError, Result
+from fairmeter.cli.mn_plugin._arguments import parse
 from fairmeter.cli.mn_plugin._check import fault_in
 
 OWN_TOPOLOGY = """
@@ -170,3 +171,17 @@ def test_the_check_allows_for_what_its_window_cannot_resolve(seconds, error, tol
     rates = {"allocated_mbps": 0.62, "measured_mbps": 0.62 * (1 + error)}
     flow = FlowResult.model_construct(name="f", protocol="udp", frame_bytes=515, window=(1, 1 + seconds), **rates)
     assert (fault_in(Result.model_construct(valid=True, flows=[flow]), tolerance) is None) == passes
+
+
+@pytest.mark.parametrize(
+    ("words", "patience"),
+    [("-w", None), ("--wait", None), ("-t 5", 5), ("-t5", 5), ("--twait 0", 0), ("--twait=7", 7), ("--tw 7", 7)],
+)
+def test_debians_options_for_waiting(words, patience):
+    request = parse([*words.split(), "--topo", "linear,2"])
+    assert (request.waits, request.patience, request.for_mn) == (True, patience, ["--topo", "linear,2"])
+
+
+def test_a_timed_wait_needs_its_seconds():
+    with pytest.raises(InputError, match="--twait: expected a whole number of seconds, not '--mac'"):
+        parse(["--twait", "--mac"])
