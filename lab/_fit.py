@@ -49,7 +49,7 @@ def fit(scenario: Scenario, settings: Settings, machine: Machine) -> Fitted:
     if not scenario.flows:
         raise InputError("flows: there are none, so there is nothing to measure")
     times = [at for at, _ in timeline(scenario)]
-    chosen = _choose(scenario, settings, times)
+    chosen = _choose(scenario, settings, times, machine)
     scenario = scenario.scaled(chosen.scale)
     transfers = forecast(scenario, chosen)
     if transfers.completions and settings.duration is None:
@@ -130,18 +130,22 @@ def _round_down(factor: float) -> float:
     return max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{exponent}")) <= factor * 1.001)
 
 
-def _choose(scenario: Scenario, settings: Settings, times: list[float]) -> Chosen:
+def _choose(scenario: Scenario, settings: Settings, times: list[float], machine: Machine) -> Chosen:
     changes = settings.live or len(times) > 1
     stops = [flow.stop for flow in scenario.flows if flow.stop is not None]
     if len(stops) == len(scenario.flows) and not any(event.start for event in scenario.events):
         duration = max(1.0, *stops)
     else:
         duration = max(10.0, times[-1] + max(times[-1] / max(1, len(times) - 1), 3))
+    if len(scenario.flows) <= _FEW_FLOWS:
+        resolution = 0.1 if changes else 0.5
+    else:  # reading many counters takes much of a guest's CPU
+        resolution = 1.0 if machine.guest and not changes else 0.5
     defaults: dict[str, Any] = {
         "duration": duration,
         # With 1%, TCP in both directions of a link starves for ACKs.
         "headroom": DEFAULT_HEADROOM * (2 if any(flow.protocol == "tcp" for flow in scenario.flows) else 1),
-        "resolution": 0.1 if changes and len(scenario.flows) <= _FEW_FLOWS else 0.5,
+        "resolution": resolution,
     }
     return Chosen(**defaults | {key: value for key, value in asdict(settings).items() if value is not None})
 

@@ -58,12 +58,15 @@ def _furnish(job: dict[str, Any]) -> None:
 
 
 def _put_first() -> None:
-    """Let a busy guest still answer, and move packets. Those that ksoftirqd holds would wait for every process."""
-    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(2))
+    """Let a busy guest still answer, and move packets.
+
+    Those that ksoftirqd holds would wait for every process. It must not go before all, or a flood would stop the lab.
+    """
+    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
     for name in Path("/proc").glob("[0-9]*/comm"):
         with suppress(OSError):
             if name.read_text().startswith("ksoftirqd"):
-                os.sched_setscheduler(int(name.parent.name), os.SCHED_FIFO, os.sched_param(1))
+                os.setpriority(os.PRIO_PROCESS, int(name.parent.name), -10)
 
 
 class _Command:
@@ -137,9 +140,12 @@ class _Command:
             fcntl.ioctl(self._terminal, termios.TIOCSWINSZ, bytes(size))
 
     def signal(self, number: int) -> None:
-        """Signal the command's process group, as the relay's was."""
-        with suppress(ProcessLookupError):
-            os.killpg(self.pid, number)
+        """Signal the command's process group, as the relay's was; or the job of its own that has the terminal."""
+        with suppress(OSError):
+            group = self.pid
+            if self._terminal is not None and number in (signal.SIGINT, signal.SIGQUIT):
+                group = os.tcgetpgrp(self._terminal) or group
+            os.killpg(group, number)
 
     def wait(self) -> int:
         """Wait until it has ended and all that it wrote is with the host. Returns its status as a shell would."""

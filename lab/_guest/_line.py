@@ -9,7 +9,7 @@ import stat
 import struct
 import threading
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from queue import SimpleQueue
 from select import select
@@ -50,12 +50,17 @@ class Line:
                 else:
                     self._answers[stream].put(kind == _TAKEN)
 
-    def send_from(self, stream: int, source: int) -> threading.Thread:
-        """Start to send what a descriptor gives. A pipe is closed if the other end can take no more."""
+    def send_from(self, stream: int, source: int, resumes: Callable[[], bool] = lambda: False) -> threading.Thread:
+        """Start to send what a descriptor gives. A pipe is closed if the other end can take no more.
+
+        When the descriptor gives out, `resumes` may wait and say that it will give more.
+        """
         answers = self._answers[stream]
 
         def pump() -> None:
-            while chunk := _read(source, self._chunk):
+            while (chunk := _read(source, self._chunk)) or resumes():
+                if not chunk:
+                    continue
                 self._send(_DATA, stream, chunk)
                 if not answers.get():
                     if stat.S_ISFIFO(os.fstat(source).st_mode):

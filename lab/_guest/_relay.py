@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import fcntl
 import json
 import os
 import signal
 import stat
 import sys
 import tempfile
-import termios
 import threading
-import tty
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -22,51 +19,26 @@ from fairmeter._errors import FairmeterError, PrerequisiteError, RunError
 from fairmeter.lab._guest._image import HOST_FACTS, PATIENCE, Image, find_image, host_facts, no_image
 from fairmeter.lab._guest._kernel import Kernel
 from fairmeter.lab._guest._line import TERMINAL, Line
+from fairmeter.lab._guest._terminal import Terminal
 
 _PASSED_ON = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT
 _MOST_UNREAD = 3000  # bytes; once the guest's serial driver holds 4,096, it stops listening for good
+# Touching a new page is slow in the guest, so programs should reuse what they have freed.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
 _BEAT = 0.5  # seconds
-
-
-class _Terminal:
-    """The caller's terminal, if there is one. The guest's edits and echoes lines; this one still makes signals."""
-
-    def __init__(self) -> None:
-        self.descriptors = [number for number in (0, 1, 2) if os.isatty(number)]
-        self._modes: list[Any] | None = None
-
-    def size(self) -> list[int]:
-        with suppress(OSError, IndexError):
-            return list(fcntl.ioctl(self.descriptors[0], termios.TIOCGWINSZ, bytes(8)))
-        return [0] * 8
-
-    def take(self) -> None:
-        with suppress(OSError, termios.error):
-            if 0 in self.descriptors and os.tcgetpgrp(0) == os.getpgrp():
-                modes = termios.tcgetattr(0)
-                self._modes = self._modes or termios.tcgetattr(0)
-                modes[tty.IFLAG] &= ~termios.ICRNL
-                modes[tty.LFLAG] &= ~(termios.ICANON | termios.ECHO | termios.IEXTEN)
-                modes[tty.CC][termios.VMIN], modes[tty.CC][termios.VTIME] = 1, 0
-                termios.tcsetattr(0, termios.TCSANOW, modes)
-
-    def give_back(self) -> None:
-        with suppress(termios.error):
-            if self._modes:
-                termios.tcsetattr(0, termios.TCSANOW, self._modes)
 
 
 class _Relay:
     """Everything that happens, a signal here or a message from the guest, joins one queue of events."""
 
     def __init__(self, parent: int, sockets: Sequence[int]) -> None:
-        self._parent, self._sockets, self._terminal = parent, sockets, _Terminal()
+        self._parent, self._sockets, self._terminal = parent, sockets, Terminal()
         self._events: SimpleQueue[Sequence[Any]] = SimpleQueue()
         self._started = False
         self._ignored = [number for number in _PASSED_ON if signal.getsignal(number) == signal.SIG_IGN]
         for number in (*_PASSED_ON, signal.SIGWINCH, signal.SIGCONT):
             signal.signal(number, lambda number, _: self._events.put(["signal", number]))
-        signal.signal(signal.SIGTTIN, signal.SIG_IGN)  # in the background, the command gets no input
+        signal.signal(signal.SIGTTIN, signal.SIG_IGN)  # in the background, input waits but the command runs on
 
     def run(self, command: Sequence[str], writable: Sequence[str]) -> int:
         """Boot a guest, run the command in it, end it, and return the command's status."""
@@ -137,7 +109,7 @@ class _Relay:
 
     def _send(self, line: Line) -> None:
         self._terminal.take()
-        line.send_from(TERMINAL if 0 in self._terminal.descriptors else 0, 0)
+        line.send_from(TERMINAL if 0 in self._terminal.descriptors else 0, 0, self._terminal.await_foreground)
         for number in self._sockets:
             line.send_from(number, number)
 
@@ -145,7 +117,7 @@ class _Relay:
         os.umask(umask := os.umask(0))
         return {
             "command": command,
-            "environment": {**os.environ, HOST_FACTS: json.dumps(host_facts())},
+            "environment": {**_KEEP_MEMORY, **os.environ, HOST_FACTS: json.dumps(host_facts())},
             "folder": os.getcwd(),
             "writable": _outermost([os.getcwd(), tempfile.gettempdir(), *writable]),
             "umask": umask,

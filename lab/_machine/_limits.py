@@ -7,6 +7,7 @@ import json
 import logging
 import os
 import pwd
+import time
 from contextlib import closing, suppress
 from functools import cache
 from pathlib import Path
@@ -16,10 +17,12 @@ from fairmeter._child import Child
 from fairmeter.lab._guest import host_facts, in_guest
 from fairmeter.lab._machine._environment import iperf_spins
 from fairmeter.lab._machine._kernels import Kernel, datapath_on
+from fairmeter.lab._machine._load import cpu_times
 
-# The share of a bare flood that a run may plan for. A run also meters, queues and counts, and must keep time.
-_SAFE_SHARE = {"user": 0.7, "kernel": 0.5}
-_METHOD = 1  # raise it when the flood or the shares change, so that remembered figures are dropped
+# The share of a bare flood that a run may plan for. A run also meters, queues and counts, and must keep time;
+# a guest does all that on one CPU.
+_SAFE_SHARE = {"user": 0.7, "kernel": 0.5, "guest": 0.35}
+_METHOD = 2  # raise it when the flood or the shares change, so that remembered figures are dropped
 
 
 class Machine(NamedTuple):
@@ -48,19 +51,42 @@ def size_up(kernel: Kernel, datapath: str, *, afresh: bool = False) -> Machine:
 
 @cache  # for a user whose file cannot be written
 def _limit(kernel: Kernel, datapath: str, file: Path) -> int:
-    with suppress(OSError, ValueError):
-        if 0 < (remembered := int(file.read_text())) < 10**10:
-            return remembered
+    """A figure from a busy machine may be too low, so it stands only until the machine is found quiet."""
+    remembered, sure = _recall(file)
+    quiet = not sure and _is_quiet()
+    if remembered and not quiet:
+        return remembered
     whose = "the guest's" if kernel.guest else "this machine's"
-    logging.getLogger("fairmeter.progress").info("measuring what %s switches can carry; this is done once", whose)
+    again = "" if quiet else "; the machine is busy, so this will be repeated when it is not"
+    logging.getLogger("fairmeter.progress").info("measuring what %s switches can carry%s", whose, again)
+    share = _SAFE_SHARE["guest" if kernel.guest or in_guest() else datapath]
     with closing(Child("the lab", "fairmeter.lab._machine._flood", kernel.lab_command())) as lab:
-        limit = int(float(f"{_SAFE_SHARE[datapath] * lab.call('measure', datapath):.2g}"))
+        limit = int(float(f"{share * lab.call('measure', datapath):.2g}"))
     with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
         draft = file.with_suffix(f".{os.getpid()}")
-        draft.write_text(f"{limit}\n")
+        draft.write_text(json.dumps({"limit": limit, "quiet": quiet}))
         draft.replace(file)
     return limit
+
+
+def _recall(file: Path) -> tuple[int, bool]:
+    with suppress(OSError, ValueError, LookupError, TypeError, OverflowError):
+        stored = json.loads(file.read_text())
+        if (limit := int(stored["limit"])) > 0:
+            return limit, bool(stored["quiet"])
+    return 0, False
+
+
+def _is_quiet() -> bool:
+    """Whether the two CPUs that a flood can use are idle, or the only one. A guest cannot tell."""
+    if in_guest():
+        return False
+    before = cpu_times()
+    time.sleep(0.2)
+    busy, total = (now - then for now, then in zip(cpu_times(), before, strict=True))
+    cpus = len(os.sched_getaffinity(0))
+    return cpus * (1 - busy / max(1, total)) > min(cpus, 2) - 0.5
 
 
 def _file_for(guest: bool, cpus: int, datapath: str) -> Path:

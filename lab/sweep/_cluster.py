@@ -72,7 +72,8 @@ class _Dispatcher:
         self._client, self._jobs, self._per_machine, self._warn = client, jobs, per_machine, warn
         self._traffic = any(job.settings for job in jobs.values())
         policies = sorted({policy for job in jobs.values() for policy in policies_of(job.scenario)})
-        self._roster = Roster(client, policies, self._traffic, warn)
+        kernel = next((job.kernel for job in jobs.values() if job.settings), None)
+        self._roster = Roster(client, policies, kernel, warn)
         self._waiting, self._unanswered = deque(jobs), set(jobs)
         self._running: dict[str, tuple[str, Future[Reply]]] = {}  # by worker
         self._losses: Counter[str] = Counter()

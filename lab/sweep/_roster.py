@@ -42,12 +42,12 @@ class Roster:
     silent, or take no work for want of memory.
     """
 
-    def __init__(self, client: Any, policies: Sequence[str], traffic: bool, warn: Callable[[str], None]) -> None:
+    def __init__(self, client: Any, policies: Sequence[str], kernel: str | None, warn: Callable[[str], None]) -> None:
         self.machines: dict[str, str] = {}
         self.unfit: dict[str, str] = {}
         self.paused: set[str] = set()
         self._client, self._policies, self._warn = client, policies, warn
-        self._examine = partial(client.run, profile, policies, traffic, on_error="return")
+        self._examine = partial(client.run, profile, policies, kernel, on_error="return")
         self._examinations: dict[str, Future[dict[str, Profile | Exception]]] = {}
         self._heartbeats: dict[str, tuple[float, float]] = {}  # the last of each, on the scheduler's clock and ours
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from distributed import get_worker
 
 from fairmeter._errors import PrerequisiteError, RunError
-from fairmeter.lab._machine import require_prerequisites
+from fairmeter.lab._machine import choose_kernel
 from fairmeter.lab.sweep._job import Reply, perform, software
 
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")  # the same in all containers on a machine, unlike its name
@@ -25,12 +25,12 @@ class Profile(NamedTuple):
     lack: str
 
 
-def profile(policies: Sequence[str], traffic: bool) -> Profile:
-    """Describe this worker."""
+def profile(policies: Sequence[str], kernel: str | None) -> Profile:
+    """Describe this worker, for experiments on some `kernel` or, with None, for allocations alone."""
     lack = ""
     try:
-        if traffic:
-            require_prerequisites()
+        if kernel:
+            choose_kernel(kernel)
     except PrerequisiteError as error:
         lack = str(error)
     return Profile(_BOOT_ID.read_text() if _BOOT_ID.exists() else platform.node(), software(policies), lack)

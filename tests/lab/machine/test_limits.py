@@ -1,5 +1,6 @@
 """What the machine carries is measured once, and decides the scale and the source."""
 
+import json
 import os
 from dataclasses import replace
 
@@ -31,6 +32,7 @@ def floods(tmp_path, monkeypatch):
             return 123_456 * len(asked)
 
     monkeypatch.setattr(_limits, "Child", Lab)
+    monkeypatch.setattr(_limits, "_is_quiet", lambda: True)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     return asked
 
@@ -43,12 +45,20 @@ def limit(kernel, datapath, **options):
 def test_each_kernel_and_datapath_is_measured_once(floods, tmp_path):
     kinds = (Kernel(), "user"), (Kernel(), "kernel"), (Kernel(guest=True), "auto")
     first = [limit(*kind) for kind in kinds]
-    assert first == [86_000, 120_000, 190_000] == [limit(*kind) for kind in kinds]
+    assert first == [86_000, 120_000, 130_000] == [limit(*kind) for kind in kinds]
     assert floods == ["user", "kernel", "kernel"]
     assert limit(*kinds[0], afresh=True) == limit(*kinds[0]) == 350_000
-    for damage in "", "-4", "nan":
+    for damage in "", "4", '{"limit": -4, "quiet": true}':
         next(tmp_path.glob("fairmeter/*host-user*")).write_text(damage)
         assert limit(*kinds[0]) > 350_000
+
+
+def test_a_figure_from_a_busy_machine_stands_until_it_is_quiet(floods, monkeypatch):
+    figures = []
+    for quiet in (False, False, True, True, False):
+        monkeypatch.setattr(_limits, "_is_quiet", lambda quiet=quiet: quiet)
+        figures.append(limit(Kernel(), "user"))
+    assert figures == [86_000, 86_000, 170_000, 170_000, 170_000]
 
 
 def test_a_cache_that_cannot_be_written_is_no_error(floods, monkeypatch):
@@ -108,5 +118,5 @@ def test_doctor_measures_the_limit_and_tells_of_such_an_iperf3(tmp_path):
     done = command("doctor", "--kernel", "host", env=environment)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "3.16 takes a whole CPU" in done.stdout
-    (stored,) = (int(path.read_text()) for path in tmp_path.glob("fairmeter/*"))
+    (stored,) = (json.loads(path.read_text())["limit"] for path in tmp_path.glob("fairmeter/*"))
     assert stored > 1000 and f"{stored:,} packets a second" in done.stdout
