@@ -44,7 +44,10 @@ class Allocator(BaseModel, ABC):
         """Share the network among the flows. A flow with no route gets no path."""
 
     def chooses_paths(self) -> bool:
-        """Whether it picks among all paths. A comparison then leaves its routing to it, whatever the scenario's is."""
+        """Whether it picks among all paths. A comparison then leaves its routing to it, whatever the scenario's is.
+
+        It is refused ECMP, priorities that it does not honour itself, and minimums without `minimums_fitted_by`.
+        """
         return False
 
     def minimums_fitted_by(self) -> Allocator | None:

@@ -21,7 +21,7 @@ from fairmeter._conformance_cases import cases, changes, random_problem, with_a_
 from fairmeter._errors import AllocationError, FairmeterError
 from fairmeter._problem import Problem
 from fairmeter._registry import named_allocator
-from fairmeter._solve import checked
+from fairmeter._solve import checked, refused_fields
 
 _ROUNDS = 4  # after each change
 
@@ -93,7 +93,7 @@ class _Subject:
     def keeps_its_word(self) -> None:
         """Minimums and limits are checked in every answer. Priorities and groups' weights need cases that tell."""
         for field, problem in with_a_field().items():
-            if field not in self.allocator.honours:
+            if field not in self.allocator.honours or refused_fields(self.allocator, {field}):
                 continue
             self.solves([problem])
             first, *others = self.allocate(problem).rates.tolist()

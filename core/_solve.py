@@ -96,7 +96,11 @@ def admitted(policy: str, allocator: Allocator, problem: Problem, *, cut: bool =
 
 def refused_fields(allocator: Allocator, fields: Set[str]) -> list[str]:
     """Those of some fields of flows that a policy neither honours itself nor can have done for it."""
-    return sorted(set(fields) - allocator.honours - ({"priority"} if allocator.shares_leftovers else set()))
+    in_classes = allocator.shares_leftovers and not allocator.chooses_paths()
+    kept = allocator.honours | ({"priority"} if in_classes else set())
+    if "minimum" in fields and allocator.chooses_paths() and allocator.minimums_fitted_by() is None:
+        kept -= {"minimum"}  # nothing could say whether they fit
+    return sorted(set(fields) - kept)
 
 
 def _no_ecmp(policy: str, allocator: Allocator) -> InputError:
