@@ -30,7 +30,7 @@ class Fragments(NamedTuple):
 
 def fragment_owners(allocation: Allocation, selectors: Mapping[str, Selector]) -> dict[str, Fragments]:
     """The flows that take fragments. Of those that a fragment could belong to, it is the one with the least rate, so
-    that no flow gains by sending them.
+    that they pass no faster than any of them may.
     """
     ports: dict[object, tuple[float, str]] = {}
     protocols: dict[object, tuple[float, str]] = {}

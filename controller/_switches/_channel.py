@@ -58,9 +58,11 @@ class Channel:
             }
 
     def attach(self, datapath: Any) -> None:
-        """A switch has connected."""
+        """A switch has connected. A connection that we made to it is no longer needed, and can be made again."""
         with self._lock:
-            self._datapaths[datapath.id] = datapath
+            before, self._datapaths[datapath.id] = self._datapaths.get(datapath.id), datapath
+        if before and before.is_dialled:
+            before.close()
 
     def detach(self, datapath: Any) -> None:
         """A connection has ended. Whoever waits on it is released."""

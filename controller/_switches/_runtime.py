@@ -183,8 +183,12 @@ class _Datapath(controller.Datapath):  # type: ignore[misc]
         self.unparsed: dict[int, Callable[[bytes], None]] = {}  # by transaction id
         super().__init__(*args)
 
+    @property
+    def is_dialled(self) -> bool:
+        return isinstance(self.socket, _Dialled)
+
     def set_state(self, state: str) -> None:
-        if state == handler.CONFIG_DISPATCHER and isinstance(self.socket, _Dialled):
+        if state == handler.CONFIG_DISPATCHER and self.is_dialled:
             # Such a connection hears nothing unless it asks. It wants the ports' changes, and no one else's packets.
             every_change = (1 << ofp.OFPPR_ADD) | (1 << ofp.OFPPR_DELETE) | (1 << ofp.OFPPR_MODIFY)
             self.send_msg(parser.OFPSetAsync(self, [0, 0], [every_change, every_change], [0, 0]))

@@ -137,7 +137,9 @@ def test_over_a_reactive_learning_switch(tmp_path, runtime, enforce):
         assert all("cookie=0x77" in line for line in net.tables("s1 s2 s3")) and net.pings("a", "10.0.0.2")
 
 
-@pytest.mark.skipif(not FAUCET.exists() and not os.environ.get("CI"), reason="scripts/setup --dev installs Faucet")
+@pytest.mark.skipif(
+    not (FAUCET / "faucet").exists() and not os.environ.get("CI"), reason="scripts/setup --dev installs Faucet"
+)
 @pytest.mark.lab
 def test_over_faucet(tmp_path):
     (tmp_path / "faucet.yaml").write_text(FAUCET_CONFIG)
@@ -164,9 +166,12 @@ def test_over_faucet(tmp_path):
 
 
 @pytest.mark.lab
-def test_a_bridge_that_fails_open_is_named(tmp_path):
+def test_a_bridge_may_connect_by_itself_and_is_named_if_it_fails_open(tmp_path):
     with ring() as net:
         start(net, tmp_path)
+        net.point("s2", "tcp:127.0.0.1:6653")  # a first controller, for which it empties its table
+        wait_for(lambda: "s2.mgmt" not in net.run("ss -x") and any("meter:" in line for line in net.tables("s2")))
+
         net.point("s2", "tcp:127.0.0.1:6633")  # where nothing listens
         net.run("ovs-vsctl set controller s2 inactivity_probe=1000")
         (named,) = wait_for(lambda: net.ask("GET", "/health")[1]["foreign_rules"], 40)

@@ -80,16 +80,18 @@ def test_a_switch_that_reconnects_empty_is_refilled_and_others_go_on_meanwhile()
         wait_for(lambda: experiment.rates()["f1"].measured == approx(5.94, rel=0.05))
 
 
-def test_a_refused_meter_names_its_flow_and_is_tried_again():
+def test_a_refused_rule_names_its_flow_and_is_tried_again():
     with Experiment(one_link({}, {"start": 100}), LONG) as experiment:
-        ofctl(experiment, "add-meter", "s1", "meter=32769,kbps,band=type=drop,rate=1")  # takes the next id
+        full = "-- --id=@t create Flow_Table flow_limit=1 overflow_policy=refuse -- set Bridge s1 flow_tables:0=@t"
+        experiment.execute(None, "ovs-vsctl", *full.split())
         experiment.start_flow("f2")
-        assert re.fullmatch("flow f2: switch a did not add a meter: OFPMMFC_METER_EXISTS.*", *experiment.errors())
+        assert re.fullmatch("flow f2: switch a did not add a rule: OFPFMFC_TABLE_FULL.*", *experiment.errors())
+        experiment.execute(None, "ovs-vsctl", "clear", "Bridge", "s1", "flow_tables")
         wait_for(lambda: not experiment.errors() and "f2" in experiment.rates())
         wait_for(lambda: [own.measured for own in experiment.rates().values()] == approx([2.97] * 2, rel=0.05))
         result = experiment.stop()
     assert not result.valid
-    assert any("METER_EXISTS" in problem for problem in result.problems)
+    assert any("TABLE_FULL" in problem for problem in result.problems)
 
 
 def test_a_run_does_not_start_if_its_meters_are_refused(monkeypatch, tmp_path):
