@@ -49,8 +49,7 @@ def enforce(
     # Meters that lend add up to more than a link; it is the queues that keep the floors then.
     limits = {} if intent.enforce == "lend" else intent.fabric.limits(intent.scenario.network)
     if before and not away and (patch := _amend(installer, allocation, intent, before, limits)):
-        compiled = replace(_compiled(installer, allocation, intent, patch.lanes), fragments=patch.fragments)
-        return Outcome(patch.lanes, (), (), frozenset(), compiled)
+        return Outcome(patch.lanes, (), (), frozenset(), _compiled(installer, allocation, intent, patch.lanes))
     absent, untouchable = set(away), set(away)
     refused: set[int] = set()
     errors: list[str] = []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import socket
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 from itertools import product
@@ -28,14 +28,17 @@ class Fragments(NamedTuple):
     protocol: bool = False
 
 
-def fragment_owners(allocation: Allocation, selectors: Mapping[str, Selector]) -> dict[str, Fragments]:
+def fragment_owners(
+    allocation: Allocation, selectors: Mapping[str, Selector], among: Iterable[int] | None = None
+) -> dict[str, Fragments]:
     """The flows that take fragments. Of those that a fragment could belong to, it is the one with the least rate, so
-    that they pass no faster than any of them may.
+    that they pass no faster than any of them may. They are sought `among` the flows at some positions, or all.
     """
     ports: dict[object, tuple[float, str]] = {}
     protocols: dict[object, tuple[float, str]] = {}
-    rates = (allocation.rates * 1000).round().tolist()
-    for flow, rate in zip(allocation.problem.flows, rates, strict=True):
+    flows, rates = allocation.problem.flows, (allocation.rates * 1000).round().tolist()
+    for number in range(len(flows)) if among is None else among:
+        flow, rate = flows[number], rates[number]
         if (selector := selectors.get(flow.name)) and selector.protocol and selector.fragments:
             ends, own = (flow.src, flow.dst, selector.src, selector.dst), (rate, flow.name)
             if own < protocols.setdefault(ends, own):

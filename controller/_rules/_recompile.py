@@ -19,7 +19,7 @@ from fairmeter._delta import common_ends, differing
 from fairmeter._problem import Problem, Routing
 from fairmeter.controller._rules._compile import Lane, compile_tables
 from fairmeter.controller._rules._fabric import Fabric, Port, Selector
-from fairmeter.controller._rules._matches import Fragments, fragment_owners
+from fairmeter.controller._rules._matches import fragment_owners
 from fairmeter.controller._rules._tables import LABEL, LANE, MAX_LANES, Rule, Tables, flow_id
 
 
@@ -35,7 +35,6 @@ class Compiled:
     selectors: Mapping[str, Selector]
     tables: Tables
     lanes: Mapping[str, tuple[Lane, ...]]
-    fragments: Mapping[str, Fragments] | None = None  # their owners, if these are worked out already
 
     def is_like(self, allocation: Allocation, fabric: Fabric) -> bool:
         """Whether another allocation can be compiled from this one."""
@@ -69,7 +68,6 @@ class Patch:
     changed: tuple[FlowRate, ...]
     lanes: dict[str, tuple[Lane, ...]]
     others: list[Rule]
-    fragments: Mapping[str, Fragments]
 
     @property
     def moves_traffic(self) -> bool:
@@ -103,13 +101,16 @@ class Patch:
 def recompile(before: Compiled, allocation: Allocation, selectors: Mapping[str, Selector]) -> Patch:
     """What changes with an allocation that `before` `is_like`."""
     was = _old_positions(before, allocation, selectors)
-    fragments = fragment_owners(allocation, selectors)
-    owned = fragment_owners(before.allocation, before.selectors) if before.fragments is None else before.fragments
-    for name, _ in fragments.items() ^ owned.items():
-        if name in allocation.problem.index:
-            was[allocation.problem.index[name]] = -1
-    part = _part(allocation, _changed(before.allocation, allocation, was))
     unclaimed = np.bincount(was + 1, minlength=len(before.lanes) + 1)[1:] == 0
+    changed = _changed(before.allocation, allocation, was)
+    # Fragments can change hands only among flows with the same ends as one that has changed.
+    old_ends, ends = _ends(before.allocation), _ends(allocation)
+    touched = np.concatenate([old_ends[unclaimed], ends[changed]])
+    owned = fragment_owners(before.allocation, before.selectors, np.flatnonzero(np.isin(old_ends, touched)).tolist())
+    near = np.flatnonzero(np.isin(ends, touched)).tolist()
+    fragments, flows = fragment_owners(allocation, selectors, near), allocation.problem.flows
+    heirs = [number for number in near if fragments.get(name := flows[number].name) != owned.get(name)]
+    part = _part(allocation, np.union1d(changed, np.array(heirs, np.intp)))
     gone = [before.allocation.problem.flows[number].name for number in np.flatnonzero(unclaimed).tolist()]
     ids = {flow_id(name) // MAX_LANES for name in (*part.problem.index, *gone)}
     ours: list[Rule] = []
@@ -124,7 +125,14 @@ def recompile(before: Compiled, allocation: Allocation, selectors: Mapping[str, 
     lanes = {**before.lanes, **own_lanes}
     for name in set(gone) - own_lanes.keys():
         del lanes[name]
-    return Patch(old, replace(new, rules={**shared, **new.rules}), part.flows, lanes, others, fragments)
+    return Patch(old, replace(new, rules={**shared, **new.rules}), part.flows, lanes, others)
+
+
+def _ends(allocation: Allocation) -> Ints:
+    """A number for each flow's first and last switch."""
+    first, last = allocation.problem.terminals
+    ends: Ints = first * len(allocation.problem.network.switches) + last
+    return ends
 
 
 def _label_of(rule: Rule) -> object:

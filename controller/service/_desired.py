@@ -111,12 +111,10 @@ def desire(config: Config, stored: Stored, before: Desired | None = None) -> Des
     intent = Intent(scenario, config.fabric, selectors, entry.headroom, live, entry.enforce)
     try:
         allocation = plan(intent, {}, None, None).allocation
-        fragments = None
         # Queues need the same rules and meters as meters alone. What one flow may borrow depends on the others.
         if before and entry.enforce != "lend" and before.compiled.is_like(allocation, config.fabric):
             patch = recompile(before.compiled, allocation, selectors)
             tables, lanes, changed = patch.applied_to(before.tables), patch.lanes, patch.changed
-            fragments = patch.fragments
         else:
             tables, lanes = compile_tables(allocation, config.fabric, selectors, Tables(), entry.enforce)
             changed = allocation.flows
@@ -125,7 +123,7 @@ def desire(config: Config, stored: Stored, before: Desired | None = None) -> Des
         if (name := subject.removeprefix("flow ")) != subject and name in selectors:
             raise document.blame((name,), (), cause) from None
         raise (InputError(str(error)) if stored.policy else config.document.error(("policy",), error)) from None
-    compiled = Compiled(allocation, config.fabric, selectors, tables, lanes, fragments)
+    compiled = Compiled(allocation, config.fabric, selectors, tables, lanes)
     return Desired(config, stored, named, matches, intent, compiled, changed)
 
 
