@@ -190,6 +190,15 @@ class Trial:
                 if not self._finishing.is_set() and (self._schedule.has_transfers or self._schedule.ended):
                     self._connect_coming(self.elapsed())
                     self._traffic.retire(self._schedule.ended)
+                    self._describe_early()
+
+    def _describe_early(self) -> None:
+        """Ask for a lasting allocation's reasons now, so that the next arrival need not wait for that."""
+        turn = self._history.turns[-1]
+        if turn.installed is not None and not turn.described and self.elapsed() - turn.at > _TENDING:
+            described = self._keeper.describe()
+            if turn is self._history.turns[-1]:
+                turn.described = described
 
     def _connect_coming(self, now: float) -> None:
         plans = (self._plans[name] for name in self._schedule.coming(now + _AHEAD))
@@ -222,7 +231,7 @@ class Trial:
 
     def _turn(self, happened: list[tuple[str, str]]) -> Turn:
         turns = self._history.turns
-        if self.elapsed() - turns[-1].at > 0.5:
+        if self.elapsed() - turns[-1].at > 0.5 and (self._settings.live or not turns[-1].described):
             turns[-1].described = self._keeper.describe()
         turns.append(Turn(round(self.elapsed(), 4), happened, self._moment.standing))
         return turns[-1]

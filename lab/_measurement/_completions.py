@@ -74,7 +74,7 @@ def transfer_problems(transfers: Sequence[FlowResult], observed: Observed) -> It
     if len(late) > _FEW * len(waits):
         yield (
             f"{name_some(late, 'transfer')}: waited up to {max(waits.values()):.2f} s for the controller, "
-            "which could not follow the arrivals; try fewer and larger transfers"
+            "which could not follow the arrivals; try fewer and larger transfers, or a quieter machine"
         )
     if observed.transits and not any(turn.down for turn in observed.history.turns):
         yield from _strays(transfers, observed)

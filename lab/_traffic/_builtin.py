@@ -75,7 +75,8 @@ class PumpClient:
     def open(self, plan: FlowPlan, source: End, target: End) -> PumpedStream:
         """Open a silent stream."""
         buffer = min(max(bytes_in(plan.peak, 0.25), 131072), 8 << 20)
-        transfer = Transfer(plan.flow.name, plan.flow.size) if plan.flow.size else None
+        unit = plan.payload if plan.flow.protocol == "udp" else 1  # datagrams arrive whole
+        transfer = Transfer(plan.flow.name, -(-plan.flow.size // unit) * unit) if plan.flow.size else None
         stream = PumpedStream(len(self._streams), plan)
         if plan.flow.protocol == "udp":
             self._child.call("open_udp", source, target, plan.payload, buffer, transfer)
