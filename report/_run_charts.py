@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fairmeter._arrays import Floats
-from fairmeter._result import Result
+from fairmeter._result import FlowResult, Result
 from fairmeter._summary import enforcement_error, main_events
 from fairmeter.report._overview_charts import rate_axis
 from fairmeter.report._style import BLUE, COLOURS, GREY, INK, VERMILION, legible, new_figure, tag
@@ -104,26 +105,13 @@ def throughput_chart(result: Result) -> Figure | None:
     top.set_ylim(0, 1.15 * max((rate for _, rate in (*measured, *allocated)), default=0) or 1)
     top.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
-    few = len(drawn) <= MOST_COLOURS
-    colours = list(COLOURS[: len(drawn)]) if few else [BLUE]
-    lines = [_steps(list(flow.series), step) for flow in drawn.values()]
-    alpha = 1 if few else max(0.15, min(0.6, 4 / len(drawn) ** 0.5))
-    collection = LineCollection(lines, colors=colours, linewidths=1.4 if few else 0.8, alpha=alpha)
-    collection.set_urls([tag("flow", number) for number in drawn])
-    bottom.add_collection(collection)
-    if few and lent:
-        floors = [_steps(_total([flow.allocated_series]), step) for flow in drawn.values()]
-        bottom.add_collection(LineCollection(floors, colors=colours, linewidths=1, linestyles="--"))
-    if few:
-        handles = [Line2D([], [], color=colour) for colour in colours]
-        names = [legible(flow.name, 18) for flow in drawn.values()]
-        if lent:
-            handles.append(Line2D([], [], color=GREY, linewidth=1, linestyle="--"))
-            names.append("its floor")
-        bottom.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1))
-    rate_axis(bottom, np.concatenate([line[:, 1] for line in lines]).tolist())
-    end = max([*(line[-1, 0] for line in lines), *(event.at for event in main_events(result))])
-    bottom.set(xlabel="seconds of traffic", ylabel="each flow, Mbit/s", xlim=(0, end))
+    if len(passing) > _MOST_ROWS:  # they are too brief for a line each
+        drawn = {number: flow for number, flow in drawn.items() if not flow.size_bytes}
+    if drawn:
+        _each_flow(bottom, drawn, step, lent)
+    else:
+        _under_way(bottom, passing, until)
+    bottom.set(xlabel="seconds of traffic", xlim=(0, max([until, *(event.at for event in main_events(result))])))
     for axes in (top, bottom):
         axes.grid(axis="y")
         for window in [phase.window for phase in result.phases] or filter(None, [None if passing else result.window]):
@@ -133,6 +121,45 @@ def throughput_chart(result: Result) -> Figure | None:
         key = "\n".join(f"{number}: {legible(event.text, 90)}" for number, event in enumerate(main_events(result), 1))
         figure.supxlabel(key, x=0.07, ha="left", color=VERMILION, fontsize=7.5)
     return figure
+
+
+def _each_flow(axes: Axes, drawn: Mapping[int, FlowResult], step: float, lent: bool) -> None:
+    few = len(drawn) <= MOST_COLOURS
+    colours = list(COLOURS[: len(drawn)]) if few else [BLUE]
+    lines = [_steps(list(flow.series), step) for flow in drawn.values()]
+    alpha = 1 if few else max(0.15, min(0.6, 4 / len(drawn) ** 0.5))
+    collection = LineCollection(lines, colors=colours, linewidths=1.4 if few else 0.8, alpha=alpha)
+    collection.set_urls([tag("flow", number) for number in drawn])
+    axes.add_collection(collection)
+    if few and lent:
+        floors = [_steps(_total([flow.allocated_series]), step) for flow in drawn.values()]
+        axes.add_collection(LineCollection(floors, colors=colours, linewidths=1, linestyles="--"))
+    if few:
+        handles = [Line2D([], [], color=colour) for colour in colours]
+        names = [legible(flow.name, 18) for flow in drawn.values()]
+        if lent:
+            handles.append(Line2D([], [], color=GREY, linewidth=1, linestyle="--"))
+            names.append("its floor")
+        axes.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1))
+    rate_axis(axes, np.concatenate([line[:, 1] for line in lines]).tolist())
+    axes.set_ylabel("each flow, Mbit/s")
+
+
+def _under_way(axes: Axes, transfers: Sequence[FlowResult], until: float) -> None:
+    """How many transfers had started and not yet ended."""
+    times = np.linspace(0, until, 4 * _MOST_STEPS)
+    starts, took, predicted = np.array(
+        [(flow.start_s, flow.completion_s, flow.predicted_completion_s) for flow in transfers], dtype=float
+    ).T  # None becomes NaN, which sorts last
+    for lengths, label, colour, width in ((took, "measured", BLUE, 1.2), (predicted, "predicted", INK, 0.6)):
+        if lengths is took or np.isfinite(lengths).any():
+            counts = np.searchsorted(np.sort(starts), times, "right") - np.searchsorted(
+                np.sort(starts + lengths), times
+            )
+            axes.plot(times, counts, color=colour, linewidth=width, label=label)
+    axes.set(ylabel="transfers under way", ylim=(0, None))
+    axes.locator_params(axis="y", integer=True)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def mark_events(top: Axes, bottom: Axes, result: Result) -> None:

@@ -83,10 +83,12 @@ def test_panels_without_data_are_left_out(tmp_path):
     assert [title in page for title in PANELS] == [True, False, True, False]
 
 
-def test_many_transfers_are_summed_up_in_the_terminal(result):
+def test_many_transfers_are_summed_up(result, tmp_path):
     many = tuple(result["photo"].model_copy(update={"name": f"t{n}"}) for n in range(50))
     text = result_table(result.model_copy(update={"flows": (*many, result["voice"])})).plain
     assert "50 of 50 transfers ended" in text and "t49" not in text and "p95" in text and "voice" in text
+    page = write_report(store(tmp_path, result.model_copy(update={"flows": many, "events": ()}))).read_text("utf-8")
+    assert "transfers under way" in page and "the median flow" in page
 
 
 def test_a_sweep_has_the_columns(result):
