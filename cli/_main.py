@@ -25,6 +25,7 @@ COMMANDS = {
     "report": ("_report", "Rebuild the report, and export figures and data, from stored results."),
     "sweep": ("_sweep", "Run a grid of experiments, here or on a cluster, and report means with intervals."),
     "polytope": ("_polytope", "Show every combination of a few flows' rates that some routing can carry."),
+    "cover": ("_cover", "Give GMA's cover of a topology: how much of it each switch has a guarantee to."),
     "mn": ("_mn", "Run Mininet's mn, or a Mininet script, with the plugin, in a private lab."),
     "plugin-path": ("_plugin_path", "Print the path of the file for `mn --custom`."),
     "policies": ("_policies", "List the policies and their options."),

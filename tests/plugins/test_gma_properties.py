@@ -2,6 +2,7 @@
 
 import random
 from collections import Counter
+from dataclasses import replace
 from itertools import combinations, pairwise, permutations
 
 import networkx as nx
@@ -9,9 +10,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from fairmeter import Link, Network
+from fairmeter import Host, Link, Network, allocate
 from fairmeter.plugins.gma import AllocationGraph, a1, a2, all_pairs, direct, hop_by_hop, preliminary
 from fairmeter.plugins.gma._formulas import limits
+from fairmeter.plugins.gma._one_source import Sources
 from fairmeter.topos import barabasi_albert
 
 SEEDS = range(25)
@@ -189,3 +191,17 @@ def test_all_pairs_agrees_with_each_path(count):
             for a in names
         ]
         np.testing.assert_allclose(all_pairs(made, count), expected, rtol=1e-12)
+
+
+def test_one_source_at_a_time_and_the_policy_agree_with_all_pairs():
+    for seed in SEEDS:
+        network = sparse_network(random.Random(seed), 10)
+        wider = replace(network.links[0], capacity=20, up=False)
+        network = replace(network, links=[*network.links, wider], hosts=[Host("h", "s1", 2), Host("g", "s1", 3)])
+        ways = AllocationGraph(network).matrix("s2")
+        given = {"s2": {i: {j: rate / 2 for j, rate in row.items()} for i, row in ways.items()}}
+        made = AllocationGraph(network, given)
+        table = all_pairs(made)
+        np.testing.assert_allclose(list(map(Sources(made).allocations, network.switches)), table, rtol=1e-12)
+        rates = allocate(network, permutations(network.switches, 2), "gma", matrices=given).rates
+        np.testing.assert_allclose(rates, table[~np.eye(len(table), dtype=bool)], rtol=1e-12)

@@ -9,11 +9,12 @@ from fairmeter.topos._generators._by_name import (
     is_generator,
     split_call,
 )
-from fairmeter.topos._generators._shapes import barabasi_albert, lambda_hosts
+from fairmeter.topos._generators._shapes import barabasi_albert, degree_gravity, lambda_hosts
 
 __all__ = [
     "GENERATORS",
     "barabasi_albert",
+    "degree_gravity",
     "from_words",
     "generate",
     "generator_called",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import pairwise, product
 
@@ -116,16 +117,19 @@ def barabasi_albert(switches: int, attachment: int, seed: int = 0) -> Network:
     from networkx import barabasi_albert_graph  # slow to import, and most commands do without it
 
     graph = barabasi_albert_graph(switches, attachment, seed)
-    degrees = dict(graph.degree)
-    gravity = {(a, b): degrees[a] * degrees[b] for a, b in graph.edges}
-    least = min(gravity.values())
-    span = max(1, max(gravity.values()) - least)
     names = tuple(f"s{number + 1}" for number in range(switches))
-    links = (
-        Link(names[a], names[b], _STEP * min(_LEVELS, 1 + _LEVELS * (pull - least) // span))
-        for (a, b), pull in gravity.items()
-    )
+    ends = [(names[a], names[b]) for a, b in graph.edges]
+    links = (Link(*pair, capacity) for pair, capacity in zip(ends, degree_gravity(ends, _STEP), strict=True))
     return Network(tuple(links), switches=names)
+
+
+def degree_gravity(ends: Sequence[tuple[str, str]], step: float) -> list[float]:
+    """For each link one to ten times `step`, by the tenth of their range in which its ends' degrees' product lies."""
+    degrees = Counter(end for pair in ends for end in pair)
+    pulls = [degrees[a] * degrees[b] for a, b in ends]
+    least = min(pulls, default=0)
+    span = max(1, max(pulls, default=0) - least)
+    return [step * min(_LEVELS, 1 + _LEVELS * (pull - least) // span) for pull in pulls]
 
 
 def _check(links: int, **least: tuple[int, int]) -> None:

@@ -3,12 +3,13 @@
 from fairmeter.topos._scenarios._build import build
 from fairmeter.topos._scenarios._flows import listed_flows
 from fairmeter.topos._scenarios._json_schema import scenario_schema
-from fairmeter.topos._scenarios._load import load_scenario, read_document, scenario_from_dict
+from fairmeter.topos._scenarios._load import load_network, load_scenario, read_document, scenario_from_dict
 from fairmeter.topos._scenarios._sources import resolve_source
 
 __all__ = [
     "build",
     "listed_flows",
+    "load_network",
     "load_scenario",
     "read_document",
     "resolve_source",

@@ -1,8 +1,9 @@
 """Turns a scenario document into a `Scenario`."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 from fairmeter._errors import InputError, name_some
 from fairmeter._event import Event
@@ -33,14 +34,31 @@ def build(document: Document, name: str, topology: Topology | None = None) -> Sc
     flows = _flows(document, entry, topology, network, warnings)
     _check_policies(document, entry, warnings)
     policy = seen_from(document.folder, entry.policy)
-    options = dict(topology.options)
-    for each, stated in entry.options.items():
-        options[seen_from(document.folder, each)] = {**topology.options.get(each, {}), **stated}
+    options = _options(document, entry, topology)
     groups = _groups(entry, flows, warnings)
     scenario = Scenario(
         network, tuple(flows), policy, options, name, tuple(warnings), groups=groups, routing=entry.routing
     )
     return replace(scenario, events=tuple(_events(document, entry, scenario)))
+
+
+def build_network(document: Document, name: str, topology: Topology | None, keep_capacities: bool) -> Scenario:
+    """As `build`, for the network and the policies' options alone."""
+    _check_sizes(document)
+    entry = validate(document)
+    topology = topology or _topology(document, entry.topology)
+    warnings = list(topology.warnings)
+    network = _network(document, entry.topology, topology, warnings if keep_capacities else [])
+    _check_policies(document, entry, warnings)
+    options = _options(document, entry, topology)
+    return Scenario(network, (), options=options, name=name, warnings=tuple(warnings))
+
+
+def _options(document: Document, entry: ScenarioEntry, topology: Topology) -> dict[str, Mapping[str, Any]]:
+    options = dict(topology.options)
+    for each, stated in entry.options.items():
+        options[seen_from(document.folder, each)] = {**topology.options.get(each, {}), **stated}
+    return options
 
 
 def _groups(entry: ScenarioEntry, flows: list[Flow], warnings: list[str]) -> dict[str, Group]:

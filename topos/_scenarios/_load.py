@@ -7,8 +7,9 @@ from typing import Any
 
 from fairmeter._scenario import Scenario
 from fairmeter.topos._input import Document, Source, check_lists, keeping_notes, parse_edited_json, parse_yaml, text_of
-from fairmeter.topos._scenarios._build import build
+from fairmeter.topos._scenarios._build import build, build_network
 from fairmeter.topos._scenarios._sources import resolve_source
+from fairmeter.topos._topology import Topology
 
 _PARSERS = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_edited_json, "": parse_yaml}
 
@@ -37,19 +38,35 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     132
     """
     name = os.fspath(source)
+    document, topology = _find(name)
+    return build(document, name, topology)
+
+
+@keeping_notes
+def load_network(name: str, keep_capacities: bool = True) -> Scenario:
+    """As `load_scenario`, without flows, so the pairs of nodes may be any number.
+
+    A caller that will not `keep_capacities` is not warned of those that are missing.
+    """
+    document, topology = _find(name)
+    return build_network(document, name, topology, keep_capacities)
+
+
+def _find(name: str) -> tuple[Document, Topology | None]:
+    """What a name stands for: a scenario's document, or a topology with an empty one."""
     document = read_document(name)
     if document is None:
         topology = resolve_source(name, Path(), named=True)
     elif _is_scenario(document):
-        return build(document, name)
+        return document, None
     else:
         from fairmeter.topos._graph_formats import from_document, refuse_p4
 
         refuse_p4(document)
         if "nodes" not in document.data or "topology" in document.data:
-            return build(document, name)  # which says what is wrong with it
+            return document, None  # building it says what is wrong with it
         topology = from_document(document, Source(Path(name)))
-    return build(Document({"topology": {}}, name), name, topology)
+    return Document({"topology": {}}, name), topology
 
 
 @keeping_notes
