@@ -23,7 +23,9 @@ from fairmeter.controller._rules._queues import (
 )
 from fairmeter.controller._rules._tables import OVERLAY, Rule, Tables, flow_id
 
-_QUEUE_TIME = 0.025  # seconds of its rate that a queue holds, and that it may send at once after a pause
+# Seconds of its rate that a queue holds. A loss keeps TCP's reader waiting that long: under 2% of a second.
+_QUEUE_TIME = 0.018
+_BURST_TIME = 0.025  # that it may send at once after a pause
 _OF_ROUND_TRIP = 0.5  # cubic falls by 30% at a loss, and keeps its rate only if the queue held 3/7 of a round trip
 _SHORTEST = 8  # packets; with fewer, TCP has no duplicate ACKs to recover by
 _LEAST_BURST = 64  # bytes
@@ -76,7 +78,7 @@ def _size(rate: float, selector: Selector, round_trip: float, longest: int | Non
     limit = max(_SHORTEST, int(per_second * max(_QUEUE_TIME, _OF_ROUND_TRIP * round_trip) / packet))
     cramped = longest is not None and longest < limit
     # A frame may always go if the bucket is not in debt. Two at once, from each of many slow flows, would fill a link.
-    burst = max(round(per_second * (selector.queue_burst or _QUEUE_TIME)), _LEAST_BURST)
+    burst = max(round(per_second * (selector.queue_burst or _BURST_TIME)), _LEAST_BURST)
     if selector.protocol == "udp":
         # What a meter passes at once after a stall must fit in the bucket and the queue together.
         stall = per_second * min(selector.burst, UDP_BURST)

@@ -78,7 +78,7 @@ def test_queues_follow_a_failure_a_new_rate_and_a_new_controller():
 
 def test_a_change_of_rate_loses_no_queued_packet():
     """The flow's queue is made to hold packets by a rate that is lowered behind the controller's back."""
-    scenario = one_link({"demand": 20, "offer": 0}, capacity=30)
+    scenario = one_link({"demand": 28, "offer": 0}, capacity=30)
 
     def waiting():
         printed = experiment.execute(None, "tc", "-s", "qdisc", "show", "dev", "s1-eth1")
