@@ -5,8 +5,9 @@ allocation has the total that is asked for. Nothing is scaled to fit, so some ro
 purpose: those must be marked as not valid. Under `none` the same UDP senders run without meters, and the error is
 against the max-min rates that they would have had.
 
-`both-ways` is 500 free TCP flows in opposite pairs, on default settings. `own` is a user's plain iperf3, second by
-second. `capture` holds the reported rates against tcpdump's, which it needs. `guest` runs in the guest kernel,
+`both-ways` is 500 free TCP flows in opposite pairs, on links of 4 and of 10 Mbit/s, with default settings.
+`own` is a user's plain iperf3, second by second.
+`capture` holds the reported rates against tcpdump's, which it needs. `guest` runs in the guest kernel,
 with 15 ms on each link.
 
 Usage: python benchmarks/fidelity.py [flows|switches|rate|both-ways|own|capture|guest]... [--traffic udp,tcp,...]
@@ -89,9 +90,9 @@ def row(
     return traffic not in ("udp", "tcp") or not result.valid or np.quantile(errors, 0.95) <= 0.02
 
 
-def both_ways(traffic: str) -> bool:
+def both_ways(traffic: str, capacity: float) -> bool:
     one_way = build(250, 24, 1)
-    network = Network([replace(link, capacity=10) for link in one_way.network.links])
+    network = Network([replace(link, capacity=capacity) for link in one_way.network.links])
     pairs = [pair for flow in one_way.flows for pair in ((flow.src, flow.dst), (flow.dst, flow.src))]
     scenario = Scenario(network, [Flow(f"f{n}", *pair, protocol="tcp") for n, pair in enumerate(pairs)])
     return row(scenario, Settings(**TRAFFIC[traffic]), traffic)
@@ -153,7 +154,7 @@ if __name__ == "__main__":
             sizes = [size for size in IN_GUEST if arguments.flows in (None, size[0])]
             honest += [measure(size, kind, "guest") for size in sizes for kind in kinds if kind in ("udp", "tcp")]
         elif name == "both-ways":
-            honest += [both_ways(kind) for kind in kinds if kind in ("tcp", "meter-only")]
+            honest += [both_ways(kind, size) for size in (4, 10) for kind in kinds if kind in ("tcp", "meter-only")]
         else:
             sizes = [size for size in SERIES[name] if arguments.flows in (None, size[0])]
             honest += [measure(size, kind) for size in sizes for kind in kinds]

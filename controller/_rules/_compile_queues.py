@@ -25,8 +25,9 @@ from fairmeter.controller._rules._tables import OVERLAY, Rule, Tables, flow_id
 
 # Seconds of its rate that a queue holds. A loss keeps TCP's reader waiting that long: under 2% of a second.
 _QUEUE_TIME = 0.018
-_BURST_TIME = 0.025  # that it may send at once after a pause
+_BURST_TIME = 0.015  # that it may send at once after a pause; with more, BBR overrates its path
 _OF_ROUND_TRIP = 0.5  # cubic falls by 30% at a loss, and keeps its rate only if the queue held 3/7 of a round trip
+_NEAR_SHARE, _NEAR_MOST = 0.7, 0.028  # BBR loses less with this share, as long as it is no more than so many seconds
 _SHORTEST = 8  # packets; with fewer, TCP has no duplicate ACKs to recover by
 _LEAST_BURST = 64  # bytes
 _JUMBO = 9216  # bytes; a larger packet is several frames that are not yet cut apart
@@ -75,7 +76,8 @@ def _size(rate: float, selector: Selector, round_trip: float, longest: int | Non
     """A queue for `rate` Mbit/s that keeps TCP at its rate and adds little delay, of `longest` packets at most."""
     per_second = rate * 125_000
     packet = selector.frame if selector.frame <= _JUMBO else 2 * FULL_FRAME
-    limit = max(_SHORTEST, int(per_second * max(_QUEUE_TIME, _OF_ROUND_TRIP * round_trip) / packet))
+    seconds = max(_QUEUE_TIME, min(_NEAR_SHARE * round_trip, _NEAR_MOST), _OF_ROUND_TRIP * round_trip)
+    limit = max(_SHORTEST, int(per_second * seconds / packet))
     cramped = longest is not None and longest < limit
     # A frame may always go if the bucket is not in debt. Two at once, from each of many slow flows, would fill a link.
     burst = max(round(per_second * (selector.queue_burst or _BURST_TIME)), _LEAST_BURST)
