@@ -11,7 +11,6 @@ from fairmeter.plugins.alpha_fair._interior import Interior
 from fairmeter.plugins.alpha_fair._market import Market
 
 _FINEST = 5e-11  # of what a flow pays; rounding hides a smaller waste
-_WANTED = 1e-3  # of a rate
 
 
 class Answer(NamedTuple):
@@ -65,15 +64,3 @@ def is_optimal(answer: Answer, alpha: float, cheapest: Floats | None, tolerance:
         allowed = np.maximum(tolerance * (totals * worth(totals)).min(), _FINEST * totals * prices)
         strays |= market.per_flow(answer.rates * dearer) > allowed
     return not np.any(wants_more | wants_less | strays)
-
-
-def is_resolved(answer: Answer, alpha: float) -> bool:
-    """Whether floats can tell a detour's cost to the flow that pays most from what the least is worth to its flow."""
-    market = answer.market
-    totals = market.per_flow(answer.rates)
-    if alpha < 1 or not market.is_split:
-        return True
-    paid = market.per_flow(answer.rates * (market.crossing @ answer.prices))
-    with np.errstate(all="ignore"):
-        least = (market.weights * totals * (totals / answer.unit) ** -alpha).min()
-    return bool(_FINEST * paid.max() < _WANTED * least)

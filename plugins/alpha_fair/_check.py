@@ -6,11 +6,16 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
+from typing import TYPE_CHECKING
 
 from fairmeter import Allocation, Problem
 
+if TYPE_CHECKING:
+    import networkx as nx
+
 _ROUNDING = 1e-12  # relative
 _FINEST = 1e-10  # of what a flow pays; rounding hides a smaller waste
+_VISIBLE = 1e3 * _FINEST  # of a path's price; beside a lower one, that waste could be over 0.1% of a rate
 _LARGEST_LOG = 700
 _FILLED = 2e-9  # of a capacity; what minimums may leave of a link, or exceed it by, and still just fill it
 
@@ -62,7 +67,28 @@ def faults(
         else:
             continue
         found.append(f"flow {flow.name}: {fault}")
+    if any_path and (blind := blind_spot(allocation, prices)):
+        found.append(blind)
     return found
+
+
+def blind_spot(allocation: Allocation, prices: Sequence[float]) -> str | None:
+    """A link that a flow uses and could avoid, at a price that is lost in the rounding of what that flow pays.
+
+    Nothing then shows that the flow is right to take that link from those for whom its price counts.
+    """
+    import networkx as nx
+
+    problem, routing, network = allocation.problem, allocation.routing, allocation.problem.network
+    for path, owner in enumerate(routing.owners.tolist()):
+        flow, price = problem.flows[owner], math.fsum(prices[arc] for arc in routing.parts_of(path))
+        for arc in routing.arcs_of(path) if flow.path is None and allocation.path_rates[path] else ():
+            if 0 < prices[arc] < _VISIBLE * price:
+                graph = _graph(problem, prices)
+                graph.remove_edge(*network.ends(arc), key=arc)
+                if nx.has_path(graph, flow.src, flow.dst):
+                    return f"flow {flow.name}: rounding hides the price of {network.arc_name(arc)} from it"
+    return None
 
 
 def _least_stake(allocation: Allocation, unit: float, alpha: float) -> float:
@@ -98,10 +124,16 @@ def _cheapest(problem: Problem, prices: Sequence[float]) -> Callable[[int], floa
     """What gives the price of a flow's cheapest path, access links included."""
     import networkx as nx
 
-    network = problem.network
-    graph: nx.MultiDiGraph[str] = nx.MultiDiGraph()
-    for arc, capacity in enumerate(network.capacities.tolist()):
-        if capacity > 0:
-            graph.add_edge(*network.ends(arc), weight=prices[arc])
+    graph = _graph(problem, prices)
     distances = cache(lambda source: nx.single_source_dijkstra_path_length(graph, source))
     return lambda flow: float(distances(problem.flows[flow].src)[problem.flows[flow].dst])
+
+
+def _graph(problem: Problem, prices: Sequence[float]) -> nx.MultiDiGraph[str]:
+    import networkx as nx
+
+    graph: nx.MultiDiGraph[str] = nx.MultiDiGraph()
+    for arc, capacity in enumerate(problem.network.capacities.tolist()):
+        if capacity > 0:
+            graph.add_edge(*problem.network.ends(arc), key=arc, weight=prices[arc])
+    return graph

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from fairmeter import Allocation, Allocator, Floats, InputError, Problem, Routing, offsets_of
 from fairmeter.plugins._pins import pin_warnings
-from fairmeter.plugins.alpha_fair._answer import is_resolved
+from fairmeter.plugins.alpha_fair._check import blind_spot
 from fairmeter.plugins.alpha_fair._evidence import Prices
 from fairmeter.plugins.alpha_fair._market import Market
 from fairmeter.plugins.alpha_fair._solving import solve
@@ -44,29 +44,28 @@ class AlphaFair(Allocator):
             raise InputError("policy alpha-fair cannot honour `minimum` with paths: any")
         market = Market(problem.routing, every_link=self.chooses_paths())
         rates, prices = market.uncontested, np.zeros(len(problem.network.capacities))
-        unit, steps, converged, resolved = 1.0, 0, True, True
+        unit, steps, converged = 1.0, 0, True
         if len(market.paths):
             answer, steps, converged = solve(market, self.alpha, self.tolerance / 2)
-            market, unit, resolved = answer.market, answer.unit, is_resolved(answer, self.alpha)
+            market, unit = answer.market, answer.unit
             rates, prices[market.arcs] = market.uncontested, answer.prices
             rates[market.paths] = market.per_path(market.floors) + answer.rates
-        evidence = Prices(prices, unit, self.alpha, self.chooses_paths(), self.tolerance, steps, converged)
-        routing = market.routing
+        routing, blind = market.routing, None
         warnings: list[str] = []
         if self.chooses_paths():
             routing, rates = _in_use(routing, rates)
             warnings += pin_warnings(Allocation(routing, rates), 1.0)
-        if not converged:
+            blind = blind_spot(Allocation(routing, rates), prices.tolist())
+        if blind or not converged:
+            cause = "its prices lie too far apart for floats" if blind else f"it gave up after {steps} steps"
             limit = "maxmin-multipath" if self.chooses_paths() else "maxmin"
             warnings.append(
-                f"alpha-fair did not converge in {steps} steps. The rates are feasible, but may be far from optimal; "
-                f"raise the tolerance, or bring alpha nearer to 1 (its limit is {limit})"
+                f"alpha-fair did not converge: {cause}. The rates are feasible, but may be far from optimal; "
+                f"bring alpha nearer to 1, or use its limit, {limit}"
             )
-        elif not resolved:
-            warnings.append(
-                "alpha-fair's prices lie too far apart for floating-point arithmetic to choose among paths, so the "
-                "larger rates may be more than 0.1% from optimal; lower alpha, or use its limit, maxmin-multipath"
-            )
+        evidence = Prices(
+            prices, unit, self.alpha, self.chooses_paths(), self.tolerance, steps, converged and not blind
+        )
         return Allocation(routing, rates, evidence, tuple(warnings))
 
 

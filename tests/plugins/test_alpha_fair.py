@@ -137,7 +137,7 @@ def test_fields_that_it_cannot_honour_are_refused(paths, field):
 def test_what_it_cannot_reach_it_says(monkeypatch):
     network = Network([Link("a", "b", 1), *(Link(*ends, 1000) for ends in ("bc", "bd", "dc"))])
     apart = allocate(network, [("a", "c"), ("b", "c")], "alpha-fair", alpha=4, paths="any")
-    assert "too far apart" in apart.warnings[0]
+    assert "too far apart" in apart.warnings[0] and "rounding hides" in apart.evidence.check(apart)[-1]
     monkeypatch.setattr(_solving, "_MOST_STEPS", 1)
     early = allocate(LINE.network, LINE.flows, "alpha-fair", alpha=50)
     assert "did not converge" in early.warnings[0] and early.evidence.check(early) and not early.details["converged"]
