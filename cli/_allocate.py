@@ -1,5 +1,9 @@
 """`fairmeter allocate`."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import click
 
 from fairmeter._errors import AllocationError
@@ -11,7 +15,19 @@ from fairmeter.report._allocation_table import allocation_table
 from fairmeter.report._explanation import Explanation
 
 
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Flows are made in bulk and all kept, so searching them for garbage again and again is time lost."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(500_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 @click.command()
+@_seldom_collecting()
 @scenario_options
 @click.option("--explain", is_flag=True, help="Say why each flow got its rate, and check the policy's evidence.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")

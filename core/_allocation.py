@@ -19,7 +19,7 @@ from fairmeter._flow import Flow
 from fairmeter._problem import Problem, Routing
 
 TOLERANCE = 1e-6  # relative; room for a solver's rounding
-_PATHS_AT_ONCE = 4096
+_PATHS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class Allocation:
         with blaming(self.policy):
             details = dict(self.evidence.details(self))
         try:
-            json.dumps(details, allow_nan=False)
+            json.dumps({key: None if _is_all_text(value) else value for key, value in details.items()}, allow_nan=False)
         except (TypeError, ValueError) as error:
             raise AllocationError(f"policy {self.policy} gives details that are not plain JSON: {error}") from error
         return details
@@ -220,14 +220,19 @@ def flow_columns(allocation: Allocation) -> dict[str, list[Any]]:
 def path_nodes(routing: Routing, names: Sequence[str]) -> Iterator[list[str]]:
     """The switches of every path, as `names` calls them. Much faster than `nodes_of` for each."""
     named = np.array(names, dtype=object)
-    firsts, heads = named[routing.problem.terminals[0, routing.owners]], routing.problem.network.heads
+    firsts, heads = routing.problem.terminals[0, routing.owners], routing.problem.network.heads
     for begin in range(0, len(routing), _PATHS_AT_ONCE):
         offsets = routing.offsets[begin : begin + _PATHS_AT_ONCE + 1]
-        later = named[heads[routing.arcs[offsets[0] : offsets[-1]]]]
+        later = heads[routing.arcs[offsets[0] : offsets[-1]]]
         offsets = offsets - offsets[0]
-        nodes = np.insert(later, offsets[:-1], firsts[begin : begin + _PATHS_AT_ONCE]).tolist()
+        nodes = named.take(np.insert(later, offsets[:-1], firsts[begin : begin + _PATHS_AT_ONCE])).tolist()
         for start, end in pairwise((offsets + np.arange(len(offsets))).tolist()):
             yield nodes[start:end]
+
+
+def _is_all_text(value: object) -> bool:
+    """Whether it maps texts to texts. That is plain JSON, and for many flows quicker to see than to try."""
+    return type(value) is dict and {*map(type, value), *map(type, value.values())} == {str}
 
 
 def _known(allocation: Allocation, rates: Floats) -> list[Any]:

@@ -47,10 +47,11 @@ class Flow:
     def __post_init__(self) -> None:
         if self.path is not None:
             object.__setattr__(self, "path", tuple(self.path))
-        amounts = ("demand", self.demand), ("offer", self.offer), ("start", self.start), ("minimum", self.minimum)
-        for field, value in amounts:
-            if value is not None and not 0 <= value < math.inf:
-                raise InputError(f"flow {self.name}: {field} must be finite and not negative, not {value}")
+        if self.start or self.demand or self.offer or self.minimum:  # most of a backbone's pairs state none
+            amounts = ("demand", self.demand), ("offer", self.offer), ("start", self.start), ("minimum", self.minimum)
+            for field, value in amounts:
+                if value is not None and not 0 <= value < math.inf:
+                    raise InputError(f"flow {self.name}: {field} must be finite and not negative, not {value}")
         if not 0 < self.weight < math.inf:
             raise InputError(f"flow {self.name}: weight must be finite and above zero, not {self.weight}")
         if self.stop is not None and not self.stop > self.start:

@@ -12,7 +12,8 @@ from fairmeter._allocation import Allocation, flow_columns, outline, path_nodes
 from fairmeter.report._allocation_table import Completions
 from fairmeter.report._explanation import Explanation
 
-_FLOWS_IN_A_PIECE = 2000
+_FLOWS_IN_A_PIECE = 100  # small pieces reuse their memory
+_BETWEEN_NODES = ",\n            "
 _PATH = '{\n          "nodes": [\n            %s\n          ],\n          "rate_mbps": %s\n        }'
 
 
@@ -26,7 +27,7 @@ def json_pieces(
     document = outline(allocation)
     if explanation:
         document["check"] = explanation.outcome()
-    text = json.dumps(document, indent=2, allow_nan=False)
+    text = _indented(document, "\n")
     if not allocation.problem.flows:
         yield text
         return
@@ -36,6 +37,18 @@ def json_pieces(
     while piece := ",\n".join(islice(flows, _FLOWS_IN_A_PIECE)):
         yield f",\n{piece}"
     yield f"\n  ]{after}"
+
+
+def _indented(value: Any, line: str) -> str:
+    """As `json.dumps` indents it, after such a start of a `line`. Only without an indent does that run in C."""
+    inner = f"{line}  "
+    if not (type(value) is dict and value and set(map(type, value)) == {str}):
+        return json.dumps(value, indent=2, allow_nan=False).replace("\n", line)
+    if set(map(type, value.values())) <= {str, float, int}:
+        items = json.dumps(value, separators=(f",{inner}", ": "), allow_nan=False)[1:-1]
+    else:
+        items = f",{inner}".join(f"{json.dumps(key)}: {_indented(own, inner)}" for key, own in value.items())
+    return f"{{{inner}{items}{line}}}"
 
 
 def _flows(allocation: Allocation, explanation: Explanation | None, completions: Completions | None) -> Iterator[str]:
@@ -56,9 +69,10 @@ def _paths(allocation: Allocation) -> Iterator[str]:
     routing = allocation.routing
     nodes = path_nodes(routing, list(_encoded(allocation.problem.network.switches)))
     rates = _encoded(allocation.path_rates.tolist() if allocation.metered else [None] * len(routing))
-    paths = (_PATH % (",\n            ".join(own), rate) for own, rate in zip(nodes, rates, strict=True))
+    paths = (_PATH % (_BETWEEN_NODES.join(own), rate) for own, rate in zip(nodes, rates, strict=True))
     for count in routing.counts.tolist():
-        yield "[\n        " + ",\n        ".join(islice(paths, count)) + "\n      ]" if count else "[]"
+        own = next(paths) if count == 1 else ",\n        ".join(islice(paths, count))
+        yield f"[\n        {own}\n      ]" if count else "[]"
 
 
 def _encoded(values: Sequence[Any]) -> Iterator[str]:
