@@ -1,7 +1,7 @@
 """Transfers: the fluid model's cost, how near runs come to it, and how many arrivals the controller follows.
 
 - fluid: 10,000 transfers on Abilene, against the time that its allocations take. It needs no privileges.
-- accuracy: transfers of a second or more, against their predictions.
+- accuracy: transfers of a second or more, against their predictions. In a guest the link has 13 ms of delay.
 - arrivals: transfers that arrive at some rates, and what they leave behind on the switches, hosts and processes.
 
 Usage: python benchmarks/transfers.py [fluid] [accuracy] [arrivals] [--rates 50,100] [--count N] [--kernel guest]
@@ -56,9 +56,11 @@ def fluid() -> bool:
 
 def accuracy(kernel: str) -> bool:
     example, good = load_scenario(EXAMPLE), True
+    links = [replace(link, delay=0.013 if kernel == "guest" else 0) for link in example.network.links]
+    network = replace(example.network, links=links)
     for protocol, congestion in (("tcp", "cubic"), ("tcp", "bbr"), ("udp", None)):
         flows = [replace(flow, protocol=protocol, congestion=congestion) for flow in example.flows]
-        with Experiment(replace(example, flows=flows), kernel=kernel) as experiment:
+        with Experiment(replace(example, network=network, flows=flows), kernel=kernel) as experiment:
             result = experiment.finish()
         errors = [flow.completion_s / flow.predicted_completion_s - 1 for flow in result.flows]
         figures = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Mapping
 
 import numpy as np
 
@@ -36,8 +36,13 @@ def predict_completions(scenario: Scenario) -> dict[str, float | None]:
     return play(scenario, Scenario.allocate)
 
 
-def play(scenario: Scenario, allocate: Callable[[Scenario], Allocation | None]) -> dict[str, float | None]:
-    """As `predict_completions`, with the rates that `allocate` gives. It stops where that gives none."""
+def play(
+    scenario: Scenario, allocate: Callable[[Scenario], Allocation | None], latencies: Mapping[str, float] | None = None
+) -> dict[str, float | None]:
+    """As `predict_completions`, with the rates that `allocate` gives. It stops where that gives none.
+
+    A transfer holds its share for its `latencies` entry, in seconds, before it begins to drain.
+    """
     transfers = [flow for flow in scenario.flows if flow.size]
     if not transfers:
         return {}
@@ -47,6 +52,7 @@ def play(scenario: Scenario, allocate: Callable[[Scenario], Allocation | None]) 
     left = np.array([*(wire_bytes(flow) / 125_000 for flow in transfers), math.inf])  # Mbit
     offers = np.array([*(_most_sent(flow) for flow in transfers), math.inf])
     starts, schedule, moment = first_starts(scenario), timeline(scenario), Moment(scenario)
+    ready = np.array([*(starts[name] + (latencies or {}).get(name, 0.0) for name in places), 0.0])
     ended: set[str] = set()
     now, (due, events), pulse = 0.0, next(schedule), time.monotonic() + _PULSE
     while len(ended) < len(transfers) and now < math.inf:
@@ -62,10 +68,11 @@ def play(scenario: Scenario, allocate: Callable[[Scenario], Allocation | None]) 
         running = np.array([places.get(flow.name, -1) for flow in standing.flows])
         rates = np.minimum(allocation.rates, offers[running])
         running, rates = running[rates > 0], rates[rates > 0]
-        needs = left[running] / rates
+        idle = np.maximum(ready[running] - now, 0.0)
+        needs = idle + left[running] / rates
         later = min(now + float(needs.min(initial=math.inf)), due)
         if later < math.inf:
-            left[running] -= rates * (later - now)
+            left[running] -= rates * np.maximum(later - now - idle, 0.0)
             names = [transfers[place].name for place in running[now + needs <= later * (1 + _TOGETHER)]]
             completions |= {name: later - starts[name] for name in names}
             ended.update(names)

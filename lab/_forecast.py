@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,11 +11,14 @@ import numpy as np
 from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, name_some
 from fairmeter._fluid import first_starts, play
+from fairmeter._network import all_up
+from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario, admit
 from fairmeter.controller._interface import allocation_for
 from fairmeter.lab._machine import Machine
 from fairmeter.lab._measurement import LONGEST_WAIT
 from fairmeter.lab._settings import Chosen
+from fairmeter.lab._testbed import Endpoint
 
 _MOST_ARRIVALS, _MOST_IN_A_GUEST = 150, 30  # a second; docs/benchmarks.md has the runs behind it
 _FEW_PACKETS = 15_000  # bytes
@@ -34,7 +37,7 @@ class Forecast:
     cost: float = 0.0
 
 
-def forecast(scenario: Scenario, settings: Chosen) -> Forecast:
+def forecast(scenario: Scenario, settings: Chosen, latencies: Mapping[str, float] | None = None) -> Forecast:
     """The fluid model, with the headroom and the room for ACKs that the controller will keep."""
     if not any(flow.size for flow in scenario.flows):
         return Forecast()
@@ -65,10 +68,22 @@ def forecast(scenario: Scenario, settings: Chosen) -> Forecast:
             np.maximum(records, demands, out=records)
         return carried
 
-    played, starts = play(scenario, allocate), first_starts(scenario)
+    played, starts = play(scenario, allocate, latencies), first_starts(scenario)
     found.completions = {name: None if name in guessed else seconds for name, seconds in played.items()}
     found.ends = {name: starts[name] + seconds for name, seconds in played.items() if seconds is not None}
     found.cost = float(np.median(costs or [0]))
+    return found
+
+
+def latencies_of(scenario: Scenario, hosts: Mapping[str, Endpoint]) -> dict[str, float]:
+    """What delays add to each transfer that has any: its last byte's way and, for TCP, the handshake's two."""
+    transfers = tuple(flow for flow in scenario.flows if flow.size)
+    routing, links = Problem(all_up(scenario.network), transfers).routing, scenario.network.links
+    found = {}
+    for path, flow in enumerate(transfers[owner] for owner in routing.owners.tolist()):
+        delay = sum(links[arc // 2].delay for arc in routing.arcs_of(path))
+        if delay := delay + hosts[flow.src].uplink.delay + hosts[flow.dst].uplink.delay:
+            found[flow.name] = delay * (3 if flow.protocol == "tcp" else 1)
     return found
 
 

@@ -17,7 +17,7 @@ from fairmeter._result import Result
 from fairmeter._scenario import Moment, Scenario, admit
 from fairmeter.controller._interface import Status
 from fairmeter.lab._fit import Fitted, fit_newcomer
-from fairmeter.lab._forecast import forecast
+from fairmeter.lab._forecast import forecast, latencies_of
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import describe_machine
 from fairmeter.lab._measurement import Assessment, History, Turn
@@ -154,12 +154,14 @@ class Trial:
         return assessment.result(self._environment, self._keeper.testbed.notes)
 
     def _final_plans(self) -> dict[str, FlowPlan]:
-        """The plans, with predictions that allow for what the caller has changed in the course of the run."""
-        if self._scenario is self._fitted_scenario:
+        """The plans, with predictions that allow for the delays that were applied, and for the caller's changes."""
+        testbed = self._keeper.testbed
+        latencies = latencies_of(self._scenario, testbed.endpoints) if testbed.has_netem else {}
+        if self._scenario is self._fitted_scenario and not latencies:
             return self._plans
         predicted: dict[str, float | None] = {}
         with suppress(FairmeterError):
-            predicted = forecast(self._scenario, self._settings).completions
+            predicted = forecast(self._scenario, self._settings, latencies).completions
         return {name: replace(plan, predicted=predicted.get(name)) for name, plan in self._plans.items()}
 
     def _enforce(self, standing: Scenario) -> None:

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 from support import one_link, tables_of, triangle, wait_for
 
-from fairmeter import Flow, InputError
+from fairmeter import Flow, InputError, Link, Network
 from fairmeter.lab import Experiment, Settings, run
 from fairmeter.lab._fit import fit
 from fairmeter.lab._machine import Machine
@@ -29,14 +29,17 @@ def inventory(experiment):
 
 
 @pytest.mark.both_kernels
-def test_they_end_as_predicted_and_hand_on_their_shares():
+def test_they_end_as_predicted_and_hand_on_their_shares(kernel):
     # 500 full segments take 1.03 s of the 5.88 Mbit/s that the headroom leaves.
     flows = TCP | {"size": 2000 * 1448}, TCP | {"size": 500 * 1448}, {"size": 500 * 1448, "start": 3}
-    result = run(one_link(*flows))
+    result = run(replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=0.013)])))
     print([(flow.waited_s, flow.completion_s, flow.predicted_completion_s) for flow in result.flows])
     assert result.valid and not result.partial, result.problems
     tcp, udp = 500 * 1514 * 8 / 5.88e6, 500 * 1490 * 8 / 5.88e6
-    assert [flow.predicted_completion_s for flow in result.flows] == approx([5 * tcp + udp, 2 * tcp, 2 * udp])
+    way = 0.0 if any("no netem" in note for note in result.notes) else 0.013  # the third holds half the link for it
+    assert way or kernel == "host"
+    by_hand = [5 * tcp + udp + 3.5 * way, 2 * tcp + 3 * way, 2 * udp + way]
+    assert [flow.predicted_completion_s for flow in result.flows] == approx(by_hand)
     for flow in result.flows:
         assert flow.finished and flow.arrived_bytes == flow.size_bytes
         assert flow.completion_s == approx(flow.predicted_completion_s, rel=0.05)
