@@ -26,4 +26,5 @@ def main() -> None:
     except FairmeterError as error:
         sys.exit(str(error))
     collect_by_the_clock()
+    sys.setswitchinterval(0.001)  # or each status would wait 5 ms, more than once, behind the next pass
     serve(served(engine))

@@ -17,7 +17,7 @@ from fairmeter.lab._measurement._observed import Observed
 
 LONGEST_WAIT = 0.1  # seconds from a transfer's arrival until it may send, unless that is a small part of its time
 _SMALL_PART = 0.05
-_FEW = 0.05  # of the transfers
+_FEW = 0.1  # of the transfers
 _STRAY_SHARE, _STRAY_PACKETS = 0.01, 10
 
 

@@ -110,7 +110,7 @@ def test_what_is_said_beforehand():
     def warnings(scenario, **settings):
         return " ".join(fit(scenario, Settings(**settings), Machine()).scenario.warnings)
 
-    fast = workload(2000, 170, 100)
+    fast = workload(2000, 100, 100)
     assert "faster than the controller can follow" in warnings(fast)
     assert not warnings(replace(fast, flows=[replace(flow, start=1) for flow in fast.flows[:20]]))
     assert "scaled down to a few packets" in warnings(one_link({"size": 10**6}, capacity=10**4), scale=0.001)
