@@ -6,6 +6,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, cast
@@ -42,6 +43,7 @@ class Supervisor:
         self._intent: Intent | None = None
         self._remote: Peer | None = None
         self._sender: Callable[[], None] | None = None
+        self._courier = ThreadPoolExecutor(1)
         self._last = Status()  # of any process
         self._pause, self._stopped = _FIRST_PAUSE, False
         self._changed = threading.Condition()
@@ -84,14 +86,19 @@ class Supervisor:
         if remote:
             remote.close()
 
-    def submit(self, intent: Intent) -> None:
-        """Replace the intent. With no process, it waits for the next one."""
+    def submit(self, intent: Intent, *, hurry: bool = False) -> None:
+        """Replace the intent. With no process, it waits for the next one.
+
+        In a `hurry` this returns before the process has it, and intents that follow meanwhile go together.
+        """
         with self._changed:
             self._intent = intent
             self.version += 1
             sender = self._sender
         with suppress(RunError):  # its follower sees the same end
-            if sender:
+            if sender and hurry:
+                self._courier.submit(sender)
+            elif sender:
                 sender()
 
     def wait(self, timeout: float, condition: Callable[[Status], object] = lambda _: True) -> Status | None:

@@ -20,7 +20,7 @@ from fairmeter.lab._measurement import LONGEST_WAIT
 from fairmeter.lab._settings import Chosen
 from fairmeter.lab._testbed import Endpoint
 
-_MOST_ARRIVALS, _MOST_IN_A_GUEST = 90, 30  # a second; docs/benchmarks.md has the runs behind it
+_MOST_ARRIVALS, _MOST_IN_A_GUEST = 90, 6  # a second; docs/benchmarks.md has the runs behind it
 _FEW_PACKETS = 15_000  # bytes
 
 

@@ -37,8 +37,13 @@ class Keeper:
         """What the controller last reported."""
         return self.controller.status or Status()
 
-    def enforce(self, scenario: Scenario, selectors: Mapping[str, Selector], settings: Settings) -> None:
-        """Ask for all of a scenario's flows at once. The controller learns of failed links from the switches."""
+    def enforce(
+        self, scenario: Scenario, selectors: Mapping[str, Selector], settings: Settings, *, hurry: bool = False
+    ) -> None:
+        """Ask for all of a scenario's flows at once. The controller learns of failed links from the switches.
+
+        In a `hurry`, it does not wait until the controller has been told.
+        """
         self.testbed.set_capacities(scenario.network)
         intent = Intent(
             replace(scenario, network=all_up(scenario.network)),
@@ -51,7 +56,7 @@ class Keeper:
         )
         if intent != self._intent:
             self._intent = intent
-            self.controller.submit(intent)
+            self.controller.submit(intent, hurry=hurry)
 
     def settle(self, *, for_switches: bool = False) -> Status:
         """The status once the controller has dealt with what was asked and, if it comes soon, has heard of the

@@ -170,7 +170,8 @@ class Trial:
         if self._settings.live and issubclass(policy, IterativeAllocator) and policy.discovers_demands:
             flows = tuple(replace(flow, demand=None, offer=None) for flow in flows)
         selectors = {flow.name: self._plans[flow.name].selector for flow in flows}
-        self._keeper.enforce(replace(standing, flows=flows), selectors, self._settings)
+        hurry = self._schedule.has_transfers  # others wait for our lock, to start the transfers that are installed
+        self._keeper.enforce(replace(standing, flows=flows), selectors, self._settings, hurry=hurry)
 
     def _play_timeline(self) -> None:
         while (due := self._schedule.due) is not None and not self._finishing.wait(due - self.elapsed()):
