@@ -13,6 +13,9 @@ from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._sandbox import SCRATCH, is_real_root
 
 _OLD_ENOUGH = 10.1  # seconds
+# Milliseconds for which an unused entry stays in the datapath's cache. One that outlasted its label would turn into a
+# drop, and still be that for a moment after the label is back. A transfer whose SYN meets it loses a second.
+_MOST_IDLE = 1200
 
 
 def choose_datapath(wanted: str) -> str:
@@ -36,6 +39,7 @@ def start_daemons() -> int:
     execute("ovsdb-tool", "create", SCRATCH / "conf.db")
     execute("ovsdb-server", SCRATCH / "conf.db", f"--remote=punix:{SCRATCH}/db.sock", *common)
     execute("ovs-vsctl", "--no-wait", "init")
+    execute("ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", f"other_config:max-idle={_MOST_IDLE}")
     execute("ovs-vswitchd", *common)
     # In a guest it forwards nothing itself, and its book-keeping must not hold up the senders on the one CPU.
     favour(pid := find_daemon(), -5 if in_guest() else -20)
