@@ -1,16 +1,24 @@
 """`--kernel`: which kernel is taken, and that a guest feels like the host."""
 
+import json
 import os
 import re
+import signal
+import subprocess
+import time
 from pathlib import Path
+from statistics import quantiles
 
 import pytest
 from click.testing import CliRunner
-from support import command
+from pytest import approx
+from support import FAIRMETER, command, descendants, is_running, one_link, read_or_nothing
+from terminal import terminal
 
-from fairmeter import InputError, PrerequisiteError
+from fairmeter import Event, InputError, PrerequisiteError, Result
 from fairmeter.cli import main
 from fairmeter.cli.mn_plugin._needs import needs_of, needs_of_topology, output_folders
+from fairmeter.lab import Experiment, Settings
 from fairmeter.lab._machine import _kernels, choose_kernel, congestion_control, impairment
 
 DELAYED = {
@@ -82,6 +90,81 @@ def test_mns_needs_and_outputs_are_read_from_its_arguments():
     arguments = ["--link", "tc,bw=5,delay=2ms", "--controller=fairmeter,congestion=bbr", "--test", "fairmeter,3,out=/o"]
     assert [need.module for need in needs_of(arguments)] == ["sch_netem", "tcp_bbr"]
     assert output_folders(arguments) == ["/o"]
+
+
+@pytest.mark.lab
+@pytest.mark.needs_guest
+def test_tcp_over_a_delay_needs_no_option_and_a_stop_keeps_what_was_measured():
+    Path("delayed.json").write_text(json.dumps(DELAYED))
+    Path("mine.py").write_text(OWN_POLICY)
+    arguments = [FAIRMETER, "run", "delayed.json", "--policy", "mine.py", "--duration", "40", "--out", "out"]
+    environment = {**os.environ, "SUDO_UID": "4321", "SUDO_GID": "4321"}
+    run = subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env=environment)
+    said = ""
+    while not re.search(r"^[6-9] of 40 s", said, re.M):
+        said += (line := run.stderr.readline())
+        assert line, said
+    lab = descendants(run.pid)
+    run.send_signal(signal.SIGINT)
+    assert run.wait(20) == 130
+    assert not any(map(is_running, lab))
+
+    result = Result.load("out")
+    assert result.partial and result.valid, result.problems
+    assert [flow.error for flow in result.flows] == approx([0, 0], abs=0.02)
+    assert (result.scale, result.environment["datapath"]) == (1, "kernel")
+    assert result.environment["guest"] == ("kernel: a guest, since the host lacks netem" in said)
+    assert result.environment["host_kernel"] == os.uname().release
+    assert result.environment["packet_limit"] > 1000
+    assert not any("netem" in note for note in result.notes)
+    assert Path("out/result.json").stat().st_uid == 4321
+
+
+@pytest.mark.lab
+@pytest.mark.needs_guest
+def test_an_overloaded_guest_is_not_valid():
+    """First the host keeps it waiting, under TCP, which loses nothing and just slows. Then it has too much to do."""
+    events = [Event(4, link=("a", "b"), capacity=3000)]
+    scenario = one_link({"protocol": "tcp"}, capacity=10, events=events)
+    with Experiment(scenario, Settings(duration=7, scale=1), kernel="guest") as experiment:
+        assert "more than this machine can emulate" in experiment.warnings[-1]
+        below = descendants(experiment._lab.pid)
+        kernel = next(pid for pid in below if read_or_nothing(f"/proc/{pid}/comm") == "linux.uml\n")
+        experiment.wait_until(2)
+        os.kill(kernel, signal.SIGSTOP)
+        time.sleep(0.5)
+        os.kill(kernel, signal.SIGCONT)
+        result = experiment.finish()
+    assert not result.valid
+    print(result.problems)
+    assert any("the guest kernel stood still" in text for text in result.problems)
+    assert any("the CPUs were saturated" in text for text in result.problems)
+
+
+@pytest.mark.lab
+@pytest.mark.needs_guest
+def test_the_mn_prompt_in_a_guest_with_jitter_and_loss():
+    network = "--topo", "linear,2", "--link", "tc,bw=2,delay=5ms,jitter=2ms"
+    with terminal("--kernel", "guest", "--twait", "20", *network) as (process, press):
+        press("")
+        assert "Waiting for switches" in press("wait\n")
+        assert "system@ovs-system" in press("sh ovs-appctl dpif/show\n")
+        assert "0% dropped" in press("pinga\t\n")
+        shown = press("h1 ping -i 0.05 h2\n", until="icmp_seq=30 ")
+        assert "packets transmitted" in press("\x03")
+        low, middle, high = quantiles(map(float, re.findall(r"time=([\d.]+) ms", shown)), n=4)
+        assert middle == approx(30, abs=3) and high - low > 1
+
+        press("flow add h1 h2 demand=1\n")
+        assert "The measurement is valid" in press("measure 4 out=kept\n")
+        assert Result.load("kept").flows[0].measured_mbps == approx(1, rel=0.02)
+
+        press("py h2.intf().config(bw=2, loss=30)\n")
+        assert 10 < float(re.search(r"([\d.]+)% packet loss", press("h1 ping -qc 200 -i 0.005 -W 0.2 h2\n"))[1]) < 50
+        lab = descendants(process.pid)
+        press("exit\n", until="completed")
+        assert process.wait() == 0
+        assert not any(map(is_running, lab))
 
 
 @pytest.mark.lab
