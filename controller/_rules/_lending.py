@@ -113,5 +113,7 @@ def _add_port(
     ranks = sorted({each.flow.priority for each in borrowers}, reverse=True)
     for each, parent, share in zip(borrowers, parents, shares, strict=True):
         turn, rank = min(round(FULL_FRAME * share / least), _LONGEST_TURN), ranks.index(each.flow.priority)
-        queue = each.queue._replace(parent=parent, quantum=turn, rank=min(rank, _LOWEST_RANK))
+        # A queue that could not hold a whole turn would lose the rest of it to those with short turns.
+        limit = each.queue.limit + 2 * (turn // FULL_FRAME - 1) * (each.flow.name not in compiler.wanted.cramped)
+        queue = each.queue._replace(limit=limit, parent=parent, quantum=turn, rank=min(rank, _LOWEST_RANK))
         compiler.add(each.flow.name, port, queue, each.matches)
