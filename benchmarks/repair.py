@@ -19,6 +19,7 @@ from statistics import median
 
 from fairmeter import Event, Scenario
 from fairmeter._child import Child, serve
+from fairmeter._delta import delta
 from fairmeter.lab import Settings, run
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 from fairmeter.topos import load_scenario
@@ -44,22 +45,26 @@ class Bench:
         start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=self.engine)
         testbed = build_testbed(network, network.switches, "auto", Shaper(0.01))
         self.intent = Intent(scenario, testbed.fabric)
-        self.engine.submit(self.intent, 1)
-        status = self.engine.follow(0, 30)
+        self.engine.submit(delta(None, self.intent), 1)
+        status = self.follow(0, 30)
         while status.away:
-            status = self.engine.follow(status.passes, 30)
+            status = self.follow(status.passes, 30)
         self.failed = replace(scenario, events=[Event(0, link_down=LINK)]).at(0)
         self.number = next(n for n, link in enumerate(self.failed.network.links) if not link.up)
         self.device = testbed.devices[2 * self.number]
 
+    def follow(self, passes: int, timeout: float):
+        self.engine.follow(passes, timeout)
+        return self.engine._status
+
     def set_link(self, up: bool) -> tuple[float, int]:
         """The time that the controller takes to follow, and its messages."""
-        status, sent = self.engine.follow(-1, 0), self.engine._installer.sent
+        status, sent = self.follow(-1, 0), self.engine._installer.sent
         with socket.socket() as handle:
             fcntl.ioctl(handle, SIOCSIFFLAGS, struct.pack("16sH22x", self.device.encode(), UP_FLAGS & ~(not up)))
         changed = time.monotonic()
         while bool(status.down) == up:
-            status = self.engine.follow(status.passes, 5)
+            status = self.follow(status.passes, 5)
         return status.time - min(changed, status.noticed), status.changes - sent
 
     def repair(self) -> tuple[float, int]:
