@@ -25,7 +25,7 @@ def network_from_graph(graph: nx.Graph[Any], capacity: str | float = "capacity")
 
     >>> import networkx as nx
     >>> network_from_graph(nx.path_graph(2), capacity=10).links
-    (Link(src='0', dst='1', capacity=10.0, delay=0.0, directed=False, up=True),)
+    (Link(src='0', dst='1', capacity=10.0, delay=0.0, directed=False, up=True, loss=0.0, jitter=0.0),)
     """
     import networkx as nx
 
