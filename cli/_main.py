@@ -69,9 +69,9 @@ class _Commands(click.Group):
             formatter.write_dl([(name, summary) for name, (_, summary) in COMMANDS.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
-        from fairmeter.cli._pulse import showing_progress  # which --help can do without
-
         try:
+            from fairmeter.cli._pulse import showing_progress  # which --help can do without
+
             with STOP.heeded(), STOP.keeping(lambda: click.echo("interrupted", err=True)), showing_progress():
                 result = super().invoke(ctx)
                 sys.stdout.flush()

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Iterator
-from operator import attrgetter, itemgetter
+from itertools import compress, islice
+from operator import attrgetter, is_not, itemgetter
 from typing import Any
 
 from fairmeter._delta import differing
@@ -13,7 +14,7 @@ from fairmeter.controller._rules import LOCAL, kbps
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._store import Summary
 
-DERIVED = ("rules", "meters", "rate", "via", "yields_to")  # the fields that nobody states
+_DERIVED = ("rules", "meters", "rate", "via", "yields_to")  # the fields that nobody states
 
 
 def summarise(desired: Desired, before: Desired | None = None) -> Summary:
@@ -78,6 +79,19 @@ def changes(before: Summary, after: Summary) -> Iterator[str]:
         elif keys := [key for key in old | new if old.get(key) != new.get(key)]:
             yield f"~ {title}: {', '.join(f'{key} {_show(old.get(key))} -> {_show(new.get(key))}' for key in keys)}"
     yield from (f"- {title}" for title in before if title not in after)
+
+
+def brief(before: Summary, after: Summary) -> str:
+    """The first few changes that were asked for, without what follows from them."""
+
+    def stated(summary: Summary, other: Summary) -> Summary:
+        own = compress(summary.items(), map(is_not, summary.values(), map(other.get, summary)))  # most are shared
+        return {title: {key: fields[key] for key in fields if key not in _DERIVED} for title, fields in own}
+
+    old, new = stated(before, after), stated(after, before)
+    lines = list(islice(changes(old, new), 4)) or ["nothing changed"]
+    more = sum(old.get(title) != new.get(title) for title in old | new) - len(lines)
+    return "; ".join(lines) + (f"; and {more} more" if more > 0 else "")
 
 
 def notes(desired: Desired) -> list[str]:

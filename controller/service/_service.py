@@ -11,8 +11,6 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from itertools import compress, islice
-from operator import is_not
 from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, InputError, RunError
@@ -21,8 +19,8 @@ from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._desired import Desired, desire
 from fairmeter.controller.service._entries import FlowSpec, GroupSpec, NamedGroup, PolicySpec, validate
-from fairmeter.controller.service._preview import DERIVED, changes, summarise
-from fairmeter.controller.service._store import Store, Summary
+from fairmeter.controller.service._preview import brief, summarise
+from fairmeter.controller.service._store import Store
 from fairmeter.topos._input import Document
 
 _LOG = logging.getLogger("fairmeter.service")
@@ -233,7 +231,7 @@ class Service:
                 self._enforce(before)
             raise
         self.desired = after
-        _LOG.info("revision %d: %s", after.stored.revision, _brief(before, after))
+        _LOG.info("revision %d: %s", after.stored.revision, brief(before.stored.applied, after.stored.applied))
         return Outcome(before, after, status)
 
 
@@ -260,16 +258,3 @@ def _refusals(before: Desired, after: Desired, standing: Status, status: Status)
     if not status.away and (unchanged or status.policy != after.policy.name):
         return list(status.errors)
     return [error for error in status.errors if error not in standing.errors]
-
-
-def _brief(before: Desired, after: Desired) -> str:
-    """The first few changes that were asked for, without what follows from them."""
-
-    def stated(summary: Summary, other: Summary) -> Summary:
-        own = compress(summary.items(), map(is_not, summary.values(), map(other.get, summary)))  # most are shared
-        return {title: {key: fields[key] for key in fields if key not in DERIVED} for title, fields in own}
-
-    old, new = stated(before.stored.applied, after.stored.applied), stated(after.stored.applied, before.stored.applied)
-    lines = list(islice(changes(old, new), 4)) or ["nothing changed"]
-    more = sum(old.get(title) != new.get(title) for title in old | new) - len(lines)
-    return "; ".join(lines) + (f"; and {more} more" if more > 0 else "")
