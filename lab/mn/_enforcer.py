@@ -96,7 +96,7 @@ class Enforcer:
         self._selectors: Mapping[str, Selector] = {}
         self._site: Site | None = None
         self._waiting: dict[str, Flow] = {}  # flows whose host is on no switch
-        self._borrowed = BorrowedSwitches() if settings.forwarding == "existing" else None
+        self._borrowed: BorrowedSwitches | None = BorrowedSwitches() if settings.forwarding == "existing" else None
         self._refreshing = threading.RLock()
         make_allocator(scenario.policy, scenario.options.get(scenario.policy))
         wiring = read_network(net, capacity).wiring

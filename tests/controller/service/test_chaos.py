@@ -78,7 +78,7 @@ def on_switches(net):
     meters = [found.groups() for line in tables if (found := re.match(r"meter=(\d+) .*rate=(\d+)", line))]
     rates.update(meters)
     rules = [re.sub(r"meter:(\d+)", lambda m: f"rate:{rates[m[1]]}", line) for line in tables if "actions" in line]
-    return sorted(rules), len(meters) - sum("rate:" in rule for rule in rules)
+    return sorted(rules), len(meters) - len(set(re.findall(r"meter:(\d+)", " ".join(tables))))
 
 
 def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_path):
