@@ -142,7 +142,7 @@ TOPOS = {name: _generated(name) for name in GENERATORS}
 def build_topo(known: Mapping[str, Any], source: str) -> Any:
     """In place of Mininet's `buildTopo`, for which a source must be among the `known`."""
     maker = known.get(source.partition(",")[0])
-    is_mininets = getattr(maker, "__module__", "").startswith("mininet.")
+    is_mininets = str(getattr(maker, "__module__", "")).startswith("mininet.")
     if maker and not (is_mininets and re.search(r",(bw|capacity)=", source)):
         return buildTopo(known, source)
     with exiting_on_error(), warnings.catch_warnings(record=True) as notes:
