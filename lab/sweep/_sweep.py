@@ -37,6 +37,7 @@ class Sweep:
     def __init__(self, grid: Grid, folder: str | os.PathLike[str], *, resume: bool = True) -> None:
         self._grid, self._folder, self._resume = grid, Path(folder, CELLS_FOLDER), resume
         self._cells = self._at_stored_scale(cells_of(grid)) if resume else cells_of(grid)
+        self._from_before_queues = resume and self._holds_cells_from_before_queues()
         self._outcomes = {cell.key: Outcome() for cell in self._cells}
         for key in self._outcomes if resume else ():
             with suppress(InputError):  # missing or damaged, so it is run again
@@ -97,6 +98,11 @@ class Sweep:
             )
             if len({str(outcome.environment.get(key) or None) for outcome in valid}) > 1
         ]
+        if self._from_before_queues:
+            notes.append(
+                "the folder holds this sweep as it ran with meters alone and paced TCP, which were once the defaults; "
+                "those cells stay, unused. To go on with them, add --enforce meter --tcp paced"
+            )
         scenarios = [cell.job.scenario for cell in self._cells]
         if self._grid.traffic and any(event.policy for scenario in scenarios for event in scenario.events):
             notes.append("an event changes the policy, and the figures are those of the last phase")
@@ -114,6 +120,14 @@ class Sweep:
                     scales.add(result.scale)
         tries = (cells_of(replace(grid, settings=replace(grid.settings, scale=scale))) for scale in sorted(scales))
         return next(filter(self._holds_any, tries), fresh)
+
+    def _holds_cells_from_before_queues(self) -> bool:
+        grid = self._grid
+        if not grid.traffic or (grid.settings.enforce, grid.settings.tcp) != ("queue", "free"):
+            return False
+        if self._holds_any(self._cells) or not any(self._folder.glob(f"*/{RESULT_FILE}")):
+            return False
+        return self._holds_any(cells_of(replace(grid, settings=replace(grid.settings, enforce="meter", tcp="paced"))))
 
     def _holds_any(self, cells: Sequence[Cell]) -> bool:
         return any(self._path(cell.key).exists() for cell in cells)

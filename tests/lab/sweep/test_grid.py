@@ -1,8 +1,11 @@
+import shutil
+
 import pytest
+from support import EXAMPLES, ROOT
 
 from fairmeter import InputError
 from fairmeter.lab import Settings
-from fairmeter.lab.sweep import Grid
+from fairmeter.lab.sweep import Grid, Sweep
 from fairmeter.lab.sweep._grid import cells_of
 from fairmeter.topos import load_scenario
 
@@ -90,3 +93,18 @@ def test_a_key_follows_what_decides_the_result_and_nothing_else(tmp_path):
 def test_a_bad_grid_is_refused(fields, message):
     with pytest.raises(InputError, match=message):
         cells_of(Grid(**{"scenarios": ["ring,4"], **fields}))
+
+
+def test_a_folder_from_before_queues_is_found_and_says_how_to_go_on(tmp_path, monkeypatch):
+    """The key is the one that the first release gave this cell."""
+    monkeypatch.setattr("fairmeter.lab.sweep._grid.provider", lambda policy=None: "fairmeter 0.1.0")
+    shutil.copytree(ROOT / "tests/report/result-1", tmp_path / "cells" / "2db37764a77b324f77de")
+
+    def sweep(**settings):
+        grid = Grid(
+            [str(EXAMPLES / "token-ring.yaml")], ["maxmin"], settings=Settings(duration=2, scale=1.0, **settings)
+        )
+        return Sweep(grid, tmp_path)
+
+    assert [cell["status"] for cell in sweep(enforce="meter", tcp="paced").cells()] == ["valid"]
+    assert "add --enforce meter --tcp paced" in sweep().notes()[0]
