@@ -39,9 +39,10 @@ def run(
 
     Writes DIR/result.json. Exits with 1 if the measurement is not valid.
     """
-    experiment = Experiment(scenario, settings, kernel=kernel, capture=capture)
     folder = out or new_folder(Path(scenario.name).stem, scenario.policy)
     with no_empty_folders(folder):
+        check_writable(folder / RESULT_FILE, overwrite=force)  # before the machine is measured, which takes a while
+        experiment = Experiment(scenario, settings, kernel=kernel, capture=capture)
         size = result_size(scenario, settings, experiment.duration) + (capture.limit if capture else 0)
         check_writable(folder / RESULT_FILE, overwrite=force, size=size)
         try:

@@ -124,7 +124,7 @@ class Experiment:
 
     def save_captures(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write the pcap files into `capture/` in a folder, in place of an earlier run's. Returns their paths."""
-        if self._result is None:
+        if self._capture and self._result is None:
             raise RunError("the traffic has not ended; call finish() or stop() first")
         return save_captures(self._captured, Path(folder))
 

@@ -79,7 +79,7 @@ def test_queues_follow_a_failure_a_new_rate_and_a_new_controller():
 
 
 def test_a_change_of_rate_loses_no_queued_packet():
-    """The flow's queue is made to hold packets by a rate that is lowered behind the controller's back."""
+    """The flow's queue is made to hold packets by a rate that is lowered while no controller runs."""
     scenario = one_link({"demand": 28, "offer": 0}, capacity=30)
 
     def waiting():
@@ -88,8 +88,8 @@ def test_a_change_of_rate_loses_no_queued_packet():
         return tuple(map(int, re.search(r"(\d+) pkt \(dropped (\d+).*\n backlog \S+ (\d+)p", own).groups()))
 
     with Experiment(scenario, Settings(duration=60)) as experiment:
-        experiment.start()
-        throttle = "tc class change dev s1-eth1 classid fa1e:100 htb rate 100kbit burst 1 quantum 1514"
+        experiment.stop_controller()
+        throttle = "tc class change dev s1-eth1 classid fa1e:100 htb rate 20kbit burst 1 quantum 1514"
         experiment.execute(None, *throttle.split())
         send = (
             "import socket; s = socket.socket(type=socket.SOCK_DGRAM); s.bind(('', 16385))\n"
@@ -97,7 +97,8 @@ def test_a_change_of_rate_loses_no_queued_packet():
         )
         experiment.execute("a", "python3", "-Sc", send)
         assert wait_for(lambda: waiting()[2]) > 8
-        experiment.set_demand("f1", 0.2)  # whose queue holds 8 packets
+        experiment.set_demand("f1", 0.5)  # whose queue holds 8 packets
+        experiment.start_controller()
         assert wait_for(lambda: waiting()[0] == 30 and waiting()) == (30, 0, 0)
         wait_for(
             lambda: "100: parent fa1e:100 limit 8p" in experiment.execute(None, "tc", "qdisc", "show", "dev", "s1-eth1")
