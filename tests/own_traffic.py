@@ -33,7 +33,20 @@ def measure(way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5, 
     times = {"delay": round_trip / 2, "seconds": seconds, "late": late, "step": step}
     job = json.dumps({"way": way, "enforce": enforce, "senders": senders, "switches": switches, **times})
     if way == "mn":
-        command = [FAIRMETER, "mn", "--custom", __file__, "--topo", "own", "--link", "tc", "--test", "own"]
+        command = [
+            FAIRMETER,
+            "mn",
+            "--kernel",
+            "host",
+            "--custom",
+            __file__,
+            "--topo",
+            "own",
+            "--link",
+            "tc",
+            "--test",
+            "own",
+        ]
         command += ["--controller", f"fairmeter,enforce={enforce}"]
     else:
         command = [*sandbox_command(), *python_command("own_traffic")]
