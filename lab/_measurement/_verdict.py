@@ -7,6 +7,7 @@ if packets vanished anywhere else, or if the CPUs were saturated while flows wer
 from __future__ import annotations
 
 import math
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -32,6 +33,8 @@ _TOLERANCE = 0.02  # of a flow's rate
 _FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many
 _STRAY_SHARE = 0.01  # of the packets delivered
 _SATURATED = 0.95
+# TCP backs off before a CPU is quite full. These count on a single CPU, and for a queued flow that is far short.
+_SATURATED_ALONE, _STRAINED, _FAR_SHORT = 0.85, 0.75, 0.1
 _STALLED, _STOPPED = 0.01, 0.2  # shares of the time that a guest stood still: if flows are off, and in any case
 _BATCHING = 15_000  # packets a second; with fewer, a switch can look busy only because it wakes for each one
 _SIGMAS = 4  # standard deviations of a random loss
@@ -240,6 +243,13 @@ class Audit:
         below = self._falls_short(flow, flow.measured_mbps, flow.ceiling_mbps or 0)
         return below and not self.recording("own queues", flow.name).growth(self.window)
 
+    def _is_far_short(self, flow: FlowResult) -> bool:
+        """Whether TCP lacks much of a rate that its queue would pass, with no lossy link to account for that."""
+        lanes = self.status.lanes.get(flow.name, ())
+        if self.settings.enforce == "meter" or link_loss(self.recording, lanes, flow.dst, self.window):
+            return False
+        return self._falls_short(flow, flow.measured_mbps, (1 - _FAR_SHORT) * self._expected(flow))
+
     def saturation(self, troubled: bool) -> Iterator[str]:
         """Signs of a machine at its limit, which count if the run is `troubled` or a flow is off its rate."""
         off = [
@@ -252,9 +262,14 @@ class Audit:
         stalled = self.recording("stalled").growth(self.window) / self._span
         if stalled > (_STALLED if off or troubled else _STOPPED):
             yield f"the guest kernel stood still for {stalled:.0%} of the time; the host is busy, or the rates too high"
-        if (off or troubled) and self.cpu_busy > _SATURATED:
+        tcp, most = [flow for flow in off if flow.protocol == "tcp"], _SATURATED
+        if any(map(self._is_far_short, tcp)):
+            most = _STRAINED
+        elif tcp and len(os.sched_getaffinity(0)) == 1:
+            most = _SATURATED_ALONE
+        if (off or troubled) and self.cpu_busy > most:
             yield f"the CPUs were saturated ({self.cpu_busy:.0%} busy)"
-        elif any(flow.protocol == "tcp" for flow in off):  # TCP backs off before anything is dropped
+        elif tcp:  # which backs off before anything is dropped
             busy = self.recording("switch").growth(self.window) / self._span
-            if busy > _SATURATED and self._total(("link", "delivered"), SENT_PACKETS) > _BATCHING * self._span:
+            if busy > most and self._total(("link", "delivered"), SENT_PACKETS) > _BATCHING * self._span:
                 yield f"Open vSwitch's forwarding thread was saturated ({busy:.0%} busy)"

@@ -3,7 +3,8 @@
 import pytest
 from support import one_link
 
-from fairmeter.lab import Experiment, Settings
+from fairmeter import Flow, Link, Network, Scenario
+from fairmeter.lab import Experiment, Settings, run
 
 pytestmark = pytest.mark.lab
 
@@ -24,6 +25,15 @@ def test_drops_outside_meters_and_queues(policy):
         scenario, None, "ovs-ofctl", "-O", "OpenFlow13", "add-flow", "s2", "priority=9999,udp,actions=drop"
     )
     assert "dropped outside meters and link queues" in problems
+
+
+@pytest.mark.guest
+def test_tcp_that_a_guest_cannot_carry_backs_off_and_is_not_valid():
+    network = Network([Link(*ends, 1000, delay=0.015) for ends in ("ab", "bc")])
+    flows = [Flow(f"f{n}", *ends, protocol="tcp") for n, ends in enumerate(["ac", "ca"] * 4)]
+    result = run(Scenario(network, flows), Settings(duration=4, scale=1))
+    assert max(flow.error for flow in result.flows) < -0.1
+    assert not result.valid
 
 
 def test_a_sender_that_falls_short():
