@@ -14,15 +14,16 @@ pytestmark = pytest.mark.lab
 
 
 @pytest.mark.both_kernels
-def test_every_flow_on_a_ring_gets_its_allocation():
-    result = valid_run(load_scenario(EXAMPLES / "token-ring.yaml"), duration=5)
+def test_every_flow_on_a_ring_gets_its_allocation(kernel):
+    duration = 11 if kernel == "guest" else 5  # a guest's one CPU can put a reading 40 ms out, which is 1% of 4 s
+    result = valid_run(load_scenario(EXAMPLES / "token-ring.yaml"), duration=duration)
     assert [flow.allocated_mbps for flow in result.flows] == approx([0.99 * r for r in (3, 3, 3, 6, 3, 3)])
     for flow in result.flows:
         assert flow.measured_mbps == approx(flow.allocated_mbps, rel=0.01)
         assert flow.offered_mbps == approx(1.5 * flow.allocated_mbps, rel=0.02)
         assert flow.meter.passed_mbps == approx(flow.measured_mbps, rel=0.01)
         assert flow.goodput_mbps == approx(flow.measured_mbps * 1448 / 1490)
-        assert [end for end, _ in flow.series] == [step / 2 for step in range(1, 11)]
+        assert [end for end, _ in flow.series] == [step / 2 for step in range(1, 2 * duration + 1)]
     assert result.headroom == 0.01
     assert result.environment["versions"]["openvswitch"][0].isdigit()
 
