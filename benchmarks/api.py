@@ -27,7 +27,7 @@ from statistics import median
 from tempfile import TemporaryDirectory
 
 from fairmeter import Flow, Network
-from fairmeter._child import Child, serve
+from fairmeter._processes import Child, serve
 from fairmeter.lab._machine._sandbox import SCRATCH, furnish, sandbox_command
 from fairmeter.topos import load_scenario
 

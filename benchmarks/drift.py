@@ -17,7 +17,7 @@ from itertools import cycle, islice, permutations
 from pathlib import Path
 
 from fairmeter import Flow, Scenario
-from fairmeter._child import Child, serve
+from fairmeter._processes import Child, serve
 from fairmeter._programs import execute
 from fairmeter.controller._interface import Selector
 from fairmeter.controller._queues import Shaper

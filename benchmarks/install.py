@@ -18,7 +18,7 @@ from pathlib import Path
 from statistics import median
 
 from fairmeter import Flow, Scenario
-from fairmeter._child import Child, serve
+from fairmeter._processes import Child, serve
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 from fairmeter.topos import load_scenario
 

@@ -18,8 +18,7 @@ from pathlib import Path
 from statistics import median
 
 from fairmeter import Event, Scenario
-from fairmeter._child import Child, serve
-from fairmeter._delta import delta
+from fairmeter._processes import Child, delta, serve
 from fairmeter.lab import Settings, run
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 from fairmeter.topos import load_scenario

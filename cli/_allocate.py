@@ -7,8 +7,7 @@ from contextlib import contextmanager
 import click
 
 from fairmeter._errors import AllocationError
-from fairmeter._fluid import predict_completions
-from fairmeter._scenario import Scenario
+from fairmeter._scenarios import Scenario, predict_completions
 from fairmeter.cli._common import scenario_options, stdout, warn
 from fairmeter.report._allocation_json import json_pieces
 from fairmeter.report._allocation_table import allocation_table

@@ -15,9 +15,9 @@ import click
 from rich.console import Console
 
 from fairmeter._errors import InputError
-from fairmeter._problem import ROUTINGS
-from fairmeter._registry import make_allocator
-from fairmeter._scenario import Scenario
+from fairmeter._policies import make_allocator
+from fairmeter._problems import ROUTINGS
+from fairmeter._scenarios import Scenario
 from fairmeter.topos import load_scenario
 from fairmeter.topos._mininet import custom_files
 

@@ -11,9 +11,8 @@ import click
 import numpy as np
 
 from fairmeter._errors import InputError
-from fairmeter._network import Network
-from fairmeter._registry import make_allocator
-from fairmeter._units import parse_rate
+from fairmeter._model import Network, parse_rate
+from fairmeter._policies import make_allocator
 from fairmeter.cli._common import custom_option, stdout, warn
 from fairmeter.plugins.gma import AllocationGraph, Gma, covers
 from fairmeter.report._allocation_table import aligned

@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from fairmeter._errors import InputError
-from fairmeter._scenario import Scenario
+from fairmeter._scenarios import Scenario
 from fairmeter.lab import Settings
 
 _SETTINGS: dict[str, dict[str, Any]] = {

@@ -6,7 +6,7 @@ import os
 
 import click
 
-from fairmeter._child import python_command
+from fairmeter._processes import python_command
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli.mn_plugin._arguments import parse
 from fairmeter.cli.mn_plugin._needs import needs_of, needs_of_topology, output_folders

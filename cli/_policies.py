@@ -12,10 +12,11 @@ from pydantic_core import to_jsonable_python
 from rich.padding import Padding
 from rich.table import Table
 
-from fairmeter import _registry
 from fairmeter._errors import AllocationError, InputError
-from fairmeter._network import Network
-from fairmeter._scenario import Scenario
+from fairmeter._model import Network
+from fairmeter._policies import allocator_class
+from fairmeter._policies import policies as installed_policies
+from fairmeter._scenarios import Scenario
 from fairmeter.cli._common import stdout, with_choices
 
 _BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "exclusiveMaximum": "below"}
@@ -40,7 +41,7 @@ def policies(name: str | None, check: bool, option: list[str], as_json: bool) ->
         return
     if option:
         raise InputError("--option goes with --check")
-    found = [_describe(name)] if name is not None else list(map(_describe_or_excuse, _registry.policies()))
+    found = [_describe(name)] if name is not None else list(map(_describe_or_excuse, installed_policies()))
     if as_json:
         click.echo(json.dumps(found if name is None else found[0], indent=2))
     elif name is None:
@@ -67,7 +68,7 @@ def _check(name: str, settings: list[str], as_json: bool) -> None:
 
 
 def _describe(name: str) -> dict[str, Any]:
-    allocator = _registry.allocator_class(name)
+    allocator = allocator_class(name)
     try:
         schema = allocator.model_json_schema(by_alias=False)
     except PydanticUserError as error:

@@ -10,8 +10,8 @@ import click
 
 from fairmeter._errors import InputError
 from fairmeter._files import check_writable, write_file
-from fairmeter._flow import Flow
-from fairmeter._registry import suggest
+from fairmeter._model import Flow
+from fairmeter._policies import suggest
 from fairmeter.cli._common import custom_option, stderr, stdout, warn
 from fairmeter.plugins.maxmin_multipath import Polytope, throughput_polytope
 from fairmeter.plugins.maxmin_multipath._polytope import MOST_FLOWS

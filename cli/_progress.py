@@ -12,8 +12,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from fairmeter._result import Result
-from fairmeter._scenario import Scenario
+from fairmeter._results import Result
+from fairmeter._scenarios import Scenario
 from fairmeter.cli._common import stderr, warn
 from fairmeter.cli._stopping import STOP
 from fairmeter.report._result_table import rate_cell

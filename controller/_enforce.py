@@ -6,7 +6,7 @@ from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import NamedTuple
 
-from fairmeter._allocation import Allocation
+from fairmeter._problems import Allocation
 from fairmeter.controller._queues import Queueing
 from fairmeter.controller._rules import (
     Compiled,

@@ -9,11 +9,10 @@ from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
-from fairmeter._allocator import Observation
-from fairmeter._delta import Delta, delta, patched
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter._network import links_down
-from fairmeter._watch import running_a_policy
+from fairmeter._model import links_down
+from fairmeter._policies import Observation
+from fairmeter._processes import Delta, delta, patched, running_a_policy
 from fairmeter.controller._enforce import enforce
 from fairmeter.controller._planner import Plan, observe, plan
 from fairmeter.controller._queues import Device, Queueing

@@ -10,9 +10,8 @@ import logging
 import os
 import sys
 
-from fairmeter._child import serve
 from fairmeter._errors import FairmeterError
-from fairmeter._garbage import collect_by_the_clock
+from fairmeter._processes import collect_by_the_clock, serve
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._listener import Listener
 

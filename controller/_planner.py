@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
-from fairmeter._allocator import IterativeAllocator, Observation
 from fairmeter._errors import AllocationError, InputError, name_some
-from fairmeter._network import Network
-from fairmeter._problem import Routing
-from fairmeter._registry import make_allocator
-from fairmeter._scenario import Scenario
-from fairmeter._solve import solve, solve_round
+from fairmeter._model import Network
+from fairmeter._policies import IterativeAllocator, Observation, make_allocator
+from fairmeter._problems import Allocation, Routing
+from fairmeter._scenarios import Scenario
+from fairmeter._solving import solve, solve_round
 from fairmeter.controller._rules import Fabric, Port, ack_loads, both_ways, set_aside
 from fairmeter.controller._status import Intent, PortCount, Reading
 

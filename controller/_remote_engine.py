@@ -6,8 +6,8 @@ import json
 import os
 from importlib.util import find_spec
 
-from fairmeter._child import Child
 from fairmeter._errors import PrerequisiteError
+from fairmeter._processes import Child
 from fairmeter.controller._listener import Listener
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fairmeter._scenario import Scenario
+from fairmeter._scenarios import Scenario
 from fairmeter.controller._rules import Enforce, Fabric, Lane, Port, QueueKey, Selector
 
 DEFAULT_HEADROOM = 0.01

@@ -11,10 +11,8 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, cast
 
-from fairmeter._child import Child, Peer, Proxy
-from fairmeter._delta import delta, patched
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter._watch import LONGEST_POLICY, Watch
+from fairmeter._processes import LONGEST_POLICY, Child, Peer, Proxy, Watch, delta, patched
 from fairmeter.controller._status import Intent, Status
 
 if TYPE_CHECKING:

@@ -6,42 +6,35 @@ that the command starts quickly.
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from fairmeter._allocation import Allocation, Evidence, FlowRate, PathRate
-    from fairmeter._allocator import Allocator, IterativeAllocator, Observation
-    from fairmeter._arrays import Floats, Ints, offsets_of
     from fairmeter._conformance import check_policy
     from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError
-    from fairmeter._event import Event
-    from fairmeter._flow import Flow, Group
-    from fairmeter._fluid import predict_completions
-    from fairmeter._graphs import network_from_graph
-    from fairmeter._network import Host, Link, Network
-    from fairmeter._paths import path_fault
-    from fairmeter._problem import Problem, Routing
-    from fairmeter._registry import make_allocator, policies, suggest
-    from fairmeter._result import FlowResult, Result
-    from fairmeter._scenario import Scenario
-    from fairmeter._solve import allocate
-    from fairmeter._units import parse_rate
+    from fairmeter._model import (
+        Floats,
+        Flow,
+        Group,
+        Host,
+        Ints,
+        Link,
+        Network,
+        network_from_graph,
+        offsets_of,
+        parse_rate,
+    )
+    from fairmeter._policies import Allocator, IterativeAllocator, Observation, make_allocator, policies, suggest
+    from fairmeter._problems import Allocation, Evidence, FlowRate, PathRate, Problem, Routing, path_fault
+    from fairmeter._results import FlowResult, Result
+    from fairmeter._scenarios import Event, Scenario, predict_completions
+    from fairmeter._solving import allocate
 
 _HOMES = {
-    "_allocation": "Allocation Evidence FlowRate PathRate",
-    "_allocator": "Allocator IterativeAllocator Observation",
-    "_arrays": "Floats Ints offsets_of",
     "_conformance": "check_policy",
     "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError",
-    "_event": "Event",
-    "_flow": "Flow Group",
-    "_fluid": "predict_completions",
-    "_graphs": "network_from_graph",
-    "_network": "Host Link Network",
-    "_paths": "path_fault",
-    "_problem": "Problem Routing",
-    "_registry": "make_allocator policies suggest",
-    "_result": "FlowResult Result",
-    "_scenario": "Scenario",
-    "_solve": "allocate",
-    "_units": "parse_rate",
+    "_model": "Floats Flow Group Host Ints Link Network network_from_graph offsets_of parse_rate",
+    "_policies": "Allocator IterativeAllocator Observation make_allocator policies suggest",
+    "_problems": "Allocation Evidence FlowRate PathRate Problem Routing path_fault",
+    "_results": "FlowResult Result",
+    "_scenarios": "Event Scenario predict_completions",
+    "_solving": "allocate",
 }
 
 __all__ = [

@@ -23,9 +23,10 @@ def blaming(policy: str) -> Iterator[None]:
 
 
 def _place(error: BaseException) -> str:
-    """The innermost line that is neither in this folder nor in a library."""
+    """The innermost line that is neither in this folder's private modules and groups nor in a library."""
     libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    core = str(Path(__file__).with_name("_"))
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if not frame.filename.startswith((*libraries, "<")) and Path(frame.filename).parent != Path(__file__).parent:
+        if not frame.filename.startswith((*libraries, core, "<")):
             return f" (at {frame.filename}:{frame.lineno})"
     return ""

@@ -8,9 +8,8 @@ from datetime import datetime, timezone
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from fairmeter._fluid import first_starts, ideal_completions, predict_completions
-from fairmeter._result import FlowResult, LinkResult, PathResult, Result
-from fairmeter._scenario import Scenario
+from fairmeter._results import FlowResult, LinkResult, PathResult, Result
+from fairmeter._scenarios import Scenario, first_starts, ideal_completions, predict_completions
 
 _TIMELESS = "events, starts and stops need traffic; this is the allocation for all flows at once, before any event"
 _FLUID = "completion times are predicted, with every start and event; rates are the allocation for all flows at once"

@@ -9,12 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
-from fairmeter._child import Child
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter._event import Event
-from fairmeter._flow import Flow, scaled_flow
-from fairmeter._result import Result
-from fairmeter._scenario import Scenario
+from fairmeter._model import Flow, scaled_flow
+from fairmeter._processes import Child
+from fairmeter._results import Result
+from fairmeter._scenarios import Event, Scenario
 from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine import Machine, choose_kernel, size_up
 from fairmeter.lab._settings import Settings

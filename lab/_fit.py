@@ -8,10 +8,10 @@ from dataclasses import asdict, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError, name_some
-from fairmeter._flow import Flow
-from fairmeter._scenario import Scenario, moments, timeline
+from fairmeter._model import Flow
+from fairmeter._problems import Allocation
+from fairmeter._scenarios import Scenario, moments, timeline
 from fairmeter.controller._interface import DEFAULT_HEADROOM
 from fairmeter.lab._forecast import forecast, transfer_warnings, with_time_for, without_transfers
 from fairmeter.lab._machine import Machine, Need, congestion_control, impairment, kernel_datapath

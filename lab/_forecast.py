@@ -8,12 +8,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, name_some
-from fairmeter._fluid import first_starts, play
-from fairmeter._network import all_up
-from fairmeter._problem import Problem
-from fairmeter._scenario import Scenario, admit
+from fairmeter._model import all_up
+from fairmeter._problems import Allocation, Problem
+from fairmeter._scenarios import Scenario, admit, first_starts, play
 from fairmeter.controller._interface import allocation_for
 from fairmeter.lab._machine import Machine
 from fairmeter.lab._measurement import LONGEST_WAIT

@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any
 
 from fairmeter._errors import RunError
-from fairmeter._network import all_up, links_down
-from fairmeter._scenario import Scenario
+from fairmeter._model import all_up, links_down
+from fairmeter._scenarios import Scenario
 from fairmeter.controller._interface import Intent, MeterCount, RemoteController, Selector, Status, Supervisor
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._testbed import Testbed

@@ -6,8 +6,8 @@ import signal
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from fairmeter._child import serve
 from fairmeter._errors import InputError
+from fairmeter._processes import serve
 from fairmeter._programs import execute
 from fairmeter.controller._interface import MeterCount, Status
 from fairmeter.lab._fit import Fitted

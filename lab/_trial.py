@@ -7,14 +7,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from fairmeter._allocator import IterativeAllocator
 from fairmeter._errors import FairmeterError, InputError
-from fairmeter._event import Event
-from fairmeter._flow import Flow
-from fairmeter._problem import Problem
-from fairmeter._registry import allocator_class
-from fairmeter._result import Result
-from fairmeter._scenario import Moment, Scenario, admit
+from fairmeter._model import Flow
+from fairmeter._policies import IterativeAllocator, allocator_class
+from fairmeter._problems import Problem
+from fairmeter._results import Result
+from fairmeter._scenarios import Event, Moment, Scenario, admit
 from fairmeter.controller._interface import Status
 from fairmeter.lab._fit import Fitted, fit_newcomer
 from fairmeter.lab._forecast import forecast, latencies_of

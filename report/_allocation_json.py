@@ -8,7 +8,7 @@ from itertools import islice
 from json.encoder import encode_basestring_ascii
 from typing import Any
 
-from fairmeter._allocation import Allocation, flow_columns, outline, path_nodes
+from fairmeter._problems import Allocation, flow_columns, outline, path_nodes
 from fairmeter.report._allocation_table import Completions
 from fairmeter.report._explanation import Explanation
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from rich.cells import cell_len
 from rich.text import Text
 
-from fairmeter._allocation import Allocation, FlowRate
+from fairmeter._problems import Allocation, FlowRate
 
 Completions = Mapping[str, float | None]
 

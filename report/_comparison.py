@@ -14,8 +14,7 @@ from pydantic import BaseModel, ValidationError
 
 from fairmeter._errors import InputError
 from fairmeter._files import write_file
-from fairmeter._result import RESULT_FILE, Result
-from fairmeter._summary import Summary, summarize
+from fairmeter._results import RESULT_FILE, Result, Summary, summarize
 
 INDEX_FILE = "comparison.json"
 

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from fairmeter._result import Result
-from fairmeter._summary import completion_of, slowdown_of, transfers_of
+from fairmeter._results import Result, completion_of, slowdown_of, transfers_of
 from fairmeter.report._comparison import Run
 from fairmeter.report._flow_columns import completion_error
 from fairmeter.report._run_charts import flow_dots

@@ -11,8 +11,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fairmeter._arrays import Floats
-from fairmeter._result import Result, Series
+from fairmeter._model import Floats
+from fairmeter._results import Result, Series
 from fairmeter.report._run_charts import MOST_COLOURS, mark_events
 from fairmeter.report._style import BLUE, COLOURS, GREY, INK, legible, new_figure, tag
 

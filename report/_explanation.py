@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fairmeter._allocation import Allocation, Evidence
 from fairmeter._errors import AllocationError
+from fairmeter._problems import Allocation, Evidence
 
 _FAULTS_SHOWN = 20
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from fairmeter._result import FlowResult, Result
-from fairmeter._summary import slowdown_of
+from fairmeter._results import FlowResult, Result, slowdown_of
 from fairmeter.report._allocation_table import format_rate, format_size
 
 OVERDRIVEN = (

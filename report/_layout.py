@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fairmeter._result import Result
+from fairmeter._results import Result
 
 # Points are complex numbers, which makes turning and shifting them plain arithmetic.
 Places = dict[str, complex]

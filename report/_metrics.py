@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from rich.text import Text
 
-from fairmeter._summary import Summary
+from fairmeter._results import Summary
 from fairmeter.report._allocation_table import aligned, format_rate
 from fairmeter.report._comparison import Comparison, Run
 from fairmeter.report._flow_columns import format_loss, format_ms

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fairmeter._summary import final_flows, rate_of
+from fairmeter._results import final_flows, rate_of
 from fairmeter.report._comparison import Run
 from fairmeter.report._metrics import Metric, basis
 from fairmeter.report._style import MARKERS, caption, colours_of, legible, new_figure

@@ -12,8 +12,17 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from fairmeter._result import LinkResult, Result
-from fairmeter._summary import enforcement_error, group_totals, link_names, load_of, main_events, rate_of, transfers_of
+from fairmeter._results import (
+    LinkResult,
+    Result,
+    enforcement_error,
+    group_totals,
+    link_names,
+    load_of,
+    main_events,
+    rate_of,
+    transfers_of,
+)
 from fairmeter.report._comparison import Comparison, Run
 from fairmeter.report._completion_charts import completions_overview
 from fairmeter.report._figures import inline_svg, run_figures

@@ -9,9 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
 
-from fairmeter._arrays import Floats
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
+from fairmeter._model import Floats, Flow
 from fairmeter.report._style import COLOURS, FAINT, GREY, INK, legible
 
 _NAMED_FACES = 10

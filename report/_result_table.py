@@ -8,8 +8,7 @@ import numpy as np
 from rich.text import Text
 
 from fairmeter._errors import name_some
-from fairmeter._result import EventResult, FlowResult, Result
-from fairmeter._summary import FEW_TRANSFERS, group_totals, main_events, transfers_of
+from fairmeter._results import FEW_TRANSFERS, EventResult, FlowResult, Result, group_totals, main_events, transfers_of
 from fairmeter.report._allocation_table import aligned, format_rate
 from fairmeter.report._flow_columns import FELT, OVERDRIVEN, is_overdriven, with_figures
 from fairmeter.report._transfer_table import transfer_table

@@ -12,9 +12,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fairmeter._arrays import Floats
-from fairmeter._result import FlowResult, Result
-from fairmeter._summary import enforcement_error, main_events
+from fairmeter._model import Floats
+from fairmeter._results import FlowResult, Result, enforcement_error, main_events
 from fairmeter.report._overview_charts import rate_axis
 from fairmeter.report._style import BLUE, COLOURS, GREY, INK, VERMILION, legible, new_figure, tag
 

@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.transforms import Bbox
 
-from fairmeter._result import LinkResult, Result
-from fairmeter._summary import load_of
+from fairmeter._results import LinkResult, Result, load_of
 from fairmeter.report._layout import Places, places_of
 from fairmeter.report._style import BLUE, GREY, INK, VERMILION, WIDTH, legible, new_figure, settle, tag
 

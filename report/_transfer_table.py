@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 from rich.text import Text
 
-from fairmeter._result import Result
-from fairmeter._summary import FEW_TRANSFERS, transfers_of
+from fairmeter._results import FEW_TRANSFERS, Result, transfers_of
 from fairmeter.report._allocation_table import aligned, format_rate, format_size
 from fairmeter.report._flow_columns import FELT, transfer_columns, with_figures
 

@@ -7,8 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from fairmeter._arrays import Floats
-from fairmeter._problem import Problem
+from fairmeter._model import Floats
+from fairmeter._problems import Problem
 from fairmeter.plugins.maxmin_adaptive import TICK, asynchronous
 from fairmeter.reproduce._adaptive_synchronous import DISTANCE, NEAR, Run, play
 from fairmeter.reproduce._lambda_networks import all_to_all, five_to_one, random_case

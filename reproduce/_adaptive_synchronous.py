@@ -8,9 +8,9 @@ from itertools import islice
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fairmeter._arrays import Floats
-from fairmeter._problem import Problem
-from fairmeter._registry import make_allocator
+from fairmeter._model import Floats
+from fairmeter._policies import make_allocator
+from fairmeter._problems import Problem
 from fairmeter.plugins.maxmin_adaptive import synchronous
 from fairmeter.reproduce._lambda_networks import TABLE_I, all_to_all, five_to_one, random_case
 from fairmeter.reproduce._study import Study

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fairmeter._flow import Flow
-from fairmeter._network import Network
-from fairmeter._problem import Problem
+from fairmeter._model import Flow, Network
+from fairmeter._problems import Problem
 from fairmeter.topos._generators import lambda_hosts
 
 TABLE_I = (

@@ -6,7 +6,7 @@ import pkgutil
 from importlib import import_module
 
 from fairmeter._errors import InputError
-from fairmeter._registry import suggest
+from fairmeter._policies import suggest
 from fairmeter.reproduce import _experiments
 from fairmeter.reproduce._study import Study
 from fairmeter.reproduce._style import house_style

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
 
-from fairmeter._child import Child, serve
+from fairmeter._processes._child import Child, serve
 from fairmeter._programs import execute, inside, succeeds
 from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._ovs import start_daemons

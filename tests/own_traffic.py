@@ -27,7 +27,7 @@ def measure(way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5, 
     A sender is a congestion control, or `flood`: UDP at five times its share. `tclink` has no fairmeter at all.
     `udp` sends a little over its share. The first sender starts `late`. With more `switches` the second joins half-way.
     """
-    from fairmeter._child import python_command
+    from fairmeter._processes._child import python_command
     from fairmeter.lab._machine import sandbox_command
 
     times = {"delay": round_trip / 2, "seconds": seconds, "late": late, "step": step}

@@ -5,7 +5,7 @@ import subprocess
 from support import FAIRMETER, ROOT, wait_for
 from walkthrough import follow, shell
 
-from fairmeter._child import serve
+from fairmeter._processes._child import serve
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
 from fairmeter.lab._machine._sandbox import SCRATCH, furnish
 

@@ -24,7 +24,7 @@ MAY_IMPORT = {
 
 
 SOURCES = [path.relative_to(ROOT) for folder in MAY_IMPORT for path in sorted((ROOT / folder).rglob("*.py"))]
-GROUPED = "lab", "topos", "controller"
+GROUPED = "core", "lab", "topos", "controller"
 
 
 def imports(path):
@@ -88,7 +88,7 @@ def test_groups_depend_on_each_other_one_way():
 def test_circles_are_found():
     assert circles([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d"), ("d", "d")]) == [["a", "b", "c"]]
     assert file_of(["fairmeter", "lab", "_traffic", "Traffic"]) == Path("lab/_traffic/__init__.py")
-    assert file_of(["fairmeter", "_flow", "Flow"]) == Path("core/_flow.py")
+    assert file_of(["fairmeter", "_errors", "InputError"]) == Path("core/_errors.py")
 
 
 def test_a_group_says_what_it_does_and_is_entered_by_its_door():

@@ -12,8 +12,8 @@ import time
 from importlib.util import find_spec
 from pathlib import Path
 
-from fairmeter._child import python_command
 from fairmeter._errors import InputError, PrerequisiteError, RunError
+from fairmeter._processes import python_command
 from fairmeter.cli._common import warn
 from fairmeter.cli.mn_plugin._controllers import USUAL_PORTS, listening_ports
 from fairmeter.cli.mn_plugin._nodes import exiting_on_error

@@ -9,9 +9,8 @@ from typing import Any
 
 from fairmeter._errors import InputError, RunError, name_some
 from fairmeter._files import check_writable
-from fairmeter._flow import Flow
-from fairmeter._result import RESULT_FILE, FlowResult, Result
-from fairmeter._units import parse_number, parse_time
+from fairmeter._model import Flow, parse_number, parse_time
+from fairmeter._results import RESULT_FILE, FlowResult, Result
 from fairmeter.cli._common import stderr, stdout, warn
 from fairmeter.cli.mn_plugin._nodes import exiting_on_error
 from fairmeter.cli.mn_plugin._starting import enforcer_of, starter

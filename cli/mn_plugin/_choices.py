@@ -8,11 +8,10 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._network import Network
-from fairmeter._problem import is_ecmp
-from fairmeter._registry import allocator_class, make_allocator
-from fairmeter._scenario import Scenario
-from fairmeter._units import parse_rate
+from fairmeter._model import Network, parse_rate
+from fairmeter._policies import allocator_class, make_allocator
+from fairmeter._problems import is_ecmp
+from fairmeter._scenarios import Scenario
 from fairmeter.lab import Settings
 
 

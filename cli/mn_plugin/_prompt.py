@@ -13,8 +13,8 @@ from typing import Any
 import click
 
 from fairmeter._errors import FairmeterError, InputError
-from fairmeter._flow import Group
-from fairmeter._registry import allocator_class, policies, suggest
+from fairmeter._model import Group
+from fairmeter._policies import allocator_class, policies, suggest
 from fairmeter.cli._common import stdout, warn
 from fairmeter.cli.mn_plugin._check import measure_and_show
 from fairmeter.cli.mn_plugin._choices import option_value

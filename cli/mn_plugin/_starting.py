@@ -15,7 +15,7 @@ from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
+from fairmeter._model import Flow
 from fairmeter._programs import execute
 from fairmeter.cli.mn_plugin._arguments import Request
 from fairmeter.cli.mn_plugin._choices import Choices, read_choices

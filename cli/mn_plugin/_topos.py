@@ -18,8 +18,8 @@ from mininet.topo import Topo
 from mininet.util import buildTopo
 
 from fairmeter._errors import InputError, name_some
-from fairmeter._network import Network
-from fairmeter._scenario import Scenario
+from fairmeter._model import Network
+from fairmeter._scenarios import Scenario
 from fairmeter.cli._common import warn
 from fairmeter.cli.mn_plugin._mends import LONGEST_NAME
 from fairmeter.cli.mn_plugin._nodes import exiting_on_error

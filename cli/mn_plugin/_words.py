@@ -8,9 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
-from fairmeter._registry import suggest
-from fairmeter._units import parse_number, parse_priority, parse_rate
+from fairmeter._model import Flow, parse_number, parse_priority, parse_rate
+from fairmeter._policies import suggest
 from fairmeter.cli._common import warn
 from fairmeter.lab import Enforcer
 from fairmeter.topos import scenario_from_dict

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Set
 from contextlib import suppress
 from dataclasses import replace
 
-from fairmeter._allocation import Allocation
 from fairmeter._errors import FairmeterError, name_some
+from fairmeter._problems import Allocation
 from fairmeter._vswitchd import queue_room
 from fairmeter.controller._queues._damage import Damage
 from fairmeter.controller._queues._devices import Device, Survey

@@ -10,9 +10,9 @@ from functools import lru_cache
 from itertools import count
 from typing import Literal
 
-from fairmeter._allocation import Allocation, PathRate
 from fairmeter._errors import AllocationError
-from fairmeter._flow import Flow
+from fairmeter._model import Flow
+from fairmeter._problems import Allocation, PathRate
 from fairmeter.controller._rules._best_effort import best_effort_rules
 from fairmeter.controller._rules._ceilings import Loan, loans
 from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric, Port, Selector, kbps

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 from fairmeter._errors import AllocationError
-from fairmeter._network import Network
+from fairmeter._model import Network
 from fairmeter.controller._rules._compile import Lane
 from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST, Fabric, Port, Selector
 from fairmeter.controller._rules._packet_words import Words, words_of

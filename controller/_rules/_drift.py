@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from fairmeter._errors import name_some
-from fairmeter._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.controller._rules._fabric import Fabric, Forwarding
 from fairmeter.controller._rules._packet_words import field_bits
 from fairmeter.controller._rules._tables import LANE, LANE_PRIORITY, OVERLAY, Match, Rule, RuleKey, Tables, flow_id

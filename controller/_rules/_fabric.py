@@ -9,7 +9,7 @@ from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network
 from typing import Literal, NamedTuple
 
-from fairmeter._network import Network
+from fairmeter._model import Network
 
 Port = tuple[int, int]  # a datapath id and a port number
 Prefix = IPv4Network | IPv6Network

@@ -11,8 +11,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fairmeter._allocation import Allocation
-from fairmeter._flow import Flow
+from fairmeter._model import Flow
+from fairmeter._problems import Allocation
 from fairmeter.controller._rules._acks import lendable
 from fairmeter.controller._rules._compile import Lane
 from fairmeter.controller._rules._compile_queues import Matches, Ports, QueueCompiler, QueuedFlow

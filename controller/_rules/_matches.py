@@ -9,7 +9,7 @@ from ipaddress import IPv4Address, IPv6Address
 from itertools import product
 from typing import NamedTuple
 
-from fairmeter._allocation import Allocation
+from fairmeter._problems import Allocation
 from fairmeter.controller._rules._fabric import Attachment, Prefix, Selector, lane_port, port_block
 from fairmeter.controller._rules._tables import LANE_PRIORITY, REMEMBERED, Match
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-from fairmeter._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.controller._rules._fabric import Fabric, Port, Vlan
 
 _TRUNK = Vlan()

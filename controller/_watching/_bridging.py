@@ -9,7 +9,7 @@ from contextlib import suppress
 from ipaddress import IPv4Address
 
 from fairmeter._errors import RunError
-from fairmeter._network import Network
+from fairmeter._model import Network
 from fairmeter.controller._rules import Fabric, Port, spanning_tree
 from fairmeter.controller._status import Intent
 from fairmeter.controller._switches import Channel

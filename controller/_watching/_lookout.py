@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from fairmeter._errors import RunError
-from fairmeter._network import Network
+from fairmeter._model import Network
 from fairmeter.controller._queues import Queueing
 from fairmeter.controller._rules import Fabric, Rivals, vlan_warnings
 from fairmeter.controller._status import Intent, Status

@@ -11,8 +11,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 from fairmeter._errors import RunError, name_some
-from fairmeter._flow import Flow
-from fairmeter._network import Network
+from fairmeter._model import Flow, Network
 from fairmeter.controller._rules import Fabric, Port, Selector
 from fairmeter.controller._status import Intent
 from fairmeter.controller._watching._tracing import Packet, Tracer, UnknownPathError

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from ipaddress import ip_address
 
-from fairmeter._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.controller._rules import (
     ETHER_TYPES,
     ICMPV6,

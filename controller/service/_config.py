@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter._network import Network
-from fairmeter._policy_file import is_policy_file
-from fairmeter._registry import make_allocator
+from fairmeter._model import Network
+from fairmeter._policies import is_policy_file, make_allocator
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._queues import require_right
 from fairmeter.controller._rules import Fabric

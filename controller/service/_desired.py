@@ -6,14 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from fairmeter._allocation import Allocation, FlowRate
-from fairmeter._delta import differing
 from fairmeter._errors import AllocationError, InputError
-from fairmeter._flow import Flow, Group
-from fairmeter._policy_file import is_policy_file
-from fairmeter._problem import Problem
-from fairmeter._registry import suggest
-from fairmeter._scenario import Scenario, admit
+from fairmeter._model import Flow, Group
+from fairmeter._policies import is_policy_file, suggest
+from fairmeter._problems import Allocation, FlowRate, Problem
+from fairmeter._processes import differing
+from fairmeter._scenarios import Scenario, admit
 from fairmeter.controller._planner import plan
 from fairmeter.controller._rules import TCP_BURST, UDP_BURST, Compiled, Selector, Tables, compile_tables, recompile
 from fairmeter.controller._status import Intent

@@ -21,7 +21,7 @@ from pydantic import (
 )
 
 from fairmeter._errors import InputError
-from fairmeter._registry import suggest
+from fairmeter._policies import suggest
 from fairmeter.controller._rules import FULL_FRAME, LOCAL, Enforce, Forwarding
 from fairmeter.controller._status import DEFAULT_HEADROOM
 from fairmeter.topos import _schema as scenario

@@ -7,8 +7,8 @@ import socket
 import sys
 from pathlib import Path
 
-from fairmeter._child import Peer
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
+from fairmeter._processes import Peer
 from fairmeter.controller._listener import Listener
 from fairmeter.controller.service._run import log_to_stderr, run
 

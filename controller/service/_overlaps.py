@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from itertools import combinations
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.controller._rules import IP_PROTOCOLS, Fabric, Prefix, Selector, address_pairs, is_within, without
 
 _BITS = 297  # the IP version, two addresses, the protocol and two ports

@@ -17,9 +17,8 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from fairmeter._child import Peer
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter._garbage import collect_by_the_clock
+from fairmeter._processes import Peer, collect_by_the_clock
 from fairmeter._programs import execute
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._queues import Survey, require_right

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from fairmeter._flow import Group
+from fairmeter._model import Group
 from fairmeter.controller._status import Status
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._entries import FlowSpec

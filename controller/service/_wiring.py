@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 from itertools import combinations
 
-from fairmeter._network import Host, Link, Network
-from fairmeter._registry import suggest
+from fairmeter._model import Host, Link, Network
+from fairmeter._policies import suggest
 from fairmeter.controller._queues import UNLIMITED
 from fairmeter.controller._rules import Attachment, Fabric, Port
 from fairmeter.controller.service._entries import ConfigEntry

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fairmeter._child import python_command
+from fairmeter._processes import python_command
 from fairmeter._programs import search_path
 
 PATIENCE = 30  # seconds that the guest may take to boot, or to answer

@@ -18,8 +18,8 @@ from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
-from fairmeter._child import python_command
 from fairmeter._errors import PrerequisiteError
+from fairmeter._processes import python_command
 from fairmeter._programs import favour
 from fairmeter.lab._guest._image import Image
 

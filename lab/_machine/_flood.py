@@ -11,8 +11,8 @@ import time
 from contextlib import suppress
 from select import select
 
-from fairmeter._child import serve
 from fairmeter._errors import RunError
+from fairmeter._processes import serve
 from fairmeter._programs import execute, favour
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
 from fairmeter.lab._machine._sandbox import furnish

@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from fairmeter._child import Child
+from fairmeter._processes import Child
 from fairmeter.lab._guest import host_facts, in_guest
 from fairmeter.lab._machine._environment import iperf_spins
 from fairmeter.lab._machine._kernels import Kernel, datapath_on

@@ -14,8 +14,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from fairmeter._child import python_command
 from fairmeter._errors import FairmeterError
+from fairmeter._processes import python_command
 from fairmeter.lab._machine import _ovs as ovs
 from fairmeter.lab._machine._kernels import Kernel
 from fairmeter.lab._machine._sandbox import furnish

@@ -8,9 +8,8 @@ from statistics import median
 import numpy as np
 
 from fairmeter._errors import name_some
-from fairmeter._fluid import first_starts, ideal_completions
-from fairmeter._result import FlowResult
-from fairmeter._scenario import Scenario
+from fairmeter._results import FlowResult
+from fairmeter._scenarios import Scenario, first_starts, ideal_completions
 from fairmeter.lab._measurement._figures import unstarted
 from fairmeter.lab._measurement._losses import DROPPED_PACKETS, METER_DROPPED_PACKETS
 from fairmeter.lab._measurement._observed import Observed

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._arrays import Floats
-from fairmeter._flow import Flow
-from fairmeter._result import Delay
+from fairmeter._model import Floats, Flow
+from fairmeter._results import Delay
 from fairmeter.controller._interface import Lane
 from fairmeter.lab._measurement._losses import dropped_share, loss_causes
 from fairmeter.lab._measurement._recording import Curve, Recording, Window

@@ -8,10 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fairmeter._allocation import TOLERANCE
-from fairmeter._flow import Flow
-from fairmeter._network import Network
-from fairmeter._result import FlowResult, LinkResult, MeterRates, PathResult
+from fairmeter._model import Flow, Network
+from fairmeter._problems import TOLERANCE
+from fairmeter._results import FlowResult, LinkResult, MeterRates, PathResult
 from fairmeter.controller._interface import Status
 from fairmeter.lab._measurement._losses import DROPPED_PACKETS, METER_DROPPED_BYTES, SENT_PACKETS, dropped_share
 from fairmeter.lab._measurement._recording import Curve, Recording, Window

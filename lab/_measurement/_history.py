@@ -9,8 +9,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
-from fairmeter._network import links_down
-from fairmeter._scenario import Scenario
+from fairmeter._model import links_down
+from fairmeter._scenarios import Scenario
 from fairmeter.controller._interface import Lane, Status, kbps
 from fairmeter.lab._measurement._recording import Window
 from fairmeter.lab._traffic import Pace, StreamKey

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 from math import prod
 
-from fairmeter._flow import Flow
-from fairmeter._result import LossCauses
+from fairmeter._model import Flow
+from fairmeter._results import LossCauses
 from fairmeter.controller._interface import Lane, MeterCount
 from fairmeter.controller._queues import QueueCount
 from fairmeter.lab._measurement._recording import Recording, Window

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from fairmeter._errors import name_some
-from fairmeter._result import FlowResult
+from fairmeter._results import FlowResult
 from fairmeter.controller._interface import Status
 from fairmeter.lab._measurement._delays import Transit, felt_figures, felt_series, socket_figures
 from fairmeter.lab._measurement._figures import Reception, lost_packets, measure_flow, series

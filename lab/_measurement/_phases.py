@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from fairmeter._errors import name_some
-from fairmeter._result import EventResult, PhaseResult, Result
-from fairmeter._scenario import Scenario
+from fairmeter._results import EventResult, PhaseResult, Result
+from fairmeter._scenarios import Scenario
 from fairmeter.lab._measurement import _transients as transients
 from fairmeter.lab._measurement._completions import measure_transfers, transfer_notes, transfer_problems, were_slow
 from fairmeter.lab._measurement._figures import (

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fairmeter._errors import name_some
-from fairmeter._network import Network
-from fairmeter._result import FlowResult
+from fairmeter._model import Network
+from fairmeter._results import FlowResult
 from fairmeter.controller._interface import Status, kbps
 from fairmeter.lab._measurement._losses import (
     DROPPED_PACKETS,

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairmeter._child import serve
+from fairmeter._processes import serve
 from fairmeter._vswitchd import enlarge_buffers
 from fairmeter.lab._source._connections import Connection, Connections, sender_state
 from fairmeter.lab._source._transfers import Transfer, Transfers

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from fairmeter._errors import InputError
 from fairmeter._files import remove_file, write_file
-from fairmeter._registry import suggest
-from fairmeter._scenario import Scenario
+from fairmeter._policies import suggest
+from fairmeter._scenarios import Scenario
 
 CAPTURE_FOLDER = "capture"
 _LEAST, _MOST = 4096, 10**9  # bytes of a file, and of all

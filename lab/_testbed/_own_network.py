@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from ipaddress import IPv4Address
 
-from fairmeter._network import Network
+from fairmeter._model import Network
 from fairmeter.controller._queues import Impairment, Shaper
 from fairmeter.lab._machine import await_daemon, choose_datapath, start_daemons
 from fairmeter.lab._testbed._testbed import Testbed, Wiring

@@ -11,7 +11,7 @@ from ipaddress import IPv4Network
 from itertools import count
 from typing import Any
 
-from fairmeter._network import Network
+from fairmeter._model import Network
 from fairmeter._programs import execute, succeeds
 from fairmeter._vswitchd import queue_room
 from fairmeter.controller._interface import Attachment, Fabric, Forwarding, Port, Shaped

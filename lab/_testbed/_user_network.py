@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError, name_some
-from fairmeter._network import Host, Link, Network
-from fairmeter._units import parse_number
+from fairmeter._model import Host, Link, Network, parse_number
 from fairmeter.controller._interface import Forwarding
 from fairmeter.controller._queues import Impairment
 from fairmeter.lab._testbed._testbed import Wiring

@@ -11,8 +11,8 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cache
 
-from fairmeter._child import Child
 from fairmeter._errors import RunError
+from fairmeter._processes import Child
 from fairmeter._programs import favour
 from fairmeter.controller._queues import bytes_in
 from fairmeter.lab._settings import Chosen

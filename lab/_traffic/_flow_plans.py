@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
-from fairmeter._frames import HEADERS
-from fairmeter._network import all_up
-from fairmeter._scenario import Scenario
+from fairmeter._model import HEADERS, Flow, all_up
+from fairmeter._problems import Allocation
+from fairmeter._scenarios import Scenario
 from fairmeter.controller._interface import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
 from fairmeter.controller._queues import USER_QUEUE, Shaper
 from fairmeter.lab._settings import Chosen

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from fairmeter._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.controller._interface import Status, kbps
 from fairmeter.controller._queues import UNLIMITED
 from fairmeter.lab._settings import Chosen

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 
-from fairmeter._event import Event
-from fairmeter._fluid import first_starts, still_due
-from fairmeter._scenario import Scenario, timeline
+from fairmeter._scenarios import Event, Scenario, first_starts, still_due, timeline
 
 
 class Schedule:

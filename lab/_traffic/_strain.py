@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
+from fairmeter._problems import Allocation
 from fairmeter.lab._machine import Machine
 from fairmeter.lab._traffic._flow_plans import LARGEST_UDP_FRAME, OVERDRIVE, FlowPlan
 

@@ -10,13 +10,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-from fairmeter._allocation import Allocation
 from fairmeter._errors import FairmeterError, InputError, RunError, name_some
-from fairmeter._flow import Flow, Group
-from fairmeter._network import Network
-from fairmeter._registry import make_allocator, suggest
-from fairmeter._result import Result
-from fairmeter._scenario import Scenario, admit
+from fairmeter._model import Flow, Group, Network
+from fairmeter._policies import make_allocator, suggest
+from fairmeter._problems import Allocation
+from fairmeter._results import Result
+from fairmeter._scenarios import Scenario, admit
 from fairmeter._vswitchd import find_daemon
 from fairmeter.controller._interface import DEFAULT_HEADROOM, Selector, Status
 from fairmeter.lab._keeper import Keeper

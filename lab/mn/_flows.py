@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
-from fairmeter._problem import Problem
-from fairmeter._registry import suggest
-from fairmeter._scenario import Scenario
+from fairmeter._model import Flow
+from fairmeter._policies import suggest
+from fairmeter._problems import Problem
+from fairmeter._scenarios import Scenario
 from fairmeter.controller._interface import TCP_BURST, UDP_BURST, Selector
 from fairmeter.lab._testbed import Wiring, require_no_router
 

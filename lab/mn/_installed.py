@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._problem import Problem, Routing
+from fairmeter._problems import Allocation, Evidence, Problem, Routing
 from fairmeter.controller._interface import MeterCount, Status, kbps
 
 

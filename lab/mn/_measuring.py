@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from fairmeter._errors import InputError
-from fairmeter._problem import Problem
-from fairmeter._result import Result
-from fairmeter._scenario import Scenario
+from fairmeter._problems import Problem
+from fairmeter._results import Result
+from fairmeter._scenarios import Scenario
 from fairmeter.lab._fit import Fitted, fit
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import Kernel, size_up

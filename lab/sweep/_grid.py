@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter._registry import make_allocator, suggest
-from fairmeter._scenario import Scenario, as_compared
+from fairmeter._policies import make_allocator, suggest
+from fairmeter._scenarios import Scenario, as_compared
 from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine import Machine, choose_kernel, size_up
 from fairmeter.lab._settings import Settings

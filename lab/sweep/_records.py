@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
-from fairmeter._result import Result
-from fairmeter._summary import summarize
+from fairmeter._results import Result, summarize
 from fairmeter.lab.sweep._estimate import estimate
 from fairmeter.lab.sweep._grid import Cell, Point
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fairmeter._registry import allocator_class
-from fairmeter._scenario import Scenario
+from fairmeter._policies import allocator_class
+from fairmeter._scenarios import Scenario
 from fairmeter.topos import load_scenario
 from fairmeter.topos._generators import generator_called, is_generator, split_call
 from fairmeter.topos._input import Document, keeping_notes

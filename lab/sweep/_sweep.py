@@ -13,7 +13,7 @@ from pathlib import Path
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
-from fairmeter._result import RESULT_FILE, Result
+from fairmeter._results import RESULT_FILE, Result
 from fairmeter.lab._fit import needs_of
 from fairmeter.lab._machine import choose_kernel
 from fairmeter.lab.sweep._grid import Cell, Grid, cells_of

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
-from fairmeter._arrays import Floats, Ints
+from fairmeter._model import Floats, Ints
 from fairmeter.plugins.gma import AllocationGraph, all_pairs, cover
 from fairmeter.plugins.gma._all_pairs import path_allocations
 from fairmeter.reproduce._study import Study

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fairmeter import AllocationError, Flow, Link, Network, allocate
-from fairmeter._arrays import Floats
+from fairmeter._model import Floats
 from fairmeter.plugins.maxmin_multipath import throughput_polytope
 from fairmeter.report._polytope_picture import draw_polytope
 from fairmeter.reproduce._study import Study

@@ -13,7 +13,7 @@ import networkx as nx
 import numpy as np
 
 from fairmeter import Allocation, Flow, Link, Network, Problem, allocate
-from fairmeter._arrays import Floats
+from fairmeter._model import Floats
 from fairmeter.plugins.tokens import Tokens
 from fairmeter.reproduce._study import Study
 

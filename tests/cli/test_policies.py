@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 import fairmeter
-from fairmeter import _registry
+from fairmeter._policies import _registry
 from fairmeter.cli import main
 
 

@@ -15,7 +15,7 @@ from fairmeter import (
     Routing,
     allocate,
 )
-from fairmeter._feasibility import check_feasible
+from fairmeter._solving._feasibility import check_feasible
 
 SQUARE = [Link("a", "c", 10), Link("c", "d", 10), Link("a", "b", 10), Link("b", "d", 10)]
 
@@ -61,7 +61,7 @@ def test_small_and_large_searches_break_ties_alike(monkeypatch):
         flows = [Flow(src + dst, src, dst) for src, dst in permutations(network.switches, 2)]
         found = []
         for steps in (0, 10**9):
-            monkeypatch.setattr("fairmeter._paths._PLAIN_STEPS", steps)
+            monkeypatch.setattr("fairmeter._problems._paths._PLAIN_STEPS", steps)
             routing = Problem(network, flows).routing
             found.append([column.tolist() for column in (routing.owners, routing.offsets, routing.arcs)])
         assert found[0] == found[1]

@@ -7,8 +7,8 @@ from functools import partial
 
 import pytest
 
-from fairmeter import _watch
-from fairmeter._child import Child
+from fairmeter._processes import _watch
+from fairmeter._processes._child import Child
 
 WORK = {"deadlock": "ctypes.PyDLL(None).pause()", "computation": "sum(range(10**15))"}  # both keep Python's lock
 SCRIPT = """

@@ -15,8 +15,9 @@ from scipy.optimize import linprog
 from spoiling import misplaced, other_rates, spoiled, unnoticed
 from support import EXAMPLES, command
 
-from fairmeter import Flow, Host, InputError, Link, Network, Problem, _equal_cost, allocate, make_allocator
-from fairmeter._solve import solve_round
+from fairmeter import Flow, Host, InputError, Link, Network, Problem, allocate, make_allocator
+from fairmeter._problems import _equal_cost
+from fairmeter._solving._solve import solve_round
 from fairmeter.lab.sweep import Grid
 from fairmeter.lab.sweep._grid import cells_of
 from fairmeter.topos import load_scenario, scenario_from_dict

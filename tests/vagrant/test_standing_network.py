@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 from walkthrough import expect, received
 
-from fairmeter._child import Child
+from fairmeter._processes._child import Child
 from fairmeter.lab._machine._sandbox import sandbox_command
 
 pytestmark = pytest.mark.lab

@@ -10,8 +10,8 @@ from functools import wraps
 from typing import TypeVar
 
 from fairmeter._errors import InputError
-from fairmeter._registry import suggest
-from fairmeter._units import parse_rate, parse_time
+from fairmeter._model import parse_rate, parse_time
+from fairmeter._policies import suggest
 from fairmeter.topos._generators import _papers, _shapes
 from fairmeter.topos._topology import Generated
 

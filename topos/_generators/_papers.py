@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 
-from fairmeter._flow import Flow
-from fairmeter._network import Host
+from fairmeter._model import Flow, Host
 from fairmeter.topos._topology import Edge, Generated
 
 

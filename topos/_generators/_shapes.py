@@ -7,8 +7,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise, product
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow
-from fairmeter._network import Host, Link, Network
+from fairmeter._model import Flow, Host, Link, Network
 from fairmeter.topos._topology import Edge, Generated
 
 MOST_LINKS = 100_000  # the hosts' included

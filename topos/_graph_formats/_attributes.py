@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
 from fairmeter._errors import InputError
-from fairmeter._units import parse_time
+from fairmeter._model import parse_time
 from fairmeter.topos._graph_formats._speeds import SPEED_KEYS, capacity_of, described_speed, stated_speed
 from fairmeter.topos._input import (
     CONTROLS,

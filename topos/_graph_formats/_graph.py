@@ -8,8 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._network import Host, paired
-from fairmeter._units import parse_rate
+from fairmeter._model import Host, paired, parse_rate
 from fairmeter.topos._graph_formats._attributes import AXES, Attributes, cleaned, link_values
 from fairmeter.topos._input import Source, is_error_value, note_cases, note_look_alikes, with_unit
 from fairmeter.topos._limits import MOST, check_name, too_many

@@ -3,7 +3,7 @@
 import math
 import re
 
-from fairmeter._units import unit_kind
+from fairmeter._model import unit_kind
 from fairmeter.topos._graph_formats._attributes import attributes_of
 from fairmeter.topos._graph_formats._graph import Graph
 from fairmeter.topos._graph_formats._tokens import Tokens

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from fairmeter._errors import InputError
-from fairmeter._units import parse_rate
+from fairmeter._model import parse_rate
 from fairmeter.topos._input import with_unit
 
 _LABEL_KEYS = ("linklabel", "label", "linktype", "linknote")

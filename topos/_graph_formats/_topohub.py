@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from fairmeter._errors import InputError, PrerequisiteError
-from fairmeter._registry import suggest
+from fairmeter._policies import suggest
 from fairmeter.topos._graph_formats._node_link import from_document
 from fairmeter.topos._input import Document, Source, note
 from fairmeter.topos._topology import Topology

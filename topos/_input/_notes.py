@@ -8,7 +8,7 @@ from functools import wraps
 from typing import ParamSpec
 
 from fairmeter._errors import InputError
-from fairmeter._scenario import Scenario
+from fairmeter._scenarios import Scenario
 from fairmeter.topos._input._names import as_text, look_alikes
 
 P = ParamSpec("P")

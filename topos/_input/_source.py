@@ -9,8 +9,8 @@ from functools import cached_property
 from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter._registry import suggest
-from fairmeter._units import parse_number, parse_rate, parse_time, unit_kind
+from fairmeter._model import parse_number, parse_rate, parse_time, unit_kind
+from fairmeter._policies import suggest
 from fairmeter.topos._input._notes import note
 from fairmeter.topos._input._text import read_utf8
 

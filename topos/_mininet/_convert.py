@@ -6,8 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from fairmeter._errors import InputError, name_some
-from fairmeter._network import Host
-from fairmeter._units import parse_number, parse_rate, parse_time
+from fairmeter._model import Host, parse_number, parse_rate, parse_time
 from fairmeter.topos._topology import Edge, Generated, Topology
 
 AMPLE = 1000.0  # Mbit/s; the most that Mininet shapes a link to

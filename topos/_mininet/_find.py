@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._registry import suggest
+from fairmeter._policies import suggest
 from fairmeter.topos._limits import MAX_NODES
 from fairmeter.topos._mininet._miniedit import read_miniedit
 from fairmeter.topos._mininet._python import Makers, makers_in, names_in, outline, users_code

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fairmeter._errors import name_some
-from fairmeter._registry import suggest
+from fairmeter._policies import suggest
 from fairmeter.topos._input import Document, Place, note, parse_edited_json, read_text
 from fairmeter.topos._limits import MAX_LINKS, MAX_NODES, check_count
 

@@ -6,14 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from fairmeter._errors import InputError, name_some
-from fairmeter._event import Event
-from fairmeter._flow import Flow, Group
-from fairmeter._graphs import as_flows
-from fairmeter._network import Host, Network
-from fairmeter._policy_file import is_policy_file, seen_from
-from fairmeter._problem import Problem
-from fairmeter._registry import allocator_class, make_allocator, policies, suggest
-from fairmeter._scenario import Moment, Scenario
+from fairmeter._model import Flow, Group, Host, Network, as_flows
+from fairmeter._policies import allocator_class, is_policy_file, make_allocator, policies, seen_from, suggest
+from fairmeter._problems import Problem
+from fairmeter._scenarios import Event, Moment, Scenario
 from fairmeter.topos._input import Document, is_bare, note, note_look_alikes
 from fairmeter.topos._limits import MAX_FLOWS, MAX_HOPS, MAX_LINKS, MAX_NODES, check_count
 from fairmeter.topos._scenarios._flows import generated_flows, listed_flows

@@ -11,9 +11,8 @@ from pathlib import Path
 from random import Random
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow, FlowNames, congestion_fault
-from fairmeter._network import Network
-from fairmeter._registry import suggest
+from fairmeter._model import Flow, FlowNames, Network, congestion_fault
+from fairmeter._policies import suggest
 from fairmeter.topos._generators import from_words, split_call
 from fairmeter.topos._input import Document, Source
 from fairmeter.topos._limits import MAX_FLOWS

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fairmeter._scenario import Scenario
+from fairmeter._scenarios import Scenario
 from fairmeter.topos._input import Document, Source, check_lists, keeping_notes, parse_edited_json, parse_yaml, text_of
 from fairmeter.topos._scenarios._build import build, build_network
 from fairmeter.topos._scenarios._sources import resolve_source

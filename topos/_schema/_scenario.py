@@ -16,8 +16,8 @@ from pydantic import (
     model_validator,
 )
 
-from fairmeter._registry import suggest
-from fairmeter._units import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
+from fairmeter._model import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
+from fairmeter._policies import suggest
 from fairmeter.topos._input import Document
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
 from fairmeter.topos._schema._entry import Entry, cause_of, keys_beside, most_telling

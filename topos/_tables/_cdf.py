@@ -3,7 +3,7 @@
 import re
 
 from fairmeter._errors import InputError
-from fairmeter._units import unit_kind
+from fairmeter._model import unit_kind
 from fairmeter.topos._input import Source, is_bare, split_unit, with_unit
 from fairmeter.topos._tables._numbers import Numbers
 from fairmeter.topos._tables._sheets import grids_of

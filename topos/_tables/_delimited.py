@@ -7,7 +7,7 @@ from functools import partial
 from itertools import islice
 
 from fairmeter._errors import InputError
-from fairmeter._units import unit_kind
+from fairmeter._model import unit_kind
 from fairmeter.topos._input import Source, is_error_value, line_at, lines_of, note_cases
 from fairmeter.topos._limits import MAX_FLOWS
 from fairmeter.topos._tables._table import MOST_TITLES, Grid, Row, trimmed

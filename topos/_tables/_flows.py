@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fairmeter._network import Network
+from fairmeter._model import Network
 from fairmeter.topos._input import FLOW_COLUMNS, LINK_COLUMNS, Source, read_headings
 from fairmeter.topos._tables._bare_matrix import (
     bare_matrix,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._network import paired
+from fairmeter._model import paired
 from fairmeter.topos._input import (
     FLOW_COLUMNS,
     LINK_COLUMNS,

@@ -10,9 +10,8 @@ from itertools import islice
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._network import Network
-from fairmeter._registry import suggest
-from fairmeter._units import parse_rate
+from fairmeter._model import Network, parse_rate
+from fairmeter._policies import suggest
 from fairmeter.topos._input import ENDS, FLOW_COLUMNS, likeness, note, note_cases, read_heading, split_unit, with_unit
 from fairmeter.topos._limits import MAX_FLOWS, too_many
 from fairmeter.topos._tables._numbers import Numbers, check_not_error, is_nothing, is_rate, is_unknown

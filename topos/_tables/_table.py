@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from fairmeter._errors import InputError
-from fairmeter._units import unit_kind
+from fairmeter._model import unit_kind
 from fairmeter.topos._input import ENDS, Fit, Source, is_same_unit, note, note_cases, read_headings, split_unit
 from fairmeter.topos._tables._numbers import is_nothing, is_rate
 

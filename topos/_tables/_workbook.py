@@ -14,8 +14,8 @@ import openpyxl
 from openpyxl.utils import get_column_letter, range_boundaries
 
 from fairmeter._errors import InputError
-from fairmeter._registry import suggest
-from fairmeter._units import unit_kind
+from fairmeter._model import unit_kind
+from fairmeter._policies import suggest
 from fairmeter.topos._input import Source, likeness
 from fairmeter.topos._limits import MAX_BYTES, MAX_CELLS, MAX_VALUES
 from fairmeter.topos._tables._numbers import Exact

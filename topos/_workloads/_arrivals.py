@@ -10,11 +10,9 @@ from random import Random
 import numpy as np
 
 from fairmeter._errors import InputError
-from fairmeter._flow import MOST_SIZE, Flow, congestion_fault
-from fairmeter._frames import on_the_wire
-from fairmeter._network import Network
-from fairmeter._problem import Problem
-from fairmeter._registry import suggest
+from fairmeter._model import MOST_SIZE, Flow, Network, congestion_fault, on_the_wire
+from fairmeter._policies import suggest
+from fairmeter._problems import Problem
 from fairmeter.topos._input import Document, note
 from fairmeter.topos._limits import MAX_FLOWS, check_count
 from fairmeter.topos._schema import WorkloadEntry

@@ -12,9 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError
-from fairmeter._flow import MOST_SIZE
-from fairmeter._registry import suggest
-from fairmeter._units import parse_number, parse_size
+from fairmeter._model import MOST_SIZE, parse_number, parse_size
+from fairmeter._policies import suggest
 from fairmeter.topos._generators import split_call
 from fairmeter.topos._input import Source
 from fairmeter.topos._tables import read_cdf

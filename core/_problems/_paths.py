@@ -9,9 +9,7 @@ from itertools import chain
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._arrays import Ints, offsets_of
-from fairmeter._flow import Flow
-from fairmeter._network import Network
+from fairmeter._model import Flow, Ints, Network, offsets_of
 
 _TREE_CELLS = 1 << 22  # bounds the memory of the search trees that are held at once
 _PLAIN_STEPS = 5000  # searches of fewer steps in all are done in Python, since SciPy's graphs are slow to import

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._network import Network
-from fairmeter._registry import suggest
+from fairmeter._model import Network
+from fairmeter._policies import suggest
 
 _KINDS = ("link_down", "link_up", "capacity", "demand", "policy", "start", "stop")
 _OF_A_FLOW = ("demand", "minimum", "priority", "group")

@@ -14,14 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._allocator import Allocator, IterativeAllocator, Observation
 from fairmeter._blame import blaming
-from fairmeter._conformance_cases import cases, changes, random_problem, with_a_field
+from fairmeter._conformance._cases import cases, changes, random_problem, with_a_field
 from fairmeter._errors import AllocationError, FairmeterError
-from fairmeter._problem import Problem
-from fairmeter._registry import named_allocator
-from fairmeter._solve import checked, refused_fields
+from fairmeter._policies import Allocator, IterativeAllocator, Observation, named_allocator
+from fairmeter._problems import Allocation, Evidence, Problem
+from fairmeter._solving import checked, refused_fields
 
 _ROUNDS = 4  # after each change
 

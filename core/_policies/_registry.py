@@ -10,9 +10,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from fairmeter._allocator import Allocator
 from fairmeter._errors import InputError
-from fairmeter._policy_file import class_in_file, is_policy_file
+from fairmeter._policies._allocator import Allocator
+from fairmeter._policies._policy_file import class_in_file, is_policy_file
 
 
 @cache

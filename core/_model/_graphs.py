@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow, FlowNames
-from fairmeter._network import Link, Network, paired
-from fairmeter._units import parse_rate, parse_time
+from fairmeter._model._flow import Flow, FlowNames
+from fairmeter._model._network import Link, Network, paired
+from fairmeter._model._units import parse_rate, parse_time
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._allocation import TOLERANCE, Allocation, Evidence
-from fairmeter._allocator import Observation
-from fairmeter._arrays import Floats, Ints, frozen, offsets_of
-from fairmeter._problem import Problem, Routing
+from fairmeter._model import Floats, Ints, frozen, offsets_of
+from fairmeter._policies import Observation
+from fairmeter._problems import TOLERANCE, Allocation, Evidence, Problem, Routing
 
 
 def by_class(problem: Problem, compute: Callable[[Problem], Allocation]) -> Allocation:

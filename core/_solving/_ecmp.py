@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._classes import same_paths
+from fairmeter._problems import Allocation, Evidence
+from fairmeter._solving._classes import same_paths
 
 _ROUNDING = 1e-9  # relative
 

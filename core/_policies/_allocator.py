@@ -9,9 +9,8 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
 
-from fairmeter._allocation import Allocation
-from fairmeter._arrays import Floats
-from fairmeter._problem import Problem
+from fairmeter._model import Floats
+from fairmeter._problems import Allocation, Problem
 
 
 class Allocator(BaseModel, ABC):

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Literal
 
 from fairmeter._errors import InputError
-from fairmeter._flow import MOST_PRIORITY, MOST_SIZE
+from fairmeter._model._flow import MOST_PRIORITY, MOST_SIZE
 
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eE]([+-]?\d{1,4}))? ?(\D*)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")

@@ -9,15 +9,12 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
-from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
-from fairmeter._event import Event, rewired
-from fairmeter._flow import Flow, Group, as_groups, scaled_flow
-from fairmeter._network import Host, Link, Network
-from fairmeter._policy_file import Options
-from fairmeter._problem import Problem, is_ecmp
-from fairmeter._registry import allocator_class, make_allocator, suggest
-from fairmeter._solve import admitted, solve
+from fairmeter._model import Flow, Group, Host, Link, Network, as_groups, scaled_flow
+from fairmeter._policies import Options, allocator_class, make_allocator, suggest
+from fairmeter._problems import Allocation, Problem, is_ecmp
+from fairmeter._scenarios._event import Event, rewired
+from fairmeter._solving import admitted, solve
 
 
 @dataclass(frozen=True)

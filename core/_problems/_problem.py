@@ -14,12 +14,10 @@ from operator import attrgetter
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._arrays import Floats, Ints, frozen, offsets_of, ranges
-from fairmeter._equal_cost import equal_cost_paths
 from fairmeter._errors import InputError
-from fairmeter._flow import Flow, Group, as_groups
-from fairmeter._network import Network
-from fairmeter._paths import Hops, path_fault
+from fairmeter._model import Floats, Flow, Group, Ints, Network, as_groups, frozen, offsets_of, ranges
+from fairmeter._problems._equal_cost import equal_cost_paths
+from fairmeter._problems._paths import Hops, path_fault
 
 ROUTINGS = "shortest", "ecmp"
 

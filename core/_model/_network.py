@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fairmeter._arrays import Floats, Ints, frozen
 from fairmeter._errors import InputError
+from fairmeter._model._arrays import Floats, Ints, frozen
 
 _Wire = TypeVar("_Wire", bound=Any)  # a dataclass with the fields of a Link
 

@@ -14,8 +14,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from fairmeter._allocator import Allocator
 from fairmeter._errors import InputError
+from fairmeter._policies._allocator import Allocator
 
 _NAME = re.compile(r"(.+\.py)(?::(\w+))?")
 

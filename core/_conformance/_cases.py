@@ -5,9 +5,8 @@ from __future__ import annotations
 import random
 from dataclasses import replace
 
-from fairmeter._flow import Flow
-from fairmeter._network import Host, Link, Network
-from fairmeter._problem import Problem
+from fairmeter._model import Flow, Host, Link, Network
+from fairmeter._problems import Problem
 
 TRIANGLE = Network((Link("a", "b", 10), Link("b", "c", 6), Link("a", "c", 8)), switches=("island",))
 

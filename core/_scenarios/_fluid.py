@@ -9,13 +9,10 @@ from collections.abc import Callable, Container, Iterable, Mapping
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
-from fairmeter._event import Event
-from fairmeter._flow import Flow
-from fairmeter._frames import wire_bytes
-from fairmeter._network import all_up
-from fairmeter._problem import Problem
-from fairmeter._scenario import Moment, Scenario, timeline
+from fairmeter._model import Flow, all_up, wire_bytes
+from fairmeter._problems import Allocation, Problem
+from fairmeter._scenarios._event import Event
+from fairmeter._scenarios._scenario import Moment, Scenario, timeline
 
 _TOGETHER = 1e-9  # relative; transfers whose ends are this close end at once
 _PULSE = 2.0  # seconds between lines of progress

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from fairmeter._flow import Flow
+from fairmeter._model._flow import Flow
 
 HEADERS = {"udp": 42, "tcp": 66}  # bytes of Ethernet, IPv4, and UDP or TCP with timestamps
 FULL_PAYLOAD = 1448

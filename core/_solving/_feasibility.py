@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairmeter._allocation import TOLERANCE, Allocation
 from fairmeter._errors import AllocationError
-from fairmeter._problem import Routing
+from fairmeter._problems import TOLERANCE, Allocation, Routing
 
 
 def check_feasible(allocation: Allocation) -> None:

@@ -7,12 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairmeter._allocation import Allocation
-from fairmeter._arrays import Ints
-from fairmeter._ecmp import unsplit
 from fairmeter._errors import InputError
-from fairmeter._network import all_up, links_down
-from fairmeter._problem import Problem
+from fairmeter._model import Ints, all_up, links_down
+from fairmeter._problems import Allocation, Problem
+from fairmeter._solving._ecmp import unsplit
 
 _ROUNDING = 1e-9  # relative
 _NAMED = 8  # flows in a message

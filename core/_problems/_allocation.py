@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._arrays import Floats, frozen
 from fairmeter._blame import blaming
 from fairmeter._errors import AllocationError
-from fairmeter._flow import Flow
-from fairmeter._problem import Problem, Routing
+from fairmeter._model import Floats, Flow, frozen
+from fairmeter._problems._problem import Problem, Routing
 
 TOLERANCE = 1e-6  # relative; room for a solver's rounding
 _PATHS_AT_ONCE = 1024

@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._arrays import Floats, Ints, offsets_of, ranges
 from fairmeter._errors import InputError
-from fairmeter._network import Network
+from fairmeter._model import Floats, Ints, Network, offsets_of, ranges
 
 MOST_HOPS = 50_000_000  # of all paths together; they take about 2 GB
 _CELLS = 1 << 22  # bounds the memory of the distances that are held at once

@@ -9,18 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fairmeter._allocation import Allocation, Evidence
-from fairmeter._allocator import Allocator, IterativeAllocator, Observation
 from fairmeter._blame import blaming
-from fairmeter._classes import by_class, keeps_to_default_paths, last_round
-from fairmeter._ecmp import split, unsplit
 from fairmeter._errors import AllocationError, InputError, name_some
-from fairmeter._feasibility import check_feasible
-from fairmeter._graphs import FlowLike, as_flows, network_from_graph
-from fairmeter._minimums import fit_default_paths, fitted, require_room_in_groups
-from fairmeter._network import Network
-from fairmeter._problem import Problem, is_ecmp
-from fairmeter._registry import allocator_class, make_allocator, named_allocator
+from fairmeter._model import FlowLike, Network, as_flows, network_from_graph
+from fairmeter._policies import (
+    Allocator,
+    IterativeAllocator,
+    Observation,
+    allocator_class,
+    make_allocator,
+    named_allocator,
+)
+from fairmeter._problems import Allocation, Evidence, Problem, is_ecmp
+from fairmeter._solving._classes import by_class, keeps_to_default_paths, last_round
+from fairmeter._solving._ecmp import split, unsplit
+from fairmeter._solving._feasibility import check_feasible
+from fairmeter._solving._minimums import fit_default_paths, fitted, require_room_in_groups
 
 if TYPE_CHECKING:
     import networkx as nx
