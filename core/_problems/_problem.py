@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, pairwise, repeat
+from itertools import chain, pairwise
 from operator import attrgetter
 
 import numpy as np
@@ -17,7 +17,8 @@ from scipy.sparse import csr_array
 from fairmeter._errors import InputError
 from fairmeter._model import Floats, Flow, Group, Ints, Network, as_groups, frozen, offsets_of, ranges
 from fairmeter._problems._equal_cost import equal_cost_paths
-from fairmeter._problems._paths import Hops, path_fault
+from fairmeter._problems._paths import Hops
+from fairmeter._problems._single_paths import single_paths
 
 ROUTINGS = "shortest", "ecmp"
 
@@ -179,26 +180,7 @@ class Problem:
 
     @cached_property
     def _single_paths(self) -> Routing:
-        hops = Hops(self.network)
-        pins = [flow.path for flow in self.flows if flow.path is not None]
-        if not pins:
-            lengths, arcs = hops.fewest(*self.terminals)
-        elif len(pins) == len(self.flows):
-            lengths, arcs = self._follow_pins(hops, np.arange(len(pins)), pins)
-        else:
-            is_pinned = np.array([flow.path is not None for flow in self.flows])
-            lengths = np.zeros(len(self.flows), dtype=np.intp)
-            lengths[is_pinned], pinned_arcs = self._follow_pins(hops, np.flatnonzero(is_pinned), pins)
-            lengths[~is_pinned], found_arcs = hops.fewest(*self.terminals[:, ~is_pinned])
-            on_pin = is_pinned.repeat(np.maximum(lengths, 0))
-            arcs = np.empty(len(on_pin), dtype=np.intp)
-            arcs[on_pin], arcs[~on_pin] = pinned_arcs, found_arcs
-        routed = lengths >= 0
-        if np.any(arcs < 0):
-            flow_of_arc = np.arange(len(self.flows)).repeat(np.maximum(lengths, 0))
-            routed[flow_of_arc[arcs < 0]] = False
-            arcs = arcs[routed[flow_of_arc]]
-        return Routing(self, np.flatnonzero(routed), offsets_of(lengths[routed]), arcs)
+        return Routing(self, *single_paths(self.network, self.flows, self.terminals))
 
     @cached_property
     def _hops(self) -> Hops:
@@ -210,27 +192,6 @@ class Problem:
         steps = arcs.tolist()
         found = [steps[start:end] for start, end in pairwise(offsets_of(lengths).tolist())]
         return [None if -1 in path else path for path in found]
-
-    def _follow_pins(self, hops: Hops, pinned: Ints, paths: list[tuple[str, ...]]) -> tuple[Ints, Ints]:
-        """Each path's length and all their arcs, -1 for a gap. Paths are vetted in bulk; only a bad one is read."""
-        switches = self.network.switches
-        numbers = {name: number for number, name in enumerate(switches)}
-        sizes = np.fromiter(map(len, paths), np.intp, len(paths))
-        offsets = offsets_of(sizes)
-        nodes = np.fromiter(map(numbers.get, chain.from_iterable(paths), repeat(-1)), np.intp, offsets[-1])
-        if not sizes.all() or nodes.min() < 0:
-            self._refuse_bad_pin(pinned)
-        visits = csr_array((np.ones(len(nodes), dtype=bool), nodes, offsets), (len(paths), len(switches)), copy=True)
-        visits.sum_duplicates()
-        ends = nodes[offsets[:-1]], nodes[offsets[1:] - 1]
-        if visits.nnz < len(nodes) or not np.array_equal(ends, self.terminals[:, pinned]):
-            self._refuse_bad_pin(pinned)
-        return hops.through(nodes, offsets)
-
-    def _refuse_bad_pin(self, pinned: Ints) -> None:
-        for flow in map(self.flows.__getitem__, pinned):
-            if fault := path_fault(self.network, flow, flow.path or ()):
-                raise InputError(f"flow {flow.name}: path: {fault}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,7 @@ WORK = {"deadlock": "ctypes.PyDLL(None).pause()", "computation": "sum(range(10**
 SCRIPT = """
 import ctypes, threading
 from contextlib import nullcontext
-from fairmeter._child import serve
-from fairmeter._watch import running_a_policy
+from fairmeter._processes import running_a_policy, serve
 
 class Patient:
     def pulse(self):
