@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Mapping
 
 from fairmeter.controller._interface import Port, Status
@@ -11,7 +11,7 @@ from fairmeter.controller._queues import FLOW_QUEUE, LANES, OTHER_QUEUE, QueueCo
 from fairmeter.lab._guest import stalled_seconds
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import cpu_times, receiver_drops, thread_seconds
-from fairmeter.lab._measurement import Recording
+from fairmeter.lab._measurement import Recording, Stopwatch
 from fairmeter.lab._traffic import Traffic
 
 
@@ -25,6 +25,8 @@ class Sampler:
         self._drops: dict[tuple[str, Port, int], int] = {}  # of each flow's queues, at the last reading
         self._dropped: Counter[str] = Counter()
         self._owners: dict[tuple[Port, int], str] = {}  # of queues, which outlast their flows for a moment
+        self._noted: deque[Status] = deque()  # since the last reading
+        self._meters, self._senders, self._queues = (Stopwatch(self.recording.now) for _ in range(3))
         self.sample()
         self.recording.restart()
         self._thread = threading.Thread(target=self._beat, daemon=True)
@@ -32,7 +34,7 @@ class Sampler:
 
     def note(self, status: Status) -> None:
         """Learn whose the queues are. A transfer may come and go between two readings."""
-        self._owners.update({key: name for name, own in status.queues.items() for key in own})
+        self._noted.append(status)
 
     def stop(self) -> None:
         """Take a last reading."""
@@ -43,11 +45,10 @@ class Sampler:
     def sample(self) -> None:
         """Read everything once."""
         recording, testbed = self.recording, self._keeper.testbed
-        when, meters = self._keeper.counters()
+        (when, meters), _ = self._meters.read(self._keeper.counters)  # the controller knows the time better
         recording.add("meter", self._keeper.last_counts() | meters, when - recording.origin)
-        recording.read("sent", self._traffic.sent)
-        queues = testbed.tc.queues()
-        now = recording.now()
+        recording.add("sent", *self._senders.read(self._traffic.sent))
+        queues, now = self._queues.read(testbed.tc.queues)
         hosts = testbed.endpoints.items()
         for kind, handle in (("link", LANES), ("link queue", FLOW_QUEUE)):
             recording.add(kind, {arc: queues[device, handle] for arc, device in enumerate(testbed.devices)}, now)
@@ -66,11 +67,14 @@ class Sampler:
     def _own_drops(self, queues: Mapping[tuple[str, int], QueueCount]) -> dict[str, list[int]]:
         """The packets that each flow's own queues have dropped, those that it no longer has included."""
         device_of, before, self._drops = self._keeper.testbed.device_of, self._drops, {}
-        self.note(self._keeper.status)
-        for (port, number), name in self._owners.copy().items():
+        current = _owners_in(self._keeper.status)
+        while self._noted:
+            self._owners |= _owners_in(self._noted.popleft())
+        for (port, number), name in (self._owners | current).items():
             if count := queues.get((device_of[port], number)):
                 self._drops[name, port, number] = count.dropped_packets
                 self._dropped[name] += max(0, count.dropped_packets - before.get((name, port, number), 0))
+        self._owners = {(port, number): name for name, port, number in self._drops} | current
         return {name: [self._dropped[name]] for name, _, _ in self._drops}
 
     def _own_losses(self, queues: Mapping[tuple[str, int], QueueCount], now: float) -> None:
@@ -87,3 +91,7 @@ class Sampler:
     def _beat(self) -> None:
         while not self._stopping.wait(self._interval - self.recording.now() % self._interval):
             self.sample()
+
+
+def _owners_in(status: Status) -> dict[tuple[Port, int], str]:
+    return {key: name for name, own in status.queues.items() for key in own}

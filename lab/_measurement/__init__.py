@@ -7,3 +7,4 @@ from fairmeter.lab._measurement._history import History, Turn
 from fairmeter.lab._measurement._observed import Observed
 from fairmeter.lab._measurement._phases import Assessment
 from fairmeter.lab._measurement._recording import Recording
+from fairmeter.lab._measurement._stopwatch import Stopwatch

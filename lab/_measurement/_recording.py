@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -84,12 +84,6 @@ class Recording:
     def now(self) -> float:
         """Seconds since the start of traffic."""
         return time.monotonic() - self.origin
-
-    def read(self, kind: str, take: Callable[[], Mapping[Any, Sequence[float]]]) -> None:
-        """Take readings, and note them as of the middle of the time that it took."""
-        before = self.now()
-        readings = take()
-        self.add(kind, readings, (before + self.now()) / 2)
 
     def add(self, kind: str, readings: Mapping[Any, Sequence[float]], when: float) -> None:
         """Note readings that were taken together."""
