@@ -1,7 +1,8 @@
 """Queues hold senders that nobody shapes, on real switches."""
 
 import re
-from statistics import mean, median
+from itertools import accumulate
+from statistics import linear_regression, median
 
 import own_traffic
 import pytest
@@ -37,11 +38,15 @@ def test_the_standalone_controller_holds_senders_that_leave_segmentation_to_the_
 
 @pytest.mark.guest
 def test_a_users_own_tcp_over_a_40_ms_round_trip():
-    """A loss moves a round trip's worth, 6% here, from one of iperf3's seconds into the next."""
-    for flow in own_traffic.measure("attach", round_trip=40, seconds=9):
-        steady = flow["shares"][4:]
-        assert [mean(steady), median(steady)] == approx([1, 1], rel=0.02)
-        assert median(flow["added_ms"][4:]) <= 30
+    """After a loss iperf3's reader waits, so it may be up to a tenth of a second behind at any one report.
+
+    The rate after the fifth second is therefore taken from all its reports, and not from the first and the last.
+    """
+    for flow in own_traffic.measure("attach", round_trip=40, seconds=9, step=0.2):
+        read = [0, *accumulate(flow["shares"][25:])]
+        seconds = [(later - earlier) / 5 for earlier, later in zip(read, read[5:], strict=False)]
+        assert [linear_regression(range(len(read)), read).slope, median(seconds)] == approx([1, 1], rel=0.02)
+        assert median(flow["added_ms"][25:]) <= 30
 
 
 def test_a_users_tcp_beside_a_flood():
