@@ -16,7 +16,7 @@ from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._files import check_writable, no_empty_folders, remove_file
 from fairmeter._planned import planned_result
 from fairmeter._policies import make_allocator, suggest
-from fairmeter._results import RESULT_FILE, Result
+from fairmeter._results import RESULT_FILE, Result, stem_of
 from fairmeter._scenarios import Scenario, as_compared
 from fairmeter._solving import refused_fields
 from fairmeter.cli._capture_options import capture_options
@@ -96,7 +96,7 @@ def compare(
 
     jobs, failures = _prepare(variants, None if no_traffic else settings, plan)
 
-    folder = out or new_folder(Path(scenario.name).stem, "compare")
+    folder = out or new_folder(stem_of(scenario.name), "compare")
     paths = {label: folder / folder_name(label) / RESULT_FILE for label in variants}
     with no_empty_folders(*(path.parent for path in paths.values())):
         size = _CHARTS + result_size(scenario, settings, 0 if no_traffic else settings.duration or 10)

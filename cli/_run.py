@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from fairmeter._files import check_writable, no_empty_folders
-from fairmeter._results import RESULT_FILE
+from fairmeter._results import RESULT_FILE, stem_of
 from fairmeter._scenarios import Scenario
 from fairmeter.cli._capture_options import capture_options
 from fairmeter.cli._common import scenario_options, stderr, stdout
@@ -39,7 +39,7 @@ def run(
 
     Writes DIR/result.json. Exits with 1 if the measurement is not valid.
     """
-    folder = out or new_folder(Path(scenario.name).stem, scenario.policy)
+    folder = out or new_folder(stem_of(scenario.name), scenario.policy)
     with no_empty_folders(folder):
         check_writable(folder / RESULT_FILE, overwrite=force)  # before the machine is measured, which takes a while
         experiment = Experiment(scenario, settings, kernel=kernel, capture=capture)

@@ -16,6 +16,7 @@ import click
 
 from fairmeter._errors import InputError, RunError
 from fairmeter._files import check_writable, write_file
+from fairmeter._results import stem_of
 from fairmeter.cli._common import custom_option, routing_option, stderr, stdout, warn
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, settings_options
@@ -65,7 +66,7 @@ def sweep(
     Exits with 1 if a cell failed or is not valid.
     """
     grid = Grid(sources, policies, _values(options), seeds, repeats, settings, not no_traffic, kernel, routing)
-    folder = out or new_folder(Path(sources[0]).stem, "sweep")
+    folder = out or new_folder(stem_of(sources[0]), "sweep")
     work = Sweep(grid, folder, resume=not force)
     for name in _SUMMARY_FILE, _CELLS_FILE:
         check_writable(folder / name, overwrite=force or os.path.isdir(folder / CELLS_FOLDER))

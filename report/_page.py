@@ -7,7 +7,6 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from importlib.resources import files
-from pathlib import PurePath
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
@@ -21,6 +20,7 @@ from fairmeter._results import (
     load_of,
     main_events,
     rate_of,
+    title_of,
     transfers_of,
 )
 from fairmeter.report._comparison import Comparison, Run
@@ -62,7 +62,7 @@ def page(comparison: Comparison) -> str:
         runs=runs,
         first=first,
         by_ecmp=[run.label for run in by_ecmp],
-        title=PurePath(first.name).name if first else "No results",
+        title=title_of(first.name) if first else "No results",
         switches=len(switches_of(first)) if first else 0,
         basis=basis(runs),
         scaling=scaling(runs),

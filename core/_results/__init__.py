@@ -1,5 +1,6 @@
-"""What a run measured, as it is stored and in a few figures."""
+"""What a run measured: as it is stored, in a few figures, and by a short name."""
 
+from fairmeter._results._naming import stem_of, title_of
 from fairmeter._results._result import (
     RESULT_FILE,
     Delay,

@@ -16,7 +16,7 @@ from support import EXAMPLES, command
 
 from fairmeter import AllocationError, PrerequisiteError, Result, RunError
 from fairmeter._planned import planned_result
-from fairmeter._results._summary import summarize
+from fairmeter._results import stem_of, summarize, title_of
 from fairmeter.cli import _compare, main
 
 SCENARIO = EXAMPLES / "five-to-one.yaml"
@@ -161,3 +161,32 @@ def test_one_policy_with_a_queue_and_without(tmp_path):
     results = [Result.load(tmp_path / name) for name in ("maxmin", "maxmin_meter")]
     assert [(each.policy, each.settings["enforce"]) for each in results] == [("maxmin", "queue"), ("maxmin", "meter")]
     assert " ".join(policies) in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("source", "stem", "title"),
+    [
+        ("data/net.csv,unit=Gbit/s", "net,unit=Gbit/s", "net.csv,unit=Gbit/s"),
+        ("data/day.txt, line=2,unit=0.1kbit/s", "day, line=2,unit=0.1kbit/s", "day.txt, line=2,unit=0.1kbit/s"),
+        ("ring,6,capacity=2.5", "ring,6,capacity=2.5", "ring,6,capacity=2.5"),
+        ("mine,3,1.5", "mine,3,1.5", "mine,3,1.5"),
+        ("sndlib/abilene", "abilene", "abilene"),
+        ("a,seed=1/net.v2.yaml", "net.v2", "net.v2.yaml"),
+    ],
+)
+def test_a_short_name_is_that_of_the_file_whatever_follows_it(source, stem, title, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a,seed=1").mkdir()
+    (tmp_path / "a,seed=1/net.v2.yaml").touch()
+    assert (stem_of(source), title_of(source)) == (stem, title)
+
+
+@pytest.mark.parametrize("name", ["compare", "sweep"])
+def test_the_results_folder_is_named_after_a_file_that_has_choices(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "net.csv").write_text("from,to,capacity\na,b,1\n")
+    assert invoke(name, "net.csv,unit=Gbit/s", "--policy", "maxmin", "--no-traffic").exit_code == 0
+    [folder] = tmp_path.glob("results/*")
+    assert folder.name.endswith(f"-net-unit-Gbit-s-{name}")
+    if name == "compare":
+        assert "<title>net.csv,unit=Gbit/s" in (folder / "report.html").read_text(encoding="utf-8")
