@@ -1,6 +1,7 @@
 """`fairmeter allocate`."""
 
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,7 +9,7 @@ import click
 
 from fairmeter._errors import AllocationError
 from fairmeter._scenarios import Scenario, predict_completions
-from fairmeter.cli._common import scenario_options, stdout, warn
+from fairmeter.cli._common import plain_stdout, scenario_options, shows_bold, warn
 from fairmeter.report._allocation_json import json_pieces
 from fairmeter.report._allocation_table import allocation_table
 from fairmeter.report._explanation import Explanation
@@ -46,8 +47,9 @@ def allocate(scenario: Scenario, explain: bool, as_json: bool) -> None:
             click.echo(piece, nl=False, color=True)  # with colour, it does not search the text for codes to strip
         click.echo()
     else:
-        stdout().print(allocation_table(allocation, completions), soft_wrap=True)
+        print(allocation_table(allocation, completions, bold=shows_bold()), file=plain_stdout())
         if explanation:
-            stdout().print(f"\n{explanation.text()}", soft_wrap=True)
+            print(f"\n{explanation.text()}")
+    sys.stdout.flush()  # before any error
     if explanation and explanation.faults:
         raise AllocationError(f"the evidence of policy {allocation.policy} does not hold")

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import io
 import json
+import os
 import sys
 from collections.abc import Callable, Iterable
 from copy import deepcopy
 from dataclasses import replace
 from functools import wraps
-from typing import Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import click
-from rich.console import Console
 
 from fairmeter._errors import InputError
 from fairmeter._policies import make_allocator
@@ -21,23 +21,38 @@ from fairmeter._scenarios import Scenario
 from fairmeter.topos import load_scenario
 from fairmeter.topos._mininet import custom_files
 
+if TYPE_CHECKING:
+    from rich.console import Console
 
-class _Console(Console):
-    def on_broken_pipe(self) -> None:
-        self.quiet = True
-        raise BrokenPipeError  # rich would exit by itself; the command group decides that
+
+def plain_stdout() -> TextIO:
+    """Standard output, for text that needs no console."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")  # names need not fit the terminal's encoding
+    return sys.stdout
+
+
+def shows_bold() -> bool:
+    """Whether standard output is to get a terminal's codes."""
+    is_terminal = sys.stdout.isatty() or bool(os.environ.get("FORCE_COLOR"))
+    return is_terminal and os.environ.get("TERM") not in ("dumb", "unknown")
 
 
 def stdout() -> Console:
     """A console for results. It prints users' names as they are, never as markup."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
-        sys.stdout.reconfigure(errors="backslashreplace")  # names need not fit the terminal's encoding
-    return _Console(markup=False, emoji=False, highlight=False)
+    plain_stdout()
+    return _console(stderr=False)
 
 
 def stderr() -> Console:
     """A console for progress and warnings."""
-    return _Console(stderr=True, markup=False, emoji=False, highlight=False)
+    return _console(stderr=True)
+
+
+def _console(stderr: bool) -> Console:
+    from fairmeter.cli._console import PipeConsole  # slow to import, and `allocate` seldom needs it
+
+    return PipeConsole(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
 def warn(text: str) -> None:

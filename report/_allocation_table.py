@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
-from rich.text import Text
 
 from fairmeter._problems import Allocation, FlowRate
+
+if TYPE_CHECKING:
+    from rich.text import Text
 
 Completions = Mapping[str, float | None]
 
@@ -27,20 +30,29 @@ def format_rate(rate: float) -> str:
 
 def aligned(columns: Mapping[str, Sequence[str]], right: Collection[str] = ()) -> Text:
     """Columns under their headings. Print it with `soft_wrap=True`, and no cell is ever cut or folded."""
+    from rich.text import Text  # slow to import, and `allocate` does without
+
+    lines = _lines(columns, right)
+    text = Text("\n".join(lines))
+    text.stylize("bold", 0, len(lines[0]))
+    return text
+
+
+def _lines(columns: Mapping[str, Sequence[str]], right: Collection[str]) -> list[str]:
     padded = []
     for heading, cells in columns.items():
         column = [cell if cell.isprintable() else repr(cell) for cell in (heading, *cells)]
         width = max(map(cell_len, column))
         gaps = [(cell, " " * (width - cell_len(cell))) for cell in column]
         padded.append([gap + cell if heading in right else cell + gap for cell, gap in gaps])
-    lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-    text = Text("\n".join(lines))
-    text.stylize("bold", 0, len(lines[0]))
-    return text
+    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
 
 
-def allocation_table(allocation: Allocation, completions: Completions | None = None) -> Text:
-    """A row for each flow and a line of totals. Columns that would say nothing are left out."""
+def allocation_table(allocation: Allocation, completions: Completions | None = None, *, bold: bool = False) -> str:
+    """A row for each flow and a line of totals. Columns that would say nothing are left out.
+
+    With `bold`, the headings are in a terminal's codes for that.
+    """
     shares = allocation.flows
     flows = [share.flow for share in shares]
     columns = {"flow": [flow.name for flow in flows]}
@@ -73,27 +85,35 @@ def allocation_table(allocation: Allocation, completions: Completions | None = N
         columns["set by"] = [str(causes.get(flow.name, "-")) for flow in flows]
     columns["path"] = [_paths(share) for share in shares]
 
-    table = aligned(columns, right=("weight", "demand", "priority", "minimum", "Mbit/s", "size", "start", "takes"))
+    tables = [_lines(columns, right=("weight", "demand", "priority", "minimum", "Mbit/s", "size", "start", "takes"))]
     if "group" in uses:
-        table.append("\n\n").append(_groups(allocation))
-    table.append(f"\n\n{allocation.policy}: {len(flows)} flow{'s' * (len(flows) != 1)}, ")
+        tables.append(_groups(allocation))
+    if bold:
+        for lines in tables:
+            lines[0] = f"\x1b[1m{lines[0]}\x1b[0m"
+    return "\n\n".join([*map("\n".join, tables), _totals(allocation, completions)])
+
+
+def _totals(allocation: Allocation, completions: Completions | None) -> str:
+    count = len(allocation.problem.flows)
+    text = f"{allocation.policy}: {count} flow{'s' * (count != 1)}, "
     if allocation.problem.ecmp:
-        table.append("split by ECMP, ")
+        text += "split by ECMP, "
     if not allocation.metered:
-        return table.append("routed but not limited")
+        return f"{text}routed but not limited"
     total = format_rate(float(allocation.rates.sum()))
-    table.append(f"{total} Mbit/s in all; the busiest link is {allocation.max_utilization:.1%} full")
+    text += f"{total} Mbit/s in all; the busiest link is {allocation.max_utilization:.1%} full"
     if completions:
         ended = [time for time in completions.values() if time is not None]
         mean = f", in {format_rate(sum(ended) / len(ended))} s on average" if ended else ""
-        table.append(
+        text += (
             f"\n{len(ended)} of {len(completions)} transfers end{mean}. Their times allow for every start and end; "
             "the rates are for all flows at once."
         )
-    return table
+    return text
 
 
-def _groups(allocation: Allocation) -> Text:
+def _groups(allocation: Allocation) -> list[str]:
     groups = allocation.problem.used_groups
     columns = {
         "group": list(groups),
@@ -101,7 +121,7 @@ def _groups(allocation: Allocation) -> Text:
         "limit": ["-" if group.limit is None else format_rate(group.limit) for group in groups.values()],
         "Mbit/s": [format_rate(total) for total in allocation.problem.group_totals(allocation.rates)],
     }
-    return aligned(columns, right=("weight", "limit", "Mbit/s"))
+    return _lines(columns, right=("weight", "limit", "Mbit/s"))
 
 
 def _paths(share: FlowRate) -> str:

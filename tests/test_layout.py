@@ -136,6 +136,6 @@ def test_no_text_reaches_a_shell():
 def test_allocate_loads_neither_mininet_nor_a_controller():
     arguments = [sys.executable, "-X", "importtime", "-m", "fairmeter.cli", "allocate", EXAMPLES / "five-to-one.yaml"]
     lines = subprocess.run(arguments, capture_output=True, text=True, check=True).stderr.splitlines()
-    loaded = {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}
+    loaded = {line.rpartition("|")[2].strip() for line in lines}
     assert "numpy" in loaded
-    assert not loaded & {"mininet", "os_ken", "ryu", "matplotlib", "fastapi"}
+    assert not loaded & {"mininet", "os_ken", "ryu", "matplotlib", "fastapi", "rich.console", "rich.text"}

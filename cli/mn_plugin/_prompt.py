@@ -11,6 +11,7 @@ from functools import wraps
 from typing import Any
 
 import click
+from rich.text import Text
 
 from fairmeter._errors import FairmeterError, InputError
 from fairmeter._model import Group
@@ -44,7 +45,7 @@ def _show(enforcer: Enforcer, *, whole: bool = False) -> None:
     if not shared.flows:
         _say(f"{shared.policy}: no flows, so all traffic is best effort; see `help flow`")
         return
-    table = allocation_table(shared)
+    table = Text.from_ansi(allocation_table(shared, bold=True))
     _say(table if whole or len(shared.flows) <= _FEW_FLOWS else table.split()[-1])
     if any(len(share.paths) > 1 for share in shared.flows):
         _say("One connection takes one path, chosen by its source port, and gets at most that path's rate.")

@@ -7,8 +7,6 @@ from scipy.sparse import csr_array, hstack
 
 from fairmeter import Floats, InputError, Ints, Problem
 from fairmeter.plugins.maxmin._filling import LIMIT, fill
-from fairmeter.plugins.maxmin._rising import Claims, rise
-from fairmeter.plugins.maxmin._window import PRECISION
 
 _WEIGHT_RANGE = 1e12  # within a group
 
@@ -18,6 +16,10 @@ def share(problem: Problem, flows: Ints, incidence: csr_array) -> tuple[Floats, 
     capacities, demands, weights = problem.network.capacities, problem.demands[flows], problem.weights[flows]
     if not problem.uses:
         return fill(incidence, capacities, demands, weights)
+    # Only promises need these, and a small case would feel their import.
+    from fairmeter.plugins.maxmin._rising import Claims, rise
+    from fairmeter.plugins.maxmin._window import PRECISION
+
     _require_like_weights(problem)
     floors, groups, priorities = problem.minimums[flows], problem.memberships[flows], problem.priorities[flows]
     group_weights = np.array([group.weight for group in problem.used_groups.values()])
