@@ -1,7 +1,7 @@
 """`alpha-fair` on 10,000 fixed-path flows beside CVXPY with Clarabel. The target is 20 times faster, within 0.1%.
 
-The instance and the timing are those of tokens.py. The baseline gets the finished routing matrix, and capacities
-scaled so that rates are near 1, which it needs to be accurate. Errors are against a solve with tighter tolerances.
+beside_cvxpy.py has the instance and the method. The baseline gets capacities scaled so that rates are near 1, which it
+needs to be accurate.
 
 Usage: python benchmarks/alpha_fair.py [LINKS [ALPHA]...]
 """
@@ -9,12 +9,10 @@ Usage: python benchmarks/alpha_fair.py [LINKS [ALPHA]...]
 from __future__ import annotations
 
 import sys
+from functools import partial
 
 import cvxpy as cp
-import numpy as np
-from tokens import FLOWS, instance, timed
-
-from fairmeter import allocate
+from beside_cvxpy import compare
 
 TARGET = 20
 
@@ -29,20 +27,8 @@ def convex(incidence, capacities, alpha, **settings):
 
 
 def measure(links: int, alpha: float) -> bool:
-    network, flows = instance(links)
-    program = allocate(network, flows, "alpha-fair").routing.incidence, network.capacities, alpha
-    ours, allocation = timed(lambda: allocate(network, flows, "alpha-fair", alpha=alpha), 9)
-    theirs, rates = timed(lambda: convex(*program), 3)
-    optimum = convex(*program, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
-    error, their_error = (np.abs(x / optimum - 1).max() for x in (allocation.rates, rates))
-    faults = allocation.evidence.check(allocation)
-    print(
-        f"{FLOWS} flows on {links} links, alpha {alpha:g}: alpha-fair {ours * 1e3:.0f} ms in "
-        f"{allocation.details['steps']} steps, CVXPY {theirs * 1e3:.0f} ms: {theirs / ours:.0f} times faster "
-        f"(target: at least {TARGET}). Worst rate against a tighter solve: ours {error:.1e}, "
-        f"CVXPY's {their_error:.1e}. Faults in the evidence: {len(faults)}."
-    )
-    return theirs / ours >= TARGET and error <= 1e-3 and not faults
+    baseline = partial(convex, alpha=alpha)
+    return compare(links, "alpha-fair", {"alpha": alpha}, baseline, target=TARGET, tight=1e-12, steps="steps")
 
 
 if __name__ == "__main__":

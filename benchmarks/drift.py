@@ -12,22 +12,19 @@ from __future__ import annotations
 import os
 import signal
 import time
-from dataclasses import replace
-from itertools import cycle, islice, permutations
 from pathlib import Path
 
-from fairmeter import Flow, Scenario
+from many_flows import on_abilene, selectors_of
+
+from fairmeter import Scenario
 from fairmeter._processes import Child, serve
 from fairmeter._programs import execute
-from fairmeter.controller._interface import Selector
 from fairmeter.controller._queues import Shaper
 from fairmeter.lab import Settings
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 from fairmeter.lab._testbed import OPENFLOW_PORT, build_testbed
-from fairmeter.topos import load_scenario
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
 FLOWS, WATCHING, STOPPED = 5_000, 15, 4  # a controller that is stopped for 6 s is replaced
 MOST_COST, MOST_SECONDS = 0.05, 5
 
@@ -38,9 +35,7 @@ class Bench:
     def open(self, scenario: Scenario) -> None:
         self.keeper = keeper = Keeper(OPENFLOW_PORT, "os-ken")
         keeper.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
-        ports = enumerate(scenario.flows, 10_000)
-        selectors = {flow.name: Selector(protocol="udp", dst_port=(port, 0xFFFF)) for port, flow in ports}
-        keeper.enforce(scenario, selectors, Settings(headroom=0.01, enforce="queue"))
+        keeper.enforce(scenario, selectors_of(scenario), Settings(headroom=0.01, enforce="queue"))
         keeper.require()
         keeper.require()  # the first look at new rules decodes them all
 
@@ -85,12 +80,9 @@ def main() -> None:
 
 
 def report() -> bool:
-    scenario = load_scenario(EXAMPLES / "abilene.yaml")
-    pairs = islice(cycle(permutations(scenario.network.switches, 2)), FLOWS)
-    flows = tuple(Flow(f"f{number}", src, dst) for number, (src, dst) in enumerate(pairs))
     bench = Child("the benchmark", "drift", sandbox_command())
     try:
-        bench.call("open", replace(scenario, network=scenario.network.scaled(10), flows=flows))
+        bench.call("open", on_abilene(FLOWS, scale=10))
         (watching, stopped), mending = bench.call("cost"), bench.call("mending")
     finally:
         bench.close()

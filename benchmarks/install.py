@@ -13,16 +13,14 @@ from __future__ import annotations
 import gc
 import time
 from dataclasses import replace
-from itertools import cycle, islice, permutations
-from pathlib import Path
 from statistics import median
 
-from fairmeter import Flow, Scenario
+from many_flows import on_abilene, selectors_of
+
+from fairmeter import Scenario
 from fairmeter._processes import Child, serve
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
-from fairmeter.topos import load_scenario
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
 FLOWS, REPEATS, TARGET, QUEUE_TARGET = 10_000, 3, 2, 3
 
 
@@ -34,7 +32,6 @@ class Bench:
         from fairmeter.controller._listener import Listener
         from fairmeter.controller._queues._shaping import Shaper
         from fairmeter.controller._rules._compile import compile_tables
-        from fairmeter.controller._rules._fabric import Selector
         from fairmeter.controller._rules._tables import Tables
         from fairmeter.controller._status import Intent
         from fairmeter.controller._switches._runtime import start_app
@@ -44,10 +41,7 @@ class Bench:
         start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=engine)
         self.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
         fabric = self.testbed.fabric
-        selectors = {
-            flow.name: Selector(protocol="udp", dst_port=(port, 0xFFFF))
-            for port, flow in enumerate(scenario.flows, 10_000)
-        }
+        selectors = selectors_of(scenario)
         self.channel, self.intent = engine.channel, Intent(scenario, fabric, selectors)
         self.wanted, _ = compile_tables(scenario.allocate(), fabric, selectors, Tables())
         deadline = time.monotonic() + 30
@@ -126,13 +120,10 @@ def main() -> None:
 
 
 def report() -> bool:
-    scenario = load_scenario(EXAMPLES / "abilene.yaml")
-    pairs = islice(cycle(permutations(scenario.network.switches, 2)), FLOWS)
-    flows = tuple(Flow(f"f{number}", src, dst) for number, (src, dst) in enumerate(pairs))
     bench = Child("the benchmark", "install", sandbox_command())
     turns = {"ours": [], "baseline": [], "queued": []}
     try:
-        bench.call("open", replace(scenario, network=scenario.network.scaled(100), flows=flows))
+        bench.call("open", on_abilene(FLOWS, scale=100))
         for turn in range(REPEATS):
             for side, rows in turns.items():
                 rows.append(bench.call(side))
