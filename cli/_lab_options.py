@@ -16,6 +16,7 @@ import click
 from fairmeter._errors import InputError
 from fairmeter._scenarios import Scenario
 from fairmeter.lab import Settings
+from fairmeter.lab._settings import CHOICES
 
 _SETTINGS: dict[str, dict[str, Any]] = {
     "duration": {
@@ -32,15 +33,15 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "live": {"is_flag": True, "help": "Play an iterative policy round by round, from the switches' counters."},
     "interval": {"type": float, "metavar": "SECONDS", "help": "The time between live rounds."},
     "resolution": {"type": float, "metavar": "SECONDS", "help": "The step of time series.  [default: 0.1 or 0.5]"},
-    "source": {"type": click.Choice(["auto", "iperf3", "builtin"]), "help": "What sends the traffic."},
+    "source": {"type": click.Choice(CHOICES["source"]), "help": "What sends the traffic."},
     "enforce": {
-        "type": click.Choice(["queue", "meter", "lend"]),
+        "type": click.Choice(CHOICES["enforce"]),
         "help": "A meter and a queue for each flow; a meter alone; or a floor, with idle capacity lent.",
     },
-    "tcp": {"type": click.Choice(["free", "paced", "meter-only"]), "help": "Whether TCP senders are shaped too."},
+    "tcp": {"type": click.Choice(CHOICES["tcp"]), "help": "Whether TCP senders are shaped too."},
     "congestion": {"metavar": "NAME", "help": "TCP's congestion control."},
-    "datapath": {"type": click.Choice(["auto", "kernel", "user"]), "help": "Open vSwitch's datapath."},
-    "runtime": {"type": click.Choice(["os-ken", "ryu"]), "help": "What runs the controller's app."},
+    "datapath": {"type": click.Choice(CHOICES["datapath"]), "help": "Open vSwitch's datapath."},
+    "runtime": {"type": click.Choice(CHOICES["runtime"]), "help": "What runs the controller's app."},
     "seed": {"type": int, "help": "Decides the order in which senders start."},
 }
 

@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from fairmeter._enforcement import Enforce
 from fairmeter._scenarios import Scenario
-from fairmeter.controller._rules import Enforce, Fabric, Lane, Port, QueueKey, Selector
+from fairmeter.controller._rules import Fabric, Lane, Port, QueueKey, Selector
 
 DEFAULT_HEADROOM = 0.01
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args, get_origin, get_type_hints
 
+from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
 
 
@@ -39,7 +40,7 @@ class Settings:
     interval: float = 0.2
     resolution: float | None = None
     source: Literal["auto", "iperf3", "builtin"] = "auto"
-    enforce: Literal["queue", "meter", "lend"] = "queue"
+    enforce: Enforce = "queue"
     tcp: Literal["free", "paced", "meter-only"] = "free"
     congestion: str = "cubic"
     forwarding: Literal["fairmeter", "existing"] = "fairmeter"
@@ -54,19 +55,21 @@ class Settings:
             ("scale", self.scale is None or 0 < self.scale < math.inf, "a factor above zero"),
             ("interval", 0.05 <= self.interval <= 60, "between 0.05 and 60 seconds"),
             ("resolution", self.resolution is None or 0.1 <= self.resolution <= 1, "between 0.1 and 1 second"),
-            ("source", self.source in ("auto", "iperf3", "builtin"), "auto, iperf3 or builtin"),
-            ("enforce", self.enforce in ("queue", "meter", "lend"), "queue, meter or lend"),
-            ("tcp", self.tcp in ("free", "paced", "meter-only"), "free, paced or meter-only"),
+            *((name, getattr(self, name) in words, _one_of(words)) for name, words in CHOICES.items()),
             ("tcp", self.tcp == "free" or self.enforce != "lend", "free, for a flow to borrow under lend"),
             ("congestion", re.fullmatch(r"\w{1,15}", self.congestion), "a name such as cubic or bbr"),
-            ("forwarding", self.forwarding in ("fairmeter", "existing"), "fairmeter or existing"),
-            ("datapath", self.datapath in ("auto", "kernel", "user"), "auto, kernel or user"),
-            ("runtime", self.runtime in ("os-ken", "ryu"), "os-ken or ryu"),
         ):
             if not holds:
                 raise InputError(f"{name}: must be {wanted}, not {getattr(self, name)!r}")
         if self.tcp == "meter-only":
             object.__setattr__(self, "enforce", "meter")
+
+
+CHOICES = {name: get_args(kind) for name, kind in get_type_hints(Settings).items() if get_origin(kind) is Literal}
+
+
+def _one_of(words: tuple[str, ...]) -> str:
+    return f"{', '.join(words[:-1])} or {words[-1]}"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,10 +8,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
 from fairmeter._files import write_file
 from fairmeter._results import RESULT_FILE, Result, Summary, summarize
@@ -96,7 +97,7 @@ class Comparison:
 def split_label(label: str) -> tuple[str, str | None]:
     """The policy of a label such as `maxmin+meter`, and how it is enforced if the label says so."""
     policy, plus, enforce = label.rpartition("+")
-    return (policy, enforce) if plus and enforce in ("queue", "meter", "lend") else (label, None)
+    return (policy, enforce) if plus and enforce in get_args(Enforce) else (label, None)
 
 
 def folder_name(policy: str, existing: Iterable[str] = ()) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Mapping, Sequence, Set
 
@@ -11,9 +10,7 @@ from fairmeter._programs import execute
 from fairmeter.controller._queues._commands import Table, commands_for, read_queues, reading_commands
 from fairmeter.controller._queues._notices import Notice, Notices
 from fairmeter.controller._queues._tc import Tc
-from fairmeter.controller._rules import GRACE, Filter, FilterKey, Port, Queue, QueueChange, Queues
-
-_AT_ONCE = 64  # commands, whose notices fit in the least of socket buffers
+from fairmeter.controller._rules import Filter, FilterKey, Port, Postponed, Queue, QueueChange, Queues
 
 
 class QueueInstaller:
@@ -24,7 +21,7 @@ class QueueInstaller:
         self.errors: list[str] = []
         self._devices: Mapping[Port, str] = {}
         self._tables: set[Table] = set()
-        self._garbage: dict[QueueChange, float] = {}
+        self._garbage: Postponed[QueueChange] = Postponed()
         self._tc: Tc | None = None
         self._notices: Notices | None = None
 
@@ -32,7 +29,8 @@ class QueueInstaller:
         """Learn what the devices of some ports hold. Those are all that it touches from now on."""
         if self._tc:
             self._tc.close()  # it remembers devices by name, and one may have been made anew
-        self.installed, self.errors, self._tables, self._garbage, self._tc = Queues(), [], set(), {}, None
+        self.installed, self.errors, self._tables, self._tc = Queues(), [], set(), None
+        self._garbage.drop()
         self._devices = devices
         if devices:
             self._notices = self._notices or Notices()
@@ -58,7 +56,7 @@ class QueueInstaller:
             {key: each for key, each in known.filters.items() if key.port not in ports} | found.filters,
         )
         self._tables = {table for table in self._tables if table[0] not in ports} | tables
-        self._garbage = {change: due for change, due in self._garbage.items() if change.key[0] not in ports}
+        self._garbage.drop(lambda change: change.key[0] in ports)
 
     def apply(self, changes: Sequence[QueueChange]) -> None:
         """Make some changes in order, and wait for them."""
@@ -70,28 +68,22 @@ class QueueInstaller:
             self._record(change)
         self._tc = self._tc or Tc()
         try:
-            for start in range(0, len(commands), _AT_ONCE):
-                self._tc.run(commands[start : start + _AT_ONCE])
-                self._listen()
+            self._tc.run(commands, between=self._listen)
         except RunError as error:
             self.errors.append(f"the queues could not be changed: {error}")
 
     def postpone(self, garbage: Sequence[QueueChange]) -> None:
         """Replace the changes that wait until the packets in their queues have left."""
-        due = time.monotonic() + GRACE
-        self._garbage = {change: self._garbage.get(change, due) for change in garbage}
+        self._garbage.replace(garbage, time.monotonic())
 
     @property
     def next_tidy(self) -> float:
         """When `tidy` next has something to do."""
-        return min(self._garbage.values(), default=math.inf)
+        return self._garbage.next_due
 
     def tidy(self) -> None:
         """Make the changes that have waited long enough."""
-        now = time.monotonic()
-        expired = [change for change, due in self._garbage.items() if due <= now]
-        self._garbage = {change: due for change, due in self._garbage.items() if due > now}
-        self.apply(expired)
+        self.apply(self._garbage.take_due(time.monotonic()))
 
     def notices(self) -> tuple[list[tuple[Port, Notice]], bool]:
         """What others have done to our ports' traffic control since the last call, and whether any was missed."""

@@ -6,11 +6,13 @@ import json
 import os
 import subprocess
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from fairmeter._errors import RunError
 from fairmeter._programs import favour_like_us, inside, search_path
+
+_AT_ONCE = 64  # commands: their complaints fit in the pipe, and the kernel's notices in the least of socket buffers
 
 
 class QueueCount(NamedTuple):
@@ -43,11 +45,12 @@ class Tc:
         """The id of the process, by which the kernel's notices name it."""
         return self._process.pid
 
-    def run(self, commands: Iterable[str]) -> None:
-        """Run commands and wait for them."""
+    def run(self, commands: Iterable[str], between: Callable[[], None] = lambda: None) -> None:
+        """Run commands and wait for them. `between` is called after each few."""
         pending = list(commands)
-        for start in range(0, len(pending), 200):  # few enough that their complaints cannot fill the pipe
-            self._converse([*pending[start : start + 200], "filter show dev lo"])
+        for start in range(0, len(pending), _AT_ONCE):
+            self._converse([*pending[start : start + _AT_ONCE], "filter show dev lo"])
+            between()
 
     def queues(self) -> dict[tuple[str, int], QueueCount]:
         """Every queue's counters, by interface and handle."""

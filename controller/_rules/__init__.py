@@ -2,9 +2,9 @@
 
 from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
 from fairmeter.controller._rules._best_effort import spanning_tree
-from fairmeter.controller._rules._compile import Enforce, Lane, compile_tables
+from fairmeter.controller._rules._compile import Lane, compile_tables
 from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
-from fairmeter.controller._rules._diff import GRACE, Change, diff
+from fairmeter.controller._rules._diff import Change, diff
 from fairmeter.controller._rules._drift import Rivals, differences
 from fairmeter.controller._rules._fabric import (
     FASTEST,
@@ -27,6 +27,7 @@ from fairmeter.controller._rules._fabric import (
 from fairmeter.controller._rules._hold import entries_of, hold
 from fairmeter.controller._rules._lending import compile_lending
 from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6, IP_PROTOCOLS, address_pairs, without
+from fairmeter.controller._rules._postponed import Postponed
 from fairmeter.controller._rules._queues import (
     FLOW_QUEUE,
     QUEUE_NUMBERS,

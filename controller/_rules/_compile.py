@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
-from typing import Literal
 
+from fairmeter._enforcement import Enforce
 from fairmeter._errors import AllocationError
 from fairmeter._model import Flow
 from fairmeter._problems import Allocation, PathRate
@@ -42,7 +42,6 @@ from fairmeter.controller._rules._vlans import may_label
 # kbit. A slow TCP flow's first windows must reach its queue: dropped by the meter, they can stall it.
 _TCP_WINDOWS = 32 * FULL_FRAME * 8 // 1000
 _NO_FRAGMENTS = Fragments()
-Enforce = Literal["queue", "meter", "lend"]
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,6 @@ from typing import Literal, NamedTuple
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._rules._tables import BEST_EFFORT, LABEL, Meter, MeterKey, Rule, Tables
 
-GRACE = 2.0  # seconds that an unused label or queue stays, for the packets that still need it
 Usage = dict[MeterKey, set[Port]]
 
 

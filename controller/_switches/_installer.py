@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 from fairmeter.controller._rules import (
     ALTERED,
-    GRACE,
     Change,
     Meter,
     MeterKey,
     Port,
+    Postponed,
     Rule,
     RuleKey,
     Tables,
@@ -57,7 +57,7 @@ class Installer:
         self._followed: set[int] = set()  # the switches that were read, and have confirmed every change since
         self._written: set[int] = set()  # those that were changed since they were last read
         self._drift: list[tuple[int, str]] = []
-        self._garbage: dict[Change, float] = {}
+        self._garbage: Postponed[Change] = Postponed()
         self._ledger = Ledger()
         self._metering = threading.RLock()  # no reading may straddle a modification
         self._reviewed = self._modified = 0.0
@@ -97,34 +97,31 @@ class Installer:
         update = diff(installed, wanted, limits)
         with self._metering:
             self._ledger.assign(wanted.uses)
-        waiting, self._garbage = self._garbage, {}
         for stage in update.stages:
             if refusals := self._apply(stage):
+                self._garbage.drop()
                 return refusals
-        due = time.monotonic() + GRACE
-        self._garbage = {change: waiting.get(change, due) for change in update.garbage}
+        self._garbage.replace(update.garbage, time.monotonic())
         return []
 
     def remove(self, dpids: Set[int]) -> None:
         """Delete all that we have on some switches."""
-        self._garbage = {}
+        self._garbage.drop()
         self._apply([Change("delete", rule) for key, rule in self._rules.items() if key.dpid in dpids])
         self._apply([Change("delete", meter) for key, meter in self._meters.items() if key[0] in dpids])
 
     @property
     def next_tidy(self) -> float:
         """When `tidy` next has something to do."""
-        dues = list(self._garbage.values())
+        dues = [self._garbage.next_due]
         if self._ledger.adjusted():
             dues.append(self._reviewed + (_REVIEW if self._reviewed < self._modified + 2 else _RESTING_REVIEW))
-        return min(dues, default=float("inf"))
+        return min(dues)
 
     def tidy(self) -> None:
         """Delete the labels whose grace has passed, and bring meters back towards their nominal settings."""
         now = self._reviewed = time.monotonic()
-        expired = [change for change, due in self._garbage.items() if due <= now]
-        self._garbage = {change: due for change, due in self._garbage.items() if due > now}
-        self._apply(expired + [Change("modify", meter) for meter in self._ledger.adjusted()])
+        self._apply(self._garbage.take_due(now) + [Change("modify", meter) for meter in self._ledger.adjusted()])
 
     def counters(self) -> tuple[float, dict[str, MeterCount]]:
         """When the meters were read, on the monotonic clock, and each metered flow's counters."""

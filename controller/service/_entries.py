@@ -20,9 +20,10 @@ from pydantic import (
     model_validator,
 )
 
+from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
 from fairmeter._policies import suggest
-from fairmeter.controller._rules import FULL_FRAME, LOCAL, Enforce, Forwarding
+from fairmeter.controller._rules import FULL_FRAME, LOCAL, Forwarding
 from fairmeter.controller._status import DEFAULT_HEADROOM
 from fairmeter.topos import _schema as scenario
 from fairmeter.topos._input import Document
