@@ -83,6 +83,13 @@ def throughput_polytope(network: Network, flows: Iterable[Flow]) -> Polytope:
             f"the polytope takes 1 to {MOST_FLOWS} flows, not {len(problem.flows)}: its faces can grow "
             "exponentially with the flows, so choose a few"
         )
+    for flow in problem.flows:
+        for field in ("minimum", "priority", "group"):
+            if getattr(flow, field):
+                raise InputError(
+                    f"flow {flow.name}: a polytope's water-filling cannot honour `{field}`; "
+                    "remove it, or leave the flow out"
+                )
     try:
         farthest = _oracle(problem)
         largest = np.array([farthest(axis) @ axis for axis in np.eye(len(problem.flows))])

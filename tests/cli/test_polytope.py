@@ -10,6 +10,7 @@ from matplotlib.image import imread
 from fairmeter.cli import main
 
 EXAMPLE = str(Path(__file__).parents[2] / "examples" / "three-users.yaml")
+PROMISES = Path(EXAMPLE).with_name("promises.yaml")
 
 
 def polytope(*args):
@@ -44,6 +45,9 @@ def test_a_picture_is_drawn_and_not_overwritten(tmp_path, chosen):
         ([EXAMPLE, "--flow", "f9"], "no flow is called 'f9'"),
         ([EXAMPLE, "--flow", "f1", "--out", "a.png"], "two or three flows, not 1"),
         ([EXAMPLE, "--out", "a.txt"], "must end in one of"),
+        ([PROMISES], "flow alarm: a polytope's water-filling cannot honour `priority`"),
+        ([PROMISES, "--flow", "call"], "cannot honour `minimum`"),
+        ([PROMISES, "--flow", "red1"], "cannot honour `group`"),
     ],
 )
 def test_refusals(args, fault, tmp_path, monkeypatch):
