@@ -74,7 +74,7 @@ def custom_option(command: Callable[..., Any]) -> Callable[..., Any]:
         metavar="FILE.py",
         expose_value=False,
         callback=allow,
-        help="Run this file, so that SCENARIO may use its Mininet topologies. Repeatable.",
+        help="Run this file, so that its Mininet topologies can be named. Repeatable.",
     )(command)
 
 

@@ -1,4 +1,4 @@
-# Two tenants share a link. Red opens three flows and blue one, blue has a call with a minimum, and a backup takes what
+# Two tenants share a link. Red opens three flows and blue two, one a call with a minimum, and a backup takes what
 # is left. Red's flows send little of what they may, so with `--enforce lend` the others borrow the rest.
 topology:
   links:
