@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,13 +20,12 @@ _RESTART = 1e-2  # the same just after a change, so that a link that has become 
 class Round:
     """The tokens `held` on each link (w_i), and the rates (F_j) that they win.
 
-    A flow's tokens on a link (t_ij) are its `stake` times the link's `pull`.
+    `tokens` gives those on each hop (t_ij), which few rounds are asked for.
     `gap` is the distance from equilibrium: the largest share of a budget that is wasted, or by which a rate
     misses what the flow wants at the links' prices.
     """
 
-    stakes: Floats
-    pulls: Floats
+    tokens: Callable[[], Floats]
     held: Floats
     rates: Floats
     gap: float
@@ -63,6 +63,7 @@ class Game:
         self.lengths: Floats = self.crossing @ np.ones(len(self.arcs))
         self.hop_players = np.repeat(np.arange(len(self.paths)), np.diff(self.crossing.indptr))
         self.hop_links = self.crossing.indices.astype(np.intp)
+        self.parts: Floats = self.crossing.data
         self._smallest_budget = float(self.budgets.min(initial=np.inf))
 
     def opening(self) -> Round:
@@ -78,7 +79,7 @@ class Game:
         budget (section 6) cancels F_j, and leaves them in proportion to the prices w_i / c_i. It scales
         no further than its demand needs.
         """
-        prices = np.maximum(held, _FLOOR * self._smallest_budget) / self.capacities
+        prices = self.prices(held)
         path_prices = self.crossing @ prices
         wanted = self.wanted(path_prices)
         return self._divide(wanted, prices, wanted * path_prices)
@@ -100,10 +101,26 @@ class Game:
             yield played
             played = self.after(played.held)
 
-    def tokens(self, played: Round) -> Floats:
-        """The tokens on each hop in a round."""
-        parts: Floats = self.crossing.data
-        return played.stakes[self.hop_players] * played.pulls[self.hop_links] * parts
+    def as_placed(self, tokens: Floats) -> Round:
+        """The round with these tokens on the hops, which flows may have placed at different prices."""
+        held, links = self.held(tokens), self.hop_links
+        shares = tokens / self.parts * (self.capacities / held)[links]
+        bids = np.maximum(shares - self.floors[self.hop_players], 0)
+        bidden = self.held(bids * self.parts)
+        least = np.full(len(self.paths), np.inf)
+        np.minimum.at(least, self.hop_players, bids * self._per_bid(bidden)[links])
+        rates = np.minimum(self.demands, self.floors + least)
+        placed = np.bincount(self.hop_players, tokens, len(self.paths)).astype(np.float64)
+        return Round(tokens.copy, held, rates, self._gap(placed, rates, self.crossing @ (held / self.capacities)))
+
+    def held(self, per_hop: Floats) -> Floats:
+        """For each link, the sum over its hops."""
+        return np.bincount(self.hop_links, per_hop, len(self.arcs)).astype(np.float64)
+
+    def prices(self, held: Floats) -> Floats:
+        """What flows take each link's price to be."""
+        prices: Floats = np.maximum(held, _FLOOR * self._smallest_budget) / self.capacities
+        return prices
 
     def wanted(self, path_prices: Floats) -> Floats:
         """The rate that each flow would buy at its path's price."""
@@ -119,18 +136,29 @@ class Game:
         rates = np.minimum(self.demands, stakes * self.least(self.capacities / staked))
         wasted = (placed - rates * path_prices) / self.budgets
         missed = 1 - rates / self.wanted(path_prices)
-        return Round(stakes, pulls, held, rates, float(np.maximum(wasted, missed).max(initial=0.0)))
+        return Round(
+            partial(self._tokens, stakes, pulls), held, rates, float(np.maximum(wasted, missed).max(initial=0.0))
+        )
 
     def _divide_room(self, stakes: Floats, pulls: Floats, held: Floats, path_prices: Floats) -> Round:
         """So that no round breaks a minimum, only the room is divided, by the tokens that bid for more than one."""
         bids = stakes - self.floors
-        bidden = self.crossed_by @ bids
-        least = self.least(np.divide(self.room, bidden, out=np.zeros(len(bidden)), where=bidden > 0))
-        rates = np.minimum(self.demands, self.floors + bids * least)
-        placed, needed = stakes * (self.crossing @ pulls), rates * path_prices
+        rates = np.minimum(self.demands, self.floors + bids * self.least(self._per_bid(self.crossed_by @ bids)))
+        gap = self._gap(stakes * (self.crossing @ pulls), rates, path_prices)
+        return Round(partial(self._tokens, stakes, pulls), held, rates, gap)
+
+    def _tokens(self, stakes: Floats, pulls: Floats) -> Floats:
+        """When all flows see the same prices, a flow's tokens on a link are its stake times the link's pull."""
+        return stakes[self.hop_players] * pulls[self.hop_links] * self.parts
+
+    def _per_bid(self, bidden: Floats) -> Floats:
+        return np.asarray(np.divide(self.room, bidden, out=np.zeros(len(bidden)), where=bidden > 0))
+
+    def _gap(self, placed: Floats, rates: Floats, path_prices: Floats) -> float:
+        needed = rates * path_prices
         wasted = np.abs(placed - needed) / np.maximum(self.budgets, needed)
         missed = np.abs(1 - rates / self.wanted(path_prices))
-        return Round(stakes, pulls, held, rates, float(np.maximum(wasted, missed).max(initial=0.0)))
+        return float(np.maximum(wasted, missed).max(initial=0.0))
 
     def least(self, per_link: Floats) -> Floats:
         """For each player, the least of some values on its links."""

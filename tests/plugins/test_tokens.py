@@ -15,6 +15,7 @@ from fairmeter.plugins.tokens import Tokens
 from fairmeter.topos import load_scenario
 
 EXPECTED = json.loads((ROOT / "tests/plugins/expected.json").read_text())
+APART = {"timing": "asynchronous"}
 both_methods = pytest.mark.parametrize("method", ["newton", "game"])
 
 
@@ -217,3 +218,55 @@ def test_a_link_that_lost_its_tokens_is_priced_again():
     assert alone.details["prices"]["b → c"] < 1e-12
     assert play(Problem(network, [long, short]), 1, alone).rates.min() > 1
     assert play(Problem(network, [long, short]), 40, alone).rates == pytest.approx([3, 3], rel=1e-3)
+
+
+def test_asynchronous_ring_reaches_the_papers_equilibrium_by_a_way_that_the_seed_decides():
+    first, again, other = (ring(**APART, seed=seed) for seed in (0, 0, 1))
+    for allocation in first, other:
+        assert_settled(allocation)
+        assert allocation.rates == pytest.approx([4, 4, 3, 6, 3, 2], rel=1e-5)
+    assert first.details["convergence"] == again.details["convergence"] != other.details["convergence"]
+
+
+def test_an_asynchronous_flow_answers_the_tokens_of_one_that_moved_before_it():
+    """With one interval for all, each flow moves once a round, yet the round is not the synchronous one."""
+    apart = ring(**APART, min_interval=0.1, max_rounds=2)
+    assert np.abs(apart.rates - ring(method="game", max_rounds=2).rates).max() > 0.01
+    assert "did not converge" in apart.warnings[0] and "newton" not in apart.warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_asynchronous_weights_demands_minimums_and_ecmp_give_newtons_rates(seed):
+    network, flows = random_case(random.Random(seed), switches=6, flows=8)
+    if seed % 2:
+        flows = [replace(flow, minimum=0.1) if flow.demand is None and n < 3 else flow for n, flow in enumerate(flows)]
+    routing = "ecmp" if seed % 3 == 0 else "shortest"
+    allocation = allocate(network, flows, "tokens", routing=routing, **APART, tolerance=1e-4)
+    assert_settled(allocation)
+    assert allocation.rates == pytest.approx(allocate(network, flows, "tokens", routing=routing).rates, rel=0.01)
+
+
+def test_asynchronous_live_rounds_are_the_same_game_and_stay_feasible_when_a_flow_joins():
+    scenario, policy, allocation = load_scenario(EXAMPLES / "token-ring.yaml"), Tokens(**APART), None
+    for _ in range(5):
+        allocation = policy.step(Problem(scenario.network, scenario.flows), allocation, None)
+    assert np.array_equal(allocation.rates, ring(**APART, max_rounds=5).rates)
+    joined = Problem(scenario.network, (*scenario.flows, Flow("new", "b", "c")))
+    for _ in range(60):
+        assert_fits(allocation := policy.step(joined, allocation, None))
+    assert allocation.rates == pytest.approx(Tokens().allocate(joined).rates, rel=1e-3)
+
+
+def test_an_asynchronous_game_with_no_players_ends_at_once():
+    network, policy = Network([Link("a", "b", 1)]), Tokens(**APART)
+    for flows in (), (Flow("idle", "a", "b", 0),):
+        problem = Problem(network, flows)
+        assert not policy.step(problem, policy.allocate(problem), None).rates.any()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"method": "newton"}, "cannot be newton"), ({"min_interval": 1}, "above max_interval")]
+)
+def test_asynchronous_options_that_contradict_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        ring(**APART, **options)
