@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from pathlib import Path
 
 import click
@@ -12,21 +13,29 @@ from fairmeter.cli._common import stderr, stdout
 from fairmeter.cli._lab_options import new_folder, output_options
 from fairmeter.reproduce._output import check_folder, save_study
 from fairmeter.reproduce._papers import chosen_papers, papers, run_paper
-from fairmeter.reproduce._study import Study
+from fairmeter.reproduce._study import SEEDS, Study
+from fairmeter.reproduce._verdicts import Verdict
 
 
 @click.command(epilog=f"\b\nNAME is one of: {', '.join([*papers(), 'all'])}")
 @click.argument("name")
-@click.option("--full", is_flag=True, help="Use the paper's sizes. Without it, a paper takes about a minute.")
+@click.option("--full", is_flag=True, help="Use the paper's sizes. Without it, a paper takes a minute or two.")
 @click.option(
     "--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="Decides every random choice. Default: 0."
 )
+@click.option(
+    "--seeds",
+    type=click.IntRange(1, 1000),
+    default=SEEDS,
+    metavar="N",
+    help=f"Judge each claim over so many seeds, from --seed on. A verdict takes three. Default: {SEEDS}.",
+)
 @output_options
-def reproduce(name: str, full: bool, seed: int, out: Path | None, force: bool) -> None:
+def reproduce(name: str, full: bool, seed: int, seeds: int, out: Path | None, force: bool) -> None:
     """Rerun a paper's experiments, and set its claims beside our figures.
 
-    Writes figures, tables and claims.csv to DIR, or with `all` to DIR/NAME. A claim that we cannot confirm
-    is a finding, not a failure: the exit status is still 0.
+    Writes figures, tables and claims.csv to DIR, or with `all` to DIR/NAME. A claim agrees, disagrees or
+    cannot be decided. Each is a finding, not a failure: the exit status is still 0.
     """
     chosen = chosen_papers(name)
     root = out or new_folder("reproduce", name)
@@ -34,12 +43,12 @@ def reproduce(name: str, full: bool, seed: int, out: Path | None, force: bool) -
     for folder in folders.values():
         check_folder(folder, overwrite=force)
     for paper, folder in folders.items():
-        _reproduce_one(paper, full, seed, folder, force)
+        _reproduce_one(paper, Study(full, seed, seed_count=seeds), folder, force)
 
 
-def _reproduce_one(paper: str, full: bool, seed: int, folder: Path, force: bool) -> None:
+def _reproduce_one(paper: str, study: Study, folder: Path, force: bool) -> None:
     console = stderr()
-    study = Study(full, seed, lambda text: console.print(f"{paper}: {text}", soft_wrap=True))
+    study.progress = lambda text: console.print(f"{paper}: {text}", soft_wrap=True)
     run_paper(paper, study)
     try:
         files = save_study(paper, study, folder, overwrite=force)
@@ -49,14 +58,22 @@ def _reproduce_one(paper: str, full: bool, seed: int, folder: Path, force: bool)
 
 
 def _print_claims(paper: str, study: Study) -> None:
-    table = Table(box=None, pad_edge=False, padding=(0, 1, 1, 1))
-    for heading in ("subject", "the paper", "ours"):
-        table.add_column(heading, overflow="fold")
-    table.add_column("agrees", no_wrap=True)
+    table = Table(box=None, pad_edge=False, padding=(0, 1, 1, 1), expand=True)
+    for heading, ratio in ("subject", 2), ("the paper", 2), ("ours", 4):
+        table.add_column(heading, overflow="fold", ratio=ratio)
+    table.add_column("verdict", width=len("(our threshold)"))
     for claim in study.claims:
-        table.add_row(claim.subject, claim.paper, claim.ours, "yes" if claim.agrees else Text("NO", "bold"))
+        judged = claim.judgement
+        verdict = Text(judged.verdict.value, "bold" if judged.verdict is Verdict.DISAGREES else "")
+        finding = Text("\n").join([Text(judged.finding), *(Text(note, "dim") for note in judged.notes)])
+        table.add_row(claim.subject, claim.paper, finding, verdict + "\n(our threshold)" * judged.is_our_threshold)
     size = "the paper's size" if study.full else "reduced size (--full is the paper's)"
-    agreeing = sum(claim.agrees for claim in study.claims)
+    counts = Counter(claim.judgement.verdict for claim in study.claims)
     console = stdout()
     console.print(table)
-    console.print(f"{paper}: {agreeing} of {len(study.claims)} claims agree; seed {study.seed}, {size}", soft_wrap=True)
+    for line in (
+        f"{counts[Verdict.AGREES]} of {len(study.claims)} claims agree; seed {study.seed}, {size}",
+        f"disagrees: {counts[Verdict.DISAGREES]}; cannot be decided: {counts[Verdict.UNDECIDED]}; "
+        f"seeds for each random claim: {study.seed_count}",
+    ):
+        console.print(f"{paper}: {line}", soft_wrap=True)

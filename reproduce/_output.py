@@ -10,10 +10,12 @@ from importlib.metadata import version
 from pathlib import Path
 
 from fairmeter._files import check_writable, write_file
-from fairmeter.reproduce._study import Study
+from fairmeter.reproduce._study import Claim, Study
 from fairmeter.reproduce._style import house_style
+from fairmeter.reproduce._verdicts import quantiles
 
 _CLAIMS = "claims.csv"
+_COLUMNS = "subject paper ours agrees verdict finding threshold seeds seeds_agreeing least median most note"
 _RECORD = "study.json"
 _PACKAGES = "fairmeter", "numpy", "scipy", "networkx"  # those that decide the numbers
 _UNDATED = {"png": {}, "pdf": {"CreationDate": None}}  # so that one seed gives the same bytes
@@ -36,15 +38,15 @@ def save_study(paper: str, study: Study, folder: Path, *, overwrite: bool) -> li
             write_file(folder / name, content, overwrite=overwrite)
             written.append(name)
     versions = {package: version(package) for package in _PACKAGES}
-    record = {"paper": paper, "full": study.full, "seed": study.seed, "versions": versions, "files": written}
+    seeds = {"seed": study.seed, "seeds": list(study.seeds)}
+    record = {"paper": paper, "full": study.full, **seeds, "versions": versions, "files": written}
     write_file(folder / _RECORD, json.dumps(record, indent=2) + "\n", overwrite=overwrite)
     return [*written, _RECORD]
 
 
 def _contents(study: Study) -> Iterator[tuple[str, str | bytes]]:
     """Numbers come first, so that a figure that cannot be drawn does not cost them."""
-    claims = [(claim.subject, claim.paper, claim.ours, "yes" if claim.agrees else "no") for claim in study.claims]
-    yield _CLAIMS, _csv([("subject", "paper", "ours", "agrees"), *claims])
+    yield _CLAIMS, _csv([_COLUMNS.split(), *map(_row, study.claims)])
     for name, rows in study.tables.items():
         yield f"{name}.csv", _csv(rows)
     for name, figure in study.figures.items():
@@ -52,6 +54,17 @@ def _contents(study: Study) -> Iterator[tuple[str, str | bytes]]:
             picture = io.BytesIO()
             figure.savefig(picture, format=kind, metadata=metadata)
             yield f"{name}.{kind}", picture.getvalue()
+
+
+def _row(claim: Claim) -> list[object]:
+    judged = claim.judgement
+    return [
+        *(claim.subject, claim.paper, claim.ours, "yes" if claim.agrees else "no"),
+        *(judged.verdict.value, judged.finding, "ours" if judged.is_our_threshold else "paper"),
+        *((len(judged.held), sum(judged.held)) if judged.held else ("", "")),
+        *(quantiles(judged.values) if judged.values else ("", "", "")),
+        " ".join(judged.notes),
+    ]
 
 
 def _csv(rows: Iterable[Sequence[object]]) -> str:

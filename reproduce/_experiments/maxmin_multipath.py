@@ -15,6 +15,7 @@ from fairmeter._model import Floats
 from fairmeter.plugins.maxmin_multipath import throughput_polytope
 from fairmeter.report._polytope_picture import draw_polytope
 from fairmeter.reproduce._study import Study
+from fairmeter.reproduce._verdicts import at_most, over_seeds
 
 _POLICY = "maxmin-multipath"
 _ROUNDING = 1e-6
@@ -59,9 +60,32 @@ def _figure_one(study: Study) -> None:
 
 
 def _random_networks(study: Study) -> None:
-    rng = np.random.default_rng([study.seed, 1])
-    trials, errors, rows = 500 if study.full else 60, [], []
-    study.progress(f"{trials} random networks")
+    trials = 500 if study.full else 60
+    tables = [_trials(study, seed, trials) for seed in study.seeds]
+    header = ["trial", "flows", "faces", "relative_error", "least_rate", "least_on_fixed_paths"]
+    study.table("random", header, tables[0])
+    worst = [max((row[header.index("relative_error")] for row in rows), default=np.inf) for rows in tables]
+    judgement = at_most(_ROUNDING, worst, f"the largest error on {trials} random networks", "{:.1e}")
+    study.claim(
+        "Water-filling over the polytope (section IV)",
+        "gives the max-min fair rates",
+        f"within {worst[0]:.1e} of the linear programs' on {len(tables[0])} random networks",
+        worst[0] < _ROUNDING,
+        judgement,
+    )
+    held, words = [len(rows) == trials for rows in tables], "found and checked on {} of {} random networks"
+    study.claim(
+        "Theorems 1 and 2",
+        "every user has a bottleneck inequality and edge set",
+        words.format(len(tables[0]), trials),
+        held[0],
+        over_seeds(held, words.format(sum(map(len, tables)), trials * len(tables))),
+    )
+
+
+def _trials(study: Study, seed: int, trials: int) -> list[list[float]]:
+    study.progress(f"seed {seed}, {trials} random networks")
+    rng, rows = np.random.default_rng([seed, 1]), []
     for trial in range(trials):
         network, flows = _random(rng)
         shape = throughput_polytope(network, flows)
@@ -69,23 +93,9 @@ def _random_networks(study: Study) -> None:
             rates = allocate(network, flows, _POLICY).rates
         except AllocationError:  # the policy returns nothing whose bottlenecks fail their check
             continue
-        errors.append(float(np.abs(shape.water_fill()[-1] / rates - 1).max()))
-        fixed = allocate(network, flows).rates
-        rows.append([trial, len(flows), len(shape.bounds), errors[-1], float(rates.min()), float(fixed.min())])
-    study.table("random", ["trial", "flows", "faces", "relative_error", "least_rate", "least_on_fixed_paths"], rows)
-    worst = max(errors, default=np.inf)
-    study.claim(
-        "Water-filling over the polytope (section IV)",
-        "gives the max-min fair rates",
-        f"within {worst:.1e} of the linear programs' on {len(errors)} random networks",
-        worst < _ROUNDING,
-    )
-    study.claim(
-        "Theorems 1 and 2",
-        "every user has a bottleneck inequality and edge set",
-        f"found and checked on {len(errors)} of {trials} random networks",
-        len(errors) == trials,
-    )
+        error, fixed = float(np.abs(shape.water_fill()[-1] / rates - 1).max()), allocate(network, flows).rates
+        rows.append([trial, len(flows), len(shape.bounds), error, float(rates.min()), float(fixed.min())])
+    return rows
 
 
 def _random(rng: np.random.Generator) -> tuple[Network, list[Flow]]:

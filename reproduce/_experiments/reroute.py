@@ -1,6 +1,6 @@
-"""Awerbuch and Khandekar: convergence beside least-loaded routing, recovery, and the proof's constants.
+"""Awerbuch and Khandekar: convergence beside least-loaded routing, recovery, and the time against size.
 
-The paper has no experiments. These put its claims to SNDlib's networks, with equal capacities.
+The paper has no experiments. These put its claims to SNDlib's networks, with equal capacities, and to growing ones.
 """
 
 from __future__ import annotations
@@ -10,11 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairmeter import Allocation, Problem
+from fairmeter import Allocation, Floats, Problem
 from fairmeter.plugins.reroute import Reroute
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._splits import Splits
+from fairmeter.reproduce._reroute_growth import growth
 from fairmeter.reproduce._study import Study
+from fairmeter.reproduce._verdicts import at_most, unanimous
 from fairmeter.topos import scenario_from_dict
 
 _NETWORKS = "abilene", "geant", "nobel-us", "polska"
@@ -25,10 +27,11 @@ _SHARE = "congestion / lower bound"
 
 
 def reproduce(study: Study) -> None:
-    """Play the rounds on real networks, upset one of them, and time the paper's constants."""
+    """Play the rounds on real networks, upset one of them, time the paper's constants, and grow a network."""
     _convergence(study)
     _recovery(study)
     _constants(study)
+    growth(study)
 
 
 def _convergence(study: Study) -> None:
@@ -52,24 +55,46 @@ def _convergence(study: Study) -> None:
     figure.supylabel(_SHARE)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     study.table("convergence", ["network", "round", "reroute", "least_loaded", "lower_bound"], rows)
+    ours = f"at most {max(ends):.4f} times the lower bound in the last 50 of {_ROUNDS} rounds"
+    is_close = max(ends) <= 1 + _EPSILON
     study.claim(
         f"Theorem 3.1, with practical constants, on {len(names)} networks",
         f"within 1 + ε = {1 + _EPSILON:g} of the least congestion",
-        f"at most {max(ends):.4f} times the lower bound in the last 50 of {_ROUNDS} rounds",
-        max(ends) <= 1 + _EPSILON,
+        ours,
+        is_close,
+        unanimous([is_close], ours).undecided("This is our variant of the rule, so it does not test the theorem."),
     )
     unsettled = sum(high > low * (1 + _EPSILON) for low, high in swings)
-    study.claim(
-        "Least-loaded routing (section 1.1)",
-        "oscillates and wastes capacity",
-        f"swings on {unsettled} of {len(names)}, from {np.min(swings):.2f} to {np.max(swings):.2f} times the bound",
-        unsettled == len(names) and np.min(swings) > 1 + _EPSILON,
-    )
+    ours = f"swings on {unsettled} of {len(names)}, from {np.min(swings):.2f} to {np.max(swings):.2f} times the bound"
+    is_poor = unsettled == len(names) and np.min(swings) > 1 + _EPSILON
+    judgement = unanimous([is_poor], ours).by_our_threshold(f"swings and waste of over {_EPSILON:.0%}")
+    study.claim("Least-loaded routing (section 1.1)", "oscillates and wastes capacity", ours, is_poor, judgement)
 
 
 def _recovery(study: Study) -> None:
-    study.progress("recovery")
-    rng, calm = np.random.default_rng(study.seed), _sndlib("nobel-us")
+    runs = [_upsets(study, seed) for seed in study.seeds]
+    axes = study.figure("recovery").subplots()
+    rows: list[list[object]] = []
+    for phase, (event, shares) in enumerate(runs[0].items()):
+        axes.plot(len(rows) + 1 + np.arange(_ROUNDS), shares, label=f"after {event}")
+        rows += [[event, number, share] for number, share in enumerate(shares.tolist(), len(rows) + 1)]
+        if phase:
+            needed = [_settled(run[event]) for run in runs]
+            ours = f"within 1 + ε from round {needed[0]} on" if needed[0] <= _ROUNDS else f"not in {_ROUNDS} rounds"
+            judgement = at_most(_ROUNDS, needed, "rounds of our rule to stay within 1 + ε", "{:g}")
+            judgement = judgement.by_our_threshold(f"{_ROUNDS} rounds")
+            study.claim(
+                f"After {event} (section 1.1)", "adjusts without a restart", ours, needed[0] <= _ROUNDS, judgement
+            )
+    axes.set(xlabel="round", ylabel=_SHARE, title="nobel-us, never restarted")
+    axes.legend(frameon=False)
+    study.table("recovery", ["after", "round", "congestion_over_bound"], rows)
+
+
+def _upsets(study: Study, seed: int) -> dict[str, Floats]:
+    """After each event, each round's congestion over the lower bound."""
+    study.progress(f"seed {seed}, recovery")
+    rng, calm = np.random.default_rng(seed), _sndlib("nobel-us")
     factors = rng.uniform(0.2, 3, len(calm.flows)) * calm.demands
     changed = replace(calm, flows=tuple(replace(f, demand=d) for f, d in zip(calm.flows, factors, strict=True)))
     degrees = np.bincount(calm.network.tails)
@@ -78,21 +103,15 @@ def _recovery(study: Study) -> None:
     links = tuple(replace(link, up=number != busiest) for number, link in enumerate(calm.network.links))
     cut = replace(changed, network=replace(calm.network, links=links))
     phases = {"the start": calm, "new demands": changed, "a lost link": cut, "its repair": changed}
-    axes = study.figure("recovery").subplots()
-    rows: list[list[object]] = []
-    last = None
+    shares, last = {}, None
     for event, problem in phases.items():
         congestions, last = _play(problem, _ROUNDS, last)
-        shares = np.divide(congestions, _bound(problem))
-        axes.plot(len(rows) + 1 + np.arange(_ROUNDS), shares, label=f"after {event}")
-        rows += [[event, number, share] for number, share in enumerate(shares.tolist(), len(rows) + 1)]
-        needed = int(np.flatnonzero(shares > 1 + _EPSILON).max(initial=-1)) + 2
-        if problem is not calm:
-            ours = f"within 1 + ε from round {needed} on" if needed <= _ROUNDS else f"not in {_ROUNDS} rounds"
-            study.claim(f"After {event} (section 1.1)", "adjusts without a restart", ours, needed <= _ROUNDS)
-    axes.set(xlabel="round", ylabel=_SHARE, title="nobel-us, never restarted")
-    axes.legend(frameon=False)
-    study.table("recovery", ["after", "round", "congestion_over_bound"], rows)
+        shares[event] = np.divide(congestions, _bound(problem))
+    return shares
+
+
+def _settled(shares: Floats) -> float:
+    return math.inf if shares[-1] > 1 + _EPSILON else int(np.flatnonzero(shares > 1 + _EPSILON).max(initial=-1)) + 2
 
 
 def _constants(study: Study) -> None:

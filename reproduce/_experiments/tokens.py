@@ -9,18 +9,15 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
 
-import networkx as nx
 import numpy as np
 
 from fairmeter import Allocation, Flow, Link, Network, Problem, allocate
 from fairmeter._model import Floats
 from fairmeter.plugins.tokens import Tokens
 from fairmeter.reproduce._study import Study
+from fairmeter.reproduce._token_rounds import asynchronous, convergence, random_problem
 
 _POLICIES = "maxmin", "tokens", "max-throughput"
-_EPSILONS = 0.1, 0.01, 0.001
-_ROUNDS = 2000
-_QUICK = 100  # rounds; our reading of "extremely quickly", for ε = 1%
 _ROUNDING = 1e-6
 
 
@@ -29,7 +26,8 @@ def reproduce(study: Study) -> None:
     _ring(study)
     _long_flows(study)
     _theorem_one(study)
-    _convergence(study)
+    convergence(study)
+    asynchronous(study)
 
 
 def _ring(study: Study) -> None:
@@ -91,7 +89,7 @@ def _theorem_one(study: Study) -> None:
     network = Network((Link("a", "b", 5), Link("b", "c", 2), Link("c", "a", 2)))
     flows = _pinned({"f1": "cab", "f2": "ab", "f3": "abc", "f4": "bca", "f5": "bca"})
     rng = np.random.default_rng([study.seed, 1])
-    problems = [_random(rng, 8, 10) for _ in range(2000 if study.full else 200)]
+    problems = [random_problem(rng, 8, 10) for _ in range(2000 if study.full else 200)]
     (fair, game, most), *totals = map(_totals, [Problem(network, flows), *problems])
     study.table(
         "totals", ["network", *_POLICIES], [["triangle", fair, game, most], *([n, *t] for n, t in enumerate(totals))]
@@ -105,44 +103,8 @@ def _theorem_one(study: Study) -> None:
     )
 
 
-def _convergence(study: Study) -> None:
-    sizes = [(10, 20), (30, 200), (100, 2000), *[(300, 10_000)] * study.full]
-    rng = np.random.default_rng([study.seed, 2])
-    axes = study.figure("convergence").subplots()
-    rows, curves = [], []
-    for switches, flows in sizes:
-        study.progress(f"the game with {flows} flows")
-        errors = np.array([_errors(_random(rng, switches, flows)) for _ in range(30 if study.full else 5)])
-        needed = np.array([[_rounds_until(trial, epsilon) for epsilon in _EPSILONS] for trial in errors])
-        rows += [[switches, flows, trial, *counts] for trial, counts in enumerate(needed.tolist())]
-        least, median, most = np.quantile(errors, [0, 0.5, 1], axis=0)
-        curves += [[flows, number, *each] for number, each in enumerate(np.c_[least, median, most].tolist(), 1)]
-        axes.plot(range(1, _ROUNDS + 1), median, label=f"{flows:,} flows, {switches} switches")
-        axes.fill_between(range(1, _ROUNDS + 1), least, most, alpha=0.15)
-        typical, worst = np.median(needed[:, 1]), needed[:, 1].max()
-        study.claim(
-            f"Rounds until all of {flows:,} flows stay within 1% (section 6)",
-            f'"extremely quickly"; no figure, we take a median of at most {_QUICK}',
-            f"median {_count(typical)}, most {_count(worst)} on {len(errors)} networks",
-            typical <= _QUICK,
-        )
-    axes.set(xscale="log", yscale="log", ylim=(1e-6, 10), xlabel="round", ylabel="worst flow's relative error")
-    axes.set_title("Distance from equilibrium: median and range over random networks")
-    axes.legend(frameon=False)
-    study.table("rounds", ["switches", "flows", "trial", *(f"rounds_to_{each:g}" for each in _EPSILONS)], rows)
-    study.table("convergence", ["flows", "round", "least_error", "median_error", "largest_error"], curves)
-
-
 def _pinned(paths: dict[str, str]) -> tuple[Flow, ...]:
     return tuple(Flow(name, path[0], path[-1], path=tuple(path)) for name, path in paths.items())
-
-
-def _random(rng: np.random.Generator, switches: int, flows: int) -> Problem:
-    """Flows between random switches of a small-world graph of mean degree four, with capacities from 10 to 100."""
-    graph = nx.connected_watts_strogatz_graph(switches, 4, 0.5, seed=int(rng.integers(1 << 31)))
-    network = Network(tuple(Link(f"s{a}", f"s{b}", rng.uniform(10, 100)) for a, b in graph.edges))
-    ends = (rng.choice(switches, 2, replace=False) for _ in range(flows))
-    return Problem(network, tuple(Flow(f"f{number}", f"s{a}", f"s{b}") for number, (a, b) in enumerate(ends)))
 
 
 def _play(problem: Problem) -> Iterator[Allocation]:
@@ -153,21 +115,6 @@ def _play(problem: Problem) -> Iterator[Allocation]:
 
 def _totals(problem: Problem) -> list[float]:
     return [float(allocate(problem.network, problem.flows, policy).rates.sum()) for policy in _POLICIES]
-
-
-def _errors(problem: Problem) -> Floats:
-    """In each round, the largest relative distance of a rate from the equilibrium that Newton's method finds."""
-    equilibrium = Tokens().allocate(problem).rates
-    return np.array([np.abs(each.rates / equilibrium - 1).max() for each in islice(_play(problem), _ROUNDS)])
-
-
-def _rounds_until(errors: Floats, epsilon: float) -> float:
-    """The round from which the error stays within `epsilon`; infinite if the last one's is not."""
-    return math.inf if errors[-1] > epsilon else int(np.flatnonzero(errors > epsilon).max(initial=-1)) + 2
-
-
-def _count(rounds: float) -> str:
-    return f"{rounds:g}" if rounds < math.inf else f"over {_ROUNDS}"
 
 
 def _listed(values: Sequence[float] | Floats) -> str:

@@ -59,7 +59,8 @@ def test_refusals(args, fault, tmp_path, monkeypatch):
 
 def test_the_paper_is_reproduced(tmp_path):
     """Among its claims are Figure 1's three fixed routings."""
-    assert CliRunner().invoke(main, ["reproduce", "maxmin-multipath", "--out", str(tmp_path)]).exit_code == 0
+    arguments = ["reproduce", "maxmin-multipath", "--seeds", "1", "--out", str(tmp_path)]
+    assert CliRunner().invoke(main, arguments).exit_code == 0
     claims = list(csv.DictReader((tmp_path / "claims.csv").read_text(encoding="utf-8").splitlines()))
     assert [claim["ours"] for claim in claims[:3]] == ["0.5, 0.5, 1", "0.33333, 0.33333, 0.33333", "0.4, 0.4, 0.4"]
     assert {claim["agrees"] for claim in claims} == {"yes"} and (tmp_path / "polytope.png").exists()

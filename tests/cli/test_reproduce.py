@@ -2,7 +2,9 @@
 
 import csv
 import json
+import re
 import sys
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -13,6 +15,8 @@ from fairmeter.reproduce import _experiments
 PAPER = """
 import random
 
+from fairmeter.reproduce._verdicts import at_most
+
 def reproduce(study):
     study.progress("drawing")
     rng = random.Random(study.seed)
@@ -21,6 +25,10 @@ def reproduce(study):
     study.figure("points").subplots().plot(*zip(*points))
     study.claim("range", "below 1", "yes, all", max(y for _, y in points) < 1)
     study.claim("count", "9", str(len(points)), len(points) == 9)
+"""
+SEEDED = """
+    judgement = at_most(5, list(study.seeds), "the seed").by_our_threshold("five")
+    study.judged("luck", "a low seed", judgement)
 """
 
 
@@ -47,16 +55,41 @@ def contents(folder):
 def test_a_claim_that_disagrees_is_shown_and_saved(tmp_path):
     result = reproduce("first-paper")
     assert result.exit_code == 0 and "first-paper: drawing" in result.stderr
-    assert "NO" in result.stdout and "1 of 2 claims agree; seed 0, reduced size" in result.stdout
+    assert (
+        re.search("count .* disagrees", result.stdout) and "1 of 2 claims agree; seed 0, reduced size" in result.stdout
+    )
     (folder,) = (tmp_path / "results").iterdir()
     files = contents(folder)
-    assert list(csv.reader(files["claims.csv"].decode().splitlines())) == [
-        ["subject", "paper", "ours", "agrees"],
-        ["range", "below 1", "yes, all", "yes"],
-        ["count", "9", "3", "no"],
+    assert [row[:5] for row in csv.reader(files["claims.csv"].decode().splitlines())] == [
+        ["subject", "paper", "ours", "agrees", "verdict"],
+        ["range", "below 1", "yes, all", "yes", "agrees"],
+        ["count", "9", "3", "no", "disagrees"],
     ]
     assert files["points.png"].startswith(b"\x89PNG") and files["points.pdf"].startswith(b"%PDF")
     assert {*json.loads(files["study.json"])["files"], "study.json"} == set(files)
+
+
+def test_a_claim_that_holds_by_luck_keeps_its_first_seeds_answer_but_is_not_decided(tmp_path):
+    Path(_experiments.__path__[0], "second.py").write_text(PAPER + SEEDED)
+    result = reproduce("second", "--seed", "4", "--seeds", "3", "--out", "out")
+    assert "(our threshold)" in result.stdout and "disagrees: 1; cannot be decided: 1" in result.stdout
+    *_, row = csv.DictReader((tmp_path / "out/claims.csv").read_text().splitlines())
+    assert row == {
+        "subject": "luck",
+        "paper": "a low seed",
+        "ours": "4",
+        "agrees": "yes",
+        "verdict": "cannot be decided",
+        "finding": "the seed: 4 to 6, median 5; holds on 2 of 3 seeds",
+        "seeds": "3",
+        "seeds_agreeing": "2",
+        "least": "4.0",
+        "median": "5.0",
+        "most": "6.0",
+        "threshold": "ours",
+        "note": "The threshold is ours: five.",
+    }
+    assert json.loads((tmp_path / "out/study.json").read_text())["seeds"] == [4, 5, 6]
 
 
 def test_all_gives_each_paper_a_folder_and_one_seed_gives_the_same_bytes(tmp_path):
@@ -79,7 +112,12 @@ def test_results_are_replaced_only_by_force(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("args", "message"), [(["secnd"], "did you mean second?"), (["second", "--seed", "-1"], "--seed")]
+    ("args", "message"),
+    [
+        (["secnd"], "did you mean second?"),
+        (["second", "--seed", "-1"], "--seed"),
+        (["second", "--seeds", "0"], "--seeds"),
+    ],
 )
 def test_bad_input_exits_2_and_writes_nothing(tmp_path, args, message):
     result = reproduce(*args)

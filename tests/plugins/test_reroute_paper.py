@@ -1,6 +1,14 @@
 """`fairmeter reproduce reroute`, cut down to two networks and a few rounds."""
 
+from itertools import islice
+
+import numpy as np
+import pytest
+
+from fairmeter.plugins.reroute import Reroute
+from fairmeter.reproduce import _reroute_growth as growth
 from fairmeter.reproduce._experiments import reroute
+from fairmeter.reproduce._leaf_spine import LeafSpine
 from fairmeter.reproduce._study import Study
 
 
@@ -10,5 +18,33 @@ def test_rerouting_settles_where_least_loaded_routing_swings(monkeypatch):
     study = Study()
     reroute._convergence(study)
     assert [claim.agrees for claim in study.claims] == [True, True]
+    assert study.claims[0].judgement.verdict.value == "cannot be decided"  # these are not the theorem's constants
     for _, number, greedy, plain, bound in study.tables["convergence"][1:]:
         assert min(greedy, plain) >= bound * (1 - 1e-9) and (number or greedy == plain)
+
+
+@pytest.mark.parametrize("leaves", [3, 6])
+def test_the_papers_rounds_in_arrays_are_the_policys(leaves):
+    case = LeafSpine(leaves, np.random.default_rng(leaves))
+    policy = Reroute(constants="paper", epsilon=0.5, max_hops=2, min_rate=0, max_rounds=30)
+    expected = [congestion for _, congestion in policy.allocate(case.problem).details["convergence"]["points"]]
+    start, *ours = islice(case.paper_rounds(0.5), 31)
+    assert start - np.array(ours) == pytest.approx(start - np.array(expected), rel=1e-7)
+    assert ours[-1] < start
+
+
+def test_both_rules_reach_the_optimum_of_the_linear_program_and_the_stride_hardly_counts():
+    case = LeafSpine(4, np.random.default_rng(0))
+    least = case.least_congestion()
+    details = Reroute(max_hops=2, min_rate=0).allocate(case.problem).details
+    assert details["lower_bound"] * (1 - 1e-9) <= least <= details["congestion"]
+    assert 1 < growth.practical_rounds(case, 1.02 * least) < 200
+    fine, coarse = (growth.paper_rounds(case, 1.5 * least, stride) for stride in (20, 100))
+    assert fine == pytest.approx(coarse, rel=0.01) and 10_000 < fine < 200_000
+
+
+@pytest.mark.parametrize(("law", "verdict"), [(lambda m: np.log(m) ** 2, "agrees"), (lambda m: m, "disagrees")])
+def test_rounds_in_step_with_the_size_would_disagree(law, verdict):
+    study, arcs = Study(), np.array([32.0, 128, 512, 2048])
+    growth._judge(study, "paper", arcs, np.outer([9, 10, 11], law(arcs)), "")
+    assert study.claims[0].judgement.verdict.value == verdict
