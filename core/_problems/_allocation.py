@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -118,7 +119,7 @@ class Allocation:
         with blaming(self.policy):
             details = dict(self.evidence.details(self))
         try:
-            json.dumps({key: None if _is_all_text(value) else value for key, value in details.items()}, allow_nan=False)
+            json.dumps(_doubtful(details), allow_nan=False)
         except (TypeError, ValueError) as error:
             raise AllocationError(f"policy {self.policy} gives details that are not plain JSON: {error}") from error
         return details
@@ -229,9 +230,16 @@ def path_nodes(routing: Routing, names: Sequence[str]) -> Iterator[list[str]]:
             yield nodes[start:end]
 
 
-def _is_all_text(value: object) -> bool:
-    """Whether it maps texts to texts. That is plain JSON, and for many flows quicker to see than to try."""
-    return type(value) is dict and {*map(type, value), *map(type, value.values())} == {str}
+def _doubtful(value: object, depth: int = 3) -> object:
+    """A value without its tables of names to text or to finite numbers: plain JSON, but slow to encode."""
+    if depth and type(value) is list:
+        return [_doubtful(each, depth - 1) for each in value] if value and type(value[0]) is dict else value
+    if type(value) is not dict or set(map(type, value)) != {str}:
+        return value
+    kinds = set(map(type, value.values()))
+    if kinds <= {str, int, type(None)} or (kinds == {float} and math.isfinite(sum(value.values()))):
+        return None
+    return {key: _doubtful(each, depth - 1) for key, each in value.items()} if depth else value
 
 
 def _known(allocation: Allocation, rates: Floats) -> list[Any]:

@@ -24,18 +24,25 @@ def _routing_fault(routing: Routing) -> str | None:
         return "its paths are not listed flow by flow"
     if np.any((arcs < 0) | (arcs >= network.switch_arcs)):
         return "a path has an arc that does not join two switches"
-    tails, heads, usable = network.tails.tolist(), network.heads.tolist(), (network.capacities > 0).tolist()
-    for path, owner in enumerate(routing.owners.tolist()):
-        flow, own = problem.flows[owner], routing.arcs_of(path)
-        first, last = problem.terminals[:, owner].tolist()
-        visited = [first, *(heads[arc] for arc in own)]
-        if visited != [*(tails[arc] for arc in own), last]:
-            return f"a path of flow {flow.name} does not lead from {flow.src} to {flow.dst}"
-        if len(set(visited)) < len(visited):
-            return f"a path of flow {flow.name} visits a switch twice"
-        if not all(usable[arc] for arc in own):
-            return f"a path of flow {flow.name} uses a link that is down or points the other way"
-        if flow.path is not None and routing.nodes_of(path) != flow.path:
+    owners, lengths = routing.owners, np.diff(routing.offsets)
+    paths, (firsts, lasts) = np.arange(len(routing)), problem.terminals[:, owners]
+    visited = np.insert(network.heads[arcs], routing.offsets[:-1], firsts)
+    broken = visited != np.insert(network.tails[arcs], routing.offsets[1:], lasts)
+    visitor = paths.repeat(lengths + 1)
+    visits = np.sort(visitor * len(network.switches) + visited)
+    on_dead_arcs = paths.repeat(lengths)[network.capacities[arcs] <= 0]
+    pinned = np.array([flow.path is not None for flow in problem.flows], dtype=bool)[owners]
+    culprits = {
+        "a path of flow {0.name} does not lead from {0.src} to {0.dst}": visitor[broken],
+        "a path of flow {0.name} visits a switch twice": visitor[1:][visits[1:] == visits[:-1]],
+        "a path of flow {0.name} uses a link that is down or points the other way": on_dead_arcs,
+    }
+    for fault, faulty in culprits.items():
+        for path in faulty[:1]:
+            return fault.format(problem.flows[owners[path]])
+    for path in paths[pinned].tolist():
+        flow = problem.flows[owners[path]]
+        if routing.nodes_of(path) != flow.path:
             return f"flow {flow.name} leaves its pinned path"
     return None
 

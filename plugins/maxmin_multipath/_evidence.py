@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -124,16 +124,19 @@ class Bottlenecks(Evidence):
         return {flow: number for number, each in enumerate(self.bottlenecks) for flow in each.flows.tolist()}
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
-        problem, names = allocation.problem, list(allocation.problem.index)
+        problem, names = allocation.problem, np.array(list(allocation.problem.index), dtype=object)
         details: dict[str, Any] = {
             "paths": len(allocation.routing),
             "bottleneck_of": {name: self._position.get(flow) for flow, name in enumerate(names)},
             "bottlenecks": [
                 {
                     "level_mbps": each.level,
-                    "coefficients": _named(each.coefficients, names.__getitem__),
+                    "coefficients": _named(each.coefficients, names),
                     "bound_mbps": _bound(allocation, each),
-                    "edge_set": _named(each.prices, problem.network.arc_name),
+                    "edge_set": {
+                        problem.network.arc_name(arc): float(each.prices[arc])
+                        for arc in np.flatnonzero(each.prices).tolist()
+                    },
                 }
                 for each in self.bottlenecks
             ],
@@ -216,6 +219,6 @@ def _some(named: Sequence[str], count: int, joint: str) -> str:
     return joint.join([*named, *[f"{count - len(named)} more"] * (count > len(named))])
 
 
-def _named(values: Floats, name: Callable[[int], str]) -> dict[str, float]:
+def _named(values: Floats, names: np.typing.NDArray[np.object_]) -> dict[str, float]:
     places = np.flatnonzero(values)
-    return dict(zip(map(name, places.tolist()), values[places].tolist(), strict=True))
+    return dict(zip(names[places].tolist(), values[places].tolist(), strict=True))

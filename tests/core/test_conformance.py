@@ -68,6 +68,7 @@ FAULTS = [
     (with_evidence(check=lambda *_: []), "evidence", "also accepts"),
     (with_evidence(check=lambda *_: ["no"]), "shared links", "does not hold: no"),
     (with_evidence(details=lambda _, a: {"rates": a.rates}), "shared links", "plain JSON"),
+    (with_evidence(details=lambda *_: {"levels": [{"prices": {"a": 1.0, "b": float("nan")}}]}), "shared links", "JSON"),
     (with_evidence(explain=lambda *_: None), "shared links", "must explain"),
 ]
 
