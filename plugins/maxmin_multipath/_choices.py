@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from fairmeter import Floats, Ints, Problem, Routing, offsets_of
 
@@ -16,6 +16,7 @@ Split = dict[Path, float]  # a flow's rate on each of its paths
 Confined = Mapping[int, Sequence[Path]]  # by flow number, the only paths that it may take
 
 _TIE = 1e-13  # a hop's cost as a share of the highest price, so that of equally cheap paths the shortest wins
+_MANY_SOURCES = 50
 
 
 class Choices:
@@ -33,6 +34,7 @@ class Choices:
         self.confined: Confined = {**confined, **pins}
         self.claimants: Ints = routing.owners[problem.demands[routing.owners] > 0]
         self._sources, self._tree_of = np.unique(problem.terminals[0], return_inverse=True)
+        self._cells = self._tree_of * len(network.switches) + problem.terminals[1]  # among the sources' distances
         if self.confined:
             self._allowed = Routing.from_paths(problem, (self.confined.get(n, ()) for n in range(len(problem.flows))))
 
@@ -60,10 +62,21 @@ class Choices:
 
     def lengths(self, prices: Floats) -> Floats:
         """Each claimant's least sum of `prices`, access links included; zero for other flows."""
-        costs = self._costs(dijkstra(self.graph(prices), indices=self._sources), prices)
+        costs = self._costs(self._distances(self.graph(prices)), prices)
         lengths = np.zeros(len(costs))
         lengths[self.claimants] = costs[self.claimants]
         return lengths
+
+    def _distances(self, graph: csr_array) -> Floats:
+        """From each source. Few links have a price, and sources that reach each other for nothing share a search."""
+        if len(self._sources) < _MANY_SOURCES:
+            return np.asarray(dijkstra(graph, indices=self._sources))
+        is_free = graph.data == 0
+        starts = offsets_of(is_free)[graph.indptr].astype(np.int32)
+        free = csr_array((np.ones(starts[-1]), graph.indices[is_free], starts), shape=graph.shape)
+        regions = connected_components(free, connection="strong")[1][self._sources]
+        _, firsts, search_of = np.unique(regions, return_index=True, return_inverse=True)
+        return np.asarray(dijkstra(graph, indices=self._sources[firsts])[search_of])
 
     def cheapest(self, prices: Floats) -> tuple[Floats, Callable[[int], Path]]:
         """Each flow's least sum of `prices`, a little more for each hop, and a function that traces such a path."""
@@ -84,7 +97,7 @@ class Choices:
         return self._costs(distances, prices), trace
 
     def _costs(self, distances: Floats, prices: Floats) -> Floats:
-        costs: Floats = distances[self._tree_of, self.problem.terminals[1]]
+        costs: Floats = distances.take(self._cells)
         if self.problem.network.hosts:
             costs += np.append(prices, 0.0)[self.problem.access_arcs].sum(axis=0)
         if self.confined:

@@ -24,14 +24,18 @@ class Cuts:
         self._radius = int(hops[np.isfinite(hops)].max()) // 2
         self._chance = np.random.default_rng(0)
 
-    def overloaded(self, rates: Floats) -> list[Floats]:
-        """For sets of switches that send more than can leave them, worst first, a price of 1 on the arcs out."""
-        firsts, lasts = self._mesh.firsts, self._mesh.lasts
-        excess = self._matrix(firsts, lasts, rates) - self._matrix(self._tails, self._heads, self._capacities)
+    def overloaded(self, rates: Floats, loads: Floats) -> list[Floats]:
+        """For sets of switches that send more than can leave them, worst first, a price of 1 on the arcs out.
+
+        Flows with no choice count by their `loads`, and not in `rates`, since they may cross a cut again and again.
+        """
+        firsts, lasts, room = self._mesh.firsts, self._mesh.lasts, self._capacities - loads[self._mesh.arcs]
+        excess = self._matrix(firsts, lasts, rates) - self._matrix(self._tails, self._heads, room)
         np.fill_diagonal(excess, 0)
         noise = _NOISE * np.abs(excess).max()
         inside = _improved(self._starts(), excess, noise)
-        inside = np.unique(inside[_leaving(inside, excess) > noise], axis=0)
+        inside = inside[_leaving(inside, excess) > noise]
+        inside = inside[list({row.tobytes(): number for number, row in enumerate(inside)}.values())]
         crossing = inside[:, self._tails] * (1 - inside[:, self._heads])
         worst = np.argsort((crossing @ self._capacities) / _leaving(inside, excess), kind="stable")[:_MOST]
         prices = np.zeros((len(worst), self._arcs))

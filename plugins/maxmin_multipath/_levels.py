@@ -14,6 +14,7 @@ from fairmeter.plugins.maxmin_multipath._choices import Choices
 from fairmeter.plugins.maxmin_multipath._filling import Filling, Stop
 
 _TIE = 1e-9  # relative; levels this close are one
+_LEAST_STRIDE = 4  # levels in a trial; with fewer, most runs of the program only confirm what is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,8 @@ def fair_rates(choices: Choices, router: Router, pulse: Pulse) -> tuple[Floats, 
     Every inequality holds under all routings. So if the rates that some of them allow can be routed, each flow that
     they stopped is really stuck, and the rest of the polytope is never needed.
     """
-    sure, stride = Filling.opening(choices), 1
+    least = _LEAST_STRIDE if router.looks_ahead else 1
+    sure, stride = Filling.opening(choices), least
     while len(sure.waiting):
         trial, count = sure, len(choices.claimants)
         for _ in range(stride):
@@ -53,7 +55,7 @@ def fair_rates(choices: Choices, router: Router, pulse: Pulse) -> tuple[Floats, 
             trial = trial.advanced() if len(trial.waiting) else trial
         for prices in router.obstacles(trial.rates):
             if (wiser := sure.learning(prices, trial)) is not sure:
-                sure, stride = wiser, max(1, stride // 2)
+                sure, stride = wiser, max(least, stride // 2)
                 break
         else:
             sure, stride = trial, 2 * stride if router.looks_ahead else 1

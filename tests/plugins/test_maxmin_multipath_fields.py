@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import replace
+from itertools import pairwise, permutations
 
 import numpy as np
 import pytest
@@ -9,9 +10,10 @@ from fields_oracle import FIELDS, cut_minimums, fair_rates, with_fields
 from multipath_oracle import Oracle, all_pairs, every_path, random_case
 from spoiling import misplaced, spoiled, unnoticed
 
-from fairmeter import Flow, Group, InputError, Link, Network, allocate
+from fairmeter import Flow, Group, InputError, Link, Network, Problem, allocate
 from fairmeter.plugins._highs import STALLED, failure
 from fairmeter.plugins.maxmin_multipath import _policy, _sources
+from fairmeter.plugins.maxmin_multipath._exits import Exits
 
 POLICY = "maxmin-multipath"
 TRIANGLE = Network([Link(*ends, 6) for ends in ("ab", "ac", "cb")])
@@ -130,6 +132,32 @@ def test_a_solver_that_stalls_is_replaced(monkeypatch, by_source):
     monkeypatch.setattr(_sources, "failure", lambda *given: next(stalls, None) or failure(*given))
     assert allocate(network, flows, POLICY).rates == pytest.approx(due, rel=1e-9)
     assert not list(stalls)
+
+
+def chains(seed):
+    """Four junctions and chains between them, with a loop, a twin, a one-way link, a leaf, and some pins."""
+    rng, links = random.Random(seed), []
+    for number, (first, last) in enumerate(["ab", "bc", "cd", "da", "ac", "ab", "dd"]):
+        inner = [f"s{number}{n}" for n in range(2 if first == last else rng.randrange(4))]
+        links += [Link(*ends, rng.choice([2, 5, 10, 40])) for ends in pairwise([first, *inner, last])]
+    links += [rng.choice(links), Link(rng.choice(links).src, "leaf", 7), Link("b", "d", 3, directed=True)]
+    network = Network(links)
+    pairs = rng.sample(list(permutations(network.switches, 2)), min(40, 3 * len(network.switches)))
+    flows = [Flow(f"{a}>{b}", a, b, rng.choice([None, None, 0.5]), rng.choice([1, 2, 3.5])) for a, b in pairs]
+    routing = Problem(network, flows).routing
+    return network, [replace(flow, path=None if n % 9 else routing.nodes_of(n)) for n, flow in enumerate(flows)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_flows_from_chains_join_the_commodities_of_their_ends(seed, by_source, monkeypatch):
+    network, flows = chains(seed)
+    due, made = allocate(network, flows, POLICY), []
+    by_source()
+    monkeypatch.setattr(_sources, "Exits", lambda *given: made.append(Exits(*given)) or made[-1])
+    allocation = allocate(network, flows, POLICY)
+    assert len(made[0].forked) > 5
+    assert allocation.rates == pytest.approx(due.rates, rel=1e-8)
+    assert allocation.loads.sum() <= 1.01 * due.loads.sum()
 
 
 def test_the_program_by_flow_takes_over_if_the_other_fails(monkeypatch):
