@@ -11,7 +11,7 @@ from fairmeter._errors import AllocationError
 from fairmeter._scenarios import Scenario, predict_completions
 from fairmeter.cli._common import plain_stdout, scenario_options, shows_bold, warn
 from fairmeter.report._allocation_json import json_pieces
-from fairmeter.report._allocation_table import allocation_table
+from fairmeter.report._allocation_table import table_lines
 from fairmeter.report._explanation import Explanation
 
 
@@ -47,7 +47,7 @@ def allocate(scenario: Scenario, explain: bool, as_json: bool) -> None:
             click.echo(piece, nl=False, color=True)  # with colour, it does not search the text for codes to strip
         click.echo()
     else:
-        print(allocation_table(allocation, completions, bold=shows_bold()), file=plain_stdout())
+        plain_stdout().writelines(f"{line}\n" for line in table_lines(allocation, completions, bold=shows_bold()))
         if explanation:
             print(f"\n{explanation.text()}")
     sys.stdout.flush()  # before any error

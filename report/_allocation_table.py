@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from rich.cells import cell_len
 
-from fairmeter._problems import Allocation, FlowRate
+from fairmeter._blame import blaming
+from fairmeter._problems import Allocation, path_nodes
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -32,29 +34,33 @@ def aligned(columns: Mapping[str, Sequence[str]], right: Collection[str] = ()) -
     """Columns under their headings. Print it with `soft_wrap=True`, and no cell is ever cut or folded."""
     from rich.text import Text  # slow to import, and `allocate` does without
 
-    lines = _lines(columns, right)
+    lines = list(_lines(columns, right))
     text = Text("\n".join(lines))
     text.stylize("bold", 0, len(lines[0]))
     return text
 
 
-def _lines(columns: Mapping[str, Sequence[str]], right: Collection[str]) -> list[str]:
+def _lines(columns: Mapping[str, Sequence[str]], right: Collection[str]) -> Iterator[str]:
     padded = []
-    for heading, cells in columns.items():
+    for number, (heading, cells) in enumerate(columns.items(), 1):
         column = [cell if cell.isprintable() else repr(cell) for cell in (heading, *cells)]
-        width = max(map(cell_len, column))
-        gaps = [(cell, " " * (width - cell_len(cell))) for cell in column]
-        padded.append([gap + cell if heading in right else cell + gap for cell, gap in gaps])
-    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+        if heading in right or number < len(columns):  # the last column's padding would only be stripped again
+            lengths = [len(cell) if cell.isascii() else cell_len(cell) for cell in column]
+            width = max(lengths)
+            gaps = zip(column, (" " * (width - length) for length in lengths), strict=True)
+            column = [gap + cell if heading in right else cell + gap for cell, gap in gaps]
+        padded.append(column)
+    return ("  ".join(row).rstrip() for row in zip(*padded, strict=True))
 
 
-def allocation_table(allocation: Allocation, completions: Completions | None = None, *, bold: bool = False) -> str:
-    """A row for each flow and a line of totals. Columns that would say nothing are left out.
+def table_lines(allocation: Allocation, completions: Completions | None = None, *, bold: bool = False) -> Iterator[str]:
+    """A line for each flow and one of totals. Columns that would say nothing are left out.
 
     With `bold`, the headings are in a terminal's codes for that.
     """
-    shares = allocation.flows
-    flows = [share.flow for share in shares]
+    flows = allocation.problem.flows
+    with blaming(allocation.policy):
+        details = allocation.evidence.table_details(allocation)
     columns = {"flow": [flow.name for flow in flows]}
     if any(flow.name != f"{flow.src}→{flow.dst}" for flow in flows):
         columns["from"], columns["to"] = [flow.src for flow in flows], [flow.dst for flow in flows]
@@ -70,7 +76,7 @@ def allocation_table(allocation: Allocation, completions: Completions | None = N
     if "minimum" in uses:
         columns["minimum"] = [format_rate(flow.minimum) if flow.minimum else "-" for flow in flows]
     if allocation.metered:
-        columns["Mbit/s"] = [format_rate(share.rate) for share in shares]
+        columns["Mbit/s"] = list(map(format_rate, allocation.rates.tolist()))
     if completions:
         columns["size"] = [format_size(flow.size) if flow.size else "-" for flow in flows]
         columns["start"] = [f"{flow.start:.3f}" for flow in flows]
@@ -79,19 +85,20 @@ def allocation_table(allocation: Allocation, completions: Completions | None = N
         columns["takes"] = [
             "for ever" if time is None else "-" if math.isnan(time) else format_rate(time) for time in times
         ]
-    if isinstance(bottlenecks := allocation.details.get("bottlenecks"), Mapping):
+    if isinstance(bottlenecks := details.get("bottlenecks"), Mapping):
         columns["bottleneck"] = [str(bottlenecks.get(flow.name, "-")) for flow in flows]
-    if isinstance(causes := allocation.details.get("set_by"), Mapping):
+    if isinstance(causes := details.get("set_by"), Mapping):
         columns["set by"] = [str(causes.get(flow.name, "-")) for flow in flows]
-    columns["path"] = [_paths(share) for share in shares]
+    columns["path"] = list(_paths(allocation))
 
     tables = [_lines(columns, right=("weight", "demand", "priority", "minimum", "Mbit/s", "size", "start", "takes"))]
     if "group" in uses:
         tables.append(_groups(allocation))
-    if bold:
-        for lines in tables:
-            lines[0] = f"\x1b[1m{lines[0]}\x1b[0m"
-    return "\n\n".join([*map("\n".join, tables), _totals(allocation, completions)])
+    for lines in tables:
+        yield f"\x1b[1m{next(lines)}\x1b[0m" if bold else next(lines)
+        yield from lines
+        yield ""
+    yield _totals(allocation, completions)
 
 
 def _totals(allocation: Allocation, completions: Completions | None) -> str:
@@ -113,7 +120,7 @@ def _totals(allocation: Allocation, completions: Completions | None) -> str:
     return text
 
 
-def _groups(allocation: Allocation) -> list[str]:
+def _groups(allocation: Allocation) -> Iterator[str]:
     groups = allocation.problem.used_groups
     columns = {
         "group": list(groups),
@@ -124,7 +131,12 @@ def _groups(allocation: Allocation) -> list[str]:
     return _lines(columns, right=("weight", "limit", "Mbit/s"))
 
 
-def _paths(share: FlowRate) -> str:
-    if len(share.paths) == 1:
-        return " ".join(share.paths[0].nodes)
-    return "; ".join(f"{' '.join(path.nodes)} ({format_rate(path.rate)})" for path in share.paths) or "no route"
+def _paths(allocation: Allocation) -> Iterator[str]:
+    """Each flow's paths, with their rates if it has several."""
+    routes = map(" ".join, path_nodes(allocation.routing, allocation.problem.network.switches))
+    paths = zip(routes, allocation.path_rates.tolist(), strict=True)
+    for count in allocation.routing.counts.tolist():
+        if count == 1:
+            yield next(paths)[0]
+        else:
+            yield "; ".join(f"{route} ({format_rate(rate)})" for route, rate in islice(paths, count)) or "no route"

@@ -25,7 +25,7 @@ from fairmeter.cli.mn_plugin._starting import enforcer_of
 from fairmeter.cli.mn_plugin._words import FLOW_KEYS, GROUP_KEYS, add_flow, load_flows, split_words, values_of
 from fairmeter.lab import Enforcer
 from fairmeter.lab.mn import attached
-from fairmeter.report._allocation_table import aligned, allocation_table, format_rate
+from fairmeter.report._allocation_table import aligned, format_rate, table_lines
 
 _FEW_FLOWS = 20  # after a change, more than these are summed up in a line
 
@@ -45,7 +45,7 @@ def _show(enforcer: Enforcer, *, whole: bool = False) -> None:
     if not shared.flows:
         _say(f"{shared.policy}: no flows, so all traffic is best effort; see `help flow`")
         return
-    table = Text.from_ansi(allocation_table(shared, bold=True))
+    table = Text.from_ansi("\n".join(table_lines(shared, bold=True)))
     _say(table if whole or len(shared.flows) <= _FEW_FLOWS else table.split()[-1])
     if any(len(share.paths) > 1 for share in shared.flows):
         _say("One connection takes one path, chosen by its source port, and gets at most that path's rate.")

@@ -47,6 +47,10 @@ class Evidence:
         """The evidence as plain JSON values."""
         return {}
 
+    def table_details(self, allocation: Allocation) -> Mapping[str, Any]:
+        """Details that hold `bottlenecks` and `set_by` for the table, if it has them. Override it if all are costly."""
+        return allocation.details
+
     def explain(self, allocation: Allocation, flow: int) -> str:
         """Why a flow, which has a route, got its rate, in a sentence or two."""
         return "The policy gives no reason."

@@ -42,6 +42,9 @@ class Guarantees(Evidence):
             },
         }
 
+    def table_details(self, allocation: Allocation) -> Mapping[str, Any]:
+        return {}  # the details describe every hop of every path, and the table shows none of that
+
     def _describe(self, grant: Grant) -> dict[str, Any]:
         limited = math.isfinite(grant.allocation)
         return {

@@ -121,3 +121,14 @@ def test_a_closed_pipe_is_quiet(flags):
         process.stdout.close()
         assert process.stderr.read() == b""
     assert process.returncode == 141
+
+
+def test_the_table_does_not_describe_every_hop_of_gma(monkeypatch):
+    monkeypatch.setattr("fairmeter.plugins.gma._evidence.Guarantees.details", None)
+    assert allocate(EXAMPLE, "--policy", "gma").exit_code == 0
+
+
+@pytest.mark.parametrize(("terminal", "bold"), [("xterm", True), ("dumb", False)])
+def test_headings_are_bold_where_that_shows(terminal, bold):
+    heading = allocate(EXAMPLE, env={"FORCE_COLOR": "1", "TERM": terminal}).stdout.splitlines()[0]
+    assert heading.startswith("\x1b[1mflow" if bold else "flow")
