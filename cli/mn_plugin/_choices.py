@@ -75,9 +75,9 @@ def _capacity(given: object) -> float | None:
 def _settings(given: Mapping[str, Any]) -> Settings:
     if given.get("live", False) not in (True, False):
         raise InputError(f"live: must be true or false, not {given['live']!r}")
-    kinds = {each.name: str(each.type) for each in fields(Settings)}
+    defaults = {each.name: each.default for each in fields(Settings)}
     for key, value in given.items():
-        is_word = kinds[key].startswith(("str", "Literal"))
+        is_word = isinstance(defaults[key], str)
         if not isinstance(value, str if is_word else int | float):
             raise InputError(f"{key}: expected {'a word' if is_word else 'a number'}, not {value!r}")
     return Settings(**given)
