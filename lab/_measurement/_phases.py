@@ -34,6 +34,7 @@ class Assessment:
     settings: Chosen
     observed: Observed
     over: bool
+    packet_limit: float
 
     def result(self, environment: Mapping[str, Any], notes: Sequence[str]) -> Result:
         """The result. Each flow's figures are those of its last steady phase, or else its means over the run.
@@ -112,7 +113,9 @@ class Assessment:
         """The whole run, with no flow's figures to check."""
         window = 0.0, self.end
         status = self.observed.history.status(list(self.observed.plans), window)
-        return Audit([], last.standing.network, status, {}, self.observed.recording, window, self.settings)
+        return Audit(
+            [], last.standing.network, status, {}, self.observed.recording, window, self.settings, self.packet_limit
+        )
 
     def _window(self, turn: Turn, end: float) -> Window | None:
         """A turn's steady window. It ends before the last readings that the next event may have touched."""
@@ -130,7 +133,8 @@ class Assessment:
         flows = [self.observed.measure(name, status, window, reasons.get(name, "")) for name in names]
         paces, stated = self.observed.history.paces(window), {flow.name: flow for flow in turn.standing.flows}
         flows = [with_guarantee(flow, stated.get(flow.name, self.observed.plans[flow.name].flow)) for flow in flows]
-        return Audit(flows, turn.standing.network, status, paces, self.observed.recording, window, self.settings, lossy)
+        network, recording = turn.standing.network, self.observed.recording
+        return Audit(flows, network, status, paces, recording, window, self.settings, self.packet_limit, lossy)
 
     def _events(self, turns: Sequence[Turn], steady: Sequence[Audit | None]) -> Iterator[EventResult]:
         for turn, before, after in zip(turns[1:], steady, steady[1:], strict=False):

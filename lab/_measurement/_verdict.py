@@ -27,7 +27,7 @@ from fairmeter.lab._measurement._losses import (
 )
 from fairmeter.lab._measurement._recording import Recording, Window
 from fairmeter.lab._settings import Chosen
-from fairmeter.lab._traffic import Pace, StreamKey
+from fairmeter.lab._traffic import WITH_ACKS, Pace, StreamKey
 
 _TOLERANCE = 0.02  # of a flow's rate
 _FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many
@@ -46,6 +46,7 @@ _EDGE_TIME = 0.01  # seconds: how well receivers' clocks and readings of counter
 class Audit:
     """The figures of a window, beside what was in force and what was counted in it.
 
+    `packet_limit` is the work that this machine was found to do safely.
     In a `lossy` window a link failed, which accounts for missing packets.
     """
 
@@ -56,6 +57,7 @@ class Audit:
     recording: Recording
     window: Window
     settings: Chosen
+    packet_limit: float
     lossy: bool = False
 
     @property
@@ -214,7 +216,8 @@ class Audit:
         return abs(beyond) if flow.floor_mbps is None else max(0.0, -beyond)
 
     def _met_full_queue(self, flow: FlowResult) -> bool:
-        queues = [self.recording("link queue", arc) for lane in self.status.lanes[flow.name] for arc in lane.path.arcs]
+        lanes = self.status.lanes.get(flow.name, ())
+        queues = [self.recording("link queue", arc) for lane in lanes for arc in lane.path.arcs]
         queues.append(self.recording("host queue", flow.dst))
         return any(queue.growth(self.window, DROPPED_PACKETS) for queue in queues)
 
@@ -245,10 +248,29 @@ class Audit:
 
     def _is_far_short(self, flow: FlowResult) -> bool:
         """Whether TCP lacks much of a rate that its queue would pass, with no lossy link to account for that."""
-        lanes = self.status.lanes.get(flow.name, ())
-        if self.settings.enforce == "meter" or link_loss(self.recording, lanes, flow.dst, self.window):
+        return self.settings.enforce != "meter" and flow.allocated_mbps is not None and self._is_unchecked(flow)
+
+    def _is_unchecked(self, flow: FlowResult) -> bool:
+        """Whether TCP got far less than it was allowed or, with no rate of its own, filled no queue on its way."""
+        if self._link_losses[flow.name]:
             return False
+        if flow.allocated_mbps is None:
+            return not self._met_full_queue(flow)
         return self._falls_short(flow, flow.measured_mbps, (1 - _FAR_SHORT) * self._expected(flow))
+
+    def _beyond_limit(self, tcp: Sequence[FlowResult]) -> list[str]:
+        """Those of some TCP flows that nothing in the network held, if the machine was asked for more than its limit.
+
+        A sender and its receiver wait for each other, so a CPU that holds them back need not look busy.
+        """
+        unchecked = dict.fromkeys(flow.name for flow in tcp if self._is_unchecked(flow))
+        work = 0.0
+        for flow in self.flows if unchecked else ():
+            rate = self._expected(flow) if flow.name in unchecked and flow.allocated_mbps else flow.measured_mbps or 0
+            switches = max((len(path.nodes) for path in flow.paths), default=0)
+            packets = rate * 125_000 / (flow.frame_bytes or math.inf)
+            work += packets * switches * (WITH_ACKS if flow.protocol == "tcp" else 1)
+        return list(unchecked) if work > self.packet_limit else []
 
     def saturation(self, troubled: bool) -> Iterator[str]:
         """Signs of a machine at its limit, which count if the run is `troubled` or a flow is off its rate."""
@@ -269,6 +291,8 @@ class Audit:
             most = _SATURATED_ALONE
         if (off or troubled) and self.cpu_busy > most:
             yield f"the CPUs were saturated ({self.cpu_busy:.0%} busy)"
+        elif starved := self._beyond_limit(tcp):
+            yield f"{name_some(starved)}: TCP was not held by the network, at rates beyond what this machine carries"
         elif tcp:  # which backs off before anything is dropped
             busy = self.recording("switch").growth(self.window) / self._span
             if busy > most and self._total(("link", "delivered"), SENT_PACKETS) > _BATCHING * self._span:

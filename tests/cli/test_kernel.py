@@ -138,7 +138,9 @@ def test_an_overloaded_guest_is_not_valid():
     assert not result.valid
     print(result.problems)
     assert any("the guest kernel stood still" in text for text in result.problems)
-    assert any("the CPUs were saturated" in text for text in result.problems)
+    assert any(
+        re.search("to 7.0 s: .*(CPUs were saturated|beyond what this machine)", text) for text in result.problems
+    )
 
 
 @pytest.mark.lab
