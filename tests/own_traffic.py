@@ -92,11 +92,14 @@ def _send(net):
     idle = min(map(float, re.findall(r"time=([\d.]+)", net["h1"].cmd(f"ping -c 3 -i 0.1 {target}"))))
     servers = [net["h3"].popen(f"iperf3 -s -1 -J -p {port} -i {job['step']}") for port in (5201, 5202)]
     while net["h3"].cmd("ss -Hltn").count(":520") < 2:
+        assert all(server.poll() is None for server in servers), "an iperf3 server ended before it listened"
         time.sleep(0.05)
+    version = tuple(map(int, re.search(r"iperf (\d+)\.(\d+)", net["h3"].cmd("iperf3 --version")).groups()))
+    blocks = "-l 2896" if version >= (3, 16) else ""  # these count only whole blocks, by default of 128 KiB
     clients = []
     for port, host, sender in zip((5201, 5202), SHARES, job["senders"].split(","), strict=True):
         rate = {"flood": 5, "udp": 1.1}.get(sender, 0) * SHARES[host]
-        kind = f"-u -b {rate}M" if rate else f"-C {sender}"
+        kind = f"-u -b {rate}M" if rate else f"-C {sender} {blocks}"
         late = job["late"] * (host == "h1")
         line = f"sleep {late}; exec iperf3 -c {target} -p {port} -t {job['seconds'] + job['late'] - late} -J {kind}"
         clients.append(net[host].popen(["sh", "-c", line]))
