@@ -46,7 +46,7 @@ def test_a_users_own_tcp_over_a_40_ms_round_trip():
         read = [0, *accumulate(flow["shares"][25:])]
         seconds = [(later - earlier) / 5 for earlier, later in zip(read, read[5:], strict=False)]
         assert [linear_regression(range(len(read)), read).slope, median(seconds)] == approx([1, 1], rel=0.02)
-        assert median(flow["added_ms"][25:]) <= 30
+        assert median(flow["added_ms"][5:]) <= 30
 
 
 def test_a_users_tcp_beside_a_flood():

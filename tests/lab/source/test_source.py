@@ -57,5 +57,6 @@ def test_the_source_and_the_scale_suit_the_machine():
 @pytest.mark.lab
 def test_its_tcp_agrees_with_iperf3s():
     scenario = one_link({"protocol": "tcp", "demand": 6}, {"protocol": "tcp"}, capacity=16)
-    results = [valid_run(scenario, duration=7, source=source) for source in ("iperf3", "builtin")]
+    # A loss can keep iperf3's reader 25 ms behind at an end of the window, so that must be long.
+    results = valid_run(scenario, duration=13, source="iperf3"), valid_run(scenario, duration=7, source="builtin")
     assert measured(results[1]) == approx(measured(results[0]), rel=0.005)

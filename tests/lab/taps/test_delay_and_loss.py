@@ -58,10 +58,11 @@ def test_idle_loaded_lossy_and_jittery_paths():
     print(f"idle {idle.delay_ms}; loaded {loaded.delay_ms}, by tcpdump {np.median(seen):.2f}; lossy {lossy.loss}")
     assert len(seen) > 200 and np.median(seen) > 25
     assert loaded.delay_ms.median == approx(np.median(seen), rel=0.05)
-    assert loaded.rtt_ms == approx(loaded.delay_ms.median + 13, rel=0.2)
-    assert loaded.retransmits > 0 and loaded.loss == loaded.loss_by.queue > 0
+    assert loaded.rtt_ms == approx(loaded.delay_ms.median + 13 + 6, rel=0.2)  # an ACK waits for the next frame
+    assert loaded.retransmits > 0 and loaded.loss_by.queue > 0 and loaded.loss == approx(loaded.loss_by.queue)
 
-    assert lossy.loss == lossy.loss_by.link == approx(0.02, abs=sampling_error(lossy, 0.02))
+    assert lossy.loss_by.link == approx(lossy.loss)
+    assert lossy.loss == approx(0.02, abs=sampling_error(lossy, 0.02))
     assert result.links[4].loss == approx(lossy.loss, abs=0.003) and result.links[0].loss is None
     assert metered.loss_by.meter == approx(1 / 3, abs=0.01)
     assert metered.loss_by.link == approx(0.02 * 2 / 3, abs=sampling_error(metered, 0.02))
@@ -96,7 +97,7 @@ def test_measure_takes_the_loss_and_delay_of_a_hosts_link_in_their_direction(tmp
 def test_each_source_gives_every_figure_and_each_flow_its_congestion_control(source):
     tcp = {"protocol": "tcp"}
     scenario = one_link({"offer": 0.3, "demand": 0.5}, {"demand": 0.5}, tcp, tcp | {"congestion": "reno"})
-    with Experiment(scenario, Settings(duration=4, source=source)) as experiment:
+    with Experiment(scenario, Settings(duration=5, resolution=0.2, source=source)) as experiment:
         experiment.wait_until(1)
         sockets = experiment.execute("a", "ss", "-tiH", "state", "established", "sport < 32768")
         result = experiment.finish()
