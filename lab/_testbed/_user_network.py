@@ -68,7 +68,7 @@ def read_network(net: Any, capacity: float | None, forwarding: Forwarding = "fai
         switches = started
     ends = [end for wire in wires for end in (wire.intf1, wire.intf2)]
     for end in (end for end in ends if end.node.name in started):
-        end.ofport = database.number_of(end.name)
+        end.ofport = max(0, database.number_of(end.name))  # with none yet, it will get the one that Mininet asked for
     host_ends = [end for end in ends if end.node.name not in switches]
     addressing, names = read_addressing(dict.fromkeys(end.node for end in host_ends)), _host_names(host_ends)
     limits, shaped = read_limits(ends, database)

@@ -29,7 +29,10 @@ class Database(NamedTuple):
     def holds(self, end: Any) -> bool:
         """Whether a switch's interface is a port of its bridge."""
         bridge, port = self.bridges.get(end.node.name), self.ports.get(end.name)
-        return bool(bridge and port and port["_uuid"] in members(bridge["ports"]) and self.number_of(end.name) > 0)
+        if not (bridge and port and port["_uuid"] in members(bridge["ports"])):
+            return False
+        # Without the kernel module a bridge has no datapath, and its ports no numbers, until we give it the other one.
+        return self.number_of(end.name) > 0 or not bridge["datapath_id"]
 
     def number_of(self, port: str) -> int:
         """A port's OpenFlow number, or -1 if its device is missing."""

@@ -2,11 +2,14 @@
 
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from support import EXAMPLES, command
 
+from fairmeter.lab._machine import sandbox_command
 from fairmeter.topos import load_scenario
 
 pytestmark = pytest.mark.lab
@@ -18,6 +21,21 @@ def test_the_example_measures_its_weights():
     assert "0% dropped (6/6" in done.stderr
     assert [float(rate) for rate in re.findall(r"measured ([\d.]+)", done.stdout)] == pytest.approx([5.94, 2.97], 0.02)
     assert done.stdout.endswith("\nvalid\n")
+
+
+def test_the_example_runs_under_plain_python_even_without_the_kernel_module():
+    script = f"""
+import runpy
+from mininet.net import Mininet
+from fairmeter.lab._machine import furnish, start_daemons
+furnish()
+start_daemons()
+Mininet.inited = True  # or it would change the machine's limits
+runpy.run_path({str(EXAMPLES / "attach.py")!r})
+"""
+    done = subprocess.run([*sandbox_command(), sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert [float(rate) for rate in re.findall(r"measured ([\d.]+)", done.stdout)] == pytest.approx([5.94, 2.97], 0.02)
 
 
 @pytest.fixture(scope="module")
