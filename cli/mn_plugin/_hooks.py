@@ -11,7 +11,7 @@ from functools import wraps
 from typing import Any
 
 
-def around(owner: type, method: str, hook: Callable[..., Any]) -> None:
+def around(owner: object, method: str, hook: Callable[..., Any]) -> None:
     """Have a method call `hook` instead, with the original before its own arguments."""
     plain = getattr(owner, method)
 

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from mininet.link import Link, TCIntf
@@ -30,6 +31,10 @@ def mend() -> None:
     around(TCIntf, "tc", _quiet_tc)
     around(Link, "intfName", _checked_name)
     Mininet.iperf = _iperf
+    with suppress(ImportError):  # Python may be built without it
+        import readline
+
+        around(readline, "write_history_file", _history_if_writable)
 
 
 def warn_once(text: str) -> None:
@@ -49,6 +54,12 @@ def _quiet_tc(plain: Callable[..., str], interface: Any, command: str, *args: An
         )
         return ""
     return re.sub(r"Warning: sch_htb: quantum of class .*\n?", "", said)
+
+
+def _history_if_writable(plain: Callable[..., None], *args: Any) -> None:
+    """The prompt saves its history on the way out, but in a guest the home folder is read-only."""
+    with suppress(OSError):
+        plain(*args)
 
 
 def _checked_name(plain: Callable[..., str], link: Any, node: Any, port: int) -> str:

@@ -4,7 +4,9 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import tempfile
+from dataclasses import asdict
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,8 @@ from terminal import terminal
 from fairmeter import FlowResult, InputError, Result
 from fairmeter.cli.mn_plugin._arguments import parse
 from fairmeter.cli.mn_plugin._check import fault_in
+from fairmeter.cli.mn_plugin._choices import read_choices
+from fairmeter.lab import Settings
 
 OWN_TOPOLOGY = """
 from mininet.cli import CLI
@@ -51,6 +55,18 @@ def own_home(tmp_path, monkeypatch):
 
 def senders(process):
     return [pid for pid in descendants(process.pid) if read_or_nothing(f"/proc/{pid}/comm") == "iperf3\n"]
+
+
+def test_every_setting_is_a_key():
+    settings = Settings(duration=3, headroom=0.1, scale=2, resolution=1, enforce="lend")
+    assert read_choices({key: str(value).lower() for key, value in asdict(settings).items()}).settings == settings
+
+
+def test_a_history_that_cannot_be_saved_is_no_traceback(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "gone"))
+    script = "from fairmeter.cli.mn_plugin._mends import mend; from mininet.cli import CLI; mend(); CLI.initReadline()"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 @pytest.mark.lab
