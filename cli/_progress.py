@@ -38,9 +38,10 @@ def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
         warn(text)
     if experiment.kernel_choice:
         console.print(experiment.kernel_choice, soft_wrap=True)
+    switches, links, flows = len(network.switches), len(network.links), len(scenario.flows)
     console.print(
-        f"{scenario.policy}: building {len(network.switches)} switches and {len(network.links)} links "
-        f"for {len(scenario.flows)} flows",
+        f"{scenario.policy}: building {switches} switch{'es' * (switches != 1)} and {links} link{'s' * (links != 1)} "
+        f"for {flows} flow{'s' * (flows != 1)}",
         soft_wrap=True,
     )
     with ExitStack() as until_closed, experiment:

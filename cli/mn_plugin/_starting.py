@@ -197,7 +197,7 @@ class _Starter:
         count = len(enforcer.scenario.flows)
         flows = f"{count or 'no'} flow{'s' * (count != 1)}"
         info(f"*** {scenario.policy}: {flows}; other traffic is best effort; forwarding: {settings.forwarding}\n")
-        info("*** fairmeter's commands: flow, policy, allocation, meters, measure\n")
+        info("*** fairmeter's commands: flow, group, policy, allocation, meters, measure, refresh\n")
         return enforcer
 
 

@@ -15,6 +15,7 @@ from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._store import Summary
 
 _DERIVED = ("rules", "meters", "rate", "via", "yields_to")  # the fields that nobody states
+_DEFAULTS = {"enforce": "meter", "routing": "shortest", "forwarding": "fairmeter"}  # which a summary leaves out
 
 
 def summarise(desired: Desired, before: Desired | None = None) -> Summary:
@@ -28,9 +29,7 @@ def summarise(desired: Desired, before: Desired | None = None) -> Summary:
     summary: Summary = {
         "listeners": {"openflow": str(config.openflow), "http": str(config.http)},
         "settings": entry.model_dump(include={"headroom", "frame", "live", "interval"})
-        | {"enforce": None if entry.enforce == "meter" else entry.enforce}
-        | {"routing": None if entry.routing == "shortest" else entry.routing}
-        | {"forwarding": None if entry.forwarding == "fairmeter" else entry.forwarding},
+        | {key: getattr(entry, key) for key, default in _DEFAULTS.items() if getattr(entry, key) != default},
         "policy": {"name": desired.policy.name, "options": desired.policy.options or None},
     }
     for name, dpid in config.fabric.dpids.items():
@@ -77,6 +76,7 @@ def changes(before: Summary, after: Summary) -> Iterator[str]:
         if (old := before.get(title)) is None:
             yield f"+ {title}: {', '.join(f'{key} {_show(value)}' for key, value in new.items())}"
         elif keys := [key for key in old | new if old.get(key) != new.get(key)]:
+            old, new = _DEFAULTS | old, _DEFAULTS | new
             yield f"~ {title}: {', '.join(f'{key} {_show(old.get(key))} -> {_show(new.get(key))}' for key in keys)}"
     yield from (f"- {title}" for title in before if title not in after)
 
