@@ -19,7 +19,7 @@ from fairmeter.reproduce._verdicts import Verdict
 
 @click.command(epilog=f"\b\nNAME is one of: {', '.join([*papers(), 'all'])}")
 @click.argument("name")
-@click.option("--full", is_flag=True, help="Use the paper's sizes. Without it, a paper takes a minute or two.")
+@click.option("--full", is_flag=True, help="Use the paper's sizes. Without it, a paper takes one to three minutes.")
 @click.option(
     "--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="Decides every random choice. Default: 0."
 )

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from fairmeter import Floats
 from fairmeter.plugins.reroute import Reroute
 from fairmeter.reproduce._leaf_spine import HOPS, SPINES, LeafSpine
 from fairmeter.reproduce._study import Study
-from fairmeter.reproduce._verdicts import at_most, spread
+from fairmeter.reproduce._verdicts import Verdict, at_most, spread
 
 _LEAVES = 4, 16, 64, 256
 _MORE_LEAVES = 8, 32, 128
@@ -53,9 +53,9 @@ def growth(study: Study) -> None:
         _draw(axes, constants, arcs, rounds)
 
 
-def power(sizes: Floats, rounds: Sequence[float] | Floats) -> float:
-    """The p that fits rounds ∝ size^p best; infinite if some run did not get there."""
-    return float(np.polyfit(np.log(sizes), np.log(rounds), 1)[0]) if np.isfinite(rounds).all() else math.inf
+def _power(sizes: Floats, rounds: Floats) -> float:
+    """The p that fits rounds ∝ size^p best."""
+    return float(np.polyfit(np.log(sizes), np.log(rounds), 1)[0])
 
 
 def paper_rounds(case: LeafSpine, goal: float, stride: int) -> float:
@@ -100,12 +100,16 @@ def _stride_note(study: Study) -> str:
 
 
 def _judge(study: Study, constants: str, arcs: Floats, rounds: Floats, note: str) -> None:
-    first, last = np.median(rounds[:, [0, -1]], axis=0)
-    what = f"a median of {first:,.0f} rounds on {arcs[0]:,.0f} arcs and {last:,.0f} on {arcs[-1]:,.0f}; the power of m"
-    arcs, rounds = arcs[arcs >= _FIT_FROM], rounds[:, arcs >= _FIT_FROM]
-    judgement = at_most(_POWER, [power(arcs, each) for each in rounds], what, "{:.2f}")
-    logarithmic = spread([power(np.log(arcs), each) for each in rounds], "{:.1f}")
+    most, stopped = _MOST_ROUNDS[constants], int(np.isinf(rounds).sum())
+    first, last = (f"{n:,.0f}" if n <= most else f"over {most:,}" for n in np.median(rounds[:, [0, -1]], axis=0))
+    what = f"a median of {first} rounds on {arcs[0]:,.0f} arcs and {last} on {arcs[-1]:,.0f}; the power of m"
+    arcs, rounds = arcs[arcs >= _FIT_FROM], np.minimum(rounds[:, arcs >= _FIT_FROM], most)
+    judgement = at_most(_POWER, [_power(arcs, each) for each in rounds], what, "{:.2f}")
+    logarithmic = spread([_power(np.log(arcs), each) for each in rounds], "{:.1f}")
     judgement = judgement.by_our_threshold(f"from {_FIT_FROM} arcs on, rounds grow more slowly than √m, for m arcs")
+    if stopped:
+        cut = f"Runs stopped at {most:,} rounds count as that, which understates the power: {stopped}."
+        judgement = judgement.undecided(cut) if judgement.verdict is Verdict.AGREES else judgement.noting(cut)
     study.judged(
         f"Theorem 3.1's time, by {_NAMES[constants]} with ε = {_EPSILONS[constants]:g}",
         "polylogarithmic in the network's size, for paths of bounded length",
@@ -115,6 +119,8 @@ def _judge(study: Study, constants: str, arcs: Floats, rounds: Floats, note: str
 
 
 def _draw(axes: Axes, constants: str, arcs: Floats, rounds: Floats) -> None:
+    most, stopped = _MOST_ROUNDS[constants], arcs[np.isinf(rounds).any(axis=0)]
+    rounds = np.minimum(rounds, most)
     median, large = np.median(rounds, axis=0), arcs[arcs >= _FIT_FROM]
     first, relative = median[-len(large)], large / large[0]
     axes.loglog(arcs, median, "o-", label="measured")
@@ -122,6 +128,10 @@ def _draw(axes: Axes, constants: str, arcs: Floats, rounds: Floats) -> None:
     axes.plot(large, first * (np.log(large) / np.log(large[0])) ** 2, "C1--", label="in step with log² m")
     axes.plot(large, first * relative**_POWER, "C2-.", label="with √m, our threshold")
     axes.plot(large, first * relative, ":", color="0.4", label="with m")
+    if len(stopped):
+        axes.plot(stopped, np.full(len(stopped), most), "k^", markersize=9, label="stopped unfinished")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set(major_formatter="{x:,.0f}", minor_formatter=NullFormatter())
     axes.set_xticks(arcs, [f"{count:,.0f}" for count in arcs])
     axes.set_xticks([], minor=True)
     axes.set(xlabel="arcs, m", ylabel=f"rounds to {1 + _EPSILONS[constants]:g} times the optimum")

@@ -28,7 +28,7 @@ class Claim:
 
 @dataclass
 class Study:
-    """One reproduction. Unless it is `full`, the paper's size, it takes a minute or two.
+    """One reproduction. Unless it is `full`, the paper's size, it takes one to three minutes.
 
     Claims are judged over `seed_count` seeds from `seed` on; most figures show the first alone.
     `progress` is told what is being worked on. Tables and figures are kept by the stem of their file's name.

@@ -43,7 +43,10 @@ def test_both_rules_reach_the_optimum_of_the_linear_program_and_the_stride_hardl
     assert fine == pytest.approx(coarse, rel=0.01) and 10_000 < fine < 200_000
 
 
-@pytest.mark.parametrize(("law", "verdict"), [(lambda m: np.log(m) ** 2, "agrees"), (lambda m: m, "disagrees")])
+@pytest.mark.parametrize(
+    ("law", "verdict"),
+    [(lambda m: np.log(m) ** 2, "agrees"), (lambda m: m, "disagrees"), (lambda m: m * np.inf, "cannot be decided")],
+)
 def test_rounds_in_step_with_the_size_would_disagree(law, verdict):
     study, arcs = Study(), np.array([32.0, 128, 512, 2048])
     growth._judge(study, "paper", arcs, np.outer([9, 10, 11], law(arcs)), "")
