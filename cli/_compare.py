@@ -204,7 +204,7 @@ def _prepare(
         try:
             if settings:
                 experiment = plan(label, _settings_of(label, settings))
-                jobs[label] = partial(run_with_progress, scenario, experiment)
+                jobs[label] = partial(run_with_progress, scenario, experiment, label)
                 scales[label] = experiment.scale
             else:
                 jobs[label] = planned_result(scenario).model_copy

@@ -31,7 +31,7 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
+def run_with_progress(scenario: Scenario, experiment: Experiment, label: str | None = None) -> Result:
     """Show allocated beside measured as the run goes. Once traffic flows, a stop raises `Interrupted`."""
     console, network = stderr(), scenario.network
     for text in (said := list(experiment.warnings)):
@@ -40,8 +40,8 @@ def run_with_progress(scenario: Scenario, experiment: Experiment) -> Result:
         console.print(experiment.kernel_choice, soft_wrap=True)
     switches, links, flows = len(network.switches), len(network.links), len(scenario.flows)
     console.print(
-        f"{scenario.policy}: building {switches} switch{'es' * (switches != 1)} and {links} link{'s' * (links != 1)} "
-        f"for {flows} flow{'s' * (flows != 1)}",
+        f"{label or scenario.policy}: building {switches} switch{'es' * (switches != 1)} "
+        f"and {links} link{'s' * (links != 1)} for {flows} flow{'s' * (flows != 1)}",
         soft_wrap=True,
     )
     with ExitStack() as until_closed, experiment:

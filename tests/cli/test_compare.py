@@ -99,7 +99,7 @@ def test_all_policies_run_at_the_smallest_scale_that_any_needs(tmp_path, monkeyp
     def experiment(scenario, settings, **_):
         return SimpleNamespace(scale=settings.scale or {"gma": 1, "maxmin": 0.25}[scenario.policy], save_captures=str)
 
-    def run(scenario, experiment):
+    def run(scenario, experiment, label):
         return planned_result(scenario).model_copy(update={"scale": experiment.scale})
 
     monkeypatch.setattr(_compare, "Experiment", experiment)
