@@ -13,6 +13,7 @@ from typing import NamedTuple
 _TCP_NOTSENT_LOWAT = 25
 _TCP_INFO = struct.Struct("=52xII8xI28xI24xQ16xI44xQQI")
 _CHUNK = 1 << 20
+_FIRST_SEGMENTS = 4
 
 
 class _Info(NamedTuple):
@@ -32,6 +33,16 @@ class _Info(NamedTuple):
 def _info(end: socket.socket) -> _Info:
     known = end.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
     return _Info(*_TCP_INFO.unpack(known.ljust(_TCP_INFO.size, b"\0")))
+
+
+def _clamp_window(receiver: socket.socket) -> None:
+    """Offer only a part of the buffer.
+
+    Linux holds ACKs back while unread data shrinks the window. They would leave in bursts, at our ticks, and the
+    bursts of data that answer them would overflow the flow's queue.
+    """
+    room = receiver.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+    receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, room // 4)
 
 
 def sender_state(sender: socket.socket) -> tuple[float, int]:
@@ -93,9 +104,7 @@ class Connections:
         sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
         sender.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2 * ahead)  # it is writable below half of this
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))  # nothing is sent after its end
-        # Linux holds ACKs back while unread data shrinks the window, so they would leave in bursts, at our ticks.
-        room = receiver.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, room // 4)
+        _clamp_window(receiver)
         receiver.listen(1)
         connection = Connection(sender, receiver, payload, self._zeros[: min(2 * ahead, _CHUNK)], size)
         self._watch(receiver, connection, select.EPOLLIN)
@@ -147,6 +156,8 @@ class Connections:
             self._forget(connection.sender)
 
     def _empty(self, connection: Connection) -> None:
+        if connection.read < _FIRST_SEGMENTS * connection.payload:  # at which a newer Linux lifts the clamp
+            _clamp_window(connection.receiver)
         read = _CHUNK
         while read == _CHUNK:
             read = connection.receiver.recv_into(self._scratch, 0, socket.MSG_TRUNC)
