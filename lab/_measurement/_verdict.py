@@ -87,6 +87,8 @@ class Audit:
             yield f"{name_some(rounded)}: meters take whole kbit/s, which moves the rate by more than 1%"
         if faint := [name for name, offer in self._offers.items() if 0 < offer < 0.00099]:
             yield f"{name_some(faint)}: a sender cannot send less than 1 kbit/s, so it offered more than was asked"
+        if self._stalled > _STALLED / 2 and any(flow.protocol == "tcp" for flow in self.flows):
+            yield f"the guest kernel stood still for {self._stalled:.1%} of the time, which a TCP flow may lack"
         yield from self._tcp_notes()
 
     def _tcp_notes(self) -> Iterator[str]:
@@ -109,6 +111,10 @@ class Audit:
     @cached_property
     def _span(self) -> float:
         return self.window[1] - self.window[0]
+
+    @cached_property
+    def _stalled(self) -> float:
+        return self.recording("stalled").growth(self.window) / self._span
 
     @cached_property
     def _offers(self) -> dict[str, float]:
@@ -281,8 +287,7 @@ class Audit:
             if (flow.protocol == "tcp" and (flow.allocated_mbps is None or self._could_borrow_more(flow)))
             or self._falls_short(flow, flow.measured_mbps, self._expected(flow))
         ]
-        stalled = self.recording("stalled").growth(self.window) / self._span
-        if stalled > (_STALLED if off or troubled else _STOPPED):
+        if (stalled := self._stalled) > (_STALLED if off or troubled else _STOPPED):
             yield f"the guest kernel stood still for {stalled:.0%} of the time; the host is busy, or the rates too high"
         tcp, most = [flow for flow in off if flow.protocol == "tcp"], _SATURATED
         if any(map(self._is_far_short, tcp)):
