@@ -63,9 +63,10 @@ def test_paced_tcp_reaches_its_allocation_in_both_directions(congestion):
 @pytest.mark.parametrize("congestion", ["cubic", "bbr"])
 def test_meter_only_tcp_is_within_a_tenth(congestion):
     scenario = one_link({"protocol": "tcp"}, {"protocol": "tcp", "weight": 3}, capacity=10)
-    result = valid_run(scenario, duration=10, congestion=congestion, tcp="meter-only")
+    # The meter's bucket holds a second, which may all be spent in the window. So that must be over ten.
+    result = valid_run(scenario, duration=14, congestion=congestion, tcp="meter-only")
     assert result.settings["tcp"] == "meter-only"
-    assert all(abs(flow.error) <= 0.1 for flow in result.flows)
+    assert [flow.error for flow in result.flows] == approx([0, 0], abs=0.1)
 
 
 def test_best_effort_traffic_is_carried_but_takes_no_allocation():

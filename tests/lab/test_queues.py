@@ -55,11 +55,12 @@ def test_a_users_tcp_beside_a_flood():
 
 
 @pytest.mark.both_kernels
-def test_free_tcp_fills_a_link_both_ways_and_its_acks_have_room():
+def test_free_tcp_fills_a_link_both_ways_and_its_acks_have_room(kernel):
     flows = [{**TCP, "src": src, "dst": dst} for src, dst in ("ab", "ba") for _ in range(10)]
-    result = valid_run(one_link(*flows, capacity=10), duration=6, source="builtin")
+    duration = 13 if kernel == "guest" else 7  # a guest can stand still for 60 ms, of which a queue makes up only 15
+    result = valid_run(one_link(*flows, capacity=10), duration=duration, source="builtin")
     assert (result.settings["enforce"], result.settings["tcp"]) == ("queue", "free")
-    assert [flow.error for flow in result.flows] == approx([0] * 20, abs=0.01)
+    assert [flow.error for flow in result.flows] == approx([0] * 20, abs=0.01), result.notes
     for link in result.links:
         assert link.ack_mbps == approx(0.45, rel=0.02)
         assert link.allocated_mbps + link.ack_mbps == approx(9.9, rel=0.003)

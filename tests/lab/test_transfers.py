@@ -30,12 +30,13 @@ def inventory(experiment):
 
 @pytest.mark.both_kernels
 def test_they_end_as_predicted_and_hand_on_their_shares(kernel):
-    # 500 full segments take 1.03 s of the 5.88 Mbit/s that the headroom leaves.
-    flows = TCP | {"size": 2000 * 1448}, TCP | {"size": 500 * 1448}, {"size": 500 * 1448, "start": 3}
+    # 500 full segments take 1.03 s of the 5.88 Mbit/s that the headroom leaves. In a guest each start takes 80 ms.
+    count, start = (900, 5) if kernel == "guest" else (500, 3)
+    flows = TCP | {"size": 4 * count * 1448}, TCP | {"size": count * 1448}, {"size": count * 1448, "start": start}
     result = run(replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=0.013)])))
     print([(flow.waited_s, flow.completion_s, flow.predicted_completion_s) for flow in result.flows])
     assert result.valid and not result.partial, result.problems
-    tcp, udp = 500 * 1514 * 8 / 5.88e6, 500 * 1490 * 8 / 5.88e6
+    tcp, udp = count * 1514 * 8 / 5.88e6, count * 1490 * 8 / 5.88e6
     way = 0.0 if any("no netem" in note for note in result.notes) else 0.013  # the third holds half the link for it
     assert way or kernel == "host"
     by_hand = [5 * tcp + udp + 3.5 * way, 2 * tcp + 3 * way, 2 * udp + way]
