@@ -15,6 +15,8 @@ from fairmeter.lab._machine import Machine
 from fairmeter.lab._traffic._flow_plans import LARGEST_UDP_FRAME, OVERDRIVE, FlowPlan
 
 WITH_ACKS = 1.5  # packets for each of TCP's segments
+# A slow flow acknowledges every segment, and its queue lets each go alone, so the switches cannot take them in batches.
+_SLOW_SEGMENT = 3.5
 # For each CPU: iperf3 copes with this few streams at any rate that fits, and with more only at so many packets.
 _FEW_STREAMS, _IPERF_STREAMS, _IPERF_PACKETS = 24, 70, 12_500
 _FEW_TCP = 12
@@ -35,7 +37,8 @@ def strain(
             offers = np.where(follows, OVERDRIVE * allocation.rates, offers)
         packets = 125_000 / np.array([LARGEST_UDP_FRAME if full_frames else plan.frame for plan in own])  # in a Mbit
         tcp = np.array([plan.flow.protocol == "tcp" for plan in own], dtype=bool)
-        packets[tcp] *= WITH_ACKS
+        slow = np.zeros(len(own), bool) if machine.guest or not allocation.metered else allocation.rates < _SLOW_TCP
+        packets[tcp] *= np.where(slow, _SLOW_SEGMENT, WITH_ACKS)[tcp]
         carried = allocation.path_rates
         if not allocation.metered or any(plan.borrows for plan in own):
             # Each queue passes about its capacity's share of what is offered to it.
