@@ -20,6 +20,8 @@ from fairmeter.lab._traffic import ABSURD, GRAINS, FlowPlan, iperf_can_cope, ove
 
 _FORESIGHT = 50  # allocations worked out beforehand; senders adapt to the others as they come
 _FEW_FLOWS = 40
+# Seconds in a meter's bucket. Among many flows a guest's senders pause for up to 0.2 s, which they must make up.
+_GUEST_BURST = 0.3
 
 
 class Fitted(NamedTuple):
@@ -117,10 +119,14 @@ def _finest_plans(
     scenario: Scenario, settings: Chosen, allocations: list[Allocation], span: float, machine: Machine
 ) -> list[FlowPlan]:
     """The plans with the smallest datagrams that leave the machine at ease, or that cost little extra."""
+    ease = 0.5 if machine.guest else 0.7  # a guest's one CPU must also keep the time of every queue and delay
     for grain in GRAINS:
         plans = plan_traffic(scenario, settings, allocations, span, grain)
-        if strain(plans, allocations, machine) <= max(0.7, 1.1 * strain(plans, allocations, machine, full_frames=True)):
+        least = strain(plans, allocations, machine, full_frames=True)
+        if strain(plans, allocations, machine) <= max(ease, 1.1 * least):
             break
+    if machine.guest and len(plans) > _FEW_FLOWS and settings.enforce == "queue":
+        return [plan if plan.flow.size else replace(plan, burst=max(plan.burst, _GUEST_BURST)) for plan in plans]
     return plans
 
 
@@ -141,6 +147,8 @@ def _choose(scenario: Scenario, settings: Settings, times: list[float], machine:
         resolution = 0.1 if changes else 0.5
     else:  # reading many counters takes much of a guest's CPU
         resolution = 1.0 if machine.guest and not changes else 0.5
+        if machine.guest and not (changes or stops):  # it sends fewer packets, and needs as many to measure by
+            duration *= 2
     defaults: dict[str, Any] = {
         "duration": duration,
         # With 1%, TCP in both directions of a link starves for ACKs.

@@ -15,7 +15,8 @@ from fairmeter._errors import InputError
 class Settings:
     """The settings of a run. One that is None is chosen to suit the scenario, and the result records the choice.
 
-    - `duration`: seconds of traffic. By default 10, or long enough for the scenario's events.
+    - `duration`: seconds of traffic. By default 10, or long enough for the scenario's events, or 20 for many flows
+      in a guest.
     - `headroom`: the share of each capacity that is not allocated, so that ACKs, pings and the like get through.
       By default 1%, or 2% if there are TCP flows.
     - `scale`: multiplies every capacity and demand. By default 1, or less if the machine could not keep up.

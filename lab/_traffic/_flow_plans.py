@@ -32,15 +32,24 @@ SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
 
 class Grain(NamedTuple):
     """How finely UDP is measured: the `packets` that a flow's slowest path should carry in the window, and the
-    `multiple` of that which the whole flow may send to that end.
+    `multiple` of that which the whole flow may send to that end. Of a longer window only so many `seconds` count.
     """
 
     packets: int
     multiple: float
+    seconds: float = 9
 
 
 # From the finest, at which one packet more or less is a quarter of a percent, to the cheapest.
-GRAINS = Grain(400, 20), Grain(400, 5), Grain(300, 3), Grain(200, 2), Grain(150, 1.5)
+GRAINS = (
+    Grain(400, 20),
+    Grain(400, 5),
+    Grain(300, 3),
+    Grain(200, 2),
+    Grain(150, 1.5),
+    Grain(200, 1.5, 19),
+    Grain(150, 1.5, 19),
+)
 
 
 @dataclass(frozen=True)
@@ -120,7 +129,7 @@ def plan_traffic(
     others: Sequence[FlowPlan] = (),
 ) -> list[FlowPlan]:
     """Each flow's plan, given the allocations that the run will go through and how long a phase lasts."""
-    packet_rate = grain.packets / min(9.0, span - warm_up(scenario.flows, span))
+    packet_rate = grain.packets / min(grain.seconds, span - warm_up(scenario.flows, span))
     network, dither = scenario.network, random.Random(settings.seed)
     islands: nx.utils.UnionFind[str] = nx.utils.UnionFind()
     for link in network.links:
@@ -153,7 +162,7 @@ def plan_traffic(
             frame, burst = LARGEST_UDP_FRAME, _TRANSFER_METER_BURST
         elif flow.protocol == "udp":
             frame = _frame(max(min([*lane_rates, offer or math.inf]), offer / grain.multiple), packet_rate)
-            if not lane_rates:
+            if not lane_rates or not all(allocation.metered for allocation in met[flow.name]):
                 # Unmetered streams with equal periods would lock in phase, and a queue would favour one of them.
                 frame = max(_SMALLEST_FRAME, round(frame * dither.uniform(0.9, 1)))
             burst = UDP_BURST

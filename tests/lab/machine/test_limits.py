@@ -75,6 +75,20 @@ def test_the_scale_is_round_and_follows_the_limit():
     assert all(f"{scale:e}".startswith(("1.000000", "2.000000", "5.000000")) for scale in scales)
 
 
+def test_slow_tcp_flows_count_for_more_than_fast_ones():
+    machine, tcp = Machine(10_000), {"protocol": "tcp"}
+    assert fit(one_link(*[tcp] * 4, capacity=30), Settings(), machine).settings.scale == 1
+    assert fit(one_link(*[tcp] * 40, capacity=30), Settings(), machine).settings.scale == 0.5
+
+
+def test_many_flows_in_a_guest_send_fewer_packets_for_longer():
+    guest = Machine(15_000, 1, guest=True)
+    chosen, stated = (fit(ABILENE, Settings(duration=seconds), guest) for seconds in (None, 10))
+    assert (chosen.settings.duration, stated.settings.duration) == (20, 10)
+    assert min(plan.frame for plan in chosen.plans) > 1.5 * min(plan.frame for plan in stated.plans)
+    assert fit(ABILENE, Settings(), Machine()).settings.duration == 10
+
+
 def test_a_sweep_resumes_at_its_own_scale_when_the_limit_has_changed(tmp_path, monkeypatch):
     def result(job, *_):
         return planned_result(job.scenario).model_copy(update={"scale": job.settings.scale})

@@ -26,7 +26,8 @@ def test_it_agrees_with_iperf3():
 @pytest.mark.lab
 def test_it_follows_events_beside_tcp_and_favours_nobody_without_meters():
     flows = {"demand": 4}, {"demand": 8, "start": 0.5}, {"protocol": "tcp", "demand": 1, "stop": 4}
-    result = valid_run(one_link(*flows, events=[Event(4, policy="none")]), duration=8, source="builtin")
+    # Chance decides whom a full queue drops. That moves a share by 4% over 3 s, and by 2% over 11.
+    result = valid_run(one_link(*flows, events=[Event(4, policy="none")]), duration=16, source="builtin")
     assert result.environment["source"] == "builtin"
     assert measured(result.phases[-2]) == approx([2.44, 2.44, 1], rel=0.03)
     assert measured(result.phases[-1]) == approx([2, 4], rel=0.1)
