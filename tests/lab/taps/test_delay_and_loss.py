@@ -109,7 +109,7 @@ def test_each_source_gives_every_figure_and_each_flow_its_congestion_control(sou
     assert overdriven.loss_by.meter + overdriven.loss_by.queue == approx(1 / 3, abs=0.02)
     for flow in senders:  # 8 frames at 2.44 Mbit/s take 40 ms
         assert 15 < flow.delay_ms.median <= flow.delay_ms.p99 and flow.delay_ms.median < 45
-        assert flow.rtt_ms == approx(flow.delay_ms.median + 5, rel=0.25)  # an ACK waits for the next frame
+        assert flow.rtt_ms == approx(flow.delay_ms.median + 2.5, rel=0.25)  # an ACK may wait 5 ms for the next frame
         lost = flow.loss * flow.offered_mbps * 125_000 / 1514 * (flow.window[1] - flow.window[0])
         assert 0 < lost - 4 <= flow.retransmits <= 3 * lost  # TCP also resends some that were not lost
         assert len(flow.delay_series) == len(flow.rtt_series) == len(flow.series)
