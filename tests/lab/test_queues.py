@@ -1,7 +1,7 @@
 """Queues hold senders that nobody shapes, on real switches."""
 
 import re
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from statistics import linear_regression, median
 
 import own_traffic
@@ -22,18 +22,10 @@ def queues_of(experiment, device):
     return sorted(re.findall(r"class htb fa1e:\w{3,} .* rate (\S+)", printed))
 
 
-def assert_held(shares):
-    """After a loss iperf3's reader waits for the queue and three more frames, which is up to 2.7% of a second.
-
-    So one of its seconds may be that much short, and the next as much long. No two together may be off.
-    """
-    assert [median(shares), *(sum(pair) / 2 for pair in pairwise(shares))] == approx([1] * len(shares), rel=0.02)
-
-
 @pytest.mark.parametrize("way", ["mn", "attach", "standalone"])
-def test_a_users_own_cubic_and_bbr_are_held_from_second_to_second(way):
-    for flow in own_traffic.measure(way, seconds=5):
-        assert_held(flow["shares"][1:])
+def test_a_users_own_cubic_and_bbr_are_held_in_every_second(way):
+    for flow in own_traffic.measure(way, seconds=4):
+        assert flow["shares"][1:] == approx([1] * 3, rel=0.02)
         assert max(flow["added_ms"][1:]) <= 30
 
 
@@ -58,8 +50,8 @@ def test_a_users_own_tcp_over_a_40_ms_round_trip():
 
 
 def test_a_users_tcp_beside_a_flood():
-    for flow in own_traffic.measure("attach", senders="cubic,flood", seconds=5):
-        assert_held(flow["shares"][1:])
+    for flow in own_traffic.measure("attach", senders="cubic,flood", seconds=4):
+        assert flow["shares"][1:] == approx([1] * 3, rel=0.02)
 
 
 @pytest.mark.both_kernels
