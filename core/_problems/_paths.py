@@ -9,9 +9,10 @@ from itertools import chain
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._model import Flow, Ints, Network, offsets_of
+from fairmeter._model import Flow, Ints, Network, offsets_of, ranges
 
 _TREE_CELLS = 1 << 22  # bounds the memory of the search trees that are held at once
+_WALKERS = 1 << 15  # paths that are traced together; the arcs of so many stay in the cache
 _PLAIN_STEPS = 5000  # searches of fewer steps in all are done in Python, since SciPy's graphs are slow to import
 
 
@@ -79,28 +80,48 @@ class Hops:
         graph.sort_indices()
         is_root = np.bincount(sources, minlength=self._size) > 0
         roots, tree_of = rank[is_root], (np.cumsum(is_root) - 1)[sources]
-        lengths = np.where(sources == targets, 0, -1)
-        steps: list[tuple[Ints, Ints, int]] = []
+        lengths, pieces = np.zeros(len(sources), dtype=np.intp), []
         batch = max(1, _TREE_CELLS // max(1, self._size))
         for first in range(0, len(roots), batch):
             parents = _search_trees(graph, roots[first : first + batch])
-            walkers = np.flatnonzero((tree_of >= first) & (tree_of < first + batch))
-            trees, at = (tree_of[walkers] - first) * self._size, targets[walkers]
-            before = parents[trees + rank[at]].astype(np.intp)
-            depth = 0
-            while len(moving := np.flatnonzero(before >= 0)):
-                if len(moving) < len(walkers):
-                    walkers, trees, before, at = walkers[moving], trees[moving], before[moving], at[moving]
-                depth += 1
-                lengths[walkers] = depth
-                tails = by_name[before]
-                steps.append((walkers, self.between(tails, at), depth))
-                at, before = tails, parents[trees + before].astype(np.intp)
-        offsets = offsets_of(np.maximum(lengths, 0))
-        arcs = np.empty(offsets[-1], dtype=np.intp)
-        for walkers, arc, depth in steps:
-            arcs[offsets[1:][walkers] - depth] = arc
-        return lengths, arcs
+            below = np.flatnonzero(parents >= 0)
+            heads, tails = below % self._size, parents[below]
+            above, arcs_in = np.arange(len(parents)), np.zeros(len(parents), dtype=np.intp)
+            above[below], arcs_in[below] = below - heads + tails, self.between(by_name[tails], by_name[heads])
+            own = np.flatnonzero((tree_of >= first) & (tree_of < first + batch))
+            cells = (tree_of[own] - first) * self._size + rank[targets[own]]
+            lengths[own] = _depths(above)[cells]
+            pieces.append((own, _descents(above, arcs_in, cells, lengths[own])))
+        if len(pieces) == 1:
+            arcs = pieces[0][1]
+        else:
+            offsets = offsets_of(lengths)
+            arcs = np.empty(offsets[-1], dtype=np.intp)
+            for own, piece in pieces:
+                arcs[ranges(offsets[own], lengths[own])] = piece
+        return np.where((lengths == 0) & (sources != targets), -1, lengths), arcs
+
+
+def _depths(above: Ints) -> Ints:
+    """How deep each cell lies in its tree, given the one `above` it. A root is above itself."""
+    depths = (above != np.arange(len(above))).astype(np.intp)
+    while (further := depths[above]).any():
+        depths, above = depths + further, above[above]
+    return depths
+
+
+def _descents(above: Ints, arcs_in: Ints, cells: Ints, depths: Ints) -> Ints:
+    """The arcs from its tree's root down to each of some cells, one path after another."""
+    offsets = offsets_of(depths)
+    arcs = np.empty(offsets[-1], dtype=np.intp)
+    for first in range(0, len(cells), _WALKERS):
+        order = first + np.argsort(-depths[first : first + _WALKERS])  # so those still on their way come first
+        at, places = cells[order], offsets[order + 1]
+        for count in (len(order) - np.bincount(depths[order]).cumsum()[:-1]).tolist():
+            at, places = at[:count], places[:count] - 1
+            arcs[places] = arcs_in[at]
+            at = above[at]
+    return arcs
 
 
 def _search_trees(graph: csr_array, roots: Ints) -> Ints:
