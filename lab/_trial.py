@@ -30,12 +30,12 @@ class Trial:
     """Making one connects the streams and installs the first allocation. Any thread may call it."""
 
     def __init__(self, keeper: Keeper, fitted: Fitted, traffic: Traffic) -> None:
-        scenario, settings, plans, machine = fitted
+        scenario, settings, plans, self._machine = fitted
         self._keeper, self._traffic, self._scenario, self._settings = keeper, traffic, scenario, settings
         self._plans = {plan.flow.name: plan for plan in plans}
         testbed = keeper.testbed
         self._environment = describe_machine(testbed.datapath, settings.source, settings.seed, settings.runtime)
-        self._environment["packet_limit"] = self._packet_limit = machine.packet_limit
+        self._environment["packet_limit"] = self._machine.packet_limit
         self._lock, self._connecting, self._finishing = threading.RLock(), threading.Lock(), threading.Event()
         self._history = History()
         self._fitted_scenario, self._schedule = scenario, Schedule(scenario, settings.duration)
@@ -148,7 +148,7 @@ class Trial:
         if hangs := [when - recording.origin for when in self._keeper.controller.hangs if when > recording.origin]:
             history.errors["the controller hung, and was replaced"] = min(hangs[0], end)
         observed = replace(observed, plans=self._final_plans())
-        assessment = Assessment(self._scenario, self._settings, observed, self._over is not None, self._packet_limit)
+        assessment = Assessment(self._scenario, self._settings, observed, self._over is not None, self._machine)
         return assessment.result(self._environment, self._keeper.testbed.notes)
 
     def _final_plans(self) -> dict[str, FlowPlan]:

@@ -9,6 +9,7 @@ from typing import Any
 from fairmeter._errors import name_some
 from fairmeter._results import EventResult, PhaseResult, Result
 from fairmeter._scenarios import Scenario
+from fairmeter.lab._machine import Machine
 from fairmeter.lab._measurement import _transients as transients
 from fairmeter.lab._measurement._completions import measure_transfers, transfer_notes, transfer_problems, were_slow
 from fairmeter.lab._measurement._figures import (
@@ -34,7 +35,7 @@ class Assessment:
     settings: Chosen
     observed: Observed
     over: bool
-    packet_limit: float
+    machine: Machine
 
     def result(self, environment: Mapping[str, Any], notes: Sequence[str]) -> Result:
         """The result. Each flow's figures are those of its last steady phase, or else its means over the run.
@@ -114,7 +115,7 @@ class Assessment:
         window = 0.0, self.end
         status = self.observed.history.status(list(self.observed.plans), window)
         return Audit(
-            [], last.standing.network, status, {}, self.observed.recording, window, self.settings, self.packet_limit
+            [], last.standing.network, status, {}, self.observed.recording, window, self.settings, self.machine
         )
 
     def _window(self, turn: Turn, end: float) -> Window | None:
@@ -134,7 +135,7 @@ class Assessment:
         paces, stated = self.observed.history.paces(window), {flow.name: flow for flow in turn.standing.flows}
         flows = [with_guarantee(flow, stated.get(flow.name, self.observed.plans[flow.name].flow)) for flow in flows]
         network, recording = turn.standing.network, self.observed.recording
-        return Audit(flows, network, status, paces, recording, window, self.settings, self.packet_limit, lossy)
+        return Audit(flows, network, status, paces, recording, window, self.settings, self.machine, lossy)
 
     def _events(self, turns: Sequence[Turn], steady: Sequence[Audit | None]) -> Iterator[EventResult]:
         for turn, before, after in zip(turns[1:], steady, steady[1:], strict=False):

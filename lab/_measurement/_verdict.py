@@ -17,6 +17,7 @@ from fairmeter._errors import name_some
 from fairmeter._model import Network
 from fairmeter._results import FlowResult
 from fairmeter.controller._interface import Status, kbps
+from fairmeter.lab._machine import Machine
 from fairmeter.lab._measurement._losses import (
     DROPPED_PACKETS,
     METER_DROPPED_PACKETS,
@@ -27,7 +28,7 @@ from fairmeter.lab._measurement._losses import (
 )
 from fairmeter.lab._measurement._recording import Recording, Window
 from fairmeter.lab._settings import Chosen
-from fairmeter.lab._traffic import WITH_ACKS, Pace, StreamKey
+from fairmeter.lab._traffic import Pace, StreamKey, segment_work
 
 _TOLERANCE = 0.02  # of a flow's rate
 _FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many
@@ -46,7 +47,6 @@ _EDGE_TIME = 0.01  # seconds: how well receivers' clocks and readings of counter
 class Audit:
     """The figures of a window, beside what was in force and what was counted in it.
 
-    `packet_limit` is the work that this machine was found to do safely.
     In a `lossy` window a link failed, which accounts for missing packets.
     """
 
@@ -57,7 +57,7 @@ class Audit:
     recording: Recording
     window: Window
     settings: Chosen
-    packet_limit: float
+    machine: Machine
     lossy: bool = False
 
     @property
@@ -275,8 +275,10 @@ class Audit:
             rate = self._expected(flow) if flow.name in unchecked and flow.allocated_mbps else flow.measured_mbps or 0
             switches = max((len(path.nodes) for path in flow.paths), default=0)
             packets = rate * 125_000 / (flow.frame_bytes or math.inf)
-            work += packets * switches * (WITH_ACKS if flow.protocol == "tcp" else 1)
-        return list(unchecked) if work > self.packet_limit else []
+            work += (
+                packets * switches * (segment_work(flow.allocated_mbps, self.machine) if flow.protocol == "tcp" else 1)
+            )
+        return list(unchecked) if work > self.machine.packet_limit else []
 
     def saturation(self, troubled: bool) -> Iterator[str]:
         """Signs of a machine at its limit, which count if the run is `troubled` or a flow is off its rate."""

@@ -3,6 +3,6 @@
 from fairmeter.lab._traffic._flow_plans import ABSURD, GRAINS, SOURCE_PORTS, FlowPlan, plan_traffic, shaper_for, warm_up
 from fairmeter.lab._traffic._pacing import expected_rates, paces
 from fairmeter.lab._traffic._schedule import Schedule
-from fairmeter.lab._traffic._strain import WITH_ACKS, iperf_can_cope, overload_warning, strain
+from fairmeter.lab._traffic._strain import iperf_can_cope, overload_warning, segment_work, strain
 from fairmeter.lab._traffic._stream import Pace, Stream, StreamKey
 from fairmeter.lab._traffic._traffic import Traffic

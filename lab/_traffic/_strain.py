@@ -14,7 +14,7 @@ from fairmeter._problems import Allocation
 from fairmeter.lab._machine import Machine
 from fairmeter.lab._traffic._flow_plans import LARGEST_UDP_FRAME, OVERDRIVE, FlowPlan
 
-WITH_ACKS = 1.5  # packets for each of TCP's segments
+_WITH_ACKS = 1.5  # packets for each of TCP's segments
 # A slow flow acknowledges every segment, and its queue lets each go alone, so the switches cannot take them in batches.
 _SLOW_SEGMENT = 3.5
 # For each CPU: iperf3 copes with this few streams at any rate that fits, and with more only at so many packets.
@@ -37,8 +37,7 @@ def strain(
             offers = np.where(follows, OVERDRIVE * allocation.rates, offers)
         packets = 125_000 / np.array([LARGEST_UDP_FRAME if full_frames else plan.frame for plan in own])  # in a Mbit
         tcp = np.array([plan.flow.protocol == "tcp" for plan in own], dtype=bool)
-        slow = np.zeros(len(own), bool) if machine.guest or not allocation.metered else allocation.rates < _SLOW_TCP
-        packets[tcp] *= np.where(slow, _SLOW_SEGMENT, WITH_ACKS)[tcp]
+        packets[tcp] *= [segment_work(rate if allocation.metered else None, machine) for rate in allocation.rates[tcp]]
         carried = allocation.path_rates
         if not allocation.metered or any(plan.borrows for plan in own):
             # Each queue passes about its capacity's share of what is offered to it.
@@ -49,6 +48,11 @@ def strain(
         sent = np.where(tcp, np.bincount(routing.owners, carried, len(own)), offers)  # TCP sends what gets through
         most = max(most, float(sent @ packets + onward @ packets[routing.owners]))
     return most / machine.packet_limit
+
+
+def segment_work(allocated: float | None, machine: Machine) -> float:
+    """The packets that each segment counts as, in a TCP flow that is `allocated` so many Mbit/s or has no limit."""
+    return _WITH_ACKS if machine.guest or allocated is None or allocated >= _SLOW_TCP else _SLOW_SEGMENT
 
 
 def iperf_can_cope(plans: Sequence[FlowPlan], live: bool, machine: Machine) -> bool:
