@@ -104,7 +104,7 @@ class Hops:
 
 def _depths(above: Ints) -> Ints:
     """How deep each cell lies in its tree, given the one `above` it. A root is above itself."""
-    depths = (above != np.arange(len(above))).astype(np.intp)
+    depths: Ints = (above != np.arange(len(above))).astype(np.intp)
     while (further := depths[above]).any():
         depths, above = depths + further, above[above]
     return depths

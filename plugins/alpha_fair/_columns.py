@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fairmeter import Floats, Ints, Routing, offsets_of
+from fairmeter.plugins._search import Trees
 from fairmeter.plugins.alpha_fair._market import Market
-from fairmeter.plugins.reroute._search import Trees
 
 
 class Cheapest:

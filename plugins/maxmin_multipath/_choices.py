@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
 import numpy as np
@@ -104,3 +105,15 @@ class Choices:
             costs[self._allowed.owners] = np.inf
             np.minimum.at(costs, self._allowed.owners, self._allowed.incidence @ prices)
         return costs
+
+    def loops(self, split: Split) -> bool:
+        """Whether a flow's paths, taken together, go round in a circle."""
+        network = self.problem.network
+        order: TopologicalSorter[int] = TopologicalSorter()
+        for arc in {arc for path in split for arc in path}:
+            order.add(int(network.heads[arc]), int(network.tails[arc]))
+        try:
+            order.prepare()
+        except CycleError:
+            return True
+        return False

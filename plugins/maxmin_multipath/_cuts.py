@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from fairmeter import Floats, Ints
+from fairmeter import Floats, Ints, Routing
+from fairmeter.plugins.maxmin_multipath._choices import Choices
 from fairmeter.plugins.maxmin_multipath._mesh import Mesh
 
 _STARTS = 300
-_MOST = 30  # cuts from one search
+_MOST = 30  # cuts or links at a time, the worst first; the rest may fit once those hold flows back
 _NOISE = 1e-9  # of the largest capacity or traffic between two switches
 
 
 class Cuts:
     """A search that may miss cuts, and that finds the same ones in every run."""
 
-    def __init__(self, mesh: Mesh, capacities: Floats) -> None:
+    def __init__(self, choices: Choices, mesh: Mesh) -> None:
+        problem, confined, capacities = choices.problem, choices.confined, choices.problem.network.capacities
+        fixed = {flow: mesh.fringes(path) for flow, path in choices.default.items()}
+        fixed.update({flow: paths[0] if len(paths) == 1 else () for flow, paths in confined.items()})
+        self._fixed = Routing.from_paths(problem, ([fixed.get(flow, ())] for flow in range(len(problem.flows))))
+        self._has_choice = ~np.isin(self._fixed.owners, [flow for flow in confined if len(confined[flow]) == 1])
         self._mesh, self._arcs, self._size = mesh, len(capacities), len(mesh.switches)
         self._tails, self._heads, self._capacities = mesh.tails, mesh.heads, capacities[mesh.arcs]
         hops = dijkstra(mesh.graph(np.ones(len(mesh.arcs))), directed=False, indices=mesh.switches)[:, mesh.switches]
@@ -24,7 +32,17 @@ class Cuts:
         self._radius = int(hops[np.isfinite(hops)].max()) // 2
         self._chance = np.random.default_rng(0)
 
-    def overloaded(self, rates: Floats, loads: Floats) -> list[Floats]:
+    def overloaded(self, rates: Floats) -> Iterator[list[Floats]]:
+        """Prices of 1: on single links that flows with no way round them overload, and then on cuts."""
+        loads, capacities = self._fixed.incidence.T @ rates, self._fixed.problem.network.capacities
+        links = np.flatnonzero(loads > capacities)
+        links = links[np.argsort(capacities[links] / loads[links], kind="stable")]
+        for start in range(0, len(links), _MOST):
+            yield list((links[start : start + _MOST, None] == np.arange(self._arcs)).astype(np.float64))
+        if cuts := self._search(rates * self._has_choice, loads):
+            yield cuts
+
+    def _search(self, rates: Floats, loads: Floats) -> list[Floats]:
         """For sets of switches that send more than can leave them, worst first, a price of 1 on the arcs out.
 
         Flows with no choice count by their `loads`, and not in `rates`, since they may cross a cut again and again.

@@ -34,14 +34,14 @@ class Mesh:
         prices[self.arcs] = costs
         return self._choices.graph(prices)
 
-    def fringes(self, path: Path) -> tuple[Path, Path]:
-        """The arcs of a path before the mesh, and after it. Every path with the same ends has them."""
+    def fringes(self, path: Path) -> Path:
+        """The arcs of a path before the mesh and after it. Every path with the same ends has them."""
         start, end = 0, len(path)
         while start < end and path[start] not in self._own:
             start += 1
         while end > start and path[end - 1] not in self._own:
             end -= 1
-        return path[:start], path[end:]
+        return path[:start] + path[end:]
 
 
 def _anchors(size: int, ends: list[tuple[int, int]]) -> list[int]:

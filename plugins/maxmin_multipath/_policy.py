@@ -7,17 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
+from threadpoolctl import threadpool_limits
 
 from fairmeter import Allocation, AllocationError, Allocator, Floats, Problem, Routing
 from fairmeter.plugins._pins import pin_warnings
 from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins.maxmin_multipath._bulk import BulkProgram
 from fairmeter.plugins.maxmin_multipath._choices import Choices, Confined, Path, Split
 from fairmeter.plugins.maxmin_multipath._evidence import Bottlenecks, PathLimit
 from fairmeter.plugins.maxmin_multipath._levels import Bottleneck, fair_rates
 from fairmeter.plugins.maxmin_multipath._paths import PathProgram
 from fairmeter.plugins.maxmin_multipath._program import NoOptimum
 from fairmeter.plugins.maxmin_multipath._routing import route
-from fairmeter.plugins.maxmin_multipath._sources import SourceProgram
 
 _REROUTES = 3  # how often the flows within the path limit may move to make up for those that were cut down to it
 
@@ -47,9 +48,10 @@ class MultipathMaxMin(Allocator):
 
 def _fairest(problem: Problem, confined: Confined, pulse: Pulse) -> Allocation:
     choices = Choices(problem, confined)
-    if sources := SourceProgram.if_quicker(choices, pulse):
-        with suppress(NoOptimum):  # the other program is slower, but precise over a wider range
-            return _proved(choices, confined, *fair_rates(choices, sources, pulse), sources.splits())
+    if bulk := BulkProgram.if_quicker(choices, pulse):
+        # The other program is slower, but precise over a wider range. More threads of BLAS would only spin.
+        with suppress(NoOptimum), threadpool_limits(1, "blas"):
+            return _proved(choices, confined, *fair_rates(choices, bulk, pulse), bulk.splits())
     try:
         paths = PathProgram(choices, pulse)
         return _proved(choices, confined, *fair_rates(choices, paths, pulse), route(paths))

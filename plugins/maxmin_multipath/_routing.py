@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
@@ -116,7 +115,7 @@ class _Search:
         fewer = sum(map(len, found.values())) < sum(map(len, self.splits.values()))
         if after >= before * (1 - _SAME) and not (fewer and _load(found) <= self._load_limit):
             return False
-        return not any(self._loops(split) for split in found.values() if len(split) > 1)
+        return not any(self._paths.choices.loops(split) for split in found.values() if len(split) > 1)
 
     def _read(self) -> dict[int, Split]:
         splits: dict[int, Split] = {flow: {} for flow in self._paths.flows.tolist()}
@@ -131,18 +130,6 @@ class _Search:
                 if split[path] < _DUST * capacities[list(path)].min():
                     del split[path]
         return splits
-
-    def _loops(self, split: Split) -> bool:
-        """Whether a flow's paths, taken together, go round in a circle."""
-        network = self._paths.choices.problem.network
-        order: TopologicalSorter[int] = TopologicalSorter()
-        for arc in {arc for path in split for arc in path}:
-            order.add(int(network.heads[arc]), int(network.tails[arc]))
-        try:
-            order.prepare()
-        except CycleError:
-            return True
-        return False
 
 
 def _least_width(split: Split) -> float:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fairmeter import Floats, InputError, Ints, Problem
-from fairmeter.plugins.reroute._paths import Paths, total
-from fairmeter.plugins.reroute._search import Trees, within_hops
+from fairmeter.plugins._paths import Paths, total
+from fairmeter.plugins._search import Trees, within_hops
 from fairmeter.plugins.reroute._splits import Splits
 
 _RATES = 1e-30, 1e30  # Mbit/s; within these, no cost or load overflows

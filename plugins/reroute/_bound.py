@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fairmeter import Floats
+from fairmeter.plugins._paths import total
 from fairmeter.plugins.reroute._agents import Agents
-from fairmeter.plugins.reroute._paths import total
 from fairmeter.plugins.reroute._splits import Splits
 
 _REPAIRS = 12

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fairmeter import Floats, Ints
+from fairmeter.plugins._paths import Paths, total
 from fairmeter.plugins.reroute._agents import Agents
 from fairmeter.plugins.reroute._billboard import Billboard
-from fairmeter.plugins.reroute._paths import Paths, total
 from fairmeter.plugins.reroute._splits import Splits
 
 _TOLL = 0.1  # times ε / m of the fullest arc's cost, so that all tolls together stay small beside it

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter import Floats, Ints
-from fairmeter.plugins.reroute._paths import Path, Paths, total
+from fairmeter.plugins._paths import Path, Paths, total
 
 Held = dict[Path, float]
 

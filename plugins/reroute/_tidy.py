@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmeter import Floats, Ints
-from fairmeter.plugins.reroute._paths import total
+from fairmeter.plugins._paths import total
 from fairmeter.plugins.reroute._practical import least_of_each
 from fairmeter.plugins.reroute._splits import Held, Splits
 from fairmeter.plugins.reroute._standing import Standing

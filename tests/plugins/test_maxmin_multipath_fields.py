@@ -4,6 +4,7 @@ import random
 from dataclasses import replace
 from itertools import pairwise, permutations
 
+import networkx as nx
 import numpy as np
 import pytest
 from fields_oracle import FIELDS, cut_minimums, fair_rates, with_fields
@@ -12,8 +13,7 @@ from spoiling import misplaced, spoiled, unnoticed
 
 from fairmeter import Flow, Group, InputError, Link, Network, Problem, allocate
 from fairmeter.plugins._highs import STALLED, failure
-from fairmeter.plugins.maxmin_multipath import _policy, _sources
-from fairmeter.plugins.maxmin_multipath._exits import Exits
+from fairmeter.plugins.maxmin_multipath import _bulk, _detours, _policy
 
 POLICY = "maxmin-multipath"
 TRIANGLE = Network([Link(*ends, 6) for ends in ("ab", "ac", "cb")])
@@ -28,11 +28,11 @@ def from_a_to_b(*flows, network=TRIANGLE, **options):
 
 
 @pytest.fixture
-def by_source(monkeypatch):
+def in_bulk(monkeypatch):
     """Calling it makes even a small problem take the program for very many flows, with nothing to fall back on."""
 
     def force():
-        monkeypatch.setattr(_sources, "_MANY", 0)
+        monkeypatch.setattr(_bulk, "_MANY", 0)
         monkeypatch.setattr(_policy, "PathProgram", None)
 
     return force
@@ -59,11 +59,11 @@ def test_two_paths_are_shared_as_one_link(flows, rates, causes):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_random_networks_against_an_independent_program(seed, by_source):
+def test_random_networks_against_an_independent_program(seed, in_bulk):
     problem = with_fields(seed, [FIELDS, FIELDS, FIELDS, ["group"], ["minimum", "priority"]][seed % 5])
     due = fair_rates(problem, every_path(problem))
     assert fairest(problem).rates == pytest.approx(due, abs=1e-5)
-    by_source()
+    in_bulk()
     assert fairest(problem).rates == pytest.approx(due, abs=1e-5)
 
 
@@ -101,8 +101,8 @@ def test_a_path_limit_keeps_the_minimums_that_it_admits(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_program_by_source_against_the_oracle(seed, by_source):
-    by_source()
+def test_the_program_in_bulk_against_the_oracle(seed, in_bulk):
+    in_bulk()
     network, flows = random_case(seed)
     assert allocate(network, flows, POLICY).rates == pytest.approx(Oracle(network, flows).fair_rates(), rel=1e-7)
     limited = allocate(network, flows, POLICY, max_paths=2)
@@ -110,7 +110,7 @@ def test_the_program_by_source_against_the_oracle(seed, by_source):
 
 
 @pytest.mark.parametrize(("seed", "demands", "fields"), [(0, True, False), (1, False, False), (2, True, True)])
-def test_both_programs_agree_on_all_pairs(seed, demands, fields, by_source):
+def test_both_programs_agree_on_all_pairs(seed, demands, fields, in_bulk):
     (network, flows), rng = all_pairs(seed, 12, demands), random.Random(seed)
     if fields:
         flows = [
@@ -119,17 +119,38 @@ def test_both_programs_agree_on_all_pairs(seed, demands, fields, by_source):
         ]
     groups = {"s0": Group(3), "s1": Group(limit=30)}
     by_flow = allocate(network, flows, POLICY, groups=groups)
-    by_source()
+    in_bulk()
     allocation = allocate(network, flows, POLICY, groups=groups)
     assert allocation.rates == pytest.approx(by_flow.rates, rel=1e-9)
     assert len(allocation.routing) <= len(flows) + np.isclose(allocation.loads, network.capacities).sum()
 
 
-def test_a_solver_that_stalls_is_replaced(monkeypatch, by_source):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_program_in_bulk_needs_no_cuts_on_a_mesh(seed, in_bulk, monkeypatch):
+    network = Network([Link(f"s{a}", f"s{b}", 10) for a, b in nx.random_regular_graph(3, 14, seed).edges])
+    flows = [Flow(f"{a}>{b}", a, b) for a, b in permutations(network.switches, 2)]
+    due = allocate(network, flows, POLICY)
+    in_bulk()
+    monkeypatch.setattr(_bulk.Cuts, "overloaded", lambda *_: iter(()))
+    allocation = allocate(network, flows, POLICY)
+    assert allocation.rates == pytest.approx(due.rates, rel=1e-8)
+    assert allocation.loads.sum() <= 1.01 * due.loads.sum()
+    for share in allocation.flows:
+        assert nx.is_directed_acyclic_graph(nx.DiGraph([hop for path in share.paths for hop in pairwise(path.nodes)]))
+
+
+def test_flows_with_the_same_detour_move_whole_but_for_the_largest(in_bulk):
+    in_bulk()
+    allocation = from_a_to_b(*({"demand": demand} for demand in (1, 1, 4, 1, 1, 1)))
+    split = [path.rate for share in allocation.flows if len(share.paths) > 1 for path in share.paths]
+    assert split == pytest.approx([2, 2])
+
+
+def test_a_solver_that_stalls_is_replaced(monkeypatch, in_bulk):
     network, flows = all_pairs(0, 8, demands=False)
     due, stalls = allocate(network, flows, POLICY).rates, iter([None, STALLED, None, STALLED])
-    by_source()
-    monkeypatch.setattr(_sources, "failure", lambda *given: next(stalls, None) or failure(*given))
+    in_bulk()
+    monkeypatch.setattr(_detours, "failure", lambda *given: next(stalls, None) or failure(*given))
     assert allocate(network, flows, POLICY).rates == pytest.approx(due, rel=1e-9)
     assert not list(stalls)
 
@@ -149,20 +170,18 @@ def chains(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_flows_from_chains_join_the_commodities_of_their_ends(seed, by_source, monkeypatch):
+def test_the_program_in_bulk_finds_short_paths_along_chains(seed, in_bulk):
     network, flows = chains(seed)
-    due, made = allocate(network, flows, POLICY), []
-    by_source()
-    monkeypatch.setattr(_sources, "Exits", lambda *given: made.append(Exits(*given)) or made[-1])
+    due = allocate(network, flows, POLICY)
+    in_bulk()
     allocation = allocate(network, flows, POLICY)
-    assert len(made[0].forked) > 5
     assert allocation.rates == pytest.approx(due.rates, rel=1e-8)
     assert allocation.loads.sum() <= 1.01 * due.loads.sum()
 
 
 def test_the_program_by_flow_takes_over_if_the_other_fails(monkeypatch):
-    monkeypatch.setattr(_sources, "_MANY", 0)
-    monkeypatch.setattr(_sources, "_SLACK", ())
+    monkeypatch.setattr(_bulk, "_MANY", 0)
+    monkeypatch.setattr(_bulk, "_SLACK", ())
     assert from_a_to_b({}, {"weight": 2}).rates == pytest.approx([4, 8])
 
 

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from fairmeter import Floats, Ints, Network, offsets_of
-from fairmeter.plugins.reroute._paths import NO_ARC, Paths
+from fairmeter.plugins._paths import NO_ARC, Paths
 
 
 class Trees:
