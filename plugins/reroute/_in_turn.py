@@ -16,7 +16,7 @@ from fairmeter.plugins.reroute._billboard import Billboard
 from fairmeter.plugins.reroute._practical import bids, tolls
 from fairmeter.plugins.reroute._splits import Splits
 
-_BATCHES = 32
+_BATCHES = 64
 _PACES = np.append(0.0, 3.0 ** np.arange(-12, 3))  # the share of its demand that an agent moves, over the saving
 
 
