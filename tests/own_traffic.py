@@ -183,6 +183,8 @@ def main():
         host.cmd(f"ethtool -K {host.intf()} tx off")
     if way == "tclink":
         return _send(net)
+    for host in net.hosts if datapath == "user" else ():  # as docs/deployment.md advises
+        host.cmd(f"ip link set {host.intf()} gso_max_segs 1")
     for each in net.switches:
         made = "--id=@c create controller 'target=\"tcp:127.0.0.1:6653\"' max_backoff=1000"
         each.vsctl(f"-- {made} -- set bridge {each} controller=@c")

@@ -24,11 +24,13 @@ from fairmeter.controller._rules._queues import (
 from fairmeter.controller._rules._tables import OVERLAY, Rule, Tables, flow_id
 
 # Seconds of its rate that a queue holds. A loss keeps TCP's reader waiting that long: under 2% of a second.
-_QUEUE_TIME = 0.018
+_QUEUE_TIME = 0.015
 _BURST_TIME = 0.015  # that it may send at once after a pause; with more, BBR overrates its path
 _OF_ROUND_TRIP = 0.5  # cubic falls by 30% at a loss, and keeps its rate only if the queue held 3/7 of a round trip
 _NEAR_SHARE, _NEAR_MOST = 0.7, 0.028  # BBR loses less with this share, as long as it is no more than so many seconds
-_SHORTEST = 8  # packets; with fewer, TCP has no duplicate ACKs to recover by
+# Packets. With fewer than eight, a slow flow stalls for want of duplicate ACKs. A faster one copes with six.
+_SHORTEST_SLOW, _SHORTEST = 8, 6
+_SLOW = 330  # packets a second: 4 Mbit/s of full frames
 _LEAST_BURST = 64  # bytes
 _JUMBO = 9216  # bytes; a larger packet is several frames that are not yet cut apart
 
@@ -77,7 +79,7 @@ def _size(rate: float, selector: Selector, round_trip: float, longest: int | Non
     per_second = rate * 125_000
     packet = selector.frame if selector.frame <= _JUMBO else 2 * FULL_FRAME
     seconds = max(_QUEUE_TIME, min(_NEAR_SHARE * round_trip, _NEAR_MOST), _OF_ROUND_TRIP * round_trip)
-    limit = max(_SHORTEST, int(per_second * seconds / packet))
+    limit = max(_SHORTEST_SLOW if per_second < _SLOW * packet else _SHORTEST, int(per_second * seconds / packet))
     cramped = longest is not None and longest < limit
     # A frame may always go if the bucket is not in debt. Two at once, from each of many slow flows, would fill a link.
     burst = max(round(per_second * (selector.queue_burst or _BURST_TIME)), _LEAST_BURST)

@@ -68,8 +68,10 @@ def test_a_queue_has_the_exact_rate_and_its_meter_no_less():
     assert [meter.rate for meter in tables.meters.values()] == [21, 2000]
 
 
-@pytest.mark.parametrize(("rate", "delay", "packets"), [(0.5, 0, 8), (24, 0, 35), (24, 0.02, 55), (24, 0.1, 198)])
-def test_a_queue_holds_18_ms_or_its_share_of_a_round_trip(rate, delay, packets):
+@pytest.mark.parametrize(
+    ("rate", "delay", "packets"), [(0.5, 0, 8), (3.9, 0, 8), (4, 0, 6), (24, 0, 29), (24, 0.02, 55), (24, 0.1, 198)]
+)
+def test_a_queue_holds_15_ms_or_its_share_of_a_round_trip(rate, delay, packets):
     scenario = replace(one_link(TCP), network=Network([Link("a", "b", rate, delay)]))
     assert [queue.limit for queue in queues_for(scenario)[0].queues.values()] == [packets]
 
