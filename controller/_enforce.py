@@ -62,7 +62,7 @@ def enforce(
         pending = tuple(name for name in lanes if flow_id(name) in held) if held else ()
         queues = queueing.update(intent, allocation, lanes, set(pending), wanted)
         queueing.installer.apply(queues.before)
-        refusals = installer.install(installed, wanted, limits)
+        refusals = installer.install(installed, wanted, limits, queueing.queued)
         if not refusals:
             queueing.installer.apply(queues.after)
             queueing.installer.postpone(queues.garbage)

@@ -48,6 +48,11 @@ class Queueing:
         return list(dict.fromkeys([*self._faults, *self.installer.errors]))
 
     @property
+    def queued(self) -> Set[str]:
+        """The flows that are sure to have a queue on every lane."""
+        return frozenset() if self.errors else self.wanted.uses.keys()
+
+    @property
     def warnings(self) -> list[str]:
         """What makes the queues less good than they could be."""
         if not self.wanted.cramped:

@@ -92,11 +92,13 @@ class Installer:
         drift, self._drift = self._drift, []
         return drift
 
-    def install(self, installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> list[Refusal]:
-        """Send the difference, stage by stage. It stops at the first stage that has a refusal."""
+    def install(
+        self, installed: Tables, wanted: Tables, limits: Mapping[Port, float], queued: Set[str] = frozenset()
+    ) -> list[Refusal]:
+        """Send the difference, stage by stage, until one has a refusal. The flows that are `queued` have queues too."""
         update = diff(installed, wanted, limits)
         with self._metering:
-            self._ledger.assign(wanted.uses)
+            self._ledger.assign(wanted.uses, queued)
         for stage in update.stages:
             if refusals := self._apply(stage):
                 self._garbage.drop()

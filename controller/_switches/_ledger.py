@@ -4,13 +4,16 @@ Modifying a meter refills its bucket and zeroes its counters. So the ledger foll
 bucket of an ideal meter that is never refilled. A modified meter gets only the burst that the ideal one
 holds, or a small one. What small bursts let through beyond the ideal is a debt, repaid by a lower rate for a
 moment. A meter never gets more than its nominal rate.
+
+A queue behind the meter drops that excess. While updates go on, its own bucket makes up for the repayments. Once they
+have ended, a debt that is left is written off, or the next update would take from the flow what it never got.
 """
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 
 from fairmeter.controller._rules import Meter, MeterKey, MeterUse
@@ -18,6 +21,7 @@ from fairmeter.controller._status import MeterCount
 
 _SMALL_BURST = 0.025  # seconds; with less, the switch's own jitter costs a flow packets
 _REPAYMENT = 0.4  # seconds in which a debt is repaid
+_WRITE_OFF = 1.0  # seconds since a modification
 _FLOOR = 0.25  # of the nominal rate, while repaying
 _FRESH, _AT_REST = 0.05, 2.0  # seconds since a reading, and since a modification
 _REMEMBERED = 4096
@@ -44,9 +48,11 @@ class Ledger:
         self.last_counts: deque[tuple[str, MeterCount]] = deque(maxlen=_REMEMBERED)  # the totals at each deletion
         self._accounts: dict[MeterKey, _Account] = {}
         self._uses: dict[MeterKey, MeterUse] = {}
+        self._queued: Set[str] = frozenset()
 
-    def assign(self, uses: Mapping[MeterKey, MeterUse]) -> None:
-        """Learn whom meters serve. The totals of flows that have no meter left are forgotten."""
+    def assign(self, uses: Mapping[MeterKey, MeterUse], queued: Set[str] = frozenset()) -> None:
+        """Learn whom meters serve, and which flows are `queued`. The totals of flows with no meter left are dropped."""
+        self._queued = queued
         ended = [self._uses.pop(key).flow for key in self._uses.keys() - self._accounts.keys()]
         ended += [old.flow for key, use in uses.items() if (old := self._uses.get(key, use)).flow != use.flow]
         self._uses.update(uses)
@@ -79,6 +85,8 @@ class Ledger:
         account.time, account.count = now, count
         if use := self._uses.get(key):
             self.totals[use.flow] = self.totals[use.flow].plus(new)
+            if use.flow in self._queued and now > account.set_at + _WRITE_OFF:
+                account.level = max(account.level, 0.0)
 
     def needs_reading(self, key: MeterKey, now: float) -> bool:
         """Whether a meter must be read before it is set. One that has long been left alone need not be: if its

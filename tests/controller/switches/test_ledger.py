@@ -16,11 +16,11 @@ def nominal(rate, burst):
     return Meter(KEY, rate, round(rate * burst))
 
 
-def simulate(rates, burst, offer, seconds=12, ledgered=True):
+def simulate(rates, burst, offer, seconds=12, ledgered=True, queued=()):
     """Set the next rate five times a second. Returns what passed and was allowed after 2 s, and the end state."""
     ledger, rates = Ledger(), iter(rates)
     wanted = actual = nominal(next(rates), burst)
-    ledger.assign({KEY: MeterUse("f", 36)})
+    ledger.assign({KEY: MeterUse("f", 36)}, set(queued))
     ledger.settle(wanted, actual, 0.0)
     bucket, count, passed, allowed = actual.burst, MeterCount(), 0.0, 0.0
     for tick in range(1, round(seconds / TICK) + 1):
@@ -48,8 +48,9 @@ def wandering(level):
 
 @pytest.mark.parametrize("burst", [0.1, 1.0])
 @pytest.mark.parametrize("level", [1000, 10_000])
-def test_a_flood_averages_its_allocation_under_constant_updates(level, burst):
-    passed, allowed, ledger, _ = simulate(wandering(level), burst, offer=40_000)
+@pytest.mark.parametrize("queued", [[], ["f"]])
+def test_a_flood_averages_its_allocation_under_constant_updates(level, burst, queued):
+    passed, allowed, ledger, _ = simulate(wandering(level), burst, offer=40_000, queued=queued)
     assert passed == approx(allowed, rel=0.01)
     assert ledger.totals["f"].offered_bytes == 40_000 * 12 * 125
 
@@ -63,6 +64,14 @@ def test_a_meter_returns_to_its_rate_once_updates_end():
     passed, allowed, _, actual = simulate([5000, 6000, 4000, 7000, 5000], 0.1, offer=20_000)
     assert actual.rate == 5000
     assert passed == approx(allowed, rel=0.001)
+
+
+def test_a_late_update_takes_back_an_old_excess_only_if_no_queue_dropped_it():
+    rates = [5000, 5001, 5002, *[5003] * 12, 5004]
+    passed, allowed, _, _ = simulate(rates, 0.1, offer=20_000)
+    assert passed < allowed - 130  # a little over one small burst
+    passed, allowed, _, _ = simulate(rates, 0.1, offer=20_000, queued=["f"])
+    assert allowed <= passed <= allowed + 130
 
 
 def test_a_sender_within_its_allocation_keeps_its_whole_burst():
