@@ -6,9 +6,7 @@ evidence as JSON values. Parallel links are merged, and each gets 1,000 Mbit/s. 
 exponential weights, scaled so that fewest-hop routing loads the mean link fully. `--uneven` draws capacities from 155
 to 10,000 Mbit/s and weights from 1 to 3.5, and pins one flow in twenty.
 
-Idle BLAS threads spin, which counts as CPU time and gains nothing, so allow only one.
-
-Usage: OMP_NUM_THREADS=1 python benchmarks/all_pairs.py TOPOLOGY [--uneven] [--only gravity|open|reroute]...
+Usage: python benchmarks/all_pairs.py TOPOLOGY [--uneven] [--only gravity|open|reroute]...
 """
 
 from __future__ import annotations
