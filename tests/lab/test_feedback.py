@@ -26,7 +26,8 @@ def test_table_one_with_demands_hidden(tmp_path):
     )
     scenario, policy = load_scenario(EXAMPLES / "table-one.yaml"), str(tmp_path / "blind.py")
     scenario = replace(scenario, policy=policy, options={policy: scenario.options["maxmin-adaptive"]})
-    result = valid_run(scenario, duration=None, live=True)
+    # The paper shares all 10 Mbit/s. The default headroom would come out of one flow, as 2% of its 5 Mbit/s.
+    result = valid_run(scenario, duration=None, live=True, headroom=0.001)
     for phase, column in zip(result.phases, TABLE_ONE, strict=True):
         assert measured(phase) == approx(column, rel=0.03)
 
@@ -64,6 +65,7 @@ def test_reroute_moves_running_traffic_away_from_load_that_it_was_never_told_of(
 
 
 def test_a_policy_that_does_not_iterate_still_follows_events():
-    result = valid_run(one_link({}, {"demand": 1}, events=[Event(2, flow="f2", demand=2)]), duration=5, live=True)
+    scenario = one_link({}, {"demand": 1}, events=[Event(2, flow="f2", demand=2)])
+    result = valid_run(scenario, duration=12, live=True)  # a window of 5 s: a stall at its edge moves packets across it
     assert measured(result) == approx([3.94, 2], rel=0.02)
     assert result["f1"].offered_mbps == approx(6, rel=0.02)
