@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import signal
+import threading
 import time
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._sandbox import SCRATCH, is_real_root
 
 _OLD_ENOUGH = 10.1  # seconds
+_PATIENCE = 20.0  # seconds
 # Milliseconds for which an unused entry stays in the datapath's cache. One that outlasted its label would turn into a
 # drop, and still be that for a moment after the label is back. A transfer whose SYN meets it loses a second.
 _MOST_IDLE = 1200
@@ -43,22 +46,32 @@ def start_daemons() -> int:
     execute("ovs-vswitchd", *common)
     # In a guest it forwards nothing itself, and its book-keeping must not hold up the senders on the one CPU.
     favour(pid := find_daemon(), -5 if in_guest() else -20)
+    _hold_while_young(pid)
     return pid
 
 
-def await_daemon() -> None:
-    """In a guest, wait for the threads that handle a flow's first packets, and put them first. It needs a bridge.
+def _hold_while_young(daemon: int) -> None:
+    """Pause the daemon until the kernel is ten seconds old. Whoever adds a bridge waits for it, and other work goes on.
 
-    Open vSwitch 3.1.0 counts no CPUs, and so starts no such threads, until the kernel is ten seconds old.
+    Until then Open vSwitch 3.1.0 counts no CPUs. A datapath that it opens so early gets no socket for a flow's first
+    packet, then or later, and forwards nothing.
     """
+    if (left := _OLD_ENOUGH - time.monotonic()) > 0:
+        os.kill(daemon, signal.SIGSTOP)
+        release = threading.Timer(left, os.kill, (daemon, signal.SIGCONT))
+        release.daemon = True
+        release.start()
+
+
+def await_daemon() -> None:
+    """In a guest, wait for the threads that handle a flow's first packets, and put them first. It needs a bridge."""
     if not in_guest():
         return
-    threads, deadline = Path(f"/proc/{find_daemon()}/task"), time.monotonic() + 2 * _OLD_ENOUGH
+    threads, deadline = Path(f"/proc/{find_daemon()}/task"), time.monotonic() + _PATIENCE
     while not (handlers := _handlers(threads)):
         if time.monotonic() > deadline:
             raise RunError("Open vSwitch started no thread to handle the kernel's packets")
-        time.sleep(max(0.1, _OLD_ENOUGH - time.monotonic()))
-        execute("ovs-appctl", "version")  # it counts again when it next wakes
+        time.sleep(0.1)
     for handler in handlers:
         favour(handler, -20)
 

@@ -151,7 +151,7 @@ def test_the_mn_prompt_in_a_guest_with_jitter_and_loss():
         press("")
         assert "Waiting for switches" in press("wait\n")
         assert "system@ovs-system" in press("sh ovs-appctl dpif/show\n")
-        assert "0% dropped" in press("pinga\t\n")
+        assert " 0% dropped" in press("pinga\t\n")
         shown = press("h1 ping -i 0.05 h2\n", until="icmp_seq=30 ")
         assert "packets transmitted" in press("\x03")
         low, middle, high = quantiles(map(float, re.findall(r"time=([\d.]+) ms", shown)), n=4)

@@ -104,7 +104,7 @@ def test_a_session_at_the_prompt(tmp_path):
         assert not senders(process)
         assert "The measurement is valid" in press("measure 3 out=kept\n")
         assert Result.load(tmp_path / "kept").flows[0].measured_mbps == pytest.approx(2.97, rel=0.02)
-        assert "0% dropped" in press("pingall\n")
+        assert " 0% dropped" in press("pingall\n")
         press("flow clear\n")  # Mininet's own iperf, as best effort over the 3 Mbit/s detour
         assert 2 < float(re.search(r"Results: \['([\d.]+) Mbits", press("py net.iperf(seconds=1)\n"))[1]) < 3.6
 
