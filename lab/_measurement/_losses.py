@@ -46,10 +46,13 @@ def loss_causes(
     by_links = link_loss(recording, lanes, dst, window)
     by_queues = _along(recording, ("link queue", "host queue"), lanes, dst, window) * (1 - by_links)
     rest, link, other = max(0.0, loss - meter - queue), 0.0, 0.0
+    slack = 2 / sent + loss * _EDGES / (window[1] - window[0])
+    if flow.protocol == "tcp" and not whole:  # it loses in bursts, which two readings cannot place
+        slack += sum(curve.doubt(window, at) for curve, at in counters) / sent
     if by_links or by_queues:
         link = rest * by_links / (by_links + by_queues)
         queue += rest - link
-    elif not (meter or queue) or rest > 2 / sent + loss * _EDGES / (window[1] - window[0]):
+    elif not (meter or queue) or rest > slack:
         other = rest
     fit = loss / (meter + queue + link + other)
     return LossCauses(meter=meter * fit, queue=queue * fit, link=link * fit, other=other * fit)

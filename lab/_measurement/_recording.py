@@ -47,6 +47,13 @@ class Curve:
         first, last = self.at(window, column)
         return last - first
 
+    def doubt(self, window: Window, column: int = 0) -> float:
+        """How much more than its `growth` a counter that grows in bursts may have grown in a window."""
+        before, after = bisect_right(self.times, window[0]), bisect_right(self.times, window[1])
+        first = self.times[before - 1] if before else window[0]
+        last = self.times[after] if after < len(self.times) else window[1]
+        return max(0.0, self.growth((first, last), column) - self.growth(window, column))
+
     def total(self, column: int = 0) -> float:
         """All that one counter has counted, from zero. Where it falls, it has begun anew."""
         values = [row[column] for row in self.values]
