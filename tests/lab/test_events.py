@@ -73,7 +73,8 @@ def test_a_flood_keeps_to_its_allocation_under_five_updates_a_second(kernel):
     assert flow.measured_mbps == approx(flow.allocated_mbps, rel=0.02)
     # Every update zeroed the switch's counters, and ours ran on.
     assert flow.meter.offered_mbps == approx(flow.offered_mbps, rel=0.02)
-    assert flow.meter.passed_mbps == approx(flow.measured_mbps, rel=0.02)
+    dropped_behind_the_meter = flow.loss_by.queue * flow.offered_mbps
+    assert flow.meter.passed_mbps - dropped_behind_the_meter == approx(flow.measured_mbps, rel=0.02)
 
 
 def test_a_flow_within_its_allocation_loses_nothing_while_it_is_moved(tmp_path):
