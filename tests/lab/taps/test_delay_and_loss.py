@@ -30,19 +30,13 @@ def tcpdump(experiment, host, other):
 
 
 @pytest.mark.guest
-def test_idle_loaded_lossy_and_jittery_paths():
-    links = (
-        Link("a", "b", 4, 0.013),
-        Link("a", "c", 2, 0.013),
-        Link("a", "d", 4, loss=0.02),
-        Link("a", "e", 4, 0.02, jitter=0.003),
-    )
+def test_idle_loaded_and_lossy_paths():
+    links = Link("a", "b", 4, 0.013), Link("a", "c", 2, 0.013), Link("a", "d", 4, loss=0.02)
     flows = [
         Flow("idle", "a", "b", offer=0.1),
         Flow("loaded", "a", "c", protocol="tcp"),
         Flow("lossy", "a", "d", offer=3.5),
         Flow("metered", "d", "a", demand=0.5),
-        Flow("jittery", "a", "e", offer=0.2),
     ]
     with Experiment(Scenario(Network(links), flows), Settings(duration=9, source="builtin")) as experiment:
         experiment.wait_until(1.5)
@@ -50,7 +44,7 @@ def test_idle_loaded_lossy_and_jittery_paths():
             left, arrived = pool.map(lambda host: tcpdump(experiment, host, experiment.address("c")), "ac")
         result = experiment.finish()
     assert result.valid, result.problems
-    idle, loaded, lossy, metered, jittery = result.flows
+    idle, loaded, lossy, metered = result.flows
     assert idle.delay_ms.median == approx(13, abs=1)
     assert (idle.loss, idle.rtt_ms, idle.retransmits) == (0, None, None)
 
@@ -67,11 +61,17 @@ def test_idle_loaded_lossy_and_jittery_paths():
     assert metered.loss_by.meter == approx(1 / 3, abs=0.01)
     assert metered.loss_by.link == approx(0.02 * 2 / 3, abs=sampling_error(metered, 0.02))
 
+
+@pytest.mark.guest
+def test_a_jittery_path():
+    # A run of its own: starting tcpdump on the guest's one CPU adds real jitter.
+    scenario = Scenario(Network([Link("a", "b", 4, 0.02, jitter=0.003)]), [Flow("jittery", "a", "b", offer=0.2)])
+    (flow,) = valid_run(scenario, duration=6, source="builtin").flows
+    print(f"{flow.delay_ms}; jitter {flow.jitter_ms}")
     # Two delays that are uniform within 3 ms of the mean differ by 2 ms on average.
-    # While tcpdump starts on the guest's one CPU, packets really are more uneven, so the median interval is judged.
-    steps = [step for end, step in jittery.jitter_series if end > jittery.window[0]]
-    assert (jittery.delay_ms.median, np.median(steps)) == (approx(20, abs=1), approx(2, abs=0.7))
-    assert jittery.jitter_ms == approx(np.mean(steps), rel=0.1)
+    assert (flow.delay_ms.median, flow.jitter_ms) == (approx(20, abs=1), approx(2, abs=0.7))
+    steps = [step for end, step in flow.jitter_series if end > flow.window[0]]
+    assert flow.jitter_ms == approx(np.mean(steps), rel=0.1)
 
 
 @pytest.mark.guest
