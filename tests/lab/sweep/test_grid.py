@@ -5,9 +5,16 @@ from support import EXAMPLES, ROOT
 
 from fairmeter import InputError
 from fairmeter.lab import Settings
+from fairmeter.lab._machine import Machine
 from fairmeter.lab.sweep import Grid, Sweep
 from fairmeter.lab.sweep._grid import cells_of
 from fairmeter.topos import load_scenario
+
+
+@pytest.fixture(autouse=True)
+def a_known_machine(monkeypatch):
+    """A cell's scale, and so its key, follows what the machine carries. A fast one would scale nothing here."""
+    monkeypatch.setattr("fairmeter.lab.sweep._grid._machine_for", lambda *_: Machine())
 
 
 def scenario_file(folder, source, flows):
