@@ -18,7 +18,8 @@ def test_links_delay_and_drop_and_hold_no_sender_back():
     flows = Flow("fast", "a", "b", offer=15), Flow("stream", "a", "c", protocol="tcp"), Flow("far", "a", "d", offer=1.2)
     with Experiment(Scenario(network, flows, "none"), Settings(duration=4, scale=1)) as experiment:
         assert re.findall(r"^(\S+)@", experiment.execute(None, "ovs-appctl", "dpif/show"), re.M) == ["system"]
-        pings = [experiment.execute("a", "ping", "-c", "5", "-i", "0.1", experiment.address(end)) for end in "bd"]
+        # The quickest reply counts. On a busy host, few escape a late timer in both directions.
+        pings = [experiment.execute("a", "ping", "-c", "30", "-i", "0.05", experiment.address(end)) for end in "bd"]
         result = experiment.finish()
     assert [float(re.search(r"= ([\d.]+)/", report)[1]) for report in pings] == approx([0, 30], abs=1)
     assert result.valid, result.problems
