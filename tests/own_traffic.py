@@ -21,17 +21,22 @@ SHARES = {"h1": 14.85, "h2": 4.95}
 WAYS = "mn", "attach", "standalone", "tclink"
 
 
-def measure(way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5, late=0, step=1, switches=2):
+def measure(
+    way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5, late=0, step=1, switches=2, favoured=False
+):
     """For each sender: `shares`, each `step`'s wire rate over the allocation, and TCP's `added_ms` of round trip.
 
     A sender is a congestion control, or `flood`: UDP at five times its share. `tclink` has no fairmeter at all.
     `udp` sends a little over its share. The first sender starts `late`. With more `switches` the second joins half-way.
+    A `favoured` iperf3 goes before other work. Beside another test's guest kernel, a plain one waits for a CPU.
     """
     from fairmeter._processes._child import python_command
     from fairmeter.lab._machine import sandbox_command
 
     times = {"delay": round_trip / 2, "seconds": seconds, "late": late, "step": step}
-    job = json.dumps({"way": way, "enforce": enforce, "senders": senders, "switches": switches, **times})
+    job = json.dumps(
+        {"way": way, "enforce": enforce, "senders": senders, "switches": switches, "favoured": favoured, **times}
+    )
     if way == "mn":
         command = [
             FAIRMETER,
@@ -87,6 +92,14 @@ def _flows():
     return [Flow("one", "h1", "h3", weight=3), Flow("other", "h2", "h3")]
 
 
+def _favour(process):
+    from fairmeter._programs import favour
+
+    while process.poll() is None and os.getsid(process.pid) != process.pid:  # or our own session would be favoured
+        time.sleep(0.001)
+    favour(process.pid, -20)
+
+
 def _send(net):
     job, target = _job(), net["h3"].IP()
     idle = min(map(float, re.findall(r"time=([\d.]+)", net["h1"].cmd(f"ping -c 3 -i 0.1 {target}"))))
@@ -103,6 +116,8 @@ def _send(net):
         late = job["late"] * (host == "h1")
         line = f"sleep {late}; exec iperf3 -c {target} -p {port} -t {job['seconds'] + job['late'] - late} -J {kind}"
         clients.append(net[host].popen(["sh", "-c", line]))
+    for process in servers + clients if job["favoured"] else ():
+        _favour(process)
     found = []
     for share, client, server in zip(SHARES.values(), clients, servers, strict=True):
         sent, received = (json.loads(each.communicate(timeout=job["seconds"] + 60)[0]) for each in (client, server))
