@@ -4,6 +4,7 @@ from setuptools import find_packages, setup
 
 FOLDERS = {
     "fairmeter": "core",
+    "fairmeter.system": "system",
     "fairmeter.plugins": "plugins",
     "fairmeter.topos": "topos",
     "fairmeter.controller": "controller",

@@ -27,8 +27,8 @@ from statistics import median
 from tempfile import TemporaryDirectory
 
 from fairmeter import Flow, Network
-from fairmeter._processes import Child, serve
 from fairmeter.lab._machine._sandbox import SCRATCH, furnish, sandbox_command
+from fairmeter.system.rpc import Child, serve
 from fairmeter.topos import load_scenario
 
 EXAMPLES = Path(__file__).parent.parent / "examples"

@@ -17,13 +17,13 @@ from pathlib import Path
 from many_flows import on_abilene, selectors_of
 
 from fairmeter import Scenario
-from fairmeter._processes import Child, serve
-from fairmeter._programs import execute
 from fairmeter.controller._queues import Shaper
 from fairmeter.lab import Settings
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
 from fairmeter.lab._testbed import OPENFLOW_PORT, build_testbed
+from fairmeter.system.programs import execute
+from fairmeter.system.rpc import Child, serve
 
 FLOWS, WATCHING, STOPPED = 5_000, 15, 4  # a controller that is stopped for 6 s is replaced
 MOST_COST, MOST_SECONDS = 0.05, 5

@@ -18,8 +18,8 @@ from statistics import median
 from many_flows import on_abilene, selectors_of
 
 from fairmeter import Scenario
-from fairmeter._processes import Child, serve
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
+from fairmeter.system.rpc import Child, serve
 
 FLOWS, REPEATS, TARGET, QUEUE_TARGET = 10_000, 3, 2, 3
 
@@ -29,11 +29,11 @@ class Bench:
 
     def open(self, scenario: Scenario) -> None:
         from fairmeter.controller._engine import Engine
+        from fairmeter.controller._intent import Intent
         from fairmeter.controller._listener import Listener
         from fairmeter.controller._queues._shaping import Shaper
         from fairmeter.controller._rules._compile import compile_tables
         from fairmeter.controller._rules._tables import Tables
-        from fairmeter.controller._status import Intent
         from fairmeter.controller._switches._runtime import start_app
         from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
 

@@ -18,9 +18,10 @@ from pathlib import Path
 from statistics import median
 
 from fairmeter import Event, Scenario
-from fairmeter._processes import Child, delta, serve
+from fairmeter.controller._delta import delta
 from fairmeter.lab import Settings, run
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
+from fairmeter.system.rpc import Child, serve
 from fairmeter.topos import load_scenario
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -33,9 +34,9 @@ class Bench:
 
     def open(self, scenario: Scenario) -> None:
         from fairmeter.controller._engine import Engine
+        from fairmeter.controller._intent import Intent
         from fairmeter.controller._listener import Listener
         from fairmeter.controller._queues._shaping import Shaper
-        from fairmeter.controller._status import Intent
         from fairmeter.controller._switches._runtime import start_app
         from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
 

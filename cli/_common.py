@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 import os
 import sys
@@ -10,7 +9,7 @@ from collections.abc import Callable, Iterable
 from copy import deepcopy
 from dataclasses import replace
 from functools import wraps
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -18,46 +17,18 @@ from fairmeter._errors import InputError
 from fairmeter._policies import make_allocator
 from fairmeter._problems import ROUTINGS
 from fairmeter._scenarios import Scenario
+from fairmeter.lab.mn._topologies import custom_files
+from fairmeter.report._terminal import warn
 from fairmeter.topos import load_scenario
-from fairmeter.topos._mininet import custom_files
 
 if TYPE_CHECKING:
-    from rich.console import Console
-
-
-def plain_stdout() -> TextIO:
-    """Standard output, for text that needs no console."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
-        sys.stdout.reconfigure(errors="backslashreplace")  # names need not fit the terminal's encoding
-    return sys.stdout
+    pass
 
 
 def shows_bold() -> bool:
     """Whether standard output is to get a terminal's codes."""
     is_terminal = sys.stdout.isatty() or bool(os.environ.get("FORCE_COLOR"))
     return is_terminal and os.environ.get("TERM") not in ("dumb", "unknown")
-
-
-def stdout() -> Console:
-    """A console for results. It prints users' names as they are, never as markup."""
-    plain_stdout()
-    return _console(stderr=False)
-
-
-def stderr() -> Console:
-    """A console for progress and warnings."""
-    return _console(stderr=True)
-
-
-def _console(stderr: bool) -> Console:
-    from fairmeter.cli._console import PipeConsole  # slow to import, and `allocate` seldom needs it
-
-    return PipeConsole(stderr=stderr, markup=False, emoji=False, highlight=False)
-
-
-def warn(text: str) -> None:
-    """Print a warning on standard error."""
-    stderr().print(f"warning: {text}", style="yellow", soft_wrap=True)
 
 
 def custom_option(command: Callable[..., Any]) -> Callable[..., Any]:

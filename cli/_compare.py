@@ -20,7 +20,7 @@ from fairmeter._results import RESULT_FILE, Result, stem_of
 from fairmeter._scenarios import Scenario, as_compared
 from fairmeter._solving import refused_fields
 from fairmeter.cli._capture_options import capture_options
-from fairmeter.cli._common import custom_option, routing_option, stderr, warn, with_choices, with_routing
+from fairmeter.cli._common import custom_option, routing_option, with_choices, with_routing
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
@@ -28,6 +28,7 @@ from fairmeter.cli._report import export_option, publish
 from fairmeter.cli._stopping import STOP
 from fairmeter.lab import Capture, Experiment, Settings
 from fairmeter.report._comparison import INDEX_FILE, folder_name, split_label, write_index
+from fairmeter.report._terminal import stderr, warn
 from fairmeter.report._write import REPORT_FILE
 from fairmeter.topos import load_scenario
 

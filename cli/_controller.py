@@ -4,7 +4,6 @@ from pathlib import Path
 
 import click
 
-from fairmeter.cli._common import stdout, warn
 from fairmeter.controller._interface import RemoteController, require_runtime
 from fairmeter.controller.service import (
     changes,
@@ -16,6 +15,7 @@ from fairmeter.controller.service import (
     starting_state,
     summarise,
 )
+from fairmeter.report._terminal import stdout, warn
 
 
 @click.command()

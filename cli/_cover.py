@@ -13,9 +13,10 @@ import numpy as np
 from fairmeter._errors import InputError
 from fairmeter._model import Network, parse_rate
 from fairmeter._policies import make_allocator
-from fairmeter.cli._common import custom_option, stdout, warn
+from fairmeter.cli._common import custom_option
 from fairmeter.plugins.gma import AllocationGraph, Gma, covers
 from fairmeter.report._allocation_table import aligned
+from fairmeter.report._terminal import stdout, warn
 from fairmeter.topos._generators import degree_gravity
 from fairmeter.topos._scenarios import load_network
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import click
 from rich.text import Text
 
-from fairmeter.cli._common import stdout
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.lab._machine import examine
+from fairmeter.report._terminal import stdout
 
 
 @click.command()

@@ -6,11 +6,11 @@ import os
 
 import click
 
-from fairmeter._processes import python_command
 from fairmeter.cli._kernel_option import kernel_option
-from fairmeter.cli.mn_plugin._arguments import parse
-from fairmeter.cli.mn_plugin._needs import needs_of, needs_of_topology, output_folders
 from fairmeter.lab._machine import choose_kernel, run_privately
+from fairmeter.lab.mn._plugin._arguments import parse
+from fairmeter.lab.mn._plugin._needs import needs_of, needs_of_topology, output_folders
+from fairmeter.system.rpc import python_command
 
 
 @click.command(
@@ -45,5 +45,5 @@ def mn(kernel: str, arguments: tuple[str, ...]) -> None:
     if needs and taken.reason:
         click.echo(taken.reason, err=True)
     outputs = [*output_folders(arguments), *([os.path.dirname(request.app_log) or "."] if request.app_log else [])]
-    command = [*python_command("fairmeter.cli.mn_plugin._launch"), *arguments]
+    command = [*python_command("fairmeter.lab.mn._plugin._launch"), *arguments]
     raise SystemExit(run_privately(command, taken, outputs))

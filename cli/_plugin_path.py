@@ -1,11 +1,10 @@
 """`fairmeter plugin-path`."""
 
 import sys
-from pathlib import Path
 
 import click
 
-PLUGIN_FILE = Path(__file__).absolute().parent / "mn_plugin" / "custom.py"
+from fairmeter.lab.mn._plugin import PLUGIN_FILE
 
 
 @click.command("plugin-path")

@@ -17,7 +17,8 @@ from fairmeter._model import Network
 from fairmeter._policies import allocator_class
 from fairmeter._policies import policies as installed_policies
 from fairmeter._scenarios import Scenario
-from fairmeter.cli._common import stdout, with_choices
+from fairmeter.cli._common import with_choices
+from fairmeter.report._terminal import stdout
 
 _BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "exclusiveMaximum": "below"}
 _TYPES = {"boolean": "true or false", "object": "mapping", "array": "list", "string": "text"}

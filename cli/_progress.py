@@ -14,9 +14,9 @@ from rich.text import Text
 
 from fairmeter._results import Result
 from fairmeter._scenarios import Scenario
-from fairmeter.cli._common import stderr, warn
 from fairmeter.cli._stopping import STOP
 from fairmeter.report._result_table import rate_cell
+from fairmeter.report._terminal import stderr, warn
 
 if TYPE_CHECKING:
     from collections.abc import Callable

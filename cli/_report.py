@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from fairmeter.cli._common import stdout, warn
 from fairmeter.report._comparison import Comparison
 from fairmeter.report._metrics import comparison_table
+from fairmeter.report._terminal import stdout, warn
 from fairmeter.report._write import EXPORT_FOLDER, chosen_formats, write_comparison
 
 

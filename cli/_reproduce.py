@@ -9,8 +9,8 @@ import click
 from rich.table import Table
 from rich.text import Text
 
-from fairmeter.cli._common import stderr, stdout
 from fairmeter.cli._lab_options import new_folder, output_options
+from fairmeter.report._terminal import stderr, stdout
 from fairmeter.reproduce._output import check_folder, save_study
 from fairmeter.reproduce._papers import chosen_papers, papers, run_paper
 from fairmeter.reproduce._study import SEEDS, Study

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from fairmeter._problems import Allocation
+from fairmeter.controller._intent import Intent
 from fairmeter.controller._queues import Queueing
 from fairmeter.controller._rules import (
     Compiled,
@@ -20,7 +21,6 @@ from fairmeter.controller._rules import (
     hold,
     recompile,
 )
-from fairmeter.controller._status import Intent
 from fairmeter.controller._switches import Installer, Refusal
 
 

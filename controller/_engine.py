@@ -12,14 +12,16 @@ from typing import Any
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter._model import links_down
 from fairmeter._policies import Observation
-from fairmeter._processes import Delta, delta, patched, running_a_policy
+from fairmeter.controller._delta import Delta, delta, patched
 from fairmeter.controller._enforce import enforce
+from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import Plan, observe, plan
 from fairmeter.controller._queues import Device, Queueing
 from fairmeter.controller._rules import Compiled, Port
-from fairmeter.controller._status import Intent, MeterCount, Reading, Status
+from fairmeter.controller._status import MeterCount, Reading, Status
 from fairmeter.controller._switches import Channel, Installer, threading
 from fairmeter.controller._watching import Lookout
+from fairmeter.system.watchdog import running_a_policy
 
 _LOG = logging.getLogger("fairmeter.controller")
 _RETRY = 1.0  # seconds until what a switch refused is tried again

@@ -11,9 +11,10 @@ import os
 import sys
 
 from fairmeter._errors import FairmeterError
-from fairmeter._processes import collect_by_the_clock, serve
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._listener import Listener
+from fairmeter.system.garbage import collect_by_the_clock
+from fairmeter.system.rpc import serve
 
 
 def main() -> None:

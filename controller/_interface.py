@@ -1,5 +1,6 @@
 """All that the lab and the commands use of the controller, apart from `_queues`. It does not load Ryu."""
 
+from fairmeter.controller._intent import DEFAULT_HEADROOM, Intent, Shaped
 from fairmeter.controller._planner import allocation_for
 from fairmeter.controller._remote_engine import RemoteController, require_runtime
 from fairmeter.controller._rules import (
@@ -17,5 +18,5 @@ from fairmeter.controller._rules import (
     lane_port,
     port_block,
 )
-from fairmeter.controller._status import DEFAULT_HEADROOM, Intent, MeterCount, Shaped, Status
+from fairmeter.controller._status import MeterCount, Status
 from fairmeter.controller._supervisor import Supervisor

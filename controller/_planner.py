@@ -14,8 +14,9 @@ from fairmeter._policies import IterativeAllocator, Observation, make_allocator
 from fairmeter._problems import Allocation, Routing
 from fairmeter._scenarios import Scenario
 from fairmeter._solving import solve, solve_round
+from fairmeter.controller._intent import Intent
 from fairmeter.controller._rules import Fabric, Port, ack_loads, both_ways, set_aside
-from fairmeter.controller._status import Intent, PortCount, Reading
+from fairmeter.controller._status import PortCount, Reading
 
 
 @dataclass(frozen=True)

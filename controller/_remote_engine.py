@@ -7,8 +7,8 @@ import os
 from importlib.util import find_spec
 
 from fairmeter._errors import PrerequisiteError
-from fairmeter._processes import Child
 from fairmeter.controller._listener import Listener
+from fairmeter.system.rpc import Child
 
 
 def require_runtime(runtime: str) -> None:

@@ -12,8 +12,11 @@ from functools import partial
 from typing import TYPE_CHECKING, cast
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter._processes import LONGEST_POLICY, Child, Peer, Proxy, Watch, delta, patched
-from fairmeter.controller._status import Intent, Status
+from fairmeter.controller._delta import delta, patched
+from fairmeter.controller._intent import Intent
+from fairmeter.controller._status import Status
+from fairmeter.system.rpc import Child, Peer, Proxy
+from fairmeter.system.watchdog import LONGEST_POLICY, Watch
 
 if TYPE_CHECKING:
     from fairmeter.controller._engine import Engine

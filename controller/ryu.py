@@ -19,11 +19,11 @@ from fairmeter._errors import FairmeterError, InputError
 if "ryu.base.app_manager" not in sys.modules:
     raise ImportError("this is an app for ryu-manager: FAIRMETER_CONFIG=net.yaml ryu-manager " + __name__)
 
-from fairmeter._processes import answer_calls, python_command
 from fairmeter.controller._app import FairmeterApp
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._switches import hub, listen, served, take_over
+from fairmeter.system.rpc import answer_calls, python_command
 
 __all__ = ["Fairmeter"]
 

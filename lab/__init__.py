@@ -10,13 +10,15 @@ if TYPE_CHECKING:
     from fairmeter.lab._experiment import Experiment, Rates, run
     from fairmeter.lab._settings import Settings
     from fairmeter.lab._taps import Capture
-    from fairmeter.lab.mn import Enforcer, FlowMeters, attach
+    from fairmeter.lab.mn._enforcer import Enforcer, attach
+    from fairmeter.lab.mn._installed import FlowMeters
 
 _HOMES = {
     "_experiment": "Experiment Rates run",
     "_settings": "Settings",
     "_taps": "Capture",
-    "mn": "Enforcer FlowMeters attach",
+    "mn._enforcer": "Enforcer attach",
+    "mn._installed": "FlowMeters",
 }
 
 __all__ = ["Capture", "Enforcer", "Experiment", "FlowMeters", "Rates", "Settings", "attach", "run"]

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, cast
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
 from fairmeter._model import Flow, scaled_flow
-from fairmeter._processes import Child
 from fairmeter._results import Result
 from fairmeter._scenarios import Event, Scenario
 from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine import Machine, choose_kernel, size_up
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._taps import Capture, save_captures, spots_of
+from fairmeter.system.rpc import Child
 
 
 class Rates(NamedTuple):

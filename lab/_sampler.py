@@ -7,12 +7,13 @@ from collections import Counter, deque
 from collections.abc import Mapping
 
 from fairmeter.controller._interface import Port, Status
-from fairmeter.controller._queues import FLOW_QUEUE, LANES, OTHER_QUEUE, QueueCount, own_losses
+from fairmeter.controller._queues import FLOW_QUEUE, LANES, OTHER_QUEUE, own_losses
 from fairmeter.lab._guest import stalled_seconds
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import cpu_times, receiver_drops, thread_seconds
 from fairmeter.lab._measurement import Recording, Stopwatch
 from fairmeter.lab._traffic import Traffic
+from fairmeter.system.tc import QueueCount
 
 
 class Sampler:

@@ -7,8 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._processes import serve
-from fairmeter._programs import execute
 from fairmeter.controller._interface import MeterCount, Status
 from fairmeter.lab._fit import Fitted
 from fairmeter.lab._keeper import Keeper
@@ -17,6 +15,8 @@ from fairmeter.lab._taps import Capture, Capturer, Spot
 from fairmeter.lab._testbed import OPENFLOW_PORT, Endpoint, build_testbed
 from fairmeter.lab._traffic import FlowPlan, Traffic, shaper_for
 from fairmeter.lab._trial import Trial
+from fairmeter.system.programs import execute
+from fairmeter.system.rpc import serve
 
 
 class Session:

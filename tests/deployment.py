@@ -15,11 +15,11 @@ from pathlib import Path
 
 from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
 
-from fairmeter._processes._child import Child, serve
-from fairmeter._programs import execute, inside, succeeds
 from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._ovs import start_daemons
 from fairmeter.lab._machine._sandbox import furnish, sandbox_command
+from fairmeter.system.programs import execute, inside, succeeds
+from fairmeter.system.rpc import Child, serve
 
 CONFIG = (EXAMPLES / "controller" / "two-bridges.yaml").read_text() + "interval: 0.25\n"
 DATAGRAMS = Path(__file__).with_name("datagrams.py")

@@ -7,8 +7,8 @@ from queue import SimpleQueue
 import pytest
 
 from fairmeter._errors import RunError
-from fairmeter._processes._child import Child, serve
 from fairmeter.lab._guest import guest_command
+from fairmeter.system.rpc import Child, serve
 
 OPTIONS = "-q", "-p", "pytest_timeout", "-p", "no:cacheprovider", "--basetemp=/dev/shm/pytest"
 

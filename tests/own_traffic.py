@@ -30,8 +30,8 @@ def measure(
     `udp` sends a little over its share. The first sender starts `late`. With more `switches` the second joins half-way.
     A `favoured` iperf3 goes before other work. Beside another test's guest kernel, a plain one waits for a CPU.
     """
-    from fairmeter._processes._child import python_command
     from fairmeter.lab._machine import sandbox_command
+    from fairmeter.system.rpc import python_command
 
     times = {"delay": round_trip / 2, "seconds": seconds, "late": late, "step": step}
     job = json.dumps(
@@ -93,7 +93,7 @@ def _flows():
 
 
 def _favour(process):
-    from fairmeter._programs import favour
+    from fairmeter.system.programs import favour
 
     while process.poll() is None and os.getsid(process.pid) != process.pid:  # or our own session would be favoured
         time.sleep(0.001)
@@ -134,7 +134,7 @@ def _send(net):
 
 
 def _in_mn(net):
-    from fairmeter.cli.mn_plugin._starting import enforcer_of
+    from fairmeter.lab.mn._plugin._starting import enforcer_of
 
     enforcer_of(net).set_flows(_flows())
     _send(net)

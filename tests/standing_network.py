@@ -5,9 +5,9 @@ import subprocess
 from support import FAIRMETER, ROOT, wait_for
 from walkthrough import follow, shell
 
-from fairmeter._processes._child import serve
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
 from fairmeter.lab._machine._sandbox import SCRATCH, furnish
+from fairmeter.system.rpc import serve
 
 
 class _Inside:

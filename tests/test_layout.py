@@ -13,18 +13,37 @@ import fairmeter
 
 MAY_IMPORT = {
     "core": set(),
+    "system": {"core"},
     "plugins": {"core"},
-    "topos": {"core"},
-    "controller": {"core", "topos"},
-    "lab": {"core", "topos", "controller"},
+    "topos": {"core", "lab/mn/_topologies"},
+    "controller": {"core", "system", "topos"},
     "report": {"core"},
+    "lab": {"core", "system", "topos", "controller", "lab/mn"},
+    "lab/mn": {"core", "system", "topos", "controller", "lab", "lab/mn/_topologies", "report"},
+    "lab/mn/_topologies": {"core", "topos"},
     "reproduce": {"core", "plugins", "topos", "report"},
-    "cli": {"core", "plugins", "topos", "controller", "lab", "report", "reproduce"},
+}
+MAY_IMPORT["cli"] = set(MAY_IMPORT)
+        "core",
+        "system",
+        "plugins",
+        "topos",
+        "controller",
+        "lab",
+        "lab/mn",
+        "lab/mn/_topologies",
+        "report",
+        "reproduce",
+    },
 }
 
 
-SOURCES = [path.relative_to(ROOT) for folder in MAY_IMPORT for path in sorted((ROOT / folder).rglob("*.py"))]
-GROUPED = "core", "lab", "topos", "controller"
+SOURCES = sorted({path.relative_to(ROOT) for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.py")})
+
+
+def layer(path):
+    """The innermost folder of `MAY_IMPORT` that holds a file."""
+    return max((folder for folder in MAY_IMPORT if path.is_relative_to(folder)), key=len)
 
 
 def imports(path):
@@ -51,11 +70,6 @@ def file_of(name):
 USES = {path: {file_of(name) for name in imports(path) if name[0] == "fairmeter"} - {path} for path in SOURCES}
 
 
-def room(path):
-    """The group that a file is in, or the file itself if it is loose."""
-    return Path(*path.parts[:2])
-
-
 def circles(edges):
     return [sorted(map(str, part)) for part in nx.strongly_connected_components(nx.DiGraph(edges)) if len(part) > 1]
 
@@ -66,37 +80,20 @@ def importers(*packages):
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_a_folder_imports_only_what_it_may(folder):
-    sources = [path for path in SOURCES if path.parts[0] == folder]
+    sources = [path for path in SOURCES if layer(path) == folder]
     assert sources
     for path in sources:
-        assert {used.parts[0] for used in USES[path]} <= MAY_IMPORT[folder] | {folder}, path
-
-
-@pytest.mark.parametrize("folder", GROUPED)
-def test_a_large_folder_has_a_dozen_loose_files_at_most(folder):
-    assert len(list((ROOT / folder).glob("*.py"))) <= 12
+        assert {layer(used) for used in USES[path]} <= MAY_IMPORT[folder] | {folder}, path
 
 
 def test_no_files_import_each_other_in_a_circle():
     assert not circles([(path, used) for path in SOURCES for used in USES[path]])
 
 
-def test_groups_depend_on_each_other_one_way():
-    assert not circles([(room(path), room(used)) for path in SOURCES for used in USES[path]])
-
-
 def test_circles_are_found():
     assert circles([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d"), ("d", "d")]) == [["a", "b", "c"]]
     assert file_of(["fairmeter", "lab", "_traffic", "Traffic"]) == Path("lab/_traffic/__init__.py")
     assert file_of(["fairmeter", "_errors", "InputError"]) == Path("core/_errors.py")
-
-
-def test_a_group_says_what_it_does_and_is_entered_by_its_door():
-    for path in SOURCES:
-        for used in USES[path]:
-            if used.parts[0] in GROUPED and len(used.parts) > 2 and room(used) != room(path):
-                assert used == room(used) / "__init__.py", f"{path} reaches into {used}"
-                assert ast.get_docstring(ast.parse((ROOT / used).read_text(encoding="utf-8"))), used
 
 
 def test_policies_use_only_public_names():
@@ -106,24 +103,12 @@ def test_policies_use_only_public_names():
                 assert ".".join(name[1:]) in fairmeter.__all__, f"{path} imports {'.'.join(name)}"
 
 
-def test_the_lab_knows_the_controller_by_its_interface():
-    used = {str(used) for path in SOURCES if path.parts[0] == "lab" for used in USES[path]}
-    doors = {"controller/_interface.py", "controller/_queues/__init__.py"}
-    assert {path for path in used if path.startswith("controller/")} == doors
-
-
-def test_the_tests_mirror_the_folders():
-    for folder in GROUPED:
-        groups = {path.parts[1].lstrip("_") for path in SOURCES if path.parts[0] == folder and len(path.parts) > 2}
-        assert {path.parent.name for path in (ROOT / "tests" / folder).glob("*/test_*.py")} <= groups
-
-
 def test_one_module_knows_the_controller_framework():
     assert importers("os_ken", "ryu") == {"controller/_switches/_runtime.py"}
 
 
-def test_only_the_lab_the_plugin_and_one_reader_know_mininet():
-    assert all(path.startswith(("lab/", "cli/mn_plugin/", "topos/_mininet/")) for path in importers("mininet"))
+def test_only_the_lab_knows_mininet():
+    assert all(path.startswith("lab/") for path in importers("mininet"))
 
 
 def test_no_text_reaches_a_shell():

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 RECORD = Path(__file__).with_name("surface.json")
 RECORDED = json.loads(RECORD.read_text(encoding="utf-8"))
 FOLDERS = ("core", "plugins", "topos", "controller", "lab", "report", "reproduce", "cli")
-LOADED_BY_OTHERS = {"fairmeter.controller.ryu", "fairmeter.cli.mn_plugin.custom"}  # by ryu-manager and by mn
+LOADED_BY_OTHERS = {"fairmeter.controller.ryu", "fairmeter.lab.mn.custom"}  # by ryu-manager and by mn
 SPECIAL = ("__enter__", "__exit__", "__getitem__", "__iter__", "__len__")
 PREFIXES = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
 

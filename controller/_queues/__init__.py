@@ -18,5 +18,4 @@ from fairmeter.controller._queues._shaping import (
     root_commands,
     uplink_commands,
 )
-from fairmeter.controller._queues._tc import QueueCount, Tc
 from fairmeter.controller._rules import FLOW_QUEUE

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fairmeter._errors import PrerequisiteError
-from fairmeter._programs import execute
 from fairmeter.controller._queues._shaping import LANES, SIGNATURE, Shaper, label_commands
+from fairmeter.system.programs import execute
 
 _NET_ADMIN = 1 << 12
 

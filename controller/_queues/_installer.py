@@ -6,11 +6,11 @@ import time
 from collections.abc import Mapping, Sequence, Set
 
 from fairmeter._errors import RunError
-from fairmeter._programs import execute
 from fairmeter.controller._queues._commands import Table, commands_for, read_queues, reading_commands
 from fairmeter.controller._queues._notices import Notice, Notices
-from fairmeter.controller._queues._tc import Tc
 from fairmeter.controller._rules import Filter, FilterKey, Port, Postponed, Queue, QueueChange, Queues
+from fairmeter.system.programs import execute
+from fairmeter.system.tc import Tc
 
 
 class QueueInstaller:

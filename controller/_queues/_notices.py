@@ -8,7 +8,7 @@ from collections.abc import Set
 from contextlib import suppress
 from typing import NamedTuple
 
-from fairmeter._vswitchd import enlarge_buffers
+from fairmeter.system.ovs import enlarge_buffers
 
 _GROUP = 8  # RTMGRP_TC
 _TYPES = range(36, 46)  # RTM_NEWQDISC to RTM_DELTFILTER

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from fairmeter._errors import FairmeterError, name_some
 from fairmeter._problems import Allocation
-from fairmeter._vswitchd import queue_room
+from fairmeter.controller._intent import Intent
 from fairmeter.controller._queues._damage import Damage
 from fairmeter.controller._queues._devices import Device, Survey
 from fairmeter.controller._queues._installer import QueueInstaller
@@ -27,7 +27,7 @@ from fairmeter.controller._rules import (
     compile_queues,
     diff_queues,
 )
-from fairmeter.controller._status import Intent
+from fairmeter.system.ovs import queue_room
 
 
 class Queueing:

@@ -15,7 +15,7 @@ import numpy as np
 
 from fairmeter._model import Ints, offsets_of
 from fairmeter._problems import Allocation, FlowRate, Problem, Routing
-from fairmeter._processes import common_ends, differing
+from fairmeter.controller._delta import common_ends, differing
 from fairmeter.controller._rules._compile import Lane, compile_tables
 from fairmeter.controller._rules._fabric import Fabric, Port, Selector
 from fairmeter.controller._rules._matches import fragment_owners

@@ -10,8 +10,8 @@ from ipaddress import IPv4Address
 
 from fairmeter._errors import RunError
 from fairmeter._model import Network
+from fairmeter.controller._intent import Intent
 from fairmeter.controller._rules import Fabric, Port, spanning_tree
-from fairmeter.controller._status import Intent
 from fairmeter.controller._switches import Channel
 from fairmeter.controller._watching._local import control
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter._vswitchd import daemon_folder, database_cell, members
 from fairmeter.controller._rules import Port, Vlan
+from fairmeter.system.ovs import daemon_folder, database_cell, members
 
 _PATIENCE = 5.0  # seconds
 _COLUMNS = {

@@ -11,9 +11,10 @@ from functools import partial
 
 from fairmeter._errors import RunError
 from fairmeter._model import Network
+from fairmeter.controller._intent import Intent
 from fairmeter.controller._queues import Queueing
 from fairmeter.controller._rules import Fabric, Rivals, vlan_warnings
-from fairmeter.controller._status import Intent, Status
+from fairmeter.controller._status import Status
 from fairmeter.controller._switches import Channel, Installer, dial
 from fairmeter.controller._watching._bridging import Bridging
 from fairmeter.controller._watching._local import Bridges, has_failed_open, management_socket, read_bridges

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from fairmeter._errors import RunError, name_some
 from fairmeter._model import Flow, Network
+from fairmeter.controller._intent import Intent
 from fairmeter.controller._rules import Fabric, Port, Selector
-from fairmeter.controller._status import Intent
 from fairmeter.controller._watching._tracing import Packet, Tracer, UnknownPathError
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ from fairmeter._errors import AllocationError, InputError
 from fairmeter._model import Flow, Group
 from fairmeter._policies import is_policy_file, suggest
 from fairmeter._problems import Allocation, FlowRate, Problem
-from fairmeter._processes import differing
 from fairmeter._scenarios import Scenario, admit
+from fairmeter.controller._delta import differing
+from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import plan
 from fairmeter.controller._rules import TCP_BURST, UDP_BURST, Compiled, Selector, Tables, compile_tables, recompile
-from fairmeter.controller._status import Intent
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._entries import FlowSpec, GroupSpec, Match, PolicySpec, port_bits
 from fairmeter.controller.service._overlaps import MatchError, Matches

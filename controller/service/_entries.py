@@ -23,8 +23,8 @@ from pydantic import (
 from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
 from fairmeter._policies import suggest
+from fairmeter.controller._intent import DEFAULT_HEADROOM
 from fairmeter.controller._rules import FULL_FRAME, LOCAL, Forwarding
-from fairmeter.controller._status import DEFAULT_HEADROOM
 from fairmeter.topos import _schema as scenario
 from fairmeter.topos._input import Document
 from fairmeter.topos._schema import Entry, Fault, cause_of, keys_beside, most_telling

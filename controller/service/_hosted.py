@@ -8,9 +8,9 @@ import sys
 from pathlib import Path
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter._processes import Peer
 from fairmeter.controller._listener import Listener
 from fairmeter.controller.service._run import log_to_stderr, run
+from fairmeter.system.rpc import Peer
 
 
 def main() -> None:

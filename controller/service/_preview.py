@@ -9,7 +9,7 @@ from itertools import compress, islice
 from operator import attrgetter, is_not, itemgetter
 from typing import Any
 
-from fairmeter._processes import differing
+from fairmeter.controller._delta import differing
 from fairmeter.controller._rules import LOCAL, kbps
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._store import Summary

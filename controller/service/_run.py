@@ -18,8 +18,6 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter._processes import Peer, collect_by_the_clock
-from fairmeter._programs import execute
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._queues import Survey, require_right
 from fairmeter.controller._remote_engine import RemoteController
@@ -31,6 +29,9 @@ from fairmeter.controller.service._sampler import Sampler
 from fairmeter.controller.service._service import Service, with_summary
 from fairmeter.controller.service._store import Store
 from fairmeter.controller.service._systemd import keep_notifying
+from fairmeter.system.garbage import collect_by_the_clock
+from fairmeter.system.programs import execute
+from fairmeter.system.rpc import Peer
 
 _LOG = logging.getLogger("fairmeter.service")
 _GRACE = 1.0  # seconds for the requests under way at a stop

@@ -11,8 +11,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fairmeter._processes import python_command
-from fairmeter._programs import search_path
+from fairmeter.system.programs import search_path
+from fairmeter.system.rpc import python_command
 
 PATIENCE = 30  # seconds that the guest may take to boot, or to answer
 HOST_FACTS = "FAIRMETER_HOST"  # in the guest's environment

@@ -19,9 +19,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError
-from fairmeter._processes import python_command
-from fairmeter._programs import favour
 from fairmeter.lab._guest._image import Image
+from fairmeter.system.programs import favour
+from fairmeter.system.rpc import python_command
 
 _LEAST_MEMORY, _MOST_MEMORY = 1 << 30, 8 << 30  # bytes; the guest takes only what it uses
 # The kernel is several processes, and only the first would hear of its parent's death.

@@ -11,8 +11,8 @@ from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from fairmeter._programs import execute
 from fairmeter.lab._guest import host_facts, in_guest
+from fairmeter.system.programs import execute
 
 
 @cache

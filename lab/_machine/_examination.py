@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter._programs import execute
 from fairmeter.lab._guest import PATIENCE, find_image, in_guest, no_image
 from fairmeter.lab._machine._environment import iperf_spins, version_of
 from fairmeter.lab._machine._kernels import Kernel, datapath_on
 from fairmeter.lab._machine._limits import size_up
 from fairmeter.lab._machine._prerequisites import KERNEL_DATAPATH, NETEM, Check, checks
+from fairmeter.system.programs import execute
 
 
 def examine(kernel: str, *, afresh: bool = False) -> Iterator[Check]:

@@ -12,10 +12,10 @@ from contextlib import suppress
 from select import select
 
 from fairmeter._errors import RunError
-from fairmeter._processes import serve
-from fairmeter._programs import execute, favour
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
 from fairmeter.lab._machine._sandbox import furnish
+from fairmeter.system.programs import execute, favour
+from fairmeter.system.rpc import serve
 
 _SWITCHES, _UNDER_WAY, _PAYLOAD = 2, 64, 1448
 _SPELLS, _SPELL = 15, 0.1  # how many, and seconds

@@ -13,11 +13,11 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from fairmeter._processes import Child
 from fairmeter.lab._guest import host_facts, in_guest
 from fairmeter.lab._machine._environment import iperf_spins
 from fairmeter.lab._machine._kernels import Kernel, datapath_on
 from fairmeter.lab._machine._load import cpu_times
+from fairmeter.system.rpc import Child
 
 # The share of a bare flood that a run may plan for. A run also meters, queues and counts, and must keep time;
 # a guest does all that on one CPU.

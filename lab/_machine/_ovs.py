@@ -9,10 +9,10 @@ import time
 from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError, RunError
-from fairmeter._programs import execute, favour, succeeds
-from fairmeter._vswitchd import find_daemon
 from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._sandbox import SCRATCH, is_real_root
+from fairmeter.system.ovs import find_daemon
+from fairmeter.system.programs import execute, favour, succeeds
 
 _OLD_ENOUGH = 10.1  # seconds
 _PATIENCE = 20.0  # seconds

@@ -12,9 +12,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError, RunError
-from fairmeter._programs import execute, search_path
 from fairmeter.lab._guest import find_image
 from fairmeter.lab._machine._sandbox import sandbox_command
+from fairmeter.system.programs import execute, search_path
 
 _PROGRAMS = {
     "mininet": ["mnexec"],

@@ -15,10 +15,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from fairmeter._errors import FairmeterError
-from fairmeter._processes import python_command
 from fairmeter.lab._machine import _ovs as ovs
 from fairmeter.lab._machine._kernels import Kernel
 from fairmeter.lab._machine._sandbox import furnish
+from fairmeter.system.rpc import python_command
 
 _FROM_TERMINAL = 0x80  # SI_KERNEL
 _INTERRUPT = signal.SIGUSR1  # asks the first process to interrupt the command

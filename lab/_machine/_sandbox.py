@@ -11,7 +11,7 @@ import resource
 from contextlib import suppress
 from pathlib import Path
 
-from fairmeter._programs import execute, favour_like_us, search_path
+from fairmeter.system.programs import execute, favour_like_us, search_path
 
 SCRATCH = Path("/run/fairmeter")
 

@@ -8,8 +8,8 @@ from math import prod
 from fairmeter._model import Flow
 from fairmeter._results import LossCauses
 from fairmeter.controller._interface import Lane, MeterCount
-from fairmeter.controller._queues import QueueCount
 from fairmeter.lab._measurement._recording import Recording, Window
+from fairmeter.system.tc import QueueCount
 
 SENT_PACKETS, DROPPED_PACKETS, WAITING_PACKETS = map(
     QueueCount._fields.index, ("sent_packets", "dropped_packets", "waiting_packets")

@@ -19,10 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairmeter._processes import serve
-from fairmeter._vswitchd import enlarge_buffers
 from fairmeter.lab._source._connections import Connection, Connections, sender_state
 from fairmeter.lab._source._transfers import Transfer, Transfers
+from fairmeter.system.ovs import enlarge_buffers
+from fairmeter.system.rpc import serve
 
 _TICK = 0.01  # seconds, on average
 _CATCH_UP = 0.05  # seconds' worth that a stream may send at once after a stall

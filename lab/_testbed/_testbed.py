@@ -12,10 +12,11 @@ from itertools import count
 from typing import Any
 
 from fairmeter._model import Network
-from fairmeter._programs import execute, succeeds
-from fairmeter._vswitchd import queue_room
 from fairmeter.controller._interface import Attachment, Fabric, Forwarding, Port, Shaped
-from fairmeter.controller._queues import SHORT_QUEUE, UNLIMITED, Impairment, Shaper, Tc, clear_command
+from fairmeter.controller._queues import SHORT_QUEUE, UNLIMITED, Impairment, Shaper, clear_command
+from fairmeter.system.ovs import queue_room
+from fairmeter.system.programs import execute, succeeds
+from fairmeter.system.tc import Tc
 
 _TURNS = count(1)
 _RELEASE = Impairment(delay=1e-6)  # netem takes a packet that it delays off its sender's socket

@@ -12,13 +12,13 @@ from contextlib import suppress
 from functools import cache
 
 from fairmeter._errors import RunError
-from fairmeter._processes import Child
-from fairmeter._programs import favour
 from fairmeter.controller._queues import bytes_in
 from fairmeter.lab._settings import Chosen
 from fairmeter.lab._source import End, Report, Transfer
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import Interval, Reporter
+from fairmeter.system.programs import favour
+from fairmeter.system.rpc import Child
 
 
 class PumpedStream(Reporter):

@@ -17,13 +17,13 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from fairmeter._programs import execute, inside
-from fairmeter._vswitchd import borrow_socket
 from fairmeter.controller._interface import lane_port
 from fairmeter.controller._queues import bytes_in
 from fairmeter.lab._source import sender_state
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import Interval, Reporter
+from fairmeter.system.ovs import borrow_socket
+from fairmeter.system.programs import execute, inside
 
 _INTERVAL = re.compile(
     r"\[ *\d+\] +(?P<start>[\d.]+)-(?P<end>[\d.]+) +sec +[\d.]+ \w?Bytes +(?P<kbps>[\d.]+) Kbits/sec"

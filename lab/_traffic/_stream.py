@@ -9,17 +9,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter.controller._interface import lane_port
-from fairmeter.controller._queues import (
-    OTHER_QUEUE,
-    UNLIMITED,
-    Impairment,
-    QueueCount,
-    bytes_in,
-    htb_class,
-    root_commands,
-)
+from fairmeter.controller._queues import OTHER_QUEUE, UNLIMITED, Impairment, bytes_in, htb_class, root_commands
 from fairmeter.lab._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan
+from fairmeter.system.tc import QueueCount
 
 StreamKey = tuple[str, int]  # a flow's name and a lane's number
 

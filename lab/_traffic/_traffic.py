@@ -17,7 +17,6 @@ from itertools import count
 
 from fairmeter._errors import RunError
 from fairmeter.controller._interface import lane_port
-from fairmeter.controller._queues import QueueCount, Tc
 from fairmeter.lab._settings import Chosen
 from fairmeter.lab._source import End
 from fairmeter.lab._testbed import Endpoint
@@ -36,6 +35,7 @@ from fairmeter.lab._traffic._stream import (
     removal_commands,
     stream_commands,
 )
+from fairmeter.system.tc import QueueCount, Tc
 
 _SERVER_PORTS = range(2048, 16384)  # below the flows' source ports
 _FILTER_SLOTS = range(1, 0x800)  # below those that `tc` gives out

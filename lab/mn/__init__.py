@@ -1,6 +1,3 @@
-"""Enforcement on a Mininet network that someone else built."""
-
-from fairmeter.lab.mn._enforcer import Enforcer, attach, attached, attached_networks
-from fairmeter.lab.mn._installed import FlowMeters
+"""Support for Mininet: its topologies, attaching to a network that the user built, and the plugin for `mn`."""
 
 __all__: list[str] = []

@@ -16,11 +16,13 @@ from fairmeter._policies import make_allocator, suggest
 from fairmeter._problems import Allocation
 from fairmeter._results import Result
 from fairmeter._scenarios import Scenario, admit
-from fairmeter._vswitchd import find_daemon
 from fairmeter.controller._interface import DEFAULT_HEADROOM, Selector, Status
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._settings import Settings
-from fairmeter.lab._testbed import (
+from fairmeter.lab.mn._flows import check_ends, check_flows, describe_selector, selector_for
+from fairmeter.lab.mn._installed import FlowMeters, installed_allocation, installed_meters
+from fairmeter.lab.mn._measuring import measure
+from fairmeter.lab.mn._network import (
     BorrowedSwitches,
     Reading,
     Site,
@@ -30,9 +32,7 @@ from fairmeter.lab._testbed import (
     read_network,
     require_started,
 )
-from fairmeter.lab.mn._flows import check_ends, check_flows, describe_selector, selector_for
-from fairmeter.lab.mn._installed import FlowMeters, installed_allocation, installed_meters
-from fairmeter.lab.mn._measuring import measure
+from fairmeter.system.ovs import find_daemon
 
 _ATTACHED: dict[Any, Enforcer] = {}
 

@@ -10,7 +10,8 @@ from fairmeter._policies import suggest
 from fairmeter._problems import Problem
 from fairmeter._scenarios import Scenario
 from fairmeter.controller._interface import TCP_BURST, UDP_BURST, Selector
-from fairmeter.lab._testbed import Wiring, require_no_router
+from fairmeter.lab._testbed import Wiring
+from fairmeter.lab.mn._network import require_no_router
 
 
 def selector_for(flow: Flow, only: str | None, port: int | None) -> Selector:

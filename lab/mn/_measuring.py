@@ -15,9 +15,9 @@ from fairmeter.lab._fit import Fitted, fit
 from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import Kernel, size_up
 from fairmeter.lab._settings import Settings
-from fairmeter.lab._testbed import Site, greet, require_no_router, require_routes
 from fairmeter.lab._traffic import FlowPlan, Traffic, shaper_for
 from fairmeter.lab._trial import Trial
+from fairmeter.lab.mn._network import Site, greet, require_no_router, require_routes
 
 
 def measure(site: Site, keeper: Keeper, scenario: Scenario, settings: Settings) -> Result:

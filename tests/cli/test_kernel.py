@@ -17,9 +17,9 @@ from terminal import terminal
 
 from fairmeter import Event, InputError, PrerequisiteError, Result
 from fairmeter.cli import main
-from fairmeter.cli.mn_plugin._needs import needs_of, needs_of_topology, output_folders
 from fairmeter.lab import Experiment, Settings
 from fairmeter.lab._machine import _kernels, choose_kernel, congestion_control, impairment
+from fairmeter.lab.mn._plugin._needs import needs_of, needs_of_topology, output_folders
 
 DELAYED = {
     "topology": {"links": [{"from": "a", "to": "b", "capacity": 30, "delay": "15ms"}]},

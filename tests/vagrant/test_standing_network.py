@@ -7,8 +7,8 @@ import pytest
 from support import ROOT
 from walkthrough import expect, received
 
-from fairmeter._processes._child import Child
 from fairmeter.lab._machine._sandbox import sandbox_command
+from fairmeter.system.rpc import Child
 
 pytestmark = pytest.mark.lab
 NETWORK = shlex.quote(str(ROOT / "vagrant" / "network"))

@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 
 from fairmeter._errors import InputError
+from fairmeter.lab.mn._topologies import find_topo, topology_of
 from fairmeter.topos._generators import generate, generator_hint, is_generator
 from fairmeter.topos._input import Source
-from fairmeter.topos._mininet import find_topo, topology_of
 from fairmeter.topos._topology import Topology
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".dat", ".tab", ".edges", ".edgelist", "")

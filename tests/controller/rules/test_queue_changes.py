@@ -10,6 +10,7 @@ from support import one_link, triangle
 from table_model import fabric_of
 
 from fairmeter import Link, Network
+from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import plan
 from fairmeter.controller._rules import (
     Ports,
@@ -22,7 +23,6 @@ from fairmeter.controller._rules import (
     diff_queues,
 )
 from fairmeter.controller._rules._packet_words import words_of
-from fairmeter.controller._status import Intent
 
 TCP = {"protocol": "tcp"}
 

@@ -8,7 +8,7 @@ import pytest
 from table_model import Switches
 
 from fairmeter import InputError
-from fairmeter._processes._delta import delta, patched
+from fairmeter.controller._delta import delta, patched
 from fairmeter.controller._rules import Compiled, Tables, compile_tables, diff, recompile
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import desire

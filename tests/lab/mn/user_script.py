@@ -8,9 +8,9 @@ from mininet.link import TCLink
 from mininet.net import Mininet
 
 from fairmeter import FairmeterError, Flow
-from fairmeter.cli.mn_plugin._topos import TOPOS
 from fairmeter.lab import attach
-from fairmeter.lab._testbed._user_network import read_network
+from fairmeter.lab.mn._network._network import read_network
+from fairmeter.lab.mn._plugin._topos import TOPOS
 
 seen = {"errors": {}, "rates": {}, "generated": {}}
 

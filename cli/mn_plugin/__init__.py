@@ -1,3 +1,0 @@
-"""fairmeter inside Mininet's `mn` command: thin shells over `fairmeter.lab.attach`."""
-
-__all__: list[str] = []

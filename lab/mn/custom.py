@@ -1,0 +1,22 @@
+# The file for `mn --custom`. Mininet runs it under its own Python, and takes every name in it for its own.
+
+
+def _load_fairmeter() -> "dict[str, object]":
+    import shlex
+    import sys
+
+    try:
+        from fairmeter.lab.mn._plugin._install import install
+    except ImportError as error:
+        command = " ".join(map(shlex.quote, sys.argv))
+        sys.stderr.write(
+            f"error: this mn runs under {sys.executable}, which cannot import fairmeter ({error}).\n"
+            "Run the same command under the Python that has it:\n\n"
+            f'    sudo "$(fairmeter plugin-path --python)" {command}\n\n'
+            "or use `fairmeter mn`, which loads the plugin by itself.\n"
+        )
+        sys.exit(2)  # after any other exception, mn would kill processes by name
+    return install()
+
+
+globals().update(_load_fairmeter())

@@ -1,0 +1,12 @@
+"""The operating system and the outside programs that fairmeter runs.
+
+Each program has one wrapper, and nothing runs through a shell:
+
+- `ovs`: `ovs-vsctl`, `ovs-ofctl`, `ovs-dpctl`, and the sockets of `ovs-vswitchd`
+- `tc`: traffic control
+- `ip`: `ip` and `ethtool`
+- `programs`: what the wrappers share, and any other command
+
+`rpc` makes method calls between fairmeter's own processes, `watchdog` notices one that hangs, and `garbage` tunes
+the garbage collector of one that runs for long. This package knows nothing of flows or policies.
+"""

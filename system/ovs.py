@@ -1,0 +1,117 @@
+"""The running Open vSwitch daemon, and the sockets through which its userspace datapath sends."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import socket
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fairmeter._errors import FairmeterError, PrerequisiteError
+from fairmeter.system.programs import execute
+
+_PIDFD_OPEN, _PIDFD_GETFD = 434, 438  # system calls; the same numbers on every architecture
+_SYSTEM_CALL = ctypes.CDLL(None).syscall
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_SOL_PACKET, _PACKET_IGNORE_OUTGOING = 263, 23
+_DEFAULT_BUFFER = 212992
+_RUN_FOLDERS = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"]
+_PACKET_CHARGE = 2304  # bytes that the kernel charges a socket for a full frame
+
+
+def find_daemon() -> int:
+    """The process id of the switch daemon that `ovs-vsctl` talks to."""
+    return daemon_folder()[1]
+
+
+def daemon_folder() -> tuple[Path, int]:
+    """The folder of that daemon's sockets, and its process id."""
+    folders = [os.environ["OVS_RUNDIR"]] if os.environ.get("OVS_RUNDIR") else _RUN_FOLDERS
+    for folder in folders:
+        with suppress(OSError, ValueError):
+            pid = int(Path(folder, "ovs-vswitchd.pid").read_text())
+            if Path(f"/proc/{pid}").exists():
+                return Path(folder), pid
+    raise PrerequisiteError(
+        f"ovs-vswitchd is not running here (no live ovs-vswitchd.pid in {' or '.join(folders)}); "
+        "try `sudo service openvswitch-switch start`, or use `fairmeter mn`, which starts its own"
+    )
+
+
+def database_cell(cell: Any) -> Any:
+    """A value of Open vSwitch's database as a plain one. A set of one member is written bare."""
+    match cell:
+        case ["uuid", uuid]:
+            return uuid
+        case ["set", items]:
+            return [database_cell(item) for item in items]
+        case ["map", pairs]:
+            return {key: database_cell(value) for key, value in pairs}
+    return cell
+
+
+def members(cell: Any) -> list[Any]:
+    """A plain value that is a set, as a list."""
+    return cell if isinstance(cell, list) else [cell]
+
+
+def queue_room(bridge: str, port: int) -> int | None:
+    """Make room for a bridge's queues. Returns how many packets all may hold together, if there is a limit."""
+    try:
+        if execute("ovs-vsctl", "--timeout=5", "get", "Bridge", bridge, "datapath_type").strip() != "netdev":
+            return None
+        return _widen_sockets(find_daemon(), bridge, port) // _PACKET_CHARGE
+    except (FairmeterError, OSError):  # without the right to ask, the datapath shows in its packet sockets
+        sockets = Path("/proc/net/packet").read_text().splitlines()[1:]
+        return _DEFAULT_BUFFER // _PACKET_CHARGE if any(row.split()[3] == "0003" for row in sockets) else None
+
+
+def _widen_sockets(pid: int, bridge: str, port: int) -> int:
+    """Enlarge the userspace datapath's packet sockets as far as we may. Returns the send buffer's size.
+
+    It sends on all ports through one socket, and packets waiting in any link's queue count against that
+    socket. If it fills, every port drops, so one congested link would disturb all the others.
+    """
+    # The socket is made on first use. Nothing takes this frame's EtherType, which is kept for experiments.
+    frame = "02" + "00" * 5 + "02" + "00" * 5 + "88b5" + "00" * 46
+    packet = f"in_port=controller,packet={frame},actions={port}"
+    execute("ovs-ofctl", "-O", "OpenFlow13", "packet-out", bridge, packet)
+    inodes = {f"socket:[{row.split()[-1]}]" for row in Path("/proc/net/packet").read_text().splitlines()[1:]}
+    sizes = []
+    for entry in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(OSError):
+            if os.readlink(entry) in inodes:
+                with borrow_socket(pid, int(entry.name)) as packets:
+                    sizes.append(enlarge_buffers(packets, 4 << 20, 512 << 20))
+                    packets.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)  # spares a copy that it would discard
+    return min(sizes, default=_DEFAULT_BUFFER)
+
+
+def borrow_socket(pid: int, descriptor: int) -> socket.socket:
+    """A copy of another process's socket. Raises `OSError` if it is none, or if we may not have it."""
+    if (process := _SYSTEM_CALL(_PIDFD_OPEN, pid, 0)) < 0:
+        raise ProcessLookupError(pid)
+    copy = _SYSTEM_CALL(_PIDFD_GETFD, process, descriptor, 0)
+    os.close(process)
+    if copy < 0:
+        raise PermissionError(pid)
+    try:
+        return socket.socket(fileno=copy)
+    except OSError:
+        os.close(copy)
+        raise
+
+
+def enlarge_buffers(target: socket.socket, receive: int, send: int) -> int:
+    """Set a socket's buffers, past the system's limit if we may. Returns the send buffer's size."""
+    for forced, capped, size in (
+        (_SO_RCVBUFFORCE, socket.SO_RCVBUF, receive),
+        (_SO_SNDBUFFORCE, socket.SO_SNDBUF, send),
+    ):
+        try:
+            target.setsockopt(socket.SOL_SOCKET, forced, size)
+        except PermissionError:
+            target.setsockopt(socket.SOL_SOCKET, capped, size)
+    return target.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
