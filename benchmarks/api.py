@@ -27,7 +27,7 @@ from statistics import median
 from tempfile import TemporaryDirectory
 
 from fairmeter import Flow, Network
-from fairmeter.lab._machine._sandbox import SCRATCH, furnish, sandbox_command
+from fairmeter.lab._machine._sandbox import SCRATCH, sandbox_command, set_up_namespaces
 from fairmeter.system.rpc import Child, serve
 from fairmeter.topos import load_scenario
 
@@ -136,7 +136,7 @@ class Bench:
 
 
 def main() -> None:
-    furnish()
+    set_up_namespaces()
     serve(Bench())
 
 

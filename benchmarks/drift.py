@@ -19,8 +19,8 @@ from many_flows import on_abilene, selectors_of
 from fairmeter import Scenario
 from fairmeter.controller._queues import Shaper
 from fairmeter.lab import Settings
-from fairmeter.lab._keeper import Keeper
-from fairmeter.lab._machine._sandbox import furnish, sandbox_command
+from fairmeter.lab._controller_client import ControllerClient
+from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
 from fairmeter.lab._testbed import OPENFLOW_PORT, build_testbed
 from fairmeter.system.programs import execute
 from fairmeter.system.rpc import Child, serve
@@ -33,32 +33,32 @@ class Bench:
     """Lives in the sandbox."""
 
     def open(self, scenario: Scenario) -> None:
-        self.keeper = keeper = Keeper(OPENFLOW_PORT, "os-ken")
-        keeper.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
-        keeper.enforce(scenario, selectors_of(scenario), Settings(headroom=0.01, enforce="queue"))
-        keeper.require()
-        keeper.require()  # the first look at new rules decodes them all
+        self.client = client = ControllerClient(OPENFLOW_PORT, "os-ken")
+        client.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
+        client.enforce(scenario, selectors_of(scenario), Settings(headroom=0.01, enforce="queue"))
+        client.require()
+        client.require()  # the first look at new rules decodes them all
 
     def cost(self) -> tuple[float, float]:
-        controller = self.keeper.controller._remote.pid
-        watching = share_of_a_core([controller, self.keeper.testbed.daemon], WATCHING)
+        controller = self.client.controller._remote.pid
+        watching = share_of_a_core([controller, self.client.testbed.daemon], WATCHING)
         os.kill(controller, signal.SIGSTOP)
-        stopped = share_of_a_core([controller, self.keeper.testbed.daemon], STOPPED)
+        stopped = share_of_a_core([controller, self.client.testbed.daemon], STOPPED)
         os.kill(controller, signal.SIGCONT)
-        assert not self.keeper.require().drifts, "drift was found where there was none"
+        assert not self.client.require().drifts, "drift was found where there was none"
         return watching, stopped
 
     def mending(self) -> dict[str, float]:
-        testbed, seconds = self.keeper.testbed, {}
+        testbed, seconds = self.client.testbed, {}
         switch = execute("ovs-vsctl", "list-br").split()[0]
         for damage, command in {
             "a switch's meters and their rules": ["ovs-ofctl", "-O", "OpenFlow13", "del-meters", switch],
             "a port's filters": ["tc", "filter", "del", "dev", testbed.devices[0], "parent", "fa1e:"],
         }.items():
-            before = self.keeper.require().drifts  # which looks, so the next look is as far off as it can be
+            before = self.client.require().drifts  # which looks, so the next look is as far off as it can be
             execute(*command)
             start = time.monotonic()
-            status = self.keeper.controller.wait(30, lambda now, before=before: now.drifts > before and not now.drift)
+            status = self.client.controller.wait(30, lambda now, before=before: now.drifts > before and not now.drift)
             assert status.drifts > before and not status.errors
             seconds[damage] = status.time - start
         return seconds
@@ -75,7 +75,7 @@ def share_of_a_core(pids: list[int], seconds: float) -> float:
 
 
 def main() -> None:
-    furnish()
+    set_up_namespaces()
     serve(Bench())
 
 

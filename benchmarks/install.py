@@ -18,7 +18,7 @@ from statistics import median
 from many_flows import on_abilene, selectors_of
 
 from fairmeter import Scenario
-from fairmeter.lab._machine._sandbox import furnish, sandbox_command
+from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
 from fairmeter.system.rpc import Child, serve
 
 FLOWS, REPEATS, TARGET, QUEUE_TARGET = 10_000, 3, 2, 3
@@ -72,19 +72,19 @@ class Bench:
 
     def ours(self, mode: str = "meter") -> tuple[float, int]:
         from fairmeter.controller._enforce import enforce
-        from fairmeter.controller._queues import Device, Queueing, Shaper
+        from fairmeter.controller._queues import Device, QdiscManager, Shaper
         from fairmeter.controller._switches._installer import Installer
 
         allocation, installer = self.intent.scenario.allocate(), Installer(self.channel)
         self.testbed.shape(Shaper(0.01), {})
-        queueing, intent = Queueing(), replace(self.intent, enforce=mode, shaped=self.testbed.shaped)
+        qdiscs, intent = QdiscManager(), replace(self.intent, enforce=mode, shaped=self.testbed.shaped)
         self.clear()
         start = time.monotonic()
-        queueing.survey(intent, {port: Device(*each) for port, each in self.channel.devices().items()}, again=True)
-        outcome = enforce(installer, queueing, allocation, intent, set())
+        qdiscs.survey(intent, {port: Device(*each) for port, each in self.channel.devices().items()}, again=True)
+        outcome = enforce(installer, qdiscs, allocation, intent, set())
         elapsed = time.monotonic() - start
         assert not (outcome.errors or outcome.pending or outcome.away)
-        assert len(queueing.installer.installed.queues) == (FLOWS if mode == "queue" else 0)
+        assert len(qdiscs.installer.installed.queues) == (FLOWS if mode == "queue" else 0)
         return elapsed, installer.sent
 
     def queued(self) -> tuple[float, int]:
@@ -115,7 +115,7 @@ class Bench:
 
 
 def main() -> None:
-    furnish()
+    set_up_namespaces()
     serve(Bench())
 
 

@@ -20,7 +20,7 @@ from statistics import median
 from fairmeter import Event, Scenario
 from fairmeter.controller._delta import delta
 from fairmeter.lab import Settings, run
-from fairmeter.lab._machine._sandbox import furnish, sandbox_command
+from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
 from fairmeter.system.rpc import Child, serve
 from fairmeter.topos import load_scenario
 
@@ -47,7 +47,7 @@ class Bench:
         self.intent = Intent(scenario, testbed.fabric)
         self.engine.submit(delta(None, self.intent), 1)
         status = self.follow(0, 30)
-        while status.away:
+        while status.disconnected:
             status = self.follow(status.passes, 30)
         self.failed = replace(scenario, events=[Event(0, link_down=LINK)]).at(0)
         self.number = next(n for n, link in enumerate(self.failed.network.links) if not link.up)
@@ -109,7 +109,7 @@ class Bench:
 
 
 def main() -> None:
-    furnish()
+    set_up_namespaces()
     serve(Bench())
 
 

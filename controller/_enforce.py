@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from fairmeter._problems import Allocation
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues import Queueing
+from fairmeter.controller._queues import QdiscManager
 from fairmeter.controller._rules import (
     Compiled,
-    Lane,
     Patch,
     Port,
+    Subflow,
     Tables,
     compile_tables,
     entries_of,
@@ -25,12 +25,12 @@ from fairmeter.controller._switches import Installer, Refusal
 
 
 class Outcome(NamedTuple):
-    """Each flow's lanes; the flows that still stand as they did; the switches' errors; and the absent switches.
+    """Each flow's subflows; the flows that still stand as they did; the switches' errors; and the absent switches.
 
     If all is as it should be, `compiled` is what the next update can start from.
     """
 
-    lanes: dict[str, tuple[Lane, ...]]
+    subflows: dict[str, tuple[Subflow, ...]]
     pending: tuple[str, ...]
     errors: tuple[str, ...]
     away: frozenset[int]
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 def enforce(
     installer: Installer,
-    queueing: Queueing,
+    qdiscs: QdiscManager,
     allocation: Allocation,
     intent: Intent,
     away: Set[int],
@@ -49,29 +49,29 @@ def enforce(
     # Meters that lend add up to more than a link; it is the queues that keep the floors then.
     limits = {} if intent.enforce == "lend" else intent.fabric.limits(intent.scenario.network)
     if before and not away and (patch := _amend(installer, allocation, intent, before, limits)):
-        return Outcome(patch.lanes, (), (), frozenset(), _compiled(installer, allocation, intent, patch.lanes))
+        return Outcome(patch.subflows, (), (), frozenset(), _compiled(installer, allocation, intent, patch.subflows))
     absent, untouchable = set(away), set(away)
     refused: set[int] = set()
     errors: list[str] = []
     while True:
         installed = installer.installed
-        wanted, lanes = compile_tables(allocation, intent.fabric, intent.selectors, installed, intent.enforce)
+        wanted, subflows = compile_tables(allocation, intent.fabric, intent.selectors, installed, intent.enforce)
         held: Set[int] = set()
         if refused or untouchable:
             wanted, held = hold(installed, wanted, refused, untouchable, limits)
-        pending = tuple(name for name in lanes if flow_id(name) in held) if held else ()
-        queues = queueing.update(intent, allocation, lanes, set(pending), wanted)
-        queueing.installer.apply(queues.before)
-        refusals = installer.install(installed, wanted, limits, queueing.queued)
+        pending = tuple(name for name in subflows if flow_id(name) in held) if held else ()
+        queues = qdiscs.update(intent, allocation, subflows, set(pending), wanted)
+        qdiscs.installer.apply(queues.before)
+        refusals = installer.install(installed, wanted, limits, qdiscs.queued)
         if not refusals:
-            queueing.installer.apply(queues.after)
-            queueing.installer.postpone(queues.garbage)
-            outcome = Outcome(lanes, pending, tuple(dict.fromkeys([*errors, *queueing.errors])), frozenset(absent))
+            qdiscs.installer.apply(queues.after)
+            qdiscs.installer.postpone(queues.garbage)
+            outcome = Outcome(subflows, pending, tuple(dict.fromkeys([*errors, *qdiscs.errors])), frozenset(absent))
             if outcome.errors or untouchable or not _has_meters_alone(intent):
                 return outcome
-            return outcome._replace(compiled=_compiled(installer, allocation, intent, lanes))
-        queueing.installer.postpone([])
-        users, known = _users(wanted, list(lanes)), frozenset(refused)
+            return outcome._replace(compiled=_compiled(installer, allocation, intent, subflows))
+        qdiscs.installer.postpone([])
+        users, known = _users(wanted, list(subflows)), frozenset(refused)
         for refusal in refusals:
             names = users.get(refusal.change.entry.key, [])
             flows = set(map(flow_id, names))
@@ -85,7 +85,7 @@ def enforce(
 
 
 def _has_meters_alone(intent: Intent) -> bool:
-    """Queues, and a lab's senders, need the lanes' rates more exactly than meters do."""
+    """Queues, and a lab's senders, need the subflows' rates more exactly than meters do."""
     return intent.enforce == "meter" and not intent.shaped
 
 
@@ -102,9 +102,9 @@ def _amend(
 
 
 def _compiled(
-    installer: Installer, allocation: Allocation, intent: Intent, lanes: Mapping[str, tuple[Lane, ...]]
+    installer: Installer, allocation: Allocation, intent: Intent, subflows: Mapping[str, tuple[Subflow, ...]]
 ) -> Compiled:
-    return Compiled(allocation, intent.fabric, intent.selectors, installer.installed, lanes)
+    return Compiled(allocation, intent.fabric, intent.selectors, installer.installed, subflows)
 
 
 def _users(tables: Tables, names: list[str]) -> dict[object, list[str]]:

@@ -16,12 +16,12 @@ from fairmeter.controller._delta import Delta, delta, patched
 from fairmeter.controller._enforce import enforce
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import Plan, observe, plan
-from fairmeter.controller._queues import Device, Queueing
+from fairmeter.controller._queues import Device, QdiscManager
 from fairmeter.controller._rules import Compiled, Port
 from fairmeter.controller._status import MeterCount, Reading, Status
 from fairmeter.controller._switches import Channel, Installer, threading
-from fairmeter.controller._watching import Lookout
-from fairmeter.system.watchdog import running_a_policy
+from fairmeter.controller._watching import DriftDetector
+from fairmeter.system.watchdog import running_policy
 
 _LOG = logging.getLogger("fairmeter.controller")
 _RETRY = 1.0  # seconds until what a switch refused is tried again
@@ -38,8 +38,8 @@ class Engine:
     def __init__(self) -> None:
         self.channel = Channel()
         self._installer = Installer(self.channel)
-        self._queueing = Queueing()
-        self._lookout = Lookout(self.channel, self._installer, self._queueing, dials=self.dials)
+        self._qdiscs = QdiscManager()
+        self._drift_detector = DriftDetector(self.channel, self._installer, self._qdiscs, dials=self.dials)
         self._changed = threading.Condition()
         # Shared with other threads:
         self._intent: Intent | None = None
@@ -69,8 +69,8 @@ class Engine:
 
     def inherit(self, earlier: Status) -> None:
         """Learn what an earlier controller left on the switches, for the flows that cannot be changed yet."""
-        self._status = Status(rates=earlier.rates, lanes=earlier.lanes)
-        self._lookout.inherit(earlier)
+        self._status = Status(rates=earlier.rates, subflows=earlier.subflows)
+        self._drift_detector.inherit(earlier)
 
     def submit(self, change: Delta, version: int) -> None:
         """Replace the intent, by its change from the last one."""
@@ -150,10 +150,10 @@ class Engine:
     def _loop(self) -> None:
         while True:
             next_pass = min(self._next_round, self._next_retry)
-            next_tidy = min(self._installer.next_tidy, self._queueing.installer.next_tidy)
+            next_tidy = min(self._installer.next_tidy, self._qdiscs.installer.next_tidy)
             with self._changed:
                 self._busy_since = math.inf
-                pause = min(min(next_pass, next_tidy, self._lookout.due) - time.monotonic(), 60)
+                pause = min(min(next_pass, next_tidy, self._drift_detector.due) - time.monotonic(), 60)
                 self._changed.wait_for(lambda: self._noticed or self._looks_asked > self._looks_done, pause)
                 asked, leaving, self._busy_since = self._looks_asked, self._leaving, time.monotonic()
                 noticed, self._noticed = self._noticed, None
@@ -164,18 +164,22 @@ class Engine:
                     intent = None
                     self._withdraw()
                 hurried = asked > self._looks_done
-                if (hurried or now >= self._lookout.due) and self._plan and self._look(self._plan.intent, hurried):
+                if (
+                    (hurried or now >= self._drift_detector.due)
+                    and self._plan
+                    and self._look(self._plan.intent, hurried)
+                ):
                     noticed = noticed or now
                 if intent and (noticed or now >= next_pass):
                     self._publish(self._pass(intent, live_ports), version, noticed or now)
                 if now >= next_tidy:
                     self._installer.tidy()
-                    self._queueing.installer.tidy()
+                    self._qdiscs.installer.tidy()
             except Exception as error:
                 if not isinstance(error, FairmeterError):
                     _LOG.exception("the controller failed")
                 self._next_round, self._next_retry = math.inf, now + _RETRY
-                failed = replace(self._status, errors=(f"the controller failed: {error}",), away=())
+                failed = replace(self._status, errors=(f"the controller failed: {error}",), disconnected=())
                 self._publish(failed, version, noticed or now)
             with self._changed:
                 if asked > self._looks_done:
@@ -185,9 +189,9 @@ class Engine:
     def _look(self, intent: Intent, hurried: bool) -> bool:
         with self._changed:
             dpids = intent.fabric.names.keys() - self._unread
-        calls_for_pass = self._lookout.look(intent, dpids, hurried=hurried)
-        if calls_for_pass and self._lookout.drift:  # mending much takes a while
-            self._publish(self._lookout.noted(self._status), self._status.version, time.monotonic())
+        calls_for_pass = self._drift_detector.look(intent, dpids, hurried=hurried)
+        if calls_for_pass and self._drift_detector.drift:  # mending much takes a while
+            self._publish(self._drift_detector.noted(self._status), self._status.version, time.monotonic())
         return calls_for_pass
 
     def _publish(self, status: Status, version: int, noticed: float) -> None:
@@ -203,59 +207,59 @@ class Engine:
             self._unread -= unread
         self._installer.forget(unread)
         away = self._installer.read_switches(unread) | (fabric.names.keys() - live_ports.keys())
-        latest, intent = self._plan, self._lookout.informed(intent, live_ports, again=bool(unread))
+        latest, intent = self._plan, self._drift_detector.informed(intent, live_ports, again=bool(unread))
         try:
             observed = self._observe()
-            with running_a_policy():
+            with running_policy():
                 latest = plan(intent, live_ports, latest, observed)
         except FairmeterError as error:
             errors.append(str(error))
         if latest is None:
-            return self._lookout.noted(Status(errors=tuple(errors)))
+            return self._drift_detector.noted(Status(errors=tuple(errors)))
         if not latest.iterates:
             self._next_round, self._reading = math.inf, None
         elif self._next_round == math.inf:
             self._next_round = time.monotonic()
 
-        self._queueing.survey(latest.intent, self._devices(away), again=bool(unread))
-        outcome = enforce(self._installer, self._queueing, latest.allocation, latest.intent, away, self._compiled)
+        self._qdiscs.survey(latest.intent, self._devices(away), again=bool(unread))
+        outcome = enforce(self._installer, self._qdiscs, latest.allocation, latest.intent, away, self._compiled)
         self._plan, self._compiled = latest, outcome.compiled
         self._next_retry = time.monotonic() + _RETRY if outcome.errors else math.inf
         allocation, before = latest.allocation, self._status
         rates = dict(zip([flow.name for flow in allocation.problem.flows], allocation.rates.tolist(), strict=True))
-        rates, lanes = rates if allocation.metered else dict.fromkeys(rates), dict(outcome.lanes)
+        rates, subflows = rates if allocation.metered else dict.fromkeys(rates), dict(outcome.subflows)
         for name in outcome.pending:
             if name in before.rates:
-                rates[name], lanes[name] = before.rates[name], before.lanes[name]
+                rates[name], subflows[name] = before.rates[name], before.subflows[name]
             else:
-                del rates[name], lanes[name]
+                del rates[name], subflows[name]
         status = Status(
             policy=allocation.policy,
             rates=rates,
-            lanes=lanes,
-            warnings=(*latest.warnings, *self._queueing.warnings),
+            subflows=subflows,
+            warnings=(*latest.warnings, *self._qdiscs.warnings),
             unmet=latest.unmet,
             errors=(*errors, *outcome.errors),
-            away=tuple(name for name, dpid in latest.intent.fabric.dpids.items() if dpid in outcome.away),
+            disconnected=tuple(name for name, dpid in latest.intent.fabric.dpids.items() if dpid in outcome.away),
             pending=outcome.pending,
-            queues=self._queueing.wanted.uses,
+            queues=self._qdiscs.wanted.uses,
             acks=latest.acks,
             cut_off=latest.cut_off,
             down=links_down(latest.scenario.network),
         )
-        return self._lookout.after_pass(status, latest.intent, latest.scenario.network)
+        return self._drift_detector.after_pass(status, latest.intent, latest.scenario.network)
 
     def _devices(self, away: Set[int]) -> dict[Port, Device]:
         return {port: Device(*each) for port, each in self.channel.devices().items() if port[0] not in away}
 
     def _withdraw(self) -> None:
         """Whatever a switch refuses, or misses by being away, stays."""
-        last, self._plan, self._lookout.due = self._plan, None, math.inf
+        last, self._plan, self._drift_detector.due = self._plan, None, math.inf
         self._next_round = self._next_retry = math.inf
         away = self._installer.read_switches(self.channel.connected & last.intent.fabric.names.keys() if last else ())
         self._installer.remove(self.channel.connected - away)
         if last:
-            self._queueing.withdraw(last.intent, self._devices(away))
+            self._qdiscs.withdraw(last.intent, self._devices(away))
 
     def _observe(self) -> Observation | None:
         """What the switches counted since the last round, if the next one is due."""

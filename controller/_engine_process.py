@@ -13,7 +13,7 @@ import sys
 from fairmeter._errors import FairmeterError
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._listener import Listener
-from fairmeter.system.garbage import collect_by_the_clock
+from fairmeter.system.garbage import collect_periodically
 from fairmeter.system.rpc import serve
 
 
@@ -25,6 +25,6 @@ def main() -> None:
         start_app("fairmeter.controller._app", Listener(*json.loads(os.environ["FAIRMETER_OPENFLOW"])), engine=engine)
     except FairmeterError as error:
         sys.exit(str(error))
-    collect_by_the_clock()
+    collect_periodically()
     sys.setswitchinterval(0.001)  # or each status would wait 5 ms, more than once, behind the next pass
     serve(served(engine))

@@ -11,12 +11,12 @@ from fairmeter.controller._rules import (
     Attachment,
     Fabric,
     Forwarding,
-    Lane,
     Port,
     Selector,
+    Subflow,
     kbps,
-    lane_port,
     port_block,
+    subflow_port,
 )
 from fairmeter.controller._status import MeterCount, Status
 from fairmeter.controller._supervisor import Supervisor

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fairmeter.controller._rules import Lane, Port, QueueKey
+from fairmeter.controller._rules import Port, QueueKey, Subflow
 
 
 @dataclass(frozen=True)
@@ -15,14 +15,14 @@ class Status:
 
     `version` is the last intent that it has dealt with. On the monotonic clock, `noticed` is when the cause of
     the pass came in and `time` when the switches confirmed. `rates` is None for every flow if nothing is metered.
-    `away` names the switches that are not connected, and `down` numbers the links that are down. `pending`
-    names the flows that could not be changed: they have their old rates and lanes, or none. `passes` and
+    `disconnected` names the switches that are not connected, and `down` numbers the links that are down. `pending`
+    names the flows that could not be changed: they have their old rates and subflows, or none. `passes` and
     `changes`, the messages that altered a table, count from the controller's start. `queues` holds each flow's
     queues, and `acks` what TCP's acknowledgements are expected to load each arc with.
 
     `drift` is what others have done to our rules, meters and queues that is not mended yet. `drifts` counts all such
     findings, of which `last_drifts` are the latest. Of the `warnings`, `foreign` name a rule of someone
-    else's, and `doubts` a flow that may not take the path that it was allocated.
+    else's, and `path_warnings` a flow that may not take the path that it was allocated.
     """
 
     version: int = 0
@@ -31,10 +31,10 @@ class Status:
     time: float = 0.0
     policy: str = ""
     rates: Mapping[str, float | None] = field(default_factory=dict)
-    lanes: Mapping[str, tuple[Lane, ...]] = field(default_factory=dict)
+    subflows: Mapping[str, tuple[Subflow, ...]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     errors: tuple[str, ...] = ()
-    away: tuple[str, ...] = ()
+    disconnected: tuple[str, ...] = ()
     down: tuple[int, ...] = ()
     cut_off: frozenset[str] = frozenset()  # the hosts whose own link is down
     pending: tuple[str, ...] = ()
@@ -46,12 +46,12 @@ class Status:
     drifts: int = 0
     last_drifts: tuple[str, ...] = ()
     foreign: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    path_warnings: tuple[str, ...] = ()
 
     @property
     def findings(self) -> tuple[str, ...]:
         """The warnings that come from the switches."""
-        return (*self.foreign, *self.doubts)
+        return (*self.foreign, *self.path_warnings)
 
     def drift_since(self, earlier: Status) -> tuple[str, ...]:
         """The findings that an earlier status had not counted, as far as they are kept."""

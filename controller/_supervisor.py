@@ -16,7 +16,7 @@ from fairmeter.controller._delta import delta, patched
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._status import Status
 from fairmeter.system.rpc import Child, Peer, Proxy
-from fairmeter.system.watchdog import LONGEST_POLICY, Watch
+from fairmeter.system.watchdog import POLICY_TIMEOUT, Watchdog
 
 if TYPE_CHECKING:
     from fairmeter.controller._engine import Engine
@@ -133,7 +133,7 @@ class Supervisor:
 
     def _begin(self) -> None:
         remote, self.busy = self._launch(), 0.0
-        self._watch = Watch(remote.pid, partial(self._take_pulse, remote), partial(self._replace, remote))
+        self._watch = Watchdog(remote.pid, partial(self._take_pulse, remote), partial(self._replace, remote))
         self._remote, self.failure, self._stopped = remote, None, False
         self._sender = self._make_sender(remote)
         self.version += 1
@@ -157,7 +157,7 @@ class Supervisor:
 
     def _take_pulse(self, remote: Peer) -> None:
         self.busy = cast("Engine", Proxy(remote)).pulse()
-        if self.busy > LONGEST_POLICY and isinstance(remote, Child):  # it answers, but its pass never ends
+        if self.busy > POLICY_TIMEOUT and isinstance(remote, Child):  # it answers, but its pass never ends
             self._replace(remote)
 
     def _replace(self, remote: Peer) -> None:
@@ -176,7 +176,7 @@ class Supervisor:
                 self.restarts += 1
         _LOG.warning("the controller hung, and was replaced")
 
-    def _follow(self, remote: Peer, watch: Watch, send: Callable[[], None]) -> None:
+    def _follow(self, remote: Peer, watch: Watchdog, send: Callable[[], None]) -> None:
         engine, passes = cast("Engine", Proxy(remote)), 0
         try:
             engine.inherit(self._last)

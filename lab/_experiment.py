@@ -14,7 +14,7 @@ from fairmeter._model import Flow, scaled_flow
 from fairmeter._results import Result
 from fairmeter._scenarios import Event, Scenario
 from fairmeter.lab._fit import fit, needs_of
-from fairmeter.lab._machine import Machine, choose_kernel, size_up
+from fairmeter.lab._machine import Machine, calibrate, choose_kernel
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._taps import Capture, save_captures, spots_of
 from fairmeter.system.rpc import Child
@@ -61,7 +61,7 @@ class Experiment:
         except PrerequisiteError:
             fit(scenario, settings, Machine())  # a fault in the scenario is the first thing to mend
             raise
-        self._fitted = fit(scenario, settings, size_up(self._kernel, settings.datapath))
+        self._fitted = fit(scenario, settings, calibrate(self._kernel, settings.datapath))
         self._lab: Child | None = None
         self._started = False
         self._result: Result | None = None

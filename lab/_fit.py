@@ -15,7 +15,7 @@ from fairmeter._scenarios import Scenario, moments, timeline
 from fairmeter.controller._interface import DEFAULT_HEADROOM
 from fairmeter.lab._forecast import forecast, transfer_warnings, with_time_for, without_transfers
 from fairmeter.lab._machine import Machine, Need, congestion_control, impairment, kernel_datapath
-from fairmeter.lab._settings import Chosen, Settings
+from fairmeter.lab._settings import ResolvedSettings, Settings
 from fairmeter.lab._traffic import ABSURD, GRAINS, FlowPlan, iperf_can_cope, overload_warning, plan_traffic, strain
 
 _FORESIGHT = 50  # allocations worked out beforehand; senders adapt to the others as they come
@@ -24,11 +24,11 @@ _FEW_FLOWS = 40
 _GUEST_BURST = 0.3
 
 
-class Fitted(NamedTuple):
+class RunPlan(NamedTuple):
     """The scenario as it will run, scaled and with its warnings; the settings; each flow's traffic; and for what."""
 
     scenario: Scenario
-    settings: Chosen
+    settings: ResolvedSettings
     plans: list[FlowPlan]
     machine: Machine
 
@@ -46,7 +46,7 @@ def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
     return needs
 
 
-def fit(scenario: Scenario, settings: Settings, machine: Machine) -> Fitted:
+def fit(scenario: Scenario, settings: Settings, machine: Machine) -> RunPlan:
     """Choose what the settings leave open, and plan the traffic."""
     if not scenario.flows:
         raise InputError("flows: there are none, so there is nothing to measure")
@@ -93,17 +93,17 @@ def fit(scenario: Scenario, settings: Settings, machine: Machine) -> Fitted:
                 "only that capacity; set `offer` to send more"
             )
     warnings += overload_warning(plans, allocations, chosen.source, machine)
-    return Fitted(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans, machine)
+    return RunPlan(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans, machine)
 
 
-def fit_newcomer(flow: Flow, standing: Scenario, settings: Chosen, others: Sequence[FlowPlan]) -> FlowPlan:
+def plan_new_flow(flow: Flow, standing: Scenario, settings: ResolvedSettings, others: Sequence[FlowPlan]) -> FlowPlan:
     """The plan of a flow that joins a run."""
     allocation = _allocate(replace(standing, flows=(*standing.flows, flow)), settings)
     alone = replace(standing, flows=(flow,))
     return plan_traffic(alone, settings, [allocation], settings.duration, GRAINS[0], others)[0]
 
 
-def _allocate(standing: Scenario, settings: Chosen) -> Allocation:
+def _allocate(standing: Scenario, settings: ResolvedSettings) -> Allocation:
     return replace(standing, network=standing.network.scaled(1 - settings.headroom)).allocate()
 
 
@@ -116,7 +116,7 @@ def _scaled(allocation: Allocation, factor: float) -> Allocation:
 
 
 def _finest_plans(
-    scenario: Scenario, settings: Chosen, allocations: list[Allocation], span: float, machine: Machine
+    scenario: Scenario, settings: ResolvedSettings, allocations: list[Allocation], span: float, machine: Machine
 ) -> list[FlowPlan]:
     """The plans with the smallest datagrams that leave the machine at ease, or that cost little extra."""
     ease = 0.5 if machine.guest else 0.7  # a guest's one CPU must also keep the time of every queue and delay
@@ -136,7 +136,7 @@ def _round_down(factor: float) -> float:
     return max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{exponent}")) <= factor * 1.001)
 
 
-def _choose(scenario: Scenario, settings: Settings, times: list[float], machine: Machine) -> Chosen:
+def _choose(scenario: Scenario, settings: Settings, times: list[float], machine: Machine) -> ResolvedSettings:
     changes = settings.live or len(times) > 1
     stops = [flow.stop for flow in scenario.flows if flow.stop is not None]
     if len(stops) == len(scenario.flows) and not any(event.start for event in scenario.events):
@@ -155,10 +155,10 @@ def _choose(scenario: Scenario, settings: Settings, times: list[float], machine:
         "headroom": DEFAULT_HEADROOM * (2 if any(flow.protocol == "tcp" for flow in scenario.flows) else 1),
         "resolution": resolution,
     }
-    return Chosen(**defaults | {key: value for key, value in asdict(settings).items() if value is not None})
+    return ResolvedSettings(**defaults | {key: value for key, value in asdict(settings).items() if value is not None})
 
 
-def _foresee(scenario: Scenario, settings: Chosen) -> list[Allocation]:
+def _foresee(scenario: Scenario, settings: ResolvedSettings) -> list[Allocation]:
     """The allocations that the run will go through: the first, and those in which a flow first appears, for sure."""
     allocations: list[Allocation] = []
     seen: list[Scenario] = []
@@ -168,7 +168,7 @@ def _foresee(scenario: Scenario, settings: Chosen) -> list[Allocation]:
             break
         if len(seen) >= _FORESIGHT and moment.running <= started:
             continue
-        if (standing := moment.standing) not in seen[:_FORESIGHT]:
+        if (standing := moment.active) not in seen[:_FORESIGHT]:
             seen.append(standing)
             started |= moment.running
             try:

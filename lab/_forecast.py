@@ -15,7 +15,7 @@ from fairmeter._scenarios import Scenario, admit, first_starts, play
 from fairmeter.controller._interface import allocation_for
 from fairmeter.lab._machine import Machine
 from fairmeter.lab._measurement import LONGEST_WAIT
-from fairmeter.lab._settings import Chosen
+from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._testbed import Endpoint
 
 _MOST_ARRIVALS, _MOST_IN_A_GUEST = 90, 6  # a second; docs/benchmarks.md has the runs behind it
@@ -35,7 +35,7 @@ class Forecast:
     cost: float = 0.0
 
 
-def forecast(scenario: Scenario, settings: Chosen, latencies: Mapping[str, float] | None = None) -> Forecast:
+def forecast(scenario: Scenario, settings: ResolvedSettings, latencies: Mapping[str, float] | None = None) -> Forecast:
     """The fluid model, with the headroom and the room for ACKs that the controller will keep."""
     if not any(flow.size for flow in scenario.flows):
         return Forecast()
@@ -99,7 +99,9 @@ def with_time_for(scenario: Scenario, found: Forecast, duration: float) -> float
     return min(max(duration, float(np.ceil(2 * last + 10 if all_end else 1.1 * last + 3))), 86400.0)
 
 
-def transfer_warnings(scenario: Scenario, settings: Chosen, found: Forecast, machine: Machine) -> Iterator[str]:
+def transfer_warnings(
+    scenario: Scenario, settings: ResolvedSettings, found: Forecast, machine: Machine
+) -> Iterator[str]:
     """What a user should know before the transfers run."""
     if late := [name for name, end in found.ends.items() if end > settings.duration]:
         yield f"{name_some(late, 'transfer')}: not expected to end within the run's {settings.duration:g} s"

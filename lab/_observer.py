@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from fairmeter.lab._keeper import Keeper
+from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._measurement import History, Observed, Reception, reception, transit_of
 from fairmeter.lab._sampler import Sampler
-from fairmeter.lab._settings import Chosen
+from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._taps import TransitTap
 from fairmeter.lab._traffic import SOURCE_PORTS, FlowPlan, Traffic
 
@@ -15,11 +15,13 @@ from fairmeter.lab._traffic import SOURCE_PORTS, FlowPlan, Traffic
 class Observer:
     """Observes the flows in `plans`, which may grow, from now on. The clock of its `recording` starts now."""
 
-    def __init__(self, keeper: Keeper, traffic: Traffic, plans: Mapping[str, FlowPlan], settings: Chosen) -> None:
-        self._hosts, self._traffic, self._plans, self._settings = keeper.testbed.endpoints, traffic, plans, settings
+    def __init__(
+        self, client: ControllerClient, traffic: Traffic, plans: Mapping[str, FlowPlan], settings: ResolvedSettings
+    ) -> None:
+        self._hosts, self._traffic, self._plans, self._settings = client.testbed.endpoints, traffic, plans, settings
         packet_rate = sum(plan.peak * 125_000 / plan.frame for plan in plans.values())
         self._tap = TransitTap([host.switch_device for host in self._hosts.values()], SOURCE_PORTS, packet_rate)
-        self.sampler = Sampler(keeper, traffic, settings.beat)
+        self.sampler = Sampler(client, traffic, settings.beat)
         self.recording = self.sampler.recording
 
     def recent_rates(self) -> dict[str, float | None]:

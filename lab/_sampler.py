@@ -7,9 +7,9 @@ from collections import Counter, deque
 from collections.abc import Mapping
 
 from fairmeter.controller._interface import Port, Status
-from fairmeter.controller._queues import FLOW_QUEUE, LANES, OTHER_QUEUE, own_losses
+from fairmeter.controller._queues import FLOW_QUEUE, OTHER_QUEUE, SUBFLOW_QDISC, own_losses
+from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._guest import stalled_seconds
-from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import cpu_times, receiver_drops, thread_seconds
 from fairmeter.lab._measurement import Recording, Stopwatch
 from fairmeter.lab._traffic import Traffic
@@ -19,9 +19,9 @@ from fairmeter.system.tc import QueueCount
 class Sampler:
     """Fills a `recording`, whose clock starts now, every `interval` seconds."""
 
-    def __init__(self, keeper: Keeper, traffic: Traffic, interval: float) -> None:
+    def __init__(self, client: ControllerClient, traffic: Traffic, interval: float) -> None:
         self.recording = Recording()
-        self._keeper, self._traffic, self._interval = keeper, traffic, interval
+        self._client, self._traffic, self._interval = client, traffic, interval
         self._stopping = threading.Event()
         self._drops: dict[tuple[str, Port, int], int] = {}  # of each flow's queues, at the last reading
         self._dropped: Counter[str] = Counter()
@@ -45,15 +45,15 @@ class Sampler:
 
     def sample(self) -> None:
         """Read everything once."""
-        recording, testbed = self.recording, self._keeper.testbed
-        (when, meters), _ = self._meters.read(self._keeper.counters)  # the controller knows the time better
-        recording.add("meter", self._keeper.last_counts() | meters, when - recording.origin)
+        recording, testbed = self.recording, self._client.testbed
+        (when, meters), _ = self._meters.read(self._client.counters)  # the controller knows the time better
+        recording.add("meter", self._client.last_counts() | meters, when - recording.origin)
         recording.add("sent", *self._senders.read(self._traffic.sent))
         queues, now = self._queues.read(testbed.tc.queues)
         hosts = testbed.endpoints.items()
-        for kind, handle in (("link", LANES), ("link queue", FLOW_QUEUE)):
+        for kind, handle in (("link", SUBFLOW_QDISC), ("link queue", FLOW_QUEUE)):
             recording.add(kind, {arc: queues[device, handle] for arc, device in enumerate(testbed.devices)}, now)
-        for kind, handle in (("delivered", LANES), ("host queue", FLOW_QUEUE)):
+        for kind, handle in (("delivered", SUBFLOW_QDISC), ("host queue", FLOW_QUEUE)):
             recording.add(kind, {name: queues[host.switch_device, handle] for name, host in hosts}, now)
         others = {device: count for (device, handle), count in queues.items() if handle == OTHER_QUEUE}
         recording.add("other", others, now)
@@ -67,8 +67,8 @@ class Sampler:
 
     def _own_drops(self, queues: Mapping[tuple[str, int], QueueCount]) -> dict[str, list[int]]:
         """The packets that each flow's own queues have dropped, those that it no longer has included."""
-        device_of, before, self._drops = self._keeper.testbed.device_of, self._drops, {}
-        current = _owners_in(self._keeper.status)
+        device_of, before, self._drops = self._client.testbed.device_of, self._drops, {}
+        current = _owners_in(self._client.status)
         while self._noted:
             self._owners |= _owners_in(self._noted.popleft())
         for (port, number), name in (self._owners | current).items():
@@ -79,7 +79,7 @@ class Sampler:
         return {name: [self._dropped[name]] for name, _, _ in self._drops}
 
     def _own_losses(self, queues: Mapping[tuple[str, int], QueueCount], now: float) -> None:
-        testbed, uplinks = self._keeper.testbed, self._traffic.uplinks()
+        testbed, uplinks = self._client.testbed, self._traffic.uplinks()
         for arc, device in enumerate(testbed.devices):
             if device in testbed.lossy:
                 self.recording("link loss", arc).add(now, own_losses(queues, device))

@@ -74,7 +74,7 @@ def _one_of(words: tuple[str, ...]) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Chosen(Settings):
+class ResolvedSettings(Settings):
     """Settings with nothing left to choose."""
 
     duration: float = 10.0

@@ -14,9 +14,9 @@ from fairmeter._problems import Problem
 from fairmeter._results import Result
 from fairmeter._scenarios import Event, Moment, Scenario, admit
 from fairmeter.controller._interface import Status
-from fairmeter.lab._fit import Fitted, fit_newcomer
+from fairmeter.lab._controller_client import ControllerClient
+from fairmeter.lab._fit import RunPlan, plan_new_flow
 from fairmeter.lab._forecast import forecast, latencies_of
-from fairmeter.lab._keeper import Keeper
 from fairmeter.lab._machine import describe_machine
 from fairmeter.lab._measurement import Assessment, History, Turn
 from fairmeter.lab._observer import Observer
@@ -29,11 +29,11 @@ _AHEAD = 1.0  # seconds before its start that a transfer's streams are opened
 class Trial:
     """Making one connects the streams and installs the first allocation. Any thread may call it."""
 
-    def __init__(self, keeper: Keeper, fitted: Fitted, traffic: Traffic) -> None:
+    def __init__(self, client: ControllerClient, fitted: RunPlan, traffic: Traffic) -> None:
         scenario, settings, plans, self._machine = fitted
-        self._keeper, self._traffic, self._scenario, self._settings = keeper, traffic, scenario, settings
+        self._client, self._traffic, self._scenario, self._settings = client, traffic, scenario, settings
         self._plans = {plan.flow.name: plan for plan in plans}
-        testbed = keeper.testbed
+        testbed = client.testbed
         self._environment = describe_machine(testbed.datapath, settings.source, settings.seed, settings.runtime)
         self._environment["packet_limit"] = self._machine.packet_limit
         self._lock, self._connecting, self._finishing = threading.RLock(), threading.Lock(), threading.Event()
@@ -43,30 +43,30 @@ class Trial:
         self._over: float | None = None  # when the last flow ended
 
         # Streams connect while every link is up and nothing is metered.
-        testbed.introduce((flow.src, flow.dst) for flow in scenario.flows)
+        testbed.add_static_arp((flow.src, flow.dst) for flow in scenario.flows)
         self._enforce(replace(scenario, flows=(), policy="none", events=(), routing="shortest"))
-        keeper.require()
+        client.require()
         traffic.prepare(plans)
-        traffic.connect([(plan, lane) for plan in plans if not plan.flow.size for lane in range(plan.lanes)])
+        traffic.connect([(plan, subflow) for plan in plans if not plan.flow.size for subflow in range(plan.subflows)])
         self._connect_coming(0.0)
-        standing = self._moment.standing
+        standing = self._moment.active
         testbed.finish_shaping()
         testbed.set_link_states(standing.network)
         # Live rounds begin with the traffic; until then there is nothing to observe.
         self._enforce(replace(standing, flows=()) if settings.live else standing)
         traffic.refit_hosts()
         self._history.turns.append(Turn(0.0, [], standing, installed=0.0))
-        self._status = keeper.require()
+        self._status = client.require()
 
     def start(self) -> None:
         """Start the traffic and the timeline."""
-        self._enforce(self._moment.standing)
-        self._keeper.require()
+        self._enforce(self._moment.active)
+        self._client.require()
         with self._lock:
-            self._observer = Observer(self._keeper, self._traffic, self._plans, self._settings)
+            self._observer = Observer(self._client, self._traffic, self._plans, self._settings)
             self._recording = self._observer.recording
-            self._keeper.controller.listener, self._traffic.listener = self._hear, self._end_transfers
-            self._status = self._keeper.status
+            self._client.controller.listener, self._traffic.listener = self._hear, self._end_transfers
+            self._status = self._client.status
             self._history.note_status(0.0, self._status)
             self._pace(0.0)
         self._connect_missing()
@@ -94,10 +94,10 @@ class Trial:
             if (name := event.start or event.stop) in self._schedule.ended:
                 raise InputError(f"flow {name} has ended, since all of its size has arrived")
             if event.flow or event.start or event.policy:
-                admit(self._moment.after(event).standing, self._settings.headroom)
+                admit(self._moment.after(event).active, self._settings.headroom)
             turn = self._happen([event])
             self._scenario = replace(self._scenario, events=(*self._scenario.events, replace(event, at=turn.at)))
-        self._keeper.settle()
+        self._client.settle()
 
     def add_flow(self, flow: Flow) -> None:
         """Start a flow that the scenario does not have."""
@@ -105,28 +105,28 @@ class Trial:
             known = self._moment.scenario
             _ = Problem(known.network, (*known.flows, flow)).routing  # refuses a taken name or a bad path
             for end in (flow.src, flow.dst):
-                if end not in self._keeper.testbed.endpoints:
+                if end not in self._client.testbed.endpoints:
                     raise InputError(f"flow {flow.name}: {end} is neither a host nor the end of another flow")
-            plan = fit_newcomer(flow, self._moment.standing, self._settings, list(self._plans.values()))
+            plan = plan_new_flow(flow, self._moment.active, self._settings, list(self._plans.values()))
             self._plans[flow.name] = plan
             self._traffic.prepare([plan])
-            self._keeper.testbed.introduce([(flow.src, flow.dst)])
+            self._client.testbed.add_static_arp([(flow.src, flow.dst)])
             self._moment = replace(self._moment, scenario=replace(known, flows=(*known.flows, flow)))
             turn = self._happen([Event(0, start=flow.name)])
             self._scenario = replace(self._scenario, flows=(*self._scenario.flows, replace(flow, start=turn.at)))
-        self._keeper.settle()
+        self._client.settle()
 
     def set_controller(self, running: bool) -> None:
         """Kill the controller, or start another and wait until it has mended the switches."""
         with self._lock:
             turn = self._turn([("controller", f"the controller {'starts' if running else 'is killed'}")])
             if running:
-                self._keeper.controller.start()
-                turn.version = self._keeper.controller.version
+                self._client.controller.start()
+                turn.version = self._client.controller.version
             else:
-                self._keeper.controller.close()
+                self._client.controller.close()
                 turn.installed = turn.at
-        self._keeper.settle(for_switches=True)
+        self._client.settle(for_switches=True)
 
     def rates(self) -> dict[str, tuple[float | None, float | None]]:
         """Each running flow's allocation, and what its receivers got in the last second that they reported."""
@@ -137,23 +137,23 @@ class Trial:
         """End the traffic, and work out the result."""
         with self._connecting, self._lock:
             self._finishing.set()
-            self._keeper.controller.listener = lambda _: None
+            self._client.controller.listener = lambda _: None
         recording, history = self._recording, self._history
         end = min(self.clock())
         self._observer.sampler.stop()
-        history.turns[-1].described = self._keeper.describe()
+        history.turns[-1].described = self._client.describe()
         observed = self._observer.finish(end, history)
-        if failure := self._keeper.controller.failure:
+        if failure := self._client.controller.failure:
             history.errors[failure] = end
-        if hangs := [when - recording.origin for when in self._keeper.controller.hangs if when > recording.origin]:
+        if hangs := [when - recording.origin for when in self._client.controller.hangs if when > recording.origin]:
             history.errors["the controller hung, and was replaced"] = min(hangs[0], end)
         observed = replace(observed, plans=self._final_plans())
         assessment = Assessment(self._scenario, self._settings, observed, self._over is not None, self._machine)
-        return assessment.result(self._environment, self._keeper.testbed.notes)
+        return assessment.result(self._environment, self._client.testbed.notes)
 
     def _final_plans(self) -> dict[str, FlowPlan]:
         """The plans, with predictions that allow for the delays that were applied, and for the caller's changes."""
-        testbed = self._keeper.testbed
+        testbed = self._client.testbed
         latencies = latencies_of(self._scenario, testbed.endpoints) if testbed.has_netem else {}
         if self._scenario is self._fitted_scenario and not latencies:
             return self._plans
@@ -169,7 +169,7 @@ class Trial:
             flows = tuple(replace(flow, demand=None, offer=None) for flow in flows)
         selectors = {flow.name: self._plans[flow.name].selector for flow in flows}
         hurry = self._schedule.has_transfers  # others wait for our lock, to start the transfers that are installed
-        self._keeper.enforce(replace(standing, flows=flows), selectors, self._settings, hurry=hurry)
+        self._client.enforce(replace(standing, flows=flows), selectors, self._settings, hurry=hurry)
 
     def _play_timeline(self) -> None:
         while (due := self._schedule.due) is not None and not self._finishing.wait(due - self.elapsed()):
@@ -197,14 +197,14 @@ class Trial:
         """Ask for a lasting allocation's reasons now, so that the next arrival need not wait for that."""
         turn = self._history.turns[-1]
         if turn.installed is not None and not turn.described and self.elapsed() - turn.at > _TENDING:
-            described = self._keeper.describe()
+            described = self._client.describe()
             if turn is self._history.turns[-1]:
                 turn.described = described
 
     def _connect_coming(self, now: float) -> None:
         plans = (self._plans[name] for name in self._schedule.coming(now + _AHEAD))
         self._traffic.connect_missing(
-            self._plans, [(plan.flow.name, lane) for plan in plans for lane in range(plan.lanes)]
+            self._plans, [(plan.flow.name, subflow) for plan in plans for subflow in range(plan.subflows)]
         )
 
     @contextmanager
@@ -220,11 +220,11 @@ class Trial:
         self._over = (self._over or turn.at) if self._schedule.is_spent and not self._moment.running else None
         self._pace(turn.at)  # a sender stops before its meter goes
         if any(event.ends for event in events):
-            self._keeper.testbed.set_link_states(turn.standing.network)
+            self._client.testbed.set_link_states(turn.standing.network)
         self._enforce(turn.standing)
         if any(event.capacity for event in events):
             self._traffic.refit_hosts()
-        controller = self._keeper.controller
+        controller = self._client.controller
         turn.version = controller.version
         if not controller.running or (self._status.version >= turn.version and self._status.down == turn.down):
             turn.installed = turn.at  # nothing is going to be installed
@@ -233,8 +233,8 @@ class Trial:
     def _turn(self, happened: list[tuple[str, str]]) -> Turn:
         turns = self._history.turns
         if self.elapsed() - turns[-1].at > 0.5 and (self._settings.live or not turns[-1].described):
-            turns[-1].described = self._keeper.describe()
-        turns.append(Turn(round(self.elapsed(), 4), happened, self._moment.standing))
+            turns[-1].described = self._client.describe()
+        turns.append(Turn(round(self.elapsed(), 4), happened, self._moment.active))
         return turns[-1]
 
     def _hear(self, status: Status) -> None:
@@ -250,7 +250,7 @@ class Trial:
                 self._connect_missing()
 
     def _pace(self, when: float) -> None:
-        flows = self._moment.standing.flows
+        flows = self._moment.active.flows
         wanted = paces(flows, self._plans, self._status, self._settings)
         self._history.note_paces(when, wanted, expected_rates(flows, wanted, self._status))
         self._traffic.set_paces(wanted)

@@ -7,7 +7,7 @@ import time
 _PERIOD = 4.0  # seconds
 
 
-def collect_by_the_clock() -> None:
+def collect_periodically() -> None:
     """Python goes by the count of new objects. It would search everything again and again during a large update,
     and hardly ever after small ones, each of which leaves a few objects that hold large arrays.
     """

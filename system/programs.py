@@ -18,7 +18,7 @@ def search_path() -> str:
     return os.pathsep.join([os.environ.get("PATH", os.defpath), *_ADMIN_FOLDERS])
 
 
-def inside(pid: int | None, command: Sequence[object]) -> list[str]:
+def in_netns(pid: int | None, command: Sequence[object]) -> list[str]:
     """A command as it must be run to be in the network namespace of process `pid`, or in ours."""
     return [*([] if pid is None else ["nsenter", f"--net=/proc/{pid}/ns/net"]), *map(str, command)]
 
@@ -27,7 +27,7 @@ def execute(*command: object, pid: int | None = None, stdin: str = "", timeout: 
     """Run a command and return its output. Failure is a `RunError` that quotes it."""
     try:
         done = subprocess.run(
-            inside(pid, command),
+            in_netns(pid, command),
             input=stdin,
             capture_output=True,
             text=True,
@@ -43,17 +43,17 @@ def execute(*command: object, pid: int | None = None, stdin: str = "", timeout: 
     return done.stdout
 
 
-def favour(pid: int, niceness: int) -> None:
+def renice(pid: int, niceness: int) -> None:
     """Put a process of ours ahead of other work, if we may. Linux may weigh whole sessions first, so its own too."""
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, pid, niceness)
         Path(f"/proc/{pid}/autogroup").write_text(str(niceness))
 
 
-def favour_like_us(pid: int) -> None:
+def inherit_niceness(pid: int) -> None:
     """Extend a favour that this process has to a session of ours, which would otherwise begin without it."""
     if (niceness := os.nice(0)) < 0:
-        favour(pid, niceness)
+        renice(pid, niceness)
 
 
 def succeeds(*command: object) -> bool:

@@ -19,7 +19,7 @@ from multiprocessing.connection import Connection
 from typing import Any, NoReturn
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter.system.programs import favour_like_us
+from fairmeter.system.programs import inherit_niceness
 
 _LOG = logging.getLogger("fairmeter")
 _GRACE = 1.0  # seconds for a child to end by itself
@@ -135,7 +135,7 @@ class Child(Peer):
                 start_new_session=True,
                 **options,
             )
-        favour_like_us(self.process.pid)
+        inherit_niceness(self.process.pid)
         self._output: deque[str] = deque(maxlen=20)
         self._logger = threading.Thread(target=self._log, args=[title], daemon=True)
         self._logger.start()

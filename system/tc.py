@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from fairmeter._errors import RunError
-from fairmeter.system.programs import favour_like_us, inside, search_path
+from fairmeter.system.programs import in_netns, inherit_niceness, search_path
 
 _AT_ONCE = 64  # commands: their complaints fit in the pipe, and the kernel's notices in the least of socket buffers
 
@@ -30,7 +30,7 @@ class Tc:
     def __init__(self, pid: int | None = None) -> None:
         self._lock = threading.Lock()
         self._process = subprocess.Popen(
-            inside(pid, ["tc", "-force", "-statistics", "-json", "-batch", "-"]),
+            in_netns(pid, ["tc", "-force", "-statistics", "-json", "-batch", "-"]),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -38,7 +38,7 @@ class Tc:
             env={**os.environ, "PATH": search_path()},
             start_new_session=True,
         )
-        favour_like_us(self._process.pid)
+        inherit_niceness(self._process.pid)
 
     @property
     def pid(self) -> int:

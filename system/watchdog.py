@@ -15,12 +15,12 @@ from pathlib import Path
 from fairmeter._errors import RunError
 
 _BEAT = 0.25  # seconds
-_IDLE, _BUSY, LONGEST_POLICY = 6.0, 60.0, 600.0  # seconds without an answer that make a hang, by what it is doing
+_IDLE, _BUSY, POLICY_TIMEOUT = 6.0, 60.0, 600.0  # seconds without an answer that make a hang, by what it is doing
 _POLICY_THREAD = "policy"
 
 
 @contextmanager
-def running_a_policy() -> Iterator[None]:
+def running_policy() -> Iterator[None]:
     """Let whoever watches this process know that it may be silent for long. The thread's name says so."""
     _name_thread(_POLICY_THREAD)
     try:
@@ -34,7 +34,7 @@ def _name_thread(name: str) -> None:
         Path("/proc/thread-self/comm").write_text(name)
 
 
-class Watch:
+class Watchdog:
     """Keeps calling `ask`, which the process `pid` answers, and calls `hung` once if the answers stop.
 
     From half of the time that makes a hang, the process is `silent`. Beats are counted, not the clock, so that a
@@ -78,7 +78,7 @@ def _patience(pid: int) -> float:
         with suppress(OSError):  # the thread has ended
             name, _, rest = Path(file).read_text(errors="replace").partition("(")[2].rpartition(") ")
             if name == _POLICY_THREAD and not rest.startswith(("T", "t")):  # which stand for stopped
-                return LONGEST_POLICY
+                return POLICY_TIMEOUT
             if rest.startswith(("R", "D")):  # running, or waiting for a CPU or the disk
                 patience = _BUSY
     return patience

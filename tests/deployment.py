@@ -17,8 +17,8 @@ from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
 
 from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._ovs import start_daemons
-from fairmeter.lab._machine._sandbox import furnish, sandbox_command
-from fairmeter.system.programs import execute, inside, succeeds
+from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
+from fairmeter.system.programs import execute, in_netns, succeeds
 from fairmeter.system.rpc import Child, serve
 
 CONFIG = (EXAMPLES / "controller" / "two-bridges.yaml").read_text() + "interval: 0.25\n"
@@ -41,7 +41,7 @@ class Deployment:
 
 class _Inside:
     def __init__(self):
-        furnish()
+        set_up_namespaces()
         start_daemons()
         self._hosts, self._controller, self._log, self._tls, self._headers = {}, None, None, None, {}
 
@@ -89,7 +89,7 @@ class _Inside:
         """Start a program that ends with the namespaces. Returns the file that has its output."""
         with tempfile.NamedTemporaryFile(delete=False) as log:
             subprocess.Popen(
-                inside(self._hosts.get(host), command), stdout=log, stderr=log, env=os.environ | (env or {})
+                in_netns(self._hosts.get(host), command), stdout=log, stderr=log, env=os.environ | (env or {})
             )
         return log.name
 
@@ -97,7 +97,7 @@ class _Inside:
         return Path(path).read_text()
 
     def pings(self, host, address, seconds=5):
-        return succeeds(*inside(self._hosts.get(host), ["ping", "-c1", "-i0.2", f"-w{seconds}", address]))
+        return succeeds(*in_netns(self._hosts.get(host), ["ping", "-c1", "-i0.2", f"-w{seconds}", address]))
 
     def received(self, host):
         """The bytes that a host's first interface has received."""

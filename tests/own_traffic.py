@@ -93,11 +93,11 @@ def _flows():
 
 
 def _favour(process):
-    from fairmeter.system.programs import favour
+    from fairmeter.system.programs import renice
 
     while process.poll() is None and os.getsid(process.pid) != process.pid:  # or our own session would be favoured
         time.sleep(0.001)
-    favour(process.pid, -20)
+    renice(process.pid, -20)
 
 
 def _send(net):
@@ -171,9 +171,9 @@ def _standalone(net, enforce, delay):
 
 
 def main():
-    from fairmeter.lab._machine import await_daemon, choose_datapath, furnish, start_daemons
+    from fairmeter.lab._machine import await_daemon, choose_datapath, set_up_namespaces, start_daemons
 
-    furnish()
+    set_up_namespaces()
     datapath, job = choose_datapath("auto"), _job()
     start_daemons()
 

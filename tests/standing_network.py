@@ -6,7 +6,7 @@ from support import FAIRMETER, ROOT, wait_for
 from walkthrough import follow, shell
 
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
-from fairmeter.lab._machine._sandbox import SCRATCH, furnish
+from fairmeter.lab._machine._sandbox import SCRATCH, set_up_namespaces
 from fairmeter.system.rpc import serve
 
 
@@ -14,7 +14,7 @@ class _Inside:
     shell, follow, choose_datapath = map(staticmethod, (shell, follow, choose_datapath))
 
     def __init__(self):
-        furnish()
+        set_up_namespaces()
         start_daemons()
 
     def start_services(self):

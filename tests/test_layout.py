@@ -24,18 +24,6 @@ MAY_IMPORT = {
     "reproduce": {"core", "plugins", "topos", "report"},
 }
 MAY_IMPORT["cli"] = set(MAY_IMPORT)
-        "core",
-        "system",
-        "plugins",
-        "topos",
-        "controller",
-        "lab",
-        "lab/mn",
-        "lab/mn/_topologies",
-        "report",
-        "reproduce",
-    },
-}
 
 
 SOURCES = sorted({path.relative_to(ROOT) for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.py")})

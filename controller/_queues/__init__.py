@@ -1,12 +1,12 @@
 """Traffic control: the shaping of links, the flows' queues, and the `tc` process that applies both."""
 
-from fairmeter.controller._queues._devices import Device, Survey, require_right
-from fairmeter.controller._queues._queueing import Queueing
+from fairmeter.controller._queues._devices import Device, QdiscSnapshot, require_right
+from fairmeter.controller._queues._queueing import QdiscManager
 from fairmeter.controller._queues._shaping import (
-    LANES,
     OTHER_QUEUE,
     SHORT_QUEUE,
     SIGNATURE,
+    SUBFLOW_QDISC,
     UNLIMITED,
     USER_QUEUE,
     Impairment,

@@ -9,17 +9,17 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
-from fairmeter.controller._queues._shaping import LANES, htb_class
+from fairmeter.controller._queues._shaping import SUBFLOW_QDISC, htb_class
 from fairmeter.controller._rules import QUEUE_NUMBERS, Filter, FilterKey, Port, Queue, QueueChange, Queues
 
 _TOP_PRIORITY = 1999
 _NODES = 4095  # in a table
 _UNITS = {"": 1e-6, "K": 1e-3, "M": 1.0, "G": 1e3, "T": 1e6}
 _CLASS = re.compile(
-    rf"class htb {LANES:x}:(?P<number>\w+) (?:root|parent {LANES:x}:(?P<parent>\w+)).*"
+    rf"class htb {SUBFLOW_QDISC:x}:(?P<number>\w+) (?:root|parent {SUBFLOW_QDISC:x}:(?P<parent>\w+)).*"
     r" rate (?P<rate>[\d.]+)(?P<rate_unit>\w?)bit ceil (?P<ceiling>[\d.]+)(?P<ceiling_unit>\w?)bit"
 )
-_LEAF = re.compile(rf"qdisc pfifo_head_drop \w+: parent {LANES:x}:(\w+) limit (\d+)p")
+_LEAF = re.compile(rf"qdisc pfifo_head_drop \w+: parent {SUBFLOW_QDISC:x}:(\w+) limit (\d+)p")
 _FILTER = re.compile(r"filter .* fh (?P<table>\w+):(?::(?P<node>\w+))? (?:.*flowid \w+:(?P<queue>\w+))?")
 _WORD = re.compile(r" +match (\w{8})/(\w{8}) at (-?\d+)")
 
@@ -32,7 +32,7 @@ def commands_for(change: QueueChange, device: str, installed: Queues, tables: se
     if isinstance(key, FilterKey) and isinstance(entry, Filter):
         page, node = divmod(entry.slot, _NODES)
         table = 1 + 2 * (_TOP_PRIORITY - key.priority) + page
-        shaper = 1 if key.admits else LANES
+        shaper = 1 if key.admits else SUBFLOW_QDISC
         where = f"dev {device} parent {shaper:x}: protocol all prio 1 handle"
         if action == "delete":
             return [f"filter del {where} {table:x}::{node + 1:x} u32"]
@@ -47,13 +47,15 @@ def commands_for(change: QueueChange, device: str, installed: Queues, tables: se
     assert not isinstance(key, FilterKey) and isinstance(entry, Queue)
     number, old = key[1], installed.queues.get(key)
     if action == "delete":
-        return [f"class del dev {device} classid {LANES:x}:{number:x}"]
+        return [f"class del dev {device} classid {SUBFLOW_QDISC:x}:{number:x}"]
     commands = []
     if old is None or old._replace(limit=entry.limit) != entry:
         rate, ceiling, burst, _, parent, quantum, rank, ceiling_burst = entry
-        commands.append(htb_class(device, parent, number, rate, ceiling, burst, rank, LANES, quantum, ceiling_burst))
+        commands.append(
+            htb_class(device, parent, number, rate, ceiling, burst, rank, SUBFLOW_QDISC, quantum, ceiling_burst)
+        )
     if entry.limit != (old.limit if old else 0):
-        where = f"dev {device} parent {LANES:x}:{number:x} handle {number:x}:"
+        where = f"dev {device} parent {SUBFLOW_QDISC:x}:{number:x} handle {number:x}:"
         commands.append(f"qdisc replace {where} pfifo_head_drop limit {entry.limit}")
     return commands
 
@@ -62,7 +64,7 @@ def reading_commands(devices: Iterable[str]) -> str:
     """A batch that prints the queues and filters of some devices."""
     asks = "qdisc show dev {0}\nfilter show dev {0} parent 1:\n"
     asks += "class show dev {0} parent {1:x}:\nfilter show dev {0} parent {1:x}:\n"
-    return "".join(asks.format(device, LANES) for device in devices)
+    return "".join(asks.format(device, SUBFLOW_QDISC) for device in devices)
 
 
 def read_queues(printed: str, ports: Mapping[Port, str]) -> tuple[Queues, set[Table]]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
-from fairmeter.controller._queues._devices import Survey
+from fairmeter.controller._queues._devices import QdiscSnapshot
 from fairmeter.controller._queues._notices import ROOT, Notice
-from fairmeter.controller._queues._shaping import BARE, LANES
+from fairmeter.controller._queues._shaping import BARE, SUBFLOW_QDISC
 from fairmeter.controller._rules import QUEUE_NUMBERS, Port
 
 _INGRESS = 0xFFFF  # the handle of the queue for what a port receives
@@ -36,7 +36,7 @@ class Damage:
         if due := {port: name for port, (name, when) in self._stripped.items() if hurried or now > when + _PAUSE}:
             self._stripped = {port: each for port, each in self._stripped.items() if port not in due}
             self.spoilt |= due
-            survey = Survey()  # a queue of the user's is a limit, which is the lab's to take up
+            survey = QdiscSnapshot()  # a queue of the user's is a limit, which is the lab's to take up
             changed |= {port: name for port, name in due.items() if survey.is_bare(name)}
         self.spoilt |= changed
         self._drift += [(dpid, f"the queues of {device} changed") for (dpid, _), device in changed.items()]
@@ -59,5 +59,5 @@ def _is_of_sending(notice: Notice) -> bool:
 def _is_of_flows(notice: Notice) -> bool:
     """Whether it tells of a filter, or of a class or a queue that is a flow's own."""
     handles = notice.handle, notice.parent
-    is_filter = notice.parent in (LANES << 16, 1 << 16)
-    return is_filter or any(each >> 16 == LANES and each & 0xFFFF in QUEUE_NUMBERS for each in handles)
+    is_filter = notice.parent in (SUBFLOW_QDISC << 16, 1 << 16)
+    return is_filter or any(each >> 16 == SUBFLOW_QDISC and each & 0xFFFF in QUEUE_NUMBERS for each in handles)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fairmeter._errors import PrerequisiteError
-from fairmeter.controller._queues._shaping import LANES, SIGNATURE, Shaper, label_commands
+from fairmeter.controller._queues._shaping import SIGNATURE, SUBFLOW_QDISC, Shaper, label_commands
 from fairmeter.system.programs import execute
 
 _NET_ADMIN = 1 << 12
@@ -22,14 +22,16 @@ class Device(NamedTuple):
     mac: str
 
 
-class Survey:
+class QdiscSnapshot:
     """This machine's interfaces and their queues, at one moment."""
 
     def __init__(self) -> None:
         self._macs = {each["ifname"]: each.get("address") for each in json.loads(execute("ip", "-json", "link"))}
         qdiscs = json.loads(execute("tc", "-json", "qdisc", "show"))
         self._roots = {each["dev"]: each for each in qdiscs if each.get("root")}
-        self.shaped = {each["dev"] for each in qdiscs if each["handle"] == f"{LANES:x}:"}  # ready for flows' queues
+        self.shaped = {
+            each["dev"] for each in qdiscs if each["handle"] == f"{SUBFLOW_QDISC:x}:"
+        }  # ready for flows' queues
         # Those that a standalone controller shaped.
         self.ours = {name for name, root in self._roots.items() if root.get("options", {}).get("r2q") == SIGNATURE}
 
@@ -68,7 +70,12 @@ class Survey:
                 del self._roots[name]
         else:
             for name in self.shaped.intersection(names):
-                _run([*(f"filter del dev {name} parent {parent:x}:" for parent in (LANES, 1)), *label_commands(name)])
+                _run(
+                    [
+                        *(f"filter del dev {name} parent {parent:x}:" for parent in (SUBFLOW_QDISC, 1)),
+                        *label_commands(name),
+                    ]
+                )
 
     def restore(self, capacities: Mapping[str, float], commands: Callable[[str, float], list[str]]) -> None:
         """Shape those of some devices that are bare, with a lab's `commands`."""

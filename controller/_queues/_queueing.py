@@ -10,18 +10,18 @@ from fairmeter._errors import FairmeterError, name_some
 from fairmeter._problems import Allocation
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._queues._damage import Damage
-from fairmeter.controller._queues._devices import Device, Survey
+from fairmeter.controller._queues._devices import Device, QdiscSnapshot
 from fairmeter.controller._queues._installer import QueueInstaller
 from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
 from fairmeter.controller._rules import (
     LOCAL,
-    Lane,
     Port,
     Ports,
     QueuedFlow,
     Queues,
     QueueUpdate,
     Selector,
+    Subflow,
     Tables,
     compile_lending,
     compile_queues,
@@ -30,7 +30,7 @@ from fairmeter.controller._rules import (
 from fairmeter.system.ovs import queue_room
 
 
-class Queueing:
+class QdiscManager:
     """A port that cannot have queues is named in `errors`, and its flows are held by their meters alone."""
 
     def __init__(self) -> None:
@@ -49,7 +49,7 @@ class Queueing:
 
     @property
     def queued(self) -> Set[str]:
-        """The flows that are sure to have a queue on every lane."""
+        """The flows that are sure to have a queue on every subflow."""
         return frozenset() if self.errors else self.wanted.uses.keys()
 
     @property
@@ -85,7 +85,7 @@ class Queueing:
                 self._faults.append(f"the ports could not be shaped: {error}")
         elif devices and not intent.shaped:
             with suppress(FairmeterError):  # meters need neither `tc` nor the right to use it
-                survey = Survey()
+                survey = QdiscSnapshot()
                 survey.clear([device.name for device in devices.values() if survey.reaches(device)])
         spoilt, self.damage.spoilt = self.damage.spoilt, {}
         if not again and usable.keys() == self._ports.usable:
@@ -102,7 +102,7 @@ class Queueing:
         self,
         intent: Intent,
         allocation: Allocation,
-        lanes: Mapping[str, tuple[Lane, ...]],
+        subflows: Mapping[str, tuple[Subflow, ...]],
         held: Set[str],
         tables: Tables,
     ) -> QueueUpdate:
@@ -112,7 +112,9 @@ class Queueing:
             return QueueUpdate([], [], [])
         everything = Selector()
         flows = {
-            flow.name: QueuedFlow((flow.src, flow.dst), intent.selectors.get(flow.name, everything), lanes[flow.name])
+            flow.name: QueuedFlow(
+                (flow.src, flow.dst), intent.selectors.get(flow.name, everything), subflows[flow.name]
+            )
             for flow in intent.scenario.flows
             if flow.name not in held
         }
@@ -134,7 +136,7 @@ class Queueing:
         self, intent: Intent, devices: Mapping[Port, Device], capacities: Mapping[Port, float], *, again: bool
     ) -> dict[Port, str]:
         """The device of each port that can have queues, once it is shaped. Those that are may be shaped `again`."""
-        survey, usable = Survey(), {}
+        survey, usable = QdiscSnapshot(), {}
         survey.reset(self.damage.spoilt.values(), whole=not intent.shaped)
         if intent.shaped and intent.shaped.commands:
             spoilt = {name: capacities[port] for port, name in self.damage.spoilt.items() if port in capacities}

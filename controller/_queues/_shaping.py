@@ -19,7 +19,7 @@ from fairmeter.controller._rules import FASTEST, FLOW_QUEUE, FULL_FRAME, LABEL_P
 from fairmeter.system.tc import QueueCount
 
 OTHER_QUEUE = 0x20  # the handle of a port's queue for best effort
-LANES = 0xFA1E  # the handle of the inner shaper
+SUBFLOW_QDISC = 0xFA1E  # the handle of the inner shaper
 BARE = 0xFFF  # the handle of the root of a port that is about to be shaped
 SIGNATURE = 0xFA1E  # the `r2q` of our root shapers, which has no effect where every class has a quantum
 USER_QUEUE = 64  # packets, for best effort that carries a user's TCP as well as ACKs
@@ -127,8 +127,8 @@ class Shaper:
         return [
             *root_commands(device, impairment),
             *self._classes(device, capacity),
-            f"qdisc replace dev {device} parent 1:{FLOW_QUEUE:x} handle {LANES:x}: htb default {FLOW_QUEUE:x}",
-            htb_class(device, 0, FLOW_QUEUE, UNLIMITED, UNLIMITED, bytes_in(UNLIMITED, 0.01), qdisc=LANES),
+            f"qdisc replace dev {device} parent 1:{FLOW_QUEUE:x} handle {SUBFLOW_QDISC:x}: htb default {FLOW_QUEUE:x}",
+            htb_class(device, 0, FLOW_QUEUE, UNLIMITED, UNLIMITED, bytes_in(UNLIMITED, 0.01), qdisc=SUBFLOW_QDISC),
             *self._queues(device, capacity),
             *label_commands(device),
         ]
@@ -156,5 +156,5 @@ class Shaper:
         other = max(round(bytes_in(capacity * self.headroom, 0.02) / _ACK), self.shortest_other_queue)
         return [
             f"qdisc replace dev {device} parent {qdisc:x}:{queue:x} handle {queue:x}: pfifo_head_drop limit {limit}"
-            for qdisc, queue, limit in ((LANES, FLOW_QUEUE, length), (1, OTHER_QUEUE, other))
+            for qdisc, queue, limit in ((SUBFLOW_QDISC, FLOW_QUEUE, length), (1, OTHER_QUEUE, other))
         ]

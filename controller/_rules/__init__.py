@@ -2,7 +2,7 @@
 
 from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
 from fairmeter.controller._rules._best_effort import spanning_tree
-from fairmeter.controller._rules._compile import Lane, compile_tables
+from fairmeter.controller._rules._compile import Subflow, compile_tables
 from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
 from fairmeter.controller._rules._diff import Change, diff
 from fairmeter.controller._rules._drift import Rivals, differences
@@ -21,8 +21,8 @@ from fairmeter.controller._rules._fabric import (
     Vlan,
     is_within,
     kbps,
-    lane_port,
     port_block,
+    subflow_port,
 )
 from fairmeter.controller._rules._hold import entries_of, hold
 from fairmeter.controller._rules._lending import compile_lending

@@ -22,7 +22,7 @@ from fairmeter.controller._rules._tables import (
     LABEL,
     LABEL_PREFIX,
     LABEL_PRIORITY,
-    MAX_LANES,
+    MAX_SUBFLOWS,
     METER_IDS,
     NORMAL,
     REMEMBERED,
@@ -45,8 +45,8 @@ _NO_FRAGMENTS = Fragments()
 
 
 @dataclass(frozen=True)
-class Lane:
-    """One path of a flow as it is enforced. A lane keeps its `number` for as long as it keeps its path.
+class Subflow:
+    """One path of a flow as it is enforced. A subflow keeps its `number` for as long as it keeps its path.
 
     It is held to its `ceiling`: the path's rate, or more if it may borrow. See `Loan` for `group_ceiling`.
     """
@@ -65,8 +65,8 @@ def compile_tables(
     installed: Tables,
     enforce: Enforce = "meter",
     fragments: Mapping[str, Fragments] | None = None,
-) -> tuple[Tables, dict[str, tuple[Lane, ...]]]:
-    """The tables for an allocation, and each flow's lanes. Labels, lanes and meter ids that are already
+) -> tuple[Tables, dict[str, tuple[Subflow, ...]]]:
+    """The tables for an allocation, and each flow's subflows. Labels, subflows and meter ids that are already
     `installed` keep their meaning, so that the difference is small. For a part of an allocation, give the
     owners of `fragments` in the whole.
     """
@@ -82,14 +82,14 @@ def compile_tables(
             ]
             for share in allocation.flows
         }
-    lanes = {
+    subflows = {
         flow.name: compiler.add_flow(flow, paths[flow.name], selectors.get(flow.name, everything))
         for flow in allocation.problem.flows
     }
     best_effort = best_effort_rules(allocation.problem.network, fabric)
     rules = {rule.key: rule for rule in (*best_effort, *compiler.rules)}
     depths = {rule.key: depth for rule, depth in best_effort.items()}
-    return Tables(rules, compiler.meters, depths, compiler.uses), lanes
+    return Tables(rules, compiler.meters, depths, compiler.uses), subflows
 
 
 class _Compiler:
@@ -105,10 +105,10 @@ class _Compiler:
         self._label_cookies = {label: rules[0].cookie for label, rules in installed.by_label.items()}
         self._meter_ids: dict[int, Iterator[int]] = defaultdict(lambda: iter(METER_IDS))
 
-    def add_flow(self, flow: Flow, paths: list[Loan], selector: Selector) -> tuple[Lane, ...]:
+    def add_flow(self, flow: Flow, paths: list[Loan], selector: Selector) -> tuple[Subflow, ...]:
         first_cookie, dpid = flow_id(flow.name), self._fabric.port_of(flow.src)[0]
-        if len(paths) > MAX_LANES:
-            raise AllocationError(f"flow {flow.name} has {len(paths)} paths; at most {MAX_LANES} can be enforced")
+        if len(paths) > MAX_SUBFLOWS:
+            raise AllocationError(f"flow {flow.name} has {len(paths)} paths; at most {MAX_SUBFLOWS} can be enforced")
         routes = [self._route(each.path, flow) for each in paths]
         before = {
             rule.cookie - first_cookie: rule
@@ -118,22 +118,22 @@ class _Compiler:
         kept = {(rule.output, rule.label): number for number, rule in before.items()}
         numbers = [kept.pop(route, None) for route in routes]
         free = (number for number in count() if number not in numbers)
-        lanes, actions = [], {}
+        subflows, actions = [], {}
         for (path, ceiling, group_ceiling), route, number in zip(paths, routes, numbers, strict=True):
             number = next(free) if number is None else number
             meter = self._meter(flow, dpid, before.get(number), ceiling, selector) if self._metered else None
-            lanes.append(Lane(number, path, meter, ceiling, group_ceiling))
+            subflows.append(Subflow(number, path, meter, ceiling, group_ceiling))
             actions[number] = (first_cookie + number, *route, meter and meter[1])
         source, target = self._fabric.attachments[flow.src], self._fabric.attachments[flow.dst]
         nested, fragments = self._fabric.nested(flow.src, flow.dst), self._fragments.get(flow.name, _NO_FRAGMENTS)
         matches = flow_matches(source, target, nested, selector, fragments, tuple(sorted(actions)) or (0,))
         if not matches:
             raise AllocationError(f"flow {flow.name}: {flow.src} and {flow.dst} have no addresses that it could match")
-        for priority, match, lane in matches:
+        for priority, match, subflow in matches:
             key = RuleKey(dpid, priority, match)
-            rule = Rule(key, *actions[lane]) if actions else Rule(key, first_cookie)
+            rule = Rule(key, *actions[subflow]) if actions else Rule(key, first_cookie)
             self.rules.append(overlaid(rule) if self._fabric.forwarding == "existing" else rule)
-        return tuple(sorted(lanes, key=lambda lane: lane.number))
+        return tuple(sorted(subflows, key=lambda subflow: subflow.number))
 
     def _route(self, path: PathRate, flow: Flow) -> tuple[int, str | None]:
         """The first port and the label of a path. All flows on it share the label and its rules."""

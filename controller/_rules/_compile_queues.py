@@ -1,4 +1,4 @@
-"""Gives each lane a queue at the port by which it leaves its first switch."""
+"""Gives each subflow a queue at the port by which it leaves its first switch."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from fairmeter._errors import AllocationError
 from fairmeter._model import Network
-from fairmeter.controller._rules._compile import Lane
+from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST, Fabric, Port, Selector
 from fairmeter.controller._rules._packet_words import Words, words_of
 from fairmeter.controller._rules._queues import (
@@ -55,18 +55,18 @@ class QueuedFlow:
 
     ends: tuple[str, str]
     selector: Selector
-    lanes: Sequence[Lane]
+    subflows: Sequence[Subflow]
 
 
 def compile_queues(
     flows: Mapping[str, QueuedFlow], network: Network, fabric: Fabric, tables: Tables, ports: Ports, installed: Queues
 ) -> Queues:
-    """The queues for some flows' lanes. A flow that is in `tables` and not among them keeps the queues that it has."""
+    """The queues for some flows' subflows. A flow that is in `tables` and not among them keeps the queues that it has."""
     compiler = QueueCompiler(flows, network, fabric, tables, ports, installed)
-    lanes = sum(len(flow.lanes) for flow in flows.values())
-    for name, lane, port, matches in compiler.lanes():
+    subflows = sum(len(flow.subflows) for flow in flows.values())
+    for name, subflow, port, matches in compiler.subflows():
         if port in ports.usable:
-            compiler.add(name, port, compiler.size(name, lane, lane.path.rate, lanes), matches)
+            compiler.add(name, port, compiler.size(name, subflow, subflow.path.rate, subflows), matches)
     return compiler.wanted
 
 
@@ -126,38 +126,38 @@ class QueueCompiler:
         if fabric.vlans or fabric.forwarding == "existing":
             self._admit()
 
-    def lanes(self) -> Iterator[tuple[str, Lane, Port, Matches]]:
-        """Each metered lane, with its flow's name, the port by which it leaves its first switch, and its packets."""
-        for name, lane, rules in self._lane_rules():
-            if lane.meter:
+    def subflows(self) -> Iterator[tuple[str, Subflow, Port, Matches]]:
+        """Each metered subflow, with its flow's name, the port by which it leaves its first switch, and its packets."""
+        for name, subflow, rules in self._subflow_rules():
+            if subflow.meter:
                 yield (
                     name,
-                    lane,
-                    self._fabric.exits(lane.path.arcs[:1], self._flows[name].ends[1])[0],
+                    subflow,
+                    self._fabric.exits(subflow.path.arcs[:1], self._flows[name].ends[1])[0],
                     _matches_of(rules),
                 )
 
-    def _lane_rules(self) -> Iterator[tuple[str, Lane, list[Rule]]]:
+    def _subflow_rules(self) -> Iterator[tuple[str, Subflow, list[Rule]]]:
         for name, flow in self._flows.items():
             first = flow_id(name)
-            for lane in flow.lanes:
-                if rules := [rule for rule in self._tables.by_flow[first] if rule.cookie == first + lane.number]:
-                    yield name, lane, rules
+            for subflow in flow.subflows:
+                if rules := [rule for rule in self._tables.by_flow[first] if rule.cookie == first + subflow.number]:
+                    yield name, subflow, rules
 
     def _admit(self) -> None:
-        """A port tells flows from best effort by their labels. A lane with none needs filters all along its path."""
-        for name, lane, rules in self._lane_rules():
-            exits = () if rules[0].label else self._fabric.exits(lane.path.arcs, self._flows[name].ends[1])
+        """A port tells flows from best effort by their labels. A subflow with none needs filters all along its path."""
+        for name, subflow, rules in self._subflow_rules():
+            exits = () if rules[0].label else self._fabric.exits(subflow.path.arcs, self._flows[name].ends[1])
             for port in filter(self._ports.usable.__contains__, exits):
                 for key in (FilterKey(port, *match, admits=True) for match in _matches_of(rules)):
                     old = self._installed.filters.get(key)
                     self.wanted.filters[key] = Filter(FLOW_QUEUE, old.slot if old else self._slot(key))
 
-    def size(self, name: str, lane: Lane, rate: float, crowd: int) -> Queue:
-        """A queue for a lane at some `rate`, which shares the ports' room with a `crowd` of others."""
+    def size(self, name: str, subflow: Subflow, rate: float, crowd: int) -> Queue:
+        """A queue for a subflow at some `rate`, which shares the ports' room with a `crowd` of others."""
         flow, ports = self._flows[name], self._ports
         round_trip = sum([ports.round_trips.get(end, 0.0) for end in flow.ends])
-        round_trip += 2 * sum([self._network.links[arc // 2].delay for arc in lane.path.arcs])
+        round_trip += 2 * sum([self._network.links[arc // 2].delay for arc in subflow.path.arcs])
         longest = None if ports.room is None else max(2, ports.room // crowd)
         queue = _size(rate, flow.selector, round_trip, longest)
         if queue.limit == longest and flow.selector.protocol != "udp":

@@ -131,14 +131,14 @@ def kbps(rate: float) -> int:
     return round(rate * 1000)
 
 
-def port_block(lanes: int) -> int:
-    """How many consecutive source ports it takes to reach each of a flow's lanes.
+def port_block(subflows: int) -> int:
+    """How many consecutive source ports it takes to reach each of a flow's subflows.
 
-    The lane is chosen by the bits above the lowest, since Linux gives connections even ports.
+    The subflow is chosen by the bits above the lowest, since Linux gives connections even ports.
     """
-    return 2 << (lanes - 1).bit_length()
+    return 2 << (subflows - 1).bit_length()
 
 
-def lane_port(lane: int) -> int:
-    """The offset, in a flow's block of source ports, of a port that leads into `lane`."""
-    return lane << 1
+def subflow_port(subflow: int) -> int:
+    """The offset, in a flow's block of source ports, of a port that leads into `subflow`."""
+    return subflow << 1

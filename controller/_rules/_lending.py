@@ -1,6 +1,6 @@
-"""Gives each lane a queue on every port of its path, with its allocation as a floor.
+"""Gives each subflow a queue on every port of its path, with its allocation as a floor.
 
-A port lends what floors leave idle. Since a lane keeps its floor on every link, nothing that was borrowed earlier can
+A port lends what floors leave idle. Since a subflow keeps its floor on every link, nothing that was borrowed earlier can
 push it out later; and since it has one queue at each, its packets stay in order.
 """
 
@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from fairmeter._model import Flow
 from fairmeter._problems import Allocation
 from fairmeter.controller._rules._acks import lendable
-from fairmeter.controller._rules._compile import Lane
+from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._compile_queues import Matches, Ports, QueueCompiler, QueuedFlow
 from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, Fabric, Port
 from fairmeter.controller._rules._queues import Queue, Queues
@@ -27,10 +27,10 @@ _LENDER_BURST = 0.025  # seconds
 
 @dataclass(frozen=True)
 class _Borrower:
-    """A lane at one port. It is the `first` of its path, or not."""
+    """A subflow at one port. It is the `first` of its path, or not."""
 
     flow: Flow
-    lane: Lane
+    subflow: Subflow
     weight: float
     queue: Queue
     matches: Matches
@@ -45,7 +45,7 @@ def compile_lending(
     ports: Ports,
     installed: Queues,
 ) -> Queues:
-    """Like `compile_queues`. At each port the lanes' queues are under one for their group, and one for the port."""
+    """Like `compile_queues`. At each port the subflows' queues are under one for their group, and one for the port."""
     problem, network = allocation.problem, allocation.problem.network
     compiler = QueueCompiler(flows, network, fabric, tables, ports, installed)
     arc_of = {port: arc for arc, port in enumerate(fabric.ports)}
@@ -53,21 +53,21 @@ def compile_lending(
         if host.capacity and host.name in fabric.attachments:
             arc_of[fabric.port_of(host.name)] = network.switch_arcs + 2 * number + 1
     borrowers: dict[Port, list[_Borrower]] = defaultdict(list)
-    hops = sum(len(lane.path.arcs) + 1 for flow in flows.values() for lane in flow.lanes)
-    for name, lane, first, matches in compiler.lanes():
+    hops = sum(len(subflow.path.arcs) + 1 for flow in flows.values() for subflow in flow.subflows)
+    for name, subflow, first, matches in compiler.subflows():
         flow = problem.flows[problem.index[name]]
         # A length that suits the ceiling would be very slow at the floor, so it is between the two.
-        floor, ceiling = lane.path.rate, lane.ceiling
+        floor, ceiling = subflow.path.rate, subflow.ceiling
         middle = math.sqrt(max(floor, ceiling / 25) * ceiling)
-        low, between, high = (compiler.size(name, lane, rate, hops) for rate in (floor, middle, ceiling))
+        low, between, high = (compiler.size(name, subflow, rate, hops) for rate in (floor, middle, ceiling))
         queue = Queue(floor, ceiling, low.burst, between.limit, ceiling_burst=high.burst)
-        for port in fabric.exits(lane.path.arcs, flow.dst):
+        for port in fabric.exits(subflow.path.arcs, flow.dst):
             if port in ports.usable and (port in arc_of or port == first):
-                weight = flow.weight / len(flows[name].lanes)
-                borrowers[port].append(_Borrower(flow, lane, weight, queue, matches, port == first))
+                weight = flow.weight / len(flows[name].subflows)
+                borrowers[port].append(_Borrower(flow, subflow, weight, queue, matches, port == first))
     may_be_tcp = {name: flow for name, flow in flows.items() if flow.selector.protocol in (None, "tcp")}
     capacities = lendable(
-        problem, fabric, {name: sum(lane.ceiling for lane in flow.lanes) for name, flow in may_be_tcp.items()}
+        problem, fabric, {name: sum(subflow.ceiling for subflow in flow.subflows) for name, flow in may_be_tcp.items()}
     )
     group_weights = {name: group.weight for name, group in problem.used_groups.items()}
     for port, own in borrowers.items():
@@ -94,11 +94,11 @@ def _add_port(
     for place, each in enumerate(borrowers):
         totals[each.flow.group] += each.weight
         if each.flow.group is not None:
-            teams[each.flow.group, each.first and each.lane.group_ceiling < math.inf].append(place)
+            teams[each.flow.group, each.first and each.subflow.group_ceiling < math.inf].append(place)
     parents = [top] * len(borrowers)
     for (_, limited), places in teams.items():
         floor = sum(borrowers[place].queue.rate for place in places)
-        ceiling = min(borrowers[places[0]].lane.group_ceiling, capacity) if limited else capacity
+        ceiling = min(borrowers[places[0]].subflow.group_ceiling, capacity) if limited else capacity
         before = [lineages[place][1] for place in places if len(lineages[place]) > 2]
         number = compiler.place(port, _lender(floor, max(floor, ceiling), top), before)
         for place in places:

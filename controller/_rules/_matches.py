@@ -10,7 +10,7 @@ from itertools import product
 from typing import NamedTuple
 
 from fairmeter._problems import Allocation
-from fairmeter.controller._rules._fabric import Attachment, Prefix, Selector, lane_port, port_block
+from fairmeter.controller._rules._fabric import Attachment, Prefix, Selector, port_block, subflow_port
 from fairmeter.controller._rules._tables import LANE_PRIORITY, REMEMBERED, Match
 
 ETHER_TYPES = {4: 0x0800, 6: 0x86DD}  # by IP version
@@ -63,9 +63,9 @@ def flow_matches(
     nested: tuple[Prefix, ...],
     selector: Selector,
     fragments: Fragments,
-    lanes: tuple[int, ...],
+    subflows: tuple[int, ...],
 ) -> list[tuple[int, Match, int]]:
-    """A flow's matches, each with its priority and lane. `nested` are other hosts' prefixes within the target's."""
+    """A flow's matches, each with its priority and subflow. `nested` are other hosts' prefixes within the target's."""
     fixed_bits = sum(port[1].bit_count() for port in (selector.src_port, selector.dst_port) if port)
     fixed_bits += bool(selector.protocol)
     matches = []
@@ -74,13 +74,13 @@ def flow_matches(
         for destination in _destinations(dst, target.mac, nested):
             common = (("eth_type", ETHER_TYPES[src.version]), ("in_port", source.port), *_address("src", src))
             common += destination
-            for extra, match, lane in _spread(common, selector, lanes):
-                matches.append((priority + 2 * fixed_bits + extra, match, lane))
+            for extra, match, subflow in _spread(common, selector, subflows):
+                matches.append((priority + 2 * fixed_bits + extra, match, subflow))
             if fragments.ports:  # a switch reads a fragment's ports as 0
                 match = _narrow(common, selector.protocol, (0, 0xFFFF), (0, 0xFFFF))
-                matches.append((priority + 2 * _ALL_BITS, match, lanes[0]))
+                matches.append((priority + 2 * _ALL_BITS, match, subflows[0]))
             if fragments.protocol and src.version == 6:
-                matches.append((priority + 2, tuple(sorted([*common, ("ip_proto", _LATER_FRAGMENT)])), lanes[0]))
+                matches.append((priority + 2, tuple(sorted([*common, ("ip_proto", _LATER_FRAGMENT)])), subflows[0]))
     return matches
 
 
@@ -119,19 +119,23 @@ def _text(address: IPv4Address | IPv6Address) -> str:
     return socket.inet_ntop(socket.AF_INET if address.version == 4 else socket.AF_INET6, address.packed)
 
 
-def _spread(common: Match, selector: Selector, lanes: tuple[int, ...]) -> Iterator[tuple[int, Match, int]]:
-    """Source-port bits spread connections over lanes. Each match comes with what it adds to the priority."""
+def _spread(common: Match, selector: Selector, subflows: tuple[int, ...]) -> Iterator[tuple[int, Match, int]]:
+    """Source-port bits spread connections over subflows. Each match comes with what it adds to the priority."""
     value, mask = selector.src_port or (0, 0)
-    buckets = port_block(lanes[-1] + 1) // 2
-    spread = lane_port(buckets - 1)
-    yield 0, _narrow(common, selector.protocol, selector.src_port, selector.dst_port), lanes[0]
+    buckets = port_block(subflows[-1] + 1) // 2
+    spread = subflow_port(buckets - 1)
+    yield 0, _narrow(common, selector.protocol, selector.src_port, selector.dst_port), subflows[0]
     for bucket in range(buckets):
-        lane = bucket if bucket in lanes else lanes[bucket % len(lanes)]
-        if lane == lanes[0] or (lane_port(bucket) ^ value) & mask & spread:
+        subflow = bucket if bucket in subflows else subflows[bucket % len(subflows)]
+        if subflow == subflows[0] or (subflow_port(bucket) ^ value) & mask & spread:
             continue
         for protocol in ("tcp", "udp"):
             if selector.protocol in (None, protocol):
-                yield 1, _narrow(common, protocol, (value | lane_port(bucket), mask | spread), selector.dst_port), lane
+                yield (
+                    1,
+                    _narrow(common, protocol, (value | subflow_port(bucket), mask | spread), selector.dst_port),
+                    subflow,
+                )
 
 
 def _narrow(match: Match, protocol: str | None, src: tuple[int, int] | None, dst: tuple[int, int] | None) -> Match:

@@ -16,24 +16,24 @@ import numpy as np
 from fairmeter._model import Ints, offsets_of
 from fairmeter._problems import Allocation, FlowRate, Problem, Routing
 from fairmeter.controller._delta import common_ends, differing
-from fairmeter.controller._rules._compile import Lane, compile_tables
+from fairmeter.controller._rules._compile import Subflow, compile_tables
 from fairmeter.controller._rules._fabric import Fabric, Port, Selector
 from fairmeter.controller._rules._matches import fragment_owners
-from fairmeter.controller._rules._tables import LABEL, LANE, MAX_LANES, Rule, Tables, flow_id
+from fairmeter.controller._rules._tables import LABEL, LANE, MAX_SUBFLOWS, Rule, Tables, flow_id
 
 
 @dataclass(frozen=True)
 class Compiled:
-    """The `tables` that enforce an allocation with meters alone, and each flow's `lanes`.
+    """The `tables` that enforce an allocation with meters alone, and each flow's `subflows`.
 
-    A lane's rate is only as exact as its meter's: a change too small to move that is not compiled.
+    A subflow's rate is only as exact as its meter's: a change too small to move that is not compiled.
     """
 
     allocation: Allocation
     fabric: Fabric
     selectors: Mapping[str, Selector]
     tables: Tables
-    lanes: Mapping[str, tuple[Lane, ...]]
+    subflows: Mapping[str, tuple[Subflow, ...]]
 
     def is_like(self, allocation: Allocation, fabric: Fabric) -> bool:
         """Whether another allocation can be compiled from this one."""
@@ -57,15 +57,15 @@ class Compiled:
 
 @dataclass(frozen=True)
 class Patch:
-    """The part of the tables that the `changed` flows have, before and after, and all flows' `lanes`.
+    """The part of the tables that the `changed` flows have, before and after, and all flows' `subflows`.
 
-    Both parts hold every rule that is not a lane's. `others` are the rules of the lanes that stay.
+    Both parts hold every rule that is not a subflow's. `others` are the rules of the subflows that stay.
     """
 
     old: Tables
     new: Tables
     changed: tuple[FlowRate, ...]
-    lanes: dict[str, tuple[Lane, ...]]
+    subflows: dict[str, tuple[Subflow, ...]]
     others: list[Rule]
 
     @property
@@ -87,7 +87,7 @@ class Patch:
     def room(self, tables: Tables, limits: Mapping[Port, float]) -> dict[Port, float]:
         """What the flows that stay leave of each port's limit."""
         rates: dict[tuple[int, int | None, str | None], int] = defaultdict(int)
-        for rule in {rule.cookie: rule for rule in self.others if rule.meter}.values():  # one for each lane
+        for rule in {rule.cookie: rule for rule in self.others if rule.meter}.values():  # one for each subflow
             dpid = rule.key.dpid
             rates[dpid, rule.output, rule.label] += tables.meters[dpid, rule.meter or 0].rate
         loads: Counter[tuple[int, int | None]] = Counter()
@@ -100,7 +100,7 @@ class Patch:
 def recompile(before: Compiled, allocation: Allocation, selectors: Mapping[str, Selector]) -> Patch:
     """What changes with an allocation that `before` `is_like`."""
     was = _old_positions(before, allocation, selectors)
-    unclaimed = np.bincount(was + 1, minlength=len(before.lanes) + 1)[1:] == 0
+    unclaimed = np.bincount(was + 1, minlength=len(before.subflows) + 1)[1:] == 0
     changed = _changed(before.allocation, allocation, was)
     # Fragments can change hands only among flows with the same ends as one that has changed.
     old_ends, ends = _ends(before.allocation), _ends(allocation)
@@ -111,20 +111,20 @@ def recompile(before: Compiled, allocation: Allocation, selectors: Mapping[str, 
     heirs = [number for number in near if fragments.get(name := flows[number].name) != owned.get(name)]
     part = _part(allocation, np.union1d(changed, np.array(heirs, np.intp)))
     gone = [before.allocation.problem.flows[number].name for number in np.flatnonzero(unclaimed).tolist()]
-    ids = {flow_id(name) // MAX_LANES for name in (*part.problem.index, *gone)}
+    ids = {flow_id(name) // MAX_SUBFLOWS for name in (*part.problem.index, *gone)}
     ours: list[Rule] = []
     others: list[Rule] = []
     for rule in before.tables.rules.values():
-        (ours if rule.cookie < LANE or rule.cookie // MAX_LANES in ids else others).append(rule)
+        (ours if rule.cookie < LANE or rule.cookie // MAX_SUBFLOWS in ids else others).append(rule)
     meters = before.tables.meters
     old = Tables({rule.key: rule for rule in ours}, {key: meters[key] for rule in ours if (key := rule.meter_key)})
     # The compiler must see every meter, to keep clear of their ids.
-    new, own_lanes = compile_tables(part, before.fabric, selectors, replace(old, meters=meters), fragments=fragments)
+    new, own_subflows = compile_tables(part, before.fabric, selectors, replace(old, meters=meters), fragments=fragments)
     shared = {rule.key: rule for label in {rule.label for rule in others} for rule in old.by_label.get(label, ())}
-    lanes = {**before.lanes, **own_lanes}
-    for name in set(gone) - own_lanes.keys():
-        del lanes[name]
-    return Patch(old, replace(new, rules={**shared, **new.rules}), part.flows, lanes, others)
+    subflows = {**before.subflows, **own_subflows}
+    for name in set(gone) - own_subflows.keys():
+        del subflows[name]
+    return Patch(old, replace(new, rules={**shared, **new.rules}), part.flows, subflows, others)
 
 
 def _ends(allocation: Allocation) -> Ints:

@@ -1,7 +1,7 @@
 """The rules and meters on the switches, as plain values.
 
-A flow has a *lane* for each path: rules at its ingress switch that apply a meter, write the path's *label*
-into the source MAC address and forward. Later switches forward on the label alone. A lane with no
+A flow has a *subflow* for each path: rules at its ingress switch that apply a meter, write the path's *label*
+into the source MAC address and forward. Later switches forward on the label alone. A subflow with no
 label leaves its packets to the bridges, or to someone else's rules. A rule's cookie says what it is for, so
 everything that the controller needs can be read back from the switches.
 """
@@ -20,11 +20,11 @@ from fairmeter.controller._rules._fabric import Port
 Match = tuple[tuple[str, object], ...]  # OpenFlow fields, sorted by name, with values as Ryu writes them
 MeterKey = tuple[int, int]  # a datapath id and a meter id
 
-# A cookie is OWNER, a kind (2 bits) and 46 bits for that kind. A lane's are its flow (38) and number (8).
+# A cookie is OWNER, a kind (2 bits) and 46 bits for that kind. A subflow's are its flow (38) and number (8).
 OWNER = 0xFA1E << 48
 OWNER_MASK = 0xFFFF << 48
 BEST_EFFORT, LABEL, LANE = (OWNER | kind << 46 for kind in range(3))
-MAX_LANES = 256
+MAX_SUBFLOWS = 256
 LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; link shaping tells flows' packets by it
 METER_IDS = range(32768, 65536)  # the ids that we own
 LANE_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
@@ -50,8 +50,8 @@ def mac_text(value: int) -> str:
 
 @lru_cache(maxsize=REMEMBERED)
 def flow_id(name: str) -> int:
-    """The cookie of a flow's first lane. The others follow it."""
-    return LANE | digest(name, 38) * MAX_LANES
+    """The cookie of a flow's first subflow. The others follow it."""
+    return LANE | digest(name, 38) * MAX_SUBFLOWS
 
 
 class RuleKey(NamedTuple):
@@ -83,8 +83,8 @@ class Rule(NamedTuple):
 
     @property
     def flow(self) -> int:
-        """For a lane's rule, the `flow_id` of its flow."""
-        return self.cookie - self.cookie % MAX_LANES
+        """For a subflow's rule, the `flow_id` of its flow."""
+        return self.cookie - self.cookie % MAX_SUBFLOWS
 
     @property
     def meter_key(self) -> MeterKey | None:
@@ -128,7 +128,7 @@ class Tables:
 
     @cached_property
     def by_flow(self) -> Mapping[int, list[Rule]]:
-        """The lanes' rules, by `flow_id`."""
+        """The subflows' rules, by `flow_id`."""
         flows = defaultdict(list)
         for rule in self.rules.values():
             if rule.kind == LANE:
@@ -145,7 +145,7 @@ class Tables:
         return dict(labels)
 
     def ports_used(self, rules: Iterable[Rule]) -> dict[MeterKey, set[Port]]:
-        """For each meter among some lanes' rules, the ports by which its traffic leaves switches."""
+        """For each meter among some subflows' rules, the ports by which its traffic leaves switches."""
         used: dict[MeterKey, set[Port]] = {}
         for rule in rules:
             if meter := rule.meter_key:

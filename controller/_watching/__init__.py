@@ -1,3 +1,3 @@
 """Watches what others do to the switches."""
 
-from fairmeter.controller._watching._lookout import Lookout
+from fairmeter.controller._watching._drift_detector import DriftDetector

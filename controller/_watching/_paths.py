@@ -68,10 +68,10 @@ class Paths:
             if moved or name not in self._traces:
                 self._traces[name] = self._trace(tracer, name)
 
-        doubts: dict[str, list[str]] = defaultdict(list)
-        flows = tuple(self._pin(flow, network, graph, doubts) for flow in intent.scenario.flows)
-        self.idle = self._idle_links(network, down, flows, doubts)
-        self.warnings = tuple(f"{name_some(names)}: {doubt}" for doubt, names in doubts.items())
+        path_warnings: dict[str, list[str]] = defaultdict(list)
+        flows = tuple(self._pin(flow, network, graph, path_warnings) for flow in intent.scenario.flows)
+        self.idle = self._idle_links(network, down, flows, path_warnings)
+        self.warnings = tuple(f"{name_some(names)}: {doubt}" for doubt, names in path_warnings.items())
         links = tuple(replace(link, up=False) if n in self.idle else link for n, link in enumerate(network.links))
         return replace(intent, scenario=replace(intent.scenario, network=replace(network, links=links), flows=flows))
 
@@ -100,7 +100,9 @@ class Paths:
         except (UnknownPathError, RunError) as error:
             return _Trace(None, str(error), sample)
 
-    def _pin(self, flow: Flow, network: Network, graph: nx.MultiGraph[str], doubts: dict[str, list[str]]) -> Flow:
+    def _pin(
+        self, flow: Flow, network: Network, graph: nx.MultiGraph[str], path_warnings: dict[str, list[str]]
+    ) -> Flow:
         # A stated path that has failed would leave the flow nothing, while its packets have found another way.
         if flow.path and not all(graph.has_edge(*hop) for hop in pairwise(flow.path)):
             flow = replace(flow, path=None)
@@ -109,15 +111,17 @@ class Paths:
         if trace.arcs is None:
             if not flow.path:
                 advice = "the allocation assumes the fewest hops until it is known, or `path` states it"
-                doubts[f"the path is unknown: {trace.doubt}; {advice}"].append(flow.name)
+                path_warnings[f"the path is unknown: {trace.doubt}; {advice}"].append(flow.name)
             return flow
         path = (network.switch_of(flow.src), *(network.ends(arc)[1] for arc in trace.arcs))
         if flow.path and flow.path != path:
-            doubts[f"the allocation keeps to the stated path, but the packets take {' '.join(path)}"].append(flow.name)
+            path_warnings[f"the allocation keeps to the stated path, but the packets take {' '.join(path)}"].append(
+                flow.name
+            )
         return replace(flow, path=flow.path or path)
 
     def _idle_links(
-        self, network: Network, down: Set[int], flows: tuple[Flow, ...], doubts: dict[str, list[str]]
+        self, network: Network, down: Set[int], flows: tuple[Flow, ...], path_warnings: dict[str, list[str]]
     ) -> frozenset[int]:
         """A path names switches, so the policy is shown only that one of parallel links which the flows take."""
         users: dict[int, list[str]] = defaultdict(list)
@@ -134,7 +138,7 @@ class Paths:
                 idle |= set(numbers) - {min(used, key=lambda number: network.links[number].capacity)}
             if len(used) > 1:
                 doubt = f"several links between {' and '.join(sorted(ends))} are in use, and only the slowest is shared"
-                doubts[doubt] += [name for number in used for name in users[number]]
+                path_warnings[doubt] += [name for number in used for name in users[number]]
         return frozenset(idle)
 
 

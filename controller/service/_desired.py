@@ -112,16 +112,16 @@ def desire(config: Config, stored: Stored, before: Desired | None = None) -> Des
         # Queues need the same rules and meters as meters alone. What one flow may borrow depends on the others.
         if before and entry.enforce != "lend" and before.compiled.is_like(allocation, config.fabric):
             patch = recompile(before.compiled, allocation, selectors)
-            tables, lanes, changed = patch.applied_to(before.tables), patch.lanes, patch.changed
+            tables, subflows, changed = patch.applied_to(before.tables), patch.subflows, patch.changed
         else:
-            tables, lanes = compile_tables(allocation, config.fabric, selectors, Tables(), entry.enforce)
+            tables, subflows = compile_tables(allocation, config.fabric, selectors, Tables(), entry.enforce)
             changed = allocation.flows
     except (InputError, AllocationError) as error:
         subject, _, cause = str(error).partition(": ")
         if (name := subject.removeprefix("flow ")) != subject and name in selectors:
             raise document.blame((name,), (), cause) from None
         raise (InputError(str(error)) if stored.policy else config.document.error(("policy",), error)) from None
-    compiled = Compiled(allocation, config.fabric, selectors, tables, lanes)
+    compiled = Compiled(allocation, config.fabric, selectors, tables, subflows)
     return Desired(config, stored, named, matches, intent, compiled, changed)
 
 

@@ -19,7 +19,7 @@ from typing import Any
 
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._queues import Survey, require_right
+from fairmeter.controller._queues import QdiscSnapshot, require_right
 from fairmeter.controller._remote_engine import RemoteController
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config, load_config
@@ -29,7 +29,7 @@ from fairmeter.controller.service._sampler import Sampler
 from fairmeter.controller.service._service import Service, with_summary
 from fairmeter.controller.service._store import Store
 from fairmeter.controller.service._systemd import keep_notifying
-from fairmeter.system.garbage import collect_by_the_clock
+from fairmeter.system.garbage import collect_periodically
 from fairmeter.system.programs import execute
 from fairmeter.system.rpc import Peer
 
@@ -49,7 +49,7 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
     """Serve until SIGTERM, SIGINT or a closed terminal, and reload on SIGHUP. `launch` starts the OpenFlow process."""
     from fairmeter.controller.service._api import make_api  # only here, since FastAPI is slow to load
 
-    collect_by_the_clock()
+    collect_periodically()
     events: SimpleQueue[int] = SimpleQueue()
     reloads: SimpleQueue[bool] = SimpleQueue()
     signal.signal(signal.SIGHUP, lambda number, _: events.put(number))
@@ -165,7 +165,7 @@ def clear_bridges(config: Config) -> list[str]:
     with closing(Store(config.state)):
         finds = [f'find Bridge datapath_id="{dpid:016x}"'.split() for dpid in config.fabric.names]
         bridges = [name for find in finds for name in _vsctl("--bare", "--columns=name", *find)]
-        return Survey().clear([device for bridge in bridges for device in _vsctl("list-ifaces", bridge)])
+        return QdiscSnapshot().clear([device for bridge in bridges for device in _vsctl("list-ifaces", bridge)])
 
 
 def _vsctl(*arguments: str) -> list[str]:

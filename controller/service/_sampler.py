@@ -84,5 +84,5 @@ class Sampler:
             reading = self._service.supervisor.engine.reading()
         except FairmeterError:
             return None
-        known = {dpid for name, dpid in dpids.items() if name not in status.away}
+        known = {dpid for name, dpid in dpids.items() if name not in status.disconnected}
         return reading._replace(ports={port: count for port, count in reading.ports.items() if port[0] in known})

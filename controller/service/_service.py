@@ -191,8 +191,12 @@ class Service:
     def _hear(self, status: Status) -> None:
         before = self.supervisor.status
         self.on_pass(status)
-        if before is None or before.away != status.away:
-            _LOG.info(f"switches away: {', '.join(status.away)}" if status.away else "all switches are connected")
+        if before is None or before.disconnected != status.disconnected:
+            _LOG.info(
+                f"switches away: {', '.join(status.disconnected)}"
+                if status.disconnected
+                else "all switches are connected"
+            )
         for text in (*status.errors, *status.findings):
             if before is None or text not in (*before.errors, *before.findings):
                 _LOG.warning("%s", text)
@@ -255,6 +259,6 @@ def _refusals(before: Desired, after: Desired, standing: Status, status: Status)
         return []
     written = {name for name, spec in after.flows.items() if before.flows.get(name) != spec}
     unchanged = {name for name in written if name in status.pending or name not in status.rates}
-    if not status.away and (unchanged or status.policy != after.policy.name):
+    if not status.disconnected and (unchanged or status.policy != after.policy.name):
         return list(status.errors)
     return [error for error in status.errors if error not in standing.errors]

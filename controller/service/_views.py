@@ -181,7 +181,7 @@ def health(service: Service) -> Health:
     """The controller's state."""
     desired, status = service.desired, service.supervisor.status
     if (outage := service.outage) or status is None:
-        status = Status(errors=(outage or RESTARTING,), away=tuple(desired.config.fabric.dpids))
+        status = Status(errors=(outage or RESTARTING,), disconnected=tuple(desired.config.fabric.dpids))
     down = [(link.src, link.dst) for number, link in enumerate(desired.config.network.links) if number in status.down]
     return Health(
         **_standing(desired, status),
@@ -196,8 +196,9 @@ def health(service: Service) -> Health:
 
 
 def _standing(desired: Desired, status: Status) -> dict[str, Any]:
-    lists = {key: list(getattr(status, key)) for key in ("away", "pending", "errors", "warnings")}
-    confirmed = not (status.away or status.pending or status.errors or status.drift)
+    lists = {key: list(getattr(status, key)) for key in ("pending", "errors", "warnings")}
+    lists["away"] = list(status.disconnected)
+    confirmed = not (status.disconnected or status.pending or status.errors or status.drift)
     return {"revision": desired.stored.revision, "confirmed": confirmed, "unmet_minimums": list(status.unmet), **lists}
 
 

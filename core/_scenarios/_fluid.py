@@ -59,7 +59,7 @@ def play(
         if places.keys().isdisjoint(moment.running):
             now = due
             continue
-        standing = moment.standing
+        standing = moment.active
         if not (allocation := allocate(standing)) or not allocation.metered:
             break
         running = np.array([places.get(flow.name, -1) for flow in standing.flows])

@@ -50,7 +50,7 @@ class Scenario:
 
         A transfer counts as sending from its start on; `predict_completions` says when it ends.
         """
-        standing = [moment for at, moment in moments(self) if at <= max(seconds, 0)][-1].standing
+        standing = [moment for at, moment in moments(self) if at <= max(seconds, 0)][-1].active
         return replace(standing, flows=tuple(replace(flow, start=0.0, stop=None) for flow in standing.flows))
 
     def scaled(self, factor: float) -> Scenario:
@@ -138,7 +138,7 @@ class Moment:
     running: frozenset[str] = frozenset()
 
     @property
-    def standing(self) -> Scenario:
+    def active(self) -> Scenario:
         """What is to be allocated now: the flows that are sending, and no events."""
         places = sorted(map(self.scenario._places.__getitem__, self.running))
         return replace(self.scenario, flows=tuple([self.scenario.flows[place] for place in places]), events=())

@@ -20,7 +20,7 @@ from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError
 from fairmeter.lab._guest._image import Image
-from fairmeter.system.programs import favour
+from fairmeter.system.programs import renice
 from fairmeter.system.rpc import python_command
 
 _LEAST_MEMORY, _MOST_MEMORY = 1 << 30, 8 << 30  # bytes; the guest takes only what it uses
@@ -71,7 +71,7 @@ class Kernel:
             start_new_session=True,
         )
         niceness = os.nice(0)
-        favour(self.pid, niceness if niceness > 0 else -20)  # all the lab's timing hangs on this one CPU
+        renice(self.pid, niceness if niceness > 0 else -20)  # all the lab's timing hangs on this one CPU
         self._console: deque[str] = deque(maxlen=300)
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()

@@ -12,9 +12,9 @@ from fairmeter.lab._machine._kernels import (
     kernel_datapath,
     vlan_interfaces,
 )
-from fairmeter.lab._machine._limits import Machine, size_up
+from fairmeter.lab._machine._limits import Machine, calibrate
 from fairmeter.lab._machine._load import cpu_times, receiver_drops, thread_seconds
 from fairmeter.lab._machine._ovs import await_daemon, choose_datapath, start_daemons
 from fairmeter.lab._machine._prerequisites import require_prerequisites
 from fairmeter.lab._machine._private_command import run_privately
-from fairmeter.lab._machine._sandbox import furnish, sandbox_command
+from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces

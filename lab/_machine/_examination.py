@@ -8,7 +8,7 @@ from fairmeter._errors import FairmeterError, RunError
 from fairmeter.lab._guest import PATIENCE, find_image, in_guest, no_image
 from fairmeter.lab._machine._environment import iperf_spins, version_of
 from fairmeter.lab._machine._kernels import Kernel, datapath_on
-from fairmeter.lab._machine._limits import size_up
+from fairmeter.lab._machine._limits import calibrate
 from fairmeter.lab._machine._prerequisites import KERNEL_DATAPATH, NETEM, Check, checks
 from fairmeter.system.programs import execute
 
@@ -49,6 +49,6 @@ def _limit_of(kernel: Kernel, afresh: bool, required: bool) -> Check:
     datapath = {"user": "userspace", "kernel": "kernel"}[datapath_on(kernel, "auto")]
     subject = f"limit of the {'guest' if kernel.guest else 'host'}'s {datapath} datapath"
     try:
-        return Check(f"{subject}: {size_up(kernel, 'auto', afresh=afresh).packet_limit:,} packets a second")
+        return Check(f"{subject}: {calibrate(kernel, 'auto', afresh=afresh).packet_limit:,} packets a second")
     except FairmeterError as error:
         return Check(subject, str(error), required)

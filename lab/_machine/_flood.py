@@ -13,8 +13,8 @@ from select import select
 
 from fairmeter._errors import RunError
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
-from fairmeter.lab._machine._sandbox import furnish
-from fairmeter.system.programs import execute, favour
+from fairmeter.lab._machine._sandbox import set_up_namespaces
+from fairmeter.system.programs import execute, renice
 from fairmeter.system.rpc import serve
 
 _SWITCHES, _UNDER_WAY, _PAYLOAD = 2, 64, 1448
@@ -43,7 +43,7 @@ class Flood:
     def measure(self, datapath: str) -> float:
         """Packets a second, each counted at every switch."""
         _build(choose_datapath(datapath))
-        favour(1, -20)
+        renice(1, -20)
         with socket.socket(type=socket.SOCK_DGRAM) as sender, socket.socket(type=socket.SOCK_DGRAM) as receiver:
             receiver.bind(("10.0.2.1", 9))
             receiver.setblocking(False)
@@ -96,5 +96,5 @@ def _spell(sender: socket.socket, receiver: socket.socket) -> float:
 
 def main() -> None:
     """Furnish the sandbox and serve one measurement."""
-    furnish()
+    set_up_namespaces()
     serve(Flood())

@@ -36,7 +36,7 @@ class Machine(NamedTuple):
     iperf_spins: bool = False
 
 
-def size_up(kernel: Kernel, datapath: str, *, afresh: bool = False) -> Machine:
+def calibrate(kernel: Kernel, datapath: str, *, afresh: bool = False) -> Machine:
     """The machine that a lab on some kernel has. The first time, and `afresh`, that takes a few seconds."""
     guest = kernel.guest or in_guest()
     cpus = 1 if guest else len(os.sched_getaffinity(0))

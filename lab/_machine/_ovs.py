@@ -12,7 +12,7 @@ from fairmeter._errors import PrerequisiteError, RunError
 from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._sandbox import SCRATCH, is_real_root
 from fairmeter.system.ovs import find_daemon
-from fairmeter.system.programs import execute, favour, succeeds
+from fairmeter.system.programs import execute, renice, succeeds
 
 _OLD_ENOUGH = 10.1  # seconds
 _PATIENCE = 20.0  # seconds
@@ -45,7 +45,7 @@ def start_daemons() -> int:
     execute("ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", f"other_config:max-idle={_MOST_IDLE}")
     execute("ovs-vswitchd", *common)
     # In a guest it forwards nothing itself, and its book-keeping must not hold up the senders on the one CPU.
-    favour(pid := find_daemon(), -5 if in_guest() else -20)
+    renice(pid := find_daemon(), -5 if in_guest() else -20)
     _hold_while_young(pid)
     return pid
 
@@ -73,7 +73,7 @@ def await_daemon() -> None:
             raise RunError("Open vSwitch started no thread to handle the kernel's packets")
         time.sleep(0.1)
     for handler in handlers:
-        favour(handler, -20)
+        renice(handler, -20)
 
 
 def _handlers(threads: Path) -> list[int]:

@@ -17,7 +17,7 @@ from pathlib import Path
 from fairmeter._errors import FairmeterError
 from fairmeter.lab._machine import _ovs as ovs
 from fairmeter.lab._machine._kernels import Kernel
-from fairmeter.lab._machine._sandbox import furnish
+from fairmeter.lab._machine._sandbox import set_up_namespaces
 from fairmeter.system.rpc import python_command
 
 _FROM_TERMINAL = 0x80  # SI_KERNEL
@@ -53,7 +53,7 @@ def main() -> None:
     for number in (signal.SIGINT, _INTERRUPT):
         signal.signal(number, lambda *_: sys.exit(130))
     try:
-        furnish()
+        set_up_namespaces()
         ovs.start_daemons()
     except FairmeterError as error:
         sys.exit(f"error: {error}")

@@ -11,7 +11,7 @@ import resource
 from contextlib import suppress
 from pathlib import Path
 
-from fairmeter.system.programs import execute, favour_like_us, search_path
+from fairmeter.system.programs import execute, inherit_niceness, search_path
 
 SCRATCH = Path("/run/fairmeter")
 
@@ -27,7 +27,7 @@ def sandbox_command(*, as_root: bool = False) -> list[str]:
     return ["unshare", *user, "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 
 
-def furnish() -> None:
+def set_up_namespaces() -> None:
     """Make new namespaces fit for a lab. Only their first process may call this."""
     if os.getpid() != 1:
         raise RuntimeError("the lab must be the first process of its own namespaces")
@@ -41,6 +41,6 @@ def furnish() -> None:
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
     with suppress(PermissionError):
         os.nice(-5)  # so that other work on the machine disturbs the measurement less
-    favour_like_us(os.getpid())
+    inherit_niceness(os.getpid())
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))

@@ -59,7 +59,7 @@ def _transfer(name: str, start: float, observed: Observed) -> FlowResult:
     arrived = round(sum(each.curve.at([end])[0] for each in received) * plan.payload / plan.frame)
     more = {"finished": False, "arrived_bytes": min(arrived, (size or 1) - 1), "waited_s": waited, "meter": None}
     if completed <= end:
-        sent = sum(observed.recording("sent in all", (name, each.lane)).total() for each in received)
+        sent = sum(observed.recording("sent in all", (name, each.subflow)).total() for each in received)
         more |= {"finished": True, "arrived_bytes": size, "completion_s": completed - start}
         more |= {"offered_mbps": sent / 125_000 / (window[1] - window[0])}
     return flow.model_copy(update=more)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fairmeter._model import Floats, Flow
 from fairmeter._results import Delay
-from fairmeter.controller._interface import Lane
+from fairmeter.controller._interface import Subflow
 from fairmeter.lab._measurement._losses import dropped_share, loss_causes
 from fairmeter.lab._measurement._recording import Curve, Recording, Window
 from fairmeter.lab._taps import Packets
@@ -71,13 +71,19 @@ def transit_of(plan: FlowPlan, hosts: Mapping[str, Endpoint], packets: Packets, 
 
 
 def felt_figures(
-    flow: Flow, lanes: Sequence[Lane], transit: Transit | None, recording: Recording, window: Window, *, whole: bool
+    flow: Flow,
+    subflows: Sequence[Subflow],
+    transit: Transit | None,
+    recording: Recording,
+    window: Window,
+    *,
+    whole: bool,
 ) -> dict[str, Any]:
     """A flow's delay, jitter and loss in a window, which may be the `whole` of its life."""
     if transit is None or (loss := (own := transit.during(window)).loss) is None:
         return {}
     sent = len(own.sent) / transit.share_kept / (1 - own.lost_ahead)
-    causes = loss_causes(flow, lanes, recording, window, sent, loss - own.lost_ahead, whole)
+    causes = loss_causes(flow, subflows, recording, window, sent, loss - own.lost_ahead, whole)
     causes = causes.model_copy(update={"link": causes.link + own.lost_ahead})
     return {"delay_ms": own.delay_ms, "jitter_ms": own.jitter_ms, "loss": loss, "loss_by": causes}
 

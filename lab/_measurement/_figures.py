@@ -27,7 +27,7 @@ class Reception:
     `completed` when its transfer's last byte came.
     """
 
-    lane: int
+    subflow: int
     curve: Curve
     until: float
     fault: str | None
@@ -56,11 +56,11 @@ def reception(stream: Stream, origin: float, last: int = 0) -> Reception:
     if ended := [(each.ended, role, each.last_words) for role, each in ends if each and each.ended]:
         when, role, words = min(ended)
         fault = f"its {receiver.program} {role} ended at {when - origin:.1f} s{': ' + words if words else ''}"
-        return Reception(stream.lane, curve, min(until, when - origin), fault, socket, *times)
+        return Reception(stream.subflow, curve, min(until, when - origin), fault, socket, *times)
     if stream.sender is None or receiver.completed or (stream.plan.flow.size and stream.opened == math.inf):
-        return Reception(stream.lane, curve, math.inf, None, socket, *times)  # it never started, or is over
+        return Reception(stream.subflow, curve, math.inf, None, socket, *times)  # it never started, or is over
     fault = f"its {receiver.program} {'receiver stopped reporting' if curve.times else 'stream never connected'}"
-    return Reception(stream.lane, curve, until, fault, socket, *times)
+    return Reception(stream.subflow, curve, until, fault, socket, *times)
 
 
 def measure_flow(
@@ -69,13 +69,13 @@ def measure_flow(
     """A flow's figures over a window in which `status` held."""
     flow = plan.flow
     faults = [each.fault for each in received if each.until < window[1]]
-    by_lane = {each.lane: each.curve.mbps(window) for each in received if each.until >= window[1]}
-    measured = None if faults else sum(by_lane.values())
+    by_subflow = {each.subflow: each.curve.mbps(window) for each in received if each.until >= window[1]}
+    measured = None if faults else sum(by_subflow.values())
     allocated = status.rates.get(flow.name, 0.0)
     counted, meter = recording("meter", flow.name), None
-    lanes = status.lanes.get(flow.name, ())
+    subflows = status.subflows.get(flow.name, ())
     floor = allocated if plan.borrows else None
-    if counted.covers(window) and any(lane.meter for lane in lanes):
+    if counted.covers(window) and any(subflow.meter for subflow in subflows):
         offered = counted.mbps(window)
         meter = MeterRates(offered_mbps=offered, passed_mbps=offered - counted.mbps(window, METER_DROPPED_BYTES))
     return FlowResult(
@@ -84,24 +84,24 @@ def measure_flow(
         dst=flow.dst,
         protocol=flow.protocol,
         allocated_mbps=allocated,
-        offered_mbps=sum(recording("sent", (flow.name, each.lane)).mbps(window) for each in received),
+        offered_mbps=sum(recording("sent", (flow.name, each.subflow)).mbps(window) for each in received),
         measured_mbps=measured,
         goodput_mbps=None if measured is None else measured * plan.payload / plan.frame,
         meter=meter,
         frame_bytes=plan.frame,
         paths=tuple(
             PathResult(
-                nodes=lane.path.nodes,
-                allocated_mbps=None if allocated is None else lane.path.rate,
-                measured_mbps=by_lane.get(lane.number),
+                nodes=subflow.path.nodes,
+                allocated_mbps=None if allocated is None else subflow.path.rate,
+                measured_mbps=by_subflow.get(subflow.number),
             )
-            for lane in lanes
+            for subflow in subflows
         ),
         problem=faults[0] if faults else None,
         window=window,
         congestion=plan.congestion,
         floor_mbps=floor,
-        ceiling_mbps=None if floor is None else sum(lane.ceiling for lane in lanes),
+        ceiling_mbps=None if floor is None else sum(subflow.ceiling for subflow in subflows),
         borrowed_mbps=None if floor is None or measured is None else max(0.0, measured - floor),
     )
 
@@ -121,7 +121,7 @@ def with_guarantee(measured: FlowResult, flow: Flow) -> FlowResult:
 
 def lost_packets(plan: FlowPlan, received: Sequence[Reception], recording: Recording) -> int | None:
     """The datagrams that left a UDP flow's host and never arrived, if the network was drained to count them."""
-    counts = [recording("drained", (plan.flow.name, each.lane)) for each in received]
+    counts = [recording("drained", (plan.flow.name, each.subflow)) for each in received]
     if plan.flow.protocol != "udp" or not all(
         c.times and e.until > c.times[0] for c, e in zip(counts, received, strict=True)
     ):
@@ -143,9 +143,9 @@ def series(received: Sequence[Reception], edges: Sequence[float]) -> tuple[tuple
 def measure_links(network: Network, recording: Recording, status: Status, window: Window) -> Iterator[LinkResult]:
     """What each direction of each link carried for the flows."""
     loads = np.zeros(network.switch_arcs)
-    for lanes in status.lanes.values():
-        for lane in lanes:
-            loads[list(lane.path.arcs)] += lane.path.rate
+    for subflows in status.subflows.values():
+        for subflow in subflows:
+            loads[list(subflow.path.arcs)] += subflow.path.rate
     for arc in range(network.switch_arcs):
         if arc % 2 == 0 or not network.links[arc // 2].directed:
             src, dst = network.ends(arc)

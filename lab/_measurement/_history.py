@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 from fairmeter._model import links_down
 from fairmeter._scenarios import Scenario
-from fairmeter.controller._interface import Lane, Status, kbps
+from fairmeter.controller._interface import Status, Subflow, kbps
 from fairmeter.lab._measurement._recording import Window
 from fairmeter.lab._traffic import Pace, StreamKey
 
@@ -86,8 +86,8 @@ class History:
     warnings: dict[str, float] = field(default_factory=dict)
     _status: Status | None = None
     _rates: Steps[str, float] = field(default_factory=Steps)
-    _lanes: Steps[StreamKey, Lane] = field(default_factory=Steps)
-    _lane_numbers: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    _subflows: Steps[StreamKey, Subflow] = field(default_factory=Steps)
+    _subflow_numbers: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     _paces: Steps[StreamKey, Pace] = field(default_factory=Steps)
     _acks: Steps[int, float] = field(default_factory=Steps)
     _expected: Steps[str, float] = field(default_factory=Steps)
@@ -95,9 +95,11 @@ class History:
     def note_status(self, when: float, status: Status) -> None:
         """Note what the controller has installed."""
         self._rates.set(when, {name: _UNMETERED if rate is None else rate for name, rate in status.rates.items()})
-        self._lanes.set(when, {(name, lane.number): lane for name, own in status.lanes.items() for lane in own})
-        for name, own in status.lanes.items():
-            self._lane_numbers[name].update(lane.number for lane in own)
+        self._subflows.set(
+            when, {(name, subflow.number): subflow for name, own in status.subflows.items() for subflow in own}
+        )
+        for name, own in status.subflows.items():
+            self._subflow_numbers[name].update(subflow.number for subflow in own)
         self._acks.set(when, status.acks)
         drift, self._status = status.drift_since(self._status or status), status
         for text in (*status.errors, *status.foreign, *drift):
@@ -106,7 +108,11 @@ class History:
             if text not in status.foreign:
                 self.warnings.setdefault(text, when)
         latest = self.turns[-1]
-        if status.version >= latest.version and not status.away and (status.errors or status.down == latest.down):
+        if (
+            status.version >= latest.version
+            and not status.disconnected
+            and (status.errors or status.down == latest.down)
+        ):
             for turn in reversed(self.turns):
                 if turn.installed is not None:
                     break
@@ -139,16 +145,16 @@ class History:
         return _mean(self._expected.during(name, window))
 
     def status(self, names: list[str], window: Window) -> Status:
-        """Some flows' mean allocations, and their lanes at their mean rates, on their last paths."""
-        lanes: dict[str, list[Lane]] = {name: [] for name in names}
-        for key in ((name, number) for name in lanes for number in sorted(self._lane_numbers[name])):
-            if held := self._lanes.during(key, window):
-                last, rate = held[-1][1], _mean([(share, lane.path.rate) for share, lane in held])
-                ceiling = _mean([(share, lane.ceiling) for share, lane in held])
-                lanes[key[0]].append(replace(last, path=replace(last.path, rate=rate), ceiling=ceiling))
+        """Some flows' mean allocations, and their subflows at their mean rates, on their last paths."""
+        subflows: dict[str, list[Subflow]] = {name: [] for name in names}
+        for key in ((name, number) for name in subflows for number in sorted(self._subflow_numbers[name])):
+            if held := self._subflows.during(key, window):
+                last, rate = held[-1][1], _mean([(share, subflow.path.rate) for share, subflow in held])
+                ceiling = _mean([(share, subflow.ceiling) for share, subflow in held])
+                subflows[key[0]].append(replace(last, path=replace(last.path, rate=rate), ceiling=ceiling))
         return Status(
             rates={name: self.rate(name, window) for name in names},
-            lanes={name: tuple(own) for name, own in lanes.items()},
+            subflows={name: tuple(own) for name, own in subflows.items()},
             acks={arc: _mean(self._acks.during(arc, window)) for arc in self._acks.keys()},  # noqa: SIM118
         )
 

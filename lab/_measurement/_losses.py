@@ -7,7 +7,7 @@ from math import prod
 
 from fairmeter._model import Flow
 from fairmeter._results import LossCauses
-from fairmeter.controller._interface import Lane, MeterCount
+from fairmeter.controller._interface import MeterCount, Subflow
 from fairmeter.lab._measurement._recording import Recording, Window
 from fairmeter.system.tc import QueueCount
 
@@ -25,26 +25,26 @@ def dropped_share(recording: Recording, kind: str, key: Hashable, window: Window
     return dropped and dropped / (dropped + max(0.0, curve.growth(window, SENT_PACKETS)))
 
 
-def link_loss(recording: Recording, lanes: Sequence[Lane], dst: str, window: Window) -> float:
+def link_loss(recording: Recording, subflows: Sequence[Subflow], dst: str, window: Window) -> float:
     """The share of a flow's packets that its links should lose of themselves, by what they lost of all packets."""
-    return _along(recording, ("link loss", "host loss"), lanes, dst, window)
+    return _along(recording, ("link loss", "host loss"), subflows, dst, window)
 
 
 def loss_causes(
-    flow: Flow, lanes: Sequence[Lane], recording: Recording, window: Window, sent: float, loss: float, whole: bool
+    flow: Flow, subflows: Sequence[Subflow], recording: Recording, window: Window, sent: float, loss: float, whole: bool
 ) -> LossCauses:
     """Split the `loss` of a flow that `sent` so many packets in a window, which may be its `whole` life.
 
     Its meters and its own queues count for it alone. What is left was lost on the links or in their shared queues,
     in proportion to what those dropped of all flows.
     """
-    if loss <= 0 or not lanes:  # a flow that is allocated nothing has a rule in place of a meter
+    if loss <= 0 or not subflows:  # a flow that is allocated nothing has a rule in place of a meter
         return LossCauses(meter=max(loss, 0.0))
     name, dst = flow.name, flow.dst
     counters = (recording("meter", name), METER_DROPPED_PACKETS), (recording("own queues", name), 0)
     meter, queue = ((curve.total(at) if whole else curve.growth(window, at)) / sent for curve, at in counters)
-    by_links = link_loss(recording, lanes, dst, window)
-    by_queues = _along(recording, ("link queue", "host queue"), lanes, dst, window) * (1 - by_links)
+    by_links = link_loss(recording, subflows, dst, window)
+    by_queues = _along(recording, ("link queue", "host queue"), subflows, dst, window) * (1 - by_links)
     rest, link, other = max(0.0, loss - meter - queue), 0.0, 0.0
     slack = 2 / sent + loss * _EDGES / (window[1] - window[0])
     if flow.protocol == "tcp" and not whole:  # it loses in bursts, which two readings cannot place
@@ -58,13 +58,15 @@ def loss_causes(
     return LossCauses(meter=meter * fit, queue=queue * fit, link=link * fit, other=other * fit)
 
 
-def _along(recording: Recording, kinds: tuple[str, str], lanes: Sequence[Lane], dst: str, window: Window) -> float:
-    """The share dropped by some `kinds` of counter, one for arcs and one for hosts, over all a flow's lanes."""
+def _along(
+    recording: Recording, kinds: tuple[str, str], subflows: Sequence[Subflow], dst: str, window: Window
+) -> float:
+    """The share dropped by some `kinds` of counter, one for arcs and one for hosts, over all a flow's subflows."""
 
-    def shares(lane: Lane) -> Iterator[float]:
-        yield from (dropped_share(recording, kinds[0], arc, window) for arc in lane.path.arcs)
+    def shares(subflow: Subflow) -> Iterator[float]:
+        yield from (dropped_share(recording, kinds[0], arc, window) for arc in subflow.path.arcs)
         yield dropped_share(recording, kinds[1], dst, window)
 
-    weights = [lane.path.rate or 1e-12 for lane in lanes]
-    lost = [1 - prod(1 - share for share in shares(lane)) for lane in lanes]
+    weights = [subflow.path.rate or 1e-12 for subflow in subflows]
+    lost = [1 - prod(1 - share for share in shares(subflow)) for subflow in subflows]
     return sum(weight * share for weight, share in zip(weights, lost, strict=True)) / (sum(weights) or 1)

@@ -31,14 +31,19 @@ class Observed:
 
     def measure(self, name: str, status: Status, window: Window, reason: str, *, whole: bool = False) -> FlowResult:
         """A flow's figures over a window in which `status` held, and which may be the `whole` of its life."""
-        plan, received, recording, lanes = self.plans[name], self.received[name], self.recording, status.lanes[name]
+        plan, received, recording, subflows = (
+            self.plans[name],
+            self.received[name],
+            self.recording,
+            status.subflows[name],
+        )
         allocated = status.rates[name]
         expected = None if allocated is None else self.history.expected(name, window)
         if allocated and expected and plan.flow.protocol == "udp":  # TCP sends again what links lose
             offer = plan.flow.offer or math.inf
             expected = min(expected, offer * (1 - dropped_share(recording, "uplink loss", plan.flow.src, window)))
-            expected *= 1 - link_loss(recording, lanes, plan.flow.dst, window)
-        more = felt_figures(plan.flow, lanes, self.transits.get(name), recording, window, whole=whole)
+            expected *= 1 - link_loss(recording, subflows, plan.flow.dst, window)
+        more = felt_figures(plan.flow, subflows, self.transits.get(name), recording, window, whole=whole)
         more |= socket_figures([each.socket for each in received], window)
         measured = measure_flow(plan, received, recording, status, window)
         return measured.model_copy(update={"reason": reason, "expected_mbps": expected, **more})

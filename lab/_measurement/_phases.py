@@ -21,7 +21,7 @@ from fairmeter.lab._measurement._history import Turn
 from fairmeter.lab._measurement._observed import Observed
 from fairmeter.lab._measurement._recording import Window
 from fairmeter.lab._measurement._verdict import Audit
-from fairmeter.lab._settings import Chosen
+from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._traffic import warm_up
 
 _SHORTEST_WINDOW = 0.5  # seconds
@@ -32,7 +32,7 @@ class Assessment:
     """All that is known of a run. It is `over` if all its flows had ended by themselves."""
 
     scenario: Scenario
-    settings: Chosen
+    settings: ResolvedSettings
     observed: Observed
     over: bool
     machine: Machine

@@ -41,7 +41,7 @@ def outage(before: Audit, after: Audit, received: Mapping[str, Sequence[Receptio
     gap = before.window[1], after.window[0]
     outages = []
     for flow in before.flows:
-        arcs = [arc for lane in before.status.lanes[flow.name] for arc in lane.path.arcs]
+        arcs = [arc for subflow in before.status.subflows[flow.name] for arc in subflow.path.arcs]
         moved = after.status.rates.get(flow.name) and not after.network.capacities[arcs].all()
         if moved and flow.protocol == "udp" and flow.measured_mbps and flow.meter:
             meter = before.recording("meter", flow.name)

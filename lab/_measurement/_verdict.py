@@ -27,7 +27,7 @@ from fairmeter.lab._measurement._losses import (
     link_loss,
 )
 from fairmeter.lab._measurement._recording import Recording, Window
-from fairmeter.lab._settings import Chosen
+from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._traffic import Pace, StreamKey, segment_work
 
 _TOLERANCE = 0.02  # of a flow's rate
@@ -39,7 +39,7 @@ _SATURATED_ALONE, _STRAINED, _FAR_SHORT = 0.85, 0.75, 0.1
 _STALLED, _STOPPED = 0.01, 0.2  # shares of the time that a guest stood still: if flows are off, and in any case
 _BATCHING = 15_000  # packets a second; with fewer, a switch can look busy only because it wakes for each one
 _SIGMAS = 4  # standard deviations of a random loss
-_EDGE_FRAMES = 3  # for each lane: frames that the edges of a window can gain or lose
+_EDGE_FRAMES = 3  # for each subflow: frames that the edges of a window can gain or lose
 _EDGE_TIME = 0.01  # seconds: how well receivers' clocks and readings of counters are placed
 
 
@@ -56,7 +56,7 @@ class Audit:
     paces: Mapping[StreamKey, Pace]
     recording: Recording
     window: Window
-    settings: Chosen
+    settings: ResolvedSettings
     machine: Machine
     lossy: bool = False
 
@@ -92,7 +92,7 @@ class Audit:
         yield from self._tcp_notes()
 
     def _tcp_notes(self) -> Iterator[str]:
-        used = {arc for lanes in self.status.lanes.values() for lane in lanes for arc in lane.path.arcs}
+        used = {arc for subflows in self.status.subflows.values() for subflow in subflows for arc in subflow.path.arcs}
         capacities, headroom = self.network.capacities, self.settings.headroom
         shares = [load / capacities[arc] for arc, load in self.status.acks.items() if arc in used and capacities[arc]]
         if (most := max(shares, default=0)) > headroom / 2:
@@ -127,8 +127,8 @@ class Audit:
 
     @cached_property
     def _link_losses(self) -> dict[str, float]:
-        lanes = self.status.lanes
-        return {f.name: link_loss(self.recording, lanes.get(f.name, ()), f.dst, self.window) for f in self.flows}
+        subflows = self.status.subflows
+        return {f.name: link_loss(self.recording, subflows.get(f.name, ()), f.dst, self.window) for f in self.flows}
 
     def _chance(self, flow: FlowResult, rate: float) -> float:
         """The rate that a flow may lose on lossy links, beyond its due, by bad luck."""
@@ -141,7 +141,7 @@ class Audit:
 
     def _metered(self, flow: FlowResult) -> float:
         """The rate that a flow is really held to. Its queues are finer than its meters."""
-        rates = [lane.path.rate for lane in self.status.lanes.get(flow.name, ())]
+        rates = [subflow.path.rate for subflow in self.status.subflows.get(flow.name, ())]
         return sum(map(kbps, rates)) / 1000 if self.settings.enforce == "meter" else sum(rates)
 
     def _falls_short(self, flow: FlowResult, rate: float | None, expected: float) -> bool:
@@ -222,8 +222,8 @@ class Audit:
         return abs(beyond) if flow.floor_mbps is None else max(0.0, -beyond)
 
     def _met_full_queue(self, flow: FlowResult) -> bool:
-        lanes = self.status.lanes.get(flow.name, ())
-        queues = [self.recording("link queue", arc) for lane in lanes for arc in lane.path.arcs]
+        subflows = self.status.subflows.get(flow.name, ())
+        queues = [self.recording("link queue", arc) for subflow in subflows for arc in subflow.path.arcs]
         queues.append(self.recording("host queue", flow.dst))
         return any(queue.growth(self.window, DROPPED_PACKETS) for queue in queues)
 
@@ -238,7 +238,7 @@ class Audit:
         sent = sum(
             self.recording("sent", key).growth(self.window, SENT_PACKETS)
             for key in self.paces
-            if self.status.lanes.get(key[0])  # the others are dropped by rule
+            if self.status.subflows.get(key[0])  # the others are dropped by rule
         )
         queued = sum(self._total(("link", "delivered"), column) for column in (DROPPED_PACKETS, WAITING_PACKETS))
         metered = sum(self.recording("meter", f.name).growth(self.window, METER_DROPPED_PACKETS) for f in limited)

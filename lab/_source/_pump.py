@@ -52,7 +52,7 @@ class Report(NamedTuple):
     ended: str | None = None
 
 
-class Pump:
+class TrafficGenerator:
     """Streams are numbered in the order in which they are opened."""
 
     def __init__(self) -> None:
@@ -223,4 +223,4 @@ def _socket_at(end: End, kind: int, buffer: int) -> socket.socket:
 
 def main() -> None:
     """Serve one pump."""
-    serve(Pump())
+    serve(TrafficGenerator())

@@ -114,7 +114,7 @@ class Testbed:
         self._least_impairment = _RELEASE if datapath == "kernel" and _takes_netem(port.name) else None
         self.tc = Tc()
 
-    def introduce(self, pairs: Iterable[tuple[str, str]]) -> None:
+    def add_static_arp(self, pairs: Iterable[tuple[str, str]]) -> None:
         """Give the hosts of each pair each other's MAC address for good: the kernel's ARP cache is small."""
         peers: dict[Endpoint, set[Endpoint]] = {}
         for names in pairs:

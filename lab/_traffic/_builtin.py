@@ -13,11 +13,11 @@ from functools import cache
 
 from fairmeter._errors import RunError
 from fairmeter.controller._queues import bytes_in
-from fairmeter.lab._settings import Chosen
+from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._source import End, Report, Transfer
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import Interval, Reporter
-from fairmeter.system.programs import favour
+from fairmeter.system.programs import renice
 from fairmeter.system.rpc import Child
 
 
@@ -61,12 +61,12 @@ def offers_congestion(name: str) -> bool:
 class PumpClient:
     """The pump's methods, in terms of streams. `ended` is told the names of transfers as they end."""
 
-    def __init__(self, settings: Chosen, ended: Callable[[list[str]], None]) -> None:
+    def __init__(self, settings: ResolvedSettings, ended: Callable[[list[str]], None]) -> None:
         self._ended = ended
         self._ends: dict[str, float] = {}  # when each transfer did
-        self._lanes: dict[str, list[PumpedStream]] = defaultdict(list)
+        self._subflows: dict[str, list[PumpedStream]] = defaultdict(list)
         self._child = Child("the traffic source", "fairmeter.lab._source._pump")
-        favour(self._child.process.pid, -15)
+        renice(self._child.process.pid, -15)
         self._streams: list[PumpedStream] = []
         self._child.call("start", settings.resolution, settings.seed)
         self._follower = threading.Thread(target=self._follow, daemon=True)
@@ -83,8 +83,8 @@ class PumpClient:
         else:
             self._child.call("open_tcp", source, target, plan.payload, buffer, plan.congestion, transfer)
         self._streams.append(stream)
-        self._lanes[plan.flow.name].append(stream)
-        if plan.flow.name in self._ends:  # while this lane was being opened
+        self._subflows[plan.flow.name].append(stream)
+        if plan.flow.name in self._ends:  # while this subflow was being opened
             stream.completed = self._ends[plan.flow.name]
         return stream
 
@@ -110,7 +110,7 @@ class PumpClient:
                         self._streams[number].hear(report)
                     if report.ended:
                         self._ends[report.ended] = report.time
-                        for stream in self._lanes[report.ended]:
+                        for stream in self._subflows[report.ended]:
                             stream.completed = report.time
                 if names := [report.ended for report in reports if report.ended]:
                     self._ended(names)

@@ -17,7 +17,7 @@ from fairmeter._problems import Allocation
 from fairmeter._scenarios import Scenario
 from fairmeter.controller._interface import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
 from fairmeter.controller._queues import USER_QUEUE, Shaper
-from fairmeter.lab._settings import Chosen
+from fairmeter.lab._settings import ResolvedSettings
 
 OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's highest allocation
 PROBE = 0.05  # Mbit/s; the default offer of a flow that is allocated nothing, to show that it is dropped
@@ -54,15 +54,15 @@ GRAINS = (
 
 @dataclass(frozen=True)
 class FlowPlan:
-    """A flow's traffic: a stream for each lane, in frames of `frame` bytes.
+    """A flow's traffic: a stream for each subflow, in frames of `frame` bytes.
 
-    `lanes` are connected beforehand, and up to `most_lanes` when they are needed. `highest` is its highest
+    `subflows` are connected beforehand, and up to `most_subflows` when they are needed. `highest` is its highest
     allocation, `peak` the most that it is expected to send, and `narrowest` the least capacity on its path.
     """
 
     flow: Flow
-    lanes: int
-    most_lanes: int
+    subflows: int
+    most_subflows: int
     frame: int
     highest: float
     peak: float
@@ -76,7 +76,7 @@ class FlowPlan:
     @property
     def reachable(self) -> bool:
         """Whether any wires lead to its destination."""
-        return self.most_lanes > 0
+        return self.most_subflows > 0
 
     @property
     def payload(self) -> int:
@@ -86,7 +86,7 @@ class FlowPlan:
     @property
     def source_ports(self) -> range:
         """The ports that are kept for its streams."""
-        return range(self.first_source_port, self.first_source_port + port_block(max(1, self.most_lanes)))
+        return range(self.first_source_port, self.first_source_port + port_block(max(1, self.most_subflows)))
 
     @property
     def selector(self) -> Selector:
@@ -122,7 +122,7 @@ def narrowest_capacities(scenario: Scenario) -> list[float]:
 
 def plan_traffic(
     scenario: Scenario,
-    settings: Chosen,
+    settings: ResolvedSettings,
     allocations: Sequence[Allocation],
     span: float,
     grain: Grain,
@@ -145,12 +145,12 @@ def plan_traffic(
             met[flow.name].append(allocation)
     most_paths = max((int(allocation.routing.counts.max(initial=1)) for allocation in allocations), default=1)
     for flow, narrowest in zip(scenario.flows, narrowest_capacities(scenario), strict=True):
-        offers, lane_rates, lanes, highest = [0.0], [], 1, 0.0
+        offers, subflow_rates, subflows, highest = [0.0], [], 1, 0.0
         for allocation in met[flow.name]:
             share = allocation[flow.name]
             rates = [path.rate for path in share.paths if kbps(path.rate) and allocation.metered]
-            lane_rates += rates
-            lanes, highest = max(lanes, len(rates)), max(highest, sum(rates) and share.rate)
+            subflow_rates += rates
+            subflows, highest = max(subflows, len(rates)), max(highest, sum(rates) and share.rate)
             if allocation.metered and not (settings.live or borrows):
                 offers.append(OVERDRIVE * share.rate if rates else PROBE)
             else:
@@ -161,8 +161,8 @@ def plan_traffic(
         if flow.protocol == "udp" and flow.size:
             frame, burst = LARGEST_UDP_FRAME, _TRANSFER_METER_BURST
         elif flow.protocol == "udp":
-            frame = _frame(max(min([*lane_rates, offer or math.inf]), offer / grain.multiple), packet_rate)
-            if not lane_rates or not all(allocation.metered for allocation in met[flow.name]):
+            frame = _frame(max(min([*subflow_rates, offer or math.inf]), offer / grain.multiple), packet_rate)
+            if not subflow_rates or not all(allocation.metered for allocation in met[flow.name]):
                 # Unmetered streams with equal periods would lock in phase, and a queue would favour one of them.
                 frame = max(_SMALLEST_FRAME, round(frame * dither.uniform(0.9, 1)))
             burst = UDP_BURST
@@ -170,22 +170,22 @@ def plan_traffic(
             frame = FULL_FRAME
             burst = _PACED_BURST if settings.tcp == "paced" else TCP_BURST
         roomy = crowd[flow.src] * port_block(_SPARE_LANES) <= len(SOURCE_PORTS) / 2
-        most = max(lanes, _SPARE_LANES) if roomy else max(lanes, most_paths if flow.size else 1)
+        most = max(subflows, _SPARE_LANES) if roomy else max(subflows, most_paths if flow.size else 1)
         block = port_block(most)
         first = math.ceil(used[flow.src] / block) * block
         used[flow.src] = first + block
         if first + block > len(SOURCE_PORTS):
             raise InputError(f"flow {flow.name}: {flow.src} has more streams than ports for them")
         if islands[network.switch_of(flow.src)] != islands[network.switch_of(flow.dst)]:
-            lanes = most = 0
+            subflows = most = 0
         peak = offer if flow.protocol == "udp" and flow.offer is not None else max(offer, highest)
         port = SOURCE_PORTS[first]
         congestion = flow.congestion or settings.congestion if flow.protocol == "tcp" else None
-        plans.append(FlowPlan(flow, lanes, most, frame, highest, peak, narrowest, port, burst, borrows, congestion))
+        plans.append(FlowPlan(flow, subflows, most, frame, highest, peak, narrowest, port, burst, borrows, congestion))
     return plans
 
 
-def shaper_for(plans: Sequence[FlowPlan], settings: Chosen) -> Shaper:
+def shaper_for(plans: Sequence[FlowPlan], settings: ResolvedSettings) -> Shaper:
     """How a run's links are shaped. Where queues leave ACKs their room, they wait for it and are not dropped."""
     shaper = Shaper(settings.headroom, _mean_frame(plans))
     if any(plan.flow.size for plan in plans):

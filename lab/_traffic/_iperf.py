@@ -17,13 +17,13 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from fairmeter.controller._interface import lane_port
+from fairmeter.controller._interface import subflow_port
 from fairmeter.controller._queues import bytes_in
 from fairmeter.lab._source import sender_state
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import Interval, Reporter
 from fairmeter.system.ovs import borrow_socket
-from fairmeter.system.programs import execute, inside
+from fairmeter.system.programs import execute, in_netns
 
 _INTERVAL = re.compile(
     r"\[ *\d+\] +(?P<start>[\d.]+)-(?P<end>[\d.]+) +sec +[\d.]+ \w?Bytes +(?P<kbps>[\d.]+) Kbits/sec"
@@ -61,15 +61,15 @@ def receiver_command(address: str, port: int, interval: float) -> list[object]:
     return ["iperf3", *listen, "--interval", interval, "--format", "k", *patience]
 
 
-def sender_command(plan: FlowPlan, lane: int, source: str, target: str, port: int) -> list[object]:
+def sender_command(plan: FlowPlan, subflow: int, source: str, target: str, port: int) -> list[object]:
     """The command of a stream's sender. It tries to send more than its host's shaper lets it, and sleeps
     while the socket is full, which costs far less than pacing itself.
     """
     command = ["iperf3", "--client", target, "--port", port, "--bind", source]
-    command += ["--cport", plan.first_source_port + lane_port(lane), "--time", 0, "--interval", 0]
+    command += ["--cport", plan.first_source_port + subflow_port(subflow), "--time", 0, "--interval", 0]
     if plan.flow.protocol == "tcp":
         # The receiver counts whole blocks, so they must be short.
-        segments = min(max(bytes_in(plan.peak / max(1, plan.lanes), 0.002) // plan.frame, 1), 64)
+        segments = min(max(bytes_in(plan.peak / max(1, plan.subflows), 0.002) // plan.frame, 1), 64)
         return [*command, "--congestion", plan.congestion, "--length", segments * plan.payload]
     buffer = min(max(bytes_in(plan.peak, 0.25), 65536), _largest_buffer(), 2 << 20)
     most = max(plan.peak, min(plan.narrowest, 1000))  # a later allocation may be higher than any foreseen
@@ -87,7 +87,7 @@ class Process(Reporter):
         self.output, writing = os.pipe()
         # iperf3's own --forceflush holds back the line that says that it has connected.
         self._process = subprocess.Popen(
-            inside(pid, ["stdbuf", "-oL", *command]),
+            in_netns(pid, ["stdbuf", "-oL", *command]),
             stdin=subprocess.DEVNULL,
             stdout=writing,
             stderr=writing,

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from fairmeter._model import Flow
 from fairmeter.controller._interface import Status, kbps
 from fairmeter.controller._queues import UNLIMITED
-from fairmeter.lab._settings import Chosen
+from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._traffic._flow_plans import OVERDRIVE, PROBE, FlowPlan, free_offer
 from fairmeter.lab._traffic._stream import Pace, StreamKey
 
@@ -17,11 +17,11 @@ _UNDER_METER = 0.998  # a paced TCP sender's share of its meter's rate
 
 
 def paces(
-    flows: Iterable[Flow], plans: Mapping[str, FlowPlan], status: Status, settings: Chosen
+    flows: Iterable[Flow], plans: Mapping[str, FlowPlan], status: Status, settings: ResolvedSettings
 ) -> dict[StreamKey, Pace]:
     """The pace of each stream of those flows that the controller has installed.
 
-    A flow's offer is split between its lanes as its allocation is. A host's own link lies before the
+    A flow's offer is split between its subflows as its allocation is. A host's own link lies before the
     meters, so the host shares it by the allocation too.
     """
     found = {}
@@ -31,12 +31,16 @@ def paces(
             continue
         total = status.rates[flow.name]
         offer = _offer(flow, plan, total, settings.live or plan.borrows)
-        rates = {lane.number: lane.path.rate for lane in status.lanes[flow.name] if lane.number < plan.most_lanes}
-        for lane, rate in (rates or {0: 0.0}).items():
+        rates = {
+            subflow.number: subflow.path.rate
+            for subflow in status.subflows[flow.name]
+            if subflow.number < plan.most_subflows
+        }
+        for subflow, rate in (rates or {0: 0.0}).items():
             limit = offer * (rate / sum(rates.values()) if rate else 1)
             if flow.protocol == "tcp" and total is not None and (settings.tcp == "paced" or not rates):
                 limit = min(limit, kbps(rate) / 1000 * _UNDER_METER)
-            found[flow.name, lane] = Pace(min(limit, UNLIMITED), rate)
+            found[flow.name, subflow] = Pace(min(limit, UNLIMITED), rate)
     return found
 
 

@@ -60,11 +60,11 @@ def iperf_can_cope(plans: Sequence[FlowPlan], live: bool, machine: Machine) -> b
     if machine.guest or _spinning(plans, machine):  # a guest is slow at iperf3's many system calls
         return False
     tcp = [plan for plan in plans if plan.flow.protocol == "tcp"]
-    if sum(plan.lanes for plan in tcp) > _FEW_TCP * machine.cpus:  # each starts a process as the traffic begins
+    if sum(plan.subflows for plan in tcp) > _FEW_TCP * machine.cpus:  # each starts a process as the traffic begins
         return False
-    if any(0 < plan.highest < _SLOW_TCP * plan.lanes for plan in tcp):
+    if any(0 < plan.highest < _SLOW_TCP * plan.subflows for plan in tcp):
         return False
-    streams = sum(plan.lanes for plan in plans) * (2 if live else 1) / machine.cpus
+    streams = sum(plan.subflows for plan in plans) * (2 if live else 1) / machine.cpus
     packets = sum(plan.peak * 125_000 / plan.frame for plan in plans) / machine.cpus
     return streams <= _FEW_STREAMS or (streams <= _IPERF_STREAMS and packets <= _IPERF_PACKETS)
 
@@ -73,7 +73,7 @@ def overload_warning(
     plans: Sequence[FlowPlan], allocations: Sequence[Allocation], source: str, machine: Machine
 ) -> list[str]:
     """A warning, if the run is likely to be more than the machine can measure."""
-    pairs = sum(plan.lanes for plan in plans if source == "iperf3" and not plan.flow.size)
+    pairs = sum(plan.subflows for plan in plans if source == "iperf3" and not plan.flow.size)
     if source == "iperf3" and _spinning(plans, machine):
         cause, cure = "senders that take a CPU each, as iperf3's do from 3.16 to 3.17.1, are", "try --source builtin"
     elif strain(plans, allocations, machine, full_frames=True) > 1:

@@ -8,13 +8,13 @@ import threading
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fairmeter.controller._interface import lane_port
+from fairmeter.controller._interface import subflow_port
 from fairmeter.controller._queues import OTHER_QUEUE, UNLIMITED, Impairment, bytes_in, htb_class, root_commands
 from fairmeter.lab._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.system.tc import QueueCount
 
-StreamKey = tuple[str, int]  # a flow's name and a lane's number
+StreamKey = tuple[str, int]  # a flow's name and a subflow's number
 
 _SENDER_BURST = 0.03  # seconds; less than a meter's, so that a sender within its allocation loses nothing
 _HANDSHAKE_LENGTH = 32  # of the IP packet with which iperf3 opens a UDP stream
@@ -61,10 +61,10 @@ class Reporter:
 
 @dataclass(eq=False)
 class Stream:
-    """One lane's sender and receiver."""
+    """One subflow's sender and receiver."""
 
     plan: FlowPlan
-    lane: int
+    subflow: int
     host: Endpoint
     handle: int
     port: int
@@ -78,13 +78,13 @@ class Stream:
 
     @property
     def key(self) -> StreamKey:
-        """The flow's name and the lane's number."""
-        return self.plan.flow.name, self.lane
+        """The flow's name and the subflow's number."""
+        return self.plan.flow.name, self.subflow
 
     @property
     def source_port(self) -> int:
-        """The port that it is sent from, which leads into its lane."""
-        return self.plan.first_source_port + lane_port(self.lane)
+        """The port that it is sent from, which leads into its subflow."""
+        return self.plan.first_source_port + subflow_port(self.subflow)
 
 
 def queue(stream: Stream) -> str:

@@ -1,4 +1,4 @@
-"""The streams of an experiment: for each lane of each flow, an iperf3 pair or a stream of the built-in source.
+"""The streams of an experiment: for each subflow of each flow, an iperf3 pair or a stream of the built-in source.
 
 Each stream has a class in its host's shaper, which sets exactly what it sends and can change while it runs.
 UDP streams connect beforehand and wait behind a closed gate, so that no handshake crosses a busy network
@@ -16,8 +16,8 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from itertools import count
 
 from fairmeter._errors import RunError
-from fairmeter.controller._interface import lane_port
-from fairmeter.lab._settings import Chosen
+from fairmeter.controller._interface import subflow_port
+from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._source import End
 from fairmeter.lab._testbed import Endpoint
 from fairmeter.lab._traffic import _iperf as iperf
@@ -44,7 +44,7 @@ _FILTER_SLOTS = range(1, 0x800)  # below those that `tc` gives out
 class Traffic:
     """Starts, paces and ends the streams. `retired` are those of transfers that have ended, which `listener` hears."""
 
-    def __init__(self, endpoints: Mapping[str, Endpoint], settings: Chosen) -> None:
+    def __init__(self, endpoints: Mapping[str, Endpoint], settings: ResolvedSettings) -> None:
         self.streams: list[Stream] = []
         self.retired: list[Stream] = []
         self.listener: Callable[[list[str]], None] = lambda _: None
@@ -72,11 +72,11 @@ class Traffic:
                     self._shapers[host] = Tc(host.pid)
                     self._shapers[host].run(host_commands(host, self._settings.headroom))
 
-    def connect(self, lanes: Sequence[tuple[FlowPlan, int]]) -> None:
-        """Start some lanes' receivers, and connect their UDP senders. Each then sends at its pace, if it has one."""
-        self.prepare(plan for plan, _ in lanes)
+    def connect(self, subflows: Sequence[tuple[FlowPlan, int]]) -> None:
+        """Start some subflows' receivers, and connect their UDP senders. Each then sends at its pace, if it has one."""
+        self.prepare(plan for plan, _ in subflows)
         commands: dict[Endpoint, list[str]] = defaultdict(list)
-        streams = self._make_streams(random.Random(self._settings.seed).sample(lanes, len(lanes)))
+        streams = self._make_streams(random.Random(self._settings.seed).sample(subflows, len(subflows)))
         for stream in streams:
             commands[stream.host] += stream_commands(stream)
         for host, own in commands.items():
@@ -96,12 +96,12 @@ class Traffic:
             self.set_paces(self._paces)
 
     def connect_missing(self, plans: Mapping[str, FlowPlan], coming: Iterable[StreamKey] = ()) -> None:
-        """Connect the lanes that have a pace, or are `coming`, and no stream."""
+        """Connect the subflows that have a pace, or are `coming`, and no stream."""
         if missing := {*self._paces, *coming} - self._made:
-            self.connect([(plans[name], lane) for name, lane in sorted(missing)])
+            self.connect([(plans[name], subflow) for name, subflow in sorted(missing)])
 
     def lacks_streams(self) -> bool:
-        """Whether a lane has a pace and no stream."""
+        """Whether a subflow has a pace and no stream."""
         return not self._made.issuperset(self._paces)
 
     def retire(self, names: Container[str]) -> None:
@@ -209,25 +209,25 @@ class Traffic:
                 shaper.run([f"qdisc del dev {host.device} root"])
                 shaper.close()
 
-    def _make_streams(self, lanes: Sequence[tuple[FlowPlan, int]]) -> list[Stream]:
+    def _make_streams(self, subflows: Sequence[tuple[FlowPlan, int]]) -> list[Stream]:
         streams = []
-        for plan, lane in lanes:
+        for plan, subflow in subflows:
             handle = self._free_handles.pop() if self._free_handles else next(self._handles)
             flow, source, target = plan.flow, self._endpoints[plan.flow.src], self._endpoints[plan.flow.dst]
             if self._servers[flow.dst] == len(_SERVER_PORTS):
                 raise RunError(f"flow {flow.name}: {flow.dst} has more streams than ports for them")
             port = _SERVER_PORTS[self._servers[flow.dst]]
             self._servers[flow.dst] += 1
-            self._made.add((flow.name, lane))
+            self._made.add((flow.name, subflow))
             if self._pump and self._is_pumped(plan):
                 slot = self._slots[source].pop() if flow.size and self._slots[source] else None
-                own = source.address, plan.first_source_port + lane_port(lane)
+                own = source.address, plan.first_source_port + subflow_port(subflow)
                 pumped = self._pump.open(plan, End(source.pid, own), End(target.pid, (target.address, port)))
-                streams.append(Stream(plan, lane, source, handle, port, pumped, pumped, slot))
+                streams.append(Stream(plan, subflow, source, handle, port, pumped, pumped, slot))
             else:
                 command = iperf.receiver_command(target.address, port, self._settings.resolution)
                 receiver = self._listener.start(target.pid, command, plan.payload)
-                streams.append(Stream(plan, lane, source, handle, port, receiver))
+                streams.append(Stream(plan, subflow, source, handle, port, receiver))
         return streams
 
     def _is_pumped(self, plan: FlowPlan) -> bool:
@@ -235,7 +235,7 @@ class Traffic:
 
     def _start_sender(self, stream: Stream) -> Reporter:
         target = self._endpoints[stream.plan.flow.dst].address
-        command = iperf.sender_command(stream.plan, stream.lane, stream.host.address, target, stream.port)
+        command = iperf.sender_command(stream.plan, stream.subflow, stream.host.address, target, stream.port)
         stream.sender = self._listener.start(stream.host.pid, command, stream.plan.payload)
         return stream.sender
 

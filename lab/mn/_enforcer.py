@@ -17,15 +17,15 @@ from fairmeter._problems import Allocation
 from fairmeter._results import Result
 from fairmeter._scenarios import Scenario, admit
 from fairmeter.controller._interface import DEFAULT_HEADROOM, Selector, Status
-from fairmeter.lab._keeper import Keeper
+from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._settings import Settings
 from fairmeter.lab.mn._flows import check_ends, check_flows, describe_selector, selector_for
 from fairmeter.lab.mn._installed import FlowMeters, installed_allocation, installed_meters
 from fairmeter.lab.mn._measuring import measure
 from fairmeter.lab.mn._network import (
+    AttachedNetwork,
     BorrowedSwitches,
     Reading,
-    Site,
     connect_switches,
     fit_switches,
     free_port,
@@ -93,7 +93,7 @@ class Enforcer:
         self._headroom = DEFAULT_HEADROOM if settings.headroom is None else settings.headroom
         self._net, self._capacity, self._settings = net, capacity, replace(settings, headroom=self._headroom)
         self._selectors: Mapping[str, Selector] = {}
-        self._site: Site | None = None
+        self._site: AttachedNetwork | None = None
         self._waiting: dict[str, Flow] = {}  # flows whose host is on no switch
         self._borrowed: BorrowedSwitches | None = BorrowedSwitches() if settings.forwarding == "existing" else None
         self._refreshing = threading.RLock()
@@ -107,11 +107,11 @@ class Enforcer:
         if earlier:
             earlier.close()
         self._daemon, self._port = find_daemon(), free_port(port)
-        self._keeper = Keeper(self._port, settings.runtime)
+        self._client = ControllerClient(self._port, settings.runtime)
         try:
-            self._keeper.counters()  # answers once it listens, so that the switches connect at their first try
+            self._client.counters()  # answers once it listens, so that the switches connect at their first try
             self.refresh()
-            self._keeper.require()
+            self._client.require()
         except BaseException:
             self.close()
             raise
@@ -127,10 +127,10 @@ class Enforcer:
         """End the controller. Its rules, meters and shaping stay, unless the forwarding was the switches' own."""
         if attached(self._net) is self:
             del _ATTACHED[self._net]
-        if self._borrowed and self._site and self._keeper.controller.running:
+        if self._borrowed and self._site and self._client.controller.running:
             with suppress(RunError):
-                self._keeper.controller.withdraw()
-        self._keeper.controller.close()
+                self._client.controller.withdraw()
+        self._client.controller.close()
         if self._borrowed:
             self._borrowed.give_back()
         if self._site:
@@ -202,14 +202,14 @@ class Enforcer:
     def allocation(self) -> Allocation:
         """What is on the switches, once the controller has dealt with any link that went down or came up."""
         status, scenario = self._require(), self.scenario
-        if (described := self._keeper.describe()) is None:
+        if (described := self._client.describe()) is None:
             raise RunError("the controller has no allocation")
         problem = replace(scenario.problem(), network=scenario.network.scaled(1 - self._headroom))
         return installed_allocation(problem, status, described)
 
     def meters(self) -> dict[str, FlowMeters]:
         """The meters of each flow that has any, with the switches' counts since the flow was first metered."""
-        return installed_meters(self._require(), self._keeper.counters()[1])
+        return installed_meters(self._require(), self._client.counters()[1])
 
     def measure(self, duration: float | None = None, *, flows: Iterable[Flow] | None = None) -> Result:
         """Send traffic through the flows, or through others for the while, and return what `run` would.
@@ -225,10 +225,10 @@ class Enforcer:
             scenario = replace(scenario, flows=tuple(flows))
             check_flows(scenario, None)
         try:
-            return measure(site, self._keeper, scenario, settings)
+            return measure(site, self._client, scenario, settings)
         finally:
             self._enforce()
-            self._keeper.settle()
+            self._client.settle()
 
     def refresh(self, *, if_changed: bool = False) -> bool:
         """Read the network again, after switches were restarted, or nodes, links, limits or addresses were changed.
@@ -236,7 +236,7 @@ class Enforcer:
         That empties the links' queues, so `if_changed` leaves them alone if all is as it was. Returns whether it acted.
         """
         with self._refreshing:
-            if not self._keeper.controller.running:
+            if not self._client.controller.running:
                 self._open_site()
             reading = read_network(self._net, self._capacity, self._settings.forwarding)
             if if_changed and self._site and reading.shaped and reading.marks == self._site.reading.marks:
@@ -259,29 +259,29 @@ class Enforcer:
             connect_switches(switches, self._port)
         if self._site:
             self._site.make_way(reading)
-        self._site = Site(reading, datapath, self._daemon, self._headroom, self.refresh)
-        self._scenario, self._waiting, self._keeper.testbed = scenario, waiting, self._site.testbed
+        self._site = AttachedNetwork(reading, datapath, self._daemon, self._headroom, self.refresh)
+        self._scenario, self._waiting, self._client.testbed = scenario, waiting, self._site.testbed
         self._enforce()
-        self._keeper.settle(for_switches=True)
+        self._client.settle(for_switches=True)
         for switch in (
             () if self._borrowed else switches
         ):  # Mininet asks Open vSwitch's database, which is up to 5 s behind
             switch.connected = partial(self._is_connected, switch.name)
 
     def _is_connected(self, switch: str) -> bool:
-        return self._keeper.controller.running and switch not in self._keeper.status.away
+        return self._client.controller.running and switch not in self._client.status.disconnected
 
-    def _open_site(self) -> Site:
-        if self._site is None or not self._keeper.controller.running:
-            raise RunError(self._keeper.controller.failure or "the enforcer is closed")
+    def _open_site(self) -> AttachedNetwork:
+        if self._site is None or not self._client.controller.running:
+            raise RunError(self._client.controller.failure or "the enforcer is closed")
         return self._site
 
     def _enforce(self) -> None:
-        self._keeper.enforce(self._scenario, self._selectors, self._settings)
+        self._client.enforce(self._scenario, self._selectors, self._settings)
 
     def _require(self) -> Status:
         self._open_site()
-        return self._keeper.require(for_switches=False)
+        return self._client.require(for_switches=False)
 
     def _change(self, scenario: Scenario, selectors: Mapping[str, Selector]) -> None:
         wiring = self._open_site().reading.wiring
@@ -300,5 +300,5 @@ class Enforcer:
         except FairmeterError:
             self._scenario, self._selectors = before
             self._enforce()
-            self._keeper.settle()
+            self._client.settle()
             raise

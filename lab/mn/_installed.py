@@ -36,10 +36,10 @@ class _Reported(Evidence):
 
 
 def installed_allocation(problem: Problem, status: Status, described: Mapping[str, Any]) -> Allocation:
-    """The allocation whose lanes are on the switches. A flow with none shows its usual path, at zero."""
+    """The allocation whose subflows are on the switches. A flow with none shows its usual path, at zero."""
     paths, rates = [], []
     for number, flow in enumerate(problem.flows):
-        own = [(lane.path.arcs, lane.path.rate) for lane in status.lanes.get(flow.name, ())]
+        own = [(subflow.path.arcs, subflow.path.rate) for subflow in status.subflows.get(flow.name, ())]
         own = own or [(problem.routing.arcs_of(path), 0.0) for path in problem.routing.paths_of(number)]
         paths.append([arcs for arcs, _ in own])
         rates += [rate for _, rate in own]
@@ -50,8 +50,8 @@ def installed_allocation(problem: Problem, status: Status, described: Mapping[st
 def installed_meters(status: Status, counts: Mapping[str, MeterCount]) -> dict[str, FlowMeters]:
     """The meters of each flow that has any."""
     found = {}
-    for name, lanes in status.lanes.items():
-        if rates := {lane.meter[1]: kbps(lane.path.rate) / 1000 for lane in lanes if lane.meter}:
+    for name, subflows in status.subflows.items():
+        if rates := {subflow.meter[1]: kbps(subflow.path.rate) / 1000 for subflow in subflows if subflow.meter}:
             count = counts.get(name, MeterCount())
-            found[name] = FlowMeters(lanes[0].path.nodes[0], rates, count.passed_bytes, count.dropped_bytes)
+            found[name] = FlowMeters(subflows[0].path.nodes[0], rates, count.passed_bytes, count.dropped_bytes)
     return found

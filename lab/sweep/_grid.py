@@ -17,7 +17,7 @@ from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._policies import make_allocator, suggest
 from fairmeter._scenarios import Scenario, as_compared
 from fairmeter.lab._fit import fit, needs_of
-from fairmeter.lab._machine import Machine, choose_kernel, size_up
+from fairmeter.lab._machine import Machine, calibrate, choose_kernel
 from fairmeter.lab._settings import Settings
 from fairmeter.lab.sweep._job import Job, file_of, policies_of, provider
 from fairmeter.lab.sweep._seeds import seeded_options, seeded_scenarios
@@ -148,7 +148,7 @@ def _common_scale(variants: Iterable[Scenario], grid: Grid) -> float:
 
 def _machine_for(scenario: Scenario, grid: Grid) -> Machine:
     try:
-        return size_up(choose_kernel(grid.kernel, needs_of(scenario, grid.settings)), grid.settings.datapath)
+        return calibrate(choose_kernel(grid.kernel, needs_of(scenario, grid.settings)), grid.settings.datapath)
     except PrerequisiteError:  # the cells may be meant for a cluster
         return Machine()
 

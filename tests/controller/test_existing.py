@@ -64,8 +64,8 @@ def start(net, folder, more="", options=()):
 
 def allocated(net):
     """The flow's path and rate, or None while its path is in doubt."""
-    (flow,), doubts = net.ask("GET", "/allocation")[1]["flows"], net.ask("GET", "/health")[1]["warnings"]
-    return None if doubts else (flow["paths"][0]["nodes"], flow["rate_mbps"])
+    (flow,), path_warnings = net.ask("GET", "/allocation")[1]["flows"], net.ask("GET", "/health")[1]["warnings"]
+    return None if path_warnings else (flow["paths"][0]["nodes"], flow["rate_mbps"])
 
 
 def is_held(net):

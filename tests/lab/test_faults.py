@@ -71,7 +71,7 @@ def test_a_switch_that_reconnects_empty_is_refilled_and_others_go_on_meanwhile()
         whole = tables_of(experiment, "s1")
         experiment.execute(None, "ovs-vsctl", "del-controller", "s1")  # which also empties it
         ofctl(experiment, "del-meters", "s1")
-        wait_for(lambda: controller_status(experiment).away == ("a",))
+        wait_for(lambda: controller_status(experiment).disconnected == ("a",))
         assert not tables_of(experiment, "s1")
         experiment.set_demand("f2", 3)
         assert "rate=3000" in " ".join(tables_of(experiment, "s3"))
@@ -112,7 +112,7 @@ def test_a_switch_without_meters_is_named_and_other_flows_are_enforced():
         wait_for(lambda: ":6700" in experiment.execute(None, "ss", "-ltn"))
         passes = controller_status(experiment).passes
         experiment.execute(None, "ovs-vsctl", "set-controller", "s1", "tcp:127.0.0.1:6700")
-        wait_for(lambda: (status := controller_status(experiment)).passes > passes and not status.away)
+        wait_for(lambda: (status := controller_status(experiment)).passes > passes and not status.disconnected)
         experiment.start_flow("f1")
         experiment.start_flow("f2")
         wait_for(

@@ -15,7 +15,7 @@ SCRIPT = """
 import ctypes, threading
 from contextlib import nullcontext
 from fairmeter.system.rpc import serve
-from fairmeter.system.watchdog import running_a_policy
+from fairmeter.system.watchdog import running_policy
 
 class Patient:
     def pulse(self):
@@ -23,7 +23,7 @@ class Patient:
 
     def begin(self, code, in_policy):
         def work():
-            with running_a_policy() if in_policy else nullcontext():
+            with running_policy() if in_policy else nullcontext():
                 exec(code)
         threading.Timer(0.1, work).start()
 
@@ -49,7 +49,7 @@ def test_silence_is_judged_by_what_the_process_does(tmp_path, monkeypatch, work,
     hung = threading.Event()
     with closing(Child("the patient", "patient")) as child:
         child.call("begin", WORK[work], in_policy)
-        with closing(watchdog.Watch(child.pid, partial(child.call, "pulse"), hung.set)) as watch:
+        with closing(watchdog.Watchdog(child.pid, partial(child.call, "pulse"), hung.set)) as watch:
             if stopped:
                 assert not hung.wait(1)
                 child.process.send_signal(signal.SIGSTOP)

@@ -9,7 +9,7 @@ from ipaddress import IPv4Interface, IPv4Network, IPv6Network, ip_network
 from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError, RunError
-from fairmeter.system.programs import execute, inside, succeeds
+from fairmeter.system.programs import execute, in_netns, succeeds
 
 Access = Mapping[str, tuple[Any, Any]]  # as in `Wiring`
 _ANYTHING = {4: ip_network("0.0.0.0/0"), 6: ip_network("::/0")}
@@ -106,12 +106,12 @@ def _route(near: Any, far: Any) -> Mapping[str, Any] | None:
     return route
 
 
-def greet(access: Access, pairs: Iterable[tuple[str, str]]) -> None:
+def prime_arp(access: Access, pairs: Iterable[tuple[str, str]]) -> None:
     """Send a ping between the hosts of each pair, from which a learning switch or controller finds its paths."""
 
     def ping(pair: tuple[str, ...]) -> None:
         near, far = (access[name][0] for name in pair)
-        succeeds(*inside(near.node.pid, ["ping", "-c1", "-i0.2", "-w3", far.IP()]))  # a firewall may well drop it
+        succeeds(*in_netns(near.node.pid, ["ping", "-c1", "-i0.2", "-w3", far.IP()]))  # a firewall may well drop it
 
     with ThreadPoolExecutor(16) as pool:
         list(pool.map(ping, {tuple(sorted(pair)) for pair in pairs}))

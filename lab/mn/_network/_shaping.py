@@ -23,7 +23,7 @@ _ARP_CACHE = 500  # entries that all hosts together can count on
 _SHAPING = ("bw", *Impairment._fields, *QUEUE_PARAMETERS)
 
 
-class Site:
+class AttachedNetwork:
     """Shapes a network in place of TCLink, whose single class cannot keep best effort from crowding out flows.
 
     An interface's `config(bw=...)` would undo that, so it is taken over: it notes the values and calls `changed`.
@@ -40,7 +40,9 @@ class Site:
         for interface in self._interfaces:
             interface.config = partial(self._configure, interface)
         if len(wiring.access) ** 2 > _ARP_CACHE:
-            self.testbed.introduce(combinations((name for name, (near, _) in wiring.access.items() if near.IP()), 2))
+            self.testbed.add_static_arp(
+                combinations((name for name, (near, _) in wiring.access.items() if near.IP()), 2)
+            )
         self.shape()
 
     def shape(self) -> None:

@@ -15,7 +15,7 @@ from fairmeter._errors import InputError
 from fairmeter.lab.mn._plugin._hooks import around
 from fairmeter.lab.mn._plugin._mends import warn_once
 from fairmeter.lab.mn._plugin._nodes import exiting_on_error
-from fairmeter.system.programs import inside, succeeds
+from fairmeter.system.programs import in_netns, succeeds
 
 OUTSIDE = (
     'run outside the lab, under plain mn with --custom "$(fairmeter plugin-path)", '
@@ -47,7 +47,7 @@ def _refusal(text: str) -> Callable[..., NoReturn]:
 def _interface(plain: Callable[..., None], interface: Any, name: str, *args: Any, **params: Any) -> None:
     node: Any = params.get("node", args[0] if args else None)
     is_loose = node is not None and name != "lo" and params.get("link") is None and len(args) < 3
-    if is_loose and not any(succeeds(*inside(pid, ["ip", "link", "show", "dev", name])) for pid in (None, node.pid)):
+    if is_loose and not any(succeeds(*in_netns(pid, ["ip", "link", "show", "dev", name])) for pid in (None, node.pid)):
         _refusal(f"{name}: {NO_HARDWARE}")()
     plain(interface, name, *args, **params)
 

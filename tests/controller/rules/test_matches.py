@@ -46,10 +46,10 @@ def test_fragments_go_to_the_slowest_flow_that_they_could_belong_to():
 def test_fragments_pass_to_a_flow_that_has_not_changed_itself(after):
     flows, selectors = ported(x=3, y=2)
     allocation = allocate(LINE, flows)
-    tables, lanes = compile_tables(allocation, FABRIC, selectors, Tables())
+    tables, subflows = compile_tables(allocation, FABRIC, selectors, Tables())
     later, more = ported(**after)
     later, more = allocate(LINE, [flows[0], *later[1:]]), more | {"x": selectors["x"]}
-    patch = recompile(Compiled(allocation, FABRIC, selectors, tables, lanes), later, more)
+    patch = recompile(Compiled(allocation, FABRIC, selectors, tables, subflows), later, more)
     assert patch.applied_to(tables) == compile_tables(later, FABRIC, more, tables)[0]
 
 

@@ -1,4 +1,4 @@
-"""Queues are compiled from lanes, and changed in a safe order. Capacity is set aside for ACKs."""
+"""Queues are compiled from subflows, and changed in a safe order. Capacity is set aside for ACKs."""
 
 import random
 from dataclasses import replace
@@ -32,9 +32,9 @@ def queues_for(scenario, installed=None, room=None, held=(), **selector):
     selectors = {
         f.name: Selector(protocol=f.protocol, dst_port=(int(f.name[1:]), 0xFFFF), **selector) for f in scenario.flows
     }
-    tables, lanes = compile_tables(scenario.allocate(), fabric, selectors, Tables(), "queue")
+    tables, subflows = compile_tables(scenario.allocate(), fabric, selectors, Tables(), "queue")
     flows = {
-        f.name: QueuedFlow((f.src, f.dst), selectors[f.name], lanes[f.name])
+        f.name: QueuedFlow((f.src, f.dst), selectors[f.name], subflows[f.name])
         for f in scenario.flows
         if f.name not in held
     }

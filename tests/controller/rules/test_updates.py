@@ -13,7 +13,7 @@ from table_model import Switches, fabric_of
 from fairmeter import Allocation, Flow, Link, Network, Problem, Routing
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._diff import diff
-from fairmeter.controller._rules._fabric import lane_port
+from fairmeter.controller._rules._fabric import subflow_port
 from fairmeter.controller._rules._hold import hold
 
 
@@ -44,8 +44,8 @@ def assert_safe(switches, network, served):
     assert all(switches.broadcast(host) is not None for host in network.switches)
     ports_of = {}
     for a, b in permutations(network.switches, 2):
-        for lane in range(8 if (a, b) in served else 1):
-            fate, meter, exits = switches.send(a, b, lane_port(lane))
+        for subflow in range(8 if (a, b) in served else 1):
+            fate, meter, exits = switches.send(a, b, subflow_port(subflow))
             assert fate != "looped"
             assert not served.get((a, b)) or (fate == "delivered" and meter)
             assert not meter or fate == "delivered"

@@ -58,7 +58,7 @@ def stored(config):
     return [flow["name"] for flow in json.loads((config.parent / "net.state/state.json").read_text())["flows"]]
 
 
-def lanes(net):
+def subflows(net):
     """The rules that apply meters, and the meters' ids. Unused labels linger, and meters settle, for a moment."""
     return [line.split(" kbps")[0] for line in net.tables() if "meter" in line]
 
@@ -114,7 +114,7 @@ def test_flows_and_the_policy_are_added_changed_and_removed(net, config):
     assert any("tp_dst=22" in line for line in net.tables())
     assert "s1 → s2" in net.ask("GET", "/allocation")[1]["flows"][0]["explanation"]
     assert net.ask("PUT", "/policy", {"name": "none"})[1]["policy"]["origin"] == "api"
-    assert set(rates(net).values()) == {None} and len(lanes(net)) == len(FOREIGN)
+    assert set(rates(net).values()) == {None} and len(subflows(net)) == len(FOREIGN)
     assert net.ask("DELETE", "/policy")[1]["policy"] == {"name": "maxmin", "options": {}, "origin": "config"}
     assert net.ask("DELETE", "/flows/ssh")[0] == 200
     assert not any("tp_dst=22" in line for line in net.tables())
@@ -143,7 +143,7 @@ def test_bad_requests_change_nothing(net, config):
         (400, "not valid JSON", "POST", "/flows", b"{"),
         (400, "finite", "POST", "/flows", b'{"demand": NaN}'),
         (403, "web pages", "POST", "/flows", VIDEO, {"Origin": "https://example.org"}),
-        (403, "web pages", "GET", "/flows", None, {"Sec-Fetch-Site": "cross-site"}),
+        (403, "web pages", "GET", "/flows", None, {"Sec-Fetch-AttachedNetwork": "cross-site"}),
         (403, "Host", "POST", "/flows", VIDEO, {"Host": "127.0.0.1.example.org:8080"}),
         (415, "application/json", "POST", "/flows", VIDEO, {"Content-Type": "text/plain"}),
         (413, "65536", "POST", "/flows", video.ljust(65537)),
@@ -193,20 +193,20 @@ def test_many_flows_are_written_at_once_or_not_at_all(net, config):
 
 
 def test_a_write_that_a_switch_or_the_disk_refuses_is_undone(net, config):
-    before = rates(net), lanes(net)
+    before = rates(net), subflows(net)
     limit = "--id=@t create flow_table flow_limit=1 overflow_policy=refuse"
     net.run(f"ovs-vsctl -- {limit} -- set bridge s1 flow_tables:0=@t")
     status, reply = net.ask("POST", "/flows", VIDEO)
     net.run("ovs-vsctl clear bridge s1 flow_tables")
     assert status == 502 and "flow video: switch s1 did not add a rule" in reply["error"]
-    assert (rates(net), lanes(net), stored(config)) == (*before, [])
+    assert (rates(net), subflows(net), stored(config)) == (*before, [])
 
     folder = config.parent / "net.state"
     net.run(f"mount --bind -o ro {folder} {folder}")
     status, reply = net.ask("POST", "/flows", VIDEO)
     net.run(f"umount {folder}")
     assert status == 507 and "Read-only" in reply["error"]
-    assert (rates(net), lanes(net), stored(config)) == (*before, [])
+    assert (rates(net), subflows(net), stored(config)) == (*before, [])
 
 
 def test_a_write_says_which_switch_is_away_and_lands_when_it_returns(net, config):
@@ -224,7 +224,7 @@ def test_a_write_says_which_switch_is_away_and_lands_when_it_returns(net, config
 def test_check_and_reload(net, config):
     net.ask("POST", "/flows", VIDEO)
     state = config.parent / "net.state/state.json"
-    before = rates(net), lanes(net), state.read_bytes()
+    before = rates(net), subflows(net), state.read_bytes()
     for text, cause in [
         (CONFIG.replace("capacity: 10", "capacity: fast"), "net.yaml:6: links[0].capacity"),
         (CONFIG.replace("name: h2", "name: h4"), "API flow video: src: no host is called h2"),
@@ -236,7 +236,7 @@ def test_check_and_reload(net, config):
     config.write_text(CONFIG.replace("capacity: 10", "capacity: 20"))
     status, output = net.command("controller", "--check", config)
     assert status == 0 and "capacity 10 -> 20" in output and "~ flow video: rate 4.95 -> 9.9" in output
-    assert (rates(net), lanes(net), state.read_bytes()) == before
+    assert (rates(net), subflows(net), state.read_bytes()) == before
     net.reload()
     assert rates(net) == pytest.approx({"backup": 9.9, "video": 9.9})
     assert net.ask("GET", "/health")[1]["reload_error"] is None
@@ -259,11 +259,11 @@ def test_a_switch_that_leaves_the_file_is_cleared_of_our_rules(net, config):
 
 def test_the_openflow_process_is_started_again(net):
     net.ask("POST", "/flows", VIDEO)
-    before = rates(net), lanes(net)
+    before = rates(net), subflows(net)
     net.kill_child()
     wait_for(lambda: net.ask("GET", "/health")[1]["restarts"] == 1)
     healthy(net)
-    assert (rates(net), lanes(net)) == before
+    assert (rates(net), subflows(net)) == before
 
 
 def test_no_acknowledged_write_is_lost_to_other_clients_or_to_sigkill(net, config):
@@ -340,9 +340,9 @@ def test_tls_and_a_token(tmp_path, runtime):
         net.reload()
         assert net.ask("GET", "/flows")[0] == 401
         assert net.ask("GET", "/flows", None, {"Authorization": f"Bearer {token[::-1]}"})[0] == 200
-        before = lanes(net)
+        before = subflows(net)
         assert net.stop(signal.SIGTERM) == 0
-        assert lanes(net) == before and len(before) == 4
+        assert subflows(net) == before and len(before) == 4
         assert token not in net.log() and "Traceback" not in net.log()
 
 

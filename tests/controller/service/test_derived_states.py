@@ -84,18 +84,18 @@ def test_after_any_writes(tmp_path, seed):
 
             # The switches get the very changes, in the very stages, that compiling everything would give.
             installed, selectors = switches.tables, received.selectors
-            wanted, lanes = compile_tables(state.allocation, fabric, selectors, installed)
+            wanted, subflows = compile_tables(state.allocation, fabric, selectors, installed)
             update = diff(installed, wanted, limits)
             if compiled and compiled.is_like(state.allocation, fabric):
                 assert compiled.stands_in(installed) and not compiled.stands_in(Tables(installed.rules, {(1, 1): 0}))
                 patch = recompile(Compiled(**vars(compiled) | {"tables": installed}), state.allocation, selectors)
                 own = diff(patch.old, patch.new, patch.room(installed, limits) if patch.moves_traffic else {})
                 assert list(map(set, (*own.stages, own.garbage))) == list(map(set, (*update.stages, update.garbage)))
-                assert patch.applied_to(installed) == wanted and patch.lanes.keys() == lanes.keys()
-                patches += len(patch.changed) < len(lanes) / 2
+                assert patch.applied_to(installed) == wanted and patch.subflows.keys() == subflows.keys()
+                patches += len(patch.changed) < len(subflows) / 2
             for change in (change for stage in update.stages for change in stage):
                 switches.apply(change)
-            compiled = Compiled(state.allocation, fabric, selectors, switches.tables, lanes)
+            compiled = Compiled(state.allocation, fabric, selectors, switches.tables, subflows)
             for change in update.garbage:
                 switches.apply(change)
     assert patches > 5 and len(state.flows) > 16

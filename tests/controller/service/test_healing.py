@@ -37,7 +37,7 @@ from fairmeter.controller.service import _service
 
 def start(self, *arguments, usual=_service.Service.__init__):
     usual(self, *arguments)
-    _service._PATIENCE, _supervisor.LONGEST_POLICY = 1, 4
+    _service._PATIENCE, _supervisor.POLICY_TIMEOUT = 1, 4
 
 _service.Service.__init__ = start
 main()

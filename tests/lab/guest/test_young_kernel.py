@@ -9,8 +9,8 @@ from fairmeter.lab._machine import sandbox_command
 
 SCRIPT = """
 import os
-from fairmeter.lab._machine import await_daemon, furnish, start_daemons
-furnish()
+from fairmeter.lab._machine import await_daemon, set_up_namespaces, start_daemons
+set_up_namespaces()
 start_daemons()
 os.system("ip link add name near type veth peer name far; ovs-vsctl add-br s -- add-port s far")
 await_daemon()

@@ -11,7 +11,7 @@ from fairmeter import Result
 from fairmeter._planned import planned_result
 from fairmeter.lab import Settings
 from fairmeter.lab._fit import fit
-from fairmeter.lab._machine import Kernel, Machine, _environment, _limits, size_up
+from fairmeter.lab._machine import Kernel, Machine, _environment, _limits, calibrate
 from fairmeter.lab.sweep import Grid, Sweep, _grid, _job, _sweep
 from fairmeter.topos import load_scenario
 
@@ -39,7 +39,7 @@ def floods(tmp_path, monkeypatch):
 
 def limit(kernel, datapath, **options):
     _limits._limit.cache_clear()  # as in a new process
-    return size_up(kernel, datapath, **options).packet_limit
+    return calibrate(kernel, datapath, **options).packet_limit
 
 
 def test_each_kernel_and_datapath_is_measured_once(floods, tmp_path):
@@ -63,7 +63,7 @@ def test_a_figure_from_a_busy_machine_stands_until_it_is_quiet(floods, monkeypat
 
 def test_a_cache_that_cannot_be_written_is_no_error(floods, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
-    assert size_up(Kernel(), "user") == size_up(Kernel(), "user")
+    assert calibrate(Kernel(), "user") == calibrate(Kernel(), "user")
     assert len(floods) == 1
 
 

@@ -14,7 +14,7 @@ def test_a_burst_of_tcps_drops_at_a_windows_edge_is_the_queues(protocol, lost, u
     recording = Recording()
     for when, dropped in (0, 0), (1, 50), (2, 54), (3, 62), (4, 66), (5, 90):
         recording("own queues", "x").add(when, [dropped])
-    lanes = [SimpleNamespace(path=SimpleNamespace(arcs=(0,), rate=2))]
+    subflows = [SimpleNamespace(path=SimpleNamespace(arcs=(0,), rate=2))]
     flow = Flow("x", "a", "b", protocol=protocol)
-    causes = loss_causes(flow, lanes, recording, (1.5, 3.5), sent=1000, loss=lost / 1000, whole=False)
+    causes = loss_causes(flow, subflows, recording, (1.5, 3.5), sent=1000, loss=lost / 1000, whole=False)
     assert (1000 * causes.queue, 1000 * causes.other) == approx((lost - unexplained, unexplained))

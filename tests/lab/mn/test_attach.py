@@ -27,8 +27,8 @@ def test_the_example_runs_under_plain_python_even_without_the_kernel_module():
     script = f"""
 import runpy
 from mininet.net import Mininet
-from fairmeter.lab._machine import furnish, start_daemons
-furnish()
+from fairmeter.lab._machine import set_up_namespaces, start_daemons
+set_up_namespaces()
 start_daemons()
 Mininet.inited = True  # or it would change the machine's limits
 runpy.run_path({str(EXAMPLES / "attach.py")!r})

@@ -12,7 +12,7 @@ from functools import partial
 from fairmeter._errors import RunError
 from fairmeter._model import Network
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues import Queueing
+from fairmeter.controller._queues import QdiscManager
 from fairmeter.controller._rules import Fabric, Rivals, vlan_warnings
 from fairmeter.controller._status import Status
 from fairmeter.controller._switches import Channel, Installer, dial
@@ -25,17 +25,17 @@ _SHARE = 0.01  # of the time that looks may take, within those bounds
 _KEPT = 8  # findings
 
 
-class Lookout:
+class DriftDetector:
     """Finds drift, and leaves the installers knowing what is really there. The next pass then mends it.
 
     It gives each status the `drift` that is not mended yet, the last findings and their count, and the foreign rules.
     Where Open vSwitch is on this machine, it also follows the bridges' VLANs and the paths that others' rules give.
     """
 
-    def __init__(self, channel: Channel, installer: Installer, queueing: Queueing, *, dials: bool) -> None:
+    def __init__(self, channel: Channel, installer: Installer, qdiscs: QdiscManager, *, dials: bool) -> None:
         self.due = math.inf
         self.drift: tuple[str, ...] = ()
-        self._installer, self._queueing = installer, queueing
+        self._installer, self._qdiscs = installer, qdiscs
         self._foreign, self._rivals = installer.foreign, Rivals()
         self._found: tuple[str, ...] = ()
         self._count = 0
@@ -55,7 +55,7 @@ class Lookout:
         start = time.monotonic()
         try:
             self._installer.look(dpids)
-            unsure = self._queueing.look(intent, hurried=hurried)
+            unsure = self._qdiscs.look(intent, hurried=hurried)
             rewired = self._read_bridges(intent.fabric)
             if intent.fabric.forwarding == "existing":
                 rewired |= self._paths.look(self._bridges.names)
@@ -91,12 +91,12 @@ class Lookout:
         fabric, flows = intent.fabric, intent.scenario.flows
         if fabric.forwarding == "existing":
             down = tuple(link for link in status.down if link not in self._paths.idle)
-            status = replace(status, down=down, doubts=self._paths.warnings)
+            status = replace(status, down=down, path_warnings=self._paths.warnings)
         else:
-            self._bridging.follow(network, fabric, self._bridges.names, status.away)
+            self._bridging.follow(network, fabric, self._bridges.names, status.disconnected)
         if fabric.vlans:
-            paths = {name: [lane.path.arcs for lane in lanes] for name, lanes in status.lanes.items()}
-            status = replace(status, doubts=tuple(vlan_warnings(fabric, flows, paths)))
+            paths = {name: [subflow.path.arcs for subflow in subflows] for name, subflows in status.subflows.items()}
+            status = replace(status, path_warnings=tuple(vlan_warnings(fabric, flows, paths)))
         foreign = self._rivals.warnings(self._installer.installed, flows, fabric) if self._rivals.keys else ()
         failed_open = tuple(
             f"switch {name} has lost its controller and is not in fail mode secure, so it switches above all rules, "
@@ -135,7 +135,7 @@ class Lookout:
         """Take what the installers have come across. Returns whether any of it is new."""
         found = tuple(
             f"switch {intent.fabric.names.get(dpid, hex(dpid))}: {text} by someone else"
-            for dpid, text in (*self._installer.take_drift(), *self._queueing.damage.take_drift())
+            for dpid, text in (*self._installer.take_drift(), *self._qdiscs.damage.take_drift())
         )
         self.drift = tuple(dict.fromkeys((*self.drift, *found)))
         self._found, self._count = (*self._found, *found)[-_KEPT:], self._count + len(found)

@@ -19,7 +19,7 @@ _PATIENCE = 600.0  # seconds for the controller to allocate and install
 _CONNECTING = 30.0  # seconds for the switches to connect, and to report their ports
 
 
-class Keeper:
+class ControllerClient:
     """Hands a controller on a loopback `port` its intent, shapes the links to match, and waits for the switches.
 
     It is made first, so that the controller starts while the network does, and is then given its `testbed`.
@@ -64,7 +64,7 @@ class Keeper:
         """
 
         def informed(status: Status) -> bool:
-            if status.away:
+            if status.disconnected:
                 return not for_switches and len(self.controller.hangs) == self._hangs
             return bool(status.errors) or (status.down, status.cut_off) == (links_down(network), cut_off)
 
@@ -80,9 +80,9 @@ class Keeper:
         status = self.settle(for_switches=for_switches)
         if status.errors:
             raise RunError("\n".join(status.errors))
-        if status.away:
+        if status.disconnected:
             state = "did not connect" if for_switches else "are not connected"
-            raise RunError(f"these switches {state} to the controller: {', '.join(status.away)}")
+            raise RunError(f"these switches {state} to the controller: {', '.join(status.disconnected)}")
         return status
 
     def counters(self) -> tuple[float, dict[str, MeterCount]]:
