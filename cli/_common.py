@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from copy import deepcopy
 from dataclasses import replace
 from functools import wraps
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -20,9 +20,6 @@ from fairmeter._scenarios import Scenario
 from fairmeter.lab.mn._topologies import custom_files
 from fairmeter.report._terminal import warn
 from fairmeter.topos import load_scenario
-
-if TYPE_CHECKING:
-    pass
 
 
 def shows_bold() -> bool:

@@ -1,4 +1,4 @@
-"""The running Open vSwitch daemon, and the sockets through which its userspace datapath sends."""
+"""Open vSwitch: the wrappers of its commands, its running daemon, and the sockets of its userspace datapath."""
 
 from __future__ import annotations
 
@@ -19,6 +19,21 @@ _SOL_PACKET, _PACKET_IGNORE_OUTGOING = 263, 23
 _DEFAULT_BUFFER = 212992
 _RUN_FOLDERS = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"]
 _PACKET_CHARGE = 2304  # bytes that the kernel charges a socket for a full frame
+
+
+def vsctl(*arguments: object, timeout: int = 60) -> str:
+    """Run `ovs-vsctl` and return its output. It gives up after `timeout` seconds without the database."""
+    return execute("ovs-vsctl", f"--timeout={timeout}", *arguments, timeout=timeout + 5)
+
+
+def ofctl(*arguments: object) -> str:
+    """Run `ovs-ofctl` with OpenFlow 1.3 and return its output."""
+    return execute("ovs-ofctl", "-O", "OpenFlow13", *arguments)
+
+
+def dpctl(*arguments: object) -> str:
+    """Run `ovs-dpctl` and return its output."""
+    return execute("ovs-dpctl", *arguments)
 
 
 def find_daemon() -> int:
@@ -60,7 +75,7 @@ def members(cell: Any) -> list[Any]:
 def queue_room(bridge: str, port: int) -> int | None:
     """Make room for a bridge's queues. Returns how many packets all may hold together, if there is a limit."""
     try:
-        if execute("ovs-vsctl", "--timeout=5", "get", "Bridge", bridge, "datapath_type").strip() != "netdev":
+        if vsctl("get", "Bridge", bridge, "datapath_type", timeout=5).strip() != "netdev":
             return None
         return _widen_sockets(find_daemon(), bridge, port) // _PACKET_CHARGE
     except (FairmeterError, OSError):  # without the right to ask, the datapath shows in its packet sockets
@@ -77,7 +92,7 @@ def _widen_sockets(pid: int, bridge: str, port: int) -> int:
     # The socket is made on first use. Nothing takes this frame's EtherType, which is kept for experiments.
     frame = "02" + "00" * 5 + "02" + "00" * 5 + "88b5" + "00" * 46
     packet = f"in_port=controller,packet={frame},actions={port}"
-    execute("ovs-ofctl", "-O", "OpenFlow13", "packet-out", bridge, packet)
+    ofctl("packet-out", bridge, packet)
     inodes = {f"socket:[{row.split()[-1]}]" for row in Path("/proc/net/packet").read_text().splitlines()[1:]}
     sizes = []
     for entry in Path(f"/proc/{pid}/fd").iterdir():

@@ -1,4 +1,8 @@
-"""A long-lived `tc` in one network namespace, so that a change or a reading costs no new process."""
+"""Traffic control: the wrapper of `tc`.
+
+The functions start a process for each call. `Tc` keeps one running, for callers that change or read qdiscs often.
+Each works in the network namespace of process `pid`, or in ours if that is None.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +11,24 @@ import os
 import subprocess
 import threading
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fairmeter._errors import RunError
-from fairmeter.system.programs import in_netns, inherit_niceness, search_path
+from fairmeter.system.programs import execute, in_netns, inherit_niceness, search_path
 
 _AT_ONCE = 64  # commands: their complaints fit in the pipe, and the kernel's notices in the least of socket buffers
+
+
+def batch(commands: Iterable[str], *, pid: int | None = None, keep_going: bool = False) -> str:
+    """Run `tc` commands and return their output. A failure stops the batch, unless it is to `keep_going`."""
+    options = ["-force"] if keep_going else []
+    return execute("tc", *options, "-batch", "-", pid=pid, stdin="".join(f"{command}\n" for command in commands))
+
+
+def list_qdiscs(*, pid: int | None = None) -> list[dict[str, Any]]:
+    """Return every qdisc, as `tc -json qdisc show` describes it."""
+    qdiscs: list[dict[str, Any]] = json.loads(execute("tc", "-json", "qdisc", "show", pid=pid))
+    return qdiscs
 
 
 class QueueCount(NamedTuple):

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter.lab.mn._topologies import find_topo, topology_of
 from fairmeter.topos._generators import generate, generator_hint, is_generator
 from fairmeter.topos._input import Source
 from fairmeter.topos._topology import Topology
@@ -31,6 +30,9 @@ def resolve_source(source: str, folder: Path, *, named: bool = False) -> Topolog
 
     The user has `named` it, so that it may be code, or else a file has.
     """
+    # Imported here, since Mininet's readers build on this package.
+    from fairmeter.lab.mn._topologies import find_topo, topology_of
+
     if (topo := find_topo(source, folder, named=named)) is not None:
         return topology_of(topo, source)
     # `ring,capacity=5` stays a generator, whatever else is called `ring`.
