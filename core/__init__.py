@@ -7,7 +7,7 @@ that the command starts quickly.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from fairmeter._conformance import check_policy
-    from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError
+    from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError, Subject
     from fairmeter._model import (
         Floats,
         Flow,
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "_conformance": "check_policy",
-    "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError",
+    "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError Subject",
     "_model": "Floats Flow Group Host Ints Link Network network_from_graph offsets_of parse_rate",
     "_policies": "Allocator IterativeAllocator Observation make_allocator policies suggest",
     "_problems": "Allocation Evidence FlowRate PathRate Problem Routing path_fault",
@@ -63,6 +63,7 @@ __all__ = [
     "Routing",
     "RunError",
     "Scenario",
+    "Subject",
     "allocate",
     "check_policy",
     "make_allocator",

@@ -1,10 +1,53 @@
 """The errors that fairmeter raises on purpose. Their text is written for the user."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
+
+Place = tuple[str | int, ...]
+"""The keys and list positions that lead to a value, such as `("flows", 2, "demand")`."""
+
+
+class Subject(NamedTuple):
+    """The thing that an error is about, such as `Subject("flow", "video")`."""
+
+    kind: str
+    name: str
+
+
+def format_place(place: Place) -> str:
+    """Write a place as users see it: `flows[2].demand`."""
+    steps = [f"[{key}]" if isinstance(key, int) else f".{key}" for key in place]
+    return "".join(steps).removeprefix(".")
 
 
 class FairmeterError(Exception):
-    """Something failed for a reason that the message names."""
+    """Something failed for a reason that the message names.
+
+    The message is `file:line: place: subject: cause`, without the parts that are unknown. Each part is also an
+    attribute, so no caller needs to take the message apart.
+    """
+
+    def __init__(
+        self,
+        cause: object = "",
+        *,
+        file: str = "",
+        line: int | None = None,
+        place: Place = (),
+        subject: Subject | None = None,
+    ) -> None:
+        self.cause = str(cause)
+        self.file = file
+        self.line = line
+        self.place = place
+        self.subject = subject
+        parts = [
+            file if line is None else f"{file}:{line}",
+            format_place(place),
+            " ".join(subject or ()),
+            self.cause,
+        ]
+        super().__init__(": ".join(part for part in parts if part))
 
 
 class InputError(FairmeterError, ValueError):

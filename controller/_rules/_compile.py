@@ -10,7 +10,7 @@ from functools import lru_cache
 from itertools import count
 
 from fairmeter._enforcement import Enforce
-from fairmeter._errors import AllocationError
+from fairmeter._errors import AllocationError, Subject
 from fairmeter._model import Flow
 from fairmeter._problems import Allocation, PathRate
 from fairmeter.controller._rules._best_effort import best_effort_rules
@@ -128,7 +128,9 @@ class _Compiler:
         nested, fragments = self._fabric.nested(flow.src, flow.dst), self._fragments.get(flow.name, _NO_FRAGMENTS)
         matches = flow_matches(source, target, nested, selector, fragments, tuple(sorted(actions)) or (0,))
         if not matches:
-            raise AllocationError(f"flow {flow.name}: {flow.src} and {flow.dst} have no addresses that it could match")
+            raise AllocationError(
+                f"{flow.src} and {flow.dst} have no addresses that it could match", subject=Subject("flow", flow.name)
+            )
         for priority, match, subflow in matches:
             key = RuleKey(dpid, priority, match)
             rule = Rule(key, *actions[subflow]) if actions else Rule(key, first_cookie)
@@ -160,12 +162,14 @@ class _Compiler:
             keys = ((dpid, number) for number in self._meter_ids[dpid])
             key = next((key for key in keys if key not in self._installed.meters), None)
         if key is None:
-            raise AllocationError(f"flow {flow.name}: its switch would need more than {len(METER_IDS)} meters")
+            raise AllocationError(
+                f"its switch would need more than {len(METER_IDS)} meters", subject=Subject("flow", flow.name)
+            )
         # A queue is finer than a meter's whole kbit/s, so before one the meter errs on the high side.
         rate = kbps(mbps) if self._enforce == "meter" else math.ceil(mbps * 1000 - 1e-6)
         least = math.ceil(3 * selector.frame * 8 / 1000)
         if rate * max(1, selector.burst) >= 2**32:
-            raise AllocationError(f"flow {flow.name}: {mbps:g} Mbit/s is more than a meter can hold")
+            raise AllocationError(f"{mbps:g} Mbit/s is more than a meter can hold", subject=Subject("flow", flow.name))
         burst = max(math.ceil(rate * selector.burst), least)
         if self._enforce != "meter" and selector.protocol in (None, "tcp"):
             burst = max(burst, _TCP_WINDOWS)

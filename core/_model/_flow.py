@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Literal
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, Subject
 
 MOST_PRIORITY = 10**9
 MOST_SIZE = 10**18  # bytes
@@ -51,21 +51,25 @@ class Flow:
             amounts = ("demand", self.demand), ("offer", self.offer), ("start", self.start), ("minimum", self.minimum)
             for field, value in amounts:
                 if value is not None and not 0 <= value < math.inf:
-                    raise InputError(f"flow {self.name}: {field} must be finite and not negative, not {value}")
+                    raise InputError(
+                        f"{field} must be finite and not negative, not {value}", subject=Subject("flow", self.name)
+                    )
         if not 0 < self.weight < math.inf:
-            raise InputError(f"flow {self.name}: weight must be finite and above zero, not {self.weight}")
+            raise InputError(
+                f"weight must be finite and above zero, not {self.weight}", subject=Subject("flow", self.name)
+            )
         if self.stop is not None and not self.stop > self.start:
-            raise InputError(f"flow {self.name}: stop must come after start")
+            raise InputError("stop must come after start", subject=Subject("flow", self.name))
         if self.protocol not in ("udp", "tcp"):
-            raise InputError(f"flow {self.name}: protocol must be udp or tcp, not {self.protocol!r}")
+            raise InputError(f"protocol must be udp or tcp, not {self.protocol!r}", subject=Subject("flow", self.name))
         if self.src == self.dst:
-            raise InputError(f"flow {self.name}: src and dst are both {self.src}")
+            raise InputError(f"src and dst are both {self.src}", subject=Subject("flow", self.name))
         if type(self.priority) is not int or self.priority:
             object.__setattr__(self, "priority", _priority(self.name, self.priority))
         if self.group is not None and not (isinstance(self.group, str) and self.group):
-            raise InputError(f"flow {self.name}: group must be a name, not {self.group!r}")
+            raise InputError(f"group must be a name, not {self.group!r}", subject=Subject("flow", self.name))
         if self.congestion is not None and (fault := congestion_fault(self.congestion, self.protocol)):
-            raise InputError(f"flow {self.name}: congestion {fault}")
+            raise InputError(f"congestion {fault}", subject=Subject("flow", self.name))
         if self.size is not None:
             object.__setattr__(self, "size", _size(self.name, self.size))
 
@@ -80,7 +84,9 @@ def scaled_flow(flow: Flow, factor: float) -> Flow:
 def _size(flow: str, value: Any) -> int:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and 1 <= value <= MOST_SIZE and value % 1 == 0):
-        raise InputError(f"flow {flow}: size must be a whole number of bytes above zero, not {value!r}")
+        raise InputError(
+            f"size must be a whole number of bytes above zero, not {value!r}", subject=Subject("flow", flow)
+        )
     return int(value)
 
 
@@ -93,7 +99,9 @@ def congestion_fault(name: object, protocol: str) -> str | None:
 
 def _priority(flow: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or abs(int(value)) > MOST_PRIORITY:
-        raise InputError(f"flow {flow}: priority must be a whole number within ±{MOST_PRIORITY:,}, not {value!r}")
+        raise InputError(
+            f"priority must be a whole number within ±{MOST_PRIORITY:,}, not {value!r}", subject=Subject("flow", flow)
+        )
     return int(value)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, Subject
 from fairmeter._policies._allocator import Allocator
 from fairmeter._policies._policy_file import class_in_file, is_policy_file
 
@@ -44,9 +44,9 @@ def allocator_class(policy: str) -> type[Allocator]:
     try:
         found = entry.load()
     except Exception as error:
-        raise InputError(f"policy {policy}: cannot load {entry.value}: {error}") from error
+        raise InputError(f"cannot load {entry.value}: {error}", subject=Subject("policy", policy)) from error
     if not (isinstance(found, type) and issubclass(found, Allocator)):
-        raise InputError(f"policy {policy}: {entry.value} is not a subclass of fairmeter.Allocator")
+        raise InputError(f"{entry.value} is not a subclass of fairmeter.Allocator", subject=Subject("policy", policy))
     return found
 
 
@@ -57,7 +57,7 @@ def make_allocator(policy: str, options: Mapping[str, Any] | None = None) -> All
         return found.model_validate(dict(options or {}))
     except ValidationError as error:
         first = error.errors()[0]
-        place = ".".join(["options", policy, *map(str, first["loc"])])
+        place = ("options", policy, *first["loc"])
         if first["type"] == "extra_forbidden":
             cause = f"unknown option; {suggest(str(first['loc'][-1]), found.model_fields)}"
         elif first["type"] == "missing":
@@ -66,9 +66,9 @@ def make_allocator(policy: str, options: Mapping[str, Any] | None = None) -> All
             cause = str(first["ctx"]["error"])
         else:
             cause = f"{first['msg'].replace('Input should', 'must')}, not {first['input']!r}"
-        raise InputError(f"{place}: {cause}") from None
+        raise InputError(cause, place=place) from None
     except Exception as error:  # from a third party's validator, or a type that pydantic cannot resolve
-        raise InputError(f"options.{policy}: {type(error).__name__}: {error}") from error
+        raise InputError(f"{type(error).__name__}: {error}", place=("options", policy)) from error
 
 
 def named_allocator(policy: str | Allocator, options: Mapping[str, Any]) -> tuple[str, Allocator]:

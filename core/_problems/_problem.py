@@ -14,7 +14,7 @@ from operator import attrgetter
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, Subject
 from fairmeter._model import Floats, Flow, Group, Ints, Network, as_groups, frozen, offsets_of, ranges
 from fairmeter._problems._equal_cost import equal_cost_paths
 from fairmeter._problems._paths import Hops
@@ -58,7 +58,7 @@ class Problem:
         object.__setattr__(self, "groups", as_groups(self.groups))
         if len({flow.name for flow in self.flows}) < len(self.flows):
             name = Counter(flow.name for flow in self.flows).most_common(1)[0][0]
-            raise InputError(f"flow {name}: two flows have that name")
+            raise InputError("two flows have that name", subject=Subject("flow", name))
 
     @cached_property
     def index(self) -> Mapping[str, int]:
@@ -126,7 +126,9 @@ class Problem:
             ends = [index[flow.src] for flow in self.flows], [index[flow.dst] for flow in self.flows]
         except KeyError as error:
             flow = next(flow for flow in self.flows if error.args[0] in (flow.src, flow.dst))
-            raise InputError(f"flow {flow.name}: no host or switch is called {error.args[0]}") from None
+            raise InputError(
+                f"no host or switch is called {error.args[0]}", subject=Subject("flow", flow.name)
+            ) from None
         return np.stack([_ints(end) for end in ends])
 
     @cached_property

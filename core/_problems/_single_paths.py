@@ -8,7 +8,7 @@ from itertools import chain, repeat
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, Subject
 from fairmeter._model import Flow, Ints, Network, offsets_of
 from fairmeter._problems._paths import Hops, path_fault
 
@@ -57,4 +57,4 @@ def _vetted_pins(network: Network, pinned: list[Flow], terminals: Ints) -> tuple
 def _refuse_bad_pin(network: Network, pinned: list[Flow]) -> None:
     for flow in pinned:
         if fault := path_fault(network, flow, flow.path or ()):
-            raise InputError(f"flow {flow.name}: path: {fault}")
+            raise InputError(f"path: {fault}", subject=Subject("flow", flow.name))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from fairmeter import Floats, InputError, Ints, Problem
+from fairmeter import Floats, InputError, Ints, Problem, Subject
 from fairmeter.plugins.maxmin._filling import LIMIT, fill
 
 _WEIGHT_RANGE = 1e12  # within a group
@@ -66,4 +66,6 @@ def _require_like_weights(problem: Problem) -> None:
     heaviest[-1] = 0  # of the flows with no group
     for number in np.flatnonzero(problem.weights * _WEIGHT_RANGE < heaviest[problem.memberships]):
         flow = problem.flows[number]
-        raise InputError(f"flow {flow.name}: weights in group {flow.group} must be within {_WEIGHT_RANGE:g} times")
+        raise InputError(
+            f"weights in group {flow.group} must be within {_WEIGHT_RANGE:g} times", subject=Subject("flow", flow.name)
+        )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from fairmeter import AllocationError, Floats, Flow, InputError, Network, Problem
+from fairmeter import AllocationError, Floats, Flow, InputError, Network, Problem, Subject
 from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins.maxmin_multipath._choices import Choices
 from fairmeter.plugins.maxmin_multipath._evidence import term
@@ -119,9 +119,14 @@ def _oracle(problem: Problem) -> Callable[[Floats], Floats]:
     paths = PathProgram(Choices(problem, {}), pulse)
     for number, flow in enumerate(problem.flows):
         if not problem.routing.paths_of(number) or flow.demand == 0:
-            raise InputError(f"flow {flow.name}: with no route or a demand of zero, it has no part in a polytope")
+            raise InputError(
+                "with no route or a demand of zero, it has no part in a polytope", subject=Subject("flow", flow.name)
+            )
         if number not in paths.flows:
-            raise InputError(f"flow {flow.name}: it crosses no link with a capacity, so it has no part in a polytope")
+            raise InputError(
+                "it crosses no link with a capacity, so it has no part in a polytope",
+                subject=Subject("flow", flow.name),
+            )
     columns = [paths.draw(np.array([flow]), np.ones(1)) for flow in paths.flows]
     paths.program.upper[columns] = problem.demands
 

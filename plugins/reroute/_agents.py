@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fairmeter import Floats, InputError, Ints, Problem
+from fairmeter import Floats, InputError, Ints, Problem, Subject
 from fairmeter.plugins._paths import Paths, total
 from fairmeter.plugins._search import Trees, within_hops
 from fairmeter.plugins.reroute._splits import Splits
@@ -47,7 +47,7 @@ class Agents:
             raise InputError(f"{self.problem.network.arc_name(arc)}: capacity: {span}, not {self.capacities[arc]:g}")
         for agent in np.flatnonzero((self.demands > 0) & ((self.demands < least) | (self.demands > most))):
             name = self.problem.flows[self.flows[agent]].name
-            raise InputError(f"flow {name}: demand: {span}, not {self.demands[agent]:g}")
+            raise InputError(f"demand: {span}, not {self.demands[agent]:g}", subject=Subject("flow", name))
 
     def on_shortest_paths(self) -> Splits:
         """Every demand whole on its pinned path, or that of the fewest hops."""
