@@ -6,6 +6,7 @@ from fairmeter._model._frames import HEADERS, on_the_wire, wire_bytes
 from fairmeter._model._graphs import FlowLike, as_flows, network_from_graph
 from fairmeter._model._network import Host, Link, Network, all_up, arc_names, links_down, paired
 from fairmeter._model._units import (
+    BYTES_PER_MBIT,
     parse_loss,
     parse_number,
     parse_priority,

@@ -9,6 +9,8 @@ from typing import Literal
 from fairmeter._errors import InputError
 from fairmeter._model._flow import MOST_PRIORITY, MOST_SIZE
 
+BYTES_PER_MBIT = 125_000
+
 _QUANTITY = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[eE]([+-]?\d{1,4}))? ?(\D*)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _SPACED = re.compile(r"\d{1,3}(?:[ '’]\d{3})+(?!\d)")
