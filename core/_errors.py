@@ -44,7 +44,7 @@ class FairmeterError(Exception):
         parts = [
             file if line is None else f"{file}:{line}",
             format_place(place),
-            " ".join(subject or ()),
+            " ".join(subject).strip() if subject else "",
             self.cause,
         ]
         super().__init__(": ".join(part for part in parts if part))
@@ -67,7 +67,13 @@ class RunError(FairmeterError):
 
 
 def name_some(names: Sequence[str], noun: str = "flow") -> str:
-    """For a message: `flow a`, or `7 flows (a, b, c, …)`."""
+    """Name a few things for a message: `flow a`, or `7 flows (a, b, c, …)`."""
     if len(names) == 1:
         return f"{noun} {names[0]}"
-    return f"{len(names)} {noun}s ({', '.join(names[:3])}{', …' * (len(names) > 3)})"
+    return f"{len(names)} {noun}s ({abbreviate(names, 3)})"
+
+
+def abbreviate(names: Sequence[str], limit: int) -> str:
+    """Join the first `limit` names with commas, and add an ellipsis if there are more."""
+    listed = ", ".join(names[:limit])
+    return f"{listed}, …" if len(names) > limit else listed

@@ -1,4 +1,4 @@
-"""Runs the system's tools, never through a shell."""
+"""Running outside programs, never through a shell, and setting their priority."""
 
 from __future__ import annotations
 
@@ -8,25 +8,33 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from fairmeter._errors import RunError
+from fairmeter._errors import RunError, Subject
 
 _ADMIN_FOLDERS = ("/usr/local/sbin", "/usr/sbin", "/sbin")  # not on an ordinary user's PATH
 
 
 def search_path() -> str:
-    """PATH, with the folders that hold `tc` and Open vSwitch's daemons."""
+    """Return PATH with the folders added that hold `tc` and Open vSwitch's daemons."""
     return os.pathsep.join([os.environ.get("PATH", os.defpath), *_ADMIN_FOLDERS])
 
 
 def in_netns(pid: int | None, command: Sequence[object]) -> list[str]:
-    """A command as it must be run to be in the network namespace of process `pid`, or in ours."""
-    return [*([] if pid is None else ["nsenter", f"--net=/proc/{pid}/ns/net"]), *map(str, command)]
+    """Prefix a command so that it runs in the network namespace of process `pid`, or in ours if that is None."""
+    words = [str(word) for word in command]
+    if pid is None:
+        return words
+    return ["nsenter", f"--net=/proc/{pid}/ns/net", *words]
 
 
 def execute(*command: object, pid: int | None = None, stdin: str = "", timeout: float = 60) -> str:
-    """Run a command and return its output. Failure is a `RunError` that quotes it."""
+    """Run a command in the network namespace of process `pid`, and return its output.
+
+    Raises `RunError` if it fails or takes over `timeout` seconds. The error's `subject` is the start of the command,
+    and its `cause` is what the program printed.
+    """
+    subject = Subject(str(command[0]), " ".join(map(str, command[1:4])))
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             in_netns(pid, command),
             input=stdin,
             capture_output=True,
@@ -36,28 +44,32 @@ def execute(*command: object, pid: int | None = None, stdin: str = "", timeout: 
             env={**os.environ, "PATH": search_path()},
         )
     except (OSError, subprocess.TimeoutExpired) as error:
-        raise RunError(f"{command[0]}: {error}") from error
-    if done.returncode:
-        complaint = " ".join((done.stderr or done.stdout).split()) or f"exit status {done.returncode}"
-        raise RunError(f"{' '.join(map(str, command[:4]))}: {complaint}")
-    return done.stdout
+        raise RunError(error, subject=Subject(subject.kind, "")) from error
+    if process.returncode:
+        output = " ".join((process.stderr or process.stdout).split())
+        raise RunError(output or f"exit status {process.returncode}", subject=subject)
+    return process.stdout
 
 
 def renice(pid: int, niceness: int) -> None:
-    """Put a process of ours ahead of other work, if we may. Linux may weigh whole sessions first, so its own too."""
+    """Set the niceness of a process, if we are allowed to.
+
+    Its autogroup gets the same value, since Linux may schedule whole sessions before their processes.
+    """
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, pid, niceness)
         Path(f"/proc/{pid}/autogroup").write_text(str(niceness))
 
 
 def inherit_niceness(pid: int) -> None:
-    """Extend a favour that this process has to a session of ours, which would otherwise begin without it."""
-    if (niceness := os.nice(0)) < 0:
+    """Pass our raised priority on to a child in a new session, whose autogroup would start without it."""
+    niceness = os.nice(0)
+    if niceness < 0:
         renice(pid, niceness)
 
 
 def succeeds(*command: object) -> bool:
-    """Whether a command runs and exits with 0."""
+    """Run a command and return whether it exited with 0."""
     try:
         execute(*command)
     except RunError:
