@@ -215,9 +215,14 @@ class Result(_Record):
 
     @field_validator("settings")
     @classmethod
-    def _as_it_was_run(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        """A run from before there were queues had meters alone."""
-        return {**settings, "enforce": "meter"} if "tcp" in settings and "enforce" not in settings else settings
+    def _upgrade(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """Restate the settings of an older result in today's terms, so that they still say how it was run."""
+        upgraded = dict(settings)
+        if "tcp" in settings and "enforce" not in settings:  # meters were the only enforcement
+            upgraded["enforce"] = "meter"
+        if settings.get("tcp") == "meter-only":
+            upgraded.update(tcp="free", enforce="meter")
+        return upgraded
 
     def __getitem__(self, name: str) -> FlowResult:
         return {flow.name: flow for flow in self.flows}[name]
