@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from fairmeter._errors import AllocationError, InputError
 from fairmeter._model import Flow, Group
 from fairmeter._policies import is_policy_file, suggest
-from fairmeter._problems import Allocation, FlowRate, Problem
+from fairmeter._problems import Allocation, Problem
 from fairmeter._scenarios import Scenario, admit
-from fairmeter.controller._delta import differing
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import plan
-from fairmeter.controller._rules import TCP_BURST, UDP_BURST, Compiled, Selector, Tables, compile_tables, recompile
+from fairmeter.controller._rules import TCP_BURST, UDP_BURST, Selector, Tables, compile_tables
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._entries import FlowSpec, GroupSpec, Match, PolicySpec, port_bits
-from fairmeter.controller.service._overlaps import MatchError, Matches
+from fairmeter.controller.service._overlaps import MatchError, narrower_flows
 from fairmeter.controller.service._store import Stored, read_state, state_file
 from fairmeter.topos._input import Document, Place
 from fairmeter.topos._scenarios import listed_flows
@@ -28,33 +26,15 @@ _OF_A_SCENARIO = ("name", "src", "dst", "demand", "weight", "path", "minimum", "
 
 @dataclass(frozen=True)
 class Desired:
-    """Everything that the controller should enforce. `allocation` and `tables` are those with every link up.
-
-    `changed` has the shares that may differ from those of the state that this one was derived from, or else all.
-    """
+    """Everything that the controller should enforce. `allocation` and `tables` are those with every link up."""
 
     config: Config
     stored: Stored
     flows: Mapping[str, FlowSpec]
-    matches: Matches
+    yields_to: Mapping[str, list[str]]
     intent: Intent
-    compiled: Compiled
-    changed: Sequence[FlowRate]
-
-    @property
-    def allocation(self) -> Allocation:
-        """What the policy gives the flows."""
-        return self.compiled.allocation
-
-    @property
-    def tables(self) -> Tables:
-        """The rules and meters for that."""
-        return self.compiled.tables
-
-    @cached_property
-    def yields_to(self) -> Mapping[str, list[str]]:
-        """For each flow that has any, the narrower flows that take some of its packets."""
-        return self.matches.yields_to
+    allocation: Allocation
+    tables: Tables
 
     @property
     def policy(self) -> PolicySpec:
@@ -90,17 +70,19 @@ class _Flows(Document):
         return self.error(("flows", max(numbers, key=lambda n: (n < self.configured, n)), *keys), cause)
 
 
-def desire(config: Config, stored: Stored, before: Desired | None = None) -> Desired:
-    """Check the two together, and run the policy and the compiler on them. No switch is involved.
-
-    What holds of the state `before`, which must have the same configuration, is not worked out again.
-    """
+def desire(config: Config, stored: Stored) -> Desired:
+    """Check the two together, and run the policy and the compiler on them. No switch is involved."""
     entry, specs = config.entry, [*config.entry.flows, *stored.flows]
     document = _Flows(None, config.document.name, config.document.text, specs, len(entry.flows))
     if stored.policy and is_policy_file(stored.policy.name):
         raise InputError("a policy in a file is code, so only the configuration may name one")
     named = {spec.name: spec for spec in specs}
-    flows, selectors, matches = _read(document, named, config, before)
+    flows = _flows(document, config)
+    selectors = {spec.name: _selector(spec, entry.frame) for spec in specs}
+    try:
+        yields_to = narrower_flows(flows, selectors, config.fabric)
+    except MatchError as error:
+        raise document.blame(error.flows, ("match",), error) from None
     policy = stored.policy or config.policy
     options, groups = {policy.name: policy.options}, _groups(config, stored)
     scenario = Scenario(config.network, flows, policy.name, options, groups=groups, routing=entry.routing)
@@ -109,20 +91,13 @@ def desire(config: Config, stored: Stored, before: Desired | None = None) -> Des
     intent = Intent(scenario, config.fabric, selectors, entry.headroom, live, entry.enforce)
     try:
         allocation = plan(intent, {}, None, None).allocation
-        # Queues need the same rules and meters as meters alone. What one flow may borrow depends on the others.
-        if before and entry.enforce != "lend" and before.compiled.is_like(allocation, config.fabric):
-            patch = recompile(before.compiled, allocation, selectors)
-            tables, subflows, changed = patch.applied_to(before.tables), patch.subflows, patch.changed
-        else:
-            tables, subflows = compile_tables(allocation, config.fabric, selectors, Tables(), entry.enforce)
-            changed = allocation.flows
+        tables, _ = compile_tables(allocation, config.fabric, selectors, Tables(), entry.enforce)
     except (InputError, AllocationError) as error:
         subject, _, cause = str(error).partition(": ")
         if (name := subject.removeprefix("flow ")) != subject and name in selectors:
             raise document.blame((name,), (), cause) from None
         raise (InputError(str(error)) if stored.policy else config.document.error(("policy",), error)) from None
-    compiled = Compiled(allocation, config.fabric, selectors, tables, subflows)
-    return Desired(config, stored, named, matches, intent, compiled, changed)
+    return Desired(config, stored, named, yields_to, intent, allocation, tables)
 
 
 def starting_state(config: Config) -> Desired:
@@ -153,27 +128,6 @@ def _admit(scenario: Scenario, config: Config, stored: Stored) -> None:
         if stored.policy or stored.groups or any(flow.minimum or flow.priority or flow.group for flow in stored.flows):
             raise InputError(str(error)) from None
         raise config.document.error(("flows",), error) from None
-
-
-def _read(
-    document: _Flows, named: Mapping[str, FlowSpec], config: Config, before: Desired | None
-) -> tuple[tuple[Flow, ...], dict[str, Selector], Matches]:
-    """Each flow and its selector. Those whose spec is the very one that it was `before` are the same objects too."""
-    fresh, flows, selectors, matches, removed = document, {}, {}, Matches(), []
-    if before:
-        stale, written = differing(before.flows, named)
-        fresh = _Flows(None, specs=[named[name] for name in written])
-        flows = dict(zip(before.flows, before.intent.scenario.flows, strict=True))
-        selectors, matches = dict(before.intent.selectors), before.matches
-        removed = [(flows[name], selectors[name] if name in named else selectors.pop(name)) for name in stale]
-    own = _flows(fresh, config)
-    added = [(flow, _selector(spec, config.entry.frame)) for flow, spec in zip(own, fresh.specs, strict=True)]
-    for flow, selector in added:
-        flows[flow.name], selectors[flow.name] = flow, selector
-    try:
-        return tuple(map(flows.__getitem__, named)), selectors, matches.changed(removed, added, config.fabric)
-    except MatchError as error:
-        raise document.blame(error.flows, ("match",), error) from None
 
 
 def _flows(document: _Flows, config: Config) -> tuple[Flow, ...]:

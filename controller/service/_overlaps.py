@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from itertools import combinations
 
 from fairmeter._errors import InputError
@@ -18,7 +17,6 @@ from fairmeter.controller._rules import IP_PROTOCOLS, Fabric, Prefix, Selector, 
 _BITS = 297  # the IP version, two addresses, the protocol and two ports
 _Pattern = tuple[int, int]  # a value and a mask over those bits
 _Ends = tuple[str, str]
-_Selected = tuple[Flow, Selector]
 
 
 class MatchError(InputError):
@@ -29,37 +27,19 @@ class MatchError(InputError):
         self.flows = flows
 
 
-@dataclass(frozen=True)
-class Matches:
-    """The matches of flows that do not clash. Both fields are by ends, since only flows between the same hosts can."""
-
-    names: Mapping[_Ends, Mapping[int, Mapping[int, str]]] = field(default_factory=dict)  # then by mask and value
-    orders: Mapping[_Ends, Mapping[str, list[str]]] = field(default_factory=dict)
-
-    @property
-    def yields_to(self) -> dict[str, list[str]]:
-        """For each flow that has any, the narrower flows that take some of its packets."""
-        return {name: found for order in self.orders.values() for name, found in order.items()}
-
-    def changed(self, removed: Sequence[_Selected], added: Sequence[_Selected], fabric: Fabric) -> Matches:
-        """These matches without some flows, and with others."""
-        by_ends = {
-            ends: defaultdict(dict, {mask: dict(own) for mask, own in self.names.get(ends, {}).items() if own})
-            for ends in dict.fromkeys((flow.src, flow.dst) for flow, _ in (*removed, *added))
-        }
-        for flow, selector in removed:
-            for value, mask in _patterns(flow, selector, fabric):
-                del by_ends[flow.src, flow.dst][mask][value]
-        reaches = set()
-        for flow, selector in added:
-            if (reach := (flow.src, flow.dst, selector.src, selector.dst)) not in reaches:
-                reaches.add(reach)
-                _check_addresses(flow, selector, fabric)
-            for value, mask in _patterns(flow, selector, fabric):
-                if (other := by_ends[flow.src, flow.dst][mask].setdefault(value, flow.name)) != flow.name:
-                    raise MatchError(f"{flow.name} and {other} match the same packets; narrow one", flow.name, other)
-        orders = {ends: _order(by_mask) for ends, by_mask in by_ends.items()}
-        return Matches({**self.names, **by_ends}, {**self.orders, **orders})
+def narrower_flows(flows: Sequence[Flow], selectors: Mapping[str, Selector], fabric: Fabric) -> dict[str, list[str]]:
+    """Return, for each flow that has any, the narrower flows that take some of its packets."""
+    by_ends: dict[_Ends, dict[int, dict[int, str]]] = defaultdict(lambda: defaultdict(dict))
+    reaches = set()
+    for flow in flows:
+        selector = selectors[flow.name]
+        if (reach := (flow.src, flow.dst, selector.src, selector.dst)) not in reaches:
+            reaches.add(reach)
+            _check_addresses(flow, selector, fabric)
+        for value, mask in _patterns(flow, selector, fabric):
+            if (other := by_ends[flow.src, flow.dst][mask].setdefault(value, flow.name)) != flow.name:
+                raise MatchError(f"{flow.name} and {other} match the same packets; narrow one", flow.name, other)
+    return {name: others for by_mask in by_ends.values() for name, others in _order(by_mask).items()}
 
 
 def _check_addresses(flow: Flow, selector: Selector, fabric: Fabric) -> None:

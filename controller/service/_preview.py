@@ -5,11 +5,10 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Iterator
-from itertools import compress, islice
-from operator import attrgetter, is_not, itemgetter
+from itertools import islice
+from operator import attrgetter, itemgetter
 from typing import Any
 
-from fairmeter.controller._delta import differing
 from fairmeter.controller._rules import LOCAL, kbps
 from fairmeter.controller.service._desired import Desired
 from fairmeter.controller.service._store import Summary
@@ -18,11 +17,8 @@ _DERIVED = ("rules", "meters", "rate", "via", "yields_to")  # the fields that no
 _DEFAULTS = {"enforce": "meter", "routing": "shortest", "forwarding": "fairmeter"}  # which a summary leaves out
 
 
-def summarise(desired: Desired, before: Desired | None = None) -> Summary:
-    """What is to be enforced, as JSON values under titles such as `flow video`.
-
-    A state that was derived from one `before` shares the entries of the flows that are as they were.
-    """
+def summarise(desired: Desired) -> Summary:
+    """What is to be enforced, as JSON values under titles such as `flow video`."""
     config, entry, allocation = desired.config, desired.config.entry, desired.allocation
     rules = Counter(map(attrgetter("dpid"), desired.tables.rules))
     meters = Counter(map(itemgetter(0), desired.tables.meters))
@@ -44,17 +40,7 @@ def summarise(desired: Desired, before: Desired | None = None) -> Summary:
     for name, group in desired.groups.items():
         summary[f"group {name}"] = {"weight": 1.0, **group.stated()}
     summary = {title: _stated(fields) for title, fields in summary.items()}
-    if before and before.groups == desired.groups:  # then only the flows' titles come and go
-        known, shares = before.stored.applied, list(desired.changed)
-        summary = known | {title: fields for title, fields in summary.items() if fields != known[title]}
-        for name in differing(before.flows, desired.flows)[0]:
-            if name not in desired.flows:
-                del summary[f"flow {name}"]
-        yielding = [name for name in {**before.yields_to, **desired.yields_to} if name in desired.flows]
-        shares += [allocation[name] for name in yielding if before.yields_to.get(name) != desired.yields_to.get(name)]
-    else:
-        shares = list(allocation.flows)
-    for share in shares:
+    for share in allocation.flows:
         name = share.flow.name
         derived = {
             "name": None,
@@ -85,7 +71,7 @@ def brief(before: Summary, after: Summary) -> str:
     """The first few changes that were asked for, without what follows from them."""
 
     def stated(summary: Summary, other: Summary) -> Summary:
-        own = compress(summary.items(), map(is_not, summary.values(), map(other.get, summary)))  # most are shared
+        own = [(title, fields) for title, fields in summary.items() if fields != other.get(title)]
         return {title: {key: fields[key] for key in fields if key not in _DERIVED} for title, fields in own}
 
     old, new = stated(before, after), stated(after, before)

@@ -52,9 +52,9 @@ class Outcome(NamedTuple):
     status: Status
 
 
-def with_summary(desired: Desired, before: Desired | None = None) -> Desired:
+def with_summary(desired: Desired) -> Desired:
     """The state as it is stored, with its revision raised if it differs from the one last applied."""
-    applied = summarise(desired, before)
+    applied = summarise(desired)
     revision = desired.stored.revision + (applied != desired.stored.applied)
     return replace(desired, stored=desired.stored.model_copy(update={"revision": revision, "applied": applied}))
 
@@ -216,8 +216,8 @@ class Service:
 
     def _commit_stored(self, **fields: object) -> Outcome:
         before = self.desired
-        after = desire(before.config, before.stored.model_copy(update=fields), before)
-        return self._commit(with_summary(after, before))
+        after = desire(before.config, before.stored.model_copy(update=fields))
+        return self._commit(with_summary(after))
 
     def _commit(self, after: Desired) -> Outcome:
         before, standing = self.desired, self.supervisor.status

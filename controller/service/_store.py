@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import errno
 import fcntl
-import json
 import os
-from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field
-from pydantic_core import to_json
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import make_folder, write_file
@@ -60,7 +57,6 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._flows, self._applied = _Lines(), _Lines()
         created = [path for path in (folder, *folder.parents) if not os.path.isdir(path)]
         make_folder(folder)
         self._lock = _open_lock(folder / "lock")
@@ -78,38 +74,11 @@ class Store:
 
     def save(self, stored: Stored) -> None:
         """Replace the state. It is on the disk when this returns."""
-        flows, titles, entries = stored.flows, list(stored.applied), list(stored.applied.values())
-        small = stored.model_dump(mode="json", exclude={"flows", "applied"})
-        if not stored.groups:
-            del small["groups"]  # so that an older version can still read it
-        parts = {key: json.dumps(value) for key, value in small.items()}
-        parts["flows"] = "[" + self._flows.join(flows, lambda n: flows[n].model_dump_json(exclude_none=True)) + "]"
-        parts["applied"] = "{" + self._applied.join(entries, lambda n: _member(titles[n], entries[n])) + "}"
-        members = ",\n".join(f' "{key}": {text}' for key, text in parts.items())
-        write_file(state_file(self.folder), f"{{\n{members}\n}}\n")
+        write_file(state_file(self.folder), stored.model_dump_json(indent=1, exclude_none=True) + "\n")
 
     def close(self) -> None:
         """Let another controller have the folder."""
         os.close(self._lock)
-
-
-class _Lines:
-    """Writes a list an item to a line, and keeps the lines, since most items are the same objects the next time."""
-
-    def __init__(self) -> None:
-        self._items: Sequence[object] = ()
-        self._lines: list[str] = []
-
-    def join(self, items: Sequence[object], write: Callable[[int], str]) -> str:
-        """`write` makes the line for a position."""
-        known = dict(zip(map(id, self._items), self._lines, strict=True))
-        lines = [line or f"\n  {write(number)}" for number, line in enumerate(map(known.get, map(id, items)))]
-        self._items, self._lines = items, lines
-        return ",".join(lines)
-
-
-def _member(title: str, fields: dict[str, Any]) -> str:
-    return f"{json.dumps(title)}: {to_json(fields).decode()}"
 
 
 def _open_lock(path: Path) -> int:
