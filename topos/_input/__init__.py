@@ -19,7 +19,7 @@ from fairmeter.topos._input._headings import (
 from fairmeter.topos._input._names import CONTROLS, is_error_value, likeness
 from fairmeter.topos._input._notes import keeping_notes, note, note_cases, note_look_alikes
 from fairmeter.topos._input._source import WORKBOOKS, Source, is_same_unit, rate_unit
-from fairmeter.topos._input._text import line_at, lines_of, read_text, text_of
+from fairmeter.topos._input._text import MissingFileError, line_at, lines_of, read_text, text_of
 
 __all__ = [
     "CONTROLS",
@@ -31,6 +31,7 @@ __all__ = [
     "Document",
     "Fit",
     "Heading",
+    "MissingFileError",
     "Place",
     "Source",
     "check_lists",

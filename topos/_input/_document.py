@@ -11,12 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, Place
+from fairmeter.topos._input._text import MissingFileError
 from fairmeter.topos._input._yaml import line_of, yaml_data
 from fairmeter.topos._limits import MAX_DEPTH, TOO_DEEP, check_values
-
-Place = tuple[str | int, ...]
-"""The keys and list positions that lead to a value."""
 
 _STRING = r'"[^"\\\n]*(?:\\.[^"\\\n]*)*"?'
 
@@ -36,14 +34,16 @@ class Document:
 
     def error(self, place: Place, cause: object) -> InputError:
         """An error such as `x.yaml:7: flows[2].demand: cause`."""
-        field = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in place).removeprefix(".")
-        return InputError(": ".join(filter(None, [self.locate(place), field, str(cause)])))
+        return InputError(cause, file=self.name, line=line_of(self.text, place), place=place)
 
     @contextmanager
     def at(self, place: Place) -> Iterator[None]:
         """Give `place` to an error that is raised within."""
         try:
             yield
+        except MissingFileError as error:
+            located = self.error(place, error)
+            raise MissingFileError(located.cause, file=located.file, line=located.line, place=located.place) from None
         except InputError as error:
             raise self.error(place, error) from None
 

@@ -41,7 +41,9 @@ def keeping_notes(load: Callable[P, Scenario]) -> Callable[P, Scenario]:
         try:
             scenario = load(*args, **kwargs)
         except InputError as error:
-            raise InputError(as_text(str(error))) from error.__cause__
+            error.args = (as_text(str(error)),)
+            error.cause = as_text(error.cause)
+            raise
         finally:
             _notes.reset(token)
         return replace(scenario, warnings=(*notes, *map(as_text, scenario.warnings)))

@@ -32,6 +32,10 @@ _DECLARED = re.compile(rb"""\s*(?:#|//|<\?xml)[^\r\n]*?coding\s*[:=]\s*["']?([-\
 _ADVICE = "save the file as UTF-8, or name its encoding in a first line such as `# encoding: cp1251`"
 
 
+class MissingFileError(InputError):
+    """A name stands for no file, nor for anything else that could take a file's place."""
+
+
 def read_text(path: Path) -> str:
     """A file's text, with `\\n` for every kind of line end, and accents composed so that names compare equal."""
     return text_of(read_utf8(path))

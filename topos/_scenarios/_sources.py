@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fairmeter._errors import InputError
 from fairmeter.topos._generators import generate, generator_hint, is_generator
-from fairmeter.topos._input import Source
+from fairmeter.topos._input import MissingFileError, Source
 from fairmeter.topos._topology import Topology
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".dat", ".tab", ".edges", ".edgelist", "")
@@ -46,6 +46,7 @@ def resolve_source(source: str, folder: Path, *, named: bool = False) -> Topolog
     if known := named_topology(source):
         return known
     path = folder / os.path.expanduser(source)
-    cause = "this is a folder" if os.path.isdir(path) else "no such file"
     hint = generator_hint(source) or "give a scenario file, a topology file or a name such as sndlib/abilene or ring,6"
-    raise InputError(f"{path}: {cause}; {hint}")
+    if os.path.isdir(path):
+        raise InputError(f"this is a folder; {hint}", file=str(path))
+    raise MissingFileError(f"no such file; {hint}", file=str(path))
