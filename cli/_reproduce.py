@@ -11,9 +11,7 @@ from rich.text import Text
 
 from fairmeter.cli._lab_options import new_folder, output_options
 from fairmeter.report._terminal import stderr, stdout
-from fairmeter.reproduce._output import check_folder, save_study
-from fairmeter.reproduce._papers import chosen_papers, papers, run_paper
-from fairmeter.reproduce._study import SEEDS, Study
+from fairmeter.reproduce._study import SEEDS, Study, check_folder, chosen_papers, papers, run_paper, save_study
 from fairmeter.reproduce._verdicts import Verdict
 
 

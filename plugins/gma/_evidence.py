@@ -12,7 +12,7 @@ from typing import Any
 from fairmeter import Allocation, Evidence
 from fairmeter.plugins.gma._check import Options, faults
 from fairmeter.plugins.gma._grant import Grant, Grants
-from fairmeter.plugins.gma._matrices import Matrix
+from fairmeter.plugins.gma._graph import Matrix
 
 
 @dataclass(frozen=True, eq=False)

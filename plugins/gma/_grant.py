@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 from fairmeter import Routing
 from fairmeter.plugins.gma._formulas import Hop, limits, preliminary
-from fairmeter.plugins.gma._graph import AllocationGraph
-from fairmeter.plugins.gma._matrices import LOCAL
+from fairmeter.plugins.gma._graph import LOCAL, AllocationGraph
 
 
 @dataclass(frozen=True)

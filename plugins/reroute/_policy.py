@@ -11,16 +11,11 @@ from pydantic import Field, model_validator
 from fairmeter import Allocation, Floats, IterativeAllocator, Observation, Problem, Routing
 from fairmeter.plugins._pins import pin_warnings
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.reroute._agents import Agents
-from fairmeter.plugins.reroute._billboard import Billboard
-from fairmeter.plugins.reroute._bound import best_bound, lower_bound, repairs, variants
+from fairmeter.plugins.reroute._agents import Agents, Billboard
+from fairmeter.plugins.reroute._bound import Mixtures, best_bound, lower_bound, repairs, variants
 from fairmeter.plugins.reroute._evidence import Congestion
-from fairmeter.plugins.reroute._in_turn import round_in_turn
-from fairmeter.plugins.reroute._optimum import Mixtures
-from fairmeter.plugins.reroute._paper import paper_round
-from fairmeter.plugins.reroute._practical import Limits, practical_round
-from fairmeter.plugins.reroute._standing import Standing, resumed
-from fairmeter.plugins.reroute._tidy import tidied
+from fairmeter.plugins.reroute._merging import tidied
+from fairmeter.plugins.reroute._rounds import Limits, Standing, paper_round, practical_round, resumed, round_in_turn
 
 _EPSILONS = {"practical": 0.02, "paper": 0.1}
 _COOLING = 0.99  # ε's factor in a round

@@ -10,7 +10,31 @@ import numpy as np
 
 from fairmeter import Allocation, Evidence, Floats, Ints
 from fairmeter.plugins.tokens._check import faults
-from fairmeter.plugins.tokens._progress import Progress
+
+_MOST_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The number of rounds, the last one's gap, and the gaps of every `stride`-th round from the first."""
+
+    rounds: int = 0
+    gap: float = 1.0
+    stride: int = 1
+    samples: tuple[float, ...] = ()
+
+    def then(self, gap: float) -> Progress:
+        """The progress one round later. Samples thin out, so an endless game takes bounded memory."""
+        samples = self.samples if self.rounds % self.stride else (*self.samples, gap)
+        if len(samples) < _MOST_POINTS:
+            return Progress(self.rounds + 1, gap, self.stride, samples)
+        return Progress(self.rounds + 1, gap, 2 * self.stride, samples[::2])
+
+    def points(self) -> list[list[float]]:
+        """Pairs of a round and its gap, the last round included."""
+        gaps = {1 + number * self.stride: gap for number, gap in enumerate(self.samples)} | {self.rounds: self.gap}
+        return [[number, gap] for number, gap in gaps.items()]
+
 
 _SAME = 1e-6  # relative; rates this close are printed alike
 _WORTH_NAMING = 1e-3  # of a budget

@@ -12,11 +12,8 @@ from pydantic import Field, model_validator
 
 from fairmeter import Allocation, Floats, Ints, IterativeAllocator, Observation, Problem, Routing
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.tokens._clocks import Clocks
-from fairmeter.plugins.tokens._evidence import Placement
-from fairmeter.plugins.tokens._game import Game, Round
-from fairmeter.plugins.tokens._newton import newton_rounds
-from fairmeter.plugins.tokens._progress import Progress
+from fairmeter.plugins.tokens._evidence import Placement, Progress
+from fairmeter.plugins.tokens._solver import Clocks, Game, Round, newton_rounds
 
 _TOLERANCES = {"newton": 1e-8, "game": 1e-6}
 

@@ -4,13 +4,12 @@ import csv
 import json
 import re
 import sys
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
 from fairmeter.cli import main
-from fairmeter.reproduce import _experiments
+from fairmeter.reproduce import _study
 
 PAPER = """
 import random
@@ -37,11 +36,12 @@ def tiny_papers(tmp_path_factory, tmp_path, monkeypatch):
     folder, names = tmp_path_factory.mktemp("papers"), ("first_paper", "second")
     for name in names:
         (folder / f"{name}.py").write_text(PAPER)
-    monkeypatch.setattr(_experiments, "__path__", [str(folder)])
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setattr(_study, "PAPERS", {name.replace("_", "-"): name for name in names})
     monkeypatch.chdir(tmp_path)
-    yield
+    yield folder
     for name in names:
-        sys.modules.pop(f"{_experiments.__name__}.{name}", None)
+        sys.modules.pop(name, None)
 
 
 def reproduce(*args):
@@ -69,8 +69,8 @@ def test_a_claim_that_disagrees_is_shown_and_saved(tmp_path):
     assert {*json.loads(files["study.json"])["files"], "study.json"} == set(files)
 
 
-def test_a_claim_that_holds_by_luck_keeps_its_first_seeds_answer_but_is_not_decided(tmp_path):
-    Path(_experiments.__path__[0], "second.py").write_text(PAPER + SEEDED)
+def test_a_claim_that_holds_by_luck_keeps_its_first_seeds_answer_but_is_not_decided(tmp_path, tiny_papers):
+    (tiny_papers / "second.py").write_text(PAPER + SEEDED)
     result = reproduce("second", "--seed", "4", "--seeds", "3", "--out", "out")
     assert "(our threshold)" in result.stdout and "disagrees: 1; cannot be decided: 1" in result.stdout
     *_, row = csv.DictReader((tmp_path / "out/claims.csv").read_text().splitlines())

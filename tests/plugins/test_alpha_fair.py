@@ -12,7 +12,7 @@ from spoiling import VISIBLE, misplaced, other_rates, spoiled, unnoticed
 from support import EXAMPLES, command
 
 from fairmeter import Flow, InputError, Link, Network, Problem, allocate, check_policy
-from fairmeter.plugins.alpha_fair import _solving
+from fairmeter.plugins.alpha_fair import _solver
 from fairmeter.topos import barabasi_albert, load_scenario
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -78,10 +78,10 @@ def test_both_methods_agree_on_many_links(monkeypatch):
     ends = (map(str, chance.choice(network.switches, 2, replace=False)) for _ in range(600))
     problem = Problem(network, [Flow(f"f{n}", *pair, 3 if n % 4 else None) for n, pair in enumerate(ends)])
     quick = fair(problem, alpha=2).rates
-    monkeypatch.setattr(_solving, "shortcut", lambda *_: None)
+    monkeypatch.setattr(_solver, "shortcut", lambda *_: None)
     assert fair(problem, alpha=2).rates == approx(quick, rel=1e-5)
-    monkeypatch.setattr("fairmeter.plugins.alpha_fair._system._DENSE", 0)
-    monkeypatch.setattr("fairmeter.plugins.alpha_fair._system._MOST_GRADIENTS", 0)
+    monkeypatch.setattr("fairmeter.plugins._interior_point._DENSE", 0)
+    monkeypatch.setattr("fairmeter.plugins._interior_point._MOST_GRADIENTS", 0)
     assert fair(problem, alpha=2).rates == approx(quick, rel=1e-5)
 
 
@@ -138,7 +138,7 @@ def test_what_it_cannot_reach_it_says(monkeypatch):
     network = Network([Link("a", "b", 1), *(Link(*ends, 1000) for ends in ("bc", "bd", "dc"))])
     apart = allocate(network, [("a", "c"), ("b", "c")], "alpha-fair", alpha=4, paths="any")
     assert "too far apart" in apart.warnings[0] and "rounding hides" in apart.evidence.check(apart)[-1]
-    monkeypatch.setattr(_solving, "_MOST_STEPS", 1)
+    monkeypatch.setattr(_solver, "_MOST_STEPS", 1)
     early = allocate(LINE.network, LINE.flows, "alpha-fair", alpha=50)
     assert "did not converge" in early.warnings[0] and early.evidence.check(early) and not early.details["converged"]
 

@@ -12,8 +12,8 @@ from pytest import approx
 
 from fairmeter import Host, Link, Network, allocate
 from fairmeter.plugins.gma import AllocationGraph, a1, a2, all_pairs, direct, hop_by_hop, preliminary
+from fairmeter.plugins.gma._cover import Sources
 from fairmeter.plugins.gma._formulas import limits
-from fairmeter.plugins.gma._one_source import Sources
 from fairmeter.topos import barabasi_albert
 
 SEEDS = range(25)

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from fairmeter.plugins.reroute import Reroute
-from fairmeter.reproduce import _reroute_growth as growth
-from fairmeter.reproduce._experiments import reroute
-from fairmeter.reproduce._leaf_spine import LeafSpine
+from fairmeter.reproduce import _reroute as reroute
+from fairmeter.reproduce._reroute import LeafSpine
 from fairmeter.reproduce._study import Study
 
 
@@ -38,8 +37,8 @@ def test_both_rules_reach_the_optimum_of_the_linear_program_and_the_stride_hardl
     least = case.least_congestion()
     details = Reroute(max_hops=2, min_rate=0).allocate(case.problem).details
     assert details["lower_bound"] * (1 - 1e-9) <= least <= details["congestion"]
-    assert 1 < growth.practical_rounds(case, 1.02 * least) < 200
-    fine, coarse = (growth.paper_rounds(case, 1.5 * least, stride) for stride in (20, 100))
+    assert 1 < reroute.practical_rounds(case, 1.02 * least) < 200
+    fine, coarse = (reroute.paper_rounds(case, 1.5 * least, stride) for stride in (20, 100))
     assert fine == pytest.approx(coarse, rel=0.01) and 10_000 < fine < 200_000
 
 
@@ -49,5 +48,5 @@ def test_both_rules_reach_the_optimum_of_the_linear_program_and_the_stride_hardl
 )
 def test_rounds_in_step_with_the_size_would_disagree(law, verdict):
     study, arcs = Study(), np.array([32.0, 128, 512, 2048])
-    growth._judge(study, "paper", arcs, np.outer([9, 10, 11], law(arcs)), "")
+    reroute._judge(study, "paper", arcs, np.outer([9, 10, 11], law(arcs)), "")
     assert study.claims[0].judgement.verdict.value == verdict

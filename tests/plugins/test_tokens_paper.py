@@ -3,8 +3,7 @@ from itertools import islice
 
 import numpy as np
 
-from fairmeter.reproduce import _token_rounds as rounds
-from fairmeter.reproduce._experiments import tokens
+from fairmeter.reproduce import _tokens as tokens
 from fairmeter.reproduce._study import Study
 
 
@@ -17,27 +16,27 @@ def test_the_papers_examples_are_reproduced():
 
 def test_rounds_count_until_the_error_stays_low():
     errors = np.array([0.5, 0.05, 0.2, 0.05, 0.02])
-    assert [rounds._rounds_until(errors, epsilon) for epsilon in (1, 0.1, 0.01)] == [1, 4, math.inf]
+    assert [tokens._rounds_until(errors, epsilon) for epsilon in (1, 0.1, 0.01)] == [1, 4, math.inf]
 
 
 def test_the_quick_rounds_are_the_policys():
-    problem = rounds.random_problem(np.random.default_rng(0), 8, 10)
-    for rates, allocation in islice(zip(rounds._together(problem), tokens._play(problem), strict=False), 10):
+    problem = tokens.random_problem(np.random.default_rng(0), 8, 10)
+    for rates, allocation in islice(zip(tokens._together(problem), tokens._play(problem), strict=False), 10):
         assert np.array_equal(rates, allocation.rates)
 
 
 def test_flows_that_update_at_different_times_are_judged_by_whether_they_get_there(monkeypatch):
-    monkeypatch.setattr(rounds, "_SIZES", [(6, 5), (10, 15)])
+    monkeypatch.setattr(tokens, "_SIZES", [(6, 5), (10, 15)])
     for most, verdict in (300, "agrees"), (1, "disagrees"):
-        monkeypatch.setattr(rounds, "_ROUNDS", most)
+        monkeypatch.setattr(tokens, "_ROUNDS", most)
         study = Study(seed_count=3)
-        rounds.asynchronous(study)
+        tokens.asynchronous(study)
         assert study.claims[-1].judgement.verdict.value == verdict
 
 
 def test_to_miss_our_bar_for_quickly_is_no_disagreement():
     study = Study()
-    rounds._judge_rounds(study, 200, [[140, 141, 150]] * 3)
+    tokens._judge_rounds(study, 200, [[140, 141, 150]] * 3)
     (claim,) = study.claims
     assert not claim.agrees and claim.judgement.is_our_threshold
     assert claim.judgement.verdict.value == "cannot be decided"

@@ -1,5 +1,7 @@
 """Wu and Chien, "A Distributed Algorithm for Max-min Fair Bandwidth Sharing": sections V and VI."""
 
+from __future__ import annotations
+
 from fairmeter.reproduce import _adaptive_asynchronous as asynchronous
 from fairmeter.reproduce import _adaptive_synchronous as synchronous
 from fairmeter.reproduce._study import Study

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from fairmeter import Floats, Ints
 from fairmeter.plugins._paths import total
-from fairmeter.plugins.reroute._practical import least_of_each
-from fairmeter.plugins.reroute._splits import Held, Splits
-from fairmeter.plugins.reroute._standing import Standing
+from fairmeter.plugins.reroute._agents import Held, Splits
+from fairmeter.plugins.reroute._rounds import Standing, least_of_each
 
 _SLIVER = 0.005  # no more of a flow's widest path than this counts as a sliver, however slow the network
 _SHARPNESS = 300.0  # of the smooth maximum that judges a merge
