@@ -47,7 +47,7 @@ def census(experiment: Experiment) -> dict[str, tuple[int, int]]:
     for pid in descendants(os.getpid()):
         with suppress(OSError):
             words = Path(f"/proc/{pid}/cmdline").read_text()
-            for title, mark in (("controller", "controller._"), ("lab", "lab._sandboxed"), ("switch", "ovs-vswitchd")):
+            for title, mark in (("controller", "controller._"), ("lab", "lab._runner"), ("switch", "ovs-vswitchd")):
                 if mark in words and not words.startswith("unshare"):
                     found[title] = footprint(pid)
     ask = "ovs-ofctl", "-O", "OpenFlow13"

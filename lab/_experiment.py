@@ -16,7 +16,7 @@ from fairmeter._scenarios import Event, Scenario
 from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine import Machine, calibrate, choose_kernel
 from fairmeter.lab._settings import Settings
-from fairmeter.lab._taps import Capture, save_captures, spots_of
+from fairmeter.lab._taps import Capture, capture_points, save_captures
 from fairmeter.system.rpc import Child
 
 
@@ -54,7 +54,7 @@ class Experiment:
         settings = settings or Settings()
         if settings.forwarding != "fairmeter":
             raise InputError("forwarding: a run builds its own network, so there is no existing forwarding; see attach")
-        self._capture, self._spots = capture, spots_of(capture, scenario) if capture else {}
+        self._capture, self._spots = capture, capture_points(capture, scenario) if capture else {}
         self._captured: dict[str, bytes] = {}
         try:
             self._kernel = choose_kernel(kernel, needs_of(scenario, settings))
@@ -71,7 +71,7 @@ class Experiment:
         self.warnings: list[str] = list(self._fitted.scenario.warnings[len(scenario.warnings) :])
 
     def __enter__(self) -> Experiment:
-        self._lab = Child("the lab", "fairmeter.lab._sandboxed", self._kernel.lab_command())
+        self._lab = Child("the lab", "fairmeter.lab._runner", self._kernel.lab_command())
         try:
             self.warnings += self._lab.call("open", self._fitted)
             if self._spots:

@@ -15,8 +15,9 @@ from fairmeter._scenarios import Scenario, moments, timeline
 from fairmeter.controller._interface import DEFAULT_HEADROOM
 from fairmeter.lab._forecast import forecast, transfer_warnings, with_time_for, without_transfers
 from fairmeter.lab._machine import Machine, Need, congestion_control, impairment, kernel_datapath
+from fairmeter.lab._machine_model import iperf_can_cope, overload_warning, utilization
 from fairmeter.lab._settings import ResolvedSettings, Settings
-from fairmeter.lab._traffic import ABSURD, GRAINS, FlowPlan, iperf_can_cope, overload_warning, plan_traffic, strain
+from fairmeter.lab._traffic import ABSURD, SAMPLING_LEVELS, FlowPlan, plan_traffic
 
 _FORESIGHT = 50  # allocations worked out beforehand; senders adapt to the others as they come
 _FEW_FLOWS = 40
@@ -66,9 +67,9 @@ def fit(scenario: Scenario, settings: Settings, machine: Machine) -> RunPlan:
     allocations = _foresee(without_transfers(scenario), chosen) + transfers.allocations
     plans = _finest_plans(scenario, chosen, allocations, span, machine)
     given, foreseen = scenario, allocations
-    while not settings.scale and strain(plans, allocations, machine) > 1:
+    while not settings.scale and utilization(plans, allocations, machine) > 1:
         # Lower rates help only as long as they, and not the number of flows, make the packets.
-        if (by_rate := strain(plans, allocations, machine, full_frames=True)) < 0.3:
+        if (by_rate := utilization(plans, allocations, machine, full_frames=True)) < 0.3:
             break
         spare = 2 if any(flow.protocol == "udp" for flow in scenario.flows) else 1  # room for smaller datagrams
         chosen = replace(chosen, scale=_round_down(chosen.scale / max(2, spare * by_rate)))
@@ -100,7 +101,7 @@ def plan_new_flow(flow: Flow, standing: Scenario, settings: ResolvedSettings, ot
     """The plan of a flow that joins a run."""
     allocation = _allocate(replace(standing, flows=(*standing.flows, flow)), settings)
     alone = replace(standing, flows=(flow,))
-    return plan_traffic(alone, settings, [allocation], settings.duration, GRAINS[0], others)[0]
+    return plan_traffic(alone, settings, [allocation], settings.duration, SAMPLING_LEVELS[0], others)[0]
 
 
 def _allocate(standing: Scenario, settings: ResolvedSettings) -> Allocation:
@@ -120,10 +121,10 @@ def _finest_plans(
 ) -> list[FlowPlan]:
     """The plans with the smallest datagrams that leave the machine at ease, or that cost little extra."""
     ease = 0.5 if machine.guest else 0.7  # a guest's one CPU must also keep the time of every queue and delay
-    for grain in GRAINS:
+    for grain in SAMPLING_LEVELS:
         plans = plan_traffic(scenario, settings, allocations, span, grain)
-        least = strain(plans, allocations, machine, full_frames=True)
-        if strain(plans, allocations, machine) <= max(ease, 1.1 * least):
+        least = utilization(plans, allocations, machine, full_frames=True)
+        if utilization(plans, allocations, machine) <= max(ease, 1.1 * least):
             break
     if machine.guest and len(plans) > _FEW_FLOWS and settings.enforce == "queue":
         return [plan if plan.flow.size else replace(plan, burst=max(plan.burst, _GUEST_BURST)) for plan in plans]

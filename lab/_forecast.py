@@ -14,7 +14,7 @@ from fairmeter._problems import Allocation, Problem
 from fairmeter._scenarios import Scenario, admit, first_starts, play
 from fairmeter.controller._interface import allocation_for
 from fairmeter.lab._machine import Machine
-from fairmeter.lab._measurement import LONGEST_WAIT
+from fairmeter.lab._measurement._transfers import LONGEST_WAIT
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._testbed import Endpoint
 

@@ -13,7 +13,7 @@ from fairmeter._model import links_down
 from fairmeter._scenarios import Scenario
 from fairmeter.controller._interface import Status, Subflow, kbps
 from fairmeter.lab._measurement._recording import Window
-from fairmeter.lab._traffic import Pace, StreamKey
+from fairmeter.lab._traffic import SendRate, StreamKey
 
 _Key = TypeVar("_Key", bound=Hashable)
 _Value = TypeVar("_Value")
@@ -55,7 +55,7 @@ class Steps(Generic[_Key, _Value]):
 
 
 @dataclass
-class Turn:
+class Phase:
     """A time at which something happened, and what stood from then on. `happened` holds (kind, text) pairs.
 
     `installed` is when the switches confirmed what followed, and `described` the allocation at the turn's end.
@@ -81,14 +81,14 @@ _UNMETERED = -1.0
 class History:
     """The run so far. `errors` and `warnings` hold the time at which the controller first gave each."""
 
-    turns: list[Turn] = field(default_factory=list)
+    turns: list[Phase] = field(default_factory=list)
     errors: dict[str, float] = field(default_factory=dict)
     warnings: dict[str, float] = field(default_factory=dict)
     _status: Status | None = None
     _rates: Steps[str, float] = field(default_factory=Steps)
     _subflows: Steps[StreamKey, Subflow] = field(default_factory=Steps)
     _subflow_numbers: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
-    _paces: Steps[StreamKey, Pace] = field(default_factory=Steps)
+    _paces: Steps[StreamKey, SendRate] = field(default_factory=Steps)
     _acks: Steps[int, float] = field(default_factory=Steps)
     _expected: Steps[str, float] = field(default_factory=Steps)
 
@@ -118,7 +118,7 @@ class History:
                     break
                 turn.installed = max(when, turn.at)
 
-    def note_paces(self, when: float, paces: Mapping[StreamKey, Pace], expected: Mapping[str, float]) -> None:
+    def note_paces(self, when: float, paces: Mapping[StreamKey, SendRate], expected: Mapping[str, float]) -> None:
         """Note what the senders may send, and what should therefore arrive of each metered flow."""
         self._paces.set(when, paces)
         self._expected.set(when, expected)
@@ -158,10 +158,10 @@ class History:
             acks={arc: _mean(self._acks.during(arc, window)) for arc in self._acks.keys()},  # noqa: SIM118
         )
 
-    def paces(self, window: Window) -> dict[StreamKey, Pace]:
+    def paces(self, window: Window) -> dict[StreamKey, SendRate]:
         """The mean limit of each stream that had one."""
         held = {key: self._paces.during(key, window) for key in self._paces.keys()}  # noqa: SIM118
-        return {key: Pace(_mean([(share, pace.limit) for share, pace in own])) for key, own in held.items() if own}
+        return {key: SendRate(_mean([(share, pace.limit) for share, pace in own])) for key, own in held.items() if own}
 
 
 def _mean(held: list[tuple[float, float]]) -> float:

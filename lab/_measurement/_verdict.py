@@ -18,7 +18,8 @@ from fairmeter._model import Network
 from fairmeter._results import FlowResult
 from fairmeter.controller._interface import Status, kbps
 from fairmeter.lab._machine import Machine
-from fairmeter.lab._measurement._losses import (
+from fairmeter.lab._machine_model import segment_work
+from fairmeter.lab._measurement._delay_and_loss import (
     DROPPED_PACKETS,
     METER_DROPPED_PACKETS,
     SENT_PACKETS,
@@ -28,7 +29,7 @@ from fairmeter.lab._measurement._losses import (
 )
 from fairmeter.lab._measurement._recording import Recording, Window
 from fairmeter.lab._settings import ResolvedSettings
-from fairmeter.lab._traffic import Pace, StreamKey, segment_work
+from fairmeter.lab._traffic import SendRate, StreamKey
 
 _TOLERANCE = 0.02  # of a flow's rate
 _FINE, _MANY = 0.01, 20  # the same, for more than one flow in so many
@@ -44,7 +45,7 @@ _EDGE_TIME = 0.01  # seconds: how well receivers' clocks and readings of counter
 
 
 @dataclass(frozen=True)
-class Audit:
+class WindowCheck:
     """The figures of a window, beside what was in force and what was counted in it.
 
     In a `lossy` window a link failed, which accounts for missing packets.
@@ -53,7 +54,7 @@ class Audit:
     flows: Sequence[FlowResult]
     network: Network
     status: Status
-    paces: Mapping[StreamKey, Pace]
+    paces: Mapping[StreamKey, SendRate]
     recording: Recording
     window: Window
     settings: ResolvedSettings

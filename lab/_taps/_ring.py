@@ -60,7 +60,7 @@ def header_lengths(frames: Frames) -> Frames:
     return 34 + np.where(frames["protocol"] == socket.IPPROTO_TCP, 4 * (frames["tcp_offset"] >> 4), 8)
 
 
-class Ring:
+class PacketRing:
     """Hands `take` the packets that a filter keeps, on any device of our network namespace, in order.
 
     It holds about `room` bytes between readings, `keep` of each packet. `missed` counts those that found it full.

@@ -13,11 +13,20 @@ from ipaddress import IPv4Address
 
 import numpy as np
 
-from fairmeter.lab._taps._ring import IF_AT_LEAST, IF_EQUAL, LOAD_HALF, RETURN, Frames, Ring, at_devices, header_lengths
+from fairmeter.lab._taps._ring import (
+    IF_AT_LEAST,
+    IF_EQUAL,
+    LOAD_HALF,
+    RETURN,
+    Frames,
+    PacketRing,
+    at_devices,
+    header_lengths,
+)
 
 _KEEP = 48  # bytes of a packet
 _PATIENCE = 30.0  # seconds after which a packet is lost
-_MOST_KEPT = 2_000_000  # packets; beyond that, the busiest streams keep a random sample
+_MAX_PACKETS = 2_000_000  # packets; beyond that, the busiest streams keep a random sample
 _ROW = np.dtype([("key", "u8"), ("sent", "f8"), ("delay", "f4"), ("step", "f4"), ("lot", "f4")])
 
 
@@ -66,7 +75,7 @@ class TransitTap:
             *at_devices(devices, _KEEP),
         ]
         room = min(max(round(packet_rate * 2 * 128 * 3), 2 << 20), 32 << 20)  # three seconds, at both ends
-        self._ring = Ring(program, _KEEP, room, self._take)
+        self._ring = PacketRing(program, _KEEP, room, self._take)
 
     def close(self) -> None:
         """Stop at once."""
@@ -118,7 +127,7 @@ class TransitTap:
         self._note_steps(rows)
         self._kept.append(self._sample(rows))
         self._held += len(self._kept[-1])
-        if self._held > _MOST_KEPT:
+        if self._held > _MAX_PACKETS:
             kept = np.concatenate(self._kept)
             streams, counts = np.unique(kept["key"] >> 16, return_counts=True)
             for stream in streams[counts >= counts.mean()].tolist():

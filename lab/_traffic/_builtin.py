@@ -21,7 +21,7 @@ from fairmeter.system.programs import renice
 from fairmeter.system.rpc import Child
 
 
-class PumpedStream(Reporter):
+class BuiltinStream(Reporter):
     """A stream of the built-in source, at both its ends."""
 
     program = "built-in"
@@ -58,26 +58,26 @@ def offers_congestion(name: str) -> bool:
     return False
 
 
-class PumpClient:
+class BuiltinSource:
     """The pump's methods, in terms of streams. `ended` is told the names of transfers as they end."""
 
     def __init__(self, settings: ResolvedSettings, ended: Callable[[list[str]], None]) -> None:
         self._ended = ended
         self._ends: dict[str, float] = {}  # when each transfer did
-        self._subflows: dict[str, list[PumpedStream]] = defaultdict(list)
-        self._child = Child("the traffic source", "fairmeter.lab._source._pump")
+        self._subflows: dict[str, list[BuiltinStream]] = defaultdict(list)
+        self._child = Child("the traffic source", "fairmeter.lab._source._generator")
         renice(self._child.process.pid, -15)
-        self._streams: list[PumpedStream] = []
+        self._streams: list[BuiltinStream] = []
         self._child.call("start", settings.resolution, settings.seed)
         self._follower = threading.Thread(target=self._follow, daemon=True)
         self._follower.start()
 
-    def open(self, plan: FlowPlan, source: End, target: End) -> PumpedStream:
+    def open(self, plan: FlowPlan, source: End, target: End) -> BuiltinStream:
         """Open a silent stream."""
         buffer = min(max(bytes_in(plan.peak, 0.25), 131072), 8 << 20)
         unit = plan.payload if plan.flow.protocol == "udp" else 1  # datagrams arrive whole
         transfer = Transfer(plan.flow.name, -(-plan.flow.size // unit) * unit) if plan.flow.size else None
-        stream = PumpedStream(len(self._streams), plan)
+        stream = BuiltinStream(len(self._streams), plan)
         if plan.flow.protocol == "udp":
             self._child.call("open_udp", source, target, plan.payload, buffer, transfer)
         else:
@@ -88,7 +88,7 @@ class PumpClient:
             stream.completed = self._ends[plan.flow.name]
         return stream
 
-    def set_rates(self, rates: Mapping[PumpedStream, float]) -> None:
+    def set_rates(self, rates: Mapping[BuiltinStream, float]) -> None:
         """Change what some streams send, in Mbit/s."""
         if rates and self._follower.is_alive():
             for stream in (stream for stream, rate in rates.items() if rate):

@@ -30,7 +30,7 @@ _SPARE_LANES = 16  # a flow has source ports for this many, in case a later allo
 SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
 
 
-class Grain(NamedTuple):
+class SamplingLevel(NamedTuple):
     """How finely UDP is measured: the `packets` that a flow's slowest path should carry in the window, and the
     `multiple` of that which the whole flow may send to that end. Of a longer window only so many `seconds` count.
     """
@@ -41,14 +41,14 @@ class Grain(NamedTuple):
 
 
 # From the finest, at which one packet more or less is a quarter of a percent, to the cheapest.
-GRAINS = (
-    Grain(400, 20),
-    Grain(400, 5),
-    Grain(300, 3),
-    Grain(200, 2),
-    Grain(150, 1.5),
-    Grain(200, 1.5, 19),
-    Grain(150, 1.5, 19),
+SAMPLING_LEVELS = (
+    SamplingLevel(400, 20),
+    SamplingLevel(400, 5),
+    SamplingLevel(300, 3),
+    SamplingLevel(200, 2),
+    SamplingLevel(150, 1.5),
+    SamplingLevel(200, 1.5, 19),
+    SamplingLevel(150, 1.5, 19),
 )
 
 
@@ -56,13 +56,13 @@ GRAINS = (
 class FlowPlan:
     """A flow's traffic: a stream for each subflow, in frames of `frame` bytes.
 
-    `subflows` are connected beforehand, and up to `most_subflows` when they are needed. `highest` is its highest
+    `subflows` are connected beforehand, and up to `max_subflows` when they are needed. `highest` is its highest
     allocation, `peak` the most that it is expected to send, and `narrowest` the least capacity on its path.
     """
 
     flow: Flow
     subflows: int
-    most_subflows: int
+    max_subflows: int
     frame: int
     highest: float
     peak: float
@@ -76,7 +76,7 @@ class FlowPlan:
     @property
     def reachable(self) -> bool:
         """Whether any wires lead to its destination."""
-        return self.most_subflows > 0
+        return self.max_subflows > 0
 
     @property
     def payload(self) -> int:
@@ -86,7 +86,7 @@ class FlowPlan:
     @property
     def source_ports(self) -> range:
         """The ports that are kept for its streams."""
-        return range(self.first_source_port, self.first_source_port + port_block(max(1, self.most_subflows)))
+        return range(self.first_source_port, self.first_source_port + port_block(max(1, self.max_subflows)))
 
     @property
     def selector(self) -> Selector:
@@ -125,7 +125,7 @@ def plan_traffic(
     settings: ResolvedSettings,
     allocations: Sequence[Allocation],
     span: float,
-    grain: Grain,
+    grain: SamplingLevel,
     others: Sequence[FlowPlan] = (),
 ) -> list[FlowPlan]:
     """Each flow's plan, given the allocations that the run will go through and how long a phase lasts."""

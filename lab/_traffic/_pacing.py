@@ -11,14 +11,14 @@ from fairmeter.controller._interface import Status, kbps
 from fairmeter.controller._queues import UNLIMITED
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._traffic._flow_plans import OVERDRIVE, PROBE, FlowPlan, free_offer
-from fairmeter.lab._traffic._stream import Pace, StreamKey
+from fairmeter.lab._traffic._stream import SendRate, StreamKey
 
 _UNDER_METER = 0.998  # a paced TCP sender's share of its meter's rate
 
 
 def paces(
     flows: Iterable[Flow], plans: Mapping[str, FlowPlan], status: Status, settings: ResolvedSettings
-) -> dict[StreamKey, Pace]:
+) -> dict[StreamKey, SendRate]:
     """The pace of each stream of those flows that the controller has installed.
 
     A flow's offer is split between its subflows as its allocation is. A host's own link lies before the
@@ -34,17 +34,17 @@ def paces(
         rates = {
             subflow.number: subflow.path.rate
             for subflow in status.subflows[flow.name]
-            if subflow.number < plan.most_subflows
+            if subflow.number < plan.max_subflows
         }
         for subflow, rate in (rates or {0: 0.0}).items():
             limit = offer * (rate / sum(rates.values()) if rate else 1)
             if flow.protocol == "tcp" and total is not None and (settings.tcp == "paced" or not rates):
                 limit = min(limit, kbps(rate) / 1000 * _UNDER_METER)
-            found[flow.name, subflow] = Pace(min(limit, UNLIMITED), rate)
+            found[flow.name, subflow] = SendRate(min(limit, UNLIMITED), rate)
     return found
 
 
-def expected_rates(flows: Iterable[Flow], paces: Mapping[StreamKey, Pace], status: Status) -> dict[str, float]:
+def expected_rates(flows: Iterable[Flow], paces: Mapping[StreamKey, SendRate], status: Status) -> dict[str, float]:
     """What should arrive of each metered flow: its allocation, unless its sender is set to send less."""
     offers: dict[str, float] = defaultdict(float)
     for (name, _), pace in paces.items():

@@ -20,7 +20,7 @@ _SENDER_BURST = 0.03  # seconds; less than a meter's, so that a sender within it
 _HANDSHAKE_LENGTH = 32  # of the IP packet with which iperf3 opens a UDP stream
 
 
-class Pace(NamedTuple):
+class SendRate(NamedTuple):
     """What a stream may send, and what it is assured of when its host's link is full, in Mbit/s."""
 
     limit: float = 0.0
@@ -73,7 +73,7 @@ class Stream:
     slot: int | None = None  # of its filter, if that is to be deleted
     ready: bool = False  # its receiver listens, and a UDP sender has connected
     opened: float = math.inf  # when it was first let send, on the monotonic clock
-    pace: Pace = field(default_factory=Pace)
+    pace: SendRate = field(default_factory=SendRate)
     sent_before: QueueCount = field(default_factory=QueueCount)  # by queues that have since been emptied
 
     @property

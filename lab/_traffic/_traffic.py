@@ -21,11 +21,11 @@ from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._source import End
 from fairmeter.lab._testbed import Endpoint
 from fairmeter.lab._traffic import _iperf as iperf
-from fairmeter.lab._traffic._builtin import PumpClient, PumpedStream, offers_congestion
+from fairmeter.lab._traffic._builtin import BuiltinSource, BuiltinStream, offers_congestion
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import (
-    Pace,
     Reporter,
+    SendRate,
     Stream,
     StreamKey,
     class_command,
@@ -54,9 +54,9 @@ class Traffic:
         self._endpoints, self._settings = endpoints, settings
         self._servers: Counter[str] = Counter()
         self._listener = iperf.Listener()
-        self._pump: PumpClient | None = None
+        self._pump: BuiltinSource | None = None
         self._shapers: dict[Endpoint, Tc] = {}
-        self._paces: Mapping[StreamKey, Pace] = {}
+        self._paces: Mapping[StreamKey, SendRate] = {}
         self._lock = threading.RLock()
 
     def prepare(self, plans: Iterable[FlowPlan]) -> None:
@@ -66,7 +66,7 @@ class Traffic:
                 cause = f"this kernel does not offer the congestion control {plan.congestion}"
                 raise RunError(f"flow {plan.flow.name}: {cause}")
             if not self._pump and self._is_pumped(plan):
-                self._pump = PumpClient(self._settings, lambda names: self.listener(names))
+                self._pump = BuiltinSource(self._settings, lambda names: self.listener(names))
             if plan.reachable and (host := self._endpoints[plan.flow.src]) not in self._shapers:
                 with self._lock:
                     self._shapers[host] = Tc(host.pid)
@@ -120,14 +120,14 @@ class Traffic:
         for host, own in commands.items():
             self._shapers[host].run(own)
 
-    def set_paces(self, paces: Mapping[StreamKey, Pace]) -> None:
+    def set_paces(self, paces: Mapping[StreamKey, SendRate]) -> None:
         """Change what the streams send. Those left out, or with a limit of zero, fall silent."""
         with self._lock:
             commands: dict[Endpoint, list[str]] = defaultdict(list)
             self._paces, opening = paces, []
             active = (each for each in self.streams if each.ready and not each.receiver.completed)
-            changed = [each for each in active if each.pace != paces.get(each.key, Pace())]
-            closing = [s for s in changed if s.pace.limit and not paces.get(s.key, Pace()).limit]
+            changed = [each for each in active if each.pace != paces.get(each.key, SendRate())]
+            closing = [s for s in changed if s.pace.limit and not paces.get(s.key, SendRate()).limit]
             for stream, sent in self._sent(closing).items():
                 stream.sent_before = sent
                 if stream.sender:
@@ -138,7 +138,7 @@ class Traffic:
                 ]
             for stream in changed:
                 before = class_command(stream)
-                was_open, stream.pace = stream.pace.limit, paces.get(stream.key, Pace())
+                was_open, stream.pace = stream.pace.limit, paces.get(stream.key, SendRate())
                 if stream.pace.limit and not (was_open and class_command(stream) == before):
                     commands[stream.host].append(class_command(stream))
                     if not was_open:
@@ -150,13 +150,13 @@ class Traffic:
             if self._pump:
                 told = (each for each in changed if each.plan.flow.protocol == "udp" or each in opening)
                 limits = ((stream.sender, stream.pace.limit) for stream in told)
-                self._pump.set_rates({sender: limit for sender, limit in limits if isinstance(sender, PumpedStream)})
+                self._pump.set_rates({sender: limit for sender, limit in limits if isinstance(sender, BuiltinStream)})
             for stream in opening:
                 (stream.sender or self._start_sender(stream)).send(signal.SIGCONT)
 
     def throttle(self) -> None:
         """Slow every stream to next to nothing. Silencing would lose count of a packet that leaves just then."""
-        self.set_paces({stream.key: Pace(1e-9) for stream in self.streams if stream.pace.limit})
+        self.set_paces({stream.key: SendRate(1e-9) for stream in self.streams if stream.pace.limit})
 
     def refit_hosts(self) -> None:
         """Give the hosts' shapers the capacities that their links have now."""

@@ -14,9 +14,9 @@ from fairmeter._scenarios import Scenario
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._fit import RunPlan, fit
 from fairmeter.lab._machine import Kernel, calibrate
+from fairmeter.lab._runner import ScenarioRunner
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._traffic import FlowPlan, Traffic, shaper_for
-from fairmeter.lab._trial import Trial
 from fairmeter.lab.mn._network import AttachedNetwork, prime_arp, require_no_router, require_routes
 
 
@@ -52,7 +52,7 @@ def _connectable(fitted: RunPlan, cut_off: Collection[str]) -> list[FlowPlan]:
     return [
         plan
         if routing.paths_of(number) and plan.flow.src not in cut_off and plan.flow.dst not in cut_off
-        else replace(plan, subflows=0, most_subflows=0)
+        else replace(plan, subflows=0, max_subflows=0)
         for number, plan in enumerate(fitted.plans)
     ]
 
@@ -61,7 +61,7 @@ def _run(site: AttachedNetwork, client: ControllerClient, fitted: RunPlan, inter
     with site.measuring(shaper_for(fitted.plans, fitted.settings)):
         traffic = Traffic(site.testbed.endpoints, fitted.settings)
         try:
-            trial = Trial(client, fitted, traffic)
+            trial = ScenarioRunner(client, fitted, traffic)
             trial.start()
         except BaseException:
             traffic.close()

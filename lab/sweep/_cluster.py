@@ -6,24 +6,148 @@ jobs would queue for their turn on one machine while another stood idle.
 
 from __future__ import annotations
 
+import inspect
 import logging
 import pickle
+import platform
 import re
+import threading
 import time
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from distributed import Client
+from distributed import Client, get_worker
 from distributed.versions import VersionMismatchWarning
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter.lab.sweep._job import Job, Reply, policies_of
-from fairmeter.lab.sweep._roster import Roster, in_background
-from fairmeter.lab.sweep._worker import work
+from fairmeter.lab._machine import choose_kernel
+from fairmeter.lab.sweep._job import Job, Reply, perform, policies_of, software
+
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")  # the same in all containers on a machine, unlike its name
+
+
+class WorkerInfo(NamedTuple):
+    """Which machine a worker is on, what it has installed, and what keeps it from running experiments."""
+
+    machine: str
+    software: set[str]
+    lack: str
+
+
+def profile(policies: Sequence[str], kernel: str | None) -> WorkerInfo:
+    """Describe this worker, for experiments on some `kernel` or, with None, for allocations alone."""
+    lack = ""
+    try:
+        if kernel:
+            choose_kernel(kernel)
+    except PrerequisiteError as error:
+        lack = str(error)
+    return WorkerInfo(_BOOT_ID.read_text() if _BOOT_ID.exists() else platform.node(), software(policies), lack)
+
+
+def work(job: bytes, per_machine: int) -> Reply:
+    """Carry out a pickled job. Dask cannot stop a running task, so an experiment looks whether it is still wanted."""
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+
+    def check(_: bool) -> None:
+        if task.state == "cancelled" or worker.status.name in ("closing", "closed"):
+            raise RunError("the sweep or its worker was stopped")
+
+    return perform(pickle.loads(job), per_machine, check)
+
+
+SILENT_SECONDS = 10.0  # without a heartbeat; Dask's come every 0.5 s, or 5 s with hundreds of workers
+SCHEDULER_SECONDS = 30.0
+_EXAMINATION = 0.25  # seconds that a look waits for new workers
+
+
+def in_background(call: Callable[[], Any]) -> Future[Any]:
+    """Make a call in a thread that, unlike an executor's, nothing waits for at exit."""
+    future: Future[Any] = Future()
+
+    def make() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=make, daemon=True).start()
+    return future
+
+
+class WorkerPool:
+    """The workers as of the last `look`.
+
+    `machines` has the machine of each that is fit, and `unfit` the objection to each that is not. The `paused` are
+    silent, or take no work for want of memory.
+    """
+
+    def __init__(self, client: Any, policies: Sequence[str], kernel: str | None, warn: Callable[[str], None]) -> None:
+        self.machines: dict[str, str] = {}
+        self.unfit: dict[str, str] = {}
+        self.paused: set[str] = set()
+        self._client, self._policies, self._warn = client, policies, warn
+        self._examine = partial(client.run, profile, policies, kernel, on_error="return")
+        self._examinations: dict[str, Future[dict[str, WorkerInfo | Exception]]] = {}
+        self._heartbeats: dict[str, tuple[float, float]] = {}  # the last of each, on the scheduler's clock and ours
+
+    @property
+    def examining(self) -> bool:
+        """Whether a worker that is not paused has yet to describe itself."""
+        return bool(self._examinations.keys() - self.paused)
+
+    def look(self) -> None:
+        """Forget the workers that have gone, and examine the new ones. A lost scheduler is an `OSError`."""
+        present, now = self._present(), time.monotonic()
+        for table in (self.machines, self.unfit, self._examinations, self._heartbeats):
+            for worker in table.keys() - present.keys():
+                del table[worker]
+        self.paused = set()
+        for worker, state in present.items():
+            if worker not in self._heartbeats or self._heartbeats[worker][0] != state["last_seen"]:
+                self._heartbeats[worker] = state["last_seen"], now
+            if state["status"] == "paused" or now - self._heartbeats[worker][1] > SILENT_SECONDS:
+                self.paused.add(worker)
+        new = present.keys() - self.machines.keys() - self.unfit.keys() - self._examinations.keys()
+        for worker in new:
+            self._examinations[worker] = in_background(partial(self._examine, workers=[worker]))
+        wait([self._examinations[worker] for worker in new], _EXAMINATION)
+        for worker in [worker for worker, future in self._examinations.items() if future.done()]:
+            self._judge(worker, self._examinations.pop(worker).result().get(worker))
+
+    def _present(self) -> dict[str, dict[str, Any]]:
+        if self._client.status != "running":
+            raise ConnectionError
+        info = self._client.scheduler_info
+        everyone = (
+            {"n_workers": -1} if "n_workers" in inspect.signature(info).parameters else {}
+        )  # later Dasks list a few
+        answer = in_background(partial(info, **everyone))
+        if wait([answer], SCHEDULER_SECONDS).not_done:
+            raise TimeoutError
+        return dict(answer.result().get("workers", {}))
+
+    def _judge(self, worker: str, answer: WorkerInfo | Exception | None) -> None:
+        if answer is None or isinstance(answer, OSError):  # it is just leaving; if not, it is asked again
+            return
+        if isinstance(answer, Exception):
+            why = f"it cannot load this version of fairmeter ({type(answer).__name__}: {answer})"
+        elif answer.software != (ours := software(self._policies)):
+            theirs = ", ".join(sorted(answer.software - ours or answer.software))
+            why = f"it has {theirs}, but the sweep needs {', '.join(sorted(ours - answer.software or ours))}"
+        elif not (why := answer.lack):
+            self.machines[worker] = answer.machine
+            return
+        self.unfit[worker] = why
+        self._warn(f"worker {worker} is not used: {why}")
+
 
 CONNECT_SECONDS = 10.0
 WORKER_SECONDS = 120.0  # how long a sweep waits while it has no worker
@@ -73,7 +197,7 @@ class _Dispatcher:
         self._traffic = any(job.settings for job in jobs.values())
         policies = sorted({policy for job in jobs.values() for policy in policies_of(job.scenario)})
         kernel = next((job.kernel for job in jobs.values() if job.settings), None)
-        self._roster = Roster(client, policies, kernel, warn)
+        self._roster = WorkerPool(client, policies, kernel, warn)
         self._waiting, self._unanswered = deque(jobs), set(jobs)
         self._running: dict[str, tuple[str, Future[Reply]]] = {}  # by worker
         self._losses: Counter[str] = Counter()

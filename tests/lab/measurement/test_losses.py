@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from fairmeter import Flow
-from fairmeter.lab._measurement._losses import loss_causes
+from fairmeter.lab._measurement._delay_and_loss import loss_causes
 from fairmeter.lab._measurement._recording import Recording
 
 

@@ -2,7 +2,7 @@
 
 from pytest import approx
 
-from fairmeter.lab._measurement import Stopwatch
+from fairmeter.lab._measurement._recorder import ReadingTimer
 
 
 class Counter:
@@ -10,7 +10,7 @@ class Counter:
 
     def __init__(self, *pauses):
         self.now, self.pauses = 0.0, list(pauses)
-        self.stopwatch = Stopwatch(lambda: self.now)
+        self.stopwatch = ReadingTimer(lambda: self.now)
 
     def take(self):
         count = self.now

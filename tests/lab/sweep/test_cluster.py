@@ -15,9 +15,8 @@ from sweep_support import POLICY, Cluster
 
 from fairmeter import PrerequisiteError, Result, RunError
 from fairmeter.lab import Settings
-from fairmeter.lab.sweep import Grid, Sweep, _cluster, _roster
-from fairmeter.lab.sweep._job import Reply
-from fairmeter.lab.sweep._turns import turn
+from fairmeter.lab.sweep import Grid, Sweep, _cluster
+from fairmeter.lab.sweep._job import Reply, experiment_slot
 
 ONE_LINK = "dumbbell,2,capacity=4"
 
@@ -90,7 +89,7 @@ def test_a_cluster_gives_the_local_figures_and_outlives_a_lethal_cell(cluster, m
 def test_a_paused_workers_cell_runs_elsewhere_and_its_late_answer_is_not_counted(cluster, monkeypatch):
     workers, warnings, finished = cluster.add_workers(2), [], []
     Sweep(Grid(["ba,6"], seeds=2, traffic=False), "warm").run(cluster.address)  # loading fairmeter silences them too
-    monkeypatch.setattr(_roster, "SILENT_SECONDS", 2.0)
+    monkeypatch.setattr(_cluster, "SILENT_SECONDS", 2.0)
 
     def note(cell):
         finished.append(cell["cell"])
@@ -115,7 +114,7 @@ def test_a_paused_workers_cell_runs_elsewhere_and_its_late_answer_is_not_counted
     with pytest.raises(RunError, match=f"paused or not answering: {', '.join(sorted(pids))}"):
         Sweep(Grid(["ring,4"], traffic=False), "out").run(cluster.address)
 
-    monkeypatch.setattr(_roster, "SCHEDULER_SECONDS", 0.5)
+    monkeypatch.setattr(_cluster, "SCHEDULER_SECONDS", 0.5)
     monkeypatch.setattr(_cluster, "_CLOSE_SECONDS", 0.5)
     with pytest.raises(RunError, match="lost the scheduler"):
         Sweep(Grid(["ring,4"], traffic=False), "out").run(
@@ -164,20 +163,20 @@ def test_a_machine_has_as_many_places_as_asked_for():
     def refuse():
         raise BlockingIOError
 
-    with turn(1, lambda: None):
-        with pytest.raises(BlockingIOError), turn(1, refuse):
+    with experiment_slot(1, lambda: None):
+        with pytest.raises(BlockingIOError), experiment_slot(1, refuse):
             pass
-        with turn(2, refuse), pytest.raises(BlockingIOError), turn(2, refuse):
+        with experiment_slot(2, refuse), pytest.raises(BlockingIOError), experiment_slot(2, refuse):
             pass
 
 
 def test_a_stopped_holder_does_not_keep_the_machine():
-    script = "from fairmeter.lab.sweep._turns import turn\nwith turn(1, lambda: None): print(flush=True); input()"
+    script = "from fairmeter.lab.sweep._job import experiment_slot\nwith experiment_slot(1, lambda: None): print(flush=True); input()"
     with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
         waits = []
         try:
-            with turn(1, lambda: waits.append(holder.send_signal(signal.SIGSTOP))):
+            with experiment_slot(1, lambda: waits.append(holder.send_signal(signal.SIGSTOP))):
                 assert waits
         finally:
             holder.kill()

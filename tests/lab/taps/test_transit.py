@@ -29,8 +29,8 @@ class NoRing:
 
 
 def test_ids_wrap_and_a_long_run_keeps_a_fair_sample_of_its_busiest_stream(monkeypatch):
-    monkeypatch.setattr(_transit, "Ring", NoRing)
-    monkeypatch.setattr(_transit, "_MOST_KEPT", 30_000)
+    monkeypatch.setattr(_transit, "PacketRing", NoRing)
+    monkeypatch.setattr(_transit, "_MAX_PACKETS", 30_000)
     tap, late = _transit.TransitTap([], range(100, 200), 0), frames([], [], 100, True)
     for second in range(40):
         ids = np.arange(5000) + 5000 * second

@@ -6,34 +6,79 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
 from fairmeter._errors import name_some
 from fairmeter._results import EventResult, PhaseResult, Result
 from fairmeter._scenarios import Scenario
 from fairmeter.lab._machine import Machine
-from fairmeter.lab._measurement import _transients as transients
-from fairmeter.lab._measurement._completions import measure_transfers, transfer_notes, transfer_problems, were_slow
+from fairmeter.lab._measurement._delay_and_loss import METER_DROPPED_BYTES
 from fairmeter.lab._measurement._figures import (
+    Observations,
+    Reception,
     measure_links,
     unstarted,
     with_guarantee,
 )
-from fairmeter.lab._measurement._history import Turn
-from fairmeter.lab._measurement._observed import Observed
+from fairmeter.lab._measurement._history import Phase
 from fairmeter.lab._measurement._recording import Window
-from fairmeter.lab._measurement._verdict import Audit
+from fairmeter.lab._measurement._transfers import measure_transfers, transfer_notes, transfer_problems, were_slow
+from fairmeter.lab._measurement._verdict import WindowCheck
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._traffic import warm_up
+
+_BAND = 0.05  # of a flow's steady rate
+_SMOOTHING = 0.5  # seconds
+_STEP = 0.05
+_STAY = 20  # steps
+
+
+def settling_time(at: float, phase: WindowCheck, received: Mapping[str, Sequence[Reception]]) -> float | None:
+    """Seconds from `at` until each flow's rate over half a second is near its rate in the steady window, and
+    stays so for a second more. None if that does not happen.
+    """
+    starts = np.arange(at, phase.window[1] - _SMOOTHING + 1e-9, _STEP)
+    astray = np.zeros(len(starts), dtype=bool)
+    for flow in phase.flows:
+        if flow.measured_mbps is None:
+            return None
+        curves = [each.curve for each in received[flow.name]]
+        arrived = sum(np.subtract(curve.at(starts + _SMOOTHING), curve.at(starts)) for curve in curves)
+        steady = flow.measured_mbps * 125_000 * _SMOOTHING
+        astray |= np.abs(arrived - steady) > _BAND * steady + len(curves) * (flow.frame_bytes or 0)
+    calm = (number for number in range(len(starts) - _STAY) if not astray[number : number + _STAY + 1].any())
+    return next((round(number * _STEP, 3) for number in calm), None)
+
+
+def outage(before: WindowCheck, after: WindowCheck, received: Mapping[str, Sequence[Reception]]) -> float | None:
+    """The most that a link's failure cost a UDP flow that was moved off it, in seconds of that flow's rate.
+
+    The cost is what its meters and queues let through, between the two steady windows, and never arrived.
+    """
+    gap = before.window[1], after.window[0]
+    outages = []
+    for flow in before.flows:
+        arcs = [arc for subflow in before.status.subflows[flow.name] for arc in subflow.path.arcs]
+        moved = after.status.rates.get(flow.name) and not after.network.capacities[arcs].all()
+        if moved and flow.protocol == "udp" and flow.measured_mbps and flow.meter:
+            meter = before.recording("meter", flow.name)
+            passed = meter.growth(gap) - meter.growth(gap, METER_DROPPED_BYTES)
+            passed -= before.recording("own queues", flow.name).growth(gap) * (flow.frame_bytes or 0)
+            lost = passed - sum(each.curve.growth(gap) for each in received[flow.name])
+            outages.append(max(0.0, lost) / 125_000 / flow.measured_mbps)
+    return max(outages, default=None)
+
 
 _SHORTEST_WINDOW = 0.5  # seconds
 
 
 @dataclass(frozen=True)
-class Assessment:
+class ResultBuilder:
     """All that is known of a run. It is `over` if all its flows had ended by themselves."""
 
     scenario: Scenario
     settings: ResolvedSettings
-    observed: Observed
+    observed: Observations
     over: bool
     machine: Machine
 
@@ -110,15 +155,15 @@ class Assessment:
         """When the traffic ended."""
         return self.observed.end
 
-    def _overall(self, last: Turn) -> Audit:
+    def _overall(self, last: Phase) -> WindowCheck:
         """The whole run, with no flow's figures to check."""
         window = 0.0, self.end
         status = self.observed.history.status(list(self.observed.plans), window)
-        return Audit(
+        return WindowCheck(
             [], last.standing.network, status, {}, self.observed.recording, window, self.settings, self.machine
         )
 
-    def _window(self, turn: Turn, end: float) -> Window | None:
+    def _window(self, turn: Phase, end: float) -> Window | None:
         """A turn's steady window. It ends before the last readings that the next event may have touched."""
         if turn.installed is None:
             return None
@@ -127,7 +172,7 @@ class Assessment:
         stop = end if end == self.end else end - self.settings.beat
         return (start, stop) if stop - start >= _SHORTEST_WINDOW else None
 
-    def _audit(self, turn: Turn, window: Window, names: list[str] | None = None, lossy: bool = False) -> Audit:
+    def _audit(self, turn: Phase, window: Window, names: list[str] | None = None, lossy: bool = False) -> WindowCheck:
         names = [flow.name for flow in turn.standing.flows] if names is None else names
         status = self.observed.history.status(names, window)
         reasons = {flow["name"]: flow["reason"] for flow in turn.described["flows"]} if turn.described else {}
@@ -135,12 +180,12 @@ class Assessment:
         paces, stated = self.observed.history.paces(window), {flow.name: flow for flow in turn.standing.flows}
         flows = [with_guarantee(flow, stated.get(flow.name, self.observed.plans[flow.name].flow)) for flow in flows]
         network, recording = turn.standing.network, self.observed.recording
-        return Audit(flows, network, status, paces, recording, window, self.settings, self.machine, lossy)
+        return WindowCheck(flows, network, status, paces, recording, window, self.settings, self.machine, lossy)
 
-    def _events(self, turns: Sequence[Turn], steady: Sequence[Audit | None]) -> Iterator[EventResult]:
+    def _events(self, turns: Sequence[Phase], steady: Sequence[WindowCheck | None]) -> Iterator[EventResult]:
         for turn, before, after in zip(turns[1:], steady, steady[1:], strict=False):
             installed = None if turn.installed is None else turn.installed - turn.at
-            settled = transients.settling_time(turn.at, after, self.observed.received) if after else None
+            settled = settling_time(turn.at, after, self.observed.received) if after else None
             for kind, text in turn.happened:
                 yield EventResult(
                     at=turn.at,
@@ -148,7 +193,7 @@ class Assessment:
                     text=text,
                     installed_after=installed,
                     settled_after=None if settled is None else max(settled, installed or 0.0),
-                    outage=transients.outage(before, after, self.observed.received)
+                    outage=outage(before, after, self.observed.received)
                     if kind == "link_down" and before and after
                     else None,
                 )

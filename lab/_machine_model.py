@@ -23,7 +23,7 @@ _FEW_TCP = 12
 _SLOW_TCP = 2.0  # Mbit/s; iperf3 cannot read past a lost segment, which below this costs over 1% of a window
 
 
-def strain(
+def utilization(
     plans: Sequence[FlowPlan], allocations: Sequence[Allocation], machine: Machine, *, full_frames: bool = False
 ) -> float:
     """The work of a run's busiest allocation, as a share of the most that the machine can safely do."""
@@ -76,9 +76,9 @@ def overload_warning(
     pairs = sum(plan.subflows for plan in plans if source == "iperf3" and not plan.flow.size)
     if source == "iperf3" and _spinning(plans, machine):
         cause, cure = "senders that take a CPU each, as iperf3's do from 3.16 to 3.17.1, are", "try --source builtin"
-    elif strain(plans, allocations, machine, full_frames=True) > 1:
+    elif utilization(plans, allocations, machine, full_frames=True) > 1:
         cause, cure = "these rates are", "try a lower --scale"
-    elif strain(plans, allocations, machine) > 1:
+    elif utilization(plans, allocations, machine) > 1:
         cause, cure = "so many flows are", "try fewer"
     elif pairs > 2 * _IPERF_STREAMS * machine.cpus:
         cause, cure = f"{pairs} iperf3 pairs are", "try fewer flows, or --source builtin"

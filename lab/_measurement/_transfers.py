@@ -10,9 +10,8 @@ import numpy as np
 from fairmeter._errors import name_some
 from fairmeter._results import FlowResult
 from fairmeter._scenarios import Scenario, first_starts, ideal_completions
-from fairmeter.lab._measurement._figures import unstarted
-from fairmeter.lab._measurement._losses import DROPPED_PACKETS, METER_DROPPED_PACKETS
-from fairmeter.lab._measurement._observed import Observed
+from fairmeter.lab._measurement._delay_and_loss import DROPPED_PACKETS, METER_DROPPED_PACKETS
+from fairmeter.lab._measurement._figures import Observations, unstarted
 
 LONGEST_WAIT = 0.1  # seconds from a transfer's arrival until it may send, unless that is a small part of its time
 _SMALL_PART = 0.05
@@ -20,7 +19,7 @@ _FEW = 0.1  # of the transfers
 _STRAY_SHARE, _STRAY_PACKETS = 0.01, 10
 
 
-def measure_transfers(scenario: Scenario, observed: Observed, steady: Mapping[str, FlowResult]) -> list[FlowResult]:
+def measure_transfers(scenario: Scenario, observed: Observations, steady: Mapping[str, FlowResult]) -> list[FlowResult]:
     """Each transfer's figures, over all the time for which it sent. `steady` has those of some in a phase."""
     ideal, starts = ideal_completions(scenario), first_starts(scenario)
     found = []
@@ -38,7 +37,7 @@ def measure_transfers(scenario: Scenario, observed: Observed, steady: Mapping[st
     return found
 
 
-def _transfer(name: str, start: float, observed: Observed) -> FlowResult:
+def _transfer(name: str, start: float, observed: Observations) -> FlowResult:
     plan, received, end, size = (
         observed.plans[name],
         observed.received[name],
@@ -65,7 +64,7 @@ def _transfer(name: str, start: float, observed: Observed) -> FlowResult:
     return flow.model_copy(update=more)
 
 
-def transfer_problems(transfers: Sequence[FlowResult], observed: Observed) -> Iterator[str]:
+def transfer_problems(transfers: Sequence[FlowResult], observed: Observations) -> Iterator[str]:
     """Reasons to distrust the transfers' times."""
     waits = {flow.name: flow.waited_s for flow in transfers if flow.waited_s is not None}
     lives = {flow.name: flow.completion_s or observed.end - (flow.start_s or 0) for flow in transfers}
@@ -103,7 +102,7 @@ def transfer_notes(transfers: Sequence[FlowResult]) -> Iterator[str]:
         yield f"the wait for rules and a meter is {median(shares):.0%} of the median transfer's time"
 
 
-def _strays(transfers: Sequence[FlowResult], observed: Observed) -> Iterator[str]:
+def _strays(transfers: Sequence[FlowResult], observed: Observations) -> Iterator[str]:
     """Every packet that was lost must have been dropped by a meter, a queue or a lossy link."""
     recording, run = observed.recording, (0.0, observed.end)
     windows = dict.fromkeys(observed.plans, run) | {flow.name: flow.window or (0.0, 0.0) for flow in transfers}

@@ -1,32 +1,82 @@
-"""Traffic through a kept network, from its start through the scenario's events to the result."""
+"""An experiment as the sandbox's first process carries it out."""
 
 from __future__ import annotations
 
+import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
 from fairmeter._errors import FairmeterError, InputError
 from fairmeter._model import Flow
 from fairmeter._policies import IterativeAllocator, allocator_class
 from fairmeter._problems import Problem
 from fairmeter._results import Result
-from fairmeter._scenarios import Event, Moment, Scenario, admit
-from fairmeter.controller._interface import Status
+from fairmeter._scenarios import Event, Moment, Scenario, admit, first_starts, still_due, timeline
+from fairmeter.controller._interface import MeterCount, Status
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._fit import RunPlan, plan_new_flow
 from fairmeter.lab._forecast import forecast, latencies_of
-from fairmeter.lab._machine import describe_machine
-from fairmeter.lab._measurement import Assessment, History, Turn
-from fairmeter.lab._observer import Observer
-from fairmeter.lab._traffic import FlowPlan, Schedule, Traffic, expected_rates, paces
+from fairmeter.lab._machine import describe_machine, set_up_namespaces
+from fairmeter.lab._measurement._history import History, Phase
+from fairmeter.lab._measurement._recorder import Recorder
+from fairmeter.lab._measurement._result import ResultBuilder
+from fairmeter.lab._taps import Capture, CapturePoint, Capturer
+from fairmeter.lab._testbed import OPENFLOW_PORT, Endpoint, build_testbed
+from fairmeter.lab._traffic import FlowPlan, Traffic, expected_rates, paces, shaper_for
+from fairmeter.system.programs import execute
+from fairmeter.system.rpc import serve
+
+
+class Schedule:
+    """A scenario's timeline, up to a run's `duration`. The keys of `ended` are the transfers that have."""
+
+    def __init__(self, scenario: Scenario, duration: float) -> None:
+        self.ended: dict[str, None] = {}
+        times, starts = list(timeline(scenario)), first_starts(scenario)
+        self._times = deque((at, events) for at, events in times if at < duration)
+        self._arrivals = deque(sorted((starts[flow.name], flow.name) for flow in scenario.flows if flow.size))
+        self.has_transfers, self._duration = bool(self._arrivals), duration
+        self._starts_left = sum(event.start is not None for _, events in times for event in events)
+
+    @property
+    def due(self) -> float | None:
+        """When the next event is."""
+        return self._times[0][0] if self._times else None
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the run may end once no flow is sending: it has transfers, and nothing more will start."""
+        return self.has_transfers and not self._starts_left
+
+    def take(self, now: float) -> list[Event]:
+        """All the events that are due, so that a run that has fallen behind catches up in one step."""
+        events = []
+        while self._times and self._times[0][0] <= now:
+            events += self._times.popleft()[1]
+        self._starts_left -= sum(event.start is not None for event in events)
+        return still_due(events, self.ended)
+
+    def coming(self, until: float) -> list[str]:
+        """The transfers that start by a time, and that no earlier call has named."""
+        names = []
+        while self._arrivals and self._arrivals[0][0] <= min(until, self._duration):
+            names.append(self._arrivals.popleft()[1])
+        return names
+
+    def describe(self, event: Event) -> tuple[str, str]:
+        """An event's kind and text. A transfer that has ended did not merely stop."""
+        return ("end", f"{event.stop} ends") if event.stop in self.ended else (event.kind, str(event))
+
 
 _TENDING = 0.25  # seconds between looks at the transfers
 _AHEAD = 1.0  # seconds before its start that a transfer's streams are opened
 
 
-class Trial:
+class ScenarioRunner:
     """Making one connects the streams and installs the first allocation. Any thread may call it."""
 
     def __init__(self, client: ControllerClient, fitted: RunPlan, traffic: Traffic) -> None:
@@ -55,7 +105,7 @@ class Trial:
         # Live rounds begin with the traffic; until then there is nothing to observe.
         self._enforce(replace(standing, flows=()) if settings.live else standing)
         traffic.refit_hosts()
-        self._history.turns.append(Turn(0.0, [], standing, installed=0.0))
+        self._history.turns.append(Phase(0.0, [], standing, installed=0.0))
         self._status = client.require()
 
     def start(self) -> None:
@@ -63,7 +113,7 @@ class Trial:
         self._enforce(self._moment.active)
         self._client.require()
         with self._lock:
-            self._observer = Observer(self._client, self._traffic, self._plans, self._settings)
+            self._observer = Recorder(self._client, self._traffic, self._plans, self._settings)
             self._recording = self._observer.recording
             self._client.controller.listener, self._traffic.listener = self._hear, self._end_transfers
             self._status = self._client.status
@@ -148,7 +198,7 @@ class Trial:
         if hangs := [when - recording.origin for when in self._client.controller.hangs if when > recording.origin]:
             history.errors["the controller hung, and was replaced"] = min(hangs[0], end)
         observed = replace(observed, plans=self._final_plans())
-        assessment = Assessment(self._scenario, self._settings, observed, self._over is not None, self._machine)
+        assessment = ResultBuilder(self._scenario, self._settings, observed, self._over is not None, self._machine)
         return assessment.result(self._environment, self._client.testbed.notes)
 
     def _final_plans(self) -> dict[str, FlowPlan]:
@@ -214,7 +264,7 @@ class Trial:
         except FairmeterError as error:
             self._history.errors[str(error)] = self.elapsed()
 
-    def _happen(self, events: Sequence[Event]) -> Turn:
+    def _happen(self, events: Sequence[Event]) -> Phase:
         self._moment = self._moment.after(*events)
         turn = self._turn([self._schedule.describe(event) for event in events])
         self._over = (self._over or turn.at) if self._schedule.is_spent and not self._moment.running else None
@@ -230,11 +280,11 @@ class Trial:
             turn.installed = turn.at  # nothing is going to be installed
         return turn
 
-    def _turn(self, happened: list[tuple[str, str]]) -> Turn:
+    def _turn(self, happened: list[tuple[str, str]]) -> Phase:
         turns = self._history.turns
         if self.elapsed() - turns[-1].at > 0.5 and (self._settings.live or not turns[-1].described):
             turns[-1].described = self._client.describe()
-        turns.append(Turn(round(self.elapsed(), 4), happened, self._moment.active))
+        turns.append(Phase(round(self.elapsed(), 4), happened, self._moment.active))
         return turns[-1]
 
     def _hear(self, status: Status) -> None:
@@ -260,3 +310,64 @@ class Trial:
         with self._connecting:
             if not self._finishing.is_set():
                 self._traffic.connect_missing(self._plans)
+
+
+class LabServer:
+    """The other side of `Experiment`."""
+
+    def open(self, fitted: RunPlan) -> list[str]:
+        """Build the network, connect the streams and install the allocation. Returns what to warn of."""
+        _outlast_sigterm()
+        scenario, settings, plans, _ = fitted
+        self._client = client = ControllerClient(OPENFLOW_PORT, settings.runtime)
+        ends = (end for flow in scenario.flows for end in (flow.src, flow.dst))
+        hosts = dict.fromkeys([*(host.name for host in scenario.network.hosts), *ends])
+        shaper = shaper_for(plans, settings)
+        client.testbed = build_testbed(scenario.network, hosts, settings.datapath, shaper)
+        self._trial = ScenarioRunner(client, fitted, Traffic(client.testbed.endpoints, settings))
+        return [*client.status.warnings, *client.testbed.notes]
+
+    def capture(self, capture: Capture, spots: Mapping[str, CapturePoint], plans: Sequence[FlowPlan]) -> None:
+        """Begin to capture packets."""
+        self._capturer = Capturer(capture, spots, self._client.testbed, plans)
+
+    def captured(self) -> tuple[dict[str, bytes], list[str]]:
+        """See `Capturer.finish`."""
+        return self._capturer.finish()
+
+    def trial(self, method: str, *args: object) -> Any:
+        """Call a method of the trial."""
+        _outlast_sigterm()
+        return getattr(self._trial, method)(*args)
+
+    def status(self) -> Status:
+        """What the controller last reported."""
+        return self._client.status
+
+    def counters(self) -> dict[str, MeterCount]:
+        """Each metered flow's counters."""
+        return self._client.counters()[1]
+
+    def execute(self, node: str | None, command: Sequence[str], timeout: float) -> str:
+        """Run a command on a host, or beside the switches."""
+        return execute(*command, pid=None if node is None else self._endpoint(node).pid, timeout=timeout)
+
+    def address(self, node: str) -> str:
+        """A host's IP address."""
+        return self._endpoint(node).address
+
+    def _endpoint(self, node: str) -> Endpoint:
+        if node not in self._client.testbed.endpoints:
+            raise InputError(f"{node} is neither a host nor the end of a flow")
+        return self._client.testbed.endpoints[node]
+
+
+def _outlast_sigterm() -> None:
+    """Batch systems signal every process of a job. Those that this thread starts must stay until the result is in."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+
+
+def main() -> None:
+    """Furnish the sandbox and serve one session."""
+    set_up_namespaces()
+    serve(LabServer())
