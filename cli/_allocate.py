@@ -10,9 +10,7 @@ import click
 from fairmeter._errors import AllocationError
 from fairmeter._scenarios import Scenario, predict_completions
 from fairmeter.cli._common import scenario_options, shows_bold
-from fairmeter.report._allocation_json import json_pieces
-from fairmeter.report._allocation_table import table_lines
-from fairmeter.report._explanation import Explanation
+from fairmeter.report._allocation_table import Explanation, json_pieces, table_lines
 from fairmeter.report._terminal import plain_stdout, warn
 
 

@@ -55,7 +55,7 @@ class Fairmeter(FairmeterApp):
         ours, theirs = socket.socketpair()
         with ours, theirs:
             descriptor = os.dup(ours.fileno())
-            command = [*python_command("fairmeter.controller.service._hosted"), str(theirs.fileno()), self._config]
+            command = [*python_command("fairmeter.controller.service._run"), str(theirs.fileno()), self._config]
             service = subprocess.Popen(
                 ["setpriv", "--pdeathsig", "TERM", *command], pass_fds=[theirs.fileno()], start_new_session=True
             )

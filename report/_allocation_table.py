@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING
+from json.encoder import encode_basestring_ascii
+from typing import TYPE_CHECKING, Any
 
 from rich.cells import cell_len
 
 from fairmeter._blame import blaming
-from fairmeter._problems import Allocation, path_nodes
+from fairmeter._errors import AllocationError
+from fairmeter._problems import Allocation, Evidence, flow_columns, outline, path_nodes
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -140,3 +144,114 @@ def _paths(allocation: Allocation) -> Iterator[str]:
             yield next(paths)[0]
         else:
             yield "; ".join(f"{route} ({format_rate(rate)})" for route, rate in islice(paths, count)) or "no route"
+
+
+_FAULTS_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """A reason for each flow, by name, and what the checker found. `faults` is None if there is no checker."""
+
+    reasons: Mapping[str, str]
+    faults: list[str] | None
+
+    @classmethod
+    def of(cls, allocation: Allocation) -> Explanation:
+        """Ask the evidence for its reasons, and run its check."""
+        has_check = type(allocation.evidence).check is not Evidence.check
+        try:
+            reasons = {name: allocation.explain(name) for name in allocation.problem.index}
+            return cls(reasons, list(allocation.evidence.check(allocation)) if has_check else None)
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise AllocationError(f"policy {allocation.policy} failed to explain itself: {cause}") from error
+
+    def outcome(self) -> dict[str, Any]:
+        """The outcome of the check, for JSON."""
+        return {"holds": None if self.faults is None else not self.faults, "faults": self.faults or []}
+
+    def text(self) -> str:
+        """A line for each flow, then the outcome of the check."""
+        lines = [*(f"{name}: {reason}" for name, reason in self.reasons.items()), ""]
+        if self.faults is None:
+            lines.append("Evidence: this policy gives none to check.")
+        elif not self.faults:
+            lines.append("Evidence: checked independently, and it holds.")
+        else:
+            lines.append("Evidence: checked independently, and it DOES NOT HOLD.")
+            lines += [f"  {fault}" for fault in self.faults[:_FAULTS_SHOWN]]
+            if len(self.faults) > _FAULTS_SHOWN:
+                lines.append(f"  and {len(self.faults) - _FAULTS_SHOWN} more, which --json lists")
+        return "\n".join(line if line.isprintable() else repr(line) for line in lines)
+
+
+_FLOWS_IN_A_PIECE = 100  # small pieces reuse their memory
+_BETWEEN_NODES = ",\n            "
+_PATH = '{\n          "nodes": [\n            %s\n          ],\n          "rate_mbps": %s\n        }'
+
+
+def json_pieces(
+    allocation: Allocation, explanation: Explanation | None = None, completions: Completions | None = None
+) -> Iterator[str]:
+    """`to_dict()` as `json.dumps` indents it by two. An explanation adds each flow's `explanation`, and `check`.
+
+    With `completions`, each flow has `size_bytes` and `predicted_completion_s`.
+    """
+    document = outline(allocation)
+    if explanation:
+        document["check"] = explanation.outcome()
+    text = _indented(document, "\n")
+    if not allocation.problem.flows:
+        yield text
+        return
+    before, _, after = text.partition('\n  "flows": []')
+    flows = _flows(allocation, explanation, completions)
+    yield f'{before}\n  "flows": [\n{next(flows)}'
+    while piece := ",\n".join(islice(flows, _FLOWS_IN_A_PIECE)):
+        yield f",\n{piece}"
+    yield f"\n  ]{after}"
+
+
+def _indented(value: Any, line: str) -> str:
+    """As `json.dumps` indents it, after such a start of a `line`. Only without an indent does that run in C."""
+    inner = f"{line}  "
+    if not (type(value) is dict and value and set(map(type, value)) == {str}):
+        return json.dumps(value, indent=2, allow_nan=False).replace("\n", line)
+    if set(map(type, value.values())) <= {str, float, int}:
+        items = json.dumps(value, separators=(f",{inner}", ": "), allow_nan=False)[1:-1]
+    else:
+        items = f",{inner}".join(f"{json.dumps(key)}: {_indented(own, inner)}" for key, own in value.items())
+    return f"{{{inner}{items}{line}}}"
+
+
+def _flows(allocation: Allocation, explanation: Explanation | None, completions: Completions | None) -> Iterator[str]:
+    columns = {key: _encoded(values) for key, values in flow_columns(allocation).items()}
+    if completions:
+        flows = allocation.problem.flows
+        columns["size_bytes"] = _encoded([flow.size for flow in flows])
+        columns["predicted_completion_s"] = _encoded([completions.get(flow.name) for flow in flows])
+    columns["paths"] = _paths_json(allocation)
+    if explanation:
+        columns["explanation"] = _encoded(list(explanation.reasons.values()))
+    template = "    {\n" + ",\n".join(f'      "{key}": %s' for key in columns) + "\n    }"
+    return (template % row for row in zip(*columns.values(), strict=True))
+
+
+def _paths_json(allocation: Allocation) -> Iterator[str]:
+    """Each flow's list of paths."""
+    routing = allocation.routing
+    nodes = path_nodes(routing, list(_encoded(allocation.problem.network.switches)))
+    rates = _encoded(allocation.path_rates.tolist() if allocation.metered else [None] * len(routing))
+    paths = (_PATH % (_BETWEEN_NODES.join(own), rate) for own, rate in zip(nodes, rates, strict=True))
+    for count in routing.counts.tolist():
+        own = next(paths) if count == 1 else ",\n        ".join(islice(paths, count))
+        yield f"[\n        {own}\n      ]" if count else "[]"
+
+
+def _encoded(values: Sequence[Any]) -> Iterator[str]:
+    """Each value as JSON. Columns of one type skip `json.dumps`, which is slow to start."""
+    kinds = set(map(type, values))
+    if kinds == {str}:
+        return map(encode_basestring_ascii, values)
+    return map(repr if kinds in ({float}, {int}) else json.dumps, values)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -13,9 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fairmeter._model import Floats
-from fairmeter._results import FlowResult, Result, enforcement_error, main_events
-from fairmeter.report._overview_charts import rate_axis
-from fairmeter.report._style import BLUE, COLOURS, GREY, INK, VERMILION, legible, new_figure, tag
+from fairmeter._results import FlowResult, Result, Series, enforcement_error, main_events
+from fairmeter.report._style import BLUE, COLOURS, GREY, INK, VERMILION, flow_dots, legible, new_figure, rate_axis, tag
 
 _MOST_ROWS = 24  # flows that get a named row each
 MOST_COLOURS = 7
@@ -73,13 +72,6 @@ def enforcement_chart(result: Result) -> Figure | None:
     for axes in panels[0]:
         axes.grid(axis="x" if named else "both")
     return figure
-
-
-def flow_dots(axes: Axes, x: Floats, y: Floats) -> None:
-    """A dot for each flow that has both figures."""
-    known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
-    dots = axes.scatter(x[known], y[known], 16, BLUE, alpha=0.75, linewidths=0, zorder=3, clip_on=False)
-    dots.set_urls([tag("flow", number) for number in known.tolist()])
 
 
 def throughput_chart(result: Result) -> Figure | None:
@@ -233,3 +225,74 @@ def convergence_chart(result: Result) -> Figure | None:
     axes.set_title(legible(label, 100), loc="left")
     axes.grid(axis="y")
     return figure
+
+
+_MOST_POINTS = 300  # of a line
+
+
+def delay_chart(result: Result) -> Figure | None:
+    """Each flow's one-way delay and loss over time or, if the flows are many, how those spread among them."""
+    if not any(flow.delay_series for flow in result.flows):
+        return None
+    figure = new_figure(3.8)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    # The colours are those of the chart of throughput.
+    drawn = {number: flow for number, flow in enumerate(result.flows) if flow.series or flow.delay_series}
+    flows, step = list(drawn.values()), float(result.settings.get("resolution") or 0.5)
+    delays, tails = [flow.delay_series for flow in flows], [flow.delay_p99_series for flow in flows]
+    losses = [tuple((end, 100 * loss) for end, loss in flow.loss_series) for flow in flows]
+    if len(flows) <= MOST_COLOURS:
+        colours = list(COLOURS[: len(flows)])
+        for axes, series, width, style in ((top, tails, 0.8, ":"), (top, delays, 1.4, "-"), (bottom, losses, 1.4, "-")):
+            lines = LineCollection(
+                [_line(own, step) for own in series], colors=colours, linewidths=width, linestyles=style
+            )
+            lines.set_urls([tag("flow", number) for number in drawn])
+            axes.add_collection(lines)
+        handles = [*(Line2D([], [], color=colour) for colour in colours), Line2D([], [], color=GREY, linestyle=":")]
+        names = [*(legible(flow.name, 18) for flow in flows), "99th percentile"]
+        top.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        for axes, series in ((top, delays), (bottom, losses)):
+            _spread(axes, series, step)
+        worst = [(end, max(values)) for end, values in _by_time(tails).items()]
+        top.plot(*_line(worst, step, np.maximum).T, color=INK, linewidth=0.8, linestyle=":", label="highest p99")
+        top.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    end = max(series[-1][0] for series in losses if series)
+    top.set(ylabel="one-way delay, ms", xlim=(0, end), ylim=(0, 1.06 * top.dataLim.ymax or 1))
+    highest = bottom.dataLim.ymax
+    bottom.set(xlabel="seconds of traffic", ylabel="loss, %", ylim=(0, 1.1 * max(1, highest)))
+    for axes in (top, bottom):
+        axes.grid(axis="y")
+    mark_events(top, bottom, result)
+    return figure
+
+
+def _spread(axes: Axes, series: Iterable[Series], step: float) -> None:
+    values = _by_time(series)
+    quantiles = np.array([np.quantile(own, [0.05, 0.25, 0.5, 0.75, 0.95]) for own in values.values()])
+    lowest, low, middle, high, highest = (_line(list(zip(values, each, strict=True)), step) for each in quantiles.T)
+    for under, over, alpha, label in ((lowest, highest, 0.15, "9 flows in 10"), (low, high, 0.3, "the middle half")):
+        axes.fill_between(under[:, 0], under[:, 1], over[:, 1], color=BLUE, alpha=alpha, linewidth=0, label=label)
+    axes.plot(*middle.T, color=BLUE, linewidth=1.4, label="the median flow")
+
+
+def _by_time(series: Iterable[Series]) -> dict[float, list[float]]:
+    values = defaultdict(list)
+    for end, value in (point for own in series for point in own):
+        values[end].append(value)
+    return dict(sorted(values.items()))
+
+
+def _line(points: Iterable[tuple[float, float]], step: float, merge: np.ufunc = np.add) -> Floats:
+    """The corners of a line that holds each value for its interval, and breaks where there is none."""
+    if not (points := list(points)):
+        return np.empty((0, 2))
+    ends, values = np.array(points).T
+    firsts = np.arange(0, len(ends), -(-len(ends) // _MOST_POINTS))
+    counts = np.diff([*firsts, len(ends)])
+    values = merge.reduceat(values, firsts) / (counts if merge is np.add else 1)
+    begins, ends = ends[firsts] - step, ends[firsts + counts - 1]
+    corners = np.column_stack([np.column_stack([begins, ends]).ravel(), np.repeat(values, 2)])
+    gaps = 2 * (1 + np.flatnonzero(begins[1:] > ends[:-1] + step / 2))
+    return np.insert(corners, gaps, np.nan, axis=0)

@@ -6,10 +6,13 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
 from matplotlib import style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
+from fairmeter._model import Floats
 from fairmeter.report._comparison import Run
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart. Yellow is faint, so last.
@@ -82,3 +85,22 @@ def caption(run: Run) -> str:
 def tag(kind: str, number: int) -> str:
     """A link to put on a mark, by which the page's script knows it as a `flow`, `link` or `node`."""
     return f"#{kind}-{number}"
+
+
+def rate_axis(axes: Axes, rates: Sequence[float], which: str = "y") -> None:
+    """Scale the axes named in `which` from zero: evenly or, if the rates span decades, by their logarithm."""
+    positive = [rate for rate in rates if rate > 0] or [1.0]
+    least = 10 ** np.floor(np.log10(max(min(positive), max(positive) / 1e5)))
+    wide = max(positive) > 30 * np.percentile(positive, 25)
+    for name in which:
+        if wide:
+            getattr(axes, f"set_{name}scale")("symlog", linthresh=least, linscale=0.4)
+            getattr(axes, f"{name}axis").set_major_formatter("{x:g}")
+        getattr(axes, f"set_{name}lim")(0, max(positive) * (1.4 if wide else 1.06))
+
+
+def flow_dots(axes: Axes, x: Floats, y: Floats) -> None:
+    """A dot for each flow that has both figures."""
+    known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    dots = axes.scatter(x[known], y[known], 16, BLUE, alpha=0.75, linewidths=0, zorder=3, clip_on=False)
+    dots.set_urls([tag("flow", number) for number in known.tolist()])

@@ -42,8 +42,7 @@ def write_comparison(comparison: Comparison, formats: list[str]) -> Path:
     """Write the page and the exports into the comparison's folder."""
     from fairmeter._files import write_file
     from fairmeter.report._csv import tables
-    from fairmeter.report._figures import pictures
-    from fairmeter.report._page import page
+    from fairmeter.report._page import page, pictures
 
     folder = comparison.folder
     write_file(folder / REPORT_FILE, page(comparison))

@@ -8,6 +8,7 @@ import math
 import os
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -17,18 +18,15 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from fairmeter._errors import FairmeterError, RunError
+from fairmeter._errors import FairmeterError, InputError, PrerequisiteError, RunError
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._queues import QdiscSnapshot, require_right
 from fairmeter.controller._remote_engine import RemoteController
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config, load_config
-from fairmeter.controller.service._desired import starting_state
-from fairmeter.controller.service._preview import notes
-from fairmeter.controller.service._sampler import Sampler
+from fairmeter.controller.service._desired import notes, starting_state
 from fairmeter.controller.service._service import Service, with_summary
 from fairmeter.controller.service._store import Store
-from fairmeter.controller.service._systemd import keep_notifying
 from fairmeter.system.garbage import collect_periodically
 from fairmeter.system.programs import execute
 from fairmeter.system.rpc import Peer
@@ -48,6 +46,7 @@ def log_to_stderr() -> None:
 def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> None:
     """Serve until SIGTERM, SIGINT or a closed terminal, and reload on SIGHUP. `launch` starts the OpenFlow process."""
     from fairmeter.controller.service._api import make_api  # only here, since FastAPI is slow to load
+    from fairmeter.controller.service._counters import Sampler
 
     collect_periodically()
     events: SimpleQueue[int] = SimpleQueue()
@@ -170,3 +169,39 @@ def clear_bridges(config: Config) -> list[str]:
 
 def _vsctl(*arguments: str) -> list[str]:
     return execute("ovs-vsctl", "--timeout=10", *arguments).split()
+
+
+async def keep_notifying(well: Callable[[], bool]) -> None:
+    """Feed the watchdog whenever `well` holds. On the HTTP server's event loop, it also proves that loop alive."""
+    if not (address := os.environ.get("NOTIFY_SOCKET")):
+        return
+    limit = os.environ.get("WATCHDOG_USEC", "")
+    _notify(address, b"READY=1")
+    while limit.isdecimal() and int(limit):
+        if well():
+            _notify(address, b"WATCHDOG=1")
+        await asyncio.sleep(min(int(limit) / 4e6, 1.0))
+
+
+def _notify(address: str, message: bytes) -> None:
+    with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+        sender.sendto(message, socket.MSG_DONTWAIT, "\0" + address[1:] if address.startswith("@") else address)
+
+
+def main() -> None:
+    """Serve the configuration in the second argument, with the engine behind the socket in the first."""
+    ours = socket.socket(fileno=int(sys.argv[1]))
+    ours.setblocking(True)  # eventlet made it otherwise
+    ours.set_inheritable(False)
+    manager = Peer("ryu-manager", ours, os.getppid())
+
+    def launch(listener: Listener) -> Peer:
+        manager.call("listen", listener)
+        return manager
+
+    log_to_stderr()
+    try:
+        run(Path(sys.argv[2]), launch)
+    except FairmeterError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError | PrerequisiteError) else 1)

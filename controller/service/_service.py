@@ -17,9 +17,8 @@ from fairmeter._errors import FairmeterError, InputError, RunError
 from fairmeter.controller._status import Status
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config
-from fairmeter.controller.service._desired import Desired, desire
-from fairmeter.controller.service._entries import FlowSpec, GroupSpec, NamedGroup, PolicySpec, validate
-from fairmeter.controller.service._preview import brief, summarise
+from fairmeter.controller.service._desired import Desired, brief, desire, summarise
+from fairmeter.controller.service._schema import FlowSpec, GroupSpec, NamedGroup, PolicySpec, validate
 from fairmeter.controller.service._store import Store
 from fairmeter.topos._input import Document
 

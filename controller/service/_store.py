@@ -13,7 +13,7 @@ from pydantic import Field
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import make_folder, write_file
-from fairmeter.controller.service._entries import FlowName, FlowSpec, GroupSpec, PolicySpec, validate
+from fairmeter.controller.service._schema import FlowName, FlowSpec, GroupSpec, PolicySpec, validate
 from fairmeter.topos._input import parse_json, read_text
 from fairmeter.topos._schema import Entry
 

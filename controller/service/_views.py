@@ -9,8 +9,7 @@ from pydantic import BaseModel, Field
 from fairmeter._model import Group
 from fairmeter.controller._status import Status
 from fairmeter.controller.service._desired import Desired
-from fairmeter.controller.service._entries import FlowSpec
-from fairmeter.controller.service._sampler import Sample
+from fairmeter.controller.service._schema import FlowSpec
 from fairmeter.controller.service._service import RESTARTING, Outcome, Service, find_flow
 
 Origin = Literal["config", "api"]
@@ -96,37 +95,6 @@ class Health(Standing):
     restarts: int = Field(description="How often the OpenFlow process has been started again.")
 
 
-class FlowCounters(BaseModel):
-    """A flow's rates over the last interval, and its totals. What was not measured is null."""
-
-    name: str
-    allocated_mbps: float | None
-    offered_mbps: float | None
-    passed_mbps: float | None
-    dropped_mbps: float | None
-    offered_bytes: int | None
-    dropped_bytes: int | None
-    dropped_packets: int | None
-
-
-class LinkCounters(BaseModel):
-    """What one direction of a link carried over the last interval, best effort included."""
-
-    src: str = Field(serialization_alias="from")
-    dst: str = Field(serialization_alias="to")
-    port: int = Field(description="The port of `from` by which it leaves.")
-    capacity_mbps: float
-    load_mbps: float | None
-
-
-class Counters(BaseModel):
-    """What the switches counted."""
-
-    interval_seconds: float | None
-    flows: list[FlowCounters]
-    links: list[LinkCounters]
-
-
 def flow_views(desired: Desired, status: Status | None, names: list[str]) -> list[FlowView]:
     """Some flows, which must exist."""
     configured, rates, pending = desired.configured, status.rates if status else {}, status.pending if status else ()
@@ -200,30 +168,3 @@ def _standing(desired: Desired, status: Status) -> dict[str, Any]:
     lists["away"] = list(status.disconnected)
     confirmed = not (status.disconnected or status.pending or status.errors or status.drift)
     return {"revision": desired.stored.revision, "confirmed": confirmed, "unmet_minimums": list(status.unmet), **lists}
-
-
-def counters(service: Service, sample: Sample) -> Counters:
-    """Every flow's and link's counters."""
-    desired, status = service.desired, service.supervisor.status
-    if not service.supervisor.answering:  # the last rates are no longer those of the last interval
-        sample = Sample(totals=sample.totals)
-    flows = []
-    for name in desired.flows:
-        rates, total = sample.flows.get(name), sample.totals.get(name)
-        flows.append(
-            FlowCounters(
-                name=name,
-                allocated_mbps=status.rates.get(name) if status else None,
-                offered_mbps=rates.offered if rates else None,
-                passed_mbps=rates.offered - rates.dropped if rates else None,
-                dropped_mbps=rates.dropped if rates else None,
-                offered_bytes=total.offered_bytes if total else None,
-                dropped_bytes=total.dropped_bytes if total else None,
-                dropped_packets=total.dropped_packets if total else None,
-            )
-        )
-    network, links = desired.config.network, []
-    for arc, port in enumerate(desired.config.fabric.ports):
-        (src, dst), capacity, load = network.ends(arc), network.links[arc // 2].capacity, sample.loads.get(port)
-        links.append(LinkCounters(src=src, dst=dst, port=port[1], capacity_mbps=capacity, load_mbps=load))
-    return Counters(interval_seconds=sample.seconds, flows=flows, links=links)

@@ -9,7 +9,7 @@ from fairmeter import InputError
 from fairmeter.controller._rules._tables import LANE, flow_id
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import desire
-from fairmeter.controller.service._entries import FlowSpec
+from fairmeter.controller.service._schema import FlowSpec
 from fairmeter.controller.service._store import Stored
 
 CONFIG = """

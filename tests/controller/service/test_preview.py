@@ -1,4 +1,4 @@
-from fairmeter.controller.service._preview import changes
+from fairmeter.controller.service._desired import changes
 
 
 def test_a_change_of_a_setting_names_the_default():
