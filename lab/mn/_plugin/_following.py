@@ -17,12 +17,10 @@ from mininet.node import Node
 from fairmeter._errors import FairmeterError
 from fairmeter.lab import Enforcer
 from fairmeter.lab.mn._enforcer import attached, attached_networks
-from fairmeter.lab.mn._network import give_back, note_change
 from fairmeter.lab.mn._plugin._hooks import around
 from fairmeter.lab.mn._plugin._mends import warn_once
 
 _CHANGES = re.compile(r"\b(ifconfig +\S+ +\S|(ip|tc|ovs-vsctl|ovs-ofctl|vconfig|route|dhclient|ethtool) )")
-_TC = re.compile(r"\btc +((?:qdisc|class|filter) +(?:add|change|replace|del)[^;&|>\n]*?\bdev +(\S+)[^;&|>\n]*)")
 _SENDS = re.compile(r"ping|iperf")
 _CALM = 1.0  # seconds
 
@@ -63,8 +61,6 @@ class _Follower:
             self.catch_up()
         if changes and attached_networks():
             with changing:
-                for net in attached_networks():
-                    _make_way_for_tc(net, text)
                 self._stale = True
                 if self._timer:
                     self._timer.cancel()
@@ -81,15 +77,6 @@ class _Follower:
     def test(self, plain: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         self.catch_up()  # whether stale or not, since a script can also run commands without Mininet
         return plain(*args, **kwargs)
-
-
-def _make_way_for_tc(net: Any, command: str) -> None:
-    """Let the user's `tc` find the queues that it expects: it could not add to ours, or change Mininet's."""
-    ends = {end.name: end for wire in net.links for end in (wire.intf1, wire.intf2) if end}
-    for change, device in _TC.findall(command):
-        if device in ends and not re.search("ingress|ffff:", change):
-            give_back(ends[device])
-            note_change(ends[device], change)
 
 
 _follower = _Follower()

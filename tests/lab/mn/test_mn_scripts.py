@@ -72,7 +72,7 @@ def test_linuxrouter_routes_and_takes_a_flow_on_each_leg():
 @pytest.mark.guest
 def test_vlanhost_keeps_its_vlans_apart_and_the_users_own_netem():
     typed = ["py net.ping(net.get('h1-100', 'h2-100', 'h1-101'), 1)", "py net.ping([h1, h2], 5)"]
-    typed += ["h1 tc qdisc add dev h1-eth0 root netem delay 300ms", "h1 ping -c1 h2"]
+    typed += ["h1 tc qdisc replace dev h1-eth0 root netem delay 300ms", "h1 ping -c1 h2"]
     shown = mn(MININETS / "vlanhost.py", typed=typed)
     assert pings(shown) == ["2/6", "2/2"]
     assert "it is taken as a delay of 300ms" in shown and float(re.search(r"time=([\d.]+)", shown)[1]) >= 300
@@ -108,7 +108,7 @@ def test_a_script_takes_a_policy_and_flows_and_hears_no_false_error(moments):
 def test_the_users_own_limits_become_capacities(moments):
     wanted = {
         "first": 8,
-        "mininet's class": 6,
+        "htb": 6,
         "tbf": 4,
         "tbf changed": 5,
         "tbf deleted": 6,
