@@ -74,7 +74,7 @@ class Bench:
         return figures
 
     def rest(self) -> None:
-        while self.engine._installer.next_tidy < float("inf"):  # until unused labels are gone
+        while self.engine._installer.next_cleanup < float("inf"):  # until unused labels are gone
             time.sleep(0.1)
         time.sleep(0.1)
         self.engine.counters()  # waits for a deletion that is still under way
@@ -83,7 +83,7 @@ class Bench:
     def baseline(self) -> tuple[float, float, int]:
         from fairmeter.controller._rules._compile import compile_tables
         from fairmeter.controller._rules._diff import diff
-        from fairmeter.controller._switches._openflow import encode
+        from fairmeter.controller._switches._messages import encode
 
         def send(changes):
             own = {dpid: [change for change in changes if change.dpid == dpid] for dpid in fabric.names}

@@ -24,7 +24,7 @@ from fairmeter.controller._rules import (
 from fairmeter.controller._switches import Installer, Refusal
 
 
-class Outcome(NamedTuple):
+class InstallReport(NamedTuple):
     """Each flow's subflows; the flows that still stand as they did; the switches' errors; and the absent switches.
 
     If all is as it should be, `compiled` is what the next update can start from.
@@ -44,12 +44,12 @@ def enforce(
     intent: Intent,
     away: Set[int],
     before: Compiled | None = None,
-) -> Outcome:
+) -> InstallReport:
     """Install an allocation. What a switch refuses is left as it was, and so is what depends on it."""
     # Meters that lend add up to more than a link; it is the queues that keep the floors then.
     limits = {} if intent.enforce == "lend" else intent.fabric.limits(intent.scenario.network)
     if before and not away and (patch := _amend(installer, allocation, intent, before, limits)):
-        return Outcome(patch.subflows, (), (), frozenset(), _compiled(installer, allocation, intent, patch.subflows))
+        return InstallReport(patch.subflows, (), (), frozenset(), _compiled(installer, allocation, intent, patch.subflows))
     absent, untouchable = set(away), set(away)
     refused: set[int] = set()
     errors: list[str] = []
@@ -66,7 +66,7 @@ def enforce(
         if not refusals:
             qdiscs.installer.apply(queues.after)
             qdiscs.installer.postpone(queues.garbage)
-            outcome = Outcome(subflows, pending, tuple(dict.fromkeys([*errors, *qdiscs.errors])), frozenset(absent))
+            outcome = InstallReport(subflows, pending, tuple(dict.fromkeys([*errors, *qdiscs.errors])), frozenset(absent))
             if outcome.errors or untouchable or not _has_meters_alone(intent):
                 return outcome
             return outcome._replace(compiled=_compiled(installer, allocation, intent, subflows))

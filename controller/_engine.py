@@ -13,6 +13,7 @@ from fairmeter._errors import FairmeterError, RunError
 from fairmeter._model import links_down
 from fairmeter._policies import Observation
 from fairmeter.controller._delta import Delta, delta, patched
+from fairmeter.controller._drift import DriftDetector
 from fairmeter.controller._enforce import enforce
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import Plan, observe, plan
@@ -20,7 +21,6 @@ from fairmeter.controller._queues import Device, QdiscManager
 from fairmeter.controller._rules import Compiled, Port
 from fairmeter.controller._status import MeterCount, Reading, Status
 from fairmeter.controller._switches import Channel, Installer, threading
-from fairmeter.controller._watching import DriftDetector
 from fairmeter.system.watchdog import running_policy
 
 _LOG = logging.getLogger("fairmeter.controller")
@@ -150,10 +150,10 @@ class Engine:
     def _loop(self) -> None:
         while True:
             next_pass = min(self._next_round, self._next_retry)
-            next_tidy = min(self._installer.next_tidy, self._qdiscs.installer.next_tidy)
+            next_tidy = min(self._installer.next_cleanup, self._qdiscs.installer.next_tidy)
             with self._changed:
                 self._busy_since = math.inf
-                pause = min(min(next_pass, next_tidy, self._drift_detector.due) - time.monotonic(), 60)
+                pause = min(min(next_pass, next_tidy, self._drift_detector.next_poll) - time.monotonic(), 60)
                 self._changed.wait_for(lambda: self._noticed or self._looks_asked > self._looks_done, pause)
                 asked, leaving, self._busy_since = self._looks_asked, self._leaving, time.monotonic()
                 noticed, self._noticed = self._noticed, None
@@ -165,7 +165,7 @@ class Engine:
                     self._withdraw()
                 hurried = asked > self._looks_done
                 if (
-                    (hurried or now >= self._drift_detector.due)
+                    (hurried or now >= self._drift_detector.next_poll)
                     and self._plan
                     and self._look(self._plan.intent, hurried)
                 ):
@@ -173,7 +173,7 @@ class Engine:
                 if intent and (noticed or now >= next_pass):
                     self._publish(self._pass(intent, live_ports), version, noticed or now)
                 if now >= next_tidy:
-                    self._installer.tidy()
+                    self._installer.clean_up()
                     self._qdiscs.installer.tidy()
             except Exception as error:
                 if not isinstance(error, FairmeterError):
@@ -189,9 +189,9 @@ class Engine:
     def _look(self, intent: Intent, hurried: bool) -> bool:
         with self._changed:
             dpids = intent.fabric.names.keys() - self._unread
-        calls_for_pass = self._drift_detector.look(intent, dpids, hurried=hurried)
+        calls_for_pass = self._drift_detector.poll(intent, dpids, hurried=hurried)
         if calls_for_pass and self._drift_detector.drift:  # mending much takes a while
-            self._publish(self._drift_detector.noted(self._status), self._status.version, time.monotonic())
+            self._publish(self._drift_detector.annotate(self._status), self._status.version, time.monotonic())
         return calls_for_pass
 
     def _publish(self, status: Status, version: int, noticed: float) -> None:
@@ -205,9 +205,9 @@ class Engine:
         with self._changed:
             unread = self._unread & fabric.names.keys()
             self._unread -= unread
-        self._installer.forget(unread)
+        self._installer.mark_unknown(unread)
         away = self._installer.read_switches(unread) | (fabric.names.keys() - live_ports.keys())
-        latest, intent = self._plan, self._drift_detector.informed(intent, live_ports, again=bool(unread))
+        latest, intent = self._plan, self._drift_detector.complete_intent(intent, live_ports, again=bool(unread))
         try:
             observed = self._observe()
             with running_policy():
@@ -215,7 +215,7 @@ class Engine:
         except FairmeterError as error:
             errors.append(str(error))
         if latest is None:
-            return self._drift_detector.noted(Status(errors=tuple(errors)))
+            return self._drift_detector.annotate(Status(errors=tuple(errors)))
         if not latest.iterates:
             self._next_round, self._reading = math.inf, None
         elif self._next_round == math.inf:
@@ -247,14 +247,14 @@ class Engine:
             cut_off=latest.cut_off,
             down=links_down(latest.scenario.network),
         )
-        return self._drift_detector.after_pass(status, latest.intent, latest.scenario.network)
+        return self._drift_detector.after_reconcile(status, latest.intent, latest.scenario.network)
 
     def _devices(self, away: Set[int]) -> dict[Port, Device]:
         return {port: Device(*each) for port, each in self.channel.devices().items() if port[0] not in away}
 
     def _withdraw(self) -> None:
         """Whatever a switch refuses, or misses by being away, stays."""
-        last, self._plan, self._drift_detector.due = self._plan, None, math.inf
+        last, self._plan, self._drift_detector.next_poll = self._plan, None, math.inf
         self._next_round = self._next_retry = math.inf
         away = self._installer.read_switches(self.channel.connected & last.intent.fabric.names.keys() if last else ())
         self._installer.remove(self.channel.connected - away)

@@ -5,7 +5,6 @@ from fairmeter.controller._rules._best_effort import spanning_tree
 from fairmeter.controller._rules._compile import Subflow, compile_tables
 from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
 from fairmeter.controller._rules._diff import Change, diff
-from fairmeter.controller._rules._drift import Rivals, differences
 from fairmeter.controller._rules._fabric import (
     FASTEST,
     FULL_FRAME,
@@ -41,6 +40,7 @@ from fairmeter.controller._rules._queues import (
     diff_queues,
 )
 from fairmeter.controller._rules._recompile import Compiled, Patch, recompile
+from fairmeter.controller._rules._shadowing import ShadowingRules, differences
 from fairmeter.controller._rules._tables import (
     ALTERED,
     HAND_BACK,

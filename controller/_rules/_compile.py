@@ -18,6 +18,7 @@ from fairmeter.controller._rules._ceilings import Loan, loans
 from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric, Port, Selector, kbps
 from fairmeter.controller._rules._matches import Fragments, flow_matches, fragment_owners
 from fairmeter.controller._rules._tables import (
+    CACHE_SIZE,
     HAND_BACK,
     LABEL,
     LABEL_PREFIX,
@@ -25,7 +26,6 @@ from fairmeter.controller._rules._tables import (
     MAX_SUBFLOWS,
     METER_IDS,
     NORMAL,
-    REMEMBERED,
     Meter,
     MeterKey,
     MeterUse,
@@ -178,7 +178,7 @@ class _Compiler:
         return key
 
 
-@lru_cache(maxsize=REMEMBERED)
+@lru_cache(maxsize=CACHE_SIZE)
 def _labelled(entries: tuple[int, ...], exits: tuple[Port, ...], attempt: int) -> tuple[str, int, list[Rule]]:
     """A label for a path, its cookie and its rules. A path enters each switch but the first, and leaves each."""
     identity = digest(list(exits), 46)

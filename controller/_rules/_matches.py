@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fairmeter._problems import Allocation
 from fairmeter.controller._rules._fabric import Attachment, Prefix, Selector, port_block, subflow_port
-from fairmeter.controller._rules._tables import LANE_PRIORITY, REMEMBERED, Match
+from fairmeter.controller._rules._tables import CACHE_SIZE, SUBFLOW_PRIORITY, Match
 
 ETHER_TYPES = {4: 0x0800, 6: 0x86DD}  # by IP version
 IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
@@ -56,7 +56,7 @@ def address_pairs(source: Attachment, target: Attachment, selector: Selector) ->
     return [(src, dst) for src, dst in product(sources, targets) if src.version == dst.version]
 
 
-@lru_cache(maxsize=REMEMBERED)
+@lru_cache(maxsize=CACHE_SIZE)
 def flow_matches(
     source: Attachment,
     target: Attachment,
@@ -70,7 +70,7 @@ def flow_matches(
     fixed_bits += bool(selector.protocol)
     matches = []
     for src, dst in address_pairs(source, target, selector):
-        priority = LANE_PRIORITY + 2 * (src.prefixlen + dst.prefixlen)
+        priority = SUBFLOW_PRIORITY + 2 * (src.prefixlen + dst.prefixlen)
         for destination in _destinations(dst, target.mac, nested):
             common = (("eth_type", ETHER_TYPES[src.version]), ("in_port", source.port), *_address("src", src))
             common += destination

@@ -10,7 +10,7 @@ from functools import lru_cache
 from ipaddress import ip_address
 
 from fairmeter.controller._rules._matches import ETHER_TYPES
-from fairmeter.controller._rules._tables import REMEMBERED, Match
+from fairmeter.controller._rules._tables import CACHE_SIZE, Match
 
 Words = tuple[tuple[int, int, int], ...]  # 32 bits each: the offset from the IP header, a value and its mask
 
@@ -22,7 +22,7 @@ _IPV6 = {"ip_proto": (6, 1), "ipv6_src": (8, 16), "ipv6_dst": (24, 16)}
 _IPV6 |= {"tcp_src": (40, 2), "tcp_dst": (42, 2), "udp_src": (40, 2), "udp_dst": (42, 2), **_ETHERNET}
 
 
-@lru_cache(maxsize=REMEMBERED)
+@lru_cache(maxsize=CACHE_SIZE)
 def words_of(match: Match, label: str | None) -> Words:
     """What the packets that a rule matches, and gives a `label`, have in them when they leave a switch.
 
@@ -54,7 +54,7 @@ def field_bits(given: object) -> tuple[int, int]:
     return (_number(given[0]), _number(given[1])) if isinstance(given, tuple) else (_number(given), -1)
 
 
-@lru_cache(maxsize=REMEMBERED)
+@lru_cache(maxsize=CACHE_SIZE)
 def _number(value: object) -> int:
     """A port, an IP address or a MAC address."""
     if isinstance(value, int):

@@ -27,7 +27,7 @@ BEST_EFFORT, LABEL, LANE = (OWNER | kind << 46 for kind in range(3))
 MAX_SUBFLOWS = 256
 LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; link shaping tells flows' packets by it
 METER_IDS = range(32768, 65536)  # the ids that we own
-LANE_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
+SUBFLOW_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 LABEL_PRIORITY = 2000
 OVERLAY = 63000  # what a priority is raised by over someone else's forwarding
 METERED = "reg7", 1 << 31  # the bit that marks a packet which has been handed back to their rules
@@ -35,7 +35,7 @@ METERED = "reg7", 1 << 31  # the bit that marks a packet which has been handed b
 NORMAL = 0xFFFFFFFA  # the bridge's own switching
 HAND_BACK = 0xFFFFFFF9  # mark the packet, and look it up again
 ALTERED = -1  # something that our rules never do
-REMEMBERED = 4096  # flows and paths whose rules are cached, since most outlast many updates
+CACHE_SIZE = 4096  # flows and paths whose rules are cached, since most outlast many updates
 
 
 def digest(value: object, bits: int) -> int:
@@ -48,7 +48,7 @@ def mac_text(value: int) -> str:
     return value.to_bytes(6, "big").hex(":")
 
 
-@lru_cache(maxsize=REMEMBERED)
+@lru_cache(maxsize=CACHE_SIZE)
 def flow_id(name: str) -> int:
     """The cookie of a flow's first subflow. The others follow it."""
     return LANE | digest(name, 38) * MAX_SUBFLOWS

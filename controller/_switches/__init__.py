@@ -18,4 +18,4 @@ from fairmeter.controller._switches._runtime import (
 # isort: split
 from fairmeter.controller._switches._channel import Channel
 from fairmeter.controller._switches._installer import Installer, Refusal
-from fairmeter.controller._switches._openflow import live_ports
+from fairmeter.controller._switches._messages import live_ports

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from fairmeter.controller._switches._openflow import error_name, frame_out
+from fairmeter.controller._switches._messages import error_name, frame_out
 from fairmeter.controller._switches._runtime import parser, threading
 
 _PATIENCE = 10.0  # seconds that a switch may take to answer, plus a millisecond for each message
@@ -16,7 +16,7 @@ _CHUNK = 256  # messages to a write, so that a switch works on some while the re
 
 
 @dataclass
-class Answer:
+class Reply:
     """What a switch said to a list of messages, by their position. Unless `confirmed`, it may be incomplete."""
 
     bodies: dict[int, list[Any]] = field(default_factory=lambda: defaultdict(list))
@@ -30,7 +30,7 @@ class _Request:
     datapath: Any
     positions: dict[int, int] = field(default_factory=dict)  # by transaction id
     unparsed: list[int] = field(default_factory=list)  # the transactions whose replies stay bytes
-    answer: Answer = field(default_factory=Answer)
+    answer: Reply = field(default_factory=Reply)
     done: threading.Event = field(default_factory=threading.Event)
 
 
@@ -88,7 +88,7 @@ class Channel:
                     request.answer.bodies[position] += message.body
                     request.answer.times.setdefault(position, time.monotonic())
 
-    def exchange(self, batches: Mapping[int, Callable[[Any], Sequence[Any]]]) -> dict[int, Answer]:
+    def exchange(self, batches: Mapping[int, Callable[[Any], Sequence[Any]]]) -> dict[int, Reply]:
         """Send each switch the messages that its function builds, then a barrier, and wait for them all."""
         requests, sent = {}, 0
         try:
@@ -110,7 +110,7 @@ class Channel:
                     self._requests[dpid] = [other for other in self._requests[dpid] if other is not request]
                     for xid in request.unparsed:
                         del request.datapath.unparsed[xid]
-        return {dpid: requests[dpid].answer if dpid in requests else Answer() for dpid in batches}
+        return {dpid: requests[dpid].answer if dpid in requests else Reply() for dpid in batches}
 
     def send_frames(self, frames: Sequence[tuple[tuple[int, int], bytes]]) -> None:
         """Send each frame out of its port."""

@@ -23,7 +23,7 @@ from fairmeter.controller._rules import (
     Rule,
     RuleKey,
 )
-from fairmeter.controller._switches._openflow import METER_FLAGS, hand_back
+from fairmeter.controller._switches._messages import METER_FLAGS, hand_back
 from fairmeter.controller._switches._runtime import ofp, parser
 
 _HEAD = struct.Struct("!HI6xQ2xH")  # of an entry: priority, both timeouts, cookie, and the length of its match
@@ -41,7 +41,7 @@ def content_requests(datapath: Any) -> list[Any]:
     return requests
 
 
-class Contents:
+class SwitchContents:
     """Our `rules` and `meters` on one switch, and the `foreign` rules of its first table."""
 
     def __init__(self, dpid: int) -> None:

@@ -22,10 +22,10 @@ from fairmeter.controller._rules import (
     differences,
 )
 from fairmeter.controller._status import MeterCount, PortCount, Reading
-from fairmeter.controller._switches import _openflow as openflow
-from fairmeter.controller._switches._channel import Answer, Channel
-from fairmeter.controller._switches._contents import Contents, content_requests
-from fairmeter.controller._switches._ledger import Ledger
+from fairmeter.controller._switches import _messages as openflow
+from fairmeter.controller._switches._channel import Channel, Reply
+from fairmeter.controller._switches._contents import SwitchContents, content_requests
+from fairmeter.controller._switches._ledger import MeterLedger
 from fairmeter.controller._switches._runtime import threading
 
 _REVIEW = 0.1  # seconds between looks at the meters that are not at their nominal settings
@@ -53,12 +53,12 @@ class Installer:
         self._rules: dict[RuleKey, Rule] = {}
         self._meters: dict[MeterKey, Meter] = {}
         self._meterless: set[int] = set()
-        self._contents: dict[int, Contents] = {}  # as they were last read
+        self._contents: dict[int, SwitchContents] = {}  # as they were last read
         self._followed: set[int] = set()  # the switches that were read, and have confirmed every change since
         self._written: set[int] = set()  # those that were changed since they were last read
         self._drift: list[tuple[int, str]] = []
         self._garbage: Postponed[Change] = Postponed()
-        self._ledger = Ledger()
+        self._ledger = MeterLedger()
         self._metering = threading.RLock()  # no reading may straddle a modification
         self._reviewed = self._modified = 0.0
 
@@ -77,11 +77,11 @@ class Installer:
                 (self._meterless.discard if has_meters else self._meterless.add)(dpid)
         return {dpid for dpid, answer in answers.items() if not answer.confirmed}
 
-    def forget(self, dpids: Iterable[int]) -> None:
+    def mark_unknown(self, dpids: Iterable[int]) -> None:
         """Note that some switches were away, so that whatever they hold now is no drift."""
         self._followed.difference_update(dpids)
 
-    def look(self, dpids: Set[int]) -> None:
+    def poll(self, dpids: Set[int]) -> None:
         """Read some switches again, for drift. It costs little while they stay as they are."""
         for dpid, answer in self._channel.exchange(dict.fromkeys(dpids & self._followed, content_requests)).items():
             if answer.confirmed and 0 not in answer.errors:
@@ -113,14 +113,14 @@ class Installer:
         self._apply([Change("delete", meter) for key, meter in self._meters.items() if key[0] in dpids])
 
     @property
-    def next_tidy(self) -> float:
+    def next_cleanup(self) -> float:
         """When `tidy` next has something to do."""
         dues = [self._garbage.next_due]
         if self._ledger.adjusted():
             dues.append(self._reviewed + (_REVIEW if self._reviewed < self._modified + 2 else _RESTING_REVIEW))
         return min(dues)
 
-    def tidy(self) -> None:
+    def clean_up(self) -> None:
         """Delete the labels whose grace has passed, and bring meters back towards their nominal settings."""
         now = self._reviewed = time.monotonic()
         self._apply(self._garbage.take_due(now) + [Change("modify", meter) for meter in self._ledger.adjusted()])
@@ -159,8 +159,8 @@ class Installer:
             self._take_counts(dpid, answer)
         return (before + time.monotonic()) / 2
 
-    def _take_contents(self, dpid: int, answer: Answer) -> None:
-        found = self._contents.setdefault(dpid, Contents(dpid))
+    def _take_contents(self, dpid: int, answer: Reply) -> None:
+        found = self._contents.setdefault(dpid, SwitchContents(dpid))
         foreign, followed = found.foreign, dpid in self._followed
         if not found.read(answer.bodies[0], answer.bodies[1]) and followed and dpid not in self._written:
             return
@@ -180,7 +180,7 @@ class Installer:
         if drift and followed:
             self._drift.append((dpid, " and ".join(drift)))
 
-    def _take_counts(self, dpid: int, answer: Answer) -> None:
+    def _take_counts(self, dpid: int, answer: Reply) -> None:
         for position, body in list(answer.bodies.items()):
             for stats in body:
                 self._ledger.read((dpid, stats.meter_id), openflow.decode_count(stats), answer.times[position])

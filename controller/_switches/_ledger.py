@@ -40,7 +40,7 @@ class _Account:
     set_at: float = -math.inf
 
 
-class Ledger:
+class MeterLedger:
     """The accounts of all our meters, and each flow's counters summed over all the meters that it has had."""
 
     def __init__(self) -> None:

@@ -10,7 +10,7 @@ from support import FAIRMETER, wait_for
 from table_model import fabric_of
 
 from fairmeter import Flow, Link, Network, allocate
-from fairmeter.controller._rules import Rivals, RuleKey, Selector, Tables, compile_tables
+from fairmeter.controller._rules import RuleKey, Selector, ShadowingRules, Tables, compile_tables
 
 OFCTL = "ovs-ofctl -O OpenFlow13"
 TAMPERING = {
@@ -103,5 +103,5 @@ def test_only_a_rule_that_outranks_and_overlaps_is_named(switch, priority, match
     fabric, flows = fabric_of(network), [Flow("web", "a", "c"), Flow("dns", "a", "c")]
     selectors = {"web": Selector(protocol="tcp", dst_port=(80, 0xFFFF)), "dns": Selector(protocol="udp")}
     tables, _ = compile_tables(allocate(network, flows), fabric, selectors, Tables())
-    lines = Rivals({RuleKey(fabric.dpids[switch], priority, tuple(match.items()))}).warnings(tables, flows, fabric)
+    lines = ShadowingRules({RuleKey(fabric.dpids[switch], priority, tuple(match.items()))}).warnings(tables, flows, fabric)
     assert [re.search("packets of (.*), so", line)[1] for line in lines] == [robbed] * bool(robbed)

@@ -7,7 +7,7 @@ from pytest import approx
 
 from fairmeter.controller._rules._tables import Meter, MeterUse
 from fairmeter.controller._status import MeterCount
-from fairmeter.controller._switches._ledger import Ledger
+from fairmeter.controller._switches._ledger import MeterLedger
 
 KEY, TICK = (1, 40000), 0.005
 
@@ -18,7 +18,7 @@ def nominal(rate, burst):
 
 def simulate(rates, burst, offer, seconds=12, ledgered=True, queued=()):
     """Set the next rate five times a second. Returns what passed and was allowed after 2 s, and the end state."""
-    ledger, rates = Ledger(), iter(rates)
+    ledger, rates = MeterLedger(), iter(rates)
     wanted = actual = nominal(next(rates), burst)
     ledger.assign({KEY: MeterUse("f", 36)}, set(queued))
     ledger.settle(wanted, actual, 0.0)

@@ -11,7 +11,7 @@ from fairmeter._errors import name_some
 from fairmeter._model import Flow
 from fairmeter.controller._rules._fabric import Fabric, Forwarding
 from fairmeter.controller._rules._packet_words import field_bits
-from fairmeter.controller._rules._tables import LANE, LANE_PRIORITY, OVERLAY, Match, Rule, RuleKey, Tables, flow_id
+from fairmeter.controller._rules._tables import LANE, OVERLAY, SUBFLOW_PRIORITY, Match, Rule, RuleKey, Tables, flow_id
 
 _Pattern = dict[str, tuple[int, int]]  # a value and a mask for each field
 _GROUP_BIT = 1 << 40  # of a MAC address
@@ -36,11 +36,11 @@ def differences(noun: str, known: Mapping[Any, object], found: Mapping[Any, obje
             yield f"{count} {noun}{'s' * (count > 1)} {verb}"
 
 
-class Rivals:
+class ShadowingRules:
     """The foreign rules that may outrank ours."""
 
     def __init__(self, foreign: Set[RuleKey] = frozenset(), forwarding: Forwarding = "fairmeter") -> None:
-        least = LANE_PRIORITY + OVERLAY * (forwarding == "existing")
+        least = SUBFLOW_PRIORITY + OVERLAY * (forwarding == "existing")
         self.keys = {key for key in foreign if key.priority >= least}
         self._by_switch: dict[int, list[tuple[RuleKey, _Pattern]]] = defaultdict(list)
         for key in self.keys:

@@ -11,14 +11,14 @@ from functools import partial
 
 from fairmeter._errors import RunError
 from fairmeter._model import Network
+from fairmeter.controller._drift._bridges import Bridges, has_failed_open, management_socket, read_bridges
+from fairmeter.controller._drift._bridging import MacLearning
+from fairmeter.controller._drift._paths import PathTracker
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._queues import QdiscManager
-from fairmeter.controller._rules import Fabric, Rivals, vlan_warnings
+from fairmeter.controller._rules import Fabric, ShadowingRules, vlan_warnings
 from fairmeter.controller._status import Status
 from fairmeter.controller._switches import Channel, Installer, dial
-from fairmeter.controller._watching._bridging import Bridging
-from fairmeter.controller._watching._local import Bridges, has_failed_open, management_socket, read_bridges
-from fairmeter.controller._watching._paths import Paths
 
 _SOONEST, _LATEST = 0.5, 2.0  # seconds between looks
 _SHARE = 0.01  # of the time that looks may take, within those bounds
@@ -33,16 +33,16 @@ class DriftDetector:
     """
 
     def __init__(self, channel: Channel, installer: Installer, qdiscs: QdiscManager, *, dials: bool) -> None:
-        self.due = math.inf
+        self.next_poll = math.inf
         self.drift: tuple[str, ...] = ()
         self._installer, self._qdiscs = installer, qdiscs
-        self._foreign, self._rivals = installer.foreign, Rivals()
+        self._foreign, self._rivals = installer.foreign, ShadowingRules()
         self._found: tuple[str, ...] = ()
         self._count = 0
         self._channel, self._dials = channel, dials
         self._dialled: set[int] = set()
         self._bridges = Bridges({}, {}, frozenset())  # those of the intent that are on this machine
-        self._bridging, self._paths = Bridging(channel), Paths()
+        self._bridging, self._paths = MacLearning(channel), PathTracker()
         self._fabric: Fabric | None = None
         self._failed_open: Set[int] = frozenset()
 
@@ -50,22 +50,22 @@ class DriftDetector:
         """Go on counting from where an earlier controller was."""
         self._count = earlier.drifts
 
-    def look(self, intent: Intent, dpids: Set[int], *, hurried: bool) -> bool:
+    def poll(self, intent: Intent, dpids: Set[int], *, hurried: bool) -> bool:
         """Look at some switches, `hurried` if someone waits. Returns whether anything calls for a pass."""
         start = time.monotonic()
         try:
-            self._installer.look(dpids)
+            self._installer.poll(dpids)
             unsure = self._qdiscs.look(intent, hurried=hurried)
             rewired = self._read_bridges(intent.fabric)
             if intent.fabric.forwarding == "existing":
-                rewired |= self._paths.look(self._bridges.names)
+                rewired |= self._paths.poll(self._bridges.names)
             else:
                 self._bridging.refresh(intent)
             return any([self._collect(intent), unsure, rewired, self._find_failed_open()])
         finally:
-            self.due = time.monotonic() + min(max((time.monotonic() - start) / _SHARE, _SOONEST), _LATEST)
+            self.next_poll = time.monotonic() + min(max((time.monotonic() - start) / _SHARE, _SOONEST), _LATEST)
 
-    def informed(self, intent: Intent, live_ports: Mapping[int, Set[int]], *, again: bool) -> Intent:
+    def complete_intent(self, intent: Intent, live_ports: Mapping[int, Set[int]], *, again: bool) -> Intent:
         """An intent with what only the switches can tell: their VLANs, or the paths of their own forwarding."""
         fabric = intent.fabric
         if again or fabric != self._fabric:
@@ -77,14 +77,14 @@ class DriftDetector:
             return self._paths.pinned(intent, self._bridges.names, dead)
         return replace(intent, fabric=replace(fabric, vlans=self._bridges.vlans)) if self._bridges.vlans else intent
 
-    def noted(self, status: Status) -> Status:
+    def annotate(self, status: Status) -> Status:
         """A status with what has been found."""
         return replace(status, drift=self.drift, drifts=self._count, last_drifts=self._found)
 
-    def after_pass(self, status: Status, intent: Intent, network: Network) -> Status:
+    def after_reconcile(self, status: Status, intent: Intent, network: Network) -> Status:
         """The status of a pass, which has mended everything unless it was held up. The `network` is as it stands."""
-        if self.due == math.inf:
-            self.due = time.monotonic() + _SOONEST
+        if self.next_poll == math.inf:
+            self.next_poll = time.monotonic() + _SOONEST
         self._collect(intent)
         if not (status.errors or status.pending):
             self.drift = ()
@@ -105,7 +105,7 @@ class DriftDetector:
             if dpid in self._failed_open
         )
         status = replace(status, foreign=(*foreign, *failed_open))
-        return self.noted(replace(status, warnings=(*status.warnings, *status.findings)))
+        return self.annotate(replace(status, warnings=(*status.warnings, *status.findings)))
 
     def _read_bridges(self, fabric: Fabric) -> bool:
         """Returns whether they have changed. Over someone else's forwarding, it connects to those that are away."""
@@ -142,6 +142,6 @@ class DriftDetector:
         if self._installer.foreign is self._foreign:
             return bool(found)
         before, self._foreign = self._rivals.keys, self._installer.foreign
-        if (rivals := Rivals(self._foreign, intent.fabric.forwarding)).keys != before:
+        if (rivals := ShadowingRules(self._foreign, intent.fabric.forwarding)).keys != before:
             self._rivals = rivals
         return bool(found) or rivals.keys != before

@@ -10,16 +10,16 @@ from ipaddress import IPv4Address
 
 from fairmeter._errors import RunError
 from fairmeter._model import Network
+from fairmeter.controller._drift._bridges import control
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._rules import Fabric, Port, spanning_tree
 from fairmeter.controller._switches import Channel
-from fairmeter.controller._watching._local import control
 
 _REFRESH = 120.0  # seconds; a bridge forgets an address after 300
 _PROBER = bytes.fromhex("02fa1e000001")
 
 
-class Bridging:
+class MacLearning:
     """Keeps what the bridges have learnt true. It asks hosts for their addresses, and their answers are flooded."""
 
     def __init__(self, channel: Channel) -> None:

@@ -9,6 +9,7 @@ from functools import cached_property
 from ipaddress import ip_address
 
 from fairmeter._model import Flow
+from fairmeter.controller._drift._bridges import control, openflow_port
 from fairmeter.controller._rules import (
     ETHER_TYPES,
     ICMPV6,
@@ -20,7 +21,6 @@ from fairmeter.controller._rules import (
     Selector,
     address_pairs,
 )
-from fairmeter.controller._watching._local import control, openflow_port
 
 Packet = Mapping[str, str]  # its fields, as `ovs-ofctl` writes them
 _UNKNOWN_MACS = "02:fa:1e:00:00:02", "02:fa:1e:00:00:03"

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from fairmeter._errors import RunError, name_some
 from fairmeter._model import Flow, Network
+from fairmeter.controller._drift._tracing import Packet, Tracer, UnknownPathError
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._rules import Fabric, Port, Selector
-from fairmeter.controller._watching._tracing import Packet, Tracer, UnknownPathError
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -30,7 +30,7 @@ class _Trace(NamedTuple):
     sample: Packet | None = None
 
 
-class Paths:
+class PathTracker:
     """Traces the flows that have more than one way to go, and pins them to what it finds.
 
     `warnings` name those whose path is unknown. `idle` numbers the links that are passed over for a parallel one.
@@ -75,7 +75,7 @@ class Paths:
         links = tuple(replace(link, up=False) if n in self.idle else link for n, link in enumerate(network.links))
         return replace(intent, scenario=replace(intent.scenario, network=replace(network, links=links), flows=flows))
 
-    def look(self, bridges: Mapping[int, str]) -> bool:
+    def poll(self, bridges: Mapping[int, str]) -> bool:
         """Trace some flows again. Returns whether any has a different path."""
         tracer, deadline, changed = Tracer(self._fabric, bridges, self._dead), time.monotonic() + _BUDGET, False
         for name in list(self._traces):
