@@ -18,7 +18,6 @@ from pathlib import Path
 from statistics import median
 
 from fairmeter import Event, Scenario
-from fairmeter.controller._delta import delta
 from fairmeter.lab import Settings, run
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
 from fairmeter.system.rpc import Child, serve
@@ -42,10 +41,11 @@ class Bench:
 
         network = scenario.network
         self.engine = Engine()
+        self.engine.start()
         start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=self.engine)
         testbed = build_testbed(network, network.switches, "auto", Shaper(0.01))
         self.intent = Intent(scenario, testbed.fabric)
-        self.engine.submit(delta(None, self.intent), 1)
+        self.engine.submit(self.intent, 1)
         status = self.follow(0, 30)
         while status.disconnected:
             status = self.follow(status.passes, 30)
@@ -54,8 +54,7 @@ class Bench:
         self.device = testbed.devices[2 * self.number]
 
     def follow(self, passes: int, timeout: float):
-        self.engine.follow(passes, timeout)
-        return self.engine._status
+        return self.engine.next_status(passes, timeout)
 
     def set_link(self, up: bool) -> tuple[float, int]:
         """The time that the controller takes to follow, and its messages."""

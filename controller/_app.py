@@ -29,7 +29,7 @@ class FairmeterApp(App):  # type: ignore[misc]
         if event.state == handler.MAIN_DISPATCHER:
             self._engine.switch_connected(event.datapath, live_ports(event.datapath))
         else:
-            self._engine.switch_left(event.datapath)
+            self._engine.switch_disconnected(event.datapath)
 
     @_on(ofp_event.EventOFPPortStateChange)
     def _port_changed(self, event: Any) -> None:

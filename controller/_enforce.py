@@ -1,123 +1,93 @@
-"""Puts an allocation on the switches, or as much of it as they will take."""
+"""Installs an allocation on the switches, or as much of it as they accept."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Set
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import NamedTuple
 
 from fairmeter._problems import Allocation
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._queues import QdiscManager
-from fairmeter.controller._rules import (
-    Compiled,
-    Patch,
-    Port,
-    Subflow,
-    Tables,
-    compile_tables,
-    entries_of,
-    flow_id,
-    hold,
-    recompile,
-)
+from fairmeter.controller._rules import Port, Subflow, Tables, compile_tables, entries_of, flow_id, hold
 from fairmeter.controller._switches import Installer, Refusal
 
 
 class InstallReport(NamedTuple):
-    """Each flow's subflows; the flows that still stand as they did; the switches' errors; and the absent switches.
+    """What `enforce` achieved."""
 
-    If all is as it should be, `compiled` is what the next update can start from.
-    """
-
-    subflows: dict[str, tuple[Subflow, ...]]
-    pending: tuple[str, ...]
+    subflows: dict[str, tuple[Subflow, ...]]  # as compiled, by flow name
+    pending: tuple[str, ...]  # the flows that keep their old rules and meters
     errors: tuple[str, ...]
-    away: frozenset[int]
-    compiled: Compiled | None = None
+    disconnected: frozenset[int]  # datapath ids
 
 
 def enforce(
-    installer: Installer,
-    qdiscs: QdiscManager,
-    allocation: Allocation,
-    intent: Intent,
-    away: Set[int],
-    before: Compiled | None = None,
+    installer: Installer, qdiscs: QdiscManager, allocation: Allocation, intent: Intent, disconnected: Set[int]
 ) -> InstallReport:
-    """Install an allocation. What a switch refuses is left as it was, and so is what depends on it."""
-    # Meters that lend add up to more than a link; it is the queues that keep the floors then.
-    limits = {} if intent.enforce == "lend" else intent.fabric.limits(intent.scenario.network)
-    if before and not away and (patch := _amend(installer, allocation, intent, before, limits)):
-        return InstallReport(patch.subflows, (), (), frozenset(), _compiled(installer, allocation, intent, patch.subflows))
-    absent, untouchable = set(away), set(away)
-    refused: set[int] = set()
+    """Compile an allocation, and bring the rules, meters and queues into line with it.
+
+    If a switch refuses a change, the flows that need it are held as they are, and the rest is tried again.
+    `disconnected` holds the datapath ids of the switches that cannot be reached.
+    """
+    limits = _port_limits(intent)
+    unreachable = set(disconnected)
+    frozen = set(disconnected)  # the switches that are sent nothing more
+    refused: set[int] = set()  # by `flow_id`
     errors: list[str] = []
     while True:
         installed = installer.installed
         wanted, subflows = compile_tables(allocation, intent.fabric, intent.selectors, installed, intent.enforce)
-        held: Set[int] = set()
-        if refused or untouchable:
-            wanted, held = hold(installed, wanted, refused, untouchable, limits)
-        pending = tuple(name for name in subflows if flow_id(name) in held) if held else ()
-        queues = qdiscs.update(intent, allocation, subflows, set(pending), wanted)
-        qdiscs.installer.apply(queues.before)
+        pending: tuple[str, ...] = ()
+        if refused or frozen:
+            wanted, held = hold(installed, wanted, refused, frozen, limits)
+            pending = tuple(name for name in subflows if flow_id(name) in held)
+
+        queue_update = qdiscs.update(intent, allocation, subflows, set(pending), wanted)
+        qdiscs.installer.apply(queue_update.before)
         refusals = installer.install(installed, wanted, limits, qdiscs.queued)
         if not refusals:
-            qdiscs.installer.apply(queues.after)
-            qdiscs.installer.postpone(queues.garbage)
-            outcome = InstallReport(subflows, pending, tuple(dict.fromkeys([*errors, *qdiscs.errors])), frozenset(absent))
-            if outcome.errors or untouchable or not _has_meters_alone(intent):
-                return outcome
-            return outcome._replace(compiled=_compiled(installer, allocation, intent, subflows))
+            qdiscs.installer.apply(queue_update.after)
+            qdiscs.installer.postpone(queue_update.garbage)
+            distinct_errors = tuple(dict.fromkeys([*errors, *qdiscs.errors]))
+            return InstallReport(subflows, pending, distinct_errors, frozenset(unreachable))
+
         qdiscs.installer.postpone([])
-        users, known = _users(wanted, list(subflows)), frozenset(refused)
+        users = _flows_by_entry(wanted, subflows)
+        already_held = frozenset(refused)
         for refusal in refusals:
             names = users.get(refusal.change.entry.key, [])
-            flows = set(map(flow_id, names))
+            flows = {flow_id(name) for name in names}
             if refusal.reason:
-                errors.append(_blame(refusal, names, intent))
+                errors.append(_describe_refusal(refusal, names, intent))
                 refused |= flows
-            if not refusal.reason or flows <= known:  # holding flows does not avoid it
-                untouchable.add(refusal.change.dpid)
-        absent |= installer.read_switches({refusal.change.dpid for refusal in refusals})
-        untouchable |= absent
+            if not refusal.reason or flows <= already_held:  # holding more flows would not avoid it
+                frozen.add(refusal.change.dpid)
+        unreachable |= installer.read_switches({refusal.change.dpid for refusal in refusals})
+        frozen |= unreachable
 
 
-def _has_meters_alone(intent: Intent) -> bool:
-    """Queues, and a lab's senders, need the subflows' rates more exactly than meters do."""
-    return intent.enforce == "meter" and not intent.shaped
+def _port_limits(intent: Intent) -> Mapping[Port, float]:
+    """Return what the meters on each port may add up to during an update, in kbit/s."""
+    if intent.enforce == "lend":
+        return {}  # such meters add up to more than a link, and the queues keep the floors
+    return intent.fabric.limits(intent.scenario.network)
 
 
-def _amend(
-    installer: Installer, allocation: Allocation, intent: Intent, before: Compiled, limits: Mapping[Port, float]
-) -> Patch | None:
-    """Install only the flows that have changed. None if it takes more than that."""
-    installed = installer.installed
-    if not (_has_meters_alone(intent) and before.is_like(allocation, intent.fabric) and before.stands_in(installed)):
-        return None
-    patch = recompile(replace(before, tables=installed), allocation, intent.selectors)
-    room = patch.room(installed, limits) if patch.moves_traffic else {}
-    return None if installer.install(patch.old, patch.new, room) else patch
-
-
-def _compiled(
-    installer: Installer, allocation: Allocation, intent: Intent, subflows: Mapping[str, tuple[Subflow, ...]]
-) -> Compiled:
-    return Compiled(allocation, intent.fabric, intent.selectors, installer.installed, subflows)
-
-
-def _users(tables: Tables, names: list[str]) -> dict[object, list[str]]:
-    """The flows that need each rule and meter, by its key."""
-    users: dict[object, list[str]] = {}
+def _flows_by_entry(tables: Tables, names: Iterable[str]) -> dict[object, list[str]]:
+    """Map the key of each rule and meter to the names of the flows that need it."""
+    users: dict[object, list[str]] = defaultdict(list)
     for name in names:
         for key in {entry.key for entry in entries_of(tables, flow_id(name))}:
-            users.setdefault(key, []).append(name)
+            users[key].append(name)
     return users
 
 
-def _blame(refusal: Refusal, names: list[str], intent: Intent) -> str:
+def _describe_refusal(refusal: Refusal, flow_names: Sequence[str], intent: Intent) -> str:
     change = refusal.change
-    switch = intent.fabric.names.get(change.dpid, f"{change.dpid:#x}")
-    what = f"{change.action} a {type(change.entry).__name__.lower()}"
-    return f"{'flow ' + ', '.join(names) + ': ' if names else ''}switch {switch} did not {what}: {refusal.reason}"
+    switch = intent.fabric.names.get(change.dpid, hex(change.dpid))
+    noun = type(change.entry).__name__.lower()
+    message = f"switch {switch} did not {change.action} a {noun}: {refusal.reason}"
+    if flow_names:
+        return f"flow {', '.join(flow_names)}: {message}"
+    return message

@@ -1,127 +1,160 @@
-"""The control loop: when the intent, a switch or a port changes, or a round is due, allocate and install."""
+"""The control loop: keeps the switches in line with the latest intent.
+
+The loop is level-triggered. An event (a new intent, a switch that connects, a port that goes down) only records the
+new state and wakes the loop. `Engine.reconcile` then works from the whole state: it allocates, compiles every flow,
+and sends the switches the difference from what they hold. So events that arrive together cost one reconcile, and the
+outcome never depends on their order.
+"""
 
 from __future__ import annotations
 
 import logging
 import math
 import time
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter._model import links_down
 from fairmeter._policies import Observation
-from fairmeter.controller._delta import Delta, delta, patched
-from fairmeter.controller._drift import DriftDetector
-from fairmeter.controller._enforce import enforce
+from fairmeter.controller._drift import Bridges, DriftDetector, read_bridges
+from fairmeter.controller._enforce import InstallReport, enforce
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import Plan, observe, plan
 from fairmeter.controller._queues import Device, QdiscManager
-from fairmeter.controller._rules import Compiled, Port
+from fairmeter.controller._rules import Port
 from fairmeter.controller._status import MeterCount, Reading, Status
 from fairmeter.controller._switches import Channel, Installer, threading
 from fairmeter.system.watchdog import running_policy
 
 _LOG = logging.getLogger("fairmeter.controller")
-_RETRY = 1.0  # seconds until what a switch refused is tried again
+_RETRY_INTERVAL = 1.0  # seconds until what failed is tried again
+_MAX_SLEEP = 60.0  # seconds
+
+
+class _Inputs(NamedTuple):
+    """What other threads had told the engine when a reconcile began."""
+
+    intent: Intent | None
+    version: int
+    live_ports: Mapping[int, Set[int]]
+    noticed: float | None  # when the oldest unhandled event arrived, if there is one
+    polls_requested: int
+    withdrawing: bool
 
 
 class Engine:
-    """Enforces the latest intent from a thread of its own, so that no allocator holds up the switches' channel.
+    """Enforces the latest intent. Any thread may call its methods, but only one may call `reconcile`.
 
-    Whatever happens during a pass is dealt with together in the next one.
+    `start` gives the loop a thread of its own, so that no policy holds up the switches' channel.
+
+    Args:
+        dials: whether to connect to this machine's bridges, under someone else's forwarding.
+        read_bridges: returns the bridges of this machine.
     """
 
-    dials = True  # whether it may connect to this machine's bridges by itself
-
-    def __init__(self) -> None:
+    def __init__(self, *, dials: bool = True, read_bridges: Callable[[], Bridges] = read_bridges) -> None:
         self.channel = Channel()
         self._installer = Installer(self.channel)
         self._qdiscs = QdiscManager()
-        self._drift_detector = DriftDetector(self.channel, self._installer, self._qdiscs, dials=self.dials)
+        self._drift_detector = DriftDetector(self.channel, self._installer, self._qdiscs, read_bridges, dials=dials)
+        self._thread = threading.Thread(target=self._loop, name="fairmeter-engine", daemon=True)
+
+        # Shared between threads, under this condition:
         self._changed = threading.Condition()
-        # Shared with other threads:
         self._intent: Intent | None = None
         self._version = 0
-        self._noticed: float | None = None  # when the oldest change that no pass has seen came in
-        self._unread: set[int] = set()
         self._live_ports: dict[int, Set[int]] = {}
-        self._status = Status()
+        self._unread: set[int] = set()  # the switches whose tables were not read since they connected
+        self._noticed: float | None = None
+        self._polls_requested = 0
+        self._polls_done = 0
+        self._withdrawing = False
+        self._closed = False
         self._busy_since = math.inf
-        self._told: Status | None = None
-        self._plan: Plan | None = None
-        self._looks_asked = self._looks_done = 0
-        self._leaving = False
-        # The loop's own:
-        self._reading: Reading | None = None
-        self._compiled: Compiled | None = None
-        self._next_round = self._next_retry = math.inf
-        self._thread = threading.Thread(target=self._loop, name="fairmeter-engine", daemon=True)
+
+        # Written by `reconcile` alone:
+        self.status = Status()
+        self._plan: Plan | None = None  # the last good one
+        self._last_reading: Reading | None = None
+        self._next_round = math.inf
+        self._next_retry = math.inf
+
+    def start(self) -> None:
+        """Run the loop in a thread."""
         self._thread.start()
 
-    def pulse(self) -> float:
-        """For how many seconds the loop has been at its present work. It answers at once, whatever that is."""
+    def close(self) -> None:
+        """End the loop, and release the callers that wait for it. The switches keep their rules and meters."""
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+
+    # What the supervisor calls.
+
+    def heartbeat(self) -> float:
+        """Return the seconds spent on the reconcile that is under way, or 0. It never waits for the loop."""
         with self._changed:
             if not self._thread.is_alive():
                 raise RunError("the controller's loop has ended")
             return max(0.0, time.monotonic() - self._busy_since)
 
     def inherit(self, earlier: Status) -> None:
-        """Learn what an earlier controller left on the switches, for the flows that cannot be changed yet."""
-        self._status = Status(rates=earlier.rates, subflows=earlier.subflows)
+        """Take over an earlier controller's last status, to report the flows that cannot be changed yet."""
+        self.status = Status(rates=earlier.rates, subflows=earlier.subflows)
         self._drift_detector.inherit(earlier)
 
-    def submit(self, change: Delta, version: int) -> None:
-        """Replace the intent, by its change from the last one."""
+    def submit(self, intent: Intent, version: int) -> None:
+        """Replace the intent. A status that answers it has this `version`."""
         with self._changed:
-            self._intent, self._version = patched(self._intent, change), version
+            self._intent = intent
+            self._version = version
             self._wake()
 
-    def follow(self, passes: int, timeout: float) -> Delta:
-        """The status once there have been more than so many passes, or as it is at the timeout.
-
-        It is given as the change from the last one that this returned, so it is for one caller only.
-        """
+    def next_status(self, passes: int, timeout: float) -> Status:
+        """Wait for a status that counts more than `passes`. After `timeout` seconds, return the present one."""
         with self._changed:
-            self._changed.wait_for(lambda: self._status.passes > passes, timeout)
-            before, self._told = self._told, self._status
-        return delta(before, self._told)
+            self._changed.wait_for(lambda: self.status.passes > passes or self._closed, timeout)
+            return self.status
 
     def verify(self, timeout: float) -> int:
-        """Look for drift now, and mend it. Returns how many passes there have been by then."""
+        """Poll for drift now, and wait for its repair. Returns the `passes` of the status that tells of it."""
         with self._changed:
-            self._looks_asked = asked = self._looks_asked + 1
+            self._polls_requested += 1
+            request = self._polls_requested
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._looks_done >= asked, timeout)
-            return self._status.passes
+            self._changed.wait_for(lambda: self._polls_done >= request or self._closed, timeout)
+            return self.status.passes
 
     def withdraw(self, timeout: float) -> None:
-        """Take our rules, meters and queues off the switches, and enforce nothing more."""
+        """Remove our rules, meters and queues from the switches, and enforce nothing more."""
         with self._changed:
-            self._leaving = True
+            self._withdrawing = True
         self.verify(timeout)
 
     def counters(self) -> tuple[float, dict[str, MeterCount]]:
-        """When the meters were read, on the monotonic clock, and each metered flow's counters. They never reset."""
+        """Read the meters. Returns the time, on the monotonic clock, and each flow's counters, which never reset."""
         return self._installer.counters()
 
     def last_counts(self) -> dict[str, MeterCount]:
-        """See `Installer.last_counts`. A flow may come and go between two calls of `counters`."""
+        """Return the final counters of deleted meters, since a flow may come and go between two calls of `counters`."""
         return self._installer.last_counts()
 
     def reading(self) -> Reading:
-        """The counters of all meters and ports."""
+        """Read the counters of all meters and ports."""
         return self._installer.reading()
 
     def describe(self) -> dict[str, Any]:
-        """The last good allocation, as `allocate --json` prints it, with each flow's reason."""
+        """Return the last good allocation as `allocate --json` prints it, with each flow's reason."""
         if self._plan is None:
             raise RunError("there is no allocation yet")
         return self._plan.describe()
 
+    # What the OpenFlow app calls.
+
     def switch_connected(self, datapath: Any, live_ports: Set[int]) -> None:
-        """A switch has connected, with tables that are unknown until they are read."""
+        """Record a new connection to a switch, and the numbers of its ports that are up."""
         with self._changed:
             self.channel.attach(datapath)
             self._unread.add(datapath.id)
@@ -129,14 +162,14 @@ class Engine:
             self._wake()
 
     def ports_changed(self, dpid: int, live_ports: Set[int]) -> None:
-        """A switch has told of a change to a port."""
+        """Record which of a switch's ports are up now."""
         with self._changed:
             if self._live_ports.get(dpid) != live_ports:
                 self._live_ports[dpid] = live_ports
                 self._wake()
 
-    def switch_left(self, datapath: Any) -> None:
-        """A switch's connection has ended. Its links are known by their other ends from now on."""
+    def switch_disconnected(self, datapath: Any) -> None:
+        """Record the end of a connection. From now on the switch's links are judged by their other ends."""
         with self._changed:
             self.channel.detach(datapath)
             if datapath.id not in self.channel.connected:
@@ -144,127 +177,181 @@ class Engine:
             self._wake()
 
     def _wake(self) -> None:
-        self._noticed = self._noticed or time.monotonic()
+        if self._noticed is None:
+            self._noticed = time.monotonic()
         self._changed.notify_all()
 
-    def _loop(self) -> None:
-        while True:
-            next_pass = min(self._next_round, self._next_retry)
-            next_tidy = min(self._installer.next_cleanup, self._qdiscs.installer.next_tidy)
-            with self._changed:
-                self._busy_since = math.inf
-                pause = min(min(next_pass, next_tidy, self._drift_detector.next_poll) - time.monotonic(), 60)
-                self._changed.wait_for(lambda: self._noticed or self._looks_asked > self._looks_done, pause)
-                asked, leaving, self._busy_since = self._looks_asked, self._leaving, time.monotonic()
-                noticed, self._noticed = self._noticed, None
-                intent, version, live_ports = self._intent, self._version, dict(self._live_ports)
-            now = time.monotonic()
-            try:
-                if leaving:
-                    intent = None
-                    self._withdraw()
-                hurried = asked > self._looks_done
-                if (
-                    (hurried or now >= self._drift_detector.next_poll)
-                    and self._plan
-                    and self._look(self._plan.intent, hurried)
-                ):
-                    noticed = noticed or now
-                if intent and (noticed or now >= next_pass):
-                    self._publish(self._pass(intent, live_ports), version, noticed or now)
-                if now >= next_tidy:
-                    self._installer.clean_up()
-                    self._qdiscs.installer.tidy()
-            except Exception as error:
-                if not isinstance(error, FairmeterError):
-                    _LOG.exception("the controller failed")
-                self._next_round, self._next_retry = math.inf, now + _RETRY
-                failed = replace(self._status, errors=(f"the controller failed: {error}",), disconnected=())
-                self._publish(failed, version, noticed or now)
-            with self._changed:
-                if asked > self._looks_done:
-                    self._looks_done = asked
-                    self._changed.notify_all()
+    # The loop.
 
-    def _look(self, intent: Intent, hurried: bool) -> bool:
+    def _loop(self) -> None:
+        while not self._closed:
+            due = self.reconcile()
+            with self._changed:
+                self._changed.wait_for(self._has_work, min(due - time.monotonic(), _MAX_SLEEP))
+
+    def _has_work(self) -> bool:
+        return self._closed or self._noticed is not None or self._polls_requested > self._polls_done
+
+    def reconcile(self) -> float:
+        """Do all that is due: poll for drift, allocate and install, and delete what is no longer used.
+
+        Returns when to call it again if no event comes first, on the monotonic clock.
+        """
+        inputs = self._take_inputs()
+        now = time.monotonic()
+        noticed = now if inputs.noticed is None else inputs.noticed
+        try:
+            if inputs.withdrawing:
+                self._remove_everything()
+            elif inputs.intent:
+                drifted = self._poll(now, forced=inputs.polls_requested > self._polls_done)
+                timer_expired = now >= min(self._next_round, self._next_retry)
+                if drifted or timer_expired or inputs.noticed is not None:
+                    status = self._allocate_and_install(inputs.intent, inputs.live_ports)
+                    self._publish(status, inputs.version, noticed)
+            if now >= self._next_cleanup():
+                self._installer.clean_up()
+                self._qdiscs.installer.tidy()
+        except Exception as error:
+            if not isinstance(error, FairmeterError):
+                _LOG.exception("the controller failed")
+            self._next_round = math.inf
+            self._next_retry = now + _RETRY_INTERVAL
+            failed = replace(self.status, errors=(f"the controller failed: {error}",), disconnected=())
+            self._publish(failed, inputs.version, noticed)
         with self._changed:
-            dpids = intent.fabric.names.keys() - self._unread
-        calls_for_pass = self._drift_detector.poll(intent, dpids, hurried=hurried)
-        if calls_for_pass and self._drift_detector.drift:  # mending much takes a while
-            self._publish(self._drift_detector.annotate(self._status), self._status.version, time.monotonic())
-        return calls_for_pass
+            self._busy_since = math.inf
+            self._polls_done = inputs.polls_requested
+            self._changed.notify_all()
+        return min(self._next_round, self._next_retry, self._next_cleanup(), self._drift_detector.next_poll)
+
+    def _take_inputs(self) -> _Inputs:
+        with self._changed:
+            inputs = _Inputs(
+                intent=self._intent,
+                version=self._version,
+                live_ports=dict(self._live_ports),
+                noticed=self._noticed,
+                polls_requested=self._polls_requested,
+                withdrawing=self._withdrawing,
+            )
+            self._noticed = None
+            self._busy_since = time.monotonic()
+        return inputs
+
+    def _next_cleanup(self) -> float:
+        return min(self._installer.next_cleanup, self._qdiscs.installer.next_tidy)
 
     def _publish(self, status: Status, version: int, noticed: float) -> None:
         with self._changed:
-            status = replace(status, version=version, passes=self._status.passes + 1, changes=self._installer.sent)
-            self._status = replace(status, noticed=noticed, time=time.monotonic())
+            self.status = replace(
+                status,
+                version=version,
+                passes=self.status.passes + 1,
+                changes=self._installer.sent,
+                noticed=noticed,
+                time=time.monotonic(),
+            )
             self._changed.notify_all()
 
-    def _pass(self, intent: Intent, live_ports: Mapping[int, Set[int]]) -> Status:
-        fabric, errors = intent.fabric, []
+    def _poll(self, now: float, *, forced: bool) -> bool:
+        """Poll for drift, if that is due or `forced`. Returns whether the switches must be brought into line."""
+        if self._plan is None or not (forced or now >= self._drift_detector.next_poll):
+            return False
+        intent = self._plan.intent
         with self._changed:
-            unread = self._unread & fabric.names.keys()
-            self._unread -= unread
-        self._installer.mark_unknown(unread)
-        away = self._installer.read_switches(unread) | (fabric.names.keys() - live_ports.keys())
-        latest, intent = self._plan, self._drift_detector.complete_intent(intent, live_ports, again=bool(unread))
+            dpids = intent.fabric.names.keys() - self._unread
+        changed = self._drift_detector.poll(intent, dpids, forced=forced)
+        if changed and self._drift_detector.drift:  # a large repair takes a while, so report the finding first
+            self._publish(self._drift_detector.annotate(self.status), self.status.version, time.monotonic())
+        return changed
+
+    def _allocate_and_install(self, intent: Intent, live_ports: Mapping[int, Set[int]]) -> Status:
+        """Enforce an intent. If its policy fails, enforce the last good allocation and report the error."""
+        dpids = intent.fabric.names.keys()
+        with self._changed:
+            reconnected = self._unread & dpids
+            self._unread -= reconnected
+        self._installer.mark_unknown(reconnected)
+        disconnected = self._installer.read_switches(reconnected) | (dpids - live_ports.keys())
+        intent = self._drift_detector.complete_intent(intent, live_ports, reread=bool(reconnected))
+
+        latest = self._plan
+        policy_errors: tuple[str, ...] = ()
         try:
             observed = self._observe()
             with running_policy():
-                latest = plan(intent, live_ports, latest, observed)
+                latest = plan(intent, live_ports, self._plan, observed)
         except FairmeterError as error:
-            errors.append(str(error))
+            policy_errors = (str(error),)
         if latest is None:
-            return self._drift_detector.annotate(Status(errors=tuple(errors)))
+            return self._drift_detector.annotate(Status(errors=policy_errors))
         if not latest.iterates:
-            self._next_round, self._reading = math.inf, None
+            self._next_round = math.inf
+            self._last_reading = None
         elif self._next_round == math.inf:
             self._next_round = time.monotonic()
 
-        self._qdiscs.survey(latest.intent, self._devices(away), again=bool(unread))
-        outcome = enforce(self._installer, self._qdiscs, latest.allocation, latest.intent, away, self._compiled)
-        self._plan, self._compiled = latest, outcome.compiled
-        self._next_retry = time.monotonic() + _RETRY if outcome.errors else math.inf
-        allocation, before = latest.allocation, self._status
-        rates = dict(zip([flow.name for flow in allocation.problem.flows], allocation.rates.tolist(), strict=True))
-        rates, subflows = rates if allocation.metered else dict.fromkeys(rates), dict(outcome.subflows)
-        for name in outcome.pending:
-            if name in before.rates:
-                rates[name], subflows[name] = before.rates[name], before.subflows[name]
+        self._qdiscs.survey(latest.intent, self._devices(disconnected), again=bool(reconnected))
+        report = enforce(self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected)
+        self._plan = latest
+        self._next_retry = time.monotonic() + _RETRY_INTERVAL if report.errors else math.inf
+        status = self._make_status(latest, report, policy_errors)
+        return self._drift_detector.after_reconcile(status, latest.intent, latest.scenario.network)
+
+    def _observe(self) -> Observation | None:
+        """Return what the switches counted since the last round, if the next round is due."""
+        if self._plan is None or not self._plan.intent.live or time.monotonic() < self._next_round:
+            return None
+        previous = self._last_reading
+        self._last_reading = self.reading()
+        self._next_round = self._last_reading.time + self._plan.intent.live
+        if previous is None:
+            return None
+        return observe(previous, self._last_reading, self._plan.scenario.network, self._plan.intent.fabric)
+
+    def _make_status(self, latest: Plan, report: InstallReport, policy_errors: tuple[str, ...]) -> Status:
+        allocation = latest.allocation
+        names = [flow.name for flow in allocation.problem.flows]
+        rates: dict[str, float | None] = dict.fromkeys(names)
+        if allocation.metered:
+            rates.update(zip(names, allocation.rates.tolist(), strict=True))
+        subflows = dict(report.subflows)
+        for name in report.pending:  # it has what it had, or nothing
+            if name in self.status.rates:
+                rates[name] = self.status.rates[name]
+                subflows[name] = self.status.subflows[name]
             else:
                 del rates[name], subflows[name]
-        status = Status(
+        dpids = latest.intent.fabric.dpids
+        return Status(
             policy=allocation.policy,
             rates=rates,
             subflows=subflows,
             warnings=(*latest.warnings, *self._qdiscs.warnings),
             unmet=latest.unmet,
-            errors=(*errors, *outcome.errors),
-            disconnected=tuple(name for name, dpid in latest.intent.fabric.dpids.items() if dpid in outcome.away),
-            pending=outcome.pending,
+            errors=(*policy_errors, *report.errors),
+            disconnected=tuple(name for name, dpid in dpids.items() if dpid in report.disconnected),
+            pending=report.pending,
             queues=self._qdiscs.wanted.uses,
             acks=latest.acks,
             cut_off=latest.cut_off,
             down=links_down(latest.scenario.network),
         )
-        return self._drift_detector.after_reconcile(status, latest.intent, latest.scenario.network)
 
-    def _devices(self, away: Set[int]) -> dict[Port, Device]:
-        return {port: Device(*each) for port, each in self.channel.devices().items() if port[0] not in away}
+    def _devices(self, disconnected: Set[int]) -> dict[Port, Device]:
+        """Return the network interface behind each port of the reachable switches."""
+        devices = self.channel.devices().items()
+        return {port: Device(name, mac) for port, (name, mac) in devices if port[0] not in disconnected}
 
-    def _withdraw(self) -> None:
-        """Whatever a switch refuses, or misses by being away, stays."""
-        last, self._plan, self._drift_detector.next_poll = self._plan, None, math.inf
-        self._next_round = self._next_retry = math.inf
-        away = self._installer.read_switches(self.channel.connected & last.intent.fabric.names.keys() if last else ())
-        self._installer.remove(self.channel.connected - away)
-        if last:
-            self._qdiscs.withdraw(last.intent, self._devices(away))
-
-    def _observe(self) -> Observation | None:
-        """What the switches counted since the last round, if the next one is due."""
-        if self._plan is None or not self._plan.intent.live or time.monotonic() < self._next_round:
-            return None
-        before, self._reading = self._reading, self.reading()
-        self._next_round = self._reading.time + self._plan.intent.live
-        return before and observe(before, self._reading, self._plan.scenario.network, self._plan.intent.fabric)
+    def _remove_everything(self) -> None:
+        """Delete our rules, meters and queues. What a switch refuses, or misses while disconnected, stays."""
+        last = self._plan
+        self._plan = None
+        self._next_round = self._next_retry = self._drift_detector.next_poll = math.inf
+        if last is None:
+            self._installer.remove(self.channel.connected)
+            return
+        unreachable = self._installer.read_switches(self.channel.connected & last.intent.fabric.names.keys())
+        self._installer.remove(self.channel.connected - unreachable)
+        self._qdiscs.withdraw(last.intent, self._devices(unreachable))

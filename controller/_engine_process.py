@@ -21,6 +21,7 @@ def main() -> None:
     """Listen for switches, and serve the engine's methods."""
     logging.basicConfig(level=logging.WARNING, format="%(message)s")
     engine = Engine()
+    engine.start()
     try:
         start_app("fairmeter.controller._app", Listener(*json.loads(os.environ["FAIRMETER_OPENFLOW"])), engine=engine)
     except FairmeterError as error:

@@ -1,4 +1,4 @@
-"""Keeps a controller's process given the latest intent, and follows what it reports."""
+"""Runs the engine in another process: sends it each intent, follows its status, and replaces it if it dies or hangs."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from functools import partial
 from typing import TYPE_CHECKING, cast
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter.controller._delta import delta, patched
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._status import Status
 from fairmeter.system.rpc import Child, Peer, Proxy
@@ -22,31 +21,48 @@ if TYPE_CHECKING:
     from fairmeter.controller._engine import Engine
 
 _LOG = logging.getLogger("fairmeter.service")
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0  # seconds before a restart
+_MIN_BACKOFF = 0.1  # seconds before a restart
+_MAX_BACKOFF = 10.0
+_LONG_POLL_TIMEOUT = 60.0  # seconds
+
+
+def _engine_in(remote: Peer) -> Engine:
+    return cast("Engine", Proxy(remote))
 
 
 class Supervisor:
-    """`launch` starts a process, however that is done. One that dies is replaced if we are to `revive` it.
-    A child that hangs is always replaced, and `hangs` has the times of that, on the monotonic clock.
+    """Keeps an engine's process supplied with the latest intent.
 
-    `status` is None while there is no process, or it has not finished a pass. `listener` hears each new status
-    before anyone who waits for it. Intents are numbered here, so a `version` means the same to every process.
+    Args:
+        launch: starts a process that serves an `Engine`.
+        revive: whether to replace a process that dies. A child that hangs is always replaced.
+
+    Attributes:
+        status: the engine's latest; None while there is no process, or before its first reconcile.
+        version: the number of the latest intent. Intents are numbered here, so that it outlasts a process.
+        listener: is called with each new status, before anyone who waits for it is woken.
+        busy: the seconds that the process has spent on the reconcile that is under way.
+        hangs: when each hung process was replaced, on the monotonic clock.
+        failure: why the process ended, unless it was told to.
     """
 
     def __init__(self, launch: Callable[[], Peer], *, revive: bool = False) -> None:
         self.status: Status | None = None
-        self.version = self.restarts = 0
-        self.busy = 0.0  # seconds that the process has spent on the pass that is under way
-        self.hangs: list[float] = []
-        self.failure: str | None = None  # why the process ended, unless it was told to
+        self.version = 0
+        self.restarts = 0
         self.listener: Callable[[Status], None] = lambda _: None
-        self._launch, self._revive = launch, revive
+        self.busy = 0.0
+        self.hangs: list[float] = []
+        self.failure: str | None = None
+        self._launch = launch
+        self._revive = revive
         self._intent: Intent | None = None
         self._remote: Peer | None = None
-        self._sender: Callable[[], None] | None = None
-        self._courier = ThreadPoolExecutor(1)
-        self._last = Status()  # of any process
-        self._pause, self._stopped = _FIRST_PAUSE, False
+        self._send_intent: Callable[[], None] | None = None
+        self._background = ThreadPoolExecutor(1)
+        self._last_status = Status()  # of any process
+        self._backoff = _MIN_BACKOFF
+        self._stopped = False
         self._changed = threading.Condition()
         self.start()
 
@@ -57,111 +73,123 @@ class Supervisor:
 
     @property
     def answering(self) -> bool:
-        """Whether there is a process, and it shows signs of life. If not, `status` may be out of date."""
-        return self.running and not self._watch.silent
+        """Whether there is a process, and it answers heartbeats. If not, `status` may be out of date."""
+        return self.running and not self._watchdog.silent
 
     @property
     def drifts(self) -> int:
         """How often any of the processes has found that someone else changed the switches."""
-        return self._last.drifts
+        return self._last_status.drifts
 
     @property
     def engine(self) -> Engine:
-        """The engine in the process."""
-        if remote := self._remote:
-            return cast("Engine", Proxy(remote))
-        raise RunError(self.failure or "the controller is not running")
+        """A proxy for the engine in the process. Raises `RunError` if there is none."""
+        remote = self._remote
+        if remote is None:
+            raise RunError(self.failure or "the controller is not running")
+        return _engine_in(remote)
 
     def start(self) -> None:
         """Start a process, unless one runs. It gets the latest intent, as a new version."""
         with self._changed:
             if self._remote is None:
-                self._begin()
+                self._spawn()
 
     def close(self) -> None:
         """End the process. The switches keep their rules and meters."""
         with self._changed:
-            remote, self._remote = self._remote, None
-            self.status, self._stopped = None, True
+            remote = self._remote
+            self._remote = None
+            self.status = None
+            self._stopped = True
             self._changed.notify_all()
         if remote:
             remote.close()
 
     def submit(self, intent: Intent, *, hurry: bool = False) -> None:
-        """Replace the intent. With no process, it waits for the next one.
+        """Replace the intent. If there is no process, the next one gets it.
 
-        In a `hurry` this returns before the process has it, and intents that follow meanwhile go together.
+        With `hurry`, return before the process has it. Of the intents that pile up meanwhile, only the last is sent.
         """
         with self._changed:
             self._intent = intent
             self.version += 1
-            sender = self._sender
-        with suppress(RunError):  # its follower sees the same end
-            if sender and hurry:
-                self._courier.submit(sender)
-            elif sender:
-                sender()
+            send = self._send_intent
+        if send is None:
+            return
+        if hurry:
+            self._background.submit(send)
+        else:
+            with suppress(RunError):  # the process has ended, which `_follow` deals with
+                send()
 
     def wait(self, timeout: float, condition: Callable[[Status], object] = lambda _: True) -> Status | None:
-        """The status once the latest intent is dealt with and a `condition` holds, or as it is at the timeout.
+        """Wait until the latest intent is dealt with and `condition` holds, or `timeout` seconds. Returns the status.
 
-        None if the process was closed. One that died, or has not dealt with the intent in time, is a `RunError`.
+        Returns None if the process was closed. Raises `RunError` if it died, or has not dealt with the intent in time.
         """
 
-        def current() -> Status | None:
-            return self.status if self.status and self.status.version >= version else None
+        def is_done() -> bool:
+            if not self.running:
+                return True
+            return self.status is not None and self.status.version >= version and bool(condition(self.status))
 
         with self._changed:
             version = self.version
-            self._changed.wait_for(lambda: not self.running or ((status := current()) and condition(status)), timeout)
+            self._changed.wait_for(is_done, timeout)
             if self.failure:
                 raise RunError(self.failure)
-            if self.running and not current():
+            if self.running and (self.status is None or self.status.version < version):
                 raise RunError(f"the controller did not finish within {timeout:g} s")
             return self.status
 
     def verify(self, timeout: float) -> None:
-        """Have the switches looked at now, and wait until `status` tells what was found and mended."""
+        """Have the switches polled for drift now, and wait until `status` tells what was found and repaired."""
         with suppress(RunError):
-            passes, restarts = self.engine.verify(timeout), self.restarts
+            passes = self.engine.verify(timeout)
+            restarts = self.restarts
             self.wait(timeout, lambda status: status.passes >= passes or self.restarts > restarts)
 
     def withdraw(self, timeout: float = 20) -> None:
-        """Have our rules, meters and queues taken off the switches. Only `close` makes sense after it."""
+        """Have our rules, meters and queues removed from the switches. Only `close` makes sense after it."""
         with suppress(RunError):
             self.engine.withdraw(timeout)
 
-    def _begin(self) -> None:
-        remote, self.busy = self._launch(), 0.0
-        self._watch = Watchdog(remote.pid, partial(self._take_pulse, remote), partial(self._replace, remote))
-        self._remote, self.failure, self._stopped = remote, None, False
-        self._sender = self._make_sender(remote)
+    def _spawn(self) -> None:
+        remote = self._launch()
+        self.busy = 0.0
+        self._watchdog = Watchdog(remote.pid, partial(self._heartbeat, remote), partial(self._replace_hung, remote))
+        self._remote = remote
+        self.failure = None
+        self._stopped = False
+        self._send_intent = self._make_sender(remote)
         self.version += 1
-        threading.Thread(target=self._follow, args=[remote, self._watch, self._sender], daemon=True).start()
+        threading.Thread(target=self._follow, args=[remote, self._watchdog, self._send_intent], daemon=True).start()
 
     def _make_sender(self, remote: Peer) -> Callable[[], None]:
-        """What brings one process up to date. Intents go one at a time, each as its change from the last."""
-        sent: Intent | None = None
-        sent_version, sending = 0, threading.Lock()
+        """Return a function that sends one process the latest intent. Intents go one at a time, and so in order."""
+        sent_version = 0
+        sending = threading.Lock()
 
         def send() -> None:
-            nonlocal sent, sent_version
+            nonlocal sent_version
             with sending:
                 with self._changed:
-                    intent, version = self._intent, self.version
+                    intent = self._intent
+                    version = self.version
                 if intent and version > sent_version:
-                    cast("Engine", Proxy(remote)).submit(delta(sent, intent), version)
-                    sent, sent_version = intent, version
+                    _engine_in(remote).submit(intent, version)
+                    sent_version = version
 
         return send
 
-    def _take_pulse(self, remote: Peer) -> None:
-        self.busy = cast("Engine", Proxy(remote)).pulse()
-        if self.busy > POLICY_TIMEOUT and isinstance(remote, Child):  # it answers, but its pass never ends
-            self._replace(remote)
+    def _heartbeat(self, remote: Peer) -> None:
+        self.busy = _engine_in(remote).heartbeat()
+        if self.busy > POLICY_TIMEOUT and isinstance(remote, Child):  # it answers, but its reconcile never ends
+            self._replace_hung(remote)
 
-    def _replace(self, remote: Peer) -> None:
-        """Whoever waits for the hung process goes on waiting, for the new one."""
+    def _replace_hung(self, remote: Peer) -> None:
+        """Kill a hung process and start another. Whoever waits for the old one goes on waiting, for the new one."""
         with self._changed:
             if remote is not self._remote:
                 return
@@ -171,44 +199,56 @@ class Supervisor:
             self.status = None
             self.hangs.append(time.monotonic())
             remote.close()
-            with suppress(FairmeterError, OSError):  # then its follower finds it dead
-                self._begin()
+            with suppress(FairmeterError, OSError):  # then `_follow` finds the old one dead
+                self._spawn()
                 self.restarts += 1
         _LOG.warning("the controller hung, and was replaced")
 
-    def _follow(self, remote: Peer, watch: Watchdog, send: Callable[[], None]) -> None:
-        engine, passes = cast("Engine", Proxy(remote)), 0
+    def _follow(self, remote: Peer, watchdog: Watchdog, send_intent: Callable[[], None]) -> None:
+        """Bring a new process up to date, then relay its statuses until it ends."""
+        engine = _engine_in(remote)
+        passes = 0
         try:
-            engine.inherit(self._last)
-            send()
-            status = Status()
+            engine.inherit(self._last_status)
+            send_intent()
             while True:
-                status = patched(status, engine.follow(passes, 60))
-                if status.passes > passes and remote is self._remote:
-                    passes, self._pause = status.passes, _FIRST_PAUSE
-                    for text in status.drift_since(self._last):
-                        _LOG.warning("%s; mending it", text)
-                    self.listener(status)
-                    with self._changed:
-                        if remote is self._remote:
-                            self.status = self._last = status
-                            self._changed.notify_all()
+                status = engine.next_status(passes, _LONG_POLL_TIMEOUT)
+                if status.passes > passes:
+                    passes = status.passes
+                    self._relay(remote, status)
         except RunError as error:
-            watch.close()
+            watchdog.close()
             with self._changed:
-                if remote is not self._remote:
+                if remote is not self._remote:  # it was closed or replaced
                     return
-                self._remote, self.status, self.failure = None, None, str(error)
+                self._remote = None
+                self.status = None
+                self.failure = str(error)
                 self._changed.notify_all()
         remote.close()
         if self._revive:
-            self._start_again()
+            self._restart()
 
-    def _start_again(self) -> None:
+    def _relay(self, remote: Peer, status: Status) -> None:
+        if remote is not self._remote:
+            return
+        self._backoff = _MIN_BACKOFF
+        for finding in status.drift_since(self._last_status):
+            _LOG.warning("%s; mending it", finding)
+        self.listener(status)
+        with self._changed:
+            if remote is self._remote:
+                self.status = self._last_status = status
+                self._changed.notify_all()
+
+    def _restart(self) -> None:
+        """Try to start a process, with exponential backoff, until one runs or we are closed."""
         _LOG.warning("%s; starting it again", self.failure)
         with self._changed:
-            while not self.running and not self._changed.wait_for(lambda: self._stopped, self._pause):
-                self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+            while not self.running:
+                if self._changed.wait_for(lambda: self._stopped, self._backoff):
+                    return
+                self._backoff = min(2 * self._backoff, _MAX_BACKOFF)
                 with suppress(FairmeterError, OSError):
                     self.start()
                     self.restarts += 1

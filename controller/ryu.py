@@ -29,8 +29,6 @@ __all__ = ["Fairmeter"]
 
 
 class _HostedEngine(Engine):
-    dials = False  # the manager's other apps would take such a connection for theirs
-
     def listen(self, listener: Listener) -> None:
         listen(listener)
 
@@ -47,7 +45,9 @@ class Fairmeter(FairmeterApp):
         except FairmeterError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)
-        super().__init__(*args, **{**kwargs, "engine": _HostedEngine()})
+        engine = _HostedEngine(dials=False)  # the manager's other apps would take such a connection for theirs
+        engine.start()
+        super().__init__(*args, **{**kwargs, "engine": engine})
 
     def start(self) -> Any:
         """Start the service, and pass the manager's signals on to it."""

@@ -1,3 +1,13 @@
-"""Watches what others do to the switches."""
+"""Drift detection: finds what others do to the switches between two reconciles.
 
+Open vSwitch does not report a changed meter, so `DriftDetector` polls. It never repairs anything. It leaves the
+installers knowing what is really on the switches, and the next reconcile sends the difference as it would any other.
+
+Where Open vSwitch runs on this machine, the same poll learns what OpenFlow cannot tell:
+
+- `_bridges`: VLAN settings and fail modes; it also keeps the bridges' MAC tables true;
+- `_paths` and `_tracing`: the paths that someone else's forwarding gives the flows.
+"""
+
+from fairmeter.controller._drift._bridges import Bridges, read_bridges
 from fairmeter.controller._drift._detector import DriftDetector

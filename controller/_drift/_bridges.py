@@ -1,111 +1,146 @@
-"""Asks the Open vSwitch of this machine what OpenFlow cannot tell. It takes the rights that `ovs-vsctl` takes."""
+"""The bridges as Open vSwitch's database describes them, and the upkeep of their MAC learning."""
 
 from __future__ import annotations
 
-import json
-import socket
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+import math
+import time
+from collections.abc import Iterable, Mapping, Set
+from contextlib import suppress
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address
+from typing import Any
 
-from fairmeter._errors import FairmeterError, RunError
-from fairmeter.controller._rules import Port, Vlan
-from fairmeter.system.ovs import daemon_folder, database_cell, members
+from fairmeter._errors import RunError
+from fairmeter._model import Network
+from fairmeter.controller._intent import Intent
+from fairmeter.controller._rules import LOCAL, Fabric, Port, Vlan, spanning_tree
+from fairmeter.controller._switches import Channel
+from fairmeter.system.ovs import members
+from fairmeter.system.ovs_sockets import appctl, select
 
-_PATIENCE = 5.0  # seconds
 _COLUMNS = {
-    "Bridge": ["_uuid", "name", "datapath_id", "ports", "fail_mode", "controller"],
-    "Port": ["_uuid", "interfaces", "tag", "trunks", "vlan_mode"],
-    "Interface": ["_uuid", "ofport"],
+    "Bridge": ["name", "datapath_id", "ports", "fail_mode", "controller"],
+    "Port": ["interfaces", "tag", "trunks", "vlan_mode"],
+    "Interface": ["ofport"],
 }
 _FAIL_OPEN_PRIORITY = 0xF0F0F0
-_LOCAL_IN_DATABASE = 0xFFFE
+_OVS_LOCAL = 0xFFFE  # the number that Open vSwitch's tools give the port `LOCAL`
+
+_PROBE_INTERVAL = 120.0  # seconds; a bridge forgets an address after 300
+_PROBE_MAC = bytes.fromhex("02fa1e000001")
+_BROADCAST_MAC = bytes.fromhex("ffffffffffff")
+_ARP_REQUEST = bytes.fromhex("0806 0001 0800 06 04 0001")  # the EtherType, and ARP's fields up to the operation
+_MIN_FRAME = 60  # bytes
 
 
-class Bridges(NamedTuple):
-    """The name of each bridge by its datapath id, and the VLAN settings of the ports that have any.
+@dataclass(frozen=True)
+class Bridges:
+    """The bridges of this machine."""
 
-    Those that `fail_open` become plain bridges whenever their controllers are away.
-    """
+    names: Mapping[int, str] = field(default_factory=dict)  # by datapath id
+    vlans: Mapping[Port, Vlan] = field(default_factory=dict)  # of the ports that have such settings
+    may_fail_open: frozenset[int] = frozenset()  # those that switch by themselves whenever they lose their controllers
 
-    names: Mapping[int, str]
-    vlans: Mapping[Port, Vlan]
-    fail_open: frozenset[int]
+    def only(self, dpids: Set[int]) -> Bridges:
+        """Return the part that concerns some datapath ids."""
+        return Bridges(
+            names={dpid: name for dpid, name in self.names.items() if dpid in dpids},
+            vlans={port: vlan for port, vlan in self.vlans.items() if port[0] in dpids},
+            may_fail_open=self.may_fail_open.intersection(dpids),
+        )
 
 
 def read_bridges() -> Bridges:
-    """What the database holds. Raises `RunError` if it is out of reach."""
-    selects = [{"op": "select", "table": table, "where": [], "columns": own} for table, own in _COLUMNS.items()]
-    tables = _call("db.sock", "transact", ["Open_vSwitch", *selects])
-    bridges, ports, interfaces = (
-        {row["_uuid"][1]: {key: database_cell(cell) for key, cell in row.items()} for row in table["rows"]}
-        for table in tables
-    )
-    names: dict[int, str] = {}
-    vlans: dict[Port, Vlan] = {}
-    fail_open = set()
-    for bridge in bridges.values():
-        for dpid in (int(text, 16) for text in members(bridge["datapath_id"])):
-            names[dpid] = bridge["name"]
-            if bridge["controller"] and bridge["fail_mode"] != "secure":
-                fail_open.add(dpid)
-            for port in map(ports.__getitem__, members(bridge["ports"])):
-                if (vlan := _vlan(port)) != Vlan():
-                    numbers = [n for each in members(port["interfaces"]) for n in members(interfaces[each]["ofport"])]
-                    vlans |= {(dpid, openflow_port(number)): vlan for number in numbers}
-    return Bridges(names, vlans, frozenset(fail_open))
+    """Read the bridges from Open vSwitch's database. Raises `RunError` if it is out of reach."""
+    tables = select(_COLUMNS)
+    names = {}
+    vlans = {}
+    may_fail_open = set()
+    for bridge in tables["Bridge"].values():
+        if not bridge["datapath_id"]:  # it is not up yet
+            continue
+        dpid = int(bridge["datapath_id"], 16)
+        names[dpid] = bridge["name"]
+        if bridge["controller"] and bridge["fail_mode"] != "secure":
+            may_fail_open.add(dpid)
+        for port_uuid in members(bridge["ports"]):
+            port = tables["Port"][port_uuid]
+            vlan = _vlan_of(port)
+            if vlan == Vlan():
+                continue
+            for interface_uuid in members(port["interfaces"]):
+                for number in members(tables["Interface"][interface_uuid]["ofport"]):
+                    vlans[dpid, openflow_port(number)] = vlan
+    return Bridges(names, vlans, frozenset(may_fail_open))
+
+
+def _vlan_of(port: Mapping[str, Any]) -> Vlan:
+    tag = next(iter(members(port["tag"])), None)
+    default_mode = "trunk" if tag is None else "access"
+    mode = port["vlan_mode"] or default_mode
+    if mode == "access":
+        return Vlan(mode, tag)
+    return Vlan(mode, None if mode == "trunk" else tag, frozenset(members(port["trunks"])))
 
 
 def has_failed_open(bridge: str) -> bool:
-    """Whether a bridge has the rule, hidden from OpenFlow, that makes it a plain bridge for now."""
-    return f"priority {_FAIL_OPEN_PRIORITY}" in control("ofproto/trace", bridge, "in_port=LOCAL")
+    """Tell whether a bridge has the rule, hidden from OpenFlow, by which it switches without a controller."""
+    return f"priority {_FAIL_OPEN_PRIORITY}" in appctl("ofproto/trace", bridge, "in_port=LOCAL")
 
 
 def openflow_port(number: int) -> int:
-    """A port's number in OpenFlow 1.3, from the one that Open vSwitch's tools print."""
-    return number | 0xFFFF0000 if number == _LOCAL_IN_DATABASE else number
+    """Convert a port number that Open vSwitch's tools print to that of OpenFlow 1.3."""
+    return LOCAL if number == _OVS_LOCAL else number
 
 
-def management_socket(bridge: str) -> Path:
-    """Where a bridge takes OpenFlow connections that are no controller's, and change nothing about it."""
-    return daemon_folder()[0] / f"{bridge}.mgmt"
+class MacLearning:
+    """Keeps the bridges' MAC tables true, since our forwarding leaves best effort to them.
+
+    It sends hosts an ARP probe. Their replies are flooded, and so teach every bridge.
+    """
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self._tree: frozenset[Port] | None = None
+        self._disconnected: tuple[str, ...] | None = None
+        self._next_refresh = math.inf
+
+    def follow_tree(self, network: Network, fabric: Fabric, bridges: Bridges, disconnected: tuple[str, ...]) -> None:
+        """Flush and refill the MAC tables if the spanning tree has changed, since they lead the old way."""
+        if disconnected != self._disconnected:
+            self._disconnected = disconnected
+            self._next_refresh = time.monotonic()
+        old_tree = self._tree
+        self._tree = frozenset(fabric.ports[2 * link] for link in spanning_tree(network))
+        if old_tree is None or old_tree == self._tree:
+            return
+        with suppress(RunError):
+            for dpid in fabric.names.keys() & bridges.names.keys():
+                appctl("fdb/flush", bridges.names[dpid])
+        self._probe(fabric, fabric.attachments)
+
+    def refresh(self, intent: Intent) -> None:
+        """Probe the flows' sources, if that is due.
+
+        A flow's packets teach the bridges nothing. They would forget a host that sends no others, and then flood all
+        that is sent to it.
+        """
+        if time.monotonic() >= self._next_refresh:
+            self._next_refresh = time.monotonic() + _PROBE_INTERVAL
+            self._probe(intent.fabric, {flow.src for flow in intent.scenario.flows})
+
+    def _probe(self, fabric: Fabric, hosts: Iterable[str]) -> None:
+        frames = []
+        for host in set(hosts).difference(fabric.shortcuts):
+            for prefix in fabric.attachments[host].addresses:
+                if isinstance(prefix.network_address, IPv4Address) and prefix.num_addresses == 1:
+                    frames.append((fabric.port_of(host), _arp_probe(prefix.network_address)))
+        self._channel.send_frames(frames)
 
 
-def control(command: str, *arguments: str) -> str:
-    """What `ovs-appctl` would print, without the cost of a process."""
-    return str(_call("ovs-vswitchd.{pid}.ctl", command, list(arguments)))
-
-
-def _vlan(port: Mapping[str, Any]) -> Vlan:
-    tag = next(iter(members(port["tag"])), None)
-    mode = port["vlan_mode"] or ("trunk" if tag is None else "access")
-    trunks = frozenset(() if mode == "access" else members(port["trunks"]))
-    return Vlan(mode, None if mode == "trunk" else tag, trunks)
-
-
-def _call(name: str, method: str, parameters: list[Any]) -> Any:
-    """One call of JSON-RPC, whose replies have no length and no delimiter."""
-    try:
-        folder, pid = daemon_folder()
-        with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_PATIENCE)
-            connection.connect(str(folder / name.format(pid=pid)))
-            connection.sendall(json.dumps({"id": 0, "method": method, "params": parameters}).encode())
-            text, reply = b"", None
-            while reply is None:
-                if not (more := connection.recv(1 << 20)):
-                    raise RunError("the connection was closed")
-                text += more
-                reply = _whole(text)
-    except (FairmeterError, OSError) as error:
-        raise RunError(f"Open vSwitch is out of reach here: {error}") from None
-    if reply.get("error"):
-        raise RunError(f"Open vSwitch: {method}: {str(reply['error']).strip()}")
-    return reply["result"]
-
-
-def _whole(text: bytes) -> Any:
-    try:
-        return json.JSONDecoder().raw_decode(text.decode(errors="replace"))[0] if text.endswith(b"}") else None
-    except ValueError:
-        return None
+def _arp_probe(address: IPv4Address) -> bytes:
+    """Build an ARP request from no address (RFC 5227), which a host answers without remembering the asker."""
+    sender = _PROBE_MAC + bytes(4)
+    target = bytes(6) + address.packed
+    frame = _BROADCAST_MAC + _PROBE_MAC + _ARP_REQUEST + sender + target
+    return frame.ljust(_MIN_FRAME, b"\0")

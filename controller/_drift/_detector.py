@@ -1,147 +1,186 @@
-"""Looks, between passes, for what others have done to the switches and their queues."""
+"""Polls the switches and their queues for what others have done to them, and adds the findings to each status."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 from fairmeter._errors import RunError
 from fairmeter._model import Network
-from fairmeter.controller._drift._bridges import Bridges, has_failed_open, management_socket, read_bridges
-from fairmeter.controller._drift._bridging import MacLearning
+from fairmeter.controller._drift._bridges import Bridges, MacLearning, has_failed_open
 from fairmeter.controller._drift._paths import PathTracker
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._queues import QdiscManager
 from fairmeter.controller._rules import Fabric, ShadowingRules, vlan_warnings
 from fairmeter.controller._status import Status
 from fairmeter.controller._switches import Channel, Installer, dial
+from fairmeter.system.ovs_sockets import management_socket
 
-_SOONEST, _LATEST = 0.5, 2.0  # seconds between looks
-_SHARE = 0.01  # of the time that looks may take, within those bounds
-_KEPT = 8  # findings
+_MIN_POLL_INTERVAL = 0.5  # seconds
+_MAX_POLL_INTERVAL = 2.0
+_POLL_DUTY_CYCLE = 0.01  # the share of the time that polls may take, within those bounds
+_MAX_FINDINGS = 8  # that a status lists
 
 
 class DriftDetector:
-    """Finds drift, and leaves the installers knowing what is really there. The next pass then mends it.
+    """Finds drift, foreign rules that shadow ours, and changes to the local bridges.
 
-    It gives each status the `drift` that is not mended yet, the last findings and their count, and the foreign rules.
-    Where Open vSwitch is on this machine, it also follows the bridges' VLANs and the paths that others' rules give.
+    Args:
+        read_bridges: returns the bridges of this machine, or raises `RunError`.
+        dials: whether to connect to those bridges, under someone else's forwarding.
+
+    Attributes:
+        next_poll: when `poll` is due, on the monotonic clock.
+        drift: the findings that are not repaired yet.
     """
 
-    def __init__(self, channel: Channel, installer: Installer, qdiscs: QdiscManager, *, dials: bool) -> None:
+    def __init__(
+        self,
+        channel: Channel,
+        installer: Installer,
+        qdiscs: QdiscManager,
+        read_bridges: Callable[[], Bridges],
+        *,
+        dials: bool,
+    ) -> None:
         self.next_poll = math.inf
         self.drift: tuple[str, ...] = ()
-        self._installer, self._qdiscs = installer, qdiscs
-        self._foreign, self._rivals = installer.foreign, ShadowingRules()
-        self._found: tuple[str, ...] = ()
-        self._count = 0
-        self._channel, self._dials = channel, dials
+        self._channel = channel
+        self._installer = installer
+        self._qdiscs = qdiscs
+        self._read_bridges = read_bridges
+        self._dials = dials
         self._dialled: set[int] = set()
-        self._bridges = Bridges({}, {}, frozenset())  # those of the intent that are on this machine
-        self._bridging, self._paths = MacLearning(channel), PathTracker()
+        self._last_findings: tuple[str, ...] = ()
+        self._finding_count = 0
+        self._shadowing = ShadowingRules()
         self._fabric: Fabric | None = None
+        self._bridges = Bridges()  # those of the fabric that are on this machine
         self._failed_open: Set[int] = frozenset()
+        self._mac_learning = MacLearning(channel)
+        self._paths = PathTracker()
 
     def inherit(self, earlier: Status) -> None:
-        """Go on counting from where an earlier controller was."""
-        self._count = earlier.drifts
+        """Go on counting findings from where an earlier controller stopped."""
+        self._finding_count = earlier.drifts
 
-    def poll(self, intent: Intent, dpids: Set[int], *, hurried: bool) -> bool:
-        """Look at some switches, `hurried` if someone waits. Returns whether anything calls for a pass."""
+    def poll(self, intent: Intent, dpids: Set[int], *, forced: bool) -> bool:
+        """Read some switches again. Returns whether anything calls for a reconcile.
+
+        A poll is `forced` if someone waits for it, so that nothing may be left for the next one.
+        """
         start = time.monotonic()
         try:
             self._installer.poll(dpids)
-            unsure = self._qdiscs.look(intent, hurried=hurried)
-            rewired = self._read_bridges(intent.fabric)
+            changed = self._qdiscs.look(intent, hurried=forced)
+            changed |= self._update_bridges(intent.fabric)
             if intent.fabric.forwarding == "existing":
-                rewired |= self._paths.poll(self._bridges.names)
+                changed |= self._paths.poll(self._bridges.names)
             else:
-                self._bridging.refresh(intent)
-            return any([self._collect(intent), unsure, rewired, self._find_failed_open()])
+                self._mac_learning.refresh(intent)
+            changed |= self._collect_drift(intent.fabric)
+            changed |= self._update_shadowing(intent.fabric)
+            changed |= self._update_failed_open()
+            return changed
         finally:
-            self.next_poll = time.monotonic() + min(max((time.monotonic() - start) / _SHARE, _SOONEST), _LATEST)
+            end = time.monotonic()
+            interval = (end - start) / _POLL_DUTY_CYCLE
+            self.next_poll = end + min(max(interval, _MIN_POLL_INTERVAL), _MAX_POLL_INTERVAL)
 
-    def complete_intent(self, intent: Intent, live_ports: Mapping[int, Set[int]], *, again: bool) -> Intent:
-        """An intent with what only the switches can tell: their VLANs, or the paths of their own forwarding."""
+    def complete_intent(self, intent: Intent, live_ports: Mapping[int, Set[int]], *, reread: bool) -> Intent:
+        """Add to an intent what only the bridges can tell: their VLANs, or the paths of their own forwarding.
+
+        The bridges are read again if the fabric has changed, or with `reread`.
+        """
         fabric = intent.fabric
-        if again or fabric != self._fabric:
+        if reread or fabric != self._fabric:
             self._fabric = fabric
-            self._read_bridges(fabric)
+            self._update_bridges(fabric)
         if fabric.forwarding == "existing":
-            down = {port for port in fabric.ports if port[1] not in live_ports.get(port[0], {port[1]})}
-            dead = {port for arc, port in enumerate(fabric.ports) if port in down or fabric.ports[arc ^ 1] in down}
-            return self._paths.pinned(intent, self._bridges.names, dead)
-        return replace(intent, fabric=replace(fabric, vlans=self._bridges.vlans)) if self._bridges.vlans else intent
+            return self._paths.pin(intent, self._bridges.names, fabric.failed_links(live_ports))
+        if self._bridges.vlans:
+            return replace(intent, fabric=replace(fabric, vlans=self._bridges.vlans))
+        return intent
 
     def annotate(self, status: Status) -> Status:
-        """A status with what has been found."""
-        return replace(status, drift=self.drift, drifts=self._count, last_drifts=self._found)
+        """Add the drift that has been found to a status."""
+        return replace(status, drift=self.drift, drifts=self._finding_count, last_drifts=self._last_findings)
 
     def after_reconcile(self, status: Status, intent: Intent, network: Network) -> Status:
-        """The status of a pass, which has mended everything unless it was held up. The `network` is as it stands."""
+        """Add all findings to the status of a reconcile. In `network`, the links that have failed are down."""
+        fabric = intent.fabric
         if self.next_poll == math.inf:
-            self.next_poll = time.monotonic() + _SOONEST
-        self._collect(intent)
-        if not (status.errors or status.pending):
+            self.next_poll = time.monotonic() + _MIN_POLL_INTERVAL
+        self._collect_drift(fabric)
+        self._update_shadowing(fabric)
+        if not (status.errors or status.pending):  # so everything is as it should be
             self.drift = ()
-        fabric, flows = intent.fabric, intent.scenario.flows
+
         if fabric.forwarding == "existing":
-            down = tuple(link for link in status.down if link not in self._paths.idle)
+            down = tuple(link for link in status.down if link not in self._paths.idle_links)
             status = replace(status, down=down, path_warnings=self._paths.warnings)
         else:
-            self._bridging.follow(network, fabric, self._bridges.names, status.disconnected)
+            self._mac_learning.follow_tree(network, fabric, self._bridges, status.disconnected)
         if fabric.vlans:
             paths = {name: [subflow.path.arcs for subflow in subflows] for name, subflows in status.subflows.items()}
-            status = replace(status, path_warnings=tuple(vlan_warnings(fabric, flows, paths)))
-        foreign = self._rivals.warnings(self._installer.installed, flows, fabric) if self._rivals.keys else ()
-        failed_open = tuple(
-            f"switch {name} has lost its controller and is not in fail mode secure, so it switches above all rules, "
-            "and meters nothing"
-            for name, dpid in fabric.dpids.items()
-            if dpid in self._failed_open
-        )
-        status = replace(status, foreign=(*foreign, *failed_open))
+            status = replace(status, path_warnings=tuple(vlan_warnings(fabric, intent.scenario.flows, paths)))
+        status = replace(status, foreign=self._foreign_warnings(intent))
         return self.annotate(replace(status, warnings=(*status.warnings, *status.findings)))
 
-    def _read_bridges(self, fabric: Fabric) -> bool:
-        """Returns whether they have changed. Over someone else's forwarding, it connects to those that are away."""
+    def _foreign_warnings(self, intent: Intent) -> tuple[str, ...]:
+        """Describe the rules that take the flows' packets: those of others, and that of a bridge that failed open."""
+        warnings: list[str] = []
+        if self._shadowing.keys:
+            warnings += self._shadowing.warnings(self._installer.installed, intent.scenario.flows, intent.fabric)
+        for name, dpid in intent.fabric.dpids.items():
+            if dpid in self._failed_open:
+                warnings.append(
+                    f"switch {name} has lost its controller and is not in fail mode secure, "
+                    "so it switches above all rules, and meters nothing"
+                )
+        return tuple(warnings)
+
+    def _collect_drift(self, fabric: Fabric) -> bool:
+        """Take the drift that the installers have come across. Returns whether there was any."""
+        findings = []
+        for dpid, change in (*self._installer.take_drift(), *self._qdiscs.damage.take_drift()):
+            findings.append(f"switch {fabric.names.get(dpid, hex(dpid))}: {change} by someone else")
+        self.drift = tuple(dict.fromkeys((*self.drift, *findings)))
+        self._last_findings = (*self._last_findings, *findings)[-_MAX_FINDINGS:]
+        self._finding_count += len(findings)
+        return bool(findings)
+
+    def _update_shadowing(self, fabric: Fabric) -> bool:
+        """Follow the foreign rules that may outrank ours. Returns whether they have changed."""
+        shadowing = ShadowingRules(self._installer.foreign, fabric.forwarding)
+        if shadowing.keys == self._shadowing.keys:
+            return False
+        self._shadowing = shadowing
+        return True
+
+    def _update_bridges(self, fabric: Fabric) -> bool:
+        """Read the local bridges, if they are within reach. Returns whether they have changed."""
         before = self._bridges
         with suppress(RunError):
-            names, vlans, fail_open = read_bridges()
-            self._bridges = Bridges(
-                {dpid: name for dpid, name in names.items() if dpid in fabric.names},
-                {port: vlan for port, vlan in vlans.items() if port[0] in fabric.names},
-                fail_open.intersection(fabric.names),
-            )
+            self._bridges = self._read_bridges().only(fabric.names.keys())
             if self._dials and fabric.forwarding == "existing":
-                for dpid in self._bridges.names.keys() - self._channel.connected - self._dialled:
-                    path = str(management_socket(names[dpid]))
-                    self._dialled.add(dpid)
-                    dial(path, partial(self._dialled.discard, dpid))
+                self._dial_disconnected()
         return self._bridges != before
 
-    def _find_failed_open(self) -> bool:
-        """Returns whether they have changed."""
-        before = self._failed_open
-        with suppress(RunError):
-            self._failed_open = {dpid for dpid in self._bridges.fail_open if has_failed_open(self._bridges.names[dpid])}
-        return self._failed_open != before
+    def _dial_disconnected(self) -> None:
+        for dpid in self._bridges.names.keys() - self._channel.connected - self._dialled:
+            path = str(management_socket(self._bridges.names[dpid]))
+            self._dialled.add(dpid)
+            dial(path, partial(self._dialled.discard, dpid))
 
-    def _collect(self, intent: Intent) -> bool:
-        """Take what the installers have come across. Returns whether any of it is new."""
-        found = tuple(
-            f"switch {intent.fabric.names.get(dpid, hex(dpid))}: {text} by someone else"
-            for dpid, text in (*self._installer.take_drift(), *self._qdiscs.damage.take_drift())
-        )
-        self.drift = tuple(dict.fromkeys((*self.drift, *found)))
-        self._found, self._count = (*self._found, *found)[-_KEPT:], self._count + len(found)
-        if self._installer.foreign is self._foreign:
-            return bool(found)
-        before, self._foreign = self._rivals.keys, self._installer.foreign
-        if (rivals := ShadowingRules(self._foreign, intent.fabric.forwarding)).keys != before:
-            self._rivals = rivals
-        return bool(found) or rivals.keys != before
+    def _update_failed_open(self) -> bool:
+        """Find the bridges that have failed open. Returns whether they have changed."""
+        before = self._failed_open
+        names = self._bridges.names
+        with suppress(RunError):
+            self._failed_open = {dpid for dpid in self._bridges.may_fail_open if has_failed_open(names[dpid])}
+        return self._failed_open != before

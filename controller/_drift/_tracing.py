@@ -3,186 +3,229 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import replace
 from functools import cached_property
 from ipaddress import ip_address
+from typing import NamedTuple
 
 from fairmeter._model import Flow
-from fairmeter.controller._drift._bridges import control, openflow_port
+from fairmeter.controller._drift._bridges import openflow_port
 from fairmeter.controller._rules import (
     ETHER_TYPES,
-    ICMPV6,
     IP_PROTOCOLS,
-    METERED,
+    METERED_BIT,
+    METERED_REGISTER,
     Fabric,
     Port,
     Prefix,
     Selector,
     address_pairs,
+    protocol_number,
 )
+from fairmeter.system.ovs_sockets import appctl
 
 Packet = Mapping[str, str]  # its fields, as `ovs-ofctl` writes them
-_UNKNOWN_MACS = "02:fa:1e:00:00:02", "02:fa:1e:00:00:03"
-_SOME_PORT = 5201
+
+# What a synthetic packet has where nothing is known:
+_DEFAULT_SRC_MAC = "02:fa:1e:00:00:02"
+_DEFAULT_DST_MAC = "02:fa:1e:00:00:03"
+_DEFAULT_PORT = 5201
+
+# The datapath actions that matter here: an output, which is a bare number, or a change to a header.
 _ACTION = re.compile(r"(?:^|,|clone\()(\d+|pop_vlan|push_vlan\([^)]*|set\((?:eth|ipv4|ipv6|tcp|udp)\([^)]*)(?=[,)]|$)")
 _HEADER = re.compile(r"\b(eth|vlan|ipv4|ipv6|tcp|udp)\(([^)]*)")
-_PREFIXES = {"eth": "dl", "ipv4": "nw", "ipv6": "ipv6", "tcp": "tp", "udp": "tp"}
+_FIELD_PREFIXES = {"eth": "dl", "ipv4": "nw", "ipv6": "ipv6", "tcp": "tp", "udp": "tp"}  # by the datapath's header
+_OVS_PORT_MASK = 0xFFFF  # Open vSwitch's tools take port numbers of 16 bits
 
 
 class UnknownPathError(Exception):
-    """A packet would not reach its host by one path. The message says why."""
+    """A packet would not reach its host by exactly one path. The message says why."""
+
+
+class _DatapathPort(NamedTuple):
+    """A bridge's `port`, and its `number` in the `datapath` that the bridge shares with others."""
+
+    datapath: str
+    number: int
+    port: Port
 
 
 class Tracer:
-    """Traces on the bridges as they are now. `bridges` names them by datapath id, and `dead` ports pass nothing."""
+    """Traces packets on the bridges as they are now.
 
-    def __init__(self, fabric: Fabric, bridges: Mapping[int, str], dead: Set[Port]) -> None:
-        self._fabric, self._bridges, self._dead = fabric, bridges, dead
-        self._arcs = {port: arc for arc, port in enumerate(fabric.ports)}
+    `bridges` names the local bridges by datapath id, and `failed_links` numbers the links that pass nothing.
+    """
+
+    def __init__(self, fabric: Fabric, bridges: Mapping[int, str], failed_links: Set[int]) -> None:
+        self._fabric = fabric
+        self._bridges = bridges
+        self._live_arcs = {port: arc for arc, port in enumerate(fabric.ports) if arc // 2 not in failed_links}
 
     def path(self, flow: Flow, packet: Packet) -> tuple[int, ...]:
-        """The arcs by which a packet reaches a flow's destination. Every copy of a flooded one is followed."""
-        goal, arrivals, cause = self._fabric.port_of(flow.dst), [], ""
-        copies: list[tuple[Port, Packet, tuple[int, ...]]] = [(self._fabric.port_of(flow.src), packet, ())]
+        """Return the arcs by which a packet reaches a flow's destination. Every copy of a flooded one is followed."""
+        destination = self._fabric.port_of(flow.dst)
+        copies: deque[tuple[Port, Packet, tuple[int, ...]]] = deque([(self._fabric.port_of(flow.src), packet, ())])
+        arrivals = []
         crossed = set()
-        for entry, fields, arcs in copies:  # grows as it is walked
-            exits, fate = self._hop(entry, fields)
-            cause = f"{self._fabric.names[entry[0]]} {fate}"
-            for port, sent in exits:
-                if port == goal:
+        last_verdict = ""
+        while copies:
+            in_port, fields, arcs = copies.popleft()
+            outputs, verdict = self._trace_switch(in_port, fields)
+            last_verdict = f"{self._fabric.names[in_port[0]]} {verdict}"
+            for out_port, sent in outputs:
+                if out_port == destination:
                     arrivals.append(arcs)
-                elif (arc := self._arcs.get(port)) is not None and port not in self._dead:
+                elif out_port in self._live_arcs:
+                    arc = self._live_arcs[out_port]
                     if arc in crossed:
                         raise UnknownPathError("its packets go round a loop")
                     crossed.add(arc)
                     copies.append((self._fabric.ports[arc ^ 1], sent, (*arcs, arc)))
-        if len(arrivals) != 1:
-            raise UnknownPathError("its packets arrive by several paths" if arrivals else cause)
+        if not arrivals:
+            raise UnknownPathError(last_verdict)
+        if len(arrivals) > 1:
+            raise UnknownPathError("its packets arrive by several paths")
         return arrivals[0]
 
-    def made_up(self, flow: Flow, selector: Selector) -> Packet:
-        """A packet of a flow, from what is known of its hosts."""
-        source, target = self._fabric.attachments[flow.src], self._fabric.attachments[flow.dst]
-        if not (pairs := address_pairs(source, target, selector)):
+    def synthetic_packet(self, flow: Flow, selector: Selector) -> Packet:
+        """Make up a packet of a flow, from what is known of its hosts."""
+        source = self._fabric.attachments[flow.src]
+        target = self._fabric.attachments[flow.dst]
+        pairs = address_pairs(source, target, selector)
+        if not pairs:
             raise UnknownPathError("its hosts have no addresses")
-        (src, dst), protocol = pairs[0], selector.protocol or flow.protocol
-        family = _PREFIXES[f"ipv{src.version}"]
+        src, dst = pairs[0]
+        protocol = selector.protocol or flow.protocol
+        family = _FIELD_PREFIXES[f"ipv{src.version}"]
         packet = {
-            "dl_src": source.mac or _UNKNOWN_MACS[0],
-            "dl_dst": target.mac or _UNKNOWN_MACS[1],
+            "dl_src": source.mac or _DEFAULT_SRC_MAC,
+            "dl_dst": target.mac or _DEFAULT_DST_MAC,
             "dl_type": str(ETHER_TYPES[src.version]),
-            "nw_proto": str(_protocol_number(protocol, src.version)),
+            "nw_proto": str(protocol_number(protocol, src.version)),
             "nw_ttl": "64",
-            f"{family}_src": _within(src),
-            f"{family}_dst": _within(dst),
+            f"{family}_src": _first_host(src),
+            f"{family}_dst": _first_host(dst),
         }
         if protocol != "icmp":
             for name, port in (("tp_src", selector.src_port), ("tp_dst", selector.dst_port)):
-                packet[name] = str(port[0] if port else _SOME_PORT)
+                packet[name] = str(port[0] if port else _DEFAULT_PORT)
         return packet
 
-    def seen(self, flow: Flow, selector: Selector) -> Packet | None:
-        """A packet that a flow has really sent in the last seconds, as far as its first switch looked at it."""
-        source, target = self._fabric.attachments[flow.src], self._fabric.attachments[flow.dst]
-        for fields in self._cached.get(self._fabric.port_of(flow.src), ()):
-            for src, dst in address_pairs(source, target, selector):
-                if _belongs(fields, src, dst, selector):
-                    packet = {**self.made_up(flow, replace(selector, src=src, dst=dst)), **fields}
-                    has_ports = int(packet["nw_proto"]) in (IP_PROTOCOLS["tcp"], IP_PROTOCOLS["udp"])
-                    return {name: value for name, value in packet.items() if has_ports or not name.startswith("tp_")}
+    def observed_packet(self, flow: Flow, selector: Selector) -> Packet | None:
+        """Find a packet that a flow has sent in the last seconds. Fields that its switch ignored are made up."""
+        pairs = address_pairs(self._fabric.attachments[flow.src], self._fabric.attachments[flow.dst], selector)
+        for fields in self._metered_packets.get(self._fabric.port_of(flow.src), ()):
+            for src, dst in pairs:
+                if not _is_selected(fields, src, dst, selector):
+                    continue
+                packet = {**self.synthetic_packet(flow, replace(selector, src=src, dst=dst)), **fields}
+                if int(packet["nw_proto"]) not in (IP_PROTOCOLS["tcp"], IP_PROTOCOLS["udp"]):
+                    packet.pop("tp_src", None)
+                    packet.pop("tp_dst", None)
+                return packet
         return None
 
-    def _hop(self, entry: Port, packet: Packet) -> tuple[list[tuple[Port, Packet]], str]:
-        """Where a switch sends a packet, and what to say of it if that leads nowhere."""
-        if entry[0] not in self._bridges:
-            raise UnknownPathError(f"{self._fabric.names[entry[0]]} is not on this machine, or not open to this user")
-        transport = "tcp" if packet["nw_proto"] == str(IP_PROTOCOLS["tcp"]) else "udp"
-        fields = ",".join(f"{name.replace('tp_', f'{transport}_')}={value}" for name, value in packet.items())
-        described = f"in_port={entry[1] & 0xFFFF},{METERED[0]}={METERED[1]},{fields}"
-        exits: list[tuple[Port, Packet]] = []
-        printed = control("ofproto/trace", self._bridges[entry[0]], described)
-        actions = ",".join(re.findall(r"(?m)^Datapath actions: (.*)", printed))
+    def _trace_switch(self, in_port: Port, packet: Packet) -> tuple[list[tuple[Port, Packet]], str]:
+        """Return the copies that one switch sends of a packet, and what to say of the switch if none arrives."""
+        dpid, number = in_port
+        if dpid not in self._bridges:
+            raise UnknownPathError(f"{self._fabric.names[dpid]} is not on this machine, or not open to this user")
+        transport = "tcp_" if packet["nw_proto"] == str(IP_PROTOCOLS["tcp"]) else "udp_"
+        fields = [f"in_port={number & _OVS_PORT_MASK}", f"{METERED_REGISTER}={METERED_BIT}"]
+        fields += [f"{name.replace('tp_', transport)}={value}" for name, value in packet.items()]
+        trace = appctl("ofproto/trace", self._bridges[dpid], ",".join(fields))
+        actions = ",".join(re.findall(r"(?m)^Datapath actions: (.*)", trace))
+
+        outputs: list[tuple[Port, Packet]] = []
         for action in _ACTION.findall(actions):
             if action == "pop_vlan":
                 packet = {name: value for name, value in packet.items() if name != "dl_vlan"}
             elif not action.isdigit():
-                packet = {**packet, **_fields(action.replace("push_", ""))}
-            elif port := self._ports.get((entry[0], int(action))):
-                exits.append((port, packet))
+                packet = {**packet, **_parse_fields(action.replace("push_", ""))}
+            elif out_port := self._ports_by_number.get((dpid, int(action))):
+                outputs.append((out_port, packet))
         if "controller(" in actions:
-            return exits, "has no rule for it yet, and asks its controller"
+            return outputs, "has no rule for it yet, and asks its controller"
         if "hash(" in actions:
-            return exits, "chooses among several by a hash"
-        return exits, "sends its packets elsewhere" if exits else "drops its packets"
+            return outputs, "chooses among several by a hash"
+        return outputs, "sends its packets elsewhere" if outputs else "drops its packets"
 
     @cached_property
-    def _numbers(self) -> list[tuple[str, int, Port]]:
-        """Each port of our bridges, after its datapath and its number there."""
+    def _datapath_ports(self) -> list[_DatapathPort]:
+        """The ports of our bridges. `dpif/show` lists datapaths, their bridges, and their ports, by indentation."""
         dpids = {name: dpid for dpid, name in self._bridges.items()}
-        numbers: list[tuple[str, int, Port]] = []
-        datapath, dpid = "", None
-        for line in control("dpif/show").splitlines():
+        ports = []
+        datapath = ""
+        dpid = None
+        for line in appctl("dpif/show").splitlines():
             if not line.startswith(" "):
                 datapath = line.partition(":")[0]
-            elif port := re.match(r" +\S+ (\d+)/(\d+):", line):
-                numbers += [] if dpid is None else [(datapath, int(port[2]), (dpid, openflow_port(int(port[1]))))]
+            elif port := re.match(r" +\S+ (?P<openflow>\d+)/(?P<datapath>\d+):", line):
+                if dpid is not None:
+                    number = openflow_port(int(port["openflow"]))
+                    ports.append(_DatapathPort(datapath, int(port["datapath"]), (dpid, number)))
             elif bridge := re.fullmatch(r" +(\S+):", line):
                 dpid = dpids.get(bridge[1])
-        return numbers
+        return ports
 
     @cached_property
-    def _ports(self) -> dict[tuple[int, int], Port]:
-        return {(port[0], number): port for _, number, port in self._numbers}
+    def _ports_by_number(self) -> dict[tuple[int, int], Port]:
+        """The ports of our bridges, by datapath id and their number in the datapath."""
+        return {(port[0], number): port for _, number, port in self._datapath_ports}
 
     @cached_property
-    def _cached(self) -> dict[Port, list[Packet]]:
-        """The metered packets in the datapaths' caches, by the port that they came in at."""
-        ports = {(datapath, number): port for datapath, number, port in self._numbers}
-        found: dict[Port, list[Packet]] = {}
+    def _metered_packets(self) -> dict[Port, list[Packet]]:
+        """The metered packets in the datapaths' flow caches, by the port at which they came in."""
+        ports = {(datapath, number): port for datapath, number, port in self._datapath_ports}
+        packets: dict[Port, list[Packet]] = defaultdict(list)
         for datapath in {datapath for datapath, _ in ports}:
-            for number, key in _metered(control("dpctl/dump-flows", datapath)):
+            for number, key in _metered_entries(appctl("dpctl/dump-flows", datapath)):
                 if port := ports.get((datapath, number)):
-                    found.setdefault(port, []).append(_fields(key))
-        return found
+                    packets[port].append(_parse_fields(key))
+        return packets
 
 
-def _metered(printed: str) -> Iterator[tuple[int, str]]:
-    """Those of a dump's entries that are in use come first."""
-    lines = [line for line in printed.splitlines() if "meter(" in line]
+def _metered_entries(dump: str) -> Iterator[tuple[int, str]]:
+    """Yield the input port and the key of each cache entry that has a meter. Those in use come first."""
+    lines = [line for line in dump.splitlines() if "meter(" in line]
     for line in sorted(lines, key=lambda line: "used:never" in line):
-        if entry := re.search(r"in_port\((\d+)\)", line):
-            yield int(entry[1]), line.partition("actions:")[0]
+        if in_port := re.search(r"in_port\((\d+)\)", line):
+            yield int(in_port[1]), line.partition("actions:")[0]
 
 
-def _fields(text: str) -> dict[str, str]:
-    """The fields in a datapath's notation, such as `eth(src=…,dst=…),ipv4(dst=…/255.0.0.0,proto=6)`."""
+def _parse_fields(text: str) -> dict[str, str]:
+    """Parse a datapath's notation, such as `eth(src=…,dst=…),ipv4(dst=…/255.0.0.0,proto=6)`."""
     fields = {}
-    for header, inside in _HEADER.findall(text):
-        for name, value, mask in re.findall(r"(\w+)=([^,/]+)(/?)", inside):
-            if name in ("src", "dst") and not (mask and header == "eth"):
-                fields[f"{_PREFIXES[header]}_{name}"] = value
-            elif name in ("vid", "proto") and not mask:
-                fields["dl_vlan" if name == "vid" else "nw_proto"] = value
+    for header, content in _HEADER.findall(text):
+        for name, value, masked in re.findall(r"(\w+)=([^,/]+)(/?)", content):
+            if name in ("src", "dst") and not (masked and header == "eth"):
+                fields[f"{_FIELD_PREFIXES[header]}_{name}"] = value
+            elif name == "vid" and not masked:
+                fields["dl_vlan"] = value
+            elif name == "proto" and not masked:
+                fields["nw_proto"] = value
     return fields
 
 
-def _belongs(fields: Packet, src: Prefix, dst: Prefix, selector: Selector) -> bool:
-    family, other = ("nw", "ipv6") if src.version == 4 else ("ipv6", "nw")
-    if f"{other}_src" in fields or f"{other}_dst" in fields:
+def _is_selected(fields: Packet, src: Prefix, dst: Prefix, selector: Selector) -> bool:
+    """Tell whether a packet goes from `src` to `dst`, with the selector's protocol and ports."""
+    family, other_family = ("nw", "ipv6") if src.version == 4 else ("ipv6", "nw")
+    if f"{other_family}_src" in fields or f"{other_family}_dst" in fields:
         return False
     for name, prefix in ((f"{family}_src", src), (f"{family}_dst", dst)):
         if prefix.prefixlen and (name not in fields or ip_address(fields[name]) not in prefix):
             return False
-    if selector.protocol and fields.get("nw_proto") != str(_protocol_number(selector.protocol, src.version)):
+    if selector.protocol and fields.get("nw_proto") != str(protocol_number(selector.protocol, src.version)):
         return False
-    ports = (("tp_src", selector.src_port), ("tp_dst", selector.dst_port))
-    return all(int(fields.get(name, 0)) & port[1] == port[0] for name, port in ports if port)
+    for name, port in (("tp_src", selector.src_port), ("tp_dst", selector.dst_port)):
+        if port:
+            value, mask = port
+            if int(fields.get(name, 0)) & mask != value:
+                return False
+    return True
 
 
-def _protocol_number(protocol: str, version: int) -> int:
-    return ICMPV6 if (protocol, version) == ("icmp", 6) else IP_PROTOCOLS[protocol]
-
-
-def _within(prefix: Prefix) -> str:
+def _first_host(prefix: Prefix) -> str:
     return str(prefix[min(1, prefix.num_addresses - 1)])

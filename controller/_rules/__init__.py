@@ -25,7 +25,14 @@ from fairmeter.controller._rules._fabric import (
 )
 from fairmeter.controller._rules._hold import entries_of, hold
 from fairmeter.controller._rules._lending import compile_lending
-from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6, IP_PROTOCOLS, address_pairs, without
+from fairmeter.controller._rules._matches import (
+    ETHER_TYPES,
+    ICMPV6,
+    IP_PROTOCOLS,
+    address_pairs,
+    protocol_number,
+    without,
+)
 from fairmeter.controller._rules._postponed import Postponed
 from fairmeter.controller._rules._queues import (
     FLOW_QUEUE,
@@ -46,7 +53,8 @@ from fairmeter.controller._rules._tables import (
     HAND_BACK,
     LABEL_PREFIX,
     METER_IDS,
-    METERED,
+    METERED_BIT,
+    METERED_REGISTER,
     OWNER,
     OWNER_MASK,
     Match,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network
@@ -91,6 +91,10 @@ class Fabric:
         """The ports by which a path to a host leaves its switches."""
         return (*[self.ports[arc] for arc in arcs], self.port_of(dst))
 
+    def failed_links(self, live_ports: Mapping[int, Set[int]]) -> set[int]:
+        """Return the numbers of the links that have a port down at either end. See `is_down` for `live_ports`."""
+        return {arc // 2 for arc, port in enumerate(self.ports) if is_down(port, live_ports)}
+
     def limits(self, network: Network) -> dict[Port, float]:
         """What each limited port can send, in kbit/s."""
         limits = {port: 1000 * float(network.capacities[arc]) for arc, port in enumerate(self.ports)}
@@ -119,6 +123,12 @@ class Selector:
     frame: int = FULL_FRAME
     fragments: bool = True
     queue_burst: float | None = None
+
+
+def is_down(port: Port, live_ports: Mapping[int, Set[int]]) -> bool:
+    """Tell whether a port is known to be down. `live_ports` holds the ports that are up on each connected switch."""
+    dpid, number = port
+    return dpid in live_ports and number not in live_ports[dpid]
 
 
 def is_within(prefix: Prefix, wide: Prefix) -> bool:

@@ -49,6 +49,11 @@ def fragment_owners(
     return {name: Fragments(name in by_port, name in by_protocol) for name in by_port | by_protocol}
 
 
+def protocol_number(protocol: str, version: int) -> int:
+    """Return the number of a protocol under an IP version. `icmp` stands for ICMPv6 too."""
+    return ICMPV6 if (protocol, version) == ("icmp", 6) else IP_PROTOCOLS[protocol]
+
+
 def address_pairs(source: Attachment, target: Attachment, selector: Selector) -> list[tuple[Prefix, Prefix]]:
     """A flow's pairs of a source and a destination prefix, both IPv4 or both IPv6."""
     sources = [selector.src] if selector.src else source.addresses

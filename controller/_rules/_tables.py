@@ -30,12 +30,13 @@ METER_IDS = range(32768, 65536)  # the ids that we own
 SUBFLOW_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 LABEL_PRIORITY = 2000
 OVERLAY = 63000  # what a priority is raised by over someone else's forwarding
-METERED = "reg7", 1 << 31  # the bit that marks a packet which has been handed back to their rules
+METERED_REGISTER = "reg7"
+METERED_BIT = 1 << 31  # the bit that marks a packet which has been handed back to their rules
 # Outputs that are no port:
 NORMAL = 0xFFFFFFFA  # the bridge's own switching
 HAND_BACK = 0xFFFFFFF9  # mark the packet, and look it up again
 ALTERED = -1  # something that our rules never do
-CACHE_SIZE = 4096  # flows and paths whose rules are cached, since most outlast many updates
+CACHE_SIZE = 1 << 16  # flows and paths whose rules are cached, since most outlast many updates
 
 
 def digest(value: object, bits: int) -> int:
@@ -95,7 +96,7 @@ class Rule(NamedTuple):
 def overlaid(rule: Rule) -> Rule:
     """A rule as it stands over someone else's forwarding: above theirs, and handing back what it passes."""
     dpid, priority, match = rule.key
-    unmarked = tuple(sorted([*match, (METERED[0], (0, METERED[1]))]))
+    unmarked = tuple(sorted([*match, (METERED_REGISTER, (0, METERED_BIT))]))
     return Rule(RuleKey(dpid, priority + OVERLAY, unmarked), rule.cookie, rule.output and HAND_BACK, None, rule.meter)
 
 

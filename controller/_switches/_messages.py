@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from fairmeter.controller._rules import HAND_BACK, METERED, OWNER_MASK, Change, Meter
+from fairmeter.controller._rules import HAND_BACK, METERED_BIT, METERED_REGISTER, OWNER_MASK, Change, Meter
 from fairmeter.controller._status import MeterCount
 from fairmeter.controller._switches._runtime import ofp, parser
 
@@ -43,7 +43,7 @@ def encode(datapath: Any, change: Change) -> Any:
 
 def hand_back() -> list[Any]:
     """The actions that mark a packet and have the switch look it up again."""
-    field, bit = METERED
+    field, bit = METERED_REGISTER, METERED_BIT
     mark = parser.NXActionRegLoad(ofs_nbits=(bit.bit_length() - 1) << 6, dst=field, value=1)
     return [mark, parser.NXActionResubmitTable(in_port=_ITS_OWN_PORT, table_id=0)]
 
