@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from ipaddress import IPv4Address, IPv4Network
 
+from fairmeter.controller._rules._diff import diff
 from fairmeter.controller._rules._fabric import Attachment, Fabric
 from fairmeter.controller._rules._tables import NORMAL, Meter, Tables
 
@@ -63,6 +64,14 @@ class Switches:
         else:
             assert entry.meter is None or entry.meter_key in self.meters
             rules[entry.key] = entry
+
+    def update_to(self, wanted, limits=None):
+        """Apply every change that leads to some tables, the postponed ones too. Returns the changes."""
+        update = diff(self.tables, wanted, limits or {})
+        changes = [change for stage in (*update.stages, update.garbage) for change in stage]
+        for change in changes:
+            self.apply(change)
+        return changes
 
     def broadcast(self, src):
         """The switches that flood a frame from a host, or None if one of them does so twice."""

@@ -46,7 +46,6 @@ from fairmeter.controller._rules._queues import (
     QueueUpdate,
     diff_queues,
 )
-from fairmeter.controller._rules._recompile import Compiled, Patch, recompile
 from fairmeter.controller._rules._shadowing import ShadowingRules, differences
 from fairmeter.controller._rules._tables import (
     ALTERED,

@@ -8,7 +8,7 @@ import pytest
 from table_model import Switches, fabric_of
 
 from fairmeter import Flow, Link, Network, allocate
-from fairmeter.controller._rules import Compiled, Selector, Tables, Vlan, compile_tables, diff, recompile, without
+from fairmeter.controller._rules import Selector, Tables, Vlan, compile_tables, without
 
 LINE = Network([Link("a", "b", 10), Link("b", "c", 10)])
 FABRIC = fabric_of(LINE)
@@ -18,9 +18,7 @@ FRAGMENT = {"udp_src": 0, "udp_dst": 0}
 def installed(flows, fabric=FABRIC, selectors=None):
     switches = Switches(fabric)
     wanted, _ = compile_tables(allocate(LINE, flows), fabric, selectors or {}, Tables())
-    for stage in diff(Tables(), wanted, {}).stages:
-        for change in stage:
-            switches.apply(change)
+    switches.update_to(wanted)
     return switches
 
 
@@ -42,15 +40,13 @@ def test_fragments_go_to_the_slowest_flow_that_they_could_belong_to():
     assert rate_of(switches, "c", "a", **FRAGMENT) is None
 
 
-@pytest.mark.parametrize("after", [{"x": 3}, {"x": 3, "y": 4}, {"x": 3, "y": 2, "z": 1}])
-def test_fragments_pass_to_a_flow_that_has_not_changed_itself(after):
+@pytest.mark.parametrize("demands", [{"x": 3}, {"x": 3, "y": 4}, {"x": 3, "y": 2, "z": 1}])
+def test_fragments_pass_to_a_flow_that_has_not_changed_itself(demands):
     flows, selectors = ported(x=3, y=2)
-    allocation = allocate(LINE, flows)
-    tables, subflows = compile_tables(allocation, FABRIC, selectors, Tables())
-    later, more = ported(**after)
-    later, more = allocate(LINE, [flows[0], *later[1:]]), more | {"x": selectors["x"]}
-    patch = recompile(Compiled(allocation, FABRIC, selectors, tables, subflows), later, more)
-    assert patch.applied_to(tables) == compile_tables(later, FABRIC, more, tables)[0]
+    switches = installed(flows, selectors=selectors)
+    flows, selectors = ported(**demands)
+    switches.update_to(compile_tables(allocate(LINE, flows), FABRIC, selectors, switches.tables)[0])
+    assert rate_of(switches, "a", "c", **FRAGMENT) == min(demands.values())
 
 
 @pytest.mark.parametrize("mac", [None, "02:00:00:00:00:03"])
