@@ -8,8 +8,8 @@ import click
 
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.lab._machine import choose_kernel, run_privately
-from fairmeter.lab.mn._plugin._arguments import parse
-from fairmeter.lab.mn._plugin._needs import needs_of, needs_of_topology, output_folders
+from fairmeter.lab.mn._plugin._options import parse
+from fairmeter.lab.mn._plugin._session import needs_of, needs_of_topology, output_folders
 from fairmeter.system.rpc import python_command
 
 

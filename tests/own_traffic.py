@@ -134,7 +134,7 @@ def _send(net):
 
 
 def _in_mn(net):
-    from fairmeter.lab.mn._plugin._starting import enforcer_of
+    from fairmeter.lab.mn._plugin._net import enforcer_of
 
     enforcer_of(net).set_flows(_flows())
     _send(net)

@@ -16,7 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from fairmeter.lab._guest._line import TERMINAL, Line
+from fairmeter.lab._guest._serial import TERMINAL, Line
 from fairmeter.lab._guest._stalls import count_stalls
 
 _REMOUNT = 32

@@ -18,7 +18,7 @@ from typing import Any
 from fairmeter._errors import FairmeterError, PrerequisiteError, RunError
 from fairmeter.lab._guest._image import HOST_FACTS, PATIENCE, Image, find_image, host_facts, no_image
 from fairmeter.lab._guest._kernel import Kernel
-from fairmeter.lab._guest._line import TERMINAL, Line
+from fairmeter.lab._guest._serial import TERMINAL, Line
 from fairmeter.lab._guest._terminal import Terminal
 
 _PASSED_ON = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT

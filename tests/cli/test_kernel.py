@@ -19,7 +19,7 @@ from fairmeter import Event, InputError, PrerequisiteError, Result
 from fairmeter.cli import main
 from fairmeter.lab import Experiment, Settings
 from fairmeter.lab._machine import _kernels, choose_kernel, congestion_control, impairment
-from fairmeter.lab.mn._plugin._needs import needs_of, needs_of_topology, output_folders
+from fairmeter.lab.mn._plugin._session import needs_of, needs_of_topology, output_folders
 
 DELAYED = {
     "topology": {"links": [{"from": "a", "to": "b", "capacity": 30, "delay": "15ms"}]},

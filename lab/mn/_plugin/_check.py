@@ -12,8 +12,8 @@ from fairmeter._files import check_writable
 from fairmeter._model import Flow, parse_number, parse_time
 from fairmeter._results import RESULT_FILE, FlowResult, Result
 from fairmeter.lab import Enforcer
+from fairmeter.lab.mn._plugin._net import enforcer_of, starter
 from fairmeter.lab.mn._plugin._nodes import exiting_on_error
-from fairmeter.lab.mn._plugin._starting import enforcer_of, starter
 from fairmeter.report._result_table import result_table
 from fairmeter.report._terminal import stderr, stdout, warn
 

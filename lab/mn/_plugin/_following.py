@@ -18,7 +18,7 @@ from fairmeter._errors import FairmeterError
 from fairmeter.lab import Enforcer
 from fairmeter.lab.mn._enforcer import attached, attached_networks
 from fairmeter.lab.mn._plugin._hooks import around
-from fairmeter.lab.mn._plugin._mends import warn_once
+from fairmeter.lab.mn._plugin._patches import warn_once
 
 _CHANGES = re.compile(r"\b(ifconfig +\S+ +\S|(ip|tc|ovs-vsctl|ovs-ofctl|vconfig|route|dhclient|ethtool) )")
 _SENDS = re.compile(r"ping|iperf")

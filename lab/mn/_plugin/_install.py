@@ -9,10 +9,10 @@ from mininet.cli import CLI
 
 from fairmeter.lab.mn._plugin._check import enforcement_check
 from fairmeter.lab.mn._plugin._following import watch_commands
-from fairmeter.lab.mn._plugin._mends import mend
+from fairmeter.lab.mn._plugin._net import watch_starts
 from fairmeter.lab.mn._plugin._nodes import FairmeterController, FairmeterSwitch
+from fairmeter.lab.mn._plugin._patches import mend
 from fairmeter.lab.mn._plugin._prompt import add_commands
-from fairmeter.lab.mn._plugin._starting import watch_starts
 from fairmeter.lab.mn._plugin._topos import TOPOS, build_topo
 
 

@@ -18,13 +18,13 @@ from mininet.util import splitArgs
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter.lab.mn._plugin import PLUGIN_FILE
 from fairmeter.lab.mn._plugin._app import App
-from fairmeter.lab.mn._plugin._arguments import Request, parse
 from fairmeter.lab.mn._plugin._choices import named_keys, read_choices
 from fairmeter.lab.mn._plugin._controllers import stand_in
 from fairmeter.lab.mn._plugin._install import install
+from fairmeter.lab.mn._plugin._net import starter
 from fairmeter.lab.mn._plugin._nodes import exiting_on_error
+from fairmeter.lab.mn._plugin._options import Request, parse
 from fairmeter.lab.mn._plugin._private import NO_HARDWARE, OUTSIDE, confine
-from fairmeter.lab.mn._plugin._starting import starter
 from fairmeter.lab.mn._topologies import custom_files, names_in, outline
 from fairmeter.report._terminal import warn
 

@@ -13,8 +13,8 @@ from mininet.nodelib import NAT
 
 from fairmeter._errors import InputError
 from fairmeter.lab.mn._plugin._hooks import around
-from fairmeter.lab.mn._plugin._mends import warn_once
 from fairmeter.lab.mn._plugin._nodes import exiting_on_error
+from fairmeter.lab.mn._plugin._patches import warn_once
 from fairmeter.system.programs import in_netns, succeeds
 
 OUTSIDE = (

@@ -22,7 +22,7 @@ from fairmeter.lab.mn._plugin._check import measure_and_show
 from fairmeter.lab.mn._plugin._choices import option_value
 from fairmeter.lab.mn._plugin._following import changing, hear
 from fairmeter.lab.mn._plugin._hooks import around
-from fairmeter.lab.mn._plugin._starting import enforcer_of
+from fairmeter.lab.mn._plugin._net import enforcer_of
 from fairmeter.lab.mn._plugin._words import FLOW_KEYS, GROUP_KEYS, add_flow, load_flows, split_words, values_of
 from fairmeter.report._allocation_table import aligned, format_rate, table_lines
 from fairmeter.report._terminal import stdout, warn

@@ -21,8 +21,8 @@ from fairmeter._errors import InputError, name_some
 from fairmeter._model import Network
 from fairmeter._scenarios import Scenario
 from fairmeter.lab.mn._network import Hint
-from fairmeter.lab.mn._plugin._mends import LONGEST_NAME
 from fairmeter.lab.mn._plugin._nodes import exiting_on_error
+from fairmeter.lab.mn._plugin._patches import LONGEST_NAME
 from fairmeter.lab.mn._topologies import ROUTER, find_topo
 from fairmeter.report._terminal import warn
 from fairmeter.topos import load_scenario

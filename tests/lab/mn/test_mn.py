@@ -15,9 +15,9 @@ from terminal import terminal
 
 from fairmeter import FlowResult, InputError, Result
 from fairmeter.lab import Settings
-from fairmeter.lab.mn._plugin._arguments import parse
 from fairmeter.lab.mn._plugin._check import fault_in
 from fairmeter.lab.mn._plugin._choices import read_choices
+from fairmeter.lab.mn._plugin._options import parse
 
 OWN_TOPOLOGY = """
 from mininet.cli import CLI
@@ -64,7 +64,7 @@ def test_every_setting_is_a_key():
 
 def test_a_history_that_cannot_be_saved_is_no_traceback(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "gone"))
-    script = "from fairmeter.lab.mn._plugin._mends import mend; from mininet.cli import CLI; mend(); CLI.initReadline()"
+    script = "from fairmeter.lab.mn._plugin._patches import mend; from mininet.cli import CLI; mend(); CLI.initReadline()"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
 

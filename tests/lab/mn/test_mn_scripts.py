@@ -8,7 +8,7 @@ import pytest
 from support import EXAMPLES, ROOT, command
 
 from fairmeter import InputError
-from fairmeter.lab.mn._plugin._arguments import parse
+from fairmeter.lab.mn._plugin._options import parse
 from fairmeter.topos import load_scenario
 
 MININETS = Path(find_spec("mininet").origin).with_name("examples")

@@ -11,7 +11,7 @@ from fairmeter import Result
 from fairmeter._planned import planned_result
 from fairmeter.lab import Settings
 from fairmeter.lab._fit import fit
-from fairmeter.lab._machine import Kernel, Machine, _environment, _limits, calibrate
+from fairmeter.lab._machine import Kernel, Machine, _calibration, _environment, calibrate
 from fairmeter.lab.sweep import Grid, Sweep, _grid, _job, _sweep
 from fairmeter.topos import load_scenario
 
@@ -31,14 +31,14 @@ def floods(tmp_path, monkeypatch):
             asked.append(datapath)
             return 123_456 * len(asked)
 
-    monkeypatch.setattr(_limits, "Child", Lab)
-    monkeypatch.setattr(_limits, "_is_quiet", lambda: True)
+    monkeypatch.setattr(_calibration, "Child", Lab)
+    monkeypatch.setattr(_calibration, "_is_quiet", lambda: True)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     return asked
 
 
 def limit(kernel, datapath, **options):
-    _limits._limit.cache_clear()  # as in a new process
+    _calibration._limit.cache_clear()  # as in a new process
     return calibrate(kernel, datapath, **options).packet_limit
 
 
@@ -56,7 +56,7 @@ def test_each_kernel_and_datapath_is_measured_once(floods, tmp_path):
 def test_a_figure_from_a_busy_machine_stands_until_it_is_quiet(floods, monkeypatch):
     figures = []
     for quiet in (False, False, True, True, False):
-        monkeypatch.setattr(_limits, "_is_quiet", lambda quiet=quiet: quiet)
+        monkeypatch.setattr(_calibration, "_is_quiet", lambda quiet=quiet: quiet)
         figures.append(limit(Kernel(), "user"))
     assert figures == [86_000, 86_000, 170_000, 170_000, 170_000]
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter.lab._guest import PATIENCE, find_image, in_guest, no_image
+from fairmeter.lab._machine._calibration import calibrate
 from fairmeter.lab._machine._environment import iperf_spins, version_of
 from fairmeter.lab._machine._kernels import Kernel, datapath_on
-from fairmeter.lab._machine._limits import calibrate
 from fairmeter.lab._machine._prerequisites import KERNEL_DATAPATH, NETEM, Check, checks
 from fairmeter.system.programs import execute
 

@@ -20,13 +20,13 @@ from fairmeter.lab import Enforcer
 from fairmeter.lab._machine import await_daemon, choose_datapath
 from fairmeter.lab.mn._enforcer import attached
 from fairmeter.lab.mn._network import fail_stated_links, leave_as_bridges, number_switches, run_unattached
-from fairmeter.lab.mn._plugin._arguments import Request
 from fairmeter.lab.mn._plugin._choices import Choices, read_choices
 from fairmeter.lab.mn._plugin._controllers import is_ours, require_reachable, why_unreachable
 from fairmeter.lab.mn._plugin._following import catch_up, changing, follow
 from fairmeter.lab.mn._plugin._hooks import around
-from fairmeter.lab.mn._plugin._mends import warn_once
 from fairmeter.lab.mn._plugin._nodes import FairmeterSwitch, controller_of, exiting_on_error
+from fairmeter.lab.mn._plugin._options import Request
+from fairmeter.lab.mn._plugin._patches import warn_once
 from fairmeter.lab.mn._plugin._words import FLOW_KEYS, add_flow, load_flows, split_words
 from fairmeter.system.programs import execute
 
