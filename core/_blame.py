@@ -13,17 +13,17 @@ from fairmeter._errors import AllocationError, FairmeterError
 
 @contextmanager
 def blaming(policy: str) -> Iterator[None]:
-    """Run a policy's code. An error that is not ours becomes an `AllocationError`."""
+    """Turn any exception from a policy's code into an `AllocationError` that names the line at fault."""
     try:
         yield
     except FairmeterError:
         raise
     except (Exception, SystemExit) as error:
-        raise AllocationError(f"policy {policy} failed: {type(error).__name__}: {error}{_place(error)}") from error
+        raise AllocationError(f"policy {policy} failed: {type(error).__name__}: {error}{_origin(error)}") from error
 
 
-def _place(error: BaseException) -> str:
-    """The innermost line that is neither in this folder's private modules and groups nor in a library."""
+def _origin(error: BaseException) -> str:
+    """Name the innermost line of a traceback that is neither in fairmeter's core nor in a library."""
     libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
     core = str(Path(__file__).with_name("_"))
     for frame in reversed(traceback.extract_tb(error.__traceback__)):

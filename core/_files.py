@@ -12,18 +12,19 @@ from uuid import uuid4
 
 from fairmeter._errors import InputError
 
-_MOST_TRIED = 1 << 24  # bytes
+_MAX_TRIAL_WRITE = 1 << 24  # bytes
 
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
+    """Turn an `OSError` into an `InputError` about `path`."""
     try:
         yield
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-def _hand_over(path: Path) -> None:
+def _chown_to_sudo_user(path: Path) -> None:
     with suppress(KeyError, ValueError, OSError):  # not under sudo, or a file system without owners
         if os.geteuid() == 0:
             os.chown(path, int(os.environ["SUDO_UID"]), int(os.environ["SUDO_GID"]), follow_symlinks=False)
@@ -32,16 +33,18 @@ def _hand_over(path: Path) -> None:
 def make_folder(folder: Path) -> None:
     """Create a folder and the missing ones above it."""
     with _writing(folder):
-        for missing in [path for path in (*reversed(folder.parents), folder) if not path.is_dir()]:
-            if missing.exists() and not missing.is_dir():
-                raise InputError(f"cannot write {folder}: {missing} is a file, not a folder")
-            missing.mkdir(exist_ok=True)
-            _hand_over(missing)
+        for path in (*reversed(folder.parents), folder):
+            if path.is_dir():
+                continue
+            if path.exists() and not path.is_dir():  # another process may just have made the folder
+                raise InputError(f"cannot write {folder}: {path} is a file, not a folder")
+            path.mkdir(exist_ok=True)
+            _chown_to_sudo_user(path)
 
 
 @contextmanager
 def no_empty_folders(*folders: Path) -> Iterator[None]:
-    """Afterwards, remove those of some folders, and of the ones above them, that are new and still empty."""
+    """On exit, remove any of `folders` and their parents that were created meanwhile and are still empty."""
     new = {path for folder in folders for path in (folder, *folder.parents) if not os.path.lexists(path)}
     try:
         yield
@@ -62,14 +65,15 @@ def check_writable(path: Path, *, overwrite: bool, size: int = 65536) -> None:
     if os.path.isdir(path):
         raise InputError(f"cannot write {path}: it is a folder")
     if os.path.lexists(path) and not overwrite:
-        raise InputError(_exists(path))
+        raise InputError(_exists_message(path))
     make_folder(path.parent)
     with _writing(path), tempfile.TemporaryFile(dir=path.parent) as trial:
-        if (disk := shutil.disk_usage(path.parent)).total and disk.total - disk.used < size:
+        disk = shutil.disk_usage(path.parent)
+        if disk.total and disk.total - disk.used < size:  # some file systems report no size
             raise OSError(
                 f"No space left on device: about {size / 1e6:.2g} MB are needed, and {disk.free / 1e6:.2g} free"
             )
-        trial.write(bytes(min(size, _MOST_TRIED)))  # quotas and reserved blocks show only in this way
+        trial.write(bytes(min(size, _MAX_TRIAL_WRITE)))  # quotas and reserved blocks show only in this way
         trial.flush()
 
 
@@ -83,9 +87,9 @@ def write_file(path: Path, content: str | bytes, *, overwrite: bool = True) -> N
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            _hand_over(draft)
+            _chown_to_sudo_user(draft)
             if not overwrite:
-                _claim(draft, path)
+                _reserve_name(draft, path)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
@@ -97,14 +101,14 @@ def write_file(path: Path, content: str | bytes, *, overwrite: bool = True) -> N
             os.close(folder)
 
 
-def _claim(draft: Path, path: Path) -> None:
+def _reserve_name(draft: Path, path: Path) -> None:
     """Take a name that must be free. A hard link does that in one step, where the file system has them."""
     try:
         os.link(draft, path)
     except OSError:
         if path.exists():
-            raise InputError(_exists(path)) from None
+            raise InputError(_exists_message(path)) from None
 
 
-def _exists(path: Path) -> str:
+def _exists_message(path: Path) -> str:
     return f"{path} already exists; choose another --out, or add --force to replace it"

@@ -11,16 +11,26 @@ from typing import Any
 from fairmeter._results import FlowResult, LinkResult, PathResult, Result
 from fairmeter._scenarios import Scenario, first_starts, ideal_completions, predict_completions
 
-_TIMELESS = "events, starts and stops need traffic; this is the allocation for all flows at once, before any event"
-_FLUID = "completion times are predicted, with every start and event; rates are the allocation for all flows at once"
+_NO_EVENTS_NOTE = (
+    "events, starts and stops need traffic; this is the allocation for all flows at once, before any event"
+)
+_PREDICTED_NOTE = (
+    "completion times are predicted, with every start and event; rates are the allocation for all flows at once"
+)
 
 
 def planned_result(scenario: Scenario) -> Result:
-    """What `fairmeter allocate` computes, as a result with `traffic=False`: no headroom, and nothing measured."""
+    """Allocate without traffic, and return that as a result with `traffic=False`: no headroom, nothing measured."""
     allocation = scenario.allocate()
     document = allocation.to_dict()
-    timed = bool(scenario.events) or any(flow.start or flow.stop is not None for flow in scenario.flows)
-    predicted, ideal, starts = predict_completions(scenario), ideal_completions(scenario), first_starts(scenario)
+    predicted = predict_completions(scenario)
+    ideal = ideal_completions(scenario)
+    starts = first_starts(scenario)
+    notes = [*scenario.warnings, *allocation.warnings]
+    if predicted:
+        notes.append(_PREDICTED_NOTE)
+    elif scenario.events or any(flow.start or flow.stop is not None for flow in scenario.flows):
+        notes.append(_NO_EVENTS_NOTE)
     flows = [
         FlowResult(
             name=flow.name,
@@ -60,7 +70,7 @@ def planned_result(scenario: Scenario) -> Result:
         policy=scenario.policy,
         valid=True,
         problems=(),
-        notes=(*scenario.warnings, *allocation.warnings, *([_FLUID] if predicted else [_TIMELESS] * timed)),
+        notes=tuple(notes),
         headroom=0.0,
         window=None,
         settings={},

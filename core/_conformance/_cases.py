@@ -16,27 +16,32 @@ def _problem(network: Network, *flows: Flow) -> Problem:
 
 
 def random_problem(seed: int) -> Problem:
-    """A small connected network with hosts and extra links, some directed, and flows with demands and weights."""
-    chance = random.Random(seed)
-    switches = [f"s{number}" for number in range(chance.randint(3, 7))]
-    links = [Link(name, chance.choice(switches[:n]), chance.uniform(1, 50)) for n, name in enumerate(switches) if n]
+    """Draw a small connected network with hosts and extra links, some directed, and flows with demands and weights."""
+    rng = random.Random(seed)
+    switches = [f"s{number}" for number in range(rng.randint(3, 7))]
+    links = [Link(name, rng.choice(switches[:n]), rng.uniform(1, 50)) for n, name in enumerate(switches) if n]
     for _ in range(3):
-        src, dst = chance.sample(switches, 2)
-        links.append(Link(src, dst, chance.uniform(1, 50), directed=chance.random() < 0.3))
-    hosts = tuple(Host(f"h{n}", chance.choice(switches), chance.uniform(1, 20)) for n in range(3))
-    network, flows = Network(tuple(links), hosts), []
-    for number in range(chance.randint(1, 10)):
-        src, dst = chance.sample(network.nodes, 2)
-        demand = chance.choice([None, chance.uniform(0.1, 9)])
-        flows.append(Flow(f"f{number}", src, dst, demand, chance.choice([1, 1, 2.5])))
+        src, dst = rng.sample(switches, 2)
+        links.append(Link(src, dst, rng.uniform(1, 50), directed=rng.random() < 0.3))
+    hosts = tuple(Host(f"h{n}", rng.choice(switches), rng.uniform(1, 20)) for n in range(3))
+    network = Network(tuple(links), hosts)
+    flows = []
+    for number in range(rng.randint(1, 10)):
+        src, dst = rng.sample(network.nodes, 2)
+        demand = rng.choice([None, rng.uniform(0.1, 9)])
+        flows.append(Flow(f"f{number}", src, dst, demand, rng.choice([1, 1, 2.5])))
     return _problem(network, *flows)
 
 
 def cases() -> dict[str, list[Problem]]:
-    """Problems by what they test. Each kind has one with a lone flow, which no rule has a reason to starve."""
-    ab, ac, ba = Flow("ab", "a", "b"), Flow("ac", "a", "c"), Flow("ba", "b", "a")
-    pinned, lost = Flow("pinned", "a", "c", path=("a", "b", "c")), Flow("lost", "a", "island")
-    idle, modest = Flow("idle", "a", "b", demand=0), Flow("modest", "a", "b", demand=0.5)
+    """Return problems by what they test. Each kind has one with a lone flow, which no rule has a reason to starve."""
+    ab = Flow("ab", "a", "b")
+    ac = Flow("ac", "a", "c")
+    ba = Flow("ba", "b", "a")
+    pinned = Flow("pinned", "a", "c", path=("a", "b", "c"))
+    lost = Flow("lost", "a", "island")
+    idle = Flow("idle", "a", "b", demand=0)
+    modest = Flow("modest", "a", "b", demand=0.5)
     broken = replace(TRIANGLE, links=(replace(TRIANGLE.links[0], up=False), *TRIANGLE.links[1:]))
     parallel = Network((Link("a", "b", 20, up=False), Link("a", "b", 3), Link("b", "a", 7), Link("b", "c", 9)))
     one_way = replace(TRIANGLE, links=tuple(replace(link, directed=True) for link in TRIANGLE.links))
@@ -58,8 +63,8 @@ def cases() -> dict[str, list[Problem]]:
     }
 
 
-def with_a_field() -> dict[str, Problem]:
-    """For each field, three flows on one link, of which the field favours the first."""
+def field_cases() -> dict[str, Problem]:
+    """Return, for each flow field, three flows on one link, of which the field favours the first."""
     first, second, third = (Flow(name, "a", "b") for name in ("first", "second", "third"))
     return {
         "minimum": _problem(TRIANGLE, replace(first, minimum=8), second, third),
@@ -68,8 +73,8 @@ def with_a_field() -> dict[str, Problem]:
     }
 
 
-def changes() -> dict[str, Problem]:
-    """What a live network goes through, in order."""
+def live_changes() -> dict[str, Problem]:
+    """Return the problems that a live network goes through, in order."""
     problem = random_problem(0)
     network, flows = problem.network, problem.flows
     cut = replace(network, links=tuple(replace(link, up=n % 2 == 1) for n, link in enumerate(network.links)))

@@ -18,13 +18,14 @@ def frozen(array: _Array) -> _Array:
 
 
 def offsets_of(lengths: Ints) -> Ints:
-    """Where each of several consecutive runs starts, followed by where the last one ends."""
+    """Return the start of each of several consecutive runs, then the end of the last, as in a CSR matrix's `indptr`."""
     offsets = np.zeros(len(lengths) + 1, dtype=np.intp)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
 
 
 def ranges(starts: NDArray[np.integer[Any]], lengths: Ints) -> Ints:
-    """The places of several runs, one run after another."""
-    places: Ints = (starts - offsets_of(lengths)[:-1]).repeat(lengths) + np.arange(lengths.sum())
-    return places
+    """Concatenate `arange(start, start + length)` for each start and length."""
+    shifts = starts - offsets_of(lengths)[:-1]
+    indices: Ints = shifts.repeat(lengths) + np.arange(lengths.sum())
+    return indices

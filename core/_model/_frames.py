@@ -11,10 +11,10 @@ FULL_PAYLOAD = 1448
 
 
 def on_the_wire(size: float, protocol: str) -> float:
-    """The bytes of the frames that carry some payload, all but the last of them full."""
+    """Return the bytes of the frames that carry `size` bytes of payload, all but the last of them full."""
     return size + math.ceil(size / FULL_PAYLOAD) * HEADERS[protocol]
 
 
 def wire_bytes(flow: Flow) -> float:
-    """What a transfer puts on the wire, if nothing is lost."""
+    """Return the bytes that a transfer puts on the wire, if nothing is lost."""
     return on_the_wire(flow.size or 0, flow.protocol)

@@ -11,10 +11,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, Subject
 from fairmeter._model._arrays import Floats, Ints, frozen
+from fairmeter._model._units import scaled_rate
 
-_Wire = TypeVar("_Wire", bound=Any)  # a dataclass with the fields of a Link
+_LinkLike = TypeVar("_LinkLike", bound=Any)  # a dataclass with the fields of a Link
 
 
 @dataclass(frozen=True)
@@ -35,17 +36,17 @@ class Link:
     jitter: float = 0.0
 
     def __post_init__(self) -> None:
-        where = f"link {self.src} - {self.dst}"
+        subject = Subject("link", f"{self.src} - {self.dst}")
         if self.src == self.dst:
-            raise InputError(f"{where}: a link must join two different switches")
+            raise InputError("a link must join two different switches", subject=subject)
         if not 0 < self.capacity < math.inf:
-            raise InputError(f"{where}: capacity must be finite and above zero, not {self.capacity}")
+            raise InputError(f"capacity must be finite and above zero, not {self.capacity}", subject=subject)
         if not 0 <= self.delay < math.inf:
-            raise InputError(f"{where}: delay must be finite and not negative, not {self.delay}")
+            raise InputError(f"delay must be finite and not negative, not {self.delay}", subject=subject)
         if not 0 <= self.jitter < math.inf:
-            raise InputError(f"{where}: jitter must be finite and not negative, not {self.jitter}")
+            raise InputError(f"jitter must be finite and not negative, not {self.jitter}", subject=subject)
         if not 0 <= self.loss < 1:
-            raise InputError(f"{where}: loss must be a share below 1, such as 0.02 for 2%, not {self.loss}")
+            raise InputError(f"loss must be a share below 1, such as 0.02 for 2%, not {self.loss}", subject=subject)
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class Host:
 
     def __post_init__(self) -> None:
         if self.capacity is not None and not 0 < self.capacity < math.inf:
-            raise InputError(f"host {self.name}: capacity must be finite and above zero, not {self.capacity}")
+            cause = f"capacity must be finite and above zero, not {self.capacity}"
+            raise InputError(cause, subject=Subject("host", self.name))
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Network:
         taken = set(switches)
         for host in self.hosts:
             if host.name in taken:
-                raise InputError(f"host {host.name}: another host or a switch has that name")
+                raise InputError("another host or a switch has that name", subject=Subject("host", host.name))
             taken.add(host.name)
 
     @cached_property
@@ -105,7 +107,7 @@ class Network:
         return {name: number for number, name in enumerate(self.nodes)}
 
     def switch_of(self, node: str) -> str:
-        """The switch that a host is on; for a switch, itself."""
+        """Return the switch that a host is attached to, or a switch itself."""
         host = self.index[node] - len(self.switches)
         return node if host < 0 else self.hosts[host].switch
 
@@ -117,7 +119,8 @@ class Network:
     @cached_property
     def tails(self) -> Ints:
         """For each arc, the node that it leaves."""
-        ends = [(link.src, link.dst) for link in self.links] + [(h.name, h.switch) for h in self.hosts]
+        ends = [(link.src, link.dst) for link in self.links]
+        ends += [(host.name, host.switch) for host in self.hosts]
         return frozen(np.array([self.index[end] for pair in ends for end in pair], dtype=np.intp))
 
     @cached_property
@@ -133,17 +136,18 @@ class Network:
             forward = link.capacity if link.up else 0.0
             rates += [forward, 0.0 if link.directed else forward]
         for host in self.hosts:
-            rates += [host.capacity or math.inf] * 2
+            access = math.inf if host.capacity is None else host.capacity
+            rates += [access, access]
         for arc, rate in self.reserved:
             rates[arc] = max(0.0, rates[arc] - rate)
         return frozen(np.array(rates, dtype=np.float64))
 
     def ends(self, arc: int) -> tuple[str, str]:
-        """The names of the nodes that an arc leaves and reaches."""
+        """Return the names of the nodes that an arc leaves and reaches."""
         return self.nodes[self.tails[arc]], self.nodes[self.heads[arc]]
 
     def arc_name(self, arc: int) -> str:
-        """An arc as people read it, such as `s1 → s2`, or `s1 → s2 #2` for a second, parallel link."""
+        """Name an arc for people: `s1 → s2`, or `s1 → s2 #2` for a second, parallel link."""
         return self._arc_names[arc]
 
     @cached_property
@@ -152,47 +156,49 @@ class Network:
         return arc_names((self.nodes[tail], self.nodes[head]) for tail, head in ends)
 
     def scaled(self, factor: float) -> Network:
-        """This network with every capacity multiplied by `factor`."""
+        """Return this network with every capacity multiplied by `factor`."""
         return replace(
             self,
             links=tuple(replace(link, capacity=link.capacity * factor) for link in self.links),
-            hosts=tuple(replace(h, capacity=h.capacity and h.capacity * factor) for h in self.hosts),
+            hosts=tuple(replace(host, capacity=scaled_rate(host.capacity, factor)) for host in self.hosts),
             scale=self.scale * factor,
             reserved=tuple((arc, rate * factor) for arc, rate in self.reserved),
         )
 
 
 def links_down(network: Network) -> tuple[int, ...]:
-    """The numbers of the links that are down."""
+    """Return the numbers of the links that are down."""
     return tuple(number for number, link in enumerate(network.links) if not link.up)
 
 
 def all_up(network: Network) -> Network:
-    """A network with none of its links down."""
+    """Return the network with none of its links down."""
     return replace(network, links=tuple(replace(link, up=True) for link in network.links))
 
 
-def paired(links: Iterable[_Wire]) -> list[_Wire]:
+def paired(links: Iterable[_LinkLike]) -> list[_LinkLike]:
     """Join each directed link with an equal one in the other direction, since the two are one wire."""
-    joined: list[_Wire] = []
-    waiting: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)
+    joined: list[_LinkLike] = []
+    unpaired: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)  # positions in `joined`
     for link in links:
-        kind = link.capacity, link.delay, link.loss, link.jitter
-        if link.directed and (opposite := waiting.get((link.dst, link.src, kind))):
-            number = opposite.pop()
-            joined[number] = replace(joined[number], directed=False)
-            continue
+        properties = link.capacity, link.delay, link.loss, link.jitter
         if link.directed:
-            waiting[link.src, link.dst, kind].append(len(joined))
+            opposites = unpaired[link.dst, link.src, properties]
+            if opposites:
+                number = opposites.pop()
+                joined[number] = replace(joined[number], directed=False)
+                continue
+            unpaired[link.src, link.dst, properties].append(len(joined))
         joined.append(link)
     return joined
 
 
 def arc_names(ends: Iterable[tuple[str, str]]) -> list[str]:
-    """Each pair of nodes as `a → b`, then `a → b #2` when it comes again."""
+    """Name each pair of nodes `a → b`, and `a → b #2` when it comes again."""
     seen: Counter[str] = Counter()
     names = []
     for tail, head in ends:
-        seen[name := f"{tail} → {head}"] += 1
+        name = f"{tail} → {head}"
+        seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     return names

@@ -25,34 +25,34 @@ class Allocator(BaseModel, ABC):
     )
 
     honours: ClassVar[frozenset[str]] = frozenset()
-    """Those of `minimum`, `priority` and `group` that its own code keeps to. Flows with another are refused.
+    """The flow fields, of `minimum`, `priority` and `group`, that its code obeys. Flows with another are refused.
 
-    With `ecmp` among them, it takes `problem.routing.incidence` to hold parts of flows, and not only ones.
+    Add `ecmp` if it handles fractions in `problem.routing.incidence`, and not only ones.
     """
 
     shares_leftovers: ClassVar[bool] = True
-    """Whether it can share what higher priorities leave. If so, it is called once for each, on the default paths."""
+    """Whether it may be called once for each priority, on the default paths, with what higher priorities leave."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "honours" not in vars(cls) and {"allocate", "step"} & set(vars(cls)):
-            cls.honours = frozenset()  # its parent's promise was about other code
+            cls.honours = frozenset()  # what the parent honours says nothing about this code
 
     @abstractmethod
     def allocate(self, problem: Problem) -> Allocation:
         """Share the network among the flows. A flow with no route gets no path."""
 
     def chooses_paths(self) -> bool:
-        """Whether it picks among all paths. A comparison then leaves its routing to it, whatever the scenario's is.
+        """Return whether it picks among all paths. A comparison then ignores the scenario's `routing` for it.
 
         It is refused ECMP, priorities that it does not honour itself, and minimums without `minimums_fitted_by`.
         """
         return False
 
     def minimums_fitted_by(self) -> Allocator | None:
-        """The max-min fair policy, with priorities, that has this one's choice of paths. None for the default paths.
+        """Return a max-min fair policy that has the same choice of paths as this one, or None for the default paths.
 
-        It decides whether the minimums fit, and how they are cut after a failure.
+        That policy decides whether the minimums fit, and how they are cut after a failure.
         """
         return None
 

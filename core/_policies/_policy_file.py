@@ -14,24 +14,24 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, Subject
 from fairmeter._policies._allocator import Allocator
 
-_NAME = re.compile(r"(.+\.py)(?::(\w+))?")
+_POLICY_FILE = re.compile(r"(.+\.py)(?::(\w+))?")
 
 
 def is_policy_file(policy: str) -> bool:
-    """Whether a policy's name is that of a file, which is code that will run."""
-    return bool(_NAME.fullmatch(policy))
+    """Return whether a policy is named by a file. Loading such a policy runs the file."""
+    return bool(_POLICY_FILE.fullmatch(policy))
 
 
 def seen_from(folder: Path, policy: str) -> str:
-    """A policy's name as a file in `folder` gives it, for use from the working directory."""
+    """Resolve the path of a policy file against `folder`. An installed policy's name is returned as it is."""
     return str(folder / os.path.expanduser(policy)) if is_policy_file(policy) else policy
 
 
 class Options(dict[str, Mapping[str, Any]]):
-    """Each policy's options. `get` finds those of a file's allocator however its name is spelt."""
+    """Each policy's options, by its name. `get` finds those of a policy file however its path is spelt."""
 
     def get(self, policy: str, default: Any = None, /) -> Any:
         if policy not in self and is_policy_file(policy):
@@ -42,33 +42,41 @@ class Options(dict[str, Mapping[str, Any]]):
 
 
 def _path_of(policy: str) -> Path:
-    return Path(os.path.realpath(os.path.expanduser(_NAME.findall(policy)[0][0])))
+    return Path(os.path.realpath(os.path.expanduser(_POLICY_FILE.findall(policy)[0][0])))
 
 
 def class_in_file(policy: str) -> type[Allocator]:
-    """The allocator that a file defines, or the one of them that is named."""
-    file, wanted = _NAME.findall(policy)[0]
+    """Load `FILE.py` or `FILE.py:Class`, and return the named allocator or the only one."""
+    file, class_name = _POLICY_FILE.findall(policy)[0]
+    subject = Subject("policy", file)
     if not os.path.isfile(os.path.expanduser(file)):
-        raise InputError(f"policy {file}: no such file")
-    module = _load(_path_of(policy))
+        raise InputError("no such file", subject=subject)
+    module = _load_module(_path_of(policy))
     defined = {
-        name: each
-        for name, each in vars(module).items()
-        if isinstance(each, type) and issubclass(each, Allocator) and each.__module__ == module.__name__
+        name: value
+        for name, value in vars(module).items()
+        if isinstance(value, type) and issubclass(value, Allocator) and value.__module__ == module.__name__
     }
-    whole = {name: each for name, each in defined.items() if not inspect.isabstract(each)}
-    if wanted in whole or (not wanted and len(whole) == 1):
-        return whole[wanted or next(iter(whole))]
-    if unfinished := defined.get(wanted) or (not whole and next(iter(defined.values()), None)):
-        lacking = " and ".join(sorted(unfinished.__abstractmethods__))
-        raise InputError(f"policy {file}: {unfinished.__name__} must define {lacking}")
-    if not whole:
-        raise InputError(f"policy {file}: it must define a subclass of fairmeter.Allocator")
-    raise InputError(f"policy {policy}: name one of the file's allocators, as {file}:CLASS: {', '.join(whole)}")
+    if not defined:
+        raise InputError("it must define a subclass of fairmeter.Allocator", subject=subject)
+    concrete = [name for name, allocator in defined.items() if not inspect.isabstract(allocator)]
+    if class_name in defined:
+        chosen = defined[class_name]
+    elif not concrete:
+        chosen = next(iter(defined.values()))
+    elif len(concrete) == 1 and not class_name:
+        chosen = defined[concrete[0]]
+    else:
+        cause = f"name one of the file's allocators, as {file}:CLASS: {', '.join(concrete)}"
+        raise InputError(cause, subject=Subject("policy", policy))
+    if inspect.isabstract(chosen):
+        missing = " and ".join(sorted(chosen.__abstractmethods__))
+        raise InputError(f"{chosen.__name__} must define {missing}", subject=subject)
+    return chosen
 
 
 @cache
-def _load(path: Path) -> ModuleType:
+def _load_module(path: Path) -> ModuleType:
     module = ModuleType(f"_fairmeter_policy_{len(sys.modules)}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # where pydantic and dataclasses look up annotations
@@ -78,5 +86,6 @@ def _load(path: Path) -> ModuleType:
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         line = lines[-1] if lines else getattr(error, "lineno", None)
-        raise InputError(f"policy {path}{f':{line}' if line else ''}: {type(error).__name__}: {error}") from error
+        location = f"{path}:{line}" if line else str(path)
+        raise InputError(f"{type(error).__name__}: {error}", subject=Subject("policy", location)) from error
     return module

@@ -10,32 +10,35 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from fairmeter._errors import InputError, Subject
+from fairmeter._errors import InputError, Subject, abbreviate
 from fairmeter._policies._allocator import Allocator
 from fairmeter._policies._policy_file import class_in_file, is_policy_file
 
 
 @cache
 def policy_entry_points() -> dict[str, EntryPoint]:
-    """The entry point of each installed policy."""
+    """Return the entry point of each installed policy."""
     return {entry.name: entry for entry in entry_points(group="fairmeter.allocators")}
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of an error message about an unknown `word`: the nearest known one, or a short list of them."""
+    """Return the end of an error message about an unknown `word`: the nearest known one, or a short list of them."""
     names = list(known)
-    if close := get_close_matches(word, names, n=1):
+    if not names:
+        return "there are none"
+    close = get_close_matches(word, names, n=1)
+    if close:
         return f"did you mean {close[0]}?"
-    return f"choose from {', '.join(names[:12])}{', …' * (len(names) > 12)}" if names else "there are none"
+    return f"choose from {abbreviate(names, 12)}"
 
 
 def policies() -> list[str]:
-    """The names of the installed policies."""
+    """Return the names of the installed policies."""
     return sorted(policy_entry_points())
 
 
 def allocator_class(policy: str) -> type[Allocator]:
-    """The class that implements a policy, installed or in a local file."""
+    """Return the class that implements a policy, installed or in a local file."""
     if is_policy_file(policy):
         return class_in_file(policy)
     if policy not in policy_entry_points():
@@ -51,7 +54,7 @@ def allocator_class(policy: str) -> type[Allocator]:
 
 
 def make_allocator(policy: str, options: Mapping[str, Any] | None = None) -> Allocator:
-    """A policy with its options checked."""
+    """Create a policy's allocator. An error about an option has the place `("options", policy, option)`."""
     found = allocator_class(policy)
     try:
         return found.model_validate(dict(options or {}))
@@ -72,7 +75,7 @@ def make_allocator(policy: str, options: Mapping[str, Any] | None = None) -> All
 
 
 def named_allocator(policy: str | Allocator, options: Mapping[str, Any]) -> tuple[str, Allocator]:
-    """The name and the allocator of a policy that is given as either."""
+    """Return the name and the allocator of a policy that is given as either."""
     if isinstance(policy, str):
         return policy, make_allocator(policy, options)
     if not isinstance(policy, Allocator):

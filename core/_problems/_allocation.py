@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,7 +18,7 @@ from fairmeter._model import Floats, Flow, frozen
 from fairmeter._problems._problem import Problem, Routing
 
 TOLERANCE = 1e-6  # relative; room for a solver's rounding
-_PATHS_AT_ONCE = 1024
+_PATH_BATCH = 1024  # paths whose switch names are held at once
 
 
 @dataclass(frozen=True)
@@ -44,26 +43,30 @@ class Evidence:
     """Why an allocation is what its policy promises. A policy returns its own subclass."""
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
-        """The evidence as plain JSON values."""
+        """Return the evidence as plain JSON values."""
         return {}
 
     def table_details(self, allocation: Allocation) -> Mapping[str, Any]:
-        """Details that hold `bottlenecks` and `set_by` for the table, if it has them. Override it if all are costly."""
+        """Return the details that the table reads: `bottlenecks` and `set_by`, if there are any.
+
+        Override this if the other details are costly to compute.
+        """
         return allocation.details
 
     def explain(self, allocation: Allocation, flow: int) -> str:
-        """Why a flow, which has a route, got its rate, in a sentence or two."""
+        """Say why the flow with this number, which has a route, got its rate, in a sentence or two."""
         return "The policy gives no reason."
 
     def check(self, allocation: Allocation) -> list[str]:
-        """What is wrong with the evidence, judged without the code that made it. Empty if it holds."""
+        """List what is wrong with the allocation, judged without the code that made it. Empty if the evidence holds."""
         return []
 
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """Rates in Mbit/s, one for each path of `routing`. `allocation["name"]` gives one flow's share,
-    and so does `allocation[src, dst]` if only one flow has those ends.
+    """Rates in Mbit/s, one for each path of `routing`.
+
+    `allocation["name"]` gives one flow's share, and so does `allocation[src, dst]` if only one flow has those ends.
 
     If it is not `metered`, flows are routed but not limited and the rates mean nothing. `warnings` are
     shown to the user. `state` is whatever an iterative policy needs for its next round.
@@ -100,7 +103,8 @@ class Allocation:
     def max_utilization(self) -> float:
         """The highest load of any arc, access links included, as a share of its capacity."""
         capacities = self.problem.network.capacities
-        return float(np.max(self.loads[capacities > 0] / capacities[capacities > 0], initial=0.0))
+        usable = capacities > 0
+        return float(np.max(self.loads[usable] / capacities[usable], initial=0.0))
 
     @cached_property
     def unmet(self) -> Mapping[str, float]:
@@ -108,9 +112,9 @@ class Allocation:
         problem = self.problem
         if "minimum" not in problem.uses:
             return {}
-        due = replace(problem, cuts={}).minimums if problem.cuts else problem.minimums
-        short = np.flatnonzero(self.rates < due * (1 - TOLERANCE))
-        return {problem.flows[flow].name: float(due[flow]) for flow in short}
+        promised = replace(problem, cuts={}).minimums if problem.cuts else problem.minimums
+        short = np.flatnonzero(self.rates < promised * (1 - TOLERANCE))
+        return {problem.flows[flow].name: float(promised[flow]) for flow in short}
 
     @cached_property
     def flows(self) -> tuple[FlowRate, ...]:
@@ -123,7 +127,7 @@ class Allocation:
         with blaming(self.policy):
             details = dict(self.evidence.details(self))
         try:
-            json.dumps(_doubtful(details), allow_nan=False)
+            json.dumps(details, allow_nan=False)
         except (TypeError, ValueError) as error:
             raise AllocationError(f"policy {self.policy} gives details that are not plain JSON: {error}") from error
         return details
@@ -152,7 +156,7 @@ class Allocation:
         return FlowRate(self.problem.flows[flow], float(self.rates[flow]), paths)
 
     def explain(self, name: str) -> str:
-        """Why a flow got its rate, in plain words."""
+        """Say why a flow got its rate, in plain words."""
         reason = self._reason(self.problem.index[name])
         if name in self.unmet:
             return f"{reason} Its minimum of {self.unmet[name]:g} Mbit/s is not met: the minimums no longer all fit."
@@ -168,10 +172,10 @@ class Allocation:
         return f"It gets nothing: there is no route from {flow.src} to {flow.dst}."
 
     def to_dict(self) -> dict[str, Any]:
-        """What `fairmeter allocate --json` prints. Rates are null if nothing is metered."""
+        """Return what `fairmeter allocate --json` prints. Rates are null if nothing is metered."""
         nodes = path_nodes(self.routing, self.problem.network.switches)
-        rates = _known(self, self.path_rates)
-        paths = ({"nodes": own, "rate_mbps": rate} for own, rate in zip(nodes, rates, strict=True))
+        rates = _rates_or_nulls(self, self.path_rates)
+        paths = ({"nodes": switches, "rate_mbps": rate} for switches, rate in zip(nodes, rates, strict=True))
         columns = flow_columns(self)
         columns["paths"] = [list(islice(paths, count)) for count in self.routing.counts.tolist()]
         flows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -179,9 +183,9 @@ class Allocation:
 
 
 def outline(allocation: Allocation) -> dict[str, Any]:
-    """`to_dict()` with an empty list for the flows."""
+    """Return `Allocation.to_dict()` with an empty list for the flows."""
     problem, network = allocation.problem, allocation.problem.network
-    loads = _known(allocation, allocation.loads)
+    loads = _rates_or_nulls(allocation, allocation.loads)
     document = {
         "policy": allocation.policy,
         "max_utilization": allocation.max_utilization if allocation.metered else None,
@@ -202,7 +206,7 @@ def outline(allocation: Allocation) -> dict[str, Any]:
     if "minimum" in problem.uses:
         document["unmet_minimums"] = list(allocation.unmet)
     if "group" in problem.uses:
-        totals = _known(allocation, problem.group_totals(allocation.rates))
+        totals = _rates_or_nulls(allocation, problem.group_totals(allocation.rates))
         document["groups"] = [
             {"name": name, "weight": group.weight, "limit_mbps": group.limit, "rate_mbps": total}
             for (name, group), total in zip(problem.used_groups.items(), totals, strict=True)
@@ -211,40 +215,32 @@ def outline(allocation: Allocation) -> dict[str, Any]:
 
 
 def flow_columns(allocation: Allocation) -> dict[str, list[Any]]:
-    """Each key that a flow has in `to_dict()`, other than `paths`, with the values of all the flows."""
+    """Return the flows of `Allocation.to_dict()` as one list for each key, without `paths`."""
     problem = allocation.problem
     fields = {"name": "name", "src": "src", "dst": "dst"}
     for key, name in (("minimum_mbps", "minimum"), ("priority", "priority"), ("group", "group")):
         if name in problem.uses:
             fields[key] = name
     columns = {key: list(map(attrgetter(name), problem.flows)) for key, name in fields.items()}
-    return {**columns, "rate_mbps": _known(allocation, allocation.rates)}
+    return {**columns, "rate_mbps": _rates_or_nulls(allocation, allocation.rates)}
 
 
 def path_nodes(routing: Routing, names: Sequence[str]) -> Iterator[list[str]]:
-    """The switches of every path, as `names` calls them. Much faster than `nodes_of` for each."""
-    named = np.array(names, dtype=object)
-    firsts, heads = routing.problem.terminals[0, routing.owners], routing.problem.network.heads
-    for begin in range(0, len(routing), _PATHS_AT_ONCE):
-        offsets = routing.offsets[begin : begin + _PATHS_AT_ONCE + 1]
-        later = heads[routing.arcs[offsets[0] : offsets[-1]]]
-        offsets = offsets - offsets[0]
-        nodes = named.take(np.insert(later, offsets[:-1], firsts[begin : begin + _PATHS_AT_ONCE])).tolist()
-        for start, end in pairwise((offsets + np.arange(len(offsets))).tolist()):
+    """Yield the switches of every path, taking their names from `names`. Much faster than `Routing.nodes_of`."""
+    name_array = np.array(names, dtype=object)
+    first_switches = routing.problem.terminals[0, routing.owners]
+    heads = routing.problem.network.heads
+    for batch_start in range(0, len(routing), _PATH_BATCH):
+        batch_end = batch_start + _PATH_BATCH
+        arc_offsets = routing.offsets[batch_start : batch_end + 1]
+        later_switches = heads[routing.arcs[arc_offsets[0] : arc_offsets[-1]]]
+        arc_offsets = arc_offsets - arc_offsets[0]
+        switches = np.insert(later_switches, arc_offsets[:-1], first_switches[batch_start:batch_end])
+        nodes = name_array.take(switches).tolist()
+        node_offsets = arc_offsets + np.arange(len(arc_offsets))  # a path has one more switch than arcs
+        for start, end in pairwise(node_offsets.tolist()):
             yield nodes[start:end]
 
 
-def _doubtful(value: object, depth: int = 3) -> object:
-    """A value without its tables of names to text or to finite numbers: plain JSON, but slow to encode."""
-    if depth and type(value) is list:
-        return [_doubtful(each, depth - 1) for each in value] if value and type(value[0]) is dict else value
-    if type(value) is not dict or set(map(type, value)) != {str}:
-        return value
-    kinds = set(map(type, value.values()))
-    if kinds <= {str, int, type(None)} or (kinds == {float} and math.isfinite(sum(value.values()))):
-        return None
-    return {key: _doubtful(each, depth - 1) for key, each in value.items()} if depth else value
-
-
-def _known(allocation: Allocation, rates: Floats) -> list[Any]:
+def _rates_or_nulls(allocation: Allocation, rates: Floats) -> list[Any]:
     return list(rates.tolist()) if allocation.metered else [None] * len(rates)

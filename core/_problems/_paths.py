@@ -1,4 +1,7 @@
-"""Paths through a network, found for many flows at once."""
+"""Finding paths for many flows at once: pinned paths, the fewest hops, and ECMP.
+
+Paths are returned in columns, as an array of lengths and one array of all their arcs.
+"""
 
 from __future__ import annotations
 
@@ -11,23 +14,24 @@ from scipy.sparse import csr_array
 
 from fairmeter._model import Flow, Ints, Network, offsets_of, ranges
 
-_TREE_CELLS = 1 << 22  # bounds the memory of the search trees that are held at once
-_WALKERS = 1 << 15  # paths that are traced together; the arcs of so many stay in the cache
-_PLAIN_STEPS = 5000  # searches of fewer steps in all are done in Python, since SciPy's graphs are slow to import
+MAX_TABLE_CELLS = 1 << 22  # bounds the memory of the tables and search trees that are held at once
+_TRACE_BATCH = 1 << 15  # paths that are traced together; the arcs of so many stay in the CPU's cache
 
 
 def path_fault(network: Network, flow: Flow, path: Sequence[str]) -> str | None:
-    """Why a list of switches cannot be a flow's path, whichever links are up. None if it can."""
+    """Say why a list of switches cannot be a flow's path, whichever links are up. Returns None if it can."""
     ends = network.switch_of(flow.src), network.switch_of(flow.dst)
     for node in path:
         if node not in network.index or network.switch_of(node) != node:
             return f"{node} is not a switch"
     if not path or (path[0], path[-1]) != ends:
         return f"it must lead from {ends[0]} to {ends[1]}"
-    return "it visits a switch twice" if len(set(path)) < len(path) else None
+    if len(set(path)) < len(path):
+        return "it visits a switch twice"
+    return None
 
 
-class Hops:
+class HopTable:
     """The arc to take between neighbouring switches: of parallel ones the widest, then the first listed."""
 
     def __init__(self, network: Network) -> None:
@@ -49,96 +53,104 @@ class Hops:
         return table
 
     def between(self, tails: Ints, heads: Ints) -> Ints:
-        """The arc for each pair of switch numbers, or -1 where there is none."""
+        """Return the arc for each pair of switch numbers, or -1 where there is none."""
         if not len(self.arcs):
             return np.full(len(tails), -1, dtype=np.intp)
         keys = self._key(tails, heads)
-        if self._size**2 <= _TREE_CELLS:
+        if self._size**2 <= MAX_TABLE_CELLS:
             return self._table[keys]
         found = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
         return np.where(self._keys[found] == keys, self.arcs[found], -1)
 
-    def along(self, paths: Sequence[Sequence[str]]) -> tuple[Ints, Ints]:
+    def along_names(self, paths: Sequence[Sequence[str]]) -> tuple[Ints, Ints]:
         """Follow lists of switch names. Returns each path's length and all their arcs, -1 for a gap."""
         sizes = np.fromiter(map(len, paths), np.intp, len(paths))
         nodes = np.fromiter(map(self._network.index.__getitem__, chain.from_iterable(paths)), np.intp)
-        return self.through(nodes, offsets_of(sizes))
+        return self.along_numbers(nodes, offsets_of(sizes))
 
-    def through(self, nodes: Ints, offsets: Ints) -> tuple[Ints, Ints]:
-        """As `along`, for switch numbers: path `i` is `nodes[offsets[i] : offsets[i + 1]]`, which is not empty."""
-        return np.diff(offsets) - 1, np.delete(self.between(nodes[:-1], nodes[1:]), offsets[1:-1] - 1)
+    def along_numbers(self, nodes: Ints, offsets: Ints) -> tuple[Ints, Ints]:
+        """Follow lists of switch numbers. Path `i` is `nodes[offsets[i] : offsets[i + 1]]`, which is not empty."""
+        hops = self.between(nodes[:-1], nodes[1:])
+        across_paths = offsets[1:-1] - 1  # from one path's last switch to the next path's first
+        return np.diff(offsets) - 1, np.delete(hops, across_paths)
 
-    def fewest(self, sources: Ints, targets: Ints) -> tuple[Ints, Ints]:
-        """Paths of the fewest hops. Returns each one's length (-1 if there is none) and all their arcs.
+    def fewest_hops(self, sources: Ints, targets: Ints) -> tuple[Ints, Ints]:
+        """Find a path of the fewest hops for each pair. Returns their lengths (-1 for no route) and all their arcs.
 
         Ties go to the path whose switches' names sort first, so the order of a file makes no difference.
         """
-        by_name = np.array(sorted(range(self._size), key=self._network.switches.__getitem__), dtype=np.intp)
+        # Number the switches by name, so that a breadth-first search breaks ties by name.
+        size = self._size
+        by_name = np.array(sorted(range(size), key=self._network.switches.__getitem__), dtype=np.intp)
         rank = np.argsort(by_name)
         ends = rank[self._network.tails[self.arcs]], rank[self._network.heads[self.arcs]]
-        graph = csr_array((np.ones(len(self.arcs)), ends), shape=(self._size, self._size))
+        graph = csr_array((np.ones(len(self.arcs)), ends), shape=(size, size))
         graph.sort_indices()
-        is_root = np.bincount(sources, minlength=self._size) > 0
-        roots, tree_of = rank[is_root], (np.cumsum(is_root) - 1)[sources]
-        lengths, pieces = np.zeros(len(sources), dtype=np.intp), []
-        batch = max(1, _TREE_CELLS // max(1, self._size))
-        for first in range(0, len(roots), batch):
-            parents = _search_trees(graph, roots[first : first + batch])
-            below = np.flatnonzero(parents >= 0)
-            heads, tails = below % self._size, parents[below]
-            above, arcs_in = np.arange(len(parents)), np.zeros(len(parents), dtype=np.intp)
-            above[below], arcs_in[below] = below - heads + tails, self.between(by_name[tails], by_name[heads])
-            own = np.flatnonzero((tree_of >= first) & (tree_of < first + batch))
-            cells = (tree_of[own] - first) * self._size + rank[targets[own]]
-            lengths[own] = _depths(above)[cells]
-            pieces.append((own, _descents(above, arcs_in, cells, lengths[own])))
-        if len(pieces) == 1:
-            arcs = pieces[0][1]
+
+        is_source = np.bincount(sources, minlength=size) > 0
+        roots = rank[is_source]
+        tree_of_pair = (np.cumsum(is_source) - 1)[sources]
+        lengths = np.zeros(len(sources), dtype=np.intp)
+        batches = []
+        batch_size = max(1, MAX_TABLE_CELLS // max(1, size))
+        for first in range(0, len(roots), batch_size):
+            # A cell is one switch in one search tree.
+            predecessors = _search_trees(graph, roots[first : first + batch_size])
+            children = np.flatnonzero(predecessors >= 0)
+            heads = children % size
+            tails = predecessors[children]
+            parents = np.arange(len(predecessors))
+            parents[children] = children - heads + tails
+            parent_arcs = np.zeros(len(predecessors), dtype=np.intp)
+            parent_arcs[children] = self.between(by_name[tails], by_name[heads])
+
+            pairs = np.flatnonzero((tree_of_pair >= first) & (tree_of_pair < first + batch_size))
+            target_cells = (tree_of_pair[pairs] - first) * size + rank[targets[pairs]]
+            lengths[pairs] = _depths(parents)[target_cells]
+            batches.append((pairs, _trace_from_roots(parents, parent_arcs, target_cells, lengths[pairs])))
+
+        if len(batches) == 1:
+            arcs = batches[0][1]
         else:
             offsets = offsets_of(lengths)
             arcs = np.empty(offsets[-1], dtype=np.intp)
-            for own, piece in pieces:
-                arcs[ranges(offsets[own], lengths[own])] = piece
-        return np.where((lengths == 0) & (sources != targets), -1, lengths), arcs
+            for pairs, batch_arcs in batches:
+                arcs[ranges(offsets[pairs], lengths[pairs])] = batch_arcs
+        unreachable = (lengths == 0) & (sources != targets)
+        return np.where(unreachable, -1, lengths), arcs
 
 
-def _depths(above: Ints) -> Ints:
-    """How deep each cell lies in its tree, given the one `above` it. A root is above itself."""
-    depths: Ints = (above != np.arange(len(above))).astype(np.intp)
-    while (further := depths[above]).any():
-        depths, above = depths + further, above[above]
+def _depths(parents: Ints) -> Ints:
+    """Return each cell's depth in its tree, by pointer jumping. A root is its own parent."""
+    depths: Ints = (parents != np.arange(len(parents))).astype(np.intp)
+    ancestors = parents
+    while depths[ancestors].any():
+        depths = depths + depths[ancestors]
+        ancestors = ancestors[ancestors]
     return depths
 
 
-def _descents(above: Ints, arcs_in: Ints, cells: Ints, depths: Ints) -> Ints:
-    """The arcs from its tree's root down to each of some cells, one path after another."""
+def _trace_from_roots(parents: Ints, parent_arcs: Ints, cells: Ints, depths: Ints) -> Ints:
+    """Return the arcs from its tree's root down to each of `cells`, one path after another."""
     offsets = offsets_of(depths)
     arcs = np.empty(offsets[-1], dtype=np.intp)
-    for first in range(0, len(cells), _WALKERS):
-        order = first + np.argsort(-depths[first : first + _WALKERS])  # so those still on their way come first
-        at, places = cells[order], offsets[order + 1]
-        for count in (len(order) - np.bincount(depths[order]).cumsum()[:-1]).tolist():
-            at, places = at[:count], places[:count] - 1
-            arcs[places] = arcs_in[at]
-            at = above[at]
+    for first in range(0, len(cells), _TRACE_BATCH):
+        # Climb from all cells together, filling each path from its end. The deepest come first, so the paths that
+        # are unfinished are always a prefix.
+        order = first + np.argsort(-depths[first : first + _TRACE_BATCH])
+        current = cells[order]
+        positions = offsets[order + 1]
+        unfinished_by_step = len(order) - np.bincount(depths[order]).cumsum()[:-1]
+        for unfinished in unfinished_by_step.tolist():
+            current = current[:unfinished]
+            positions = positions[:unfinished] - 1
+            arcs[positions] = parent_arcs[current]
+            current = parents[current]
     return arcs
 
 
 def _search_trees(graph: csr_array, roots: Ints) -> Ints:
-    """Each node's parent in a breadth-first search, or a negative number, for one root after another."""
-    size = graph.shape[0]
-    if len(roots) * (size + graph.nnz) > _PLAIN_STEPS:
-        from scipy.sparse.csgraph import breadth_first_order
+    """Return each node's predecessor in a breadth-first search, or a negative number, for one root after another."""
+    from scipy.sparse.csgraph import breadth_first_order
 
-        return np.concatenate([breadth_first_order(graph, root)[1] for root in roots])
-    starts, heads = graph.indptr.tolist(), graph.indices.tolist()
-    trees = []
-    for root in roots.tolist():
-        parents, reached = [-1] * size, [root]
-        for tail in reached:  # grows as it is walked
-            for head in heads[starts[tail] : starts[tail + 1]]:
-                if parents[head] < 0 and head != root:
-                    parents[head] = tail
-                    reached.append(head)
-        trees += parents
-    return np.array(trees, dtype=np.intp)
+    return np.concatenate([breadth_first_order(graph, root)[1] for root in roots])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import struct
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,33 +16,32 @@ from scipy.sparse import csr_array
 from fairmeter._errors import InputError, Subject
 from fairmeter._model import Floats, Flow, Group, Ints, Network, as_groups, frozen, offsets_of, ranges
 from fairmeter._problems._equal_cost import equal_cost_paths
-from fairmeter._problems._paths import Hops
+from fairmeter._problems._paths import HopTable
 from fairmeter._problems._single_paths import single_paths
 
 ROUTINGS = "shortest", "ecmp"
 
 
 def is_ecmp(routing: object) -> bool:
-    """Whether a `routing` that a user states is ECMP. Any but the two that there are is refused."""
+    """Return whether a user's `routing` is ECMP. Raises `InputError` if it is not one of `ROUTINGS`."""
     if routing not in ROUTINGS:
-        raise InputError(f"routing: must be {' or '.join(ROUTINGS)}, not {routing!r}")
+        raise InputError(f"must be {' or '.join(ROUTINGS)}, not {routing!r}", place=("routing",))
     return routing == "ecmp"
 
 
 def _floats(values: list[float]) -> Floats:
-    """A read-only array. `struct` converts a long list faster than NumPy does."""
-    return np.frombuffer(struct.pack(f"{len(values)}d", *values), np.float64)
+    return frozen(np.fromiter(values, np.float64, len(values)))
 
 
 def _ints(values: list[int]) -> Ints:
-    return np.frombuffer(struct.pack(f"{len(values)}n", *values), np.intp)
+    return frozen(np.fromiter(values, np.intp, len(values)))
 
 
 @dataclass(frozen=True)
 class Problem:
     """A network and the flows that share it. Its arrays have one entry for each flow, in order.
 
-    `groups` need list only those with a weight or a limit. `cuts` is what a failure has left of minimums, by flow.
+    `groups` need list only those with a weight or a limit. `cuts` holds, by flow, the reduced minimums after a failure.
     With `ecmp`, a flow that is not pinned is split equally among the next hops of its shortest paths.
     """
 
@@ -79,20 +77,21 @@ class Problem:
     @cached_property
     def uses(self) -> frozenset[str]:
         """Those of `minimum`, `priority` and `group` that some flow states."""
-        if not any(True for flow in self.flows if flow.minimum or flow.priority or flow.group):
-            return frozenset()
-        return frozenset(name for name in ("minimum", "priority", "group") if any(map(attrgetter(name), self.flows)))
+        fields = ("minimum", "priority", "group")
+        return frozenset(name for name in fields if any(map(attrgetter(name), self.flows)))
 
     @cached_property
     def minimums(self) -> Floats:
         """What each flow must get: its minimum, or its demand or its cut if that is less. Zero if it has none."""
         if "minimum" not in self.uses:
             return frozen(np.zeros(len(self.flows)))
-        floors = np.minimum(_floats([flow.minimum or 0.0 for flow in self.flows]), self.demands)
-        for name, left in self.cuts.items():
+        stated = _floats([flow.minimum or 0.0 for flow in self.flows])
+        minimums = np.minimum(stated, self.demands)
+        for name, cut in self.cuts.items():
             if name in self.index:
-                floors[self.index[name]] = min(left, floors[self.index[name]])
-        return frozen(floors)
+                number = self.index[name]
+                minimums[number] = min(cut, minimums[number])
+        return frozen(minimums)
 
     @cached_property
     def priorities(self) -> Ints:
@@ -114,22 +113,22 @@ class Problem:
         return _ints([numbers[flow.group] for flow in self.flows])
 
     def group_totals(self, per_flow: Floats) -> Floats:
-        """The sum of some values over the flows of each of `used_groups`."""
+        """Sum one value for each flow over the flows of each of `used_groups`."""
         if not self.used_groups:
             return np.zeros(0)
         return np.bincount(self.memberships + 1, per_flow)[1:].astype(np.float64)
 
     @cached_property
     def _endpoints(self) -> Ints:
+        """Two rows: the node number of each flow's source, and of its destination."""
         index = self.network.index
         try:
-            ends = [index[flow.src] for flow in self.flows], [index[flow.dst] for flow in self.flows]
-        except KeyError as error:
-            flow = next(flow for flow in self.flows if error.args[0] in (flow.src, flow.dst))
-            raise InputError(
-                f"no host or switch is called {error.args[0]}", subject=Subject("flow", flow.name)
-            ) from None
-        return np.stack([_ints(end) for end in ends])
+            sources = [index[flow.src] for flow in self.flows]
+            destinations = [index[flow.dst] for flow in self.flows]
+        except KeyError:
+            flow, node = next((flow, end) for flow in self.flows for end in (flow.src, flow.dst) if end not in index)
+            raise InputError(f"no host or switch is called {node}", subject=Subject("flow", flow.name)) from None
+        return np.stack([_ints(sources), _ints(destinations)])
 
     @cached_property
     def terminals(self) -> Ints:
@@ -141,59 +140,67 @@ class Problem:
     @cached_property
     def access_arcs(self) -> Ints:
         """Two rows: the arc up from each flow's source host, and down to its destination; -1 at a switch."""
-        if not self.network.hosts:
-            return frozen(np.full((2, len(self.flows)), -1, dtype=np.intp))
-        host = self._endpoints - len(self.network.switches)
-        return frozen(np.where(host >= 0, self.network.switch_arcs + 2 * host + [[0], [1]], -1))
+        hosts = self._endpoints - len(self.network.switches)  # negative for a switch
+        uplinks = self.network.switch_arcs + 2 * hosts
+        direction = [[0], [1]]  # a host's downlink follows its uplink
+        return frozen(np.where(hosts >= 0, uplinks + direction, -1))
 
     @cached_property
     def routing(self) -> Routing:
         """One path for each flow: its pinned one, or else the fewest hops. A flow with no route has none.
 
-        With `ecmp` that path stands for all the flow's `fixed_paths`, and `incidence` has its part on each arc.
+        With `ecmp` that path stands for all the flow's `fixed_paths`, and `incidence` has its fraction on each arc.
         """
+        single = self._single_paths
         if not self.ecmp:
-            return self._single_paths
-        single, (routing, parts) = self._single_paths, self.fixed_paths
-        rows = offsets_of(routing.counts[single.owners])
-        mixing = csr_array((parts, np.arange(len(parts)), rows), shape=(len(single), len(parts)))
-        spread = mixing @ routing.incidence
-        spread.data[spread.data > 1 - 1e-12] = 1  # an arc that all its paths cross
+            return single
+        all_paths, fractions = self.fixed_paths
+        row_starts = offsets_of(all_paths.counts[single.owners])
+        columns = np.arange(len(fractions))
+        flow_to_paths = csr_array((fractions, columns, row_starts), shape=(len(single), len(fractions)))
+        spread = flow_to_paths @ all_paths.incidence
+        spread.data[spread.data > 1 - 1e-12] = 1  # an arc that all the flow's paths cross
         spread.sort_indices()
         return replace(single, spread=spread)
 
     @cached_property
     def fixed_paths(self) -> tuple[Routing, Floats]:
-        """Every path that `routing` stands for, and the part of its flow's rate that each carries."""
+        """Every path that `routing` stands for, and the fraction of its flow's rate that each carries."""
         single = self._single_paths
         if not self.ecmp:
             return single, frozen(np.ones(len(single)))
-        is_free = np.array([self.flows[owner].path is None for owner in single.owners.tolist()], dtype=bool)
-        free, lengths = single.owners[is_free], np.diff(single.offsets)
-        sources, targets = self.terminals[:, free]
-        pairs, sizes, arcs, parts = equal_cost_paths(
-            self.network, sources, targets, lambda pair: f"flow {self.flows[free[pair]].name}"
-        )
-        owners, sizes = np.append(free[pairs], single.owners[~is_free]), np.append(sizes, lengths[~is_free])
-        arcs, parts = np.append(arcs, single.arcs[~is_free.repeat(lengths)]), np.append(parts, np.ones(sum(~is_free)))
+        is_pinned = np.array([self.flows[owner].path is not None for owner in single.owners.tolist()], dtype=bool)
+        unpinned = single.owners[~is_pinned]
+        sources, targets = self.terminals[:, unpinned]
+        ecmp = equal_cost_paths(self.network, sources, targets, lambda pair: f"flow {self.flows[unpinned[pair]].name}")
+
+        # Append the pinned paths, then sort all the paths by flow.
+        single_lengths = np.diff(single.offsets)
+        owners = np.append(unpinned[ecmp.pairs], single.owners[is_pinned])
+        lengths = np.append(ecmp.lengths, single_lengths[is_pinned])
+        arcs = np.append(ecmp.arcs, single.arcs[is_pinned.repeat(single_lengths)])
+        fractions = np.append(ecmp.fractions, np.ones(is_pinned.sum()))
         order = np.argsort(owners, kind="stable")
-        arcs = arcs[ranges(offsets_of(sizes)[order], sizes[order])]
-        return Routing(self, owners[order], offsets_of(sizes[order]), arcs), frozen(parts[order])
+        arcs = arcs[ranges(offsets_of(lengths)[order], lengths[order])]
+        return Routing(self, owners[order], offsets_of(lengths[order]), arcs), frozen(fractions[order])
 
     @cached_property
     def _single_paths(self) -> Routing:
         return Routing(self, *single_paths(self.network, self.flows, self.terminals))
 
     @cached_property
-    def _hops(self) -> Hops:
-        return Hops(self.network)
+    def _hop_table(self) -> HopTable:
+        return HopTable(self.network)
 
     def arcs_along(self, paths: Sequence[Sequence[str]]) -> list[list[int] | None]:
-        """The arcs of each list of switches, the widest of parallel ones. None for a path with a link down."""
-        lengths, arcs = self._hops.along(paths)
-        steps = arcs.tolist()
-        found = [steps[start:end] for start, end in pairwise(offsets_of(lengths).tolist())]
-        return [None if -1 in path else path for path in found]
+        """Convert lists of switches into lists of arcs, taking the widest of parallel links.
+
+        A path with a link down becomes None.
+        """
+        lengths, arcs = self._hop_table.along_names(paths)
+        all_arcs = arcs.tolist()
+        arc_paths = [all_arcs[start:end] for start, end in pairwise(offsets_of(lengths).tolist())]
+        return [None if -1 in path else path for path in arc_paths]
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,7 +209,7 @@ class Routing:
 
     Path `p` belongs to flow `owners[p]` and crosses the switch-to-switch arcs
     `arcs[offsets[p]:offsets[p + 1]]`. A flow may have no path or several; `owners` never decreases.
-    Only a problem's own routing under ECMP has a `spread`, which is then its `incidence`.
+    Under ECMP, `Problem.routing` has a `spread`: each flow's fraction on each arc, which replaces `incidence`.
     """
 
     problem: Problem
@@ -218,7 +225,7 @@ class Routing:
     @classmethod
     def from_paths(cls, problem: Problem, paths: Iterable[Iterable[Sequence[int]]]) -> Routing:
         """Build a routing from each flow's paths, a path being a sequence of switch-to-switch arcs."""
-        owned = [(flow, path) for flow, own in enumerate(paths) for path in own]
+        owned = [(flow, path) for flow, flow_paths in enumerate(paths) for path in flow_paths]
         return cls(
             problem,
             np.array([flow for flow, _ in owned], dtype=np.intp),
@@ -239,15 +246,15 @@ class Routing:
         return offsets_of(self.counts)
 
     def paths_of(self, flow: int) -> range:
-        """The numbers of a flow's paths."""
+        """Return the numbers of a flow's paths."""
         return range(self._first_paths[flow], self._first_paths[flow + 1])
 
     def arcs_of(self, path: int) -> tuple[int, ...]:
-        """The switch-to-switch arcs of a path."""
+        """Return the switch-to-switch arcs of a path."""
         return tuple(self.arcs[self.offsets[path] : self.offsets[path + 1]].tolist())
 
     def nodes_of(self, path: int) -> tuple[str, ...]:
-        """The switches of a path."""
+        """Return the switches of a path."""
         network = self.problem.network
         first = network.switches[self.problem.terminals[0, self.owners[path]]]
         later = network.heads[self.arcs[self.offsets[path] : self.offsets[path + 1]]].tolist()
@@ -258,10 +265,12 @@ class Routing:
         """A row for each path and a column for each arc: 1 where it is crossed, access links included."""
         if self.spread is not None:
             return self.spread
-        offsets, columns = self.offsets.copy(), self.arcs.copy()
+        offsets = self.offsets.copy()
+        columns = self.arcs.copy()
         if self.problem.network.hosts:
             up, down = self.problem.access_arcs[:, self.owners]
             has_up, has_down = up >= 0, down >= 0
+            # Lengthen each row by its access arcs, put those at its ends, and fill the rest with the path.
             offsets = offsets_of(np.diff(self.offsets) + has_up + has_down)
             columns = np.full(offsets[-1], -1, dtype=np.intp)
             columns[offsets[:-1][has_up]] = up[has_up]
@@ -271,9 +280,9 @@ class Routing:
         return csr_array((np.ones(len(columns)), columns, offsets), shape=shape)
 
     def least(self, per_arc: Floats) -> Floats:
-        """For each path, the least of `per_arc` along it, access links included; infinite if it has no arc.
+        """Return the minimum of `per_arc` along each path, access links included; infinite if it has no arc.
 
-        Where a flow has only a part on an arc, the value there is divided by that part.
+        Where a flow has only a fraction on an arc, the value there is divided by that fraction.
         """
         starts, ends = self.incidence.indptr[:-1], self.incidence.indptr[1:]
         least = np.full(len(self), np.inf)
@@ -284,6 +293,6 @@ class Routing:
         return least
 
     def parts_of(self, path: int) -> dict[int, float]:
-        """A path's row of `incidence`: each arc, access links included, with the part of the rate that it carries."""
+        """Return each arc of a path, access links included, with the fraction of the rate that it carries."""
         row = slice(*self.incidence.indptr[path : path + 2])
         return dict(zip(self.incidence.indices[row].tolist(), self.incidence.data[row].tolist(), strict=True))

@@ -63,21 +63,25 @@ Series = tuple[tuple[float, float], ...]
 class FlowResult(_Record):
     """One flow over a steady `window`: in a result, the last one in which it was sending.
 
-    `expected_mbps` is what should arrive: the allocation, or the sender's offer if that was set lower.
-    `series` is what its receiver got over the whole run, and `allocated_series` the mean allocation in the
-    same intervals, each as (end of interval, rate). In a run that changes, `lost_packets` counts the UDP
-    datagrams that were sent and never arrived, those dropped by its meters included.
+    Rates:
+    - `expected_mbps`: what should arrive. That is the allocation, or the sender's offer if that was set lower.
+    - `series`, `allocated_series`: what the receiver got over the whole run, and the mean allocation in the same
+      intervals, as (end of interval, rate).
+    - `floor_mbps`, `ceiling_mbps`, `borrowed_mbps`: under `lend`, its allocation, the most that it may get, and what
+      it got above the floor.
+    - `guarantee_met`: whether it got 98% of its floor and of its `minimum_mbps`, or of all that it wanted if that is
+      less. In a result, this covers every phase.
 
-    Under `lend` the allocation is its `floor_mbps`, it may get up to `ceiling_mbps`, and `borrowed_mbps` is what it
-    got above the floor. `guarantee_met` says whether it got 98% of that floor and of its `minimum_mbps`, or of all
-    that it wanted if that is less: in a phase, in that one, and in a result, in every one.
+    Packets:
+    - `delay_ms`, `jitter_ms`, `loss`: of the packets that it sent in the window. `loss` is a share of them.
+    - `lost_packets`: in a run with events, the UDP datagrams that never arrived, including those that meters dropped.
+    - `rtt_ms`, `retransmits`: from a TCP sender's socket.
+    - The series of these leave out the intervals that have no figure.
 
-    `delay_ms`, `jitter_ms` and `loss` are of the packets that it sent in the window; `loss` is a share of them.
-    `rtt_ms` and `retransmits` are from a TCP sender's socket. Their series leave out the intervals with no figure.
-
-    A transfer has a `size_bytes`. In a result its window is the time for which it sent, and its series cover only
-    that. From `start_s`, it `waited_s` for its rules and meter, and took `completion_s` in all unless it is not
-    `finished`. Alone on its path, at full capacity, it would take `ideal_completion_s`.
+    A transfer has a `size_bytes`. Its window and its series cover only the time for which it sent.
+    - `waited_s`: from `start_s` until its rules and meter were installed.
+    - `completion_s`: its flow completion time, if it is `finished`.
+    - `ideal_completion_s`: the same alone on its path, at full capacity.
     """
 
     name: str
@@ -129,7 +133,7 @@ class FlowResult(_Record):
     def error(self) -> float | None:
         """Measured over expected, less one. None if either is unknown or nothing was expected.
 
-        A flow that may borrow is off only below its floor or above its ceiling.
+        A flow that may borrow has an error only below its floor or above its ceiling.
         """
         expected = self.allocated_mbps if self.expected_mbps is None else self.expected_mbps
         if self.ceiling_mbps and self.measured_mbps is not None and self.measured_mbps >= (expected or 0):
@@ -143,7 +147,7 @@ class LinkResult(_Record):
     """One direction of a link: what flows were allocated on it and, by its shaper, what it carried for them.
 
     `ack_mbps` is the room that was kept on it for TCP's acknowledgements. `loss` is the share of its packets
-    that it lost of itself, if it was given a loss.
+    that netem dropped, if the link was given a loss.
     """
 
     src: str = Field(validation_alias="from", serialization_alias="from")
@@ -228,7 +232,7 @@ class Result(_Record):
         return {flow.name: flow for flow in self.flows}[name]
 
     def to_json(self) -> str:
-        """The text of `result.json`."""
+        """Return the text of `result.json`."""
         return self.model_dump_json(by_alias=True) + "\n"
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
@@ -246,12 +250,13 @@ class Result(_Record):
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
         except (ValueError, RecursionError) as error:
-            raise InputError(f"{path}: not JSON: {error}") from error
-        if isinstance(stored, dict) and isinstance(stored.get("format"), int) and stored["format"] > 1:
-            raise InputError(f"{path}: format {stored['format']} was written by a newer fairmeter; upgrade to read it")
+            raise InputError(f"not JSON: {error}", file=str(path)) from error
+        version = stored.get("format") if isinstance(stored, dict) else None
+        if isinstance(version, int) and version > 1:
+            raise InputError(f"format {version} was written by a newer fairmeter; upgrade to read it", file=str(path))
         try:
             return cls.model_validate(stored)
         except ValidationError as error:
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"])) or "the top level"
-            raise InputError(f"{path}: not a fairmeter result: {place}: {first['msg']}") from None
+            raise InputError(f"not a fairmeter result: {place}: {first['msg']}", file=str(path)) from None

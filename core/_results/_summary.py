@@ -12,21 +12,24 @@ from typing import Literal, NamedTuple
 from fairmeter._model import arc_names
 from fairmeter._results._result import EventResult, FlowResult, LinkResult, PathResult, Result
 
-FEW_TRANSFERS = 12
+FEW_TRANSFERS = 12  # up to so many are listed one by one
 
 
 @dataclass(frozen=True)
 class Summary:
     """How much a policy delivers, how evenly and how exactly. A figure that is unknown is None.
 
-    `basis` says where every figure comes from. It covers `flows` flows, those that were sending in the last
-    steady window. If any is `unmeasured`, no figure about flows is given: the missing one may be the worst.
-    The worst-off flow and Jain's index go by plain rates, whatever the weights and demands. `busiest_load` is a
-    share of the link's capacity, and the errors, over every phase, are absolute shares of what should have arrived.
+    - `basis`: where every figure comes from.
+    - `flows`: how many flows it covers, which are those that were sending in the last steady window.
+    - `unmeasured`: the flows without a measurement. If there are any, no figure about flows is given, since a missing
+      one may be the worst.
+    - `worst_flow`, `jain`: by plain rates, whatever the weights and demands.
+    - `busiest_load`: a share of that link's capacity.
+    - `median_error`, `worst_error`: over every phase, as absolute shares of what should have arrived.
+    - `median_delay_ms`, `p99_delay_ms`, `mean_loss`: the median flow's, the highest of any flow, and the flows' mean.
 
-    With transfers, the rates are each flow's own and the total is the mean over the run. Their figures are given only
-    if none is `unfinished`. `median_delay_ms` is the median flow's, `p99_delay_ms` the highest of any flow, and
-    `mean_loss` the mean of the flows'.
+    With transfers, each rate is over its flow's own time, and the total is the mean over the run. Completion times and
+    slowdowns are given only if no transfer is `unfinished`.
     """
 
     basis: Literal["measured", "allocated"]
@@ -52,36 +55,64 @@ class Summary:
 
 
 def summarize(result: Result) -> Summary:
-    """The summary of what was measured or, for a result without traffic, of what was allocated."""
+    """Summarize what was measured or, for a result without traffic, what was allocated."""
     flows = final_flows(result)
-    rates = {flow.name: rate for flow in flows if (rate := rate_of(result, flow)) is not None}
+    rates = {}
+    for flow in flows:
+        rate = rate_of(result, flow)
+        if rate is not None:
+            rates[flow.name] = rate
     unmeasured = tuple(flow.name for flow in flows if result.traffic and flow.name not in rates)
     summary = Summary("measured" if result.traffic else "allocated", len(flows), unmeasured)
-    summary = _with_transfers(summary if unmeasured else _with_delays(summary, flows), result)
-    mixed = _ran_transfers(result)
-    together = [_over_run(result, flow, flow.series) if mixed else rate_of(result, flow) for flow in flows]
-    names = link_names(result.links)
-    usable = {name: link for name, link in zip(names, result.links, strict=True) if link.capacity_mbps}
-    loads = {name: load for name, link in usable.items() if (load := load_of(result, link)) is not None}
-    if len(loads) == len(usable) and (loads := loads | _access_loads(result, flows, together)):
-        busiest = max(loads, key=loads.__getitem__)
-        summary = replace(summary, busiest_link=busiest, busiest_load=loads[busiest])
+    if not unmeasured:
+        summary = _with_delays(summary, flows)
+    summary = _with_transfers(summary, result)
+
+    # Only rates over a common period can be added up.
+    if _ran_transfers(result):
+        concurrent_rates = [_mean_over_run(result, flow, flow.series) for flow in flows]
+    else:
+        concurrent_rates = [rate_of(result, flow) for flow in flows]
+    summary = _with_busiest_link(summary, result, _access_loads(result, flows, concurrent_rates))
     if not rates or len(rates) < len(flows):
         return summary
     worst = min(rates, key=rates.__getitem__)
-    steady = [flow for phase in result.phases for flow in phase.flows] or [f for f in flows if not f.size_bytes]
-    errors = [abs(error) for flow in steady if (error := enforcement_error(flow)) is not None]
-    if any(flow.measured_mbps is None for flow in steady):
-        errors = []
+    errors = _enforcement_errors(result, flows)
     return replace(
         summary,
-        total_mbps=math.fsum(filter(None, together)),
+        total_mbps=math.fsum(filter(None, concurrent_rates)),
         worst_flow=worst,
         worst_mbps=rates[worst],
         jain=jain_index(list(rates.values())),
         median_error=median(errors) if errors else None,
         worst_error=max(errors, default=None),
     )
+
+
+def _with_busiest_link(summary: Summary, result: Result, access_loads: dict[str, float]) -> Summary:
+    """Add the busiest link, unless the load of some link is unknown."""
+    loads = {}
+    for name, link in zip(link_names(result.links), result.links, strict=True):
+        if link.capacity_mbps:
+            load = load_of(result, link)
+            if load is None:
+                return summary
+            loads[name] = load
+    loads |= access_loads
+    if not loads:
+        return summary
+    busiest = max(loads, key=loads.__getitem__)
+    return replace(summary, busiest_link=busiest, busiest_load=loads[busiest])
+
+
+def _enforcement_errors(result: Result, flows: Sequence[FlowResult]) -> list[float]:
+    """Return the absolute error of each steady flow in each phase, or none at all if one was not measured."""
+    steady = [flow for phase in result.phases for flow in phase.flows]
+    if not steady:
+        steady = [flow for flow in flows if not flow.size_bytes]
+    if any(flow.measured_mbps is None for flow in steady):
+        return []
+    return [abs(error) for error in map(enforcement_error, steady) if error is not None]
 
 
 def _with_delays(summary: Summary, flows: Sequence[FlowResult]) -> Summary:
@@ -105,18 +136,23 @@ def _with_transfers(summary: Summary, result: Result) -> Summary:
     return replace(
         summary,
         mean_completion_s=fmean(times),
-        p99_completion_s=times[math.ceil(0.99 * len(times)) - 1],
+        p99_completion_s=_p99(times),
         mean_slowdown=fmean(slowdowns) if slowdowns else None,
-        p99_slowdown=slowdowns[math.ceil(0.99 * len(slowdowns)) - 1] if slowdowns else None,
+        p99_slowdown=_p99(slowdowns) if slowdowns else None,
     )
+
+
+def _p99(ascending: Sequence[float]) -> float:
+    """Return the 99th percentile, by nearest rank."""
+    return ascending[math.ceil(0.99 * len(ascending)) - 1]
 
 
 def _ran_transfers(result: Result) -> bool:
     return result.traffic and any(flow.size_bytes for flow in result.flows)
 
 
-def _over_run(result: Result, flow: FlowResult, series: Sequence[tuple[float, float | None]]) -> float | None:
-    """The mean of one of a flow's series of rates, over all of a run."""
+def _mean_over_run(result: Result, flow: FlowResult, series: Sequence[tuple[float, float | None]]) -> float | None:
+    """Return the mean of one of a flow's series of rates, over all of a run."""
     rates = [rate for _, rate in series if rate is not None]
     if flow.measured_mbps is None or len(rates) < len(series) or not result.window:
         return None
@@ -124,31 +160,32 @@ def _over_run(result: Result, flow: FlowResult, series: Sequence[tuple[float, fl
 
 
 def transfers_of(result: Result) -> list[FlowResult]:
-    """The flows that have a size."""
+    """Return the flows that have a size."""
     return [flow for flow in result.flows if flow.size_bytes]
 
 
 def completion_of(result: Result, flow: FlowResult) -> float | None:
-    """A transfer's measured time if there was traffic, and the predicted one only if there was none."""
+    """Return a transfer's measured completion time if there was traffic, and the predicted one only if there was none."""
     return flow.completion_s if result.traffic else flow.predicted_completion_s
 
 
 def slowdown_of(result: Result, flow: FlowResult) -> float | None:
-    """A transfer's time over what it would take with its path to itself."""
+    """Return a transfer's completion time over what it would take with its path to itself."""
     time = completion_of(result, flow)
     return time / flow.ideal_completion_s if time and flow.ideal_completion_s else None
 
 
 def main_events(result: Result) -> list[EventResult]:
-    """The events worth a line each: where transfers are many, not their starts and ends."""
-    if len(transfers := transfers_of(result)) <= FEW_TRANSFERS:
+    """Return the events worth a line each. Where transfers are many, their starts and ends are left out."""
+    transfers = transfers_of(result)
+    if len(transfers) <= FEW_TRANSFERS:
         return list(result.events)
     starts = {f"{flow.name} starts" for flow in transfers}
     return [event for event in result.events if event.kind != "end" and event.text not in starts]
 
 
 def _access_loads(result: Result, flows: Sequence[FlowResult], rates: Sequence[float | None]) -> dict[str, float]:
-    """The share of each limited host's link that the flows' rates take, in each direction."""
+    """Return the share of each limited host's link that the flows' rates take, in each direction."""
     hosts = {host["name"]: dict(host) for host in result.scenario.get("topology", {}).get("hosts", ())}
     for event in sorted(result.scenario.get("events", ()), key=lambda event: event["at"]):
         for name in hosts.keys() & event.get("link", ()):
@@ -156,9 +193,9 @@ def _access_loads(result: Result, flows: Sequence[FlowResult], rates: Sequence[f
                 hosts[name]["capacity"] = event["capacity"]
     loads: dict[str, float] = defaultdict(float)
     for flow, rate in zip(flows, rates, strict=True):
-        for end, way in ((flow.src, "{name} → {switch}"), (flow.dst, "{switch} → {name}")):
+        for end, arc_name in ((flow.src, "{name} → {switch}"), (flow.dst, "{switch} → {name}")):
             if rate and hosts.get(end, {}).get("capacity"):
-                loads[way.format_map(hosts[end])] += rate / hosts[end]["capacity"]
+                loads[arc_name.format_map(hosts[end])] += rate / hosts[end]["capacity"]
     return loads
 
 
@@ -173,7 +210,7 @@ class GroupTotal(NamedTuple):
 
 
 def group_totals(result: Result) -> list[GroupTotal]:
-    """The totals of each group, over the last phase that had any flows or, with transfers, over the run."""
+    """Total each group over the last phase that had any flows or, with transfers, over the run."""
 
     def total(rates: list[float | None]) -> float | None:
         known = [rate for rate in rates if rate is not None]
@@ -182,23 +219,24 @@ def group_totals(result: Result) -> list[GroupTotal]:
     group_of = {flow.get("name"): flow.get("group") for flow in result.scenario.get("flows", ())}
     members: dict[str, list[FlowResult]] = defaultdict(list)
     for flow in final_flows(result):
-        if group := group_of.get(flow.name):
+        group = group_of.get(flow.name)
+        if group:
             members[group].append(flow)
-    stated, mixed = result.scenario.get("groups", {}), _ran_transfers(result)
-    return [
-        GroupTotal(
-            name,
-            len(own),
-            total([_over_run(result, f, f.allocated_series) if mixed else f.allocated_mbps for f in own]),
-            total([_over_run(result, f, f.series) if mixed else f.measured_mbps for f in own]),
-            stated.get(name, {}).get("limit"),
-        )
-        for name, own in members.items()
-    ]
+    totals = []
+    for name, flows in members.items():
+        if _ran_transfers(result):
+            allocated = [_mean_over_run(result, flow, flow.allocated_series) for flow in flows]
+            measured = [_mean_over_run(result, flow, flow.series) for flow in flows]
+        else:
+            allocated = [flow.allocated_mbps for flow in flows]
+            measured = [flow.measured_mbps for flow in flows]
+        limit = result.scenario.get("groups", {}).get(name, {}).get("limit")
+        totals.append(GroupTotal(name, len(flows), total(allocated), total(measured), limit))
+    return totals
 
 
 def final_flows(result: Result) -> tuple[FlowResult, ...]:
-    """The flows of the last phase that had any. Rates from different phases must not be added up.
+    """Return the flows of the last phase that had any. Rates from different phases must not be added up.
 
     Transfers come and go, so with them it is every flow.
     """
@@ -212,29 +250,30 @@ def _never_started(flow: FlowResult) -> bool:
 
 
 def rate_of(result: Result, part: FlowResult | PathResult | LinkResult) -> float | None:
-    """The measured rate if there was traffic, and the allocated one only if there was none."""
+    """Return the measured rate if there was traffic, and the allocated one only if there was none."""
     return part.measured_mbps if result.traffic else part.allocated_mbps
 
 
 def load_of(result: Result, link: LinkResult) -> float | None:
-    """A link's rate as a share of its capacity. None if it is down, or the rate is unknown."""
+    """Return a link's rate as a share of its capacity. None if it is down, or the rate is unknown."""
     rate = rate_of(result, link)
     return None if rate is None or not link.capacity_mbps else rate / link.capacity_mbps
 
 
 def enforcement_error(flow: FlowResult) -> float | None:
-    """A flow's `error`, except that traffic which gets through an allocation of nothing counts as 100%."""
+    """Return a flow's `error`, except that traffic which gets through an allocation of nothing counts as 100%."""
     return 1.0 if flow.allocated_mbps == 0 and flow.measured_mbps and not flow.ceiling_mbps else flow.error
 
 
 def link_names(links: Iterable[LinkResult]) -> list[str]:
-    """Each link as `a → b`, then `a → b #2` for a parallel one."""
+    """Name each link `a → b`, and `a → b #2` for a parallel one."""
     return arc_names((link.src, link.dst) for link in links)
 
 
 def jain_index(rates: Sequence[float]) -> float | None:
-    """(Σx)² / (n Σx²): 1 if all rates are equal, 1/n if one flow has everything, None if all are zero."""
-    if not (highest := max(rates, default=0)):
+    """Return (Σx)² / (n Σx²): 1 if all rates are equal, 1/n if one flow has everything, None if all are zero."""
+    highest = max(rates, default=0)
+    if not highest:
         return None
     shares = [rate / highest for rate in rates]
     return math.fsum(shares) ** 2 / (len(shares) * math.fsum(share * share for share in shares))

@@ -10,8 +10,8 @@ from fairmeter._errors import InputError
 from fairmeter._model import Network
 from fairmeter._policies import suggest
 
-_KINDS = ("link_down", "link_up", "capacity", "demand", "policy", "start", "stop")
-_OF_A_FLOW = ("demand", "minimum", "priority", "group")
+_EVENT_KINDS = ("link_down", "link_up", "capacity", "demand", "policy", "start", "stop")
+_FLOW_FIELDS = ("demand", "minimum", "priority", "group")
 
 
 @dataclass(frozen=True)
@@ -45,23 +45,24 @@ class Event:
 
     def __post_init__(self) -> None:
         for name in ("link_down", "link_up", "link"):
-            if (ends := getattr(self, name)) is not None:
+            ends = getattr(self, name)
+            if ends is not None:
                 if isinstance(ends, str) or len(ends) != 2:
                     raise InputError(f"{name} must name the two ends of a link")
                 object.__setattr__(self, name, tuple(ends))
         if (self.link is None) != (self.capacity is None):
             raise InputError("link and capacity go together")
-        for name in _OF_A_FLOW:
+        for name in _FLOW_FIELDS:
             if getattr(self, name) is not None and self.flow is None:
                 raise InputError(f"{name} needs a flow")
         if len(self._kinds) != 1:
-            raise InputError(f"an event does exactly one of: {', '.join(_KINDS)}")
+            raise InputError(f"an event does exactly one of: {', '.join(_EVENT_KINDS)}")
         if not 0 <= self.at < math.inf:
             raise InputError(f"at must be finite and not negative, not {self.at}")
 
     @property
     def _kinds(self) -> list[str]:
-        return [kind for kind in _KINDS if getattr(self, "flow" if kind == "demand" else kind) is not None]
+        return [kind for kind in _EVENT_KINDS if getattr(self, "flow" if kind == "demand" else kind) is not None]
 
     @property
     def kind(self) -> str:
@@ -73,7 +74,7 @@ class Event:
         """The new `demand`, `minimum`, `priority` or `group` of its `flow`, as the fields of a `Flow`."""
         if self.flow is None:
             return {}
-        changes = {name: getattr(self, name) for name in _OF_A_FLOW if getattr(self, name) is not None}
+        changes = {name: getattr(self, name) for name in _FLOW_FIELDS if getattr(self, name) is not None}
         if self.group == "":
             changes["group"] = None
         return changes or {"demand": None}
@@ -84,31 +85,45 @@ class Event:
         return self.link_down or self.link_up or self.link
 
     def to_dict(self) -> dict[str, Any]:
-        """The event as a scenario file holds it."""
-        stated = {each.name: getattr(self, each.name) for each in fields(self)}
-        return {key: list(v) if isinstance(v, tuple) else v for key, v in stated.items() if v is not None}
+        """Return the event as a scenario file holds it."""
+        return stated_fields(self)
 
     def __str__(self) -> str:
         if self.ends:
-            change = f"gets {self.capacity:g} Mbit/s" if self.link else "goes down" if self.link_down else "comes up"
-            return f"link {' - '.join(self.ends)} {change}"
+            link = f"link {' - '.join(self.ends)}"
+            if self.link:
+                return f"{link} gets {self.capacity:g} Mbit/s"
+            return f"{link} goes down" if self.link_down else f"{link} comes up"
         if self.flow is not None:
-            return f"{self.flow} {' and '.join(_in_words(*change) for change in self.flow_changes.items())}"
-        return f"the policy becomes {self.policy}" if self.policy else f"{self.start or self.stop} {self.kind}s"
+            changes = [_describe_change(name, value) for name, value in self.flow_changes.items()]
+            return f"{self.flow} {' and '.join(changes)}"
+        if self.policy:
+            return f"the policy becomes {self.policy}"
+        return f"{self.start} starts" if self.start else f"{self.stop} stops"
 
 
-def _in_words(field: str, value: Any) -> str:
-    if field == "demand":
+def stated_fields(record: Any, **renamed: str) -> dict[str, Any]:
+    """Return the fields of a dataclass that differ from their defaults, as JSON values. `renamed` maps their keys."""
+    stated = {}
+    for member in fields(record):
+        value = getattr(record, member.name)
+        if value != member.default:
+            stated[renamed.get(member.name, member.name)] = list(value) if isinstance(value, tuple) else value
+    return stated
+
+
+def _describe_change(name: str, value: Any) -> str:
+    if name == "demand":
         return "wants all it can get" if value is None else f"wants {value:g} Mbit/s"
-    if field == "minimum":
+    if name == "minimum":
         return f"gets a minimum of {value:g} Mbit/s" if value else "loses its minimum"
-    if field == "priority":
+    if name == "priority":
         return f"gets priority {value}"
     return "leaves its group" if value is None else f"joins group {value}"
 
 
-def rewired(network: Network, event: Event, ends: tuple[str, str]) -> Network:
-    """The network after an event on the link between `ends`."""
+def apply_link_event(network: Network, event: Event, ends: tuple[str, str]) -> Network:
+    """Return the network after an event on the link between `ends`."""
     for node in ends:
         if node not in network.index:
             raise InputError(f"no host or switch is called {node}; {suggest(node, network.nodes)}")

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._model import Flow, Group, Host, Link, Network, as_groups, scaled_flow
+from fairmeter._model import Flow, Group, Network, as_groups, scaled_flow, scaled_rate
 from fairmeter._policies import Options, allocator_class, make_allocator, suggest
 from fairmeter._problems import Allocation, Problem, is_ecmp
-from fairmeter._scenarios._event import Event, rewired
-from fairmeter._solving import admitted, solve
+from fairmeter._scenarios._event import Event, apply_link_event, stated_fields
+from fairmeter._solving import admit_problem, solve
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Scenario:
 
     `events` happen in the course of a run. `name` says where the scenario came from, and `warnings` what was
     assumed in reading it. `groups` gives the flows' groups their weights and limits. It is `degraded` once an event
-    has lowered a capacity: minimums that do not fit are then cut, as after a link fails, and not refused.
+    has lowered a capacity. Minimums that do not fit are then cut, as after a link failure, and not refused.
     `routing` is `shortest` or `ecmp`.
     """
 
@@ -46,65 +46,63 @@ class Scenario:
         is_ecmp(self.routing)
 
     def at(self, seconds: float) -> Scenario:
-        """The network, the flows that are sending and the policy at a time, as a scenario without events.
+        """Return the network, the flows that are sending and the policy at a time, as a scenario without events.
 
         A transfer counts as sending from its start on; `predict_completions` says when it ends.
         """
-        standing = [moment for at, moment in moments(self) if at <= max(seconds, 0)][-1].active
-        return replace(standing, flows=tuple(replace(flow, start=0.0, stop=None) for flow in standing.flows))
+        active = [moment for at, moment in moments(self) if at <= max(seconds, 0)][-1].active
+        return replace(active, flows=tuple(replace(flow, start=0.0, stop=None) for flow in active.flows))
 
     def scaled(self, factor: float) -> Scenario:
-        """This scenario with every capacity, demand, offer, minimum, limit and size multiplied by `factor`."""
-
-        def times(rate: float | None) -> float | None:
-            return rate and rate * factor
-
-        return replace(
-            self,
-            network=self.network.scaled(factor),
-            flows=tuple(scaled_flow(flow, factor) for flow in self.flows),
-            events=tuple(
-                replace(event, capacity=times(event.capacity), demand=times(event.demand), minimum=times(event.minimum))
-                for event in self.events
-            ),
-            groups={name: replace(group, limit=times(group.limit)) for name, group in self.groups.items()},
-        )
+        """Return this scenario with every capacity, demand, offer, minimum, limit and size multiplied by `factor`."""
+        events = [
+            replace(
+                event,
+                capacity=scaled_rate(event.capacity, factor),
+                demand=scaled_rate(event.demand, factor),
+                minimum=scaled_rate(event.minimum, factor),
+            )
+            for event in self.events
+        ]
+        groups = {name: replace(group, limit=scaled_rate(group.limit, factor)) for name, group in self.groups.items()}
+        flows = tuple(scaled_flow(flow, factor) for flow in self.flows)
+        return replace(self, network=self.network.scaled(factor), flows=flows, events=tuple(events), groups=groups)
 
     @cached_property
-    def _places(self) -> Mapping[str, int]:
+    def _flow_numbers(self) -> Mapping[str, int]:
         return {flow.name: number for number, flow in enumerate(self.flows)}
 
     def problem(self) -> Problem:
-        """What a policy is asked: all the flows at once."""
+        """Return what a policy is asked: all the flows at once."""
         return Problem(self.network, self.flows, self.groups, ecmp=is_ecmp(self.routing))
 
     def allocate(self, policy: str | None = None) -> Allocation:
-        """The allocation for all the flows at once, under `policy` or else the scenario's own."""
+        """Allocate for all the flows at once, under `policy` or else the scenario's own."""
         policy = policy or self.policy
         allocator = make_allocator(policy, self.options.get(policy))
         return solve(policy, allocator, self.problem(), cut=self.degraded)
 
     def to_dict(self) -> dict[str, Any]:
-        """A self-contained document of JSON values, which `topos.scenario_from_dict` reads back equal."""
+        """Return a self-contained document of JSON values, which `topos.scenario_from_dict` reads back equal."""
         network = self.network
         topology: dict[str, Any] = {
             "switches": list(network.switches),
-            "links": [_stated(link, src="from", dst="to") for link in network.links],
-            "hosts": [_stated(host) for host in network.hosts],
+            "links": [stated_fields(link, src="from", dst="to") for link in network.links],
+            "hosts": [stated_fields(host) for host in network.hosts],
             "positions": {name: list(place) for name, place in network.positions.items()},
         }
         if network.scale != 1:
             topology["scaled_by"] = network.scale
         document: dict[str, Any] = {
             "topology": topology,
-            "flows": [_stated(flow) for flow in self.flows],
+            "flows": [stated_fields(flow) for flow in self.flows],
             "policy": self.policy,
             "options": {policy: deepcopy(dict(options)) for policy, options in self.options.items()},
         }
         if self.routing != "shortest":
             document["routing"] = self.routing
         if self.groups:
-            document["groups"] = {name: _stated(group) for name, group in self.groups.items()}
+            document["groups"] = {name: stated_fields(group) for name, group in self.groups.items()}
         if self.events:
             document["events"] = [event.to_dict() for event in self.events]
         if len(Problem(network, self.flows).routing) < len(self.flows):
@@ -113,7 +111,7 @@ class Scenario:
 
 
 def as_compared(scenario: Scenario) -> Scenario:
-    """The scenario as one of several that differ in their policy. One that chooses its paths is not held to ECMP."""
+    """Prepare a scenario for a comparison of policies: one that chooses its own paths is not held to ECMP."""
     policy = scenario.policy
     if is_ecmp(scenario.routing) and make_allocator(policy, scenario.options.get(policy)).chooses_paths():
         return replace(scenario, routing="shortest")
@@ -123,11 +121,11 @@ def as_compared(scenario: Scenario) -> Scenario:
 def admit(scenario: Scenario, headroom: float) -> None:
     """Refuse a field that the policy cannot honour, and minimums that do not fit within the headroom.
 
-    A controller cuts whatever it is handed, so whoever takes a user's change asks this first.
+    The controller cuts minimums instead of refusing them, so call this before passing a user's change on to it.
     """
     allocator = make_allocator(scenario.policy, scenario.options.get(scenario.policy))
     problem = replace(scenario.problem(), network=scenario.network.scaled(1 - headroom))
-    admitted(scenario.policy, allocator, problem, cut=scenario.degraded)
+    admit_problem(scenario.policy, allocator, problem, cut=scenario.degraded)
 
 
 @dataclass(frozen=True)
@@ -140,55 +138,56 @@ class Moment:
     @property
     def active(self) -> Scenario:
         """What is to be allocated now: the flows that are sending, and no events."""
-        places = sorted(map(self.scenario._places.__getitem__, self.running))
-        return replace(self.scenario, flows=tuple([self.scenario.flows[place] for place in places]), events=())
+        numbers = sorted(self.scenario._flow_numbers[name] for name in self.running)
+        flows = tuple(self.scenario.flows[number] for number in numbers)
+        return replace(self.scenario, flows=flows, events=())
 
     def after(self, *events: Event) -> Moment:
-        """The moment that follows some events. One that names something unknown raises `InputError`."""
-        scenario, running = self.scenario, set(self.running)
-        places, changed = scenario._places, dict[int, Flow]()
+        """Apply events in order. One that names something unknown raises `InputError`."""
+        scenario = self.scenario
+        running = set(self.running)
+        numbers = scenario._flow_numbers
+        changed_flows: dict[int, Flow] = {}
         for event in events:
             if event.ends:
-                network = rewired(scenario.network, event, event.ends)
+                network = apply_link_event(scenario.network, event, event.ends)
                 lowered = event.kind == "capacity" and bool((network.capacities < scenario.network.capacities).any())
                 scenario = replace(scenario, network=network, degraded=scenario.degraded or lowered)
-            elif event.policy is not None:
-                allocator_class(event.policy)
+                continue
+            if event.policy is not None:
+                allocator_class(event.policy)  # refuses an unknown one
                 scenario = replace(scenario, policy=event.policy)
-            elif (name := event.flow or event.start or event.stop or "") not in places:
-                raise InputError(f"no flow is called {name}; {suggest(name, places)}")
-            elif event.flow:
-                flow = changed.get(places[name]) or scenario.flows[places[name]]
-                changed[places[name]] = replace(flow, **event.flow_changes)
+                continue
+            name = event.flow or event.start or event.stop or ""
+            if name not in numbers:
+                raise InputError(f"no flow is called {name}; {suggest(name, numbers)}")
+            if event.flow:
+                flow = changed_flows.get(numbers[name], scenario.flows[numbers[name]])
+                changed_flows[numbers[name]] = replace(flow, **event.flow_changes)
+            elif event.start:
+                running.add(name)
             else:
-                (running.add if event.start else running.discard)(name)
-        if changed:  # a start or a stop, of which there may be thousands, costs nothing for the flows that wait
-            scenario = replace(scenario, flows=tuple(changed.get(*each) for each in enumerate(scenario.flows)))
+                running.discard(name)
+        if changed_flows:  # starts and stops, of which there may be thousands, need no copy of the flows
+            flows = tuple(changed_flows.get(number, flow) for number, flow in enumerate(scenario.flows))
+            scenario = replace(scenario, flows=flows)
         return Moment(scenario, frozenset(running))
 
 
 def timeline(scenario: Scenario) -> Iterator[tuple[float, list[Event]]]:
-    """Each time at which something happens, with its events. Time 0 is always the first."""
+    """Yield each time at which something happens, with its events. Time 0 is always the first."""
     events = [Event(flow.start, start=flow.name) for flow in scenario.flows]
     events += [Event(flow.stop, stop=flow.name) for flow in scenario.flows if flow.stop is not None]
     events = sorted([*events, *scenario.events], key=lambda event: event.at)
     if not events or events[0].at:
         yield 0.0, []
-    yield from ((at, list(together)) for at, together in groupby(events, lambda event: event.at))
+    for at, simultaneous in groupby(events, lambda event: event.at):
+        yield at, list(simultaneous)
 
 
 def moments(scenario: Scenario) -> Iterator[tuple[float, Moment]]:
-    """Each time of the timeline, with what holds from then on."""
+    """Yield each time of the timeline, with what holds from then on."""
     moment = Moment(scenario)
     for at, events in timeline(scenario):
         moment = moment.after(*events)
         yield at, moment
-
-
-def _stated(part: Link | Host | Flow | Group, **keys: str) -> dict[str, Any]:
-    """The fields that differ from their defaults, renamed by `keys`."""
-    return {
-        keys.get(each.name, each.name): list(value) if isinstance(value, tuple) else value
-        for each in fields(part)
-        if (value := getattr(part, each.name)) != each.default
-    }

@@ -16,6 +16,7 @@ def check_feasible(allocation: Allocation) -> None:
 
 
 def _routing_fault(routing: Routing) -> str | None:
+    """Find a path that is not a simple path between its flow's ends, over live arcs, or that leaves its pin."""
     problem, arcs = routing.problem, routing.arcs
     if routing is problem.routing:
         return None
@@ -24,23 +25,30 @@ def _routing_fault(routing: Routing) -> str | None:
         return "its paths are not listed flow by flow"
     if np.any((arcs < 0) | (arcs >= network.switch_arcs)):
         return "a path has an arc that does not join two switches"
-    owners, lengths = routing.owners, np.diff(routing.offsets)
-    paths, (firsts, lasts) = np.arange(len(routing)), problem.terminals[:, owners]
-    visited = np.insert(network.heads[arcs], routing.offsets[:-1], firsts)
-    broken = visited != np.insert(network.tails[arcs], routing.offsets[1:], lasts)
-    visitor = paths.repeat(lengths + 1)
-    visits = np.sort(visitor * len(network.switches) + visited)
-    on_dead_arcs = paths.repeat(lengths)[network.capacities[arcs] <= 0]
-    pinned = np.array([flow.path is not None for flow in problem.flows], dtype=bool)[owners]
-    culprits = {
-        "a path of flow {0.name} does not lead from {0.src} to {0.dst}": visitor[broken],
-        "a path of flow {0.name} visits a switch twice": visitor[1:][visits[1:] == visits[:-1]],
-        "a path of flow {0.name} uses a link that is down or points the other way": on_dead_arcs,
-    }
-    for fault, faulty in culprits.items():
-        for path in faulty[:1]:
-            return fault.format(problem.flows[owners[path]])
-    for path in paths[pinned].tolist():
+    owners = routing.owners
+    lengths = np.diff(routing.offsets)
+    paths = np.arange(len(routing))
+    first_switches, last_switches = problem.terminals[:, owners]
+
+    # One entry for each switch of each path: as the path enters it, as it leaves it, and which path that is.
+    entered = np.insert(network.heads[arcs], routing.offsets[:-1], first_switches)
+    left = np.insert(network.tails[arcs], routing.offsets[1:], last_switches)
+    path_of_visit = paths.repeat(lengths + 1)
+    visits = np.sort(path_of_visit * len(network.switches) + entered)
+
+    broken = path_of_visit[entered != left]
+    if broken.size:
+        flow = problem.flows[owners[broken[0]]]
+        return f"a path of flow {flow.name} does not lead from {flow.src} to {flow.dst}"
+    looping = path_of_visit[1:][visits[1:] == visits[:-1]]
+    if looping.size:
+        return f"a path of flow {problem.flows[owners[looping[0]]].name} visits a switch twice"
+    blocked = paths.repeat(lengths)[network.capacities[arcs] <= 0]
+    if blocked.size:
+        flow = problem.flows[owners[blocked[0]]]
+        return f"a path of flow {flow.name} uses a link that is down or points the other way"
+    is_pinned = np.array([flow.path is not None for flow in problem.flows], dtype=bool)
+    for path in paths[is_pinned[owners]].tolist():
         flow = problem.flows[owners[path]]
         if routing.nodes_of(path) != flow.path:
             return f"flow {flow.name} leaves its pinned path"
@@ -48,18 +56,25 @@ def _routing_fault(routing: Routing) -> str | None:
 
 
 def _rate_fault(allocation: Allocation) -> str | None:
+    """Find a rate that is not a number, or that exceeds a demand or a capacity."""
     problem, rates = allocation.problem, allocation.path_rates
     if rates.shape != (len(allocation.routing),):
         return f"it gives {rates.size} rates for {len(allocation.routing)} paths"
-    for path in np.flatnonzero(~np.isfinite(rates) | (rates < 0)):
+    invalid = ~np.isfinite(rates) | (rates < 0)
+    if invalid.any():
+        path = invalid.argmax()
         return f"flow {problem.flows[allocation.routing.owners[path]].name} has the rate {rates[path]}"
-    for flow in np.flatnonzero(allocation.rates > problem.demands * (1 + TOLERANCE)):
+    over_demand = allocation.rates > problem.demands * (1 + TOLERANCE)
+    if over_demand.any():
+        flow = over_demand.argmax()
         return (
             f"flow {problem.flows[flow].name} gets {allocation.rates[flow]:g} Mbit/s, "
             f"more than its demand of {problem.demands[flow]:g}"
         )
     capacities = problem.network.capacities
-    for arc in np.flatnonzero(allocation.loads > capacities * (1 + TOLERANCE)):
+    overloaded = allocation.loads > capacities * (1 + TOLERANCE)
+    if overloaded.any():
+        arc = overloaded.argmax()
         return (
             f"{problem.network.arc_name(int(arc))} would carry {allocation.loads[arc]:g} Mbit/s, "
             f"more than its capacity of {capacities[arc]:g}"
@@ -68,8 +83,11 @@ def _rate_fault(allocation: Allocation) -> str | None:
 
 
 def _promise_fault(allocation: Allocation) -> str | None:
+    """Find a flow below its minimum, or a group above its limit."""
     problem = allocation.problem
-    for flow in np.flatnonzero(allocation.rates < problem.minimums * (1 - TOLERANCE)):
+    below_minimum = allocation.rates < problem.minimums * (1 - TOLERANCE)
+    if below_minimum.any():
+        flow = below_minimum.argmax()
         return (
             f"flow {problem.flows[flow].name} gets {allocation.rates[flow]:g} Mbit/s, "
             f"less than its minimum of {problem.minimums[flow]:g}"

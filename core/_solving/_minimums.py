@@ -9,20 +9,21 @@ import numpy as np
 
 from fairmeter._errors import InputError
 from fairmeter._model import Ints, all_up, links_down
-from fairmeter._problems import Allocation, Problem
+from fairmeter._problems import TOLERANCE, Allocation, Problem
 from fairmeter._solving._ecmp import unsplit
 
 _ROUNDING = 1e-9  # relative
-_NAMED = 8  # flows in a message
+_MAX_NAMED_FLOWS = 8  # in a message
 
 
-def fit_default_paths(problem: Problem) -> bool:
-    """Whether every minimum fits on its flow's default path."""
+def minimums_fit_default_paths(problem: Problem) -> bool:
+    """Return whether every minimum fits on its flow's default path."""
     routing = problem.routing
-    floors = problem.minimums[routing.owners]
-    if np.count_nonzero(floors) < np.count_nonzero(problem.minimums):
+    routed_minimums = problem.minimums[routing.owners]
+    if np.count_nonzero(routed_minimums) < np.count_nonzero(problem.minimums):
         return False
-    return bool(np.all(routing.incidence.T @ floors <= problem.network.capacities * (1 + _ROUNDING)))
+    loads = routing.incidence.T @ routed_minimums
+    return bool(np.all(loads <= problem.network.capacities * (1 + _ROUNDING)))
 
 
 def require_room_in_groups(problem: Problem) -> None:
@@ -33,75 +34,83 @@ def require_room_in_groups(problem: Problem) -> None:
             members = np.flatnonzero((problem.memberships == number) & (problem.minimums > 0))
             raise InputError(
                 f"the minimums do not fit: group {name} has a limit of {group.limit:g} Mbit/s, "
-                f"and {totals[number]:g} are promised to {_listed(problem, members)}"
+                f"and {totals[number]:g} are promised to {_list_minimums(problem, members)}"
             )
 
 
-def fitted(problem: Problem, share: Callable[[Problem], Allocation], cut: bool) -> Problem:
-    """The problem with the `cuts` that make its minimums fit. `share` is max-min fair on the policy's paths.
+def cut_minimums(problem: Problem, share: Callable[[Problem], Allocation], *, always: bool) -> Problem:
+    """Return the problem with the `cuts` that make its minimums fit.
 
-    Unless told to `cut`, it refuses minimums that would not fit with all links up either.
+    `share` allocates max-min fairly on the policy's paths. Minimums that would not fit with all links up either are
+    refused, unless they are to be cut `always`.
     """
-    granted = share(_claims(problem))
-    short = _short(granted)
-    if not len(short):
+    granted = share(_minimums_as_demands(problem))
+    short_flows = _short_flows(granted)
+    if not len(short_flows):
         return problem
-    if not cut:
-        whole = granted
+    if not always:
+        intact = granted
         if links_down(problem.network):
-            whole = share(replace(granted.problem, network=all_up(problem.network)))
-        if len(_short(whole)):
-            raise InputError(f"the minimums do not fit: {_shortage(unsplit(whole))}")
-    return replace(problem, cuts={granted.problem.flows[flow].name: float(granted.rates[flow]) for flow in short})
+            intact = share(replace(granted.problem, network=all_up(problem.network)))
+        if len(_short_flows(intact)):
+            raise InputError(f"the minimums do not fit: {_describe_shortage(unsplit(intact))}")
+    cuts = {granted.problem.flows[flow].name: float(granted.rates[flow]) for flow in short_flows}
+    return replace(problem, cuts=cuts)
 
 
-def _claims(problem: Problem) -> Problem:
-    """The flows that have a minimum, each asking for it and weighted by it."""
-    claims = [
-        replace(flow, demand=floor, weight=floor, minimum=None, group=None)
-        for flow, floor in zip(problem.flows, problem.minimums.tolist(), strict=True)
-        if floor
+def _minimums_as_demands(problem: Problem) -> Problem:
+    """Keep the flows that have a minimum, each demanding it and weighted by it, so that cuts are proportional."""
+    flows = [
+        replace(flow, demand=minimum, weight=minimum, minimum=None, group=None)
+        for flow, minimum in zip(problem.flows, problem.minimums.tolist(), strict=True)
+        if minimum
     ]
-    return replace(problem, flows=tuple(claims))
+    return replace(problem, flows=tuple(flows))
 
 
-def _short(granted: Allocation) -> Ints:
+def _short_flows(granted: Allocation) -> Ints:
     return np.flatnonzero(granted.rates < granted.problem.demands * (1 - _ROUNDING))
 
 
-def _shortage(granted: Allocation) -> str:
-    """The full links that hold back the first flow that is short, and the flows that claim them."""
-    claims, routing, network = granted.problem, granted.routing, granted.problem.network
-    short = int(_short(granted)[0])
-    if not routing.paths_of(short):
-        flow = claims.flows[short]
+def _describe_shortage(granted: Allocation) -> str:
+    """Name the full links that hold back the first flow that is short, and the flows whose minimums cross them."""
+    problem, routing = granted.problem, granted.routing
+    network = problem.network
+    short_flow = int(_short_flows(granted)[0])
+    if not routing.paths_of(short_flow):
+        flow = problem.flows[short_flow]
         return f"flow {flow.name} is promised {flow.demand:g} Mbit/s, and has no route from {flow.src} to {flow.dst}"
-    crossing = routing.incidence.tocoo()
-    flows, arcs = routing.owners[crossing.row], crossing.col
-    asked = np.bincount(arcs, claims.demands[flows] * crossing.data, len(network.capacities))
-    full = granted.loads >= network.capacities * (1 - 1e-6)
-    narrowest = set()
-    for path in routing.paths_of(short):
-        own = arcs[(crossing.row == path) & full[arcs]]
-        if len(own):
-            narrowest.add(int(own[np.argmax(asked[own] / network.capacities[own])]))
-    links = sorted(narrowest)
-    rivals = np.unique(flows[np.isin(arcs, links)])
-    scaled = (
-        "" if network.scale == 1 else f" ({100 * network.scale:.4g}% of the capacity, after any headroom and scaling)"
-    )
-    promised = f"{claims.demands[rivals].sum():.9g} are promised to"
-    if claims.ecmp:
-        promised = f"ECMP puts {asked[links].sum():.9g} there of what is promised to"
-    return (
-        f"{' and '.join(map(network.arc_name, links))} can carry {network.capacities[links].sum():.9g} Mbit/s{scaled}, "
-        f"and {promised} {_listed(claims, rivals)}"
-    )
+
+    crossings = routing.incidence.tocoo()
+    flows = routing.owners[crossings.row]
+    arcs = crossings.col
+    promised = np.bincount(arcs, problem.demands[flows] * crossings.data, len(network.capacities))
+    is_full = granted.loads >= network.capacities * (1 - TOLERANCE)
+    most_oversubscribed = set()  # of each of the flow's paths
+    for path in routing.paths_of(short_flow):
+        full_arcs = arcs[(crossings.row == path) & is_full[arcs]]
+        if len(full_arcs):
+            oversubscription = promised[full_arcs] / network.capacities[full_arcs]
+            most_oversubscribed.add(int(full_arcs[oversubscription.argmax()]))
+    bottlenecks = sorted(most_oversubscribed)
+    competing = np.unique(flows[np.isin(arcs, bottlenecks)])
+
+    names = " and ".join(map(network.arc_name, bottlenecks))
+    supply = f"{names} can carry {network.capacities[bottlenecks].sum():.9g} Mbit/s"
+    if network.scale != 1:
+        supply += f" ({100 * network.scale:.4g}% of the capacity, after any headroom and scaling)"
+    if problem.ecmp:
+        demand = f"ECMP puts {promised[bottlenecks].sum():.9g} there of what is promised"
+    else:
+        demand = f"{problem.demands[competing].sum():.9g} are promised"
+    return f"{supply}, and {demand} to {_list_minimums(problem, competing)}"
 
 
-def _listed(problem: Problem, flows: Ints) -> str:
-    """Flows with what they are promised, the largest first."""
-    floors = problem.minimums if "minimum" in problem.uses else problem.demands
-    largest = flows[np.argsort(-floors[flows], kind="stable")[:_NAMED]]
-    names = ", ".join(f"{problem.flows[flow].name} ({floors[flow]:g})" for flow in largest)
-    return names if len(flows) <= _NAMED else f"{names} and {len(flows) - _NAMED} more"
+def _list_minimums(problem: Problem, flows: Ints) -> str:
+    """List flows with what they are promised, the largest first."""
+    minimums = problem.minimums if "minimum" in problem.uses else problem.demands
+    largest = flows[np.argsort(-minimums[flows], kind="stable")[:_MAX_NAMED_FLOWS]]
+    names = ", ".join(f"{problem.flows[flow].name} ({minimums[flow]:g})" for flow in largest)
+    if len(flows) > len(largest):
+        return f"{names} and {len(flows) - len(largest)} more"
+    return names

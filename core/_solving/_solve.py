@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Set
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,30 +10,37 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fairmeter._blame import blaming
-from fairmeter._errors import AllocationError, InputError, name_some
-from fairmeter._model import FlowLike, Network, as_flows, network_from_graph
+from fairmeter._errors import AllocationError, InputError, Subject, name_some
+from fairmeter._model import FlowLike, Group, Network, as_flows, as_groups, network_from_graph
 from fairmeter._policies import (
     Allocator,
     IterativeAllocator,
     Observation,
-    allocator_class,
     make_allocator,
     named_allocator,
 )
 from fairmeter._problems import Allocation, Evidence, Problem, is_ecmp
-from fairmeter._solving._classes import by_class, keeps_to_default_paths, last_round
-from fairmeter._solving._ecmp import split, unsplit
+from fairmeter._solving._classes import allocate_by_priority, previous_round_of_class, same_paths
+from fairmeter._solving._ecmp import split_over_ecmp_paths, unsplit
 from fairmeter._solving._feasibility import check_feasible
-from fairmeter._solving._minimums import fit_default_paths, fitted, require_room_in_groups
+from fairmeter._solving._minimums import cut_minimums, minimums_fit_default_paths, require_room_in_groups
 
 if TYPE_CHECKING:
     import networkx as nx
 
-_LEAST, _MOST = 1e-50, 1e50  # within these, products and quotients of a few stay far from overflow
+# Within these, the products and quotients of a few quantities stay far from overflow.
+_MIN_QUANTITY = 1e-50
+_MAX_QUANTITY = 1e50
 
 
 def allocate(
-    network: Network | nx.Graph[Any], flows: Iterable[FlowLike], policy: str | Allocator = "maxmin", **options: Any
+    network: Network | nx.Graph[Any],
+    flows: Iterable[FlowLike],
+    policy: str | Allocator = "maxmin",
+    *,
+    groups: Mapping[str, Group | Mapping[str, Any]] | None = None,
+    routing: str | None = None,
+    **options: Any,
 ) -> Allocation:
     """Share `network` among `flows` by a policy. The result has passed the feasibility check.
 
@@ -47,23 +54,20 @@ def allocate(
     >>> allocate(graph, [(1, 2), (1, 3), (2, 3, 1)]).rates.tolist()
     [7.0, 3.0, 1.0]
     """
-
-    def ours(key: str) -> Any:
-        is_option = key in options and isinstance(policy, str) and key in allocator_class(policy).model_fields
-        return None if is_option else options.pop(key, None)
-
-    groups, ecmp = ours("groups") or {}, is_ecmp(ours("routing") or "shortest")
-    network = network if isinstance(network, Network) else network_from_graph(network)
-    problem = Problem(network, as_flows(flows), groups, ecmp=ecmp)
-    return solve(*named_allocator(policy, options), problem)
+    if not isinstance(network, Network):
+        network = network_from_graph(network)
+    problem = Problem(network, as_flows(flows), as_groups(groups or {}), ecmp=is_ecmp(routing or "shortest"))
+    name, allocator = named_allocator(policy, options)
+    return solve(name, allocator, problem)
 
 
 def solve(policy: str, allocator: Allocator, problem: Problem, *, cut: bool = False) -> Allocation:
-    """The policy's checked answer, with every minimum, priority and group either honoured or refused.
+    """Run a policy and check its answer. Every minimum, priority and group is either honoured or refused.
 
     Minimums that do not fit are cut if links that are down are the cause, or with `cut` whatever the cause is.
     """
-    return _honouring(policy, allocator, admitted(policy, allocator, problem, cut=cut), allocator.allocate)
+    problem = admit_problem(policy, allocator, problem, cut=cut)
+    return _solve_admitted(policy, allocator, problem, allocator.allocate)
 
 
 def solve_round(
@@ -73,41 +77,49 @@ def solve_round(
     previous: Allocation | None,
     observed: Observation | None,
 ) -> Allocation:
-    """As `solve`, for one round on a live network, where minimums are always cut to fit."""
+    """Like `solve`, for one round on a live network, where minimums are always cut to fit."""
+    previous_unsplit = None if previous is None else unsplit(previous)
 
-    def play(part: Problem) -> Allocation:
-        return allocator.step(part, *last_round(part, previous and unsplit(previous), observed))
+    def step(subproblem: Problem) -> Allocation:
+        return allocator.step(subproblem, *previous_round_of_class(subproblem, previous_unsplit, observed))
 
-    return _honouring(policy, allocator, admitted(policy, allocator, problem, cut=True), play)
+    problem = admit_problem(policy, allocator, problem, cut=True)
+    return _solve_admitted(policy, allocator, problem, step)
 
 
-def admitted(policy: str, allocator: Allocator, problem: Problem, *, cut: bool = False) -> Problem:
-    """The problem with minimums that fit. Raises `InputError` for those that cannot, and for a field refused."""
+def admit_problem(policy: str, allocator: Allocator, problem: Problem, *, cut: bool = False) -> Problem:
+    """Apply admission control, and return the problem with minimums that fit.
+
+    Raises `InputError` for minimums that cannot fit, and for anything that the policy cannot honour.
+    """
     if problem.ecmp and (allocator.chooses_paths() or "ecmp" not in allocator.honours):
-        raise _no_ecmp(policy, allocator)
-    for field in refused_fields(allocator, problem.uses):
-        raise _refusal(policy, problem, field)
+        raise _ecmp_refusal(policy, allocator)
+    refused = refused_fields(allocator, problem.uses)
+    if refused:
+        raise _field_refusal(policy, problem, refused[0])
     if "minimum" not in problem.uses:
         return problem
-    _require_range(problem)
+    _require_sane_magnitudes(problem)
     require_room_in_groups(problem)
     with blaming(policy):
         fitter = allocator.minimums_fitted_by()
-    if fitter is None and fit_default_paths(problem):
+    if fitter is None and minimums_fit_default_paths(problem):
         return problem
-    return fitted(problem, partial(solve, policy, fitter or make_allocator("maxmin")), cut)
+    share = partial(solve, policy, fitter or make_allocator("maxmin"))
+    return cut_minimums(problem, share, always=cut)
 
 
 def refused_fields(allocator: Allocator, fields: Set[str]) -> list[str]:
-    """Those of some fields of flows that a policy neither honours itself nor can have done for it."""
-    in_classes = allocator.shares_leftovers and not allocator.chooses_paths()
-    kept = allocator.honours | ({"priority"} if in_classes else set())
+    """Return those of the flow `fields` that a policy does not honour, and that cannot be applied around it."""
+    supported = set(allocator.honours)
+    if allocator.shares_leftovers and not allocator.chooses_paths():
+        supported.add("priority")
     if "minimum" in fields and allocator.chooses_paths() and allocator.minimums_fitted_by() is None:
-        kept -= {"minimum"}  # nothing could say whether they fit
-    return sorted(set(fields) - kept)
+        supported.discard("minimum")  # nothing could say whether they fit
+    return sorted(set(fields) - supported)
 
 
-def _no_ecmp(policy: str, allocator: Allocator) -> InputError:
+def _ecmp_refusal(policy: str, allocator: Allocator) -> InputError:
     cause = ", since it chooses its own paths" if allocator.chooses_paths() else ""
     return InputError(
         f"policy {policy} cannot honour `routing: ecmp`{cause}; "
@@ -115,7 +127,7 @@ def _no_ecmp(policy: str, allocator: Allocator) -> InputError:
     )
 
 
-def _refusal(policy: str, problem: Problem, field: str) -> InputError:
+def _field_refusal(policy: str, problem: Problem, field: str) -> InputError:
     flow = next(flow for flow in problem.flows if getattr(flow, field))
     return InputError(
         f"policy {policy} cannot honour `{field}`, which flow {flow.name} has; "
@@ -123,74 +135,88 @@ def _refusal(policy: str, problem: Problem, field: str) -> InputError:
     )
 
 
-def _honouring(
+def _solve_admitted(
     policy: str, allocator: Allocator, problem: Problem, compute: Callable[[Problem], Allocation]
 ) -> Allocation:
-    def one_class(part: Problem) -> Allocation:
+    """Call `compute`, once for each priority if the policy needs that, and split its answer under ECMP."""
+
+    def compute_class(subproblem: Problem) -> Allocation:
         try:
-            allocation = checked(policy, part, compute)
+            allocation = call_policy(policy, subproblem, compute)
         except AllocationError as error:
-            raise AllocationError(f"{error} (for the flows of `priority` {part.flows[0].priority})") from error
-        if not keeps_to_default_paths(allocation):
-            raise _refusal(policy, problem, "priority")
+            raise AllocationError(f"{error} (for the flows of `priority` {subproblem.flows[0].priority})") from error
+        if not (allocation.metered and same_paths(allocation.routing, subproblem.routing)):
+            raise _field_refusal(policy, problem, "priority")
         return allocation
 
-    in_classes = "priority" in problem.uses - allocator.honours
-    allocation = checked(policy, problem, partial(by_class, compute=one_class) if in_classes else compute)
+    if "priority" in problem.uses and "priority" not in allocator.honours:
+        allocation = call_policy(policy, problem, partial(allocate_by_priority, compute=compute_class))
+    else:
+        allocation = call_policy(policy, problem, compute)
     if problem.ecmp and allocation.routing is problem.routing:
-        allocation = split(allocation)
-    if not problem.cuts or not (unmet := list(allocation.unmet)):
-        return allocation
-    warning = f"the minimums no longer all fit, and are not met for {name_some(unmet)}"
-    return replace(allocation, warnings=(*allocation.warnings, warning))
-
-
-def checked(policy: str, problem: Problem, compute: Callable[[Problem], Allocation]) -> Allocation:
-    """Call a policy's code, so that whatever goes wrong in it becomes one of our errors."""
-    _require_limits(problem)
-    _require_range(problem)
-    with blaming(policy):
-        return _vetted(policy, problem, compute(problem))
-
-
-def _vetted(policy: str, problem: Problem, allocation: object) -> Allocation:
-    if not isinstance(allocation, Allocation) or allocation.problem is not problem:
-        raise AllocationError(f"policy {policy} did not return an Allocation for the problem that it was given")
-    if not isinstance(allocation.evidence, Evidence):
-        raise AllocationError(f"policy {policy} returned evidence that is not a fairmeter.Evidence")
-    allocation = replace(allocation, policy=policy)
-    check_feasible(allocation)
+        allocation = split_over_ecmp_paths(allocation)
+    if problem.cuts and allocation.unmet:
+        warning = f"the minimums no longer all fit, and are not met for {name_some(list(allocation.unmet))}"
+        allocation = replace(allocation, warnings=(*allocation.warnings, warning))
     return allocation
 
 
-def _require_range(problem: Problem) -> None:
-    def flow(number: int) -> str:
-        return f"flow {problem.flows[number].name}"
+def call_policy(policy: str, problem: Problem, compute: Callable[[Problem], Allocation]) -> Allocation:
+    """Call a policy's code and check that its answer is feasible. Any failure becomes a `FairmeterError`."""
+    _require_bounded_flows(problem)
+    _require_sane_magnitudes(problem)
+    with blaming(policy):
+        allocation: object = compute(problem)
+        if not isinstance(allocation, Allocation) or allocation.problem is not problem:
+            raise AllocationError(f"policy {policy} did not return an Allocation for the problem that it was given")
+        if not isinstance(allocation.evidence, Evidence):
+            raise AllocationError(f"policy {policy} returned evidence that is not a fairmeter.Evidence")
+        allocation = replace(allocation, policy=policy)
+        check_feasible(allocation)
+        return allocation
 
-    def group(number: int) -> str:
-        return f"group {list(problem.used_groups)[number]}"
+
+def _require_sane_magnitudes(problem: Problem) -> None:
+    """Refuse a quantity so large or so small that a solver could overflow."""
+
+    def link(number: int) -> Subject:
+        return Subject("", problem.network.arc_name(number))
+
+    def flow(number: int) -> Subject:
+        return Subject("flow", problem.flows[number].name)
+
+    def group(number: int) -> Subject:
+        return Subject("group", list(problem.used_groups)[number])
 
     groups = problem.used_groups.values()
-    for kind, values, place in (
-        ("capacity", problem.network.capacities, problem.network.arc_name),
+    for field, values, subject_of in (
+        ("capacity", problem.network.capacities, link),
         ("demand", problem.demands, flow),
         ("weight", problem.weights, flow),
         ("minimum", problem.minimums, flow),
-        ("weight", np.array([each.weight for each in groups]), group),
-        ("limit", np.array([each.limit or 0.0 for each in groups]), group),
+        ("weight", np.array([stated.weight for stated in groups]), group),
+        ("limit", np.array([stated.limit or 0.0 for stated in groups]), group),
     ):
-        beyond = ((values > 0) & (values < _LEAST)) | ((values > _MOST) & np.isfinite(values))
-        for number in np.flatnonzero(beyond).tolist():
-            raise InputError(f"{place(number)}: {kind} must be from {_LEAST:g} to {_MOST:g}, not {values[number]:g}")
+        too_small = (values > 0) & (values < _MIN_QUANTITY)
+        too_large = (values > _MAX_QUANTITY) & np.isfinite(values)
+        out_of_range = too_small | too_large
+        if out_of_range.any():
+            number = int(out_of_range.argmax())
+            cause = f"{field} must be from {_MIN_QUANTITY:g} to {_MAX_QUANTITY:g}, not {values[number]:g}"
+            raise InputError(cause, subject=subject_of(number))
 
 
-def _require_limits(problem: Problem) -> None:
+def _require_bounded_flows(problem: Problem) -> None:
+    """Refuse a flow that has no demand and crosses no link with a capacity."""
     routing = problem.routing
-    local = routing.owners[np.diff(routing.offsets) == 0]  # every link between switches is a limit
-    access = np.append(problem.network.capacities, np.inf)[problem.access_arcs[:, local]]
-    for number in local[np.isinf(access).all(axis=0) & np.isinf(problem.demands[local])]:
-        flow = problem.flows[number]
+    local_flows = routing.owners[np.diff(routing.offsets) == 0]  # every link between switches has a capacity
+    capacities = np.append(problem.network.capacities, np.inf)  # the last stands for arc -1: no access link
+    access_capacities = capacities[problem.access_arcs[:, local_flows]]
+    unbounded = local_flows[np.isinf(access_capacities).all(axis=0) & np.isinf(problem.demands[local_flows])]
+    if unbounded.size:
+        flow = problem.flows[unbounded[0]]
         raise InputError(
-            f"flow {flow.name}: nothing limits it, since {flow.src} and {flow.dst} are on one switch; "
-            "give it a demand, or give a host a capacity"
+            f"nothing limits it, since {flow.src} and {flow.dst} are on one switch; "
+            "give it a demand, or give a host a capacity",
+            subject=Subject("flow", flow.name),
         )

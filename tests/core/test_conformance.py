@@ -104,7 +104,7 @@ def trusting(problem, previous, observed):
     [
         (stale, "after capacities fall"),
         (counting, "does it change `previous`?"),
-        (trusting, "after flows join, it failed: KeyError"),
+        (trusting, "after flows join, policy Broken failed: KeyError"),
         (lambda problem, *_: scaled(problem, 0), "no round gives"),
     ],
 )

@@ -76,13 +76,6 @@ class Heir(MaxMin):
         return Allocation(problem.routing, np.ones(len(problem.routing)))
 
 
-class OwnGroups(Allocator):
-    groups: int = 1
-
-    def allocate(self, problem):
-        return Allocation(problem.routing, np.ones(len(problem.routing)) / self.groups)
-
-
 @pytest.mark.parametrize(
     ("policy", "flow", "error", "message"),
     [
@@ -112,11 +105,6 @@ def test_the_conformance_check_finds_a_false_claim(field, fault):
             return Allocation(problem.routing, np.ones(len(problem.routing)) / max(1, len(problem.routing)))
 
     assert fault in dict(run_checks(Even(), {}))["fields"]
-
-
-def test_a_policy_keeps_an_option_called_groups():
-    scenario = one_link({})
-    assert allocate(scenario.network, scenario.flows, f"{__file__}:OwnGroups", groups=4).rates == [0.25]
 
 
 @pytest.mark.parametrize("policy", ["maxmin", "tokens"])

@@ -60,10 +60,9 @@ def test_small_and_large_searches_break_ties_alike(monkeypatch):
         network = Network([Link(*rng.sample("abcdefghij", 2), 1, directed=rng.random() < 0.5) for _ in range(16)])
         flows = [Flow(src + dst, src, dst) for src, dst in permutations(network.switches, 2)]
         found = []
-        for steps, cells, walkers in ((0, 30, 7), (10**9, 10**6, 10**6)):
-            monkeypatch.setattr("fairmeter._problems._paths._PLAIN_STEPS", steps)
-            monkeypatch.setattr("fairmeter._problems._paths._TREE_CELLS", cells)
-            monkeypatch.setattr("fairmeter._problems._paths._WALKERS", walkers)
+        for cells, batch in ((30, 7), (10**6, 10**6)):
+            monkeypatch.setattr("fairmeter._problems._paths.MAX_TABLE_CELLS", cells)
+            monkeypatch.setattr("fairmeter._problems._paths._TRACE_BATCH", batch)
             routing = Problem(network, flows).routing
             found.append([column.tolist() for column in (routing.owners, routing.offsets, routing.arcs)])
         assert found[0] == found[1]
