@@ -8,8 +8,10 @@ _PERIOD = 4.0  # seconds
 
 
 def collect_periodically() -> None:
-    """Python goes by the count of new objects. It would search everything again and again during a large update,
-    and hardly ever after small ones, each of which leaves a few objects that hold large arrays.
+    """Collect garbage every few seconds, in place of Python's trigger on the number of new objects.
+
+    That trigger would scan everything many times during a large update, and hardly ever after small ones, each of
+    which leaves a few objects that hold large arrays.
     """
 
     def keep_collecting() -> None:

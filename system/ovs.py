@@ -16,7 +16,10 @@ _PIDFD_OPEN, _PIDFD_GETFD = 434, 438  # system calls; the same numbers on every 
 _SYSTEM_CALL = ctypes.CDLL(None).syscall
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _SOL_PACKET, _PACKET_IGNORE_OUTGOING = 263, 23
-_DEFAULT_BUFFER = 212992
+_ETH_P_ALL = "0003"  # as /proc/net/packet writes it
+_DEFAULT_BUFFER = 212992  # bytes, of a Linux socket
+_RECEIVE_BUFFER = 4 << 20
+_SEND_BUFFER = 512 << 20
 _RUN_FOLDERS = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"]
 _PACKET_CHARGE = 2304  # bytes that the kernel charges a socket for a full frame
 
@@ -37,12 +40,12 @@ def dpctl(*arguments: object) -> str:
 
 
 def find_daemon() -> int:
-    """The process id of the switch daemon that `ovs-vsctl` talks to."""
+    """Return the process id of the `ovs-vswitchd` that `ovs-vsctl` talks to."""
     return daemon_folder()[1]
 
 
 def daemon_folder() -> tuple[Path, int]:
-    """The folder of that daemon's sockets, and its process id."""
+    """Return the run directory of `ovs-vswitchd`, which holds its sockets, and its process id."""
     folders = [os.environ["OVS_RUNDIR"]] if os.environ.get("OVS_RUNDIR") else _RUN_FOLDERS
     for folder in folders:
         with suppress(OSError, ValueError):
@@ -56,7 +59,7 @@ def daemon_folder() -> tuple[Path, int]:
 
 
 def database_cell(cell: Any) -> Any:
-    """A value of Open vSwitch's database as a plain one. A set of one member is written bare."""
+    """Convert a value in OVSDB's JSON notation into a plain one. OVSDB writes a set of one member bare."""
     match cell:
         case ["uuid", uuid]:
             return uuid
@@ -68,19 +71,23 @@ def database_cell(cell: Any) -> Any:
 
 
 def members(cell: Any) -> list[Any]:
-    """A plain value that is a set, as a list."""
+    """Return the members of a converted OVSDB set, which may be a bare value."""
     return cell if isinstance(cell, list) else [cell]
 
 
 def queue_room(bridge: str, port: int) -> int | None:
-    """Make room for a bridge's queues. Returns how many packets all may hold together, if there is a limit."""
+    """Enlarge the datapath's send buffer, and return how many packets all qdiscs may hold together.
+
+    Returns None on the kernel datapath, which has no such limit. `port` is any port of `bridge`.
+    """
     try:
         if vsctl("get", "Bridge", bridge, "datapath_type", timeout=5).strip() != "netdev":
             return None
         return _widen_sockets(find_daemon(), bridge, port) // _PACKET_CHARGE
     except (FairmeterError, OSError):  # without the right to ask, the datapath shows in its packet sockets
         sockets = Path("/proc/net/packet").read_text().splitlines()[1:]
-        return _DEFAULT_BUFFER // _PACKET_CHARGE if any(row.split()[3] == "0003" for row in sockets) else None
+        is_userspace = any(row.split()[3] == _ETH_P_ALL for row in sockets)
+        return _DEFAULT_BUFFER // _PACKET_CHARGE if is_userspace else None
 
 
 def _widen_sockets(pid: int, bridge: str, port: int) -> int:
@@ -99,14 +106,15 @@ def _widen_sockets(pid: int, bridge: str, port: int) -> int:
         with suppress(OSError):
             if os.readlink(entry) in inodes:
                 with borrow_socket(pid, int(entry.name)) as packets:
-                    sizes.append(enlarge_buffers(packets, 4 << 20, 512 << 20))
+                    sizes.append(enlarge_buffers(packets, _RECEIVE_BUFFER, _SEND_BUFFER))
                     packets.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)  # spares a copy that it would discard
     return min(sizes, default=_DEFAULT_BUFFER)
 
 
 def borrow_socket(pid: int, descriptor: int) -> socket.socket:
-    """A copy of another process's socket. Raises `OSError` if it is none, or if we may not have it."""
-    if (process := _SYSTEM_CALL(_PIDFD_OPEN, pid, 0)) < 0:
+    """Duplicate a socket of another process. Raises `OSError` if it is no socket, or if we may not have it."""
+    process = _SYSTEM_CALL(_PIDFD_OPEN, pid, 0)
+    if process < 0:
         raise ProcessLookupError(pid)
     copy = _SYSTEM_CALL(_PIDFD_GETFD, process, descriptor, 0)
     os.close(process)

@@ -1,4 +1,7 @@
-"""Method calls between our own processes, over a socket that only they hold."""
+"""Remote procedure calls between our own processes, pickled over a socket that only they hold.
+
+An inherited socket works across namespaces, and a guest kernel's serial line can carry it.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ from fairmeter._errors import FairmeterError, RunError
 from fairmeter.system.programs import inherit_niceness
 
 _LOG = logging.getLogger("fairmeter")
-_GRACE = 1.0  # seconds for a child to end by itself
+_EXIT_TIMEOUT = 1.0  # seconds for a child to end by itself
 
 
 def serve(target: object) -> NoReturn:
@@ -34,7 +37,8 @@ def serve(target: object) -> NoReturn:
 def answer_calls(target: object, descriptor: int) -> None:
     """Answer a `Peer`'s calls on `target`, each in a thread, until it goes."""
     os.set_inheritable(descriptor, False)
-    connection, writing = Connection(descriptor), threading.Lock()
+    connection = Connection(descriptor)
+    send_lock = threading.Lock()
 
     def answer(number: int, method: str, args: tuple[Any, ...]) -> None:
         reply: tuple[int, object, Exception | None]
@@ -45,7 +49,7 @@ def answer_calls(target: object, descriptor: int) -> None:
         except Exception as error:
             traceback.print_exc()
             reply = number, None, RunError(f"{type(error).__name__}: {error}")
-        with writing:
+        with send_lock:
             connection.send(reply)
 
     with suppress(EOFError, OSError):
@@ -54,57 +58,66 @@ def answer_calls(target: object, descriptor: int) -> None:
 
 
 def python_command(module: str) -> list[str]:
-    """The command that calls a module's `main` in this Python. Unlike `-m`, it imports nothing from the cwd."""
+    """Return the command that calls a module's `main` in this Python. Unlike `-m`, it imports nothing from the cwd."""
     return [sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}; import {module}; {module}.main()"]
 
 
 class Peer:
-    """The process `pid`, which runs `answer_calls` at the other end of a socket. Any thread may call its methods."""
+    """A client of the process `pid`, which runs `answer_calls` at the other end of `channel`.
 
-    def __init__(self, title: str, ours: socket.socket, pid: int) -> None:
+    `title` names that process in errors. Any thread may make calls.
+    """
+
+    def __init__(self, title: str, channel: socket.socket, pid: int) -> None:
         self.pid = pid
-        self._title, self._socket = title, ours
-        self._connection = Connection(os.dup(ours.fileno()))
-        self._numbers, self._lock = count(), threading.Lock()
+        self._title = title
+        self._socket = channel
+        self._connection = Connection(os.dup(channel.fileno()))
+        self._call_numbers = count()
+        self._lock = threading.Lock()
         self._calls: dict[int, Future[Any]] = {}
-        self._ended: RunError | None = None
-        self._listener = threading.Thread(target=self._listen, daemon=True)
-        self._listener.start()
+        self._exit_error: RunError | None = None
+        self._receiver = threading.Thread(target=self._receive_replies, daemon=True)
+        self._receiver.start()
 
     def call(self, method: str, *args: object) -> Any:
         """Call a method in the other process and wait for what it returns or raises."""
         future: Future[Any] = Future()
         with self._lock:
-            if self._ended:
-                raise self._ended
-            number = next(self._numbers)
+            if self._exit_error:
+                raise self._exit_error
+            number = next(self._call_numbers)
             self._calls[number] = future
-            with suppress(OSError):  # the listener sees the same end, and fails the call
+            with suppress(OSError):  # the receiver sees the same end, and fails the call
                 self._connection.send((number, method, args))
         return future.result()
 
     def close(self) -> None:
-        """Hang up."""
+        """Close the connection."""
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
-        self._listener.join()
+        self._receiver.join()
         self._socket.close()
         self._connection.close()
 
-    def _last_words(self) -> str:
+    def _last_output_line(self) -> str:
         return ""
 
-    def _listen(self) -> None:
+    def _receive_replies(self) -> None:
         with suppress(EOFError, OSError):
             while True:
                 number, value, error = self._connection.recv()
                 future = self._calls.pop(number)
-                future.set_exception(error) if error else future.set_result(value)
-        last_words = self._last_words()
+                if error:
+                    future.set_exception(error)
+                else:
+                    future.set_result(value)
+        last_line = self._last_output_line()
+        detail = f": {last_line}" if last_line else ""
         with self._lock:
-            self._ended = RunError(f"{self._title} ended unexpectedly{last_words}")
+            self._exit_error = RunError(f"{self._title} ended unexpectedly{detail}")
             for future in self._calls.values():
-                future.set_exception(self._ended)
+                future.set_exception(self._exit_error)
 
 
 class Proxy:
@@ -124,11 +137,11 @@ class Child(Peer):
     """
 
     def __init__(self, title: str, module: str, wrapper: Sequence[str] = (), **options: Any) -> None:
-        ours, theirs = socket.socketpair()
-        with theirs:
+        parent_end, child_end = socket.socketpair()
+        with child_end:
             self.process = subprocess.Popen(
-                [*wrapper, *python_command(module), str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
+                [*wrapper, *python_command(module), str(child_end.fileno())],
+                pass_fds=[child_end.fileno()],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -139,24 +152,24 @@ class Child(Peer):
         self._output: deque[str] = deque(maxlen=20)
         self._logger = threading.Thread(target=self._log, args=[title], daemon=True)
         self._logger.start()
-        super().__init__(title, ours, self.process.pid)
+        super().__init__(title, parent_end, self.process.pid)
 
     def close(self) -> None:
         """End the process, and wait until it has gone."""
         super().close()
         with suppress(subprocess.TimeoutExpired):
-            self.process.wait(_GRACE)
+            self.process.wait(_EXIT_TIMEOUT)
         self.process.kill()  # if it is stopped, or deep in a solver
         self.process.wait()
-        self._logger.join(_GRACE)  # whatever the child has started may hold its output open
+        self._logger.join(_EXIT_TIMEOUT)  # whatever the child has started may hold its output open
 
     def _log(self, title: str) -> None:
-        if output := self.process.stdout:
-            with output:
-                for line in output:
-                    self._output.append(line.decode(errors="replace").rstrip())
-                    _LOG.debug("%s: %s", title, self._output[-1])
+        assert self.process.stdout is not None
+        with self.process.stdout as output:
+            for line in output:
+                self._output.append(line.decode(errors="replace").rstrip())
+                _LOG.debug("%s: %s", title, self._output[-1])
 
-    def _last_words(self) -> str:
+    def _last_output_line(self) -> str:
         self._logger.join(timeout=1)
-        return f": {self._output[-1]}" if self._output else ""
+        return self._output[-1] if self._output else ""

@@ -1,7 +1,7 @@
-"""Tells a process that hangs from one that is slow.
+"""A watchdog that tells a hung process from a slow one.
 
-A process that is well answers a call at once, unless compiled code keeps Python's lock from its other threads.
-So while it does not answer, the kernel is asked what its threads are doing.
+A healthy process answers a heartbeat at once, unless compiled code holds the GIL. So while it does not answer, the
+timeout depends on what /proc says that its threads are doing.
 """
 
 from __future__ import annotations
@@ -14,14 +14,17 @@ from pathlib import Path
 
 from fairmeter._errors import RunError
 
-_BEAT = 0.25  # seconds
-_IDLE, _BUSY, POLICY_TIMEOUT = 6.0, 60.0, 600.0  # seconds without an answer that make a hang, by what it is doing
+_HEARTBEAT_INTERVAL = 0.25  # seconds
+# Seconds without an answer that count as a hang:
+_IDLE_TIMEOUT = 6.0  # while all threads sleep
+_BUSY_TIMEOUT = 60.0  # while a thread computes or waits for the disk
+POLICY_TIMEOUT = 600.0  # while a policy runs
 _POLICY_THREAD = "policy"
 
 
 @contextmanager
 def running_policy() -> Iterator[None]:
-    """Let whoever watches this process know that it may be silent for long. The thread's name says so."""
+    """Mark this thread, by its name, as running a policy, so that a watchdog allows it `POLICY_TIMEOUT`."""
     _name_thread(_POLICY_THREAD)
     try:
         yield
@@ -35,50 +38,58 @@ def _name_thread(name: str) -> None:
 
 
 class Watchdog:
-    """Keeps calling `ask`, which the process `pid` answers, and calls `hung` once if the answers stop.
+    """Keeps calling `heartbeat`, which the process `pid` answers, and calls `on_hang` once if the answers stop.
 
-    From half of the time that makes a hang, the process is `silent`. Beats are counted, not the clock, so that a
-    pause of this process or of the whole machine is not held against the other.
+    It counts missed heartbeats and not elapsed time, so that a pause of the whole machine is not taken for a hang.
     """
 
-    def __init__(self, pid: int, ask: Callable[[], object], hung: Callable[[], None]) -> None:
-        self._pid, self._ask, self._hung = pid, ask, hung
-        self._missed = 0.0  # as a share of a hang
-        self._answered, self._closed = threading.Event(), threading.Event()
-        for loop in (self._keep_asking, self._keep_time):
-            threading.Thread(target=loop, name="fairmeter-watch", daemon=True).start()
+    def __init__(self, pid: int, heartbeat: Callable[[], object], on_hang: Callable[[], None]) -> None:
+        self._pid = pid
+        self._heartbeat = heartbeat
+        self._on_hang = on_hang
+        self._timeout_used = 0.0  # as a share
+        self._answered = threading.Event()
+        self._closed = threading.Event()
+        for loop in (self._send_heartbeats, self._count_missed_heartbeats):
+            threading.Thread(target=loop, name="fairmeter-watchdog", daemon=True).start()
 
     @property
     def silent(self) -> bool:
-        """Whether an answer is overdue."""
-        return self._missed >= 0.5
+        """Whether half of the timeout has passed without an answer."""
+        return self._timeout_used >= 0.5
 
     def close(self) -> None:
         """Stop watching."""
         self._closed.set()
 
-    def _keep_asking(self) -> None:
-        while not self._closed.wait(_BEAT):
+    def _send_heartbeats(self) -> None:
+        while not self._closed.wait(_HEARTBEAT_INTERVAL):
             with suppress(RunError):
-                self._ask()
+                self._heartbeat()
                 self._answered.set()
 
-    def _keep_time(self) -> None:
-        while not self._closed.wait(_BEAT):
-            before = self._missed
-            self._missed = 0.0 if self._answered.is_set() else before + _BEAT / _patience(self._pid)
+    def _count_missed_heartbeats(self) -> None:
+        while not self._closed.wait(_HEARTBEAT_INTERVAL):
+            used_before = self._timeout_used
+            if self._answered.is_set():
+                self._timeout_used = 0.0
+            else:
+                self._timeout_used += _HEARTBEAT_INTERVAL / _current_timeout(self._pid)
             self._answered.clear()
-            if before < 1 <= self._missed:
-                self._hung()
+            if used_before < 1 <= self._timeout_used:
+                self._on_hang()
 
 
-def _patience(pid: int) -> float:
-    patience = _IDLE
+def _current_timeout(pid: int) -> float:
+    """Choose the timeout by the names and states of a process's threads."""
+    timeout = _IDLE_TIMEOUT
     for file in glob.glob(f"/proc/{pid}/task/*/stat"):
         with suppress(OSError):  # the thread has ended
-            name, _, rest = Path(file).read_text(errors="replace").partition("(")[2].rpartition(") ")
-            if name == _POLICY_THREAD and not rest.startswith(("T", "t")):  # which stand for stopped
+            after_pid = Path(file).read_text(errors="replace").partition("(")[2]
+            name, _, fields = after_pid.rpartition(") ")
+            state = fields[:1]
+            if name == _POLICY_THREAD and state not in ("T", "t"):  # not stopped
                 return POLICY_TIMEOUT
-            if rest.startswith(("R", "D")):  # running, or waiting for a CPU or the disk
-                patience = _BUSY
-    return patience
+            if state in ("R", "D"):  # running, or waiting for a CPU or the disk
+                timeout = _BUSY_TIMEOUT
+    return timeout

@@ -165,7 +165,7 @@ def transfers_of(result: Result) -> list[FlowResult]:
 
 
 def completion_of(result: Result, flow: FlowResult) -> float | None:
-    """Return a transfer's measured completion time if there was traffic, and the predicted one only if there was none."""
+    """Return a transfer's completion time: measured if there was traffic, and otherwise predicted."""
     return flow.completion_s if result.traffic else flow.predicted_completion_s
 
 

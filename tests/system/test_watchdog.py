@@ -44,8 +44,8 @@ def main():
 def test_silence_is_judged_by_what_the_process_does(tmp_path, monkeypatch, work, in_policy, stopped, hangs):
     (tmp_path / "patient.py").write_text(SCRIPT)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(watchdog, "_BEAT", 0.05)
-    monkeypatch.setattr(watchdog, "_IDLE", 0.5)
+    monkeypatch.setattr(watchdog, "_HEARTBEAT_INTERVAL", 0.05)
+    monkeypatch.setattr(watchdog, "_IDLE_TIMEOUT", 0.5)
     hung = threading.Event()
     with closing(Child("the patient", "patient")) as child:
         child.call("begin", WORK[work], in_policy)
