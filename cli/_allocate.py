@@ -15,8 +15,8 @@ from fairmeter.report._terminal import plain_stdout, warn
 
 
 @contextmanager
-def _seldom_collecting() -> Iterator[None]:
-    """Flows are made in bulk and all kept, so searching them for garbage again and again is time lost."""
+def _rare_garbage_collection() -> Iterator[None]:
+    """Collect garbage rarely. Flows are made in bulk and all kept, so scanning them again and again is time lost."""
     thresholds = gc.get_threshold()
     gc.set_threshold(500_000)
     try:
@@ -26,7 +26,7 @@ def _seldom_collecting() -> Iterator[None]:
 
 
 @click.command()
-@_seldom_collecting()
+@_rare_garbage_collection()
 @scenario_options
 @click.option("--explain", is_flag=True, help="Say why each flow got its rate, and check the policy's evidence.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")

@@ -25,10 +25,10 @@ def capture_options(command: Callable[..., Any]) -> Callable[..., Any]:
         try:
             limit = Capture.limit if capture_limit is None else parse_size(capture_limit)
         except InputError as error:
-            raise InputError(f"--capture-limit: {error}") from None
+            raise InputError(error, place=("--capture-limit",)) from None
         return command(*args, capture=Capture(capture, capture_payload, limit) if capture else None, **rest)
 
     click.option("--capture-limit", metavar="SIZE", help="The most for all its files.  [default: 50MB]")(with_capture)
     click.option("--capture-payload", is_flag=True, help="Capture whole packets, not only headers.")(with_capture)
-    what = "Write pcap files of a flow, or of a link such as s1-s2. Repeatable."
-    return click.option("--capture", multiple=True, metavar="NAME", help=what)(with_capture)
+    text = "Write pcap files of a flow, or of a link such as s1-s2. Repeatable."
+    return click.option("--capture", multiple=True, metavar="NAME", help=text)(with_capture)

@@ -1,4 +1,4 @@
-"""What the subcommands share: the terminal, and the arguments that choose a scenario."""
+"""The arguments and options that choose a scenario and its policy."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from fairmeter.topos import load_scenario
 
 
 def shows_bold() -> bool:
-    """Whether standard output is to get a terminal's codes."""
+    """Return whether standard output takes ANSI escape codes."""
     is_terminal = sys.stdout.isatty() or bool(os.environ.get("FORCE_COLOR"))
     return is_terminal and os.environ.get("TERM") not in ("dumb", "unknown")
 
@@ -52,7 +52,7 @@ routing_option = click.option(
 
 
 def with_routing(scenario: Scenario, routing: str | None) -> Scenario:
-    """The scenario under the `--routing` of a command line, if it has one."""
+    """Apply `--routing`, if it was given."""
     return replace(scenario, routing=routing) if routing else scenario
 
 
@@ -61,20 +61,28 @@ def scenario_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(command)
     def with_scenario(*args: Any, scenario: str, policy: str | None, option: list[str], **rest: Any) -> Any:
-        loaded = with_choices(with_routing(load_scenario(scenario), rest.pop("routing")), policy, option)
+        loaded = with_policy(with_routing(load_scenario(scenario), rest.pop("routing")), policy, option)
         for text in loaded.warnings:
             warn(text)
         return command(*args, scenario=loaded, **rest)
 
-    click.option("-o", "--option", multiple=True, metavar="KEY=VALUE", help="Set an option of the policy. Repeatable.")(
-        with_scenario
-    )
-    click.option("--policy", metavar="NAME", help="The policy, in place of the scenario's own.")(with_scenario)
-    return click.argument("scenario")(custom_option(routing_option(with_scenario)))
+    decorators: list[Callable[[Callable[..., Any]], Callable[..., Any]]] = [
+        click.option(
+            "-o", "--option", multiple=True, metavar="KEY=VALUE", help="Set an option of the policy. Repeatable."
+        ),
+        click.option("--policy", metavar="NAME", help="The policy, in place of the scenario's own."),
+        routing_option,
+        custom_option,
+        click.argument("scenario"),
+    ]
+    decorated: Callable[..., Any] = with_scenario
+    for decorator in decorators:
+        decorated = decorator(decorated)
+    return decorated
 
 
-def with_choices(scenario: Scenario, policy: str | None, settings: Iterable[str]) -> Scenario:
-    """The scenario under the policy and the `KEY=VALUE` options of a command line, which are checked."""
+def with_policy(scenario: Scenario, policy: str | None, settings: Iterable[str]) -> Scenario:
+    """Apply `--policy` and the `KEY=VALUE` options of a command line, and check them."""
     policy = scenario.policy if policy is None else policy
     options = deepcopy(dict(scenario.options.get(policy, {})))
     for setting in settings:

@@ -20,7 +20,7 @@ from fairmeter._results import RESULT_FILE, Result, stem_of
 from fairmeter._scenarios import Scenario, as_compared
 from fairmeter._solving import refused_fields
 from fairmeter.cli._capture_options import capture_options
-from fairmeter.cli._common import custom_option, routing_option, with_choices, with_routing
+from fairmeter.cli._common import custom_option, routing_option, with_policy, with_routing
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
@@ -32,16 +32,10 @@ from fairmeter.report._terminal import stderr, warn
 from fairmeter.report._write import REPORT_FILE
 from fairmeter.topos import load_scenario
 
-DEFAULT_POLICIES = (
-    "maxmin",
-    "maxmin-multipath",
-    "gma",
-    "reroute",
-    "tokens",
-    "none",
-)  # one from each paper, and no meters
-_NO_ECMP = "gma", "none"
-_CHARTS = 50_000  # bytes that a policy adds to the report, roughly
+# One from each paper, and one without meters.
+DEFAULT_POLICIES = ("maxmin", "maxmin-multipath", "gma", "reroute", "tokens", "none")
+_WITHOUT_ECMP = ("gma", "none")
+_REPORT_BYTES_PER_POLICY = 50_000  # roughly
 _UNFINISHED = "the comparison ended before this policy had run"
 
 
@@ -82,7 +76,8 @@ def compare(
     Exits with 1 if one failed or a run is not valid.
     """
     scenario = with_routing(load_scenario(scenario_name), routing)
-    variants = _variants(scenario, list(dict.fromkeys(policies or _defaults(scenario))), options)
+    labels = list(dict.fromkeys(policies or _default_policies(scenario)))
+    variants = _scenario_for_each(labels, scenario, options)
     for text in scenario.warnings:
         warn(text)
     if no_traffic and (settings != Settings() or capture):
@@ -91,8 +86,8 @@ def compare(
         warn("an event changes the policy, so each run is under the policy that names it only until then")
     experiments: dict[str, Experiment] = {}
 
-    def plan(label: str, own: Settings) -> Experiment:
-        experiments[label] = Experiment(variants[label], own, kernel=kernel, capture=capture)
+    def plan(label: str, run_settings: Settings) -> Experiment:
+        experiments[label] = Experiment(variants[label], run_settings, kernel=kernel, capture=capture)
         return experiments[label]
 
     jobs, failures = _prepare(variants, None if no_traffic else settings, plan)
@@ -100,7 +95,8 @@ def compare(
     folder = out or new_folder(stem_of(scenario.name), "compare")
     paths = {label: folder / folder_name(label) / RESULT_FILE for label in variants}
     with no_empty_folders(*(path.parent for path in paths.values())):
-        size = _CHARTS + result_size(scenario, settings, 0 if no_traffic else settings.duration or 10)
+        duration = 0 if no_traffic else settings.duration or 10
+        size = _REPORT_BYTES_PER_POLICY + result_size(scenario, settings, duration)
         check_writable(folder / REPORT_FILE, overwrite=force, size=len(jobs) * size)
         for path in (folder / INDEX_FILE, *paths.values()):
             check_writable(path, overwrite=force)
@@ -108,20 +104,20 @@ def compare(
 
         import_module("fairmeter.report._page")  # which is slow to load, and a stop should be quick
 
-        def keep() -> None:
-            if None in index.values():
+        def publish_finished() -> None:
+            if None in index.values():  # some policy has a result
                 publish(folder, [])
 
-        with STOP.keeping(keep):
-            _store(_outcomes(jobs), experiments, folder, paths, index)
+        with STOP.on_interrupt(publish_finished):
+            _save_results(_run_jobs(jobs), experiments, folder, paths, index)
     if not no_traffic:
         stderr().print()
     if not publish(folder, formats).sound:
         raise SystemExit(1)
 
 
-def _outcomes(jobs: Mapping[str, Callable[[], Result]]) -> Iterator[tuple[str, Result | str]]:
-    """Each policy's result, or why it has none. After Ctrl-C, what was measured is the last."""
+def _run_jobs(jobs: Mapping[str, Callable[[], Result]]) -> Iterator[tuple[str, Result | str]]:
+    """Yield each policy's result, or why it has none. After Ctrl-C, the last is a partial result."""
     for policy, job in jobs.items():
         try:
             yield policy, job()
@@ -133,7 +129,7 @@ def _outcomes(jobs: Mapping[str, Callable[[], Result]]) -> Iterator[tuple[str, R
             yield policy, str(error)
 
 
-def _store(
+def _save_results(
     outcomes: Iterator[tuple[str, Result | str]],
     experiments: Mapping[str, Experiment],
     folder: Path,
@@ -154,23 +150,24 @@ def _store(
         write_index(folder, index)
 
 
-def _defaults(scenario: Scenario) -> Sequence[str]:
-    """The default policies, without those that would refuse the scenario."""
+def _default_policies(scenario: Scenario) -> Sequence[str]:
+    """Return the default policies, without those that would refuse the scenario."""
     policies = list(DEFAULT_POLICIES)
     if scenario.routing == "ecmp":
-        warn(f"{' and '.join(_NO_ECMP)} are left out, since they cannot honour `routing: ecmp`")
-        policies = [policy for policy in policies if policy not in _NO_ECMP]
+        warn(f"{' and '.join(_WITHOUT_ECMP)} are left out, since they cannot honour `routing: ecmp`")
+        policies = [policy for policy in policies if policy not in _WITHOUT_ECMP]
     changed = {field for event in scenario.events for field, value in event.flow_changes.items() if value}
     fields = scenario.problem().uses | (changed - {"demand"})
-    for policy in tuple(policies) if fields else ():
-        if refused := refused_fields(make_allocator(policy), fields):
+    for policy in tuple(policies):
+        refused = refused_fields(make_allocator(policy), fields)
+        if refused:
             warn(f"{policy} is left out, since it cannot honour `{refused[0]}`")
             policies.remove(policy)
     return policies
 
 
-def _variants(scenario: Scenario, labels: Sequence[str], options: Sequence[str]) -> dict[str, Scenario]:
-    """The scenario under each policy. All of them hold everyone's options, so that any one can repeat the rest."""
+def _scenario_for_each(labels: Sequence[str], scenario: Scenario, options: Sequence[str]) -> dict[str, Scenario]:
+    """Return the scenario under each label's policy. Each holds all policies' options, so it can repeat the others."""
     policies = [split_label(label)[0] for label in labels]
     given: dict[str, list[str]] = {policy: [] for policy in policies}
     for option in options:
@@ -181,26 +178,30 @@ def _variants(scenario: Scenario, labels: Sequence[str], options: Sequence[str])
         if policy not in given:
             raise InputError(f"--option: {policy} is not being compared; {suggest(policy, policies)}")
         given[policy].append(f"{name}={value}")
-    for policy, own in given.items():
-        scenario = with_choices(scenario, policy, own)
+    for policy, policy_options in given.items():
+        scenario = with_policy(scenario, policy, policy_options)
     return {
         label: as_compared(replace(scenario, policy=policy)) for label, policy in zip(labels, policies, strict=True)
     }
 
 
 def _settings_of(label: str, settings: Settings) -> Settings:
-    own: Any = split_label(label)[1]
-    if own and own != "meter" and settings.tcp == "meter-only":
-        raise InputError(f"{label}: --tcp meter-only means meters alone; use --tcp free")
-    return replace(settings, enforce=own) if own else settings
+    """Apply the enforcement mode of a label such as `gma+lend`."""
+    mode: Any = split_label(label)[1]
+    return replace(settings, enforce=mode) if mode else settings
 
 
 def _prepare(
     variants: Mapping[str, Scenario], settings: Settings | None, plan: Callable[[str, Settings], Experiment]
 ) -> tuple[dict[str, Callable[[], Result]], dict[str, str]]:
-    """What gives each policy's result, and why the others cannot run. A fault that no policy escapes is raised."""
+    """Plan each policy's run, or compute its allocation if `settings` is None.
+
+    Returns a function that gives each policy's result, and the errors of the policies that cannot run. If bad input
+    stops them all, that error is raised.
+    """
     jobs: dict[str, Callable[[], Result]] = {}
-    errors, scales = {}, {}
+    errors: dict[str, FairmeterError] = {}
+    scales: dict[str, float] = {}
     for label, scenario in variants.items():
         try:
             if settings:

@@ -13,10 +13,16 @@ from typing import Any
 
 import click
 
-from fairmeter._errors import InputError
 from fairmeter._scenarios import Scenario
 from fairmeter.lab import Settings
 from fairmeter.lab._settings import CHOICES
+
+# Rough sizes in result.json.
+_BYTES_PER_RESULT = 65536
+_BYTES_PER_TRANSFER = 4000
+_BYTES_PER_FLOW = 1300
+_BYTES_PER_POINT = 130  # of all a flow's series
+_BYTES_PER_PHASE = 700  # of one flow
 
 _SETTINGS: dict[str, dict[str, Any]] = {
     "duration": {
@@ -40,7 +46,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     },
     "tcp": {
         "type": click.Choice(CHOICES["tcp"]),
-        "help": "Leave TCP senders free, or pace them. meter-only is free with --enforce meter.",
+        "help": "Leave TCP senders free, or pace them.",
     },
     "congestion": {"metavar": "NAME", "help": "TCP's congestion control."},
     "datapath": {"type": click.Choice(CHOICES["datapath"]), "help": "Open vSwitch's datapath."},
@@ -54,11 +60,6 @@ def settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(command)
     def with_settings(*args: Any, **given: Any) -> Any:
-        stated = click.get_current_context().get_parameter_source("enforce") is not click.core.ParameterSource.DEFAULT
-        if stated and given["tcp"] == "meter-only" and given["enforce"] != "meter":
-            raise InputError(
-                f"--tcp meter-only means --enforce meter; with --enforce {given['enforce']}, use --tcp free"
-            )
         settings = Settings(**{name: given.pop(name) for name in _SETTINGS})
         return command(*args, settings=settings, **given)
 
@@ -75,15 +76,18 @@ def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def result_size(scenario: Scenario, settings: Settings, duration: float) -> int:
-    """About how many bytes the result of a run takes."""
-    points = duration / (settings.resolution or (0.1 if scenario.events or settings.live else 0.5))
+    """Estimate the bytes of a run's result, to check beforehand that the disk has room."""
+    changes = scenario.events or settings.live
+    points = duration / (settings.resolution or (0.1 if changes else 0.5))
     phases = len({event.at for event in scenario.events if event.at < duration})
-    transfers = sum(bool(flow.size) for flow in scenario.flows)  # whose series are short
-    return round(65536 + 4000 * transfers + (len(scenario.flows) - transfers) * (1300 + 130 * points + 700 * phases))
+    transfers = sum(bool(flow.size) for flow in scenario.flows)
+    steady_flows = len(scenario.flows) - transfers
+    per_steady_flow = _BYTES_PER_FLOW + _BYTES_PER_POINT * points + _BYTES_PER_PHASE * phases
+    return round(_BYTES_PER_RESULT + _BYTES_PER_TRANSFER * transfers + per_steady_flow * steady_flows)
 
 
 def new_folder(*words: str) -> Path:
-    """A folder under `results/` that does not exist yet, named by the time and some words."""
+    """Choose a folder under `results/` that does not exist yet, named by the time and some words."""
     stem = re.sub(r"[^\w.]+", "-", "-".join([time.strftime("%Y%m%d-%H%M%S"), *words]))[:80]
     folders = (Path("results", f"{stem}-{number}" if number > 1 else stem) for number in count(1))
     return next(folder for folder in folders if not os.path.lexists(folder))

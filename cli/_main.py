@@ -13,9 +13,9 @@ from typing import Any
 import click
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter.cli._deadline import enforce_stops
+from fairmeter.cli._deadline import enforce_stop_deadline
 from fairmeter.cli._stopping import STOP
-from fairmeter.cli._terminal import outlive_the_terminal
+from fairmeter.cli._terminal import ignore_lost_output
 
 # Each command's module and one-line help. Modules are imported only when their command runs.
 COMMANDS = {
@@ -36,8 +36,8 @@ COMMANDS = {
 }
 
 
-def _import_for_good(name: str) -> ModuleType:
-    """Import a module, and spare the garbage collector from searching what that made, now and at exit."""
+def _import_frozen(name: str) -> ModuleType:
+    """Import a module, and exempt the objects that this creates from garbage collection, now and at exit."""
     gc.disable()
     try:
         return import_module(name)
@@ -46,12 +46,17 @@ def _import_for_good(name: str) -> ModuleType:
         gc.enable()
 
 
+def _say_interrupted() -> None:
+    click.echo("interrupted", err=True)
+
+
 class _Commands(click.Group):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if not args and kwargs.keys() <= {"prog_name"} and threading.current_thread() is threading.main_thread():
-            # The process is ours alone. The controller's has one child, which its users may count on.
-            outlive_the_terminal()
-            enforce_stops(sentinel=sys.argv[1:2] != ["controller"])
+        is_main_thread = threading.current_thread() is threading.main_thread()
+        if is_main_thread and not args and kwargs.keys() <= {"prog_name"}:
+            # Run as a program, not called by another. The controller has exactly one child, which users may count on.
+            ignore_lost_output()
+            enforce_stop_deadline(sentinel=sys.argv[1:2] != ["controller"])
         return super().__call__(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -60,7 +65,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        module = _import_for_good(f"fairmeter.cli.{COMMANDS[cmd_name][0]}")
+        module = _import_frozen(f"fairmeter.cli.{COMMANDS[cmd_name][0]}")
         command: click.Command = getattr(module, cmd_name.replace("-", "_"))
         return command
 
@@ -72,7 +77,7 @@ class _Commands(click.Group):
         try:
             from fairmeter.cli._pulse import showing_progress  # which --help can do without
 
-            with STOP.heeded(), STOP.keeping(lambda: click.echo("interrupted", err=True)), showing_progress():
+            with STOP.handling_signals(), STOP.on_interrupt(_say_interrupted), showing_progress():
                 result = super().invoke(ctx)
                 sys.stdout.flush()
             return result

@@ -12,12 +12,12 @@ from pydantic_core import to_jsonable_python
 from rich.padding import Padding
 from rich.table import Table
 
-from fairmeter._errors import AllocationError, InputError
+from fairmeter._errors import AllocationError, InputError, Subject
 from fairmeter._model import Network
 from fairmeter._policies import allocator_class
 from fairmeter._policies import policies as installed_policies
 from fairmeter._scenarios import Scenario
-from fairmeter.cli._common import with_choices
+from fairmeter.cli._common import with_policy
 from fairmeter.report._terminal import stdout
 
 _BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "exclusiveMaximum": "below"}
@@ -42,7 +42,7 @@ def policies(name: str | None, check: bool, option: list[str], as_json: bool) ->
         return
     if option:
         raise InputError("--option goes with --check")
-    found = [_describe(name)] if name is not None else list(map(_describe_or_excuse, installed_policies()))
+    found = [_describe(name)] if name is not None else list(map(_describe_or_error, installed_policies()))
     if as_json:
         click.echo(json.dumps(found if name is None else found[0], indent=2))
     elif name is None:
@@ -54,7 +54,7 @@ def policies(name: str | None, check: bool, option: list[str], as_json: bool) ->
 def _check(name: str, settings: list[str], as_json: bool) -> None:
     from fairmeter._conformance import run_checks
 
-    options = with_choices(Scenario(Network(()), ()), name, settings).options.get(name, {})
+    options = with_policy(Scenario(Network(()), ()), name, settings).options.get(name, {})
     faults = {}
     for title, fault in run_checks(name, options):
         faults[title] = fault
@@ -73,10 +73,12 @@ def _describe(name: str) -> dict[str, Any]:
     try:
         schema = allocator.model_json_schema(by_alias=False)
     except PydanticUserError as error:
-        raise InputError(f"policy {name}: cannot describe its options: {error.message.splitlines()[0]}") from error
+        cause = f"cannot describe its options: {error.message.splitlines()[0]}"
+        raise InputError(cause, subject=Subject("policy", name)) from error
     options = []
     for key, field in allocator.model_fields.items():
-        own = schema.get("properties", {}).get(key, {})
+        option_schema = schema.get("properties", {}).get(key, {})
+        alternatives = option_schema.get("anyOf", [option_schema])
         default = None if field.is_required() else field.get_default(call_default_factory=True)
         options.append(
             {
@@ -84,29 +86,28 @@ def _describe(name: str) -> dict[str, Any]:
                 "description": field.description or "",
                 "required": field.is_required(),
                 "default": to_jsonable_python(default, serialize_unknown=True),
-                "values": _values(own, schema.get("$defs", {})),
-                "bounds": {
-                    bound: part[bound] for part in own.get("anyOf", [own]) for bound in _BOUNDS if bound in part
-                },
+                "values": _describe_values(option_schema, schema.get("$defs", {})),
+                "bounds": {bound: part[bound] for part in alternatives for bound in _BOUNDS if bound in part},
             }
         )
     summary = inspect.cleandoc(allocator.__doc__ or "").partition("\n")[0]
     return {"name": name, "summary": summary, "options": options, "error": None}
 
 
-def _describe_or_excuse(name: str) -> dict[str, Any]:
+def _describe_or_error(name: str) -> dict[str, Any]:
     try:
         return _describe(name)
     except Exception as error:  # a third party's code, which must not hide the other policies
-        return {"name": name, "summary": "", "options": [], "error": str(error).removeprefix(f"policy {name}: ")}
+        cause = error.cause if isinstance(error, InputError) else str(error)
+        return {"name": name, "summary": "", "options": [], "error": cause}
 
 
-def _values(schema: dict[str, Any], definitions: dict[str, Any]) -> str:
-    """What a JSON schema allows, in words."""
+def _describe_values(schema: dict[str, Any], definitions: dict[str, Any]) -> str:
+    """Say in words what a JSON schema allows."""
     if "$ref" in schema:
-        return _values(definitions[schema["$ref"].rpartition("/")[2]], definitions)
+        return _describe_values(definitions[schema["$ref"].rpartition("/")[2]], definitions)
     if "anyOf" in schema:
-        return " or ".join(_values(part, definitions) for part in schema["anyOf"])
+        return " or ".join(_describe_values(part, definitions) for part in schema["anyOf"])
     if "enum" in schema or "const" in schema:
         return " or ".join(map(_literal, schema.get("enum") or [schema["const"]]))
     kind: str = schema.get("type", "anything")
@@ -115,7 +116,7 @@ def _values(schema: dict[str, Any], definitions: dict[str, Any]) -> str:
 
 
 def _literal(value: object) -> str:
-    """A value as `--option` takes it."""
+    """Write a value as `--option` takes it."""
     return value if isinstance(value, str) else json.dumps(value)
 
 

@@ -21,7 +21,7 @@ from fairmeter.report._style import new_figure, report_style
 from fairmeter.report._terminal import stderr, stdout, warn
 from fairmeter.topos import load_scenario
 
-_KINDS = ".png", ".pdf", ".svg"
+_SUFFIXES = ".png", ".pdf", ".svg"
 
 
 @click.command()
@@ -41,8 +41,8 @@ def polytope(scenario: str, names: tuple[str, ...], out: Path | None, force: boo
         warn(text)
     flows = _chosen(loaded.flows, names)
     if out:
-        if out.suffix.lower() not in _KINDS:
-            raise InputError(f"--out: {out} must end in one of {', '.join(_KINDS)}")
+        if out.suffix.lower() not in _SUFFIXES:
+            raise InputError(f"--out: {out} must end in one of {', '.join(_SUFFIXES)}")
         check_drawable(len(flows))
         check_writable(out, overwrite=force)
     shape = throughput_polytope(loaded.network, flows)
@@ -53,7 +53,8 @@ def polytope(scenario: str, names: tuple[str, ...], out: Path | None, force: boo
     if out:
         picture = io.BytesIO()
         with report_style():
-            draw_polytope(figure := new_figure(4.5), shape)
+            figure = new_figure(4.5)
+            draw_polytope(figure, shape)
             figure.savefig(picture, format=out.suffix[1:].lower())
         write_file(out, picture.getvalue(), overwrite=force)
         stderr().print(f"wrote {out}", soft_wrap=True)
@@ -74,7 +75,8 @@ def _chosen(flows: tuple[Flow, ...], names: tuple[str, ...]) -> tuple[Flow, ...]
 
 
 def _print(shape: Polytope) -> None:
-    console, steps = stdout(), shape.water_fill()[1:]
+    console = stdout()
+    steps = shape.water_fill()[1:]
     console.print(aligned({"inequalities, in Mbit/s": shape.inequalities()}), soft_wrap=True)
     headings = [*(f"step {number}" for number in range(1, len(steps))), "max-min fair"]
     columns = {heading: [format_rate(rate) for rate in rates] for heading, rates in zip(headings, steps, strict=True)}

@@ -12,6 +12,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from fairmeter._errors import count_of
 from fairmeter._results import Result
 from fairmeter._scenarios import Scenario
 from fairmeter.cli._stopping import STOP
@@ -33,49 +34,48 @@ class Interrupted(KeyboardInterrupt):
 
 def run_with_progress(scenario: Scenario, experiment: Experiment, label: str | None = None) -> Result:
     """Show allocated beside measured as the run goes. Once traffic flows, a stop raises `Interrupted`."""
-    console, network = stderr(), scenario.network
-    for text in (said := list(experiment.warnings)):
+    console = stderr()
+    planning_warnings = list(experiment.warnings)
+    for text in planning_warnings:
         warn(text)
     if experiment.kernel_choice:
         console.print(experiment.kernel_choice, soft_wrap=True)
-    switches, links, flows = len(network.switches), len(network.links), len(scenario.flows)
-    console.print(
-        f"{label or scenario.policy}: building {switches} switch{'es' * (switches != 1)} "
-        f"and {links} link{'s' * (links != 1)} for {flows} flow{'s' * (flows != 1)}",
-        soft_wrap=True,
-    )
+    switches = count_of(len(scenario.network.switches), "switch", "switches")
+    links = count_of(len(scenario.network.links), "link")
+    flows = count_of(len(scenario.flows), "flow")
+    console.print(f"{label or scenario.policy}: building {switches} and {links} for {flows}", soft_wrap=True)
     with ExitStack() as until_closed, experiment:
-        for text in experiment.warnings[len(said) :]:
+        for text in experiment.warnings[len(planning_warnings) :]:
             warn(text)
         experiment.start()
-        pressed = until_closed.enter_context(STOP.noted())
+        stop_signals = until_closed.enter_context(STOP.deferring())
         with _display(console, experiment, sum(bool(flow.size) for flow in scenario.flows)) as show:
 
             def watch(now: float) -> None:
-                if pressed:
-                    raise _Enough
+                if stop_signals:
+                    raise _StopWaiting
                 show(now)
 
-            with suppress(_Enough):
+            with suppress(_StopWaiting):
                 experiment.wait_until(experiment.duration, watch)
-        if pressed:
+        if stop_signals:
             console.print("interrupted: keeping what was measured; press Ctrl-C again to give that up")
         result = experiment.stop()
     for text in result.notes:
         if text not in (*experiment.warnings, *scenario.warnings):
             warn(text)
-    if pressed:
+    if stop_signals:
         raise Interrupted(result)
     return result
 
 
-class _Enough(Exception):
+class _StopWaiting(Exception):
     """Ends the wait for the traffic."""
 
 
 @contextmanager
 def _display(console: Console, experiment: Experiment, transfers: int) -> Iterator[Callable[[float], None]]:
-    """A function to call with the time. It redraws a table on a terminal, and elsewhere prints a line at times."""
+    """Yield a function to call with the time. It redraws a table on a terminal, and elsewhere prints lines."""
     step = 1.0 if console.is_terminal else max(2.0, experiment.duration / 20)
     due = 0.0 if console.is_terminal else step
     errors: set[str] = set()
@@ -98,7 +98,8 @@ def _display(console: Console, experiment: Experiment, transfers: int) -> Iterat
             console.print(line, soft_wrap=True)
 
     if not console.is_terminal:
-        console.print(f"traffic runs for {'at most ' * bool(transfers)}{experiment.duration:g} s")
+        bound = "at most " if transfers else ""
+        console.print(f"traffic runs for {bound}{experiment.duration:g} s")
         yield show
     else:
         with Live(console=console, transient=True, auto_refresh=False) as live:
@@ -109,11 +110,9 @@ def _totals(rates: Mapping[str, Rates]) -> str:
     def total(values: list[float | None]) -> str:
         return rate_cell(None if None in values else sum(filter(None, values)))
 
-    allocated, measured = (
-        total([own.allocated for own in rates.values()]),
-        total([own.measured for own in rates.values()]),
-    )
-    return f"{len(rates)} flow{'s' * (len(rates) != 1)}, allocated {allocated}, measured {measured} Mbit/s"
+    allocated = total([flow.allocated for flow in rates.values()])
+    measured = total([flow.measured for flow in rates.values()])
+    return f"{count_of(len(rates), 'flow')}, allocated {allocated}, measured {measured} Mbit/s"
 
 
 def _bars(rates: Mapping[str, Rates], rows: int) -> Table:
@@ -122,8 +121,8 @@ def _bars(rates: Mapping[str, Rates], rows: int) -> Table:
     table.add_column("allocated", justify="right")
     table.add_column("measured", justify="right")
     table.add_column("")
-    top = max((rate for own in rates.values() for rate in own if rate), default=1.0)
-    for name, own in list(rates.items())[: max(1, rows)]:
-        bar = ProgressBar(top, own.measured or 0, width=24, complete_style="cyan", finished_style="cyan")
-        table.add_row(Text(name), rate_cell(own.allocated), rate_cell(own.measured), bar)
+    top = max((rate for flow in rates.values() for rate in flow if rate), default=1.0)
+    for name, flow in list(rates.items())[: max(1, rows)]:
+        bar = ProgressBar(top, flow.measured or 0, width=24, complete_style="cyan", finished_style="cyan")
+        table.add_row(Text(name), rate_cell(flow.allocated), rate_cell(flow.measured), bar)
     return table

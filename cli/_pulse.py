@@ -15,8 +15,9 @@ class _Echo(logging.Handler):
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
-    """Print the log `fairmeter.progress` meanwhile."""
-    log, handler = logging.getLogger("fairmeter.progress"), _Echo()
+    """Print the log `fairmeter.progress` on standard error."""
+    log = logging.getLogger("fairmeter.progress")
+    handler = _Echo()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:

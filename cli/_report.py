@@ -28,7 +28,8 @@ def export_option(command: Callable[..., Any]) -> Callable[..., Any]:
 
 def publish(folder: Path, formats: list[str]) -> Comparison:
     """Print a folder's table, write its report, and say where that is."""
-    comparison, console = Comparison.load(folder), stdout()
+    comparison = Comparison.load(folder)
+    console = stdout()
     for text in comparison.warnings:
         warn(text)
     console.print(comparison_table(comparison), soft_wrap=True)

@@ -47,9 +47,11 @@ def run(
         size = result_size(scenario, settings, experiment.duration) + (capture.limit if capture else 0)
         check_writable(folder / RESULT_FILE, overwrite=force, size=size)
         try:
-            result, interrupted = run_with_progress(scenario, experiment), False
+            result = run_with_progress(scenario, experiment)
+            interrupted = False
         except Interrupted as interruption:
-            result, interrupted = interruption.result, True
+            result = interruption.result
+            interrupted = True
         try:
             path = result.save(folder, overwrite=force)
             captures = experiment.save_captures(folder)

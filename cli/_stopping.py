@@ -1,4 +1,4 @@
-"""Ctrl-C, SIGTERM and a closed terminal: each stops a command in the same way, and keeps what it has."""
+"""Ctrl-C, SIGTERM and a closed terminal: each stops a command in the same way, and saves what it has."""
 
 from __future__ import annotations
 
@@ -9,80 +9,88 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_ECHO = 0.1  # seconds within which another SIGINT is the same one, sent to the process and then to its group
+_DUPLICATE_WINDOW = 0.1  # seconds within which another SIGINT is the same one, sent to the process and to its group
 
 
-class _Stop:
-    """A process has one, since it has one handler for each signal."""
+class _StopHandler:
+    """The handler of the signals that stop a command. `signals` lists those that have come."""
 
     def __init__(self) -> None:
-        self.heard: list[int] = []
-        self.deferred = False
-        self.is_the_program = False  # rather than a function that another program calls
-        self._heard_at = 0.0
-        self._keepers: list[Callable[[], None]] = []
-        self._keeping = threading.RLock()
+        self.signals: list[int] = []
+        self.owns_process = False  # False where another program calls the command as a function
+        self._deferred = False
+        self._signalled_at = 0.0
+        self._callbacks: list[Callable[[], None]] = []
+        self._callback_lock = threading.RLock()
 
     @property
     def status(self) -> int:
         """The exit status of a stopped command, as a shell reports that of one that the signal killed."""
-        return 128 + (self.heard[0] if self.heard else signal.SIGINT)
+        return 128 + (self.signals[0] if self.signals else signal.SIGINT)
 
     def handle(self, number: int, _frame: object) -> None:
-        """Only a second Ctrl-C cuts the keeping short. Terminals and batch systems repeat their signals unasked."""
-        if not self.heard:
-            self.heard.append(number)
-            self._heard_at = time.monotonic()
-            if not self.deferred:
+        """Raise `KeyboardInterrupt` for the first signal, and after that only for a second Ctrl-C.
+
+        Terminals and batch systems repeat their signals, which must not interrupt the saving of results.
+        """
+        if not self.signals:
+            self.signals.append(number)
+            self._signalled_at = time.monotonic()
+            if not self._deferred:
                 raise KeyboardInterrupt
-        elif number == signal.SIGINT and time.monotonic() > self._heard_at + _ECHO:
+        elif number == signal.SIGINT and time.monotonic() > self._signalled_at + _DUPLICATE_WINDOW:
             raise KeyboardInterrupt
 
     @contextmanager
-    def heeded(self) -> Iterator[None]:
-        """Turn the signals into `KeyboardInterrupt`. One that is ignored, as under nohup, stays so."""
-        self.heard, self.deferred = [], False
-        possible = SIGNALS if threading.current_thread() is threading.main_thread() else ()
-        usual = {n: signal.signal(n, self.handle) for n in possible if signal.getsignal(n) != signal.SIG_IGN}
+    def handling_signals(self) -> Iterator[None]:
+        """Install the handler. A signal that is ignored, as under nohup, stays so."""
+        self.signals = []
+        self._deferred = False
+        previous_handlers = {}
+        if threading.current_thread() is threading.main_thread():
+            for number in SIGNALS:
+                if signal.getsignal(number) != signal.SIG_IGN:
+                    previous_handlers[number] = signal.signal(number, self.handle)
         try:
             yield
         finally:
-            for number, handler in usual.items():
-                signal.signal(number, signal.SIG_IGN if self.heard and self.is_the_program else handler)
+            is_exiting = self.signals and self.owns_process
+            for number, handler in previous_handlers.items():
+                signal.signal(number, signal.SIG_IGN if is_exiting else handler)
 
     @contextmanager
-    def noted(self) -> Iterator[list[int]]:
-        """A list that the first signal fills, so that it cuts nothing short, and no time limit applies."""
-        self.deferred = True
-        deadline = signal.set_wakeup_fd(-1) if self.is_the_program else None
+    def deferring(self) -> Iterator[list[int]]:
+        """Only record the first signal, in the list that this yields. It raises nothing, and starts no deadline."""
+        self._deferred = True
+        wakeup_descriptor = signal.set_wakeup_fd(-1) if self.owns_process else None
         try:
-            yield self.heard
+            yield self.signals
         finally:
-            self.deferred = bool(self.heard)
-            if deadline is not None and not self.heard:
-                signal.set_wakeup_fd(deadline, warn_on_full_buffer=False)
+            self._deferred = bool(self.signals)
+            if wakeup_descriptor is not None and not self.signals:
+                signal.set_wakeup_fd(wakeup_descriptor, warn_on_full_buffer=False)
 
     @contextmanager
-    def keeping(self, keep: Callable[[], None]) -> Iterator[None]:
-        """Call `keep` if the command is stopped in here: once, and from another thread if this one is stuck."""
-        self._keepers.append(keep)
+    def on_interrupt(self, callback: Callable[[], None]) -> Iterator[None]:
+        """Call `callback` once if the command is stopped in here, from another thread if this one is stuck."""
+        self._callbacks.append(callback)
         try:
             yield
         except KeyboardInterrupt:
-            with self._keeping:
-                if keep in self._keepers:
-                    keep()
-                    self._keepers.remove(keep)
+            with self._callback_lock:
+                if callback in self._callbacks:
+                    callback()
+                    self._callbacks.remove(callback)
             raise
         finally:
-            with self._keeping:
-                self._keepers = [other for other in self._keepers if other is not keep]
+            with self._callback_lock:
+                self._callbacks = [other for other in self._callbacks if other is not callback]
 
-    def keep_all(self) -> None:
-        """Do what the command would do on its way out. It goes no further, so the process must end."""
-        self._keeping.acquire()
-        while self._keepers:
-            self._keepers.pop()()
+    def run_callbacks(self) -> None:
+        """Run every `on_interrupt` callback. This never releases their lock, so the process must then end."""
+        self._callback_lock.acquire()
+        while self._callbacks:
+            self._callbacks.pop()()
 
 
-STOP = _Stop()
+STOP = _StopHandler()

@@ -14,7 +14,7 @@ from typing import Any
 
 import click
 
-from fairmeter._errors import InputError, RunError
+from fairmeter._errors import InputError, RunError, count_of
 from fairmeter._files import check_writable, write_file
 from fairmeter._results import stem_of
 from fairmeter.cli._common import custom_option, routing_option
@@ -26,20 +26,21 @@ from fairmeter.lab.sweep import CELLS_FOLDER, Grid, Sweep
 from fairmeter.report._sweep_table import cell_line, records_csv, sweep_table
 from fairmeter.report._terminal import stderr, stdout, warn
 
-_SUMMARY_FILE, _CELLS_FILE = "summary.csv", "cells.csv"
-_MOST_NOTES = 6
-_COUNT: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "show_default": True, "metavar": "N"}
+_SUMMARY_FILE = "summary.csv"
+_CELLS_FILE = "cells.csv"
+_MAX_NOTES_SHOWN = 6
+_COUNT_OPTION: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "show_default": True, "metavar": "N"}
 
 
 @click.command()
 @click.argument("sources", metavar="SCENARIO...", nargs=-1, required=True)
 @click.option("--policy", "policies", multiple=True, metavar="NAME", help="Repeatable.  [default: each scenario's own]")
 @click.option("-o", "--option", "options", multiple=True, metavar="POLICY.KEY=A,B", help="Values to try. Repeatable.")
-@click.option("--seeds", **_COUNT, help="How many seeds, counting up from --seed.")
-@click.option("--repeats", **_COUNT, help="How many runs with each seed.")
+@click.option("--seeds", **_COUNT_OPTION, help="How many seeds, counting up from --seed.")
+@click.option("--repeats", **_COUNT_OPTION, help="How many runs with each seed.")
 @click.option("--no-traffic", is_flag=True, help="Sweep the allocations only. Needs no privileges.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster, such as tcp://127.0.0.1:8786.")
-@click.option("--per-machine", **_COUNT, help="How many experiments may share a machine at once.")
+@click.option("--per-machine", **_COUNT_OPTION, help="How many experiments may share a machine at once.")
 @routing_option
 @custom_option
 @settings_options
@@ -66,25 +67,40 @@ def sweep(
     Writes DIR/summary.csv, DIR/cells.csv and each cell's result. The same command with the same --out resumes.
     Exits with 1 if a cell failed or is not valid.
     """
-    grid = Grid(sources, policies, _values(options), seeds, repeats, settings, not no_traffic, kernel, routing)
+    grid = Grid(
+        sources,
+        policies,
+        options=_values(options),
+        seeds=seeds,
+        repeats=repeats,
+        settings=settings,
+        traffic=not no_traffic,
+        kernel=kernel,
+        routing=routing,
+    )
     folder = out or new_folder(stem_of(sources[0]), "sweep")
     work = Sweep(grid, folder, resume=not force)
     for name in _SUMMARY_FILE, _CELLS_FILE:
         check_writable(folder / name, overwrite=force or os.path.isdir(folder / CELLS_FOLDER))
-    said = work.notes()
-    _warn_of([*_idle_choices(grid, work, scheduler is None and per_machine > 1), *said])
+    shown_notes = work.notes()
+    _warn_of([*_ineffective_choices(grid, work, scheduler is None and per_machine > 1), *shown_notes])
     statuses = Counter(cell["status"] for cell in work.cells())
-    total, numbers = statuses.total(), count(statuses["valid"] + 1)
-    kept = f", of which {statuses['valid']} are done already" * bool(statuses["valid"])
-    again = f"; {statuses['invalid']} that were not valid will run again" * bool(statuses["invalid"])
-    _say(f"{total} cell{'s' * (total != 1)} in {folder}{kept}{again}")
+    total = statuses.total()
+    numbers = count(statuses["valid"] + 1)
+    opening = f"{count_of(total, 'cell')} in {folder}"
+    if statuses["valid"]:
+        opening += f", of which {statuses['valid']} are done already"
+    if statuses["invalid"]:
+        opening += f"; {statuses['invalid']} that were not valid will run again"
+    _say(opening)
 
-    def keep() -> None:
-        _publish(work, folder, said)
-        _say(f"to resume, repeat the command with --out {shlex.quote(str(folder))}{' and without --force' * force}")
+    def publish_unfinished() -> None:
+        _publish(work, folder, shown_notes)
+        advice = f"to resume, repeat the command with --out {shlex.quote(str(folder))}"
+        _say(f"{advice} and without --force" if force else advice)
 
     try:
-        with STOP.keeping(keep):
+        with STOP.on_interrupt(publish_unfinished):
             work.run(
                 scheduler,
                 per_machine=per_machine,
@@ -93,46 +109,50 @@ def sweep(
                 say=_say,
             )
     except RunError:
-        keep()
+        publish_unfinished()
         raise
-    _publish(work, folder, said)
+    _publish(work, folder, shown_notes)
     if any(cell["status"] != "valid" for cell in work.cells()):
         raise SystemExit(1)
 
 
 def _values(options: Sequence[str]) -> dict[str, dict[str, list[Any]]]:
+    """Parse `POLICY.KEY=A,B` options into the values to try, by policy and key."""
     values: dict[str, dict[str, list[Any]]] = {}
     for option in options:
         key, _, text = option.partition("=")
         policy, _, name = key.rpartition(".")
         if not (policy and name and text.strip()):
             raise InputError(f"--option: expected POLICY.KEY=VALUE or POLICY.KEY=VALUE,VALUE,…, not {option!r}")
-        listed = _parsed(f"[{text}]")  # as a whole first, since a JSON value may have commas of its own
-        listed = listed if isinstance(listed, list) else [_parsed(word.strip()) for word in text.split(",")]
+        listed = _json_or_text(f"[{text}]")  # as a whole first, since a JSON value may have commas of its own
+        if not isinstance(listed, list):
+            listed = [_json_or_text(word.strip()) for word in text.split(",")]
         values.setdefault(policy, {}).setdefault(name, []).extend(listed)
     return values
 
 
-def _parsed(text: str) -> Any:
+def _json_or_text(text: str) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError):
         return text
 
 
-def _idle_choices(grid: Grid, work: Sweep, crowded_alone: bool) -> list[str]:
-    """Warnings of what was asked for and has no effect."""
-    idle = ["--per-machine adds no parallel runs without --scheduler"] * crowded_alone
+def _ineffective_choices(grid: Grid, work: Sweep, needless_per_machine: bool) -> list[str]:
+    """Return warnings of what was asked for and has no effect."""
+    warnings = []
+    if needless_per_machine:
+        warnings.append("--per-machine adds no parallel runs without --scheduler")
     if grid.traffic:
-        return idle
+        return warnings
     if replace(grid.settings, seed=0) != Settings():
-        idle.append("--no-traffic runs nothing, so the settings of a run have no effect")
+        warnings.append("--no-traffic runs nothing, so the settings of a run have no effect")
     if grid.repeats > 1:
-        idle.append("an allocation is the same every time, so --repeats has no effect with --no-traffic")
+        warnings.append("an allocation is the same every time, so --repeats has no effect with --no-traffic")
     if grid.seeds > 1:
         fixed = dict.fromkeys((mean["scenario"], mean["policy"]) for mean in work.means() if mean["over"] != "seeds")
-        idle += [f"no seed changes {scenario} under {policy}, so it is computed once" for scenario, policy in fixed]
-    return idle
+        warnings += [f"no seed changes {scenario} under {policy}, so it is computed once" for scenario, policy in fixed]
+    return warnings
 
 
 def _say(text: str) -> None:
@@ -140,16 +160,16 @@ def _say(text: str) -> None:
 
 
 def _warn_of(notes: Sequence[str]) -> None:
-    for text in notes[:_MOST_NOTES]:
+    for text in notes[:_MAX_NOTES_SHOWN]:
         warn(text)
-    if len(notes) > _MOST_NOTES:
-        warn(f"and {len(notes) - _MOST_NOTES} more; {_CELLS_FILE} has each cell's notes")
+    if len(notes) > _MAX_NOTES_SHOWN:
+        warn(f"and {len(notes) - _MAX_NOTES_SHOWN} more; {_CELLS_FILE} has each cell's notes")
 
 
-def _publish(work: Sweep, folder: Path, said: Sequence[str]) -> None:
+def _publish(work: Sweep, folder: Path, shown_notes: Sequence[str]) -> None:
     means, cells = work.means(), work.cells()
     write_file(folder / _SUMMARY_FILE, records_csv(means))
     write_file(folder / _CELLS_FILE, records_csv(cells))
-    _warn_of([text for text in work.notes() if text not in said])
+    _warn_of([text for text in work.notes() if text not in shown_notes])
     stdout().print(sweep_table(means, cells), soft_wrap=True)
     _say(f"wrote {folder / _SUMMARY_FILE} and {_CELLS_FILE}")

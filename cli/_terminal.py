@@ -10,7 +10,7 @@ from typing import Any
 from fairmeter.cli._stopping import STOP
 
 
-class _Output(io.FileIO):
+class _TolerantOutput(io.FileIO):
     """Drops what is written to a terminal that was closed, or to a pipe whose reader was stopped along with us."""
 
     def __init__(self, descriptor: int) -> None:
@@ -21,17 +21,17 @@ class _Output(io.FileIO):
         try:
             return super().write(data)
         except OSError as error:
-            if (self._is_terminal and error.errno == errno.EIO) or (STOP.heard and error.errno == errno.EPIPE):
+            if (self._is_terminal and error.errno == errno.EIO) or (STOP.signals and error.errno == errno.EPIPE):
                 return len(data)
             raise
 
 
-def outlive_the_terminal() -> None:
-    """Replace the standard output and error, unless something else has."""
+def ignore_lost_output() -> None:
+    """Make standard output and error tolerate a lost reader, unless something else has replaced them."""
     for name in ("stdout", "stderr"):
-        usual = getattr(sys, name)
-        if usual is not None and usual is getattr(sys, f"__{name}__"):
-            usual.flush()
-            buffer = io.BufferedWriter(_Output(usual.fileno()))
-            by_line = usual.line_buffering or usual.write_through
-            setattr(sys, name, io.TextIOWrapper(buffer, usual.encoding, usual.errors, line_buffering=by_line))
+        stream = getattr(sys, name)
+        if stream is not None and stream is getattr(sys, f"__{name}__"):
+            stream.flush()
+            buffer = io.BufferedWriter(_TolerantOutput(stream.fileno()))
+            by_line = stream.line_buffering or stream.write_through
+            setattr(sys, name, io.TextIOWrapper(buffer, stream.encoding, stream.errors, line_buffering=by_line))

@@ -73,6 +73,13 @@ def name_some(names: Sequence[str], noun: str = "flow") -> str:
     return f"{len(names)} {noun}s ({abbreviate(names, 3)})"
 
 
+def count_of(number: int, noun: str, plural: str = "") -> str:
+    """Count things for a message: `1 flow`, or `3 flows`. Give a `plural` that is not the noun with an s."""
+    if number == 1:
+        return f"1 {noun}"
+    return f"{number} {plural or noun + 's'}"
+
+
 def abbreviate(names: Sequence[str], limit: int) -> str:
     """Join the first `limit` names with commas, and add an ellipsis if there are more."""
     listed = ", ".join(names[:limit])
