@@ -4,7 +4,7 @@ from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
 from fairmeter.controller._rules._best_effort import spanning_tree
 from fairmeter.controller._rules._compile import Subflow, compile_tables
 from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
-from fairmeter.controller._rules._diff import Change, diff
+from fairmeter.controller._rules._diff import Change, diff, entries_of, hold
 from fairmeter.controller._rules._fabric import (
     FASTEST,
     FULL_FRAME,
@@ -22,8 +22,8 @@ from fairmeter.controller._rules._fabric import (
     kbps,
     port_block,
     subflow_port,
+    vlan_warnings,
 )
-from fairmeter.controller._rules._hold import entries_of, hold
 from fairmeter.controller._rules._lending import compile_lending
 from fairmeter.controller._rules._matches import (
     ETHER_TYPES,
@@ -65,4 +65,3 @@ from fairmeter.controller._rules._tables import (
     Tables,
     flow_id,
 )
-from fairmeter.controller._rules._vlans import vlan_warnings

@@ -15,7 +15,7 @@ from fairmeter._model import Flow
 from fairmeter._problems import Allocation, PathRate
 from fairmeter.controller._rules._best_effort import best_effort_rules
 from fairmeter.controller._rules._ceilings import Loan, loans
-from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric, Port, Selector, kbps
+from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric, Port, Selector, kbps, may_label
 from fairmeter.controller._rules._matches import Fragments, flow_matches, fragment_owners
 from fairmeter.controller._rules._tables import (
     CACHE_SIZE,
@@ -37,7 +37,6 @@ from fairmeter.controller._rules._tables import (
     mac_text,
     overlaid,
 )
-from fairmeter.controller._rules._vlans import may_label
 
 # kbit. A slow TCP flow's first windows must reach its queue: dropped by the meter, they can stall it.
 _TCP_WINDOWS = 32 * FULL_FRAME * 8 // 1000

@@ -12,9 +12,8 @@ from table_model import Switches, fabric_of
 
 from fairmeter import Allocation, Flow, Link, Network, Problem, Routing
 from fairmeter.controller._rules._compile import compile_tables
-from fairmeter.controller._rules._diff import diff
+from fairmeter.controller._rules._diff import diff, hold
 from fairmeter.controller._rules._fabric import subflow_port
-from fairmeter.controller._rules._hold import hold
 
 
 def random_network(dice):
