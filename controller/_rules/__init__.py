@@ -1,8 +1,19 @@
-"""From an allocation to the wanted rules, meters and queues, and to a safe order of changes. It does no I/O."""
+"""Pure functions from an allocation to the wanted rules, meters and queues, and to a safe order of changes.
+
+Nothing here does I/O or knows the OpenFlow framework, so every state of an update can be checked on a model.
+
+- `_fabric` and `_tables` are the values: the wiring, and what the switches hold.
+- `_compile` makes the wanted tables, with `_matches` for the flows and `_best_effort` for all other traffic. It always
+  compiles every flow; what is costly is cached by value.
+- `_diff` orders the changes from the installed tables to the wanted ones.
+- `_shadowing` finds the foreign rules that take a flow's packets.
+
+The other modules do the same for queues, whose filters `_packet_words` derives from the rules.
+"""
 
 from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
 from fairmeter.controller._rules._best_effort import spanning_tree
-from fairmeter.controller._rules._compile import Subflow, compile_tables
+from fairmeter.controller._rules._compile import BYTES_PER_KBIT, Subflow, compile_tables
 from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
 from fairmeter.controller._rules._diff import Change, diff, entries_of, hold
 from fairmeter.controller._rules._fabric import (
@@ -18,6 +29,7 @@ from fairmeter.controller._rules._fabric import (
     Prefix,
     Selector,
     Vlan,
+    is_down,
     is_within,
     kbps,
     port_block,
@@ -27,7 +39,6 @@ from fairmeter.controller._rules._fabric import (
 from fairmeter.controller._rules._lending import compile_lending
 from fairmeter.controller._rules._matches import (
     ETHER_TYPES,
-    ICMPV6,
     IP_PROTOCOLS,
     address_pairs,
     protocol_number,
@@ -46,9 +57,10 @@ from fairmeter.controller._rules._queues import (
     QueueUpdate,
     diff_queues,
 )
-from fairmeter.controller._rules._shadowing import ShadowingRules, differences
+from fairmeter.controller._rules._shadowing import ShadowingRules
 from fairmeter.controller._rules._tables import (
     ALTERED,
+    CACHE_SIZE,
     HAND_BACK,
     LABEL_PREFIX,
     METER_IDS,

@@ -1,13 +1,13 @@
-"""Rules for traffic that belongs to no flow.
+"""Rules for best effort, the traffic that belongs to no flow.
 
 Each bridge switches it as it would by itself, with `NORMAL`: it learns addresses, floods, and keeps VLANs apart. We
-only decide which ports it listens to, so that the links in use form a spanning tree. Where it is safe, frames for a
-host whose MAC address is known skip that and take a shortest path.
+only block ports, so that the links in use form a spanning tree. Where it is safe, frames for a host whose MAC address
+is known take a *shortcut*: a shortest path, whatever the tree.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 
 from fairmeter._model import Network
@@ -15,6 +15,7 @@ from fairmeter.controller._rules._fabric import LOCAL, Fabric
 from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6
 from fairmeter.controller._rules._tables import (
     BEST_EFFORT,
+    LABEL_BITS,
     LABEL_PREFIX,
     LABEL_PRIORITY,
     NORMAL,
@@ -24,57 +25,95 @@ from fairmeter.controller._rules._tables import (
     overlaid,
 )
 
-_BRIDGING_PRIORITY, _SHORTCUT_PRIORITY = 100, 101
+_BRIDGING_PRIORITY = 100
+_SHORTCUT_PRIORITY = 101
+_NEIGHBOUR_PRIORITY = LABEL_PRIORITY - 2
+_STRAY_LABEL_PRIORITY = LABEL_PRIORITY - 1
 _NEIGHBOUR_DISCOVERY = (135, 136)  # types of ICMPv6
+_ANY_LABEL = (("eth_src", (mac_text(LABEL_PREFIX << LABEL_BITS), mac_text(0xFFFF << LABEL_BITS))),)
 
 
 def paths_to(network: Network, target: str, links: Iterable[int] | None = None) -> dict[str, tuple[int, ...]]:
-    """The arcs of a shortest way from each switch to one, over some `links` or all that are up, in either direction."""
+    """Find the arcs of a shortest path from each switch to switch `target`, by breadth-first search.
+
+    It uses the `links` with these numbers, by default all that are up, in either direction.
+    """
+    if links is None:
+        links = [number for number, link in enumerate(network.links) if link.up]
     inbound = defaultdict(list)
-    for number in (n for n, link in enumerate(network.links) if link.up) if links is None else links:
+    for number in links:
         link = network.links[number]
         inbound[link.dst].append((link.src, 2 * number))
         inbound[link.src].append((link.dst, 2 * number + 1))
     paths: dict[str, tuple[int, ...]] = {target: ()}
-    reached = [target]
-    for switch in reached:  # grows as it is walked
+    frontier = deque([target])
+    while frontier:
+        switch = frontier.popleft()
         for neighbour, arc in inbound[switch]:
             if neighbour not in paths:
                 paths[neighbour] = (arc, *paths[switch])
-                reached.append(neighbour)
+                frontier.append(neighbour)
     return paths
 
 
 def spanning_tree(network: Network) -> list[int]:
-    """The numbers of the links that carry broadcasts. A failure only adds to those that are still up."""
-    everything = range(len(network.links))
-    preferred = [arcs[0] // 2 for arcs in paths_to(network, network.switches[0], everything).values() if arcs]
-    leaders = {switch: switch for switch in network.switches}
+    """Return the numbers of the links that carry broadcasts.
 
-    def leader(switch: str) -> str:
-        while leaders[switch] != switch:
-            leaders[switch] = leaders[leaders[switch]]
-            switch = leaders[switch]
+    It is Kruskal's algorithm, with the links of the intact network's shortest-path tree first. So a failure leaves
+    the rest of that tree in place.
+    """
+    all_links = range(len(network.links))
+    to_root = paths_to(network, network.switches[0], all_links)
+    preferred = [arcs[0] // 2 for arcs in to_root.values() if arcs]
+    parents = {switch: switch for switch in network.switches}
+
+    def find(switch: str) -> str:
+        while parents[switch] != switch:
+            parents[switch] = parents[parents[switch]]
+            switch = parents[switch]
         return switch
 
     tree = []
-    for number in (*preferred, *everything):
+    for number in (*preferred, *all_links):
         link = network.links[number]
-        if link.up and (one := leader(link.src)) != (other := leader(link.dst)):
-            leaders[one] = other
+        if link.up and find(link.src) != find(link.dst):
+            parents[find(link.src)] = find(link.dst)
             tree.append(number)
     return tree
 
 
 def best_effort_rules(network: Network, fabric: Fabric) -> dict[Rule, int]:
-    """Each rule, with the stage at which it may be installed without making a loop."""
+    """Return each best-effort rule, with the stage at which it may be installed without making a loop."""
     if fabric.forwarding == "existing":
-        return dict.fromkeys(map(overlaid, _neighbour_rules(fabric)), 0)
+        return {overlaid(rule): 0 for rule in _neighbour_rules(fabric)}
     # A label that is off its path was not written by us, and must not buy a flow's treatment.
-    labelled = (("eth_src", (mac_text(LABEL_PREFIX << 32), mac_text(0xFFFF << 32))),)
-    guards = [Rule(RuleKey(dpid, LABEL_PRIORITY - 1, labelled), BEST_EFFORT) for dpid in fabric.names]
-    rules = dict.fromkeys([*guards, *_neighbour_rules(fabric)], 0)
-    rules |= {rule: int(rule.output is not None) for rule in _bridging_rules(network, fabric)}  # close, then open
+    stages = {Rule(RuleKey(dpid, _STRAY_LABEL_PRIORITY, _ANY_LABEL), BEST_EFFORT): 0 for dpid in fabric.names}
+    for rule in _neighbour_rules(fabric):
+        stages[rule] = 0
+    for rule in _bridging_rules(network, fabric):
+        stages[rule] = 0 if rule.output is None else 1  # block ports before opening others
+    stages.update(_shortcut_rules(network, fabric))
+    return stages
+
+
+def _bridging_rules(network: Network, fabric: Fabric) -> Iterator[Rule]:
+    """Yield a rule that opens or blocks each port, except those of links that are down.
+
+    A bridge floods onto the links outside the tree too, and their far ends drop it.
+    """
+    tree = set(spanning_tree(network))
+    is_open = {port: arc // 2 in tree for arc, port in enumerate(fabric.ports) if network.links[arc // 2].up}
+    host_ports = [fabric.port_of(host) for host in fabric.attachments]
+    local_ports = [(dpid, LOCAL) for dpid in fabric.names]
+    for port in (*host_ports, *fabric.edges, *local_ports):
+        is_open[port] = True
+    for dpid, number in is_open:
+        key = RuleKey(dpid, _BRIDGING_PRIORITY, (("in_port", number),))
+        yield Rule(key, BEST_EFFORT, NORMAL if is_open[dpid, number] else None)
+
+
+def _shortcut_rules(network: Network, fabric: Fabric) -> Iterator[tuple[Rule, int]]:
+    """Yield the rules of the shortcuts, each with its distance from its host in hops."""
     trees: dict[str, dict[str, tuple[int, ...]]] = {}
     for name in fabric.shortcuts:
         host = fabric.attachments[name]
@@ -82,22 +121,15 @@ def best_effort_rules(network: Network, fabric: Fabric) -> dict[Rule, int]:
             trees[host.switch] = paths_to(network, host.switch)
         for switch, arcs in trees[host.switch].items():
             key = RuleKey(fabric.dpids[switch], _SHORTCUT_PRIORITY, (("eth_dst", host.mac),))
-            rules[Rule(key, BEST_EFFORT, fabric.ports[arcs[0]][1] if arcs else host.port)] = len(arcs)
-    return rules
-
-
-def _bridging_rules(network: Network, fabric: Fabric) -> Iterator[Rule]:
-    """A bridge floods onto links outside the tree too, and their far ends drop it. A link that is down has no rules."""
-    tree = set(spanning_tree(network))
-    ports = {port: arc // 2 in tree for arc, port in enumerate(fabric.ports) if network.links[arc // 2].up}
-    edges = (*map(fabric.port_of, fabric.attachments), *fabric.edges, *((dpid, LOCAL) for dpid in fabric.names))
-    for (dpid, port), is_open in (ports | dict.fromkeys(edges, True)).items():
-        yield Rule(RuleKey(dpid, _BRIDGING_PRIORITY, (("in_port", port),)), BEST_EFFORT, NORMAL if is_open else None)
+            output = fabric.ports[arcs[0]][1] if arcs else host.port
+            yield Rule(key, BEST_EFFORT, output), len(arcs)
 
 
 def _neighbour_rules(fabric: Fabric) -> Iterator[Rule]:
-    """Like ARP, neighbour discovery is no flow's, or a full meter would cut the hosts off from each other."""
-    for name, host in fabric.attachments.items():
-        for kind in _NEIGHBOUR_DISCOVERY if any(prefix.version == 6 for prefix in host.addresses) else ():
+    """Yield rules that keep neighbour discovery out of the flows, or a full meter would cut the hosts off."""
+    for host in fabric.attachments.values():
+        if not any(prefix.version == 6 for prefix in host.addresses):
+            continue
+        for kind in _NEIGHBOUR_DISCOVERY:
             match = (("eth_type", ETHER_TYPES[6]), ("icmpv6_type", kind), ("in_port", host.port), ("ip_proto", ICMPV6))
-            yield Rule(RuleKey(fabric.port_of(name)[0], LABEL_PRIORITY - 2, match), BEST_EFFORT, NORMAL)
+            yield Rule(RuleKey(fabric.dpids[host.switch], _NEIGHBOUR_PRIORITY, match), BEST_EFFORT, NORMAL)

@@ -1,13 +1,14 @@
-"""Turns an allocation into the rules and meters that enforce it."""
+"""Compiles an allocation into the rules and meters that enforce it."""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
+from typing import NamedTuple
 
 from fairmeter._enforcement import Enforce
 from fairmeter._errors import AllocationError, Subject
@@ -15,17 +16,19 @@ from fairmeter._model import Flow
 from fairmeter._problems import Allocation, PathRate
 from fairmeter.controller._rules._best_effort import best_effort_rules
 from fairmeter.controller._rules._ceilings import Loan, loans
-from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric, Port, Selector, kbps, may_label
-from fairmeter.controller._rules._matches import Fragments, flow_matches, fragment_owners
+from fairmeter.controller._rules._fabric import FULL_FRAME, KBIT_PER_MBIT, Fabric, Port, Selector, kbps
+from fairmeter.controller._rules._matches import FlowMatch, Fragments, flow_matches, fragment_owners
 from fairmeter.controller._rules._tables import (
     CACHE_SIZE,
     HAND_BACK,
     LABEL,
+    LABEL_BITS,
     LABEL_PREFIX,
     LABEL_PRIORITY,
     MAX_SUBFLOWS,
     METER_IDS,
     NORMAL,
+    PAYLOAD_BITS,
     Meter,
     MeterKey,
     MeterUse,
@@ -38,16 +41,24 @@ from fairmeter.controller._rules._tables import (
     overlaid,
 )
 
-# kbit. A slow TCP flow's first windows must reach its queue: dropped by the meter, they can stall it.
-_TCP_WINDOWS = 32 * FULL_FRAME * 8 // 1000
+BYTES_PER_KBIT = 125
+_MIN_BURST_FRAMES = 3
+# In kbit. A slow TCP flow's first windows must reach its queue: if the meter drops them, the flow can stall.
+_MIN_TCP_BURST = 32 * FULL_FRAME // BYTES_PER_KBIT
+_METER_FIELD_LIMIT = 2**32  # of a rate or a burst
+_ROUNDING_ERROR = 1e-6  # kbit/s
 _NO_FRAGMENTS = Fragments()
+_EVERYTHING = Selector()
 
 
 @dataclass(frozen=True)
 class Subflow:
-    """One path of a flow as it is enforced. A subflow keeps its `number` for as long as it keeps its path.
+    """The part of a flow that is on one path, as it is enforced.
 
-    It is held to its `ceiling`: the path's rate, or more if it may borrow. See `Loan` for `group_ceiling`.
+    Attributes:
+        number: it keeps this for as long as it keeps its path.
+        ceiling: the Mbit/s that it is held to: its path's rate, or more if it may borrow.
+        group_ceiling: the same for all subflows of its group that leave their first switch by the same port.
     """
 
     number: int
@@ -57,133 +68,171 @@ class Subflow:
     group_ceiling: float = math.inf
 
 
+class _Route(NamedTuple):
+    """How a subflow's ingress rules send packets along its path."""
+
+    output: int
+    label: str | None = None
+
+
 def compile_tables(
     allocation: Allocation,
     fabric: Fabric,
     selectors: Mapping[str, Selector],
     installed: Tables,
     enforce: Enforce = "meter",
-    fragments: Mapping[str, Fragments] | None = None,
 ) -> tuple[Tables, dict[str, tuple[Subflow, ...]]]:
-    """The tables for an allocation, and each flow's subflows. Labels, subflows and meter ids that are already
-    `installed` keep their meaning, so that the difference is small. For a part of an allocation, give the
-    owners of `fragments` in the whole.
+    """Compile an allocation. Returns the tables, and each flow's subflows by its name.
+
+    Labels, subflow numbers and meter ids that are already `installed` keep their meaning, so the difference is small.
     """
-    fragments = fragment_owners(allocation, selectors) if fragments is None else fragments
-    compiler = _Compiler(fabric, installed, allocation.metered, enforce, fragments)
-    everything = Selector()
-    if enforce == "lend" and allocation.metered:
-        paths = loans(allocation, fabric)
-    else:
-        paths = {
-            share.flow.name: [
-                Loan(path, path.rate) for path in share.paths if kbps(path.rate) or not allocation.metered
-            ]
-            for share in allocation.flows
-        }
-    subflows = {
-        flow.name: compiler.add_flow(flow, paths[flow.name], selectors.get(flow.name, everything))
-        for flow in allocation.problem.flows
-    }
+    compiler = _Compiler(fabric, installed, enforce, metered=allocation.metered)
+    paths = _paths_with_ceilings(allocation, fabric, enforce)
+    fragments = fragment_owners(allocation, selectors)
+    subflows = {}
+    for flow in allocation.problem.flows:
+        name = flow.name
+        selector = selectors.get(name, _EVERYTHING)
+        subflows[name] = compiler.add_flow(flow, paths[name], selector, fragments.get(name, _NO_FRAGMENTS))
     best_effort = best_effort_rules(allocation.problem.network, fabric)
     rules = {rule.key: rule for rule in (*best_effort, *compiler.rules)}
-    depths = {rule.key: depth for rule, depth in best_effort.items()}
-    return Tables(rules, compiler.meters, depths, compiler.uses), subflows
+    stages = {rule.key: stage for rule, stage in best_effort.items()}
+    return Tables(rules, compiler.meters, stages, compiler.uses), subflows
+
+
+def _paths_with_ceilings(allocation: Allocation, fabric: Fabric, enforce: Enforce) -> Mapping[str, Sequence[Loan]]:
+    """Return the paths on which each flow may send anything."""
+    if enforce == "lend" and allocation.metered:
+        return loans(allocation, fabric)
+    return {
+        share.flow.name: [Loan(path, path.rate) for path in share.paths if kbps(path.rate) or not allocation.metered]
+        for share in allocation.flows
+    }
 
 
 class _Compiler:
-    def __init__(
-        self, fabric: Fabric, installed: Tables, metered: bool, enforce: Enforce, fragments: Mapping[str, Fragments]
-    ) -> None:
+    """Collects the `rules`, `meters` and meters' `uses` of one flow after another."""
+
+    def __init__(self, fabric: Fabric, installed: Tables, enforce: Enforce, *, metered: bool) -> None:
         self.rules: list[Rule] = []
         self.meters: dict[MeterKey, Meter] = {}
         self.uses: dict[MeterKey, MeterUse] = {}
-        self._fabric, self._installed, self._metered = fabric, installed, metered
-        self._enforce, self._fragments = enforce, fragments
-        self._routes: dict[tuple[tuple[int, ...], str], tuple[int, str]] = {}
+        self._fabric = fabric
+        self._installed = installed
+        self._enforce = enforce
+        self._metered = metered
+        self._routes: dict[tuple[tuple[int, ...], str], _Route] = {}  # by arcs and destination
         self._label_cookies = {label: rules[0].cookie for label, rules in installed.by_label.items()}
-        self._meter_ids: dict[int, Iterator[int]] = defaultdict(lambda: iter(METER_IDS))
+        self._untried_meter_ids: dict[int, Iterator[int]] = defaultdict(lambda: iter(METER_IDS))
 
-    def add_flow(self, flow: Flow, paths: list[Loan], selector: Selector) -> tuple[Subflow, ...]:
-        first_cookie, dpid = flow_id(flow.name), self._fabric.port_of(flow.src)[0]
+    def add_flow(
+        self, flow: Flow, paths: Sequence[Loan], selector: Selector, fragments: Fragments
+    ) -> tuple[Subflow, ...]:
+        """Add a flow's rules and meters, and return its subflows. The rules of a flow with no paths drop."""
         if len(paths) > MAX_SUBFLOWS:
             raise AllocationError(f"flow {flow.name} has {len(paths)} paths; at most {MAX_SUBFLOWS} can be enforced")
-        routes = [self._route(each.path, flow) for each in paths]
-        before = {
-            rule.cookie - first_cookie: rule
-            for rule in self._installed.by_flow.get(first_cookie, ())
+        cookie = flow_id(flow.name)
+        dpid, _ = self._fabric.port_of(flow.src)
+        old_rules = {
+            rule.cookie - cookie: rule
+            for rule in self._installed.by_flow.get(cookie, ())
             if rule.key.dpid == dpid and rule.output is not None
         }
-        kept = {(rule.output, rule.label): number for number, rule in before.items()}
-        numbers = [kept.pop(route, None) for route in routes]
-        free = (number for number in count() if number not in numbers)
-        subflows, actions = [], {}
-        for (path, ceiling, group_ceiling), route, number in zip(paths, routes, numbers, strict=True):
-            number = next(free) if number is None else number
-            meter = self._meter(flow, dpid, before.get(number), ceiling, selector) if self._metered else None
-            subflows.append(Subflow(number, path, meter, ceiling, group_ceiling))
-            actions[number] = (first_cookie + number, *route, meter and meter[1])
-        source, target = self._fabric.attachments[flow.src], self._fabric.attachments[flow.dst]
-        nested, fragments = self._fabric.nested(flow.src, flow.dst), self._fragments.get(flow.name, _NO_FRAGMENTS)
-        matches = flow_matches(source, target, nested, selector, fragments, tuple(sorted(actions)) or (0,))
-        if not matches:
-            raise AllocationError(
-                f"{flow.src} and {flow.dst} have no addresses that it could match", subject=Subject("flow", flow.name)
-            )
-        for priority, match, subflow in matches:
+        routes = [self._route(flow, loan.path) for loan in paths]
+
+        subflows = {}
+        subflow_routes = {}
+        for number, route, loan in zip(_number_subflows(routes, old_rules), routes, paths, strict=True):
+            meter = None
+            if self._metered:
+                meter = self._choose_meter_key(flow, dpid, old_rules.get(number))
+                self._add_meter(meter, flow, loan.ceiling, selector)
+            subflows[number] = Subflow(number, loan.path, meter, loan.ceiling, loan.group_ceiling)
+            subflow_routes[number] = route
+        numbers = tuple(sorted(subflows))
+
+        for priority, match, number in self._matches(flow, selector, fragments, numbers):
             key = RuleKey(dpid, priority, match)
-            rule = Rule(key, *actions[subflow]) if actions else Rule(key, first_cookie)
+            if subflows:
+                output, label = subflow_routes[number]
+                meter = subflows[number].meter
+                rule = Rule(key, cookie + number, output, label, meter[1] if meter else None)
+            else:
+                rule = Rule(key, cookie)
             self.rules.append(overlaid(rule) if self._fabric.forwarding == "existing" else rule)
-        return tuple(sorted(subflows, key=lambda subflow: subflow.number))
+        return tuple([subflows[number] for number in numbers])
 
-    def _route(self, path: PathRate, flow: Flow) -> tuple[int, str | None]:
-        """The first port and the label of a path. All flows on it share the label and its rules."""
+    def _matches(
+        self, flow: Flow, selector: Selector, fragments: Fragments, numbers: tuple[int, ...]
+    ) -> tuple[FlowMatch, ...]:
+        source = self._fabric.attachments[flow.src]
+        target = self._fabric.attachments[flow.dst]
+        nested = self._fabric.nested(flow.src, flow.dst)
+        matches = flow_matches(source, target, nested, selector, fragments, numbers or (0,))
+        if not matches:
+            cause = f"{flow.src} and {flow.dst} have no addresses that it could match"
+            raise AllocationError(cause, subject=Subject("flow", flow.name))
+        return matches
+
+    def _route(self, flow: Flow, path: PathRate) -> _Route:
+        """Return the route for a path. All flows on one path to one host share its label, and the label's rules."""
         if self._fabric.forwarding == "existing":
-            return HAND_BACK, None
-        if not may_label(self._fabric, (flow.src, flow.dst), path.arcs):
-            return NORMAL, None
-        dst = flow.dst
-        if (path.arcs, dst) not in self._routes:
-            ports = self._fabric.ports
-            exits = self._fabric.exits(path.arcs, dst)
-            entries = tuple([ports[arc ^ 1][1] for arc in path.arcs])
-            for attempt in count():
-                label, cookie, rules = _labelled(entries, exits, attempt)
-                if self._label_cookies.setdefault(label, cookie) == cookie:
-                    break
-            self.rules += rules
-            self._routes[path.arcs, dst] = exits[0][1], label
-        return self._routes[path.arcs, dst]
+            return _Route(HAND_BACK)
+        if not self._fabric.may_label(flow.src, flow.dst, path.arcs):
+            return _Route(NORMAL)
+        key = (path.arcs, flow.dst)
+        if key not in self._routes:
+            self._routes[key] = self._add_label(path.arcs, flow.dst)
+        return self._routes[key]
 
-    def _meter(self, flow: Flow, dpid: int, before: Rule | None, mbps: float, selector: Selector) -> MeterKey:
-        key = before.meter_key if before and before.meter_key in self._installed.meters else None
-        if key is None:
-            keys = ((dpid, number) for number in self._meter_ids[dpid])
-            key = next((key for key in keys if key not in self._installed.meters), None)
-        if key is None:
-            raise AllocationError(
-                f"its switch would need more than {len(METER_IDS)} meters", subject=Subject("flow", flow.name)
-            )
+    def _add_label(self, arcs: tuple[int, ...], dst: str) -> _Route:
+        """Give a path a label from its hash, probing linearly if another path has that one, and add its rules."""
+        exits = self._fabric.exits(arcs, dst)
+        path_hash = _hash_path(exits)
+        cookie = LABEL | path_hash
+        for attempt in count():
+            label = mac_text(LABEL_PREFIX << LABEL_BITS | (path_hash + attempt) % 2**LABEL_BITS)
+            if self._label_cookies.setdefault(label, cookie) == cookie:
+                break
+        for arc, (dpid, output) in zip(arcs, exits[1:], strict=True):
+            _, in_port = self._fabric.ports[arc ^ 1]
+            key = RuleKey(dpid, LABEL_PRIORITY, (("eth_src", label), ("in_port", in_port)))
+            self.rules.append(Rule(key, cookie, output))
+        return _Route(exits[0][1], label)
+
+    def _choose_meter_key(self, flow: Flow, dpid: int, old_rule: Rule | None) -> MeterKey:
+        """Return the key of the meter that a subflow's installed rule has, or else a free one."""
+        old_key = old_rule.meter_key if old_rule else None
+        if old_key and old_key in self._installed.meters:
+            return old_key
+        for meter_id in self._untried_meter_ids[dpid]:
+            if (dpid, meter_id) not in self._installed.meters:
+                return dpid, meter_id
+        cause = f"its switch would need more than {len(METER_IDS)} meters"
+        raise AllocationError(cause, subject=Subject("flow", flow.name))
+
+    def _add_meter(self, key: MeterKey, flow: Flow, mbps: float, selector: Selector) -> None:
+        shaped = self._enforce != "meter"
         # A queue is finer than a meter's whole kbit/s, so before one the meter errs on the high side.
-        rate = kbps(mbps) if self._enforce == "meter" else math.ceil(mbps * 1000 - 1e-6)
-        least = math.ceil(3 * selector.frame * 8 / 1000)
-        if rate * max(1, selector.burst) >= 2**32:
+        rate = math.ceil(mbps * KBIT_PER_MBIT - _ROUNDING_ERROR) if shaped else kbps(mbps)
+        if rate * max(1, selector.burst) >= _METER_FIELD_LIMIT:
             raise AllocationError(f"{mbps:g} Mbit/s is more than a meter can hold", subject=Subject("flow", flow.name))
-        burst = max(math.ceil(rate * selector.burst), least)
-        if self._enforce != "meter" and selector.protocol in (None, "tcp"):
-            burst = max(burst, _TCP_WINDOWS)
+        min_burst = math.ceil(_MIN_BURST_FRAMES * selector.frame / BYTES_PER_KBIT)
+        burst = max(math.ceil(rate * selector.burst), min_burst)
+        if shaped and selector.protocol in (None, "tcp"):
+            burst = max(burst, _MIN_TCP_BURST)
         self.meters[key] = Meter(key, rate, burst)
-        self.uses[key] = MeterUse(flow.name, least)
-        return key
+        self.uses[key] = MeterUse(flow.name, min_burst)
+
+
+def _number_subflows(routes: Sequence[_Route], old_rules: Mapping[int, Rule]) -> list[int]:
+    """Number a flow's routes. One that is installed keeps its number, and the others get the lowest free ones."""
+    old_numbers = {(rule.output, rule.label): number for number, rule in old_rules.items()}
+    kept = [old_numbers.pop(route, None) for route in routes]
+    free = (number for number in count() if number not in kept)
+    return [next(free) if number is None else number for number in kept]
 
 
 @lru_cache(maxsize=CACHE_SIZE)
-def _labelled(entries: tuple[int, ...], exits: tuple[Port, ...], attempt: int) -> tuple[str, int, list[Rule]]:
-    """A label for a path, its cookie and its rules. A path enters each switch but the first, and leaves each."""
-    identity = digest(list(exits), 46)
-    label, cookie = mac_text(LABEL_PREFIX << 32 | (identity + attempt) % 2**32), LABEL | identity
-    rules = [
-        Rule(RuleKey(dpid, LABEL_PRIORITY, (("eth_src", label), ("in_port", entry))), cookie, output)
-        for entry, (dpid, output) in zip(entries, exits[1:], strict=True)
-    ]
-    return label, cookie, rules
+def _hash_path(exits: tuple[Port, ...]) -> int:
+    return digest(list(exits), PAYLOAD_BITS)

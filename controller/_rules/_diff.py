@@ -1,6 +1,6 @@
-"""The changes that turn one set of tables into another, in an order that is safe all the way.
+"""Plans the update from one set of tables to another, in an order that is safe all the way.
 
-Changes come in stages. Those of one stage may take effect in any order between switches, and a barrier
+`diff` puts the changes in stages. Those of one stage may take effect in any order between switches, and a barrier
 follows each stage. No state on the way has a loop, a black hole or an overloaded link:
 
 1. new labels and meters are added, meters that fall are lowered, and flows that left are removed;
@@ -8,22 +8,26 @@ follows each stage. No state on the way has a loop, a black hole or an overloade
 3. meters that rise are raised, and those no longer used are deleted.
 
 Best-effort rules change beside these, a stage for each hop, nearest to their host first. Links leave the spanning
-tree before others join it.
-Labels that are no longer written are returned apart, to be deleted once their packets have arrived.
+tree before others join it. Labels that are no longer written are returned apart, to be deleted once their packets have
+arrived.
+
+If a switch is disconnected or has refused something, `hold` first cuts the wanted tables down to what can be had.
+A flow that cannot be changed safely is *held*: it keeps exactly the rules and meters that it has.
 """
 
 from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from itertools import zip_longest
 from typing import Literal, NamedTuple
 
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._rules._tables import BEST_EFFORT, LABEL, Match, Meter, MeterKey, Rule, RuleKey, Tables
 
-Usage = dict[MeterKey, set[Port]]
+_Usage = Mapping[MeterKey, Set[Port]]  # the ports that each meter's traffic leaves by
+_FlowLoads = Mapping[int, Mapping[Port, int]]  # kbit/s, by `flow_id` and port
 
 
 class Change(NamedTuple):
@@ -39,65 +43,91 @@ class Change(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The stages of an update, and the deletions of labels that must wait."""
+    """The `stages` of an update, and its `garbage`: the deletions of labels, which must wait."""
 
     stages: list[list[Change]]
     garbage: list[Change]
 
 
+class _Wave(NamedTuple):
+    """Flows that move to their new paths together, after some meters have been halved."""
+
+    flows: Sequence[int]
+    halved: Sequence[MeterKey] = ()
+
+
 def diff(installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> Update:
-    """The update from `installed` to `wanted`. `limits` is what each port can send, in kbit/s."""
-    fresh = [rule for key, rule in wanted.rules.items() if installed.rules.get(key) != rule]
-    stale = [rule for key, rule in installed.rules.items() if key not in wanted.rules]
-    meters = dict(installed.meters)  # as they stand after the stages so far
+    """Plan the update from `installed` to `wanted`. `limits` is what each port can send, in kbit/s."""
+    additions = [Change("add", rule) for key, rule in wanted.rules.items() if installed.rules.get(key) != rule]
+    deletions = [Change("delete", rule) for key, rule in installed.rules.items() if key not in wanted.rules]
+    new_labels = []
+    garbage = []
+    departures = []
+    moves: dict[int, list[Change]] = defaultdict(list)  # by `flow_id`
+    best_effort: dict[float, list[Change]] = defaultdict(list)  # by stage
+    for change in additions + deletions:
+        rule = change.entry
+        assert isinstance(rule, Rule)
+        if rule.kind == BEST_EFFORT:
+            best_effort[_best_effort_stage(rule, installed, wanted)].append(change)
+        elif rule.kind == LABEL and change.action == "add":
+            new_labels.append(change)
+        elif rule.kind == LABEL:
+            garbage.append(change)
+        elif rule.flow in wanted.by_flow:
+            moves[rule.flow].append(change)
+        else:
+            departures.append(change)
+
+    meters = dict(installed.meters)  # as they are after the stages so far
 
     def set_meter(meter: Meter) -> Change:
         action: Literal["add", "modify"] = "modify" if meter.key in meters else "add"
         meters[meter.key] = meter
         return Change(action, meter)
 
-    first = [Change("add", rule) for rule in fresh if rule.kind == LABEL]
-    first += [
-        set_meter(meter) for key, meter in wanted.meters.items() if key not in meters or meter.rate < meters[key].rate
-    ]
-    moves: dict[int, list[Change]] = defaultdict(list)
-    best_effort: dict[float, list[Change]] = defaultdict(list)
-    garbage = []
-    for rule in fresh + stale:
-        change = Change("add" if rule.key in wanted.rules else "delete", rule)
-        if rule.kind == BEST_EFFORT:
-            # With nothing installed there is no old tree to form a loop with.
-            best_effort[wanted.depths.get(rule.key, _removal_stage(rule)) if installed.rules else 0].append(change)
-        elif rule.kind != LABEL:
-            (moves[rule.flow] if rule.flow in wanted.by_flow else first).append(change)
-        elif change.action == "delete":
-            garbage.append(change)
+    new_or_lower = [meter for key, meter in wanted.meters.items() if key not in meters or meter.rate < meters[key].rate]
+    flow_stages = [[*new_labels, *map(set_meter, new_or_lower), *departures]]
+    for wave in _waves(installed, wanted, meters, list(moves), limits):
+        flow_stages.append([set_meter(_halve(meters[key])) for key in wave.halved])
+        flow_stages.append([change for flow in wave.flows for change in moves[flow]])
+    raised = [set_meter(meter) for key, meter in wanted.meters.items() if meters[key] != meter]
+    unused = [Change("delete", meter) for key, meter in installed.meters.items() if key not in wanted.meters]
+    flow_stages.append(raised + unused)
 
-    stages = [first]
-    for throttled, flows in _waves(installed, wanted, meters, list(moves), limits):
-        stages.append([set_meter(meters[key]._replace(rate=max(1, meters[key].rate // 2))) for key in throttled])
-        stages.append([change for flow in flows for change in moves[flow]])
-    stages.append(
-        [set_meter(meter) for key, meter in wanted.meters.items() if meters[key] != meter]
-        + [Change("delete", meter) for key, meter in installed.meters.items() if key not in wanted.meters]
-    )
-    trees = [[], *(best_effort[depth] for depth in sorted(best_effort))]
+    best_effort_stages = [[], *(best_effort[stage] for stage in sorted(best_effort))]
+    return Update(_side_by_side([stage for stage in flow_stages if stage], best_effort_stages), garbage)
+
+
+def _best_effort_stage(rule: Rule, installed: Tables, wanted: Tables) -> float:
+    """Return the stage at which a best-effort rule is added, or deleted if it is not wanted."""
+    if not installed.rules:
+        return 0  # there is no old tree to form a loop with
+    if rule.key in wanted.stages:
+        return wanted.stages[rule.key]
+    if rule.key.matches_whole_port:
+        return 0  # a port is blocked before any other opens
+    return math.inf  # when other rules have taken over
+
+
+def _halve(meter: Meter) -> Meter:
+    return meter._replace(rate=max(1, meter.rate // 2))
+
+
+def _side_by_side(one: Sequence[list[Change]], other: Sequence[list[Change]]) -> list[list[Change]]:
+    """Merge two independent sequences of stages, and drop the empty stages."""
     nothing: list[Change] = []
-    together = (own + tree for own, tree in zip_longest(filter(None, stages), trees, fillvalue=nothing))
-    return Update([stage for stage in together if stage], garbage)
+    merged = [left + right for left, right in zip_longest(one, other, fillvalue=nothing)]
+    return [stage for stage in merged if stage]
 
 
-def _removal_stage(rule: Rule) -> float:
-    """A port is closed before any other opens. Other best-effort rules go last, when others have taken over."""
-    return 0 if rule.key.is_of_a_port else math.inf
-
-
-def port_loads(usage: Usage, meters: Mapping[MeterKey, Meter]) -> Counter[Port]:
-    """What each port sends, in kbit/s, if every meter passes all that it may."""
-    loads: Counter[Port] = Counter()
+def _port_loads(usage: _Usage, meters: Mapping[MeterKey, Meter]) -> dict[Port, int]:
+    """Return what each port sends, in kbit/s, if every meter passes all that it may."""
+    loads: dict[Port, int] = defaultdict(int)
     for key, ports in usage.items():
+        rate = meters[key].rate if key in meters else 0
         for port in ports:
-            loads[port] += meters[key].rate if key in meters else 0
+            loads[port] += rate
     return loads
 
 
@@ -107,43 +137,45 @@ def _waves(
     meters: Mapping[MeterKey, Meter],
     flows: list[int],
     limits: Mapping[Port, float],
-) -> Iterator[tuple[list[MeterKey], list[int]]]:
-    """Groups of flows that can move together, each after halving the meters that come with it.
+) -> Iterator[_Wave]:
+    """Order the moves of some `flows`, so that each goes as soon as its new ports have room at these `meters`.
 
-    Flows that each wait for room that another holds, as in a swap between two full links, all move at half
-    their rate: half of the old load and half of the new always fit together.
+    Flows that each wait for room that another holds, as in a swap between two full links, all move at half their
+    rate: half of the old load and half of the new always fit together.
     """
     if not flows or not installed.meters:
-        yield [], flows
+        yield _Wave(flows)
         return
-    old = {flow: installed.ports_used(rules) for flow, rules in installed.by_flow.items() if flow in wanted.by_flow}
+    staying = [rule for flow, rules in installed.by_flow.items() if flow in wanted.by_flow for rule in rules]
+    loads = Counter(_port_loads(installed.ports_used(staying), meters))
+    old = {flow: installed.ports_used(installed.by_flow.get(flow, ())) for flow in flows}
     new = {flow: wanted.ports_used(wanted.by_flow[flow]) for flow in flows}
-    loads = port_loads({key: ports for usage in old.values() for key, ports in usage.items()}, meters)
 
-    def beyond(usage: Usage, other: Usage) -> Counter[Port]:
-        return port_loads({key: ports - other.get(key, set()) for key, ports in usage.items()}, meters)
+    def loads_beyond(usage: _Usage, other: _Usage) -> dict[Port, int]:
+        return _port_loads({key: ports - other.get(key, set()) for key, ports in usage.items()}, meters)
 
     while flows:
-        going, waiting = [], []
+        moving = []
+        waiting = []
         for flow in flows:
-            extra = beyond(new[flow], old.get(flow, {}))
-            if all(port not in limits or loads[port] + rate <= limits[port] for port, rate in extra.items()):
+            extra = loads_beyond(new[flow], old[flow])
+            if all(loads[port] + rate <= limits.get(port, math.inf) for port, rate in extra.items()):
                 loads.update(extra)
-                going.append(flow)
+                moving.append(flow)
             else:
                 waiting.append(flow)
-        if not going:
-            stuck = {key for flow in flows for key in (*old.get(flow, ()), *new[flow])}
-            yield sorted(stuck & meters.keys()), flows
+        if not moving:
+            deadlocked = {key for flow in waiting for key in (*old[flow], *new[flow])}
+            yield _Wave(waiting, halved=sorted(deadlocked & meters.keys()))
             return
-        yield [], going
-        for flow in going:
-            loads.subtract(beyond(old.get(flow, {}), new[flow]))
+        yield _Wave(moving)
+        for flow in moving:
+            loads.subtract(loads_beyond(old[flow], new[flow]))
         flows = waiting
 
 
 def entries_of(tables: Tables, flow: int) -> Iterator[Rule | Meter]:
-    """A flow's rules, and the meters and labels that they use."""
+    """Yield the rules of the flow with this `flow_id`, and the meters and label rules that they use."""
     for rule in tables.by_flow.get(flow, ()):
         yield rule
         yield from tables.by_label.get(rule.label, ())
@@ -152,75 +184,101 @@ def entries_of(tables: Tables, flow: int) -> Iterator[Rule | Meter]:
 
 
 def hold(
-    installed: Tables, wanted: Tables, refused: Set[int], away: Set[int], limits: Mapping[Port, float]
+    installed: Tables, wanted: Tables, refused: Set[int], frozen: Set[int], limits: Mapping[Port, float]
 ) -> tuple[Tables, set[int]]:
-    """As much of `wanted` as can be had without the `away` switches and the `refused` flows, and the flows held.
+    """Cut `wanted` down to what can be had. Returns those tables, and the `flow_id` of each flow that is held.
 
     Flows that wait for room that a held flow has not given up are held too.
+
+    Args:
+        refused: the flows that a switch has refused to change.
+        frozen: the datapath ids of the switches that cannot be changed.
+        limits: what each port can send, in kbit/s.
     """
     held = set(refused)
     for flow in wanted.by_flow.keys() | installed.by_flow.keys():
-        old, new = set(entries_of(installed, flow)), set(entries_of(wanted, flow))
-        needed = (new - old) | {entry for entry in old - new if isinstance(entry, Meter) or entry.kind != LABEL}
-        if any(entry.key[0] in away and not _is_in(installed, entry, new) for entry in needed):
+        if _switches_to_change(installed, wanted, flow) & frozen:
             held.add(flow)
-    old_loads, new_loads = _loads(installed), _loads(wanted)
+    old_loads = _flow_loads(installed)
+    new_loads = _flow_loads(wanted)
     while True:
-        loads: dict[Port, float] = defaultdict(float)
-        for flow in held | new_loads.keys():
-            for port, rate in (old_loads if flow in held else new_loads).get(flow, {}).items():
-                loads[port] += rate
-        # Meters round to whole kbit/s, so what is wanted may itself be a little above a limit.
-        crowded = {
-            port
-            for flow in held
-            for port, rate in old_loads.get(flow, {}).items()
-            if loads[port] > limits.get(port, loads[port]) and rate > new_loads.get(flow, {}).get(port, 0)
-        }
-        growing = {
-            flow
-            for flow, own in new_loads.items()
-            if any(own[port] > old_loads.get(flow, {}).get(port, 0) for port in crowded & own.keys())
-        }
-        if growing <= held:
-            return _merge(installed, wanted, held, away), held
-        held |= growing
+        blocked = _blocked_flows(held, old_loads, new_loads, limits)
+        if blocked <= held:
+            return _merge(installed, wanted, held, frozen), held
+        held |= blocked
 
 
-def _loads(tables: Tables) -> dict[int, dict[Port, int]]:
-    return {flow: port_loads(tables.ports_used(rules), tables.meters) for flow, rules in tables.by_flow.items()}
+def _switches_to_change(installed: Tables, wanted: Tables, flow: int) -> set[int]:
+    """Return the datapath ids of the switches that a flow's update cannot do without."""
+    old = set(entries_of(installed, flow))
+    new = set(entries_of(wanted, flow))
+    dpids = set()
+    for entry in new - old:
+        is_shared_label = isinstance(entry, Rule) and installed.rules.get(entry.key) == entry
+        if not is_shared_label:
+            dpids.add(entry.key[0])
+    for entry in old - new:
+        if isinstance(entry, Meter) or entry.kind != LABEL:  # an unused label does no harm
+            dpids.add(entry.key[0])
+    return dpids
 
 
-def _is_in(installed: Tables, entry: Rule | Meter, new: Set[Rule | Meter]) -> bool:
-    """Whether an entry is a label that is wanted and already there, for another flow."""
-    return isinstance(entry, Rule) and entry in new and installed.rules.get(entry.key) == entry
+def _flow_loads(tables: Tables) -> _FlowLoads:
+    return {flow: _port_loads(tables.ports_used(rules), tables.meters) for flow, rules in tables.by_flow.items()}
 
 
-def _merge(installed: Tables, wanted: Tables, held: Set[int], away: Set[int]) -> Tables:
+def _blocked_flows(held: Set[int], old: _FlowLoads, new: _FlowLoads, limits: Mapping[Port, float]) -> set[int]:
+    """Return the flows that would grow on a port which is overloaded because `held` flows keep their old loads."""
+    totals: Counter[Port] = Counter()
+    for flow in held | new.keys():
+        totals.update(old.get(flow, {}) if flow in held else new[flow])
+    # Meters round to whole kbit/s, so what is wanted may itself be a little above a limit. That is not counted.
+    overloaded = set()
+    for flow in held:
+        for port, rate in old.get(flow, {}).items():
+            keeps_too_much = rate > new.get(flow, {}).get(port, 0)
+            if keeps_too_much and totals[port] > limits.get(port, math.inf):
+                overloaded.add(port)
+    return {
+        flow
+        for flow, loads in new.items()
+        if any(loads[port] > old.get(flow, {}).get(port, 0) for port in overloaded & loads.keys())
+    }
+
+
+def _merge(installed: Tables, wanted: Tables, held: Set[int], frozen: Set[int]) -> Tables:
+    """Take the held flows and the frozen switches from `installed`, and all else from `wanted`."""
     entries = [
         *(entry for flow in wanted.by_flow.keys() - held for entry in entries_of(wanted, flow)),
         *(entry for flow in held for entry in entries_of(installed, flow)),
-        *_trees(installed, wanted, away),
+        *_safe_trees(installed, wanted, frozen),
     ]
-    entries = [entry for entry in entries if entry.key[0] not in away]
-    entries += [rule for rule in installed.rules.values() if rule.key.dpid in away]
-    entries += [meter for meter in installed.meters.values() if meter.key[0] in away]
-    if away:  # an absent switch may be writing any of the labels
+    entries = [entry for entry in entries if entry.key[0] not in frozen]
+    entries += [rule for rule in installed.rules.values() if rule.key.dpid in frozen]
+    entries += [meter for meter in installed.meters.values() if meter.key[0] in frozen]
+    if frozen:  # a disconnected switch may be writing any of the labels
         entries += [rule for rules in installed.by_label.values() for rule in rules]
     rules = {entry.key: entry for entry in entries if isinstance(entry, Rule)}
     meters = {entry.key: entry for entry in entries if isinstance(entry, Meter)}
-    return Tables(rules, meters, wanted.depths, wanted.uses)
+    return Tables(rules, meters, wanted.stages, wanted.uses)
 
 
-def _trees(installed: Tables, wanted: Tables, away: Set[int]) -> Iterator[Rule]:
-    """The best-effort rules. A tree that could only be changed in part stays as it is, lest it loop."""
-    old: dict[Match, dict[RuleKey, Rule]] = defaultdict(dict)
-    new: dict[Match, dict[RuleKey, Rule]] = defaultdict(dict)
-    for trees, tables in ((old, installed), (new, wanted)):
-        for key, rule in tables.rules.items():
-            if rule.kind == BEST_EFFORT:
-                trees[() if key.is_of_a_port else key.match][key] = rule
-    for match in old.keys() | new.keys():
-        stuck = any(key.dpid in away and old[match].get(key) != rule for key, rule in new[match].items())
-        turns = any(new[match].get(key, rule) != rule for key, rule in old[match].items())
-        yield from (old if stuck and turns else new)[match].values()
+def _safe_trees(installed: Tables, wanted: Tables, frozen: Set[int]) -> Iterator[Rule]:
+    """Yield the best-effort rules. A tree that could only be rerouted in part stays as it is, or it might loop."""
+    old_trees = _trees(installed)
+    new_trees = _trees(wanted)
+    for match in old_trees.keys() | new_trees.keys():
+        old = old_trees.get(match, {})
+        new = new_trees.get(match, {})
+        needs_frozen_switch = any(key.dpid in frozen and old.get(key) != rule for key, rule in new.items())
+        is_rerouted = any(old[key] != new[key] for key in old.keys() & new.keys())
+        yield from (old if needs_frozen_switch and is_rerouted else new).values()
+
+
+def _trees(tables: Tables) -> dict[Match, dict[RuleKey, Rule]]:
+    """Group the best-effort rules by their match. Those of the spanning tree all go under the empty one."""
+    trees: dict[Match, dict[RuleKey, Rule]] = defaultdict(dict)
+    for key, rule in tables.rules.items():
+        if rule.kind == BEST_EFFORT:
+            trees[() if key.matches_whole_port else key.match][key] = rule
+    return trees

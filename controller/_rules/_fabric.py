@@ -1,4 +1,4 @@
-"""How a network is wired, and which packets belong to a flow."""
+"""How a network is wired, which VLANs its ports are in, and which packets belong to a flow."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network
-from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from fairmeter._model import Flow, Network
@@ -17,10 +16,11 @@ Prefix = IPv4Network | IPv6Network
 Forwarding = Literal["fairmeter", "existing"]
 
 LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
-FULL_FRAME = 1514
+FULL_FRAME = 1514  # bytes
 FASTEST = 10_000.0  # Mbit/s that a queue can shape
+KBIT_PER_MBIT = 1000
 TCP_BURST = 1.0  # seconds; with a tenth of this, TCP gets about half of a meter's rate
-UDP_BURST = 0.1  # a switch that stalls for longer than this loses the flow the rest of the stall
+UDP_BURST = 0.1  # seconds; if a switch stalls for longer, the flow loses the rest of the stall
 
 
 @dataclass(frozen=True)
@@ -34,20 +34,27 @@ class Attachment:
 
 
 class Vlan(NamedTuple):
-    """A port's VLAN settings, as Open vSwitch has them. With no `trunks`, a trunk carries all."""
+    """A port's VLAN settings, as Open vSwitch has them. A trunk with no `trunks` carries all VLANs."""
 
     mode: str = "trunk"
     tag: int | None = None
     trunks: frozenset[int] = frozenset()
 
 
+_NO_VLAN_SETTINGS = Vlan()
+
+
 @dataclass(frozen=True)
 class Fabric:
-    """The datapath id of each switch, the port by which each switch-to-switch arc leaves, and the hosts.
+    """The wiring of a network: what its switches, arcs and hosts are in OpenFlow's terms.
 
-    `attachments` is keyed by the name that flows use: a host's, or that of a switch standing for a host.
-    `edges` are other ports to be bridged, which lead to no switch. With `existing` forwarding we only meter and
-    queue. The controller finds the `vlans` out by itself.
+    Attributes:
+        dpids: each switch's datapath id, by its name.
+        ports: the port by which each arc between switches leaves. Arcs `2n` and `2n + 1` are those of link `n`.
+        attachments: the hosts, by the name that flows use: a host's, or that of a switch that stands for a host.
+        edges: other ports to be bridged, which lead to no switch.
+        forwarding: who chooses paths. With `existing`, we only police and shape.
+        vlans: the settings of the ports that have any. The controller fills this in.
     """
 
     dpids: Mapping[str, int]
@@ -64,32 +71,35 @@ class Fabric:
 
     @cached_property
     def shortcuts(self) -> tuple[str, ...]:
-        """The hosts to which best effort takes a shortest path. That would lead past the bridges' checks of VLANs."""
-        counts = Counter(host.mac for host in self.attachments.values())
-        known = (name for name, host in self.attachments.items() if host.mac and counts[host.mac] == 1)
-        return () if self.vlans or self.forwarding == "existing" else tuple(known)
+        """The hosts to which best effort takes a shortest path: those with a known and unique MAC address."""
+        if self.vlans or self.forwarding == "existing":  # a shortcut would bypass the bridges' checks of VLANs
+            return ()
+        mac_counts = Counter(host.mac for host in self.attachments.values())
+        return tuple(name for name, host in self.attachments.items() if host.mac and mac_counts[host.mac] == 1)
 
     def nested(self, src: str, dst: str) -> tuple[Prefix, ...]:
-        """The prefixes within those of host `dst` that belong to another, and not to `src`."""
-        return tuple([prefix for name, prefix in self._nested[dst] if name != src])
+        """Return the prefixes that lie within those of host `dst`, but belong to a host other than it and `src`."""
+        return tuple([prefix for owner, prefix in self._nested[dst] if owner != src])
 
     @cached_property
     def _nested(self) -> Mapping[str, list[tuple[str, Prefix]]]:
         owned = [(name, prefix) for name, host in self.attachments.items() for prefix in host.addresses]
         nested: dict[str, list[tuple[str, Prefix]]] = {name: [] for name in self.attachments}
-        for name, wide in owned:
-            for other, prefix in owned if wide.num_addresses > 1 else ():
-                if other != name and prefix != wide and is_within(prefix, wide):
-                    nested[name].append((other, prefix))
+        for name, outer in owned:
+            if outer.num_addresses == 1:
+                continue
+            for other, inner in owned:
+                if other != name and inner != outer and is_within(inner, outer):
+                    nested[name].append((other, inner))
         return nested
 
     def port_of(self, node: str) -> Port:
-        """The switch port that faces a host."""
+        """Return the switch port that faces a host."""
         attachment = self.attachments[node]
         return self.dpids[attachment.switch], attachment.port
 
     def exits(self, arcs: Sequence[int], dst: str) -> tuple[Port, ...]:
-        """The ports by which a path to a host leaves its switches."""
+        """Return the ports by which a path to host `dst` leaves its switches."""
         return (*[self.ports[arc] for arc in arcs], self.port_of(dst))
 
     def failed_links(self, live_ports: Mapping[int, Set[int]]) -> set[int]:
@@ -97,22 +107,59 @@ class Fabric:
         return {arc // 2 for arc, port in enumerate(self.ports) if is_down(port, live_ports)}
 
     def limits(self, network: Network) -> dict[Port, float]:
-        """What each limited port can send, in kbit/s."""
-        limits = {port: 1000 * float(network.capacities[arc]) for arc, port in enumerate(self.ports)}
+        """Return what each limited port can send, in kbit/s."""
+        limits = {port: KBIT_PER_MBIT * float(network.capacities[arc]) for arc, port in enumerate(self.ports)}
         for host in network.hosts:
             if host.capacity and host.name in self.attachments:
-                limits[self.port_of(host.name)] = 1000 * host.capacity
+                limits[self.port_of(host.name)] = KBIT_PER_MBIT * host.capacity
         return limits
+
+    def may_label(self, src: str, dst: str, arcs: Sequence[int]) -> bool:
+        """Tell whether the bridges' VLANs would carry frames along a path, and deliver them as they were sent.
+
+        A label takes packets past the bridges' own checks, so they are made here.
+        """
+        if not self.vlans:
+            return True
+        first = self._vlan_of(self.port_of(src))
+        if self._vlan_of(self.port_of(dst)) != first:
+            return False
+        links = [(self._vlan_of(self.ports[arc]), self._vlan_of(self.ports[arc ^ 1])) for arc in arcs]
+        if first == _NO_VLAN_SETTINGS:
+            return all(near == far == _NO_VLAN_SETTINGS for near, far in links)
+        return first.mode == "access" and all(_link_carries(near, far, first) for near, far in links)
+
+    def _vlan_of(self, port: Port) -> Vlan:
+        return self.vlans.get(port, _NO_VLAN_SETTINGS)
+
+
+def _link_carries(near: Vlan, far: Vlan, access: Vlan) -> bool:
+    """Tell whether a link, by the settings of its two ends, carries the VLAN of an `access` port."""
+    if near == far == access:
+        return True
+    return all(end.mode == "trunk" and (not end.trunks or access.tag in end.trunks) for end in (near, far))
+
+
+def vlan_warnings(fabric: Fabric, flows: Sequence[Flow], paths: Mapping[str, list[tuple[int, ...]]]) -> list[str]:
+    """Warn of each flow that VLANs keep from one of its `paths`, which are given as arcs by flow name."""
+    return [
+        f"flow {flow.name}: its ports are not all in one VLAN, so it is metered and then left to the bridges. They "
+        "may drop it, or take it along the spanning tree instead of its allocated path"
+        for flow in flows
+        if not all(fabric.may_label(flow.src, flow.dst, arcs) for arcs in paths.get(flow.name, ()))
+    ]
 
 
 @dataclass(frozen=True)
 class Selector:
-    """Narrows a flow, which is otherwise all IP from its source to its destination, and sizes its burst.
+    """Narrows a flow, which is otherwise all IP from its source to its destination, and sizes its bursts.
 
-    Ports are (value, mask) and need a `protocol`. The meter's burst is `burst` seconds of its rate, and never
-    less than three frames of `frame` bytes, because a frame larger than the burst would never pass. A flow
-    that is known to send no `fragments` is spared the rules for them. Its queue passes `queue_burst` seconds of its
-    rate at once, if that is given.
+    Attributes:
+        src_port, dst_port: a value and a mask. They need a `protocol`.
+        burst: the meter's burst, in seconds of its rate.
+        frame: the largest frame, in bytes. A burst is at least three, since a larger frame would never pass.
+        fragments: False if the flow is known to send none, which spares the rules for them.
+        queue_burst: what its queue passes at once, in seconds of its rate, if not the default.
     """
 
     src: Prefix | None = None
@@ -132,18 +179,18 @@ def is_down(port: Port, live_ports: Mapping[int, Set[int]]) -> bool:
     return dpid in live_ports and number not in live_ports[dpid]
 
 
-def is_within(prefix: Prefix, wide: Prefix) -> bool:
-    """Whether all the addresses of one prefix are in another."""
-    return prefix.prefixlen >= wide.prefixlen and prefix.network_address in wide
+def is_within(inner: Prefix, outer: Prefix) -> bool:
+    """Tell whether all the addresses of one prefix are in another."""
+    return inner.prefixlen >= outer.prefixlen and inner.network_address in outer
 
 
 def kbps(rate: float) -> int:
-    """A rate in Mbit/s as a meter takes it: the nearest whole kbit/s."""
-    return round(rate * 1000)
+    """Round a rate in Mbit/s to the whole kbit/s that a meter takes."""
+    return round(rate * KBIT_PER_MBIT)
 
 
 def port_block(subflows: int) -> int:
-    """How many consecutive source ports it takes to reach each of a flow's subflows.
+    """Return how many consecutive source ports it takes to reach each of so many subflows.
 
     The subflow is chosen by the bits above the lowest, since Linux gives connections even ports.
     """
@@ -151,37 +198,5 @@ def port_block(subflows: int) -> int:
 
 
 def subflow_port(subflow: int) -> int:
-    """The offset, in a flow's block of source ports, of a port that leads into `subflow`."""
+    """Return the offset, in a flow's block of source ports, of a port that leads into a subflow."""
     return subflow << 1
-
-
-_TRUNK = Vlan()
-
-
-def may_label(fabric: Fabric, ends: tuple[str, str], arcs: Sequence[int]) -> bool:
-    """Whether the bridges themselves would take a host's frames along a path, and deliver them as they were sent."""
-    if not fabric.vlans:
-        return True
-    ports: list[Port] = [fabric.port_of(ends[0])]
-    ports += [fabric.ports[end] for arc in arcs for end in (arc, arc ^ 1)]
-    first, *between, last = (fabric.vlans.get(port, _TRUNK) for port in (*ports, fabric.port_of(ends[1])))
-    if first.mode == "trunk":
-        return all(each == _TRUNK for each in (first, *between, last))
-    links = list(pairwise(between))[::2]
-    return first.mode == "access" and first == last and all(_carries(*link, first) for link in links)
-
-
-def _carries(near: Vlan, far: Vlan, access: Vlan) -> bool:
-    return near == far == access or all(
-        end.mode == "trunk" and (not end.trunks or access.tag in end.trunks) for end in (near, far)
-    )
-
-
-def vlan_warnings(fabric: Fabric, flows: Sequence[Flow], paths: Mapping[str, list[tuple[int, ...]]]) -> list[str]:
-    """A line for each flow that may not be sent along one of its `paths`."""
-    return [
-        f"flow {flow.name}: its ports are not all in one VLAN, so it is metered and then left to the bridges. They "
-        "may drop it, or take it along the spanning tree instead of its allocated path"
-        for flow in flows
-        if not all(may_label(fabric, (flow.src, flow.dst), arcs) for arcs in paths.get(flow.name, ()))
-    ]

@@ -1,52 +1,69 @@
-"""Which packets a flow's rules take."""
+"""The OpenFlow matches that select a flow's packets, and spread them over its subflows.
+
+A match's priority is `SUBFLOW_PRIORITY` plus twice the bits that the flow fixes, so that a narrower flow wins. The odd
+priorities in between are for the matches that take some of a flow's source ports to another subflow.
+"""
 
 from __future__ import annotations
 
 import socket
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 from itertools import product
 from typing import NamedTuple
 
 from fairmeter._problems import Allocation
-from fairmeter.controller._rules._fabric import Attachment, Prefix, Selector, port_block, subflow_port
+from fairmeter.controller._rules._fabric import Attachment, Prefix, Selector, kbps, port_block, subflow_port
 from fairmeter.controller._rules._tables import CACHE_SIZE, SUBFLOW_PRIORITY, Match
 
 ETHER_TYPES = {4: 0x0800, 6: 0x86DD}  # by IP version
 IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
 ICMPV6 = 58
-_LATER_FRAGMENT = 44  # the protocol that a switch sees in an IPv6 fragment that is not the first
-_UNICAST = ("00:00:00:00:00:00", "01:00:00:00:00:00")
-_ALL_BITS = 33  # that a protocol and two ports fix
+_IPV6_FRAGMENT = 44  # the protocol that a switch sees in an IPv6 fragment that is not the first
+_UNICAST = ("00:00:00:00:00:00", "01:00:00:00:00:00")  # a value and a mask
+_EXACT_PORT = 0xFFFF  # a mask
+_PROTOCOL_BITS = 1  # what a protocol counts for in a priority
+_MAX_TRANSPORT_BITS = _PROTOCOL_BITS + 2 * 16
+
+_MaskedPort = tuple[int, int]
 
 
 class Fragments(NamedTuple):
-    """Whether a flow takes the fragments that show no `ports`, and those of IPv6 that show no `protocol` either."""
+    """Which IP fragments a flow takes. They do not show all that its selector asks for."""
 
-    ports: bool = False
-    protocol: bool = False
+    without_ports: bool = False
+    without_protocol: bool = False  # the later fragments of IPv6
 
 
-def fragment_owners(
-    allocation: Allocation, selectors: Mapping[str, Selector], among: Iterable[int] | None = None
-) -> dict[str, Fragments]:
-    """The flows that take fragments. Of those that a fragment could belong to, it is the one with the least rate, so
-    that they pass no faster than any of them may. They are sought `among` the flows at some positions, or all.
+class FlowMatch(NamedTuple):
+    """A match that leads into one of a flow's subflows."""
+
+    priority: int
+    match: Match
+    subflow: int
+
+
+def fragment_owners(allocation: Allocation, selectors: Mapping[str, Selector]) -> dict[str, Fragments]:
+    """Choose the flows that take fragments, and return them by name.
+
+    Of the flows that a fragment could belong to, the slowest takes it. So fragments pass no faster than any of them.
     """
-    ports: dict[object, tuple[float, str]] = {}
-    protocols: dict[object, tuple[float, str]] = {}
-    flows, rates = allocation.problem.flows, (allocation.rates * 1000).round().tolist()
-    for number in range(len(flows)) if among is None else among:
-        flow, rate = flows[number], rates[number]
-        if (selector := selectors.get(flow.name)) and selector.protocol and selector.fragments:
-            ends, own = (flow.src, flow.dst, selector.src, selector.dst), (rate, flow.name)
-            if own < protocols.setdefault(ends, own):
-                protocols[ends] = own
-            if (selector.src_port or selector.dst_port) and own < ports.setdefault((ends, selector.protocol), own):
-                ports[ends, selector.protocol] = own
-    by_port, by_protocol = ({name for _, name in least.values()} for least in (ports, protocols))
-    return {name: Fragments(name in by_port, name in by_protocol) for name in by_port | by_protocol}
+    narrowed_to_ports: dict[object, list[tuple[int, str]]] = defaultdict(list)
+    narrowed_to_protocol: dict[object, list[tuple[int, str]]] = defaultdict(list)
+    for flow, rate in zip(allocation.problem.flows, allocation.rates.tolist(), strict=True):
+        selector = selectors.get(flow.name)
+        if selector is None or not selector.protocol or not selector.fragments:
+            continue
+        ends = (flow.src, flow.dst, selector.src, selector.dst)
+        candidate = (kbps(rate), flow.name)
+        narrowed_to_protocol[ends].append(candidate)
+        if selector.src_port or selector.dst_port:
+            narrowed_to_ports[ends, selector.protocol].append(candidate)
+    port_owners = {min(candidates)[1] for candidates in narrowed_to_ports.values()}
+    protocol_owners = {min(candidates)[1] for candidates in narrowed_to_protocol.values()}
+    return {name: Fragments(name in port_owners, name in protocol_owners) for name in port_owners | protocol_owners}
 
 
 def protocol_number(protocol: str, version: int) -> int:
@@ -55,10 +72,20 @@ def protocol_number(protocol: str, version: int) -> int:
 
 
 def address_pairs(source: Attachment, target: Attachment, selector: Selector) -> list[tuple[Prefix, Prefix]]:
-    """A flow's pairs of a source and a destination prefix, both IPv4 or both IPv6."""
+    """Return a flow's pairs of a source and a destination prefix, both IPv4 or both IPv6."""
     sources = [selector.src] if selector.src else source.addresses
     targets = [selector.dst] if selector.dst else target.addresses
     return [(src, dst) for src, dst in product(sources, targets) if src.version == dst.version]
+
+
+def without(prefix: Prefix, others: Sequence[Prefix]) -> list[Prefix]:
+    """Return the fewest prefixes that hold what is in `prefix` and in none of the `others`."""
+    overlapping = [other for other in others if other.version == prefix.version and other.overlaps(prefix)]
+    if not overlapping:
+        return [prefix]
+    if any(other.prefixlen <= prefix.prefixlen for other in overlapping):
+        return []
+    return [piece for half in prefix.subnets() for piece in without(half, overlapping)]
 
 
 @lru_cache(maxsize=CACHE_SIZE)
@@ -69,87 +96,100 @@ def flow_matches(
     selector: Selector,
     fragments: Fragments,
     subflows: tuple[int, ...],
-) -> list[tuple[int, Match, int]]:
-    """A flow's matches, each with its priority and subflow. `nested` are other hosts' prefixes within the target's."""
-    fixed_bits = sum(port[1].bit_count() for port in (selector.src_port, selector.dst_port) if port)
-    fixed_bits += bool(selector.protocol)
+) -> tuple[FlowMatch, ...]:
+    """Return all the matches of a flow.
+
+    Args:
+        nested: the prefixes of other hosts that lie within the target's.
+        subflows: the numbers of its subflows, in ascending order. The first takes all that no other does.
+    """
+    transport_bits = sum(port[1].bit_count() for port in (selector.src_port, selector.dst_port) if port)
+    if selector.protocol:
+        transport_bits += _PROTOCOL_BITS
+    default = subflows[0]
     matches = []
     for src, dst in address_pairs(source, target, selector):
-        priority = SUBFLOW_PRIORITY + 2 * (src.prefixlen + dst.prefixlen)
-        for destination in _destinations(dst, target.mac, nested):
-            common = (("eth_type", ETHER_TYPES[src.version]), ("in_port", source.port), *_address("src", src))
-            common += destination
-            for extra, match, subflow in _spread(common, selector, subflows):
-                matches.append((priority + 2 * fixed_bits + extra, match, subflow))
-            if fragments.ports:  # a switch reads a fragment's ports as 0
-                match = _narrow(common, selector.protocol, (0, 0xFFFF), (0, 0xFFFF))
-                matches.append((priority + 2 * _ALL_BITS, match, subflows[0]))
-            if fragments.protocol and src.version == 6:
-                matches.append((priority + 2, tuple(sorted([*common, ("ip_proto", _LATER_FRAGMENT)])), subflows[0]))
-    return matches
+        version = src.version
+        base_priority = SUBFLOW_PRIORITY + 2 * (src.prefixlen + dst.prefixlen)
+        priority = base_priority + 2 * transport_bits
+        origin = (("eth_type", ETHER_TYPES[version]), ("in_port", source.port), *_address_field("src", src))
+        for destination in _destination_fields(dst, target.mac, nested):
+            hosts = origin + destination
+            transport = _transport_fields(selector.protocol, version, selector.src_port, selector.dst_port)
+            matches.append(FlowMatch(priority, _join(hosts, transport), default))
+            for protocol, src_port, subflow in _spread(selector, subflows):
+                transport = _transport_fields(protocol, version, src_port, selector.dst_port)
+                matches.append(FlowMatch(priority + 1, _join(hosts, transport), subflow))
+            if fragments.without_ports:  # a switch reads a fragment's ports as 0
+                transport = _transport_fields(selector.protocol, version, (0, _EXACT_PORT), (0, _EXACT_PORT))
+                matches.append(FlowMatch(base_priority + 2 * _MAX_TRANSPORT_BITS, _join(hosts, transport), default))
+            if fragments.without_protocol and version == 6:
+                transport = (("ip_proto", _IPV6_FRAGMENT),)
+                matches.append(FlowMatch(base_priority + 2 * _PROTOCOL_BITS, _join(hosts, transport), default))
+    return tuple(matches)
 
 
-def _destinations(prefix: Prefix, mac: str | None, nested: Sequence[Prefix]) -> Iterator[Match]:
-    """A wide prefix, such as a gateway's, takes what is sent to the host's MAC, or else what is for no other host."""
+def _spread(selector: Selector, subflows: tuple[int, ...]) -> Iterator[tuple[str, _MaskedPort, int]]:
+    """Yield the protocols and source ports that lead into each subflow but the first.
+
+    Some bits of the source port number a bucket. A bucket leads into the subflow of its number, if there is one.
+    """
+    value, mask = selector.src_port or (0, 0)
+    protocols = [protocol for protocol in ("tcp", "udp") if selector.protocol in (None, protocol)]
+    buckets = port_block(subflows[-1] + 1) // 2
+    bucket_mask = subflow_port(buckets - 1)
+    for bucket in range(buckets):
+        subflow = bucket if bucket in subflows else subflows[bucket % len(subflows)]
+        outside_selector = (subflow_port(bucket) ^ value) & mask & bucket_mask
+        if subflow == subflows[0] or outside_selector:
+            continue
+        for protocol in protocols:
+            yield protocol, (value | subflow_port(bucket), mask | bucket_mask), subflow
+
+
+def _destination_fields(prefix: Prefix, mac: str | None, nested: Sequence[Prefix]) -> list[Match]:
+    """Return the alternative fields that match a destination.
+
+    A wide prefix, such as a gateway's, takes what is sent to the host's MAC address. If that is unknown, it takes
+    the unicast that is for no other host.
+    """
     if prefix.prefixlen == prefix.max_prefixlen:
-        yield _address("dst", prefix)
-    elif mac:
-        yield (("eth_dst", mac), *_address("dst", prefix))
-    else:
-        pieces = without(prefix, nested)
-        unicast = (("eth_dst", _UNICAST),) if pieces != [prefix] or not prefix.prefixlen else ()
-        yield from ((*unicast, *_address("dst", piece)) for piece in pieces)
+        return [_address_field("dst", prefix)]
+    if mac:
+        return [(("eth_dst", mac), *_address_field("dst", prefix))]
+    pieces = without(prefix, nested)
+    if pieces == [prefix] and prefix.prefixlen:
+        return [_address_field("dst", prefix)]
+    return [(("eth_dst", _UNICAST), *_address_field("dst", piece)) for piece in pieces]
 
 
-def without(prefix: Prefix, others: Sequence[Prefix]) -> list[Prefix]:
-    """The fewest prefixes that hold what is in one prefix and in none of some others."""
-    inside = [other for other in others if other.version == prefix.version and other.overlaps(prefix)]
-    if not inside:
-        return [prefix]
-    if any(other.prefixlen <= prefix.prefixlen for other in inside):
-        return []
-    return [piece for half in prefix.subnets() for piece in without(half, inside)]
-
-
-@lru_cache(maxsize=65536)
-def _address(end: str, prefix: Prefix) -> Match:
-    """A prefix as a match field, in the form that a switch reports it back: none if it matches anything."""
+@lru_cache(maxsize=CACHE_SIZE)
+def _address_field(end: str, prefix: Prefix) -> Match:
+    """Return the field for a prefix at the `src` or `dst` end, as a switch reports it: none if it matches anything."""
     if prefix.prefixlen == 0:
         return ()
-    address, is_one = _text(prefix.network_address), prefix.prefixlen == prefix.max_prefixlen
-    return ((f"ipv{prefix.version}_{end}", address if is_one else (address, _text(prefix.netmask))),)
+    name = f"ipv{prefix.version}_{end}"
+    address = _address_text(prefix.network_address)
+    if prefix.prefixlen == prefix.max_prefixlen:
+        return ((name, address),)
+    return ((name, (address, _address_text(prefix.netmask))),)
 
 
-def _text(address: IPv4Address | IPv6Address) -> str:
+def _address_text(address: IPv4Address | IPv6Address) -> str:
+    """Write an address as the framework does when it parses one."""
     return socket.inet_ntop(socket.AF_INET if address.version == 4 else socket.AF_INET6, address.packed)
 
 
-def _spread(common: Match, selector: Selector, subflows: tuple[int, ...]) -> Iterator[tuple[int, Match, int]]:
-    """Source-port bits spread connections over subflows. Each match comes with what it adds to the priority."""
-    value, mask = selector.src_port or (0, 0)
-    buckets = port_block(subflows[-1] + 1) // 2
-    spread = subflow_port(buckets - 1)
-    yield 0, _narrow(common, selector.protocol, selector.src_port, selector.dst_port), subflows[0]
-    for bucket in range(buckets):
-        subflow = bucket if bucket in subflows else subflows[bucket % len(subflows)]
-        if subflow == subflows[0] or (subflow_port(bucket) ^ value) & mask & spread:
-            continue
-        for protocol in ("tcp", "udp"):
-            if selector.protocol in (None, protocol):
-                yield (
-                    1,
-                    _narrow(common, protocol, (value | subflow_port(bucket), mask | spread), selector.dst_port),
-                    subflow,
-                )
-
-
-def _narrow(match: Match, protocol: str | None, src: tuple[int, int] | None, dst: tuple[int, int] | None) -> Match:
-    fields = list(match)
-    if protocol == "icmp" and ("eth_type", ETHER_TYPES[6]) in match:
-        fields.append(("ip_proto", ICMPV6))
-    elif protocol:
-        fields.append(("ip_proto", IP_PROTOCOLS[protocol]))
+def _transport_fields(protocol: str | None, version: int, src: _MaskedPort | None, dst: _MaskedPort | None) -> Match:
+    if not protocol:
+        return ()
+    fields: list[tuple[str, object]] = [("ip_proto", protocol_number(protocol, version))]
     for end, port in (("src", src), ("dst", dst)):
         if port:
-            fields.append((f"{protocol}_{end}", port[0] if port[1] == 0xFFFF else port))
-    return tuple(sorted(fields))
+            value, mask = port
+            fields.append((f"{protocol}_{end}", value if mask == _EXACT_PORT else port))
+    return tuple(fields)
+
+
+def _join(one: Match, other: Match) -> Match:
+    return tuple(sorted(one + other))

@@ -1,9 +1,17 @@
 """The rules and meters on the switches, as plain values.
 
-A flow has a *subflow* for each path: rules at its ingress switch that apply a meter, write the path's *label*
-into the source MAC address and forward. Later switches forward on the label alone. A subflow with no
-label leaves its packets to the bridges, or to someone else's rules. A rule's cookie says what it is for, so
-everything that the controller needs can be read back from the switches.
+A flow has a *subflow* for each of its paths. The subflow's rules, at the ingress switch, apply a meter, write the
+path's *label* into the source MAC address, and forward. Later switches forward on the label alone. A subflow with no
+label leaves its packets to the bridges, or to someone else's rules.
+
+A rule's cookie says what it is for, so all that the controller needs can be read back from the switches:
+
+    16 bits   2 bits        46 bits
+    OWNER     BEST_EFFORT   0
+    OWNER     LABEL         a hash of the path
+    OWNER     LANE          a hash of the flow's name (38 bits), and the subflow's number (8 bits)
+
+Switches keep cookies, labels and meter ids across an upgrade of the controller, so their values must not change.
 """
 
 from __future__ import annotations
@@ -20,56 +28,69 @@ from fairmeter.controller._rules._fabric import Port
 Match = tuple[tuple[str, object], ...]  # OpenFlow fields, sorted by name, with values as Ryu writes them
 MeterKey = tuple[int, int]  # a datapath id and a meter id
 
-# A cookie is OWNER, a kind (2 bits) and 46 bits for that kind. A subflow's are its flow (38) and number (8).
+# Cookies:
 OWNER = 0xFA1E << 48
 OWNER_MASK = 0xFFFF << 48
-BEST_EFFORT, LABEL, LANE = (OWNER | kind << 46 for kind in range(3))
-MAX_SUBFLOWS = 256
-LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; link shaping tells flows' packets by it
+PAYLOAD_BITS = 46
+BEST_EFFORT = OWNER | 0 << PAYLOAD_BITS
+LABEL = OWNER | 1 << PAYLOAD_BITS
+LANE = OWNER | 2 << PAYLOAD_BITS
+_SUBFLOW_BITS = 8
+MAX_SUBFLOWS = 1 << _SUBFLOW_BITS
+
+LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; shaping tells the flows' packets by it
+LABEL_BITS = 32  # that follow the prefix
 METER_IDS = range(32768, 65536)  # the ids that we own
+
+# Priorities:
 SUBFLOW_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 LABEL_PRIORITY = 2000
-OVERLAY = 63000  # what a priority is raised by over someone else's forwarding
+OVERLAY = 63000  # is added to a priority over someone else's forwarding
+
+# This bit marks a packet that has been metered, and handed back to someone else's rules.
 METERED_REGISTER = "reg7"
-METERED_BIT = 1 << 31  # the bit that marks a packet which has been handed back to their rules
+METERED_BIT = 1 << 31
+
 # Outputs that are no port:
 NORMAL = 0xFFFFFFFA  # the bridge's own switching
-HAND_BACK = 0xFFFFFFF9  # mark the packet, and look it up again
+HAND_BACK = 0xFFFFFFF9  # set `METERED_BIT`, and look the packet up again
 ALTERED = -1  # something that our rules never do
-CACHE_SIZE = 1 << 16  # flows and paths whose rules are cached, since most outlast many updates
+
+CACHE_SIZE = 1 << 16  # entries of each cache of compiled flows or paths; most outlast many updates
 
 
 def digest(value: object, bits: int) -> int:
-    """A hash that is the same in every process."""
-    return int.from_bytes(blake2b(repr(value).encode(), digest_size=8).digest(), "big") >> (64 - bits)
+    """Hash a value's `repr` to so many bits, alike in every process."""
+    hashed = blake2b(repr(value).encode(), digest_size=8).digest()
+    return int.from_bytes(hashed, "big") >> (64 - bits)
 
 
 def mac_text(value: int) -> str:
-    """A MAC address as a match has it."""
+    """Write a MAC address as a match has it."""
     return value.to_bytes(6, "big").hex(":")
 
 
 @lru_cache(maxsize=CACHE_SIZE)
 def flow_id(name: str) -> int:
-    """The cookie of a flow's first subflow. The others follow it."""
-    return LANE | digest(name, 38) * MAX_SUBFLOWS
+    """Return the cookie of a flow's subflow 0. Those of its other subflows follow it."""
+    return LANE | digest(name, PAYLOAD_BITS - _SUBFLOW_BITS) << _SUBFLOW_BITS
 
 
 class RuleKey(NamedTuple):
-    """What makes a rule the same rule to a switch."""
+    """What identifies a rule to a switch."""
 
     dpid: int
     priority: int
     match: Match
 
     @property
-    def is_of_a_port(self) -> bool:
-        """Whether it matches all that comes in at a port, and so says whether the bridge listens there."""
+    def matches_whole_port(self) -> bool:
+        """Whether it matches all that comes in at a port, and so opens or blocks the port for best effort."""
         return len(self.match) == 1 and self.match[0][0] == "in_port"
 
 
 class Rule(NamedTuple):
-    """A rule: apply `meter`, write `label`, send to port `output`. With no output it drops."""
+    """A rule that applies `meter`, writes `label` and sends to port `output`. With no output it drops."""
 
     key: RuleKey
     cookie: int
@@ -80,12 +101,12 @@ class Rule(NamedTuple):
     @property
     def kind(self) -> int:
         """`BEST_EFFORT`, `LABEL` or `LANE`."""
-        return self.cookie >> 46 << 46
+        return self.cookie >> PAYLOAD_BITS << PAYLOAD_BITS
 
     @property
     def flow(self) -> int:
         """For a subflow's rule, the `flow_id` of its flow."""
-        return self.cookie - self.cookie % MAX_SUBFLOWS
+        return self.cookie >> _SUBFLOW_BITS << _SUBFLOW_BITS
 
     @property
     def meter_key(self) -> MeterKey | None:
@@ -94,14 +115,16 @@ class Rule(NamedTuple):
 
 
 def overlaid(rule: Rule) -> Rule:
-    """A rule as it stands over someone else's forwarding: above theirs, and handing back what it passes."""
+    """Adapt a rule to someone else's forwarding: it outranks their rules, and hands back what it passes."""
     dpid, priority, match = rule.key
-    unmarked = tuple(sorted([*match, (METERED_REGISTER, (0, METERED_BIT))]))
-    return Rule(RuleKey(dpid, priority + OVERLAY, unmarked), rule.cookie, rule.output and HAND_BACK, None, rule.meter)
+    not_yet_metered = (METERED_REGISTER, (0, METERED_BIT))
+    key = RuleKey(dpid, priority + OVERLAY, tuple(sorted([*match, not_yet_metered])))
+    output = None if rule.output is None else HAND_BACK
+    return Rule(key, rule.cookie, output, meter=rule.meter)
 
 
 class Meter(NamedTuple):
-    """A meter with one band that drops: `rate` in kbit/s and `burst` in kbit."""
+    """A meter with one band that drops. `rate` is in kbit/s, and `burst` in kbit."""
 
     key: MeterKey
     rate: int
@@ -109,22 +132,22 @@ class Meter(NamedTuple):
 
 
 class MeterUse(NamedTuple):
-    """The flow that a meter serves, and the least burst, in kbit, that passes its frames."""
+    """The flow that a meter serves, and the smallest burst, in kbit, that passes its frames."""
 
     flow: str
-    least_burst: int
+    min_burst: int
 
 
 @dataclass(frozen=True)
 class Tables:
     """Our rules and meters on all switches.
 
-    Wanted tables also hold each best-effort rule's stage, in `depths`, and the `uses` of meters.
+    Compiled tables also have the stage at which each best-effort rule may be installed, and each meter's use.
     """
 
     rules: Mapping[RuleKey, Rule] = field(default_factory=dict)
     meters: Mapping[MeterKey, Meter] = field(default_factory=dict)
-    depths: Mapping[RuleKey, int] = field(default_factory=dict, compare=False)
+    stages: Mapping[RuleKey, int] = field(default_factory=dict, compare=False)
     uses: Mapping[MeterKey, MeterUse] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -146,10 +169,21 @@ class Tables:
         return dict(labels)
 
     def ports_used(self, rules: Iterable[Rule]) -> dict[MeterKey, set[Port]]:
-        """For each meter among some subflows' rules, the ports by which its traffic leaves switches."""
+        """Map each meter of some subflows' rules to the ports by which its traffic leaves switches."""
         used: dict[MeterKey, set[Port]] = {}
         for rule in rules:
-            if meter := rule.meter_key:
-                hops = rule, *self.by_label.get(rule.label, ())
-                used.setdefault(meter, set()).update([(hop.key.dpid, hop.output or 0) for hop in hops])
+            meter = rule.meter_key
+            if meter:
+                ports = used.setdefault(meter, set())
+                ports.add(_out_port(rule))
+                ports.update(self._label_ports.get(rule.label, ()))
         return used
+
+    @cached_property
+    def _label_ports(self) -> Mapping[object, set[Port]]:
+        return {label: set(map(_out_port, rules)) for label, rules in self.by_label.items()}
+
+
+def _out_port(rule: Rule) -> Port:
+    """Return the port to which a rule sends. For one that drops it is number 0, which no switch has."""
+    return rule.key.dpid, 0 if rule.output is None else rule.output
