@@ -1,4 +1,4 @@
-"""Requests to the connected switches, and their replies, for threads that want to wait for them."""
+"""A blocking request-and-reply interface to the connected switches."""
 
 from __future__ import annotations
 
@@ -6,36 +6,41 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-from fairmeter.controller._switches._messages import error_name, frame_out
+from fairmeter.controller._rules import Port
+from fairmeter.controller._switches._messages import error_name, packet_outs
 from fairmeter.controller._switches._runtime import parser, threading
 
-_PATIENCE = 10.0  # seconds that a switch may take to answer, plus a millisecond for each message
-_CHUNK = 256  # messages to a write, so that a switch works on some while the rest are encoded
+_REPLY_TIMEOUT = 10.0  # seconds
+_TIMEOUT_PER_MESSAGE = 0.001  # seconds more
+_MESSAGES_PER_WRITE = 256  # so that a switch works on some while the rest are encoded
 
 
 @dataclass
 class Reply:
-    """What a switch said to a list of messages, by their position. Unless `confirmed`, it may be incomplete."""
+    """What a switch replied to a batch of messages, by each message's position in the batch."""
 
     bodies: dict[int, list[Any]] = field(default_factory=lambda: defaultdict(list))
     times: dict[int, float] = field(default_factory=dict)  # at which each body came, on the monotonic clock
     errors: dict[int, str] = field(default_factory=dict)
-    confirmed: bool = False
+    confirmed: bool = False  # by the barrier; if not, the rest may be incomplete
 
 
 @dataclass
 class _Request:
+    """A batch that is waiting for its barrier reply."""
+
     datapath: Any
     positions: dict[int, int] = field(default_factory=dict)  # by transaction id
     unparsed: list[int] = field(default_factory=list)  # the transactions whose replies stay bytes
-    answer: Reply = field(default_factory=Reply)
+    reply: Reply = field(default_factory=Reply)
     done: threading.Event = field(default_factory=threading.Event)
 
 
 class Channel:
-    """The connections to the switches. The app feeds it events; any other thread may `exchange`."""
+    """The connections to the switches. The OpenFlow app feeds it events, and any other thread may `exchange`."""
 
     def __init__(self) -> None:
         self._datapaths: dict[int, Any] = {}
@@ -48,8 +53,8 @@ class Channel:
         with self._lock:
             return frozenset(self._datapaths)
 
-    def devices(self) -> dict[tuple[int, int], tuple[str, str]]:
-        """The name and the MAC address of each connected switch's ports."""
+    def devices(self) -> dict[Port, tuple[str, str]]:
+        """Return the interface name and the MAC address of every port of the connected switches."""
         with self._lock:
             return {
                 (dpid, port.port_no): (port.name.decode(errors="replace"), port.hw_addr)
@@ -58,16 +63,18 @@ class Channel:
             }
 
     def attach(self, datapath: Any) -> None:
-        """A switch has connected. A connection that we made to it is no longer needed, and can be made again."""
+        """Use a new connection to a switch. If we had dialled that switch, hang up; it can be dialled again."""
         with self._lock:
-            before, self._datapaths[datapath.id] = self._datapaths.get(datapath.id), datapath
-        if before and before.is_dialled:
-            before.close()
+            replaced = self._datapaths.get(datapath.id)
+            self._datapaths[datapath.id] = datapath
+        if replaced and replaced.is_dialled:
+            replaced.close()
 
     def detach(self, datapath: Any) -> None:
-        """A connection has ended. Whoever waits on it is released."""
+        """Forget a connection that has ended, and release whoever waits on it."""
         with self._lock:
-            self._datapaths = {dpid: other for dpid, other in self._datapaths.items() if other is not datapath}
+            if self._datapaths.get(datapath.id) is datapath:
+                del self._datapaths[datapath.id]
             for request in self._requests.get(datapath.id, ()):
                 if request.datapath is datapath:
                     request.done.set()
@@ -80,56 +87,71 @@ class Channel:
                 if position is None or request.datapath is not message.datapath:
                     continue
                 if isinstance(message, parser.OFPBarrierReply):
-                    request.answer.confirmed = True
+                    request.reply.confirmed = True
                     request.done.set()
                 elif isinstance(message, parser.OFPErrorMsg):
-                    request.answer.errors[position] = error_name(message)
+                    request.reply.errors[position] = error_name(message)
                 else:
-                    request.answer.bodies[position] += message.body
-                    request.answer.times.setdefault(position, time.monotonic())
+                    request.reply.bodies[position] += message.body
+                    request.reply.times.setdefault(position, time.monotonic())
 
     def exchange(self, batches: Mapping[int, Callable[[Any], Sequence[Any]]]) -> dict[int, Reply]:
-        """Send each switch the messages that its function builds, then a barrier, and wait for them all."""
-        requests, sent = {}, 0
+        """Send some switches a batch of messages and a barrier, and wait for all of them.
+
+        `batches` maps a datapath id to a function that builds the messages for a datapath. Each gets a `Reply`, which
+        is not confirmed if the switch is disconnected or times out.
+        """
+        requests: dict[int, _Request] = {}
         try:
             for dpid, build in batches.items():
-                with self._lock:
-                    if dpid not in self._datapaths:
-                        continue
-                    request = requests[dpid] = _Request(self._datapaths[dpid])
-                    self._requests[dpid].append(request)
-                self._send(request, [*build(request.datapath), parser.OFPBarrierRequest(request.datapath)])
-                sent += len(request.positions)
-            deadline = time.monotonic() + _PATIENCE + sent / 1000
+                request = self._open_request(dpid)
+                if request:
+                    requests[dpid] = request
+                    self._send(request, [*build(request.datapath), parser.OFPBarrierRequest(request.datapath)])
+            sent = sum(len(request.positions) for request in requests.values())
+            deadline = time.monotonic() + _REPLY_TIMEOUT + sent * _TIMEOUT_PER_MESSAGE
             for request in requests.values():
                 if not request.done.wait(max(0.0, deadline - time.monotonic())):
                     request.datapath.close()  # its state is unknown now, and is read again when it reconnects
         finally:
-            with self._lock:
-                for dpid, request in requests.items():
-                    self._requests[dpid] = [other for other in self._requests[dpid] if other is not request]
-                    for xid in request.unparsed:
-                        del request.datapath.unparsed[xid]
-        return {dpid: requests[dpid].answer if dpid in requests else Reply() for dpid in batches}
+            for dpid, request in requests.items():
+                self._close_request(dpid, request)
+        return {dpid: requests[dpid].reply if dpid in requests else Reply() for dpid in batches}
 
-    def send_frames(self, frames: Sequence[tuple[tuple[int, int], bytes]]) -> None:
+    def send_frames(self, frames: Sequence[tuple[Port, bytes]]) -> None:
         """Send each frame out of its port."""
+        by_switch: dict[int, list[tuple[int, bytes]]] = defaultdict(list)
+        for (dpid, number), frame in frames:
+            by_switch[dpid].append((number, frame))
+        self.exchange({dpid: partial(packet_outs, frames=by_switch[dpid]) for dpid in by_switch})
 
-        def build(datapath: Any) -> list[Any]:
-            return [frame_out(datapath, port, frame) for (dpid, port), frame in frames if dpid == datapath.id]
+    def _open_request(self, dpid: int) -> _Request | None:
+        with self._lock:
+            if dpid not in self._datapaths:
+                return None
+            request = _Request(self._datapaths[dpid])
+            self._requests[dpid].append(request)
+            return request
 
-        self.exchange({dpid: build for (dpid, _), _ in frames})
+    def _close_request(self, dpid: int, request: _Request) -> None:
+        with self._lock:
+            self._requests[dpid] = [other for other in self._requests[dpid] if other is not request]
+            for xid in request.unparsed:
+                del request.datapath.unparsed[xid]
 
     def _send(self, request: _Request, messages: list[Any]) -> None:
+        datapath = request.datapath
         with self._lock:
             for position, message in enumerate(messages):
-                request.positions[request.datapath.set_xid(message)] = position
+                xid = datapath.set_xid(message)
+                request.positions[xid] = position
                 if getattr(message, "unparsed", False):
-                    request.unparsed.append(message.xid)
-                    request.datapath.unparsed[message.xid] = request.answer.bodies[position].append
-        for start in range(0, len(messages), _CHUNK):
-            for message in messages[start : start + _CHUNK]:
+                    request.unparsed.append(xid)
+                    datapath.unparsed[xid] = request.reply.bodies[position].append
+        for start in range(0, len(messages), _MESSAGES_PER_WRITE):
+            chunk = messages[start : start + _MESSAGES_PER_WRITE]
+            for message in chunk:
                 message.serialize()
-            if not request.datapath.send(b"".join(message.buf for message in messages[start : start + _CHUNK])):
+            if not datapath.send(b"".join(message.buf for message in chunk)):
                 request.done.set()
                 return

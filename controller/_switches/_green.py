@@ -1,7 +1,7 @@
 """Native threads in a process that Ryu's manager has patched with eventlet. Import it on the hub's thread.
 
-A green thread that computes holds up every other, and green objects belong to the hub's thread. So the engine
-has native threads and locks, and calls cross between the two worlds only through `on_hub` and `off_hub`.
+A green thread that computes holds up every other, and green objects belong to the thread of eventlet's hub. So the
+engine has native threads and locks, and calls cross between the two kinds only through `on_hub` and `off_hub`.
 """
 
 from __future__ import annotations
@@ -12,46 +12,63 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import eventlet
 from eventlet.event import Event
 
 _T = TypeVar("_T")
-_Outcome = tuple[Any, Exception | None]
 
 threading: Any = eventlet.patcher.original("threading")
 _native_write = eventlet.patcher.original("os").write
-_HUB = threading.get_ident()
-_posted: deque[Callable[[], None]] = deque()
-_woken, _wake = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+_HUB_THREAD = threading.get_ident()
+_hub_jobs: deque[Callable[[], None]] = deque()
+_wakeup_reader, _wakeup_writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+_READ_SIZE = 4096  # bytes
 
 
-def on_hub(call: Callable[..., _T], *args: object) -> _T:
-    """Make a call in a green thread, from any thread, and wait for it."""
-    if threading.get_ident() == _HUB:
-        return call(*args)
-    outcomes: list[_Outcome] = []
+class _CallResult(NamedTuple):
+    """What a call in another thread returned or raised."""
+
+    value: object = None
+    error: Exception | None = None
+
+    def unwrap(self) -> object:
+        if self.error:
+            raise self.error
+        return self.value
+
+
+def on_hub(function: Callable[..., _T], *args: object) -> _T:
+    """Call a function in a green thread, from any thread, and wait for it."""
+    if threading.get_ident() == _HUB_THREAD:
+        return function(*args)
+    results: list[_CallResult] = []
     done = threading.Event()
 
     def job() -> None:
-        outcomes.append(_attempt(call, args))
+        results.append(_capture(function, args))
         done.set()
 
-    _post(job)
+    _post_to_hub(job)
     done.wait()
-    return _unwrap(outcomes[0])  # type: ignore[no-any-return]
+    return cast(_T, results[0].unwrap())
 
 
-def off_hub(call: Callable[..., _T], *args: object) -> _T:
-    """Make a call in a native thread, from a green one, and let the other green threads run meanwhile."""
+def off_hub(function: Callable[..., _T], *args: object) -> _T:
+    """Call a function in a native thread, from a green one, and let the other green threads run meanwhile."""
     done = Event()
-    threading.Thread(target=lambda: _post(partial(done.send, _attempt(call, args))), daemon=True).start()
-    return _unwrap(done.wait())  # type: ignore[no-any-return]
+
+    def job() -> None:
+        result = _capture(function, args)
+        _post_to_hub(partial(done.send, result))
+
+    threading.Thread(target=job, daemon=True).start()
+    return cast(_T, done.wait().unwrap())
 
 
 class OffHub:
-    """An object's methods, each called through `off_hub`."""
+    """A proxy that calls each method of an object through `off_hub`."""
 
     def __init__(self, target: object) -> None:
         self._target = target
@@ -60,39 +77,32 @@ class OffHub:
         return partial(off_hub, getattr(self._target, method))
 
 
-def share_logging() -> None:
-    """Give logging native locks: a native thread that waited for a green one would never be woken."""
+def use_native_logging_locks() -> None:
+    """Replace the locks of `logging`, since a native thread that waited for a green lock would never be woken."""
     logging._lock = threading.RLock()  # type: ignore[attr-defined]
     for handler in logging.getLogger().handlers:
         handler.lock = threading.RLock()
 
 
-def _attempt(call: Callable[..., object], args: tuple[object, ...]) -> _Outcome:
+def _capture(function: Callable[..., object], args: tuple[object, ...]) -> _CallResult:
     try:
-        return call(*args), None
+        return _CallResult(function(*args))
     except Exception as error:
-        return None, error
+        return _CallResult(error=error)
 
 
-def _unwrap(outcome: _Outcome) -> Any:
-    value, error = outcome
-    if error:
-        raise error
-    return value
-
-
-def _post(job: Callable[[], None]) -> None:
-    _posted.append(job)
+def _post_to_hub(job: Callable[[], None]) -> None:
+    _hub_jobs.append(job)
     with suppress(BlockingIOError):  # a full pipe wakes the hub as well
-        _native_write(_wake, b"!")
+        _native_write(_wakeup_writer, b"!")
 
 
-def _run_posted() -> None:
+def _run_hub_jobs() -> None:
     while True:
-        eventlet.hubs.trampoline(_woken, read=True)
-        os.read(_woken, 4096)
-        while _posted:
-            eventlet.spawn_n(_posted.popleft())
+        eventlet.hubs.trampoline(_wakeup_reader, read=True)
+        os.read(_wakeup_reader, _READ_SIZE)
+        while _hub_jobs:
+            eventlet.spawn_n(_hub_jobs.popleft())
 
 
-eventlet.spawn_n(_run_posted)
+eventlet.spawn_n(_run_hub_jobs)

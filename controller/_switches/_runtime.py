@@ -2,6 +2,8 @@
 
 It is Ryu if Ryu's manager is loading us, or if `FAIRMETER_RUNTIME` says so. Ryu patches the standard library, so
 import this before anything that uses sockets or threads. `threading` is the native one under both.
+
+It also makes the connections to the switches: it accepts them, or dials a bridge's management socket.
 """
 
 from __future__ import annotations
@@ -22,6 +24,7 @@ from fairmeter.controller._listener import Listener, SharedTls
 
 _RYU = "ryu.base.app_manager" in sys.modules or os.environ.get("FAIRMETER_RUNTIME") == "ryu"
 _LOG = logging.getLogger("fairmeter.controller")
+_ACCEPT_RETRY = 1.0  # seconds
 _LISTENING_OPTIONS = (
     "ofp_listen_host",
     "ofp_tcp_listen_port",
@@ -67,9 +70,10 @@ App: Any = app_manager.RyuApp if _RYU else app_manager.OSKenApp
 
 
 def _parse(datapath: Any, version: int, kind: int, length: int, xid: int, message: bytes) -> Any:
-    """Parse a message, unless its datapath's `unparsed` says who wants the body of that reply as it is."""
-    if kind == ofp.OFPT_MULTIPART_REPLY and (take := datapath.unparsed.get(xid)):
-        take(bytes(message[ofp.OFP_MULTIPART_REPLY_SIZE : length]))
+    """Parse a message. If the datapath's `unparsed` has a consumer for this reply, hand it the bytes instead."""
+    consume = datapath.unparsed.get(xid)
+    if kind == ofp.OFPT_MULTIPART_REPLY and consume:
+        consume(bytes(message[ofp.OFP_MULTIPART_REPLY_SIZE : length]))
         return None
     return parser.msg_parser(datapath, version, kind, length, xid, message)
 
@@ -85,8 +89,8 @@ def start_app(module: str, listener: Listener, **contexts: object) -> None:
     manager = app_manager.AppManager.get_instance()
     if _RYU:
         manager.contexts.update(contexts)
-        hub.spawn(_manage, module)
-        _green.share_logging()
+        hub.spawn(_run_ryu_manager, module)
+        _green.use_native_logging_locks()
     else:
         cfg.CONF(args=[], project="fairmeter", default_config_files=[])
         manager.load_apps([module])
@@ -94,37 +98,42 @@ def start_app(module: str, listener: Listener, **contexts: object) -> None:
 
 
 def take_over() -> None:
-    """In a `ryu-manager` that the user started: keep it from listening for switches until `listen` is called."""
+    """Keep a `ryu-manager` that the user started from listening for switches, until `listen` is called."""
     for name in _LISTENING_OPTIONS:
-        if (source := cfg.CONF.get_location(name)) and source.location.is_user_controlled:
+        source = cfg.CONF.get_location(name)
+        if source and source.location.is_user_controlled:
             raise InputError(f"--{name.replace('_', '-')}: fairmeter's configuration sets this, under openflow")
     if cfg.CONF.enable_debugger:
         raise InputError("--enable-debugger: fairmeter needs the threads that this turns off")
     cfg.CONF.set_default("wsapi_host", "127.0.0.1")
-    ofp_handler.OpenFlowController = lambda: lambda: None
-    _green.share_logging()
+    ofp_handler.OpenFlowController = lambda: _do_not_listen
+    _green.use_native_logging_locks()
+
+
+def _do_not_listen() -> None:
+    """Stand in for the framework's own listener."""
 
 
 def listen(listener: Listener) -> None:
-    """After `take_over`: listen for switches, for all of the manager's apps. Any thread may call this."""
+    """Listen for switches, for all of the manager's apps. Any thread may call this, after `take_over`."""
     _green.on_hub(lambda: hub.spawn(_accept, listener.open(), listener.tls()))
 
 
-def dial(path: str, ended: Callable[[], None]) -> None:
-    """Connect to a bridge's management socket in the background, from any thread, and at last call `ended`."""
+def dial(path: str, on_close: Callable[[], None]) -> None:
+    """Connect to a bridge's management socket in the background, from any thread. Calls `on_close` at the end."""
     if _RYU:
-        _green.on_hub(hub.spawn, _serve_dialled, path, ended)
+        _green.on_hub(hub.spawn, _serve_dialled, path, on_close)
     else:
-        hub.spawn(_serve_dialled, path, ended)
+        hub.spawn(_serve_dialled, path, on_close)
 
 
 def served(target: object) -> object:
-    """`target`, for `_rpc.serve` to call without holding up the switches' channel."""
+    """Wrap `target`, if need be, so that `rpc.serve` can call it without holding up the switches' channel."""
     return _green.OffHub(target) if _RYU else target
 
 
-def _manage(module: str) -> None:
-    """Run Ryu's manager, deaf to the machine's `ryu.conf`. It returns only if it fails."""
+def _run_ryu_manager(module: str) -> None:
+    """Run Ryu's manager, ignoring the machine's `ryu.conf`. It returns only if it fails."""
     try:
         ryu.cmd.manager.main(
             ["--config-file", os.devnull, "--default-log-level", str(logging.WARNING), "--nouse-stderr", module]
@@ -138,35 +147,41 @@ def _manage(module: str) -> None:
 def _accept(server: socket.socket, tls: ssl.SSLContext | None) -> None:
     while True:
         try:
-            hub.spawn(_serve, tls, *server.accept())
+            connection, address = server.accept()
+            hub.spawn(_serve_accepted, tls, connection, address)
         except OSError as error:
             _LOG.warning("cannot accept a switch: %s", error)
-            hub.sleep(1)
+            hub.sleep(_ACCEPT_RETRY)
 
 
-def _serve(tls: ssl.SSLContext | None, plain: socket.socket, address: tuple[str, int]) -> None:
+def _serve_accepted(tls: ssl.SSLContext | None, plain: socket.socket, address: tuple[str, int]) -> None:
     try:
         connection = SharedTls(tls, plain) if tls else plain
     except OSError as error:
         _LOG.warning("refused a switch at %s: %s", address[0], error)
         plain.close()
     else:
-        with closing((_RyuDatapath if _RYU else _OsKenDatapath)(connection, address)) as datapath:
-            datapath.serve()
+        _serve(connection, address)
 
 
-def _serve_dialled(path: str, ended: Callable[[], None]) -> None:
+def _serve_dialled(path: str, on_close: Callable[[], None]) -> None:
     try:
         with suppress(OSError), closing(socket.socket(socket.AF_UNIX)) as connection:
             connection.connect(path)
-            with closing((_RyuDatapath if _RYU else _OsKenDatapath)(_Dialled(connection), (path, 0))) as datapath:
-                datapath.serve()
+            _serve(_DialledSocket(connection), (path, 0))
     finally:
-        ended()
+        on_close()
 
 
-class _Dialled:
-    """A Unix socket that passes for TCP."""
+def _serve(connection: object, address: tuple[str, int]) -> None:
+    """Speak OpenFlow on a connection until it ends."""
+    datapath_class = _RyuDatapath if _RYU else _OsKenDatapath
+    with closing(datapath_class(connection, address)) as datapath:
+        datapath.serve()
+
+
+class _DialledSocket:
+    """A Unix socket that ignores the TCP options which the framework sets."""
 
     def __init__(self, connection: socket.socket) -> None:
         self._connection = connection
@@ -179,23 +194,28 @@ class _Dialled:
 
 
 class _Datapath(controller.Datapath):  # type: ignore[misc]
+    """A connection to a switch, which may have been dialled, and may leave some replies unparsed."""
+
     def __init__(self, *args: object) -> None:
         self.unparsed: dict[int, Callable[[bytes], None]] = {}  # by transaction id
         super().__init__(*args)
 
     @property
     def is_dialled(self) -> bool:
-        return isinstance(self.socket, _Dialled)
+        return isinstance(self.socket, _DialledSocket)
 
     def set_state(self, state: str) -> None:
         if state == handler.CONFIG_DISPATCHER and self.is_dialled:
-            # Such a connection hears nothing unless it asks. It wants the ports' changes, and no one else's packets.
+            # Such a connection gets no events unless it asks. Ask for the ports' changes, and for no packet-ins.
             every_change = (1 << ofp.OFPPR_ADD) | (1 << ofp.OFPPR_DELETE) | (1 << ofp.OFPPR_MODIFY)
-            self.send_msg(parser.OFPSetAsync(self, [0, 0], [every_change, every_change], [0, 0]))
+            nothing = [0, 0]  # a mask for each role
+            self.send_msg(parser.OFPSetAsync(self, nothing, [every_change, every_change], nothing))
         super().set_state(state)
 
 
 class _OsKenDatapath(_Datapath):
+    """A connection whose end is noticed at once."""
+
     def _recv_loop(self) -> None:
         try:
             super()._recv_loop()
@@ -207,11 +227,11 @@ class _RyuDatapath(_Datapath):
     """A connection that native threads may use too."""
 
     def __init__(self, *args: object) -> None:
-        self._numbering = threading.Lock()
+        self._xid_lock = threading.Lock()
         super().__init__(*args)
 
     def set_xid(self, msg: object) -> Any:
-        with self._numbering:
+        with self._xid_lock:
             return super().set_xid(msg)
 
     def send(self, buf: bytes, close_socket: bool = False) -> Any:

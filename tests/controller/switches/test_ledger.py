@@ -21,7 +21,7 @@ def simulate(rates, burst, offer, seconds=12, ledgered=True, queued=()):
     ledger, rates = MeterLedger(), iter(rates)
     wanted = actual = nominal(next(rates), burst)
     ledger.assign({KEY: MeterUse("f", 36)}, set(queued))
-    ledger.settle(wanted, actual, 0.0)
+    ledger.record_setting(wanted, actual, 0.0)
     bucket, count, passed, allowed = actual.burst, MeterCount(), 0.0, 0.0
     for tick in range(1, round(seconds / TICK) + 1):
         bucket = min(bucket + actual.rate * TICK, actual.burst)
@@ -31,10 +31,10 @@ def simulate(rates, burst, offer, seconds=12, ledgered=True, queued=()):
         if tick * TICK > 2:
             passed, allowed = passed + through, allowed + wanted.rate * TICK
         if tick % 20 == 0:
-            ledger.read(KEY, count, tick * TICK)
+            ledger.record_reading(KEY, count, tick * TICK)
             wanted = nominal(next(rates, wanted.rate), burst) if tick % 40 == 0 else wanted
-            setting = ledger.setting(wanted) if ledgered else wanted
-            ledger.settle(wanted, setting, tick * TICK)
+            setting = ledger.choose_setting(wanted) if ledgered else wanted
+            ledger.record_setting(wanted, setting, tick * TICK)
             if setting:
                 actual, bucket, count = setting, setting.burst, MeterCount()
             assert actual.rate <= wanted.rate
@@ -42,8 +42,8 @@ def simulate(rates, burst, offer, seconds=12, ledgered=True, queued=()):
 
 
 def wandering(level):
-    dice = random.Random(level)
-    return [round(level * dice.uniform(0.5, 1.5)) for _ in range(100)]
+    rng = random.Random(level)
+    return [round(level * rng.uniform(0.5, 1.5)) for _ in range(100)]
 
 
 @pytest.mark.parametrize("burst", [0.1, 1.0])
