@@ -1,3 +1,21 @@
-"""The Ryu app: allocation to rules, rules to switches, counters back."""
+"""The controller: keeps the rules, meters and queues of switches in line with an *intent*.
+
+An `Intent` is a scenario's flows and policy, with the `Fabric` that says how the switches are wired. It goes this way:
+
+    Supervisor.submit     _supervisor   sends it to the engine's process, and restarts that if need be
+    Engine.reconcile      _engine       runs whenever the intent, a switch or a port changes, or a timer expires
+    plan                  _planner      asks the policy for rates, given the links that are up
+    enforce               _enforce      holds back the flows that a switch refuses or cannot be told of
+      compile_tables      _rules        turns the rates into rules and meters, with no I/O
+      diff                _rules        orders the changes so that every state on the way is safe
+      Installer.install   _switches     sends them, stage by stage
+      QdiscManager        _queues       does the same for the queues
+
+A `Status` comes back the same way after each reconcile, and meter counters on request. Between reconciles, `_drift`
+polls for what others have changed. The engine stores nothing: a new one reads the switches, and sends the difference.
+
+`service` adds a configuration file, a store and an HTTP API, and `ryu` runs that under the user's `ryu-manager`.
+The lab and the commands import from `_interface`.
+"""
 
 __all__: list[str] = []

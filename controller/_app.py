@@ -12,6 +12,7 @@ _Handler = TypeVar("_Handler")
 
 
 def _on(events: object, states: object = handler.MAIN_DISPATCHER) -> Callable[[_Handler], _Handler]:
+    """Register a method as the handler of some events: the framework's `set_ev_cls`, with types."""
     return cast(Callable[[_Handler], _Handler], handler.set_ev_cls(events, states))
 
 

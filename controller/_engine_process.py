@@ -1,4 +1,4 @@
-"""The controller as a process of its own, taking orders from the one that started it."""
+"""The main function of the engine's process, which `RemoteController` starts."""
 
 from __future__ import annotations
 
@@ -16,16 +16,19 @@ from fairmeter.controller._listener import Listener
 from fairmeter.system.garbage import collect_periodically
 from fairmeter.system.rpc import serve
 
+_SWITCH_INTERVAL = 0.001  # seconds; at the default, each status would wait 5 ms, more than once, for a reconcile
+
 
 def main() -> None:
-    """Listen for switches, and serve the engine's methods."""
+    """Listen for switches, and serve the engine's methods to the parent process."""
     logging.basicConfig(level=logging.WARNING, format="%(message)s")
     engine = Engine()
     engine.start()
+    listener = Listener(*json.loads(os.environ["FAIRMETER_OPENFLOW"]))
     try:
-        start_app("fairmeter.controller._app", Listener(*json.loads(os.environ["FAIRMETER_OPENFLOW"])), engine=engine)
+        start_app("fairmeter.controller._app", listener, engine=engine)
     except FairmeterError as error:
         sys.exit(str(error))
     collect_periodically()
-    sys.setswitchinterval(0.001)  # or each status would wait 5 ms, more than once, behind the next pass
+    sys.setswitchinterval(_SWITCH_INTERVAL)
     serve(served(engine))

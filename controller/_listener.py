@@ -1,4 +1,4 @@
-"""Listening sockets, plain or with TLS."""
+"""Listening sockets, plain or with TLS, for the switches and for the HTTP API."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from typing import NamedTuple, TypeVar
 from fairmeter._errors import InputError, PrerequisiteError
 
 _T = TypeVar("_T")
-_HANDSHAKE = 10.0  # seconds
+_HANDSHAKE_TIMEOUT = 10.0  # seconds
+_BACKLOG = 1024  # connections
 
 
 class Listener(NamedTuple):
@@ -39,12 +40,13 @@ class Listener(NamedTuple):
         """Start listening."""
         family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
         try:
-            return socket.create_server((self.host, self.port), family=family, backlog=1024)
+            return socket.create_server((self.host, self.port), family=family, backlog=_BACKLOG)
         except OSError as error:
-            raise PrerequisiteError(f"cannot listen on {self}: {os.strerror(error.errno or 0)}") from None
+            reason = os.strerror(error.errno) if error.errno else error  # its own text repeats the address
+            raise PrerequisiteError(f"cannot listen on {self}: {reason}") from None
 
     def tls(self) -> ssl.SSLContext | None:
-        """The server's side of TLS, if it is to have one."""
+        """Load the server's TLS context. Returns None if there is no certificate."""
         if self.certificate is None:
             return None
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -64,37 +66,40 @@ class SharedTls:
     """A TLS connection that one thread reads while another writes, which OpenSSL alone does not allow."""
 
     def __init__(self, context: ssl.SSLContext, plain: socket.socket) -> None:
-        plain.settimeout(_HANDSHAKE)
+        plain.settimeout(_HANDSHAKE_TIMEOUT)
         self._socket = context.wrap_socket(plain, server_side=True)
         self._socket.setblocking(False)
         self._lock = threading.Lock()
         self._timeout: float | None = None
-        self.setsockopt, self.getpeername = self._socket.setsockopt, self._socket.getpeername
+        self.setsockopt = self._socket.setsockopt
+        self.getpeername = self._socket.getpeername
 
     def settimeout(self, seconds: float | None) -> None:
-        """As a socket's."""
+        """Limit how long `recv` and `sendall` wait."""
         self._timeout = seconds
 
     def recv(self, size: int) -> bytes:
-        """As a socket's."""
+        """Wait for data, and return up to `size` bytes."""
         return self._when_ready(partial(self._socket.recv, size))
 
     def sendall(self, data: bytes) -> None:
-        """As a socket's."""
+        """Send all of `data`."""
         rest = memoryview(data)
         while rest:
-            rest = rest[self._when_ready(partial(self._socket.send, rest)) :]
+            sent = self._when_ready(partial(self._socket.send, rest))
+            rest = rest[sent:]
 
     def shutdown(self, how: int) -> None:
-        """As a socket's. `SSLSocket.shutdown` would carry on without TLS."""
+        """Shut down the underlying socket. `SSLSocket.shutdown` would carry on without TLS."""
         socket.socket.shutdown(self._socket, how)
 
     def close(self) -> None:
-        """As a socket's."""
+        """Close the connection."""
         with self._lock:
             self._socket.close()
 
     def _when_ready(self, attempt: Callable[[], _T]) -> _T:
+        """Retry an operation until it does not block. The lock is not held while waiting."""
         while True:
             try:
                 with self._lock:

@@ -1,4 +1,4 @@
-"""Decides the allocation for an intent, from the ports and the counters that the switches report."""
+"""Decides the allocation for an intent, given the ports that are up and the counters that the switches report."""
 
 from __future__ import annotations
 
@@ -9,32 +9,44 @@ from typing import Any
 import numpy as np
 
 from fairmeter._errors import AllocationError, InputError, name_some
-from fairmeter._model import Network
+from fairmeter._model import BYTES_PER_MBIT, Network
 from fairmeter._policies import IterativeAllocator, Observation, make_allocator
 from fairmeter._problems import Allocation, Routing
 from fairmeter._scenarios import Scenario
 from fairmeter._solving import solve, solve_round
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._rules import Fabric, Port, ack_loads, both_ways, set_aside
-from fairmeter.controller._status import PortCount, Reading
+from fairmeter.controller._rules import Fabric, Port, ack_loads, both_ways, is_down, set_aside
+from fairmeter.controller._status import Reading
+
+_LOAD_TOLERANCE = 1e-9  # of a capacity
 
 
 @dataclass(frozen=True)
 class Plan:
-    """An allocation, with the intent and the scenario that it answers. `cut_off` are the hosts whose port is down."""
+    """An allocation, and what it answers.
+
+    Attributes:
+        scenario: the intent's, as the policy saw it: less the headroom, the failed links and the hosts `cut_off`.
+        cut_off: the hosts whose port is down.
+        iterates: whether the policy plays live rounds.
+        acks: the Mbit/s that TCP's acknowledgements add to each arc.
+    """
 
     intent: Intent
     scenario: Scenario
     allocation: Allocation
     cut_off: frozenset[str]
     iterates: bool
-    acks: Mapping[int, float] = field(default_factory=dict)  # what they load each arc with
+    acks: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def stranded(self) -> list[str]:
-        """The flows that have a minimum and a host whose port is down. The policy is told that they want nothing."""
-        promised = (flow for flow in self.intent.scenario.flows if flow.minimum and flow.demand != 0)
-        return [flow.name for flow in promised if self.cut_off & {flow.src, flow.dst}] if self.cut_off else []
+        """The flows that have a minimum, and a host that is cut off. The policy is told that they want nothing."""
+        return [
+            flow.name
+            for flow in self.intent.scenario.flows
+            if flow.minimum and flow.demand != 0 and self.cut_off & {flow.src, flow.dst}
+        ]
 
     @property
     def unmet(self) -> tuple[str, ...]:
@@ -43,127 +55,176 @@ class Plan:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The allocation's, and one for the minimums of flows that are stranded."""
-        if not (stranded := self.stranded):
+        """The allocation's warnings, and one for the flows that are stranded."""
+        stranded = self.stranded
+        if not stranded:
             return self.allocation.warnings
         return (*self.allocation.warnings, f"a host's link is down, so minimums are not met for {name_some(stranded)}")
 
     def describe(self) -> dict[str, Any]:
-        """The allocation as `allocate --json` prints it, with each flow's reason."""
+        """Return the allocation as `allocate --json` prints it, with each flow's reason."""
         described = self.allocation.to_dict()
         for flow in described["flows"]:
-            host = next((end for end in (flow["src"], flow["dst"]) if end in self.cut_off), None)
-            reason = f"It gets nothing: the link to {host} is down." if host else self.allocation.explain(flow["name"])
-            flow["reason"] = reason
+            cut_off = [host for host in (flow["src"], flow["dst"]) if host in self.cut_off]
+            if cut_off:
+                flow["reason"] = f"It gets nothing: the link to {cut_off[0]} is down."
+            else:
+                flow["reason"] = self.allocation.explain(flow["name"])
         if self.unmet:
-            described |= {"unmet_minimums": list(self.unmet), "warnings": list(self.warnings)}
+            described["unmet_minimums"] = list(self.unmet)
+            described["warnings"] = list(self.warnings)
         return described
 
 
-def plan(intent: Intent, live_ports: Mapping[int, Set[int]], before: Plan | None, observed: Observation | None) -> Plan:
-    """The next plan. `live_ports` holds the ports that are up on each switch that has said so.
+def plan(
+    intent: Intent, live_ports: Mapping[int, Set[int]], previous: Plan | None, observed: Observation | None
+) -> Plan:
+    """Allocate for an intent. The policy is asked again only if its inputs have changed, or something was `observed`.
 
-    The policy is asked again only if its problem has changed or, live, there is something new to observe.
+    Args:
+        live_ports: the numbers of the ports that are up, for each connected switch.
+        previous: the last plan. A live policy goes on from its allocation.
+        observed: the rates since the last round of a live policy.
     """
+    fabric = intent.fabric
+    cut_off = frozenset(host for host in fabric.attachments if is_down(fabric.port_of(host), live_ports))
+    scenario = _usable_scenario(intent, fabric.failed_links(live_ports), cut_off)
+    if previous and observed is None and _inputs(previous.scenario, previous.intent) == _inputs(scenario, intent):
+        return replace(previous, intent=intent, cut_off=cut_off)
 
-    def is_down(port: Port) -> bool:
-        return port[0] in live_ports and port[1] not in live_ports[port[0]]
+    last_round = None
+    if previous and previous.scenario.policy == scenario.policy and previous.intent.fabric == fabric:
+        last_round = previous.allocation
+    policy = _PolicyRun(intent, scenario, last_round, observed)
+    tcp_flows = _tcp_flows(intent)
+    if not tcp_flows:
+        return Plan(intent, scenario, policy.allocate(scenario.network), cut_off, policy.iterates)
+    allocation = policy.allocate_around_acks(tcp_flows)
+    acks = {arc: load for arc, load in enumerate(ack_loads(allocation, fabric, tcp_flows).tolist()) if load}
+    return Plan(intent, scenario, allocation, cut_off, policy.iterates, acks)
 
-    fabric, stated = intent.fabric, intent.scenario
-    links = tuple(
-        replace(link, up=False) if any(map(is_down, fabric.ports[2 * number : 2 * number + 2])) else link
-        for number, link in enumerate(stated.network.links)
-    )
-    cut_off = frozenset(name for name in fabric.attachments if is_down(fabric.port_of(name)))
-    flows = stated.flows
-    if cut_off:
-        flows = tuple(replace(f, demand=0.0) if f.src in cut_off or f.dst in cut_off else f for f in flows)
-    scenario = replace(stated, network=replace(stated.network, links=links).scaled(1 - intent.headroom), flows=flows)
-    if before and observed is None and _question(before.scenario, before.intent) == _question(scenario, intent):
-        return replace(before, intent=intent, cut_off=cut_off)
 
-    policy, tcp = scenario.policy, _tcp_flows(intent)
-    allocator = make_allocator(policy, scenario.options.get(policy))
-    if fabric.forwarding == "existing" and (allocator.chooses_paths() or scenario.routing == "ecmp"):
-        raise _chooses_paths(policy if allocator.chooses_paths() else "routing: ecmp")
-    iterates = bool(intent.live) and isinstance(allocator, IterativeAllocator)
-    continues = before and before.scenario.policy == policy and before.intent.fabric == fabric
+def allocation_for(scenario: Scenario, headroom: float) -> Allocation:
+    """Return what a controller would install for a scenario's flows. It needs no switches."""
+    intent = Intent(scenario, Fabric({}, (), {}), headroom=headroom)
+    return plan(intent, live_ports={}, previous=None, observed=None).allocation
 
-    def ask(network: Network) -> Allocation:
-        problem = replace(scenario, network=network).problem()
-        if not (iterates and isinstance(allocator, IterativeAllocator)):
-            answer = solve(policy, allocator, problem, cut=True)
-        elif before and continues:
-            answer = solve_round(policy, allocator, problem, before.allocation, observed)
+
+class _PolicyRun:
+    """Asks a scenario's policy for an allocation or, if it `iterates`, for the round after `last_round`."""
+
+    def __init__(
+        self, intent: Intent, scenario: Scenario, last_round: Allocation | None, observed: Observation | None
+    ) -> None:
+        self._intent = intent
+        self._scenario = scenario
+        self._allocator = make_allocator(scenario.policy, scenario.options.get(scenario.policy))
+        self.iterates = bool(intent.live) and isinstance(self._allocator, IterativeAllocator)
+        self._last_round = last_round if self.iterates else None
+        self._observed = None if last_round is None else observed
+        self._paths_are_fixed = intent.fabric.forwarding == "existing"
+        if self._paths_are_fixed and self._allocator.chooses_paths():
+            raise _path_choice_error(scenario.policy)
+        if self._paths_are_fixed and scenario.routing == "ecmp":
+            raise _path_choice_error("routing: ecmp")
+
+    def allocate(self, network: Network) -> Allocation:
+        """Allocate the capacities of `network` to the scenario's flows."""
+        name = self._scenario.policy
+        problem = replace(self._scenario, network=network).problem()
+        if self.iterates and isinstance(self._allocator, IterativeAllocator):
+            allocation = solve_round(name, self._allocator, problem, self._last_round, self._observed)
         else:
-            answer = solve_round(policy, allocator, problem, None, None)
-        if fabric.forwarding == "existing" and not _keeps_to(problem.routing, answer.routing):
-            raise _chooses_paths(policy)
-        return answer
+            allocation = solve(name, self._allocator, problem, cut=True)
+        if self._paths_are_fixed and not _keeps_to(problem.routing, allocation.routing):
+            raise _path_choice_error(name)  # it did not declare that it chooses paths
+        return allocation
 
-    if not tcp:
-        return Plan(intent, scenario, ask(scenario.network), cut_off, iterates)
-    # A round is played only once, so it goes by the ACKs of the round before.
-    allocation = before.allocation if before and continues and iterates else ask(scenario.network)
-    network = set_aside(scenario.network, ack_loads(allocation, fabric, tcp), intent.headroom)
-    if (iterates and continues) or (allocation.metered and (allocation.loads > network.capacities * (1 + 1e-9)).any()):
+    def allocate_around_acks(self, tcp_flows: frozenset[str]) -> Allocation:
+        """Allocate so as to leave room for the acknowledgements of some flows."""
+        if self._last_round is not None:  # a round is played only once, so it goes by the ACKs of the last
+            return self._allocate_on(self._less_acks(self._last_round, tcp_flows))
+        allocation = self.allocate(self._scenario.network)
+        network = self._less_acks(allocation, tcp_flows)
+        overloaded = allocation.metered and (allocation.loads > network.capacities * (1 + _LOAD_TOLERANCE)).any()
+        return self._allocate_on(network) if overloaded else allocation
+
+    def _less_acks(self, allocation: Allocation, tcp_flows: frozenset[str]) -> Network:
+        loads = ack_loads(allocation, self._intent.fabric, tcp_flows)
+        return set_aside(self._scenario.network, loads, self._intent.headroom)
+
+    def _allocate_on(self, asymmetric: Network) -> Allocation:
         try:
-            allocation = ask(network)
+            return self.allocate(asymmetric)
         except AllocationError:  # a policy may read the links' own capacities, which are the same both ways
-            allocation = ask(both_ways(network))
-    acks = {arc: load for arc, load in enumerate(ack_loads(allocation, fabric, tcp).tolist()) if load}
-    return Plan(intent, scenario, allocation, cut_off, iterates, acks)
+            return self.allocate(both_ways(asymmetric))
+
+
+def _usable_scenario(intent: Intent, failed_links: Set[int], cut_off: Set[str]) -> Scenario:
+    """Take the headroom and the failed links from an intent's network, and the demand from flows that are cut off."""
+    stated = intent.scenario
+    links = list(stated.network.links)
+    for number in failed_links:
+        links[number] = replace(links[number], up=False)
+    network = replace(stated.network, links=tuple(links)).scaled(1 - intent.headroom)
+    flows = [replace(flow, demand=0.0) if flow.src in cut_off or flow.dst in cut_off else flow for flow in stated.flows]
+    return replace(stated, network=network, flows=tuple(flows))
+
+
+def _inputs(scenario: Scenario, intent: Intent) -> tuple[object, ...]:
+    """Gather all that an allocation depends on."""
+    return scenario, intent.live, _tcp_flows(intent), intent.fabric.forwarding, intent.fabric.shortcuts
+
+
+def _tcp_flows(intent: Intent) -> frozenset[str]:
+    """Name the flows whose ACKs need room. A match on TCP counts only with queues, since only they can keep it."""
+    names = {flow.name for flow in intent.scenario.flows if flow.protocol == "tcp"}
+    if intent.enforce != "meter":
+        matching_tcp = {name for name, selector in intent.selectors.items() if selector.protocol == "tcp"}
+        names |= matching_tcp & {flow.name for flow in intent.scenario.flows}
+    return frozenset(names)
 
 
 def _keeps_to(given: Routing, taken: Routing) -> bool:
-    """Whether a policy, which need not have said that it chooses paths, gave each flow its own path or none."""
-    if taken is given:
-        return True
-    own = {owner: given.arcs_of(path) for path, owner in enumerate(given.owners.tolist())}
-    return all(own.get(owner) == taken.arcs_of(path) for path, owner in enumerate(taken.owners.tolist()))
+    """Tell whether each path that a policy has `taken` is the one that its flow was `given`."""
+    given_arcs = {flow: given.arcs_of(path) for path, flow in enumerate(given.owners.tolist())}
+    return all(given_arcs.get(flow) == taken.arcs_of(path) for path, flow in enumerate(taken.owners.tolist()))
 
 
-def _chooses_paths(chooser: str) -> InputError:
+def _path_choice_error(chooser: str) -> InputError:
     return InputError(
         f"{chooser} chooses paths, and with forwarding: existing your own rules do; "
         "use a policy that keeps to them, such as maxmin with the default routing, or forwarding: fairmeter"
     )
 
 
-def allocation_for(scenario: Scenario, headroom: float) -> Allocation:
-    """What a controller would install for a scenario's flows, with no need of switches."""
-    return plan(Intent(scenario, Fabric({}, (), {}), headroom=headroom), {}, None, None).allocation
-
-
-def _tcp_flows(intent: Intent) -> frozenset[str]:
-    """The flows whose ACKs need room. A match for TCP alone counts only where the ports are shaped to keep it."""
-    shaped = {} if intent.enforce == "meter" else intent.selectors
-    narrowed = {name for name, each in shaped.items() if each.protocol == "tcp"}
-    return frozenset(flow.name for flow in intent.scenario.flows if flow.protocol == "tcp" or flow.name in narrowed)
-
-
-def _question(scenario: Scenario, intent: Intent) -> tuple[object, ...]:
-    return scenario, intent.live, _tcp_flows(intent), intent.fabric.forwarding, intent.fabric.shortcuts
-
-
 def observe(before: Reading, after: Reading, network: Network, fabric: Fabric) -> Observation:
-    """The rates between two readings. A port that is missing from either counts as idle."""
+    """Compute the rates between two readings, in Mbit/s. A port that is missing from either counts as idle."""
+    received: dict[Port, float] = {}
+    sent: dict[Port, float] = {}
+    for port in before.ports.keys() & after.ports.keys():
+        old = before.ports[port]
+        new = after.ports[port]
+        received[port] = _mbps(max(0, new.received - old.received), new.time - old.time)
+        sent[port] = _mbps(max(0, new.sent - old.sent), new.time - old.time)
+    loads = [sent.get(port, 0.0) for port in fabric.ports]
+    for host in network.hosts:  # each has an arc up to its switch, and one down
+        if host.name in fabric.attachments:
+            port = fabric.port_of(host.name)
+            loads += [received.get(port, 0.0), sent.get(port, 0.0)]
+        else:
+            loads += [0.0, 0.0]
 
-    def carried(port: Port | None, column: int) -> float:
-        if port is None or port not in before.ports or port not in after.ports:
-            return 0.0
-        old, new = before.ports[port], after.ports[port]
-        return max(0, new[column] - old[column]) / 125_000 / (new.time - old.time)
+    offered = {}
+    passed = {}
+    seconds = after.time - before.time
+    for name, count in after.meters.items():
+        if name in before.meters and count.offered_bytes >= before.meters[name].offered_bytes:
+            growth = count.minus(before.meters[name])
+            offered[name] = _mbps(growth.offered_bytes, seconds)
+            passed[name] = _mbps(growth.passed_bytes, seconds)
+    return Observation(offered=offered, passed=passed, loads=np.array(loads))
 
-    received, sent = map(PortCount._fields.index, ("received", "sent"))
-    loads = [carried(port, sent) for port in fabric.ports]
-    for host in network.hosts:
-        port = fabric.port_of(host.name) if host.name in fabric.attachments else None
-        loads += [carried(port, received), carried(port, sent)]
-    span = 125_000 * (after.time - before.time)
-    counts = {name: count.minus(before.meters[name]) for name, count in after.meters.items() if name in before.meters}
-    return Observation(
-        offered={name: count.offered_bytes / span for name, count in counts.items() if count.offered_bytes >= 0},
-        passed={name: count.passed_bytes / span for name, count in counts.items() if count.offered_bytes >= 0},
-        loads=np.array(loads),
-    )
+
+def _mbps(size: int, seconds: float) -> float:
+    return size / BYTES_PER_MBIT / seconds

@@ -18,7 +18,12 @@ def require_runtime(runtime: str) -> None:
 
 
 class RemoteController(Child):
-    """Starts a process that listens for switches, on the `runtime` os-ken or ryu. A bare port is on loopback."""
+    """A child process that runs an engine.
+
+    Args:
+        where: the address at which it listens for switches, or a port on loopback.
+        runtime: `os-ken` or `ryu`.
+    """
 
     def __init__(self, where: Listener | int, runtime: str = "os-ken") -> None:
         require_runtime(runtime)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,42 +12,36 @@ from fairmeter.controller._rules import Port, QueueKey, Subflow
 
 @dataclass(frozen=True)
 class Status:
-    """The outcome of one pass of the controller.
+    """The outcome of one reconcile. Times are on the monotonic clock, and rates in Mbit/s."""
 
-    `version` is the last intent that it has dealt with. On the monotonic clock, `noticed` is when the cause of
-    the pass came in and `time` when the switches confirmed. `rates` is None for every flow if nothing is metered.
-    `disconnected` names the switches that are not connected, and `down` numbers the links that are down. `pending`
-    names the flows that could not be changed: they have their old rates and subflows, or none. `passes` and
-    `changes`, the messages that altered a table, count from the controller's start. `queues` holds each flow's
-    queues, and `acks` what TCP's acknowledgements are expected to load each arc with.
+    version: int = 0  # of the last intent that it has dealt with
+    passes: int = 0  # the statuses that this engine has published, this one included
+    noticed: float = 0.0  # when the event that caused it arrived
+    time: float = 0.0  # when the switches confirmed
+    changes: int = 0  # the messages by which this engine has changed rules and meters
 
-    `drift` is what others have done to our rules, meters and queues that is not mended yet. `drifts` counts all such
-    findings, of which `last_drifts` are the latest. Of the `warnings`, `foreign` name a rule of someone
-    else's, and `path_warnings` a flow that may not take the path that it was allocated.
-    """
-
-    version: int = 0
-    passes: int = 0
-    noticed: float = 0.0
-    time: float = 0.0
+    # What is enforced:
     policy: str = ""
-    rates: Mapping[str, float | None] = field(default_factory=dict)
+    rates: Mapping[str, float | None] = field(default_factory=dict)  # by flow; all None if nothing is metered
     subflows: Mapping[str, tuple[Subflow, ...]] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    errors: tuple[str, ...] = ()
-    disconnected: tuple[str, ...] = ()
-    down: tuple[int, ...] = ()
-    cut_off: frozenset[str] = frozenset()  # the hosts whose own link is down
-    pending: tuple[str, ...] = ()
-    unmet: tuple[str, ...] = ()  # the flows that are allocated less than their minimum
-    changes: int = 0
     queues: Mapping[str, tuple[QueueKey, ...]] = field(default_factory=dict)
-    acks: Mapping[int, float] = field(default_factory=dict)
-    drift: tuple[str, ...] = ()
-    drifts: int = 0
-    last_drifts: tuple[str, ...] = ()
-    foreign: tuple[str, ...] = ()
-    path_warnings: tuple[str, ...] = ()
+    acks: Mapping[int, float] = field(default_factory=dict)  # what TCP's acknowledgements should add to each arc
+
+    # What is wrong:
+    errors: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    foreign: tuple[str, ...] = ()  # the warnings that name a rule of someone else's
+    path_warnings: tuple[str, ...] = ()  # those that name a flow which may not take its allocated path
+    disconnected: tuple[str, ...] = ()  # the names of switches
+    down: tuple[int, ...] = ()  # the numbers of links
+    cut_off: frozenset[str] = frozenset()  # the hosts whose own link is down
+    pending: tuple[str, ...] = ()  # the flows that could not be changed: they have their old rates, or none
+    unmet: tuple[str, ...] = ()  # the flows that are allocated less than their minimum
+
+    # What others have done to our rules, meters and queues:
+    drift: tuple[str, ...] = ()  # the findings that are not repaired yet
+    drifts: int = 0  # the count of all findings
+    last_drifts: tuple[str, ...] = ()  # the latest few
 
     @property
     def findings(self) -> tuple[str, ...]:
@@ -54,8 +49,9 @@ class Status:
         return (*self.foreign, *self.path_warnings)
 
     def drift_since(self, earlier: Status) -> tuple[str, ...]:
-        """The findings that an earlier status had not counted, as far as they are kept."""
-        return self.last_drifts[earlier.drifts - self.drifts :] if self.drifts > earlier.drifts else ()
+        """Return the findings of drift that an earlier status had not counted, as far as they are kept."""
+        new = self.drifts - earlier.drifts
+        return self.last_drifts[-new:] if new > 0 else ()
 
 
 class MeterCount(NamedTuple):
@@ -71,12 +67,12 @@ class MeterCount(NamedTuple):
         return self.offered_bytes - self.dropped_bytes
 
     def minus(self, other: MeterCount) -> MeterCount:
-        """The growth since an earlier count."""
-        return MeterCount(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
+        """Return the growth since an earlier count."""
+        return MeterCount(*map(operator.sub, self, other))
 
     def plus(self, other: MeterCount) -> MeterCount:
-        """The sum of two counts."""
-        return MeterCount(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        """Return the sum of two counts."""
+        return MeterCount(*map(operator.add, self, other))
 
 
 class PortCount(NamedTuple):

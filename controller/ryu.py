@@ -29,7 +29,10 @@ __all__ = ["Fairmeter"]
 
 
 class _HostedEngine(Engine):
+    """An engine that the service can tell where to listen, once it has read the configuration."""
+
     def listen(self, listener: Listener) -> None:
+        """Listen for switches."""
         listen(listener)
 
 
@@ -52,19 +55,19 @@ class Fairmeter(FairmeterApp):
     def start(self) -> Any:
         """Start the service, and pass the manager's signals on to it."""
         super().start()
-        ours, theirs = socket.socketpair()
-        with ours, theirs:
-            descriptor = os.dup(ours.fileno())
-            command = [*python_command("fairmeter.controller.service._run"), str(theirs.fileno()), self._config]
-            service = subprocess.Popen(
-                ["setpriv", "--pdeathsig", "TERM", *command], pass_fds=[theirs.fileno()], start_new_session=True
-            )
+        engine_end, service_end = socket.socketpair()
+        with engine_end, service_end:
+            descriptor = os.dup(engine_end.fileno())
+            command = ["setpriv", "--pdeathsig", "TERM", *python_command("fairmeter.controller.service._run")]
+            command += [str(service_end.fileno()), self._config]
+            service = subprocess.Popen(command, pass_fds=[service_end.fileno()], start_new_session=True)
         for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda number, _: service.send_signal(number))
         hub.spawn(self._serve, descriptor, service, hub.getcurrent())
         return hub.spawn(hub.Event().wait)  # which keeps the manager running
 
     def _serve(self, descriptor: int, service: subprocess.Popen[bytes], manager: Any) -> None:
+        """Answer the service's calls until it ends, then end the manager with its exit status, as a shell gives it."""
         answer_calls(served(self._engine), descriptor)
         status = service.wait()
         manager.throw(SystemExit(status if status >= 0 else 128 - status))

@@ -73,8 +73,7 @@ class Channel:
     def detach(self, datapath: Any) -> None:
         """Forget a connection that has ended, and release whoever waits on it."""
         with self._lock:
-            if self._datapaths.get(datapath.id) is datapath:
-                del self._datapaths[datapath.id]
+            self._datapaths = {dpid: other for dpid, other in self._datapaths.items() if other is not datapath}
             for request in self._requests.get(datapath.id, ()):
                 if request.datapath is datapath:
                     request.done.set()
