@@ -6,14 +6,12 @@ import click
 
 from fairmeter.controller._interface import RemoteController, require_runtime
 from fairmeter.controller.service import (
-    changes,
     clear_bridges,
+    describe_changes,
     load_config,
+    load_desired_state,
     log_to_stderr,
-    notes,
     run,
-    starting_state,
-    summarise,
 )
 from fairmeter.report._terminal import stdout, warn
 
@@ -34,26 +32,30 @@ def controller(config: Path, check: bool, remove_queues: bool, runtime: str) -> 
     """
     if check:
         _check(config)
-        return
-    if remove_queues:
-        cleared = clear_bridges(load_config(config))
-        stdout().print(f"removed the queues of {', '.join(cleared)}" if cleared else "there are none", soft_wrap=True)
-        return
-    require_runtime(runtime)
-    log_to_stderr()
-    run(config, lambda listener: RemoteController(listener, runtime))
+    elif remove_queues:
+        _remove_queues(config)
+    else:
+        require_runtime(runtime)
+        log_to_stderr()
+        run(config, lambda listener: RemoteController(listener, runtime))
 
 
 def _check(path: Path) -> None:
-    desired = starting_state(load_config(path))
-    for note in notes(desired):
-        warn(note)
+    """Validate a configuration with its store, and print what it would change."""
+    desired = load_desired_state(load_config(path))
+    for warning in desired.warnings:
+        warn(warning)
     stored = desired.stored
-    lines = list(changes(stored.applied, summarise(desired)))
+    changes = list(describe_changes(stored.applied, desired.summarize()))
     if not stored.applied:
         verdict = "Nothing has been applied yet. It would set up (rates in Mbit/s):"
-    elif lines:
+    elif changes:
         verdict = f"Against revision {stored.revision}, it would change (rates in Mbit/s):"
     else:
         verdict = f"It would change nothing in revision {stored.revision}."
-    stdout().print("\n".join([f"{path} is valid. {verdict}", *lines]), soft_wrap=True)
+    stdout().print("\n".join([f"{path} is valid. {verdict}", *changes]), soft_wrap=True)
+
+
+def _remove_queues(path: Path) -> None:
+    devices = clear_bridges(load_config(path))
+    stdout().print(f"removed the queues of {', '.join(devices)}" if devices else "there are none", soft_wrap=True)

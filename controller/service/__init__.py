@@ -1,7 +1,22 @@
-"""The standalone controller: a configuration, a store and an HTTP API around the OpenFlow process."""
+"""The standalone controller: a configuration file, a store and an HTTP API around the OpenFlow process.
+
+The engine enforces whatever intent it was last given, and keeps nothing on disk. This package decides that intent,
+from two sources: the configuration file (`_config`), and what was written through the API (`_store`).
+
+A write is a transaction (`_service`):
+
+1. `_api` checks the request, and `_schema` its body.
+2. `_desired` builds the whole desired state anew. It runs the policy and the compiler without any switch, and
+   `_overlaps` refuses matches that clash.
+3. The supervisor hands the intent to the OpenFlow process, and waits for the switches to confirm.
+4. `_store` writes the state to disk. If this step or the one before fails, the old intent is enforced again.
+
+Reads take no lock. `_views` answers them from the last desired state and the engine's last status, and `_counters`
+from counters that it polls at a fixed interval. `_run` puts the parts together, and handles signals and systemd.
+"""
 
 from fairmeter.controller.service._config import load_config
-from fairmeter.controller.service._desired import changes, notes, starting_state, summarise
+from fairmeter.controller.service._desired import describe_changes, load_desired_state
 from fairmeter.controller.service._run import clear_bridges, log_to_stderr, run
 
 __all__: list[str] = []

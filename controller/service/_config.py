@@ -1,32 +1,36 @@
-"""Reads the controller's configuration file."""
+"""Reads the controller's configuration file, and checks its switches, links and hosts against each other."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from itertools import combinations
 from pathlib import Path
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, Place
 from fairmeter._model import Host, Link, Network
 from fairmeter._policies import is_policy_file, make_allocator, suggest
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._queues import UNLIMITED, require_right
-from fairmeter.controller._rules import Attachment, Fabric, Port
-from fairmeter.controller.service._schema import ConfigEntry, HttpEntry, OpenFlowEntry, PolicySpec, validate
-from fairmeter.topos._input import Document, Place, parse_json, parse_yaml, read_text
+from fairmeter.controller._rules import Attachment, Fabric
+from fairmeter.controller.service._schema import ConfigFile, HttpConfig, OpenFlowConfig, PolicySpec, validate
+from fairmeter.topos._input import Document, parse_json, parse_yaml, read_text
 
 _TOKEN = re.compile(rb"[!-~]{16,1024}")
+_MAX_TOKEN_FILE = 2048  # bytes that are read of it
 
 
 @dataclass(frozen=True)
 class Config:
-    """A checked configuration. Its flows are checked later, together with the stored ones."""
+    """A checked configuration. Its flows are checked later, together with the stored ones.
+
+    `file` holds the values as they were written, and `document` finds their lines for errors. `state` is the
+    store's folder.
+    """
 
     document: Document = field(repr=False)
-    entry: ConfigEntry
+    file: ConfigFile
     network: Network
     fabric: Fabric
     policy: PolicySpec
@@ -35,10 +39,10 @@ class Config:
     token: bytes | None = field(repr=False)
     state: Path
 
-    def require_rights(self) -> None:
-        """Raise `PrerequisiteError` unless this process may enforce it."""
-        if self.entry.enforce != "meter":
-            require_right(f"enforce: {self.entry.enforce}")
+    def require_privileges(self) -> None:
+        """Raise `PrerequisiteError` if it asks for queues, and this process may not make them."""
+        if self.file.enforce != "meter":
+            require_right(f"enforce: {self.file.enforce}")
 
     @property
     def warnings(self) -> list[str]:
@@ -50,32 +54,138 @@ class Config:
         return [
             f"{protocol} listens on {listener} without TLS, so {risk}"
             for listener, protocol, risk in risks
-            if not (listener.is_loopback or listener.certificate)
+            if not listener.is_loopback and not listener.certificate
         ]
 
 
 def load_config(path: Path) -> Config:
-    """Read and check a configuration. The paths in it lead from its folder."""
-    document = (parse_json if path.suffix.lower() == ".json" else parse_yaml)(read_text(path), str(path))
+    """Read and check a configuration. Paths in it are relative to its folder."""
+    parse = parse_json if path.suffix.lower() == ".json" else parse_yaml
+    document = parse(read_text(path), str(path))
     if not isinstance(document.data, dict) or "topology" in document.data:
         raise document.error((), "a controller's configuration is a mapping with the keys switches, links and hosts")
-    entry = validate(ConfigEntry, document)
-    network, fabric = wiring(document, entry)
-    openflow, http = _listener(document, "openflow", entry.openflow), _listener(document, "http", entry.http)
-    token = _token(document, entry.http.token_file) if entry.http.token_file else None
-    if not (token or http.is_loopback):
+    file = validate(ConfigFile, document)
+    _WiringCheck(document, file).run()
+
+    openflow = _make_listener(document, "openflow", file.openflow)
+    http = _make_listener(document, "http", file.http)
+    token = _read_token(document, file.http.token_file) if file.http.token_file else None
+    if token is None and not http.is_loopback:
         raise document.error(("http", "listen"), f"{http.host} is not a loopback address, so http needs a token_file")
-    state = _beside(document, entry.state or f"{path.stem}.state")
-    return Config(document, entry, network, fabric, _policy(document, entry), openflow, http, token, state)
+    _check_policies(document, file)
+    return Config(
+        document=document,
+        file=file,
+        network=_make_network(file),
+        fabric=_make_fabric(file),
+        policy=PolicySpec(name=_resolve_policy(document, file.policy), options=file.options.get(file.policy, {})),
+        openflow=openflow,
+        http=http,
+        token=token,
+        state=_resolve_path(document, file.state or f"{path.stem}.state"),
+    )
 
 
-def _beside(document: Document, name: str) -> Path:
+class _WiringCheck:
+    """Checks that links and hosts name real switches, and that no name, id, port or address is used twice."""
+
+    def __init__(self, document: Document, file: ConfigFile) -> None:
+        self._document = document
+        self._file = file
+        self._switch_names = dict.fromkeys(switch.name for switch in file.switches)
+        self._owners: dict[str, str] = {}
+
+    def run(self) -> None:
+        """Raise `InputError` at the first fault."""
+        self._check_switches()
+        self._check_links()
+        self._check_hosts()
+        if self._file.enforce != "meter":
+            self._check_shapeable()
+
+    def _check_switches(self) -> None:
+        if not self._file.switches:
+            raise self._document.error(("switches",), "must not be empty")
+        for index, switch in enumerate(self._file.switches):
+            self._claim(f"the name {switch.name}", "a switch", ("switches", index, "name"))
+            self._claim(f"the datapath id {switch.dpid:016x}", switch.name, ("switches", index, "dpid"))
+
+    def _check_links(self) -> None:
+        for index, link in enumerate(self._file.links):
+            if link.src == link.dst:
+                raise self._document.error(("links", index, "to"), "a link must join two switches")
+            owner = f"the link {link.src} - {link.dst}"
+            for key, switch, port in (("from", link.src, link.from_port), ("to", link.dst, link.to_port)):
+                self._require_switch(switch, ("links", index, key))
+                self._claim(f"port {port} of {switch}", owner, ("links", index, f"{key}_port"))
+
+    def _check_hosts(self) -> None:
+        for index, host in enumerate(self._file.hosts):
+            self._claim(f"the name {host.name}", "a host", ("hosts", index, "name"))
+            self._require_switch(host.switch, ("hosts", index, "switch"))
+            self._claim(f"port {host.port} of {host.switch}", host.name, ("hosts", index, "port"))
+            place = ("hosts", index, "addresses")
+            for prefix in host.addresses:
+                self._claim(str(prefix), host.name, place)
+            for first, second in combinations(host.addresses, 2):
+                if first.version == second.version and first.overlaps(second):
+                    raise self._document.error(place, f"{first} and {second} overlap; keep the wider one")
+
+    def _check_shapeable(self) -> None:
+        capacities = {
+            "links": [link.capacity for link in self._file.links],
+            "hosts": [host.capacity for host in self._file.hosts],
+        }
+        for key, values in capacities.items():
+            for index, capacity in enumerate(values):
+                if capacity is not None and capacity > UNLIMITED:
+                    cause = "queues shape up to 10 Gbit/s; use enforce: meter"
+                    raise self._document.error((key, index, "capacity"), cause)
+
+    def _require_switch(self, name: str, place: Place) -> None:
+        if name not in self._switch_names:
+            raise self._document.error(place, f"no switch is called {name}; {suggest(name, self._switch_names)}")
+
+    def _claim(self, resource: str, owner: str, place: Place) -> None:
+        """Record who uses a resource that only one may use."""
+        if resource in self._owners:
+            raise self._document.error(place, f"{resource} already belongs to {self._owners[resource]}")
+        self._owners[resource] = owner
+
+
+def _make_network(file: ConfigFile) -> Network:
+    links = [Link(link.src, link.dst, link.capacity, delay=link.delay, directed=link.directed) for link in file.links]
+    hosts = [Host(host.name, host.switch, host.capacity) for host in file.hosts]
+    return Network(tuple(links), tuple(hosts), tuple(switch.name for switch in file.switches))
+
+
+def _make_fabric(file: ConfigFile) -> Fabric:
+    dpids = {switch.name: switch.dpid for switch in file.switches}
+    arc_ports = []
+    for link in file.links:
+        arc_ports.append((dpids[link.src], link.from_port))
+        arc_ports.append((dpids[link.dst], link.to_port))
+    attachments = {
+        host.name: Attachment(host.switch, host.port, tuple(host.addresses), host.mac) for host in file.hosts
+    }
+    return Fabric(dpids, tuple(arc_ports), attachments, forwarding=file.forwarding)
+
+
+def _resolve_path(document: Document, name: str) -> Path:
     return Path(os.path.abspath(document.folder / os.path.expanduser(name)))
 
 
-def _listener(document: Document, key: str, entry: OpenFlowEntry | HttpEntry) -> Listener:
-    files = {role: str(_beside(document, name)) for role, name in entry.tls or ()}
-    listener = Listener(*entry.listen, files.get("certificate"), files.get("key"), files.get("ca"))
+def _resolve_policy(document: Document, policy: str) -> str:
+    """Return an installed policy's name as it is, and a policy file's absolute path."""
+    return str(_resolve_path(document, policy)) if is_policy_file(policy) else policy
+
+
+def _make_listener(document: Document, key: str, section: OpenFlowConfig | HttpConfig) -> Listener:
+    """Return the listener that the `section` under `key` describes, once its TLS files have proved usable."""
+    tls_files = dict(section.tls) if section.tls else {}
+    paths = {role: str(_resolve_path(document, name)) for role, name in tls_files.items()}
+    host, port = section.listen
+    listener = Listener(host, port, **paths)
     try:
         listener.tls()
     except InputError as error:
@@ -83,12 +193,12 @@ def _listener(document: Document, key: str, entry: OpenFlowEntry | HttpEntry) ->
     return listener
 
 
-def _token(document: Document, name: str) -> bytes:
-    """No message quotes `name`, which may be the token itself, put there by mistake."""
+def _read_token(document: Document, name: str) -> bytes:
+    """Read the API's token. No message quotes `name`, which may be the token itself, put there by mistake."""
     place = ("http", "token_file")
     try:
-        with _beside(document, name).open("rb") as file:
-            token = file.read(2048).strip()
+        with _resolve_path(document, name).open("rb") as token_file:
+            token = token_file.read(_MAX_TOKEN_FILE).strip()
     except OSError as error:
         raise document.error(place, f"cannot read that file: {error.strerror}") from None
     if not _TOKEN.fullmatch(token):
@@ -96,70 +206,14 @@ def _token(document: Document, name: str) -> bytes:
     return token
 
 
-def _policy(document: Document, entry: ConfigEntry) -> PolicySpec:
-    def located(policy: str) -> str:
-        return str(_beside(document, policy)) if is_policy_file(policy) else policy
-
-    for policy, options in {entry.policy: {}, **entry.options}.items():
+def _check_policies(document: Document, file: ConfigFile) -> None:
+    """Check that the chosen policy, and every policy that has options, exists and takes those options."""
+    for policy, options in {file.policy: {}, **file.options}.items():
         try:
-            make_allocator(located(policy), options)
+            make_allocator(_resolve_policy(document, policy), options)
         except InputError as error:
-            prefix = f"options.{located(policy)}."
-            if str(error).startswith(prefix):
-                option, _, cause = str(error).removeprefix(prefix).partition(": ")
-                raise document.error(("options", policy, *option.split(".")), cause) from None
-            raise document.error(("policy",) if policy == entry.policy else ("options", policy), error) from None
-    return PolicySpec(name=located(entry.policy), options=entry.options.get(entry.policy, {}))
-
-
-def wiring(document: Document, entry: ConfigEntry) -> tuple[Network, Fabric]:
-    """The network that a configuration describes, and how it is plugged together."""
-    owners: dict[Hashable, str] = {}
-    dpids = {switch.name: switch.dpid for switch in entry.switches}
-
-    def claim(what: str, owner: str, place: Place) -> None:
-        if what in owners:
-            raise document.error(place, f"{what} already belongs to {owners[what]}")
-        owners[what] = owner
-
-    def plug(switch: str, port: int, owner: str, place: Place, keys: tuple[str, str]) -> Port:
-        if switch not in dpids:
-            raise document.error((*place, keys[0]), f"no switch is called {switch}; {suggest(switch, dpids)}")
-        claim(f"port {port} of {switch}", owner, (*place, keys[1]))
-        return dpids[switch], port
-
-    if not dpids:
-        raise document.error(("switches",), "must not be empty")
-    for number, switch in enumerate(entry.switches):
-        claim(f"the name {switch.name}", "a switch", ("switches", number, "name"))
-        claim(f"the datapath id {switch.dpid:016x}", switch.name, ("switches", number, "dpid"))
-    ports = []
-    for number, link in enumerate(entry.links):
-        place, owner = ("links", number), f"the link {link.src} - {link.dst}"
-        if link.src == link.dst:
-            raise document.error((*place, "to"), "a link must join two switches")
-        ports.append(plug(link.src, link.from_port, owner, place, ("from", "from_port")))
-        ports.append(plug(link.dst, link.to_port, owner, place, ("to", "to_port")))
-    for number, host in enumerate(entry.hosts):
-        place = ("hosts", number)
-        claim(f"the name {host.name}", "a host", (*place, "name"))
-        plug(host.switch, host.port, host.name, place, ("switch", "port"))
-        for prefix in host.addresses:
-            claim(str(prefix), host.name, (*place, "addresses"))
-        for one, other in combinations(host.addresses, 2):
-            if one.version == other.version and one.overlaps(other):
-                raise document.error((*place, "addresses"), f"{one} and {other} overlap; keep the wider one")
-    capacities = {("links", number): link.capacity for number, link in enumerate(entry.links)}
-    capacities |= {("hosts", number): host.capacity or 0 for number, host in enumerate(entry.hosts)}
-    for place, capacity in capacities.items():
-        if capacity > UNLIMITED and entry.enforce != "meter":
-            raise document.error((*place, "capacity"), "queues shape up to 10 Gbit/s; use enforce: meter")
-    network = Network(
-        tuple(Link(link.src, link.dst, link.capacity, link.delay, link.directed) for link in entry.links),
-        tuple(Host(host.name, host.switch, host.capacity) for host in entry.hosts),
-        tuple(dpids),
-    )
-    attachments = {
-        host.name: Attachment(host.switch, host.port, tuple(host.addresses), host.mac) for host in entry.hosts
-    }
-    return network, Fabric(dpids, tuple(ports), attachments, forwarding=entry.forwarding)
+            option = error.place[2:]  # after "options" and the resolved name
+            if option:
+                raise document.error(("options", policy, *option), error.cause) from None
+            place = ("policy",) if policy == file.policy else ("options", policy)
+            raise document.error(place, error) from None

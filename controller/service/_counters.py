@@ -1,4 +1,7 @@
-"""Prometheus metrics. What was not measured has no sample, rather than a zero."""
+"""Polls the switches' counters, turns them into rates, and presents those for `/counters` and `/metrics`.
+
+What was not measured is null, or has no Prometheus sample. It is never zero.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +16,25 @@ from prometheus_client.registry import Collector
 from pydantic import BaseModel, Field
 
 from fairmeter._errors import FairmeterError
+from fairmeter._model import BYTES_PER_MBIT
 from fairmeter.controller._rules import Port
 from fairmeter.controller._status import MeterCount, Reading
-from fairmeter.controller.service import _views as views
-from fairmeter.controller.service._desired import Desired
+from fairmeter.controller.service._desired import DesiredState
 from fairmeter.controller.service._service import Service
+from fairmeter.controller.service._views import group_views, health
 
-_BYTES = 125_000  # in a second at 1 Mbit/s
+PROMETHEUS_MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_BITS_PER_MBIT = 1e6
+_LATENCY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)  # seconds
+_FLOW_RATE_HELP = {
+    "allocated": "The rate that the switches confirmed for the flow.",
+    "offered": "What reached the flow's meters over the last interval.",
+    "dropped": "What the flow's meters dropped over the last interval.",
+}
+_LINK_RATE_HELP = {"capacity": "The link's capacity.", "load": "What the link carried over the last interval."}
 
 
-class FlowRates(NamedTuple):
+class PolicedRates(NamedTuple):
     """What reached a flow's meters, and how much of it they dropped, in Mbit/s."""
 
     offered: float
@@ -30,68 +42,87 @@ class FlowRates(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The rates over the last `seconds`, in Mbit/s, of the flows and ports that were read at both ends of them.
+class RateSample:
+    """The rates over the last `seconds`, in Mbit/s, of the flows and ports that were read at both ends of that time.
 
-    `totals` add up all such intervals, so they never fall, whatever restarts.
+    `totals` add up all such intervals, so they never fall, even when a switch or the OpenFlow process restarts.
     """
 
     seconds: float | None = None
-    flows: Mapping[str, FlowRates] = field(default_factory=dict)
+    flows: Mapping[str, PolicedRates] = field(default_factory=dict)
     loads: Mapping[Port, float] = field(default_factory=dict)
     totals: Mapping[str, MeterCount] = field(default_factory=dict)
 
 
-def next_sample(last: Sample, before: Reading | None, after: Reading | None, desired: Desired) -> Sample:
-    """The sample between two readings, of which either may have failed."""
+def _next_sample(last: RateSample, before: Reading | None, after: Reading | None, desired: DesiredState) -> RateSample:
+    """Compute the rates between two readings, either of which is None if it failed. A counter that fell is skipped."""
     totals = {name: count for name, count in last.totals.items() if name in desired.flows}
     if before is None or after is None:
-        return Sample(totals=totals)
-    seconds, flows, loads = after.time - before.time, {}, {}
+        return RateSample(totals=totals)
+
+    loads = {}
     for port in before.ports.keys() & after.ports.keys():
-        old, new = before.ports[port], after.ports[port]
+        old = before.ports[port]
+        new = after.ports[port]
         if new.sent >= old.sent:
-            loads[port] = (new.sent - old.sent) / _BYTES / (new.time - old.time)
+            loads[port] = _mbps(new.sent - old.sent, new.time - old.time)
+
+    seconds = after.time - before.time
+    flows = {}
     for name in before.meters.keys() & after.meters.keys() & desired.flows.keys():
         count = after.meters[name].minus(before.meters[name])
-        if min(count) >= 0 and desired.config.fabric.port_of(desired.flows[name].src) in loads:
-            flows[name] = FlowRates(count.offered_bytes / _BYTES / seconds, count.dropped_bytes / _BYTES / seconds)
+        ingress_was_read = desired.config.fabric.port_of(desired.flows[name].src) in loads
+        if min(count) >= 0 and ingress_was_read:
+            flows[name] = PolicedRates(_mbps(count.offered_bytes, seconds), _mbps(count.dropped_bytes, seconds))
             totals[name] = totals.get(name, MeterCount()).plus(count)
-    return Sample(seconds, flows, loads, totals)
+    return RateSample(seconds, flows, loads, totals)
 
 
-class Sampler:
-    """Keeps `sample` fresh from a thread of its own, so that no number of clients adds work for the switches."""
+def _mbps(byte_count: int, seconds: float) -> float:
+    return byte_count / BYTES_PER_MBIT / seconds
+
+
+class CounterPoller:
+    """Renews `sample` from a thread, once every `interval`, so that clients add no work for the switches."""
 
     def __init__(self, service: Service) -> None:
-        self.sample = Sample()
+        self.sample = RateSample()
         self._service = service
         self._closed = threading.Event()
-        threading.Thread(target=self._loop, name="fairmeter-sampler", daemon=True).start()
+        threading.Thread(target=self._poll, name="fairmeter-counters", daemon=True).start()
 
     def close(self) -> None:
-        """Stop reading."""
+        """Stop polling."""
         self._closed.set()
 
-    def _loop(self) -> None:
-        supervisor, before, generation = self._service.supervisor, None, -1
-        while not self._closed.wait(self._service.desired.config.entry.interval):
-            restarts, after = supervisor.restarts, self._read()
-            comparable = generation == supervisor.restarts
-            self.sample = next_sample(self.sample, before if comparable else None, after, self._service.desired)
-            before, generation = after, restarts
+    def _poll(self) -> None:
+        supervisor = self._service.supervisor
+        previous = None
+        previous_restarts = None
+        while not self._closed.wait(self._service.desired.config.file.interval):
+            restarts = supervisor.restarts
+            reading = self._read()
+            if supervisor.restarts != previous_restarts:  # two processes' counts cannot be compared
+                previous = None
+            self.sample = _next_sample(self.sample, previous, reading, self._service.desired)
+            previous = reading
+            previous_restarts = restarts
 
     def _read(self) -> Reading | None:
-        """Switches whose tables have not been read yet are left out: their meters' past would count as new."""
-        status, dpids = self._service.supervisor.status, self._service.desired.config.fabric.dpids
+        """Read the counters, or return None if the OpenFlow process cannot.
+
+        Switches whose tables have not been read yet are left out, since their meters' past would count as new.
+        """
+        status = self._service.supervisor.status
         if status is None:
             return None
+        dpids = self._service.desired.config.fabric.dpids
+        connected = {dpid for name, dpid in dpids.items() if name not in status.disconnected}
         try:
             reading = self._service.supervisor.engine.reading()
         except FairmeterError:
             return None
-        known = {dpid for name, dpid in dpids.items() if name not in status.disconnected}
-        return reading._replace(ports={port: count for port, count in reading.ports.items() if port[0] in known})
+        return reading._replace(ports={port: count for port, count in reading.ports.items() if port[0] in connected})
 
 
 class FlowCounters(BaseModel):
@@ -117,7 +148,7 @@ class LinkCounters(BaseModel):
     load_mbps: float | None
 
 
-class Counters(BaseModel):
+class CountersView(BaseModel):
     """What the switches counted."""
 
     interval_seconds: float | None
@@ -125,115 +156,140 @@ class Counters(BaseModel):
     links: list[LinkCounters]
 
 
-def counters(service: Service, sample: Sample) -> Counters:
-    """Every flow's and link's counters."""
-    desired, status = service.desired, service.supervisor.status
+def counters_view(service: Service, sample: RateSample) -> CountersView:
+    """Describe the counters of every flow and arc."""
+    desired = service.desired
+    status = service.supervisor.status
+    allocated = status.rates if status else {}
     if not service.supervisor.answering:  # the last rates are no longer those of the last interval
-        sample = Sample(totals=sample.totals)
-    flows = []
-    for name in desired.flows:
-        rates, total = sample.flows.get(name), sample.totals.get(name)
-        flows.append(
-            FlowCounters(
-                name=name,
-                allocated_mbps=status.rates.get(name) if status else None,
-                offered_mbps=rates.offered if rates else None,
-                passed_mbps=rates.offered - rates.dropped if rates else None,
-                dropped_mbps=rates.dropped if rates else None,
-                offered_bytes=total.offered_bytes if total else None,
-                dropped_bytes=total.dropped_bytes if total else None,
-                dropped_packets=total.dropped_packets if total else None,
-            )
-        )
-    network, links = desired.config.network, []
+        sample = RateSample(totals=sample.totals)
+    flows = [_flow_counters(name, allocated.get(name), sample) for name in desired.flows]
+
+    network = desired.config.network
+    links = []
     for arc, port in enumerate(desired.config.fabric.ports):
-        (src, dst), capacity, load = network.ends(arc), network.links[arc // 2].capacity, sample.loads.get(port)
+        src, dst = network.ends(arc)
+        capacity = network.links[arc // 2].capacity
+        load = sample.loads.get(port)
         links.append(LinkCounters(src=src, dst=dst, port=port[1], capacity_mbps=capacity, load_mbps=load))
-    return Counters(interval_seconds=sample.seconds, flows=flows, links=links)
+    return CountersView(interval_seconds=sample.seconds, flows=flows, links=links)
 
 
-MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
-_FLOW_RATES = {
-    "allocated": "The rate that the switches confirmed for the flow.",
-    "offered": "What reached the flow's meters over the last interval.",
-    "dropped": "What the flow's meters dropped over the last interval.",
-}
-_LINK_RATES = {"capacity": "The link's capacity.", "load": "What the link carried over the last interval."}
+def _flow_counters(name: str, allocated_mbps: float | None, sample: RateSample) -> FlowCounters:
+    rates = sample.flows.get(name)
+    total = sample.totals.get(name)
+    return FlowCounters(
+        name=name,
+        allocated_mbps=allocated_mbps,
+        offered_mbps=rates.offered if rates else None,
+        passed_mbps=rates.offered - rates.dropped if rates else None,
+        dropped_mbps=rates.dropped if rates else None,
+        offered_bytes=total.offered_bytes if total else None,
+        dropped_bytes=total.dropped_bytes if total else None,
+        dropped_packets=total.dropped_packets if total else None,
+    )
 
 
-class Metrics(Collector):
-    """The metrics of one service."""
+class PrometheusExporter(Collector):
+    """Presents one service's counters and health as Prometheus metrics."""
 
-    def __init__(self, service: Service, sampler: Sampler) -> None:
-        self._service, self._sampler = service, sampler
+    def __init__(self, service: Service, poller: CounterPoller) -> None:
+        self._service = service
+        self._poller = poller
         self._registry = CollectorRegistry()
         self._registry.register(self)
         latency = Histogram(
             "fairmeter_update_seconds",
             "From a change reaching the OpenFlow process until the switches have confirmed the update.",
-            buckets=_BUCKETS,
+            buckets=_LATENCY_BUCKETS,
             registry=self._registry,
         )
-        service.on_pass = lambda status: latency.observe(status.time - status.noticed)
+        service.on_reconcile = lambda status: latency.observe(status.time - status.noticed)
 
-    def text(self) -> bytes:
-        """All of them, as Prometheus reads them."""
+    def render(self) -> bytes:
+        """Return all metrics in Prometheus's text format."""
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        counted, health = counters(self._service, self._sampler.sample), views.health(self._service)
-        for kind, text in _FLOW_RATES.items():
-            gauge = GaugeMetricFamily(f"fairmeter_flow_{kind}_bits_per_second", text, labels=["flow"])
-            for flow in counted.flows:
-                if (rate := getattr(flow, f"{kind}_mbps")) is not None:
-                    gauge.add_metric([flow.name], rate * 1e6)
-            yield gauge
-        for kind in ("offered_bytes", "dropped_bytes", "dropped_packets"):
-            text = f"The {kind.replace('_', ' ')} that the flow's meters counted."
-            counter = CounterMetricFamily(f"fairmeter_flow_{kind}", text, labels=["flow"])
-            for flow in counted.flows:
-                if (total := getattr(flow, kind)) is not None:
-                    counter.add_metric([flow.name], total)
-            yield counter
-        for kind, text in _LINK_RATES.items():
-            gauge = GaugeMetricFamily(f"fairmeter_link_{kind}_bits_per_second", text, labels=["from", "to", "port"])
-            for link in counted.links:
-                if (rate := getattr(link, f"{kind}_mbps")) is not None:
-                    gauge.add_metric([link.src, link.dst, str(link.port)], rate * 1e6)
-            yield gauge
-        yield from self._promises()
-        gauge = GaugeMetricFamily("fairmeter_switch_connected", "Whether the switch is connected.", labels=["switch"])
-        for name in self._service.desired.config.fabric.dpids:
-            gauge.add_metric([name], name not in health.away)
-        yield gauge
-        yield GaugeMetricFamily("fairmeter_confirmed", "Whether the switches hold what is stored.", health.confirmed)
-        yield GaugeMetricFamily("fairmeter_reload_ok", "Whether the last reload worked.", not health.reload_error)
-        yield GaugeMetricFamily("fairmeter_store_ok", "Whether the store can be written.", not health.store_error)
-        yield CounterMetricFamily("fairmeter_restarts", "Restarts of the OpenFlow process.", health.restarts)
-        text = "Times that someone else was found to have changed our rules, meters or queues."
-        yield CounterMetricFamily("fairmeter_drifts", text, health.drifts)
-        text = "Rules of others that take packets of flows."
-        yield GaugeMetricFamily("fairmeter_foreign_rules", text, len(health.foreign_rules))
+        """Yield every metric but the histogram. The registry calls this at each scrape."""
+        counters = counters_view(self._service, self._poller.sample)
+        yield from _flow_metrics(counters.flows)
+        yield from _link_metrics(counters.links)
+        yield from _promise_metrics(self._service)
+        yield from _health_metrics(self._service)
 
-    def _promises(self) -> Iterator[Metric]:
-        """Minimums and groups. How they stand is not known while the OpenFlow process is out."""
-        desired, status = self._service.desired, self._service.supervisor.status
-        minimum = GaugeMetricFamily("fairmeter_flow_minimum_bits_per_second", "The flow's minimum.", labels=["flow"])
-        met = GaugeMetricFamily("fairmeter_flow_minimum_met", "Whether it is allocated its minimum.", labels=["flow"])
-        limit = GaugeMetricFamily("fairmeter_group_limit_bits_per_second", "The group's limit.", labels=["group"])
-        total = GaugeMetricFamily("fairmeter_group_allocated_bits_per_second", "Its flows' rates.", labels=["group"])
-        is_known, unmet = status is not None and not self._service.outage, set(status.unmet if status else ())
-        for flow in desired.flows.values():
-            if flow.minimum:
-                minimum.add_metric([flow.name], flow.minimum * 1e6)
-                if is_known:
-                    met.add_metric([flow.name], flow.name not in unmet)
-        for name, group in views.group_views(desired, status).items():
-            if group.limit is not None:
-                limit.add_metric([name], group.limit * 1e6)
-            if is_known:
-                total.add_metric([name], group.rate_mbps * 1e6)
-        yield from (minimum, met, limit, total)
-        if is_known:
-            yield GaugeMetricFamily("fairmeter_unmet_minimums", "How many flows are below their minimum.", len(unmet))
+
+def _flow_metrics(flows: list[FlowCounters]) -> Iterator[Metric]:
+    for kind, help_text in _FLOW_RATE_HELP.items():
+        gauge = GaugeMetricFamily(f"fairmeter_flow_{kind}_bits_per_second", help_text, labels=["flow"])
+        for flow in flows:
+            mbps = getattr(flow, f"{kind}_mbps")
+            if mbps is not None:
+                gauge.add_metric([flow.name], mbps * _BITS_PER_MBIT)
+        yield gauge
+    for kind in ("offered_bytes", "dropped_bytes", "dropped_packets"):
+        help_text = f"The {kind.replace('_', ' ')} that the flow's meters counted."
+        counter = CounterMetricFamily(f"fairmeter_flow_{kind}", help_text, labels=["flow"])
+        for flow in flows:
+            total = getattr(flow, kind)
+            if total is not None:
+                counter.add_metric([flow.name], total)
+        yield counter
+
+
+def _link_metrics(links: list[LinkCounters]) -> Iterator[Metric]:
+    for kind, help_text in _LINK_RATE_HELP.items():
+        gauge = GaugeMetricFamily(f"fairmeter_link_{kind}_bits_per_second", help_text, labels=["from", "to", "port"])
+        for link in links:
+            mbps = getattr(link, f"{kind}_mbps")
+            if mbps is not None:
+                gauge.add_metric([link.src, link.dst, str(link.port)], mbps * _BITS_PER_MBIT)
+        yield gauge
+
+
+def _promise_metrics(service: Service) -> Iterator[Metric]:
+    """Yield the metrics of minimums and groups. During an outage, only what was asked for is known."""
+    desired = service.desired
+    status = service.supervisor.status
+    is_current = status is not None and not service.outage
+    unmet = set(status.unmet) if status else set()
+
+    minimum = GaugeMetricFamily("fairmeter_flow_minimum_bits_per_second", "The flow's minimum.", labels=["flow"])
+    met = GaugeMetricFamily("fairmeter_flow_minimum_met", "Whether it is allocated its minimum.", labels=["flow"])
+    for flow in desired.flows.values():
+        if flow.minimum:
+            minimum.add_metric([flow.name], flow.minimum * _BITS_PER_MBIT)
+            if is_current:
+                met.add_metric([flow.name], flow.name not in unmet)
+    yield minimum
+    yield met
+
+    limit = GaugeMetricFamily("fairmeter_group_limit_bits_per_second", "The group's limit.", labels=["group"])
+    total = GaugeMetricFamily("fairmeter_group_allocated_bits_per_second", "Its flows' rates.", labels=["group"])
+    for name, group in group_views(desired, status).items():
+        if group.limit is not None:
+            limit.add_metric([name], group.limit * _BITS_PER_MBIT)
+        if is_current:
+            total.add_metric([name], group.rate_mbps * _BITS_PER_MBIT)
+    yield limit
+    yield total
+    if is_current:
+        yield GaugeMetricFamily("fairmeter_unmet_minimums", "How many flows are below their minimum.", len(unmet))
+
+
+def _health_metrics(service: Service) -> Iterator[Metric]:
+    state = health(service)
+    connected = GaugeMetricFamily("fairmeter_switch_connected", "Whether the switch is connected.", labels=["switch"])
+    for name in service.desired.config.fabric.dpids:
+        connected.add_metric([name], name not in state.away)
+    yield connected
+    yield GaugeMetricFamily("fairmeter_confirmed", "Whether the switches hold what is stored.", state.confirmed)
+    yield GaugeMetricFamily("fairmeter_reload_ok", "Whether the last reload worked.", not state.reload_error)
+    yield GaugeMetricFamily("fairmeter_store_ok", "Whether the store can be written.", not state.store_error)
+    yield CounterMetricFamily("fairmeter_restarts", "Restarts of the OpenFlow process.", state.restarts)
+    yield CounterMetricFamily(
+        "fairmeter_drifts", "Times that others were found to have changed its rules, meters or queues.", state.drifts
+    )
+    yield GaugeMetricFamily(
+        "fairmeter_foreign_rules", "Rules of others that take packets of flows.", len(state.foreign_rules)
+    )

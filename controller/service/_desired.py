@@ -1,16 +1,19 @@
-"""Joins the configuration and the store into one intent, and proves that it can be enforced."""
+"""Builds the desired state from the configuration and the store, and describes how two such states differ.
+
+Building it is a dry run: the policy and the compiler run, with every link up and without any switch. Whatever they
+refuse is reported at the configuration's line or at the API's flow that caused it.
+"""
 
 from __future__ import annotations
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
-from operator import attrgetter, itemgetter
 from typing import Any
 
-from fairmeter._errors import AllocationError, InputError
+from fairmeter._errors import AllocationError, InputError, Place, Subject
 from fairmeter._model import Flow, Group
 from fairmeter._policies import is_policy_file, suggest
 from fairmeter._problems import Allocation, Problem
@@ -21,20 +24,28 @@ from fairmeter.controller._rules import LOCAL, TCP_BURST, UDP_BURST, Selector, T
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._overlaps import MatchError, narrower_flows
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, Match, PolicySpec, port_bits
-from fairmeter.controller.service._store import Stored, Summary, read_state, state_file
-from fairmeter.topos._input import Document, Place
+from fairmeter.controller.service._store import StateSummary, StoredState, read_state, state_file
+from fairmeter.topos._input import Document
 from fairmeter.topos._scenarios import listed_flows
 from fairmeter.topos._schema import FlowEntry
 
-_OF_A_SCENARIO = ("name", "src", "dst", "demand", "weight", "path", "minimum", "priority", "group")  # a flow's fields
+_SCENARIO_FIELDS = ("name", "src", "dst", "demand", "weight", "path", "minimum", "priority", "group")  # of a flow
+_SUMMARIZED_SETTINGS = {"headroom", "frame", "enforce", "routing", "forwarding", "live", "interval"}
+_DERIVED_FIELDS = ("rules", "meters", "rate", "via", "yields_to")  # those of a summary that no user gives
+_MAX_LOGGED_CHANGES = 4
+_MATCH_ALL = Match.model_construct()
 
 
 @dataclass(frozen=True)
-class Desired:
-    """Everything that the controller should enforce. `allocation` and `tables` are those with every link up."""
+class DesiredState:
+    """Everything that the controller should enforce.
+
+    `flows` has the configuration's flows and then the API's, by name. `yields_to` has, for each flow that has any,
+    the narrower flows that take some of its packets. `allocation` and `tables` are those with every link up.
+    """
 
     config: Config
-    stored: Stored
+    stored: StoredState
     flows: Mapping[str, FlowSpec]
     yields_to: Mapping[str, list[str]]
     intent: Intent
@@ -49,202 +60,280 @@ class Desired:
     @property
     def groups(self) -> Mapping[str, GroupSpec]:
         """The groups that are listed: the configuration's, then the API's."""
-        return {**self.config.entry.groups, **self.stored.groups}
+        return {**self.config.file.groups, **self.stored.groups}
 
     @property
-    def configured(self) -> set[str]:
+    def configured_flows(self) -> set[str]:
         """The names of the flows that come from the configuration."""
-        return {flow.name for flow in self.config.entry.flows}
+        return {flow.name for flow in self.config.file.flows}
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the operator should know, although the state is accepted."""
+        warnings = [*self.config.warnings, *self.allocation.warnings]
+        empty_groups = self.config.file.groups.keys() - self.allocation.problem.used_groups.keys()
+        warnings += [f"no flow is in group {name} yet" for name in sorted(empty_groups)]
+        if self.policy != self.config.policy:
+            warnings.append(
+                f"the policy set through the API, {self.policy.name}, overrides the file's until DELETE /policy"
+            )
+        return warnings
+
+    def summarize(self) -> StateSummary:
+        """Return what is to be enforced, as JSON values under titles such as `flow video`."""
+        entries = [*_summarize_settings(self), *_summarize_network(self), *_summarize_flows(self)]
+        return {title: {key: value for key, value in fields.items() if value is not None} for title, fields in entries}
+
+    def with_revision(self) -> DesiredState:
+        """Return the state as it is to be stored: with its summary, and a new revision if that has changed."""
+        summary = self.summarize()
+        if summary == self.stored.applied:
+            return self
+        stored = self.stored.model_copy(update={"revision": self.stored.revision + 1, "applied": summary})
+        return replace(self, stored=stored)
 
 
-@dataclass(frozen=True)
-class _Flows(Document):
-    """All flows as one document. The first ones have lines in the configuration; the API's have only names."""
-
-    specs: list[FlowSpec] = field(default_factory=list)
-    configured: int = 0
-
-    def error(self, place: Place, cause: object) -> InputError:
-        if (number := int(place[1])) < self.configured:
-            return super().error(place, cause)
-        return InputError(f"API flow {self.specs[number].name}: {Document(None).error(place[2:], cause)}")
-
-    def blame(self, names: tuple[str, ...], keys: Place, cause: object) -> InputError:
-        """An error at one of some flows: the last that has a line, or else the last."""
-        numbers = [number for number, spec in enumerate(self.specs) if spec.name in names]
-        return self.error(("flows", max(numbers, key=lambda n: (n < self.configured, n)), *keys), cause)
+def load_desired_state(config: Config) -> DesiredState:
+    """Build the desired state of a configuration and its store. This writes nothing and takes no lock."""
+    stored = read_state(config.state)
+    try:
+        return build_desired_state(config, stored)
+    except InputError as error:
+        if error.file == config.document.name:
+            raise
+        advice = "change that through the API under the old configuration, or edit this file while no controller runs"
+        raise InputError(f"{error} ({advice})", file=str(state_file(config.state))) from None
 
 
-def desire(config: Config, stored: Stored) -> Desired:
-    """Check the two together, and run the policy and the compiler on them. No switch is involved."""
-    entry, specs = config.entry, [*config.entry.flows, *stored.flows]
-    document = _Flows(None, config.document.name, config.document.text, specs, len(entry.flows))
+def build_desired_state(config: Config, stored: StoredState) -> DesiredState:
+    """Check a configuration together with a stored state, and run the policy and the compiler on them."""
     if stored.policy and is_policy_file(stored.policy.name):
         raise InputError("a policy in a file is code, so only the configuration may name one")
-    named = {spec.name: spec for spec in specs}
-    flows = _flows(document, config)
-    selectors = {spec.name: _selector(spec, entry.frame) for spec in specs}
+    file = config.file
+    specs = [*file.flows, *stored.flows]
+    document = _FlowDocument(None, config.document.name, config.document.text, specs=specs, configured=len(file.flows))
+    flows = _make_flows(document, config)
+    selectors = {spec.name: _make_selector(spec, file.frame) for spec in specs}
     try:
         yields_to = narrower_flows(flows, selectors, config.fabric)
     except MatchError as error:
-        raise document.blame(error.flows, ("match",), error) from None
+        raise document.error_at_flow(error.flows, ("match",), error) from None
+
     policy = stored.policy or config.policy
-    options, groups = {policy.name: policy.options}, _groups(config, stored)
-    scenario = Scenario(config.network, flows, policy.name, options, groups=groups, routing=entry.routing)
-    _admit(scenario, config, stored)
-    live = entry.interval if entry.live else None
-    intent = Intent(scenario, config.fabric, selectors, entry.headroom, live, entry.enforce)
+    scenario = Scenario(
+        config.network,
+        flows,
+        policy=policy.name,
+        options={policy.name: policy.options},
+        groups=_make_groups(config, stored),
+        routing=file.routing,
+    )
+    _check_admission(scenario, config, stored)
+    intent = Intent(
+        scenario,
+        config.fabric,
+        selectors=selectors,
+        headroom=file.headroom,
+        live=file.interval if file.live else None,
+        enforce=file.enforce,
+    )
     try:
         allocation = plan(intent, {}, None, None).allocation
-        tables, _ = compile_tables(allocation, config.fabric, selectors, Tables(), entry.enforce)
+        tables, _ = compile_tables(allocation, config.fabric, selectors, Tables(), file.enforce)
     except (InputError, AllocationError) as error:
-        subject, _, cause = str(error).partition(": ")
-        if (name := subject.removeprefix("flow ")) != subject and name in selectors:
-            raise document.blame((name,), (), cause) from None
-        raise (InputError(str(error)) if stored.policy else config.document.error(("policy",), error)) from None
-    return Desired(config, stored, named, yields_to, intent, allocation, tables)
+        subject = error.subject
+        if subject and subject.kind == "flow" and subject.name in selectors:
+            raise document.error_at_flow([subject.name], error.place, error.cause) from None
+        if stored.policy:
+            raise InputError(error) from None
+        raise config.document.error(("policy",), error) from None
+    return DesiredState(
+        config=config,
+        stored=stored,
+        flows={spec.name: spec for spec in specs},
+        yields_to=yields_to,
+        intent=intent,
+        allocation=allocation,
+        tables=tables,
+    )
 
 
-def starting_state(config: Config) -> Desired:
-    """A configuration with what its store holds. It writes nothing and takes no lock."""
-    stored = read_state(config.state)
-    try:
-        return desire(config, stored)
-    except InputError as error:
-        if str(error).startswith(config.document.name):
-            raise
-        advice = "change that through the API under the old configuration, or edit this file while no controller runs"
-        raise InputError(f"{state_file(config.state)}: {error} ({advice})") from None
+@dataclass(frozen=True)
+class _FlowDocument(Document):
+    """All flows as one document, for placing errors.
+
+    The first `configured` of the `specs` have lines in the configuration. The rest are the API's, and have only names.
+    """
+
+    specs: Sequence[FlowSpec] = field(default_factory=list)
+    configured: int = 0
+
+    def error(self, place: Place, cause: object) -> InputError:
+        """Return an error at a place that starts with `"flows"` and an index."""
+        index = int(place[1])
+        if index < self.configured:
+            return super().error(place, cause)
+        within_flow = InputError(cause, place=place[2:])
+        return InputError(within_flow, subject=Subject("API flow", self.specs[index].name))
+
+    def error_at_flow(self, names: Collection[str], keys: Place, cause: object) -> InputError:
+        """Return an error at the `keys` of one of the named flows: the last that has a line, or else the last."""
+        indices = [index for index, spec in enumerate(self.specs) if spec.name in names]
+        with_line = [index for index in indices if index < self.configured]
+        return self.error(("flows", max(with_line or indices), *keys), cause)
 
 
-def _groups(config: Config, stored: Stored) -> dict[str, Group]:
-    for name in sorted(config.entry.groups.keys() & stored.groups.keys()):
-        raise config.document.error(("groups", name), f"a group added through the API is called {name}")
-    return {name: Group(**spec.stated()) for name, spec in {**config.entry.groups, **stored.groups}.items()}
-
-
-def _admit(scenario: Scenario, config: Config, stored: Stored) -> None:
-    """Refuse what the policy cannot keep to. The configuration is blamed only if the API has had no part in it."""
-    if not any(True for flow in scenario.flows if flow.minimum or flow.priority or flow.group):
-        return
-    try:
-        admit(scenario, config.entry.headroom)
-    except (InputError, AllocationError) as error:
-        if stored.policy or stored.groups or any(flow.minimum or flow.priority or flow.group for flow in stored.flows):
-            raise InputError(str(error)) from None
-        raise config.document.error(("flows",), error) from None
-
-
-def _flows(document: _Flows, config: Config) -> tuple[Flow, ...]:
-    hosts, from_api = config.fabric.attachments, {spec.name for spec in document.specs[document.configured :]}
-    for number, spec in enumerate(document.specs):
-        if number < document.configured and spec.name in from_api:
-            raise document.error(("flows", number, "name"), f"a flow added through the API is called {spec.name}")
+def _make_flows(document: _FlowDocument, config: Config) -> tuple[Flow, ...]:
+    """Turn the specs into a scenario's flows. Each must have a name of its own, two hosts and a route."""
+    hosts = config.fabric.attachments
+    api_names = {spec.name for spec in document.specs[document.configured :]}
+    for index, spec in enumerate(document.specs):
+        if index < document.configured and spec.name in api_names:
+            raise document.error(("flows", index, "name"), f"a flow added through the API is called {spec.name}")
         for key, host in (("src", spec.src), ("dst", spec.dst)):
             if host not in hosts:
-                raise document.error(("flows", number, key), f"no host is called {host}; {suggest(host, hosts)}")
-    entries = [
-        FlowEntry.model_construct(**{key: value for key in _OF_A_SCENARIO if (value := getattr(spec, key)) is not None})
-        for spec in document.specs
-    ]
+                raise document.error(("flows", index, key), f"no host is called {host}; {suggest(host, hosts)}")
+
+    entries = [_make_entry(spec) for spec in document.specs]
     flows = tuple(listed_flows(document, entries, config.network))
     routed = set(Problem(config.network, flows).routing.owners.tolist())
-    for number, flow in enumerate(flows):
-        if number not in routed:
-            raise document.error(("flows", number), f"there is no route from {flow.src} to {flow.dst}")
+    for index, flow in enumerate(flows):
+        if index not in routed:
+            raise document.error(("flows", index), f"there is no route from {flow.src} to {flow.dst}")
     return flows
 
 
-def _selector(spec: FlowSpec, frame: int) -> Selector:
-    def bits(ports: int | str | None) -> tuple[int, int] | None:
-        return None if ports is None or not port_bits(ports)[1] else port_bits(ports)
-
-    match = spec.match or Match.model_construct()
-    usual = UDP_BURST if match.protocol == "udp" else TCP_BURST
-    burst = usual if spec.burst is None else spec.burst
-    return Selector(match.src, match.dst, match.protocol, bits(match.src_port), bits(match.dst_port), burst, frame)
+def _make_entry(spec: FlowSpec) -> FlowEntry:
+    fields = {key: getattr(spec, key) for key in _SCENARIO_FIELDS}
+    return FlowEntry.model_construct(**{key: value for key, value in fields.items() if value is not None})
 
 
-_DERIVED = ("rules", "meters", "rate", "via", "yields_to")  # the fields that nobody states
-_DEFAULTS = {"enforce": "meter", "routing": "shortest", "forwarding": "fairmeter"}  # which a summary leaves out
+def _make_selector(spec: FlowSpec, frame: int) -> Selector:
+    match = spec.match or _MATCH_ALL
+    default_burst = UDP_BURST if match.protocol == "udp" else TCP_BURST
+    return Selector(
+        src=match.src,
+        dst=match.dst,
+        protocol=match.protocol,
+        src_port=_port_match(match.src_port),
+        dst_port=_port_match(match.dst_port),
+        burst=default_burst if spec.burst is None else spec.burst,
+        frame=frame,
+    )
 
 
-def summarise(desired: Desired) -> Summary:
-    """What is to be enforced, as JSON values under titles such as `flow video`."""
-    config, entry, allocation = desired.config, desired.config.entry, desired.allocation
-    rules = Counter(map(attrgetter("dpid"), desired.tables.rules))
-    meters = Counter(map(itemgetter(0), desired.tables.meters))
-    summary: Summary = {
-        "listeners": {"openflow": str(config.openflow), "http": str(config.http)},
-        "settings": entry.model_dump(include={"headroom", "frame", "live", "interval"})
-        | {key: getattr(entry, key) for key, default in _DEFAULTS.items() if getattr(entry, key) != default},
-        "policy": {"name": desired.policy.name, "options": desired.policy.options or None},
-    }
-    for name, dpid in config.fabric.dpids.items():
-        summary[f"switch {name}"] = {"dpid": f"{dpid:016x}", "rules": rules[dpid], "meters": meters[dpid]}
-    for link in entry.links:
+def _port_match(ports: int | str | None) -> tuple[int, int] | None:
+    """Return the value and the mask for some ports, or None if every port matches."""
+    if ports is None:
+        return None
+    value, mask = port_bits(ports)
+    return (value, mask) if mask else None
+
+
+def _make_groups(config: Config, stored: StoredState) -> dict[str, Group]:
+    if clashes := config.file.groups.keys() & stored.groups.keys():
+        name = min(clashes)
+        raise config.document.error(("groups", name), f"a group added through the API is called {name}")
+    specs = {**config.file.groups, **stored.groups}
+    return {name: Group(**spec.given_fields()) for name, spec in specs.items()}
+
+
+def _check_admission(scenario: Scenario, config: Config, stored: StoredState) -> None:
+    """Refuse minimums that do not fit, and fields that the policy cannot honour.
+
+    The error is placed in the configuration only if the API has had no part in it.
+    """
+    if not _has_promises(scenario.flows):
+        return
+    try:
+        admit(scenario, config.file.headroom)
+    except (InputError, AllocationError) as error:
+        if stored.policy or stored.groups or _has_promises(stored.flows):
+            raise InputError(error) from None
+        raise config.document.error(("flows",), error) from None
+
+
+def _has_promises(flows: Sequence[Flow | FlowSpec]) -> bool:
+    return any(flow.minimum or flow.priority or flow.group for flow in flows)
+
+
+# Summaries. The store keeps the last one, so that `--check` can say what a configuration would change.
+
+_SummaryEntries = Iterator[tuple[str, dict[str, Any]]]
+
+
+def _summarize_settings(desired: DesiredState) -> _SummaryEntries:
+    config = desired.config
+    yield "listeners", {"openflow": str(config.openflow), "http": str(config.http)}
+    yield "settings", config.file.model_dump(include=_SUMMARIZED_SETTINGS)
+    yield "policy", {"name": desired.policy.name, "options": desired.policy.options or None}
+
+
+def _summarize_network(desired: DesiredState) -> _SummaryEntries:
+    file = desired.config.file
+    rules = Counter(key.dpid for key in desired.tables.rules)
+    meters = Counter(dpid for dpid, _ in desired.tables.meters)
+    for switch in file.switches:
+        dpid = switch.dpid
+        yield f"switch {switch.name}", {"dpid": f"{dpid:016x}", "rules": rules[dpid], "meters": meters[dpid]}
+    for link in file.links:
         title = f"link {link.src}:{link.from_port} - {link.dst}:{link.to_port}"
-        summary[title] = {"capacity": link.capacity, "delay": link.delay or None, "directed": link.directed or None}
-    for host in entry.hosts:
-        summary[f"host {host.name}"] = host.model_dump(mode="json", exclude={"name"})
+        yield title, link.model_dump(include={"capacity", "delay", "directed"}, exclude_defaults=True)
+    for host in file.hosts:
+        fields = host.model_dump(mode="json", exclude={"name"})
         if host.port == LOCAL:
-            summary[f"host {host.name}"]["port"] = "LOCAL"
+            fields["port"] = "LOCAL"
+        yield f"host {host.name}", fields
+
+
+def _summarize_flows(desired: DesiredState) -> _SummaryEntries:
     for name, group in desired.groups.items():
-        summary[f"group {name}"] = {"weight": 1.0, **group.stated()}
-    summary = {title: _stated(fields) for title, fields in summary.items()}
-    for share in allocation.flows:
+        yield f"group {name}", {"weight": 1.0, **group.given_fields()}
+    for share in desired.allocation.flows:
         name = share.flow.name
-        derived = {
-            "name": None,
-            "rate": kbps(share.rate) / 1000 if allocation.metered else "unmetered",
-            "via": [" ".join(path.nodes) for path in share.paths],
-            "yields_to": desired.yields_to.get(name),
-        }
-        summary[f"flow {name}"] = _stated(desired.flows[name].stated() | derived)
-    return summary
+        fields = desired.flows[name].given_fields()
+        del fields["name"]
+        fields["rate"] = kbps(share.rate) / 1000 if desired.allocation.metered else "unmetered"
+        fields["via"] = [" ".join(path.nodes) for path in share.paths]
+        fields["yields_to"] = desired.yields_to.get(name)
+        yield f"flow {name}", fields
 
 
-def _stated(fields: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in fields.items() if value is not None}
-
-
-def changes(before: Summary, after: Summary) -> Iterator[str]:
-    """A line for each thing that is added (+), changed (~) or removed (-)."""
+def describe_changes(before: StateSummary, after: StateSummary) -> Iterator[str]:
+    """Yield a line for each thing that is added (+), changed (~) or removed (-)."""
     for title, new in after.items():
-        if (old := before.get(title)) is None:
-            yield f"+ {title}: {', '.join(f'{key} {_show(value)}' for key, value in new.items())}"
-        elif keys := [key for key in old | new if old.get(key) != new.get(key)]:
-            old, new = _DEFAULTS | old, _DEFAULTS | new
-            yield f"~ {title}: {', '.join(f'{key} {_show(old.get(key))} -> {_show(new.get(key))}' for key in keys)}"
-    yield from (f"- {title}" for title in before if title not in after)
+        old = before.get(title)
+        if old is None:
+            fields = [f"{key} {_format_value(value)}" for key, value in new.items()]
+            yield f"+ {title}: {', '.join(fields)}"
+        elif old != new:
+            keys = [key for key in old | new if old.get(key) != new.get(key)]
+            fields = [f"{key} {_format_value(old.get(key))} -> {_format_value(new.get(key))}" for key in keys]
+            yield f"~ {title}: {', '.join(fields)}"
+    for title in before:
+        if title not in after:
+            yield f"- {title}"
 
 
-def brief(before: Summary, after: Summary) -> str:
-    """The first few changes that were asked for, without what follows from them."""
-
-    def stated(summary: Summary, other: Summary) -> Summary:
-        own = [(title, fields) for title, fields in summary.items() if fields != other.get(title)]
-        return {title: {key: fields[key] for key in fields if key not in _DERIVED} for title, fields in own}
-
-    old, new = stated(before, after), stated(after, before)
-    lines = list(islice(changes(old, new), 4)) or ["nothing changed"]
-    more = sum(old.get(title) != new.get(title) for title in old | new) - len(lines)
-    return "; ".join(lines) + (f"; and {more} more" if more > 0 else "")
-
-
-def notes(desired: Desired) -> list[str]:
-    """What the operator should know about a state that is accepted."""
-    found = [*desired.config.warnings, *desired.allocation.warnings]
-    for name in sorted(desired.config.entry.groups.keys() - desired.allocation.problem.used_groups.keys()):
-        found.append(f"no flow is in group {name} yet")
-    if desired.policy != desired.config.policy:
-        found.append(
-            f"the policy set through the API, {desired.policy.name}, overrides the file's until DELETE /policy"
-        )
-    return found
+def describe_request(before: StateSummary, after: StateSummary) -> str:
+    """Return one line for the log: the first few changes that were asked for, without those that follow from them."""
+    titles = [title for title in before | after if before.get(title) != after.get(title)]
+    old = {title: _without_derived(before[title]) for title in titles if title in before}
+    new = {title: _without_derived(after[title]) for title in titles if title in after}
+    changes = describe_changes(old, new)
+    lines = list(islice(changes, _MAX_LOGGED_CHANGES))
+    if remaining := sum(1 for _ in changes):
+        lines.append(f"and {remaining} more")
+    return "; ".join(lines) or "nothing changed"
 
 
-def _show(value: Any) -> str:
+def _without_derived(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if key not in _DERIVED_FIELDS}
+
+
+def _format_value(value: Any) -> str:
+    if value is None:
+        return "none"
     if isinstance(value, float):
         return f"{value:.10g}"
-    return "none" if value is None else json.dumps(value, ensure_ascii=False).replace('"', "")
+    return json.dumps(value, ensure_ascii=False).replace('"', "")

@@ -1,4 +1,8 @@
-"""Puts the standalone controller together, and runs it until it is told to stop."""
+"""Puts the standalone controller together, and runs it until it is told to stop.
+
+The main thread only waits for signals. HTTP, reloads and the polling of counters have a thread each, and OpenFlow
+has another process: a child of this one or, under a plain `ryu-manager`, its parent.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError, RunError
 from fairmeter.controller._listener import Listener
@@ -24,17 +28,25 @@ from fairmeter.controller._queues import QdiscSnapshot, require_right
 from fairmeter.controller._remote_engine import RemoteController
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config, load_config
-from fairmeter.controller.service._desired import notes, starting_state
-from fairmeter.controller.service._service import Service, with_summary
+from fairmeter.controller.service._desired import DesiredState, load_desired_state
+from fairmeter.controller.service._service import Service
 from fairmeter.controller.service._store import Store
 from fairmeter.system.garbage import collect_periodically
-from fairmeter.system.programs import execute
+from fairmeter.system.ovs import vsctl
 from fairmeter.system.rpc import Peer
 
+if TYPE_CHECKING:
+    from starlette.types import ASGIApp
+
 _LOG = logging.getLogger("fairmeter.service")
-_GRACE = 1.0  # seconds for the requests under way at a stop
-_BEAT = 1.0  # seconds between looks at the store and at the terminal
-_HTTP_ENDED = 0  # among the signals' numbers
+_SHUTDOWN_TIMEOUT = 1.0  # seconds for the requests under way at a stop
+_POLL_INTERVAL = 1.0  # seconds between checks of the store and of the terminal
+_HANGUP_WINDOW = 3 * _POLL_INTERVAL  # seconds after the terminal was last open in which SIGHUP means that it closed
+_MAX_WATCHDOG_INTERVAL = 1.0  # seconds between keep-alive messages to systemd
+_KEEP_ALIVES_PER_TIMEOUT = 4
+_OVSDB_TIMEOUT = 10  # seconds
+_HTTP_ENDED = 0  # an event that is no signal's number
+_STDERR = 2
 
 
 def log_to_stderr() -> None:
@@ -44,89 +56,160 @@ def log_to_stderr() -> None:
 
 
 def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> None:
-    """Serve until SIGTERM, SIGINT or a closed terminal, and reload on SIGHUP. `launch` starts the OpenFlow process."""
-    from fairmeter.controller.service._api import make_api  # only here, since FastAPI is slow to load
-    from fairmeter.controller.service._counters import Sampler
+    """Serve the configuration at `path` until SIGTERM, SIGINT or a closed terminal, and reload it on SIGHUP.
+
+    `launch` starts the OpenFlow process on a listener.
+    """
+    # These load FastAPI and Prometheus's client, which are slow to import and which `--check` does not need.
+    from fairmeter.controller.service._api import make_api
+    from fairmeter.controller.service._counters import CounterPoller
 
     collect_periodically()
     events: SimpleQueue[int] = SimpleQueue()
-    reloads: SimpleQueue[bool] = SimpleQueue()
     signal.signal(signal.SIGHUP, lambda number, _: events.put(number))
     config = load_config(path)
-    config.require_rights()
+    config.require_privileges()
+    withdraws_at_stop = config.file.forwarding == "existing"
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(config.state)))
-        desired = with_summary(starting_state(config))
-        http = stack.enter_context(config.http.open())
+        desired = load_desired_state(config)
+        http_socket = stack.enter_context(config.http.open())
         config.openflow.open().close()  # a taken port is best found before anything is changed
         supervisor = stack.enter_context(closing(Supervisor(partial(launch, config.openflow), revive=True)))
-        leaves_nothing = config.entry.forwarding == "existing"
-        if leaves_nothing:
+        if withdraws_at_stop:
             stack.callback(supervisor.withdraw)
         service = Service(desired, store, supervisor)
-        api = make_api(service, stack.enter_context(closing(Sampler(service))))
-        for stop in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(stop, lambda number, _: events.put(number))
-        stack.enter_context(_serving(api, config.http, http, supervisor, lambda: events.put(_HTTP_ENDED)))
-        for note in notes(desired):
-            _LOG.warning(note)
-        openflow, scheme = "ssl" if config.openflow.certificate else "tcp", "https" if config.http.key else "http"
-        _LOG.info("listening for switches on %s:%s, and on %s://%s", openflow, config.openflow, scheme, config.http)
-        # Not in this thread, where a slow policy would keep a stop waiting.
-        threading.Thread(target=_maintain, args=[service, path, reloads], name="fairmeter-upkeep", daemon=True).start()
-        stack.callback(reloads.put, False)
-        if _await_stop(events, lambda: reloads.put(True)) == _HTTP_ENDED:
+        poller = stack.enter_context(closing(CounterPoller(service)))
+        api = make_api(service, poller)
+        for stop_signal in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(stop_signal, lambda number, _: events.put(number))
+        stack.enter_context(_serve_http(api, http_socket, service, on_exit=lambda: events.put(_HTTP_ENDED)))
+        _log_warnings(desired)
+        _log_listeners(config)
+        reloader = stack.enter_context(closing(_Reloader(service, path)))
+        if _wait_for_stop(events, reloader.request_reload) == _HTTP_ENDED:
             raise RunError("the HTTP server ended unexpectedly")
-        _LOG.info("stopping; the switches %s rules and meters", "lose our" if leaves_nothing else "keep their")
+        _LOG.info("stopping; the switches %s rules and meters", "lose our" if withdraws_at_stop else "keep their")
 
 
-def _await_stop(events: SimpleQueue[int], reload: Callable[[], None]) -> int:
-    """The event that ends the service. SIGHUP does only if it comes as the terminal closes, and not long after."""
-    attended = -math.inf  # when the log last went to a terminal; one that is closed stops being one
-    while True:
-        attended = time.monotonic() if os.isatty(2) else attended
-        with suppress(Empty):
-            event = events.get(timeout=_BEAT)
-            if event != signal.SIGHUP or (not os.isatty(2) and time.monotonic() < attended + 3 * _BEAT):
-                return event
-            reload()
+def main() -> None:
+    """Run the service as the child of a `ryu-manager`, which holds the engine.
 
+    The command's arguments are the descriptor of a socket to that parent, and the path of the configuration.
+    """
+    descriptor, path = sys.argv[1:]
+    connection = socket.socket(fileno=int(descriptor))
+    connection.setblocking(True)  # eventlet made it otherwise
+    connection.set_inheritable(False)
+    manager = Peer("ryu-manager", connection, os.getppid())
 
-def _maintain(service: Service, path: Path, reloads: SimpleQueue[bool]) -> None:
-    """Reload for each True, until a False. In between, look after the store."""
-    while True:
-        try:
-            if not reloads.get(timeout=_BEAT):
-                return
-            _reload(service, path)
-        except Empty:
-            service.retry_store()
+    def launch(listener: Listener) -> Peer:
+        manager.call("listen", listener)
+        return manager
 
-
-def _reload(service: Service, path: Path) -> None:
+    log_to_stderr()
     try:
-        outcome = service.reload(load_config(path))
-    except Exception as error:
-        service.reload_error = str(error)
-        _LOG.error("not reloaded, and nothing changed: %s", error, exc_info=not isinstance(error, FairmeterError))
-    else:
-        service.reload_error = None
-        for note in notes(outcome.after):
-            _LOG.warning(note)
-        _LOG.info("reloaded %s", path)
+        run(Path(path), launch)
+    except FairmeterError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError | PrerequisiteError) else 1)
+
+
+def clear_bridges(config: Config) -> list[str]:
+    """Remove the controller's queues from a configuration's bridges, and return the devices that had any."""
+    require_right("removing queues")
+    with closing(Store(config.state)):  # its lock proves that no controller runs
+        devices = []
+        for dpid in config.fabric.dpids.values():
+            condition = f'datapath_id="{dpid:016x}"'
+            bridges = vsctl("--bare", "--columns=name", "find", "Bridge", condition, timeout=_OVSDB_TIMEOUT)
+            for bridge in bridges.split():
+                devices += vsctl("list-ifaces", bridge, timeout=_OVSDB_TIMEOUT).split()
+        return QdiscSnapshot().clear(devices)
+
+
+def _log_warnings(desired: DesiredState) -> None:
+    for warning in desired.warnings:
+        _LOG.warning("%s", warning)
+
+
+def _log_listeners(config: Config) -> None:
+    openflow_scheme = "ssl" if config.openflow.certificate else "tcp"
+    http_scheme = "https" if config.http.certificate else "http"
+    _LOG.info(
+        "listening for switches on %s:%s, and on %s://%s", openflow_scheme, config.openflow, http_scheme, config.http
+    )
+
+
+def _wait_for_stop(events: SimpleQueue[int], reload: Callable[[], None]) -> int:
+    """Return the event that ends the service. SIGHUP asks for a reload, unless the terminal has just closed."""
+    last_had_terminal = -math.inf
+    while True:
+        if os.isatty(_STDERR):  # a terminal that is closed stops being one
+            last_had_terminal = time.monotonic()
+        try:
+            event = events.get(timeout=_POLL_INTERVAL)
+        except Empty:
+            continue
+        terminal_closed = not os.isatty(_STDERR) and time.monotonic() < last_had_terminal + _HANGUP_WINDOW
+        if event != signal.SIGHUP or terminal_closed:
+            return event
+        reload()
+
+
+class _Reloader:
+    """Reloads the configuration on request, and in between retries a store that could not be written.
+
+    It has a thread, since in the main one a slow policy would keep a stop waiting.
+    """
+
+    def __init__(self, service: Service, path: Path) -> None:
+        self._service = service
+        self._path = path
+        self._requests: SimpleQueue[str] = SimpleQueue()
+        threading.Thread(target=self._serve, name="fairmeter-reload", daemon=True).start()
+
+    def request_reload(self) -> None:
+        """Ask for a reload, without waiting for it."""
+        self._requests.put("reload")
+
+    def close(self) -> None:
+        """End the thread, without waiting for it."""
+        self._requests.put("stop")
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                request = self._requests.get(timeout=_POLL_INTERVAL)
+            except Empty:
+                self._service.retry_store()
+                continue
+            if request == "stop":
+                return
+            self._reload()
+
+    def _reload(self) -> None:
+        try:
+            commit = self._service.reload(load_config(self._path))
+        except Exception as error:
+            self._service.reload_error = str(error)
+            _LOG.error("not reloaded, and nothing changed: %s", error, exc_info=not isinstance(error, FairmeterError))
+        else:
+            self._service.reload_error = None
+            _log_warnings(commit.after)
+            _LOG.info("reloaded %s", self._path)
 
 
 @contextmanager
-def _serving(
-    api: Any, listener: Listener, opened: socket.socket, supervisor: Supervisor, ended: Callable[[], None]
-) -> Iterator[None]:
-    """Serve HTTP from a thread, where uvicorn leaves signals alone. No request is logged, so no token can be."""
+def _serve_http(api: ASGIApp, bound: socket.socket, service: Service, on_exit: Callable[[], None]) -> Iterator[None]:
+    """Serve on a `bound` socket from a thread, where uvicorn leaves signals alone. Call `on_exit` when that ends."""
     import uvicorn
 
+    listener = service.desired.config.http
     settings = uvicorn.Config(
         api,
         log_config=None,
-        access_log=False,
+        access_log=False,  # so that no token can reach the log
         lifespan="off",
         ws="none",
         proxy_headers=False,
@@ -135,19 +218,19 @@ def _serving(
         ssl_keyfile=listener.key,
     )
     server = uvicorn.Server(settings)
-    opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
+    bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
 
     async def serve_and_notify() -> None:
-        # A switch that is away fails /health too, but a restart would not bring it back.
-        notifying = asyncio.create_task(keep_notifying(lambda: supervisor.answering))
-        await server.serve([opened])
-        notifying.cancel()
+        # A disconnected switch fails /health too, but a restart would not bring it back.
+        notifier = asyncio.create_task(_keep_systemd_informed(lambda: service.supervisor.answering))
+        await server.serve([bound])
+        notifier.cancel()
 
     def serve() -> None:
         try:
             asyncio.run(serve_and_notify())
         finally:
-            ended()
+            on_exit()
 
     thread = threading.Thread(target=serve, name="fairmeter-http", daemon=True)
     thread.start()
@@ -155,53 +238,31 @@ def _serving(
         yield
     finally:
         server.should_exit = True
-        thread.join(_GRACE)
+        thread.join(_SHUTDOWN_TIMEOUT)
 
 
-def clear_bridges(config: Config) -> list[str]:
-    """Remove our queues from a configuration's bridges, while no controller runs. Returns the devices that had any."""
-    require_right("removing queues")
-    with closing(Store(config.state)):
-        finds = [f'find Bridge datapath_id="{dpid:016x}"'.split() for dpid in config.fabric.names]
-        bridges = [name for find in finds for name in _vsctl("--bare", "--columns=name", *find)]
-        return QdiscSnapshot().clear([device for bridge in bridges for device in _vsctl("list-ifaces", bridge)])
+async def _keep_systemd_informed(is_alive: Callable[[], bool]) -> None:
+    """Tell systemd that the service is ready, and feed its watchdog whenever `is_alive` holds; see sd_notify(3).
 
-
-def _vsctl(*arguments: str) -> list[str]:
-    return execute("ovs-vsctl", "--timeout=10", *arguments).split()
-
-
-async def keep_notifying(well: Callable[[], bool]) -> None:
-    """Feed the watchdog whenever `well` holds. On the HTTP server's event loop, it also proves that loop alive."""
-    if not (address := os.environ.get("NOTIFY_SOCKET")):
+    This runs on the HTTP server's event loop, so it also proves that loop alive. Without systemd it does nothing.
+    """
+    address = os.environ.get("NOTIFY_SOCKET")
+    if not address:
         return
-    limit = os.environ.get("WATCHDOG_USEC", "")
-    _notify(address, b"READY=1")
-    while limit.isdecimal() and int(limit):
-        if well():
-            _notify(address, b"WATCHDOG=1")
-        await asyncio.sleep(min(int(limit) / 4e6, 1.0))
+    _notify_systemd(address, b"READY=1")
+    microseconds = os.environ.get("WATCHDOG_USEC", "")
+    if not microseconds.isdecimal() or int(microseconds) == 0:
+        return
+    watchdog_timeout = int(microseconds) / 1e6
+    interval = min(watchdog_timeout / _KEEP_ALIVES_PER_TIMEOUT, _MAX_WATCHDOG_INTERVAL)
+    while True:
+        if is_alive():
+            _notify_systemd(address, b"WATCHDOG=1")
+        await asyncio.sleep(interval)
 
 
-def _notify(address: str, message: bytes) -> None:
+def _notify_systemd(address: str, message: bytes) -> None:
+    if address.startswith("@"):  # in the abstract namespace
+        address = "\0" + address[1:]
     with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
-        sender.sendto(message, socket.MSG_DONTWAIT, "\0" + address[1:] if address.startswith("@") else address)
-
-
-def main() -> None:
-    """Serve the configuration in the second argument, with the engine behind the socket in the first."""
-    ours = socket.socket(fileno=int(sys.argv[1]))
-    ours.setblocking(True)  # eventlet made it otherwise
-    ours.set_inheritable(False)
-    manager = Peer("ryu-manager", ours, os.getppid())
-
-    def launch(listener: Listener) -> Peer:
-        manager.call("listen", listener)
-        return manager
-
-    log_to_stderr()
-    try:
-        run(Path(sys.argv[2]), launch)
-    except FairmeterError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError | PrerequisiteError) else 1)
+        sender.sendto(message, socket.MSG_DONTWAIT, address)

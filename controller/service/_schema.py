@@ -1,9 +1,10 @@
-"""What the configuration, the store and requests may hold."""
+"""The schemas of the configuration file, the store and the API's request bodies."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -29,84 +30,123 @@ from fairmeter.topos import _schema as scenario
 from fairmeter.topos._input import Document
 from fairmeter.topos._schema import Entry, Fault, cause_of, keys_beside, most_telling
 
-_Model = TypeVar("_Model", bound=BaseModel)
 MAX_BATCH = 20_000  # flows in one write
-_FLOW_NAME = "[A-Za-z0-9][A-Za-z0-9_.:-]{0,63}"  # safe in a URL as it is
+
+_MAX_PORT = 0xFFFF  # of TCP and UDP; as a mask, it matches one port
+_MAX_SWITCH_PORT = 0xFFFFFF00  # OpenFlow's OFPP_MAX
+_LOOPBACK = "127.0.0.1"
+_URL_SAFE_NAME = "[A-Za-z0-9][A-Za-z0-9_.:-]{0,63}"
+_UNICAST_MAC = "[0-9a-f][02468ace](:[0-9a-f]{2}){5}"
+
+_Model = TypeVar("_Model", bound=BaseModel)
 
 
-def _flow_name(name: str) -> str:
-    if not re.fullmatch(_FLOW_NAME, name):
+def _check_name(name: str) -> str:
+    if not re.fullmatch(_URL_SAFE_NAME, name):
         raise ValueError("must be up to 64 letters, digits and _ . : - and start with a letter or a digit")
     return name
 
 
-def _prefix(value: object) -> IPv4Network | IPv6Network:
+def _parse_prefix(value: object) -> IPv4Network | IPv6Network:
+    text = str(value)
     try:
-        prefix = ip_network(str(value), strict=False)
+        prefix = ip_network(text, strict=False)
     except ValueError:
         raise ValueError(f"expected an IP address or a prefix such as 10.0.1.0/24, not {value!r}") from None
-    if "%" in str(value):
+    if "%" in text:
         raise ValueError(f"leave the interface out of {value}")
-    if ip_address(address := str(value).partition("/")[0]) != prefix.network_address:
+    address = text.partition("/")[0]
+    if ip_address(address) != prefix.network_address:
         raise ValueError(f"{value} is ambiguous; write {address} for one address, or {prefix} for all of them")
     return prefix
 
 
-def _mac(value: object) -> str:
-    if not re.fullmatch(r"[0-9a-f][02468ace](:[0-9a-f]{2}){5}", str(value).lower()):
+def _parse_mac(value: object) -> str:
+    mac = str(value).lower()
+    if not re.fullmatch(_UNICAST_MAC, mac):
         raise ValueError(f"expected a host's MAC address in quotes, such as '02:00:00:00:00:01', not {value!r}")
-    return str(value).lower()
+    return mac
 
 
-def _host_port(value: object, as_number: Callable[[object], int]) -> int:
-    return LOCAL if str(value).upper() == "LOCAL" else as_number(value)
+def _parse_host_port(value: object, parse_number: Callable[[object], int]) -> int:
+    return LOCAL if str(value).upper() == "LOCAL" else parse_number(value)
 
 
 def port_bits(ports: int | str) -> tuple[int, int]:
-    """A transport port, or a range such as `5000-5007`, as the value and the mask that match it."""
-    found = re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", str(ports))
-    if not found or not (first := int(found[1])) <= (last := int(found[2] or first)) <= 0xFFFF:
-        raise ValueError(f"expected a port up to 65535 or a range such as 5000-5007, not {ports!r}")
-    spare = (1 << (first ^ last).bit_length()) - 1
-    if (first & ~spare, first | spare) != (first, last):
-        block = f"{first & ~spare}-{first | spare}"
-        raise ValueError(f"a switch matches only aligned blocks of 2, 4, 8… ports; the least around {ports} is {block}")
-    return first, 0xFFFF ^ spare
+    """Return the value and the mask that match a transport port, or a range such as `5000-5007`."""
+    first, last = _parse_port_range(ports)
+    wildcard = (1 << (first ^ last).bit_length()) - 1
+    block_first = first & ~wildcard
+    block_last = first | wildcard
+    if (block_first, block_last) != (first, last):
+        raise ValueError(
+            "a switch matches only aligned blocks of 2, 4, 8… ports; "
+            f"the least around {ports} is {block_first}-{block_last}"
+        )
+    return first, _MAX_PORT ^ wildcard
 
 
-def _ports(value: Any) -> int | str:
+def _parse_port_range(ports: int | str) -> tuple[int, int]:
+    if found := re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", str(ports)):
+        first = int(found[1])
+        last = int(found[2]) if found[2] else first
+        if first <= last <= _MAX_PORT:
+            return first, last
+    raise ValueError(f"expected a port up to 65535 or a range such as 5000-5007, not {ports!r}")
+
+
+def _parse_ports(value: Any) -> int | str:
+    """Return one port as a number, and a range as text."""
     first, mask = port_bits(value)
-    return first if mask == 0xFFFF else str(value)
+    return first if mask == _MAX_PORT else str(value)
 
 
-def _dpid(value: object) -> int:
-    if found := re.fullmatch(r"(?:0x|(?=.{16}$))([0-9a-fA-F]{1,16})|([0-9]{1,15})", str(value)):
-        return int(found[1], 16) if found[1] else int(found[2])
+def _parse_dpid(value: object) -> int:
+    text = str(value)
+    if re.fullmatch(r"0x[0-9a-fA-F]{1,16}|[0-9a-fA-F]{16}", text):
+        return int(text, 16)
+    if re.fullmatch(r"[0-9]{1,15}", text):
+        return int(text)
     raise ValueError(f"expected 16 hex digits as Open vSwitch prints them, 0x2a or 42, not {value!r}")
 
 
-def _endpoint(value: object) -> tuple[str, int]:
+def _parse_endpoint(value: object) -> tuple[str, int]:
     host, _, port = str(value).rpartition(":")
-    try:
-        if 0 < int(port) <= 0xFFFF:
-            return str(ip_address("127.0.0.1" if host in ("", "localhost") else host.strip("[]"))), int(port)
-    except ValueError:
-        pass
+    if host in ("", "localhost"):
+        host = _LOOPBACK
+    with suppress(ValueError):
+        if 0 < int(port) <= _MAX_PORT:
+            return str(ip_address(host.strip("[]"))), int(port)
     raise ValueError(f"expected an IP address and a port, such as 127.0.0.1:8080, not {value!r}")
 
 
-_QUANTITY = WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string"}]})
-Name = Annotated[scenario.Name, WithJsonSchema({"type": "string"})]
-FlowName = Annotated[str, AfterValidator(_flow_name), WithJsonSchema({"type": "string", "pattern": f"^{_FLOW_NAME}$"})]
-Prefix = Annotated[IPv4Network | IPv6Network, BeforeValidator(_prefix), WithJsonSchema({"type": "string"})]
-Ports = Annotated[int | str, BeforeValidator(_ports)]
-SwitchPort = Annotated[int, Field(ge=1, le=0xFFFFFF00)]
-Endpoint = Annotated[tuple[str, int], BeforeValidator(_endpoint)]
+_NUMBER_OR_TEXT = WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string"}]})
+_TEXT = WithJsonSchema({"type": "string"})
+
+Name = Annotated[scenario.Name, _TEXT]
+UrlSafeName = Annotated[
+    str, AfterValidator(_check_name), WithJsonSchema({"type": "string", "pattern": f"^{_URL_SAFE_NAME}$"})
+]
+Rate = Annotated[scenario.Rate, _NUMBER_OR_TEXT]
+Weight = Annotated[scenario.Positive, _NUMBER_OR_TEXT]
+Seconds = Annotated[scenario.Time, _NUMBER_OR_TEXT]
+Priority = Annotated[scenario.Priority, WithJsonSchema({"type": "integer"})]
+Prefix = Annotated[IPv4Network | IPv6Network, BeforeValidator(_parse_prefix), _TEXT]
+Ports = Annotated[int | str, BeforeValidator(_parse_ports)]
+SwitchPort = Annotated[int, Field(ge=1, le=_MAX_SWITCH_PORT)]
+Endpoint = Annotated[tuple[str, int], BeforeValidator(_parse_endpoint)]
 
 
-class _Body(Entry):
+# Flows, groups and the policy. The docstrings of these classes appear in /openapi.json.
+
+
+class _RequestBody(Entry):
     # FastAPI gives a request's body an alias, and hides pydantic's warning about it only while it adds the route.
     model_config = ConfigDict(defer_build=False)
+
+    def given_fields(self) -> dict[str, Any]:
+        """Return the fields that are not null, as JSON values."""
+        return self.model_dump(mode="json", exclude_none=True)
 
 
 class Match(Entry):
@@ -119,32 +159,29 @@ class Match(Entry):
     dst_port: Ports | None = Field(None, description="A port, or an aligned block such as 5000-5007.")
 
     @model_validator(mode="after")
-    def _ports_need_a_protocol(self) -> Match:
-        if self.protocol not in ("tcp", "udp") and (self.src_port, self.dst_port) != (None, None):
+    def _require_protocol_for_ports(self) -> Match:
+        has_port = self.src_port is not None or self.dst_port is not None
+        if has_port and self.protocol not in ("tcp", "udp"):
             raise ValueError("a port needs the protocol tcp or udp")
         return self
 
 
-class FlowChange(_Body):
+class FlowChange(_RequestBody):
     """Some of a flow's fields. Null puts one back to its default, and `match` is replaced whole."""
 
-    name: FlowName | None = Field(None, description="If given, it must be the name in the URL.")
+    name: UrlSafeName | None = Field(None, description="If given, it must be the name in the URL.")
     src: Name | None = Field(None, description="The host that sends.")
     dst: Name | None = Field(None, description="The host that receives.")
-    demand: Annotated[scenario.Rate, _QUANTITY] | None = Field(
+    demand: Rate | None = Field(
         None, description="The most that it may get: Mbit/s, or text such as `500 kbit/s`. By default, no bound."
     )
-    weight: Annotated[scenario.Positive, _QUANTITY] | None = Field(None, description="Its relative share; 1 if unset.")
-    minimum: Annotated[scenario.Rate, _QUANTITY] | None = Field(
-        None, description="The least that it gets, or its demand if that is less."
-    )
-    priority: Annotated[scenario.Priority, WithJsonSchema({"type": "integer"})] | None = Field(
-        None, description="A whole number; 0 if unset. Higher goes first."
-    )
-    group: FlowName | None = Field(None, description="The group whose flows share as one.")
+    weight: Weight | None = Field(None, description="Its relative share; 1 if unset.")
+    minimum: Rate | None = Field(None, description="The least that it gets, or its demand if that is less.")
+    priority: Priority | None = Field(None, description="A whole number; 0 if unset. Higher goes first.")
+    group: UrlSafeName | None = Field(None, description="The group whose flows share as one.")
     path: list[Name] | None = Field(None, description="The switches that it is pinned to.")
     match: Match | None = None
-    burst: Annotated[scenario.Time, _QUANTITY] | None = Field(
+    burst: Seconds | None = Field(
         None, description="Its meter's bucket, in seconds of its rate. By default 1, or 0.1 if it matches only UDP."
     )
 
@@ -152,73 +189,72 @@ class FlowChange(_Body):
 class FlowSpec(FlowChange):
     """Traffic from one host to another."""
 
-    name: FlowName = Field(description="A unique name.")
+    name: UrlSafeName = Field(description="A unique name.")
     src: Name = Field(description="The host that sends.")
     dst: Name = Field(description="The host that receives.")
 
-    def stated(self) -> dict[str, Any]:
-        """The fields that are set, as JSON values."""
-        return self.model_dump(mode="json", exclude_none=True)
 
-
-def _within_limit(flows: object) -> object:
+def _check_batch_size(flows: object) -> object:
     if isinstance(flows, list) and len(flows) > MAX_BATCH:
         raise ValueError(f"{len(flows):,} flows are more than the limit of {MAX_BATCH:,} in one write")
     return flows
 
 
-_Batch = Annotated[list[FlowSpec], Field(max_length=MAX_BATCH), BeforeValidator(_within_limit)]
+_Batch = Annotated[list[FlowSpec], Field(max_length=MAX_BATCH), BeforeValidator(_check_batch_size)]
 
 
-class FlowSet(_Body):
+class FlowSet(_RequestBody):
     """All of the API's flows."""
 
     flows: _Batch
 
 
-class FlowBatch(_Body):
+class FlowBatch(_RequestBody):
     """Changes to many flows."""
 
     flows: _Batch = Field([], description="Each is added, or replaced whole.")
-    remove: list[FlowName] = Field([], description="Names. Those of no flow are passed over.")
+    remove: list[UrlSafeName] = Field([], description="Names. Those of no flow are ignored.")
 
 
-class GroupSpec(_Body):
+class GroupSpec(_RequestBody):
     """Flows that share as one. Null puts a field back to its default."""
 
-    weight: Annotated[scenario.Positive, _QUANTITY] | None = Field(None, description="Their joint share; 1 if unset.")
-    limit: Annotated[scenario.Rate, _QUANTITY] | None = Field(None, description="The most that they get together.")
-
-    def stated(self) -> dict[str, Any]:
-        """The fields that are set, as JSON values."""
-        return self.model_dump(mode="json", exclude_none=True)
+    weight: Weight | None = Field(default=None, description="Their joint share; 1 if unset.")
+    limit: Rate | None = Field(default=None, description="The most that they get together.")
 
 
 class GroupChange(GroupSpec):
     """Some of a group's fields."""
 
-    name: FlowName | None = Field(None, description="If given, it must be the name in the URL.")
+    name: UrlSafeName | None = Field(None, description="If given, it must be the name in the URL.")
 
 
 class NamedGroup(GroupChange):
     """A group."""
 
-    name: FlowName = Field(description="A unique name.")
+    name: UrlSafeName = Field(description="A unique name.")
+
+    def without_name(self) -> GroupSpec:
+        """Return the group as it is stored, under its name."""
+        return GroupSpec(weight=self.weight, limit=self.limit)
 
 
-class PolicySpec(_Body):
+class PolicySpec(_RequestBody):
     """A policy and its options."""
 
     name: Name = Field(description="An installed policy.")
     options: dict[str, Any] = Field({})
 
 
-class SwitchEntry(Entry):
+# The configuration file. docs/deployment.md gives the meaning of each key.
+
+
+class SwitchConfig(Entry):
     name: Name
-    dpid: Annotated[int, BeforeValidator(_dpid)]
+    dpid: Annotated[int, BeforeValidator(_parse_dpid)]
 
 
-class LinkEntry(Entry):
+class LinkConfig(Entry):
     src: Name = Field(alias="from")
     from_port: SwitchPort
     dst: Name = Field(alias="to")
@@ -228,45 +264,45 @@ class LinkEntry(Entry):
     directed: bool = False
 
 
-class HostEntry(scenario.HostEntry):
-    port: Annotated[SwitchPort, WrapValidator(_host_port)]
+class HostConfig(scenario.HostEntry):
+    port: Annotated[SwitchPort, WrapValidator(_parse_host_port)]
     addresses: list[Prefix] = Field([])
-    mac: Annotated[str, BeforeValidator(_mac)] | None = None
+    mac: Annotated[str, BeforeValidator(_parse_mac)] | None = None
 
     @field_validator("addresses", mode="before")
     @classmethod
-    def _one_or_more(cls, given: Any) -> Any:
+    def _accept_one_or_more(cls, given: Any) -> Any:
         if given == []:
             raise ValueError("must not be empty")
         return [given] if isinstance(given, str) else given
 
 
-class TlsEntry(Entry):
+class TlsConfig(Entry):
     certificate: Name
     key: Name
 
 
-class MutualTlsEntry(TlsEntry):
+class MutualTlsConfig(TlsConfig):
     ca: Name
 
 
-class OpenFlowEntry(Entry):
-    listen: Endpoint = ("127.0.0.1", 6653)
-    tls: MutualTlsEntry | None = None
+class OpenFlowConfig(Entry):
+    listen: Endpoint = (_LOOPBACK, 6653)
+    tls: MutualTlsConfig | None = None
 
 
-class HttpEntry(Entry):
-    listen: Endpoint = ("127.0.0.1", 8080)
+class HttpConfig(Entry):
+    listen: Endpoint = (_LOOPBACK, 8080)
     token_file: Name | None = None
-    tls: TlsEntry | None = None
+    tls: TlsConfig | None = None
 
 
-class ConfigEntry(Entry):
-    switches: list[SwitchEntry]
-    links: list[LinkEntry] = Field([])
-    hosts: list[HostEntry]
+class ConfigFile(Entry):
+    switches: list[SwitchConfig]
+    links: list[LinkConfig] = Field([])
+    hosts: list[HostConfig]
     flows: list[FlowSpec] = Field([])
-    groups: dict[FlowName, GroupSpec] = Field({})
+    groups: dict[UrlSafeName, GroupSpec] = Field({})
     routing: Literal["shortest", "ecmp"] = "shortest"
     policy: Name = "maxmin"
     options: dict[Name, dict[str, Any]] = Field({})
@@ -276,27 +312,27 @@ class ConfigEntry(Entry):
     forwarding: Forwarding = "fairmeter"
     live: bool = False
     interval: scenario.Time = Field(1.0, ge=0.05, le=3600)
-    openflow: OpenFlowEntry = OpenFlowEntry()
-    http: HttpEntry = HttpEntry()
+    openflow: OpenFlowConfig = OpenFlowConfig()
+    http: HttpConfig = HttpConfig()
     state: Name | None = None
 
 
 def validate(model: type[_Model], document: Document) -> _Model:
-    """Check a document's keys, types and units."""
+    """Check a document's keys, types and units, and return it as a `model`."""
     try:
         return model.model_validate(document.data)
     except ValidationError as error:
-        raise first_fault(model, document, error.errors()) from None
+        raise validation_error(model, document, error.errors()) from None
 
 
-def first_fault(model: type[BaseModel], document: Document, faults: Sequence[Fault]) -> InputError:
-    """The most telling of pydantic's complaints about a document, in the words used for scenario files."""
+def validation_error(model: type[BaseModel], document: Document, faults: Sequence[Fault]) -> InputError:
+    """Turn the most useful of pydantic's `faults` into an error, worded as for a scenario file."""
     fault = most_telling(faults)
     place = tuple(fault["loc"])
-    if fault["type"] == "extra_forbidden":
-        known = keys_beside(model, place)
-        inner = "match" in known and place[-1] in Match.model_fields
-        cause = f"unknown key; {'it belongs under match' if inner else suggest(str(place[-1]).lower(), known)}"
-    else:
-        cause = cause_of(fault)
-    return document.error(place, cause)
+    if fault["type"] != "extra_forbidden":
+        return document.error(place, cause_of(fault))
+    key = str(place[-1])
+    allowed = keys_beside(model, place)
+    if "match" in allowed and key in Match.model_fields:
+        return document.error(place, "unknown key; it belongs under match")
+    return document.error(place, f"unknown key; {suggest(key.lower(), allowed)}")

@@ -1,7 +1,7 @@
-"""Changes to the flows, the groups, the policy and the configuration, one at a time and each all or nothing.
+"""Applies changes to the flows, the groups, the policy and the configuration, one at a time and atomically.
 
-A change is tried on paper, then on the switches, and stored last. So the store never holds what was refused,
-and what a crash leaves on the switches unstored is taken off them at the next start.
+A change is tried in a dry run, then on the switches, and is stored last. So the store never holds what was refused,
+and whatever a crash leaves on the switches unstored is removed at the next start.
 """
 
 from __future__ import annotations
@@ -10,24 +10,23 @@ import logging
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, InputError, RunError
 from fairmeter.controller._status import Status
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config
-from fairmeter.controller.service._desired import Desired, brief, desire, summarise
+from fairmeter.controller.service._desired import DesiredState, build_desired_state, describe_request
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, NamedGroup, PolicySpec, validate
 from fairmeter.controller.service._store import Store
 from fairmeter.topos._input import Document
 
 _LOG = logging.getLogger("fairmeter.service")
-_PATIENCE = 60.0  # seconds for one update, and for the writes before it
+WRITE_TIMEOUT = 60.0  # seconds for one update of the switches, and again for the writes queued before it
 RESTARTING = "the OpenFlow process is restarting"
 
 
-class MissingError(InputError):
+class NotFoundError(InputError):
     """No flow or group has that name."""
 
 
@@ -43,221 +42,263 @@ class StoreError(RunError):
     """The state could not be written."""
 
 
-class Outcome(NamedTuple):
-    """A stored change: the state before and after it, and how the switches stand."""
+class Commit(NamedTuple):
+    """A change that was stored: the desired state before and after it, and the engine's status once it was applied."""
 
-    before: Desired
-    after: Desired
+    before: DesiredState
+    after: DesiredState
     status: Status
 
 
-def with_summary(desired: Desired) -> Desired:
-    """The state as it is stored, with its revision raised if it differs from the one last applied."""
-    applied = summarise(desired)
-    revision = desired.stored.revision + (applied != desired.stored.applied)
-    return replace(desired, stored=desired.stored.model_copy(update={"revision": revision, "applied": applied}))
-
-
 class Service:
-    """What the API and signals ask for. Any thread may call it. `desired` is always what is stored."""
+    """Carries out what the API and SIGHUP ask for. Any thread may call it.
 
-    def __init__(self, desired: Desired, store: Store, supervisor: Supervisor) -> None:
-        self.desired, self.supervisor = desired, supervisor
+    `desired` is always the state that is stored. `on_reconcile` is called with the engine's status after each reconcile.
+    """
+
+    def __init__(self, desired: DesiredState, store: Store, supervisor: Supervisor) -> None:
+        self.desired = desired.with_revision()
+        self.supervisor = supervisor
         self.reload_error: str | None = None
         self.store_error: str | None = None
-        self.on_pass: Callable[[Status], None] = lambda _: None
+        self.on_reconcile: Callable[[Status], None] = lambda _: None
         self._store = store
-        self._turn = threading.Lock()
-        supervisor.listener = self._hear
+        self._write_lock = threading.Lock()
+        supervisor.listener = self._on_status
         with suppress(StoreError):  # a full disk is no reason to leave the switches alone
-            self._save(desired)
-        self._enforce(desired)
+            self._save(self.desired)
+        self._enforce(self.desired)
 
     @property
     def outage(self) -> str | None:
-        """Why the switches are out of our reach, if they are."""
+        """Why the switches cannot be reached through the OpenFlow process, or None if they can."""
         if self.supervisor.running and not self.supervisor.answering:
             return "the OpenFlow process does not answer"
-        if self.supervisor.busy > _PATIENCE:  # and meanwhile it sees neither links that fail nor drift
-            return f"the OpenFlow process has been at one update for more than {_PATIENCE:g} s"
+        if self.supervisor.busy > WRITE_TIMEOUT:  # meanwhile it sees neither links that fail nor drift
+            return f"the OpenFlow process has been at one update for more than {WRITE_TIMEOUT:g} s"
         return RESTARTING if self.supervisor.status is None else None
 
     def retry_store(self) -> None:
-        """If the store could not be written, find out whether it can be now."""
+        """Try again to write the store, if the last attempt failed."""
         if self.store_error:
-            with suppress(RunError), self._writing():
+            with suppress(RunError), self._exclusive():
                 self._save(self.desired)
 
-    def add_flow(self, spec: FlowSpec) -> Outcome:
+    def add_flow(self, spec: FlowSpec) -> Commit:
         """Add a flow under a name that is free."""
-        with self._writing():
+        with self._exclusive():
             if spec.name in self.desired.flows:
                 raise ConflictError(f"a flow is already called {spec.name}")
-            return self._set_flows({spec.name: spec})
+            return self._write_flows({spec.name: spec})
 
-    def put_flow(self, name: str, fields: Mapping[str, Any], *, merge: bool) -> Outcome:
-        """Add or replace a flow or, to `merge`, change some fields of one that exists."""
-        with self._writing():
-            if fields.get("name") not in (None, name):
-                raise InputError(f"name: must be {name}, as in the URL")
-            base = find_flow(self.desired, name).stated() if merge else {}
-            return self._set_flows({name: validate(FlowSpec, Document({**base, **fields, "name": name}))})
+    def put_flow(self, name: str, fields: Mapping[str, Any], *, merge: bool) -> Commit:
+        """Add or replace a flow. With `merge`, change only the given `fields` of a flow that exists."""
+        _check_name_matches(name, fields)
+        with self._exclusive():
+            current = find_flow(self.desired, name).given_fields() if merge else {}
+            spec = validate(FlowSpec, Document({**current, **fields, "name": name}))
+            return self._write_flows({name: spec})
 
-    def put_flows(self, specs: Sequence[FlowSpec], remove: Sequence[str] | None) -> Outcome:
-        """Add or replace many flows at once, and `remove` some others or, with None, all the API's others."""
-        written: dict[str, FlowSpec | None] = dict.fromkeys(remove or ())
-        for number, spec in enumerate(specs):
-            if spec.name in written:
-                fault = "is given twice" if written[spec.name] else "is also to be removed"
-                raise InputError(f"flows[{number}].name: {spec.name} {fault}")
-            written[spec.name] = spec
-        with self._writing():
-            others = [flow.name for flow in self.desired.stored.flows] if remove is None else []
-            return self._set_flows(dict.fromkeys(others) | written)
+    def put_flows(self, specs: Sequence[FlowSpec], remove: Sequence[str]) -> Commit:
+        """Add or replace many flows, and `remove` others by name, in one write."""
+        changes = _batch_changes(specs, remove)
+        with self._exclusive():
+            return self._write_flows(changes)
 
-    def remove_flow(self, name: str) -> Outcome:
+    def replace_flows(self, specs: Sequence[FlowSpec]) -> Commit:
+        """Make these the API's only flows."""
+        changes = _batch_changes(specs, remove=())
+        with self._exclusive():
+            removals = dict.fromkeys(flow.name for flow in self.desired.stored.flows)
+            return self._write_flows(removals | changes)
+
+    def remove_flow(self, name: str) -> Commit:
         """Remove a flow. Its packets become best effort, or a wider flow's."""
-        with self._writing():
+        with self._exclusive():
             find_flow(self.desired, name)
-            return self._set_flows({name: None})
+            return self._write_flows({name: None})
 
-    def add_group(self, group: NamedGroup) -> Outcome:
+    def add_group(self, group: NamedGroup) -> Commit:
         """List a group under a name that is not listed."""
-        with self._writing():
+        with self._exclusive():
             if group.name in self.desired.groups:
                 raise ConflictError(f"a group is already called {group.name}")
-            return self._set_group(group.name, GroupSpec(weight=group.weight, limit=group.limit))
+            return self._write_group(group.name, group.without_name())
 
-    def put_group(self, name: str, fields: Mapping[str, Any], *, merge: bool) -> Outcome:
-        """Add or replace a group or, to `merge`, change some fields of one that is listed or has flows."""
-        with self._writing():
-            if fields.get("name") not in (None, name):
-                raise InputError(f"name: must be {name}, as in the URL")
-            base = find_group(self.desired, name).stated() if merge else {}
-            group = validate(NamedGroup, Document({**base, **fields, "name": name}))
-            return self._set_group(name, GroupSpec(weight=group.weight, limit=group.limit))
+    def put_group(self, name: str, fields: Mapping[str, Any], *, merge: bool) -> Commit:
+        """Add or replace a group. With `merge`, change only the given `fields` of one that is listed or has flows."""
+        _check_name_matches(name, fields)
+        with self._exclusive():
+            current = find_group(self.desired, name).given_fields() if merge else {}
+            group = validate(NamedGroup, Document({**current, **fields, "name": name}))
+            return self._write_group(name, group.without_name())
 
-    def remove_group(self, name: str) -> Outcome:
+    def remove_group(self, name: str) -> Commit:
         """Take a group off the list. Its flows stay in it, with weight 1 and no limit."""
-        with self._writing():
+        with self._exclusive():
             find_group(self.desired, name)
-            return self._set_group(name, None)
+            return self._write_group(name, None)
 
-    def set_policy(self, policy: PolicySpec | None) -> Outcome:
+    def set_policy(self, policy: PolicySpec | None) -> Commit:
         """Override the configuration's policy, or with None return to it."""
-        with self._writing():
-            return self._commit_stored(policy=policy)
+        with self._exclusive():
+            return self._write(policy=policy)
 
-    def reload(self, config: Config) -> Outcome:
+    def reload(self, config: Config) -> Commit:
         """Replace the configuration. What was set through the API stays, and must still be valid."""
-        with self._writing():
-            for key in ("openflow", "http", "state"):
-                if getattr(config, key) != getattr(self.desired.config, key):
+        with self._exclusive():
+            running = _startup_settings(self.desired.config)
+            for key, value in _startup_settings(config).items():
+                if value != running[key]:
                     raise config.document.error((key,), "changing this needs a restart")
-            if config.entry.forwarding != self.desired.config.entry.forwarding:
-                raise config.document.error(("forwarding",), "changing this needs a restart")
-            config.require_rights()
-            return self._commit(with_summary(desire(config, self.desired.stored)))
+            config.require_privileges()
+            return self._commit(build_desired_state(config, self.desired.stored))
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
-        if not self._turn.acquire(timeout=_PATIENCE):
-            raise RunError(f"the writes before this one did not finish within {_PATIENCE:g} s; try again")
+    def _exclusive(self) -> Iterator[None]:
+        """Hold the lock that lets one write run at a time."""
+        if not self._write_lock.acquire(timeout=WRITE_TIMEOUT):
+            raise RunError(f"the writes before this one did not finish within {WRITE_TIMEOUT:g} s; try again")
         try:
             yield
         finally:
-            self._turn.release()
+            self._write_lock.release()
 
-    def _save(self, desired: Desired) -> None:
-        try:
-            self._store.save(desired.stored)
-        except InputError as error:
-            if not self.store_error:
-                _LOG.warning("%s; writes are refused until that changes", error)
-            self.store_error = str(error)
-            raise StoreError(str(error)) from None
-        if self.store_error:
-            _LOG.info("the store can be written again")
-        self.store_error = None
-
-    def _enforce(self, desired: Desired) -> Status:
-        """Wait only for the switches that are connected. A restarted process gets the intent even if this fails."""
-        self.supervisor.submit(desired.intent)
-        if status := self.supervisor.wait(_PATIENCE):
-            return status
-        raise RunError("the controller is stopping")
-
-    def _hear(self, status: Status) -> None:
-        before = self.supervisor.status
-        self.on_pass(status)
-        if before is None or before.disconnected != status.disconnected:
-            _LOG.info(
-                f"switches away: {', '.join(status.disconnected)}"
-                if status.disconnected
-                else "all switches are connected"
-            )
-        for text in (*status.errors, *status.findings):
-            if before is None or text not in (*before.errors, *before.findings):
-                _LOG.warning("%s", text)
-
-    def _set_flows(self, written: Mapping[str, FlowSpec | None]) -> Outcome:
-        for name in sorted(self.desired.configured & written.keys()):
+    def _write_flows(self, changes: Mapping[str, FlowSpec | None]) -> Commit:
+        """Set the API's flows of some names. None removes one."""
+        if configured := self.desired.configured_flows & changes.keys():
+            name = min(configured)
             raise ConflictError(f"flow {name} comes from the configuration; change it there, and send SIGHUP")
-        flows = {flow.name: flow for flow in self.desired.stored.flows} | dict(written)
-        return self._commit_stored(flows=[flow for flow in flows.values() if flow is not None])
+        flows = {flow.name: flow for flow in self.desired.stored.flows} | dict(changes)
+        return self._write(flows=[flow for flow in flows.values() if flow is not None])
 
-    def _set_group(self, name: str, spec: GroupSpec | None) -> Outcome:
-        config, stored = self.desired.config, self.desired.stored
-        if name in config.entry.groups:
+    def _write_group(self, name: str, spec: GroupSpec | None) -> Commit:
+        """Set one of the API's groups. None removes it."""
+        if name in self.desired.config.file.groups:
             raise ConflictError(f"group {name} comes from the configuration; change it there, and send SIGHUP")
-        groups = {each: own for each, own in {**stored.groups, name: spec}.items() if own is not None}
-        return self._commit_stored(groups=groups)
+        groups = dict(self.desired.stored.groups)
+        if spec is None:
+            groups.pop(name, None)
+        else:
+            groups[name] = spec
+        return self._write(groups=groups)
 
-    def _commit_stored(self, **fields: object) -> Outcome:
+    def _write(self, **fields: object) -> Commit:
+        """Replace some fields of the stored state."""
+        stored = self.desired.stored.model_copy(update=fields)
+        return self._commit(build_desired_state(self.desired.config, stored))
+
+    def _commit(self, candidate: DesiredState) -> Commit:
+        """Enforce a state and then store it. If either fails, roll the switches back."""
         before = self.desired
-        after = desire(before.config, before.stored.model_copy(update=fields))
-        return self._commit(with_summary(after))
-
-    def _commit(self, after: Desired) -> Outcome:
-        before, standing = self.desired, self.supervisor.status
+        after = candidate.with_revision()
         if self.store_error:  # the switches need not try what is unlikely to be stored
             self._save(before)
-        if (outage := self.outage) or standing is None:
+        old_status = self.supervisor.status
+        outage = self.outage
+        if outage or old_status is None:
             raise RunError(f"{outage or RESTARTING}; try again")
         try:
-            status = self._enforce(after)
-            if refusals := _refusals(before, after, standing, status):
-                raise RefusedError("; ".join(refusals))
+            commit = Commit(before, after, self._enforce(after))
+            if errors := _errors_caused_by(commit, old_status):
+                raise RefusedError("; ".join(errors))
             self._save(after)
         except Exception:
             with suppress(FairmeterError):
                 self._enforce(before)
             raise
         self.desired = after
-        _LOG.info("revision %d: %s", after.stored.revision, brief(before.stored.applied, after.stored.applied))
-        return Outcome(before, after, status)
+        _LOG.info(
+            "revision %d: %s", after.stored.revision, describe_request(before.stored.applied, after.stored.applied)
+        )
+        return commit
+
+    def _enforce(self, desired: DesiredState) -> Status:
+        """Submit a state's intent, and wait for the switches that are connected.
+
+        Even if this fails, a restarted OpenFlow process gets the intent.
+        """
+        self.supervisor.submit(desired.intent)
+        status = self.supervisor.wait(WRITE_TIMEOUT)
+        if status is None:
+            raise RunError("the controller is stopping")
+        return status
+
+    def _save(self, desired: DesiredState) -> None:
+        try:
+            self._store.save(desired.stored)
+        except InputError as error:
+            if not self.store_error:
+                _LOG.warning("%s; writes are refused until that changes", error)
+            self.store_error = str(error)
+            raise StoreError(error) from None
+        if self.store_error:
+            _LOG.info("the store can be written again")
+        self.store_error = None
+
+    def _on_status(self, status: Status) -> None:
+        """Log what is new in a status. The supervisor still holds the previous one."""
+        previous = self.supervisor.status
+        self.on_reconcile(status)
+        if previous is None or previous.disconnected != status.disconnected:
+            if status.disconnected:
+                _LOG.info("switches disconnected: %s", ", ".join(status.disconnected))
+            else:
+                _LOG.info("all switches are connected")
+        already_logged = {*previous.errors, *previous.findings} if previous else set()
+        for message in (*status.errors, *status.findings):
+            if message not in already_logged:
+                _LOG.warning("%s", message)
 
 
-def find_flow(desired: Desired, name: str) -> FlowSpec:
-    """A flow, which must exist."""
+def find_flow(desired: DesiredState, name: str) -> FlowSpec:
+    """Return a flow, or raise `NotFoundError`."""
     if name not in desired.flows:
-        raise MissingError(f"no flow is called {name}")
+        raise NotFoundError(f"no flow is called {name}")
     return desired.flows[name]
 
 
-def find_group(desired: Desired, name: str) -> GroupSpec:
-    """A group, which must be listed or have flows."""
+def find_group(desired: DesiredState, name: str) -> GroupSpec:
+    """Return a group that is listed or has flows, or raise `NotFoundError`."""
     if name not in desired.groups and name not in desired.allocation.problem.used_groups:
-        raise MissingError(f"no group is called {name}")
-    return desired.groups.get(name, GroupSpec(weight=None, limit=None))
+        raise NotFoundError(f"no group is called {name}")
+    return desired.groups.get(name, GroupSpec())
 
 
-def _refusals(before: Desired, after: Desired, standing: Status, status: Status) -> list[str]:
-    """The errors that a change is to blame for. Older ones must not block the changes that would mend them."""
+def _check_name_matches(name: str, fields: Mapping[str, Any]) -> None:
+    if fields.get("name") not in (None, name):
+        raise InputError(f"must be {name}, as in the URL", place=("name",))
+
+
+def _batch_changes(specs: Sequence[FlowSpec], remove: Sequence[str]) -> dict[str, FlowSpec | None]:
+    """Return the new spec for each name in a batch, or None to remove it. No name may have two."""
+    changes: dict[str, FlowSpec | None] = dict.fromkeys(remove)
+    for index, spec in enumerate(specs):
+        if spec.name in changes:
+            fault = "is given twice" if changes[spec.name] else "is also to be removed"
+            raise InputError(f"{spec.name} {fault}", place=("flows", index, "name"))
+        changes[spec.name] = spec
+    return changes
+
+
+def _startup_settings(config: Config) -> dict[str, object]:
+    """Return the settings that a reload cannot change, by their keys."""
+    return {
+        "openflow": config.openflow,
+        "http": config.http,
+        "state": config.state,
+        "forwarding": config.file.forwarding,
+    }
+
+
+def _errors_caused_by(commit: Commit, old_status: Status) -> list[str]:
+    """Return the engine's errors that a change is to blame for. Older ones must not block a change that fixes them."""
+    before, after, status = commit
     if not status.errors:
         return []
-    written = {name for name, spec in after.flows.items() if before.flows.get(name) != spec}
-    unchanged = {name for name in written if name in status.pending or name not in status.rates}
-    if not status.disconnected and (unchanged or status.policy != after.policy.name):
+    written = [name for name, spec in after.flows.items() if before.flows.get(name) != spec]
+    flows_applied = all(name in status.rates and name not in status.pending for name in written)
+    applied = flows_applied and status.policy == after.policy.name
+    if not applied and not status.disconnected:
         return list(status.errors)
-    return [error for error in status.errors if error not in standing.errors]
+    return [error for error in status.errors if error not in old_status.errors]

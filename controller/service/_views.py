@@ -1,16 +1,20 @@
-"""What the API answers."""
+"""The API's replies about flows, groups, the policy and health, made from the desired state and the engine's status.
+
+The docstrings of the classes appear in /openapi.json.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
 from fairmeter._model import Group
 from fairmeter.controller._status import Status
-from fairmeter.controller.service._desired import Desired
+from fairmeter.controller.service._desired import DesiredState
 from fairmeter.controller.service._schema import FlowSpec
-from fairmeter.controller.service._service import RESTARTING, Outcome, Service, find_flow
+from fairmeter.controller.service._service import RESTARTING, Commit, Service, find_flow
 
 Origin = Literal["config", "api"]
 
@@ -22,7 +26,7 @@ class Error(BaseModel):
 
 
 class FlowView(FlowSpec):
-    """A flow as it was stated, and how it stands."""
+    """A flow as it was given, with its state on the switches."""
 
     origin: Origin
     rate_mbps: float | None = Field(description="The rate that the switches confirmed. Null if none, or unmetered.")
@@ -38,7 +42,7 @@ class FlowList(BaseModel):
 
 
 class GroupView(BaseModel):
-    """A group, and how it stands."""
+    """A group, with its flows and their total rate."""
 
     name: str
     weight: float
@@ -63,8 +67,8 @@ class PolicyView(BaseModel):
     origin: Origin
 
 
-class Standing(BaseModel):
-    """How the switches stand to what is stored."""
+class SyncState(BaseModel):
+    """How far the switches are in step with what is stored."""
 
     revision: int = Field(description="Rises with every change.")
     confirmed: bool = Field(description="Whether every switch has confirmed all that is stored.")
@@ -75,7 +79,7 @@ class Standing(BaseModel):
     unmet_minimums: list[str] = Field(description="The flows that a failure has left below their minimum.")
 
 
-class Receipt(Standing):
+class Receipt(SyncState):
     """A write that is stored durably."""
 
     flow: FlowView | None = None
@@ -83,77 +87,87 @@ class Receipt(Standing):
     policy: PolicyView
 
 
-class Health(Standing):
+class Health(SyncState):
     """The controller's state."""
 
     links_down: list[tuple[str, str]]
     reload_error: str | None = Field(description="Why the last SIGHUP was refused, if it was.")
     store_error: str | None = Field(description="Why the store cannot be written, while writes are refused for it.")
-    drift: list[str] = Field(description="What others have done to our rules, meters and queues, until it is mended.")
+    drift: list[str] = Field(description="Changes by others to its rules, meters and queues, until they are repaired.")
     drifts: int = Field(description="How often such changes have been found.")
     foreign_rules: list[str] = Field(description="The rules of others that take packets of flows.")
     restarts: int = Field(description="How often the OpenFlow process has been started again.")
 
 
-def flow_views(desired: Desired, status: Status | None, names: list[str]) -> list[FlowView]:
-    """Some flows, which must exist."""
-    configured, rates, pending = desired.configured, status.rates if status else {}, status.pending if status else ()
+def flow_views(desired: DesiredState, status: Status | None, names: Iterable[str]) -> list[FlowView]:
+    """Describe the named flows, which must exist. `status` is None while the OpenFlow process restarts."""
+    configured = desired.configured_flows
+    status = status or Status()
+    pending = set(status.pending)
     return [
         FlowView.model_construct(
             **dict(find_flow(desired, name)),
             origin="config" if name in configured else "api",
-            rate_mbps=rates.get(name),
-            pending=name not in rates or name in pending,
+            rate_mbps=status.rates.get(name),
+            pending=name not in status.rates or name in pending,
             yields_to=desired.yields_to.get(name, []),
         )
         for name in names
     ]
 
 
-def group_views(desired: Desired, status: Status | None) -> dict[str, GroupView]:
-    """The groups that are listed, then the others that have flows."""
+def group_views(desired: DesiredState, status: Status | None) -> dict[str, GroupView]:
+    """Describe the groups that are listed, and then those that only flows name."""
     members: dict[str, list[str]] = {name: [] for name in desired.groups}
     for flow in desired.flows.values():
         if flow.group:
             members.setdefault(flow.group, []).append(flow.name)
     origins: dict[str, Origin] = dict.fromkeys(desired.stored.groups, "api")
-    origins |= dict.fromkeys(desired.config.entry.groups, "config")
-    rates, groups, unlisted = status.rates if status else {}, desired.intent.scenario.groups, Group()
-    return {
-        name: GroupView(
+    origins |= dict.fromkeys(desired.config.file.groups, "config")
+    rates = status.rates if status else {}
+
+    views = {}
+    for name, flows in members.items():
+        group = desired.intent.scenario.groups.get(name, Group())
+        views[name] = GroupView(
             name=name,
-            weight=groups.get(name, unlisted).weight,
-            limit=groups.get(name, unlisted).limit,
+            weight=group.weight,
+            limit=group.limit,
             origin=origins.get(name),
             flows=flows,
-            rate_mbps=sum(rates.get(flow) or 0.0 for flow in flows),
+            rate_mbps=sum(filter(None, map(rates.get, flows))),
         )
-        for name, flows in members.items()
-    }
+    return views
 
 
-def policy_view(desired: Desired) -> PolicyView:
-    """The policy in force."""
-    return PolicyView(**dict(desired.policy), origin="api" if desired.stored.policy else "config")
+def policy_view(desired: DesiredState) -> PolicyView:
+    """Describe the policy in force."""
+    origin: Origin = "api" if desired.stored.policy else "config"
+    return PolicyView(name=desired.policy.name, options=desired.policy.options, origin=origin)
 
 
-def receipt(outcome: Outcome, name: str | None, group: str | None = None) -> Receipt:
-    """The answer to a write, with the flow or the group that it wrote."""
-    _, desired, status = outcome
-    flow = flow_views(desired, status, [name])[0] if name else None
-    written = group_views(desired, status)[group] if group else None
-    return Receipt(**_standing(desired, status), flow=flow, group=written, policy=policy_view(desired))
+def receipt(commit: Commit, *, flow: str | None = None, group: str | None = None) -> Receipt:
+    """Describe a write, with the `flow` or the `group` that it wrote."""
+    _, desired, status = commit
+    return Receipt(
+        **dict(_sync_state(desired, status)),
+        flow=flow_views(desired, status, [flow])[0] if flow else None,
+        group=group_views(desired, status)[group] if group else None,
+        policy=policy_view(desired),
+    )
 
 
 def health(service: Service) -> Health:
-    """The controller's state."""
-    desired, status = service.desired, service.supervisor.status
-    if (outage := service.outage) or status is None:
+    """Describe the controller's state. During an outage no switch counts as connected, since none can be seen."""
+    desired = service.desired
+    status = service.supervisor.status
+    outage = service.outage
+    if outage or status is None:
         status = Status(errors=(outage or RESTARTING,), disconnected=tuple(desired.config.fabric.dpids))
-    down = [(link.src, link.dst) for number, link in enumerate(desired.config.network.links) if number in status.down]
+    links = desired.config.network.links
     return Health(
-        **_standing(desired, status),
-        links_down=down,
+        **dict(_sync_state(desired, status)),
+        links_down=[(link.src, link.dst) for index, link in enumerate(links) if index in status.down],
         drift=list(status.drift),
         drifts=service.supervisor.drifts,
         foreign_rules=list(status.foreign),
@@ -163,8 +177,13 @@ def health(service: Service) -> Health:
     )
 
 
-def _standing(desired: Desired, status: Status) -> dict[str, Any]:
-    lists = {key: list(getattr(status, key)) for key in ("pending", "errors", "warnings")}
-    lists["away"] = list(status.disconnected)
-    confirmed = not (status.disconnected or status.pending or status.errors or status.drift)
-    return {"revision": desired.stored.revision, "confirmed": confirmed, "unmet_minimums": list(status.unmet), **lists}
+def _sync_state(desired: DesiredState, status: Status) -> SyncState:
+    return SyncState(
+        revision=desired.stored.revision,
+        confirmed=not (status.disconnected or status.pending or status.errors or status.drift),
+        away=list(status.disconnected),
+        pending=list(status.pending),
+        errors=list(status.errors),
+        warnings=list(status.warnings),
+        unmet_minimums=list(status.unmet),
+    )

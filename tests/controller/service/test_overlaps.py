@@ -8,9 +8,9 @@ from itertools import combinations, product
 from fairmeter import InputError
 from fairmeter.controller._rules._tables import LANE, flow_id
 from fairmeter.controller.service._config import load_config
-from fairmeter.controller.service._desired import desire
+from fairmeter.controller.service._desired import build_desired_state
 from fairmeter.controller.service._schema import FlowSpec
-from fairmeter.controller.service._store import Stored
+from fairmeter.controller.service._store import StoredState
 
 CONFIG = """
 switches: [{name: s, dpid: 1}]
@@ -62,7 +62,7 @@ def test_each_packet_goes_to_its_narrowest_flow_or_the_flows_are_refused(tmp_pat
         verdicts[expected] += 1
         flows = [FlowSpec(name=name, src="a", dst="b", match=match) for name, match in matches.items()]
         try:
-            desired = desire(config, Stored(flows=flows))
+            desired = build_desired_state(config, StoredState(flows=flows))
         except InputError as error:
             assert expected == ("shadowed" if "no packet would reach" in str(error) else "unordered"), matches
             continue
