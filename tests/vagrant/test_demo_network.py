@@ -16,7 +16,7 @@ NETWORK = shlex.quote(str(ROOT / "vagrant" / "network"))
 
 @pytest.fixture
 def machine():
-    with closing(Child("the standing network", "standing_network", sandbox_command())) as child:
+    with closing(Child("the standing network", "demo_network", sandbox_command())) as child:
         yield child.call
 
 
