@@ -10,8 +10,10 @@ from fairmeter.lab._machine._sandbox import SCRATCH, set_up_namespaces
 from fairmeter.system.rpc import serve
 
 
-class _Inside:
-    shell, follow, choose_datapath = map(staticmethod, (shell, follow, choose_datapath))
+class _Machine:
+    shell = staticmethod(shell)
+    follow = staticmethod(follow)
+    choose_datapath = staticmethod(choose_datapath)
 
     def __init__(self):
         set_up_namespaces()
@@ -27,4 +29,4 @@ class _Inside:
 
 
 def main():
-    serve(_Inside())
+    serve(_Machine())

@@ -18,6 +18,7 @@ from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
 from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._ovs import start_daemons
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
+from fairmeter.system.ovs import ofctl
 from fairmeter.system.programs import execute, in_netns, succeeds
 from fairmeter.system.rpc import Child, serve
 
@@ -27,7 +28,7 @@ JSON = {"Content-Type": "application/json"}
 
 
 class Deployment:
-    """Calls the methods of an `_Inside`, which runs in the namespaces."""
+    """Calls the methods of a `_Deployment`, which runs in the namespaces."""
 
     def __init__(self, example=True):
         self._child = Child("the deployment", "deployment", sandbox_command())
@@ -39,11 +40,15 @@ class Deployment:
         return partial(self._child.call, method)
 
 
-class _Inside:
+class _Deployment:
     def __init__(self):
         set_up_namespaces()
         start_daemons()
-        self._hosts, self._controller, self._log, self._tls, self._headers = {}, None, None, None, {}
+        self._hosts = {}  # the process that holds each host's network namespace
+        self._controller = None
+        self._log = None
+        self._tls = None
+        self._headers = {}
 
     def build_example(self):
         for bridge in ("s1", "s2"):
@@ -54,7 +59,7 @@ class _Inside:
         self.point("s1 s2", "tcp:127.0.0.1:6653")
 
     def add_bridge(self, name, settings=""):
-        """Its datapath id is the number in its name."""
+        """Add a bridge. Its datapath id is the number in its name."""
         settings += f" datapath_type={'system' if in_guest() else 'netdev'} other-config:datapath-id={name[1:]:0>16}"
         self.run(f"ovs-vsctl add-br {name} -- set bridge {name} {settings}")
 
@@ -64,17 +69,25 @@ class _Inside:
         self._plug(other, f"{other}-{one}", other_port)
 
     def add_host(self, name, bridge, port, addresses="", interface="eth0"):
-        """Its MAC address ends in its bridge's number and its port's. A second `interface` gives it another link."""
+        """Add a host, or with a second `interface` give it another link.
+
+        The MAC address ends in the bridge's number and the port's.
+        """
         if ":" in addresses:
             socket.socket(socket.AF_INET6).close()  # which loads IPv6 into a guest kernel
         if name not in self._hosts:
-            holder = subprocess.Popen(["unshare", "--net", "sh", "-c", "echo; exec sleep infinity"], stdout=-1)
+            holder = subprocess.Popen(
+                ["unshare", "--net", "sh", "-c", "echo; exec sleep infinity"], stdout=subprocess.PIPE
+            )
             holder.stdout.readline()
             self._hosts[name] = holder.pid
-        device, mac = name if interface == "eth0" else f"{name}-{interface}", f"02:00:00:00:0{bridge[1]}:{port:02}"
+        device = name if interface == "eth0" else f"{name}-{interface}"
+        mac = f"02:00:00:00:0{bridge[1]}:{port:02}"
         self.run(f"ip link add name {device} type veth peer name {interface} address {mac} netns {self._hosts[name]}")
-        steps = [f"address add {each} dev {interface} {'nodad' * (':' in each)}\n" for each in addresses.split()]
-        execute("ip", "-batch", "-", pid=self._hosts[name], stdin="".join(steps) + f"link set {interface} up\n")
+        for address in addresses.split():
+            flags = "nodad" if ":" in address else ""
+            self.run(f"ip address add {address} dev {interface} {flags}", name)
+        self.run(f"ip link set {interface} up", name)
         self.run(f"ethtool -K {interface} tx off", name)
         self._plug(bridge, device, port)
 
@@ -100,7 +113,7 @@ class _Inside:
         return succeeds(*in_netns(self._hosts.get(host), ["ping", "-c1", "-i0.2", f"-w{seconds}", address]))
 
     def received(self, host):
-        """The bytes that a host's first interface has received."""
+        """Return the bytes that a host's first interface has received."""
         return int(self.run("cat /proc/net/dev", host).partition("eth0:")[2].split()[0])
 
     def send(self, host, address, port=9, size=1000, count=100):
@@ -108,7 +121,7 @@ class _Inside:
         execute(sys.executable, "-S", DATAGRAMS, "send", address, port, size, count, pid=self._hosts[host])
 
     def flood(self, src, dst, address, port=9, size=1000, count=100):
-        """Like `send`, and returns how many arrive."""
+        """Send datagrams as `send` does, and return how many arrive."""
         log = self.spawn([sys.executable, "-S", DATAGRAMS, "receive", address, port], dst)
         wait_for(lambda: "ready" in self.read(log))
         self.send(src, address, port, size, count)
@@ -121,13 +134,15 @@ class _Inside:
             self.run(f"ovs-vsctl -- {made} -- set bridge {bridge} controller=@c")
 
     def tables(self, bridges="s1 s2"):
-        asks = [f"{ask} {bridge}" for bridge in bridges.split() for ask in ("--no-stats dump-flows", "dump-meters")]
-        text = "".join(self.run(f"ovs-ofctl -O OpenFlow13 {ask}") for ask in asks).replace("bands=\n", "")
+        """Return the rules and meters of some bridges, one to a line, sorted."""
+        dumps = [ofctl("--no-stats", "dump-flows", name) + ofctl("dump-meters", name) for name in bridges.split()]
+        text = "".join(dumps).replace("bands=\n", "")
         return sorted(line.strip() for line in text.splitlines() if line and "OFPST" not in line)
 
     def start(self, config, ca=None, headers=None, command=(FAIRMETER, "controller")):
-        self._log, self._headers = Path(config).with_suffix(".log"), headers or {}
-        self._tls = ca and ssl.create_default_context(cafile=ca)
+        self._log = Path(config).with_suffix(".log")
+        self._headers = headers or {}
+        self._tls = ssl.create_default_context(cafile=ca) if ca else None
         with self._log.open("w") as log:
             self._controller = subprocess.Popen([*command, config], stdout=log, stderr=log)
         wait_for(lambda: "listening" in self.log() or self._controller.poll() is not None, 60)
@@ -163,7 +178,7 @@ class _Inside:
         wait_for(lambda: self.log().count("reloaded") > before)
 
     def ask(self, method, path, body=None, headers=None, port=8080):
-        """The status and the body of a reply, or 0 if there is none. A list of bytes is sent in chunks."""
+        """Send a request, and return the status (0 without a reply) and the body. A list of bytes is sent in chunks."""
         if self._tls:
             connection = http.client.HTTPSConnection("127.0.0.1", port, timeout=60, context=self._tls)
         else:
@@ -189,4 +204,4 @@ class _Inside:
 
 
 def main():
-    serve(_Inside())
+    serve(_Deployment())

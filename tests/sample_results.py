@@ -36,17 +36,18 @@ def crowded(count=500):
 
 
 def as_if_run(scenario, policy="maxmin", **changes):
-    """Each flow gets within 2% of its allocation."""
-    planned, noise = planned_result(replace(scenario, policy=policy)), random.Random(0)
+    """Return a result in which each flow gets within 2% of its allocation."""
+    planned = planned_result(replace(scenario, policy=policy))
+    rng = random.Random(0)
 
     def measure(part):
-        return part.model_copy(update={"measured_mbps": part.allocated_mbps * noise.uniform(0.99, 1)})
+        return part.model_copy(update={"measured_mbps": part.allocated_mbps * rng.uniform(0.99, 1)})
 
     def measure_flow(flow):
         ends = [step / 2 for step in range(1, 21)]
         more = {
             "paths": tuple(map(measure, flow.paths)),
-            "series": tuple((end, flow.allocated_mbps * noise.uniform(0.98, 1.02)) for end in ends),
+            "series": tuple((end, flow.allocated_mbps * rng.uniform(0.98, 1.02)) for end in ends),
             "allocated_series": tuple((end, flow.allocated_mbps) for end in ends),
         }
         return measure(flow).model_copy(update=more)

@@ -1,4 +1,4 @@
-"""Runs the walk-through of docs/vagrant.md as written, where the standing network is up, and checks what it shows.
+"""Runs the walk-through of docs/vagrant.md as written, where the demo network is up, and checks what it shows.
 
 It needs only the standard library, since scripts/test-vagrant runs it in a provisioned system.
 """
@@ -11,7 +11,8 @@ from pathlib import Path
 from statistics import median
 
 PAGE = Path(__file__).parent.parent / "docs" / "vagrant.md"
-UDP, TCP = 1448 / 1490, 1448 / 1514  # the payload's share
+UDP_PAYLOAD = 1448 / 1490  # as a share of the frame
+TCP_PAYLOAD = 1448 / 1514
 
 
 def shell(commands):
@@ -23,25 +24,26 @@ def shell(commands):
 
 
 def received(output):
-    """The Mbit/s on each of iperf3's interval lines."""
+    """Return the Mbit/s on each of iperf3's interval lines."""
     found = re.findall(r"([\d.]+) ([KM]?)bits/sec", output.partition("- - -")[0])
     return [float(number) * {"M": 1, "K": 1e-3, "": 1e-6}[prefix] for number, prefix in found]
 
 
-def expect(rates, wire_rate, payload=UDP):
+def expect(rates, wire_rate, payload=UDP_PAYLOAD):
     assert abs(median(rates) / (wire_rate * payload) - 1) < 0.05, f"{rates} is not {wire_rate} Mbit/s on the wire"
 
 
 def follow():
-    """Returns the rates that iperf3 printed while the second flow was added."""
+    """Run each block of commands, and return the rates that iperf3 printed while the second flow was added."""
     section = PAGE.read_text().partition("## Walk-through")[2].partition("\n## ")[0]
-    health, unmetered, added, changing, explained, _ = map(shell, re.findall(r"(?:^    .*\n)+", section, re.MULTILINE))
+    blocks = re.findall(r"(?:^    .*\n)+", section, re.MULTILINE)
+    health, unmetered, added, changing, explained, _ = map(shell, blocks)
     assert '"confirmed":true' in health
     expect(received(unmetered), 10)
     assert json.loads(added)["confirmed"] and json.loads(added)["flow"]["rate_mbps"] == 6
     rates = received(changing)
-    expect(rates[:3], 6, TCP)
-    expect(rates[-3:], 3.3, TCP)
+    expect(rates[:3], 6, TCP_PAYLOAD)
+    expect(rates[-3:], 3.3, TCP_PAYLOAD)
     counters, end = json.JSONDecoder().raw_decode(explained)
     assert next(flow for flow in counters["flows"] if flow["name"] == "video")["offered_bytes"] > 1e6
     assert explained[end:].count("explanation") == 2

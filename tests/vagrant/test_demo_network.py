@@ -16,7 +16,7 @@ NETWORK = shlex.quote(str(ROOT / "vagrant" / "network"))
 
 @pytest.fixture
 def machine():
-    with closing(Child("the standing network", "demo_network", sandbox_command())) as child:
+    with closing(Child("the demo network", "demo_network", sandbox_command())) as child:
         yield child.call
 
 
@@ -35,7 +35,7 @@ def test_the_walkthrough_shows_what_it_says_and_a_flow_is_safe_from_best_effort(
 
 
 def test_up_and_down_can_be_repeated_and_leave_nothing(machine):
-    survey = "ip -o link | awk '/veth|@/'; ip netns; ovs-vsctl list-br; ovs-vsctl list qos"
-    before = machine("shell", survey)
-    assert "west-east" in machine("shell", f"{NETWORK} up; {NETWORK} up; {survey}")
-    assert machine("shell", f"{NETWORK} down; {NETWORK} down; {survey}") == before
+    inventory = "ip -o link | awk '/veth|@/'; ip netns; ovs-vsctl list-br; ovs-vsctl list qos"
+    before = machine("shell", inventory)
+    assert "west-east" in machine("shell", f"{NETWORK} up; {NETWORK} up; {inventory}")
+    assert machine("shell", f"{NETWORK} down; {NETWORK} down; {inventory}") == before

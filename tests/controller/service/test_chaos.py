@@ -16,7 +16,8 @@ from support import wait_for
 from fairmeter import RunError
 
 pytestmark = pytest.mark.lab
-SEED, SECONDS = int(os.environ.get("FAIRMETER_SEED", "0")), 60
+SEED = int(os.environ.get("FAIRMETER_SEED", "0"))
+SECONDS = 60
 PORTS = range(1000, 1030)
 DRIFTS = (
     "del-flows s1",
@@ -36,18 +37,21 @@ def flow(port, kbps):
 
 
 class Writer:
-    """Knows the states that the API's flows may be in: one, but for writes that got no reply.
+    """Writes at random, and tracks the states that the API's flows may be in.
 
+    There is only one, unless a write got no reply.
     A state is each flow's demand in kbit/s, by its port. The demands are small enough to be the rates.
     """
 
     def __init__(self, net):
-        self.possible, self.statuses = [{}], Counter()
-        self._net, self._random = net, random.Random(SEED)
+        self.possible = [{}]
+        self.statuses = Counter()
+        self._net = net
+        self._rng = random.Random(SEED)
 
     def write(self):
-        ports = self._random.sample(PORTS, self._random.choice([1, 1, 1, 8]))
-        change = {port: self._random.choice([None, *[self._random.randrange(50, 300)] * 2]) for port in ports}
+        ports = self._rng.sample(PORTS, self._rng.choice([1, 1, 1, 8]))
+        change = {port: self._rng.choice([None, *[self._rng.randrange(50, 300)] * 2]) for port in ports}
         (port, kbps), *more = change.items()
         if more:
             flows = [flow(port, kbps) for port, kbps in change.items() if kbps]
@@ -73,23 +77,23 @@ class Writer:
 
 
 def on_switches(net):
-    """All rules, with each meter's rate in place of its id, and the meters that no rule applies."""
-    tables, rates = net.tables(), defaultdict(lambda: "missing")
-    meters = [found.groups() for line in tables if (found := re.match(r"meter=(\d+) .*rate=(\d+)", line))]
-    rates.update(meters)
+    """Return all rules, with each meter's rate in place of its id, and the number of meters that no rule applies."""
+    tables = net.tables()
+    meters = re.findall(r"^meter=(\d+) .*rate=(\d+)", "\n".join(tables), re.MULTILINE)
+    rates = defaultdict(lambda: "missing", meters)
     rules = [re.sub(r"meter:(\d+)", lambda m: f"rate:{rates[m[1]]}", line) for line in tables if "actions" in line]
     return sorted(rules), len(meters) - len(set(re.findall(r"meter:(\d+)", " ".join(tables))))
 
 
 def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_path):
     def drift():
-        for line in chance.sample(DRIFTS, 3):
+        for line in rng.sample(DRIFTS, 3):
             with suppress(RunError):  # the meter is not there, or already is
                 net.run(f"ovs-ofctl -O OpenFlow13 {line}")
 
     def pause(send):
         send(signal.SIGSTOP)
-        time.sleep(chance.uniform(0.5, 4))
+        time.sleep(rng.uniform(0.5, 4))
         send(signal.SIGCONT)
 
     def hang():
@@ -102,11 +106,13 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
         net.start(config)
 
     def keep_writing():
-        while not calm:
+        while not finished:
             writer.write()
             time.sleep(0.05)
 
-    config, chance, calm = tmp_path / "net.yaml", random.Random(SEED), False
+    config = tmp_path / "net.yaml"
+    rng = random.Random(SEED)
+    finished = False
     config.write_text(CONFIG.replace("{name: backup,", "{name: backup, demand: 0.5,"))
     with closing(Deployment()) as net, ThreadPoolExecutor() as pool:
         faults = [
@@ -120,26 +126,27 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
             *[drift] * 3,
         ]
         net.start(config)
-        writer, end = Writer(net), time.monotonic() + SECONDS
+        writer = Writer(net)
+        end = time.monotonic() + SECONDS
         writing = pool.submit(keep_writing)
         try:
             while time.monotonic() < end:
-                for fault in chance.sample(faults, len(faults)):
+                for fault in rng.sample(faults, len(faults)):
                     if time.monotonic() < end:
-                        time.sleep(chance.uniform(0.5, 2.5))
+                        time.sleep(rng.uniform(0.5, 2.5))
                         fault()
         finally:
-            calm = True
+            finished = True
         writing.result()
         wait_for(lambda: net.ask("GET", "/health")[0] == 200, 40)
-        drift()  # which no restart will mend
+        drift()  # which no restart will repair
         state = writer.check()
         assert state and writer.statuses[200] > 20 and writer.statuses.keys() <= {0, 200, 201, 202, 404, 502, 503}
 
         def holds_the_writes():
-            rules, spare = on_switches(net)
+            rules, unused_meters = on_switches(net)
             found = re.findall(r"tp_dst=([1-9]\d*) actions=(?:rate:(\d+))?", "\n".join(rules))
-            return not spare and sorted(found) == sorted((str(port), str(kbps)) for port, kbps in state.items())
+            return not unused_meters and sorted(found) == sorted((str(port), str(kbps)) for port, kbps in state.items())
 
         wait_for(holds_the_writes)
 

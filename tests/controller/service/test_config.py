@@ -22,12 +22,12 @@ FLOW = "src: h1, dst: h3"
 
 @pytest.fixture
 def check(tmp_path):
-    def checked(text=GOOD):
+    def run_check(text=GOOD):
         (tmp_path / "net.yaml").write_text(text)
         result = CliRunner().invoke(main, ["controller", "--check", str(tmp_path / "net.yaml")])
         return result.exit_code, result.output
 
-    return checked
+    return run_check
 
 
 def test_check_shows_a_first_set_up_and_writes_nothing(check, tmp_path):
@@ -112,6 +112,24 @@ def test_a_store_of_version_1_is_read(check, tmp_path):
     assert (stored.policy.name, stored.flows[0].demand, stored.flows[0].match.dst_port) == ("tokens", 2, "5200-5207")
     assert "flows[0].name: a flow added through the API is called video" in check(GOOD.replace("backup", "video"))[1]
     assert "state.json: API flow video: src: no host is called h2" in check(GOOD.replace("name: h2", "name: h4"))[1]
+
+
+@pytest.mark.parametrize("commit", ["cb497b4", "5704493"])
+def test_a_store_that_a_release_wrote_opens_whole(check, tmp_path, commit):
+    """Each was written through that release's API. Never regenerate them."""
+    folder = shutil.copytree(Path(__file__).with_name(f"state-{commit}"), tmp_path / "net.state")
+    original = json.loads((folder / "state.json").read_text())
+    status, output = check()
+    changed = [line for line in output.splitlines() if line.startswith(("+", "~", "-"))]
+    assert status == 0 and f"revision {original['revision']}" in output
+    assert all(line.startswith("~ switch") for line in changed)  # the number of rules may differ
+
+    with closing(Store(folder)) as store:
+        store.save(read_state(folder))
+    original.setdefault("groups", {})
+    original["applied"]["settings"] |= {"enforce": "meter", "routing": "shortest", "forwarding": "fairmeter"}
+    assert json.loads((folder / "state.json").read_text()) == original
+    assert "~ settings: enforce meter -> queue" in check(GOOD + "enforce: queue")[1]
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def running(config):
         net.run("ovs-ofctl -O OpenFlow13 add-meter s1 meter=7,kbps,band=type=drop,rate=500")
         net.run("ovs-ofctl -O OpenFlow13 add-flow s1 priority=1128,ip,nw_dst=10.9.9.9,actions=meter:7,output:2")
         net.start(config)
-        healthy(net)
+        wait_until_healthy(net)
         yield net
 
 
@@ -46,7 +46,7 @@ def net(running):
     assert "Traceback" not in running.log()
 
 
-def healthy(net):
+def wait_until_healthy(net):
     wait_for(lambda: net.ask("GET", "/health")[0] == 200)
 
 
@@ -58,20 +58,22 @@ def stored(config):
     return [flow["name"] for flow in json.loads((config.parent / "net.state/state.json").read_text())["flows"]]
 
 
-def subflows(net):
-    """The rules that apply meters, and the meters' ids. Unused labels linger, and meters settle, for a moment."""
+def policing(net):
+    """Return the rules that apply meters, and the meters' ids. Unused labels linger, and meters settle, for a moment."""
     return [line.split(" kbps")[0] for line in net.tables() if "meter" in line]
 
 
 def metrics(net):
     families = text_string_to_metric_families(net.ask("GET", "/metrics")[1])
-    return {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
+    samples = [sample for family in families for sample in family.samples]
+    return {(sample.name, *sample.labels.values()): sample.value for sample in samples}
 
 
 def test_a_change_of_rate_reaches_the_receiver_and_the_metrics(net):
     flow = {**VIDEO, "demand": "2M", "match": {"protocol": "udp", "dst_port": 5201}}
     assert net.ask("POST", "/flows", flow)[0] == 201
-    report, seen = net.receive("h3", 5201), []
+    report = net.receive("h3", 5201)
+    seen = []
 
     def received():
         lines = re.findall(r"([\d.]+) Kbits/sec", net.run(f"cat {report}"))
@@ -79,7 +81,12 @@ def test_a_change_of_rate_reaches_the_receiver_and_the_metrics(net):
 
     def next_rate():
         start = len(received()) + 1
-        wait_for(lambda: seen.append(metrics(net)) or len(received()) >= start + 3)
+
+        def scrape_until_reported():
+            seen.append(metrics(net))
+            return len(received()) >= start + 3
+
+        wait_for(scrape_until_reported)
         return median(received()[start : start + 3])
 
     with ThreadPoolExecutor() as pool:
@@ -91,7 +98,7 @@ def test_a_change_of_rate_reaches_the_receiver_and_the_metrics(net):
         sender.result()
 
     def typical(name, *labels):
-        return median(each[(f"fairmeter_{name}_bits_per_second", *labels)] for each in seen) / 1e6
+        return median(scrape[(f"fairmeter_{name}_bits_per_second", *labels)] for scrape in seen) / 1e6
 
     offered = 6 * 1442 / 1400
     assert typical("flow_allocated", "video") == 4
@@ -114,7 +121,7 @@ def test_flows_and_the_policy_are_added_changed_and_removed(net, config):
     assert any("tp_dst=22" in line for line in net.tables())
     assert "s1 → s2" in net.ask("GET", "/allocation")[1]["flows"][0]["explanation"]
     assert net.ask("PUT", "/policy", {"name": "none"})[1]["policy"]["origin"] == "api"
-    assert set(rates(net).values()) == {None} and len(subflows(net)) == len(FOREIGN)
+    assert set(rates(net).values()) == {None} and len(policing(net)) == len(FOREIGN)
     assert net.ask("DELETE", "/policy")[1]["policy"] == {"name": "maxmin", "options": {}, "origin": "config"}
     assert net.ask("DELETE", "/flows/ssh")[0] == 200
     assert not any("tp_dst=22" in line for line in net.tables())
@@ -124,7 +131,8 @@ def test_flows_and_the_policy_are_added_changed_and_removed(net, config):
 def test_bad_requests_change_nothing(net, config):
     code = config.with_name("mine.py")
     code.write_text(f"open({str(code)!r} + '.ran', 'w')")
-    video, before = json.dumps(VIDEO).encode(), net.ask("GET", "/flows")
+    video = json.dumps(VIDEO).encode()
+    before = net.ask("GET", "/flows")
     for status, text, *request in [
         (422, "demnd: unknown key; did you mean demand?", "POST", "/flows", {**VIDEO, "demnd": 1}),
         (422, "demand: must not be negative", "POST", "/flows", {**VIDEO, "demand": -1}),
@@ -143,7 +151,7 @@ def test_bad_requests_change_nothing(net, config):
         (400, "not valid JSON", "POST", "/flows", b"{"),
         (400, "finite", "POST", "/flows", b'{"demand": NaN}'),
         (403, "web pages", "POST", "/flows", VIDEO, {"Origin": "https://example.org"}),
-        (403, "web pages", "GET", "/flows", None, {"Sec-Fetch-AttachedNetwork": "cross-site"}),
+        (403, "web pages", "GET", "/flows", None, {"Sec-Fetch-Site": "cross-site"}),
         (403, "Host", "POST", "/flows", VIDEO, {"Host": "127.0.0.1.example.org:8080"}),
         (415, "application/json", "POST", "/flows", VIDEO, {"Content-Type": "text/plain"}),
         (413, "65536", "POST", "/flows", video.ljust(65537)),
@@ -163,7 +171,8 @@ def test_many_flows_are_written_at_once_or_not_at_all(net, config):
     def on_switches():
         return sorted(map(int, re.findall(r"tp_dst=([1-9]\d*)", " ".join(net.tables()))))
 
-    revision, many = net.ask("GET", "/flows")[1]["revision"], [flow(port) for port in range(1, 1001)]
+    revision = net.ask("GET", "/flows")[1]["revision"]
+    many = [flow(port) for port in range(1, 1001)]
     status, reply = net.ask("PATCH", "/flows", {"flows": many})
     assert (status, reply["revision"], len(stored(config))) == (200, revision + 1, 1000)
     assert net.ask("PUT", "/flows", {"flows": many})[1]["revision"] == revision + 1
@@ -187,29 +196,29 @@ def test_many_flows_are_written_at_once_or_not_at_all(net, config):
     net.run("ovs-vsctl clear bridge s1 flow_tables")
     assert (status, on_switches(), len(stored(config))) == (502, list(range(1, 1001)), 1000)
 
-    assert net.ask("PATCH", "/flows", {"flows": [flow(1, name="heir")], "remove": ["f1", "gone"]})[0] == 200
+    assert net.ask("PATCH", "/flows", {"flows": [flow(1, name="successor")], "remove": ["f1", "gone"]})[0] == 200
     assert net.ask("PUT", "/flows", {"flows": [flow(7), flow(2001)]})[0] == 200
     assert (on_switches(), stored(config)) == ([7, 2001], ["f7", "f2001"])
 
 
 def test_a_write_that_a_switch_or_the_disk_refuses_is_undone(net, config):
-    before = rates(net), subflows(net)
+    before = rates(net), policing(net)
     limit = "--id=@t create flow_table flow_limit=1 overflow_policy=refuse"
     net.run(f"ovs-vsctl -- {limit} -- set bridge s1 flow_tables:0=@t")
     status, reply = net.ask("POST", "/flows", VIDEO)
     net.run("ovs-vsctl clear bridge s1 flow_tables")
     assert status == 502 and "flow video: switch s1 did not add a rule" in reply["error"]
-    assert (rates(net), subflows(net), stored(config)) == (*before, [])
+    assert (rates(net), policing(net), stored(config)) == (*before, [])
 
     folder = config.parent / "net.state"
     net.run(f"mount --bind -o ro {folder} {folder}")
     status, reply = net.ask("POST", "/flows", VIDEO)
     net.run(f"umount {folder}")
     assert status == 507 and "Read-only" in reply["error"]
-    assert (rates(net), subflows(net), stored(config)) == (*before, [])
+    assert (rates(net), policing(net), stored(config)) == (*before, [])
 
 
-def test_a_write_says_which_switch_is_away_and_lands_when_it_returns(net, config):
+def test_a_write_says_which_switch_is_disconnected_and_lands_when_it_returns(net, config):
     net.point("s1", "tcp:127.0.0.1:6654")
     status, reply = net.ask("POST", "/flows", VIDEO)
     assert (status, reply["confirmed"], reply["away"], stored(config)) == (202, False, ["s1"], ["video"])
@@ -217,14 +226,14 @@ def test_a_write_says_which_switch_is_away_and_lands_when_it_returns(net, config
     assert net.ask("GET", "/health")[0] == 503
     wait_for(lambda: net.ask("GET", "/counters")[1]["flows"][0]["offered_mbps"] is None)
     net.point("s1", "tcp:127.0.0.1:6653")
-    healthy(net)
+    wait_until_healthy(net)
     assert rates(net) == pytest.approx({"backup": 4.95, "video": 4.95})
 
 
 def test_check_and_reload(net, config):
     net.ask("POST", "/flows", VIDEO)
     state = config.parent / "net.state/state.json"
-    before = rates(net), subflows(net), state.read_bytes()
+    before = rates(net), policing(net), state.read_bytes()
     for text, cause in [
         (CONFIG.replace("capacity: 10", "capacity: fast"), "net.yaml:6: links[0].capacity"),
         (CONFIG.replace("name: h2", "name: h4"), "API flow video: src: no host is called h2"),
@@ -236,7 +245,7 @@ def test_check_and_reload(net, config):
     config.write_text(CONFIG.replace("capacity: 10", "capacity: 20"))
     status, output = net.command("controller", "--check", config)
     assert status == 0 and "capacity 10 -> 20" in output and "~ flow video: rate 4.95 -> 9.9" in output
-    assert (rates(net), subflows(net), state.read_bytes()) == before
+    assert (rates(net), policing(net), state.read_bytes()) == before
     net.reload()
     assert rates(net) == pytest.approx({"backup": 9.9, "video": 9.9})
     assert net.ask("GET", "/health")[1]["reload_error"] is None
@@ -259,15 +268,16 @@ def test_a_switch_that_leaves_the_file_is_cleared_of_our_rules(net, config):
 
 def test_the_openflow_process_is_started_again(net):
     net.ask("POST", "/flows", VIDEO)
-    before = rates(net), subflows(net)
+    before = rates(net), policing(net)
     net.kill_child()
     wait_for(lambda: net.ask("GET", "/health")[1]["restarts"] == 1)
-    healthy(net)
-    assert (rates(net), subflows(net)) == before
+    wait_until_healthy(net)
+    assert (rates(net), policing(net)) == before
 
 
 def test_no_acknowledged_write_is_lost_to_other_clients_or_to_sigkill(net, config):
-    acknowledged, ports = [], count(1000)
+    acknowledged = []
+    ports = count(1000)
 
     def client():
         while True:
@@ -284,9 +294,9 @@ def test_no_acknowledged_write_is_lost_to_other_clients_or_to_sigkill(net, confi
         clients = [pool.submit(client) for _ in range(6)]
         wait_for(lambda: len(acknowledged) >= 40)
         net.stop(signal.SIGKILL)
-    assert [each.result() for each in clients] == [None] * 6
+    assert [future.result() for future in clients] == [None] * 6
     net.start(config)
-    healthy(net)
+    wait_until_healthy(net)
     weights = {flow["name"]: flow["weight"] for flow in net.ask("GET", "/flows")[1]["flows"]}
     assert all(weights[name] >= weight for _, name, weight in acknowledged)
     assert len({revision for revision, _, _ in acknowledged}) == len(acknowledged)
@@ -316,7 +326,8 @@ def test_tls_and_a_token(tmp_path, runtime):
     certify("stranger")
     for name in ("controller", "switch"):
         certify(name, "-CA", "ca.pem", "-CAkey", "ca.key")
-    token, config = "a-token-of-some-length", tmp_path / "net.yaml"
+    token = "a-token-of-some-length"
+    config = tmp_path / "net.yaml"
     (tmp_path / "token").write_text(token + "\n")
     pair = "certificate: controller.pem, key: controller.key"
     config.write_text(
@@ -331,7 +342,7 @@ def test_tls_and_a_token(tmp_path, runtime):
         wait_for(lambda: "certificate verify failed" in net.log())
         assert net.ask("GET", "/health")[1]["away"] == ["s1", "s2"] and net.tables() == []
         present("switch")
-        healthy(net)
+        wait_until_healthy(net)
         for wrong in ("", token, "Bearer", f"Bearer {token}x", f"Basic {token}", "Bearer é"):
             assert net.ask("POST", "/flows", VIDEO, {"Authorization": wrong})[0] == 401
         assert net.ask("POST", "/flows", VIDEO, {"Origin": "null"})[0] == 403
@@ -340,9 +351,9 @@ def test_tls_and_a_token(tmp_path, runtime):
         net.reload()
         assert net.ask("GET", "/flows")[0] == 401
         assert net.ask("GET", "/flows", None, {"Authorization": f"Bearer {token[::-1]}"})[0] == 200
-        before = subflows(net)
+        before = policing(net)
         assert net.stop(signal.SIGTERM) == 0
-        assert subflows(net) == before and len(before) == 4
+        assert policing(net) == before and len(before) == 4
         assert token not in net.log() and "Traceback" not in net.log()
 
 
@@ -375,7 +386,7 @@ def test_groups_share_as_one_and_are_stored(net, config):
         assert answer[0] == status and words in answer[1]["error"], answer
     assert state.read_text() == before
     assert net.ask("DELETE", "/groups/red")[0] == 200
-    assert "groups" not in json.loads(state.read_text()) and rates(net)["backup"] == pytest.approx(4.95)
+    assert json.loads(state.read_text())["groups"] == {} and rates(net)["backup"] == pytest.approx(4.95)
 
 
 @pytest.mark.parametrize("device", ["s1-s2", "h2"])

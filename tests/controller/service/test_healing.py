@@ -30,14 +30,15 @@ class Slow(MaxMin):
             threading.Event().wait()
         return super().allocate(problem)
 """
-IMPATIENT = """
+WITH_SHORT_TIMEOUTS = """
 from fairmeter.cli import main
 from fairmeter.controller import _supervisor
 from fairmeter.controller.service import _service
 
-def start(self, *arguments, usual=_service.Service.__init__):
-    usual(self, *arguments)
-    _service._PATIENCE, _supervisor.POLICY_TIMEOUT = 1, 4
+def start(self, *arguments, original=_service.Service.__init__):
+    original(self, *arguments)
+    _service.WRITE_TIMEOUT = 1
+    _supervisor.POLICY_TIMEOUT = 4
 
 _service.Service.__init__ = start
 main()
@@ -61,37 +62,39 @@ def health(net):
     return net.ask("GET", "/health")[1]
 
 
-def healthy(net):
+def wait_until_healthy(net):
     wait_for(lambda: health(net)["confirmed"], 40)
 
 
 def test_a_hung_process_fails_the_check_starves_the_watchdog_and_is_replaced(net, config):
-    def news():
-        heard = []
+    def notifications():
+        messages = []
         with suppress(BlockingIOError):
             while True:
-                heard.append(systemd.recv(100, socket.MSG_DONTWAIT))
-        return heard
+                messages.append(systemd.recv(100, socket.MSG_DONTWAIT))
+        return messages
 
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
-        systemd.bind(address := str(config.with_name("notify")))
+        address = str(config.with_name("notify"))
+        systemd.bind(address)
         command = ["env", f"NOTIFY_SOCKET={address}", "WATCHDOG_USEC=400000", FAIRMETER, "controller"]
         net.start(config, None, None, command)
-        assert wait_for(news)[0] == b"READY=1"
-        healthy(net)
+        assert wait_for(notifications)[0] == b"READY=1"
+        wait_until_healthy(net)
         assert net.ask("POST", "/flows", VIDEO)[0] == 201
-        before = wait_for(lambda: "rate=4950 burst_size=4950" in " ".join(tables := net.tables()) and tables)
+        wait_for(lambda: "rate=4950 burst_size=4950" in " ".join(net.tables()))
+        before = net.tables()
         net.kill_child(signal.SIGSTOP)
         wait_for(lambda: net.ask("GET", "/health")[0] == 503)
         assert health(net)["errors"] == ["the OpenFlow process does not answer"]
-        assert b"WATCHDOG=1" in news()
+        assert b"WATCHDOG=1" in notifications()
         assert net.ask("DELETE", "/flows/video") == (503, {"error": "the OpenFlow process does not answer; try again"})
         assert "fairmeter_confirmed 0.0" in net.ask("GET", "/metrics")[1]
         assert net.ask("GET", "/counters")[1]["flows"][0]["offered_mbps"] is None
         time.sleep(0.5)
-        assert not news()
-        healthy(net)
-        assert health(net)["restarts"] == 1 and b"WATCHDOG=1" in wait_for(news)
+        assert not notifications()
+        wait_until_healthy(net)
+        assert health(net)["restarts"] == 1 and b"WATCHDOG=1" in wait_for(notifications)
     assert [line for line in net.tables() if "meter:" in line] == [line for line in before if "meter:" in line]
     assert net.ask("DELETE", "/flows/video")[0] == 200
 
@@ -100,9 +103,10 @@ def test_a_slow_policy_is_no_hang_and_holds_up_neither_reads_nor_a_stop(net, con
     config.with_name("slow.py").write_text(SLOW)
     config.write_text(CONFIG.replace("policy: maxmin", "policy: slow.py"))
     net.start(config)
-    healthy(net)
+    wait_until_healthy(net)
     with ThreadPoolExecutor() as pool:
-        write, answers = pool.submit(net.ask, "POST", "/flows", VIDEO), []
+        write = pool.submit(net.ask, "POST", "/flows", VIDEO)
+        answers = []
         while not write.done():
             answers += [net.ask("GET", path)[0] for path in ("/health", "/metrics")]
             time.sleep(0.2)
@@ -123,21 +127,21 @@ def test_it_starts_without_room_on_its_disk_and_recovers(net, config):
     net.run(f"fallocate -l 60k {disk}/filler")
     net.run(f"mount -o remount,ro {disk}")
     net.start(config)
-    healthy(net)
+    wait_until_healthy(net)
     assert sum("rate=4950" in line for line in net.tables()) == 2
-    for trouble, cure in (("Read-only", f"mount -o remount,rw {disk}"), ("No space", f"rm {disk}/filler")):
+    for fault, fix in (("Read-only", f"mount -o remount,rw {disk}"), ("No space", f"rm {disk}/filler")):
         status, reply = net.ask("DELETE", "/flows/video")
-        assert status == 507 and trouble in reply["error"] and trouble in health(net)["store_error"]
+        assert status == 507 and fault in reply["error"] and fault in health(net)["store_error"]
         assert "fairmeter_store_ok 0.0" in net.ask("GET", "/metrics")[1]
-        net.run(cure)
+        net.run(fix)
     wait_for(lambda: health(net)["store_error"] is None)
     assert net.ask("DELETE", "/flows/video")[0] == 200
 
 
-def test_a_pass_that_never_ends_fails_the_check_and_is_replaced(net, config):
+def test_a_reconcile_that_never_ends_fails_the_check_and_is_replaced(net, config):
     config.with_name("slow.py").write_text(SLOW)
     config.write_text(CONFIG.replace("policy: maxmin", "policy: slow.py"))
-    net.start(config, None, None, [sys.executable, "-c", IMPATIENT, "controller"])
+    net.start(config, None, None, [sys.executable, "-c", WITH_SHORT_TIMEOUTS, "controller"])
     assert net.ask("POST", "/flows", {**VIDEO, "name": "stuck"})[0] == 503
     assert "has been at one update for more than 1 s" in health(net)["errors"][0]
     wait_for(lambda: not health(net)["errors"], 30)

@@ -20,12 +20,14 @@ hosts:
 """
 PROTOCOLS = {"tcp": 6, "udp": 17, "other": 47}
 PORTS = {None: {4, 5, 9}, "4-5": {4, 5}, 4: {4}, 5: {5}}
-SOURCES, TARGETS = ["10.0.0.0", "10.0.0.1"], ["10.0.1.0", "10.0.1.1"]
+SOURCES = ["10.0.0.0", "10.0.0.1"]
+TARGETS = ["10.0.1.0", "10.0.1.1"]
 
 
-def some_match(rng):
+def random_match(rng):
     protocol = rng.choice([None, "tcp", "tcp", "udp"])
-    src, dst = rng.choice([None, None, *SOURCES]), rng.choice([None] * 6 + TARGETS)
+    src = rng.choice([None, None, *SOURCES])
+    dst = rng.choice([None] * 6 + TARGETS)
     return {"src": src, "dst": dst, "protocol": protocol, "dst_port": rng.choice(list(PORTS)) if protocol else None}
 
 
@@ -34,7 +36,7 @@ def packets(match):
     return set(product(*([match[key]] if match[key] else every for key, every in fields), PORTS[match["dst_port"]]))
 
 
-def hits(rule, packet):
+def rule_matches(rule, packet):
     src, dst, protocol, port = packet
     header = {"ipv4_src": src, "ipv4_dst": dst, "ip_proto": PROTOCOLS[protocol], f"{protocol}_dst": port}
     for field, wanted in rule.key.match:
@@ -51,14 +53,21 @@ def hits(rule, packet):
 
 def test_each_packet_goes_to_its_narrowest_flow_or_the_flows_are_refused(tmp_path):
     (tmp_path / "net.yaml").write_text(CONFIG)
-    config, rng, verdicts = load_config(tmp_path / "net.yaml"), random.Random(1), Counter()
+    config = load_config(tmp_path / "net.yaml")
+    rng = random.Random(1)
+    verdicts = Counter()
     for _ in range(800):
-        matches = {name: some_match(rng) for name in "xyz"}
+        matches = {name: random_match(rng) for name in "xyz"}
         sets = {name: packets(match) for name, match in matches.items()}
         inner = {name: [other for other in sets if sets[other] < sets[name]] for name in sets}
         unordered = any(a & b and not (a < b or b < a) for a, b in combinations(sets.values(), 2))
-        own = {name: sets[name].difference(*(sets[other] for other in inner[name])) for name in sets}
-        expected = "unordered" if unordered else "fine" if all(own.values()) else "shadowed"
+        exclusive = {name: sets[name].difference(*(sets[other] for other in inner[name])) for name in sets}
+        if unordered:
+            expected = "unordered"
+        elif all(exclusive.values()):
+            expected = "fine"
+        else:
+            expected = "shadowed"
         verdicts[expected] += 1
         flows = [FlowSpec(name=name, src="a", dst="b", match=match) for name, match in matches.items()]
         try:
@@ -69,8 +78,10 @@ def test_each_packet_goes_to_its_narrowest_flow_or_the_flows_are_refused(tmp_pat
         assert expected == "fine", matches
         assert desired.yields_to == {name: others for name, others in inner.items() if others}
         rules = [rule for rule in desired.tables.rules.values() if rule.kind == LANE]
-        for name in own:
-            for packet in own[name]:
-                best, *rest = sorted((rule for rule in rules if hits(rule, packet)), key=lambda r: -r.key.priority)
+        for name in exclusive:
+            for packet in exclusive[name]:
+                best, *rest = sorted(
+                    (rule for rule in rules if rule_matches(rule, packet)), key=lambda r: -r.key.priority
+                )
                 assert best.flow == flow_id(name) and all(rule.key.priority < best.key.priority for rule in rest)
     assert len(verdicts) == 3, verdicts
