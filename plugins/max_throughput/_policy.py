@@ -4,7 +4,7 @@ import numpy as np
 
 from fairmeter import Allocation, Allocator, Problem
 from fairmeter.plugins.max_throughput._evidence import Prices
-from fairmeter.plugins.max_throughput._packing import pack
+from fairmeter.plugins.max_throughput._solver import pack
 
 
 class MaxThroughput(Allocator):

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 
 from fairmeter import Allocation, Ints
-from fairmeter.plugins._turns import turns_of
+from fairmeter.plugins._fill_times import turns_of
 from fairmeter.plugins.maxmin._filling import LIMIT
 
 TOLERANCE = 1e-9  # relative

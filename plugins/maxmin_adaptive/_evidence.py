@@ -11,7 +11,7 @@ import numpy as np
 from fairmeter import Allocation, Evidence, Floats, Ints, Problem
 from fairmeter.plugins.maxmin._evidence import Bottlenecks
 from fairmeter.plugins.maxmin._filling import DEMAND
-from fairmeter.plugins.maxmin_adaptive._rule import Crossings
+from fairmeter.plugins.maxmin_adaptive._solver import Crossings
 
 UNSETTLED = -2  # the bottleneck of a flow that nothing holds back yet
 _CLOSE = 1 - 5e-10

@@ -14,8 +14,7 @@ from fairmeter import Allocation, Floats, InputError, IterativeAllocator, Observ
 from fairmeter.plugins.maxmin._filling import fill
 from fairmeter.plugins.maxmin_adaptive._evidence import UNSETTLED, Rounds, find_bottlenecks
 from fairmeter.plugins.maxmin_adaptive._live import play_round
-from fairmeter.plugins.maxmin_adaptive._rule import Crossings
-from fairmeter.plugins.maxmin_adaptive._simulation import TICK, asynchronous, longest_round_trip, synchronous
+from fairmeter.plugins.maxmin_adaptive._solver import TICK, Crossings, asynchronous, longest_round_trip, synchronous
 
 _STILL = 1e-10  # relative; a smaller change is rounding
 _LABEL = "distance from the max-min fair rates (Mbit/s)"

@@ -12,11 +12,11 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from fairmeter import Allocation, Floats, Ints, Problem, Routing
-from fairmeter.plugins._turns import turns_of
+from fairmeter.plugins._fill_times import turns_of
 
 if TYPE_CHECKING:
-    from fairmeter.plugins.maxmin_multipath._choices import Confined
-    from fairmeter.plugins.maxmin_multipath._levels import Bottleneck
+    from fairmeter.plugins.maxmin_multipath._allowed_paths import Confined
+    from fairmeter.plugins.maxmin_multipath._filling import Bottleneck
 
 TOLERANCE = 1e-6  # relative to the flow or link in question
 _ROUNDING = 1e-11  # of an inequality's bound; a narrow link in a wide cut cannot be filled more exactly

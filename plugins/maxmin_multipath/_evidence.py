@@ -11,9 +11,9 @@ import numpy as np
 
 from fairmeter import Allocation, Evidence, Floats, Flow
 from fairmeter.plugins._pins import with_twins
+from fairmeter.plugins.maxmin_multipath._allowed_paths import Confined
 from fairmeter.plugins.maxmin_multipath._check import TOLERANCE, faults
-from fairmeter.plugins.maxmin_multipath._choices import Confined
-from fairmeter.plugins.maxmin_multipath._levels import Bottleneck
+from fairmeter.plugins.maxmin_multipath._filling import Bottleneck
 
 _NAMED = 6  # the most links or terms in an explanation
 

@@ -1,16 +1,91 @@
-"""The paper's water-filling, over those inequalities of the throughput polytope that are known so far."""
+"""The fair rates: fill over the known inequalities, and learn more of them until the rates can be routed."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from fairmeter import Floats, Ints
-from fairmeter.plugins.maxmin_multipath._choices import Choices
-from fairmeter.plugins.maxmin_multipath._rise import CRUMBS, Rise
+from fairmeter import Floats, Ints, Problem
+from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins.maxmin_multipath._allowed_paths import Choices
+
+CRUMBS = 1e-11  # of a bound; what earlier priorities and minimums seem to leave of one that they have filled
+
+
+class Rise:
+    """The rates of the growing `flows` as a function of time, while all others keep their `rates`.
+
+    A flow with no group has its weight times the time, within its minimum and its demand. A group's total in this
+    priority is its weight times the time, within its minimums and its limit, and is divided likewise among its flows.
+    `ends` holds when each flow stops for its demand or its group's limit. From `late` on, nothing else is to start.
+    """
+
+    def __init__(self, problem: Problem, flows: Ints, rates: Floats) -> None:
+        self._weights, self._floors = problem.weights[flows], problem.minimums[flows]
+        self._demands = problem.demands[flows]
+        self._starts, self.ends = self._floors / self._weights, self._demands / self._weights
+        self._grouped = np.flatnonzero(problem.memberships[flows] >= 0)
+        if len(self._grouped):
+            self._groups = _Groups(problem, flows[self._grouped], rates)
+            self._starts[self._grouped], self.ends[self._grouped] = self._groups.starts, self._groups.ends
+        self.end = float(self.ends.max())
+        self.late = float(max(self._starts.max(), self.ends.max(initial=0, where=np.isfinite(self.ends))))
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        """The rates, and how fast they are rising."""
+        rates = np.where(time < self.ends, np.maximum(self._weights * time, self._floors), self._demands)
+        pace = self._weights.copy()
+        if len(self._grouped):
+            rates[self._grouped], pace[self._grouped] = self._groups.at(time)
+        return rates, np.where((self._starts <= time) & (time < self.ends), pace, 0.0)
+
+
+class _Groups:
+    """Growing flows that have a group. `starts` and `ends` say, for each flow, when its group's total moves."""
+
+    def __init__(self, problem: Problem, flows: Ints, rates: Floats) -> None:
+        self._weights, self._floors = problem.weights[flows], problem.minimums[flows]
+        self._demands = problem.demands[flows]
+        numbers, self._labels = np.unique(problem.memberships[flows], return_inverse=True)
+        listed = list(problem.used_groups.values())
+        groups = [listed[number] for number in numbers.tolist()]
+        others = rates.copy()
+        others[flows] = 0
+        peers = others * (problem.priorities == problem.priorities[flows[0]])
+        limits = np.array([np.inf if group.limit is None else group.limit for group in groups])
+        taken = problem.group_totals(others)[numbers][self._labels]
+        room = limits[self._labels] - taken
+        self._speeds = np.array([group.weight for group in groups])[self._labels]
+        self._settled = problem.group_totals(peers)[numbers][self._labels]
+        self._least, self._wanted = self._sums(self._floors), self._sums(self._demands)
+        self._most = np.where(room - self._least > CRUMBS * taken, np.minimum(room, self._wanted), self._least)
+        self.starts = (self._settled + self._least) / self._speeds
+        self.ends = (self._settled + self._most) / self._speeds
+
+    def _sums(self, values: Floats) -> Floats:
+        """For each flow, the sum over its group."""
+        return np.bincount(self._labels, values).astype(np.float64, copy=False)[self._labels]
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        """Divide each total by weight. Where bounds are broken, those of the side that is broken more are final."""
+        totals = np.where(time < self.ends, np.maximum(self._speeds * time - self._settled, self._least), self._most)
+        rates = np.where(totals >= self._wanted, self._demands, self._floors)
+        loose = (time >= self.starts) & (totals < self._wanted)
+        while True:
+            weights = self._weights * loose
+            parts = np.divide(weights, self._sums(weights), out=np.zeros(len(weights)), where=loose)
+            shares = parts * (totals - self._sums(np.where(loose, 0.0, rates)))
+            rates = np.where(loose, np.clip(shares, self._floors, self._demands), rates)
+            bends = np.where(loose, rates - shares, 0.0)
+            final = (bends != 0) & (bends * self._sums(bends) >= 0)
+            if not final.any():
+                return rates, parts * self._speeds
+            loose &= ~final
+
 
 _ROUNDING = 4e-15  # of an inequality's bound; with no more to spare than this, it is tight
 
@@ -134,3 +209,69 @@ def _first_tight(
         time = min(time + float((gaps[moving] / speeds[moving]).min(initial=math.inf)), rise.end)
         if not early < time < late:
             time = (early + late) / 2 if late < math.inf else max(rise.late, 2 * early)
+
+
+_TIE = 1e-9  # relative; levels this close are one
+_LEAST_STRIDE = 4  # levels in a trial; with fewer, most runs of the program only confirm what is known
+
+
+@dataclass(frozen=True, eq=False)
+class Bottleneck:
+    """The inequality `coefficients` · rates ≤ `prices` · capacities, which stops `flows` at `level` times their weight.
+
+    It is the paper's βθ ≤ wu (Theorem 1), and the arcs that have a price are its separating edge set (equation 8).
+    """
+
+    level: float
+    flows: Ints
+    coefficients: Floats
+    prices: Floats
+
+
+class Router(Protocol):
+    """A linear program that tries to route given rates."""
+
+    looks_ahead: bool
+    """Whether it is quicker to ask about several levels at once than about each."""
+
+    def obstacles(self, rates: Floats) -> Iterator[Sequence[Floats]]:
+        """Link prices whose inequalities the rates may break. If it is run to its end, it has routed the rates."""
+
+
+def fair_rates(choices: Choices, router: Router, pulse: Pulse) -> tuple[Floats, list[Bottleneck]]:
+    """Each flow's max-min fair rate, and the bottlenecks from the lowest up. `router` is left holding those rates.
+
+    Every inequality holds under all routings. So if the rates that some of them allow can be routed, each flow that
+    they stopped is really stuck, and the rest of the polytope is never needed.
+    """
+    least = _LEAST_STRIDE if router.looks_ahead else 1
+    sure, stride = Filling.opening(choices), least
+    while len(sure.waiting):
+        trial, count = sure, len(choices.claimants)
+        for _ in range(stride):
+            pulse.beat(f"{count - len(sure.waiting):,} of {count:,} flows have their rates")
+            trial = trial.advanced() if len(trial.waiting) else trial
+        for prices in router.obstacles(trial.rates):
+            if (wiser := sure.learning(prices, trial)) is not sure:
+                sure, stride = wiser, max(least, stride // 2)
+                break
+        else:
+            sure, stride = trial, 2 * stride if router.looks_ahead else 1
+    return sure.rates, _bottlenecks(choices, sure.stops)
+
+
+def _bottlenecks(choices: Choices, stops: Sequence[Stop]) -> list[Bottleneck]:
+    """Theorem 1 wants every lower flow in an inequality, so one that lacks any takes in the one before."""
+    bottlenecks: list[Bottleneck] = []
+    for number, stop in enumerate(stops):
+        level, flows, lengths = stop.time, stop.flows, choices.lengths(stop.prices)
+        unit = lengths[flows].min()
+        prices, coefficients = stop.prices / unit, lengths / unit
+        if bottlenecks:
+            last = bottlenecks[-1]
+            if np.any((last.coefficients > 0) & (coefficients == 0)):
+                prices, coefficients = prices + last.prices, coefficients + last.coefficients
+            if stop.priority == stops[number - 1].priority and level <= last.level * (1 + _TIE):
+                level, flows = last.level, np.union1d(bottlenecks.pop().flows, flows)
+        bottlenecks.append(Bottleneck(level, flows, coefficients, prices))
+    return bottlenecks

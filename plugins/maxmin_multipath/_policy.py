@@ -12,13 +12,11 @@ from threadpoolctl import threadpool_limits
 from fairmeter import Allocation, AllocationError, Allocator, Floats, Problem, Routing
 from fairmeter.plugins._pins import pin_warnings
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.maxmin_multipath._bulk import BulkProgram
-from fairmeter.plugins.maxmin_multipath._choices import Choices, Confined, Path, Split
+from fairmeter.plugins.maxmin_multipath._allowed_paths import Choices, Confined, Path, Split
+from fairmeter.plugins.maxmin_multipath._detour_program import BulkProgram
 from fairmeter.plugins.maxmin_multipath._evidence import Bottlenecks, PathLimit
-from fairmeter.plugins.maxmin_multipath._levels import Bottleneck, fair_rates
-from fairmeter.plugins.maxmin_multipath._paths import PathProgram
-from fairmeter.plugins.maxmin_multipath._program import NoOptimum
-from fairmeter.plugins.maxmin_multipath._routing import route
+from fairmeter.plugins.maxmin_multipath._filling import Bottleneck, fair_rates
+from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram, route
 
 _REROUTES = 3  # how often the flows within the path limit may move to make up for those that were cut down to it
 

@@ -12,10 +12,9 @@ from scipy.spatial import ConvexHull, QhullError
 
 from fairmeter import AllocationError, Floats, Flow, InputError, Network, Problem, Subject
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.maxmin_multipath._choices import Choices
+from fairmeter.plugins.maxmin_multipath._allowed_paths import Choices
 from fairmeter.plugins.maxmin_multipath._evidence import term
-from fairmeter.plugins.maxmin_multipath._paths import PathProgram
-from fairmeter.plugins.maxmin_multipath._program import NoOptimum
+from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram
 
 MOST_FLOWS = 6
 _MOST_POINTS = 3000

@@ -8,7 +8,7 @@ from support import EXAMPLES
 
 from fairmeter import Flow, Host, InputError, Link, Network, Problem, allocate
 from fairmeter.plugins.maxmin_adaptive import asynchronous, synchronous
-from fairmeter.plugins.maxmin_adaptive._rule import Crossings
+from fairmeter.plugins.maxmin_adaptive._solver import Crossings
 from fairmeter.reproduce._lambda_networks import TABLE_I, five_to_one, random_case
 from fairmeter.topos import load_scenario
 

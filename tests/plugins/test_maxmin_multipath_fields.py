@@ -13,7 +13,7 @@ from spoiling import misplaced, spoiled, unnoticed
 
 from fairmeter import Flow, Group, InputError, Link, Network, Problem, allocate
 from fairmeter.plugins._highs import STALLED, failure
-from fairmeter.plugins.maxmin_multipath import _bulk, _detours, _policy
+from fairmeter.plugins.maxmin_multipath import _detour_program, _policy
 
 POLICY = "maxmin-multipath"
 TRIANGLE = Network([Link(*ends, 6) for ends in ("ab", "ac", "cb")])
@@ -32,7 +32,7 @@ def in_bulk(monkeypatch):
     """Calling it makes even a small problem take the program for very many flows, with nothing to fall back on."""
 
     def force():
-        monkeypatch.setattr(_bulk, "_MANY", 0)
+        monkeypatch.setattr(_detour_program, "_MANY", 0)
         monkeypatch.setattr(_policy, "PathProgram", None)
 
     return force
@@ -131,7 +131,7 @@ def test_the_program_in_bulk_needs_no_cuts_on_a_mesh(seed, in_bulk, monkeypatch)
     flows = [Flow(f"{a}>{b}", a, b) for a, b in permutations(network.switches, 2)]
     due = allocate(network, flows, POLICY)
     in_bulk()
-    monkeypatch.setattr(_bulk.Cuts, "overloaded", lambda *_: iter(()))
+    monkeypatch.setattr(_detour_program.Cuts, "overloaded", lambda *_: iter(()))
     allocation = allocate(network, flows, POLICY)
     assert allocation.rates == pytest.approx(due.rates, rel=1e-8)
     assert allocation.loads.sum() <= 1.01 * due.loads.sum()
@@ -150,7 +150,7 @@ def test_a_solver_that_stalls_is_replaced(monkeypatch, in_bulk):
     network, flows = all_pairs(0, 8, demands=False)
     due, stalls = allocate(network, flows, POLICY).rates, iter([None, STALLED, None, STALLED])
     in_bulk()
-    monkeypatch.setattr(_detours, "failure", lambda *given: next(stalls, None) or failure(*given))
+    monkeypatch.setattr(_detour_program, "failure", lambda *given: next(stalls, None) or failure(*given))
     assert allocate(network, flows, POLICY).rates == pytest.approx(due, rel=1e-9)
     assert not list(stalls)
 
@@ -180,8 +180,8 @@ def test_the_program_in_bulk_finds_short_paths_along_chains(seed, in_bulk):
 
 
 def test_the_program_by_flow_takes_over_if_the_other_fails(monkeypatch):
-    monkeypatch.setattr(_bulk, "_MANY", 0)
-    monkeypatch.setattr(_bulk, "_SLACK", ())
+    monkeypatch.setattr(_detour_program, "_MANY", 0)
+    monkeypatch.setattr(_detour_program, "_SLACK", ())
     assert from_a_to_b({}, {"weight": 2}).rates == pytest.approx([4, 8])
 
 
