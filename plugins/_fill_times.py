@@ -10,7 +10,7 @@ from itertools import accumulate
 from fairmeter import Allocation
 
 
-def turns_of(allocation: Allocation) -> list[float]:
+def fill_times(allocation: Allocation) -> list[float]:
     """When in progressive filling each flow reached its rate: its group's total then, over the group's weight.
 
     By then each flow of that group and priority had as much for its weight, within its minimum and its final rate.

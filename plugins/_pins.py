@@ -7,7 +7,7 @@ from collections import Counter
 from fairmeter import Allocation, Problem
 
 
-def with_twins(problem: Problem) -> dict[int, int]:
+def pinned_parallel_arcs(problem: Problem) -> dict[int, int]:
     """The arcs on pinned paths that have a working arc beside them, each with the first flow that is pinned to it."""
     network, routing = problem.network, problem.routing
     ends = list(zip(network.tails.tolist(), network.heads.tolist(), strict=True))
@@ -24,7 +24,7 @@ def with_twins(problem: Problem) -> dict[int, int]:
 def pin_warnings(allocation: Allocation, utilization: float) -> tuple[str, ...]:
     """A warning if pins crowd one of several parallel links up to this utilization."""
     problem, network = allocation.problem, allocation.problem.network
-    for arc, flow in with_twins(problem).items():
+    for arc, flow in pinned_parallel_arcs(problem).items():
         if allocation.loads[arc] >= utilization * network.capacities[arc] * (1 - 1e-6) > 0:
             return (
                 f"a pin takes one link of parallel ones, the widest and then the first listed, so flow "

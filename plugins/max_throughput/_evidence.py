@@ -15,7 +15,7 @@ _TOLERANCE = 1e-8  # for prices absolute; for rates, relative to the link or flo
 
 
 @dataclass(frozen=True, eq=False)
-class Prices(Evidence):
+class DualPrices(Evidence):
     """Each arc's dual price. A path's price is the sum along it: what a Mbit/s there costs the other flows.
 
     Feasible rates have the largest total exactly when there are prices such that only full arcs have one,

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fairmeter import Allocation, Allocator, Problem
-from fairmeter.plugins.max_throughput._evidence import Prices
-from fairmeter.plugins.max_throughput._solver import pack
+from fairmeter.plugins.max_throughput._evidence import DualPrices
+from fairmeter.plugins.max_throughput._solver import maximize_total
 
 
 class MaxThroughput(Allocator):
@@ -24,8 +24,8 @@ class MaxThroughput(Allocator):
         rates, prices = problem.minimums[routing.owners], np.zeros(len(network.capacities))
         spare = np.maximum(network.capacities - routing.incidence.T @ rates, 0)
         wanted = problem.demands[routing.owners] - rates
-        extra, prices[arcs] = pack(routing.incidence[paths][:, arcs], spare[arcs], wanted[paths])
+        extra, prices[arcs] = maximize_total(routing.incidence[paths][:, arcs], spare[arcs], wanted[paths])
         rates[paths] += extra
         weighted = len(np.unique(problem.weights)) > 1
         warnings = ("max-throughput counts every Mbit/s alike, so the flows' weights have no effect",) * weighted
-        return Allocation(routing, rates, Prices(prices), warnings)
+        return Allocation(routing, rates, DualPrices(prices), warnings)

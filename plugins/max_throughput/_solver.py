@@ -13,7 +13,7 @@ _FINEST = 2.0**-8  # the last pass's unit, as a share of the smallest capacity o
 _ROUNDING = 1e-13  # relative; a gap this small is no gap
 
 
-def pack(incidence: csr_array, capacities: Floats, demands: Floats) -> tuple[Floats, Floats]:
+def maximize_total(incidence: csr_array, capacities: Floats, demands: Floats) -> tuple[Floats, Floats]:
     """The rates with the largest total, and each link's dual price.
 
     `incidence` has a row for each flow and a column for each link. Capacities are finite.
@@ -22,7 +22,7 @@ def pack(incidence: csr_array, capacities: Floats, demands: Floats) -> tuple[Flo
     widest. Each pass therefore solves for a correction to the rates so far, in a finer unit and from the
     last basis (iterative refinement). The matrix and the costs stay as they are, so prices need no such care.
 
-    >>> pack(csr_array(np.array([[1.0, 1], [1, 0], [0, 1]])), np.array([4.0, 6]), np.full(3, np.inf))
+    >>> maximize_total(csr_array(np.array([[1.0, 1], [1, 0], [0, 1]])), np.array([4.0, 6]), np.full(3, np.inf))
     (array([0., 4., 6.]), array([1., 1.]))
     """
     if not len(capacities):

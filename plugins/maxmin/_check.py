@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 
 from fairmeter import Allocation, Ints
-from fairmeter.plugins._fill_times import turns_of
+from fairmeter.plugins._fill_times import fill_times
 from fairmeter.plugins.maxmin._filling import LIMIT
 
 TOLERANCE = 1e-9  # relative
@@ -25,7 +25,7 @@ def faults(allocation: Allocation, bottlenecks: Ints, splits: Splits) -> list[st
     if found := _routing_faults(allocation, splits):
         return found
     bounds, floors, rates = _Bounds(allocation), problem.minimums.tolist(), allocation.rates.tolist()
-    turns = turns_of(allocation)
+    turns = fill_times(allocation)
     # A flow at its minimum has taken nothing from the others. Of the rest, the last to rise has the lowest priority.
     latest = {
         bound: max(

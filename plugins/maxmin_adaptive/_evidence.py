@@ -29,7 +29,7 @@ def find_bottlenecks(crossings: Crossings, rates: Floats, wanted: Floats) -> Int
 
 
 @dataclass(frozen=True, eq=False)
-class Rounds(Evidence):
+class Convergence(Evidence):
     """Each path's bottleneck after `rounds`, and the `points` of a curve that shows the way there.
 
     A live round knows no demands, so it is judged against the ones that it has `learnt`, one for each path.

@@ -9,7 +9,7 @@ from statistics import fmean, median_high
 import numpy as np
 
 from fairmeter import Allocation, Observation, Problem
-from fairmeter.plugins.maxmin_adaptive._evidence import UNSETTLED, Rounds, find_bottlenecks
+from fairmeter.plugins.maxmin_adaptive._evidence import UNSETTLED, Convergence, find_bottlenecks
 from fairmeter.plugins.maxmin_adaptive._solver import Crossings
 
 _WINDOW = 16  # readings that are averaged
@@ -21,7 +21,7 @@ _YIELDING_ROOM = 1.25  # well beyond the noise, so that a sender that takes it i
 
 
 @dataclass(frozen=True)
-class Sender:
+class SenderHistory:
     """The last `readings` of what one flow offered its meter, and what follows from them.
 
     An `insistent` sender has been seen to ignore its limit, so what it offers is what it wants, and it needs
@@ -33,12 +33,12 @@ class Sender:
     insistent: bool = False
     uses: tuple[float, ...] = ()
 
-    def after(self, offered: float | None, limit: float, protocol: str) -> Sender:
+    def after(self, offered: float | None, limit: float, protocol: str) -> SenderHistory:
         """This sender after one more interval under `limit`. A missing or impossible reading changes nothing."""
         if offered is None or not 0 <= offered < math.inf:
             return self
         insistent = protocol == "udp" and (self.insistent or offered > _OVERRUN * limit)
-        return Sender(
+        return SenderHistory(
             (*self.readings[1 - _WINDOW :], offered), insistent, (*self.uses[-2:], min(offered / limit, _OVERRUN))
         )
 
@@ -77,10 +77,10 @@ def play_round(
     known, earlier, rates_before = {}, None, {}
     if previous is not None and previous.metered:
         rates_before = dict(zip(previous.problem.index, previous.rates.tolist(), strict=True))
-        if isinstance(previous.evidence, Rounds) and previous.state is not None:
+        if isinstance(previous.evidence, Convergence) and previous.state is not None:
             known, earlier = previous.state, previous.evidence
     offered = observed.offered if observed else {}
-    senders = {flow.name: known.get(flow.name, Sender()) for flow in flows}
+    senders = {flow.name: known.get(flow.name, SenderHistory()) for flow in flows}
     for flow in flows:
         if limit := rates_before.get(flow.name):  # a flow that was shut out may have had no meter to count it
             senders[flow.name] = senders[flow.name].after(offered.get(flow.name), limit, flow.protocol)
@@ -112,5 +112,5 @@ def play_round(
     change = float(np.max(np.abs(rates - limits), initial=0.0))
     points = (*(earlier.points[1 - _POINTS :] if earlier else ()), (number, change))
     return Allocation(
-        routing, rates, Rounds(arcs, number, UNSETTLED not in arcs, _LABEL, points, learnt), state=senders
+        routing, rates, Convergence(arcs, number, UNSETTLED not in arcs, _LABEL, points, learnt), state=senders
     )

@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 
 from fairmeter import Allocation, Floats, InputError, IterativeAllocator, Observation, Problem
 from fairmeter.plugins.maxmin._filling import fill
-from fairmeter.plugins.maxmin_adaptive._evidence import UNSETTLED, Rounds, find_bottlenecks
+from fairmeter.plugins.maxmin_adaptive._evidence import UNSETTLED, Convergence, find_bottlenecks
 from fairmeter.plugins.maxmin_adaptive._live import play_round
 from fairmeter.plugins.maxmin_adaptive._solver import TICK, Crossings, asynchronous, longest_round_trip, synchronous
 
@@ -73,7 +73,7 @@ class AdaptiveMaxMin(IterativeAllocator):
         arcs = find_bottlenecks(links, rates, demands)
         played, converged = len(distances) - 1, UNSETTLED not in arcs
         seconds = played * round(self.max_interval / TICK) * TICK if self.timing == "asynchronous" else None
-        evidence = Rounds(arcs, played, converged, _LABEL, tuple(enumerate(distances)), seconds=seconds)
+        evidence = Convergence(arcs, played, converged, _LABEL, tuple(enumerate(distances)), seconds=seconds)
         if converged:
             return Allocation(routing, rates, evidence)
         errors = np.abs(rates - fair) / np.where(fair > 0, fair, 1.0)

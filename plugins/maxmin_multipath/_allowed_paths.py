@@ -20,10 +20,10 @@ _TIE = 1e-13  # a hop's cost as a share of the highest price, so that of equally
 _MANY_SOURCES = 50
 
 
-class Choices:
+class AllowedPaths:
     """A flow may take any path, unless it is pinned or `confined`.
 
-    The `claimants` are the flows that have a route and want something. `usable` are the working arcs between switches.
+    The `active_flows` are the flows that have a route and want something. `usable` are the working arcs between switches.
     """
 
     def __init__(self, problem: Problem, confined: Confined) -> None:
@@ -33,7 +33,7 @@ class Choices:
         self.default = dict(zip(routing.owners.tolist(), (tuple(arcs[a:b]) for a, b in spans), strict=True))
         pins = {flow: [path] for flow, path in self.default.items() if problem.flows[flow].path is not None}
         self.confined: Confined = {**confined, **pins}
-        self.claimants: Ints = routing.owners[problem.demands[routing.owners] > 0]
+        self.active_flows: Ints = routing.owners[problem.demands[routing.owners] > 0]
         self._sources, self._tree_of = np.unique(problem.terminals[0], return_inverse=True)
         self._cells = self._tree_of * len(network.switches) + problem.terminals[1]  # among the sources' distances
         if self.confined:
@@ -65,7 +65,7 @@ class Choices:
         """Each claimant's least sum of `prices`, access links included; zero for other flows."""
         costs = self._costs(self._distances(self.graph(prices)), prices)
         lengths = np.zeros(len(costs))
-        lengths[self.claimants] = costs[self.claimants]
+        lengths[self.active_flows] = costs[self.active_flows]
         return lengths
 
     def _distances(self, graph: csr_array) -> Floats:

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from fairmeter import Allocation, Floats, Ints, Problem, Routing
-from fairmeter.plugins._fill_times import turns_of
+from fairmeter.plugins._fill_times import fill_times
 
 if TYPE_CHECKING:
     from fairmeter.plugins.maxmin_multipath._allowed_paths import Confined
@@ -62,7 +62,7 @@ class Order:
         self.routed[problem.routing.owners] = True
         self.wanting = self.routed & (rates < problem.demands * (1 - TOLERANCE))
         self.risen = rates > problem.minimums * (1 + TOLERANCE)
-        self.turns = np.array(turns_of(allocation)) if problem.used_groups else rates / problem.weights
+        self.turns = np.array(fill_times(allocation)) if problem.used_groups else rates / problem.weights
 
     def after(self, flows: Ints) -> NDArray[np.bool_]:
         """Which flows were still rising after the first of these had stopped."""

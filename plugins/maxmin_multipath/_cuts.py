@@ -10,17 +10,17 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from fairmeter import Floats, Ints, Routing
-from fairmeter.plugins.maxmin_multipath._allowed_paths import Choices, Path
+from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Path
 
 
-class Mesh:
+class TwoCore:
     """Its `switches` and working `arcs`, by their numbers in the network.
 
     `tails` and `heads` have, for each of `arcs`, a place in `switches`. So have `firsts` and `lasts` for each flow:
     where it enters and leaves, or the same place twice if it never does.
     """
 
-    def __init__(self, choices: Choices) -> None:
+    def __init__(self, choices: AllowedPaths) -> None:
         self._choices, network, usable = choices, choices.problem.network, choices.usable
         ends = list(zip(network.tails[usable].tolist(), network.heads[usable].tolist(), strict=True))
         anchors = np.array(_anchors(len(network.switches), ends))
@@ -72,10 +72,10 @@ _MOST = 30  # cuts or links at a time, the worst first; the rest may fit once th
 _NOISE = 1e-9  # of the largest capacity or traffic between two switches
 
 
-class Cuts:
+class CutSearch:
     """A search that may miss cuts, and that finds the same ones in every run."""
 
-    def __init__(self, choices: Choices, mesh: Mesh) -> None:
+    def __init__(self, choices: AllowedPaths, mesh: TwoCore) -> None:
         problem, confined, capacities = choices.problem, choices.confined, choices.problem.network.capacities
         fixed = {flow: mesh.fringes(path) for flow, path in choices.default.items()}
         fixed.update({flow: paths[0] if len(paths) == 1 else () for flow, paths in confined.items()})

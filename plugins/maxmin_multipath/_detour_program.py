@@ -16,22 +16,22 @@ from fairmeter.plugins._highs import TOLERANCE, bound_rows, failure, simplex
 from fairmeter.plugins._paths import Paths, total
 from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins._search import Trees
-from fairmeter.plugins.maxmin_multipath._allowed_paths import Choices, Split
-from fairmeter.plugins.maxmin_multipath._cuts import Cuts, Mesh
+from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Split
+from fairmeter.plugins.maxmin_multipath._cuts import CutSearch, TwoCore
 from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum
 
 Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates:
+class _CandidatePaths:
     """Each claimant's main path, and `others`, which belong to `owners` and carry `amounts`. The main one has the rest.
 
     A claimant is known by its place among them. Those that are not `free` have all their paths from the start.
     `in_basis` marks the others that were in the solver's last basis.
     """
 
-    choices: Choices
+    choices: AllowedPaths
     free: Flags
     mains: Paths
     others: Paths
@@ -40,16 +40,16 @@ class Candidates:
     in_basis: Flags
 
     @classmethod
-    def first(cls, choices: Choices) -> Candidates:
+    def first(cls, choices: AllowedPaths) -> _CandidatePaths:
         """Each flow on its default path, or on the first that it is confined to."""
-        flows, confined, arcs = choices.claimants.tolist(), choices.confined, choices.problem.network.switch_arcs
+        flows, confined, arcs = choices.active_flows.tolist(), choices.confined, choices.problem.network.switch_arcs
         mains = Paths.of([confined[flow][0] if flow in confined else choices.default[flow] for flow in flows], arcs)
         rest = [(place, path) for place, flow in enumerate(flows) if flow in confined for path in confined[flow][1:]]
         others, owners = Paths.of([path for _, path in rest], arcs), np.array([place for place, _ in rest], np.intp)
-        free = ~np.isin(choices.claimants, list(confined))
+        free = ~np.isin(choices.active_flows, list(confined))
         return cls(choices, free, mains, others, owners, np.zeros(len(rest)), np.zeros(len(rest), dtype=bool))
 
-    def carrying(self, rates: Floats, amounts: Floats, in_basis: Flags) -> Candidates:
+    def carrying(self, rates: Floats, amounts: Floats, in_basis: Flags) -> _CandidatePaths:
         """With new amounts, and with each flow's fullest path as its main one."""
         owners, amounts, in_basis = self.owners, amounts.copy(), in_basis.copy()
         rest = rates - total(owners, amounts, len(rates))
@@ -61,25 +61,27 @@ class Candidates:
         mains[flows], others[risen], amounts[risen] = others[risen], flows, rest[flows]
         in_basis[risen] &= (np.bincount(owners)[flows] == 1) | (rest[flows] > TOLERANCE)
         paths = Paths.joined([self.mains, self.others])
-        return Candidates(self.choices, self.free, paths[mains], paths[others], owners, amounts, in_basis)
+        return _CandidatePaths(self.choices, self.free, paths[mains], paths[others], owners, amounts, in_basis)
 
     def cheapest(self, costs: Floats) -> tuple[Floats, Ints, Paths]:
         """Each flow's least sum of `costs` on any path that it may take; those who lack that path; and the paths."""
         choices, least = self.choices, self.mains.sums(costs)
         np.minimum.at(least, self.owners, self.others.sums(costs))
-        trees = Trees(choices.problem.network, costs, choices.usable, *choices.problem.terminals[:, choices.claimants])
+        trees = Trees(
+            choices.problem.network, costs, choices.usable, *choices.problem.terminals[:, choices.active_flows]
+        )
         flows = np.flatnonzero(self.free & (trees.costs < least * (1 - TOLERANCE)))
         least[flows], paths = trees.costs[flows], trees.paths(flows)
         return least, flows, Paths(paths.offsets, paths.arcs, self.mains.size)
 
-    def offered(self, flows: Ints, paths: Paths) -> Candidates:
+    def offered(self, flows: Ints, paths: Paths) -> _CandidatePaths:
         """With a new path for each of these flows. An idle path stays only if its flow would else have no other."""
         owners = self.owners
         needed = self.in_basis | (self.amounts > TOLERANCE) | ~self.free[owners]
         served = np.bincount(np.append(owners[needed], flows), minlength=len(self.mains)) > 0
         newest = len(owners) - 1 - np.unique(owners[::-1], return_index=True)[1]
         kept = np.union1d(np.flatnonzero(needed), newest[~served[owners[newest]]])
-        return Candidates(
+        return _CandidatePaths(
             self.choices,
             self.free,
             self.mains,
@@ -90,8 +92,8 @@ class Candidates:
         )
 
     def splits(self, rates: Floats, places: Ints) -> dict[int, Split]:
-        """The paths of some claimants, by the flows' own numbers."""
-        flows, rest = self.choices.claimants, rates - total(self.owners, self.amounts, len(rates))
+        """The paths of some active_flows, by the flows' own numbers."""
+        flows, rest = self.choices.active_flows, rates - total(self.owners, self.amounts, len(rates))
         mains = zip(flows[places].tolist(), self.mains[places].listed(), rest[places].tolist(), strict=True)
         splits = {flow: {path: rate} for flow, path, rate in mains}
         used = np.flatnonzero((self.amounts > TOLERANCE) & np.isin(self.owners, places))
@@ -109,7 +111,7 @@ class Candidates:
 _PATIENCE = 3.0  # seconds for a step, which usually takes under a thousandth of one
 
 
-class Detours:
+class _MasterProgram:
     """The least sum of arcs' `costs` that carries given rates on the candidates. An arc may overflow, at a penalty.
 
     A flow with one other path needs only a bound on its column, and the dual simplex method flips thousands of such
@@ -118,7 +120,7 @@ class Detours:
     Columns: the detours, then each arc's overflow. Rows: each arc's load, then each flow with several other paths.
     """
 
-    def __init__(self, candidates: Candidates, costs: Floats, before: Detours | None = None) -> None:
+    def __init__(self, candidates: _CandidatePaths, costs: Floats, before: _MasterProgram | None = None) -> None:
         self.candidates, self._arcs = candidates, len(costs)
         mains, others, owners = candidates.mains, candidates.others, candidates.owners
         counts = np.bincount(owners, minlength=len(mains))
@@ -138,7 +140,7 @@ class Detours:
         if before:
             self._start_from(before)
 
-    def _start_from(self, before: Detours) -> None:
+    def _start_from(self, before: _MasterProgram) -> None:
         """Take over as much of a basis as still fits. HiGHS mends the rest."""
         columns, rows = before._basis()
         detours = np.bincount(self._column_of[self.candidates.in_basis], minlength=self._count) > 0
@@ -179,7 +181,7 @@ class Detours:
         prices = -self._solver.getBasisTransposeSolve(costs)[1][: self._arcs]  # type: ignore[attr-defined]
         return np.where(prices > TOLERANCE, prices, 0.0)
 
-    def solution(self) -> Candidates:
+    def solution(self) -> _CandidatePaths:
         """The candidates, with what each carries."""
         amounts, may_split = _dealt(self._values, self._column_of, self._rates[self.candidates.owners])
         return self.candidates.carrying(self._rates, amounts, may_split & self._basis()[0][self._column_of])
@@ -237,11 +239,13 @@ def _solver(columns: csr_array, costs: Floats) -> highspy.Highs:
     return solver
 
 
-_MANY = 1000  # flows; with no more, a row for each is quick enough, and allows a search for plainer paths
+_MAX_FLOWS_FOR_PATH_PROGRAM = (
+    1000  # flows; with no more, a row for each is quick enough, and allows a search for plainer paths
+)
 _PAIRS = 1000  # of switches, for each flow; with more, the search for cuts would take the time and the memory
 _JITTER = 0.005  # of a hop's cost, since the simplex method stalls among equally short paths
 _GAP = 0.004  # by which the routing may cost more than the least; with the jitter, under 1%
-_SLACK = 1e-10, 1e-9, 1e-8, 1e-7  # of a capacity; fair rates fill links exactly, and rounding must not make them fail
+_SLACKS = 1e-10, 1e-9, 1e-8, 1e-7  # of a capacity; fair rates fill links exactly, and rounding must not make them fail
 _RANGE = 1e4  # the widest link in the program's unit, at most
 _PENALTY, _DEAREST = 30.0, 1e6  # hops that overflow costs: at first, and at most. Lower prices find paths sooner
 _SLOW, _RAISE = 0.9, 4.0  # if a round leaves this share of the overflow, the penalty grows by this factor
@@ -249,34 +253,34 @@ _STARTS = 4  # of the solver on one program; rounding can leave it stuck, and wi
 _ROUNDS = 300
 
 
-class BulkProgram:
+class DetourProgram:
     """Each round solves for the paths in hand, and then offers flows the paths that are cheapest at the new prices."""
 
     looks_ahead = True
-    _program: Detours
+    _program: _MasterProgram
 
     @classmethod
-    def if_quicker(cls, choices: Choices, pulse: Pulse) -> BulkProgram | None:
+    def if_quicker(cls, choices: AllowedPaths, pulse: Pulse) -> DetourProgram | None:
         """This program, unless one with a row for each flow would be quicker."""
-        if len(choices.claimants) <= _MANY or not len(choices.usable):
+        if len(choices.active_flows) <= _MAX_FLOWS_FOR_PATH_PROGRAM or not len(choices.usable):
             return None
-        mesh = Mesh(choices)
-        return cls(choices, mesh, pulse) if len(mesh.switches) ** 2 <= _PAIRS * len(choices.claimants) else None
+        mesh = TwoCore(choices)
+        return cls(choices, mesh, pulse) if len(mesh.switches) ** 2 <= _PAIRS * len(choices.active_flows) else None
 
-    def __init__(self, choices: Choices, mesh: Mesh, pulse: Pulse) -> None:
+    def __init__(self, choices: AllowedPaths, mesh: TwoCore, pulse: Pulse) -> None:
         network = choices.problem.network
-        self._choices, self._pulse, self._cuts = choices, pulse, Cuts(choices, mesh)
+        self._choices, self._pulse, self._cuts = choices, pulse, CutSearch(choices, mesh)
         widths = network.capacities[choices.usable]
         self._unit = max(widths.min(), widths.max() / _RANGE)
         self._capacities = network.capacities[: network.switch_arcs] / self._unit
-        self._chance, self._slacks, self._penalty = np.random.default_rng(0), list(_SLACK), _PENALTY
-        self._rates, self._lately = np.zeros(len(choices.claimants)), np.zeros(network.switch_arcs)
+        self._chance, self._slacks, self._penalty = np.random.default_rng(0), list(_SLACKS), _PENALTY
+        self._rates, self._lately = np.zeros(len(choices.active_flows)), np.zeros(network.switch_arcs)
         self._least = 0.0  # that any routing of these rates costs, as far as is known
-        self._start(Candidates.first(choices))
+        self._start(_CandidatePaths.first(choices))
 
-    def obstacles(self, rates: Floats) -> Iterator[Sequence[Floats]]:
+    def separate(self, rates: Floats) -> Iterator[Sequence[Floats]]:
         """The cheap ones first: cuts, and then the program's own proof."""
-        self._rates, self._least = rates[self._choices.claimants] / self._unit, 0.0
+        self._rates, self._least = rates[self._choices.active_flows] / self._unit, 0.0
         yield from self._cuts.overloaded(rates)
         while self._slacks:
             if (proof := self._proof()) is None:
@@ -294,7 +298,7 @@ class BulkProgram:
             if not better or (self._program.cost <= self._least * (1 + _GAP) and not candidates.loop(self._rates)):
                 self._program.narrow(self._capacities)  # the slack would show as hair-thin paths
                 return self._program.solution().splits(self._rates, np.flatnonzero(self._rates))
-            self._program = Detours(better, self._costs, self._program)
+            self._program = _MasterProgram(better, self._costs, self._program)
             if self._proof() is not None:
                 break
         raise NoOptimum("the paths did not become short")
@@ -311,10 +315,10 @@ class BulkProgram:
                 return None
             prices = np.zeros(len(choices.problem.network.capacities))
             prices[: len(self._room)] = own = self._program.overflow_prices()
-            if choices.lengths(prices)[choices.claimants] @ self._rates - own @ self._room >= overflow / 2:
+            if choices.lengths(prices)[choices.active_flows] @ self._rates - own @ self._room >= overflow / 2:
                 return np.asarray(prices / prices.max())
             if better := self._better(self._program.solution()):
-                self._program = Detours(better, self._costs, self._program)
+                self._program = _MasterProgram(better, self._costs, self._program)
             elif self._penalty == _DEAREST:
                 return prices
             if not better or overflow > _SLOW * last:
@@ -331,11 +335,11 @@ class BulkProgram:
             self._start(self._program.candidates)
         raise NoOptimum(fault)
 
-    def _start(self, candidates: Candidates) -> None:
+    def _start(self, candidates: _CandidatePaths) -> None:
         self._costs, self._least = 1 + _JITTER * self._chance.random(len(self._capacities)), 0.0
-        self._program = Detours(candidates, self._costs)
+        self._program = _MasterProgram(candidates, self._costs)
 
-    def _better(self, candidates: Candidates) -> Candidates | None:
+    def _better(self, candidates: _CandidatePaths) -> _CandidatePaths | None:
         """With new paths that would lower the cost, if there are any.
 
         Prices swing from round to round, so paths that are cheap at their running mean are tried first.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fairmeter import Allocation, Evidence, Floats, Flow
-from fairmeter.plugins._pins import with_twins
+from fairmeter.plugins._pins import pinned_parallel_arcs
 from fairmeter.plugins.maxmin_multipath._allowed_paths import Confined
 from fairmeter.plugins.maxmin_multipath._check import TOLERANCE, faults
 from fairmeter.plugins.maxmin_multipath._filling import Bottleneck
@@ -85,7 +85,7 @@ class _Crowd:
             held=bool(np.any(~risen & (floors > 0))),
             pinned=pinned,
             first_served=float(problem.priorities[members[risen]].astype(np.float64).max(initial=-np.inf)),
-            twin=min(set(edges).intersection(with_twins(problem)), default=None) if pinned else None,
+            twin=min(set(edges).intersection(pinned_parallel_arcs(problem)), default=None) if pinned else None,
         )
 
     def sharing(self, flow: Flow, rate: float, cause: str) -> str:
@@ -107,7 +107,7 @@ class _Crowd:
 
 
 @dataclass(frozen=True, eq=False)
-class Bottlenecks(Evidence):
+class BottleneckInequalities(Evidence):
     """Rates are max-min fair exactly when each flow has its demand or a bottleneck (Theorems 1 and 2).
 
     A group's limit may stand in for the bottleneck. Flows at their minimums or of higher priority may have more.

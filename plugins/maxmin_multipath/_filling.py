@@ -11,12 +11,12 @@ import numpy as np
 
 from fairmeter import Floats, Ints, Problem
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.maxmin_multipath._allowed_paths import Choices
+from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 
-CRUMBS = 1e-11  # of a bound; what earlier priorities and minimums seem to leave of one that they have filled
+_EPSILON = 1e-11  # of a bound; what earlier priorities and minimums seem to leave of one that they have filled
 
 
-class Rise:
+class RateCurve:
     """The rates of the growing `flows` as a function of time, while all others keep their `rates`.
 
     A flow with no group has its weight times the time, within its minimum and its demand. A group's total in this
@@ -62,7 +62,7 @@ class _Groups:
         self._speeds = np.array([group.weight for group in groups])[self._labels]
         self._settled = problem.group_totals(peers)[numbers][self._labels]
         self._least, self._wanted = self._sums(self._floors), self._sums(self._demands)
-        self._most = np.where(room - self._least > CRUMBS * taken, np.minimum(room, self._wanted), self._least)
+        self._most = np.where(room - self._least > _EPSILON * taken, np.minimum(room, self._wanted), self._least)
         self.starts = (self._settled + self._least) / self._speeds
         self.ends = (self._settled + self._most) / self._speeds
 
@@ -120,10 +120,10 @@ class Inequalities:
 
 
 @dataclass(frozen=True, eq=False)
-class Filling:
+class _FillState:
     """A moment of the filling. The `waiting` flows may still rise; the highest priority has reached `time`."""
 
-    choices: Choices
+    choices: AllowedPaths
     rates: Floats
     waiting: Ints
     known: Inequalities
@@ -131,22 +131,22 @@ class Filling:
     stops: tuple[Stop, ...] = ()
 
     @classmethod
-    def opening(cls, choices: Choices) -> Filling:
+    def opening(cls, choices: AllowedPaths) -> _FillState:
         """Every flow at its minimum, and one inequality that bounds all that cross a link with a capacity."""
-        problem, waiting = choices.problem, choices.claimants
+        problem, waiting = choices.problem, choices.active_flows
         rates, capacities = np.zeros(len(problem.flows)), problem.network.capacities
         rates[waiting] = problem.minimums[waiting]
         everywhere = (np.isfinite(capacities) & (capacities > 0)).astype(np.float64)
         return cls(choices, rates, waiting, _inequalities(choices, [everywhere], rates, waiting))
 
-    def learning(self, prices: Sequence[Floats], later: Filling) -> Filling:
+    def learning(self, prices: Sequence[Floats], later: _FillState) -> _FillState:
         """This moment, knowing also those of these inequalities that a later one breaks. If there are none, itself."""
         new = _inequalities(self.choices, prices, self.rates, self.waiting)
         excess = new.coefficients @ (later.rates - self.rates)[self.waiting] - new.spare
         broken = excess > 10 * _ROUNDING * new.bounds
         return replace(self, known=self.known + new.rows(broken)) if broken.any() else self
 
-    def advanced(self) -> Filling:
+    def advanced(self) -> _FillState:
         """The next moment at which an inequality becomes tight, or at which a priority has all that it may have."""
         problem, known = self.choices.problem, self.known
         priorities = problem.priorities[self.waiting]
@@ -154,8 +154,8 @@ class Filling:
         growing = priorities == priority
         flows, coefficients = self.waiting[growing], known.coefficients[:, growing]
         rows = np.flatnonzero(coefficients.any(axis=1))
-        rise, before = Rise(problem, flows, self.rates), self.rates[flows]
-        crumbs = (known.spare <= CRUMBS * known.bounds) & bool(problem.uses)
+        rise, before = RateCurve(problem, flows, self.rates), self.rates[flows]
+        crumbs = (known.spare <= _EPSILON * known.bounds) & bool(problem.uses)
         spare = np.where(crumbs, 0.0, known.spare)
         time, after, tight = _first_tight(rise, self.time, before, coefficients[rows], spare[rows], known.bounds[rows])
 
@@ -170,10 +170,10 @@ class Filling:
         known = Inequalities(known.prices, known.coefficients[:, still], known.bounds, spare)
         known = known.rows(np.asarray(known.coefficients.any(axis=1)))
         time = 0.0 if stopped.all() else time
-        return Filling(self.choices, rates, self.waiting[still], known, time, (*self.stops, *stops))
+        return _FillState(self.choices, rates, self.waiting[still], known, time, (*self.stops, *stops))
 
 
-def _inequalities(choices: Choices, prices: Sequence[Floats], rates: Floats, waiting: Ints) -> Inequalities:
+def _inequalities(choices: AllowedPaths, prices: Sequence[Floats], rates: Floats, waiting: Ints) -> Inequalities:
     capacities, stacked = choices.problem.network.capacities, np.array(prices)
     lengths = np.array([choices.lengths(each) for each in prices])
     bounds = stacked @ np.where(np.isfinite(capacities), capacities, 0.0)
@@ -182,7 +182,7 @@ def _inequalities(choices: Choices, prices: Sequence[Floats], rates: Floats, wai
 
 
 def _first_tight(
-    rise: Rise, time: float, before: Floats, coefficients: Floats, spare: Floats, bounds: Floats
+    rise: RateCurve, time: float, before: Floats, coefficients: Floats, spare: Floats, bounds: Floats
 ) -> tuple[float, Floats, np.typing.NDArray[np.bool_]]:
     """The time from `time` on at which some inequality is tight or the rise ends, the rates, and which are tight.
 
@@ -234,24 +234,24 @@ class Router(Protocol):
     looks_ahead: bool
     """Whether it is quicker to ask about several levels at once than about each."""
 
-    def obstacles(self, rates: Floats) -> Iterator[Sequence[Floats]]:
+    def separate(self, rates: Floats) -> Iterator[Sequence[Floats]]:
         """Link prices whose inequalities the rates may break. If it is run to its end, it has routed the rates."""
 
 
-def fair_rates(choices: Choices, router: Router, pulse: Pulse) -> tuple[Floats, list[Bottleneck]]:
+def fair_rates(choices: AllowedPaths, router: Router, pulse: Pulse) -> tuple[Floats, list[Bottleneck]]:
     """Each flow's max-min fair rate, and the bottlenecks from the lowest up. `router` is left holding those rates.
 
     Every inequality holds under all routings. So if the rates that some of them allow can be routed, each flow that
     they stopped is really stuck, and the rest of the polytope is never needed.
     """
     least = _LEAST_STRIDE if router.looks_ahead else 1
-    sure, stride = Filling.opening(choices), least
+    sure, stride = _FillState.opening(choices), least
     while len(sure.waiting):
-        trial, count = sure, len(choices.claimants)
+        trial, count = sure, len(choices.active_flows)
         for _ in range(stride):
             pulse.beat(f"{count - len(sure.waiting):,} of {count:,} flows have their rates")
             trial = trial.advanced() if len(trial.waiting) else trial
-        for prices in router.obstacles(trial.rates):
+        for prices in router.separate(trial.rates):
             if (wiser := sure.learning(prices, trial)) is not sure:
                 sure, stride = wiser, max(least, stride // 2)
                 break
@@ -260,7 +260,7 @@ def fair_rates(choices: Choices, router: Router, pulse: Pulse) -> tuple[Floats, 
     return sure.rates, _bottlenecks(choices, sure.stops)
 
 
-def _bottlenecks(choices: Choices, stops: Sequence[Stop]) -> list[Bottleneck]:
+def _bottlenecks(choices: AllowedPaths, stops: Sequence[Stop]) -> list[Bottleneck]:
     """Theorem 1 wants every lower flow in an inequality, so one that lacks any takes in the one before."""
     bottlenecks: list[Bottleneck] = []
     for number, stop in enumerate(stops):

@@ -12,7 +12,7 @@ from scipy.sparse import csc_array
 from fairmeter import AllocationError, Floats, Ints, offsets_of
 from fairmeter.plugins._highs import TOLERANCE, ZOOM, bound_rows, failure, simplex
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.maxmin_multipath._allowed_paths import Choices, Path, Split
+from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Path, Split
 
 _PRECISION = 1e-11  # of a solution, relative to each row's own size
 _ROUNDING = 1e-14  # relative; what a refining pass allows for the rounding of a row's sum
@@ -23,7 +23,7 @@ class NoOptimum(AllocationError):
     """The program is infeasible, or beyond floating-point precision."""
 
 
-class Program:
+class RefinedProgram:
     """Minimise `costs` · `values`, with 0 ≤ `values` ≤ `upper` and `matrix` @ `values` ≤ `limits`.
 
     Change the arrays in place, then `solve`. HiGHS's tolerances are absolute, so a narrow row can be wrong
@@ -111,14 +111,14 @@ class PathProgram:
 
     looks_ahead = False
 
-    def __init__(self, choices: Choices, pulse: Pulse) -> None:
+    def __init__(self, choices: AllowedPaths, pulse: Pulse) -> None:
         problem = choices.problem
         routing, capacities = problem.routing, problem.network.capacities
         limited = routing.owners[np.isfinite(routing.least(capacities))]
         self.choices, self.capacities = choices, capacities
         self.flows: Ints = limited[problem.demands[limited] > 0]
         scale = capacities[np.isfinite(capacities)].max(initial=0) or 1
-        self.program = Program(np.append(capacities, np.zeros(len(problem.flows))), scale, pulse)
+        self.program = RefinedProgram(np.append(capacities, np.zeros(len(problem.flows))), scale, pulse)
         self._reached, self._floors = np.zeros((2, len(problem.flows)))
         self.column_of: dict[tuple[int, Path], int] = {}
         self.path_at: dict[int, tuple[int, Path]] = {}
@@ -166,7 +166,7 @@ class PathProgram:
         self._floors = floors
         self.program.limits[len(self.capacities) :] = -floors
 
-    def obstacles(self, rates: Floats) -> Iterator[Sequence[Floats]]:
+    def separate(self, rates: Floats) -> Iterator[Sequence[Floats]]:
         """Raise the flows to `rates`, by weight, from what they last had. Yields the link prices wherever some stick.
 
         A flow with a dual price is stuck. One without may be stuck too, on a degenerate network, so nothing is

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 from fairmeter import Allocation, AllocationError, Allocator, Floats, Problem, Routing
 from fairmeter.plugins._pins import pin_warnings
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.maxmin_multipath._allowed_paths import Choices, Confined, Path, Split
-from fairmeter.plugins.maxmin_multipath._detour_program import BulkProgram
-from fairmeter.plugins.maxmin_multipath._evidence import Bottlenecks, PathLimit
+from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Confined, Path, Split
+from fairmeter.plugins.maxmin_multipath._detour_program import DetourProgram
+from fairmeter.plugins.maxmin_multipath._evidence import BottleneckInequalities, PathLimit
 from fairmeter.plugins.maxmin_multipath._filling import Bottleneck, fair_rates
 from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram, route
 
@@ -45,8 +45,8 @@ class MultipathMaxMin(Allocator):
 
 
 def _fairest(problem: Problem, confined: Confined, pulse: Pulse) -> Allocation:
-    choices = Choices(problem, confined)
-    if bulk := BulkProgram.if_quicker(choices, pulse):
+    choices = AllowedPaths(problem, confined)
+    if bulk := DetourProgram.if_quicker(choices, pulse):
         # The other program is slower, but precise over a wider range. More threads of BLAS would only spin.
         with suppress(NoOptimum), threadpool_limits(1, "blas"):
             return _proved(choices, confined, *fair_rates(choices, bulk, pulse), bulk.splits())
@@ -58,7 +58,7 @@ def _fairest(problem: Problem, confined: Confined, pulse: Pulse) -> Allocation:
 
 
 def _proved(
-    choices: Choices, confined: Confined, rates: Floats, bottlenecks: list[Bottleneck], splits: dict[int, Split]
+    choices: AllowedPaths, confined: Confined, rates: Floats, bottlenecks: list[Bottleneck], splits: dict[int, Split]
 ) -> Allocation:
     """The allocation, but only if its evidence holds: a solver's word is not taken for it."""
     routes: list[list[Path]] = [[] for _ in choices.problem.flows]
@@ -67,7 +67,7 @@ def _proved(
         split = splits.get(flow) or {confined.get(flow, [default])[0]: 1.0}
         routes[flow] = sorted(split, key=lambda path: (-split[path], len(path), path))
         path_rates += [rates[flow] * (split[path] / sum(split.values())) for path in routes[flow]]
-    evidence = Bottlenecks(tuple(bottlenecks), confined)
+    evidence = BottleneckInequalities(tuple(bottlenecks), confined)
     allocation = Allocation(Routing.from_paths(choices.problem, routes), np.array(path_rates), evidence)
     if faults := evidence.check(allocation):
         raise NoOptimum(faults[0])
@@ -94,7 +94,7 @@ def _limited(unlimited: Allocation, most: int, pulse: Pulse) -> Allocation:
             raise
         confined = _paths_for_minimums(unlimited, most, pulse)
         allocation = _narrowed(_fairest(problem, confined, pulse), most, confined, pulse)
-    assert isinstance(allocation.evidence, Bottlenecks)
+    assert isinstance(allocation.evidence, BottleneckInequalities)
     limit = PathLimit(most, unlimited.rates)
     return replace(allocation, evidence=replace(allocation.evidence, limit=limit), warnings=limit.warnings(allocation))
 

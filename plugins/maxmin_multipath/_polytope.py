@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from fairmeter import AllocationError, Floats, Flow, InputError, Network, Problem, Subject
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.maxmin_multipath._allowed_paths import Choices
+from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 from fairmeter.plugins.maxmin_multipath._evidence import term
 from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram
 
@@ -115,7 +115,7 @@ def _oracle(problem: Problem) -> Callable[[Floats], Floats]:
     """A function that gives the feasible rates that lie farthest in a direction."""
     pulse = Pulse("polytope")
     pulse.beat("looking for faces")
-    paths = PathProgram(Choices(problem, {}), pulse)
+    paths = PathProgram(AllowedPaths(problem, {}), pulse)
     for number, flow in enumerate(problem.flows):
         if not problem.routing.paths_of(number) or flow.demand == 0:
             raise InputError(

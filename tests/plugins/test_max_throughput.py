@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from fairmeter import Flow, Link, Network, allocate
-from fairmeter.plugins.max_throughput._evidence import Prices
+from fairmeter.plugins.max_throughput._evidence import DualPrices
 from fairmeter.topos import load_scenario
 
 
@@ -101,4 +101,4 @@ def test_says_that_weights_have_no_effect(line):
     ],
 )
 def test_the_checker_refuses_false_evidence(line, rates, prices, fault):
-    assert fault in " ".join(Prices(np.array(prices, dtype=float)).check(replace(line, path_rates=rates)))
+    assert fault in " ".join(DualPrices(np.array(prices, dtype=float)).check(replace(line, path_rates=rates)))

@@ -28,11 +28,11 @@ def from_a_to_b(*flows, network=TRIANGLE, **options):
 
 
 @pytest.fixture
-def in_bulk(monkeypatch):
+def force_detours(monkeypatch):
     """Calling it makes even a small problem take the program for very many flows, with nothing to fall back on."""
 
     def force():
-        monkeypatch.setattr(_detour_program, "_MANY", 0)
+        monkeypatch.setattr(_detour_program, "_MAX_FLOWS_FOR_PATH_PROGRAM", 0)
         monkeypatch.setattr(_policy, "PathProgram", None)
 
     return force
@@ -59,11 +59,11 @@ def test_two_paths_are_shared_as_one_link(flows, rates, causes):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_random_networks_against_an_independent_program(seed, in_bulk):
+def test_random_networks_against_an_independent_program(seed, force_detours):
     problem = with_fields(seed, [FIELDS, FIELDS, FIELDS, ["group"], ["minimum", "priority"]][seed % 5])
     due = fair_rates(problem, every_path(problem))
     assert fairest(problem).rates == pytest.approx(due, abs=1e-5)
-    in_bulk()
+    force_detours()
     assert fairest(problem).rates == pytest.approx(due, abs=1e-5)
 
 
@@ -101,8 +101,8 @@ def test_a_path_limit_keeps_the_minimums_that_it_admits(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_program_in_bulk_against_the_oracle(seed, in_bulk):
-    in_bulk()
+def test_the_program_in_bulk_against_the_oracle(seed, force_detours):
+    force_detours()
     network, flows = random_case(seed)
     assert allocate(network, flows, POLICY).rates == pytest.approx(Oracle(network, flows).fair_rates(), rel=1e-7)
     limited = allocate(network, flows, POLICY, max_paths=2)
@@ -110,7 +110,7 @@ def test_the_program_in_bulk_against_the_oracle(seed, in_bulk):
 
 
 @pytest.mark.parametrize(("seed", "demands", "fields"), [(0, True, False), (1, False, False), (2, True, True)])
-def test_both_programs_agree_on_all_pairs(seed, demands, fields, in_bulk):
+def test_both_programs_agree_on_all_pairs(seed, demands, fields, force_detours):
     (network, flows), rng = all_pairs(seed, 12, demands), random.Random(seed)
     if fields:
         flows = [
@@ -119,19 +119,19 @@ def test_both_programs_agree_on_all_pairs(seed, demands, fields, in_bulk):
         ]
     groups = {"s0": Group(3), "s1": Group(limit=30)}
     by_flow = allocate(network, flows, POLICY, groups=groups)
-    in_bulk()
+    force_detours()
     allocation = allocate(network, flows, POLICY, groups=groups)
     assert allocation.rates == pytest.approx(by_flow.rates, rel=1e-9)
     assert len(allocation.routing) <= len(flows) + np.isclose(allocation.loads, network.capacities).sum()
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_program_in_bulk_needs_no_cuts_on_a_mesh(seed, in_bulk, monkeypatch):
+def test_the_program_in_bulk_needs_no_cuts_on_a_mesh(seed, force_detours, monkeypatch):
     network = Network([Link(f"s{a}", f"s{b}", 10) for a, b in nx.random_regular_graph(3, 14, seed).edges])
     flows = [Flow(f"{a}>{b}", a, b) for a, b in permutations(network.switches, 2)]
     due = allocate(network, flows, POLICY)
-    in_bulk()
-    monkeypatch.setattr(_detour_program.Cuts, "overloaded", lambda *_: iter(()))
+    force_detours()
+    monkeypatch.setattr(_detour_program.CutSearch, "overloaded", lambda *_: iter(()))
     allocation = allocate(network, flows, POLICY)
     assert allocation.rates == pytest.approx(due.rates, rel=1e-8)
     assert allocation.loads.sum() <= 1.01 * due.loads.sum()
@@ -139,17 +139,17 @@ def test_the_program_in_bulk_needs_no_cuts_on_a_mesh(seed, in_bulk, monkeypatch)
         assert nx.is_directed_acyclic_graph(nx.DiGraph([hop for path in share.paths for hop in pairwise(path.nodes)]))
 
 
-def test_flows_with_the_same_detour_move_whole_but_for_the_largest(in_bulk):
-    in_bulk()
+def test_flows_with_the_same_detour_move_whole_but_for_the_largest(force_detours):
+    force_detours()
     allocation = from_a_to_b(*({"demand": demand} for demand in (1, 1, 4, 1, 1, 1)))
     split = [path.rate for share in allocation.flows if len(share.paths) > 1 for path in share.paths]
     assert split == pytest.approx([2, 2])
 
 
-def test_a_solver_that_stalls_is_replaced(monkeypatch, in_bulk):
+def test_a_solver_that_stalls_is_replaced(monkeypatch, force_detours):
     network, flows = all_pairs(0, 8, demands=False)
     due, stalls = allocate(network, flows, POLICY).rates, iter([None, STALLED, None, STALLED])
-    in_bulk()
+    force_detours()
     monkeypatch.setattr(_detour_program, "failure", lambda *given: next(stalls, None) or failure(*given))
     assert allocate(network, flows, POLICY).rates == pytest.approx(due, rel=1e-9)
     assert not list(stalls)
@@ -170,18 +170,18 @@ def chains(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_program_in_bulk_finds_short_paths_along_chains(seed, in_bulk):
+def test_the_program_in_bulk_finds_short_paths_along_chains(seed, force_detours):
     network, flows = chains(seed)
     due = allocate(network, flows, POLICY)
-    in_bulk()
+    force_detours()
     allocation = allocate(network, flows, POLICY)
     assert allocation.rates == pytest.approx(due.rates, rel=1e-8)
     assert allocation.loads.sum() <= 1.01 * due.loads.sum()
 
 
 def test_the_program_by_flow_takes_over_if_the_other_fails(monkeypatch):
-    monkeypatch.setattr(_detour_program, "_MANY", 0)
-    monkeypatch.setattr(_detour_program, "_SLACK", ())
+    monkeypatch.setattr(_detour_program, "_MAX_FLOWS_FOR_PATH_PROGRAM", 0)
+    monkeypatch.setattr(_detour_program, "_SLACKS", ())
     assert from_a_to_b({}, {"weight": 2}).rates == pytest.approx([4, 8])
 
 
