@@ -1,4 +1,4 @@
-"""HiGHS, set up the same way for every policy that solves linear programs."""
+"""Sets up and runs HiGHS the same way for every policy that solves linear programs."""
 
 from __future__ import annotations
 
@@ -13,15 +13,19 @@ from fairmeter import Floats, Ints
 from fairmeter.plugins._pulse import Pulse
 
 TOLERANCE = 1e-9  # HiGHS's, which is absolute
-ZOOM = 2.0**16  # between the passes of iterative refinement; a power of two, so that scaling rounds nothing
+REFINEMENT_FACTOR = 2.0**16  # between the units of two passes of iterative refinement; a power of two rounds nothing
 STALLED = "HiGHS stalled"
-# With fewer entries, so many steps take well under a second. Most runs need no more, and a thread would slow them.
-_MODEST, _STEPS = 100_000, 1000
-_GLANCE, _GRACE = 0.2, 1.0  # seconds: between two looks at a run, and for one that is abandoned to stop
+
+# This many iterations on a matrix with this many entries take well under a second, and so need no thread.
+_MAX_INLINE_ITERATIONS = 1000
+_MAX_INLINE_ENTRIES = 100_000
+
+_POLL_INTERVAL = 0.2  # seconds
+_STOP_TIMEOUT = 1.0  # seconds to wait for a run that has been interrupted
 
 
 def simplex() -> highspy.Highs:
-    """A silent solver for the serial simplex method, which always takes the same steps and keeps its basis."""
+    """Return a silent solver for the serial simplex method, which always takes the same steps and keeps its basis."""
     solver = highspy.Highs()  # type: ignore[no-untyped-call]
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("solver", "simplex")
@@ -36,13 +40,18 @@ def bound_rows(solver: highspy.Highs, rows: Ints, lower: Floats, upper: Floats) 
     solver.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)  # type: ignore[attr-defined]
 
 
-def failure(solver: highspy.Highs, pulse: Pulse | None = None, patience: float = math.inf) -> str | None:
-    """Run the solver. If it finds no optimum, say what it found instead.
+def failure(solver: highspy.Highs, progress: Pulse | None = None, iteration_timeout: float = math.inf) -> str | None:
+    """Run the solver. Return None if it finds an optimum, and otherwise a message that says why not.
 
-    If one step takes more than `patience` seconds of processor time, the answer is `STALLED`: use that solver no more.
+    If one iteration takes more than `iteration_timeout` seconds of CPU time, the message is `STALLED`. That solver may
+    still be running, and must not be used again.
     """
-    is_done = patience == math.inf and solver.getNumNz() < _MODEST and _ends_soon(solver)
-    if not is_done and not _Run(solver, patience).ends(pulse):
+    finished = False
+    if iteration_timeout == math.inf and solver.getNumNz() < _MAX_INLINE_ENTRIES:
+        finished = _run_inline(solver)
+    if not finished:
+        finished = _SolverThread(solver, iteration_timeout).start_and_wait(progress)
+    if not finished:
         return STALLED
     status = solver.getModelStatus()
     if status == highspy.HighsModelStatus.kOptimal:
@@ -50,50 +59,53 @@ def failure(solver: highspy.Highs, pulse: Pulse | None = None, patience: float =
     return f"HiGHS found no optimum: {solver.modelStatusToString(status)}"
 
 
-def _ends_soon(solver: highspy.Highs) -> bool:
-    """Take the first steps in this thread. Returns whether they were all that it needed, or was allowed."""
+def _run_inline(solver: highspy.Highs) -> bool:
+    """Run the first iterations in this thread. Return whether they were all that it needed, or was allowed."""
     allowed = int(solver.getOptionValue("simplex_iteration_limit")[1])
-    solver.setOptionValue("simplex_iteration_limit", min(allowed, _STEPS))
+    solver.setOptionValue("simplex_iteration_limit", min(allowed, _MAX_INLINE_ITERATIONS))
     solver.run()
     solver.setOptionValue("simplex_iteration_limit", allowed)
-    return allowed <= _STEPS or solver.getModelStatus() != highspy.HighsModelStatus.kIterationLimit
+    return allowed <= _MAX_INLINE_ITERATIONS or solver.getModelStatus() != highspy.HighsModelStatus.kIterationLimit
 
 
-class _Run(threading.Thread):
-    """A run in another thread, so that this one takes Ctrl-C. Raised within a callback, HiGHS would swallow it.
+class _SolverThread(threading.Thread):
+    """Runs HiGHS, so that the calling thread can take Ctrl-C. Raised within a callback, HiGHS would swallow it.
 
-    HiGHS can be stopped only between steps, and on a nearly singular basis one step can take minutes. So nobody waits
-    for long, not even Python on its way out.
+    HiGHS can be stopped only between iterations, and on a nearly singular basis one can take minutes. So the thread is
+    a daemon, and is never waited for without a timeout.
     """
 
-    def __init__(self, solver: highspy.Highs, patience: float) -> None:
+    def __init__(self, solver: highspy.Highs, iteration_timeout: float) -> None:
         super().__init__(daemon=True)
-        self._solver, self._patience, self._done = solver, patience, threading.Event()
-        self._abandoned, self._last_step = False, math.inf
+        self._solver = solver
+        self._iteration_timeout = iteration_timeout
+        self._done = threading.Event()
+        self._cancelled = False
+        self._last_iteration = math.inf  # in CPU time
 
     def run(self) -> None:
-        self._solver.cbSimplexInterrupt.subscribe(self._between_steps)
+        self._solver.cbSimplexInterrupt.subscribe(self._on_iteration)
         try:
             self._solver.run()
         finally:
-            self._solver.cbSimplexInterrupt.unsubscribe(self._between_steps)
+            self._solver.cbSimplexInterrupt.unsubscribe(self._on_iteration)
             self._done.set()
 
-    def _between_steps(self, event: highspy.HighsCallbackEvent) -> None:
-        self._last_step = time.process_time()
-        if self._abandoned:
+    def _on_iteration(self, event: highspy.HighsCallbackEvent) -> None:
+        self._last_iteration = time.process_time()
+        if self._cancelled:
             event.interrupt()
 
-    def ends(self, pulse: Pulse | None) -> bool:
-        """Start, and wait for the end. False if a step outlasts the patience."""
+    def start_and_wait(self, progress: Pulse | None) -> bool:
+        """Run the solver to its end. Return False if an iteration timed out."""
         try:
             self.start()
-            while not self._done.wait(_GLANCE):
-                if time.process_time() - self._last_step > self._patience:
+            while not self._done.wait(_POLL_INTERVAL):
+                if time.process_time() - self._last_iteration > self._iteration_timeout:
                     return False
-                if pulse:
-                    pulse.beat()
+                if progress:
+                    progress.beat()
             return True
         finally:
-            self._abandoned = True
-            self._done.wait(_GRACE)
+            self._cancelled = True
+            self._done.wait(_STOP_TIMEOUT)

@@ -13,13 +13,13 @@ from scipy.sparse import csr_array
 from fairmeter import Floats, Ints, offsets_of
 
 NO_ARC = -1
-Path = tuple[int, ...]
+Path = tuple[int, ...]  # arcs, in order
 
-_FEW = 5000  # arcs in all; with fewer, setting up a sparse matrix takes longer than it saves
+_MIN_SPARSE_ENTRIES = 5000  # with fewer hops in all, setting up a sparse matrix takes longer than it saves
 
 
 def total(index: Ints, values: Floats, size: int) -> Floats:
-    """The sum of the values at each index below `size`."""
+    """Sum the values by their `index`, into an array of length `size`."""
     return np.bincount(index, values, size).astype(np.float64, copy=False)
 
 
@@ -33,12 +33,13 @@ class Paths:
 
     @classmethod
     def of(cls, paths: Sequence[Path], size: int) -> Paths:
+        """Pack a list of paths, in a network of `size` arcs."""
         lengths = np.fromiter(map(len, paths), np.intp, len(paths))
         return cls(offsets_of(lengths), np.fromiter(chain.from_iterable(paths), np.intp), size)
 
     @classmethod
     def joined(cls, parts: Iterable[Paths]) -> Paths:
-        """One after another."""
+        """Concatenate several sets of paths in one network."""
         lengths, arcs, sizes = zip(*((part.lengths, part.arcs, part.size) for part in parts), strict=True)
         return cls(offsets_of(np.concatenate(lengths)), np.concatenate(arcs), sizes[0])
 
@@ -46,17 +47,19 @@ class Paths:
         return len(self.offsets) - 1
 
     def __getitem__(self, chosen: Ints) -> Paths:
-        if len(self.arcs) >= _FEW:
+        if len(self.arcs) >= _MIN_SPARSE_ENTRIES:
             matrix = self.matrix[chosen]
             paths = Paths(np.asarray(matrix.indptr, np.intp), np.asarray(matrix.indices, np.intp), self.size)
-            vars(paths)["matrix"] = matrix
+            vars(paths)["matrix"] = matrix  # fills the cached property
             return paths
-        offsets = offsets_of(lengths := self.lengths[chosen])
-        places = np.arange(offsets[-1]) + (self.offsets[chosen] - offsets[:-1]).repeat(lengths)
-        return Paths(offsets, self.arcs[places], self.size)
+        lengths = self.lengths[chosen]
+        offsets = offsets_of(lengths)
+        positions = np.arange(offsets[-1]) + (self.offsets[chosen] - offsets[:-1]).repeat(lengths)
+        return Paths(offsets, self.arcs[positions], self.size)
 
     @cached_property
     def lengths(self) -> Ints:
+        """Each path's number of hops."""
         return self.offsets[1:] - self.offsets[:-1]
 
     @cached_property
@@ -70,23 +73,25 @@ class Paths:
         return csr_array((np.ones(len(self.arcs)), self.arcs, self.offsets), shape=(len(self), self.size))
 
     def sums(self, per_arc: Floats) -> Floats:
-        """For each path, the sum of `per_arc` along it."""
-        if len(self.arcs) < _FEW:
+        """Sum `per_arc` along each path."""
+        if len(self.arcs) < _MIN_SPARSE_ENTRIES:
             return total(self.numbers, per_arc[self.arcs], len(self))
         return np.asarray(self.matrix @ per_arc)
 
     def loads(self, rates: Floats) -> Floats:
-        """What each arc carries if the paths carry these rates."""
-        if len(self.arcs) < _FEW:
+        """Return each arc's load when the paths carry these rates."""
+        if len(self.arcs) < _MIN_SPARSE_ENTRIES:
             return total(self.arcs, rates[self.numbers], self.size)
         return np.asarray(rates @ self.matrix)
 
     def least(self, per_entry: Floats) -> Floats:
-        """For each path, the least of values that are laid out as `arcs` is; infinite if it has no arc."""
-        least, has_arcs = np.full(len(self), np.inf), self.lengths > 0
-        least[has_arcs] = np.minimum.reduceat(per_entry, self.offsets[:-1][has_arcs])
-        return least
+        """Return each path's minimum of values that are laid out like `arcs`; infinite for an empty path."""
+        has_arcs = self.lengths > 0
+        minimums = np.full(len(self), np.inf)
+        minimums[has_arcs] = np.minimum.reduceat(per_entry, self.offsets[:-1][has_arcs])
+        return minimums
 
     def listed(self) -> list[Path]:
+        """Unpack the paths into tuples."""
         arcs = self.arcs.tolist()
         return [tuple(arcs[start:end]) for start, end in pairwise(self.offsets.tolist())]

@@ -1,24 +1,28 @@
-"""Says how long work is going, in the log `fairmeter.progress`. The commands show that on standard error."""
+"""Reports the progress of long work to the logger `fairmeter.progress`, which the commands show on standard error."""
 
 import logging
 import time
 
 _LOG = logging.getLogger("fairmeter.progress")
-_FIRST, _LONGEST = 2.0, 10.0  # seconds of silence: before the first line, and at most between two
+_MIN_INTERVAL = 2.0  # seconds before the first line, and between two
+_MAX_INTERVAL = 10.0
+_BACKOFF = 0.25  # the interval, as a fraction of the time so far
 
 
 class Pulse:
-    """One for each allocation. Call `beat` as often as is handy: quick work says nothing, and slow work little."""
+    """Logs the progress of one allocation. It limits its own rate, so quick work logs nothing."""
 
     def __init__(self, policy: str) -> None:
-        self._policy, self._state = policy, "starting"
+        self._policy = policy
+        self._state = "starting"
         self._start = time.monotonic()
-        self._due = _FIRST
+        self._next_line = _MIN_INTERVAL  # seconds from the start
 
     def beat(self, state: str | None = None) -> None:
-        """Note how far the work is, or with no `state`, that it still goes on."""
-        self._state = state or self._state
+        """Record how far the work is, and log that if a line is due. With no `state`, the last one still holds."""
+        if state:
+            self._state = state
         elapsed = time.monotonic() - self._start
-        if elapsed >= self._due:
-            self._due = elapsed + min(max(_FIRST, elapsed / 4), _LONGEST)
+        if elapsed >= self._next_line:
+            self._next_line = elapsed + min(max(_MIN_INTERVAL, _BACKOFF * elapsed), _MAX_INTERVAL)
             _LOG.info("%s, %.0f s: %s", self._policy, elapsed, self._state)

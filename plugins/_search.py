@@ -1,4 +1,4 @@
-"""The cheapest paths to some sinks. Costs come first; only the paths that are wanted are traced."""
+"""Shortest paths for many pairs of switches at once, with or without a bound on their hops."""
 
 from __future__ import annotations
 
@@ -11,61 +11,95 @@ from fairmeter.plugins._paths import NO_ARC, Paths
 
 
 class Trees:
-    """The least `costs` from each of the `sources` to its one of the `sinks`, over these `arcs`."""
+    """A shortest-path tree towards each sink, by Dijkstra's algorithm. Paths are traced only on request.
+
+    Pair `i` leads from `sources[i]` to `sinks[i]`, over the given `arcs` alone. The argument `costs` has an entry for
+    each arc of the network, and the attribute `costs` has each pair's least total.
+    """
 
     def __init__(self, network: Network, costs: Floats, arcs: Ints, sources: Ints, sinks: Ints) -> None:
-        self._network, size = network, len(network.switches)
-        arcs = arcs[np.argsort(costs[arcs], kind="stable")]
-        self._keys, cheapest = np.unique(network.heads[arcs] * size + network.tails[arcs], return_index=True)
-        self._arcs = arcs = arcs[cheapest]
-        starts = offsets_of(np.bincount(network.heads[arcs], minlength=size)).astype(np.int32)
-        backwards = csr_array((costs[arcs], network.tails[arcs].astype(np.int32), starts), shape=(size, size))
+        self._network = network
+        size = len(network.switches)
+        # Keep the cheapest of parallel arcs, sorted by head and then by tail.
+        by_cost = arcs[np.argsort(costs[arcs], kind="stable")]
+        self._arc_keys, cheapest = np.unique(network.heads[by_cost] * size + network.tails[by_cost], return_index=True)
+        self._arcs = by_cost[cheapest]
+        offsets = offsets_of(np.bincount(network.heads[self._arcs], minlength=size)).astype(np.int32)
+        tails = network.tails[self._arcs].astype(np.int32)
+        reversed_graph = csr_array((costs[self._arcs], tails, offsets), shape=(size, size))
+
         is_sink = np.bincount(sinks, minlength=size) > 0
-        distances, self._nexts = dijkstra(backwards, indices=np.flatnonzero(is_sink), return_predecessors=True)
-        self._starts = (np.cumsum(is_sink) - 1)[sinks] * size + sources
-        self.costs: Floats = distances.ravel()[self._starts]
+        distances, self._next_switches = dijkstra(
+            reversed_graph, indices=np.flatnonzero(is_sink), return_predecessors=True
+        )
+        # A node is a switch in one tree, numbered tree * size + switch.
+        trees = (np.cumsum(is_sink) - 1)[sinks]
+        self._source_nodes = trees * size + sources
+        self.costs: Floats = distances.ravel()[self._source_nodes]
 
     def paths(self, chosen: Ints) -> Paths:
-        """The paths of the sources in these places; an empty one if there is none."""
-        network, size = self._network, len(self._network.switches)
-        nexts = self._nexts.ravel().astype(np.intp)
-        inner = np.flatnonzero(nexts >= 0)
-        leaving, onward = np.full(len(nexts), NO_ARC, dtype=np.intp), np.arange(len(nexts))
-        leaving[inner] = self._arcs[np.searchsorted(self._keys, nexts[inner] * size + inner % size)]
-        onward[inner] += nexts[inner] - inner % size
-        at, going = self._starts[chosen], np.arange(len(chosen))
-        steps: list[tuple[Ints, Ints]] = []
+        """Trace the paths of the pairs with these numbers. A pair with no path gets an empty one."""
+        arc_out, next_node = self._successors()
+        nodes = self._source_nodes[chosen]
+        pairs = np.arange(len(chosen))
         lengths = np.zeros(len(chosen), dtype=np.intp)
-        while len(moving := np.flatnonzero((arcs := leaving[at]) > NO_ARC)):
-            at, going = onward[at[moving]], going[moving]
-            steps.append((going, arcs[moving]))
-            lengths[going] = len(steps)
+        hops: list[tuple[Ints, Ints]] = []  # for each hop, the pairs that are still on their way, and their arcs
+        while True:
+            arcs = arc_out[nodes]
+            moving = np.flatnonzero(arcs != NO_ARC)
+            if not len(moving):
+                break
+            nodes = next_node[nodes[moving]]
+            pairs = pairs[moving]
+            hops.append((pairs, arcs[moving]))
+            lengths[pairs] = len(hops)
+
         offsets = offsets_of(lengths)
-        found = np.empty(offsets[-1], dtype=np.intp)
-        for hop, (going, arcs) in enumerate(steps):
-            found[offsets[going] + hop] = arcs
-        return Paths(offsets, found, len(network.capacities))
+        path_arcs = np.empty(offsets[-1], dtype=np.intp)
+        for hop, (pairs, arcs) in enumerate(hops):
+            path_arcs[offsets[pairs] + hop] = arcs
+        return Paths(offsets, path_arcs, len(self._network.capacities))
+
+    def _successors(self) -> tuple[Ints, Ints]:
+        """Return for each node its arc towards the sink, or `NO_ARC`, and the node that this leads to."""
+        size = len(self._network.switches)
+        next_switches = self._next_switches.ravel().astype(np.intp)
+        nodes = np.flatnonzero(next_switches >= 0)
+        tails, heads = nodes % size, next_switches[nodes]
+        arc_out = np.full(len(next_switches), NO_ARC, dtype=np.intp)
+        arc_out[nodes] = self._arcs[np.searchsorted(self._arc_keys, heads * size + tails)]
+        next_node = np.arange(len(next_switches))
+        next_node[nodes] += heads - tails
+        return arc_out, next_node
 
 
 def within_hops(network: Network, costs: Floats, arcs: Ints, sources: Ints, sinks: Ints, bounds: Ints) -> Paths:
-    """Bellman and Ford's search, a layer for each hop. A layer counts only if it gains, so no path loops."""
-    roots, trees = np.unique(sinks, return_inverse=True)
+    """Return each pair's cheapest path of at most `bounds` hops. The other arguments are those of `Trees`.
+
+    This is the Bellman-Ford algorithm, with a layer for each hop. A layer records only strict gains, so no path loops.
+    """
+    roots, tree_of = np.unique(sinks, return_inverse=True)
     distances = np.full((len(network.switches), len(roots)), np.inf)
     distances[roots, np.arange(len(roots))] = 0
-    tails, layers = network.tails[arcs], []
+    tails = network.tails[arcs]
+    layers = []  # for each number of hops, by switch and tree: the arc by which that many hops gain on fewer
     for _ in range(bounds.max()):
-        offers = distances[network.heads[arcs]] + costs[arcs, None]
+        via_arc = distances[network.heads[arcs]] + costs[arcs, None]
         best = distances.copy()
-        np.minimum.at(best, tails, offers)
-        winners, tree = np.nonzero((offers == best[tails]) & (offers < distances[tails]))
-        layers.append(np.full(distances.shape, NO_ARC, dtype=np.intp))
-        layers[-1][tails[winners], tree] = arcs[winners]
+        np.minimum.at(best, tails, via_arc)
+        gaining, trees = np.nonzero((via_arc == best[tails]) & (via_arc < distances[tails]))
+        layer = np.full(distances.shape, NO_ARC, dtype=np.intp)
+        layer[tails[gaining], trees] = arcs[gaining]
+        layers.append(layer)
         distances = best
-    rows = np.full((len(sources), len(layers)), NO_ARC, dtype=np.intp)
-    at, lengths = sources.copy(), np.zeros(len(sources), dtype=np.intp)
+
+    path_arcs = np.full((len(sources), len(layers)), NO_ARC, dtype=np.intp)
+    switches = sources.copy()
+    lengths = np.zeros(len(sources), dtype=np.intp)
     for hops in range(len(layers), 0, -1):
-        arc = layers[hops - 1][at, trees]
-        moving = np.flatnonzero((arc > NO_ARC) & (bounds >= hops))
-        rows[moving, lengths[moving]], at[moving] = arc[moving], network.heads[arc[moving]]
+        next_arcs = layers[hops - 1][switches, tree_of]
+        moving = np.flatnonzero((next_arcs != NO_ARC) & (bounds >= hops))
+        path_arcs[moving, lengths[moving]] = next_arcs[moving]
+        switches[moving] = network.heads[next_arcs[moving]]
         lengths[moving] += 1
-    return Paths(offsets_of(lengths), rows[rows > NO_ARC], len(network.capacities))
+    return Paths(offsets_of(lengths), path_arcs[path_arcs != NO_ARC], len(network.capacities))

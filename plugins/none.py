@@ -1,4 +1,4 @@
-"""The baseline with no meters."""
+"""The `none` policy: the baseline with no meters."""
 
 import numpy as np
 
@@ -8,6 +8,8 @@ __all__ = ["NoMeters"]
 
 
 class _Unmetered(Evidence):
+    """Explains a flow, and proves nothing: no rate is promised."""
+
     def explain(self, allocation: Allocation, flow: int) -> str:
         return "No meter limits it: it gets whatever the links' queues let through."
 

@@ -1,4 +1,4 @@
-"""The certificate that no larger total exists, and its checker."""
+"""The certificate that no larger total exists, and its checker, which uses no code of the solver."""
 
 from __future__ import annotations
 
@@ -42,49 +42,66 @@ class DualPrices(Evidence):
         problem, rate = allocation.problem, allocation.rates[flow]
         if rate >= problem.demands[flow] * (1 - _TOLERANCE):
             return f"It gets its whole demand, {rate:g} Mbit/s."
-        parts = allocation.routing.parts_of(allocation.routing.paths_of(flow)[0])
-        arcs = [arc for arc in parts if self.prices[arc] > 0]
-        full = f"{' and '.join(map(problem.network.arc_name, arcs))} {'is' if len(arcs) == 1 else 'are'} full"
-        price = sum(self.prices[arc] * parts[arc] for arc in arcs)
-        gets = f"It gets {rate:g} Mbit/s" if rate else "It gets nothing"
-        if 0 < rate <= problem.minimums[flow] * (1 + _TOLERANCE):
+        if not rate:
+            gets = "It gets nothing"
+        elif 0 < rate <= problem.minimums[flow] * (1 + _TOLERANCE):
             gets = f"It gets its minimum, {rate:g} Mbit/s"
+        else:
+            gets = f"It gets {rate:g} Mbit/s"
+        fractions = allocation.routing.parts_of(allocation.routing.paths_of(flow)[0])
+        priced = [arc for arc in fractions if self.prices[arc] > 0]
+        links = " and ".join(map(problem.network.arc_name, priced))
+        full = f"{links} is full" if len(priced) == 1 else f"{links} are full"
+        price = sum(self.prices[arc] * fractions[arc] for arc in priced)
         if price > 1 + _TOLERANCE:
             return f"{gets}: {full}, and each Mbit/s for it would cost other flows at least {price:g} Mbit/s."
         return f"{gets}: {full}, so more for it would not raise the total."
 
     def check(self, allocation: Allocation) -> list[str]:
         """Judge each link and flow on its own scale: comparing totals would hide the small ones."""
-        problem, routing = allocation.problem, allocation.routing
-        network = problem.network
-        fixed = problem.routing
-        if not all(np.array_equal(getattr(routing, part), getattr(fixed, part)) for part in ("owners", "arcs")):
+        routing, fixed = allocation.routing, allocation.problem.routing
+        if not (np.array_equal(routing.owners, fixed.owners) and np.array_equal(routing.arcs, fixed.arcs)):
             return ["every flow that has a route must take its fixed path"]
-        prices, capacities = self.prices.tolist(), network.capacities.tolist()
-        if len(prices) != len(capacities) or not all(0 <= price < math.inf for price in prices):
+        prices = self.prices.tolist()
+        is_complete = len(prices) == len(allocation.problem.network.capacities)
+        if not is_complete or not all(0 <= price < math.inf for price in prices):
             return ["every link must have a price that is finite and not negative"]
+        return _flow_faults(allocation, prices) + _link_faults(allocation, prices)
 
-        faults = []
-        carried: defaultdict[int, list[float]] = defaultdict(list)
-        for path, (owner, rate) in enumerate(zip(routing.owners, allocation.path_rates.tolist(), strict=True)):
-            flow, arcs = problem.flows[owner], routing.parts_of(path)
-            demand = math.inf if flow.demand is None else flow.demand
-            extra = rate - problem.minimums[owner]
-            price = math.fsum(prices[arc] * part for arc, part in arcs.items())
-            for arc, part in arcs.items():
-                carried[arc].append(rate * part)
-            if not 0 <= rate <= demand * (1 + _TOLERANCE):
-                faults.append(f"flow {flow.name}: its rate is not between zero and its demand")
-            elif extra < -_TOLERANCE * rate:
-                faults.append(f"flow {flow.name}: it has less than its minimum")
-            elif price < 1 - _TOLERANCE and rate < demand * (1 - _TOLERANCE):
-                faults.append(f"flow {flow.name}: its path costs only {price:g}, yet it has less than its demand")
-            elif price > 1 + _TOLERANCE and extra > _TOLERANCE * min(demand, *(capacities[arc] for arc in arcs)):
-                faults.append(f"flow {flow.name}: its path costs {price:g}, yet it has a rate")
-        for arc, (capacity, price) in enumerate(zip(capacities, prices, strict=True)):
-            load = math.fsum(carried[arc])
-            if load > capacity * (1 + _TOLERANCE):
-                faults.append(f"{network.arc_name(arc)} is overloaded")
-            elif price > 0 and load < capacity * (1 - _TOLERANCE):
-                faults.append(f"{network.arc_name(arc)} has a price but is not full")
-        return faults
+
+def _flow_faults(allocation: Allocation, prices: list[float]) -> list[str]:
+    problem, routing = allocation.problem, allocation.routing
+    capacities = problem.network.capacities.tolist()
+    faults = []
+    for path, (number, rate) in enumerate(zip(routing.owners, allocation.path_rates.tolist(), strict=True)):
+        flow = problem.flows[number]
+        fractions = routing.parts_of(path)
+        demand = math.inf if flow.demand is None else flow.demand
+        above_minimum = rate - problem.minimums[number]
+        max_rate = min([demand, *(capacities[arc] for arc in fractions)])
+        price = math.fsum(prices[arc] * fraction for arc, fraction in fractions.items())
+        if not 0 <= rate <= demand * (1 + _TOLERANCE):
+            faults.append(f"flow {flow.name}: its rate is not between zero and its demand")
+        elif above_minimum < -_TOLERANCE * rate:
+            faults.append(f"flow {flow.name}: it has less than its minimum")
+        elif price < 1 - _TOLERANCE and rate < demand * (1 - _TOLERANCE):
+            faults.append(f"flow {flow.name}: its path costs only {price:g}, yet it has less than its demand")
+        elif price > 1 + _TOLERANCE and above_minimum > _TOLERANCE * max_rate:
+            faults.append(f"flow {flow.name}: its path costs {price:g}, yet it has a rate")
+    return faults
+
+
+def _link_faults(allocation: Allocation, prices: list[float]) -> list[str]:
+    network = allocation.problem.network
+    carried: defaultdict[int, list[float]] = defaultdict(list)
+    for path, rate in enumerate(allocation.path_rates.tolist()):
+        for arc, fraction in allocation.routing.parts_of(path).items():
+            carried[arc].append(rate * fraction)
+    faults = []
+    for arc, (capacity, price) in enumerate(zip(network.capacities.tolist(), prices, strict=True)):
+        load = math.fsum(carried[arc])
+        if load > capacity * (1 + _TOLERANCE):
+            faults.append(f"{network.arc_name(arc)} is overloaded")
+        elif price > 0 and load < capacity * (1 - _TOLERANCE):
+            faults.append(f"{network.arc_name(arc)} has a price but is not full")
+    return faults

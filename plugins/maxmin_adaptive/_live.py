@@ -1,61 +1,102 @@
-"""One round against a live network, whose result is a set of meter rates."""
+"""One round against a live network: from noisy meter counters to the next meter rates."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean, median_high
 
 import numpy as np
 
-from fairmeter import Allocation, Observation, Problem
-from fairmeter.plugins.maxmin_adaptive._evidence import UNSETTLED, Convergence, find_bottlenecks
+from fairmeter import Allocation, Flow, Observation, Problem
+from fairmeter.plugins.maxmin._check import UNSETTLED
+from fairmeter.plugins.maxmin_adaptive._evidence import Convergence
 from fairmeter.plugins.maxmin_adaptive._solver import Crossings
 
-_WINDOW = 16  # readings that are averaged
-_ALIKE = 0.2  # a reading further than this part from the recent median is a hiccup, or from before a change
+_MAX_SAMPLES = 16  # that are averaged
+_RECENT_SAMPLES = 3
+_OUTLIER = 0.2  # a sample further than this fraction from the recent median is noise, or from before a change
 _OVERRUN = 1.25  # a sender that offers this multiple of its limit takes no notice of the limit
-_PRESSING = 0.96  # a sender that offers this part of its limit, over three readings, is using all of it
-_STEADY_ROOM = 1.005  # covers the error of the average
-_YIELDING_ROOM = 1.25  # well beyond the noise, so that a sender that takes it is noticed
+_SATURATED = 0.96  # a sender whose recent samples average this fraction of its limit is using all of it
+_UNRESPONSIVE_MARGIN = 1.005  # covers the error of the average
+_RESPONSIVE_MARGIN = 1.25  # well beyond the noise, so that a sender that takes it is noticed
+
+_CURVE_LABEL = "largest change of a rate in the round (Mbit/s)"
+_MAX_CURVE_POINTS = 500  # a controller may run for days
+_MIN_METER_RATE = 0.001  # Mbit/s
 
 
 @dataclass(frozen=True)
 class SenderHistory:
-    """The last `readings` of what one flow offered its meter, and what follows from them.
+    """The last `samples` of what one flow offered its meter, in Mbit/s, and the recent ones as fractions of its limit.
 
-    An `insistent` sender has been seen to ignore its limit, so what it offers is what it wants, and it needs
-    next to no room to show a rise. Any other, such as TCP, may want more whenever its last `uses` of its limit
-    are nearly whole.
+    An `unresponsive` sender has been seen to ignore its limit, so what it offers is what it wants, and it needs
+    next to no margin to show a rise. Any other, such as TCP, may want more whenever it nearly fills its limit.
     """
 
-    readings: tuple[float, ...] = ()
-    insistent: bool = False
-    uses: tuple[float, ...] = ()
+    samples: tuple[float, ...] = ()
+    unresponsive: bool = False
+    utilizations: tuple[float, ...] = ()
 
-    def after(self, offered: float | None, limit: float, protocol: str) -> SenderHistory:
-        """This sender after one more interval under `limit`. A missing or impossible reading changes nothing."""
+    def with_sample(self, offered: float | None, limit: float, protocol: str) -> SenderHistory:
+        """Return the history after one more interval under `limit`. A missing or impossible sample changes nothing."""
         if offered is None or not 0 <= offered < math.inf:
             return self
-        insistent = protocol == "udp" and (self.insistent or offered > _OVERRUN * limit)
         return SenderHistory(
-            (*self.readings[1 - _WINDOW :], offered), insistent, (*self.uses[-2:], min(offered / limit, _OVERRUN))
+            samples=(*self.samples, offered)[-_MAX_SAMPLES:],
+            unresponsive=protocol == "udp" and (self.unresponsive or offered > _OVERRUN * limit),
+            utilizations=(*self.utilizations, min(offered / limit, _OVERRUN))[-_RECENT_SAMPLES:],
         )
 
     def estimate(self) -> tuple[float, float]:
-        """The most that it would send under its present limit, and the highest limit that is of use to it."""
-        if not self.readings or (not self.insistent and fmean(self.uses) >= _PRESSING):
+        """Return the most that it would send under its present limit, and the highest limit that is of use to it."""
+        if not self.samples:
             return math.inf, math.inf
-        centre = median_high(self.readings[-3:])
-        usual = fmean(reading for reading in self.readings if abs(reading - centre) <= _ALIKE * centre)
-        if self.insistent:
-            return usual * _STEADY_ROOM, usual * _STEADY_ROOM
-        return max(usual, self.readings[-1]), max(usual, self.readings[-1]) * _YIELDING_ROOM
+        if not self.unresponsive and fmean(self.utilizations) >= _SATURATED:
+            return math.inf, math.inf
+        median = median_high(self.samples[-_RECENT_SAMPLES:])
+        mean = fmean(sample for sample in self.samples if abs(sample - median) <= _OUTLIER * median)
+        if self.unresponsive:
+            return mean * _UNRESPONSIVE_MARGIN, mean * _UNRESPONSIVE_MARGIN
+        sending = max(mean, self.samples[-1])
+        return sending, sending * _RESPONSIVE_MARGIN
 
 
-_LABEL = "largest change of a rate in the round (Mbit/s)"
-_SMALLEST_METER = 0.001  # Mbit/s
-_POINTS = 500  # a controller may run for days
+class _LastRound:
+    """What the previous allocation left: each flow's meter rate and history by name, and the convergence so far."""
+
+    def __init__(self, previous: Allocation | None) -> None:
+        self.limits: Mapping[str, float] = {}
+        self.histories: Mapping[str, SenderHistory] = {}
+        self.number = 0
+        self.points: tuple[tuple[int, float], ...] = ()
+        if previous is None or not previous.metered:
+            return
+        self.limits = dict(zip(previous.problem.index, previous.rates.tolist(), strict=True))
+        if isinstance(previous.evidence, Convergence) and previous.state is not None:
+            self.histories = previous.state
+            self.number = previous.evidence.rounds
+            self.points = previous.evidence.points
+
+    def updated_histories(self, flows: Sequence[Flow], observed: Observation | None) -> dict[str, SenderHistory]:
+        """Return these flows' histories, with what they have offered since."""
+        histories = {}
+        for flow in flows:
+            history = self.histories.get(flow.name, SenderHistory())
+            limit = self.limits.get(flow.name)
+            if observed and limit:  # a flow that got nothing may have had no meter to count it
+                history = history.with_sample(observed.offered.get(flow.name), limit, flow.protocol)
+            histories[flow.name] = history
+        return histories
+
+    def starts_low(self, flow: Flow, history: SenderHistory, observed: Observation | None) -> bool:
+        """Say whether a flow is held low until it has been counted, so that a sender that ignores its limit shows."""
+        if flow.protocol != "udp" or history.samples:
+            return False
+        is_new = flow.name not in self.limits
+        was_missed = observed is not None and flow.name in self.histories
+        return is_new or was_missed
 
 
 def play_round(
@@ -73,44 +114,36 @@ def play_round(
     not, so room is paid for by the fastest flows, and a flow gets no more of it than it can use.
     """
     routing = problem.routing
-    flows = [problem.flows[owner] for owner in routing.owners]
-    known, earlier, rates_before = {}, None, {}
-    if previous is not None and previous.metered:
-        rates_before = dict(zip(previous.problem.index, previous.rates.tolist(), strict=True))
-        if isinstance(previous.evidence, Convergence) and previous.state is not None:
-            known, earlier = previous.state, previous.evidence
-    offered = observed.offered if observed else {}
-    senders = {flow.name: known.get(flow.name, SenderHistory()) for flow in flows}
-    for flow in flows:
-        if limit := rates_before.get(flow.name):  # a flow that was shut out may have had no meter to count it
-            senders[flow.name] = senders[flow.name].after(offered.get(flow.name), limit, flow.protocol)
-    limits = np.array([rates_before.get(flow.name, 0.0) for flow in flows])
-    sending, useful = np.array([sender.estimate() for sender in senders.values()]).reshape(-1, 2).T
+    flows = [problem.flows[number] for number in routing.owners]
+    last = _LastRound(previous)
+    histories = last.updated_histories(flows, observed)
+    limits = np.array([last.limits.get(flow.name, 0.0) for flow in flows])
+    sending, useful = np.array([history.estimate() for history in histories.values()]).reshape(-1, 2).T
+    demands = problem.demands[routing.owners]  # infinite if they are hidden; a known one must not be exceeded
 
-    links = Crossings.of(routing)
-    deciding = Crossings.of(routing, ends_only=True) if ends_only else links
-    demands = problem.demands[routing.owners]  # none if they are hidden; a known one must not be exceeded
-    equal_shares = links.least(links.capacities * links.weights / links.total(links.weights), demands + np.inf)
-    least = alpha * beta * equal_shares  # an idle flow can still be heard
-    ceilings = np.minimum(np.maximum(useful, least), demands)
+    crossings = Crossings.of(routing)
+    deciders = Crossings.of(routing, ends_only=True) if ends_only else crossings
+    arc_shares = crossings.capacities * crossings.weights / crossings.sum_per_arc(crossings.weights)
+    equal_shares = crossings.min_per_path(arc_shares, np.full(len(flows), np.inf))
+    idle_rates = alpha * beta * equal_shares  # so that an idle flow is noticed when it resumes
+    ceilings = np.minimum(np.maximum(useful, idle_rates), demands)
     sent = np.minimum(np.minimum(limits, sending), demands)
-    rates = deciding.least(deciding.expected(sent[deciding.paths], alpha, beta), ceilings)
-    # A UDP flow starts low until it has been counted, so that a sender that ignores its limit shows it.
-    unheard = [
-        flow.protocol == "udp"
-        and not senders[flow.name].readings
-        and (flow.name not in rates_before or (observed is not None and flow.name in known))
-        for flow in flows
-    ]
-    rates = np.where(unheard, np.minimum(rates, np.maximum(least, _SMALLEST_METER)), rates)
-    rates = links.least(links.capacities / links.parts, rates)
-    rates = links.least(links.trimmed(rates[links.paths]), rates)
+    rates = deciders.min_per_path(deciders.expected(sent[deciders.paths], alpha, beta), ceilings)
 
-    learnt = np.where(sending < np.minimum(limits, rates), rates, ceilings)
-    arcs = find_bottlenecks(links, rates, learnt)
-    number = earlier.rounds + 1 if earlier else 1
+    starts_low = [last.starts_low(flow, histories[flow.name], observed) for flow in flows]
+    rates = np.where(starts_low, np.minimum(rates, np.maximum(idle_rates, _MIN_METER_RATE)), rates)
+    rates = crossings.min_per_path(crossings.capacities / crossings.fractions, rates)  # makes every rate finite
+    rates = crossings.fit(rates)
+
+    estimated_demands = np.where(sending < np.minimum(limits, rates), rates, ceilings)
+    bottlenecks = crossings.bottlenecks(rates, estimated_demands)
     change = float(np.max(np.abs(rates - limits), initial=0.0))
-    points = (*(earlier.points[1 - _POINTS :] if earlier else ()), (number, change))
-    return Allocation(
-        routing, rates, Convergence(arcs, number, UNSETTLED not in arcs, _LABEL, points, learnt), state=senders
+    evidence = Convergence(
+        arcs=bottlenecks,
+        rounds=last.number + 1,
+        converged=UNSETTLED not in bottlenecks,
+        label=_CURVE_LABEL,
+        points=(*last.points, (last.number + 1, change))[-_MAX_CURVE_POINTS:],
+        estimated_demands=estimated_demands,
     )
+    return Allocation(routing, rates, evidence, state=histories)

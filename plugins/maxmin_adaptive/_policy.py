@@ -10,14 +10,16 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field, model_validator
 
-from fairmeter import Allocation, Floats, InputError, IterativeAllocator, Observation, Problem
+from fairmeter import Allocation, Floats, InputError, IterativeAllocator, Observation, Problem, Routing
+from fairmeter.plugins.maxmin._check import UNSETTLED
 from fairmeter.plugins.maxmin._filling import fill
-from fairmeter.plugins.maxmin_adaptive._evidence import UNSETTLED, Convergence, find_bottlenecks
+from fairmeter.plugins.maxmin_adaptive._evidence import Convergence, format_rounds
 from fairmeter.plugins.maxmin_adaptive._live import play_round
 from fairmeter.plugins.maxmin_adaptive._solver import TICK, Crossings, asynchronous, longest_round_trip, synchronous
 
-_STILL = 1e-10  # relative; a smaller change is rounding
-_LABEL = "distance from the max-min fair rates (Mbit/s)"
+_ROUNDING = 1e-10  # relative; a smaller change of a rate counts as none
+_OVERLOAD_TOLERANCE = 1e-6  # relative
+_CURVE_LABEL = "distance from the max-min fair rates (Mbit/s)"
 
 
 class AdaptiveMaxMin(IterativeAllocator):
@@ -55,37 +57,48 @@ class AdaptiveMaxMin(IterativeAllocator):
         routing = problem.routing
         demands, weights = problem.demands[routing.owners], problem.weights[routing.owners]
         fair, _ = fill(routing.incidence, problem.network.capacities, demands, weights)  # only to report the distance
-        rounds, patience = self._simulate(problem)
-        rates, quiet = next(rounds)[routing.owners], 0
-        distances = [float(np.linalg.norm(rates - fair))]
-        for by_flow in islice(rounds, self.max_rounds):
-            before, rates = rates, by_flow[routing.owners]
-            distances.append(float(np.linalg.norm(rates - fair)))
-            quiet = quiet + 1 if np.all(np.abs(rates - before) <= _STILL * rates) else 0
-            if quiet == patience:
-                del distances[-quiet:]
-                break
+        rates, distances, is_steady = self._run_until_steady(problem, fair)
+        if self.deciders == "ends" and is_steady:
+            _require_uncongested_core(Allocation(routing, rates))
 
-        links = Crossings.of(routing)
-        if self.deciders == "ends" and quiet == patience:
-            _require_free_core(Allocation(routing, rates))
-        rates = links.least(links.trimmed(rates[links.paths]), rates)
-        arcs = find_bottlenecks(links, rates, demands)
-        played, converged = len(distances) - 1, UNSETTLED not in arcs
-        seconds = played * round(self.max_interval / TICK) * TICK if self.timing == "asynchronous" else None
-        evidence = Convergence(arcs, played, converged, _LABEL, tuple(enumerate(distances)), seconds=seconds)
-        if converged:
-            return Allocation(routing, rates, evidence)
-        errors = np.abs(rates - fair) / np.where(fair > 0, fair, 1.0)
-        warning = (
-            f"maxmin-adaptive did not converge in {played} round{'s' * (played != 1)}: flow "
-            f"{problem.flows[routing.owners[errors.argmax()]].name} is still {100 * errors.max():.3g}% from its "
-            "max-min fair rate; raise max_rounds, alpha or beta"
+        crossings = Crossings.of(routing)
+        rates = crossings.fit(rates)
+        bottlenecks = crossings.bottlenecks(rates, demands)
+        rounds = len(distances) - 1
+        evidence = Convergence(
+            arcs=bottlenecks,
+            rounds=rounds,
+            converged=UNSETTLED not in bottlenecks,
+            label=_CURVE_LABEL,
+            points=tuple(enumerate(distances)),
+            seconds=rounds * self._ticks_per_round * TICK if self.timing == "asynchronous" else None,
         )
-        return Allocation(routing, rates, evidence, (warning,))
+        if evidence.converged:
+            return Allocation(routing, rates, evidence)
+        return Allocation(routing, rates, evidence, (_not_converged(routing, rates, fair, rounds),))
+
+    @property
+    def _ticks_per_round(self) -> int:
+        return round(self.max_interval / TICK)
+
+    def _run_until_steady(self, problem: Problem, fair: Floats) -> tuple[Floats, list[float], bool]:
+        """Return the last rates by path, each round's distance from the `fair` ones, and whether they are steady."""
+        flows = problem.routing.owners
+        trajectory, steady_after = self._simulate(problem)
+        rates = next(trajectory)[flows]
+        distances = [float(np.linalg.norm(rates - fair))]
+        unchanged_rounds = 0
+        for flow_rates in islice(trajectory, self.max_rounds):
+            previous, rates = rates, flow_rates[flows]
+            distances.append(float(np.linalg.norm(rates - fair)))
+            is_unchanged = np.all(np.abs(rates - previous) <= _ROUNDING * rates)
+            unchanged_rounds = unchanged_rounds + 1 if is_unchanged else 0
+            if unchanged_rounds == steady_after:
+                return rates, distances[:-unchanged_rounds], True
+        return rates, distances, False
 
     def _simulate(self, problem: Problem) -> tuple[Iterator[Floats], int]:
-        """The rates round by round, and for how many rounds they must stand still to stay so."""
+        """Return the rates round by round, and after how many unchanged rounds they can no longer change."""
         ends_only = self.deciders == "ends"
         if self.timing == "synchronous":
             return synchronous(problem, alpha=self.alpha, beta=self.beta, ends_only=ends_only), 1
@@ -93,15 +106,28 @@ class AdaptiveMaxMin(IterativeAllocator):
         ticks = asynchronous(
             problem, alpha=self.alpha, beta=self.beta, ends_only=ends_only, intervals=intervals, seed=self.seed
         )
-        length = round(self.max_interval / TICK)
-        return islice(ticks, 0, None, length), 2 + math.ceil(longest_round_trip(problem.routing) / (length * TICK))
+        rounds_in_flight = math.ceil(longest_round_trip(problem.routing) / (self._ticks_per_round * TICK))
+        return islice(ticks, 0, None, self._ticks_per_round), 2 + rounds_in_flight
 
 
-def _require_free_core(allocation: Allocation) -> None:
+def _not_converged(routing: Routing, rates: Floats, fair: Floats, rounds: int) -> str:
+    """Write the warning that names the flow furthest from its fair rate."""
+    errors = np.abs(rates - fair) / np.where(fair > 0, fair, 1.0)
+    worst = routing.problem.flows[routing.owners[errors.argmax()]]
+    return (
+        f"maxmin-adaptive did not converge in {format_rounds(rounds)}: flow {worst.name} is still "
+        f"{100 * errors.max():.3g}% from its max-min fair rate; raise max_rounds, alpha or beta"
+    )
+
+
+def _require_uncongested_core(allocation: Allocation) -> None:
+    """Refuse rates that overload a link between switches, which hosts that decide alone cannot see."""
     network = allocation.problem.network
-    for arc in np.flatnonzero(allocation.loads > network.capacities * (1 + 1e-6)):
+    overloaded = np.flatnonzero(allocation.loads > network.capacities * (1 + _OVERLOAD_TOLERANCE))
+    if len(overloaded):
+        arc = int(overloaded[0])
         raise InputError(
-            f"options.maxmin-adaptive.deciders: with ends, no link between switches may be a bottleneck, but "
-            f"{network.arc_name(int(arc))} would carry {allocation.loads[arc]:g} of {network.capacities[arc]:g} "
-            "Mbit/s; choose links"
+            f"with ends, no link between switches may be a bottleneck, but {network.arc_name(arc)} would carry "
+            f"{allocation.loads[arc]:g} of {network.capacities[arc]:g} Mbit/s; choose links",
+            place=("options", "maxmin-adaptive", "deciders"),
         )

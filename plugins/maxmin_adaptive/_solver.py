@@ -1,4 +1,9 @@
-"""The paper's two models of time. Demands appear only here, as a limit on what the simulated senders send."""
+"""The local rule of a source, a sink or a link, and its simulation in synchronous and asynchronous time.
+
+The reference is Wu and Chien, "A Distributed Algorithm for Max-min Fair Bandwidth Sharing". An arc knows its capacity
+and its flows' rates and weights, and no more. Demands only limit what the simulated senders send. A round costs one
+sort of all the flows' hops.
+"""
 
 from __future__ import annotations
 
@@ -8,106 +13,128 @@ from itertools import count
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fairmeter import Floats, InputError, Ints, Problem, Routing
+from fairmeter import Floats, InputError, Ints, Problem, Routing, Subject
+from fairmeter.plugins.maxmin._check import DEMAND, UNSETTLED
+
+TICK = 0.001
+"""The asynchronous model's resolution in seconds."""
 
 _TIE = 1e-10  # relative; a rate that misses its target only by rounding must not take another step
+_SETTLED = 1 - 5e-10  # the fraction of a capacity, a demand or a level that counts as all of it
+_MAX_IN_FLIGHT = 10**8  # bounds the memory of the messages on their way
 
 
 class Crossings:
-    """The places where paths cross arcs that have a limit, listed arc by arc. Each arc decides alone.
+    """The places where paths cross arcs that have a capacity, sorted by arc. Arrays have an entry for each crossing.
 
-    Rates are those of whole flows. `parts` says how much of each the arc carries: under ECMP, maybe not all.
+    Rates are those of whole flows. `fractions` says how much of each the arc carries: under ECMP, maybe not all.
     """
 
     def __init__(
-        self, paths: Ints, arcs: Ints, weights: Floats, capacities: Floats, parts: Floats | None = None
+        self, paths: Ints, arcs: Ints, weights: Floats, capacities: Floats, fractions: Floats | None = None
     ) -> None:
-        self.paths, self.arcs, self.weights, self.capacities = paths, arcs, weights, capacities
-        self.parts = np.ones(len(arcs)) if parts is None else parts
-        self._starts = np.flatnonzero(np.diff(arcs, prepend=-1))
-        self._sizes = np.diff(self._starts, append=len(arcs))
-        self._before = np.arange(len(arcs)) - self._starts.repeat(self._sizes)
-        self._after = self._sizes.repeat(self._sizes) - 1 - self._before
+        self.paths = paths
+        self.arcs = arcs
+        self.weights = weights
+        self.capacities = capacities
+        self.fractions = np.ones(len(arcs)) if fractions is None else fractions
+        self._arc_starts = np.flatnonzero(np.diff(arcs, prepend=-1))
+        self._arc_sizes = np.diff(self._arc_starts, append=len(arcs))
+        # Each crossing's position among those of its arc, from the first and from the last.
+        self._ranks = np.arange(len(arcs)) - self._arc_starts.repeat(self._arc_sizes)
+        self._ranks_from_end = self._arc_sizes.repeat(self._arc_sizes) - 1 - self._ranks
 
     @classmethod
     def of(cls, routing: Routing, *, ends_only: bool = False) -> Crossings:
-        """The crossings of every arc, or with `ends_only` those of the hosts' access links."""
-        problem, by_arc = routing.problem, routing.incidence.tocsc()
+        """Return the crossings of every arc, or with `ends_only` those of the hosts' access links."""
+        problem = routing.problem
         capacities = problem.network.capacities
+        by_arc = routing.incidence.tocsc()
         arcs = np.arange(len(capacities)).repeat(np.diff(by_arc.indptr))
-        kept = np.isfinite(capacities[arcs]) & (arcs >= (problem.network.switch_arcs if ends_only else 0))
+        kept = np.isfinite(capacities[arcs])
+        if ends_only:
+            kept &= arcs >= problem.network.switch_arcs
         paths, arcs = by_arc.indices[kept].astype(np.intp), arcs[kept]
         return cls(paths, arcs, problem.weights[routing.owners[paths]], capacities[arcs], by_arc.data[kept])
 
-    def only(self, chosen: Ints) -> Crossings:
-        """Some of the crossings, given in rising order."""
+    def subset(self, chosen: Ints) -> Crossings:
+        """Return some of the crossings, whose numbers are given in rising order."""
         paths, arcs = self.paths[chosen], self.arcs[chosen]
-        return Crossings(paths, arcs, self.weights[chosen], self.capacities[chosen], self.parts[chosen])
+        return Crossings(paths, arcs, self.weights[chosen], self.capacities[chosen], self.fractions[chosen])
 
     def expected(self, rates: Floats, alpha: float, beta: float) -> Floats:
-        """The rate that each arc expects of each flow next, given the one it sees now (Algorithms 2 and 3).
+        """Return the rate that each arc expects of each flow next, given the one it sees now (Algorithms 2 and 3).
 
         A flow below its target x_f closes α of the gap, and at least α·β·x_f. The others get the target.
         """
-        targets, below = self._targets(rates)
-        return np.where(below, rates + alpha * np.maximum(targets - rates, beta * targets), targets)
+        targets, is_below = self._targets(rates)
+        return np.where(is_below, rates + alpha * np.maximum(targets - rates, beta * targets), targets)
 
-    def trimmed(self, rates: Floats) -> Floats:
-        """The rates, with the highest on each overloaded arc cut to the one level at which they fit."""
-        return np.minimum(rates, self._targets(rates)[0])
+    def min_per_path(self, values: Floats, ceilings: Floats) -> Floats:
+        """Return for each path the minimum of its ceiling and of `values` at its crossings (equation 5)."""
+        minimums = ceilings.copy()
+        np.minimum.at(minimums, self.paths, values)
+        return minimums
 
-    def least(self, values: Floats, ceilings: Floats) -> Floats:
-        """For each path, the least of its ceiling and of `values` at its crossings (equation 5)."""
-        least = ceilings.copy()
-        np.minimum.at(least, self.paths, values)
-        return least
+    def sum_per_arc(self, values: Floats) -> Floats:
+        """Return at each crossing the sum of `values` over its arc, each times its fraction."""
+        return np.add.reduceat(values * self.fractions, self._arc_starts).repeat(self._arc_sizes)
 
-    def total(self, values: Floats) -> Floats:
-        """At each crossing, the sum of `values` over its arc, each times its part."""
-        return np.add.reduceat(values * self.parts, self._starts).repeat(self._sizes)
+    def fit(self, path_rates: Floats) -> Floats:
+        """Cut the highest rates on each overloaded arc to the one level at which they fit, and return all paths'."""
+        targets, _ = self._targets(path_rates[self.paths])
+        return self.min_per_path(targets, path_rates)
 
-    def highest(self, values: Floats) -> Floats:
-        """At each crossing, the greatest of `values` on its arc."""
-        return np.maximum.reduceat(values, self._starts).repeat(self._sizes)
+    def bottlenecks(self, path_rates: Floats, demands: Floats) -> Ints:
+        """Return for each path `DEMAND`, a full arc on which no flow has more for its weight, or `UNSETTLED`."""
+        rates = path_rates[self.paths]
+        levels = rates / self.weights
+        top_levels = np.maximum.reduceat(levels, self._arc_starts).repeat(self._arc_sizes)
+        is_full = self.sum_per_arc(rates) >= self.capacities * _SETTLED
+        is_bottleneck = is_full & (levels >= top_levels * _SETTLED)
+        arcs = np.full(len(path_rates), UNSETTLED, dtype=np.intp)
+        arcs[self.paths[is_bottleneck]] = self.arcs[is_bottleneck]
+        arcs[path_rates >= demands * _SETTLED] = DEMAND
+        return arcs
 
     def _targets(self, rates: Floats) -> tuple[Floats, NDArray[np.bool_]]:
-        """Each flow's target (equation 4), and whether it is below it.
+        """Return each flow's target (equation 4), and whether it is below it.
 
         Flows are taken from the slowest for its weight. A target is the flow's share of what the slower ones
         leave. The first flow to have reached its target fixes the level of all that follow.
         """
         order = np.lexsort((rates / self.weights, self.arcs))
-        rates, weights, parts = rates[order], self.weights[order], self.parts[order]
-        taken = _running_totals(np.where(self._before > 0, np.roll(rates * parts, 1), 0.0), self._before)
-        waiting = _running_totals((weights * parts)[::-1], self._after[::-1])[::-1]
-        levels = np.maximum(self.capacities - taken, 0.0) / waiting
-        reached = np.where(rates >= levels * weights * (1 - _TIE), self._before, len(rates))
-        first = np.minimum.reduceat(reached, self._starts).repeat(self._sizes)
-        deciding = np.arange(len(rates)) - np.maximum(self._before - first, 0)
-        targets, below = np.empty(len(rates)), np.empty(len(rates), dtype=bool)
-        targets[order], below[order] = levels[deciding] * weights, self._before < first
-        return targets, below
+        rates, weights, fractions = rates[order], self.weights[order], self.fractions[order]
+        previous_loads = np.where(self._ranks > 0, np.roll(rates * fractions, 1), 0.0)
+        slower_load = _running_totals(previous_loads, self._ranks)
+        remaining_weight = _running_totals((weights * fractions)[::-1], self._ranks_from_end[::-1])[::-1]
+        levels = np.maximum(self.capacities - slower_load, 0.0) / remaining_weight
+
+        ranks_at_target = np.where(rates >= levels * weights * (1 - _TIE), self._ranks, len(rates))
+        first_at_target = np.minimum.reduceat(ranks_at_target, self._arc_starts).repeat(self._arc_sizes)
+        level_source = np.arange(len(rates)) - np.maximum(self._ranks - first_at_target, 0)
+        targets = np.empty(len(rates))
+        targets[order] = levels[level_source] * weights
+        is_below = np.empty(len(rates), dtype=bool)
+        is_below[order] = self._ranks < first_at_target
+        return targets, is_below
 
 
-def _running_totals(values: Floats, places: Ints) -> Floats:
-    """Running totals that restart wherever `places` is zero. One long sum would lose small arcs beside large ones."""
-    totals, reach, longest = values.copy(), 1, places.max(initial=0)
-    while reach <= longest:
-        totals[reach:] += totals[:-reach] * (places[reach:] >= reach)
-        reach *= 2
+def _running_totals(values: Floats, ranks: Ints) -> Floats:
+    """Return running totals that restart wherever `ranks` is zero. One long sum would lose the small arcs."""
+    totals = values.copy()
+    max_rank = ranks.max(initial=0)
+    stride = 1
+    while stride <= max_rank:
+        totals[stride:] += totals[:-stride] * (ranks[stride:] >= stride)
+        stride *= 2
     return totals
-
-
-TICK = 0.001
-"""The asynchronous model's resolution in seconds."""
-
-_MOST_IN_FLIGHT = 10**8  # bounds the memory of the messages on their way
 
 
 def synchronous(
     problem: Problem, *, alpha: float = 0.1, beta: float = 0.1, start: ArrayLike = 0.0, ends_only: bool = False
 ) -> Iterator[Floats]:
-    """Every flow's rate in slot 0, which is `start`, and in each later slot, without end.
+    """Yield every flow's rate in slot 0, which is `start`, and in each later slot, without end.
 
     These are the paper's rates, which may overload a link on the way. With `ends_only`, only hosts decide.
 
@@ -117,10 +144,11 @@ def synchronous(
     [0.0, 5.0, 7.5]
     """
     routing = problem.routing
-    crossings, demands, rates = _prepare(routing, alpha, beta, start, ends_only)
+    _validate_steps(alpha, beta)
+    crossings, demands, rates = _initial_state(routing, start, ends_only=ends_only)
     while True:
-        yield _by_flow(routing, rates)
-        rates = crossings.least(crossings.expected(rates[crossings.paths], alpha, beta), demands)
+        yield _per_flow(routing, rates)
+        rates = crossings.min_per_path(crossings.expected(rates[crossings.paths], alpha, beta), demands)
 
 
 def asynchronous(
@@ -135,97 +163,113 @@ def asynchronous(
     joins: ArrayLike = 0.0,
     seed: int = 0,
 ) -> Iterator[Floats]:
-    """Every flow's rate at time 0 and after each `TICK`, without end (section IV-D). Times are seconds.
+    """Yield every flow's rate at time 0 and after each `TICK`, without end (section IV-D). Times are seconds.
 
-    Each host and link draws a control interval from the range `intervals`, and a phase. It sees a rate, and
+    Each host and link draws a control interval from the range `intervals`, and an offset. It sees a rate, and
     its answer reaches the sender, after the delay between the two. That is the links' delay or, if each
     flow's `round_trips` are given, none at the source and half the round trip elsewhere. A flow is silent
     and unknown to the network until it `joins`.
     """
     routing = problem.routing
-    crossings, demands, rates = _prepare(routing, alpha, beta, start, ends_only)
+    _validate_steps(alpha, beta)
+    crossings, demands, rates = _initial_state(routing, start, ends_only=ends_only)
     if not TICK <= intervals[0] <= intervals[1] < np.inf:
         raise InputError(f"intervals must be a shortest and a longest time of at least {TICK} s, not {intervals}")
-    paths, size, random = crossings.paths, len(crossings.paths), np.random.default_rng(seed)
-    periods = _ticks(random.uniform(*intervals, len(problem.network.capacities)))
-    phases = random.integers(periods)
-    lags = _ticks(_delays(routing, crossings, round_trips))
-    begins = _ticks(_by_path(routing, joins, "joins"))
-    known_from = begins[paths] + lags
-    depth = int(lags.max(initial=0)) + 1
-    if depth * size > _MOST_IN_FLIGHT:
+
+    # From here on, times are ticks.
+    rng = np.random.default_rng(seed)
+    periods = _to_ticks(rng.uniform(*intervals, len(problem.network.capacities)))
+    offsets = rng.integers(periods)
+    delays = _to_ticks(_delays(routing, crossings, round_trips))
+    join_times = _to_ticks(_per_path(routing, joins, "joins"))
+    known_from = join_times[crossings.paths] + delays
+    depth = int(delays.max(initial=0)) + 1
+    if depth * len(delays) > _MAX_IN_FLIGHT:
         raise InputError(f"a delay of {depth * TICK:g} s is too long to simulate asynchronously for these flows")
-    heard = rates[paths]
-    rates = np.where(begins > 0, 0.0, rates)
-    sent, answers = np.tile(rates, (depth, 1)), np.full((depth, size), np.nan)
+
+    allowed = rates[crossings.paths]  # each crossing's last answer to have reached its sender
+    rates = np.where(join_times > 0, 0.0, rates)
+    # Ring buffers, by tick: the rates that were sent, and the answers that will arrive.
+    sent = np.tile(rates, (depth, 1))
+    answers = np.full((depth, len(delays)), np.nan)
     for now in count(1):
-        yield _by_flow(routing, rates)
+        yield _per_flow(routing, rates)
         sent[now % depth] = rates
-        if len(due := np.flatnonzero((now % periods == phases)[crossings.arcs] & (now >= known_from))):
-            seen = sent[(now - lags[due]) % depth, paths[due]]
-            answers[(now + lags[due]) % depth, due] = crossings.only(due).expected(seen, alpha, beta)
+        due = np.flatnonzero((now % periods == offsets)[crossings.arcs] & (now >= known_from))
+        if len(due):
+            seen = sent[(now - delays[due]) % depth, crossings.paths[due]]
+            answers[(now + delays[due]) % depth, due] = crossings.subset(due).expected(seen, alpha, beta)
         arriving = answers[now % depth]
-        np.copyto(heard, arriving, where=~np.isnan(arriving))
+        np.copyto(allowed, arriving, where=~np.isnan(arriving))
         arriving.fill(np.nan)
-        rates = crossings.least(heard, np.where(now >= begins, demands, 0.0))
+        rates = crossings.min_per_path(allowed, np.where(now >= join_times, demands, 0.0))
 
 
 def longest_round_trip(routing: Routing) -> float:
-    """Twice the delay of the slowest path, with each hop rounded up to a `TICK`."""
-    hops = np.repeat([link.delay + TICK for link in routing.problem.network.links], 2)
-    return 2 * float(np.max(_real_paths(routing).incidence[:, : len(hops)] @ hops, initial=0.0))
+    """Return twice the delay of the slowest path in seconds, with a `TICK` more for each hop to cover rounding."""
+    arc_delays = np.repeat([link.delay + TICK for link in routing.problem.network.links], 2)
+    path_delays = _subflow_paths(routing).incidence[:, : len(arc_delays)] @ arc_delays
+    return 2 * float(np.max(path_delays, initial=0.0))
 
 
-def _prepare(
-    routing: Routing, alpha: float, beta: float, start: ArrayLike, ends_only: bool
-) -> tuple[Crossings, Floats, Floats]:
-    """The crossings, and each path's demand and opening rate."""
+def _validate_steps(alpha: float, beta: float) -> None:
     if not (0 < alpha < 1 and 0 < beta < 1):
         raise InputError(f"alpha and beta must be between 0 and 1, not {alpha} and {beta}")
-    crossings, demands = Crossings.of(routing, ends_only=ends_only), routing.problem.demands[routing.owners]
-    for owner in routing.owners[np.isinf(crossings.least(crossings.capacities, demands))]:
+
+
+def _initial_state(routing: Routing, start: ArrayLike, *, ends_only: bool) -> tuple[Crossings, Floats, Floats]:
+    """Return the crossings that decide, and each path's demand and first rate."""
+    crossings = Crossings.of(routing, ends_only=ends_only)
+    demands = routing.problem.demands[routing.owners]
+    unlimited = routing.owners[np.isinf(crossings.min_per_path(crossings.capacities, demands))]
+    if len(unlimited):
+        cause = "nothing limits it at its ends" if ends_only else "nothing limits it"
         raise InputError(
-            f"flow {routing.problem.flows[owner].name}: nothing limits it{' at its ends' * ends_only}; "
-            "give it a demand, or give a host a capacity"
+            f"{cause}; give it a demand, or give a host a capacity",
+            subject=Subject("flow", routing.problem.flows[unlimited[0]].name),
         )
-    return crossings, demands, np.minimum(_by_path(routing, start, "start"), demands)
+    return crossings, demands, np.minimum(_per_path(routing, start, "start"), demands)
 
 
 def _delays(routing: Routing, crossings: Crossings, round_trips: ArrayLike | None) -> Floats:
-    """The one-way delay from the sender to each crossing, by the slowest way there."""
+    """Return the one-way delay in seconds from the sender to each crossing, by the slowest way there."""
     at_source = crossings.arcs == routing.problem.access_arcs[0, routing.owners[crossings.paths]]
     if round_trips is not None:
-        return np.where(at_source, 0.0, _by_path(routing, round_trips, "round_trips")[crossings.paths] / 2)
-    links, whole = routing.problem.network.links, [0.0] * len(routing)
-    until: dict[tuple[int, int], float] = {}
-    real = _real_paths(routing)
-    for row, owner in enumerate(routing.owners.tolist()):
-        for path in real.paths_of(owner):
+        return np.where(at_source, 0.0, _per_path(routing, round_trips, "round_trips")[crossings.paths] / 2)
+    links = routing.problem.network.links
+    subflows = _subflow_paths(routing)
+    to_arc: dict[tuple[int, int], float] = {}
+    to_sink = [0.0] * len(routing)
+    for row, flow in enumerate(routing.owners.tolist()):
+        for path in subflows.paths_of(flow):
             delay = 0.0
-            for arc in real.arcs_of(path):
-                until[row, arc] = max(delay, until.get((row, arc), 0.0))
+            for arc in subflows.arcs_of(path):
+                to_arc[row, arc] = max(delay, to_arc.get((row, arc), 0.0))
                 delay += links[arc // 2].delay
-            whole[row] = max(delay, whole[row])
-    places = zip(crossings.paths.tolist(), crossings.arcs.tolist(), strict=True)
-    return np.where(at_source, 0.0, [until.get(place, whole[place[0]]) for place in places])
+            to_sink[row] = max(delay, to_sink[row])
+    pairs = zip(crossings.paths.tolist(), crossings.arcs.tolist(), strict=True)
+    return np.where(at_source, 0.0, [to_arc.get((row, arc), to_sink[row]) for row, arc in pairs])
 
 
-def _real_paths(routing: Routing) -> Routing:
+def _subflow_paths(routing: Routing) -> Routing:
+    """Return the paths that traffic takes. Under ECMP, one row of `routing` stands for several."""
     return routing if routing.spread is None else routing.problem.fixed_paths[0]
 
 
-def _ticks(seconds: Floats) -> Ints:
+def _to_ticks(seconds: Floats) -> Ints:
     return np.rint(seconds / TICK).astype(np.intp)
 
 
-def _by_path(routing: Routing, given: ArrayLike, name: str) -> Floats:
-    values, flows = np.asarray(given, dtype=np.float64), len(routing.problem.flows)
+def _per_path(routing: Routing, given: ArrayLike, name: str) -> Floats:
+    """Validate the argument `name`, which is one number or one for each flow, and return its value for each path."""
+    values = np.asarray(given, dtype=np.float64)
+    flows = len(routing.problem.flows)
     if values.shape not in ((), (flows,)) or not np.all(np.isfinite(values) & (values >= 0)):
         raise InputError(f"{name} must be one number, or one for each of the {flows} flows, finite and not negative")
     return np.broadcast_to(values, flows)[routing.owners]
 
 
-def _by_flow(routing: Routing, rates: Floats) -> Floats:
-    spread = np.zeros(len(routing.problem.flows))
-    spread[routing.owners] = rates
-    return spread
+def _per_flow(routing: Routing, path_rates: Floats) -> Floats:
+    rates = np.zeros(len(routing.problem.flows))
+    rates[routing.owners] = path_rates
+    return rates

@@ -1,10 +1,10 @@
-"""Verifies bottlenecks (Theorems 1 and 2), with no code of the algorithm that found them."""
+"""Verifies bottlenecks (the paper's Theorems 1 and 2) by shortest paths, with no code of the solver."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,19 +14,30 @@ from scipy.sparse.csgraph import dijkstra
 from fairmeter import Allocation, Floats, Ints, Problem, Routing
 from fairmeter.plugins._fill_times import fill_times
 
-if TYPE_CHECKING:
-    from fairmeter.plugins.maxmin_multipath._allowed_paths import Confined
-    from fairmeter.plugins.maxmin_multipath._filling import Bottleneck
-
 TOLERANCE = 1e-6  # relative to the flow or link in question
 _ROUNDING = 1e-11  # of an inequality's bound; a narrow link in a wide cut cannot be filled more exactly
 
+Confined = Mapping[int, Sequence[tuple[int, ...]]]  # by flow number, the arcs of the only paths that it may take
+
+
+@dataclass(frozen=True, eq=False)
+class Bottleneck:
+    """The inequality `coefficients` · rates ≤ `prices` · capacities, which stops `flows` at `level` times their weight.
+
+    It is the paper's βθ ≤ wu (Theorem 1), and the arcs that have a price are its separating edge set (equation 8).
+    """
+
+    level: float
+    flows: Ints
+    coefficients: Floats
+    prices: Floats
+
 
 def faults(allocation: Allocation, bottlenecks: Sequence[Bottleneck], confined: Confined) -> Iterator[str]:
-    """Everything that keeps the bottlenecks from proving the allocation max-min fair."""
+    """Yield everything that keeps the bottlenecks from proving the allocation max-min fair."""
     problem, rates = allocation.problem, allocation.rates
     network = problem.network
-    if not np.all(np.isfinite(allocation.path_rates) & (allocation.path_rates >= 0)):
+    if not _is_finite_and_not_negative(allocation.path_rates):
         yield "rates must be finite and not negative"
         return
     for arc in np.flatnonzero(allocation.loads > network.capacities * (1 + TOLERANCE)).tolist():
@@ -34,125 +45,154 @@ def faults(allocation: Allocation, bottlenecks: Sequence[Bottleneck], confined: 
     for (name, group), total in zip(problem.used_groups.items(), problem.group_totals(rates), strict=True):
         if group.limit is not None and total > group.limit * (1 + TOLERANCE):
             yield f"group {name} has more than its limit"
-    order, lengths = Order(allocation), _Lengths(problem, confined)
-    unexplained = order.wanting & ~order.at_group_limit()
+
+    order = _FillOrder(allocation)
+    shortest_paths = _ShortestPaths(problem, confined)
+    unexplained = order.below_demand & ~order.stopped_by_group_limit()
     for bottleneck in bottlenecks:
         unexplained[bottleneck.flows] = False
-        for fault in _bottleneck_faults(allocation, bottleneck, order, lengths):
+        for fault in _bottleneck_faults(allocation, bottleneck, order, shortest_paths):
             yield f"the bottleneck of flow {problem.flows[bottleneck.flows[0]].name}: {fault}"
-    for complaint, flows in {
+    offenders = {
         "has more than its demand": rates > problem.demands * (1 + TOLERANCE),
         "has less than its minimum": order.routed & (rates < problem.minimums * (1 - TOLERANCE)),
         "has neither its demand nor a bottleneck": unexplained,
-    }.items():
-        for flow in np.flatnonzero(flows):
-            yield f"flow {problem.flows[flow].name} {complaint}"
+    }
+    for fault, mask in offenders.items():
+        for flow in np.flatnonzero(mask):
+            yield f"flow {problem.flows[flow].name} {fault}"
 
 
-class Order:
-    """The order in which flows reached their rates: by priority, and then by `turns`, the rate for a weight of 1.
-
-    Only a flow that has `risen` above its minimum has taken anything from the others.
-    """
-
-    def __init__(self, allocation: Allocation) -> None:
-        self._problem = problem = allocation.problem
-        self._rates = rates = allocation.rates
-        self.routed = np.zeros(len(rates), dtype=bool)
-        self.routed[problem.routing.owners] = True
-        self.wanting = self.routed & (rates < problem.demands * (1 - TOLERANCE))
-        self.risen = rates > problem.minimums * (1 + TOLERANCE)
-        self.turns = np.array(fill_times(allocation)) if problem.used_groups else rates / problem.weights
-
-    def after(self, flows: Ints) -> NDArray[np.bool_]:
-        """Which flows were still rising after the first of these had stopped."""
-        priorities = self._problem.priorities
-        priority = priorities[flows].max()
-        turn = self.turns[flows[priorities[flows] == priority]].min()
-        later = (priorities < priority) | ((priorities == priority) & (self.turns > turn * (1 + TOLERANCE)))
-        return np.asarray(self.risen & later)
-
-    def at_group_limit(self) -> NDArray[np.bool_]:
-        """Which flows are in a group that has reached its limit, and in which none rose after them."""
-        problem, held = self._problem, np.zeros(len(self._rates), dtype=bool)
-        levels, totals = self._rates / problem.weights, problem.group_totals(self._rates)
-        order = np.argsort(problem.memberships, kind="stable")
-        starts = np.searchsorted(problem.memberships[order], np.arange(len(totals) + 1))
-        for number, group in enumerate(problem.used_groups.values()):
-            if group.limit is not None and totals[number] >= group.limit * (1 - TOLERANCE):
-                members = order[starts[number] : starts[number + 1]]
-                priorities, risen = problem.priorities[members], self.risen[members]
-                lowest = priorities[risen].min(initial=priorities.max())
-                level = levels[members[risen & (priorities == lowest)]].max(initial=0)
-                is_last = (priorities == lowest) & (levels[members] >= level * (1 - TOLERANCE))
-                held[members] = (priorities < lowest) | is_last
-        return held
+def _is_finite_and_not_negative(values: Floats) -> bool:
+    return bool(np.all(np.isfinite(values) & (values >= 0)))
 
 
-def _bottleneck_faults(allocation: Allocation, bottleneck: Bottleneck, order: Order, least: _Lengths) -> Iterator[str]:
-    problem, rates = allocation.problem, allocation.rates
-    network, own = problem.network, bottleneck.flows
+def _bottleneck_faults(
+    allocation: Allocation, bottleneck: Bottleneck, order: _FillOrder, shortest_paths: _ShortestPaths
+) -> Iterator[str]:
+    """Yield the faults of one bottleneck: its inequality must hold, be tight, and cut off no flow that rose later."""
+    problem, stopped = allocation.problem, bottleneck.flows
     prices, coefficients = bottleneck.prices, bottleneck.coefficients
-    if not all(np.all(np.isfinite(each) & (each >= 0)) for each in (prices, coefficients)):
+    if not (_is_finite_and_not_negative(prices) and _is_finite_and_not_negative(coefficients)):
         yield "its prices and coefficients must be finite and not negative"
         return
-    edges, lengths = np.flatnonzero(prices), least.at(prices)
-    separated = (lengths > 0) & np.isfinite(lengths) & (problem.demands > 0)
-    later, outranked = separated & order.after(own), problem.priorities < problem.priorities[own].max()
-    complaints = {
+    lengths = shortest_paths.lengths(prices)
+    is_cut_off = (lengths > 0) & np.isfinite(lengths) & (problem.demands > 0)
+    rose_later = is_cut_off & order.rising_after(stopped)
+    is_outranked = problem.priorities < problem.priorities[stopped].max()
+    offenders = {
         "has a path that costs less than its coefficient": coefficients > lengths * (1 + TOLERANCE),
-        "has more for its weight, yet is cut off": later & ~outranked,
-        "has a lower priority, yet takes from it": later & outranked,
+        "has more for its weight, yet is cut off": rose_later & ~is_outranked,
+        "has a lower priority, yet takes from it": rose_later & is_outranked,
     }
     if not problem.uses:  # Theorem 1 asks for this too, though fairness does not rest on it
-        lower = order.turns < order.turns[own].min() * (1 - TOLERANCE)
-        complaints["has less for its weight, yet is left out"] = order.wanting & (coefficients == 0) & lower
-    for complaint, flows in complaints.items():
-        for flow in np.flatnonzero(flows)[:1]:
-            yield f"flow {problem.flows[flow].name} {complaint}"
-    if not np.all(coefficients[own] > 0):
+        is_lower = order.times < order.times[stopped].min() * (1 - TOLERANCE)
+        offenders["has less for its weight, yet is left out"] = order.below_demand & (coefficients == 0) & is_lower
+    for fault, mask in offenders.items():
+        if mask.any():
+            yield f"flow {problem.flows[int(mask.argmax())].name} {fault}"
+    if not np.all(coefficients[stopped] > 0):
         yield "it leaves out a flow that it is said to stop"
-    # What is left of the bound must be no use to any one flow that it stops, however small beside the others.
+    yield from _tightness_faults(allocation, bottleneck, is_cut_off)
+
+
+def _tightness_faults(allocation: Allocation, bottleneck: Bottleneck, is_cut_off: NDArray[np.bool_]) -> Iterator[str]:
+    network = allocation.problem.network
+    edges = np.flatnonzero(bottleneck.prices)
+    prices = bottleneck.prices[edges]
+    edge_values = prices * network.capacities[edges]
+    bound = edge_values.sum()
+    terms = bottleneck.coefficients * allocation.rates
+
+    # The slack must be of no use to any one flow that it stops, however small beside the others.
     # Minimums and priorities can leave a flow nothing, and then only rounding may be left.
-    worths = prices[edges] * network.capacities[edges]
-    spare = math.fsum([*worths.tolist(), *(-coefficients * rates).tolist()])
-    rounding = 2 * _ROUNDING * worths.sum() if problem.uses else 0.0
-    if not spare <= TOLERANCE * np.min(coefficients[own] * rates[own]) + rounding:
+    slack = math.fsum([*edge_values.tolist(), *(-terms).tolist()])
+    rounding = 2 * _ROUNDING * bound if allocation.problem.uses else 0.0
+    if not slack <= TOLERANCE * np.min(terms[bottleneck.flows]) + rounding:
         yield "its inequality is not tight"
-    loads = (allocation.path_rates * separated[allocation.routing.owners]) @ allocation.routing.incidence
-    unfilled = worths - prices[edges] * loads[edges]
-    for arc in edges[unfilled > TOLERANCE * worths + _ROUNDING * worths.sum()].tolist():
+
+    loads = (allocation.path_rates * is_cut_off[allocation.routing.owners]) @ allocation.routing.incidence
+    unfilled = edge_values - prices * loads[edges]
+    for arc in edges[unfilled > TOLERANCE * edge_values + _ROUNDING * bound].tolist():
         yield f"{network.arc_name(arc)} is not filled by the flows that are cut off"
 
 
-class _Lengths:
-    """For each flow, the least sum of prices over the paths that it may take; infinite if there are none."""
+class _FillOrder:
+    """The order in which flows reached their rates: by priority, and then by their fill `times`.
+
+    Only a flow that is above its minimum has taken anything from the others.
+    """
+
+    def __init__(self, allocation: Allocation) -> None:
+        problem, rates = allocation.problem, allocation.rates
+        self._problem = problem
+        self._rates = rates
+        self._above_minimum = rates > problem.minimums * (1 + TOLERANCE)
+        self.routed = np.zeros(len(rates), dtype=bool)
+        self.routed[problem.routing.owners] = True
+        self.below_demand = self.routed & (rates < problem.demands * (1 - TOLERANCE))
+        self.times = np.array(fill_times(allocation))
+
+    def rising_after(self, flows: Ints) -> NDArray[np.bool_]:
+        """Return which flows were still rising after the first of these had stopped."""
+        priorities = self._problem.priorities
+        priority = priorities[flows].max()
+        time = self.times[flows[priorities[flows] == priority]].min()
+        is_later = (priorities < priority) | ((priorities == priority) & (self.times > time * (1 + TOLERANCE)))
+        return np.asarray(self._above_minimum & is_later)
+
+    def stopped_by_group_limit(self) -> NDArray[np.bool_]:
+        """Return which flows are in a group that has reached its limit, and in which none rose after them."""
+        problem = self._problem
+        levels = self._rates / problem.weights
+        totals = problem.group_totals(self._rates)
+        by_group = np.argsort(problem.memberships, kind="stable")
+        offsets = np.searchsorted(problem.memberships[by_group], np.arange(len(totals) + 1))
+        is_stopped = np.zeros(len(self._rates), dtype=bool)
+        for number, group in enumerate(problem.used_groups.values()):
+            if group.limit is None or totals[number] < group.limit * (1 - TOLERANCE):
+                continue
+            members = by_group[offsets[number] : offsets[number + 1]]
+            priorities = problem.priorities[members]
+            above_minimum = self._above_minimum[members]
+            last_priority = priorities[above_minimum].min(initial=priorities.max())
+            last_level = levels[members[above_minimum & (priorities == last_priority)]].max(initial=0)
+            is_last = (priorities == last_priority) & (levels[members] >= last_level * (1 - TOLERANCE))
+            is_stopped[members] = (priorities < last_priority) | is_last
+        return is_stopped
+
+
+class _ShortestPaths:
+    """Prices each flow's cheapest path, among those that its pin or its confinement leaves it."""
 
     def __init__(self, problem: Problem, confined: Confined) -> None:
         self._problem = problem
         network, fixed = problem.network, problem.routing
-        self._arcs = np.flatnonzero(network.capacities[: network.switch_arcs])
         size = len(network.switches)
+        self._arcs = np.flatnonzero(network.capacities[: network.switch_arcs])
         keys = network.tails[self._arcs] * size + network.heads[self._arcs]
         pairs, self._pair_of = np.unique(keys, return_inverse=True)
-        starts = np.searchsorted(pairs, np.arange(size + 1) * size).astype(np.int32)
-        self._graph = csr_array((np.ones(len(pairs)), (pairs % size).astype(np.int32), starts), shape=(size, size))
-        self._sources, self._rows = np.unique(problem.terminals[0], return_inverse=True)
-        allowed = dict(confined)
+        offsets = np.searchsorted(pairs, np.arange(size + 1) * size).astype(np.int32)
+        self._graph = csr_array((np.ones(len(pairs)), (pairs % size).astype(np.int32), offsets), shape=(size, size))
+        self._sources, self._source_of = np.unique(problem.terminals[0], return_inverse=True)
+
+        restricted = dict(confined)
         for number, flow in enumerate(problem.flows):
             if flow.path is not None:
-                allowed[number] = [fixed.arcs_of(path) for path in fixed.paths_of(number)]
-        self._bound = list(allowed)
-        if allowed:
-            self._allowed = Routing.from_paths(problem, (allowed.get(n, ()) for n in range(len(problem.flows))))
+                restricted[number] = [fixed.arcs_of(path) for path in fixed.paths_of(number)]
+        self._restricted_flows = list(restricted)
+        if restricted:
+            by_flow = (restricted.get(number, ()) for number in range(len(problem.flows)))
+            self._restricted_paths = Routing.from_paths(problem, by_flow)
 
-    def at(self, prices: Floats) -> Floats:
+    def lengths(self, prices: Floats) -> Floats:
+        """Return each flow's least sum of prices along a path, access links included; infinite if it has no path."""
         problem = self._problem
         self._graph.data[:] = np.inf
         np.minimum.at(self._graph.data, self._pair_of, prices[self._arcs])
-        lengths = dijkstra(self._graph, indices=self._sources)[self._rows, problem.terminals[1]]
+        lengths = dijkstra(self._graph, indices=self._sources)[self._source_of, problem.terminals[1]]
         lengths += np.where(problem.access_arcs >= 0, prices[problem.access_arcs], 0).sum(axis=0)
-        if self._bound:
-            lengths[self._bound] = np.inf
-            np.minimum.at(lengths, self._allowed.owners, self._allowed.incidence @ prices)
+        if self._restricted_flows:
+            lengths[self._restricted_flows] = np.inf
+            np.minimum.at(lengths, self._restricted_paths.owners, self._restricted_paths.incidence @ prices)
         return np.asarray(lengths)

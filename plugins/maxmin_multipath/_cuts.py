@@ -1,4 +1,8 @@
-"""Finds overloaded cuts by local search. Most bottlenecks are cuts, and this takes far less than a linear program."""
+"""Finds overloaded cuts by local search. Most bottlenecks are cuts, and this takes far less than a linear program.
+
+The search is hill climbing from random sets of switches, one switch in or out at a time. Its time and memory grow
+with the square of the switches, so it runs on the network's 2-core only.
+"""
 
 from __future__ import annotations
 
@@ -10,137 +14,156 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from fairmeter import Floats, Ints, Routing
-from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Path
+from fairmeter.plugins._paths import Path
+from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
+
+_STARTS_OF_EACH_KIND = 100
+_BATCH = 30  # cuts or links at a time, the worst first; the rest may fit once those hold flows back
+_NOISE = 1e-9  # of the largest capacity or traffic between two switches
 
 
 class TwoCore:
-    """Its `switches` and working `arcs`, by their numbers in the network.
+    """The part of a network in which paths can differ: what is left without the trees that hang from it.
 
-    `tails` and `heads` have, for each of `arcs`, a place in `switches`. So have `firsts` and `lasts` for each flow:
-    where it enters and leaves, or the same place twice if it never does.
+    `switches` and `arcs` hold numbers in the network. `tails` and `heads` have, for each of `arcs`, a position in
+    `switches`. So have `entries` and `exits` for each flow; they are equal for a flow that never enters.
     """
 
-    def __init__(self, choices: AllowedPaths) -> None:
-        self._choices, network, usable = choices, choices.problem.network, choices.usable
-        ends = list(zip(network.tails[usable].tolist(), network.heads[usable].tolist(), strict=True))
-        anchors = np.array(_anchors(len(network.switches), ends))
-        self.switches, places = np.unique(anchors, return_inverse=True)
-        self.arcs: Ints = usable[anchors[network.tails[usable]] != anchors[network.heads[usable]]]
-        self.tails, self.heads = places[network.tails[self.arcs]], places[network.heads[self.arcs]]
-        self.firsts, self.lasts = places[choices.problem.terminals]
-        self._own = set(self.arcs.tolist())
+    def __init__(self, allowed: AllowedPaths) -> None:
+        self._allowed = allowed
+        network, working = allowed.problem.network, allowed.working_arcs
+        tails, heads = network.tails[working], network.heads[working]
+        ends = list(zip(tails.tolist(), heads.tolist(), strict=True))
+        roots = np.array(_tree_roots(len(network.switches), ends))
+        self.switches, positions = np.unique(roots, return_inverse=True)
+        self.arcs: Ints = working[roots[tails] != roots[heads]]
+        self.tails, self.heads = positions[network.tails[self.arcs]], positions[network.heads[self.arcs]]
+        self.entries, self.exits = positions[allowed.problem.terminals]
+        self._arc_set = set(self.arcs.tolist())
 
-    def graph(self, costs: Floats) -> csr_array:
-        """The whole network, with these costs on `arcs` and no way over the others."""
-        prices = np.full(self._choices.problem.network.switch_arcs, np.inf)
-        prices[self.arcs] = costs
-        return self._choices.graph(prices)
+    def graph(self) -> csr_array:
+        """Return the whole network's graph, with a cost of 1 on `arcs` and no way over the others."""
+        costs = np.full(self._allowed.problem.network.switch_arcs, np.inf)
+        costs[self.arcs] = 1
+        return self._allowed.graph(costs)
 
-    def fringes(self, path: Path) -> Path:
-        """The arcs of a path before the mesh and after it. Every path with the same ends has them."""
+    def arcs_outside(self, path: Path) -> Path:
+        """Return the arcs of a path before the core and after it. Every path with the same ends has them."""
         start, end = 0, len(path)
-        while start < end and path[start] not in self._own:
+        while start < end and path[start] not in self._arc_set:
             start += 1
-        while end > start and path[end - 1] not in self._own:
+        while end > start and path[end - 1] not in self._arc_set:
             end -= 1
         return path[:start] + path[end:]
 
 
-def _anchors(size: int, ends: list[tuple[int, int]]) -> list[int]:
-    """For each switch, the one of the mesh that it hangs from, or itself. Parallel links are a choice, and stay."""
+def _tree_roots(size: int, ends: list[tuple[int, int]]) -> list[int]:
+    """Return for each switch the one in the core that it hangs from, or itself. Parallel links stay in the core."""
     neighbours: list[set[int]] = [set() for _ in range(size)]
     for tail, head in ends:
         neighbours[tail].add(head)
         neighbours[head].add(tail)
-    staying = {switch for pair, count in Counter(ends).items() if count > 1 for switch in pair}
-    hanging, candidates = [], list(range(size))
+    on_parallel_link = {switch for pair, count in Counter(ends).items() if count > 1 for switch in pair}
+    pruned = []
+    candidates = list(range(size))
     while candidates:
         switch = candidates.pop()
-        if len(neighbours[switch]) == 1 and switch not in staying:
+        if len(neighbours[switch]) == 1 and switch not in on_parallel_link:
             parent = neighbours[switch].pop()
             neighbours[parent].remove(switch)
-            hanging.append((switch, parent))
+            pruned.append((switch, parent))
             candidates.append(parent)
-    anchors = list(range(size))
-    for switch, parent in reversed(hanging):
-        anchors[switch] = anchors[parent]
-    return anchors
-
-
-_STARTS = 300
-_MOST = 30  # cuts or links at a time, the worst first; the rest may fit once those hold flows back
-_NOISE = 1e-9  # of the largest capacity or traffic between two switches
+    roots = list(range(size))
+    for switch, parent in reversed(pruned):
+        roots[switch] = roots[parent]
+    return roots
 
 
 class CutSearch:
     """A search that may miss cuts, and that finds the same ones in every run."""
 
-    def __init__(self, choices: AllowedPaths, mesh: TwoCore) -> None:
-        problem, confined, capacities = choices.problem, choices.confined, choices.problem.network.capacities
-        fixed = {flow: mesh.fringes(path) for flow, path in choices.default.items()}
-        fixed.update({flow: paths[0] if len(paths) == 1 else () for flow, paths in confined.items()})
-        self._fixed = Routing.from_paths(problem, ([fixed.get(flow, ())] for flow in range(len(problem.flows))))
-        self._has_choice = ~np.isin(self._fixed.owners, [flow for flow in confined if len(confined[flow]) == 1])
-        self._mesh, self._arcs, self._size = mesh, len(capacities), len(mesh.switches)
-        self._tails, self._heads, self._capacities = mesh.tails, mesh.heads, capacities[mesh.arcs]
-        hops = dijkstra(mesh.graph(np.ones(len(mesh.arcs))), directed=False, indices=mesh.switches)[:, mesh.switches]
+    def __init__(self, allowed: AllowedPaths, core: TwoCore) -> None:
+        problem = allowed.problem
+        self._core = core
+        self._size = len(core.switches)
+        self._capacities = problem.network.capacities
+        self._rng = np.random.default_rng(0)
+
+        # The arcs that each flow must cross, however it is routed.
+        forced = {flow: core.arcs_outside(path) for flow, path in allowed.default.items()}
+        for flow, paths in allowed.confined.items():
+            forced[flow] = paths[0] if len(paths) == 1 else ()
+        self._forced = Routing.from_paths(problem, ([forced.get(flow, ())] for flow in range(len(problem.flows))))
+        single_path_flows = [flow for flow, paths in allowed.confined.items() if len(paths) == 1]
+        self._has_choice = ~np.isin(self._forced.owners, single_path_flows)
+
+        hops = dijkstra(core.graph(), directed=False, indices=core.switches)[:, core.switches]
         self._hops = np.where(np.isfinite(hops), hops, self._size)
         self._radius = int(hops[np.isfinite(hops)].max()) // 2
-        self._chance = np.random.default_rng(0)
 
     def overloaded(self, rates: Floats) -> Iterator[list[Floats]]:
-        """Prices of 1: on single links that flows with no way round them overload, and then on cuts."""
-        loads, capacities = self._fixed.incidence.T @ rates, self._fixed.problem.network.capacities
-        links = np.flatnonzero(loads > capacities)
-        links = links[np.argsort(capacities[links] / loads[links], kind="stable")]
-        for start in range(0, len(links), _MOST):
-            yield list((links[start : start + _MOST, None] == np.arange(self._arcs)).astype(np.float64))
+        """Yield batches of prices of 1: on single links that flows with no way round overload, and then on cuts."""
+        loads = self._forced.incidence.T @ rates
+        links = np.flatnonzero(loads > self._capacities)
+        links = links[np.argsort(self._capacities[links] / loads[links], kind="stable")]
+        for start in range(0, len(links), _BATCH):
+            one_hot = links[start : start + _BATCH, None] == np.arange(len(self._capacities))
+            yield list(one_hot.astype(np.float64))
         if cuts := self._search(rates * self._has_choice, loads):
             yield cuts
 
     def _search(self, rates: Floats, loads: Floats) -> list[Floats]:
-        """For sets of switches that send more than can leave them, worst first, a price of 1 on the arcs out.
+        """Find sets of switches that send more than can leave them. Return prices of 1 on their arcs out, worst first.
 
         Flows with no choice count by their `loads`, and not in `rates`, since they may cross a cut again and again.
         """
-        firsts, lasts, room = self._mesh.firsts, self._mesh.lasts, self._capacities - loads[self._mesh.arcs]
-        excess = self._matrix(firsts, lasts, rates) - self._matrix(self._tails, self._heads, room)
+        core = self._core
+        capacities = self._capacities[core.arcs]
+        traffic = self._matrix(core.entries, core.exits, rates)
+        spare = self._matrix(core.tails, core.heads, capacities - loads[core.arcs])
+        excess = traffic - spare
         np.fill_diagonal(excess, 0)
         noise = _NOISE * np.abs(excess).max()
-        inside = _improved(self._starts(), excess, noise)
-        inside = inside[_leaving(inside, excess) > noise]
-        inside = inside[list({row.tobytes(): number for number, row in enumerate(inside)}.values())]
-        crossing = inside[:, self._tails] * (1 - inside[:, self._heads])
-        worst = np.argsort((crossing @ self._capacities) / _leaving(inside, excess), kind="stable")[:_MOST]
-        prices = np.zeros((len(worst), self._arcs))
-        prices[:, self._mesh.arcs] = crossing[worst]
+
+        sets = _hill_climb(self._random_sets(), excess, noise)
+        sets = sets[_outgoing(sets, excess) > noise]
+        distinct = {row.tobytes(): number for number, row in enumerate(sets)}
+        sets = sets[list(distinct.values())]
+        cut_arcs = sets[:, core.tails] * (1 - sets[:, core.heads])
+        worst = np.argsort((cut_arcs @ capacities) / _outgoing(sets, excess), kind="stable")[:_BATCH]
+        prices = np.zeros((len(worst), len(self._capacities)))
+        prices[:, core.arcs] = cut_arcs[worst]
         return list(prices)
 
-    def _matrix(self, firsts: Ints, lasts: Ints, values: Floats) -> Floats:
-        sums = np.bincount(firsts * self._size + lasts, values, self._size**2)
+    def _matrix(self, rows: Ints, columns: Ints, values: Floats) -> Floats:
+        """Sum values into a dense matrix over the core's switches."""
+        sums = np.bincount(rows * self._size + columns, values, self._size**2)
         return sums.astype(np.float64, copy=False).reshape(self._size, self._size)
 
-    def _starts(self) -> Floats:
-        """A row of ones and zeros for each set: the switches nearer to one than to another, balls, and their rests."""
-        one, other, centres = self._hops[self._chance.integers(self._size, size=(3, _STARTS // 3))]
-        balls = centres <= self._chance.integers(self._radius + 1, size=(len(centres), 1))
-        return np.vstack([one < other, balls, ~balls]).astype(np.float64)
+    def _random_sets(self) -> Floats:
+        """Draw sets, as rows of ones and zeros: the switches nearer to one than to another, balls, and complements."""
+        drawn = self._rng.integers(self._size, size=(3, _STARTS_OF_EACH_KIND))
+        to_first, to_second, to_centre = self._hops[drawn]
+        balls = to_centre <= self._rng.integers(self._radius + 1, size=(_STARTS_OF_EACH_KIND, 1))
+        return np.vstack([to_first < to_second, balls, ~balls]).astype(np.float64)
 
 
-def _leaving(inside: Floats, excess: Floats) -> Floats:
-    """For each set, the sum of `excess` from within it to outside it."""
-    return np.asarray(((inside @ excess) * (1 - inside)).sum(axis=1))
+def _outgoing(sets: Floats, excess: Floats) -> Floats:
+    """Return for each set the sum of `excess` from within it to outside it."""
+    return np.asarray(((sets @ excess) * (1 - sets)).sum(axis=1))
 
 
-def _improved(inside: Floats, excess: Floats, noise: float) -> Floats:
-    """In all sets at once, move the switch in or out that adds most to what leaves, until none adds anything."""
+def _hill_climb(sets: Floats, excess: Floats, noise: float) -> Floats:
+    """In all sets at once, move the switch in or out that adds most to the outgoing excess, until none adds any."""
     both_ways = excess + excess.T
-    gains, sets = excess.sum(axis=1) - inside @ both_ways, np.arange(len(inside))
-    while len(sets):
-        signed = gains[sets] * (1 - 2 * inside[sets])
-        better = signed.max(axis=1) > noise
-        sets, switches = sets[better], signed.argmax(axis=1)[better]
-        signs = 1 - 2 * inside[sets, switches]
-        inside[sets, switches] += signs
-        gains[sets] -= signs[:, None] * both_ways[switches]
-    return inside
+    gains_of_joining = excess.sum(axis=1) - sets @ both_ways
+    climbing = np.arange(len(sets))
+    while len(climbing):
+        gains = gains_of_joining[climbing] * (1 - 2 * sets[climbing])  # a switch inside gains the opposite by leaving
+        improves = gains.max(axis=1) > noise
+        climbing = climbing[improves]
+        switches = gains.argmax(axis=1)[improves]
+        signs = 1 - 2 * sets[climbing, switches]
+        sets[climbing, switches] += signs
+        gains_of_joining[climbing] -= signs[:, None] * both_ways[switches]
+    return sets

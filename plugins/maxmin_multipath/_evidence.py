@@ -11,99 +11,93 @@ import numpy as np
 
 from fairmeter import Allocation, Evidence, Floats, Flow
 from fairmeter.plugins._pins import pinned_parallel_arcs
-from fairmeter.plugins.maxmin_multipath._allowed_paths import Confined
-from fairmeter.plugins.maxmin_multipath._check import TOLERANCE, faults
-from fairmeter.plugins.maxmin_multipath._filling import Bottleneck
+from fairmeter.plugins.maxmin_multipath._check import TOLERANCE, Bottleneck, Confined, faults
 
-_NAMED = 6  # the most links or terms in an explanation
+_MAX_NAMED = 6  # links or terms in an explanation
 
 
 @dataclass(frozen=True, eq=False)
 class PathLimit:
     """The most paths that a flow may have, and the rates without that limit."""
 
-    most: int
-    unlimited: Floats
+    max_paths: int
+    unlimited_rates: Floats
 
     def cost(self, allocation: Allocation) -> dict[str, Any]:
-        """What the limit cost, as plain JSON values."""
-        rates, names = allocation.rates, list(allocation.problem.index)
-        losers = np.flatnonzero(rates < self.unlimited * (1 - TOLERANCE)).tolist()
+        """Return what the limit cost, as plain JSON values."""
+        rates, unlimited = allocation.rates, self.unlimited_rates
+        names = list(allocation.problem.index)
+        lowered = np.flatnonzero(rates < unlimited * (1 - TOLERANCE)).tolist()
         return {
-            "max_paths": self.most,
+            "max_paths": self.max_paths,
             "total_mbps": float(rates.sum()),
-            "unlimited_total_mbps": float(self.unlimited.sum()),
-            "unlimited_mbps": dict(zip(names, self.unlimited.tolist(), strict=True)),
-            "losses": {names[flow]: float(1 - rates[flow] / self.unlimited[flow]) for flow in losers},
+            "unlimited_total_mbps": float(unlimited.sum()),
+            "unlimited_mbps": dict(zip(names, unlimited.tolist(), strict=True)),
+            "losses": {names[flow]: float(1 - rates[flow] / unlimited[flow]) for flow in lowered},
         }
 
     def warnings(self, allocation: Allocation) -> tuple[str, ...]:
-        """The cost in a sentence, if there is one."""
+        """Return the cost as a warning, if the limit lowered any flow."""
         cost = self.cost(allocation)
-        if not (losses := cost["losses"]):
+        losses = cost["losses"]
+        if not losses:
             return ()
         worst = max(losses, key=losses.get)
         return (
-            f"max_paths={self.most} lowers {len(losses)} of {len(self.unlimited)} flows, {worst} the most, by "
-            f"{100 * losses[worst]:.3g}%; the total is {cost['total_mbps']:g} Mbit/s, against "
+            f"max_paths={self.max_paths} lowers {len(losses)} of {len(self.unlimited_rates)} flows, {worst} the most, "
+            f"by {100 * losses[worst]:.3g}%; the total is {cost['total_mbps']:g} Mbit/s, against "
             f"{cost['unlimited_total_mbps']:g} with no limit",
         )
 
 
-@dataclass(frozen=True)
-class _Crowd:
-    """A bottleneck's links and flows, and what must be said of them. It is worked out once for all that it stops.
+class _BottleneckSummary:
+    """What explanations say of a bottleneck's links and flows. It is computed once for all the flows that it stops."""
 
-    `members` are the first of `count` flows. `first_served` is the highest priority that has more than its minimums,
-    and `held` says whether any flow has only its minimum. `twin` is an edge that pins take, with another beside it.
-    """
+    def __init__(self, allocation: Allocation, bottleneck: Bottleneck) -> None:
+        problem = allocation.problem
+        flows = np.flatnonzero(bottleneck.coefficients)
+        self.edges: list[int] = np.flatnonzero(bottleneck.prices).tolist()
+        self.bound = _bound(allocation, bottleneck)
+        self.flow_count = len(flows)
+        self.first_flows: list[int] = flows[:_MAX_NAMED].tolist()
+        self.has_unequal_weights = bool(np.ptp(problem.weights[flows]))
+        self.has_group = bool(np.any(problem.memberships[flows] >= 0))
 
-    edges: list[int]
-    members: list[int]
-    count: int
-    bound: float
-    unequal: bool
-    grouped: bool
-    held: bool
-    pinned: bool
-    first_served: float
-    twin: int | None
+        minimums = problem.minimums[flows]
+        above_minimum = allocation.rates[flows] > minimums * (1 + TOLERANCE)
+        self.has_flow_at_minimum = bool(np.any(~above_minimum & (minimums > 0)))
+        priorities = problem.priorities[flows[above_minimum]].astype(np.float64)
+        self.top_priority = float(priorities.max(initial=-np.inf))  # among the flows above their minimums
 
-    @classmethod
-    def of(cls, allocation: Allocation, bottleneck: Bottleneck) -> _Crowd:
-        problem, members = allocation.problem, np.flatnonzero(bottleneck.coefficients)
-        edges, floors = np.flatnonzero(bottleneck.prices).tolist(), problem.minimums[members]
-        risen = allocation.rates[members] > floors * (1 + TOLERANCE)
-        pinned = any(problem.flows[flow].path for flow in members.tolist())
-        return cls(
-            edges=edges,
-            members=members[:_NAMED].tolist(),
-            count=len(members),
-            bound=_bound(allocation, bottleneck),
-            unequal=bool(np.ptp(problem.weights[members])),
-            grouped=bool(np.any(problem.memberships[members] >= 0)),
-            held=bool(np.any(~risen & (floors > 0))),
-            pinned=pinned,
-            first_served=float(problem.priorities[members[risen]].astype(np.float64).max(initial=-np.inf)),
-            twin=min(set(edges).intersection(pinned_parallel_arcs(problem)), default=None) if pinned else None,
-        )
+        self.has_pin = any(problem.flows[flow].path for flow in flows.tolist())
+        self.pinned_parallel_arc: int | None = None
+        if self.has_pin:
+            self.pinned_parallel_arc = min(set(self.edges).intersection(pinned_parallel_arcs(problem)), default=None)
 
-    def sharing(self, flow: Flow, rate: float, cause: str) -> str:
-        """How the links are shared, as one of the flows sees it."""
+    def explain_sharing(self, flow: Flow, rate: float, cause: str) -> str:
+        """Say how the links are shared, as one of the flows sees it."""
         if cause == "minimum":
             return "its share of them would be no more than that"
-        is_outranked = self.first_served > flow.priority
-        takers = ["minimums"] * self.held + ["higher priorities"] * is_outranked
-        ranked = f" (its priority is {flow.priority})" * is_outranked
-        if takers and not rate:
-            return f"{' and '.join(takers)} take all of them{ranked}"
-        if not takers and not self.grouped:
-            return "no flow that they cut off gets more" + " for its weight" * self.unequal
-        whole = f"what {' and '.join(takers)} leave of them" if takers else "them"
-        text = f"that is its fair share of {whole}{ranked}"
+        served_first = []
+        priority_note = ""
+        if self.has_flow_at_minimum:
+            served_first.append("minimums")
+        if self.top_priority > flow.priority:
+            served_first.append("higher priorities")
+            priority_note = f" (its priority is {flow.priority})"
+        others = " and ".join(served_first)
+        if others and not rate:
+            return f"{others} take all of them{priority_note}"
+        if not others and not self.has_group:
+            measure = " for its weight" if self.has_unequal_weights else ""
+            return f"no flow that they cut off gets more{measure}"
+        shared = f"what {others} leave of them" if others else "them"
+        text = f"that is its fair share of {shared}{priority_note}"
         if flow.group is not None:
             return f"{text}, as a part of group {flow.group}, whose flows count as one"
-        return text + ", where a group counts as one flow" * self.grouped
+        if self.has_group:
+            return f"{text}, where a group counts as one flow"
+        return text
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,101 +106,125 @@ class BottleneckInequalities(Evidence):
 
     A group's limit may stand in for the bottleneck. Flows at their minimums or of higher priority may have more.
     Under a `limit`, the proof covers the routings in which the `confined` flows keep to their paths.
+    `method` names the linear program that gave the answer. If the other failed first, `fallback_reason` says how.
     """
 
     bottlenecks: tuple[Bottleneck, ...]
     confined: Confined
+    method: str
+    fallback_reason: str | None = None
     limit: PathLimit | None = None
-    _crowds: dict[tuple[Allocation, int], _Crowd] = field(default_factory=dict, init=False, repr=False)
+    _summaries: dict[tuple[Allocation, int], _BottleneckSummary] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
-    def _position(self) -> dict[int, int]:
-        return {flow: number for number, each in enumerate(self.bottlenecks) for flow in each.flows.tolist()}
-
-    def details(self, allocation: Allocation) -> dict[str, Any]:
-        problem, names = allocation.problem, np.array(list(allocation.problem.index), dtype=object)
-        details: dict[str, Any] = {
-            "paths": len(allocation.routing),
-            "bottleneck_of": {name: self._position.get(flow) for flow, name in enumerate(names)},
-            "bottlenecks": [
-                {
-                    "level_mbps": each.level,
-                    "coefficients": _named(each.coefficients, names),
-                    "bound_mbps": _bound(allocation, each),
-                    "edge_set": {
-                        problem.network.arc_name(arc): float(each.prices[arc])
-                        for arc in np.flatnonzero(each.prices).tolist()
-                    },
-                }
-                for each in self.bottlenecks
-            ],
+    def _bottleneck_of(self) -> dict[int, int]:
+        """For each flow that a bottleneck stops, that bottleneck's position."""
+        return {
+            flow: number for number, bottleneck in enumerate(self.bottlenecks) for flow in bottleneck.flows.tolist()
         }
-        if problem.uses:
-            details["set_by"] = {name: self._cause(allocation, flow) for flow, name in enumerate(names)}
-        if self.limit:
-            details["path_limit"] = {**self.limit.cost(allocation), "confined": [names[n] for n in self.confined]}
-        return details
-
-    def _crowd(self, allocation: Allocation, flow: int) -> _Crowd:
-        key = allocation, self._position[flow]
-        if key not in self._crowds:
-            self._crowds[key] = _Crowd.of(allocation, self.bottlenecks[key[1]])
-        return self._crowds[key]
-
-    def _cause(self, allocation: Allocation, flow: int) -> str:
-        """What set a rate: `no route`, `demand`, `minimum`, `group limit`, `priority` or `bottleneck`."""
-        problem, rate = allocation.problem, allocation.rates[flow]
-        if not allocation.routing.paths_of(flow):
-            return "no route"
-        if flow not in self._position and rate >= problem.demands[flow] * (1 - TOLERANCE):
-            return "demand"
-        if 0 < rate <= problem.minimums[flow] * (1 + TOLERANCE):
-            return "minimum"
-        if flow not in self._position:
-            return "group limit"
-        is_starved = not rate and self._crowd(allocation, flow).first_served > problem.priorities[flow]
-        return "priority" if is_starved else "bottleneck"
-
-    def explain(self, allocation: Allocation, flow: int) -> str:
-        problem, rate = allocation.problem, allocation.rates[flow]
-        own, cause = problem.flows[flow], self._cause(allocation, flow)
-        count = len(allocation.routing.paths_of(flow))
-        gets = f"{rate:g} Mbit/s" + f" over {count} paths" * (count > 1) if rate else "nothing"
-        if cause == "demand":
-            return f"It gets its whole demand, {gets if rate else '0 Mbit/s'}."
-        if cause == "minimum":
-            gets = f"{'what is left of ' * (own.name in problem.cuts)}its minimum, {gets}"
-        if flow not in self._position:
-            limit = problem.used_groups[own.group or ""].limit
-            return f"It gets {gets}: group {own.group} has reached its limit of {limit:g} Mbit/s."
-        crowd, bottleneck = self._crowd(allocation, flow), self.bottlenecks[self._position[flow]]
-        crossed = {arc for path in allocation.routing.paths_of(flow) for arc in allocation.routing.arcs_of(path)}
-        crossed.update(problem.access_arcs[:, flow].tolist())
-        edges = sorted(crowd.edges, key=lambda arc: arc not in crossed)
-        links = [problem.network.arc_name(arc) for arc in edges[:_NAMED]]
-        shown = sorted([flow, *[other for other in crowd.members if other != flow][: _NAMED - 1]])
-        terms = [term(bottleneck.coefficients[other], problem.flows[other].name) for other in shown]
-        routings = "Every routing" + " of the paths that max_paths left" * bool(self.confined)
-        text = (
-            f"It gets {gets}: the full links {{{_some(links, len(edges), ', ')}}} cut every path that it may take, "
-            f"and {crowd.sharing(own, rate, cause)}. {routings}{' that keeps the pins' * crowd.pinned} obeys "
-            f"{_some(terms, crowd.count, ' + ')} ≤ {crowd.bound:g}, which leaves nothing to spare."
-        )
-        if crowd.twin is not None:
-            text += f" A pin takes one link, {problem.network.arc_name(crowd.twin)}, and not those parallel to it."
-        if self.limit and rate < self.limit.unlimited[flow] * (1 - TOLERANCE):
-            text += f" With no limit on paths it would get {self.limit.unlimited[flow]:g} Mbit/s."
-        return text
 
     def check(self, allocation: Allocation) -> list[str]:
         found = list(faults(allocation, self.bottlenecks, self.confined))
-        if self.limit and np.bincount(allocation.routing.owners).max(initial=0) > self.limit.most:
-            found.append(f"a flow has more paths than the limit of {self.limit.most}")
+        if self.limit and np.bincount(allocation.routing.owners).max(initial=0) > self.limit.max_paths:
+            found.append(f"a flow has more paths than the limit of {self.limit.max_paths}")
         return found
 
+    def details(self, allocation: Allocation) -> dict[str, Any]:
+        names = list(allocation.problem.index)
+        details: dict[str, Any] = {
+            "method": self.method,
+            "paths": len(allocation.routing),
+            "bottleneck_of": {name: self._bottleneck_of.get(flow) for flow, name in enumerate(names)},
+            "bottlenecks": [_bottleneck_details(allocation, bottleneck, names) for bottleneck in self.bottlenecks],
+        }
+        if self.fallback_reason:
+            details["fallback_reason"] = self.fallback_reason
+        if allocation.problem.uses:
+            details["set_by"] = {name: self._cause(allocation, flow) for flow, name in enumerate(names)}
+        if self.limit:
+            details["path_limit"] = {**self.limit.cost(allocation), "confined": [names[flow] for flow in self.confined]}
+        return details
 
-def term(coefficient: float, name: str) -> str:
-    """One term of an inequality, such as `2·video`."""
+    def explain(self, allocation: Allocation, flow: int) -> str:
+        problem, rate = allocation.problem, allocation.rates[flow]
+        stated = problem.flows[flow]
+        cause = self._cause(allocation, flow)
+        gets = f"{rate:g} Mbit/s"
+        path_count = len(allocation.routing.paths_of(flow))
+        if rate and path_count > 1:
+            gets += f" over {path_count} paths"
+        if cause == "demand":
+            return f"It gets its whole demand, {gets}."
+        if not rate:
+            gets = "nothing"
+        elif cause == "minimum":
+            kept = "what is left of its minimum" if stated.name in problem.cuts else "its minimum"
+            gets = f"{kept}, {gets}"
+        if flow not in self._bottleneck_of:
+            assert stated.group is not None
+            limit = problem.used_groups[stated.group].limit
+            return f"It gets {gets}: group {stated.group} has reached its limit of {limit:g} Mbit/s."
+
+        summary = self._summary(allocation, flow)
+        sentences = [
+            f"It gets {gets}: the full links {{{self._format_edges(allocation, flow)}}} cut every path that it may "
+            f"take, and {summary.explain_sharing(stated, rate, cause)}.",
+            self._explain_inequality(allocation, flow),
+        ]
+        if summary.pinned_parallel_arc is not None:
+            link = problem.network.arc_name(summary.pinned_parallel_arc)
+            sentences.append(f"A pin takes one link, {link}, and not those parallel to it.")
+        if self.limit and rate < self.limit.unlimited_rates[flow] * (1 - TOLERANCE):
+            sentences.append(f"With no limit on paths it would get {self.limit.unlimited_rates[flow]:g} Mbit/s.")
+        return " ".join(sentences)
+
+    def _summary(self, allocation: Allocation, flow: int) -> _BottleneckSummary:
+        number = self._bottleneck_of[flow]
+        if (allocation, number) not in self._summaries:
+            self._summaries[allocation, number] = _BottleneckSummary(allocation, self.bottlenecks[number])
+        return self._summaries[allocation, number]
+
+    def _cause(self, allocation: Allocation, flow: int) -> str:
+        """Name what set a rate: `no route`, `demand`, `minimum`, `group limit`, `priority` or `bottleneck`."""
+        problem, rate = allocation.problem, allocation.rates[flow]
+        has_bottleneck = flow in self._bottleneck_of
+        if not allocation.routing.paths_of(flow):
+            return "no route"
+        if not has_bottleneck and rate >= problem.demands[flow] * (1 - TOLERANCE):
+            return "demand"
+        if 0 < rate <= problem.minimums[flow] * (1 + TOLERANCE):
+            return "minimum"
+        if not has_bottleneck:
+            return "group limit"
+        if not rate and self._summary(allocation, flow).top_priority > problem.priorities[flow]:
+            return "priority"
+        return "bottleneck"
+
+    def _format_edges(self, allocation: Allocation, flow: int) -> str:
+        """List the edge set of a flow's bottleneck, with the links that the flow crosses first."""
+        problem, routing = allocation.problem, allocation.routing
+        crossed = {arc for path in routing.paths_of(flow) for arc in routing.arcs_of(path)}
+        crossed.update(problem.access_arcs[:, flow].tolist())
+        edges = sorted(self._summary(allocation, flow).edges, key=lambda arc: arc not in crossed)
+        return _join_some([problem.network.arc_name(arc) for arc in edges[:_MAX_NAMED]], len(edges), ", ")
+
+    def _explain_inequality(self, allocation: Allocation, flow: int) -> str:
+        summary = self._summary(allocation, flow)
+        coefficients = self.bottlenecks[self._bottleneck_of[flow]].coefficients
+        others = [other for other in summary.first_flows if other != flow]
+        shown = sorted([flow, *others[: _MAX_NAMED - 1]])
+        terms = [format_term(coefficients[number], allocation.problem.flows[number].name) for number in shown]
+        routings = "Every routing"
+        if self.confined:
+            routings += " of the paths that max_paths left"
+        if summary.has_pin:
+            routings += " that keeps the pins"
+        left_side = _join_some(terms, summary.flow_count, " + ")
+        return f"{routings} obeys {left_side} ≤ {summary.bound:g}, which leaves nothing to spare."
+
+
+def format_term(coefficient: float, name: str) -> str:
+    """Write one term of an inequality, such as `2·video`."""
     return name if f"{coefficient:g}" == "1" else f"{coefficient:g}·{name}"
 
 
@@ -215,10 +233,21 @@ def _bound(allocation: Allocation, bottleneck: Bottleneck) -> float:
     return float(bottleneck.prices[edges] @ allocation.problem.network.capacities[edges])
 
 
-def _some(named: Sequence[str], count: int, joint: str) -> str:
-    return joint.join([*named, *[f"{count - len(named)} more"] * (count > len(named))])
+def _bottleneck_details(allocation: Allocation, bottleneck: Bottleneck, names: Sequence[str]) -> dict[str, Any]:
+    network = allocation.problem.network
+    flows = np.flatnonzero(bottleneck.coefficients)
+    coefficients = zip(flows.tolist(), bottleneck.coefficients[flows].tolist(), strict=True)
+    edges = np.flatnonzero(bottleneck.prices).tolist()
+    return {
+        "level_mbps": bottleneck.level,
+        "coefficients": {names[flow]: coefficient for flow, coefficient in coefficients},
+        "bound_mbps": _bound(allocation, bottleneck),
+        "edge_set": {network.arc_name(arc): float(bottleneck.prices[arc]) for arc in edges},
+    }
 
 
-def _named(values: Floats, names: np.typing.NDArray[np.object_]) -> dict[str, float]:
-    places = np.flatnonzero(values)
-    return dict(zip(names[places].tolist(), values[places].tolist(), strict=True))
+def _join_some(shown: Sequence[str], count: int, separator: str) -> str:
+    """Join the first few of `count` items, and say how many more there are."""
+    if count > len(shown):
+        shown = [*shown, f"{count - len(shown)} more"]
+    return separator.join(shown)

@@ -1,4 +1,13 @@
-"""The fair rates: fill over the known inequalities, and learn more of them until the rates can be routed."""
+"""The fair rates: fill over the known inequalities, and add more of them until the rates can be routed.
+
+The filling is that of Rétvári, Bíró and Cinkler, "Routing-independent Fairness in Capacitated Networks". They fill
+over the whole throughput polytope; here its inequalities are found only as the filling meets them (constraint
+generation). Each level costs a few passes over the flows for each known inequality, and the linear programs that
+confirm it cost far more.
+
+Minimums and groups follow the rule of docs/policies/promises.md. A failed trial takes the filling back to an earlier
+time, so `RateCurve` states that rule as a function of time, where `maxmin` plays it forwards event by event.
+"""
 
 from __future__ import annotations
 
@@ -8,91 +17,85 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fairmeter import Floats, Ints, Problem
 from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
+from fairmeter.plugins.maxmin_multipath._check import Bottleneck
 
-_EPSILON = 1e-11  # of a bound; what earlier priorities and minimums seem to leave of one that they have filled
+_RESIDUE = 1e-11  # of a bound; if minimums and higher priorities leave less, that is rounding
+_ROUNDING = 4e-15  # of an inequality's bound; with no more slack than this, it is tight
+_MIN_VIOLATION = 10 * _ROUNDING
+_TIE = 1e-9  # relative; levels this close are one
+_MIN_BATCH = 4  # levels in a trial; with fewer, most runs of the program only confirm what is known
 
 
-class RateCurve:
-    """The rates of the growing `flows` as a function of time, while all others keep their `rates`.
+class RoutingProgram(Protocol):
+    """A linear program that tries to route given rates."""
 
-    A flow with no group has its weight times the time, within its minimum and its demand. A group's total in this
-    priority is its weight times the time, within its minimums and its limit, and is divided likewise among its flows.
-    `ends` holds when each flow stops for its demand or its group's limit. From `late` on, nothing else is to start.
+    batches_levels: bool
+    """Whether it is quicker to ask about several levels at once than about each."""
+
+    def separate(self, rates: Floats) -> Iterator[Sequence[Floats]]:
+        """Yield link prices whose inequalities the rates may violate. Once exhausted, it has routed the rates."""
+
+
+def fair_rates(allowed: AllowedPaths, program: RoutingProgram, progress: Pulse) -> tuple[Floats, list[Bottleneck]]:
+    """Return each flow's max-min fair rate, and the bottlenecks from the lowest up. `program` then holds those rates.
+
+    Every inequality holds under all routings. So if the rates that some of them allow can be routed, each flow that
+    they stopped is really stuck, and the rest of the polytope is never needed.
     """
-
-    def __init__(self, problem: Problem, flows: Ints, rates: Floats) -> None:
-        self._weights, self._floors = problem.weights[flows], problem.minimums[flows]
-        self._demands = problem.demands[flows]
-        self._starts, self.ends = self._floors / self._weights, self._demands / self._weights
-        self._grouped = np.flatnonzero(problem.memberships[flows] >= 0)
-        if len(self._grouped):
-            self._groups = _Groups(problem, flows[self._grouped], rates)
-            self._starts[self._grouped], self.ends[self._grouped] = self._groups.starts, self._groups.ends
-        self.end = float(self.ends.max())
-        self.late = float(max(self._starts.max(), self.ends.max(initial=0, where=np.isfinite(self.ends))))
-
-    def at(self, time: float) -> tuple[Floats, Floats]:
-        """The rates, and how fast they are rising."""
-        rates = np.where(time < self.ends, np.maximum(self._weights * time, self._floors), self._demands)
-        pace = self._weights.copy()
-        if len(self._grouped):
-            rates[self._grouped], pace[self._grouped] = self._groups.at(time)
-        return rates, np.where((self._starts <= time) & (time < self.ends), pace, 0.0)
-
-
-class _Groups:
-    """Growing flows that have a group. `starts` and `ends` say, for each flow, when its group's total moves."""
-
-    def __init__(self, problem: Problem, flows: Ints, rates: Floats) -> None:
-        self._weights, self._floors = problem.weights[flows], problem.minimums[flows]
-        self._demands = problem.demands[flows]
-        numbers, self._labels = np.unique(problem.memberships[flows], return_inverse=True)
-        listed = list(problem.used_groups.values())
-        groups = [listed[number] for number in numbers.tolist()]
-        others = rates.copy()
-        others[flows] = 0
-        peers = others * (problem.priorities == problem.priorities[flows[0]])
-        limits = np.array([np.inf if group.limit is None else group.limit for group in groups])
-        taken = problem.group_totals(others)[numbers][self._labels]
-        room = limits[self._labels] - taken
-        self._speeds = np.array([group.weight for group in groups])[self._labels]
-        self._settled = problem.group_totals(peers)[numbers][self._labels]
-        self._least, self._wanted = self._sums(self._floors), self._sums(self._demands)
-        self._most = np.where(room - self._least > _EPSILON * taken, np.minimum(room, self._wanted), self._least)
-        self.starts = (self._settled + self._least) / self._speeds
-        self.ends = (self._settled + self._most) / self._speeds
-
-    def _sums(self, values: Floats) -> Floats:
-        """For each flow, the sum over its group."""
-        return np.bincount(self._labels, values).astype(np.float64, copy=False)[self._labels]
-
-    def at(self, time: float) -> tuple[Floats, Floats]:
-        """Divide each total by weight. Where bounds are broken, those of the side that is broken more are final."""
-        totals = np.where(time < self.ends, np.maximum(self._speeds * time - self._settled, self._least), self._most)
-        rates = np.where(totals >= self._wanted, self._demands, self._floors)
-        loose = (time >= self.starts) & (totals < self._wanted)
-        while True:
-            weights = self._weights * loose
-            parts = np.divide(weights, self._sums(weights), out=np.zeros(len(weights)), where=loose)
-            shares = parts * (totals - self._sums(np.where(loose, 0.0, rates)))
-            rates = np.where(loose, np.clip(shares, self._floors, self._demands), rates)
-            bends = np.where(loose, rates - shares, 0.0)
-            final = (bends != 0) & (bends * self._sums(bends) >= 0)
-            if not final.any():
-                return rates, parts * self._speeds
-            loose &= ~final
+    min_batch = _MIN_BATCH if program.batches_levels else 1
+    batch = min_batch
+    count = len(allowed.active_flows)
+    confirmed = _FillState.initial(allowed)
+    while len(confirmed.unsettled):
+        trial = confirmed
+        for _ in range(batch):
+            progress.beat(f"{count - len(confirmed.unsettled):,} of {count:,} flows have their rates")
+            if len(trial.unsettled):
+                trial = trial.next_level()
+        for prices in program.separate(trial.rates):
+            if tightened := confirmed.with_violated(prices, trial.rates):
+                confirmed = tightened
+                batch = max(min_batch, batch // 2)
+                break
+        else:
+            confirmed = trial
+            if program.batches_levels:
+                batch *= 2
+    return confirmed.rates, _bottlenecks(allowed, confirmed.stops)
 
 
-_ROUNDING = 4e-15  # of an inequality's bound; with no more to spare than this, it is tight
+def _bottlenecks(allowed: AllowedPaths, stops: Sequence[_Stop]) -> list[Bottleneck]:
+    """Convert the filling's stops into bottlenecks, one for each level.
+
+    Theorem 1 wants every lower flow in an inequality, so one that lacks any has the one before added to it.
+    """
+    bottlenecks: list[Bottleneck] = []
+    for number, stop in enumerate(stops):
+        level, flows = stop.time, stop.flows
+        lengths = allowed.lengths(stop.prices)
+        unit = lengths[flows].min()
+        prices, coefficients = stop.prices / unit, lengths / unit
+        if bottlenecks:
+            last = bottlenecks[-1]
+            if np.any((last.coefficients > 0) & (coefficients == 0)):
+                prices = prices + last.prices
+                coefficients = coefficients + last.coefficients
+            if stop.priority == stops[number - 1].priority and level <= last.level * (1 + _TIE):
+                bottlenecks.pop()
+                level = last.level
+                flows = np.union1d(last.flows, flows)
+        bottlenecks.append(Bottleneck(level, flows, coefficients, prices))
+    return bottlenecks
 
 
 @dataclass(frozen=True, eq=False)
-class Stop:
-    """The inequality with these link `prices` stopped `flows` at `time` in the turn of their `priority`."""
+class _Stop:
+    """The inequality with these link `prices` stopped `flows` at `time` in the filling of their `priority`."""
 
     priority: int
     time: float
@@ -101,177 +104,230 @@ class Stop:
 
 
 @dataclass(frozen=True, eq=False)
-class Inequalities:
+class _Inequalities:
     """Under any link `prices`, the traffic at its cheapest paths' prices costs no more than all capacity, the `bounds`.
 
-    Each has a row of `coefficients`, for the flows that are still waiting, and so much `spare` at the present rates.
+    Each has a row of `coefficients`, for the unsettled flows, and so much `slack` at the present rates.
     """
 
     prices: Floats
     coefficients: Floats
     bounds: Floats
-    spare: Floats
+    slack: Floats
 
-    def rows(self, chosen: np.typing.NDArray[np.bool_]) -> Inequalities:
-        return Inequalities(self.prices[chosen], self.coefficients[chosen], self.bounds[chosen], self.spare[chosen])
+    @classmethod
+    def from_prices(
+        cls, allowed: AllowedPaths, prices: Sequence[Floats], rates: Floats, unsettled: Ints
+    ) -> _Inequalities:
+        capacities = allowed.problem.network.capacities
+        stacked = np.array(prices)
+        lengths = np.array([allowed.lengths(row) for row in prices])
+        bounds = stacked @ np.where(np.isfinite(capacities), capacities, 0.0)
+        used = (lengths * rates).sum(axis=1)  # NumPy's sum is pairwise, so it rounds less than a matrix product
+        return cls(stacked, lengths[:, unsettled], bounds, np.maximum(bounds - used, 0))
 
-    def __add__(self, other: Inequalities) -> Inequalities:
-        return Inequalities(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+    def __getitem__(self, rows: NDArray[np.bool_] | Ints) -> _Inequalities:
+        return _Inequalities(self.prices[rows], self.coefficients[rows], self.bounds[rows], self.slack[rows])
+
+    def __add__(self, other: _Inequalities) -> _Inequalities:
+        return _Inequalities(
+            prices=np.concatenate([self.prices, other.prices]),
+            coefficients=np.concatenate([self.coefficients, other.coefficients]),
+            bounds=np.concatenate([self.bounds, other.bounds]),
+            slack=np.concatenate([self.slack, other.slack]),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class _FillState:
-    """A moment of the filling. The `waiting` flows may still rise; the highest priority has reached `time`."""
+    """One moment of the filling. The `unsettled` flows may still rise; their highest priority has reached `time`."""
 
-    choices: AllowedPaths
+    allowed: AllowedPaths
     rates: Floats
-    waiting: Ints
-    known: Inequalities
+    unsettled: Ints
+    known: _Inequalities
     time: float = 0.0
-    stops: tuple[Stop, ...] = ()
+    stops: tuple[_Stop, ...] = ()
 
     @classmethod
-    def opening(cls, choices: AllowedPaths) -> _FillState:
-        """Every flow at its minimum, and one inequality that bounds all that cross a link with a capacity."""
-        problem, waiting = choices.problem, choices.active_flows
-        rates, capacities = np.zeros(len(problem.flows)), problem.network.capacities
-        rates[waiting] = problem.minimums[waiting]
-        everywhere = (np.isfinite(capacities) & (capacities > 0)).astype(np.float64)
-        return cls(choices, rates, waiting, _inequalities(choices, [everywhere], rates, waiting))
+    def initial(cls, allowed: AllowedPaths) -> _FillState:
+        """Put every flow at its minimum, under one inequality that bounds all that cross a link with a capacity."""
+        problem, flows = allowed.problem, allowed.active_flows
+        rates = np.zeros(len(problem.flows))
+        rates[flows] = problem.minimums[flows]
+        capacities = problem.network.capacities
+        unit_prices = (np.isfinite(capacities) & (capacities > 0)).astype(np.float64)
+        return cls(allowed, rates, flows, _Inequalities.from_prices(allowed, [unit_prices], rates, flows))
 
-    def learning(self, prices: Sequence[Floats], later: _FillState) -> _FillState:
-        """This moment, knowing also those of these inequalities that a later one breaks. If there are none, itself."""
-        new = _inequalities(self.choices, prices, self.rates, self.waiting)
-        excess = new.coefficients @ (later.rates - self.rates)[self.waiting] - new.spare
-        broken = excess > 10 * _ROUNDING * new.bounds
-        return replace(self, known=self.known + new.rows(broken)) if broken.any() else self
+    def with_violated(self, prices: Sequence[Floats], trial_rates: Floats) -> _FillState | None:
+        """Add those of these prices' inequalities that `trial_rates` violate. Return None if there are none."""
+        new = _Inequalities.from_prices(self.allowed, prices, self.rates, self.unsettled)
+        excess = new.coefficients @ (trial_rates - self.rates)[self.unsettled] - new.slack
+        is_violated = excess > _MIN_VIOLATION * new.bounds
+        if not is_violated.any():
+            return None
+        return replace(self, known=self.known + new[is_violated])
 
-    def advanced(self) -> _FillState:
-        """The next moment at which an inequality becomes tight, or at which a priority has all that it may have."""
-        problem, known = self.choices.problem, self.known
-        priorities = problem.priorities[self.waiting]
+    def next_level(self) -> _FillState:
+        """Fill until an inequality becomes tight, or until the highest priority has all that it may have."""
+        problem, known = self.allowed.problem, self.known
+        priorities = problem.priorities[self.unsettled]
         priority = int(priorities.max())
-        growing = priorities == priority
-        flows, coefficients = self.waiting[growing], known.coefficients[:, growing]
+        is_rising = priorities == priority
+        flows = self.unsettled[is_rising]
+        coefficients = known.coefficients[:, is_rising]
+        slack = known.slack
+        if problem.uses:
+            slack = np.where(slack <= _RESIDUE * known.bounds, 0.0, slack)
+
+        curve = RateCurve(problem, flows, self.rates)
+        before = self.rates[flows]
         rows = np.flatnonzero(coefficients.any(axis=1))
-        rise, before = RateCurve(problem, flows, self.rates), self.rates[flows]
-        crumbs = (known.spare <= _EPSILON * known.bounds) & bool(problem.uses)
-        spare = np.where(crumbs, 0.0, known.spare)
-        time, after, tight = _first_tight(rise, self.time, before, coefficients[rows], spare[rows], known.bounds[rows])
+        relevant = _Inequalities(known.prices, coefficients, known.bounds, slack)[rows]
+        time, after, is_tight = _first_tight(curve, self.time, before, relevant)
 
-        stops, stopped = [], (rise.ends <= time) | (after >= problem.demands[flows])
-        for row in sorted(rows[tight].tolist(), key=lambda row: np.count_nonzero(known.prices[row])):
-            if (caught := (coefficients[row] > 0) & ~stopped).any():
-                stops.append(Stop(priority, time, flows[caught], known.prices[row]))
-                stopped |= caught
-        rates, still = self.rates.copy(), ~growing
-        rates[flows], still[growing] = after, ~stopped
-        spare = np.maximum(spare - coefficients @ (after - before), 0)
-        known = Inequalities(known.prices, known.coefficients[:, still], known.bounds, spare)
-        known = known.rows(np.asarray(known.coefficients.any(axis=1)))
-        time = 0.0 if stopped.all() else time
-        return _FillState(self.choices, rates, self.waiting[still], known, time, (*self.stops, *stops))
+        # Of inequalities that tie, the one with the fewest links makes the plainest evidence.
+        stops = list(self.stops)
+        is_stopped = (curve.end_times <= time) | (after >= problem.demands[flows])
+        for row in sorted(rows[is_tight].tolist(), key=lambda row: np.count_nonzero(known.prices[row])):
+            is_newly_stopped = (coefficients[row] > 0) & ~is_stopped
+            if is_newly_stopped.any():
+                stops.append(_Stop(priority, time, flows[is_newly_stopped], known.prices[row]))
+                is_stopped |= is_newly_stopped
 
-
-def _inequalities(choices: AllowedPaths, prices: Sequence[Floats], rates: Floats, waiting: Ints) -> Inequalities:
-    capacities, stacked = choices.problem.network.capacities, np.array(prices)
-    lengths = np.array([choices.lengths(each) for each in prices])
-    bounds = stacked @ np.where(np.isfinite(capacities), capacities, 0.0)
-    # NumPy's sum is pairwise, so it rounds less than a product of matrices does.
-    return Inequalities(stacked, lengths[:, waiting], bounds, np.maximum(bounds - (lengths * rates).sum(axis=1), 0))
+        rates = self.rates.copy()
+        rates[flows] = after
+        remains = ~is_rising
+        remains[is_rising] = ~is_stopped
+        slack = np.maximum(slack - coefficients @ (after - before), 0)
+        known = _Inequalities(known.prices, known.coefficients[:, remains], known.bounds, slack)
+        return replace(
+            self,
+            rates=rates,
+            unsettled=self.unsettled[remains],
+            known=known[np.asarray(known.coefficients.any(axis=1))],
+            time=0.0 if is_stopped.all() else time,  # the next priority starts anew
+            stops=tuple(stops),
+        )
 
 
 def _first_tight(
-    rise: RateCurve, time: float, before: Floats, coefficients: Floats, spare: Floats, bounds: Floats
-) -> tuple[float, Floats, np.typing.NDArray[np.bool_]]:
-    """The time from `time` on at which some inequality is tight or the rise ends, the rates, and which are tight.
+    curve: RateCurve, time: float, before: Floats, inequalities: _Inequalities
+) -> tuple[float, Floats, NDArray[np.bool_]]:
+    """Find when an inequality is first tight, or the curve ends. Return that time, the rates, and which are tight.
 
-    The rise is made of straight pieces, so Newton's method is exact once it is on the right one. Where it would leave
-    the interval that is known to hold the answer, that is halved instead.
+    The search starts at `time`, with the rates `before`. The curve is piecewise linear, so Newton's method is exact
+    once it is on the right piece. Where it would leave the bracket that holds the answer, that is bisected instead.
     """
-    noise, early, late = _ROUNDING * bounds, time, math.inf
+    tolerance = _ROUNDING * inequalities.bounds
+    low, high = time, math.inf
     while True:
-        rates, pace = rise.at(time)
+        rates, slopes = curve.at(time)
         rates = np.maximum(rates, before)
-        gaps, speeds = spare - coefficients @ (rates - before), coefficients @ pace
-        if np.any(gaps < -noise):
-            late = time
-        elif np.any(gaps <= noise) or time >= rise.end:
-            return time, rates, gaps <= noise
+        slack = inequalities.slack - inequalities.coefficients @ (rates - before)
+        is_tight = slack <= tolerance
+        if np.any(slack < -tolerance):
+            high = time
+        elif is_tight.any() or time >= curve.end:
+            return time, rates, is_tight
         else:
-            early = time
-        if math.nextafter(early, math.inf) >= late:
-            if time == late:
-                return time, rates, gaps <= noise
-            time = late
+            low = time
+        if math.nextafter(low, math.inf) >= high:
+            if time == high:
+                return time, rates, is_tight
+            time = high
             continue
+        speeds = inequalities.coefficients @ slopes
         moving = speeds > 0
-        time = min(time + float((gaps[moving] / speeds[moving]).min(initial=math.inf)), rise.end)
-        if not early < time < late:
-            time = (early + late) / 2 if late < math.inf else max(rise.late, 2 * early)
+        newton_step = float((slack[moving] / speeds[moving]).min(initial=math.inf))
+        time = min(time + newton_step, curve.end)
+        if not low < time < high:
+            time = (low + high) / 2 if high < math.inf else max(curve.last_breakpoint, 2 * low)
 
 
-_TIE = 1e-9  # relative; levels this close are one
-_LEAST_STRIDE = 4  # levels in a trial; with fewer, most runs of the program only confirm what is known
+class RateCurve:
+    """The rates of some `flows` of one priority as a function of time, while all others keep their `rates`.
 
-
-@dataclass(frozen=True, eq=False)
-class Bottleneck:
-    """The inequality `coefficients` · rates ≤ `prices` · capacities, which stops `flows` at `level` times their weight.
-
-    It is the paper's βθ ≤ wu (Theorem 1), and the arcs that have a price are its separating edge set (equation 8).
+    A flow with no group has its weight times the time, within its minimum and its demand. A group's total in this
+    priority is its weight times the time, within its minimums and its limit, and is divided likewise among its flows.
+    `end_times` holds when each flow stops for its demand or its group's limit, and `end` is the last of them.
     """
 
-    level: float
-    flows: Ints
-    coefficients: Floats
-    prices: Floats
+    def __init__(self, problem: Problem, flows: Ints, rates: Floats) -> None:
+        self._weights = problem.weights[flows]
+        self._minimums = problem.minimums[flows]
+        self._demands = problem.demands[flows]
+        self._start_times = self._minimums / self._weights
+        self.end_times = self._demands / self._weights
+        self._grouped = np.flatnonzero(problem.memberships[flows] >= 0)
+        if len(self._grouped):
+            self._group_curve = _GroupCurve(problem, flows[self._grouped], rates)
+            self._start_times[self._grouped] = self._group_curve.start_times
+            self.end_times[self._grouped] = self._group_curve.end_times
+        self.end = float(self.end_times.max())
+        last_finite_end = self.end_times.max(initial=0, where=np.isfinite(self.end_times))
+        self.last_breakpoint = float(max(self._start_times.max(), last_finite_end))
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        """Return the rates at a time, and their slopes."""
+        rates = np.where(time < self.end_times, np.maximum(self._weights * time, self._minimums), self._demands)
+        slopes = self._weights.copy()
+        if len(self._grouped):
+            rates[self._grouped], slopes[self._grouped] = self._group_curve.at(time)
+        is_rising = (self._start_times <= time) & (time < self.end_times)
+        return rates, np.where(is_rising, slopes, 0.0)
 
 
-class Router(Protocol):
-    """A linear program that tries to route given rates."""
+class _GroupCurve:
+    """The part of a `RateCurve` for flows in groups. Every array has an entry for each flow, even if about groups."""
 
-    looks_ahead: bool
-    """Whether it is quicker to ask about several levels at once than about each."""
+    def __init__(self, problem: Problem, flows: Ints, rates: Floats) -> None:
+        self._weights = problem.weights[flows]
+        self._minimums = problem.minimums[flows]
+        self._demands = problem.demands[flows]
+        memberships = problem.memberships[flows]
+        numbers, self._group_of = np.unique(memberships, return_inverse=True)
+        all_groups = list(problem.used_groups.values())
+        groups = [all_groups[number] for number in numbers.tolist()]
+        self._group_weights = np.array([group.weight for group in groups])[self._group_of]
+        limits = np.array([np.inf if group.limit is None else group.limit for group in groups])[self._group_of]
 
-    def separate(self, rates: Floats) -> Iterator[Sequence[Floats]]:
-        """Link prices whose inequalities the rates may break. If it is run to its end, it has routed the rates."""
+        # A limit counts the group's other flows of every priority, and its weight those of this priority.
+        other_rates = rates.copy()
+        other_rates[flows] = 0
+        taken = problem.group_totals(other_rates)[memberships]
+        is_same_priority = problem.priorities == problem.priorities[flows[0]]
+        self._settled_total = problem.group_totals(other_rates * is_same_priority)[memberships]
 
+        self._min_total = self._group_sums(self._minimums)
+        self._demand_total = self._group_sums(self._demands)
+        room = limits - taken
+        can_rise = room - self._min_total > _RESIDUE * taken
+        self._max_total = np.where(can_rise, np.minimum(room, self._demand_total), self._min_total)
+        self.start_times = (self._settled_total + self._min_total) / self._group_weights
+        self.end_times = (self._settled_total + self._max_total) / self._group_weights
 
-def fair_rates(choices: AllowedPaths, router: Router, pulse: Pulse) -> tuple[Floats, list[Bottleneck]]:
-    """Each flow's max-min fair rate, and the bottlenecks from the lowest up. `router` is left holding those rates.
+    def _group_sums(self, values: Floats) -> Floats:
+        """Return for each flow the sum of `values` over its group."""
+        return np.bincount(self._group_of, values).astype(np.float64, copy=False)[self._group_of]
 
-    Every inequality holds under all routings. So if the rates that some of them allow can be routed, each flow that
-    they stopped is really stuck, and the rest of the polytope is never needed.
-    """
-    least = _LEAST_STRIDE if router.looks_ahead else 1
-    sure, stride = _FillState.opening(choices), least
-    while len(sure.waiting):
-        trial, count = sure, len(choices.active_flows)
-        for _ in range(stride):
-            pulse.beat(f"{count - len(sure.waiting):,} of {count:,} flows have their rates")
-            trial = trial.advanced() if len(trial.waiting) else trial
-        for prices in router.separate(trial.rates):
-            if (wiser := sure.learning(prices, trial)) is not sure:
-                sure, stride = wiser, max(least, stride // 2)
-                break
-        else:
-            sure, stride = trial, 2 * stride if router.looks_ahead else 1
-    return sure.rates, _bottlenecks(choices, sure.stops)
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        """Return the rates at a time, and their slopes.
 
-
-def _bottlenecks(choices: AllowedPaths, stops: Sequence[Stop]) -> list[Bottleneck]:
-    """Theorem 1 wants every lower flow in an inequality, so one that lacks any takes in the one before."""
-    bottlenecks: list[Bottleneck] = []
-    for number, stop in enumerate(stops):
-        level, flows, lengths = stop.time, stop.flows, choices.lengths(stop.prices)
-        unit = lengths[flows].min()
-        prices, coefficients = stop.prices / unit, lengths / unit
-        if bottlenecks:
-            last = bottlenecks[-1]
-            if np.any((last.coefficients > 0) & (coefficients == 0)):
-                prices, coefficients = prices + last.prices, coefficients + last.coefficients
-            if stop.priority == stops[number - 1].priority and level <= last.level * (1 + _TIE):
-                level, flows = last.level, np.union1d(bottlenecks.pop().flows, flows)
-        bottlenecks.append(Bottleneck(level, flows, coefficients, prices))
-    return bottlenecks
+        Each total is divided by weight. Where that breaks minimums and demands, the flows on the side that is broken
+        by more are fixed at their bounds, and the rest is divided again.
+        """
+        rising_totals = np.maximum(self._group_weights * time - self._settled_total, self._min_total)
+        totals = np.where(time < self.end_times, rising_totals, self._max_total)
+        rates = np.where(totals >= self._demand_total, self._demands, self._minimums)
+        is_free = (time >= self.start_times) & (totals < self._demand_total)
+        while True:
+            weights = self._weights * is_free
+            fractions = np.divide(weights, self._group_sums(weights), out=np.zeros(len(weights)), where=is_free)
+            shares = fractions * (totals - self._group_sums(np.where(is_free, 0.0, rates)))
+            rates = np.where(is_free, np.clip(shares, self._minimums, self._demands), rates)
+            corrections = np.where(is_free, rates - shares, 0.0)
+            is_fixed = (corrections != 0) & (corrections * self._group_sums(corrections) >= 0)
+            if not is_fixed.any():
+                return rates, fractions * self._group_weights
+            is_free &= ~is_fixed

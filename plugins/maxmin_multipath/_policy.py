@@ -1,24 +1,25 @@
-"""The `maxmin-multipath` policy."""
+"""The `maxmin-multipath` policy: the choice of a linear program, the check of its answer, and the limit on paths."""
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
-from fairmeter import Allocation, AllocationError, Allocator, Floats, Problem, Routing
+from fairmeter import Allocation, AllocationError, Allocator, Problem, Routing
+from fairmeter.plugins._paths import Path
 from fairmeter.plugins._pins import pin_warnings
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Confined, Path, Split
+from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
+from fairmeter.plugins.maxmin_multipath._check import Confined
 from fairmeter.plugins.maxmin_multipath._detour_program import DetourProgram
 from fairmeter.plugins.maxmin_multipath._evidence import BottleneckInequalities, PathLimit
-from fairmeter.plugins.maxmin_multipath._filling import Bottleneck, fair_rates
-from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram, route
+from fairmeter.plugins.maxmin_multipath._filling import fair_rates
+from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram
 
-_REROUTES = 3  # how often the flows within the path limit may move to make up for those that were cut down to it
+_MAX_REROUTES = 3  # how often the flows within the path limit may move to make up for those that were cut down to it
 
 
 class MultipathMaxMin(Allocator):
@@ -31,10 +32,10 @@ class MultipathMaxMin(Allocator):
     )
 
     def allocate(self, problem: Problem) -> Allocation:
-        pulse = Pulse("maxmin-multipath")
-        allocation = _fairest(problem, {}, pulse)
+        progress = Pulse("maxmin-multipath")
+        allocation = _solve(problem, {}, progress)
         if self.max_paths is not None:
-            allocation = _limited(allocation, self.max_paths, pulse)
+            allocation = _limit_paths(allocation, self.max_paths, progress)
         return replace(allocation, warnings=(*allocation.warnings, *pin_warnings(allocation, 1.0)))
 
     def chooses_paths(self) -> bool:
@@ -44,82 +45,100 @@ class MultipathMaxMin(Allocator):
         return self
 
 
-def _fairest(problem: Problem, confined: Confined, pulse: Pulse) -> Allocation:
-    choices = AllowedPaths(problem, confined)
-    if bulk := DetourProgram.if_quicker(choices, pulse):
-        # The other program is slower, but precise over a wider range. More threads of BLAS would only spin.
-        with suppress(NoOptimum), threadpool_limits(1, "blas"):
-            return _proved(choices, confined, *fair_rates(choices, bulk, pulse), bulk.splits())
+def _solve(problem: Problem, confined: Confined, progress: Pulse) -> Allocation:
+    """Return the max-min fair allocation in which the `confined` flows keep to their paths."""
+    allowed = AllowedPaths(problem, confined)
+    fallback_reason = None
+    if detours := DetourProgram.if_suitable(allowed, progress):
+        try:
+            with threadpool_limits(1, "blas"):  # more threads would only spin
+                return _solve_with(detours, allowed, confined, progress)
+        except NoOptimum as error:
+            fallback_reason = error.cause  # the path program is slower, but precise over a wider range
     try:
-        paths = PathProgram(choices, pulse)
-        return _proved(choices, confined, *fair_rates(choices, paths, pulse), route(paths))
+        allocation = _solve_with(PathProgram(allowed, progress), allowed, confined, progress)
     except NoOptimum as error:
-        raise _refusal(problem, str(error)) from error
+        raise _precision_error(problem, error.cause) from error
+    assert isinstance(allocation.evidence, BottleneckInequalities)
+    return replace(allocation, evidence=replace(allocation.evidence, fallback_reason=fallback_reason))
 
 
-def _proved(
-    choices: AllowedPaths, confined: Confined, rates: Floats, bottlenecks: list[Bottleneck], splits: dict[int, Split]
+def _solve_with(
+    program: PathProgram | DetourProgram, allowed: AllowedPaths, confined: Confined, progress: Pulse
 ) -> Allocation:
-    """The allocation, but only if its evidence holds: a solver's word is not taken for it."""
-    routes: list[list[Path]] = [[] for _ in choices.problem.flows]
+    """Find the rates and their paths with one program. Raise `NoOptimum` unless the checker accepts the answer."""
+    rates, bottlenecks = fair_rates(allowed, program, progress)
+    splits = program.splits()
+    paths: list[list[Path]] = [[] for _ in allowed.problem.flows]
     path_rates = []
-    for flow, default in choices.default.items():
-        split = splits.get(flow) or {confined.get(flow, [default])[0]: 1.0}
-        routes[flow] = sorted(split, key=lambda path: (-split[path], len(path), path))
-        path_rates += [rates[flow] * (split[path] / sum(split.values())) for path in routes[flow]]
-    evidence = BottleneckInequalities(tuple(bottlenecks), confined)
-    allocation = Allocation(Routing.from_paths(choices.problem, routes), np.array(path_rates), evidence)
+    for flow, default in allowed.default.items():
+        split = splits.get(flow)
+        if not split:  # it gets nothing, or no link limits it
+            split = {confined[flow][0] if flow in confined else default: 1.0}
+        paths[flow] = sorted(split, key=lambda path: (-split[path], len(path), path))
+        path_rates += [rates[flow] * (split[path] / sum(split.values())) for path in paths[flow]]
+    evidence = BottleneckInequalities(tuple(bottlenecks), confined, program.method)
+    allocation = Allocation(Routing.from_paths(allowed.problem, paths), np.array(path_rates), evidence)
     if faults := evidence.check(allocation):
         raise NoOptimum(faults[0])
     return allocation
 
 
-def _refusal(problem: Problem, cause: str) -> AllocationError:
-    sizes = np.append(problem.network.capacities, problem.demands)
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+def _precision_error(problem: Problem, cause: str) -> AllocationError:
+    scales = np.append(problem.network.capacities, problem.demands)
+    scales = scales[np.isfinite(scales) & (scales > 0)]
     return AllocationError(
         f"maxmin-multipath cannot prove its answer in floating-point arithmetic ({cause}). Capacities and demands "
-        f"run from {sizes.min():g} to {sizes.max():g} Mbit/s, and weights from {problem.weights.min():g} to "
+        f"run from {scales.min():g} to {scales.max():g} Mbit/s, and weights from {problem.weights.min():g} to "
         f"{problem.weights.max():g}; bring them closer together, or use the policy maxmin"
     )
 
 
-def _limited(unlimited: Allocation, most: int, pulse: Pulse) -> Allocation:
-    """The fairest allocation that was found with so many paths for a flow, and what the limit cost."""
+def _limit_paths(unlimited: Allocation, max_paths: int, progress: Pulse) -> Allocation:
+    """Return the fairest allocation that is found with at most `max_paths` for a flow, and with what the limit cost."""
     problem = unlimited.problem
     try:
-        allocation = _narrowed(unlimited, most, {}, pulse)
+        allocation = _confine_to_widest(unlimited, max_paths, {}, progress)
     except AllocationError:
         if "minimum" not in problem.uses:
             raise
-        confined = _paths_for_minimums(unlimited, most, pulse)
-        allocation = _narrowed(_fairest(problem, confined, pulse), most, confined, pulse)
+        # The widest paths cannot carry the minimums.
+        confined = _paths_for_minimums(unlimited, max_paths, progress)
+        allocation = _confine_to_widest(_solve(problem, confined, progress), max_paths, confined, progress)
     assert isinstance(allocation.evidence, BottleneckInequalities)
-    limit = PathLimit(most, unlimited.rates)
+    limit = PathLimit(max_paths, unlimited.rates)
     return replace(allocation, evidence=replace(allocation.evidence, limit=limit), warnings=limit.warnings(allocation))
 
 
-def _narrowed(allocation: Allocation, most: int, confined: Confined, pulse: Pulse) -> Allocation:
-    """Confine flows with too many paths to their widest ones, and share the network again."""
-    confined, rounds = dict(confined), 0
-    while any(len(share.paths) > most for share in allocation.flows):
+def _confine_to_widest(allocation: Allocation, max_paths: int, confined: Confined, progress: Pulse) -> Allocation:
+    """Confine flows with too many paths to their widest ones, and solve again, until none has too many."""
+    confined = dict(confined)
+    reroutes = 0
+    while any(len(share.paths) > max_paths for share in allocation.flows):
+        confine_all = reroutes >= _MAX_REROUTES
         for flow, share in enumerate(allocation.flows):
-            if flow not in confined and len(share.paths) > (most if rounds < _REROUTES else 0):
-                confined[flow] = [path.arcs for path in share.paths[:most]]
-        allocation, rounds = _fairest(allocation.problem, confined, pulse), rounds + 1
+            if flow in confined or not share.paths:
+                continue
+            if confine_all or len(share.paths) > max_paths:
+                confined[flow] = [path.arcs for path in share.paths[:max_paths]]
+        allocation = _solve(allocation.problem, confined, progress)
+        reroutes += 1
     return allocation
 
 
-def _paths_for_minimums(unlimited: Allocation, most: int, pulse: Pulse) -> Confined:
-    """For when the widest paths cannot carry the minimums: those on which they were admitted, and then the widest."""
-    problem, confined = unlimited.problem, {}
-    claims = [
-        replace(flow, demand=floor, weight=floor, minimum=None, group=None)
-        for flow, floor in zip(problem.flows, replace(problem, cuts={}).minimums.tolist(), strict=True)
-        if floor
-    ]
-    admitted = _narrowed(_fairest(replace(problem, flows=tuple(claims)), {}, pulse), most, {}, pulse)
+def _paths_for_minimums(unlimited: Allocation, max_paths: int, progress: Pulse) -> Confined:
+    """Choose paths for the flows with minimums: those on which the minimums alone fit, and then their widest."""
+    problem = unlimited.problem
+    uncut_minimums = replace(problem, cuts={}).minimums.tolist()
+    flows = tuple(
+        replace(flow, demand=minimum, weight=minimum, minimum=None, group=None)
+        for flow, minimum in zip(problem.flows, uncut_minimums, strict=True)
+        if minimum
+    )
+    admitted = _confine_to_widest(_solve(replace(problem, flows=flows), {}, progress), max_paths, {}, progress)
+    confined = {}
     for share in admitted.flows:
-        if paths := [path.arcs for path in (*share.paths, *unlimited[share.flow.name].paths)]:
-            confined[problem.index[share.flow.name]] = list(dict.fromkeys(paths))[:most]
+        paths = [path.arcs for path in (*share.paths, *unlimited[share.flow.name].paths)]
+        if paths:
+            confined[problem.index[share.flow.name]] = list(dict.fromkeys(paths))[:max_paths]
     return confined

@@ -40,7 +40,7 @@ def test_ctrl_c_stops_highs(each):
 
 def test_a_step_that_takes_too_long_is_not_waited_for():
     solver = hard_program()
-    assert failure(solver, patience=-1) == STALLED
+    assert failure(solver, iteration_timeout=-1) == STALLED
     wait_for(lambda: solver.getModelStatus() == highspy.HighsModelStatus.kInterrupt)
 
 
