@@ -75,7 +75,7 @@ class _Filling:
         self._shares = np.zeros(len(capacities))
         self._link_weights = np.where(np.isfinite(capacities), incidence.T @ weights, 0.0)  # of unsettled flows
         self._resum_below = self._link_weights * RESUM_BELOW
-        self._open_links = np.flatnonzero(self._link_weights)
+        self._open_links: Ints = np.flatnonzero(self._link_weights)
 
     def lowest_links(self, count: int) -> Ints:
         """Return the `count` links with the lowest shares, and any that tie, among those with unsettled flows."""
@@ -86,7 +86,8 @@ class _Filling:
         self._shares[links] = shares
         if len(links) <= count:
             return links
-        return links[shares <= np.partition(shares, count)[count]]
+        highest_share = float(np.partition(shares, count)[count])
+        return links[shares <= highest_share]
 
     def settle(self, window: Ints) -> float:
         """Settle the flows that can be settled on these links, and return the fraction of their flows that was."""
