@@ -1,16 +1,24 @@
-"""A point strictly inside all bounds, with prices, and Newton's step from it towards
+"""Network utility maximisation by a primal-dual interior-point method.
 
-    a path's price = its flow's price + the path's premium
-    a flow's price + its demand's price = weight × (rate / unit)^-α
+The problem is to maximise Σ weight × U(rate), with U'(rate) = (rate / unit)^-α, within the links' capacities and the
+flows' minimums and demands. `InteriorPoint` takes Newton steps towards the point of the central path at which
+
+    path price = flow price + path premium
+    flow price + demand price = weight × (rate / unit)^-α
     slack × price = barrier × scale, for each link, path and demand
 
-The second is taken in logarithms. Each scale follows the prices around it, since at a large α one flow's price may
-be 10^100 times another's, and each must be right for its own size.
+The second equation is taken in logarithms. Each scale follows the prices around it, since at a large α one flow's
+price may be 10^100 times another's, and each must be accurate for its own size.
+
+Reference: Boyd and Vandenberghe, *Convex Optimization*, section 11.7.
+Cost: a step solves one linear system with an equation for each link. That takes a bounded number of passes over the
+paths by conjugate gradients, or at worst O(links³) by factorisation.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,304 +28,444 @@ from scipy.sparse.linalg import splu
 
 from fairmeter import Floats, Ints, Routing
 
-FILLED = 1e-9  # of a capacity: minimums that leave no more than this leave nothing
+MIN_RESIDUAL = 1e-9  # of a capacity; minimums that leave less than this fill the link
+MAX_LINKS_WITHOUT_CG = 100  # up to this many, factorising is faster than conjugate gradients (CG)
+
+_MAX_CG_ITERATIONS = 150
+_CG_TOLERANCE = 0.05  # of a link's slack
+_MAX_DENSE_LINKS = 2500  # up to this many, a dense factorisation is faster than a sparse one
+_DENSE_RIDGES = 1e-15, 1e-12, 1e-9  # relative; links that the same flows cross make the system singular
+_SPARSE_RIDGE = 1e-12
+
+_WARM_UP_ROUNDS = 15
+_MAX_LOG_STEP = 3.0  # by which a step tries to change the logarithm of a price
+_MIN_CENTRED_STEP = 0.6  # of a full step; after a shorter one the point is not near the central path
+_SHIFT_DAMPING = 1e-7  # on shifts between equally cheap paths, which would otherwise make the system singular
+_MAX_PRICE_DROP = 20  # the factor by which a price may fall in one step
+_MAX_UNDERSHOOT = 10  # the factor by which a price may fall below its value on the central path
 
 
-class Market:
-    """Flows, paths and links are numbered afresh; `flows`, `paths` and `arcs` give their numbers in the routing.
+class ReducedProblem:
+    """The part of a problem that needs solving: the flows that compete, their paths, and the links that can fill.
 
-    A path's rate counts from its flow's floor, so `room` and `wanted` are what the minimums leave of capacities and
-    demands. A flow with a minimum has one path. With `every_link`, links that no path crosses yet are included.
+    Flows, paths and links are renumbered; `flows`, `paths` and `arcs` give their numbers in the routing. A path's rate
+    counts from its flow's minimum, so `residuals` and `extra_demands` are what the minimums leave of the capacities
+    and the demands. A flow with a minimum has one path.
+
+    With `any_path`, paths may be added later, so links that no path crosses yet are included.
     """
 
-    def __init__(self, routing: Routing, every_link: bool) -> None:
-        self.routing, self.every_link = routing, every_link
-        problem, incidence = routing.problem, routing.incidence
+    def __init__(self, routing: Routing, *, any_path: bool = False) -> None:
+        problem = routing.problem
         capacities = problem.network.capacities
-        demands, floors = problem.demands[routing.owners], problem.minimums[routing.owners]
-        room = capacities - incidence.T @ floors
-        room[room < FILLED * capacities] = 0
-        narrowest = routing.least(room)
-        self.uncontested = np.minimum(demands, floors + narrowest)
-        self.paths: Ints = np.flatnonzero((self.uncontested > floors) & np.isfinite(narrowest))
-        rows = incidence if len(self.paths) == len(routing) else incidence[self.paths]
-        used = room > 0 if every_link else np.bincount(rows.indices, minlength=len(room)) > 0
-        self.arcs: Ints = np.flatnonzero(used & np.isfinite(room))
-        self.crossing: csr_array = rows[:, self.arcs]
-        self.crossed_by = self.crossing.T.tocsr()
-        self.room, self.capacities, self.narrowest = room[self.arcs], capacities[self.arcs], narrowest[self.paths]
+        minimums = problem.minimums[routing.owners]
+        residuals = capacities - routing.incidence.T @ minimums
+        residuals[residuals < MIN_RESIDUAL * capacities] = 0
+        bottlenecks = routing.least(residuals)
+
+        self.routing = routing
+        self.any_path = any_path
+        # What each path of the routing would get alone. That is the answer for the paths that are left out.
+        self.uncontested_rates: Floats = np.minimum(problem.demands[routing.owners], minimums + bottlenecks)
+        self.paths: Ints = np.flatnonzero((self.uncontested_rates > minimums) & np.isfinite(bottlenecks))
+        self.bottlenecks = bottlenecks[self.paths]
+
+        rows = routing.incidence if len(self.paths) == len(routing) else routing.incidence[self.paths]
+        is_crossed = np.bincount(rows.indices, minlength=len(residuals)) > 0
+        is_needed = residuals > 0 if any_path else is_crossed
+        self.arcs: Ints = np.flatnonzero(is_needed & np.isfinite(residuals))
+        self.path_links: csr_array = rows[:, self.arcs]  # a row for each path; under ECMP an entry is a fraction
+        self.link_paths = self.path_links.T.tocsr()
+        self.residuals: Floats = residuals[self.arcs]
+        self.capacities: Floats = capacities[self.arcs]
 
         is_first = np.diff(routing.owners[self.paths], prepend=-1) > 0
-        self.starts, self.owners = np.flatnonzero(is_first), np.cumsum(is_first) - 1
-        self.flows: Ints = routing.owners[self.paths[self.starts]]
-        self.is_split = len(self.flows) < len(self.paths)
-        self.floors, self.weights = problem.minimums[self.flows], problem.weights[self.flows]
-        self.wanted = problem.demands[self.flows] - self.floors
-        self.capped: Ints = np.flatnonzero(np.isfinite(self.wanted))
+        self.first_paths = np.flatnonzero(is_first)
+        self.owners = np.cumsum(is_first) - 1
+        self.flows: Ints = routing.owners[self.paths[self.first_paths]]
+        self.is_multipath = len(self.flows) < len(self.paths)
+        self.minimums: Floats = problem.minimums[self.flows]
+        self.weights: Floats = problem.weights[self.flows]
+        self.extra_demands: Floats = problem.demands[self.flows] - self.minimums
+        self.capped: Ints = np.flatnonzero(np.isfinite(self.extra_demands))  # the flows that have a demand
 
     def per_flow(self, per_path: Floats, combine: np.ufunc = np.add) -> Floats:
-        """The sum, or another combination, of some values over each flow's paths."""
-        return combine.reduceat(per_path, self.starts) if self.is_split else per_path
+        """Sum, or otherwise combine, values over each flow's paths."""
+        return combine.reduceat(per_path, self.first_paths) if self.is_multipath else per_path
 
     def per_path(self, per_flow: Floats) -> Floats:
-        """Each flow's value, for each of its paths."""
-        return per_flow[self.owners] if self.is_split else per_flow
+        """Repeat each flow's value for each of its paths."""
+        return per_flow[self.owners] if self.is_multipath else per_flow
 
-    def least(self, per_link: Floats) -> Floats:
-        """For each path, the least of some values on its links."""
-        return np.minimum.reduceat(per_link.take(self.crossing.indices), self.crossing.indptr[:-1])
+    def path_min(self, per_link: Floats) -> Floats:
+        """Return, for each path, the minimum of the values on its links."""
+        return np.minimum.reduceat(per_link.take(self.path_links.indices), self.path_links.indptr[:-1])
 
-    def fitted(self, rates: Floats, share: float = 1.0) -> Floats:
-        """The paths' rates, each lowered until its links are filled to no more than `share` of their room."""
-        loads = self.crossed_by @ rates
-        return rates * self.least(share * self.room / np.maximum(loads, share * self.room))
-
-
-_DENSE = 2500  # links; up to so many, a dense factorisation is the faster
-_RIDGES = 1e-15, 1e-12, 1e-9  # relative; links that the same flows cross make the system singular
-_FEW_LINKS, _MOST_GRADIENTS = 100, 150
+    def scale_to_fit(self, rates: Floats, fraction: float = 1.0) -> Floats:
+        """Lower each path's rate until no link carries more than `fraction` of its residual capacity."""
+        allowed = fraction * self.residuals
+        loads = self.link_paths @ rates
+        return rates * self.path_min(allowed / np.maximum(loads, allowed))
 
 
-class System:
-    """How rates and prices move together.
+class PriceSystem:
+    """The matrix Aᵀ diag(`response`) A + diag(`slack_response`), where A has a row for each path.
 
-    A path's rate moves by its `ease` times the pull on it, against the `stiffness` of its flow's total. A link's
-    spare capacity shrinks by `give` times the rise of its price.
+    It maps a rise of the links' prices to the overload that this removes. A path's rate falls by its `response` times
+    the rise of its price, and the slack that a link needs by its `slack_response` times the rise of its own.
     """
 
-    def __init__(self, market: Market, ease: Floats, stiffness: Floats, give: Floats) -> None:
-        self._market, self._ease, self._give = market, ease, give
-        total = market.per_flow(ease)
-        self._parts = ease / market.per_path(total)
-        self._response = 1 / (1 / total + stiffness)
+    def __init__(self, reduced: ReducedProblem, response: Floats, slack_response: Floats) -> None:
+        self._reduced = reduced
+        self._response = response
+        self._slack_response = slack_response
+        self.diagonal: Floats = reduced.link_paths @ response + slack_response
 
-    def moves(self, pulls: Floats) -> Floats:
-        """Each path's change of rate: its part of its flow's change, and a shift between the flow's paths."""
-        market = self._market
-        if not market.is_split:
-            return self._response * pulls
-        # Measured from the easiest path, whose ease would otherwise multiply the rounding of the mean.
-        is_easiest = self._parts == market.per_path(market.per_flow(self._parts, np.maximum))
-        base = market.per_flow(np.where(is_easiest, pulls, -np.inf), np.maximum)
-        above = pulls - market.per_path(base)
-        mean = market.per_flow(self._parts * above)
-        shifts = self._ease * (above - market.per_path(mean))
-        return self._parts * market.per_path(self._response * (base + mean)) + shifts
+    def solve_by_cg(
+        self, overload: Floats, allowed: Floats, max_iterations: int, is_free: NDArray[np.bool_] | None = None
+    ) -> Floats | None:
+        """Find price changes that leave each link at most its `allowed` overload; None if that takes too long.
 
-    def by_gradients(self, excess: Floats, spare: Floats) -> Floats | None:
-        """The prices' changes that remove each link's `excess`, if conjugate gradients soon find them.
-
-        They are much the faster for many links and single paths.
+        With `is_free`, only those links' prices change. Unlike SciPy's conjugate gradients, these stop on each link's
+        own error and not on a norm, so that narrow links count in full.
         """
-        market = self._market
-        if market.is_split or len(excess) <= _FEW_LINKS:
-            return None
-        diagonal = market.crossed_by @ self._response + self._give
-        every = np.ones(len(excess), dtype=bool)
-        return conjugate_gradients(market, self._response, self._give, diagonal, excess, 0.05 * spare, every)
+        if is_free is None:
+            is_free = np.ones(len(overload), dtype=bool)
+        preconditioner = np.divide(1, self.diagonal, out=np.zeros_like(overload), where=is_free)
+        changes = np.zeros_like(overload)
+        error = overload * is_free
+        direction = error * preconditioner
+        norm = error @ direction
+        for _ in range(max_iterations):
+            if np.all(np.abs(error) <= allowed):
+                return changes
+            image = self._multiply(direction) * is_free
+            length = norm / (direction @ image)
+            changes += length * direction
+            error -= length * image
+            scaled = error * preconditioner
+            previous_norm = norm
+            norm = error @ scaled
+            direction = scaled + norm / previous_norm * direction
+        return None
 
-    def by_factors(self, excess: Floats) -> Floats:
-        """As `by_gradients`, but exact."""
-        market = self._market
-        if market.is_split:
-            rows = np.append(market.starts, len(market.paths))
-            means = csr_array((self._parts, np.arange(len(self._parts)), rows)) @ market.crossing
-            matrix = _gram(means, self._response) + _gram(market.crossing - means[market.owners], self._ease)
+    def _multiply(self, price_changes: Floats) -> Floats:
+        rate_changes = self._response * (self._reduced.path_links @ price_changes)
+        product: Floats = self._reduced.link_paths @ rate_changes + self._slack_response * price_changes
+        return product
+
+
+class _NewtonSystem:
+    """The linear equations of one interior-point step, reduced to one for each link.
+
+    A path's rate changes by its `compliance` times its gradient, against the `curvature` of its flow's utility.
+    """
+
+    def __init__(self, reduced: ReducedProblem, compliance: Floats, curvature: Floats, slack_response: Floats) -> None:
+        self._reduced = reduced
+        self._compliance = compliance
+        self._slack_response = slack_response
+        flow_compliance = reduced.per_flow(compliance)
+        self._fractions = compliance / reduced.per_path(flow_compliance)
+        self._response = 1 / (1 / flow_compliance + curvature)
+
+    def rate_changes(self, gradients: Floats) -> Floats:
+        """Return each path's change of rate: its fraction of its flow's change, plus a shift between their paths."""
+        reduced = self._reduced
+        if not reduced.is_multipath:
+            return self._response * gradients
+        # Measured from the most compliant path, whose compliance would otherwise multiply the rounding of the mean.
+        is_base = self._fractions == reduced.per_path(reduced.per_flow(self._fractions, np.maximum))
+        base = reduced.per_flow(np.where(is_base, gradients, -np.inf), np.maximum)
+        offsets = gradients - reduced.per_path(base)
+        mean = reduced.per_flow(self._fractions * offsets)
+        shifts = self._compliance * (offsets - reduced.per_path(mean))
+        return self._fractions * reduced.per_path(self._response * (base + mean)) + shifts
+
+    def solve_by_cg(self, overload: Floats, slack: Floats) -> Floats | None:
+        """Find price changes that remove the `overload`; None where conjugate gradients do not suit or are slow."""
+        if self._reduced.is_multipath or len(overload) <= MAX_LINKS_WITHOUT_CG:
+            return None
+        system = PriceSystem(self._reduced, self._response, self._slack_response)
+        return system.solve_by_cg(overload, _CG_TOLERANCE * slack, _MAX_CG_ITERATIONS)
+
+    def solve_exactly(self, overload: Floats) -> Floats:
+        """Find price changes that remove the `overload`, by factorisation."""
+        reduced = self._reduced
+        if reduced.is_multipath:
+            row_starts = np.append(reduced.first_paths, len(reduced.paths))
+            averaging = csr_array((self._fractions, np.arange(len(self._fractions)), row_starts))
+            mean_paths = averaging @ reduced.path_links
+            deviations = reduced.path_links - mean_paths[reduced.owners]
+            matrix = _gram(mean_paths, self._response) + _gram(deviations, self._compliance)
         else:
-            matrix = _gram(market.crossing, self._response)
-        scale = 1 / np.sqrt(matrix.diagonal() + self._give)  # prices may be hundreds of orders apart
-        changes: Floats = scale * _solver(matrix, scale)(scale * excess)
+            matrix = _gram(reduced.path_links, self._response)
+        scale = 1 / np.sqrt(matrix.diagonal() + self._slack_response)  # prices may be hundreds of orders apart
+        solve = _factorise_scaled(matrix, scale)
+        changes: Floats = scale * solve(scale * overload)
         return changes
 
 
-def conjugate_gradients(
-    market: Market,
-    response: Floats,
-    give: Floats,
-    diagonal: Floats,
-    excess: Floats,
-    allowed: Floats,
-    moving: NDArray[np.bool_],
-) -> Floats | None:
-    """Changes of the `moving` links' prices that leave each no more than the `allowed` excess. None if that is slow."""
-    found, residual = np.zeros_like(excess), excess * moving
-    inverse = np.divide(1, diagonal, out=np.zeros_like(excess), where=moving)
-    direction = residual * inverse
-    size = residual @ direction
-    for _ in range(_MOST_GRADIENTS):
-        if np.all(np.abs(residual) <= allowed):
-            return found
-        image = (market.crossed_by @ (response * (market.crossing @ direction)) + give * direction) * moving
-        length = size / (direction @ image)
-        found += length * direction
-        residual -= length * image
-        scaled = residual * inverse
-        size, last_size = residual @ scaled, size
-        direction = scaled + size / last_size * direction
-    return None
-
-
 def _gram(rows: csr_array, weights: Floats) -> csr_array:
-    weighted = csr_array((rows.data * weights.repeat(np.diff(rows.indptr)), rows.indices, rows.indptr), rows.shape)
+    """Return rowsᵀ diag(weights) rows."""
+    entries = rows.data * weights.repeat(np.diff(rows.indptr))
+    weighted = csr_array((entries, rows.indices, rows.indptr), rows.shape)
     return csr_array(rows.T @ weighted)
 
 
-def _solver(matrix: csr_array, scale: Floats) -> Callable[[Floats], Floats]:
-    """Solves with the matrix scaled on both sides, and ones on its diagonal."""
+def factorise_sparse(matrix: csc_array) -> Callable[[Floats], Floats]:
+    """Factorise a positive definite matrix, and return a function that solves with it."""
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+
+
+def _factorise_scaled(matrix: csr_array, scale: Floats) -> Callable[[Floats], Floats]:
+    """Scale the matrix in place on both sides, and return a function that solves with it and a diagonal of ones."""
+    size = len(scale)
+    rows = np.arange(size).repeat(np.diff(matrix.indptr))
     matrix.data *= scale[matrix.indices]
-    matrix.data *= scale.repeat(np.diff(matrix.indptr))
-    if len(scale) > _DENSE:
-        matrix.data[matrix.indices == np.arange(len(scale)).repeat(np.diff(matrix.indptr))] = 0
-        whole = csc_array(matrix + (1 + _RIDGES[1]) * identity(len(scale)))
-        return splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+    matrix.data *= scale[rows]
+    if size > _MAX_DENSE_LINKS:
+        matrix.data[matrix.indices == rows] = 0
+        return factorise_sparse(csc_array(matrix + (1 + _SPARSE_RIDGE) * identity(size)))
     dense = matrix.toarray()
-    for ridge in _RIDGES:
+    for ridge in _DENSE_RIDGES:
         np.fill_diagonal(dense, 1 + ridge)
         try:
             factors = cho_factor(dense, check_finite=False)
         except LinAlgError:
             continue
-        return lambda excess: cho_solve(factors, excess, check_finite=False)
+        return lambda overload: cho_solve(factors, overload, check_finite=False)
     raise FloatingPointError("the prices' equations are singular")
 
 
-_FIRST_ROUNDS = 15
-_STRIDE = 3.0  # the most by which a step tries to change the logarithm of a price
-_NEAR = 0.6  # of a whole step
-_DRAG = 1e-7  # on shifts between equally cheap paths, which would otherwise make the equations singular
+class _Targets(NamedTuple):
+    """What slack times price comes to on the central path, for each link, path and demand."""
+
+    links: Floats
+    paths: Floats
+    demands: Floats
 
 
-class Interior:
-    """It starts near the answer for α = 1. `rates` are the paths', above their floors."""
+class _Direction(NamedTuple):
+    """A full Newton step: the change of each variable of `InteriorPoint`."""
 
-    def __init__(self, market: Market, barrier: float) -> None:
-        self.market, self.alpha, self._iterate = market, 1.0, True
-        even = market.least(market.room / np.maximum(np.diff(market.crossed_by.indptr), 1))
-        even = np.minimum(even, market.wanted)
-        self.unit = float(np.exp(np.log(market.floors + even).mean()))
-        budgets = market.weights * self.unit
-        spent = market.crossed_by @ (budgets / np.diff(market.crossing.indptr))
-        prices = np.maximum(spent, budgets.min()) / market.capacities
-        lowest = barrier * prices
-        taken = market.capacities - market.room
-        for _ in range(_FIRST_ROUNDS):
-            bought = np.clip(budgets / (market.crossing @ prices) - market.floors, barrier * even, market.wanted)
-            prices = np.maximum(prices * (taken + market.crossed_by @ bought) / market.capacities, lowest)
-        self.rates = market.fitted(np.minimum(bought, (1 - barrier) * market.wanted), 1 - barrier)
-        self.spare = market.room - market.crossed_by @ self.rates
-        self.unmet = (market.wanted - self.rates)[market.capped]
-        path_prices, worth = market.crossing @ prices, budgets / self.totals
-        self.prices, self.flow_prices = prices, np.minimum(path_prices, worth)
-        self.premiums = path_prices - (1 - barrier) * self.flow_prices
-        self.demand_prices = (worth - (1 - barrier) * self.flow_prices)[market.capped]
+    rates: Floats
+    slack: Floats
+    unmet: Floats
+    link_prices: Floats
+    premiums: Floats
+    demand_prices: Floats
+    flow_prices: Floats
+
+
+class InteriorPoint:
+    """Rates strictly within all bounds, and their prices. It starts near the optimum for α = 1.
+
+    | primal variable                                | its price       |
+    |------------------------------------------------|-----------------|
+    | `rates`: each path's, above its flow's minimum | `premiums`      |
+    | `slack`: each link's unused capacity           | `link_prices`   |
+    | `unmet`: each capped flow's unmet demand       | `demand_prices` |
+
+    `flow_prices` tend to the price of each flow's cheapest path. Utilities take rates in multiples of `unit` Mbit/s.
+    """
+
+    def __init__(self, reduced: ReducedProblem, barrier: float) -> None:
+        self.reduced = reduced
+        self.alpha = 1.0
+        self._use_cg = True
+
+        paths_per_link = np.maximum(np.diff(reduced.link_paths.indptr), 1)
+        equal_shares = np.minimum(reduced.path_min(reduced.residuals / paths_per_link), reduced.extra_demands)
+        self.unit = float(np.exp(np.log(reduced.minimums + equal_shares).mean()))
+        budgets = reduced.weights * self.unit
+
+        # Each flow spreads its budget evenly over its links. Then prices follow the loads for a few rounds.
+        spent = reduced.link_paths @ (budgets / np.diff(reduced.path_links.indptr))
+        prices = np.maximum(spent, budgets.min()) / reduced.capacities
+        min_prices = barrier * prices
+        reserved = reduced.capacities - reduced.residuals
+        for _ in range(_WARM_UP_ROUNDS):
+            affordable = budgets / (reduced.path_links @ prices) - reduced.minimums
+            rates = np.clip(affordable, barrier * equal_shares, reduced.extra_demands)
+            loads = reserved + reduced.link_paths @ rates
+            prices = np.maximum(prices * loads / reduced.capacities, min_prices)
+
+        inside = 1 - barrier
+        self.rates = reduced.scale_to_fit(np.minimum(rates, inside * reduced.extra_demands), inside)
+        self.slack = reduced.residuals - reduced.link_paths @ self.rates
+        self.unmet = (reduced.extra_demands - self.rates)[reduced.capped]
+        path_prices = reduced.path_links @ prices
+        marginals = budgets / self.flow_rates
+        self.link_prices = prices
+        self.flow_prices = np.minimum(path_prices, marginals)
+        self.premiums = path_prices - inside * self.flow_prices
+        self.demand_prices = (marginals - inside * self.flow_prices)[reduced.capped]
 
     @property
-    def totals(self) -> Floats:
-        """Each flow's whole rate."""
-        return self.market.floors + self.market.per_flow(self.rates)
+    def flow_rates(self) -> Floats:
+        """Each flow's whole rate, its minimum included."""
+        return self.reduced.minimums + self.reduced.per_flow(self.rates)
 
     @property
-    def worths(self) -> Floats:
-        """What one more Mbit/s is worth to each flow, by the prices."""
-        worths: Floats = self.flow_prices.copy()
-        worths[self.market.capped] += self.demand_prices
-        return worths
+    def marginals(self) -> Floats:
+        """Each flow's marginal utility, as the prices imply it."""
+        marginals: Floats = self.flow_prices.copy()
+        marginals[self.reduced.capped] += self.demand_prices
+        return marginals
 
     def step(self, barrier: float) -> bool:
-        """Move as far towards the point for this barrier as the bounds allow. Returns whether that is near it."""
-        market, capped, totals, worths = self.market, self.market.capped, self.totals, self.worths
-        link_aim, path_aim, demand_aim = self._aims(barrier, worths)
-        misfit = np.log(market.weights / worths) - self.alpha * np.log(totals / self.unit)
-        misfit = np.clip(misfit, -_STRIDE, _STRIDE)
-        stiffness, pull = self.alpha * worths / totals, self.flow_prices + worths * misfit
-        stiffness[capped] += self.demand_prices / self.unmet
-        pull[capped] += self.demand_prices - demand_aim / self.unmet
-        path_prices = market.crossing @ self.prices
-        pulls = market.per_path(pull) + path_aim / self.rates - path_prices
-        ease = 1 / (self.premiums / self.rates + _DRAG * market.per_path(self.flow_prices / totals))
-        system = System(market, ease, stiffness, self.spare / self.prices)
-        excess = market.crossed_by @ (self.rates + system.moves(pulls)) + link_aim / self.prices - market.room
-        d_prices = system.by_gradients(excess, self.spare) if self._iterate else None
-        if d_prices is None:
-            d_prices, self._iterate = system.by_factors(excess), False
+        """Move towards the central path's point for `barrier`, as far as the bounds allow. Return if it is near."""
+        targets = self._targets(barrier)
+        log_errors = np.log(self.reduced.weights / self.marginals) - self.alpha * np.log(self.flow_rates / self.unit)
+        log_errors = np.clip(log_errors, -_MAX_LOG_STEP, _MAX_LOG_STEP)
+        direction = self._direction(targets, log_errors)
 
-        d_path_prices = market.crossing @ d_prices
-        d_rates = system.moves(pulls - d_path_prices)
-        d_totals = market.per_flow(d_rates)
-        d_spare = (link_aim - self.spare * (self.prices + d_prices)) / self.prices
-        d_premiums = (path_aim - self.premiums * (self.rates + d_rates)) / self.rates
-        d_unmet = -d_totals[capped]
-        d_demand_prices = (demand_aim - self.demand_prices * (self.unmet + d_unmet)) / self.unmet
-        d_flow_prices = worths * (misfit - self.alpha * d_totals / totals)
-        # Where the demand's price is the greater, the flow's is lost in their sum, and must come from its paths.
-        by_paths = path_prices + d_path_prices - self.premiums - d_premiums
-        by_paths = market.per_flow(self.rates * by_paths) / market.per_flow(self.rates) - self.flow_prices
-        by_sum = d_flow_prices[capped] - d_demand_prices
-        d_flow_prices[capped] = np.where(self.demand_prices > self.flow_prices[capped], by_paths[capped], by_sum)
-
-        # The prices only shape the next step, so each is kept above zero by itself and none holds back the rates.
-        primal = (self.rates, d_rates), (self.spare, d_spare), (self.unmet, d_unmet)
-        steepest = max(-float((change / value).min(initial=0.0)) for value, change in primal)
-        length = 0.9 / steepest if steepest > 2 else 0.99 / max(0.99, steepest)
+        primal = (self.rates, direction.rates), (self.slack, direction.slack), (self.unmet, direction.unmet)
+        steepest_drop = max(-float((change / value).min(initial=0.0)) for value, change in primal)
+        length = _step_length(steepest_drop)
         for value, change in primal:
             value += length * change
-        for price, change, least in (
-            (self.prices, d_prices, link_aim / self.spare),
-            (self.premiums, d_premiums, path_aim / self.rates),
-            (self.demand_prices, d_demand_prices, demand_aim / self.unmet),
-            (self.flow_prices, d_flow_prices, 0.0),
-        ):
-            price[:] = np.maximum(price + length**0.5 * change, np.maximum(price / 20, least / 10))
-        return length > _NEAR and bool(np.abs(misfit).max() < 1)
 
-    def _aims(self, barrier: float, worths: Floats) -> tuple[Floats, Floats, Floats]:
-        """What slack times price should come to, for each link, path and demand."""
-        market, capped = self.market, self.market.capped
-        if market.every_link:  # any flow might want any link
-            cheapest: Floats | float = worths.min()
+        # The prices only shape the next step, so each is kept positive by itself and none shortens the primal step.
+        for price, change, central in (
+            (self.link_prices, direction.link_prices, targets.links / self.slack),
+            (self.premiums, direction.premiums, targets.paths / self.rates),
+            (self.demand_prices, direction.demand_prices, targets.demands / self.unmet),
+            (self.flow_prices, direction.flow_prices, 0.0),
+        ):
+            floor = np.maximum(price / _MAX_PRICE_DROP, central / _MAX_UNDERSHOOT)
+            price[:] = np.maximum(price + length**0.5 * change, floor)
+        return length > _MIN_CENTRED_STEP and bool(np.abs(log_errors).max() < 1)
+
+    def _targets(self, barrier: float) -> _Targets:
+        reduced = self.reduced
+        marginals = self.marginals
+        flow_rates = self.flow_rates
+        if reduced.any_path:  # any flow might use any link
+            min_marginals: Floats | float = marginals.min()
         else:
-            cheapest = np.minimum.reduceat(worths[market.crossed_by.indices], market.crossed_by.indptr[:-1])
-        sizes = np.minimum(market.per_path(self.totals), market.narrowest)
-        return (
-            barrier * market.room * (cheapest + self.prices),
-            barrier * sizes * market.per_path(self.flow_prices),
-            barrier * np.minimum(market.wanted, self.totals)[capped] * worths[capped],
+            min_marginals = np.minimum.reduceat(marginals[reduced.link_paths.indices], reduced.link_paths.indptr[:-1])
+        path_scales = np.minimum(reduced.per_path(flow_rates), reduced.bottlenecks)
+        demand_scales = np.minimum(reduced.extra_demands, flow_rates)[reduced.capped]
+        return _Targets(
+            links=barrier * reduced.residuals * (min_marginals + self.link_prices),
+            paths=barrier * path_scales * reduced.per_path(self.flow_prices),
+            demands=barrier * demand_scales * marginals[reduced.capped],
         )
+
+    def _direction(self, targets: _Targets, log_errors: Floats) -> _Direction:
+        """Solve for the changes of the links' prices, and derive all other changes from them."""
+        reduced = self.reduced
+        capped = reduced.capped
+        flow_rates = self.flow_rates
+        marginals = self.marginals
+        path_prices = reduced.path_links @ self.link_prices
+
+        curvature = self.alpha * marginals / flow_rates
+        curvature[capped] += self.demand_prices / self.unmet
+        flow_gradients = self.flow_prices + marginals * log_errors
+        flow_gradients[capped] += self.demand_prices - targets.demands / self.unmet
+        gradients = reduced.per_path(flow_gradients) + targets.paths / self.rates - path_prices
+        damping = _SHIFT_DAMPING * reduced.per_path(self.flow_prices / flow_rates)
+        compliance = 1 / (self.premiums / self.rates + damping)
+        system = _NewtonSystem(reduced, compliance, curvature, self.slack / self.link_prices)
+        loads = reduced.link_paths @ (self.rates + system.rate_changes(gradients))
+        d_link_prices = self._solve(system, loads + targets.links / self.link_prices - reduced.residuals)
+
+        d_path_prices = reduced.path_links @ d_link_prices
+        d_rates = system.rate_changes(gradients - d_path_prices)
+        d_flow_rates = reduced.per_flow(d_rates)
+        d_slack = (targets.links - self.slack * (self.link_prices + d_link_prices)) / self.link_prices
+        d_premiums = (targets.paths - self.premiums * (self.rates + d_rates)) / self.rates
+        d_unmet = -d_flow_rates[capped]
+        d_demand_prices = (targets.demands - self.demand_prices * (self.unmet + d_unmet)) / self.unmet
+        d_flow_prices = marginals * (log_errors - self.alpha * d_flow_rates / flow_rates)
+
+        # Where the demand's price is the greater, the flow's is lost in their sum, and must come from its paths.
+        net_path_prices = path_prices + d_path_prices - self.premiums - d_premiums
+        from_paths = self._mean_over_paths(net_path_prices) - self.flow_prices
+        from_sum = d_flow_prices[capped] - d_demand_prices
+        d_flow_prices[capped] = np.where(self.demand_prices > self.flow_prices[capped], from_paths[capped], from_sum)
+        return _Direction(
+            rates=d_rates,
+            slack=d_slack,
+            unmet=d_unmet,
+            link_prices=d_link_prices,
+            premiums=d_premiums,
+            demand_prices=d_demand_prices,
+            flow_prices=d_flow_prices,
+        )
+
+    def _solve(self, system: _NewtonSystem, overload: Floats) -> Floats:
+        """Use conjugate gradients until they first fail, and factorisation from then on."""
+        if self._use_cg:
+            changes = system.solve_by_cg(overload, self.slack)
+            if changes is not None:
+                return changes
+            self._use_cg = False
+        return system.solve_exactly(overload)
+
+    def _mean_over_paths(self, per_path: Floats) -> Floats:
+        """Average values over each flow's paths, weighted by rate."""
+        return self.reduced.per_flow(self.rates * per_path) / self.reduced.per_flow(self.rates)
 
     def set_alpha(self, alpha: float) -> None:
-        """Go on to another α. Each link's price changes as the worth of the flows that it holds back does."""
-        market, sizes = self.market, np.log(self.totals / self.unit)
-        middle = (sizes.min() + sizes.max()) / 2
-        growth = self.alpha * middle + (self.alpha - alpha) * (sizes - middle)
-        before = market.crossing @ self.prices
-        holds = self.rates / (market.per_path(self.worths) + self.premiums)
-        held = market.crossed_by @ holds
-        of_links = np.divide(
-            market.crossed_by @ (holds * market.per_path(growth)),
-            held,
-            out=np.full(len(held), growth.min()),
-            where=held > 0,
-        )
-        self.prices *= np.exp(of_links)
-        of_paths = market.crossing @ self.prices / before
-        self.premiums *= of_paths
-        content = market.capped[self.demand_prices > self.flow_prices[market.capped]]
-        of_flows = np.exp(growth)
-        self.demand_prices *= of_flows[market.capped]
-        of_flows[content] = (market.per_flow(self.rates * of_paths) / market.per_flow(self.rates))[content]
-        self.flow_prices *= of_flows
-        self.alpha, self.unit = alpha, self.unit * float(np.exp(middle))
+        """Continue at another α. Each link's price changes as the marginal utilities of the flows that it limits do."""
+        reduced = self.reduced
+        log_rates = np.log(self.flow_rates / self.unit)
+        log_unit = (log_rates.min() + log_rates.max()) / 2  # of the new unit, in old units
+        flow_growth = self.alpha * log_unit + (self.alpha - alpha) * (log_rates - log_unit)  # logarithms
 
-    def widen(self, market: Market, old: Ints) -> None:
-        """Go on in a market with more paths, in which ours have the places `old`. New ones take of what is spare."""
-        is_new = np.ones(len(market.paths), dtype=bool)
-        is_new[old] = False
-        newcomers = market.crossed_by @ is_new.astype(np.float64)
-        most = self.totals
-        most[market.capped] = np.minimum(most[market.capped], self.unmet)
-        added = is_new * np.minimum(market.least(self.spare / np.maximum(newcomers, 1)), market.per_path(most)) / 2
-        self.spare -= market.crossed_by @ added
-        self.unmet -= market.per_flow(added)[market.capped]
-        premiums = market.per_path(self.flow_prices).copy()
-        added[old], premiums[old] = self.rates, self.premiums
-        self.market, self.rates, self.premiums = market, added, premiums
+        sensitivities = self.rates / (reduced.per_path(self.marginals) + self.premiums)
+        link_sensitivities = reduced.link_paths @ sensitivities
+        link_growth = np.divide(
+            reduced.link_paths @ (sensitivities * reduced.per_path(flow_growth)),
+            link_sensitivities,
+            out=np.full(len(link_sensitivities), flow_growth.min()),
+            where=link_sensitivities > 0,
+        )
+        old_path_prices = reduced.path_links @ self.link_prices
+        self.link_prices *= np.exp(link_growth)
+        path_factors = reduced.path_links @ self.link_prices / old_path_prices
+        self.premiums *= path_factors
+
+        satisfied = reduced.capped[self.demand_prices > self.flow_prices[reduced.capped]]
+        flow_factors = np.exp(flow_growth)
+        self.demand_prices *= flow_factors[reduced.capped]
+        flow_factors[satisfied] = self._mean_over_paths(path_factors)[satisfied]
+        self.flow_prices *= flow_factors
+        self.alpha = alpha
+        self.unit *= float(np.exp(log_unit))
+
+    def add_paths(self, reduced: ReducedProblem, old_paths: Ints) -> None:
+        """Continue in a problem with more paths, in which the present ones are `old_paths`.
+
+        The new paths start with half of what the slack and the unmet demands allow.
+        """
+        is_new = np.ones(len(reduced.paths), dtype=bool)
+        is_new[old_paths] = False
+        new_per_link = reduced.link_paths @ is_new.astype(np.float64)
+        link_limits = reduced.path_min(self.slack / np.maximum(new_per_link, 1))
+        flow_limits = self.flow_rates
+        flow_limits[reduced.capped] = np.minimum(flow_limits[reduced.capped], self.unmet)
+        rates = np.where(is_new, np.minimum(link_limits, reduced.per_path(flow_limits)) / 2, 0.0)
+        self.slack -= reduced.link_paths @ rates
+        self.unmet -= reduced.per_flow(rates)[reduced.capped]
+
+        rates[old_paths] = self.rates
+        premiums = reduced.per_path(self.flow_prices).copy()
+        premiums[old_paths] = self.premiums
+        self.reduced = reduced
+        self.rates = rates
+        self.premiums = premiums
+
+
+def _step_length(steepest_drop: float) -> float:
+    """Return the fraction of a step to take, if a full one would lower a variable by `steepest_drop` times its value.
+
+    It goes 99% of the way to the nearest bound, or 90% if that bound is less than half a step away.
+    """
+    if steepest_drop > 2:
+        return 0.9 / steepest_drop
+    return 0.99 / max(0.99, steepest_drop)

@@ -1,4 +1,9 @@
-"""Alpha-fair rates, on fixed paths or over every routing, with link prices as their evidence."""
+"""The `alpha-fair` policy: α-fair rates, on fixed paths or over every routing.
+
+`_solver` maximises the utility, and returns link prices with the rates. `_policy` has the options, and presents those
+prices as evidence. `_check` verifies the optimality conditions from the rates and prices alone, and shares no code
+with the solver.
+"""
 
 from fairmeter.plugins.alpha_fair._policy import AlphaFair
 

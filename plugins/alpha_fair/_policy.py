@@ -1,4 +1,4 @@
-"""The `alpha-fair` policy."""
+"""The `alpha-fair` policy, and the link prices that are its evidence."""
 
 from __future__ import annotations
 
@@ -10,73 +10,13 @@ import numpy as np
 from pydantic import Field
 
 from fairmeter import Allocation, Allocator, Evidence, Floats, InputError, Problem, Routing, offsets_of
-from fairmeter.plugins._interior_point import Market
+from fairmeter.plugins._interior_point import ReducedProblem
 from fairmeter.plugins._pins import pin_warnings
-from fairmeter.plugins.alpha_fair._check import blind_spot, faults
-from fairmeter.plugins.alpha_fair._solver import solve
+from fairmeter.plugins.alpha_fair._check import Certificate, find_faults, find_hidden_price
+from fairmeter.plugins.alpha_fair._solver import Method, solve
 
-_WORTH_NAMING = 1e-3  # of a path's price
-_MOST_ORDERS = 250  # of ten; a price beyond may not fit a float
-
-
-@dataclass(frozen=True, eq=False)
-class Prices(Evidence):
-    """Each arc's price. A path's is the sum along it, and a Mbit/s is worth weight × (rate / `unit`)^-α to a flow.
-
-    Feasible rates are optimal exactly when only full arcs have a price, and each flow's worth equals its price, or is
-    more and it has its demand, or is less and it has its minimum. With `any_path`, it must use only its cheapest paths.
-    """
-
-    prices: Floats
-    unit: float
-    alpha: float
-    any_path: bool
-    tolerance: float
-    steps: int
-    converged: bool
-
-    def _shown(self) -> tuple[float, float]:
-        """The unit of rate at which prices are shown, 1 Mbit/s where floats allow, and the factor that this takes."""
-        orders = -self.alpha * math.log10(self.unit)
-        extremes = np.log10(self.prices[self.prices > 0]) + orders
-        return (1.0, 10**orders) if np.abs(extremes).max(initial=abs(orders)) < _MOST_ORDERS else (self.unit, 1.0)
-
-    def details(self, allocation: Allocation) -> dict[str, Any]:
-        name, (unit, factor) = allocation.problem.network.arc_name, self._shown()
-        return {
-            "alpha": self.alpha,
-            "paths": "any" if self.any_path else "fixed",
-            "converged": self.converged,
-            "steps": self.steps,
-            "tolerance": self.tolerance,
-            "unit_mbps": unit,
-            "prices": {name(arc): self.prices.item(arc) * factor for arc in np.flatnonzero(self.prices).tolist()},
-        }
-
-    def explain(self, allocation: Allocation, flow: int) -> str:
-        problem, rate, paths = allocation.problem, allocation.rates[flow], allocation.routing.paths_of(flow)
-        over = f" over {len(paths)} paths" if len(paths) > 1 else ""
-        if rate >= problem.demands[flow] * (1 - self.tolerance):
-            return f"It gets its whole demand, {rate:g} Mbit/s{over}."
-        if not self.converged:
-            return f"It gets {rate:g} Mbit/s{over} so far: after {self.steps} steps the prices have not settled."
-        parts, capacities = allocation.routing.parts_of(paths[0]), problem.network.capacities
-        costs = {arc: self.prices[arc] * part for arc, part in parts.items()}
-        price, name = sum(costs.values()), problem.network.arc_name
-        full = " and ".join(name(arc) for arc, cost in costs.items() if cost > _WORTH_NAMING * price)
-        gets = f"It gets {rate:g} Mbit/s{over}" if rate else "It gets nothing"
-        if rate <= problem.minimums[flow] * (1 + self.tolerance):
-            gets = f"It gets its minimum, {rate:g} Mbit/s" if rate else gets
-            fullest = max(parts, key=lambda arc: allocation.loads[arc] / capacities[arc])
-            return f"{gets}: {full or name(fullest)} can carry no more, and other flows have the stronger claim there."
-        path = "its cheapest path" if self.any_path and problem.flows[flow].path is None else "its path"
-        return (
-            f"{gets}: at that rate one more Mbit/s is worth {price * self._shown()[1]:.4g} to it, "
-            f"which is the price of {path}, set by {full}."
-        )
-
-    def check(self, allocation: Allocation) -> list[str]:
-        return faults(allocation, self.prices.tolist(), self.unit, self.alpha, self.any_path, self.tolerance)
+_MIN_NAMED_PRICE = 1e-3  # of a path's price; explanations leave cheaper links out
+_MAX_EXPONENT = 250  # decimal; a price beyond it may not fit a float
 
 
 class AlphaFair(Allocator):
@@ -97,46 +37,141 @@ class AlphaFair(Allocator):
         default=1e-6,
         ge=1e-9,
         le=1e-2,
-        description="By what part a rate or a price may miss the conditions of optimality.",
+        description="The relative error allowed in the conditions of optimality.",
     )
 
     def chooses_paths(self) -> bool:
         return self.paths == "any"
 
     def allocate(self, problem: Problem) -> Allocation:
-        if self.chooses_paths() and "minimum" in problem.uses:
+        any_path = self.chooses_paths()
+        if any_path and "minimum" in problem.uses:
             raise InputError("policy alpha-fair cannot honour `minimum` with paths: any")
-        market = Market(problem.routing, every_link=self.chooses_paths())
-        rates, prices = market.uncontested, np.zeros(len(problem.network.capacities))
-        unit, steps, converged = 1.0, 0, True
-        if len(market.paths):
-            answer, steps, converged = solve(market, self.alpha, self.tolerance / 2)
-            market, unit = answer.market, answer.unit
-            rates, prices[market.arcs] = market.uncontested, answer.prices
-            rates[market.paths] = market.per_path(market.floors) + answer.rates
-        routing, blind = market.routing, None
+        # Half the tolerance is left for the checker's own rounding.
+        solution = solve(ReducedProblem(problem.routing, any_path=any_path), self.alpha, self.tolerance / 2)
+
+        reduced = solution.point.reduced
+        routing = reduced.routing
+        rates = reduced.uncontested_rates.copy()
+        rates[reduced.paths] = reduced.per_path(reduced.minimums) + solution.point.rates
+        prices = np.zeros(len(problem.network.capacities))
+        prices[reduced.arcs] = solution.point.prices
+
         warnings: list[str] = []
-        if self.chooses_paths():
-            routing, rates = _in_use(routing, rates)
-            warnings += pin_warnings(Allocation(routing, rates), 1.0)
-            blind = blind_spot(Allocation(routing, rates), prices.tolist())
-        if blind or not converged:
-            cause = "its prices lie too far apart for floats" if blind else f"it gave up after {steps} steps"
-            limit = "maxmin-multipath" if self.chooses_paths() else "maxmin"
+        failure = None if solution.converged else f"it gave up after {solution.steps} steps"
+        if any_path:
+            routing, rates = _drop_unused_paths(routing, rates)
+            draft = Allocation(routing, rates)
+            warnings += pin_warnings(draft, 1.0)
+            if find_hidden_price(draft, prices.tolist()):
+                failure = "its prices lie too far apart for floats"
+        if failure:
+            limit = "maxmin-multipath" if any_path else "maxmin"
             warnings.append(
-                f"alpha-fair did not converge: {cause}. The rates are feasible, but may be far from optimal; "
+                f"alpha-fair did not converge: {failure}. The rates are feasible, but may be far from optimal; "
                 f"bring alpha nearer to 1, or use its limit, {limit}"
             )
-        evidence = Prices(
-            prices, unit, self.alpha, self.chooses_paths(), self.tolerance, steps, converged and not blind
+        evidence = LinkPrices(
+            prices=prices,
+            unit=solution.point.unit,
+            alpha=self.alpha,
+            any_path=any_path,
+            tolerance=self.tolerance,
+            method=solution.method,
+            steps=solution.steps,
+            converged=failure is None,
         )
         return Allocation(routing, rates, evidence, tuple(warnings))
 
 
-def _in_use(routing: Routing, rates: Floats) -> tuple[Routing, Floats]:
-    """The paths that have a rate. A flow with none keeps its default path."""
+def _drop_unused_paths(routing: Routing, rates: Floats) -> tuple[Routing, Floats]:
+    """Keep the paths that have a rate. A flow that gets nothing keeps its first path."""
     is_first = np.diff(routing.owners, prepend=-1) > 0
-    kept = (rates > 0) | (is_first & (np.bincount(routing.owners, rates)[routing.owners] == 0))
+    flow_is_idle = np.bincount(routing.owners, rates)[routing.owners] == 0
+    is_kept = (rates > 0) | (is_first & flow_is_idle)
     lengths = np.diff(routing.offsets)
-    arcs = routing.arcs[kept.repeat(lengths)]
-    return Routing(routing.problem, routing.owners[kept], offsets_of(lengths[kept]), arcs), rates[kept]
+    arcs = routing.arcs[is_kept.repeat(lengths)]
+    return Routing(routing.problem, routing.owners[is_kept], offsets_of(lengths[is_kept]), arcs), rates[is_kept]
+
+
+@dataclass(frozen=True, eq=False)
+class LinkPrices(Evidence):
+    """Each arc's price. A path's is the sum along it, and a flow's marginal utility is weight × (rate / `unit`)^-α.
+
+    Feasible rates are optimal exactly when only full arcs have a price, and each flow's marginal utility equals its
+    price, or is more and it has its demand, or is less and it has its minimum. With `any_path`, a flow must also use
+    only its cheapest paths.
+    """
+
+    prices: Floats
+    unit: float
+    alpha: float
+    any_path: bool
+    tolerance: float
+    method: Method
+    steps: int
+    converged: bool
+
+    def details(self, allocation: Allocation) -> dict[str, Any]:
+        arc_name = allocation.problem.network.arc_name
+        unit, factor = self._display_unit()
+        priced = np.flatnonzero(self.prices).tolist()
+        return {
+            "alpha": self.alpha,
+            "paths": "any" if self.any_path else "fixed",
+            "method": self.method,
+            "converged": self.converged,
+            "steps": self.steps,
+            "tolerance": self.tolerance,
+            "unit_mbps": unit,
+            "prices": {arc_name(arc): self.prices.item(arc) * factor for arc in priced},
+        }
+
+    def explain(self, allocation: Allocation, flow: int) -> str:
+        problem = allocation.problem
+        network = problem.network
+        rate = allocation.rates[flow]
+        paths = allocation.routing.paths_of(flow)
+        amount = f"{rate:g} Mbit/s"
+        if len(paths) > 1:
+            amount += f" over {len(paths)} paths"
+        if rate >= problem.demands[flow] * (1 - self.tolerance):
+            return f"It gets its whole demand, {amount}."
+        if not self.converged:
+            return f"It gets {amount} so far: after {self.steps} steps the prices have not settled."
+
+        fractions = allocation.routing.parts_of(paths[0])
+        costs = {arc: self.prices[arc] * fraction for arc, fraction in fractions.items()}
+        price = sum(costs.values())
+        links = " and ".join(network.arc_name(arc) for arc, cost in costs.items() if cost > _MIN_NAMED_PRICE * price)
+        if rate <= problem.minimums[flow] * (1 + self.tolerance):
+            if not links:
+                fullest = max(fractions, key=lambda arc: allocation.loads[arc] / network.capacities[arc])
+                links = network.arc_name(fullest)
+            amount = f"its minimum, {rate:g} Mbit/s" if rate else "nothing"
+            return f"It gets {amount}: {links} can carry no more, and other flows have the stronger claim there."
+
+        path = "its cheapest path" if self.any_path and problem.flows[flow].path is None else "its path"
+        _, factor = self._display_unit()
+        return (
+            f"It gets {amount}: at that rate one more Mbit/s is worth {price * factor:.4g} to it, "
+            f"which is the price of {path}, set by {links}."
+        )
+
+    def check(self, allocation: Allocation) -> list[str]:
+        certificate = Certificate(
+            prices=self.prices.tolist(),
+            unit=self.unit,
+            alpha=self.alpha,
+            any_path=self.any_path,
+            tolerance=self.tolerance,
+        )
+        return find_faults(allocation, certificate)
+
+    def _display_unit(self) -> tuple[float, float]:
+        """Return the unit of rate to show prices in, 1 Mbit/s where floats allow, and the factor that converts them."""
+        shift = -self.alpha * math.log10(self.unit)
+        exponents = np.log10(self.prices[self.prices > 0]) + shift
+        if np.abs(exponents).max(initial=abs(shift)) < _MAX_EXPONENT:
+            return 1.0, 10**shift
+        return self.unit, 1.0

@@ -1,258 +1,358 @@
-"""Leads an interior point to the answer: first to the α that is asked for, then to the bounds."""
+"""Maximises Σ weight × rate^(1 - α) / (1 - α), or Σ weight × log rate at α = 1.
+
+There are two methods, and the solution names the one that gave it:
+
+- `dual-newton` is Newton's method on the link prices alone. It is tried first on fixed paths at a moderate α. It is
+  several times faster, but need not converge.
+- `interior-point` starts at α = 1, doubles α until it is there, and then lowers the barrier. With free paths it adds
+  each flow's cheapest path as it goes (column generation), and a linear program then picks few, short paths.
+
+Reference: Mo and Walrand, *Fair End-to-End Window-Based Congestion Control*, for the utilities.
+Cost: tens of steps, more at a large α. Each solves one linear system over the links; with free paths it also runs
+Dijkstra's algorithm once for each destination.
+"""
 
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-import highspy
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags, vstack
 
 from fairmeter import Floats, Ints, Routing, offsets_of
-from fairmeter.plugins._highs import TOLERANCE, failure, simplex
-from fairmeter.plugins._interior_point import Interior, Market, conjugate_gradients
+from fairmeter.plugins._interior_point import InteriorPoint, PriceSystem, ReducedProblem
 from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins._search import Trees
 
-_FINEST = 5e-11  # of what a flow pays; rounding hides a smaller waste
+Method = Literal["none", "dual-newton", "interior-point"]
+
+_FIRST_BARRIER = 0.01
+_FIRST_BARRIER_ANY_PATH = 0.1  # new paths need room to grow
+_BARRIER_DIVISOR = 10
+_MIN_BARRIER = 1e-14
+_MIN_SAVING = 1e-11  # of a path's price; a new path must save more
+_MAX_STEPS = 5000
+_MAX_STALLED_STEPS = 200  # in which the barrier does not fall, α does not change and no path is added
+_MIN_VISIBLE_WASTE = 5e-11  # of what a flow pays; rounding hides less
+
+_DUAL_MIN_ALPHA = 0.2  # outside this range, rates or prices swing too far for the dual method
+_DUAL_MAX_ALPHA = 10.0
+_DUAL_WARM_UP_ROUNDS = 12
+_DUAL_MAX_STEPS = 20
+_DUAL_MAX_HALVINGS = 6
+_DUAL_MAX_CG_ITERATIONS = 150
+_DUAL_MAX_PRICE_DROP = 0.9  # of a price, in one step
 
 
-class Answer(NamedTuple):
-    """Feasible `rates` for a market's paths, above their floors, and its links' `prices` at a `unit` of rate."""
+class PricedRates(NamedTuple):
+    """Feasible `rates` for the paths, above their minimums, and link `prices` for rates in multiples of `unit`."""
 
-    market: Market
+    reduced: ReducedProblem
     rates: Floats
     prices: Floats
     unit: float
 
 
-def rounded(point: Interior, tolerance: float) -> Answer:
-    """What is within the tolerance of zero or of a demand is put there, and only full links keep a price."""
-    market, totals = point.market, point.totals
-    sizes = market.per_path(totals) if point.alpha >= 1 else np.maximum(market.per_path(totals), _reach(market))
-    unwanted = (point.rates < tolerance / 100 * sizes) & (
-        point.premiums > market.per_path(point.flow_prices) * tolerance
-    )
-    rates = np.where(unwanted, 0.0, point.rates)
-    above = market.per_flow(rates)
-    content = above > market.wanted * (1 - tolerance / 10)
-    factors = np.divide(market.wanted, above, out=np.ones(len(above)), where=content)
-    rates = market.fitted(rates * market.per_path(factors))
-    is_full = market.room - market.crossed_by @ rates < market.room * tolerance / 2
-    return Answer(market, rates, point.prices * is_full, point.unit)
+class Solution(NamedTuple):
+    """What the solver found, by which method and in how many Newton steps."""
+
+    point: PricedRates
+    method: Method
+    steps: int
+    converged: bool
 
 
-def _reach(market: Market) -> Floats:
-    return np.minimum(market.narrowest, market.per_path(market.wanted))
+def solve(reduced: ReducedProblem, alpha: float, tolerance: float) -> Solution:
+    """Find the α-fair rates to a relative `tolerance`. They are feasible even if the method does not converge."""
+    if not len(reduced.paths):
+        point = PricedRates(reduced, np.zeros(0), np.zeros(len(reduced.arcs)), unit=1.0)
+        return Solution(point, "none", steps=0, converged=True)
+    if not reduced.any_path and _DUAL_MIN_ALPHA <= alpha <= _DUAL_MAX_ALPHA:
+        with np.errstate(over="raise", divide="raise", invalid="raise"), suppress(FloatingPointError):
+            solution = _DualNewton(reduced, alpha).solve(tolerance)
+            if solution is not None:
+                return solution
+    return _solve_by_interior_point(reduced, alpha, tolerance)
 
 
-def is_optimal(answer: Answer, alpha: float, cheapest: Floats | None, tolerance: float) -> bool:
-    """Whether each flow has what it would buy, on its cheapest paths. `cheapest` is their price, if others exist."""
-    market = answer.market
-    path_prices = market.crossing @ answer.prices
-    prices = path_prices if cheapest is None else cheapest
-    above = market.per_flow(answer.rates)
-    totals = market.floors + above
-    leeway = tolerance * (totals + (alpha < 1) * market.per_flow(_reach(market), np.minimum) / 10)
+def _solve_by_interior_point(reduced: ReducedProblem, alpha: float, tolerance: float) -> Solution:
+    barrier = _FIRST_BARRIER_ANY_PATH if reduced.any_path else _FIRST_BARRIER
+    point = InteriorPoint(reduced, barrier)
+    progress = Pulse("alpha-fair")
+    fallback = _round_to_bounds(point, tolerance)
+    steps = 0
+    step_limit = _MAX_STALLED_STEPS
+    with np.errstate(over="raise", divide="raise", invalid="raise"), suppress(FloatingPointError):
+        while steps < min(step_limit, _MAX_STEPS):
+            paths = len(point.reduced.paths)
+            progress.beat(f"step {steps}, {paths:,} paths, α {point.alpha:.3g}, barrier {barrier:.0e}")
+            steps += 1
+            is_centred = point.step(max(_MIN_BARRIER, barrier / max(1.0, point.alpha)))
+            if not is_centred:
+                continue
+            if barrier > _MIN_BARRIER:
+                step_limit = steps + _MAX_STALLED_STEPS
+            if reduced.any_path and _add_cheaper_paths(point, max(barrier, _MIN_SAVING)):
+                continue
+            if point.alpha != alpha:
+                point.set_alpha(min(alpha, 2 * point.alpha))
+                continue
+            if barrier < tolerance or reduced.any_path:
+                rounded = _round_to_bounds(point, tolerance)
+                if barrier > _MIN_BARRIER:
+                    fallback = rounded
+                if barrier < tolerance and _is_optimal(rounded, alpha, tolerance):
+                    consolidated = _consolidate_paths(rounded)
+                    best = consolidated if _is_optimal(consolidated, alpha, tolerance) else rounded
+                    return Solution(best, "interior-point", steps, converged=True)
+            barrier /= _BARRIER_DIVISOR
+    return Solution(_consolidate_paths(fallback), "interior-point", steps, converged=False)
 
-    def worth(rates: Floats) -> Floats:
-        return np.asarray(market.weights * (rates / answer.unit) ** -alpha, dtype=np.float64)
+
+def _round_to_bounds(point: InteriorPoint, tolerance: float) -> PricedRates:
+    """Round rates that are within the tolerance of zero or of a demand. Only full links keep a price."""
+    reduced = point.reduced
+    scales = reduced.per_path(point.flow_rates)
+    if point.alpha < 1:  # a flow's whole rate may then tend to zero
+        scales = np.maximum(scales, _max_path_rates(reduced))
+    is_tiny = point.rates < tolerance / 100 * scales
+    is_dearer = point.premiums > reduced.per_path(point.flow_prices) * tolerance
+    rates = np.where(is_tiny & is_dearer, 0.0, point.rates)
+
+    extra_rates = reduced.per_flow(rates)
+    is_satisfied = extra_rates > reduced.extra_demands * (1 - tolerance / 10)
+    factors = np.divide(reduced.extra_demands, extra_rates, out=np.ones(len(extra_rates)), where=is_satisfied)
+    rates = reduced.scale_to_fit(rates * reduced.per_path(factors))
+
+    slack = reduced.residuals - reduced.link_paths @ rates
+    is_full = slack < reduced.residuals * tolerance / 2
+    return PricedRates(reduced, rates, np.where(is_full, point.link_prices, 0.0), point.unit)
+
+
+def _max_path_rates(reduced: ReducedProblem) -> Floats:
+    return np.minimum(reduced.bottlenecks, reduced.per_path(reduced.extra_demands))
+
+
+def _is_optimal(point: PricedRates, alpha: float, tolerance: float) -> bool:
+    """Tell whether each flow has the rate that it would buy at these prices, on its cheapest paths."""
+    reduced = point.reduced
+    path_prices = reduced.path_links @ point.prices
+    flow_prices = _CheapestPaths(reduced, point.prices).prices if reduced.any_path else path_prices
+    extra_rates = reduced.per_flow(point.rates)
+    rates = reduced.minimums + extra_rates
+    margins = tolerance * rates
+    if alpha < 1:  # the best rate may then be zero
+        margins += tolerance * reduced.per_flow(_max_path_rates(reduced), np.minimum) / 10
+
+    def marginal_utility(at: Floats) -> Floats:
+        return np.asarray(reduced.weights * (at / point.unit) ** -alpha, dtype=np.float64)
 
     with np.errstate(all="ignore"):
-        wants_more = (above + leeway < market.wanted) & (worth(totals + leeway) > prices * (1 + tolerance))
-        wants_less = (above > leeway) & (worth(totals - leeway) < prices * (1 - tolerance))
-    dearer = path_prices - market.per_path(prices)
-    strays = market.per_flow(answer.rates * (dearer > market.per_path(prices) * tolerance)) > leeway
-    if cheapest is not None and alpha >= 1:
+        values_more = marginal_utility(rates + margins) > flow_prices * (1 + tolerance)
+        values_less = marginal_utility(rates - margins) < flow_prices * (1 - tolerance)
+    wants_more = values_more & (extra_rates + margins < reduced.extra_demands)
+    wants_less = values_less & (extra_rates > margins)
+
+    premiums = path_prices - reduced.per_path(flow_prices)
+    is_dearer = premiums > reduced.per_path(flow_prices) * tolerance
+    detours = reduced.per_flow(point.rates * is_dearer) > margins
+    if reduced.any_path and alpha >= 1:
         # A detour that is nothing to a flow that pays much can take a whole link from one that pays little.
-        allowed = np.maximum(tolerance * (totals * worth(totals)).min(), _FINEST * totals * prices)
-        strays |= market.per_flow(answer.rates * dearer) > allowed
-    return not np.any(wants_more | wants_less | strays)
+        min_payment = (rates * marginal_utility(rates)).min()
+        allowed_waste = np.maximum(tolerance * min_payment, _MIN_VISIBLE_WASTE * rates * flow_prices)
+        detours |= reduced.per_flow(point.rates * premiums) > allowed_waste
+    return not np.any(wants_more | wants_less | detours)
 
 
-class Cheapest:
-    """The least `prices` at which the flows of a market can be routed. A pinned flow has only its own path."""
+class _CheapestPaths:
+    """Each flow's cheapest path in the whole network, at some link prices. A pinned flow has only its own path.
 
-    def __init__(self, market: Market, link_prices: Floats) -> None:
-        problem, network = market.routing.problem, market.routing.problem.network
+    `prices` are those paths' prices, and `known_prices` those of the cheapest paths that the flows already have.
+    """
+
+    def __init__(self, reduced: ReducedProblem, link_prices: Floats) -> None:
+        problem = reduced.routing.problem
+        network = problem.network
+        self._reduced = reduced
+        self._unpinned = np.flatnonzero([problem.flows[flow].path is None for flow in reduced.flows.tolist()])
+        self.known_prices = reduced.per_flow(reduced.path_links @ link_prices, np.minimum)
+        self.prices = self.known_prices.copy()
+        if not len(self._unpinned):
+            return
         costs = np.zeros(len(network.capacities) + 1)  # the last is for an end that has no access link
-        costs[market.arcs] = link_prices
-        self._market = market
-        self._free = np.flatnonzero([problem.flows[flow].path is None for flow in market.flows.tolist()])
-        self.known = market.per_flow(market.crossing @ link_prices, np.minimum)
-        self.prices = self.known.copy()
-        if len(flows := market.flows[self._free]):
-            usable = market.arcs[market.arcs < network.switch_arcs]
-            self._trees = Trees(network, costs, usable, *problem.terminals[:, flows])
-            self.prices[self._free] = self._trees.costs + costs[problem.access_arcs[:, flows]].sum(axis=0)
+        costs[reduced.arcs] = link_prices
+        flows = reduced.flows[self._unpinned]
+        sources, sinks = problem.terminals[:, flows]
+        self._trees = Trees(network, costs, reduced.arcs[reduced.arcs < network.switch_arcs], sources, sinks)
+        self.prices[self._unpinned] = self._trees.costs + costs[problem.access_arcs[:, flows]].sum(axis=0)
 
-    def added(self, saving: float) -> tuple[Market, Ints] | None:
-        """The market with the paths that save their flows this part of the price, and the places of its old paths."""
-        market, routing = self._market, self._market.routing
-        chosen = np.flatnonzero((self.prices < self.known * (1 - saving))[self._free])
+    def extend_problem(self, min_saving: float) -> tuple[ReducedProblem, Ints] | None:
+        """Add the paths that are cheaper by the fraction `min_saving`; None if there are none.
+
+        Returns the new problem, and the numbers in it of the old paths.
+        """
+        reduced = self._reduced
+        routing = reduced.routing
+        is_cheaper = self.prices < self.known_prices * (1 - min_saving)
+        chosen = np.flatnonzero(is_cheaper[self._unpinned])
         if not len(chosen):
             return None
-        found, owners = self._trees.paths(chosen), market.flows[self._free[chosen]]
-        places, lengths = np.searchsorted(routing.owners, owners, side="right"), np.diff(found.offsets)
-        wider = Routing(
+        paths = self._trees.paths(chosen)
+        lengths = np.diff(paths.offsets)
+        owners = reduced.flows[self._unpinned[chosen]]
+        positions = np.searchsorted(routing.owners, owners, side="right")
+        extended = Routing(
             routing.problem,
-            np.insert(routing.owners, places, owners),
-            offsets_of(np.insert(np.diff(routing.offsets), places, lengths)),
-            np.insert(routing.arcs, routing.offsets[places].repeat(lengths), found.arcs),
+            np.insert(routing.owners, positions, owners),
+            offsets_of(np.insert(np.diff(routing.offsets), positions, lengths)),
+            np.insert(routing.arcs, routing.offsets[positions].repeat(lengths), paths.arcs),
         )
-        old = np.arange(len(market.paths)) + np.searchsorted(self._free[chosen], market.owners)
-        return Market(wider, every_link=True), old
+        old_paths = np.arange(len(reduced.paths)) + np.searchsorted(self._unpinned[chosen], reduced.owners)
+        return ReducedProblem(extended, any_path=True), old_paths
 
 
-_ALPHAS = 0.2, 10.0  # beyond these, rates or prices swing too far for it
-_WARM_ROUNDS, _NEWTON_STEPS, _MOST_HALVINGS = 12, 20, 6
+def _add_cheaper_paths(point: InteriorPoint, min_saving: float) -> bool:
+    """Give flows the paths that are cheaper by the fraction `min_saving`. Return whether there were any."""
+    extension = _CheapestPaths(point.reduced, point.link_prices).extend_problem(min_saving)
+    if extension is None:
+        return False
+    point.add_paths(*extension)
+    return True
 
 
-def shortcut(market: Market, alpha: float, tolerance: float) -> tuple[Answer, int] | None:
-    """The optimal rates and the steps taken, or None."""
-    if _ALPHAS[0] <= alpha <= _ALPHAS[1]:
-        with np.errstate(over="raise", divide="raise", invalid="raise"), suppress(FloatingPointError):
-            return _Newton(market, alpha).solve(tolerance)
-    return None
+def _consolidate_paths(point: PricedRates) -> PricedRates:
+    """Carry the same flow rates on the same paths or fewer, with the fewest hops. Priced links keep their load.
+
+    The interior-point method spreads a flow over all paths that are equally cheap.
+    """
+    reduced = point.reduced
+    used = np.flatnonzero(point.rates)
+    flows, flow_rows = np.unique(reduced.owners[used], return_inverse=True)
+    if len(flows) == len(used):
+        return point
+
+    import highspy  # fixed paths never need it, and it is slow to load
+
+    from fairmeter.plugins._highs import TOLERANCE, failure, simplex
+
+    # The unknowns are fractions of flows, and loads are fractions of capacities, since HiGHS's tolerances are absolute.
+    flow_rates = reduced.per_path(reduced.per_flow(point.rates))[used]
+    load_rows = csr_array(diags(1 / reduced.residuals) @ reduced.path_links[used].T @ diags(flow_rates))
+    loads = load_rows @ (point.rates[used] / flow_rates)
+    min_loads = np.where(point.prices > 0, loads - 10 * TOLERANCE, 0.0)
+    sum_rows = csr_array((np.ones(len(used)), (flow_rows, np.arange(len(used)))))
+    matrix = csc_array(vstack([load_rows, sum_rows]))
+    hops = np.diff(reduced.routing.offsets)[reduced.paths[used]]
+
+    program = highspy.HighsLp()
+    program.num_row_, program.num_col_ = matrix.shape
+    program.col_cost_ = hops * flow_rates / flow_rates.max()
+    program.col_lower_ = np.zeros(len(used))
+    program.col_upper_ = np.ones(len(used))
+    program.row_lower_ = np.append(min_loads, np.ones(len(flows)))
+    program.row_upper_ = np.ones(matrix.shape[0])
+    program.a_matrix_.start_ = matrix.indptr
+    program.a_matrix_.index_ = matrix.indices
+    program.a_matrix_.value_ = matrix.data
+    solver = simplex()
+    solver.passModel(program)
+    if failure(solver):
+        return point
+
+    fractions = np.array(solver.getSolution().col_value)
+    rates = np.zeros(len(point.rates))
+    rates[used] = np.where(fractions > TOLERANCE, fractions, 0.0) * flow_rates
+    return point._replace(rates=reduced.scale_to_fit(rates))
 
 
-class _Trade(NamedTuple):
-    """At some `prices`: what each flow pays and buys above its floor, and by how much each link is overloaded."""
+class _DualIterate(NamedTuple):
+    """Link prices, the rates above their minimums that flows buy at them, and each link's overload in Mbit/s."""
 
     prices: Floats
     path_prices: Floats
     rates: Floats
-    excess: Floats
+    overload: Floats
 
 
-class _Newton:
-    def __init__(self, market: Market, alpha: float) -> None:
-        self._market, self._alpha = market, alpha
-        self._unit = float(np.exp(np.log(market.capacities / np.diff(market.crossed_by.indptr)).mean()))
-        self._most = np.minimum(market.wanted, 2 * market.narrowest)
-        # At this price a flow buys the most already, so that none need be zero.
-        self._lowest = market.weights * (self._unit / (market.floors + self._most)) ** alpha / 2
+class _DualNewton:
+    """Projected Newton's method on the link prices, for fixed paths."""
 
-    def solve(self, tolerance: float) -> tuple[Answer, int] | None:
-        market, alpha = self._market, self._alpha
-        trade = self._at(
-            (self._unit * (market.crossed_by @ market.weights ** (1 / alpha)) / market.capacities) ** alpha
-        )
-        for _ in range(round(_WARM_ROUNDS * max(1, alpha / 2))):
-            trade = self._at(trade.prices * (1 + trade.excess / market.capacities) ** alpha)
-        for step in range(_NEWTON_STEPS):
-            error = float(np.max(np.where(trade.prices > 0, np.abs(trade.excess), trade.excess) / market.room))
+    def __init__(self, reduced: ReducedProblem, alpha: float) -> None:
+        self._reduced = reduced
+        self._alpha = alpha
+        equal_shares = reduced.capacities / np.diff(reduced.link_paths.indptr)
+        self._unit = float(np.exp(np.log(equal_shares).mean()))
+        self._max_rates = np.minimum(reduced.extra_demands, 2 * reduced.bottlenecks)
+        # At this price a flow already buys its maximum, so no path's price need be zero.
+        self._min_path_prices = reduced.weights * (self._unit / (reduced.minimums + self._max_rates)) ** alpha / 2
+
+    def solve(self, tolerance: float) -> Solution | None:
+        """Return the optimum, or None if the method does not reach it."""
+        iterate = self._warm_up()
+        for step in range(_DUAL_MAX_STEPS):
+            violations = np.where(iterate.prices > 0, np.abs(iterate.overload), iterate.overload)
+            error = float(np.max(violations / self._reduced.residuals))
             if error < tolerance / 2:
-                answer = Answer(market, market.fitted(trade.rates), trade.prices, self._unit)
-                holds = is_optimal(answer, alpha, None, tolerance) and _are_full(answer, tolerance)
-                return (answer, step) if holds else None
-            if (change := self._change(trade, error, tolerance)) is None:
+                return self._verify(iterate, step, tolerance)
+            direction = self._direction(iterate, error, tolerance)
+            if direction is None:
                 return None
-            trade = self._along(trade, change)
+            iterate = self._line_search(iterate, direction)
         return None
 
-    def _at(self, prices: Floats) -> _Trade:
-        market = self._market
-        path_prices = np.maximum(market.crossing @ prices, self._lowest)
-        rates = np.clip(self._unit * (market.weights / path_prices) ** (1 / self._alpha) - market.floors, 0, self._most)
-        return _Trade(prices, path_prices, rates, market.crossed_by @ rates - market.room)
+    def _warm_up(self) -> _DualIterate:
+        """Price each link as if it were the only one, then let the prices follow the loads for a few rounds."""
+        reduced = self._reduced
+        alpha = self._alpha
+        link_weights = reduced.link_paths @ reduced.weights ** (1 / alpha)
+        iterate = self._evaluate((self._unit * link_weights / reduced.capacities) ** alpha)
+        for _ in range(round(_DUAL_WARM_UP_ROUNDS * max(1, alpha / 2))):
+            utilizations = 1 + iterate.overload / reduced.capacities
+            iterate = self._evaluate(iterate.prices * utilizations**alpha)
+        return iterate
 
-    def _change(self, trade: _Trade, error: float, tolerance: float) -> Floats | None:
-        """Newton's step. A link that would not fill even if it were free loses its price."""
-        market, (prices, path_prices, rates, excess) = self._market, trade
-        # A flow at a bound does not respond at all, but far from the answer it soon may.
-        part = np.where((rates > 0) & (rates < market.wanted), 1.0, min(error, 1) / 10)
-        response = part * (market.floors + rates) / (self._alpha * path_prices)
-        diagonal = market.crossed_by @ response
-        is_priced = prices * diagonal + excess > 0
-        if (dropped := prices * ~is_priced).any():
-            excess = excess + market.crossed_by @ (response * (market.crossing @ dropped))
-        allowed = market.room * max(min(0.1, 10 * error) * error, tolerance / 4)
-        change = conjugate_gradients(market, response, np.zeros(len(prices)), diagonal, excess, allowed, is_priced)
-        return None if change is None else np.maximum(change, -0.9 * prices) - dropped
+    def _evaluate(self, prices: Floats) -> _DualIterate:
+        reduced = self._reduced
+        path_prices = np.maximum(reduced.path_links @ prices, self._min_path_prices)
+        affordable = self._unit * (reduced.weights / path_prices) ** (1 / self._alpha)
+        rates = np.clip(affordable - reduced.minimums, 0, self._max_rates)
+        return _DualIterate(prices, path_prices, rates, reduced.link_paths @ rates - reduced.residuals)
 
-    def _along(self, trade: _Trade, change: Floats) -> _Trade:
-        """The whole change, or a part of it if the whole overshoots. The excess is the slope of the dual function."""
-        for _ in range(_MOST_HALVINGS):
-            after = self._at(trade.prices + change)
-            if after.excess @ change >= -0.5 * abs(trade.excess @ change):
+    def _direction(self, iterate: _DualIterate, error: float, tolerance: float) -> Floats | None:
+        """Return Newton's step for the prices. A link that would not fill even if it were free loses its price."""
+        reduced = self._reduced
+        prices, path_prices, rates, overload = iterate
+        # A flow at a bound does not respond at all, but far from the optimum it soon may.
+        is_interior = (rates > 0) & (rates < reduced.extra_demands)
+        elasticity = np.where(is_interior, 1.0, min(error, 1) / 10)
+        response = elasticity * (reduced.minimums + rates) / (self._alpha * path_prices)
+        system = PriceSystem(reduced, response, slack_response=np.zeros(len(prices)))
+
+        is_priced = prices * system.diagonal + overload > 0
+        dropped = np.where(is_priced, 0.0, prices)
+        if dropped.any():
+            overload = overload + reduced.link_paths @ (response * (reduced.path_links @ dropped))
+        accuracy = max(min(0.1, 10 * error) * error, tolerance / 4)  # finer as the error falls (inexact Newton)
+        changes = system.solve_by_cg(overload, reduced.residuals * accuracy, _DUAL_MAX_CG_ITERATIONS, is_priced)
+        if changes is None:
+            return None
+        return np.maximum(changes, -_DUAL_MAX_PRICE_DROP * prices) - dropped
+
+    def _line_search(self, iterate: _DualIterate, direction: Floats) -> _DualIterate:
+        """Halve the step while it overshoots. The overload is the slope of the dual function."""
+        for _ in range(_DUAL_MAX_HALVINGS):
+            candidate = self._evaluate(iterate.prices + direction)
+            if candidate.overload @ direction >= -abs(iterate.overload @ direction) / 2:
                 break
-            change = change / 2
-        return after
+            direction = direction / 2
+        return candidate
 
-
-def _are_full(answer: Answer, tolerance: float) -> bool:
-    market = answer.market
-    return bool(np.all((market.crossed_by @ answer.rates > market.room * (1 - tolerance)) | (answer.prices == 0)))
-
-
-def tidied(answer: Answer) -> Answer:
-    """The same totals on the same paths or fewer, with the fewest hops. Links that have a price keep their load."""
-    market, used = answer.market, np.flatnonzero(answer.rates)
-    totals = market.per_path(market.per_flow(answer.rates))[used]
-    flows, rows = np.unique(market.owners[used], return_inverse=True)
-    if len(flows) == len(used):
-        return answer
-    # The unknowns are shares of flows, and loads are shares of capacities, since HiGHS's tolerances are absolute.
-    loading = csr_array(diags(1 / market.room) @ market.crossing[used].T @ diags(totals))
-    loads = np.where(answer.prices > 0, loading @ (answer.rates[used] / totals) - 10 * TOLERANCE, 0.0)
-    columns = csc_array(vstack([loading, csr_array((np.ones(len(used)), (rows, np.arange(len(used)))))]))
-    program = highspy.HighsLp()
-    program.num_row_, program.num_col_ = columns.shape
-    program.col_cost_ = np.diff(market.routing.offsets)[market.paths[used]] * totals / totals.max()
-    program.col_lower_, program.col_upper_ = np.zeros(len(used)), np.ones(len(used))
-    program.row_lower_, program.row_upper_ = np.append(loads, np.ones(len(flows))), np.ones(columns.shape[0])
-    matrix = program.a_matrix_
-    matrix.start_, matrix.index_, matrix.value_ = columns.indptr, columns.indices, columns.data
-    solver = simplex()
-    solver.passModel(program)
-    if failure(solver):
-        return answer
-    rates, shares = np.zeros(len(answer.rates)), np.array(solver.getSolution().col_value)
-    rates[used] = np.where(shares > TOLERANCE, shares, 0.0) * totals
-    return answer._replace(rates=market.fitted(rates))
-
-
-_LEAST_BARRIER = 1e-14
-_PATIENCE = 200  # steps in which the barrier does not fall, α does not move and no path is added
-_MOST_STEPS = 5000
-
-
-def solve(market: Market, alpha: float, tolerance: float) -> tuple[Answer, int, bool]:
-    """Feasible rates, the steps taken, and whether the rates are optimal. Paths are added if it has `every_link`."""
-    if not market.every_link and (found := shortcut(market, alpha, tolerance)):
-        return *found, True
-    barrier = 0.1 if market.every_link else 0.01  # new paths need room to grow
-    point, pulse = Interior(market, barrier), Pulse("alpha-fair")
-    best, steps, deadline = rounded(point, tolerance), 0, _PATIENCE
-    with np.errstate(over="raise", divide="raise", invalid="raise"), suppress(FloatingPointError):
-        while steps < min(deadline, _MOST_STEPS):
-            pulse.beat(f"step {steps}, {len(point.market.paths):,} paths, α {point.alpha:.3g}, barrier {barrier:.0e}")
-            steps += 1
-            if not point.step(max(_LEAST_BARRIER, barrier / max(1.0, point.alpha))):
-                continue
-            if barrier > _LEAST_BARRIER:
-                deadline = steps + _PATIENCE
-            if market.every_link and (wider := Cheapest(point.market, point.prices).added(max(barrier, 1e-11))):
-                point.widen(*wider)
-            elif point.alpha != alpha:
-                point.set_alpha(min(alpha, 2 * point.alpha))
-            else:
-                if barrier > _LEAST_BARRIER:
-                    best = rounded(point, tolerance) if barrier < tolerance or market.every_link else best
-                if barrier < tolerance and _holds(answer := rounded(point, tolerance), alpha, tolerance):
-                    return (tidy if _holds(tidy := _tidied(answer), alpha, tolerance) else answer), steps, True
-                barrier /= 10
-    return _tidied(best), steps, False
-
-
-def _tidied(answer: Answer) -> Answer:
-    if not answer.market.is_split:
-        return answer
-    return tidied(answer)
-
-
-def _holds(answer: Answer, alpha: float, tolerance: float) -> bool:
-    cheapest = Cheapest(answer.market, answer.prices).prices if answer.market.every_link else None
-    return is_optimal(answer, alpha, cheapest, tolerance)
+    def _verify(self, iterate: _DualIterate, steps: int, tolerance: float) -> Solution | None:
+        """Make the rates feasible, and return them if they are then still optimal."""
+        reduced = self._reduced
+        point = PricedRates(reduced, reduced.scale_to_fit(iterate.rates), iterate.prices, self._unit)
+        is_full = reduced.link_paths @ point.rates > reduced.residuals * (1 - tolerance)
+        if _is_optimal(point, self._alpha, tolerance) and np.all(is_full | (point.prices == 0)):
+            return Solution(point, "dual-newton", steps, converged=True)
+        return None

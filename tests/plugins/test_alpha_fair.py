@@ -77,12 +77,14 @@ def test_both_methods_agree_on_many_links(monkeypatch):
     network, chance = barabasi_albert(60, 2), np.random.default_rng(0)
     ends = (map(str, chance.choice(network.switches, 2, replace=False)) for _ in range(600))
     problem = Problem(network, [Flow(f"f{n}", *pair, 3 if n % 4 else None) for n, pair in enumerate(ends)])
-    quick = fair(problem, alpha=2).rates
-    monkeypatch.setattr(_solver, "shortcut", lambda *_: None)
-    assert fair(problem, alpha=2).rates == approx(quick, rel=1e-5)
-    monkeypatch.setattr("fairmeter.plugins._interior_point._DENSE", 0)
-    monkeypatch.setattr("fairmeter.plugins._interior_point._MOST_GRADIENTS", 0)
-    assert fair(problem, alpha=2).rates == approx(quick, rel=1e-5)
+    dual = fair(problem, alpha=2)
+    monkeypatch.setattr(_solver, "_DUAL_MAX_STEPS", 0)
+    interior = fair(problem, alpha=2)
+    assert (dual.details["method"], interior.details["method"]) == ("dual-newton", "interior-point")
+    assert interior.rates == approx(dual.rates, rel=1e-5)
+    monkeypatch.setattr("fairmeter.plugins._interior_point._MAX_DENSE_LINKS", 0)
+    monkeypatch.setattr("fairmeter.plugins._interior_point._MAX_CG_ITERATIONS", 0)
+    assert fair(problem, alpha=2).rates == approx(dual.rates, rel=1e-5)
 
 
 def test_it_spans_the_other_policies():
@@ -138,7 +140,7 @@ def test_what_it_cannot_reach_it_says(monkeypatch):
     network = Network([Link("a", "b", 1), *(Link(*ends, 1000) for ends in ("bc", "bd", "dc"))])
     apart = allocate(network, [("a", "c"), ("b", "c")], "alpha-fair", alpha=4, paths="any")
     assert "too far apart" in apart.warnings[0] and "rounding hides" in apart.evidence.check(apart)[-1]
-    monkeypatch.setattr(_solver, "_MOST_STEPS", 1)
+    monkeypatch.setattr(_solver, "_MAX_STEPS", 1)
     early = allocate(LINE.network, LINE.flows, "alpha-fair", alpha=50)
     assert "did not converge" in early.warnings[0] and early.evidence.check(early) and not early.details["converged"]
 
