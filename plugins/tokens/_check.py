@@ -1,94 +1,130 @@
-"""Verifies the token game's equilibrium, from the rates and the tokens alone."""
+"""Verifies the token game's equilibrium from the rates and the tokens alone. It shares no code with the solver."""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
-from fairmeter import Allocation, Flow
+from fairmeter import Allocation
 
 _ROUNDING = 1e-12  # relative
-_FILLED = 2e-9  # of a capacity; what minimums may leave of a link, or exceed it by, and still just fill it
+_FULL_TOLERANCE = 2e-9  # of a capacity; minimums this near it, on either side, fill the link exactly
+
+Hops = Sequence[tuple[int, int, float]]  # a path, an arc, and the path's tokens on that arc
 
 
-def faults(
-    allocation: Allocation,
-    rule: str,
-    budgets: Sequence[float],
-    placed: Sequence[tuple[int, int, float]],
-    tolerance: float,
+def find_faults(
+    allocation: Allocation, hops: Hops, *, budgets: Sequence[float], budget_rule: str, tolerance: float
 ) -> list[str]:
-    """What is wrong, given the rule for budgets, each path's budget, and each path, arc and its tokens there."""
-    problem, routing = allocation.problem, allocation.routing
-    network, capacities = problem.network, problem.network.capacities.tolist()
-    owners, rates = routing.owners.tolist(), allocation.path_rates.tolist()
-    if owners != problem.routing.owners.tolist() or len(budgets) != len(routing):
+    """List the ways in which the tokens on `hops` and the rates are not an equilibrium for the paths' `budgets`."""
+    problem = allocation.problem
+    routing = allocation.routing
+    if routing.owners.tolist() != problem.routing.owners.tolist() or len(budgets) != len(routing):
         return ["every flow that has a route must have one path and one budget"]
     if routing.arcs.tolist() != problem.routing.arcs.tolist():
         return ["every flow must take its fixed path"]
-    if not all(0 <= tokens < math.inf for _, _, tokens in placed):
+    if not all(0 <= tokens < math.inf for _, _, tokens in hops):
         return ["tokens must be finite and not negative"]
-    floors = problem.minimums[routing.owners].tolist()
-    routes = [routing.parts_of(path) for path in range(len(routing))]
-    stakes: list[defaultdict[int, float]] = [defaultdict(float) for _ in routes]
-    held: defaultdict[int, float] = defaultdict(float)
-    for path, arc, tokens in placed:
-        stakes[path][arc] += tokens
-        held[arc] += tokens
-    loads, reserved = _sums(routes, rates), _sums(routes, floors)
-    filled = {arc for arc, load in reserved.items() if load >= capacities[arc] * (1 - _FILLED)}
 
-    found = [
-        f"{network.arc_name(arc)} is overloaded"
-        for arc, load in loads.items()
-        if load > capacities[arc] * (1 + (_FILLED if arc in filled else _ROUNDING))
-    ]
-    slack, any_floor = tolerance + _ROUNDING, any(floors)
-    for owner, route, rate, floor, own, budget in zip(owners, routes, rates, floors, stakes, budgets, strict=True):
-        flow = problem.flows[owner]
-        demand = math.inf if flow.demand is None else flow.demand
-        needed = {
-            arc: rate * route[arc] * held[arc] / capacities[arc] for arc in route if held[arc] and capacities[arc]
+    checker = _EquilibriumChecker(allocation, hops, budget_rule, tolerance)
+    faults = list(checker.link_faults())
+    for path, owner in enumerate(routing.owners.tolist()):
+        if fault := checker.path_fault(path, budgets[path]):
+            faults.append(f"flow {problem.flows[owner].name}: {fault}")
+    return faults
+
+
+class _EquilibriumChecker:
+    """The paper's Definitions 1 and 2, in plain Python."""
+
+    def __init__(self, allocation: Allocation, hops: Hops, budget_rule: str, tolerance: float) -> None:
+        problem = allocation.problem
+        routing = allocation.routing
+        self._network = problem.network
+        self._budget_rule = budget_rule
+        self._tolerance = tolerance + _ROUNDING
+        self._capacities: list[float] = problem.network.capacities.tolist()
+        self._flows = [problem.flows[owner] for owner in routing.owners.tolist()]
+        self._rates = allocation.path_rates.tolist()
+        self._minimums = problem.minimums[routing.owners].tolist()
+        self._has_minimums = any(self._minimums)
+        self._routes = [routing.parts_of(path) for path in range(len(routing))]
+
+        self._path_tokens: list[defaultdict[int, float]] = [defaultdict(float) for _ in self._routes]
+        self._arc_tokens: defaultdict[int, float] = defaultdict(float)
+        for path, arc, tokens in hops:
+            self._path_tokens[path][arc] += tokens
+            self._arc_tokens[arc] += tokens
+        reserved = self._loads(self._minimums)
+        self._filled_by_minimums = {
+            arc for arc, load in reserved.items() if load >= self._capacities[arc] * (1 - _FULL_TOLERANCE)
         }
-        spent, used = math.fsum(own.values()), math.fsum(needed.values())
-        # Beside minimums a link is not divided by its tokens alone, so a flow's share fits them only as a whole.
-        if any_floor:
-            unearned = used - spent > slack * max(budget, used)
+
+    def link_faults(self) -> Iterator[str]:
+        """Yield the links that are overloaded."""
+        for arc, load in self._loads(self._rates).items():
+            margin = _FULL_TOLERANCE if arc in self._filled_by_minimums else _ROUNDING
+            if load > self._capacities[arc] * (1 + margin):
+                yield f"{self._network.arc_name(arc)} is overloaded"
+
+    def path_fault(self, path: int, budget: float) -> str | None:
+        """Return the first condition that a flow's path fails, if any."""
+        tolerance = self._tolerance
+        route = self._routes[path]
+        rate = self._rates[path]
+        minimum = self._minimums[path]
+        placed = self._path_tokens[path]
+        demand = self._flows[path].demand
+        if demand is None:
+            demand = math.inf
+
+        if not math.isclose(budget, self._expected_budget(path), rel_tol=_ROUNDING):
+            return f"its budget of {budget:g} is not the one that `budgets: {self._budget_rule}` gives it"
+        if not 0 <= rate <= demand:
+            return "its rate is not between zero and its demand"
+        if rate < minimum * (1 - _ROUNDING):
+            return "it has less than its minimum"
+        if not route.keys() >= placed.keys():
+            return "it has tokens on a link that is not on its path"
+
+        needed = {
+            arc: rate * fraction * self._arc_tokens[arc] / self._capacities[arc]
+            for arc, fraction in route.items()
+            if self._arc_tokens[arc] and self._capacities[arc]
+        }
+        spent = math.fsum(placed.values())
+        used = math.fsum(needed.values())
+        if self._has_minimums:  # a link is then not divided by tokens alone, so a rate fits them only as a whole
+            is_overspent = used > budget * (1 + tolerance)
+            is_unearned = used - spent > tolerance * max(budget, used)
         else:
-            unearned = any(tokens > own[arc] * (1 + _ROUNDING) for arc, tokens in needed.items())
-        overspent = used > budget * (1 + slack) if any_floor else spent > budget * (1 + _ROUNDING)
-        if not math.isclose(budget, _budget(flow, rule, route, capacities), rel_tol=_ROUNDING):
-            fault = f"its budget of {budget:g} is not the one that `budgets: {rule}` gives it"
-        elif not 0 <= rate <= demand:
-            fault = "its rate is not between zero and its demand"
-        elif rate < floor * (1 - _ROUNDING):
-            fault = "it has less than its minimum"
-        elif not route.keys() >= own.keys():
-            fault = "it has tokens on a link that is not on its path"
-        elif overspent and rate > floor * (1 + slack):
-            fault = "it has placed more tokens than it has"
-        elif unearned:
-            fault = "it gets more of a link than its tokens win"
-        elif spent - used > max(budget, used) * slack:
-            fault = f"it wastes {(spent - used) / budget:.3g} of its budget, so the allocation is not tight"
-        elif used < budget * (1 - slack) and rate < demand * (1 - slack) and filled.isdisjoint(route):
-            fault = "it has tokens left and less than its demand, so this is no equilibrium"
-        else:
-            continue
-        found.append(f"flow {flow.name}: {fault}")
-    return found
+            is_overspent = spent > budget * (1 + _ROUNDING)
+            is_unearned = any(tokens > placed[arc] * (1 + _ROUNDING) for arc, tokens in needed.items())
 
+        if is_overspent and rate > minimum * (1 + tolerance):
+            return "it has placed more tokens than it has"
+        if is_unearned:
+            return "it gets more of a link than its tokens win"
+        if spent - used > max(budget, used) * tolerance:
+            return f"it wastes {(spent - used) / budget:.3g} of its budget, so the allocation is not tight"
+        can_rise = rate < demand * (1 - tolerance) and self._filled_by_minimums.isdisjoint(route)
+        if can_rise and used < budget * (1 - tolerance):
+            return "it has tokens left and less than its demand, so this is no equilibrium"
+        return None
 
-def _sums(routes: Sequence[Mapping[int, float]], per_path: Sequence[float]) -> Mapping[int, float]:
-    sums: defaultdict[int, float] = defaultdict(float)
-    for route, value in zip(routes, per_path, strict=True):
-        for arc, part in route.items():
-            sums[arc] += value * part
-    return sums
+    def _loads(self, path_rates: Sequence[float]) -> dict[int, float]:
+        loads: defaultdict[int, float] = defaultdict(float)
+        for route, rate in zip(self._routes, path_rates, strict=True):
+            for arc, fraction in route.items():
+                loads[arc] += rate * fraction
+        return loads
 
-
-def _budget(flow: Flow, rule: str, route: Mapping[int, float], capacities: Sequence[float]) -> float:
-    if rule == "path-length":
-        return flow.weight * max(1, sum(part for arc, part in route.items() if capacities[arc] < math.inf))
-    return flow.weight if rule == "weight" else 1.0
+    def _expected_budget(self, path: int) -> float:
+        if self._budget_rule == "equal":
+            return 1.0
+        weight = self._flows[path].weight
+        if self._budget_rule == "weight":
+            return weight
+        length = sum(fraction for arc, fraction in self._routes[path].items() if self._capacities[arc] < math.inf)
+        return weight * max(1, length)
