@@ -11,7 +11,7 @@ import click
 import numpy as np
 
 from fairmeter._errors import InputError
-from fairmeter._model import Network, parse_rate
+from fairmeter._model import Floats, Network, parse_rate
 from fairmeter._policies import make_allocator
 from fairmeter.cli._common import custom_option
 from fairmeter.plugins.gma import AllocationGraph, Gma, covers
@@ -20,9 +20,9 @@ from fairmeter.report._terminal import stdout, warn
 from fairmeter.topos._generators import degree_gravity
 from fairmeter.topos._scenarios import load_network
 
-_PAPER = 1e-4 / 400  # its α over its widest link
+_DEFAULT_ALPHA = 1e-4 / 400  # of the widest link, as in the paper
 _GRAVITY_STEP = 40_000.0  # Mbit/s
-_FIGURES = {"least": 0, "lower quartile": 0.25, "median": 0.5, "upper quartile": 0.75, "most": 1}
+_QUANTILES = {"least": 0, "lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75, "most": 1}
 
 
 @click.command()
@@ -38,7 +38,7 @@ _FIGURES = {"least": 0, "lower quartile": 0.25, "median": 0.5, "upper quartile":
 @click.option(
     "--capacity", metavar="RATE", help="For every link, or `gravity`: the paper's 40 to 400 Gbit/s by degree."
 )
-@click.option("--sources", type=click.IntRange(min=1), help="Take so many switches at random, in place of all.")
+@click.option("--sources", type=click.IntRange(min=1), help="Take this many switches at random, in place of all.")
 @click.option("--seed", type=int, default=0, show_default=True, help="Draws the sources.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with each source's cover, and nothing else.")
 @custom_option
@@ -55,68 +55,79 @@ def cover(
 
     TOPOLOGY is a topology file, such as CAIDA's AS relationships, a name, or a scenario, whose flows play no part.
     """
-    wanted = [_rate("--alpha", each) for each in alphas]
+    thresholds = [_parse_rate_option("--alpha", text) for text in alphas]
     scenario = load_network(topology, keep_capacities=capacity is None)
     for text in scenario.warnings:
         warn(text)
-    network, policy = _with_capacity(scenario.network, capacity), make_allocator("gma", scenario.options.get("gma"))
+    network = scenario.network if capacity is None else _with_capacity(scenario.network, capacity)
+    policy = make_allocator("gma", scenario.options.get("gma"))
     assert isinstance(policy, Gma)
     if policy.threshold:
         warn("options.gma.threshold plays no part in a cover")
-    wanted = wanted or [_PAPER * max((link.capacity for link in network.links), default=0.0)]
-    chosen, paths = list(network.switches), paths or policy.paths
-    if sources is not None and sources < len(chosen):
-        chosen = random.Random(seed).sample(sorted(chosen), sources)
-    found = covers(AllocationGraph(network, policy.matrices), chosen, wanted, paths)
+
+    if not thresholds:
+        thresholds = [_DEFAULT_ALPHA * max((link.capacity for link in network.links), default=0.0)]
+    if paths is None:
+        paths = policy.paths
+    sample = list(network.switches)
+    if sources is not None and sources < len(sample):
+        sample = random.Random(seed).sample(sorted(sample), sources)
+    table = covers(AllocationGraph(network, policy.matrices), sample, thresholds, paths)
+
     document = {
         "switches": len(network.switches),
         "links": len(network.links),
-        "sources": len(chosen),
+        "sources": len(sample),
         "paths": paths,
         "warnings": list(scenario.warnings),
-        "covers": [
-            {
-                "alpha_mbps": alpha,
-                **{name.replace(" ", "_"): float(np.quantile(own, part)) for name, part in _FIGURES.items()},
-                "by_source": dict(zip(chosen, own.tolist(), strict=True)),
-            }
-            for alpha, own in zip(wanted, found, strict=True)
-        ],
+        "covers": [_summarise(alpha, sample, row) for alpha, row in zip(thresholds, table, strict=True)],
     }
     if as_json:
         click.echo(json.dumps(document, indent=2, allow_nan=False))
     else:
-        _print(document)
+        _print_table(document)
 
 
-def _rate(option: str, text: str) -> float:
+def _parse_rate_option(option: str, text: str) -> float:
     try:
         return parse_rate(text)
     except InputError as error:
         raise InputError(f"{option}: {error}") from None
 
 
-def _with_capacity(network: Network, capacity: str | None) -> Network:
-    if capacity is None:
-        return network
+def _with_capacity(network: Network, capacity: str) -> Network:
+    """Give the links the capacities that `--capacity` asks for."""
     if capacity == "gravity":
         rates = degree_gravity([(link.src, link.dst) for link in network.links], _GRAVITY_STEP)
-    elif not (rate := _rate("--capacity", capacity)):
-        raise InputError("--capacity: must be above zero")
     else:
+        rate = _parse_rate_option("--capacity", capacity)
+        if rate == 0:
+            raise InputError("--capacity: must be above zero")
         rates = [rate] * len(network.links)
-    links = tuple(replace(link, capacity=own) for link, own in zip(network.links, rates, strict=True))
+    links = tuple(replace(link, capacity=rate) for link, rate in zip(network.links, rates, strict=True))
     return replace(network, links=links)
 
 
-def _print(document: dict[str, Any]) -> None:
+def _summarise(alpha: float, sources: list[str], source_covers: Floats) -> dict[str, Any]:
+    """Build the JSON entry for one α, in Mbit/s."""
+    return {
+        "alpha_mbps": alpha,
+        **{name: float(np.quantile(source_covers, quantile)) for name, quantile in _QUANTILES.items()},
+        "by_source": dict(zip(sources, source_covers.tolist(), strict=True)),
+    }
+
+
+def _print_table(document: dict[str, Any]) -> None:
     rows = document["covers"]
     columns = {"more than, Mbit/s": [f"{row['alpha_mbps']:g}" for row in rows]}
-    columns |= {name: [f"{row[name.replace(' ', '_')]:.1%}" for row in rows] for name in _FIGURES}
-    switches, sources, paths = document["switches"], document["sources"], document["paths"]
+    for name in _QUANTILES:
+        columns[name.replace("_", " ")] = [f"{row[name]:.1%}" for row in rows]
     stdout().print(aligned(columns, right=columns), soft_wrap=True)
+
+    noun = "path" if document["paths"] == 1 else "paths"
+    scope = "all" if document["sources"] == document["switches"] else f"a sample of {document['sources']:,} of the"
     stdout().print(
-        f"\nThe share of the other switches that a switch reaches, over {paths} shortest path{'s' * (paths > 1)}; "
-        f"for {'all' if sources == switches else f'a sample of {sources:,} of the'} {switches:,} switches.",
+        f"\nThe share of the other switches that a switch reaches, over {document['paths']} shortest {noun}; "
+        f"for {scope} {document['switches']:,} switches.",
         soft_wrap=True,
     )

@@ -12,8 +12,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
 from fairmeter import Floats, Ints, Network
-from fairmeter.plugins.gma import AllocationGraph, all_pairs, cover
-from fairmeter.plugins.gma._cover import path_allocations
+from fairmeter.plugins.gma import AllocationGraph
+from fairmeter.plugins.gma import covers as gma_covers
+from fairmeter.plugins.gma._cover import FactoredGraph
 from fairmeter.reproduce._study import Study
 from fairmeter.reproduce._verdicts import above, at_most, over_seeds, quantiles, spread
 from fairmeter.topos import barabasi_albert
@@ -55,7 +56,10 @@ def measure(size: int, attachment: int, seed: int, sample: int) -> Graph:
     """A random graph, with more paths than one for a `sample` of its sources."""
     network = barabasi_albert(size, attachment, seed)
     graph = AllocationGraph(network)
-    covers, sources = cover(all_pairs(graph), ALPHA), np.random.default_rng(seed).permutation(size)[:sample]
+    covers, sources = (
+        gma_covers(graph, network.switches, [ALPHA])[0],
+        np.random.default_rng(seed).permutation(size)[:sample],
+    )
     sampled = np.tile(covers[sources], (3, 1))
     if attachment > 1:  # a tree has no second path, and a source that covers everything needs none
         short = covers[sources] < 1
@@ -79,7 +83,8 @@ def gain(sampled: Floats, paths: int) -> float:
 def _covers_by_paths(network: Network, graph: AllocationGraph, sources: Ints) -> Floats:
     covers = np.zeros((3, len(sources)))
     if len(sources):
-        for place, each in enumerate(path_allocations(graph, [network.switches[source] for source in sources], 3)):
+        factored = FactoredGraph(graph)
+        for place, each in enumerate(factored.allocations_from(network.switches[source], 3) for source in sources):
             covers[:, place] = (each.cumsum(axis=0) > ALPHA).sum(axis=1) / (len(network.switches) - 1)
     return covers
 

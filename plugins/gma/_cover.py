@@ -1,8 +1,18 @@
-"""The α-cover of chosen sources, in a network of any size."""
+"""The allocations from one switch to all others, and the α-cover (section 5.2).
+
+An AS graph has switches with thousands of neighbours, whose matrices would not fit in memory. But an entry of a
+proportional matrix is a factor of its row times a factor of its column, so two numbers for each interface stand for it.
+
+Equation 10 is evaluated hop by hop. A path that has reached a switch carries two numbers: `merged`, the product of its
+M / CON so far, and `share`, the fraction of the next pair allocation that it will get.
+
+Cost: memory is linear in the links. With one path a pair, a source takes one breadth-first search. More paths take a
+search in Python, which is far slower.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,244 +20,189 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from fairmeter import Floats, InputError, Ints, offsets_of
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.gma._graph import AllocationGraph, Interfaces, Matrix, from_source
+from fairmeter.plugins.gma._graph import (
+    AllocationGraph,
+    AllocationMatrix,
+    Interfaces,
+    as_divisors,
+    k_shortest_paths_from,
+)
+
+
+def all_pairs(graph: AllocationGraph, paths: int = 1) -> Floats:
+    """Return what each switch (row) is allocated towards each other (column), in the order of `network.switches`.
+
+    An entry is the sum over the pair's `paths` shortest paths, in Mbit/s. The diagonal is zero.
+    """
+    if paths < 1:
+        raise InputError(f"all_pairs: paths must be at least 1, not {paths}")
+    switches = graph.network.switches
+    table = np.zeros((len(switches), len(switches)))
+    if switches:
+        factored = FactoredGraph(graph)
+        for row, source in enumerate(switches):
+            table[row] = factored.allocations_from(source, paths).sum(axis=0)
+    return table
+
+
+def covers(graph: AllocationGraph, sources: Sequence[str], alphas: Sequence[float], paths: int = 1) -> Floats:
+    """Return, for each α (row) and source (column), the share of the other switches to which it has over α Mbit/s.
+
+    A pair's allocation is the sum over its `paths` shortest paths.
+    """
+    others = len(graph.network.switches) - 1
+    graph._require_switches(sources, "covers")
+    if others < 1:
+        raise InputError("a cover needs at least two switches")
+    if paths < 1 or not all(alpha >= 0 for alpha in alphas):
+        raise InputError(f"covers: paths must be at least 1, and no alpha negative; not {paths} and {list(alphas)}")
+    factored = FactoredGraph(graph)
+    table = np.zeros((len(alphas), len(sources)))
+    progress = Pulse("gma")
+    for column, source in enumerate(sources):
+        allocations = factored.allocations_from(source, paths).sum(axis=0)
+        table[:, column] = [np.count_nonzero(allocations > alpha) / others for alpha in alphas]
+        progress.beat(f"{column + 1:,} of {len(sources):,} sources")
+    return table
 
 
 class _Factors(NamedTuple):
-    """For each interface of a switch, the local one last: its row's and its column's factor, its entry towards the
-    local interface, and its row's and its column's sum."""
+    """A matrix as five numbers for each interface, the local one last."""
 
     rows: Floats
     columns: Floats
-    exits: Floats
+    to_local: Floats  # the entry from the interface to the local one, which is no such product
     divergents: Floats
     convergents: Floats
 
 
-def _proportional(own: Interfaces) -> _Factors:
-    """The same matrix as `proportional` gives."""
-    inward = np.append(own.inward, own.local)
-    others, sends = _others(inward), np.append(own.inward > 0, False)
-    columns = np.divide(np.append(own.outward, 0.0), others, out=np.zeros(len(inward)), where=others > 0)
-    exits = sends * own.local / max(1, sends.sum())
-    sums = inward * _others(columns) + exits
-    scale = np.divide(inward, sums, out=np.ones(len(inward)), where=sums > inward)
-    rows = inward * scale
-    return _Factors(rows, columns * np.append(own.remaining, 1.0), exits * scale, sums * scale, columns * _others(rows))
+def _proportional_factors(interfaces: Interfaces) -> _Factors:
+    """Factor the matrix of section 5.1 without building it."""
+    inward = np.append(interfaces.inward, interfaces.local_capacity)
+    size = len(inward)
+    rivals = _sums_of_others(inward)
+    columns = np.divide(np.append(interfaces.outward, 0.0), rivals, out=np.zeros(size), where=rivals > 0)
+    can_send = np.append(interfaces.inward > 0, False)
+    to_local = np.where(can_send, interfaces.local_capacity / max(1, can_send.sum()), 0.0)
+    row_sums = inward * _sums_of_others(columns) + to_local
+    row_scales = np.divide(inward, row_sums, out=np.ones(size), where=row_sums > inward)
+    rows = inward * row_scales
+    return _Factors(
+        rows=rows,
+        columns=columns * np.append(interfaces.working_fractions, 1.0),
+        to_local=to_local * row_scales,
+        divergents=row_sums * row_scales,
+        convergents=columns * _sums_of_others(rows),
+    )
 
 
-def _given(matrix: Matrix) -> _Factors:
-    """Its entries have no factors, and are looked up."""
-    none = np.zeros(len(matrix.pairs))
-    return _Factors(none, none, matrix.usable[:, -1], matrix.divergents, matrix.convergents)
+def _configured_factors(matrix: AllocationMatrix) -> _Factors:
+    """Take the sums of a user's matrix. Its entries have no factors, and are looked up."""
+    unused = np.zeros(len(matrix.pairs))
+    return _Factors(unused, unused, matrix.usable[:, -1], matrix.divergents, matrix.convergents)
 
 
-def _others(values: Floats) -> Floats:
-    """For each value, the sum of the others. Subtracting it from the total would lose small ones beside a large."""
+def _sums_of_others(values: Floats) -> Floats:
+    """Return, for each value, the sum of the others. Subtracting it from the total would lose small values."""
     sums = np.zeros(len(values))
     sums[1:] += np.cumsum(values[:-1])
     sums[:-1] += np.cumsum(values[:0:-1])[::-1]
     return sums
 
 
-class Sources:
-    """Equation 10 along a source's breadth-first tree, level by level. Switches are numbered by name."""
+class FactoredGraph:
+    """An allocation graph with all its interfaces numbered: switch by switch, and within a switch by neighbour."""
 
     def __init__(self, graph: AllocationGraph) -> None:
-        self._graph, names, ranks = graph, graph._names, graph._ranks
-        own = [_given(graph._matrix(n)) if n in graph._given else _proportional(graph._interfaces(n)) for n in names]
-        self._factors = _Factors(*map(np.concatenate, zip(*own, strict=True)))
-        # An empty row or column only ever divides entries that are zero.
-        for sums in self._factors.divergents, self._factors.convergents:
-            sums[sums == 0] = 1
-        self._firsts = offsets_of(np.array([len(each.rows) for each in own]))
-        # Each interface's switch and neighbour as one number. They rise, since the local interface is last.
-        self._width = len(names) + 1
-        ways = ([*sorted(map(ranks.__getitem__, graph._wires[name])), len(names)] for name in names)
-        self._keys = np.array([switch * self._width + way for switch, own in enumerate(ways) for way in own])
-        switches, neighbours = np.divmod(self._keys, self._width)
-        self._opposite = np.searchsorted(self._keys, neighbours * self._width + switches)
-        self._given = np.array(sorted(ranks[name] for name in graph._given), dtype=np.intp)
-        self._numbers = np.array([graph.network.index[name] for name in names])
+        self._graph = graph
+        self._size = len(graph._names)
+        self._network_index = np.array([graph.network.index[name] for name in graph._names])  # by rank
+        self._is_configured = np.array([name in graph._configured for name in graph._names])
 
-    def allocations(self, source: str) -> Floats:
-        """A row of `all_pairs`."""
-        factors, root = self._factors, self._graph._ranks[source]
-        found, before = breadth_first_order(self._graph._working, root)
-        # By place in the search's order. The root's way in is its local interface.
-        order = found.astype(np.intp)
-        above = np.append(root, before[order[1:]])
-        places = np.zeros(len(before), dtype=np.intp)
-        places[order] = np.arange(len(order))
-        parents = places[above]
-        ways_out = np.searchsorted(self._keys, above * self._width + order)
-        ways_in = self._opposite[ways_out]
-        ways_in[0] = self._firsts[root + 1] - 1
+        by_switch = []
+        keys = []
+        for rank, name in enumerate(graph._names):
+            if name in graph._configured:
+                by_switch.append(_configured_factors(graph._matrix(name)))
+            else:
+                by_switch.append(_proportional_factors(graph._interfaces(name)))
+            neighbours = sorted(graph._ranks[neighbour] for neighbour in graph._links[name])
+            keys += [rank * (self._size + 1) + neighbour for neighbour in (*neighbours, self._size)]
+        self._factors = _Factors(*(np.concatenate(arrays) for arrays in zip(*by_switch, strict=True)))
+        self._divergents = as_divisors(self._factors.divergents)
+        self._convergents = as_divisors(self._factors.convergents)
+        self._first_interfaces = offsets_of(np.array([len(factors.rows) for factors in by_switch]))
 
-        pairs = factors.rows[ways_in[parents]] * factors.columns[ways_out]
-        for place in np.flatnonzero(np.isin(above[1:], self._given)) + 1:
-            matrix, first = self._graph._matrix(self._graph._names[above[place]]), self._firsts[above[place]]
-            pairs[place] = matrix.usable[ways_in[parents[place]] - first, ways_out[place] - first]
-        merging, splitting = pairs / factors.convergents[ways_out], pairs / factors.divergents[ways_in]
+        # An interface's key holds its switch and its neighbour. Keys rise, since the local interface has the last rank.
+        self._keys = np.array(keys)
+        self._switches, far_switches = np.divmod(self._keys, self._size + 1)
+        self._far_ends = self._interfaces_between(far_switches, self._switches)
 
-        share, merged = np.ones((2, len(order)))  # as for the trees of `all_pairs`
+    def allocations_from(self, source: str, paths: int) -> Floats:
+        """Return the Mbit/s of a source's first, second, … path (row) to each switch (column); zero if it has none."""
+        root = self._graph._ranks[source]
+        table = np.zeros((paths, self._size))
+        if paths == 1:
+            targets, allocations = self._along_tree(root)
+            table[0, self._network_index[targets]] = allocations
+            return table
+        counts = [0] * self._size
+        for level in k_shortest_paths_from(self._graph._successors, root, paths):
+            rows = []
+            for path in level:
+                rows.append(counts[path[-1]])
+                counts[path[-1]] += 1
+            nodes = np.array(level, dtype=np.intp).T
+            table[rows, self._network_index[nodes[-1]]] = self._along_paths(nodes)
+        return table
+
+    def _along_tree(self, root: int) -> tuple[Ints, Floats]:
+        """Return the switches that the root reaches, and its allocations to them along its breadth-first tree."""
+        reached, predecessors = breadth_first_order(self._graph._adjacency, root)
+        # The arrays below are in the order of the search, the root first.
+        nodes = reached.astype(np.intp)
+        tails = np.append(root, predecessors[nodes[1:]])
+        positions = np.zeros(self._size, dtype=np.intp)
+        positions[nodes] = np.arange(len(nodes))
+        parents = positions[tails]
+        egresses = self._interfaces_between(tails, nodes)
+        ingresses = self._far_ends[egresses]
+        ingresses[0] = self._first_interfaces[root + 1] - 1
+
+        pairs = np.append(0.0, self._pairs(ingresses[parents[1:]], egresses[1:]))
+        merging = pairs / self._convergents[egresses]
+        splitting = pairs / self._divergents[ingresses]
+        merged = np.ones(len(nodes))
+        share = np.ones(len(nodes))
         start = 1
-        while start < len(order):
-            level = slice(start, int(np.searchsorted(parents, start)))  # those whose parents are done
+        while start < len(nodes):
+            level = slice(start, int(np.searchsorted(parents, start)))  # the nodes whose parents are done
             merged[level] = merged[parents[level]] * merging[level]
             share[level] = np.minimum(share[parents[level]] * splitting[level], merged[level])
             start = level.stop
-        row = np.zeros(len(before))
-        row[self._numbers[order[1:]]] = (share * factors.exits[ways_in])[1:]
-        return row
+        return nodes[1:], (share * self._factors.to_local[ingresses])[1:]
 
+    def _along_paths(self, nodes: Ints) -> Floats:
+        """Return the allocations of paths of one length. `nodes` has a column of ranks for each."""
+        merged = np.ones(nodes.shape[1])
+        share = np.ones(nodes.shape[1])
+        ingresses = self._first_interfaces[nodes[0] + 1] - 1
+        for egresses in self._interfaces_between(nodes[:-1], nodes[1:]):
+            pairs = self._pairs(ingresses, egresses)
+            ingresses = self._far_ends[egresses]
+            merged = merged * pairs / self._convergents[egresses]
+            share = np.minimum(share * pairs / self._divergents[ingresses], merged)
+        return np.asarray(share * self._factors.to_local[ingresses], dtype=np.float64)
 
-_CELLS = 1 << 21  # bounds the memory of the search trees that are held at once
+    def _interfaces_between(self, switches: Ints, neighbours: Ints) -> Ints:
+        return np.searchsorted(self._keys, switches * (self._size + 1) + neighbours)
 
-
-def all_pairs(graph: AllocationGraph, paths: int = 1) -> Floats:
-    """What each switch (row) is allocated towards each other (column), in the order of `network.switches`.
-
-    It is the sum over the pair's `paths` shortest paths, and zero on the diagonal. One path is computed along
-    search trees, in constant time a pair. More take a search in Python for each source, which is far slower.
-    """
-    if paths < 1:
-        raise InputError(f"all_pairs: paths must be at least 1, not {paths}")
-    switches = graph.network.switches
-    size = len(switches)
-    table = np.zeros((size, size))
-    if size and paths > 1:
-        for row, each in zip(table, path_allocations(graph, switches, paths), strict=True):
-            row[:] = each.sum(axis=0)
-    elif size:
-        trees = _Trees(graph)
-        for roots in np.array_split(np.arange(size), min(size, -(-size * size // _CELLS))):
-            trees.fill(table, roots)
-    return table
-
-
-def path_allocations(graph: AllocationGraph, sources: Iterable[str], paths: int) -> Iterator[Floats]:
-    """For each source, the allocation of its first, second, … path (row) to each switch (column), or zero."""
-    trees, size = _Trees(graph), len(graph.network.switches)
-    for source in sources:
-        table, used = np.zeros((paths, size)), [0] * size
-        for level in from_source(graph._successors, graph._ranks[source], paths):
-            rows = []
-            for path in level:
-                rows.append(used[path[-1]])
-                used[path[-1]] += 1
-            nodes = np.array(level, dtype=np.intp).T
-            table[rows, trees.numbers[nodes[-1]]] = trees.along(nodes)
-        yield table
-
-
-def cover(allocations: Floats, alpha: float) -> Floats:
-    """For each row of `all_pairs`, the share of the other switches to which it has more than `alpha` Mbit/s."""
-    if allocations.ndim != 2 or not 2 <= allocations.shape[0] == allocations.shape[1]:
-        raise InputError(f"cover: needs a square table of at least two switches, not the shape {allocations.shape}")
-    if not alpha >= 0:
-        raise InputError(f"cover: alpha must not be negative, not {alpha}")
-    above = allocations > alpha
-    return np.asarray((above.sum(axis=1) - above.diagonal()) / (len(above) - 1), dtype=np.float64)
-
-
-class _Trees:
-    """Equation 10 along many breadth-first trees in step.
-
-    A path that has reached a switch carries two numbers: `merged`, the product of its M / CON so far, and `share`,
-    the part of the next pair allocation that it will get. A child's follow from its parent's.
-    """
-
-    def __init__(self, graph: AllocationGraph) -> None:
-        self.working = graph._working
-        names = graph._names
-        matrices = [graph._matrix(name) for name in names]
-        self.numbers = np.array([graph.network.index[name] for name in names])
-        self.pairs = np.concatenate([matrix.usable.ravel() for matrix in matrices])
-        widths = np.array([len(matrix.pairs) for matrix in matrices])
-        firsts, cells = offsets_of(widths), offsets_of(widths**2)
-        self.local_rows = cells[1:] - widths
-
-        tails, heads = self.working.nonzero()
-        ends = list(zip(tails.tolist(), heads.tolist(), strict=True))
-        self.arc_between = np.zeros((len(names), len(names)), dtype=np.int32)
-        self.arc_between[heads, tails] = np.arange(len(ends))
-        ways_in = np.array([matrices[head].places[names[tail]] for tail, head in ends], dtype=np.intp)
-        # For each arc: its column at its tail, and where its row at its head starts in `pairs`.
-        self.columns = np.array([matrices[tail].places[names[head]] for tail, head in ends], dtype=np.intp)
-        self.rows = cells[heads] + ways_in * widths[heads]
-        self.exits = self.pairs[self.rows + widths[heads] - 1]
-        self.targets = self.numbers[heads]
-        divergents = np.concatenate([matrix.divergents for matrix in matrices])[firsts[heads] + ways_in]
-        convergents = np.concatenate([matrix.convergents for matrix in matrices])[firsts[tails] + self.columns]
-        # An empty row or column only ever divides entries that are zero.
-        self.divergents, self.convergents = (np.where(sums > 0, sums, 1.0) for sums in (divergents, convergents))
-
-    def along(self, nodes: Ints) -> Floats:
-        """The allocations of paths of one length, a column of `nodes` each."""
-        share = merged = np.ones(nodes.shape[1])
-        rows, arcs = self.local_rows[nodes[0]], self.arc_between[nodes[1:], nodes[:-1]]
-        for arc in arcs:
-            pair = self.pairs[rows + self.columns[arc]]
-            merged = merged * pair / self.convergents[arc]
-            share = np.minimum(share * pair / self.divergents[arc], merged)
-            rows = self.rows[arc]
-        return np.asarray(share * self.exits[arcs[-1]], dtype=np.float64)
-
-    def fill(self, table: Floats, roots: Ints) -> None:
-        """Write the rows of `table` for some sources."""
-        size, count = len(table), len(roots)
-        # By tree and by place in its search order. Past a tree's end, these hold zeros whose results go unused.
-        arcs, parents = np.zeros((2, count, size), dtype=np.int32)
-        steps = np.arange(size)
-        starts, places, reached = steps * size, np.zeros(size, dtype=np.intp), []
-        for tree, root in enumerate(roots.tolist()):
-            found, before = breadth_first_order(self.working, root)
-            order = found[1:].astype(np.intp)
-            above = before.take(order).astype(np.intp)
-            places[root], places[order] = 0, steps[1 : len(found)]
-            arcs[tree, 1 : len(found)] = self.arc_between.take(starts.take(order) + above)
-            parents[tree, 1 : len(found)] = places.take(above)
-            reached.append(len(found))
-
-        share, merged = np.empty((2, size, count))
-        rows = np.empty((size, count), dtype=np.intp)
-        share[0], merged[0], rows[0] = 1.0, 1.0, self.local_rows[roots]
-        trees = np.arange(count)
-        for place in range(1, max(reached)):
-            arc, parent = arcs[:, place].astype(np.intp), parents[:, place] * np.intp(count) + trees
-            pair = self.pairs.take(rows.take(parent) + self.columns.take(arc), mode="clip")
-            np.multiply(merged.take(parent), pair / self.convergents.take(arc), out=merged[place])
-            np.minimum(share.take(parent) * pair / self.divergents.take(arc), merged[place], out=share[place])
-            rows[place] = self.rows.take(arc)
-
-        for tree, (source, end) in enumerate(zip(self.numbers[roots].tolist(), reached, strict=True)):
-            arc = arcs[tree, 1:end].astype(np.intp)
-            table[source][self.targets.take(arc)] = share[1:end, tree] * self.exits.take(arc)
-
-
-_MOST_ENTRIES = 100_000_000  # of the whole matrices and the table of arcs that several paths need
-
-
-def covers(graph: AllocationGraph, sources: Sequence[str], alphas: Sequence[float], paths: int = 1) -> Floats:
-    """For each α (row) and source (column), the share of the other switches to which it has more than α Mbit/s.
-
-    Unlike `cover`, it needs no table of all pairs.
-    """
-    size = len(graph.network.switches)
-    graph._require(sources, "covers")
-    if size < 2:
-        raise InputError("a cover needs at least two switches")
-    if paths < 1 or not all(alpha >= 0 for alpha in alphas):
-        raise InputError(f"covers: paths must be at least 1, and no alpha negative; not {paths} and {list(alphas)}")
-    if paths == 1:
-        rows = map(Sources(graph).allocations, sources)
-    elif size**2 + sum((len(own) + 1) ** 2 for own in graph._wires.values()) > _MOST_ENTRIES:
-        raise InputError(f"paths: this network of {size:,} switches is too large for more than one path")
-    else:
-        rows = map(np.add.reduce, path_allocations(graph, sources, paths))
-    found, pulse = np.zeros((len(alphas), len(sources))), Pulse("gma")
-    for number, row in enumerate(rows):
-        found[:, number] = [np.count_nonzero(row > alpha) / (size - 1) for alpha in alphas]
-        pulse.beat(f"{number + 1:,} of {len(sources):,} sources")
-    return found
+    def _pairs(self, ingresses: Ints, egresses: Ints) -> Floats:
+        """Return the usable entry for each ingress and egress of one switch. No egress may be local."""
+        pairs = self._factors.rows[ingresses] * self._factors.columns[egresses]
+        switches = self._switches[egresses]
+        for index in np.flatnonzero(self._is_configured[switches]):
+            matrix = self._graph._matrix(self._graph._names[switches[index]])
+            first = self._first_interfaces[switches[index]]
+            pairs[index] = matrix.usable[ingresses[index] - first, egresses[index] - first]
+        return pairs

@@ -1,18 +1,38 @@
-"""Why each path has its allocation."""
+"""GMA's evidence: the matrices, and what each path read from them."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from fairmeter import Allocation, Evidence
-from fairmeter.plugins.gma._check import Options, faults
-from fairmeter.plugins.gma._grant import Grant, Grants
-from fairmeter.plugins.gma._graph import Matrix
+from fairmeter import Allocation, Evidence, Routing
+from fairmeter.plugins.gma._check import GmaOptions, find_faults
+from fairmeter.plugins.gma._formulas import Grant, preliminary
+from fairmeter.plugins.gma._graph import AllocationGraph, AllocationMatrix
+
+
+class LazyGrants:
+    """The grant of each path of a routing. Each is computed when it is first read, since most never are."""
+
+    def __init__(self, routing: Routing, graph: AllocationGraph, threshold: float) -> None:
+        self._routing = routing
+        self._graph = graph
+        self._threshold = threshold
+        self._cache: dict[tuple[str, ...], Grant] = {}
+
+    def __getitem__(self, path: int) -> Grant:
+        nodes = self._routing.nodes_of(path)
+        if nodes not in self._cache:
+            hops = self._graph.hops(nodes)
+            self._cache[nodes] = Grant(nodes, tuple(hops), tuple(preliminary(hops, self._threshold)))
+        return self._cache[nodes]
+
+    def __iter__(self) -> Iterator[Grant]:
+        return (self[path] for path in range(len(self._routing)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,24 +40,24 @@ class Guarantees(Evidence):
     """A grant for each path of the routing, and the matrices of the switches on them.
 
     If the matrices fit the capacities and no path gets more than equation 10 gives it, then no link can be
-    over-allocated, whichever other paths come into use (section 4.1). The checker makes the matrices again, from the
-    problem and the `options`.
+    over-allocated, whichever other paths come into use (section 4.1). The checker builds the matrices again, from the
+    problem and the `options`. `threshold` is in Mbit/s, after scaling.
     """
 
-    grants: Grants
-    matrices: Mapping[str, Matrix]
+    grants: LazyGrants
+    matrices: Mapping[str, AllocationMatrix]
     threshold: float
-    options: Options
+    options: GmaOptions
 
     @cached_property
-    def _sharers(self) -> Counter[tuple[str, ...]]:
+    def _flows_per_route(self) -> Counter[tuple[str, ...]]:
         return Counter(grant.nodes for grant in self.grants)
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
         return {
             "threshold_mbps": self.threshold,
             "paths": {
-                flow.name: [self._describe(self.grants[path]) for path in allocation.routing.paths_of(number)]
+                flow.name: [self._grant_details(self.grants[path]) for path in allocation.routing.paths_of(number)]
                 for number, flow in enumerate(allocation.problem.flows)
             },
         }
@@ -45,41 +65,52 @@ class Guarantees(Evidence):
     def table_details(self, allocation: Allocation) -> Mapping[str, Any]:
         return {}  # the details describe every hop of every path, and the table shows none of that
 
-    def _describe(self, grant: Grant) -> dict[str, Any]:
-        limited = math.isfinite(grant.allocation)
+    def explain(self, allocation: Allocation, flow: int) -> str:
+        rate = allocation.rates[flow]
+        paths = allocation.routing.paths_of(flow)
+        amount = f"{rate:g} Mbit/s"
+        if math.isclose(rate, allocation.problem.demands[flow]):
+            amount = f"its whole demand, {amount}"
+        if len(paths) > 1:
+            amount += f" over {len(paths)} paths"
+        reasons = [self._explain_grant(self.grants[path]) for path in paths]
+        return " ".join([f"It gets {amount}.", *reasons])
+
+    def check(self, allocation: Allocation) -> list[str]:
+        return find_faults(allocation, list(self.grants), self.matrices, self.options)
+
+    def _grant_details(self, grant: Grant) -> dict[str, Any]:
+        is_limited = math.isfinite(grant.allocation)
         return {
             "nodes": list(grant.nodes),
-            "allocation_mbps": grant.allocation if limited else None,
-            "flows": self._sharers[grant.nodes],
-            "decided_at": grant.nodes[grant.deciding],
-            "preliminary_mbps": list(grant.preliminary) if limited else [],
-            "hops": [hop._asdict() for hop in grant.hops] if limited else [],
+            "allocation_mbps": grant.allocation if is_limited else None,
+            "flows": self._flows_per_route[grant.nodes],
+            "decided_at": grant.nodes[grant.deciding_hop],
+            "preliminary_mbps": list(grant.preliminary) if is_limited else [],
+            "hops": [hop._asdict() for hop in grant.hops] if is_limited else [],
         }
 
-    def explain(self, allocation: Allocation, flow: int) -> str:
-        rate, paths = allocation.rates[flow], allocation.routing.paths_of(flow)
-        satisfied = math.isclose(rate, allocation.problem.demands[flow])
-        opening = f"It gets {'its whole demand, ' * satisfied}{rate:g} Mbit/s"
-        opening += f" over {len(paths)} paths." if len(paths) > 1 else "."
-        return " ".join([opening, *(self._reason(self.grants[path]) for path in paths)])
-
-    def _reason(self, grant: Grant) -> str:
-        place = grant.deciding
-        switch, pair, (before, after) = grant.nodes[place], grant.hops[place].pair, grant.ways(place)
-        path, others = f"The path {' '.join(grant.nodes)}", self._sharers[grant.nodes] - 1
+    def _explain_grant(self, grant: Grant) -> str:
+        hop = grant.deciding_hop
+        switch = grant.nodes[hop]
+        pair = grant.hops[hop].pair
+        ingress, egress = grant.interfaces(hop)
+        path = f"The path {' '.join(grant.nodes)}"
         if math.isinf(pair):
             return f"It stays within {switch}, whose hosts have no limit."
         if not pair:
-            return f"{path} has nothing: {switch} allows nothing from {before} to {after}."
+            return f"{path} has nothing: {switch} allows nothing from {ingress} to {egress}."
         if not grant.allocation:
             return f"{path} is dropped at {switch}, where it falls below the threshold of {self.threshold:g} Mbit/s."
-        part = grant.allocation / pair
-        rest = "" if math.isclose(part, 1) else "; the rest is kept for other paths, used or not"
-        shared = f" It shares that path, by weight, with {others} other flow{'s' * (others > 1)}." if others else ""
-        return (
-            f"{path} is guaranteed {grant.allocation:g} Mbit/s, {100 * part:.3g}% of the {pair:g} Mbit/s "
-            f"that {switch} allows from {before} to {after}{rest}.{shared}"
-        )
 
-    def check(self, allocation: Allocation) -> list[str]:
-        return faults(allocation, list(self.grants), self.matrices, self.options)
+        fraction = grant.allocation / pair
+        text = (
+            f"{path} is guaranteed {grant.allocation:g} Mbit/s, {100 * fraction:.3g}% of the {pair:g} Mbit/s "
+            f"that {switch} allows from {ingress} to {egress}"
+        )
+        text += "." if math.isclose(fraction, 1) else "; the rest is kept for other paths, used or not."
+        others = self._flows_per_route[grant.nodes] - 1
+        if others:
+            noun = "flow" if others == 1 else "flows"
+            text += f" It shares that path, by weight, with {others} other {noun}."
+        return text

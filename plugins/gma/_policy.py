@@ -1,4 +1,7 @@
-"""The `gma` policy."""
+"""The `gma` policy: it computes every path's allocation, and divides each among the flows on that path.
+
+Cost: linear in the total length of the paths, once the matrices of the switches on them are built.
+"""
 
 from __future__ import annotations
 
@@ -8,175 +11,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import accumulate
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from fairmeter import Allocation, Allocator, Floats, Problem, Routing, offsets_of, parse_rate
-from fairmeter.plugins.gma._check import Options
-from fairmeter.plugins.gma._evidence import Guarantees
-from fairmeter.plugins.gma._grant import Grants
-from fairmeter.plugins.gma._graph import AllocationGraph, Matrix
+from fairmeter import Allocation, Allocator, Floats, Ints, Network, Problem, Routing, offsets_of, parse_rate
+from fairmeter.plugins.gma._check import GmaOptions
+from fairmeter.plugins.gma._evidence import Guarantees, LazyGrants
+from fairmeter.plugins.gma._graph import AllocationGraph, AllocationMatrix, as_divisors
 
-
-def allocations_along(routing: Routing, matrices: Mapping[str, Matrix], threshold: float) -> Floats:
-    """What `preliminary` ends with, for each path. All paths take their first hop together, then their second."""
-    network, lengths = routing.problem.network, np.diff(routing.offsets)
-    if not len(routing):
-        return np.zeros(0)
-    # Every interface of every matrix gets a number: `ways_out` and `ways_in` for an arc's two, `local` for a switch's.
-    widths = np.array([len(matrix.pairs) for matrix in matrices.values()])
-    firsts = dict(zip(matrices, offsets_of(widths).tolist(), strict=False))
-    ways_out, ways_in = np.zeros((2, network.switch_arcs), dtype=np.intp)
-    for arc in range(network.switch_arcs):
-        tail, head = network.ends(arc)
-        if tail in matrices and head in matrices:
-            ways_out[arc] = firsts[tail] + matrices[tail].places[head]
-            ways_in[arc] = firsts[head] + matrices[head].places[tail]
-    local, inside = np.zeros(len(network.switches), dtype=np.intp), np.zeros(len(network.switches))
-    for switch, matrix in matrices.items():
-        local[network.index[switch]] = firsts[switch] + matrix.places[None]
-        inside[network.index[switch]] = matrix.inside
-    pairs = np.concatenate([matrix.usable.ravel() for matrix in matrices.values()])
-    rows = offsets_of(widths.repeat(widths))[:-1] - offsets_of(widths)[:-1].repeat(widths)  # plus a way out: the entry
-    # An empty row or column only ever divides entries that are zero.
-    divergents = _nonzero(np.concatenate([matrix.divergents for matrix in matrices.values()]))
-    convergents = _nonzero(np.concatenate([matrix.convergents for matrix in matrices.values()]))
-
-    sources, targets = routing.problem.terminals[:, routing.owners]
-    order = np.argsort(-lengths, kind="stable")
-    longer = len(routing) - np.cumsum(np.bincount(lengths))  # than each length; they come first in `order`
-    starts, exits = routing.offsets[order[: longer[0]]], local[targets[order]]
-    found, arcs = inside[sources[order]], routing.arcs[starts]
-    found[: len(arcs)] = pairs[rows[local[sources[order[: len(arcs)]]]] + ways_out[arcs]]
-    arriving = convergents[ways_out[arcs]]
-    for step, going_on in enumerate(longer[1:].tolist(), 1):
-        way_in, arcs = ways_in[arcs], routing.arcs[starts[:going_on] + step]
-        way_out = np.concatenate([ways_out[arcs], exits[going_on : len(way_in)]])
-        divergent = divergents[way_in]
-        found[: len(way_in)] *= pairs[rows[way_in] + way_out] / np.maximum(arriving, divergent)
-        arriving = (convergents[way_out] * np.minimum(1.0, arriving / divergent))[:going_on]
-    allocations = np.empty(len(routing))
-    allocations[order] = np.where(found < threshold, 0.0, found)
-    return allocations
-
-
-def _nonzero(sums: Floats) -> Floats:
-    return np.where(sums > 0, sums, 1.0)
-
-
-def yielding(routing: Routing, allocations: Floats, graph: AllocationGraph) -> Iterator[tuple[str, Matrix]]:
-    """The switches whose paths must yield, each with its new matrix, given what each path would have otherwise."""
-    sources, targets = routing.problem.terminals[:, routing.owners]
-
-    def promised(paths: list[int]) -> float:
-        return sum({routing.arcs_of(path): allocations.item(path) for path in paths}.values())
-
-    for number in np.unique(sources[sources == targets]).tolist():
-        switch = routing.problem.network.switches[number]
-        own, matrix = graph._interfaces(switch), graph._matrix(switch)
-        if switch not in graph._given and own.local == own.access:
-            ways = (np.flatnonzero((end == number) & (sources != targets)).tolist() for end in (sources, targets))
-            most, room = max(map(promised, ways)), own.access - matrix.inside
-            if most > room:
-                yield switch, replace(matrix, local_part=room / most)
-
-
-def share(routing: Routing, allocations: Floats) -> Floats:
-    """Each path's rate. The flows on a path share its allocation max-min fairly, by weight and up to their demands.
-
-    A demand is spread over its flow's paths in proportion to their allocations, and what a full path cannot
-    take goes to the others.
-    """
-    problem, owners = routing.problem, routing.owners
-    limited = np.isfinite(allocations) & (allocations > 0)
-    parts = np.divide(allocations, np.bincount(owners, allocations)[owners], out=np.ones(len(owners)), where=limited)
-    claims = problem.demands[owners] * parts
-    rates = np.minimum(claims, allocations)
-
-    # Only flows between the same two switches can meet on a path.
-    pairs = problem.terminals[0] * len(problem.network.switches) + problem.terminals[1]
-    _, pair_of, sizes = np.unique(pairs, return_inverse=True, return_counts=True)
-    crowds: defaultdict[int, defaultdict[tuple[int, ...], list[int]]] = defaultdict(lambda: defaultdict(list))
-    for path in np.flatnonzero(limited & (sizes[pair_of[owners]] > 1)).tolist():
-        crowds[pair_of.item(owners[path])][routing.arcs_of(path)].append(path)
-    for crowd in crowds.values():
-        _settle(routing, allocations, list(crowd.values()), claims, rates)
-    return rates
-
-
-def _settle(routing: Routing, allocations: Floats, crowds: list[list[int]], claims: Floats, rates: Floats) -> None:
-    """Fill in `rates` for the paths of one pair of switches. A crowd is the paths that take the same way.
-
-    The way that has least to give for a weight goes first, since no claim on it can rise any more.
-    """
-    weights = {path: routing.problem.weights.item(routing.owners[path]) for crowd in crowds for path in crowd}
-    while crowds:
-        offers = [_divide(allocations.item(crowd[0]), crowd, claims, weights) for crowd in crowds]
-        first = min(range(len(crowds)), key=lambda number: offers[number][0])
-        del crowds[first]
-        waiting = {path for crowd in crowds for path in crowd}
-        for path, rate in offers[first][1].items():
-            rates[path] = rate
-            if waiting and rate < claims[path]:
-                others = [other for other in routing.paths_of(routing.owners.item(path)) if other in waiting]
-                claims[others] += (claims[path] - rate) * (allocations[others] / allocations[others].sum())
-
-
-def _divide(
-    allocation: float, paths: Sequence[int], claims: Floats, weights: Mapping[int, float]
-) -> tuple[float, dict[int, float]]:
-    """The part of one allocation that a unit of weight gets, infinite if all claims are met, and the rates."""
-    paths = sorted(paths, key=lambda path: claims.item(path) / weights[path])
-    waiting = list(accumulate(weights[path] for path in reversed(paths)))
-    level, left, rates = math.inf, allocation, {}
-    for path in paths:
-        rates[path] = min(claims.item(path), left * (weights[path] / waiting.pop()))
-        left -= rates[path]
-        if rates[path] < claims[path]:
-            level = rates[path] / weights[path] / allocation
-    return level, rates
-
-
-_NAMED = 5
-
-
-def warnings(routing: Routing, allocations: Floats, graph: AllocationGraph) -> Iterator[str]:
-    """Flows that get nothing, and switches where something off a flow's path has lowered its guarantee."""
-    problem = routing.problem
-    totals = np.bincount(routing.owners, allocations, len(problem.flows))
-    if empty := [problem.flows[flow].name for flow in np.flatnonzero((routing.counts > 0) & (totals == 0))]:
-        yield f"gma allocates nothing to {_some(empty)}: a matrix entry is zero or the threshold is not met"
-    if not problem.network.hosts:
-        return
-    speeds = np.append(problem.network.capacities, math.inf)[problem.access_arcs[:, routing.owners]]
-    fastest = np.zeros(len(problem.network.switches))
-    np.maximum.at(fastest, problem.terminals[:, routing.owners].ravel(), speeds.ravel())
-    slow, split = [], []
-    for number in np.flatnonzero(fastest).tolist():
-        switch = problem.network.switches[number]
-        own = graph._interfaces(switch)
-        if graph._matrix(switch).local_part < 1:
-            split.append(switch)
-        elif switch not in graph._given and own.local < own.widest and own.access < fastest[number]:
-            host = next(host for host in own.hosts if host.capacity == own.access)
-            slow.append(f"{host.name} ({own.access:g} Mbit/s, on {switch})")
-    if slow:
-        yield (
-            "gma holds all that starts or ends at a switch to the access link of its slowest host, idle or not: "
-            f"{_some(slow)}; to spare the others, give such a host a switch of its own"
-        )
-    if split:
-        yield (
-            f"gma lowers the guarantees of the paths that start or end at {_some(split)}, "
-            "to make room for a flow between such a switch and its only host"
-        )
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
-
+_MAX_NAMES = 5  # in a warning
 
 _Rate = Annotated[float, BeforeValidator(parse_rate)]
 
@@ -193,30 +38,257 @@ class Gma(Allocator):
     threshold: _Rate = Field(0.0, description="a path whose allocation falls below this rate is dropped")
 
     def allocate(self, problem: Problem) -> Allocation:
-        network, sources = problem.network, problem.terminals[0]
-        graph = AllocationGraph(network, self.matrices)
-        threshold = self.threshold * network.scale
+        graph = AllocationGraph(problem.network, self.matrices)
+        threshold = self.threshold * problem.network.scale
         routing = self._route(problem, graph)
-        crossed = np.flatnonzero(np.bincount(routing.arcs))
-        switches = [network.switches[each] for each in np.union1d(sources[routing.owners], network.heads[crossed])]
-        matrices = {switch: graph._matrix(switch) for switch in switches}
-        allocations = allocations_along(routing, matrices, threshold)
-        if yielded := dict(yielding(routing, allocations, graph)):
-            graph._matrices |= yielded
-            matrices |= yielded
-            allocations = allocations_along(routing, matrices, threshold)
-        options = Options(self.paths, self.matrices, self.threshold)
-        evidence = Guarantees(Grants(routing, graph, threshold), matrices, threshold, options)
-        return Allocation(routing, share(routing, allocations), evidence, tuple(warnings(routing, allocations, graph)))
+        matrices = {switch: graph._matrix(switch) for switch in _switches_on(routing)}
+        allocations = _path_allocations(routing, matrices, threshold)
+        if reduced := _make_room_for_lone_hosts(routing, allocations, graph):
+            graph._matrices |= reduced
+            matrices |= reduced
+            allocations = _path_allocations(routing, matrices, threshold)
+
+        options = GmaOptions(self.paths, self.matrices, self.threshold)
+        evidence = Guarantees(LazyGrants(routing, graph, threshold), matrices, threshold, options)
+        warnings = (*_starvation_warnings(routing, allocations), *_host_warnings(routing, graph))
+        return Allocation(routing, _divide_among_flows(routing, allocations), evidence, warnings)
 
     def _route(self, problem: Problem, graph: AllocationGraph) -> Routing:
         default = problem.routing
         if self.paths == 1 or not len(default):
             return default
-        shortest = cache(graph.paths)
+        shortest_paths = cache(graph.paths)
         paths: list[list[list[int]]] = [[] for _ in problem.flows]
         for path, owner in enumerate(default.owners.tolist()):
             nodes = default.nodes_of(path)
-            own = [nodes] if problem.flows[owner].path else shortest(nodes[0], nodes[-1], self.paths)
-            paths[owner] = [arcs for arcs in problem.arcs_along(own) if arcs is not None]
+            routes = [nodes] if problem.flows[owner].path else shortest_paths(nodes[0], nodes[-1], self.paths)
+            paths[owner] = [arcs for arcs in problem.arcs_along(routes) if arcs is not None]
         return Routing.from_paths(problem, paths)
+
+
+def _switches_on(routing: Routing) -> list[str]:
+    network = routing.problem.network
+    sources = routing.problem.terminals[0, routing.owners]
+    arcs = np.flatnonzero(np.bincount(routing.arcs))
+    return [network.switches[switch] for switch in np.union1d(sources, network.heads[arcs])]
+
+
+class _StackedMatrices:
+    """Some switches' matrices in flat arrays. Their interfaces are numbered one switch after another."""
+
+    def __init__(self, network: Network, matrices: Mapping[str, AllocationMatrix]) -> None:
+        sizes = np.array([len(matrix.pairs) for matrix in matrices.values()])
+        first_interfaces = offsets_of(sizes)[:-1]
+        first = dict(zip(matrices, first_interfaces.tolist(), strict=True))
+
+        self.egresses = np.zeros(network.switch_arcs, dtype=np.intp)  # each arc's interface at its tail
+        self.ingresses = np.zeros(network.switch_arcs, dtype=np.intp)  # and at its head
+        for arc in range(network.switch_arcs):
+            tail, head = network.ends(arc)
+            if tail in matrices and head in matrices:
+                self.egresses[arc] = first[tail] + matrices[tail].index[head]
+                self.ingresses[arc] = first[head] + matrices[head].index[tail]
+
+        self.local = np.zeros(len(network.switches), dtype=np.intp)  # each switch's local interface
+        self.internal = np.zeros(len(network.switches))
+        for switch, matrix in matrices.items():
+            self.local[network.index[switch]] = first[switch] + matrix.index[None]
+            self.internal[network.index[switch]] = matrix.internal
+
+        self.divergents = as_divisors(np.concatenate([matrix.divergents for matrix in matrices.values()]))
+        self.convergents = as_divisors(np.concatenate([matrix.convergents for matrix in matrices.values()]))
+        self._entries: Floats = np.concatenate([matrix.usable.ravel() for matrix in matrices.values()])
+        row_starts = offsets_of(sizes.repeat(sizes))[:-1]
+        self._row_offsets = row_starts - first_interfaces.repeat(sizes)
+
+    def pairs(self, ingresses: Ints, egresses: Ints) -> Floats:
+        """Return the usable entry for each ingress and egress of one switch."""
+        return np.asarray(self._entries[self._row_offsets[ingresses] + egresses])
+
+
+def _path_allocations(routing: Routing, matrices: Mapping[str, AllocationMatrix], threshold: float) -> Floats:
+    """Compute what `preliminary` ends with, for all paths at once: they take their first hop, then their second."""
+    if not len(routing):
+        return np.zeros(0)
+    stacked = _StackedMatrices(routing.problem.network, matrices)
+    lengths = np.diff(routing.offsets)
+    # With the longest paths first, those that have more than n arcs are the first `longer_than[n]`.
+    order = np.argsort(-lengths, kind="stable")
+    longer_than = (len(routing) - np.cumsum(np.bincount(lengths))).tolist()
+    sources, targets = routing.problem.terminals[:, routing.owners[order]]
+    starts = routing.offsets[order]
+
+    allocations = stacked.internal[sources]  # which stays for the paths within one switch
+    leaving = longer_than[0]
+    arcs = routing.arcs[starts[:leaving]]
+    allocations[:leaving] = stacked.pairs(stacked.local[sources[:leaving]], stacked.egresses[arcs])
+    scaled_convergents = stacked.convergents[stacked.egresses[arcs]]
+    for hop in range(1, len(longer_than)):
+        arriving = longer_than[hop - 1]
+        leaving = longer_than[hop]
+        ingresses = stacked.ingresses[arcs]
+        arcs = routing.arcs[starts[:leaving] + hop]
+        egresses = np.concatenate([stacked.egresses[arcs], stacked.local[targets[leaving:arriving]]])
+        divergents = stacked.divergents[ingresses]
+        allocations[:arriving] *= stacked.pairs(ingresses, egresses) / np.maximum(scaled_convergents, divergents)
+        scaling = np.minimum(1.0, scaled_convergents / divergents)
+        scaled_convergents = (stacked.convergents[egresses] * scaling)[:leaving]
+
+    by_path = np.empty(len(routing))
+    by_path[order] = np.where(allocations < threshold, 0.0, allocations)
+    return by_path
+
+
+def _make_room_for_lone_hosts(
+    routing: Routing, allocations: Floats, graph: AllocationGraph
+) -> dict[str, AllocationMatrix]:
+    """Return new matrices for the switches whose paths must give way to a flow between the switch and its only host.
+
+    Such a host's access link is promised whole to other paths. To reserve room on it always would lower the guarantees
+    of every such host, though few scenarios have these flows. So they use what the paths in use leave, and only if that
+    is less than their share are those paths scaled down.
+    """
+    sources, targets = routing.problem.terminals[:, routing.owners]
+    is_internal = sources == targets
+
+    def promised(ends: Ints, switch: int) -> float:
+        paths = np.flatnonzero((ends == switch) & ~is_internal).tolist()
+        by_route = {routing.arcs_of(path): allocations.item(path) for path in paths}
+        return sum(by_route.values())
+
+    reduced = {}
+    for switch in np.unique(sources[is_internal]).tolist():
+        name = routing.problem.network.switches[switch]
+        interfaces = graph._interfaces(name)
+        if name in graph._configured or interfaces.local_capacity != interfaces.access_capacity:
+            continue
+        matrix = graph._matrix(name)
+        load = max(promised(sources, switch), promised(targets, switch))
+        available = interfaces.access_capacity - matrix.internal
+        if load > available:
+            reduced[name] = replace(matrix, local_fraction=available / load)
+    return reduced
+
+
+def _divide_among_flows(routing: Routing, allocations: Floats) -> Floats:
+    """Return each subflow's rate. Those on one route share its allocation max-min fairly, by weight, up to demands.
+
+    A demand is spread over its flow's subflows in proportion to their allocations, and what a full route cannot take
+    goes to the others.
+    """
+    problem = routing.problem
+    owners = routing.owners
+    is_limited = np.isfinite(allocations) & (allocations > 0)
+    flow_totals = np.bincount(owners, allocations)[owners]
+    fractions = np.divide(allocations, flow_totals, out=np.ones(len(owners)), where=is_limited)
+    demands = problem.demands[owners] * fractions
+    rates = np.minimum(demands, allocations)
+
+    # Only flows between the same two switches can meet on a route.
+    sources, targets = problem.terminals
+    pair_keys = sources * len(problem.network.switches) + targets
+    _, pair_of_flow, flows_per_pair = np.unique(pair_keys, return_inverse=True, return_counts=True)
+    may_meet = is_limited & (flows_per_pair[pair_of_flow[owners]] > 1)
+    by_pair: defaultdict[int, defaultdict[tuple[int, ...], list[int]]] = defaultdict(lambda: defaultdict(list))
+    for subflow in np.flatnonzero(may_meet).tolist():
+        by_pair[pair_of_flow.item(owners[subflow])][routing.arcs_of(subflow)].append(subflow)
+    for by_route in by_pair.values():
+        for subflow, rate in _divide_pair(routing, allocations, list(by_route.values()), demands):
+            rates[subflow] = rate
+    return rates
+
+
+def _divide_pair(
+    routing: Routing, allocations: Floats, routes: list[list[int]], demands: Floats
+) -> Iterator[tuple[int, float]]:
+    """Yield the subflows of one pair of switches, with their rates. `routes` lists the subflows on each route.
+
+    The route with the lowest level is fixed first, since no demand on it can rise any more. What it leaves unmet is
+    added, in `demands`, to the same flows' other subflows.
+    """
+    weights = {subflow: routing.problem.weights.item(routing.owners[subflow]) for route in routes for subflow in route}
+    while routes:
+        fills = [_water_fill(allocations.item(route[0]), route, demands, weights) for route in routes]
+        levels = [fill.level for fill in fills]
+        lowest = levels.index(min(levels))
+        del routes[lowest]
+        pending = {subflow for route in routes for subflow in route}
+        for subflow, rate in fills[lowest].rates.items():
+            yield subflow, rate
+            if pending and rate < demands[subflow]:
+                unmet = demands[subflow] - rate
+                siblings = [other for other in routing.paths_of(routing.owners.item(subflow)) if other in pending]
+                demands[siblings] += unmet * (allocations[siblings] / allocations[siblings].sum())
+
+
+class _RouteFill(NamedTuple):
+    """The rates on one route, and the fraction of its allocation for a unit of weight: infinite if all are met."""
+
+    level: float
+    rates: dict[int, float]
+
+
+def _water_fill(
+    allocation: float, subflows: Sequence[int], demands: Floats, weights: Mapping[int, float]
+) -> _RouteFill:
+    """Divide one allocation max-min fairly among some subflows."""
+    subflows = sorted(subflows, key=lambda subflow: demands.item(subflow) / weights[subflow])
+    remaining_weights = list(accumulate(weights[subflow] for subflow in reversed(subflows)))
+    level = math.inf
+    remaining = allocation
+    rates = {}
+    for subflow in subflows:
+        fair_share = remaining * (weights[subflow] / remaining_weights.pop())
+        rates[subflow] = min(demands.item(subflow), fair_share)
+        remaining -= rates[subflow]
+        if rates[subflow] < demands[subflow]:
+            level = rates[subflow] / weights[subflow] / allocation
+    return _RouteFill(level, rates)
+
+
+def _starvation_warnings(routing: Routing, allocations: Floats) -> Iterator[str]:
+    """Warn of flows that have a path and get nothing."""
+    flows = routing.problem.flows
+    totals = np.bincount(routing.owners, allocations, len(flows))
+    starved = [flows[flow].name for flow in np.flatnonzero((routing.counts > 0) & (totals == 0))]
+    if starved:
+        yield f"gma allocates nothing to {_abridge(starved)}: a matrix entry is zero or the threshold is not met"
+
+
+def _host_warnings(routing: Routing, graph: AllocationGraph) -> Iterator[str]:
+    """Warn of switches where something off a flow's path has lowered its guarantee."""
+    problem = routing.problem
+    network = problem.network
+    if not network.hosts:
+        return
+    access_capacities = np.append(network.capacities, math.inf)[problem.access_arcs[:, routing.owners]]
+    fastest_in_use = np.zeros(len(network.switches))
+    np.maximum.at(fastest_in_use, problem.terminals[:, routing.owners].ravel(), access_capacities.ravel())
+
+    slow_hosts = []
+    reduced_switches = []
+    for switch in np.flatnonzero(fastest_in_use).tolist():
+        name = network.switches[switch]
+        interfaces = graph._interfaces(name)
+        is_access_limited = name not in graph._configured and interfaces.local_capacity < interfaces.max_capacity
+        if graph._matrix(name).local_fraction < 1:
+            reduced_switches.append(name)
+        elif is_access_limited and interfaces.access_capacity < fastest_in_use[switch]:
+            slow_hosts.append(f"{interfaces.slowest_host.name} ({interfaces.access_capacity:g} Mbit/s, on {name})")
+    if slow_hosts:
+        yield (
+            "gma holds all that starts or ends at a switch to the access link of its slowest host, idle or not: "
+            f"{_abridge(slow_hosts)}; to spare the others, give such a host a switch of its own"
+        )
+    if reduced_switches:
+        yield (
+            f"gma lowers the guarantees of the paths that start or end at {_abridge(reduced_switches)}, "
+            "to make room for a flow between such a switch and its only host"
+        )
+
+
+def _abridge(names: Sequence[str]) -> str:
+    text = ", ".join(names[:_MAX_NAMES])
+    if len(names) > _MAX_NAMES:
+        text += f" and {len(names) - _MAX_NAMES} more"
+    return text

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from support import EXAMPLES
 
 from fairmeter.cli import main
-from fairmeter.plugins.gma import AllocationGraph, all_pairs, cover
+from fairmeter.plugins.gma import AllocationGraph, all_pairs
 from fairmeter.topos import barabasi_albert
 
 
@@ -28,10 +28,11 @@ def test_an_as_graph_gets_the_papers_capacities_and_alpha(tmp_path, paths):
     assert "no capacity is given" not in done.stderr
     (found,) = json.loads(done.stdout)["covers"]
     network = barabasi_albert(150, 1)  # the same graph, in Gbit/s
-    due = dict(zip(network.switches, cover(all_pairs(AllocationGraph(network), paths), 1e-4), strict=True))
+    shares = (all_pairs(AllocationGraph(network), paths) > 1e-4).sum(axis=1) / 149
+    expected = dict(zip(network.switches, shares, strict=True))
     assert found["alpha_mbps"] == pytest.approx(0.1)
-    assert {f"s{name}": share for name, share in found["by_source"].items()} == due
-    assert found["least"] == min(due.values()) < found["median"]
+    assert {f"s{name}": share for name, share in found["by_source"].items()} == expected
+    assert found["least"] == min(expected.values()) < found["median"]
 
 
 def test_it_takes_a_graph_whose_pairs_are_too_many_for_a_scenario(tmp_path):

@@ -11,7 +11,7 @@ from spoiling import misplaced, spoiled, unnoticed
 from support import EXAMPLES
 
 from fairmeter import Flow, Host, InputError, Link, Network, allocate
-from fairmeter.plugins.gma import AllocationGraph, Hop, a1, a2, all_pairs, cover, direct, hop_by_hop, preliminary
+from fairmeter.plugins.gma import AllocationGraph, Hop, a1, a2, all_pairs, covers, direct, hop_by_hop, preliminary
 from fairmeter.topos import barabasi_albert, load_scenario
 
 EXPECTED = json.loads(Path(__file__).with_name("expected.json").read_text())
@@ -163,11 +163,13 @@ def test_the_checker_finds_wrong_rates_and_forged_evidence():
 
 def random_case(seed):
     """Hosts, pins, demands, and parallel links of which some are down."""
-    rng, network = random.Random(seed), barabasi_albert(5, 2, seed)
+    rng = random.Random(seed)
+    network = barabasi_albert(5, 2, seed)
     spares = [replace(link, capacity=rng.choice([10, 900]), up=rng.random() < 0.5) for link in network.links[:3]]
     hosts = [Host(f"h{n}", rng.choice(network.switches), rng.choice([20, 900])) for n in range(3)]
     network = replace(network, links=[*network.links, *spares], hosts=hosts)
-    graph, flows = AllocationGraph(network), []
+    graph = AllocationGraph(network)
+    flows = []
     for src, dst in 3 * rng.sample([(a, b) for a, b in permutations(network.nodes, 2) if a[0] == "h"], 3):
         pin = rng.choice([None, None, *graph.paths(network.switch_of(src), network.switch_of(dst), 2)])
         flows.append(Flow(f"f{len(flows)}", src, dst, rng.choice([None, 0.5, 2, 5]), rng.choice([1, 4]), pin))
@@ -238,8 +240,10 @@ def test_a_host_reaches_its_own_switch():
 
 
 def test_cover_counts_other_switches_strictly_above_alpha():
-    assert cover(np.array([[9, 1, 2], [2, 0, 2], [0, 1, 0]]), 1).tolist() == [0.5, 1, 0]
-    for call in (lambda: cover(np.zeros((2, 3)), 1), lambda: all_pairs(AllocationGraph(LINE), 0), lambda: direct([])):
+    graph = AllocationGraph(LINE)
+    assert all_pairs(graph).tolist() == [[0, 5, 5], [5, 0, 5], [5, 5, 0]]
+    assert covers(graph, ["a", "b"], [0, 4.9, 5]).tolist() == [[1, 1], [1, 1], [0, 0]]
+    for call in (lambda: covers(graph, ["a"], [-1]), lambda: all_pairs(graph, 0), lambda: direct([])):
         with pytest.raises(InputError):
             call()
 

@@ -12,16 +12,15 @@ from pytest import approx
 
 from fairmeter import Host, Link, Network, allocate
 from fairmeter.plugins.gma import AllocationGraph, a1, a2, all_pairs, direct, hop_by_hop, preliminary
-from fairmeter.plugins.gma._cover import Sources
-from fairmeter.plugins.gma._formulas import limits
+from fairmeter.plugins.gma._formulas import hop_limits
 from fairmeter.topos import barabasi_albert
 
 SEEDS = range(25)
 
 
-def random_matrix(rng, ways, zeros):
+def random_matrix(rng, interfaces, zeros):
     """U-turns are allowed, so that paths loop."""
-    return {i: {j: 0 if rng.random() < zeros else 10 ** rng.uniform(-1, 1) for j in ways} for i in ways}
+    return {i: {j: 0 if rng.random() < zeros else 10 ** rng.uniform(-1, 1) for j in interfaces} for i in interfaces}
 
 
 def random_case(rng, size=4, zeros=0.0):
@@ -53,17 +52,19 @@ def crossings(path):
     return zip(path, ("local", *path), (*path[1:], "local"), strict=False)
 
 
-def worst_use(graph, made, formula):
+def worst_use(graph, allocation_graph, formula):
     """With every walk in use, the highest load of a link or an interface pair, as a share of its limit."""
     pairs, links = Counter(), Counter()
     for walk in walks(graph, 6):
-        if rate := formula(made.hops(walk)):
+        if rate := formula(allocation_graph.hops(walk)):
             for crossing in crossings(walk):
                 pairs[crossing] += rate
             for ends in pairwise(walk):
                 links[ends] += rate
-    uses = [load / made.matrix(at)[i][j] for (at, i, j), load in pairs.items() if (i, j) != ("local", "local")]
-    return max(uses + [links[link.src, link.dst] / link.capacity for link in made.network.links])
+    uses = [
+        load / allocation_graph.matrix(at)[i][j] for (at, i, j), load in pairs.items() if (i, j) != ("local", "local")
+    ]
+    return max(uses + [links[link.src, link.dst] / link.capacity for link in allocation_graph.network.links])
 
 
 @pytest.mark.parametrize("formula", [direct, a2])
@@ -82,16 +83,16 @@ def test_proportional_matrices_over_allocate_nothing():
     for seed in range(8):
         rng = random.Random(seed)
         graph, _ = random_case(rng)
-        made = AllocationGraph(Network([Link(a, b, 10 ** rng.uniform(-2, 2)) for a, b in graph.edges]))
-        assert 0 < worst_use(graph, made, hop_by_hop) <= 1 + 1e-12
+        allocation_graph = AllocationGraph(Network([Link(a, b, 10 ** rng.uniform(-2, 2)) for a, b in graph.edges]))
+        assert 0 < worst_use(graph, allocation_graph, hop_by_hop) <= 1 + 1e-12
 
 
 def test_usability_extensibility_and_the_two_formulas():
     for seed in SEEDS:
         graph, matrices = random_case(random.Random(seed), zeros=0.15)
-        made = tight(graph, matrices)
+        allocation_graph = tight(graph, matrices)
         for walk in walks(graph, 4):
-            hops = made.hops(walk)
+            hops = allocation_graph.hops(walk)
             valid = all(matrices[at][i][j] for at, i, j in crossings(walk))
             assert (direct(hops) > 0) == valid
             steps = preliminary(hops)
@@ -105,11 +106,11 @@ def test_locality():
     for seed in SEEDS:
         rng = random.Random(seed)
         graph, matrices = random_case(rng, 7)
-        made = tight(graph, matrices)
-        path = made.paths("s0", "s2")[0]
+        allocation_graph = tight(graph, matrices)
+        path = allocation_graph.paths("s0", "s2")[0]
         graph.add_edges_from((name, "new") for name in list(graph) if name not in path)
         others = {name: random_matrix(rng, [*graph[name], "local"], 0.2) for name in graph if name not in path}
-        assert direct(tight(graph, matrices | others).hops(path)) == direct(made.hops(path))
+        assert direct(tight(graph, matrices | others).hops(path)) == direct(allocation_graph.hops(path))
 
 
 def test_monotonicity():
@@ -125,41 +126,41 @@ def test_monotonicity():
 
 def lemma_2(matrices, path):
     """A line of copies of the path's switches, with a leaf on every other interface that matches its sums."""
-    line = [f"n{place}" for place in range(len(path))]
+    line = [f"n{position}" for position in range(len(path))]
     graph, copies = nx.path_graph(line), {}
-    for place, (at, before, after) in enumerate(crossings(path)):
-        own, matrix = line[place], matrices[at]
-        names = {way: f"{own}-{way}" for way in matrix} | {"local": "local"}
-        names |= {before: line[place - 1]} if place else {}
-        names |= {after: line[place + 1]} if after != "local" else {}
-        copies[own] = {names[i]: {names[j]: rate for j, rate in row.items()} for i, row in matrix.items()}
-        for way, leaf in names.items():
+    for position, (at, before, after) in enumerate(crossings(path)):
+        copy, matrix = line[position], matrices[at]
+        names = {interface: f"{copy}-{interface}" for interface in matrix} | {"local": "local"}
+        names |= {before: line[position - 1]} if position else {}
+        names |= {after: line[position + 1]} if after != "local" else {}
+        copies[copy] = {names[i]: {names[j]: rate for j, rate in row.items()} for i, row in matrix.items()}
+        for interface, leaf in names.items():
             if leaf not in (*line, "local"):
-                graph.add_edge(own, leaf)
-                convergent = sum(row[way] for row in matrix.values())
-                copies[leaf] = {"local": {own: sum(matrix[way].values())}, own: {"local": convergent}}
+                graph.add_edge(copy, leaf)
+                convergent = sum(row[interface] for row in matrix.values())
+                copies[leaf] = {"local": {copy: sum(matrix[interface].values())}, copy: {"local": convergent}}
     return graph, copies, line
 
 
 def test_lemma_2_fills_a_pair_exactly():
-    places = set()
+    positions = set()
     for seed in SEEDS:
         rng = random.Random(seed)
         graph, matrices = random_case(rng, 5)
         for matrix in matrices.values():  # the lemma's sums leave U-turns out
-            for way in matrix:
-                matrix[way][way] = 0
+            for interface in matrix:
+                matrix[interface][interface] = 0
         path = rng.choice([w for w in walks(graph, 5) if len(w) > 2 and all(i != j for _, i, j in crossings(w))])
         hops = tight(graph, matrices).hops(path)
-        place = int(np.argmin(limits(hops)))
-        places.add("first" if place == 0 else "last" if place == len(path) - 1 else "between")
+        position = int(np.argmin(hop_limits(hops)))
+        positions.add({0: "first", len(path) - 1: "last"}.get(position, "between"))
         tree, copies, line = lemma_2(matrices, path)
-        made, pair = tight(tree, copies), list(crossings(line))[place]
-        assert direct(made.hops(line)) == approx(direct(hops))
+        allocation_graph, pair = tight(tree, copies), list(crossings(line))[position]
+        assert direct(allocation_graph.hops(line)) == approx(direct(hops))
         paths = (nx.shortest_path(tree, a, b) for a, b in permutations(tree, 2))
-        used = sum(direct(made.hops(each)) for each in paths if pair in crossings(each))
-        assert used == approx(hops[place].pair, rel=1e-12)
-    assert places == {"first", "between", "last"}
+        used = sum(direct(allocation_graph.hops(route)) for route in paths if pair in crossings(route))
+        assert used == approx(hops[position].pair, rel=1e-12)
+    assert positions == {"first", "between", "last"}
 
 
 def sparse_network(rng, size):
@@ -173,35 +174,39 @@ def sparse_network(rng, size):
 def test_shortest_paths_are_the_first_of_all_simple_paths():
     for seed in SEEDS:
         network = sparse_network(random.Random(seed), 7)
-        made, graph = AllocationGraph(network), nx.empty_graph(network.switches, nx.DiGraph)
+        allocation_graph, graph = AllocationGraph(network), nx.empty_graph(network.switches, nx.DiGraph)
         graph.add_edges_from(map(network.ends, np.flatnonzero(network.capacities)))
         for a, b in permutations(graph, 2):
             every = sorted(map(tuple, nx.all_simple_paths(graph, a, b)), key=lambda path: (len(path), path))
-            assert made.paths(a, b, 4) == every[:4]
+            assert allocation_graph.paths(a, b, 4) == every[:4]
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
 def test_all_pairs_agrees_with_each_path(count):
     networks = [sparse_network(random.Random(seed), 10) for seed in range(40)]
     graphs = [AllocationGraph(network) for network in (*networks, barabasi_albert(24, 1), barabasi_albert(24, 2))]
-    for made in *graphs, tight(*random_case(random.Random(0), 7, zeros=0.3)):
-        names = made.network.switches
+    for allocation_graph in *graphs, tight(*random_case(random.Random(0), 7, zeros=0.3)):
+        names = allocation_graph.network.switches
         expected = [
-            [sum(direct(made.hops(path)) for path in made.paths(a, b, count)) if a != b else 0 for b in names]
+            [
+                sum(direct(allocation_graph.hops(path)) for path in allocation_graph.paths(a, b, count))
+                if a != b
+                else 0
+                for b in names
+            ]
             for a in names
         ]
-        np.testing.assert_allclose(all_pairs(made, count), expected, rtol=1e-12)
+        np.testing.assert_allclose(all_pairs(allocation_graph, count), expected, rtol=1e-12)
 
 
-def test_one_source_at_a_time_and_the_policy_agree_with_all_pairs():
+def test_the_policy_agrees_with_all_pairs():
     for seed in SEEDS:
         network = sparse_network(random.Random(seed), 10)
         wider = replace(network.links[0], capacity=20, up=False)
         network = replace(network, links=[*network.links, wider], hosts=[Host("h", "s1", 2), Host("g", "s1", 3)])
-        ways = AllocationGraph(network).matrix("s2")
-        given = {"s2": {i: {j: rate / 2 for j, rate in row.items()} for i, row in ways.items()}}
-        made = AllocationGraph(network, given)
-        table = all_pairs(made)
-        np.testing.assert_allclose(list(map(Sources(made).allocations, network.switches)), table, rtol=1e-12)
+        interfaces = AllocationGraph(network).matrix("s2")
+        given = {"s2": {i: {j: rate / 2 for j, rate in row.items()} for i, row in interfaces.items()}}
+        allocation_graph = AllocationGraph(network, given)
+        table = all_pairs(allocation_graph)
         rates = allocate(network, permutations(network.switches, 2), "gma", matrices=given).rates
         np.testing.assert_allclose(rates, table[~np.eye(len(table), dtype=bool)], rtol=1e-12)
