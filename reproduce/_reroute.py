@@ -345,10 +345,10 @@ def _play(
 def _least_loaded(problem: Problem, rounds: int) -> list[float]:
     """From shortest paths, all flows at once move whole to the path whose utilizations have the least sum."""
     agents = Agents(problem, None)
-    splits, congestions = agents.on_shortest_paths(), []
+    splits, congestions = agents.default_splits(), []
     for _ in range(rounds):
         utilizations = agents.utilizations(agents.loads(splits))
         congestions.append(float(utilizations.max()))
         costs = utilizations + 1e-9 * congestions[-1]  # of idle paths, the shortest
-        splits = Splits(splits.owners, agents.cheapest(costs), splits.shares)
+        splits = Splits(splits.owners, agents.cheapest_paths(costs), splits.shares)
     return congestions

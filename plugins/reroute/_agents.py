@@ -1,10 +1,10 @@
-"""The agents, their splits and the billboard."""
+"""The paper's model: agents with demands, their splits over paths, and the billboard of link costs."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,196 +13,245 @@ from fairmeter import Floats, InputError, Ints, Problem, Subject
 from fairmeter.plugins._paths import Path, Paths, total
 from fairmeter.plugins._search import Trees, within_hops
 
-Held = dict[Path, float]
+PathShares = dict[Path, float]  # one agent's paths, each with its share of the agent's demand
 
-_CELLS = 1 << 17  # of a table that stays in the processor's cache
+_MIN_RATE = 1e-30  # Mbit/s; within this range no cost or load overflows
+_MAX_RATE = 1e30
+_MAX_EXPONENT = 400.0  # either way; keeps every cost finite and above zero
+_MIN_ARC_COUNT = 4  # with a smaller m, log m would leave the costs all but flat
+_BLOCK_CELLS = 1 << 17  # a table of this size stays in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
 class Splits:
     """Path `p` of `paths` carries `shares[p]` of the demand of agent `owners[p]`.
 
-    An agent's shares sum to one, so flow is conserved whatever the demands become. `owners` never decreases.
+    Once `normalised`, `owners` never decreases and an agent's shares sum to one, so flow is conserved whatever the
+    demands become.
     """
 
     owners: Ints
     paths: Paths
     shares: Floats
-    _last: list[Floats] = field(default_factory=list, init=False, repr=False)
 
-    def __getitem__(self, chosen: Ints) -> Splits:
-        return Splits(self.owners[chosen], self.paths[chosen], self.shares[chosen])
+    @classmethod
+    def from_dict(cls, by_agent: Mapping[int, PathShares], arc_count: int) -> Splits:
+        """Build normalised splits from some agents' paths and shares."""
+        paths = Paths.of([path for shares in by_agent.values() for path in shares], arc_count)
+        owners = [agent for agent, shares in by_agent.items() for _ in shares]
+        values = [share for shares in by_agent.values() for share in shares.values()]
+        return cls(np.array(owners, dtype=np.intp), paths, np.array(values, dtype=np.float64)).normalised()
 
-    def loads(self, demands: Floats) -> Floats:
-        """What each arc carries. A round asks several times, so the last answer is kept."""
-        if not self._last or self._last[0] is not demands:
-            self._last[:] = demands, self.paths.loads(self.shares * demands[self.owners])
-        return self._last[1]
+    @classmethod
+    def concatenate(cls, parts: Sequence[Splits]) -> Splits:
+        """Join the splits of different agents, and normalise them."""
+        owners = np.concatenate([part.owners for part in parts])
+        shares = np.concatenate([part.shares for part in parts])
+        return cls(owners, Paths.joined(part.paths for part in parts), shares).normalised()
 
-    def shares_on(self, agents: Ints, paths: Paths) -> Floats:
-        """For each arc of each agent's one of `paths`, the share of its demand that crosses it now. `agents` ascend.
+    def __getitem__(self, paths: Ints) -> Splits:
+        return Splits(self.owners[paths], self.paths[paths], self.shares[paths])
 
-        A dense table of agents and arcs is the quickest way to add up, if it is made a few rows at a time.
-        """
-        own, count, found = self.paths, int(self.owners[-1]) + 1, np.empty(len(paths.arcs))
-        firsts, block = np.searchsorted(self.owners, np.arange(count + 1)), max(1, _CELLS // own.size)
-        places = (agents % block * own.size).repeat(paths.lengths) + paths.arcs
-        for start in range(0, count, block):
-            rows = firsts[start : start + block + 1]
-            held, offsets = slice(rows[0], rows[-1]), own.offsets[rows]
-            entries = self.shares[held].repeat(own.lengths[held]), own.arcs[offsets[0] : offsets[-1]]
-            table = csr_array((*entries, offsets - offsets[0]), shape=(len(rows) - 1, own.size)).toarray()
-            asked = slice(*paths.offsets[np.searchsorted(agents, [start, start + block])])
-            found[asked] = table.ravel()[places[asked]]
-        return found
+    def to_dict(self) -> dict[int, PathShares]:
+        """Return each agent's paths and shares."""
+        by_agent: dict[int, PathShares] = {agent: {} for agent in np.unique(self.owners).tolist()}
+        for agent, path, share in zip(self.owners.tolist(), self.paths.listed(), self.shares.tolist(), strict=True):
+            by_agent[agent][path] = by_agent[agent].get(path, 0.0) + share
+        return by_agent
 
-    def settled(self) -> Splits:
-        """After a change: the paths in their agents' order, the empty ones closed, and the shares summing to one."""
+    def normalised(self) -> Splits:
+        """Sort the paths by agent, drop the empty ones, and make each agent's shares sum to one."""
         order = np.argsort(self.owners, kind="stable")
         kept = order[self.shares[order] > 0]
-        owners, shares = self.owners[kept], self.shares[kept]
-        paths = self.paths if np.array_equal(kept, np.arange(len(order))) else self.paths[kept]
+        owners = self.owners[kept]
+        shares = self.shares[kept]
+        is_unchanged = np.array_equal(kept, np.arange(len(order)))
+        paths = self.paths if is_unchanged else self.paths[kept]
         return Splits(owners, paths, shares / total(owners, shares, 0)[owners])
 
-    @classmethod
-    def joined(cls, parts: Sequence[Splits]) -> Splits:
-        """The splits of different agents, together and settled."""
-        owners, shares = (np.concatenate(each) for each in zip(*((p.owners, p.shares) for p in parts), strict=True))
-        return cls(owners, Paths.joined(part.paths for part in parts), shares).settled()
+    def shares_along(self, agents: Ints, paths: Paths) -> Floats:
+        """Return, for each arc of `paths[i]`, the share of the demand of `agents[i]` that crosses it now.
 
-    @classmethod
-    def of(cls, held: Mapping[int, Held], arcs: int) -> Splits:
-        """From some agents' paths and their shares, in a network of so many arcs."""
-        paths = Paths.of([path for own in held.values() for path in own], arcs)
-        owners = np.array([agent for agent, own in held.items() for _ in own], dtype=np.intp)
-        shares = np.array([share for own in held.values() for share in own.values()], dtype=np.float64)
-        return cls(owners, paths, shares).settled()
-
-    def held(self) -> dict[int, Held]:
-        """Each agent's paths and their shares."""
-        held: dict[int, Held] = {agent: {} for agent in np.unique(self.owners).tolist()}
-        for owner, path, share in zip(self.owners.tolist(), self.paths.listed(), self.shares.tolist(), strict=True):
-            held[owner][path] = held[owner].get(path, 0.0) + share
-        return held
-
-
-_RATES = 1e-30, 1e30  # Mbit/s; within these, no cost or load overflows
+        `agents` must ascend. A dense table of agents and arcs is the quickest way to add up, if it is built a block of
+        agents at a time.
+        """
+        arc_count = self.paths.size
+        agent_count = int(self.owners[-1]) + 1
+        block = max(1, _BLOCK_CELLS // arc_count)
+        first_paths = np.searchsorted(self.owners, np.arange(agent_count + 1))
+        cells = (agents % block * arc_count).repeat(paths.lengths) + paths.arcs
+        shares = np.empty(len(paths.arcs))
+        for start in range(0, agent_count, block):
+            bounds = first_paths[start : start + block + 1]
+            block_paths = slice(bounds[0], bounds[-1])
+            offsets = self.paths.offsets[bounds]
+            entries = self.shares[block_paths].repeat(self.paths.lengths[block_paths])
+            arcs = self.paths.arcs[offsets[0] : offsets[-1]]
+            table = csr_array((entries, arcs, offsets - offsets[0]), shape=(len(bounds) - 1, arc_count)).toarray()
+            first, last = paths.offsets[np.searchsorted(agents, [start, start + block])]
+            shares[first:last] = table.ravel()[cells[first:last]]
+        return shares
 
 
 class Agents:
-    """One agent for each flow that has a route: agent `i` is flow `flows[i]` of the problem."""
+    """One agent for each flow that has a route: agent `i` is flow `flows[i]` of the problem.
+
+    A *free* agent may choose its paths: it is not pinned, and its ends are on different switches. An agent with no
+    demand asks for the narrowest capacity on its default path.
+    """
 
     def __init__(self, problem: Problem, max_hops: int | None) -> None:
-        network, routing = problem.network, problem.routing
-        self.problem, self.flows, self.max_hops = problem, routing.owners, max_hops
+        network = problem.network
+        routing = problem.routing
+        self.problem = problem
+        self.max_hops = max_hops
+        self.flows = routing.owners
         self.capacities = network.capacities
-        self.limited = np.flatnonzero((self.capacities > 0) & np.isfinite(self.capacities))
+        self.limited_arcs = np.flatnonzero((self.capacities > 0) & np.isfinite(self.capacities))
         stated = problem.demands[self.flows]
         self.demands: Floats = np.where(np.isfinite(stated), stated, routing.least(self.capacities))
-        self._refuse_extremes()
-        self.shortest = Paths(routing.offsets.copy(), routing.arcs.copy(), len(self.capacities))
-        self.fewest_hops: Ints = np.diff(routing.offsets)
-        longest = len(network.switches) - 1
-        self.hop_bounds: Ints = np.maximum(self.fewest_hops, min(max_hops or longest, longest))
+        self._refuse_extreme_rates()
+
+        self.default_paths = Paths(routing.offsets.copy(), routing.arcs.copy(), len(self.capacities))
+        self.min_hops: Ints = np.diff(routing.offsets)
+        hop_limit = len(network.switches) - 1
+        if max_hops is not None:
+            hop_limit = min(max_hops, hop_limit)
+        self.hop_limits: Ints = np.maximum(self.min_hops, hop_limit)
+
         is_pinned = np.array([problem.flows[flow].path is not None for flow in self.flows.tolist()], dtype=bool)
-        self._is_free = ~is_pinned & (self.fewest_hops > 0)
+        self._is_free = ~is_pinned & (self.min_hops > 0)
         self.free = np.flatnonzero(self._is_free)
         self._sources, self._sinks = problem.terminals[:, self.flows]
-        self.sink_of: Ints = np.unique(self._sinks, return_inverse=True)[1]
-        access = problem.access_arcs[:, self.flows].ravel() + 1
-        self.access_loads = total(access, np.tile(self.demands, 2), len(self.capacities) + 1)[1:]
+        self.sink_numbers: Ints = np.unique(self._sinks, return_inverse=True)[1]
+
+        # Shifted by one, since -1 stands for an end that has no access link.
+        access_arcs = problem.access_arcs[:, self.flows].ravel() + 1
+        self.access_loads = total(access_arcs, np.tile(self.demands, 2), len(self.capacities) + 1)[1:]
 
     def __len__(self) -> int:
         return len(self.flows)
 
-    def _refuse_extremes(self) -> None:
-        least, most = _RATES
-        span = f"reroute takes rates from {least:g} to {most:g} Mbit/s"
-        for arc in self.limited[(self.capacities[self.limited] < least) | (self.capacities[self.limited] > most)]:
-            raise InputError(f"{self.problem.network.arc_name(arc)}: capacity: {span}, not {self.capacities[arc]:g}")
-        for agent in np.flatnonzero((self.demands > 0) & ((self.demands < least) | (self.demands > most))):
-            name = self.problem.flows[self.flows[agent]].name
-            raise InputError(f"demand: {span}, not {self.demands[agent]:g}", subject=Subject("flow", name))
-
-    def on_shortest_paths(self) -> Splits:
-        """Every demand whole on its pinned path, or that of the fewest hops."""
-        return Splits(np.arange(len(self)), self.shortest, np.ones(len(self)))
+    def default_splits(self) -> Splits:
+        """Put every demand whole on its pinned path, or that of the fewest hops."""
+        return Splits(np.arange(len(self)), self.default_paths, np.ones(len(self)))
 
     def loads(self, splits: Splits) -> Floats:
-        """What each arc carries, access links included, if every demand is sent in full."""
-        return splits.loads(self.demands) + self.access_loads
+        """Return the Mbit/s on each arc, access links included, if every demand is sent in full."""
+        return splits.paths.loads(splits.shares * self.demands[splits.owners]) + self.access_loads
 
     def utilizations(self, loads: Floats) -> Floats:
-        """Each arc's load over its capacity; zero where it is down or is no limit."""
+        """Divide each arc's load by its capacity. Arcs that are down or unlimited get zero."""
         utilizations = np.zeros(len(loads))
-        utilizations[self.limited] = loads[self.limited] / self.capacities[self.limited]
+        utilizations[self.limited_arcs] = loads[self.limited_arcs] / self.capacities[self.limited_arcs]
         return utilizations
 
     def scale(self, loads: Floats) -> float:
-        """The one factor, at most 1, by which all demands must shrink for these loads to fit."""
+        """Return the one factor, at most 1, by which all demands must shrink for these loads to fit."""
         return 1 / float(self.utilizations(loads).max(initial=1.0))
 
-    def cheapest(self, costs: Floats) -> Paths:
-        """For each agent, its cheapest path within its hop bound, or its pinned one."""
-        return _replaced(self.shortest, self.free, self.search(costs, self.free))
+    def capacity_cost(self, costs: Floats) -> float:
+        """Return Σ capacity × cost over the limited arcs."""
+        return float(self.capacities[self.limited_arcs] @ costs[self.limited_arcs])
 
-    def offers(self, costs: Floats, batch: Ints) -> tuple[Floats, Callable[[Ints], Paths]]:
-        """What the cheapest paths of some agents cost, and a function that gives free ones' paths, by their places."""
+    def cheapest_paths(self, costs: Floats) -> Paths:
+        """Return each agent's cheapest path within its hop limit, or its pinned one."""
+        return _replace_paths(self.default_paths, self.free, self.search(costs, self.free))
+
+    def cheapest_costs(self, costs: Floats, batch: Ints) -> tuple[Floats, Callable[[Ints], Paths]]:
+        """Return what the cheapest paths of a `batch` of agents cost, and a function that traces some of them.
+
+        The function takes the positions in the batch of free agents. Tracing costs more than the search.
+        """
         is_free = self._is_free[batch]
-        least = np.zeros(len(batch)) if is_free.all() else self.shortest.sums(costs)[batch]
-        free, places = batch[is_free], np.cumsum(is_free) - 1
+        free = batch[is_free]
+        among_free = np.cumsum(is_free) - 1
+        path_costs = np.zeros(len(batch)) if is_free.all() else self.default_paths.sums(costs)[batch]
         if self.max_hops:
-            found = self.search(costs, free)
-            least[is_free] = found.sums(costs)
-            return least, lambda chosen: found[places[chosen]]
-        trees = Trees(self.problem.network, costs, self._open_arcs(costs), self._sources[free], self._sinks[free])
-        least[is_free] = trees.costs
-        return least, lambda chosen: trees.paths(places[chosen])
+            paths = self.search(costs, free)
+            path_costs[is_free] = paths.sums(costs)
+            return path_costs, lambda positions: paths[among_free[positions]]
+        trees = Trees(self.problem.network, costs, self._usable_arcs(costs), self._sources[free], self._sinks[free])
+        path_costs[is_free] = trees.costs
+        return path_costs, lambda positions: trees.paths(among_free[positions])
 
     def search(self, costs: Floats, agents: Ints) -> Paths:
-        """The cheapest paths of some free agents. An infinite cost bars an arc; with no path, one is empty."""
-        network, arcs = self.problem.network, self._open_arcs(costs)
-        sources, sinks, bounds = self._sources[agents], self._sinks[agents], self.hop_bounds[agents]
-        found = Trees(network, costs, arcs, sources, sinks).paths(np.arange(len(agents)))
-        if not len(far := np.flatnonzero(found.lengths > bounds)):
-            return found
-        return _replaced(found, far, within_hops(network, costs, arcs, sources[far], sinks[far], bounds[far]))
+        """Find the cheapest paths of some free agents. An infinite cost bars an arc; with no path, one is empty."""
+        network = self.problem.network
+        arcs = self._usable_arcs(costs)
+        sources = self._sources[agents]
+        sinks = self._sinks[agents]
+        limits = self.hop_limits[agents]
+        paths = Trees(network, costs, arcs, sources, sinks).paths(np.arange(len(agents)))
+        too_long = np.flatnonzero(paths.lengths > limits)
+        if not len(too_long):
+            return paths
+        shorter = within_hops(network, costs, arcs, sources[too_long], sinks[too_long], limits[too_long])
+        return _replace_paths(paths, too_long, shorter)
 
-    def _open_arcs(self, costs: Floats) -> Ints:
-        return self.limited[(self.limited < self.problem.network.switch_arcs) & np.isfinite(costs[self.limited])]
+    def _usable_arcs(self, costs: Floats) -> Ints:
+        arcs = self.limited_arcs
+        return arcs[(arcs < self.problem.network.switch_arcs) & np.isfinite(costs[arcs])]
+
+    def _refuse_extreme_rates(self) -> None:
+        allowed = f"reroute takes rates from {_MIN_RATE:g} to {_MAX_RATE:g} Mbit/s"
+        arc = _first_extreme(self.capacities)
+        if arc is not None:
+            raise InputError(f"{self.problem.network.arc_name(arc)}: capacity: {allowed}, not {self.capacities[arc]:g}")
+        agent = _first_extreme(self.demands)
+        if agent is not None:
+            name = self.problem.flows[self.flows[agent]].name
+            raise InputError(f"demand: {allowed}, not {self.demands[agent]:g}", subject=Subject("flow", name))
 
 
-def _replaced(paths: Paths, places: Ints, others: Paths) -> Paths:
-    if len(places) == len(paths):
-        return others
-    chosen = np.arange(len(paths))
-    chosen[places] = len(paths) + np.arange(len(places))
-    return Paths.joined([paths, others])[chosen]
+def _first_extreme(rates: Floats) -> int | None:
+    """Return the index of the first rate that is out of range, but for zero and infinity."""
+    extremes = np.flatnonzero((rates > 0) & np.isfinite(rates) & ((rates < _MIN_RATE) | (rates > _MAX_RATE)))
+    return int(extremes[0]) if len(extremes) else None
 
 
-_EXPONENT = 400.0  # at most, either way; keeps every cost finite and above zero
+def _replace_paths(paths: Paths, positions: Ints, replacements: Paths) -> Paths:
+    if len(positions) == len(paths):
+        return replacements
+    selection = np.arange(len(paths))
+    selection[positions] = len(paths) + np.arange(len(positions))
+    return Paths.joined([paths, replacements])[selection]
+
+
+def argmin_by_owner(owners: Ints, values: Floats, count: int) -> Ints:
+    """Return, for each of `count` owners, the last index of its smallest value; -1 if it has none."""
+    minimums = np.full(count, np.inf)
+    np.minimum.at(minimums, owners, values)
+    ties = np.flatnonzero(values == minimums[owners])
+    indices = np.full(count, -1, dtype=np.intp)
+    np.maximum.at(indices, owners[ties], ties)
+    return indices
 
 
 class Billboard:
-    """The routing metric (Figure 2): an arc costs m^(utilization / μ) / capacity, up to one common factor.
+    """What every agent reads at the start of a round: the link costs of Figure 2, up to one common factor.
 
-    μ is `epsilon` times the congestion, or with `dyadic` the power of two below that.
+    An arc costs m^(utilization / μ) / capacity, where m is `arc_count`. μ is `epsilon` times the congestion, or with
+    `round_mu` the power of two below that.
     """
 
-    def __init__(self, agents: Agents, loads: Floats, epsilon: float, *, dyadic: bool = False) -> None:
-        limited, utilizations = agents.limited, agents.utilizations(loads)
+    def __init__(self, agents: Agents, loads: Floats, epsilon: float, *, round_mu: bool = False) -> None:
+        arcs = agents.limited_arcs
+        utilizations = agents.utilizations(loads)
+        self.epsilon = epsilon
         self.congestion = float(utilizations.max(initial=0.0))
-        self.arcs = max(len(limited), 4)  # m; with fewer, log m would leave the costs all but flat
-        self.mu = epsilon * (self.congestion or 1.0)
-        if dyadic:
+        self.arc_count = max(len(arcs), _MIN_ARC_COUNT)
+        self.mu = epsilon * self.congestion if self.congestion else epsilon
+        if round_mu:
             self.mu = 2.0 ** math.floor(math.log2(self.mu))
-        self._agents, self._steepness = agents, math.log(self.arcs) / self.mu
-        self._exponents = exponents = (utilizations[limited] - self.congestion) * self._steepness
+        self._agents = agents
+        self._steepness = math.log(self.arc_count) / self.mu
+        self._exponents = (utilizations[arcs] - self.congestion) * self._steepness
         self.costs: Floats = np.zeros(len(loads))
-        self.costs[limited] = np.exp(np.maximum(exponents, -_EXPONENT)) / agents.capacities[limited]
+        self.costs[arcs] = np.exp(np.maximum(self._exponents, -_MAX_EXPONENT)) / agents.capacities[arcs]
 
-    def potential(self, shifts: Floats) -> Floats:
-        """The paper's Φ, of which the costs are the slopes, after each row of `shifts` is added to the loads."""
-        limited = self._agents.limited
-        exponents = self._exponents + shifts[:, limited] * (self._steepness / self._agents.capacities[limited])
-        return np.asarray(np.exp(np.clip(exponents, -_EXPONENT, _EXPONENT)).sum(axis=1) / self._steepness)
+    def potential(self, load_changes: Floats) -> Floats:
+        """Return the paper's Φ, of which the costs are the slopes, after each row of `load_changes`."""
+        arcs = self._agents.limited_arcs
+        exponents = self._exponents + load_changes[:, arcs] * (self._steepness / self._agents.capacities[arcs])
+        return np.asarray(np.exp(np.clip(exponents, -_MAX_EXPONENT, _MAX_EXPONENT)).sum(axis=1) / self._steepness)

@@ -1,8 +1,13 @@
-"""Lower bounds on the congestion."""
+"""Lower bounds on the congestion. They judge the agents' work and play no part in it.
+
+By linear programming duality any link costs give a bound: the least that the traffic can cost, over what all capacity
+costs. The functions here look for costs that give a high one. Each try takes one search for each destination.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,103 +18,139 @@ from fairmeter.plugins._paths import total
 from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins.reroute._agents import Agents, Splits
 
-_REPAIRS = 12
-_LEVELS = 0.5, 0.1, 0.01
-_BARRIERS = 0.002  # the most of the bound that is given up to bar narrow arcs
+_CUT_LEVELS = 0.5, 0.1, 0.01  # of the largest capacity × cost; the arcs above each are tried as a cut
+_FLOOR_BUDGET = 0.002  # how much of the bound may be given up to put a cost on idle, narrow arcs
+_MAX_SHORTCUT_STEPS = 12
+
+_MAX_PROGRAM_STEPS = 12  # in one call
+_PROGRAM_TOLERANCE = 1e-4  # relative; a bound this close to the least congestion is good enough
+_PRICE_SMOOTHING = 0.5  # the weight of the best costs so far in the next try, since a program's prices swing widely
+_PRIMAL_SIMPLEX = 4  # HiGHS's `simplex_strategy`; it suits a program to which only columns are added
 
 
-def lower_bound(agents: Agents, costs: Floats, background: Floats) -> float:
-    """A congestion that no routing beats: the least that the traffic can cost, over what all capacity costs."""
-    least = agents.demands @ agents.offers(costs, np.arange(len(agents)))[0]
-    worth = agents.capacities[agents.limited] @ costs[agents.limited]
-    return float((least + (agents.access_loads + background) @ costs) / worth) if worth else 0.0
+class Bound(NamedTuple):
+    """A congestion that no routing beats, and the arc costs that prove it."""
+
+    value: float
+    costs: Floats
 
 
-def variants(agents: Agents, costs: Floats) -> Iterator[Floats]:
-    """The costs, then one equal cost on the arcs that matter most, which is exact if those are the tightest cut."""
-    capacities = agents.capacities[agents.limited]
-    worth = costs[agents.limited] * capacities
-    cuts = (np.where(worth > level * worth.max(initial=0.0), 1.0, 0.0) for level in _LEVELS)
-    for chosen in (costs[agents.limited], *cuts):
-        # An idle, narrow arc would be a free short cut, though barring it adds next to nothing to the worth.
-        barrier = np.minimum(_BARRIERS * (chosen @ capacities) / max(len(capacities), 1) / capacities, chosen.sum())
-        variant = np.zeros(len(costs))
-        variant[agents.limited] = np.maximum(chosen, barrier)
-        yield variant
+def lower_bound(agents: Agents, costs: Floats, background: Floats) -> Bound:
+    """Compute the bound that these costs prove, with `background` Mbit/s on each arc."""
+    capacity_cost = agents.capacity_cost(costs)
+    if not capacity_cost:
+        return Bound(0.0, costs)
+    path_costs, _ = agents.cheapest_costs(costs, np.arange(len(agents)))
+    traffic_cost = agents.demands @ path_costs + (agents.access_loads + background) @ costs
+    return Bound(float(traffic_cost / capacity_cost), costs)
 
 
-def repairs(agents: Agents, splits: Splits, costs: Floats, congestion: float) -> Iterator[Floats]:
-    """Ever dearer costs on short cuts too narrow for the agents that they tempt, up to what those agents pay."""
-    paid = total(splits.owners, splits.shares * splits.paths.sums(costs), len(agents))
-    for _ in range(_REPAIRS):
-        paths = agents.cheapest(costs)
-        widths = agents.capacities[paths.arcs]
-        narrowest, savings = paths.least(widths), paid - paths.sums(costs)
-        tempted = (narrowest < agents.demands / (2 * congestion or 1.0)) & (savings > 0)
-        if not tempted.any():
+def best_bound(agents: Agents, candidates: Iterable[Floats], background: Floats) -> Bound:
+    """Return the highest bound that any of the candidate costs proves."""
+    bounds = (lower_bound(agents, costs, background) for costs in candidates)
+    return max(bounds, key=lambda bound: bound.value)
+
+
+def cut_candidates(agents: Agents, costs: Floats) -> Iterator[Floats]:
+    """Yield the costs, then equal costs on the arcs that matter most: exact if those are the tightest cut."""
+    arcs = agents.limited_arcs
+    capacities = agents.capacities[arcs]
+    weights = costs[arcs] * capacities
+    cuts = [np.where(weights > level * weights.max(initial=0.0), 1.0, 0.0) for level in _CUT_LEVELS]
+    for base in (costs[arcs], *cuts):
+        # An idle, narrow arc would be a free shortcut, though a cost on it adds next to nothing to that of capacity.
+        budget_per_arc = _FLOOR_BUDGET * (base @ capacities) / max(len(arcs), 1)
+        floors = np.minimum(budget_per_arc / capacities, base.sum())
+        candidate = np.zeros(len(costs))
+        candidate[arcs] = np.maximum(base, floors)
+        yield candidate
+
+
+def shortcut_candidates(agents: Agents, splits: Splits, costs: Floats, congestion: float) -> Iterator[Floats]:
+    """Yield ever higher costs on shortcuts that are too narrow for the agents whose cheapest paths they are.
+
+    Each rises by what its agents would save over the paths that they use.
+    """
+    if not congestion:
+        return
+    current_costs = total(splits.owners, splits.shares * splits.paths.sums(costs), len(agents))
+    for _ in range(_MAX_SHORTCUT_STEPS):
+        paths = agents.cheapest_paths(costs)
+        capacities = agents.capacities[paths.arcs]
+        bottlenecks = paths.least(capacities)
+        savings = current_costs - paths.sums(costs)
+        is_shortcut = (bottlenecks < agents.demands / (2 * congestion)) & (savings > 0)
+        if not is_shortcut.any():
             return
-        places = np.flatnonzero(tempted[paths.numbers] & (widths == narrowest[paths.numbers]))
-        firsts = places[np.unique(paths.numbers[places], return_index=True)[1]]
+        hops = np.flatnonzero(is_shortcut[paths.numbers] & (capacities == bottlenecks[paths.numbers]))
+        _, first_of_path = np.unique(paths.numbers[hops], return_index=True)
         rises = np.zeros(len(costs))
-        np.maximum.at(rises, paths.arcs[firsts], savings[tempted])
-        yield (costs := costs + rises)
+        np.maximum.at(rises, paths.arcs[hops[first_of_path]], savings[is_shortcut])
+        costs = costs + rises
+        yield costs
 
 
-def best_bound(agents: Agents, candidates: Iterable[Floats], background: Floats) -> tuple[float, Floats]:
-    """The highest of several costs' bounds, and those costs."""
-    return max(((lower_bound(agents, costs, background), costs) for costs in candidates), key=lambda each: each[0])
+class MasterProgram:
+    """The least congestion over mixtures of known routings, a mixture for each destination (Dantzig and Wolfe).
 
-
-_STEPS = 12  # of one call
-_SHARP = 1e-4  # relative; a bound this close to the least congestion is good enough
-_STEADY = 0.5  # the weight of the best costs so far in the next try, since a program's prices swing widely
-
-
-class Mixtures:
-    """The least congestion over mixtures of known routings, a mixture for each sink (Dantzig and Wolfe).
-
-    The program's prices call for new routings, and in the end they are the costs of the highest bound.
+    The program's prices call for new routings, and in the end they are the costs of the highest bound. It has a row
+    for each arc and each destination. Utilizations are in multiples of `congestion`, so that they are near 1.
     """
 
-    def __init__(self, agents: Agents, congestion: float, pulse: Pulse) -> None:
-        self._agents, self._unit, self._pulse = agents, congestion, pulse
-        self._arcs = agents.limited[agents.limited < agents.problem.network.switch_arcs]
-        self._widths = agents.capacities[self._arcs]
-        self._sinks, arcs = int(agents.sink_of.max()) + 1, len(self._arcs)
+    def __init__(self, agents: Agents, congestion: float, progress: Pulse) -> None:
+        self._agents = agents
+        self._unit = congestion
+        self._progress = progress
+        self._arcs = agents.limited_arcs[agents.limited_arcs < agents.problem.network.switch_arcs]
+        self._capacities = agents.capacities[self._arcs]
+        self._sink_count = int(agents.sink_numbers.max()) + 1
+
+        arc_count = len(self._arcs)
+        lower = np.append(np.full(arc_count, -np.inf), np.ones(self._sink_count))
+        upper = np.append(np.zeros(arc_count), np.ones(self._sink_count))
+        no_indices = np.zeros(0, dtype=np.int32)
         self._solver = simplex()
-        self._solver.setOptionValue("simplex_strategy", 4)  # primal, since only columns are added
-        lower = np.append(np.full(arcs, -np.inf), np.ones(self._sinks))
-        upper, nothing = np.append(np.zeros(arcs), np.ones(self._sinks)), np.zeros(0, dtype=np.int32)
-        self._solver.addRows(len(lower), lower, upper, 0, nothing, nothing, np.zeros(0))
-        self._solver.addCol(1.0, 0.0, np.inf, arcs, np.arange(arcs, dtype=np.int32), -np.ones(arcs))
+        self._solver.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+        self._solver.addRows(len(lower), lower, upper, 0, no_indices, no_indices, np.zeros(0))
+        # The first column is the congestion, which is the objective.
+        self._solver.addCol(1.0, 0.0, np.inf, arc_count, np.arange(arc_count, dtype=np.int32), -np.ones(arc_count))
 
-    def sharpened(self, splits: Splits, bound: float, costs: Floats, goal: float) -> tuple[float, Floats]:
-        """A bound at least as high, and its costs. It gives up early on finding that no bound can reach `goal`."""
-        agents, solver = self._agents, self._solver
-        background = np.zeros(len(costs))
-        self._add(splits)
-        for _ in range(_STEPS):
-            if failure(solver, self._pulse):
+    def improve(self, bound: Bound, splits: Splits, goal: float) -> Bound:
+        """Return a bound that is at least as high. Give up early on finding that none can reach `goal`."""
+        agents = self._agents
+        no_background = np.zeros(len(bound.costs))
+        self._add_routing(splits)
+        for _ in range(_MAX_PROGRAM_STEPS):
+            if failure(self._solver, self._progress):
                 break
-            highest = solver.getObjectiveValue() * self._unit
-            if highest < goal or bound >= highest * (1 - _SHARP):
+            achievable = self._solver.getObjectiveValue() * self._unit
+            if achievable < goal or bound.value >= achievable * (1 - _PROGRAM_TOLERANCE):
                 break
-            prices, duals = np.zeros(len(costs)), -np.array(solver.getSolution().row_dual[: len(self._arcs)])
-            prices[self._arcs] = np.where(duals > TOLERANCE, duals, 0.0) / self._widths
-            worth = costs[agents.limited] @ agents.capacities[agents.limited]
-            steadied = _STEADY * costs / (worth or 1.0) + (1 - _STEADY) * prices
-            for tried in (prices, steadied):
-                if (found := lower_bound(agents, tried, background)) > bound:
-                    bound, costs = found, tried
-            self._add(Splits(np.arange(len(agents)), agents.cheapest(steadied), np.ones(len(agents))))
-        return bound, costs
+            prices = self._prices()
+            smoothed = (1 - _PRICE_SMOOTHING) * prices
+            if capacity_cost := agents.capacity_cost(bound.costs):
+                smoothed += _PRICE_SMOOTHING * bound.costs / capacity_cost
+            candidate = best_bound(agents, (prices, smoothed), no_background)
+            if candidate.value > bound.value:
+                bound = candidate
+            self._add_routing(Splits(np.arange(len(agents)), agents.cheapest_paths(smoothed), np.ones(len(agents))))
+        return bound
 
-    def _add(self, splits: Splits) -> None:
-        """A column for each sink: what its agents load each arc with, as a share of the first congestion."""
-        agents, places = self._agents, (self._agents.sink_of[splits.owners], np.arange(len(splits.owners)))
-        rates = csr_array((splits.shares * agents.demands[splits.owners], places))
-        loads = (rates @ splits.paths.matrix).toarray()[:, self._arcs] / (self._widths * self._unit)
-        columns = csr_array(np.hstack([loads, np.eye(self._sinks)]))
-        zeros, unbounded = np.zeros(self._sinks), np.full(self._sinks, np.inf)
-        starts, rows = columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32)
-        self._solver.addCols(self._sinks, zeros, zeros, unbounded, columns.nnz, starts, rows, columns.data)
+    def _prices(self) -> Floats:
+        duals = -np.array(self._solver.getSolution().row_dual[: len(self._arcs)])
+        prices = np.zeros(len(self._agents.capacities))
+        prices[self._arcs] = np.where(duals > TOLERANCE, duals, 0.0) / self._capacities
+        return prices
+
+    def _add_routing(self, splits: Splits) -> None:
+        """Add a column for each destination: the utilization that its agents put on each arc."""
+        agents = self._agents
+        count = self._sink_count
+        rates = splits.shares * agents.demands[splits.owners]
+        rates_by_sink = csr_array((rates, (agents.sink_numbers[splits.owners], np.arange(len(rates)))))
+        loads = (rates_by_sink @ splits.paths.matrix).toarray()[:, self._arcs]
+        columns = csr_array(np.hstack([loads / (self._capacities * self._unit), np.eye(count)]))
+        starts = columns.indptr[:-1].astype(np.int32)
+        rows = columns.indices.astype(np.int32)
+        zeros = np.zeros(count)
+        self._solver.addCols(count, zeros, zeros, np.full(count, np.inf), columns.nnz, starts, rows, columns.data)

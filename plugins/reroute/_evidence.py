@@ -1,8 +1,9 @@
-"""The certificate of a routing's congestion, and its checker."""
+"""The certificate of a routing's congestion, and its checker, which shares no code with the solver."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +15,12 @@ _ROUNDING = 1e-9  # relative
 
 
 @dataclass(frozen=True, eq=False)
-class Congestion(Evidence):
+class CongestionBound(Evidence):
     """Every flow gets `scale` times what it asks for, and `costs` prove that no routing beats `lower_bound`.
 
-    The `congestion` is the highest utilization, `background` load included, divided by the scale.
-    If it `is_final`, and not one round of many, it must also be within the `tolerance` of that bound.
+    The `congestion` is the highest utilization, `background` load included, divided by the scale. If it `is_final`,
+    and not one round of many, it must also be within the `tolerance` of that bound. `moves`, `merge_method` and
+    `bound_method` name the methods that ran.
     """
 
     scale: float
@@ -31,6 +33,9 @@ class Congestion(Evidence):
     epsilon: float
     rounds: int
     history: tuple[tuple[int, float], ...]
+    moves: str
+    merge_method: str
+    bound_method: str = "link-costs"
     lowered_min_rate: float | None = None
     is_final: bool = False
 
@@ -40,8 +45,8 @@ class Congestion(Evidence):
         return self.congestion <= self.lower_bound * (1 + self.tolerance)
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
-        name = allocation.problem.network.arc_name
-        return {
+        network = allocation.problem.network
+        details: dict[str, Any] = {
             "congestion": self.congestion,
             "lower_bound": self.lower_bound,
             "scale": self.scale,
@@ -49,101 +54,180 @@ class Congestion(Evidence):
             "converged": self.converged,
             "tolerance": self.tolerance,
             "epsilon": self.epsilon,
-            **({} if self.lowered_min_rate is None else {"lowered_min_rate_mbps": self.lowered_min_rate}),
-            "convergence": {"label": "congestion", "points": [list(point) for point in self.history]},
-            "costs": {name(arc): float(self.costs[arc]) for arc in np.flatnonzero(self.costs).tolist()},
-            "background": {name(arc): float(self.background[arc]) for arc in np.flatnonzero(self.background).tolist()},
+            "moves": self.moves,
+            "merge_method": self.merge_method,
+            "bound_method": self.bound_method,
         }
+        if self.lowered_min_rate is not None:
+            details["lowered_min_rate_mbps"] = self.lowered_min_rate
+        details["convergence"] = {"label": "congestion", "points": [list(point) for point in self.history]}
+        details["costs"] = _nonzero_by_arc(network, self.costs)
+        details["background"] = _nonzero_by_arc(network, self.background)
+        return details
 
     def explain(self, allocation: Allocation, flow: int) -> str:
-        rate, paths = allocation.rates[flow], len(allocation.routing.paths_of(flow))
-        own, network = allocation.problem.flows[flow], allocation.problem.network
+        rate = allocation.rates[flow]
         if not rate:
             return "It asks for nothing."
-        route = "its pinned path" if own.path else "one path" if paths == 1 else f"{paths} paths"
-        asked = "its demand" if own.demand is not None else "what it asks for"
+        problem = allocation.problem
+        has_demand = problem.flows[flow].demand is not None
+        path_count = len(allocation.routing.paths_of(flow))
+        if problem.flows[flow].path:
+            route = "its pinned path"
+        elif path_count == 1:
+            route = "one path"
+        else:
+            route = f"{path_count} paths"
+
         if self.scale == 1:
+            request = "its demand" if has_demand else "what it asks for"
             text = (
-                f"It gets {asked}, {rate:g} Mbit/s, on {route}. The busiest link is {self.congestion:.1%} full, "
+                f"It gets {request}, {rate:g} Mbit/s, on {route}. The busiest link is {self.congestion:.1%} full, "
                 f"and no routing gets that below {self.lower_bound:.1%}."
             )
         else:
-            full = int(np.argmax(allocation.loads / np.where(network.capacities > 0, network.capacities, np.inf)))
-            asks = f"it asks for {'its demand, ' * (own.demand is not None)}{rate / self.scale:g}"
+            capacities = problem.network.capacities
+            fullest = int(np.argmax(allocation.loads / np.where(capacities > 0, capacities, np.inf)))
+            request = f"its demand, {rate / self.scale:g}" if has_demand else f"{rate / self.scale:g}"
             text = (
-                f"It gets {rate:g} Mbit/s on {route}: {asks}, and all flows are scaled by {self.scale:.4g} to fit "
-                f"{network.arc_name(full)}. The congestion is {self.congestion:.5g}, "
-                f"and no routing gets that below {self.lower_bound:.5g}."
+                f"It gets {rate:g} Mbit/s on {route}: it asks for {request}, and all flows are scaled by "
+                f"{self.scale:.4g} to fit {problem.network.arc_name(fullest)}. The congestion is "
+                f"{self.congestion:.5g}, and no routing gets that below {self.lower_bound:.5g}."
             )
-        if paths > 1 and self.lowered_min_rate is not None:
+        if path_count > 1 and self.lowered_min_rate is not None:
             text += " Paths thinner than min_rate are kept, since merging them would cost more than the tolerance."
-        return text if own.demand is not None else f"{text} {_why_it_asks(allocation.problem, flow)}"
+        if not has_demand:
+            text += f" {_explain_missing_demand(problem, flow)}"
+        return text
 
     def check(self, allocation: Allocation) -> list[str]:
-        problem, shortest = allocation.problem, allocation.problem.routing
-        capacities, costs = problem.network.capacities.tolist(), self.costs.tolist()
-        limited = [arc for arc, capacity in enumerate(capacities) if 0 < capacity < math.inf]
-        if not all(0 <= cost < math.inf for cost in costs) or not 0 < self.scale <= 1:
+        if not all(0 <= cost < math.inf for cost in self.costs.tolist()) or not 0 < self.scale <= 1:
             return ["costs must be finite and not negative, and the scale above 0 and at most 1"]
         if not np.all(allocation.path_rates >= 0):
             return ["rates must not be negative"]
-        faults = []
-        loads = [0.0] * len(capacities)
-        searches: dict[int, list[dict[int, float]]] = {}
-        least_cost = float(self.background @ self.costs) / self.scale
-        for path, owner in enumerate(shortest.owners.tolist()):
-            share, direct = allocation.flows[owner], shortest.arcs_of(path)
-            flow, access = share.flow, [arc for arc in problem.access_arcs[:, owner].tolist() if arc >= 0]
-            asked = min(capacities[arc] for arc in (*direct, *access)) if flow.demand is None else flow.demand
-            hops = max(len(direct), self.max_hops or len(problem.network.switches))
-            if not math.isclose(share.rate, self.scale * asked, rel_tol=_ROUNDING):
-                faults.append(f"flow {flow.name}: it gets {share.rate:g} Mbit/s, not {self.scale:g} times {asked:g}")
-            if any(len(each.arcs) > hops for each in share.paths):
-                faults.append(f"flow {flow.name}: a path has more than {hops} hops")
-            if flow.path and any(each.arcs != direct for each in share.paths):
-                faults.append(f"flow {flow.name}: it leaves its pinned path")
-            for each in share.paths:
-                for arc in (*each.arcs, *access):
-                    loads[arc] += each.rate
-            source, sink = problem.terminals[:, owner].tolist()
-            if source not in searches:
-                searches[source] = _distances(problem.network, costs, source)
-            cheapest = sum(costs[arc] for arc in direct) if flow.path else searches[source][: hops + 1][-1][sink]
-            least_cost += asked * (cheapest + sum(costs[arc] for arc in access))
-
-        fullest = max((loads[arc] / capacities[arc] for arc in limited), default=0.0)
-        if fullest > 1 + _ROUNDING:
-            faults.append("a link is overloaded")
-        if self.scale < 1 and fullest < 1 - _ROUNDING:
-            faults.append("the demands are scaled down, but no link is full")
-        seen = max(((loads[arc] + self.background[arc]) / capacities[arc] for arc in limited), default=0.0)
-        if not math.isclose(seen / self.scale, self.congestion, rel_tol=_ROUNDING):
-            faults.append(f"the congestion is {seen / self.scale:g}, not {self.congestion:g}")
-        worth = math.fsum(capacities[arc] * cost for arc, cost in enumerate(costs) if cost)
-        proved = least_cost / worth if worth else 0.0
-        if self.lower_bound > proved * (1 + _ROUNDING):
-            faults.append(f"the costs prove a lower bound of {proved:g}, not {self.lower_bound:g}")
-        if self.is_final and not self.converged:
-            faults.append(
-                f"it did not converge: the congestion of {self.congestion:.5g} is more than "
-                f"{100 * self.tolerance:g}% above the lower bound of {self.lower_bound:.5g}"
-            )
-        return faults
+        checker = _BoundChecker(allocation, self)
+        return [*checker.flow_faults(), *checker.load_faults(), *checker.bound_faults()]
 
 
-def _why_it_asks(problem: Problem, flow: int) -> str:
-    network, default = problem.network, problem.routing
-    arcs = [*default.arcs_of(default.paths_of(flow)[0]), *(arc for arc in problem.access_arcs[:, flow] if arc >= 0)]
-    narrowest = min(arcs, key=lambda arc: network.capacities[arc])
+def _nonzero_by_arc(network: Network, values: Floats) -> dict[str, float]:
+    return {network.arc_name(arc): float(values[arc]) for arc in np.flatnonzero(values).tolist()}
+
+
+def _access_arcs(problem: Problem, flow: int) -> list[int]:
+    return [arc for arc in problem.access_arcs[:, flow].tolist() if arc >= 0]
+
+
+def _default_path(problem: Problem, flow: int) -> tuple[int, ...]:
+    return problem.routing.arcs_of(problem.routing.paths_of(flow)[0])
+
+
+def _narrowest_arc(problem: Problem, flow: int) -> int:
+    """Return the narrowest arc of a flow's default path, access links included."""
+    arcs = [*_default_path(problem, flow), *_access_arcs(problem, flow)]
+    return min(arcs, key=lambda arc: problem.network.capacities[arc])
+
+
+def _explain_missing_demand(problem: Problem, flow: int) -> str:
+    arc = _narrowest_arc(problem, flow)
+    kind = "pinned" if problem.flows[flow].path else "shortest"
     return (
-        f"It has no demand, so it asks for only the narrowest capacity on its "
-        f"{'pinned' if problem.flows[flow].path else 'shortest'} path: {network.capacities[narrowest]:g} Mbit/s, "
-        f"that of {network.arc_name(narrowest)}. Give it a demand to ask for more."
+        f"It has no demand, so it asks for only the narrowest capacity on its {kind} path: "
+        f"{problem.network.capacities[arc]:g} Mbit/s, that of {problem.network.arc_name(arc)}. "
+        "Give it a demand to ask for more."
     )
 
 
-def _distances(network: Network, costs: list[float], source: int) -> list[dict[int, float]]:
-    """The least cost of reaching each switch in no hops, in at most one, and so on until nothing changes."""
+class _BoundChecker:
+    """Computes the rates, the congestion and the bound again, in plain Python."""
+
+    def __init__(self, allocation: Allocation, evidence: CongestionBound) -> None:
+        self._allocation = allocation
+        self._problem = allocation.problem
+        self._evidence = evidence
+        self._capacities: list[float] = self._problem.network.capacities.tolist()
+        self._costs: list[float] = evidence.costs.tolist()
+        self._routed_flows: list[int] = self._problem.routing.owners.tolist()
+        self._distances: dict[int, list[dict[int, float]]] = {}
+
+    def flow_faults(self) -> Iterator[str]:
+        """Yield the flows that have the wrong rate, or a path that they may not take."""
+        scale = self._evidence.scale
+        for number in self._routed_flows:
+            share = self._allocation.flows[number]
+            name = share.flow.name
+            request = self._request(number)
+            hop_limit = self._hop_limit(number)
+            if not math.isclose(share.rate, scale * request, rel_tol=_ROUNDING):
+                yield f"flow {name}: it gets {share.rate:g} Mbit/s, not {scale:g} times {request:g}"
+            if any(len(path.arcs) > hop_limit for path in share.paths):
+                yield f"flow {name}: a path has more than {hop_limit} hops"
+            if share.flow.path and any(path.arcs != _default_path(self._problem, number) for path in share.paths):
+                yield f"flow {name}: it leaves its pinned path"
+
+    def load_faults(self) -> Iterator[str]:
+        """Yield what is wrong with the scale or the congestion."""
+        evidence = self._evidence
+        loads = [0.0] * len(self._capacities)
+        for number in self._routed_flows:
+            access_arcs = _access_arcs(self._problem, number)
+            for path in self._allocation.flows[number].paths:
+                for arc in (*path.arcs, *access_arcs):
+                    loads[arc] += path.rate
+
+        utilization = self._max_utilization(loads)
+        if utilization > 1 + _ROUNDING:
+            yield "a link is overloaded"
+        if evidence.scale < 1 and utilization < 1 - _ROUNDING:
+            yield "the demands are scaled down, but no link is full"
+        congestion = self._max_utilization((evidence.background + loads).tolist()) / evidence.scale
+        if not math.isclose(congestion, evidence.congestion, rel_tol=_ROUNDING):
+            yield f"the congestion is {congestion:g}, not {evidence.congestion:g}"
+
+    def bound_faults(self) -> Iterator[str]:
+        """Yield a bound that the costs do not prove, and a final answer that is too far above it."""
+        evidence = self._evidence
+        traffic_cost = float(evidence.background @ evidence.costs) / evidence.scale
+        for number in self._routed_flows:
+            traffic_cost += self._request(number) * self._cheapest_cost(number)
+        capacity_cost = math.fsum(self._capacities[arc] * cost for arc, cost in enumerate(self._costs) if cost)
+        proved = traffic_cost / capacity_cost if capacity_cost else 0.0
+        if evidence.lower_bound > proved * (1 + _ROUNDING):
+            yield f"the costs prove a lower bound of {proved:g}, not {evidence.lower_bound:g}"
+        if evidence.is_final and not evidence.converged:
+            yield (
+                f"it did not converge: the congestion of {evidence.congestion:.5g} is more than "
+                f"{100 * evidence.tolerance:g}% above the lower bound of {evidence.lower_bound:.5g}"
+            )
+
+    def _request(self, flow: int) -> float:
+        """Return the Mbit/s that a flow asks for."""
+        demand = self._problem.flows[flow].demand
+        return self._capacities[_narrowest_arc(self._problem, flow)] if demand is None else demand
+
+    def _hop_limit(self, flow: int) -> int:
+        if self._evidence.max_hops is None:
+            return max(len(_default_path(self._problem, flow)), len(self._problem.network.switches))
+        return max(len(_default_path(self._problem, flow)), self._evidence.max_hops)
+
+    def _max_utilization(self, loads: list[float]) -> float:
+        pairs = zip(loads, self._capacities, strict=True)
+        return max((load / capacity for load, capacity in pairs if 0 < capacity < math.inf), default=0.0)
+
+    def _cheapest_cost(self, flow: int) -> float:
+        """Return the cost of the cheapest path that a flow may take, access links included."""
+        problem = self._problem
+        access_cost = sum(self._costs[arc] for arc in _access_arcs(problem, flow))
+        if problem.flows[flow].path:
+            return sum(self._costs[arc] for arc in _default_path(problem, flow)) + access_cost
+        source, sink = problem.terminals[:, flow].tolist()
+        if source not in self._distances:
+            self._distances[source] = _distances_by_hops(problem.network, self._costs, source)
+        layers = self._distances[source]
+        return layers[min(self._hop_limit(flow), len(layers) - 1)][sink] + access_cost
+
+
+def _distances_by_hops(network: Network, costs: list[float], source: int) -> list[dict[int, float]]:
+    """Return the least cost of reaching each switch in no hops, in at most one, and so on until nothing changes."""
     arcs = [
         (int(network.tails[arc]), int(network.heads[arc]), costs[arc])
         for arc in range(network.switch_arcs)
@@ -151,10 +235,11 @@ def _distances(network: Network, costs: list[float], source: int) -> list[dict[i
     ]
     layers = [{source: 0.0}]
     while True:
-        last, layer = layers[-1], dict(layers[-1])
+        previous = layers[-1]
+        layer = dict(previous)
         for tail, head, cost in arcs:
-            if tail in last and last[tail] + cost < layer.get(head, math.inf):
-                layer[head] = last[tail] + cost
-        if layer == last:
+            if tail in previous and previous[tail] + cost < layer.get(head, math.inf):
+                layer[head] = previous[tail] + cost
+        if layer == previous:
             return layers
         layers.append(layer)

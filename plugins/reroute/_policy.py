@@ -1,4 +1,4 @@
-"""The `reroute` policy."""
+"""The `reroute` policy: it plays rounds while ε falls, until a lower bound shows that the congestion is low enough."""
 
 from __future__ import annotations
 
@@ -12,23 +12,42 @@ from fairmeter import Allocation, Floats, IterativeAllocator, Observation, Probl
 from fairmeter.plugins._pins import pin_warnings
 from fairmeter.plugins._pulse import Pulse
 from fairmeter.plugins.reroute._agents import Agents, Billboard
-from fairmeter.plugins.reroute._bound import Mixtures, best_bound, lower_bound, repairs, variants
-from fairmeter.plugins.reroute._evidence import Congestion
-from fairmeter.plugins.reroute._merging import tidied
-from fairmeter.plugins.reroute._rounds import Limits, Standing, paper_round, practical_round, resumed, round_in_turn
+from fairmeter.plugins.reroute._bound import (
+    Bound,
+    MasterProgram,
+    best_bound,
+    cut_candidates,
+    lower_bound,
+    shortcut_candidates,
+)
+from fairmeter.plugins.reroute._evidence import CongestionBound
+from fairmeter.plugins.reroute._merging import merge_small_paths
+from fairmeter.plugins.reroute._rounds import (
+    RoutingState,
+    SpeedLimits,
+    batched_round,
+    concurrent_round,
+    paper_round,
+    resume,
+)
 
-_EPSILONS = {"practical": 0.02, "paper": 0.1}
-_COOLING = 0.99  # ε's factor in a round
-_COARSE, _QUICK_COOLING = 0.2, 0.95  # above this ε, costs favour short paths so much that it falls faster
-_STILL_FALLING = 0.25  # of the downward speed limit; ε holds while the congestion falls faster
+_Moves = Literal["together", "in-turn"]
+
+_DEFAULT_EPSILONS = {"practical": 0.02, "paper": 0.1}
+_EPSILON_DECAY = 0.99  # ε's factor in a round
+_COARSE_EPSILON = 0.2  # above it, costs favour short paths so much that ε falls faster
+_COARSE_EPSILON_DECAY = 0.95
+_BATCHED_EPSILON_DECAY = 0.9  # a batched round does the work of many
+_MIN_PROGRESS = 0.25  # of the downward speed limit; ε holds while the congestion falls faster
+_BATCHED_COST_SMOOTHING = 0.5  # the weight of a batched round's costs in their running mean
 _SPARE_PATHS = 16  # beyond max_paths, so that an agent at the limit can still find better ones
-_REVIEW = 20  # rounds between two looks at the lower bound
-_COOLING_IN_TURN, _REVIEW_IN_TURN = 0.9, 5  # such a round does the work of many
-_MANY = 2000  # agents; more of them take turns
-_PATIENCE = 500  # rounds; after more, a linear program sharpens the bound for few agents too
-_TRIES = 5  # looks at which only merging was in the way, before the default min_rate gives way
-_GIVING_WAY = 1, 1 / 4, 1 / 16, 0
-_MOST_POINTS = 500  # a controller may run for days
+_MAX_HISTORY = 500  # points; a controller may run for days
+
+_ROUNDS_PER_CHECK = {"together": 20, "in-turn": 5}  # between two checks of the lower bound
+_LARGE_PROBLEM = 2000  # agents; more move in batches, and get a linear program for the bound
+_ROUNDS_BEFORE_PROGRAM = 500  # after more, fewer agents get that program too
+_CHECKS_BEFORE_RELAXING = 5  # at which only merging was in the way, before the default min_rate is lowered
+_MIN_RATE_FACTORS = 1 / 4, 1 / 16, 0
 
 
 class Reroute(IterativeAllocator):
@@ -56,7 +75,7 @@ class Reroute(IterativeAllocator):
     )
     moves: Literal["auto", "together", "in-turn"] = Field(
         default="auto",
-        description="All flows move at once, as in the paper, or in batches. `auto` takes turns above 2,000 flows.",
+        description="All flows move at once, as in the paper, or in batches. `auto` uses batches above 2,000 flows.",
     )
 
     @model_validator(mode="after")
@@ -69,112 +88,152 @@ class Reroute(IterativeAllocator):
         return True
 
     def allocate(self, problem: Problem) -> Allocation:
-        standing, pulse = Standing.opening(Agents(problem, self.max_hops)), Pulse("reroute")
-        agents, costs, bound = standing.agents, standing.costs, 0.0
-        is_crowd = len(agents) > _MANY
-        in_turn = self.moves == "in-turn" or (self.moves == "auto" and is_crowd and self.constants == "practical")
-        mixtures, close_reviews = None, 0
+        agents = Agents(problem, self.max_hops)
+        moves = self._choose_moves(agents)
+        state = RoutingState.initial(agents)
+        bound = Bound(0.0, state.mean_costs)
+        program: MasterProgram | None = None
+        close_checks = 0
+        progress = Pulse("reroute")
         while True:
-            for _ in range(min(_REVIEW_IN_TURN if in_turn else _REVIEW, self.max_rounds - standing.rounds)):
-                standing = self._round(standing, in_turn, pulse)
-                congestion = standing.history[-1][1]
-                pulse.beat(f"round {standing.rounds}; the congestion is {congestion:.5g}, the lower bound {bound:.5g}")
-            candidates = list(variants(agents, standing.costs))
-            candidates += repairs(agents, standing.splits, candidates[0], congestion)
-            bound, costs = best_bound(agents, [costs, *candidates], standing.background)
-            if congestion and (is_crowd or in_turn or standing.rounds > _PATIENCE):
-                mixtures = mixtures or Mixtures(agents, congestion, pulse)
-                goal = congestion / (1 + self.tolerance)
-                bound, costs = mixtures.sharpened(standing.splits, bound, costs, goal)
-            is_last = standing.rounds == self.max_rounds
-            is_close = congestion <= bound * (1 + self.tolerance)
-            close_reviews += is_close
-            if is_close or is_last:
-                for min_rate in self._min_rates(is_close and (is_last or close_reviews > _TRIES)):
-                    allocation, evidence = self._allocation(standing, costs, min_rate)
-                    if evidence.converged:
-                        return _finished(allocation, evidence)
-                if is_last:
-                    allocation, evidence = self._allocation(standing, costs, self.min_rate)
-                    return _finished(allocation, evidence, self._shortfall(evidence, is_close))
+            for _ in range(min(_ROUNDS_PER_CHECK[moves], self.max_rounds - state.rounds)):
+                state = self._play_round(state, moves, progress)
+                _, congestion = state.history[-1]
+                progress.beat(
+                    f"round {state.rounds}; the congestion is {congestion:.5g}, the lower bound {bound.value:.5g}"
+                )
 
-    def _min_rates(self, may_give_way: bool) -> list[float]:
-        """The default gives way if only merging keeps the congestion from the bound. A user's choice does not."""
-        if may_give_way and "min_rate" not in self.model_fields_set:
-            return [self.min_rate * share for share in _GIVING_WAY]
-        return [self.min_rate]
+            bound = _update_bound(state, bound)
+            needs_program = len(agents) > _LARGE_PROBLEM or moves == "in-turn" or state.rounds > _ROUNDS_BEFORE_PROGRAM
+            if congestion and needs_program:
+                if program is None:
+                    program = MasterProgram(agents, congestion, progress)
+                bound = program.improve(bound, state.splits, goal=congestion / (1 + self.tolerance))
+
+            is_close = congestion <= bound.value * (1 + self.tolerance)
+            is_last = state.rounds == self.max_rounds
+            if is_close:
+                close_checks += 1
+            elif not is_last:
+                continue
+            may_relax = is_close and (is_last or close_checks > _CHECKS_BEFORE_RELAXING)
+            allocation, evidence = self._best_allocation(state, bound.costs, moves, may_relax=may_relax)
+            if evidence.converged or is_last:
+                warnings = [*allocation.warnings, *pin_warnings(allocation, allocation.max_utilization)]
+                if not evidence.converged:
+                    warnings.append(self._convergence_warning(evidence, close_before_merging=is_close))
+                bound_method = "link-costs" if program is None else "linear-program"
+                evidence = replace(evidence, is_final=True, bound_method=bound_method)
+                return replace(allocation, evidence=evidence, warnings=tuple(warnings))
 
     def step(self, problem: Problem, previous: Allocation | None, observed: Observation | None) -> Allocation:
         """Play one round. Observed load that no flow accounts for is remembered, and traffic moves away from it."""
-        before = previous.state if previous else None
-        if (
-            isinstance(before, Standing)
-            and before.agents.problem is problem
-            and before.agents.max_hops == self.max_hops
-        ):
-            agents = before.agents
-        else:
-            agents = Agents(problem, self.max_hops)
-        standing = resumed(agents, previous, observed) if previous else Standing.opening(agents)
-        standing = self._round(standing, self.moves == "in-turn")
-        _, costs = best_bound(agents, variants(agents, standing.costs), standing.loads()[1])
-        return self._allocation(standing, costs, self.min_rate)[0]
+        agents = self._agents_for(problem, previous)
+        state = RoutingState.initial(agents) if previous is None else resume(agents, previous, observed)
+        moves: _Moves = "together" if self.moves == "auto" else self.moves
+        state = self._play_round(state, moves, progress=None)
+        bound = best_bound(agents, cut_candidates(agents, state.mean_costs), state.scaled_background)
+        allocation, _ = self._allocation(state, bound.costs, moves, self.min_rate)
+        return allocation
 
-    def _round(self, standing: Standing, in_turn: bool = False, pulse: Pulse | None = None) -> Standing:
-        agents, (loads, background) = standing.agents, standing.loads()
-        finest = self.epsilon or _EPSILONS[self.constants]
-        epsilon = finest if self.constants == "paper" else max(finest, standing.epsilon)
-        board = Billboard(agents, loads + background, epsilon, dyadic=self.constants == "paper")
-        if self.constants == "paper":
-            splits = paper_round(agents, standing.splits, board, epsilon)
-        elif in_turn and board.congestion:
-            splits = round_in_turn(agents, standing.splits, epsilon, background, self.max_paths + _SPARE_PATHS, pulse)
-        else:
-            splits = practical_round(agents, standing.splits, board, epsilon, background, self.max_paths + _SPARE_PATHS)
-        standing = replace(standing, splits=splits, rounds=standing.rounds + 1)
-        congestion = float(standing.utilizations().max(initial=0.0))
-        worth = board.costs[agents.limited] @ agents.capacities[agents.limited]
-        costs = standing.costs + (board.costs / (worth or 1.0) - standing.costs) * (0.5 if in_turn else epsilon / 2)
-        if in_turn:
-            epsilon = max(finest, epsilon * _COOLING_IN_TURN)
-        elif congestion >= board.congestion * (1 - _STILL_FALLING * Limits.at(epsilon, board).down):
-            epsilon = max(finest, epsilon * (_QUICK_COOLING if epsilon > _COARSE else _COOLING))
-        history = standing.history if len(standing.history) < _MOST_POINTS else standing.history[::2]
-        return replace(standing, epsilon=epsilon, costs=costs, history=(*history, (standing.rounds, congestion)))
+    def _agents_for(self, problem: Problem, previous: Allocation | None) -> Agents:
+        """Reuse the last round's agents if the problem is still theirs."""
+        if previous is not None and isinstance(previous.state, RoutingState):
+            agents = previous.state.agents
+            if agents.problem is problem and agents.max_hops == self.max_hops:
+                return agents
+        return Agents(problem, self.max_hops)
 
-    def _allocation(self, standing: Standing, costs: Floats, min_rate: float) -> tuple[Allocation, Congestion]:
-        agents, problem = standing.agents, standing.agents.problem
-        tidy = replace(standing, splits=tidied(standing, self.max_paths, min_rate * problem.network.scale))
-        splits, (loads, background) = tidy.splits, tidy.loads()
-        owners, paths, scale = splits.owners, splits.paths, agents.scale(loads)
-        routing = Routing(problem, agents.flows[owners], paths.offsets.copy(), paths.arcs.copy())
+    def _choose_moves(self, agents: Agents) -> _Moves:
+        if self.moves != "auto":
+            return self.moves
+        if self.constants == "practical" and len(agents) > _LARGE_PROBLEM:
+            return "in-turn"
+        return "together"
+
+    def _play_round(self, state: RoutingState, moves: _Moves, progress: Pulse | None) -> RoutingState:
+        agents = state.agents
+        is_paper = self.constants == "paper"
+        min_epsilon = _DEFAULT_EPSILONS[self.constants] if self.epsilon is None else self.epsilon
+        epsilon = min_epsilon if is_paper else max(min_epsilon, state.epsilon)
+        board = Billboard(agents, state.loads + state.scaled_background, epsilon, round_mu=is_paper)
+        if is_paper:
+            splits = paper_round(state, board)
+        elif moves == "in-turn":
+            splits = batched_round(state, board, self.max_paths + _SPARE_PATHS, progress)
+        else:
+            splits = concurrent_round(state, board, self.max_paths + _SPARE_PATHS)
+        state = state.with_splits(splits)
+        congestion = state.congestion
+
+        capacity_cost = agents.capacity_cost(board.costs)
+        costs = board.costs / capacity_cost if capacity_cost else board.costs
+        smoothing = _BATCHED_COST_SMOOTHING if moves == "in-turn" else epsilon / 2
+        history = state.history if len(state.history) < _MAX_HISTORY else state.history[::2]
+        return replace(
+            state,
+            rounds=state.rounds + 1,
+            epsilon=max(min_epsilon, epsilon * _epsilon_decay(board, congestion, moves)),
+            mean_costs=state.mean_costs + (costs - state.mean_costs) * smoothing,
+            history=(*history, (state.rounds + 1, congestion)),
+        )
+
+    def _best_allocation(
+        self, state: RoutingState, costs: Floats, moves: _Moves, *, may_relax: bool
+    ) -> tuple[Allocation, CongestionBound]:
+        """Merge paths at `min_rate`. If that misses the tolerance and it `may_relax`, take a lower rate that meets it.
+
+        Only the default is relaxed, never a rate that the user chose.
+        """
+        allocation, evidence = self._allocation(state, costs, moves, self.min_rate)
+        if may_relax and not evidence.converged and "min_rate" not in self.model_fields_set:
+            for factor in _MIN_RATE_FACTORS:
+                relaxed, relaxed_evidence = self._allocation(state, costs, moves, self.min_rate * factor)
+                if relaxed_evidence.converged:
+                    return relaxed, relaxed_evidence
+        return allocation, evidence
+
+    def _allocation(
+        self, state: RoutingState, costs: Floats, moves: _Moves, min_rate: float
+    ) -> tuple[Allocation, CongestionBound]:
+        """Merge small paths and scale the demands to fit. The next round continues from the unmerged `state`."""
+        agents = state.agents
+        scaled_min_rate = min_rate * agents.problem.network.scale
+        splits, merge_method = merge_small_paths(state, self.max_paths, scaled_min_rate)
+        merged = state.with_splits(splits)
+        scale = agents.scale(merged.loads)
         costs = np.where(agents.capacities > 0, costs, 0.0)
-        congestion = float(tidy.utilizations().max(initial=0.0))
-        evidence = Congestion(
+        evidence = CongestionBound(
             scale=scale,
-            congestion=congestion,
-            lower_bound=lower_bound(agents, costs, background),
+            congestion=merged.congestion,
+            lower_bound=lower_bound(agents, costs, merged.scaled_background).value,
             costs=costs,
-            background=standing.background,
+            background=state.background,
             max_hops=self.max_hops,
             tolerance=self.tolerance,
-            epsilon=standing.epsilon,
-            rounds=standing.rounds,
-            history=(*standing.history[:-1], (standing.rounds, congestion)),
-            lowered_min_rate=min_rate * problem.network.scale if min_rate < self.min_rate else None,
+            epsilon=state.epsilon,
+            rounds=state.rounds,
+            history=(*state.history[:-1], (state.rounds, merged.congestion)),
+            moves=moves,
+            merge_method=merge_method,
+            lowered_min_rate=scaled_min_rate if min_rate < self.min_rate else None,
         )
-        rates = splits.shares * agents.demands[owners] * scale
-        return Allocation(routing, rates, evidence, self._too_far(agents), state=standing), evidence
+        paths = splits.paths
+        routing = Routing(agents.problem, agents.flows[splits.owners], paths.offsets.copy(), paths.arcs.copy())
+        rates = splits.shares * agents.demands[splits.owners] * scale
+        return Allocation(routing, rates, evidence, self._hop_limit_warnings(agents), state=state), evidence
 
-    def _too_far(self, agents: Agents) -> tuple[str, ...]:
-        far = agents.free[agents.fewest_hops[agents.free] > (self.max_hops or np.inf)]
-        if not len(far):
+    def _hop_limit_warnings(self, agents: Agents) -> tuple[str, ...]:
+        if self.max_hops is None:
             return ()
-        name = agents.problem.flows[agents.flows[far[0]]].name
-        who = f"flow {name} has" if len(far) == 1 else f"flow {name} and {len(far) - 1} more have"
-        return (f"{who} no path within max_hops of {self.max_hops}; paths of the fewest hops are used instead",)
+        too_far = agents.free[agents.min_hops[agents.free] > self.max_hops]
+        if not len(too_far):
+            return ()
+        name = agents.problem.flows[agents.flows[too_far[0]]].name
+        subject = f"flow {name} has" if len(too_far) == 1 else f"flow {name} and {len(too_far) - 1} more have"
+        return (f"{subject} no path within max_hops of {self.max_hops}; paths of the fewest hops are used instead",)
 
-    def _shortfall(self, evidence: Congestion, close_before_merging: bool) -> str:
+    def _convergence_warning(self, evidence: CongestionBound, *, close_before_merging: bool) -> str:
         if close_before_merging:
             advice = "merging paths cost the difference, so raise max_paths or lower min_rate"
         elif self.constants == "paper":
@@ -188,7 +247,17 @@ class Reroute(IterativeAllocator):
         )
 
 
-def _finished(allocation: Allocation, evidence: Congestion, *warnings: str) -> Allocation:
-    """An answer, unlike a round, claims to be within the tolerance."""
-    warnings = *allocation.warnings, *pin_warnings(allocation, allocation.max_utilization), *warnings
-    return replace(allocation, evidence=replace(evidence, is_final=True), warnings=warnings)
+def _update_bound(state: RoutingState, bound: Bound) -> Bound:
+    """Try the costs that the agents have seen, and variants of them, against the best `bound` so far."""
+    candidates = list(cut_candidates(state.agents, state.mean_costs))
+    candidates += shortcut_candidates(state.agents, state.splits, candidates[0], state.congestion)
+    return best_bound(state.agents, [bound.costs, *candidates], state.background)
+
+
+def _epsilon_decay(board: Billboard, congestion: float, moves: _Moves) -> float:
+    """Return ε's factor after a round that began with this `board` and ended with this `congestion`."""
+    if moves == "in-turn":
+        return _BATCHED_EPSILON_DECAY
+    if congestion < board.congestion * (1 - _MIN_PROGRESS * SpeedLimits.for_board(board).down):
+        return 1.0
+    return _COARSE_EPSILON_DECAY if board.epsilon > _COARSE_EPSILON else _EPSILON_DECAY

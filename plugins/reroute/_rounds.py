@@ -1,4 +1,12 @@
-"""The three kinds of round, and the state between rounds."""
+"""The rounds of rerouting, and the state that is carried from one to the next.
+
+- `paper_round` follows Figures 3 and 4 with the constants of the proof, and needs millions of rounds.
+- `concurrent_round` keeps the rules of section 5.1, with steps as large as stay stable.
+- `batched_round` moves a batch of agents at a time, and updates the billboard in between.
+
+Cost: the last two run Dijkstra's algorithm once for each destination, and are otherwise linear in the total length of
+the paths in use. `paper_round` runs it at least once for each agent.
+"""
 
 from __future__ import annotations
 
@@ -8,296 +16,195 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter import Allocation, Floats, InputError, Ints, Observation
+from fairmeter import Allocation, Floats, InputError, Ints, Network, Observation
 from fairmeter.plugins._paths import Paths, total
 from fairmeter.plugins._pulse import Pulse
-from fairmeter.plugins.reroute._agents import Agents, Billboard, Held, Splits
+from fairmeter.plugins.reroute._agents import Agents, Billboard, PathShares, Splits, argmin_by_owner
 
-COARSEST = 0.5  # the ε of the opening round, and of the round after an upset
-_SMOOTHING = 0.5  # the weight of the newest observation
-_COUNTER_NOISE = 0.02  # of the flows' own load on an arc; so much background is put down to the counters
-_UPSET = 3.0  # ε rises to this many times a jump in a link's load, taken as a share of the congestion
+_MAX_EPSILON = 0.5  # that of the first round, and of the round after a large change
+_EPSILON_PER_JUMP = 3.0  # ε rises to this many times a jump in a link's load, taken as a share of the congestion
+_BACKGROUND_SMOOTHING = 0.5  # the weight of the newest observation
+_COUNTER_NOISE = 0.02  # of the flows' load on an arc; this much background is put down to the counters
+
+_INERTIA = 1 / 4  # times ε
+_MAX_DRAIN = 0.05  # times ε / log m
+_TOLL = 0.1  # times ε / m of the fullest arc's cost, so that all tolls together stay small beside it
+_BACKGROUND_TOLLS = 10.0  # further tolls on an arc that background load alone would make the fullest
+_ROUNDING = 1e-12  # relative; a path that seems cheaper by less may be one that the agent has
+
+_BATCHES = 64
+_STEP_SIZES = np.append(0.0, 3.0 ** np.arange(-12, 3))  # the share of its demand that an agent moves, over the saving
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
-    """The agents' flows and the billboard's ε, which decide the next round, and a record of the rounds so far.
+class RoutingState:
+    """The agents' splits and the ε that decide the next round, and a record of the rounds so far.
 
-    `background` is the load in Mbit/s that no flow accounts for. `costs` is a running mean, for the lower bound.
+    `loads` are the splits' at full demand, and `background` is the load that no flow accounts for, both in Mbit/s.
+    `mean_costs` is a running mean of the billboard's costs, for the lower bound. `history` has pairs of a round and
+    its congestion.
     """
 
     agents: Agents
     splits: Splits
+    loads: Floats
     background: Floats
-    costs: Floats
-    epsilon: float = COARSEST
+    mean_costs: Floats
+    epsilon: float = _MAX_EPSILON
     rounds: int = 0
     history: tuple[tuple[int, float], ...] = ()
 
     @classmethod
-    def opening(cls, agents: Agents) -> Standing:
-        """Every demand on its shortest path."""
-        return cls(agents, agents.on_shortest_paths(), *np.zeros((2, len(agents.capacities))))
+    def initial(cls, agents: Agents) -> RoutingState:
+        """Start with every demand on its default path."""
+        splits = agents.default_splits()
+        size = len(agents.capacities)
+        return cls(agents, splits, agents.loads(splits), background=np.zeros(size), mean_costs=np.zeros(size))
 
-    def loads(self) -> tuple[Floats, Floats]:
-        """The agents' loads at their full demands, and the background enlarged to match if those must shrink."""
-        loads = self.agents.loads(self.splits)
-        return loads, self.background / self.agents.scale(loads)
+    def with_splits(self, splits: Splits) -> RoutingState:
+        """Replace the splits, and the loads that follow from them."""
+        return replace(self, splits=splits, loads=self.agents.loads(splits))
 
+    @property
+    def scaled_background(self) -> Floats:
+        """The background, enlarged by the factor by which the demands must shrink, so that it compares with `loads`."""
+        return self.background / self.agents.scale(self.loads)
+
+    @property
     def utilizations(self) -> Floats:
-        """What the billboard shows."""
-        return self.agents.utilizations(np.add(*self.loads()))
+        """Each arc's utilization at full demand, background included."""
+        return self.agents.utilizations(self.loads + self.scaled_background)
+
+    @property
+    def congestion(self) -> float:
+        """The highest of those."""
+        return float(self.utilizations.max(initial=0.0))
 
 
-def resumed(agents: Agents, previous: Allocation, observed: Observation | None) -> Standing:
-    """Go on from any policy's allocation. The more the loads have jumped since, the coarser the next steps."""
-    old, new = previous.problem.network, agents.problem.network
-    if [old.nodes[node] for node in old.tails] != [new.nodes[node] for node in new.tails]:
-        return Standing.opening(agents)
-    before = previous.state if isinstance(previous.state, Standing) else None
-    standing = before or Standing.opening(agents)
-    background = standing.background
+def resume(agents: Agents, previous: Allocation, observed: Observation | None) -> RoutingState:
+    """Continue from any policy's allocation. The more the loads have jumped since, the coarser the next steps."""
+    if _arc_tails(previous.problem.network) != _arc_tails(agents.problem.network):
+        return RoutingState.initial(agents)
+    old = previous.state if isinstance(previous.state, RoutingState) else None
+    background = np.zeros(len(agents.capacities)) if old is None else old.background
     if observed is not None:
-        background = background + _SMOOTHING * (_unexplained(previous, observed, background) - background)
+        measured = _measure_background(previous, observed, fallback=background)
+        background = background + _BACKGROUND_SMOOTHING * (measured - background)
     background = np.where(agents.capacities > 0, background, 0.0)
-    if before is None:
-        splits = _carried(agents, previous, _paths_of(previous), background)
-        return replace(standing, splits=splits, background=background)
 
-    splits = before.splits
-    if agents is not before.agents:
-        held = {int(before.agents.flows[agent]): own for agent, own in splits.held().items()}
-        splits = _carried(agents, previous, held, background)
-    standing = replace(before, agents=agents, splits=splits, background=background)
-    jump = np.abs(_profile(standing) - _profile(before)).max(initial=0.0)
-    if np.any(agents.capacities > before.agents.capacities):  # an empty link that comes up changes no load
+    if old is None:
+        splits = _carry_over(agents, previous, _shares_by_flow(previous), background)
+        return replace(RoutingState.initial(agents), background=background).with_splits(splits)
+    state = replace(old, agents=agents, background=background)
+    if agents is not old.agents:
+        by_flow = {int(old.agents.flows[agent]): shares for agent, shares in old.splits.to_dict().items()}
+        state = state.with_splits(_carry_over(agents, previous, by_flow, background))
+
+    if np.any(agents.capacities > old.agents.capacities):  # an empty link that comes up changes no load
         jump = 1.0
-    return replace(standing, epsilon=max(before.epsilon, min(COARSEST, _UPSET * float(jump))))
+    else:
+        jump = float(np.abs(_load_profile(state) - _load_profile(old)).max(initial=0.0))
+    return replace(state, epsilon=max(old.epsilon, min(_MAX_EPSILON, _EPSILON_PER_JUMP * jump)))
 
 
-def _profile(standing: Standing) -> Floats:
-    """Each arc's utilization as a share of the highest. Scaling all demands alike leaves it as it is."""
-    utilizations = standing.utilizations()
-    return utilizations / (utilizations.max(initial=0.0) or 1.0)
+def _arc_tails(network: Network) -> list[str]:
+    return [network.nodes[node] for node in network.tails]
 
 
-def _unexplained(previous: Allocation, observed: Observation, otherwise: Floats) -> Floats:
-    """Each arc's counted load, less what the flows' own meters let through."""
+def _load_profile(state: RoutingState) -> Floats:
+    """Return each arc's utilization as a share of the highest. Scaling all demands alike leaves it as it is."""
+    congestion = state.congestion
+    return state.utilizations / congestion if congestion else state.utilizations
+
+
+def _measure_background(previous: Allocation, observed: Observation, fallback: Floats) -> Floats:
+    """Return each arc's counted load less what the flows' meters passed, or the `fallback` where it was not counted."""
     counted = np.asarray(observed.loads, dtype=np.float64)
-    if counted.shape != otherwise.shape:
-        raise InputError(f"observation: loads has {counted.size} entries, but the network has {len(otherwise)} arcs")
+    if counted.shape != fallback.shape:
+        raise InputError(f"observation: loads has {counted.size} entries, but the network has {len(fallback)} arcs")
     rates = previous.rates
     passed = np.array([observed.passed.get(flow.name, np.nan) for flow in previous.problem.flows])
-    used = np.divide(passed, rates, out=np.ones(len(rates)), where=np.isfinite(passed) & (rates > 0))
-    own = previous.routing.incidence.T @ (previous.path_rates * used[previous.routing.owners])
-    return np.where(np.isfinite(counted), np.maximum(counted - (1 + _COUNTER_NOISE) * own, 0), otherwise)
+    used_fractions = np.divide(passed, rates, out=np.ones(len(rates)), where=np.isfinite(passed) & (rates > 0))
+    flow_loads = previous.routing.incidence.T @ (previous.path_rates * used_fractions[previous.routing.owners])
+    excess = np.maximum(counted - (1 + _COUNTER_NOISE) * flow_loads, 0)
+    return np.where(np.isfinite(counted), excess, fallback)
 
 
-def _paths_of(previous: Allocation) -> dict[int, Held]:
-    held: dict[int, Held] = {}
-    for path in np.flatnonzero(previous.path_rates > 0).tolist():
-        flow, arcs = int(previous.routing.owners[path]), previous.routing.arcs_of(path)
-        own = held.setdefault(flow, {})
-        own[arcs] = own.get(arcs, 0.0) + float(previous.path_rates[path] / previous.rates[flow])
-    return held
+def _shares_by_flow(allocation: Allocation) -> dict[int, PathShares]:
+    by_flow: dict[int, PathShares] = {}
+    for path in np.flatnonzero(allocation.path_rates > 0).tolist():
+        flow = int(allocation.routing.owners[path])
+        arcs = allocation.routing.arcs_of(path)
+        shares = by_flow.setdefault(flow, {})
+        shares[arcs] = shares.get(arcs, 0.0) + float(allocation.path_rates[path] / allocation.rates[flow])
+    return by_flow
 
 
-def _carried(agents: Agents, previous: Allocation, before: dict[int, Held], background: Floats) -> Splits:
-    """Flows keep the paths that are still allowed. A newcomer, or a lost path's share, takes the cheapest path."""
-    problem, old = agents.problem, previous.problem
-    usable, held = (agents.capacities > 0).tolist(), agents.on_shortest_paths().held()
-    ends, old_ends = problem.terminals.T.tolist(), old.terminals.T.tolist()
-    homeless: dict[int, float] = {}
-    fixed = np.isin(np.arange(len(agents)), agents.free, invert=True).astype(np.float64)
-    loads = agents.loads(replace(agents.on_shortest_paths(), shares=fixed))
+def _carry_over(agents: Agents, previous: Allocation, old_shares: dict[int, PathShares], background: Floats) -> Splits:
+    """Keep the paths that are still allowed. A new flow, or a lost path's share, takes the cheapest path.
+
+    `old_shares` is by the flows' numbers in the `previous` problem.
+    """
+    problem = agents.problem
+    ends = problem.terminals.T.tolist()
+    old_ends = previous.problem.terminals.T.tolist()
+    is_up = (agents.capacities > 0).tolist()
+    default = agents.default_splits()
+    by_agent = default.to_dict()
+    fixed_shares = np.ones(len(agents))
+    fixed_shares[agents.free] = 0
+    loads = agents.loads(replace(default, shares=fixed_shares))
+
+    unrouted: dict[int, float] = {}
     for agent in agents.free.tolist():
         flow = agents.flows[agent]
-        number = old.index.get(problem.flows[flow].name, -1)
-        own = before.get(number, {}) if number >= 0 and old_ends[number] == ends[flow] else {}
-        held[agent] = {
+        old_flow = previous.problem.index.get(problem.flows[flow].name)
+        shares: PathShares = {}
+        if old_flow is not None and old_ends[old_flow] == ends[flow]:
+            shares = old_shares.get(old_flow, {})
+        kept = {
             path: share
-            for path, share in own.items()
-            if len(path) <= agents.hop_bounds[agent] and all(usable[arc] for arc in path)
+            for path, share in shares.items()
+            if len(path) <= agents.hop_limits[agent] and all(is_up[arc] for arc in path)
         }
-        for path, share in held[agent].items():
+        by_agent[agent] = kept
+        for path, share in kept.items():
             loads[list(path)] += share * agents.demands[agent]
-        if not own or len(held[agent]) < len(own):
-            homeless[agent] = sum(share for path, share in own.items() if path not in held[agent]) or 1.0
-    costs = Billboard(agents, loads + background / agents.scale(loads), COARSEST).costs
-    found = agents.search(costs, np.array(list(homeless), dtype=np.intp))
-    for (agent, share), path in zip(homeless.items(), found.listed(), strict=True):
-        held[agent][path] = held[agent].get(path, 0.0) + share
-    return Splits.of(held, len(loads))
+        if not shares:
+            unrouted[agent] = 1.0
+        elif len(kept) < len(shares):
+            unrouted[agent] = sum(share for path, share in shares.items() if path not in kept)
+
+    costs = Billboard(agents, loads + background / agents.scale(loads), _MAX_EPSILON).costs
+    cheapest = agents.search(costs, np.array(list(unrouted), dtype=np.intp))
+    for (agent, share), path in zip(unrouted.items(), cheapest.listed(), strict=True):
+        by_agent[agent][path] = by_agent[agent].get(path, 0.0) + share
+    return Splits.from_dict(by_agent, len(loads))
 
 
-_TOLL = 0.1  # times ε / m of the fullest arc's cost, so that all tolls together stay small beside it
-_FOREIGN_TOLL = 10.0  # further tolls on an arc that background load alone would make the fullest
-_ROUNDING = 1e-12  # relative; a path that seems cheaper by less may be one that the agent has
+def _movable_agents(agents: Agents) -> Ints:
+    return agents.free[agents.demands[agents.free] > 0]
 
 
-@dataclass(frozen=True)
-class Limits:
-    """The flow control rules. In a round, an agent's flow f on an arc of capacity c may
-
-    - rise by `up` × f + `seed` × c × the agent's part of all demand (at least an equal part), and
-    - fall by `down` × f + `drain` × its demand, which lets a path close.
-
-    A path with a share s of the demand seems dearer by `inertia` × (1 - s), so a move must gain that much.
-    """
-
-    inertia: float
-    up: float
-    seed: float
-    down: float
-    drain: float
-
-    @classmethod
-    def at(cls, epsilon: float, board: Billboard) -> Limits:
-        """As in the paper, the limits shrink with ε / log m: the change of load that multiplies a cost by e."""
-        unit = epsilon / math.log(board.arcs)
-        drain = unit * min(0.05, epsilon / 2)
-        return cls(inertia=epsilon / 4, up=2 * unit, seed=unit * board.congestion, down=unit / 2, drain=drain)
-
-
-@dataclass(frozen=True, eq=False)
-class Bids:
-    """Where some agents would move flow. The `pool` is their paths, and then the new ones that they would open, empty.
-
-    `targets` has each agent's cheapest path in the pool. `savings` has, for each old path, the share of its cost that
-    a move would save.
-    """
-
-    pool: Splits
-    targets: Ints
-    savings: Floats
-
-
-def bids(agents: Agents, batch: Ints, own: Splits, costs: Floats, inertia: float, most_paths: int) -> Bids:
-    """The bids of a `batch` of agents. In `own` and in the answer, an agent is known by its place in the batch."""
-    owners, wants = own.owners, agents.demands[batch] > 0
-    paid = own.paths.sums(costs) * (1 + inertia * (1 - own.shares))
-    targets, (offers, trace) = least_of_each(owners, paid, len(batch)), agents.offers(costs, batch)
-    offers *= 1 + inertia
-    opens = (offers < paid[targets] * (1 - _ROUNDING)) & (np.bincount(owners) < most_paths) & wants
-    least = np.where(opens, offers, paid[targets])[owners]
-    savings = 1 - np.divide(least, paid, out=np.ones(len(paid)), where=(paid > least) & wants[owners])
-    if not len(openers := np.flatnonzero(opens)):
-        return Bids(own, targets, savings)
-    targets[openers] = len(owners) + np.arange(len(openers))
-    paths, shares = Paths.joined([own.paths, trace(openers)]), np.append(own.shares, np.zeros(len(openers)))
-    return Bids(Splits(np.append(owners, openers), paths, shares), targets, savings)
-
-
-def practical_round(
-    agents: Agents, splits: Splits, board: Billboard, epsilon: float, background: Floats, most_paths: int
-) -> Splits:
-    """Every agent at once moves flow to its cheapest path, from each dearer one in proportion to the saving."""
-    if not board.congestion:
-        return splits
-    limits, count = Limits.at(epsilon, board), len(agents)
-    costs = board.costs + tolls(agents, board, epsilon, background)
-    bid = bids(agents, np.arange(count), splits, costs, limits.inertia, most_paths)
-    if not len(dear := np.flatnonzero(bid.savings)):
-        return splits
-
-    payers, shares = splits.owners[dear], splits.shares[dear]
-    taken = limits.down * shares * bid.savings[dear]
-    smallest = least_of_each(payers, shares, count)
-    movers = np.flatnonzero(smallest >= 0)
-    taken[smallest[movers]] += limits.drain
-    taken = np.minimum(taken, shares)
-    wanted, granted, targets = total(payers, taken, count), np.zeros(count), bid.targets[movers]
-    granted[movers] = np.minimum(1, _room(agents, splits, movers, bid.pool.paths[targets], limits) / wanted[movers])
-    after = bid.pool.shares.copy()
-    after[dear] -= taken * granted[payers]
-    after[targets] += (wanted * granted)[movers]
-    return Splits(bid.pool.owners, bid.pool.paths, after).settled()
-
-
-def tolls(agents: Agents, board: Billboard, epsilon: float, background: Floats) -> Floats:
-    """A small fixed cost for each arc. Far below the congestion, it keeps flows on one short, quiet path."""
-    per_capacity = (
-        _TOLL * epsilon / board.arcs * (1 + _FOREIGN_TOLL * agents.utilizations(background) / board.congestion)
-    )
-    return agents.utilizations(per_capacity)
-
-
-def least_of_each(owners: Ints, values: Floats, count: int) -> Ints:
-    """For each owner, the position of its least value; -1 if it has none."""
-    least, positions = np.full(count, np.inf), np.full(count, -1, dtype=np.intp)
-    np.minimum.at(least, owners, values)
-    ties = np.flatnonzero(values == least[owners])
-    np.maximum.at(positions, owners[ties], ties)
-    return positions
-
-
-def _room(agents: Agents, splits: Splits, movers: Ints, targets: Paths, limits: Limits) -> Floats:
-    """The share of its demand that each mover may add to its target path."""
-    demands = agents.demands[movers]
-    parts = np.maximum(demands / agents.demands.sum(), 1 / len(agents))
-    seeds = agents.capacities[targets.arcs] * (limits.seed * parts / demands).repeat(targets.lengths)
-    return targets.least(limits.up * splits.shares_on(movers, targets) + seeds)
-
-
-_BATCHES = 64
-_PACES = np.append(0.0, 3.0 ** np.arange(-12, 3))  # the share of its demand that an agent moves, over the saving
-
-
-def round_in_turn(
-    agents: Agents, splits: Splits, epsilon: float, background: Floats, most_paths: int, pulse: Pulse | None
-) -> Splits:
-    """Agents with the same sinks go together, since one search serves them all."""
-    loads = agents.loads(splits) + background
-    movers = agents.free[agents.demands[agents.free] > 0]
-    batches = np.array_split(movers[np.argsort(agents.sink_of[movers], kind="stable")], _BATCHES)
-    turn_of = np.full(len(agents), -1)
-    for turn, batch in enumerate(batches):
-        turn_of[batch] = turn
-    turns = turn_of[splits.owners]
-    parts = [splits[np.flatnonzero(turns < 0)]]
-    for turn in np.unique(turns[turns >= 0]).tolist():
-        own = splits[np.flatnonzero(turns == turn)]
-        board = Billboard(agents, loads, epsilon)
-        part, shift = _turn(agents, own, board, tolls(agents, board, epsilon, background), epsilon / 4, most_paths)
-        parts.append(part)
-        loads = loads + shift
-        if pulse:
-            pulse.beat()
-    return Splits.joined(parts)
-
-
-def _turn(
-    agents: Agents, own: Splits, board: Billboard, toll: Floats, inertia: float, most_paths: int
-) -> tuple[Splits, Floats]:
-    """A batch moves flow to its cheapest paths, at the pace that leaves the least potential; and how loads shift."""
-    batch, owners = np.unique(own.owners, return_inverse=True)
-    bid = bids(agents, batch, Splits(owners, own.paths, own.shares), board.costs + toll, inertia, most_paths)
-    pool, count = bid.pool, len(owners)
-    taken = np.minimum(own.shares[:, None], bid.savings[:, None] * _PACES)
-    to_targets = csr_array((np.ones(count), bid.targets[owners], np.arange(count + 1)), (count, len(pool.shares)))
-    changes = to_targets.T @ taken
-    changes[:count] -= taken
-    shifts = (pool.paths.matrix.T @ (changes * agents.demands[batch[pool.owners], None])).T
-    pace = int(np.argmin(board.potential(shifts) + shifts @ toll))
-    return Splits(batch[pool.owners], pool.paths, pool.shares + changes[:, pace]), shifts[pace]
-
-
-def paper_round(agents: Agents, splits: Splits, board: Billboard, epsilon: float) -> Splits:
-    """Each agent pushes flow onto its cheapest unsaturated paths, and pulls it from all its paths in proportion."""
-    log_m = math.log2(board.arcs)
-    inertia = epsilon / (40 * log_m)  # α
-    speed = inertia * epsilon / log_m  # β
+def paper_round(state: RoutingState, board: Billboard) -> Splits:
+    """Have each agent push flow onto its cheapest unsaturated paths, and pull it from all its paths in proportion."""
+    agents = state.agents
+    log_m = math.log2(board.arc_count)
+    inertia = board.epsilon / (40 * log_m)  # α
+    speed = inertia * board.epsilon / log_m  # β
+    # An agent that has less than this on an arc may raise its flow there as if it had this much.
     seeds = agents.capacities * board.mu / log_m / ((1 + speed) * max(len(agents), 1)) * math.log2(1 + inertia / 8)
-    held = splits.held()
-    for agent in agents.free[agents.demands[agents.free] > 0].tolist():
-        own, demand = held[agent], agents.demands[agent]
+    by_agent = state.splits.to_dict()
+    for agent in _movable_agents(agents).tolist():
+        shares = by_agent[agent]
+        demand = agents.demands[agent]
         flow = np.zeros(len(seeds))
-        for path, share in own.items():
+        for path, share in shares.items():
             flow[list(path)] += share * demand
         push = (1 + speed) * np.maximum(flow, seeds) - flow  # Δ⁺
-        pull = demand * speed / (4 * agents.hop_bounds[agent])  # Δ⁻, summed over the arcs that leave the source
+        pull = demand * speed / (4 * agents.hop_limits[agent])  # Δ⁻, summed over the arcs that leave the source
         while pull > 0:
-            path = agents.search(np.where(push > 0, board.costs, np.inf), np.array([agent])).listed()[0]
+            (path,) = agents.search(np.where(push > 0, board.costs, np.inf), np.array([agent])).listed()
             arcs = list(path)
             if not arcs or demand * (1 + inertia) * board.costs[arcs].sum() >= flow @ board.costs:
                 break
@@ -306,7 +213,180 @@ def paper_round(agents: Agents, splits: Splits, board: Billboard, epsilon: float
             flow[arcs] += moved
             push[arcs] -= moved
             pull -= moved
-            own = {each: share * (1 - moved / demand) for each, share in own.items()}
-            own[path] = own.get(path, 0.0) + moved / demand
-        held[agent] = own
-    return Splits.of(held, len(seeds))
+            shares = {old_path: share * (1 - moved / demand) for old_path, share in shares.items()}
+            shares[path] = shares.get(path, 0.0) + moved / demand
+        by_agent[agent] = shares
+    return Splits.from_dict(by_agent, len(seeds))
+
+
+@dataclass(frozen=True)
+class SpeedLimits:
+    """The flow control rules. In a round, an agent's flow f on an arc of capacity c may
+
+    - rise by `up` × f + `seed` × c × the agent's part of all demand (at least an equal part), and
+    - fall by `down` × f + `drain` × its demand, which lets a path close.
+    """
+
+    up: float
+    seed: float
+    down: float
+    drain: float
+
+    @classmethod
+    def for_board(cls, board: Billboard) -> SpeedLimits:
+        """Scale the limits with ε / log m, as the paper does: the change of load that multiplies a cost by e."""
+        unit = board.epsilon / math.log(board.arc_count)
+        drain = unit * min(_MAX_DRAIN, board.epsilon / 2)
+        return cls(up=2 * unit, seed=unit * board.congestion, down=unit / 2, drain=drain)
+
+
+@dataclass(frozen=True, eq=False)
+class _Moves:
+    """Where some agents would move flow. `candidates` are their paths, and then the new ones that they would open.
+
+    `targets` has each agent's cheapest candidate. `savings` has, for each old path, the share of its cost that a move
+    would save.
+    """
+
+    candidates: Splits
+    targets: Ints
+    savings: Floats
+
+
+def _find_moves(agents: Agents, batch: Ints, splits: Splits, costs: Floats, inertia: float, max_paths: int) -> _Moves:
+    """Find the moves of a `batch` of agents. In `splits` and in the answer, an owner is a position in the batch.
+
+    A path with a share s of the demand seems dearer by `inertia` × (1 - s), so a move must gain that much.
+    """
+    owners = splits.owners
+    has_demand = agents.demands[batch] > 0
+    path_costs = splits.paths.sums(costs) * (1 + inertia * (1 - splits.shares))
+    targets = argmin_by_owner(owners, path_costs, len(batch))
+    new_costs, trace = agents.cheapest_costs(costs, batch)
+    new_costs *= 1 + inertia
+
+    is_cheaper = new_costs < path_costs[targets] * (1 - _ROUNDING)
+    opens_path = is_cheaper & has_demand & (np.bincount(owners) < max_paths)
+    target_costs = np.where(opens_path, new_costs, path_costs[targets])[owners]
+    can_save = (path_costs > target_costs) & has_demand[owners]
+    savings = 1 - np.divide(target_costs, path_costs, out=np.ones(len(owners)), where=can_save)
+
+    openers = np.flatnonzero(opens_path)
+    if not len(openers):
+        return _Moves(splits, targets, savings)
+    targets[openers] = len(owners) + np.arange(len(openers))
+    candidates = Splits(
+        owners=np.append(owners, openers),
+        paths=Paths.joined([splits.paths, trace(openers)]),
+        shares=np.append(splits.shares, np.zeros(len(openers))),
+    )
+    return _Moves(candidates, targets, savings)
+
+
+def _tolls(agents: Agents, board: Billboard, background: Floats) -> Floats:
+    """Return a small fixed cost for each arc. Far below the congestion, it keeps flows on one short, quiet path."""
+    multiples = 1 + _BACKGROUND_TOLLS * agents.utilizations(background) / board.congestion
+    return agents.utilizations(_TOLL * board.epsilon / board.arc_count * multiples)  # that is, over each capacity
+
+
+def concurrent_round(state: RoutingState, board: Billboard, max_paths: int) -> Splits:
+    """Have every agent at once move flow to its cheapest path, from each dearer one in proportion to the saving."""
+    agents = state.agents
+    splits = state.splits
+    if not board.congestion:
+        return splits
+    count = len(agents)
+    costs = board.costs + _tolls(agents, board, state.scaled_background)
+    moves = _find_moves(agents, np.arange(count), splits, costs, _INERTIA * board.epsilon, max_paths)
+    donors = np.flatnonzero(moves.savings)  # the paths that give up flow
+    if not len(donors):
+        return splits
+
+    limits = SpeedLimits.for_board(board)
+    donor_owners = splits.owners[donors]
+    donor_shares = splits.shares[donors]
+    pulled = limits.down * donor_shares * moves.savings[donors]
+    smallest_donors = argmin_by_owner(donor_owners, donor_shares, count)
+    movers = np.flatnonzero(smallest_donors >= 0)
+    pulled[smallest_donors[movers]] += limits.drain
+    pulled = np.minimum(pulled, donor_shares)
+
+    # An agent whose target cannot take all that it pulls, pulls less in proportion.
+    targets = moves.targets[movers]
+    pushed = total(donor_owners, pulled, count)
+    max_pushed = _max_increase(state, movers, moves.candidates.paths[targets], limits)
+    fractions = np.zeros(count)
+    fractions[movers] = np.minimum(1, max_pushed / pushed[movers])
+    shares = moves.candidates.shares.copy()
+    shares[donors] -= pulled * fractions[donor_owners]
+    shares[targets] += (pushed * fractions)[movers]
+    return replace(moves.candidates, shares=shares).normalised()
+
+
+def _max_increase(state: RoutingState, movers: Ints, targets: Paths, limits: SpeedLimits) -> Floats:
+    """Return the share of its demand that each mover may add to its target path."""
+    agents = state.agents
+    demands = agents.demands[movers]
+    parts = np.maximum(demands / agents.demands.sum(), 1 / len(agents))
+    seeds = agents.capacities[targets.arcs] * (limits.seed * parts / demands).repeat(targets.lengths)
+    return targets.least(limits.up * state.splits.shares_along(movers, targets) + seeds)
+
+
+def batched_round(state: RoutingState, board: Billboard, max_paths: int, progress: Pulse | None) -> Splits:
+    """Have the agents move a batch at a time, each batch by the loads that the last one left.
+
+    Thousands of agents that move at once all make for the same cheap links, so their steps must be tiny. A batch is a
+    small part of the traffic, and can go as far as helps. Agents with the same destination go together, since one
+    search serves them all.
+    """
+    agents = state.agents
+    splits = state.splits
+    if not board.congestion:
+        return splits
+    movers = _movable_agents(agents)
+    by_sink = movers[np.argsort(agents.sink_numbers[movers], kind="stable")]
+    batch_of_agent = np.full(len(agents), -1)
+    for number, batch in enumerate(np.array_split(by_sink, _BATCHES)):
+        batch_of_agent[batch] = number
+    batch_of_path = batch_of_agent[splits.owners]
+
+    background = state.scaled_background
+    loads = state.loads + background
+    parts = [splits[np.flatnonzero(batch_of_path < 0)]]
+    for number in np.unique(batch_of_path[batch_of_path >= 0]).tolist():
+        board = Billboard(agents, loads, board.epsilon)
+        batch_splits = splits[np.flatnonzero(batch_of_path == number)]
+        moved, load_change = _move_batch(agents, batch_splits, board, background, max_paths)
+        parts.append(moved)
+        loads = loads + load_change
+        if progress:
+            progress.beat()
+    return Splits.concatenate(parts)
+
+
+def _move_batch(
+    agents: Agents, splits: Splits, board: Billboard, background: Floats, max_paths: int
+) -> tuple[Splits, Floats]:
+    """Move a batch's flow to its cheapest paths, by the step size that leaves the least potential.
+
+    Returns the batch's new splits, and the change of each arc's load.
+    """
+    batch, owners = np.unique(splits.owners, return_inverse=True)
+    tolls = _tolls(agents, board, background)
+    inertia = _INERTIA * board.epsilon
+    moves = _find_moves(agents, batch, replace(splits, owners=owners), board.costs + tolls, inertia, max_paths)
+    candidates = moves.candidates
+    candidate_agents = batch[candidates.owners]
+
+    # These have a row for each path and a column for each step size.
+    count = len(owners)
+    pulled = np.minimum(splits.shares[:, None], moves.savings[:, None] * _STEP_SIZES)
+    to_targets = csr_array(
+        (np.ones(count), moves.targets[owners], np.arange(count + 1)), shape=(count, len(candidates.shares))
+    )
+    share_changes = to_targets.T @ pulled
+    share_changes[:count] -= pulled
+
+    load_changes = (candidates.paths.matrix.T @ (share_changes * agents.demands[candidate_agents, None])).T
+    best = int(np.argmin(board.potential(load_changes) + load_changes @ tolls))
+    return Splits(candidate_agents, candidates.paths, candidates.shares + share_changes[:, best]), load_changes[best]

@@ -66,16 +66,16 @@ def test_a_long_flow_beside_two_short_ones(alpha, paths):
 def test_it_agrees_with_cvxpy(alpha, paths, fields):
     for seed in range(0, 10, 2):
         problem = replace(with_fields(seed, fields), ecmp=paths == "fixed" and seed % 4 == 0)
-        ours, theirs = fair(problem, alpha=alpha, paths=paths).rates, convex(problem, alpha, paths)
+        rates, optimum = fair(problem, alpha=alpha, paths=paths).rates, convex(problem, alpha, paths)
         if alpha:
-            assert ours == approx(theirs, rel=1e-3), seed
+            assert rates == approx(optimum, rel=1e-3), seed
         else:  # many rates may have the largest total
-            assert problem.weights @ ours == approx(problem.weights @ theirs, rel=1e-5), seed
+            assert problem.weights @ rates == approx(problem.weights @ optimum, rel=1e-5), seed
 
 
 def test_both_methods_agree_on_many_links(monkeypatch):
-    network, chance = barabasi_albert(60, 2), np.random.default_rng(0)
-    ends = (map(str, chance.choice(network.switches, 2, replace=False)) for _ in range(600))
+    network, rng = barabasi_albert(60, 2), np.random.default_rng(0)
+    ends = (map(str, rng.choice(network.switches, 2, replace=False)) for _ in range(600))
     problem = Problem(network, [Flow(f"f{n}", *pair, 3 if n % 4 else None) for n, pair in enumerate(ends)])
     dual = fair(problem, alpha=2)
     monkeypatch.setattr(_solver, "_DUAL_MAX_STEPS", 0)
@@ -113,7 +113,9 @@ def test_spoiled_answers_are_found(alpha, paths, fields):
         top = right.problem.weights * (right.problem.priorities == right.problem.priorities.max())
         return abs(top @ (right.rates - wrong.rates)) > VISIBLE * right.rates.max()
 
-    options, differs, tried = {"alpha": alpha, "paths": paths}, other_rates if alpha else other_total, 0
+    options = {"alpha": alpha, "paths": paths}
+    differs = other_rates if alpha else other_total
+    tried = 0
     for seed in range(4):
         right = fair(with_fields(seed, fields), **options)
         wrongs = [*spoiled(right, seed, differs=differs), *misplaced(right, seed, 4, differs, **options)]

@@ -71,6 +71,7 @@ def test_one_flow_fills_three_unequal_paths():
     assert sorted(path.rate for path in allocation["x"].paths) == pytest.approx([2, 5, 11], rel=0.05)
     assert allocation["x"].rate == pytest.approx(18, rel=0.01)
     assert allocation.details["converged"] and not allocation.warnings
+    assert (allocation.details["moves"], allocation.details["bound_method"]) == ("together", "link-costs")
 
 
 def test_demands_that_fit_are_met_and_not_exceeded():
@@ -118,7 +119,7 @@ def test_a_thin_shortcut_does_not_keep_it_from_converging(around):
     assert ("thinner than min_rate" in allocation.explain("f")) == (len(allocation["f"].paths) > 1)
 
 
-def test_a_min_rate_that_was_asked_for_does_not_give_way():
+def test_a_min_rate_that_was_asked_for_is_not_lowered():
     allocation = allocate(shortcut(40), [Flow("f", "a", "b")], "reroute", min_rate=0.03, max_rounds=540)
     assert allocation.path_rates.min() >= 0.03 and "lower min_rate" in allocation.warnings[0]
 
@@ -135,6 +136,8 @@ def test_thousands_of_flows_end_near_the_optimum_and_fit_for_switches(scale, opt
     network, flows = all_pairs(0, size=50)
     allocation = solved(network.scaled(scale), flows, **options)
     counts = np.bincount(allocation.routing.owners)
+    assert allocation.details["moves"] == options.get("moves", "in-turn")
+    assert allocation.details["bound_method"] == "linear-program"
     assert allocation.details["converged"] and counts.max() <= options.get("max_paths", 16)
     assert allocation.path_rates[counts[allocation.routing.owners] > 1].min() > 0.029 * scale
 
@@ -142,11 +145,11 @@ def test_thousands_of_flows_end_near_the_optimum_and_fit_for_switches(scale, opt
 @pytest.mark.parametrize("seed", range(12))
 def test_the_checker_finds_every_spoiled_answer(seed):
     right = solved(*random_case(seed))
-    wrongs = [*spoiled(right, seed, 40), *misplaced(right, seed, 4, differs=is_worse_or_unfit)]
+    wrongs = [*spoiled(right, seed, 40), *misplaced(right, seed, 4, differs=differs_beyond_tolerance)]
     assert len(wrongs) > 10 and not unnoticed(wrongs)
 
 
-def is_worse_or_unfit(right, wrong):
+def differs_beyond_tolerance(right, wrong):
     """Any routing within the tolerance is right, and the common factor with it."""
     return not np.allclose(wrong.rates, right.rates, rtol=0.011, atol=0)
 
@@ -168,7 +171,7 @@ def test_capacities_nine_orders_apart(direct, around):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 10, 19])
-def test_idle_narrow_links_do_not_spoil_the_bound(seed):
+def test_idle_narrow_links_do_not_weaken_the_bound(seed):
     rng, names = random.Random(seed), "abcdefg"
 
     def rate():
@@ -186,7 +189,7 @@ def test_a_narrow_corner_of_a_wide_network_is_balanced():
     assert allocation.rates == pytest.approx([4e-4, 5e4], rel=0.01)
 
 
-def test_the_papers_constants_do_not_take_turns():
+def test_the_papers_constants_do_not_move_in_batches():
     with pytest.raises(InputError, match="moves cannot be in-turn"):
         solved(TRIANGLE, [Flow("x", "a", "b")], constants="paper", moves="in-turn")
 

@@ -18,7 +18,8 @@ THREE = Problem(SQUARE, [Flow("x", "a", "c", 6), Flow("y", "a", "b", 3), Flow("z
 
 
 def play(problem, rounds, previous=None, observe=lambda _: None, **options):
-    policy, played = Reroute(**options), []
+    policy = Reroute(**options)
+    played = []
     for _ in range(rounds):
         previous = policy.step(problem, previous, previous and observe(previous))
         check_feasible(previous)
@@ -29,9 +30,9 @@ def play(problem, rounds, previous=None, observe=lambda _: None, **options):
 
 def arc_flows(allocation):
     flows = np.zeros((len(allocation.flows), len(allocation.loads)))
-    for own, share in zip(flows, allocation.flows, strict=True):
+    for row, share in zip(flows, allocation.flows, strict=True):
         for path in share.paths:
-            own[list(path.arcs)] += path.rate
+            row[list(path.arcs)] += path.rate
     return flows
 
 
@@ -53,7 +54,8 @@ def paper_limits(flows, demands, before):
 @pytest.mark.parametrize(("constants", "limits"), [("practical", practical_limits), ("paper", paper_limits)])
 def test_conservation_and_speed_limits_hold_in_every_round(constants, limits):
     played = play(THREE, 60, constants=constants, min_rate=0)
-    demands, nearest = THREE.demands[:, None], 0
+    demands = THREE.demands[:, None]
+    nearest = 0
     ends = np.eye(4)[THREE.terminals[0]] - np.eye(4)[THREE.terminals[1]]
     for before, after in pairwise(played):
         old, new = arc_flows(before), arc_flows(after)
@@ -77,7 +79,7 @@ def test_an_agent_sees_only_loads_and_its_own_flow():
     """Two other flows swap paths, which leaves the loads as they were."""
     problem = Problem(TRIANGLE, [Flow("x", "a", "b", 5), Flow("y", "a", "b", 2), Flow("z", "a", "b", 2)])
     starts = [Routing.from_paths(problem, [[[0]], *others]) for others in ([[[0]], [[2, 4]]], [[[2, 4]], [[0]]])]
-    first, second = (arc_flows(play(problem, 1, Allocation(each, [5, 2, 2]))[0])[0] for each in starts)
+    first, second = (arc_flows(play(problem, 1, Allocation(start, [5, 2, 2]))[0])[0] for start in starts)
     assert first == pytest.approx(second) and first[0] < 5
 
 
@@ -85,7 +87,9 @@ def test_an_agent_sees_only_loads_and_its_own_flow():
 def test_it_recovers_from_any_flow(seed):
     paths = [[[8], [0, 2], [7, 5]], [[0], [8, 3], [7, 5, 3]], [[6, 0], [5, 3], [6, 8, 3], [5, 9, 0]]]
     rng = np.random.default_rng(seed)
-    rates = np.concatenate([rng.dirichlet([0.3] * len(own)) * d for own, d in zip(paths, THREE.demands, strict=True)])
+    rates = np.concatenate(
+        [rng.dirichlet([0.3] * len(routes)) * d for routes, d in zip(paths, THREE.demands, strict=True)]
+    )
     start = Allocation(Routing.from_paths(THREE, paths), rates)
     played = play(THREE, 150, start)
     assert np.abs(played[0].loads - start.loads).max() < 1.5
@@ -128,10 +132,10 @@ def counters(background, used=1.0):
 
 def test_it_avoids_load_that_it_was_never_told_about():
     settled = play(ONE, 120, observe=counters(0))
-    assert all(each.loads[0] == pytest.approx(3, abs=0.3) for each in settled[30:])
+    assert all(allocation.loads[0] == pytest.approx(3, abs=0.3) for allocation in settled[30:])
     crowded = play(ONE, 60, settled[-1], counters(4))
-    assert all(each.loads[0] == pytest.approx(1, abs=0.35) for each in crowded[30:])
-    assert all(each["x"].rate == pytest.approx(6) for each in crowded)
+    assert all(allocation.loads[0] == pytest.approx(1, abs=0.35) for allocation in crowded[30:])
+    assert all(allocation["x"].rate == pytest.approx(6) for allocation in crowded)
     between_ticks = play(ONE, 20, crowded[-1])[-1]
     assert between_ticks.loads[0] == pytest.approx(1, abs=0.35)
     assert play(ONE, 40, between_ticks, counters(0))[-1].loads[0] == pytest.approx(3, abs=0.3)

@@ -15,7 +15,7 @@ from fairmeter.plugins.tokens import Tokens
 from fairmeter.topos import load_scenario
 
 EXPECTED = json.loads((ROOT / "tests/plugins/expected.json").read_text())
-APART = {"timing": "asynchronous"}
+ASYNCHRONOUS = {"timing": "asynchronous"}
 both_methods = pytest.mark.parametrize("method", ["newton", "game"])
 
 
@@ -31,22 +31,22 @@ def random_case(rng, orders=0.5, weight_orders=0.5, demands=True, switches=8, fl
     graph = nx.connected_watts_strogatz_graph(switches, 4, 0.5, seed=rng.randrange(10**6))
     hosts = [Host(f"h{n}", f"s{n}", size(orders)) for n in range(2)]
     network = Network([Link(f"s{a}", f"s{b}", size(orders)) for a, b in graph.edges], hosts)
-    made = []
+    drawn = []
     for n in range(rng.randint(flows // 2, flows)):
         demand = rng.choice([None, None, None, size(orders) / 3, size(orders) / 3, 0]) if demands else None
-        made.append(Flow(f"f{n}", *rng.sample(network.nodes, 2), demand, size(weight_orders)))
-    return network, made
+        drawn.append(Flow(f"f{n}", *rng.sample(network.nodes, 2), demand, size(weight_orders)))
+    return network, drawn
 
 
 def chain(capacities, long=1):
-    """Section 3's example: `long` flows cross every link, and each link has one flow of its own."""
+    """Section 3's example: `long` flows cross every link, and each link has one flow of its placed."""
     hops = list(pairwise(f"s{n}" for n in range(len(capacities) + 1)))
     network = Network([Link(a, b, capacity) for (a, b), capacity in zip(hops, capacities, strict=True)])
     crossing = [Flow(f"cross{n}", a, b) for n, (a, b) in enumerate(hops)]
     return network, [*(Flow(f"long{n}", "s0", hops[-1][1]) for n in range(long)), *crossing]
 
 
-def assert_settled(allocation):
+def assert_converged(allocation):
     assert allocation.warnings == ()
     assert allocation.details["converged"] and allocation.details["tight"]
     assert allocation.evidence.check(allocation) == []
@@ -70,7 +70,7 @@ def test_known_answers(case, method):
     scenario = load_scenario(EXAMPLES / f"{case}.yaml")
     allocation = allocate(scenario.network, scenario.flows, "tokens", method=method)
     assert allocation.rates == pytest.approx(EXPECTED[case]["tokens"], abs=1e-4)
-    assert_settled(allocation)
+    assert_converged(allocation)
 
 
 @both_methods
@@ -112,7 +112,7 @@ def test_agrees_with_a_convex_solver(method):
         optimum = cp.Problem(cp.Maximize(problem.weights[active] @ cp.log(rates)), limits)
         optimum.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
         assert allocation.rates[active] == pytest.approx(rates.value, rel=1e-3)
-        assert_settled(allocation)
+        assert_converged(allocation)
 
 
 @both_methods
@@ -129,7 +129,7 @@ def test_capacities_nine_orders_apart(method):
 def test_the_evidence_holds_at_any_scale(orders, weight_orders, switches, flows, cases):
     rng = random.Random(2)
     for _ in range(cases):
-        assert_settled(allocate(*random_case(rng, orders, weight_orders, switches=switches, flows=flows), "tokens"))
+        assert_converged(allocate(*random_case(rng, orders, weight_orders, switches=switches, flows=flows), "tokens"))
 
 
 @both_methods
@@ -139,7 +139,7 @@ def test_flows_with_nothing_to_compete_for(method):
     for some in ([], flows):
         allocation = allocate(network, some, "tokens", method=method)
         assert allocation.rates.tolist() == [0, 0, 7][: len(some)]
-        assert_settled(allocation)
+        assert_converged(allocation)
     assert "whole demand" in allocation.explain("local")
 
 
@@ -180,16 +180,19 @@ def test_a_step_is_one_round_of_section_six():
     network, flows = random_case(random.Random(3), demands=False)
     capacity = {network.arc_name(arc): value for arc, value in enumerate(network.capacities)}
     allocation = play(Problem(network, flows), 1)
-    tokens = {f.name: dict.fromkeys(own := allocation.details["tokens"][f.name], f.weight / len(own)) for f in flows}
+    tokens = {}
+    for flow in flows:
+        links = allocation.details["tokens"][flow.name]
+        tokens[flow.name] = dict.fromkeys(links, flow.weight / len(links))
     for number in range(1, 11):
-        held = {link: sum(own.get(link, 0) for own in tokens.values()) for link in capacity}
+        held = {link: sum(placed.get(link, 0) for placed in tokens.values()) for link in capacity}
         assert allocation.details["rounds"] == number
         for flow in flows:
-            own = tokens[flow.name]
-            rate = min(capacity[link] * own[link] / held[link] for link in own)
+            placed = tokens[flow.name]
+            rate = min(capacity[link] * placed[link] / held[link] for link in placed)
             assert allocation[flow.name].rate == pytest.approx(rate, rel=1e-9)
-            useful = {link: rate * held[link] / capacity[link] for link in own}
-            tokens[flow.name] = {link: useful[link] * flow.weight / sum(useful.values()) for link in own}
+            useful = {link: rate * held[link] / capacity[link] for link in placed}
+            tokens[flow.name] = {link: useful[link] * flow.weight / sum(useful.values()) for link in placed}
         allocation = play(Problem(network, list(flows)), 1, allocation)
 
 
@@ -221,18 +224,18 @@ def test_a_link_that_lost_its_tokens_is_priced_again():
 
 
 def test_asynchronous_ring_reaches_the_papers_equilibrium_by_a_way_that_the_seed_decides():
-    first, again, other = (ring(**APART, seed=seed) for seed in (0, 0, 1))
+    first, again, other = (ring(**ASYNCHRONOUS, seed=seed) for seed in (0, 0, 1))
     for allocation in first, other:
-        assert_settled(allocation)
+        assert_converged(allocation)
         assert allocation.rates == pytest.approx([4, 4, 3, 6, 3, 2], rel=1e-5)
     assert first.details["convergence"] == again.details["convergence"] != other.details["convergence"]
 
 
 def test_an_asynchronous_flow_answers_the_tokens_of_one_that_moved_before_it():
     """With one interval for all, each flow moves once a round, yet the round is not the synchronous one."""
-    apart = ring(**APART, min_interval=0.1, max_rounds=2)
-    assert np.abs(apart.rates - ring(method="game", max_rounds=2).rates).max() > 0.01
-    assert "did not converge" in apart.warnings[0] and "newton" not in apart.warnings[0]
+    asynchronous = ring(**ASYNCHRONOUS, min_interval=0.1, max_rounds=2)
+    assert np.abs(asynchronous.rates - ring(method="game", max_rounds=2).rates).max() > 0.01
+    assert "did not converge" in asynchronous.warnings[0] and "newton" not in asynchronous.warnings[0]
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -241,24 +244,27 @@ def test_asynchronous_weights_demands_minimums_and_ecmp_give_newtons_rates(seed)
     if seed % 2:
         flows = [replace(flow, minimum=0.1) if flow.demand is None and n < 3 else flow for n, flow in enumerate(flows)]
     routing = "ecmp" if seed % 3 == 0 else "shortest"
-    allocation = allocate(network, flows, "tokens", routing=routing, **APART, tolerance=1e-4)
-    assert_settled(allocation)
+    allocation = allocate(network, flows, "tokens", routing=routing, **ASYNCHRONOUS, tolerance=1e-4)
+    assert_converged(allocation)
     assert allocation.rates == pytest.approx(allocate(network, flows, "tokens", routing=routing).rates, rel=0.01)
 
 
 def test_asynchronous_live_rounds_are_the_same_game_and_stay_feasible_when_a_flow_joins():
-    scenario, policy, allocation = load_scenario(EXAMPLES / "token-ring.yaml"), Tokens(**APART), None
+    scenario = load_scenario(EXAMPLES / "token-ring.yaml")
+    policy = Tokens(**ASYNCHRONOUS)
+    allocation = None
     for _ in range(5):
         allocation = policy.step(Problem(scenario.network, scenario.flows), allocation, None)
-    assert np.array_equal(allocation.rates, ring(**APART, max_rounds=5).rates)
+    assert np.array_equal(allocation.rates, ring(**ASYNCHRONOUS, max_rounds=5).rates)
     joined = Problem(scenario.network, (*scenario.flows, Flow("new", "b", "c")))
     for _ in range(60):
-        assert_fits(allocation := policy.step(joined, allocation, None))
+        allocation = policy.step(joined, allocation, None)
+        assert_fits(allocation)
     assert allocation.rates == pytest.approx(Tokens().allocate(joined).rates, rel=1e-3)
 
 
 def test_an_asynchronous_game_with_no_players_ends_at_once():
-    network, policy = Network([Link("a", "b", 1)]), Tokens(**APART)
+    network, policy = Network([Link("a", "b", 1)]), Tokens(**ASYNCHRONOUS)
     for flows in (), (Flow("idle", "a", "b", 0),):
         problem = Problem(network, flows)
         assert not policy.step(problem, policy.allocate(problem), None).rates.any()
@@ -269,4 +275,4 @@ def test_an_asynchronous_game_with_no_players_ends_at_once():
 )
 def test_asynchronous_options_that_contradict_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        ring(**APART, **options)
+        ring(**ASYNCHRONOUS, **options)
