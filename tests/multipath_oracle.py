@@ -14,12 +14,14 @@ FIGURE_1 = Network([Link(a, b, 1, directed=True) for a, b in ("14", "24", "34", 
 USERS = [Flow(f"f{source}", source, "5") for source in "123"]
 
 
-def random_case(seed, capacity=None, most_flows=7):
-    """Odd seeds have small whole capacities, so ties and degenerate programs are the rule."""
+def random_case(seed, capacity=None, max_flows=7):
+    """Draw a network and flows. Odd seeds have small whole capacities, so ties and degenerate programs abound."""
     rng = random.Random(seed)
 
     def size():
-        return capacity(rng) if capacity else rng.choice([1, 1, 2]) if seed % 2 else rng.uniform(1, 20)
+        if capacity:
+            return capacity(rng)
+        return rng.choice([1, 1, 2]) if seed % 2 else rng.uniform(1, 20)
 
     switches = [f"s{number}" for number in range(rng.randint(3, 6))]
     tree = [Link(name, rng.choice(switches[:n]), size()) for n, name in enumerate(switches) if n]
@@ -27,14 +29,15 @@ def random_case(seed, capacity=None, most_flows=7):
     network = Network(tree + more, [Host("h", rng.choice(switches), size())])
     flows = [
         Flow(f"f{n}", *rng.sample(network.nodes, 2), rng.choice([None, None, size()]), rng.choice([1, 1, 2]))
-        for n in range(rng.randint(2, most_flows))
+        for n in range(rng.randint(2, max_flows))
     ]
     return network, flows
 
 
 def every_path(problem):
-    """For each flow, the arcs of all paths that it may take."""
-    network, routing, graph = problem.network, problem.routing, nx.MultiDiGraph()
+    """List, for each flow, the arcs of all paths that it may take."""
+    network, routing = problem.network, problem.routing
+    graph = nx.MultiDiGraph()
     graph.add_nodes_from(range(len(network.switches)))
     for arc in np.flatnonzero(network.capacities[: network.switch_arcs]).tolist():
         graph.add_edge(int(network.tails[arc]), int(network.heads[arc]), arc)
@@ -47,8 +50,9 @@ def every_path(problem):
 
 
 def all_pairs(seed, size=16, demands=True):
-    """A ring with chords and unequal capacities, and weighted flows between all pairs, a few of them pinned."""
-    rng, names = random.Random(seed), [f"s{number}" for number in range(size)]
+    """Draw a ring with chords and unequal capacities, and weighted flows between all pairs, a few of them pinned."""
+    rng = random.Random(seed)
+    names = [f"s{number}" for number in range(size)]
     ring = list(zip(names, names[1:] + names[:1], strict=True))
     links = [Link(*ends, rng.choice([100, 250, 1000])) for ends in ring + [rng.sample(names, 2) for _ in names[::2]]]
     mass = {name: rng.expovariate(1) * 30 / size for name in names}
@@ -60,7 +64,7 @@ def all_pairs(seed, size=16, demands=True):
 
 
 class Oracle:
-    """The variables are each path's rate, and last a level."""
+    """Linear programs over every simple path. The variables are each path's rate, and last a level."""
 
     def __init__(self, network, flows):
         arcs = [(link.src, link.dst, link.capacity) for link in network.links]
@@ -81,18 +85,21 @@ class Oracle:
         self.rows = np.vstack([loads, self.rates[capped]])
         self.limits = [capacity for *_, capacity in arcs] + [flows[number].demand for number in capped]
 
-    def most(self, gains, floors=None, pace=None):
-        """The largest `gains` · variables while each rate is at least its floor plus its pace times the level."""
-        asks, none = -self.rates, np.zeros(len(self.flows))
-        asks[:, -1] = none if pace is None else pace
-        floors = none if floors is None else floors
-        return -linprog(-gains, np.vstack([self.rows, asks]), [*self.limits, *(-floors * (1 - 1e-11))]).fun
+    def maximize(self, gains, floors=None, direction=None):
+        """Maximise `gains` · variables, with the rates at least `floors` plus `direction` times the level."""
+        rate_rows = -self.rates
+        zeros = np.zeros(len(self.flows))
+        rate_rows[:, -1] = zeros if direction is None else direction
+        floors = zeros if floors is None else floors
+        return -linprog(-gains, np.vstack([self.rows, rate_rows]), [*self.limits, *(-floors * (1 - 1e-11))]).fun
 
     def fair_rates(self):
-        rates, pace = np.zeros(len(self.flows)), np.array([flow.weight for flow in self.flows], dtype=float)
-        while pace.any():
-            rates = rates + pace * self.most(np.eye(self.rates.shape[1])[-1], rates, pace)
-            for flow in np.flatnonzero(pace):
-                if self.most(self.rates[flow], rates) < rates[flow] + 1e-7:
-                    pace[flow] = 0
+        """Raise all free flows together, then ask of each whether it can still rise."""
+        rates = np.zeros(len(self.flows))
+        direction = np.array([flow.weight for flow in self.flows], dtype=float)
+        while direction.any():
+            rates = rates + direction * self.maximize(np.eye(self.rates.shape[1])[-1], rates, direction)
+            for flow in np.flatnonzero(direction):
+                if self.maximize(self.rates[flow], rates) < rates[flow] + 1e-7:
+                    direction[flow] = 0
         return rates

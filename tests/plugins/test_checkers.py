@@ -9,7 +9,7 @@ from fairmeter._solving._feasibility import check_feasible
 
 
 def worse_total(right, wrong):
-    """Many rates have the largest total. Wrong ones do not fit, or give the highest class that differs another."""
+    """Say whether rates do not fit, or change the highest priority's total. Many rates have the largest total."""
     try:
         check_feasible(wrong)
     except AllocationError:
@@ -35,7 +35,8 @@ def worse_total(right, wrong):
     ],
 )
 def test_spoiled_answers_are_found(policy, fields, options):
-    differs, tried = worse_total if policy == "max-throughput" else None, 0
+    differs = worse_total if policy == "max-throughput" else None
+    tried = 0
     for seed in range(6):
         problem = with_fields(seed, fields)
         right = allocate(problem.network, problem.flows, policy, groups=problem.groups, **options)

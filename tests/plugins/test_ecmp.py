@@ -23,11 +23,11 @@ from fairmeter.lab.sweep._grid import cells_of
 from fairmeter.topos import load_scenario, scenario_from_dict
 
 EXAMPLE = EXAMPLES / "ecmp.yaml"
-QUICK = {"alpha": 0.6, "beta": 0.6}
+LARGE_STEPS = {"alpha": 0.6, "beta": 0.6}
 
 
 def random_problem(seed, fields=()):
-    """A grid, which has many shortest paths, with a host, a parallel link, a failed one and a pinned flow."""
+    """Draw a grid, which has many shortest paths, with a host, a parallel link, a failed one and a pinned flow."""
     rng = random.Random(seed)
     links = [Link(f"s{a}{b}", f"s{c}{d}", rng.uniform(4, 12)) for (a, b), (c, d) in nx.grid_2d_graph(3, 3).edges]
     links[-1] = replace(links[-1], up=False)
@@ -42,6 +42,7 @@ def random_problem(seed, fields=()):
 
 
 def ecmp(problem, policy="maxmin", **options):
+    """Allocate under ECMP, and check the evidence, the JSON and the explanations."""
     allocation = allocate(problem.network, problem.flows, policy, routing="ecmp", **options)
     assert allocation.evidence.check(allocation) == []
     json.dumps(allocation.to_dict(), allow_nan=False)
@@ -67,9 +68,9 @@ def test_each_switch_splits_equally_among_its_next_hops():
 
 def test_it_frees_a_fat_tree():
     scenario = scenario_from_dict({"topology": {"source": "fattree,4"}, "flows": "all-pairs"})
-    crowded, spread = scenario.allocate(), replace(scenario, routing="ecmp").allocate()
+    single_path, spread = scenario.allocate(), replace(scenario, routing="ecmp").allocate()
     assert spread.rates.min() == approx(scenario.allocate("maxmin-multipath").rates.min())
-    assert spread.rates.min() > 2 * crowded.rates.min()
+    assert spread.rates.min() > 2 * single_path.rates.min()
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_it_frees_a_fat_tree():
     [
         ("maxmin", (), {}),
         ("maxmin", FIELDS, {}),
-        ("maxmin-adaptive", ("priority",), QUICK),
+        ("maxmin-adaptive", ("priority",), LARGE_STEPS),
         ("tokens", (), {"budgets": "path-length"}),
         ("tokens", FIELDS[:2], {}),
     ],
@@ -95,7 +96,7 @@ def test_the_policies_agree_with_other_solvers():
     for seed in range(3):
         problem = random_problem(seed)
         fair = ecmp(problem)
-        assert ecmp(problem, "maxmin-adaptive", timing="asynchronous", **QUICK).rates == approx(fair.rates)
+        assert ecmp(problem, "maxmin-adaptive", timing="asynchronous", **LARGE_STEPS).rates == approx(fair.rates)
         per_unit = np.zeros((len(problem.network.capacities), len(problem.flows)))
         np.add.at(per_unit.T, fair.routing.owners, fair.routing.incidence.toarray() * fair.path_rates[:, None])
         bounds = [(0, flow.demand) for flow in problem.flows]
@@ -103,9 +104,10 @@ def test_the_policies_agree_with_other_solvers():
         assert ecmp(problem, "max-throughput").rates.sum() == approx(-best.fun)
 
 
-@pytest.mark.parametrize(("policy", "options"), [("tokens", {}), ("maxmin-adaptive", QUICK)])
+@pytest.mark.parametrize(("policy", "options"), [("tokens", {}), ("maxmin-adaptive", LARGE_STEPS)])
 def test_live_rounds_reach_the_same_rates(policy, options):
-    problem, played = load_scenario(EXAMPLE).problem(), None
+    problem = load_scenario(EXAMPLE).problem()
+    played = None
     for _ in range(100):
         played = solve_round(policy, make_allocator(policy, options), problem, played, None)
     assert played.path_rates == approx(ecmp(problem, policy).path_rates, rel=1e-3)
@@ -119,8 +121,8 @@ def test_minimums_must_fit_as_they_are_split():
 
 
 def test_a_stated_split_is_kept():
-    network, flows = load_scenario(EXAMPLE).network, [Flow("own", "north", "east"), Flow("other", "west", "east")]
-    allocation = ecmp(Problem(network, flows), splits={"own": [{"path": ["north", "upper", "east"]}]})
+    network, flows = load_scenario(EXAMPLE).network, [Flow("stated", "north", "east"), Flow("other", "west", "east")]
+    allocation = ecmp(Problem(network, flows), splits={"stated": [{"path": ["north", "upper", "east"]}]})
     assert allocation.path_rates == approx([3.2, 0.8, 0.8, 1.6])
     assert not unnoticed(spoiled(allocation, 0))
 

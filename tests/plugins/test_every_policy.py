@@ -1,4 +1,4 @@
-"""What every installed policy owes its callers, and what ours promise beyond the conformance check."""
+"""What every installed policy owes its callers, and what the built-in ones promise beyond the conformance check."""
 
 from dataclasses import replace
 
@@ -19,7 +19,8 @@ def test_it_conforms(policy):
 def test_it_fits_by_another_sum(policy):
     """Loads are summed here from the public view of each path, apart from the library's own check."""
     problem = cases()["hosts"][-1]
-    network, allocation = problem.network, allocate(problem.network, problem.flows, policy)
+    network = problem.network
+    allocation = allocate(problem.network, problem.flows, policy)
     loads = np.zeros(len(network.capacities))
     for share in allocation.flows:
         flow = share.flow
@@ -32,7 +33,7 @@ def test_it_fits_by_another_sum(policy):
     for host in network.hosts:
         for end in ("src", "dst"):
             total = sum(share.rate for share in allocation.flows if getattr(share.flow, end) == host.name)
-            assert total <= (host.capacity or np.inf) * (1 + 1e-6)
+            assert host.capacity is None or total <= host.capacity * (1 + 1e-6)
 
 
 def test_the_checker_can_fail(policy):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import cvxpy
 import numpy as np
 import pytest
-from fields_oracle import FIELDS, Region, default_paths, fair_rates, floors_of, with_fields
+from fields_oracle import FIELDS, Region, default_paths, fair_rates, minimums_of, with_fields
 from support import one_link, triangle
 
 from fairmeter import Flow, Group, InputError, Link, Network, allocate
@@ -46,24 +46,25 @@ def test_maxmin_agrees_with_linear_programs(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_maxmin_s_evidence_holds_on_larger_networks_with_far_apart_numbers(seed):
-    chance, spread = random.Random(seed), [0.3, 2, 5][seed % 3]
+    rng = random.Random(seed)
+    spread = [0.3, 2, 5][seed % 3]
 
     def number():
-        return 10 ** chance.uniform(-spread, spread)
+        return 10 ** rng.uniform(-spread, spread)
 
     names = [f"s{n}" for n in range(40)]
     network = Network([Link(name, names[(n + gap) % 40], number()) for n, name in enumerate(names) for gap in (1, 7)])
-    least = min(link.capacity for link in network.links) / 200
-    groups = {f"g{n}": Group(number(), chance.choice([None, 300 * least + number()])) for n in range(3 ** (seed % 5))}
+    minimum = min(link.capacity for link in network.links) / 200
+    groups = {f"g{n}": Group(number(), rng.choice([None, 300 * minimum + number()])) for n in range(3 ** (seed % 5))}
     flows = [
         Flow(
             f"f{n}",
-            *chance.sample(names, 2),
-            demand=chance.choice([None, number() / 20]),
+            *rng.sample(names, 2),
+            demand=rng.choice([None, number() / 20]),
             weight=number(),
-            minimum=chance.choice([None, least]),
-            priority=chance.choice([0, 0, 0, 0, seed % 2]),
-            group=chance.choice([None, *groups]),
+            minimum=rng.choice([None, minimum]),
+            priority=rng.choice([0, 0, 0, 0, seed % 2]),
+            group=rng.choice([None, *groups]),
         )
         for n in range(300)
     ]
@@ -100,14 +101,15 @@ def test_maxmin_says_what_set_each_rate():
 
 
 def by_class(problem, rates):
-    """Each class's flows, and the constraints on them, given what the higher classes really got."""
-    region, floors = Region(problem, default_paths(problem)), floors_of(problem)
+    """Yield each class's flows, and the constraints on them, given what the higher classes really got."""
+    region = Region(problem, default_paths(problem))
+    minimums = minimums_of(problem)
     routed = region.totals.any(axis=1)
     for priority in set(problem.priorities):
-        own = (problem.priorities == priority) & routed
-        others = np.where(problem.priorities > priority, rates, floors) * ~own
+        members = (problem.priorities == priority) & routed
+        others = np.where(problem.priorities > priority, rates, minimums) * ~members
         rows = region.rows @ region.totals.T
-        yield own, rows[:, own], region.most - rows @ others, floors[own]
+        yield members, rows[:, members], region.limits - rows @ others, minimums[members]
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # where minimums fill a link, nothing is inside
@@ -117,24 +119,26 @@ def test_tokens_agrees_with_a_convex_program(seed, method):
     problem = with_fields(seed, FIELDS[: 1 + seed // 4])
     allocation = allocate(problem.network, problem.flows, "tokens", method=method, tolerance=1e-7)
     assert not allocation.warnings and not allocation.evidence.check(allocation)
-    for own, rows, room, floors in by_class(problem, allocation.rates):
-        shut_out = (floors == 0) & rows[room - rows @ floors < 1e-4].any(axis=0)
-        rates = cvxpy.Variable(own.sum())
-        aim = problem.weights[own] @ cvxpy.log(rates + shut_out)
-        cvxpy.Problem(cvxpy.Maximize(aim), [rows @ rates <= room + 1e-9, rates >= floors]).solve(cvxpy.CLARABEL)
-        assert allocation.rates[own] == pytest.approx(rates.value, rel=2e-3, abs=2e-3)
+    for members, rows, spare, minimums in by_class(problem, allocation.rates):
+        shut_out = (minimums == 0) & rows[spare - rows @ minimums < 1e-4].any(axis=0)
+        rates = cvxpy.Variable(members.sum())
+        utility = problem.weights[members] @ cvxpy.log(rates + shut_out)
+        cvxpy.Problem(cvxpy.Maximize(utility), [rows @ rates <= spare + 1e-9, rates >= minimums]).solve(cvxpy.CLARABEL)
+        assert allocation.rates[members] == pytest.approx(rates.value, rel=2e-3, abs=2e-3)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_max_throughput_agrees_with_a_linear_program(seed):
     problem = with_fields(seed, FIELDS[:2])
     allocation = allocate(problem.network, problem.flows, "max-throughput")
-    classes = {each["priority"]: each for each in allocation.details["classes"]}
-    for own, rows, room, floors in by_class(problem, allocation.rates):
-        rates = cvxpy.Variable(own.sum())
-        best = cvxpy.Problem(cvxpy.Maximize(cvxpy.sum(rates)), [rows @ rates <= room + 1e-9, rates >= floors]).solve()
-        bound = classes[problem.priorities[own][0]]["upper_bound_mbps"]
-        assert [allocation.rates[own].sum(), bound] == pytest.approx([best, best], abs=1e-5)
+    classes = {entry["priority"]: entry for entry in allocation.details["classes"]}
+    for members, rows, spare, minimums in by_class(problem, allocation.rates):
+        rates = cvxpy.Variable(members.sum())
+        best = cvxpy.Problem(
+            cvxpy.Maximize(cvxpy.sum(rates)), [rows @ rates <= spare + 1e-9, rates >= minimums]
+        ).solve()
+        bound = classes[problem.priorities[members][0]]["upper_bound_mbps"]
+        assert [allocation.rates[members].sum(), bound] == pytest.approx([best, best], abs=1e-5)
 
 
 def test_tokens_says_what_set_a_rate():

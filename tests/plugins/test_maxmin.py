@@ -18,10 +18,11 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 EXPECTED = json.loads(Path(__file__).with_name("expected.json").read_text())
 
 
-def oracle(paths, capacities, demands, weights):
-    """Progressive filling in exact arithmetic, one flow at a time."""
+def exact_rates(paths, capacities, demands, weights):
+    """Fill progressively in exact arithmetic, one flow at a time."""
     spare, weights = list(map(Fraction, capacities)), list(map(Fraction, weights))
-    rates, waiting = [None] * len(paths), set(range(len(paths)))
+    rates = [None] * len(paths)
+    waiting = set(range(len(paths)))
 
     def level(flow):
         limits = [spare[link] / sum(weights[f] for f in waiting if link in paths[f]) for link in paths[flow]]
@@ -57,11 +58,11 @@ def test_agrees_with_exact_filling(rate_orders, weight_orders):
         weights = [size(weight_orders) for _ in paths]
         incidence = csr_array(np.array([[float(link in path) for link in range(6)] for path in paths]))
         rates, _ = fill(incidence, *map(np.array, (capacities, demands, weights)))
-        assert rates == pytest.approx(oracle(paths, capacities, demands, weights), rel=1e-9, abs=0)
+        assert rates == pytest.approx(exact_rates(paths, capacities, demands, weights), rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("orders", [0, 1, 4])
-def test_many_more_links_than_one_round_looks_at(orders):
+def test_many_more_links_than_one_round_examines(orders):
     rng = random.Random(orders)
 
     def size():
@@ -77,6 +78,18 @@ def test_many_more_links_than_one_round_looks_at(orders):
 def test_a_light_flow_is_not_lost_beside_a_heavy_one():
     flows = [Flow("heavy", "a", "b", demand=1, weight=1e20), Flow("light", "a", "b")]
     assert allocate(Network([Link("a", "b", 10)]), flows).rates.tolist() == [1, 9]
+
+
+@pytest.mark.parametrize(("group", "rates"), [(None, [1, 8 / 11, 80 / 11, 1]), ("red", [1, 3.5, 4.5, 1])])
+def test_a_light_flow_is_not_lost_beside_a_heavy_one_with_minimums_or_groups(group, rates):
+    flows = [
+        Flow("heavy", "a", "b", demand=1, weight=1e11 / 3, group=group),
+        Flow("light", "a", "b", weight=0.1, minimum=1e-13, group=group),
+        Flow("other", "a", "b", group="blue"),
+        Flow("heavy too", "a", "b", demand=1, weight=1e15 / 7),
+    ]
+    allocation = allocate(Network([Link("a", "b", 10)]), flows)
+    assert allocation.rates == pytest.approx(rates, rel=1e-12)
 
 
 def test_abilene_is_certified():

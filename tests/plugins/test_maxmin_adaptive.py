@@ -24,7 +24,7 @@ def fair(problem):
 
 
 def mesh(rng, orders=1):
-    """A ring with hosts, weights, demands, delays and a flow with no route."""
+    """Draw a ring with hosts, weights, demands, delays and a flow with no route."""
 
     def size():
         return float(10 ** rng.uniform(-orders, orders))
@@ -40,8 +40,13 @@ def mesh(rng, orders=1):
 
 
 def algorithm_2(capacity, rates, alpha, beta):
-    expected, waiting = {}, sorted(range(len(rates)), key=rates.__getitem__)
-    while waiting and rates[waiting[0]] < (target := capacity / len(waiting)):
+    """Apply the paper's rule at one node, line by line."""
+    expected = {}
+    waiting = sorted(range(len(rates)), key=rates.__getitem__)
+    while waiting:
+        target = capacity / len(waiting)
+        if rates[waiting[0]] >= target:
+            break
         flow = waiting.pop(0)
         expected[flow] = rates[flow] + max(min(alpha * (target - rates[flow]), alpha * target), alpha * beta * target)
         capacity -= rates[flow]
@@ -55,7 +60,9 @@ def test_the_rule_is_the_papers_at_every_arc():
     rates = [(rng.uniform(0, 2.5, size) * c / size).tolist() for size, c in zip(sizes, capacities, strict=True)]
     arcs = np.arange(200).repeat(sizes)
     crossings = Crossings(np.arange(len(arcs)), arcs, np.ones(len(arcs)), capacities[arcs])
-    wanted = np.concatenate([algorithm_2(c, own, 0.2, 0.15) for c, own in zip(capacities, rates, strict=True)])
+    wanted = np.concatenate(
+        [algorithm_2(c, arc_rates, 0.2, 0.15) for c, arc_rates in zip(capacities, rates, strict=True)]
+    )
     assert crossings.expected(np.concatenate(rates), 0.2, 0.15) == pytest.approx(wanted, rel=1e-12, abs=0)
 
 
@@ -73,7 +80,8 @@ def test_every_column_of_table_i_within_its_50_slots_and_corollary_1(ends_only):
 def test_corollary_1_holds_on_the_papers_random_networks():
     rng = np.random.default_rng(0)
     for _ in range(40):
-        problem, (alpha, beta) = random_case(32, rng), rng.uniform(0.05, 0.25, 2)
+        problem = random_case(32, rng)
+        alpha, beta = rng.uniform(0.05, 0.25, 2)
         slots = synchronous(problem, alpha=alpha, beta=beta, start=rng.uniform(0, problem.demands), ends_only=True)
         assert (np.array(list(islice(slots, 1, 60))) @ problem.routing.incidence).max() <= 1 + alpha
 
@@ -98,14 +106,19 @@ def test_the_policy_is_maxmin_and_proves_it(timing, cases):
     rng = np.random.default_rng(2)
     for _ in range(cases):
         problem = mesh(rng)
-        got = allocate(problem.network, problem.flows, POLICY, timing=timing, min_interval=0.002, max_interval=0.01)
-        assert got.rates == pytest.approx(fair(problem), rel=1e-8, abs=0)
-        assert got.details["converged"] and not got.warnings
-        assert got.evidence.check(got) == []
-        assert got.details["convergence"]["points"][-1] == [got.details["rounds"], pytest.approx(0, abs=1e-7)]
+        allocation = allocate(
+            problem.network, problem.flows, POLICY, timing=timing, min_interval=0.002, max_interval=0.01
+        )
+        assert allocation.rates == pytest.approx(fair(problem), rel=1e-8, abs=0)
+        assert allocation.details["converged"] and not allocation.warnings
+        assert allocation.evidence.check(allocation) == []
+        assert allocation.details["convergence"]["points"][-1] == [
+            allocation.details["rounds"],
+            pytest.approx(0, abs=1e-7),
+        ]
 
 
-def test_a_sender_hears_from_the_sink_after_a_round_trip():
+def test_the_sinks_answer_reaches_a_sender_after_a_round_trip():
     network = Network([Link("a", "b", 10, delay=0.02)], [Host("src", "a", 1), Host("dst", "b", 1)])
     problem = Problem(network, [Flow("x", "src", "dst")])
     for given, ticks in ((None, 40), (0.1, 100)):
@@ -114,25 +127,25 @@ def test_a_sender_hears_from_the_sink_after_a_round_trip():
 
 
 def test_explains_and_refuses_false_rates():
-    got = load_scenario(EXAMPLES / "five-to-one.yaml").allocate(POLICY)
-    assert got.rates == pytest.approx([1, 2, 7 / 3, 7 / 3, 7 / 3])
-    assert "whole demand" in got.explain("f1") and "right → sink (10 Mbit/s) is full" in got.explain("f5")
-    assert json.loads(json.dumps(got.to_dict()))["details"]["converged"] is True
-    assert "another flow gets more" in got.evidence.check(replace(got, path_rates=[1, 2, 2, 2, 3]))[0]
+    allocation = load_scenario(EXAMPLES / "five-to-one.yaml").allocate(POLICY)
+    assert allocation.rates == pytest.approx([1, 2, 7 / 3, 7 / 3, 7 / 3])
+    assert "whole demand" in allocation.explain("f1") and "right → sink (10 Mbit/s) is full" in allocation.explain("f5")
+    assert json.loads(json.dumps(allocation.to_dict()))["details"]["converged"] is True
+    assert "another flow gets more" in allocation.evidence.check(replace(allocation, path_rates=[1, 2, 2, 2, 3]))[0]
 
 
 def test_says_how_far_it_got():
-    got = allocate(Network([Link("a", "b", 10)]), [Flow("x", "a", "b")], POLICY, max_rounds=2)
-    assert "did not converge in 2 rounds: flow x is still 81% from" in got.warnings[0]
-    assert got.details["converged"] is False and got.details["bottlenecks"] == {"x": "not settled"}
-    assert got.evidence.check(got) and "so far" in got.explain("x")
+    allocation = allocate(Network([Link("a", "b", 10)]), [Flow("x", "a", "b")], POLICY, max_rounds=2)
+    assert "did not converge in 2 rounds: flow x is still 81% from" in allocation.warnings[0]
+    assert allocation.details["converged"] is False and allocation.details["bottlenecks"] == {"x": "not settled"}
+    assert allocation.evidence.check(allocation) and "so far" in allocation.explain("x")
 
 
 @pytest.mark.parametrize("timing", ["synchronous", "asynchronous"])
 @pytest.mark.parametrize("flows", [[], [Flow("local", "h", "a", demand=3)]])
 def test_flows_that_cross_no_limit(flows, timing):
-    got = allocate(Network([], [Host("h", "a")]), flows, POLICY, timing=timing)
-    assert got.rates.tolist() == [3] * len(flows)
+    allocation = allocate(Network([], [Host("h", "a")]), flows, POLICY, timing=timing)
+    assert allocation.rates.tolist() == [3] * len(flows)
 
 
 @pytest.mark.parametrize(

@@ -9,11 +9,13 @@ from fairmeter.plugins.maxmin_adaptive import AdaptiveMaxMin
 from fairmeter.reproduce._lambda_networks import TABLE_I, five_to_one, random_case
 
 
-class Loop:
+class SimulatedNetwork:
     """Senders behind meters that are read with noise. The policy is not told the demands."""
 
     def __init__(self, seed=0, noise=0.02, **options):
-        self.policy, self.rng, self.noise = AdaptiveMaxMin(**options), np.random.default_rng(seed), noise
+        self.policy = AdaptiveMaxMin(**options)
+        self.rng = np.random.default_rng(seed)
+        self.noise = noise
         self.allocation = None
 
     def step(self, problem, observed=None):
@@ -23,7 +25,7 @@ class Loop:
         return np.minimum(self.allocation.rates, problem.demands)
 
     def run(self, problem, rounds):
-        """What the flows get in the end. TCP stays just under its meter."""
+        """Play rounds, and return what the flows get in the end. TCP stays just under its meter."""
         passed = self.step(problem)
         for _ in range(rounds):
             tcp = [flow.protocol == "tcp" for flow in problem.flows]
@@ -42,52 +44,56 @@ def link(*demands, capacity=10, up=True, **fields):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("leavers_stay", [False, True])
 def test_table_i_from_noisy_counters(seed, leavers_stay):
-    loop = Loop(seed, deciders=["links", "ends"][seed % 2])
+    network = SimulatedNetwork(seed, deciders=["links", "ends"][seed % 2])
     for demands, column in TABLE_I:
-        problem = five_to_one([*demands, *[0] * (5 - len(demands)) * leavers_stay])
-        assert loop.run(problem, 36)[: len(column)] == pytest.approx(column, rel=0.03)
+        idle = [0] * (5 - len(demands)) if leavers_stay else []
+        problem = five_to_one([*demands, *idle])
+        assert network.run(problem, 36)[: len(column)] == pytest.approx(column, rel=0.03)
 
 
 @pytest.mark.parametrize("protocol", ["udp", "tcp"])
 def test_an_idle_flow_gives_way_and_grows_back(protocol):
-    loop = Loop()
-    assert loop.run(link(0, 20, protocol=protocol), 50) == pytest.approx([0, 10], rel=0.03)
-    assert loop.run(link(20, 20, protocol=protocol), 40) == pytest.approx([5, 5], rel=0.03)
-    assert loop.run(link(0, 20, protocol=protocol), 40) == pytest.approx([0, 10], rel=0.03)
-    assert loop.run(link(3, 20, protocol=protocol), 40) == pytest.approx([3, 7], rel=0.05)
+    network = SimulatedNetwork()
+    assert network.run(link(0, 20, protocol=protocol), 50) == pytest.approx([0, 10], rel=0.03)
+    assert network.run(link(20, 20, protocol=protocol), 40) == pytest.approx([5, 5], rel=0.03)
+    assert network.run(link(0, 20, protocol=protocol), 40) == pytest.approx([0, 10], rel=0.03)
+    assert network.run(link(3, 20, protocol=protocol), 40) == pytest.approx([3, 7], rel=0.05)
 
 
 def test_weights_on_many_links():
     rng = np.random.default_rng(1)
     problem = random_case(16, rng)
     problem = Problem(problem.network, [replace(flow, weight=rng.uniform(0.5, 4)) for flow in problem.flows])
-    loop = Loop(noise=0)
-    loop.run(problem, 100)
+    network = SimulatedNetwork(noise=0)
+    network.run(problem, 100)
     with_room = [replace(flow, demand=flow.demand * 1.005) for flow in problem.flows]
-    assert loop.allocation.rates == pytest.approx(allocate(problem.network, with_room).rates)
-    assert loop.allocation.details["converged"] and loop.allocation.evidence.check(loop.allocation) == []
-    assert loop.allocation.evidence.check(replace(loop.allocation, path_rates=loop.allocation.path_rates * 0.9))
+    assert network.allocation.rates == pytest.approx(allocate(problem.network, with_room).rates)
+    assert network.allocation.details["converged"] and network.allocation.evidence.check(network.allocation) == []
+    assert network.allocation.evidence.check(
+        replace(network.allocation, path_rates=network.allocation.path_rates * 0.9)
+    )
 
 
-def test_a_round_out_of_tick_or_one_bad_reading_forgets_nothing():
-    loop, problem = Loop(), link(2, 20)
-    loop.run(problem, 50)
-    for reading in (None, None, 0.0, 4.0, float("nan"), -1.0):
-        observed = None if reading is None else Observation({"f0": reading}, {}, loop.allocation.loads)
-        assert loop.step(problem, observed) == pytest.approx([2, 8], rel=0.02)
+def test_a_round_with_no_observation_or_one_bad_sample_forgets_nothing():
+    network = SimulatedNetwork()
+    problem = link(2, 20)
+    network.run(problem, 50)
+    for sample in (None, None, 0.0, 4.0, float("nan"), -1.0):
+        observed = None if sample is None else Observation({"f0": sample}, {}, network.allocation.loads)
+        assert network.step(problem, observed) == pytest.approx([2, 8], rel=0.02)
 
 
 def test_stays_feasible_through_changes_and_recovers():
-    loop = Loop()
-    loop.run(link(20), 40)
-    loop.run(link(*[20] * 30), 3)
-    loop.run(link(*[20] * 9, capacity=0.1), 3)
-    assert loop.run(link(20, 20, up=False), 3).tolist() == [0, 0]
-    loop.run(link(), 2)
-    assert loop.run(link(20, 20), 40) == pytest.approx([5, 5])
+    network = SimulatedNetwork()
+    network.run(link(20), 40)
+    network.run(link(*[20] * 30), 3)
+    network.run(link(*[20] * 9, capacity=0.1), 3)
+    assert network.run(link(20, 20, up=False), 3).tolist() == [0, 0]
+    network.run(link(), 2)
+    assert network.run(link(20, 20), 40) == pytest.approx([5, 5])
 
 
 def test_takes_over_from_another_policy_and_keeps_to_known_demands():
     problem = link(2, None)
-    got = AdaptiveMaxMin().step(problem, allocate(problem.network, problem.flows), None)
-    assert got.rates == pytest.approx([2, 8])
+    allocation = AdaptiveMaxMin().step(problem, allocate(problem.network, problem.flows), None)
+    assert allocation.rates == pytest.approx([2, 8])

@@ -19,17 +19,17 @@ POLICY = "maxmin-multipath"
 TRIANGLE = Network([Link(*ends, 6) for ends in ("ab", "ac", "cb")])
 
 
-def fairest(problem, **options):
+def solve(problem, **options):
     return allocate(problem.network, problem.flows, POLICY, groups=problem.groups, **options)
 
 
 def from_a_to_b(*flows, network=TRIANGLE, **options):
-    return allocate(network, [Flow(f"f{n}", "a", "b", **own) for n, own in enumerate(flows)], POLICY, **options)
+    return allocate(network, [Flow(f"f{n}", "a", "b", **fields) for n, fields in enumerate(flows)], POLICY, **options)
 
 
 @pytest.fixture
 def force_detours(monkeypatch):
-    """Calling it makes even a small problem take the program for very many flows, with nothing to fall back on."""
+    """Return a function that makes even a small problem take the detour program, with no fallback."""
 
     def force():
         monkeypatch.setattr(_detour_program, "_MAX_FLOWS_FOR_PATH_PROGRAM", 0)
@@ -61,10 +61,10 @@ def test_two_paths_are_shared_as_one_link(flows, rates, causes):
 @pytest.mark.parametrize("seed", range(16))
 def test_random_networks_against_an_independent_program(seed, force_detours):
     problem = with_fields(seed, [FIELDS, FIELDS, FIELDS, ["group"], ["minimum", "priority"]][seed % 5])
-    due = fair_rates(problem, every_path(problem))
-    assert fairest(problem).rates == pytest.approx(due, abs=1e-5)
+    expected = fair_rates(problem, every_path(problem))
+    assert solve(problem).rates == pytest.approx(expected, abs=1e-5)
     force_detours()
-    assert fairest(problem).rates == pytest.approx(due, abs=1e-5)
+    assert solve(problem).rates == pytest.approx(expected, abs=1e-5)
 
 
 def test_minimums_may_need_every_path_but_no_more():
@@ -77,7 +77,7 @@ def test_minimums_may_need_every_path_but_no_more():
 def test_a_failure_cuts_minimums_as_an_independent_program_does(seed):
     network, flows = random_case(seed)
     whole = allocate(network, flows, POLICY)
-    flows = [replace(s.flow, minimum=s.rate or None, priority=n % 2) for n, s in enumerate(whole.flows)]
+    flows = [replace(s.flow, minimum=s.rate if s.rate else None, priority=n % 2) for n, s in enumerate(whole.flows)]
     links = list(network.links)
     busiest = int(np.argmax(whole.loads[: network.switch_arcs])) // 2
     links[busiest] = replace(links[busiest], up=False)
@@ -91,7 +91,7 @@ def test_a_failure_cuts_minimums_as_an_independent_program_does(seed):
 def test_a_path_limit_keeps_the_minimums_that_it_admits(seed):
     network, flows = random_case(seed)
     single = allocate(network, flows, POLICY, max_paths=1)
-    flows = [replace(share.flow, minimum=0.9 * share.rate or None) for share in single.flows]
+    flows = [replace(share.flow, minimum=0.9 * share.rate if share.rate else None) for share in single.flows]
     try:
         allocation = allocate(network, flows, POLICY, max_paths=1)
     except InputError as error:
@@ -101,7 +101,7 @@ def test_a_path_limit_keeps_the_minimums_that_it_admits(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_program_in_bulk_against_the_oracle(seed, force_detours):
+def test_the_detour_program_against_the_oracle(seed, force_detours):
     force_detours()
     network, flows = random_case(seed)
     assert allocate(network, flows, POLICY).rates == pytest.approx(Oracle(network, flows).fair_rates(), rel=1e-7)
@@ -111,30 +111,33 @@ def test_the_program_in_bulk_against_the_oracle(seed, force_detours):
 
 @pytest.mark.parametrize(("seed", "demands", "fields"), [(0, True, False), (1, False, False), (2, True, True)])
 def test_both_programs_agree_on_all_pairs(seed, demands, fields, force_detours):
-    (network, flows), rng = all_pairs(seed, 12, demands), random.Random(seed)
+    network, flows = all_pairs(seed, 12, demands)
+    rng = random.Random(seed)
     if fields:
         flows = [
             replace(flow, minimum=rng.choice([None, 2]), priority=rng.choice([0, 0, 1]), group=flow.src)
             for flow in flows
         ]
     groups = {"s0": Group(3), "s1": Group(limit=30)}
-    by_flow = allocate(network, flows, POLICY, groups=groups)
+    by_paths = allocate(network, flows, POLICY, groups=groups)
     force_detours()
     allocation = allocate(network, flows, POLICY, groups=groups)
-    assert allocation.rates == pytest.approx(by_flow.rates, rel=1e-9)
+    assert allocation.rates == pytest.approx(by_paths.rates, rel=1e-9)
+    assert (by_paths.details["method"], allocation.details["method"]) == ("paths", "detours")
+    assert "fallback_reason" not in {**by_paths.details, **allocation.details}
     assert len(allocation.routing) <= len(flows) + np.isclose(allocation.loads, network.capacities).sum()
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_program_in_bulk_needs_no_cuts_on_a_mesh(seed, force_detours, monkeypatch):
+def test_the_detour_program_needs_no_cuts_on_a_mesh(seed, force_detours, monkeypatch):
     network = Network([Link(f"s{a}", f"s{b}", 10) for a, b in nx.random_regular_graph(3, 14, seed).edges])
     flows = [Flow(f"{a}>{b}", a, b) for a, b in permutations(network.switches, 2)]
-    due = allocate(network, flows, POLICY)
+    expected = allocate(network, flows, POLICY)
     force_detours()
     monkeypatch.setattr(_detour_program.CutSearch, "overloaded", lambda *_: iter(()))
     allocation = allocate(network, flows, POLICY)
-    assert allocation.rates == pytest.approx(due.rates, rel=1e-8)
-    assert allocation.loads.sum() <= 1.01 * due.loads.sum()
+    assert allocation.rates == pytest.approx(expected.rates, rel=1e-8)
+    assert allocation.loads.sum() <= 1.01 * expected.loads.sum()
     for share in allocation.flows:
         assert nx.is_directed_acyclic_graph(nx.DiGraph([hop for path in share.paths for hop in pairwise(path.nodes)]))
 
@@ -148,16 +151,18 @@ def test_flows_with_the_same_detour_move_whole_but_for_the_largest(force_detours
 
 def test_a_solver_that_stalls_is_replaced(monkeypatch, force_detours):
     network, flows = all_pairs(0, 8, demands=False)
-    due, stalls = allocate(network, flows, POLICY).rates, iter([None, STALLED, None, STALLED])
+    expected = allocate(network, flows, POLICY).rates
+    stalls = iter([None, STALLED, None, STALLED])
     force_detours()
     monkeypatch.setattr(_detour_program, "failure", lambda *given: next(stalls, None) or failure(*given))
-    assert allocate(network, flows, POLICY).rates == pytest.approx(due, rel=1e-9)
+    assert allocate(network, flows, POLICY).rates == pytest.approx(expected, rel=1e-9)
     assert not list(stalls)
 
 
 def chains(seed):
-    """Four junctions and chains between them, with a loop, a twin, a one-way link, a leaf, and some pins."""
-    rng, links = random.Random(seed), []
+    """Build four junctions and chains between them, with a loop, parallel and one-way links, a leaf, and pins."""
+    rng = random.Random(seed)
+    links = []
     for number, (first, last) in enumerate(["ab", "bc", "cd", "da", "ac", "ab", "dd"]):
         inner = [f"s{number}{n}" for n in range(2 if first == last else rng.randrange(4))]
         links += [Link(*ends, rng.choice([2, 5, 10, 40])) for ends in pairwise([first, *inner, last])]
@@ -170,33 +175,36 @@ def chains(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_program_in_bulk_finds_short_paths_along_chains(seed, force_detours):
+def test_the_detour_program_finds_short_paths_along_chains(seed, force_detours):
     network, flows = chains(seed)
-    due = allocate(network, flows, POLICY)
+    expected = allocate(network, flows, POLICY)
     force_detours()
     allocation = allocate(network, flows, POLICY)
-    assert allocation.rates == pytest.approx(due.rates, rel=1e-8)
-    assert allocation.loads.sum() <= 1.01 * due.loads.sum()
+    assert allocation.rates == pytest.approx(expected.rates, rel=1e-8)
+    assert allocation.loads.sum() <= 1.01 * expected.loads.sum()
 
 
-def test_the_program_by_flow_takes_over_if_the_other_fails(monkeypatch):
+def test_the_path_program_takes_over_if_the_other_fails_and_says_so(monkeypatch):
     monkeypatch.setattr(_detour_program, "_MAX_FLOWS_FOR_PATH_PROGRAM", 0)
     monkeypatch.setattr(_detour_program, "_SLACKS", ())
-    assert from_a_to_b({}, {"weight": 2}).rates == pytest.approx([4, 8])
+    allocation = from_a_to_b({}, {"weight": 2})
+    assert allocation.rates == pytest.approx([4, 8])
+    assert allocation.details["method"] == "paths"
+    assert "could not be routed" in allocation.details["fallback_reason"]
 
 
 @pytest.mark.parametrize("fields", [(), FIELDS])
 @pytest.mark.parametrize("seed", range(10))
 def test_the_checker_finds_every_spoiled_answer(seed, fields):
-    right = fairest(with_fields(seed, fields))
+    right = solve(with_fields(seed, fields))
     wrongs = [*spoiled(right, seed, 40), *misplaced(right, seed, 6)]
     assert len(wrongs) > 10 and not unnoticed(wrongs)
 
 
 def test_it_says_that_a_pin_takes_one_of_parallel_links():
-    twins = Network([Link("a", "b", 10)] * 2)
-    allocation = from_a_to_b({"path": "ab"}, {"path": "ab"}, network=twins)
+    parallel = Network([Link("a", "b", 10)] * 2)
+    allocation = from_a_to_b({"path": "ab"}, {"path": "ab"}, network=parallel)
     assert "a pin takes one link" in allocation.warnings[0]
     assert "Every routing that keeps the pins obeys f0 + f1 ≤ 10" in allocation.explain("f0")
     assert "A pin takes one link, a → b," in allocation.explain("f0")
-    assert not from_a_to_b({}, {}, network=twins).warnings
+    assert not from_a_to_b({}, {}, network=parallel).warnings

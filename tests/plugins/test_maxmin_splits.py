@@ -134,7 +134,7 @@ def test_the_checker_refuses_other_paths_than_those_stated():
 
 
 def exact_rates(network, flows, splits):
-    """Water-filling in exact arithmetic, one flow at a time."""
+    """Fill progressively in exact arithmetic, one flow at a time."""
     spare = {network.ends(arc): Fraction(capacity) for arc, capacity in enumerate(network.capacities)}
     uses = {flow: dict.fromkeys(spare, 0) for flow in flows}
     for flow in flows:

@@ -8,10 +8,10 @@ from fairmeter.plugins.maxmin_multipath import throughput_polytope
 
 
 def test_figure_1():
-    shape = throughput_polytope(FIGURE_1, USERS)
-    assert shape.inequalities() == ["f1 + f2 ≤ 1", "f1 + f2 + f3 ≤ 2"]
-    assert sorted(shape.vertices.tolist()) == [[0, 0, 0], [0, 0, 2], [0, 1, 0], [0, 1, 1], [1, 0, 0], [1, 0, 1]]
-    assert shape.water_fill().tolist() == [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, 0.5, 1]]
+    polytope = throughput_polytope(FIGURE_1, USERS)
+    assert polytope.inequalities() == ["f1 + f2 ≤ 1", "f1 + f2 + f3 ≤ 2"]
+    assert sorted(polytope.vertices.tolist()) == [[0, 0, 0], [0, 0, 2], [0, 1, 0], [0, 1, 1], [1, 0, 0], [1, 0, 1]]
+    assert polytope.water_fill().tolist() == [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, 0.5, 1]]
 
 
 def test_one_flow_has_its_maximum_flow():
@@ -27,16 +27,16 @@ def test_a_face_need_not_be_a_cut():
 
 @pytest.mark.parametrize("seed", range(16))
 def test_random_polytopes_are_exact_and_irredundant(seed):
-    network, flows = random_case(seed, most_flows=6)
-    shape, oracle = throughput_polytope(network, flows), Oracle(network, flows)
-    rows, bounds = shape.coefficients, shape.bounds
+    network, flows = random_case(seed, max_flows=6)
+    polytope, oracle = throughput_polytope(network, flows), Oracle(network, flows)
+    rows, bounds = polytope.coefficients, polytope.bounds
     for direction in [*rows, *np.random.default_rng(seed).random((4, len(flows)))]:
-        farthest = oracle.most(direction @ oracle.rates)
+        farthest = oracle.maximize(direction @ oracle.rates)
         assert -linprog(-direction, rows, bounds).fun == pytest.approx(farthest)
-        assert (shape.vertices @ direction).max() == pytest.approx(farthest)
+        assert (polytope.vertices @ direction).max() == pytest.approx(farthest)
     for row, loosened in enumerate(bounds + np.eye(len(bounds))):
         assert -linprog(-rows[row], rows, loosened).fun > bounds[row] * (1 + 1e-7)
-    assert shape.water_fill()[-1] == pytest.approx(allocate(network, flows, "maxmin-multipath").rates)
+    assert polytope.water_fill()[-1] == pytest.approx(allocate(network, flows, "maxmin-multipath").rates)
 
 
 @pytest.mark.parametrize(
