@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from fairmeter.topos._graph_formats._attributes import attributes_of
-from fairmeter.topos._graph_formats._graph import Graph
+from fairmeter.topos._graph_formats._builder import Graph
 from fairmeter.topos._graph_formats._tokens import Tokens
 from fairmeter.topos._input import Source, check_marks
 from fairmeter.topos._topology import Topology

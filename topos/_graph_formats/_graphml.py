@@ -1,7 +1,7 @@
 """GraphML, as the Topology Zoo, NetworkX and yEd write it."""
 
 from fairmeter.topos._graph_formats._attributes import attributes_of, is_meaningful
-from fairmeter.topos._graph_formats._graph import Graph
+from fairmeter.topos._graph_formats._builder import Graph
 from fairmeter.topos._graph_formats._sndlib import from_xml
 from fairmeter.topos._graph_formats._xml import Element, parse_xml
 from fairmeter.topos._input import Source

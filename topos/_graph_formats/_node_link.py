@@ -1,13 +1,19 @@
 """Node-link JSON, as NetworkX, D3 and topohub write it."""
 
+import json
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, PrerequisiteError
+from fairmeter._policies import suggest
 from fairmeter.topos._graph_formats._attributes import attributes_of
-from fairmeter.topos._graph_formats._foreign import refuse_p4
-from fairmeter.topos._graph_formats._graph import Graph
-from fairmeter.topos._input import Document, Place, Source, check_lists, parse_edited_json, text_of
+from fairmeter.topos._graph_formats._builder import Graph
+from fairmeter.topos._graph_formats._unsupported import refuse_p4
+from fairmeter.topos._input import Document, Place, Source, check_lists, note, parse_edited_json, text_of
 from fairmeter.topos._limits import MAX_FLOWS, too_many
 from fairmeter.topos._topology import Topology
 
@@ -65,3 +71,37 @@ def _text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return str(int(value))
     return "" if value is None else str(value)
+
+
+_SHORT_OF_DEMANDS = {"sndlib/ta1": 10_127_249, "sndlib/ta2": 31_419_014, "sndlib/zib54": 12_230}  # SNDlib's totals
+
+
+@cache
+def _files() -> dict[str, Path]:
+    """Each name's file."""
+    spec = find_spec("topohub")
+    if spec is None or spec.origin is None:
+        raise PrerequisiteError("named topologies need the topohub package; run pip install topohub")
+    folder = Path(spec.origin).with_name("data")
+    return {path.relative_to(folder).as_posix().removesuffix(".json"): path for path in sorted(folder.rglob("*.json"))}
+
+
+def named_topology(name: str) -> Topology | None:
+    """The topology called `name`, in any letter case, if that starts with a collection such as `sndlib/`.
+
+    It has positions and perhaps demands, but no capacities.
+    """
+    collection, slash, _ = name.lower().partition("/")
+    if not (slash and (near := [each for each in _files() if each.startswith(f"{collection}/")])):
+        return None
+    known = {each.lower(): path for each, path in _files().items()}
+    if name.lower() not in known:
+        raise InputError(f"unknown topology {name!r}; {suggest('' if name.endswith('/') else name, near)}")
+    topology = from_document(Document(json.loads(known[name.lower()].read_bytes()), name), Source(Path(name)))
+    if whole := _SHORT_OF_DEMANDS.get(name.lower()):
+        kept = sum(rate for _, _, rate in topology.demands)
+        note(
+            f"{name}: topohub keeps only one demand of a pair that SNDlib lists several times, so the demands sum to "
+            f"{kept:,.0f} and not {whole:,}; for all of them, load SNDlib's own file, from sndlib.put.poznan.pl"
+        )
+    return replace(topology, demands=tuple(sorted(topology.demands)))

@@ -5,7 +5,7 @@ import re
 
 from fairmeter._model import unit_kind
 from fairmeter.topos._graph_formats._attributes import attributes_of
-from fairmeter.topos._graph_formats._graph import Graph
+from fairmeter.topos._graph_formats._builder import Graph
 from fairmeter.topos._graph_formats._tokens import Tokens
 from fairmeter.topos._graph_formats._xml import Element
 from fairmeter.topos._input import Source, check_sections, with_unit

@@ -1,7 +1,27 @@
 """What all readers share: a file's text and choices, its headings and units, its limits, and notes with places."""
 
 from fairmeter.topos._input._counting import check_lists, check_marks, check_sections
-from fairmeter.topos._input._document import Document, Place, parse_edited_json, parse_json, parse_yaml
+from fairmeter.topos._input._diagnostics import (
+    CONTROLS,
+    is_error_value,
+    keeping_notes,
+    likeness,
+    note,
+    note_cases,
+    note_look_alikes,
+)
+from fairmeter.topos._input._documents import Document, Place, parse_edited_json, parse_json, parse_yaml
+from fairmeter.topos._input._files import (
+    WORKBOOKS,
+    MissingFileError,
+    Source,
+    is_same_unit,
+    line_at,
+    lines_of,
+    rate_unit,
+    read_text,
+    text_of,
+)
 from fairmeter.topos._input._headings import (
     ENDS,
     FLOW_COLUMNS,
@@ -16,10 +36,6 @@ from fairmeter.topos._input._headings import (
     split_unit,
     with_unit,
 )
-from fairmeter.topos._input._names import CONTROLS, is_error_value, likeness
-from fairmeter.topos._input._notes import keeping_notes, note, note_cases, note_look_alikes
-from fairmeter.topos._input._source import WORKBOOKS, Source, is_same_unit, rate_unit
-from fairmeter.topos._input._text import MissingFileError, line_at, lines_of, read_text, text_of
 
 __all__ = [
     "CONTROLS",

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from itertools import islice, zip_longest
 
 from fairmeter._errors import InputError
-from fairmeter.topos._input._text import line_at
+from fairmeter.topos._input._files import line_at
 from fairmeter.topos._limits import MAX_NODES, MOST, check_values, too_many
 
 _SMALL = 10 * MAX_NODES  # bytes; a smaller file is quick to parse, whatever it holds

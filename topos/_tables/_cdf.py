@@ -5,8 +5,8 @@ import re
 from fairmeter._errors import InputError
 from fairmeter._model import unit_kind
 from fairmeter.topos._input import Source, is_bare, split_unit, with_unit
+from fairmeter.topos._tables._grids import grids_of
 from fairmeter.topos._tables._numbers import Numbers
-from fairmeter.topos._tables._sheets import grids_of
 from fairmeter.topos._tables._table import Grid, Row
 
 _MOST_ROWS = 100_000

@@ -6,7 +6,7 @@ import pytest
 
 from fairmeter import Host, InputError, Link
 from fairmeter.topos import load_scenario, scenario_from_dict
-from fairmeter.topos._graph_formats._speeds import described_speed
+from fairmeter.topos._graph_formats._attributes import described_speed
 from fairmeter.topos._scenarios._sources import resolve_source
 
 GRAPHS = Path(__file__).with_name("graphs")

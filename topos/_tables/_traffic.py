@@ -4,16 +4,18 @@ from collections.abc import Sequence
 
 from fairmeter._model import Network
 from fairmeter.topos._input import FLOW_COLUMNS, LINK_COLUMNS, Source, read_headings
-from fairmeter.topos._tables._bare_matrix import (
+from fairmeter.topos._tables._grids import grids_of, no_header
+from fairmeter.topos._tables._lists import Entries, entries
+from fairmeter.topos._tables._matrices import (
+    Listed,
+    Nodes,
     bare_matrix,
     is_numbers,
     is_of_pairs,
+    labelled_matrix,
     matrix_under_names,
     series_of_pairs,
 )
-from fairmeter.topos._tables._columns import Entries, entries
-from fairmeter.topos._tables._matrix import Listed, Nodes, labelled_matrix
-from fairmeter.topos._tables._sheets import grids_of, no_header
 from fairmeter.topos._tables._table import (
     Grid,
     Row,

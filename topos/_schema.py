@@ -1,13 +1,16 @@
-"""What a scenario document may hold."""
+"""The base of every model of user input, and pydantic's complaints about one in plain words."""
 
 from __future__ import annotations
 
 import re
-from typing import Annotated, Any, Literal
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
+    BaseModel,
     BeforeValidator,
+    ConfigDict,
     Discriminator,
     Field,
     Tag,
@@ -18,9 +21,57 @@ from pydantic import (
 
 from fairmeter._model import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
 from fairmeter._policies import suggest
-from fairmeter.topos._input import Document
+from fairmeter.topos._input import Document, Place
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
-from fairmeter.topos._schema._entry import Entry, cause_of, keys_beside, most_telling
+
+Fault = Mapping[str, Any]
+"""One of a `ValidationError`'s `errors()`."""
+
+_CAUSES = {
+    "missing": "missing",
+    "model_type": "must be a mapping of keys to values",
+    "model_attributes_type": "must be a mapping of keys to values",
+    "dict_type": "must be a mapping of keys to values",
+    "list_type": "must be a list",
+    "string_too_short": "must not be empty",
+    "string_type": "must be a name",
+}
+
+
+class Entry(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
+
+
+def most_telling(faults: Iterable[Fault]) -> Fault:
+    """The first unknown key, or else the first fault. A misspelt key is also a missing one, and is the better clue."""
+    return min(faults, key=lambda each: each["type"] != "extra_forbidden")
+
+
+def cause_of(fault: Fault) -> str:
+    """What is wrong with a value."""
+    if fault["type"] == "value_error":
+        return str(fault["ctx"]["error"])
+    demand = fault["msg"].replace("Input should", "must").split(", unable to")[0]
+    return _CAUSES.get(fault["type"], f"{demand}, not {fault['input']!r}")
+
+
+def keys_beside(model: type[BaseModel], place: Place) -> list[str]:
+    """The keys that may stand where the last key of `place` does, in a document that `model` describes."""
+    keys = iter(place[:-1])
+    for key in keys:
+        if isinstance(key, str):
+            annotation = model.model_fields[key].annotation
+            model = _entries_in(annotation)[0]
+            if get_origin(annotation) is dict:
+                next(keys)  # a name of the user's
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _entries_in(annotation: Any) -> list[type[Entry]]:
+    if inner := get_args(annotation):
+        return [entry for each in inner for entry in _entries_in(each)]
+    return [annotation] if isinstance(annotation, type) and issubclass(annotation, Entry) else []
+
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
 

@@ -4,15 +4,13 @@ import re
 from collections.abc import Callable
 from itertools import dropwhile, islice
 
-from fairmeter.topos._graph_formats._caida import read_caida
 from fairmeter.topos._graph_formats._dot import read_dot
-from fairmeter.topos._graph_formats._foreign import refuse_by_start, refuse_by_suffix
 from fairmeter.topos._graph_formats._gml import read_gml
 from fairmeter.topos._graph_formats._graphml import read_graphml
+from fairmeter.topos._graph_formats._line_formats import read_caida, read_cch, read_demands, read_graph, read_intra
 from fairmeter.topos._graph_formats._node_link import read_node_link
-from fairmeter.topos._graph_formats._repetita import read_demands, read_graph
-from fairmeter.topos._graph_formats._rocketfuel import read_cch, read_intra
 from fairmeter.topos._graph_formats._sndlib import read_sndlib
+from fairmeter.topos._graph_formats._unsupported import refuse_by_start, refuse_by_suffix
 from fairmeter.topos._input import WORKBOOKS, Source, lines_of
 from fairmeter.topos._topology import Topology
 
