@@ -1,4 +1,7 @@
-"""The base of every model of user input, and pydantic's complaints about one in plain words."""
+"""The keys, types and units that a scenario document may hold, and pydantic's errors about them in plain words.
+
+The models' docstrings and descriptions are shown to users, through the JSON Schema.
+"""
 
 from __future__ import annotations
 
@@ -19,61 +22,20 @@ from pydantic import (
     model_validator,
 )
 
+from fairmeter._errors import Place
 from fairmeter._model import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
 from fairmeter._policies import suggest
-from fairmeter.topos._input import Document, Place
+from fairmeter.topos._input._documents import Document
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
 
-Fault = Mapping[str, Any]
-"""One of a `ValidationError`'s `errors()`."""
-
-_CAUSES = {
-    "missing": "missing",
-    "model_type": "must be a mapping of keys to values",
-    "model_attributes_type": "must be a mapping of keys to values",
-    "dict_type": "must be a mapping of keys to values",
-    "list_type": "must be a list",
-    "string_too_short": "must not be empty",
-    "string_type": "must be a name",
-}
+SUSPECT_BARE_LOSS = 0.1  # from here up, a loss without a percent sign was probably meant as a percentage
+_MAX_BARE_LOAD = 5  # above this, so was a load
+_ASCII_CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
 
 
 class Entry(BaseModel):
+    # The base of every model of user input. It has no docstring, which the JSON Schema would show.
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
-
-
-def most_telling(faults: Iterable[Fault]) -> Fault:
-    """The first unknown key, or else the first fault. A misspelt key is also a missing one, and is the better clue."""
-    return min(faults, key=lambda each: each["type"] != "extra_forbidden")
-
-
-def cause_of(fault: Fault) -> str:
-    """What is wrong with a value."""
-    if fault["type"] == "value_error":
-        return str(fault["ctx"]["error"])
-    demand = fault["msg"].replace("Input should", "must").split(", unable to")[0]
-    return _CAUSES.get(fault["type"], f"{demand}, not {fault['input']!r}")
-
-
-def keys_beside(model: type[BaseModel], place: Place) -> list[str]:
-    """The keys that may stand where the last key of `place` does, in a document that `model` describes."""
-    keys = iter(place[:-1])
-    for key in keys:
-        if isinstance(key, str):
-            annotation = model.model_fields[key].annotation
-            model = _entries_in(annotation)[0]
-            if get_origin(annotation) is dict:
-                next(keys)  # a name of the user's
-    return [field.alias or name for name, field in model.model_fields.items()]
-
-
-def _entries_in(annotation: Any) -> list[type[Entry]]:
-    if inner := get_args(annotation):
-        return [entry for each in inner for entry in _entries_in(each)]
-    return [annotation] if isinstance(annotation, type) and issubclass(annotation, Entry) else []
-
-
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f]")
 
 
 def _above_zero(value: float) -> float:
@@ -82,42 +44,49 @@ def _above_zero(value: float) -> float:
     return value
 
 
-def _fit_name(name: str, limit: int = MAX_NAME) -> str:
-    if _CONTROLS.search(check_name(name, limit)):
+def _valid_name(name: str, limit: int = MAX_NAME) -> str:
+    check_name(name, limit)
+    if _ASCII_CONTROLS.search(name):
         raise ValueError(f"must not hold a line break, a tab or another control character, as {name!r} does")
     return name
 
 
 def _parse_load(value: object) -> float:
     if str(value).endswith("%"):
-        return parse_number(str(value)[:-1]) / 100
-    if (load := parse_number(value)) > 5:
+        return parse_number(str(value).removesuffix("%")) / 100
+    load = parse_number(value)
+    if load > _MAX_BARE_LOAD:
         raise ValueError(f"a bare load is a share of the capacity; write {load:g}% or {load:.0%}")
     return load
 
 
-def _in_editors(definition: str) -> WithJsonSchema:
-    """Names one of the definitions in `_json_schema`, which describe the input rather than the parsed value."""
-    return WithJsonSchema({"definition": definition})
+def _json_definition(name: str) -> WithJsonSchema:
+    """Refer to a definition in `_scenarios._json_schema`, which describes the input rather than the parsed value."""
+    return WithJsonSchema({"definition": name})
 
 
-Name = Annotated[str, Field(min_length=1), AfterValidator(_fit_name), _in_editors("Name")]
+def _union_tag(value: object) -> str:
+    """Choose between a list and a word that generates one, so that pydantic reports the errors of only that form."""
+    return "generated" if isinstance(value, str) else "listed"
+
+
+Name = Annotated[str, Field(min_length=1), AfterValidator(_valid_name), _json_definition("Name")]
 FlowName = Annotated[
-    str, Field(min_length=1), AfterValidator(lambda name: _fit_name(name, MAX_FLOW_NAME)), _in_editors("Name")
+    str, Field(min_length=1), AfterValidator(lambda name: _valid_name(name, MAX_FLOW_NAME)), _json_definition("Name")
 ]
-Rate = Annotated[float, BeforeValidator(parse_rate), _in_editors("Rate")]
-Capacity = Annotated[Rate, AfterValidator(_above_zero), _in_editors("Capacity")]
-Time = Annotated[float, BeforeValidator(parse_time), _in_editors("Time")]
-Positive = Annotated[float, BeforeValidator(parse_number), AfterValidator(_above_zero), _in_editors("Positive")]
-Loss = Annotated[float, BeforeValidator(parse_loss), _in_editors("Loss")]
-Size = Annotated[int, BeforeValidator(parse_size), _in_editors("Size")]
-Load = Annotated[float, BeforeValidator(_parse_load), AfterValidator(_above_zero), _in_editors("Load")]
-Priority = Annotated[int, BeforeValidator(parse_priority), _in_editors("Priority")]
+Rate = Annotated[float, BeforeValidator(parse_rate), _json_definition("Rate")]
+Capacity = Annotated[Rate, AfterValidator(_above_zero), _json_definition("Capacity")]
+Time = Annotated[float, BeforeValidator(parse_time), _json_definition("Time")]
+Positive = Annotated[float, BeforeValidator(parse_number), AfterValidator(_above_zero), _json_definition("Positive")]
+Loss = Annotated[float, BeforeValidator(parse_loss), _json_definition("Loss")]
+Size = Annotated[int, BeforeValidator(parse_size), _json_definition("Size")]
+Load = Annotated[float, BeforeValidator(_parse_load), AfterValidator(_above_zero), _json_definition("Load")]
+Priority = Annotated[int, BeforeValidator(parse_priority), _json_definition("Priority")]
 
 
 Pairs = Annotated[
     Annotated[list[tuple[Name, Name]], Tag("listed")] | Annotated[Literal["random"], Tag("generated")],
-    Discriminator(lambda value: "generated" if isinstance(value, str) else "listed"),
+    Discriminator(_union_tag),
 ]
 
 
@@ -226,35 +195,34 @@ class EventEntry(Entry):
 
     @model_validator(mode="before")
     @classmethod
-    def _spell_out(cls, given: Any) -> Any:
-        """Take `capacity: [s1, s2, 5]` and `demand: {video: 2}`, and the same as a link's or a flow's mapping."""
-        if not isinstance(given, dict):
-            return given
-        for key, nothing in (("minimum", 0), ("priority", 0), ("group", "")):
-            if isinstance(stated := given.get(key), dict) and len(stated) == 1 and "flow" not in given:
-                given = {**given, "flow": next(iter(stated)), key: next(iter(stated.values()))}
-            if key in given and given[key] is None and given.get("flow") is not None:
-                given = {**given, key: nothing}
-        match given.get("capacity"), given.get("demand"):
-            case (
-                (
-                    [src, dst, rate]
-                    | {"from": src, "to": dst, "capacity": rate}
-                    | {"link": [src, dst], "capacity": rate}
-                ),
-                _,
-            ):
-                return {**given, "link": [src, dst], "capacity": rate}
-            case _, ([flow, rate] | {"flow": flow, "demand": rate}):
-                return {**given, "flow": flow, "demand": rate}
-            case _, dict(demands) if len(demands) == 1:
-                return {**given, "flow": next(iter(demands)), "demand": next(iter(demands.values()))}
-        return given
+    def _expand_shorthand(cls, value: Any) -> Any:
+        """Expand forms such as `capacity: [s1, s2, 5]` and `demand: {video: 2}` into separate keys."""
+        if not isinstance(value, dict):
+            return value
+        event = dict(value)
+        for key, default in (("minimum", 0), ("priority", 0), ("group", "")):
+            if _is_single_mapping(event.get(key)) and "flow" not in event:
+                [(event["flow"], event[key])] = event[key].items()
+            if key in event and event[key] is None and event.get("flow") is not None:
+                event[key] = default
+        match event.get("capacity"):
+            case [src, dst, rate] | {"from": src, "to": dst, "capacity": rate} | {"link": [src, dst], "capacity": rate}:
+                return event | {"link": [src, dst], "capacity": rate}
+        match event.get("demand"):
+            case [flow, rate] | {"flow": flow, "demand": rate}:
+                return event | {"flow": flow, "demand": rate}
+        if _is_single_mapping(event.get("demand")):
+            [(event["flow"], event["demand"])] = event["demand"].items()
+        return event
+
+
+def _is_single_mapping(value: object) -> bool:
+    return isinstance(value, dict) and len(value) == 1
 
 
 Flows = Annotated[
     Annotated[list[FlowEntry], Tag("listed")] | Annotated[str, Tag("generated")],
-    Discriminator(lambda value: "generated" if isinstance(value, str) else "listed"),
+    Discriminator(_union_tag),
 ]
 
 
@@ -275,30 +243,96 @@ class ScenarioEntry(Entry):
     allow_unrouted: bool = Field(False, description="Whether a listed flow with no route gets zero, not an error.")
 
 
+Fault = Mapping[str, Any]
+"""One of a `ValidationError`'s `errors()`."""
+
+_CAUSES = {
+    "missing": "missing",
+    "model_type": "must be a mapping of keys to values",
+    "model_attributes_type": "must be a mapping of keys to values",
+    "dict_type": "must be a mapping of keys to values",
+    "list_type": "must be a list",
+    "string_too_short": "must not be empty",
+    "string_type": "must be a name",
+}
+_REQUIREMENTS = {
+    "bool_parsing": "must be a valid boolean",
+    "float_parsing": "must be a valid number",
+    "int_parsing": "must be a valid integer",
+}
 _SYNONYMS = {"src": "from", "dst": "to", "from": "src", "to": "dst", "bw": "capacity", "rate": "demand"}
 
 
 def validate(document: Document) -> ScenarioEntry:
-    """Check a document's keys, types and units."""
+    """Check a scenario document's keys, types and units."""
     if not isinstance(document.data, dict):
         raise document.error((), "a scenario must be a mapping with the keys topology and flows")
     try:
         return ScenarioEntry.model_validate(document.data)
     except ValidationError as error:
         fault = most_telling(error.errors())
-    place = fault["loc"]
-    if place[0] == "flows":
-        place = (place[0], *place[2:])  # without the union's tag
-    if place[0] == "workloads" and place[2:3] == ("pairs",):
-        place = (*place[:3], *place[4:])
+    place = _without_union_tag(fault["loc"])
     if fault["type"] == "extra_forbidden":
-        key, known = str(place[-1]), keys_beside(ScenarioEntry, place)
-        hint = suggest(_SYNONYMS[key] if _SYNONYMS.get(key) in known else key.lower(), known)
-        if key[:1].isdigit() and fault["input"] is None:
-            hint = "between { and } a comma ends a value, so write decimals as 2.5"
-        if "=" in key:
-            hint = "between { and } a comma ends a value, so put a source with choices in quotes"
-        cause = f"unknown key; {hint}"
-    else:
-        cause = cause_of(fault)
-    raise document.error(place, cause)
+        raise document.error(place, f"unknown key; {_unknown_key_hint(place, fault['input'])}")
+    raise document.error(place, cause_of(fault))
+
+
+def _without_union_tag(place: Place) -> Place:
+    match place:
+        case ("flows", _, *rest):
+            return ("flows", *rest)
+        case ("workloads", index, "pairs", _, *rest):
+            return ("workloads", index, "pairs", *rest)
+    return place
+
+
+def _unknown_key_hint(place: Place, value: object) -> str:
+    key = str(place[-1])
+    if "=" in key:
+        return "between { and } a comma ends a value, so put a source with choices in quotes"
+    if key[:1].isdigit() and value is None:
+        return "between { and } a comma ends a value, so write decimals as 2.5"
+    known = keys_beside(ScenarioEntry, place)
+    if _SYNONYMS.get(key) in known:
+        return suggest(_SYNONYMS[key], known)
+    return suggest(key.lower(), known)
+
+
+def most_telling(faults: Iterable[Fault]) -> Fault:
+    """Choose the fault to report: the first unknown key, or else the first of all.
+
+    A misspelt key is also a missing one, and the misspelling is the better clue.
+    """
+    return min(faults, key=lambda fault: fault["type"] != "extra_forbidden")
+
+
+def cause_of(fault: Fault) -> str:
+    """Say what is wrong with a value."""
+    kind = fault["type"]
+    if kind == "value_error":
+        return str(fault["ctx"]["error"])
+    if kind in _CAUSES:
+        return _CAUSES[kind]
+    requirement = _REQUIREMENTS.get(kind, fault["msg"].replace("Input should", "must"))
+    return f"{requirement}, not {fault['input']!r}"
+
+
+def keys_beside(model: type[BaseModel], place: Place) -> list[str]:
+    """List the keys that may stand where the last key of `place` does, in a document that `model` describes."""
+    keys = iter(place[:-1])
+    for key in keys:
+        if isinstance(key, str):
+            annotation = model.model_fields[key].annotation
+            model = _models_in(annotation)[0]
+            if get_origin(annotation) is dict:
+                next(keys)  # a name that the user chose
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _models_in(annotation: Any) -> list[type[Entry]]:
+    """List the models within a type such as `list[LinkEntry] | None`."""
+    if arguments := get_args(annotation):
+        return [model for argument in arguments for model in _models_in(argument)]
+    if isinstance(annotation, type) and issubclass(annotation, Entry):
+        return [annotation]
+    return []

@@ -1,4 +1,4 @@
-"""A topology as a source gives it, before missing capacities are filled in."""
+"""A topology as its source gives it, before missing capacities are filled in."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -7,15 +7,18 @@ from typing import Any
 from fairmeter._model import Flow, Host, Link, Network
 
 DEFAULT_CAPACITY = 10.0  # Mbit/s
-BOTH_WAYS = (
+LISTED_BOTH_WAYS = (
     "links that are listed both ways become two parallel links, with twice the capacity; "
     "if each is one direction, add ,directed=true to the file's name"
 )
 
+Demand = tuple[str, str, float]
+"""A source, a destination and a rate in Mbit/s."""
+
 
 @dataclass(frozen=True)
 class Edge:
-    """A link whose capacity may be unknown."""
+    """A `Link` whose capacity may be unknown."""
 
     src: str
     dst: str
@@ -26,44 +29,45 @@ class Edge:
     loss: float = 0.0
     jitter: float = 0.0
 
+    def link(self, default_capacity: float) -> Link:
+        """Make the link, with `default_capacity` (Mbit/s) if its own is unknown."""
+        return Link(
+            self.src,
+            self.dst,
+            capacity=default_capacity if self.capacity is None else self.capacity,
+            delay=self.delay,
+            directed=self.directed,
+            up=self.up,
+            loss=self.loss,
+            jitter=self.jitter,
+        )
+
 
 @dataclass(frozen=True)
 class Topology:
-    """What a reader or a generator returns. `demands` are (source, destination, Mbit/s).
+    """What a reader or a generator returns.
 
-    `flows` are those that a generated network is known for, and `options` are the policies' options for it.
+    `demands` come with a file. `flows` and the policies' `options` come with a generator.
     """
 
     edges: tuple[Edge, ...] = ()
     switches: tuple[str, ...] = ()
     hosts: tuple[Host, ...] = ()
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    demands: tuple[tuple[str, str, float], ...] = ()
+    demands: tuple[Demand, ...] = ()
     warnings: tuple[str, ...] = ()
     flows: tuple[Flow, ...] = ()
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def network(self, capacity: float) -> Network:
-        """The network in which links of unknown capacity have `capacity`."""
-        links = tuple(
-            Link(
-                edge.src,
-                edge.dst,
-                edge.capacity or capacity,
-                edge.delay,
-                edge.directed,
-                edge.up,
-                edge.loss,
-                edge.jitter,
-            )
-            for edge in self.edges
-        )
+        """Make the network, giving `capacity` (Mbit/s) to links that have none."""
+        links = tuple(edge.link(capacity) for edge in self.edges)
         return Network(links, self.hosts, self.switches, self.positions)
 
 
 class Generated(Topology):
-    """What a generator returns. Its hosts' links have a limit, like all others."""
+    """A generator's topology, in which the hosts' access links get the default capacity too."""
 
     def network(self, capacity: float) -> Network:
-        hosts = tuple(replace(host, capacity=host.capacity or capacity) for host in self.hosts)
+        hosts = tuple(replace(host, capacity=capacity) if host.capacity is None else host for host in self.hosts)
         return replace(super().network(capacity), hosts=hosts)

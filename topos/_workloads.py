@@ -1,4 +1,8 @@
-"""Distributions of transfers' sizes: by name, or as a table of a CDF."""
+"""Make a workload's transfers: Poisson arrivals between pairs of nodes, with sizes from a distribution.
+
+Only `Random.random()` is used, since no other method is sure to give the same numbers in every Python. Each draw is a
+share from 0 to 1, which an inverse distribution function turns into a time, a pair or a size.
+"""
 
 from __future__ import annotations
 
@@ -14,197 +18,293 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairmeter._errors import InputError
-from fairmeter._model import MOST_SIZE, Flow, Network, congestion_fault, on_the_wire, parse_number, parse_size
+from fairmeter._errors import InputError, Subject
+from fairmeter._model import (
+    BYTES_PER_MBIT,
+    MOST_SIZE,
+    Flow,
+    Network,
+    congestion_fault,
+    on_the_wire,
+    parse_number,
+    parse_size,
+)
 from fairmeter._policies import suggest
 from fairmeter._problems import Problem
 from fairmeter.topos._generators import split_call
-from fairmeter.topos._input import Document, Source, note
+from fairmeter.topos._input._diagnostics import Location, note
+from fairmeter.topos._input._documents import Document
+from fairmeter.topos._input._files import MissingFileError, Source
 from fairmeter.topos._limits import MAX_FLOWS, check_count
 from fairmeter.topos._schema import WorkloadEntry
-from fairmeter.topos._tables import read_cdf
+from fairmeter.topos._tables._cdf import CdfPoint, read_cdf
+
+Pair = tuple[str, str]
+
+_MAX_ROUTED_PAIRS = 20_000  # whose paths are followed to find the busiest link
+_MAX_EXPECTED_COUNT = 1e18  # keeps an infinite product from being rounded
+_FULL_LOAD = 1 - 1e-9
+_CDF_END_TOLERANCE = 1e-3
+_SHARED_FIELDS = {"protocol", "congestion", "demand", "weight", "priority", "group"}  # by all of a workload's transfers
 
 
-class Sizes(NamedTuple):
-    """A distribution's mean, and the size below which a share of the transfers are. Sizes are bytes."""
+def workload_flows(
+    document: Document, entries: Sequence[WorkloadEntry], network: Network, *, other_flows: Sequence[Flow], ecmp: bool
+) -> list[Flow]:
+    """Make the transfers of a scenario's workloads. They share the names and the limit with `other_flows`."""
+    flows: list[Flow] = []
+    names = {flow.name for flow in other_flows}
+    for index, entry in enumerate(entries):
+        workload = _Workload(document, index, entry, network, ecmp=ecmp)
+        for flow in workload.transfers(max_count=MAX_FLOWS - len(names)):
+            if flow.name in names:
+                raise document.error(("workloads", index, "name"), f"another flow is called {flow.name}")
+            names.add(flow.name)
+            flows.append(flow)
+    return flows
 
+
+class _Workload:
+    """One checked entry of a scenario's `workloads`."""
+
+    def __init__(self, document: Document, index: int, entry: WorkloadEntry, network: Network, *, ecmp: bool) -> None:
+        self._document = document
+        self._index = index
+        self._entry = entry
+        self._place = place = ("workloads", index)
+        for one, other in (("load", "arrivals"), ("count", "duration")):
+            if (getattr(entry, one) is None) == (getattr(entry, other) is None):
+                raise document.error(place, f"give exactly one of {one} and {other}")
+        if entry.congestion and (cause := congestion_fault(entry.congestion, entry.protocol)):
+            raise document.error((*place, "congestion"), cause)
+        with document.at((*place, "sizes")):
+            self._sizes = _parse_sizes(entry.sizes, document.folder)
+        with document.at((*place, "pairs")):
+            self._pairs = _parse_pairs(entry.pairs, network)
+            utilization = _max_utilization(network, self._pairs.sample, ecmp)
+        # The load on the busiest link if one transfer arrives each second.
+        self._unit_load = utilization * on_the_wire(self._sizes.mean, entry.protocol) / BYTES_PER_MBIT
+
+    def _arrival_rate(self) -> float:
+        """Compute how many transfers arrive in a second."""
+        if self._entry.arrivals is not None:
+            return self._entry.arrivals
+        if not self._unit_load:
+            raise self._document.error((*self._place, "load"), "no link limits these pairs; give arrivals instead")
+        assert self._entry.load is not None
+        return self._entry.load / self._unit_load
+
+    def _expected_count(self, arrival_rate: float) -> int:
+        if self._entry.count is not None:
+            return self._entry.count
+        assert self._entry.duration is not None
+        return round(min(arrival_rate * self._entry.duration, _MAX_EXPECTED_COUNT))
+
+    def transfers(self, max_count: int) -> Iterator[Flow]:
+        """Yield the transfers in order of arrival. Refuse a workload that expects more than `max_count`."""
+        entry = self._entry
+        arrival_rate = self._arrival_rate()
+        with self._document.at(self._place):
+            check_count(self._expected_count(arrival_rate), max_count, "flows")
+        load = arrival_rate * self._unit_load
+        if load >= _FULL_LOAD:
+            note(f"workloads.{self._index} loads its busiest link to {load:.0%}, so transfers will pile up")
+
+        rng = Random(f"{entry.seed} {self._index}")
+        prefix = entry.name or f"w{self._index + 1}"
+        shared = entry.model_dump(include=_SHARED_FIELDS)
+        elapsed = 0.0
+        # Each transfer takes three draws, so that another load gives the same transfers at other times.
+        for number in count(1):
+            elapsed -= math.log1p(-rng.random()) / arrival_rate
+            if entry.duration is not None and elapsed >= entry.duration:
+                if number == 1:
+                    cause = f"at {arrival_rate:.3g} a second, nothing arrives in this time"
+                    raise self._document.error((*self._place, "duration"), cause)
+                return
+            src, dst = self._pairs.pick(rng.random())
+            size = round(self._sizes.quantile(rng.random()))
+            size = min(max(size, 1), MOST_SIZE)
+            start = round(entry.start + elapsed, 6)
+            with self._document.at(self._place):
+                flow = Flow(f"{prefix}-{number}", src, dst, start=start, size=size, **shared)
+            yield flow
+            if number == entry.count:
+                return
+
+
+# Pairs of nodes.
+
+
+class _PairDistribution(NamedTuple):
+    pick: Callable[[float], Pair]  # takes a share from 0 to 1
+    sample: list[Pair]  # all the pairs or, if they are many, a uniform sample
+
+
+def _parse_pairs(pairs: Sequence[Pair] | str, network: Network) -> _PairDistribution:
+    if isinstance(pairs, str):
+        return _random_pairs(network)
+    if not pairs:
+        raise InputError("must list a pair, or be random")
+    for src, dst in pairs:
+        for node in (src, dst):
+            if node not in network.index:
+                raise InputError(f"no host or switch is called {node}; {suggest(node, network.nodes)}")
+        if src == dst:
+            raise InputError(f"a pair's ends must differ, but both are {src}")
+    return _PairDistribution(lambda share: pairs[int(share * len(pairs))], list(pairs))
+
+
+def _random_pairs(network: Network) -> _PairDistribution:
+    ends = [host.name for host in network.hosts] or network.switches
+    pair_count = len(ends) * (len(ends) - 1)
+    if not pair_count:
+        raise InputError("random pairs need two hosts or, without hosts, two switches")
+
+    def pick(share: float) -> Pair:
+        src, dst = divmod(int(share * pair_count), len(ends) - 1)
+        if dst >= src:  # skip the source itself
+            dst += 1
+        return ends[src], ends[dst]
+
+    if pair_count <= _MAX_ROUTED_PAIRS:
+        return _PairDistribution(pick, list(permutations(ends, 2)))
+    rng = Random(0)
+    return _PairDistribution(pick, [pick(rng.random()) for _ in range(_MAX_ROUTED_PAIRS)])
+
+
+def _max_utilization(network: Network, pairs: Sequence[Pair], ecmp: bool) -> float:
+    """Compute the busiest link's utilization when `pairs` send 1 Mbit/s in all, in equal parts, on default paths."""
+    flows = tuple(Flow(str(index), src, dst) for index, (src, dst) in enumerate(pairs))
+    routing = Problem(network, flows, ecmp=ecmp).routing
+    unrouted = np.flatnonzero(routing.counts == 0)
+    if unrouted.size:
+        src, dst = pairs[int(unrouted[0])]
+        raise InputError(f"there is no route from {src} to {dst}")
+    loads = routing.incidence.T @ np.full(len(pairs), 1 / len(pairs))
+    used = loads > 0
+    return float(np.max(loads[used] / network.capacities[used], initial=0.0))
+
+
+# Sizes, in bytes.
+
+
+class _SizeDistribution(NamedTuple):
     mean: float
-    quantile: Callable[[float], float]
+    quantile: Callable[[float], float]  # the size below which a share of the transfers are
 
 
-def sizes_of(given: Any, folder: Path) -> Sizes:
-    """The distribution that a size, a name with its values, a file or a list of points stands for."""
-    if isinstance(given, list):
-        if not all(isinstance(point, list | tuple) and len(point) == 2 for point in given):
+def _parse_sizes(value: Any, folder: Path) -> _SizeDistribution:
+    """Parse a workload's `sizes`: one size, a named distribution, or a CDF in a file or a list."""
+    if isinstance(value, list):
+        if not all(isinstance(point, list | tuple) and len(point) == 2 for point in value):
             raise InputError("each point must be [size, the share of transfers that are no larger]")
-        return _table([(f"point {number}", str(size), str(share)) for number, (size, share) in enumerate(given, 1)])
-    text = str(given).strip()
+        points = [
+            CdfPoint(Location("", subject=Subject("point", str(number))), str(size), str(share))
+            for number, (size, share) in enumerate(value, 1)
+        ]
+        return _empirical(points)
+    text = str(value).strip()
     if source := Source.find(text, folder):
-        return _table(read_cdf(source))
+        return _empirical(read_cdf(source))
     if re.search(r"\.[a-z]{3,4}$", text.partition(",")[0]):
-        raise InputError(f"{folder / os.path.expanduser(text)}: no such file")
-    if not text[:1].isalpha():
-        return _fixed(parse_size(given))
-    name, plain, named = split_call(text)
-    if name not in _NAMED:
-        raise InputError(f"must be a size, a distribution or a file, not {text!r}; {suggest(name, _NAMED)}")
-    make, keys = _NAMED[name]
-    if len(plain) > len(keys) or (unknown := next((key for key in named if key not in keys[len(plain) :]), None)):
-        what = "too many values" if len(plain) > len(keys) else f"{unknown!r} is unknown, or given twice"
-        raise InputError(f"{name}: {what}; it takes {', '.join(keys)}")
-    words, values = dict(zip(keys, plain, strict=False)) | named, {}
-    if keys[0] not in words:
+        raise MissingFileError("no such file", file=str(folder / os.path.expanduser(text)))
+    if text[:1].isalpha():
+        return _parse_named_distribution(text)
+    return _fixed(parse_size(value))
+
+
+def _parse_named_distribution(text: str) -> _SizeDistribution:
+    name, positional, named = split_call(text)
+    if name not in _DISTRIBUTIONS:
+        raise InputError(f"must be a size, a distribution or a file, not {text!r}; {suggest(name, _DISTRIBUTIONS)}")
+    make, keys = _DISTRIBUTIONS[name]
+    usage = f"it takes {', '.join(keys)}"
+    if len(positional) > len(keys):
+        raise InputError(f"{name}: too many values; {usage}")
+    for key in named:
+        if key not in keys[len(positional) :]:
+            raise InputError(f"{name}: {key!r} is unknown, or given twice; {usage}")
+    texts = dict(zip(keys, positional, strict=False)) | named
+    if keys[0] not in texts:
         raise InputError(f"{name}: it needs a {keys[0]}, as in {name},{keys[0]}=100kB")
-    for key, word in words.items():
+    arguments = {}
+    for key, argument in texts.items():
+        parameter = "max_size" if key == "max" else key
         try:
-            values[key.replace("max", "most")] = parse_number(word) if key == "shape" else parse_size(word)
+            arguments[parameter] = parse_number(argument) if key == "shape" else parse_size(argument)
         except InputError as error:
             raise InputError(f"{name}: {key}: {error}") from None
-    return make(**values)
+    return make(**arguments)
 
 
-def _fixed(size: float) -> Sizes:
-    return Sizes(size, lambda _: size)
+def _fixed(size: float) -> _SizeDistribution:
+    return _SizeDistribution(size, lambda _: size)
 
 
-def _exponential(mean: float) -> Sizes:
-    return Sizes(mean, lambda share: -mean * math.log1p(-share))
+def _exponential(mean: float) -> _SizeDistribution:
+    return _SizeDistribution(mean, lambda share: -mean * math.log1p(-share))
 
 
-def _pareto(mean: float, shape: float = 1.5, most: float = MOST_SIZE) -> Sizes:
+def _pareto(mean: float, shape: float = 1.5, max_size: float = MOST_SIZE) -> _SizeDistribution:
+    """Make a Pareto distribution that would have `mean`, and cap its sizes at `max_size`, which lowers the mean."""
     if shape <= 1:
         raise InputError(f"pareto: shape: must be above 1, or there is no mean, not {shape:g}")
-    if most < mean:
+    if max_size < mean:
         raise InputError("pareto: max: must not be below the mean")
-    least = mean * (shape - 1) / shape
-    cut_off = least * (least / most) ** (shape - 1) / (shape - 1)
-    return Sizes(mean - cut_off, lambda share: min(least * (1 - share) ** (-1 / shape), most))
+    scale = mean * (shape - 1) / shape
+    lost_to_cap = scale * (scale / max_size) ** (shape - 1) / (shape - 1)
+    return _SizeDistribution(mean - lost_to_cap, lambda share: min(scale * (1 - share) ** (-1 / shape), max_size))
 
 
-_NAMED: dict[str, tuple[Callable[..., Sizes], tuple[str, ...]]] = {
+_DISTRIBUTIONS: dict[str, tuple[Callable[..., _SizeDistribution], tuple[str, ...]]] = {
     "fixed": (_fixed, ("size",)),
     "exponential": (_exponential, ("mean",)),
     "pareto": (_pareto, ("mean", "shape", "max")),
 }
 
 
-def _table(rows: Sequence[tuple[str, str, str]]) -> Sizes:
-    """Each row is a place, a size and a cumulative share. Sizes are spread evenly between one row and the next."""
-    if not rows:
+def _empirical(points: Sequence[CdfPoint]) -> _SizeDistribution:
+    """Make the distribution of a CDF. Sizes are spread evenly between one point and the next."""
+    if not points:
         raise InputError("a CDF needs at least one point")
     sizes: list[float] = []
     shares: list[float] = []
-    for where, size, share in rows:
-        try:
-            sizes.append(0 if re.fullmatch(r"0+([.,]0*)?\D*", size) else parse_size(size))
-            shares.append(parse_number(share.removesuffix("%")) / (100 if share.endswith("%") else 1))
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
-        if sizes[-1] < max(sizes[-2:]) or shares[-1] < max(shares[-2:]):
-            raise InputError(f"{where}: neither the sizes nor the cumulative shares may fall from row to row")
-    if not any(math.isclose(shares[-1], whole, rel_tol=1e-3) for whole in (1, 100)):
-        raise InputError(f"{rows[-1][0]}: a CDF must end at 1 or 100%, not {rows[-1][2]}")
-    points = list(zip([sizes[0], *sizes], [0.0, *(share / shares[-1] for share in shares)], strict=True))
-    edges = [share for _, share in points]
+    for point in points:
+        size, share = _parse_point(point)
+        if sizes and (size < sizes[-1] or share < shares[-1]):
+            raise point.location.error("neither the sizes nor the cumulative shares may fall from row to row")
+        sizes.append(size)
+        shares.append(share)
+    last = points[-1]
+    total = shares[-1]
+    if not any(math.isclose(total, whole, rel_tol=_CDF_END_TOLERANCE) for whole in (1, 100)):
+        raise last.location.error(f"a CDF must end at 1 or 100%, not {last.share}")
+    # All transfers up to the first point's share have the first point's size.
+    sizes = [sizes[0], *sizes]
+    shares = [0.0, *(share / total for share in shares)]
 
     def quantile(share: float) -> float:
-        above = bisect_right(edges, share)
-        (low, before), (high, after) = points[above - 1], points[above]
-        return low + (high - low) * (share - before) / (after - before)
+        upper = bisect_right(shares, share)
+        lower = upper - 1
+        rise = (sizes[upper] - sizes[lower]) * (share - shares[lower])
+        return sizes[lower] + rise / (shares[upper] - shares[lower])
 
-    mean = sum((low + high) / 2 * (after - before) for (low, before), (high, after) in pairwise(points))
+    midpoints = [(low + high) / 2 for low, high in pairwise(sizes)]
+    probabilities = [high - low for low, high in pairwise(shares)]
+    mean = sum(size * probability for size, probability in zip(midpoints, probabilities, strict=True))
     if mean < 1:
-        raise InputError(f"{rows[-1][0]}: the sizes must be bytes, above zero")
-    return Sizes(mean, quantile)
+        raise last.location.error("the sizes must be bytes, above zero")
+    return _SizeDistribution(mean, quantile)
 
 
-Pair = tuple[str, str]
-_MOST_PAIRS = 20_000  # whose paths are followed to find the busiest link
-_SHARED = {"protocol", "congestion", "demand", "weight", "priority", "group"}  # by all of a workload's transfers
-
-
-def workload_flows(
-    document: Document, entries: Sequence[WorkloadEntry], network: Network, others: Sequence[Flow], ecmp: bool
-) -> list[Flow]:
-    """The transfers of a scenario's workloads, which come beside some `others`."""
-    flows: list[Flow] = []
-    taken = {flow.name for flow in others}
-    for number, entry in enumerate(entries):
-        for flow in _transfers(document, number, entry, network, ecmp, MAX_FLOWS - len(taken)):
-            if flow.name in taken:
-                raise document.error(("workloads", number, "name"), f"another flow is called {flow.name}")
-            taken.add(flow.name)
-            flows.append(flow)
-    return flows
-
-
-def _transfers(
-    document: Document, number: int, entry: WorkloadEntry, network: Network, ecmp: bool, room: int
-) -> Iterator[Flow]:
-    place = "workloads", number
-    for one, other in (("load", "arrivals"), ("count", "duration")):
-        if (getattr(entry, one) is None) == (getattr(entry, other) is None):
-            raise document.error(place, f"give exactly one of {one} and {other}")
-    if entry.congestion and (fault := congestion_fault(entry.congestion, entry.protocol)):
-        raise document.error((*place, "congestion"), fault)
-    with document.at((*place, "sizes")):
-        sizes = sizes_of(entry.sizes, document.folder)
-    with document.at((*place, "pairs")):
-        pick, sample = _pairs(entry.pairs, network)
-        load_of_one = _busiest(network, sample, ecmp) * on_the_wire(sizes.mean, entry.protocol) / 125_000
-    if entry.load and not load_of_one:
-        raise document.error((*place, "load"), "no link limits these pairs; give arrivals instead")
-    arrivals = entry.arrivals or (entry.load or 0) / load_of_one
-    with document.at(place):
-        check_count(entry.count or round(min(arrivals * (entry.duration or 0), 1e18)), room, "flows")
-    if arrivals * load_of_one >= 1 - 1e-9:
-        note(f"workloads.{number} loads its busiest link to {arrivals * load_of_one:.0%}, so transfers will pile up")
-
-    # Of its methods, only random() is sure to give the same numbers in every Python. Each transfer takes three, so
-    # that another load gives the same transfers at other times.
-    dice, elapsed = Random(f"{entry.seed} {number}").random, 0.0
-    stem, shared = entry.name or f"w{number + 1}", entry.model_dump(include=_SHARED)
-    for serial in range(1, entry.count + 1) if entry.count else count(1):
-        elapsed -= math.log1p(-dice()) / arrivals
-        if entry.duration is not None and elapsed >= entry.duration:
-            if serial == 1:
-                raise document.error((*place, "duration"), f"at {arrivals:.3g} a second, nothing arrives in this time")
-            return
-        ends, size = pick(dice()), min(max(round(sizes.quantile(dice())), 1), MOST_SIZE)
-        with document.at(place):
-            flow = Flow(f"{stem}-{serial}", *ends, start=round(entry.start + elapsed, 6), size=size, **shared)
-        yield flow
-
-
-def _pairs(given: Sequence[Pair] | str, network: Network) -> tuple[Callable[[float], Pair], list[Pair]]:
-    """What picks a pair by a number from 0 to 1, and the pairs, or a fair sample of them."""
-    if not isinstance(given, str):
-        if not given:
-            raise InputError("must list a pair, or be random")
-        for src, dst in given:
-            if unknown := [node for node in (src, dst) if node not in network.index]:
-                raise InputError(f"no host or switch is called {unknown[0]}; {suggest(unknown[0], network.nodes)}")
-            if src == dst:
-                raise InputError(f"a pair's ends must differ, but both are {src}")
-        return lambda share: given[int(share * len(given))], list(given)
-    ends = [host.name for host in network.hosts] or network.switches
-    if not (pairs := len(ends) * (len(ends) - 1)):
-        raise InputError("random pairs need two hosts or, without hosts, two switches")
-
-    def pick(share: float) -> Pair:
-        first, other = divmod(int(share * pairs), len(ends) - 1)
-        return ends[first], ends[other + (other >= first)]
-
-    if pairs <= _MOST_PAIRS:
-        return pick, list(permutations(ends, 2))
-    dice = Random(0).random
-    return pick, [pick(dice()) for _ in range(_MOST_PAIRS)]
-
-
-def _busiest(network: Network, pairs: Sequence[Pair], ecmp: bool) -> float:
-    """The load of the busiest link when some pairs together send 1 Mbit/s, in equal parts, on their default paths."""
-    routing = Problem(network, tuple(Flow(str(number), *pair) for number, pair in enumerate(pairs)), ecmp=ecmp).routing
-    for number in np.flatnonzero(routing.counts == 0).tolist():
-        raise InputError(f"there is no route from {pairs[number][0]} to {pairs[number][1]}")
-    loads = routing.incidence.T @ np.full(len(pairs), 1 / len(pairs))
-    return float(np.max(loads[loads > 0] / network.capacities[loads > 0], initial=0.0))
+def _parse_point(point: CdfPoint) -> tuple[float, float]:
+    """Parse a point's size, which may be zero here, and its share."""
+    try:
+        size = 0 if re.fullmatch(r"0+([.,]0*)?\D*", point.size) else parse_size(point.size)
+        share = parse_number(point.share.removesuffix("%"))
+    except InputError as error:
+        raise point.location.error(error) from None
+    if point.share.endswith("%"):
+        share /= 100
+    return size, share

@@ -1,8 +1,9 @@
-"""Reads other programs' graph files, one module a format, and the networks of the topohub package."""
+"""Read other programs' graph files, and the networks of the topohub package.
 
-from fairmeter.topos._graph_formats._detection import READERS, reader_of
-from fairmeter.topos._graph_formats._line_formats import read_pair
-from fairmeter.topos._graph_formats._node_link import from_document, named_topology
-from fairmeter.topos._graph_formats._unsupported import refuse_p4
+`_detection` picks the reader for a file. A reader only parses: it hands nodes, links and demands to a `GraphBuilder`,
+with their attributes as text. The builder names the nodes, finds capacities and delays (`_attributes`), counts the
+items against the limits and makes the warnings, so all formats behave alike.
 
-__all__ = ["READERS", "from_document", "named_topology", "read_pair", "reader_of", "refuse_p4"]
+DOT is parsed by pydot, XML by defusedxml and GraphML's data by NetworkX. GML has a parser here, since NetworkX's
+refuses the Topology Zoo's files.
+"""

@@ -1,30 +1,47 @@
-"""The many ways in which the Topology Zoo states a link's speed."""
+"""Find a link's capacity and delay among its attributes, or in a label such as the Topology Zoo's `2x OC-48`."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from typing import NamedTuple
 
 from fairmeter._errors import InputError
 from fairmeter._model import parse_rate, parse_time
-from fairmeter.topos._input import (
-    CONTROLS,
+from fairmeter.topos._input._diagnostics import CONTROL_CHARACTERS
+from fairmeter.topos._input._files import Source
+from fairmeter.topos._input._headings import (
     LINK_COLUMNS,
-    Fit,
+    Confidence,
     Heading,
-    Source,
     is_bare,
-    near_miss,
+    misspelt_column,
     read_heading,
     with_unit,
 )
 
-_LABEL_KEYS = ("linklabel", "label", "linktype", "linknote")
-SPEED_KEYS = ("linkspeedraw", "linkspeed", "linkspeedunits", *_LABEL_KEYS)
-_LONGEST_LABEL = 500
+Attributes = Mapping[str, str]
+"""A node's or a link's values. The keys of `_KNOWN_KEYS` are in lower case."""
 
-# Mbit/s of one unit of each carrier. Optical ones come in multiples: OC-48 is 48 times OC-1.
-_OPTICAL = {"oc": 51.84, "sts": 51.84, "stm": 155.52}
+AXES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
+_CAPACITY_KEYS = ("capacity", "bw", "bandwidth", "speed")
+_STANDARD_KEYS = (*_CAPACITY_KEYS, "delay")  # in order of precedence; a bad value under one is an error
+_LABEL_KEYS = ("linklabel", "label", "linktype", "linknote")
+_KNOWN_KEYS = {
+    *("id", "source", "target", "dir", "name", "type", "pos", "capacity_unit", "delay_unit"),
+    *("linkspeedraw", "linkspeed", "linkspeedunits"),
+    *(axis for pair in AXES for axis in pair),
+    *_STANDARD_KEYS,
+    *_LABEL_KEYS,
+}
+_COLUMNS = {key: LINK_COLUMNS[key] for key in ("capacity", "delay")}
+_TERMINAL_CODES = re.compile(rf"\x1b\[[\d;]*m|{CONTROL_CHARACTERS}")
+_IGNORED = "attributes that may be a link's capacity or delay are ignored"
+_IN_SECONDS = "bare delays are read as seconds; add ,delay_unit=ms or ,delay_unit=s to the file's name"
+
+_MAX_LABEL = 500  # characters of a label that is searched for a speed
+# Mbit/s of each carrier. Optical ones come in multiples: OC-48 is 48 times OC-1.
+_OPTICAL_CARRIERS = {"oc": 51.84, "sts": 51.84, "stm": 155.52}
 _CARRIERS = {
     "t1": 1.544,
     "ds1": 1.544,
@@ -41,157 +58,163 @@ _CARRIERS = {
 }
 _NUMBER = r"\d+(?:[.,]\d+)*"
 _SPEED = re.compile(
-    rf"""(?<![\w.,])(?:(?P<before>\d{{1,3}})\s?[x×*]\s?)?
+    rf"""(?<![\w.,])
+    (?:(?P<count_before>\d{{1,3}})\s?[x×*]\s?)?
     (?: (?P<optical>oc|sts|stm)[- ]?(?P<level>\d{{1,4}})c?
-      | (?P<number>{_NUMBER})(?:\s?(?:-|–|/|to)\s?{_NUMBER})?[ -]?(?!(?-i:m)\b)(?P<prefix>[kmgt])  # a lone m is metres
+      | (?P<number>{_NUMBER})(?:\s?(?:-|–|/|to)\s?{_NUMBER})?  # of a range, the lower end
+        [ -]?(?!(?-i:m)\b)(?P<prefix>[kmgt])                   # a lone m is metres
         (?:(?:ig|iga|ega|ilo)?(?:bits?|b)?(?:ps|/s|/sec|e|\sethernet)?)
       | (?P<carrier>[te][13]|ds-?[13]|fe|ge|gbe|gig-?e|(?:fast|gigabit)\s?ethernet)
-    )(?:\s?[x×*]\s?(?P<after>\d{{1,3}}))?(?!\w)""",
+    )
+    (?:\s?[x×*]\s?(?P<count_after>\d{{1,3}}))?
+    (?!\w)""",
     re.IGNORECASE | re.VERBOSE | re.ASCII,
 )
 
 
-def stated_speed(attributes: Mapping[str, str], unit: str) -> float | None:
-    """Mbit/s from the Zoo's attributes for it. `unit` is for a speed that has none."""
-    if "linkspeedraw" in attributes:
-        return capacity_of("LinkSpeedRaw", attributes["linkspeedraw"], "bit/s")
-    if re.fullmatch(r"[\d.]+", attributes.get("linkspeed", "")):
-        return capacity_of("LinkSpeed", attributes["linkspeed"], attributes.get("linkspeedunits", unit))
-    return None
+class LinkValues(NamedTuple):
+    capacity: float | None  # Mbit/s
+    delay: float  # seconds
+    assumptions: list[tuple[str, str]]  # what was assumed, and of which value
 
 
-def described_speed(attributes: Mapping[str, str]) -> tuple[float, str] | None:
-    """Mbit/s from free text such as `2x OC-48` or `Peering, 4Gbps`, and that text. Of several, the lowest."""
-    texts = [attributes[key] for key in _LABEL_KEYS if key in attributes]
-    if "linkspeed" in attributes:
-        texts.insert(0, f"{attributes['linkspeed']} {attributes.get('linkspeedunits', '')}".strip())
-    for text in texts:
-        speeds = [_speed(match) for match in _SPEED.finditer(text)] if len(text) <= _LONGEST_LABEL else []
-        if speeds and min(speeds) > 0:
-            return min(speeds), text
-    return None
+def printable(text: str) -> str:
+    """Put text on one line, without control characters or colour codes."""
+    return text if text.isprintable() else " ".join(_TERMINAL_CODES.sub(" ", text).split())
 
 
-def _speed(match: re.Match[str]) -> float:
-    """Zero for a number that can be read in two ways, such as `1,000`."""
-    if match["optical"]:
-        unit = _OPTICAL[match["optical"].lower()] * int(match["level"])
-    elif match["carrier"]:
-        unit = _CARRIERS[re.sub(r"[-\s]", "", match["carrier"].lower())]
-    elif re.fullmatch(r"\d{1,12}(\.\d+|,\d\d?)?", match["number"]):
-        unit = parse_rate(match["number"].replace(",", ".") + match["prefix"])
-    else:
-        unit = 0.0
-    return round(unit * int(match["before"] or 1) * int(match["after"] or 1), 6)
-
-
-def capacity_of(key: str, text: str, unit: str) -> float:
-    """Mbit/s from the attribute `key`, whose `text` is in `unit` if it is a bare number."""
-    try:
-        rate = parse_rate(with_unit(text, unit))
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
-    if rate == 0:
-        raise InputError(f"{key}: must be above zero; leave it out if it is unknown")
-    return rate
-
-
-Attributes = Mapping[str, str]
-"""A node's or a link's values. The keys that are known by name are in lower case."""
-
-Doubt = tuple[str, str]
-"""What had to be assumed, and the case in point."""
-
-AXES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
-_PLAIN = ("capacity", "bw", "bandwidth", "speed", "delay")  # in order of precedence; a bad value here is an error
-_BY_NAME = {
-    *("id", "source", "target", "dir", "label", "name", "type", "pos", "capacity_unit", "delay_unit"),
-    *(axis for pair in AXES for axis in pair),
-    *_PLAIN,
-    *SPEED_KEYS,
-}
-_COLUMNS = {key: LINK_COLUMNS[key] for key in ("capacity", "delay")}
-_GARBLING = re.compile(rf"\x1b\[[\d;]*m|{CONTROLS}")
-_IGNORED = "attributes that may be a link's capacity or delay are ignored"
-_IN_SECONDS = "bare delays are read as seconds; add ,delay_unit=ms or ,delay_unit=s to the file's name"
-
-
-def cleaned(text: str) -> str:
-    """Text on one line, without what would garble a terminal."""
-    return text if text.isprintable() else " ".join(_GARBLING.sub(" ", text).split())
-
-
-def attributes_of(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """Attributes without the empty ones. The differing values of a repeated key are joined, so none is lost."""
-    found: defaultdict[str, list[str]] = defaultdict(list)
-    for key, value in pairs:
-        if text := " ".join(cleaned(value).split()):
-            found[_spelt(key)].append(text)
-    return {key: "; ".join(texts if key == "pos" else dict.fromkeys(texts)) for key, texts in found.items()}
+def collect_attributes(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Collect keys and values, dropping empty values. A repeated key's values are joined, so that none is lost."""
+    values: defaultdict[str, list[str]] = defaultdict(list)
+    for raw_key, raw_value in pairs:
+        text = " ".join(printable(raw_value).split())
+        if text:
+            values[_normalize_key(raw_key)].append(text)
+    attributes = {}
+    for key, texts in values.items():
+        kept = texts if key == "pos" else dict.fromkeys(texts)  # GML lists coordinates as a repeated key
+        attributes[key] = "; ".join(kept)
+    return attributes
 
 
 def is_meaningful(key: str) -> bool:
-    """Whether a key may mean something here. A reader that copies defaults to every node or link keeps only those."""
-    return _spelt(key) in _BY_NAME or _heading(key) is not None
+    """Tell whether a key may be used. A reader that copies defaults to every node or link keeps only such keys."""
+    return _normalize_key(key) in _KNOWN_KEYS or _read_key(key) is not None
 
 
-def link_values(
-    attributes: Attributes, units: Mapping[str, str], source: Source
-) -> tuple[float | None, float, list[Doubt]]:
-    """A link's capacity and delay, and the doubts about them. `units` are the file's, for each of the two."""
+def _normalize_key(key: str) -> str:
+    """Put a known key in lower case. Others keep their case, which tells MB from Mb."""
+    key = key.strip()
+    return key.lower() if key.lower() in _KNOWN_KEYS else key
+
+
+def link_values(attributes: Attributes, file_units: Mapping[str, str], source: Source) -> LinkValues:
+    """Find a link's capacity and delay. `file_units` has the whole file's unit for each of the two, or ""."""
     values: dict[str, float] = {}
-    doubts: list[Doubt] = []
-    if not attributes.keys() & _PLAIN[:-1] and (stated := stated_speed(attributes, units["capacity"])):
-        values["capacity"] = stated
-    for name, (key, unit, fit) in _candidates(tuple(attributes)):
-        text = attributes[name]
-        chosen = source.unit if key == "capacity" else source.delay_unit
-        unit = chosen or unit or attributes.get(f"{key}_unit") or units[key]
-        is_bare_delay = key == "delay" and not unit and is_bare(text)
+    assumptions: list[tuple[str, str]] = []
+    if attributes.keys().isdisjoint(_CAPACITY_KEYS) and (speed := _zoo_speed(attributes, file_units["capacity"])):
+        values["capacity"] = speed
+
+    for key, (quantity, key_unit, confidence) in _candidate_keys(tuple(attributes)):
+        text = attributes[key]
+        chosen_unit = source.unit if quantity == "capacity" else source.delay_unit
+        unit = chosen_unit or key_unit or attributes.get(f"{quantity}_unit") or file_units[quantity]
+        is_sure = confidence > Confidence.LOOSE
+        is_bare_delay = quantity == "delay" and not unit and is_bare(text)
         value = None
-        if fit > Fit.LOOSE and (name in _PLAIN or not is_bare_delay):
+        if is_sure and (key in _STANDARD_KEYS or not is_bare_delay):  # a bare `latency` could be in any unit
+            parse = _parse_capacity if quantity == "capacity" else _parse_delay
             try:
-                value = _value(key, name, text, unit)
+                value = parse(key, text, unit)
             except InputError:
-                if name in _PLAIN and key not in values:
+                if key in _STANDARD_KEYS and quantity not in values:
                     raise
-        if value is not None and values.setdefault(key, value) == value:
-            doubts += [(_IN_SECONDS, f"delay {text}")] * (is_bare_delay and value >= 1)
-        elif fit > Fit.LOOSE or key not in values:
-            doubts.append((_IGNORED, f"{name} {text[:40]}"))
+        if value is not None and values.get(quantity, value) == value:
+            values[quantity] = value
+            if is_bare_delay and value >= 1:
+                assumptions.append((_IN_SECONDS, f"delay {text}"))
+        elif is_sure or quantity not in values:
+            assumptions.append((_IGNORED, f"{key} {text[:40]}"))
+
     if "capacity" not in values and (described := described_speed(attributes)):
-        values["capacity"], text = described
-        doubts.append(("speeds are read from labels", f"{values['capacity']:g} Mbit/s from {text!r}"))
-    return values.get("capacity"), values.get("delay", 0.0), doubts
+        speed, label = described
+        values["capacity"] = speed
+        assumptions.append(("speeds are read from labels", f"{speed:g} Mbit/s from {label!r}"))
+    return LinkValues(values.get("capacity"), values.get("delay", 0.0), assumptions)
 
 
-def _value(key: str, name: str, text: str, unit: str) -> float:
-    if key == "capacity":
-        return capacity_of(name, text, unit)
+@lru_cache(maxsize=1024)
+def _candidate_keys(keys: tuple[str, ...]) -> list[tuple[str, Heading]]:
+    """List the keys that may give a capacity or a delay, in order of precedence, with their meanings."""
+    meanings = {key: heading for key in keys if (heading := _read_key(key))}
+    standard = [key for key in _STANDARD_KEYS if key in meanings]
+    others = [key for key in meanings if key not in standard]
+    others.sort(key=lambda key: -meanings[key].confidence)
+    return [(key, meanings[key]) for key in standard + others]
+
+
+@lru_cache(maxsize=1024)
+def _read_key(key: str) -> Heading | None:
+    """Read a key as the heading of a capacity or a delay. A misspelt one is a loose match."""
+    if key.lower() in _KNOWN_KEYS and key.lower() not in _STANDARD_KEYS:
+        return None
+    if heading := read_heading(key, _COLUMNS):
+        return heading
+    quantity = misspelt_column(key, _COLUMNS)
+    return Heading(quantity, "", Confidence.LOOSE) if quantity else None
+
+
+def _parse_capacity(key: str, text: str, unit: str) -> float:
+    try:
+        rate = parse_rate(with_unit(text, unit))
+    except InputError as error:
+        raise InputError(error, place=(key,)) from None
+    if rate == 0:
+        raise InputError("must be above zero; leave it out if it is unknown", place=(key,))
+    return rate
+
+
+def _parse_delay(key: str, text: str, unit: str) -> float:
     try:
         return parse_time(with_unit(text, unit))
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(error, place=(key,)) from None
 
 
-@lru_cache(maxsize=1024)
-def _candidates(names: tuple[str, ...]) -> list[tuple[str, Heading]]:
-    """The keys that may give a capacity or a delay, the surest first."""
-    found = [(name, heading) for name in names if (heading := _heading(name))]
-    return sorted(found, key=lambda each: (_PLAIN.index(each[0]) if each[0] in _PLAIN else len(_PLAIN), -each[1].fit))
+def _zoo_speed(attributes: Attributes, default_unit: str) -> float | None:
+    """Read the Topology Zoo's numeric attributes for a speed, in Mbit/s."""
+    if "linkspeedraw" in attributes:
+        return _parse_capacity("LinkSpeedRaw", attributes["linkspeedraw"], "bit/s")
+    if re.fullmatch(r"[\d.]+", attributes.get("linkspeed", "")):
+        return _parse_capacity("LinkSpeed", attributes["linkspeed"], attributes.get("linkspeedunits", default_unit))
+    return None
 
 
-@lru_cache(maxsize=1024)
-def _heading(name: str) -> Heading | None:
-    if name.lower() in _BY_NAME and name.lower() not in _PLAIN:
-        return None
-    if heading := read_heading(name, _COLUMNS):
-        return heading
-    key = near_miss(name, _COLUMNS)
-    return Heading(key, "", Fit.LOOSE) if key else None
+def described_speed(attributes: Attributes) -> tuple[float, str] | None:
+    """Find a speed in a label such as `Peering, 4Gbps`. Return the lowest that it names, in Mbit/s, and the label."""
+    labels = [attributes[key] for key in _LABEL_KEYS if key in attributes]
+    if "linkspeed" in attributes:
+        labels.insert(0, f"{attributes['linkspeed']} {attributes.get('linkspeedunits', '')}".strip())
+    for label in labels:
+        if len(label) > _MAX_LABEL:
+            continue
+        lowest = min(map(_matched_speed, _SPEED.finditer(label)), default=0.0)
+        if lowest > 0:
+            return lowest, label
+    return None
 
 
-def _spelt(key: str) -> str:
-    """Other keys keep their case, which tells MB from Mb."""
-    key = key.strip()
-    return key.lower() if key.lower() in _BY_NAME else key
+def _matched_speed(match: re.Match[str]) -> float:
+    """Convert a match of `_SPEED` to Mbit/s. An ambiguous number, such as `1,000`, gives zero."""
+    if match["optical"]:
+        speed = _OPTICAL_CARRIERS[match["optical"].lower()] * int(match["level"])
+    elif match["carrier"]:
+        speed = _CARRIERS[re.sub(r"[-\s]", "", match["carrier"].lower())]
+    elif re.fullmatch(r"\d{1,12}(\.\d+|,\d\d?)?", match["number"]):
+        speed = parse_rate(match["number"].replace(",", ".") + match["prefix"])
+    else:
+        return 0.0
+    for count in match.group("count_before", "count_after"):
+        if count:
+            speed *= int(count)
+    return round(speed, 6)

@@ -1,205 +1,271 @@
-"""Collects what a reader finds in a file, and tidies it into a `Topology`, in the same way for every format."""
+"""Build a `Topology` from what a reader finds in a graph file, in the same way for every format."""
 
 import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fairmeter._errors import InputError
 from fairmeter._model import Host, paired, parse_rate
-from fairmeter.topos._graph_formats._attributes import AXES, Attributes, cleaned, link_values
-from fairmeter.topos._input import Source, is_error_value, note_cases, note_look_alikes, with_unit
-from fairmeter.topos._limits import MOST, check_name, too_many
-from fairmeter.topos._topology import BOTH_WAYS, Edge, Topology
+from fairmeter.topos._graph_formats._attributes import AXES, Attributes, link_values, printable
+from fairmeter.topos._input._diagnostics import Location, is_error_value, note_similar_names
+from fairmeter.topos._input._files import Source
+from fairmeter.topos._input._headings import with_unit
+from fairmeter.topos._limits import MAX_COUNTS, check_name, too_many
+from fairmeter.topos._topology import LISTED_BOTH_WAYS, Demand, Edge, Topology
 
-_LONGEST_SHARED = 200  # characters; a default label is copied into every name
-_IMPLAUSIBLE = 1e7  # Mbit/s: more likely a rate in bit/s that has no unit
+_MAX_SHARED_LABEL = 200  # characters; a default label is copied into every name
+_IMPLAUSIBLE_CAPACITY = 1e7  # Mbit/s; more likely a rate in bit/s that has no unit
 _VERY_FAST = "bare rates are read as Mbit/s, which makes links very fast; for bit/s, add ,unit=bit/s to the file's name"
-_AS_ARCS = (
+_READ_AS_ARCS = (
     "every link is listed both ways, so each entry is read as one direction; "
     "for parallel links, add ,directed=false to the file's name"
 )
 
 
-class Graph:
-    """Nodes, links and demands under the file's own ids.
+@dataclass
+class _Cases:
+    """The cases of one assumption: the first, and how many there are."""
 
-    Each comes with its place: a line of the `source`, or whatever `locate` turns into text.
+    origin: object
+    example: str
+    count: int = 0
+
+
+class GraphBuilder:
+    """Collects nodes, links and demands under the file's own ids.
+
+    Each item comes with its `origin`: a line of `source`, or any value that `locate` turns into a `Location`.
+    `locate` is called only for errors and warnings, so it may be slow.
     """
 
-    def __init__(self, source: Source, locate: Callable[[Any], str] | None = None) -> None:
+    def __init__(self, source: Source, locate: Callable[[Any], Location] | None = None) -> None:
         self._source = source
-        self._locate = locate or (lambda line: f"{source.path}:{line}")
+        self._locate: Callable[[Any], Location] = locate or source.at
         self._units = {"capacity": source.unit, "delay": source.delay_unit}
         self._nodes: dict[str, Attributes] = {}
-        self._places: dict[str, object] = {}
+        self._node_origins: dict[str, object] = {}
         self._edges: list[tuple[object, Edge]] = []
-        self._demands: list[tuple[object, str, str, float]] = []
-        self._first_cases: dict[str, tuple[object, str]] = {}
-        self._counts: Counter[str] = Counter()
+        self._demands: list[tuple[object, Demand]] = []
+        self._assumptions: dict[str, _Cases] = {}
 
-    def error(self, place: object, cause: object) -> InputError:
-        """An error such as `x.gml:7: cause`."""
-        return InputError(f"{self._locate(place)}: {cause}")
+    def error(self, origin: object, cause: object) -> InputError:
+        """Make an error such as `x.gml:7: cause`."""
+        return self._locate(origin).error(cause)
 
-    def note(self, place: object, what: str, case: str) -> None:
-        """Count a case of `what` had to be assumed. One warning will show the first."""
-        self._first_cases.setdefault(what, (place, case))
-        self._counts[what] += 1
+    def note(self, origin: object, assumption: str, example: str) -> None:
+        """Count a case of an assumption. One warning will show the first case."""
+        self._assumptions.setdefault(assumption, _Cases(origin, example)).count += 1
 
-    def check_room(self, place: object, count: int, what: str) -> None:
-        """Refuse one more of `what` if there are as many as the limit already."""
-        if count >= MOST[what]:
-            raise self.error(place, too_many(what))
+    def check_limit(self, origin: object, count: int, items: str) -> None:
+        """Refuse a `count` of `items`, such as "links", that is above their limit."""
+        if count > MAX_COUNTS[items]:
+            raise self.error(origin, too_many(items))
 
-    def state_units(self, place: object, attributes: Attributes) -> None:
+    def set_units(self, origin: object, attributes: Attributes) -> None:
         """Take the units of bare numbers from the whole graph's `capacity_unit` and `delay_unit`."""
-        for key, kind in (("capacity", "rate"), ("delay", "time")):
-            if stated := attributes.get(f"{key}_unit"):
-                self._units[key] = self._source.unit_for(kind, stated, self._locate(place))
+        for quantity, kind in (("capacity", "rate"), ("delay", "time")):
+            if stated := attributes.get(f"{quantity}_unit"):
+                self._units[quantity] = self._source.unit_for(kind, stated, self._locate(origin))
 
-    def add_node(self, place: object, node: str | None, attributes: Attributes) -> None:
-        self.check_room(place, len(self._nodes), "nodes")
-        if not node:
-            raise self.error(place, "a node needs an id")
-        if node in self._nodes:
-            raise self.error(place, f"another node has the id {node}")
-        self._nodes[node] = attributes
-        self._places[node] = place
+    def has_node(self, node_id: str) -> bool:
+        return node_id in self._nodes
+
+    def add_node(self, origin: object, node_id: str | None, attributes: Attributes) -> None:
+        self.check_limit(origin, len(self._nodes) + 1, "nodes")
+        if not node_id:
+            raise self.error(origin, "a node needs an id")
+        if node_id in self._nodes:
+            raise self.error(origin, f"another node has the id {node_id}")
+        self._nodes[node_id] = attributes
+        self._node_origins[node_id] = origin
+
+    def add_missing_nodes(self, origin: object, *node_ids: str) -> None:
+        """Add those of the nodes that are new, for a format that lists only links."""
+        for node_id in node_ids:
+            if node_id not in self._nodes:
+                self.add_node(origin, node_id, {})
 
     def add_link(
-        self, place: object, src: str | None, dst: str | None, attributes: Attributes, directed: bool = False
+        self, origin: object, src: str | None, dst: str | None, attributes: Attributes, *, directed: bool = False
     ) -> None:
-        self.check_room(place, len(self._edges), "links")
+        """Add a link between two node ids. The user's choice of `directed=` overrides the file's."""
+        self.check_limit(origin, len(self._edges) + 1, "links")
         if not (src and dst):
-            raise self.error(place, "a link needs a source and a target")
+            raise self.error(origin, "a link needs a source and a target")
         try:
-            capacity, delay, doubts = link_values(attributes, self._units, self._source)
+            values = link_values(attributes, self._units, self._source)
         except InputError as error:
-            raise self.error(place, error) from None
-        for what, case in doubts:
-            self.note(place, what, case)
-        chosen = self._source.directed
-        self._edges.append((place, Edge(src, dst, capacity, delay, directed if chosen is None else chosen)))
+            raise self.error(origin, error) from None
+        for assumption, example in values.assumptions:
+            self.note(origin, assumption, example)
+        if self._source.directed is not None:
+            directed = self._source.directed
+        self._edges.append((origin, Edge(src, dst, values.capacity, values.delay, directed=directed)))
 
-    def add_demand(self, place: object, src: str | None, dst: str | None, rate: str, times: float = 1.0) -> None:
-        self.check_room(place, len(self._demands), "demands")
+    def add_demand(self, origin: object, src: str | None, dst: str | None, rate: str, *, factor: float = 1.0) -> None:
+        """Add a demand of `rate` times `factor` between two node ids."""
+        self.check_limit(origin, len(self._demands) + 1, "demands")
         if not (src and dst):
-            raise self.error(place, "a demand needs a source and a target")
+            raise self.error(origin, "a demand needs a source and a target")
         try:
-            demand = parse_rate(with_unit(rate, self._units["capacity"])) * times
+            mbps = parse_rate(with_unit(rate, self._units["capacity"])) * factor
         except InputError as error:
-            raise self.error(place, f"demand: {error}") from None
-        if not math.isfinite(demand):
-            raise self.error(place, "demand: it is too large")
-        self._demands.append((place, src, dst, demand))
+            raise self.error(origin, f"demand: {error}") from None
+        if not math.isfinite(mbps):
+            raise self.error(origin, "demand: it is too large")
+        self._demands.append((origin, (src, dst, mbps)))
 
-    def topology(self, opposites_are_arcs: bool = False) -> Topology:
-        """Everything that was added, under the names that users see.
+    def build(self, *, opposites_are_arcs: bool = False) -> Topology:
+        """Make the topology, with names in place of ids, and issue the warnings.
 
-        A format that cannot mark a direction may have it that `opposites_are_arcs`, if every link has one.
+        `opposites_are_arcs` is for a format that cannot mark directions: if every link is listed both ways, each entry
+        is then one direction.
         """
         if not self._edges and not self._demands:  # SNDlib's traffic matrices have nodes and demands only
-            raise InputError(f"{self._source.path}: there are no links in it")
-        of_links, self._first_cases = self._first_cases, {}
-        names = self._names()
-        self._first_cases |= of_links  # what concerns the nodes is said first
-        self._places = {names[node]: place for node, place in self._places.items()}
+            raise self._source.at().error("there are no links in it")
+        earlier_assumptions = self._assumptions
+        self._assumptions = {}
+        names = self._name_nodes()
+        self._assumptions |= earlier_assumptions  # so that warnings about names come first
+        origins = {names[node_id]: origin for node_id, origin in self._node_origins.items()}
+
         edges = paired(self._named_edges(names, opposites_are_arcs))
         demands = tuple(self._named_demands(names))
-        hosts, edges = self._hosts(names, edges)
-        ways = {(e.src, e.dst) for e in edges} | {(e.dst, e.src) for e in edges if not e.directed}
-        for place, edge in self._edges:
-            src, dst = names[edge.src], names[edge.dst]
-            if (src, dst) in ways and (dst, src) not in ways:
-                self.note(place, "links lead one way only", f"{src} → {dst}")
+        hosts = self._find_hosts(names, origins, edges)
+        edges = [edge for edge in edges if edge.src not in hosts and edge.dst not in hosts]
+        self._note_one_way_links(names, edges)
         positions = self._positions(names)
-        for what, (place, case) in self._first_cases.items():
-            note_cases(self._locate(place), what, case, self._counts[what])
-        note_look_alikes(self._places, lambda name: self._locate(self._places[name]))
-        switches = tuple(name for name in names.values() if name not in hosts)
-        return Topology(tuple(edges), switches, tuple(hosts.values()), positions, demands)
 
-    def _ends(self, place: object, names: Mapping[str, str], src: str, dst: str) -> tuple[str, str]:
-        for node in (src, dst):
-            if node not in names:
-                raise self.error(place, f"no node has the id {node}")
-        return names[src], names[dst]
+        for assumption, cases in self._assumptions.items():
+            self._locate(cases.origin).note_cases(assumption, cases.example, cases.count)
+        note_similar_names(origins, lambda name: self._locate(origins[name]))
+        return Topology(
+            edges=tuple(edges),
+            switches=tuple(name for name in names.values() if name not in hosts),
+            hosts=tuple(hosts.values()),
+            positions=positions,
+            demands=demands,
+        )
 
-    def _named_edges(self, names: Mapping[str, str], opposites_are_arcs: bool) -> Iterator[Edge]:
-        ways = Counter((edge.src, edge.dst) for _, edge in self._edges if not edge.directed and edge.src != edge.dst)
-        is_doubled = self._source.directed is None and all(ways[dst, src] == n for (src, dst), n in ways.items())
-        for place, edge in self._edges:
-            src, dst = self._ends(place, names, edge.src, edge.dst)
-            if src == dst:
-                self.note(place, "links from a node to itself are left out", src)
-                continue
-            if is_doubled and not edge.directed and src < dst:
-                self.note(place, _AS_ARCS if opposites_are_arcs else BOTH_WAYS, f"{src} - {dst}")
-            if (edge.capacity or 0) >= _IMPLAUSIBLE and not self._units["capacity"]:
-                self.note(place, _VERY_FAST, f"{edge.capacity:g} Mbit/s")
-            yield replace(edge, src=src, dst=dst, directed=edge.directed or (is_doubled and opposites_are_arcs))
-
-    def _named_demands(self, names: Mapping[str, str]) -> Iterator[tuple[str, str, float]]:
-        for place, src, dst, rate in self._demands:
-            src, dst = self._ends(place, names, src, dst)
-            if src != dst:
-                yield src, dst, rate
-            elif rate:
-                self.note(place, "demands from a node to itself are left out", src)
-
-    def _names(self) -> dict[str, str]:
-        """Each node's label, or `label@id` where several have the same."""
-        names = {}
-        for node, given in self._nodes.items():
-            names[node] = cleaned(given.get("label") or given.get("name") or node) or ascii(node)
-        uses = Counter(names.values())
+    def _name_nodes(self) -> dict[str, str]:
+        """Map each node's id to its label, or to `label@id` where several nodes share a label."""
+        labels = {}
+        for node_id, attributes in self._nodes.items():
+            label = attributes.get("label") or attributes.get("name") or node_id
+            labels[node_id] = printable(label) or ascii(node_id)
+        uses = Counter(labels.values())
         taken = set(uses)
-        for node, name in names.items():
-            if is_error_value(name):
-                raise self.error(self._places[node], f"{name} is a spreadsheet's error value, not a name")
-            if uses[name] > 1:
-                name = f"{name[:_LONGEST_SHARED]}@{cleaned(node)}"
+        names = {}
+        for node_id, label in labels.items():
+            origin = self._node_origins[node_id]
+            if is_error_value(label):
+                raise self.error(origin, f"{label} is a spreadsheet's error value, not a name")
+            name = label
+            if uses[label] > 1:
+                suffix = f"@{printable(node_id)}"
+                name = label[:_MAX_SHARED_LABEL] + suffix
                 while name in taken:
-                    name = f"{name}@{cleaned(node)}"
+                    name += suffix
                 taken.add(name)
-                self.note(self._places[node], "nodes that share a label get their id added", name)
-                names[node] = name
+                self.note(origin, "nodes that share a label get their id added", name)
             try:
                 check_name(name)
             except InputError as error:
-                raise self.error(self._places[node], error) from None
+                raise self.error(origin, error) from None
+            names[node_id] = name
         return names
 
-    def _hosts(self, names: Mapping[str, str], edges: list[Edge]) -> tuple[dict[str, Host], list[Edge]]:
-        """The nodes of type host that hang on one switch, and the links that remain."""
-        wires: dict[str, list[Edge]] = {names[n]: [] for n, given in self._nodes.items() if given.get("type") == "host"}
+    def _name_of(self, origin: object, names: Mapping[str, str], node_id: str) -> str:
+        if node_id not in names:
+            raise self.error(origin, f"no node has the id {node_id}")
+        return names[node_id]
+
+    def _is_listed_both_ways(self) -> bool:
+        """Tell whether every undirected link has an opposite one."""
+        counts = Counter((edge.src, edge.dst) for _, edge in self._edges if not edge.directed)
+        return all(counts[dst, src] == count for (src, dst), count in counts.items())
+
+    def _named_edges(self, names: Mapping[str, str], opposites_are_arcs: bool) -> Iterator[Edge]:
+        both_ways = self._source.directed is None and self._is_listed_both_ways()
+        all_are_arcs = both_ways and opposites_are_arcs
+        for origin, edge in self._edges:
+            src = self._name_of(origin, names, edge.src)
+            dst = self._name_of(origin, names, edge.dst)
+            if src == dst:
+                self.note(origin, "links from a node to itself are left out", src)
+                continue
+            if both_ways and not edge.directed and src < dst:  # once for each pair
+                self.note(origin, _READ_AS_ARCS if all_are_arcs else LISTED_BOTH_WAYS, f"{src} - {dst}")
+            if edge.capacity and edge.capacity >= _IMPLAUSIBLE_CAPACITY and not self._units["capacity"]:
+                self.note(origin, _VERY_FAST, f"{edge.capacity:g} Mbit/s")
+            yield replace(edge, src=src, dst=dst, directed=edge.directed or all_are_arcs)
+
+    def _named_demands(self, names: Mapping[str, str]) -> Iterator[Demand]:
+        for origin, (src_id, dst_id, rate) in self._demands:
+            src = self._name_of(origin, names, src_id)
+            dst = self._name_of(origin, names, dst_id)
+            if src != dst:
+                yield src, dst, rate
+            elif rate:
+                self.note(origin, "demands from a node to itself are left out", src)
+
+    def _find_hosts(
+        self, names: Mapping[str, str], origins: Mapping[str, object], edges: list[Edge]
+    ) -> dict[str, Host]:
+        """Find the nodes of type `host` that have exactly one link, to a switch."""
+        host_edges: dict[str, list[Edge]] = {
+            names[node_id]: [] for node_id, attributes in self._nodes.items() if attributes.get("type") == "host"
+        }
         for edge in edges:
-            for end in {edge.src, edge.dst} & wires.keys():
-                wires[end].append(edge)
+            for end in (edge.src, edge.dst):
+                if end in host_edges:
+                    host_edges[end].append(edge)
         hosts = {}
-        for name, own in wires.items():
-            if len(own) == 1 and (switch := own[0].dst if own[0].src == name else own[0].src) not in wires:
-                hosts[name] = Host(name, switch, own[0].capacity)
-                if own[0].delay:
-                    self.note(self._places[name], "the delays of hosts' links are left out", name)
-            else:
-                self.note(self._places[name], "hosts without just one link to a switch become switches", name)
-        return hosts, [edge for edge in edges if edge.src not in hosts and edge.dst not in hosts]
+        for name, attached in host_edges.items():
+            neighbours = [edge.dst if edge.src == name else edge.src for edge in attached]
+            if len(neighbours) != 1 or neighbours[0] in host_edges:
+                self.note(origins[name], "hosts without just one link to a switch become switches", name)
+                continue
+            hosts[name] = Host(name, neighbours[0], attached[0].capacity)
+            if attached[0].delay:
+                self.note(origins[name], "the delays of hosts' links are left out", name)
+        return hosts
+
+    def _note_one_way_links(self, names: Mapping[str, str], edges: list[Edge]) -> None:
+        arcs = {(edge.src, edge.dst) for edge in edges}
+        arcs |= {(edge.dst, edge.src) for edge in edges if not edge.directed}
+        for origin, edge in self._edges:
+            src, dst = names[edge.src], names[edge.dst]
+            if (src, dst) in arcs and (dst, src) not in arcs:
+                self.note(origin, "links lead one way only", f"{src} → {dst}")
 
     def _positions(self, names: Mapping[str, str]) -> dict[str, tuple[float, float]]:
         positions = {}
-        for node, given in self._nodes.items():
-            texts = next(([given[x], given[y]] for x, y in AXES if x in given and y in given), None)
-            if texts := texts or re.findall(r"[^\s,;!()\[\]]+", given.get("pos", ""))[:2]:
-                try:
-                    x, y = (float(text.replace(",", ".")) for text in texts)
-                except ValueError:
-                    x = y = math.nan
-                if math.isfinite(x) and math.isfinite(y):
-                    positions[names[node]] = x, y
-                else:
-                    self.note(self._places[names[node]], "coordinates that are not numbers are left out", names[node])
+        for node_id, attributes in self._nodes.items():
+            coordinates = _coordinates(attributes)
+            if not coordinates:
+                continue
+            name = names[node_id]
+            if position := _parse_position(coordinates):
+                positions[name] = position
+            else:
+                self.note(self._node_origins[node_id], "coordinates that are not numbers are left out", name)
         return positions
+
+
+def _coordinates(attributes: Attributes) -> list[str]:
+    for x, y in AXES:
+        if x in attributes and y in attributes:
+            return [attributes[x], attributes[y]]
+    return re.findall(r"[^\s,;!()\[\]]+", attributes.get("pos", ""))[:2]
+
+
+def _parse_position(coordinates: list[str]) -> tuple[float, float] | None:
+    try:
+        x, y = (float(text.replace(",", ".")) for text in coordinates)
+    except ValueError:
+        return None
+    return (x, y) if math.isfinite(x) and math.isfinite(y) else None

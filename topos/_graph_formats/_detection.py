@@ -1,55 +1,91 @@
-"""Tells a file's format by its suffix or, where that says little, by its first lines."""
+"""Pick the reader for a file, by its suffix or, where that says little, by its first lines."""
 
 import re
 from collections.abc import Callable
 from itertools import dropwhile, islice
 
-from fairmeter.topos._graph_formats._dot import read_dot
 from fairmeter.topos._graph_formats._gml import read_gml
-from fairmeter.topos._graph_formats._graphml import read_graphml
-from fairmeter.topos._graph_formats._line_formats import read_caida, read_cch, read_demands, read_graph, read_intra
+from fairmeter.topos._graph_formats._line_formats import (
+    read_caida,
+    read_repetita_demands,
+    read_repetita_graph,
+    read_rocketfuel_cch,
+    read_rocketfuel_intra,
+)
 from fairmeter.topos._graph_formats._node_link import read_node_link
-from fairmeter.topos._graph_formats._sndlib import read_sndlib
-from fairmeter.topos._graph_formats._unsupported import refuse_by_start, refuse_by_suffix
-from fairmeter.topos._input import WORKBOOKS, Source, lines_of
+from fairmeter.topos._graph_formats._sndlib import read_sndlib_text, read_sndlib_xml
+from fairmeter.topos._graph_formats._unsupported import refuse_by_first_lines, refuse_by_suffix
+from fairmeter.topos._graph_formats._xml import XmlFile
+from fairmeter.topos._input._files import WORKBOOK_SUFFIXES, Source
 from fairmeter.topos._topology import Topology
 
 Reader = Callable[[Source], Topology]
 
-READERS: dict[str, Reader] = {
-    ".graphml": read_graphml,
-    ".xml": read_graphml,
+_SNIFFED_LINES = 3
+_SNIFFED_WIDTH = 1000  # characters of each
+
+
+def _read_xml(source: Source) -> Topology:
+    """Read GraphML or SNDlib's XML, whichever the root element shows."""
+    source.allow("unit", "delay_unit", "directed")
+    xml = XmlFile(source)
+    tag = xml.root.tag.lower()
+    if tag == "network":
+        return read_sndlib_xml(xml)
+    if tag != "graphml":
+        raise xml.locate(xml.root).error(f"expected <graphml> or SNDlib's <network>, not <{tag}>")
+    from fairmeter.topos._graph_formats._graphml import read_graphml  # NetworkX is slow to import
+
+    return read_graphml(xml)
+
+
+def _read_dot(source: Source) -> Topology:
+    from fairmeter.topos._graph_formats._dot import read_dot  # pydot is slow to import
+
+    return read_dot(source)
+
+
+READERS_BY_SUFFIX: dict[str, Reader] = {
+    ".graphml": _read_xml,
+    ".xml": _read_xml,
     ".gml": read_gml,
-    ".sndlib": read_sndlib,
-    ".graph": read_graph,
-    ".demands": read_demands,
-    ".dot": read_dot,
-    ".gv": read_dot,
+    ".sndlib": read_sndlib_text,
+    ".graph": read_repetita_graph,
+    ".demands": read_repetita_demands,
+    ".dot": _read_dot,
+    ".gv": _read_dot,
     ".json": read_node_link,
-    ".cch": read_cch,
-    ".intra": read_intra,
+    ".cch": read_rocketfuel_cch,
+    ".intra": read_rocketfuel_intra,
     ".as-rel": read_caida,
     ".as-rel2": read_caida,
 }
-_BY_FIRST_LINES: dict[str, Reader] = {
-    r"\?SNDlib|(?i:META|NODES)\s*\(": read_sndlib,
-    r"NODES[ \d]*\n\s*label x y": read_graph,
-    r"\d+\|\d+\|(-1|0)(\|[a-z,]*)?\s*(\n|$)": read_caida,
-    r"\d+\s+@\S*\s.*->.*=": read_cch,
+_READERS_BY_FIRST_LINES: dict[str, Reader] = {
+    r"\?SNDlib|(?i:META|NODES)\s*\(": read_sndlib_text,
+    r"NODES[ \d]*\n\s*label x y": read_repetita_graph,
+    r"(?!0\|)\d+\|\d+\|(-1|0)(\|[a-z,]*)?\s*(\n|$)": read_caida,  # `0|` starts a matrix with bars between its cells
+    r"\d+\s+@\S*\s.*->.*=": read_rocketfuel_cch,
 }
 
 
-def reader_of(source: Source) -> Reader | None:
-    """The reader of a graph file. None if it may be a table. A format that we know and do not read is refused."""
+def find_reader(source: Source) -> Reader | None:
+    """Find the reader of a graph file. Return None if it may be a table, and refuse a known but unsupported format."""
     refuse_by_suffix(source)
-    if source.suffix in READERS or source.suffix in WORKBOOKS:
-        return READERS.get(source.suffix)
-    lines = dropwhile(lambda each: each[1].lstrip()[:1] in ("", "#"), enumerate(lines_of(source.data), 1))
-    first = list(islice(lines, 3))
-    start = "".join(text[:1000] for _, text in first).lstrip()
-    refuse_by_start(source, first[0][0] if first else 1, start)
-    for pattern, read in _BY_FIRST_LINES.items():
-        # A matrix with bars between its cells can start as CAIDA's files do, but only with a zero.
-        if re.match(pattern, start) and not start.startswith("0|"):
-            return read
+    if source.suffix in READERS_BY_SUFFIX:
+        return READERS_BY_SUFFIX[source.suffix]
+    if source.suffix in WORKBOOK_SUFFIXES:
+        return None
+    lines = list(islice(dropwhile(_is_blank_or_comment, source.lines()), _SNIFFED_LINES))
+    start = "".join(text[:_SNIFFED_WIDTH] for _, text in lines).lstrip()
+    if lines:
+        first_line, _ = lines[0]
+        refuse_by_first_lines(source.at(first_line), start)
+    for pattern, reader in _READERS_BY_FIRST_LINES.items():
+        if re.match(pattern, start):
+            return reader
     return read_caida if ".as-rel" in source.path.name.lower() else None
+
+
+def _is_blank_or_comment(line: tuple[int, str]) -> bool:
+    _, text = line
+    return text.lstrip()[:1] in ("", "#")

@@ -1,142 +1,217 @@
-"""Graphviz's DOT, as YATES writes it: typed nodes, and an arc with a capacity for each direction."""
+"""Read Graphviz's DOT with pydot. YATES writes it with typed nodes, and an arc with a capacity for each direction.
+
+pydot keeps no line numbers, so errors and warnings about meaning name the node or the link instead.
+"""
 
 import re
-from dataclasses import dataclass
-from itertools import pairwise, product
+import warnings
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from itertools import product
+from typing import Any, NamedTuple
 
-from fairmeter.topos._graph_formats._attributes import attributes_of, is_meaningful
-from fairmeter.topos._graph_formats._builder import Graph
-from fairmeter.topos._graph_formats._tokens import Tokens
-from fairmeter.topos._input import Source, check_marks
+from pyparsing import ParseBaseException
+
+from fairmeter._errors import Subject
+from fairmeter.topos._graph_formats._attributes import collect_attributes, is_meaningful
+from fairmeter.topos._graph_formats._builder import GraphBuilder
+from fairmeter.topos._input._files import Source, line_at
 from fairmeter.topos._topology import Topology
 
-_MARKS = "{}[]=;,:"
-_ARROWS = ("->", "--")
-_SKIP = r"\s+|//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)"
-_WORD = r'"[^"\\]*(?:\\.[^"\\]*)*"|<[^<>]*(?:<[^<>]*>[^<>]*)*>|->|--|[{}\[\]=;,:]|-?[\w.]+(?:(?<=\d[eE])[-+]\d+)?'
-_ITEMS = re.compile(
-    rb'"[^"\\]*(?:\\.[^"\\]*)*"|<[^<>]*(?:<[^<>]*>[^<>]*)*>|//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)|-(?P<links>[->])',
-    re.DOTALL,
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # pydot uses names that pyparsing has deprecated
+    from pydot.dot_parser import GraphParser
+
+# pydot is slow, and backtracks: it may parse a subgraph four times for each time that it parses the graph around it.
+MAX_CHARACTERS = 512 * 2**10
+_SUBGRAPH_COST = 4
+_TOO_COSTLY = (
+    f"it is too large or nested too deeply: DOT has a limit of {MAX_CHARACTERS:,} characters, and each level of "
+    f"subgraphs makes them count {_SUBGRAPH_COST} times; use GraphML, GML or a table of links"
 )
 
+_OPERATORS = ("--", "->")
+_KEYWORDS = ("strict", "graph", "digraph", "subgraph", "node", "edge")
+_QUOTED = r'"[^"\\]*(?:\\.[^"\\]*)*"'
+_HTML = r"<[^<>]*(?:<[^<>]*>[^<>]*)*>"
+_COMMENT = r"//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)"
+_WORD = r"-?[\w.]+(?:(?<=\d[eE])[-+]\d+)?"
+_TOKEN = re.compile(rf"{_QUOTED}|{_HTML}|(?P<comment>{_COMMENT})|->|--|(?P<word>{_WORD})|\s+|.", re.DOTALL)
+_ID = re.compile(rf"{_QUOTED}|{_HTML}|\w+", re.DOTALL)
 
-@dataclass
-class _Arcs:
-    """A statement's links from each of `tails` to each of `heads`, which are spelt out once all are counted."""
-
-    line: int
-    tails: list[str]
-    heads: list[str]
-    defaults: dict[str, str]
-    attributes: dict[str, str]
+_Statement = Mapping[str, Any]
+"""The `obj_dict` of one of pydot's graphs, nodes or edges."""
 
 
 def read_dot(source: Source) -> Topology:
-    """The file's one graph. A node's name is its id, whatever its label."""
+    """Read the file's one graph. A node's name is its id, whatever its label."""
     source.allow("unit", "delay_unit", "directed")
-    check_marks(source.path, source.data, _ITEMS.finditer(source.data))
-    return _Parser(source).topology()
+    _check_cost(source)
+    text = _normalize(source)
+    try:
+        graphs = GraphParser.parser.parse_string(text, parse_all=True)  # pydot's own functions print their errors
+    except ParseBaseException as error:
+        raise source.at(error.lineno).error("not valid DOT: cannot read the statement here") from None
+    if len(graphs) > 1:
+        raise source.at().error("there is a second graph in it; keep one in a file")
+    return _DotGraph(source, graphs[0].obj_dict).build()
 
 
-class _Parser:
-    def __init__(self, source: Source) -> None:
-        self._tokens = Tokens(source, _SKIP, _WORD)
-        self._graph = Graph(source)
-        self._nodes: dict[str, tuple[int, dict[str, str]]] = {}
-        self._arcs: list[_Arcs] = []
-        self._stated = 0
-        self._strict = self._tokens.accept("strict")
-        self._directed = self._tokens.accept("digraph")
+def _check_cost(source: Source) -> None:
+    """Refuse a file that would take pydot longer than a plain one of `MAX_CHARACTERS` does."""
+    cost = 0
+    depth = 0
+    in_attributes = False
+    previous = ""
+    chain_lengths: Counter[int] = Counter()  # edges since the last list of attributes, by depth
+    for match in _TOKEN.finditer(source.text):
+        token = match[0]
+        cost += len(token) * _SUBGRAPH_COST ** max(depth - 1, 0)
+        if cost > MAX_CHARACTERS:
+            raise source.at(line_at(source.text, match.start())).error(_TOO_COSTLY)
+        if token in ('"', "<"):
+            raise source.at(line_at(source.text, match.start())).error("a quotation is not closed")
+        if token.isspace() or token == ";" or match["comment"]:
+            continue
+        if previous == "]" and token != "[":
+            chain_lengths[depth] = 0
+        previous = token
+        if token in ("[", "]"):
+            in_attributes = token == "["
+        elif in_attributes:
+            cost += max(chain_lengths[depth] - 1, 0)  # pydot copies an attribute to every edge of a chain
+        elif token in _OPERATORS:
+            chain_lengths[depth] += 1
+        elif token == "{":
+            depth += 1
+        elif token == "}":
+            depth -= 1
 
-    def topology(self) -> Topology:
-        tokens, graph = self._tokens, self._graph
-        if not (self._directed or tokens.accept("graph")):
-            raise tokens.unexpected("graph or digraph")
-        if tokens.next != "{":
-            self._name()
-        self._body({}, {}, 1)
-        tokens.accept(";")
-        if tokens.next:
-            raise tokens.unexpected("the end of the file")
-        for node, (line, attributes) in self._nodes.items():
-            graph.add_node(line, node, attributes | {"label": node})
-        links: dict[object, tuple[int, tuple[str, str], dict[str, str]]] = {}
-        for arcs in self._arcs:
-            for ends in product(arcs.tails, arcs.heads):
-                # A strict graph has one link between two nodes, which later statements amend.
-                key = (ends if self._directed else frozenset(ends)) if self._strict else len(links)
-                links.setdefault(key, (arcs.line, ends, dict(arcs.defaults)))[2].update(arcs.attributes)
-        for line, ends, attributes in links.values():
+
+def _normalize(source: Source) -> str:
+    """Rewrite a file's text so that pydot reads it right, keeping its lines.
+
+    Bare words are quoted, since pydot reads `delay=2ms` as `delay=2`. Semicolons, which are optional, are dropped,
+    since pydot allows none between attributes. A wrong edge operator is refused, since pydot takes both alike.
+    """
+    tokens = []
+    operator = "--"
+    for match in _TOKEN.finditer(source.text):
+        token = match[0]
+        if token.lower() == "digraph":
+            operator = "->"
+        elif token in _OPERATORS and token != operator:
+            raise source.at(line_at(source.text, match.start())).error(f"expected {operator}, not {token!r}")
+        elif token == ";":
+            token = " "
+        elif match["word"] and token.lower() not in _KEYWORDS:
+            token = f'"{token}"'
+        tokens.append(token)
+    return "".join(tokens)
+
+
+class _Defaults(NamedTuple):
+    """The attributes that `node [...]` and `edge [...]` have set so far."""
+
+    node: dict[str, str]
+    edge: dict[str, str]
+
+
+class _DotGraph:
+    """Applies DOT's rules on defaults, subgraphs and strict graphs to the statements that pydot has parsed."""
+
+    def __init__(self, source: Source, graph: _Statement) -> None:
+        self._graph = graph
+        self._directed = graph["type"] == "digraph"
+        self._builder = GraphBuilder(source, lambda subject: source.at()._replace(subject=subject))
+        self._nodes: dict[str, dict[str, str]] = {}
+        self._links: dict[Hashable, tuple[str, str, dict[str, str]]] = {}
+        self._stated_links = 0
+        self._subgraph_nodes: dict[int, list[str]] = {}  # by `id`; the middle of `a -- {b c} -- d` is in two edges
+
+    def build(self) -> Topology:
+        self._visit_graph(self._graph, _Defaults(node={}, edge={}))
+        for name, attributes in self._nodes.items():
+            self._builder.add_node(Subject("node", name[:40]), name, attributes | {"label": name})
+        for src, dst, attributes in self._links.values():
             directed = self._directed and attributes.get("dir") not in ("both", "none")
-            graph.add_link(line, *ends, attributes, directed)
-        return graph.topology()
+            self._builder.add_link(Subject("link", f"{src} - {dst}"), src, dst, attributes, directed=directed)
+        return self._builder.build()
 
-    def _body(self, for_nodes: dict[str, str], for_edges: dict[str, str], depth: int) -> list[str]:
-        """Read the statements between braces, under the given defaults. Returns the nodes that they name."""
-        tokens = self._tokens
-        tokens.check_depth(depth)
-        tokens.expect("{")
-        named: dict[str, None] = {}
-        while not tokens.accept("}"):
-            if tokens.accept("node"):
-                for_nodes = for_nodes | self._attributes()
-            elif tokens.accept("edge"):
-                for_edges = for_edges | self._attributes()
-            elif tokens.accept("graph"):
-                self._graph.state_units(tokens.line, self._attributes())
-            elif not tokens.accept(";"):
-                named |= dict.fromkeys(self._statement(for_nodes, for_edges, depth))
-        return list(named)
-
-    def _statement(self, for_nodes: dict[str, str], for_edges: dict[str, str], depth: int) -> list[str]:
-        tokens, line = self._tokens, self._tokens.line
-        groups = [self._group(for_nodes, for_edges, depth)]
-        while tokens.next in _ARROWS:
-            tokens.expect("->" if self._directed else "--")
-            groups.append(self._group(for_nodes, for_edges, depth))
-        attributes = self._attributes()
-        for node in groups[0] if len(groups) == 1 else ():
-            self._nodes[node][1].update(attributes)
-        for tails, heads in pairwise(groups):
-            self._stated += len(tails) * len(heads)
-            self._graph.check_room(line, self._stated - 1, "links")
-            self._arcs.append(_Arcs(line, tails, heads, for_edges, attributes))
-        return [node for group in groups for node in group]
-
-    def _group(self, for_nodes: dict[str, str], for_edges: dict[str, str], depth: int) -> list[str]:
-        """A subgraph's nodes, or a list of nodes. An assignment such as `rankdir=LR` has none."""
-        tokens = self._tokens
-        if tokens.accept("subgraph") and tokens.next != "{":
-            self._name()
-        if tokens.next == "{":
-            return self._body(for_nodes, for_edges, depth + 1)
+    def _visit_graph(self, graph: _Statement, defaults: _Defaults) -> list[str]:
+        """Visit the statements of a graph or a subgraph. Return the nodes that they name."""
+        self._builder.set_units(None, self._attributes(graph))
         nodes: list[str] = []
-        while not nodes or tokens.accept(","):
-            line, node = tokens.line, self._name()
-            if tokens.accept("="):
-                self._name()
-                break
-            while tokens.accept(":"):  # a port
-                self._name()
-            if node not in self._nodes:
-                self._graph.check_room(line, len(self._nodes), "nodes")
-                self._nodes[node] = line, dict(for_nodes)
-            nodes.append(node)
-        return nodes
+        for statement in _statements(graph):
+            if statement["type"] == "edge":
+                nodes += self._visit_edge(statement, defaults)
+            elif statement["type"] != "node":
+                nodes += self._visit_graph(statement, defaults)
+            # pydot gives `node [...]`, `edge [...]` and `graph [...]` as nodes with those names.
+            elif statement["name"] == "node":
+                defaults = defaults._replace(node=defaults.node | self._attributes(statement))
+            elif statement["name"] == "edge":
+                defaults = defaults._replace(edge=defaults.edge | self._attributes(statement))
+            elif statement["name"] == "graph":
+                self._builder.set_units(None, self._attributes(statement))
+            else:
+                name = self._visit_node(statement["name"], defaults)
+                self._nodes[name].update(self._attributes(statement))
+                nodes.append(name)
+        return list(dict.fromkeys(nodes))
 
-    def _attributes(self) -> dict[str, str]:
-        tokens, pairs = self._tokens, []
-        while tokens.accept("["):
-            while not tokens.accept("]"):
-                key = self._name()
-                tokens.expect("=")
-                pairs.append((key, self._name()))
-                if not tokens.accept(","):
-                    tokens.accept(";")
-        return {key: value for key, value in attributes_of(pairs).items() if is_meaningful(key)}
+    def _visit_node(self, node_id: str, defaults: _Defaults) -> str:
+        """Add a node if it is new. Return its name, without any port."""
+        match = _ID.match(node_id)
+        name = _unquote(match[0] if match else node_id)
+        if name not in self._nodes:
+            self._nodes[name] = dict(defaults.node)
+        return name
 
-    def _name(self) -> str:
-        if self._tokens.next in _ARROWS:
-            raise self._tokens.unexpected("a name")
-        word = self._tokens.take("a name", _MARKS)
-        return word[1:-1].replace("\\\n", "").replace('\\"', '"') if word[0] in '"<' else word
+    def _visit_end(self, end: str | _Statement, defaults: _Defaults) -> list[str]:
+        """Visit one end of an edge, which is a node or a subgraph. Return its nodes."""
+        if isinstance(end, str):
+            return [self._visit_node(end, defaults)]
+        if id(end) not in self._subgraph_nodes:
+            self._subgraph_nodes[id(end)] = self._visit_graph(end, defaults)
+        return self._subgraph_nodes[id(end)]
+
+    def _visit_edge(self, edge: _Statement, defaults: _Defaults) -> list[str]:
+        """Link each node at one end of an edge to each at the other. Return the nodes."""
+        tails, heads = (self._visit_end(end, defaults) for end in edge["points"])
+        self._stated_links += len(tails) * len(heads)
+        self._builder.check_limit(None, self._stated_links, "links")
+        stated = self._attributes(edge)
+        for src, dst in product(tails, heads):
+            _, _, attributes = self._links.setdefault(self._link_key(src, dst), (src, dst, dict(defaults.edge)))
+            attributes.update(stated)
+        return tails + heads
+
+    def _link_key(self, src: str, dst: str) -> Hashable:
+        """Identify a link. A strict graph has one link between two nodes, which later statements amend."""
+        if not self._graph["strict"]:
+            return len(self._links)
+        return (src, dst) if self._directed else frozenset((src, dst))
+
+    def _attributes(self, statement: _Statement) -> dict[str, str]:
+        pairs = []
+        for key, value in statement["attributes"].items():
+            if value is None:  # as the `Gbps` of `capacity=10 Gbps` is
+                raise self._builder.error(None, f"the attribute {key[:40]} has no value; quote a value that has spaces")
+            pairs.append((_unquote(key), _unquote(value)))
+        return {key: value for key, value in collect_attributes(pairs).items() if is_meaningful(key)}
+
+
+def _statements(graph: _Statement) -> list[_Statement]:
+    """List a graph's statements in the order of the file. pydot groups them by kind and by name."""
+    statements: list[_Statement] = []
+    for kind in ("nodes", "edges", "subgraphs"):
+        for group in graph[kind].values():
+            statements.extend(group)
+    return sorted(statements, key=lambda statement: statement["sequence"])
+
+
+def _unquote(text: str) -> str:
+    if text.startswith(('"', "<")):
+        return text[1:-1].replace('\\"', '"')
+    return text

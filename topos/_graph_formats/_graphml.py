@@ -1,56 +1,75 @@
-"""GraphML, as the Topology Zoo, NetworkX and yEd write it."""
+"""Read GraphML, as the Topology Zoo, NetworkX and yEd write it.
 
-from fairmeter.topos._graph_formats._attributes import attributes_of, is_meaningful
-from fairmeter.topos._graph_formats._builder import Graph
-from fairmeter.topos._graph_formats._sndlib import from_xml
-from fairmeter.topos._graph_formats._xml import Element, parse_xml
-from fairmeter.topos._input import Source
+NetworkX's reader interprets the keys, their defaults, the data and yEd's extensions. Nodes and edges go to a
+`GraphBuilder` instead of a NetworkX graph, which would reorder the links, merge repeated ids, invent missing nodes and
+drop nested graphs, all in silence.
+"""
+
+from collections import defaultdict
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from networkx.readwrite.graphml import GraphMLReader
+
+from fairmeter.topos._graph_formats._attributes import collect_attributes, is_meaningful
+from fairmeter.topos._graph_formats._builder import GraphBuilder
+from fairmeter.topos._graph_formats._xml import XmlFile
 from fairmeter.topos._topology import Topology
 
 
-def read_graphml(source: Source) -> Topology:
-    """An XML file's topology, be it GraphML or SNDlib's. Nested graphs are flattened."""
-    source.allow("unit", "delay_unit", "directed")
-    root, graph = parse_xml(source), Graph(source)
-    if root.tag == "network":
-        return from_xml(root, source)
-    if root.tag != "graphml":
-        raise graph.error(root.line, f"expected <graphml> or SNDlib's <network>, not <{root.tag}>")
-    if others := list(root.all("graph"))[1:]:
-        raise graph.error(others[0].line, "a second graph starts here; keep one in a file")
-    for hyperedge in root.within("hyperedge"):
-        raise graph.error(hyperedge.line, "a hyperedge is not a link; replace it with a node and edges")
+def read_graphml(xml: XmlFile) -> Topology:
+    """Read the file's one graph. Graphs that are nested in it are flattened."""
+    graphs = xml.root.findall("graph")
+    if len(graphs) > 1:
+        raise xml.locate(graphs[1]).error("a second graph starts here; keep one in a file")
+    hyperedge = xml.root.find(".//hyperedge")
+    if hyperedge is not None:
+        raise xml.locate(hyperedge).error("a hyperedge is not a link; replace it with a node and edges")
 
-    names = {}
-    defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}, "graph": {}}
-    for key in root.all("key"):
-        identity = key.attributes.get("id", "")
-        name = names[identity] = key.attributes.get("attr.name", identity)
-        for kind, stated in defaults.items():
-            if is_meaningful(name) and key.attributes.get("for", "all") in (kind, "all"):
-                stated |= attributes_of([(name, key.value("default"))])
-
-    def attributes(element: Element) -> dict[str, str]:
-        keyed = ((data.attributes.get("key", ""), data.text) for data in element.all("data"))
-        return defaults[element.tag] | _drawn(element) | attributes_of((names.get(k, k), text) for k, text in keyed)
-
-    for part in root.within("graph"):
-        graph.state_units(part.line, attributes(part))
-        for node in part.all("node"):
-            graph.add_node(node.line, node.attributes.get("id"), attributes(node))
-        default = "true" if part.attributes.get("edgedefault", "").lower() == "directed" else "false"
-        for edge in part.all("edge"):
-            given = edge.attributes
-            directed = given.get("directed", default).lower() in ("true", "1")
-            graph.add_link(edge.line, given.get("source"), given.get("target"), attributes(edge), directed)
-    return graph.topology()
+    reader = _AttributeReader(xml.root)
+    builder = GraphBuilder(xml.source, xml.locate)
+    for graph in xml.root.iter("graph"):
+        builder.set_units(graph, reader.attributes(graph))
+        for node in graph.iterfind("node"):
+            builder.add_node(node, node.get("id"), reader.attributes(node))
+        directed_by_default = graph.get("edgedefault", "").lower() == "directed"
+        for edge in graph.iterfind("edge"):
+            directed = edge.get("directed", str(directed_by_default)).lower() in ("true", "1")
+            builder.add_link(edge, edge.get("source"), edge.get("target"), reader.attributes(edge), directed=directed)
+    return builder.build()
 
 
-def _drawn(element: Element) -> dict[str, str]:
-    """The label and the position in yEd's drawing."""
-    pairs = []
-    for data in element.all("data"):
-        if data.children:
-            pairs += [("label", label.text) for label in data.within(f"{element.tag}label")][:1]
-            pairs += [(axis, box.attributes.get(axis, "")) for box in data.within("geometry") for axis in "xy"][:2]
-    return attributes_of(pairs)
+class _AttributeReader:
+    """Reads the attributes of a file's graphs, nodes and edges through NetworkX."""
+
+    def __init__(self, root: Element) -> None:
+        self._reader: Any = GraphMLReader()
+        self._reader.NS_GRAPHML = self._reader.NS_Y = ""  # `XmlFile` drops namespaces
+        self._reader.python_type = defaultdict(lambda: str)  # values stay text, since they may have units
+
+        # NetworkX needs every key to be declared, with a name and a type. Files that people write often lack these.
+        for key in root.iterfind("key"):
+            key.attrib.setdefault("attr.name", key.get("id", ""))
+            key.attrib.setdefault("attr.type", "string")
+        self._keys, defaults = self._reader.find_graphml_keys(root)
+        for data in root.iter("data"):
+            self._keys.setdefault(data.get("key"), {"name": data.get("key", ""), "type": str})
+
+        self._defaults: dict[str, dict[str, str]] = {"graph": {}, "node": {}, "edge": {}}
+        for key_id, value in defaults.items():
+            name = self._keys[key_id]["name"]
+            for tag, tag_defaults in self._defaults.items():
+                if self._keys[key_id]["for"] in (tag, "all", None) and is_meaningful(name):
+                    tag_defaults |= collect_attributes([(name, value)])
+
+    def attributes(self, element: Element) -> dict[str, str]:
+        """Collect an element's attributes. Plain data overrides yEd's drawing, which overrides the defaults."""
+        drawn: list[tuple[str, str]] = []
+        plain: list[tuple[str, str]] = []
+        for data in element.iterfind("data"):
+            parent = Element(element.tag)  # one at a time, since NetworkX would keep only the last of a repeated key
+            parent.append(data)
+            values = self._reader.decode_data_elements(self._keys, parent)
+            pairs = drawn if len(data) else plain
+            pairs.extend((key, value) for key, value in values.items() if value)
+        return self._defaults[element.tag] | collect_attributes(drawn) | collect_attributes(plain)

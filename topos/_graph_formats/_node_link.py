@@ -1,4 +1,4 @@
-"""Node-link JSON, as NetworkX, D3 and topohub write it."""
+"""Read node-link JSON, as NetworkX and D3 write it, and the networks that the topohub package holds in that form."""
 
 import json
 from collections.abc import Iterator
@@ -10,75 +10,77 @@ from typing import Any
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._policies import suggest
-from fairmeter.topos._graph_formats._attributes import attributes_of
-from fairmeter.topos._graph_formats._builder import Graph
+from fairmeter.topos._graph_formats._attributes import collect_attributes
+from fairmeter.topos._graph_formats._builder import GraphBuilder
 from fairmeter.topos._graph_formats._unsupported import refuse_p4
-from fairmeter.topos._input import Document, Place, Source, check_lists, note, parse_edited_json, text_of
-from fairmeter.topos._limits import MAX_FLOWS, too_many
+from fairmeter.topos._input._diagnostics import Location
+from fairmeter.topos._input._documents import Document, parse_edited_json
+from fairmeter.topos._input._files import Source
 from fairmeter.topos._topology import Topology
+
+_MAX_EXACT_INTEGER = 2**53  # in a float
+# The sums of the demands in SNDlib's own files, for the networks of which topohub has lost some.
+_SNDLIB_TOTALS = {"sndlib/ta1": 10_127_249, "sndlib/ta2": 31_419_014, "sndlib/zib54": 12_230}
 
 
 def read_node_link(source: Source) -> Topology:
-    """The topology in a file."""
     source.allow("unit", "delay_unit", "directed")
-    check_lists(source.path, source.data)
-    document = parse_edited_json(text_of(source.data), str(source.path))
+    document = parse_edited_json(source.text, str(source.path))
     refuse_p4(document)
-    return from_document(document, source)
+    return node_link_topology(document, source)
 
 
-def from_document(document: Document, source: Source) -> Topology:
-    """The topology in JSON that has been parsed. Its demands are `graph.demands.SOURCE.TARGET`."""
+def node_link_topology(document: Document, source: Source) -> Topology:
+    """Build the topology in a parsed node-link document. Its demands are under `graph.demands.SOURCE.TARGET`."""
     data = document.data
     if not (isinstance(data, dict) and "nodes" in data):
         raise document.error((), "a node-link topology must be a mapping with the keys nodes, and edges or links")
     if "edges" in data and "links" in data:
         raise document.error(("links",), "give either edges or links, not both")
-    whole = data["graph"] if isinstance(data.get("graph"), dict) else {}
-    graph = Graph(source, locate=lambda place: str(document.error(place, "")))
-    graph.state_units(("graph",), attributes_of(pair for pair in whole.items() if isinstance(pair[1], str)))
-    for place, node in _entries(document, "nodes"):
-        graph.add_node(place, node.get("id", str(place[1])), node)
-    directed = _text(data.get("directed")).lower() in ("true", "1")
-    for place, edge in _entries(document, "links" if "links" in data else "edges"):
-        graph.add_link(place, edge.get("source"), edge.get("target"), edge, directed)
+    graph = data["graph"] if isinstance(data.get("graph"), dict) else {}
+    builder = GraphBuilder(source, document.locate)
+    graph_texts = [(key, value) for key, value in graph.items() if isinstance(value, str)]
+    builder.set_units(("graph",), collect_attributes(graph_texts))
 
-    demands = whole.get("demands")
-    if demands and not (isinstance(demands, dict) and all(isinstance(row, dict) for row in demands.values())):
+    for index, node in _entries(document, "nodes"):
+        builder.add_node(("nodes", index), node.get("id", str(index)), node)
+    directed = _to_text(data.get("directed")).lower() in ("true", "1")
+    links_key = "links" if "links" in data else "edges"
+    for index, link in _entries(document, links_key):
+        builder.add_link((links_key, index), link.get("source"), link.get("target"), link, directed=directed)
+
+    demands = graph.get("demands") or {}
+    if not (isinstance(demands, dict) and all(isinstance(row, dict) for row in demands.values())):
         raise document.error(("graph", "demands"), "must map each source to its targets and their rates")
-    if sum(map(len, (demands or {}).values())) > MAX_FLOWS:
-        raise InputError(f"{document.name}: {too_many('demands')}")
-    for src, row in (demands or {}).items():
+    for src, row in demands.items():
         for dst, rate in row.items():
-            graph.add_demand(("graph", "demands", src, dst), src, dst, _text(rate))
-    return graph.topology()
+            builder.add_demand(("graph", "demands", src, dst), src, dst, _to_text(rate))
+    return builder.build()
 
 
-def _entries(document: Document, key: str) -> Iterator[tuple[Place, dict[str, str]]]:
+def _entries(document: Document, key: str) -> Iterator[tuple[int, dict[str, str]]]:
+    """Yield the index and the attributes of each item in the list under `key`."""
     entries = document.data.get(key, [])
     if not isinstance(entries, list):
         raise document.error((key,), "must be a list")
-    for number, entry in enumerate(entries):
+    for index, entry in enumerate(entries):
         if not isinstance(entry, dict):
-            raise document.error((key, number), "must be a mapping of keys to values")
-        yield (key, number), attributes_of((name, _text(value)) for name, value in entry.items())
+            raise document.error((key, index), "must be a mapping of keys to values")
+        yield index, collect_attributes((name, _to_text(value)) for name, value in entry.items())
 
 
-def _text(value: Any) -> str:
-    """A list is a position, or the id of a node that was a tuple. The ids 1 and 1.0 are the same."""
+def _to_text(value: Any) -> str:
+    """Write a value as text. A list is a position, or an id that was a tuple. The ids 1 and 1.0 are the same."""
     if isinstance(value, list):
-        return ",".join(map(_text, value))
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return ",".join(map(_to_text, value))
+    if isinstance(value, float) and value.is_integer() and abs(value) < _MAX_EXACT_INTEGER:
         return str(int(value))
     return "" if value is None else str(value)
 
 
-_SHORT_OF_DEMANDS = {"sndlib/ta1": 10_127_249, "sndlib/ta2": 31_419_014, "sndlib/zib54": 12_230}  # SNDlib's totals
-
-
 @cache
-def _files() -> dict[str, Path]:
-    """Each name's file."""
+def _topohub_files() -> dict[str, Path]:
+    """Map the name of each of topohub's networks to its file."""
     spec = find_spec("topohub")
     if spec is None or spec.origin is None:
         raise PrerequisiteError("named topologies need the topohub package; run pip install topohub")
@@ -86,22 +88,30 @@ def _files() -> dict[str, Path]:
     return {path.relative_to(folder).as_posix().removesuffix(".json"): path for path in sorted(folder.rglob("*.json"))}
 
 
-def named_topology(name: str) -> Topology | None:
-    """The topology called `name`, in any letter case, if that starts with a collection such as `sndlib/`.
+def topohub_topology(name: str) -> Topology | None:
+    """Load a network of topohub's, in any letter case. It has positions and perhaps demands, but no capacities.
 
-    It has positions and perhaps demands, but no capacities.
+    Return None if `name` does not start with one of the collections, such as `sndlib/`.
     """
-    collection, slash, _ = name.lower().partition("/")
-    if not (slash and (near := [each for each in _files() if each.startswith(f"{collection}/")])):
+    key = name.lower()
+    collection, slash, _ = key.partition("/")
+    if not slash:
         return None
-    known = {each.lower(): path for each, path in _files().items()}
-    if name.lower() not in known:
-        raise InputError(f"unknown topology {name!r}; {suggest('' if name.endswith('/') else name, near)}")
-    topology = from_document(Document(json.loads(known[name.lower()].read_bytes()), name), Source(Path(name)))
-    if whole := _SHORT_OF_DEMANDS.get(name.lower()):
-        kept = sum(rate for _, _, rate in topology.demands)
-        note(
-            f"{name}: topohub keeps only one demand of a pair that SNDlib lists several times, so the demands sum to "
-            f"{kept:,.0f} and not {whole:,}; for all of them, load SNDlib's own file, from sndlib.put.poznan.pl"
+    siblings = [known for known in _topohub_files() if known.startswith(f"{collection}/")]
+    if not siblings:
+        return None
+    files = {known.lower(): path for known, path in _topohub_files().items()}
+    if key not in files:
+        hint = suggest("" if name.endswith("/") else name, siblings)
+        raise InputError(f"unknown topology {name!r}; {hint}")
+
+    document = Document(json.loads(files[key].read_bytes()), name)
+    topology = node_link_topology(document, Source(Path(name)))
+    if key in _SNDLIB_TOTALS:
+        total = sum(rate for _, _, rate in topology.demands)
+        Location(name).note(
+            "topohub keeps only one demand of a pair that SNDlib lists several times, so the demands sum to "
+            f"{total:,.0f} and not {_SNDLIB_TOTALS[key]:,}; for all of them, load SNDlib's own file, "
+            "from sndlib.put.poznan.pl"
         )
     return replace(topology, demands=tuple(sorted(topology.demands)))

@@ -1,139 +1,178 @@
-"""SNDlib's networks, in XML and in its native text."""
+"""Read SNDlib's networks, from XML or from its native text."""
 
 import math
 import re
+from xml.etree.ElementTree import Element
 
 from fairmeter._model import unit_kind
-from fairmeter.topos._graph_formats._attributes import attributes_of
-from fairmeter.topos._graph_formats._builder import Graph
+from fairmeter.topos._graph_formats._attributes import collect_attributes
+from fairmeter.topos._graph_formats._builder import GraphBuilder
 from fairmeter.topos._graph_formats._tokens import Tokens
-from fairmeter.topos._graph_formats._xml import Element
-from fairmeter.topos._input import Source, check_sections, with_unit
+from fairmeter.topos._graph_formats._xml import XmlFile
+from fairmeter.topos._input._diagnostics import Location
+from fairmeter.topos._input._files import Source
+from fairmeter.topos._input._headings import with_unit
 from fairmeter.topos._topology import Topology
 
-_SECTION = re.compile(rb"(?:N(?P<nodes>ODES)|L(?P<links>INKS)|D(?P<demands>EMANDS)|META|ADMISSIBLE_PATHS)\s*\(")
-_ROW = re.compile(rb"\n[ \t]*[^\s#()]")
 _ZERO = re.compile(r"[0.,]*([eE][+-]?\d+)?")
 
 
-def from_xml(root: Element, source: Source) -> Topology:
-    """The topology under a `<network>` element."""
-    source.allow("unit", "directed")
-    graph = Graph(source)
-    stated = next(root.all("meta", "unit"), root)
-    unit = _unit(source, graph, stated.line, root.value("meta", "unit"))
-    for node in root.all("networkstructure", "nodes", "node"):
-        position = attributes_of((axis, node.value("coordinates", axis)) for axis in "xy")
-        graph.add_node(node.line, node.attributes.get("id"), position)
-    for link in root.all("networkstructure", "links", "link"):
-        installed = _installed(link.value("preinstalledmodule", "capacity"), unit)
-        graph.add_link(link.line, link.value("source"), link.value("target"), installed)
-    for demand in root.all("demands", "demand"):
-        rate = with_unit(demand.value("demandvalue"), unit)
-        times = _routing_unit(graph, demand.line, demand.value("routingunit") or "1")
-        graph.add_demand(demand.line, demand.value("source"), demand.value("target"), rate, times)
-    return graph.topology(opposites_are_arcs=True)
+def read_sndlib_xml(xml: XmlFile) -> Topology:
+    """Read the topology under a `<network>` element. Tags may be in any letter case."""
+    root = xml.root
+    xml.source.allow("unit", "directed")
+    for element in root.iter():
+        element.tag = element.tag.lower()
+    builder = GraphBuilder(xml.source, xml.locate)
+    unit_element = next(root.iterfind("meta/unit"), root)
+    unit = _choose_unit(xml.source, _text(root, "meta/unit"), xml.locate(unit_element))
+
+    for node in root.iterfind("networkstructure/nodes/node"):
+        position = collect_attributes((axis, _text(node, f"coordinates/{axis}")) for axis in "xy")
+        builder.add_node(node, node.get("id"), position)
+    for link in root.iterfind("networkstructure/links/link"):
+        attributes = _link_attributes(_text(link, "preinstalledmodule/capacity"), unit)
+        builder.add_link(link, _text(link, "source"), _text(link, "target"), attributes)
+    for demand in root.iterfind("demands/demand"):
+        rate = with_unit(_text(demand, "demandvalue"), unit)
+        factor = _parse_routing_unit(_text(demand, "routingunit") or "1", xml.locate(demand))
+        builder.add_demand(demand, _text(demand, "source"), _text(demand, "target"), rate, factor=factor)
+    return builder.build(opposites_are_arcs=True)
 
 
-def read_sndlib(source: Source) -> Topology:
-    """A file in the native format, whose sections are `NAME ( entries )`."""
+def _text(parent: Element, path: str) -> str:
+    """Get the text at `path`, or "". The texts of a repeated element are joined, so that none is lost."""
+    return "; ".join(element.text or "" for element in parent.iterfind(path))
+
+
+def read_sndlib_text(source: Source) -> Topology:
+    """Read a file in the native format, whose sections are `NAME ( entries )`."""
     source.allow("unit", "directed")
-    check_sections(source.path, source.data, _SECTION, _ROW)
-    tokens = Tokens(source, skip=r"\s+|#[^\n]*|\?SNDlib[^\n]*", word=r"[()]|(?i:unit)(?==)|=|[^\s()#]+")
-    graph, unit = Graph(source), source.unit
-    if tokens.next.upper() not in ("META", "NODES"):
-        raise tokens.unexpected("the NODES section of SNDlib's native format")
-    # These wait for their unit, since META may come last.
-    links: list[tuple[int, str, str, str]] = []
-    demands: list[tuple[int, str, str, str, float]] = []
-    while tokens.next:
-        section = tokens.take("a section", "()").upper()
+    return _NativeParser(source).parse()
+
+
+class _NativeParser:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._tokens = Tokens(
+            source, skip=r"(?:\s+|#[^\n]*|\?SNDlib[^\n]*){1,100}", token=r"[()]|(?i:unit)(?==)|=|[^\s()#]+"
+        )
+        self._builder = GraphBuilder(source)
+        self._unit = source.unit
+        # Links and demands are added at the end, since META, which has their unit, may come last.
+        self._links: list[tuple[int, str, str, str]] = []
+        self._demands: list[tuple[int, str, str, str, float]] = []
+
+    def parse(self) -> Topology:
+        tokens = self._tokens
+        if tokens.next.upper() not in ("META", "NODES"):
+            raise tokens.unexpected("the NODES section of SNDlib's native format")
+        entry_readers = {
+            "META": self._read_meta,
+            "NODES": self._read_node,
+            "LINKS": self._read_link,
+            "DEMANDS": self._read_demand,
+            "ADMISSIBLE_PATHS": self._skip,
+        }
+        while tokens.next:
+            section = tokens.take("a section", excluding="()").upper()
+            tokens.expect("(")
+            while not tokens.accept(")"):
+                if section not in entry_readers:
+                    raise tokens.error(f"unknown section {section[:40]}")
+                entry_readers[section]()
+
+        for line, src, dst, capacity in self._links:
+            self._builder.add_link(line, src, dst, _link_attributes(capacity, self._unit))
+        for line, src, dst, rate, factor in self._demands:
+            self._builder.add_demand(line, src, dst, with_unit(rate, self._unit), factor=factor)
+        return self._builder.build(opposites_are_arcs=True)
+
+    def _read_meta(self) -> None:
+        tokens = self._tokens
+        line = tokens.line
+        if not tokens.accept("unit"):
+            self._skip()
+        elif tokens.accept("=") or unit_kind(tokens.next):  # otherwise `unit` is a word in a remark
+            words = []
+            while tokens.line == line and tokens.next not in ("(", ")", ""):
+                words.append(tokens.take("a unit"))
+            self._unit = _choose_unit(self._source, " ".join(words), self._source.at(line))
+
+    def _read_node(self) -> None:
+        line = self._tokens.line
+        node_id = self._tokens.take("a node or )", excluding="(")
+        coordinates = " ".join(self._read_optional_list())
+        self._builder.add_node(line, node_id, collect_attributes([("pos", coordinates)]))
+
+    def _read_link(self) -> None:
+        line = self._tokens.line
+        src, dst = self._read_ends()
+        capacity, *_ = self._read_values("capacity", "capacity cost", "routing cost", "setup cost")
+        self._read_optional_list()  # the modules that could be bought
+        self._links.append((line, src, dst, capacity))
+        self._builder.check_limit(line, len(self._links), "links")
+
+    def _read_demand(self) -> None:
+        line = self._tokens.line
+        src, dst = self._read_ends()
+        routing_unit, rate, _ = self._read_values("routing unit", "demand", "longest path")
+        self._skip_empty_lists()
+        factor = _parse_routing_unit(routing_unit, self._source.at(line))
+        self._demands.append((line, src, dst, rate, factor))
+        self._builder.check_limit(line, len(self._demands), "demands")
+
+    def _read_ends(self) -> tuple[str, str]:
+        """Read `ID ( SOURCE TARGET )`."""
+        tokens = self._tokens
+        tokens.take("an id or )", excluding="(")
         tokens.expect("(")
-        while not tokens.accept(")"):
-            line = tokens.line
-            if section == "NODES":
-                node = tokens.take("a node or )", "(")
-                graph.add_node(line, node, attributes_of([("pos", " ".join(_lists(tokens)))]))
-            elif section == "LINKS":
-                graph.check_room(line, len(links), "links")
-                src, dst = _ends(tokens)
-                installed, *_ = _numbers(tokens, "capacity", "capacity cost", "routing cost", "setup cost")
-                _lists(tokens)  # the modules that could be bought
-                links.append((line, src, dst, installed))
-            elif section == "DEMANDS":
-                graph.check_room(line, len(demands), "demands")
-                src, dst = _ends(tokens)
-                times, rate, _limit = _numbers(tokens, "routing unit", "demand", "longest path")
-                _lists(tokens, may_hold=False)
-                demands.append((line, src, dst, rate, _routing_unit(graph, line, times)))
-            elif section == "META" and tokens.accept("unit"):
-                if tokens.accept("=") or unit_kind(tokens.next):  # or else it is a word in a remark
-                    unit = _unit(source, graph, line, _rest_of_line(tokens, line))
-            elif section in ("META", "ADMISSIBLE_PATHS"):
-                _skip(tokens, 1)
-            else:
-                raise tokens.error(f"unknown section {section[:40]}")
-    for line, src, dst, installed in links:
-        graph.add_link(line, src, dst, _installed(installed, unit))
-    for line, src, dst, rate, factor in demands:
-        graph.add_demand(line, src, dst, with_unit(rate, unit), factor)
-    return graph.topology(opposites_are_arcs=True)
-
-
-def _rest_of_line(tokens: Tokens, line: int) -> str:
-    words = []
-    while tokens.line == line and tokens.next not in ("(", ")", ""):
-        words.append(tokens.take("a unit"))
-    return " ".join(words)
-
-
-def _ends(tokens: Tokens) -> list[str]:
-    tokens.take("an id or )", "(")
-    tokens.expect("(")
-    ends = [tokens.take("a source", "()"), tokens.take("a target", "()")]
-    tokens.expect(")")
-    return ends
-
-
-def _numbers(tokens: Tokens, *meanings: str) -> list[str]:
-    return [tokens.take(f"the {meaning}", "()") for meaning in meanings]
-
-
-def _lists(tokens: Tokens, may_hold: bool = True) -> list[str]:
-    """The words between the brackets that come next, if any do. The format allows empty pairs after them."""
-    words = []
-    while tokens.accept("("):
-        while may_hold and tokens.next != ")":
-            words.append(tokens.take("a number or )", "("))
+        src = tokens.take("a source", excluding="()")
+        dst = tokens.take("a target", excluding="()")
         tokens.expect(")")
-        may_hold = False
-    return words
+        return src, dst
+
+    def _read_values(self, *meanings: str) -> list[str]:
+        return [self._tokens.take(f"the {meaning}", excluding="()") for meaning in meanings]
+
+    def _read_optional_list(self) -> list[str]:
+        words = []
+        if self._tokens.accept("("):
+            while not self._tokens.accept(")"):
+                words.append(self._tokens.take("a number or )", excluding="("))
+        self._skip_empty_lists()
+        return words
+
+    def _skip_empty_lists(self) -> None:
+        while self._tokens.accept("("):
+            self._tokens.expect(")")
+
+    def _skip(self, depth: int = 1) -> None:
+        """Skip a word, or a list with all that is in it."""
+        self._tokens.check_depth(depth)
+        if self._tokens.take(")") == "(":
+            while not self._tokens.accept(")"):
+                self._skip(depth + 1)
 
 
-def _skip(tokens: Tokens, depth: int) -> None:
-    tokens.check_depth(depth)
-    if tokens.take(")") == "(":
-        while not tokens.accept(")"):
-            _skip(tokens, depth + 1)
-
-
-def _installed(capacity: str, unit: str) -> dict[str, str]:
-    """SNDlib writes zero where no capacity is installed yet."""
+def _link_attributes(capacity: str, unit: str) -> dict[str, str]:
+    """Make a link's attributes from its pre-installed capacity, which SNDlib writes as zero if there is none."""
     return {} if _ZERO.fullmatch(capacity) else {"capacity": with_unit(capacity, unit)}
 
 
-def _unit(source: Source, graph: Graph, line: int, name: str) -> str:
-    if name and unit_kind(name) != "rate" and not source.unit:
-        cause = "reads as bytes" if unit_kind(name) == "bytes" else "is unknown"
-        cure = "expected one such as MBITPERSEC, or ,unit= after the file's name"
-        raise graph.error(line, f"the unit {name!r} {cause}; {cure}")
-    return source.unit_for("rate", name, f"{source.path}:{line}")
+def _choose_unit(source: Source, stated: str, location: Location) -> str:
+    if stated and unit_kind(stated) != "rate" and not source.unit:
+        cause = "reads as bytes" if unit_kind(stated) == "bytes" else "is unknown"
+        advice = "expected one such as MBITPERSEC, or ,unit= after the file's name"
+        raise location.error(f"the unit {stated!r} {cause}; {advice}")
+    return source.unit_for("rate", stated, location)
 
 
-def _routing_unit(graph: Graph, line: int, text: str) -> float:
+def _parse_routing_unit(text: str, location: Location) -> float:
     try:
-        if 0 < float(text) < math.inf:
-            return float(text)
+        factor = float(text)
     except ValueError:
-        pass
-    raise graph.error(line, f"the routing unit must be a number above zero, not {text!r}")
+        factor = math.nan
+    if not 0 < factor < math.inf:
+        raise location.error(f"the routing unit must be a number above zero, not {text!r}")
+    return factor

@@ -1,88 +1,72 @@
-"""XML as a small tree that knows its lines. Entities are never declared, so none can expand."""
+"""Parse XML with defusedxml, keeping each element's line."""
 
-from __future__ import annotations
-
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from fairmeter._errors import InputError
-from fairmeter.topos._input import Source, check_marks, text_of
-from fairmeter.topos._limits import MAX_DEPTH, TOO_DEEP, check_values
+from defusedxml.ElementTree import DefusedXMLParser, ParseError
 
-_ITEMS = re.compile(
-    rb"<(?:!--.*?(?:-->|\Z)|!\[CDATA\[.*?(?:]]>|\Z)"
-    rb"|(?:\w+:)?(?:(?P<nodes>[nN]ode)|(?P<links>[eE]dge|[lL]ink)|(?P<demands>[dD]emand))[\s/>])",
-    re.DOTALL,
-)
+from fairmeter.topos._input._diagnostics import Location
+from fairmeter.topos._input._files import Source
+from fairmeter.topos._limits import MAX_DEPTH, MAX_VALUES, TOO_DEEP, too_many
 
 
-@dataclass(slots=True)
-class Element:
-    """An element. Its `tag` is in lower case and has no namespace."""
+class XmlFile:
+    """A parsed XML file. Its tags have no namespaces, and its texts and attributes no surrounding space."""
 
-    tag: str
-    line: int
-    attributes: dict[str, str]
-    children: list[Element] = field(default_factory=list)
-    text: str = ""
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._lines: dict[Element, int] = {}
+        self._tree = TreeBuilder()
+        self._depth = 0
 
-    def all(self, *tags: str) -> Iterator[Element]:
-        """The elements at the end of a path of tags."""
-        for child in self.children:
-            if child.tag == tags[0]:
-                yield from child.all(*tags[1:]) if tags[1:] else (child,)
+        text = source.text.lstrip()  # XML allows nothing before the declaration
+        self._skipped_lines = source.text.count("\n", 0, len(source.text) - len(text))
+        parser = DefusedXMLParser(target=self)
+        self._expat = parser.parser
+        self._expat.StartDoctypeDeclHandler = self._check_doctype
+        try:
+            parser.feed(text)
+            self.root: Element = parser.close()
+        except ParseError as error:
+            line, _ = error.position
+            cause = f"not valid XML: {expat.ErrorString(error.code)}"
+            raise source.at(line + self._skipped_lines).error(cause) from None
 
-    def within(self, tag: str) -> Iterator[Element]:
-        """The elements with a tag, at any depth."""
-        for child in self.children:
-            if child.tag == tag:
-                yield child
-            yield from child.within(tag)
+    def locate(self, element: Element) -> Location:
+        return self.source.at(self._lines[element])
 
-    def value(self, *tags: str) -> str:
-        """The text at the end of a path of tags, or ""."""
-        return "; ".join(element.text for element in self.all(*tags))
+    def _current_line(self) -> int:
+        return int(self._expat.CurrentLineNumber) + self._skipped_lines
+
+    def _check_doctype(self, name: str, system_id: str | None, public_id: str | None, has_declarations: int) -> None:
+        # defusedxml refuses entities by itself, but default attributes can multiply a file's size too.
+        if has_declarations:
+            cause = "a DOCTYPE that declares entities or defaults is not read; remove it"
+            raise self.source.at(self._current_line()).error(cause)
+
+    # The parser calls the four methods below, as it would a `TreeBuilder`'s.
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        line = self._current_line()
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise self.source.at(line).error(TOO_DEEP)
+        if len(self._lines) >= MAX_VALUES:
+            raise self.source.at(line).error(too_many("values"))
+        stripped = {key: value.strip() for key, value in attributes.items()}
+        self._lines[self._tree.start(_local_name(tag), stripped)] = line
+
+    def data(self, text: str) -> None:
+        self._tree.data(text)
+
+    def end(self, tag: str) -> None:
+        self._depth -= 1
+        element = self._tree.end(_local_name(tag))
+        element.text = (element.text or "").strip()
+
+    def close(self) -> Element:
+        return self._tree.close()
 
 
-def parse_xml(source: Source) -> Element:
-    """The root element of a file."""
-    path, data = source.path, source.data
-    check_marks(path, data, _ITEMS.finditer(data))
-    check_values(data.count(b"<") - data.count(b"</"), path)
-    whole = text_of(data)
-    text = whole.lstrip()  # expat allows nothing before the declaration
-    skipped = whole.count("\n", 0, len(whole) - len(text))
-    parser = expat.ParserCreate()
-    stack: list[tuple[Element, list[str]]] = [(Element("", 0, {}), [])]
-
-    def refuse(cause: str) -> None:
-        raise InputError(f"{path}:{parser.CurrentLineNumber + skipped}: {cause}")
-
-    def start(name: str, attributes: dict[str, str]) -> None:
-        tag = name.rpartition(":")[2].lower()
-        if len(stack) > MAX_DEPTH:
-            refuse(TOO_DEEP)
-        element = Element(tag, parser.CurrentLineNumber + skipped, {k: v.strip() for k, v in attributes.items()})
-        stack[-1][0].children.append(element)
-        stack.append((element, []))
-
-    def end(name: str) -> None:
-        element, pieces = stack.pop()
-        element.text = "".join(pieces).strip()
-
-    def doctype(name: str, system: str | None, public: str | None, declarations: int) -> None:
-        if declarations:
-            refuse("a DOCTYPE that declares entities or defaults is not read; remove it")
-
-    parser.buffer_text = True
-    parser.StartElementHandler, parser.EndElementHandler = start, end
-    parser.CharacterDataHandler = lambda piece: stack[-1][1].append(piece)
-    parser.StartDoctypeDeclHandler = doctype
-    parser.SkippedEntityHandler = lambda name, _: refuse(f"not valid XML: undefined entity {name}")
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise InputError(f"{path}:{error.lineno + skipped}: not valid XML: {expat.ErrorString(error.code)}") from None
-    return stack[0][0].children[0]
+def _local_name(tag: str) -> str:
+    return tag.rpartition("}")[2]

@@ -1,77 +1,26 @@
-"""What all readers share: a file's text and choices, its headings and units, its limits, and notes with places."""
+"""What all readers share.
 
-from fairmeter.topos._input._counting import check_lists, check_marks, check_sections
-from fairmeter.topos._input._diagnostics import (
-    CONTROLS,
-    is_error_value,
-    keeping_notes,
-    likeness,
-    note,
-    note_cases,
-    note_look_alikes,
-)
-from fairmeter.topos._input._documents import Document, Place, parse_edited_json, parse_json, parse_yaml
-from fairmeter.topos._input._files import (
-    WORKBOOKS,
-    MissingFileError,
-    Source,
-    is_same_unit,
-    line_at,
-    lines_of,
-    rate_unit,
-    read_text,
-    text_of,
-)
-from fairmeter.topos._input._headings import (
-    ENDS,
-    FLOW_COLUMNS,
-    LINK_COLUMNS,
-    Columns,
-    Fit,
-    Heading,
-    is_bare,
-    near_miss,
-    read_heading,
-    read_headings,
-    split_unit,
-    with_unit,
-)
+- `_files` turns a file into text, and parses the choices after its name (`Source`).
+- `_documents` parses YAML and JSON into plain values that can be traced back to their lines (`Document`).
+- `_headings` finds what a table's heading or a graph's attribute means, and its unit.
+- `_diagnostics` gives errors their `Location`, and collects warnings for the scenario that is being loaded.
+
+The names below are those that other packages use.
+"""
+
+from fairmeter._errors import Place
+from fairmeter.topos._input._diagnostics import keeping_notes, note
+from fairmeter.topos._input._documents import Document, parse_edited_json, parse_json, parse_yaml
+from fairmeter.topos._input._files import MissingFileError, read_text
 
 __all__ = [
-    "CONTROLS",
-    "ENDS",
-    "FLOW_COLUMNS",
-    "LINK_COLUMNS",
-    "WORKBOOKS",
-    "Columns",
     "Document",
-    "Fit",
-    "Heading",
     "MissingFileError",
     "Place",
-    "Source",
-    "check_lists",
-    "check_marks",
-    "check_sections",
-    "is_bare",
-    "is_error_value",
-    "is_same_unit",
     "keeping_notes",
-    "likeness",
-    "line_at",
-    "lines_of",
-    "near_miss",
     "note",
-    "note_cases",
-    "note_look_alikes",
     "parse_edited_json",
     "parse_json",
     "parse_yaml",
-    "rate_unit",
-    "read_heading",
-    "read_headings",
     "read_text",
-    "split_unit",
-    "text_of",
-    "with_unit",
 ]

@@ -1,4 +1,7 @@
-"""YAML and JSON as plain values that can be traced back to their lines."""
+"""Parse YAML and JSON into plain values that can be traced back to their lines.
+
+Values carry no line numbers. When an error needs one, the text is parsed again as far as the error's place.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +9,28 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 from yaml import AliasEvent, CollectionEndEvent, CollectionStartEvent, MappingStartEvent, ScalarEvent
 
 from fairmeter._errors import InputError, Place
-from fairmeter.topos._input._diagnostics import is_error_value
-from fairmeter.topos._input._files import MissingFileError
-from fairmeter.topos._limits import MAX_ALIASED, MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, check_values
+from fairmeter.topos._input._diagnostics import Location, is_error_value
+from fairmeter.topos._input._files import MissingFileError, line_at
+from fairmeter.topos._limits import MAX_ALIASED, MAX_DEPTH, MAX_VALUES, TOO_DEEP, too_many
 
-_STRING = r'"[^"\\\n]*(?:\\.[^"\\\n]*)*"?'
+_JSON_STRING = r'"[^"\\\n]*(?:\\.[^"\\\n]*)*"?'
+_JSON_COMMENT = r"//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)"
+_TRAILING_COMMA = r",(?=\s*[\]}])"
+_JSON_SCALAR = re.compile(r"true|false|-?(0|[1-9][0-9]{0,300})(\.[0-9]+)?([eE][+-]?[0-9]+)?")
+
+_YAML_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_YAML_NULLS = frozenset(("", "~", "null", "Null", "NULL"))
+_COMMENT_AS_VALUE = re.compile(r"(?m)^[^#\n]*: +(#[^\s,}\]]+)(?=[,}\]]| *$)")
+_CHARACTERS_PER_VALUE = 64  # a long scalar counts as several values
 
 
 @dataclass(frozen=True)
@@ -32,233 +43,313 @@ class Document:
 
     @property
     def folder(self) -> Path:
-        """The folder from which the paths in this document lead."""
+        """The folder to which the paths in this document are relative."""
         return Path(self.name).parent
 
+    def locate(self, place: Place) -> Location:
+        """Locate a place. If the file lacks it, the line is that of the nearest place around it."""
+        return Location(self.name, _find_line(self.text, place), place)
+
     def error(self, place: Place, cause: object) -> InputError:
-        """An error such as `x.yaml:7: flows[2].demand: cause`."""
-        return InputError(cause, file=self.name, line=line_of(self.text, place), place=place)
+        """Make an error such as `x.yaml:7: flows[2].demand: cause`."""
+        return self.locate(place).error(cause)
 
     @contextmanager
     def at(self, place: Place) -> Iterator[None]:
-        """Give `place` to an error that is raised within."""
+        """Give `place` to an `InputError` that is raised within."""
         try:
             yield
         except MissingFileError as error:
-            located = self.error(place, error)
-            raise MissingFileError(located.cause, file=located.file, line=located.line, place=located.place) from None
+            location = self.locate(place)
+            raise MissingFileError(error, file=location.file, line=location.line, place=location.place) from None
         except InputError as error:
             raise self.error(place, error) from None
 
-    def locate(self, place: Place) -> str:
-        """The file and line of a place, or of the nearest one around it that the file has."""
-        line = line_of(self.text, place)
-        return self.name if line is None else f"{self.name}:{line}"
+
+class _JsonSyntaxError(InputError):
+    """A text is not strict JSON."""
 
 
 def parse_json(text: str, name: str) -> Document:
-    """Read JSON, refusing a repeated key."""
+    """Parse strict JSON from the file `name`, refusing a repeated key."""
 
-    def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found = dict(pairs)
-        if len(found) < len(pairs):
-            raise InputError(f"{name}: the key {Counter(key for key, _ in pairs).most_common(1)[0][0]} is given twice")
-        return found
+    def build_mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        mapping = dict(pairs)
+        if len(mapping) < len(pairs):
+            [(repeated, _)] = Counter(key for key, _ in pairs).most_common(1)
+            raise InputError(f"the key {repeated} is given twice", file=name)
+        return mapping
 
-    check_values(sum(map(text.count, ",[{")), name)
+    # The json module cannot be stopped part of the way, so the marks that start a value are counted instead.
+    if sum(map(text.count, ",[{")) > MAX_VALUES:
+        raise InputError(too_many("values"), file=name)
     try:
-        data = json.loads(text, object_pairs_hook=mapping)
+        data = json.loads(text, object_pairs_hook=build_mapping)
     except json.JSONDecodeError as error:
-        raise InputError(f"{name}:{error.lineno}: not valid JSON: {error.msg}") from None
+        raise _JsonSyntaxError(f"not valid JSON: {error.msg}", file=name, line=error.lineno) from None
     except RecursionError:
-        raise InputError(f"{name}: {TOO_DEEP}") from None
+        raise InputError(TOO_DEEP, file=name) from None
     except InputError:
         raise
     except ValueError:
-        raise InputError(f"{name}: a number has too many digits") from None
+        raise InputError("a number has too many digits", file=name) from None
+    if _is_too_deep(data):
+        raise InputError(TOO_DEEP, file=name)
+    return Document(data, name, text)
+
+
+def _is_too_deep(data: Any) -> bool:
     level = [data]
-    for _ in range(MAX_DEPTH + 1):
-        nested = [each.values() if isinstance(each, dict) else each for each in level if isinstance(each, dict | list)]
-        if not nested:
-            return Document(data, name, text)
-        level = [value for values in nested for value in values]
-    raise InputError(f"{name}: {TOO_DEEP}")
+    for _ in range(MAX_DEPTH):
+        children: list[Any] = []
+        for value in level:
+            if isinstance(value, dict):
+                children.extend(value.values())
+            elif isinstance(value, list):
+                children.extend(value)
+        level = children
+    return any(isinstance(value, dict | list) for value in level)
 
 
 def parse_edited_json(text: str, name: str) -> Document:
-    """Read JSON in which a person may have left comments, or a comma after the last item."""
+    """Parse JSON in which a person may have left comments, or a comma after the last item."""
     try:
         return parse_json(text, name)
-    except InputError as error:
-        if "not valid JSON" not in str(error):
-            raise
-    for surplus in (r"//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z)", r",(?=\s*[\]}])"):
-        text = re.sub(f"({_STRING})|{surplus}", lambda found: found[1] or "\n" * found[0].count("\n"), text, flags=re.S)
+    except _JsonSyntaxError:
+        pass
+    text = _remove_outside_strings(_JSON_COMMENT, text)
+    text = _remove_outside_strings(_TRAILING_COMMA, text)
     return parse_json(text, name)
 
 
+def _remove_outside_strings(pattern: str, text: str) -> str:
+    """Remove the matches of `pattern` that are not within a JSON string, keeping their line ends."""
+
+    def replacement(match: re.Match[str]) -> str:
+        if match["string"]:
+            return match["string"]
+        return "\n" * match[0].count("\n")
+
+    return re.sub(f"(?P<string>{_JSON_STRING})|{pattern}", replacement, text, flags=re.DOTALL)
+
+
 def parse_yaml(text: str, name: str) -> Document:
-    """Read YAML, leaving scalars as text for the schema to convert."""
-    return Document(yaml_data(text, name), name, text)
+    """Parse YAML from the file `name`.
 
-
-_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_JSON_SCALAR = re.compile(r"true|false|-?(0|[1-9][0-9]{0,300})(\.[0-9]+)?([eE][+-]?[0-9]+)?")
-_COMMENT_FOR_VALUE = re.compile(r"(?m)^[^#\n]*: +(#[^\s,}\]]+)(?=[,}\]]| *$)")
-_NULLS = frozenset(("", "~", "null", "Null", "NULL"))
-_CHARACTERS = 64  # a long text counts as one value for each so many
-
-
-def yaml_data(text: str, name: str) -> Any:
-    """Plain values, with scalars left as text for the schema to convert, so that `NO` and `007` stay names.
-
-    Values under `options` have no schema here, so they take the types that JSON would give them.
+    Scalars are left as text for the schema to convert, so that `NO` and `007` stay names. Values under `options` have
+    no schema here, so they take the types that JSON would give them.
     """
-    check_values(max(text.count(",") + text.count("- "), text.count(": ")), name)
     _refuse_error_values(text, name)
     try:
-        return _Reader(text, name).document()
+        return Document(_YamlBuilder(text, name).build(), name, text)
     except yaml.MarkedYAMLError as error:
-        last = text.count("\n") + 1  # libyaml puts the end of the file on a line of its own
-        line = f":{min(error.problem_mark.line + 1, last)}" if error.problem_mark else ""
+        line = None
+        if error.problem_mark:
+            # libyaml puts the end of the file on a line of its own.
+            line = min(error.problem_mark.line + 1, line_at(text, len(text)))
         cause = ", ".join(filter(None, [error.context, error.problem]))
-        raise InputError(f"{name}{line}: not valid YAML: {cause}") from None
-    except (yaml.YAMLError, UnicodeError) as error:
-        raise InputError(f"{name}: not valid YAML: {str(error).splitlines()[0]}") from None
+        raise InputError(f"not valid YAML: {cause}", file=name, line=line) from None
+    except yaml.reader.ReaderError as error:
+        raise InputError(f"not valid YAML: unacceptable character: {error.reason}", file=name) from None
+    except UnicodeError as error:
+        raise InputError(f"not valid YAML: {error}", file=name) from None
 
 
 def _refuse_error_values(text: str, name: str) -> None:
-    """`demand: #N/A` is valid YAML for a demand with no limit."""
-    for comment in _COMMENT_FOR_VALUE.finditer(text) if " #" in text else ():
-        if is_error_value(comment[1]) and comment[1].strip("#"):
-            line = 1 + text.count("\n", 0, comment.start())
-            raise InputError(f"{name}:{line}: {comment[1]} is a spreadsheet's error value; mend it, or quote a name")
+    """Refuse `demand: #N/A`, which YAML would read as a comment, and so as a demand with no limit."""
+    if " #" not in text:
+        return
+    for match in _COMMENT_AS_VALUE.finditer(text):
+        comment = match[1]
+        if is_error_value(comment) and comment.strip("#"):
+            cause = f"{comment} is a spreadsheet's error value; correct it, or quote a name"
+            raise InputError(cause, file=name, line=line_at(text, match.start()))
 
 
-def line_of(text: str, place: tuple[str | int, ...]) -> int | None:
-    """The line of a place in YAML or JSON, or of the nearest one around it that the text has."""
-    with suppress(yaml.YAMLError, UnicodeError, StopIteration):  # a little JSON is not YAML; it goes without a line
-        events = yaml.parse(text.replace("\t", " "), _LOADER)
-        label = value = next(event for event in events if isinstance(event, yaml.NodeEvent))
+def _find_line(text: str, place: Place) -> int | None:
+    """Find the line of a place in YAML or JSON, or of the nearest place around it that the text has."""
+    try:
+        events = yaml.parse(text.replace("\t", " "), _YAML_LOADER)
+        start = value = next(event for event in events if isinstance(event, yaml.NodeEvent))
         for key in place:
-            if not (isinstance(value, CollectionStartEvent) and (found := _find(events, value, key))):
+            item = _find_item(events, value, key)
+            if item is None:
                 break
-            label, value = found
-        return _line(label)
-    return None
+            start, value = item
+    except (yaml.YAMLError, UnicodeError, StopIteration):  # there is no text, or it is JSON that is not also YAML
+        return None
+    return _line_of(start)
 
 
-def _find(events: Iterator[Any], start: yaml.Event, key: str | int) -> tuple[Any, Any] | None:
-    """Move to the item under `key` in the collection that has just started. Returns its label and its value."""
-    keyed = isinstance(start, MappingStartEvent)
-    for number, label in enumerate(events):
-        if isinstance(label, CollectionEndEvent):
+def _find_item(events: Iterator[Any], parent: yaml.Event, key: str | int) -> tuple[Any, Any] | None:
+    """Advance to the item under `key` in the collection that `parent` opens.
+
+    Return the item's first event, which in a mapping is its key, and the first event of its value.
+    """
+    if not isinstance(parent, CollectionStartEvent):
+        return None
+    for index, start in enumerate(events):
+        if isinstance(start, CollectionEndEvent):
             break
-        value = next(events) if keyed else label
-        if key == (getattr(label, "value", None) if keyed else number):
-            return label, value
-        depth = int(isinstance(value, CollectionStartEvent))
-        while depth:
-            event = next(events)
-            depth += isinstance(event, CollectionStartEvent) - isinstance(event, CollectionEndEvent)
+        if isinstance(parent, MappingStartEvent):
+            value = next(events)
+            is_wanted = key == getattr(start, "value", None)
+        else:
+            value = start
+            is_wanted = key == index
+        if is_wanted:
+            return start, value
+        if isinstance(value, CollectionStartEvent):
+            _skip_collection(events)
     return None
 
 
-def _line(event: Any) -> int:
+def _skip_collection(events: Iterator[Any]) -> None:
+    depth = 1
+    while depth:
+        event = next(events)
+        if isinstance(event, CollectionStartEvent):
+            depth += 1
+        elif isinstance(event, CollectionEndEvent):
+            depth -= 1
+
+
+def _line_of(event: Any) -> int:
     return int(event.start_mark.line) + 1
 
 
-class _Reader:
+class _Anchor(NamedTuple):
+    """What an alias expands to. A scalar is kept as its event, since its type depends on where the alias stands."""
+
+    value: Any
+    size: int  # values
+    height: int  # levels of nesting
+
+
+class _YamlBuilder:
+    """Builds values from the YAML parser's events, within the limits on size, depth and aliases.
+
+    In its methods, `typed` says whether scalars take JSON's types.
+    """
+
     def __init__(self, text: str, name: str) -> None:
         self._name = name
-        self._events: Iterator[Any] = yaml.parse(text, _LOADER)
-        # Each anchor's value (a scalar's event, since its type depends on the place), size and height.
-        self._anchors: dict[str, tuple[Any, int, int] | None] = {}
-        self._size = self._aliased = self._deepest = 0
+        self._events: Iterator[Any] = yaml.parse(text, _YAML_LOADER)
+        self._anchors: dict[str, _Anchor | None] = {}  # None while the anchor's collection is still open
+        self._size = 0  # values so far, with aliases expanded
+        self._aliased_size = 0  # those of them that came from aliases
+        self._max_depth = 0  # within the innermost open collection
 
-    def document(self) -> Any:
+    def build(self) -> Any:
+        """Build the file's one document. Empty documents are skipped."""
         data = None
         for event in self._events:
-            if isinstance(event, yaml.NodeEvent) and (found := self._value(event, 1, False)) is not None:
-                if data is not None:
-                    raise self._error(event, "a second document starts here; keep one in a file")
-                data = found
+            if not isinstance(event, yaml.NodeEvent):
+                continue
+            value = self._value(event, depth=1, typed=False)
+            if value is None:
+                continue
+            if data is not None:
+                raise self._error(event, "a second document starts here; keep one in a file")
+            data = value
         return data
 
     def _error(self, event: Any, cause: str) -> InputError:
-        return InputError(f"{self._name}:{_line(event)}: {cause}")
+        return InputError(cause, file=self._name, line=_line_of(event))
 
     def _value(self, event: Any, depth: int, typed: bool) -> Any:
         self._size += 1
         if self._size > MAX_VALUES:
-            raise self._error(event, TOO_MANY_VALUES)
-        if type(event) is ScalarEvent:
-            size = len(event.value) // _CHARACTERS
-            self._size += size
+            raise self._error(event, too_many("values"))
+        if isinstance(event, ScalarEvent):
+            extra_size = len(event.value) // _CHARACTERS_PER_VALUE
+            self._size += extra_size
             if event.anchor:
-                self._anchors[event.anchor] = event, 1 + size, 0
+                self._anchors[event.anchor] = _Anchor(event, size=1 + extra_size, height=0)
             return _scalar(event, typed)
-        if type(event) is AliasEvent:
+        if isinstance(event, AliasEvent):
             return self._alias(event, depth, typed)
-        size, deepest, self._deepest = self._size, self._deepest, 0
-        self._reach(event, depth)
+        return self._collection(event, depth, typed)
+
+    def _collection(self, event: Any, depth: int, typed: bool) -> Any:
+        size_before = self._size - 1
+        outer_max_depth = self._max_depth
+        self._max_depth = 0
+        self._record_depth(event, depth)
         if event.anchor:
             self._anchors[event.anchor] = None
-        value: Any = self._mapping(depth, typed) if type(event) is MappingStartEvent else self._list(depth, typed)
+        value = self._mapping(depth, typed) if isinstance(event, MappingStartEvent) else self._list(depth, typed)
         if event.anchor:
-            self._anchors[event.anchor] = value, self._size - size + 1, self._deepest - depth + 1
-        self._deepest = max(deepest, self._deepest)
+            height = self._max_depth - depth + 1
+            self._anchors[event.anchor] = _Anchor(value, size=self._size - size_before, height=height)
+        self._max_depth = max(outer_max_depth, self._max_depth)
         return value
 
-    def _reach(self, event: Any, depth: int) -> None:
+    def _record_depth(self, event: Any, depth: int) -> None:
         if depth > MAX_DEPTH:
             raise self._error(event, TOO_DEEP)
-        self._deepest = max(self._deepest, depth)
+        self._max_depth = max(self._max_depth, depth)
 
     def _alias(self, event: Any, depth: int, typed: bool) -> Any:
         if event.anchor not in self._anchors:
             raise self._error(event, f"not valid YAML: no anchor is called {event.anchor}")
-        if (anchor := self._anchors[event.anchor]) is None:
+        anchor = self._anchors[event.anchor]
+        if anchor is None:
             raise self._error(event, f"the alias {event.anchor} refers to itself")
-        value, size, height = anchor
-        self._reach(event, depth + height - 1)
-        self._size += size - 1
-        self._aliased += size
-        if self._aliased > MAX_ALIASED:
+        self._record_depth(event, depth + anchor.height - 1)
+        self._size += anchor.size - 1  # the alias itself is counted already
+        self._aliased_size += anchor.size
+        if self._aliased_size > MAX_ALIASED:
             raise self._error(event, f"aliases expand to more values than the limit of {MAX_ALIASED:,}")
-        return _scalar(value, typed) if isinstance(value, ScalarEvent) else value
+        return _scalar(anchor.value, typed) if isinstance(anchor.value, ScalarEvent) else anchor.value
 
     def _list(self, depth: int, typed: bool) -> list[Any]:
         items = []
-        while not isinstance(event := next(self._events), CollectionEndEvent):
+        for event in self._events:
+            if isinstance(event, CollectionEndEvent):
+                break
             items.append(self._value(event, depth + 1, typed))
         return items
 
     def _mapping(self, depth: int, typed: bool) -> dict[str, Any]:
-        own: dict[str, Any] = {}
-        merged: dict[str, Any] = {}
-        while not isinstance(event := next(self._events), CollectionEndEvent):
-            key = event.value if type(event) is ScalarEvent and not event.anchor else self._value(event, depth, False)
-            if not isinstance(key, str):
-                raise self._error(event, "a key must be a plain name")
-            if key in own:
+        stated: dict[str, Any] = {}
+        inherited: dict[str, Any] = {}
+        for event in self._events:
+            if isinstance(event, CollectionEndEvent):
+                break
+            key = self._key(event, depth)
+            if key in stated:
                 raise self._error(event, f"the key {key} is given twice")
-            value = self._value(next(self._events), depth + 1, typed or (depth == 1 and key == "options"))
-            if key != "<<" or getattr(event, "style", None):
-                own[key] = value
-                continue
-            for base in value if isinstance(value, list) else [value]:
-                if not isinstance(base, dict):
-                    raise self._error(event, "<< must refer to a mapping")
-                for inherited, setting in base.items():
-                    merged.setdefault(inherited, setting)
-        return merged | own if merged else own
+            is_options = depth == 1 and key == "options"
+            value = self._value(next(self._events), depth + 1, typed or is_options)
+            if key == "<<" and not getattr(event, "style", None):  # in quotes, it is an ordinary key
+                self._merge(event, value, inherited)
+            else:
+                stated[key] = value
+        return inherited | stated if inherited else stated
+
+    def _key(self, event: Any, depth: int) -> str:
+        if isinstance(event, ScalarEvent) and not event.anchor:
+            return event.value
+        key = self._value(event, depth, typed=False)
+        if not isinstance(key, str):
+            raise self._error(event, "a key must be a plain name")
+        return key
+
+    def _merge(self, event: Any, merged: Any, inherited: dict[str, Any]) -> None:
+        """Add the mapping or mappings under a `<<` key to `inherited`. The first value for a key wins."""
+        bases = merged if isinstance(merged, list) else [merged]
+        for base in bases:
+            if not isinstance(base, dict):
+                raise self._error(event, "<< must refer to a mapping")
+            for key, value in base.items():
+                inherited.setdefault(key, value)
 
 
 def _scalar(event: ScalarEvent, typed: bool) -> Any:
-    if event.implicit[0]:  # neither quoted nor tagged
-        if event.value in _NULLS:
-            return None
-        if typed and _JSON_SCALAR.fullmatch(event.value):
-            return json.loads(event.value)
+    is_plain = event.implicit[0]  # neither quoted nor tagged
+    if is_plain and event.value in _YAML_NULLS:
+        return None
+    if is_plain and typed and _JSON_SCALAR.fullmatch(event.value):
+        return json.loads(event.value)
     return event.value

@@ -1,4 +1,4 @@
-"""A scenario's flows: listed or generated, named, and checked against the network."""
+"""Make a scenario's flows from a list, a file or a traffic model, and check them against the network."""
 
 from __future__ import annotations
 
@@ -13,157 +13,185 @@ from random import Random
 from fairmeter._errors import InputError
 from fairmeter._model import Flow, FlowNames, Network, congestion_fault
 from fairmeter._policies import suggest
-from fairmeter.topos._generators import from_words, split_call
-from fairmeter.topos._input import Document, Source
+from fairmeter.topos._generators import split_call, with_text_arguments
+from fairmeter.topos._input._documents import Document
+from fairmeter.topos._input._files import MissingFileError, Source
 from fairmeter.topos._limits import MAX_FLOWS
 from fairmeter.topos._schema import FlowEntry, validate
-from fairmeter.topos._topology import Topology
-
-_KINDS = ("demands", "all-pairs", "gravity")
+from fairmeter.topos._topology import Demand, Topology
 
 
-def generated_flows(document: Document, kind: str | None, topology: Topology, network: Network) -> list[Flow]:
-    """The flows that `kind` stands for: `demands`, `all-pairs`, `gravity` or a file. None is one of the first two."""
-    own = list(topology.flows)
-    if kind is None:
-        kind = "demands" if own or topology.demands else "all-pairs"
-    word = kind.partition(",")[0].strip().lower()
-    if word not in _KINDS:
-        return _from_file(document, kind, network)
-    ends = [host.name for host in network.hosts] or network.switches
+def generated_flows(document: Document, spec: str | None, topology: Topology, network: Network) -> list[Flow]:
+    """Make the flows that `spec` stands for: `demands`, `all-pairs`, `gravity` or a file.
+
+    None stands for the topology's demands if it has any, and otherwise for all pairs.
+    """
+    has_demands = bool(topology.flows or topology.demands)
 
     def demands() -> list[Flow]:
-        if not (own or topology.demands):
+        if not has_demands:
             raise InputError("this topology has no demands; list the flows or use all-pairs")
-        return own or _named(topology.demands)
+        return list(topology.flows) or _name_flows(topology.demands)
 
     def all_pairs() -> list[Flow]:
-        return _named((src, dst, None) for src, dst in permutations(_few(ends), 2))
+        return _name_flows((src, dst, None) for src, dst in permutations(_endpoints(network), 2))
 
     def gravity(seed: int = 0, *, total: float | None = None) -> list[Flow]:
-        rates = [link.capacity for link in network.links] or [host.capacity or 0 for host in network.hosts]
-        return _named(_gravity(_few(ends), total or sum(rates), seed))
+        if total is None:
+            total = _total_capacity(network)
+        return _name_flows(_gravity_demands(_endpoints(network), total, seed))
 
-    makers: dict[str, Callable[..., list[Flow]]] = {"demands": demands, "all-pairs": all_pairs, "gravity": gravity}
+    models: dict[str, Callable[..., list[Flow]]] = {"demands": demands, "all-pairs": all_pairs, "gravity": gravity}
+    if spec is None:
+        spec = "demands" if has_demands else "all-pairs"
+    name = spec.partition(",")[0].strip().lower()
+    if name not in models:
+        return _read_flows(document, _find_file(document, spec, models), network)
     with document.at(("flows",)):
-        _, plain, named = split_call(kind)
-        return (from_words(word, makers[word]) if plain or named else makers[word])(*plain, **named)
+        _, positional, named = split_call(spec)
+        if positional or named:
+            return with_text_arguments(name, models[name])(*positional, **named)
+        return models[name]()
 
 
-def _gravity(ends: Sequence[str], total: float, seed: int) -> list[tuple[str, str, float]]:
-    """A demand for each ordered pair, in proportion to the product of its ends' exponentially distributed masses."""
-    random = Random(seed)  # of its methods, only random() is sure to give the same numbers in every Python
-    masses = {end: (-math.log(1 - random.random()), -math.log(1 - random.random())) for end in sorted(ends)}
-    pulls = [(src, dst, masses[src][0] * masses[dst][1]) for src, dst in permutations(ends, 2)]
-    whole = math.fsum(pull for _, _, pull in pulls)
-    return [(src, dst, total * (pull / whole)) for src, dst, pull in pulls]
-
-
-def _few(ends: Sequence[str]) -> Sequence[str]:
-    if (pairs := len(ends) * (len(ends) - 1)) > MAX_FLOWS:
+def _endpoints(network: Network) -> Sequence[str]:
+    """List the hosts, or the switches if there are no hosts. Refuse them if they make too many pairs."""
+    ends = [host.name for host in network.hosts] or network.switches
+    pair_count = len(ends) * (len(ends) - 1)
+    if pair_count > MAX_FLOWS:
         raise InputError(
-            f"all pairs of {len(ends):,} nodes are {pairs:,} flows, more than the limit of {MAX_FLOWS:,}; "
+            f"all pairs of {len(ends):,} nodes are {pair_count:,} flows, more than the limit of {MAX_FLOWS:,}; "
             "list the flows in a scenario file"
         )
     return ends
 
 
-def _named(demands: Iterable[tuple[str, str, float | None]]) -> list[Flow]:
+def _total_capacity(network: Network) -> float:
+    """Sum the capacities of the links between switches or, if there are none, of the hosts' links."""
+    if network.links:
+        return sum(link.capacity for link in network.links)
+    return sum(host.capacity for host in network.hosts if host.capacity is not None)
+
+
+def _gravity_demands(ends: Sequence[str], total: float, seed: int) -> list[Demand]:
+    """Share `total` Mbit/s among all ordered pairs, by the product of their ends' exponentially distributed masses."""
+    rng = Random(seed)  # of its methods, only random() is sure to give the same numbers in every Python
+    sending_mass = {}
+    receiving_mass = {}
+    for end in sorted(ends):
+        sending_mass[end] = -math.log(1 - rng.random())
+        receiving_mass[end] = -math.log(1 - rng.random())
+    weights = {(src, dst): sending_mass[src] * receiving_mass[dst] for src, dst in permutations(ends, 2)}
+    total_weight = math.fsum(weights.values())
+    return [(src, dst, total * (weight / total_weight)) for (src, dst), weight in weights.items()]
+
+
+def _name_flows(demands: Iterable[tuple[str, str, float | None]]) -> list[Flow]:
     names = FlowNames()
-    return [Flow(names.make(src, dst), src, dst, rate) for src, dst, rate in demands]
+    return [Flow(names.make(src, dst), src, dst, demand=rate) for src, dst, rate in demands]
 
 
-def _from_file(document: Document, name: str, network: Network) -> list[Flow]:
-    from fairmeter.topos._graph_formats import reader_of
-    from fairmeter.topos._tables import read_traffic
-
+def _find_file(document: Document, spec: str, model_names: Iterable[str]) -> Source:
     with document.at(("flows",)):
-        source = Source.find(name, document.folder)
-        if source is None and Path(name.partition(",")[0]).suffix:
-            raise InputError(f"{document.folder / os.path.expanduser(name)}: no such file")
-        if source is None:
-            hint = suggest(name, _KINDS)
-            raise InputError(f"must be a list of flows, a file or a kind of traffic, not {name!r}; {hint}")
+        if source := Source.find(spec, document.folder):
+            return source
+        if Path(spec.partition(",")[0]).suffix:
+            raise MissingFileError("no such file", file=str(document.folder / os.path.expanduser(spec)))
+        hint = suggest(spec, list(model_names))
+        raise InputError(f"must be a list of flows, a file or a kind of traffic, not {spec!r}; {hint}")
+
+
+def _read_flows(document: Document, source: Source, network: Network) -> list[Flow]:
+    """Read the flows in a table, or the demands in a graph file such as SNDlib's or REPETITA's."""
+    from fairmeter.topos._graph_formats._detection import find_reader
+    from fairmeter.topos._graph_formats._line_formats import read_repetita
+    from fairmeter.topos._tables._traffic import read_traffic
+
     if source.suffix in (".yaml", ".yml"):
-        raise InputError(
-            f"{source.path}: unknown file type; flows come from a table, or from SNDlib's or REPETITA's files"
-        )
-    if read := reader_of(source):
-        return _named(_demands_in(document, source, read, network))
-    listed = read_traffic(source, network)
-    entries = validate(listed).flows
-    return listed_flows(listed, entries if isinstance(entries, list) else [], network)
+        raise source.at().error("unknown file type; flows come from a table, or from SNDlib's or REPETITA's files")
+    reader = find_reader(source)
+    if reader is None:
+        table = read_traffic(source, network)
+        entries = validate(table).flows
+        assert isinstance(entries, list)
+        return listed_flows(table, entries, network)
 
-
-def _demands_in(
-    document: Document, source: Source, read: Callable[[Source], Topology], network: Network
-) -> Sequence[tuple[str, str, float]]:
-    """The demands in a topology file, such as SNDlib's or REPETITA's."""
-    from fairmeter.topos._graph_formats import read_pair
-
-    path = source.path
     graph = Source.find(document.data["topology"].get("source") or "", document.folder)
-    if graph and (graph.suffix, source.suffix) == (".graph", ".demands"):
-        demands = read_pair(graph, source).demands  # they know nodes only by their places in the graph
+    if graph and graph.suffix == ".graph" and source.suffix == ".demands":
+        demands = read_repetita(graph, source).demands  # they know nodes only by their indices in the graph
     else:
-        demands = read(source).demands
+        demands = reader(source).demands
     if not demands:
-        raise InputError(f"{path}: there are no demands in it")
-    for node in (end for src, dst, _ in demands for end in (src, dst)):
-        if node not in network.index:
-            raise InputError(f"{path}: no host or switch is called {node}; {suggest(node, network.nodes)}")
-    return demands
+        raise source.at().error("there are no demands in it")
+    for src, dst, _ in demands:
+        for node in (src, dst):
+            if node not in network.index:
+                raise source.at().error(f"no host or switch is called {node}; {suggest(node, network.nodes)}")
+    return _name_flows(demands)
 
 
 def listed_flows(document: Document, entries: Sequence[FlowEntry], network: Network) -> list[Flow]:
-    """The flows that a document spells out."""
+    """Check the flows that a document lists, and name those that have no name."""
     names = FlowNames()
-    for number, entry in enumerate(entries):
+    for index, entry in enumerate(entries):
         if entry.name in names.taken:
-            raise document.error(("flows", number, "name"), f"another flow is called {entry.name}")
+            raise document.error(("flows", index, "name"), f"another flow is called {entry.name}")
         if entry.name:
             names.taken.add(entry.name)
-    switches = set(network.switches)
-    steps = {(link.src, link.dst) for link in network.links}
-    steps |= {(link.dst, link.src) for link in network.links if not link.directed}
+    checker = _FlowChecker(network)
     flows = []
-    for number, entry in enumerate(entries):
-        if fault := _entry_fault(entry, network) or _path_fault(entry, network, switches, steps):
-            raise document.error(("flows", number, fault[0]), fault[1])
-        entry.name = entry.name or names.make(entry.src, entry.dst)
+    for index, entry in enumerate(entries):
+        try:
+            checker.check(entry)
+        except InputError as error:
+            raise document.error(("flows", index, *error.place), error.cause) from None
+        if not entry.name:
+            entry.name = names.make(entry.src, entry.dst)
         flows.append(Flow(**dict(entry)))
     return flows
 
 
-def _entry_fault(entry: FlowEntry, network: Network) -> tuple[str, str] | None:
-    for key, node in (("src", entry.src), ("dst", entry.dst)):
-        if node not in network.index:
-            return key, f"no host or switch is called {node}; {suggest(node, network.nodes)}"
-    if entry.src == entry.dst:
-        return "dst", f"must differ from src, but both are {entry.src}"
-    if entry.stop is not None and entry.stop <= entry.start:
-        return "stop", "must come after start"
-    if entry.congestion and (fault := congestion_fault(entry.congestion, entry.protocol)):
-        return "congestion", fault
-    return None
+class _FlowChecker:
+    """Checks flows against a network. The `place` of its errors is the flow's key."""
 
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._switches = set(network.switches)
+        self._arcs = {(link.src, link.dst) for link in network.links}
+        self._arcs |= {(link.dst, link.src) for link in network.links if not link.directed}
 
-def _path_fault(
-    entry: FlowEntry, network: Network, switches: set[str], steps: set[tuple[str, str]]
-) -> tuple[str, str] | None:
-    if entry.path is None:
+    def check(self, entry: FlowEntry) -> None:
+        network = self._network
+        for key, node in (("src", entry.src), ("dst", entry.dst)):
+            if node not in network.index:
+                raise InputError(f"no host or switch is called {node}; {suggest(node, network.nodes)}", place=(key,))
+        if entry.src == entry.dst:
+            raise InputError(f"must differ from src, but both are {entry.src}", place=("dst",))
+        if entry.stop is not None and entry.stop <= entry.start:
+            raise InputError("must come after start", place=("stop",))
+        if entry.congestion and (cause := congestion_fault(entry.congestion, entry.protocol)):
+            raise InputError(cause, place=("congestion",))
+        if entry.path is not None and (cause := self._path_fault(entry.path, entry.src, entry.dst)):
+            raise InputError(cause, place=("path",))
+
+    def _path_fault(self, path: list[str], src: str, dst: str) -> str | None:
+        """Say what is wrong with a path, if anything is."""
+        network = self._network
+        for node in path:
+            if node not in self._switches:
+                hint = "a path lists switches only" if node in network.index else suggest(node, network.switches)
+                return f"no switch is called {node}; {hint}"
+        first = network.switch_of(src)
+        last = network.switch_of(dst)
+        if not path or path[0] != first or path[-1] != last:
+            return f"must lead from {first} to {last}"
+        if len(set(path)) < len(path):
+            [(repeated, _)] = Counter(path).most_common(1)
+            return f"it visits {repeated} twice"
+        for tail, head in pairwise(path):
+            if (tail, head) in self._arcs:
+                continue
+            if (head, tail) in self._arcs:
+                return f"no link leads from {tail} to {head}; the link between them is directed the other way"
+            return f"no link leads from {tail} to {head}"
         return None
-    for node in entry.path:
-        if node not in switches:
-            hint = "a path lists switches only" if node in network.index else suggest(node, network.switches)
-            return "path", f"no switch is called {node}; {hint}"
-    first, last = network.switch_of(entry.src), network.switch_of(entry.dst)
-    if entry.path[:1] != [first] or entry.path[-1] != last:
-        return "path", f"must lead from {first} to {last}"
-    if len(set(entry.path)) < len(entry.path):
-        return "path", f"it visits {Counter(entry.path).most_common(1)[0][0]} twice"
-    for tail, head in pairwise(entry.path):
-        if (tail, head) not in steps:
-            hint = "; the link between them is directed the other way" * ((head, tail) in steps)
-            return "path", f"no link leads from {tail} to {head}{hint}"
-    return None

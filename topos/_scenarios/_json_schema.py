@@ -1,4 +1,4 @@
-"""The JSON Schema of scenario files, for editors."""
+"""Make the JSON Schema of scenario files, for editors."""
 
 from typing import Any
 
@@ -10,12 +10,12 @@ _RATE = _NUMBER + (
     r"(([kKmMgGtT]|[kK]ilo|[mM]ega|[gG]iga|[tT]era)?(([bB][iI][tT][sS]?|b)(ps|/[sS](ec)?| per second)?)?|[KMGT]BPS)\s*$"
 )
 _TIME = _NUMBER + r"(([mnuµμ]|milli|micro|nano)?s(ec(ond)?s?)?)?\s*$"
-_RATE_TEXT = "Mbit/s, or a rate such as 10M or 500 kbit/s."
+_RATE_DESCRIPTION = "Mbit/s, or a rate such as 10M or 500 kbit/s."
 _QUANTITY = ["number", "string"]
 _DEFINITIONS = {
     "Name": {"type": ["string", "number"], "minLength": 1},
-    "Rate": {"description": _RATE_TEXT, "type": _QUANTITY, "minimum": 0, "pattern": _RATE},
-    "Capacity": {"description": _RATE_TEXT, "type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _RATE},
+    "Rate": {"description": _RATE_DESCRIPTION, "type": _QUANTITY, "minimum": 0, "pattern": _RATE},
+    "Capacity": {"description": _RATE_DESCRIPTION, "type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _RATE},
     "Time": {"description": "Seconds, or a time such as 2ms.", "type": _QUANTITY, "minimum": 0, "pattern": _TIME},
     "Loss": {
         "description": "A percentage such as 2%, or a share such as 0.02.",
@@ -37,47 +37,52 @@ _DEFINITIONS = {
 
 
 def scenario_schema() -> dict[str, Any]:
-    """The JSON Schema (draft 7) of scenario files. Loading checks more: that names refer to something, for one."""
-    schema = _for_editors(ScenarioEntry.model_json_schema(ref_template="#/definitions/{model}"))
-    definitions = schema.pop("$defs") | _for_editors(_DEFINITIONS)
-    name, capacity = _ref("Name"), _ref("Capacity")
-    demand = {"anyOf": [_ref("Rate"), {"type": "null"}]}
-    event = definitions["EventEntry"]["properties"]
-    event["capacity"]["anyOf"] += [
-        _tuple(name, name, capacity),
-        _mapping({"from": name, "to": name, "capacity": capacity}),
-        _mapping({"link": _tuple(name, name), "capacity": capacity}),
-    ]
-    event["demand"]["anyOf"] += [
-        _tuple(name, demand),
-        _mapping({"flow": name, "demand": demand}),
-        {"type": "object", "additionalProperties": demand, "minProperties": 1, "maxProperties": 1},
-    ]
-    for key in ("minimum", "priority", "group"):
-        value = {"anyOf": list(event[key]["anyOf"])}
-        event[key]["anyOf"].append(
-            {"type": "object", "additionalProperties": value, "minProperties": 1, "maxProperties": 1}
-        )
+    """Make the JSON Schema (draft 7) of scenario files. Loading checks more, such as that names refer to something."""
+    schema = _to_draft_7(ScenarioEntry.model_json_schema(ref_template="#/definitions/{model}"))
+    definitions = schema.pop("$defs") | _to_draft_7(_DEFINITIONS)
+    _add_event_shorthand(definitions["EventEntry"]["properties"])
     definitions["TopologyEntry"]["properties"]["source"]["examples"] = [*GENERATORS, "sndlib/abilene"]
     schema["properties"]["flows"]["examples"] = ["demands", "all-pairs", "gravity,seed=1", "matrix.csv"]
     head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "fairmeter scenario"}
     return {**head, **schema, "definitions": definitions}
 
 
-def _for_editors(part: Any) -> Any:
-    """Pydantic's schema in draft 7, which most editors know, and without the titles that it makes up."""
+def _add_event_shorthand(properties: dict[str, Any]) -> None:
+    """Allow the short forms that `EventEntry` expands before it is validated."""
+    name = _ref("Name")
+    capacity = _ref("Capacity")
+    demand = {"anyOf": [_ref("Rate"), {"type": "null"}]}
+    properties["capacity"]["anyOf"] += [
+        _tuple(name, name, capacity),
+        _mapping({"from": name, "to": name, "capacity": capacity}),
+        _mapping({"link": _tuple(name, name), "capacity": capacity}),
+    ]
+    properties["demand"]["anyOf"] += [
+        _tuple(name, demand),
+        _mapping({"flow": name, "demand": demand}),
+        _single_mapping(demand),
+    ]
+    for key in ("minimum", "priority", "group"):
+        forms = properties[key]["anyOf"]
+        forms.append(_single_mapping({"anyOf": list(forms)}))
+
+
+def _to_draft_7(part: Any) -> Any:
+    """Convert pydantic's schema to draft 7, which most editors know, and drop the titles that it makes up."""
     if isinstance(part, list):
-        return [_for_editors(each) for each in part]
+        return [_to_draft_7(item) for item in part]
     if not isinstance(part, dict):
         return part
-    found = {key: _for_editors(value) for key, value in part.items() if key not in ("title", "propertyNames")}
-    if "definition" in found:
-        found |= _ref(found.pop("definition"))
-    if "$ref" in found and len(found) > 1:  # draft 7 ignores whatever stands beside a reference
-        found["allOf"] = [{"$ref": found.pop("$ref")}]
-    if "prefixItems" in found:
-        found["items"] = found.pop("prefixItems")
-    return dict(sorted(found.items(), key=lambda item: item[0] != "description"))
+    converted = {key: _to_draft_7(value) for key, value in part.items() if key not in ("title", "propertyNames")}
+    if "definition" in converted:
+        converted |= _ref(converted.pop("definition"))
+    if "$ref" in converted and len(converted) > 1:  # draft 7 ignores whatever stands beside a reference
+        converted["allOf"] = [{"$ref": converted.pop("$ref")}]
+    if "prefixItems" in converted:
+        converted["items"] = converted.pop("prefixItems")
+    if "description" in converted:  # it goes first
+        converted = {"description": converted["description"]} | converted
+    return converted
 
 
 def _ref(definition: str) -> dict[str, Any]:
@@ -88,5 +93,9 @@ def _tuple(*items: dict[str, Any]) -> dict[str, Any]:
     return {"type": "array", "items": list(items), "minItems": len(items), "maxItems": len(items)}
 
 
-def _mapping(keys: dict[str, Any]) -> dict[str, Any]:
-    return {"type": "object", "properties": keys, "required": list(keys), "additionalProperties": False}
+def _mapping(properties: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "object", "properties": properties, "required": list(properties), "additionalProperties": False}
+
+
+def _single_mapping(value: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "object", "additionalProperties": value, "minProperties": 1, "maxProperties": 1}

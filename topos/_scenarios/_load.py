@@ -1,4 +1,4 @@
-"""Finds out what a SCENARIO argument is, and loads it."""
+"""Find out what a SCENARIO argument is, and load it."""
 
 import os
 from collections.abc import Mapping
@@ -6,26 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from fairmeter._scenarios import Scenario
-from fairmeter.topos._input import Document, Source, check_lists, keeping_notes, parse_edited_json, parse_yaml, text_of
-from fairmeter.topos._scenarios._build import build, build_network
+from fairmeter.topos._input._diagnostics import keeping_notes
+from fairmeter.topos._input._documents import Document, parse_edited_json, parse_yaml
+from fairmeter.topos._input._files import Source, is_file
+from fairmeter.topos._scenarios._build import build, build_without_flows
 from fairmeter.topos._scenarios._sources import resolve_source
 from fairmeter.topos._topology import Topology
 
-_PARSERS = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_edited_json, "": parse_yaml}
-
-
-def read_document(name: str) -> Document | None:
-    """What a YAML or JSON file holds. None if `name` is another kind of file, or no file."""
-    source = Source(Path(name))
-    if source.suffix not in _PARSERS or not os.path.exists(name) or os.path.isdir(name):
-        return None
-    if not source.suffix and os.path.isfile(name):
-        from fairmeter.topos._graph_formats import reader_of
-
-        if reader_of(source):
-            return None
-    check_lists(name, source.data)
-    return _PARSERS[source.suffix](text_of(source.data), name)
+_PARSERS_BY_SUFFIX = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_edited_json, "": parse_yaml}
 
 
 @keeping_notes
@@ -38,48 +26,61 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     132
     """
     name = os.fspath(source)
-    document, topology = _find(name)
+    document, topology = _read(name)
     return build(document, name, topology)
 
 
 @keeping_notes
 def load_network(name: str, keep_capacities: bool = True) -> Scenario:
-    """As `load_scenario`, without flows, so the pairs of nodes may be any number.
+    """Load a scenario without its flows, so that the number of pairs of nodes is no limit.
 
-    A caller that will not `keep_capacities` is not warned of those that are missing.
+    A caller that will replace the capacities passes `keep_capacities=False`, and gets no warning of missing ones.
     """
-    document, topology = _find(name)
-    return build_network(document, name, topology, keep_capacities)
-
-
-def _find(name: str) -> tuple[Document, Topology | None]:
-    """What a name stands for: a scenario's document, or a topology with an empty one."""
-    document = read_document(name)
-    if document is None:
-        topology = resolve_source(name, Path(), named=True)
-    elif _is_scenario(document):
-        return document, None
-    else:
-        from fairmeter.topos._graph_formats import from_document, refuse_p4
-
-        refuse_p4(document)
-        if "nodes" not in document.data or "topology" in document.data:
-            return document, None  # building it says what is wrong with it
-        topology = from_document(document, Source(Path(name)))
-    return Document({"topology": {}}, name), topology
+    document, topology = _read(name)
+    return build_without_flows(document, name, topology, warn_of_capacities=keep_capacities)
 
 
 @keeping_notes
 def scenario_from_dict(document: Mapping[str, Any], name: str = "scenario") -> Scenario:
     """Build a scenario from what a scenario file would hold, or from `Scenario.to_dict()`."""
-    return build(Document(dict(document) if isinstance(document, Mapping) else document), name)
+    data = dict(document) if isinstance(document, Mapping) else document  # `build` refuses anything else
+    return build(Document(data), name)
 
 
-def _is_scenario(document: Document) -> bool:
-    """False for what may be another program's topology."""
-    if not isinstance(document.data, dict):
-        return True
-    topology = document.data.get("topology")
-    return "topology" in document.data and not (
-        isinstance(topology, dict) and isinstance(topology.get("switches"), dict)
-    )
+def read_document(name: str) -> Document | None:
+    """Parse a YAML or JSON file. Return None if `name` is another kind of file, or no file."""
+    source = Source(Path(name))
+    if source.suffix not in _PARSERS_BY_SUFFIX or not is_file(name):
+        return None
+    if not source.suffix and os.path.isfile(name):  # a pipe can be read only once
+        from fairmeter.topos._graph_formats._detection import find_reader
+
+        if find_reader(source):
+            return None
+    return _PARSERS_BY_SUFFIX[source.suffix](source.text, name)
+
+
+def _read(name: str) -> tuple[Document, Topology | None]:
+    """Read what a name stands for: a scenario's document, or a topology with an empty document around it."""
+    empty = Document({"topology": {}}, name)
+    document = read_document(name)
+    if document is None:
+        return empty, resolve_source(name, Path(), named=True)
+    if _may_be_graph_file(document.data):
+        from fairmeter.topos._graph_formats._node_link import node_link_topology
+        from fairmeter.topos._graph_formats._unsupported import refuse_p4
+
+        refuse_p4(document)
+        if "nodes" in document.data and "topology" not in document.data:
+            return empty, node_link_topology(document, Source(Path(name)))
+    return document, None
+
+
+def _may_be_graph_file(data: Any) -> bool:
+    """Tell whether parsed YAML or JSON may be another program's topology rather than a scenario."""
+    match data:
+        case {"topology": {"switches": dict()}}:  # as in P4's files
+            return True
+        case {"topology": _}:
+            return False
+    return isinstance(data, dict)

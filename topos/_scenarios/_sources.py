@@ -1,52 +1,54 @@
-"""Resolves a topology's source, which is a file or a name, to a `Topology`."""
+"""Resolve a topology's source, which is a file or a name, to a `Topology`."""
 
 import os
 from pathlib import Path
 
 from fairmeter._errors import InputError
-from fairmeter.topos._generators import generate, generator_hint, is_generator
-from fairmeter.topos._input import MissingFileError, Source
+from fairmeter.topos._generators import generate, is_generator, suggest_generator
+from fairmeter.topos._input._files import MissingFileError, Source
 from fairmeter.topos._topology import Topology
 
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".dat", ".tab", ".edges", ".edgelist", "")
-
-
-def _read(source: Source) -> Topology:
-    """The topology in a file. Readers are imported only when they are needed."""
-    from fairmeter.topos._graph_formats import READERS, reader_of
-
-    if read := reader_of(source):
-        return read(source)
-    if source.suffix not in _TABLES:
-        known = ", ".join((*_TABLES[:4], *READERS, ".mn", ".py"))
-        raise InputError(f"{source.path}: unknown file type; a topology ends in {known}, a scenario in .yaml")
-    from fairmeter.topos._tables import read_edge_list
-
-    return read_edge_list(source)
+_MAIN_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_TABLE_SUFFIXES = (*_MAIN_TABLE_SUFFIXES, ".xlsm", ".dat", ".tab", ".edges", ".edgelist", "")
 
 
 def resolve_source(source: str, folder: Path, *, named: bool = False) -> Topology:
-    """The topology that `source` stands for: a file, relative to `folder`, or else a name.
+    """Read or generate the topology that `source` stands for: a file, relative to `folder`, or else a name.
 
-    The user has `named` it, so that it may be code, or else a file has.
+    `named` says that the user gave `source` directly, rather than through a file. Only then may it be Python code.
     """
-    # Imported here, since Mininet's readers build on this package.
-    from fairmeter.lab.mn._topologies import find_topo, topology_of
+    from fairmeter.lab.mn._topologies import find_topo, topology_of  # that package imports this one
 
-    if (topo := find_topo(source, folder, named=named)) is not None:
+    topo = find_topo(source, folder, named=named)
+    if topo is not None:
         return topology_of(topo, source)
-    # `ring,capacity=5` stays a generator, whatever else is called `ring`.
+    # `ring,capacity=5` stays a generator, even beside a file called `ring`.
     is_call = is_generator(source) and "," in source and not os.path.isfile(folder / source)
-    if not is_call and (file := Source.find(source, folder)):
-        return _read(file)
+    file = None if is_call else Source.find(source, folder)
+    if file:
+        return _read_file(file)
     if is_generator(source):
         return generate(source)
-    from fairmeter.topos._graph_formats import named_topology
+    from fairmeter.topos._graph_formats._node_link import topohub_topology
 
-    if known := named_topology(source):
-        return known
+    if topology := topohub_topology(source):
+        return topology
     path = folder / os.path.expanduser(source)
-    hint = generator_hint(source) or "give a scenario file, a topology file or a name such as sndlib/abilene or ring,6"
+    hint = suggest_generator(source)
+    if not hint:
+        hint = "give a scenario file, a topology file or a name such as sndlib/abilene or ring,6"
     if os.path.isdir(path):
         raise InputError(f"this is a folder; {hint}", file=str(path))
     raise MissingFileError(f"no such file; {hint}", file=str(path))
+
+
+def _read_file(source: Source) -> Topology:
+    from fairmeter.topos._graph_formats._detection import READERS_BY_SUFFIX, find_reader
+    from fairmeter.topos._tables._lists import read_edge_list
+
+    if reader := find_reader(source):
+        return reader(source)
+    if source.suffix not in _TABLE_SUFFIXES:
+        known = ", ".join((*_MAIN_TABLE_SUFFIXES, *READERS_BY_SUFFIX, ".mn", ".py"))
+        raise source.at().error(f"unknown file type; a topology ends in {known}, a scenario in .yaml")
+    return read_edge_list(source)

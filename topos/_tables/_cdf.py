@@ -1,86 +1,136 @@
-"""Tables of a cumulative distribution of sizes."""
+"""Read a table of a cumulative distribution function (CDF) of sizes."""
 
 import re
+from itertools import islice
+from typing import NamedTuple
 
 from fairmeter._errors import InputError
 from fairmeter._model import unit_kind
-from fairmeter.topos._input import Source, is_bare, split_unit, with_unit
-from fairmeter.topos._tables._grids import grids_of
-from fairmeter.topos._tables._numbers import Numbers
+from fairmeter.topos._input._diagnostics import Location
+from fairmeter.topos._input._files import Source
+from fairmeter.topos._input._headings import is_bare, split_unit, with_unit
+from fairmeter.topos._tables._grids import read_grids
+from fairmeter.topos._tables._numbers import NumberFormat
 from fairmeter.topos._tables._table import Grid, Row
 
-_MOST_ROWS = 100_000
+_MAX_ROWS = 100_000
+_MAX_SYMBOL = 3  # characters of a cell in a row of units that is no known unit, such as `%` or `[-]`
 _QUANTITY = re.compile(r"[+-]?[.,]?\d[\d.,' ]*(e[+-]?\d+)? ?[a-z%]*", re.IGNORECASE)
-_OF_SHARES = re.compile(r"cdf|cumul|prob|share|fraction|percent|quantile|%", re.IGNORECASE)
-_OF_SIZES = re.compile(r"size|byte|length|volume", re.IGNORECASE)
+_SHARE_HEADING = re.compile(r"cdf|cumul|prob|share|fraction|percent|quantile|%", re.IGNORECASE)
+_SIZE_HEADING = re.compile(r"size|byte|length|volume", re.IGNORECASE)
 
 
-def read_cdf(source: Source) -> list[tuple[str, str, str]]:
-    """Each row's place, size and cumulative share. A header may give their units, and put the share first."""
-    grid = max(grids_of(source, (), "cdf|size", lambda grid: bool(_points(grid))), key=lambda grid: len(_points(grid)))
-    if not (points := _points(grid)):
-        raise InputError(f"{grid.where(grid.top[0].line)}: found no row with a size and a cumulative share")
-    above = sorted(row for row in (*grid.comments, *grid.top) if row.line < points[0].line and row.cells)
-    first = points[0]
-    # A damaged first row must not pass for the header. A lone number at the very top is some files' mean.
-    while above and above[-1] in grid.top and _quantities(above[-1]) and (len(above) > 1 or len(above[-1].cells) > 1):
+class CdfPoint(NamedTuple):
+    """A size, and the share of transfers that are no larger. Both are text, and may have units."""
+
+    location: Location
+    size: str
+    share: str
+
+
+class _Layout(NamedTuple):
+    size_column: int
+    size_unit: str
+    share_column: int
+    share_unit: str
+
+
+def read_cdf(source: Source) -> list[CdfPoint]:
+    """Read a point from each row. A header may give the units, and put the share first."""
+    grids = read_grids(source, choices=(), sheet_name="cdf|size", is_wanted=lambda grid: bool(_point_rows(grid)))
+    grid = max(grids, key=lambda grid: len(_point_rows(grid)))
+    point_rows = _point_rows(grid)
+    if not point_rows:
+        raise grid.at(grid.top[0].line).error("found no row with a size and a cumulative share")
+    sample = point_rows[0]
+    above = sorted(row for row in (*grid.comments, *grid.top) if row.line < sample.line and row.cells)
+    first = sample
+    while above and _ends_in_damaged_point(grid, above):
         first = above.pop()
-    if line := grid.line_past(first.line, _MOST_ROWS):
-        raise InputError(f"{grid.where(line)}: a CDF may have {_MOST_ROWS:,} rows at most")
-    rows = [row for row in grid.rows_from(first.line) if any(row.cells)]
-    columns, units = _columns(grid, _header(above), points[0])
-    numbers = Numbers((row.cell(at) for row in rows for at in columns), grid.delimiter)
-    found = []
+    rows = list(islice(grid.rows_from(first.line), _MAX_ROWS + 1))
+    if len(rows) > _MAX_ROWS:
+        raise grid.at(rows[-1].line).error(f"a CDF may have {_MAX_ROWS:,} rows at most")
+
+    layout = _find_layout(grid, _header(above), sample)
+    cells = (row.cell(column) for row in rows for column in (layout.size_column, layout.share_column))
+    number_format = NumberFormat(cells, grid.delimiter)
+    points = []
     for row in rows:
+        location = grid.at(row.line)
+        if grid.delimiter == "," and len(_quantity_columns(row)) > len(_quantity_columns(sample)):
+            raise location.error(f"it has more numbers than line {sample.line}; write decimals as 2.5")
         try:
-            if len(_quantities(row)) > len(_quantities(points[0])) and grid.delimiter == ",":
-                raise InputError(f"it has more numbers than line {points[0].line}; write decimals as 2.5")
-            size, share = (
-                with_unit(numbers.plain(row.cell(at)), unit) for at, unit in zip(columns, units, strict=True)
-            )
+            size = with_unit(number_format.normalize(row.cell(layout.size_column)), layout.size_unit)
+            share = with_unit(number_format.normalize(row.cell(layout.share_column)), layout.share_unit)
         except InputError as error:
-            raise InputError(f"{grid.where(row.line)}: {error}") from None
-        found.append((grid.where(row.line), size, share))
-    return found
+            raise location.error(error) from None
+        points.append(CdfPoint(location, size, share))
+    return points
 
 
-def _quantities(row: Row) -> list[int]:
-    return [at for at, cell in enumerate(row.cells) if _QUANTITY.fullmatch(cell)]
+def _quantity_columns(row: Row) -> list[int]:
+    return [column for column, cell in enumerate(row.cells) if _QUANTITY.fullmatch(cell)]
 
 
-def _points(grid: Grid) -> list[Row]:
-    """The top rows that hold two quantities or more, and at most one word."""
-    return [row for row in grid.top if len(_quantities(row)) >= max(2, len(list(filter(None, row.cells))) - 1)]
+def _point_rows(grid: Grid) -> list[Row]:
+    """List the top rows that hold two quantities or more, and at most one word."""
+    rows = []
+    for row in grid.top:
+        quantities = len(_quantity_columns(row))
+        words = sum(map(bool, row.cells)) - quantities
+        if quantities >= 2 and words <= 1:
+            rows.append(row)
+    return rows
+
+
+def _ends_in_damaged_point(grid: Grid, above: list[Row]) -> bool:
+    """Tell whether the last row `above` the points is a damaged point, which must not pass for the header."""
+    row = above[-1]
+    is_mean = len(above) == 1 and len(row.cells) == 1  # some files start with their mean, alone on a line
+    return row in grid.top and bool(_quantity_columns(row)) and not is_mean
 
 
 def _header(above: list[Row]) -> Row:
-    """The last of the rows above the points, or the last two as one if that is a row of units."""
+    """Get the last row above the points. If that is a row of units, join it to the row before."""
     if not above:
         return Row(1, [])
-    *_, last = above
-    if len(above) > 1 and all(len(cell) < 4 or unit_kind(cell.strip("()[]")) for cell in last.cells):
-        return Row(last.line, [f"{cell} {last.cell(at)}" for at, cell in enumerate(above[-2].cells)])
+    last = above[-1]
+    is_unit_row = all(len(cell) <= _MAX_SYMBOL or unit_kind(cell.strip("()[]")) for cell in last.cells)
+    if len(above) > 1 and is_unit_row:
+        return Row(last.line, [f"{cell} {last.cell(column)}" for column, cell in enumerate(above[-2].cells)])
     return last
 
 
-def _columns(grid: Grid, header: Row, first: Row) -> tuple[tuple[int, int], tuple[str, str]]:
-    """The positions of the sizes and of the shares, and the unit of each."""
-    filled = _quantities(first)
-    headings = header.cells if filled[-1] < len(header.cells) <= len(first.cells) + (grid.delimiter != " ") else []
-    shares = [at for at, cell in enumerate(headings) if _OF_SHARES.search(cell)]
-    sizes = [at for at, cell in enumerate(headings) if _OF_SIZES.search(cell) and at not in shares]
+def _find_layout(grid: Grid, header: Row, sample: Row) -> _Layout:
+    """Find the columns of the sizes and of the shares, and their units, from the header and one row of points."""
+    numeric = _quantity_columns(sample)
+    max_headings = len(sample.cells) if grid.is_space_separated else len(sample.cells) + 1
+    is_aligned = numeric[-1] < len(header.cells) <= max_headings  # otherwise the header is only a title
+    headings = header.cells if is_aligned else []
+    shares = [column for column, cell in enumerate(headings) if _SHARE_HEADING.search(cell)]
+    sizes = [column for column, cell in enumerate(headings) if _SIZE_HEADING.search(cell) and column not in shares]
     if len(sizes) == len(shares) == 1:
-        columns = sizes[0], shares[0]
-    elif len(filled) == 2:
-        columns = (filled[1], filled[0]) if shares == filled[:1] else (filled[0], filled[1])
-    else:
+        size_column, share_column = sizes[0], shares[0]
+    elif len(numeric) != 2:
         cause = "a CDF needs two columns, or the headings size and cdf over two of them; sizes are bytes, not packets"
-        raise InputError(f"{grid.where(first.line)}: {cause}")
-    of_sizes = (
-        headings[columns[0]] if headings else " ".join(cell for cell in header.cells if not _OF_SHARES.search(cell))
+        raise grid.at(sample.line).error(cause)
+    elif shares == numeric[:1]:
+        share_column, size_column = numeric
+    else:
+        size_column, share_column = numeric
+
+    if headings:
+        size_heading = headings[size_column]
+        share_heading = headings[share_column]
+    else:
+        size_heading = " ".join(cell for cell in header.cells if not _SHARE_HEADING.search(cell))
+        share_heading = ""
+    if re.search("packet|pkt|segment", size_heading, re.IGNORECASE) and is_bare(sample.cell(size_column)):
+        raise grid.at(header.line).error("sizes must be bytes, not packets; a full packet holds 1448")
+    unit = split_unit(size_heading).unit
+    return _Layout(
+        size_column=size_column,
+        size_unit=unit if unit_kind(unit) in ("bytes", "rate") else "",
+        share_column=share_column,
+        share_unit="%" if re.search(r"%|percent\b", share_heading, re.IGNORECASE) else "",
     )
-    unit = split_unit(of_sizes)[1]
-    if re.search("packet|pkt|segment", of_sizes, re.IGNORECASE) and is_bare(first.cell(columns[0])):
-        raise InputError(f"{grid.where(header.line)}: sizes must be bytes, not packets; a full packet holds 1448")
-    percent = bool(headings) and re.search(r"%|percent\b", headings[columns[1]], re.IGNORECASE)
-    return columns, (unit if unit_kind(unit) in ("bytes", "rate") else "", "%" if percent else "")

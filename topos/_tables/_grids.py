@@ -1,172 +1,166 @@
-"""Cuts text into cells, by each delimiter that people and spreadsheets use."""
+"""Cut a file into cells: a text by each delimiter that people and spreadsheets use, and a workbook by its sheet."""
 
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import islice
 
-from fairmeter._errors import InputError
 from fairmeter._model import unit_kind
-from fairmeter.topos._input import WORKBOOKS, Source, is_error_value, line_at, lines_of, note, note_cases
+from fairmeter.topos._input._diagnostics import is_error_value
+from fairmeter.topos._input._files import WORKBOOK_SUFFIXES, Source
 from fairmeter.topos._limits import MAX_FLOWS
-from fairmeter.topos._tables._table import MOST_TITLES, Grid, Row, trimmed
+from fairmeter.topos._tables._table import MAX_TOP_ROWS, Grid, Row, trim_cells
 
 _DELIMITERS = ",;\t| "
-_LONGEST_TOP = 50_000  # characters of a line that are looked at to find the table
-_LONGEST_WRAP = 8  # lines of a header whose cells hold line breaks
-_WIDEST = 2 * MAX_FLOWS  # cells in a row, which may be a whole matrix
-_RULE = re.compile(r"[|+]?[ :]*[-=]{3,}[-=+|: ]*\s*")  # under a header in Markdown or a terminal
-_PERHAPS_NO_ROW = re.compile(rb"\n[#\s,;|]")
-_FILLED_ROW = re.compile(rb"""\n(?![#]|[ ,;|\t"]*(?:\n|\Z))[^"\n]*(?:"[^"]*"[^"\n]*){0,100}""")
+_MAX_TOP_LINES = 20 * MAX_TOP_ROWS  # with the comments among them
+_MAX_TOP_WIDTH = 50_000  # characters of a line that are searched for the header
+_MAX_HEADER_HEIGHT = 8  # lines of a header whose cells hold line breaks
+_MAX_ROW_CELLS = 2 * MAX_FLOWS  # a row may be a whole matrix
+_MAX_SHOWN_ROWS = 5  # in a warning
+_HORIZONTAL_RULE = re.compile(r"[|+]?[ :]*[-=]{3,}[-=+|: ]*\s*")  # under a header in Markdown or a terminal
+_SPACE_AFTER_QUOTE = re.compile(r'" +(?=[,;|\t]|$)')
 
 
-def text_grids(source: Source) -> list[Grid]:
-    """The file under each delimiter. Its header will show which is right."""
-    lines = _top_lines(source)
-    grids = []
-    for delimiter in _DELIMITERS:
-        top, comments = _top(lines, delimiter)
-        rows_from = partial(_rows, source, delimiter)
-        grids.append(Grid(source, top, rows_from, partial(_line_past, source.data), comments, delimiter))
-    return grids
+def read_grids(
+    source: Source, *, choices: Sequence[str], sheet_name: str, is_wanted: Callable[[Grid], bool]
+) -> list[Grid]:
+    """List the ways to read a file, which may take `choices`.
 
-
-def _top_lines(source: Source) -> dict[int, str]:
-    lines: dict[int, str] = {}
-    plain = 0
-    for number, line in enumerate(lines_of(source.data), 1):
-        if line.strip(_DELIMITERS + "\n"):
-            plain += not _is_comment(line)
-            if plain > MOST_TITLES:
-                break
-            if len(lines) < 20 * MOST_TITLES or not _is_comment(line):
-                lines[number] = line[:_LONGEST_TOP]
-    return lines
-
-
-def _top(lines: dict[int, str], delimiter: str) -> tuple[list[Row], list[Row]]:
-    """The first rows and comments. Each is read alone, so that a stray quote in a title does no harm."""
-    rows: list[Row] = []
-    comments: list[Row] = []
-    for number, line in lines.items():
-        is_comment = _is_comment(line)
-        if len(line) == _LONGEST_TOP:
-            line = line.rpartition(delimiter)[0]
-        following = (lines.get(number + step, "\n") for step in range(1, _LONGEST_WRAP))
-        try:
-            cells = next(_cells([line.lstrip("# ") if is_comment else line, *following], delimiter))[1]
-        except csv.Error:
-            continue
-        if cells and not _RULE.fullmatch(line):
-            (comments if is_comment else rows).append(Row(number, cells))
-    return rows, comments
-
-
-def _is_comment(line: str) -> bool:
-    if line[:1] != "#":
-        return False
-    first = re.split(r"[,;|\s]", line, maxsplit=1)[0]
-    return not (is_error_value(first) and first.strip("#"))
-
-
-def _rows(source: Source, delimiter: str, first: int) -> Iterator[Row]:
-    hidden: list[int] = []
-
-    def lines() -> Iterator[str]:
-        for number, line in enumerate(lines_of(source.data, first), first):
-            if len(line) > _WIDEST and line.count(delimiter) > _WIDEST:
-                raise InputError(f"{source.path}:{number}: it has more cells than the limit of {_WIDEST:,}")
-            if _is_comment(line):
-                if (
-                    line[1:2].strip()
-                    and delimiter in line
-                    and line.split(delimiter, 1)[1].strip("#" + _DELIMITERS + "\n")
-                ):
-                    hidden.append(number)
-                yield "\n"
-            else:
-                yield "\n" if _RULE.fullmatch(line) else line
-
-    start = first
-    try:
-        for count, cells in _cells(lines(), delimiter):
-            if cells:
-                yield Row(start, cells, first + count - start)
-            start = first + count
-    except csv.Error as error:
-        raise InputError(f"{source.path}:{start}: a quote is out of place or not closed ({error})") from None
-    if hidden:
-        names = [next(lines_of(source.data, number)).split(delimiter)[0][:40] for number in hidden[:5]]
-        shown = ", ".join(f"{name} on line {number}" for name, number in zip(names, hidden, strict=False))
-        what = "rows that start with # are skipped as comments; to have one read, put its first cell in quotes"
-        note_cases(f"{source.path}:{hidden[0]}", what, shown, len(hidden) - len(names) + 1)
-
-
-def _cells(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row's cells, after the count of the lines that have been read."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").replace("\xa0", " ") for line in lines)
-    else:
-        lines = (re.sub(r'" +(?=[,;|\t]|$)', '"', line) if '" ' in line else line for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    for raw in reader:
-        cells = trimmed(raw)
-        yield reader.line_num, _with_units_joined(cells) if delimiter == " " else cells
-
-
-def _with_units_joined(cells: list[str]) -> list[str]:
-    """Where spaces part cells, `capacity (Gbit/s)` and `10 Mbps` are one each. A node may be called `s` or `G`."""
-    if not re.search(r"[^\d.,eE+-]", "".join(cells)):
-        return cells
-    joined = cells[:1]
-    for cell in cells[1:]:
-        if cell.startswith(("(", "[")) or (
-            joined[-1][-1:].isdigit() and len(joined) > 2 and len(cell) > 1 and unit_kind(cell)
-        ):
-            joined[-1] += f" {cell}"
-        else:
-            joined.append(cell)
-    return joined
-
-
-def _line_past(data: bytes, first: int, count: int) -> int | None:
-    """Far quicker than cutting the rows into cells."""
-    lines = data.count(b"\n") + (not data.endswith(b"\n"))
-    if lines < first + count:
-        return None
-    start = next(islice(re.finditer(b"\n", data), first - 2, None)).start() if first > 1 else 0
-    if first > 1 and data.find(b'"', start) < 0 and not _PERHAPS_NO_ROW.search(data, start):
-        return first + count
-    beyond = next(islice(_FILLED_ROW.finditer(data, start), count - (first == 1), None), None)
-    return line_at(data, beyond.start() + 1) if beyond else None
-
-
-def grids_of(source: Source, choices: Sequence[str], title: str, holds: Callable[[Grid], bool]) -> list[Grid]:
-    """The ways to read a file that takes `choices`.
-
-    Of a workbook that is the first sheet that `holds` what is wanted, and by preference has a name like `title`.
+    A text gives a grid for each delimiter. A workbook gives one sheet: the first that `is_wanted`, and by preference
+    one whose name matches the pattern `sheet_name`.
     """
-    if source.suffix not in WORKBOOKS:
+    if source.suffix not in WORKBOOK_SUFFIXES:
         source.allow(*choices)
-        grids = text_grids(source)
+        lines = _top_lines(source)
+        grids = [_text_grid(source, lines, delimiter) for delimiter in _DELIMITERS]
         if not any(grid.top for grid in grids):
-            raise InputError(f"{source.path}:1: found no header, and no rows: it is empty")
+            raise source.at(1).error("found no header, and no rows: it is empty")
         return grids
-    from fairmeter.topos._tables._workbook import sheet_grids  # openpyxl is slow to import
+    from fairmeter.topos._tables._workbook import read_sheets  # openpyxl is slow to import
 
     source.allow("sheet", *choices)
-    sheets = sheet_grids(source)
-    chosen = max(sheets, key=lambda grid: (holds(grid), bool(re.search(title, grid.sheet, re.IGNORECASE))))
+    sheets = read_sheets(source)
+    chosen = max(sheets, key=lambda grid: (is_wanted(grid), bool(re.search(sheet_name, grid.sheet, re.IGNORECASE))))
     if others := [grid.sheet for grid in sheets if grid is not chosen]:
-        cure = "add ,sheet=NAME to the file's name to choose"
-        note(f"{source.path}: the sheet {chosen.sheet} is read, and not {', '.join(others)}; {cure}")
+        advice = "add ,sheet=NAME to the file's name to choose"
+        source.at().note(f"the sheet {chosen.sheet} is read, and not {', '.join(others)}; {advice}")
     return [chosen]
 
 
-def no_header(grids: Sequence[Grid], needs: str) -> InputError:
-    """The error for a file in which no table was found, at its first row."""
-    grid = max((grid for grid in grids if grid.top), key=lambda grid: (grid.delimiter != " ", len(grid.top[0].cells)))
-    first = grid.top[0]
-    shown = ", ".join(cell[:20] for cell in first.cells[:8]) + ", …" * (len(first.cells) > 8)
-    return InputError(f"{grid.where(first.line)}: found no header; the first row is {shown}, but {needs}")
+def _top_lines(source: Source) -> dict[int, str]:
+    """Collect the first lines that hold anything, by number. Long ones are cut short."""
+    lines: dict[int, str] = {}
+    row_count = 0
+    for number, line in source.lines():
+        if not line.strip(_DELIMITERS + "\n"):
+            continue
+        if not _is_comment(line):
+            row_count += 1
+            if row_count > MAX_TOP_ROWS:
+                break
+        elif len(lines) >= _MAX_TOP_LINES:
+            continue
+        lines[number] = line[:_MAX_TOP_WIDTH]
+    return lines
+
+
+def _text_grid(source: Source, top_lines: dict[int, str], delimiter: str) -> Grid:
+    """Make the grid for one delimiter. Each top row is parsed alone, so that a stray quote in a title does no harm."""
+    rows: list[Row] = []
+    comments: list[Row] = []
+    for number, line in top_lines.items():
+        is_comment = _is_comment(line)
+        if len(line) == _MAX_TOP_WIDTH:
+            line = line.rpartition(delimiter)[0]  # its last cell is cut short
+        content = line.lstrip("# ") if is_comment else line
+        following = [top_lines.get(number + offset, "\n") for offset in range(1, _MAX_HEADER_HEIGHT)]
+        try:
+            _, cells = next(_parse_rows([content, *following], delimiter))
+        except csv.Error:
+            continue
+        if not cells or _HORIZONTAL_RULE.fullmatch(line):
+            continue
+        if is_comment:
+            comments.append(Row(number, cells))
+        else:
+            rows.append(Row(number, cells))
+    rows_from = partial(_read_rows, source, delimiter)
+    return Grid(source, top=rows, rows_from=rows_from, comments=comments, delimiter=delimiter)
+
+
+def _is_comment(line: str) -> bool:
+    """Tell whether a line starts with `#`, other than as part of an error value such as `#N/A`."""
+    if not line.startswith("#"):
+        return False
+    first_cell = re.split(r"[,;|\s]", line, maxsplit=1)[0]
+    return not (is_error_value(first_cell) and first_cell.strip("#"))
+
+
+def _resembles_row(comment: str, delimiter: str) -> bool:
+    """Tell whether a comment may be a row whose first cell starts with `#`, such as `#1,a,b,5`."""
+    _, _, rest = comment.partition(delimiter)
+    return bool(comment[1:2].strip() and rest.strip(f"#{_DELIMITERS}\n"))
+
+
+def _read_rows(source: Source, delimiter: str, first_line: int) -> Iterator[Row]:
+    """Yield the rows from `first_line` on. At the end, warn of comments that look like rows."""
+    commented_rows: list[tuple[int, str]] = []  # each one's line and first cell
+
+    def data_lines() -> Iterator[str]:
+        """Yield every line, with comments and rules left blank so that the lines keep their numbers."""
+        for number, line in source.lines(first_line):
+            if line.count(delimiter) > _MAX_ROW_CELLS:
+                raise source.at(number).error(f"it has more cells than the limit of {_MAX_ROW_CELLS:,}")
+            is_comment = _is_comment(line)
+            if is_comment and _resembles_row(line, delimiter):
+                commented_rows.append((number, line.partition(delimiter)[0][:40]))
+            yield "\n" if is_comment or _HORIZONTAL_RULE.fullmatch(line) else line
+
+    row_line = first_line
+    try:
+        for lines_read, cells in _parse_rows(data_lines(), delimiter):
+            next_line = first_line + lines_read
+            if cells:
+                yield Row(row_line, cells, height=next_line - row_line)
+            row_line = next_line
+    except csv.Error as error:
+        raise source.at(row_line).error(f"a quote is out of place or not closed ({error})") from None
+    if commented_rows:
+        _note_commented_rows(source, commented_rows)
+
+
+def _note_commented_rows(source: Source, rows: list[tuple[int, str]]) -> None:
+    shown = rows[:_MAX_SHOWN_ROWS]
+    examples = ", ".join(f"{first_cell} on line {line}" for line, first_cell in shown)
+    assumption = "rows that start with # are skipped as comments; to have one read, put its first cell in quotes"
+    first_line, _ = rows[0]
+    source.at(first_line).note_cases(assumption, examples, count=1 + len(rows) - len(shown))
+
+
+def _parse_rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield, for each row, the number of lines read so far and the row's cells."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").replace("\xa0", " ") for line in lines)
+    else:
+        lines = (_SPACE_AFTER_QUOTE.sub('"', line) for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    for raw_cells in reader:
+        cells = trim_cells(raw_cells)
+        if delimiter == " ":
+            cells = _join_units(cells)
+        yield reader.line_num, cells
+
+
+def _join_units(words: list[str]) -> list[str]:
+    """Join `capacity (Gbit/s)` and `10 Mbps` into one cell each, in a row that spaces separate."""
+    if not re.search(r"[^\d.,eE+-]", "".join(words)):
+        return words
+    cells = words[:1]
+    for word in words[1:]:
+        # The first two cells are nodes, and a node may be called `s` or `G`.
+        follows_number = len(cells) > 2 and cells[-1][-1:].isdigit()
+        if word.startswith(("(", "[")) or (follows_number and len(word) > 1 and unit_kind(word)):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word)
+    return cells

@@ -1,114 +1,134 @@
-"""Finds out whether a table of traffic is a list of flows or a matrix, and reads a list."""
+"""Tell whether a table of traffic is a list of flows, a matrix or a series, and read it as that."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from fairmeter._model import Network
-from fairmeter.topos._input import FLOW_COLUMNS, LINK_COLUMNS, Source, read_headings
-from fairmeter.topos._tables._grids import grids_of, no_header
-from fairmeter.topos._tables._lists import Entries, entries
+from fairmeter.topos._input._files import Source
+from fairmeter.topos._input._headings import FLOW_COLUMNS, LINK_COLUMNS, read_headings
+from fairmeter.topos._tables._grids import read_grids
+from fairmeter.topos._tables._lists import RowEntry, TableDocument, read_entries
 from fairmeter.topos._tables._matrices import (
-    Listed,
-    Nodes,
-    bare_matrix,
-    is_numbers,
-    is_of_pairs,
-    labelled_matrix,
-    matrix_under_names,
-    series_of_pairs,
+    NodeNames,
+    is_numeric_row,
+    is_pair_header,
+    read_bare_matrix,
+    read_headed_square,
+    read_labelled_matrix,
+    read_pair_series,
 )
 from fairmeter.topos._tables._table import (
+    SAMPLED_CELLS,
     Grid,
     Row,
     Table,
-    first_row,
-    headed_table,
+    find_headed_table,
+    find_row,
+    first_filled,
+    headerless_table,
     is_header,
     is_triple,
-    table_of_triples,
+    missing_header_error,
     table_under,
 )
 
-
-def read_traffic(source: Source, network: Network) -> Entries:
-    """The flows in a list, a matrix or a series of matrices, as a document that lists them."""
-    nodes = Nodes(network)
-    grids = grids_of(source, ("line", "unit"), "flow|demand|traffic|matri", lambda grid: _holds_traffic(grid, nodes))
-    grid, listed = _read(grids, nodes)
-    flows = [flow for _, flow in listed]
-    return Entries({"topology": {}, "flows": flows}, grid.name, lines=[line for line, _ in listed])
+_SAMPLED_ROWS = 4  # one more than a matrix that could pass for triples has
 
 
-def _read(grids: Sequence[Grid], nodes: Nodes) -> tuple[Grid, Listed]:
-    table = headed_table(grids, unless=nodes.follow_a_corner)
-    if table and table.grid.delimiter != " ":
-        return table.grid, _list(table, nodes)
-    found = first_row(grids, nodes.are_most_of, is_numbers, is_triple, lambda cells: is_of_pairs(cells, nodes))
-    if table and not (found and _outdoes(*found, table)):
-        return table.grid, _list(table, nodes)
+def read_traffic(source: Source, network: Network) -> TableDocument:
+    """Read the flows in a table, as a scenario document that lists them."""
+    nodes = NodeNames(network)
+    holds_traffic = partial(_holds_traffic, nodes=nodes)
+    grids = read_grids(
+        source, choices=("line", "unit"), sheet_name="flow|demand|traffic|matri", is_wanted=holds_traffic
+    )
+    entries = _read_flows(grids, nodes)
+    data = {"topology": {}, "flows": [flow for _, flow in entries]}
+    return TableDocument(data, grids[0].name, lines=[line for line, _ in entries])
+
+
+def _read_flows(grids: Sequence[Grid], nodes: NodeNames) -> list[RowEntry]:
+    table = find_headed_table(grids, unless=nodes.is_matrix_header)
+    if table and not table.grid.is_space_separated:
+        return _read_list(table, nodes)
+    found = find_row(grids, nodes.may_be_matrix_header, is_numeric_row, is_triple, partial(is_pair_header, nodes=nodes))
     if found is None:
-        needs = "a list of flows needs a row such as src,dst,demand, and a matrix a row of this network's names"
-        raise no_header(grids, f"{needs}, such as ,{','.join(nodes.network.nodes[:3])}")
+        if table:
+            return _read_list(table, nodes)
+        needed = "a list of flows needs a row such as src,dst,demand, and a matrix a row of this network's names"
+        raise missing_header_error(grids, f"{needed}, such as ,{','.join(nodes.network.nodes[:3])}")
     grid, first = found
-    if is_of_pairs(first.cells, nodes):
-        return grid, series_of_pairs(table_under(grid, first), nodes)
-    rows = [row for row in grid.top if row.line >= first.line][:4]
+    if table and not _is_false_header(table, grid, first):
+        return _read_list(table, nodes)
+    return _read_without_list_header(grid, first, nodes)
+
+
+def _read_without_list_header(grid: Grid, first: Row, nodes: NodeNames) -> list[RowEntry]:
+    """Read a series, triples or a matrix, whose `first` row is its header or its first data."""
+    if is_pair_header(first.cells, nodes):
+        return read_pair_series(table_under(grid, first), nodes)
+    rows = [row for row in grid.top if row.line >= first.line][:_SAMPLED_ROWS]
     if _are_triples(rows, nodes):
-        return grid, _list(table_of_triples(grid, first, "src", "dst", "demand"), nodes)
-    if is_numbers(first.cells) and not _are_labelled(rows, nodes):
-        return grid, bare_matrix(grid, first, nodes)
-    _refuse_line(grid)
+        return _read_list(headerless_table(grid, first, ["src", "dst", "demand"]), nodes)
+    if is_numeric_row(first.cells) and not _are_labelled(rows, nodes):
+        return read_bare_matrix(grid, first, nodes)
+    grid.refuse_line_choice()
     table = table_under(grid, first)
-    return grid, matrix_under_names(table, nodes) or labelled_matrix(table, nodes)
+    return read_headed_square(table, nodes) or read_labelled_matrix(table, nodes)
 
 
-def _outdoes(grid: Grid, first: Row, spaced: Table) -> bool:
-    """Whether what passes for a header with spaces between its cells is the title or the corner of another table."""
-    if grid.delimiter == " ":
+def _is_false_header(spaced: Table, grid: Grid, first: Row) -> bool:
+    """Tell whether the header of a space-separated table is only the title or the corner of a table in `grid`.
+
+    `first` is the row at which that other table starts.
+    """
+    if grid.is_space_separated:
         return False
-    same_line = [row for row in spaced.grid.top if row.line == first.line]
-    return first.line <= spaced.header.line or all(len(first.cells) >= len(row.cells) for row in same_line)
+    if first.line <= spaced.header.line:
+        return True
+    return all(len(first.cells) >= len(row.cells) for row in spaced.grid.top if row.line == first.line)
 
 
-def _are_triples(rows: Sequence[Row], nodes: Nodes) -> bool:
-    """Where nodes have numbers for names, three columns may also be a matrix, with or without names."""
+def _are_triples(rows: Sequence[Row], nodes: NodeNames) -> bool:
+    """Tell whether rows are `src, dst, demand`. Where nodes have numbers for names, they may also be a matrix."""
     first = rows[0].cells
     if not is_triple(first):
         return False
-    if not is_numbers(first):
-        return first[2] not in nodes or (first[0] in nodes and first[1] in nodes)
-    has_empty_diagonal = len(rows) == 3 and not any(row.cell(at).strip("0.,-") for at, row in enumerate(rows))
-    has_ends = all(row.cells[0] != row.cell(1) and row.cells[0] in nodes and row.cell(1) in nodes for row in rows)
+    if not is_numeric_row(first):
+        src, dst, demand = first
+        return demand not in nodes or (src in nodes and dst in nodes)
+    has_empty_diagonal = len(rows) == 3 and not any(row.cell(index).strip("0.,-") for index, row in enumerate(rows))
+    has_ends = all(row.cell(0) != row.cell(1) and row.cell(0) in nodes and row.cell(1) in nodes for row in rows)
     return has_ends and not has_empty_diagonal
 
 
-def _are_labelled(rows: Sequence[Row], nodes: Nodes) -> bool:
-    """Whether rows of nothing but numbers have nodes' names above and beside them."""
+def _are_labelled(rows: Sequence[Row], nodes: NodeNames) -> bool:
+    """Tell whether rows of nothing but numbers have nodes' names above and beside them."""
     header, *below = rows
-    has_corner = not header.cells[0]
-    lacks_corner = any(len(row.cells) > len(header.cells) for row in below)
-    names = [*(cell for cell in header.cells if cell), *(next(filter(None, row.cells)) for row in below)]
-    return bool(below) and (has_corner or lacks_corner) and all(name in nodes for name in names)
+    if not below:
+        return False
+    has_empty_corner = not header.cells[0]
+    omits_corner = any(len(row.cells) > len(header.cells) for row in below)
+    labels = [cell for cell in header.cells if cell]
+    labels += [row.cells[first_filled(row.cells)] for row in below]
+    return (has_empty_corner or omits_corner) and all(label in nodes for label in labels)
 
 
-def _list(table: Table, nodes: Nodes) -> Listed:
-    _refuse_line(table.grid)
-    listed = list(entries(table, FLOW_COLUMNS, "flows"))
-    for _, flow in listed:
+def _read_list(table: Table, nodes: NodeNames) -> list[RowEntry]:
+    table.grid.refuse_line_choice()
+    entries = list(read_entries(table, FLOW_COLUMNS, "flows"))
+    for _, flow in entries:
         for key in flow.keys() & {"src", "dst"}:
-            flow[key] = nodes.spelt(flow[key])
+            flow[key] = nodes.resolve(flow[key])
         if "path" in flow:
-            flow["path"] = [nodes.spelt(step) for step in flow["path"]]
-    return listed
+            flow["path"] = [nodes.resolve(switch) for switch in flow["path"]]
+    return entries
 
 
-def _refuse_line(grid: Grid) -> None:
-    grid.source.allow(*["sheet"] * bool(grid.sheet), "unit")
-
-
-def _holds_traffic(grid: Grid, nodes: Nodes) -> bool:
+def _holds_traffic(grid: Grid, nodes: NodeNames) -> bool:
     for row in grid.top:
         if is_header(row.cells):
-            of_links = read_headings(row.cells[:100], LINK_COLUMNS).values()
-            of_flows = read_headings(row.cells[:100], FLOW_COLUMNS).values()
-            return len(of_flows) >= len(of_links)
-    return any(nodes.are_most_of(row.cells) or is_numbers(row.cells) for row in grid.top)
+            link_headings = read_headings(row.cells[:SAMPLED_CELLS], LINK_COLUMNS)
+            flow_headings = read_headings(row.cells[:SAMPLED_CELLS], FLOW_COLUMNS)
+            return len(flow_headings) >= len(link_headings)
+    return any(nodes.may_be_matrix_header(row.cells) or is_numeric_row(row.cells) for row in grid.top)

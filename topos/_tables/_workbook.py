@@ -1,10 +1,10 @@
-"""Reads the sheets of an `.xlsx` workbook, through openpyxl, as a spreadsheet shows them."""
+"""Read the sheets of an `.xlsx` workbook with openpyxl, as a spreadsheet shows them."""
 
 import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -16,164 +16,185 @@ from openpyxl.utils import get_column_letter, range_boundaries
 from fairmeter._errors import InputError
 from fairmeter._model import unit_kind
 from fairmeter._policies import suggest
-from fairmeter.topos._input import Source, likeness
+from fairmeter.topos._input._diagnostics import fold_name
+from fairmeter.topos._input._files import Source
 from fairmeter.topos._limits import MAX_BYTES, MAX_CELLS, MAX_VALUES
-from fairmeter.topos._tables._numbers import Exact
-from fairmeter.topos._tables._table import MOST_TITLES, Grid, Row, trimmed
+from fairmeter.topos._tables._numbers import NumericCell
+from fairmeter.topos._tables._table import MAX_TOP_ROWS, Grid, Row, first_filled, trim_cells
 
-_LAST_ROW = 2**20  # of a sheet, by the format
-_MOST_SETTINGS = 200_000  # elements of the parts that hold no cells, each of which openpyxl makes a large object
-_SETTINGS = re.compile(r"(styles|workbook|\[Content_Types\]|docProps/\w+|chartsheets/\w+)\.xml$|\.rels$")
+_MAX_ROWS = 2**20  # of a sheet, by the format
+_MAX_EXACT_INTEGER = 2**53  # in a float
+_TOO_LARGE = f"it has more cells or styles than the limit of {MAX_CELLS:,} cells allows; save it as CSV"
+
+_SETTINGS_PART = re.compile(r"(styles|workbook|\[Content_Types\]|docProps/\w+|chartsheets/\w+)\.xml$|\.rels$")
+_SETTING_COST = 25  # openpyxl makes a large object of each element in such a part
+_XML_START = re.compile(rb"[\xef\xbb\xbf\xff\xfe\0\s]*<")
 _CELL_END = re.compile(rb"</(?:\w+:)?c>")
-_STRING = re.compile(rb"<(?:\w+:)?(?:si|r)[ />]")
+_SHARED_STRING = re.compile(rb"<(?:\w+:)?(?:si|r)[ />]")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ />]")
-_MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})""")
+_MERGED_RANGE = re.compile(rb"""mergeCell ref=["']([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})""")
 
 
-def sheet_grids(source: Source) -> list[Grid]:
-    """The chosen sheet, or else every visible one with something on it."""
+def read_sheets(source: Source) -> list[Grid]:
+    """Read the chosen sheet, or else every visible one that is not empty."""
     try:
         with warnings.catch_warnings(), ExitStack() as stack:
-            warnings.simplefilter("ignore")  # of styles and extensions that openpyxl would not keep
-            has_formulas = _survey(source.path)
+            warnings.simplefilter("ignore")  # about styles and extensions that openpyxl would not keep
+            has_formulas = _inspect_archive(source.path)
             values = _open(source.path, stack, formulas=False)
             formulas = _open(source.path, stack, formulas=True) if has_formulas else None
-            grids = [_grid(source, sheet, formulas) for sheet in _chosen(source, values.worksheets)]
+            grids = [_read_sheet(source, sheet, formulas) for sheet in _select_sheets(source, values.worksheets)]
     except InputError:
         raise
     except OSError as error:
-        raise InputError(f"{source.path}: cannot read it: {error.strerror or error}") from None
+        raise source.at().error(f"cannot read it: {error.strerror or error}") from None
     except Exception as error:  # a damaged part can raise almost anything, from zipfile, the parser or openpyxl
-        cause = f"this is not an .xlsx workbook, or it is damaged or has a password ({error})"
-        raise InputError(f"{source.path}: {cause}") from None
-    if not any(grid.top for grid in grids):
-        raise InputError(f"{grids[0].name if grids else source.path}: it is empty")
-    return [grid for grid in grids if grid.top]
+        raise source.at().error(
+            f"this is not an .xlsx workbook, or it is damaged or has a password ({error})"
+        ) from None
+    filled = [grid for grid in grids if grid.top]
+    if not filled:
+        location = grids[0].at() if grids else source.at()
+        raise location.error("it is empty")
+    return filled
 
 
-def _survey(path: Path) -> bool:
-    """Refuse a workbook that unpacks to too much, before anything is built. Returns whether it has formulas."""
+def _inspect_archive(path: Path) -> bool:
+    """Refuse a workbook that would take too much memory to open, and tell whether it has formulas.
+
+    openpyxl loads the styles, the shared strings and each row whole, so they cannot be counted as they are built.
+    """
+    file = str(path)
+    cells = 0
+    strings = 0
+    elements = 0
+    has_formulas = False
     with zipfile.ZipFile(path) as archive:
         # zipfile unpacks no more than the size that a part declares.
         if sum(part.file_size for part in archive.infolist()) > MAX_BYTES:
-            raise InputError(f"{path}: it unpacks to more than the limit of {MAX_BYTES // 2**20} MiB; save it as CSV")
-        cells = strings = elements = 0
-        has_formulas = False
+            raise InputError(
+                f"it unpacks to more than the limit of {MAX_BYTES // 2**20} MiB; save it as CSV", file=file
+            )
         for part in archive.infolist():
-            for number, chunk in enumerate(_chunks(archive, part)):
-                if number == 0 and not chunk.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n\t").startswith(b"<"):
-                    break  # a picture
-                if b"<!DOCTYPE" in chunk.replace(b"\0", b""):
-                    raise InputError(f"{path}: {part.filename} has a DOCTYPE, which is not read")
-                weight = MAX_VALUES // _MOST_SETTINGS if _SETTINGS.search(part.filename) else 1
-                elements += weight * (chunk.count(b"<") - chunk.count(b"</"))
-                cells += len(_CELL_END.findall(chunk))
-                strings += len(_STRING.findall(chunk))
-                has_formulas = has_formulas or bool(_FORMULA.search(chunk))
-                if max(cells, strings) > MAX_CELLS or elements > MAX_VALUES:
-                    raise _too_large(path)
+            with archive.open(part) as stream:
+                data = stream.read(part.file_size)
+            if not _XML_START.match(data):
+                continue  # such as a picture
+            if b"<!DOCTYPE" in data.replace(b"\0", b""):
+                raise InputError(f"{part.filename} has a DOCTYPE, which is not read", file=file)
+            cost = _SETTING_COST if _SETTINGS_PART.search(part.filename) else 1
+            elements += cost * (data.count(b"<") - data.count(b"</"))
+            strings += sum(1 for _ in _SHARED_STRING.finditer(data))
+            cells += sum(1 for _ in _CELL_END.finditer(data))
+            if max(cells, strings) > MAX_CELLS or elements > MAX_VALUES:
+                raise InputError(_TOO_LARGE, file=file)
+            if _FORMULA.search(data):
+                has_formulas = True
     return has_formulas
 
 
-def _chunks(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> Iterator[bytes]:
-    """A part in pieces that cut no tag in two."""
-    with archive.open(part) as file:
-        rest = b""
-        while piece := file.read(2**20):
-            chunk = rest + piece
-            end = chunk.rfind(b">") + 1 or len(chunk)
-            rest = chunk[end:]
-            yield chunk[:end]
-
-
-def _too_large(name: object) -> InputError:
-    return InputError(
-        f"{name}: it has more cells or styles than the limit of {MAX_CELLS:,} cells allows; save it as CSV"
-    )
-
-
-def _open(path: Path, stack: ExitStack, formulas: bool) -> Any:
-    file = stack.enter_context(path.open("rb"))  # by its name, openpyxl would refuse one in capitals
+def _open(path: Path, stack: ExitStack, *, formulas: bool) -> Any:
+    """Open a workbook, whose cells give either their formulas or the values stored for them."""
+    file = stack.enter_context(path.open("rb"))  # given the name, openpyxl would refuse a suffix in capitals
     book = openpyxl.load_workbook(file, read_only=True, data_only=not formulas, keep_links=False)
     return stack.enter_context(closing(book))
 
 
-def _chosen(source: Source, sheets: list[Any]) -> list[Any]:
+def _select_sheets(source: Source, sheets: list[Any]) -> list[Any]:
     if source.sheet is None:
         return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    if named := [sheet for sheet in sheets if likeness(sheet.title) == likeness(source.sheet)]:
-        return named[:1]
-    if source.sheet in map(str, range(1, len(sheets) + 1)):
-        return [sheets[int(source.sheet) - 1]]
+    for sheet in sheets:
+        if fold_name(sheet.title) == fold_name(source.sheet):
+            return [sheet]
+    for number, sheet in enumerate(sheets, 1):
+        if source.sheet == str(number):
+            return [sheet]
     hint = suggest(source.sheet, [sheet.title for sheet in sheets])
-    raise InputError(f"{source.path}: no sheet is called {source.sheet!r}; {hint}")
+    raise source.at().error(f"no sheet is called {source.sheet!r}; {hint}")
 
 
-def _grid(source: Source, sheet: Any, formulas: Any) -> Grid:
+def _read_sheet(source: Source, sheet: Any, formulas: Any) -> Grid:
+    """Read one sheet. `formulas` is the same workbook opened for its formulas, or None if it has none."""
     name = f"{source.path}[{sheet.title}]"
-    rows: dict[int, list[str]] = {}
-    written = _cells(formulas[sheet.title], name) if formulas else None
-    for line, cells in enumerate(_cells(sheet, name), 1):
-        texts = [_text(cell) for cell in cells]
-        for at, cell in enumerate(next(written) if written else ()):
-            if cell.data_type == "f" and cells[at].value is None and cells[at].data_type != "str":
-                cure = "open the workbook in a spreadsheet and save it"
-                raise InputError(
-                    f"{name}:{line}: the formula in {get_column_letter(at + 1)}{line} has no value; {cure}"
-                )
+    formula_rows = _iter_rows(formulas[sheet.title], name) if formulas else None
+    texts_by_line: dict[int, list[str]] = {}
+    for line, cells in enumerate(_iter_rows(sheet, name), 1):
+        if formula_rows:
+            _check_formulas(next(formula_rows), cells, name, line)
+        texts = [_cell_text(cell) for cell in cells]
         while texts and not texts[-1]:
             texts.pop()
         if texts:
-            rows[line] = texts
-    _fill_merged(rows, sheet, name)
-    margin = min((next(at for at, cell in enumerate(cells) if cell) for cells in rows.values()), default=0)
-    ordered = [Row(line, cells[margin:]) for line, cells in rows.items()]
-    return Grid(source, ordered[:MOST_TITLES], partial(_rows_from, ordered), sheet=sheet.title)
+            texts_by_line[line] = texts
+    _fill_merged_cells(texts_by_line, sheet, name)
+    margin = min(map(first_filled, texts_by_line.values()), default=0)
+    rows = [Row(line, texts[margin:]) for line, texts in texts_by_line.items()]
+    return Grid(source, top=rows[:MAX_TOP_ROWS], rows_from=partial(_rows_from, rows), sheet=sheet.title)
 
 
-def _rows_from(rows: list[Row], first: int) -> Iterator[Row]:
-    return (row for row in rows if row.line >= first)
+def _rows_from(rows: list[Row], first_line: int) -> Iterator[Row]:
+    return (row for row in rows if row.line >= first_line)
 
 
-def _cells(sheet: Any, name: str) -> Iterator[tuple[Any, ...]]:
+def _iter_rows(sheet: Any, name: str) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
     count = 0
     for line, cells in enumerate(sheet.iter_rows(), 1):
         count += len(cells)  # with the gaps, which openpyxl fills
-        if line > _LAST_ROW or count > MAX_VALUES:
-            raise _too_large(name)
+        if line > _MAX_ROWS or count > MAX_VALUES:
+            raise InputError(_TOO_LARGE, file=name)
         yield cells
 
 
-def _text(cell: Any) -> str:
-    """A cell as text. A number keeps all its digits, and the unit or percent sign that its format shows."""
+def _check_formulas(formulas: Sequence[Any], values: Sequence[Any], name: str, line: int) -> None:
+    """Refuse a formula for which no value is stored. One whose value is empty text has the type `str`."""
+    for column, (formula, stored) in enumerate(zip(formulas, values, strict=True), 1):
+        if formula.data_type == "f" and stored.value is None and stored.data_type != "str":
+            address = f"{get_column_letter(column)}{line}"
+            cause = f"the formula in {address} has no value; open the workbook in a spreadsheet and save it"
+            raise InputError(cause, file=name, line=line)
+
+
+def _cell_text(cell: Any) -> str:
     value = cell.value
     if value is None:
         return ""
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return "".join(trimmed([unicodedata.normalize("NFC", str(value))]))
-    shown = cell.number_format.partition(";")[0]
-    if shown.endswith("%") and not shown.endswith("\\%"):
-        return Exact(f"{100 * value:.15g}%")
-    digits = str(int(value)) if abs(value) < 2**53 and value == int(value) else repr(value)
-    if re.fullmatch("00+", shown):  # as for a node called 007
-        return Exact(digits.zfill(len(shown)))
-    scaled = re.search(r"[0#],+(?![0#,])", shown)  # the unit is then that of the number in thousands or millions
-    unit = "".join(quoted or letter for quoted, letter in re.findall(r'"([^"]*)"|\\(.)', shown)).strip()
-    return Exact(f"{digits} {unit}" if unit_kind(unit) and not scaled else digits)
+        return "".join(trim_cells([unicodedata.normalize("NFC", str(value))]))
+    positive_format = cell.number_format.partition(";")[0]
+    return NumericCell(_number_text(value, positive_format))
 
 
-def _fill_merged(rows: dict[int, list[str]], sheet: Any, name: str) -> None:
-    """A cell that is merged downwards holds its value for each row. Only the file says which are: openpyxl skips it."""
-    with sheet._get_source() as file:
-        merged = _MERGED.findall(file.read())
-    room = MAX_CELLS
-    for cells in merged:
-        column, first, _, last = (int(bound or 0) for bound in range_boundaries(cells.decode()))
-        value = rows.get(first, [])[column - 1 : column]
-        for line in range(first + 1, last + 1) if value else ():
-            if (room := room - column) < 0:
-                raise _too_large(name)
-            if line in rows:
-                rows[line] += [""] * (column - len(rows[line]))
-                rows[line][column - 1] = value[0]
+def _number_text(value: float, number_format: str) -> str:
+    """Write a number with all its digits, and with the unit or the percent sign that its format shows."""
+    if number_format.endswith("%") and not number_format.endswith("\\%"):
+        return f"{100 * value:.15g}%"
+    is_whole = abs(value) < _MAX_EXACT_INTEGER and value == int(value)
+    digits = str(int(value)) if is_whole else repr(value)
+    if re.fullmatch("00+", number_format):  # as for a node called 007
+        return digits.zfill(len(number_format))
+    literals = re.findall(r'"([^"]*)"|\\(.)', number_format)
+    unit = "".join(quoted + escaped for quoted, escaped in literals).strip()
+    # A trailing comma shows the number in thousands, so the unit is not that of the stored value.
+    is_scaled = re.search(r"[0#],+(?![0#,])", number_format)
+    return f"{digits} {unit}" if unit_kind(unit) and not is_scaled else digits
+
+
+def _fill_merged_cells(texts_by_line: dict[int, list[str]], sheet: Any, name: str) -> None:
+    """Copy the value of a cell that is merged downwards into each of its rows."""
+    with sheet._get_source() as file:  # openpyxl skips the merged ranges of a read-only sheet
+        merged_ranges = _MERGED_RANGE.findall(file.read())
+    padded_cells = 0
+    for merged in merged_ranges:
+        column, first_line, _, last_line = range_boundaries(merged.decode())
+        assert column is not None and first_line is not None and last_line is not None  # the pattern demands them
+        first_texts = texts_by_line.get(first_line, [])
+        if len(first_texts) < column:
+            continue
+        for line in range(first_line + 1, last_line + 1):
+            padded_cells += column
+            if padded_cells > MAX_CELLS:
+                raise InputError(_TOO_LARGE, file=name)
+            if texts := texts_by_line.get(line):
+                texts.extend([""] * (column - len(texts)))
+                texts[column - 1] = first_texts[column - 1]

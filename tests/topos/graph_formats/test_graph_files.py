@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import networkx as nx
@@ -137,6 +139,31 @@ def test_what_is_assumed_is_said(load, text, warning):
     assert warning in load("x.dot", text).warnings[0]
 
 
+def test_dot_values_need_no_quotes(load):
+    scenario = load("x.dot", "graph { a [name=x]; a -- b [bw=10G; delay=2ms] b -- c [bw=1.5G, delay=3ms] }")
+    assert scenario.network.links == (Link("a", "b", 10_000, 0.002), Link("b", "c", 1500, 0.003))
+
+
+def test_a_subgraph_within_a_chain_is_read_once(load):
+    links = load("x.dot", "graph { a -- { b -- c } -- d }").network.links
+    assert [link.src + link.dst for link in links] == ["bc", "ab", "ac", "bd", "cd"]
+
+
+def test_graphml_links_keep_their_order_and_share_ids(load):
+    edges = '<edge id="e" source="b" target="c"/><edge id="e" source="b" target="c"/><edge source="b" target="a"/>'
+    text = f'<graphml><graph><node id="a"><graph><node id="c"/></graph></node><node id="b"/>{edges}</graph></graphml>'
+    assert [link.src + link.dst for link in load("x.graphml", text).network.links] == ["bc", "bc", "ba"]
+
+
+def test_a_yaml_scenario_imports_no_graph_library(load):
+    load("x.yaml", "topology: {links: [{from: a, to: b}]}")
+    command = [sys.executable, "-X", "importtime", "-m", "fairmeter.cli", "allocate", "x.yaml"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "yaml" in imported
+    assert imported.isdisjoint({"networkx", "pydot", "pyparsing", "defusedxml", "openpyxl"})
+
+
 def test_node_link(load):
     scenario = load_scenario(GRAPHS / "node-link.json")
     assert scenario.network.links == (Link("Århus", "1", 2.5, 0.002), Link("Århus", "1", 1000), Link("1", "c", 10))
@@ -224,15 +251,23 @@ def test_a_source_is_relative_to_its_scenario(load, sample):
         ("x.graph", "NODES\na 0 0\nEDGES\ne 0 1 1 5", ":4: expected 6 values"),
         ("x.demands", "DEMANDS 0", ": these demands need their topology, x.graph"),
         ("x.dot", "digraph {\na -- b }", ":2: expected ->, not '--'"),
+        ("x.dot", "graph {\na -- b\nc -- }", ":3: not valid DOT"),
+        ("x.dot", "graph { a -- b }\nc", ":2: not valid DOT"),
+        ("x.dot", "graph { a -- b } graph { c -- d }", ": there is a second graph"),
+        ("x.dot", "graph { a -- b [bw=10 Gbps] }", ': the attribute "Gbps" has no value'),
+        ("x.dot", "graph { a -- b [bw=0] }", ": link a - b: bw: must be above zero"),
+        ("x.graphml", '<graphml><graph><node id="a"/>\n<node id="a"/></graph></graphml>', ":2: another node has"),
         ("x.json", '{"nodes": [{"id": 1},\n{"id": 1}]}', ":2: nodes[1]: another node has the id 1"),
         ("x.json", '{"nodes": [],\n"edges": [{"source": 0, "target": 1, "bw": NaN}]}', ":2: edges[0]: bw: expected"),
         ("x.pdf", "", ": unknown file type"),
     ],
 )
-def test_errors_name_the_file_line_and_cause(load, name, text, message):
+def test_errors_name_the_file_line_and_cause(load, capfd, name, text, message):
     with pytest.raises(InputError) as error:
         load(name, text)
     assert str(error.value).startswith(name + message)
+    assert error.value.file == name
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_units_of_a_whole_graph(links):
 
 def test_a_bare_delay_in_a_graph_file(links):
     text = "graph {\na -- b [bw=1, delay=5] }"
-    assert links(text, "x.dot").warnings[0].startswith("x.dot:2: bare delays are read as seconds")
+    assert links(text, "x.dot").warnings[0].startswith("x.dot: link a - b: bare delays are read as seconds")
     chosen = links(text, "x.dot,delay_unit=ms,unit=Gbps")
     assert chosen.network.links == (Link("a", "b", 1000, 0.005),) and not chosen.warnings
 

@@ -9,6 +9,7 @@ import pytest
 
 from fairmeter import InputError
 from fairmeter.topos import load_scenario, scenario_from_dict
+from fairmeter.topos._limits import MAX_COUNTS
 
 SAMPLES = [
     *sorted((Path(__file__).parents[1] / "graph_formats/graphs").iterdir()),
@@ -18,7 +19,7 @@ DEEP = 200_000
 LINK = "topology: {links: [{from: a, to: b}]}\n"
 
 
-def laughs(first, again):
+def expansion_bomb(first, again):
     return "\n".join([first, *(again.format(new=level + 1, old=level) for level in range(30))])
 
 
@@ -27,10 +28,13 @@ def names(prefix, count):
 
 
 PAST_A_LIMIT = {
-    "aliases.yaml": (laughs("a0: &a0 [x, x]", "a{new}: &a{new} [*a{old}, *a{old}, *a{old}]"), "aliases expand"),
-    "merges.yaml": (laughs("a0: &a0 {x: 1}", "a{new}: &a{new} {{<<: [*a{old}, *a{old}, *a{old}]}}"), "aliases expand"),
+    "aliases.yaml": (expansion_bomb("a0: &a0 [x, x]", "a{new}: &a{new} [*a{old}, *a{old}, *a{old}]"), "aliases expand"),
+    "merges.yaml": (
+        expansion_bomb("a0: &a0 {x: 1}", "a{new}: &a{new} {{<<: [*a{old}, *a{old}, *a{old}]}}"),
+        "aliases expand",
+    ),
     "long-alias.yaml": (f"a: &a {'x' * 100_000}\nb: [{'*a, ' * 1000}]", "aliases expand"),
-    "deep-aliases.yaml": (laughs("a0: &a0 x", "a{new}: &a{new} [[[*a{old}]]]"), "nested too deeply"),
+    "deep-aliases.yaml": (expansion_bomb("a0: &a0 x", "a{new}: &a{new} [[[*a{old}]]]"), "nested too deeply"),
     "deep.yaml": ("[" * DEEP, "nested too deeply|nesting depth"),  # libyaml may notice first
     "closed.yaml": ("[" * 65 + "]" * 65, "nested too deeply"),
     "deep-block.yaml": ("- " * DEEP, "nested too deeply"),
@@ -42,10 +46,14 @@ PAST_A_LIMIT = {
     "deep.dot": ("graph " + "{" * DEEP, "nested too deeply"),
     "deep.txt": ("META " + "(" * DEEP, "nested too deeply"),
     "deep.xml": ("<a>" * DEEP, "nested too deeply"),
+    "nested.dot": ("graph " + "{" * 30 + "a" + "}" * 30, "nested too deeply"),
+    "long.dot": ("graph {" + "a -- b\n" * 80_000 + "}", "limit of 524,288 characters"),
+    "chain.dot": (f"graph {{ {'a--' * 50_000}b [{names('k', 20_000)}] }}", "limit of 524,288 characters"),
     "product.dot": (f"graph {{ {{{names('a', 800)}}} -- {{{names('b', 800)}}} }}", "more links than"),
     "pairs.dot": (f"graph {{ hub -- {{{names('a', 1500)}}} }}", "more than the limit of 1,000,000"),
     "entities.graphml": (
-        laughs('<!DOCTYPE g [<!ENTITY e0 "x">', '<!ENTITY e{new} "&e{old};&e{old};">') + "]><graphml>&e30;</graphml>",
+        expansion_bomb('<!DOCTYPE g [<!ENTITY e0 "x">', '<!ENTITY e{new} "&e{old};&e{old};">')
+        + "]><graphml>&e30;</graphml>",
         "DOCTYPE",
     ),
     "outside.graphml": ('<!DOCTYPE g SYSTEM "absent.dtd"><graphml>&e;</graphml>', "undefined entity"),
@@ -66,9 +74,9 @@ def test_input_past_a_limit_is_refused_in_little_memory(tmp_path, name):
 
 
 def test_too_many_nodes(tmp_path):
-    (tmp_path / "x.dot").write_text(f"graph {{ {names('a', 100_001)} }}")
+    (tmp_path / "x.sndlib").write_text(f"NODES ( {names('a', 100_001)} )")
     with pytest.raises(InputError, match="more nodes than the limit of 100,000"):
-        load_scenario(tmp_path / "x.dot")
+        load_scenario(tmp_path / "x.sndlib")
 
 
 def test_long_lists_are_refused_before_their_items_are_checked():
@@ -94,24 +102,23 @@ def test_numbers_that_cannot_be_used(tmp_path, text, bad):
         load_scenario(tmp_path / "x.yaml")
 
 
-def damaged(text, chance):
+def damaged(text, rng):
     pieces = re.findall(r"\w+|\s+|.", text)
     odd = ["nan", "1e999", "0", "-1", "9" * 5000, "null", "[]", "{}", '""', "\\ud800", "&#0;", "²", "\n", "*a", "&a "]
-    for _ in range(chance.randint(1, 3)):
-        at = chance.randrange(len(pieces) + 1)
-        pieces[at : at + chance.choice([0, 1, 1, 1, 5])] = chance.choice(
-            [[], [chance.choice(odd)], chance.sample(pieces, 1)]
-        )
+    for _ in range(rng.randint(1, 3)):
+        at = rng.randrange(len(pieces) + 1)
+        pieces[at : at + rng.choice([0, 1, 1, 1, 5])] = rng.choice([[], [rng.choice(odd)], rng.sample(pieces, 1)])
     return "".join(pieces)
 
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
 def test_a_damaged_file_loads_or_is_refused_by_name(tmp_path, sample, rounds=60):
-    for each in SAMPLES:
-        (tmp_path / each.name).write_bytes(each.read_bytes())
-    chance, path = random.Random(sample.name), tmp_path / sample.name
+    for original in SAMPLES:
+        (tmp_path / original.name).write_bytes(original.read_bytes())
+    rng = random.Random(sample.name)
+    path = tmp_path / sample.name
     for _ in range(rounds):
-        path.write_text(damaged(sample.read_text("utf-8"), chance), "utf-8")
+        path.write_text(damaged(sample.read_text("utf-8"), rng), "utf-8")
         try:
             scenario = load_scenario(path)
         except InputError as error:
@@ -120,35 +127,39 @@ def test_a_damaged_file_loads_or_is_refused_by_name(tmp_path, sample, rounds=60)
             assert scenario_from_dict(json.loads(json.dumps(scenario.to_dict(), allow_nan=False))) == scenario
 
 
-# Each has a start, a link and an end. None is valid, so only a count before parsing can refuse it for its links.
-UNPARSED = {
-    "x.csv": ("from,to\n", "a\n", ""),
-    "block.yaml": ("]\ntopology:\n  links:\n", "  - a\n", ""),
-    "x.yaml": ("]\nlinks: [", "{a: [b]},\n", "]"),
-    "x.json": (']{"links": [', '{"a": "]"},\n', "]}"),
-    "x.dot": ("", "a--b\n", ""),
-    "x.gml": ("", "edge[\n", ""),
-    "x.graphml": ("", "<edge>\n", ""),
-    "x.sndlib": ("LINKS (\n", "abc\n", ""),
-    "x.graph": ("EDGES\n", "abc\n", ""),
-    "x.as-rel": ("", "123\n", ""),
-    "x.intra": ("", "abc\n", ""),
+# The text before the links, the line of link number {n}, and the text after them.
+LINK_LISTS = {
+    "x.csv": ("from,to\n", "0,1\n", ""),
+    "x.json": ('{"nodes": [{}, {}], "links": [\n', '{"source": 0, "target": 1},\n', "]}"),
+    "x.gml": ("graph [ node [ id 0 ] node [ id 1 ]\n", "edge [ source 0 target 1 ]\n", "]"),
+    "x.graphml": (
+        '<graphml><graph><node id="0"/><node id="1"/>\n',
+        '<edge source="0" target="1"/>\n',
+        "</graph></graphml>",
+    ),
+    "x.sndlib": ("NODES ( 0 1 ) LINKS (\n", "L ( 0 1 ) 1 0 0 0\n", ")"),
+    "x.graph": ("NODES\na 0 0\nb 0 0\nEDGES\n", "e 0 1 1 1000 500\n", ""),
+    "x.as-rel": ("", "1|2{n}|0\n", ""),
+    "x.intra": ("", "0 1 5\n", ""),
 }
 
 
-@pytest.mark.parametrize("name", UNPARSED)
-def test_links_are_counted_before_they_are_parsed(links, name):
-    start, link, end = UNPARSED[name]
-    line = start.count("\n") + 500_001
-    with pytest.raises(InputError, match=rf"{name}:{line}: there are more links than the limit of 500,000"):
-        links(start + link * 500_001 + end, name)
-    with pytest.raises(InputError) as at_the_limit:
-        links(start + link * 500_000 + end, name)
-    assert "more links" not in str(at_the_limit.value)
+@pytest.mark.parametrize("name", LINK_LISTS)
+def test_the_first_link_past_the_limit_is_refused(links, monkeypatch, name):
+    limit = 20
+    monkeypatch.setitem(MAX_COUNTS, "links", limit)
+    start, link, end = LINK_LISTS[name]
+
+    def with_links(count):
+        return start + "".join(link.replace("{n}", str(n)) for n in range(count)) + end
+
+    assert len(links(with_links(limit), name).network.links) == limit
+    line = start.count("\n") + limit + 1
+    with pytest.raises(InputError, match=rf"{name}:{line}: .*there are more links than the limit of {limit}"):
+        links(with_links(limit + 1), name)
 
 
-def test_what_only_looks_like_a_link_is_not_counted(links):
-    assert links("graph { a -- b /*" + "--" * 600_000 + "*/ }", "x.dot").flows
+def test_empty_rows_are_not_counted(links):
     assert links("from,to\na,b\n" + ",,\n" * 500_001).flows
 
 

@@ -16,15 +16,6 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("name", ["Zürich", "Győr", "Москва", "Αθήνα", "東", "a→b", "Huế", "🙂"])
-@pytest.mark.parametrize("stray", [b"\xe9", b"\xa0", b"\xff"])
-def test_a_stray_byte_in_utf8_is_refused_at_its_line(tmp_path, name, stray):
-    path = tmp_path / "x.csv"
-    path.write_bytes(f"from,to\n{name},b\n".encode() + b"b,c" + stray + b"\nc,d\n")
-    with pytest.raises(InputError, match=r"x\.csv:3: this is not UTF-8 text"):
-        load_scenario(path)
-
-
 @pytest.mark.parametrize("file", FORMS)
 def test_the_longest_names_survive_and_longer_ones_are_refused(tmp_path, file):
     path = tmp_path / file
@@ -61,11 +52,11 @@ def test_no_control_character_reaches_the_terminal(tmp_path, file, code):
 
 
 @pytest.mark.parametrize(
-    ("file", "text"),
+    ("file", "text", "location"),
     [
-        ("x.yaml", "topology:\n  links:\n  - {from: Bern, to: b}\n  - {from: bern, to: b}"),
-        ("x.dot", 'graph {\n\n"New York" -- b\n"new  york" -- b }'),
+        ("x.yaml", "topology:\n  links:\n  - {from: Bern, to: b}\n  - {from: bern, to: b}", "x.yaml:4"),
+        ("x.dot", 'graph {\n\n"New York" -- b\n"new  york" -- b }', "x.dot: node new  york"),
     ],
 )
-def test_names_that_look_alike_are_named(links, file, text):
-    assert links(text, file).warnings[0].startswith(f"{file}:4: names that differ only in letter case or spacing")
+def test_similar_names_get_a_warning(links, file, text, location):
+    assert links(text, file).warnings[0].startswith(f"{location}: names that differ only in letter case or spacing")

@@ -34,8 +34,8 @@ def traffic(data, name="x.csv"):
 @pytest.mark.parametrize(
     "data",
     [
-        *(LINKS.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
-        ("# encoding: mac-roman\n" + LINKS).encode("mac-roman"),
+        *(LINKS.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32")),
+        ("\ufeff" + LINKS).encode("utf-16-be"),
         LINKS.replace("ü", "u\u0308"),
         *(LINKS.replace("\n", end) for end in ("\r\n", "\r", "\n\n", "\n,,,\n", ",\n", "\r\r\n")),
         *(LINKS.replace(",", delimiter) for delimiter in (";", "\t", "|", " ", " , ")),
@@ -107,9 +107,8 @@ def test_links_listed_both_ways_get_a_warning():
         ("from,to\n", ":1: there are no links"),
         ("von,nach\na,b", ":1: found no header"),
         ("", ":1: found no header"),
-        ("from,to\nМосква,Омск".encode("cp1251"), ":2: this is neither UTF-8 nor Windows-1252"),
-        (b"# encoding: hex\n\xff", ":1: unknown encoding"),
-        (LINKS.encode() + b"a\xe9,b", ":4: this is not UTF-8 text"),
+        (b"from,to\n\x81,b", ": this is neither UTF-8 nor Windows-1252"),
+        (LINKS.encode("utf-16-le"), ":1: this is not text"),
         (b"PK\x03\x04", ": this is a workbook"),
     ],
 )

@@ -107,7 +107,7 @@ def test_seeds_pairs_and_shared_fields():
         flow.size for flow in scenario.flows[:9]
     ]
     Path("s.json").write_text(json.dumps({"topology": LINE, "workloads": [{"arrivals": 1, "count": 3, "sizes": 9}]}))
-    assert len({each.flows for each in seeded_scenarios("s.json", [0, 1, 2]).values()}) == 3
+    assert len({scenario.flows for scenario in seeded_scenarios("s.json", [0, 1, 2]).values()}) == 3
 
 
 def test_named_distributions():
