@@ -1,6 +1,6 @@
 """A reactive learning switch on os-ken, as a program: `learning_switch.py PORT FILE`.
 
-It keeps clear of loops by ignoring the ports that FILE lists, as `dpid:port`. When that changes it starts afresh.
+It keeps clear of loops by ignoring the ports that FILE lists, as `dpid:port`. When that changes it forgets all that it has learnt.
 """
 
 import sys
@@ -21,35 +21,42 @@ class LearningSwitch(app_manager.OSKenApp):
 
     def __init__(self, *args, **kwargs):
         super().__init__(*args, **kwargs)
-        self.switches, self.ports, self.blocked = {}, {}, []
+        self.switches = {}
+        self.ports = {}  # by datapath id and MAC address
+        self.blocked = []
 
-    def add(self, switch, priority, match, port):
+    def add_rule(self, switch, priority, match, port):
         actions = [parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, [parser.OFPActionOutput(port, 0xFFFF)])]
         switch.send_msg(parser.OFPFlowMod(switch, COOKIE, priority=priority, match=match, instructions=actions))
 
-    def start_afresh(self, blocked):
-        self.ports, self.blocked = {}, blocked
+    def reset(self, blocked):
+        self.ports = {}
+        self.blocked = blocked
         for switch in list(self.switches.values()):
             everywhere = {"out_port": ofp.OFPP_ANY, "out_group": ofp.OFPG_ANY}
             switch.send_msg(parser.OFPFlowMod(switch, COOKIE, 2**64 - 1, command=ofp.OFPFC_DELETE, **everywhere))
-            self.add(switch, 0, parser.OFPMatch(), ofp.OFPP_CONTROLLER)
+            self.add_rule(switch, 0, parser.OFPMatch(), ofp.OFPP_CONTROLLER)
 
     @handler.set_ev_cls(ofp_event.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)
     def connected(self, event):
         switch = self.switches[event.msg.datapath_id] = event.msg.datapath
-        self.add(switch, 0, parser.OFPMatch(), ofp.OFPP_CONTROLLER)
+        self.add_rule(switch, 0, parser.OFPMatch(), ofp.OFPP_CONTROLLER)
 
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn, handler.MAIN_DISPATCHER)
     def packet_in(self, event):
-        switch, entry, frame = event.msg.datapath, event.msg.match["in_port"], bytes(event.msg.data)
-        if f"{switch.id}:{entry}" in self.blocked:
+        switch = event.msg.datapath
+        in_port = event.msg.match["in_port"]
+        frame = bytes(event.msg.data)
+        if f"{switch.id}:{in_port}" in self.blocked:
             return
-        dst, src = frame[:6].hex(":"), frame[6:12].hex(":")
-        self.ports[switch.id, src] = entry
+        dst = frame[:6].hex(":")
+        src = frame[6:12].hex(":")
+        self.ports[switch.id, src] = in_port
         port = self.ports.get((switch.id, dst), ofp.OFPP_FLOOD)
         if port != ofp.OFPP_FLOOD:
-            self.add(switch, 32768, parser.OFPMatch(in_port=entry, eth_src=src, eth_dst=dst), port)
-        switch.send_msg(parser.OFPPacketOut(switch, ofp.OFP_NO_BUFFER, entry, [parser.OFPActionOutput(port)], frame))
+            self.add_rule(switch, 32768, parser.OFPMatch(in_port=in_port, eth_src=src, eth_dst=dst), port)
+        actions = [parser.OFPActionOutput(port)]
+        switch.send_msg(parser.OFPPacketOut(switch, ofp.OFP_NO_BUFFER, in_port, actions, frame))
 
 
 if __name__ == "__main__":
@@ -59,6 +66,7 @@ if __name__ == "__main__":
     manager.instantiate_apps(**manager.create_contexts())
     app = manager.applications["LearningSwitch"]
     while True:
-        if (blocked := Path(sys.argv[2]).read_text().split()) != app.blocked:
-            app.start_afresh(blocked)
+        blocked = Path(sys.argv[2]).read_text().split()
+        if blocked != app.blocked:
+            app.reset(blocked)
         time.sleep(0.05)

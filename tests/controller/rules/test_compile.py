@@ -1,8 +1,9 @@
+"""What compiled tables do to packets, on a model of the switches."""
+
 from table_model import Switches, fabric_of
 
 from fairmeter import Flow, Link, Network, allocate
 from fairmeter.controller._rules._compile import compile_tables
-from fairmeter.controller._rules._diff import diff
 from fairmeter.controller._rules._fabric import Selector
 
 RING = Network([Link(a, b, 10) for a, b in ("ab", "bc", "cd", "da")])
@@ -10,11 +11,9 @@ FABRIC = fabric_of(RING)
 
 
 def install(switches, flows, policy="maxmin", selectors=None):
+    """Enforce an allocation of the flows. Returns the action and the kind of entry of each change."""
     wanted, _ = compile_tables(allocate(RING, flows, policy), FABRIC, selectors or {}, switches.tables)
-    update = diff(switches.tables, wanted, FABRIC.limits(RING))
-    changes = [change for stage in (*update.stages, update.garbage) for change in stage]
-    for change in changes:
-        switches.apply(change)
+    changes = switches.update_to(wanted, FABRIC.limits(RING))
     assert switches.tables == wanted
     return [(change.action, type(change.entry).__name__) for change in changes]
 

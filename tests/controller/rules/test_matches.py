@@ -24,16 +24,17 @@ def installed(flows, fabric=FABRIC, selectors=None):
 
 def rate_of(switches, *packet, **fields):
     meter = switches.send(*packet, **fields)[1]
-    return meter and switches.meters[meter].rate / 1000
+    return switches.meters[meter].rate / 1000 if meter else None
 
 
-def ported(**demands):
+def flows_by_port(**demands):
+    """Make flows, and selectors that give each the UDP port with the code of its one-letter name."""
     flows = [Flow(name, "a", "c", demand=demand) for name, demand in demands.items()]
     return flows, {name: Selector(protocol="udp", dst_port=(ord(name), 0xFFFF)) for name in demands}
 
 
 def test_fragments_go_to_the_slowest_flow_that_they_could_belong_to():
-    flows, selectors = ported(x=3, y=2)
+    flows, selectors = flows_by_port(x=3, y=2)
     switches = installed([*flows, Flow("rest", "a", "c", demand=4)], selectors=selectors)
     assert [rate_of(switches, "a", "c", 7, udp_dst=port) for port in (ord("x"), ord("y"), 9)] == [3, 2, 4]
     assert rate_of(switches, "a", "c", **FRAGMENT) == 2
@@ -42,9 +43,9 @@ def test_fragments_go_to_the_slowest_flow_that_they_could_belong_to():
 
 @pytest.mark.parametrize("demands", [{"x": 3}, {"x": 3, "y": 4}, {"x": 3, "y": 2, "z": 1}])
 def test_fragments_pass_to_a_flow_that_has_not_changed_itself(demands):
-    flows, selectors = ported(x=3, y=2)
+    flows, selectors = flows_by_port(x=3, y=2)
     switches = installed(flows, selectors=selectors)
-    flows, selectors = ported(**demands)
+    flows, selectors = flows_by_port(**demands)
     switches.update_to(compile_tables(allocate(LINE, flows), FABRIC, selectors, switches.tables)[0])
     assert rate_of(switches, "a", "c", **FRAGMENT) == min(demands.values())
 
@@ -59,9 +60,10 @@ def test_a_gateway_takes_what_is_for_no_other_host(mac):
 
 
 def test_a_prefix_without_others_has_just_the_rest():
-    dice, whole = random.Random(1), IPv4Network("10.0.0.0/26")
+    rng = random.Random(1)
+    whole = IPv4Network("10.0.0.0/26")
     for _ in range(100):
-        others = [IPv4Network((int(whole[0]) + dice.randrange(80), dice.randint(27, 32)), False) for _ in range(4)]
+        others = [IPv4Network((int(whole[0]) + rng.randrange(80), rng.randint(27, 32)), False) for _ in range(4)]
         rest = [address for address in whole if not any(address in other for other in others)]
         assert [IPv4Address(address) for piece in without(whole, others) for address in piece] == rest
 

@@ -5,43 +5,61 @@ import random
 import pytest
 from pytest import approx
 
+from fairmeter.controller._rules._compile import BYTES_PER_KBIT
 from fairmeter.controller._rules._tables import Meter, MeterUse
 from fairmeter.controller._status import MeterCount
 from fairmeter.controller._switches._ledger import MeterLedger
 
-KEY, TICK = (1, 40000), 0.005
+KEY = (1, 40000)
+TICK = 0.005  # seconds
+TICKS_PER_READING = 20
+TICKS_PER_UPDATE = 40
+WARM_UP = 2  # seconds
 
 
 def nominal(rate, burst):
     return Meter(KEY, rate, round(rate * burst))
 
 
-def simulate(rates, burst, offer, seconds=12, ledgered=True, queued=()):
-    """Set the next rate five times a second. Returns what passed and was allowed after 2 s, and the end state."""
-    ledger, rates = MeterLedger(), iter(rates)
+def simulate(rates, burst, offer, seconds=12, use_ledger=True, queued=()):
+    """Offer a meter `offer` kbit/s, and give it the next of `rates` five times a second, with `burst` seconds of it.
+
+    Returns the kbit that passed and that were allowed after the warm-up, the ledger, and the meter's last setting.
+    """
+    rates = iter(rates)
     wanted = actual = nominal(next(rates), burst)
-    ledger.assign({KEY: MeterUse("f", 36)}, set(queued))
+    ledger = MeterLedger()
+    ledger.assign({KEY: MeterUse("f", min_burst=36)}, set(queued))
     ledger.record_setting(wanted, actual, 0.0)
-    bucket, count, passed, allowed = actual.burst, MeterCount(), 0.0, 0.0
+    bucket = actual.burst
+    count = MeterCount()
+    passed = allowed = 0.0
+    offered = offer * TICK
     for tick in range(1, round(seconds / TICK) + 1):
+        now = tick * TICK
         bucket = min(bucket + actual.rate * TICK, actual.burst)
-        through = min(bucket, offer * TICK)
-        bucket -= through
-        count = count.plus(MeterCount(round(offer * TICK * 125), round((offer * TICK - through) * 125), 0))
-        if tick * TICK > 2:
-            passed, allowed = passed + through, allowed + wanted.rate * TICK
-        if tick % 20 == 0:
-            ledger.record_reading(KEY, count, tick * TICK)
-            wanted = nominal(next(rates, wanted.rate), burst) if tick % 40 == 0 else wanted
-            setting = ledger.choose_setting(wanted) if ledgered else wanted
-            ledger.record_setting(wanted, setting, tick * TICK)
-            if setting:
-                actual, bucket, count = setting, setting.burst, MeterCount()
-            assert actual.rate <= wanted.rate
+        sent = min(bucket, offered)
+        bucket -= sent
+        count = count.plus(MeterCount(round(offered * BYTES_PER_KBIT), round((offered - sent) * BYTES_PER_KBIT)))
+        if now > WARM_UP:
+            passed += sent
+            allowed += wanted.rate * TICK
+        if tick % TICKS_PER_READING:
+            continue
+        ledger.record_reading(KEY, count, now)
+        if tick % TICKS_PER_UPDATE == 0:
+            wanted = nominal(next(rates, wanted.rate), burst)
+        setting = ledger.choose_setting(wanted) if use_ledger else wanted
+        ledger.record_setting(wanted, setting, now)
+        if setting:
+            actual = setting
+            bucket = setting.burst
+            count = MeterCount()
+        assert actual.rate <= wanted.rate
     return passed, allowed, ledger, actual
 
 
-def wandering(level):
+def random_rates(level):
     rng = random.Random(level)
     return [round(level * rng.uniform(0.5, 1.5)) for _ in range(100)]
 
@@ -50,13 +68,13 @@ def wandering(level):
 @pytest.mark.parametrize("level", [1000, 10_000])
 @pytest.mark.parametrize("queued", [[], ["f"]])
 def test_a_flood_averages_its_allocation_under_constant_updates(level, burst, queued):
-    passed, allowed, ledger, _ = simulate(wandering(level), burst, offer=40_000, queued=queued)
+    passed, allowed, ledger, _ = simulate(random_rates(level), burst, offer=40_000, queued=queued)
     assert passed == approx(allowed, rel=0.01)
-    assert ledger.totals["f"].offered_bytes == 40_000 * 12 * 125
+    assert ledger.totals["f"].offered_bytes == 40_000 * 12 * BYTES_PER_KBIT
 
 
 def test_without_the_ledger_it_would_not():
-    passed, allowed, _, _ = simulate(wandering(10_000), 1.0, offer=40_000, ledgered=False)
+    passed, allowed, _, _ = simulate(random_rates(10_000), 1.0, offer=40_000, use_ledger=False)
     assert passed > 3 * allowed
 
 
@@ -75,7 +93,7 @@ def test_a_late_update_takes_back_an_old_excess_only_if_no_queue_dropped_it():
 
 
 def test_a_sender_within_its_allocation_keeps_its_whole_burst():
-    _, _, ledger, actual = simulate(wandering(10_000), 1.0, offer=4000)
+    _, _, ledger, actual = simulate(random_rates(10_000), 1.0, offer=4000)
     assert actual.burst == actual.rate
     assert ledger.totals["f"].dropped_bytes == 0
     assert not ledger.adjusted()
