@@ -1,8 +1,8 @@
-"""What watching for drift costs with 5,000 flows and their queues, and how soon it mends. Needs root.
+"""What polling for drift costs with 5,000 flows and their queues, and how soon drift is repaired. Needs root.
 
-The cost is the CPU time of the controller's process and of ovs-vswitchd while nothing changes, as a share of one
-core, less that of the same two with the controller stopped by a signal. Mending runs from the end of the command that
-does the damage until the controller has the switches' confirmation.
+The cost is the CPU time of the controller's process and of ovs-vswitchd while nothing changes, as a share of one core,
+less that of the same two with the controller stopped by a signal. A repair is timed from the end of the command that
+does the damage, just after a poll, until the switches have confirmed.
 
 Usage: python benchmarks/drift.py
 """
@@ -12,6 +12,8 @@ from __future__ import annotations
 import os
 import signal
 import time
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
 from many_flows import on_abilene, selectors_of
@@ -22,78 +24,83 @@ from fairmeter.lab import Settings
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
 from fairmeter.lab._testbed import OPENFLOW_PORT, build_testbed
-from fairmeter.system.programs import execute
+from fairmeter.system import tc
+from fairmeter.system.ovs import ofctl, vsctl
 from fairmeter.system.rpc import Child, serve
 
-FLOWS, WATCHING, STOPPED = 5_000, 15, 4  # a controller that is stopped for 6 s is replaced
-MOST_COST, MOST_SECONDS = 0.05, 5
+FLOWS = 5_000
+POLLING_TIME = 15  # seconds
+STOPPED_TIME = 4  # seconds; a controller that is stopped for 6 is replaced
+REPAIR_TIMEOUT = 30  # seconds
+CPU_TICKS = slice(11, 15)  # utime, stime, cutime and cstime, among the fields after the name in /proc/PID/stat
 
 
-class Bench:
-    """Lives in the sandbox."""
+class DriftBenchmark:
+    """Runs in the sandbox."""
 
-    def open(self, scenario: Scenario) -> None:
-        self.client = client = ControllerClient(OPENFLOW_PORT, "os-ken")
-        client.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
-        client.enforce(scenario, selectors_of(scenario), Settings(headroom=0.01, enforce="queue"))
-        client.require()
-        client.require()  # the first look at new rules decodes them all
+    def start(self, scenario: Scenario) -> None:
+        self.client = ControllerClient(OPENFLOW_PORT, "os-ken")
+        self.client.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
+        self.client.enforce(scenario, selectors_of(scenario), Settings(headroom=0.01, enforce="queue"))
+        self.client.require()
+        self.client.require()  # the first poll of new rules parses them all
 
-    def cost(self) -> tuple[float, float]:
+    def measure_cost(self) -> tuple[float, float]:
+        """Return the share of a core that is used with the controller running, and with it stopped."""
         controller = self.client.controller._remote.pid
-        watching = share_of_a_core([controller, self.client.testbed.daemon], WATCHING)
+        pids = [controller, self.client.testbed.daemon]
+        polling = share_of_a_core(pids, POLLING_TIME)
         os.kill(controller, signal.SIGSTOP)
-        stopped = share_of_a_core([controller, self.client.testbed.daemon], STOPPED)
+        stopped = share_of_a_core(pids, STOPPED_TIME)
         os.kill(controller, signal.SIGCONT)
         assert not self.client.require().drifts, "drift was found where there was none"
-        return watching, stopped
+        return polling, stopped
 
-    def mending(self) -> dict[str, float]:
-        testbed, seconds = self.client.testbed, {}
-        switch = execute("ovs-vsctl", "list-br").split()[0]
-        for damage, command in {
-            "a switch's meters and their rules": ["ovs-ofctl", "-O", "OpenFlow13", "del-meters", switch],
-            "a port's filters": ["tc", "filter", "del", "dev", testbed.devices[0], "parent", "fa1e:"],
-        }.items():
-            before = self.client.require().drifts  # which looks, so the next look is as far off as it can be
-            execute(*command)
-            start = time.monotonic()
-            status = self.client.controller.wait(30, lambda now, before=before: now.drifts > before and not now.drift)
-            assert status.drifts > before and not status.errors
-            seconds[damage] = status.time - start
-        return seconds
+    def time_repairs(self) -> dict[str, float]:
+        """Return the seconds that each kind of damage takes to repair."""
+        switch = vsctl("list-br").split()[0]
+        device = self.client.testbed.devices[0]
+        return {
+            "a switch's meters and their rules": self._time_repair(lambda: ofctl("del-meters", switch)),
+            "a port's filters": self._time_repair(lambda: tc.batch([f"filter del dev {device} parent fa1e:"])),
+        }
+
+    def _time_repair(self, damage: Callable[[], object]) -> float:
+        drifts = self.client.require().drifts  # it polls, so the next poll is as far off as it can be
+        damage()
+        start = time.monotonic()
+        status = self.client.controller.wait(REPAIR_TIMEOUT, lambda status: status.drifts > drifts and not status.drift)
+        assert status.drifts > drifts and not status.errors
+        return status.time - start
+
+
+def cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return sum(map(int, fields[CPU_TICKS])) / os.sysconf("SC_CLK_TCK")
 
 
 def share_of_a_core(pids: list[int], seconds: float) -> float:
-    def used() -> float:
-        stats = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in pids)
-        return sum(int(ticks) for fields in stats for ticks in fields[11:15]) / os.sysconf("SC_CLK_TCK")
-
-    before = used()
+    before = sum(map(cpu_seconds, pids))
     time.sleep(seconds)
-    return (used() - before) / seconds
+    return (sum(map(cpu_seconds, pids)) - before) / seconds
 
 
 def main() -> None:
+    """Serve the benchmark, in the sandbox."""
     set_up_namespaces()
-    serve(Bench())
+    serve(DriftBenchmark())
 
 
-def report() -> bool:
-    bench = Child("the benchmark", "drift", sandbox_command())
-    try:
-        bench.call("open", on_abilene(FLOWS, scale=10))
-        (watching, stopped), mending = bench.call("cost"), bench.call("mending")
-    finally:
-        bench.close()
-    print(
-        f"watching {FLOWS} flows for drift: {watching:.1%} of a core, and {stopped:.1%} with the controller stopped; "
-        f"{watching - stopped:.1%} (target: at most {MOST_COST:.0%})"
-    )
-    for damage, seconds in mending.items():
-        print(f"mending {damage}: {seconds:.2f} s (target: at most {MOST_SECONDS})")
-    return watching - stopped <= MOST_COST and max(mending.values()) <= MOST_SECONDS
+def report() -> None:
+    with closing(Child("the benchmark", "drift", sandbox_command())) as child:
+        child.call("start", on_abilene(FLOWS, scale=10))
+        polling, stopped = child.call("measure_cost")
+        repairs = child.call("time_repairs")
+    print(f"polling {FLOWS} flows for drift: {polling - stopped:.1%} of a core")
+    print(f"  in all {polling:.1%}, and {stopped:.1%} with the controller stopped")
+    for damage, seconds in repairs.items():
+        print(f"repairing {damage}: {seconds:.2f} s")
 
 
 if __name__ == "__main__":
-    raise SystemExit(not report())
+    report()

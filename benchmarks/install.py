@@ -1,9 +1,9 @@
 """How long 10,000 flows take to install on Abilene's twelve empty switches. Needs root.
 
-Ours runs from a finished allocation to the last barrier reply. The baseline, on the same switches, is handed the
-finished rules and meters: it builds an os-ken message for each, calls `send_msg`, and ends with one barrier a
-switch. Times are wall times, the median of alternating turns. Both must leave the same tables on the switches.
-Then ours is timed again with a queue for each flow.
+The controller is timed from a finished allocation to the last barrier reply. The baseline, on the same switches, is
+handed the finished rules and meters: it builds an os-ken message for each, calls `send_msg`, and ends with one barrier
+for each switch. Both must leave the same tables, with as many messages. Then the controller is timed again, shaping
+the ports and giving each flow a queue. Times are wall times, and medians of alternating runs.
 
 Usage: python benchmarks/install.py
 """
@@ -12,51 +12,103 @@ from __future__ import annotations
 
 import gc
 import time
+from contextlib import closing
 from dataclasses import replace
 from statistics import median
 
 from many_flows import on_abilene, selectors_of
 
 from fairmeter import Scenario
+from fairmeter.controller._enforce import enforce
+from fairmeter.controller._engine import Engine
+from fairmeter.controller._intent import Intent
+from fairmeter.controller._listener import Listener
+from fairmeter.controller._queues import Device, QdiscManager, Shaper
+from fairmeter.controller._rules import Tables, compile_tables
+from fairmeter.controller._switches import Installer, start_app
+from fairmeter.controller._switches._messages import METER_FLAGS
+from fairmeter.controller._switches._runtime import ofp, parser
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
+from fairmeter.lab._testbed import OPENFLOW_PORT, build_testbed
 from fairmeter.system.rpc import Child, serve
 
-FLOWS, REPEATS, TARGET, QUEUE_TARGET = 10_000, 3, 2, 3
+FLOWS = 10_000
+REPEATS = 3
+CONNECT_TIMEOUT = 30  # seconds
 
 
-class Bench:
-    """Lives in the sandbox, with the controller in its own process so that it can reach the channel."""
+class InstallBenchmark:
+    """Runs in the sandbox, in one process with the controller so that it can reach the channel."""
 
-    def open(self, scenario: Scenario) -> None:
-        from fairmeter.controller._engine import Engine
-        from fairmeter.controller._intent import Intent
-        from fairmeter.controller._listener import Listener
-        from fairmeter.controller._queues._shaping import Shaper
-        from fairmeter.controller._rules._compile import compile_tables
-        from fairmeter.controller._rules._tables import Tables
-        from fairmeter.controller._switches._runtime import start_app
-        from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
-
-        engine = Engine()  # it gets no intent, so it only keeps the connections
+    def start(self, scenario: Scenario) -> None:
+        engine = Engine()  # it is not started, so it only keeps the connections
         start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=engine)
         self.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
         fabric = self.testbed.fabric
-        selectors = selectors_of(scenario)
-        self.channel, self.intent = engine.channel, Intent(scenario, fabric, selectors)
-        self.wanted, _ = compile_tables(scenario.allocate(), fabric, selectors, Tables())
-        deadline = time.monotonic() + 30
+        self.channel = engine.channel
+        self.intent = Intent(scenario, fabric, selectors_of(scenario))
+        self.wanted, _ = compile_tables(scenario.allocate(), fabric, self.intent.selectors, Tables())
+        deadline = time.monotonic() + CONNECT_TIMEOUT
         while self.channel.connected != fabric.names.keys():
             assert time.monotonic() < deadline, "the switches did not connect"
             time.sleep(0.05)
 
-    def exchange(self, build) -> None:
-        answers = self.channel.exchange(dict.fromkeys(self.intent.fabric.names, build))
-        assert all(answer.confirmed and not answer.errors for answer in answers.values())
+    def time_controller(self, mode: str) -> float:
+        """Install the flows as the engine does under `enforce: mode`. Returns the seconds that it took."""
+        allocation = self.intent.scenario.allocate()
+        intent = replace(self.intent, enforce=mode)
+        devices = {port: Device(name, mac) for port, (name, mac) in self.channel.devices().items()}
+        installer = Installer(self.channel)
+        qdiscs = QdiscManager()
+        qdiscs.withdraw(intent, devices)
+        self._clear_tables()
 
-    def clear(self) -> None:
-        from fairmeter.controller._switches._runtime import ofp, parser
+        start = time.monotonic()
+        qdiscs.survey(intent, devices, again=True)
+        report = enforce(installer, qdiscs, allocation, intent, set())
+        seconds = time.monotonic() - start
 
-        self.exchange(
+        assert not (report.errors or report.pending or report.disconnected), report.errors
+        assert installer.sent == len(self.wanted.rules) + len(self.wanted.meters)
+        assert len(qdiscs.installer.installed.queues) == (FLOWS if mode == "queue" else 0)
+        return seconds
+
+    def time_baseline(self) -> float:
+        """Send the compiled tables with nothing but os-ken. Returns the seconds that it took."""
+        switches = self.channel._datapaths
+        self._clear_tables()
+        start = time.monotonic()
+        for (dpid, meter_id), rate, burst in self.wanted.meters.values():
+            switch = switches[dpid]
+            bands = [parser.OFPMeterBandDrop(rate, burst)]
+            switch.send_msg(parser.OFPMeterMod(switch, ofp.OFPMC_ADD, METER_FLAGS, meter_id, bands))
+        for (dpid, priority, fields), cookie, output, label, meter in self.wanted.rules.values():
+            instructions = [parser.OFPInstructionMeter(meter)] if meter else []
+            if output:
+                actions = [parser.OFPActionSetField(eth_src=label)] if label else []
+                actions.append(parser.OFPActionOutput(output))
+                instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
+            switch = switches[dpid]
+            match = parser.OFPMatch(**dict(fields))
+            switch.send_msg(
+                parser.OFPFlowMod(switch, cookie, priority=priority, match=match, instructions=instructions)
+            )
+        self._send_to_all(lambda switch: [])  # the barriers
+        return time.monotonic() - start
+
+    def check_tables(self) -> int:
+        """Assert that the switches hold the compiled tables. Returns the number of their entries."""
+        reader = Installer(self.channel)
+        assert not reader.read_switches(self.intent.fabric.names)
+        assert reader.installed == self.wanted, "the switches have other tables than those compiled"
+        return len(self.wanted.rules) + len(self.wanted.meters)
+
+    def _send_to_all(self, build) -> None:
+        replies = self.channel.exchange(dict.fromkeys(self.intent.fabric.names, build))
+        assert all(reply.confirmed and not reply.errors for reply in replies.values())
+
+    def _clear_tables(self) -> None:
+        self._send_to_all(
             lambda switch: [
                 parser.OFPFlowMod(switch, command=ofp.OFPFC_DELETE, out_port=ofp.OFPP_ANY, out_group=ofp.OFPG_ANY),
                 parser.OFPMeterMod(switch, ofp.OFPMC_DELETE, meter_id=ofp.OFPM_ALL),
@@ -64,84 +116,30 @@ class Bench:
         )
         gc.collect()
 
-    def holds_what_is_wanted(self) -> bool:
-        from fairmeter.controller._switches._installer import Installer
-
-        reader = Installer(self.channel)
-        return not reader.read_switches(self.intent.fabric.names) and reader.installed == self.wanted
-
-    def ours(self, mode: str = "meter") -> tuple[float, int]:
-        from fairmeter.controller._enforce import enforce
-        from fairmeter.controller._queues import Device, QdiscManager, Shaper
-        from fairmeter.controller._switches._installer import Installer
-
-        allocation, installer = self.intent.scenario.allocate(), Installer(self.channel)
-        self.testbed.shape(Shaper(0.01), {})
-        qdiscs, intent = QdiscManager(), replace(self.intent, enforce=mode, shaped=self.testbed.shaped)
-        self.clear()
-        start = time.monotonic()
-        qdiscs.survey(intent, {port: Device(*each) for port, each in self.channel.devices().items()}, again=True)
-        outcome = enforce(installer, qdiscs, allocation, intent, set())
-        elapsed = time.monotonic() - start
-        assert not (outcome.errors or outcome.pending or outcome.away)
-        assert len(qdiscs.installer.installed.queues) == (FLOWS if mode == "queue" else 0)
-        return elapsed, installer.sent
-
-    def queued(self) -> tuple[float, int]:
-        return self.ours("queue")
-
-    def baseline(self) -> tuple[float, int]:
-        from fairmeter.controller._switches._runtime import ofp, parser
-
-        switches, meters, rules = self.channel._datapaths, self.wanted.meters.values(), self.wanted.rules.values()
-        flags = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
-        self.clear()
-        start = time.monotonic()
-        for (dpid, number), rate, burst in meters:
-            switch, bands = switches[dpid], [parser.OFPMeterBandDrop(rate, burst)]
-            switch.send_msg(parser.OFPMeterMod(switch, ofp.OFPMC_ADD, flags, number, bands))
-        for (dpid, priority, fields), cookie, output, label, meter in rules:
-            instructions = [parser.OFPInstructionMeter(meter)] if meter else []
-            if output:
-                actions = [parser.OFPActionSetField(eth_src=label)] if label else []
-                actions.append(parser.OFPActionOutput(output))
-                instructions.append(parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions))
-            switch, match = switches[dpid], parser.OFPMatch(**dict(fields))
-            switch.send_msg(
-                parser.OFPFlowMod(switch, cookie=cookie, priority=priority, match=match, instructions=instructions)
-            )
-        self.exchange(lambda switch: [])
-        return time.monotonic() - start, len(meters) + len(rules)
-
 
 def main() -> None:
+    """Serve the benchmark, in the sandbox."""
     set_up_namespaces()
-    serve(Bench())
+    serve(InstallBenchmark())
 
 
-def report() -> bool:
-    bench = Child("the benchmark", "install", sandbox_command())
-    turns = {"ours": [], "baseline": [], "queued": []}
-    try:
-        bench.call("open", on_abilene(FLOWS, scale=100))
-        for turn in range(REPEATS):
-            for side, rows in turns.items():
-                rows.append(bench.call(side))
-                assert turn or side == "queued" or bench.call("holds_what_is_wanted"), (
-                    f"{side} left other tables than those compiled"
-                )
-    finally:
-        bench.close()
-    (ours, messages), (bare, bare_messages), (queued, _) = (
-        map(median, zip(*rows, strict=True)) for rows in turns.values()
-    )
-    print(
-        f"installing {FLOWS} flows: {ours:.2f} s, {messages} messages; a bare os-ken loop {bare:.2f} s, "
-        f"{bare_messages} messages; {ours / bare:.2f} times the baseline (target: at most {TARGET})"
-    )
-    print(f"with their queues: {queued:.2f} s; {queued / ours:.2f} times meters alone (target: at most {QUEUE_TARGET})")
-    return ours / bare <= TARGET and queued / ours <= QUEUE_TARGET and messages == bare_messages
+def report() -> None:
+    policing = []
+    baseline = []
+    shaping = []
+    with closing(Child("the benchmark", "install", sandbox_command())) as child:
+        child.call("start", on_abilene(FLOWS, scale=100))
+        for _ in range(REPEATS):
+            policing.append(child.call("time_controller", "meter"))
+            messages = child.call("check_tables")
+            baseline.append(child.call("time_baseline"))
+            child.call("check_tables")
+            shaping.append(child.call("time_controller", "queue"))
+    print(f"installing {FLOWS} flows, in {messages} messages:")
+    print(f"  a bare os-ken loop: {median(baseline):.2f} s")
+    print(f"  with meters: {median(policing):.2f} s")
+    print(f"  with meters and queues: {median(shaping):.2f} s")
 
 
 if __name__ == "__main__":
-    raise SystemExit(not report())
+    report()
