@@ -234,7 +234,7 @@ class Supervisor:
             return
         self._backoff = _MIN_BACKOFF
         for finding in status.drift_since(self._last_status):
-            _LOG.warning("%s; mending it", finding)
+            _LOG.warning("%s; repairing it", finding)
         self.listener(status)
         with self._changed:
             if remote is self._remote:

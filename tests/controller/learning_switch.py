@@ -1,6 +1,6 @@
 """A reactive learning switch on os-ken, as a program: `learning_switch.py PORT FILE`.
 
-It keeps clear of loops by ignoring the ports that FILE lists, as `dpid:port`. When that changes it forgets all that it has learnt.
+It avoids loops by ignoring the ports that FILE lists, as `dpid:port`. When that changes, it forgets what it has learnt.
 """
 
 import sys

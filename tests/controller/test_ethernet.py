@@ -31,7 +31,8 @@ enforce: queue
 
 @pytest.fixture
 def ring(tmp_path):
-    (config := tmp_path / "ring.yaml").write_text(RING)
+    config = tmp_path / "ring.yaml"
+    config.write_text(RING)
     with closing(Deployment(example=False)) as net:
         for bridge in ("s1", "s2", "s3"):
             net.add_bridge(bridge, "fail_mode=secure")
@@ -55,17 +56,16 @@ def ring(tmp_path):
 
 
 def queued(net):
-    """The packets that the flow's own queue has sent from a's switch to b's."""
-    return int(
-        re.search(r"qdisc pfifo_head_drop 100:.*\n Sent \d+ bytes (\d+)", net.run("tc -s qdisc show dev s2-s3"))[1]
-    )
+    """Count the packets that the flow's queue has sent from a's switch to b's."""
+    qdiscs = net.run("tc -s qdisc show dev s2-s3")
+    return int(re.search(r"qdisc pfifo_head_drop 100:.*\n Sent \d+ bytes (\d+)", qdiscs)[1])
 
 
 def broadcasts(net, src, dst, port=9):
     return net.flood(src, dst, "255.255.255.255", port, 300, 5) == 5
 
 
-def is_held(arrived):
+def is_policed(arrived):
     """Of 4 Mbit/s for a fifth of a second, 400 kbit/s and a burst pass about 15%; more if the sender is late."""
     return 0 < arrived < 50
 
@@ -80,13 +80,14 @@ def test_it_behaves_like_ethernet_and_holds_the_flows(ring):
 
     for address in ("10.0.0.2", "fd00::2"):
         before = queued(net)
-        assert is_held(arrived := net.flood("a", "b", address, 5201)), address
+        arrived = net.flood("a", "b", address, 5201)
+        assert is_policed(arrived), address
         assert queued(net) - before == arrived
         before = net.received("b")
         net.flood("a", "b", address, 5201, 2000, 50)
         assert net.received("b") - before < 50_000, address
     assert net.flood("a", "b", "10.0.0.2", 5202) == 100  # the gateway's flow leaves other hosts' packets alone
-    assert is_held(net.flood("a", "gateway", "192.0.2.1"))
+    assert is_policed(net.flood("a", "gateway", "192.0.2.1"))
 
     net.run("sysctl -w net.ipv6.conf.all.disable_ipv6=1", "far")  # so that it speaks only when it is asked
     net.run("ovs-appctl fdb/flush")
@@ -107,5 +108,5 @@ def test_it_behaves_like_ethernet_and_holds_the_flows(ring):
     assert (net.received("a"), net.received("b")) == before
     net.run("ovs-vsctl set port b tag=10")
     wait_for(lambda: len(net.ask("GET", "/health")[1]["warnings"]) == 1)
-    assert net.pings("b", "10.0.0.1") and is_held(net.flood("a", "b", "10.0.0.2", 5201))
-    assert "mending" not in net.log()
+    assert net.pings("b", "10.0.0.1") and is_policed(net.flood("a", "b", "10.0.0.2", 5201))
+    assert "repairing" not in net.log()

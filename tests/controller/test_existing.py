@@ -26,7 +26,9 @@ flows:
 headroom: 0
 forwarding: existing
 """
-AROUND, DIRECT = (["s2", "s1", "s3"], 0.4), (["s2", "s3"], 10)
+# The flow's path and rate:
+AROUND = (["s2", "s1", "s3"], 0.4)
+DIRECT = (["s2", "s3"], 10)
 FAUCET = Path(sys.prefix, "faucet", "bin")
 FAUCET_CONFIG = """
 vlans: {red: {vid: 10}, blue: {vid: 20}}
@@ -57,23 +59,26 @@ def ring(settings=""):
 
 
 def start(net, folder, more="", options=()):
-    (config := folder / "net.yaml").write_text(CONFIG + more)
+    config = folder / "net.yaml"
+    config.write_text(CONFIG + more)
     net.start(config, None, None, [FAIRMETER, "controller", *options])
     wait_for(lambda: net.ask("GET", "/health")[0] == 200)
 
 
 def allocated(net):
-    """The flow's path and rate, or None while its path is in doubt."""
-    (flow,), path_warnings = net.ask("GET", "/allocation")[1]["flows"], net.ask("GET", "/health")[1]["warnings"]
-    return None if path_warnings else (flow["paths"][0]["nodes"], flow["rate_mbps"])
+    """Return the flow's path and rate, or None while there is a warning about its path."""
+    (flow,) = net.ask("GET", "/allocation")[1]["flows"]
+    if net.ask("GET", "/health")[1]["warnings"]:
+        return None
+    return flow["paths"][0]["nodes"], flow["rate_mbps"]
 
 
-def is_held(net):
+def is_policed(net):
     """Of 4 Mbit/s for a fifth of a second, 400 kbit/s and a burst pass about 15%; more if the sender is late."""
     return 0 < net.flood("a", "b", "10.0.0.2") < 50
 
 
-def as_found(net):
+def snapshot(net):
     settings = net.run("ovs-vsctl --columns=name,controller,fail_mode,protocols list bridge")
     return net.tables("s1 s2 s3"), settings, re.sub(r"refcnt \d+", "", net.run("tc qdisc show"))
 
@@ -86,10 +91,10 @@ def test_over_plain_bridges_with_vlans(tmp_path):
         for bridge, port in (("s2", 13), ("s3", 12)):  # which breaks the loop
             net.run(f"ovs-ofctl add-flow {bridge} in_port={port},actions=drop")
         net.add_link("s2", 13, "s3", 12)
-        before = as_found(net)
+        before = snapshot(net)
         start(net, tmp_path, "enforce: queue\n")
         assert allocated(net) == AROUND
-        assert net.pings("a", "10.0.0.2") and is_held(net)
+        assert net.pings("a", "10.0.0.2") and is_policed(net)
         assert not net.pings("a", "10.0.0.3", 1)
         for device, queue in (("s2-s1", 100), ("s1-s3", 10)):  # its own queue, and then that of the flows
             sent = re.search(rf"drop {queue}:.*\n Sent \d+ bytes (\d+)", net.run(f"tc -s qdisc show dev {device}"))
@@ -106,13 +111,14 @@ def test_over_plain_bridges_with_vlans(tmp_path):
             net.run(f"ovs-ofctl add-flow {bridge} in_port={port},actions=drop")
         net.run("ip link set s1-s2 up")
         assert net.stop(signal.SIGTERM) == 0
-        assert as_found(net) == before and "mending" not in net.log()
+        assert snapshot(net) == before and "repairing" not in net.log()
 
 
 @pytest.mark.parametrize(("runtime", "enforce"), [("os-ken", "meter"), ("ryu", "lend")])
 @pytest.mark.lab
 def test_over_a_reactive_learning_switch(tmp_path, runtime, enforce):
-    (blocked := tmp_path / "blocked").write_text("2:13 3:12")
+    blocked = tmp_path / "blocked"
+    blocked.write_text("2:13 3:12")
     with ring("fail_mode=secure") as net:
         net.add_link("s2", 13, "s3", 12)
         net.spawn([sys.executable, Path(__file__).with_name("learning_switch.py"), 6633, blocked])
@@ -122,7 +128,7 @@ def test_over_a_reactive_learning_switch(tmp_path, runtime, enforce):
         assert "flow f: the path is unknown: s2 has no rule for it yet" in net.ask("GET", "/health")[1]["warnings"][0]
 
         wait_for(lambda: net.pings("a", "10.0.0.2", 1) and allocated(net) == AROUND)
-        assert is_held(net)
+        assert is_policed(net)
         blocked.write_text("1:12 2:11")
         net.run("ip neigh flush all", "a")
         wait_for(lambda: net.pings("a", "10.0.0.2", 1) and allocated(net) == DIRECT)
@@ -158,8 +164,8 @@ def test_over_faucet(tmp_path):
         net.spawn([FAUCET / "osken-manager", *listen, "faucet.faucet"], None, environment)
 
         wait_for(lambda: net.pings("a", "10.0.0.2", 1) and allocated(net) == AROUND, 90)
-        assert "deleted by someone else; mending it" in net.log()  # Faucet empties a switch that it takes over
-        assert is_held(net) and not net.pings("a", "10.0.0.3", 1)
+        assert "deleted by someone else; repairing it" in net.log()  # Faucet empties a switch that it takes over
+        assert is_policed(net) and not net.pings("a", "10.0.0.3", 1)
         assert net.stop(signal.SIGTERM) == 0
         assert not any("0xfa1e" in line or "meter" in line for line in net.tables("s1 s2 s3"))
         assert net.flood("a", "b", "10.0.0.2") == 100

@@ -19,10 +19,12 @@ from fairmeter.controller._remote_engine import RemoteController
 from fairmeter.lab import Experiment, Settings
 
 WITNESS = str(Path(__file__).with_name("witness.py"))
-MANAGER, APP = FAIRMETER.with_name("ryu-manager"), "fairmeter.controller.ryu"
+MANAGER = FAIRMETER.with_name("ryu-manager")
+APP = "fairmeter.controller.ryu"
 
 
-def seen(folder):
+def witnessed(folder):
+    """Return the apps and frameworks that the witness policy found in its process."""
     return json.loads((folder / "seen").read_text())
 
 
@@ -42,19 +44,19 @@ def test_ryu_enforces_rates_through_a_link_failure(tmp_path):
 
     assert received(1, 3) == approx([5.7, 5.7], rel=0.03)
     assert received(5.5, 7.5) == approx([1.9, 3.8], rel=0.03)
-    assert seen(tmp_path) == {"apps": ["FairmeterApp", "ofp_event"], "frameworks": ["ryu.cmd.manager"]}
+    assert witnessed(tmp_path) == {"apps": ["FairmeterApp", "ofp_event"], "frameworks": ["ryu.cmd.manager"]}
     versions = result.environment["versions"]
     assert (result.environment["runtime"], versions["ryu"], "os-ken" in versions) == ("ryu", "4.34", False)
 
 
 @pytest.mark.lab
 def test_the_service_under_a_plain_ryu_manager_beside_another_app(tmp_path):
-    def neighbour(path):
-        """What Ryu's own REST app, which asks the switches, replies."""
+    def ask_rest_app(path):
+        """Ask Ryu's own REST app, which asks the switches."""
         return net.ask("GET", f"/stats/{path}", None, None, 8081)[1]
 
     def meters():
-        return sorted(meter["bands"][0]["rate"] for meter in neighbour("meterconfig/1")["1"])
+        return sorted(meter["bands"][0]["rate"] for meter in ask_rest_app("meterconfig/1")["1"])
 
     config = tmp_path / "net.yaml"
     text = CONFIG.replace("policy: maxmin", f"policy: {WITNESS}\noptions: {{{WITNESS}: {{folder: {tmp_path}}}}}")
@@ -63,7 +65,8 @@ def test_the_service_under_a_plain_ryu_manager_beside_another_app(tmp_path):
     with closing(Deployment()) as net, ThreadPoolExecutor() as pool:
         net.start(config, None, None, ["sh", "-c", line])
         wait_for(lambda: net.ask("GET", "/health")[0] == 200)
-        assert seen(tmp_path)["frameworks"] == ["ryu.cmd.manager"] and "RestStatsApi" in seen(tmp_path)["apps"]
+        assert witnessed(tmp_path)["frameworks"] == ["ryu.cmd.manager"]
+        assert "RestStatsApi" in witnessed(tmp_path)["apps"]
         listening = {row.split()[3] for row in net.run("ss -Hltn").splitlines()}
         assert listening == {"127.0.0.1:6653", "127.0.0.1:8080", "127.0.0.1:8081"}
 
