@@ -15,13 +15,19 @@ from fairmeter.report._terminal import stdout
 @click.option("--calibrate", is_flag=True, help="Measure again what the switches can carry. Keep the machine idle.")
 def doctor(kernel: str, calibrate: bool) -> None:
     """Check that this machine can run experiments. Exits with 2 if something required is missing."""
-    console, able = stdout(), True
+    console = stdout()
+    can_run = True
     for check in examine(kernel, afresh=calibrate):
-        mark = ("ok", "green") if not check.remedy else ("MISSING", "red") if check.required else ("absent", "yellow")
-        line = Text.assemble((f"{mark[0]:8}", mark[1]), check.subject, check.remedy and f": {check.remedy}")
-        console.print(line, soft_wrap=True)
-        able = able and not (check.remedy and check.required)
-    if not able:
+        if check.is_fatal:
+            status, colour = "MISSING", "red"
+            can_run = False
+        elif check.remedy:
+            status, colour = "absent", "yellow"
+        else:
+            status, colour = "ok", "green"
+        text = f"{check.subject}: {check.remedy}" if check.remedy else check.subject
+        console.print(Text.assemble((f"{status:8}", colour), text), soft_wrap=True)
+    if not can_run:
         console.print("\nThis machine cannot run experiments yet. `fairmeter allocate` works all the same.")
         raise SystemExit(2)
     console.print("\nThis machine can run experiments.")

@@ -17,25 +17,29 @@ class GuestRunner:
     """The host's side. It boots the guest when it is first needed, and again if it has died."""
 
     def __init__(self, config):
-        self.config, self.guest = config, None
+        self.config = config
+        self.guest = None
 
     def reports(self, item):
+        """Run a test in the guest, and return its reports."""
         if not self.guest:
             environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}
             environment["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
             self.guest = Child("the guest", __name__, guest_command(), cwd=self.config.rootpath, env=environment)
         test = f"{item.path}::{item.nodeid.partition('::')[2]}"
         try:
-            answers = self.guest.call("run", [*OPTIONS, f"--tb={self.config.option.tbstyle}", test])
+            serialized = self.guest.call("run", [*OPTIONS, f"--tb={self.config.option.tbstyle}", test])
         except BaseException as error:
             self.guest.process.terminate()
             self.close()
             if not isinstance(error, RunError | pytest.fail.Exception):
                 raise
             return [failure(item, str(error))]
-        reports = [self.config.hook.pytest_report_from_serializable(config=self.config, data=data) for data in answers]
+        deserialize = self.config.hook.pytest_report_from_serializable
+        reports = [deserialize(config=self.config, data=data) for data in serialized]
         if not reports or not all(isinstance(report, pytest.TestReport) for report in reports):
-            return [failure(item, "\n".join(["the guest did not find it", *(each.longreprtext for each in reports)]))]
+            details = [report.longreprtext for report in reports]
+            return [failure(item, "\n".join(["the guest did not find it", *details]))]
         for report in reports:
             report.nodeid = item.nodeid
         return reports
@@ -50,38 +54,39 @@ def failure(item, cause):
     return pytest.TestReport(item.nodeid, item.location, {}, "failed", cause, "call")
 
 
-class Reports:
+class ReportCollector:
     """A plugin that keeps a run's reports in a form that can be sent."""
 
     def __init__(self):
-        self.kept = []
+        self.reports = []
 
     def pytest_configure(self, config):
         self.config = config
 
     def pytest_runtest_logreport(self, report):
-        self.kept.append(self.config.hook.pytest_report_to_serializable(config=self.config, report=report))
+        self.reports.append(self.config.hook.pytest_report_to_serializable(config=self.config, report=report))
 
     def pytest_collectreport(self, report):
         if report.failed:
             self.pytest_runtest_logreport(report)
 
 
-class Orders:
+class RequestQueue:
     """The guest's side. Tests run in the main thread, since only that can handle signals."""
 
     def __init__(self):
-        self.asked, self.answered = SimpleQueue(), SimpleQueue()
+        self.requests = SimpleQueue()
+        self.replies = SimpleQueue()
 
     def run(self, arguments):
-        self.asked.put(arguments)
-        return self.answered.get()
+        self.requests.put(arguments)
+        return self.replies.get()
 
 
 def main():
-    orders = Orders()
-    threading.Thread(target=serve, args=[orders], daemon=True).start()
+    queue = RequestQueue()
+    threading.Thread(target=serve, args=[queue], daemon=True).start()
     while True:
-        reports = Reports()
-        pytest.main(orders.asked.get(), plugins=[reports])
-        orders.answered.put(reports.kept)
+        collector = ReportCollector()
+        pytest.main(queue.requests.get(), plugins=[collector])
+        queue.replies.put(collector.reports)

@@ -13,22 +13,22 @@ from support import FAIRMETER
 
 @contextmanager
 def terminal(*arguments):
-    """Yields the process, and a function that types keys and returns what is shown up to the next prompt."""
-    ours, theirs = pty.openpty()
+    """Run `fairmeter mn`. Yield the process, and a function that types keys and returns the output up to a prompt."""
+    master, slave = pty.openpty()
     process = subprocess.Popen(
         [FAIRMETER, "mn", *arguments],
-        **dict.fromkeys(["stdin", "stdout", "stderr"], theirs),
+        **dict.fromkeys(["stdin", "stdout", "stderr"], slave),
         env={**os.environ, "TERM": "dumb", "COLUMNS": "200"},
         start_new_session=True,
         preexec_fn=lambda: fcntl.ioctl(0, termios.TIOCSCTTY, 0),
     )
 
     def press(keys, until="\nmininet> "):
-        os.write(ours, keys.encode())
+        os.write(master, keys.encode())
         shown = b""
         while until.encode() not in shown:
-            assert select.select([ours], [], [], 60)[0], shown.decode()
-            shown += os.read(ours, 65536)
+            assert select.select([master], [], [], 60)[0], shown.decode()
+            shown += os.read(master, 65536)
         return shown.decode().replace("\r", "")
 
     try:
@@ -36,5 +36,5 @@ def terminal(*arguments):
     finally:
         process.kill()
         process.wait()
-        os.close(ours)
-        os.close(theirs)
+        os.close(master)
+        os.close(slave)

@@ -1,10 +1,22 @@
 """Runs a command in a guest kernel, User-mode Linux, as if it ran here.
 
     the caller -> _relay.py -> the kernel -> _init.py -> the command
-                         (one serial line: _line.py)
 
-Starting a process is slow in the guest, so this group imports little.
+`guest_command` starts the relay, which boots the kernel and stands in for the command on the host. `_init` is the
+guest's first process. One serial line joins the two, and `_serial` multiplexes the command's streams, signals and exit
+status over it. `_image` has what the rest of the lab asks about guests, from outside one or inside.
+
+Starting a process is slow in the guest, so this package imports little.
 """
 
-from fairmeter.lab._guest._image import PATIENCE, Image, find_image, guest_command, host_facts, in_guest, no_image
-from fairmeter.lab._guest._stalls import stalled_seconds
+from fairmeter.lab._guest._image import (
+    GUEST_TIMEOUT,
+    find_image,
+    guest_command,
+    host_facts,
+    in_guest,
+    no_image,
+    shell_status,
+    stalled_seconds,
+    wait_reaping,
+)

@@ -1,4 +1,4 @@
-"""Where the guest kernel is installed, how to ask for it, and whether we are in it."""
+"""Finds the guest kernel, makes the command that boots it, and tells a process inside it about the host."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,56 +15,84 @@ from typing import Any, NamedTuple
 from fairmeter.system.programs import search_path
 from fairmeter.system.rpc import python_command
 
-PATIENCE = 30  # seconds that the guest may take to boot, or to answer
-HOST_FACTS = "FAIRMETER_HOST"  # in the guest's environment
+GUEST_TIMEOUT = 30  # seconds that the guest may take to boot, or to answer
+HOST_FACTS_VARIABLE = "FAIRMETER_HOST"  # in the guest's environment
+STALL_FILE = Path("/dev/fairmeter-stalls")  # every lab's mount namespace has the guest's /dev
 _MODULES = Path("/usr/lib/uml/modules")
 
 
 class Image(NamedTuple):
-    """The kernel's program, and the folder of its modules."""
+    """An installed guest kernel: its program, and the folder of its modules."""
 
     program: str
     modules: Path
 
     def has_module(self, name: str) -> bool:
-        """Whether the kernel has a module, or has it built in."""
-        lists = (self.modules / file for file in ("modules.dep", "modules.builtin"))
-        return any(f"/{name}.ko" in each.read_text() for each in lists if each.exists())
+        """Return whether the kernel has a module, loadable or built in."""
+        indexes = [self.modules / "modules.dep", self.modules / "modules.builtin"]
+        return any(f"/{name}.ko" in index.read_text() for index in indexes if index.exists())
 
 
 def find_image() -> Image | None:
-    """Debian's `user-mode-linux`, if it is installed with all that it needs."""
-    program, modprobe = (shutil.which(name, path=search_path()) for name in ("linux.uml", "modprobe"))
-    lists = sorted(_MODULES.glob("*/modules.dep"), key=os.path.getmtime)
-    return Image(program, lists[-1].parent) if program and modprobe and lists else None
+    """Return Debian's `user-mode-linux`, if it is installed with all that it needs."""
+    program = shutil.which("linux.uml", path=search_path())
+    modprobe = shutil.which("modprobe", path=search_path())
+    indexes = list(_MODULES.glob("*/modules.dep"))
+    if not (program and modprobe and indexes):
+        return None
+    return Image(program, max(indexes, key=os.path.getmtime).parent)
 
 
 def no_image() -> str:
-    """How to get a guest."""
-    if (processor := os.uname().machine) != "x86_64":
+    """Return the advice for a machine that has no guest kernel."""
+    processor = os.uname().machine
+    if processor != "x86_64":
         return f"there is no guest kernel for {processor} processors"
     return "on Debian, `sudo apt install user-mode-linux kmod` installs a guest kernel"
 
 
 def guest_command(writable: Iterable[str | Path] = (), parent: int | None = None) -> list[str]:
-    """The command that runs its arguments in a new guest, which ends with them or with its `parent`: this process.
+    """Return the command that runs its arguments in a new guest.
 
-    They get its environment, terminal, signals and inherited sockets, and it exits with their status. They see
-    this machine's files, and can write in the current folder, the temporary one and those that are `writable`.
+    They get its environment, terminal, signals and inherited sockets, and it exits with their status. They see this
+    machine's files, and can write in the current folder, the temporary one and those that are `writable`. The guest
+    ends with them, or with the process `parent`, which is this one by default.
     """
+    if parent is None:
+        parent = os.getpid()
     folders = json.dumps(list(map(str, writable)))
-    return [*python_command("fairmeter.lab._guest._relay"), str(parent or os.getpid()), folders]
+    return [*python_command("fairmeter.lab._guest._relay"), str(parent), folders]
 
 
 @cache
 def in_guest() -> bool:
-    """Whether this process runs in a guest of ours."""
-    return HOST_FACTS in os.environ and "User Mode Linux" in Path("/proc/cpuinfo").read_text()
+    """Return whether this process runs in a guest that fairmeter booted."""
+    return HOST_FACTS_VARIABLE in os.environ and "User Mode Linux" in Path("/proc/cpuinfo").read_text()
 
 
 def host_facts() -> dict[str, Any]:
-    """The real machine's `kernel` and `cpu`, from inside the guest too."""
+    """Return the real machine's `kernel` and `cpu`, from inside the guest too."""
     if in_guest():
-        return dict(json.loads(os.environ[HOST_FACTS]))
+        return dict(json.loads(os.environ[HOST_FACTS_VARIABLE]))
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     return {"kernel": os.uname().release, "cpu": model[1] if model else os.uname().machine}
+
+
+def stalled_seconds() -> float:
+    """Return how long the host has kept this guest from running since it booted. Outside a guest it is zero."""
+    with suppress(OSError, ValueError):
+        return float(STALL_FILE.read_text())
+    return 0.0
+
+
+def shell_status(returncode: int) -> int:
+    """Convert a `subprocess` return code to the status that a shell reports: 128 + N after signal N."""
+    return 128 - returncode if returncode < 0 else returncode
+
+
+def wait_reaping(pid: int) -> int:
+    """Wait for a child, reaping orphans meanwhile as a first process must, and return its `shell_status`."""
+    while True:
+        ended, status = os.wait()
+        if ended == pid:
+            return shell_status(os.waitstatus_to_exitcode(status))

@@ -1,4 +1,4 @@
-"""The guest's first process: makes the guest fit to use, and runs the command that the relay asks for."""
+"""The guest's first process. It sets up the guest, runs the relay's job, and counts the time for which it stalls."""
 
 from __future__ import annotations
 
@@ -8,181 +8,207 @@ import json
 import os
 import signal
 import socket
+import stat
+import struct
 import sys
 import termios
 import threading
+import time
 import tty
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from fairmeter.lab._guest._serial import TERMINAL, Line
-from fairmeter.lab._guest._stalls import count_stalls
+from fairmeter.lab._guest._image import STALL_FILE, wait_reaping
+from fairmeter.lab._guest._serial import STDERR, STDIN, STDOUT, TERMINAL, GuestJob, SerialLine
 
-_REMOUNT = 32
-_SIOCSIFFLAGS, _LOOPBACK_UP = 0x8914, b"lo".ljust(16, b"\0") + b"\x01".ljust(24, b"\0")
-_ABOVE_ALL = 256  # a descriptor that is in the way of none that the command inherits
+_FILE_SYSTEMS = {"/proc": "proc", "/sys": "sysfs", "/run": "tmpfs", "/dev/shm": "tmpfs", "/dev/pts": "devpts"}
+_MS_REMOUNT = 32
+_SIOCSIFFLAGS = 0x8914
+_IFF_UP = 1
+_TUN_DEVICE = os.makedev(10, 200)
+_SPARE_DESCRIPTORS = 256  # from here on, none is in the way of those that the command inherits
+_CANNOT_RUN = 127  # the exit status, as in a shell
+_STALL_TICK = 0.02  # seconds
+_MIN_STALL = 0.01  # seconds by which a tick must be late
 
 
 def _mount(kind: str, target: str, options: str = "", flags: int = 0) -> None:
-    """As the program `mount` does, which would take a tenth of a second to start."""
+    """Mount a file system. The program `mount` would take a tenth of a second to start."""
     os.makedirs(target, exist_ok=True)
     libc = ctypes.CDLL(None, use_errno=True)
     if libc.mount(kind.encode(), os.fsencode(target), kind.encode(), ctypes.c_ulong(flags), os.fsencode(options)):
-        raise OSError(ctypes.get_errno(), f"cannot mount {kind} on {target}: {os.strerror(ctypes.get_errno())}")
+        errno = ctypes.get_errno()
+        raise OSError(errno, f"cannot mount {kind} on {target}: {os.strerror(errno)}")
 
 
-def _furnish(job: dict[str, Any]) -> None:
-    for kind, target in ("proc", "/proc"), ("sysfs", "/sys"), ("tmpfs", "/run"), ("tmpfs", "/dev/shm"):
+def _set_up_guest(job: GuestJob) -> None:
+    for target, kind in _FILE_SYSTEMS.items():
         _mount(kind, target)
-    _mount("devpts", "/dev/pts")
-    for number, name in enumerate(("stdin", "stdout", "stderr")):
-        os.symlink(f"/proc/self/fd/{number}", f"/dev/{name}")
+    for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
+        os.symlink(f"/proc/self/fd/{descriptor}", f"/dev/{name}")
     os.symlink("/proc/self/fd", "/dev/fd")
     os.mkdir("/dev/net")
-    os.mknod("/dev/net/tun", 0o20666, os.makedev(10, 200))
+    os.mknod("/dev/net/tun", stat.S_IFCHR | 0o666, _TUN_DEVICE)
     for folder in job["writable"]:
-        _mount("hostfs", folder, folder, _REMOUNT if folder == "/" else 0)
+        _mount("hostfs", folder, options=folder, flags=_MS_REMOUNT if folder == "/" else 0)
 
     # Modules load on demand, as on any machine, but from the guest's folder and without the host's rules.
     os.makedirs("/run/guest/lib")
     os.symlink(os.path.dirname(job["modules"]), "/run/guest/lib/modules")
-    helper = Path("/run/guest/modprobe")
-    helper.write_text('#!/bin/sh\nexec modprobe -C /dev/null -d /run/guest "$@"\n')
-    helper.chmod(0o755)
-    Path("/proc/sys/kernel/modprobe").write_text(str(helper))
+    modprobe = Path("/run/guest/modprobe")
+    modprobe.write_text('#!/bin/sh\nexec modprobe -C /dev/null -d /run/guest "$@"\n')
+    modprobe.chmod(0o755)
+    Path("/proc/sys/kernel/modprobe").write_text(str(modprobe))
 
-    socket.sethostname(job["name"])
+    socket.sethostname(job["hostname"])
     with socket.socket() as any_socket:
-        fcntl.ioctl(any_socket, _SIOCSIFFLAGS, _LOOPBACK_UP)
+        fcntl.ioctl(any_socket, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))
 
 
-def _put_first() -> None:
-    """Let a busy guest still answer, and move packets.
+def _raise_priorities() -> None:
+    """Raise the priority of this process and of ksoftirqd, so that a busy guest still answers and moves packets.
 
-    Those that ksoftirqd holds would wait for every process. It must not go before all, or a flood would stop the lab.
+    ksoftirqd does not get the highest, or a flood would stop the lab.
     """
     os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
-    for name in Path("/proc").glob("[0-9]*/comm"):
+    for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
-            if name.read_text().startswith("ksoftirqd"):
-                os.setpriority(os.PRIO_PROCESS, int(name.parent.name), -10)
+            if (process / "comm").read_text().startswith("ksoftirqd"):
+                os.setpriority(os.PRIO_PROCESS, int(process.name), -10)
 
 
-class _Command:
-    """The command, with its descriptors joined to the line."""
+def _count_stalls() -> NoReturn:
+    """Keep the total for `stalled_seconds`. This process has the highest priority, so only a stall makes it late."""
+    file = os.open(STALL_FILE, os.O_WRONLY | os.O_CREAT)
+    total = 0.0
+    previous = time.monotonic()
+    while True:
+        time.sleep(_STALL_TICK)
+        now = time.monotonic()
+        lateness = now - previous - _STALL_TICK
+        if lateness > _MIN_STALL:
+            total += lateness
+            os.pwrite(file, f"{total:16.3f}".encode(), 0)
+        previous = now
 
-    def __init__(self, line: Line, job: dict[str, Any]) -> None:
-        self._line, self._job = line, job
-        self._outputs: list[threading.Thread] = []
-        self._terminal: int | None = None
-        theirs = self._open_terminal() if job["terminals"] else {}
-        for number in (0, 1, 2, *job["sockets"]):
-            if number == 2 and job["merged"]:
-                theirs[2] = theirs[1]
-            elif number not in theirs:
-                theirs[number] = self._open_stream(number)
-        self.pid = os.fork()
-        if not self.pid:
-            self._become(theirs)
-        for descriptor in set(theirs.values()):
+
+class _GuestCommand:
+    """The job's running command, with its descriptors joined to the serial line."""
+
+    def __init__(self, line: SerialLine, job: GuestJob) -> None:
+        self._line = line
+        self._job = job
+        self._output_threads: list[threading.Thread] = []
+        self._pty: int | None = None
+        child_ends = self._open_terminal() if job["terminals"] else {}
+        for number in (STDIN, STDOUT, STDERR, *job["sockets"]):
+            if number == STDERR and job["stderr_is_stdout"]:
+                child_ends[STDERR] = child_ends[STDOUT]
+            elif number not in child_ends:
+                child_ends[number] = self._open_stream(number)
+        self._pid = os.fork()
+        if self._pid == 0:
+            self._exec(child_ends)
+        for descriptor in set(child_ends.values()):
             os.close(descriptor)
 
+    def obey_relay(self) -> None:
+        """Act on the relay's messages, until it closes the line."""
+        for name, *arguments in self._line.messages():
+            if name == "ping":
+                self._line.send_message("pong")
+            elif name == "signal":
+                self._signal(*arguments)
+            elif name == "resize":
+                self._resize(*arguments)
+
+    def wait(self) -> int:
+        """Wait until the command has ended and all its output is with the host, and return its status."""
+        status = wait_reaping(self._pid)
+        with suppress(ProcessLookupError):
+            os.kill(-1, signal.SIGKILL)  # all that is left in this guest, which may hold the outputs open
+        for thread in self._output_threads:
+            thread.join()
+        os.sync()
+        return status
+
     def _open_terminal(self) -> dict[int, int]:
-        self._terminal, theirs = os.openpty()
-        modes = termios.tcgetattr(theirs)
+        """Open a pseudo-terminal, and return the command's end of it for each descriptor that is to have it."""
+        self._pty, child_end = os.openpty()
+        modes = termios.tcgetattr(child_end)
         modes[tty.OFLAG] &= ~termios.OPOST  # the host's terminal does that
-        termios.tcsetattr(theirs, termios.TCSANOW, modes)
-        self.resize(self._job["size"])
-        self._outputs.append(self._line.send_from(TERMINAL, self._terminal))
-        self._line.deliver_to(TERMINAL, self._terminal, pass_end=False)
-        return dict.fromkeys(self._job["terminals"], theirs)
+        termios.tcsetattr(child_end, termios.TCSANOW, modes)
+        self._resize(self._job["window_size"])
+        self._output_threads.append(self._line.send_from(TERMINAL, self._pty))
+        self._line.deliver_to(TERMINAL, self._pty, pass_eof=False)
+        return dict.fromkeys(self._job["terminals"], child_end)
 
     def _open_stream(self, number: int) -> int:
-        if number > 2:
-            ours, theirs = (end.detach() for end in socket.socketpair())
-        elif number == 0:
-            theirs, ours = os.pipe()
+        """Open a pipe or a socket for the command's descriptor `number`, and return the command's end."""
+        if number == STDIN:
+            child_end, parent_end = os.pipe()
+        elif number in (STDOUT, STDERR):
+            parent_end, child_end = os.pipe()
         else:
-            ours, theirs = os.pipe()
-        if number != 0:
-            self._outputs.append(self._line.send_from(number, ours))
-        if number not in (1, 2):
-            self._line.deliver_to(number, ours)
-        return theirs
+            parent_end, child_end = (end.detach() for end in socket.socketpair())
+        if number != STDIN:
+            self._output_threads.append(self._line.send_from(number, parent_end))
+        if number not in (STDOUT, STDERR):
+            self._line.deliver_to(number, parent_end)
+        return child_end
 
-    def _become(self, descriptors: dict[int, int]) -> NoReturn:
+    def _exec(self, child_ends: dict[int, int]) -> NoReturn:
         job = self._job
         try:
             os.setsid()
             os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
-            lowest = _ABOVE_ALL + max(descriptors)
-            moved = {number: fcntl.fcntl(own, fcntl.F_DUPFD_CLOEXEC, lowest) for number, own in descriptors.items()}
-            for number, own in moved.items():
-                os.dup2(own, number)
+            spare = _SPARE_DESCRIPTORS + max(child_ends)
+            moved = {number: fcntl.fcntl(end, fcntl.F_DUPFD_CLOEXEC, spare) for number, end in child_ends.items()}
+            for number, end in moved.items():
+                os.dup2(end, number)
             if job["terminals"]:
                 fcntl.ioctl(job["terminals"][0], termios.TIOCSCTTY, 0)
             for number in (signal.SIGPIPE, signal.SIGXFSZ):  # which Python ignores
                 signal.signal(number, signal.SIG_DFL)
-            for number in job["ignored"]:
+            for number in job["ignored_signals"]:
                 signal.signal(number, signal.SIG_IGN)
             os.umask(job["umask"])
-            os.chdir(job["folder"])
+            os.chdir(job["cwd"])
             os.execvpe(job["command"][0], job["command"], job["environment"])
         except OSError as error:
-            os.write(2, os.fsencode(f"error: the guest cannot run {job['command'][0]}: {error}\n"))
+            os.write(STDERR, os.fsencode(f"error: the guest cannot run {job['command'][0]}: {error}\n"))
         finally:
-            os._exit(127)
+            os._exit(_CANNOT_RUN)
 
-    def resize(self, size: list[int]) -> None:
-        """Give the terminal the host's rows and columns."""
-        if self._terminal is not None:
-            fcntl.ioctl(self._terminal, termios.TIOCSWINSZ, bytes(size))
+    def _resize(self, window_size: list[int]) -> None:
+        if self._pty is not None:
+            fcntl.ioctl(self._pty, termios.TIOCSWINSZ, bytes(window_size))
 
-    def signal(self, number: int) -> None:
-        """Signal the command's process group, as the relay's was; or the job of its own that has the terminal."""
+    def _signal(self, number: int) -> None:
+        """Signal the command's process group. A signal from the keyboard goes to the terminal's foreground group."""
         with suppress(OSError):
-            group = self.pid
-            if self._terminal is not None and number in (signal.SIGINT, signal.SIGQUIT):
-                group = os.tcgetpgrp(self._terminal) or group
+            group = self._pid
+            if self._pty is not None and number in (signal.SIGINT, signal.SIGQUIT):
+                foreground = os.tcgetpgrp(self._pty)
+                if foreground:
+                    group = foreground
             os.killpg(group, number)
-
-    def wait(self) -> int:
-        """Wait until it has ended and all that it wrote is with the host. Returns its status as a shell would."""
-        while (ended := os.wait())[0] != self.pid:
-            pass
-        with suppress(ProcessLookupError):
-            os.kill(-1, signal.SIGKILL)  # all that is left in this guest, which may hold the outputs open
-        for output in self._outputs:
-            output.join()
-        os.sync()
-        code = os.waitstatus_to_exitcode(ended[1])
-        return 128 - code if code < 0 else code
 
 
 def main() -> None:
-    """Do the job in the file that is named. The relay ends the guest; if this ends first, the kernel panics."""
+    """Run the job in the file that the argument names."""
     if os.getpid() != 1:
         raise RuntimeError("this must be the first process of a guest kernel")
     descriptor = os.open("/dev/ttyS0", os.O_RDWR | os.O_NOCTTY)
     tty.setraw(descriptor)
-    line = Line(descriptor)
-    job = json.loads(Path(sys.argv[1]).read_text())
-    _furnish(job)
-    _put_first()
-    command = _Command(line, job)
-    line.say("started")
-
-    def obey() -> None:
-        for word, *details in line.messages():
-            if word == "ping":
-                line.say("pong")
-            elif word == "signal":
-                command.signal(*details)
-            elif word == "resize":
-                command.resize(*details)
-
-    for work in (obey, count_stalls):
-        threading.Thread(target=work, daemon=True).start()
-    line.say("ended", command.wait())
-    threading.Event().wait()
+    line = SerialLine(descriptor)
+    job: GuestJob = json.loads(Path(sys.argv[1]).read_text())
+    _set_up_guest(job)
+    _raise_priorities()
+    command = _GuestCommand(line, job)
+    line.send_message("started")
+    threading.Thread(target=command.obey_relay, daemon=True).start()
+    threading.Thread(target=_count_stalls, daemon=True).start()
+    line.send_message("ended", command.wait())
+    threading.Event().wait()  # the relay ends the guest; if this process ended first, the kernel would panic

@@ -1,14 +1,26 @@
-"""Stands on this machine for a command that runs in the guest: its terminal, streams, signals and status."""
+"""Boots the guest kernel, and stands in on the host for its command: the terminal, streams, signals and status."""
 
 from __future__ import annotations
 
+import ctypes
+import fcntl
 import json
 import os
+import re
+import resource
+import shlex
+import shutil
 import signal
+import socket
 import stat
+import subprocess
 import sys
 import tempfile
+import termios
 import threading
+import time
+import tty
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,146 +28,332 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from fairmeter._errors import FairmeterError, PrerequisiteError, RunError
-from fairmeter.lab._guest._image import HOST_FACTS, PATIENCE, Image, find_image, host_facts, no_image
-from fairmeter.lab._guest._kernel import Kernel
-from fairmeter.lab._guest._serial import TERMINAL, Line
-from fairmeter.lab._guest._terminal import Terminal
+from fairmeter.lab._guest._image import (
+    GUEST_TIMEOUT,
+    HOST_FACTS_VARIABLE,
+    Image,
+    find_image,
+    host_facts,
+    no_image,
+    shell_status,
+)
+from fairmeter.lab._guest._serial import STDERR, STDIN, STDOUT, TERMINAL, GuestJob, SerialLine
+from fairmeter.system.programs import renice
+from fairmeter.system.rpc import python_command
 
-_PASSED_ON = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT
-_MOST_UNREAD = 3000  # bytes; once the guest's serial driver holds 4,096, it stops listening for good
-# Touching a new page is slow in the guest, so programs should reuse what they have freed.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
-_BEAT = 0.5  # seconds
+_MIN_MEMORY = 1 << 30  # bytes
+_MAX_MEMORY = 8 << 30  # bytes; the guest takes only what it uses
+# Kills the kernel's process group and removes its folder once the relay has gone. The kernel is several processes, and
+# only the first would get a signal at its parent's death.
+_CLEANUP_SCRIPT = 'read -r _; kill -s KILL -- "-$1"; rm -rf -- "$2"'
+_PR_SET_CHILD_SUBREAPER = 36
+_CONSOLE_LINES = 300
+_CONSOLE_ERROR = re.compile(r"Error\b|Out of memory|failed|Kernel panic", re.IGNORECASE)
+_CONSOLE_NOISE = re.compile(r"mmapper_init|ubd device|SELinux|winch")
+
+_FORWARDED_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT
+_MAX_IN_FLIGHT = 3000  # bytes; once the guest's serial driver holds 4,096, it stops reading for good
+# Touching a new page is slow in the guest, so programs should reuse the memory that they have freed.
+_MALLOC_SETTINGS = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
+_TICK = 0.5  # seconds
+_FOREGROUND_POLL = 0.2  # seconds
+_WINSIZE_BYTES = 8
+
+
+class _GuestProcess:
+    """The guest kernel as a process of the host. The socket `serial` is its first serial line."""
+
+    def __init__(self, image: Image, job: GuestJob) -> None:
+        memory_folder, memory = _choose_memory()
+        folder = tempfile.mkdtemp(prefix="fairmeter-guest-")
+        Path(folder, "job").write_text(json.dumps(job))
+        home = os.path.expanduser("~")  # where Python may have its packages
+        init = ["env", f"HOME={home}", *python_command("fairmeter.lab._guest._init"), f"{folder}/job"]
+        Path(folder, "init").write_bytes(os.fsencode(f"exec {shlex.join(init)}\n"))
+        self.serial, guest_end = socket.socketpair()
+        arguments = [
+            *(f"mem={memory >> 20}M", f"uml_dir={folder}", "quiet", "pty.legacy_count=0"),
+            *("root=/dev/root", "rootfstype=hostfs", "rootflags=/", "ro"),
+            *("console=tty0", "con=null", "con0=null,fd:1", "ssl=null", f"ssl0=fd:{guest_end.fileno()}"),
+            *("init=/bin/sh", "--", f'"{folder}/init"'),
+        ]
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a panic would dump all its memory
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # a container may have no other reaper
+        self._cpu_lock = _pin_to_free_cpu()
+        with guest_end:
+            self._process = subprocess.Popen(
+                [image.program, *arguments],
+                pass_fds=[guest_end.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                env={"TMPDIR": memory_folder, "HOME": folder},
+                start_new_session=True,
+            )
+        self._cleanup = subprocess.Popen(
+            ["/bin/sh", "-c", _CLEANUP_SCRIPT, "sh", str(self._process.pid), folder],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        niceness = os.nice(0)
+        renice(self._process.pid, niceness if niceness > 0 else -20)  # all the lab's timing depends on this one CPU
+        self._console: deque[str] = deque(maxlen=_CONSOLE_LINES)
+        self._console_reader = threading.Thread(target=self._read_console, daemon=True)
+        self._console_reader.start()
+
+    def has_ended(self) -> bool:
+        """Return whether the kernel has exited. It is not reaped until `close`, so its id cannot be reused."""
+        return os.waitid(os.P_PID, self._process.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
+
+    def close(self) -> None:
+        """Kill the kernel, and reap all its processes."""
+        with suppress(ProcessLookupError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._cleanup.communicate()
+        self._process.wait()
+        with suppress(ChildProcessError):
+            while True:
+                os.wait()
+        self._console_reader.join(timeout=1)
+
+    def console_error(self) -> str:
+        """Return the first error on the console, or else its last line. Call it after `close`."""
+        lines = [line for line in self._console if line and not _CONSOLE_NOISE.search(line)]
+        errors = [line for line in lines if _CONSOLE_ERROR.search(line)]
+        if errors:
+            return errors[0]
+        return lines[-1] if lines else ""
+
+    def _read_console(self) -> None:
+        assert self._process.stdout
+        for line in self._process.stdout:
+            self._console.append(line.decode(errors="replace").strip())
+
+
+def _pin_to_free_cpu() -> socket.socket:
+    """Pin this process and its children to a CPU that no other guest has, if there is one, and return the lock on it.
+
+    A guest's system call passes between two of the host's processes, which is far quicker on one CPU than across two.
+    The lock is a name in the abstract socket namespace, and lasts as long as the socket.
+    """
+    lock = socket.socket(socket.AF_UNIX)
+    current = ctypes.CDLL(None).sched_getcpu()
+    for cpu in sorted(os.sched_getaffinity(0), key=lambda cpu: cpu != current):
+        with suppress(OSError):
+            lock.bind(f"\0fairmeter-guest-{cpu}")
+            os.sched_setaffinity(0, {cpu})
+            break
+    return lock
+
+
+def _choose_memory() -> tuple[str, int]:
+    """Return a folder for the file that is the guest's memory, in RAM if possible, and that file's size in bytes."""
+    host_memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for folder in ("/dev/shm", tempfile.gettempdir(), "/var/tmp"):
+        with suppress(OSError):
+            free = shutil.disk_usage(folder).free
+            noexec = os.statvfs(folder).f_flag & os.ST_NOEXEC
+            if free >= _MIN_MEMORY and os.access(folder, os.W_OK) and not noexec:
+                return folder, min(_MAX_MEMORY, host_memory // 2, free)
+    raise PrerequisiteError(
+        "the guest kernel keeps its memory in a folder that has 1 GB free and is not mounted noexec; set TMPDIR to one"
+    )
+
+
+class _HostTerminal:
+    """The caller's terminal, if there is one. The guest's edits and echoes lines; this one still makes signals."""
+
+    def __init__(self) -> None:
+        self.descriptors = [number for number in (STDIN, STDOUT, STDERR) if os.isatty(number)]
+        self._saved_modes: list[Any] | None = None
+
+    def window_size(self) -> list[int]:
+        """Return the bytes of its `struct winsize`, or zeros."""
+        size = bytes(_WINSIZE_BYTES)
+        with suppress(OSError, IndexError):
+            size = fcntl.ioctl(self.descriptors[0], termios.TIOCGWINSZ, size)
+        return list(size)
+
+    def wait_for_foreground(self) -> bool:
+        """Wait while another job has the keyboard, and return whether one had it."""
+        if not _in_background():
+            return False
+        while _in_background():
+            time.sleep(_FOREGROUND_POLL)
+        self.set_cbreak()
+        return True
+
+    def set_cbreak(self) -> None:
+        """Have the terminal pass keys on as they are typed, without echo."""
+        if STDIN not in self.descriptors or _in_background():
+            return
+        with suppress(termios.error):
+            if self._saved_modes is None:
+                self._saved_modes = termios.tcgetattr(STDIN)
+            modes = termios.tcgetattr(STDIN)
+            modes[tty.IFLAG] &= ~termios.ICRNL
+            modes[tty.LFLAG] &= ~(termios.ICANON | termios.ECHO | termios.IEXTEN)
+            modes[tty.CC][termios.VMIN] = 1
+            modes[tty.CC][termios.VTIME] = 0
+            termios.tcsetattr(STDIN, termios.TCSANOW, modes)
+
+    def restore(self) -> None:
+        """Undo `set_cbreak`."""
+        if self._saved_modes and not _in_background():
+            with suppress(termios.error):
+                termios.tcsetattr(STDIN, termios.TCSANOW, self._saved_modes)
+
+
+def _in_background() -> bool:
+    with suppress(OSError):  # standard input is no terminal, or not our controlling one, or closed
+        return os.tcgetpgrp(STDIN) != os.getpgrp()
+    return False
 
 
 class _Relay:
-    """Everything that happens, a signal here or a message from the guest, joins one queue of events."""
+    """Runs one command in a guest. Signals on the host and messages from the guest join one queue of events."""
 
-    def __init__(self, parent: int, sockets: Sequence[int]) -> None:
-        self._parent, self._sockets, self._terminal = parent, sockets, Terminal()
+    def __init__(self, parent: int, sockets: list[int]) -> None:
+        self._parent = parent
+        self._sockets = sockets
+        self._terminal = _HostTerminal()
         self._events: SimpleQueue[Sequence[Any]] = SimpleQueue()
         self._started = False
-        self._ignored = [number for number in _PASSED_ON if signal.getsignal(number) == signal.SIG_IGN]
-        for number in (*_PASSED_ON, signal.SIGWINCH, signal.SIGCONT):
+        self._ignored_signals = [
+            int(number) for number in _FORWARDED_SIGNALS if signal.getsignal(number) == signal.SIG_IGN
+        ]
+        for number in (*_FORWARDED_SIGNALS, signal.SIGWINCH, signal.SIGCONT):
             signal.signal(number, lambda number, _: self._events.put(["signal", number]))
         signal.signal(signal.SIGTTIN, signal.SIG_IGN)  # in the background, input waits but the command runs on
 
-    def run(self, command: Sequence[str], writable: Sequence[str]) -> int:
-        """Boot a guest, run the command in it, end it, and return the command's status."""
-        if not (image := find_image()):
+    def run(self, command: list[str], writable: Sequence[str]) -> int:
+        """Boot a guest, run the command in it, end the guest, and return the command's status."""
+        image = find_image()
+        if not image:
             raise PrerequisiteError(no_image())
-        kernel = Kernel(image, self._job(image, command, writable))
-        line = Line(kernel.line.fileno(), _MOST_UNREAD // (1 + len(self._sockets)))
-        self._receive(line)
-        threading.Thread(target=self._listen, args=[line], daemon=True).start()
+        guest = _GuestProcess(image, self._job(image, command, writable))
+        input_streams = 1 + len(self._sockets)
+        line = SerialLine(guest.serial.fileno(), chunk_bytes=_MAX_IN_FLIGHT // input_streams)
+        self._start_output(line)
+        threading.Thread(target=self._queue_messages, args=[line], daemon=True).start()
         try:
             try:
-                return self._serve(kernel, line)
+                return self._handle_events(guest, line)
             finally:
-                self._terminal.give_back()
-                kernel.close()
+                self._terminal.restore()
+                guest.close()
         except RunError as error:
-            raise RunError(": ".join(filter(None, [f"the guest kernel {error}", kernel.last_words()]))) from None
+            details = guest.console_error()
+            raise RunError(f"{error}: {details}" if details else error) from None
 
-    def _listen(self, line: Line) -> None:
+    def _queue_messages(self, line: SerialLine) -> None:
         for message in line.messages():
             self._events.put(message)
         self._events.put(["gone"])
 
-    def _serve(self, kernel: Kernel, line: Line) -> int:
-        silence = 0.0  # counted in beats, so that time spent suspended does not count
+    def _next_event(self, guest: _GuestProcess) -> Sequence[Any]:
+        try:
+            return self._events.get(timeout=_TICK)
+        except Empty:
+            return ["gone"] if guest.has_ended() else ["tick"]
+
+    def _handle_events(self, guest: _GuestProcess, line: SerialLine) -> int:
+        """Return the command's status once it has ended. Raises `RunError` if the guest fails."""
+        silence = 0.0  # seconds, counted in ticks so that time spent suspended does not count
         while os.getppid() == self._parent:
-            try:
-                word, *details = self._events.get(timeout=_BEAT)
-            except Empty:
-                word, details = "gone" if kernel.has_ended() else "beat", []
-            if word == "gone":
-                raise RunError("crashed" if self._started else "failed to boot")
-            if word == "ended":
-                return int(details[0])
-            if word == "signal":
-                if details[0] in _PASSED_ON and not self._started:
-                    return 128 + int(details[0])
-                self._pass_on(line, details[0])
-            elif word == "beat":
-                if self._started and not silence:
-                    line.say("ping")
-                if (silence := silence + _BEAT) >= PATIENCE:
-                    raise RunError(f"did not {'answer for' if self._started else 'boot within'} {PATIENCE} s")
-            elif word == "started":
-                self._started, silence = True, 0.0
-                self._send(line)
-            elif word == "pong":
-                silence = 0.0
+            match self._next_event(guest):
+                case ["started"]:
+                    self._started = True
+                    silence = 0.0
+                    self._start_input(line)
+                case ["ended", status]:
+                    return int(status)
+                case ["gone"]:
+                    failure = "crashed" if self._started else "failed to boot"
+                    raise RunError(f"the guest kernel {failure}")
+                case ["signal", number] if number in _FORWARDED_SIGNALS:
+                    if not self._started:
+                        return shell_status(-number)
+                    line.send_message("signal", number)
+                case ["signal", _] if self._started:  # SIGWINCH or SIGCONT
+                    self._terminal.set_cbreak()  # a shell resets it while we are suspended
+                    line.send_message("resize", self._terminal.window_size())
+                case ["pong"]:
+                    silence = 0.0
+                case ["tick"]:
+                    if self._started and not silence:
+                        line.send_message("ping")
+                    silence += _TICK
+                    if silence >= GUEST_TIMEOUT:
+                        failure = "did not answer for" if self._started else "did not boot within"
+                        raise RunError(f"the guest kernel {failure} {GUEST_TIMEOUT} s")
         return 1
 
-    def _pass_on(self, line: Line, number: int) -> None:
-        if not self._started:
-            return
-        if number in _PASSED_ON:
-            line.say("signal", number)
-            return
-        self._terminal.take()  # a shell resets it while we are suspended
-        line.say("resize", self._terminal.size())
-
-    def _receive(self, line: Line) -> None:
-        # Our own stay open, for what we may have to say.
-        for number in (1, 2):
-            line.deliver_to(number, number, pass_end=False)
+    def _start_output(self, line: SerialLine) -> None:
+        for number in (STDOUT, STDERR):
+            line.deliver_to(number, number, pass_eof=False)  # they stay open for the relay's own errors
         for number in self._sockets:
             line.deliver_to(number, number)
         if self._terminal.descriptors:
-            line.deliver_to(TERMINAL, self._terminal.descriptors[-1], pass_end=False)
+            line.deliver_to(TERMINAL, self._terminal.descriptors[-1], pass_eof=False)
 
-    def _send(self, line: Line) -> None:
-        self._terminal.take()
-        line.send_from(TERMINAL if 0 in self._terminal.descriptors else 0, 0, self._terminal.await_foreground)
+    def _start_input(self, line: SerialLine) -> None:
+        self._terminal.set_cbreak()
+        stream = TERMINAL if STDIN in self._terminal.descriptors else STDIN
+        line.send_from(stream, STDIN, retry=self._terminal.wait_for_foreground)
         for number in self._sockets:
             line.send_from(number, number)
 
-    def _job(self, image: Image, command: Sequence[str], writable: Sequence[str]) -> dict[str, Any]:
-        os.umask(umask := os.umask(0))
-        return {
-            "command": command,
-            "environment": {**_KEEP_MEMORY, **os.environ, HOST_FACTS: json.dumps(host_facts())},
-            "folder": os.getcwd(),
-            "writable": _outermost([os.getcwd(), tempfile.gettempdir(), *writable]),
-            "umask": umask,
-            "ignored": self._ignored,
-            "sockets": self._sockets,
-            "terminals": self._terminal.descriptors,
-            "size": self._terminal.size(),
-            "merged": os.path.sameopenfile(1, 2),  # so that their lines keep their order
-            "name": os.uname().nodename,
-            "modules": str(image.modules),
-        }
+    def _job(self, image: Image, command: list[str], writable: Sequence[str]) -> GuestJob:
+        umask = os.umask(0)  # the only way to read it
+        os.umask(umask)
+        return GuestJob(
+            command=command,
+            environment={**_MALLOC_SETTINGS, **os.environ, HOST_FACTS_VARIABLE: json.dumps(host_facts())},
+            cwd=os.getcwd(),
+            umask=umask,
+            hostname=os.uname().nodename,
+            writable=_folders_to_mount([os.getcwd(), tempfile.gettempdir(), *writable]),
+            modules=str(image.modules),
+            ignored_signals=self._ignored_signals,
+            sockets=self._sockets,
+            terminals=self._terminal.descriptors,
+            window_size=self._terminal.window_size(),
+            stderr_is_stdout=os.path.sameopenfile(STDOUT, STDERR),
+        )
 
 
-def _outermost(names: Sequence[str]) -> list[str]:
-    """The folders that must be writable for these to be written or made, without any that another holds."""
-    paths = (Path(name).resolve() for name in names)
-    folders = {next(each for each in (path, *path.parents) if each.is_dir()) for path in paths}
+def _folders_to_mount(paths: Sequence[str]) -> list[str]:
+    """Return the existing folders in which the paths can be written or made, without any that another contains."""
+    folders = set()
+    for path in paths:
+        folder = Path(path).resolve()
+        while not folder.is_dir():
+            folder = folder.parent
+        folders.add(folder)
     return [str(folder) for folder in folders if not folders.intersection(folder.parents)]
 
 
 def _inherited_sockets() -> list[int]:
-    found = []
+    sockets = []
     for number in map(int, os.listdir("/proc/self/fd")):
-        with suppress(OSError):  # the listing's own
-            if number > 2 and stat.S_ISSOCK(os.fstat(number).st_mode):
-                found.append(number)
-    return found
+        with suppress(OSError):  # the listing's own descriptor is closed by now
+            if number > STDERR and stat.S_ISSOCK(os.fstat(number).st_mode):
+                sockets.append(number)
+    return sockets
 
 
 def main() -> None:
-    """Take the arguments that `guest_command` gives, and then the command."""
+    """Run the relay. The arguments are those that `guest_command` gives, and then the command."""
     parent, writable, *command = sys.argv[1:]
     sockets = _inherited_sockets()
     try:
         status = _Relay(int(parent), sockets).run(command, json.loads(writable))
     except (FairmeterError, OSError) as error:
-        cause = error if isinstance(error, FairmeterError) else f"the guest kernel cannot start: {error}"
+        message = error if isinstance(error, FairmeterError) else f"the guest kernel cannot start: {error}"
         # A caller that talks to the command through a socket makes its own error of our last line.
-        print(cause if sockets else f"error: {cause}", file=sys.stderr, flush=True)
+        print(message if sockets else f"error: {message}", file=sys.stderr, flush=True)
         status = 2 if isinstance(error, PrerequisiteError) else 1
     os._exit(status)  # threads may be waiting for input

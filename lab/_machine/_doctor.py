@@ -1,24 +1,34 @@
-"""All that `fairmeter doctor` reports: the prerequisites, the guest, iperf3's version and the limits."""
+"""The checks of `fairmeter doctor`: the prerequisites, iperf3's version, the guest and the packet limits."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter.lab._guest import PATIENCE, find_image, in_guest, no_image
+from fairmeter.lab._guest import GUEST_TIMEOUT, find_image, in_guest, no_image
 from fairmeter.lab._machine._calibration import calibrate
 from fairmeter.lab._machine._environment import iperf_spins, version_of
-from fairmeter.lab._machine._kernels import Kernel, datapath_on
-from fairmeter.lab._machine._prerequisites import KERNEL_DATAPATH, NETEM, Check, checks
+from fairmeter.lab._machine._kernels import (
+    KERNEL_DATAPATH_PROBE,
+    NETEM_PROBE,
+    Check,
+    Kernel,
+    check_prerequisites,
+    datapath_on,
+)
 from fairmeter.system.programs import execute
+
+_GUEST_PROBE_TIMEOUT = 3 * GUEST_TIMEOUT  # so that the guest's own timeouts come first
 
 
 def examine(kernel: str, *, afresh: bool = False) -> Iterator[Check]:
-    """Every check for `--kernel auto`, `host` or `guest`, as it is made. `afresh` measures the limits again."""
-    kernel = "host" if in_guest() else kernel
-    found = checks(guest=kernel == "guest")
-    yield from found
-    if any(check.remedy and check.required for check in found):
+    """Yield each check for `--kernel auto`, `host` or `guest` as it is made. `afresh` measures the limits again."""
+    if in_guest():
+        kernel = "host"
+    needs_guest = kernel == "guest"
+    prerequisites = check_prerequisites(guest=needs_guest)
+    yield from prerequisites
+    if any(check.is_fatal for check in prerequisites):
         return
     if iperf_spins():
         remedy = (
@@ -26,29 +36,32 @@ def examine(kernel: str, *, afresh: bool = False) -> Iterator[Check]:
             "so `--source auto` takes the built-in source"
         )
         yield Check("an iperf3 that paces by sleeping", remedy, required=False)
-    if kernel != "guest":
-        yield _limit_of(Kernel(), afresh, required=True)
+    if not needs_guest:
+        yield _check_packet_limit(Kernel(), afresh=afresh, required=True)
     if kernel != "host":
-        yield (guest := _guest(required=kernel == "guest"))
+        guest = _check_guest(required=needs_guest)
+        yield guest
         if not guest.remedy:
-            yield _limit_of(Kernel(guest=True), afresh, required=kernel == "guest")
+            yield _check_packet_limit(Kernel(guest=True), afresh=afresh, required=needs_guest)
 
 
-def _guest(required: bool) -> Check:
+def _check_guest(*, required: bool) -> Check:
     if not find_image():
         return Check("guest kernel", no_image(), required)
-    script = f"{NETEM} && {KERNEL_DATAPATH} && uname -r"
+    script = f"{NETEM_PROBE} && {KERNEL_DATAPATH_PROBE} && uname -r"
     try:
-        release = execute(*Kernel(guest=True).lab_command(), "sh", "-c", script, timeout=3 * PATIENCE)
+        release = execute(*Kernel(guest=True).lab_command(), "sh", "-c", script, timeout=_GUEST_PROBE_TIMEOUT)
     except RunError as error:
-        return Check("guest kernel", str(error).rpartition("error: ")[2], required)
+        return Check("guest kernel", error.cause, required)
     return Check(f"guest kernel {release.strip()}, with netem and the kernel datapath")
 
 
-def _limit_of(kernel: Kernel, afresh: bool, required: bool) -> Check:
-    datapath = {"user": "userspace", "kernel": "kernel"}[datapath_on(kernel, "auto")]
-    subject = f"limit of the {'guest' if kernel.guest else 'host'}'s {datapath} datapath"
+def _check_packet_limit(kernel: Kernel, *, afresh: bool, required: bool) -> Check:
+    owner = "guest" if kernel.guest else "host"
+    datapath = "userspace" if datapath_on(kernel, "auto") == "user" else "kernel"
+    subject = f"limit of the {owner}'s {datapath} datapath"
     try:
-        return Check(f"{subject}: {calibrate(kernel, 'auto', afresh=afresh).packet_limit:,} packets a second")
+        machine = calibrate(kernel, "auto", afresh=afresh)
     except FairmeterError as error:
         return Check(subject, str(error), required)
+    return Check(f"{subject}: {machine.packet_limit:,} packets a second")

@@ -1,68 +1,202 @@
-"""Chooses the kernel that a lab runs on: this machine's own, or a guest."""
+"""Finds what this machine lacks for a lab and how to get it, and chooses between its own kernel and a guest."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import os
+import shutil
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 from typing import NamedTuple
 
-from fairmeter._errors import InputError, PrerequisiteError
+from fairmeter._errors import InputError, PrerequisiteError, RunError
 from fairmeter.lab._guest import find_image, guest_command, in_guest, no_image
-from fairmeter.lab._machine._prerequisites import KERNEL_DATAPATH, NETEM, complaint_of, require_prerequisites
 from fairmeter.lab._machine._sandbox import is_real_root, sandbox_command
+from fairmeter.system.programs import execute, search_path
 
 KERNELS = "auto", "host", "guest"
 
+_PROGRAMS = {  # by Debian package
+    "mininet": ["mnexec"],
+    "openvswitch-switch": ["ovs-vswitchd", "ovsdb-server", "ovsdb-tool", "ovs-vsctl", "ovs-ofctl", "ovs-dpctl"],
+    "iperf3": ["iperf3"],
+    "iproute2": ["ip", "tc"],
+    "ethtool": ["ethtool"],
+    "net-tools": ["ifconfig"],
+    "util-linux": ["unshare", "nsenter", "setpriv"],
+    "coreutils": ["stdbuf", "nice"],
+}
+_PYTHON_MODULES = {"mininet": "mininet", "os-ken": "os_ken"}  # by PyPI package
+_USER_NAMESPACE_SYSCTLS = {  # each with the value that forbids user namespaces, and one that allows them
+    "user.max_user_namespaces": ("0", "10000"),
+    "kernel.unprivileged_userns_clone": ("0", "1"),
+    "kernel.apparmor_restrict_unprivileged_userns": ("1", "0"),
+}
+
+# Probes: shell scripts that succeed, in new namespaces, if the kernel has a feature.
+_ADD_VETH = "ip link add name v0 type veth peer name v1"
+NETEM_PROBE = f"{_ADD_VETH} && tc qdisc add dev v0 root netem delay 1ms"
+KERNEL_DATAPATH_PROBE = "ovs-dpctl add-dp probe"
+_SHAPING_PROBE = (
+    f"{_ADD_VETH} && tc qdisc add dev v0 root handle 1: htb"
+    " && tc filter add dev v0 parent 1: protocol ip u32 match u8 0 0 flowid 1:1"
+)
+_TUN_PROBE = "true <> /dev/net/tun"
+
+
+def _probe_error(probe: str) -> str:
+    """Run a probe in throwaway namespaces. Return what it printed if it failed, and else an empty string."""
+    try:
+        execute(*sandbox_command(), "sh", "-c", probe)
+    except RunError as error:
+        return error.cause
+    return ""
+
+
+@cache
+def _host_has(probe: str) -> bool:
+    return not _probe_error(probe)
+
+
+@dataclass(frozen=True)
+class Check:
+    """One thing that a run needs or, unless `required`, benefits from. `remedy` is empty if it is there."""
+
+    subject: str
+    remedy: str = ""
+    required: bool = True
+
+    @property
+    def is_fatal(self) -> bool:
+        """Whether something required is missing."""
+        return self.required and bool(self.remedy)
+
+
+def check_prerequisites(*, guest: bool = False) -> list[Check]:
+    """Check what a lab needs or benefits from, on this kernel or in a guest."""
+    checks = list(_required_checks(guest))
+    if not guest and not any(check.is_fatal for check in checks):
+        checks += _optional_checks()
+    return checks
+
+
+def require_prerequisites(*, guest: bool = False) -> None:
+    """Raise `PrerequisiteError` if a lab cannot run here."""
+    lines = [f"  {check.subject}: {check.remedy}" for check in _required_checks(guest) if check.is_fatal]
+    if lines:
+        raise PrerequisiteError("\n".join(["this machine cannot run the lab yet:", *lines]))
+
+
+def _required_checks(guest: bool) -> Iterator[Check]:
+    if sys.platform != "linux":
+        yield Check("Linux", "runs need Linux; use a virtual machine (`fairmeter allocate` works anywhere)")
+        return
+    program_checks = [_check_programs(package, programs) for package, programs in _PROGRAMS.items()]
+    yield from program_checks
+    for package, module in _PYTHON_MODULES.items():
+        yield Check(f"Python package {package}", "" if find_spec(module) else f"pip install {package}")
+    if guest or any(check.is_fatal for check in program_checks):  # a guest brings the rest, and needs no privileges
+        return
+    namespaces = _check_probe("private namespaces", "true", _namespace_remedy())
+    yield namespaces
+    if namespaces.is_fatal:
+        return
+    yield _check_probe("link shaping", _SHAPING_PROBE, "Try: sudo modprobe -a veth sch_htb cls_u32")
+    tun_remedy = "Run it with sudo, or: sudo modprobe tun && sudo chmod 666 /dev/net/tun"
+    yield _check_probe("/dev/net/tun", _TUN_PROBE, tun_remedy)
+
+
+def _check_programs(package: str, programs: Sequence[str]) -> Check:
+    missing = [program for program in programs if not shutil.which(program, path=search_path())]
+    if missing:
+        return Check(package, f"{missing[0]} not found: sudo apt install {package}")
+    return Check(package)
+
+
+def _check_probe(subject: str, probe: str, remedy: str) -> Check:
+    error = _probe_error(probe)
+    if not error:
+        return Check(subject)
+    if find_image():
+        remedy += ". Or add `--kernel guest`, which needs no privileges"
+    return Check(subject, f"{error}. {remedy}")
+
+
+def _namespace_remedy() -> str:
+    if os.geteuid() == 0:
+        return "This root lacks CAP_SYS_ADMIN; in a container, add --privileged"
+    remedy = 'Run it with sudo, naming the program in full, since sudo resets PATH: sudo "$(command -v fairmeter)" …'
+    for sysctl, (forbidding, allowing) in _USER_NAMESPACE_SYSCTLS.items():
+        with suppress(OSError):
+            if Path("/proc/sys", *sysctl.split(".")).read_text().strip() == forbidding:
+                return f"{remedy}; or allow user namespaces: sudo sysctl {sysctl}={allowing}"
+    return f"{remedy}; in a container, add --privileged"
+
+
+def _optional_checks() -> Iterator[Check]:
+    modules = "it comes with the distribution's kernel modules (on Ubuntu, linux-modules-extra)"
+    without_netem = "runs with delay take the guest kernel" if find_image() else "links get no delay without it"
+    without_module = "the slower userspace datapath is used; this one needs root"
+    for subject, probe, remedy in (
+        ("netem", NETEM_PROBE, f"{without_netem}; {modules}"),
+        ("Open vSwitch kernel datapath", KERNEL_DATAPATH_PROBE, f"{without_module}, and {modules}"),
+    ):
+        yield Check(subject, remedy if _probe_error(probe) else "", required=False)
+
 
 class Need(NamedTuple):
-    """What a run asks of a kernel: its name, a script that works where it is, and the module that has it."""
+    """A feature that a run asks of a kernel: its name for messages, its probe, and the module that provides it."""
 
     name: str
-    trial: str
+    probe: str
     module: str
 
+    def is_met_by_host(self) -> bool:
+        """Return whether the running kernel has the feature."""
+        return _host_has(self.probe)
 
-def impairment(what: str) -> Need:
-    """The need of links that have delay, jitter or loss."""
-    return Need(f"netem, for the links' {what}", NETEM, "sch_netem")
+
+def impairment(kinds: str) -> Need:
+    """Return the need of links that have delay, jitter or loss. `kinds` says which, for messages."""
+    return Need(f"netem, for the links' {kinds}", NETEM_PROBE, "sch_netem")
 
 
 def congestion_control(name: str) -> Need:
-    """The need of a TCP flow. `name` must be a single word."""
-    trial = f"ip link set lo up && ip route add 10.0.0.0/8 dev lo congctl {name}"
-    return Need(f"the congestion control {name}", trial, f"tcp_{name}")
-
-
-def vlan_interfaces() -> Need:
-    """The need of hosts that tag their own frames."""
-    trial = "ip link add name v0 type veth peer name v1 && ip link add link v0 name v0.2 type vlan id 2"
-    return Need("802.1Q, for the hosts' VLAN interfaces", trial, "8021q")
+    """Return the need of a TCP flow. `name` goes into a shell script, so it must be a single word."""
+    probe = f"ip link set lo up && ip route add 10.0.0.0/8 dev lo congctl {name}"
+    return Need(f"the congestion control {name}", probe, f"tcp_{name}")
 
 
 def kernel_datapath() -> Need:
-    """The need of a run that insists on that datapath."""
-    return Need("Open vSwitch's kernel datapath", KERNEL_DATAPATH, "openvswitch")
+    """Return the need of a run that insists on the kernel datapath."""
+    return Need("Open vSwitch's kernel datapath", KERNEL_DATAPATH_PROBE, "openvswitch")
 
 
 class Kernel(NamedTuple):
-    """Whether a lab must boot a `guest`; and, if that was left to us, a `reason` to show."""
+    """The kernel for a lab: a `guest` or the host's. `reason` is a message for the user, if the choice was `auto`."""
 
     guest: bool = False
     reason: str = ""
 
     def lab_command(self, writable: Iterable[str] = ()) -> list[str]:
-        """The command that runs its arguments as the first process of a private lab on this kernel."""
-        return [*guest_command(writable), *sandbox_command(as_root=True)] if self.guest else sandbox_command()
+        """Return the command that runs its arguments as the first process of a private lab on this kernel."""
+        if self.guest:
+            return [*guest_command(writable), *sandbox_command(as_root=True)]
+        return sandbox_command()
 
 
 def choose_kernel(wanted: str, needs: Sequence[Need] = ()) -> Kernel:
-    """The kernel for `auto`, `host` or `guest`. Raises `PrerequisiteError` if a lab cannot run on it."""
+    """Return the kernel for `auto`, `host` or `guest`. Raises `PrerequisiteError` if a lab cannot run on it."""
     if wanted not in KERNELS:
-        raise InputError(f"kernel: must be auto, host or guest, not {wanted!r}")
+        raise InputError(f"must be auto, host or guest, not {wanted!r}", place=("kernel",))
     if in_guest() or wanted == "host":
         kernel = Kernel()
     elif wanted == "auto":
-        kernel = _by_need(needs)
+        kernel = kernel_for(needs)
     elif find_image():
         kernel = Kernel(guest=True)
     else:
@@ -71,28 +205,33 @@ def choose_kernel(wanted: str, needs: Sequence[Need] = ()) -> Kernel:
     return kernel
 
 
+def kernel_for(needs: Sequence[Need]) -> Kernel:
+    """Return the host's kernel, unless it lacks something that is needed and that the guest has."""
+    unmet = [need for need in dict.fromkeys(needs) if not need.is_met_by_host()]
+    if not unmet:
+        return Kernel(guest=False, reason="kernel: the host's, which has all that this run needs")
+    image = find_image()
+    met_by_guest = [need for need in unmet if image and image.has_module(need.module)]
+    if met_by_guest:
+        return Kernel(guest=True, reason=f"kernel: a guest, since the host lacks {_names(met_by_guest)}")
+    about_guest = "so does the guest" if image else no_image()
+    return Kernel(guest=False, reason=f"kernel: the host's, though it lacks {_names(unmet)}; {about_guest}")
+
+
 def datapath_on(kernel: Kernel, wanted: str) -> str:
-    """The datapath that a lab on a kernel will take, `kernel` or `user`."""
+    """Return the datapath that a lab on a kernel will take: `kernel` or `user`."""
     if wanted != "auto":
         return wanted
-    return "kernel" if kernel.guest or in_guest() or (is_real_root() and _host_has(KERNEL_DATAPATH)) else "user"
-
-
-def _by_need(needs: Sequence[Need]) -> Kernel:
-    lacking = [need for need in dict.fromkeys(needs) if not _host_has(need.trial)]
-    if not lacking:
-        return Kernel(False, "kernel: the host's, which has all that this run needs")
-    image = find_image()
-    if image and (cured := [need for need in lacking if image.has_module(need.module)]):
-        return Kernel(True, f"kernel: a guest, since the host lacks {_names(cured)}")
-    cure = "so does the guest" if image else no_image()
-    return Kernel(False, f"kernel: the host's, though it lacks {_names(lacking)}; {cure}")
-
-
-@cache
-def _host_has(trial: str) -> bool:
-    return not complaint_of(trial)
+    if kernel.guest or in_guest():
+        return "kernel"
+    return "kernel" if is_real_root() and _host_has(KERNEL_DATAPATH_PROBE) else "user"
 
 
 def _names(needs: Sequence[Need]) -> str:
     return " and ".join(need.name for need in needs)
+
+
+def vlan_interfaces() -> Need:
+    """Return the need of hosts that tag their own frames."""
+    probe = f"{_ADD_VETH} && ip link add link v0 name v0.2 type vlan id 2"
+    return Need("802.1Q, for the hosts' VLAN interfaces", probe, "8021q")

@@ -1,4 +1,4 @@
-"""The lab's own Open vSwitch daemons, and the choice of their datapath."""
+"""Starts a lab's own Open vSwitch daemons, and chooses their datapath."""
 
 from __future__ import annotations
 
@@ -11,73 +11,87 @@ from pathlib import Path
 from fairmeter._errors import PrerequisiteError, RunError
 from fairmeter.lab._guest import in_guest
 from fairmeter.lab._machine._sandbox import SCRATCH, is_real_root
-from fairmeter.system.ovs import find_daemon
-from fairmeter.system.programs import execute, renice, succeeds
+from fairmeter.system import ovs
+from fairmeter.system.programs import execute, renice
 
-_OLD_ENOUGH = 10.1  # seconds
-_PATIENCE = 20.0  # seconds
-# Milliseconds for which an unused entry stays in the datapath's cache. One that outlasted its label would turn into a
-# drop, and still be that for a moment after the label is back. A transfer whose SYN meets it loses a second.
-_MOST_IDLE = 1200
+_MIN_UPTIME = 10.1  # seconds
+_HANDLER_TIMEOUT = 20.0  # seconds
+_POLL_INTERVAL = 0.1  # seconds
+# How long an unused entry stays in the datapath's cache. One that outlasted its label would turn into a drop, and
+# still be that for a moment after the label is back. A transfer whose SYN meets it loses a second.
+_MAX_IDLE_MS = 1200
 
 
 def choose_datapath(wanted: str) -> str:
-    """`kernel` or `user`. Kernel meters need real root, not that of a user namespace."""
+    """Return `kernel` or `user` for the setting `wanted`, which may also be `auto`."""
     if wanted == "user":
-        return wanted
-    if in_guest():
-        return "kernel"
-    trial = f"fm-{os.getpid()}"
-    if is_real_root() and succeeds("ovs-dpctl", "add-dp", trial):
-        execute("ovs-dpctl", "del-dp", trial)
+        return "user"
+    if in_guest() or _has_kernel_datapath():
         return "kernel"
     if wanted == "kernel":
         raise PrerequisiteError("the kernel datapath needs root and the openvswitch module; see `fairmeter doctor`")
     return "user"
 
 
+def _has_kernel_datapath() -> bool:
+    if not is_real_root():  # the root of a user namespace may not add the kernel's meters
+        return False
+    name = f"fm-{os.getpid()}"
+    try:
+        ovs.dpctl("add-dp", name)
+    except RunError:
+        return False
+    ovs.dpctl("del-dp", name)
+    return True
+
+
 def start_daemons() -> int:
-    """Start the database and the switch daemon in the sandbox. Returns the latter's process id."""
-    common = "--pidfile", "--detach", "--log-file", "-vconsole:emer", "-vsyslog:off"
-    execute("ovsdb-tool", "create", SCRATCH / "conf.db")
-    execute("ovsdb-server", SCRATCH / "conf.db", f"--remote=punix:{SCRATCH}/db.sock", *common)
-    execute("ovs-vsctl", "--no-wait", "init")
-    execute("ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", f"other_config:max-idle={_MOST_IDLE}")
-    execute("ovs-vswitchd", *common)
+    """Start `ovsdb-server` and `ovs-vswitchd` in the sandbox, and return the process id of the latter."""
+    options = "--pidfile", "--detach", "--log-file", "-vconsole:emer", "-vsyslog:off"
+    database = SCRATCH / "conf.db"
+    execute("ovsdb-tool", "create", database)
+    execute("ovsdb-server", database, f"--remote=punix:{SCRATCH}/db.sock", *options)
+    ovs.vsctl("--no-wait", "init")
+    ovs.vsctl("--no-wait", "set", "Open_vSwitch", ".", f"other_config:max-idle={_MAX_IDLE_MS}")
+    execute("ovs-vswitchd", *options)
+    pid = ovs.find_daemon()
     # In a guest it forwards nothing itself, and its book-keeping must not hold up the senders on the one CPU.
-    renice(pid := find_daemon(), -5 if in_guest() else -20)
-    _hold_while_young(pid)
+    renice(pid, -5 if in_guest() else -20)
+    _pause_until_min_uptime(pid)
     return pid
 
 
-def _hold_while_young(daemon: int) -> None:
-    """Pause the daemon until the kernel is ten seconds old. Whoever adds a bridge waits for it, and other work goes on.
+def _pause_until_min_uptime(pid: int) -> None:
+    """Pause `ovs-vswitchd` until the kernel is ten seconds old. Only whoever adds a bridge has to wait for it.
 
-    Until then Open vSwitch 3.1.0 counts no CPUs. A datapath that it opens so early gets no socket for a flow's first
-    packet, then or later, and forwards nothing.
+    Until then Open vSwitch 3.1.0 counts no CPUs. A datapath that it opens so early gets no socket for upcalls, then or
+    later, and forwards nothing.
     """
-    if (left := _OLD_ENOUGH - time.monotonic()) > 0:
-        os.kill(daemon, signal.SIGSTOP)
-        release = threading.Timer(left, os.kill, (daemon, signal.SIGCONT))
-        release.daemon = True
-        release.start()
+    remaining = _MIN_UPTIME - time.monotonic()
+    if remaining > 0:
+        os.kill(pid, signal.SIGSTOP)
+        timer = threading.Timer(remaining, os.kill, (pid, signal.SIGCONT))
+        timer.daemon = True
+        timer.start()
 
 
 def await_daemon() -> None:
-    """In a guest, wait for the threads that handle a flow's first packets, and put them first. It needs a bridge."""
+    """In a guest, wait for the upcall handlers of `ovs-vswitchd`, and raise their priority. There must be a bridge."""
     if not in_guest():
         return
-    threads, deadline = Path(f"/proc/{find_daemon()}/task"), time.monotonic() + _PATIENCE
-    while not (handlers := _handlers(threads)):
+    pid = ovs.find_daemon()
+    deadline = time.monotonic() + _HANDLER_TIMEOUT
+    while not (handlers := _handler_threads(pid)):
         if time.monotonic() > deadline:
             raise RunError("Open vSwitch started no thread to handle the kernel's packets")
-        time.sleep(0.1)
+        time.sleep(_POLL_INTERVAL)
     for handler in handlers:
         renice(handler, -20)
 
 
-def _handlers(threads: Path) -> list[int]:
+def _handler_threads(pid: int) -> list[int]:
     try:
-        return [int(each.name) for each in threads.iterdir() if (each / "comm").read_text().startswith("handler")]
-    except OSError:  # they are just being started anew
+        threads = Path(f"/proc/{pid}/task").iterdir()
+        return [int(thread.name) for thread in threads if (thread / "comm").read_text().startswith("handler")]
+    except OSError:  # they are being restarted
         return []

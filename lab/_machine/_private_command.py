@@ -15,51 +15,58 @@ from contextlib import suppress
 from pathlib import Path
 
 from fairmeter._errors import FairmeterError
-from fairmeter.lab._machine import _ovs as ovs
+from fairmeter.lab._guest import shell_status, wait_reaping
 from fairmeter.lab._machine._kernels import Kernel
+from fairmeter.lab._machine._ovs import start_daemons
 from fairmeter.lab._machine._sandbox import set_up_namespaces
 from fairmeter.system.rpc import python_command
 
-_FROM_TERMINAL = 0x80  # SI_KERNEL
-_INTERRUPT = signal.SIGUSR1  # asks the first process to interrupt the command
+_SI_KERNEL = 0x80  # the `si_code` of a signal from the terminal
+_INTERRUPT_REQUEST = signal.SIGUSR1  # asks the first process to interrupt the command
+_POLL_INTERVAL = 0.05  # seconds
 
 
-def run_privately(command: Sequence[str], kernel: Kernel, outputs: Sequence[str] = ()) -> int:
-    """Run a command, and return its exit status. The lab ends with it, or with this process.
+def run_privately(
+    command: Sequence[str], kernel: Kernel, writable: Sequence[str] = (), pass_fds: Sequence[int] = ()
+) -> int:
+    """Run a command, and return its exit status. The lab ends with the command, or with this process.
 
-    A guest lets it write in the folders `outputs`, besides the current and the temporary one.
+    A guest lets it write in the folders `writable`, besides the current and the temporary one. On the host's kernel it
+    inherits the descriptors `pass_fds`.
     """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # `unshare` inherits this
-    tether = [] if kernel.guest else ["setpriv", "--pdeathsig", "KILL"]  # a guest watches us by itself
-    lab = subprocess.Popen([*tether, *kernel.lab_command(outputs), *python_command(__name__), *command])
-    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    lab_command = [*kernel.lab_command(writable), *python_command(__name__), *command]
+    if not kernel.guest:  # a guest watches its parent by itself
+        lab_command = ["setpriv", "--pdeathsig", "KILL", *lab_command]
+    lab = subprocess.Popen(lab_command, pass_fds=pass_fds)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     while lab.poll() is None:
-        # Ctrl-C reaches the command by itself; an interrupt sent to this process alone is passed on.
-        if (heard := signal.sigtimedwait({signal.SIGINT}, 0.05)) and heard.si_code != _FROM_TERMINAL:
-            with suppress(OSError, ValueError):
-                if kernel.guest:
-                    lab.send_signal(signal.SIGINT)
-                else:
-                    os.kill(int(Path(f"/proc/{lab.pid}/task/{lab.pid}/children").read_text()), _INTERRUPT)
-    return _shell_status(lab.returncode)
+        interrupt = signal.sigtimedwait({signal.SIGINT}, _POLL_INTERVAL)
+        if interrupt and interrupt.si_code != _SI_KERNEL:  # Ctrl-C reaches the command by itself
+            _forward_interrupt(lab, kernel)
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    return shell_status(lab.returncode)
 
 
-def _shell_status(code: int) -> int:
-    return 128 - code if code < 0 else code
+def _forward_interrupt(lab: subprocess.Popen[bytes], kernel: Kernel) -> None:
+    with suppress(OSError, ValueError):
+        if kernel.guest:
+            lab.send_signal(signal.SIGINT)
+        else:
+            first_process = int(Path(f"/proc/{lab.pid}/task/{lab.pid}/children").read_text())
+            os.kill(first_process, _INTERRUPT_REQUEST)
 
 
 def main() -> None:
-    """Be the lab's first process."""
-    for number in (signal.SIGINT, _INTERRUPT):
-        signal.signal(number, lambda *_: sys.exit(130))
+    """Set up the lab as its first process, run the command in the arguments, and exit with its status."""
+    for number in (signal.SIGINT, _INTERRUPT_REQUEST):
+        signal.signal(number, lambda *_: sys.exit(shell_status(-signal.SIGINT)))
     try:
         set_up_namespaces()
-        ovs.start_daemons()
+        start_daemons()
     except FairmeterError as error:
         sys.exit(f"error: {error}")
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # which the kernel never delivers to a first process
-    command = subprocess.Popen(sys.argv[1:])
-    signal.signal(_INTERRUPT, lambda *_: os.kill(command.pid, signal.SIGINT))
-    while (ended := os.wait())[0] != command.pid:
-        pass
-    os._exit(_shell_status(os.waitstatus_to_exitcode(ended[1])))
+    command = subprocess.Popen(sys.argv[1:], close_fds=False)  # only those of `pass_fds` are inheritable
+    signal.signal(_INTERRUPT_REQUEST, lambda *_: os.kill(command.pid, signal.SIGINT))
+    os._exit(wait_reaping(command.pid))

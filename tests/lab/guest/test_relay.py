@@ -18,20 +18,20 @@ PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subproce
 pytestmark = pytest.mark.needs_guest
 
 
-def in_guest(script, wrapper=None, **options):
+def start_in_guest(script, wrapper=None, **options):
     return subprocess.Popen([*(wrapper or guest_command()), "sh", "-c", script], **PIPES, **options)
 
 
-def waiting(script="echo ready; read line", wrapper=None):
-    guest = in_guest(script, wrapper)
+def start_and_wait_until_ready(script="echo ready; read line", wrapper=None):
+    guest = start_in_guest(script, wrapper)
     assert guest.stdout.readline() == b"ready\n"
     return guest
 
 
-def impatient(seconds):
-    """The guest's command, with a shorter wait than users get."""
+def with_timeout(seconds):
+    """Return the guest's command, with a shorter timeout than users get."""
     python, flag, code, *arguments = guest_command()
-    code = code.replace("_relay.main()", f"_relay.PATIENCE = {seconds}; fairmeter.lab._guest._relay.main()")
+    code = code.replace("_relay.main()", f"_relay.GUEST_TIMEOUT = {seconds}; fairmeter.lab._guest._relay.main()")
     return [python, flag, code, *arguments]
 
 
@@ -41,7 +41,7 @@ def kernel_of(relay):
 
 def test_streams_environment_and_status_pass_unchanged():
     data = random.Random(1).randbytes(300_000)
-    guest = in_guest('cat; printf %s "$WORD" >&2; exit 7', env={**os.environ, "WORD": 'é "a b"\n'})
+    guest = start_in_guest('cat; printf %s "$WORD" >&2; exit 7', env={**os.environ, "WORD": 'é "a b"\n'})
     assert guest.communicate(data) == (data, 'é "a b"\n'.encode())
     assert guest.returncode == 7
 
@@ -51,7 +51,7 @@ def test_it_has_no_network_device_and_writes_only_where_it_may(tmp_path):
     for folder in folders:
         folder.mkdir()
     script = f"ls /sys/class/net; mkdir {out}/new; touch made {temporary}/made {out}/new/made {other}/made"
-    guest = in_guest(script, guest_command([out / "new"]), cwd=here, env={**os.environ, "TMPDIR": str(temporary)})
+    guest = start_in_guest(script, guest_command([out / "new"]), cwd=here, env={**os.environ, "TMPDIR": str(temporary)})
     output, errors = guest.communicate()
     assert output == b"lo\n"
     assert b"Read-only file system" in errors
@@ -60,11 +60,13 @@ def test_it_has_no_network_device_and_writes_only_where_it_may(tmp_path):
 
 
 def test_signals_reach_the_command():
-    guest = waiting('for s in INT TERM HUP; do trap "echo $s" $s; done; echo ready; while :; do sleep 9 & wait; done')
+    guest = start_and_wait_until_ready(
+        'for s in INT TERM HUP; do trap "echo $s" $s; done; echo ready; while :; do sleep 9 & wait; done'
+    )
     for number in (signal.SIGTERM, signal.SIGHUP):
         guest.send_signal(number)
         assert guest.stdout.readline().decode() == f"{number.name.removeprefix('SIG')}\n"
-    guest.stdout.close()  # so its next word finds a broken pipe
+    guest.stdout.close()  # so its next write finds a broken pipe
     wait_for(lambda: guest.send_signal(signal.SIGTERM) or guest.poll())
     assert guest.returncode == 128 + signal.SIGPIPE
 
@@ -76,24 +78,25 @@ def test_nothing_outlives_a_kill(victim):
     )
     caller = subprocess.Popen([sys.executable, "-c", code], **PIPES)
     assert caller.stdout.readline() == b"\n"
-    below = descendants(caller.pid)
+    processes = descendants(caller.pid)
     folder = Path(read_or_nothing(f"/proc/{kernel_of(caller)}/environ").partition("HOME=")[2].partition("\0")[0])
     assert folder.parent == Path(tempfile.gettempdir()) and folder.exists()
-    os.kill(caller.pid if victim == "caller" else below[0], signal.SIGKILL)
-    wait_for(lambda: not any(map(is_running, below)))
+    os.kill(caller.pid if victim == "caller" else processes[0], signal.SIGKILL)
+    wait_for(lambda: not any(map(is_running, processes)))
     caller.wait()
     assert not folder.exists()
 
 
 def test_a_panic_is_an_error():
-    guest = in_guest("echo c >/proc/sysrq-trigger")
+    guest = start_in_guest("echo c >/proc/sysrq-trigger")
     assert b"error: the guest kernel crashed: Kernel panic" in guest.communicate()[1]
     assert guest.returncode == 1
 
 
 def test_a_hang_is_an_error_and_an_idle_guest_is_not():
-    guest = waiting("sleep 9; echo ready; read line", impatient(8))
-    os.kill(kernel := kernel_of(guest), signal.SIGSTOP)
+    guest = start_and_wait_until_ready("sleep 9; echo ready; read line", with_timeout(8))
+    kernel = kernel_of(guest)
+    os.kill(kernel, signal.SIGSTOP)
     assert guest.wait(20) == 1
     assert guest.stderr.read().startswith(b"error: the guest kernel did not answer for 8 s")
     assert not is_running(kernel)
@@ -109,6 +112,6 @@ def test_a_hang_is_an_error_and_an_idle_guest_is_not():
 def test_a_failed_boot_is_an_error(tmp_path, program, message):
     (tmp_path / "linux.uml").write_text(f"#!/bin/sh\n{program}\n")
     (tmp_path / "linux.uml").chmod(0o755)
-    guest = in_guest("true", impatient(2), env={**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}"})
+    guest = start_in_guest("true", with_timeout(2), env={**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}"})
     assert guest.communicate()[1].decode() == f"error: the guest kernel {message}\n"
     assert guest.returncode == 1

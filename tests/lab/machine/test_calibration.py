@@ -20,25 +20,25 @@ ABILENE = load_scenario(EXAMPLES / "abilene.yaml")
 
 @pytest.fixture
 def floods(tmp_path, monkeypatch):
-    """Stands in for the lab that is flooded, and lists the datapaths that it is asked to measure."""
-    asked = []
+    """Replace the lab that is flooded, and return the list of datapaths that it is asked to measure."""
+    datapaths = []
 
-    class Lab:
+    class FakeLab:
         def __init__(self, *_):
             self.close = lambda: None
 
         def call(self, _, datapath):
-            asked.append(datapath)
-            return 123_456 * len(asked)
+            datapaths.append(datapath)
+            return 123_456 * len(datapaths)
 
-    monkeypatch.setattr(_calibration, "Child", Lab)
+    monkeypatch.setattr(_calibration, "Child", FakeLab)
     monkeypatch.setattr(_calibration, "_is_quiet", lambda: True)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    return asked
+    return datapaths
 
 
 def limit(kernel, datapath, **options):
-    _calibration._limit.cache_clear()  # as in a new process
+    _calibration._packet_limit.cache_clear()  # as in a new process
     return calibrate(kernel, datapath, **options).packet_limit
 
 
@@ -53,7 +53,7 @@ def test_each_kernel_and_datapath_is_measured_once(floods, tmp_path):
         assert limit(*kinds[0]) > 350_000
 
 
-def test_a_figure_from_a_busy_machine_stands_until_it_is_quiet(floods, monkeypatch):
+def test_a_figure_from_a_busy_machine_is_kept_until_it_is_quiet(floods, monkeypatch):
     figures = []
     for quiet in (False, False, True, True, False):
         monkeypatch.setattr(_calibration, "_is_quiet", lambda quiet=quiet: quiet)
