@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import os
-
 import click
 
 from fairmeter.cli._kernel_option import kernel_option
-from fairmeter.lab._machine import choose_kernel, run_privately
-from fairmeter.lab.mn._plugin._options import parse
-from fairmeter.lab.mn._plugin._session import needs_of, needs_of_topology, output_folders
-from fairmeter.system.rpc import python_command
+from fairmeter.lab.mn._plugin._session import run_in_lab
 
 
 @click.command(
@@ -40,10 +35,4 @@ def mn(kernel: str, arguments: tuple[str, ...]) -> None:
         fairmeter mn --topo dumbbell,3 --policy tokens
         fairmeter mn --flow 'h1 h2 demand=2M' my_script.py
     """
-    request = parse(arguments)  # so that a mistake costs no lab
-    taken = choose_kernel(kernel, needs := needs_of(arguments) or needs_of_topology(request.for_mn))
-    if needs and taken.reason:
-        click.echo(taken.reason, err=True)
-    outputs = [*output_folders(arguments), *([os.path.dirname(request.app_log) or "."] if request.app_log else [])]
-    command = [*python_command("fairmeter.lab.mn._plugin._launch"), *arguments]
-    raise SystemExit(run_privately(command, taken, outputs))
+    raise SystemExit(run_in_lab(arguments, kernel))

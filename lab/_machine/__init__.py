@@ -22,7 +22,6 @@ from fairmeter.lab._machine._kernels import (
     kernel_datapath,
     kernel_for,
     require_prerequisites,
-    vlan_interfaces,
 )
 from fairmeter.lab._machine._ovs import await_daemon, choose_datapath, start_daemons
 from fairmeter.lab._machine._private_command import run_privately

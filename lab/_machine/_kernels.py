@@ -229,9 +229,3 @@ def datapath_on(kernel: Kernel, wanted: str) -> str:
 
 def _names(needs: Sequence[Need]) -> str:
     return " and ".join(need.name for need in needs)
-
-
-def vlan_interfaces() -> Need:
-    """Return the need of hosts that tag their own frames."""
-    probe = f"{_ADD_VETH} && ip link add link v0 name v0.2 type vlan id 2"
-    return Need("802.1Q, for the hosts' VLAN interfaces", probe, "8021q")

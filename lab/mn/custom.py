@@ -1,4 +1,4 @@
-# The file for `mn --custom`. Mininet runs it under its own Python, and takes every name in it for its own.
+# The file for `mn --custom`. Mininet runs it under its own Python, and copies every global name in it.
 
 
 def _load_fairmeter() -> "dict[str, object]":
@@ -6,7 +6,7 @@ def _load_fairmeter() -> "dict[str, object]":
     import sys
 
     try:
-        from fairmeter.lab.mn._plugin._install import install
+        from fairmeter.lab.mn._plugin._launch import load_plugin
     except ImportError as error:
         command = " ".join(map(shlex.quote, sys.argv))
         sys.stderr.write(
@@ -16,7 +16,7 @@ def _load_fairmeter() -> "dict[str, object]":
             "or use `fairmeter mn`, which loads the plugin by itself.\n"
         )
         sys.exit(2)  # after any other exception, mn would kill processes by name
-    return install()
+    return load_plugin()
 
 
 globals().update(_load_fairmeter())

@@ -19,17 +19,33 @@ from fairmeter import Event, InputError, PrerequisiteError, Result
 from fairmeter.cli import main
 from fairmeter.lab import Experiment, Settings
 from fairmeter.lab._machine import _kernels, choose_kernel, congestion_control, impairment
-from fairmeter.lab.mn._plugin._session import needs_of, needs_of_topology, output_folders
+from fairmeter.lab.mn._plugin._options import parse_command_line
+from fairmeter.lab.mn._plugin._session import argument_needs, link_needs, output_folders
 
 DELAYED = {
     "topology": {"links": [{"from": "a", "to": "b", "capacity": 30, "delay": "15ms"}]},
     "flows": [{"src": "a", "dst": "b", "protocol": "tcp", "weight": weight} for weight in (1, 2)],
 }
-OWN_POLICY = "from fairmeter.plugins.maxmin import MaxMin\nclass Mine(MaxMin): pass\n"
+USER_POLICY = "from fairmeter.plugins.maxmin import MaxMin\nclass Mine(MaxMin): pass\n"
+SCRIPT = """
+import os
+from mininet.link import TCLink
+from mininet.net import Mininet
+{before}
+net = Mininet(link=TCLink)
+net.addController("c0")
+s1, h1, h2 = net.addSwitch("s1"), net.addHost("h1"), net.addHost("h2")
+net.addLink(h1, s1, bw=10, {params})
+net.addLink(h2, s1, bw=10)
+net.start()
+{after}
+print("on", os.uname().release)
+net.stop()
+"""
 
 
 @pytest.fixture(autouse=True)
-def own_folder(tmp_path, monkeypatch):
+def private_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
@@ -41,7 +57,7 @@ def bare_host(monkeypatch):
 
 
 @pytest.mark.needs_guest
-def test_auto_takes_a_guest_only_for_what_it_cures(bare_host):
+def test_auto_takes_a_guest_only_for_what_it_provides(bare_host):
     assert choose_kernel("auto", []) == (False, "kernel: the host's, which has all that this run needs")
     assert choose_kernel("auto", [impairment("loss")]).guest
     assert "the host lacks the congestion control vegas" in choose_kernel("auto", [congestion_control("vegas")]).reason
@@ -53,7 +69,7 @@ def test_auto_takes_a_guest_only_for_what_it_cures(bare_host):
         choose_kernel("qemu")
 
 
-def test_without_a_guest_auto_stays_and_names_the_cure(bare_host, monkeypatch):
+def test_without_a_guest_auto_stays_and_names_the_remedy(bare_host, monkeypatch):
     monkeypatch.setattr(_kernels, "find_image", lambda: None)
     monkeypatch.setattr(os, "uname", lambda: os.uname_result(["", "", "", "", "x86_64"]))
     kernel = choose_kernel("auto", [impairment("delay")])
@@ -65,45 +81,102 @@ def test_without_a_guest_auto_stays_and_names_the_cure(bare_host, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("text", "needed"),
+    ("params", "needed"),
     [
-        ("net.addLink(a, b, bw=10, delay='5ms', loss = 2)", ["netem, for the links' delay and loss"]),
-        ('options = {"jitter": wobble}', ["netem, for the links' jitter"]),
-        ("net.addLink(a, b, delay='0.5ms')", ["netem, for the links' delay"]),
-        ("net.addLink(a, b, delay='0ms', loss=0, jitter= None)\n# delay='5ms'\nif loss == 1: pass", []),
+        ({"bw": 10, "delay": "5ms", "loss": 2}, ["netem, for the links' delay and loss"]),
+        ({"jitter": 100}, ["netem, for the links' jitter"]),
+        ({"delay": "0.5ms"}, ["netem, for the links' delay"]),
+        ({"delay": "0ms", "loss": 0, "jitter": None}, []),
     ],
 )
-def test_a_scripts_needs_are_read_from_its_text(text, needed):
-    Path("net.py").write_text(text)
-    for arguments in (["net.py"], ["--custom=other.py,net.py", "--topo", "mine"]):
-        assert [need.name for need in needs_of(arguments)] == needed
-
-
-def test_a_tables_delays_are_a_need():
-    Path("far.csv").write_text("from,to,capacity,delay\na,b,10,5ms\n")
-    Path("near.csv").write_text("from,to,capacity\na,b,10\n")
-    assert [need.module for need in needs_of_topology(["--topo", "far.csv"])] == ["sch_netem"]
-    assert needs_of_topology(["--topo", "near.csv"]) == needs_of_topology(["--topo", "linear,3"]) == []
+def test_a_links_needs_follow_from_its_parameters(params, needed):
+    assert [need.name for need in link_needs(params)] == needed
 
 
 def test_mns_needs_and_outputs_are_read_from_its_arguments():
     arguments = ["--link", "tc,bw=5,delay=2ms", "--controller=fairmeter,congestion=bbr", "--test", "fairmeter,3,out=/o"]
-    assert [need.module for need in needs_of(arguments)] == ["sch_netem", "tcp_bbr"]
-    assert output_folders(arguments) == ["/o"]
+    command_line = parse_command_line(arguments)
+    assert [need.module for need in argument_needs(command_line)] == ["sch_netem", "tcp_bbr"]
+    assert output_folders(command_line) == ["/o"]
+
+
+@pytest.fixture
+def host_without_netem():
+    if impairment("delay").is_met_by_host():
+        pytest.skip("this kernel has netem, so no guest is needed")
+
+
+def run_script(before="", params="", after="", kernel="auto"):
+    Path("net.py").write_text(SCRIPT.format(before=before, params=params, after=after))
+    return command("mn", "--kernel", kernel, "net.py", input="")
+
+
+@pytest.mark.lab
+def test_a_script_that_only_speaks_of_loss_stays_on_the_host():
+    done = run_script(after="loss = net.pingAll()")
+    assert done.returncode == 0, done.stderr
+    assert "kernel:" not in done.stderr
+    assert f"on {os.uname().release}\n" in done.stdout
+
+
+@pytest.mark.lab
+@pytest.mark.needs_guest
+def test_a_script_starts_again_in_a_guest_at_its_first_delay(host_without_netem):
+    done = run_script(params="**{'de' + 'lay': '20ms'}", after="print(h1.cmd('ping -c3 -i0.2', h2.IP()))")
+    assert done.returncode == 0, done.stderr
+    assert "kernel: a guest, since the host lacks netem, for the links' delay; starting again" in done.stderr
+    assert float(re.search(r"mdev = ([\d.]+)/", done.stdout)[1]) >= 40
+    assert done.stdout.count("on ") == 1
+
+
+@pytest.mark.lab
+@pytest.mark.needs_guest
+def test_a_tables_delays_take_mn_to_a_guest(host_without_netem):
+    Path("far.csv").write_text("from,to,capacity,delay\na,b,10,5ms\n")
+    done = command("mn", "--topo", "far.csv", "--test", "none")
+    assert done.returncode == 0, done.stderr
+    assert "kernel: a guest, since the host lacks netem" in done.stderr
+    assert "no netem" not in done.stderr
+
+
+@pytest.mark.lab
+@pytest.mark.needs_guest
+@pytest.mark.parametrize(
+    ("parts", "obstacle"),
+    [
+        ({"before": "open('log', 'a').close()", "params": "delay='5ms'"}, "written to log"),
+        ({"before": "os.system('true')", "params": "loss=1"}, "called os.system"),
+        ({"after": "h1.intf().config(delay='5ms')"}, "started a network"),
+    ],
+)
+def test_a_script_that_cannot_safely_start_again_is_stopped(host_without_netem, parts, obstacle):
+    done = run_script(**parts)
+    assert done.returncode == 2
+    assert re.search(f"error: .*has already {obstacle}.*--kernel guest`\n$", done.stderr), done.stderr
+    assert not done.stdout
+
+
+@pytest.mark.lab
+@pytest.mark.parametrize("parts", [{"params": "delay='5ms'"}, {"after": "h1.intf().config(delay='5ms')"}])
+def test_a_delay_that_the_chosen_kernel_cannot_apply_is_warned_of(host_without_netem, parts):
+    done = run_script(**parts, kernel="host")
+    assert done.returncode == 0, done.stderr
+    assert re.search("warning: .*netem", done.stderr), done.stderr
 
 
 @pytest.mark.lab
 @pytest.mark.needs_guest
 def test_tcp_over_a_delay_needs_no_option_and_a_stop_keeps_what_was_measured():
     Path("delayed.json").write_text(json.dumps(DELAYED))
-    Path("mine.py").write_text(OWN_POLICY)
+    Path("mine.py").write_text(USER_POLICY)
     arguments = [FAIRMETER, "run", "delayed.json", "--policy", "mine.py", "--duration", "40", "--out", "out"]
     environment = {**os.environ, "SUDO_UID": "4321", "SUDO_GID": "4321"}
     run = subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env=environment)
-    said = ""
-    while not re.search(r"^[6-9] of 40 s", said, re.M):
-        said += (line := run.stderr.readline())
-        assert line, said
+    progress = ""
+    while not re.search(r"^[6-9] of 40 s", progress, re.M):
+        line = run.stderr.readline()
+        assert line, progress
+        progress += line
     lab = descendants(run.pid)
     run.send_signal(signal.SIGINT)
     assert run.wait(20) == 130
@@ -113,7 +186,7 @@ def test_tcp_over_a_delay_needs_no_option_and_a_stop_keeps_what_was_measured():
     assert result.partial and result.valid, result.problems
     assert [flow.error for flow in result.flows] == approx([0, 0], abs=0.02)
     assert (result.scale, result.environment["datapath"]) == (1, "kernel")
-    assert result.environment["guest"] == ("kernel: a guest, since the host lacks netem" in said)
+    assert result.environment["guest"] == ("kernel: a guest, since the host lacks netem" in progress)
     assert result.environment["host_kernel"] == os.uname().release
     assert result.environment["packet_limit"] > 1000
     assert not any("netem" in note for note in result.notes)
@@ -128,15 +201,14 @@ def test_an_overloaded_guest_is_not_valid():
     scenario = one_link({"protocol": "tcp"}, capacity=10, events=events)
     with Experiment(scenario, Settings(duration=7, scale=1), kernel="guest") as experiment:
         assert "more than this machine can emulate" in experiment.warnings[-1]
-        below = descendants(experiment._lab.pid)
-        kernel = next(pid for pid in below if read_or_nothing(f"/proc/{pid}/comm") == "linux.uml\n")
+        processes = descendants(experiment._lab.pid)
+        kernel = next(pid for pid in processes if read_or_nothing(f"/proc/{pid}/comm") == "linux.uml\n")
         experiment.wait_until(2)
         os.kill(kernel, signal.SIGSTOP)
         time.sleep(0.5)
         os.kill(kernel, signal.SIGCONT)
         result = experiment.finish()
     assert not result.valid
-    print(result.problems)
     assert any("the guest kernel stood still" in text for text in result.problems)
     assert any(
         re.search("to 7.0 s: .*(CPUs were saturated|beyond what this machine)", text) for text in result.problems

@@ -1,4 +1,4 @@
-"""Runs the real `mn`, or a user's script, inside the private lab."""
+"""Loads the plugin into `mn`, and runs the real `mn` or a user's script inside the private lab."""
 
 from __future__ import annotations
 
@@ -8,95 +8,92 @@ import shutil
 import sys
 import traceback
 from pathlib import Path
-from typing import NoReturn
-
-import click
-import mininet.clean
-from mininet.net import Mininet
-from mininet.util import splitArgs
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter.lab.mn._plugin import PLUGIN_FILE
-from fairmeter.lab.mn._plugin._app import App
-from fairmeter.lab.mn._plugin._choices import named_keys, read_choices
-from fairmeter.lab.mn._plugin._controllers import stand_in
-from fairmeter.lab.mn._plugin._install import install
-from fairmeter.lab.mn._plugin._net import starter
-from fairmeter.lab.mn._plugin._nodes import exiting_on_error
-from fairmeter.lab.mn._plugin._options import Request, parse
-from fairmeter.lab.mn._plugin._private import NO_HARDWARE, OUTSIDE, confine
-from fairmeter.lab.mn._topologies import custom_files, names_in, outline
+from fairmeter.lab.mn._plugin._controllers import ControllerApp, FairmeterController, substitutes
+from fairmeter.lab.mn._plugin._net import FairmeterMininet, FairmeterMininetWithControlNet, FairmeterSwitch
+from fairmeter.lab.mn._plugin._options import CommandLine, names_fairmeter, parse_keys
+from fairmeter.lab.mn._plugin._patches import NO_HARDWARE, RUN_OUTSIDE, patch_mininet
+from fairmeter.lab.mn._plugin._prompt import FairmeterCLI, check_enforcement
+from fairmeter.lab.mn._plugin._session import exit_on_error, session
+from fairmeter.lab.mn._plugin._topos import TOPOS, build_topo
+from fairmeter.lab.mn._topologies import custom_files, names_used
 from fairmeter.report._terminal import warn
 
-_networks: list[object] = []  # those that have been begun
+
+def load_plugin() -> dict[str, object]:
+    """Patch Mininet, and return the tables and classes that `mn` takes from a `--custom` file."""
+    patch_mininet()
+    return {
+        "topos": TOPOS,
+        "switches": {"fairmeter": FairmeterSwitch},
+        "controllers": {"fairmeter": FairmeterController},
+        "tests": {"fairmeter": check_enforcement},
+        "Mininet": FairmeterMininet,
+        "MininetWithControlNet": FairmeterMininetWithControlNet,
+        "CLI": FairmeterCLI,
+        "buildTopo": build_topo,
+    }
 
 
-def _in_place_of_cleanup(*_: object) -> None:
-    """Mininet's clean-up deletes files in /tmp and ~/.ssh/mn, which are the user's. The lab needs none."""
-
-
-def _end_mn() -> NoReturn:
-    """`mn` cleans up after it has reported an exception, and would then exit with 0."""
-    error = sys.exc_info()[1]
-    if error is None:
-        click.echo("nothing to clean up: a private lab ends with its command", err=True)
-        sys.exit(0)
-    if isinstance(error, KeyboardInterrupt):
-        sys.exit(130)
-    sys.exit(1 if _networks else 2)  # `mn` begins its network once it has understood its arguments
-
-
-def _run_mn(request: Request) -> None:
-    mininet.clean.cleanup = _end_mn
-    if any(word.startswith("--clu") for word in request.for_mn):
-        raise InputError(f"--cluster needs other machines, which a private lab cannot reach; {OUTSIDE}")
-    controllers = request.controllers or ["fairmeter"]
-    if request.app and all(each.partition(",")[0] == "fairmeter" for each in controllers):
+def _run_mn(command_line: CommandLine) -> None:
+    if command_line.mn_values("--cluster"):
+        raise InputError(f"--cluster needs other machines, which a private lab cannot reach; {RUN_OUTSIDE}")
+    custom = command_line.mn_values("--custom")
+    if not command_line.mn_values("--topo"):
+        unused = [file for file in custom if os.path.isfile(file) and "topos" in names_used(Path(file))]
+        if unused:
+            warn(
+                f"without --topo this is mn's default network; for that of {unused[0]}, use `fairmeter mn {unused[0]}`"
+            )
+    controllers = command_line.controllers or ["fairmeter"]
+    if command_line.app and all(map(names_fairmeter, controllers)):
         controllers = [*controllers, "remote"]
-    unused = [file for file in request.custom if os.path.isfile(file) and "topos" in names_in(outline(Path(file)))]
-    if unused and not request.names_topo:
-        warn(f"without --topo this is mn's default network; for that of {unused[0]}, use `fairmeter mn {unused[0]}`")
-    ours = ["--custom", str(PLUGIN_FILE), "--switch", "fairmeter"]  # a later --switch wins
-    sys.argv = [_find_mn(), *ours, *(f"--controller={each}" for each in controllers), *request.for_mn]
-    with custom_files(request.custom):
+    sys.argv = [
+        _find_mn(),
+        f"--custom={PLUGIN_FILE}",
+        "--switch=fairmeter",  # a later --switch wins
+        *(f"--controller={controller}" for controller in controllers),
+        *command_line.mn_arguments,
+    ]
+    with custom_files(custom):
         runpy.run_path(sys.argv[0], run_name="__main__")
 
 
 def _find_mn() -> str:
-    """The script that came with the Mininet that this Python imports, or else the system's."""
+    """Return the `mn` that came with the Mininet that this Python imports, or else the system's."""
     folders = [os.path.dirname(sys.executable), os.environ.get("PATH", os.defpath)]
-    if found := shutil.which("mn", path=os.pathsep.join(folders)):
-        return found
-    raise PrerequisiteError("mn not found: sudo apt install mininet")
+    program = shutil.which("mn", path=os.pathsep.join(folders))
+    if not program:
+        raise PrerequisiteError("mn not found: sudo apt install mininet")
+    return program
 
 
-def _run_script(request: Request) -> None:
-    mininet.clean.cleanup = _in_place_of_cleanup
-    for each in request.controllers:
-        _, plain, named = splitArgs(each)
-        request.keys = {**named_keys(tuple(plain), named), **request.keys}
-    read_choices(request.keys)
-    script = Path(request.script[0])
-    names = names_in(outline(script))
-    sys.argv = request.script
+def _run_script(command_line: CommandLine) -> None:
+    parse_keys(command_line.all_keys())  # refuses a bad one before the script runs
+    script = Path(command_line.script[0])
+    names = names_used(script)  # only to choose a hint if no network comes of it
+    sys.argv = list(command_line.script)
     sys.path.insert(0, str(script.resolve().parent))
     try:
-        runpy.run_path(sys.argv[0], run_name="__main__")
-    except SystemExit as ending:
-        if ending.code == 1 and "Intf" in names and not _networks:  # such scripts look for their interface first
+        runpy.run_path(command_line.script[0], run_name="__main__")
+    except SystemExit as stop:
+        # A script with a hardware port looks for that interface first, as Mininet's hwintf.py does.
+        if stop.code == 1 and "Intf" in names and not session.has_network:
             raise InputError(NO_HARDWARE) from None
         raise
     except FairmeterError:
         raise
     except Exception as error:
-        _show_traceback(error, request.script[0])
+        _print_traceback(error, command_line.script[0])
         sys.exit(1)
-    if not _networks and names & {"topos", "Topo"}:
+    if not session.has_network and names & {"topos", "Topo"}:
         warn(f"{script} started no network; for its topology, use `fairmeter mn --topo {script}`")
 
 
-def _show_traceback(error: Exception, script: str) -> None:
-    """Print it from the script's first frame on, as Python would have."""
+def _print_traceback(error: Exception, script: str) -> None:
+    """Print a traceback from the script's first frame on, as Python would have."""
     frames = error.__traceback__
     while frames and frames.tb_frame.f_code.co_filename != script:
         frames = frames.tb_next
@@ -104,16 +101,19 @@ def _show_traceback(error: Exception, script: str) -> None:
 
 
 def main() -> None:
-    """Take the arguments of `fairmeter mn`."""
-    Mininet.init = classmethod(_networks.append)  # Mininet's own would raise limits of the whole machine
-    mininet.clean.Cleanup.cleanup = _in_place_of_cleanup
+    """Run inside the lab, with the arguments that `run_in_lab` gives."""
+    restart_descriptor, *arguments = sys.argv[1:]
     os.environ["PATH"] += os.pathsep + os.path.dirname(sys.executable)  # sudo drops it, and with it ryu-manager
     try:
-        with exiting_on_error():
-            starter.request = request = parse(sys.argv[1:])
-            install()
-            confine()
-            stand_in(App(request.app, request.app_log).start if request.app else None)
-            (_run_script if request.script else _run_mn)(request)
+        with exit_on_error():
+            session.enter_lab(arguments, int(restart_descriptor))
+            command_line = session.command_line
+            patch_mininet()
+            if command_line.app:
+                substitutes.app = ControllerApp(command_line.app, command_line.app_log)
+            if command_line.script:
+                _run_script(command_line)
+            else:
+                _run_mn(command_line)
     except KeyboardInterrupt:
         sys.exit(130)

@@ -1,57 +1,47 @@
-"""Our commands at the `mininet>` prompt. Their docstrings are their help."""
+"""fairmeter's commands at the `mininet>` prompt, and `--test fairmeter`. A command's docstring is its help."""
 
 from __future__ import annotations
 
+import atexit
 import inspect
+import os
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import wraps
+from itertools import permutations
+from pathlib import Path
 from typing import Any
 
 import click
+from mininet.cli import CLI
 from rich.text import Text
 
-from fairmeter._errors import FairmeterError, InputError
-from fairmeter._model import Group
+from fairmeter._errors import FairmeterError, InputError, RunError, name_some
+from fairmeter._files import check_writable
+from fairmeter._model import BYTES_PER_MBIT, Flow, Group, parse_number, parse_time
 from fairmeter._policies import allocator_class, policies, suggest
-from fairmeter.lab import Enforcer
-from fairmeter.lab.mn._enforcer import attached
-from fairmeter.lab.mn._plugin._check import measure_and_show
-from fairmeter.lab.mn._plugin._choices import option_value
-from fairmeter.lab.mn._plugin._following import changing, hear
-from fairmeter.lab.mn._plugin._hooks import around
-from fairmeter.lab.mn._plugin._net import enforcer_of
-from fairmeter.lab.mn._plugin._words import FLOW_KEYS, GROUP_KEYS, add_flow, load_flows, split_words, values_of
+from fairmeter._results import RESULT_FILE, FlowResult, Result
+from fairmeter._scenarios import Scenario
+from fairmeter.lab.mn._enforcer import Enforcer, attached
+from fairmeter.lab.mn._plugin._net import add_flow, count_flows, enforcer_of, load_flows, managed
+from fairmeter.lab.mn._plugin._options import FLOW_KEYS, GROUP_KEYS, parse_option_value, parse_values, split_words
+from fairmeter.lab.mn._plugin._session import exit_on_error, session
 from fairmeter.report._allocation_table import aligned, format_rate, table_lines
-from fairmeter.report._terminal import stdout, warn
+from fairmeter.report._result_table import result_table
+from fairmeter.report._terminal import stderr, stdout, warn
 
-_FEW_FLOWS = 20  # after a change, more than these are summed up in a line
+_MAX_LISTED_FLOWS = 20  # after a change, more are summed up in a line
+_HISTORY_LINES = 1000
+_MAX_ALL_PAIRS_HOSTS = 10
+_TOLERANCES = {"udp": 0.02, "tcp": 0.05}  # shares of the allocation
+_CLOCK_ERROR = 0.01  # seconds by which a receiver may misplace each end of a window
+_MAX_WINDOW_ERROR = 0.05  # share of the allocation
 
-
-def _say(text: object) -> None:
-    stdout().print(text, soft_wrap=True)
-
-
-def _usage(command: str) -> InputError:
-    return InputError(f"that is not how {command} is used; see `help {command}`")
-
-
-def _show(enforcer: Enforcer, *, whole: bool = False) -> None:
-    shared = enforcer.allocation()
-    for text in shared.warnings:
-        warn(text)
-    if not shared.flows:
-        _say(f"{shared.policy}: no flows, so all traffic is best effort; see `help flow`")
-        return
-    table = Text.from_ansi("\n".join(table_lines(shared, bold=True)))
-    _say(table if whole or len(shared.flows) <= _FEW_FLOWS else table.split()[-1])
-    if any(len(share.paths) > 1 for share in shared.flows):
-        _say("One connection takes one path, chosen by its source port, and gets at most that path's rate.")
+Action = Callable[[Enforcer, str], None]
 
 
-def flow(enforcer: Enforcer, line: str) -> None:
+def _flow(enforcer: Enforcer, line: str) -> None:
     """List, add or remove flows. What belongs to no flow is best effort.
 
     flow                       list the flows
@@ -67,28 +57,32 @@ def flow(enforcer: Enforcer, line: str) -> None:
     flow load SOURCE           replace them with all-pairs, gravity or a CSV file
     """
     words, named = split_words(line, None)
+    flows = enforcer.scenario.flows
     match words:
         case ["add", src, dst]:
-            add_flow(enforcer, (src, dst), split_words(line, FLOW_KEYS)[1])
+            _, named = split_words(line, FLOW_KEYS)
+            add_flow(enforcer, src, dst, named)
         case ["remove", *names] if names and not named:
             for name in names:
-                enforcer.traffic_of(name)
-            enforcer.set_flows(each for each in enforcer.scenario.flows if each.name not in names)
+                enforcer.traffic_of(name)  # refuses an unknown name
+            enforcer.set_flows(flow for flow in flows if flow.name not in names)
         case ["clear"] if not named:
             enforcer.set_flows(())
-        case ["load", *source] if len(source) + len(named) == 1:
-            enforcer.set_flows(load_flows(enforcer, source[0] if source else "=".join(*named.items())))
+        case ["load", source] if not named:
+            load_flows(enforcer, source)
+        case ["load"] if len(named) == 1:  # such as gravity,seed=2
+            load_flows(enforcer, "=".join(named.popitem()))
         case [] | ["list"] if not named:
-            if flows := enforcer.scenario.flows:
-                rows = [(each.name, each.src, each.dst, enforcer.traffic_of(each.name)) for each in flows]
-                _say(_table(("flow", "from", "to", "takes"), rows))
+            if flows:
+                rows = [(flow.name, flow.src, flow.dst, enforcer.traffic_of(flow.name)) for flow in flows]
+                _print_table(("flow", "from", "to", "takes"), rows)
                 return
         case _:
-            raise _usage("flow")
-    _show(enforcer)
+            raise _usage_error("flow")
+    _print_allocation(enforcer)
 
 
-def group(enforcer: Enforcer, line: str) -> None:
+def _group(enforcer: Enforcer, line: str) -> None:
     """List or change the groups. The flows of a group share as one; `flow add ... group=NAME` puts one in.
 
     group                                          list them
@@ -97,29 +91,23 @@ def group(enforcer: Enforcer, line: str) -> None:
     """
     words, named = split_words(line, GROUP_KEYS)
     scenario = enforcer.scenario
-    groups = {**scenario.groups, **scenario.problem().used_groups}
+    groups = _all_groups(scenario)
     match words:
         case [name] if named:
-            enforcer.set_group(name, replace(groups.get(name, Group()), **values_of(named, GROUP_KEYS)))
+            enforcer.set_group(name, replace(groups.get(name, Group()), **parse_values(named, GROUP_KEYS)))
         case ["remove", name] if not named:
             if name not in groups:
                 raise InputError(f"no group is called {name}; {suggest(name, groups)}")
             enforcer.set_group(name, None)
         case [] | ["list"] if not named:
-            sizes = Counter(each.group for each in scenario.flows)
-            rows = [
-                (name, f"{own.weight:g}", "-" if own.limit is None else format_rate(own.limit), str(sizes[name]))
-                for name, own in groups.items()
-            ]
-            headings = "group", "weight", "limit", "flows"
-            _say(_table(headings, rows, right=headings[1:]) if rows else "no groups; see `help group`")
+            _print_groups(scenario)
             return
         case _:
-            raise _usage("group")
-    _show(enforcer)
+            raise _usage_error("group")
+    _print_allocation(enforcer)
 
 
-def policy(enforcer: Enforcer, line: str) -> None:
+def _policy(enforcer: Enforcer, line: str) -> None:
     """Show or change the policy.
 
     policy                           show it, and the others
@@ -127,78 +115,162 @@ def policy(enforcer: Enforcer, line: str) -> None:
     """
     words, named = split_words(line, None)
     if len(words) > 1:
-        raise _usage("policy")
+        raise _usage_error("policy")
     scenario = enforcer.scenario
     if words or named:
-        options = {key: option_value(text) for key, text in named.items()}
+        options = {key: parse_option_value(text) for key, text in named.items()}
         enforcer.set_policy(words[0] if words else scenario.policy, **options)
-        _show(enforcer)
+        _print_allocation(enforcer)
     else:
-        chosen = (f"{key}={value}" for key, value in scenario.options.get(scenario.policy, {}).items())
-        _say(f"{' '.join([scenario.policy, *chosen])}\ninstalled: {', '.join(policies())}")
+        current = [f"{key}={value}" for key, value in scenario.options.get(scenario.policy, {}).items()]
+        _print(" ".join([scenario.policy, *current]))
+        _print(f"installed: {', '.join(policies())}")
 
 
-def allocation(enforcer: Enforcer, line: str) -> None:
+def _allocation(enforcer: Enforcer, line: str) -> None:
     """Show the allocation that is on the switches.
 
     allocation            each flow's rate and paths
     allocation FLOW...    why these flows got their rates
     """
-    names = split_words(line)[0]
+    names, _ = split_words(line)
     if not names:
-        _show(enforcer, whole=True)
+        _print_allocation(enforcer, in_full=True)
     for name in names:
-        enforcer.traffic_of(name)
-        _say(f"{name}: {enforcer.allocation().explain(name)}")
+        enforcer.traffic_of(name)  # refuses an unknown name
+        _print(f"{name}: {enforcer.allocation().explain(name)}")
 
 
-def meters(enforcer: Enforcer, line: str) -> None:
+def _meters(enforcer: Enforcer, line: str) -> None:
     """Show each flow's meters, and the bytes that the switch has let through them and dropped."""
     if line.strip():
-        raise _usage("meters")
-    rows = [
-        (
-            name,
-            own.switch,
-            " ".join(map(str, own.rates)),
-            " ".join(map(format_rate, own.rates.values())),
-            f"{own.passed_bytes:,}",
-            f"{own.dropped_bytes:,}",
-        )
-        for name, own in enforcer.meters().items()
-    ]
+        raise _usage_error("meters")
+    rows = []
+    for name, meters in enforcer.meters().items():
+        ids = " ".join(map(str, meters.rates))
+        rates = " ".join(map(format_rate, meters.rates.values()))
+        rows.append((name, meters.switch, ids, rates, f"{meters.passed_bytes:,}", f"{meters.dropped_bytes:,}"))
+    if not rows:
+        _print("no flow has a meter")
+        return
     headings = "flow", "switch", "meter", "Mbit/s", "bytes passed", "bytes dropped"
-    _say(_table(headings, rows, right=headings[2:]) if rows else "no flow has a meter")
+    _print_table(headings, rows, right_aligned=headings[2:])
 
 
-def measure(enforcer: Enforcer, line: str) -> None:
+def _measure(enforcer: Enforcer, line: str) -> None:
     """Send traffic through every flow, and show what each gets, as `fairmeter run` does.
 
     measure [SECONDS] [out=DIR]    for 10 s unless told; out=DIR writes DIR/result.json
     """
     words, named = split_words(line, ["out"])
     if len(words) > 1:
-        raise _usage("measure")
-    measure_and_show(enforcer, words[0] if words else None, named.get("out"))
+        raise _usage_error("measure")
+    _measure_and_print(enforcer, words[0] if words else None, named.get("out"))
 
 
-def refresh(enforcer: Enforcer, line: str) -> None:
-    """Have fairmeter read the network again, after you have added or changed nodes, links or addresses."""
+def _refresh(enforcer: Enforcer, line: str) -> None:
+    """Read the network again and shape every link anew, whether or not anything has changed."""
     if line.strip():
-        raise _usage("refresh")
+        raise _usage_error("refresh")
     enforcer.refresh()
     for text in enforcer.scenario.warnings:
         warn(text)
-    _show(enforcer)
+    _print_allocation(enforcer)
 
 
-def _table(headings: Iterable[str], rows: Iterable[Iterable[str]], right: tuple[str, ...] = ()) -> object:
-    return aligned(dict(zip(headings, zip(*rows, strict=True), strict=True)), right)
+def _as_command(action: Action) -> Callable[[FairmeterCLI, str], None]:
+    """Make a `do_` method of an action."""
+
+    def command(cli: FairmeterCLI, line: str) -> None:
+        try:
+            action(enforcer_of(cli.mn), line)
+        except FairmeterError as error:
+            click.echo(f"error: {error}", err=True)
+
+    command.__doc__ = inspect.getdoc(action)
+    return command
 
 
-def choices(enforcer: Enforcer, words: list[str]) -> list[str]:
-    """What may follow some words."""
-    scenario = enforcer.scenario
+def _after_link_change(enforcer: Enforcer, _line: str) -> None:
+    if enforcer.scenario.flows:
+        _print_allocation(enforcer)
+
+
+class FairmeterCLI(CLI):  # type: ignore[misc]
+    """Mininet's prompt with fairmeter's commands. It follows whatever any other command changes in the network."""
+
+    do_flow = _as_command(_flow)
+    do_group = _as_command(_group)
+    do_policy = _as_command(_policy)
+    do_allocation = _as_command(_allocation)
+    do_meters = _as_command(_meters)
+    do_measure = _as_command(_measure)
+    do_refresh = _as_command(_refresh)
+    _FAIRMETER_COMMANDS = ("flow", "group", "policy", "allocation", "meters", "measure", "refresh")
+
+    def __init__(self, mininet: Any, *args: Any, **kwargs: Any) -> None:
+        session.forbid_restart("opened the prompt")
+        managed(mininet).sync()
+        super().__init__(mininet, *args, **kwargs)
+
+    def onecmd(self, line: str) -> Any:
+        """Run a command, typed or from a file, and follow its changes. fairmeter's own commands do that first."""
+        exits = super().onecmd(line)
+        command, _, _ = self.parseline(line)
+        if command and command not in self._FAIRMETER_COMMANDS and not exits:
+            managed(self.mn).sync()
+        return exits
+
+    def do_link(self, line: str) -> None:
+        """Bring the links between two nodes up or down, and show the new allocation.
+        Usage: link node1 node2 [up/down]"""
+        super().do_link(line)
+        if attached(self.mn) and line.split()[2:] in (["up"], ["down"]):
+            _as_command(_after_link_change)(self, line)
+
+    def do_wait(self, _line: str) -> None:  # PyPI's Mininet lacks it
+        """Wait until all switches have connected to a controller."""
+        self.mn.waitConnected()
+
+    def _complete(self, text: str, line: str, _start: int, end: int) -> list[str]:
+        enforcer = attached(self.mn)
+        if enforcer is None:
+            return []
+        *previous, partial = line[:end].split(" ")
+        try:
+            candidates = _completions(enforcer.scenario, [word for word in previous if word])
+        except FairmeterError:
+            return []
+        # Readline also breaks words at - and =, and replaces only the `text` after the break.
+        kept = len(partial) - len(text)
+        return [candidate[kept:] for candidate in candidates if candidate.startswith(partial)]
+
+    complete_flow = complete_group = complete_policy = complete_allocation = _complete
+    complete_meters = complete_measure = complete_refresh = _complete
+
+    @classmethod
+    def initReadline(cls) -> None:
+        """Load the history, and save it at exit if that is possible. In a guest the home folder is read-only."""
+        if CLI.readlineInited:
+            return
+        CLI.readlineInited = True
+        try:
+            import readline
+        except ImportError:  # Python may be built without it
+            return
+        path = os.path.expanduser("~/.mininet_history")
+        with suppress(OSError):
+            readline.read_history_file(path)
+        readline.set_history_length(_HISTORY_LINES)
+
+        @atexit.register
+        def save_history() -> None:
+            with suppress(OSError):
+                readline.write_history_file(path)
+
+
+def _completions(scenario: Scenario, words: list[str]) -> list[str]:
+    """Return what may follow the first words of a command."""
     match words:
         case ["flow"]:
             return ["add", "remove", "clear", "load", "list"]
@@ -208,11 +280,13 @@ def choices(enforcer: Enforcer, words: list[str]) -> list[str]:
             keys = [f"{key}=" for key in FLOW_KEYS if key != "protocol"]
             return [*keys, "protocol=tcp", "protocol=udp", "protocol=icmp"]
         case ["flow", "remove", *_] | ["allocation", *_]:
-            return [each.name for each in scenario.flows]
+            return [flow.name for flow in scenario.flows]
         case ["flow", "load"]:
             return ["all-pairs", "gravity"]
-        case ["group"] | ["group", "remove"]:
-            return [*{**scenario.groups, **scenario.problem().used_groups}, *["remove"] * (len(words) == 1)]
+        case ["group"]:
+            return [*_all_groups(scenario), "remove"]
+        case ["group", "remove"]:
+            return list(_all_groups(scenario))
         case ["group", *_]:
             return [f"{key}=" for key in GROUP_KEYS]
         case ["policy"]:
@@ -224,67 +298,142 @@ def choices(enforcer: Enforcer, words: list[str]) -> list[str]:
     return []
 
 
-def _complete(cli: Any, text: str, line: str, _start: int, end: int) -> list[str]:
-    *words, word = line[:end].split(" ")
-    if (enforcer := attached(cli.mn)) is None:
-        return []
-    with suppress(FairmeterError):
-        # Readline also breaks words at - and =, and replaces only the `text` after the break.
-        found = choices(enforcer, list(filter(None, words)))
-        return [each[len(word) - len(text) :] for each in found if each.startswith(word)]
-    return []
+def _usage_error(command: str) -> InputError:
+    return InputError(f"that is not how {command} is used; see `help {command}`")
 
 
-def _as_command(action: Callable[[Enforcer, str], None]) -> Callable[[Any, str], None]:
-    def command(cli: Any, line: str) -> None:
-        try:
-            with changing:
-                action(enforcer_of(cli.mn), line)
-        except FairmeterError as error:
-            click.echo(f"error: {error}", err=True)
-
-    command.__doc__ = inspect.getdoc(action)
-    return command
+def _all_groups(scenario: Scenario) -> dict[str, Group]:
+    """Return the groups that are listed, and those that only flows name."""
+    return {**scenario.groups, **scenario.problem().used_groups}
 
 
-def _followed_by(own: Callable[[Any, str], None], action: Callable[[Enforcer, str], None]) -> Callable[..., None]:
-    @wraps(own)
-    def command(cli: Any, line: str) -> None:
-        own(cli, line)
-        if attached(cli.mn):
-            _as_command(action)(cli, line)
-
-    return command
+def _print(text: object) -> None:
+    stdout().print(text, soft_wrap=True)
 
 
-def _after_link(enforcer: Enforcer, line: str) -> None:
-    enforcer.allocation()  # waits, so that the next command finds the new routes
-    if enforcer.scenario.flows and line.split()[2:] in (["up"], ["down"]):
-        _show(enforcer)
+def _print_table(headings: Iterable[str], rows: Iterable[Iterable[str]], right_aligned: tuple[str, ...] = ()) -> None:
+    columns = zip(*rows, strict=True)
+    _print(aligned(dict(zip(headings, columns, strict=True)), right_aligned))
 
 
-def _after_switch(enforcer: Enforcer, line: str) -> None:
-    if line.split()[1:] == ["start"]:  # a new bridge has lost its ports' shaping
-        enforcer.refresh(if_changed=True)
+def _print_groups(scenario: Scenario) -> None:
+    sizes = Counter(flow.group for flow in scenario.flows)
+    rows = []
+    for name, group in _all_groups(scenario).items():
+        limit = "-" if group.limit is None else format_rate(group.limit)
+        rows.append((name, f"{group.weight:g}", limit, str(sizes[name])))
+    if not rows:
+        _print("no groups; see `help group`")
+        return
+    headings = "group", "weight", "limit", "flows"
+    _print_table(headings, rows, right_aligned=headings[1:])
 
 
-def _shell(plain: Callable[[Any, str], None], cli: Any, line: str) -> None:
-    with changing:
-        hear(line, on_host=False)
-        plain(cli, line)
+def _print_allocation(enforcer: Enforcer, *, in_full: bool = False) -> None:
+    allocation = enforcer.allocation()
+    for text in allocation.warnings:
+        warn(text)
+    if not allocation.flows:
+        _print(f"{allocation.policy}: no flows, so all traffic is best effort; see `help flow`")
+        return
+    table = Text.from_ansi("\n".join(table_lines(allocation, bold=True)))
+    if in_full or len(allocation.flows) <= _MAX_LISTED_FLOWS:
+        _print(table)
+    else:
+        _print(table.split()[-1])  # the summary line
+    if any(len(share.paths) > 1 for share in allocation.flows):
+        _print("One connection takes one path, chosen by its source port, and gets at most that path's rate.")
 
 
-def add_commands(cli: Any) -> None:
-    """Add our commands to Mininet's `CLI` class, and follow its `link`, `switch` and `sh`."""
-    for action in (flow, group, policy, allocation, meters, measure, refresh):
-        setattr(cli, f"do_{action.__name__}", _as_command(action))
-        setattr(cli, f"complete_{action.__name__}", _complete)
-    cli.do_link = _followed_by(cli.do_link, _after_link)
-    cli.do_switch = _followed_by(cli.do_switch, _after_switch)
-    around(cli, "do_sh", _shell)
-    cli.do_wait = _wait  # which PyPI's Mininet lacks
+def _measure_and_print(
+    enforcer: Enforcer, duration: object, out: object, flows: Sequence[Flow] | None = None
+) -> Result:
+    """Measure, print the table that `run` prints, and save the result in the folder `out`, if there is one."""
+    seconds = None if duration is None else parse_time(duration)
+    scenario = enforcer.scenario
+    count = len(flows or scenario.flows)
+    if not count:
+        raise InputError("there are no flows to measure; see `help flow`")
+    folder = None if out is None else Path(str(out)).expanduser()
+    if folder:
+        if (folder / RESULT_FILE).exists():
+            raise InputError(f"{folder / RESULT_FILE} already exists; choose another folder")
+        check_writable(folder / RESULT_FILE, overwrite=False)
+
+    stderr().print(f"{scenario.policy}: measuring {count_flows(count)}")
+    result = enforcer.measure(seconds, flows=flows)
+    for text in result.notes:
+        if text not in scenario.warnings:
+            warn(text)
+    _print(result_table(result))
+    suggests_option = any(" --" in text for text in (*result.notes, *result.problems))
+    if suggests_option and not session.private:
+        stderr().print("Plain mn takes such an option as a key, as in --controller fairmeter,scale=0.5")
+    if folder:
+        stderr().print(f"wrote {result.save(folder)}", soft_wrap=True)
+    return result
 
 
-def _wait(cli: Any, _line: str) -> None:
-    """Wait until all switches have connected to a controller."""
-    cli.mn.waitConnected()
+def check_enforcement(net: Any, *positional: object, **named: object) -> None:
+    """Run `--test fairmeter`: measure the flows, or else test flows, and exit with 1 unless each got its allocation."""
+    with exit_on_error(net):
+        if len(positional) > 1 or named.keys() - {"duration", "tolerance", "out"}:
+            raise InputError("--test fairmeter: it takes duration=SECONDS, tolerance=SHARE and out=DIR")
+        duration = named.get("duration", positional[0] if positional else None)
+        tolerance = parse_number(named["tolerance"]) if "tolerance" in named else None
+        enforcer = enforcer_of(net)
+        flows = None if enforcer.scenario.flows else _test_flows(enforcer)
+        result = _measure_and_print(enforcer, duration, named.get("out"), flows)
+        if failure := enforcement_failure(result, tolerance):
+            raise RunError(f"the enforcement check failed: {failure}")
+        stdout().print("The enforcement check passed.", style="green")
+
+
+def _test_flows(enforcer: Enforcer) -> list[Flow]:
+    """Return flows between all pairs of a few hosts, or from each of many to the one half-way round the list.
+
+    Pairs that no capacity limits are left out.
+    """
+    hosts = enforcer.scenario.network.hosts
+    if len(hosts) <= _MAX_ALL_PAIRS_HOSTS:
+        pairs = list(permutations(hosts, 2))
+    else:
+        half = len(hosts) // 2
+        pairs = list(zip(hosts, hosts[half:] + hosts[:half], strict=True))
+    flows = []
+    for src, dst in pairs:
+        is_limited = src.switch != dst.switch or src.capacity or dst.capacity
+        if is_limited and enforcer.can_join(src.name, dst.name):
+            flows.append(Flow(f"{src.name}→{dst.name}", src.name, dst.name))
+    if not flows:
+        raise InputError("--test fairmeter: no two hosts have a link with a capacity between them")
+    return flows
+
+
+def enforcement_failure(result: Result, tolerance: float | None) -> str | None:
+    """Return why a result does not show enforcement, or None. `tolerance` is a share of each flow's allocation."""
+    if not result.valid:
+        return "the measurement is not valid"
+    if not any(flow.allocated_mbps for flow in result.flows):
+        return f"under {result.policy} no flow has a meter"
+    missed = [flow.name for flow in result.flows if _misses_allocation(flow, tolerance)]
+    if missed:
+        return f"{name_some(missed)} got more or less than the allocation, beyond the tolerance"
+    return None
+
+
+def _misses_allocation(flow: FlowResult, tolerance: float | None) -> bool:
+    if flow.error is None:
+        return flow.measured_mbps != 0
+    if tolerance is None:
+        tolerance = _TOLERANCES[flow.protocol] + _window_error(flow)
+    return abs(flow.error) > tolerance
+
+
+def _window_error(flow: FlowResult) -> float:
+    """Return the share of a flow's rate that its window cannot resolve: at each end, a frame and the clock's error."""
+    if not (flow.window and flow.allocated_mbps):
+        return 0.0
+    start, end = flow.window
+    frame_seconds = (flow.frame_bytes or 0) / (flow.allocated_mbps * BYTES_PER_MBIT)
+    return min(2 * (frame_seconds + _CLOCK_ERROR) / (end - start), _MAX_WINDOW_ERROR)

@@ -1,56 +1,205 @@
-"""What a Mininet network will ask of the kernel, as far as its command line tells."""
+"""Runs one `fairmeter mn` command on a kernel that suits it, and holds the state that its networks share.
+
+`run_in_lab` chooses a kernel from the parsed arguments. What a topology or a script needs shows only inside the lab,
+as it builds its links. If the host's kernel lacks that, `Session.require` ends the lab and `run_in_lab` runs the
+command again in a guest, provided that nothing has happened yet which must not happen twice.
+"""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from itertools import pairwise
-from pathlib import Path
+import os
+import sys
+import traceback
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
 
-from fairmeter._errors import FairmeterError
-from fairmeter.lab._machine import Need, congestion_control, impairment, vlan_interfaces
+import click
 
-# As `delay=5ms` in an argument, and `delay="5ms"` or `"delay": d` in a file; but not a delay of 0 or None.
-_IMPAIRMENT = re.compile(r"""\b(delay|jitter|loss)["']?\s*[=:]\s*(?![\s=]|None\b|["']?0+(\.0*)?[a-z]*(?![\w.]))""")
-_CONGESTION = re.compile(r"""\bcongestion["']?\s*[=:]\s*["']?(\w{1,15})\b""")
-_VLAN = re.compile(r"\bvconfig add\b|\btype vlan\b|\bVLANHost\b")
-_COMMENT = re.compile(r"^\s*#.*", re.MULTILINE)
-_MOST_READ = 1 << 20  # characters of a file
+from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
+from fairmeter._model import parse_number
+from fairmeter.lab._guest import in_guest
+from fairmeter.lab._machine import (
+    Kernel,
+    Need,
+    choose_kernel,
+    congestion_control,
+    impairment,
+    kernel_datapath,
+    kernel_for,
+    require_prerequisites,
+    run_privately,
+)
+from fairmeter.lab.mn._plugin._options import CommandLine, parse_command_line, parse_settings, split_call
+from fairmeter.lab.mn._topologies import netem_seconds
+from fairmeter.report._terminal import warn
+from fairmeter.system.rpc import python_command
+
+NO_RESTART = -1  # in place of the descriptor on which a lab asks for a guest
+# Any audit event of Python's `os` module counts as an effect outside the lab, except the harmless ones.
+_HARMLESS_EVENTS = {"os.chdir", "os.fwalk", "os.listdir", "os.putenv", "os.scandir", "os.unsetenv", "os.walk"}
+_OTHER_SIDE_EFFECTS = {"builtins.input", "sqlite3.connect", "subprocess.Popen"}
+_REPEATABLE_PACKAGES = {"importlib", "mininet", "fairmeter"}
 
 
-def needs_of(arguments: Sequence[str]) -> list[Need]:
-    """The needs that mn's arguments, or a script's, state; and those in the files that they name.
+def run_in_lab(arguments: Sequence[str], wanted_kernel: str) -> int:
+    """Run `mn` or a script in a private lab, and return its exit status. `wanted_kernel` is as for `--kernel`."""
+    command_line = parse_command_line(arguments)  # so that a mistake costs no lab
+    require_prerequisites(guest=True)  # what either kernel needs, Mininet included
+    needs = argument_needs(command_line)
+    kernel = choose_kernel(wanted_kernel, needs)
+    if kernel.guest and kernel.reason:
+        click.echo(kernel.reason, err=True)
+    writable = output_folders(command_line)
 
-    The network is built only once the kernel has been chosen, so this goes by the text.
+    def lab_command(restart_descriptor: int) -> list[str]:
+        return [*python_command("fairmeter.lab.mn._plugin._launch"), str(restart_descriptor), *arguments]
+
+    if wanted_kernel != "auto" or kernel.guest or in_guest():
+        return run_privately(lab_command(NO_RESTART), kernel, writable)
+    read_end, write_end = os.pipe()
+    with open(read_end, "rb") as restart_requests:
+        with open(write_end, "wb"):
+            status = run_privately(lab_command(write_end), kernel, pass_fds=[write_end])
+        if not restart_requests.read():
+            return status
+    return run_privately(lab_command(NO_RESTART), Kernel(guest=True), writable)
+
+
+def argument_needs(command_line: CommandLine) -> list[Need]:
+    """Return what `--link` and the plugin's keys ask of the kernel."""
+    needs = []
+    for link in command_line.mn_values("--link")[-1:]:  # the last one wins
+        _, _, params = split_call(link)
+        needs += link_needs(params)
+    keys = command_line.all_keys()
+    settings = parse_settings({key: keys[key] for key in ("congestion", "datapath") if key in keys})
+    if "congestion" in keys:
+        needs.append(congestion_control(settings.congestion))
+    if settings.datapath == "kernel":
+        needs.append(kernel_datapath())
+    return needs
+
+
+def link_needs(params: Mapping[str, Any]) -> list[Need]:
+    """Return what the parameters of a Mininet link or interface ask of the kernel."""
+    kinds = []
+    for kind, parse in (("delay", netem_seconds), ("jitter", netem_seconds), ("loss", parse_number)):
+        with suppress(InputError):  # it is reported when the network is read, with the name of the link
+            if params.get(kind) and parse(params[kind]):
+                kinds.append(kind)
+    return [impairment(" and ".join(kinds))] if kinds else []
+
+
+def output_folders(command_line: CommandLine) -> list[str]:
+    """Return the folders in which a guest must be able to write: those of `out=DIR` and of `--app-log`."""
+    arguments = [*command_line.mn_arguments, *command_line.script]
+    values = [value for argument in arguments for value in argument.split(",")]
+    folders = [value.removeprefix("out=") for value in values if value.startswith("out=")]
+    if command_line.app_log:
+        folders.append(os.path.dirname(command_line.app_log) or os.curdir)
+    return folders
+
+
+class Session:
+    """The state of the plugin in this process."""
+
+    def __init__(self) -> None:
+        self.private = False  # whether this is the private lab of `fairmeter mn`, and not plain `mn`
+        self.command_line = CommandLine()
+        self.has_network = False  # whether a `Mininet` has been made
+        self._restart_descriptor = NO_RESTART
+        self._restart_obstacle = ""  # the first thing done that a restart would repeat
+        self._warnings: set[str] = set()
+
+    def enter_lab(self, arguments: Sequence[str], restart_descriptor: int) -> None:
+        """Take what `run_in_lab` has passed to the lab."""
+        self.private = True
+        self.command_line = parse_command_line(arguments)
+        self._restart_descriptor = restart_descriptor
+        if restart_descriptor != NO_RESTART:
+            os.set_inheritable(restart_descriptor, False)
+            if self.command_line.script:
+                sys.addaudithook(self._audit)
+
+    def warn_once(self, text: str) -> None:
+        """Print a warning, unless it has been printed before."""
+        if text not in self._warnings:
+            self._warnings.add(text)
+            warn(text)
+
+    def require(self, needs: Sequence[Need]) -> None:
+        """Under `--kernel auto`, restart in a guest if only that meets the needs.
+
+        Raises `PrerequisiteError` if it is too late for that.
+        """
+        if not needs or self._restart_descriptor == NO_RESTART:
+            return
+        kernel = kernel_for(needs)
+        if not kernel.guest:
+            if not all(need.is_met_by_host() for need in needs):
+                self.warn_once(kernel.reason)
+            return
+        if self._restart_obstacle:
+            lacking = " and ".join(need.name for need in needs if not need.is_met_by_host())
+            raise PrerequisiteError(
+                f"this kernel lacks {lacking}, and the command has already {self._restart_obstacle}, "
+                "so it is not restarted in a guest; run it with `fairmeter mn --kernel guest`"
+            )
+        sys.stdout.flush()
+        click.echo(f"\n{kernel.reason}; starting again there", err=True)
+        os.write(self._restart_descriptor, b"guest")
+        os._exit(1)  # no handler of the script's may run, as it would after a failure
+
+    def forbid_restart(self, action: str) -> None:
+        """Record that something was done which must not be repeated. `action` follows "has already"."""
+        self._restart_obstacle = self._restart_obstacle or action
+
+    def _audit(self, event: str, arguments: tuple[Any, ...]) -> None:
+        if self._restart_obstacle:
+            return
+        action = _side_effect(event, arguments)
+        if action and _is_called_by_script():
+            self.forbid_restart(action)
+
+
+def _side_effect(event: str, arguments: tuple[Any, ...]) -> str | None:
+    """Describe the effect that one of Python's audit events has outside the lab, if it has any."""
+    if event == "open":
+        path, _, flags = arguments
+        writes = flags & (os.O_WRONLY | os.O_RDWR) and not isinstance(path, int) and path != os.devnull
+        return f"written to {path}" if writes else None
+    if event in _HARMLESS_EVENTS or (event == "os.mkdir" and os.path.isdir(arguments[0])):
+        return None
+    if event.startswith("os.") or event in _OTHER_SIDE_EFFECTS:
+        return f"called {event}"
+    return None
+
+
+def _is_called_by_script() -> bool:
+    """Return whether the running code works for the script itself, and not for Mininet, fairmeter or an import."""
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        module = str(frame.f_globals.get("__name__"))
+        if module == "__main__":
+            return True
+        if module != __name__ and module.partition(".")[0] in _REPEATABLE_PACKAGES:
+            return False
+    return True  # a thread of the script's
+
+
+session = Session()
+
+
+@contextmanager
+def exit_on_error(net: Any = None) -> Iterator[None]:
+    """Turn fairmeter's errors into a message and an exit status, and stop `net` if there is one.
+
+    An exception must not reach `mn`, which would kill processes by name and exit with 0.
     """
-    text = "\n".join([*arguments, *_named_files(arguments)])
-    kinds = dict.fromkeys(found[1] for found in _IMPAIRMENT.finditer(text))
-    needs = [impairment(" and ".join(kinds))] if kinds else []
-    needs += [vlan_interfaces()] if _VLAN.search(text) else []
-    return needs + [congestion_control(name) for name in _CONGESTION.findall(text)]
-
-
-def needs_of_topology(arguments: Sequence[str]) -> list[Need]:
-    """Those of a table or a graph file that `--topo` names, whose text does not show them."""
-    for option, value in pairwise(arguments):
-        if option == "--topo" and Path(value).is_file() and not value.endswith(".py"):
-            from fairmeter.lab import Settings, _fit
-            from fairmeter.topos import load_scenario
-
-            with suppress(FairmeterError):  # mn reports it
-                return _fit.needs_of(load_scenario(value), Settings())
-    return []
-
-
-def output_folders(arguments: Sequence[str]) -> list[str]:
-    """The folders that `out=` names."""
-    return [folder for argument in arguments for folder in re.findall(r"(?:^|,)out=([^,]+)", argument)]
-
-
-def _named_files(arguments: Sequence[str]) -> Iterator[str]:
-    for name in dict.fromkeys(word for argument in arguments for word in (argument, *re.split("[,=]", argument))):
-        with suppress(OSError):
-            if Path(name).is_file():  # reading a pipe would empty it
-                with open(name, errors="replace") as file:
-                    yield _COMMENT.sub("", file.read(_MOST_READ))
+    try:
+        yield
+    except FairmeterError as error:
+        click.echo(f"error: {error}", err=True)
+        if net is not None:
+            net.stop()
+        raise SystemExit(2 if isinstance(error, InputError | PrerequisiteError) else 1) from None

@@ -15,11 +15,10 @@ from terminal import terminal
 
 from fairmeter import FlowResult, InputError, Result
 from fairmeter.lab import Settings
-from fairmeter.lab.mn._plugin._check import fault_in
-from fairmeter.lab.mn._plugin._choices import read_choices
-from fairmeter.lab.mn._plugin._options import parse
+from fairmeter.lab.mn._plugin._options import parse_command_line, parse_keys
+from fairmeter.lab.mn._plugin._prompt import enforcement_failure
 
-OWN_TOPOLOGY = """
+CUSTOM_TOPOLOGY = """
 from mininet.cli import CLI
 from mininet.net import Mininet
 from mininet.topo import Topo
@@ -35,7 +34,7 @@ class Triangle(Topo):
 topos = {"mine": Triangle}
 """
 # Plain mn may delete files in /tmp, so it gets its own, with the checkout put back if it is there.
-OWN_TMP = """
+PRIVATE_TMP = """
 import os, subprocess, sys
 kept = {folder: os.open(folder, os.O_PATH) for folder in sys.argv[2:] if folder.startswith("/tmp/")}
 subprocess.run(["mount", "-t", "tmpfs", "tmpfs", "/tmp"], check=True)
@@ -47,7 +46,7 @@ sys.exit(subprocess.run(sys.argv[1], shell=True).returncode)
 
 
 @pytest.fixture(autouse=True)
-def own_home(tmp_path, monkeypatch):
+def private_home(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("PATH", f"{FAIRMETER.parent}:{os.environ['PATH']}")
     monkeypatch.chdir(tmp_path)
@@ -59,12 +58,12 @@ def senders(process):
 
 def test_every_setting_is_a_key():
     settings = Settings(duration=3, headroom=0.1, scale=2, resolution=1, enforce="lend")
-    assert read_choices({key: str(value).lower() for key, value in asdict(settings).items()}).settings == settings
+    assert parse_keys({key: str(value).lower() for key, value in asdict(settings).items()}).settings == settings
 
 
 def test_a_history_that_cannot_be_saved_is_no_traceback(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "gone"))
-    script = "from fairmeter.lab.mn._plugin._patches import mend; from mininet.cli import CLI; mend(); CLI.initReadline()"
+    script = "from fairmeter.lab.mn._plugin._prompt import FairmeterCLI; FairmeterCLI.initReadline()"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
 
@@ -78,7 +77,7 @@ def test_pingall_on_a_torus_drops_nothing():
 
 @pytest.mark.lab
 def test_a_session_at_the_prompt(tmp_path):
-    (tmp_path / "mine.py").write_text(OWN_TOPOLOGY)
+    (tmp_path / "mine.py").write_text(CUSTOM_TOPOLOGY)
     with terminal("--custom", "mine.py", "--topo", "mine", "--link", "tc") as (process, press):
         assert "no flows" in press("")
         assert "flow add SRC DST" in press("help flow\n")
@@ -117,13 +116,13 @@ def test_a_session_at_the_prompt(tmp_path):
 @pytest.mark.lab
 def test_debians_mn_says_how_to_fix_it_and_the_fix_works(tmp_path):
     def shell(line):
-        return command("mn", "own_tmp.py", line, ROOT, FAIRMETER.parent.parent)
+        return command("mn", "private_tmp.py", line, ROOT, FAIRMETER.parent.parent)
 
-    (tmp_path / "own_tmp.py").write_text(OWN_TMP)
+    (tmp_path / "private_tmp.py").write_text(PRIVATE_TMP)
     (tmp_path / "debian").mkdir()
     (tmp_path / "debian" / "mininet").symlink_to("/usr/lib/python3/dist-packages/mininet")
-    ours = '--custom "$(fairmeter plugin-path)" --switch fairmeter --controller fairmeter,policy=tokens'
-    refused = shell(f"/usr/bin/mn {ours} --topo tree,2,2 --link tc,bw=4 --test fairmeter,3,out=out")
+    plugin_options = '--custom "$(fairmeter plugin-path)" --switch fairmeter --controller fairmeter,policy=tokens'
+    refused = shell(f"/usr/bin/mn {plugin_options} --topo tree,2,2 --link tc,bw=4 --test fairmeter,3,out=out")
     assert refused.returncode == 2
     assert "Traceback" not in refused.stderr
     fix = re.search(r"sudo (.*)", refused.stderr)[1]
@@ -176,7 +175,7 @@ def test_the_check_passes_only_what_was_enforced(allocated, measured, valid, pas
         FlowResult.model_construct(name="f", protocol="udp", allocated_mbps=rate, measured_mbps=got)
         for rate, got in ((1, 1), (allocated, measured))
     ]
-    assert (fault_in(Result.model_construct(valid=valid, flows=flows), None) is None) == passes
+    assert (enforcement_failure(Result.model_construct(valid=valid, flows=flows), None) is None) == passes
 
 
 @pytest.mark.parametrize(
@@ -186,18 +185,18 @@ def test_the_check_passes_only_what_was_enforced(allocated, measured, valid, pas
 def test_the_check_allows_for_what_its_window_cannot_resolve(seconds, error, tolerance, passes):
     rates = {"allocated_mbps": 0.62, "measured_mbps": 0.62 * (1 + error)}
     flow = FlowResult.model_construct(name="f", protocol="udp", frame_bytes=515, window=(1, 1 + seconds), **rates)
-    assert (fault_in(Result.model_construct(valid=True, flows=[flow]), tolerance) is None) == passes
+    assert (enforcement_failure(Result.model_construct(valid=True, flows=[flow]), tolerance) is None) == passes
 
 
 @pytest.mark.parametrize(
-    ("words", "patience"),
+    ("words", "timeout"),
     [("-w", None), ("--wait", None), ("-t 5", 5), ("-t5", 5), ("--twait 0", 0), ("--twait=7", 7), ("--tw 7", 7)],
 )
-def test_debians_options_for_waiting(words, patience):
-    request = parse([*words.split(), "--topo", "linear,2"])
-    assert (request.waits, request.patience, request.for_mn) == (True, patience, ["--topo", "linear,2"])
+def test_debians_options_for_waiting(words, timeout):
+    parsed = parse_command_line([*words.split(), "--topo", "linear,2"])
+    assert (parsed.wait, parsed.wait_timeout, parsed.mn_arguments) == (True, timeout, ["--topo", "linear,2"])
 
 
 def test_a_timed_wait_needs_its_seconds():
     with pytest.raises(InputError, match="--twait: expected a whole number of seconds, not '--mac'"):
-        parse(["--twait", "--mac"])
+        parse_command_line(["--twait", "--mac"])

@@ -8,7 +8,7 @@ class Bridge(OSKenApp):
     OFP_VERSIONS = (4,)
 
     @handler.set_ev_cls(ofp_event.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)
-    def prime_arp(self, event):
+    def on_switch_features(self, event):
         switch = event.msg.datapath
         ofp, parser = switch.ofproto, switch.ofproto_parser
         forward = parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, [parser.OFPActionOutput(ofp.OFPP_NORMAL)])

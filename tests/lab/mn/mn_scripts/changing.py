@@ -1,4 +1,4 @@
-"""A script that has never heard of fairmeter, and changes its network as it goes. `show` prints a moment's name."""
+"""A script that does not import fairmeter, and changes its network as it goes. Each step prints `@` and its name."""
 
 import os
 import subprocess
@@ -15,13 +15,14 @@ def prompt(*lines):
     CLI(net, script=path)
 
 
-def show(moment, *lines):
-    print(f"\n@{moment}", flush=True)
+def show(step, *lines):
+    print(f"\n@{step}", flush=True)
     prompt(*lines or ["allocation"])
 
 
-def ping(moment, host, address):
-    print(f"\n@{moment}\n{host.cmd('ping -c1 -W3', address)}", flush=True)
+def ping(step, host, address):
+    net.waitConnected()  # where fairmeter reads the network again
+    print(f"\n@{step}\n{host.cmd('ping -c1 -W3', address)}", flush=True)
 
 
 net = Mininet(link=TCLink, autoStaticArp=True, waitConnected=True)
@@ -33,6 +34,7 @@ last = net.addLink(h2, s2, bw=2000)
 net.start()
 show("first")
 
+s1.cmd("tc class change dev s1-eth2 parent 5:0 classid 5:1 htb rate 1mbit")  # Mininet's class, which is gone
 print("@said", s1.cmd("tc qdisc replace dev s1-eth2 root handle 7: htb default 1"), end="")
 print("@said", s1.cmd("tc class add dev s1-eth2 parent 7:0 classid 7:1 htb rate 6mbit"), end="")
 show("htb")
