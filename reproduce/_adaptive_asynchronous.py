@@ -9,177 +9,208 @@ from itertools import islice, product
 import numpy as np
 from matplotlib.axes import Axes
 
-from fairmeter._model import Floats
-from fairmeter._problems import Problem
+from fairmeter import Floats, Problem
 from fairmeter.plugins.maxmin_adaptive import TICK, asynchronous
 from fairmeter.reproduce._adaptive_synchronous import (
-    DISTANCE,
-    NEAR,
-    OUR_EQUILIBRIUM,
-    VISIBLE,
+    DISTANCE_LABEL,
+    EQUILIBRIUM_DISTANCE,
+    EQUILIBRIUM_THRESHOLD,
+    NETWORK_SIZES,
+    VISIBLE_DISTANCE,
     Run,
     fair_rates,
-    play,
+    simulate,
 )
 from fairmeter.reproduce._lambda_networks import all_to_all, five_to_one, random_case
 from fairmeter.reproduce._study import Study
 from fairmeter.reproduce._verdicts import Judgement, above, at_most, over_seeds, spread
 
-_SAMPLE = 0.05  # seconds between the moments that are kept
-_ROUND_TRIPS = 0.001, 0.1
-_HORIZON = 20  # seconds, for the first seed; the others need only show what is done in the paper's time
-_CLAIMED = 6  # seconds to equilibrium
-_EXACT, _REST = 1e-12, 10  # after so many moments this near equilibrium, no older message is on its way
-
-
-def _record(problem: Problem, ticks: Iterator[Floats], seconds: float) -> Run:
-    """The rule reaches equilibrium exactly and then stays there, so the rest need not be simulated."""
-    fair, resting = fair_rates(problem), 0
-    rates = np.empty((round(seconds / _SAMPLE) + 1, len(fair)))
-    for moment, now in enumerate(islice(ticks, 0, round(seconds / TICK) + 1, round(_SAMPLE / TICK))):
-        rates[moment] = now
-        resting = resting + 1 if np.abs(now - fair).max() < _EXACT else 0
-        if resting == _REST:
-            rates[moment:] = now
-            break
-    return Run(problem, rates)
-
-
-def _times(run: Run) -> Floats:
-    return np.round(np.arange(len(run.rates), dtype=np.float64) * _SAMPLE, 3)
-
-
-def _trajectories(study: Study, name: str, title: str, run: Run) -> None:
-    study.table(name, ["seconds", *run.problem.index], np.column_stack([_times(run), run.rates]).tolist())
-    axes = study.figure(name).subplots()
-    axes.plot(_times(run), run.rates, linewidth=1)
-    axes.set(xlabel="seconds", ylabel="each session's rate / capacity", title=title)
+_SAMPLE_INTERVAL = 0.05  # seconds
+_ROUND_TRIP_RANGE = 0.001, 0.1  # seconds
+_JOIN_INTERVAL = 8  # seconds
+_CLAIMED_SECONDS = 6  # to equilibrium
+_FIRST_SEED_SECONDS = 20  # the other seeds need only show what is done in the paper's time
+_REST_DISTANCE = 1e-12
+_REST_SAMPLES = 10  # after this many within that distance of equilibrium, no older message is on its way
 
 
 def joining(study: Study) -> None:
-    """Figure 10."""
-    problem, round_trips, errors = five_to_one([1] * 5), [0.1, 0.075, 0.05, 0.025, 0.001], []
+    """Rerun Figure 10: five sessions join one sink, one after another."""
+    round_trips = [0.1, 0.075, 0.05, 0.025, 0.001]
+    count = len(round_trips)
+    problem = five_to_one([1] * count)
+    joins = np.arange(count) * _JOIN_INTERVAL
+    errors = []
     for seed in study.seeds:
-        ticks = asynchronous(problem, ends_only=True, round_trips=round_trips, joins=np.arange(5) * 8, seed=seed)
-        run = _record(problem, ticks, 40)
+        ticks = asynchronous(problem, ends_only=True, round_trips=round_trips, joins=joins, seed=seed)
+        run = _record(problem, ticks, seconds=count * _JOIN_INTERVAL)
         if seed == study.seed:
-            _trajectories(study, "fig10-joining", "Five sessions join one sink, 8 s apart", run)
-        errors.append(max(np.abs(run.rates[round(8 * n / _SAMPLE) - 1, :n] * n - 1).max() for n in range(1, 6)))
-    judgement = at_most(NEAR, errors, "equal within", "{:.2%}").by_our_threshold(f"equal is within {NEAR:.1%}")
-    ours = f"equal within {errors[0]:.2%}"
-    study.claim("Five sessions join in turn", "equal shares each time", ours, errors[0] < NEAR, judgement)
+            _keep_trajectories(study, "fig10-joining", f"Five sessions join one sink, {_JOIN_INTERVAL} s apart", run)
+        phase_errors = []
+        for active in range(1, count + 1):
+            last_sample = round(active * _JOIN_INTERVAL / _SAMPLE_INTERVAL) - 1
+            phase_errors.append(np.abs(run.rates[last_sample, :active] * active - 1).max())
+        errors.append(max(phase_errors))
+    judgement = at_most(EQUILIBRIUM_DISTANCE, errors, "equal within", "{:.2%}")
+    judgement = judgement.by_our_threshold(f"equal is within {EQUILIBRIUM_DISTANCE:.1%}")
+    study.claim("Five sessions join in turn", "equal shares each time", judgement)
 
 
 def four_to_four(study: Study) -> None:
-    """Figure 11."""
+    """Rerun Figure 11."""
     problem = all_to_all([1] * 4, [1] * 4)
-    seconds, ends = np.zeros((study.seed_count, 2)), np.zeros((study.seed_count, 2, 16))
-    for (row, seed), (column, beta) in product(enumerate(study.seeds), enumerate((0.2, 0.05))):
-        round_trips = np.random.default_rng(seed).uniform(*_ROUND_TRIPS, 16)
-        run = _record(problem, asynchronous(problem, beta=beta, ends_only=True, round_trips=round_trips, seed=seed), 12)
+    betas = 0.2, 0.05
+    seconds = np.zeros((study.seed_count, len(betas)))
+    final_rates = []
+    for (row, seed), (column, beta) in product(enumerate(study.seeds), enumerate(betas)):
+        round_trips = np.random.default_rng(seed).uniform(*_ROUND_TRIP_RANGE, len(problem.flows))
+        ticks = asynchronous(problem, beta=beta, ends_only=True, round_trips=round_trips, seed=seed)
+        run = _record(problem, ticks, seconds=12)
         if seed == study.seed:
-            _trajectories(study, f"fig11-four-to-four-beta-{beta * 100:02.0f}", f"Four to four, β = {beta}", run)
-        seconds[row, column], ends[row, column] = run.settled * _SAMPLE, run.rates[-1]
-    held = [max(each) < np.inf for each in seconds]
-    judgement = over_seeds(held, f"{ends.min():.4f} to {ends.max():.4f}").by_our_threshold(OUR_EQUILIBRIUM)
-    study.claim("Four to four: rates", "all 0.25", f"{ends[0].min():.4f} to {ends[0].max():.4f}", held[0], judgement)
+            _keep_trajectories(study, f"fig11-four-to-four-beta-{beta * 100:02.0f}", f"Four to four, β = {beta}", run)
+        seconds[row, column] = run.settled * _SAMPLE_INTERVAL
+        final_rates.append(run.rates[-1])
+
+    held = [max(pair) < np.inf for pair in seconds]
+    judgement = over_seeds(held, f"{np.min(final_rates):.4f} to {np.max(final_rates):.4f}")
+    study.claim("Four to four: rates", "all 0.25", judgement.by_our_threshold(EQUILIBRIUM_THRESHOLD))
     fast, slow = seconds.T
-    judgement = above(1, (slow / fast).tolist(), "the ratio of the times").by_our_threshold(OUR_EQUILIBRIUM)
-    ours = f"{slow[0]:.3g} s against {fast[0]:.3g} s"
-    study.claim("Four to four: β = 0.05 against 0.2", "slower", ours, slow[0] > fast[0], judgement)
+    judgement = above(1, (slow / fast).tolist(), "the ratio of the times")
+    study.claim("Four to four: β = 0.05 against 0.2", "slower", judgement.by_our_threshold(EQUILIBRIUM_THRESHOLD))
 
 
 @dataclass(frozen=True, eq=False)
-class _Case:
-    """One random case, played asynchronously and `in_step`."""
+class _RandomCase:
+    """One random case, simulated both asynchronously and in slots."""
 
     alpha: float
     beta: float
     run: Run
-    in_step: Run
+    slotted_run: Run
 
     @classmethod
-    def drawn(cls, nodes: int, random: np.random.Generator, seconds: float) -> _Case:
-        problem, (alpha, beta) = random_case(nodes, random), random.uniform(0.05, 0.15, 2).tolist()
-        start, delays = random.uniform(0, problem.demands), random.uniform(*_ROUND_TRIPS, len(problem.flows))
-        seed = int(random.integers(2**32))
+    def draw(cls, nodes: int, rng: np.random.Generator, seconds: float) -> _RandomCase:
+        problem = random_case(nodes, rng)
+        alpha, beta = rng.uniform(0.05, 0.15, 2).tolist()
+        start = rng.uniform(0, problem.demands)
+        round_trips = rng.uniform(*_ROUND_TRIP_RANGE, len(problem.flows))
+        seed = int(rng.integers(2**32))
         ticks = asynchronous(
-            problem, alpha=alpha, beta=beta, start=start, ends_only=True, round_trips=delays, seed=seed
+            problem, alpha=alpha, beta=beta, start=start, ends_only=True, round_trips=round_trips, seed=seed
         )
-        return cls(alpha, beta, _record(problem, ticks, seconds), play(problem, 300, start, alpha, beta))
+        slotted_run = simulate(problem, slots=300, start=start, alpha=alpha, beta=beta)
+        return cls(alpha, beta, _record(problem, ticks, seconds), slotted_run)
 
     @property
-    def seconds(self) -> tuple[float, float]:
-        return self.run.settled * _SAMPLE, self.run.within(VISIBLE) * _SAMPLE
+    def settling_seconds(self) -> tuple[float, float]:
+        """The times to `EQUILIBRIUM_DISTANCE` and to `VISIBLE_DISTANCE`."""
+        return self.run.settled * _SAMPLE_INTERVAL, self.run.settled_within(VISIBLE_DISTANCE) * _SAMPLE_INTERVAL
 
     @property
     def curves(self) -> Floats:
-        """Over the paper's 6 s, as shares of the first distance: in 1 ms slots, asynchronous, and in 100 ms slots."""
-        times, slots = _times(self.run), np.arange(len(self.in_step.rates))
-        fast, slow = (np.interp(times, slots * slot, self.in_step.distances) for slot in _ROUND_TRIPS)
-        return np.asarray(np.array([fast, self.run.distances, slow])[:, times <= _CLAIMED] / slow[0])
+        """The distance over the paper's 6 s, as a share of the first: in 1 ms slots, asynchronous, in 100 ms slots."""
+        times = _sample_times(self.run)
+        slots = np.arange(len(self.slotted_run.rates))
+        fast, slow = (np.interp(times, slots * length, self.slotted_run.distances) for length in _ROUND_TRIP_RANGE)
+        return np.asarray(np.array([fast, self.run.distances, slow])[:, times <= _CLAIMED_SECONDS] / slow[0])
 
 
-def larger_networks(study: Study) -> None:
-    """Figures 12 to 15. The paper gives no demands or opening rates here, so they are as in section V-C."""
-    randoms = {seed: np.random.default_rng(seed) for seed in study.seeds}
+def asynchronous_networks(study: Study) -> None:
+    """Rerun Figures 12 to 15. The paper gives no demands or starting rates here, so they are as in section V-C."""
+    rngs = {seed: np.random.default_rng(seed) for seed in study.seeds}
     curves: dict[int, list[Floats]] = {seed: [] for seed in study.seeds}
-    rows: list[tuple[object, ...]] = []
-    by_seed: list[tuple[object, ...]] = []
-    between = []
-    panels = study.figure("fig12-14-asynchronous", 11).subplots(1, 3)
-    for axes, nodes, cases in zip(panels, (32, 128, 1024), (30, 30, 30) if study.full else (4, 3, 2), strict=True):
+    curve_rows: list[tuple[object, ...]] = []
+    seed_rows: list[tuple[object, ...]] = []
+    case_counts = (30, 30, 30) if study.full else (4, 3, 2)
+    panels = study.figure("fig12-14-asynchronous", width=11).subplots(1, 3)
+    for axes, nodes, cases in zip(panels, NETWORK_SIZES, case_counts, strict=True):
         times: dict[int, list[tuple[float, float]]] = {seed: [] for seed in study.seeds}
         for seed, number in product(study.seeds, range(cases)):
             study.progress(f"seed {seed}, asynchronous case {number + 1} of {cases} with {nodes} nodes")
-            case = _Case.drawn(nodes, randoms[seed], _HORIZON if seed == study.seed else _CLAIMED)
-            times[seed].append(case.seconds)
+            is_shown = seed == study.seed
+            case = _RandomCase.draw(nodes, rngs[seed], _FIRST_SEED_SECONDS if is_shown else _CLAIMED_SECONDS)
+            times[seed].append(case.settling_seconds)
             curves[seed].append(case.curves)
-            by_seed.append((seed, nodes, number, case.alpha, case.beta, *np.round(case.seconds, 3).tolist()))
-            if seed == study.seed:
-                between.append(case.in_step.settled * 0.001 <= case.seconds[0] <= case.in_step.settled * 0.1)
-                points = np.column_stack([_times(case.run), case.run.distances]).tolist()
-                rows += [(nodes, number, case.alpha, case.beta, *point) for point in points]
-                _draw(axes, case, is_first=number == 0)
-                if (nodes, number) == (32, 0):
-                    _trajectories(study, "fig15-sessions", "64 sessions among 32 asynchronous nodes", case.run)
-        axes.set(xlabel="seconds", ylabel=DISTANCE, title=f"{nodes} nodes, {cases} cases", xlim=(-0.2, 10))
+            columns = nodes, number, case.alpha, case.beta
+            seed_rows.append((seed, *columns, *np.round(case.settling_seconds, 3).tolist()))
+            if not is_shown:
+                continue
+            points = np.column_stack([_sample_times(case.run), case.run.distances]).tolist()
+            curve_rows += [(*columns, *point) for point in points]
+            _draw_case(axes, case, is_first=number == 0)
+            if nodes == NETWORK_SIZES[0] and number == 0:
+                _keep_trajectories(study, "fig15-sessions", "64 sessions among 32 asynchronous nodes", case.run)
+        axes.set(xlabel="seconds", ylabel=DISTANCE_LABEL, title=f"{nodes} nodes, {cases} cases", xlim=(-0.2, 10))
         _judge_time(study, nodes, list(times.values()))
     panels[0].legend()
-    study.table("fig12-14-asynchronous", ["nodes", "case", "alpha", "beta", "seconds", "distance"], rows)
-    header = ["seed", "nodes", "case", "alpha", "beta", f"seconds_to_{NEAR}", f"seconds_to_{VISIBLE}"]
-    study.table("asynchronous-by-seed", header, by_seed)
-    ours = f"in {sum(between)} of {len(between)} cases, judged by the time to D < {NEAR}"
+
+    study.table("fig12-14-asynchronous", ["nodes", "case", "alpha", "beta", "seconds", "distance"], curve_rows)
+    time_columns = f"seconds_to_{EQUILIBRIUM_DISTANCE}", f"seconds_to_{VISIBLE_DISTANCE}"
+    study.table("asynchronous-by-seed", ["seed", "nodes", "case", "alpha", "beta", *time_columns], seed_rows)
     judgement = _between(np.mean(list(curves.values()), axis=1))
-    study.claim("Asynchronous distance", "between those of 1 ms and 100 ms slots", ours, all(between), judgement)
+    study.claim("Asynchronous distance", "between those of 1 ms and 100 ms slots", judgement)
 
 
-def _draw(axes: Axes, case: _Case, *, is_first: bool) -> None:
-    axes.plot(_times(case.run), case.run.distances, "C0", linewidth=0.8, label="asynchronous" if is_first else None)
+def _record(problem: Problem, ticks: Iterator[Floats], seconds: float) -> Run:
+    """Sample a simulation. The rule reaches equilibrium exactly and stays there, so the rest need not be simulated."""
+    equilibrium = fair_rates(problem)
+    rates = np.empty((round(seconds / _SAMPLE_INTERVAL) + 1, len(equilibrium)))
+    samples = islice(ticks, 0, round(seconds / TICK) + 1, round(_SAMPLE_INTERVAL / TICK))
+    samples_at_rest = 0
+    for index, sample in enumerate(samples):
+        rates[index] = sample
+        is_at_rest = np.abs(sample - equilibrium).max() < _REST_DISTANCE
+        samples_at_rest = samples_at_rest + 1 if is_at_rest else 0
+        if samples_at_rest == _REST_SAMPLES:
+            rates[index:] = sample
+            break
+    return Run(problem, rates)
+
+
+def _sample_times(run: Run) -> Floats:
+    return np.round(np.arange(len(run.rates), dtype=np.float64) * _SAMPLE_INTERVAL, 3)
+
+
+def _keep_trajectories(study: Study, name: str, title: str, run: Run) -> None:
+    """Add a table and a figure of each session's rate."""
+    study.table(name, ["seconds", *run.problem.index], np.column_stack([_sample_times(run), run.rates]).tolist())
+    axes = study.figure(name).subplots()
+    axes.plot(_sample_times(run), run.rates, linewidth=1)
+    axes.set(xlabel="seconds", ylabel="each session's rate / capacity", title=title)
+
+
+def _draw_case(axes: Axes, case: _RandomCase, *, is_first: bool) -> None:
+    label = "asynchronous" if is_first else None
+    axes.plot(_sample_times(case.run), case.run.distances, "C0", linewidth=0.8, label=label)
     if is_first:
-        for colour, slot in enumerate((1, 50, 100), 1):
-            times = np.arange(len(case.in_step.rates)) * slot / 1000
-            axes.plot(times, case.in_step.distances, f"C{colour}--", label=f"first case in {slot} ms slots")
+        for colour, milliseconds in enumerate((1, 50, 100), 1):
+            times = np.arange(len(case.slotted_run.rates)) * milliseconds / 1000
+            axes.plot(times, case.slotted_run.distances, f"C{colour}--", label=f"first case in {milliseconds} ms slots")
 
 
 def _judge_time(study: Study, nodes: int, times: Sequence[Sequence[tuple[float, float]]]) -> None:
-    seconds = [near for near, _ in times[0]]
-    worst = f"at most {max(seconds):.3g} s" if max(seconds) < np.inf else f"some over {_HORIZON} s"
-    ours = f"{worst}, median {np.median(seconds):.3g} s ({len(seconds)} cases)"
-    near, visible = np.sum(np.greater(times, _CLAIMED), axis=1).T.tolist()
-    judgement = at_most(0, near, f"cases of {len(seconds)} that take longer").by_our_threshold(OUR_EQUILIBRIUM)
-    judgement = judgement.noting(f"With D under {VISIBLE}: {spread(visible)}.")
-    judgement = judgement.undecided("The paper gives no demands or starting rates, so they are ours.")
-    study.claim(f"{nodes} nodes, asynchronous: time", "at most 6 s", ours, max(seconds) <= _CLAIMED, judgement)
+    """Judge the paper's time to equilibrium. `times` has each seed's and each case's `settling_seconds`."""
+    late, visibly_late = np.sum(np.greater(times, _CLAIMED_SECONDS), axis=1).T.tolist()
+    judgement = (
+        at_most(0, late, f"cases of {len(times[0])} that take longer")
+        .by_our_threshold(EQUILIBRIUM_THRESHOLD)
+        .with_note(f"With D under {VISIBLE_DISTANCE}: {spread(visibly_late)}.")
+        .undecided("The paper gives no demands or starting rates, so they are ours.")
+    )
+    study.claim(f"{nodes} nodes, asynchronous: time", f"at most {_CLAIMED_SECONDS} s", judgement)
 
 
 def _between(curves: Floats) -> Judgement:
-    """The paper compares whole curves by eye, so we compare the areas under each seed's mean `_Case.curves`."""
-    fast, ours, slow = curves.sum(axis=2).T
-    what = "the area under the mean curve, from 0 for 1 ms slots to 1 for 100 ms slots"
-    places = (ours - fast) / (slow - fast)
-    judgement = above(0, places.tolist(), what) if places.mean() < 0.5 else at_most(1, places.tolist(), what)
+    """Judge whether the asynchronous curve lies between the two slotted ones. `curves` has each seed's mean curves.
+
+    The paper compares whole curves by eye, so this compares the areas under them.
+    """
+    fast, middle, slow = curves.sum(axis=2).T
+    positions = (middle - fast) / (slow - fast)
+    label = "the area under the mean curve, from 0 for 1 ms slots to 1 for 100 ms slots"
+    is_nearer_fast = positions.mean() < 0.5
+    judgement = above(0, positions.tolist(), label) if is_nearer_fast else at_most(1, positions.tolist(), label)
     excess = (curves[:, 1] - curves[:, 2]).max()
-    return judgement.by_our_threshold(f"curves are compared by their areas over {_CLAIMED} s").noting(
+    return judgement.by_our_threshold(f"curves are compared by their areas over {_CLAIMED_SECONDS} s").with_note(
         f"At single moments the mean curve is up to {excess:.1%} of the first distance above that of 100 ms slots."
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, compress, cycle, islice, product
+from itertools import cycle, islice, product
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,298 +12,298 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
 from fairmeter import Floats, Ints, Network
-from fairmeter.plugins.gma import AllocationGraph
-from fairmeter.plugins.gma import covers as gma_covers
+from fairmeter.plugins.gma import AllocationGraph, covers
 from fairmeter.plugins.gma._cover import FactoredGraph
 from fairmeter.reproduce._study import Study
-from fairmeter.reproduce._verdicts import above, at_most, over_seeds, quantiles, spread
+from fairmeter.reproduce._verdicts import above, at_most, min_median_max, over_seeds, spread
 from fairmeter.topos import barabasi_albert
 
-ALPHA = 1e-4
-SIZES = [2**power for power in range(3, 12)]
-SMALL, LARGE = 64, 1024
+_ALPHA = 1e-4  # in the graphs' unit, in which the widest link has 400
+_SIZES = [2**power for power in range(3, 12)]
+_MAX_SMALL_SIZE = 64
+_MIN_LARGE_SIZE = 1024
+_ATTACHMENTS = [2**power for power in range(6)]
+_FINE_ATTACHMENTS = 2, 4, 6, 8, 10, 12, 16, 32  # what more paths add peaks between two powers of two
+_PAPER_GRAPH_COUNT = 275
+_MAX_PATHS = 3
+_SAMPLE_SIZE = 32  # sources for more than one path, at the reduced size
+
+_CLAIMED_MEDIAN_COVER = 0.5
+_CLAIMED_BEST_COVER = 0.89
+_CLAIMED_GAIN = 120  # percent
+_A_FEW_PERCENT = 0.1
+_NEARLY_FULL_COVER = 0.95
+
+_COVER_LABEL = "single-path $10^{-4}$-cover"
+_GAIN_LABEL = "rise of the median cover over one path (%)"
+_COVER_AXIS = 0, 1.03
 
 
 @dataclass(frozen=True, eq=False)
-class Graph:
-    """`covers` has every node's single-path cover, and `sampled` a row of the sample's for 1, 2 and 3 paths."""
+class MeasuredGraph:
+    """A random graph, with every node's cover for one path, and a sample's in a row each for 1 to 3 paths."""
 
     attachment: int
     seed: int
     diameter: int
     degrees: Ints
     covers: Floats
-    sampled: Floats
+    sample_covers: Floats
 
     @property
     def size(self) -> int:
         return len(self.degrees)
 
     @property
-    def name(self) -> str:
-        return f"{self.size:,} nodes, attachment {self.attachment}"
-
-    @property
-    def median(self) -> float:
+    def median_cover(self) -> float:
         return float(np.median(self.covers))
 
     def gain(self, paths: int) -> float:
-        """How far more paths raise the median cover of the same sources, in percent."""
-        return gain(self.sampled, paths)
+        """Return how far this many paths raise the sample's median cover, in percent."""
+        return _gain(self.sample_covers, paths)
 
 
-def measure(size: int, attachment: int, seed: int, sample: int) -> Graph:
-    """A random graph, with more paths than one for a `sample` of its sources."""
-    network = barabasi_albert(size, attachment, seed)
-    graph = AllocationGraph(network)
-    covers, sources = (
-        gma_covers(graph, network.switches, [ALPHA])[0],
-        np.random.default_rng(seed).permutation(size)[:sample],
-    )
-    sampled = np.tile(covers[sources], (3, 1))
-    if attachment > 1:  # a tree has no second path, and a source that covers everything needs none
-        short = covers[sources] < 1
-        sampled[:, short] = _covers_by_paths(network, graph, sources[short])
-    links = csr_array((np.ones(len(network.tails)), (network.tails.astype(np.int32), network.heads.astype(np.int32))))
-    diameter = int(shortest_path(links, unweighted=True).max())
-    return Graph(attachment, seed, diameter, np.bincount(network.tails), covers, sampled)
-
-
-def sample_only(size: int, attachment: int, seed: int, sample: int) -> Floats:
-    """What `measure` gives as `sampled`, without the work for all pairs."""
-    network = barabasi_albert(size, attachment, seed)
-    return _covers_by_paths(network, AllocationGraph(network), np.random.default_rng(seed).permutation(size)[:sample])
-
-
-def gain(sampled: Floats, paths: int) -> float:
-    """The rise in percent from the median of the first row to that of the row for so many paths."""
-    return float(100 * (np.median(sampled[paths - 1]) / np.median(sampled[0]) - 1))
-
-
-def _covers_by_paths(network: Network, graph: AllocationGraph, sources: Ints) -> Floats:
-    covers = np.zeros((3, len(sources)))
-    if len(sources):
-        factored = FactoredGraph(graph)
-        for place, each in enumerate(factored.allocations_from(network.switches[source], 3) for source in sources):
-            covers[:, place] = (each.cumsum(axis=0) > ALPHA).sum(axis=1) / (len(network.switches) - 1)
-    return covers
-
-
-Draws = Sequence[Sequence[Graph]]
-
-_PERCENT = "{:.1%}"
-
-
-def one_path(study: Study, draws: Draws) -> None:
-    """Figures 2, 5 and 6."""
-    _in_every_graph(study, draws, "median cover", 0.5, [[graph.median for graph in draw] for draw in draws])
-    _in_every_graph(study, draws, "best node's cover", 0.89, [[graph.covers.max() for graph in draw] for draw in draws])
-    least = [min(float(graph.covers.min()) for graph in draw if graph.size >= LARGE) for draw in draws]
-    study.claim(
-        "worst node's cover",
-        "a few percent in large graphs (read as under 10%)",
-        f"down to {least[0]:.1%} from {LARGE:,} nodes on",
-        least[0] < 0.1,
-        at_most(0.1, least, f"the lowest from {LARGE:,} nodes on", _PERCENT).by_our_threshold("10% is a few percent"),
-    )
-    _diameter(study, draws)
-    _degree(study, draws)
-
-
-def more_paths(study: Study, graphs: Sequence[Graph], attachments: Sequence[int], small: Floats, large: Floats) -> None:
-    """Figure 3. `small` and `large` have three paths' gains, a row for each seed and a column for each attachment."""
-    best, peak = max(graphs, key=lambda graph: graph.gain(3)), attachments[int(np.median(large, axis=0).argmax())]
-    judgement = above(120, large.max(axis=1).tolist(), f"the largest rise at {SIZES[-1]:,} nodes", "{:.0f}%")
-    study.claim(
-        "three paths",
-        "raise the median cover by up to over 120%",
-        f"by up to {best.gain(3):.0f}%, and two by {best.gain(2):.0f}% ({best.name}, {best.sampled.shape[1]} sources)",
-        best.gain(3) > 120,
-        judgement.noting(
-            f"It peaks at attachment {peak}. The paper's own medians of over 50% leave no room for a rise of 100%."
-        ),
-    )
-    few = np.mean([graph.gain(3) for graph in graphs if graph.size <= SMALL])
-    many = np.mean([graph.gain(3) for graph in graphs if graph.size >= LARGE])
-    ours = f"three paths add {few:.1f}% on average up to {SMALL} nodes, {many:.1f}% from {LARGE:,} on"
-    what = f"three paths' mean rise at {SIZES[-1]:,} nodes less that at {SMALL}, in points"
-    judgement = above(0, (large - small).mean(axis=1).tolist(), what)
-    study.claim("small graphs", "gain less from more paths", ours, bool(few < many), judgement)
-
-
-def _in_every_graph(study: Study, draws: Draws, subject: str, limit: float, values: Sequence[Sequence[float]]) -> None:
-    passing, worst = sum(value > limit for value in values[0]), draws[0][int(np.argmin(values[0]))]
-    ours = f"in {passing} of {len(draws[0])}; the lowest is {min(values[0]):.1%} ({worst.name})"
-    judgement = above(limit, [min(each) for each in values], f"the lowest of {len(draws[0])} graphs", _PERCENT)
-    if failing := list(compress(chain(*draws), np.ravel(values) <= limit)):
-        trees, smallest = sum(graph.attachment == 1 for graph in failing), min(graph.size for graph in failing)
-        judgement = judgement.noting(
-            f"It fails in {len(failing)} of {sum(map(len, draws)):,} graphs, from {smallest:,} nodes on; "
-            f"trees among them: {trees}. The paper does not list its graphs."
-        )
-    study.claim(subject, f"above {limit:.0%} in every graph", ours, passing == len(draws[0]), judgement)
-
-
-def _diameter(study: Study, draws: Draws) -> None:
-    picks = []
-    for draw in draws:
-        largest = sorted((graph for graph in draw if graph.size == SIZES[-1]), key=lambda graph: graph.diameter)
-        picks.append((largest[0], max(largest, key=lambda graph: graph.median), largest[-1]))
-    held = [low.diameter < best.diameter < high.diameter for low, best, high in picks]
-    ours = ", ".join(f"{graph.median:.0%} at diameter {graph.diameter}" for graph in picks[0])
-    low, best, high = (spread([graph.median for graph in each], "{:.0%}") for each in zip(*picks, strict=True))
-    finding = f"at {SIZES[-1]:,} nodes, at the lowest diameter: {low}; at the best: {best}; at the highest: {high}"
-    paper = "the median cover is lower where the diameter is low or high"
-    study.claim("diameter", paper, f"at {SIZES[-1]:,} nodes: {ours}", held[0], over_seeds(held, finding))
-
-
-def _degree(study: Study, draws: Draws) -> None:
-    rising = [
-        [np.corrcoef(graph.degrees, graph.covers)[0, 1] > 0 for graph in draw if graph.covers.min() < 0.95]
-        for draw in draws
-    ]
-    held = [0 < sum(each) == len(each) for each in rising]
-    words = "they correlate positively in {} of the {} graphs that have a cover under 95%"
-    judgement = over_seeds(held, words.format(sum(map(sum, rising)), sum(map(len, rising))))
-    study.claim(
-        "degree",
-        "a node's cover rises with its degree",
-        words.format(sum(rising[0]), len(rising[0])),
-        held[0],
-        judgement.by_our_threshold("a positive correlation in every such graph"),
-    )
-
-
-_ATTACHMENTS = [2**power for power in range(6)]
-_FINER = 2, 4, 6, 8, 10, 12, 16, 32  # what more paths add peaks between two powers of two
-_GRAPHS = 275  # in the paper
-_SAMPLE = 32  # sources for two and three paths, at the reduced size
+GraphsBySeed = Sequence[Sequence[MeasuredGraph]]
 
 
 def reproduce(study: Study) -> None:
-    """Every size with every attachment: once, or over and over until there are as many graphs as in the paper."""
-    draws = [_graphs(study, seed) for seed in study.seeds]
-    _tabulate(study, draws[0])
-    study.table(
-        "cover-by-seed",
-        ("study_seed", "nodes", "attachment", "seed", "diameter", "min_cover", "median_cover", "max_cover"),
-        (
-            (seed, graph.size, graph.attachment, graph.seed, graph.diameter, *quantiles(graph.covers.tolist()))
-            for seed, draw in zip(study.seeds, draws, strict=True)
-            for graph in draw
-        ),
-    )
-    one_path(study, draws)
-    _more_paths(study, draws[0])
-    _draw(study, draws[0])
+    """Measure every size with every attachment: once, or over and over up to the paper's number of graphs."""
+    by_seed = [_measure_graphs(study, seed) for seed in study.seeds]
+    _tabulate(study, by_seed)
+    judge_one_path(study, by_seed)
+    _more_paths(study)
+    _draw_covers(study, by_seed[0])
+    _draw_others(study, by_seed[0])
 
 
-def _graphs(study: Study, seed: int) -> list[Graph]:
-    """Only the first seed's graphs get two and three paths, which are most of the work."""
+def _measure_graphs(study: Study, seed: int) -> list[MeasuredGraph]:
+    """Measure one seed's graphs. Only the first seed's get two and three paths, which are most of the work."""
     rng = np.random.default_rng(seed)
-    shapes = [(size, attachment) for size in SIZES for attachment in _ATTACHMENTS if attachment < size]
-    shapes = sorted(islice(cycle(shapes), _GRAPHS)) if study.full else shapes
+    shapes = [(size, attachment) for size in _SIZES for attachment in _ATTACHMENTS if attachment < size]
+    if study.full:
+        shapes = sorted(islice(cycle(shapes), _PAPER_GRAPH_COUNT))
     graphs = []
     for number, (size, attachment) in enumerate(shapes, 1):
         study.progress(f"seed {seed}, graph {number} of {len(shapes)}: {size:,} nodes, attachment {attachment}")
-        sample = size if study.full else _SAMPLE
-        graphs.append(measure(size, attachment, int(rng.integers(2**32)), sample if seed == study.seed else 0))
+        sample_size = 0
+        if seed == study.seed:
+            sample_size = size if study.full else _SAMPLE_SIZE
+        graphs.append(measure(size, attachment, int(rng.integers(2**32)), sample_size))
     return graphs
 
 
-def _more_paths(study: Study, graphs: Sequence[Graph]) -> None:
-    """For each seed, what three paths add in a small and a large graph of each of more attachments."""
-    sizes, sample = (SMALL, SIZES[-1]), _SAMPLE * (2 if study.full else 1)
+def measure(size: int, attachment: int, seed: int, sample_size: int) -> MeasuredGraph:
+    """Draw a graph, and measure every node's cover for one path and a sample's for up to three."""
+    network = barabasi_albert(size, attachment, seed)
+    (node_covers,) = covers(AllocationGraph(network), network.switches, [_ALPHA])
+    sources = _sample_sources(size, seed, sample_size)
+    sample_covers = np.tile(node_covers[sources], (_MAX_PATHS, 1))
+    can_gain = node_covers[sources] < 1
+    if attachment > 1 and can_gain.any():  # a tree has no second path
+        sample_covers[:, can_gain] = _covers_by_path_count(network, sources[can_gain])
+
+    ends = network.tails.astype(np.int32), network.heads.astype(np.int32)
+    diameter = int(shortest_path(csr_array((np.ones(len(network.tails)), ends)), unweighted=True).max())
+    return MeasuredGraph(attachment, seed, diameter, np.bincount(network.tails), node_covers, sample_covers)
+
+
+def measure_sample(size: int, attachment: int, seed: int, sample_size: int) -> Floats:
+    """Return the `sample_covers` that `measure` gives, without the work for all pairs."""
+    return _covers_by_path_count(barabasi_albert(size, attachment, seed), _sample_sources(size, seed, sample_size))
+
+
+def _sample_sources(size: int, seed: int, sample_size: int) -> Ints:
+    return np.random.default_rng(seed).permutation(size)[:sample_size]
+
+
+def _covers_by_path_count(network: Network, sources: Ints) -> Floats:
+    """Return each source's cover (column) with one, two and three paths a pair (row)."""
+    graph = FactoredGraph(AllocationGraph(network))
+    table = np.zeros((_MAX_PATHS, len(sources)))
+    for column, source in enumerate(sources):
+        totals = graph.allocations_from(network.switches[source], _MAX_PATHS).cumsum(axis=0)
+        table[:, column] = (totals > _ALPHA).sum(axis=1) / (len(network.switches) - 1)
+    return table
+
+
+def _gain(sample_covers: Floats, paths: int) -> float:
+    return float(100 * (np.median(sample_covers[paths - 1]) / np.median(sample_covers[0]) - 1))
+
+
+def judge_one_path(study: Study, by_seed: GraphsBySeed) -> None:
+    """Judge the claims of section 5.2 about Figures 2, 5 and 6."""
+    medians = [[graph.median_cover for graph in graphs] for graphs in by_seed]
+    _judge_every_graph(study, "median cover", _CLAIMED_MEDIAN_COVER, by_seed, medians)
+    maxima = [[graph.covers.max() for graph in graphs] for graphs in by_seed]
+    _judge_every_graph(study, "best node's cover", _CLAIMED_BEST_COVER, by_seed, maxima)
+
+    minima = [min(float(graph.covers.min()) for graph in graphs if graph.size >= _MIN_LARGE_SIZE) for graphs in by_seed]
+    judgement = at_most(_A_FEW_PERCENT, minima, f"the lowest from {_MIN_LARGE_SIZE:,} nodes on", "{:.1%}")
+    study.claim(
+        "worst node's cover",
+        f"a few percent in large graphs (read as under {_A_FEW_PERCENT:.0%})",
+        judgement.by_our_threshold(f"{_A_FEW_PERCENT:.0%} is a few percent"),
+    )
+    _judge_diameter(study, by_seed)
+    _judge_degree(study, by_seed)
+
+
+def _judge_every_graph(
+    study: Study, subject: str, limit: float, by_seed: GraphsBySeed, values: Sequence[Sequence[float]]
+) -> None:
+    """Judge the claim that a figure is above a limit in every graph. `values` is laid out as `by_seed` is."""
+    judgement = above(limit, [min(row) for row in values], f"the lowest of {len(by_seed[0])} graphs", "{:.1%}")
+    all_graphs = [graph for graphs in by_seed for graph in graphs]
+    failing = [graph for graph, value in zip(all_graphs, np.ravel(values), strict=True) if value <= limit]
+    if failing:
+        trees = sum(graph.attachment == 1 for graph in failing)
+        smallest = min(graph.size for graph in failing)
+        judgement = judgement.with_note(
+            f"It fails in {len(failing)} of {len(all_graphs):,} graphs, from {smallest:,} nodes on; "
+            f"trees among them: {trees}. The paper does not list its graphs."
+        )
+    study.claim(subject, f"above {limit:.0%} in every graph", judgement)
+
+
+def _judge_diameter(study: Study, by_seed: GraphsBySeed) -> None:
+    picks = []  # of each seed's largest graphs: that of the lowest diameter, of the best cover, of the highest diameter
+    for graphs in by_seed:
+        largest = sorted((graph for graph in graphs if graph.size == _SIZES[-1]), key=lambda graph: graph.diameter)
+        picks.append((largest[0], max(largest, key=lambda graph: graph.median_cover), largest[-1]))
+    held = [low.diameter < best.diameter < high.diameter for low, best, high in picks]
+    low, best, high = (spread([graph.median_cover for graph in kind], "{:.0%}") for kind in zip(*picks, strict=True))
+    finding = f"at {_SIZES[-1]:,} nodes, at the lowest diameter: {low}; at the best: {best}; at the highest: {high}"
+    study.claim("diameter", "the median cover is lower where the diameter is low or high", over_seeds(held, finding))
+
+
+def _judge_degree(study: Study, by_seed: GraphsBySeed) -> None:
+    held = []
+    tested = 0
+    positive = 0
+    for graphs in by_seed:
+        uneven = [graph for graph in graphs if graph.covers.min() < _NEARLY_FULL_COVER]
+        rising = sum(bool(np.corrcoef(graph.degrees, graph.covers)[0, 1] > 0) for graph in uneven)
+        held.append(0 < rising == len(uneven))
+        tested += len(uneven)
+        positive += rising
+    finding = (
+        f"they correlate positively in {positive} of the {tested} graphs "
+        f"that have a cover under {_NEARLY_FULL_COVER:.0%}"
+    )
+    judgement = over_seeds(held, finding).by_our_threshold("a positive correlation in every such graph")
+    study.claim("degree", "a node's cover rises with its degree", judgement)
+
+
+def _more_paths(study: Study) -> None:
+    """Figure 3: measure what three paths add in a small and a large graph, over more attachments."""
+    sizes = _MAX_SMALL_SIZE, _SIZES[-1]
+    sample_size = 2 * _SAMPLE_SIZE if study.full else _SAMPLE_SIZE
     rows = []
     for seed in study.seeds:
         study.progress(f"seed {seed}, three paths by attachment")
         rng = np.random.default_rng([seed, 1])
-        for size, attachment in product(sizes, _FINER):
-            sampled = sample_only(size, attachment, int(rng.integers(2**32)), sample)
-            rows.append((seed, size, attachment, sampled.shape[1], float(np.median(sampled[0])), gain(sampled, 3)))
+        for size, attachment in product(sizes, _FINE_ATTACHMENTS):
+            sample = measure_sample(size, attachment, int(rng.integers(2**32)), sample_size)
+            rows.append((seed, size, attachment, sample.shape[1], float(np.median(sample[0])), _gain(sample, 3)))
     study.table("attachment", ("study_seed", "nodes", "attachment", "sources", "median_cover", "rise_percent"), rows)
-    gains = np.reshape([row[-1] for row in rows], (study.seed_count, 2, -1)).swapaxes(0, 1)
-    more_paths(study, graphs, _FINER, *gains)
+    # Each has a row for each seed and a column for each attachment.
+    small, large = np.reshape([row[-1] for row in rows], (study.seed_count, len(sizes), -1)).swapaxes(0, 1)
+
+    peak = _FINE_ATTACHMENTS[int(np.median(large, axis=0).argmax())]
+    judgement = above(_CLAIMED_GAIN, large.max(axis=1).tolist(), f"the largest rise at {_SIZES[-1]:,} nodes", "{:.0f}%")
+    note = f"It peaks at attachment {peak}. The paper's own medians of over 50% leave no room for a rise of 100%."
+    study.claim("three paths", f"raise the median cover by up to over {_CLAIMED_GAIN}%", judgement.with_note(note))
+    label = f"three paths' mean rise at {_SIZES[-1]:,} nodes less that at {_MAX_SMALL_SIZE}, in points"
+    study.claim("small graphs", "gain less from more paths", above(0, (large - small).mean(axis=1).tolist(), label))
 
     axes = study.figure("attachment").subplots()
-    for size, each in zip(sizes, gains, strict=True):
-        axes.plot(_FINER, np.median(each, axis=0), "o-", label=f"{size:,} nodes")
-        axes.fill_between(_FINER, each.min(axis=0), each.max(axis=0), alpha=0.15)
-    axes.axhline(120, color="0.4", linestyle=":", label="the paper's best is above this")
-    axes.set(xlabel="attachment", ylabel="rise of the median cover over one path (%)", xticks=_FINER)
+    for size, gains in zip(sizes, (small, large), strict=True):
+        axes.plot(_FINE_ATTACHMENTS, np.median(gains, axis=0), "o-", label=f"{size:,} nodes")
+        axes.fill_between(_FINE_ATTACHMENTS, gains.min(axis=0), gains.max(axis=0), alpha=0.15)
+    axes.axhline(_CLAIMED_GAIN, color="0.4", linestyle=":", label="the paper's best is above this")
+    axes.set(xlabel="attachment", ylabel=_GAIN_LABEL, xticks=_FINE_ATTACHMENTS)
     axes.set_title(f"Three paths: median and range over {study.seed_count} seeds")
     axes.legend(loc="center right")
 
 
-def _tabulate(study: Study, graphs: Sequence[Graph]) -> None:
-    header = "nodes attachment seed average_degree diameter paths sources min_cover median_cover max_cover"
-    for name, rows in (
-        ("cover", [(graph, 1, graph.covers) for graph in graphs]),
-        ("multipath", [(graph, paths, row) for graph in graphs for paths, row in enumerate(graph.sampled, 1)]),
-    ):
-        study.table(
-            name,
-            header.split(),
-            (
-                (
-                    g.size,
-                    g.attachment,
-                    g.seed,
-                    float(g.degrees.mean()),
-                    g.diameter,
-                    paths,
-                    len(row),
-                    *quantiles(row.tolist()),
-                )
-                for g, paths, row in rows
-            ),
-        )
-    shown = _example(graphs)
+def _tabulate(study: Study, by_seed: GraphsBySeed) -> None:
+    def cover_row(graph: MeasuredGraph, paths: int, source_covers: Floats) -> tuple[float, ...]:
+        shape = graph.size, graph.attachment, graph.seed, float(graph.degrees.mean()), graph.diameter
+        return *shape, paths, len(source_covers), *min_median_max(source_covers)
+
+    graphs = by_seed[0]
+    figures = "min_cover", "median_cover", "max_cover"
+    header = "nodes", "attachment", "seed", "average_degree", "diameter", "paths", "sources", *figures
+    study.table("cover", header, (cover_row(graph, 1, graph.covers) for graph in graphs))
+    study.table(
+        "multipath",
+        header,
+        (cover_row(graph, paths, row) for graph in graphs for paths, row in enumerate(graph.sample_covers, 1)),
+    )
+    example = _example(graphs)
+    nodes = zip(example.degrees, example.covers, strict=True)
     study.table(
         "degree",
         ("nodes", "attachment", "seed", "degree", "cover"),
-        ((shown.size, shown.attachment, shown.seed, *node) for node in zip(shown.degrees, shown.covers, strict=True)),
+        ((example.size, example.attachment, example.seed, degree, cover) for degree, cover in nodes),
+    )
+    study.table(
+        "cover-by-seed",
+        ("study_seed", "nodes", "attachment", "seed", "diameter", *figures),
+        (
+            (seed, graph.size, graph.attachment, graph.seed, graph.diameter, *min_median_max(graph.covers))
+            for seed, seed_graphs in zip(study.seeds, by_seed, strict=True)
+            for graph in seed_graphs
+        ),
     )
 
 
-def _example(graphs: Sequence[Graph]) -> Graph:
-    """The graph that is shown node by node. The paper does not say which it chose."""
-    return next(graph for graph in graphs if (graph.size, graph.attachment) == (SIZES[-1], 2))
+def _example(graphs: Sequence[MeasuredGraph]) -> MeasuredGraph:
+    """Pick the graph that is shown node by node. The paper does not say which it chose."""
+    return next(graph for graph in graphs if graph.size == _SIZES[-1] and graph.attachment == 2)
 
 
-def _draw(study: Study, graphs: Sequence[Graph]) -> None:
-    sizes, diameters = [graph.size for graph in graphs], [graph.diameter for graph in graphs]
-    by_size, by_diameter = study.figure("cover", 10).subplots(1, 2, sharey=True)
-    spreads = np.transpose([quantiles(graph.covers.tolist()) for graph in graphs])
-    for axes, places in (by_size, sizes), (by_diameter, diameters):
-        for values, label, marker in zip(spreads, ("minimum", "median", "maximum"), "x.+", strict=True):
-            axes.plot(places, values, marker, label=label)
-        axes.axhline(0.5, color="C1", linestyle=":", label="the paper's least median")
-        axes.axhline(0.89, color="C2", linestyle=":", label="the paper's least maximum")
-    by_size.set(ylabel="single-path $10^{-4}$-cover", ylim=(0, 1.03))
+def _draw_covers(study: Study, graphs: Sequence[MeasuredGraph]) -> None:
+    by_size, by_diameter = study.figure("cover", width=10).subplots(1, 2, sharey=True)
+    series = np.transpose([min_median_max(graph.covers) for graph in graphs])
+    for axes, positions in (
+        (by_size, [graph.size for graph in graphs]),
+        (by_diameter, [graph.diameter for graph in graphs]),
+    ):
+        for values, label, marker in zip(series, ("minimum", "median", "maximum"), "x.+", strict=True):
+            axes.plot(positions, values, marker, label=label)
+        axes.axhline(_CLAIMED_MEDIAN_COVER, color="C1", linestyle=":", label="the paper's least median")
+        axes.axhline(_CLAIMED_BEST_COVER, color="C2", linestyle=":", label="the paper's least maximum")
+    by_size.set(ylabel=_COVER_LABEL, ylim=_COVER_AXIS)
     by_size.legend(loc="lower left")
     by_diameter.set(xlabel="diameter")
     by_diameter.xaxis.get_major_locator().set_params(integer=True)
     _label_sizes(by_size)
 
+
+def _draw_others(study: Study, graphs: Sequence[MeasuredGraph]) -> None:
+    """Draw the gain of more paths, the graphs' shapes, and one graph's cover by degree."""
     axes = study.figure("multipath").subplots()
+    sizes = [graph.size for graph in graphs]
     for paths, marker in (2, "x"), (3, "+"):
         axes.plot(sizes, [graph.gain(paths) for graph in graphs], marker, label=f"{paths} paths")
-    axes.axhline(120, color="C1", linestyle=":", label="the paper's best with 3 paths is above this")
-    axes.set(ylabel="rise of the median cover over one path (%)")
+    axes.axhline(_CLAIMED_GAIN, color="C1", linestyle=":", label="the paper's best with 3 paths is above this")
+    axes.set(ylabel=_GAIN_LABEL)
     axes.legend(loc="center left")
     _label_sizes(axes)
 
     axes = study.figure("graphs").subplots()
-    axes.plot([graph.degrees.mean() for graph in graphs], diameters, "o", alpha=0.5)
+    axes.plot([graph.degrees.mean() for graph in graphs], [graph.diameter for graph in graphs], "o", alpha=0.5)
     axes.set(xlabel="average degree", ylabel="diameter")
 
-    axes, shown = study.figure("degree").subplots(), _example(graphs)
-    axes.semilogx(shown.degrees, shown.covers, ".", alpha=0.4)
-    axes.set(xlabel="degree", ylabel="single-path $10^{-4}$-cover", title=shown.name, ylim=(0, 1.03))
+    example = _example(graphs)
+    axes = study.figure("degree").subplots()
+    axes.semilogx(example.degrees, example.covers, ".", alpha=0.4)
+    title = f"{example.size:,} nodes, attachment {example.attachment}"
+    axes.set(xlabel="degree", ylabel=_COVER_LABEL, title=title, ylim=_COVER_AXIS)
 
 
 def _label_sizes(axes: Axes) -> None:
     axes.set_xscale("log", base=2)
-    axes.set_xticks(SIZES, map(str, SIZES))
+    axes.set_xticks(_SIZES, map(str, _SIZES))
     axes.set_xlabel("nodes")

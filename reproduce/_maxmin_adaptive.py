@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from fairmeter.reproduce import _adaptive_asynchronous as asynchronous
-from fairmeter.reproduce import _adaptive_synchronous as synchronous
+from fairmeter.reproduce._adaptive_asynchronous import asynchronous_networks, four_to_four, joining
+from fairmeter.reproduce._adaptive_synchronous import parameter_sweeps, synchronous_networks, table_i, three_to_three
 from fairmeter.reproduce._study import Study
 
 
 def reproduce(study: Study) -> None:
     """Rerun Table I and the figures that show results, 2 to 15."""
     study.progress("small synchronous cases")
-    synchronous.table_i(study)
-    synchronous.sweeps(study)
-    synchronous.three_to_three(study)
-    synchronous.larger_networks(study)
+    table_i(study)
+    parameter_sweeps(study)
+    three_to_three(study)
+    synchronous_networks(study)
     study.progress("small asynchronous cases")
-    asynchronous.joining(study)
-    asynchronous.four_to_four(study)
-    asynchronous.larger_networks(study)
+    joining(study)
+    four_to_four(study)
+    asynchronous_networks(study)

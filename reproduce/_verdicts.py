@@ -1,15 +1,17 @@
-"""How a claim is judged: over several seeds, with the spread, and with whose threshold."""
+"""How a claim is judged: over several seeds, with the spread, and by whose threshold."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
+from numpy.typing import NDArray
 
-_FEWEST_SEEDS = 3  # fewer have no spread to speak of
-_MARGIN = 2  # standard deviations; a limit nearer the seeds' mean would be crossed by other seeds
+_MIN_SEEDS = 3  # fewer have no spread to speak of
+_MIN_MARGIN = 2  # standard deviations; a limit nearer the seeds' mean would be crossed by other seeds
 
 
 class Verdict(Enum):
@@ -35,64 +37,82 @@ class Judgement:
     is_our_threshold: bool = False
     notes: tuple[str, ...] = ()
 
-    def noting(self, note: str) -> Judgement:
-        """With something more that whoever quotes it should know."""
+    def with_note(self, note: str) -> Judgement:
+        """Add something that whoever quotes the verdict should know."""
         return replace(self, notes=(*self.notes, note))
 
     def by_our_threshold(self, threshold: str) -> Judgement:
-        """The paper leaves open what counts, and this is our choice."""
-        return replace(self, is_our_threshold=True).noting(f"The threshold is ours: {threshold}.")
+        """Record that the paper leaves open what counts, and that `threshold` is our choice."""
+        return replace(self, is_our_threshold=True).with_note(f"The threshold is ours: {threshold}.")
 
     def undecided(self, reason: str) -> Judgement:
-        """Whatever the figures, they cannot settle the claim."""
-        return replace(self, verdict=Verdict.UNDECIDED).noting(reason)
+        """Withdraw the verdict, since the figures cannot settle the claim."""
+        return replace(self, verdict=Verdict.UNDECIDED).with_note(reason)
+
+
+def exact(holds: bool, finding: str) -> Judgement:
+    """Judge a claim in which chance plays no part."""
+    return Judgement(Verdict.AGREES if holds else Verdict.DISAGREES, finding)
 
 
 def unanimous(held: Sequence[bool], finding: str) -> Judgement:
-    """A verdict needs all the readings of a claim to give the same answer."""
-    if all(held):
-        return Judgement(Verdict.AGREES, finding)
-    return Judgement(Verdict.UNDECIDED if any(held) else Verdict.DISAGREES, finding)
+    """Judge a claim that was tested several ways. It is decided only if all give the same answer."""
+    if any(held) and not all(held):
+        return Judgement(Verdict.UNDECIDED, finding)
+    return exact(all(held), finding)
 
 
 def over_seeds(held: Sequence[bool], finding: str) -> Judgement:
-    """A verdict needs all the seeds to give the same answer."""
+    """Judge a claim by whether it `held` on each seed. It is decided only if enough seeds all give the same answer."""
     judgement = unanimous(held, f"{finding}; holds on {sum(held)} of {len(held)} seeds")
     judgement = replace(judgement, held=tuple(map(bool, held)))
-    if len(held) < _FEWEST_SEEDS:
-        return judgement.undecided(f"A verdict takes at least {_FEWEST_SEEDS} seeds.")
+    if len(held) < _MIN_SEEDS:
+        return judgement.undecided(f"A verdict takes at least {_MIN_SEEDS} seeds.")
     return judgement
 
 
-def at_most(limit: float, values: Sequence[float], what: str, form: str = "{:.3g}") -> Judgement:
-    """The claim is that a figure, here each seed's, does not pass a limit."""
-    return _against(limit, values, [value <= limit for value in values], f"{what}: {spread(values, form)}")
+def at_most(limit: float, values: Sequence[float], label: str, template: str = "{:.3g}") -> Judgement:
+    """Judge the claim that a figure does not exceed a limit. `values` has each seed's, and `template` formats one."""
+    held = [value <= limit for value in values]
+    return _against_limit(limit, values, held, f"{label}: {spread(values, template)}")
 
 
-def above(limit: float, values: Sequence[float], what: str, form: str = "{:.3g}") -> Judgement:
-    """The claim is that a figure, here each seed's, passes a limit."""
-    return _against(limit, values, [value > limit for value in values], f"{what}: {spread(values, form)}")
+def above(limit: float, values: Sequence[float], label: str, template: str = "{:.3g}") -> Judgement:
+    """Judge the claim that a figure exceeds a limit. The arguments are those of `at_most`."""
+    held = [value > limit for value in values]
+    return _against_limit(limit, values, held, f"{label}: {spread(values, template)}")
 
 
-def spread(values: Sequence[float], form: str = "{:.3g}") -> str:
-    """The range and the median in words. An infinite value is a run that did not get there.
+def _against_limit(limit: float, values: Sequence[float], held: Sequence[bool], finding: str) -> Judgement:
+    judgement = replace(over_seeds(held, finding), values=tuple(map(float, values)))
+    if judgement.verdict is Verdict.UNDECIDED or not np.all(np.isfinite(values)):
+        return judgement
+    if abs(np.mean(values) - limit) < _MIN_MARGIN * np.std(values, ddof=1):
+        return judgement.undecided("The limit is within two standard deviations of the seeds' mean.")
+    return judgement
+
+
+def spread(values: Sequence[float], template: str = "{:.3g}") -> str:
+    """Put the range and the median in words. An infinite value is a run that did not finish.
 
     >>> spread([3, 1, 8]), spread([2, 2]), spread([1, 2, np.inf])
     ('1 to 8, median 3', '2', '1 to unfinished, median 2')
     """
-    least, median, most = (form.format(value) if value < np.inf else "unfinished" for value in quantiles(values))
-    return least if least == most else f"{least} to {most}, median {median}"
+    low, median, high = (template.format(x) if x < math.inf else "unfinished" for x in min_median_max(values))
+    return low if low == high else f"{low} to {high}, median {median}"
 
 
-def quantiles(values: Sequence[float]) -> tuple[float, float, float]:
-    """The least, the median and the most."""
+def min_median_max(values: Sequence[float] | NDArray[np.float64]) -> tuple[float, float, float]:
+    """Return the minimum, the median and the maximum."""
     return float(np.min(values)), float(np.median(values)), float(np.max(values))
 
 
-def _against(limit: float, values: Sequence[float], held: Sequence[bool], finding: str) -> Judgement:
-    judgement = replace(over_seeds(held, finding), values=tuple(map(float, values)))
-    if judgement.verdict is Verdict.UNDECIDED or not np.all(np.isfinite(values)):
-        return judgement
-    if abs(np.mean(values) - limit) < _MARGIN * np.std(values, ddof=1):
-        return judgement.undecided("The limit is within two standard deviations of the seeds' mean.")
-    return judgement
+def settling_index(is_off: NDArray[np.bool_]) -> float:
+    """Return the index from which a series is never off its goal again; infinite if it ends off.
+
+    >>> settling_index(np.array([True, False, True, False]))
+    3
+    """
+    if is_off[-1]:
+        return math.inf
+    return int(np.flatnonzero(is_off).max(initial=-1)) + 1

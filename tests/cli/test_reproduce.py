@@ -14,7 +14,7 @@ from fairmeter.reproduce import _study
 PAPER = """
 import random
 
-from fairmeter.reproduce._verdicts import at_most
+from fairmeter.reproduce._verdicts import at_most, exact
 
 def reproduce(study):
     study.progress("drawing")
@@ -22,18 +22,19 @@ def reproduce(study):
     points = [(x, rng.random()) for x in range(9 if study.full else 3)]
     study.table("points", ["x", "y"], points)
     study.figure("points").subplots().plot(*zip(*points))
-    study.claim("range", "below 1", "yes, all", max(y for _, y in points) < 1)
-    study.claim("count", "9", str(len(points)), len(points) == 9)
+    study.claim("range", "below 1", exact(max(y for _, y in points) < 1, "yes, all"))
+    study.claim("count", "9", exact(len(points) == 9, str(len(points))))
 """
 SEEDED = """
     judgement = at_most(5, list(study.seeds), "the seed").by_our_threshold("five")
-    study.judged("luck", "a low seed", judgement)
+    study.claim("luck", "a low seed", judgement)
 """
 
 
 @pytest.fixture(autouse=True)
 def tiny_papers(tmp_path_factory, tmp_path, monkeypatch):
-    folder, names = tmp_path_factory.mktemp("papers"), ("first_paper", "second")
+    folder = tmp_path_factory.mktemp("papers")
+    names = "first_paper", "second"
     for name in names:
         (folder / f"{name}.py").write_text(PAPER)
     monkeypatch.syspath_prepend(folder)
@@ -60,16 +61,16 @@ def test_a_claim_that_disagrees_is_shown_and_saved(tmp_path):
     )
     (folder,) = (tmp_path / "results").iterdir()
     files = contents(folder)
-    assert [row[:5] for row in csv.reader(files["claims.csv"].decode().splitlines())] == [
-        ["subject", "paper", "ours", "agrees", "verdict"],
-        ["range", "below 1", "yes, all", "yes", "agrees"],
-        ["count", "9", "3", "no", "disagrees"],
+    assert [row[:4] for row in csv.reader(files["claims.csv"].decode().splitlines())] == [
+        ["subject", "paper", "verdict", "finding"],
+        ["range", "below 1", "agrees", "yes, all"],
+        ["count", "9", "disagrees", "3"],
     ]
     assert files["points.png"].startswith(b"\x89PNG") and files["points.pdf"].startswith(b"%PDF")
     assert {*json.loads(files["study.json"])["files"], "study.json"} == set(files)
 
 
-def test_a_claim_that_holds_by_luck_keeps_its_first_seeds_answer_but_is_not_decided(tmp_path, tiny_papers):
+def test_a_claim_that_holds_by_luck_is_not_decided(tmp_path, tiny_papers):
     (tiny_papers / "second.py").write_text(PAPER + SEEDED)
     result = reproduce("second", "--seed", "4", "--seeds", "3", "--out", "out")
     assert "(our threshold)" in result.stdout and "disagrees: 1; cannot be decided: 1" in result.stdout
@@ -77,8 +78,6 @@ def test_a_claim_that_holds_by_luck_keeps_its_first_seeds_answer_but_is_not_deci
     assert row == {
         "subject": "luck",
         "paper": "a low seed",
-        "ours": "4",
-        "agrees": "yes",
         "verdict": "cannot be decided",
         "finding": "the seed: 4 to 6, median 5; holds on 2 of 3 seeds",
         "seeds": "3",
