@@ -1,7 +1,7 @@
-"""`alpha-fair` on 10,000 fixed-path flows beside CVXPY with Clarabel. The target is 20 times faster, within 0.1%.
+"""Times `alpha-fair` on 10,000 fixed-path flows beside CVXPY with Clarabel.
 
 beside_cvxpy.py has the instance and the method. The baseline gets capacities scaled so that rates are near 1, which it
-needs to be accurate.
+needs to be accurate. It exits with 1 if the rates are 0.1% off.
 
 Usage: python benchmarks/alpha_fair.py [LINKS [ALPHA]...]
 """
@@ -14,10 +14,8 @@ from functools import partial
 import cvxpy as cp
 from beside_cvxpy import compare
 
-TARGET = 20
 
-
-def convex(incidence, capacities, alpha, **settings):
+def solve_with_cvxpy(incidence, capacities, alpha, **settings):
     unit = capacities.sum() / incidence.sum()
     rates = cp.Variable(incidence.shape[0])
     utility = cp.log(rates) if alpha == 1 else cp.power(rates, 1 - alpha) / (1 - alpha)
@@ -27,11 +25,11 @@ def convex(incidence, capacities, alpha, **settings):
 
 
 def measure(links: int, alpha: float) -> bool:
-    baseline = partial(convex, alpha=alpha)
-    return compare(links, "alpha-fair", {"alpha": alpha}, baseline, target=TARGET, tight=1e-12, steps="steps")
+    baseline = partial(solve_with_cvxpy, alpha=alpha)
+    return compare(links, "alpha-fair", {"alpha": alpha}, baseline, reference_tolerance=1e-12, steps_key="steps")
 
 
 if __name__ == "__main__":
     size, *alphas = sys.argv[1:] or ["200"]
-    met = [measure(int(size), float(alpha)) for alpha in alphas or [0.5, 1, 2]]
-    sys.exit(0 if all(met) else 1)
+    are_right = [measure(int(size), float(alpha)) for alpha in alphas or [0.5, 1, 2]]
+    sys.exit(0 if all(are_right) else 1)

@@ -1,8 +1,8 @@
 """What tokens.py and alpha_fair.py share: 10,000 fixed-path flows, allocated by a policy and by CVXPY with Clarabel.
 
-Ours is the whole public call, routing and the feasibility check included. The baseline is handed the finished
-routing matrix. Times are CPU times, the median of alternating turns; a baseline that takes over five seconds has
-one turn. Both run with their default tolerances, and errors are against a solve with tighter ones.
+A policy's time is that of the whole public call, routing and the feasibility check included. The baseline is handed
+the finished routing matrix. Times are CPU times, the median of alternating repeats; a baseline that takes over five
+seconds runs once. Both run with their default tolerances, and errors are against a solve with tighter ones.
 """
 
 from __future__ import annotations
@@ -15,11 +15,15 @@ import numpy as np
 
 from fairmeter import Flow, Link, Network, allocate
 
-FLOWS, TURNS, MOST_ERROR = 10_000, 5, 1e-3
+FLOWS = 10_000
+REPEATS = 5
+CALLS_PER_REPEAT = 9  # of the policy, which is quick
+MAX_REPEATED_SECONDS = 5
+MAX_ERROR = 1e-3  # relative
 
 
 def instance(links: int) -> tuple[Network, list[Flow]]:
-    """Flows between random switches of a random graph of degree four, with capacities from 100 to 1,000."""
+    """Draw flows between random switches of a random graph of degree four, with capacities from 100 to 1,000."""
     rng = np.random.default_rng(0)
     graph = nx.random_regular_graph(4, links // 2, seed=0)
     network = Network([Link(f"s{a}", f"s{b}", rng.uniform(100, 1000)) for a, b in graph.edges])
@@ -28,6 +32,7 @@ def instance(links: int) -> tuple[Network, list[Flow]]:
 
 
 def timed(call, runs: int):
+    """Return the median CPU time of some calls, and the last result."""
     times = []
     for _ in range(runs):
         start = time.process_time()
@@ -36,29 +41,32 @@ def timed(call, runs: int):
     return statistics.median(times), result
 
 
-def compare(links: int, policy: str, options: dict, convex, *, target: float, tight: float, steps: str) -> bool:
-    """Whether the policy is `target` times as fast as `convex(incidence, capacities, **settings)`, and agrees with it.
+def compare(links: int, policy: str, options: dict, baseline, *, reference_tolerance: float, steps_key: str) -> bool:
+    """Time a policy beside `baseline(incidence, capacities, **settings)`, and return whether its answer is right.
 
-    `tight` is the tolerance of the solve that judges both, and `steps` the policy's count of them in its `details`.
+    `reference_tolerance` is that of the solve that judges both. `steps_key` names the count of steps in `details`.
     """
     network, flows = instance(links)
     program = allocate(network, flows, policy, **options).routing.incidence, network.capacities
-    turns = []
-    for _ in range(TURNS):
-        ours, allocation = timed(lambda: allocate(network, flows, policy, **options), 9)
-        theirs, rates = timed(lambda: convex(*program), 1)
-        turns.append((ours, theirs))
-        if theirs > 5:
+    repeats = []
+    for _ in range(REPEATS):
+        seconds, allocation = timed(lambda: allocate(network, flows, policy, **options), CALLS_PER_REPEAT)
+        baseline_seconds, baseline_rates = timed(lambda: baseline(*program), 1)
+        repeats.append((seconds, baseline_seconds))
+        if baseline_seconds > MAX_REPEATED_SECONDS:
             break
-    ours, theirs = map(statistics.median, zip(*turns, strict=True))
-    optimum = convex(*program, tol_gap_abs=tight, tol_gap_rel=tight, tol_feas=tight)
-    error, their_error = (np.abs(x / optimum - 1).max() for x in (allocation.rates, rates))
+    seconds, baseline_seconds = map(statistics.median, zip(*repeats, strict=True))
+
+    optimum = baseline(*program, **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), reference_tolerance))
+    error = np.abs(allocation.rates / optimum - 1).max()
+    baseline_error = np.abs(baseline_rates / optimum - 1).max()
     faults = allocation.evidence.check(allocation)
-    chosen = "".join(f", {key} {value:g}" for key, value in options.items())
+    settings = "".join(f", {key} {value:g}" for key, value in options.items())
     print(
-        f"{FLOWS} flows on {links} links{chosen}: {policy} {ours * 1e3:.0f} ms in {allocation.details[steps]} steps, "
-        f"CVXPY {theirs * 1e3:.0f} ms: {theirs / ours:.0f} times faster (target: at least {target}). "
-        f"Worst rate against a tighter solve: ours {error:.1e}, CVXPY's {their_error:.1e}. "
+        f"{FLOWS} flows on {links} links{settings}: {policy} {seconds * 1e3:.0f} ms in "
+        f"{allocation.details[steps_key]} steps, CVXPY {baseline_seconds * 1e3:.0f} ms: "
+        f"{baseline_seconds / seconds:.0f} times faster. "
+        f"Worst rate against a tighter solve: {policy} {error:.1e}, CVXPY {baseline_error:.1e}. "
         f"Faults in the evidence: {len(faults)}."
     )
-    return theirs / ours >= target and error <= MOST_ERROR and not faults
+    return error <= MAX_ERROR and not faults

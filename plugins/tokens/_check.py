@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from fairmeter import Allocation
+from fairmeter import Allocation, Flow
 
 _ROUNDING = 1e-12  # relative
 _FULL_TOLERANCE = 2e-9  # of a capacity; minimums this near it, on either side, fill the link exactly
@@ -45,7 +45,7 @@ class _EquilibriumChecker:
         self._budget_rule = budget_rule
         self._tolerance = tolerance + _ROUNDING
         self._capacities: list[float] = problem.network.capacities.tolist()
-        self._flows = [problem.flows[owner] for owner in routing.owners.tolist()]
+        self._flows: list[Flow] = [problem.flows[owner] for owner in routing.owners.tolist()]
         self._rates = allocation.path_rates.tolist()
         self._minimums = problem.minimums[routing.owners].tolist()
         self._has_minimums = any(self._minimums)
