@@ -1,7 +1,8 @@
 """Traffic control: the shaping of links, the flows' queues, and the `tc` process that applies both."""
 
-from fairmeter.controller._queues._devices import Device, QdiscSnapshot, require_right
-from fairmeter.controller._queues._queueing import QdiscManager
+from fairmeter.controller._queues._manager import QdiscManager
+from fairmeter.controller._queues._model import FLOW_QUEUE
+from fairmeter.controller._queues._ports import Device, QdiscSnapshot, require_right
 from fairmeter.controller._queues._shaping import (
     OTHER_QUEUE,
     SHORT_QUEUE,
@@ -18,4 +19,3 @@ from fairmeter.controller._queues._shaping import (
     root_commands,
     uplink_commands,
 )
-from fairmeter.controller._rules import FLOW_QUEUE

@@ -9,8 +9,9 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
+from fairmeter.controller._queues._model import QUEUE_NUMBERS, Filter, FilterKey, Queue, QueueChange, Queues
 from fairmeter.controller._queues._shaping import SUBFLOW_QDISC, htb_class
-from fairmeter.controller._rules import QUEUE_NUMBERS, Filter, FilterKey, Port, Queue, QueueChange, Queues
+from fairmeter.controller._rules import Port
 
 _TOP_PRIORITY = 1999
 _NODES = 4095  # in a table

@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence, Set
 
 from fairmeter._errors import RunError
 from fairmeter.controller._queues._commands import Table, commands_for, read_queues, reading_commands
-from fairmeter.controller._queues._notices import Notice, Notices
-from fairmeter.controller._rules import Filter, FilterKey, Port, Postponed, Queue, QueueChange, Queues
+from fairmeter.controller._queues._model import Filter, FilterKey, Queue, QueueChange, Queues
+from fairmeter.controller._rules import Port, Postponed
+from fairmeter.system.netlink import Notice, Notices
 from fairmeter.system.programs import execute
 from fairmeter.system.tc import Tc
 

@@ -15,7 +15,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fairmeter.controller._rules import FASTEST, FLOW_QUEUE, FULL_FRAME, LABEL_PREFIX, UDP_BURST
+from fairmeter.controller._queues._model import FLOW_QUEUE
+from fairmeter.controller._rules import FASTEST, FULL_FRAME, LABEL_PREFIX, UDP_BURST
 from fairmeter.system.tc import QueueCount
 
 OTHER_QUEUE = 0x20  # the handle of a port's queue for best effort

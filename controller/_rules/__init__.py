@@ -1,4 +1,4 @@
-"""Pure functions from an allocation to the wanted rules, meters and queues, and to a safe order of changes.
+"""Pure functions from an allocation to the wanted rules and meters, and to a safe order of changes.
 
 Nothing here does I/O or knows the OpenFlow framework, so every state of an update can be checked on a model.
 
@@ -7,14 +7,13 @@ Nothing here does I/O or knows the OpenFlow framework, so every state of an upda
   compiles every flow; what is costly is cached by value.
 - `_diff` orders the changes from the installed tables to the wanted ones.
 - `_shadowing` finds the foreign rules that take a flow's packets.
-
-The other modules do the same for queues, whose filters `_packet_words` derives from the rules.
+- `_acks` and `_ceilings` work out what ACKs need and what a flow may borrow.
+- `_packet_words` derives from a rule the filter of its queue. The queues themselves are in `controller._queues`.
 """
 
 from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
 from fairmeter.controller._rules._best_effort import spanning_tree
 from fairmeter.controller._rules._compile import BYTES_PER_KBIT, Subflow, compile_tables
-from fairmeter.controller._rules._compile_queues import Ports, QueuedFlow, compile_queues
 from fairmeter.controller._rules._diff import Change, diff, entries_of, hold
 from fairmeter.controller._rules._fabric import (
     FASTEST,
@@ -36,7 +35,6 @@ from fairmeter.controller._rules._fabric import (
     subflow_port,
     vlan_warnings,
 )
-from fairmeter.controller._rules._lending import compile_lending
 from fairmeter.controller._rules._matches import (
     ETHER_TYPES,
     IP_PROTOCOLS,
@@ -45,18 +43,6 @@ from fairmeter.controller._rules._matches import (
     without,
 )
 from fairmeter.controller._rules._postponed import Postponed
-from fairmeter.controller._rules._queues import (
-    FLOW_QUEUE,
-    QUEUE_NUMBERS,
-    Filter,
-    FilterKey,
-    Queue,
-    QueueChange,
-    QueueKey,
-    Queues,
-    QueueUpdate,
-    diff_queues,
-)
 from fairmeter.controller._rules._shadowing import ShadowingRules
 from fairmeter.controller._rules._tables import (
     ALTERED,
@@ -77,3 +63,5 @@ from fairmeter.controller._rules._tables import (
     Tables,
     flow_id,
 )
+
+QueueKey = tuple[Port, int]  # a port, and the number of an htb class on it

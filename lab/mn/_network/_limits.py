@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fairmeter.controller._queues import OTHER_QUEUE, SIGNATURE
-from fairmeter.lab.mn._network._state import Database, Row, namespace_of
+from fairmeter.lab.mn._network._database import Database, Row, namespace_of
 from fairmeter.lab.mn._topologies import link_rates, netem_seconds
 from fairmeter.system.programs import execute
 

@@ -13,9 +13,9 @@ from fairmeter._model import Host, Link, Network, parse_number
 from fairmeter.controller._interface import Forwarding
 from fairmeter.controller._queues import Impairment
 from fairmeter.lab._testbed import Wiring
+from fairmeter.lab.mn._network._database import Database, read_database
 from fairmeter.lab.mn._network._hosts import read_addressing
 from fairmeter.lab.mn._network._limits import read_limits
-from fairmeter.lab.mn._network._state import Database, read_database
 from fairmeter.lab.mn._topologies import AMPLE, MOST_LOSS, link_rates, netem_seconds
 from fairmeter.topos._topology import DEFAULT_CAPACITY
 

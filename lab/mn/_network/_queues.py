@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from fairmeter._errors import RunError
+from fairmeter.lab.mn._network._database import namespace_of
 from fairmeter.lab.mn._network._limits import Limit, has_our_shaper
-from fairmeter.lab.mn._network._state import namespace_of
 from fairmeter.system.programs import execute
 
 _RATE_KEYS = "bw", "speedup", "use_hfsc", "use_tbf", "latency_ms", "enable_ecn", "enable_red"

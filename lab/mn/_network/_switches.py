@@ -10,7 +10,7 @@ from typing import Any
 
 from fairmeter._errors import InputError, RunError
 from fairmeter.lab._machine import choose_datapath
-from fairmeter.lab.mn._network._state import read_database
+from fairmeter.lab.mn._network._database import read_database
 from fairmeter.system.ovs import members
 from fairmeter.system.programs import execute
 

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 from fairmeter._model import Flow
 from fairmeter._problems import Allocation
+from fairmeter.controller._queues._compile import Matches, Ports, QueueCompiler, QueuedFlow
+from fairmeter.controller._queues._model import Queue, Queues
 from fairmeter.controller._rules._acks import lendable
 from fairmeter.controller._rules._compile import Subflow
-from fairmeter.controller._rules._compile_queues import Matches, Ports, QueueCompiler, QueuedFlow
 from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, Fabric, Port
-from fairmeter.controller._rules._queues import Queue, Queues
 from fairmeter.controller._rules._tables import Tables
 
 _LONGEST_TURN = 128 * FULL_FRAME  # bytes

@@ -8,10 +8,7 @@ from dataclasses import dataclass, field
 
 from fairmeter._errors import AllocationError
 from fairmeter._model import Network
-from fairmeter.controller._rules._compile import Subflow
-from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST, Fabric, Port, Selector
-from fairmeter.controller._rules._packet_words import Words, words_of
-from fairmeter.controller._rules._queues import (
+from fairmeter.controller._queues._model import (
     FILTER_SLOTS,
     FLOW_QUEUE,
     QUEUE_NUMBERS,
@@ -21,6 +18,9 @@ from fairmeter.controller._rules._queues import (
     QueueKey,
     Queues,
 )
+from fairmeter.controller._rules._compile import Subflow
+from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST, Fabric, Port, Selector
+from fairmeter.controller._rules._packet_words import Words, words_of
 from fairmeter.controller._rules._tables import OVERLAY, Rule, Tables, flow_id
 
 # Seconds of its rate that a queue holds. A loss keeps TCP's reader waiting that long: under 2% of a second.

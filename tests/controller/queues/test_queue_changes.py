@@ -12,16 +12,9 @@ from table_model import fabric_of
 from fairmeter import Link, Network
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import plan
-from fairmeter.controller._rules import (
-    Ports,
-    QueuedFlow,
-    Queues,
-    Selector,
-    Tables,
-    compile_queues,
-    compile_tables,
-    diff_queues,
-)
+from fairmeter.controller._queues._compile import Ports, QueuedFlow, compile_queues
+from fairmeter.controller._queues._model import Queues, diff_queues
+from fairmeter.controller._rules import Selector, Tables, compile_tables
 from fairmeter.controller._rules._packet_words import words_of
 
 TCP = {"protocol": "tcp"}

@@ -12,11 +12,11 @@ from typing import Any
 from fairmeter._errors import InputError, RunError
 from fairmeter.controller._queues import USER_QUEUE, Impairment, Shaper, clear_command, uplink_commands
 from fairmeter.lab._testbed import Endpoint, Testbed
+from fairmeter.lab.mn._network._database import read_database
 from fairmeter.lab.mn._network._hosts import forget_neighbours
 from fairmeter.lab.mn._network._limits import Limit, restore_qos, set_qos_aside
 from fairmeter.lab.mn._network._network import QUEUE_PARAMETERS, Reading
 from fairmeter.lab.mn._network._queues import give_back
-from fairmeter.lab.mn._network._state import read_database
 from fairmeter.system.programs import execute
 
 _ARP_CACHE = 500  # entries that all hosts together can count on

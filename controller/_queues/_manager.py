@@ -9,24 +9,14 @@ from dataclasses import replace
 from fairmeter._errors import FairmeterError, name_some
 from fairmeter._problems import Allocation
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues._damage import Damage
-from fairmeter.controller._queues._devices import Device, QdiscSnapshot
+from fairmeter.controller._queues._compile import Ports, QueuedFlow, compile_queues
+from fairmeter.controller._queues._drift import Damage
 from fairmeter.controller._queues._installer import QueueInstaller
+from fairmeter.controller._queues._lending import compile_lending
+from fairmeter.controller._queues._model import Queues, QueueUpdate, diff_queues
+from fairmeter.controller._queues._ports import Device, QdiscSnapshot
 from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
-from fairmeter.controller._rules import (
-    LOCAL,
-    Port,
-    Ports,
-    QueuedFlow,
-    Queues,
-    QueueUpdate,
-    Selector,
-    Subflow,
-    Tables,
-    compile_lending,
-    compile_queues,
-    diff_queues,
-)
+from fairmeter.controller._rules import LOCAL, Port, Selector, Subflow, Tables
 from fairmeter.system.ovs import queue_room
 
 

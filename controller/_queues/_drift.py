@@ -5,10 +5,11 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
-from fairmeter.controller._queues._devices import QdiscSnapshot
-from fairmeter.controller._queues._notices import ROOT, Notice
+from fairmeter.controller._queues._model import QUEUE_NUMBERS
+from fairmeter.controller._queues._ports import QdiscSnapshot
 from fairmeter.controller._queues._shaping import BARE, SUBFLOW_QDISC
-from fairmeter.controller._rules import QUEUE_NUMBERS, Port
+from fairmeter.controller._rules import Port
+from fairmeter.system.netlink import ROOT, Notice
 
 _INGRESS = 0xFFFF  # the handle of the queue for what a port receives
 _PAUSE = 1.0  # seconds in which a user who has stripped a lab's port may give it a queue of their own
