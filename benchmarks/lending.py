@@ -34,20 +34,20 @@ def abilene() -> Scenario:
 def floors(title: str, scenario: Scenario) -> bool:
     results = [run(replace(scenario, policy=policy), replace(LEND, scale=1)) for policy in ("gma", "none")]
     lent, unmetered = (sum(flow.measured_mbps for flow in result.flows) for result in results)
-    least = min(flow.measured_mbps / flow.floor_mbps for flow in results[0].flows)
+    worst_share = min(flow.measured_mbps / flow.floor_mbps for flow in results[0].flows)
     print(
-        f"{title}, gma with lend: the worst flow has {least:.1%} of its floor (target 98%); floors add up to "
+        f"{title}, gma with lend: the worst flow has {worst_share:.1%} of its floor (target 98%); floors add up to "
         f"{sum(flow.floor_mbps for flow in results[0].flows):.1f} Mbit/s and the total is {lent:.1f}, "
         f"{lent / unmetered:.1%} of none's (target 85%); valid: {[result.valid for result in results]}"
     )
-    return results[0].valid and least >= 0.98 and lent >= 0.85 * unmetered
+    return results[0].valid and worst_share >= 0.98 and lent >= 0.85 * unmetered
 
 
 def waking(sender: str, target: float) -> bool:
     woken, _ = own_traffic.measure("attach", "lend", f"{sender},flood", seconds=4, late=1, step=0.1, switches=SWITCHES)
-    taken = own_traffic.time_to_floor(woken["shares"], 0.1)
-    print(f"a {sender} flow that wakes on a borrowed link has its floor within {taken:.1f} s (target {target:g})")
-    return taken <= target
+    seconds = own_traffic.time_to_floor(woken["shares"], 0.1)
+    print(f"a {sender} flow that wakes on a borrowed link has its floor within {seconds:.1f} s (target {target:g})")
+    return seconds <= target
 
 
 def tenants() -> bool:

@@ -1,38 +1,66 @@
-"""What the controller is told to enforce."""
+"""The intent: what the controller is told to enforce. It is plain data, and is compared by value."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from fairmeter._enforcement import Enforce
 from fairmeter._scenarios import Scenario
-from fairmeter.controller._rules import Fabric, Selector
+from fairmeter.controller._rules import Fabric, Port, Selector
 
 DEFAULT_HEADROOM = 0.01
 
 
-@dataclass(frozen=True)
-class Shaped:
-    """Says that a lab has shaped the ports. Its `turn` changes whenever it does so anew, which ends their queues.
+class Impairment(NamedTuple):
+    """What netem does to the packets that leave an interface. `delay` and `jitter` are seconds, `loss` is percent."""
 
-    All queues together have `room` for so many packets. `round_trips` holds what each host's own link adds.
-    `commands` shape a device that has become bare to a capacity, as the lab would.
+    delay: float = 0.0
+    jitter: float = 0.0
+    loss: float = 0.0
+
+
+@dataclass(frozen=True)
+class PortShape:
+    """The link behaviour that the qdiscs of one switch port emulate."""
+
+    device: str
+    capacity: float  # Mbit/s
+    headroom: float  # the share of the capacity that is assured to best effort
+    burst: int  # bytes that the link may send at once
+    flow_limit: int  # packets in the queue shared by the flows that have none of their own here
+    best_effort_limit: int  # packets
+    impairment: Impairment | None = None  # None for a port without netem
+
+
+@dataclass(frozen=True)
+class Shaping:
+    """The shape of every switch port, whose devices are in the controller's network namespace.
+
+    Attributes:
+        max_packets: how many packets all flows' queues may hold together, if the datapath sets a limit.
+        round_trips: the seconds that each host's own link adds to a round trip, by the host's name.
+        take_over: the devices on which a qdisc that someone else made may be replaced. Any other such qdisc stays.
+        grace: seconds for which a port whose root qdisc was deleted is left alone, so that a user can add another.
     """
 
-    turn: int
-    room: int | None = None
+    ports: Mapping[Port, PortShape] = field(default_factory=dict)
+    max_packets: int | None = None
     round_trips: Mapping[str, float] = field(default_factory=dict)
-    commands: Callable[[str, float], list[str]] | None = field(default=None, compare=False)
+    take_over: frozenset[str] = frozenset()
+    grace: float = 0.0
 
 
 @dataclass(frozen=True)
 class Intent:
-    """What the controller should enforce: the scenario's flows, all at once, on the switches of `fabric`.
+    """All of a scenario's flows, to be enforced at once on the switches of `fabric`.
 
-    `headroom` is the share of each capacity that is left unallocated, for traffic that belongs to no flow.
-    If `live`, an iterative policy plays a round every so many seconds. Unless the ports are `shaped`, the controller
-    shapes them itself if it is to `enforce` with queues.
+    Attributes:
+        headroom: the share of each capacity that is left unallocated, for traffic that belongs to no flow.
+        live: the seconds between the rounds of an iterative policy, if it is to follow the traffic.
+        shaping: how the ports emulate their links. With None they are shaped to the scenario's capacities if
+            `enforce` needs queues, and are otherwise left unshaped.
     """
 
     scenario: Scenario
@@ -41,4 +69,4 @@ class Intent:
     headroom: float = DEFAULT_HEADROOM
     live: float | None = None
     enforce: Enforce = "meter"
-    shaped: Shaped | None = None
+    shaping: Shaping | None = None

@@ -1,6 +1,6 @@
 """All that the lab and the commands use of the controller, apart from `_queues`. It does not load Ryu."""
 
-from fairmeter.controller._intent import DEFAULT_HEADROOM, Intent, Shaped
+from fairmeter.controller._intent import DEFAULT_HEADROOM, Intent, Shaping
 from fairmeter.controller._planner import allocation_for
 from fairmeter.controller._remote_engine import RemoteController, require_runtime
 from fairmeter.controller._rules import (

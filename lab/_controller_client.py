@@ -1,4 +1,4 @@
-"""Keeps a running network, ours or the user's, at what is wanted of it."""
+"""The lab's side of the controller: it sends the intent, and waits until the switches follow it."""
 
 from __future__ import annotations
 
@@ -12,15 +12,16 @@ from fairmeter._errors import RunError
 from fairmeter._model import all_up, links_down
 from fairmeter._scenarios import Scenario
 from fairmeter.controller._interface import Intent, MeterCount, RemoteController, Selector, Status, Supervisor
+from fairmeter.controller._queues import shape_ports
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._testbed import Testbed
 
-_PATIENCE = 600.0  # seconds for the controller to allocate and install
-_CONNECTING = 30.0  # seconds for the switches to connect, and to report their ports
+_RECONCILE_TIMEOUT = 600.0  # seconds for the controller to allocate and install
+_CONNECT_TIMEOUT = 30.0  # seconds for the switches to connect, and to report their ports
 
 
 class ControllerClient:
-    """Hands a controller on a loopback `port` its intent, shapes the links to match, and waits for the switches.
+    """Runs a controller on a loopback `port`, for a network that is ours or the user's.
 
     It is made first, so that the controller starts while the network does, and is then given its `testbed`.
     """
@@ -30,7 +31,7 @@ class ControllerClient:
     def __init__(self, port: int, runtime: str) -> None:
         self.controller = Supervisor(partial(RemoteController, port, runtime))
         self._intent: Intent | None = None
-        self._hangs = 0  # that `settle` has seen the end of
+        self._hangs_settled = 0
 
     @property
     def status(self) -> Status:
@@ -40,43 +41,51 @@ class ControllerClient:
     def enforce(
         self, scenario: Scenario, selectors: Mapping[str, Selector], settings: Settings, *, hurry: bool = False
     ) -> None:
-        """Ask for all of a scenario's flows at once. The controller learns of failed links from the switches.
+        """Send the intent: all of a scenario's flows at once, and the testbed's shaping at the scenario's capacities.
 
-        In a `hurry`, it does not wait until the controller has been told.
+        The controller learns of failed links from the switches. With `hurry` this returns before it has the intent.
         """
         self.testbed.set_capacities(scenario.network)
+        shaping = self.testbed.shaping
         intent = Intent(
-            replace(scenario, network=all_up(scenario.network)),
-            self.testbed.fabric,
-            selectors,
-            settings.headroom or 0.0,
-            settings.interval if settings.live else None,
-            settings.enforce,
-            self.testbed.shaped,
+            scenario=replace(scenario, network=all_up(scenario.network)),
+            fabric=self.testbed.fabric,
+            selectors=selectors,
+            headroom=settings.headroom or 0.0,
+            live=settings.interval if settings.live else None,
+            enforce=settings.enforce,
+            shaping=shaping,
         )
-        if intent != self._intent:
-            self._intent = intent
-            self.controller.submit(intent, hurry=hurry)
+        previous = self._intent
+        if intent == previous:
+            return
+        if not self.controller.running and previous and shaping != previous.shaping:
+            shape_ports(shaping)  # a link's capacity changes when the scenario says so, even with the controller killed
+        self._intent = intent
+        self.controller.submit(intent, hurry=hurry)
 
     def settle(self, *, for_switches: bool = False) -> Status:
-        """The status once the controller has dealt with what was asked and, if it comes soon, has heard of the
-        links as they are. Switches that are away are waited for only `for_switches`, or after a hang.
+        """Wait until the controller has reconciled the intent and, if that comes soon, knows which links are down.
+
+        Disconnected switches are waited for only with `for_switches`, or after the controller has hung.
         """
-
-        def informed(status: Status) -> bool:
-            if status.disconnected:
-                return not for_switches and len(self.controller.hangs) == self._hangs
-            return bool(status.errors) or (status.down, status.cut_off) == (links_down(network), cut_off)
-
-        self.controller.wait(_PATIENCE)
+        self.controller.wait(_RECONCILE_TIMEOUT)
         network, cut_off = self.testbed.read_link_states()
-        status = self.controller.wait(_CONNECTING, informed)
-        self._hangs = len(self.controller.hangs)
+
+        def is_settled(status: Status) -> bool:
+            if status.disconnected:
+                return not for_switches and len(self.controller.hangs) == self._hangs_settled
+            if status.errors:
+                return True
+            return status.down == links_down(network) and status.cut_off == cut_off
+
+        status = self.controller.wait(_CONNECT_TIMEOUT, is_settled)
+        self._hangs_settled = len(self.controller.hangs)
         return status or Status()
 
     def require(self, *, for_switches: bool = True) -> Status:
-        """Like `settle`, but anything short of full enforcement is a `RunError`."""
-        self.controller.verify(_PATIENCE)
+        """Have drift repaired, `settle`, and raise `RunError` unless everything is enforced."""
+        self.controller.verify(_RECONCILE_TIMEOUT)
         status = self.settle(for_switches=for_switches)
         if status.errors:
             raise RunError("\n".join(status.errors))
@@ -86,19 +95,19 @@ class ControllerClient:
         return status
 
     def counters(self) -> tuple[float, dict[str, MeterCount]]:
-        """See `Engine.counters`. With no controller there are none."""
+        """Return `Engine.counters`, or none if no controller runs."""
         with suppress(RunError):
             return self.controller.engine.counters()
         return 0.0, {}
 
     def last_counts(self) -> dict[str, MeterCount]:
-        """See `Engine.last_counts`."""
+        """Return `Engine.last_counts`, or none if no controller runs."""
         with suppress(RunError):
             return self.controller.engine.last_counts()
         return {}
 
     def describe(self) -> dict[str, Any] | None:
-        """See `Engine.describe`. None if there is no controller or no allocation."""
+        """Return `Engine.describe`, or None if there is no controller or no allocation."""
         with suppress(RunError):
             return self.controller.engine.describe()
         return None

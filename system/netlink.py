@@ -1,73 +1,192 @@
-"""The kernel's notices of changes to traffic control. Reading thousands of queues back would cost far more."""
+"""Route netlink: notifications of changes to traffic control, and a quick fingerprint of a network namespace.
+
+Both spare the processes that `tc` and `ip` would cost. The formats are those of rtnetlink(7).
+"""
 
 from __future__ import annotations
 
+import ctypes
+import errno
+import os
 import socket
 import struct
-from collections.abc import Set
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+from fairmeter._errors import RunError
 from fairmeter.system.ovs import enlarge_buffers
 
-_GROUP = 8  # RTMGRP_TC
-_TYPES = range(36, 46)  # RTM_NEWQDISC to RTM_DELTFILTER
-_DELETED_QUEUE = 37
-_HEADER = struct.Struct("=IH6xI")  # length, type and sender
-_OBJECT = struct.Struct("=4xiII")  # interface, handle and parent
-ROOT = 0xFFFFFFFF  # as a parent
+TC_H_ROOT = 0xFFFFFFFF  # the parent of a root qdisc, and of a qdisc's top classes
+RTM_NEWQDISC, RTM_DELQDISC = 36, 37
+_RTM_GETLINK, _RTM_GETADDR, _RTM_GETROUTE, _RTM_GETQDISC, _RTM_GETTCLASS = 18, 22, 26, 38, 42
+_TC_MESSAGES = range(36, 46)  # RTM_NEWQDISC to RTM_DELTFILTER
+_NLMSG_ERROR, _NLMSG_DONE = 2, 3
+_DUMP_REQUEST = 0x301  # NLM_F_REQUEST | NLM_F_DUMP
+_RTMGRP_TC = 8
+_CLONE_NEWNET = 0x40000000
+_INGRESS_MAJOR = 0xFFFF
+_READ_SIZE = 1 << 16
+_MONITOR_BUFFER = 4 << 20
+
+_HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence number, sender
+_TC_MESSAGE = struct.Struct("=4xiII4x")  # interface index, handle, parent
+_ATTRIBUTE = struct.Struct("=HH")  # length, type
+_ATTRIBUTE_TYPE_MASK = 0x3FFF
+_LIBC = ctypes.CDLL(None, use_errno=True)
 
 
-class Notice(NamedTuple):
-    """A queue, class or filter that was made, changed or deleted. A handle is two numbers of 16 bits."""
+class TcEvent(NamedTuple):
+    """A qdisc, class or filter that was added, changed or deleted. A handle is `major << 16 | minor`."""
 
     device: str
     handle: int
     parent: int
-    kind: int
+    message_type: int
 
     @property
-    def strips(self) -> bool:
-        """Whether a device's root queue was deleted or replaced, and so all that was under it."""
-        return self.kind == _DELETED_QUEUE and self.parent == ROOT
+    def is_root_qdisc(self) -> bool:
+        """Whether it concerns the device's root qdisc."""
+        return self.message_type in (RTM_NEWQDISC, RTM_DELQDISC) and self.parent == TC_H_ROOT
+
+    @property
+    def is_egress(self) -> bool:
+        """Whether it concerns what the device sends."""
+        return self.parent == TC_H_ROOT or self.parent >> 16 != _INGRESS_MAJOR
 
 
-class Notices:
-    """Listens from now on, in our network namespace."""
+class TcMonitor:
+    """Collects the changes to traffic control in our network namespace, from its creation on."""
 
     def __init__(self) -> None:
-        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        enlarge_buffers(self._socket, 4 << 20, 0)
-        self._socket.bind((0, _GROUP))
+        self._socket = _route_socket()
+        enlarge_buffers(self._socket, _MONITOR_BUFFER, 0)
+        self._socket.bind((0, _RTMGRP_TC))
         self._socket.setblocking(False)
-        self._heard: list[Notice] = []
-        self._lost = False
+        self._events: list[TcEvent] = []
+        self._overflowed = False
 
-    def listen(self, own: int | None) -> None:
-        """Take in what has come, except what process `own` caused. Call it often enough that nothing is lost."""
+    def receive(self, ignored_pid: int | None) -> None:
+        """Empty the socket, ignoring what one process caused. Call it often, or the socket overflows."""
         while True:
             try:
-                data = self._socket.recv(1 << 16)
+                data = self._socket.recv(_READ_SIZE)
             except BlockingIOError:
                 return
             except OSError:
-                self._lost = True
+                self._overflowed = True
                 continue
-            start = 0
-            while start < len(data):
-                length, kind, sender = _HEADER.unpack_from(data, start)
-                if kind in _TYPES and sender != own:
-                    index, handle, parent = _OBJECT.unpack_from(data, start + _HEADER.size)
-                    with suppress(OSError):  # a device that is gone is its switch's to tell of
-                        self._heard.append(Notice(socket.if_indextoname(index), handle, parent, kind))
-                start += length + -length % 4
+            for message_type, sender, payload in _messages(data):
+                if message_type in _TC_MESSAGES and sender != ignored_pid:
+                    self._record(message_type, payload)
 
-    def drop(self, devices: Set[str]) -> None:
-        """Forget what was heard of some devices."""
-        self._heard = [notice for notice in self._heard if notice.device not in devices]
-
-    def take(self) -> tuple[list[Notice], bool]:
-        """What was heard since the last call, in order, and whether more came than could be kept."""
-        taken = self._heard, self._lost
-        self._heard, self._lost = [], False
+    def take(self) -> tuple[list[TcEvent], bool]:
+        """Return the events received since the last call, in order, and whether any were lost."""
+        taken = self._events, self._overflowed
+        self._events = []
+        self._overflowed = False
         return taken
+
+    def close(self) -> None:
+        """Stop collecting."""
+        self._socket.close()
+
+    def _record(self, message_type: int, payload: bytes) -> None:
+        index, handle, parent = _TC_MESSAGE.unpack_from(payload)
+        try:
+            device = socket.if_indextoname(index)
+        except OSError:  # the device is gone, which its switch reports
+            return
+        self._events.append(TcEvent(device, handle, parent, message_type))
+
+
+class _Table(NamedTuple):
+    """A kernel table: its dump request, the size of a row's header, and the attributes that are not counters."""
+
+    request: int
+    header_size: int
+    attributes: tuple[int, ...]
+
+
+_LINKS = _Table(_RTM_GETLINK, 16, (1, 3, 5))  # MAC address, name, lower device
+_ADDRESSES = _Table(_RTM_GETADDR, 8, (1, 2))  # peer and local address
+_ROUTES = _Table(_RTM_GETROUTE, 12, (1, 4, 5, 9))  # destination, device, gateway, next hops
+_QDISCS = _Table(_RTM_GETQDISC, _TC_MESSAGE.size, (1, 2))  # kind, options
+_CLASSES = _Table(_RTM_GETTCLASS, _TC_MESSAGE.size, (1, 2))
+
+
+def fingerprint(pids: Iterable[int]) -> list[object]:
+    """Return a value that changes with the interfaces and root qdiscs of our network namespace, and with the
+    interfaces, addresses, routes, qdiscs and classes in the namespaces of some processes. Traffic does not change it.
+    """
+
+    def read_all() -> list[object]:
+        with _route_socket() as connection:
+            qdiscs = _dump(connection, _QDISCS)
+            roots = [row for row in qdiscs if _TC_MESSAGE.unpack(row[0])[2] == TC_H_ROOT]
+            state: list[object] = [_dump(connection, _LINKS), roots]
+        for pid in pids:
+            _enter_namespace(pid)
+            state.append(_read_namespace())
+        return state
+
+    try:
+        with ThreadPoolExecutor(1) as pool:  # a thread of its own, since it ends in another namespace
+            return pool.submit(read_all).result()
+    except OSError as error:
+        raise RunError(f"the network's state could not be read: {error}") from error
+
+
+def _read_namespace() -> list[object]:
+    with _route_socket() as connection:
+        state: list[object] = [_dump(connection, table) for table in (_LINKS, _ADDRESSES, _ROUTES, _QDISCS)]
+        for index, _ in socket.if_nameindex():
+            state.append(_dump(connection, _CLASSES, _TC_MESSAGE.pack(index, 0, 0)))
+    return state
+
+
+def _enter_namespace(pid: int) -> None:
+    with open(f"/proc/{pid}/ns/net", "rb") as namespace:
+        if _LIBC.setns(namespace.fileno(), _CLONE_NEWNET):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def _route_socket() -> socket.socket:
+    return socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+
+
+def _dump(connection: socket.socket, table: _Table, selector: bytes = b"") -> list[tuple[bytes, list[bytes]]]:
+    """Return the header and the chosen attributes of each row of a table."""
+    body = selector.ljust(table.header_size, b"\0")
+    connection.send(_HEADER.pack(_HEADER.size + len(body), table.request, _DUMP_REQUEST, 0, 0) + body)
+    rows: list[tuple[bytes, list[bytes]]] = []
+    while True:
+        for message_type, _, payload in _messages(connection.recv(_READ_SIZE)):
+            if message_type == _NLMSG_DONE:
+                return rows
+            if message_type == _NLMSG_ERROR:
+                raise OSError(errno.EPROTO, f"the kernel refused netlink request {table.request}")
+            attributes = _attributes(payload[table.header_size :])
+            values = [value for kind, value in attributes if kind in table.attributes]
+            rows.append((payload[: table.header_size], values))
+
+
+def _messages(data: bytes) -> Iterator[tuple[int, int, bytes]]:
+    """Yield the type, the sender and the payload of each message in a datagram."""
+    start = 0
+    while start < len(data):
+        length, message_type, _, _, sender = _HEADER.unpack_from(data, start)
+        yield message_type, sender, data[start + _HEADER.size : start + length]
+        start += _aligned(length)
+
+
+def _attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
+    start = 0
+    while start < len(data):
+        length, kind = _ATTRIBUTE.unpack_from(data, start)
+        yield kind & _ATTRIBUTE_TYPE_MASK, data[start + _ATTRIBUTE.size : start + length]
+        start += _aligned(length)
+
+
+def _aligned(length: int) -> int:
+    return length + -length % 4

@@ -6,6 +6,7 @@ Each works in the network namespace of process `pid`, or in ours if that is None
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 import subprocess
@@ -14,9 +15,14 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from fairmeter._errors import RunError
-from fairmeter.system.programs import execute, in_netns, inherit_niceness, search_path
+from fairmeter.system.programs import execute, in_netns, inherit_niceness, search_path, succeeds
 
-_AT_ONCE = 64  # commands: their complaints fit in the pipe, and the kernel's notices in the least of socket buffers
+# Commands sent at once. Their errors fit in the pipe, and the kernel's notifications in the smallest socket buffer.
+_CHUNK = 64
+_BARRIER = "filter show dev lo"  # prints one line, which shows that the commands before it have run
+_MBPS_BY_PREFIX = {"": 1e-6, "K": 1e-3, "M": 1.0, "G": 1e3, "T": 1e6}
+
+Qdisc = dict[str, Any]  # as `tc -json qdisc show` describes it
 
 
 def batch(commands: Iterable[str], *, pid: int | None = None, keep_going: bool = False) -> str:
@@ -25,10 +31,26 @@ def batch(commands: Iterable[str], *, pid: int | None = None, keep_going: bool =
     return execute("tc", *options, "-batch", "-", pid=pid, stdin="".join(f"{command}\n" for command in commands))
 
 
-def list_qdiscs(*, pid: int | None = None) -> list[dict[str, Any]]:
-    """Return every qdisc, as `tc -json qdisc show` describes it."""
-    qdiscs: list[dict[str, Any]] = json.loads(execute("tc", "-json", "qdisc", "show", pid=pid))
-    return qdiscs
+def egress_qdiscs(*, pid: int | None = None) -> dict[str, list[Qdisc]]:
+    """Return each device's qdiscs for what it sends, root first. The kernel's defaults are left out."""
+    by_device: dict[str, list[Qdisc]] = {}
+    for qdisc in json.loads(execute("tc", "-json", "qdisc", "show", pid=pid)):
+        if qdisc["handle"] != "0:" and qdisc["kind"] not in ("ingress", "clsact"):
+            by_device.setdefault(qdisc["dev"], []).append(qdisc)
+    return by_device
+
+
+def parse_rate(text: str) -> float:
+    """Convert a rate as `tc` prints it, such as `4879Kbit`, to Mbit/s."""
+    scaled = text.removesuffix("bit")
+    number = scaled.rstrip("KMGT")
+    return float(number) * _MBPS_BY_PREFIX[scaled[len(number) :]]
+
+
+@functools.cache
+def has_netem() -> bool:
+    """Return whether the kernel has netem. It is tried in a network namespace that is made for the purpose."""
+    return succeeds("unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem")
 
 
 class QueueCount(NamedTuple):
@@ -41,7 +63,7 @@ class QueueCount(NamedTuple):
 
 
 class Tc:
-    """Traffic control in the network namespace of process `pid`, or in ours."""
+    """A running `tc` process. It caches devices by name, so it must be replaced if one is created anew."""
 
     def __init__(self, pid: int | None = None) -> None:
         self._lock = threading.Lock()
@@ -58,23 +80,23 @@ class Tc:
 
     @property
     def pid(self) -> int:
-        """The id of the process, by which the kernel's notices name it."""
+        """The id of the process, by which the kernel's notifications name it."""
         return self._process.pid
 
     def run(self, commands: Iterable[str], between: Callable[[], None] = lambda: None) -> None:
-        """Run commands and wait for them. `between` is called after each few."""
+        """Run commands and wait for them. `between` is called after each chunk of them."""
         pending = list(commands)
-        for start in range(0, len(pending), _AT_ONCE):
-            self._converse([*pending[start : start + _AT_ONCE], "filter show dev lo"])
+        for start in range(0, len(pending), _CHUNK):
+            self._request([*pending[start : start + _CHUNK], _BARRIER])
             between()
 
     def queues(self) -> dict[tuple[str, int], QueueCount]:
-        """Every queue's counters, by interface and handle."""
+        """Return every qdisc's counters, by its device and the major number of its handle."""
         return {
             (queue["dev"], int(queue["handle"].rstrip(":"), 16)): QueueCount(
                 queue["bytes"], queue["packets"], queue["drops"], queue["qlen"]
             )
-            for queue in json.loads(self._converse(["qdisc show"]))
+            for queue in json.loads(self._request(["qdisc show"]))
         }
 
     def close(self) -> None:
@@ -82,18 +104,20 @@ class Tc:
         with self._lock:
             self._process.communicate()
 
-    def _converse(self, commands: list[str]) -> str:
+    def _request(self, commands: list[str]) -> str:
         """Send commands, of which only the last prints: one line of JSON, which is returned."""
         requests, replies = self._process.stdin, self._process.stdout
-        complaints = []
+        assert requests and replies
+        messages = []
         with self._lock:
-            if requests and replies and self._process.poll() is None:
+            if self._process.poll() is None:
                 print(*commands, sep="\n", file=requests, flush=True)
                 for line in iter(replies.readline, ""):
                     if not line.startswith("["):
-                        complaints.append(line.strip())
-                    elif not any(text.startswith("Command failed") for text in complaints):
-                        return line
-                    else:
+                        messages.append(line.strip())
+                        continue
+                    # A batch has no exit status for each command, and warnings are no failure.
+                    if any(message.startswith("Command failed") for message in messages):
                         break
-        raise RunError(f"tc failed: {' '.join(complaints[:2]) or 'it has ended'}")
+                    return line
+        raise RunError(f"tc failed: {' '.join(messages[:2]) or 'it has ended'}")

@@ -18,17 +18,25 @@ from pathlib import Path
 
 FAIRMETER = Path(sys.executable).with_name("fairmeter")
 SHARES = {"h1": 14.85, "h2": 4.95}
+PORTS = 5201, 5202
+UDP_LOADS = {"flood": 5, "udp": 1.1}  # times the sender's share
+PAYLOAD, TCP_FRAME, UDP_FRAME = 1448, 1514, 1490  # bytes
 WAYS = "mn", "attach", "standalone", "tclink"
 
 
 def measure(
     way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5, late=0, step=1, switches=2, favoured=False
 ):
-    """For each sender: `shares`, each `step`'s wire rate over the allocation, and TCP's `added_ms` of round trip.
+    """Return each sender's `shares`, its wire rate over the allocation in each step, and TCP's `added_ms`.
 
-    A sender is a congestion control, or `flood`: UDP at five times its share. `tclink` has no fairmeter at all.
-    `udp` sends a little over its share. The first sender starts `late`. With more `switches` the second joins half-way.
-    A `favoured` iperf3 goes before other work. Beside another test's guest kernel, a plain one waits for a CPU.
+    Args:
+        way: one of `WAYS`. `tclink` has no fairmeter at all.
+        senders: two of a congestion control, `flood` (UDP at five times its share) and `udp` (a little over it).
+        round_trip: the delay of the path, in milliseconds.
+        late: the seconds by which the first sender starts after the second.
+        step: the seconds between iperf3's reports.
+        switches: the length of the chain. With more than two, the second sender joins half-way.
+        favoured: whether iperf3 gets the highest CPU priority, without which it may wait beside a guest kernel.
     """
     from fairmeter.lab._machine import sandbox_command
     from fairmeter.system.rpc import python_command
@@ -38,21 +46,9 @@ def measure(
         {"way": way, "enforce": enforce, "senders": senders, "switches": switches, "favoured": favoured, **times}
     )
     if way == "mn":
-        command = [
-            FAIRMETER,
-            "mn",
-            "--kernel",
-            "host",
-            "--custom",
-            __file__,
-            "--topo",
-            "own",
-            "--link",
-            "tc",
-            "--test",
-            "own",
-        ]
-        command += ["--controller", f"fairmeter,enforce={enforce}"]
+        network = ["--custom", __file__, "--topo", "own", "--link", "tc"]
+        controller = ["--controller", f"fairmeter,enforce={enforce}"]
+        command = [FAIRMETER, "mn", "--kernel", "host", *network, *controller, "--test", "own"]
     else:
         command = [*sandbox_command(), *python_command("own_traffic")]
     done = subprocess.run(command, env={**os.environ, "OWN_TRAFFIC": job}, capture_output=True, text=True)
@@ -61,7 +57,7 @@ def measure(
 
 
 def time_to_floor(shares, step):
-    """The end of the first step from which the next second has 98% of the allocation, and which has 90% itself."""
+    """Return the end of the first step that has 90% of the allocation, and from which a second has 98%."""
     count = round(1 / step)
     for number in range(len(shares) - count + 1):
         if shares[number] >= 0.9 and sum(shares[number : number + count]) >= 0.98 * count:
@@ -76,7 +72,8 @@ def _job():
 def _topology():
     from mininet.topo import Topo
 
-    job, topo = _job(), Topo()
+    job = _job()
+    topo = Topo()
     chain = [topo.addSwitch(f"s{number}") for number in range(1, job["switches"] + 1)]
     shaping = {"bw": 20, "delay": f"{job['delay']}ms"} if job["delay"] else {"bw": 20}
     for pair in pairwise(chain):
@@ -100,37 +97,52 @@ def _favour(process):
     renice(process.pid, -20)
 
 
+def _start_client(net, version, host, port, sender):
+    job = _job()
+    if sender in UDP_LOADS:
+        kind = f"-u -b {UDP_LOADS[sender] * SHARES[host]}M"
+    else:
+        kind = f"-C {sender}"
+        if version >= (3, 16):  # these count only whole blocks, by default of 128 KiB
+            kind += f" -l {2 * PAYLOAD}"
+    late = job["late"] if host == "h1" else 0
+    seconds = job["seconds"] + job["late"] - late
+    line = f"sleep {late}; exec iperf3 -c {net['h3'].IP()} -p {port} -t {seconds} -J {kind}"
+    return net[host].popen(["sh", "-c", line])
+
+
+def _read_reports(client, server, allocation, idle_rtt):
+    job = _job()
+    sent, received = (json.loads(process.communicate(timeout=job["seconds"] + 60)[0]) for process in (client, server))
+    streams = [interval["streams"][0] for interval in sent["intervals"]]
+    rtts = [stream["rtt"] / 1000 for stream in streams if "rtt" in stream]
+    frame = TCP_FRAME if rtts else UDP_FRAME
+    intervals = received["intervals"][: round(job["seconds"] / job["step"])]
+    rates = [interval["sum"]["bits_per_second"] / 1e6 * frame / PAYLOAD for interval in intervals]
+    return {"shares": [rate / allocation for rate in rates], "added_ms": [rtt - idle_rtt for rtt in rtts]}
+
+
 def _send(net):
-    job, target = _job(), net["h3"].IP()
-    idle = min(map(float, re.findall(r"time=([\d.]+)", net["h1"].cmd(f"ping -c 3 -i 0.1 {target}"))))
-    servers = [net["h3"].popen(f"iperf3 -s -1 -J -p {port} -i {job['step']}") for port in (5201, 5202)]
+    job = _job()
+    pings = net["h1"].cmd(f"ping -c 3 -i 0.1 {net['h3'].IP()}")
+    idle_rtt = min(map(float, re.findall(r"time=([\d.]+)", pings)))
+    servers = [net["h3"].popen(f"iperf3 -s -1 -J -p {port} -i {job['step']}") for port in PORTS]
     while net["h3"].cmd("ss -Hltn").count(":520") < 2:
         assert all(server.poll() is None for server in servers), "an iperf3 server ended before it listened"
         time.sleep(0.05)
     version = tuple(map(int, re.search(r"iperf (\d+)\.(\d+)", net["h3"].cmd("iperf3 --version")).groups()))
-    blocks = "-l 2896" if version >= (3, 16) else ""  # these count only whole blocks, by default of 128 KiB
-    clients = []
-    for port, host, sender in zip((5201, 5202), SHARES, job["senders"].split(","), strict=True):
-        rate = {"flood": 5, "udp": 1.1}.get(sender, 0) * SHARES[host]
-        kind = f"-u -b {rate}M" if rate else f"-C {sender} {blocks}"
-        late = job["late"] * (host == "h1")
-        line = f"sleep {late}; exec iperf3 -c {target} -p {port} -t {job['seconds'] + job['late'] - late} -J {kind}"
-        clients.append(net[host].popen(["sh", "-c", line]))
-    for process in servers + clients if job["favoured"] else ():
-        _favour(process)
-    found = []
-    for share, client, server in zip(SHARES.values(), clients, servers, strict=True):
-        sent, received = (json.loads(each.communicate(timeout=job["seconds"] + 60)[0]) for each in (client, server))
-        trips = [each["streams"][0]["rtt"] / 1000 for each in sent["intervals"] if "rtt" in each["streams"][0]]
-        wire = (1514 if trips else 1490) / 1448 / 1e6
-        rates = [
-            each["sum"]["bits_per_second"] * wire
-            for each in received["intervals"][: round(job["seconds"] / job["step"])]
-        ]
-        found.append({"shares": [rate / share for rate in rates], "added_ms": [trip - idle for trip in trips]})
-    for flow, host in zip(found, SHARES, strict=True):
+    senders = job["senders"].split(",")
+    clients = [_start_client(net, version, *sender) for sender in zip(SHARES, PORTS, senders, strict=True)]
+    if job["favoured"]:
+        for process in servers + clients:
+            _favour(process)
+    flows = [
+        _read_reports(client, server, allocation, idle_rtt)
+        for client, server, allocation in zip(clients, servers, SHARES.values(), strict=True)
+    ]
+    for flow, host in zip(flows, SHARES, strict=True):
         flow["segmentation_offload"] = "tcp-segmentation-offload: on" in net[host].cmd(f"ethtool -k {host}-eth0")
-    print(json.dumps(found))
+    print(json.dumps(flows))
 
 
 def _in_mn(net):
@@ -174,7 +186,8 @@ def main():
     from fairmeter.lab._machine import await_daemon, choose_datapath, set_up_namespaces, start_daemons
 
     set_up_namespaces()
-    datapath, job = choose_datapath("auto"), _job()
+    datapath = choose_datapath("auto")
+    job = _job()
     start_daemons()
 
     from functools import partial
@@ -185,7 +198,8 @@ def main():
 
     from fairmeter.lab import Settings, attach
 
-    way, Mininet.inited = job["way"], True
+    way = job["way"]
+    Mininet.inited = True  # or it would change the machine's limits
     mode = "standalone" if way == "tclink" else "secure"
     switch = partial(OVSSwitch, datapath=datapath, failMode=mode, protocols="OpenFlow13")
     net = Mininet(_topology(), switch=switch, link=Link if way == "standalone" else TCLink, controller=None)
@@ -194,17 +208,19 @@ def main():
     if way == "attach":
         with attach(net, flows=_flows(), settings=Settings(enforce=job["enforce"])):
             return _send(net)
-    for host in net.hosts if datapath == "user" else ():  # which does not fill in checksums
-        host.cmd(f"ethtool -K {host.intf()} tx off")
+    if datapath == "user":
+        for host in net.hosts:
+            host.cmd(f"ethtool -K {host.intf()} tx off")  # that datapath does not fill in checksums
+            if way == "standalone":
+                host.cmd(f"ip link set {host.intf()} gso_max_segs 1")  # as docs/deployment.md advises
     if way == "tclink":
         return _send(net)
-    for host in net.hosts if datapath == "user" else ():  # as docs/deployment.md advises
-        host.cmd(f"ip link set {host.intf()} gso_max_segs 1")
-    for each in net.switches:
-        made = "--id=@c create controller 'target=\"tcp:127.0.0.1:6653\"' max_backoff=1000"
-        each.vsctl(f"-- {made} -- set bridge {each} controller=@c")
+    for bridge in net.switches:
+        record = "--id=@c create controller 'target=\"tcp:127.0.0.1:6653\"' max_backoff=1000"
+        bridge.vsctl(f"-- {record} -- set bridge {bridge} controller=@c")
     with _standalone(net, job["enforce"], job["delay"]):
         return _send(net)
 
 
-topos, tests = {"own": _topology}, {"own": _in_mn}
+topos = {"own": _topology}
+tests = {"own": _in_mn}

@@ -1,20 +1,36 @@
-"""Traffic control: the shaping of links, the flows' queues, and the `tc` process that applies both."""
+"""Shaping: the qdiscs of the switches' ports. No other part writes them while a controller runs.
 
-from fairmeter.controller._queues._manager import QdiscManager
+A port's qdiscs have two layers. The outer one emulates the link: its capacity, delay, loss and shared queues. The
+inner one holds the flows' own queues. `QdiscManager` reconciles both with the intent, in every pass of the engine.
+
+    _manager    what the engine calls; decides which shape each port should have
+    _shaping    a port's tree of qdiscs: its sizes, its `tc` commands, and how to recognise it
+    _ports      reads the ports' qdiscs, and builds, adjusts or removes the outer layer
+    _model      the flows' queues and filters as values, and the safe order of changes between two sets of them
+    _compile    from subflows to queues, for `enforce: queue`; `_lending` does the same for `enforce: lend`
+    _installer  writes those changes with `tc`, and reads the queues back
+    _drift      tells from the kernel's notifications which ports someone else has changed
+
+The lab states its links in `Intent.shaping`. It uses the commands here only on its hosts' own interfaces, and the
+handles to read counters.
+"""
+
+from fairmeter.controller._intent import Impairment
+from fairmeter.controller._queues._manager import Device, QdiscManager
 from fairmeter.controller._queues._model import FLOW_QUEUE
-from fairmeter.controller._queues._ports import Device, QdiscSnapshot, require_right
+from fairmeter.controller._queues._ports import QdiscSnapshot, require_right, shape_ports
 from fairmeter.controller._queues._shaping import (
     OTHER_QUEUE,
     SHORT_QUEUE,
-    SIGNATURE,
     SUBFLOW_QDISC,
     UNLIMITED,
     USER_QUEUE,
-    Impairment,
     Shaper,
     bytes_in,
     clear_command,
     htb_class,
+    is_fairmeter_tree,
+    netem_command,
     own_losses,
     root_commands,
     uplink_commands,

@@ -1,64 +1,93 @@
-"""Tells from the kernel's notices which ports' queues someone else has changed."""
+"""Tells our changes to the ports' qdiscs from those of others, by the kernel's notifications.
+
+Reading thousands of queues back at every poll would cost far more.
+"""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 
-from fairmeter.controller._queues._model import QUEUE_NUMBERS
 from fairmeter.controller._queues._ports import QdiscSnapshot
-from fairmeter.controller._queues._shaping import BARE, SUBFLOW_QDISC
 from fairmeter.controller._rules import Port
-from fairmeter.system.netlink import ROOT, Notice
-
-_INGRESS = 0xFFFF  # the handle of the queue for what a port receives
-_PAUSE = 1.0  # seconds in which a user who has stripped a lab's port may give it a queue of their own
+from fairmeter.system.netlink import TcEvent, TcMonitor
+from fairmeter.system.tc import Tc
 
 
-class Damage:
-    """`spoilt` holds the device of each port that must be mended. A lab shapes its own ports, which is no damage."""
+class MonitoredTc:
+    """A `tc` process, and a monitor of what every other process does to traffic control. Both start on first use."""
 
     def __init__(self) -> None:
-        self.spoilt: dict[Port, str] = {}
-        self._reshaping: set[Port] = set()  # by a lab, whose next intent will tell
-        self._stripped: dict[Port, tuple[str, float]] = {}  # a lab's ports that lost their root, and when
-        self._drift: list[tuple[int, str]] = []
+        self._process: Tc | None = None
+        self._monitor: TcMonitor | None = None
 
-    def look(self, heard: Sequence[tuple[Port, Notice]], lost: bool, *, in_lab: bool, hurried: bool) -> bool:
-        """Take some notices. Returns whether so many were `lost` that every port must be read."""
-        now = time.monotonic()
-        if in_lab:
-            self._reshaping |= {port for port, each in heard if each.handle == BARE << 16}
-            self._stripped |= {port: (each.device, now) for port, each in heard if each.strips}
-            self._stripped = {port: each for port, each in self._stripped.items() if port not in self._reshaping}
-        concerns_us = _is_of_flows if in_lab else _is_of_sending
-        waiting = self._reshaping | self._stripped.keys()
-        changed = {port: each.device for port, each in heard if port not in waiting and concerns_us(each)}
-        if due := {port: name for port, (name, when) in self._stripped.items() if hurried or now > when + _PAUSE}:
-            self._stripped = {port: each for port, each in self._stripped.items() if port not in due}
-            self.spoilt |= due
-            survey = QdiscSnapshot()  # a queue of the user's is a limit, which is the lab's to take up
-            changed |= {port: name for port, name in due.items() if survey.is_bare(name)}
-        self.spoilt |= changed
-        self._drift += [(dpid, f"the queues of {device} changed") for (dpid, _), device in changed.items()]
-        return lost and not self._reshaping
+    def start(self) -> Tc:
+        """Start the monitor and the process, unless they are running."""
+        if self._monitor is None:
+            self._monitor = TcMonitor()
+        if self._process is None:
+            self._process = Tc()
+        return self._process
 
-    def forget(self) -> None:
-        """Every port has been read."""
-        self._reshaping, self._stripped = set(), {}
+    def end_process(self) -> None:
+        """End the process, so that the next commands get a new one. The monitor goes on."""
+        self._receive()
+        if self._process:
+            self._process.close()
+        self._process = None
+
+    def close(self) -> None:
+        """End the process and the monitor."""
+        self.end_process()
+        if self._monitor:
+            self._monitor.close()
+        self._monitor = None
+
+    def run(self, commands: list[str]) -> None:
+        """Run commands and wait for them."""
+        self.start().run(commands, between=self._receive)
+
+    def take_events(self) -> tuple[list[TcEvent], bool]:
+        """Return what others have done since the last call, and whether any of it was missed."""
+        self._receive()
+        return self._monitor.take() if self._monitor else ([], False)
+
+    def _receive(self) -> None:
+        if self._monitor:
+            self._monitor.receive(ignored_pid=self._process.pid if self._process else None)
+
+
+class QdiscDrift:
+    """The ports that someone else has changed. `dirty` holds the devices that are due for repair."""
+
+    def __init__(self) -> None:
+        self.dirty: set[str] = set()
+        self._waiting: dict[str, tuple[Port, float]] = {}  # devices whose root has changed, and when their grace ends
+        self._findings: list[tuple[int, str]] = []
+
+    def record(self, events: Iterable[TcEvent], ports: Mapping[str, Port], now: float, grace: float) -> None:
+        """Record others' changes to the devices in `ports`. One whose root changed waits for `grace` seconds."""
+        relevant = [event for event in events if event.device in ports and event.is_egress]
+        for event in relevant:
+            if grace and event.is_root_qdisc:
+                self._waiting[event.device] = ports[event.device], now + grace
+        for device in dict.fromkeys(event.device for event in relevant):
+            if device not in self._waiting:
+                self.dirty.add(device)
+                self._report(ports[device], device)
+
+    def release(self, now: float, snapshot: QdiscSnapshot) -> None:
+        """Mark as dirty the devices whose grace has ended by `now`. A qdisc that a user added meanwhile is no drift."""
+        for device, (port, deadline) in list(self._waiting.items()):
+            if deadline <= now:
+                del self._waiting[device]
+                self.dirty.add(device)
+                if device in snapshot.macs and not snapshot.foreign_kind(device):
+                    self._report(port, device)
 
     def take_drift(self) -> list[tuple[int, str]]:
-        """What was found at each switch since the last call."""
-        drift, self._drift = self._drift, []
-        return drift
+        """Return what was found since the last call, each with its switch's datapath id."""
+        findings, self._findings = self._findings, []
+        return findings
 
-
-def _is_of_sending(notice: Notice) -> bool:
-    return notice.parent == ROOT or notice.parent >> 16 != _INGRESS
-
-
-def _is_of_flows(notice: Notice) -> bool:
-    """Whether it tells of a filter, or of a class or a queue that is a flow's own."""
-    handles = notice.handle, notice.parent
-    is_filter = notice.parent in (SUBFLOW_QDISC << 16, 1 << 16)
-    return is_filter or any(each >> 16 == SUBFLOW_QDISC and each & 0xFFFF in QUEUE_NUMBERS for each in handles)
+    def _report(self, port: Port, device: str) -> None:
+        self._findings.append((port[0], f"the queues of {device} changed"))

@@ -1,62 +1,85 @@
-"""Puts the flows' queues on the switches' ports, and knows which are there."""
+"""Writes the flows' queues and filters with `tc`, and reads them back from what `tc` prints.
+
+The filters of one priority have a `u32` hash table of their own, or two if there are many. The root table links to
+these in order, so the narrowest flow takes a packet, as it does in the switch.
+"""
 
 from __future__ import annotations
 
+import re
 import time
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from typing import NamedTuple
 
 from fairmeter._errors import RunError
-from fairmeter.controller._queues._commands import Table, commands_for, read_queues, reading_commands
-from fairmeter.controller._queues._model import Filter, FilterKey, Queue, QueueChange, Queues
-from fairmeter.controller._rules import Port, Postponed
-from fairmeter.system.netlink import Notice, Notices
-from fairmeter.system.programs import execute
-from fairmeter.system.tc import Tc
+from fairmeter.controller._queues._model import QUEUE_NUMBERS, Filter, FilterKey, Queue, QueueChange, Queues
+from fairmeter.controller._queues._shaping import LINK_QDISC, SUBFLOW_QDISC, htb_class, leaf_command
+from fairmeter.controller._rules import Port, Postponed, QueueKey
+from fairmeter.system import tc
+
+_MAX_PRIORITY = 1999  # of a flow's rule
+_NODES_PER_TABLE = 4095
+_TABLES_PER_PRIORITY = 2
+_ROOT_TABLE = 0x800
+
+# `tc` prints no JSON for htb's classes, and none that is valid for `u32`.
+_ROOT_QDISC = re.compile(r"^qdisc \w+ \w+: root", re.MULTILINE)
+_CLASS = re.compile(
+    rf"class htb {SUBFLOW_QDISC:x}:(?P<number>\w+) (?:root|parent {SUBFLOW_QDISC:x}:(?P<parent>\w+)).*"
+    r" rate (?P<rate>\S+) ceil (?P<ceiling>\S+)"
+)
+_LEAF = re.compile(rf"qdisc pfifo_head_drop \w+: parent {SUBFLOW_QDISC:x}:(\w+) limit (\d+)p")
+_FILTER_START = re.compile(r"^(?=filter )", re.MULTILINE)
+_FILTER = re.compile(r"filter .* fh (?P<table>\w+):(?::(?P<node>\w+))? (?:.*flowid \w+:(?P<queue>\w+))?")
+_WORD = re.compile(r" +match (\w{8})/(\w{8}) at (-?\d+)")
+
+
+class HashTable(NamedTuple):
+    """A `u32` hash table on a port. `admits` is that of its filters."""
+
+    port: Port
+    admits: bool
+    number: int
 
 
 class QueueInstaller:
-    """One thread calls it. After a failure, which `errors` names, it does nothing more until it has `read` again."""
+    """Installs queues by `tc` commands that it gives to `run`, and knows which are `installed`. It is for one thread.
 
-    def __init__(self) -> None:
+    After a failure, which `errors` names, it does nothing more until it is `reset`.
+    """
+
+    def __init__(self, run: Callable[[list[str]], None]) -> None:
         self.installed = Queues()
         self.errors: list[str] = []
+        self._run = run
         self._devices: Mapping[Port, str] = {}
-        self._tables: set[Table] = set()
+        self._tables: set[HashTable] = set()
         self._garbage: Postponed[QueueChange] = Postponed()
-        self._tc: Tc | None = None
-        self._notices: Notices | None = None
 
-    def read(self, devices: Mapping[Port, str]) -> None:
-        """Learn what the devices of some ports hold. Those are all that it touches from now on."""
-        if self._tc:
-            self._tc.close()  # it remembers devices by name, and one may have been made anew
-        self.installed, self.errors, self._tables, self._tc = Queues(), [], set(), None
-        self._garbage.drop()
+    def reset(self, devices: Mapping[Port, str]) -> None:
+        """Forget everything, and read some shaped ports. It touches only those from now on."""
+        self.installed = Queues()
+        self.errors = []
         self._devices = devices
-        if devices:
-            self._notices = self._notices or Notices()
-            self._tc = Tc()  # now, so that the first flow need not wait for it
-        self.notices()  # all is about to be read
-        self.read_again(devices.keys())
+        self._tables = set()
+        self._garbage.drop()
+        self.read(devices.keys())
 
-    def read_again(self, ports: Set[Port]) -> None:
-        """Learn anew what some of those ports hold."""
+    def read(self, ports: Set[Port]) -> None:
+        """Read again what some of its ports hold."""
         devices = {port: device for port, device in self._devices.items() if port in ports}
-        if not devices or not self._notices:
+        if not devices:
             return
-        self._listen()
-        self._notices.drop(set(devices.values()))  # what they tell of is about to be read
         try:
-            found, tables = read_queues(execute("tc", "-batch", "-", stdin=reading_commands(devices.values())), devices)
+            printed = tc.batch(command for device in devices.values() for command in show_commands(device))
+            found, tables = parse_queues(printed, list(devices))
         except RunError as error:
             self.errors.append(f"the queues could not be read: {error}")
             return
-        known = self.installed
-        self.installed = Queues(
-            {key: queue for key, queue in known.queues.items() if key[0] not in ports} | found.queues,
-            {key: each for key, each in known.filters.items() if key.port not in ports} | found.filters,
-        )
-        self._tables = {table for table in self._tables if table[0] not in ports} | tables
+        queues = {key: queue for key, queue in self.installed.queues.items() if key[0] not in ports}
+        filters = {key: entry for key, entry in self.installed.filters.items() if key.port not in ports}
+        self.installed = Queues(queues | found.queues, filters | found.filters)
+        self._tables = {table for table in self._tables if table.port not in ports} | tables
         self._garbage.drop(lambda change: change.key[0] in ports)
 
     def apply(self, changes: Sequence[QueueChange]) -> None:
@@ -64,12 +87,15 @@ class QueueInstaller:
         if self.errors or not changes:
             return
         commands = []
-        for change in changes:
-            commands += commands_for(change, self._devices[change.key[0]], self.installed, self._tables)
-            self._record(change)
-        self._tc = self._tc or Tc()
+        for action, key, entry in changes:
+            if isinstance(key, FilterKey):
+                assert isinstance(entry, Filter)
+                commands += self._change_filter(key, entry, delete=action == "delete")
+            else:
+                assert isinstance(entry, Queue)
+                commands += self._change_queue(key, entry, delete=action == "delete")
         try:
-            self._tc.run(commands, between=self._listen)
+            self._run(commands)
         except RunError as error:
             self.errors.append(f"the queues could not be changed: {error}")
 
@@ -79,31 +105,126 @@ class QueueInstaller:
 
     @property
     def next_tidy(self) -> float:
-        """When `tidy` next has something to do."""
+        """When `tidy` next has something to do, on the monotonic clock."""
         return self._garbage.next_due
 
     def tidy(self) -> None:
-        """Make the changes that have waited long enough."""
+        """Make the postponed changes that are due."""
         self.apply(self._garbage.take_due(time.monotonic()))
 
-    def notices(self) -> tuple[list[tuple[Port, Notice]], bool]:
-        """What others have done to our ports' traffic control since the last call, and whether any was missed."""
-        self._listen()
-        heard, lost = self._notices.take() if self._notices else ([], False)
-        ports = {device: port for port, device in self._devices.items()} if heard else {}
-        return [(ports[each.device], each) for each in heard if each.device in ports], lost and bool(self._devices)
+    def _change_queue(self, key: QueueKey, queue: Queue, *, delete: bool) -> list[str]:
+        """Record a change to a queue, and return its commands."""
+        port, number = key
+        device = self._devices[port]
+        if delete:
+            self.installed.queues.pop(key, None)
+            return [f"class del dev {device} classid {SUBFLOW_QDISC:x}:{number:x}"]
+        old = self.installed.queues.get(key)
+        self.installed.queues[key] = queue
+        commands = []
+        if old is None or old._replace(limit=queue.limit) != queue:
+            commands.append(
+                htb_class(
+                    device,
+                    queue.parent,
+                    number,
+                    rate=queue.rate,
+                    ceiling=queue.ceiling,
+                    burst=queue.burst,
+                    prio=queue.prio,
+                    qdisc=SUBFLOW_QDISC,
+                    quantum=queue.quantum,
+                    ceiling_burst=queue.ceiling_burst,
+                )
+            )
+        old_limit = old.limit if old else 0
+        if queue.limit != old_limit:
+            commands.append(leaf_command(device, SUBFLOW_QDISC, number, queue.limit))
+        return commands
 
-    def _listen(self) -> None:
-        if self._notices:
-            self._notices.listen(self._tc.pid if self._tc else None)
+    def _change_filter(self, key: FilterKey, entry: Filter, *, delete: bool) -> list[str]:
+        """Record a change to a filter, and return its commands, after those that make its hash table if it is new."""
+        page, index = divmod(entry.slot, _NODES_PER_TABLE)
+        table = 1 + _TABLES_PER_PRIORITY * (_MAX_PRIORITY - key.priority) + page
+        qdisc = LINK_QDISC if key.admits else SUBFLOW_QDISC
+        where = f"dev {self._devices[key.port]} parent {qdisc:x}: protocol all prio 1"
+        handle = f"handle {table:x}::{index + 1:x}"
+        if delete:
+            self.installed.filters.pop(key, None)
+            return [f"filter del {where} {handle} u32"]
+        self.installed.filters[key] = entry
+        commands = []
+        hash_table = HashTable(key.port, key.admits, table)
+        if hash_table not in self._tables:
+            self._tables.add(hash_table)
+            link = f"handle {_ROOT_TABLE:x}::{table:x} u32 ht {_ROOT_TABLE:x}: match u32 0 0 link {table:x}:"
+            commands += [f"filter add {where} handle {table:x}: u32 divisor 1", f"filter replace {where} {link}"]
+        words = " ".join([f"match u32 {value:#x} {mask:#x} at {offset}" for offset, value, mask in key.words])
+        commands.append(f"filter replace {where} {handle} u32 ht {table:x}: {words} flowid {qdisc:x}:{entry.queue:x}")
+        return commands
 
-    def _record(self, change: QueueChange) -> None:
-        action, key, entry = change
-        if isinstance(key, FilterKey) and isinstance(entry, Filter):
-            self.installed.filters[key] = entry
-            if action == "delete":
-                del self.installed.filters[key]
-        elif not isinstance(key, FilterKey) and isinstance(entry, Queue):
-            self.installed.queues[key] = entry
-            if action == "delete":
-                del self.installed.queues[key]
+
+def show_commands(device: str) -> list[str]:
+    """Return the commands that print a port's queues and filters, in the order that `parse_queues` expects."""
+    return [
+        f"qdisc show dev {device}",
+        f"filter show dev {device} parent {LINK_QDISC:x}:",
+        f"class show dev {device} parent {SUBFLOW_QDISC:x}:",
+        f"filter show dev {device} parent {SUBFLOW_QDISC:x}:",
+    ]
+
+
+def parse_queues(printed: str, ports: Sequence[Port]) -> tuple[Queues, set[HashTable]]:
+    """Return the queues and hash tables in what `show_commands` printed for each of some ports in order.
+
+    `tc` rounds rates and bursts, so each queue gets a burst of 0, which makes the next update set it again.
+    """
+    sections = _ROOT_QDISC.split(printed)[1:]
+    if len(sections) != len(ports):
+        raise RunError("a port has no root qdisc")
+    found, tables = Queues(), set()
+    for port, text in zip(ports, sections, strict=True):
+        for number, queue in _parse_classes(text):
+            found.queues[port, number] = queue
+        link_part, _, subflow_part = text.partition("\nclass ")
+        for admits, part in ((True, link_part), (False, subflow_part)):
+            for table, head, entry in _parse_filters(part):
+                tables.add(HashTable(port, admits, table))
+                if not head["queue"]:  # the table's own entry
+                    continue
+                words = tuple((int(at), int(value, 16), int(mask, 16)) for value, mask, at in _WORD.findall(entry))
+                rank, page = divmod(table - 1, _TABLES_PER_PRIORITY)
+                slot = page * _NODES_PER_TABLE + int(head["node"], 16) - 1
+                key = FilterKey(port, _MAX_PRIORITY - rank, words, admits)
+                found.filters[key] = Filter(int(head["queue"], 16), slot)
+    return found, tables
+
+
+def _parse_classes(text: str) -> list[tuple[int, Queue]]:
+    """Return the number and the values of each flow's class on one port, parents first."""
+    limits = {int(number, 16): int(limit) for number, limit in _LEAF.findall(text)}
+    classes = []
+    for match in _CLASS.finditer(text):
+        number = int(match["number"], 16)
+        if number in QUEUE_NUMBERS:
+            queue = Queue(
+                rate=tc.parse_rate(match["rate"]),
+                ceiling=tc.parse_rate(match["ceiling"]),
+                burst=0,
+                limit=limits.get(number, 0),
+                parent=int(match["parent"] or "0", 16),
+            )
+            classes.append((number, queue))
+    # A port's class has no parent, a group's has no queue, and a subflow's is last.
+    return sorted(classes, key=lambda pair: (bool(pair[1].parent), bool(pair[1].limit)))
+
+
+def _parse_filters(text: str) -> Iterator[tuple[int, re.Match[str], str]]:
+    """Yield the table's number, the matched first line and the whole text of each entry in our hash tables."""
+    for entry in _FILTER_START.split(text)[1:]:
+        head = _FILTER.match(entry)
+        if head is None:
+            continue
+        table = int(head["table"], 16)
+        if table < _ROOT_TABLE:
+            yield table, head, entry

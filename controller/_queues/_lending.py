@@ -1,7 +1,9 @@
-"""Gives each subflow a queue on every port of its path, with its allocation as a floor.
+"""Compiles `enforce: lend`: each subflow gets a queue on every port of its path, with its allocation as a floor.
 
-A port lends what floors leave idle. Since a subflow keeps its floor on every link, nothing that was borrowed earlier can
-push it out later; and since it has one queue at each, its packets stay in order.
+A port lends what floors leave idle. A subflow keeps its floor on every link, so nothing that was borrowed earlier can
+push it out later. It has one queue on each, so its packets stay in order.
+
+On a port the classes form a tree: one for the port, under it one for each group, and the subflows' queues as leaves.
 """
 
 from __future__ import annotations
@@ -11,109 +13,148 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fairmeter._model import Flow
-from fairmeter._problems import Allocation
-from fairmeter.controller._queues._compile import Matches, Ports, QueueCompiler, QueuedFlow
+from fairmeter._model import BYTES_PER_MBIT, Flow, Network
+from fairmeter._problems import Problem
+from fairmeter.controller._queues._compile import Matches, QueueCompiler
 from fairmeter.controller._queues._model import Queue, Queues
-from fairmeter.controller._rules._acks import lendable
-from fairmeter.controller._rules._compile import Subflow
-from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, Fabric, Port
-from fairmeter.controller._rules._tables import Tables
+from fairmeter.controller._rules import FASTEST, FULL_FRAME, Fabric, Port, Subflow
+from fairmeter.controller._rules._acks import lendable_capacities
 
-_LONGEST_TURN = 128 * FULL_FRAME  # bytes
-_LOWEST_RANK = 7  # of htb's priorities
-_LENDER_BURST = 0.025  # seconds
+_MAX_QUANTUM = 128 * FULL_FRAME  # bytes
+_MAX_PRIO = 7  # htb's last priority
+_INNER_BURST_TIME = 0.025  # seconds
+_MAX_SIZING_RATIO = 25  # in sizing a queue, a floor counts as no less than its ceiling over this
 
 
 @dataclass(frozen=True)
 class _Borrower:
-    """A subflow at one port. It is the `first` of its path, or not."""
+    """A subflow at one port."""
 
     flow: Flow
     subflow: Subflow
     weight: float
     queue: Queue
     matches: Matches
-    first: bool
+    is_first_hop: bool
 
 
-def compile_lending(
-    flows: Mapping[str, QueuedFlow],
-    allocation: Allocation,
-    fabric: Fabric,
-    tables: Tables,
-    ports: Ports,
-    installed: Queues,
-) -> Queues:
-    """Like `compile_queues`. At each port the subflows' queues are under one for their group, and one for the port."""
-    problem, network = allocation.problem, allocation.problem.network
-    compiler = QueueCompiler(flows, network, fabric, tables, ports, installed)
+def compile_lending(compiler: QueueCompiler, problem: Problem) -> Queues:
+    """Give the compiler's flows their queues, for the `problem` that they were allocated in."""
+    flows, fabric = compiler.flows, compiler.fabric
+    arc_of = _limited_arcs(problem.network, fabric)
+    queue_count = sum(len(subflow.path.arcs) + 1 for flow in flows.values() for subflow in flow.subflows)
+    borrowers: dict[Port, list[_Borrower]] = defaultdict(list)
+    for name, subflow, first_port, matches in compiler.metered_subflows():
+        flow = problem.flows[problem.index[name]]
+        weight = flow.weight / len(flows[name].subflows)
+        queue = _leaf(compiler, name, subflow, queue_count)
+        for port in fabric.exits(subflow.path.arcs, flow.dst):
+            is_first_hop = port == first_port
+            if port in compiler.ports.usable and (port in arc_of or is_first_hop):
+                borrowers[port].append(_Borrower(flow, subflow, weight, queue, matches, is_first_hop))
+    tcp_ceilings = {
+        name: sum(subflow.ceiling for subflow in flow.subflows)
+        for name, flow in flows.items()
+        if flow.selector.protocol in (None, "tcp")
+    }
+    capacities = lendable_capacities(problem, fabric, tcp_ceilings)
+    group_weights = {name: group.weight for name, group in problem.used_groups.items()}
+    for port, at_port in borrowers.items():
+        capacity = min(float(capacities[arc_of[port]]), FASTEST) if port in arc_of else FASTEST
+        parents = _add_inner_classes(compiler, port, capacity, at_port)
+        _add_leaves(compiler, port, at_port, parents, group_weights)
+    return compiler.wanted
+
+
+def _limited_arcs(network: Network, fabric: Fabric) -> dict[Port, int]:
+    """Return the arc that leaves by each port, for the ports that have a capacity."""
     arc_of = {port: arc for arc, port in enumerate(fabric.ports)}
     for number, host in enumerate(network.hosts):
         if host.capacity and host.name in fabric.attachments:
             arc_of[fabric.port_of(host.name)] = network.switch_arcs + 2 * number + 1
-    borrowers: dict[Port, list[_Borrower]] = defaultdict(list)
-    hops = sum(len(subflow.path.arcs) + 1 for flow in flows.values() for subflow in flow.subflows)
-    for name, subflow, first, matches in compiler.subflows():
-        flow = problem.flows[problem.index[name]]
-        # A length that suits the ceiling would be very slow at the floor, so it is between the two.
-        floor, ceiling = subflow.path.rate, subflow.ceiling
-        middle = math.sqrt(max(floor, ceiling / 25) * ceiling)
-        low, between, high = (compiler.size(name, subflow, rate, hops) for rate in (floor, middle, ceiling))
-        queue = Queue(floor, ceiling, low.burst, between.limit, ceiling_burst=high.burst)
-        for port in fabric.exits(subflow.path.arcs, flow.dst):
-            if port in ports.usable and (port in arc_of or port == first):
-                weight = flow.weight / len(flows[name].subflows)
-                borrowers[port].append(_Borrower(flow, subflow, weight, queue, matches, port == first))
-    may_be_tcp = {name: flow for name, flow in flows.items() if flow.selector.protocol in (None, "tcp")}
-    capacities = lendable(
-        problem, fabric, {name: sum(subflow.ceiling for subflow in flow.subflows) for name, flow in may_be_tcp.items()}
+    return arc_of
+
+
+def _leaf(compiler: QueueCompiler, name: str, subflow: Subflow, queue_count: int) -> Queue:
+    """Size a subflow's queue. A length that suits the ceiling would be very slow at the floor, so it is in between."""
+    floor, ceiling = subflow.path.rate, subflow.ceiling
+    middle = math.sqrt(max(floor, ceiling / _MAX_SIZING_RATIO) * ceiling)
+    return Queue(
+        rate=floor,
+        ceiling=ceiling,
+        burst=compiler.size(name, subflow, floor, queue_count).burst,
+        limit=compiler.size(name, subflow, middle, queue_count).limit,
+        ceiling_burst=compiler.size(name, subflow, ceiling, queue_count).burst,
     )
-    group_weights = {name: group.weight for name, group in problem.used_groups.items()}
-    for port, own in borrowers.items():
-        capacity = min(float(capacities[arc_of[port]]), FASTEST) if port in arc_of else FASTEST
-        _add_port(compiler, port, capacity, own, group_weights)
-    return compiler.wanted
 
 
-def _lender(rate: float, ceiling: float, parent: int) -> Queue:
-    burst, ceiling_burst = (max(round(each * 125_000 * _LENDER_BURST), 2 * FULL_FRAME) for each in (rate, ceiling))
-    return Queue(rate, ceiling, burst, 0, parent, ceiling_burst=ceiling_burst)
+def _inner_class(rate: float, ceiling: float, parent: int) -> Queue:
+    def burst(mbps: float) -> int:
+        return max(round(mbps * BYTES_PER_MBIT * _INNER_BURST_TIME), 2 * FULL_FRAME)
+
+    return Queue(rate, ceiling, burst(rate), limit=0, parent=parent, ceiling_burst=burst(ceiling))
 
 
-def _add_port(
-    compiler: QueueCompiler, port: Port, capacity: float, borrowers: Sequence[_Borrower], weights: Mapping[str, float]
-) -> None:
-    capacity = max(capacity, sum(each.queue.rate for each in borrowers))
-    lineages = [compiler.lineage(port, each.matches) for each in borrowers]
-    top = compiler.place(port, _lender(capacity, capacity, 0), [own[-1] for own in lineages if len(own) > 1])
+def _add_inner_classes(
+    compiler: QueueCompiler, port: Port, capacity: float, borrowers: Sequence[_Borrower]
+) -> list[int]:
+    """Add the classes of a port and of its groups, and return the number of each borrower's parent."""
+    capacity = max(capacity, sum(borrower.queue.rate for borrower in borrowers))
+    ancestries = [compiler.installed_ancestry(port, borrower.matches) for borrower in borrowers]
+    old_tops = [ancestry[-1] for ancestry in ancestries if len(ancestry) > 1]
+    top = compiler.add_class(port, _inner_class(capacity, capacity, parent=0), old_tops)
 
-    # A group's limit is held where its flows start, so those that only pass through are kept apart.
-    teams: dict[tuple[str, bool], list[int]] = defaultdict(list)
-    totals: dict[str | None, float] = defaultdict(float)
-    for place, each in enumerate(borrowers):
-        totals[each.flow.group] += each.weight
-        if each.flow.group is not None:
-            teams[each.flow.group, each.first and each.subflow.group_ceiling < math.inf].append(place)
+    # A group's limit is held where its flows start, so those that only pass through get a class apart.
+    members: dict[tuple[str, bool], list[int]] = defaultdict(list)
+    for index, borrower in enumerate(borrowers):
+        if borrower.flow.group is not None:
+            limited = borrower.is_first_hop and borrower.subflow.group_ceiling < math.inf
+            members[borrower.flow.group, limited].append(index)
+
     parents = [top] * len(borrowers)
-    for (_, limited), places in teams.items():
-        floor = sum(borrowers[place].queue.rate for place in places)
-        ceiling = min(borrowers[places[0]].subflow.group_ceiling, capacity) if limited else capacity
-        before = [lineages[place][1] for place in places if len(lineages[place]) > 2]
-        number = compiler.place(port, _lender(floor, max(floor, ceiling), top), before)
-        for place in places:
-            parents[place] = number
+    for (_, limited), indices in members.items():
+        floor = sum(borrowers[index].queue.rate for index in indices)
+        ceiling = min(borrowers[indices[0]].subflow.group_ceiling, capacity) if limited else capacity
+        old_numbers = [ancestries[index][1] for index in indices if len(ancestries[index]) > 2]
+        number = compiler.add_class(port, _inner_class(floor, max(floor, ceiling), parent=top), old_numbers)
+        for index in indices:
+            parents[index] = number
+    return parents
 
-    # Borrowers take turns. A group's flows divide its weight, so that it gains nothing by having more of them.
-    shares = [
-        each.weight if (group := each.flow.group) is None else weights[group] * each.weight / totals[group]
-        for each in borrowers
-    ]
-    least = min(shares)
-    ranks = sorted({each.flow.priority for each in borrowers}, reverse=True)
-    for each, parent, share in zip(borrowers, parents, shares, strict=True):
-        turn, rank = min(round(FULL_FRAME * share / least), _LONGEST_TURN), ranks.index(each.flow.priority)
-        # A queue that could not hold a whole turn would lose the rest of it to those with short turns.
-        limit = each.queue.limit + 2 * (turn // FULL_FRAME - 1) * (each.flow.name not in compiler.wanted.cramped)
-        queue = each.queue._replace(limit=limit, parent=parent, quantum=turn, rank=min(rank, _LOWEST_RANK))
-        compiler.add(each.flow.name, port, queue, each.matches)
+
+def _add_leaves(
+    compiler: QueueCompiler,
+    port: Port,
+    borrowers: Sequence[_Borrower],
+    parents: Sequence[int],
+    group_weights: Mapping[str, float],
+) -> None:
+    """Add the borrowers' queues, with quanta in proportion to their weights."""
+    weights = _effective_weights(borrowers, group_weights)
+    min_weight = min(weights)
+    priorities = sorted({borrower.flow.priority for borrower in borrowers}, reverse=True)
+    for borrower, parent, weight in zip(borrowers, parents, weights, strict=True):
+        name = borrower.flow.name
+        quantum = min(round(FULL_FRAME * weight / min_weight), _MAX_QUANTUM)
+        prio = min(priorities.index(borrower.flow.priority), _MAX_PRIO)
+        limit = borrower.queue.limit
+        if name not in compiler.wanted.truncated:
+            # A queue that could not hold a whole quantum would lose the rest of it to those with small ones.
+            limit += 2 * (quantum // FULL_FRAME - 1)
+        queue = borrower.queue._replace(limit=limit, parent=parent, quantum=quantum, prio=prio)
+        compiler.add_leaf(name, port, queue, borrower.matches)
+
+
+def _effective_weights(borrowers: Sequence[_Borrower], group_weights: Mapping[str, float]) -> list[float]:
+    """Return each borrower's weight. A group's flows divide its weight, so it gains nothing by having more of them."""
+    totals: dict[str | None, float] = defaultdict(float)
+    for borrower in borrowers:
+        totals[borrower.flow.group] += borrower.weight
+    weights = []
+    for borrower in borrowers:
+        group = borrower.flow.group
+        if group is None:
+            weights.append(borrower.weight)
+        else:
+            weights.append(group_weights[group] * borrower.weight / totals[group])
+    return weights

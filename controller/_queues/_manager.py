@@ -1,41 +1,58 @@
-"""Keeps the flows' queues in step with their meters, on the ports that can have them."""
+"""Reconciles the qdiscs of the switches' ports with the intent: first the links' shapes, then the flows' queues."""
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Mapping, Set
-from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 from fairmeter._errors import FairmeterError, name_some
 from fairmeter._problems import Allocation
-from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues._compile import Ports, QueuedFlow, compile_queues
-from fairmeter.controller._queues._drift import Damage
+from fairmeter.controller._intent import Intent, Shaping
+from fairmeter.controller._queues._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
+from fairmeter.controller._queues._drift import MonitoredTc, QdiscDrift
 from fairmeter.controller._queues._installer import QueueInstaller
 from fairmeter.controller._queues._lending import compile_lending
 from fairmeter.controller._queues._model import Queues, QueueUpdate, diff_queues
-from fairmeter.controller._queues._ports import Device, QdiscSnapshot
+from fairmeter.controller._queues._ports import PortShaper, QdiscSnapshot
 from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
 from fairmeter.controller._rules import LOCAL, Port, Selector, Subflow, Tables
 from fairmeter.system.ovs import queue_room
 
 
+class Device(NamedTuple):
+    """A port's interface, as its switch describes it."""
+
+    name: str
+    mac: str
+
+
 class QdiscManager:
-    """A port that cannot have queues is named in `errors`, and its flows are held by their meters alone."""
+    """Owns the ports' qdiscs. A port that cannot have queues is named in `errors`, and its flows have only meters.
+
+    A pass calls `survey`, then `update`, and gives the changes to `installer`. Between passes `look` polls for drift.
+    """
 
     def __init__(self) -> None:
-        self.installer = QueueInstaller()
-        self.damage = Damage()
+        self._tc = MonitoredTc()
+        self._shaper = PortShaper(self._tc.run)
+        self.installer = QueueInstaller(self._tc.run)
+        self.damage = QdiscDrift()
         self.wanted = Queues()
-        self._ports = Ports()
-        self._room: int | None = None  # for the packets in all queues, where we shape the ports
-        self._faults: list[str] = []
-        self._surveyed: object = None
+        self._shaping = Shaping()
+        self._shaped_ports: dict[str, Port] = {}  # by device
+        self._queue_ports = QueuePorts()
+        self._port_errors: list[str] = []
+        self._inputs: object = None  # of the last survey
+        self._devices: Mapping[Port, Device] = {}
+        self._events_lost = False
 
     @property
     def errors(self) -> list[str]:
-        """What keeps flows from their queues."""
-        return list(dict.fromkeys([*self._faults, *self.installer.errors]))
+        """What keeps ports from their shapes, or flows from their queues."""
+        return list(dict.fromkeys([*self._port_errors, *self.installer.errors]))
 
     @property
     def queued(self) -> Set[str]:
@@ -45,48 +62,48 @@ class QdiscManager:
     @property
     def warnings(self) -> list[str]:
         """What makes the queues less good than they could be."""
-        if not self.wanted.cramped:
+        if not self.wanted.truncated:
             return []
         return [
-            f"{name_some(sorted(self.wanted.cramped))}: the queue is cut short to fit the socket buffer of "
+            f"{name_some(sorted(self.wanted.truncated))}: the queue is cut short to fit the socket buffer of "
             "Open vSwitch's userspace datapath, so TCP may fall short; run as root, or use its kernel datapath"
         ]
 
     def look(self, intent: Intent, *, hurried: bool = False) -> bool:
-        """Returns whether someone else has changed queues, so that the ports must be surveyed again."""
-        if self.damage.look(*self.installer.notices(), in_lab=bool(intent.shaped), hurried=hurried):
-            self._surveyed = None
-        return bool(self.damage.spoilt) or self._surveyed is None
+        """Poll for others' changes, and return whether a survey is needed. `hurried` cuts every grace short."""
+        events, lost = self._tc.take_events()
+        self._events_lost |= lost
+        now = time.monotonic()
+        self.damage.record(events, self._shaped_ports, now, intent.shaping.grace if intent.shaping else 0.0)
+        self.damage.release(math.inf if hurried else now, QdiscSnapshot())
+        return bool(self.damage.dirty) or self._events_lost
 
     def survey(self, intent: Intent, devices: Mapping[Port, Device], *, again: bool) -> None:
-        """Look at the connected switches' ports if anything about them has changed, or else only `again`."""
-        self.look(intent)
+        """Give the ports their shapes, and learn which queues they hold. It is cheap if nothing has changed.
+
+        `devices` are those of the connected switches. With `again`, every port is read, changed or not.
+        """
         capacities = _capacities(intent)
-        shaping = intent.shaped or (capacities, intent.headroom)
-        state = intent.enforce == "meter", shaping, capacities.keys(), devices
-        again = again or state != self._surveyed or bool(self.installer.errors)
-        if not (again or self._faults or self.damage.spoilt):
+        inputs = intent.enforce == "meter", intent.shaping, intent.headroom, capacities
+        read_all = again or devices != self._devices or bool(self.installer.errors)
+        changed = read_all or inputs != self._inputs or bool(self._port_errors)
+        drifted = self.look(intent, hurried=changed)
+        if not (changed or drifted):
             return
-        self._surveyed, self._faults, usable = state, [], {}
-        if intent.enforce != "meter":
-            try:
-                usable = self._prepare(intent, devices, capacities, again=again)
-            except FairmeterError as error:
-                self._faults.append(f"the ports could not be shaped: {error}")
-        elif devices and not intent.shaped:
-            with suppress(FairmeterError):  # meters need neither `tc` nor the right to use it
-                survey = QdiscSnapshot()
-                survey.clear([device.name for device in devices.values() if survey.reaches(device)])
-        spoilt, self.damage.spoilt = self.damage.spoilt, {}
-        if not again and usable.keys() == self._ports.usable:
-            self.installer.read_again(spoilt.keys())
-            return
-        self.installer.read(usable)
-        self.damage.forget()
-        if intent.shaped:
-            self._ports = Ports(usable.keys(), intent.shaped.room, intent.shaped.round_trips)
-        else:
-            self._ports = Ports(usable.keys(), self._room and self._room // 2)
+        read_all |= self._events_lost
+        self._inputs = inputs
+        self._devices = devices
+        self._events_lost = False
+        self._port_errors = []
+        stale: Set[str] = set()
+        try:
+            stale = self._shape_ports(intent, capacities, read_all=read_all)
+        except FairmeterError as error:
+            self._shaper.forget()
+            self._tc.end_process()
+            if intent.shaping or intent.enforce != "meter":  # meters need neither `tc` nor the right to use it
+                self._port_errors.append(f"the ports could not be shaped: {error}")
+        self._read_queues(stale, read_all=read_all)
 
     def update(
         self,
@@ -96,73 +113,118 @@ class QdiscManager:
         held: Set[str],
         tables: Tables,
     ) -> QueueUpdate:
-        """The changes that go with some `tables`. The flows that are `held` keep their queues."""
-        if not self._ports.usable:
+        """Return the changes to queues that go with some `tables`. The flows that are `held` keep their queues."""
+        installed = self.installer.installed
+        if intent.enforce == "meter" or not self._queue_ports.usable:
             self.wanted = Queues()
-            return QueueUpdate([], [], [])
-        everything = Selector()
+            return diff_queues(installed, self.wanted)
+        match_all = Selector()
         flows = {
-            flow.name: QueuedFlow(
-                (flow.src, flow.dst), intent.selectors.get(flow.name, everything), subflows[flow.name]
-            )
+            flow.name: QueuedFlow(flow.src, flow.dst, intent.selectors.get(flow.name, match_all), subflows[flow.name])
             for flow in intent.scenario.flows
             if flow.name not in held
         }
-        installed = self.installer.installed
+        compiler = QueueCompiler(
+            flows,
+            intent.scenario.network,
+            intent.fabric,
+            tables,
+            self._queue_ports,
+            installed=installed,
+            previous=self.wanted,
+        )
         if intent.enforce == "lend":
-            self.wanted = compile_lending(flows, allocation, intent.fabric, tables, self._ports, installed)
+            self.wanted = compile_lending(compiler, allocation.problem)
         else:
-            self.wanted = compile_queues(flows, intent.scenario.network, intent.fabric, tables, self._ports, installed)
+            self.wanted = compile_queues(compiler)
         return diff_queues(installed, self.wanted)
 
     def withdraw(self, intent: Intent, devices: Mapping[Port, Device]) -> None:
-        """Remove the flows' queues, and the shaping too if it is ours."""
-        if intent.shaped:
-            update = diff_queues(self.installer.installed, Queues())
-            self.installer.apply([*update.after, *update.garbage])
-        self.survey(replace(intent, enforce="meter"), devices, again=True)
+        """Remove all our qdiscs from the ports."""
+        self.survey(replace(intent, enforce="meter", shaping=None), devices, again=True)
 
-    def _prepare(
-        self, intent: Intent, devices: Mapping[Port, Device], capacities: Mapping[Port, float], *, again: bool
-    ) -> dict[Port, str]:
-        """The device of each port that can have queues, once it is shaped. Those that are may be shaped `again`."""
-        survey, usable = QdiscSnapshot(), {}
-        survey.reset(self.damage.spoilt.values(), whole=not intent.shaped)
-        if intent.shaped and intent.shaped.commands:
-            spoilt = {name: capacities[port] for port, name in self.damage.spoilt.items() if port in capacities}
-            survey.restore(spoilt, intent.shaped.commands)
-        for port in sorted(capacities.keys() & devices.keys()):
-            device, switch = devices[port], intent.fabric.names[port[0]]
-            if not survey.reaches(device):
-                self._faults.append(
-                    f"switch {switch} is out of reach, so its flows have no queues: its interfaces are not in this "
-                    "machine's network namespace; run the controller beside it, or use enforce: meter"
-                )
-            elif intent.shaped and device.name not in survey.shaped:
-                self._faults.append(f"switch {switch}: someone has replaced the queues of {device.name}")
-            elif not intent.shaped and (kind := survey.foreign_queue(device.name)):
-                self._faults.append(
-                    f"switch {switch}: {device.name} has a queue ({kind}) that fairmeter did not make, so its flows "
-                    f"have none; remove it with `tc qdisc del dev {device.name} root`, or use enforce: meter"
-                )
+    def _shape_ports(self, intent: Intent, capacities: Mapping[Port, float], *, read_all: bool) -> set[str]:
+        """Shape the ports that should be, and clear the others. Return the devices whose queues must be read again."""
+        snapshot = QdiscSnapshot()
+        dirty, self.damage.dirty = self.damage.dirty, set()
+        self._shaping = intent.shaping or self._default_shaping(intent, capacities, snapshot)
+        wanted = {shape.device for shape in self._shaping.ports.values()}
+        if read_all or self._shaper.shaped.keys() - wanted:
+            unwanted = [device for device in self._devices.values() if device.name not in wanted]
+            snapshot.clear([device.name for device in unwanted if _is_local(device, snapshot)])
+        if read_all:
+            self._shaper.forget()
+        if read_all or wanted != self._shaper.shaped.keys():
+            self._tc.end_process()  # it caches devices by name, and one may have been created anew
+        if wanted:
+            self._tc.start()  # before the ports are read, so that no later change is missed
+        else:
+            self._tc.close()
+        stale = self._shaper.reconcile(self._shaping, snapshot, dirty)
+        for (dpid, _), shape in self._shaping.ports.items():
+            if kind := self._shaper.foreign.get(shape.device):
+                self._port_errors.append(_foreign_qdisc_error(intent, dpid, shape.device, kind))
+        return stale
+
+    def _default_shaping(self, intent: Intent, capacities: Mapping[Port, float], snapshot: QdiscSnapshot) -> Shaping:
+        """Return the shaping for an intent that states none: capacities alone, and only where flows need queues."""
+        if intent.enforce == "meter":
+            return Shaping()
+        local = {}
+        for port in sorted(capacities.keys() & self._devices.keys()):
+            if _is_local(self._devices[port], snapshot):
+                local[port] = self._devices[port].name
             else:
-                usable[port] = device.name
-        if not intent.shaped:
-            survey.clear([each.name for port, each in devices.items() if port not in usable and survey.reaches(each)])
-            bridges = [(devices[dpid, LOCAL].name, number) for dpid, number in usable if (dpid, LOCAL) in devices]
-            self._room = queue_room(*bridges[0]) if bridges else None
-            longest = self._room // 4 if self._room else Shaper.longest_queue
-            shaper = Shaper(intent.headroom, longest_queue=longest, shortest_other_queue=min(USER_QUEUE, longest))
-            due = {name: capacities[port] for port, name in usable.items() if again or name not in survey.shaped}
-            survey.shape(due, shaper)
-        return usable
+                self._port_errors.append(
+                    f"switch {intent.fabric.names[port[0]]} is out of reach, so its flows have no queues: its "
+                    "interfaces are not in this machine's network namespace; run the controller beside it, or use "
+                    "enforce: meter"
+                )
+        bridges = [
+            (self._devices[dpid, LOCAL].name, number) for dpid, number in local if (dpid, LOCAL) in self._devices
+        ]
+        room = queue_room(*bridges[0]) if bridges else None
+        # Of the datapath's buffer, the flows' own queues may fill half, and any shared queue a quarter.
+        longest = room // 4 if room else Shaper.longest_queue
+        shaper = Shaper(intent.headroom, longest_queue=longest, shortest_other_queue=min(USER_QUEUE, longest))
+        shapes = {port: shaper.port_shape(device, capacities[port]) for port, device in local.items()}
+        return Shaping(shapes, max_packets=room // 2 if room else None)
+
+    def _read_queues(self, stale: Set[str], *, read_all: bool) -> None:
+        """Have the installer read the `stale` devices, or all. Flows get queues only on connected switches."""
+        shaping = self._shaping
+        shaped = {port: shape.device for port, shape in shaping.ports.items() if shape.device in self._shaper.shaped}
+        self._shaped_ports = {device: port for port, device in shaped.items()}
+        usable = {port: device for port, device in shaped.items() if port in self._devices}
+        if read_all or usable.keys() != self._queue_ports.usable:
+            self.installer.reset(usable)
+        else:
+            self.installer.read({port for port, device in usable.items() if device in stale})
+        self._queue_ports = QueuePorts(usable.keys(), shaping.max_packets, shaping.round_trips)
+
+
+def _is_local(device: Device, snapshot: QdiscSnapshot) -> bool:
+    """Return whether a port's interface is in our network namespace, and not another of the same name."""
+    return snapshot.macs.get(device.name) == device.mac
+
+
+def _foreign_qdisc_error(intent: Intent, dpid: int, device: str, kind: str) -> str:
+    switch = intent.fabric.names[dpid]
+    if intent.shaping:
+        return f"switch {switch}: someone has replaced the queues of {device}"
+    return (
+        f"switch {switch}: {device} has a queue ({kind}) that fairmeter did not make, so its flows "
+        f"have none; remove it with `tc qdisc del dev {device} root`, or use enforce: meter"
+    )
 
 
 def _capacities(intent: Intent) -> dict[Port, float]:
-    """Of every port that leads to a switch or a host, in Mbit/s."""
+    """Return the capacity in Mbit/s of every port that leads to a switch or a host."""
     fabric, network = intent.fabric, intent.scenario.network
+    capacities = {port: network.links[arc // 2].capacity for arc, port in enumerate(fabric.ports)}
     stated = {host.name: host.capacity for host in network.hosts}
-    trunks = {port: network.links[arc // 2].capacity for arc, port in enumerate(fabric.ports)}
-    access = {fabric.port_of(name): stated.get(name) or UNLIMITED for name in fabric.attachments}
-    # What a bridge sends to its own port is received there, so no queue would see it.
-    return trunks | {port: capacity for port, capacity in access.items() if port[1] != LOCAL}
+    for host in fabric.attachments:
+        port = fabric.port_of(host)
+        if port[1] != LOCAL:  # what a bridge sends to its own port is received there, so no qdisc would see it
+            capacities[port] = stated.get(host) or UNLIMITED
+    return capacities

@@ -1,24 +1,23 @@
-"""The flows' queues on the switches' ports, as plain values, and the changes from one set of them to another."""
+"""The flows' queues and filters as plain values, and the changes that lead from one set of them to another."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from fairmeter.controller._rules._fabric import FULL_FRAME, Port
+from fairmeter.controller._rules import FULL_FRAME, Port, QueueKey
 from fairmeter.controller._rules._packet_words import Words
 
-QueueKey = tuple[Port, int]  # a port, and the number of a class on it
 FLOW_QUEUE = 0x10  # the number of the flows' class on a port, and of the queue that they share in it
 QUEUE_NUMBERS = range(0x100, 0x8000)
 FILTER_SLOTS = range(8190)  # for each port and priority
 
 
 class Queue(NamedTuple):
-    """A class that is assured of `rate` Mbit/s, and may borrow up to `ceiling` from its `parent`, if it has one.
+    """An htb class that is assured of `rate` Mbit/s, and may borrow up to `ceiling` from its `parent`, if it has one.
 
-    It holds `limit` packets, or with 0 only lends. Bursts are bytes. Borrowers of the lowest `rank` go first, and
-    take turns of `quantum` bytes.
+    It holds `limit` packets; with 0 it is an inner class, which only lends. Bursts are bytes. The borrowers with the
+    lowest `prio` go first, and are served in round robin, `quantum` bytes at a time.
     """
 
     rate: float
@@ -27,14 +26,14 @@ class Queue(NamedTuple):
     limit: int
     parent: int = 0
     quantum: int = FULL_FRAME
-    rank: int = 0
+    prio: int = 0
     ceiling_burst: int = 0
 
 
 class FilterKey(NamedTuple):
-    """The packets that a filter takes at a port. Its `priority` is that of their rule.
+    """The packets that a `u32` filter matches at a port. Its `priority` is that of their OpenFlow rule.
 
-    One that `admits` them sets them apart from best effort; any other picks their queue among the flows'.
+    A filter that `admits` packets sets them apart from best effort. Any other picks their queue among the flows'.
     """
 
     port: Port
@@ -44,7 +43,7 @@ class FilterKey(NamedTuple):
 
 
 class Filter(NamedTuple):
-    """The number of the queue that a filter leads to, and its place among those of its port and priority."""
+    """The number of the queue that a filter leads to, and its slot among the filters of its port and priority."""
 
     queue: int
     slot: int
@@ -52,19 +51,20 @@ class Filter(NamedTuple):
 
 @dataclass(frozen=True)
 class Queues:
-    """Our queues and filters on all ports.
+    """Our queues and filters on all ports. A queue comes after its parent.
 
-    Wanted ones also hold each flow's queues in `uses`, and name the flows whose queues are too `cramped` for TCP.
+    Compiled ones also hold each flow's queues in `uses`, and name the flows whose queues were `truncated` to fit the
+    datapath's buffer.
     """
 
     queues: dict[QueueKey, Queue] = field(default_factory=dict)
     filters: dict[FilterKey, Filter] = field(default_factory=dict)
     uses: dict[str, tuple[QueueKey, ...]] = field(default_factory=dict, compare=False)
-    cramped: set[str] = field(default_factory=set, compare=False)
+    truncated: set[str] = field(default_factory=set, compare=False)
 
 
 class QueueChange(NamedTuple):
-    """A queue or a filter to make, change or delete."""
+    """A queue or a filter to set or delete."""
 
     action: Literal["set", "delete"]
     key: QueueKey | FilterKey
@@ -72,9 +72,7 @@ class QueueChange(NamedTuple):
 
 
 class QueueUpdate(NamedTuple):
-    """The changes that go `before` those of the rules and meters, those that go `after`, and those that must wait
-    until the packets in a queue have left.
-    """
+    """Changes by when they are made: `before` those of rules and meters, `after` them, and once queues have drained."""
 
     before: list[QueueChange]
     after: list[QueueChange]
@@ -82,24 +80,37 @@ class QueueUpdate(NamedTuple):
 
 
 def diff_queues(installed: Queues, wanted: Queues) -> QueueUpdate:
-    """Every decrease comes before any increase. No queue is shortened or deleted at once, so no packet is lost."""
-    lowered, added, after, garbage = [], [], [], []
-    for key, queue in wanted.queues.items():  # parents come first
+    """Return the changes from `installed` to `wanted`.
+
+    Every decrease comes before any increase. No queue is shortened or deleted at once, so no packet is lost.
+    """
+    lowered, added, raised, shortened = [], [], [], []
+    for key, queue in wanted.queues.items():
         old = installed.queues.get(key)
         if old is None:
             added.append(QueueChange("set", key, queue))
-        elif old != queue:
-            roomy = queue._replace(limit=max(old.limit, queue.limit))
-            least = roomy._replace(rate=min(old.rate, queue.rate), ceiling=min(old.ceiling, queue.ceiling))
-            falls = queue.rate < old.rate or queue.ceiling < old.ceiling
-            if falls:
-                lowered.append(QueueChange("set", key, least))
-            if roomy != (least if falls else old):
-                after.append(QueueChange("set", key, roomy))
-            if roomy != queue:
-                garbage.append(QueueChange("set", key, queue))
-    filters = wanted.filters.items()
-    added += [QueueChange("set", key, each) for key, each in filters if installed.filters.get(key) != each]
-    stale = [QueueChange("delete", key, each) for key, each in installed.filters.items() if key not in wanted.filters]
-    unused = [QueueChange("delete", key, each) for key, each in installed.queues.items() if key not in wanted.queues]
-    return QueueUpdate(lowered + added, stale + after, garbage + unused[::-1])
+            continue
+        if old == queue:
+            continue
+        unshortened = queue._replace(limit=max(old.limit, queue.limit))
+        current = old
+        if queue.rate < old.rate or queue.ceiling < old.ceiling:
+            current = unshortened._replace(rate=min(old.rate, queue.rate), ceiling=min(old.ceiling, queue.ceiling))
+            lowered.append(QueueChange("set", key, current))
+        if unshortened != current:
+            raised.append(QueueChange("set", key, unshortened))
+        if unshortened != queue:
+            shortened.append(QueueChange("set", key, queue))
+    new_filters = [
+        QueueChange("set", key, entry) for key, entry in wanted.filters.items() if installed.filters.get(key) != entry
+    ]
+    unused_filters = [
+        QueueChange("delete", key, entry) for key, entry in installed.filters.items() if key not in wanted.filters
+    ]
+    unused_queues = [
+        QueueChange("delete", key, queue) for key, queue in installed.queues.items() if key not in wanted.queues
+    ]
+    unused_queues.reverse()  # children first
+    return QueueUpdate(
+        before=lowered + added + new_filters, after=unused_filters + raised, garbage=shortened + unused_queues
+    )

@@ -1,106 +1,128 @@
-"""Finds the devices behind the switches' ports and, where nobody else has, gives them their capacities."""
+"""Reads the qdiscs of the switches' ports, and gives each port the shape of its link."""
 
 from __future__ import annotations
 
-import json
-import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Set
+from contextlib import closing
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
-from fairmeter._errors import PrerequisiteError
-from fairmeter.controller._queues._shaping import SIGNATURE, SUBFLOW_QDISC, Shaper, label_commands
-from fairmeter.system.programs import execute
+from fairmeter._errors import PrerequisiteError, RunError
+from fairmeter.controller._intent import PortShape, Shaping
+from fairmeter.controller._queues._shaping import (
+    adjust_commands,
+    build_commands,
+    is_complete_tree,
+    is_fairmeter_tree,
+    reset_filter_commands,
+)
+from fairmeter.system import ip, tc
 
-_NET_ADMIN = 1 << 12
-
-
-class Device(NamedTuple):
-    """A port's interface, as its switch describes it."""
-
-    name: str
-    mac: str
+_CAP_NET_ADMIN = 1 << 12
 
 
 class QdiscSnapshot:
-    """This machine's interfaces and their queues, at one moment."""
+    """The interfaces in our network namespace, and their qdiscs. Each is read once, when it is first needed."""
 
-    def __init__(self) -> None:
-        self._macs = {each["ifname"]: each.get("address") for each in json.loads(execute("ip", "-json", "link"))}
-        qdiscs = json.loads(execute("tc", "-json", "qdisc", "show"))
-        self._roots = {each["dev"]: each for each in qdiscs if each.get("root")}
-        self.shaped = {
-            each["dev"] for each in qdiscs if each["handle"] == f"{SUBFLOW_QDISC:x}:"
-        }  # ready for flows' queues
-        # Those that a standalone controller shaped.
-        self.ours = {name for name, root in self._roots.items() if root.get("options", {}).get("r2q") == SIGNATURE}
+    @cached_property
+    def macs(self) -> dict[str, str | None]:
+        """Each device's MAC address."""
+        return {link["ifname"]: link.get("address") for link in ip.query("link")}
 
-    def reaches(self, device: Device) -> bool:
-        """Whether a port's interface is here, and not another of the same name."""
-        return self._macs.get(device.name) == device.mac
+    @cached_property
+    def qdiscs(self) -> dict[str, list[tc.Qdisc]]:
+        """The qdiscs of each device that has more than the kernel's default, root first."""
+        return tc.egress_qdiscs()
 
-    def is_bare(self, name: str) -> bool:
-        """Whether a device has only the kernel's own queue, which has no handle."""
-        return name in self._macs and self._roots.get(name, {}).get("handle", "0:") == "0:"
+    def foreign_kind(self, device: str) -> str | None:
+        """Return the kind of a device's root qdisc, if someone else made it."""
+        qdiscs = self.qdiscs.get(device)
+        if not qdiscs or is_fairmeter_tree(qdiscs):
+            return None
+        return str(qdiscs[0]["kind"])
 
-    def foreign_queue(self, name: str) -> str | None:
-        """The kind of a device's queue, if someone else made it."""
-        root = self._roots.get(name)
-        return str(root["kind"]) if root and root["handle"] != "0:" and name not in self.ours else None
-
-    def shape(self, capacities: Mapping[str, float], shaper: Shaper) -> None:
-        """Give devices that are bare or ours their capacities."""
-        commands = []
-        for name, capacity in capacities.items():
-            if name in self.ours and name in self.shaped:
-                commands += shaper.capacity(name, capacity)
-            else:
-                commands += [f"qdisc del dev {name} root"] * (name in self.ours) + shaper.port(name, capacity)
-        _run(commands)
-        self.shaped |= capacities.keys()
-
-    def reset(self, names: Collection[str], *, whole: bool) -> None:
-        """Undo what is unknown of some devices: remove the `whole` of our queues, or else the flows' filters.
-
-        The flows' classes are set again anyway once they have been read.
-        """
-        if whole:
-            for name in self.clear(names):
-                self.ours.remove(name)
-                del self._roots[name]
-        else:
-            for name in self.shaped.intersection(names):
-                _run(
-                    [
-                        *(f"filter del dev {name} parent {parent:x}:" for parent in (SUBFLOW_QDISC, 1)),
-                        *label_commands(name),
-                    ]
-                )
-
-    def restore(self, capacities: Mapping[str, float], commands: Callable[[str, float], list[str]]) -> None:
-        """Shape those of some devices that are bare, with a lab's `commands`."""
-        for name in filter(self.is_bare, capacities):
-            _run(commands(name, capacities[name]))
-            self.shaped.add(name)
-
-    def clear(self, names: Collection[str]) -> list[str]:
-        """Remove our queues from some devices. Returns those that had any."""
-        cleared = sorted(self.ours.intersection(names))
-        _run([f"qdisc del dev {name} root" for name in cleared])
-        self.shaped -= set(cleared)
+    def clear(self, devices: Collection[str]) -> list[str]:
+        """Remove our qdiscs from some devices, and return the names of those that had any."""
+        cleared = sorted({device for device in devices if is_fairmeter_tree(self.qdiscs.get(device, []))})
+        if cleared:
+            tc.batch(f"qdisc del dev {device} root" for device in cleared)
         return cleared
 
 
+class PortShaper:
+    """Keeps the ports at their shapes, by `tc` commands that it gives to `run`.
+
+    A complete tree is adjusted in place, so neither a new capacity nor a new controller loses a packet or a counter.
+
+    Attributes:
+        shaped: the shape that each device was last given.
+        foreign: the devices that are not shaped because they have someone else's qdisc, each with its kind.
+    """
+
+    def __init__(self, run: Callable[[list[str]], None]) -> None:
+        self.shaped: dict[str, PortShape] = {}
+        self.foreign: dict[str, str] = {}
+        self._run = run
+
+    def forget(self) -> None:
+        """Make the next `reconcile` read every port."""
+        self.shaped = {}
+
+    def reconcile(self, shaping: Shaping, snapshot: QdiscSnapshot, dirty: Set[str] = frozenset()) -> set[str]:
+        """Shape the ports, and repair the `dirty` devices. Return the devices whose flows' queues must be read again.
+
+        A device that does not exist is skipped.
+        """
+        previous = self.shaped
+        self.shaped = {}  # and so it stays if `tc` fails
+        self.foreign = {}
+        shaped, commands, stale = {}, [], set()
+        for shape in shaping.ports.values():
+            device = shape.device
+            old = None if device in dirty else previous.get(device)
+            if old and bool(old.impairment) == bool(shape.impairment):
+                if old != shape:
+                    commands += adjust_commands(shape)
+            elif device not in snapshot.macs:
+                continue
+            elif device not in shaping.take_over and (kind := snapshot.foreign_kind(device)):
+                self.foreign[device] = kind
+                continue
+            else:
+                commands += _repair_commands(shape, snapshot.qdiscs.get(device, []), dirty=device in dirty)
+                stale.add(device)
+            shaped[device] = shape
+        if commands:
+            self._run(commands)
+        self.shaped = shaped
+        return stale
+
+
+def _repair_commands(shape: PortShape, qdiscs: list[tc.Qdisc], *, dirty: bool) -> Iterable[str]:
+    if not is_complete_tree(qdiscs, shape):
+        return build_commands(shape)
+    if dirty:
+        return [*reset_filter_commands(shape.device), *adjust_commands(shape)]
+    return adjust_commands(shape)
+
+
+def shape_ports(shaping: Shaping) -> None:
+    """Do the controller's shaping of the links once, for a caller whose controller is not running."""
+    with closing(tc.Tc()) as process:
+        shaper = PortShaper(process.run)
+        shaper.reconcile(shaping, QdiscSnapshot())
+    if shaper.foreign:
+        raise RunError(f"someone has replaced the queues of {min(shaper.foreign)}")
+
+
 def require_right(purpose: str) -> None:
-    """Raise `PrerequisiteError` unless this process, and the `tc` that it starts, may make queues."""
-    masks = dict(re.findall(r"(?m)^(Cap\w+|Uid):\s+(?:\d+\t)?(\w+)", Path("/proc/self/status").read_text()))
-    if not int(masks["CapEff" if masks["Uid"] == "0" else "CapAmb"], 16) & _NET_ADMIN:
+    """Raise `PrerequisiteError` unless this process, and the `tc` that it starts, may change qdiscs."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    status = {name: value.split() for name, _, value in (line.partition(":") for line in lines)}
+    is_root = status["Uid"][1] == "0"  # the effective id
+    inherited = status["CapEff" if is_root else "CapAmb"][0]
+    if not int(inherited, 16) & _CAP_NET_ADMIN:
         raise PrerequisiteError(
             f"{purpose} needs the right to change queues (CAP_NET_ADMIN): run it as root, or give its "
             "systemd unit AmbientCapabilities=CAP_NET_ADMIN"
         )
-
-
-def _run(commands: list[str]) -> None:
-    if commands:
-        execute("tc", "-batch", "-", stdin="\n".join([*commands, ""]))

@@ -1,50 +1,86 @@
-"""The `tc` commands that give a switch port its capacity and delay.
+"""The tree of qdiscs that makes a switch port behave as its link: its sizes and its `tc` commands.
 
-A port has two classes. Packets that carry a path label belong to flows, and are assured of all the capacity
-but the headroom. Everything else is best effort, and is assured of the headroom. Either may use what the
-other leaves. Inside the flows' class is a second shaper, to which the controller adds the flows' own queues. What
-has none there shares one. So a link keeps its capacity whatever the controller does.
+    2:   netem                      only if the link has delay, jitter or loss
+    1:   htb, with class 1:1 at the link's capacity
+         1:10  flows                assured of the capacity less the headroom; `u32` filters send labelled packets here
+               fa1e:  htb
+                      fa1e:10       the queue `10:`, shared by the flows that have none of their own on this port
+                      fa1e:100 ...  the flows' own queues
+         1:20  best effort          assured of the headroom, with the queue `20:`
 
-A full queue drops its oldest packet. Refusing the newest would make the userspace datapath discard the rest
-of its batch too, uncounted and whatever their class.
+Either class may use what the other leaves. The flows' queues are inside the link's shaper, so the link keeps its
+capacity whatever they are set to.
+
+A full queue drops its oldest packet. Refusing the newest would make the userspace datapath discard the rest of its
+batch too, uncounted and whatever their class.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
+from fairmeter._model import BYTES_PER_MBIT
+from fairmeter.controller._intent import Impairment, PortShape
 from fairmeter.controller._queues._model import FLOW_QUEUE
 from fairmeter.controller._rules import FASTEST, FULL_FRAME, LABEL_PREFIX, UDP_BURST
-from fairmeter.system.tc import QueueCount
+from fairmeter.system.tc import Qdisc, QueueCount
 
-OTHER_QUEUE = 0x20  # the handle of a port's queue for best effort
-SUBFLOW_QDISC = 0xFA1E  # the handle of the inner shaper
-BARE = 0xFFF  # the handle of the root of a port that is about to be shaped
-SIGNATURE = 0xFA1E  # the `r2q` of our root shapers, which has no effect where every class has a quantum
+# The major numbers of the qdiscs' handles. A leaf has the minor number of its class.
+LINK_QDISC = 1
+NETEM_QDISC = 2
+OTHER_QUEUE = 0x20  # best effort
+SUBFLOW_QDISC = 0xFA1E
+_PLACEHOLDER_QDISC = 0xFFF  # the root of a device that is about to be shaped
+_LINK_CLASS = 1
+
+# Two values by which our root qdiscs are recognised. `r2q` has no effect where every class has a quantum.
+_SIGNATURE_R2Q = 0xFA1E
+_NETEM_LIMIT = 1_000_000  # packets
+
+UNLIMITED = FASTEST  # Mbit/s
 USER_QUEUE = 64  # packets, for best effort that carries a user's TCP as well as ACKs
-UNLIMITED = FASTEST
 SHORT_QUEUE = 20  # packets
-_ACK = 66  # bytes
-_QUEUE_TIME = 0.1  # seconds of capacity
-_OTHER_BURST = 32768  # bytes; lets connections be set up quickly across a full link
+_LINK_QUEUE_TIME = 0.1  # seconds of the capacity
+_BEST_EFFORT_QUEUE_TIME = 0.02  # seconds of the headroom
+_BEST_EFFORT_BURST = 32768  # bytes; lets connections be set up quickly across a full link
+_SHORT_BURST_TIME = 0.01  # seconds
+_MIN_BURST = 3 * FULL_FRAME
+_MAX_BURST_TIME = 30  # seconds; the kernel holds a burst as a time, of about a minute at most
+_MIN_RATE = 1000  # bit/s
+_ACK_SIZE = 66  # bytes
 
 
-class Impairment(NamedTuple):
-    """What netem does to the packets that leave a port: seconds of delay and jitter, and a percentage lost."""
+@dataclass(frozen=True)
+class Shaper:
+    """The rules by which a network's ports are sized."""
 
-    delay: float = 0.0
-    jitter: float = 0.0
-    loss: float = 0.0
+    headroom: float
+    frame: float = FULL_FRAME  # bytes in an average packet
+    longest_queue: int = 100_000  # packets, in the queue that flows share
+    shortest_other_queue: int = 4  # packets, in the queue for best effort
+    burst: float = UDP_BURST  # seconds of its capacity that a link may send at once
 
-    def __str__(self) -> str:
-        return f"netem delay {round(self.delay * 1e6)}us {round(self.jitter * 1e6)}us loss {self.loss:f}% limit 1000000"
+    def port_shape(self, device: str, capacity: float, impairment: Impairment | None = None) -> PortShape:
+        """Size the burst and the queues of a port of `capacity` Mbit/s."""
+        flow_limit = max(round(bytes_in(capacity, _LINK_QUEUE_TIME) / self.frame), SHORT_QUEUE)
+        # On a full link ACKs can outgrow the headroom. TCP tolerates their loss, but not their delay.
+        best_effort_limit = round(bytes_in(capacity * self.headroom, _BEST_EFFORT_QUEUE_TIME) / _ACK_SIZE)
+        return PortShape(
+            device=device,
+            capacity=capacity,
+            headroom=self.headroom,
+            # The burst matches the meters', so what their full buckets let through leaves no backlog.
+            burst=max(bytes_in(capacity, self.burst), _MIN_BURST),
+            flow_limit=min(flow_limit, self.longest_queue),
+            best_effort_limit=max(best_effort_limit, self.shortest_other_queue),
+            impairment=impairment if impairment and any(impairment) else None,
+        )
 
 
 def bytes_in(rate: float, seconds: float) -> int:
-    """How many bytes pass in `seconds` at `rate` Mbit/s. No emulated port is faster than `UNLIMITED`."""
-    return round(min(rate, UNLIMITED) * 125_000 * seconds)
+    """Return how many bytes pass in `seconds` at `rate` Mbit/s. No emulated port is faster than `UNLIMITED`."""
+    return round(min(rate, UNLIMITED) * BYTES_PER_MBIT * seconds)
 
 
 def htb_class(
@@ -55,107 +91,161 @@ def htb_class(
     ceiling: float,
     burst: int,
     prio: int = 0,
-    qdisc: int = 1,
+    qdisc: int = LINK_QDISC,
     quantum: int = FULL_FRAME,
     ceiling_burst: int = 0,
 ) -> str:
-    """The command that makes or changes a class. Rates are Mbit/s, and `burst` is bytes."""
-    rates = [max(1000, round(1e6 * min(value, UNLIMITED))) for value in (rate, ceiling)]
-    # The kernel holds a burst as a time, and a minute is the most that it takes.
-    bursts = [min(size, 30 * bits // 8) for size, bits in zip((burst, ceiling_burst or burst), rates, strict=True)]
+    """Return the command that adds or changes class `qdisc:number`. Rates are Mbit/s, and bursts are bytes."""
+    rate_bits, burst_bytes = _token_bucket(rate, burst)
+    ceiling_bits, ceiling_bytes = _token_bucket(ceiling, ceiling_burst or burst)
     return (
-        f"class replace dev {device} parent {qdisc:x}:{parent:x} classid {qdisc:x}:{number:x} htb rate {rates[0]}bit "
-        f"ceil {rates[1]}bit burst {bursts[0]} cburst {bursts[1]} quantum {quantum} prio {prio}"
+        f"class replace dev {device} parent {qdisc:x}:{parent:x} classid {qdisc:x}:{number:x} htb rate {rate_bits}bit "
+        f"ceil {ceiling_bits}bit burst {burst_bytes} cburst {ceiling_bytes} quantum {quantum} prio {prio}"
     )
 
 
+def _token_bucket(rate: float, burst: int) -> tuple[int, int]:
+    """Return a rate in bit/s and a burst in bytes, within the kernel's bounds."""
+    bits = max(_MIN_RATE, round(1e6 * min(rate, UNLIMITED)))
+    return bits, min(burst, _MAX_BURST_TIME * bits // 8)
+
+
+def leaf_command(device: str, qdisc: int, number: int, limit: int, kind: str = "pfifo_head_drop") -> str:
+    """Return the command that adds or resizes the queue of class `qdisc:number`, for `limit` packets."""
+    return f"qdisc replace dev {device} parent {qdisc:x}:{number:x} handle {number:x}: {kind} limit {limit}"
+
+
 def clear_command(device: str) -> str:
-    """The command that makes a port bare. Deleting its root would fail if it were bare already."""
-    return f"qdisc replace dev {device} root handle {BARE:x}: pfifo"
+    """Return the command that discards a device's qdiscs. Deleting the root would fail if there were none."""
+    return f"qdisc replace dev {device} root handle {_PLACEHOLDER_QDISC:x}: pfifo"
+
+
+def netem_command(device: str, impairment: Impairment) -> str:
+    """Return the command that adds a root netem, or changes ours in place."""
+    delay = round(impairment.delay * 1e6)
+    jitter = round(impairment.jitter * 1e6)
+    return (
+        f"qdisc replace dev {device} root handle {NETEM_QDISC:x}: "
+        f"netem delay {delay}us {jitter}us loss {impairment.loss:f}% limit {_NETEM_LIMIT}"
+    )
 
 
 def root_commands(device: str, impairment: Impairment | None = None) -> list[str]:
-    """Commands that give a bare port its root, under which its classes go."""
-    if not any(impairment or ()):
-        return [f"qdisc replace dev {device} root handle 1: htb default {OTHER_QUEUE:x} r2q {SIGNATURE}"]
+    """Return the commands that give a cleared device the link's htb, behind netem if it is impaired."""
+    htb = f"handle {LINK_QDISC:x}: htb default {OTHER_QUEUE:x}"
+    if impairment and any(impairment):
+        return [netem_command(device, impairment), f"qdisc replace dev {device} parent {NETEM_QDISC:x}:1 {htb}"]
+    return [f"qdisc replace dev {device} root {htb} r2q {_SIGNATURE_R2Q}"]
+
+
+def build_commands(shape: PortShape) -> list[str]:
+    """Return the commands that replace a port's qdiscs by a new tree. Its packets and counters are lost."""
+    device = shape.device
+    inner_htb = f"handle {SUBFLOW_QDISC:x}: htb default {FLOW_QUEUE:x}"
     return [
-        f"qdisc replace dev {device} root handle 2: {impairment}",
-        f"qdisc replace dev {device} parent 2:1 handle 1: htb default {OTHER_QUEUE:x}",
+        clear_command(device),
+        *root_commands(device, shape.impairment),
+        *_link_classes(shape),
+        f"qdisc replace dev {device} parent {LINK_QDISC:x}:{FLOW_QUEUE:x} {inner_htb}",
+        *_shared_queues(shape),
+        *_label_filters(device),
     ]
 
 
-def own_losses(queues: Mapping[tuple[str, int], QueueCount], device: str) -> QueueCount:
-    """The packets that an impaired port has let through, and those that it has lost of itself."""
-    netem, behind = queues[device, 2], queues[device, 1].dropped_packets  # netem counts its child's drops too
-    return QueueCount(0, netem.sent_packets + netem.waiting_packets + behind, netem.dropped_packets - behind)
+def adjust_commands(shape: PortShape) -> list[str]:
+    """Return the commands that give a complete tree its shape in place. Its packets and counters are kept."""
+    commands = [*_link_classes(shape), *_shared_queues(shape)]
+    if shape.impairment:
+        commands.append(netem_command(shape.device, shape.impairment))
+    return commands
 
 
-def label_commands(device: str) -> list[str]:
-    """Commands that send a port's labelled packets to the flows' class.
+def reset_filter_commands(device: str) -> list[str]:
+    """Return the commands that leave a complete tree with only the filters that it was built with."""
+    deletions = [f"filter del dev {device} parent {qdisc:x}:" for qdisc in (SUBFLOW_QDISC, LINK_QDISC)]
+    return [*deletions, *_label_filters(device)]
 
-    The source MAC address is 8 bytes before the IP header, or 12 if the userspace datapath has put a VLAN tag between.
+
+def _link_classes(shape: PortShape) -> list[str]:
+    device, capacity = shape.device, shape.capacity
+    for_flows = capacity * (1 - shape.headroom)
+    for_best_effort = capacity * shape.headroom
+    return [
+        htb_class(device, 0, _LINK_CLASS, rate=capacity, ceiling=capacity, burst=shape.burst),
+        htb_class(device, _LINK_CLASS, FLOW_QUEUE, rate=for_flows, ceiling=capacity, burst=shape.burst),
+        htb_class(
+            device, _LINK_CLASS, OTHER_QUEUE, rate=for_best_effort, ceiling=capacity, burst=_BEST_EFFORT_BURST, prio=1
+        ),
+    ]
+
+
+def _shared_queues(shape: PortShape) -> list[str]:
+    device = shape.device
+    burst = bytes_in(UNLIMITED, _SHORT_BURST_TIME)
+    return [
+        htb_class(device, 0, FLOW_QUEUE, rate=UNLIMITED, ceiling=UNLIMITED, burst=burst, qdisc=SUBFLOW_QDISC),
+        leaf_command(device, SUBFLOW_QDISC, FLOW_QUEUE, shape.flow_limit),
+        leaf_command(device, LINK_QDISC, OTHER_QUEUE, shape.best_effort_limit),
+    ]
+
+
+def _label_filters(device: str) -> list[str]:
+    """Return the commands that send labelled packets to the flows' class.
+
+    The label is the source MAC address. That is 8 bytes before the IP header, or 12 if the userspace datapath has put
+    a VLAN tag between them.
     """
     label = f"match u16 {LABEL_PREFIX:#x} 0xffff"
-    return [
-        f"filter add dev {device} parent 1: protocol all prio 1 u32 {match} flowid 1:{FLOW_QUEUE:x}"
-        for match in (f"{label} at -8", f"{label} at -12 match u16 0x8100 0xffff at -6")
-    ]
+    matches = f"{label} at -8", f"{label} at -12 match u16 0x8100 0xffff at -6"
+    where = f"dev {device} parent {LINK_QDISC:x}: protocol all prio 1"
+    return [f"filter add {where} u32 {match} flowid {LINK_QDISC:x}:{FLOW_QUEUE:x}" for match in matches]
 
 
 def uplink_commands(device: str, capacity: float | None, impairment: Impairment | None) -> list[str]:
-    """Commands that shape a host's bare interface for programs that are not ours. They share one queue."""
+    """Return the commands that shape a host's cleared interface for a user's programs, which share one queue."""
     rate = capacity or UNLIMITED
-    length = max(bytes_in(rate, _QUEUE_TIME) // FULL_FRAME, SHORT_QUEUE)
+    limit = max(bytes_in(rate, _LINK_QUEUE_TIME) // FULL_FRAME, SHORT_QUEUE)
+    burst = max(bytes_in(rate, _SHORT_BURST_TIME), _MIN_BURST)
     return [
         *root_commands(device, impairment),
-        htb_class(device, 0, OTHER_QUEUE, rate, rate, max(bytes_in(rate, 0.01), 3 * FULL_FRAME)),
-        f"qdisc replace dev {device} parent 1:{OTHER_QUEUE:x} handle {OTHER_QUEUE:x}: pfifo limit {length}",
+        htb_class(device, 0, OTHER_QUEUE, rate=rate, ceiling=rate, burst=burst),
+        leaf_command(device, LINK_QDISC, OTHER_QUEUE, limit, kind="pfifo"),
     ]
 
 
-@dataclass(frozen=True)
-class Shaper:
-    """How a network's ports are shaped. Queues are sized for frames of `frame` bytes, up to `longest_queue`."""
+def is_fairmeter_tree(qdiscs: Sequence[Qdisc]) -> bool:
+    """Return whether we made a device's qdiscs, given root first. Our netem is the user's once the user changes it."""
+    if not qdiscs:
+        return False
+    root = qdiscs[0]
+    options = root.get("options", {})
+    if root["kind"] == "netem":
+        return options.get("limit") == _NETEM_LIMIT and _kinds(qdiscs).get(LINK_QDISC) == "htb"
+    return options.get("r2q") == _SIGNATURE_R2Q or _kinds(qdiscs) == {_PLACEHOLDER_QDISC: "pfifo"}
 
-    headroom: float
-    frame: float = FULL_FRAME
-    longest_queue: int = 100_000
-    shortest_other_queue: int = 4
-    burst: float = UDP_BURST  # seconds of its capacity that a link may send at once
 
-    def port(self, device: str, capacity: float, impairment: Impairment | None = None) -> list[str]:
-        """Commands that shape a bare port."""
-        return [
-            *root_commands(device, impairment),
-            *self._classes(device, capacity),
-            f"qdisc replace dev {device} parent 1:{FLOW_QUEUE:x} handle {SUBFLOW_QDISC:x}: htb default {FLOW_QUEUE:x}",
-            htb_class(device, 0, FLOW_QUEUE, UNLIMITED, UNLIMITED, bytes_in(UNLIMITED, 0.01), qdisc=SUBFLOW_QDISC),
-            *self._queues(device, capacity),
-            *label_commands(device),
-        ]
+def is_complete_tree(qdiscs: Sequence[Qdisc], shape: PortShape) -> bool:
+    """Return whether a port has all the qdiscs of a shape, so that it can be adjusted in place."""
+    wanted = {
+        NETEM_QDISC: "netem" if shape.impairment else None,
+        LINK_QDISC: "htb",
+        SUBFLOW_QDISC: "htb",
+        FLOW_QUEUE: "pfifo_head_drop",
+        OTHER_QUEUE: "pfifo_head_drop",
+    }
+    kinds = _kinds(qdiscs)
+    return is_fairmeter_tree(qdiscs) and all(kinds.get(major) == kind for major, kind in wanted.items())
 
-    def port_among(self, impairments: Mapping[str, Impairment | None], device: str, capacity: float) -> list[str]:
-        """Like `port`, given each device's impairment."""
-        return self.port(device, capacity, impairments.get(device))
 
-    def capacity(self, device: str, capacity: float) -> list[str]:
-        """Commands that set or change a port's capacity."""
-        return [*self._classes(device, capacity), *self._queues(device, capacity)]
+def _kinds(qdiscs: Sequence[Qdisc]) -> dict[int, str]:
+    return {int(qdisc["handle"].rstrip(":"), 16): qdisc["kind"] for qdisc in qdiscs}
 
-    def _classes(self, device: str, capacity: float) -> list[str]:
-        # The shaper's burst matches the meters', so what full buckets let through leaves no standing queue.
-        burst = max(bytes_in(capacity, self.burst), 3 * FULL_FRAME)
-        return [
-            htb_class(device, 0, 1, capacity, capacity, burst),
-            htb_class(device, 1, FLOW_QUEUE, capacity * (1 - self.headroom), capacity, burst),
-            htb_class(device, 1, OTHER_QUEUE, capacity * self.headroom, capacity, _OTHER_BURST, prio=1),
-        ]
 
-    def _queues(self, device: str, capacity: float) -> list[str]:
-        length = min(max(round(bytes_in(capacity, _QUEUE_TIME) / self.frame), SHORT_QUEUE), self.longest_queue)
-        # On a full link ACKs can outgrow the headroom. TCP shrugs off their loss, but not their delay.
-        other = max(round(bytes_in(capacity * self.headroom, 0.02) / _ACK), self.shortest_other_queue)
-        return [
-            f"qdisc replace dev {device} parent {qdisc:x}:{queue:x} handle {queue:x}: pfifo_head_drop limit {limit}"
-            for qdisc, queue, limit in ((SUBFLOW_QDISC, FLOW_QUEUE, length), (1, OTHER_QUEUE, other))
-        ]
+def own_losses(queues: Mapping[tuple[str, int], QueueCount], device: str) -> QueueCount:
+    """Return the packets that a device's netem has let through, and those that it has lost at random."""
+    netem = queues[device, NETEM_QDISC]
+    queue_drops = queues[device, LINK_QDISC].dropped_packets  # netem counts its child's drops as its own
+    return QueueCount(
+        sent_packets=netem.sent_packets + netem.waiting_packets + queue_drops,
+        dropped_packets=netem.dropped_packets - queue_drops,
+    )

@@ -1,4 +1,4 @@
-"""How much each path of a flow may carry when its allocation is a floor."""
+"""The ceiling of each subflow under `enforce: lend`, where its allocation is a floor."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from fairmeter.controller._rules._fabric import FASTEST, Fabric, Port, kbps
 
 
 class Loan(NamedTuple):
-    """A path, whose rate is its floor, and its `ceiling`. `group_ceiling` is for all of its group's paths that
-    leave their first switch by the same port.
+    """A path, whose rate is its floor, and its `ceiling`, in Mbit/s: htb's `rate` and `ceil`.
+
+    `group_ceiling` holds for all paths of its group that leave their first switch by the same port.
     """
 
     path: PathRate
@@ -22,35 +23,44 @@ class Loan(NamedTuple):
 
 
 def loans(allocation: Allocation, fabric: Fabric) -> dict[str, list[Loan]]:
-    """Each flow's paths that may carry anything, up to its demand, their capacities and its group's limit."""
-    found = {share.flow.name: list(_own(allocation, number, share)) for number, share in enumerate(allocation.flows)}
+    """Return each flow's paths that may carry anything, limited by its demand, their capacities and its group."""
+    by_flow = {}
     members: dict[str | None, list[FlowRate]] = defaultdict(list)
-    for share in allocation.flows:
+    for number, share in enumerate(allocation.flows):
+        by_flow[share.flow.name] = list(_path_ceilings(allocation, number, share))
         members[share.flow.group].append(share)
     for name, group in allocation.problem.groups.items():
         if group.limit is not None:
-            _share_limit(group.limit, members[name], found, fabric)
-    return {name: [loan for loan in own if kbps(loan.ceiling)] for name, own in found.items()}
+            by_flow |= _divide_limit(group.limit, members[name], by_flow, fabric)
+    return {name: [loan for loan in paths if kbps(loan.ceiling)] for name, paths in by_flow.items()}
 
 
-def _own(allocation: Allocation, number: int, share: FlowRate) -> Iterator[Loan]:
-    """A flow that is allocated nothing borrows on its usual path. A demand is divided as the floors are."""
-    problem, flow = allocation.problem, share.flow
-    paths = [path for path in share.paths if kbps(path.rate)] or list(share.paths[:1])
+def _path_ceilings(allocation: Allocation, number: int, share: FlowRate) -> Iterator[Loan]:
+    """Yield one flow's paths, with its demand divided as its floors are. With no floor it borrows on its first path."""
+    problem, demand = allocation.problem, share.flow.demand
+    paths = [path for path in share.paths if kbps(path.rate)]
+    if not paths:
+        paths = list(share.paths[:1])
     if not paths:
         routing = problem.routing
-        paths = [PathRate(routing.nodes_of(each), routing.arcs_of(each), 0.0) for each in routing.paths_of(number)][:1]
-    access = [arc for arc in problem.access_arcs[:, number].tolist() if arc >= 0]
+        paths = [PathRate(routing.nodes_of(path), routing.arcs_of(path), 0.0) for path in routing.paths_of(number)][:1]
+    access_arcs = [arc for arc in problem.access_arcs[:, number].tolist() if arc >= 0]
     total = sum(path.rate for path in paths)
     for path in paths:
-        wanted = math.inf if flow.demand is None else flow.demand * (path.rate / total if total else 1)
-        narrowest = float(problem.network.capacities[[*path.arcs, *access]].min(initial=FASTEST))
-        yield Loan(path, max(path.rate, min(wanted, narrowest)))
+        ceiling = float(problem.network.capacities[[*path.arcs, *access_arcs]].min(initial=FASTEST))
+        if demand is not None:
+            fraction = path.rate / total if total else 1
+            ceiling = min(ceiling, demand * fraction)
+        yield Loan(path, max(path.rate, ceiling))
 
 
-def _share_limit(limit: float, members: list[FlowRate], found: dict[str, list[Loan]], fabric: Fabric) -> None:
-    """No switch sees all of a group. So each port that the group starts from gets its flows' floors, and their
-    share by weight of what the limit leaves.
+def _divide_limit(
+    limit: float, members: list[FlowRate], by_flow: dict[str, list[Loan]], fabric: Fabric
+) -> dict[str, list[Loan]]:
+    """Return the paths of a group's `members`, held to its `limit`.
+
+    No switch sees all of a group. So each port that the group starts from gets its flows' floors, and their share by
+    weight of what the limit leaves.
     """
 
     def first_port(share: FlowRate, loan: Loan) -> Port:
@@ -59,13 +69,19 @@ def _share_limit(limit: float, members: list[FlowRate], found: dict[str, list[Lo
     floors: dict[Port, float] = defaultdict(float)
     weights: dict[Port, float] = defaultdict(float)
     for share in members:
-        for loan in (own := found[share.flow.name]):
-            floors[first_port(share, loan)] += loan.path.rate
-            weights[first_port(share, loan)] += share.flow.weight / len(own) * (loan.ceiling > loan.path.rate)
-    left = max(0.0, limit - sum(floors.values())) / (sum(weights.values()) or 1)
-    for share in members:
-        own = found[share.flow.name]
-        for place, loan in enumerate(own):
+        paths = by_flow[share.flow.name]
+        for loan in paths:
             port = first_port(share, loan)
-            most = floors[port] + left * weights[port]
-            own[place] = Loan(loan.path, min(loan.ceiling, most), most)
+            floors[port] += loan.path.rate
+            if loan.ceiling > loan.path.rate:
+                weights[port] += share.flow.weight / len(paths)
+    surplus = max(0.0, limit - sum(floors.values()))
+    total_weight = sum(weights.values())
+    surplus_per_weight = surplus / total_weight if total_weight else 0.0
+
+    def limited(share: FlowRate, loan: Loan) -> Loan:
+        port = first_port(share, loan)
+        group_ceiling = floors[port] + surplus_per_weight * weights[port]
+        return Loan(loan.path, min(loan.ceiling, group_ceiling), group_ceiling)
+
+    return {share.flow.name: [limited(share, loan) for loan in by_flow[share.flow.name]] for share in members}

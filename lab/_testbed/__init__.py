@@ -1,4 +1,9 @@
-"""A running Mininet network, built by us or by the user: its wiring, and the shaping of its ports."""
+"""A running Mininet network, built by us or by the user.
+
+`Wiring` maps the parts of a `Network` to Mininet's objects. `Testbed` prepares the hosts, takes links down and up, and
+states as plain data how the switches' ports should be shaped; the controller does the shaping. `build_testbed` makes
+the network of a run.
+"""
 
 from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
 from fairmeter.lab._testbed._testbed import Endpoint, Testbed, Wiring

@@ -1,25 +1,22 @@
-"""The wiring of a running Mininet network, and the shaping of its ports."""
+"""The wiring of a running Mininet network, the state of its links, and the shaping that it asks of the controller."""
 
 from __future__ import annotations
 
-import json
 import threading
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Network
-from itertools import count
 from typing import Any
 
 from fairmeter._model import Network
-from fairmeter.controller._interface import Attachment, Fabric, Forwarding, Port, Shaped
-from fairmeter.controller._queues import SHORT_QUEUE, UNLIMITED, Impairment, Shaper, clear_command
+from fairmeter.controller._interface import Attachment, Fabric, Forwarding, Port, Shaping
+from fairmeter.controller._queues import SHORT_QUEUE, UNLIMITED, Impairment, Shaper
+from fairmeter.system import ip, tc
 from fairmeter.system.ovs import queue_room
-from fairmeter.system.programs import execute, succeeds
-from fairmeter.system.tc import Tc
 
-_TURNS = count(1)
-_RELEASE = Impairment(delay=1e-6)  # netem takes a packet that it delays off its sender's socket
+_MIN_DELAY = 1e-6  # seconds; netem takes a packet off its sender's socket only if it delays it
+_CONNECTING_QUEUE = 1000  # packets of best effort, while streams connect
+_MIN_LINK_QUEUE = 4  # packets
 
 
 @dataclass(eq=False)
@@ -35,17 +32,20 @@ class Endpoint:
     mac: str
     switch_device: str
     capacity: float | None
-    uplink: Impairment = Impairment()  # noqa: RUF009
+    uplink: Impairment = field(default_factory=Impairment)
 
 
 @dataclass(frozen=True)
 class Wiring:
     """Mininet's objects for the parts of a network.
 
-    `switches` holds the nodes by name, and `ports` the interface by which each switch-to-switch arc leaves.
-    `access` holds each host's interface and the switch's end of its link; a switch's name stands for a host on it.
-    `addresses` holds what lies behind each host's port, if that is not just its interface's address. `edges` are the
-    switches' other ports, each as a switch's name and a number.
+    Attributes:
+        switches: the nodes, by name.
+        ports: the interface by which each switch-to-switch arc leaves.
+        access: each host's interface and the switch's end of its link. A switch's name stands for a host on it.
+        addresses: the prefixes behind each host's port, if they are not just its interface's address.
+        edges: the switches' other ports, each as a switch's name and a number.
+        port_numbers: the OpenFlow numbers that Open vSwitch chose, by device. Others are as Mininet asked.
     """
 
     network: Network
@@ -55,155 +55,181 @@ class Wiring:
     addresses: Mapping[str, tuple[Any, ...]] | None = None
     edges: Sequence[tuple[str, int]] = ()
     forwarding: Forwarding = "fairmeter"
+    port_numbers: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def switch_interfaces(self) -> list[Any]:
+        """The switches' ends of all links."""
+        return [*self.ports, *(switch_end for _, switch_end in self.access.values())]
+
+    def port_of(self, interface: Any) -> Port:
+        """Return the datapath id and the OpenFlow number of a switch's interface."""
+        number = self.port_numbers.get(interface.name, interface.node.ports[interface])
+        return int(interface.node.dpid, 16), number
 
     def fabric(self) -> Fabric:
-        """The wiring as the controller knows it."""
-        attachments = {
-            name: Attachment(
-                self.network.switch_of(name),
-                _port(far)[1],
-                self.addresses[name] if self.addresses else (IPv4Network(near.IP()),),
-                near.MAC().lower(),
-            )
-            for name, (near, far) in self.access.items()
-        }
+        """Return the wiring as the controller knows it."""
+        attachments = {}
+        for name, (host_end, switch_end) in self.access.items():
+            addresses = self.addresses[name] if self.addresses else (IPv4Network(host_end.IP()),)
+            _, number = self.port_of(switch_end)
+            attachments[name] = Attachment(self.network.switch_of(name), number, addresses, host_end.MAC().lower())
         dpids = {name: int(switch.dpid, 16) for name, switch in self.switches.items()}
         edges = tuple((dpids[switch], number) for switch, number in self.edges)
-        return Fabric(dpids, tuple(map(_port, self.ports)), attachments, edges, self.forwarding)
+        return Fabric(dpids, tuple(map(self.port_of, self.ports)), attachments, edges, self.forwarding)
 
 
-def _port(interface: Any) -> Port:
-    """Open vSwitch chooses the number of a port that is added later, and a reading notes that as `ofport`."""
-    return int(interface.node.dpid, 16), getattr(interface, "ofport", None) or interface.node.ports[interface]
-
-
-def _endpoint(interface: Any, switch_interface: Any, capacity: float | None) -> Endpoint:
-    """Describe a Mininet host's interface, and make it fit to send through meters."""
+def _prepare_endpoint(interface: Any, switch_end: Any, capacity: float | None) -> Endpoint:
+    """Make a Mininet host's interface fit to send through meters, and describe it."""
     pid = interface.node.pid
     # The userspace datapath does not fill in checksums, and a meter passes or drops a merged packet whole.
-    execute("ethtool", "-K", interface.name, "tx", "off", "gro", "off", pid=pid)
-    execute("ip", "link", "set", "dev", interface.name, "gso_max_segs", "1", pid=pid)
-    return Endpoint(pid, interface.name, interface.IP(), interface.MAC(), switch_interface.name, capacity)
-
-
-def _takes_netem(device: str) -> bool:
-    return succeeds("tc", "qdisc", "replace", "dev", device, "root", "netem")
+    ip.disable_offloads(interface.name, "tx", "gro", pid=pid)
+    ip.run("link", "set", "dev", interface.name, "gso_max_segs", 1, pid=pid)
+    return Endpoint(pid, interface.name, interface.IP(), interface.MAC(), switch_end.name, capacity)
 
 
 class Testbed:
-    """A network whose switches have started. `daemon` is the id of their process."""
+    """A network whose switches have started. It writes no qdisc of a switch: `shaping` goes into the next intent.
+
+    Attributes:
+        daemon: the process id of `ovs-vswitchd`.
+        devices: the device by which each switch-to-switch arc leaves.
+        lossy: the impairments that include loss, by device.
+        has_netem: False once a link has needed netem and the kernel lacks it.
+        tc: for reading the queues' counters.
+    """
 
     def __init__(self, wiring: Wiring, datapath: str, daemon: int) -> None:
         self.notes: list[str] = []
-        self.datapath, self.daemon, self.fabric = datapath, daemon, wiring.fabric()
-        self.devices: list[str] = [port.name for port in wiring.ports]  # by arc
-        ends = [*wiring.ports, *(far for _, far in wiring.access.values())]
-        self.device_of: dict[Port, str] = {_port(end): end.name for end in ends}
+        self.datapath = datapath
+        self.daemon = daemon
+        self.fabric = wiring.fabric()
+        self.devices: list[str] = [interface.name for interface in wiring.ports]
+        self.device_of: dict[Port, str] = {wiring.port_of(end): end.name for end in wiring.switch_interfaces}
         capacities = {host.name: host.capacity for host in wiring.network.hosts}
-        self.endpoints = {name: _endpoint(*ends, capacities.get(name)) for name, ends in wiring.access.items()}
-        self.lossy: dict[str, Impairment] = {}  # by device
-        self.has_netem = True  # until it is tried
-        self._network = wiring.network  # as it was last shaped
+        self.endpoints = {name: _prepare_endpoint(*ends, capacities.get(name)) for name, ends in wiring.access.items()}
+        self.lossy: dict[str, Impairment] = {}
+        self.has_netem = True
+        self.shaping = Shaping()
+        self._network = wiring.network
+        self._shaper = Shaper(headroom=0.0)
+        self._impairments: Mapping[str, Impairment] = {}
+        self._connecting = True
         self._down: set[str] = set()
-        self._switching = threading.Lock()
-        port = next(iter(wiring.access.values()))[1]
-        self._room = None if datapath == "kernel" else queue_room(port.node.name, _port(port)[1])
-        self._longest_queue = self._fit_queues()
-        # On the kernel datapath a queued packet still counts against its sender's socket, so a full link would
-        # hold senders back instead of dropping.
-        self._least_impairment = _RELEASE if datapath == "kernel" and _takes_netem(port.name) else None
-        self.tc = Tc()
+        self._link_state_lock = threading.Lock()
+        if datapath != "kernel":
+            _, any_port = next(iter(wiring.access.values()))
+            self.shaping = Shaping(max_packets=queue_room(any_port.node.name, wiring.port_of(any_port)[1]))
+        self._max_link_queue = self._fit_link_queues()
+        self.tc = tc.Tc()
 
     def add_static_arp(self, pairs: Iterable[tuple[str, str]]) -> None:
-        """Give the hosts of each pair each other's MAC address for good: the kernel's ARP cache is small."""
+        """Give the hosts of each pair each other's MAC address for good, since the kernel's ARP cache is small."""
         peers: dict[Endpoint, set[Endpoint]] = {}
         for names in pairs:
             one, other = (self.endpoints[name] for name in names)
             peers.setdefault(one, set()).add(other)
             peers.setdefault(other, set()).add(one)
         for host, known in peers.items():
-            entries = (f"neigh replace {peer.address} lladdr {peer.mac} dev {host.device}\n" for peer in known)
-            execute("ip", "-batch", "-", pid=host.pid, stdin="".join(entries))
+            entries = [f"neigh replace {peer.address} lladdr {peer.mac} dev {host.device}" for peer in known]
+            ip.batch(entries, pid=host.pid)
+
+    def check_netem(self, impairments: Collection[Impairment]) -> None:
+        """Clear `has_netem`, with a note for the user, if some impairments need netem and the kernel lacks it."""
+        if self.has_netem and any(map(any, impairments)) and not tc.has_netem():
+            has_loss = any(impairment.loss for impairment in impairments)
+            lacking = "delays and losses" if has_loss else "delays"
+            self.notes.append(f"this kernel has no netem, so the links' {lacking} were not applied")
+            self.has_netem = False
 
     def shape(self, shaper: Shaper, impairments: Mapping[str, Impairment]) -> None:
-        """Replace whatever shapes the switches' ports. `impairments` is keyed by device.
+        """State how the switches' ports are to be shaped. `impairments` is keyed by device.
 
         Until `finish_shaping` the best-effort queues stay long and no link has its loss, since iperf3 gives up if a
         handshake is lost.
         """
-        self._shaper = replace(shaper, longest_queue=min(shaper.longest_queue, self._longest_queue))
-        impaired = next((device for device, impairment in impairments.items() if any(impairment)), None)
-        if impaired and self.has_netem and not _takes_netem(impaired):
-            lacking = "delays and losses" if any(each.loss for each in impairments.values()) else "delays"
-            self.notes.append(f"this kernel has no netem, so the links' {lacking} were not applied")
-            self.has_netem = False
-        patient = replace(self._shaper, shortest_other_queue=1000)
-        self.lossy = {device: each for device, each in impairments.items() if each.loss and self.has_netem}
-        final: dict[str, Impairment | None] = {}
-        for device, capacity in self._ports():
-            stated = impairments.get(device, Impairment())
-            if stated.loss:
-                stated = stated._replace(delay=max(stated.delay, _RELEASE.delay), loss=0.0)
-            impairment = stated if self.has_netem and any(stated) else self._least_impairment
-            final[device] = self.lossy.get(device, impairment)
-            self.tc.run([clear_command(device), *patient.port(device, capacity, impairment)])
-        delays = {
-            name: impairments.get(host.switch_device, Impairment()).delay for name, host in self.endpoints.items()
+        impaired = {device: impairment for device, impairment in impairments.items() if any(impairment)}
+        self.check_netem(impaired.values())
+        self._impairments = impaired if self.has_netem else {}
+        self.lossy = {device: impairment for device, impairment in self._impairments.items() if impairment.loss}
+        self._shaper = replace(shaper, longest_queue=min(shaper.longest_queue, self._max_link_queue))
+        self._connecting = True
+        round_trips = {
+            name: 2 * impairments.get(host.switch_device, Impairment()).delay for name, host in self.endpoints.items()
         }
-        round_trips = {name: 2 * delay for name, delay in delays.items()}
-        self.shaped = Shaped(next(_TURNS), self._room, round_trips, partial(self._shaper.port_among, final))
+        self.shaping = replace(self.shaping, round_trips=round_trips)
+        self._update_port_shapes()
 
     def finish_shaping(self) -> None:
-        """Give the ports' queues their final lengths, and the links their loss."""
-        self.tc.run(
-            f"qdisc change dev {device} root handle 2: {each._replace(delay=max(each.delay, _RELEASE.delay))}"
-            for device, each in self.lossy.items()
-        )
-        self.tc.run(line for device, capacity in self._ports() for line in self._shaper.capacity(device, capacity))
+        """State the queues' final lengths, and the links' loss."""
+        self._connecting = False
+        self._update_port_shapes()
 
     def set_capacities(self, network: Network) -> None:
-        """Give the ports a network's capacities, if they have others."""
-        before, self._network = self._ports(), network
-        if self._ports() != before:
-            self.finish_shaping()
+        """State a network's capacities for the ports, and give the endpoints those of their hosts."""
+        before = self._capacities()
+        self._network = network
+        for host in network.hosts:
+            self.endpoints[host.name].capacity = host.capacity
+        if self._capacities() != before:
+            self._update_port_shapes()
 
     def set_link_states(self, network: Network) -> None:
         """Take down the interfaces of a network's failed links, and bring up the others."""
         down = {device for arc, device in enumerate(self.devices) if not network.links[arc // 2].up}
-        with self._switching:
-            if changed := down ^ self._down:
-                commands = (f"link set dev {device} {'down' if device in down else 'up'}\n" for device in changed)
-                execute("ip", "-batch", "-", stdin="".join(commands))
+        with self._link_state_lock:
+            commands = [f"link set dev {device} down" for device in down - self._down]
+            commands += [f"link set dev {device} up" for device in self._down - down]
+            if commands:
+                ip.batch(commands)
             self._down = down
 
     def read_link_states(self) -> tuple[Network, frozenset[str]]:
-        """The network with its links up or down as they really are, and the hosts whose own link is down."""
-        with self._switching:
-            interfaces = json.loads(execute("ip", "-json", "link"))
-            live = {each["ifname"] for each in interfaces if "LOWER_UP" in each["flags"]}
+        """Return the network with its links up or down as they really are, and the hosts whose own link is down."""
+        with self._link_state_lock:
+            live = {link["ifname"] for link in ip.query("link") if "LOWER_UP" in link["flags"]}
             self._down = set(self.devices) - live
-        links = tuple(replace(link, up=self.devices[2 * n] in live) for n, link in enumerate(self._network.links))
+        links = [replace(link, up=self.devices[2 * number] in live) for number, link in enumerate(self._network.links)]
         cut_off = frozenset(name for name, host in self.endpoints.items() if host.switch_device not in live)
-        return replace(self._network, links=links), cut_off
+        return replace(self._network, links=tuple(links)), cut_off
 
-    def _fit_queues(self) -> int:
-        """The longest that the links' queues may be, if all of them are to fit in the datapath's send buffer."""
-        if self._room is None:
+    def _update_port_shapes(self) -> None:
+        shaper = self._shaper
+        if self._connecting:
+            shaper = replace(shaper, shortest_other_queue=_CONNECTING_QUEUE)
+        capacities = self._capacities()
+        shapes = {
+            port: shaper.port_shape(device, capacities[device], self._impairment_of(device))
+            for port, device in self.device_of.items()
+        }
+        self.shaping = replace(self.shaping, ports=shapes)
+
+    def _impairment_of(self, device: str) -> Impairment | None:
+        """Return what a port's netem should do now. A lossy link has one from the start, to change in place."""
+        stated = self._impairments.get(device)
+        if stated is None:
+            # On the kernel datapath a queued packet still counts against its sender's socket, so without netem a
+            # full link would hold senders back instead of dropping.
+            return Impairment(delay=_MIN_DELAY) if self.datapath == "kernel" and tc.has_netem() else None
+        if not stated.loss:
+            return stated
+        return stated._replace(delay=max(stated.delay, _MIN_DELAY), loss=0.0 if self._connecting else stated.loss)
+
+    def _capacities(self) -> dict[str, float]:
+        """Return each switch port's capacity in Mbit/s, by device."""
+        capacities = {device: self._network.links[arc // 2].capacity for arc, device in enumerate(self.devices)}
+        for host in self.endpoints.values():
+            capacities[host.switch_device] = host.capacity or UNLIMITED
+        return capacities
+
+    def _fit_link_queues(self) -> int:
+        """Return the most packets that a link's queue may hold, if all are to fit in the datapath's send buffer."""
+        if self.shaping.max_packets is None:
             return Shaper.longest_queue
-        longest = max(self._room // max(1, len(self.devices)), 4)
-        if longest < SHORT_QUEUE:
+        limit = max(self.shaping.max_packets // max(1, len(self.devices)), _MIN_LINK_QUEUE)
+        if limit < SHORT_QUEUE:
             self.notes.append(
-                f"link queues hold only {longest} packets, to fit Open vSwitch's socket buffer; "
+                f"link queues hold only {limit} packets, to fit Open vSwitch's socket buffer; "
                 "run as root or raise net.core.wmem_max for longer ones"
             )
-        return longest
-
-    def _ports(self) -> list[tuple[str, float]]:
-        """Each switch port's device and capacity. The endpoints take on their hosts' capacities."""
-        network = self._network
-        for host in network.hosts:
-            self.endpoints[host.name].capacity = host.capacity
-        return [
-            *((device, network.links[arc // 2].capacity) for arc, device in enumerate(self.devices)),
-            *((host.switch_device, host.capacity or UNLIMITED) for host in self.endpoints.values()),
-        ]
+        return limit

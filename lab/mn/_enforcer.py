@@ -25,8 +25,9 @@ from fairmeter.lab.mn._measuring import measure
 from fairmeter.lab.mn._network import (
     AttachedNetwork,
     BorrowedSwitches,
-    Reading,
+    NetworkState,
     connect_switches,
+    fingerprint,
     fit_switches,
     free_port,
     read_network,
@@ -70,13 +71,8 @@ def attach(
 
 
 def attached(net: Any) -> Enforcer | None:
-    """The enforcer that a network has now."""
+    """Return the enforcer that a network has now, if any."""
     return _ATTACHED.get(net)
-
-
-def attached_networks() -> list[Any]:
-    """The networks that have an enforcer."""
-    return list(_ATTACHED)
 
 
 class Enforcer:
@@ -88,15 +84,19 @@ class Enforcer:
     def __init__(
         self, net: Any, scenario: Scenario, capacity: float | None, settings: Settings, port: int | None
     ) -> None:
-        if (earlier := attached(net)) and not earlier._borrowed:  # so the existing forwarding is fairmeter's
+        earlier = attached(net)
+        if earlier and not earlier._borrowed:  # so the existing forwarding is fairmeter's
             settings = replace(settings, forwarding="fairmeter")
+        self._net = net
+        self._capacity = capacity
         self._headroom = DEFAULT_HEADROOM if settings.headroom is None else settings.headroom
-        self._net, self._capacity, self._settings = net, capacity, replace(settings, headroom=self._headroom)
+        self._settings = replace(settings, headroom=self._headroom)
         self._selectors: Mapping[str, Selector] = {}
-        self._site: AttachedNetwork | None = None
+        self._network: AttachedNetwork | None = None
+        self._fingerprint: object = None  # of the network, just before it was last read
         self._waiting: dict[str, Flow] = {}  # flows whose host is on no switch
         self._borrowed: BorrowedSwitches | None = BorrowedSwitches() if settings.forwarding == "existing" else None
-        self._refreshing = threading.RLock()
+        self._refresh_lock = threading.RLock()
         make_allocator(scenario.policy, scenario.options.get(scenario.policy))
         wiring = read_network(net, capacity).wiring
         self._scenario = replace(scenario, network=wiring.network)
@@ -106,7 +106,8 @@ class Enforcer:
         require_started(net.switches)
         if earlier:
             earlier.close()
-        self._daemon, self._port = find_daemon(), free_port(port)
+        self._daemon = find_daemon()
+        self._port = free_port(port)
         self._client = ControllerClient(self._port, settings.runtime)
         try:
             self._client.counters()  # answers once it listens, so that the switches connect at their first try
@@ -127,24 +128,24 @@ class Enforcer:
         """End the controller. Its rules, meters and shaping stay, unless the forwarding was the switches' own."""
         if attached(self._net) is self:
             del _ATTACHED[self._net]
-        if self._borrowed and self._site and self._client.controller.running:
+        if self._borrowed and self._network and self._client.controller.running:
             with suppress(RunError):
                 self._client.controller.withdraw()
         self._client.controller.close()
         if self._borrowed:
             self._borrowed.give_back()
-        if self._site:
+        if self._network:
             for switch in self._net.switches:
                 vars(switch).pop("connected", None)
-            self._site.close(keep_shaping=not self._borrowed)
-            self._site = None
+            self._network.close(keep_shaping=not self._borrowed)
+            self._network = None
 
     @property
     def scenario(self) -> Scenario:
         """The network as it stands, the flows and the policy. Its `warnings` say what was assumed."""
-        site = self._open_site()
-        network = site.testbed.read_link_states()[0]
-        notes = [*site.reading.notes, *site.testbed.notes]
+        attached_network = self._open_network()
+        network, _ = attached_network.testbed.read_link_states()
+        notes = [*attached_network.state.notes, *attached_network.testbed.notes]
         if self._waiting:
             notes.append(f"{name_some(list(self._waiting))}: left out while a host is on no switch")
         return replace(self._scenario, network=network, warnings=tuple(notes))
@@ -159,57 +160,65 @@ class Enforcer:
 
     def remove_flow(self, name: str) -> None:
         """Remove a flow, and give its share to the others."""
-        self.traffic_of(name)
+        self._flow_named(name)
         flows = tuple(flow for flow in self._scenario.flows if flow.name != name)
-        selectors = {other: each for other, each in self._selectors.items() if other != name}
+        selectors = {other: selector for other, selector in self._selectors.items() if other != name}
         self._change(replace(self._scenario, flows=flows), selectors)
 
     def set_flows(self, flows: Iterable[Flow]) -> None:
         """Replace all the flows in one step. One that keeps its name stays narrowed as it was."""
         scenario = replace(self._scenario, flows=tuple(flows))
         names = {flow.name for flow in scenario.flows}
-        self._change(scenario, {name: each for name, each in self._selectors.items() if name in names})
+        self._change(scenario, {name: selector for name, selector in self._selectors.items() if name in names})
         self._waiting = {}
 
     def set_group(self, name: str, group: Group | None) -> None:
         """Give a group its weight and limit. With None it has weight 1 and no limit, as one that is not listed."""
-        groups = {each: own for each, own in {**self._scenario.groups, name: group}.items() if own is not None}
+        groups = dict(self._scenario.groups)
+        if group is None:
+            groups.pop(name, None)
+        else:
+            groups[name] = group
         self._change(replace(self._scenario, groups=groups), self._selectors)
 
     def can_join(self, src: str, dst: str) -> bool:
-        """Whether there can be a flow from one host to another: both have addresses, and no router lies between."""
+        """Return whether a flow can join two hosts: both have addresses, and no router lies between them."""
         try:
-            check_ends(self._open_site().reading.wiring, [Flow("trial", src, dst)])
+            check_ends(self._open_network().state.wiring, [Flow("probe", src, dst)])
         except (InputError, KeyError):
             return False
         return True
 
     def traffic_of(self, name: str) -> str:
-        """What a flow takes of the traffic between its hosts, such as `all IPv4` or `tcp to port 80`."""
-        if name not in (names := [flow.name for flow in self._scenario.flows]):
-            raise InputError(f"no flow is called {name}; {suggest(name, names)}")
-        flow, behind = self._scenario.flows[names.index(name)], self._site and self._site.reading.wiring.addresses
-        has_ipv6 = behind and all(any(each.version == 6 for each in behind[end]) for end in (flow.src, flow.dst))
-        return describe_selector(self._selectors.get(name, Selector()), has_ipv6=bool(has_ipv6))
+        """Describe what a flow takes of the traffic between its hosts, such as `all IPv4` or `tcp to port 80`."""
+        flow = self._flow_named(name)
+        has_ipv6 = self._has_ipv6(flow.src) and self._has_ipv6(flow.dst)
+        return describe_selector(self._selectors.get(name, Selector()), has_ipv6=has_ipv6)
 
     def set_policy(self, policy: str, /, **options: Any) -> None:
         """Change the policy. `options` are added to those that it has been given before."""
         options = {**self._scenario.options.get(policy, {}), **options}
         make_allocator(policy, options)
-        stored = {**self._scenario.options, **({policy: options} if options else {})}
+        stored = dict(self._scenario.options)
+        if options:
+            stored[policy] = options
         self._change(replace(self._scenario, policy=policy, options=stored), self._selectors)
 
     def allocation(self) -> Allocation:
-        """What is on the switches, once the controller has dealt with any link that went down or came up."""
-        status, scenario = self._require(), self.scenario
-        if (described := self._client.describe()) is None:
+        """Return what is on the switches, once the controller has dealt with any link that went down or came up."""
+        status = self._require()
+        scenario = self.scenario
+        described = self._client.describe()
+        if described is None:
             raise RunError("the controller has no allocation")
         problem = replace(scenario.problem(), network=scenario.network.scaled(1 - self._headroom))
         return installed_allocation(problem, status, described)
 
     def meters(self) -> dict[str, FlowMeters]:
-        """The meters of each flow that has any, with the switches' counts since the flow was first metered."""
-        return installed_meters(self._require(), self._client.counters()[1])
+        """Return the meters of each flow that has any, with their counts since the flow was first metered."""
+        status = self._require()
+        _, counts = self._client.counters()
+        return installed_meters(status, counts)
 
     def measure(self, duration: float | None = None, *, flows: Iterable[Flow] | None = None) -> Result:
         """Send traffic through the flows, or through others for the while, and return what `run` would.
@@ -217,15 +226,15 @@ class Enforcer:
         Meanwhile the meters take only this traffic, and any other is best effort.
         """
         self.refresh(if_changed=True)  # or a limit of the user's that is new would be lost
-        site = self._open_site()
+        attached_network = self._open_network()
         settings = self._settings if duration is None else replace(self._settings, duration=duration)
         self._require()
-        scenario = replace(self.scenario, warnings=site.reading.notes, degraded=flows is None)
+        scenario = replace(self.scenario, warnings=attached_network.state.notes, degraded=flows is None)
         if flows is not None:
             scenario = replace(scenario, flows=tuple(flows))
             check_flows(scenario, None)
         try:
-            return measure(site, self._client, scenario, settings)
+            return measure(attached_network, self._client, scenario, settings)
         finally:
             self._enforce()
             self._client.settle()
@@ -233,19 +242,27 @@ class Enforcer:
     def refresh(self, *, if_changed: bool = False) -> bool:
         """Read the network again, after switches were restarted, or nodes, links, limits or addresses were changed.
 
-        That empties the links' queues, so `if_changed` leaves them alone if all is as it was. Returns whether it acted.
+        With `if_changed` it does nothing, and costs little, if all is as it was. Returns whether it acted.
         """
-        with self._refreshing:
+        with self._refresh_lock:
             if not self._client.controller.running:
-                self._open_site()
-            reading = read_network(self._net, self._capacity, self._settings.forwarding)
-            if if_changed and self._site and reading.shaped and reading.marks == self._site.reading.marks:
+                self._open_network()  # raises, with the reason
+            current = fingerprint(self._net)
+            if if_changed and current == self._fingerprint:
                 return False
-            self._take_up(reading)
-            return True
+            self._fingerprint = None  # and so it stays if the network is refused
+            state = read_network(self._net, self._capacity, self._settings.forwarding)
+            unchanged = if_changed and self._network is not None and self._network.is_current(state)
+            if unchanged:
+                self._fingerprint = current
+            else:
+                self._adopt(state)
+            return not unchanged
 
-    def _take_up(self, reading: Reading) -> None:
-        network, switches = reading.wiring.network, list(reading.wiring.switches.values())
+    def _adopt(self, state: NetworkState) -> None:
+        """Enforce the flows on the network as it was just read."""
+        network = state.wiring.network
+        switches = list(state.wiring.switches.values())
         flows = self._waiting | {flow.name: flow for flow in self._scenario.flows}
         waiting = {name: flow for name, flow in flows.items() if not {flow.src, flow.dst} <= network.index.keys()}
         present = tuple(flow for name, flow in flows.items() if name not in waiting)
@@ -257,41 +274,57 @@ class Enforcer:
         else:
             datapath = fit_switches(switches, self._settings.datapath)
             connect_switches(switches, self._port)
-        if self._site:
-            self._site.make_way(reading)
-        self._site = AttachedNetwork(reading, datapath, self._daemon, self._headroom, self.refresh)
-        self._scenario, self._waiting, self._client.testbed = scenario, waiting, self._site.testbed
+        if self._network:
+            self._network.hand_over(state)
+        self._network = AttachedNetwork(state, datapath, self._daemon, self._headroom, self.refresh)
+        self._scenario = scenario
+        self._waiting = waiting
+        self._client.testbed = self._network.testbed
         self._enforce()
         self._client.settle(for_switches=True)
-        for switch in (
-            () if self._borrowed else switches
-        ):  # Mininet asks Open vSwitch's database, which is up to 5 s behind
-            switch.connected = partial(self._is_connected, switch.name)
+        self._network.end_take_over()
+        self._enforce()
+        self._client.settle()
+        if not self._borrowed:
+            for switch in switches:  # Mininet asks Open vSwitch's database, which is up to 5 s behind
+                switch.connected = partial(self._is_connected, switch.name)
+
+    def _flow_named(self, name: str) -> Flow:
+        flows = {flow.name: flow for flow in self._scenario.flows}
+        if name not in flows:
+            raise InputError(f"no flow is called {name}; {suggest(name, list(flows))}")
+        return flows[name]
+
+    def _has_ipv6(self, host: str) -> bool:
+        addresses = self._network.state.wiring.addresses if self._network else None
+        return addresses is not None and any(prefix.version == 6 for prefix in addresses[host])
 
     def _is_connected(self, switch: str) -> bool:
         return self._client.controller.running and switch not in self._client.status.disconnected
 
-    def _open_site(self) -> AttachedNetwork:
-        if self._site is None or not self._client.controller.running:
+    def _open_network(self) -> AttachedNetwork:
+        if self._network is None or not self._client.controller.running:
             raise RunError(self._client.controller.failure or "the enforcer is closed")
-        return self._site
+        return self._network
 
     def _enforce(self) -> None:
         self._client.enforce(self._scenario, self._selectors, self._settings)
 
     def _require(self) -> Status:
-        self._open_site()
+        self._open_network()
         return self._client.require(for_switches=False)
 
     def _change(self, scenario: Scenario, selectors: Mapping[str, Selector]) -> None:
-        wiring = self._open_site().reading.wiring
+        """Check and enforce new flows, groups or a new policy. If that fails, go back to the old ones."""
+        wiring = self._open_network().state.wiring
         check_flows(scenario, selectors)
         known = {(flow.src, flow.dst) for flow in self._scenario.flows}
         check_ends(wiring, (flow for flow in scenario.flows if (flow.src, flow.dst) not in known))
         # Minimums that a narrowed link has cut must not block the changes that promise nothing new.
         promised = {flow for flow in scenario.flows if flow.minimum}
-        nothing_new = promised <= set(self._scenario.flows) and scenario.policy == self._scenario.policy
-        admit(replace(scenario, degraded=nothing_new and scenario.options == self._scenario.options), self._headroom)
+        same_policy = scenario.policy == self._scenario.policy and scenario.options == self._scenario.options
+        promises_nothing_new = same_policy and promised <= set(self._scenario.flows)
+        admit(replace(scenario, degraded=promises_nothing_new), self._headroom)
         before = self._scenario, self._selectors
         self._scenario, self._selectors = scenario, selectors
         try:

@@ -13,9 +13,11 @@ from fairmeter.controller._interface import TCP_BURST, UDP_BURST, Selector
 from fairmeter.lab._testbed import Wiring
 from fairmeter.lab.mn._network import require_no_router
 
+_EXACT_PORT_MASK = 0xFFFF
+
 
 def selector_for(flow: Flow, only: str | None, port: int | None) -> Selector:
-    """The selector of a flow that takes `only` one protocol, and only its destination `port`."""
+    """Return the selector of a flow that takes `only` one protocol, and only its destination `port`."""
     if only not in (None, "tcp", "udp", "icmp"):
         raise InputError(f"flow {flow.name}: the protocol must be tcp, udp or icmp, not {only!r}")
     if port is not None and only not in ("tcp", "udp"):
@@ -23,13 +25,16 @@ def selector_for(flow: Flow, only: str | None, port: int | None) -> Selector:
     if port is not None and not (isinstance(port, int) and 0 < port < 65536):
         raise InputError(f"flow {flow.name}: the port must be between 1 and 65535, not {port!r}")
     burst = TCP_BURST if only in (None, "tcp") else UDP_BURST
-    return Selector(protocol=only, dst_port=(port, 0xFFFF) if port else None, burst=burst)
+    return Selector(protocol=only, dst_port=(port, _EXACT_PORT_MASK) if port else None, burst=burst)
 
 
 def describe_selector(selector: Selector, *, has_ipv6: bool = False) -> str:
-    """A selector in words."""
-    everything = "all IP" if has_ipv6 else "all IPv4"
-    return (selector.protocol or everything) + (f" to port {selector.dst_port[0]}" if selector.dst_port else "")
+    """Return a selector in words, such as `tcp to port 80`."""
+    all_traffic = "all IP" if has_ipv6 else "all IPv4"
+    text = selector.protocol or all_traffic
+    if selector.dst_port:
+        text += f" to port {selector.dst_port[0]}"
+    return text
 
 
 def check_flows(scenario: Scenario, selectors: Mapping[str, Selector] | None) -> None:
@@ -47,7 +52,8 @@ def check_flows(scenario: Scenario, selectors: Mapping[str, Selector] | None) ->
                 f"flow {flow.name}: here a flow lasts until it is removed, so it has no start, stop or size"
             )
         selector = selectors.get(flow.name, Selector())
-        if (owner := owners.setdefault((flow.src, flow.dst, selector), flow.name)) != flow.name:
+        owner = owners.setdefault((flow.src, flow.dst, selector), flow.name)
+        if owner != flow.name:
             raise InputError(
                 f"flow {flow.name}: {owner} already takes {describe_selector(selector)} from {flow.src} to "
                 f"{flow.dst}; narrow one of them to a protocol and port"

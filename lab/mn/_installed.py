@@ -1,4 +1,4 @@
-"""What the controller says that it has installed, as the values that users know."""
+"""Converts the controller's status to the public values: an `Allocation`, and each flow's meters."""
 
 from __future__ import annotations
 
@@ -22,7 +22,9 @@ class FlowMeters(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Reported(Evidence):
+class _ReportedEvidence(Evidence):
+    """The details and reasons that the controller gave, in place of the evidence that stays with it."""
+
     described: Mapping[str, Any]
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
@@ -36,22 +38,26 @@ class _Reported(Evidence):
 
 
 def installed_allocation(problem: Problem, status: Status, described: Mapping[str, Any]) -> Allocation:
-    """The allocation whose subflows are on the switches. A flow with none shows its usual path, at zero."""
+    """Return the allocation whose subflows are on the switches. A flow with none shows its usual path, at zero."""
     paths, rates = [], []
     for number, flow in enumerate(problem.flows):
-        own = [(subflow.path.arcs, subflow.path.rate) for subflow in status.subflows.get(flow.name, ())]
-        own = own or [(problem.routing.arcs_of(path), 0.0) for path in problem.routing.paths_of(number)]
-        paths.append([arcs for arcs, _ in own])
-        rates += [rate for _, rate in own]
-    routing, metered = Routing.from_paths(problem, paths), None not in status.rates.values()
-    return Allocation(routing, np.array(rates), _Reported(described), status.warnings, metered, policy=status.policy)
+        pairs = [(subflow.path.arcs, subflow.path.rate) for subflow in status.subflows.get(flow.name, ())]
+        if not pairs:
+            pairs = [(problem.routing.arcs_of(path), 0.0) for path in problem.routing.paths_of(number)]
+        paths.append([arcs for arcs, _ in pairs])
+        rates += [rate for _, rate in pairs]
+    routing = Routing.from_paths(problem, paths)
+    metered = None not in status.rates.values()
+    evidence = _ReportedEvidence(described)
+    return Allocation(routing, np.array(rates), evidence, status.warnings, metered, policy=status.policy)
 
 
 def installed_meters(status: Status, counts: Mapping[str, MeterCount]) -> dict[str, FlowMeters]:
-    """The meters of each flow that has any."""
-    found = {}
+    """Return the meters of each flow that has any."""
+    meters = {}
     for name, subflows in status.subflows.items():
-        if rates := {subflow.meter[1]: kbps(subflow.path.rate) / 1000 for subflow in subflows if subflow.meter}:
+        rates = {subflow.meter[1]: kbps(subflow.path.rate) / 1000 for subflow in subflows if subflow.meter}
+        if rates:
             count = counts.get(name, MeterCount())
-            found[name] = FlowMeters(subflows[0].path.nodes[0], rates, count.passed_bytes, count.dropped_bytes)
-    return found
+            meters[name] = FlowMeters(subflows[0].path.nodes[0], rates, count.passed_bytes, count.dropped_bytes)
+    return meters

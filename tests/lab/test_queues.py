@@ -17,7 +17,7 @@ TCP = {"protocol": "tcp"}
 
 
 def queues_of(experiment, device):
-    """The rate of each flow's queue on a device, as tc prints it."""
+    """Return the rate of each flow's queue on a device, as tc prints it."""
     printed = experiment.execute(None, "tc", "class", "show", "dev", device)
     return sorted(re.findall(r"class htb fa1e:\w{3,} .* rate (\S+)", printed))
 
@@ -80,18 +80,37 @@ def test_queues_follow_a_failure_a_new_rate_and_a_new_controller():
         experiment.start_controller()
         assert queues_of(experiment, "s1-eth2") == ["2940Kbit", "2940Kbit"]
         assert experiment.execute(None, "tc", "filter", "show", "dev", "s1-eth2", "parent", "fa1e:") == filters
-        wait_for(lambda: [own.measured for own in experiment.rates().values()] == approx([2.94] * 2, rel=0.02))
+        wait_for(lambda: [rate.measured for rate in experiment.rates().values()] == approx([2.94] * 2, rel=0.02))
         assert not experiment.errors()
+
+
+def test_a_link_narrows_while_the_controller_is_killed_and_a_new_one_keeps_its_counters():
+    def link_class():
+        printed = experiment.execute(None, "tc", "-s", "class", "show", "dev", "s1-eth1", "classid", "1:1")
+        rate, packets = re.search(r"rate (\S+) .*\n Sent \d+ bytes (\d+)", printed).groups()
+        return rate, int(packets)
+
+    with Experiment(one_link({"demand": 1}), Settings(duration=60)) as experiment:
+        experiment.wait_until(1)
+        experiment.stop_controller()
+        experiment.set_capacity("a", "b", 3)
+        experiment.stop_flow("f1")
+        rate, packets = link_class()
+        assert rate == "3Mbit"
+        experiment.start_controller()
+        assert link_class()[0] == "3Mbit"
+        assert link_class()[1] >= packets > 0
 
 
 def test_a_change_of_rate_loses_no_queued_packet():
     """The flow's queue is made to hold packets by a rate that is lowered while no controller runs."""
     scenario = one_link({"demand": 28, "offer": 0}, capacity=30)
 
-    def waiting():
+    def counters():
+        """Return the packets that the flow's queue has sent, has dropped and holds."""
         printed = experiment.execute(None, "tc", "-s", "qdisc", "show", "dev", "s1-eth1")
-        own = printed[printed.index("pfifo_head_drop 100:") :]
-        return tuple(map(int, re.search(r"(\d+) pkt \(dropped (\d+).*\n backlog \S+ (\d+)p", own).groups()))
+        leaf = printed[printed.index("pfifo_head_drop 100:") :]
+        return tuple(map(int, re.search(r"(\d+) pkt \(dropped (\d+).*\n backlog \S+ (\d+)p", leaf).groups()))
 
     with Experiment(scenario, Settings(duration=60)) as experiment:
         experiment.stop_controller()
@@ -102,10 +121,10 @@ def test_a_change_of_rate_loses_no_queued_packet():
             f"for _ in range(30): s.sendto(bytes(1400), ('{experiment.address('b')}', 9))"
         )
         experiment.execute("a", "python3", "-Sc", send)
-        assert wait_for(lambda: waiting()[2]) > 8
+        assert wait_for(lambda: counters()[2]) > 8
         experiment.set_demand("f1", 0.5)  # whose queue holds 8 packets
         experiment.start_controller()
-        assert wait_for(lambda: waiting()[0] == 30 and waiting()) == (30, 0, 0)
+        assert wait_for(lambda: counters()[0] == 30 and counters()) == (30, 0, 0)
         wait_for(
             lambda: "100: parent fa1e:100 limit 8p" in experiment.execute(None, "tc", "qdisc", "show", "dev", "s1-eth1")
         )

@@ -1,9 +1,18 @@
-"""A Mininet network that the user built: reading it, and preparing its switches, hosts and links."""
+"""A Mininet network that the user built: reading it, and preparing its switches, hosts and links.
+
+Mininet's objects know only what went through them, so the kernel and Open vSwitch's database are read too.
+
+    _network    reads it all into a `NetworkState`, and has the cheap `fingerprint` that says when to read again
+    _database   Open vSwitch's tables
+    _hosts      the hosts' addresses and routes
+    _limits     the user's own qdiscs and QoS records, which become the links' limits
+    _switches   points the bridges at our controller, or only borrows them
+    _attached   the network while we are attached: its testbed, and the shaping of the hosts' interfaces
+"""
 
 from fairmeter.lab.mn._network._attached import AttachedNetwork
 from fairmeter.lab.mn._network._hosts import prime_arp, require_no_router, require_routes
-from fairmeter.lab.mn._network._network import Hint, Reading, fail_stated_links, read_network
-from fairmeter.lab.mn._network._queues import give_back, note_change
+from fairmeter.lab.mn._network._network import Hint, NetworkState, fail_stated_links, fingerprint, read_network
 from fairmeter.lab.mn._network._switches import (
     BorrowedSwitches,
     connect_switches,

@@ -4,124 +4,169 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from math import hypot
 from typing import Any
 
 from fairmeter._errors import InputError, RunError
-from fairmeter.controller._queues import USER_QUEUE, Impairment, Shaper, clear_command, uplink_commands
+from fairmeter.controller._queues import USER_QUEUE, Impairment, Shaper, clear_command, netem_command, uplink_commands
 from fairmeter.lab._testbed import Endpoint, Testbed
 from fairmeter.lab.mn._network._database import read_database
 from fairmeter.lab.mn._network._hosts import forget_neighbours
-from fairmeter.lab.mn._network._limits import Limit, restore_qos, set_qos_aside
-from fairmeter.lab.mn._network._network import QUEUE_PARAMETERS, Reading
-from fairmeter.lab.mn._network._queues import give_back
-from fairmeter.system.programs import execute
+from fairmeter.lab.mn._network._limits import (
+    give_back,
+    restore_qdiscs,
+    restore_qos,
+    set_qos_aside,
+    tclink_commands,
+    user_qdiscs,
+)
+from fairmeter.lab.mn._network._network import QUEUE_PARAMETERS, NetworkState
+from fairmeter.system import tc
 
-_ARP_CACHE = 500  # entries that all hosts together can count on
-_SHAPING = ("bw", *Impairment._fields, *QUEUE_PARAMETERS)
+_ARP_CACHE_SIZE = 500  # entries that all hosts together can count on
+_SHAPING_PARAMETERS = ("bw", *Impairment._fields, *QUEUE_PARAMETERS)
+_GRACE = 1.0  # seconds in which a user who has deleted a port's root qdisc may add another
 
 
 class AttachedNetwork:
-    """Shapes a network in place of TCLink, whose single class cannot keep best effort from crowding out flows.
+    """Has a network shaped in place of TCLink, whose single class cannot keep best effort from crowding out flows.
 
-    An interface's `config(bw=...)` would undo that, so it is taken over: it notes the values and calls `changed`.
+    The hosts' interfaces are shaped here, and the switches' ports by the controller, from the next intent on.
+    An interface's `config(bw=...)` would undo that, so it is overridden: it records the values and calls `on_change`.
     """
 
     def __init__(
-        self, reading: Reading, datapath: str, daemon: int, headroom: float, changed: Callable[[], object]
+        self, state: NetworkState, datapath: str, daemon: int, headroom: float, on_change: Callable[[], object]
     ) -> None:
-        self.reading, self._headroom, self._changed = reading, headroom, changed
-        wiring = reading.wiring
-        self._interfaces = [*wiring.ports, *(end for ends in wiring.access.values() for end in ends)]
-        set_qos_aside(self._interfaces, read_database())
+        self.state = state
+        self._headroom = headroom
+        self._on_change = on_change
+        wiring = state.wiring
+        self._host_ends = {name: host_end for name, (host_end, _) in wiring.access.items()}
+        self._interfaces = [*wiring.switch_interfaces, *self._host_ends.values()]
+        self._ports = [interface.name for interface in wiring.switch_interfaces]
+        self._shaped_hosts = state.shaped.intersection(self._host_ends.values())
+        set_qos_aside(self._ports, read_database())
         self.testbed = Testbed(wiring, datapath, daemon)
+        self.testbed.check_netem(state.impairments.values())
+        unshaped = frozenset(end.name for end in wiring.switch_interfaces if end not in state.shaped)
+        self.testbed.shaping = replace(self.testbed.shaping, take_over=unshaped, grace=_GRACE)
         for interface in self._interfaces:
             interface.config = partial(self._configure, interface)
-        if len(wiring.access) ** 2 > _ARP_CACHE:
-            self.testbed.add_static_arp(
-                combinations((name for name, (near, _) in wiring.access.items() if near.IP()), 2)
-            )
-        self.shape()
+        if len(self._host_ends) ** 2 > _ARP_CACHE_SIZE:
+            addressed = [name for name, interface in self._host_ends.items() if interface.IP()]
+            self.testbed.add_static_arp(combinations(addressed, 2))
+        self._shape_for_user()
 
-    def shape(self) -> None:
-        """Shape every link, in both directions, for the user's own traffic."""
-        testbed = self.testbed
-        shaper = Shaper(self._headroom, shortest_other_queue=USER_QUEUE)
-        testbed.shape(shaper, self._at_switches())
-        testbed.finish_shaping()
-        for host in testbed.endpoints.values():
-            impairment = self.reading.impairments[host.device] if testbed.has_netem else None
-            _reshape(host, uplink_commands(host.device, host.capacity, impairment))
+    def end_take_over(self) -> None:
+        """Let the controller replace no more qdiscs. One that the user adds later must be read first."""
+        self.testbed.shaping = replace(self.testbed.shaping, take_over=frozenset())
 
-    @contextmanager
-    def measuring(self, shaper: Shaper) -> Iterator[None]:
-        """Shape the network as a run's."""
-        testbed, stated = self.testbed, self.reading.impairments
-        impairments = self._at_switches()
-        for host in testbed.endpoints.values():  # a delay ahead of a sender's shaper would undo its hold on iperf3
-            near, far = stated[host.device], stated[host.switch_device]
-            impairments[host.switch_device] = Impairment(
-                near.delay + far.delay, hypot(near.jitter, far.jitter), far.loss
-            )
-            host.uplink = near if testbed.has_netem else Impairment()
-        try:
-            testbed.shape(shaper, impairments)
-            for host in testbed.endpoints.values():
-                lossy = f"qdisc replace dev {host.device} root handle 2: {Impairment(loss=host.uplink.loss)}"
-                _reshape(host, [lossy] if host.uplink.loss else [])
-            yield
-        finally:
-            self.shape()
+    def is_current(self, state: NetworkState) -> bool:
+        """Return whether a later state needs no action: nothing that matters differs, and our qdiscs are in place."""
+        expected = self._shaped_hosts.union(self.state.wiring.switch_interfaces)
+        return state.signature == self.state.signature and state.shaped == expected
 
     @property
     def lossy_hosts(self) -> set[str]:
         """The hosts whose own link loses what they send."""
-        hosts = self.testbed.endpoints.items() if self.testbed.has_netem else ()
-        return {name for name, host in hosts if self.reading.impairments[host.device].loss}
+        if not self.testbed.has_netem:
+            return set()
+        return {name for name, interface in self._host_ends.items() if self.state.impairments[interface].loss}
 
-    def make_way(self, reading: Reading) -> None:
-        """Close, for the site of a later reading. Hosts forget the addresses that have changed."""
-        changed = [
-            address for address, mac in self.reading.neighbours.items() if reading.neighbours.get(address) != mac
-        ]
-        forget_neighbours({near.node for near, _ in reading.wiring.access.values()}, changed)
-        self._let_go()
+    @contextmanager
+    def measuring(self, shaper: Shaper) -> Iterator[None]:
+        """Shape the network as that of a run, for the while."""
+        testbed, stated = self.testbed, self.state.impairments
+        impairments = self._port_impairments()
+        for name, (host_end, switch_end) in self.state.wiring.access.items():
+            # A delay ahead of a sender's shaper would undo its hold on iperf3, so all of it goes on the way back.
+            up, down = stated[host_end], stated[switch_end]
+            impairments[switch_end.name] = Impairment(up.delay + down.delay, hypot(up.jitter, down.jitter), down.loss)
+            testbed.endpoints[name].uplink = up if testbed.has_netem else Impairment()
+        try:
+            testbed.shape(shaper, impairments)
+            self._shaped_hosts = frozenset(self._host_ends.values())
+            for host in testbed.endpoints.values():
+                loss = host.uplink.loss
+                _reshape(host, [netem_command(host.device, Impairment(loss=loss))] if loss else [])
+            yield
+        finally:
+            self._shape_for_user()
+
+    def hand_over(self, state: NetworkState) -> None:
+        """Close, to make way for a later state. Hosts forget the addresses whose MAC address has changed."""
+        changed = [address for address, mac in self.state.neighbours.items() if state.neighbours.get(address) != mac]
+        forget_neighbours({host_end.node for host_end, _ in state.wiring.access.values()}, changed)
+        self._release()
 
     def close(self, *, keep_shaping: bool) -> None:
-        """Give the interfaces their own `config` and QoS back and, unless we are to `keep_shaping`, their queues."""
-        self._let_go()
-        for interface in () if keep_shaping else self._interfaces:
-            with suppress(RunError):  # its host may have gone
-                give_back(interface)
-        with suppress(RunError):  # and so may Open vSwitch
-            restore_qos(self._interfaces, read_database())
+        """Give the interfaces back their `config` and QoS and, unless we are to `keep_shaping`, their qdiscs.
 
-    def _let_go(self) -> None:
+        The controller must have ended.
+        """
+        self._release()
+        if not keep_shaping:
+            give_back(self._interfaces)
+        with suppress(RunError):  # Open vSwitch may have gone
+            restore_qos(self._ports, read_database())
+
+    def _release(self) -> None:
         for interface in self._interfaces:
             vars(interface).pop("config", None)
         self.testbed.tc.close()
 
-    def _at_switches(self) -> dict[str, Impairment]:
-        devices = [*self.testbed.devices, *(host.switch_device for host in self.testbed.endpoints.values())]
-        return {device: self.reading.impairments[device] for device in devices}
+    def _port_impairments(self) -> dict[str, Impairment]:
+        return {end.name: self.state.impairments[end] for end in self.state.wiring.switch_interfaces}
+
+    def _shape_for_user(self) -> None:
+        """Shape every link, in both directions, for the user's own traffic."""
+        testbed = self.testbed
+        testbed.shape(Shaper(self._headroom, shortest_other_queue=USER_QUEUE), self._port_impairments())
+        testbed.finish_shaping()
+        shaped = set()
+        for host in self.state.wiring.network.hosts:
+            interface, endpoint = self._host_ends[host.name], testbed.endpoints[host.name]
+            if self._needs_our_qdiscs(interface, host.capacity):
+                impairment = self.state.impairments[interface] if testbed.has_netem else None
+                _reshape(endpoint, uplink_commands(endpoint.device, host.capacity, impairment))
+                shaped.add(interface)
+            elif interface in self._shaped_hosts:
+                restore_qdiscs(interface)
+        self._shaped_hosts = frozenset(shaped)
+
+    def _needs_our_qdiscs(self, interface: Any, capacity: float | None) -> bool:
+        """Return whether a host's interface must be shaped. If not, it keeps what the user's `tc` expects to find."""
+        impairment = self.state.impairments[interface]
+        found = user_qdiscs.get(interface)
+        if found is None:
+            return bool(capacity or any(impairment) or tclink_commands(interface, {}))
+        has_netem = any(qdisc["kind"] == "netem" for qdisc in found.qdiscs)
+        return not found.shapes_to(capacity) or (any(impairment) and not has_netem)
 
     def _configure(self, interface: Any, **given: Any) -> dict[str, Any]:
+        """Stand in for `TCIntf.config`: record the shaping parameters, and apply the others."""
         from mininet.link import Intf
 
+        result: dict[str, Any] = Intf.config(interface, **given)  # first, since it may refuse
         ends = interface.link.intf1, interface.link.intf2
         before = [end.params for end in ends]
-        interface.params = interface.params | {key: given[key] for key in _SHAPING if key in given}
-        if given.get("bw", before[ends.index(interface)].get("bw")) != before[ends.index(interface)].get("bw"):
+        shaping = {key: given[key] for key in _SHAPING_PARAMETERS if key in given}
+        if "bw" in shaping and shaping["bw"] != interface.params.get("bw"):
             for end in ends:  # a link has one capacity
-                end.params = end.params | {"bw": given["bw"]}
-        result: dict[str, Any] = Intf.config(interface, **given)
-        overruled = given.keys() & _SHAPING and vars(interface).pop("fairmeter_limit", Limit()).values
-        vars(interface).pop("fairmeter_tc", None)
-        if overruled or [end.params for end in ends] != before:
+                end.params = end.params | {"bw": shaping["bw"]}
+        interface.params = interface.params | shaping
+        overrules_user = bool(shaping) and interface in user_qdiscs
+        if overrules_user:
+            del user_qdiscs[interface]
+            if interface in self._host_ends.values():  # where the user's qdisc may still be
+                tc.batch([clear_command(interface.name)], pid=interface.node.pid)
+        if overrules_user or [end.params for end in ends] != before:
             try:
-                self._changed()
+                self._on_change()
             except InputError:
                 ends[0].params, ends[1].params = before
                 raise
@@ -129,4 +174,4 @@ class AttachedNetwork:
 
 
 def _reshape(host: Endpoint, commands: list[str]) -> None:
-    execute("tc", "-batch", "-", pid=host.pid, stdin="\n".join([clear_command(host.device), *commands, ""]))
+    tc.batch([clear_command(host.device), *commands], pid=host.pid)

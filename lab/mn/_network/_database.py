@@ -1,4 +1,4 @@
-"""What Open vSwitch holds for a user's network. Mininet's objects know only what went through them."""
+"""What Open vSwitch's database holds for a user's network."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from fairmeter.system.ovs import database_cell, members
-from fairmeter.system.programs import execute
+from fairmeter.system.ovs import database_cell, members, vsctl
 
 Row = Mapping[str, Any]
+DATABASE_TIMEOUT = 10  # seconds
 _COLUMNS = {
     "Bridge": "_uuid,name,ports,protocols,datapath_id,datapath_type",
     "Port": "_uuid,name,qos,tag,trunks,vlan_mode",
@@ -26,35 +26,38 @@ class Database(NamedTuple):
     interfaces: Mapping[str, Row]
     qos: Mapping[str, Row]
 
-    def holds(self, end: Any) -> bool:
-        """Whether a switch's interface is a port of its bridge."""
-        bridge, port = self.bridges.get(end.node.name), self.ports.get(end.name)
+    def is_attached(self, interface: Any) -> bool:
+        """Return whether a switch's interface is a working port of its bridge."""
+        bridge = self.bridges.get(interface.node.name)
+        port = self.ports.get(interface.name)
         if not (bridge and port and port["_uuid"] in members(bridge["ports"])):
             return False
         # Without the kernel module a bridge has no datapath, and its ports no numbers, until we give it the other one.
-        return self.number_of(end.name) > 0 or not bridge["datapath_id"]
+        return self.number_of(interface.name) > 0 or not bridge["datapath_id"]
 
     def number_of(self, port: str) -> int:
-        """A port's OpenFlow number, or -1 if its device is missing."""
-        return int(self.interfaces.get(port, {}).get("ofport") or -1)
+        """Return a port's OpenFlow number, or -1 if its device is missing."""
+        number = self.interfaces.get(port, {}).get("ofport")
+        return int(number) if number else -1
 
     def ports_of(self, bridge: str) -> list[str]:
-        """The names of a bridge's ports."""
-        own = set(members(self.bridges[bridge]["ports"]))
-        return sorted(name for name, port in self.ports.items() if port["_uuid"] in own)
+        """Return the names of a bridge's ports."""
+        ids = set(members(self.bridges[bridge]["ports"]))
+        return sorted(name for name, port in self.ports.items() if port["_uuid"] in ids)
+
+    def qos_of(self, port: str) -> Row:
+        """Return a port's QoS record; empty if it has none."""
+        return self.qos.get(str(self.ports.get(port, {}).get("qos")), {})
 
 
 def read_database() -> Database:
-    """Read all four tables at one moment."""
-    commands = (word for table, columns in _COLUMNS.items() for word in ("--", f"--columns={columns}", "list", table))
-    found: list[dict[Any, Row]] = []
-    for line in execute("ovs-vsctl", "--timeout=10", "--format=json", *commands).splitlines():
-        table = json.loads(line)
-        rows = [dict(zip(table["headings"], map(database_cell, cells), strict=True)) for cells in table["data"]]
-        found.append({row.get("name", row["_uuid"]): row for row in rows})
-    return Database(*found)
-
-
-def namespace_of(node: Any) -> int | None:
-    """The process that holds a node's network namespace; None for Mininet's own."""
-    return int(node.pid) if node.inNamespace else None
+    """Read all four tables in one transaction."""
+    commands = []
+    for table, columns in _COLUMNS.items():
+        commands += ["--", f"--columns={columns}", "list", table]
+    tables: list[dict[Any, Row]] = []
+    for line in vsctl("--format=json", *commands, timeout=DATABASE_TIMEOUT).splitlines():
+        listing = json.loads(line)
+        rows = [dict(zip(listing["headings"], map(database_cell, cells), strict=True)) for cells in listing["data"]]
+        tables.append({row.get("name", row["_uuid"]): row for row in rows})
+    return Database(*tables)

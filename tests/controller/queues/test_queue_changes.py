@@ -12,28 +12,31 @@ from table_model import fabric_of
 from fairmeter import Link, Network
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import plan
-from fairmeter.controller._queues._compile import Ports, QueuedFlow, compile_queues
-from fairmeter.controller._queues._model import Queues, diff_queues
+from fairmeter.controller._queues._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
+from fairmeter.controller._queues._model import FilterKey, Queues, diff_queues
 from fairmeter.controller._rules import Selector, Tables, compile_tables
 from fairmeter.controller._rules._packet_words import words_of
 
 TCP = {"protocol": "tcp"}
 
 
-def queues_for(scenario, installed=None, room=None, held=(), **selector):
+def queues_for(scenario, installed=None, max_packets=None, held=(), previous=None, **selector):
     fabric = fabric_of(scenario.network)
     selectors = {
-        f.name: Selector(protocol=f.protocol, dst_port=(int(f.name[1:]), 0xFFFF), **selector) for f in scenario.flows
+        flow.name: Selector(protocol=flow.protocol, dst_port=(int(flow.name[1:]), 0xFFFF), **selector)
+        for flow in scenario.flows
     }
     tables, subflows = compile_tables(scenario.allocate(), fabric, selectors, Tables(), "queue")
     flows = {
-        f.name: QueuedFlow((f.src, f.dst), selectors[f.name], subflows[f.name])
-        for f in scenario.flows
-        if f.name not in held
+        flow.name: QueuedFlow(flow.src, flow.dst, selectors[flow.name], subflows[flow.name])
+        for flow in scenario.flows
+        if flow.name not in held
     }
-    return compile_queues(
-        flows, scenario.network, fabric, tables, Ports(set(fabric.ports), room), installed or Queues()
-    ), tables
+    ports = QueuePorts(set(fabric.ports), max_packets)
+    compiler = QueueCompiler(
+        flows, scenario.network, fabric, tables, ports, installed=installed or Queues(), previous=previous or Queues()
+    )
+    return compile_queues(compiler), tables
 
 
 def test_a_match_becomes_the_words_of_its_packets():
@@ -70,10 +73,14 @@ def test_a_queue_holds_15_ms_or_its_share_of_a_round_trip(rate, delay, packets):
 
 
 def test_all_queues_fit_a_small_socket_buffer():
-    assert [queue.limit for queue in queues_for(one_link(TCP, TCP, capacity=100), room=20)[0].queues.values()] == [
-        10,
-        10,
-    ]
+    queues, _ = queues_for(one_link(TCP, TCP, capacity=100), max_packets=20)
+    assert [queue.limit for queue in queues.queues.values()] == [10, 10]
+
+
+def test_flows_return_to_their_queues_after_the_filters_were_removed():
+    before, _ = queues_for(one_link({}, {}))
+    after, _ = queues_for(one_link({}, {}), Queues(before.queues), previous=before)
+    assert after == before
 
 
 def test_a_held_flow_keeps_its_queue():
@@ -85,13 +92,13 @@ def test_a_held_flow_keeps_its_queue():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_every_decrease_comes_first_and_nothing_that_holds_packets_goes_at_once(seed):
-    dice = random.Random(seed)
+    rng = random.Random(seed)
 
     def scenario():
         whole = triangle(
-            *({"weight": dice.randint(1, 9), "path": dice.choice(["ab", "acb"])} for _ in range(6)), capacity=60
+            *({"weight": rng.randint(1, 9), "path": rng.choice(["ab", "acb"])} for _ in range(6)), capacity=60
         )
-        return replace(whole, flows=dice.sample(whole.flows, 4))
+        return replace(whole, flows=rng.sample(whole.flows, 4))
 
     installed, _ = queues_for(scenario())
     wanted, _ = queues_for(scenario(), installed)
@@ -104,7 +111,7 @@ def test_every_decrease_comes_first_and_nothing_that_holds_packets_goes_at_once(
             now[key] = entry
             if action == "delete":
                 del now[key]
-            assert all((key.port, each.queue) in now for key, each in now.items() if len(key) == 3)
+            assert all((key.port, entry.queue) in now for key, entry in now.items() if isinstance(key, FilterKey))
     assert now == {**wanted.queues, **wanted.filters}
     assert diff_queues(wanted, queues_for(scenario(), wanted)[0]) != diff_queues(wanted, wanted) == ([], [], [])
 

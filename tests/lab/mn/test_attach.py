@@ -105,3 +105,18 @@ def test_existing_bridges_are_metered_and_left_as_they_were():
     assert all(during != before for during, before in zip(seen["during"], seen["before"], strict=True))
     assert "ceil 4Mbit" in seen["qos class"]
     assert seen["lost pings"] == 0
+
+
+def test_a_users_qdiscs_become_limits_and_come_back():
+    done = command("mn", Path(__file__).with_name("qdisc_script.py"))
+    assert done.returncode == 0, done.stderr
+    seen = json.loads(done.stdout)
+    capacities = {"first": 8, "port": 6, "host": 4, "host changed": 3, "measured": 3, "config": 2}
+    assert seen["rates"] == pytest.approx({moment: 0.99 * capacity for moment, capacity in capacities.items()})
+    assert [moment for moment, acted in seen["acted"].items() if acted] == ["port", "host", "host changed"]
+    assert not seen["traffic changes the fingerprint"]
+    assert seen["tc said"] == ""
+    assert seen["measured"] == pytest.approx(2.97, rel=0.02)
+    assert "htb fa1e:" in seen["port during"]
+    assert seen["port before"] == seen["port unread"] == seen["port after"]
+    assert seen["host before"] == seen["host after"]

@@ -53,7 +53,7 @@ with attach(net, flows=[Flow("f", "h1", "h2")]) as enforcer:
     refused("unknown flow", enforcer.remove_flow, "g")
     refused("bad option", enforcer.set_policy, "tokens", nonsense=1)
     refused("bad bw", direct.intf1.config, bw=-1)
-    seen["after mistakes"] = {name: list(own.rates.values()) for name, own in enforcer.meters().items()}
+    seen["after mistakes"] = {name: list(meters.rates.values()) for name, meters in enforcer.meters().items()}
 
     note_rate("first")
     net.configLinkStatus("s1x1", "s1x2", "down")
