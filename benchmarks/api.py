@@ -26,7 +26,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from itertools import cycle, islice, permutations
 from pathlib import Path
-from statistics import median
+from statistics import median, median_low
 from tempfile import TemporaryDirectory
 
 from fairmeter import Network
@@ -142,18 +142,18 @@ class ApiBenchmark:
         return max(waits)
 
     def time_write(self, flows: list[dict]) -> tuple[float, int]:
-        """Return the time of one write among some flows, and how many meters adding the first changes."""
+        """Return the time of one write among some flows, and how many meters the addition of a flow changes."""
         self.replace_flows(flows)
         before = meter_rates()
         times = []
+        changed_meters = []
         for index, model in enumerate(flows[:WRITTEN_FLOWS]):
             flow = {**model, "name": "new", "match": {"protocol": "tcp", "dst_port": 1000 + index}}
             times.append(timed("POST", "/flows", flow))
-            if index == 0:
-                changed_meters = len(meter_rates() - before)
+            changed_meters.append(len(meter_rates() - before))
             times.append(timed("PATCH", "/flows/new", {"demand": 0.2} if "demand" in flow else {"weight": 2}))
             times.append(timed("DELETE", "/flows/new"))
-        return median(times), changed_meters
+        return median(times), median_low(changed_meters)
 
     def time_metrics(self) -> float:
         return timed("GET", "/metrics")

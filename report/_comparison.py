@@ -1,4 +1,7 @@
-"""A folder of results: one run, or a folder for each policy with an index that also records failures."""
+"""A folder of results, and the command that would repeat them.
+
+The folder holds either one run, or a folder for each policy and an index that also records failures.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +9,11 @@ import json
 import os
 import re
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -20,23 +23,26 @@ from fairmeter._files import write_file
 from fairmeter._results import RESULT_FILE, Result, Summary, summarize
 
 INDEX_FILE = "comparison.json"
+_SETTINGS_WITHOUT_OPTION = {"forwarding"}  # `run` and `compare` have only one kind
 
 
 class _Index(BaseModel):
+    """The contents of `comparison.json`: each label, with why it has no result or else None."""
+
     format: Literal[1] = 1
     policies: dict[str, str | None]
 
 
 @dataclass(frozen=True)
 class Run:
-    """One policy's result, under the name that the report shows."""
+    """One policy's result, under the `label` that the report shows, such as `maxmin` or `maxmin+lend`."""
 
     label: str
     result: Result
 
     @cached_property
     def summary(self) -> Summary:
-        """Its five figures."""
+        """The figures that sum it up."""
         return summarize(self.result)
 
     @property
@@ -44,17 +50,24 @@ class Run:
         """`valid`, `NOT VALID`, `INTERRUPTED`, both of those, or `not measured`."""
         if not self.result.valid:
             return "INTERRUPTED, NOT VALID" if self.result.partial else "NOT VALID"
-        return "INTERRUPTED" if self.result.partial else "valid" if self.result.traffic else "not measured"
+        if self.result.partial:
+            return "INTERRUPTED"
+        return "valid" if self.result.traffic else "not measured"
 
     @property
     def sound(self) -> bool:
-        """Whether its figures may be used."""
+        """Whether its figures may be used: it is valid, and ran to its end."""
         return self.result.valid and not self.result.partial
+
+    @property
+    def uses_ecmp(self) -> bool:
+        """Whether ECMP split its flows. A policy that chooses its own paths has no routing in its scenario."""
+        return self.result.scenario.get("routing") == "ecmp"
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The runs in a folder, why each other policy has none, and what a reader should know about the whole."""
+    """The `runs` in a folder, the reason for each of the `failures` by label, and `warnings` about the whole."""
 
     folder: Path
     runs: tuple[Run, ...]
@@ -63,32 +76,44 @@ class Comparison:
 
     @classmethod
     def load(cls, folder: Path) -> Comparison:
-        """Read a folder. Among several results, one that cannot be read becomes a failure."""
+        """Read a folder, or one result's file. Among several results, one that cannot be read becomes a failure."""
         if os.path.isfile(folder):
             result = Result.load(folder)
             return cls(folder.parent, (Run(result.policy, result),), {})
         if not os.path.isdir(folder):
-            raise InputError(f"{folder}: no such folder")
+            raise InputError("no such folder", file=str(folder))
         if not os.access(folder, os.R_OK | os.X_OK):
             raise InputError(f"cannot read {folder}: Permission denied")
-        found = sorted(path.parent.name for path in folder.glob(f"*/{RESULT_FILE}"))
+
+        subfolders = sorted(path.parent.name for path in folder.glob(f"*/{RESULT_FILE}"))
         if (folder / INDEX_FILE).exists():
-            index = _read_index(folder / INDEX_FILE)
-        elif (folder / RESULT_FILE).is_file():
+            return cls._load_listed(folder, _read_index(folder / INDEX_FILE), subfolders)
+        if (folder / RESULT_FILE).is_file():
             return cls.load(folder / RESULT_FILE)
-        elif not (index := dict.fromkeys(found)):
-            raise InputError(f"{folder}: no {RESULT_FILE} here or one folder down; give what run or compare wrote")
-        runs, failures = [], {}
-        for label, failure in index.items():
+        if not subfolders:
+            cause = f"no {RESULT_FILE} here or one folder down; give what run or compare wrote"
+            raise InputError(cause, file=str(folder))
+        return cls._load_listed(folder, dict.fromkeys(subfolders), subfolders)
+
+    @classmethod
+    def _load_listed(cls, folder: Path, index: Mapping[str, str | None], subfolders: Sequence[str]) -> Comparison:
+        if not index:
+            raise InputError("it lists no policy", file=str(folder / INDEX_FILE))
+        runs = []
+        failures = {}
+        for label, recorded_failure in index.items():
             try:
-                runs.append(Run(label, Result.load(folder / folder_name(label, found) / RESULT_FILE)))
+                runs.append(Run(label, Result.load(folder / folder_name(label, subfolders) / RESULT_FILE)))
             except InputError as error:
-                failures[label] = failure or str(error)
-        if not runs and not any(index.values()):
-            raise InputError(next(iter(failures.values()), f"{folder / INDEX_FILE}: it lists no policy"))
-        listed = {folder_name(label, found) for label in index}
-        strays = [f"{name}/ is left out, since {INDEX_FILE} does not list it" for name in found if name not in listed]
-        return cls(folder, tuple(runs), failures, (*_mismatches(runs), *strays))
+                failures[label] = recorded_failure or str(error)
+        if not runs and not any(index.values()):  # nothing can be reported, not even a policy's failure
+            raise InputError(next(iter(failures.values())))
+
+        listed = {folder_name(label, subfolders) for label in index}
+        unlisted = [name for name in subfolders if name not in listed]
+        warnings = _find_mismatches(runs)
+        warnings += [f"{name}/ is left out, since {INDEX_FILE} does not list it" for name in unlisted]
+        return cls(folder, tuple(runs), failures, tuple(warnings))
 
     @property
     def sound(self) -> bool:
@@ -97,18 +122,20 @@ class Comparison:
 
 
 def split_label(label: str) -> tuple[str, str | None]:
-    """The policy of a label such as `maxmin+meter`, and how it is enforced if the label says so."""
+    """Split a label such as `maxmin+meter` into the policy and its mode of `enforce`, or None if it names none."""
     policy, plus, enforce = label.rpartition("+")
-    return (policy, enforce) if plus and enforce in get_args(Enforce) else (label, None)
+    if plus and enforce in get_args(Enforce):
+        return policy, enforce
+    return label, None
 
 
-def folder_name(policy: str, existing: Iterable[str] = ()) -> str:
-    """The name of a policy's folder. It never leads out of the comparison's own."""
-    return policy if policy in existing else re.sub(r"[^\w.-]|^\.", "_", policy)
+def folder_name(label: str, existing: Collection[str] = ()) -> str:
+    """Return the name of a label's folder, which never leads out of the comparison's. An `existing` name is kept."""
+    return label if label in existing else re.sub(r"[^\w.-]|^\.", "_", label)
 
 
 def write_index(folder: Path, failures: Mapping[str, str | None]) -> None:
-    """Record the policies in order, each with why it has no result, or None if it has one."""
+    """Record the labels in order, each with why it has no result, or None if it has one."""
     write_file(folder / INDEX_FILE, _Index(policies=dict(failures)).model_dump_json(indent=2) + "\n")
 
 
@@ -118,58 +145,94 @@ def _read_index(path: Path) -> dict[str, str | None]:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except ValidationError as error:
-        if error.errors()[0]["loc"] == ("format",):
-            raise InputError(f"{path}: its format is that of a newer fairmeter; upgrade to read it") from None
-        raise InputError(f"{path}: not an index of policies: {error.errors()[0]['msg']}") from None
+        fault = error.errors()[0]
+        if fault["loc"] == ("format",):
+            raise InputError("its format is that of a newer fairmeter; upgrade to read it", file=str(path)) from None
+        raise InputError(f"not an index of policies: {fault['msg']}", file=str(path)) from None
 
 
-def _mismatches(runs: list[Run]) -> list[str]:
-    """What makes runs unfit to be set side by side."""
-    conditions = [
-        {
-            **{key: run.result.scenario.get(key) for key in ("topology", "flows", "events")},
-            "scale": run.result.scale,
-            "headroom": run.result.headroom,
-            "having traffic": run.result.traffic,
-        }
-        for run in runs
-    ]
-    return [
-        f"{run.label} is not comparable with {runs[0].label}: they differ in {', '.join(differences)}"
-        for run, own in zip(runs, conditions, strict=True)
-        if (differences := [key for key, value in own.items() if value != conditions[0][key]])
-    ]
+def _find_mismatches(runs: Sequence[Run]) -> list[str]:
+    """Return a warning for each run whose conditions differ from the first run's."""
+    warnings = []
+    for run in runs[1:]:
+        expected = _conditions(runs[0].result)
+        differences = [name for name, value in _conditions(run.result).items() if value != expected[name]]
+        if differences:
+            warnings.append(
+                f"{run.label} is not comparable with {runs[0].label}: they differ in {', '.join(differences)}"
+            )
+    return warnings
+
+
+def _conditions(result: Result) -> dict[str, object]:
+    return {
+        "topology": result.scenario.get("topology"),
+        "flows": result.scenario.get("flows"),
+        "events": result.scenario.get("events"),
+        "scale": result.scale,
+        "headroom": result.headroom,
+        "having traffic": result.traffic,
+    }
 
 
 def repeat_command(comparison: Comparison) -> str | None:
-    """A shell command, or None if no one command gives these results."""
-    if not comparison.runs:
+    """Return the shell command that repeats a comparison or a run, or None if no one command gives these results."""
+    runs = comparison.runs
+    if not runs:
         return None
-    first = comparison.runs[0].result
-    # A run whose label says how it is enforced may differ from the others in that.
-    labelled = {run.label: run.result for run in comparison.runs if split_label(run.label)[1]}
-    plain = [run.result for run in comparison.runs if run.label not in labelled]
-    settings = (plain[0] if plain else first).settings
-    for run in comparison.runs:
-        wanted = {**settings, "enforce": split_label(run.label)[1]} if run.label in labelled and settings else settings
-        if (run.result.name, run.result.settings, run.result.traffic) != (first.name, wanted, first.traffic):
-            return None
-    results = {run.label if run.label in labelled else run.result.policy: run.result for run in comparison.runs}
-    if len(results) < len(comparison.runs):
+    settings = _shared_settings(runs)
+    # A plain label may be any folder's name, so the result's own policy stands in for it.
+    results = {run.label if _enforce_of(run) else run.result.policy: run.result for run in runs}
+    if settings is None or len(results) < len(runs):
         return None
+
+    first = runs[0].result
     labels = [*results, *comparison.failures]
-    alone = len(labels) == 1 and first.traffic and not labelled
-    words = ["fairmeter", "run" if alone else "compare", first.name]
+    is_single_run = len(labels) == 1 and first.traffic and not _enforce_of(runs[0])
+    words = ["fairmeter", "run" if is_single_run else "compare", first.name]
     for label in labels:
         words += ["--policy", label]
-        policy = split_label(label)[0]
-        for key, value in results.get(label, first).scenario.get("options", {}).get(policy, {}).items():
-            words += ["-o", f"{'' if alone else f'{policy}.'}{key}={json.dumps(value)}"]
-    if any(run.result.scenario.get("routing") == "ecmp" for run in comparison.runs):
+        policy, _ = split_label(label)
+        prefix = "" if is_single_run else f"{policy}."
+        options = results.get(label, first).scenario.get("options", {})
+        for key, value in options.get(policy, {}).items():
+            words += ["-o", f"{prefix}{key}={json.dumps(value)}"]
+    if any(run.uses_ecmp for run in runs):
         words += ["--routing", "ecmp"]
-    for name, value in settings.items():
-        if value is not None and value is not False and name != "forwarding":  # a run has only its own
-            words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
+    words += _setting_options(settings)
     if first.environment.get("guest"):
         words += ["--kernel", "guest"]
-    return shlex.join(words if first.traffic else [*words, "--no-traffic"])
+    if not first.traffic:
+        words.append("--no-traffic")
+    return shlex.join(words)
+
+
+def _enforce_of(run: Run) -> str | None:
+    return split_label(run.label)[1]
+
+
+def _shared_settings(runs: Sequence[Run]) -> Mapping[str, Any] | None:
+    """Return the settings of the one command that made all runs, or None if there was none.
+
+    A run whose label says how it is enforced may differ from the others in that alone.
+    """
+    reference = next((run for run in runs if not _enforce_of(run)), runs[0]).result
+    for run in runs:
+        expected = dict(reference.settings)
+        if expected and _enforce_of(run):
+            expected["enforce"] = _enforce_of(run)
+        result = run.result
+        if result.settings != expected or result.name != reference.name or result.traffic != reference.traffic:
+            return None
+    return reference.settings
+
+
+def _setting_options(settings: Mapping[str, Any]) -> list[str]:
+    words = []
+    for name, value in settings.items():
+        if value is None or value is False or name in _SETTINGS_WITHOUT_OPTION:
+            continue
+        words.append(f"--{name.replace('_', '-')}")
+        if value is not True:
+            words.append(str(value))
+    return words

@@ -1,4 +1,7 @@
-"""Results as tidy tables: one observation a row, an empty cell for what is unknown."""
+"""Results as tidy tables: one observation to a row, and an empty cell for what is unknown.
+
+Users' programs read these tables, so a new column goes at the end.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +14,17 @@ from fairmeter._results import FlowResult, Result, Summary, enforcement_error, l
 from fairmeter.report._comparison import Comparison
 from fairmeter.report._run_charts import convergence_of
 
-Rows = Iterator[tuple[object, ...]]
+_Row = dict[str, object]  # cells by column; one that is missing is empty
 
-_FLOW = "flow src dst protocol allocated_mbps offered_mbps measured_mbps goodput_mbps error"
-_FELT = "delay_ms delay_p99_ms jitter_ms loss loss_meter loss_queue loss_link loss_other rtt_ms retransmits congestion"
-_TRANSFER = "size_bytes arrived_bytes finished start_s waited_s completion_s predicted_completion_s"
-_SERIES = {
+# Columns that have the name of a field of `FlowResult`.
+_RATE_FIELDS = "src dst protocol allocated_mbps offered_mbps measured_mbps goodput_mbps"
+_TRANSFER_FIELDS = "size_bytes arrived_bytes finished start_s waited_s completion_s predicted_completion_s"
+_QOS_COLUMNS = (
+    "delay_ms delay_p99_ms jitter_ms loss loss_meter loss_queue loss_link loss_other rtt_ms retransmits congestion"
+)
+_SERIES_BY_COLUMN = {
+    "allocated_mbps": "allocated_series",
+    "measured_mbps": "series",
     "delay_ms": "delay_series",
     "delay_p99_ms": "delay_p99_series",
     "jitter_ms": "jitter_series",
@@ -27,88 +35,117 @@ _SERIES = {
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:
-    """CSV in which text that a spreadsheet would take for a formula has an apostrophe in front."""
+    """Write rows as CSV. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
     text = io.StringIO()
-    csv.writer(text).writerows(map(_inert, row) for row in rows)
+    csv.writer(text).writerows(map(_escape_formula, row) for row in rows)
     return text.getvalue()
 
 
-def _inert(cell: object) -> object:
-    risky = isinstance(cell, str) and (cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(tuple("=+-@")))
-    return f"'{cell}" if risky else cell
+def _escape_formula(cell: object) -> object:
+    if not isinstance(cell, str):
+        return cell
+    if cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{cell}"
+    return cell
 
 
-def _figures(flow: FlowResult) -> tuple[object, ...]:
-    rates = flow.allocated_mbps, flow.offered_mbps, flow.measured_mbps, flow.goodput_mbps
-    return flow.name, flow.src, flow.dst, flow.protocol, *rates, enforcement_error(flow)
+def _flow_cells(flow: FlowResult) -> _Row:
+    """Return a flow's fields under their own names, with those that are nested or derived."""
+    cells: _Row = {**dict(flow), "flow": flow.name, "error": enforcement_error(flow)}
+    if flow.delay_ms:
+        cells["delay_ms"] = flow.delay_ms.median
+        cells["delay_p99_ms"] = flow.delay_ms.p99
+    if flow.loss_by:
+        cells |= {f"loss_{cause}": share for cause, share in flow.loss_by}
+    return cells
 
 
-def _felt(flow: FlowResult) -> tuple[object, ...]:
-    delays = flow.delay_ms.model_dump().values() if flow.delay_ms else [None] * 2
-    causes = flow.loss_by.model_dump().values() if flow.loss_by else [None] * 4
-    return *delays, flow.jitter_ms, flow.loss, *causes, flow.rtt_ms, flow.retransmits, flow.congestion
-
-
-def _flows(result: Result) -> Rows:
+def _flow_rows(result: Result) -> Iterator[_Row]:
     for flow in result.flows:
-        transfer = (getattr(flow, name) for name in _TRANSFER.split())
-        yield *_figures(flow), flow.problem, flow.reason, *_felt(flow), *transfer, slowdown_of(result, flow)
+        yield {**_flow_cells(flow), "slowdown": slowdown_of(result, flow)}
 
 
-def _phases(result: Result) -> Rows:
-    return ((phase.start, phase.end, *_figures(flow), *_felt(flow)) for phase in result.phases for flow in phase.flows)
+def _phase_rows(result: Result) -> Iterator[_Row]:
+    for phase in result.phases:
+        for flow in phase.flows:
+            yield {**_flow_cells(flow), "start_s": phase.start, "end_s": phase.end}
 
 
-def _paths(result: Result) -> Rows:
+def _path_rows(result: Result) -> Iterator[_Row]:
     for flow in result.flows:
-        yield from ((flow.name, " → ".join(p.nodes), p.allocated_mbps, p.measured_mbps) for p in flow.paths)
+        for path in flow.paths:
+            yield {**dict(path), "flow": flow.name, "path": " → ".join(path.nodes)}
 
 
-def _links(result: Result) -> Rows:
+def _link_rows(result: Result) -> Iterator[_Row]:
     for name, link in zip(link_names(result.links), result.links, strict=True):
-        rates = link.capacity_mbps, link.allocated_mbps, link.measured_mbps
-        yield name, link.src, link.dst, *rates, load_of(result, link), link.dropped_packets, link.loss
+        yield {**dict(link), "link": name, "from": link.src, "to": link.dst, "load": load_of(result, link)}
 
 
-def _series(result: Result) -> Rows:
+def _series_rows(result: Result) -> Iterator[_Row]:
     for flow in result.flows:
-        allocated = dict(flow.allocated_series)
-        felt = [dict(getattr(flow, series)) for series in _SERIES.values()]
-        for end, rate in flow.series:
-            yield flow.name, end, allocated.get(end), rate, *(values.get(end) for values in felt)
+        series = {column: dict(getattr(flow, field)) for column, field in _SERIES_BY_COLUMN.items()}
+        for end, _ in flow.series:
+            yield {"flow": flow.name, "end_s": end} | {column: values.get(end) for column, values in series.items()}
 
 
-def _events(result: Result) -> Rows:
-    return ((e.at, e.kind, e.text, e.installed_after, e.settled_after, e.outage) for e in result.events)
+def _event_rows(result: Result) -> Iterator[_Row]:
+    for event in result.events:
+        yield {
+            "at_s": event.at,
+            "kind": event.kind,
+            "event": event.text,
+            "installed_after_s": event.installed_after,
+            "settled_after_s": event.settled_after,
+            "outage_s": event.outage,
+        }
 
 
-def _convergence(result: Result) -> Rows:
+def _convergence_rows(result: Result) -> Iterator[_Row]:
     if curve := convergence_of(result):
-        yield from ((curve[0], f"{number:.15g}", value) for number, value in curve[1].tolist())
+        for round_number, value in curve.points.tolist():
+            yield {"quantity": curve.label, "round": f"{round_number:.15g}", "value": value}
 
 
-_TABLES: dict[str, tuple[str, Callable[[Result], Rows]]] = {
-    "flows": (f"{_FLOW} problem reason {_FELT} {_TRANSFER} slowdown", _flows),
-    "phases": (f"start_s end_s {_FLOW} {_FELT}", _phases),
-    "paths": ("flow path allocated_mbps measured_mbps", _paths),
-    "links": ("link from to capacity_mbps allocated_mbps measured_mbps load dropped_packets loss", _links),
-    "series": (f"flow end_s allocated_mbps measured_mbps {' '.join(_SERIES)}", _series),
-    "events": ("at_s kind event installed_after_s settled_after_s outage_s", _events),
-    "convergence": ("quantity round value", _convergence),
+_TABLES: dict[str, tuple[str, Callable[[Result], Iterator[_Row]]]] = {
+    "flows": (f"flow {_RATE_FIELDS} error problem reason {_QOS_COLUMNS} {_TRANSFER_FIELDS} slowdown", _flow_rows),
+    "phases": (f"start_s end_s flow {_RATE_FIELDS} error {_QOS_COLUMNS}", _phase_rows),
+    "paths": ("flow path allocated_mbps measured_mbps", _path_rows),
+    "links": ("link from to capacity_mbps allocated_mbps measured_mbps load dropped_packets loss", _link_rows),
+    "series": (f"flow end_s {' '.join(_SERIES_BY_COLUMN)}", _series_rows),
+    "events": ("at_s kind event installed_after_s settled_after_s outage_s", _event_rows),
+    "convergence": ("quantity round value", _convergence_rows),
 }
 
 
 def tables(comparison: Comparison) -> Iterator[tuple[str, str]]:
-    """Each file's name and text. Every row says whether it is valid, since rows get copied out alone."""
-    names = [field.name for field in fields(Summary)]
-    names.insert(names.index("worst_error") + 1, "problems")  # later columns go at the end
-    rows: list[Iterable[object]] = [["policy", "valid", "scale", *names]]
-    for run in comparison.runs:
-        figures = asdict(run.summary) | {"unmeasured": len(run.summary.unmeasured)}
-        figures["problems"] = "; ".join(run.result.problems)
-        rows.append([run.label, run.sound, run.result.scale, *map(figures.get, names)])
-    rows += [[label, False, None, *map({"problems": why}.get, names)] for label, why in comparison.failures.items()]
-    yield "summary.csv", csv_text(rows)
-    for name, (heading, rows_of) in _TABLES.items():
-        rows = [(run.label, run.sound, *row) for run in comparison.runs for row in rows_of(run.result)]
-        yield f"{name}.csv", csv_text([["policy", "valid", *heading.split()], *rows])
+    """Yield each file's name and text. Every row says whether it is valid, since rows get copied out alone."""
+    yield "summary.csv", _summary_table(comparison)
+    for name, (columns, rows_of) in _TABLES.items():
+        rows = (
+            {"policy": run.label, "valid": run.sound, **row} for run in comparison.runs for row in rows_of(run.result)
+        )
+        yield f"{name}.csv", _table_text(columns.split(), rows)
+
+
+def _summary_table(comparison: Comparison) -> str:
+    columns = ["scale", *(field.name for field in fields(Summary))]
+    columns.insert(columns.index("worst_error") + 1, "problems")
+    rows: list[_Row] = [
+        {
+            **asdict(run.summary),
+            "policy": run.label,
+            "valid": run.sound,
+            "scale": run.result.scale,
+            "unmeasured": len(run.summary.unmeasured),
+            "problems": "; ".join(run.result.problems),
+        }
+        for run in comparison.runs
+    ]
+    rows += [{"policy": label, "valid": False, "problems": reason} for label, reason in comparison.failures.items()]
+    return _table_text(columns, rows)
+
+
+def _table_text(columns: Iterable[str], rows: Iterable[_Row]) -> str:
+    headings = ["policy", "valid", *columns]
+    return csv_text([headings, *([row.get(heading) for heading in headings] for row in rows)])

@@ -1,4 +1,8 @@
-"""The figures that sum up a run, as the terminal, the page and the charts all show them."""
+"""Defines each figure of a report once, with its format, for the terminal, the page and the charts alike.
+
+A `FlowColumn` is a figure of one flow, and a `Metric` one of a whole run. Those about delay, loss and flow
+completion time are called QoS here.
+"""
 
 from __future__ import annotations
 
@@ -8,192 +12,262 @@ from dataclasses import dataclass
 from rich.text import Text
 
 from fairmeter._results import FlowResult, Result, Summary, slowdown_of
-from fairmeter.report._allocation_table import aligned, format_rate, format_size
 from fairmeter.report._comparison import Comparison, Run
+from fairmeter.report._terminal import aligned, format_loss, format_ms, format_rate, format_size, printable
 
-OVERDRIVEN = (
+OVERDRIVEN_NOTE = (
     "A UDP sender that offers more than its allocation loses the rest at its meter; `offer` sets what it sends."
 )
+_OVERDRIVEN_LOSS = 0.1  # the share of a UDP flow's packets that its meter must drop for that note to be shown
+_TIE_TOLERANCE = 0.005  # a run cannot resolve a smaller relative difference
+_MAX_PROBLEMS = 3  # that the terminal lists for each run
 
-
-def format_ms(milliseconds: float) -> str:
-    """A delay, to a tenth of a millisecond, or a hundredth if it is short."""
-    return f"{milliseconds:.{2 if milliseconds < 10 else 1}f}"
-
-
-def format_loss(share: float) -> str:
-    """A percentage that is zero only if nothing was lost."""
-    return "<0.01%" if 0 < share < 0.00005 else f"{share:.2%}"
+_Format = Callable[[float], str]
+_format_factor: _Format = "{:.2f}".format
 
 
 @dataclass(frozen=True)
-class Column:
-    """A figure of each flow, and how to write it."""
+class FlowColumn:
+    """A figure of each flow. Its `value` is None where it is unknown. The terminal has room for only some columns."""
 
     title: str
     value: Callable[[FlowResult], float | None]
-    write: Callable[[float], str]
+    format: _Format
     in_terminal: bool = True
 
     def text(self, flow: FlowResult) -> str:
-        """A flow's figure, or a dash."""
-        return "-" if (value := self.value(flow)) is None else self.write(value)
+        """Write a flow's figure, or a dash."""
+        value = self.value(flow)
+        return "-" if value is None else self.format(value)
 
 
-FELT = (
-    Column("delay ms", lambda flow: flow.delay_ms.median if flow.delay_ms else None, format_ms),
-    Column("p99 ms", lambda flow: flow.delay_ms.p99 if flow.delay_ms else None, format_ms),
-    Column("jitter ms", lambda flow: flow.jitter_ms, format_ms, in_terminal=False),
-    Column("loss", lambda flow: flow.loss, format_loss),
-    Column("at meter", lambda flow: flow.loss_by.meter if flow.loss_by else None, format_loss, in_terminal=False),
-    Column("in queues", lambda flow: flow.loss_by.queue if flow.loss_by else None, format_loss, in_terminal=False),
-    Column("on links", lambda flow: flow.loss_by.link if flow.loss_by else None, format_loss, in_terminal=False),
-    Column("round trip ms", lambda flow: flow.rtt_ms, format_ms, in_terminal=False),
-    Column("resent", lambda flow: flow.retransmits, "{:.0f}".format, in_terminal=False),
+_QOS_COLUMNS = (
+    FlowColumn("delay ms", lambda flow: flow.delay_ms.median if flow.delay_ms else None, format_ms),
+    FlowColumn("p99 ms", lambda flow: flow.delay_ms.p99 if flow.delay_ms else None, format_ms),
+    FlowColumn("jitter ms", lambda flow: flow.jitter_ms, format_ms, in_terminal=False),
+    FlowColumn("loss", lambda flow: flow.loss, format_loss),
+    FlowColumn("at meter", lambda flow: flow.loss_by.meter if flow.loss_by else None, format_loss, in_terminal=False),
+    FlowColumn("in queues", lambda flow: flow.loss_by.queue if flow.loss_by else None, format_loss, in_terminal=False),
+    FlowColumn("on links", lambda flow: flow.loss_by.link if flow.loss_by else None, format_loss, in_terminal=False),
+    FlowColumn("round trip ms", lambda flow: flow.rtt_ms, format_ms, in_terminal=False),
+    FlowColumn("resent", lambda flow: flow.retransmits, "{:.0f}".format, in_terminal=False),
 )
 
 
-def transfer_columns(result: Result) -> list[Column]:
-    """Those that some transfer of a result has a figure for. Times are seconds."""
+def qos_columns(flows: Sequence[FlowResult]) -> list[FlowColumn]:
+    """Return the columns of delay and loss for which some flow has a figure."""
+    return _columns_with_data(_QOS_COLUMNS, flows)
+
+
+def transfer_columns(result: Result) -> list[FlowColumn]:
+    """Return the columns of size and completion for which some transfer has a figure. Times are seconds."""
     columns = (
-        Column("size", lambda flow: flow.size_bytes, lambda size: format_size(round(size))),
-        Column("start", lambda flow: flow.start_s, "{:.3f}".format),
-        Column("waited", lambda flow: flow.waited_s, "{:.3f}".format),
-        Column("took", lambda flow: flow.completion_s, format_rate),
-        Column("predicted", lambda flow: flow.predicted_completion_s, format_rate),
-        Column("error", completion_error, "{:+.1%}".format),
-        Column("slowdown", lambda flow: slowdown_of(result, flow), "{:.2f}".format),
+        FlowColumn("size", lambda flow: flow.size_bytes, lambda size: format_size(round(size))),
+        FlowColumn("start", lambda flow: flow.start_s, "{:.3f}".format),
+        FlowColumn("waited", lambda flow: flow.waited_s, "{:.3f}".format),
+        FlowColumn("took", lambda flow: flow.completion_s, format_rate),
+        FlowColumn("predicted", lambda flow: flow.predicted_completion_s, format_rate),
+        FlowColumn("error", completion_error, "{:+.1%}".format),
+        FlowColumn("slowdown", lambda flow: slowdown_of(result, flow), _format_factor),
     )
-    return with_figures(columns, result.flows)
+    return _columns_with_data(columns, result.flows)
 
 
-def with_figures(columns: Sequence[Column], flows: Sequence[FlowResult]) -> list[Column]:
-    """The columns that some flow has a figure for."""
+def _columns_with_data(columns: Sequence[FlowColumn], flows: Sequence[FlowResult]) -> list[FlowColumn]:
     return [column for column in columns if any(column.value(flow) is not None for flow in flows)]
 
 
 def completion_error(flow: FlowResult) -> float | None:
-    """A transfer's measured time over its predicted one, less one."""
-    if not (flow.completion_s and flow.predicted_completion_s):
+    """Return the relative error of a transfer's measured completion time against the predicted one."""
+    if not flow.completion_s or not flow.predicted_completion_s:
         return None
     return flow.completion_s / flow.predicted_completion_s - 1
 
 
 def is_overdriven(flow: FlowResult) -> bool:
-    """Whether much of a flow's loss is its sender's doing."""
-    return flow.protocol == "udp" and flow.loss_by is not None and flow.loss_by.meter > 0.1
+    """Tell whether a flow loses much at its meter, because its sender offers more than the allocation."""
+    return flow.protocol == "udp" and flow.loss_by is not None and flow.loss_by.meter > _OVERDRIVEN_LOSS
 
 
-_TIE = 0.005  # differences below this share are within what a run can resolve
+def has_floors(flows: Sequence[FlowResult]) -> bool:
+    """Tell whether the flows ran under `lend`, where an allocation is a floor."""
+    return any(flow.floor_mbps is not None for flow in flows)
 
 
 @dataclass(frozen=True)
 class Metric:
-    """A field of `Summary`, with how to write it. `detail` gives a few words to put beside it."""
+    """A figure of a whole run.
+
+    Attributes:
+        field: its name in `Summary`.
+        title: its name on the page and in charts, where `unit` stands beneath it.
+        heading: its shorter name in the terminal.
+        detail: gives a few words to put beside it, such as the name of the worst-off flow.
+        ranked: whether more is better, so that the highest is marked.
+        min_axis: the value to which its bars' axis reaches at least.
+    """
 
     field: str
     title: str
-    short: str
+    heading: str
     unit: str
-    write: Callable[[float], str]
+    format: _Format
     detail: Callable[[Summary], str | None] = lambda _: None
     ranked: bool = False
-    full: float = 0.0  # a bar's axis reaches at least this far
+    min_axis: float = 0.0
 
     def value(self, run: Run) -> float | None:
-        """Its value in a run."""
+        """Return its value in a run, or None if that is unknown."""
         value: float | None = getattr(run.summary, self.field)
         return value
 
     def text(self, run: Run) -> str:
-        """Its value in a run, or a dash."""
-        return "-" if (value := self.value(run)) is None else self.write(value)
+        """Write its value in a run, or a dash."""
+        value = self.value(run)
+        return "-" if value is None else self.format(value)
 
-    def reach(self, runs: Sequence[Run]) -> float:
-        """The length of a full bar."""
-        return max([self.full, *(self.value(run) or 0 for run in runs)]) or 1.0
+    def full_scale(self, runs: Sequence[Run]) -> float:
+        """Return the value of a full bar. It is never zero."""
+        highest = max([self.min_axis, *filter(None, map(self.value, runs))])
+        return highest if highest > 0 else 1.0
 
     def leaders(self, runs: Sequence[Run]) -> list[str]:
-        """The sound runs that have the highest value, unless that is all of them."""
-        values = {run.label: value for run in runs if run.sound and (value := self.value(run)) is not None}
-        best = [label for label, value in values.items() if value >= max(values.values()) * (1 - _TIE)]
-        return best if self.ranked and len(best) < len(values) else []
+        """Return the labels of the sound runs that have the highest value, unless that is all of them."""
+        candidates = {run.label: self.value(run) for run in runs if run.sound}
+        values = {label: value for label, value in candidates.items() if value is not None}
+        if not self.ranked or not values:
+            return []
+        threshold = max(values.values()) * (1 - _TIE_TOLERANCE)
+        best = [label for label, value in values.items() if value >= threshold]
+        return best if len(best) < len(values) else []
 
 
-def _median(summary: Summary) -> str | None:
-    return None if summary.median_error is None else f"median {summary.median_error:.2%}"
+def _detail(word: str, field: str, format_value: _Format) -> Callable[[Summary], str | None]:
+    """Make a `Metric.detail` that writes another field of the summary after a word."""
+
+    def write_detail(summary: Summary) -> str | None:
+        value = getattr(summary, field)
+        return None if value is None else f"{word} {format_value(value)}"
+
+    return write_detail
 
 
-METRICS = (
-    Metric("total_mbps", "Total throughput", "total", "Mbit/s", format_rate, ranked=True),
-    Metric("worst_mbps", "Worst-off flow", "worst flow", "Mbit/s", format_rate, lambda s: s.worst_flow, ranked=True),
-    Metric("jain", "Jain's index", "Jain", "1 is equal rates", "{:.3f}".format, ranked=True, full=1),
+RATE_METRICS = (
+    Metric("total_mbps", title="Total throughput", heading="total", unit="Mbit/s", format=format_rate, ranked=True),
     Metric(
-        "busiest_load", "Busiest link", "busiest link", "of capacity", "{:.1%}".format, lambda s: s.busiest_link, full=1
+        "worst_mbps",
+        title="Worst-off flow",
+        heading="worst flow",
+        unit="Mbit/s",
+        format=format_rate,
+        detail=lambda summary: summary.worst_flow,
+        ranked=True,
     ),
-    Metric("worst_error", "Enforcement error", "worst error", "worst flow", "{:.2%}".format, _median, full=0.05),
+    Metric(
+        "jain",
+        title="Jain's index",
+        heading="Jain",
+        unit="1 is equal rates",
+        format="{:.3f}".format,
+        ranked=True,
+        min_axis=1,
+    ),
+    Metric(
+        "busiest_load",
+        title="Busiest link",
+        heading="busiest link",
+        unit="of capacity",
+        format="{:.1%}".format,
+        detail=lambda summary: summary.busiest_link,
+        min_axis=1,
+    ),
+)
+ENFORCEMENT_ERROR = Metric(
+    "worst_error",
+    title="Enforcement error",
+    heading="worst error",
+    unit="worst flow",
+    format="{:.2%}".format,
+    detail=_detail("median", "median_error", "{:.2%}".format),
+    min_axis=0.05,
+)
+QOS_METRICS = (
+    Metric("median_delay_ms", title="Delay", heading="delay ms", unit="ms, median flow", format=format_ms),
+    Metric("p99_delay_ms", title="Worst delay", heading="worst p99 ms", unit="ms, highest p99", format=format_ms),
+    Metric("mean_loss", title="Loss", heading="loss", unit="mean of the flows", format=format_loss, min_axis=0.01),
+    Metric(
+        "mean_completion_s",
+        title="Completion",
+        heading="completion s",
+        unit="s, mean",
+        format=format_rate,
+        detail=_detail("p99", "p99_completion_s", format_rate),
+    ),
+    Metric(
+        "mean_slowdown",
+        title="Slowdown",
+        heading="slowdown",
+        unit="mean",
+        format=_format_factor,
+        detail=_detail("p99", "p99_slowdown", _format_factor),
+    ),
 )
 
 
-def _p99(field: str, write: Callable[[float], str]) -> Callable[[Summary], str | None]:
-    return lambda summary: None if (value := getattr(summary, field)) is None else f"p99 {write(value)}"
+def main_metrics(runs: Sequence[Run]) -> Sequence[Metric]:
+    """Return the metrics of rates and, if some run had traffic, the enforcement error."""
+    if any(run.result.traffic for run in runs):
+        return (*RATE_METRICS, ENFORCEMENT_ERROR)
+    return RATE_METRICS
 
 
-_FACTOR = "{:.2f}".format
-FELT_METRICS = (
-    Metric("median_delay_ms", "Delay", "delay ms", "ms, median flow", format_ms),
-    Metric("p99_delay_ms", "Worst delay", "worst p99 ms", "ms, highest p99", format_ms),
-    Metric("mean_loss", "Loss", "loss", "mean of the flows", format_loss, full=0.01),
-    Metric(
-        "mean_completion_s", "Completion", "completion s", "s, mean", format_rate, _p99("p99_completion_s", format_rate)
-    ),
-    Metric("mean_slowdown", "Slowdown", "slowdown", "mean", _FACTOR, _p99("p99_slowdown", _FACTOR)),
-)
+def qos_metrics(runs: Sequence[Run]) -> list[Metric]:
+    """Return the metrics of delay, loss and completion that some run has."""
+    return [metric for metric in QOS_METRICS if any(metric.value(run) is not None for run in runs)]
 
 
-def felt_metrics(runs: Sequence[Run]) -> list[Metric]:
-    """Those of delay, loss and completion that some run has."""
-    return [metric for metric in FELT_METRICS if any(metric.value(run) is not None for run in runs)]
+def describe_basis(runs: Sequence[Run]) -> str:
+    """Say in a few words where the runs' rates come from."""
+    if not any(run.result.traffic for run in runs):
+        return "allocated, not measured"
+    if all(run.result.traffic for run in runs):
+        return "measured at the receivers"
+    return "partly measured and partly only allocated"
 
 
-def shown_metrics(runs: Sequence[Run]) -> Sequence[Metric]:
-    """Without traffic there is no enforcement error."""
-    return METRICS if any(run.result.traffic for run in runs) else METRICS[:-1]
-
-
-def basis(runs: Sequence[Run]) -> str:
-    """Where the runs' rates come from, in a few words."""
-    kinds = {run.result.traffic for run in runs}
-    if len(kinds) > 1:
-        return "partly measured and partly only allocated"
-    return "measured at the receivers" if True in kinds else "allocated, not measured"
-
-
-def scaling(runs: Sequence[Run]) -> str:
-    """A sentence if the runs' rates are not the scenario's own, and otherwise nothing."""
-    scales = sorted({run.result.scale for run in runs} or {1})
-    return "" if scales == [1] else f"All rates are scaled by {' or '.join(f'{scale:g}' for scale in scales)}."
+def describe_scale(runs: Sequence[Run]) -> str:
+    """Return a sentence if the runs' rates are not the scenario's own, and otherwise nothing."""
+    scales = sorted({run.result.scale for run in runs})
+    if all(scale == 1 for scale in scales):
+        return ""
+    factors = " or ".join(f"{scale:g}" for scale in scales)
+    return f"All rates are scaled by {factors}."
 
 
 def comparison_table(comparison: Comparison) -> Text:
-    """For the terminal: a row for each policy, then whatever went wrong."""
-    runs, failures = comparison.runs, comparison.failures
-    numbers = {each.short: [*map(each.text, runs), *"-" * len(failures)] for each in shown_metrics(runs)}
-    labels = [*(run.label for run in runs), *failures]
-    statuses = [*(run.status for run in runs), *["FAILED"] * len(failures)]
-    table = aligned({"policy": labels, **numbers, "status": statuses}, right=numbers)
-    if felt := {each.short: list(map(each.text, runs)) for each in felt_metrics(runs)}:
-        table.append("\n\n").append(aligned({"policy": labels[: len(runs)], **felt}, right=felt))
+    """Lay out the metrics for the terminal, with a row for each policy, and then whatever went wrong."""
+    runs = comparison.runs
+    failures = comparison.failures
+    labels = [run.label for run in runs]
+    dashes = ["-"] * len(failures)
+    numbers = {metric.heading: [*map(metric.text, runs), *dashes] for metric in main_metrics(runs)}
+    statuses = [run.status for run in runs] + ["FAILED"] * len(failures)
+    table = aligned({"policy": [*labels, *failures], **numbers, "status": statuses}, right=numbers)
+    qos = {metric.heading: list(map(metric.text, runs)) for metric in qos_metrics(runs)}
+    if qos:
+        table.append("\n\n").append(aligned({"policy": labels, **qos}, right=qos))
+
     if runs:
-        table.append(f"\n\nRates are Mbit/s, {basis(runs)}. {scaling(runs)}".rstrip())
+        table.append(f"\n\nRates are Mbit/s, {describe_basis(runs)}. {describe_scale(runs)}".rstrip())
     if any(run.summary.transfers and not run.result.traffic for run in runs):
         table.append("\nCompletion times are predicted; rates are for all flows at once.")
-    for run in (run for run in runs if run.summary.unfinished):
-        what = "did not end" if run.result.traffic else "have no predicted end"
-        table.append(
-            f"\n{run.label}: {run.summary.unfinished} of {run.summary.transfers} transfers {what}", style="yellow"
-        )
-    troubles = [f"{run.label} is NOT VALID: {problem}" for run in runs for problem in run.result.problems[:3]]
-    for line in (*troubles, *(f"{label} FAILED: {why}" for label, why in failures.items())):
-        table.append(f"\n{line if line.isprintable() else repr(line)}", style="red")
+    for run in runs:
+        if run.summary.unfinished:
+            fate = "did not end" if run.result.traffic else "have no predicted end"
+            line = f"{run.label}: {run.summary.unfinished} of {run.summary.transfers} transfers {fate}"
+            table.append(f"\n{line}", style="yellow")
+    faults = [f"{run.label} is NOT VALID: {problem}" for run in runs for problem in run.result.problems[:_MAX_PROBLEMS]]
+    faults += [f"{label} FAILED: {reason}" for label, reason in failures.items()]
+    for line in faults:
+        table.append(f"\n{printable(line)}", style="red")
     return table

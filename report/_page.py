@@ -1,4 +1,4 @@
-"""Fills in `page.html`. The result is one file that loads nothing."""
+"""Renders a comparison: as one HTML page that loads nothing, and as image files. Both show the same charts."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, StrictUndefined, Template
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from fairmeter._results import (
+    FlowResult,
     LinkResult,
     Result,
     enforcement_error,
@@ -29,26 +30,26 @@ from fairmeter._results import (
 )
 from fairmeter.report._comparison import Comparison, Run, folder_name, repeat_command
 from fairmeter.report._metrics import (
-    FELT,
-    OVERDRIVEN,
-    basis,
-    felt_metrics,
+    OVERDRIVEN_NOTE,
+    describe_basis,
+    describe_scale,
+    has_floors,
     is_overdriven,
-    scaling,
-    shown_metrics,
+    main_metrics,
+    qos_columns,
+    qos_metrics,
     transfer_columns,
-    with_figures,
 )
-from fairmeter.report._result_table import rate_cell
 from fairmeter.report._run_charts import convergence_chart, delay_chart, enforcement_chart, throughput_chart
-from fairmeter.report._style import VERMILION, colours_of, report_style, settle
+from fairmeter.report._style import VERMILION, freeze_layout, report_style, run_colours
 from fairmeter.report._summary_charts import (
+    compared_completions_chart,
     completions_chart,
-    completions_overview,
     prediction_chart,
     rates_chart,
     summary_chart,
 )
+from fairmeter.report._terminal import rate_cell
 from fairmeter.report._topology_chart import is_bottleneck, switches_of, topology_chart
 
 _RUN_CHARTS = {
@@ -60,45 +61,103 @@ _RUN_CHARTS = {
     "prediction": prediction_chart,
     "convergence": convergence_chart,
 }
-_UNDATED: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
-_TAG = re.compile(r'<a xlink:href="#(flow|link|node)-(\d+)"[^>]*>')
+_COMPARISON_CHARTS = {"rates": rates_chart, "completions": compared_completions_chart}
+_TEMPLATE_FILTERS = {
+    "rate": rate_cell,
+    "error": enforcement_error,
+    "groups": group_totals,
+    "has_floors": has_floors,
+    "main_events": main_events,
+    "qos_columns": qos_columns,
+    "transfers": transfers_of,
+    "transfer_columns": transfer_columns,
+}
+_STAMP_STYLE: dict[str, Any] = {"fontsize": 40, "fontweight": "bold", "color": VERMILION, "alpha": 0.3, "rotation": 10}
+# Without a date, the same results give the same file.
+_UNDATED_METADATA: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+# Matplotlib escapes the angle brackets in users' names, so these patterns match only its own markup.
+_SVG_TAG_LINK = re.compile(r'<a xlink:href="#(flow|link|node)-(\d+)"[^>]*>')
+_SVG_GROUP_ID = re.compile(r'<g id="([^"]*)">')
+_SVG_PATH_DATA = re.compile(r'<path d="[^"]*"')
+_NEEDLESS_DIGITS_AND_SPACE = re.compile(r"(\.\d\d)\d+|\s(?=\s)")
 
 
-def run_figures(run: Run) -> Iterator[tuple[str, Figure]]:
-    """The charts that a run has data for. Those of an unsound run are stamped."""
-    for name, draw in _RUN_CHARTS.items():
-        if figure := draw(run.result):
-            if not run.sound:
-                look: dict[str, Any] = {"fontsize": 40, "fontweight": "bold", "color": VERMILION, "alpha": 0.3}
-                figure.text(0.5, 0.5, run.status, ha="center", va="center", rotation=10, gid="stamp", **look)
-            yield name, figure
+def render_page(comparison: Comparison) -> str:
+    """Return the text of `report.html`."""
+    runs = comparison.runs
+    with report_style():
+        comparison_charts = _inline_comparison_charts(runs)
+        run_charts = [_inline_run_charts(run, index) for index, run in enumerate(runs)]
+    first = runs[0].result if runs else None
+    has_overdriven_flow = any(is_overdriven(flow) for run in runs for flow in run.result.flows)
+    script = _read_asset("page.js")
+    text = _load_template().render(
+        comparison=comparison,
+        runs=runs,
+        first=first,
+        ecmp_labels=[run.label for run in runs if run.uses_ecmp],
+        title=title_of(first.name) if first else "No results",
+        switch_count=len(switches_of(first)) if first else 0,
+        basis=describe_basis(runs),
+        scale_note=describe_scale(runs),
+        overdriven_note=OVERDRIVEN_NOTE.replace("`", "") if has_overdriven_flow else "",
+        main_metrics=main_metrics(runs),
+        qos_metrics=qos_metrics(runs),
+        colours=run_colours(runs),
+        comparison_charts=comparison_charts,
+        run_charts=run_charts,
+        facts=[list(_settings_and_environment(run.result)) for run in runs],
+        command=repeat_command(comparison),
+        scenario=_scenario_download(runs),
+        data=[_script_data(run.result) for run in runs],
+        style=_read_asset("page.css"),
+        script=script,
+        script_hash=_base64(hashlib.sha256(script.encode()).digest()),
+    )
+    return text.encode(errors="replace").decode()  # a file's name need not be valid Unicode
 
 
-def pictures(comparison: Comparison, kinds: Sequence[str]) -> Iterator[tuple[str, bytes]]:
-    """Every chart in each format, with its file's name."""
+def render_figures(comparison: Comparison, formats: Sequence[str]) -> Iterator[tuple[str, bytes]]:
+    """Yield the file name and the contents of every chart, in each of the `formats`."""
     with report_style():
         for name, figure in _all_figures(comparison.runs):
-            if figure:
-                figure.text(0.005, 0.005, scaling(comparison.runs), fontsize=6.5, va="bottom")
-                _drop_tags(figure)
-                settle(figure)
-                for kind in kinds:
-                    picture = io.BytesIO()
-                    figure.savefig(picture, format=kind, metadata=_UNDATED[kind])
-                    yield f"{name}.{kind}", picture.getvalue()
+            if figure is None:
+                continue
+            figure.text(0.005, 0.005, describe_scale(comparison.runs), fontsize=6.5, va="bottom")
+            _remove_tags(figure)
+            freeze_layout(figure)
+            for suffix in formats:
+                image = io.BytesIO()
+                figure.savefig(image, format=suffix, metadata=_UNDATED_METADATA[suffix])
+                yield f"{name}.{suffix}", image.getvalue()
 
 
 def _all_figures(runs: Sequence[Run]) -> Iterator[tuple[str, Figure | None]]:
-    if runs:
-        yield "summary", summary_chart(runs, shown_metrics(runs))
-        yield "summary-felt", summary_chart(runs, felt) if (felt := felt_metrics(runs)) else None
-        yield "completions", completions_overview(runs)
-        yield "rates", rates_chart(runs)
+    if not runs:
+        return
+    yield "summary", summary_chart(runs, main_metrics(runs))
+    yield "summary-felt", summary_chart(runs, qos_metrics(runs))
+    for name, draw in _COMPARISON_CHARTS.items():
+        yield name, draw(runs)
     for run in runs:
-        yield from ((f"{folder_name(run.label)}-{name}", figure) for name, figure in run_figures(run))
+        for name, figure in _run_figures(run):
+            yield f"{folder_name(run.label)}-{name}", figure
 
 
-def _drop_tags(figure: Figure) -> None:
+def _run_figures(run: Run) -> Iterator[tuple[str, Figure]]:
+    """Draw the charts that a run has data for. Those of an unsound run are stamped with its status."""
+    for name, draw in _RUN_CHARTS.items():
+        figure = draw(run.result)
+        if figure is None:
+            continue
+        if not run.sound:
+            figure.text(0.5, 0.5, run.status, ha="center", va="center", gid="stamp", **_STAMP_STYLE)
+        yield name, figure
+
+
+def _remove_tags(figure: Figure) -> None:
+    """Remove the URLs that tag marks for the page, since in a file they would be dead links."""
     for axes in figure.axes:
         for collection in axes.collections:
             collection.set_urls([None])
@@ -106,101 +165,95 @@ def _drop_tags(figure: Figure) -> None:
             mark.set_url(None)
 
 
-def inline_svg(figure: Figure, key: str) -> str:
-    """A chart as markup whose text is text, whose ids depend on `key`, and whose tagged marks have `data-` numbers."""
-    text = io.StringIO()
-    settle(figure)
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": key}):
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
-    # Matplotlib escapes the angle brackets in users' names, so these patterns match only its own markup.
-    svg = _TAG.sub(r'<g data-\1="\2">', text.getvalue()).replace("</a>", "</g>")
-    svg = re.sub(r'<g id="[^"]*">', lambda found: '<g class="stamp">' if "stamp" in found[0] else "<g>", svg)
-    svg = re.sub(r'<path d="[^"]*"', lambda found: re.sub(r"(\.\d\d)\d+|\s(?=\s)", r"\1", found[0]), svg)
-    return svg[svg.index("<svg") :]
+def _inline_comparison_charts(runs: Sequence[Run]) -> dict[str, str]:
+    if len(runs) < 2:
+        return {}
+    figures = {name: draw(runs) for name, draw in _COMPARISON_CHARTS.items()}
+    return {name: _inline_svg(figure, salt=name) for name, figure in figures.items() if figure}
 
 
-def page(comparison: Comparison) -> str:
-    """The text of `report.html`."""
-    runs = comparison.runs
-    with report_style():
-        overview = rates_chart(runs) if len(runs) > 1 else None
-        rates = overview and inline_svg(overview, "rates")
-        overview = completions_overview(runs) if len(runs) > 1 else None
-        completions = overview and inline_svg(overview, "completions")
-        charts = [
-            {name: inline_svg(figure, f"{number}-{name}") for name, figure in run_figures(run)}
-            for number, run in enumerate(runs)
-        ]
+def _inline_run_charts(run: Run, index: int) -> dict[str, str]:
+    return {name: _inline_svg(figure, salt=f"{index}-{name}") for name, figure in _run_figures(run)}
+
+
+def _inline_svg(figure: Figure, salt: str) -> str:
+    """Return a chart as SVG for the page. Its text stays text, and each tagged mark gets a `data-` attribute.
+
+    `salt` must differ between the charts of a page, to keep their ids apart.
+    """
+    buffer = io.StringIO()
+    freeze_layout(figure)
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": salt}):
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+    svg = buffer.getvalue()
+    svg = svg[svg.index("<svg") :]
+    svg = _SVG_TAG_LINK.sub(r'<g data-\1="\2">', svg).replace("</a>", "</g>")
+    svg = _SVG_GROUP_ID.sub(lambda group: '<g class="stamp">' if group[1] == "stamp" else "<g>", svg)
+    return _SVG_PATH_DATA.sub(lambda path: _NEEDLESS_DIGITS_AND_SPACE.sub(r"\1", path[0]), svg)
+
+
+def _load_template() -> Template:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"rate": rate_cell, "error": enforcement_error, "groups": group_totals}
-    environment.filters |= {"main_events": main_events, "transfers": transfers_of, "transfer_columns": transfer_columns}
-    environment.filters["felt_columns"] = lambda flows: with_figures(FELT, flows)
-    environment.tests["overdriven"] = is_overdriven
-    script = _asset("page.js")
-    first = runs[0].result if runs else None
-    # A policy that chooses its paths has no routing in its scenario.
-    by_ecmp = [run for run in runs if run.result.scenario.get("routing") == "ecmp"]
-    text = environment.from_string(_asset("page.html")).render(
-        comparison=comparison,
-        runs=runs,
-        first=first,
-        by_ecmp=[run.label for run in by_ecmp],
-        title=title_of(first.name) if first else "No results",
-        switches=len(switches_of(first)) if first else 0,
-        basis=basis(runs),
-        scaling=scaling(runs),
-        metrics=shown_metrics(runs),
-        felt=felt_metrics(runs),
-        completions=completions,
-        overdriven=OVERDRIVEN.replace("`", ""),
-        colours=colours_of(runs),
-        rates=rates,
-        charts=charts,
-        facts=[list(_facts(run.result)) for run in runs],
-        command=repeat_command(comparison),
-        scenario=first and base64.b64encode(json.dumps((by_ecmp or runs)[0].result.scenario).encode()).decode(),
-        data=[_script_data(run) for run in runs],
-        style=_asset("page.css"),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-    )
-    return text.encode(errors="replace").decode()  # a file's name need not be valid Unicode
+    environment.filters.update(_TEMPLATE_FILTERS)
+    return environment.from_string(_read_asset("page.html"))
 
 
-def _asset(name: str) -> str:
+def _read_asset(name: str) -> str:
     return files("fairmeter.report").joinpath(name).read_text(encoding="utf-8")
 
 
-def _facts(result: Result) -> Iterator[tuple[str, str]]:
-    """The settings and the environment, flattened."""
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
+
+
+def _scenario_download(runs: Sequence[Run]) -> str:
+    """Return the scenario as JSON in Base64. It is that of a run with ECMP if there is one, since others lack it."""
+    if not runs:
+        return ""
+    run = next((run for run in runs if run.uses_ecmp), runs[0])
+    return _base64(json.dumps(run.result.scenario).encode())
+
+
+def _settings_and_environment(result: Result) -> Iterator[tuple[str, str]]:
+    """Yield the name and the value of each setting and each fact about the machine. Nested ones are flattened."""
     facts = {**result.settings, "headroom": result.headroom, "scale": result.scale, **result.environment}
-    for name, value in facts.items():
-        for key, each in value.items() if isinstance(value, Mapping) else [(name, value)]:
-            if each is not None:
-                yield key.replace("_", " "), str(each)
+    for name, fact in facts.items():
+        members = fact if isinstance(fact, Mapping) else {name: fact}
+        for key, value in members.items():
+            if value is not None:
+                yield key.replace("_", " "), str(value)
 
 
-def _script_data(run: Run) -> dict[str, Any]:
-    """What the script shows when a mark is pointed at or a flow is chosen."""
-    result = run.result
+def _script_data(result: Result) -> dict[str, Any]:
+    """Return what `page.js` shows when a mark is pointed at or a flow is chosen, in the order of the tags."""
     flows = [
         {
             "name": flow.name,
             "allocated": rate_cell(flow.allocated_mbps),
             "measured": rate_cell(flow.measured_mbps),
-            "why": " ".join(filter(None, [flow.reason, flow.problem and f"It has no measurement: {flow.problem}."])),
+            "why": _describe_rate(flow),
             "paths": [{"nodes": path.nodes, "rate": rate_cell(rate_of(result, path))} for path in flow.paths],
         }
         for flow in result.flows
     ]
     links = [
-        {"from": link.src, "to": link.dst, "text": f"{name}: {_load_in_words(result, link)}"}
+        {"from": link.src, "to": link.dst, "text": f"{name}: {_describe_load(result, link)}"}
         for name, link in zip(link_names(result.links), result.links, strict=True)
     ]
     return {"flows": flows, "links": links, "nodes": switches_of(result)}
 
 
-def _load_in_words(result: Result, link: LinkResult) -> str:
-    if (load := load_of(result, link)) is None:
-        return f"{link.capacity_mbps:g} Mbit/s, load unknown" if link.capacity_mbps else "down"
-    return f"{load:.1%} of {link.capacity_mbps:g} Mbit/s{', a bottleneck' * is_bottleneck(result, link)}"
+def _describe_rate(flow: FlowResult) -> str:
+    if flow.problem:
+        return f"{flow.reason} It has no measurement: {flow.problem}.".lstrip()
+    return flow.reason
+
+
+def _describe_load(result: Result, link: LinkResult) -> str:
+    if not link.capacity_mbps:
+        return "down"
+    load = load_of(result, link)
+    if load is None:
+        return f"{link.capacity_mbps:g} Mbit/s, load unknown"
+    text = f"{load:.1%} of {link.capacity_mbps:g} Mbit/s"
+    return f"{text}, a bottleneck" if is_bottleneck(result, link) else text

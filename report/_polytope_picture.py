@@ -1,8 +1,8 @@
-"""A throughput polytope of two or three flows as a picture, with the way that water-filling takes through it."""
+"""Draws the throughput polytope of two or three flows, with the trajectory that water-filling takes through it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,13 +11,15 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-u
 
 from fairmeter._errors import InputError
 from fairmeter._model import Floats, Flow
-from fairmeter.report._style import COLOURS, FAINT, GREY, INK, legible
+from fairmeter.report._style import COLOURS, FAINT, GREY, INK, chart_label
 
-_NAMED_FACES = 10
+_MAX_NAMED_FACES = 10
+_FACE_COLOURS = COLOURS[:-2]  # neither the trajectory's black, nor faint yellow
+_ON_FACE_TOLERANCE = 1e-7  # relative to the face's bound
 
 
-class Drawable(Protocol):
-    """What is needed of a polytope."""
+class DrawablePolytope(Protocol):
+    """The rates `x ≥ 0` with `coefficients @ x ≤ bounds`. The report may not import the policy that computes it."""
 
     @property
     def flows(self) -> Sequence[Flow]: ...
@@ -37,43 +39,60 @@ def check_drawable(flows: int) -> None:
         raise InputError(f"a picture needs two or three flows, not {flows}")
 
 
-def draw_polytope(figure: Figure, polytope: Drawable) -> None:
-    """Draw on an empty figure. Each inequality's face has its own colour."""
-    size, corners = len(polytope.flows), polytope.vertices
-    check_drawable(size)
-    largest = corners.max(axis=0)
-    axes: Any = figure.add_subplot(**({"projection": "3d", "computed_zorder": False} if size == 3 else {}))
-    if size == 2:
-        axes.fill(*_in_order(corners, largest).T, color=FAINT)
-    else:
-        for axis in range(3):
-            wall = _in_order(corners[corners[:, axis] == 0], largest)
-            axes.add_collection3d(Poly3DCollection([wall], facecolor=FAINT, edgecolor=GREY, linewidth=0.5, alpha=0.4))
-        axes.view_init(elev=22, azim=25)
-        axes.set_box_aspect(None, zoom=0.9)
-    faces = zip(polytope.coefficients, polytope.bounds, polytope.inequalities(), strict=True)
-    for number, (row, bound, text) in enumerate(faces):
-        face = corners[np.abs(corners @ row / bound - 1) < 1e-7]
-        colour = COLOURS[number % (len(COLOURS) - 2)]  # neither the black of the way, nor faint yellow
-        label = f" {legible(text, 60)}" if len(polytope.bounds) <= _NAMED_FACES else None  # a leading _ would hide it
-        if size == 2:
-            axes.plot(*face.T, color=colour, linewidth=2.5, label=label, clip_on=False)
-        else:
-            outline = [_in_order(face, largest)]
-            axes.add_collection3d(Poly3DCollection(outline, facecolor=colour, edgecolor=colour, alpha=0.4, label=label))
-    way = polytope.water_fill()
-    axes.plot(*way.T, "--.", color=INK, label=" water-filling", zorder=5)
-    fair = ", ".join(f"{rate:.4g}" for rate in way[-1])
-    axes.plot(*way[-1:].T, "o", color=INK, label=f" max-min fair: ({fair})", zorder=6)
-    for letter, flow, most in zip("xyz", polytope.flows, largest, strict=False):
-        axes.set(**{f"{letter}label": f"{legible(flow.name)} (Mbit/s)", f"{letter}lim": (0, 1.05 * most)})
+def draw_polytope(figure: Figure, polytope: DrawablePolytope) -> None:
+    """Draw a polytope on an empty figure. Each inequality's face has its own colour."""
+    check_drawable(len(polytope.flows))
+    extent = polytope.vertices.max(axis=0)
+    draw_faces = _draw_polygon if len(polytope.flows) == 2 else _draw_polyhedron
+    axes = draw_faces(figure, polytope, extent)
+
+    trajectory = polytope.water_fill()
+    axes.plot(*trajectory.T, "--.", color=INK, label=" water-filling", zorder=5)
+    fair_rates = ", ".join(f"{rate:.4g}" for rate in trajectory[-1])
+    axes.plot(*trajectory[-1:].T, "o", color=INK, label=f" max-min fair: ({fair_rates})", zorder=6)
+    for axis, flow, highest in zip("xyz", polytope.flows, extent, strict=False):
+        axes.set(**{f"{axis}label": f"{chart_label(flow.name)} (Mbit/s)", f"{axis}lim": (0, 1.05 * highest)})
     figure.legend(loc="outside right center", frameon=False)
     figure.suptitle("The rates that some routing can carry")
 
 
-def _in_order(corners: Floats, largest: Floats) -> Floats:
-    """The corners of a flat, convex polygon, in order round it."""
-    centred = (corners - corners.mean(axis=0)) / largest
-    across, along = np.linalg.svd(centred)[2][:2] @ centred.T
-    ordered: Floats = corners[np.argsort(np.arctan2(along, across))]
+def _draw_polygon(figure: Figure, polytope: DrawablePolytope, extent: Floats) -> Any:
+    axes = figure.add_subplot()
+    axes.fill(*_sort_around_centre(polytope.vertices, extent).T, color=FAINT)
+    for vertices, colour, label in _faces(polytope):
+        axes.plot(*vertices.T, color=colour, linewidth=2.5, label=label, clip_on=False)
+    return axes
+
+
+def _draw_polyhedron(figure: Figure, polytope: DrawablePolytope, extent: Floats) -> Any:
+    axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
+
+    def add_face(vertices: Floats, **style: Any) -> None:
+        axes.add_collection3d(Poly3DCollection([_sort_around_centre(vertices, extent)], alpha=0.4, **style))
+
+    for rates in polytope.vertices.T:  # the wall on which one flow gets nothing
+        add_face(polytope.vertices[rates == 0], facecolor=FAINT, edgecolor=GREY, linewidth=0.5)
+    axes.view_init(elev=22, azim=25)
+    axes.set_box_aspect(None, zoom=0.9)
+    for vertices, colour, label in _faces(polytope):
+        add_face(vertices, facecolor=colour, edgecolor=colour, label=label)
+    return axes
+
+
+def _faces(polytope: DrawablePolytope) -> Iterator[tuple[Floats, str, str | None]]:
+    """Yield the vertices, the colour and the legend's label of each inequality's face."""
+    is_named = len(polytope.bounds) <= _MAX_NAMED_FACES
+    inequalities = zip(polytope.coefficients, polytope.bounds, polytope.inequalities(), strict=True)
+    for index, (coefficients, bound, text) in enumerate(inequalities):
+        on_face = np.abs(polytope.vertices @ coefficients / bound - 1) < _ON_FACE_TOLERANCE
+        label = f" {chart_label(text, 60)}" if is_named else None  # without the space, a leading _ would hide it
+        yield polytope.vertices[on_face], _FACE_COLOURS[index % len(_FACE_COLOURS)], label
+
+
+def _sort_around_centre(vertices: Floats, extent: Floats) -> Floats:
+    """Put the vertices of a flat, convex polygon in order around it."""
+    centred = (vertices - vertices.mean(axis=0)) / extent
+    _, _, principal_axes = np.linalg.svd(centred)
+    x, y = principal_axes[:2] @ centred.T
+    ordered: Floats = vertices[np.argsort(np.arctan2(y, x))]
     return ordered

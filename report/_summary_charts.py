@@ -1,189 +1,246 @@
-"""Charts that set the policies side by side."""
+"""Charts that sum runs up: their metrics, and the distributions of rates and of flow completion times.
+
+Each function that is named for a chart returns None if there is no data for it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import BarContainer
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from fairmeter._results import Result, completion_of, final_flows, rate_of, slowdown_of, transfers_of
 from fairmeter.report._comparison import Run
-from fairmeter.report._metrics import Metric, basis, completion_error
+from fairmeter.report._metrics import Metric, completion_error, describe_basis
 from fairmeter.report._style import (
     BLUE,
     GREY,
     INK,
-    MARKERS,
-    caption,
-    colours_of,
-    flow_dots,
-    legible,
+    SHADING,
+    SMALL_FONT,
+    chart_label,
     new_figure,
-    rate_axis,
+    run_caption,
+    run_colours,
+    scale_rate_axes,
+    scatter_flows,
+    with_nans,
 )
 
-_MOST_BARS = 8  # flows; with more, names give way to ranks
-_DASHES = "-", "--", "-.", ":"
+_MAX_NAMED_FLOWS = 8  # with more, names give way to ranks
+_AXIS_CHARACTERS = 96  # that fit side by side under a chart
+_MARKERS_PER_LINE = 20
+_MAX_CDF_POINTS = 400
+_PREDICTION_BAND = 5  # percent of error, either way, that is shaded
+_LINE_STYLES = ("-", "--", "-.", ":")
+_MARKERS = "osD^vPX*"
+_UNSOUND_HATCH = "////"
+
+_RatesByRun = Mapping[str, Mapping[str, float]]  # by a run's label, and then by a flow's name
 
 
-def summary_chart(runs: Sequence[Run], metrics: Sequence[Metric]) -> Figure:
-    """A panel of bars for each of some figures."""
-    colours = colours_of(runs)
+class _Cdf(NamedTuple):
+    """A result whose transfers make one line of a distribution, and that line's properties for Matplotlib."""
+
+    result: Result
+    style: dict[str, Any]
+
+
+def summary_chart(runs: Sequence[Run], metrics: Sequence[Metric]) -> Figure | None:
+    """Draw a panel for each metric, with a bar for each run."""
+    if not metrics:
+        return None
+    colours = run_colours(runs)
+    rows = range(len(runs))
     figure = new_figure(0.8 + 0.27 * len(runs))
-    for axes, metric in zip(figure.subplots(1, len(metrics), sharey=True, squeeze=False)[0], metrics, strict=True):
+    [panels] = figure.subplots(1, len(metrics), sharey=True, squeeze=False)
+    for axes, metric in zip(panels, metrics, strict=True):
         bars = axes.barh(
-            range(len(runs)),
-            [metric.value(run) or 0 for run in runs],
+            rows,
+            np.nan_to_num(with_nans([metric.value(run) for run in runs])),
             height=0.68,
             color=[colours[run.label] if run.sound else "white" for run in runs],
             edgecolor=list(colours.values()),
-            hatch=["" if run.sound else "////" for run in runs],
+            hatch=["" if run.sound else _UNSOUND_HATCH for run in runs],
         )
-        axes.bar_label(bars, [metric.text(run) for run in runs], padding=3, fontsize=7.5)
+        axes.bar_label(bars, [metric.text(run) for run in runs], padding=3, fontsize=SMALL_FONT)
         axes.set_title(f"{metric.title}\n({metric.unit})", loc="left", fontsize=8)
-        axes.set(xlim=(0, 1.75 * metric.reach(runs)), xticks=[], ylim=(len(runs) - 0.4, -0.6))
-        axes.set_yticks(range(len(runs)), map(caption, runs))
+        axes.set(xlim=(0, 1.75 * metric.full_scale(runs)), xticks=[], ylim=(len(runs) - 0.4, -0.6))
+        axes.set_yticks(rows, map(run_caption, runs))
         axes.tick_params(left=False)
         axes.spines["bottom"].set_visible(False)
-    figure.supxlabel(f"Rates are {basis(runs)}.", fontsize=7.5, x=0.99, ha="right")
+    figure.supxlabel(f"Rates are {describe_basis(runs)}.", fontsize=SMALL_FONT, x=0.99, ha="right")
     return figure
 
 
 def rates_chart(runs: Sequence[Run]) -> Figure | None:
-    """What each flow gets under each policy: by name if they are few, or else from the worst off to the best."""
-    colours = colours_of(runs)
-    rates = {
-        run.label: {f.name: rate for f in final_flows(run.result) if (rate := rate_of(run.result, f)) is not None}
-        for run in runs
-    }
-    if not (runs := [run for run in runs if rates[run.label]]):
+    """Draw what each flow gets under each policy: by name if they are few, or else from the worst off to the best."""
+    colours = run_colours(runs)
+    rates = {run.label: _known_rates(run.result) for run in runs}
+    runs = [run for run in runs if rates[run.label]]
+    if not runs:
         return None
-    names = list(dict.fromkeys(name for own in rates.values() for name in own))
+    names = list(dict.fromkeys(name for by_flow in rates.values() for name in by_flow))
     figure = new_figure(3.1)
     axes = figure.subplots()
-    handles: list[Any] = []
-    for number, run in enumerate(runs):
-        own, colour = rates[run.label], colours[run.label]
-        if len(names) <= _MOST_BARS:
-            width = 0.8 / max(len(runs), 2)
-            places = np.array([names.index(name) for name in own]) + (number - (len(runs) - 1) / 2) * width
-            look: dict[str, Any] = (
-                {"color": colour} if run.sound else {"color": "white", "edgecolor": colour, "hatch": "////"}
-            )
-            handles.append(axes.bar(places, list(own.values()), 0.9 * width, **look))
-        else:
-            handles += axes.plot(
-                range(1, len(own) + 1),
-                sorted(own.values()),
-                color=colour,
-                linestyle=_DASHES[number % len(_DASHES)],
-                linewidth=1.4,
-                marker=MARKERS[number % len(MARKERS)],
-                markersize=3.5,
-                markevery=max(1, len(own) // 20),
-                clip_on=False,
-            )
-    if len(names) <= _MOST_BARS:
-        axes.set_xticks(range(len(names)), [legible(name, 96 // len(names)) for name in names])
+    handles: Sequence[Any]
+    if len(names) <= _MAX_NAMED_FLOWS:
+        handles = _draw_rate_bars(axes, runs, rates, colours, names)
     else:
-        axes.set_xlabel("flows, from the worst off to the best off under each policy")
-        axes.locator_params(axis="x", integer=True)
-        rate_axis(axes, [rate for own in rates.values() for rate in own.values()])
-    axes.set_ylabel(f"Mbit/s, {basis(runs)}")
+        handles = _draw_ranked_rates(axes, runs, rates, colours)
+    axes.set_ylabel(f"Mbit/s, {describe_basis(runs)}")
     axes.grid(axis="y")
-    figure.legend(handles, [caption(run) for run in runs], loc="outside right upper")
+    figure.legend(handles, [run_caption(run) for run in runs], loc="outside right upper")
     return figure
 
 
-_MOST_CORNERS = 400
+def _known_rates(result: Result) -> dict[str, float]:
+    rates = {flow.name: rate_of(result, flow) for flow in final_flows(result)}
+    return {name: rate for name, rate in rates.items() if rate is not None}
 
-Curve = tuple[Result, dict[str, Any]]  # a result, and how its line looks
+
+def _draw_rate_bars(
+    axes: Axes, runs: Sequence[Run], rates: _RatesByRun, colours: Mapping[str, str], names: list[str]
+) -> list[BarContainer]:
+    """Draw a cluster of bars for each of the flows' `names`."""
+    width = 0.8 / max(len(runs), 2)
+    handles = []
+    for index, run in enumerate(runs):
+        by_flow = rates[run.label]
+        offset = (index - (len(runs) - 1) / 2) * width
+        positions = np.array([names.index(name) for name in by_flow]) + offset
+        style: dict[str, Any] = {"color": colours[run.label]}
+        if not run.sound:
+            style = {"color": "white", "edgecolor": colours[run.label], "hatch": _UNSOUND_HATCH}
+        handles.append(axes.bar(positions, list(by_flow.values()), width=0.9 * width, **style))
+    axes.set_xticks(range(len(names)), [chart_label(name, _AXIS_CHARACTERS // len(names)) for name in names])
+    return handles
+
+
+def _draw_ranked_rates(axes: Axes, runs: Sequence[Run], rates: _RatesByRun, colours: Mapping[str, str]) -> list[Artist]:
+    handles: list[Artist] = []
+    for index, run in enumerate(runs):
+        ranked = sorted(rates[run.label].values())
+        handles += axes.plot(
+            range(1, len(ranked) + 1),
+            ranked,
+            color=colours[run.label],
+            linestyle=_LINE_STYLES[index % len(_LINE_STYLES)],
+            linewidth=1.4,
+            marker=_MARKERS[index % len(_MARKERS)],
+            markersize=3.5,
+            markevery=max(1, len(ranked) // _MARKERS_PER_LINE),
+            clip_on=False,
+        )
+    axes.set_xlabel("flows, from the worst off to the best off under each policy")
+    axes.locator_params(axis="x", integer=True)
+    scale_rate_axes(axes, [rate for by_flow in rates.values() for rate in by_flow.values()])
+    return handles
 
 
 def completions_chart(result: Result) -> Figure | None:
-    """The distributions of one run's completion times and slowdowns, measured and predicted."""
-    curves = [(result, {"color": BLUE, "label": "measured"})] if result.traffic else []
+    """Draw the distributions of one run's completion times and slowdowns, measured and predicted."""
+    cdfs = []
+    if result.traffic:
+        cdfs.append(_Cdf(result, {"color": BLUE, "label": "measured", "linewidth": 1.5}))
     predicted = result.model_copy(update={"traffic": False})
-    return _distributions(
-        [*curves, (predicted, {"color": INK, "label": "predicted", "linestyle": "--", "linewidth": 1})]
-    )
+    cdfs.append(_Cdf(predicted, {"color": INK, "label": "predicted", "linestyle": "--", "linewidth": 1}))
+    return _distributions_chart(cdfs)
 
 
-def completions_overview(runs: Sequence[Run]) -> Figure | None:
-    """The same for each policy."""
-    colours = colours_of(runs)
-    return _distributions(
-        [
-            (run.result, {"color": colours[run.label], "label": caption(run), "linestyle": _DASHES[n % len(_DASHES)]})
-            for n, run in enumerate(runs)
-        ]
-    )
+def compared_completions_chart(runs: Sequence[Run]) -> Figure | None:
+    """Draw the distributions of completion times and slowdowns under each policy."""
+    colours = run_colours(runs)
+    cdfs = []
+    for index, run in enumerate(runs):
+        line_style = _LINE_STYLES[index % len(_LINE_STYLES)]
+        style = {"color": colours[run.label], "label": run_caption(run), "linestyle": line_style, "linewidth": 1.5}
+        cdfs.append(_Cdf(run.result, style))
+    return _distributions_chart(cdfs)
+
+
+def _distributions_chart(cdfs: Sequence[_Cdf]) -> Figure | None:
+    cdfs = [cdf for cdf in cdfs if any(completion_of(cdf.result, flow) for flow in transfers_of(cdf.result))]
+    if not cdfs:
+        return None
+    figure = new_figure(2.9)
+    time_axes, slowdown_axes = figure.subplots(1, 2, sharey=True)
+    for axes, value_of in ((time_axes, completion_of), (slowdown_axes, slowdown_of)):
+        all_values = []
+        for result, style in cdfs:
+            transfers = transfers_of(result)
+            values = sorted(filter(None, (value_of(result, flow) for flow in transfers)))
+            if values:
+                _draw_cdf(axes, values, len(transfers), style)
+            all_values += values
+        _scale_time_axes(axes, all_values, "x")
+        axes.grid()
+    prefix = "" if any(cdf.result.traffic for cdf in cdfs) else "predicted "
+    time_axes.set(xlabel=f"{prefix}completion time, s", ylabel="share of the transfers", ylim=(0, 1))
+    slowdown_axes.set(xlabel=f"{prefix}slowdown")
+    figure.legend(*time_axes.get_legend_handles_labels(), loc="outside right upper")
+    return figure
+
+
+def _draw_cdf(axes: Axes, values: Sequence[float], population: int, style: Mapping[str, Any]) -> None:
+    """Draw sorted values. Transfers that did not end count in the `population`, so the line then stops short of 1."""
+    ranks = np.unique(np.linspace(0, len(values) - 1, _MAX_CDF_POINTS).round().astype(int))
+    x = [values[0], *np.take(values, ranks)]
+    y = [0, *(ranks + 1) / population]
+    axes.plot(x, y, drawstyle="steps-post", clip_on=False, **style)
 
 
 def prediction_chart(result: Result) -> Figure | None:
-    """Predicted against measured completion for every transfer, beside the error."""
-    errors = 100 * np.array([completion_error(flow) for flow in result.flows], dtype=float)  # None becomes NaN
-    if not (known := np.isfinite(errors)).any():
+    """Draw predicted against measured completion time for every transfer, and beside it the error."""
+    errors = 100 * with_nans([completion_error(flow) for flow in result.flows])
+    known = np.isfinite(errors)
+    if not known.any():
         return None
-    predicted, measured = np.array([(f.predicted_completion_s, f.completion_s) for f in result.flows], dtype=float).T
-    figure = new_figure(3.1)
-    left, right = figure.subplots(1, 2)
+    predicted = with_nans([flow.predicted_completion_s for flow in result.flows])
+    measured = with_nans([flow.completion_s for flow in result.flows])
     times = [*predicted[known], *measured[known]]
-    left.plot([min(times) / 100, 2 * max(times)], [min(times) / 100, 2 * max(times)], color=GREY, linewidth=0.8)
-    flow_dots(left, predicted, measured)
-    _axis(left, times, "xy")
-    left.set(xlabel="predicted, s", ylabel="measured, s")
-    right.axhspan(-5, 5, color="#f2f5f8", zorder=0, linewidth=0)
-    right.axhline(0, color=GREY, linewidth=0.8)
-    flow_dots(right, predicted, errors)
-    _axis(right, times, "x")
-    if errors[known].max() > 100:
-        right.set_yscale("symlog", linthresh=10, linscale=0.6)
-        right.yaxis.set_major_formatter("{x:g}")
-    reach = 1.15 * min(errors[known].min(), -5), 1.15 * max(errors[known].max(), 5)
-    right.set(xlabel="predicted, s", ylabel="error, %", ylim=reach)
-    for axes in (left, right):
-        axes.grid()
+    figure = new_figure(3.1)
+    time_axes, error_axes = figure.subplots(1, 2)
+
+    diagonal = [min(times) / 100, 2 * max(times)]
+    time_axes.plot(diagonal, diagonal, color=GREY, linewidth=0.8)
+    scatter_flows(time_axes, predicted, measured)
+    _scale_time_axes(time_axes, times, "xy")
+    time_axes.set(xlabel="predicted, s", ylabel="measured, s")
+    time_axes.grid()
+
+    error_axes.axhspan(-_PREDICTION_BAND, _PREDICTION_BAND, color=SHADING, zorder=0, linewidth=0)
+    error_axes.axhline(0, color=GREY, linewidth=0.8)
+    scatter_flows(error_axes, predicted, errors)
+    _scale_time_axes(error_axes, times, "x")
+    lowest = min(errors[known].min(), -_PREDICTION_BAND)
+    highest = max(errors[known].max(), _PREDICTION_BAND)
+    if highest > 100:
+        error_axes.set_yscale("symlog", linthresh=10, linscale=0.6)
+        error_axes.yaxis.set_major_formatter("{x:g}")
+    error_axes.set(xlabel="predicted, s", ylabel="error, %", ylim=(1.15 * lowest, 1.15 * highest))
+    error_axes.grid()
     return figure
 
 
-def _distributions(curves: Sequence[Curve]) -> Figure | None:
-    """A transfer that did not end counts in the whole, so its curve stops short of 1."""
-    curves = [(own, look) for own, look in curves if any(completion_of(own, flow) for flow in transfers_of(own))]
-    if not curves:
-        return None
-    figure = new_figure(2.9)
-    panels = figure.subplots(1, 2, sharey=True)
-    for axes, figure_of in zip(panels, (completion_of, slowdown_of), strict=True):
-        everything = []
-        for result, look in curves:
-            transfers = transfers_of(result)
-            if values := sorted(filter(None, (figure_of(result, flow) for flow in transfers))):
-                ranks = np.unique(np.linspace(0, len(values) - 1, _MOST_CORNERS).round().astype(int))
-                corners = [values[0], *np.take(values, ranks)], [0, *(ranks + 1) / len(transfers)]
-                axes.plot(*corners, drawstyle="steps-post", clip_on=False, **{"linewidth": 1.5, **look})
-                everything += values
-        _axis(axes, everything or [1.0], "x")
-        axes.grid()
-    basis = "" if any(result.traffic for result, _ in curves) else "predicted "
-    panels[0].set(xlabel=f"{basis}completion time, s", ylabel="share of the transfers", ylim=(0, 1))
-    panels[1].set(xlabel=f"{basis}slowdown")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
-    return figure
-
-
-def _axis(axes: Axes, values: Sequence[float], which: str) -> None:
-    """Scale the axes named in `which`: evenly from zero or, if the values span a decade, by their logarithm."""
-    low, high = min(values), max(values)
+def _scale_time_axes(axes: Axes, values: Sequence[float], which: Literal["x", "xy"]) -> None:
+    """Scale the axes named in `which`: linearly from zero or, if the values span a decade, logarithmically."""
+    lowest = min(values, default=1.0)
+    highest = max(values, default=1.0)
     for name in which:
-        if wide := high > 10 * low:
-            getattr(axes, f"set_{name}scale")("log")
-            axis = getattr(axes, f"{name}axis")
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter("")
-        getattr(axes, f"set_{name}lim")((low / 1.3, high * 1.3) if wide else (0, high * 1.06))
+        set_limits = getattr(axes, f"set_{name}lim")
+        if highest <= 10 * lowest:
+            set_limits(0, highest * 1.06)
+            continue
+        getattr(axes, f"set_{name}scale")("log")
+        axis = getattr(axes, f"{name}axis")
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if highest < 100 * lowest else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+        set_limits(lowest / 1.3, highest * 1.3)

@@ -1,4 +1,8 @@
-"""A sweep's records as a table for the terminal, and as CSV."""
+"""A sweep's records as a table for the terminal, and as CSV.
+
+A *cell* is one run, and a *point* the cells with one scenario, policy and set of options. A record is a row of
+`cells.csv` or of the table of means; the latter has a row for each point and figure.
+"""
 
 from __future__ import annotations
 
@@ -9,81 +13,117 @@ from typing import Any
 
 from rich.text import Text
 
-from fairmeter.report._allocation_table import aligned
 from fairmeter.report._csv import csv_text
-from fairmeter.report._metrics import FELT_METRICS, METRICS, Metric
+from fairmeter.report._metrics import ENFORCEMENT_ERROR, QOS_METRICS, RATE_METRICS, Metric
+from fairmeter.report._terminal import aligned, printable
 
 Record = Mapping[str, Any]
+_PointMeans = Mapping[str, Record]  # one point's means, by figure
 
-_PLACE = ("scenario", "policy", "options")
-_LEFT_OUT = {"invalid": "NOT VALID", "failed": "FAILED", "pending": "not run"}
-_MOST_TROUBLES = 8
+_POINT_KEYS = ("scenario", "policy", "options")
+_EXCLUDED_STATUSES = {"invalid": "NOT VALID", "failed": "FAILED", "pending": "not run"}
+_MAX_LISTED_CELLS = 8
 
 
 def records_csv(records: Sequence[Record]) -> str:
-    """Records with the same keys, one a row."""
+    """Write records that have the same keys as CSV, one to a row."""
     return csv_text([records[0].keys(), *(record.values() for record in records)])
 
 
 def cell_line(cell: Record) -> str:
-    """Which cell a record is about, and what became of it."""
-    place = " ".join(filter(None, (cell[key] for key in _PLACE)))
-    repeat = f", repeat {cell['repeat']}" * (cell["basis"] == "measured")
-    outcome = ": ".join(filter(None, [_LEFT_OUT.get(cell["status"], "done"), cell["problems"]]))
-    line = f"{place}, seed {cell['seed']}{repeat}: {outcome}"
-    return line if line.isprintable() else repr(line)
+    """Say which cell a record is about, and what became of it."""
+    point = " ".join(cell[key] for key in _POINT_KEYS if cell[key])
+    line = f"{point}, seed {cell['seed']}"
+    if cell["basis"] == "measured":
+        line += f", repeat {cell['repeat']}"
+    line += f": {_EXCLUDED_STATUSES.get(cell['status'], 'done')}"
+    if cell["problems"]:
+        line += f": {cell['problems']}"
+    return printable(line)
 
 
 def sweep_table(means: Sequence[Record], cells: Sequence[Record]) -> Text:
-    """A row of means for each scenario, policy and set of options; then how to read them, and what they leave out."""
-    points: dict[tuple[str, ...], dict[str, Record]] = defaultdict(dict)
-    for mean in means:
-        points[tuple(mean[key] for key in _PLACE)][mean["figure"]] = mean
-    rows = [figures[METRICS[0].field] for figures in points.values()]
-    measured = rows[0]["basis"] == "measured"
-    metrics = METRICS if measured else METRICS[:-1]
-    numbers = {"n": [str(row["n"]) for row in rows]}
-    if scaled := any(row["scale"] != 1 for row in rows):
-        numbers["scale"] = [f"{row['scale']:g}" for row in rows]
-    numbers |= {each.short: _column(each, [figures[each.field] for figures in points.values()]) for each in metrics}
-    words = {key: [row[key] for row in rows] for key in _PLACE if any(row[key] for row in rows)}
-    left_out = [", ".join(f"{row[key]} {word}" for key, word in _LEFT_OUT.items() if row[key]) for row in rows]
-    table = aligned(words | numbers | ({"left out": left_out} if any(left_out) else {}), right=numbers)
-    known = {mean["figure"] for mean in means if mean["mean"] is not None}
-    if more := [each for each in FELT_METRICS if each.field in known]:
-        felt = {each.short: _column(each, [figures[each.field] for figures in points.values()]) for each in more}
-        table.append("\n\n").append(aligned(words | felt, right=felt))
+    """Show a row of means for each point. Then say how to read them, and which cells they leave out."""
+    points = _group_by_point(means)
+    rows = [point[RATE_METRICS[0].field] for point in points]  # for what all of a point's records share
+    is_measured = rows[0]["basis"] == "measured"
+    is_scaled = any(row["scale"] != 1 for row in rows)
+    main = (*RATE_METRICS, ENFORCEMENT_ERROR) if is_measured else RATE_METRICS
+    known_figures = {mean["figure"] for mean in means if mean["mean"] is not None}
+    qos = [metric for metric in QOS_METRICS if metric.field in known_figures]
 
-    table.append(f"\n\nRates are Mbit/s, {'measured at the receivers' if measured else 'allocated, not measured'}.")
-    if scaled:
+    names = {key: [row[key] for row in rows] for key in _POINT_KEYS if any(row[key] for row in rows)}
+    numbers = {"n": [str(row["n"]) for row in rows]}
+    if is_scaled:
+        numbers["scale"] = [f"{row['scale']:g}" for row in rows]
+    numbers |= _metric_columns(main, points)
+    columns = names | numbers
+    excluded = [_excluded_cell(row) for row in rows]
+    if any(excluded):
+        columns["left out"] = excluded
+    table = aligned(columns, right=numbers)
+    if qos:
+        qos_numbers = _metric_columns(qos, points)
+        table.append("\n\n").append(aligned(names | qos_numbers, right=qos_numbers))
+
+    table.append(f"\n\nRates are Mbit/s, {'measured at the receivers' if is_measured else 'allocated, not measured'}.")
+    if is_scaled:
         table.append(" They are the scenario's times the scale.", style="yellow")
-    shown = [figures[each.field] for figures in points.values() for each in (*metrics, *more)]
-    if over := {mean["over"] for mean in shown if mean["low"] is not None}:
-        table.append(f"\n± is the 95% confidence interval of the mean over n {' or '.join(sorted(over))}.")
-    if any(mean["mean"] is not None and mean["low"] is None for mean in shown):
-        table.append("\nA figure without ± has no interval: n is 1, or its samples are all the same.")
-    troubles = [cell for cell in cells if cell["status"] in ("invalid", "failed")]
-    if missing := sum(cell["status"] != "valid" for cell in cells):
-        table.append(f"\nINCOMPLETE: the means leave out {missing} of {len(cells)} cells.", style="bold red")
-    for cell in troubles[:_MOST_TROUBLES]:
-        table.append(f"\n  - {cell_line(cell)}", style="red")
-    if len(troubles) > _MOST_TROUBLES:
-        table.append(f"\n  - and {len(troubles) - _MOST_TROUBLES} more, in cells.csv", style="red")
+    _append_interval_notes(table, [point[metric.field] for point in points for metric in (*main, *qos)])
+    _append_excluded_cells(table, cells)
     return table
 
 
-def _column(metric: Metric, means: Sequence[Record]) -> list[str]:
-    """Each as `mean ± margin`, with the means under one another."""
-    margins = ["" if mean["low"] is None else f" ± {_margin(metric, mean['high'] - mean['mean'])}" for mean in means]
+def _group_by_point(means: Sequence[Record]) -> list[_PointMeans]:
+    points: dict[tuple[str, ...], dict[str, Record]] = defaultdict(dict)
+    for mean in means:
+        point = tuple(mean[key] for key in _POINT_KEYS)
+        points[point][mean["figure"]] = mean
+    return list(points.values())
+
+
+def _excluded_cell(row: Record) -> str:
+    return ", ".join(f"{row[status]} {words}" for status, words in _EXCLUDED_STATUSES.items() if row[status])
+
+
+def _append_interval_notes(table: Text, means: Sequence[Record]) -> None:
+    if sampled_over := {mean["over"] for mean in means if mean["low"] is not None}:
+        table.append(f"\n± is the 95% confidence interval of the mean over n {' or '.join(sorted(sampled_over))}.")
+    if any(mean["mean"] is not None and mean["low"] is None for mean in means):
+        table.append("\nA figure without ± has no interval: n is 1, or its samples are all the same.")
+
+
+def _append_excluded_cells(table: Text, cells: Sequence[Record]) -> None:
+    if excluded := sum(cell["status"] != "valid" for cell in cells):
+        table.append(f"\nINCOMPLETE: the means leave out {excluded} of {len(cells)} cells.", style="bold red")
+    bad_cells = [cell for cell in cells if cell["status"] in ("invalid", "failed")]
+    for cell in bad_cells[:_MAX_LISTED_CELLS]:
+        table.append(f"\n  - {cell_line(cell)}", style="red")
+    if len(bad_cells) > _MAX_LISTED_CELLS:
+        table.append(f"\n  - and {len(bad_cells) - _MAX_LISTED_CELLS} more, in cells.csv", style="red")
+
+
+def _metric_columns(metrics: Sequence[Metric], points: Sequence[_PointMeans]) -> dict[str, list[str]]:
+    return {metric.heading: _mean_cells(metric, [point[metric.field] for point in points]) for metric in metrics}
+
+
+def _mean_cells(metric: Metric, means: Sequence[Record]) -> list[str]:
+    """Write each as `mean ± margin`, padded so that the means stand under one another."""
+    values = ["-" if mean["mean"] is None else metric.format(mean["mean"]) for mean in means]
+    margins = [
+        "" if mean["low"] is None else f" ± {_format_margin(metric, mean['high'] - mean['mean'])}" for mean in means
+    ]
     width = max(map(len, margins))
-    texts = ("-" if mean["mean"] is None else metric.write(mean["mean"]) for mean in means)
-    return [text + margin.ljust(width) for text, margin in zip(texts, margins, strict=True)]
+    return [value + margin.ljust(width) for value, margin in zip(values, margins, strict=True)]
 
 
-def _margin(metric: Metric, margin: float) -> str:
-    """Rounded up, so that no interval looks tighter than it is, and none looks like zero."""
-    text = metric.write(margin).removeprefix("<")
+def _format_margin(metric: Metric, margin: float) -> str:
+    """Write a margin rounded up, so that no interval looks tighter than it is, and none looks like zero."""
+    text = metric.format(margin).removeprefix("<")
     if "e" in text:
         return text
-    step = 10.0 ** -(len(text.rstrip("%").partition(".")[2]) + 2 * text.endswith("%"))
-    return metric.write(math.ceil(margin / step) * step)
+    decimals = len(text.rstrip("%").partition(".")[2])
+    if text.endswith("%"):
+        decimals += 2
+    last_digit = 10.0**-decimals
+    return metric.format(math.ceil(margin / last_digit) * last_digit)

@@ -1,4 +1,4 @@
-"""Writes a folder's report and exports. Matplotlib loads only when it is needed."""
+"""Writes a folder's report and exports. The modules that are slow to load are imported only when they are needed."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 REPORT_FILE = "report.html"
 EXPORT_FOLDER = "export"
-FORMATS = "png", "svg", "pdf", "csv"
+FORMATS = ("png", "svg", "pdf", "csv")
 
 
 def write_report(folder: str | os.PathLike[str], export: Iterable[str] = ()) -> Path:
@@ -29,27 +29,27 @@ def write_report(folder: str | os.PathLike[str], export: Iterable[str] = ()) -> 
 
 
 def chosen_formats(words: Iterable[str]) -> list[str]:
-    """The formats that some words name. A word may list several, with commas."""
-    names = {
-        name.strip().lower() for word in ([words] if isinstance(words, str) else words) for name in word.split(",")
-    }
-    if unknown := sorted(names - {*FORMATS, "all"}):
-        raise InputError(f"cannot export as {unknown[0]!r}; choose from {', '.join(FORMATS)} and all")
-    return [name for name in FORMATS if names & {name, "all"}]
+    """Return the formats that some words name. A word may list several, with commas."""
+    if isinstance(words, str):
+        words = [words]
+    names = {name.strip().lower() for word in words for name in word.split(",")}
+    if unknown := names - {*FORMATS, "all"}:
+        raise InputError(f"cannot export as {min(unknown)!r}; choose from {', '.join(FORMATS)} and all")
+    return [name for name in FORMATS if name in names or "all" in names]
 
 
 def write_comparison(comparison: Comparison, formats: list[str]) -> Path:
-    """Write the page and the exports into the comparison's folder."""
+    """Write the page and the exports into the comparison's folder, and return the page's path."""
     from fairmeter._files import write_file
     from fairmeter.report._csv import tables
-    from fairmeter.report._page import page, pictures
+    from fairmeter.report._page import render_figures, render_page
 
     folder = comparison.folder
-    write_file(folder / REPORT_FILE, page(comparison))
+    write_file(folder / REPORT_FILE, render_page(comparison))
     if "csv" in formats:
         for name, text in tables(comparison):
             write_file(folder / EXPORT_FOLDER / name, text)
-    if kinds := [kind for kind in formats if kind != "csv"]:
-        for name, picture in pictures(comparison, kinds):
-            write_file(folder / EXPORT_FOLDER / name, picture)
+    if image_formats := [name for name in formats if name != "csv"]:
+        for name, image in render_figures(comparison, image_formats):
+            write_file(folder / EXPORT_FOLDER / name, image)
     return folder / REPORT_FILE

@@ -53,7 +53,7 @@ class Commit(NamedTuple):
 class Service:
     """Carries out what the API and SIGHUP ask for. Any thread may call it.
 
-    `desired` is always the state that is stored. `on_reconcile` is called with the engine's status after each reconcile.
+    `desired` is always the state that is stored. `on_reconcile` gets the engine's status after each reconcile.
     """
 
     def __init__(self, desired: DesiredState, store: Store, supervisor: Supervisor) -> None:

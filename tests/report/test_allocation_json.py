@@ -13,7 +13,7 @@ ODD = Network([Link('a"\\', "ü%s", 1e-7), Link("ü%s", "😀", 3)])
 MANY = [Flow(f'\n  "flows": []{n}', *ODD.switches[n % 2 :][:2]) for n in range(4500)]
 
 
-def agree(allocation):
+def matches_to_dict(allocation):
     document = allocation.to_dict()
     paths = [[(tuple(path["nodes"])) for path in flow["paths"]] for flow in document["flows"]]
     assert paths == [[path.nodes for path in share.paths] for share in allocation.flows]
@@ -22,10 +22,12 @@ def agree(allocation):
 
 @pytest.mark.parametrize("policy", ["maxmin", "maxmin-multipath", "none"])
 def test_every_kind_of_problem(policy):
-    assert all(agree(allocate(each.network, each.flows, policy)) for own in cases().values() for each in own)
+    for problems in cases().values():
+        for problem in problems:
+            assert matches_to_dict(allocate(problem.network, problem.flows, policy))
 
 
 def test_fields_odd_names_and_many_pieces():
     problem = with_fields(1)
-    assert agree(allocate(problem.network, problem.flows, groups=problem.groups))
-    assert agree(allocate(ODD, MANY))
+    assert matches_to_dict(allocate(problem.network, problem.flows, groups=problem.groups))
+    assert matches_to_dict(allocate(ODD, MANY))

@@ -11,8 +11,8 @@ from fairmeter._planned import planned_result
 from fairmeter.report import write_report
 from fairmeter.report._comparison import Comparison, folder_name
 from fairmeter.report._csv import csv_text, tables
-from fairmeter.report._metrics import METRICS
-from fairmeter.report._run_charts import _steps, _total
+from fairmeter.report._metrics import RATE_METRICS
+from fairmeter.report._run_charts import _rate_steps, _sum_series
 
 
 def rows(text):
@@ -67,7 +67,7 @@ def test_runs_under_different_conditions_are_flagged(tmp_path):
 def test_an_invalid_run_never_leads(tmp_path):
     scenario = three_flows()
     store(tmp_path, as_if_run(scenario, "gma"), as_if_run(scenario, valid=False), as_if_run(scenario, "tokens"))
-    assert METRICS[0].leaders(Comparison.load(tmp_path).runs) == ["tokens"]
+    assert RATE_METRICS[0].leaders(Comparison.load(tmp_path).runs) == ["tokens"]
 
 
 def test_a_policy_name_cannot_lead_out_of_the_folder():
@@ -75,11 +75,11 @@ def test_a_policy_name_cannot_lead_out_of_the_folder():
 
 
 def test_the_total_stops_where_a_receiver_did():
-    assert _total([((1, 2.0), (2, 2.0)), ((1, 3.0),)]) == [(1, 5.0)]
+    assert _sum_series([((1, 2.0), (2, 2.0)), ((1, 3.0),)]) == [(1, 5.0)]
 
 
 def test_a_long_series_is_thinned_to_the_same_volume():
     series = [(step / 2, float(step % 7)) for step in range(1, 2002)]
-    times, rates = _steps(series).T
+    times, rates = _rate_steps(series).T
     assert len(times) <= 480
     assert (times[1::2] - times[::2]) @ rates[::2] == pytest.approx(sum(rate for _, rate in series) / 2)

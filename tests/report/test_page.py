@@ -26,10 +26,11 @@ def browser():
 
 @pytest.fixture
 def visit(browser):
-    """Opens a folder's report offline. Any request or error on the page fails the test."""
-    page, troubles = browser.new_page(offline=True, viewport={"width": 1200, "height": 800}), []
+    """Open a folder's report offline. Any request or error on the page fails the test."""
+    page = browser.new_page(offline=True, viewport={"width": 1200, "height": 800})
+    incidents = []
     for event in ("request", "pageerror", "console"):
-        page.on(event, lambda what: troubles.append(what))
+        page.on(event, lambda what: incidents.append(what))
 
     def open_report(folder):
         page.set_content(write_report(folder).read_text(encoding="utf-8"))  # a snap cannot read /tmp
@@ -37,7 +38,7 @@ def visit(browser):
 
     yield open_report
     page.close()
-    assert not troubles
+    assert not incidents
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,7 @@
-"""A real run of examples/link-failure.yaml, stored in format 1. Never regenerate it: old results must stay readable."""
+"""Real runs as older versions stored them. Never regenerate them: old results must stay readable.
+
+result-1 is a run of examples/link-failure.yaml. Each comparison-COMMIT was written by the release at that commit.
+"""
 
 import csv
 import json
@@ -9,25 +12,26 @@ import pytest
 
 from fairmeter import Result
 from fairmeter.report import write_report
+from fairmeter.report._comparison import Comparison, repeat_command
 from fairmeter.topos import scenario_from_dict
 
 FORMAT_1 = Path(__file__).with_name("result-1")
 STORED = json.loads((FORMAT_1 / "result.json").read_text(encoding="utf-8"))
 
 
-def as_much_as(stored, loaded):
-    """`loaded` without the keys that have been added since."""
+def without_new_keys(stored, loaded):
+    """Return `loaded` without the keys that have been added since."""
     if isinstance(stored, dict):
-        return {key: as_much_as(value, loaded[key]) for key, value in stored.items()}
+        return {key: without_new_keys(value, loaded[key]) for key, value in stored.items()}
     if isinstance(stored, list):
-        return [as_much_as(*pair) for pair in zip(stored, loaded, strict=True)]
+        return [without_new_keys(*pair) for pair in zip(stored, loaded, strict=True)]
     return loaded
 
 
 def test_it_loads_with_nothing_lost():
     result = Result.load(FORMAT_1)
     assert [event.kind for event in result.events] == ["link_down", "link_up"]
-    assert as_much_as(STORED, json.loads(result.to_json())) == STORED
+    assert without_new_keys(STORED, json.loads(result.to_json())) == STORED
 
 
 def test_its_scenario_still_loads():
@@ -51,3 +55,26 @@ def test_it_still_says_that_it_had_meters_alone(tmp_path):
     shutil.copy(FORMAT_1 / "result.json", tmp_path)
     page = write_report(tmp_path).read_text(encoding="utf-8")
     assert "--enforce meter" in page and "--tcp paced" in page
+
+
+@pytest.mark.parametrize(
+    ("commit", "label", "upgraded_settings", "options"),
+    [
+        ("cb497b4", "maxmin", {"tcp": "free", "enforce": "meter"}, ["--tcp free", "--enforce meter"]),
+        ("5704493", "maxmin+lend", {}, ["--policy maxmin+lend"]),
+    ],
+)
+def test_a_comparison_that_a_release_wrote_opens_whole(tmp_path, commit, label, upgraded_settings, options):
+    folder = shutil.copytree(Path(__file__).with_name(f"comparison-{commit}"), tmp_path / "comparison")
+    [path] = folder.glob("*/result.json")
+    stored = json.loads(path.read_text(encoding="utf-8"))
+    stored["settings"] |= upgraded_settings
+    comparison = Comparison.load(folder)
+    [run] = comparison.runs
+    assert (run.label, comparison.sound, comparison.warnings) == (label, True, ())
+    assert without_new_keys(stored, json.loads(run.result.to_json())) == stored
+
+    command = repeat_command(comparison)
+    assert all(option in command for option in options) and "meter-only" not in command
+    total = sum(flow["measured_mbps"] for flow in stored["flows"])
+    assert f"{total:.3f}" in write_report(folder).read_text(encoding="utf-8")

@@ -59,7 +59,7 @@ def stored(config):
 
 
 def policing(net):
-    """Return the rules that apply meters, and the meters' ids. Unused labels linger, and meters settle, for a moment."""
+    """Return the rules that apply meters, and the meters' ids. Labels and bursts take a moment to settle."""
     return [line.split(" kbps")[0] for line in net.tables() if "meter" in line]
 
 
