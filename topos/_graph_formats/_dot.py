@@ -22,12 +22,17 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # pydot uses names that pyparsing has deprecated
     from pydot.dot_parser import GraphParser
 
-# pydot is slow, and backtracks: it may parse a subgraph four times for each time that it parses the graph around it.
-MAX_CHARACTERS = 512 * 2**10
-_SUBGRAPH_COST = 4
+# pydot takes up to a millisecond for a name or a brace, which is the unit of cost here. It also backtracks: it may
+# parse a subgraph four times for each time that it parses the graph around it.
+_MAX_CHARACTERS = 1_000_000
+_MAX_COST = 15_000
+_SUBGRAPH_FACTOR = 4
+_CHARACTER_COST = 0.001
+_ATTRIBUTE_COST = 0.1  # of a key or a value
+_COPY_COST = 0.001  # pydot copies an attribute to every edge of a chain such as `a -- b -- c`
 _TOO_COSTLY = (
-    f"it is too large or nested too deeply: DOT has a limit of {MAX_CHARACTERS:,} characters, and each level of "
-    f"subgraphs makes them count {_SUBGRAPH_COST} times; use GraphML, GML or a table of links"
+    f"it is too large or nested too deeply: DOT has a limit of {_MAX_CHARACTERS:,} characters and about "
+    f"{_MAX_COST:,} mentions of nodes, fewer within subgraphs; use GraphML, GML or a table of links"
 )
 
 _OPERATORS = ("--", "->")
@@ -58,28 +63,34 @@ def read_dot(source: Source) -> Topology:
 
 
 def _check_cost(source: Source) -> None:
-    """Refuse a file that would take pydot longer than a plain one of `MAX_CHARACTERS` does."""
-    cost = 0
+    """Refuse a file that would take pydot too long."""
+    if len(source.text) > _MAX_CHARACTERS:
+        raise source.at().error(_TOO_COSTLY)
+    cost = 0.0
     depth = 0
     in_attributes = False
     previous = ""
     chain_lengths: Counter[int] = Counter()  # edges since the last list of attributes, by depth
     for match in _TOKEN.finditer(source.text):
         token = match[0]
-        cost += len(token) * _SUBGRAPH_COST ** max(depth - 1, 0)
-        if cost > MAX_CHARACTERS:
+        is_blank = token.isspace() or token == ";" or match["comment"] is not None
+        token_cost = len(token) * _CHARACTER_COST
+        if not is_blank and token not in (*_OPERATORS, "=", ",", "[", "]"):
+            attribute_cost = _ATTRIBUTE_COST + chain_lengths[depth] * _COPY_COST
+            token_cost += attribute_cost if in_attributes else 1
+        cost += token_cost * _SUBGRAPH_FACTOR ** max(depth - 1, 0)
+        if cost > _MAX_COST:
             raise source.at(line_at(source.text, match.start())).error(_TOO_COSTLY)
         if token in ('"', "<"):
             raise source.at(line_at(source.text, match.start())).error("a quotation is not closed")
-        if token.isspace() or token == ";" or match["comment"]:
+        if is_blank:
             continue
+
         if previous == "]" and token != "[":
             chain_lengths[depth] = 0
         previous = token
         if token in ("[", "]"):
             in_attributes = token == "["
-        elif in_attributes:
-            cost += max(chain_lengths[depth] - 1, 0)  # pydot copies an attribute to every edge of a chain
         elif token in _OPERATORS:
             chain_lengths[depth] += 1
         elif token == "{":
@@ -104,6 +115,8 @@ def _normalize(source: Source) -> str:
             raise source.at(line_at(source.text, match.start())).error(f"expected {operator}, not {token!r}")
         elif token == ";":
             token = " "
+        elif match["comment"]:
+            token = " " + "\n" * token.count("\n")  # pydot would parse it many times over
         elif match["word"] and token.lower() not in _KEYWORDS:
             token = f'"{token}"'
         tokens.append(token)

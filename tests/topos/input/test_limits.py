@@ -47,10 +47,12 @@ PAST_A_LIMIT = {
     "deep.txt": ("META " + "(" * DEEP, "nested too deeply"),
     "deep.xml": ("<a>" * DEEP, "nested too deeply"),
     "nested.dot": ("graph " + "{" * 30 + "a" + "}" * 30, "nested too deeply"),
-    "long.dot": ("graph {" + "a -- b\n" * 80_000 + "}", "limit of 524,288 characters"),
-    "chain.dot": (f"graph {{ {'a--' * 50_000}b [{names('k', 20_000)}] }}", "limit of 524,288 characters"),
+    "broken.dot": ("graph {" + "subgraph x {" * 8 + "=", "nested too deeply"),
+    "long.dot": ("graph { a -- b /*" + "x" * 1_000_000 + "*/ }", "limit of 1,000,000 characters"),
+    "words.dot": ("graph {" + "a -- b\n" * 7_501 + "}", "15,000 mentions"),
+    "chain.dot": (f"graph {{ {'a--' * 5_000}b [{names('k', 20_000)}] }}", "15,000 mentions"),
     "product.dot": (f"graph {{ {{{names('a', 800)}}} -- {{{names('b', 800)}}} }}", "more links than"),
-    "pairs.dot": (f"graph {{ hub -- {{{names('a', 1500)}}} }}", "more than the limit of 1,000,000"),
+    "pairs.csv": ("from,to\n" + "".join(f"hub,a{n}\n" for n in range(1500)), "more than the limit of 1,000,000"),
     "entities.graphml": (
         expansion_bomb('<!DOCTYPE g [<!ENTITY e0 "x">', '<!ENTITY e{new} "&e{old};&e{old};">')
         + "]><graphml>&e30;</graphml>",
