@@ -6,7 +6,7 @@ drop nested graphs, all in silence.
 """
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, cast
 from xml.etree.ElementTree import Element
 
 from networkx.readwrite.graphml import GraphMLReader
@@ -43,7 +43,7 @@ class _AttributeReader:
     """Reads the attributes of a file's graphs, nodes and edges through NetworkX."""
 
     def __init__(self, root: Element) -> None:
-        self._reader: Any = GraphMLReader()
+        self._reader = cast(Any, GraphMLReader())  # its type stubs leave out what is used here
         self._reader.NS_GRAPHML = self._reader.NS_Y = ""  # `XmlFile` drops namespaces
         self._reader.python_type = defaultdict(lambda: str)  # values stay text, since they may have units
 

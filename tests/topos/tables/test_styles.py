@@ -88,7 +88,7 @@ def test_traffic(flows, seed):
     names, shape = style.names, style.rng.choice(["list", "matrix", "transposed", "bare", "series"])
     wanted = {pair: style.rate() for pair in permutations(names, 2)}
     square = [[style.number(wanted.get((a, b), Decimal(0))) for b in names] for a in names]
-    choices = f",unit={style.unit}" * (shape in ("bare", "series"))
+    choices = f",unit={style.unit}" if shape in ("bare", "series") else ""
     if shape == "list":
         rows = [[*style.rng.choice(ENDS), style.heading(["demand", "traffic demand", "rate"])]]
         rows += [[a, b, style.number(rate)] for (a, b), rate in wanted.items()]
