@@ -81,7 +81,7 @@ def test_a_series(flows):
 
 
 def test_the_abilene_series(tmp_path):
-    line = " ".join(f"{375_000 * (pair == 13 or pair == 14)} 1 1 1 1" for pair in range(144))
+    line = " ".join(f"{375_000 if pair in (13, 14) else 0} 1 1 1 1" for pair in range(144))
     (tmp_path / "X01.gz").write_bytes(gzip.compress(f"{line}\n".encode()))
     scenario = scenario_from_dict({"topology": {"source": "sndlib/abilene"}, "flows": str(tmp_path / "X01.gz")})
     (flow,) = scenario.flows
