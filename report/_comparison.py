@@ -34,7 +34,7 @@ class _Index(BaseModel):
 
 
 @dataclass(frozen=True)
-class Run:
+class PolicyRun:
     """One policy's result, under the `label` that the report shows, such as `maxmin` or `maxmin+lend`."""
 
     label: str
@@ -70,7 +70,7 @@ class Comparison:
     """The `runs` in a folder, the reason for each of the `failures` by label, and `warnings` about the whole."""
 
     folder: Path
-    runs: tuple[Run, ...]
+    runs: tuple[PolicyRun, ...]
     failures: Mapping[str, str]
     warnings: tuple[str, ...] = ()
 
@@ -79,7 +79,7 @@ class Comparison:
         """Read a folder, or one result's file. Among several results, one that cannot be read becomes a failure."""
         if os.path.isfile(folder):
             result = Result.load(folder)
-            return cls(folder.parent, (Run(result.policy, result),), {})
+            return cls(folder.parent, (PolicyRun(result.policy, result),), {})
         if not os.path.isdir(folder):
             raise InputError("no such folder", file=str(folder))
         if not os.access(folder, os.R_OK | os.X_OK):
@@ -103,7 +103,7 @@ class Comparison:
         failures = {}
         for label, recorded_failure in index.items():
             try:
-                runs.append(Run(label, Result.load(folder / folder_name(label, subfolders) / RESULT_FILE)))
+                runs.append(PolicyRun(label, Result.load(folder / folder_name(label, subfolders) / RESULT_FILE)))
             except InputError as error:
                 failures[label] = recorded_failure or str(error)
         if not runs and not any(index.values()):  # nothing can be reported, not even a policy's failure
@@ -151,7 +151,7 @@ def _read_index(path: Path) -> dict[str, str | None]:
         raise InputError(f"not an index of policies: {fault['msg']}", file=str(path)) from None
 
 
-def _find_mismatches(runs: Sequence[Run]) -> list[str]:
+def _find_mismatches(runs: Sequence[PolicyRun]) -> list[str]:
     """Return a warning for each run whose conditions differ from the first run's."""
     warnings = []
     for run in runs[1:]:
@@ -207,11 +207,11 @@ def repeat_command(comparison: Comparison) -> str | None:
     return shlex.join(words)
 
 
-def _enforce_of(run: Run) -> str | None:
+def _enforce_of(run: PolicyRun) -> str | None:
     return split_label(run.label)[1]
 
 
-def _shared_settings(runs: Sequence[Run]) -> Mapping[str, Any] | None:
+def _shared_settings(runs: Sequence[PolicyRun]) -> Mapping[str, Any] | None:
     """Return the settings of the one command that made all runs, or None if there was none.
 
     A run whose label says how it is enforced may differ from the others in that alone.

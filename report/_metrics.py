@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from rich.text import Text
 
 from fairmeter._results import FlowResult, Result, Summary, slowdown_of
-from fairmeter.report._comparison import Comparison, Run
+from fairmeter.report._comparison import Comparison, PolicyRun
 from fairmeter.report._terminal import aligned, format_loss, format_ms, format_rate, format_size, printable
 
 OVERDRIVEN_NOTE = (
@@ -116,22 +116,22 @@ class Metric:
     ranked: bool = False
     min_axis: float = 0.0
 
-    def value(self, run: Run) -> float | None:
+    def value(self, run: PolicyRun) -> float | None:
         """Return its value in a run, or None if that is unknown."""
         value: float | None = getattr(run.summary, self.field)
         return value
 
-    def text(self, run: Run) -> str:
+    def text(self, run: PolicyRun) -> str:
         """Write its value in a run, or a dash."""
         value = self.value(run)
         return "-" if value is None else self.format(value)
 
-    def full_scale(self, runs: Sequence[Run]) -> float:
+    def full_scale(self, runs: Sequence[PolicyRun]) -> float:
         """Return the value of a full bar. It is never zero."""
         highest = max([self.min_axis, *filter(None, map(self.value, runs))])
         return highest if highest > 0 else 1.0
 
-    def leaders(self, runs: Sequence[Run]) -> list[str]:
+    def leaders(self, runs: Sequence[PolicyRun]) -> list[str]:
         """Return the labels of the sound runs that have the highest value, unless that is all of them."""
         candidates = {run.label: self.value(run) for run in runs if run.sound}
         values = {label: value for label, value in candidates.items() if value is not None}
@@ -214,19 +214,19 @@ QOS_METRICS = (
 )
 
 
-def main_metrics(runs: Sequence[Run]) -> Sequence[Metric]:
+def main_metrics(runs: Sequence[PolicyRun]) -> Sequence[Metric]:
     """Return the metrics of rates and, if some run had traffic, the enforcement error."""
     if any(run.result.traffic for run in runs):
         return (*RATE_METRICS, ENFORCEMENT_ERROR)
     return RATE_METRICS
 
 
-def qos_metrics(runs: Sequence[Run]) -> list[Metric]:
+def qos_metrics(runs: Sequence[PolicyRun]) -> list[Metric]:
     """Return the metrics of delay, loss and completion that some run has."""
     return [metric for metric in QOS_METRICS if any(metric.value(run) is not None for run in runs)]
 
 
-def describe_basis(runs: Sequence[Run]) -> str:
+def describe_basis(runs: Sequence[PolicyRun]) -> str:
     """Say in a few words where the runs' rates come from."""
     if not any(run.result.traffic for run in runs):
         return "allocated, not measured"
@@ -235,7 +235,7 @@ def describe_basis(runs: Sequence[Run]) -> str:
     return "partly measured and partly only allocated"
 
 
-def describe_scale(runs: Sequence[Run]) -> str:
+def describe_scale(runs: Sequence[PolicyRun]) -> str:
     """Return a sentence if the runs' rates are not the scenario's own, and otherwise nothing."""
     scales = sorted({run.result.scale for run in runs})
     if all(scale == 1 for scale in scales):

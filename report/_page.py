@@ -28,7 +28,7 @@ from fairmeter._results import (
     title_of,
     transfers_of,
 )
-from fairmeter.report._comparison import Comparison, Run, folder_name, repeat_command
+from fairmeter.report._comparison import Comparison, PolicyRun, folder_name, repeat_command
 from fairmeter.report._metrics import (
     OVERDRIVEN_NOTE,
     describe_basis,
@@ -133,7 +133,7 @@ def render_figures(comparison: Comparison, formats: Sequence[str]) -> Iterator[t
                 yield f"{name}.{suffix}", image.getvalue()
 
 
-def _all_figures(runs: Sequence[Run]) -> Iterator[tuple[str, Figure | None]]:
+def _all_figures(runs: Sequence[PolicyRun]) -> Iterator[tuple[str, Figure | None]]:
     if not runs:
         return
     yield "summary", summary_chart(runs, main_metrics(runs))
@@ -145,7 +145,7 @@ def _all_figures(runs: Sequence[Run]) -> Iterator[tuple[str, Figure | None]]:
             yield f"{folder_name(run.label)}-{name}", figure
 
 
-def _run_figures(run: Run) -> Iterator[tuple[str, Figure]]:
+def _run_figures(run: PolicyRun) -> Iterator[tuple[str, Figure]]:
     """Draw the charts that a run has data for. Those of an unsound run are stamped with its status."""
     for name, draw in _RUN_CHARTS.items():
         figure = draw(run.result)
@@ -165,14 +165,14 @@ def _remove_tags(figure: Figure) -> None:
             mark.set_url(None)
 
 
-def _inline_comparison_charts(runs: Sequence[Run]) -> dict[str, str]:
+def _inline_comparison_charts(runs: Sequence[PolicyRun]) -> dict[str, str]:
     if len(runs) < 2:
         return {}
     figures = {name: draw(runs) for name, draw in _COMPARISON_CHARTS.items()}
     return {name: _inline_svg(figure, salt=name) for name, figure in figures.items() if figure}
 
 
-def _inline_run_charts(run: Run, index: int) -> dict[str, str]:
+def _inline_run_charts(run: PolicyRun, index: int) -> dict[str, str]:
     return {name: _inline_svg(figure, salt=f"{index}-{name}") for name, figure in _run_figures(run)}
 
 
@@ -206,7 +206,7 @@ def _base64(data: bytes) -> str:
     return base64.b64encode(data).decode()
 
 
-def _scenario_download(runs: Sequence[Run]) -> str:
+def _scenario_download(runs: Sequence[PolicyRun]) -> str:
     """Return the scenario as JSON in Base64. It is that of a run with ECMP if there is one, since others lack it."""
     if not runs:
         return ""

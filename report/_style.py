@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from fairmeter._model import Floats
-from fairmeter.report._comparison import Run
+from fairmeter.report._comparison import PolicyRun
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart. Yellow is faint, so last.
 BLUE = "#0072B2"
@@ -75,7 +75,7 @@ def freeze_layout(figure: Figure) -> None:
         figure.set_layout_engine(None)
 
 
-def run_colours(runs: Sequence[Run]) -> dict[str, str]:
+def run_colours(runs: Sequence[PolicyRun]) -> dict[str, str]:
     """Return each run's colour, by label. The unmetered baseline is grey."""
     metered = [run.label for run in runs if run.result.policy != "none"]
     colours = {label: COLOURS[index % len(COLOURS)] for index, label in enumerate(metered)}
@@ -91,7 +91,7 @@ def chart_label(name: str, max_length: int = 26) -> str:
     return f"{name[:half]}…{name[1 - half :]}"
 
 
-def run_caption(run: Run) -> str:
+def run_caption(run: PolicyRun) -> str:
     """Name a run in a chart. A chart travels without the page, so the name carries any warning."""
     label = chart_label(run.label)
     return label if run.sound else f"{label} ({run.status})"

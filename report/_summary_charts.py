@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from fairmeter._results import Result, completion_of, final_flows, rate_of, slowdown_of, transfers_of
-from fairmeter.report._comparison import Run
+from fairmeter.report._comparison import PolicyRun
 from fairmeter.report._metrics import Metric, completion_error, describe_basis
 from fairmeter.report._style import (
     BLUE,
@@ -52,7 +52,7 @@ class _Cdf(NamedTuple):
     style: dict[str, Any]
 
 
-def summary_chart(runs: Sequence[Run], metrics: Sequence[Metric]) -> Figure | None:
+def summary_chart(runs: Sequence[PolicyRun], metrics: Sequence[Metric]) -> Figure | None:
     """Draw a panel for each metric, with a bar for each run."""
     if not metrics:
         return None
@@ -79,7 +79,7 @@ def summary_chart(runs: Sequence[Run], metrics: Sequence[Metric]) -> Figure | No
     return figure
 
 
-def rates_chart(runs: Sequence[Run]) -> Figure | None:
+def rates_chart(runs: Sequence[PolicyRun]) -> Figure | None:
     """Draw what each flow gets under each policy: by name if they are few, or else from the worst off to the best."""
     colours = run_colours(runs)
     rates = {run.label: _known_rates(run.result) for run in runs}
@@ -106,7 +106,7 @@ def _known_rates(result: Result) -> dict[str, float]:
 
 
 def _draw_rate_bars(
-    axes: Axes, runs: Sequence[Run], rates: _RatesByRun, colours: Mapping[str, str], names: list[str]
+    axes: Axes, runs: Sequence[PolicyRun], rates: _RatesByRun, colours: Mapping[str, str], names: list[str]
 ) -> list[BarContainer]:
     """Draw a cluster of bars for each of the flows' `names`."""
     width = 0.8 / max(len(runs), 2)
@@ -123,7 +123,9 @@ def _draw_rate_bars(
     return handles
 
 
-def _draw_ranked_rates(axes: Axes, runs: Sequence[Run], rates: _RatesByRun, colours: Mapping[str, str]) -> list[Artist]:
+def _draw_ranked_rates(
+    axes: Axes, runs: Sequence[PolicyRun], rates: _RatesByRun, colours: Mapping[str, str]
+) -> list[Artist]:
     handles: list[Artist] = []
     for index, run in enumerate(runs):
         ranked = sorted(rates[run.label].values())
@@ -154,7 +156,7 @@ def completions_chart(result: Result) -> Figure | None:
     return _distributions_chart(cdfs)
 
 
-def compared_completions_chart(runs: Sequence[Run]) -> Figure | None:
+def compared_completions_chart(runs: Sequence[PolicyRun]) -> Figure | None:
     """Draw the distributions of completion times and slowdowns under each policy."""
     colours = run_colours(runs)
     cdfs = []

@@ -28,9 +28,9 @@ from fairmeter._errors import FairmeterError, InputError
 from fairmeter.controller.service import _views as views
 from fairmeter.controller.service._counters import (
     PROMETHEUS_MEDIA_TYPE,
-    CounterPoller,
     CountersView,
     PrometheusExporter,
+    RatePoller,
     counters_view,
 )
 from fairmeter.controller.service._schema import (
@@ -74,7 +74,7 @@ _WRITE_RESPONSES: _Responses = {
 _PUT_RESPONSES: _Responses = {**_WRITE_RESPONSES, 201: {"model": views.Receipt, "description": "Added."}}
 
 
-def make_api(service: Service, poller: CounterPoller) -> ASGIApp:
+def make_api(service: Service, poller: RatePoller) -> ASGIApp:
     """Build the ASGI application. It serves no documentation page, which would load scripts from elsewhere."""
     app = FastAPI(
         title="fairmeter",
@@ -206,7 +206,7 @@ def _add_policy_routes(app: FastAPI, service: Service) -> None:
         return _acknowledge(response, service.set_policy(None))
 
 
-def _add_monitoring_routes(app: FastAPI, service: Service, poller: CounterPoller) -> None:
+def _add_monitoring_routes(app: FastAPI, service: Service, poller: RatePoller) -> None:
     exporter = PrometheusExporter(service, poller)
 
     @app.get("/allocation")

@@ -82,7 +82,7 @@ def _mbps(byte_count: int, seconds: float) -> float:
     return byte_count / BYTES_PER_MBIT / seconds
 
 
-class CounterPoller:
+class RatePoller:
     """Renews `sample` from a thread, once every `interval`, so that clients add no work for the switches."""
 
     def __init__(self, service: Service) -> None:
@@ -193,7 +193,7 @@ def _flow_counters(name: str, allocated_mbps: float | None, sample: RateSample) 
 class PrometheusExporter(Collector):
     """Presents one service's counters and health as Prometheus metrics."""
 
-    def __init__(self, service: Service, poller: CounterPoller) -> None:
+    def __init__(self, service: Service, poller: RatePoller) -> None:
         self._service = service
         self._poller = poller
         self._registry = CollectorRegistry()

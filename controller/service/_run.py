@@ -62,7 +62,7 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
     """
     # These load FastAPI and Prometheus's client, which are slow to import and which `--check` does not need.
     from fairmeter.controller.service._api import make_api
-    from fairmeter.controller.service._counters import CounterPoller
+    from fairmeter.controller.service._counters import RatePoller
 
     collect_periodically()
     events: SimpleQueue[int] = SimpleQueue()
@@ -79,7 +79,7 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
         if withdraws_at_stop:
             stack.callback(supervisor.withdraw)
         service = Service(desired, store, supervisor)
-        poller = stack.enter_context(closing(CounterPoller(service)))
+        poller = stack.enter_context(closing(RatePoller(service)))
         api = make_api(service, poller)
         for stop_signal in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop_signal, lambda number, _: events.put(number))

@@ -16,7 +16,7 @@ from fairmeter import InputError
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._api import make_api
 from fairmeter.controller.service._config import load_config
-from fairmeter.controller.service._counters import CounterPoller
+from fairmeter.controller.service._counters import RatePoller
 from fairmeter.controller.service._desired import load_desired_state
 from fairmeter.controller.service._service import Service
 from fairmeter.controller.service._store import Store, read_state
@@ -47,7 +47,7 @@ class Controller:
         self.store = self._stack.enter_context(closing(Store(self.config.state)))
         self.supervisor = self._stack.enter_context(closing(Supervisor(self.switches.launch, revive=True)))
         self.service = Service(load_desired_state(self.config), self.store, self.supervisor)
-        poller = self._stack.enter_context(closing(CounterPoller(self.service)))
+        poller = self._stack.enter_context(closing(RatePoller(self.service)))
         transport = httpx.ASGITransport(make_api(self.service, poller))
         self._client = httpx.AsyncClient(transport=transport, base_url="http://localhost")
 
