@@ -9,9 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.container import BarContainer
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
@@ -89,7 +87,6 @@ def rates_chart(runs: Sequence[PolicyRun]) -> Figure | None:
     names = list(dict.fromkeys(name for by_flow in rates.values() for name in by_flow))
     figure = new_figure(3.1)
     axes = figure.subplots()
-    handles: Sequence[Any]
     if len(names) <= _MAX_NAMED_FLOWS:
         handles = _draw_rate_bars(axes, runs, rates, colours, names)
     else:
@@ -107,7 +104,7 @@ def _known_rates(result: Result) -> dict[str, float]:
 
 def _draw_rate_bars(
     axes: Axes, runs: Sequence[PolicyRun], rates: _RatesByRun, colours: Mapping[str, str], names: list[str]
-) -> list[BarContainer]:
+) -> list[Any]:
     """Draw a cluster of bars for each of the flows' `names`."""
     width = 0.8 / max(len(runs), 2)
     handles = []
@@ -125,8 +122,8 @@ def _draw_rate_bars(
 
 def _draw_ranked_rates(
     axes: Axes, runs: Sequence[PolicyRun], rates: _RatesByRun, colours: Mapping[str, str]
-) -> list[Artist]:
-    handles: list[Artist] = []
+) -> list[Any]:
+    handles: list[Any] = []
     for index, run in enumerate(runs):
         ranked = sorted(rates[run.label].values())
         handles += axes.plot(

@@ -132,7 +132,7 @@ class _WiringCheck:
                     raise self._document.error(place, f"{first} and {second} overlap; keep the wider one")
 
     def _check_shapeable(self) -> None:
-        capacities = {
+        capacities: dict[str, list[float | None]] = {
             "links": [link.capacity for link in self._file.links],
             "hosts": [host.capacity for host in self._file.hosts],
         }
