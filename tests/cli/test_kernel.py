@@ -157,7 +157,7 @@ def test_a_script_that_cannot_safely_start_again_is_stopped(host_without_netem, 
 
 
 @pytest.mark.lab
-@pytest.mark.parametrize("parts", [{"params": "delay='5ms'"}, {"after": "h1.intf().config(delay='5ms')"}])
+@pytest.mark.parametrize("parts", [{"params": "delay='5ms'"}, {"after": "s1.intf('s1-eth1').config(delay='5ms')"}])
 def test_a_delay_that_the_chosen_kernel_cannot_apply_is_warned_of(host_without_netem, parts):
     done = run_script(**parts, kernel="host")
     assert done.returncode == 0, done.stderr
