@@ -20,6 +20,7 @@ DURATION = 10
 
 
 def measure(policy: str) -> None:
+    """Run the command under a policy, and print the flows' errors and the time that it took."""
     with tempfile.TemporaryDirectory() as folder:
         arguments = ["run", str(SCENARIO), "--policy", policy, "--duration", str(DURATION), "--out", folder]
         start = time.perf_counter()

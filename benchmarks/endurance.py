@@ -25,13 +25,16 @@ def descendants(pid: int) -> list[int]:
 
 
 def footprint(pid: int) -> tuple[int, int]:
-    """A process's resident KiB and open descriptors."""
+    """Return a process's resident KiB and open descriptors."""
     pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
     return pages * os.sysconf("SC_PAGE_SIZE") // 1024, len(os.listdir(f"/proc/{pid}/fd"))
 
 
 def in_a_row(runs: int) -> bool:
-    interfaces, footprints, valid = os.listdir("/sys/class/net"), [], 0
+    """Tell whether so many runs in a row are all valid, and leave no process, interface or descriptor behind."""
+    interfaces = os.listdir("/sys/class/net")
+    footprints = []
+    valid = 0
     for _ in range(runs):
         valid += run(Scenario(RING, FLOWS), Settings(duration=3)).valid
         footprints.append(footprint(os.getpid()))
@@ -40,8 +43,8 @@ def in_a_row(runs: int) -> bool:
     return valid == runs and not left and footprints[0][1] == footprints[-1][1]
 
 
-def census(experiment: Experiment) -> dict[str, tuple[int, int]]:
-    """The footprint of each long-lived process, and the rules and meters, once unused paths have gone."""
+def inventory(experiment: Experiment) -> dict[str, tuple[int, int]]:
+    """Return the footprint of each long-lived process, and the rules and meters, once unused paths have gone."""
     time.sleep(3)
     found = {}
     for pid in descendants(os.getpid()):
@@ -58,33 +61,38 @@ def census(experiment: Experiment) -> dict[str, tuple[int, int]]:
 
 
 def churn(seconds: float) -> bool:
-    dice, counts, events = random.Random(1), [], 0
+    """Make random changes for so many seconds, and tell whether the run is valid and nothing has grown."""
+    rng = random.Random(1)
+    counts = []
+    events = 0
     with Experiment(Scenario(RING, FLOWS), Settings(duration=seconds + 30)) as experiment:
         for share in (0.2, 0.6, 1.0):
-            while experiment._trial("elapsed") < share * seconds:
-                flow, link = dice.choice(FLOWS).name, dice.choice(RING.links)
-                do, undo = dice.choice(
+            while experiment._call_runner("elapsed") < share * seconds:
+                flow = rng.choice(FLOWS).name
+                link = rng.choice(RING.links)
+                do, undo = rng.choice(
                     [
                         (("stop_flow", flow), ("start_flow", flow)),
-                        (("set_demand", flow, dice.uniform(0.1, 1)), ("set_demand", flow, None)),
+                        (("set_demand", flow, rng.uniform(0.1, 1)), ("set_demand", flow, None)),
                         (("link_down", link.src, link.dst), ("link_up", link.src, link.dst)),
                         (("set_capacity", link.src, link.dst, 2), ("set_capacity", link.src, link.dst, 3)),
-                        (("set_policy", dice.choice(["tokens", "gma"])), ("set_policy", "maxmin")),
+                        (("set_policy", rng.choice(["tokens", "gma"])), ("set_policy", "maxmin")),
                     ]
                 )
                 for method, *arguments in (do, undo):
                     getattr(experiment, method)(*arguments)
                     time.sleep(0.25)
                     events += 1
-            counts.append(census(experiment))
+            counts.append(inventory(experiment))
             print(f"after {events} events: {counts[-1]}", flush=True)
         result = experiment.stop()
     worst = max(abs(flow.error) for flow in result.flows)
     print(f"valid {result.valid} {result.problems}; the worst error at the end is {worst:.2%}")
     first, last = counts[0], counts[-1]
-    level = all(last[name][1] <= first[name][1] + 2 for name in ("controller", "lab", "switch"))
-    lean = all(last[name][0] <= 1.05 * first[name][0] for name in ("controller", "switch"))  # the lab holds the series
-    return result.valid and level and lean and first["rules, meters"] == last["rules, meters"]
+    same_descriptors = all(last[name][1] <= first[name][1] + 2 for name in ("controller", "lab", "switch"))
+    # The lab itself grows, since it holds the series.
+    same_memory = all(last[name][0] <= 1.05 * first[name][0] for name in ("controller", "switch"))
+    return result.valid and same_descriptors and same_memory and first["rules, meters"] == last["rules, meters"]
 
 
 if __name__ == "__main__":
@@ -93,5 +101,9 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--seconds", type=float, default=600)
     given = parser.parse_args()
-    sound = [given.part == "churn" or in_a_row(given.runs), given.part == "runs" or churn(given.seconds)]
-    raise SystemExit(not all(sound))
+    passed = []
+    if given.part != "churn":
+        passed.append(in_a_row(given.runs))
+    if given.part != "runs":
+        passed.append(churn(given.seconds))
+    raise SystemExit(not all(passed))

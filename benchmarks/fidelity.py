@@ -26,6 +26,7 @@ import networkx as nx
 import numpy as np
 
 from fairmeter import FairmeterError, Flow, Link, Network, Scenario
+from fairmeter._model import BYTES_PER_MBIT
 from fairmeter.lab import Experiment, Settings
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -43,16 +44,18 @@ TRAFFIC = {
     "udp-meter": {"enforce": "meter"},
     "tcp": {},
     "paced": {"tcp": "paced", "enforce": "meter"},
-    "meter-only": {"tcp": "meter-only"},
+    "tcp-meter": {"enforce": "meter"},
     "none": {},
 }
 HEADER = "flows switches total traffic    source  warned valid  in 1%  median   worst  CPUs"
 
 
 def build(flows: int, switches: int, total: float, delay: float = 0) -> Scenario:
-    graph, dice = nx.random_regular_graph(3, switches, seed=1), random.Random(1)
+    """Return random flows on a random graph, whose max-min allocation adds up to `total` Mbit/s."""
+    graph = nx.random_regular_graph(3, switches, seed=1)
+    rng = random.Random(1)
     network = Network([Link(f"s{a}", f"s{b}", 1, delay=delay) for a, b in graph.edges])
-    scenario = Scenario(network, [Flow(f"f{n}", *dice.sample(network.switches, 2)) for n in range(flows)])
+    scenario = Scenario(network, [Flow(f"f{n}", *rng.sample(network.switches, 2)) for n in range(flows)])
     return replace(scenario, network=replace(network.scaled(total / scenario.allocate().rates.sum()), scale=1))
 
 
@@ -70,7 +73,7 @@ def measure(size: tuple[int, int, float], traffic: str, kernel: str = "host") ->
 def row(
     scenario: Scenario, settings: Settings, traffic: str, fair: np.ndarray | None = None, kernel: str = "host"
 ) -> bool:
-    """Print one row. Returns False if a run with queues was far off its allocation and called valid."""
+    """Print one row. Return False if a run with queues was far off its allocation and called valid."""
     start = f"{len(scenario.flows):5} {len(scenario.network.switches):8}"
     try:
         with Experiment(scenario, settings, kernel=kernel) as experiment:
@@ -98,8 +101,8 @@ def both_ways(traffic: str, capacity: float) -> bool:
     return row(scenario, Settings(**TRAFFIC[traffic]), traffic)
 
 
-def own(round_trip: int) -> None:
-    """Each second's rate over the allocation, after the first or, with delay, the fifth; and the added round trip."""
+def users_iperf(round_trip: int) -> None:
+    """Print each second's rate over the allocation, after the first or with delay the fifth, and the added RTT."""
     first = 5 if round_trip else 1
     cases = [(way, "queue", "cubic,bbr") for way in ("mn", "attach", "standalone")]
     cases += [("attach", "meter", "cubic,bbr"), ("tclink", "none", "cubic,bbr")]
@@ -118,7 +121,7 @@ def own(round_trip: int) -> None:
 
 
 def capture(source: str) -> None:
-    """The reported rate over that of the frames which tcpdump saw at the receiver in the same window."""
+    """Print the reported rate beside that of the frames which tcpdump saw at the receiver in the same window."""
     flows = [Flow("udp", "a", "b"), Flow("tcp", "a", "b", protocol="tcp", weight=3)]
     with tempfile.TemporaryDirectory() as folder:
         with Experiment(Scenario(Network([Link("a", "b", 20)]), flows), Settings(duration=8, source=source)) as lab:
@@ -131,7 +134,7 @@ def capture(source: str) -> None:
         seen = [line.split() for line in lines if flow.protocol in line.lower()]
         frames = np.array([(float(words[0]), int(words[6].rstrip(":"))) for words in seen])
         times = frames[:, 0] - frames[0, 0]
-        rate = frames[(start - 1 <= times) & (times < end - 1), 1].sum() / 125_000 / (end - start)
+        rate = frames[(start - 1 <= times) & (times < end - 1), 1].sum() / BYTES_PER_MBIT / (end - start)
         print(f"{source} {flow.protocol}: reported {flow.measured_mbps:.4f}, captured {rate:.4f} Mbit/s", flush=True)
 
 
@@ -142,11 +145,12 @@ if __name__ == "__main__":
     parser.add_argument("--flows", type=int, help="only the rows with so many flows")
     parser.add_argument("--round-trip", type=int, default=0, metavar="MS", help="for `own`; it needs netem")
     arguments = parser.parse_args()
-    kinds, honest = arguments.traffic.split(","), []
+    kinds = arguments.traffic.split(",")
+    honest = []
     print(HEADER)
     for name in arguments.series or [*SERIES, "both-ways", "own"]:
         if name == "own":
-            own(arguments.round_trip)
+            users_iperf(arguments.round_trip)
         elif name == "capture":
             capture("iperf3")
             capture("builtin")
@@ -154,7 +158,7 @@ if __name__ == "__main__":
             sizes = [size for size in IN_GUEST if arguments.flows in (None, size[0])]
             honest += [measure(size, kind, "guest") for size in sizes for kind in kinds if kind in ("udp", "tcp")]
         elif name == "both-ways":
-            honest += [both_ways(kind, size) for size in (4, 10) for kind in kinds if kind in ("tcp", "meter-only")]
+            honest += [both_ways(kind, size) for size in (4, 10) for kind in kinds if kind in ("tcp", "tcp-meter")]
         else:
             sizes = [size for size in SERIES[name] if arguments.flows in (None, size[0])]
             honest += [measure(size, kind) for size in sizes for kind in kinds]

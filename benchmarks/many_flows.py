@@ -14,7 +14,7 @@ ABILENE = Path(__file__).parent.parent / "examples" / "abilene.yaml"
 
 
 def on_abilene(count: int, scale: float) -> Scenario:
-    """So many flows, between all pairs of switches in turn, on links `scale` times as wide."""
+    """Return so many flows, spread evenly over all pairs of switches, on links `scale` times as wide."""
     scenario = load_scenario(ABILENE)
     pairs = islice(cycle(permutations(scenario.network.switches, 2)), count)
     flows = tuple(Flow(f"f{number}", src, dst) for number, (src, dst) in enumerate(pairs))
@@ -22,6 +22,6 @@ def on_abilene(count: int, scale: float) -> Scenario:
 
 
 def selectors_of(scenario: Scenario) -> dict[str, Selector]:
-    """A UDP port for each flow."""
+    """Return a selector with its own UDP port for each flow."""
     ports = enumerate(scenario.flows, 10_000)
     return {flow.name: Selector(protocol="udp", dst_port=(port, 0xFFFF)) for port, flow in ports}

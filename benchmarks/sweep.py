@@ -16,7 +16,8 @@ from distributed import LocalCluster
 
 from fairmeter.lab.sweep import Grid, Sweep
 
-TURNS, TARGET = 2, 1.5
+REPEATS = 2
+MIN_SPEEDUP = 1.5
 GRIDS = {
     "heavy": Grid(["ba,20"], ["maxmin-multipath"], seeds=16, traffic=False),
     "light": Grid(["ba,12"], ["maxmin"], seeds=40, traffic=False),
@@ -29,6 +30,7 @@ def cluster_of(workers):
 
 
 def timed(grid, scheduler):
+    """Run a sweep in a new folder, and return its seconds and its means."""
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         sweep = Sweep(grid, folder)
@@ -40,12 +42,13 @@ def timed(grid, scheduler):
 
 
 def main():
-    best, means = {}, {}
+    best = {}
+    means = {}
     with cluster_of(1) as one, cluster_of(2) as two:
         places = {"no scheduler": None, "one worker": one.scheduler_address, "two workers": two.scheduler_address}
         for scheduler in places.values():  # so that the imports are done
             timed(Grid(["ba,5"], ["maxmin-multipath", "maxmin"], seeds=2, traffic=False), scheduler)
-        for _ in range(TURNS):
+        for _ in range(REPEATS):
             for name, grid in GRIDS.items():
                 for place, scheduler in places.items():
                     seconds, found = timed(grid, scheduler)
@@ -55,7 +58,7 @@ def main():
     for (name, place), seconds in best.items():
         speed = best[name, "no scheduler"] / seconds
         print(f"{GRIDS[name].seeds} {name} cells, {place:<13}{seconds:6.2f} s {speed:5.2f} times as fast")
-    return int(best["heavy", "no scheduler"] / best["heavy", "two workers"] < TARGET)
+    return int(best["heavy", "no scheduler"] / best["heavy", "two workers"] < MIN_SPEEDUP)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,8 @@ from fairmeter.lab import Experiment
 from fairmeter.topos import load_scenario, scenario_from_dict
 
 EXAMPLE = Path(__file__).parent.parent / "examples" / "transfers.yaml"
-MOST_OVERHEAD, MOST_ERROR = 3, 0.05
+MAX_OVERHEAD = 3  # the fluid model's time over that of its allocations
+MAX_ERROR = 0.05  # of a completion time
 # Counts of rules, meters, queues and sockets.
 INVENTORY = """
 for switch in $(ovs-vsctl list-br); do ovs-ofctl -O OpenFlow13 dump-flows $switch; done | grep -c cookie
@@ -34,11 +35,12 @@ ls -l /proc/[0-9]*/fd 2>/dev/null | grep -c socket:
 def fluid() -> bool:
     workload = {"load": 0.7, "count": 10_000, "sizes": "pareto,mean=1MB"}
     scenario = scenario_from_dict({"topology": {"source": "sndlib/abilene", "capacity": 1000}, "workloads": [workload]})
-    spent, allocate = [], Scenario.allocate
+    spent = []
+    allocate = Scenario.allocate
 
-    def timed(standing: Scenario) -> Allocation:
+    def timed(active: Scenario) -> Allocation:
         began = time.process_time()
-        allocation = allocate(standing)
+        allocation = allocate(active)
         spent.append(time.process_time() - began)
         return allocation
 
@@ -49,13 +51,14 @@ def fluid() -> bool:
     Scenario.allocate = allocate
     print(
         f"fluid: {ended:,} transfers ended in {took:.1f} s of CPU, {took / sum(spent):.2f} times the {len(spent):,} "
-        f"allocations' {sum(spent):.1f} s (target {MOST_OVERHEAD})"
+        f"allocations' {sum(spent):.1f} s (at most {MAX_OVERHEAD})"
     )
-    return ended == len(scenario.flows) and took <= MOST_OVERHEAD * sum(spent)
+    return ended == len(scenario.flows) and took <= MAX_OVERHEAD * sum(spent)
 
 
 def accuracy(kernel: str) -> bool:
-    example, good = load_scenario(EXAMPLE), True
+    example = load_scenario(EXAMPLE)
+    good = True
     links = [replace(link, delay=0.013 if kernel == "guest" else 0) for link in example.network.links]
     network = replace(example.network, links=links)
     for protocol, congestion in (("tcp", "cubic"), ("tcp", "bbr"), ("udp", None)):
@@ -68,12 +71,12 @@ def accuracy(kernel: str) -> bool:
             for flow, error in zip(result.flows, errors, strict=True)
         )
         print(f"accuracy, {congestion or protocol}: valid {result.valid}; {', '.join(figures)}", flush=True)
-        good &= result.valid and max(map(abs, errors)) <= MOST_ERROR
+        good &= result.valid and max(map(abs, errors)) <= MAX_ERROR
     return good
 
 
 def arrivals(rate: float, count: int, kernel: str) -> bool:
-    """Whatever the rate, they offer 24 Mbit/s. A run that is not valid must have been warned of."""
+    """Run transfers that arrive at `rate` a second and offer 24 Mbit/s. An invalid run must have had a warning."""
     workload = {"arrivals": rate, "count": count, "start": 2.5, "sizes": f"exponential,mean={round(3e6 / rate)}"}
     scenario = scenario_from_dict({"topology": {"source": "ring,6,capacity=10"}, "workloads": [workload]})
     with Experiment(scenario, kernel=kernel) as experiment:
@@ -106,8 +109,11 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--kernel", default="host")
     given = parser.parse_args()
-    passed = [fluid()] if "fluid" in given.parts else []
-    passed += [accuracy(given.kernel)] if "accuracy" in given.parts else []
-    for rate in given.rates.split(",") if "arrivals" in given.parts else ():
-        passed.append(arrivals(float(rate), given.count, given.kernel))
+    passed = []
+    if "fluid" in given.parts:
+        passed.append(fluid())
+    if "accuracy" in given.parts:
+        passed.append(accuracy(given.kernel))
+    if "arrivals" in given.parts:
+        passed += [arrivals(float(rate), given.count, given.kernel) for rate in given.rates.split(",")]
     raise SystemExit(not all(passed))

@@ -1,6 +1,19 @@
-"""Experiments on real switches: Mininet, Open vSwitch and iperf3, in private namespaces or a network of yours.
+"""Experiments on real switches: Mininet, Open vSwitch and iperf3, in private namespaces or on a network of yours.
 
-The names load on first use, so that the processes that only set up a lab start quickly.
+A run passes through these modules, in order:
+
+- `_experiment` is the caller's handle. It starts the *lab*, a process in private namespaces, and calls it by RPC.
+- `_fit` plans the run beforehand: the settings left open, the scale, the traffic source and each flow's datagrams.
+  It goes by `_machine_model`, which says what a machine can emulate, and by `_forecast` for transfers.
+- `_runner` is the lab's side. It builds the network (`_testbed`), gives the controller its intent
+  (`_controller_client`) and plays the scenario's events.
+- `_traffic` sends each flow's packets, with iperf3 or with the built-in generator (`_source`).
+- `_measurement` records counters, receivers' reports and timed packets (`_taps`), and turns them into a result.
+
+`mn` runs the same runner on a user's network, and `sweep` runs grids of experiments. `_machine` and `_guest` prepare
+the kernel that a lab runs on.
+
+The public names load on first use, so that the processes that only set up a lab start quickly.
 """
 
 from importlib import import_module
@@ -9,16 +22,19 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fairmeter.lab._experiment import Experiment, Rates, run
     from fairmeter.lab._settings import Settings
-    from fairmeter.lab._taps import Capture
+    from fairmeter.lab._taps._capture import Capture
     from fairmeter.lab.mn._enforcer import Enforcer, attach
     from fairmeter.lab.mn._installed import FlowMeters
 
-_HOMES = {
-    "_experiment": "Experiment Rates run",
-    "_settings": "Settings",
-    "_taps": "Capture",
-    "mn._enforcer": "Enforcer attach",
-    "mn._installed": "FlowMeters",
+_MODULES = {
+    "Capture": "_taps._capture",
+    "Enforcer": "mn._enforcer",
+    "Experiment": "_experiment",
+    "FlowMeters": "mn._installed",
+    "Rates": "_experiment",
+    "Settings": "_settings",
+    "attach": "mn._enforcer",
+    "run": "_experiment",
 }
 
 __all__ = ["Capture", "Enforcer", "Experiment", "FlowMeters", "Rates", "Settings", "attach", "run"]
@@ -26,10 +42,9 @@ __all__ = ["Capture", "Enforcer", "Experiment", "FlowMeters", "Rates", "Settings
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        for module, names in _HOMES.items():
-            if name in names.split():
-                return getattr(import_module(f"{__name__}.{module}"), name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -1,4 +1,4 @@
-"""Runs a scenario in a private lab, from the caller's own process."""
+"""The caller's side of a run: plans it, starts a private lab, and drives that by RPC."""
 
 from __future__ import annotations
 
@@ -15,9 +15,12 @@ from fairmeter._results import Result
 from fairmeter._scenarios import Event, Scenario
 from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine import Machine, calibrate, choose_kernel
-from fairmeter.lab._settings import Settings
-from fairmeter.lab._taps import Capture, capture_points, save_captures
+from fairmeter.lab._settings import Settings, Source
+from fairmeter.lab._taps._capture import Capture, capture_points, save_captures
 from fairmeter.system.rpc import Child
+
+_PROGRESS_INTERVAL = 0.25  # seconds
+_MIN_TRAFFIC = 1.0  # seconds that a run lasts even if it is stopped at once, so that there is something to measure
 
 
 class Rates(NamedTuple):
@@ -36,10 +39,11 @@ class Experiment:
             experiment.link_down("s1", "s2")
             result = experiment.finish()
 
-    A method that changes something starts the traffic if need be, and returns once the controller has dealt
-    with the change. Rates given to it are multiplied by `scale`, like the scenario's.
+    Creating it plans the run: `duration`, `scale` and `source` then hold what was chosen, and `warnings` what a user
+    should know. A method that changes something starts the traffic if need be, and returns once the controller has
+    dealt with the change. Rates given to it are Mbit/s, and are multiplied by `scale` like the scenario's.
 
-    `kernel` is `host`, `guest` or `auto`, as for the commands. After `auto`, `kernel_choice` says which and why.
+    `kernel` is `auto`, `host` or `guest`, as for the commands. After `auto`, `kernel_choice` says which and why.
     With a `capture`, `save_captures` writes the packets once the run has ended.
     """
 
@@ -48,34 +52,36 @@ class Experiment:
         scenario: Scenario,
         settings: Settings | None = None,
         *,
-        kernel: str = "host",
+        kernel: str = "auto",
         capture: Capture | None = None,
     ) -> None:
         settings = settings or Settings()
         if settings.forwarding != "fairmeter":
             raise InputError("forwarding: a run builds its own network, so there is no existing forwarding; see attach")
-        self._capture, self._spots = capture, capture_points(capture, scenario) if capture else {}
-        self._captured: dict[str, bytes] = {}
+        self._capture = capture
+        self._capture_points = capture_points(capture, scenario) if capture else {}
+        self._pcap_files: dict[str, bytes] = {}
         try:
             self._kernel = choose_kernel(kernel, needs_of(scenario, settings))
         except PrerequisiteError:
-            fit(scenario, settings, Machine())  # a fault in the scenario is the first thing to mend
+            fit(scenario, settings, Machine())  # an error in the scenario is reported first
             raise
-        self._fitted = fit(scenario, settings, calibrate(self._kernel, settings.datapath))
+        self._plan = fit(scenario, settings, calibrate(self._kernel, settings.datapath))
         self._lab: Child | None = None
         self._started = False
         self._result: Result | None = None
         self.kernel_choice: str = self._kernel.reason
-        self.duration: float = self._fitted.settings.duration
-        self.scale: float = self._fitted.settings.scale
-        self.warnings: list[str] = list(self._fitted.scenario.warnings[len(scenario.warnings) :])
+        self.duration: float = self._plan.settings.duration
+        self.scale: float = self._plan.settings.scale
+        self.source: Source = self._plan.settings.source
+        self.warnings: list[str] = list(self._plan.scenario.warnings[len(scenario.warnings) :])
 
     def __enter__(self) -> Experiment:
         self._lab = Child("the lab", "fairmeter.lab._runner", self._kernel.lab_command())
         try:
-            self.warnings += self._lab.call("open", self._fitted)
-            if self._spots:
-                self._lab.call("capture", self._capture, self._spots, self._fitted.plans)
+            self.warnings += self._lab.call("open", self._plan)
+            if self._capture_points:
+                self._lab.call("start_capture", self._capture, self._capture_points, self._plan.plans)
         except BaseException:
             self.__exit__()
             raise
@@ -89,21 +95,22 @@ class Experiment:
     def start(self) -> None:
         """Start the traffic, unless it has started."""
         if not self._started:
-            self._call("trial", "start")
+            self._call("call_runner", "start")
             self._started = True
 
     def wait_until(self, seconds: float, progress: Callable[[float], None] | None = None) -> None:
-        """Let the traffic run until a time. `progress` is told the time a few times a second.
+        """Let the traffic run until so many seconds after its start. `progress` gets the time a few times a second.
 
         A wait for the whole `duration` ends sooner if there are transfers and every flow has ended.
         """
         while True:
-            now, end = self._trial("clock")
-            if (left := (end if seconds == self.duration else seconds) - now) <= 0:
+            now, run_end = self._call_runner("clock")
+            until = run_end if seconds == self.duration else seconds
+            if now >= until:
                 return
             if progress:
                 progress(now)
-            time.sleep(min(0.25, left))
+            time.sleep(min(_PROGRESS_INTERVAL, until - now))
 
     def finish(self, progress: Callable[[float], None] | None = None) -> Result:
         """Let the traffic run to its end, and return what was measured."""
@@ -114,107 +121,109 @@ class Experiment:
     def stop(self) -> Result:
         """End the traffic now, and return what was measured. Before its time, the result is marked as partial."""
         if self._result is None:
-            self.wait_until(min(1.0, self.duration))
-            self._result = cast(Result, self._trial("finish"))
-            if self._spots:
-                self._captured, notes = self._call("captured")
+            self.wait_until(min(_MIN_TRAFFIC, self.duration))
+            self._result = cast(Result, self._call_runner("finish"))
+            if self._capture_points:
+                self._pcap_files, notes = self._call("finish_capture")
                 self._result = self._result.model_copy(update={"notes": (*self._result.notes, *notes)})
         return self._result
 
     def save_captures(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """Write the pcap files into `capture/` in a folder, in place of an earlier run's. Returns their paths."""
+        """Write the pcap files into `capture/` in a folder, in place of an earlier run's. Return their paths."""
         if self._capture and self._result is None:
             raise RunError("the traffic has not ended; call finish() or stop() first")
-        return save_captures(self._captured, Path(folder))
+        return save_captures(self._pcap_files, Path(folder))
 
     def rates(self) -> dict[str, Rates]:
-        """The rates of the flows that are sending."""
-        return {name: Rates(*rates) for name, rates in self._trial("rates").items()}
+        """Return the rates of the flows that are sending."""
+        return {name: Rates(*rates) for name, rates in self._call_runner("rates").items()}
 
     def ended_transfers(self) -> list[str]:
-        """The names of the transfers whose last byte has arrived, in the order of that."""
-        return cast(list[str], self._trial("ended_transfers"))
+        """Name the transfers whose last byte has arrived, in the order of that."""
+        return cast(list[str], self._call_runner("ended_transfers"))
 
     def errors(self) -> tuple[str, ...]:
-        """What keeps the controller from enforcing the latest change. The last good allocation stays meanwhile."""
+        """Return what keeps the controller from enforcing the latest change. The last good allocation stays."""
         return cast(tuple[str, ...], self._call("status").errors)
 
     def link_down(self, one: str, other: str) -> None:
         """Take down the interfaces between two switches. The controller learns of it from them."""
-        self._trial("apply", Event(0, link_down=(one, other)))
+        self._apply(Event(0, link_down=(one, other)))
 
     def link_up(self, one: str, other: str) -> None:
-        """Bring them up again."""
-        self._trial("apply", Event(0, link_up=(one, other)))
+        """Bring up the interfaces between two switches."""
+        self._apply(Event(0, link_up=(one, other)))
 
     def set_capacity(self, one: str, other: str, capacity: float) -> None:
         """Change the capacity between two switches, or between a host and its switch."""
-        self._trial("apply", Event(0, link=(one, other), capacity=capacity * self.scale))
+        self._apply(Event(0, link=(one, other), capacity=capacity * self.scale))
 
     def set_demand(self, flow: str, demand: float | None) -> None:
         """Change a flow's demand. With None it takes all that it can get."""
-        self._trial("apply", Event(0, flow=flow, demand=demand and demand * self.scale))
+        self._apply(Event(0, flow=flow, demand=None if demand is None else demand * self.scale))
 
     def set_minimum(self, flow: str, minimum: float | None) -> None:
         """Change a flow's minimum, or with None remove it. One that does not fit raises `InputError`."""
-        self._trial("apply", Event(0, flow=flow, minimum=(minimum or 0.0) * self.scale))
+        self._apply(Event(0, flow=flow, minimum=0.0 if minimum is None else minimum * self.scale))
 
     def set_priority(self, flow: str, priority: int) -> None:
         """Change a flow's priority."""
-        self._trial("apply", Event(0, flow=flow, priority=priority))
+        self._apply(Event(0, flow=flow, priority=priority))
 
     def set_group(self, flow: str, group: str | None) -> None:
-        """Move a flow to a group, or with None out of its own."""
-        self._trial("apply", Event(0, flow=flow, group=group or ""))
+        """Move a flow to a group, or with None out of its group."""
+        self._apply(Event(0, flow=flow, group=group or ""))
 
     def set_policy(self, policy: str) -> None:
         """Change the policy. Its options are those that the scenario holds for it."""
-        self._trial("apply", Event(0, policy=policy))
+        self._apply(Event(0, policy=policy))
 
     def start_flow(self, flow: str) -> None:
         """Start one of the scenario's flows."""
-        self._trial("apply", Event(0, start=flow))
+        self._apply(Event(0, start=flow))
 
     def stop_flow(self, flow: str) -> None:
         """Stop a flow, and give its share to the others."""
-        self._trial("apply", Event(0, stop=flow))
+        self._apply(Event(0, stop=flow))
 
     def add_flow(self, flow: Flow) -> None:
         """Start a new flow now, between hosts or the ends of other flows. It runs until `stop_flow`, or its `size`."""
-        self._trial("add_flow", replace(scaled_flow(flow, self.scale), start=0.0, stop=None))
+        self._call_runner("add_flow", replace(scaled_flow(flow, self.scale), start=0.0, stop=None))
 
     def stop_controller(self) -> None:
         """Kill the controller. The switches keep their rules and meters."""
-        self._trial("set_controller", False)
+        self._call_runner("stop_controller")
 
     def start_controller(self) -> None:
-        """Start a new controller, which reads the switches and mends the differences."""
-        self._trial("set_controller", True)
+        """Start a new controller, which reads the switches and reconciles them."""
+        self._call_runner("start_controller")
 
     def address(self, host: str) -> str:
-        """The IP address of a host, or of the host that stands for a switch."""
+        """Return the IP address of a host, or of the host that stands for a switch."""
         return cast(str, self._call("address", host))
 
     def execute(self, host: str | None, *command: str, timeout: float = 60) -> str:
-        """Run a program on a host or, with None, beside the switches. Returns its output; failure is a `RunError`."""
+        """Run a program on a host or, with None, beside the switches. Return its output, or raise `RunError`."""
         return cast(str, self._call("execute", host, command, timeout))
 
-    def _trial(self, method: str, *args: object) -> Any:
+    def _apply(self, event: Event) -> None:
+        self._call_runner("apply", event)
+
+    def _call_runner(self, method: str, *args: object) -> Any:
+        """Call a method of the lab's `ScenarioRunner`, while the traffic flows."""
         if self._result:
             raise RunError("the traffic has ended")
         self.start()
-        return self._call("trial", method, *args)
+        return self._call("call_runner", method, *args)
 
     def _call(self, method: str, *args: object) -> Any:
+        """Call a method of the `LabServer`."""
         if self._lab is None:
             raise RunError("the lab is not open; use `with Experiment(...) as experiment:`")
         return self._lab.call(method, *args)
 
 
-def run(scenario: Scenario, settings: Settings | None = None) -> Result:
-    """Run a scenario from start to end."""
-    experiment = Experiment(scenario, settings)  # fit it to the machine
-    with experiment:  # build the network, and enforce the first allocation
-        experiment.start()  # send
-        experiment.wait_until(experiment.duration)  # measure
-        return experiment.stop()  # judge
+def run(scenario: Scenario, settings: Settings | None = None, *, kernel: str = "auto") -> Result:
+    """Run a scenario from start to end. `kernel` is as for `Experiment`."""
+    with Experiment(scenario, settings, kernel=kernel) as experiment:
+        return experiment.finish()

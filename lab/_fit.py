@@ -1,45 +1,69 @@
-"""Fits a scenario to this machine: the settings left open, the scale, and each flow's traffic."""
+"""Plans a run: fits a scenario to a machine by choosing the open settings, the scale, the datagrams and the source."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from fairmeter._errors import AllocationError, InputError, name_some
 from fairmeter._model import Flow
 from fairmeter._problems import Allocation
 from fairmeter._scenarios import Scenario, moments, timeline
 from fairmeter.controller._interface import DEFAULT_HEADROOM
-from fairmeter.lab._forecast import forecast, transfer_warnings, with_time_for, without_transfers
+from fairmeter.lab._forecast import duration_with_transfers, forecast, transfer_warnings, without_transfers
 from fairmeter.lab._machine import Machine, Need, congestion_control, impairment, kernel_datapath
-from fairmeter.lab._machine_model import iperf_can_cope, overload_warning, utilization
+from fairmeter.lab._machine_model import MANY_FLOWS, FlowLoad, packet_load, profile_of
 from fairmeter.lab._settings import ResolvedSettings, Settings
-from fairmeter.lab._traffic import ABSURD, SAMPLING_LEVELS, FlowPlan, plan_traffic
+from fairmeter.lab._traffic import SOURCES, TRANSFER_SOURCE
+from fairmeter.lab._traffic._flow_plans import (
+    MAX_DEMAND_RATIO,
+    MAX_UDP_FRAME,
+    OVERDRIVE,
+    SAMPLING_LEVELS,
+    FlowPlan,
+    has_excessive_demand,
+    plan_flows,
+)
+from fairmeter.lab._traffic._iperf import Iperf3Source
+from fairmeter.lab._traffic._stream import Overload
 
-_FORESIGHT = 50  # allocations worked out beforehand; senders adapt to the others as they come
-_FEW_FLOWS = 40
-# Seconds in a meter's bucket. Among many flows a guest's senders pause for up to 0.2 s, which they must make up.
-_GUEST_BURST = 0.3
+_DEFAULT_DURATION = 10.0  # seconds
+_MIN_LAST_PHASE = 3  # seconds that a default duration leaves after the last event
+_FINE_RESOLUTION, _COARSE_RESOLUTION = 0.1, 0.5  # seconds
+_TCP_HEADROOM = 2 * DEFAULT_HEADROOM  # with less, TCP in both directions of a link starves for ACKs
+
+_MAX_FORESEEN = 50  # allocations computed beforehand; senders adapt to the others as they come
+# If full-sized frames would take less of the packet limit than this, the number of flows makes the load, not their
+# rates, and a lower scale would not help.
+_MIN_UTILIZATION_TO_SCALE = 0.3
+_MIN_SCALE_STEP = 2  # the least divisor of each attempt, so that the search ends soon
+_UDP_SCALE_MARGIN = 2  # leaves room for datagrams that are smaller than full frames
+_CHEAP_PRECISION = 1.1  # small datagrams are always worth this multiple of the load of full frames
+# Unmetered UDP does not back off, so links before its bottleneck carry more than it gets: taken as this multiple.
+_UDP_UPSTREAM_FACTOR = 2
 
 
 class RunPlan(NamedTuple):
-    """The scenario as it will run, scaled and with its warnings; the settings; each flow's traffic; and for what."""
+    """Everything that is decided before a run."""
 
-    scenario: Scenario
+    scenario: Scenario  # scaled, and with the planner's warnings added to its own
     settings: ResolvedSettings
-    plans: list[FlowPlan]
+    plans: list[FlowPlan]  # one for each flow
     machine: Machine
 
 
 def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
-    """What a run asks of its kernel, beyond what every lab does."""
+    """Return what a run asks of its kernel, beyond what every lab does."""
     needs = []
     links = scenario.network.links
-    if kinds := [kind for kind in ("delay", "jitter", "loss") if any(getattr(link, kind) for link in links)]:
-        needs.append(impairment(" and ".join(kinds)))
+    impairments = [name for name in ("delay", "jitter", "loss") if any(getattr(link, name) for link in links)]
+    if impairments:
+        needs.append(impairment(" and ".join(impairments)))
     controls = [flow.congestion or settings.congestion for flow in scenario.flows if flow.protocol == "tcp"]
     needs += map(congestion_control, dict.fromkeys(controls))
     if settings.datapath == "kernel":
@@ -48,68 +72,159 @@ def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
 
 
 def fit(scenario: Scenario, settings: Settings, machine: Machine) -> RunPlan:
-    """Choose what the settings leave open, and plan the traffic."""
+    """Plan a run on a machine: choose what the settings leave open, and what each flow sends."""
     if not scenario.flows:
         raise InputError("flows: there are none, so there is nothing to measure")
-    times = [at for at, _ in timeline(scenario)]
-    chosen = _choose(scenario, settings, times, machine)
-    scenario = scenario.scaled(chosen.scale)
-    transfers = forecast(scenario, chosen)
+    event_times = [at for at, _ in timeline(scenario)]
+    resolved = _resolve_settings(scenario, settings, event_times, machine)
+    scenario = scenario.scaled(resolved.scale)
+    transfers = forecast(scenario, resolved)
     if transfers.completions and settings.duration is None:
-        chosen = replace(chosen, duration=with_time_for(scenario, transfers, chosen.duration))
-    warnings = []
-    late = next((at for at in times if at >= chosen.duration), 0)
-    if late > chosen.duration:
-        warnings.append(f"the run ends at {chosen.duration:g} s, before what is due from {late:g} s on")
-    span = max(b - a for a, b in pairwise([*(at for at in times if at < chosen.duration), chosen.duration]))
-    span = span if span >= 1 else chosen.duration
+        resolved = replace(resolved, duration=duration_with_transfers(scenario, transfers, resolved.duration))
+    phase_seconds = _longest_phase(event_times, resolved.duration)
+    allocations = _foresee_allocations(without_transfers(scenario), resolved) + transfers.allocations
 
-    allocations = _foresee(without_transfers(scenario), chosen) + transfers.allocations
-    plans = _finest_plans(scenario, chosen, allocations, span, machine)
-    given, foreseen = scenario, allocations
-    while not settings.scale and utilization(plans, allocations, machine) > 1:
-        # Lower rates help only as long as they, and not the number of flows, make the packets.
-        if (by_rate := utilization(plans, allocations, machine, full_frames=True)) < 0.3:
-            break
-        spare = 2 if any(flow.protocol == "udp" for flow in scenario.flows) else 1  # room for smaller datagrams
-        chosen = replace(chosen, scale=_round_down(chosen.scale / max(2, spare * by_rate)))
-        scenario, allocations = given.scaled(chosen.scale), [_scaled(each, chosen.scale) for each in foreseen]
-        plans = _finest_plans(scenario, chosen, allocations, span, machine)
-    if scenario is not given:
-        transfers = forecast(scenario, chosen)
+    if settings.scale is None:
+        scale, plans = _choose_scale(scenario, resolved, allocations, phase_seconds, machine)
+        if scale != 1:
+            resolved = replace(resolved, scale=scale)
+            scenario = scenario.scaled(scale)
+            allocations = [_scale_allocation(allocation, scale) for allocation in allocations]
+            transfers = forecast(scenario, resolved)
+    else:
+        plans = _finest_plans(scenario, resolved, allocations, phase_seconds, machine)
     if transfers.completions:
         plans = [replace(plan, predicted=transfers.completions.get(plan.flow.name)) for plan in plans]
-        chosen = replace(chosen, source="builtin") if chosen.source == "auto" else chosen
-        warnings += transfer_warnings(scenario, chosen, transfers, machine)
-    if chosen.source == "auto":
-        chosen = replace(chosen, source="iperf3" if iperf_can_cope(plans, chosen.live, machine) else "builtin")
-    if chosen.scale != 1:
-        why = "" if settings.scale else " to fit this machine; choose another factor with --scale"
-        warnings.append(f"all capacities and demands are multiplied by {chosen.scale:g}{why}")
-    if chosen.live or chosen.enforce == "lend" or not all(allocation.metered for allocation in allocations):
-        capped = [p.flow for p in plans if p.flow.offer is None and (p.flow.demand or 0) > ABSURD * p.narrowest > 0]
-        if names := [flow.name for flow in capped if flow.protocol == "udp"]:
-            warnings.append(
-                f"{name_some(names)}: the demand is over {ABSURD} times the path's capacity, so the sender offers "
-                "only that capacity; set `offer` to send more"
-            )
-    warnings += overload_warning(plans, allocations, chosen.source, machine)
-    return RunPlan(replace(scenario, warnings=(*scenario.warnings, *warnings)), chosen, plans, machine)
+    if resolved.source == "auto":
+        if transfers.completions:
+            resolved = replace(resolved, source=TRANSFER_SOURCE)
+        elif Iperf3Source.can_keep_up(plans, machine, live=resolved.live):
+            resolved = replace(resolved, source="iperf3")
+        else:
+            resolved = replace(resolved, source="builtin")
+
+    warnings = list(_late_event_warnings(event_times, resolved.duration))
+    if transfers.completions:
+        warnings += transfer_warnings(scenario, resolved, transfers, machine)
+    if resolved.scale != 1:
+        reason = " to fit this machine; choose another factor with --scale" if settings.scale is None else ""
+        warnings.append(f"all capacities and demands are multiplied by {resolved.scale:g}{reason}")
+    warnings += _demand_warnings(plans, allocations, resolved)
+    warnings += _overload_warnings(plans, allocations, resolved, machine)
+    return RunPlan(replace(scenario, warnings=(*scenario.warnings, *warnings)), resolved, plans, machine)
 
 
-def plan_new_flow(flow: Flow, standing: Scenario, settings: ResolvedSettings, others: Sequence[FlowPlan]) -> FlowPlan:
-    """The plan of a flow that joins a run."""
-    allocation = _allocate(replace(standing, flows=(*standing.flows, flow)), settings)
-    alone = replace(standing, flows=(flow,))
-    return plan_traffic(alone, settings, [allocation], settings.duration, SAMPLING_LEVELS[0], others)[0]
+def plan_new_flow(flow: Flow, active: Scenario, settings: ResolvedSettings, others: Sequence[FlowPlan]) -> FlowPlan:
+    """Plan a flow that joins a run. `active` holds the flows that are sending, and `others` all earlier plans."""
+    allocation = _allocate(replace(active, flows=(*active.flows, flow)), settings)
+    alone = replace(active, flows=(flow,))
+    (plan,) = plan_flows(
+        alone, settings, [allocation], phase_seconds=settings.duration, level=SAMPLING_LEVELS[0], others=others
+    )
+    return plan
 
 
-def _allocate(standing: Scenario, settings: ResolvedSettings) -> Allocation:
-    return replace(standing, network=standing.network.scaled(1 - settings.headroom)).allocate()
+def _resolve_settings(
+    scenario: Scenario, settings: Settings, event_times: Sequence[float], machine: Machine
+) -> ResolvedSettings:
+    """Fill in the default duration, headroom and resolution."""
+    profile = profile_of(machine)
+    changes = settings.live or len(event_times) > 1
+    duration = _default_duration(scenario, event_times)
+    if len(scenario.flows) <= MANY_FLOWS:
+        resolution = _FINE_RESOLUTION if changes else _COARSE_RESOLUTION
+    elif changes:
+        resolution = _COARSE_RESOLUTION
+    else:
+        resolution = profile.many_flows_resolution
+        if all(flow.stop is None for flow in scenario.flows):
+            duration *= profile.many_flows_duration_factor
+    has_tcp = any(flow.protocol == "tcp" for flow in scenario.flows)
+    defaults: dict[str, Any] = {
+        "duration": duration,
+        "headroom": _TCP_HEADROOM if has_tcp else DEFAULT_HEADROOM,
+        "resolution": resolution,
+    }
+    stated = {name: value for name, value in asdict(settings).items() if value is not None}
+    return ResolvedSettings(**defaults | stated)
 
 
-def _scaled(allocation: Allocation, factor: float) -> Allocation:
-    """What a policy would answer at another scale, near enough to plan traffic by."""
+def _default_duration(scenario: Scenario, event_times: Sequence[float]) -> float:
+    """Return the time of the last stop if every flow stops for good, or else leave time for one more phase."""
+    stops = [flow.stop for flow in scenario.flows if flow.stop is not None]
+    if len(stops) == len(scenario.flows) and not any(event.start for event in scenario.events):
+        return max(1.0, *stops)
+    last_event = event_times[-1]
+    mean_phase = last_event / max(1, len(event_times) - 1)
+    return max(_DEFAULT_DURATION, last_event + max(mean_phase, _MIN_LAST_PHASE))
+
+
+def _longest_phase(event_times: Sequence[float], duration: float) -> float:
+    """Return the seconds of the longest phase. If each is under a second, the run is measured as a whole."""
+    edges = [*(at for at in event_times if at < duration), duration]
+    longest = max(end - start for start, end in pairwise(edges))
+    return longest if longest >= 1 else duration
+
+
+def _allocate(active: Scenario, settings: ResolvedSettings) -> Allocation:
+    return replace(active, network=active.network.scaled(1 - settings.headroom)).allocate()
+
+
+def _foresee_allocations(scenario: Scenario, settings: ResolvedSettings) -> list[Allocation]:
+    """Compute the allocations that a run will go through: the first few, and each in which a flow first appears."""
+    allocations: list[Allocation] = []
+    seen: list[Scenario] = []
+    started: frozenset[str] = frozenset()
+    for at, moment in moments(scenario):
+        if at >= settings.duration or not scenario.flows:
+            break
+        if len(seen) >= _MAX_FORESEEN and moment.running <= started:
+            continue
+        active = moment.active
+        if active in seen[:_MAX_FORESEEN]:
+            continue
+        seen.append(active)
+        started |= moment.running
+        try:
+            allocations.append(_allocate(active, settings))
+        except AllocationError:
+            if at == 0:  # a later failure leaves the last good allocation in force, and the run reports it
+                raise
+    return allocations
+
+
+def _choose_scale(
+    scenario: Scenario,
+    settings: ResolvedSettings,
+    allocations: Sequence[Allocation],
+    phase_seconds: float,
+    machine: Machine,
+) -> tuple[float, list[FlowPlan]]:
+    """Lower the scale from 1 until the run fits the machine or lower rates do not help. Return it, with its plans."""
+    margin = _UDP_SCALE_MARGIN if any(flow.protocol == "udp" for flow in scenario.flows) else 1
+    scale = 1.0
+    scaled_scenario, scaled_allocations = scenario, allocations
+    while True:
+        plans = _finest_plans(scaled_scenario, settings, scaled_allocations, phase_seconds, machine)
+        if _utilization(plans, scaled_allocations, machine) <= 1:
+            return scale, plans
+        due_to_rates = _utilization(plans, scaled_allocations, machine, full_frames=True)
+        if due_to_rates < _MIN_UTILIZATION_TO_SCALE:
+            return scale, plans
+        scale = _round_down(scale / max(_MIN_SCALE_STEP, margin * due_to_rates))
+        scaled_scenario = scenario.scaled(scale)
+        scaled_allocations = [_scale_allocation(allocation, scale) for allocation in allocations]
+
+
+def _round_down(factor: float) -> float:
+    """Return the largest of 1, 2 or 5 times a power of ten that is at most `factor`, allowing for rounding."""
+    exponent = math.floor(math.log10(factor))
+    candidates = [float(f"{digit}e{exponent}") for digit in (1, 2, 5)]
+    return max(candidate for candidate in candidates if candidate <= factor * 1.001)
+
+
+def _scale_allocation(allocation: Allocation, factor: float) -> Allocation:
+    """Return what the policy would answer at another scale, near enough to plan traffic by."""
     scenario = Scenario(allocation.problem.network, allocation.problem.flows).scaled(factor)
     problem = replace(allocation.problem, network=scenario.network, flows=scenario.flows)
     routing = replace(allocation.routing, problem=problem)
@@ -117,64 +232,112 @@ def _scaled(allocation: Allocation, factor: float) -> Allocation:
 
 
 def _finest_plans(
-    scenario: Scenario, settings: ResolvedSettings, allocations: list[Allocation], span: float, machine: Machine
+    scenario: Scenario,
+    settings: ResolvedSettings,
+    allocations: Sequence[Allocation],
+    phase_seconds: float,
+    machine: Machine,
 ) -> list[FlowPlan]:
-    """The plans with the smallest datagrams that leave the machine at ease, or that cost little extra."""
-    ease = 0.5 if machine.guest else 0.7  # a guest's one CPU must also keep the time of every queue and delay
-    for grain in SAMPLING_LEVELS:
-        plans = plan_traffic(scenario, settings, allocations, span, grain)
-        least = utilization(plans, allocations, machine, full_frames=True)
-        if utilization(plans, allocations, machine) <= max(ease, 1.1 * least):
+    """Plan the flows with the smallest datagrams that the machine carries easily, or that cost little extra."""
+    profile = profile_of(machine)
+    for level in SAMPLING_LEVELS:
+        plans = plan_flows(scenario, settings, allocations, phase_seconds=phase_seconds, level=level)
+        with_full_frames = _utilization(plans, allocations, machine, full_frames=True)
+        acceptable = max(profile.target_utilization, _CHEAP_PRECISION * with_full_frames)
+        if _utilization(plans, allocations, machine) <= acceptable:
             break
-    if machine.guest and len(plans) > _FEW_FLOWS and settings.enforce == "queue":
-        return [plan if plan.flow.size else replace(plan, burst=max(plan.burst, _GUEST_BURST)) for plan in plans]
+    if len(plans) > MANY_FLOWS and settings.enforce == "queue":
+        for number, plan in enumerate(plans):
+            if not plan.flow.size and plan.burst < profile.many_flows_min_burst:
+                plans[number] = replace(plan, burst=profile.many_flows_min_burst)
     return plans
 
 
-def _round_down(factor: float) -> float:
-    """The largest of 1, 2 or 5 times a power of ten that is no more than `factor`."""
-    exponent = math.floor(math.log10(factor))
-    return max(step for digit in (1, 2, 5) if (step := float(f"{digit}e{exponent}")) <= factor * 1.001)
+def _utilization(
+    plans: Sequence[FlowPlan], allocations: Sequence[Allocation], machine: Machine, *, full_frames: bool = False
+) -> float:
+    """Return the packet load of a run's busiest allocation, as a share of the machine's limit.
+
+    With `full_frames` it is the load that the rates alone make, as if no flow had smaller datagrams.
+    """
+    plan_of = {plan.flow.name: plan for plan in plans}
+    highest = 0.0
+    for allocation in allocations:
+        active = [plan_of[flow.name] for flow in allocation.problem.flows]
+        switched = _switched_rates(allocation, active)
+        loads = (
+            FlowLoad(
+                switched_mbps=switched_mbps,
+                frame_bytes=MAX_UDP_FRAME if full_frames else plan.frame,
+                protocol=plan.flow.protocol,
+                allocated_mbps=rate if allocation.metered else None,
+            )
+            for plan, switched_mbps, rate in zip(active, switched, allocation.rates.tolist(), strict=True)
+        )
+        highest = max(highest, packet_load(loads, machine))
+    return highest / machine.packet_limit
 
 
-def _choose(scenario: Scenario, settings: Settings, times: list[float], machine: Machine) -> ResolvedSettings:
-    changes = settings.live or len(times) > 1
-    stops = [flow.stop for flow in scenario.flows if flow.stop is not None]
-    if len(stops) == len(scenario.flows) and not any(event.start for event in scenario.events):
-        duration = max(1.0, *stops)
-    else:
-        duration = max(10.0, times[-1] + max(times[-1] / max(1, len(times) - 1), 3))
-    if len(scenario.flows) <= _FEW_FLOWS:
-        resolution = 0.1 if changes else 0.5
-    else:  # reading many counters takes much of a guest's CPU
-        resolution = 1.0 if machine.guest and not changes else 0.5
-        if machine.guest and not (changes or stops):  # it sends fewer packets, and needs as many to measure by
-            duration *= 2
-    defaults: dict[str, Any] = {
-        "duration": duration,
-        # With 1%, TCP in both directions of a link starves for ACKs.
-        "headroom": DEFAULT_HEADROOM * (2 if any(flow.protocol == "tcp" for flow in scenario.flows) else 1),
-        "resolution": resolution,
-    }
-    return ResolvedSettings(**defaults | {key: value for key, value in asdict(settings).items() if value is not None})
+def _switched_rates(allocation: Allocation, plans: Sequence[FlowPlan]) -> list[float]:
+    """Estimate each flow's Mbit/s summed over its switches: what it sends to the first, and what each passes on."""
+    routing = allocation.routing
+    owners = routing.owners  # the flow of each path
+    is_tcp = np.array([plan.flow.protocol == "tcp" for plan in plans], dtype=bool)
+    offers = np.array([plan.peak for plan in plans])
+    if allocation.metered:
+        follows_allocation = [bool(plan.flow.size) and plan.flow.offer is None and not plan.borrows for plan in plans]
+        offers = np.where(follows_allocation, OVERDRIVE * allocation.rates, offers)
+    path_offers = offers[owners]
+
+    carried = allocation.path_rates
+    if not allocation.metered or any(plan.borrows for plan in plans):
+        # Each link's queue passes about its capacity's share of what is offered to it.
+        arc_offers = routing.incidence.T @ path_offers
+        arc_shares = np.minimum(allocation.problem.network.capacities / np.maximum(arc_offers, 1e-9), 1)
+        upstream_factors = np.where(is_tcp, 1, _UDP_UPSTREAM_FACTOR)[owners]
+        carried = path_offers * np.minimum(1, upstream_factors * routing.least(arc_shares))
+
+    arcs_per_path = np.diff(routing.offsets)
+    forwarded = np.bincount(owners, np.minimum(carried, path_offers) * arcs_per_path, len(plans))
+    sent = np.where(is_tcp, np.bincount(owners, carried, len(plans)), offers)  # TCP sends only what gets through
+    return list((sent + forwarded).tolist())
 
 
-def _foresee(scenario: Scenario, settings: ResolvedSettings) -> list[Allocation]:
-    """The allocations that the run will go through: the first, and those in which a flow first appears, for sure."""
-    allocations: list[Allocation] = []
-    seen: list[Scenario] = []
-    started: frozenset[str] = frozenset()
-    for at, moment in moments(scenario):
-        if at >= settings.duration or not scenario.flows:
-            break
-        if len(seen) >= _FORESIGHT and moment.running <= started:
-            continue
-        if (standing := moment.active) not in seen[:_FORESIGHT]:
-            seen.append(standing)
-            started |= moment.running
-            try:
-                allocations.append(_allocate(standing, settings))
-            except AllocationError:
-                if at == 0:  # a later failure leaves the last good allocation in force, and the run reports it
-                    raise
-    return allocations
+def _late_event_warnings(event_times: Sequence[float], duration: float) -> Iterator[str]:
+    first_late = next((at for at in event_times if at >= duration), duration)
+    if first_late > duration:
+        yield f"the run ends at {duration:g} s, before what is due from {first_late:g} s on"
+
+
+def _demand_warnings(
+    plans: Sequence[FlowPlan], allocations: Sequence[Allocation], settings: ResolvedSettings
+) -> Iterator[str]:
+    """Warn of the UDP senders that should send their demand, and will not because it is excessive."""
+    all_metered = all(allocation.metered for allocation in allocations)
+    sends_demand = settings.live or settings.enforce == "lend" or not all_metered
+    capped = [
+        plan.flow.name
+        for plan in plans
+        if plan.flow.protocol == "udp" and plan.flow.offer is None and has_excessive_demand(plan.flow, plan.bottleneck)
+    ]
+    if sends_demand and capped:
+        yield (
+            f"{name_some(capped)}: the demand is over {MAX_DEMAND_RATIO} times the path's capacity, so the sender "
+            "offers only that capacity; set `offer` to send more"
+        )
+
+
+def _overload_warnings(
+    plans: Sequence[FlowPlan], allocations: Sequence[Allocation], settings: ResolvedSettings, machine: Machine
+) -> Iterator[str]:
+    """Warn if the run is likely to be more than its source or the switches can carry."""
+    overload = SOURCES[settings.source].overload(plans, machine)
+    if not overload and _utilization(plans, allocations, machine, full_frames=True) > 1:
+        overload = Overload("these rates", "try a lower --scale")
+    if not overload and _utilization(plans, allocations, machine) > 1:
+        overload = Overload("so many flows", "try fewer")
+    if overload:
+        yield (
+            f"{overload.cause} are probably more than this machine can emulate, so the run may not be valid; "
+            f"{overload.remedy}"
+        )

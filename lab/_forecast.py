@@ -1,7 +1,8 @@
-"""Plays a run's transfers beforehand: when they should end, and whether the controller can follow them."""
+"""Predicts a run's transfers with the fluid model: when they should end, and whether the controller can follow."""
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,108 +15,153 @@ from fairmeter._problems import Allocation, Problem
 from fairmeter._scenarios import Scenario, admit, first_starts, play
 from fairmeter.controller._interface import allocation_for
 from fairmeter.lab._machine import Machine
-from fairmeter.lab._measurement._transfers import LONGEST_WAIT
-from fairmeter.lab._settings import ResolvedSettings
+from fairmeter.lab._machine_model import profile_of
+from fairmeter.lab._measurement._transfers import MAX_WAIT
+from fairmeter.lab._settings import MAX_DURATION, ResolvedSettings
 from fairmeter.lab._testbed import Endpoint
+from fairmeter.lab._traffic import TRANSFER_SOURCE
 
-_MOST_ARRIVALS, _MOST_IN_A_GUEST = 90, 6  # a second; docs/benchmarks.md has the runs behind it
-_FEW_PACKETS = 15_000  # bytes
+_HEAVIER = 1.02  # an allocation matters to the planner if it exceeds all before it by this factor
+_MAX_POLICY_SECONDS = MAX_WAIT / 3  # an arrival may wait for one allocation to end, then its own, then the switches
+_MIN_TRANSFER_BYTES = 15_000  # TCP's initial window; a smaller transfer does not behave like a larger one
+_TCP_TRIPS = 3  # one-way trips in a TCP transfer: two for the handshake, and the last byte's
+
+# A default duration is a multiple of the last predicted end, plus some seconds. If every flow ends, so does the run,
+# and the duration is only a timeout.
+_TIMEOUT_FACTOR, _TIMEOUT_SECONDS = 2, 10
+_MARGIN_FACTOR, _MARGIN_SECONDS = 1.1, 3
 
 
 @dataclass
 class Forecast:
-    """Each transfer's predicted time, and when it is expected to end, even where no meter would hold it.
+    """What the fluid model says of a run's transfers."""
 
-    `allocations` are the first, and those that are harder to carry than any before. One takes `cost` seconds.
-    """
-
+    # Each transfer's flow completion time in seconds. None if it never ends, or is at some time without a meter.
     completions: dict[str, float | None] = field(default_factory=dict)
+    # When each is expected to end on the run's clock. Without meters, max-min sharing is assumed.
     ends: dict[str, float] = field(default_factory=dict)
+    # The first allocation, and each that is harder to carry than all before it.
     allocations: list[Allocation] = field(default_factory=list)
-    cost: float = 0.0
+    # The median CPU time of one allocation.
+    policy_seconds: float = 0.0
+
+
+class _ForecastAllocator:
+    """Allocates as the controller will, for the fluid model, and keeps what the planner needs to know."""
+
+    def __init__(self, headroom: float) -> None:
+        self.heaviest: list[Allocation] = []
+        self.cpu_seconds: list[float] = []
+        self.unpredictable: set[str] = set()  # the flows that sent while, or after, there were no meters
+        self._headroom = headroom
+        self._peaks = np.full(3, -1.0)  # of the total load, the number of flows and the paths of one flow
+
+    def __call__(self, active: Scenario) -> Allocation | None:
+        if any(flow.minimum for flow in active.flows):
+            admit(active, self._headroom)
+        began = time.process_time()
+        try:
+            allocation = allocation_for(active, self._headroom)
+        except AllocationError:
+            if not self.cpu_seconds:
+                raise
+            return None  # only the first must succeed; the run will report this one
+        self.cpu_seconds.append(time.process_time() - began)
+
+        if self.unpredictable or not allocation.metered:
+            self.unpredictable.update(flow.name for flow in active.flows)
+        carried = allocation
+        if not allocation.metered:
+            carried = allocation_for(replace(active, policy="maxmin"), self._headroom)
+        total_load = carried.loads.sum() + carried.rates.sum()
+        sizes = np.array([total_load, len(active.flows), carried.routing.counts.max()])
+        if (sizes > _HEAVIER * self._peaks).any():
+            self.heaviest.append(allocation)
+            self._peaks = np.maximum(self._peaks, sizes)
+        return carried
 
 
 def forecast(scenario: Scenario, settings: ResolvedSettings, latencies: Mapping[str, float] | None = None) -> Forecast:
-    """The fluid model, with the headroom and the room for ACKs that the controller will keep."""
+    """Play the fluid model, with the headroom and the room for ACKs that the controller will keep.
+
+    `latencies` holds the seconds that the links' delays add to some transfers.
+    """
     if not any(flow.size for flow in scenario.flows):
         return Forecast()
-    found, costs, records = Forecast(), list[float](), np.full(3, -1.0)
-    guessed: set[str] = set()  # the flows that were at some time without a meter
-
-    def allocate(standing: Scenario) -> Allocation | None:
-        if any(flow.minimum for flow in standing.flows):
-            admit(standing, settings.headroom)
-        began = time.process_time()
-        try:
-            allocation = allocation_for(standing, settings.headroom)
-        except AllocationError:
-            if not costs:
-                raise
-            return None  # the run will report it
-        costs.append(time.process_time() - began)
-        carried = allocation
-        if guessed or not allocation.metered:
-            guessed.update(flow.name for flow in standing.flows)
-        if not allocation.metered:
-            carried = allocation_for(replace(standing, policy="maxmin"), settings.headroom)
-        demands = np.array(
-            [carried.loads.sum() + carried.rates.sum(), len(standing.flows), carried.routing.counts.max()]
-        )
-        if (demands > 1.02 * records).any():
-            found.allocations.append(allocation)
-            np.maximum(records, demands, out=records)
-        return carried
-
-    played, starts = play(scenario, allocate, latencies), first_starts(scenario)
-    found.completions = {name: None if name in guessed else seconds for name, seconds in played.items()}
-    found.ends = {name: starts[name] + seconds for name, seconds in played.items() if seconds is not None}
-    found.cost = float(np.median(costs or [0]))
-    return found
+    allocator = _ForecastAllocator(settings.headroom)
+    times = play(scenario, allocator, latencies)
+    starts = first_starts(scenario)
+    return Forecast(
+        completions={name: None if name in allocator.unpredictable else seconds for name, seconds in times.items()},
+        ends={name: starts[name] + seconds for name, seconds in times.items() if seconds is not None},
+        allocations=allocator.heaviest,
+        policy_seconds=float(np.median(allocator.cpu_seconds)) if allocator.cpu_seconds else 0.0,
+    )
 
 
 def latencies_of(scenario: Scenario, hosts: Mapping[str, Endpoint]) -> dict[str, float]:
-    """What delays add to each transfer that has any: its last byte's way and, for TCP, the handshake's two."""
+    """Return the seconds that the links' delays add to each transfer whose path has any."""
     transfers = tuple(flow for flow in scenario.flows if flow.size)
-    routing, links = Problem(all_up(scenario.network), transfers).routing, scenario.network.links
-    found = {}
-    for path, flow in enumerate(transfers[owner] for owner in routing.owners.tolist()):
-        delay = sum(links[arc // 2].delay for arc in routing.arcs_of(path))
-        if delay := delay + hosts[flow.src].uplink.delay + hosts[flow.dst].uplink.delay:
-            found[flow.name] = delay * (3 if flow.protocol == "tcp" else 1)
-    return found
+    routing = Problem(all_up(scenario.network), transfers).routing
+    latencies = {}
+    for path, owner in enumerate(routing.owners.tolist()):
+        flow = transfers[owner]
+        between_switches = sum(scenario.network.links[arc // 2].delay for arc in routing.arcs_of(path))
+        one_way = between_switches + hosts[flow.src].uplink.delay + hosts[flow.dst].uplink.delay
+        if one_way:
+            latencies[flow.name] = one_way * _TCP_TRIPS if flow.protocol == "tcp" else one_way
+    return latencies
 
 
 def without_transfers(scenario: Scenario) -> Scenario:
-    """A scenario's other flows, and the events that are not about a transfer."""
-    names = {flow.name for flow in scenario.flows if flow.size}
-    events = tuple(event for event in scenario.events if names.isdisjoint((event.flow, event.start, event.stop)))
-    return replace(scenario, flows=tuple(flow for flow in scenario.flows if not flow.size), events=events)
+    """Return a scenario without its transfers, and without the events that concern them."""
+    transfers = {flow.name for flow in scenario.flows if flow.size}
+    flows = tuple(flow for flow in scenario.flows if not flow.size)
+    events = tuple(event for event in scenario.events if transfers.isdisjoint((event.flow, event.start, event.stop)))
+    return replace(scenario, flows=flows, events=events)
 
 
-def with_time_for(scenario: Scenario, found: Forecast, duration: float) -> float:
-    """A default `duration`, lengthened for the transfers. If every flow ends, the run will end with the last."""
-    last = max(found.ends.values(), default=0.0)
-    all_end = all(flow.name in found.ends or flow.stop is not None for flow in scenario.flows)
-    return min(max(duration, float(np.ceil(2 * last + 10 if all_end else 1.1 * last + 3))), 86400.0)
+def duration_with_transfers(scenario: Scenario, predicted: Forecast, duration: float) -> float:
+    """Lengthen a default `duration` so that the transfers have time to end."""
+    last_end = max(predicted.ends.values(), default=0.0)
+    if all(flow.name in predicted.ends or flow.stop is not None for flow in scenario.flows):
+        needed = _TIMEOUT_FACTOR * last_end + _TIMEOUT_SECONDS
+    else:
+        needed = _MARGIN_FACTOR * last_end + _MARGIN_SECONDS
+    return min(max(duration, float(math.ceil(needed))), MAX_DURATION)
 
 
 def transfer_warnings(
-    scenario: Scenario, settings: ResolvedSettings, found: Forecast, machine: Machine
+    scenario: Scenario, settings: ResolvedSettings, predicted: Forecast, machine: Machine
 ) -> Iterator[str]:
-    """What a user should know before the transfers run."""
-    if late := [name for name, end in found.ends.items() if end > settings.duration]:
+    """Yield what a user should know before the transfers run."""
+    if late := [name for name, end in predicted.ends.items() if end > settings.duration]:
         yield f"{name_some(late, 'transfer')}: not expected to end within the run's {settings.duration:g} s"
+
     transfers = [flow for flow in scenario.flows if flow.size]
-    starts = np.unique([flow.start for flow in transfers if 0 < flow.start < settings.duration])  # or they go together
-    busiest = int((np.searchsorted(starts, starts + 1) - np.arange(len(starts))).max(initial=0))
-    most = _MOST_IN_A_GUEST if machine.guest else _MOST_ARRIVALS * min(1.0, machine.cpus / 2)
-    if busiest > most or (busiest > 1 and found.cost > LONGEST_WAIT / 3):
-        cause = "is" if busiest > most else f"under a policy that takes {1000 * found.cost:.0f} ms is"
+    arrivals = _peak_arrivals([flow.start for flow in transfers if 0 < flow.start < settings.duration])
+    profile = profile_of(machine)
+    too_many = arrivals > profile.max_arrival_rate * min(1.0, machine.cpus / profile.arrival_cpus)
+    too_slow = arrivals > 1 and predicted.policy_seconds > _MAX_POLICY_SECONDS
+    if too_many or too_slow:
+        policy = "" if too_many else f" under a policy that takes {1000 * predicted.policy_seconds:.0f} ms"
         yield (
-            f"an arrival of {busiest} transfers in one second {cause} probably faster than the controller can follow, "
-            "so the run may not be valid; try fewer and larger transfers"
+            f"an arrival of {arrivals} transfers in one second{policy} is probably faster than the controller can "
+            "follow, so the run may not be valid; try fewer and larger transfers"
         )
-    if settings.scale < 1 and (tiny := [flow.name for flow in transfers if (flow.size or 0) < _FEW_PACKETS]):
+
+    tiny = [flow.name for flow in scenario.flows if flow.size and flow.size < _MIN_TRANSFER_BYTES]
+    if tiny and settings.scale < 1:
         yield f"{name_some(tiny, 'transfer')}: scaled down to a few packets, which do not behave as the whole would"
-    if transfers and settings.source == "iperf3":
-        yield "iperf3 cannot say when a last byte arrives, so the built-in source sends the flows that have a size"
+    if transfers and settings.source != TRANSFER_SOURCE:
+        yield (
+            f"{settings.source} cannot say when a last byte arrives, "
+            "so the built-in source sends the flows that have a size"
+        )
+
+
+def _peak_arrivals(starts: list[float]) -> int:
+    """Count the starts in the busiest second. Those at the same time are installed together, and count as one."""
+    times = np.unique(starts)
+    within_a_second = np.searchsorted(times, times + 1) - np.arange(len(times))
+    return int(within_a_second.max(initial=0))

@@ -1,11 +1,15 @@
-"""An experiment as the sandbox's first process carries it out."""
+"""The lab's side of a run: sends a scenario's traffic through a network, plays its events, and returns the result.
+
+`ScenarioRunner` does that on any network that has a controller. `LabServer` is the first process of a private lab: it
+builds a network, and serves an `Experiment` by RPC.
+"""
 
 from __future__ import annotations
 
 import signal
 import threading
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -21,91 +25,115 @@ from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._fit import RunPlan, plan_new_flow
 from fairmeter.lab._forecast import forecast, latencies_of
 from fairmeter.lab._machine import describe_machine, set_up_namespaces
-from fairmeter.lab._measurement._history import History, Phase
+from fairmeter.lab._measurement._history import EventLabel, History, Phase
 from fairmeter.lab._measurement._recorder import Recorder
 from fairmeter.lab._measurement._result import ResultBuilder
-from fairmeter.lab._taps import Capture, CapturePoint, Capturer
+from fairmeter.lab._taps._capture import Capture, CapturePoint, PcapRecorder
 from fairmeter.lab._testbed import OPENFLOW_PORT, Endpoint, build_testbed
-from fairmeter.lab._traffic import FlowPlan, Traffic, expected_rates, paces, shaper_for
+from fairmeter.lab._traffic._flow_plans import FlowPlan, expected_rates, send_rates, shaper_for
+from fairmeter.lab._traffic._traffic import Traffic
 from fairmeter.system.programs import execute
 from fairmeter.system.rpc import serve
 
+_TRANSFER_INTERVAL = 0.25  # seconds between two passes over the transfers
+_CONNECT_AHEAD = 1.0  # seconds before its start at which a transfer's streams are opened
+_MIN_DESCRIBED_PHASE = 0.5  # seconds; a shorter phase has no steady window, so its reasons are not needed
 
-class Schedule:
-    """A scenario's timeline, up to a run's `duration`. The keys of `ended` are the transfers that have."""
+
+class _Schedule:
+    """What is still to happen of a scenario's timeline, within a run's `duration`."""
 
     def __init__(self, scenario: Scenario, duration: float) -> None:
-        self.ended: dict[str, None] = {}
-        times, starts = list(timeline(scenario)), first_starts(scenario)
-        self._times = deque((at, events) for at, events in times if at < duration)
+        self.completed: dict[str, None] = {}  # the transfers that have, as an ordered set
+        self._duration = duration
+        steps = list(timeline(scenario))
+        self._steps = deque((at, events) for at, events in steps if at < duration)
+        self._starts_left = sum(_count_starts(events) for _, events in steps)
+        starts = first_starts(scenario)
         self._arrivals = deque(sorted((starts[flow.name], flow.name) for flow in scenario.flows if flow.size))
-        self.has_transfers, self._duration = bool(self._arrivals), duration
-        self._starts_left = sum(event.start is not None for _, events in times for event in events)
+        self.has_transfers = bool(self._arrivals)
 
     @property
-    def due(self) -> float | None:
-        """When the next event is."""
-        return self._times[0][0] if self._times else None
+    def next_time(self) -> float | None:
+        """When the next event is due, if there is one."""
+        return self._steps[0][0] if self._steps else None
 
     @property
-    def is_spent(self) -> bool:
-        """Whether the run may end once no flow is sending: it has transfers, and nothing more will start."""
+    def may_end_early(self) -> bool:
+        """Whether the run ends once no flow is sending: it has transfers, and nothing more will start."""
         return self.has_transfers and not self._starts_left
 
-    def take(self, now: float) -> list[Event]:
-        """All the events that are due, so that a run that has fallen behind catches up in one step."""
+    def pop_events(self, now: float) -> list[Event]:
+        """Take all the events that are due, so that a run that has fallen behind catches up in one step."""
         events = []
-        while self._times and self._times[0][0] <= now:
-            events += self._times.popleft()[1]
-        self._starts_left -= sum(event.start is not None for event in events)
-        return still_due(events, self.ended)
+        while self._steps and self._steps[0][0] <= now:
+            events += self._steps.popleft()[1]
+        self._starts_left -= _count_starts(events)
+        return still_due(events, self.completed)
 
-    def coming(self, until: float) -> list[str]:
-        """The transfers that start by a time, and that no earlier call has named."""
+    def pop_arrivals(self, until: float) -> list[str]:
+        """Take the names of the transfers that start by some time."""
         names = []
         while self._arrivals and self._arrivals[0][0] <= min(until, self._duration):
             names.append(self._arrivals.popleft()[1])
         return names
 
-    def describe(self, event: Event) -> tuple[str, str]:
-        """An event's kind and text. A transfer that has ended did not merely stop."""
-        return ("end", f"{event.stop} ends") if event.stop in self.ended else (event.kind, str(event))
+    def label(self, event: Event) -> EventLabel:
+        """Name an event for the result. The stop of a completed transfer is its end."""
+        if event.stop in self.completed:
+            return EventLabel("end", f"{event.stop} ends")
+        return EventLabel(event.kind, str(event))
 
 
-_TENDING = 0.25  # seconds between looks at the transfers
-_AHEAD = 1.0  # seconds before its start that a transfer's streams are opened
+def _count_starts(events: Iterable[Event]) -> int:
+    return sum(event.start is not None for event in events)
 
 
 class ScenarioRunner:
-    """Making one connects the streams and installs the first allocation. Any thread may call it."""
+    """Runs a planned scenario. Creating it connects the streams and installs the first allocation.
 
-    def __init__(self, client: ControllerClient, fitted: RunPlan, traffic: Traffic) -> None:
-        scenario, settings, plans, self._machine = fitted
-        self._client, self._traffic, self._scenario, self._settings = client, traffic, scenario, settings
-        self._plans = {plan.flow.name: plan for plan in plans}
+    Any thread may call it. Events come from the caller, from the timeline's thread and from the traffic source, and
+    each begins a phase: the controller gets a new intent, and when it reports that as installed, the senders get
+    their new rates.
+    """
+
+    def __init__(self, client: ControllerClient, plan: RunPlan, traffic: Traffic) -> None:
+        scenario, settings = plan.scenario, plan.settings
+        self._client = client
+        self._traffic = traffic
+        self._settings = settings
+        self._machine = plan.machine
+        self._plans = {flow_plan.flow.name: flow_plan for flow_plan in plan.plans}
+        self._scenario = scenario  # as the result will state it, with the caller's changes
+        self._changed_by_caller = False
+        self._schedule = _Schedule(scenario, settings.duration)
+        self._moment = Moment(scenario).after(*self._schedule.pop_events(0.0))
+        self._history = History()
+        self._all_ended_at: float | None = None  # when the last flow ended, if the run then ends early
+        self._lock = threading.RLock()  # guards all of the above
+        self._connect_lock = threading.Lock()  # connecting is slow, so it is done outside `_lock`, and taken first
+        self._finishing = threading.Event()
+
         testbed = client.testbed
         self._environment = describe_machine(testbed.datapath, settings.source, settings.seed, settings.runtime)
-        self._environment["packet_limit"] = self._machine.packet_limit
-        self._lock, self._connecting, self._finishing = threading.RLock(), threading.Lock(), threading.Event()
-        self._history = History()
-        self._fitted_scenario, self._schedule = scenario, Schedule(scenario, settings.duration)
-        self._moment = Moment(scenario).after(*self._schedule.take(0.0))
-        self._over: float | None = None  # when the last flow ended
+        self._environment["packet_limit"] = plan.machine.packet_limit
 
         # Streams connect while every link is up and nothing is metered.
         testbed.add_static_arp((flow.src, flow.dst) for flow in scenario.flows)
         self._enforce(replace(scenario, flows=(), policy="none", events=(), routing="shortest"))
         client.require()
-        traffic.prepare(plans)
-        traffic.connect([(plan, subflow) for plan in plans if not plan.flow.size for subflow in range(plan.subflows)])
-        self._connect_coming(0.0)
-        standing = self._moment.active
+        traffic.prepare(plan.plans)
+        endless = [flow_plan for flow_plan in plan.plans if not flow_plan.flow.size]
+        traffic.connect([(flow_plan, subflow) for flow_plan in endless for subflow in range(flow_plan.subflows)])
+        self._connect_arriving(0.0)
+
+        active = self._moment.active
         testbed.finish_shaping()
-        testbed.set_link_states(standing.network)
+        testbed.set_link_states(active.network)
         # Live rounds begin with the traffic; until then there is nothing to observe.
-        self._enforce(replace(standing, flows=()) if settings.live else standing)
-        traffic.refit_hosts()
-        self._history.turns.append(Phase(0.0, [], standing, installed=0.0))
+        self._enforce(replace(active, flows=()) if settings.live else active)
+        traffic.update_host_capacities()
+        self._history.phases.append(Phase(0.0, [], active, installed=0.0))
         self._status = client.require()
 
     def start(self) -> None:
@@ -113,45 +141,59 @@ class ScenarioRunner:
         self._enforce(self._moment.active)
         self._client.require()
         with self._lock:
-            self._observer = Recorder(self._client, self._traffic, self._plans, self._settings)
-            self._recording = self._observer.recording
-            self._client.controller.listener, self._traffic.listener = self._hear, self._end_transfers
+            self._recorder = Recorder(self._client, self._traffic, self._plans, self._settings)
+            self._client.controller.listener = self._on_status
+            self._traffic.on_completion = self._on_completion
             self._status = self._client.status
-            self._history.note_status(0.0, self._status)
-            self._pace(0.0)
+            self._history.add_status(0.0, self._status)
+            self._update_send_rates(0.0)
         self._connect_missing()
-        for task in (self._play_timeline, self._tend_transfers):
+        for task in (self._play_timeline, self._manage_transfers):
             threading.Thread(target=task, daemon=True).start()
 
     def elapsed(self) -> float:
-        """Seconds since the start of traffic."""
-        return self._recording.now()
+        """Return the seconds since the start of traffic."""
+        return self._recorder.recording.now()
 
     def clock(self) -> tuple[float, float]:
-        """Seconds since the start of traffic, and when the run ends: at its duration, or just after its last flow."""
-        step, over = self._settings.resolution, self._over
-        end = self._settings.duration if over is None else round((over // step + 1) * step, 3)
-        return self.elapsed(), min(end, self._settings.duration)
+        """Return the seconds since the start of traffic, and the time at which the run ends.
+
+        That is its duration or, if every flow has ended sooner, the next point of the series.
+        """
+        end = self._settings.duration
+        all_ended_at = self._all_ended_at
+        if all_ended_at is not None:
+            step = self._settings.resolution
+            end = min(end, round((all_ended_at // step + 1) * step, 3))
+        return self.elapsed(), end
 
     def ended_transfers(self) -> list[str]:
-        """The names of those that have ended."""
+        """Name the completed transfers, in the order of their completion."""
         with self._lock:
-            return list(self._schedule.ended)
+            return list(self._schedule.completed)
+
+    def rates(self) -> dict[str, tuple[float | None, float | None]]:
+        """Return each active flow's allocation, and what its receivers got in the last second that they reported."""
+        allocated = self._status.rates
+        measured = self._recorder.recent_rates()
+        return {name: (rate, measured[name]) for name, rate in allocated.items()}
 
     def apply(self, event: Event) -> None:
         """Make an event happen now, and wait until the controller has dealt with it."""
         with self._lock:
-            if (name := event.start or event.stop) in self._schedule.ended:
+            name = event.start or event.stop
+            if name in self._schedule.completed:
                 raise InputError(f"flow {name} has ended, since all of its size has arrived")
             if event.flow or event.start or event.policy:
                 admit(self._moment.after(event).active, self._settings.headroom)
-            turn = self._happen([event])
-            self._scenario = replace(self._scenario, events=(*self._scenario.events, replace(event, at=turn.at)))
+            phase = self._apply_events([event])
+            self._scenario = replace(self._scenario, events=(*self._scenario.events, replace(event, at=phase.start)))
+            self._changed_by_caller = True
         self._client.settle()
 
     def add_flow(self, flow: Flow) -> None:
-        """Start a flow that the scenario does not have."""
-        with self._connecting, self._lock:
+        """Start a flow that the scenario does not have, and wait until the controller has dealt with it."""
+        with self._connect_lock, self._lock:
             known = self._moment.scenario
             _ = Problem(known.network, (*known.flows, flow)).routing  # refuses a taken name or a bad path
             for end in (flow.src, flow.dst):
@@ -162,212 +204,249 @@ class ScenarioRunner:
             self._traffic.prepare([plan])
             self._client.testbed.add_static_arp([(flow.src, flow.dst)])
             self._moment = replace(self._moment, scenario=replace(known, flows=(*known.flows, flow)))
-            turn = self._happen([Event(0, start=flow.name)])
-            self._scenario = replace(self._scenario, flows=(*self._scenario.flows, replace(flow, start=turn.at)))
+            phase = self._apply_events([Event(0, start=flow.name)])
+            self._scenario = replace(self._scenario, flows=(*self._scenario.flows, replace(flow, start=phase.start)))
+            self._changed_by_caller = True
         self._client.settle()
 
-    def set_controller(self, running: bool) -> None:
-        """Kill the controller, or start another and wait until it has mended the switches."""
+    def start_controller(self) -> None:
+        """Start a new controller, and wait until it has reconciled the switches."""
         with self._lock:
-            turn = self._turn([("controller", f"the controller {'starts' if running else 'is killed'}")])
-            if running:
-                self._client.controller.start()
-                turn.version = self._client.controller.version
-            else:
-                self._client.controller.close()
-                turn.installed = turn.at
+            phase = self._begin_phase([EventLabel("controller", "the controller starts")])
+            self._client.controller.start()
+            phase.version = self._client.controller.version
         self._client.settle(for_switches=True)
 
-    def rates(self) -> dict[str, tuple[float | None, float | None]]:
-        """Each running flow's allocation, and what its receivers got in the last second that they reported."""
-        allocated, measured = self._status.rates, self._observer.recent_rates()
-        return {name: (rate, measured[name]) for name, rate in allocated.items()}
+    def stop_controller(self) -> None:
+        """Kill the controller."""
+        with self._lock:
+            phase = self._begin_phase([EventLabel("controller", "the controller is killed")])
+            self._client.controller.close()
+            phase.installed = phase.start
+        self._client.settle(for_switches=True)
 
     def finish(self) -> Result:
         """End the traffic, and work out the result."""
-        with self._connecting, self._lock:
+        with self._connect_lock, self._lock:
             self._finishing.set()
             self._client.controller.listener = lambda _: None
-        recording, history = self._recording, self._history
         end = min(self.clock())
-        self._observer.sampler.stop()
-        history.turns[-1].described = self._client.describe()
-        observed = self._observer.finish(end, history)
-        if failure := self._client.controller.failure:
-            history.errors[failure] = end
-        if hangs := [when - recording.origin for when in self._client.controller.hangs if when > recording.origin]:
-            history.errors["the controller hung, and was replaced"] = min(hangs[0], end)
-        observed = replace(observed, plans=self._final_plans())
-        assessment = ResultBuilder(self._scenario, self._settings, observed, self._over is not None, self._machine)
-        return assessment.result(self._environment, self._client.testbed.notes)
+        self._recorder.stop_polling()
+        self._history.phases[-1].description = self._client.describe()
+        observations = self._recorder.finish(end, self._history)
+        self._record_controller_faults(end)
+        builder = ResultBuilder(
+            scenario=self._scenario,
+            settings=self._settings,
+            machine=self._machine,
+            observations=replace(observations, plans=self._plans_with_final_predictions()),
+            all_flows_ended=self._all_ended_at is not None,
+        )
+        return builder.build(self._environment, self._client.testbed.notes)
 
-    def _final_plans(self) -> dict[str, FlowPlan]:
-        """The plans, with predictions that allow for the delays that were applied, and for the caller's changes."""
+    # What the background threads do.
+
+    def _play_timeline(self) -> None:
+        while (due := self._schedule.next_time) is not None:
+            if self._finishing.wait(due - self.elapsed()):
+                return
+            with self._recording_errors(), self._lock:
+                events = self._schedule.pop_events(max(due, self.elapsed()))
+                if events and not self._finishing.is_set():
+                    self._apply_events(events)
+
+    def _manage_transfers(self) -> None:
+        """Open the streams of the transfers that are about to arrive, and clear away those that have completed."""
+        while not self._finishing.wait(_TRANSFER_INTERVAL):
+            with self._recording_errors(), self._connect_lock:
+                has_work = self._schedule.has_transfers or self._schedule.completed
+                if has_work and not self._finishing.is_set():
+                    self._connect_arriving(self.elapsed())
+                    self._traffic.retire(self._schedule.completed)
+                    self._describe_lasting_phase()
+
+    def _on_completion(self, transfers: list[str]) -> None:
+        with self._recording_errors(), self._lock:
+            if not self._finishing.is_set():
+                self._schedule.completed |= dict.fromkeys(transfers)
+                self._apply_events([Event(0, stop=name) for name in transfers])
+
+    def _on_status(self, status: Status) -> None:
+        when = status.time - self._recorder.recording.origin
+        with self._recording_errors():
+            with self._lock:
+                if not self._finishing.is_set():
+                    self._status = status
+                    self._recorder.add_status(status)
+                    self._history.add_status(when, status)
+                    self._update_send_rates(when)
+            if self._traffic.lacks_streams():
+                self._connect_missing()
+
+    @contextmanager
+    def _recording_errors(self) -> Iterator[None]:
+        """Turn an error into a problem of the result, since a background thread has no caller to raise it to."""
+        try:
+            yield
+        except FairmeterError as error:
+            self._history.errors[str(error)] = self.elapsed()
+
+    # Phases.
+
+    def _apply_events(self, events: Sequence[Event]) -> Phase:
+        """Begin a phase with some events, and give the controller its new intent."""
+        self._moment = self._moment.after(*events)
+        phase = self._begin_phase([self._schedule.label(event) for event in events])
+        if self._moment.running or not self._schedule.may_end_early:
+            self._all_ended_at = None
+        elif self._all_ended_at is None:
+            self._all_ended_at = phase.start
+
+        self._update_send_rates(phase.start)  # a sender stops before its meter goes
+        if any(event.ends for event in events):  # it is about a link
+            self._client.testbed.set_link_states(phase.scenario.network)
+        self._enforce(phase.scenario)
+        if any(event.capacity for event in events):
+            self._traffic.update_host_capacities()
+
+        controller = self._client.controller
+        phase.version = controller.version
+        is_in_force = self._status.version >= phase.version and self._status.down == phase.links_down
+        if is_in_force or not controller.running:  # no status is going to confirm it
+            phase.installed = phase.start
+        return phase
+
+    def _begin_phase(self, events: list[EventLabel]) -> Phase:
+        ending = self._history.phases[-1]
+        lacks_description = self._settings.live or not ending.description  # live rounds outdate an earlier one
+        if lacks_description and self.elapsed() - ending.start > _MIN_DESCRIBED_PHASE:
+            ending.description = self._client.describe()
+        phase = Phase(round(self.elapsed(), 4), events, self._moment.active)
+        self._history.phases.append(phase)
+        return phase
+
+    def _describe_lasting_phase(self) -> None:
+        """Fetch the reasons of an allocation that has lasted a while, so that the next arrival need not wait."""
+        phase = self._history.phases[-1]
+        if phase.installed is None or phase.description or self.elapsed() - phase.start <= _TRANSFER_INTERVAL:
+            return
+        description = self._client.describe()
+        if phase is self._history.phases[-1]:
+            phase.description = description
+
+    def _enforce(self, active: Scenario) -> None:
+        """Give the controller a scenario's flows. A live policy that can discover the demands is not told them."""
+        flows = active.flows
+        policy = allocator_class(active.policy)
+        if self._settings.live and issubclass(policy, IterativeAllocator) and policy.discovers_demands:
+            flows = tuple(replace(flow, demand=None, offer=None) for flow in flows)
+        selectors = {flow.name: self._plans[flow.name].selector for flow in flows}
+        # With transfers it must not block: `_on_status` needs our lock to start those that are already installed.
+        self._client.enforce(
+            replace(active, flows=flows), selectors, self._settings, hurry=self._schedule.has_transfers
+        )
+
+    # Streams.
+
+    def _update_send_rates(self, when: float) -> None:
+        flows = self._moment.active.flows
+        rates = send_rates(flows, self._plans, self._status, self._settings)
+        self._history.add_send_rates(when, rates, expected_rates(flows, rates, self._status))
+        self._traffic.set_rates(rates)
+
+    def _connect_arriving(self, now: float) -> None:
+        names = self._schedule.pop_arrivals(now + _CONNECT_AHEAD)
+        keys = [(name, subflow) for name in names for subflow in range(self._plans[name].subflows)]
+        self._traffic.connect_missing(self._plans, keys)
+
+    def _connect_missing(self) -> None:
+        with self._connect_lock:
+            if not self._finishing.is_set():
+                self._traffic.connect_missing(self._plans)
+
+    # The end.
+
+    def _record_controller_faults(self, end: float) -> None:
+        controller = self._client.controller
+        if controller.failure:
+            self._history.errors[controller.failure] = end
+        origin = self._recorder.recording.origin
+        if hangs := [when - origin for when in controller.hangs if when > origin]:
+            self._history.errors["the controller hung, and was replaced"] = min(hangs[0], end)
+
+    def _plans_with_final_predictions(self) -> dict[str, FlowPlan]:
+        """Predict the transfers again if delays were applied, or if the caller changed the scenario."""
         testbed = self._client.testbed
         latencies = latencies_of(self._scenario, testbed.endpoints) if testbed.has_netem else {}
-        if self._scenario is self._fitted_scenario and not latencies:
+        if not latencies and not self._changed_by_caller:
             return self._plans
         predicted: dict[str, float | None] = {}
         with suppress(FairmeterError):
             predicted = forecast(self._scenario, self._settings, latencies).completions
         return {name: replace(plan, predicted=predicted.get(name)) for name, plan in self._plans.items()}
 
-    def _enforce(self, standing: Scenario) -> None:
-        """A live policy that can discover the demands is not told them."""
-        flows, policy = standing.flows, allocator_class(standing.policy)
-        if self._settings.live and issubclass(policy, IterativeAllocator) and policy.discovers_demands:
-            flows = tuple(replace(flow, demand=None, offer=None) for flow in flows)
-        selectors = {flow.name: self._plans[flow.name].selector for flow in flows}
-        hurry = self._schedule.has_transfers  # others wait for our lock, to start the transfers that are installed
-        self._client.enforce(replace(standing, flows=flows), selectors, self._settings, hurry=hurry)
-
-    def _play_timeline(self) -> None:
-        while (due := self._schedule.due) is not None and not self._finishing.wait(due - self.elapsed()):
-            with self._noting_errors(), self._lock:
-                events = self._schedule.take(max(due, self.elapsed()))
-                if events and not self._finishing.is_set():
-                    self._happen(events)
-
-    def _end_transfers(self, names: list[str]) -> None:
-        with self._noting_errors(), self._lock:
-            if not self._finishing.is_set():
-                self._schedule.ended |= dict.fromkeys(names)
-                self._happen([Event(0, stop=name) for name in names])
-
-    def _tend_transfers(self) -> None:
-        """Open the streams of the transfers that are about to arrive, and clear away those that have ended."""
-        while not self._finishing.wait(_TENDING):
-            with self._noting_errors(), self._connecting:
-                if not self._finishing.is_set() and (self._schedule.has_transfers or self._schedule.ended):
-                    self._connect_coming(self.elapsed())
-                    self._traffic.retire(self._schedule.ended)
-                    self._describe_early()
-
-    def _describe_early(self) -> None:
-        """Ask for a lasting allocation's reasons now, so that the next arrival need not wait for that."""
-        turn = self._history.turns[-1]
-        if turn.installed is not None and not turn.described and self.elapsed() - turn.at > _TENDING:
-            described = self._client.describe()
-            if turn is self._history.turns[-1]:
-                turn.described = described
-
-    def _connect_coming(self, now: float) -> None:
-        plans = (self._plans[name] for name in self._schedule.coming(now + _AHEAD))
-        self._traffic.connect_missing(
-            self._plans, [(plan.flow.name, subflow) for plan in plans for subflow in range(plan.subflows)]
-        )
-
-    @contextmanager
-    def _noting_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except FairmeterError as error:
-            self._history.errors[str(error)] = self.elapsed()
-
-    def _happen(self, events: Sequence[Event]) -> Phase:
-        self._moment = self._moment.after(*events)
-        turn = self._turn([self._schedule.describe(event) for event in events])
-        self._over = (self._over or turn.at) if self._schedule.is_spent and not self._moment.running else None
-        self._pace(turn.at)  # a sender stops before its meter goes
-        if any(event.ends for event in events):
-            self._client.testbed.set_link_states(turn.standing.network)
-        self._enforce(turn.standing)
-        if any(event.capacity for event in events):
-            self._traffic.refit_hosts()
-        controller = self._client.controller
-        turn.version = controller.version
-        if not controller.running or (self._status.version >= turn.version and self._status.down == turn.down):
-            turn.installed = turn.at  # nothing is going to be installed
-        return turn
-
-    def _turn(self, happened: list[tuple[str, str]]) -> Phase:
-        turns = self._history.turns
-        if self.elapsed() - turns[-1].at > 0.5 and (self._settings.live or not turns[-1].described):
-            turns[-1].described = self._client.describe()
-        turns.append(Phase(round(self.elapsed(), 4), happened, self._moment.active))
-        return turns[-1]
-
-    def _hear(self, status: Status) -> None:
-        when = status.time - self._recording.origin
-        with self._noting_errors():
-            with self._lock:
-                if not self._finishing.is_set():
-                    self._status = status
-                    self._observer.sampler.note(status)
-                    self._history.note_status(when, status)
-                    self._pace(when)
-            if self._traffic.lacks_streams():
-                self._connect_missing()
-
-    def _pace(self, when: float) -> None:
-        flows = self._moment.active.flows
-        wanted = paces(flows, self._plans, self._status, self._settings)
-        self._history.note_paces(when, wanted, expected_rates(flows, wanted, self._status))
-        self._traffic.set_paces(wanted)
-
-    def _connect_missing(self) -> None:
-        """Connecting takes a while, so it is done outside the lock that events need."""
-        with self._connecting:
-            if not self._finishing.is_set():
-                self._traffic.connect_missing(self._plans)
-
 
 class LabServer:
-    """The other side of `Experiment`."""
+    """The calls that an `Experiment` makes in its lab. Each runs in a thread of its own."""
 
-    def open(self, fitted: RunPlan) -> list[str]:
-        """Build the network, connect the streams and install the allocation. Returns what to warn of."""
-        _outlast_sigterm()
-        scenario, settings, plans, _ = fitted
-        self._client = client = ControllerClient(OPENFLOW_PORT, settings.runtime)
-        ends = (end for flow in scenario.flows for end in (flow.src, flow.dst))
-        hosts = dict.fromkeys([*(host.name for host in scenario.network.hosts), *ends])
-        shaper = shaper_for(plans, settings)
-        client.testbed = build_testbed(scenario.network, hosts, settings.datapath, shaper)
-        self._trial = ScenarioRunner(client, fitted, Traffic(client.testbed.endpoints, settings))
+    def open(self, plan: RunPlan) -> list[str]:
+        """Build the network, connect the streams and install the allocation. Return what to warn of."""
+        _block_sigterm()
+        scenario, settings = plan.scenario, plan.settings
+        client = self._client = ControllerClient(OPENFLOW_PORT, settings.runtime)
+        hosts = [host.name for host in scenario.network.hosts]
+        hosts += [end for flow in scenario.flows for end in (flow.src, flow.dst)]
+        shaper = shaper_for(plan.plans, settings)
+        client.testbed = build_testbed(scenario.network, dict.fromkeys(hosts), settings.datapath, shaper)
+        self._runner = ScenarioRunner(client, plan, Traffic(client.testbed.endpoints, settings))
         return [*client.status.warnings, *client.testbed.notes]
 
-    def capture(self, capture: Capture, spots: Mapping[str, CapturePoint], plans: Sequence[FlowPlan]) -> None:
+    def call_runner(self, method: str, *args: object) -> Any:
+        """Call a method of the `ScenarioRunner`."""
+        _block_sigterm()
+        return getattr(self._runner, method)(*args)
+
+    def start_capture(self, capture: Capture, points: Mapping[str, CapturePoint], plans: Sequence[FlowPlan]) -> None:
         """Begin to capture packets."""
-        self._capturer = Capturer(capture, spots, self._client.testbed, plans)
+        self._pcap_recorder = PcapRecorder(capture, points, self._client.testbed, plans)
 
-    def captured(self) -> tuple[dict[str, bytes], list[str]]:
-        """See `Capturer.finish`."""
-        return self._capturer.finish()
-
-    def trial(self, method: str, *args: object) -> Any:
-        """Call a method of the trial."""
-        _outlast_sigterm()
-        return getattr(self._trial, method)(*args)
+    def finish_capture(self) -> tuple[dict[str, bytes], list[str]]:
+        """Return each pcap file's content, and notes on them."""
+        return self._pcap_recorder.finish()
 
     def status(self) -> Status:
-        """What the controller last reported."""
+        """Return what the controller last reported."""
         return self._client.status
 
     def counters(self) -> dict[str, MeterCount]:
-        """Each metered flow's counters."""
-        return self._client.counters()[1]
+        """Read each metered flow's counters."""
+        _, counts = self._client.counters()
+        return counts
 
-    def execute(self, node: str | None, command: Sequence[str], timeout: float) -> str:
-        """Run a command on a host, or beside the switches."""
-        return execute(*command, pid=None if node is None else self._endpoint(node).pid, timeout=timeout)
+    def execute(self, host: str | None, command: Sequence[str], timeout: float) -> str:
+        """Run a command on a host or, with None, beside the switches. Return its output."""
+        pid = None if host is None else self._endpoint(host).pid
+        return execute(*command, pid=pid, timeout=timeout)
 
-    def address(self, node: str) -> str:
-        """A host's IP address."""
-        return self._endpoint(node).address
+    def address(self, host: str) -> str:
+        """Return a host's IP address."""
+        return self._endpoint(host).address
 
-    def _endpoint(self, node: str) -> Endpoint:
-        if node not in self._client.testbed.endpoints:
-            raise InputError(f"{node} is neither a host nor the end of a flow")
-        return self._client.testbed.endpoints[node]
+    def _endpoint(self, host: str) -> Endpoint:
+        if host not in self._client.testbed.endpoints:
+            raise InputError(f"{host} is neither a host nor the end of a flow")
+        return self._client.testbed.endpoints[host]
 
 
-def _outlast_sigterm() -> None:
-    """Batch systems signal every process of a job. Those that this thread starts must stay until the result is in."""
+def _block_sigterm() -> None:
+    """Block SIGTERM in this thread, and so in the processes that it starts.
+
+    Batch systems signal every process of a job, and these must stay until the result is in.
+    """
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
 
 
 def main() -> None:
-    """Furnish the sandbox and serve one session."""
+    """Set up the lab's namespaces, and serve one experiment."""
     set_up_namespaces()
     serve(LabServer())

@@ -1,14 +1,20 @@
-"""How an experiment is run, as opposed to what it is about."""
+"""The settings of a run: how a scenario is run, as opposed to what it describes."""
 
 from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, get_args, get_origin, get_type_hints
 
 from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
+
+Source = Literal["auto", "iperf3", "builtin"]
+
+MAX_DURATION = 86400.0  # seconds
+_MIN_POLL_INTERVAL = 0.2  # seconds; reading the counters more often would load the machine
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,9 +30,8 @@ class Settings:
     - `resolution`: seconds between the points of a series. By default 0.5, or 0.1 for a small run that changes.
     - `enforce`: `queue` gives each flow a meter, and a queue at its first switch; `meter` gives it the meter alone.
       Under `lend` its allocation is a floor, and it may borrow what others leave idle.
-    - `source`: what sends the traffic. `auto` takes `iperf3` where it can cope, and else the lighter `builtin`.
-    - `tcp`: `free` leaves TCP senders alone, and `paced` shapes each just under its meter. `meter-only` is `free`
-      with `enforce` set to `meter`.
+    - `source`: what sends the traffic. `auto` takes `iperf3` where it can keep up, and else the lighter `builtin`.
+    - `tcp`: `free` leaves TCP senders alone, and `paced` shapes each just under its meter.
     - `congestion`: TCP's congestion control.
     - `forwarding`: for `attach`. `existing` leaves it to the switches' own rules or controller.
     - `datapath`: `auto` takes Open vSwitch's kernel datapath where there is one.
@@ -40,9 +45,9 @@ class Settings:
     live: bool = False
     interval: float = 0.2
     resolution: float | None = None
-    source: Literal["auto", "iperf3", "builtin"] = "auto"
+    source: Source = "auto"
     enforce: Enforce = "queue"
-    tcp: Literal["free", "paced", "meter-only"] = "free"
+    tcp: Literal["free", "paced"] = "free"
     congestion: str = "cubic"
     forwarding: Literal["fairmeter", "existing"] = "fairmeter"
     datapath: Literal["auto", "kernel", "user"] = "auto"
@@ -50,32 +55,35 @@ class Settings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, holds, wanted in (
-            ("duration", self.duration is None or 1 <= self.duration <= 86400, "between 1 and 86400 seconds"),
-            ("headroom", 0 <= (self.headroom or 0) <= 0.5, "a share between 0 and 0.5"),
-            ("scale", self.scale is None or 0 < self.scale < math.inf, "a factor above zero"),
-            ("interval", 0.05 <= self.interval <= 60, "between 0.05 and 60 seconds"),
-            ("resolution", self.resolution is None or 0.1 <= self.resolution <= 1, "between 0.1 and 1 second"),
-            *((name, getattr(self, name) in words, _one_of(words)) for name, words in CHOICES.items()),
-            ("tcp", self.tcp == "free" or self.enforce != "lend", "free, for a flow to borrow under lend"),
-            ("congestion", re.fullmatch(r"\w{1,15}", self.congestion), "a name such as cubic or bbr"),
-        ):
-            if not holds:
-                raise InputError(f"{name}: must be {wanted}, not {getattr(self, name)!r}")
-        if self.tcp == "meter-only":
-            object.__setattr__(self, "enforce", "meter")
+        if self.duration is not None and not 1 <= self.duration <= MAX_DURATION:
+            raise self._error("duration", f"between 1 and {MAX_DURATION:g} seconds")
+        if self.headroom is not None and not 0 <= self.headroom <= 0.5:
+            raise self._error("headroom", "a share between 0 and 0.5")
+        if self.scale is not None and not 0 < self.scale < math.inf:
+            raise self._error("scale", "a factor above zero")
+        if not 0.05 <= self.interval <= 60:
+            raise self._error("interval", "between 0.05 and 60 seconds")
+        if self.resolution is not None and not 0.1 <= self.resolution <= 1:
+            raise self._error("resolution", "between 0.1 and 1 second")
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise self._error(name, f"{', '.join(choices[:-1])} or {choices[-1]}")
+        if self.enforce == "lend" and self.tcp != "free":
+            raise self._error("tcp", "free, for a flow to borrow under lend")
+        if not re.fullmatch(r"\w{1,15}", self.congestion):
+            raise self._error("congestion", "a name such as cubic or bbr")
+
+    def _error(self, name: str, expected: str) -> InputError:
+        return InputError(f"{name}: must be {expected}, not {getattr(self, name)!r}")
 
 
-CHOICES = {name: get_args(kind) for name, kind in get_type_hints(Settings).items() if get_origin(kind) is Literal}
-
-
-def _one_of(words: tuple[str, ...]) -> str:
-    return f"{', '.join(words[:-1])} or {words[-1]}"
+# The values of each setting that is one of a few words.
+CHOICES = {name: get_args(hint) for name, hint in get_type_hints(Settings).items() if get_origin(hint) is Literal}
 
 
 @dataclass(frozen=True, kw_only=True)
 class ResolvedSettings(Settings):
-    """Settings with nothing left to choose."""
+    """Settings in which every number has been chosen."""
 
     duration: float = 10.0
     headroom: float = 0.01
@@ -83,6 +91,14 @@ class ResolvedSettings(Settings):
     resolution: float = 0.5
 
     @property
-    def beat(self) -> float:
+    def poll_interval(self) -> float:
         """Seconds between readings of the counters."""
-        return max(self.resolution, 0.2)
+        return max(self.resolution, _MIN_POLL_INTERVAL)
+
+
+def common_source(sources: Iterable[Source]) -> Source:
+    """Return the one traffic source for runs that are to be compared, given the one that each would take alone.
+
+    The built-in source can send whatever iperf3 can, but not the other way round.
+    """
+    return "builtin" if "builtin" in sources else "iperf3"

@@ -4,6 +4,8 @@ import socket
 import sys
 import time
 
+BYTES_PER_SECOND = 500_000
+
 
 def receive(udp, port):
     """Print how many have come, once none has for half a second."""
@@ -20,20 +22,20 @@ def receive(udp, port):
 
 
 def send(udp, target, size, count):
-    """At 4 Mbit/s. A broadcast leaves by eth0, which need have no address."""
+    """Send at 4 Mbit/s. A broadcast leaves by eth0, which need have no address."""
     if target[0] == "255.255.255.255":
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"eth0")
     start = time.monotonic()
     for number in range(count):
-        time.sleep(max(0, start + number * size / 500_000 - time.monotonic()))
+        time.sleep(max(0, start + number * size / BYTES_PER_SECOND - time.monotonic()))
         udp.sendto(bytes(size), target)
 
 
 if __name__ == "__main__":
     role, address, port, *more = sys.argv[1:]
-    with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM) as own:
+    with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM) as udp:
         if role == "receive":
-            receive(own, int(port))
+            receive(udp, int(port))
         else:
-            send(own, (address, int(port)), *map(int, more))
+            send(udp, (address, int(port)), *map(int, more))

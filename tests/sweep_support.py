@@ -36,7 +36,8 @@ class Cluster:
     """A scheduler and its workers, each a process, in a folder that holds none of the sweep's files."""
 
     def __init__(self, folder):
-        self.folder, self.processes = folder, []
+        self.folder = folder
+        self.processes = []
 
     def __enter__(self):
         file = self.folder / "scheduler.json"

@@ -1,1 +1,17 @@
-"""Counters in; figures and a verdict out."""
+"""Measurement: records a run while its traffic flows, and afterwards works out its figures and its verdict.
+
+While the traffic flows:
+
+- `_recorder` polls the counters of meters, qdiscs and CPUs into a `Recording` (`_recording`), times packets, and at
+  the end gathers the receivers' reports.
+- `_history` keeps what was in force when: phases, allocations and send rates.
+
+Afterwards, from those `Observations` alone:
+
+- `_figures` gives each flow's and link's rates over a window, and `_delay_and_loss` a flow's delay, jitter and loss.
+- `_transfers` gives flow completion times, and checks that the controller followed the arrivals.
+- `_verdict` checks, for one window, that the policy and not the emulator made the figures.
+- `_result` finds each phase's steady window, and puts the `Result` together.
+
+Times are seconds since the start of traffic, and rates are Mbit/s on the wire.
+"""

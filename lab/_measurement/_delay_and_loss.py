@@ -1,179 +1,228 @@
-"""One-way delay, jitter and loss from the timed packets, and what TCP's sockets say."""
+"""A flow's one-way delay, jitter and loss from its timed packets; where the loss was; and what TCP's sockets say."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from math import prod
-from typing import Any
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fairmeter._model import Floats, Flow
 from fairmeter._results import Delay, LossCauses
-from fairmeter.controller._interface import MeterCount, Subflow
-from fairmeter.lab._measurement._recording import Curve, Recording, Window
-from fairmeter.lab._taps import Packets
+from fairmeter.controller._interface import Subflow
+from fairmeter.lab._measurement._recording import Curve, PortCurves, QueueCurves, Recording, Window, length
+from fairmeter.lab._taps._transit import TimedPackets
 from fairmeter.lab._testbed import Endpoint
-from fairmeter.lab._traffic import FlowPlan
-from fairmeter.system.tc import QueueCount
+from fairmeter.lab._traffic._flow_plans import FlowPlan
 
-SENT_PACKETS, DROPPED_PACKETS, WAITING_PACKETS = map(
-    QueueCount._fields.index, ("sent_packets", "dropped_packets", "waiting_packets")
-)
-METER_DROPPED_BYTES, METER_DROPPED_PACKETS = map(MeterCount._fields.index, ("dropped_bytes", "dropped_packets"))
-_EDGES = 0.02  # seconds' worth of a flow's packets that counters, read at other times, may gain or lose
-
-
-def dropped_share(recording: Recording, kind: str, key: Hashable, window: Window) -> float:
-    """The share of the packets that came to a queue, or to a link's own loss, and were dropped there."""
-    curve = recording(kind, key)
-    dropped = max(0.0, curve.growth(window, DROPPED_PACKETS))
-    return dropped and dropped / (dropped + max(0.0, curve.growth(window, SENT_PACKETS)))
-
-
-def link_loss(recording: Recording, subflows: Sequence[Subflow], dst: str, window: Window) -> float:
-    """The share of a flow's packets that its links should lose of themselves, by what they lost of all packets."""
-    return _along(recording, ("link loss", "host loss"), subflows, dst, window)
-
-
-def loss_causes(
-    flow: Flow, subflows: Sequence[Subflow], recording: Recording, window: Window, sent: float, loss: float, whole: bool
-) -> LossCauses:
-    """Split the `loss` of a flow that `sent` so many packets in a window, which may be its `whole` life.
-
-    Its meters and its own queues count for it alone. What is left was lost on the links or in their shared queues,
-    in proportion to what those dropped of all flows.
-    """
-    if loss <= 0 or not subflows:  # a flow that is allocated nothing has a rule in place of a meter
-        return LossCauses(meter=max(loss, 0.0))
-    name, dst = flow.name, flow.dst
-    counters = (recording("meter", name), METER_DROPPED_PACKETS), (recording("own queues", name), 0)
-    meter, queue = ((curve.total(at) if whole else curve.growth(window, at)) / sent for curve, at in counters)
-    by_links = link_loss(recording, subflows, dst, window)
-    by_queues = _along(recording, ("link queue", "host queue"), subflows, dst, window) * (1 - by_links)
-    rest, link, other = max(0.0, loss - meter - queue), 0.0, 0.0
-    slack = 2 / sent + loss * _EDGES / (window[1] - window[0])
-    if flow.protocol == "tcp" and not whole:  # it loses in bursts, which two readings cannot place
-        slack += sum(curve.doubt(window, at) for curve, at in counters) / sent
-    if by_links or by_queues:
-        link = rest * by_links / (by_links + by_queues)
-        queue += rest - link
-    elif not (meter or queue) or rest > slack:
-        other = rest
-    fit = loss / (meter + queue + link + other)
-    return LossCauses(meter=meter * fit, queue=queue * fit, link=link * fit, other=other * fit)
-
-
-def _along(
-    recording: Recording, kinds: tuple[str, str], subflows: Sequence[Subflow], dst: str, window: Window
-) -> float:
-    """The share dropped by some `kinds` of counter, one for arcs and one for hosts, over all a flow's subflows."""
-
-    def shares(subflow: Subflow) -> Iterator[float]:
-        yield from (dropped_share(recording, kinds[0], arc, window) for arc in subflow.path.arcs)
-        yield dropped_share(recording, kinds[1], dst, window)
-
-    weights = [subflow.path.rate or 1e-12 for subflow in subflows]
-    lost = [1 - prod(1 - share for share in shares(subflow)) for subflow in subflows]
-    return sum(weight * share for weight, share in zip(weights, lost, strict=True)) / (sum(weights) or 1)
-
-
-ROUND_TRIP, RETRANSMITS = 0, 1  # the columns of a socket's curve
+# Counters are read at other times than a window's edges, so they may gain or lose so many packets, and so many
+# seconds' worth of a flow's losses.
+_EDGE_PACKETS, _EDGE_SECONDS = 2, 0.02
+_MIN_WEIGHT = 1e-12  # so that subflows with no allocated rate count equally
 
 
 @dataclass(frozen=True)
-class Transit:
-    """A flow's packets in the order in which they were `sent`, in seconds. One that was lost has a NaN `delay`.
+class FlowPackets:
+    """A flow's timed packets, in the order of sending. Times are seconds."""
 
-    `step` is how far that is from the delay of the packet before, on the same path. The share `lost_ahead` of what
-    its host sent was lost on the host's own link, and is not among them.
-    """
+    sent: Floats  # when each entered the first switch
+    delay: Floats  # NaN if it was lost
+    delay_change: Floats  # how far that is from the delay of the packet before it on the same path
+    uplink_loss: float = 0.0  # the share of what its host sent that was lost before the switch, and is not here
+    sampled_share: float = 1.0  # of the packets that are here, in a run too long to keep all
 
-    sent: Floats
-    delay: Floats
-    step: Floats
-    lost_ahead: float = 0.0
-    share_kept: float = 1.0  # of its packets, in a run too long to keep all
-
-    def during(self, window: Window) -> Transit:
-        """Those that were sent in a window."""
+    def during(self, window: Window) -> FlowPackets:
+        """Return those that were sent in a window."""
         part = slice(*np.searchsorted(self.sent, window).tolist())
-        return Transit(self.sent[part], self.delay[part], self.step[part], self.lost_ahead, self.share_kept)
+        return replace(self, sent=self.sent[part], delay=self.delay[part], delay_change=self.delay_change[part])
+
+    @property
+    def entered(self) -> float:
+        """The number of packets that entered the first switch, those outside the sample included."""
+        return len(self.sent) / self.sampled_share
+
+    @property
+    def lost(self) -> float:
+        """The number of those that never arrived."""
+        return float(np.isnan(self.delay).sum()) / self.sampled_share
 
     @property
     def loss(self) -> float | None:
-        """The share that never arrived."""
+        """The share of what the host sent that never arrived."""
         if not len(self.delay):
             return None
-        return self.lost_ahead + (1 - self.lost_ahead) * float(np.isnan(self.delay).mean())
+        return self.uplink_loss + (1 - self.uplink_loss) * float(np.isnan(self.delay).mean())
 
     @property
     def delay_ms(self) -> Delay | None:
-        """Of those that arrived. Each figure is some packet's own."""
-        if not len(delays := np.sort(self.delay[~np.isnan(self.delay)])):
+        """The delay of those that arrived. Each quantile is some packet's own, with no interpolation."""
+        delays = np.sort(self.delay[~np.isnan(self.delay)])
+        if not len(delays):
             return None
-        median, p99 = (_ms(delays[int(np.ceil(share * len(delays))) - 1]) for share in (0.5, 0.99))
+        median, p99 = (_ms(delays[math.ceil(quantile * len(delays)) - 1]) for quantile in (0.5, 0.99))
         return Delay(median=median, p99=p99)
 
     @property
     def jitter_ms(self) -> float | None:
-        """The mean step: RFC 3550's jitter without its smoothing."""
-        steps = self.step[~np.isnan(self.step)]
-        return _ms(steps.mean()) if len(steps) else None
+        """The mean change in delay: RFC 3550's jitter without its smoothing."""
+        changes = self.delay_change[~np.isnan(self.delay_change)]
+        return _ms(changes.mean()) if len(changes) else None
 
 
-def transit_of(plan: FlowPlan, hosts: Mapping[str, Endpoint], packets: Packets, recording: Recording) -> Transit:
-    """A flow's packets, on the run's clock."""
-    source, target = hosts[plan.flow.src], hosts[plan.flow.dst]
-    rows, share = packets.of(source.address, plan.source_ports)
-    moved = source.uplink.delay - target.uplink.delay  # a host's link has all its delay on the way to the host
-    ahead = dropped_share(recording, "uplink loss", plan.flow.src, (0.0, recording.now()))
-    return Transit(rows["sent"] - recording.origin, rows["delay"] + moved, rows["step"].copy(), ahead, share)
+def flow_packets(
+    plan: FlowPlan, hosts: Mapping[str, Endpoint], timed: TimedPackets, recording: Recording
+) -> FlowPackets:
+    """Pick out a flow's packets, and put them on the run's clock."""
+    src, dst = hosts[plan.flow.src], hosts[plan.flow.dst]
+    rows, sampled_share = timed.sent_from(src.address, plan.source_ports)
+    # While traffic is measured, a host's link has the delay of both its directions on the way to the host.
+    correction = src.uplink.delay - dst.uplink.delay
+    return FlowPackets(
+        sent=rows["sent"] - recording.origin,
+        delay=rows["delay"] + correction,
+        delay_change=rows["delay_change"].copy(),
+        uplink_loss=recording.uplink_losses[plan.flow.src].dropped_share((0.0, recording.now())),
+        sampled_share=sampled_share,
+    )
 
 
-def felt_figures(
+def packet_figures(
+    flow: Flow, subflows: Sequence[Subflow], packets: FlowPackets, recording: Recording, window: Window, *, whole: bool
+) -> dict[str, Any]:
+    """Return the fields of a `FlowResult` for delay, jitter and loss. The window may be the flow's `whole` life."""
+    packets = packets.during(window)
+    loss = packets.loss
+    if loss is None:
+        return {}
+    sent = packets.entered / (1 - packets.uplink_loss)
+    causes = loss_causes(flow, subflows, recording, window, sent=sent, loss=loss - packets.uplink_loss, whole=whole)
+    causes = causes.model_copy(update={"link": causes.link + packets.uplink_loss})
+    return {"delay_ms": packets.delay_ms, "jitter_ms": packets.jitter_ms, "loss": loss, "loss_by": causes}
+
+
+def loss_causes(
     flow: Flow,
     subflows: Sequence[Subflow],
-    transit: Transit | None,
     recording: Recording,
     window: Window,
     *,
+    sent: float,
+    loss: float,
     whole: bool,
-) -> dict[str, Any]:
-    """A flow's delay, jitter and loss in a window, which may be the `whole` of its life."""
-    if transit is None or (loss := (own := transit.during(window)).loss) is None:
-        return {}
-    sent = len(own.sent) / transit.share_kept / (1 - own.lost_ahead)
-    causes = loss_causes(flow, subflows, recording, window, sent, loss - own.lost_ahead, whole)
-    causes = causes.model_copy(update={"link": causes.link + own.lost_ahead})
-    return {"delay_ms": own.delay_ms, "jitter_ms": own.jitter_ms, "loss": loss, "loss_by": causes}
+) -> LossCauses:
+    """Split the share `loss` of the `sent` packets of a flow by cause. The window may be the flow's `whole` life.
+
+    Its meters and its own queues count for it alone. What is left was lost on the links or in their shared queues,
+    in proportion to what those dropped of all flows.
+    """
+    if loss <= 0 or not subflows:  # a flow that is allocated nothing has a drop rule in place of a meter
+        return LossCauses(meter=max(loss, 0.0))
+    counters = recording.meters[flow.name].dropped_packets, recording.flow_queue_drops[flow.name]
+    meter, queue = ((counter.total() if whole else counter.growth(window)) / sent for counter in counters)
+    rest = max(0.0, loss - meter - queue)
+
+    on_links = link_loss(recording, subflows, flow.dst, window)
+    in_shared_queues = _path_loss(recording, subflows, flow.dst, window, lambda port: port.shared_queue)
+    in_shared_queues *= 1 - on_links
+    slack = _EDGE_PACKETS / sent + loss * _EDGE_SECONDS / length(window)
+    if flow.protocol == "tcp" and not whole:  # it loses in bursts, which two readings cannot place
+        slack += sum(counter.growth_uncertainty(window) for counter in counters) / sent
+
+    link = other = 0.0
+    if on_links or in_shared_queues:
+        link = rest * on_links / (on_links + in_shared_queues)
+        queue += rest - link
+    elif rest > slack or not (meter or queue):
+        other = rest
+    factor = loss / (meter + queue + link + other)  # so that the parts add up to the loss that was timed
+    return LossCauses(meter=meter * factor, queue=queue * factor, link=link * factor, other=other * factor)
 
 
-def socket_figures(sockets: Sequence[Curve], window: Window) -> dict[str, Any]:
-    """The median of the senders' smoothed round trips in a window, and their retransmitted segments."""
-    if not (sockets := [curve for curve in sockets if curve.times]):
-        return {}
-    trips = [row[ROUND_TRIP] for curve in sockets for row in curve.readings(window) if row[ROUND_TRIP]]
-    return {
-        "rtt_ms": _ms(np.median(trips)) if trips else None,
-        "retransmits": sum(round(last) - round(first) for first, last in (c.at(window, RETRANSMITS) for c in sockets)),
-    }
+def link_loss(recording: Recording, subflows: Sequence[Subflow], dst: str, window: Window) -> float:
+    """Return the share of a flow's packets that its links should lose at random, by what they lost of all packets."""
+    return _path_loss(recording, subflows, dst, window, lambda port: port.random_loss)
 
 
-def felt_series(transit: Transit | None, sockets: Sequence[Curve], windows: Sequence[Window]) -> dict[str, Any]:
-    """A flow's series of each figure, as (end of interval, value). An interval with no figure is left out."""
-    names = "delay_series", "delay_p99_series", "jitter_series", "loss_series", "rtt_series", "retransmits_series"
-    series: dict[str, list[tuple[float, float]]] = {name: [] for name in names}
+def ports_on_path(recording: Recording, subflow: Subflow, dst: str) -> list[PortCurves]:
+    """Return the switch ports that a subflow leaves by, up to the one that faces its host `dst`."""
+    return [*(recording.arc_ports[arc] for arc in subflow.path.arcs), recording.host_ports[dst]]
+
+
+def _path_loss(
+    recording: Recording,
+    subflows: Sequence[Subflow],
+    dst: str,
+    window: Window,
+    qdisc_of: Callable[[PortCurves], QueueCurves],
+) -> float:
+    """Return the share that one qdisc of each port drops along a path, averaged over some subflows by their rates."""
+    if not subflows:
+        return 0.0
+    weights = [max(subflow.path.rate, _MIN_WEIGHT) for subflow in subflows]
+    weighted_loss = 0.0
+    for subflow, weight in zip(subflows, weights, strict=True):
+        ports = ports_on_path(recording, subflow, dst)
+        survival = math.prod(1 - qdisc_of(port).dropped_share(window) for port in ports)
+        weighted_loss += weight * (1 - survival)
+    return weighted_loss / sum(weights)
+
+
+@dataclass(frozen=True)
+class TcpCurves:
+    """The state of a TCP sender's socket over time. It is empty for UDP, and if the socket could not be read."""
+
+    rtt: Curve = field(default_factory=Curve)  # smoothed, in seconds; 0 before there is one
+    retransmits: Curve = field(default_factory=Curve)
+
+
+class TcpFigures(NamedTuple):
+    """The fields of a `FlowResult` that come from its senders' sockets."""
+
+    rtt_ms: float | None = None  # the median
+    retransmits: int | None = None
+
+
+def tcp_figures(sockets: Sequence[TcpCurves], window: Window) -> TcpFigures:
+    """Sum up the sockets of a flow's streams over a window."""
+    sockets = [socket for socket in sockets if socket.rtt.times]
+    if not sockets:
+        return TcpFigures()
+    rtts = [rtt for socket in sockets for rtt in socket.rtt.readings(window) if rtt]
+    retransmits = 0
+    for socket in sockets:
+        first, last = socket.retransmits.at(window)
+        retransmits += round(last) - round(first)
+    return TcpFigures(_ms(np.median(rtts)) if rtts else None, retransmits)
+
+
+def delay_and_loss_series(
+    packets: FlowPackets | None, sockets: Sequence[TcpCurves], windows: Sequence[Window]
+) -> dict[str, tuple[tuple[float, float], ...]]:
+    """Return a `FlowResult`'s series of these figures, as (end of interval, value) where there is a value."""
+    series: dict[str, list[tuple[float, float]]] = {}
     for window in windows:
-        own = transit and transit.during(window)
-        delay, loss, jitter = (own.delay_ms, own.loss, own.jitter_ms) if own else (None, None, None)
-        tcp = {} if own and loss is None else socket_figures(sockets, window)  # a silent socket's are stale
-        values = delay.median if delay else None, delay.p99 if delay else None, jitter, loss and round(loss, 5)
-        for name, value in zip(names, (*values, tcp.get("rtt_ms"), tcp.get("retransmits")), strict=True):
+        for name, value in _series_values(packets, sockets, window).items():
             if value is not None:
-                series[name].append((window[1], value))
+                series.setdefault(name, []).append((window[1], value))
     return {name: tuple(points) for name, points in series.items()}
+
+
+def _series_values(
+    packets: FlowPackets | None, sockets: Sequence[TcpCurves], window: Window
+) -> dict[str, float | None]:
+    values: dict[str, float | None] = {}
+    if packets is not None:
+        packets = packets.during(window)
+        loss = packets.loss
+        if loss is None:  # it sent nothing, so its sockets' figures are stale
+            return {}
+        values = {"loss_series": round(loss, 5), "jitter_series": packets.jitter_ms}
+        if delay := packets.delay_ms:
+            values |= {"delay_series": delay.median, "delay_p99_series": delay.p99}
+    tcp = tcp_figures(sockets, window)
+    return values | {"rtt_series": tcp.rtt_ms, "retransmits_series": tcp.retransmits}
 
 
 def _ms(seconds: Any) -> float:

@@ -1,181 +1,290 @@
-"""All that was observed in a run, and a flow's figures from it."""
+"""Turns what the receivers and counters recorded into each flow's and link's figures over a window."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from fairmeter._errors import name_some
-from fairmeter._model import Flow, Network
+from fairmeter._model import BYTES_PER_MBIT, Flow, Network
 from fairmeter._problems import TOLERANCE
 from fairmeter._results import FlowResult, LinkResult, MeterRates, PathResult
-from fairmeter.controller._interface import Status
+from fairmeter.controller._interface import Status, Subflow
 from fairmeter.lab._measurement._delay_and_loss import (
-    DROPPED_PACKETS,
-    METER_DROPPED_BYTES,
-    SENT_PACKETS,
-    Transit,
-    dropped_share,
-    felt_figures,
-    felt_series,
+    FlowPackets,
+    TcpCurves,
+    delay_and_loss_series,
     link_loss,
-    socket_figures,
+    packet_figures,
+    tcp_figures,
 )
 from fairmeter.lab._measurement._history import History
-from fairmeter.lab._measurement._recording import Curve, Recording, Window
-from fairmeter.lab._traffic import FlowPlan, Stream
+from fairmeter.lab._measurement._recording import Curve, Recording, Window, length
+from fairmeter.lab._traffic._flow_plans import FlowPlan
+from fairmeter.lab._traffic._stream import Stream
 
-_KEPT = 0.98  # of a guarantee
+_GUARANTEE_SHARE = 0.98  # of a minimum, which must arrive for it to be met
+_EPSILON = 1e-9  # against rounding in times
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Reception:
-    """What one stream's receiver got, in wire bytes. It is known up to `until`; `fault` says why no further.
-
-    `socket` is a TCP sender's round trip and retransmissions. It was `opened` when it was first let send, and
-    `completed` when its transfer's last byte came.
-    """
+    """What one stream's ends reported, on the run's clock."""
 
     subflow: int
-    curve: Curve
-    until: float
-    fault: str | None
-    socket: Curve = field(default_factory=Curve)
-    opened: float = math.inf
-    completed: float = math.inf
+    wire_bytes: Curve  # that had arrived
+    until: float  # up to when that is known; infinite if nothing more was sent
+    problem: str | None  # why it is not known further
+    tcp: TcpCurves
+    started: float  # when it was first allowed to send; infinite if never
+    completed: float  # when its transfer's last byte arrived; infinite if never
 
 
-def reception(stream: Stream, origin: float, last: int = 0) -> Reception:
-    """Place a receiver's reports, or only the `last` so many, on the run's clock, which started at `origin`."""
-    receiver, curve, total = stream.receiver, Curve(), 0.0
-    start = receiver.origin - origin
-    for interval in receiver.intervals[-last:]:
-        if not curve.times:
-            curve.add(start + interval.start, [0.0])
+def reception_of(stream: Stream, origin: float, last: int | None = None) -> Reception:
+    """Put a stream's reports, or only the `last` so many, on the run's clock, which started at `origin`."""
+    recent = slice(None) if last is None else slice(-last, None)
+    offset = stream.clock_origin - origin
+    wire_bytes = Curve()
+    total = 0.0
+    for interval in stream.intervals[recent]:
+        if not wire_bytes.times:
+            wire_bytes.add(offset + interval.start, 0.0)
         total += interval.payload_bytes * stream.plan.frame / stream.plan.payload
-        curve.add(start + interval.end, [total])
-    until = curve.times[-1] if curve.times else 0.0
-    socket = Curve()
-    for when, *state in stream.sender.readings[-last:] if stream.sender else ():
-        if not socket.times:
-            socket.add(min(stream.opened, when) - origin - 1e-6, [state[0], 0.0])
-        socket.add(when - origin, state)
-    times = stream.opened - origin, (receiver.completed or math.inf) - origin
-    ends = (("receiver", receiver), ("sender", stream.sender))
-    if ended := [(each.ended, role, each.last_words) for role, each in ends if each and each.ended]:
-        when, role, words = min(ended)
-        fault = f"its {receiver.program} {role} ended at {when - origin:.1f} s{': ' + words if words else ''}"
-        return Reception(stream.subflow, curve, min(until, when - origin), fault, socket, *times)
-    if stream.sender is None or receiver.completed or (stream.plan.flow.size and stream.opened == math.inf):
-        return Reception(stream.subflow, curve, math.inf, None, socket, *times)  # it never started, or is over
-    fault = f"its {receiver.program} {'receiver stopped reporting' if curve.times else 'stream never connected'}"
-    return Reception(stream.subflow, curve, until, fault, socket, *times)
+        wire_bytes.add(offset + interval.end, total)
 
+    tcp = TcpCurves()
+    for reading in stream.tcp_readings[recent]:
+        if not tcp.rtt.times:  # nothing had been retransmitted when the stream started
+            before_start = min(stream.started, reading.time) - origin - 1e-6
+            tcp.rtt.add(before_start, reading.rtt)
+            tcp.retransmits.add(before_start, 0.0)
+        tcp.rtt.add(reading.time - origin, reading.rtt)
+        tcp.retransmits.add(reading.time - origin, reading.retransmits)
 
-def measure_flow(
-    plan: FlowPlan, received: Sequence[Reception], recording: Recording, status: Status, window: Window
-) -> FlowResult:
-    """A flow's figures over a window in which `status` held."""
-    flow = plan.flow
-    faults = [each.fault for each in received if each.until < window[1]]
-    by_subflow = {each.subflow: each.curve.mbps(window) for each in received if each.until >= window[1]}
-    measured = None if faults else sum(by_subflow.values())
-    allocated = status.rates.get(flow.name, 0.0)
-    counted, meter = recording("meter", flow.name), None
-    subflows = status.subflows.get(flow.name, ())
-    floor = allocated if plan.borrows else None
-    if counted.covers(window) and any(subflow.meter for subflow in subflows):
-        offered = counted.mbps(window)
-        meter = MeterRates(offered_mbps=offered, passed_mbps=offered - counted.mbps(window, METER_DROPPED_BYTES))
-    return FlowResult(
-        name=flow.name,
-        src=flow.src,
-        dst=flow.dst,
-        protocol=flow.protocol,
-        allocated_mbps=allocated,
-        offered_mbps=sum(recording("sent", (flow.name, each.subflow)).mbps(window) for each in received),
-        measured_mbps=measured,
-        goodput_mbps=None if measured is None else measured * plan.payload / plan.frame,
-        meter=meter,
-        frame_bytes=plan.frame,
-        paths=tuple(
-            PathResult(
-                nodes=subflow.path.nodes,
-                allocated_mbps=None if allocated is None else subflow.path.rate,
-                measured_mbps=by_subflow.get(subflow.number),
-            )
-            for subflow in subflows
-        ),
-        problem=faults[0] if faults else None,
-        window=window,
-        congestion=plan.congestion,
-        floor_mbps=floor,
-        ceiling_mbps=None if floor is None else sum(subflow.ceiling for subflow in subflows),
-        borrowed_mbps=None if floor is None or measured is None else max(0.0, measured - floor),
+    until, problem = _known_until(stream, origin, wire_bytes)
+    return Reception(
+        subflow=stream.subflow,
+        wire_bytes=wire_bytes,
+        until=until,
+        problem=problem,
+        tcp=tcp,
+        started=stream.started - origin,
+        completed=math.inf if stream.completed is None else stream.completed - origin,
     )
 
 
-def with_guarantee(measured: FlowResult, flow: Flow) -> FlowResult:
-    """A flow's figures with `guarantee_met`, if it has a minimum or a floor."""
-    if (not flow.minimum and measured.floor_mbps is None) or measured.measured_mbps is None or not measured.window:
-        return measured
-    offer = flow.offer if flow.protocol == "udp" else None
-    wanted = [rate for rate in (flow.demand, offer) if rate is not None]
-    promised = min([max(flow.minimum or 0, measured.floor_mbps or 0), *wanted])
-    one_frame = (measured.frame_bytes or 0) / 125_000 / (measured.window[1] - measured.window[0])
-    is_cut = (measured.allocated_mbps or 0) < promised * (1 - TOLERANCE)  # however little, and whatever it borrowed
-    met = measured.measured_mbps + one_frame >= _KEPT * promised and not is_cut
-    return measured.model_copy(update={"minimum_mbps": flow.minimum or None, "guarantee_met": met})
+def _known_until(stream: Stream, origin: float, wire_bytes: Curve) -> tuple[float, str | None]:
+    """Return up to when a stream's arrivals are known, and why no further."""
+    last_report = wire_bytes.times[-1] if wire_bytes.times else 0.0
+    if failure := stream.failure:
+        failed_at = failure.time - origin
+        problem = f"its {stream.tool} {failure.role} ended at {failed_at:.1f} s"
+        if failure.message:
+            problem += f": {failure.message}"
+        return min(last_report, failed_at), problem
+    is_waiting_transfer = stream.plan.flow.size and stream.started == math.inf
+    if stream.completed or is_waiting_transfer or not stream.has_sender:
+        return math.inf, None
+    if wire_bytes.times:
+        return last_report, f"its {stream.tool} receiver stopped reporting"
+    return last_report, f"its {stream.tool} stream never connected"
 
 
-def lost_packets(plan: FlowPlan, received: Sequence[Reception], recording: Recording) -> int | None:
-    """The datagrams that left a UDP flow's host and never arrived, if the network was drained to count them."""
-    counts = [recording("drained", (plan.flow.name, each.subflow)) for each in received]
-    if plan.flow.protocol != "udp" or not all(
-        c.times and e.until > c.times[0] for c, e in zip(counts, received, strict=True)
-    ):
-        return None
-    arrived = sum(each.curve.values[-1][0] for each in received) / plan.frame
-    return round(sum(count.values[0][SENT_PACKETS] for count in counts) - arrived)
+@dataclass(frozen=True, kw_only=True)
+class Observations:
+    """All that was observed in a run. The mappings are by flow."""
 
+    plans: Mapping[str, FlowPlan]
+    receptions: Mapping[str, Sequence[Reception]]
+    packets: Mapping[str, FlowPackets]  # empty if the packets came too fast to be timed
+    recording: Recording
+    history: History
+    end: float  # of the traffic
 
-def series(received: Sequence[Reception], edges: Sequence[float]) -> tuple[tuple[float, float], ...]:
-    """A flow's rate between each edge and the next, for as long as all its receivers reported."""
-    until = min((each.until for each in received), default=math.inf)
-    times = np.array([edge for edge in edges if edge <= until + 1e-9])
-    totals = sum((np.array(each.curve.at(times)) for each in received), np.zeros(len(times)))
-    totals[:1] = 0  # nothing was sent before the first, so what an interval across it holds came after
-    rates = np.diff(totals) / 125_000 / np.diff(times)
-    return tuple(zip(times[1:].tolist(), rates.round(6).tolist(), strict=True))
+    def measure_flow(self, name: str, status: Status, window: Window, *, whole: bool = False) -> FlowResult:
+        """Return a flow's figures over a window in which `status` held. The window may be the flow's `whole` life."""
+        plan, receptions = self.plans[name], self.receptions[name]
+        flow, allocated, subflows = plan.flow, status.rates[name], status.subflows[name]
+        problems = [reception.problem for reception in receptions if reception.until < window[1]]
+        by_subflow = {
+            reception.subflow: reception.wire_bytes.mbps(window)
+            for reception in receptions
+            if reception.until >= window[1]
+        }
+        measured = None if problems else sum(by_subflow.values())
+        senders = [self.recording.senders[name, reception.subflow] for reception in receptions]
+        floor = allocated if plan.borrows else None
+        tcp = tcp_figures([reception.tcp for reception in receptions], window)
+        figures = FlowResult(
+            name=name,
+            src=flow.src,
+            dst=flow.dst,
+            protocol=flow.protocol,
+            allocated_mbps=allocated,
+            expected_mbps=self._expected_rate(flow, allocated, subflows, window),
+            offered_mbps=sum(sender.sent_bytes.mbps(window) for sender in senders),
+            measured_mbps=measured,
+            goodput_mbps=None if measured is None else measured * plan.payload / plan.frame,
+            meter=self._meter_rates(name, subflows, window),
+            frame_bytes=plan.frame,
+            paths=tuple(
+                PathResult(
+                    nodes=subflow.path.nodes,
+                    allocated_mbps=None if allocated is None else subflow.path.rate,
+                    measured_mbps=by_subflow.get(subflow.number),
+                )
+                for subflow in subflows
+            ),
+            problem=problems[0] if problems else None,
+            window=window,
+            congestion=plan.congestion,
+            rtt_ms=tcp.rtt_ms,
+            retransmits=tcp.retransmits,
+            floor_mbps=floor,
+            ceiling_mbps=None if floor is None else sum(subflow.ceiling for subflow in subflows),
+            borrowed_mbps=None if floor is None or measured is None else max(0.0, measured - floor),
+        )
+        if name not in self.packets:
+            return figures
+        timed = packet_figures(flow, subflows, self.packets[name], self.recording, window, whole=whole)
+        return figures.model_copy(update=timed)
 
-
-def measure_links(network: Network, recording: Recording, status: Status, window: Window) -> Iterator[LinkResult]:
-    """What each direction of each link carried for the flows."""
-    loads = np.zeros(network.switch_arcs)
-    for subflows in status.subflows.values():
-        for subflow in subflows:
-            loads[list(subflow.path.arcs)] += subflow.path.rate
-    for arc in range(network.switch_arcs):
-        if arc % 2 == 0 or not network.links[arc // 2].directed:
+    def measure_links(self, network: Network, status: Status, window: Window) -> Iterator[LinkResult]:
+        """Yield what each direction of each link carried for the flows, over a window in which `status` held."""
+        loads = np.zeros(network.switch_arcs)
+        for subflows in status.subflows.values():
+            for subflow in subflows:
+                loads[list(subflow.path.arcs)] += subflow.path.rate
+        all_metered = None not in status.rates.values()
+        for arc in range(network.switch_arcs):
+            link = network.links[arc // 2]
+            if link.directed and arc % 2:
+                continue
             src, dst = network.ends(arc)
+            port = self.recording.arc_ports[arc]
+            is_lossy = bool(port.random_loss.sent_packets.times)
             yield LinkResult(
                 src=src,
                 dst=dst,
-                capacity_mbps=network.links[arc // 2].capacity,
-                allocated_mbps=None if None in status.rates.values() else float(loads[arc]),
-                measured_mbps=recording("link", arc).mbps(window),
-                dropped_packets=round(recording("link queue", arc).growth(window, DROPPED_PACKETS)),
+                capacity_mbps=link.capacity,
+                allocated_mbps=float(loads[arc]) if all_metered else None,
+                measured_mbps=port.flows.sent_bytes.mbps(window),
+                dropped_packets=round(port.shared_queue.dropped_packets.growth(window)),
                 ack_mbps=status.acks.get(arc, 0.0),
-                loss=dropped_share(recording, "link loss", arc, window) if recording("link loss", arc).times else None,
+                loss=port.random_loss.dropped_share(window) if is_lossy else None,
             )
 
+    def with_series(self, flow: FlowResult, step: float) -> FlowResult:
+        """Add a flow's series, at `step` seconds, and its lost packets. A transfer's series cover only its window."""
+        first, last = 0, int(self.end / step + _EPSILON)
+        if flow.size_bytes:
+            start, end = flow.window or (0, 0)
+            first = int(start / step)
+            last = min(last, math.ceil(end / step))
+        edges = [round(number * step, 3) for number in range(first, last + 1)]
+        windows = list(pairwise(edges))
+        receptions = self.receptions[flow.name]
+        allocated = tuple((window[1], self.history.mean_allocation(flow.name, window)) for window in windows)
+        sockets = [reception.tcp for reception in receptions]
+        return flow.model_copy(
+            update={
+                "series": _rate_series(receptions, edges),
+                "allocated_series": allocated,
+                "lost_packets": self._lost_packets(flow.name),
+                **delay_and_loss_series(self.packets.get(flow.name), sockets, windows),
+            }
+        )
 
-def unstarted(plan: FlowPlan) -> FlowResult:
-    """The figures of a flow that the run did not get to."""
+    def missing_figure_notes(self, flows: Sequence[FlowResult]) -> Iterator[str]:
+        """Yield why figures are missing, and how to get them."""
+        if not self.packets:
+            yield "packets came too fast to be timed, so there is no delay, jitter or loss; try a lower --scale"
+        tcp = [flow for flow in flows if flow.protocol == "tcp" and flow.measured_mbps]
+        if unread := [flow.name for flow in tcp if flow.retransmits is None]:
+            yield (
+                f"{name_some(unread)}: this system does not let us read iperf3's socket, so there is no round trip "
+                "or count of retransmissions; --source builtin gives them"
+            )
+
+    def _expected_rate(
+        self, flow: Flow, allocated: float | None, subflows: Sequence[Subflow], window: Window
+    ) -> float | None:
+        """Return what should have arrived of a metered flow. UDP, unlike TCP, does not resend what links lose."""
+        if allocated is None:
+            return None
+        expected = self.history.mean_expected(flow.name, window)
+        if flow.protocol != "udp" or not allocated or not expected:
+            return expected
+        if flow.offer:
+            uplink_loss = self.recording.uplink_losses[flow.src].dropped_share(window)
+            expected = min(expected, flow.offer * (1 - uplink_loss))
+        return expected * (1 - link_loss(self.recording, subflows, flow.dst, window))
+
+    def _meter_rates(self, name: str, subflows: Sequence[Subflow], window: Window) -> MeterRates | None:
+        meter = self.recording.meters[name]
+        if not meter.covers(window) or not any(subflow.meter for subflow in subflows):
+            return None
+        offered = meter.offered_bytes.mbps(window)
+        return MeterRates(offered_mbps=offered, passed_mbps=offered - meter.dropped_bytes.mbps(window))
+
+    def _lost_packets(self, name: str) -> int | None:
+        """Count the datagrams that left a UDP flow's host and never arrived, if the network was drained for that."""
+        plan, drained = self.plans[name], self.recording.drained
+        if plan.flow.protocol != "udp":
+            return None
+        sent_packets = 0
+        arrived_bytes = 0.0
+        for reception in self.receptions[name]:
+            key = name, reception.subflow
+            if drained is None or key not in drained.sent or reception.until <= drained.time:
+                return None
+            sent_packets += drained.sent[key].sent_packets
+            arrived_bytes += reception.wire_bytes.total()
+        return round(sent_packets - arrived_bytes / plan.frame)
+
+
+def _rate_series(receptions: Sequence[Reception], edges: Sequence[float]) -> tuple[tuple[float, float], ...]:
+    """Return a flow's rate between each edge and the next, for as long as all its receivers reported."""
+    until = min((reception.until for reception in receptions), default=math.inf)
+    times = np.array([edge for edge in edges if edge <= until + _EPSILON])
+    totals = np.zeros(len(times))
+    for reception in receptions:
+        totals += reception.wire_bytes.at(times)
+    totals[:1] = 0  # nothing was sent before the first edge, so all of a report that spans it came after it
+    rates = np.diff(totals) / BYTES_PER_MBIT / np.diff(times)
+    return tuple(zip(times[1:].tolist(), rates.round(6).tolist(), strict=True))
+
+
+def one_frame_mbps(flow: FlowResult, window: Window) -> float:
+    """Return the rate that one of a flow's frames makes in a window."""
+    if flow.frame_bytes is None:
+        return 0.0
+    return flow.frame_bytes / BYTES_PER_MBIT / length(window)
+
+
+def with_guarantee(figures: FlowResult, flow: Flow) -> FlowResult:
+    """Add `guarantee_met` to a flow's figures, if it has a minimum or a floor and was measured."""
+    minimum = flow.minimum if flow.minimum else None
+    promises = [rate for rate in (minimum, figures.floor_mbps) if rate is not None]
+    if not promises or figures.measured_mbps is None or figures.window is None:
+        return figures
+    promised = max(promises)
+    if flow.demand is not None:
+        promised = min(promised, flow.demand)
+    if flow.protocol == "udp" and flow.offer is not None:
+        promised = min(promised, flow.offer)
+    allocated = 0.0 if figures.allocated_mbps is None else figures.allocated_mbps
+    was_allocated = allocated >= promised * (1 - TOLERANCE)  # any cut breaks it, whatever the flow then borrowed
+    has_arrived = figures.measured_mbps + one_frame_mbps(figures, figures.window) >= _GUARANTEE_SHARE * promised
+    return figures.model_copy(update={"minimum_mbps": minimum, "guarantee_met": was_allocated and has_arrived})
+
+
+def unstarted_flow(plan: FlowPlan) -> FlowResult:
+    """Return the figures of a flow that the run did not get to."""
     flow = plan.flow
     return FlowResult(
         name=flow.name,
@@ -188,61 +297,3 @@ def unstarted(plan: FlowPlan) -> FlowResult:
         goodput_mbps=None,
         problem="the run ended before it started",
     )
-
-
-@dataclass(frozen=True)
-class Observations:
-    """A run whose traffic ended at `end`. `transits` is empty if packets could not be timed."""
-
-    plans: Mapping[str, FlowPlan]
-    received: Mapping[str, Sequence[Reception]]
-    transits: Mapping[str, Transit]
-    recording: Recording
-    history: History
-    end: float
-
-    def measure(self, name: str, status: Status, window: Window, reason: str, *, whole: bool = False) -> FlowResult:
-        """A flow's figures over a window in which `status` held, and which may be the `whole` of its life."""
-        plan, received, recording, subflows = (
-            self.plans[name],
-            self.received[name],
-            self.recording,
-            status.subflows[name],
-        )
-        allocated = status.rates[name]
-        expected = None if allocated is None else self.history.expected(name, window)
-        if allocated and expected and plan.flow.protocol == "udp":  # TCP sends again what links lose
-            offer = plan.flow.offer or math.inf
-            expected = min(expected, offer * (1 - dropped_share(recording, "uplink loss", plan.flow.src, window)))
-            expected *= 1 - link_loss(recording, subflows, plan.flow.dst, window)
-        more = felt_figures(plan.flow, subflows, self.transits.get(name), recording, window, whole=whole)
-        more |= socket_figures([each.socket for each in received], window)
-        measured = measure_flow(plan, received, recording, status, window)
-        return measured.model_copy(update={"reason": reason, "expected_mbps": expected, **more})
-
-    def with_series(self, flow: FlowResult, step: float) -> FlowResult:
-        """A flow's figures with its series. A transfer's cover only the intervals in which it sent."""
-        received, first, last = self.received[flow.name], 0, int(self.end / step + 1e-9)
-        if flow.size_bytes:
-            begin, end = flow.window or (0, 0)
-            first, last = int(begin / step), min(last, math.ceil(end / step))
-        edges = [round(number * step, 3) for number in range(first, last + 1)]
-        windows = list(pairwise(edges))
-        return flow.model_copy(
-            update={
-                "series": series(received, edges),
-                "allocated_series": tuple((window[1], self.history.rate(flow.name, window)) for window in windows),
-                "lost_packets": lost_packets(self.plans[flow.name], received, self.recording),
-                **felt_series(self.transits.get(flow.name), [each.socket for each in received], windows),
-            }
-        )
-
-    def gaps(self, flows: Sequence[FlowResult]) -> Iterator[str]:
-        """Why figures are missing, and how to get them."""
-        if not self.transits:
-            yield "packets came too fast to be timed, so there is no delay, jitter or loss; try a lower --scale"
-        if unread := [f.name for f in flows if f.protocol == "tcp" and f.measured_mbps and f.retransmits is None]:
-            yield (
-                f"{name_some(unread)}: this system does not let us read iperf3's socket, so there is no round trip "
-                "or count of retransmissions; --source builtin gives them"
-            )

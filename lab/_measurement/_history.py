@@ -1,168 +1,198 @@
-"""What was in force over the course of a run: events, allocations and senders' paces."""
+"""What was in force over the course of a run: its phases, the allocations and the senders' rates."""
 
 from __future__ import annotations
 
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from fairmeter._model import links_down
 from fairmeter._scenarios import Scenario
 from fairmeter.controller._interface import Status, Subflow, kbps
 from fairmeter.lab._measurement._recording import Window
-from fairmeter.lab._traffic import SendRate, StreamKey
+from fairmeter.lab._traffic._flow_plans import SendRate, StreamKey
 
-_Key = TypeVar("_Key", bound=Hashable)
-_Value = TypeVar("_Value")
+_K = TypeVar("_K", bound=Hashable)
+_V = TypeVar("_V")
+
+_UNMETERED = -1.0  # stands for an allocation of None, since in `_StepFunctions` that means absent
 
 
-class Steps(Generic[_Key, _Value]):
+class _StepFunctions(Generic[_K, _V]):
     """Values, by key, that hold from one change to the next. A key may be absent for a time."""
 
     def __init__(self) -> None:
-        self._times: dict[_Key, list[float]] = defaultdict(list)
-        self._values: dict[_Key, list[_Value | None]] = defaultdict(list)
-        self._now: Mapping[_Key, _Value] = {}
+        self._times: dict[_K, list[float]] = defaultdict(list)
+        self._values: dict[_K, list[_V | None]] = defaultdict(list)
+        self._current: Mapping[_K, _V] = {}
 
-    def set(self, when: float, values: Mapping[_Key, _Value]) -> None:
-        """From `when` on these values hold, and no others."""
-        for key in {**self._now, **values}:
-            if values.get(key) != self._now.get(key):
-                self._times[key].append(max([when, *self._times[key][-1:]]))
+    def set(self, when: float, values: Mapping[_K, _V]) -> None:
+        """Record that from `when` on these values hold, and no others."""
+        for key in {**self._current, **values}:
+            if values.get(key) != self._current.get(key):
+                times = self._times[key]
+                times.append(max(when, times[-1]) if times else when)
                 self._values[key].append(values.get(key))
-        self._now = values
+        self._current = values
 
-    def during(self, key: _Key, window: Window) -> list[tuple[float, _Value]]:
-        """A key's values in a window, each with the share of the window for which it held."""
-        times, (start, end) = self._times.get(key, []), window
-        found = []
+    def during(self, key: _K, window: Window) -> list[tuple[float, _V]]:
+        """Return a key's values in a window, each after the share of the window for which it held."""
+        times = self._times.get(key, [])
+        start, end = window
+        held = []
         for number in range(max(bisect_right(times, start) - 1, 0), bisect_right(times, end)):
-            span = min([end, *times[number + 1 : number + 2]]) - max(times[number], start)
-            if span > 0 and (value := self._values[key][number]) is not None:
-                found.append((span / (end - start), value))
-        return found
+            next_change = times[number + 1] if number + 1 < len(times) else math.inf
+            seconds = min(end, next_change) - max(start, times[number])
+            value = self._values[key][number]
+            if seconds > 0 and value is not None:
+                held.append((seconds / (end - start), value))
+        return held
 
-    def changes(self, key: _Key) -> list[tuple[float, _Value | None]]:
-        """Each time at which a key's value changed, with the new one, or None if it went."""
+    def changes(self, key: _K) -> list[tuple[float, _V | None]]:
+        """Return each time at which a key's value changed, with the new value, or None if the key went."""
         return list(zip(self._times.get(key, []), self._values.get(key, []), strict=True))
 
-    def keys(self) -> list[_Key]:
-        """Every key that there has been."""
+    def all_keys(self) -> list[_K]:
+        """Return every key that there has been."""
         return list(self._times)
+
+
+class EventLabel(NamedTuple):
+    """An event as a result names it."""
+
+    kind: str
+    text: str
 
 
 @dataclass
 class Phase:
-    """A time at which something happened, and what stood from then on. `happened` holds (kind, text) pairs.
+    """A stretch of a run, from some events to the next."""
 
-    `installed` is when the switches confirmed what followed, and `described` the allocation at the turn's end.
-    """
-
-    at: float
-    happened: list[tuple[str, str]]
-    standing: Scenario
-    version: int = 0
-    installed: float | None = None
-    described: dict[str, Any] | None = None
+    start: float
+    events: list[EventLabel]
+    scenario: Scenario  # with the flows that are active in it, and the network as it is then
+    version: int = 0  # of the controller's intent for it
+    installed: float | None = None  # when the switches confirmed its allocation
+    description: dict[str, Any] | None = None  # of its last allocation; see `ControllerClient.describe`
 
     @property
-    def down(self) -> tuple[int, ...]:
+    def links_down(self) -> tuple[int, ...]:
         """The numbers of the links that are down."""
-        return links_down(self.standing.network)
+        return links_down(self.scenario.network)
 
 
-_UNMETERED = -1.0
-
-
-@dataclass
 class History:
-    """The run so far. `errors` and `warnings` hold the time at which the controller first gave each."""
+    """The run so far."""
 
-    turns: list[Phase] = field(default_factory=list)
-    errors: dict[str, float] = field(default_factory=dict)
-    warnings: dict[str, float] = field(default_factory=dict)
-    _status: Status | None = None
-    _rates: Steps[str, float] = field(default_factory=Steps)
-    _subflows: Steps[StreamKey, Subflow] = field(default_factory=Steps)
-    _subflow_numbers: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
-    _paces: Steps[StreamKey, SendRate] = field(default_factory=Steps)
-    _acks: Steps[int, float] = field(default_factory=Steps)
-    _expected: Steps[str, float] = field(default_factory=Steps)
+    def __init__(self) -> None:
+        self.phases: list[Phase] = []
+        # Each message, with the time at which it was first given.
+        self.errors: dict[str, float] = {}
+        self.warnings: dict[str, float] = {}
+        self._last_status: Status | None = None
+        self._allocations: _StepFunctions[str, float] = _StepFunctions()
+        self._subflows: _StepFunctions[StreamKey, Subflow] = _StepFunctions()
+        self._subflow_numbers: dict[str, set[int]] = defaultdict(set)
+        self._ack_rates: _StepFunctions[int, float] = _StepFunctions()  # by arc
+        self._send_rates: _StepFunctions[StreamKey, SendRate] = _StepFunctions()
+        self._expected_rates: _StepFunctions[str, float] = _StepFunctions()
 
-    def note_status(self, when: float, status: Status) -> None:
-        """Note what the controller has installed."""
-        self._rates.set(when, {name: _UNMETERED if rate is None else rate for name, rate in status.rates.items()})
-        self._subflows.set(
-            when, {(name, subflow.number): subflow for name, own in status.subflows.items() for subflow in own}
-        )
-        for name, own in status.subflows.items():
-            self._subflow_numbers[name].update(subflow.number for subflow in own)
-        self._acks.set(when, status.acks)
-        drift, self._status = status.drift_since(self._status or status), status
+    def add_status(self, when: float, status: Status) -> None:
+        """Record what the controller has installed, and what it complains of."""
+        self._allocations.set(when, {name: _UNMETERED if rate is None else rate for name, rate in status.rates.items()})
+        subflows = {(name, subflow.number): subflow for name, group in status.subflows.items() for subflow in group}
+        self._subflows.set(when, subflows)
+        for name, number in subflows:
+            self._subflow_numbers[name].add(number)
+        self._ack_rates.set(when, status.acks)
+
+        drift = status.drift_since(self._last_status or status)
+        self._last_status = status
         for text in (*status.errors, *status.foreign, *drift):
             self.errors.setdefault(text, when)
         for text in status.warnings:
             if text not in status.foreign:
                 self.warnings.setdefault(text, when)
-        latest = self.turns[-1]
-        if (
-            status.version >= latest.version
-            and not status.disconnected
-            and (status.errors or status.down == latest.down)
-        ):
-            for turn in reversed(self.turns):
-                if turn.installed is not None:
+
+        if self._confirms_latest_phase(status):
+            for phase in reversed(self.phases):
+                if phase.installed is not None:
                     break
-                turn.installed = max(when, turn.at)
+                phase.installed = max(when, phase.start)
 
-    def note_paces(self, when: float, paces: Mapping[StreamKey, SendRate], expected: Mapping[str, float]) -> None:
-        """Note what the senders may send, and what should therefore arrive of each metered flow."""
-        self._paces.set(when, paces)
-        self._expected.set(when, expected)
+    def add_send_rates(self, when: float, rates: Mapping[StreamKey, SendRate], expected: Mapping[str, float]) -> None:
+        """Record what the senders may send, and what should therefore arrive of each metered flow."""
+        self._send_rates.set(when, rates)
+        self._expected_rates.set(when, expected)
 
-    def rate(self, name: str, window: Window) -> float | None:
-        """A flow's mean allocation, or None if it was not metered throughout."""
-        rates = self._rates.during(name, window)
-        return None if any(rate == _UNMETERED for _, rate in rates) else _mean(rates)
+    def mean_allocation(self, name: str, window: Window) -> float | None:
+        """Return a flow's mean allocation, or None if it was not metered throughout."""
+        rates = self._allocations.during(name, window)
+        if any(rate == _UNMETERED for _, rate in rates):
+            return None
+        return _weighted_sum(rates)
 
-    def admission(self, name: str) -> tuple[float, float | None] | None:
-        """When a flow was first installed, if it was, and at what rate."""
-        return next(iter(self._rates.changes(name)), None)
+    def mean_expected(self, name: str, window: Window) -> float:
+        """Return the mean rate that should have arrived of a flow."""
+        return _weighted_sum(self._expected_rates.during(name, window))
 
-    def stopped(self, name: str) -> float:
-        """When a flow was last removed, unless it is still there."""
-        return next((when for when, rate in self._rates.changes(name)[-1:] if rate is None), math.inf)
-
-    def was_shut_out(self, name: str) -> bool:
-        """Whether a flow was ever allocated too little for a meter."""
-        return any(rate is not None and not kbps(rate) for _, rate in self._rates.changes(name))
-
-    def expected(self, name: str, window: Window) -> float:
-        """The mean of what should have arrived."""
-        return _mean(self._expected.during(name, window))
-
-    def status(self, names: list[str], window: Window) -> Status:
-        """Some flows' mean allocations, and their subflows at their mean rates, on their last paths."""
-        subflows: dict[str, list[Subflow]] = {name: [] for name in names}
-        for key in ((name, number) for name in subflows for number in sorted(self._subflow_numbers[name])):
-            if held := self._subflows.during(key, window):
-                last, rate = held[-1][1], _mean([(share, subflow.path.rate) for share, subflow in held])
-                ceiling = _mean([(share, subflow.ceiling) for share, subflow in held])
-                subflows[key[0]].append(replace(last, path=replace(last.path, rate=rate), ceiling=ceiling))
+    def mean_status(self, names: Iterable[str], window: Window) -> Status:
+        """Return some flows' mean allocations, and their subflows at their mean rates, on their last paths."""
+        subflows = {name: self._mean_subflows(name, window) for name in names}
         return Status(
-            rates={name: self.rate(name, window) for name in names},
-            subflows={name: tuple(own) for name, own in subflows.items()},
-            acks={arc: _mean(self._acks.during(arc, window)) for arc in self._acks.keys()},  # noqa: SIM118
+            rates={name: self.mean_allocation(name, window) for name in subflows},
+            subflows=subflows,
+            acks={arc: _weighted_sum(self._ack_rates.during(arc, window)) for arc in self._ack_rates.all_keys()},
         )
 
-    def paces(self, window: Window) -> dict[StreamKey, SendRate]:
-        """The mean limit of each stream that had one."""
-        held = {key: self._paces.during(key, window) for key in self._paces.keys()}  # noqa: SIM118
-        return {key: SendRate(_mean([(share, pace.limit) for share, pace in own])) for key, own in held.items() if own}
+    def mean_send_rates(self, window: Window) -> dict[StreamKey, SendRate]:
+        """Return the mean limit of each stream that had one."""
+        means = {}
+        for key in self._send_rates.all_keys():
+            if held := self._send_rates.during(key, window):
+                means[key] = SendRate(_weighted_sum((share, rate.limit) for share, rate in held))
+        return means
+
+    def first_installed(self, name: str) -> tuple[float, bool] | None:
+        """Return when a flow was first installed, and whether it was then allocated nothing. None if it never was."""
+        changes = self._allocations.changes(name)
+        if not changes:
+            return None
+        when, rate = changes[0]
+        return when, rate == 0
+
+    def removed_at(self, name: str) -> float:
+        """Return when a flow was last removed, or infinity if it is still there."""
+        changes = self._allocations.changes(name)
+        if not changes:
+            return math.inf
+        when, rate = changes[-1]
+        return when if rate is None else math.inf
+
+    def was_dropped_by_rule(self, name: str) -> bool:
+        """Tell whether a flow was ever allocated too little for a meter."""
+        return any(rate is not None and not kbps(rate) for _, rate in self._allocations.changes(name))
+
+    def _confirms_latest_phase(self, status: Status) -> bool:
+        """Tell whether the controller has dealt with the latest phase: installed it, or failed to."""
+        latest = self.phases[-1]
+        if status.version < latest.version or status.disconnected:
+            return False
+        return bool(status.errors) or status.down == latest.links_down
+
+    def _mean_subflows(self, name: str, window: Window) -> tuple[Subflow, ...]:
+        means = []
+        for number in sorted(self._subflow_numbers[name]):
+            if held := self._subflows.during((name, number), window):
+                _, last = held[-1]
+                rate = _weighted_sum((share, subflow.path.rate) for share, subflow in held)
+                ceiling = _weighted_sum((share, subflow.ceiling) for share, subflow in held)
+                means.append(replace(last, path=replace(last.path, rate=rate), ceiling=ceiling))
+        return tuple(means)
 
 
-def _mean(held: list[tuple[float, float]]) -> float:
+def _weighted_sum(held: Iterable[tuple[float, float]]) -> float:
     return sum((share * value for share, value in held), 0.0)

@@ -1,183 +1,233 @@
-"""Gathers all that a run is judged by: counters, timed packets and the receivers' reports."""
+"""Records a run while its traffic flows: polled counters, timed packets and the receivers' reports."""
 
 from __future__ import annotations
 
 import statistics
 import threading
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Generic, NamedTuple, TypeVar
 
 from fairmeter.controller._interface import Port, Status
 from fairmeter.controller._queues import FLOW_QUEUE, OTHER_QUEUE, SUBFLOW_QDISC, own_losses
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._guest import stalled_seconds
 from fairmeter.lab._machine import cpu_times, receiver_drops, thread_seconds
-from fairmeter.lab._measurement._delay_and_loss import transit_of
-from fairmeter.lab._measurement._figures import Observations, Reception, reception
+from fairmeter.lab._measurement._delay_and_loss import flow_packets
+from fairmeter.lab._measurement._figures import Observations, Reception, reception_of
 from fairmeter.lab._measurement._history import History
-from fairmeter.lab._measurement._recording import Recording
+from fairmeter.lab._measurement._recording import DrainedCounts, PortCurves, Recording
 from fairmeter.lab._settings import ResolvedSettings
-from fairmeter.lab._taps import TransitTap
-from fairmeter.lab._traffic import SOURCE_PORTS, FlowPlan, Traffic
+from fairmeter.lab._taps._transit import TransitTap
+from fairmeter.lab._traffic._flow_plans import SOURCE_PORTS, FlowPlan
+from fairmeter.lab._traffic._stream import Stream
+from fairmeter.lab._traffic._traffic import Traffic
 from fairmeter.system.tc import QueueCount
 
-_Reading = TypeVar("_Reading")
-_TRIES = 3
-_SLOWER, _SLACK = 1.5, 0.004  # a reading was held up if it took so many times the usual, and so many seconds more
+_T = TypeVar("_T")
+_Qdiscs = Mapping[tuple[str, int], QueueCount]  # by device and handle
+
+_MAX_ATTEMPTS = 3
+# A reading was delayed if it took so many times the median of the last few, and so many seconds more.
+_DELAYED_FACTOR, _DELAYED_SECONDS = 1.5, 0.004
+_RECENT_READINGS = 9
+
+_DRAIN_SECONDS = 0.15  # longer than a link's queue holds
+_RECENT_SECONDS, _MIN_RECENT_SECONDS = 1.0, 0.2  # the span of a rate that is shown while the run goes on
 
 
-class ReadingTimer:
-    """Times one kind of reading by a `clock`.
+class _Attempt(NamedTuple):
+    seconds: float
+    midpoint: float
 
-    Nothing tells when, within a reading, the counters were read. A pause of 50 ms in it would move a rate over 5 s by
-    up to 1%, and show as lost packets against the other counters. So a reading that was held up is taken again.
+
+class ReadingTimer(Generic[_T]):
+    """Takes one kind of reading, and places it in time by a `clock`.
+
+    Nothing tells when, within a call, the counters were read. A pause of 50 ms in it would move a rate over 5 s by
+    up to 1%, and show as lost packets against the other counters. So a reading that was delayed is taken again.
     """
 
-    def __init__(self, clock: Callable[[], float]) -> None:
+    def __init__(self, take: Callable[[], _T], clock: Callable[[], float]) -> None:
+        self._take = take
         self._clock = clock
-        self._recent: deque[float] = deque(maxlen=9)  # the seconds that readings took
+        self._recent_seconds: deque[float] = deque(maxlen=_RECENT_READINGS)
 
-    def read(self, take: Callable[[], _Reading]) -> tuple[_Reading, float]:
-        """A reading, and the middle of the time that it took. Of several tries it is the quickest."""
-        usual = statistics.median_low(self._recent or [0.0])
-        tries: list[tuple[float, _Reading, float]] = []
-        for _ in range(_TRIES):
-            before = self._clock()
-            reading = take()
-            took = self._clock() - before
-            tries.append((took, reading, before + took / 2))
-            if took <= _SLOWER * usual + _SLACK:
+    def read(self) -> tuple[_T, float]:
+        """Return a reading and the middle of the time that it took. Of several attempts it is the quickest."""
+        usual = statistics.median_low(self._recent_seconds) if self._recent_seconds else 0.0
+        attempts: list[tuple[_Attempt, _T]] = []
+        for _ in range(_MAX_ATTEMPTS):
+            began = self._clock()
+            reading = self._take()
+            seconds = self._clock() - began
+            attempts.append((_Attempt(seconds, began + seconds / 2), reading))
+            if seconds <= _DELAYED_FACTOR * usual + _DELAYED_SECONDS:
                 break
-        took, reading, when = min(tries, key=lambda each: each[0])
-        self._recent.append(took)
-        return reading, when
+        quickest, reading = min(attempts, key=lambda attempt: attempt[0].seconds)
+        self._recent_seconds.append(quickest.seconds)
+        return reading, quickest.midpoint
 
 
-class CounterPoller:
-    """Fills a `recording`, whose clock starts now, every `interval` seconds."""
+class _FlowQueueDrops:
+    """Adds up the packets that each flow's own queues drop, while queues come, go and change hands."""
 
-    def __init__(self, client: ControllerClient, traffic: Traffic, interval: float) -> None:
-        self.recording = Recording()
-        self._client, self._traffic, self._interval = client, traffic, interval
-        self._stopping = threading.Event()
-        self._drops: dict[tuple[str, Port, int], int] = {}  # of each flow's queues, at the last reading
-        self._dropped: Counter[str] = Counter()
-        self._owners: dict[tuple[Port, int], str] = {}  # of queues, which outlast their flows for a moment
-        self._noted: deque[Status] = deque()  # since the last reading
-        self._meters, self._senders, self._queues = (ReadingTimer(self.recording.now) for _ in range(3))
-        self.sample()
-        self.recording.restart()
-        self._thread = threading.Thread(target=self._beat, daemon=True)
-        self._thread.start()
+    def __init__(self, device_of: Mapping[Port, str]) -> None:
+        self._device_of = device_of
+        self._totals: Counter[str] = Counter()
+        self._last_counts: dict[tuple[str, Port, int], int] = {}  # by flow, port and handle
+        self._owners: dict[tuple[Port, int], str] = {}  # a queue outlasts its flow for a moment
+        self._statuses: deque[Status] = deque()  # since the last update
 
-    def note(self, status: Status) -> None:
-        """Learn whose the queues are. A transfer may come and go between two readings."""
-        self._noted.append(status)
+    def add_status(self, status: Status) -> None:
+        """Learn whose the queues are. A transfer may come and go between two updates."""
+        self._statuses.append(status)
 
-    def stop(self) -> None:
-        """Take a last reading."""
-        self._stopping.set()
-        self._thread.join()
-        self.sample()
-
-    def sample(self) -> None:
-        """Read everything once."""
-        recording, testbed = self.recording, self._client.testbed
-        (when, meters), _ = self._meters.read(self._client.counters)  # the controller knows the time better
-        recording.add("meter", self._client.last_counts() | meters, when - recording.origin)
-        recording.add("sent", *self._senders.read(self._traffic.sent))
-        queues, now = self._queues.read(testbed.tc.queues)
-        hosts = testbed.endpoints.items()
-        for kind, handle in (("link", SUBFLOW_QDISC), ("link queue", FLOW_QUEUE)):
-            recording.add(kind, {arc: queues[device, handle] for arc, device in enumerate(testbed.devices)}, now)
-        for kind, handle in (("delivered", SUBFLOW_QDISC), ("host queue", FLOW_QUEUE)):
-            recording.add(kind, {name: queues[host.switch_device, handle] for name, host in hosts}, now)
-        others = {device: count for (device, handle), count in queues.items() if handle == OTHER_QUEUE}
-        recording.add("other", others, now)
-        recording.add("own queues", self._own_drops(queues), now)
-        self._own_losses(queues, now)
-        self._traffic.read_sockets()
-        recording.add("unread", {name: [receiver_drops(host.pid)] for name, host in hosts}, now)
-        recording("cpu").add(now, cpu_times())
-        recording("stalled").add(now, [stalled_seconds()])
-        recording("switch").add(now, [thread_seconds(testbed.daemon)])
-
-    def _own_drops(self, queues: Mapping[tuple[str, int], QueueCount]) -> dict[str, list[int]]:
-        """The packets that each flow's own queues have dropped, those that it no longer has included."""
-        device_of, before, self._drops = self._client.testbed.device_of, self._drops, {}
-        current = _owners_in(self._client.status)
-        while self._noted:
-            self._owners |= _owners_in(self._noted.popleft())
-        for (port, number), name in (self._owners | current).items():
-            if count := queues.get((device_of[port], number)):
-                self._drops[name, port, number] = count.dropped_packets
-                self._dropped[name] += max(0, count.dropped_packets - before.get((name, port, number), 0))
-        self._owners = {(port, number): name for name, port, number in self._drops} | current
-        return {name: [self._dropped[name]] for name, _, _ in self._drops}
-
-    def _own_losses(self, queues: Mapping[tuple[str, int], QueueCount], now: float) -> None:
-        testbed, uplinks = self._client.testbed, self._traffic.uplinks()
-        for arc, device in enumerate(testbed.devices):
-            if device in testbed.lossy:
-                self.recording("link loss", arc).add(now, own_losses(queues, device))
-        for name, host in testbed.endpoints.items():
-            if host.switch_device in testbed.lossy:
-                self.recording("host loss", name).add(now, own_losses(queues, host.switch_device))
-            if host in uplinks:
-                self.recording("uplink loss", name).add(now, own_losses(uplinks[host], host.device))
-
-    def _beat(self) -> None:
-        while not self._stopping.wait(self._interval - self.recording.now() % self._interval):
-            self.sample()
+    def update(self, qdiscs: _Qdiscs, status: Status) -> dict[str, int]:
+        """Return the total drops of each flow that still has a queue, given the counters and the status now."""
+        while self._statuses:
+            self._owners |= _queue_owners(self._statuses.popleft())
+        current_owners = _queue_owners(status)
+        counts = {}
+        for (port, handle), name in (self._owners | current_owners).items():
+            if qdisc := qdiscs.get((self._device_of[port], handle)):
+                key = name, port, handle
+                counts[key] = qdisc.dropped_packets
+                self._totals[name] += max(0, qdisc.dropped_packets - self._last_counts.get(key, 0))
+        self._last_counts = counts
+        self._owners = {(port, handle): name for name, port, handle in counts} | current_owners
+        return {name: self._totals[name] for name, _, _ in counts}
 
 
-def _owners_in(status: Status) -> dict[tuple[Port, int], str]:
-    return {key: name for name, own in status.queues.items() for key in own}
+def _queue_owners(status: Status) -> dict[tuple[Port, int], str]:
+    return {queue: name for name, queues in status.queues.items() for queue in queues}
 
 
 class Recorder:
-    """Observes the flows in `plans`, which may grow, from now on. The clock of its `recording` starts now."""
+    """Records the flows in `plans`, to which more may be added. The clock of its `recording` starts when it is made."""
 
     def __init__(
         self, client: ControllerClient, traffic: Traffic, plans: Mapping[str, FlowPlan], settings: ResolvedSettings
     ) -> None:
-        self._hosts, self._traffic, self._plans, self._settings = client.testbed.endpoints, traffic, plans, settings
-        packet_rate = sum(plan.peak * 125_000 / plan.frame for plan in plans.values())
-        self._tap = TransitTap([host.switch_device for host in self._hosts.values()], SOURCE_PORTS, packet_rate)
-        self.sampler = CounterPoller(client, traffic, settings.beat)
-        self.recording = self.sampler.recording
+        self._client = client
+        self._testbed = client.testbed
+        self._traffic = traffic
+        self._plans = plans
+        self._settings = settings
+        host_ports = [host.switch_device for host in self._testbed.endpoints.values()]
+        self._tap = TransitTap(host_ports, SOURCE_PORTS, sum(plan.peak_packet_rate for plan in plans.values()))
+
+        self.recording = Recording()
+        self._meters = ReadingTimer(client.counters, self.recording.now)
+        self._senders = ReadingTimer(traffic.sent, self.recording.now)
+        self._qdiscs = ReadingTimer(self._testbed.tc.queues, self.recording.now)
+        self._flow_queue_drops = _FlowQueueDrops(self._testbed.device_of)
+        self._poll()
+        self.recording.restart_clock()
+        self._stopping = threading.Event()
+        self._poller = threading.Thread(target=self._poll_until_stopped, daemon=True)
+        self._poller.start()
+
+    def add_status(self, status: Status) -> None:
+        """Take a new status of the controller."""
+        self._flow_queue_drops.add_status(status)
 
     def recent_rates(self) -> dict[str, float | None]:
-        """What each flow's receivers got in the last second that they reported."""
-        found = {}
-        for name, own in self._received(last=2 + round(1 / self._settings.resolution)).items():
-            end = min([self.recording.now(), *(each.until for each in own)])
-            start = max(end - 1, min((each.opened for each in own if self._plans[name].flow.size), default=0))
-            found[name] = sum(each.curve.mbps((start, end)) for each in own) if end - start > 0.2 else None
-        return found
+        """Return the Mbit/s that each flow's receivers got in the last second that they reported."""
+        intervals = 2 + round(_RECENT_SECONDS / self._settings.resolution)
+        rates: dict[str, float | None] = {}
+        for name, receptions in self._receptions(self._traffic.streams, last=intervals).items():
+            end = min([self.recording.now(), *(reception.until for reception in receptions)])
+            first_sent = 0.0
+            if receptions and self._plans[name].flow.size:
+                first_sent = min(reception.started for reception in receptions)
+            start = max(end - _RECENT_SECONDS, first_sent)
+            rates[name] = None
+            if end - start > _MIN_RECENT_SECONDS:
+                rates[name] = sum(reception.wire_bytes.mbps((start, end)) for reception in receptions)
+        return rates
+
+    def stop_polling(self) -> None:
+        """Read the counters for the last time."""
+        self._stopping.set()
+        self._poller.join()
+        self._poll()
 
     def finish(self, end: float, history: History) -> Observations:
-        """End the traffic, and return what was observed up to `end`. The sampler must have stopped."""
-        recording, traffic, plans = self.recording, self._traffic, self._plans
+        """End the traffic, and return what was observed up to `end`. Polling must have stopped."""
+        recording, traffic = self.recording, self._traffic
         traffic.await_reports(recording.origin + end)
-        if len(history.turns) > 1 or self._settings.live:  # let the network drain, to count what was lost
+        if len(history.phases) > 1 or self._settings.live:  # let the network drain, to count what changes lost
             silenced = recording.now()
             traffic.throttle()
-            traffic.await_reports(recording.origin + recording.now() + 0.15)
-            recording.add("drained", traffic.sent(), silenced)
-        traffic.retire({stream.plan.flow.name for stream in traffic.streams if stream.receiver.completed})
-        recording.add("sent in all", {stream.key: stream.sent_before for stream in traffic.retired}, end)
-        received = self._received()
+            traffic.await_reports(recording.origin + recording.now() + _DRAIN_SECONDS)
+            recording.drained = DrainedCounts(silenced, traffic.sent())
+        traffic.retire({stream.plan.flow.name for stream in traffic.streams if stream.completed})
+        recording.transfer_totals = {stream.key: sent for stream, sent in traffic.retired.items()}
+        receptions = self._receptions([*traffic.streams, *traffic.retired])
         traffic.close()
-        packets = self._tap.finish(recording.origin + end)
-        transits = {name: transit_of(plan, self._hosts, packets, recording) for name, plan in plans.items() if packets}
-        return Observations(plans, received, transits, recording, history, end)
 
-    def _received(self, last: int = 0) -> dict[str, list[Reception]]:
-        """All the reports of every stream, or the `last` few of those that are open."""
-        streams = [*self._traffic.streams, *([] if last else self._traffic.retired)]
-        received: dict[str, list[Reception]] = {name: [] for name in list(self._plans)}
+        packets = {}
+        if timed := self._tap.finish(recording.origin + end):
+            for name, plan in self._plans.items():
+                packets[name] = flow_packets(plan, self._testbed.endpoints, timed, recording)
+        return Observations(
+            plans=self._plans, receptions=receptions, packets=packets, recording=recording, history=history, end=end
+        )
+
+    def _receptions(self, streams: Iterable[Stream], last: int | None = None) -> dict[str, list[Reception]]:
+        """Return the reports of some streams by flow: all, or only the `last` so many."""
+        receptions: dict[str, list[Reception]] = {name: [] for name in list(self._plans)}
         for stream in streams:
-            received[stream.plan.flow.name].append(reception(stream, self.recording.origin, last))
-        return received
+            receptions[stream.plan.flow.name].append(reception_of(stream, self.recording.origin, last))
+        return receptions
+
+    def _poll_until_stopped(self) -> None:
+        interval = self._settings.poll_interval
+        while not self._stopping.wait(interval - self.recording.now() % interval):
+            self._poll()
+
+    def _poll(self) -> None:
+        """Read every counter once."""
+        recording = self.recording
+        (read_at, meters), _ = self._meters.read()  # the controller knows better when it read them
+        for name, meter in (self._client.last_counts() | meters).items():
+            recording.meters[name].add(read_at - recording.origin, meter)
+        senders, now = self._senders.read()
+        for key, sent in senders.items():
+            recording.senders[key].add(now, sent)
+        qdiscs, now = self._qdiscs.read()
+        self._record_switch_ports(qdiscs, now)
+        self._record_hosts(now)
+        self._traffic.poll_sources()
+        busy_ticks, total_ticks = cpu_times()
+        recording.cpu_busy_ticks.add(now, busy_ticks)
+        recording.cpu_total_ticks.add(now, total_ticks)
+        recording.stalled_seconds.add(now, stalled_seconds())
+        recording.switch_cpu_seconds.add(now, thread_seconds(self._testbed.daemon))
+
+    def _record_switch_ports(self, qdiscs: _Qdiscs, now: float) -> None:
+        recording, testbed = self.recording, self._testbed
+
+        def record(port: PortCurves, device: str) -> None:
+            port.flows.add(now, qdiscs[device, SUBFLOW_QDISC])
+            port.shared_queue.add(now, qdiscs[device, FLOW_QUEUE])
+            if device in testbed.lossy:
+                port.random_loss.add(now, own_losses(qdiscs, device))
+
+        for arc, device in enumerate(testbed.devices):
+            record(recording.arc_ports[arc], device)
+        for name, host in testbed.endpoints.items():
+            record(recording.host_ports[name], host.switch_device)
+        for (device, handle), count in qdiscs.items():
+            if handle == OTHER_QUEUE:
+                recording.best_effort_queues[device].add(now, count)
+        for name, drops in self._flow_queue_drops.update(qdiscs, self._client.status).items():
+            recording.flow_queue_drops[name].add(now, drops)
+
+    def _record_hosts(self, now: float) -> None:
+        uplinks = self._traffic.lossy_uplinks()
+        for name, host in self._testbed.endpoints.items():
+            if host in uplinks:
+                self.recording.uplink_losses[name].add(now, own_losses(uplinks[host], host.device))
+            self.recording.receiver_drops[name].add(now, receiver_drops(host.pid))

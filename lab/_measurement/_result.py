@@ -1,199 +1,270 @@
-"""Divides a run into steady phases, and works out its result."""
+"""Puts a run's result together: finds each phase's steady window, measures and checks it, and times the events."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fairmeter._errors import name_some
-from fairmeter._results import EventResult, PhaseResult, Result
+from fairmeter._model import BYTES_PER_MBIT
+from fairmeter._results import EventResult, FlowResult, PhaseResult, Result
 from fairmeter._scenarios import Scenario
 from fairmeter.lab._machine import Machine
-from fairmeter.lab._measurement._delay_and_loss import METER_DROPPED_BYTES
-from fairmeter.lab._measurement._figures import (
-    Observations,
-    Reception,
-    measure_links,
-    unstarted,
-    with_guarantee,
-)
+from fairmeter.lab._measurement._figures import Observations, Reception, unstarted_flow, with_guarantee
 from fairmeter.lab._measurement._history import Phase
-from fairmeter.lab._measurement._recording import Window
+from fairmeter.lab._measurement._recording import Window, total_growth
 from fairmeter.lab._measurement._transfers import measure_transfers, transfer_notes, transfer_problems, were_slow
 from fairmeter.lab._measurement._verdict import WindowCheck
 from fairmeter.lab._settings import ResolvedSettings
-from fairmeter.lab._traffic import warm_up
+from fairmeter.lab._traffic._flow_plans import warm_up
 
-_BAND = 0.05  # of a flow's steady rate
-_SMOOTHING = 0.5  # seconds
-_STEP = 0.05
-_STAY = 20  # steps
+_MIN_WINDOW = 0.5  # seconds
 
-
-def settling_time(at: float, phase: WindowCheck, received: Mapping[str, Sequence[Reception]]) -> float | None:
-    """Seconds from `at` until each flow's rate over half a second is near its rate in the steady window, and
-    stays so for a second more. None if that does not happen.
-    """
-    starts = np.arange(at, phase.window[1] - _SMOOTHING + 1e-9, _STEP)
-    astray = np.zeros(len(starts), dtype=bool)
-    for flow in phase.flows:
-        if flow.measured_mbps is None:
-            return None
-        curves = [each.curve for each in received[flow.name]]
-        arrived = sum(np.subtract(curve.at(starts + _SMOOTHING), curve.at(starts)) for curve in curves)
-        steady = flow.measured_mbps * 125_000 * _SMOOTHING
-        astray |= np.abs(arrived - steady) > _BAND * steady + len(curves) * (flow.frame_bytes or 0)
-    calm = (number for number in range(len(starts) - _STAY) if not astray[number : number + _STAY + 1].any())
-    return next((round(number * _STEP, 3) for number in calm), None)
+# A flow has settled once its rate, averaged over `_SETTLING_AVERAGE` seconds, stays within `_SETTLING_BAND` of its
+# steady rate for `_SETTLING_STEPS` steps of `_SETTLING_STEP` seconds.
+_SETTLING_AVERAGE = 0.5
+_SETTLING_BAND = 0.05
+_SETTLING_STEP, _SETTLING_STEPS = 0.05, 20
 
 
-def outage(before: WindowCheck, after: WindowCheck, received: Mapping[str, Sequence[Reception]]) -> float | None:
-    """The most that a link's failure cost a UDP flow that was moved off it, in seconds of that flow's rate.
-
-    The cost is what its meters and queues let through, between the two steady windows, and never arrived.
-    """
-    gap = before.window[1], after.window[0]
-    outages = []
-    for flow in before.flows:
-        arcs = [arc for subflow in before.status.subflows[flow.name] for arc in subflow.path.arcs]
-        moved = after.status.rates.get(flow.name) and not after.network.capacities[arcs].all()
-        if moved and flow.protocol == "udp" and flow.measured_mbps and flow.meter:
-            meter = before.recording("meter", flow.name)
-            passed = meter.growth(gap) - meter.growth(gap, METER_DROPPED_BYTES)
-            passed -= before.recording("own queues", flow.name).growth(gap) * (flow.frame_bytes or 0)
-            lost = passed - sum(each.curve.growth(gap) for each in received[flow.name])
-            outages.append(max(0.0, lost) / 125_000 / flow.measured_mbps)
-    return max(outages, default=None)
+class _MeasuredPhase(NamedTuple):
+    phase: Phase
+    end: float
+    steady: WindowCheck | None  # None if it was too short, or never installed
 
 
-_SHORTEST_WINDOW = 0.5  # seconds
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ResultBuilder:
-    """All that is known of a run. It is `over` if all its flows had ended by themselves."""
+    """Works out a `Result` from what was observed."""
 
     scenario: Scenario
     settings: ResolvedSettings
-    observed: Observations
-    over: bool
     machine: Machine
+    observations: Observations
+    all_flows_ended: bool  # by themselves, so that the run is complete even if it was shorter than its duration
 
-    def result(self, environment: Mapping[str, Any], notes: Sequence[str]) -> Result:
-        """The result. Each flow's figures are those of its last steady phase, or else its means over the run.
+    def build(self, environment: Mapping[str, Any], testbed_notes: Sequence[str]) -> Result:
+        """Return the result. Each flow's figures are those of its last steady window, or else its means over the run.
 
         A transfer's are those of its whole life, and with transfers the links' are those of the whole run.
         """
-        observed, history, plans = self.observed, self.observed.history, self.observed.plans
-        turns = [turn for turn in history.turns if turn.at < self.end]
-        ends = [*(turn.at for turn in turns[1:]), self.end]
-        windows = [self._window(turn, end) for turn, end in zip(turns, ends, strict=True)]
-        steady = [window and self._audit(turn, window) for turn, window in zip(turns, windows, strict=True)]
-        audits = [audit for audit in steady if audit]
-        started = {flow.name for turn in turns for flow in turn.standing.flows}
-        lasting = sorted(name for name in started if not plans[name].flow.size)
-        restless = set(lasting) - {flow.name for audit in audits for flow in audit.flows}
-        if restless or not (audits or any(plan.flow.size for plan in plans.values())):
-            failures = any(turn.down for turn in turns)
-            audits.insert(0, self._audit(turns[-1], (min(1.0, self.end / 3), self.end), lasting, lossy=failures))
-        latest = {flow.name: flow for audit in audits for flow in audit.flows}
-        transfers = measure_transfers(self.scenario, observed, latest)
-        latest |= {flow.name: flow for flow in transfers}
-        step = self.settings.resolution
-        flows = [observed.with_series(latest.get(name) or unstarted(plan), step) for name, plan in plans.items()]
-        missed = {flow.name for audit in steady if audit for flow in audit.flows if flow.guarantee_met is False}
-        flows = [flow.model_copy(update={"guarantee_met": False}) if flow.name in missed else flow for flow in flows]
+        observations, history = self.observations, self.observations.history
+        measured_phases = self._measure_phases()
+        phases = [measured.phase for measured in measured_phases]
+        steady_checks = [measured.steady for measured in measured_phases if measured.steady]
+        started = {flow.name for phase in phases for flow in phase.scenario.flows}
+        endless = {name for name in started if not observations.plans[name].flow.size}
+        never_steady = endless - {flow.name for check in steady_checks for flow in check.flows}
+        has_transfers = any(plan.flow.size for plan in observations.plans.values())
+        checks = steady_checks
+        if never_steady or not (steady_checks or has_transfers):
+            checks = [self._check_means_over_run(phases, sorted(endless)), *steady_checks]
 
-        problems = [
-            f"flow {flow.name}: {flow.problem}"
-            for flow in flows
-            if flow.problem and flow.name in started and flow.window
-        ]
-        problems += [f"at {when:.1f} s: {text}" for text, when in self.observed.history.errors.items()]
-        for audit in audits:
-            period = f"from {audit.window[0]:.1f} to {audit.window[1]:.1f} s: " if len(audits) > 1 else ""
-            problems += [period + text for text in audit.problems()]
-        last = self._overall(turns[-1]) if transfers else audits[-1]
+        latest = {flow.name: flow for check in checks for flow in check.flows}
+        transfers = measure_transfers(self.scenario, observations, latest)
+        flows = self._final_flows(latest | {flow.name: flow for flow in transfers}, steady_checks)
+        summary = self._check_whole_run(phases[-1]) if transfers else checks[-1]
+
+        problems = list(self._problems([flow for flow in flows if flow.name in started], checks))
         if transfers:
-            troubles = list(transfer_problems(transfers, observed))
-            problems += [*troubles, *last.saturation(bool(troubles) or were_slow(transfers, self.end))]
-        remarks = [*self.scenario.warnings, *history.warnings, *notes, *(audits or [last])[-1].notes()]
-        remarks += [*transfer_notes(transfers), *observed.gaps(flows)]
-        if restless and len(turns) > 1:
-            remarks.append(f"{name_some(sorted(restless))}: never steady, so the figures are means over the run")
+            found = list(transfer_problems(transfers, observations))
+            suspect = bool(found) or were_slow(transfers, observations.end)
+            problems += [*found, *summary.check_saturation(suspect=suspect)]
+
+        notes = [*self.scenario.warnings, *history.warnings, *testbed_notes]
+        notes += checks[-1].notes() if checks else summary.notes()
+        notes += transfer_notes(transfers)
+        notes += observations.missing_figure_notes(flows)
+        if never_steady and len(phases) > 1:
+            notes.append(f"{name_some(sorted(never_steady))}: never steady, so the figures are means over the run")
+
+        cpu_busy = max(check.cpu_busy for check in (*checks, summary))
         return Result(
             name=self.scenario.name,
             policy=self.scenario.policy,
             valid=not problems,
             problems=tuple(problems),
-            notes=tuple(remarks),
+            notes=tuple(notes),
             headroom=self.settings.headroom,
-            window=last.window,
+            window=summary.window,
             settings=asdict(self.settings),
-            environment={**environment, "cpu_busy": round(max(audit.cpu_busy for audit in (*audits, last)), 3)},
+            environment={**environment, "cpu_busy": round(cpu_busy, 3)},
             scenario=self.scenario.to_dict(),
-            details=next((turn.described["details"] for turn in reversed(turns) if turn.described), {}),
+            details=next((phase.description["details"] for phase in reversed(phases) if phase.description), {}),
             flows=tuple(flows),
-            links=tuple(measure_links(last.network, self.observed.recording, last.status, last.window)),
-            phases=tuple(
-                PhaseResult(
-                    start=turn.at, end=end, window=audit.window, policy=turn.standing.policy, flows=tuple(audit.flows)
-                )
-                for turn, end, audit in zip(turns, ends, steady, strict=True)
-                if audit and len(turns) > 1
-            ),
-            events=tuple(self._events(turns, steady)),
+            links=tuple(observations.measure_links(summary.network, summary.status, summary.window)),
+            phases=tuple(_phase_results(measured_phases)) if len(phases) > 1 else (),
+            events=tuple(_event_results(measured_phases, observations.receptions)),
             scale=self.settings.scale,
-            partial=self.end < self.settings.duration and not self.over,
+            partial=observations.end < self.settings.duration and not self.all_flows_ended,
         )
 
-    @property
-    def end(self) -> float:
-        """When the traffic ended."""
-        return self.observed.end
+    def _measure_phases(self) -> list[_MeasuredPhase]:
+        run_end = self.observations.end
+        phases = [phase for phase in self.observations.history.phases if phase.start < run_end]
+        ends = [*(phase.start for phase in phases[1:]), run_end]
+        measured = []
+        for phase, end in zip(phases, ends, strict=True):
+            steady = None
+            if window := self._steady_window(phase, end):
+                steady = self._check(phase, window, [flow.name for flow in phase.scenario.flows])
+            measured.append(_MeasuredPhase(phase, end, steady))
+        return measured
 
-    def _overall(self, last: Phase) -> WindowCheck:
-        """The whole run, with no flow's figures to check."""
-        window = 0.0, self.end
-        status = self.observed.history.status(list(self.observed.plans), window)
-        return WindowCheck(
-            [], last.standing.network, status, {}, self.observed.recording, window, self.settings, self.machine
-        )
-
-    def _window(self, turn: Phase, end: float) -> Window | None:
-        """A turn's steady window. It ends before the last readings that the next event may have touched."""
-        if turn.installed is None:
+    def _steady_window(self, phase: Phase, end: float) -> Window | None:
+        """Return the part of a phase after its warm-up, and before any reading that the next event may have touched."""
+        if phase.installed is None:
             return None
-        span = end - turn.installed
-        start = turn.installed + (span / 2 if self.settings.live else warm_up(turn.standing.flows, span))
-        stop = end if end == self.end else end - self.settings.beat
-        return (start, stop) if stop - start >= _SHORTEST_WINDOW else None
+        seconds = end - phase.installed
+        if self.settings.live:  # the rounds need time to converge
+            start = phase.installed + seconds / 2
+        else:
+            start = phase.installed + warm_up(phase.scenario.flows, seconds)
+        if end != self.observations.end:
+            end -= self.settings.poll_interval
+        return (start, end) if end - start >= _MIN_WINDOW else None
 
-    def _audit(self, turn: Phase, window: Window, names: list[str] | None = None, lossy: bool = False) -> WindowCheck:
-        names = [flow.name for flow in turn.standing.flows] if names is None else names
-        status = self.observed.history.status(names, window)
-        reasons = {flow["name"]: flow["reason"] for flow in turn.described["flows"]} if turn.described else {}
-        flows = [self.observed.measure(name, status, window, reasons.get(name, "")) for name in names]
-        paces, stated = self.observed.history.paces(window), {flow.name: flow for flow in turn.standing.flows}
-        flows = [with_guarantee(flow, stated.get(flow.name, self.observed.plans[flow.name].flow)) for flow in flows]
-        network, recording = turn.standing.network, self.observed.recording
-        return WindowCheck(flows, network, status, paces, recording, window, self.settings, self.machine, lossy)
+    def _check(self, phase: Phase, window: Window, names: list[str], *, has_link_failure: bool = False) -> WindowCheck:
+        """Measure some flows over a window, in which `phase` has the network and the flows' minimums."""
+        observations = self.observations
+        status = observations.history.mean_status(names, window)
+        reasons = {flow["name"]: flow["reason"] for flow in phase.description["flows"]} if phase.description else {}
+        active = {flow.name: flow for flow in phase.scenario.flows}
+        flows = []
+        for name in names:
+            figures = observations.measure_flow(name, status, window)
+            figures = figures.model_copy(update={"reason": reasons.get(name, "")})
+            flows.append(with_guarantee(figures, active.get(name, observations.plans[name].flow)))
+        return WindowCheck(
+            window=window,
+            flows=flows,
+            network=phase.scenario.network,
+            status=status,
+            send_rates=observations.history.mean_send_rates(window),
+            recording=observations.recording,
+            settings=self.settings,
+            machine=self.machine,
+            has_link_failure=has_link_failure,
+        )
 
-    def _events(self, turns: Sequence[Phase], steady: Sequence[WindowCheck | None]) -> Iterator[EventResult]:
-        for turn, before, after in zip(turns[1:], steady, steady[1:], strict=False):
-            installed = None if turn.installed is None else turn.installed - turn.at
-            settled = settling_time(turn.at, after, self.observed.received) if after else None
-            for kind, text in turn.happened:
-                yield EventResult(
-                    at=turn.at,
-                    kind=kind,
-                    text=text,
-                    installed_after=installed,
-                    settled_after=None if settled is None else max(settled, installed or 0.0),
-                    outage=outage(before, after, self.observed.received)
-                    if kind == "link_down" and before and after
-                    else None,
-                )
+    def _check_means_over_run(self, phases: Sequence[Phase], names: list[str]) -> WindowCheck:
+        """Measure some flows over all of the run but its first moments, for want of a steady window."""
+        end = self.observations.end
+        window = warm_up((), end), end
+        return self._check(phases[-1], window, names, has_link_failure=any(phase.links_down for phase in phases))
+
+    def _check_whole_run(self, last: Phase) -> WindowCheck:
+        """Return the whole run, for its links' figures and its CPU load. It has no flow's figures to check."""
+        observations = self.observations
+        window = 0.0, observations.end
+        return WindowCheck(
+            window=window,
+            flows=[],
+            network=last.scenario.network,
+            status=observations.history.mean_status(observations.plans, window),
+            send_rates={},
+            recording=observations.recording,
+            settings=self.settings,
+            machine=self.machine,
+        )
+
+    def _final_flows(self, latest: Mapping[str, FlowResult], steady_checks: Sequence[WindowCheck]) -> list[FlowResult]:
+        """Return every flow's `latest` figures with its series. A guarantee that failed in any phase has failed."""
+        broken = {flow.name for check in steady_checks for flow in check.flows if flow.guarantee_met is False}
+        flows = []
+        for name, plan in self.observations.plans.items():
+            flow = latest[name] if name in latest else unstarted_flow(plan)
+            if name in broken:
+                flow = flow.model_copy(update={"guarantee_met": False})
+            flows.append(self.observations.with_series(flow, self.settings.resolution))
+        return flows
+
+    def _problems(self, started_flows: Sequence[FlowResult], checks: Sequence[WindowCheck]) -> Iterator[str]:
+        for flow in started_flows:
+            if flow.problem and flow.window:
+                yield f"flow {flow.name}: {flow.problem}"
+        for text, when in self.observations.history.errors.items():
+            yield f"at {when:.1f} s: {text}"
+        for check in checks:
+            start, end = check.window
+            period = f"from {start:.1f} to {end:.1f} s: " if len(checks) > 1 else ""
+            for text in check.problems():
+                yield period + text
+
+
+def _phase_results(measured_phases: Sequence[_MeasuredPhase]) -> Iterator[PhaseResult]:
+    for phase, end, steady in measured_phases:
+        if steady:
+            yield PhaseResult(
+                start=phase.start,
+                end=end,
+                window=steady.window,
+                policy=phase.scenario.policy,
+                flows=tuple(steady.flows),
+            )
+
+
+def _event_results(
+    measured_phases: Sequence[_MeasuredPhase], receptions: Mapping[str, Sequence[Reception]]
+) -> Iterator[EventResult]:
+    for previous, current in pairwise(measured_phases):
+        phase, before, after = current.phase, previous.steady, current.steady
+        installed_after = None if phase.installed is None else phase.installed - phase.start
+        settled_after = _settling_time(phase.start, after, receptions) if after else None
+        if settled_after is not None and installed_after is not None:
+            settled_after = max(settled_after, installed_after)
+        for kind, text in phase.events:
+            has_outage = kind == "link_down"
+            yield EventResult(
+                at=phase.start,
+                kind=kind,
+                text=text,
+                installed_after=installed_after,
+                settled_after=settled_after,
+                outage=_outage(before, after, receptions) if has_outage and before and after else None,
+            )
+
+
+def _settling_time(start: float, steady: WindowCheck, receptions: Mapping[str, Sequence[Reception]]) -> float | None:
+    """Return the seconds from a phase's `start` until every flow has settled, or None if that does not happen."""
+    times = np.arange(start, steady.window[1] - _SETTLING_AVERAGE + 1e-9, _SETTLING_STEP)
+    unsettled = np.zeros(len(times), dtype=bool)
+    for flow in steady.flows:
+        if flow.measured_mbps is None or flow.frame_bytes is None:
+            return None
+        curves = [reception.wire_bytes for reception in receptions[flow.name]]
+        arrived_bytes = sum(np.subtract(curve.at(times + _SETTLING_AVERAGE), curve.at(times)) for curve in curves)
+        steady_bytes = flow.measured_mbps * BYTES_PER_MBIT * _SETTLING_AVERAGE
+        allowance = _SETTLING_BAND * steady_bytes + len(curves) * flow.frame_bytes
+        unsettled |= np.abs(arrived_bytes - steady_bytes) > allowance
+    for step in range(len(times) - _SETTLING_STEPS):
+        if not unsettled[step : step + _SETTLING_STEPS + 1].any():
+            return round(step * _SETTLING_STEP, 3)
+    return None
+
+
+def _outage(before: WindowCheck, after: WindowCheck, receptions: Mapping[str, Sequence[Reception]]) -> float | None:
+    """Return the most that a link's failure cost a UDP flow that was moved off it, in seconds of that flow's rate.
+
+    The cost is what its meters and queues let through, between the two steady windows, and never arrived.
+    """
+    recording = before.recording
+    gap = before.window[1], after.window[0]
+    outages = []
+    for flow in before.flows:
+        if flow.protocol != "udp" or not (flow.measured_mbps and flow.meter and flow.frame_bytes):
+            continue
+        old_arcs = [arc for subflow in before.status.subflows[flow.name] for arc in subflow.path.arcs]
+        lost_a_link = not after.network.capacities[old_arcs].all()
+        if not lost_a_link or not after.status.rates.get(flow.name):
+            continue
+        meter = recording.meters[flow.name]
+        passed_bytes = meter.offered_bytes.growth(gap) - meter.dropped_bytes.growth(gap)
+        passed_bytes -= recording.flow_queue_drops[flow.name].growth(gap) * flow.frame_bytes
+        arrived_bytes = total_growth((reception.wire_bytes for reception in receptions[flow.name]), gap)
+        outages.append(max(0.0, passed_bytes - arrived_bytes) / BYTES_PER_MBIT / flow.measured_mbps)
+    return max(outages, default=None)

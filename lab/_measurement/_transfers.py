@@ -1,119 +1,167 @@
-"""When transfers ended, and whether the controller and the switches kept up with them."""
+"""Flow completion times, and the checks that the controller and the switches kept up with the transfers."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
-
-import numpy as np
+from typing import Any
 
 from fairmeter._errors import name_some
+from fairmeter._model import BYTES_PER_MBIT
 from fairmeter._results import FlowResult
 from fairmeter._scenarios import Scenario, first_starts, ideal_completions
-from fairmeter.lab._measurement._delay_and_loss import DROPPED_PACKETS, METER_DROPPED_PACKETS
-from fairmeter.lab._measurement._figures import Observations, unstarted
+from fairmeter.lab._measurement._figures import Observations, unstarted_flow
+from fairmeter.lab._measurement._recording import total_growth
 
-LONGEST_WAIT = 0.1  # seconds from a transfer's arrival until it may send, unless that is a small part of its time
-_SMALL_PART = 0.05
-_FEW = 0.1  # of the transfers
-_STRAY_SHARE, _STRAY_PACKETS = 0.01, 10
-
-
-def measure_transfers(scenario: Scenario, observed: Observations, steady: Mapping[str, FlowResult]) -> list[FlowResult]:
-    """Each transfer's figures, over all the time for which it sent. `steady` has those of some in a phase."""
-    ideal, starts = ideal_completions(scenario), first_starts(scenario)
-    found = []
-    for name, plan in observed.plans.items():
-        if plan.flow.size:
-            stated = {
-                "size_bytes": plan.flow.size,
-                "start_s": starts[name],
-                "predicted_completion_s": plan.predicted,
-                "ideal_completion_s": ideal.get(name),
-            }
-            if phase := steady.get(name):
-                stated |= phase.model_dump(include={"reason", "minimum_mbps", "guarantee_met"})
-            found.append(_transfer(name, starts[name], observed).model_copy(update=stated))
-    return found
+# A transfer was kept waiting if it could not send within so many seconds of its arrival, nor within this share of its
+# completion time.
+MAX_WAIT = 0.1
+_MAX_WAIT_SHARE = 0.05
+_MAX_LATE_SHARE = 0.1  # of the transfers, that may be kept waiting in a valid run
+_MAX_SLOWNESS = 0.05  # the share by which a transfer may exceed its prediction for no reason
+# The packets that may be lost with no counter to show where: a share of those sent, and so many more.
+_MAX_UNCOUNTED_SHARE, _MAX_UNCOUNTED_PACKETS = 0.01, 10
+_MIN_WINDOW = 1e-6  # seconds, so that a rate can be computed
 
 
-def _transfer(name: str, start: float, observed: Observations) -> FlowResult:
-    plan, received, end, size = (
-        observed.plans[name],
-        observed.received[name],
-        observed.end,
-        observed.plans[name].flow.size,
-    )
-    installed, rate = observed.history.admission(name) or (end, None)
-    opened = min((each.opened for each in received), default=end)
-    # One that is allocated nothing at first is held by its policy, and does not wait for the controller.
-    began = min(installed if rate == 0 or not plan.reachable else opened, end)
-    waited = max(0.0, began - start) if start < end else None
-    if began >= end:
-        return unstarted(plan).model_copy(update={"finished": False, "arrived_bytes": 0, "waited_s": waited})
-    completed = min((each.completed for each in received), default=np.inf)
-    window = began, min(completed, observed.history.stopped(name), end)
-    window = began, max(window[1], began + 1e-6)
-    flow = observed.measure(name, observed.history.status([name], window), window, "", whole=True)
-    arrived = round(sum(each.curve.at([end])[0] for each in received) * plan.payload / plan.frame)
-    more = {"finished": False, "arrived_bytes": min(arrived, (size or 1) - 1), "waited_s": waited, "meter": None}
-    if completed <= end:
-        sent = sum(observed.recording("sent in all", (name, each.subflow)).total() for each in received)
-        more |= {"finished": True, "arrived_bytes": size, "completion_s": completed - start}
-        more |= {"offered_mbps": sent / 125_000 / (window[1] - window[0])}
-    return flow.model_copy(update=more)
+def measure_transfers(
+    scenario: Scenario, observations: Observations, steady: Mapping[str, FlowResult]
+) -> list[FlowResult]:
+    """Return each transfer's figures, over all the time for which it sent.
+
+    `steady` has the figures of the flows that lasted through a steady window, which alone can show a guarantee.
+    """
+    ideal_times = ideal_completions(scenario)
+    starts = first_starts(scenario)
+    transfers = []
+    for name, plan in observations.plans.items():
+        if not plan.flow.size:
+            continue
+        fields = {
+            "size_bytes": plan.flow.size,
+            "start_s": starts[name],
+            "predicted_completion_s": plan.predicted,
+            "ideal_completion_s": ideal_times.get(name),
+        }
+        if name in steady:
+            fields |= steady[name].model_dump(include={"reason", "minimum_mbps", "guarantee_met"})
+        figures = _measure_transfer(name, observations, size=plan.flow.size, start=starts[name])
+        transfers.append(figures.model_copy(update=fields))
+    return transfers
 
 
-def transfer_problems(transfers: Sequence[FlowResult], observed: Observations) -> Iterator[str]:
-    """Reasons to distrust the transfers' times."""
-    waits = {flow.name: flow.waited_s for flow in transfers if flow.waited_s is not None}
-    lives = {flow.name: flow.completion_s or observed.end - (flow.start_s or 0) for flow in transfers}
-    late = [name for name, wait in waits.items() if wait > max(LONGEST_WAIT, _SMALL_PART * lives[name])]
-    if len(late) > _FEW * len(waits):
+def _measure_transfer(name: str, observations: Observations, *, size: int, start: float) -> FlowResult:
+    plan, receptions, history = observations.plans[name], observations.receptions[name], observations.history
+    run_end = observations.end
+    began = min(_end_of_wait(name, observations), run_end)
+    waited = max(0.0, began - start) if start < run_end else None
+    if began >= run_end:
+        return unstarted_flow(plan).model_copy(update={"finished": False, "arrived_bytes": 0, "waited_s": waited})
+
+    completed = min((reception.completed for reception in receptions), default=math.inf)
+    ended = max(min(completed, history.removed_at(name), run_end), began + _MIN_WINDOW)
+    window = began, ended
+    figures = observations.measure_flow(name, history.mean_status([name], window), window, whole=True)
+    fields: dict[str, Any] = {"finished": completed <= run_end, "waited_s": waited, "meter": None}
+    if completed <= run_end:
+        totals = observations.recording.transfer_totals
+        keys = [(name, reception.subflow) for reception in receptions]
+        sent_bytes = sum(totals[key].sent_bytes for key in keys if key in totals)
+        fields["arrived_bytes"] = size
+        fields["completion_s"] = completed - start
+        fields["offered_mbps"] = sent_bytes / BYTES_PER_MBIT / (ended - began)
+    else:
+        wire_bytes = sum(reception.wire_bytes.at([run_end])[0] for reception in receptions)
+        fields["arrived_bytes"] = min(round(wire_bytes * plan.payload / plan.frame), size - 1)
+    return figures.model_copy(update=fields)
+
+
+def _end_of_wait(name: str, observations: Observations) -> float:
+    """Return when a transfer stopped waiting for the controller, or infinity if it never did."""
+    installed_at, allocated_nothing = observations.history.first_installed(name) or (math.inf, False)
+    if allocated_nothing or not observations.plans[name].reachable:  # from then on, it is not the controller's fault
+        return installed_at
+    return min((reception.started for reception in observations.receptions[name]), default=math.inf)
+
+
+def transfer_problems(transfers: Sequence[FlowResult], observations: Observations) -> Iterator[str]:
+    """Yield the reasons to distrust the transfers' times."""
+    waits = []
+    late = []
+    for flow in transfers:
+        if flow.waited_s is None:
+            continue
+        waits.append(flow.waited_s)
+        if flow.waited_s > max(MAX_WAIT, _MAX_WAIT_SHARE * _lifetime(flow, observations.end)):
+            late.append(flow.name)
+    if len(late) > _MAX_LATE_SHARE * len(waits):
         yield (
-            f"{name_some(late, 'transfer')}: waited up to {max(waits.values()):.2f} s for the controller, "
+            f"{name_some(late, 'transfer')}: waited up to {max(waits):.2f} s for the controller, "
             "which could not follow the arrivals; try fewer and larger transfers, or a quieter machine"
         )
-    if observed.transits and not any(turn.down for turn in observed.history.turns):
-        yield from _strays(transfers, observed)
+    if observations.packets and not any(phase.links_down for phase in observations.history.phases):
+        yield from _uncounted_drops(transfers, observations)
 
 
-def were_slow(transfers: Sequence[FlowResult], end: float) -> bool:
-    """Whether the transfers together took longer than can be explained, or there is no telling.
+def were_slow(transfers: Sequence[FlowResult], run_end: float) -> bool:
+    """Tell whether the transfers together took longer than can be explained. Without meters they may have.
 
-    Beyond its prediction, each may take its wait, as long again for shares that others left, and two round trips.
+    Beyond its prediction, each may take its wait, as long again for the shares that others left, and two round trips.
     """
     lag = 0.0
-    for flow in (flow for flow in transfers if flow.window):
+    for flow in transfers:
+        if not flow.window:
+            continue
         if flow.allocated_mbps is None:
             return True
-        until_end = end - (flow.start_s or 0)
-        due = (1 + _SMALL_PART) * min(flow.predicted_completion_s or until_end, until_end)
-        lag += (flow.completion_s or until_end) - due - 2 * (flow.waited_s or 0) - 2 * (flow.rtt_ms or 0) / 1000
+        predicted = _time_to_end(flow, run_end)
+        if flow.predicted_completion_s:
+            predicted = min(predicted, flow.predicted_completion_s)
+        allowed = (1 + _MAX_SLOWNESS) * predicted
+        if flow.waited_s:
+            allowed += 2 * flow.waited_s
+        if flow.rtt_ms:
+            allowed += 2 * flow.rtt_ms / 1000
+        lag += _lifetime(flow, run_end) - allowed
     return lag > 0
 
 
 def transfer_notes(transfers: Sequence[FlowResult]) -> Iterator[str]:
-    """What a reader of the transfers' times should know."""
+    """Yield what a reader of the transfers' times should know."""
     if unfinished := [flow.name for flow in transfers if not flow.finished]:
         yield f"{name_some(unfinished, 'transfer')}: unfinished, so there is no completion time"
-    shares = [(flow.waited_s or 0) / flow.completion_s for flow in transfers if flow.completion_s]
-    if shares and median(shares) > _SMALL_PART:
+    shares = [
+        flow.waited_s / flow.completion_s for flow in transfers if flow.completion_s and flow.waited_s is not None
+    ]
+    if shares and median(shares) > _MAX_WAIT_SHARE:
         yield f"the wait for rules and a meter is {median(shares):.0%} of the median transfer's time"
 
 
-def _strays(transfers: Sequence[FlowResult], observed: Observations) -> Iterator[str]:
-    """Every packet that was lost must have been dropped by a meter, a queue or a lossy link."""
-    recording, run = observed.recording, (0.0, observed.end)
-    windows = dict.fromkeys(observed.plans, run) | {flow.name: flow.window or (0.0, 0.0) for flow in transfers}
+def _time_to_end(transfer: FlowResult, run_end: float) -> float:
+    """Return the seconds from a transfer's arrival to the end of the run."""
+    return run_end if transfer.start_s is None else run_end - transfer.start_s
+
+
+def _lifetime(transfer: FlowResult, run_end: float) -> float:
+    """Return the seconds from a transfer's arrival to its completion, or else to the end of the run."""
+    return transfer.completion_s if transfer.completion_s else _time_to_end(transfer, run_end)
+
+
+def _uncounted_drops(transfers: Sequence[FlowResult], observations: Observations) -> Iterator[str]:
+    """Check that each packet lost in the whole run was dropped by a meter, a queue or a lossy link."""
+    windows = dict.fromkeys(observations.plans, (0.0, observations.end))
+    windows |= {flow.name: flow.window or (0.0, 0.0) for flow in transfers}
     sent = lost = 0.0
     for name, window in windows.items():
-        if not observed.history.was_shut_out(name):  # a rule dropped those, and keeps no count
-            own = observed.transits[name].during(window)
-            sent += len(own.delay) / own.share_kept
-            lost += np.isnan(own.delay).sum() / own.share_kept
-    dropped = sum(curve.total(METER_DROPPED_PACKETS) for curve in recording.all("meter"))
-    for curve in (curve for kind in ("link", "delivered", "link loss", "host loss") for curve in recording.all(kind)):
-        dropped += curve.growth((0.0, np.inf), DROPPED_PACKETS)
-    if lost - dropped > _STRAY_SHARE * sent + _STRAY_PACKETS:
-        yield f"{(lost - dropped) / sent:.1%} of the packets were dropped outside meters and link queues"
+        if not observations.history.was_dropped_by_rule(name):  # a drop rule keeps no count
+            packets = observations.packets[name].during(window)
+            sent += packets.entered
+            lost += packets.lost
+    recording = observations.recording
+    counted = sum(meter.dropped_packets.total() for meter in recording.meters.values())
+    counted += total_growth((port.flows.dropped_packets for port in recording.ports), (0.0, math.inf))
+    counted += total_growth((port.random_loss.dropped_packets for port in recording.ports), (0.0, math.inf))
+    uncounted = lost - counted
+    if uncounted > _MAX_UNCOUNTED_SHARE * sent + _MAX_UNCOUNTED_PACKETS:
+        yield f"{uncounted / sent:.1%} of the packets were dropped outside meters and link queues"

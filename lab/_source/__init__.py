@@ -1,4 +1,5 @@
-"""The built-in traffic source's own process. It loads little, so that it starts quickly."""
+"""The process of the built-in traffic source, which `_traffic/_builtin.py` starts and calls by RPC.
 
-from fairmeter.lab._source._generator import End, Report, Transfer
-from fairmeter.lab._source._tcp import sender_state
+One process holds real sockets in the hosts' network namespaces, for both ends of every stream. `_generator` has its
+loop, UDP and transfers, and `_tcp` its TCP connections. The package imports little, so that the process starts quickly.
+"""

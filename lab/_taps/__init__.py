@@ -1,4 +1,5 @@
-"""Watches packets at the switches' ports: to time each one through the network, and to capture some."""
+"""Taps on the switches' ports, which see packets whatever source sends them.
 
-from fairmeter.lab._taps._capture import CAPTURE_FOLDER, Capture, CapturePoint, Capturer, capture_points, save_captures
-from fairmeter.lab._taps._transit import Packets, TransitTap
+`_ring` reads packets from the kernel in bulk, through a filtered packet socket with a shared-memory ring. On that,
+`_transit` times every packet of the flows through the network, and `_capture` writes pcap files for the user.
+"""

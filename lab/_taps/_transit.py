@@ -1,6 +1,6 @@
 """Times every packet of the flows, from when it leaves its host until it reaches the other.
 
-A packet is known at both ends by its source address and port and its IPv4 id, so any sender will do.
+A packet is known at both ends by a *key*: its source address, source port and IPv4 id. The first two are its *stream*.
 """
 
 from __future__ import annotations
@@ -10,144 +10,200 @@ import time
 from collections import deque
 from collections.abc import Iterable, Mapping
 from ipaddress import IPv4Address
+from typing import NamedTuple
 
 import numpy as np
 
 from fairmeter.lab._taps._ring import (
-    IF_AT_LEAST,
-    IF_EQUAL,
-    LOAD_HALF,
+    ETHERNET_HEADER,
+    IPV4_HEADER,
+    JUMP_IF_AT_LEAST,
+    JUMP_IF_EQUAL,
+    LOAD_HALF_WORD,
     RETURN,
+    BpfInstruction,
     Frames,
     PacketRing,
-    at_devices,
+    device_filter,
     header_lengths,
+    slot_bytes,
 )
 
-_KEEP = 48  # bytes of a packet
-_PATIENCE = 30.0  # seconds after which a packet is lost
-_MAX_PACKETS = 2_000_000  # packets; beyond that, the busiest streams keep a random sample
-_ROW = np.dtype([("key", "u8"), ("sent", "f8"), ("delay", "f4"), ("step", "f4"), ("lot", "f4")])
+_SNAP_LENGTH = 48  # bytes, up to TCP's data offset
+_ETHERTYPE_OFFSET, _ETHERTYPE_IPV4 = 12, 0x0800
+_UDP_HANDSHAKE_BYTES = 4  # the payload with which iperf3 opens a stream
+_ID_BITS = _PORT_BITS = 16
+
+_RING_SECONDS = 3  # of packets that the ring holds, within these bounds in bytes
+_MIN_RING, _MAX_RING = 2 << 20, 32 << 20
+_LOSS_TIMEOUT = 30.0  # seconds after which a packet is lost
+_CLOCK_ERROR = 1e-4  # seconds by which a packet may seem to arrive before it was sent
+_MAX_PACKETS = 2_000_000  # beyond that, the busiest streams keep a random sample
+# The wait for packets in flight at the end: a multiple of the longest delay so far, plus seconds, up to a timeout.
+_DRAIN_FACTOR, _DRAIN_SECONDS, _DRAIN_TIMEOUT = 1.25, 0.02, 5
+
+_ROW = np.dtype(
+    [
+        ("key", "u8"),
+        ("sent", "f8"),  # on the monotonic clock
+        ("delay", "f4"),  # seconds; NaN if it never arrived
+        ("delay_change", "f4"),  # from the delay of its stream's packet before
+        ("draw", "f4"),  # uniform in [0, 1); the packet is in a sample whose share is above this
+    ]
+)
 
 
-class Packets:
-    """What became of the packets. Each row has the time when it was `sent`, on the monotonic clock; its `delay`,
-    which is NaN if it never arrived; and the `step` from the delay of its stream's packet before.
+def _streams_of(rows: Frames) -> Frames:
+    streams: Frames = rows["key"] >> _ID_BITS
+    return streams
 
-    `counts` has a row for each reading: the time, and how many packets had been sent and had arrived by then.
+
+def _by_stream_and_time(rows: Frames) -> Frames:
+    return rows[np.lexsort((rows["sent"], _streams_of(rows)))]
+
+
+class TimedPackets:
+    """What became of the packets: a `_ROW` for each, or for a sample. `sampled_shares` is by stream, where not 1.
+
+    `counts` has a row for each read of the ring: the time, and how many packets had been sent and had arrived by then.
     """
 
-    def __init__(self, rows: Frames, counts: Frames, shares: Mapping[int, float]) -> None:
-        self.counts, self._shares = counts, shares
-        self._rows = rows[np.lexsort((rows["sent"], rows["key"] >> 16))]
-        self._streams = self._rows["key"] >> 16
+    def __init__(self, rows: Frames, counts: Frames, sampled_shares: Mapping[int, float]) -> None:
+        self.counts = counts
+        self._sampled_shares = sampled_shares
+        self._rows = _by_stream_and_time(rows)
+        self._streams = _streams_of(self._rows)
 
-    def of(self, address: str, ports: range) -> tuple[Frames, float]:
-        """The rows of the packets from some ports of a host, in the order of sending, and their share of all."""
-        bounds = [int(IPv4Address(address)) << 16 | port for port in (ports.start, ports.stop)]
-        first, last = np.searchsorted(self._streams, np.array(bounds, np.uint64))
-        share = min(self._shares.get(stream, 1.0) for stream in range(*bounds))
-        own = self._rows[first:last]
-        own = own[own["lot"] < share]
-        return own[np.argsort(own["sent"], kind="stable")], share
+    def sent_from(self, address: str, ports: range) -> tuple[Frames, float]:
+        """Return an even sample of the packets from some ports of a host, in the order of sending, and its share."""
+        host = int(IPv4Address(address)) << _PORT_BITS
+        streams = range(host | ports.start, host | ports.stop)
+        share = min(self._sampled_shares.get(stream, 1.0) for stream in streams)
+        first, last = np.searchsorted(self._streams, np.array([streams.start, streams.stop], np.uint64))
+        rows = self._rows[first:last]
+        rows = rows[rows["draw"] < share]
+        return rows[np.argsort(rows["sent"], kind="stable")], share
+
+
+class _Batch(NamedTuple):
+    """The packets that entered the network in one read of the ring, sorted by key."""
+
+    time: float
+    keys: Frames  # a contiguous copy, which is faster to search
+    rows: Frames
 
 
 class TransitTap:
     """Watches the `devices` that face hosts for packets from `ports`, about `packet_rate` a second at most."""
 
     def __init__(self, devices: Iterable[str], ports: range, packet_rate: float) -> None:
-        self._recent: deque[tuple[float, Frames, Frames]] = deque()  # each reading's time, sorted keys and rows
-        self._kept: list[Frames] = []
-        self._held = 0
-        self._shares: dict[int, float] = {}  # of a stream's packets that are kept, if not all
+        self._pending: deque[_Batch] = deque()  # whose packets may still arrive
+        self._archive: list[Frames] = []
+        self._archived_count = 0
+        self._sampled_shares: dict[int, float] = {}  # by stream, where not all packets are kept
         self._last_delays: dict[int, float] = {}  # by stream
         self._counts = [(time.monotonic(), 0, 0)]
-        self._longest = 0.0
-        self._dice = np.random.default_rng(0)
+        self._longest_delay = 0.0
+        self._rng = np.random.default_rng(0)
         self._to_monotonic = time.monotonic() - time.time()
         program = [
-            (LOAD_HALF, 0, 0, 12),
-            (IF_EQUAL, 0, 3, 0x0800),
-            (LOAD_HALF, 0, 0, 34),
-            (IF_AT_LEAST, 0, 1, ports.start),
-            (IF_AT_LEAST, 0, 1, ports.stop),
-            (RETURN, 0, 0, 0),
-            *at_devices(devices, _KEEP),
+            BpfInstruction(LOAD_HALF_WORD, _ETHERTYPE_OFFSET),
+            BpfInstruction(JUMP_IF_EQUAL, _ETHERTYPE_IPV4, skip_if_false=3),
+            BpfInstruction(LOAD_HALF_WORD, ETHERNET_HEADER + IPV4_HEADER),  # the source port
+            BpfInstruction(JUMP_IF_AT_LEAST, ports.start, skip_if_false=1),
+            BpfInstruction(JUMP_IF_AT_LEAST, ports.stop, skip_if_false=1),
+            BpfInstruction(RETURN, 0),
+            *device_filter(devices, _SNAP_LENGTH),
         ]
-        room = min(max(round(packet_rate * 2 * 128 * 3), 2 << 20), 32 << 20)  # three seconds, at both ends
-        self._ring = PacketRing(program, _KEEP, room, self._take)
+        slots = 2 * packet_rate * _RING_SECONDS  # each packet is seen at both ends
+        ring_bytes = min(max(round(slots * slot_bytes(_SNAP_LENGTH)), _MIN_RING), _MAX_RING)
+        self._ring = PacketRing(program, _SNAP_LENGTH, ring_bytes, self._add_frames)
 
     def close(self) -> None:
         """Stop at once."""
         self._ring.close()
 
-    def finish(self, end: float) -> Packets | None:
-        """Wait for the packets that were on their way at the `end`. None if the tap missed any."""
-        time.sleep(max(0.0, end + min(1.25 * self._longest + 0.02, 5) - time.monotonic()))
+    def finish(self, end: float) -> TimedPackets | None:
+        """Wait for the packets that were in flight at `end`, on the monotonic clock. None if the tap missed any."""
+        drained = end + min(_DRAIN_FACTOR * self._longest_delay + _DRAIN_SECONDS, _DRAIN_TIMEOUT)
+        time.sleep(max(0.0, drained - time.monotonic()))
         self.close()
-        while self._recent:
-            self._archive(self._recent.popleft()[2])
-        rows = np.concatenate([np.empty(0, _ROW), *self._kept])
-        return None if self._ring.missed else Packets(rows, np.array(self._counts), self._shares)
+        if self._ring.missed:
+            return None
+        while self._pending:
+            self._archive_rows(self._pending.popleft().rows)
+        rows = np.concatenate([np.empty(0, _ROW), *self._archive])
+        return TimedPackets(rows, np.array(self._counts), self._sampled_shares)
 
-    def _take(self, frames: Frames) -> None:
+    def _add_frames(self, frames: Frames) -> None:
         # Handshakes and bare ACKs are not the flow's data, and may go best effort.
-        frames = frames[frames["ip_length"] + 14 > header_lengths(frames) + 4 * (frames["protocol"] == 17)]
-        src, port, number = (frames[name].astype(np.uint64) for name in ("src", "src_port", "ip_id"))
-        keys = src << 32 | port << 16 | number
+        handshake_bytes = np.where(frames["protocol"] == socket.IPPROTO_UDP, _UDP_HANDSHAKE_BYTES, 0)
+        frames = frames[frames["ip_length"] + ETHERNET_HEADER > header_lengths(frames) + handshake_bytes]
+        address, port, ip_id = (frames[name].astype(np.uint64) for name in ("src", "src_port", "ip_id"))
+        keys = (address << _PORT_BITS | port) << _ID_BITS | ip_id
         times = frames["seconds"] + self._to_monotonic + frames["nanoseconds"] * 1e-9
-        leaving, now = frames["direction"] == socket.PACKET_OUTGOING, time.monotonic()
-        order = np.flatnonzero(~leaving)[np.argsort(keys[~leaving], kind="stable")]
-        if len(order):
-            rows = np.empty(len(order), _ROW)
-            rows["key"], rows["sent"], rows["delay"], rows["step"] = keys[order], times[order], np.nan, np.nan
-            self._recent.append((now, keys[order], rows))
+        leaving = frames["direction"] == socket.PACKET_OUTGOING
+        now = time.monotonic()
+
+        entering = np.flatnonzero(~leaving)
+        entering = entering[np.argsort(keys[entering], kind="stable")]
+        if len(entering):
+            rows = np.empty(len(entering), _ROW)
+            rows["key"] = keys[entering]
+            rows["sent"] = times[entering]
+            rows["delay"] = rows["delay_change"] = np.nan
+            self._pending.append(_Batch(now, keys[entering], rows))
         arrived = self._match(keys[leaving], times[leaving])
-        self._counts.append((now, self._counts[-1][1] + len(order), self._counts[-1][2] + arrived))
-        while self._recent and self._recent[0][0] < now - _PATIENCE:
-            self._archive(self._recent.popleft()[2])
+        _, sent_so_far, arrived_so_far = self._counts[-1]
+        self._counts.append((now, sent_so_far + len(entering), arrived_so_far + arrived))
+        while self._pending and self._pending[0].time < now - _LOSS_TIMEOUT:
+            self._archive_rows(self._pending.popleft().rows)
 
     def _match(self, keys: Frames, times: Frames) -> int:
-        """Give each packet that left the network to the latest that entered under its key. Returns how many."""
+        """Match each packet that left the network with the latest that entered under its key. Return how many."""
         count = len(keys)
-        for _, known, rows in reversed(self._recent):
+        for batch in reversed(self._pending):
             if not len(keys):
                 break
-            places = np.minimum(np.searchsorted(known, keys), len(known) - 1)
-            delays = times - rows["sent"][places]
-            found = (known[places] == keys) & (delays > -1e-4)
-            rows["delay"][places[found]] = np.maximum(delays[found], 0)
-            self._longest = max(self._longest, float(delays[found].max(initial=0)))
-            keys, times = keys[~found], times[~found]
+            places = np.minimum(np.searchsorted(batch.keys, keys), len(batch.keys) - 1)
+            delays = times - batch.rows["sent"][places]
+            matched = (batch.keys[places] == keys) & (delays > -_CLOCK_ERROR)
+            batch.rows["delay"][places[matched]] = np.maximum(delays[matched], 0)
+            self._longest_delay = max(self._longest_delay, float(delays[matched].max(initial=0)))
+            keys, times = keys[~matched], times[~matched]
         return count - len(keys)
 
-    def _archive(self, rows: Frames) -> None:
-        rows = rows[np.lexsort((rows["sent"], rows["key"] >> 16))]
-        rows["lot"] = self._dice.random(len(rows), np.float32)
-        self._note_steps(rows)
-        self._kept.append(self._sample(rows))
-        self._held += len(self._kept[-1])
-        if self._held > _MAX_PACKETS:
-            kept = np.concatenate(self._kept)
-            streams, counts = np.unique(kept["key"] >> 16, return_counts=True)
+    def _archive_rows(self, rows: Frames) -> None:
+        """Keep packets whose fate is known. If there are too many, halve the sample of the busier streams."""
+        rows = _by_stream_and_time(rows)
+        rows["draw"] = self._rng.random(len(rows), np.float32)
+        self._fill_delay_changes(rows)
+        self._archive.append(self._sample(rows))
+        self._archived_count += len(self._archive[-1])
+        if self._archived_count > _MAX_PACKETS:
+            archived = np.concatenate(self._archive)
+            streams, counts = np.unique(_streams_of(archived), return_counts=True)
             for stream in streams[counts >= counts.mean()].tolist():
-                self._shares[stream] = self._shares.get(stream, 1.0) / 2
-            self._kept = [self._sample(kept)]
-            self._held = len(self._kept[0])
+                self._sampled_shares[stream] = self._sampled_shares.get(stream, 1.0) / 2
+            self._archive = [self._sample(archived)]
+            self._archived_count = len(self._archive[0])
 
-    def _note_steps(self, rows: Frames) -> None:
+    def _fill_delay_changes(self, rows: Frames) -> None:
+        """Set `delay_change` in rows that are sorted by stream and time, going on from each stream's last batch."""
         arrived = np.flatnonzero(~np.isnan(rows["delay"]))
-        streams, delays = rows["key"][arrived] >> 16, rows["delay"][arrived].astype(np.float64)
-        firsts = np.flatnonzero(np.diff(streams.astype(np.int64), prepend=-1))
-        before = np.roll(delays, 1)
-        names = streams[firsts].tolist()
-        before[firsts] = [self._last_delays.get(stream, np.nan) for stream in names]
-        self._last_delays.update(zip(names, delays[np.roll(firsts, -1) - 1].tolist(), strict=True))
-        rows["step"][arrived] = np.abs(delays - before)
+        streams = _streams_of(rows)[arrived]
+        delays = rows["delay"][arrived].astype(np.float64)
+        firsts = np.flatnonzero(np.diff(streams.astype(np.int64), prepend=-1))  # where each stream begins
+        lasts = np.roll(firsts, -1) - 1
+        stream_ids = streams[firsts].tolist()
+        previous = np.roll(delays, 1)
+        previous[firsts] = [self._last_delays.get(stream, np.nan) for stream in stream_ids]
+        self._last_delays.update(zip(stream_ids, delays[lasts].tolist(), strict=True))
+        rows["delay_change"][arrived] = np.abs(delays - previous)
 
     def _sample(self, rows: Frames) -> Frames:
-        if not self._shares:
+        if not self._sampled_shares:
             return rows
-        streams, places = np.unique(rows["key"] >> 16, return_inverse=True)
-        shares = np.array([self._shares.get(stream, 1.0) for stream in streams.tolist()])
-        return rows[rows["lot"] < shares[places]]
+        streams, places = np.unique(_streams_of(rows), return_inverse=True)
+        shares = np.array([self._sampled_shares.get(stream, 1.0) for stream in streams.tolist()])
+        return rows[rows["draw"] < shares[places]]

@@ -1,14 +1,11 @@
-"""What each flow sends, and the iperf3 or built-in streams that send and count it."""
+"""The traffic of a run: what each flow sends, and the streams that send and count it.
 
-from fairmeter.lab._traffic._flow_plans import (
-    ABSURD,
-    SAMPLING_LEVELS,
-    SOURCE_PORTS,
-    FlowPlan,
-    plan_traffic,
-    shaper_for,
-    warm_up,
-)
-from fairmeter.lab._traffic._pacing import expected_rates, paces
-from fairmeter.lab._traffic._stream import SendRate, Stream, StreamKey
-from fairmeter.lab._traffic._traffic import Traffic
+- `_flow_plans` decides each flow's frames and ports beforehand, and its send rates for each allocation.
+- `_stream` defines `Stream` and `TrafficSource`, the one interface of the tools that send packets. `_iperf` and
+  `_builtin` implement it, and `SOURCES` lists them by name.
+- `_host_shaper` gives each stream an htb class on its host, which sets and counts what it sends whatever the source.
+- `_traffic` holds `Traffic`, which drives the sources and the shapers for the runner.
+"""
+
+from fairmeter.lab._traffic._flow_plans import FlowPlan, shaper_for
+from fairmeter.lab._traffic._traffic import SOURCES, TRANSFER_SOURCE, Traffic

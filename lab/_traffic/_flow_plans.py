@@ -1,43 +1,53 @@
-"""Decides, before anything is built, what traffic each flow will send."""
+"""What each flow sends: its frames, ports and bursts, planned before the run, and its rates under each allocation."""
 
 from __future__ import annotations
 
 import math
 import random
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import networkx as nx
 
 from fairmeter._errors import InputError
-from fairmeter._model import HEADERS, Flow, all_up
+from fairmeter._model import BYTES_PER_MBIT, HEADERS, Flow, all_up
 from fairmeter._problems import Allocation
 from fairmeter._scenarios import Scenario
-from fairmeter.controller._interface import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
-from fairmeter.controller._queues import USER_QUEUE, Shaper
+from fairmeter.controller._interface import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, Status, kbps, port_block
+from fairmeter.controller._queues import UNLIMITED, USER_QUEUE, Shaper
 from fairmeter.lab._settings import ResolvedSettings
 
+StreamKey = tuple[str, int]  # a flow's name and a subflow's number
+
 OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's highest allocation
-PROBE = 0.05  # Mbit/s; the default offer of a flow that is allocated nothing, to show that it is dropped
-ABSURD = 10  # times the narrowest capacity on a flow's path: a demand that is not worth sending
-_SMALLEST_FRAME, LARGEST_UDP_FRAME = 64, 1490
-_PACED_BURST = 0.25
-# A full bucket is a head start, so a transfer's are small. In seconds: of queues and links, and of UDP's meter.
-_TRANSFER_BURST, _TRANSFER_METER_BURST = 0.01, 0.03
-_SPARE_LANES = 16  # a flow has source ports for this many, in case a later allocation needs them
+MAX_DEMAND_RATIO = 10  # a demand of over so many times the path's capacity is not worth sending
+_PROBE_MBPS = 0.05  # the default offer of a flow that is allocated nothing, to show that it is dropped
+_PACED_SHARE = 0.998  # of its meter's rate, for a paced TCP sender
+
+MAX_UDP_FRAME = 1490  # bytes
+_MIN_FRAME = 64
+_MIN_DITHER = 0.9  # an unmetered flow's frame is drawn between this share of its size and the whole
+
+# Buckets, in seconds of their rate. A full bucket is a head start, so a transfer's are small.
+_PACED_METER_BURST = 0.25
+_TRANSFER_METER_BURST = 0.03  # for UDP
+_TRANSFER_QUEUE_BURST = 0.01  # also of the links in its run
+
+_UDP_WARM_UP, _TCP_WARM_UP = 1.0, 2.0  # seconds for the first bursts to drain
+_WARM_UP_DIVISOR = 3  # the warm-up takes at most a third of a phase
+
 SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
+_RESERVED_SUBFLOWS = 16  # a flow has source ports for this many, in case a later allocation needs them
 
 
 class SamplingLevel(NamedTuple):
-    """How finely UDP is measured: the `packets` that a flow's slowest path should carry in the window, and the
-    `multiple` of that which the whole flow may send to that end. Of a longer window only so many `seconds` count.
-    """
+    """How finely UDP is measured. Smaller datagrams give more packets to count, and load the machine more."""
 
-    packets: int
-    multiple: float
-    seconds: float = 9
+    packets: int  # that a flow's slowest subflow should carry in the steady window
+    max_multiple: float  # of that number, which the whole flow may send to that end
+    max_seconds: float = 9  # of the window that count; a longer one gains precision
 
 
 # From the finest, at which one packet more or less is a quarter of a percent, to the cheapest.
@@ -47,35 +57,31 @@ SAMPLING_LEVELS = (
     SamplingLevel(300, 3),
     SamplingLevel(200, 2),
     SamplingLevel(150, 1.5),
-    SamplingLevel(200, 1.5, 19),
-    SamplingLevel(150, 1.5, 19),
+    SamplingLevel(200, 1.5, max_seconds=19),
+    SamplingLevel(150, 1.5, max_seconds=19),
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FlowPlan:
-    """A flow's traffic: a stream for each subflow, in frames of `frame` bytes.
-
-    `subflows` are connected beforehand, and up to `max_subflows` when they are needed. `highest` is its highest
-    allocation, `peak` the most that it is expected to send, and `narrowest` the least capacity on its path.
-    """
+    """A flow's traffic: one stream for each subflow. Rates are Mbit/s."""
 
     flow: Flow
-    subflows: int
-    max_subflows: int
-    frame: int
-    highest: float
-    peak: float
-    narrowest: float
+    subflows: int  # that are connected beforehand
+    max_subflows: int  # that it has source ports for; 0 if no links lead to its destination
+    frame: int  # bytes
+    highest_allocation: float
+    peak: float  # the most that it is expected to send
+    bottleneck: float  # the least capacity on its default path
     first_source_port: int
-    burst: float
-    borrows: bool = False  # its allocation is a floor
-    congestion: str | None = None  # of TCP
-    predicted: float | None = None  # seconds that a transfer should take
+    burst: float  # its meter's bucket, in seconds of its rate
+    borrows: bool = False  # whether its allocation is only a floor
+    congestion: str | None = None  # TCP's congestion control
+    predicted: float | None = None  # a transfer's flow completion time, in seconds
 
     @property
     def reachable(self) -> bool:
-        """Whether any wires lead to its destination."""
+        """Whether any links lead to its destination."""
         return self.max_subflows > 0
 
     @property
@@ -84,123 +90,278 @@ class FlowPlan:
         return self.frame - HEADERS[self.flow.protocol]
 
     @property
+    def peak_packet_rate(self) -> float:
+        """The most packets a second that it is expected to send."""
+        return self.peak * BYTES_PER_MBIT / self.frame
+
+    @property
     def source_ports(self) -> range:
-        """The ports that are kept for its streams."""
+        """The ports that are reserved for its streams."""
         return range(self.first_source_port, self.first_source_port + port_block(max(1, self.max_subflows)))
 
     @property
     def selector(self) -> Selector:
-        """What the switches know the flow's streams by. It leaves out iperf's control connections."""
-        ports = self.first_source_port, 0x10000 - len(self.source_ports)
+        """The match by which the switches know its streams. It leaves out iperf3's control connections."""
+        port_mask = 0x10000 - len(self.source_ports)
         return Selector(
             protocol=self.flow.protocol,
-            src_port=ports,
+            src_port=(self.first_source_port, port_mask),
             burst=self.burst,
             frame=self.frame,
             fragments=False,
-            queue_burst=_TRANSFER_BURST if self.flow.size else None,
+            queue_burst=_TRANSFER_QUEUE_BURST if self.flow.size else None,
         )
 
 
-def warm_up(flows: Sequence[Flow], span: float) -> float:
-    """How long after a change the steady window starts, if the next change comes `span` seconds later."""
-    return min(2.0 if any(flow.protocol == "tcp" for flow in flows) else 1.0, span / 3)
+def warm_up(flows: Sequence[Flow], phase_seconds: float) -> float:
+    """Return the seconds from the start of a phase to the start of its steady window."""
+    seconds = _TCP_WARM_UP if any(flow.protocol == "tcp" for flow in flows) else _UDP_WARM_UP
+    return min(seconds, phase_seconds / _WARM_UP_DIVISOR)
 
 
-def free_offer(flow: Flow, narrowest: float) -> float:
-    """What a UDP sender offers when it does not go by its allocation: its demand, or all that its path can take."""
-    return narrowest if flow.demand is None or flow.demand > ABSURD * narrowest > 0 else flow.demand
+def has_excessive_demand(flow: Flow, bottleneck: float) -> bool:
+    """Tell whether a flow's demand is so far above its path's capacity that it is not worth sending."""
+    return flow.demand is not None and bottleneck > 0 and flow.demand > MAX_DEMAND_RATIO * bottleneck
 
 
-def narrowest_capacities(scenario: Scenario) -> list[float]:
-    """The least capacity on each flow's own path while all links are up; zero if it has none."""
-    network = all_up(scenario.network)
-    routing = replace(scenario.problem(), network=network).routing
-    widths = dict(zip(routing.owners.tolist(), routing.least(network.capacities).tolist(), strict=True))
-    return [widths.get(number, 0.0) for number in range(len(scenario.flows))]
+def _free_offer(flow: Flow, bottleneck: float) -> float:
+    """Return the offer of a sender that does not go by its allocation: its demand, or all that its path can take."""
+    if flow.demand is None or has_excessive_demand(flow, bottleneck):
+        return bottleneck
+    return flow.demand
 
 
-def plan_traffic(
+def plan_flows(
     scenario: Scenario,
     settings: ResolvedSettings,
     allocations: Sequence[Allocation],
-    span: float,
-    grain: SamplingLevel,
+    *,
+    phase_seconds: float,
+    level: SamplingLevel,
     others: Sequence[FlowPlan] = (),
 ) -> list[FlowPlan]:
-    """Each flow's plan, given the allocations that the run will go through and how long a phase lasts."""
-    packet_rate = grain.packets / min(grain.seconds, span - warm_up(scenario.flows, span))
-    network, dither = scenario.network, random.Random(settings.seed)
-    islands: nx.utils.UnionFind[str] = nx.utils.UnionFind()
-    for link in network.links:
-        islands.union(link.src, link.dst)
-    crowd = Counter(flow.src for flow in scenario.flows)
-    used: Counter[str] = Counter()  # source ports, by host
-    for other in others:
-        used[other.flow.src] = other.source_ports.stop - SOURCE_PORTS.start
-    plans, borrows = [], settings.enforce == "lend"
-    met: dict[str, list[Allocation]] = defaultdict(list)
+    """Plan each flow's traffic, given the allocations that the run will go through.
+
+    `phase_seconds` is the length of the longest phase. `others` are earlier plans, whose source ports are taken.
+    """
+    window_seconds = phase_seconds - warm_up(scenario.flows, phase_seconds)
+    packet_rate = level.packets / min(level.max_seconds, window_seconds)
+    rng = random.Random(settings.seed)
+    ports = _SourcePorts(scenario.flows, others)
+    max_paths = max((int(allocation.routing.counts.max(initial=1)) for allocation in allocations), default=1)
+    allocations_of: dict[str, list[Allocation]] = defaultdict(list)
     for allocation in allocations:
         for flow in allocation.problem.flows:
-            met[flow.name].append(allocation)
-    most_paths = max((int(allocation.routing.counts.max(initial=1)) for allocation in allocations), default=1)
-    for flow, narrowest in zip(scenario.flows, narrowest_capacities(scenario), strict=True):
-        offers, subflow_rates, subflows, highest = [0.0], [], 1, 0.0
-        for allocation in met[flow.name]:
-            share = allocation[flow.name]
-            rates = [path.rate for path in share.paths if kbps(path.rate) and allocation.metered]
-            subflow_rates += rates
-            subflows, highest = max(subflows, len(rates)), max(highest, sum(rates) and share.rate)
-            if allocation.metered and not (settings.live or borrows):
-                offers.append(OVERDRIVE * share.rate if rates else PROBE)
-            else:
-                offers.append(free_offer(share.flow, narrowest))
-        if flow.size:  # it may have its path to itself at any moment
-            offers.append(free_offer(flow, narrowest))
-        offer = float(max(offers) if flow.offer is None else flow.offer)
-        if flow.protocol == "udp" and flow.size:
-            frame, burst = LARGEST_UDP_FRAME, _TRANSFER_METER_BURST
-        elif flow.protocol == "udp":
-            frame = _frame(max(min([*subflow_rates, offer or math.inf]), offer / grain.multiple), packet_rate)
-            if not subflow_rates or not all(allocation.metered for allocation in met[flow.name]):
-                # Unmetered streams with equal periods would lock in phase, and a queue would favour one of them.
-                frame = max(_SMALLEST_FRAME, round(frame * dither.uniform(0.9, 1)))
-            burst = UDP_BURST
-        else:
-            frame = FULL_FRAME
-            burst = _PACED_BURST if settings.tcp == "paced" else TCP_BURST
-        roomy = crowd[flow.src] * port_block(_SPARE_LANES) <= len(SOURCE_PORTS) / 2
-        most = max(subflows, _SPARE_LANES) if roomy else max(subflows, most_paths if flow.size else 1)
-        block = port_block(most)
-        first = math.ceil(used[flow.src] / block) * block
-        used[flow.src] = first + block
-        if first + block > len(SOURCE_PORTS):
-            raise InputError(f"flow {flow.name}: {flow.src} has more streams than ports for them")
-        if islands[network.switch_of(flow.src)] != islands[network.switch_of(flow.dst)]:
-            subflows = most = 0
-        peak = offer if flow.protocol == "udp" and flow.offer is not None else max(offer, highest)
-        port = SOURCE_PORTS[first]
-        congestion = flow.congestion or settings.congestion if flow.protocol == "tcp" else None
-        plans.append(FlowPlan(flow, subflows, most, frame, highest, peak, narrowest, port, burst, borrows, congestion))
+            allocations_of[flow.name].append(allocation)
+    network = scenario.network
+    components: nx.utils.UnionFind[str] = nx.utils.UnionFind()
+    for link in network.links:
+        components.union(link.src, link.dst)
+
+    plans = []
+    for flow, bottleneck in zip(scenario.flows, _bottlenecks(scenario), strict=True):
+        rates = _foresee_rates(flow, bottleneck, allocations_of[flow.name], settings)
+        max_subflows = max(rates.subflows, ports.subflows_to_reserve(flow, max_paths))
+        reachable = components[network.switch_of(flow.src)] == components[network.switch_of(flow.dst)]
+        has_fixed_offer = flow.protocol == "udp" and flow.offer is not None
+        congestion = flow.congestion or settings.congestion
+        plans.append(
+            FlowPlan(
+                flow=flow,
+                subflows=rates.subflows if reachable else 0,
+                max_subflows=max_subflows if reachable else 0,
+                frame=_frame_size(flow, rates, level, packet_rate, rng),
+                highest_allocation=rates.highest_allocation,
+                peak=rates.offer if has_fixed_offer else max(rates.offer, rates.highest_allocation),
+                bottleneck=bottleneck,
+                first_source_port=ports.reserve(flow, max_subflows),
+                burst=_meter_burst(flow, settings),
+                borrows=settings.enforce == "lend",
+                congestion=congestion if flow.protocol == "tcp" else None,
+            )
+        )
     return plans
 
 
+def _bottlenecks(scenario: Scenario) -> list[float]:
+    """Return the least capacity on each flow's default path while all links are up, or zero if it has no path."""
+    network = all_up(scenario.network)
+    routing = replace(scenario.problem(), network=network).routing
+    by_flow = dict(zip(routing.owners.tolist(), routing.least(network.capacities).tolist(), strict=True))
+    return [by_flow.get(number, 0.0) for number in range(len(scenario.flows))]
+
+
+class _ForeseenRates(NamedTuple):
+    """The extremes of a flow over the allocations of a run, in Mbit/s."""
+
+    offer: float  # the highest
+    highest_allocation: float
+    slowest_subflow: float  # infinite if none has a meter
+    subflows: int  # the most at one time
+    always_metered: bool
+
+
+def _foresee_rates(
+    flow: Flow, bottleneck: float, allocations: Sequence[Allocation], settings: ResolvedSettings
+) -> _ForeseenRates:
+    offers = [0.0]
+    metered_rates: list[float] = []
+    highest_allocation = 0.0
+    subflows = 1
+    for allocation in allocations:
+        share = allocation[flow.name]
+        path_rates = [path.rate for path in share.paths if allocation.metered and kbps(path.rate)]
+        if path_rates:
+            metered_rates += path_rates
+            subflows = max(subflows, len(path_rates))
+            highest_allocation = max(highest_allocation, share.rate)
+        if not allocation.metered or settings.live or settings.enforce == "lend":
+            offers.append(_free_offer(share.flow, bottleneck))
+        elif path_rates:
+            offers.append(OVERDRIVE * share.rate)
+        else:
+            offers.append(_PROBE_MBPS)
+    if flow.size:  # a transfer may have its path to itself at any moment
+        offers.append(_free_offer(flow, bottleneck))
+    return _ForeseenRates(
+        offer=float(max(offers) if flow.offer is None else flow.offer),
+        highest_allocation=highest_allocation,
+        slowest_subflow=min(metered_rates, default=math.inf),
+        subflows=subflows,
+        always_metered=bool(metered_rates) and all(allocation.metered for allocation in allocations),
+    )
+
+
+def _frame_size(flow: Flow, rates: _ForeseenRates, level: SamplingLevel, packet_rate: float, rng: random.Random) -> int:
+    """Choose the bytes of a flow's frames, so that its slowest subflow sends `packet_rate` a second if it can."""
+    if flow.protocol == "tcp":
+        return FULL_FRAME
+    if flow.size:
+        return MAX_UDP_FRAME
+    slowest = rates.slowest_subflow
+    if rates.offer:
+        slowest = min(slowest, rates.offer)
+    ideal = max(slowest, rates.offer / level.max_multiple) / packet_rate * BYTES_PER_MBIT
+    frame = int(min(max(ideal, _MIN_FRAME), MAX_UDP_FRAME))
+    if rates.always_metered:
+        return frame
+    # Unmetered streams with equal periods would lock in phase, and a queue would favour one of them.
+    return max(_MIN_FRAME, round(frame * rng.uniform(_MIN_DITHER, 1)))
+
+
+def _meter_burst(flow: Flow, settings: ResolvedSettings) -> float:
+    if flow.protocol == "udp":
+        return _TRANSFER_METER_BURST if flow.size else UDP_BURST
+    return _PACED_METER_BURST if settings.tcp == "paced" else TCP_BURST
+
+
+class _SourcePorts:
+    """Gives each flow an aligned block of its host's source ports, which one masked match covers."""
+
+    def __init__(self, flows: Iterable[Flow], others: Iterable[FlowPlan]) -> None:
+        self._flows_from = Counter(flow.src for flow in flows)
+        self._used = {plan.flow.src: plan.source_ports.stop - SOURCE_PORTS.start for plan in others}
+
+    def subflows_to_reserve(self, flow: Flow, max_paths: int) -> int:
+        """Return a generous number while that takes at most half of the host's ports, and else a tight one."""
+        if self._flows_from[flow.src] * port_block(_RESERVED_SUBFLOWS) <= len(SOURCE_PORTS) / 2:
+            return _RESERVED_SUBFLOWS
+        return max_paths if flow.size else 1
+
+    def reserve(self, flow: Flow, subflows: int) -> int:
+        """Reserve the ports of so many subflows, and return the first."""
+        block = port_block(subflows)
+        offset = math.ceil(self._used.get(flow.src, 0) / block) * block
+        if offset + block > len(SOURCE_PORTS):
+            raise InputError(f"flow {flow.name}: {flow.src} has more streams than ports for them")
+        self._used[flow.src] = offset + block
+        return SOURCE_PORTS[offset]
+
+
 def shaper_for(plans: Sequence[FlowPlan], settings: ResolvedSettings) -> Shaper:
-    """How a run's links are shaped. Where queues leave ACKs their room, they wait for it and are not dropped."""
+    """Return how a run's links are to be shaped."""
     shaper = Shaper(settings.headroom, _mean_frame(plans))
     if any(plan.flow.size for plan in plans):
-        shaper = replace(shaper, burst=_TRANSFER_BURST)
-    if settings.enforce != "meter" and any(plan.highest for plan in plans):
-        return replace(shaper, shortest_other_queue=USER_QUEUE)
+        shaper = replace(shaper, burst=_TRANSFER_QUEUE_BURST)
+    if settings.enforce != "meter" and any(plan.highest_allocation for plan in plans):
+        # The flows' queues leave room for ACKs, so these should wait for it and not be dropped.
+        shaper = replace(shaper, shortest_other_queue=USER_QUEUE)
     return shaper
 
 
 def _mean_frame(plans: Sequence[FlowPlan]) -> float:
-    """The size of the run's average packet."""
+    """Return the bytes of the run's average packet."""
     packets = sum(plan.peak / plan.frame for plan in plans)
     return sum(plan.peak for plan in plans) / packets if packets else FULL_FRAME
 
 
-def _frame(rate: float, packet_rate: float) -> int:
-    """The frame in which a rate makes so many packets a second, as far as frames can."""
-    return int(min(max(rate / packet_rate * 125_000, _SMALLEST_FRAME), LARGEST_UDP_FRAME))
+class SendRate(NamedTuple):
+    """What a stream may send, in Mbit/s. The default is silence."""
+
+    limit: float = 0.0
+    assured: float = 0.0  # its share when its host's link is full
+
+
+def send_rates(
+    flows: Iterable[Flow], plans: Mapping[str, FlowPlan], status: Status, settings: ResolvedSettings
+) -> dict[StreamKey, SendRate]:
+    """Return the send rate of each stream of those flows that the controller has installed.
+
+    A flow's offer is split between its subflows as its allocation is. A host's own link lies before the
+    meters, so the host shares it by the allocation too.
+    """
+    rates = {}
+    for flow in flows:
+        plan = plans[flow.name]
+        if flow.name not in status.rates or not plan.reachable:
+            continue
+        allocated = status.rates[flow.name]
+        offer = _offer(flow, plan, allocated, live=settings.live)
+        subflows = [subflow for subflow in status.subflows[flow.name] if subflow.number < plan.max_subflows]
+        path_rates = {subflow.number: subflow.path.rate for subflow in subflows}
+        is_paced = flow.protocol == "tcp" and allocated is not None and (settings.tcp == "paced" or not subflows)
+        if not subflows:  # it is allocated nothing, and probes with its first stream
+            path_rates = {0: 0.0}
+        total = sum(path_rates.values())
+        for number, path_rate in path_rates.items():
+            limit = offer * (path_rate / total) if path_rate else offer
+            if is_paced:
+                limit = min(limit, kbps(path_rate) / 1000 * _PACED_SHARE)
+            rates[flow.name, number] = SendRate(min(limit, UNLIMITED), path_rate)
+    return rates
+
+
+def expected_rates(flows: Iterable[Flow], rates: Mapping[StreamKey, SendRate], status: Status) -> dict[str, float]:
+    """Return what should arrive of each metered flow: its allocation, unless its sender is set to send less."""
+    offers = flow_offers(rates)
+    expected = {}
+    for flow in flows:
+        allocated = status.rates.get(flow.name)
+        if allocated is not None:
+            sent = offers[flow.name] if flow.protocol == "udp" else _demand(flow)
+            expected[flow.name] = min(allocated, sent)
+    return expected
+
+
+def flow_offers(rates: Mapping[StreamKey, SendRate]) -> defaultdict[str, float]:
+    """Sum the streams' limits by flow. A flow with no stream offers zero."""
+    offers: defaultdict[str, float] = defaultdict(float)
+    for (name, _), rate in rates.items():
+        offers[name] += rate.limit
+    return offers
+
+
+def _demand(flow: Flow) -> float:
+    return math.inf if flow.demand is None else flow.demand
+
+
+def _offer(flow: Flow, plan: FlowPlan, allocated: float | None, *, live: bool) -> float:
+    """Return the Mbit/s that a whole flow may send while it is `allocated` so much."""
+    if flow.protocol == "udp" and flow.offer is not None:
+        return flow.offer
+    if allocated is None or live or plan.borrows:  # the sender does not go by its allocation
+        return _demand(flow) if flow.protocol == "tcp" else _free_offer(flow, plan.bottleneck)
+    if flow.protocol == "tcp":
+        return math.inf
+    highest = allocated if flow.size else max(plan.highest_allocation, allocated)
+    return OVERDRIVE * highest if kbps(highest) else _PROBE_MBPS

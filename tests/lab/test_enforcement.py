@@ -61,11 +61,11 @@ def test_paced_tcp_reaches_its_allocation_in_both_directions(congestion):
 
 
 @pytest.mark.parametrize("congestion", ["cubic", "bbr"])
-def test_meter_only_tcp_is_within_a_tenth(congestion):
+def test_free_tcp_under_meters_alone_is_within_a_tenth(congestion):
     scenario = one_link({"protocol": "tcp"}, {"protocol": "tcp", "weight": 3}, capacity=10)
     # The meter's bucket holds a second, which may all be spent in the window. So that must be over ten.
-    result = valid_run(scenario, duration=14, congestion=congestion, tcp="meter-only")
-    assert result.settings["tcp"] == "meter-only"
+    result = valid_run(scenario, duration=14, congestion=congestion, enforce="meter")
+    assert (result.settings["enforce"], result.settings["tcp"]) == ("meter", "free")
     assert [flow.error for flow in result.flows] == approx([0, 0], abs=0.1)
 
 
@@ -83,7 +83,7 @@ def test_best_effort_traffic_is_carried_but_takes_no_allocation():
 
 def test_delay_is_applied_or_the_result_says_that_it_was_not():
     scenario = Scenario(Network([Link("a", "b", 5, delay=0.02)]), [Flow("f", "a", "b", demand=1)])
-    with Experiment(scenario, Settings(duration=1)) as experiment:
+    with Experiment(scenario, Settings(duration=1), kernel="host") as experiment:
         report = experiment.execute("a", "ping", "-c", "3", "-i", "0.05", experiment.address("b"))
         result = experiment.finish()
     delayed = float(re.search(r"= ([\d.]+)/", report)[1]) >= 40

@@ -38,11 +38,11 @@ def test_a_failure_is_learnt_from_the_switches_and_a_cut_off_flow_resumes():
         experiment.link_up("b", "a")
         result = experiment.finish()
     assert result.valid, result.problems
-    _, failed, mended = result.phases
+    _, failed, restored = result.phases
     assert measured(failed) == approx([5.94, 0], rel=0.02)
     assert failed["f1"].paths[0].nodes == tuple("acb")
     assert "a link on its pinned path is down" in failed["f2"].reason
-    assert measured(mended) == approx([2.97, 2.97], rel=0.02)
+    assert measured(restored) == approx([2.97, 2.97], rel=0.02)
     assert result.events[0].outage is not None
     assert [event.kind for event in scenario_from_dict(result.scenario).events] == ["link_down", "link_up"]
 

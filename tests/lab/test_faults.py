@@ -13,10 +13,10 @@ from fairmeter.lab import Experiment, Settings, run
 pytestmark = pytest.mark.lab
 
 SWITCHES = "s1", "s2", "s3"
-LONG = Settings(duration=60)
+LONG_RUN = Settings(duration=60)
 
 
-def test_traffic_outlives_the_controller_and_a_new_one_mends_only_the_differences():
+def test_traffic_outlives_the_controller_and_a_new_one_reconciles_only_the_differences():
     scenario = triangle({"demand": 2}, {"demand": 1}, {"demand": 1, "path": "acb", "start": 100})
     with Experiment(scenario, Settings(duration=60, resolution=0.1)) as experiment:
         clean = tables_of(experiment, *SWITCHES)
@@ -25,7 +25,7 @@ def test_traffic_outlives_the_controller_and_a_new_one_mends_only_the_difference
         experiment.wait_until(3)
         ages = meter_ages(experiment, "s1")
         assert [experiment.rates()[name].measured for name in ("f1", "f2")] == approx([2, 1], rel=0.1)
-        experiment.stop_flow("f3")  # unheard: its meter and rules are orphans now
+        experiment.stop_flow("f3")  # with no controller, its meter and rules are orphans now
         ofctl(experiment, "add-flow", "s3", "priority=7,ip,nw_dst=192.0.2.1,actions=drop")  # someone else's
         experiment.start_controller()
         wait_for(lambda: len(tables_of(experiment, *SWITCHES)) == len(clean) + 1)
@@ -40,7 +40,7 @@ def test_traffic_outlives_the_controller_and_a_new_one_mends_only_the_difference
 
 
 def test_a_hung_controller_is_replaced_and_the_result_says_so():
-    with Experiment(one_link({}), LONG) as experiment:
+    with Experiment(one_link({}), LONG_RUN) as experiment:
         experiment.wait_until(1)
         (pid,) = set(re.findall(r"pid=(\d+)", experiment.execute(None, "ss", "-ltnp", "sport = :6653")))
         experiment.execute(None, "sh", "-c", 'kill -STOP "$0"', pid)
@@ -55,7 +55,7 @@ def test_a_hung_controller_is_replaced_and_the_result_says_so():
 
 def test_an_event_just_after_a_restart_is_timed_by_the_new_controller():
     scenario = one_link({}, {}, events=[Event(1.6, flow="f1", demand=1)])
-    with Experiment(scenario, LONG) as experiment:
+    with Experiment(scenario, LONG_RUN) as experiment:
         experiment.stop_controller()
         experiment.wait_until(1.5)
         experiment.start_controller()
@@ -66,7 +66,7 @@ def test_an_event_just_after_a_restart_is_timed_by_the_new_controller():
 
 
 def test_a_switch_that_reconnects_empty_is_refilled_and_others_go_on_meanwhile():
-    with Experiment(triangle({}, {"src": "c", "demand": 2}), LONG) as experiment:
+    with Experiment(triangle({}, {"src": "c", "demand": 2}), LONG_RUN) as experiment:
         experiment.start()
         whole = tables_of(experiment, "s1")
         experiment.execute(None, "ovs-vsctl", "del-controller", "s1")  # which also empties it
@@ -81,14 +81,14 @@ def test_a_switch_that_reconnects_empty_is_refilled_and_others_go_on_meanwhile()
 
 
 def test_a_refused_rule_names_its_flow_and_is_tried_again():
-    with Experiment(one_link({}, {"start": 100}), LONG) as experiment:
+    with Experiment(one_link({}, {"start": 100}), LONG_RUN) as experiment:
         full = "-- --id=@t create Flow_Table flow_limit=1 overflow_policy=refuse -- set Bridge s1 flow_tables:0=@t"
         experiment.execute(None, "ovs-vsctl", *full.split())
         experiment.start_flow("f2")
         assert re.fullmatch("flow f2: switch a did not add a rule: OFPFMFC_TABLE_FULL.*", *experiment.errors())
         experiment.execute(None, "ovs-vsctl", "clear", "Bridge", "s1", "flow_tables")
         wait_for(lambda: not experiment.errors() and "f2" in experiment.rates())
-        wait_for(lambda: [own.measured for own in experiment.rates().values()] == approx([2.97] * 2, rel=0.05))
+        wait_for(lambda: [rates.measured for rates in experiment.rates().values()] == approx([2.97] * 2, rel=0.05))
         result = experiment.stop()
     assert not result.valid
     assert any("TABLE_FULL" in problem for problem in result.problems)
@@ -106,7 +106,7 @@ def test_a_run_does_not_start_if_its_meters_are_refused(monkeypatch, tmp_path):
 
 def test_a_switch_without_meters_is_named_and_other_flows_are_enforced():
     scenario = triangle({"start": 100}, {"src": "c", "start": 100})
-    with Experiment(scenario, LONG) as experiment:
+    with Experiment(scenario, LONG_RUN) as experiment:
         proxy = "setsid", "--fork", "sh", "-c", 'exec "$@" >/dev/null 2>&1', "-", sys.executable
         experiment.execute(None, *proxy, str(ROOT / "tests/openflow_proxy.py"), "6700")
         wait_for(lambda: ":6700" in experiment.execute(None, "ss", "-ltn"))
@@ -123,13 +123,13 @@ def test_a_switch_without_meters_is_named_and_other_flows_are_enforced():
 
 
 @pytest.mark.parametrize(
-    ("body", "complaint"),
+    ("body", "message"),
     [
         ("raise KeyError('oops')", "failed: KeyError: 'oops'"),
         ("return Allocation(problem.routing, [99])", "not feasible"),
     ],
 )
-def test_a_policy_that_fails_leaves_the_last_good_allocation(tmp_path, body, complaint):
+def test_a_policy_that_fails_leaves_the_last_good_allocation(tmp_path, body, message):
     policy = tmp_path / "bad.py"
     policy.write_text(
         f"from fairmeter import Allocation, Allocator\nclass Bad(Allocator):\n def allocate(self, problem):\n  {body}\n"
@@ -138,7 +138,7 @@ def test_a_policy_that_fails_leaves_the_last_good_allocation(tmp_path, body, com
     assert result["f1"].measured_mbps == approx(5.94, rel=0.02)
     assert result["f1"].allocated_mbps == approx(5.94)
     (problem,) = result.problems
-    assert complaint in problem and not result.valid
+    assert message in problem and not result.valid
 
 
 def test_a_slow_policy_blocks_no_channel_and_a_burst_of_events_is_merged(tmp_path):
@@ -154,7 +154,7 @@ def test_a_slow_policy_blocks_no_channel_and_a_burst_of_events_is_merged(tmp_pat
         "        return super().allocate(problem)\n"
     )
     events = [Event(2 + step / 20, flow="f1", demand=1 + step / 10) for step in range(11)]
-    with Experiment(one_link({}, policy=str(policy), events=events), LONG) as experiment:
+    with Experiment(one_link({}, policy=str(policy), events=events), LONG_RUN) as experiment:
         experiment.wait_until(4)
         assert experiment.rates()["f1"].allocated == approx(5.94)
         assert "rate=5940" in " ".join(tables_of(experiment, "s1"))

@@ -33,7 +33,7 @@ def test_table_one_with_demands_hidden(tmp_path):
 
 
 @pytest.mark.both_kernels
-def test_tokens_reconverge_from_where_they_stand():
+def test_tokens_reconverge_from_their_last_state():
     network = Network([Link("a", "b", 6), Link("b", "c", 6)])
     flows = Flow("long", "a", "c"), Flow("left", "a", "b"), Flow("right", "b", "c", start=4)
     result = valid_run(Scenario(network, flows, "tokens"), duration=9, live=True, interval=0.1)

@@ -19,8 +19,8 @@ from fairmeter.cli import _compare, main
 from fairmeter.lab import Settings, run
 
 pytestmark = pytest.mark.lab
-TWO = "--policy", "maxmin", "--policy", "tokens"
-NAMES = 'it\'s "x"', "$(touch ran);`touch ran`", "交换机/../שלום [/b] $\\frac{$"
+TWO_POLICIES = "--policy", "maxmin", "--policy", "tokens"
+AWKWARD_NAMES = 'it\'s "x"', "$(touch ran);`touch ran`", "交换机/../שלום [/b] $\\frac{$"
 
 # Arguments: a scratch folder, the mode of /dev/net/tun, folders to reach, `--` and a command.
 # Each closed folder above those is covered by an open one that holds only the way down.
@@ -103,7 +103,7 @@ def press_ctrl_c(process):
 @pytest.mark.parametrize("source", ["iperf3", "builtin"])
 def test_an_odd_network_runs_without_root(home, source):
     """It has awkward names, an island, a link too fast for tc, an idle flow and one within a switch."""
-    a, b, c = NAMES
+    a, b, c = AWKWARD_NAMES
     flows = [
         {"name": a, "src": a, "dst": c},
         {"name": b, "src": "near", "dst": a, "demand": 1},
@@ -113,7 +113,7 @@ def test_an_odd_network_runs_without_root(home, source):
     done = as_nobody("run", "x.json", "--duration", "2", "--source", source, "--out", "out")
     assert done.returncode == 0, done.stdout + done.stderr
     result = Result.load("out")
-    assert [result[name].measured_mbps for name in NAMES] == approx([0.99, 1, 0], rel=0.02)
+    assert [result[name].measured_mbps for name in AWKWARD_NAMES] == approx([0.99, 1, 0], rel=0.02)
     assert result.settings["source"] == source
     assert sorted(os.listdir()) == ["out", "x.json"]
 
@@ -181,7 +181,7 @@ def test_a_disk_that_fills_later_gets_no_half_file(home):
 def test_ctrl_c_in_a_comparison_keeps_the_partial_run_and_starts_no_other(home, monkeypatch):
     monkeypatch.setenv("SUDO_UID", "4321")
     monkeypatch.setenv("SUDO_GID", "8765")
-    process = start("compare", "x.json", *TWO, "--duration", "30", "--out", "out")
+    process = start("compare", "x.json", *TWO_POLICIES, "--duration", "30", "--out", "out")
     assert any("traffic runs" in line for line in process.stderr)
     assert "building" not in press_ctrl_c(process)
     kept = Result.load("out/maxmin")
@@ -200,11 +200,13 @@ def test_ctrl_c_as_the_traffic_ends_loses_nothing_and_still_stops(home, monkeypa
             signal.raise_signal(signal.SIGINT)
             return planned_result(self.scenario)
 
-    monkeypatch.setattr(_compare, "Experiment", lambda s, _, **__: Ending(scenario=s, scale=1, duration=1, warnings=[]))
+    monkeypatch.setattr(
+        _compare, "Experiment", lambda s, _, **__: Ending(scenario=s, scale=1, source="iperf3", duration=1, warnings=[])
+    )
     monkeypatch.setattr(_compare, "publish", lambda *_: None)
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        assert invoke("compare", "x.json", *TWO, "--out", "out").exit_code == 130
+        assert invoke("compare", "x.json", *TWO_POLICIES, "--out", "out").exit_code == 130
     finally:
         signal.signal(signal.SIGINT, usual)
     assert list(Path("out").glob("*/result.json")) == [Path("out/maxmin/result.json")]

@@ -15,7 +15,7 @@ CAPACITIES = {"narrow": 2, "middle": 5, "wide": 11}
 
 
 def run(folder, scenario, *options, duration=4):
-    """The result of a valid run, and its only flow."""
+    """Return the result of a run, which must be valid, and its only flow."""
     done = command("run", scenario, "--duration", duration, "--out", folder / "out", *options)
     assert done.returncode == 0, done.stdout + done.stderr
     result = json.loads((folder / "out" / "result.json").read_text())
@@ -25,12 +25,12 @@ def run(folder, scenario, *options, duration=4):
 
 
 def by_path(flow, field):
-    """A figure for each path, by the switch in its middle."""
+    """Return a figure for each path, by the switch in its middle."""
     return {path["nodes"][1]: path[field] for path in flow["paths"]}
 
 
 def carried(result):
-    """What each path's last link carried by its own counters, which shows where the packets really went."""
+    """Return what each path's last link carried by its own counters, which shows where the packets really went."""
     return {link["from"]: link["measured_mbps"] for link in result["links"] if link["to"] == "east"}
 
 

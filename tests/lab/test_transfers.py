@@ -22,25 +22,25 @@ def workload(arrivals, count, size, **more):
 
 
 def inventory(experiment):
-    """Rules and meters, the queues of switches and hosts, and the sockets of all the lab's processes."""
+    """List the rules and meters, the queues of switches and hosts, and the sockets of all the lab's processes."""
     queues = [experiment.execute(host, "tc", "qdisc", "show").count("\n") for host in (None, "h1", "h2", "h3")]
     sockets = experiment.execute(None, "sh", "-c", "ls -l /proc/[0-9]*/fd 2>&1 | grep -c socket:")
     return tables_of(experiment, "s1", "s2", "s3"), queues, sockets
 
 
 @pytest.mark.both_kernels
-def test_they_end_as_predicted_and_hand_on_their_shares(kernel):
+def test_transfers_end_as_predicted_and_hand_on_their_shares(kernel):
     # 500 full segments take 1.03 s of the 5.88 Mbit/s that the headroom leaves. In a guest each start takes 80 ms.
     count, start = (900, 5) if kernel == "guest" else (500, 3)
     flows = TCP | {"size": 4 * count * 1448}, TCP | {"size": count * 1448}, {"size": count * 1448, "start": start}
-    result = run(replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=0.013)])))
+    result = run(replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=0.013)])), kernel="host")
     print([(flow.waited_s, flow.completion_s, flow.predicted_completion_s) for flow in result.flows])
     assert result.valid and not result.partial, result.problems
     tcp, udp = count * 1514 * 8 / 5.88e6, count * 1490 * 8 / 5.88e6
-    way = 0.0 if any("no netem" in note for note in result.notes) else 0.013  # the third holds half the link for it
-    assert way or kernel == "host"
-    by_hand = [5 * tcp + udp + 3.5 * way, 2 * tcp + 3 * way, 2 * udp + way]
-    assert [flow.predicted_completion_s for flow in result.flows] == approx(by_hand)
+    delay = 0.0 if any("no netem" in note for note in result.notes) else 0.013  # the third holds half the link for it
+    assert delay or kernel == "host"
+    expected = [5 * tcp + udp + 3.5 * delay, 2 * tcp + 3 * delay, 2 * udp + delay]
+    assert [flow.predicted_completion_s for flow in result.flows] == approx(expected)
     for flow in result.flows:
         assert flow.finished and flow.arrived_bytes == flow.size_bytes
         assert flow.completion_s == approx(flow.predicted_completion_s, rel=0.05)
@@ -77,7 +77,12 @@ def test_a_workload_leaves_nothing_behind():
         before = inventory(experiment)
         wait_for(lambda: len(experiment.ended_transfers()) == 40)
         experiment.wait_until(experiment.duration)
-        wait_for(lambda: time.sleep(0.3) or inventory(experiment) == before, 10)
+
+        def is_as_before():
+            time.sleep(0.3)  # an inventory starts many processes
+            return inventory(experiment) == before
+
+        wait_for(is_as_before, 10)
         assert "actions:drop" not in experiment.execute(None, "ovs-appctl", "dpctl/dump-flows")  # for the next SYN
         result = experiment.stop()
     assert all("for the controller" in text or "CPUs" in text for text in result.problems)  # speed is a benchmark's
@@ -99,7 +104,7 @@ def test_a_transfer_gets_nothing_until_its_meter_and_a_long_wait_is_not_valid():
 
 
 @pytest.mark.lab
-def test_packets_that_vanish_make_it_not_valid():
+def test_packets_that_vanish_make_the_run_not_valid():
     with Experiment(one_link({"size": 10**6, "start": 0.2}), Settings(duration=1)) as experiment:
         experiment.wait_until(0.4)
         experiment.execute(None, "ovs-ofctl", "-O", "OpenFlow13", "add-flow", "s2", "priority=9999,udp,actions=drop")
@@ -108,7 +113,7 @@ def test_packets_that_vanish_make_it_not_valid():
     assert result["f1"].loss_by.other > 0.1
 
 
-def test_what_is_said_beforehand():
+def test_warnings_before_the_run():
     def warnings(scenario, **settings):
         return " ".join(fit(scenario, Settings(**settings), Machine()).scenario.warnings)
 

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.lab
 
 
 def sabotaged(scenario, host, *command):
+    """Run a command that disturbs the traffic, and return the result's problems."""
     with Experiment(scenario, Settings(duration=3)) as experiment:
         experiment.start()
         experiment.execute(host, *command)
@@ -37,18 +38,5 @@ def test_tcp_that_a_guest_cannot_carry_backs_off_and_is_not_valid():
 
 
 def test_a_sender_that_falls_short():
-    throttle = [
-        "tc",
-        "class",
-        "change",
-        "dev",
-        "h1-eth0",
-        "parent",
-        "1:1",
-        "classid",
-        "1:100",
-        "htb",
-        "rate",
-        "1mbit",
-    ]
-    assert "flow f1: the sender fell short" in sabotaged(one_link({"demand": 2}), "a", *throttle)
+    throttle = "tc class change dev h1-eth0 parent 1:1 classid 1:100 htb rate 1mbit"
+    assert "flow f1: the sender fell short" in sabotaged(one_link({"demand": 2}), "a", *throttle.split())

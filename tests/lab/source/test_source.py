@@ -14,7 +14,7 @@ from fairmeter.topos import load_scenario
 
 
 @pytest.mark.lab
-def test_it_agrees_with_iperf3():
+def test_the_built_in_source_agrees_with_iperf3():
     scenario = one_link({"demand": 0.5}, {"demand": 3, "offer": 2}, {}, capacity=8)
     results = [valid_run(scenario, duration=7, source=source) for source in ("iperf3", "builtin")]
     assert [result.environment["source"] for result in results] == ["iperf3", "builtin"]
@@ -24,7 +24,7 @@ def test_it_agrees_with_iperf3():
 
 
 @pytest.mark.lab
-def test_it_follows_events_beside_tcp_and_favours_nobody_without_meters():
+def test_the_built_in_source_follows_events_beside_tcp_and_favours_nobody_without_meters():
     flows = {"demand": 4}, {"demand": 8, "start": 0.5}, {"protocol": "tcp", "demand": 1, "stop": 4}
     # Chance decides whom a full queue drops. That moves a share by 4% over 3 s, and by 2% over 11.
     result = valid_run(one_link(*flows, events=[Event(4, policy="none")]), duration=16, source="builtin")
@@ -56,7 +56,7 @@ def test_the_source_and_the_scale_suit_the_machine():
 
 
 @pytest.mark.lab
-def test_its_tcp_agrees_with_iperf3s():
+def test_the_built_in_sources_tcp_agrees_with_iperf3s():
     scenario = one_link({"protocol": "tcp", "demand": 6}, {"protocol": "tcp"}, capacity=16)
     # A loss can keep iperf3's reader 25 ms behind at an end of the window, so that must be long.
     results = valid_run(scenario, duration=13, source="iperf3"), valid_run(scenario, duration=7, source="builtin")

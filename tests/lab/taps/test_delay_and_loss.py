@@ -15,13 +15,13 @@ from fairmeter.lab import Experiment, Settings
 
 
 def sampling_error(flow, share):
-    """Four standard deviations of a loss among the packets that a flow sent in its window."""
+    """Return four standard deviations of a loss among the packets that a flow sent in its window."""
     packets = flow.offered_mbps * 125_000 * (flow.window[1] - flow.window[0]) / flow.frame_bytes
     return 4 * math.sqrt(share * (1 - share) / packets)
 
 
 def tcpdump(experiment, host, other):
-    """When each of 700 TCP segments from one host to another passed a host's interface, by IPv4 id."""
+    """Return when each of 700 TCP segments from one host to another passed a host's interface, by IPv4 id."""
     words = "tcpdump", "-Z", "root", "-n", "-tt", "-v", "-s", "96", "-c", "700", f"tcp and dst {other} and greater 1000"
     return {
         number: float(when)
@@ -70,8 +70,8 @@ def test_a_jittery_path():
     print(f"{flow.delay_ms}; jitter {flow.jitter_ms}")
     # Two delays that are uniform within 3 ms of the mean differ by 2 ms on average.
     assert (flow.delay_ms.median, flow.jitter_ms) == (approx(20, abs=1), approx(2, abs=0.7))
-    steps = [step for end, step in flow.jitter_series if end > flow.window[0]]
-    assert flow.jitter_ms == approx(np.mean(steps), rel=0.1)
+    jitters = [jitter for end, jitter in flow.jitter_series if end > flow.window[0]]
+    assert flow.jitter_ms == approx(np.mean(jitters), rel=0.1)
 
 
 @pytest.mark.guest

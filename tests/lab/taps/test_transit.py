@@ -11,14 +11,19 @@ FIELDS = "seconds nanoseconds direction ip_length ip_id protocol src src_port tc
 
 
 def frames(times, ids, port, leaving):
+    """Make UDP frames from 10.0.0.1, as the tap sees them enter the network or leave it."""
     made = np.zeros(len(times), [(name, "u4") for name in FIELDS.split()])
     made["seconds"], made["nanoseconds"] = np.divmod((np.asarray(times) * 1e9).round(), 1e9)
-    made["ip_id"], made["src_port"], made["direction"] = np.asarray(ids) % 65536, port, socket.PACKET_OUTGOING * leaving
-    made["src"], made["protocol"], made["ip_length"] = 0x0A000001, 17, 1000
+    made["ip_id"] = np.asarray(ids) % 65536
+    made["src_port"] = port
+    made["direction"] = socket.PACKET_OUTGOING if leaving else socket.PACKET_HOST
+    made["src"] = 0x0A000001
+    made["protocol"] = socket.IPPROTO_UDP
+    made["ip_length"] = 1000
     return made
 
 
-class NoRing:
+class FakeRing:
     missed = 0
 
     def __init__(self, *_):
@@ -29,22 +34,24 @@ class NoRing:
 
 
 def test_ids_wrap_and_a_long_run_keeps_a_fair_sample_of_its_busiest_stream(monkeypatch):
-    monkeypatch.setattr(_transit, "PacketRing", NoRing)
+    monkeypatch.setattr(_transit, "PacketRing", FakeRing)
     monkeypatch.setattr(_transit, "_MAX_PACKETS", 30_000)
-    tap, late = _transit.TransitTap([], range(100, 200), 0), frames([], [], 100, True)
+    tap = _transit.TransitTap([], range(100, 200), 0)
+    late = frames([], [], 100, True)
     for second in range(40):
         ids = np.arange(5000) + 5000 * second
-        times, kept = 1000 + ids / 5000, ids % 10 != 0
+        times = 1000 + ids / 5000
+        kept = ids % 10 != 0
         slow = frames([1000 + second], [second], 102, False), frames([1000.5 + second], [second], 102, True)
-        tap._take(np.concatenate([late, frames(times, ids, 100, False), *slow]))
+        tap._add_frames(np.concatenate([late, frames(times, ids, 100, False), *slow]))
         late = frames(times[kept] + 0.02 + 0.001 * (ids[kept] % 2), ids[kept], 100, True)  # in the next reading
-    tap._take(late)
+    tap._add_frames(late)
     packets = tap.finish(0)
     assert packets.counts[-1, 1:].tolist() == [200_040, 180_040]
-    fast, share = packets.of("10.0.0.1", range(100, 102))
+    fast, share = packets.sent_from("10.0.0.1", range(100, 102))
     assert len(fast) <= 30_000 and len(fast) / share == approx(200_000, rel=0.03)
     assert np.isnan(fast["delay"]).mean() == approx(0.1, abs=0.01)
     assert (np.nanmin(fast["delay"]), np.nanmax(fast["delay"])) == approx((0.02, 0.021), rel=1e-3)
-    assert np.nanmean(fast["step"]) == approx(0.001 * 8 / 9, rel=0.02)
-    slow, share = packets.of("10.0.0.1", range(102, 104))
+    assert np.nanmean(fast["delay_change"]) == approx(0.001 * 8 / 9, rel=0.02)
+    slow, share = packets.sent_from("10.0.0.1", range(102, 104))
     assert (slow["delay"].tolist(), share) == (approx([0.5] * 40), 1)

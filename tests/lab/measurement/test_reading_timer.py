@@ -9,8 +9,9 @@ class Counter:
     """Counts the seconds of its own clock. Each reading takes the next of some `pauses`, after the count is read."""
 
     def __init__(self, *pauses):
-        self.now, self.pauses = 0.0, list(pauses)
-        self.stopwatch = ReadingTimer(lambda: self.now)
+        self.now = 0.0
+        self.pauses = list(pauses)
+        self.timer = ReadingTimer(self.take, lambda: self.now)
 
     def take(self):
         count = self.now
@@ -18,17 +19,17 @@ class Counter:
         return count
 
     def error(self):
-        count, when = self.stopwatch.read(self.take)
+        count, when = self.timer.read()
         return when - count
 
 
-def test_a_reading_that_was_held_up_is_taken_again():
+def test_a_reading_that_was_delayed_is_taken_again():
     counter = Counter(0.002, 0.002, 0.05, 0.002)
     assert [counter.error() for _ in range(3)] == approx([0.001] * 3)
     assert not counter.pauses
 
 
-def test_the_quickest_of_three_slow_tries_is_kept():
+def test_the_quickest_of_three_slow_attempts_is_kept():
     counter = Counter(0.002, 0.05, 0.02, 0.03)
     assert [counter.error() for _ in range(2)] == approx([0.001, 0.01])
 
