@@ -1,28 +1,31 @@
-"""A grid, and the cells that it stands for."""
+"""A grid, the cells that it stands for, and the keys under which their results are stored."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache
-from itertools import product
+from itertools import groupby, product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._policies import make_allocator, suggest
 from fairmeter._scenarios import Scenario, as_compared
 from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine import Machine, calibrate, choose_kernel
-from fairmeter.lab._settings import Settings
-from fairmeter.lab.sweep._job import Job, file_of, policies_of, provider
+from fairmeter.lab._settings import ResolvedSettings, Settings, Source, common_source
+from fairmeter.lab.sweep._job import Job, policies_of, policy_file, provider
 from fairmeter.lab.sweep._seeds import seeded_options, seeded_scenarios
 
+_T = TypeVar("_T")
+
 MAX_CELLS = 100_000
+_KEY_LENGTH = 20  # hexadecimal digits
 
 
 @dataclass(frozen=True)
@@ -41,127 +44,211 @@ class Grid:
     repeats: int = 1
     settings: Settings = field(default_factory=Settings)
     traffic: bool = True
-    kernel: str = "host"
+    kernel: str = "auto"
     routing: str | None = None
 
     def __post_init__(self) -> None:
-        lists = {"scenarios": self.scenarios} | {
-            f"options.{policy}.{name}": values for policy, own in self.options.items() for name, values in own.items()
-        }
-        for name, values in lists.items():
-            if isinstance(values, str) or not isinstance(values, Sequence) or not values:
-                raise InputError(f"{name}: must be a list of one or more, not {values!r}")
-        for name, value, least in (
-            ("seeds", self.seeds, 1),
-            ("repeats", self.repeats, 1),
-            ("seed", self.settings.seed, 0),
-        ):
-            if value < least:
-                raise InputError(f"{name}: must be at least {least}, not {value}")
-        variants = sum(math.prod(map(len, self.options.get(p, {}).values())) for p in self.policies or self.options)
-        if (size := len(self.scenarios) * max(variants, 1) * self.seeds * self.repeats) > MAX_CELLS:
+        _require_list("scenarios", self.scenarios)
+        for policy, options in self.options.items():
+            for name, values in options.items():
+                _require_list(f"options.{policy}.{name}", values)
+        _require_at_least("seeds", self.seeds, 1)
+        _require_at_least("repeats", self.repeats, 1)
+        _require_at_least("seed", self.settings.seed, 0)
+        variants = 0
+        for policy in self.policies or self.options:
+            variants += math.prod(len(values) for values in self.options.get(policy, {}).values())
+        size = len(self.scenarios) * max(variants, 1) * self.seeds * self.repeats
+        if size > MAX_CELLS:
             raise InputError(f"the grid has {size:,} cells, more than the limit of {MAX_CELLS:,}; split it")
 
 
+def _require_list(name: str, values: object) -> None:
+    if isinstance(values, str) or not isinstance(values, Sequence) or not values:
+        raise InputError(f"{name}: must be a list of one or more, not {values!r}")
+
+
+def _require_at_least(name: str, value: int, minimum: int) -> None:
+    if value < minimum:
+        raise InputError(f"{name}: must be at least {minimum}, not {value}")
+
+
 class Point(NamedTuple):
-    """What the cells of one mean have in common. `options` are the grid's own, as `name=value name=value`."""
+    """What the cells of one mean have in common."""
 
     scenario: str
     policy: str
-    options: str
+    options: str  # the grid's own, as `name=value name=value`
 
 
 class Cell(NamedTuple):
-    """One run. Its `key` is a digest of everything that decides the result, so cells with one key share a run."""
+    """One run."""
 
     point: Point
     seed: int
-    repeat: int
-    key: str
+    repeat: int  # from 1
+    key: str  # a digest of everything that decides the result, so cells with one key share a run
     job: Job
+    scenario_digest: str = ""  # of the scenario without its policy and options
 
 
 def cells_of(grid: Grid) -> list[Cell]:
-    """The cells, checked and in the order of their points. Those that could only echo another are left out."""
+    """Return a grid's cells, checked and in the order of their points, with their common scale and traffic source."""
     seeds = range(grid.settings.seed, grid.settings.seed + grid.seeds)
-    loaded = {source: seeded_scenarios(source, seeds) for source in dict.fromkeys(map(str, grid.scenarios))}
-    swept = list(grid.policies) or [scenarios[seeds[0]].policy for scenarios in loaded.values()]
+    loaded = {name: seeded_scenarios(name, seeds) for name in dict.fromkeys(map(str, grid.scenarios))}
+    swept = list(grid.policies) or [by_seed[seeds[0]].policy for by_seed in loaded.values()]
     for policy in grid.options:
         if policy not in swept:
             raise InputError(f"options.{policy}: that policy is not being swept; {suggest(policy, swept)}")
-    return [cell for source, scenarios in loaded.items() for cell in _cells(grid, source, scenarios)]
+
+    cells = []
+    sources: set[Source] = set()
+    for name, by_seed in loaded.items():
+        scenario_cells = list(_scenario_cells(grid, name, by_seed))
+        if grid.traffic:
+            scale, source = _common_scale_and_source((cell.job.scenario for cell in scenario_cells), grid)
+            scenario_cells = with_settings(scenario_cells, scale=scale)
+            sources.add(source)
+        cells += scenario_cells
+    return with_settings(cells, source=common_source(sources)) if grid.traffic else cells
 
 
-def _cells(grid: Grid, source: str, scenarios: Mapping[int, Scenario]) -> Iterator[Cell]:
+def with_settings(cells: Iterable[Cell], **changes: Any) -> list[Cell]:
+    """Change some settings of cells that have traffic, and so their keys."""
+    changed = []
+    for cell in cells:
+        assert cell.job.settings is not None
+        job = replace(cell.job, settings=replace(cell.job.settings, **changes))
+        changed.append(_with_key(cell._replace(job=job)))
+    return changed
+
+
+def _scenario_cells(grid: Grid, name: str, by_seed: Mapping[int, Scenario]) -> Iterator[Cell]:
+    """Yield the cells of one scenario. Of a point whose cells would all be the same, there is only one."""
     if grid.routing:
-        routed = {id(each): replace(each, routing=grid.routing) for each in scenarios.values()}
-        scenarios = {seed: routed[id(each)] for seed, each in scenarios.items()}
-    distinct = {id(scenario): scenario for scenario in scenarios.values()}
-    digests = {at: _digest(each.to_dict() | {"policy": None, "options": None}) for at, each in distinct.items()}
-    variants = {
-        Point(source, policy, label): {seed: _variant(each, policy, options, seed) for seed, each in scenarios.items()}
-        for policy in grid.policies or [next(iter(scenarios.values())).policy]
-        for label, options in _combinations(grid.options.get(policy, {}))
-    }
-    settings = grid.settings
-    if grid.traffic and settings.scale is None:
-        settings = replace(settings, scale=_common_scale((v for own in variants.values() for v in own.values()), grid))
-    read = cache(lambda file: Path(file).read_bytes())
-    for point, by_seed in variants.items():
-        cells = []
-        for (seed, scenario), repeat in product(by_seed.items(), range(1, 1 + (grid.repeats if grid.traffic else 1))):
-            files = {file: read(file) for policy in policies_of(scenario) if (file := file_of(policy))}
-            job = Job(scenario, replace(settings, seed=seed) if grid.traffic else None, files, grid.kernel)
-            cells.append(Cell(point, seed, repeat, _key(job, digests[id(scenarios[seed])], repeat), job))
-        yield from cells if len({cell.key for cell in cells}) > 1 else cells[:1]
+        routing = grid.routing
+        by_seed = _map_scenarios(lambda scenario: replace(scenario, routing=routing), by_seed)
+    digests = _map_scenarios(lambda scenario: _digest(scenario.to_dict() | {"policy": None, "options": None}), by_seed)
+    read_file = cache(lambda file: Path(file).read_bytes())
+    repeats = range(1, grid.repeats + 1) if grid.traffic else [1]
+    for policy in dict.fromkeys(grid.policies or [by_seed[grid.settings.seed].policy]):
+        for label, options in _option_combinations(grid.options.get(policy, {})).items():
+            point = Point(name, policy, label)
+            cells = []
+            for seed, scenario in by_seed.items():
+                variant = _variant(scenario, policy, options, seed)
+                files = {file: read_file(file) for file in map(policy_file, policies_of(variant)) if file}
+                settings = replace(grid.settings, seed=seed) if grid.traffic else None
+                job = Job(variant, settings, files, grid.kernel)
+                for repeat in repeats:
+                    cells.append(_with_key(Cell(point, seed, repeat, key="", job=job, scenario_digest=digests[seed])))
+            is_varied = len({cell.key for cell in cells}) > 1
+            yield from cells if is_varied else cells[:1]
 
 
-def _combinations(options: Mapping[str, Sequence[Any]]) -> Iterator[tuple[str, dict[str, Any]]]:
+def _map_scenarios(function: Callable[[Scenario], _T], by_seed: Mapping[int, Scenario]) -> dict[int, _T]:
+    """Apply a function to each seed's scenario, but only once to a run of equal ones."""
+    results: dict[int, _T] = {}
+    for scenario, seeds in groupby(by_seed, key=by_seed.__getitem__):
+        results |= dict.fromkeys(seeds, function(scenario))
+    return results
+
+
+def _option_combinations(options: Mapping[str, Sequence[Any]]) -> dict[str, dict[str, Any]]:
+    """Return every combination of some options' values, by its label."""
+    combinations = {}
     for values in product(*options.values()):
         chosen = dict(zip(options, values, strict=True))
-        words = (f"{name}={v if isinstance(v, str) else json.dumps(v, default=str)}" for name, v in chosen.items())
-        yield " ".join(words), chosen
+        label = " ".join(f"{name}={_option_text(value)}" for name, value in chosen.items())
+        combinations[label] = chosen
+    return combinations
+
+
+def _option_text(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value, default=str)
 
 
 def _variant(scenario: Scenario, policy: str, chosen: Mapping[str, Any], seed: int) -> Scenario:
-    """The scenario under a policy, with the options of only those policies that it will use."""
+    """Return the scenario under a policy and its `chosen` options, with the options of only the policies in use."""
     scenario = replace(scenario, policy=policy)
-    options = {}
+    all_options = {}
     for name in policies_of(scenario):
-        own = seeded_options(name, {**scenario.options.get(name, {}), **(chosen if name == policy else {})}, seed)
-        make_allocator(name, own)
-        if own:
-            options[name] = own
-    return as_compared(replace(scenario, options=options))
+        options = dict(scenario.options.get(name, {}))
+        if name == policy:
+            options.update(chosen)
+        options = seeded_options(name, options, seed)
+        make_allocator(name, options)  # refuses bad options now
+        if options:
+            all_options[name] = options
+    return as_compared(replace(scenario, options=all_options))
 
 
-def _common_scale(variants: Iterable[Scenario], grid: Grid) -> float:
-    """The factor that fits the most demanding variant. Rates at different scales could not be compared or averaged."""
-    scale, previous = 1.0, None
-    for scenario in variants:
-        if scenario != previous:
-            with suppress(FairmeterError):  # the cell fails in its turn, and is reported then
-                scale = min(scale, fit(scenario, grid.settings, _machine_for(scenario, grid)).settings.scale)
-        previous = scenario
-    return scale
+def _common_scale_and_source(variants: Iterable[Scenario], grid: Grid) -> tuple[float, Source]:
+    """Return the scale and the traffic source that suit every variant, where the grid leaves them open.
+
+    Rates at different scales, or from different sources, could not be compared or averaged.
+    """
+    settings = grid.settings
+    if settings.scale is not None and settings.source != "auto":
+        return settings.scale, settings.source
+    distinct = [variant for variant, _ in groupby(variants)]
+    choices = list(_choices(distinct, settings, grid.kernel))
+    scale = settings.scale
+    if scale is None:
+        scale = min((choice.scale for choice in choices), default=1.0)
+    if settings.source != "auto":
+        return scale, settings.source
+    if any(choice.scale != scale for choice in choices):  # the source depends on the rates
+        choices = list(_choices(distinct, replace(settings, scale=scale), grid.kernel))
+    return scale, common_source(choice.source for choice in choices)
 
 
-def _machine_for(scenario: Scenario, grid: Grid) -> Machine:
+def _choices(variants: Iterable[Scenario], settings: Settings, kernel: str) -> Iterator[ResolvedSettings]:
+    """Yield the settings that each variant would take alone."""
+    for variant in variants:
+        with suppress(FairmeterError):  # the cell fails when it runs, and is reported then
+            yield fit(variant, settings, _machine_for(variant, settings, kernel)).settings
+
+
+def _machine_for(scenario: Scenario, settings: Settings, kernel: str) -> Machine:
     try:
-        return calibrate(choose_kernel(grid.kernel, needs_of(scenario, grid.settings)), grid.settings.datapath)
+        return calibrate(choose_kernel(kernel, needs_of(scenario, settings)), settings.datapath)
     except PrerequisiteError:  # the cells may be meant for a cluster
         return Machine()
 
 
-def _key(job: Job, network_and_flows: str, repeat: int) -> str:
-    scenario = job.scenario
-    code = [provider(), *map(provider, policies_of(scenario)), *(each.hex() for each in job.files.values())]
-    settings = asdict(job.settings) if job.settings else None
-    if settings:
-        del settings["forwarding"]  # which is always ours in a sweep, and which older cells lack
-    if settings and settings["enforce"] == "meter":
-        del settings["enforce"]  # so that the cells from before there were queues are found
-    return _digest([network_and_flows, scenario.policy, scenario.options, settings, repeat, code])[:20]
+def _with_key(cell: Cell) -> Cell:
+    settings = asdict(cell.job.settings) if cell.job.settings else None
+    return cell._replace(key=_key(cell, settings, _providers(cell.job)))
+
+
+def keys_in_0_1(cell: Cell, stated_source: Source) -> list[str]:
+    """Return the keys that version 0.1.0 may have stored a cell under. It ran a cell as this version does.
+
+    Its keys held the source as the grid stated it, left out `forwarding`, and left out `enforce` if that was `meter`.
+    It also had `tcp="meter-only"`, for free senders under meters alone.
+    """
+    providers = ["fairmeter 0.1.0" if name == provider() else name for name in _providers(cell.job)]
+    if cell.job.settings is None:
+        return [_key(cell, None, providers)]
+    settings = asdict(cell.job.settings) | {"source": stated_source}
+    del settings["forwarding"]
+    spellings = [settings]
+    if settings["enforce"] == "meter":
+        del settings["enforce"]
+        if settings["tcp"] == "free":
+            spellings.append(settings | {"tcp": "meter-only"})
+    return [_key(cell, spelling, providers) for spelling in spellings]
+
+
+def _providers(job: Job) -> list[str]:
+    return [provider(), *map(provider, policies_of(job.scenario))]
+
+
+def _key(cell: Cell, settings: Mapping[str, Any] | None, providers: Sequence[str]) -> str:
+    scenario = cell.job.scenario
+    code = [*providers, *(content.hex() for content in cell.job.files.values())]
+    return _digest([cell.scenario_digest, scenario.policy, scenario.options, settings, cell.repeat, code])[:_KEY_LENGTH]
 
 
 def _digest(value: object) -> str:

@@ -1,4 +1,4 @@
-"""One run with everything that it needs, so that any machine can carry it out."""
+"""A job: one run with everything that it needs, so that any machine can carry it out."""
 
 from __future__ import annotations
 
@@ -26,49 +26,18 @@ from fairmeter._scenarios import Scenario
 from fairmeter.lab._experiment import Experiment
 from fairmeter.lab._settings import Settings
 
-
-@contextmanager
-def experiment_slot(places: int, waiting: Callable[[], None]) -> Iterator[None]:
-    """Hold one of the machine's first `places` places, and call `waiting` now and then until one is free.
-
-    A place is a name in Linux's abstract socket namespace, on which nothing listens. Unlike a lock file it has
-    no owner, so all users share it, and the kernel frees it when its holder dies. A second name says who holds it,
-    since a holder that is stopped may never go on: each of those makes for one more place.
-    """
-    with socket.socket(socket.AF_UNIX) as holder, socket.socket(socket.AF_UNIX) as signature:
-        while not any(_take(holder, str(place)) for place in range(places + _stopped_holders())):
-            waiting()
-            time.sleep(0.1)
-        _take(signature, f"holder-{os.getpid()}-{signature.fileno()}")
-        yield
-
-
-def _stopped_holders() -> int:
-    stopped = 0
-    with suppress(OSError):
-        for pid in re.findall(rb"@fairmeter-experiment-holder-(\d+)-", Path("/proc/net/unix").read_bytes()):
-            stopped += Path(f"/proc/{int(pid)}/stat").read_bytes().rpartition(b") ")[2].startswith(b"T")
-    return stopped
-
-
-def _take(holder: socket.socket, name: str) -> bool:
-    try:
-        holder.bind(f"\0fairmeter-experiment-{name}")
-    except OSError as error:
-        if error.errno != errno.EADDRINUSE:
-            raise
-        return False
-    return True
+_SLOT_PREFIX = "fairmeter-experiment-"
+_SLOT_RETRY_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
 class Job:
-    """A scenario, with no `settings` if only its allocation is wanted. `files` holds its local policies' code."""
+    """A scenario to run."""
 
     scenario: Scenario
-    settings: Settings | None
-    files: Mapping[str, bytes]
-    kernel: str = "host"
+    settings: Settings | None  # None if only its allocation is wanted
+    files: Mapping[str, bytes]  # the code of its local policies, by file name
+    kernel: str = "auto"
 
 
 class Reply(NamedTuple):
@@ -79,18 +48,21 @@ class Reply(NamedTuple):
 
 
 def policies_of(scenario: Scenario) -> list[str]:
-    """The policy that a scenario starts with, and those that its events change to."""
+    """Return the policy that a scenario starts with, and those that its events change to."""
     return list(dict.fromkeys([scenario.policy, *(event.policy for event in scenario.events if event.policy)]))
 
 
-def file_of(policy: str) -> str | None:
-    """The file that a policy is in, unless it is an installed one."""
-    return policy[: policy.rindex(".py") + 3] if is_policy_file(policy) else None
+def policy_file(policy: str) -> str | None:
+    """Return the file of a local policy, or None for an installed one."""
+    if not is_policy_file(policy):
+        return None
+    stem, suffix, _ = policy.rpartition(".py")
+    return stem + suffix
 
 
 @cache
 def provider(policy: str | None = None) -> str:
-    """The name and version of the package that a policy comes from, or of fairmeter itself."""
+    """Return the name and version of the package that a policy comes from, or of fairmeter itself."""
     if policy is None or is_policy_file(policy):
         return f"fairmeter {version('fairmeter')}"
     entry = policy_entry_points().get(policy)
@@ -98,59 +70,104 @@ def provider(policy: str | None = None) -> str:
 
 
 def software(policies: Iterable[str]) -> set[str]:
-    """What must be the same on every machine that runs these policies."""
-    return {f"Python {'.'.join(platform.python_version_tuple()[:2])}", provider(), *map(provider, policies)}
+    """Return the names and versions that must be the same on every machine that runs these policies."""
+    major, minor, _ = platform.python_version_tuple()
+    return {f"Python {major}.{minor}", provider(), *map(provider, policies)}
 
 
-def perform(job: Job, per_machine: int, check: Callable[[bool], None]) -> Reply:
+def run_job(
+    job: Job, per_machine: int, *, while_waiting: Callable[[], None], while_running: Callable[[], None]
+) -> Reply:
     """Carry out a job. An experiment waits until fewer than `per_machine` others are running on this machine.
 
-    `check` is called a few times a second, with whether it is still waiting, and may raise to end it.
+    The callbacks are called a few times a second, and may raise to end the job.
     """
-    with _unpacked(job) as (scenario, originals):
-
-        def restored(text: str, quote: Callable[[str], str]) -> str:
-            for copy, original in originals.items():
-                text = text.replace(quote(copy), quote(original))
-            return text
-
-        try:
-            result = _result(replace(job, scenario=scenario), per_machine, check)
-            result = result.model_copy(update={"environment": {**result.environment, "machine": platform.node()}})
-            return Reply(restored(result.to_json(), lambda name: json.dumps(name, ensure_ascii=False)[1:-1]))
-        except (Exception, SystemExit) as error:  # whatever a policy does, the other cells go on
-            cause = str(error) if isinstance(error, FairmeterError) else f"{type(error).__name__}: {error}"
-            return Reply(error=restored(cause, str))
-
-
-def _result(job: Job, per_machine: int, check: Callable[[bool], None]) -> Result:
-    if job.settings is None:
-        return planned_result(job.scenario)
-    with (
-        experiment_slot(per_machine, lambda: check(True)),
-        Experiment(job.scenario, job.settings, kernel=job.kernel) as experiment,
-    ):
-        return experiment.finish(lambda _: check(False))
-
-
-@contextmanager
-def _unpacked(job: Job) -> Iterator[tuple[Scenario, dict[str, str]]]:
-    """The scenario with its policy files in a folder of this machine, and the user's name for each copy."""
-    if not job.files:
-        yield job.scenario, {}
-        return
     with TemporaryDirectory(prefix="fairmeter-") as folder:
         copies = {file: str(Path(folder, f"policy{number}.py")) for number, file in enumerate(job.files)}
         for file, copy in copies.items():
             Path(copy).write_bytes(job.files[file])
+        local_job = replace(job, scenario=_with_policy_files(job.scenario, copies))
+        try:
+            result = _result(local_job, per_machine, while_waiting, while_running)
+            result = result.model_copy(update={"environment": {**result.environment, "machine": platform.node()}})
+            text = result.to_json()
+        except (Exception, SystemExit) as error:  # whatever a policy does, the other cells go on
+            cause = str(error) if isinstance(error, FairmeterError) else f"{type(error).__name__}: {error}"
+            return Reply(error=_with_original_names(cause, copies, str))
+        return Reply(result=_with_original_names(text, copies, _json_escaped))
 
-        def moved(policy: str) -> str:
-            return copies[file] + policy.removeprefix(file) if (file := file_of(policy)) else policy
 
-        scenario = replace(
-            job.scenario,
-            policy=moved(job.scenario.policy),
-            options={moved(policy): options for policy, options in job.scenario.options.items()},
-            events=tuple(replace(each, policy=each.policy and moved(each.policy)) for each in job.scenario.events),
-        )
-        yield scenario, {copy: file for file, copy in copies.items()}
+def _result(job: Job, per_machine: int, while_waiting: Callable[[], None], while_running: Callable[[], None]) -> Result:
+    if job.settings is None:
+        return planned_result(job.scenario)
+    with (
+        experiment_slot(per_machine, while_waiting),
+        Experiment(job.scenario, job.settings, kernel=job.kernel) as experiment,
+    ):
+        return experiment.finish(lambda _: while_running())
+
+
+def _with_policy_files(scenario: Scenario, copies: Mapping[str, str]) -> Scenario:
+    """Make a scenario name the `copies` of its policy files, which are given by the originals' names."""
+    if not copies:
+        return scenario
+
+    def relocated(policy: str) -> str:
+        file = policy_file(policy)
+        return copies[file] + policy.removeprefix(file) if file else policy
+
+    events = [replace(event, policy=relocated(event.policy)) if event.policy else event for event in scenario.events]
+    return replace(
+        scenario,
+        policy=relocated(scenario.policy),
+        options={relocated(policy): options for policy, options in scenario.options.items()},
+        events=tuple(events),
+    )
+
+
+def _with_original_names(text: str, copies: Mapping[str, str], escape: Callable[[str], str]) -> str:
+    """Put the user's names of the policy files back into a text, in which names are written by `escape`."""
+    for original, copy in copies.items():
+        text = text.replace(escape(copy), escape(original))
+    return text
+
+
+def _json_escaped(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)[1:-1]
+
+
+@contextmanager
+def experiment_slot(slots: int, while_waiting: Callable[[], None]) -> Iterator[None]:
+    """Hold one of the machine's first so many `slots`, so that the experiments of all sweeps do not disturb each other.
+
+    A slot is a name in Linux's abstract socket namespace, on which nothing listens. Unlike a lock file it has
+    no owner, so all users share it, and the kernel frees it when its holder dies. A second name says who holds it,
+    since a holder that is stopped may never go on: each of those makes for one more slot.
+    """
+    with socket.socket(socket.AF_UNIX) as slot, socket.socket(socket.AF_UNIX) as holder:
+        while not any(_try_bind(slot, str(number)) for number in range(slots + _count_stopped_holders())):
+            while_waiting()
+            time.sleep(_SLOT_RETRY_SECONDS)
+        _try_bind(holder, f"holder-{os.getpid()}-{holder.fileno()}")
+        yield
+
+
+def _count_stopped_holders() -> int:
+    stopped = 0
+    with suppress(OSError):
+        sockets = Path("/proc/net/unix").read_text(errors="replace")
+        for pid in re.findall(rf"@{_SLOT_PREFIX}holder-(\d+)-", sockets):
+            _, _, after_name = Path(f"/proc/{pid}/stat").read_text(errors="replace").rpartition(") ")
+            if after_name.startswith("T"):
+                stopped += 1
+    return stopped
+
+
+def _try_bind(unix_socket: socket.socket, name: str) -> bool:
+    try:
+        unix_socket.bind(f"\0{_SLOT_PREFIX}{name}")
+    except OSError as error:
+        if error.errno != errno.EADDRINUSE:
+            raise
+        return False
+    return True

@@ -17,16 +17,17 @@ from fairmeter.topos._scenarios import build, read_document
 
 
 def seeded_scenarios(source: str, seeds: Sequence[int]) -> dict[int, Scenario]:
-    """The scenario that `source` stands for under each seed. If nothing in it is drawn, they are one object."""
+    """Load the scenario that `source` stands for under each seed. If nothing in it is random, it is loaded once."""
     plain = load_scenario(source)  # so that errors quote the user's own words, and the document's shape is known
     document = _document(source)
     if _with_seed(document, 0) == document.data:
         return dict.fromkeys(seeds, plain)
-    return {seed: keeping_notes(build)(replace(document, data=_with_seed(document, seed)), source) for seed in seeds}
+    documents = {seed: replace(document, data=_with_seed(document, seed)) for seed in seeds}
+    return {seed: keeping_notes(build)(seeded, source) for seed, seeded in documents.items()}
 
 
 def seeded_options(policy: str, options: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    """A policy's options, with `seed` among them if it has such an option."""
+    """Return a policy's options, with `seed` among them if it has such an option."""
     return {"seed": seed, **options} if "seed" in allocator_class(policy).model_fields else dict(options)
 
 
@@ -37,27 +38,29 @@ def _document(source: str) -> Document:
 
 
 def _with_seed(document: Document, seed: int) -> dict[str, Any]:
+    """Return a scenario's data, with the seed in its random topology, demands and workloads."""
     data = dict(document.data)
-    source, flows = data.get("topology", {}).get("source"), data.get("flows")
-    if source and not os.path.isfile(document.folder / source) and _draws_network(source):
+    source = data.get("topology", {}).get("source")
+    flows = data.get("flows")
+    if source and not os.path.isfile(document.folder / source) and _is_unseeded_generator(source):
         data["topology"] = {**data["topology"], "source": f"{source},seed={seed}"}
-    if isinstance(flows, str) and _draws_demands(flows):
+    if isinstance(flows, str) and _is_unseeded_gravity(flows):
         data["flows"] = f"{flows},seed={seed}"
     if data.get("workloads"):
         data["workloads"] = [{"seed": seed, **workload} for workload in data["workloads"]]
     return data
 
 
-def _draws_network(source: str) -> bool:
+def _is_unseeded_generator(source: str) -> bool:
     if not is_generator(source):
         return False
-    name, plain, named = split_call(source)
+    name, positional, named = split_call(source)
     parameters = list(inspect.signature(generator_called(name)).parameters)
-    return "seed" in parameters[len(plain) :] and "seed" not in named
+    return "seed" in parameters[len(positional) :] and "seed" not in named
 
 
-def _draws_demands(flows: str) -> bool:
+def _is_unseeded_gravity(flows: str) -> bool:
     if flows.partition(",")[0].strip().lower() != "gravity":
         return False
-    _, plain, named = split_call(flows)
-    return not plain and "seed" not in named
+    _, positional, named = split_call(flows)
+    return not positional and "seed" not in named

@@ -1,12 +1,11 @@
-"""Runs the cells of a grid that a folder does not hold yet."""
+"""Runs the cells of a grid that a folder does not hold yet, and keeps their results there."""
 
 from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Generator, Mapping, Sequence
-from contextlib import closing, suppress
-from dataclasses import replace
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,12 +15,23 @@ from fairmeter._files import check_writable, write_file
 from fairmeter._results import RESULT_FILE, Result
 from fairmeter.lab._fit import needs_of
 from fairmeter.lab._machine import choose_kernel
-from fairmeter.lab.sweep._grid import Cell, Grid, cells_of
-from fairmeter.lab.sweep._job import Job, Reply, perform
+from fairmeter.lab._settings import Source
+from fairmeter.lab._traffic import SOURCES
+from fairmeter.lab.sweep._grid import Cell, Grid, cells_of, keys_in_0_1, with_settings
+from fairmeter.lab.sweep._job import Job, Reply, run_job
 from fairmeter.lab.sweep._records import Outcome, Record, cell_record, mean_records
 
 CELLS_FOLDER = "cells"
-_NEXT_SCALE = 2.51  # at most, over the round one below it. A stored scale that is higher still would overload
+# A stored scale is kept if it is at most one step of 1, 2, 5 above what fits now. A higher one would overload.
+_MAX_SCALE_STEP = 2.51
+# The entries of a result's environment that should be the same in all cells, with their names in a note.
+_COMPARED_ENVIRONMENT = {
+    "guest": "kernel",
+    "datapath": "datapath",
+    "source": "traffic source",
+    "cpu": "processor",
+    "versions": "software versions",
+}
 
 
 class Sweep:
@@ -31,17 +41,20 @@ class Sweep:
         sweep.run()
         sweep.means()
 
-    Valid results that the folder already holds for the very same cells are taken over, unless `resume` is false.
+    Valid results that the folder already holds for the very same cells are kept, unless `resume` is false.
     """
 
     def __init__(self, grid: Grid, folder: str | os.PathLike[str], *, resume: bool = True) -> None:
-        self._grid, self._folder, self._resume = grid, Path(folder, CELLS_FOLDER), resume
-        self._cells = self._at_stored_scale(cells_of(grid)) if resume else cells_of(grid)
-        self._from_before_queues = resume and self._holds_cells_from_before_queues()
-        self._outcomes = {cell.key: Outcome() for cell in self._cells}
-        for key in self._outcomes if resume else ():
-            with suppress(InputError):  # missing or damaged, so it is run again
-                self._outcomes[key] = Outcome.of(Result.load(self._path(key)))
+        self._grid = grid
+        self._folder = Path(folder, CELLS_FOLDER)
+        self._must_clear = not resume
+        self._resume_notes: list[str] = []
+        self._cells = cells_of(grid)
+        self._outcomes: dict[str, Outcome] = {}
+        if resume and any(self._stored_paths()):
+            self._resume()
+        for cell in self._cells:
+            self._outcomes.setdefault(cell.key, Outcome())
 
     def run(
         self,
@@ -60,89 +73,161 @@ class Sweep:
         """
         if per_machine < 1:
             raise InputError(f"per_machine: must be at least 1, not {per_machine}")
-        wanted: dict[str, list[Cell]] = defaultdict(list)
-        # Seed by seed, so that a sweep cut short has covered all points alike, and drift favours none of them.
+        to_run: dict[str, list[Cell]] = defaultdict(list)
+        # Seed by seed, so that a sweep cut short has covered all points alike, and a changing machine favours none.
         for cell in sorted(self._cells, key=lambda cell: (cell.repeat, cell.seed)):
             if self._outcomes[cell.key].status != "valid":
-                wanted[cell.key].append(cell)
-        if not wanted:
+                to_run[cell.key].append(cell)
+        if not to_run:
             return
         check_writable(self._folder / RESULT_FILE, overwrite=True)
-        jobs = {key: cells[0].job for key, cells in wanted.items()}
-        with closing(self._replies(jobs, scheduler, per_machine, warn, say)) as replies:
+        jobs = {key: cells[0].job for key, cells in to_run.items()}
+        if scheduler is None:
+            replies = _run_here(jobs, per_machine, warn, say)
+        else:
+            replies = _run_on_cluster(scheduler, jobs, per_machine, warn)
+        with closing(replies):
             for key, reply in replies:
-                if not self._resume:  # only now is it sure that cells can be run at all
-                    self._forget()
+                if self._must_clear:  # only now is it sure that cells can be run at all
+                    self._clear()
                 self._store(key, reply)
-                for cell in wanted[key]:
+                for cell in to_run[key]:
                     finished(cell_record(cell, self._outcomes[key]))
 
     def cells(self) -> list[Record]:
-        """A record for each cell: the rows of `cells.csv`."""
+        """Return a record for each cell: the rows of `cells.csv`."""
         return [cell_record(cell, self._outcomes[cell.key]) for cell in self._cells]
 
     def means(self) -> list[Record]:
-        """A record for each scenario, policy, set of options and figure: the rows of `summary.csv`."""
+        """Return a record for each scenario, policy, set of options and figure: the rows of `summary.csv`."""
         return list(mean_records(self._cells, self._outcomes))
 
     def notes(self) -> list[str]:
-        """What was assumed in reading the scenarios, and what else a reader of the means so far should know."""
+        """Return what was assumed in reading the scenarios, and what else a reader of the means so far should know."""
         valid = [outcome for outcome in self._outcomes.values() if outcome.status == "valid"]
-        notes = [
-            f"the cells differ in their {what}; each one's {RESULT_FILE} has the details"
-            for key, what in (
-                ("guest", "kernel"),
-                ("datapath", "datapath"),
-                ("cpu", "processor"),
-                ("versions", "software versions"),
-            )
-            if len({str(outcome.environment.get(key) or None) for outcome in valid}) > 1
-        ]
-        if self._from_before_queues:
-            notes.append(
-                "the folder holds this sweep as it ran with meters alone and paced TCP, which were once the defaults; "
-                "those cells stay, unused. To go on with them, add --enforce meter --tcp paced"
-            )
+        notes = []
+        for entry, name in _COMPARED_ENVIRONMENT.items():
+            values = {str(outcome.environment.get(entry) or None) for outcome in valid}
+            if len(values) > 1:
+                notes.append(f"the cells differ in their {name}; each one's {RESULT_FILE} has the details")
+        notes += self._resume_notes
         scenarios = [cell.job.scenario for cell in self._cells]
         if self._grid.traffic and any(event.policy for scenario in scenarios for event in scenario.events):
             notes.append("an event changes the policy, and the figures are those of the last phase")
         notes += [text for scenario in scenarios for text in scenario.warnings]
-        return list(dict.fromkeys([*notes, *(text for outcome in valid for text in outcome.notes)]))
+        notes += [text for outcome in valid for text in outcome.notes]
+        return list(dict.fromkeys(notes))
 
-    def _at_stored_scale(self, fresh: list[Cell]) -> list[Cell]:
-        """The cells at the scale of those that the folder holds. What fits may have been judged otherwise since."""
-        grid, scales = self._grid, set()
-        if not (settings := fresh[0].job.settings) or grid.settings.scale or self._holds_any(fresh):
-            return fresh
-        for path in self._folder.glob(f"*/{RESULT_FILE}"):
-            with suppress(InputError):
-                if (result := Result.load(path)).valid and result.scale <= _NEXT_SCALE * (settings.scale or 1):
-                    scales.add(result.scale)
-        tries = (cells_of(replace(grid, settings=replace(grid.settings, scale=scale))) for scale in sorted(scales))
-        return next(filter(self._holds_any, tries), fresh)
+    # Resuming.
 
-    def _holds_cells_from_before_queues(self) -> bool:
-        grid = self._grid
-        if not grid.traffic or (grid.settings.enforce, grid.settings.tcp) != ("queue", "free"):
-            return False
-        if self._holds_any(self._cells) or not any(self._folder.glob(f"*/{RESULT_FILE}")):
-            return False
-        return self._holds_any(cells_of(replace(grid, settings=replace(grid.settings, enforce="meter", tcp="paced"))))
+    def _resume(self) -> None:
+        """Take over the stored results, with the scale and the source at which they were measured."""
+        if self._grid.traffic:
+            if self._grid.settings.scale is None:
+                self._cells = self._at_stored_scale(self._cells)
+            if self._grid.settings.source == "auto":
+                self._cells = self._with_stored_source(self._cells)
+        for key in dict.fromkeys(cell.key for cell in self._cells):
+            if result := self._load(key):
+                self._outcomes[key] = Outcome.of(result)
+        self._upgrade_from_0_1()
 
-    def _holds_any(self, cells: Sequence[Cell]) -> bool:
-        return any(self._path(cell.key).exists() for cell in cells)
+    def _at_stored_scale(self, cells: list[Cell]) -> list[Cell]:
+        """Return the cells at the scale of those that the folder holds. What fits may have been judged otherwise."""
+        settings = cells[0].job.settings
+        if not settings or not settings.scale or self._stored_source(cells):
+            return cells
+        results = (self._load(path.parent.name) for path in self._stored_paths())
+        scales = {result.scale for result in results if result and result.valid}
+        for scale in sorted(scales):
+            if scale <= _MAX_SCALE_STEP * settings.scale:
+                rescaled = with_settings(cells, scale=scale)
+                if self._stored_source(rescaled):
+                    return rescaled
+        return cells
+
+    def _with_stored_source(self, cells: list[Cell]) -> list[Cell]:
+        """Return the cells with the traffic source of those that the folder holds, so that all have the same."""
+        chosen = _source_of(cells)
+        stored = self._stored_source(cells)
+        if stored is None or stored == chosen:
+            return cells
+        self._resume_notes.append(
+            f"the stored cells were measured with --source {stored}, so the others are too, although {chosen} would be "
+            f"chosen now; --source {chosen} runs them all with that"
+        )
+        return with_settings(cells, source=stored)
+
+    def _stored_source(self, cells: Sequence[Cell]) -> Source | None:
+        """Return the source with which the folder holds some of these cells, if it does. Their own comes first."""
+        chosen = _source_of(cells)
+        if self._holds_any(cell.key for cell in cells):
+            return chosen
+        if self._grid.settings.source == "auto":
+            for source in SOURCES:
+                if source != chosen and self._holds_any(cell.key for cell in with_settings(cells, source=source)):
+                    return source
+        for key in self._old_keys(cells):
+            if result := self._load(key):
+                return next((source for source in SOURCES if source == result.environment.get("source")), chosen)
+        return None
+
+    def _upgrade_from_0_1(self) -> None:
+        """Give each cell without a result the valid one that version 0.1.0 stored for it, under that one's key."""
+        upgraded = 0
+        for number, cell in enumerate(self._cells):
+            if cell.key in self._outcomes:
+                continue
+            for key in self._old_keys([cell]):
+                result = self._load(key)
+                if result and result.valid and not result.partial:
+                    self._cells[number] = cell._replace(key=key)
+                    self._outcomes[key] = Outcome.of(result)
+                    upgraded += 1
+                    break
+        if upgraded:
+            self._resume_notes.append(
+                f"fairmeter 0.1.0 ran {upgraded} of the cells, and their results are kept; --force runs them again"
+            )
+        settings = self._grid.settings
+        if self._outcomes or not self._grid.traffic or (settings.enforce, settings.tcp) != ("queue", "free"):
+            return
+        if self._holds_any(self._old_keys(with_settings(self._cells, enforce="meter", tcp="paced"))):
+            self._resume_notes.append(
+                "the folder holds this sweep as it ran with meters alone and paced TCP, which were once the defaults; "
+                "those cells stay, unused. To go on with them, add --enforce meter --tcp paced"
+            )
+
+    def _old_keys(self, cells: Iterable[Cell]) -> Iterator[str]:
+        for cell in cells:
+            yield from keys_in_0_1(cell, self._grid.settings.source)
+
+    # The folder.
 
     def _path(self, key: str) -> Path:
         return self._folder / key / RESULT_FILE
 
-    def _forget(self) -> None:
-        """Delete the old results, so that resuming this sweep cannot mix them with the new ones."""
-        for key in self._outcomes:
+    def _stored_paths(self) -> Iterator[Path]:
+        return self._folder.glob(f"*/{RESULT_FILE}")
+
+    def _holds_any(self, keys: Iterable[str]) -> bool:
+        return any(self._path(key).exists() for key in keys)
+
+    def _load(self, key: str) -> Result | None:
+        """Load a stored result. One that is missing or damaged gives None, and so is run again."""
+        try:
+            return Result.load(self._path(key))
+        except InputError:
+            return None
+
+    def _clear(self) -> None:
+        """Delete the cells' earlier results, so that resuming this sweep cannot mix them with the new ones."""
+        for key in [*self._outcomes, *self._old_keys(self._cells)]:
             try:
                 self._path(key).unlink(missing_ok=True)
             except OSError as error:
                 raise InputError(f"cannot replace {self._path(key)}: {error.strerror}") from error
-        self._resume = True
+        self._must_clear = False
 
     def _store(self, key: str, reply: Reply) -> None:
         if reply.result is None:
@@ -151,33 +236,39 @@ class Sweep:
             write_file(self._path(key), reply.result)
             self._outcomes[key] = Outcome.of(Result.model_validate_json(reply.result))
 
-    def _replies(
-        self,
-        jobs: Mapping[str, Job],
-        scheduler: str | None,
-        per_machine: int,
-        warn: Callable[[str], None],
-        say: Callable[[str], None],
-    ) -> Generator[tuple[str, Reply], None, None]:
-        if scheduler is not None:
-            if not find_spec("distributed"):
-                raise PrerequisiteError("a scheduler needs Dask; in fairmeter's folder, run: pip install '.[dask]'")
-            from fairmeter.lab.sweep._cluster import replies
 
-            yield from replies(scheduler, jobs, per_machine, warn)
-            return
-        try:
-            runs = [(job.kernel, needs_of(job.scenario, job.settings)) for job in jobs.values() if job.settings]
-            kernels = [choose_kernel(*run) for run in dict.fromkeys((kernel, tuple(needs)) for kernel, needs in runs)]
-        except PrerequisiteError as error:
-            raise PrerequisiteError(f"{error}\nTo sweep the allocations alone, add --no-traffic.") from error
-        for reason in dict.fromkeys(kernel.reason for kernel in kernels if kernel.reason):
-            say(reason)
+def _source_of(cells: Sequence[Cell]) -> Source:
+    """Return the source that all the cells of a sweep with traffic share."""
+    settings = cells[0].job.settings
+    assert settings is not None
+    return settings.source
 
-        @cache  # says it once
-        def check(waiting: bool) -> None:
-            if waiting:
-                warn("another sweep is running an experiment on this machine, so the two take turns")
 
-        for key, job in jobs.items():
-            yield key, perform(job, per_machine, check)
+def _run_here(
+    jobs: Mapping[str, Job], per_machine: int, warn: Callable[[str], None], say: Callable[[str], None]
+) -> Generator[tuple[str, Reply], None, None]:
+    """Run the jobs one after another, and yield each one's key and reply."""
+    needs = [(job.kernel, tuple(needs_of(job.scenario, job.settings))) for job in jobs.values() if job.settings]
+    try:
+        kernels = [choose_kernel(wanted, needed) for wanted, needed in dict.fromkeys(needs)]
+    except PrerequisiteError as error:
+        raise PrerequisiteError(f"{error}\nTo sweep the allocations alone, add --no-traffic.") from error
+    for reason in dict.fromkeys(kernel.reason for kernel in kernels if kernel.reason):
+        say(reason)
+
+    @cache
+    def warn_once() -> None:
+        warn("another sweep is running an experiment on this machine, so the two take turns")
+
+    for key, job in jobs.items():
+        yield key, run_job(job, per_machine, while_waiting=warn_once, while_running=lambda: None)
+
+
+def _run_on_cluster(
+    scheduler: str, jobs: Mapping[str, Job], per_machine: int, warn: Callable[[str], None]
+) -> Generator[tuple[str, Reply], None, None]:
+    if not find_spec("distributed"):
+        raise PrerequisiteError("a scheduler needs Dask; in fairmeter's folder, run: pip install '.[dask]'")
+    from fairmeter.lab.sweep._cluster import run_jobs
+
+    yield from run_jobs(scheduler, jobs, per_machine, warn)

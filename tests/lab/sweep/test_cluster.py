@@ -34,7 +34,7 @@ def has_traffic(process):
 
 
 @pytest.mark.lab
-def test_workers_take_turns_and_a_killed_one_loses_nothing(cluster):
+def test_workers_run_one_experiment_at_a_time_and_a_killed_one_loses_nothing(cluster):
     workers, warnings = cluster.add_workers(2), []
     sweep = Sweep(Grid([ONE_LINK], ["moody.py"], repeats=2, settings=Settings(duration=2)), "out")
     Path("moody.py").unlink()  # the workers can have it from nowhere but the sweep
@@ -65,8 +65,8 @@ def test_workers_take_turns_and_a_killed_one_loses_nothing(cluster):
             wait_for(lambda: has_traffic(survivor), 60)
         finally:
             client.send_signal(signal.SIGINT)
-        said = client.communicate()[1]
-    assert client.returncode == 130 and "to resume" in said and "Traceback" not in said
+        errors = client.communicate()[1]
+    assert client.returncode == 130 and "to resume" in errors and "Traceback" not in errors
     wait_for(lambda: not descendants(survivor.pid))
     assert survivor.poll() is None
 
@@ -79,7 +79,7 @@ def test_a_cluster_gives_the_local_figures_and_outlives_a_lethal_cell(cluster, m
     there.run(cluster.address)
     assert there.means() == here.means() and there.means()[0]["valid"] == 3
 
-    monkeypatch.setattr(_cluster, "ATTEMPTS", 1)
+    monkeypatch.setattr(_cluster, "MAX_ATTEMPTS", 1)
     sweep = Sweep(Grid(["ring,3"], ["moody.py"], {"moody.py": {"mood": ["lethal", *"abc"]}}, traffic=False), "out")
     sweep.run(cluster.address)
     assert [cell["status"] for cell in sweep.cells()] == ["failed", "valid", "valid", "valid"]
@@ -89,33 +89,33 @@ def test_a_cluster_gives_the_local_figures_and_outlives_a_lethal_cell(cluster, m
 def test_a_paused_workers_cell_runs_elsewhere_and_its_late_answer_is_not_counted(cluster, monkeypatch):
     workers, warnings, finished = cluster.add_workers(2), [], []
     Sweep(Grid(["ba,6"], seeds=2, traffic=False), "warm").run(cluster.address)  # loading fairmeter silences them too
-    monkeypatch.setattr(_cluster, "SILENT_SECONDS", 2.0)
+    monkeypatch.setattr(_cluster, "HEARTBEAT_TIMEOUT", 2.0)
 
-    def note(cell):
+    def on_finished(cell):
         finished.append(cell["cell"])
         if "sleepy" in cell["options"]:
             for worker in workers:
                 worker.send_signal(signal.SIGCONT)
 
     sweep = Sweep(Grid(["ring,3"], ["moody.py"], {"moody.py": {"mood": ["sleepy", *"ab"]}}, traffic=False), "out")
-    sweep.run(cluster.address, finished=note, warn=warnings.append)
+    sweep.run(cluster.address, finished=on_finished, warn=warnings.append)
     assert [cell["status"] for cell in sweep.cells()] == ["valid"] * 3 and len(finished) == len(set(finished)) == 3
     assert any("its cell will run elsewhere" in text for text in warnings)
 
     def pause(dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = 1e-9
 
-    # One is stopped before it is examined, and the other is paused by Dask, as for want of memory.
+    # One is stopped before it is probed, and the other is paused by Dask, as for want of memory.
     with Client(cluster.address, set_as_default=False) as client:
         pids = client.run(os.getpid)
         client.run(pause, workers=[worker for worker, pid in pids.items() if pid == workers[1].pid])
     workers[0].send_signal(signal.SIGSTOP)
-    monkeypatch.setattr(_cluster, "WORKER_SECONDS", 1.0)
+    monkeypatch.setattr(_cluster, "NO_WORKER_TIMEOUT", 1.0)
     with pytest.raises(RunError, match=f"paused or not answering: {', '.join(sorted(pids))}"):
         Sweep(Grid(["ring,4"], traffic=False), "out").run(cluster.address)
 
-    monkeypatch.setattr(_cluster, "SCHEDULER_SECONDS", 0.5)
-    monkeypatch.setattr(_cluster, "_CLOSE_SECONDS", 0.5)
+    monkeypatch.setattr(_cluster, "SCHEDULER_TIMEOUT", 0.5)
+    monkeypatch.setattr(_cluster, "CLOSE_TIMEOUT", 0.5)
     with pytest.raises(RunError, match="lost the scheduler"):
         Sweep(Grid(["ring,4"], traffic=False), "out").run(
             cluster.address, warn=lambda _: cluster.scheduler.send_signal(signal.SIGSTOP)
@@ -135,7 +135,7 @@ def test_a_cluster_that_cannot_work_says_why(cluster, tmp_path, monkeypatch, cap
     monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [caplog.handler])
     sweep = Sweep(Grid(["ring,3"], traffic=False), "out")
     with monkeypatch.context() as patch, pytest.raises(RunError, match="has had no worker"):
-        patch.setattr(_cluster, "WORKER_SECONDS", 0.1)
+        patch.setattr(_cluster, "NO_WORKER_TIMEOUT", 0.1)
         sweep.run(cluster.address)
 
     older = tmp_path / "older" / "fairmeter-0.0.1.dist-info"
@@ -153,13 +153,13 @@ def test_a_cluster_that_cannot_work_says_why(cluster, tmp_path, monkeypatch, cap
 
 
 def test_an_unreachable_scheduler_is_a_missing_prerequisite(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cluster, "CONNECT_SECONDS", 0.2)
-    with socket.socket() as deaf, pytest.raises(PrerequisiteError, match="cannot reach a scheduler"):
-        deaf.bind(("127.0.0.1", 0))
-        Sweep(Grid(["ring,3"], traffic=False), tmp_path).run(f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+    monkeypatch.setattr(_cluster, "CONNECT_TIMEOUT", 0.2)
+    with socket.socket() as unlistening, pytest.raises(PrerequisiteError, match="cannot reach a scheduler"):
+        unlistening.bind(("127.0.0.1", 0))
+        Sweep(Grid(["ring,3"], traffic=False), tmp_path).run(f"tcp://127.0.0.1:{unlistening.getsockname()[1]}")
 
 
-def test_a_machine_has_as_many_places_as_asked_for():
+def test_a_machine_has_as_many_slots_as_asked_for():
     def refuse():
         raise BlockingIOError
 
@@ -171,7 +171,10 @@ def test_a_machine_has_as_many_places_as_asked_for():
 
 
 def test_a_stopped_holder_does_not_keep_the_machine():
-    script = "from fairmeter.lab.sweep._job import experiment_slot\nwith experiment_slot(1, lambda: None): print(flush=True); input()"
+    script = (
+        "from fairmeter.lab.sweep._job import experiment_slot\n"
+        "with experiment_slot(1, lambda: None): print(flush=True); input()"
+    )
     with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
         waits = []

@@ -1,19 +1,16 @@
-import shutil
-
 import pytest
-from support import EXAMPLES, ROOT
 
 from fairmeter import InputError
 from fairmeter.lab import Settings
 from fairmeter.lab._machine import Machine
-from fairmeter.lab.sweep import Grid, Sweep
+from fairmeter.lab.sweep import Grid
 from fairmeter.lab.sweep._grid import cells_of
 from fairmeter.topos import load_scenario
 
 
 @pytest.fixture(autouse=True)
-def a_known_machine(monkeypatch):
-    """A cell's scale, and so its key, follows what the machine carries. A fast one would scale nothing here."""
+def known_machine(monkeypatch):
+    """A cell's scale, source and key follow what the machine carries. A fast one would scale nothing here."""
     monkeypatch.setattr("fairmeter.lab.sweep._grid._machine_for", lambda *_: Machine())
 
 
@@ -74,6 +71,17 @@ def test_a_scenario_runs_at_the_one_scale_that_fits_all_its_cells():
     assert scales("gma", "none") == {min(scales("gma") | scales("none"))}
 
 
+def test_all_cells_take_the_built_in_source_if_one_needs_it(tmp_path):
+    slow_tcp = scenario_file(tmp_path, "dumbbell,1,capacity=1", "[{src: h1, dst: h2, protocol: tcp}]")
+
+    def sources(*names, **settings):
+        return {cell.job.settings.source for cell in cells_of(Grid(names, settings=Settings(**settings)))}
+
+    assert sources("ring,3,capacity=4") == {"iperf3"}
+    assert sources("ring,3,capacity=4", slow_tcp) == sources("ring,3,capacity=4", slow_tcp, scale=1) == {"builtin"}
+    assert sources("ring,3,capacity=4", slow_tcp, source="iperf3") == {"iperf3"}
+
+
 def test_a_key_follows_what_decides_the_result_and_nothing_else(tmp_path):
     def key(source="ring,3", policy="gma", options=None, **settings):
         return cells_of(Grid([source], [policy], options or {}, settings=Settings(**settings)))[0].key
@@ -100,18 +108,3 @@ def test_a_key_follows_what_decides_the_result_and_nothing_else(tmp_path):
 def test_a_bad_grid_is_refused(fields, message):
     with pytest.raises(InputError, match=message):
         cells_of(Grid(**{"scenarios": ["ring,4"], **fields}))
-
-
-def test_a_folder_from_before_queues_is_found_and_says_how_to_go_on(tmp_path, monkeypatch):
-    """The key is the one that the first release gave this cell."""
-    monkeypatch.setattr("fairmeter.lab.sweep._grid.provider", lambda policy=None: "fairmeter 0.1.0")
-    shutil.copytree(ROOT / "tests/report/result-1", tmp_path / "cells" / "2db37764a77b324f77de")
-
-    def sweep(**settings):
-        grid = Grid(
-            [str(EXAMPLES / "token-ring.yaml")], ["maxmin"], settings=Settings(duration=2, scale=1.0, **settings)
-        )
-        return Sweep(grid, tmp_path)
-
-    assert [cell["status"] for cell in sweep(enforce="meter", tcp="paced").cells()] == ["valid"]
-    assert "add --enforce meter --tcp paced" in sweep().notes()[0]

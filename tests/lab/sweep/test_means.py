@@ -17,9 +17,11 @@ def valid(value):
 
 
 def records(*seeds, name="net", scale=1.0):
-    """The means and the cells for each seed's list of outcomes."""
+    """Return the means and the cells for each seed's list of outcomes."""
     job = Job(one_link({}), Settings(scale=scale), {})
-    outcomes = {(seed, repeat): each for seed, own in enumerate(seeds) for repeat, each in enumerate(own, 1)}
+    outcomes = {
+        (seed, repeat): outcome for seed, repeats in enumerate(seeds) for repeat, outcome in enumerate(repeats, 1)
+    }
     cells = [Cell(Point(name, "maxmin", ""), *key, key, job) for key in outcomes]
     return list(mean_records(cells, outcomes)), [cell_record(cell, outcomes[cell.key]) for cell in cells]
 
@@ -46,7 +48,7 @@ def test_with_one_seed_the_repeats_are_the_samples():
     assert (total["n"], total["over"], round(total["low"], 3)) == (3, "repeats", -0.484)
 
 
-def test_the_last_seed_standing_has_no_interval():
+def test_the_only_valid_seed_has_no_interval():
     total = records([valid(1), valid(2)], [Outcome("failed")] * 2)[0][0]
     assert (total["mean"], total["n"], total["low"]) == (1.5, 1, None)
 
@@ -56,14 +58,14 @@ def test_a_figure_that_one_run_lacks_has_no_mean():
 
 
 @pytest.mark.parametrize("flaw", [{"valid": False, "problems": ("too slow",)}, {"partial": True}])
-def test_unsound_runs_are_left_out_and_announced(flaw):
-    unsound = Outcome.of(planned_result(one_link({}, capacity=900)).model_copy(update=flaw))
-    means, cells = records([valid(1), valid(3), unsound, Outcome("failed", ("no lab",)), Outcome()])
+def test_invalid_runs_are_left_out_and_announced(flaw):
+    invalid = Outcome.of(planned_result(one_link({}, capacity=900)).model_copy(update=flaw))
+    means, cells = records([valid(1), valid(3), invalid, Outcome("failed", ("no lab",)), Outcome()])
     assert [means[0][key] for key in ("mean", "n", "invalid", "failed", "pending")] == [2, 2, 1, 1, 1]
     text = sweep_table(means, cells).plain
     assert text.splitlines()[1].endswith("1 NOT VALID, 1 FAILED, 1 not run")
     assert "leave out 3 of 5 cells" in text
-    assert f"repeat 3: NOT VALID: {unsound.problems[0]}" in text
+    assert f"repeat 3: NOT VALID: {invalid.problems[0]}" in text
     assert "repeat 4: FAILED: no lab" in text
 
 

@@ -1,0 +1,123 @@
+"""A sweep goes on from what its folder holds, also if an earlier release wrote that.
+
+Each folder in `stored/` was written by `fairmeter sweep` of version 0.1.0, in its first or second release:
+
+    measured     dumbbell,1,capacity=2 --policy maxmin --repeats 2 --duration 2
+    meter-only   dumbbell,1,capacity=2 --policy maxmin --duration 2 --tcp meter-only
+    allocated    ba,3,1 --policy maxmin --seeds 2 --no-traffic
+"""
+
+import csv
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from fairmeter import Result
+from fairmeter._planned import planned_result
+from fairmeter.lab import Settings
+from fairmeter.lab._machine import Kernel, Machine
+from fairmeter.lab.sweep import Grid, Sweep, _grid, _job, _sweep
+
+STORED = Path(__file__).with_name("stored")
+ALLOCATED = Grid(["ba,3,1"], ["maxmin"], seeds=2, traffic=False)
+
+
+def measured(repeats=1, **settings):
+    return Grid(["dumbbell,1,capacity=2"], ["maxmin"], repeats=repeats, settings=Settings(duration=2.0, **settings))
+
+
+GRIDS = {
+    "first-release-measured": measured(repeats=2, enforce="meter", tcp="paced"),
+    "second-release-measured": measured(repeats=2),
+    "first-release-meter-only": measured(enforce="meter"),
+    "second-release-meter-only": measured(enforce="meter"),
+    "first-release-allocated": ALLOCATED,
+    "second-release-allocated": ALLOCATED,
+}
+
+
+def use_machine(monkeypatch, machine):
+    monkeypatch.setattr(_grid, "_machine_for", lambda *_: machine)
+
+
+@pytest.fixture(autouse=True)
+def jobs_run(monkeypatch):
+    """Stand in for the lab, and list the jobs that are run."""
+    jobs = []
+
+    def result(job, *_):
+        jobs.append(job)
+        environment = {"source": job.settings.source} if job.settings else {}
+        return planned_result(job.scenario).model_copy(update={"environment": environment})
+
+    use_machine(monkeypatch, Machine())
+    monkeypatch.setattr(_job, "_result", result)
+    monkeypatch.setattr(_sweep, "choose_kernel", lambda *_: Kernel())
+    return jobs
+
+
+def copy_of(name, tmp_path):
+    return shutil.copytree(STORED / name, tmp_path / name)
+
+
+def rows(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def statuses(sweep):
+    return [cell["status"] for cell in sweep.cells()]
+
+
+@pytest.mark.parametrize("name", GRIDS)
+def test_a_folder_of_version_0_1_opens_with_its_cells_and_means(name, tmp_path, jobs_run):
+    folder = copy_of(name, tmp_path)
+    sweep = Sweep(GRIDS[name], folder)
+    sweep.run()
+    assert not jobs_run
+    stored_cells = [(row["cell"], "valid") for row in rows(folder / "cells.csv")]
+    assert [(cell["cell"], cell["status"]) for cell in sweep.cells()] == stored_cells
+    stored_means = {row["figure"]: float(row["mean"]) for row in rows(folder / "summary.csv") if row["mean"]}
+    means = {row["figure"]: row["mean"] for row in sweep.means() if row["figure"] in stored_means}
+    assert stored_means and means == pytest.approx(stored_means)
+    assert f"fairmeter 0.1.0 ran {len(stored_cells)} of the cells" in " ".join(sweep.notes())
+
+
+def test_cells_added_to_such_a_folder_take_its_source(tmp_path, monkeypatch, jobs_run):
+    use_machine(monkeypatch, Machine(iperf_spins=True))  # on which `auto` takes the built-in source
+    folder = copy_of("second-release-measured", tmp_path)
+    Sweep(measured(repeats=3), folder).run()
+    assert [job.settings.source for job in jobs_run] == ["iperf3"]
+    assert statuses(Sweep(measured(repeats=3), folder)) == ["valid"] * 3
+
+
+def test_other_settings_take_none_of_its_cells(tmp_path):
+    folder = copy_of("second-release-measured", tmp_path)
+    for settings in ({"source": "builtin"}, {"enforce": "meter"}, {"seed": 1}):
+        assert statuses(Sweep(measured(**settings), folder)) == ["pending"]
+
+
+def test_force_replaces_its_cells(tmp_path, jobs_run):
+    folder = copy_of("second-release-allocated", tmp_path)
+    Sweep(ALLOCATED, folder, resume=False).run()
+    assert len(jobs_run) == len(list(folder.glob("cells/*/result.json"))) == 2
+    assert "0.1.0" not in " ".join(Sweep(ALLOCATED, folder).notes())
+
+
+def test_a_folder_from_before_queues_says_how_to_go_on(tmp_path):
+    sweep = Sweep(measured(repeats=2), copy_of("first-release-measured", tmp_path))
+    assert statuses(sweep) == ["pending"] * 2
+    assert "add --enforce meter --tcp paced" in sweep.notes()[0]
+
+
+def test_a_resumed_sweep_keeps_its_source_and_says_so(tmp_path, monkeypatch):
+    grid = measured()
+    Sweep(grid, tmp_path).run()
+    use_machine(monkeypatch, Machine(iperf_spins=True))
+    resumed = Sweep(replace(grid, repeats=2), tmp_path)
+    assert statuses(resumed) == ["valid", "pending"]
+    assert "measured with --source iperf3, so the others are too" in resumed.notes()[0]
+    resumed.run()
+    assert [Result.load(path).environment["source"] for path in tmp_path.glob("cells/*")] == ["iperf3"] * 2
