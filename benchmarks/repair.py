@@ -52,7 +52,7 @@ class RerouteBenchmark:
         self.engine.start()
         start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=self.engine)
         testbed = build_testbed(network, network.switches, "auto", Shaper(0.01))
-        self.intent = Intent(scenario, testbed.fabric)
+        self.intent = Intent(scenario, testbed.fabric, shaping=testbed.shaping)
         self.engine.submit(self.intent, 1)
         self._wait_for(lambda status: status.passes and not status.disconnected)
         self.after_failure = replace(scenario, events=[Event(0, link_down=LINK)]).at(0)

@@ -275,6 +275,8 @@ class Engine:
         self._installer.mark_unknown(reconnected)
         disconnected = self._installer.read_switches(reconnected) | (dpids - live_ports.keys())
         intent = self._drift_detector.complete_intent(intent, live_ports, reread=bool(reconnected))
+        # A link takes its new capacity at once. If it waited for the policy, a slow one would hide its own overload.
+        self._qdiscs.survey(intent, self._devices(disconnected), again=bool(reconnected))
 
         latest = self._plan
         policy_errors: tuple[str, ...] = ()
@@ -292,7 +294,6 @@ class Engine:
         elif self._next_round == math.inf:
             self._next_round = time.monotonic()
 
-        self._qdiscs.survey(latest.intent, self._devices(disconnected), again=bool(reconnected))
         report = enforce(self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected)
         self._plan = latest
         self._next_retry = time.monotonic() + _RETRY_INTERVAL if report.errors else math.inf

@@ -26,6 +26,7 @@ from fairmeter.controller._rules._fabric import (
     Forwarding,
     Port,
     Prefix,
+    QueueKey,
     Selector,
     Vlan,
     is_down,
@@ -63,5 +64,3 @@ from fairmeter.controller._rules._tables import (
     Tables,
     flow_id,
 )
-
-QueueKey = tuple[Port, int]  # a port, and the number of an htb class on it

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 from fairmeter._model import Flow, Network
 
 Port = tuple[int, int]  # a datapath id and a port number
+QueueKey = tuple[Port, int]  # a port, and the number of an htb class on it
 Prefix = IPv4Network | IPv6Network
 Forwarding = Literal["fairmeter", "existing"]
 

@@ -13,6 +13,7 @@ from table_model import fabric_of
 
 from fairmeter import Flow, Link, Network, Scenario
 from fairmeter.controller._intent import Intent
+from fairmeter.controller._queues import QdiscManager
 from fairmeter.controller._rules import (
     HAND_BACK,
     OWNER,
@@ -212,6 +213,18 @@ def test_a_failing_policy_leaves_the_last_good_allocation(rig):
     status = rig.submit(triangle({"demand": 3}, policy="no-such-policy"))
     assert "no-such-policy" in status.errors[0]
     assert (status.version, status.rates, rig.switches.rate("a", "b")) == (2, {"f1": 2}, 2)
+
+
+def test_links_take_their_new_capacity_even_if_the_policy_fails(rig, monkeypatch):
+    rig.submit(triangle(A_TO_B))
+    shaped_to = []
+
+    def record(self, intent, devices, **options):
+        shaped_to.append(intent.scenario.network.links[0].capacity)
+
+    monkeypatch.setattr(QdiscManager, "survey", record)
+    assert rig.submit(triangle(A_TO_B, capacity=2, policy="no-such-policy")).errors
+    assert shaped_to == [2]
 
 
 def test_a_new_engine_takes_over_without_a_change(rig):
