@@ -68,7 +68,8 @@ def _draw_polyhedron(figure: Figure, polytope: DrawablePolytope, extent: Floats)
     axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
 
     def add_face(vertices: Floats, **style: Any) -> None:
-        axes.add_collection3d(Poly3DCollection([_sort_around_centre(vertices, extent)], alpha=0.4, **style))
+        # Matplotlib applies keywords in order. With `alpha` last, the edges stay opaque.
+        axes.add_collection3d(Poly3DCollection([_sort_around_centre(vertices, extent)], **style, alpha=0.4))
 
     for rates in polytope.vertices.T:  # the wall on which one flow gets nothing
         add_face(polytope.vertices[rates == 0], facecolor=FAINT, edgecolor=GREY, linewidth=0.5)

@@ -9,8 +9,8 @@ let followed = null; // a flow's name, so that it stays chosen under another pol
 
 function show(number) {
   shown = number;
-  articles.forEach((article, each) => (article.hidden = each !== number));
-  tabs.forEach((tab, each) => tab.setAttribute("aria-pressed", each === number));
+  articles.forEach((article, index) => (article.hidden = index !== number));
+  tabs.forEach((tab, index) => tab.setAttribute("aria-pressed", index === number));
   follow(followed);
 }
 
@@ -64,12 +64,17 @@ function sortBy(heading) {
   const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
   table.querySelectorAll("[aria-sort]").forEach((other) => other.removeAttribute("aria-sort"));
   heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
-  const words = new Intl.Collator(undefined, { numeric: true });
+  const collator = new Intl.Collator(undefined, { numeric: true });
   const order = (first, second) => {
-    const [a, b] = [first, second].map((row) => row.cells[heading.cellIndex]);
-    const [x, y] = [a.dataset.value, b.dataset.value];
-    if (x === undefined) return sign * words.compare(a.textContent, b.textContent);
-    return x && y ? sign * (x - y) : !x - !y; // what is unknown goes last
+    const a = first.cells[heading.cellIndex];
+    const b = second.cells[heading.cellIndex];
+    const x = a.dataset.value;
+    const y = b.dataset.value;
+    if (x === undefined) return sign * collator.compare(a.textContent, b.textContent);
+    if (x === y) return 0;
+    if (x === "") return 1; // what is unknown goes last
+    if (y === "") return -1;
+    return sign * (x - y);
   };
   const body = table.tBodies[0];
   [...body.rows].sort(order).forEach((row) => body.append(row));

@@ -35,13 +35,12 @@ def rows(folder, name):
 
 
 def test_the_summary(result):
-    summary, flows = summarize(result), json.loads(STORED.read_text())["flows"]
+    summary = summarize(result)
+    flows = json.loads(STORED.read_text())["flows"]
     times = [flow["completion_s"] for flow in flows[:4]]
-    assert (summary.transfers, summary.mean_completion_s, summary.p99_completion_s) == (
-        4,
-        approx(sum(times) / 4),
-        max(times),
-    )
+    assert summary.transfers == 4
+    assert summary.mean_completion_s == approx(sum(times) / 4)
+    assert summary.p99_completion_s == max(times)
     assert summary.p99_delay_ms == max(flow["delay_ms"]["p99"] for flow in flows)
     wire = (2.5e6 + 6e5 + 5e5) * 1514 / 1448 + 1e6 * 1490 / 1448 + 0.1e6 / 8 * 6
     assert summary.total_mbps == approx(wire * 8e-6 / result.window[1], rel=0.01)
@@ -63,11 +62,8 @@ def test_the_page_and_the_tables(result, tmp_path):
     assert float(backup["slowdown"]) == approx(
         result["backup"].completion_s / (2.5e6 * 1514 / 1448 * 8 / 6e6), rel=1e-3
     )
-    assert (float(voice["delay_ms"]), voice["rtt_ms"], voice["completion_s"]) == (
-        result["voice"].delay_ms.median,
-        "",
-        "",
-    )
+    assert float(voice["delay_ms"]) == result["voice"].delay_ms.median
+    assert voice["rtt_ms"] == voice["completion_s"] == ""
     assert float(rows(tmp_path, "summary.csv")[0]["mean_slowdown"]) == summarize(result).mean_slowdown
     delays = [
         float(row["delay_ms"]) for row in rows(tmp_path, "series.csv") if row["flow"] == "photo" and row["delay_ms"]
