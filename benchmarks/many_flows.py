@@ -7,7 +7,7 @@ from itertools import cycle, islice, permutations
 from pathlib import Path
 
 from fairmeter import Flow, Scenario
-from fairmeter.controller._interface import Selector
+from fairmeter.controller._rules._fabric import Selector
 from fairmeter.topos import load_scenario
 
 ABILENE = Path(__file__).parent.parent / "examples" / "abilene.yaml"

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 import click
 
 from fairmeter._errors import AllocationError
-from fairmeter._scenarios import Scenario, predict_completions
+from fairmeter._scenarios._fluid import predict_completions
+from fairmeter._scenarios._scenario import Scenario
 from fairmeter.cli._common import scenario_options, shows_bold
 from fairmeter.report._allocation_table import Explanation, json_pieces, table_lines
 from fairmeter.report._terminal import plain_stdout, warn

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from fairmeter._errors import InputError
-from fairmeter._model import parse_size
+from fairmeter._model._units import parse_size
 from fairmeter.lab import Capture
 
 

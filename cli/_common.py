@@ -14,10 +14,10 @@ from typing import Any
 import click
 
 from fairmeter._errors import InputError
-from fairmeter._policies import make_allocator
-from fairmeter._problems import ROUTINGS
-from fairmeter._scenarios import Scenario
-from fairmeter.lab.mn._topologies import custom_files
+from fairmeter._policies._registry import make_allocator
+from fairmeter._problems._problem import ROUTINGS
+from fairmeter._scenarios._scenario import Scenario
+from fairmeter.lab.mn._topologies._find import custom_files
 from fairmeter.report._terminal import warn
 from fairmeter.topos import load_scenario
 

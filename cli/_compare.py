@@ -15,10 +15,11 @@ import click
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._files import check_writable, no_empty_folders, remove_file
 from fairmeter._planned import planned_result
-from fairmeter._policies import make_allocator, suggest
-from fairmeter._results import RESULT_FILE, Result, stem_of
-from fairmeter._scenarios import Scenario, as_compared
-from fairmeter._solving import refused_fields
+from fairmeter._policies._registry import make_allocator, suggest
+from fairmeter._results._naming import stem_of
+from fairmeter._results._result import RESULT_FILE, Result
+from fairmeter._scenarios._scenario import Scenario, as_compared
+from fairmeter._solving._solve import refused_fields
 from fairmeter.cli._capture_options import capture_options
 from fairmeter.cli._common import custom_option, routing_option, with_policy, with_routing
 from fairmeter.cli._kernel_option import kernel_option

@@ -4,15 +4,10 @@ from pathlib import Path
 
 import click
 
-from fairmeter.controller._interface import RemoteController, require_runtime
-from fairmeter.controller.service import (
-    clear_bridges,
-    describe_changes,
-    load_config,
-    load_desired_state,
-    log_to_stderr,
-    run,
-)
+from fairmeter.controller._remote_engine import RemoteController, require_runtime
+from fairmeter.controller.service._config import load_config
+from fairmeter.controller.service._desired import describe_changes, load_desired_state
+from fairmeter.controller.service._run import clear_bridges, log_to_stderr, run
 from fairmeter.report._terminal import stdout, warn
 
 

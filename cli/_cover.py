@@ -11,14 +11,16 @@ import click
 import numpy as np
 
 from fairmeter._errors import InputError
-from fairmeter._model import Floats, Network, parse_rate
-from fairmeter._policies import make_allocator
+from fairmeter._model._arrays import Floats
+from fairmeter._model._network import Network
+from fairmeter._model._units import parse_rate
+from fairmeter._policies._registry import make_allocator
 from fairmeter.cli._common import custom_option
 from fairmeter.plugins.gma import AllocationGraph, Gma, covers
 from fairmeter.report._allocation_table import aligned
 from fairmeter.report._terminal import stdout, warn
 from fairmeter.topos._generators import degree_gravity
-from fairmeter.topos._scenarios import load_network
+from fairmeter.topos._scenarios._load import load_network
 
 _DEFAULT_ALPHA = 1e-4 / 400  # of the widest link, as in the paper
 _GRAVITY_STEP = 40_000.0  # Mbit/s

@@ -6,7 +6,7 @@ import click
 from rich.text import Text
 
 from fairmeter.cli._kernel_option import kernel_option
-from fairmeter.lab._machine import examine
+from fairmeter.lab._machine._doctor import examine
 from fairmeter.report._terminal import stdout
 
 

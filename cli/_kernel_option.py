@@ -2,7 +2,7 @@
 
 import click
 
-from fairmeter.lab._machine import KERNELS
+from fairmeter.lab._machine._kernels import KERNELS
 
 kernel_option = click.option(
     "--kernel",

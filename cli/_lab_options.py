@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from fairmeter._scenarios import Scenario
+from fairmeter._scenarios._scenario import Scenario
 from fairmeter.lab import Settings
 from fairmeter.lab._settings import CHOICES
 

@@ -10,15 +10,15 @@ import click
 
 from fairmeter._errors import InputError
 from fairmeter._files import check_writable, write_file
-from fairmeter._model import Flow
-from fairmeter._policies import suggest
+from fairmeter._model._flow import Flow
+from fairmeter._policies._registry import suggest
 from fairmeter.cli._common import custom_option
 from fairmeter.plugins.maxmin_multipath import Polytope, throughput_polytope
 from fairmeter.plugins.maxmin_multipath._polytope import MOST_FLOWS
-from fairmeter.report._allocation_table import aligned, format_rate
+from fairmeter.report._allocation_table import aligned
 from fairmeter.report._polytope_picture import check_drawable, draw_polytope
 from fairmeter.report._style import new_figure, report_style
-from fairmeter.report._terminal import stderr, stdout, warn
+from fairmeter.report._terminal import format_rate, stderr, stdout, warn
 from fairmeter.topos import load_scenario
 
 _SUFFIXES = ".png", ".pdf", ".svg"

@@ -13,11 +13,10 @@ from rich.table import Table
 from rich.text import Text
 
 from fairmeter._errors import count_of
-from fairmeter._results import Result
-from fairmeter._scenarios import Scenario
+from fairmeter._results._result import Result
+from fairmeter._scenarios._scenario import Scenario
 from fairmeter.cli._stopping import STOP
-from fairmeter.report._result_table import rate_cell
-from fairmeter.report._terminal import stderr, warn
+from fairmeter.report._terminal import rate_cell, stderr, warn
 
 if TYPE_CHECKING:
     from collections.abc import Callable

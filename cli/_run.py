@@ -7,8 +7,9 @@ from pathlib import Path
 import click
 
 from fairmeter._files import check_writable, no_empty_folders
-from fairmeter._results import RESULT_FILE, stem_of
-from fairmeter._scenarios import Scenario
+from fairmeter._results._naming import stem_of
+from fairmeter._results._result import RESULT_FILE
+from fairmeter._scenarios._scenario import Scenario
 from fairmeter.cli._capture_options import capture_options
 from fairmeter.cli._common import scenario_options
 from fairmeter.cli._kernel_option import kernel_option

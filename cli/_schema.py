@@ -4,7 +4,7 @@ import json
 
 import click
 
-from fairmeter.topos._scenarios import scenario_schema
+from fairmeter.topos._scenarios._json_schema import scenario_schema
 
 
 @click.command()

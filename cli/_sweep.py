@@ -16,13 +16,14 @@ import click
 
 from fairmeter._errors import InputError, RunError, count_of
 from fairmeter._files import check_writable, write_file
-from fairmeter._results import stem_of
+from fairmeter._results._naming import stem_of
 from fairmeter.cli._common import custom_option, routing_option
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._lab_options import new_folder, output_options, settings_options
 from fairmeter.cli._stopping import STOP
 from fairmeter.lab import Settings
-from fairmeter.lab.sweep import CELLS_FOLDER, Grid, Sweep
+from fairmeter.lab.sweep import Grid, Sweep
+from fairmeter.lab.sweep._sweep import CELLS_FOLDER
 from fairmeter.report._sweep_table import cell_line, records_csv, sweep_table
 from fairmeter.report._terminal import stderr, stdout, warn
 

@@ -15,7 +15,6 @@ A `Status` comes back the same way after each reconcile, and meter counters on r
 polls for what others have changed. The engine stores nothing: a new one reads the switches, and sends the difference.
 
 `service` adds a configuration file, a store and an HTTP API, and `ryu` runs that under the user's `ryu-manager`.
-The lab and the commands import from `_interface`.
 """
 
 __all__: list[str] = []

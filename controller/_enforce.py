@@ -6,11 +6,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import NamedTuple
 
-from fairmeter._problems import Allocation
+from fairmeter._problems._allocation import Allocation
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues import QdiscManager
-from fairmeter.controller._rules import Port, Subflow, Tables, compile_tables, entries_of, flow_id, hold
-from fairmeter.controller._switches import Installer, Refusal
+from fairmeter.controller._queues._manager import QdiscManager
+from fairmeter.controller._rules._compile import Subflow, compile_tables
+from fairmeter.controller._rules._diff import entries_of, hold
+from fairmeter.controller._rules._fabric import Port
+from fairmeter.controller._rules._tables import Tables, flow_id
+from fairmeter.controller._switches._installer import Installer, Refusal
 
 
 class InstallReport(NamedTuple):

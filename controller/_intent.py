@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter._enforcement import Enforce
-from fairmeter._scenarios import Scenario
-from fairmeter.controller._rules import Fabric, Port, Selector
+from fairmeter._scenarios._scenario import Scenario
+from fairmeter.controller._rules._fabric import Fabric, Port, Selector
 
 DEFAULT_HEADROOM = 0.01
 

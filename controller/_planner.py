@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 from fairmeter._errors import AllocationError, InputError, name_some
-from fairmeter._model import BYTES_PER_MBIT, Network
-from fairmeter._policies import IterativeAllocator, Observation, make_allocator
-from fairmeter._problems import Allocation, Routing
-from fairmeter._scenarios import Scenario
-from fairmeter._solving import solve, solve_round
+from fairmeter._model._network import Network
+from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._policies._allocator import IterativeAllocator, Observation
+from fairmeter._policies._registry import make_allocator
+from fairmeter._problems._allocation import Allocation
+from fairmeter._problems._problem import Routing
+from fairmeter._scenarios._scenario import Scenario
+from fairmeter._solving._solve import solve, solve_round
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._rules import Fabric, Port, ack_loads, both_ways, is_down, set_aside
+from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
+from fairmeter.controller._rules._fabric import Fabric, Port, is_down
 from fairmeter.controller._status import Reading
 
 _LOAD_TOLERANCE = 1e-9  # of a capacity

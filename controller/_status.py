@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fairmeter.controller._rules import Port, QueueKey, Subflow
+from fairmeter.controller._rules._compile import Subflow
+from fairmeter.controller._rules._fabric import Port, QueueKey
 
 
 @dataclass(frozen=True)

@@ -6,25 +6,23 @@ that the command starts quickly.
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from fairmeter._conformance import check_policy
+    from fairmeter._conformance._checks import check_policy
     from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError, Subject
-    from fairmeter._model import (
-        Floats,
-        Flow,
-        Group,
-        Host,
-        Ints,
-        Link,
-        Network,
-        network_from_graph,
-        offsets_of,
-        parse_rate,
-    )
-    from fairmeter._policies import Allocator, IterativeAllocator, Observation, make_allocator, policies, suggest
-    from fairmeter._problems import Allocation, Evidence, FlowRate, PathRate, Problem, Routing, path_fault
-    from fairmeter._results import FlowResult, Result
-    from fairmeter._scenarios import Event, Scenario, predict_completions
-    from fairmeter._solving import allocate
+    from fairmeter._model._arrays import Floats, Ints, offsets_of
+    from fairmeter._model._flow import Flow, Group
+    from fairmeter._model._graphs import network_from_graph
+    from fairmeter._model._network import Host, Link, Network
+    from fairmeter._model._units import parse_rate
+    from fairmeter._policies._allocator import Allocator, IterativeAllocator, Observation
+    from fairmeter._policies._registry import make_allocator, policies, suggest
+    from fairmeter._problems._allocation import Allocation, Evidence, FlowRate, PathRate
+    from fairmeter._problems._paths import path_fault
+    from fairmeter._problems._problem import Problem, Routing
+    from fairmeter._results._result import FlowResult, Result
+    from fairmeter._scenarios._event import Event
+    from fairmeter._scenarios._fluid import predict_completions
+    from fairmeter._scenarios._scenario import Scenario
+    from fairmeter._solving._solve import allocate
 
 _HOMES = {
     "_conformance": "check_policy",

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter._model import Flow, scaled_flow
-from fairmeter._results import Result
-from fairmeter._scenarios import Event, Scenario
+from fairmeter._model._flow import Flow, scaled_flow
+from fairmeter._results._result import Result
+from fairmeter._scenarios._event import Event
+from fairmeter._scenarios._scenario import Scenario
 from fairmeter.lab._fit import fit, needs_of
-from fairmeter.lab._machine import Machine, calibrate, choose_kernel
+from fairmeter.lab._machine._calibration import Machine, calibrate
+from fairmeter.lab._machine._kernels import choose_kernel
 from fairmeter.lab._settings import Settings, Source
 from fairmeter.lab._taps._capture import Capture, capture_points, save_captures
 from fairmeter.system.rpc import Child

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairmeter._errors import AllocationError, InputError, name_some
-from fairmeter._model import Flow
-from fairmeter._problems import Allocation
-from fairmeter._scenarios import Scenario, moments, timeline
-from fairmeter.controller._interface import DEFAULT_HEADROOM
+from fairmeter._model._flow import Flow
+from fairmeter._problems._allocation import Allocation
+from fairmeter._scenarios._scenario import Scenario, moments, timeline
+from fairmeter.controller._intent import DEFAULT_HEADROOM
 from fairmeter.lab._forecast import duration_with_transfers, forecast, transfer_warnings, without_transfers
-from fairmeter.lab._machine import Machine, Need, congestion_control, impairment, kernel_datapath
+from fairmeter.lab._machine._calibration import Machine
+from fairmeter.lab._machine._kernels import Need, congestion_control, impairment, kernel_datapath
 from fairmeter.lab._machine_model import MANY_FLOWS, FlowLoad, packet_load, profile_of
 from fairmeter.lab._settings import ResolvedSettings, Settings
-from fairmeter.lab._traffic import SOURCES, TRANSFER_SOURCE
 from fairmeter.lab._traffic._flow_plans import (
     MAX_DEMAND_RATIO,
     MAX_UDP_FRAME,
@@ -31,6 +31,7 @@ from fairmeter.lab._traffic._flow_plans import (
 )
 from fairmeter.lab._traffic._iperf import Iperf3Source
 from fairmeter.lab._traffic._stream import Overload
+from fairmeter.lab._traffic._traffic import SOURCES, TRANSFER_SOURCE
 
 _DEFAULT_DURATION = 10.0  # seconds
 _MIN_LAST_PHASE = 3  # seconds that a default duration leaves after the last event

@@ -10,16 +10,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fairmeter._errors import AllocationError, name_some
-from fairmeter._model import all_up
-from fairmeter._problems import Allocation, Problem
-from fairmeter._scenarios import Scenario, admit, first_starts, play
-from fairmeter.controller._interface import allocation_for
-from fairmeter.lab._machine import Machine
+from fairmeter._model._network import all_up
+from fairmeter._problems._allocation import Allocation
+from fairmeter._problems._problem import Problem
+from fairmeter._scenarios._fluid import first_starts, play
+from fairmeter._scenarios._scenario import Scenario, admit
+from fairmeter.controller._planner import allocation_for
+from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine_model import profile_of
 from fairmeter.lab._measurement._transfers import MAX_WAIT
 from fairmeter.lab._settings import MAX_DURATION, ResolvedSettings
-from fairmeter.lab._testbed import Endpoint
-from fairmeter.lab._traffic import TRANSFER_SOURCE
+from fairmeter.lab._testbed._testbed import Endpoint
+from fairmeter.lab._traffic._traffic import TRANSFER_SOURCE
 
 _HEAVIER = 1.02  # an allocation matters to the planner if it exceeds all before it by this factor
 _MAX_POLICY_SECONDS = MAX_WAIT / 3  # an arrival may wait for one allocation to end, then its own, then the switches

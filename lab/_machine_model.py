@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fairmeter._model import BYTES_PER_MBIT
-from fairmeter.lab._machine import Machine
+from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter.lab._machine._calibration import Machine
 
 MANY_FLOWS = 40  # with more, reading every flow's counters is a load of its own
 SLOW_TCP_MBPS = 2.0  # below this, a flow's segments travel one by one, and each is acknowledged

@@ -15,21 +15,26 @@ from dataclasses import replace
 from typing import Any
 
 from fairmeter._errors import FairmeterError, InputError
-from fairmeter._model import Flow
-from fairmeter._policies import IterativeAllocator, allocator_class
-from fairmeter._problems import Problem
-from fairmeter._results import Result
-from fairmeter._scenarios import Event, Moment, Scenario, admit, first_starts, still_due, timeline
-from fairmeter.controller._interface import MeterCount, Status
+from fairmeter._model._flow import Flow
+from fairmeter._policies._allocator import IterativeAllocator
+from fairmeter._policies._registry import allocator_class
+from fairmeter._problems._problem import Problem
+from fairmeter._results._result import Result
+from fairmeter._scenarios._event import Event
+from fairmeter._scenarios._fluid import first_starts, still_due
+from fairmeter._scenarios._scenario import Moment, Scenario, admit, timeline
+from fairmeter.controller._status import MeterCount, Status
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._fit import RunPlan, plan_new_flow
 from fairmeter.lab._forecast import forecast, latencies_of
-from fairmeter.lab._machine import describe_machine, set_up_namespaces
+from fairmeter.lab._machine._environment import describe_machine
+from fairmeter.lab._machine._sandbox import set_up_namespaces
 from fairmeter.lab._measurement._history import EventLabel, History, Phase
 from fairmeter.lab._measurement._recorder import Recorder
 from fairmeter.lab._measurement._result import ResultBuilder
 from fairmeter.lab._taps._capture import Capture, CapturePoint, PcapRecorder
-from fairmeter.lab._testbed import OPENFLOW_PORT, Endpoint, build_testbed
+from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
+from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan, expected_rates, send_rates, shaper_for
 from fairmeter.lab._traffic._traffic import Traffic
 from fairmeter.system.programs import execute

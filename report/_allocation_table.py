@@ -14,7 +14,7 @@ from typing import Any
 
 from fairmeter._blame import blaming
 from fairmeter._errors import AllocationError
-from fairmeter._problems import Allocation, Evidence, flow_columns, outline, path_nodes
+from fairmeter._problems._allocation import Allocation, Evidence, flow_columns, outline, path_nodes
 from fairmeter.report._terminal import aligned as aligned
 from fairmeter.report._terminal import aligned_lines, format_count, format_rate, format_size, printable, rate_cell
 

@@ -20,7 +20,8 @@ from pydantic import BaseModel, ValidationError
 from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
 from fairmeter._files import write_file
-from fairmeter._results import RESULT_FILE, Result, Summary, summarize
+from fairmeter._results._result import RESULT_FILE, Result
+from fairmeter._results._summary import Summary, summarize
 
 INDEX_FILE = "comparison.json"
 _SETTINGS_WITHOUT_OPTION = {"forwarding"}  # `run` and `compare` have only one kind

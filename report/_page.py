@@ -15,17 +15,15 @@ from jinja2 import Environment, StrictUndefined, Template
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from fairmeter._results import (
-    FlowResult,
-    LinkResult,
-    Result,
+from fairmeter._results._naming import title_of
+from fairmeter._results._result import FlowResult, LinkResult, Result
+from fairmeter._results._summary import (
     enforcement_error,
     group_totals,
     link_names,
     load_of,
     main_events,
     rate_of,
-    title_of,
     transfers_of,
 )
 from fairmeter.report._comparison import Comparison, PolicyRun, folder_name, repeat_command

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
 
 from fairmeter._errors import InputError
-from fairmeter._model import Floats, Flow
+from fairmeter._model._arrays import Floats
+from fairmeter._model._flow import Flow
 from fairmeter.report._style import COLOURS, FAINT, GREY, INK, chart_label
 
 _MAX_NAMED_FACES = 10

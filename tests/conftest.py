@@ -6,7 +6,7 @@ import signal
 import pytest
 from guest_runner import GuestRunner
 
-from fairmeter.lab._guest import find_image, in_guest, no_image
+from fairmeter.lab._guest._image import find_image, in_guest, no_image
 
 RUNNER = pytest.StashKey[GuestRunner]()
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
 
-from fairmeter.lab._guest import in_guest
+from fairmeter.lab._guest._image import in_guest
 from fairmeter.lab._machine._ovs import start_daemons
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
 from fairmeter.system.ovs import ofctl

@@ -30,9 +30,11 @@ from itertools import count
 from table_model import Switches
 
 from fairmeter._errors import RunError
-from fairmeter.controller._drift import Bridges
+from fairmeter.controller._drift._bridges import Bridges
 from fairmeter.controller._engine import Engine
-from fairmeter.controller._rules import HAND_BACK, LOCAL, Change, Meter, Rule, RuleKey
+from fairmeter.controller._rules._diff import Change
+from fairmeter.controller._rules._fabric import LOCAL
+from fairmeter.controller._rules._tables import HAND_BACK, Meter, Rule, RuleKey
 from fairmeter.controller._switches._messages import encode
 from fairmeter.controller._switches._runtime import ofp, ofproto_parser, parser
 

@@ -7,7 +7,7 @@ from queue import SimpleQueue
 import pytest
 
 from fairmeter._errors import RunError
-from fairmeter.lab._guest import guest_command
+from fairmeter.lab._guest._image import guest_command
 from fairmeter.system.rpc import Child, serve
 
 OPTIONS = "-q", "-p", "pytest_timeout", "-p", "no:cacheprovider", "--basetemp=/dev/shm/pytest"

@@ -38,7 +38,7 @@ def measure(
         switches: the length of the chain. With more than two, the second sender joins half-way.
         favoured: whether iperf3 gets the highest CPU priority, without which it may wait beside a guest kernel.
     """
-    from fairmeter.lab._machine import sandbox_command
+    from fairmeter.lab._machine._sandbox import sandbox_command
     from fairmeter.system.rpc import python_command
 
     times = {"delay": round_trip / 2, "seconds": seconds, "late": late, "step": step}
@@ -183,7 +183,8 @@ def _standalone(net, enforce, delay):
 
 
 def main():
-    from fairmeter.lab._machine import await_daemon, choose_datapath, set_up_namespaces, start_daemons
+    from fairmeter.lab._machine._ovs import await_daemon, choose_datapath, start_daemons
+    from fairmeter.lab._machine._sandbox import set_up_namespaces
 
     set_up_namespaces()
     datapath = choose_datapath("auto")

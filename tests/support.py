@@ -10,7 +10,7 @@ from pathlib import Path
 
 from fairmeter import Flow, Link, Network, Scenario
 from fairmeter.lab import Settings, run
-from fairmeter.lab._guest import in_guest
+from fairmeter.lab._guest._image import in_guest
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"

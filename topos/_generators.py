@@ -17,8 +17,10 @@ from itertools import pairwise, product
 from typing import TypeVar
 
 from fairmeter._errors import InputError
-from fairmeter._model import Flow, Host, Link, Network, parse_rate, parse_time
-from fairmeter._policies import suggest
+from fairmeter._model._flow import Flow
+from fairmeter._model._network import Host, Link, Network
+from fairmeter._model._units import parse_rate, parse_time
+from fairmeter._policies._registry import suggest
 from fairmeter.topos._topology import Edge, Generated
 
 T = TypeVar("T")

@@ -8,6 +8,3 @@ Where Open vSwitch runs on this machine, the same poll learns what OpenFlow cann
 - `_bridges`: VLAN settings and fail modes; it also keeps the bridges' MAC tables true;
 - `_paths` and `_tracing`: the paths that someone else's forwarding gives the flows.
 """
-
-from fairmeter.controller._drift._bridges import Bridges, read_bridges
-from fairmeter.controller._drift._detector import DriftDetector

@@ -10,20 +10,11 @@ from functools import cached_property
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from fairmeter._model import Flow
+from fairmeter._model._flow import Flow
 from fairmeter.controller._drift._bridges import openflow_port
-from fairmeter.controller._rules import (
-    ETHER_TYPES,
-    IP_PROTOCOLS,
-    METERED_BIT,
-    METERED_REGISTER,
-    Fabric,
-    Port,
-    Prefix,
-    Selector,
-    address_pairs,
-    protocol_number,
-)
+from fairmeter.controller._rules._fabric import Fabric, Port, Prefix, Selector
+from fairmeter.controller._rules._matches import ETHER_TYPES, IP_PROTOCOLS, address_pairs, protocol_number
+from fairmeter.controller._rules._tables import METERED_BIT, METERED_REGISTER
 from fairmeter.system.ovs_sockets import appctl
 
 Packet = Mapping[str, str]  # its fields, as `ovs-ofctl` writes them

@@ -14,24 +14,3 @@ inner one holds the flows' own queues. `QdiscManager` reconciles both with the i
 The lab states its links in `Intent.shaping`. It uses the commands here only on its hosts' own interfaces, and the
 handles to read counters.
 """
-
-from fairmeter.controller._intent import Impairment
-from fairmeter.controller._queues._manager import Device, QdiscManager
-from fairmeter.controller._queues._model import FLOW_QUEUE
-from fairmeter.controller._queues._ports import QdiscSnapshot, require_right, shape_ports
-from fairmeter.controller._queues._shaping import (
-    OTHER_QUEUE,
-    SHORT_QUEUE,
-    SUBFLOW_QDISC,
-    UNLIMITED,
-    USER_QUEUE,
-    Shaper,
-    bytes_in,
-    clear_command,
-    htb_class,
-    is_fairmeter_tree,
-    netem_command,
-    own_losses,
-    root_commands,
-    uplink_commands,
-)

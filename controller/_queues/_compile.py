@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter._errors import AllocationError
-from fairmeter._model import BYTES_PER_MBIT, Network
+from fairmeter._model._network import Network
+from fairmeter._model._units import BYTES_PER_MBIT
 from fairmeter.controller._queues._model import (
     FILTER_SLOTS,
     FLOW_QUEUE,
@@ -18,20 +19,10 @@ from fairmeter.controller._queues._model import (
     Queue,
     Queues,
 )
-from fairmeter.controller._rules import (
-    FULL_FRAME,
-    UDP_BURST,
-    Fabric,
-    Port,
-    QueueKey,
-    Rule,
-    Selector,
-    Subflow,
-    Tables,
-    flow_id,
-)
+from fairmeter.controller._rules._compile import Subflow
+from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST, Fabric, Port, QueueKey, Selector
 from fairmeter.controller._rules._packet_words import Words, words_of
-from fairmeter.controller._rules._tables import OVERLAY
+from fairmeter.controller._rules._tables import OVERLAY, Rule, Tables, flow_id
 
 # Seconds of its rate that a queue holds at least. A loss keeps TCP's reader waiting that long: under 2% of a second.
 _QUEUE_TIME = 0.015

@@ -13,12 +13,15 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fairmeter._model import BYTES_PER_MBIT, Flow, Network
-from fairmeter._problems import Problem
+from fairmeter._model._flow import Flow
+from fairmeter._model._network import Network
+from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._problems._problem import Problem
 from fairmeter.controller._queues._compile import Matches, QueueCompiler
 from fairmeter.controller._queues._model import Queue, Queues
-from fairmeter.controller._rules import FASTEST, FULL_FRAME, Fabric, Port, Subflow
 from fairmeter.controller._rules._acks import lendable_capacities
+from fairmeter.controller._rules._compile import Subflow
+from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, Fabric, Port
 
 _MAX_QUANTUM = 128 * FULL_FRAME  # bytes
 _MAX_PRIO = 7  # htb's last priority

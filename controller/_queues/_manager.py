@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from fairmeter._errors import FairmeterError, name_some
-from fairmeter._problems import Allocation
+from fairmeter._problems._allocation import Allocation
 from fairmeter.controller._intent import Intent, Shaping
 from fairmeter.controller._queues._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
 from fairmeter.controller._queues._drift import MonitoredTc, QdiscDrift
@@ -18,7 +18,9 @@ from fairmeter.controller._queues._lending import compile_lending
 from fairmeter.controller._queues._model import Queues, QueueUpdate, diff_queues
 from fairmeter.controller._queues._ports import PortShaper, QdiscSnapshot
 from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
-from fairmeter.controller._rules import LOCAL, Port, Selector, Subflow, Tables
+from fairmeter.controller._rules._compile import Subflow
+from fairmeter.controller._rules._fabric import LOCAL, Port, Selector
+from fairmeter.controller._rules._tables import Tables
 from fairmeter.system.ovs import queue_room
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from fairmeter.controller._rules import FULL_FRAME, Port, QueueKey
+from fairmeter.controller._rules._fabric import FULL_FRAME, Port, QueueKey
 from fairmeter.controller._rules._packet_words import Words
 
 FLOW_QUEUE = 0x10  # the number of the flows' class on a port, and of the queue that they share in it

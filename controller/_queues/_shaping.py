@@ -20,10 +20,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fairmeter._model import BYTES_PER_MBIT
+from fairmeter._model._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Impairment, PortShape
 from fairmeter.controller._queues._model import FLOW_QUEUE
-from fairmeter.controller._rules import FASTEST, FULL_FRAME, LABEL_PREFIX, UDP_BURST
+from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, UDP_BURST
+from fairmeter.controller._rules._tables import LABEL_PREFIX
 from fairmeter.system.tc import Qdisc, QueueCount
 
 # The major numbers of the qdiscs' handles. A leaf has the minor number of its class.

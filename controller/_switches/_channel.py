@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from fairmeter.controller._rules import Port
+from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._switches._messages import error_name, packet_outs
 from fairmeter.controller._switches._runtime import parser, threading
 

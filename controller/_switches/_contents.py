@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
 from typing import Any
 
-from fairmeter.controller._rules import (
+from fairmeter.controller._rules._tables import (
     ALTERED,
     CACHE_SIZE,
     HAND_BACK,

@@ -8,7 +8,10 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from functools import partial
 from typing import Any, NamedTuple
 
-from fairmeter.controller._rules import ALTERED, Change, Meter, MeterKey, Port, Postponed, Rule, RuleKey, Tables, diff
+from fairmeter.controller._rules._diff import Change, diff
+from fairmeter.controller._rules._fabric import Port
+from fairmeter.controller._rules._postponed import Postponed
+from fairmeter.controller._rules._tables import ALTERED, Meter, MeterKey, Rule, RuleKey, Tables
 from fairmeter.controller._status import MeterCount, PortCount, Reading
 from fairmeter.controller._switches._channel import Channel, Reply
 from fairmeter.controller._switches._contents import SwitchContents, content_requests

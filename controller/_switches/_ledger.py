@@ -18,7 +18,8 @@ from collections import deque
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 
-from fairmeter.controller._rules import BYTES_PER_KBIT, Meter, MeterKey, MeterUse
+from fairmeter.controller._rules._compile import BYTES_PER_KBIT
+from fairmeter.controller._rules._tables import Meter, MeterKey, MeterUse
 from fairmeter.controller._status import MeterCount
 
 _SMALL_BURST_TIME = 0.025  # with less, the switch's own jitter costs a flow packets

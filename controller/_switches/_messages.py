@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from fairmeter.controller._rules import HAND_BACK, METERED_BIT, METERED_REGISTER, OWNER_MASK, Change, Meter, Rule
+from fairmeter.controller._rules._diff import Change
+from fairmeter.controller._rules._tables import HAND_BACK, METERED_BIT, METERED_REGISTER, OWNER_MASK, Meter, Rule
 from fairmeter.controller._status import MeterCount
 from fairmeter.controller._switches._runtime import ofp, parser
 

@@ -22,6 +22,8 @@ from typing import TYPE_CHECKING, Any
 from fairmeter._errors import InputError
 from fairmeter.controller._listener import Listener, SharedTls
 
+__all__ = ["handler", "hub", "ofp", "ofp_event", "parser", "threading"]  # of whichever framework is in use
+
 _RYU = "ryu.base.app_manager" in sys.modules or os.environ.get("FAIRMETER_RUNTIME") == "ryu"
 _LOG = logging.getLogger("fairmeter.controller")
 _ACCEPT_RETRY = 1.0  # seconds

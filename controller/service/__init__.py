@@ -15,8 +15,4 @@ Reads take no lock. `_views` answers them from the last desired state and the en
 from counters that it polls at a fixed interval. `_run` puts the parts together, and handles signals and systemd.
 """
 
-from fairmeter.controller.service._config import load_config
-from fairmeter.controller.service._desired import describe_changes, load_desired_state
-from fairmeter.controller.service._run import clear_bridges, log_to_stderr, run
-
 __all__: list[str] = []

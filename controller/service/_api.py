@@ -53,7 +53,7 @@ from fairmeter.controller.service._service import (
     StoreError,
     find_group,
 )
-from fairmeter.topos._input import Document, parse_json
+from fairmeter.topos._input._documents import Document, parse_json
 
 MAX_BODY = 64 << 10  # bytes
 MAX_BATCH_BODY = 8 << 20  # bytes, in a write of many flows

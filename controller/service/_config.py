@@ -9,13 +9,16 @@ from itertools import combinations
 from pathlib import Path
 
 from fairmeter._errors import InputError, Place
-from fairmeter._model import Host, Link, Network
-from fairmeter._policies import is_policy_file, make_allocator, suggest
+from fairmeter._model._network import Host, Link, Network
+from fairmeter._policies._policy_file import is_policy_file
+from fairmeter._policies._registry import make_allocator, suggest
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._queues import UNLIMITED, require_right
-from fairmeter.controller._rules import Attachment, Fabric
+from fairmeter.controller._queues._ports import require_right
+from fairmeter.controller._queues._shaping import UNLIMITED
+from fairmeter.controller._rules._fabric import Attachment, Fabric
 from fairmeter.controller.service._schema import ConfigFile, HttpConfig, OpenFlowConfig, PolicySpec, validate
-from fairmeter.topos._input import Document, parse_json, parse_yaml, read_text
+from fairmeter.topos._input._documents import Document, parse_json, parse_yaml
+from fairmeter.topos._input._files import read_text
 
 _TOKEN = re.compile(rb"[!-~]{16,1024}")
 _MAX_TOKEN_FILE = 2048  # bytes that are read of it

@@ -14,19 +14,23 @@ from itertools import islice
 from typing import Any
 
 from fairmeter._errors import AllocationError, InputError, Place, Subject
-from fairmeter._model import Flow, Group
-from fairmeter._policies import is_policy_file, suggest
-from fairmeter._problems import Allocation, Problem
-from fairmeter._scenarios import Scenario, admit
+from fairmeter._model._flow import Flow, Group
+from fairmeter._policies._policy_file import is_policy_file
+from fairmeter._policies._registry import suggest
+from fairmeter._problems._allocation import Allocation
+from fairmeter._problems._problem import Problem
+from fairmeter._scenarios._scenario import Scenario, admit
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import plan
-from fairmeter.controller._rules import LOCAL, TCP_BURST, UDP_BURST, Selector, Tables, compile_tables, kbps
+from fairmeter.controller._rules._compile import compile_tables
+from fairmeter.controller._rules._fabric import LOCAL, TCP_BURST, UDP_BURST, Selector, kbps
+from fairmeter.controller._rules._tables import Tables
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._overlaps import MatchError, narrower_flows
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, Match, PolicySpec, port_bits
 from fairmeter.controller.service._store import StateSummary, StoredState, read_state, state_file
-from fairmeter.topos._input import Document
-from fairmeter.topos._scenarios import listed_flows
+from fairmeter.topos._input._documents import Document
+from fairmeter.topos._scenarios._flows import listed_flows
 from fairmeter.topos._schema import FlowEntry
 
 _SCENARIO_FIELDS = ("name", "src", "dst", "demand", "weight", "path", "minimum", "priority", "group")  # of a flow

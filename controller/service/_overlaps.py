@@ -15,8 +15,9 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 from fairmeter._errors import InputError
-from fairmeter._model import Flow
-from fairmeter.controller._rules import IP_PROTOCOLS, Fabric, Prefix, Selector, address_pairs, is_within, without
+from fairmeter._model._flow import Flow
+from fairmeter.controller._rules._fabric import Fabric, Prefix, Selector, is_within
+from fairmeter.controller._rules._matches import IP_PROTOCOLS, address_pairs, without
 
 _ADDRESS_BITS = 128
 _PROTOCOL_BITS = 8

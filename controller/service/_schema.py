@@ -23,11 +23,11 @@ from pydantic import (
 
 from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
-from fairmeter._policies import suggest
+from fairmeter._policies._registry import suggest
 from fairmeter.controller._intent import DEFAULT_HEADROOM
-from fairmeter.controller._rules import FULL_FRAME, LOCAL, Forwarding
+from fairmeter.controller._rules._fabric import FULL_FRAME, LOCAL, Forwarding
 from fairmeter.topos import _schema as scenario
-from fairmeter.topos._input import Document
+from fairmeter.topos._input._documents import Document
 from fairmeter.topos._schema import Entry, Fault, cause_of, keys_beside, most_telling
 
 MAX_BATCH = 20_000  # flows in one write

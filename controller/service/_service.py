@@ -19,7 +19,7 @@ from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._desired import DesiredState, build_desired_state, describe_request
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, NamedGroup, PolicySpec, validate
 from fairmeter.controller.service._store import Store
-from fairmeter.topos._input import Document
+from fairmeter.topos._input._documents import Document
 
 _LOG = logging.getLogger("fairmeter.service")
 WRITE_TIMEOUT = 60.0  # seconds for one update of the switches, and again for the writes queued before it

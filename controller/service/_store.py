@@ -14,7 +14,8 @@ from pydantic import Field
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import make_folder, write_file
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, PolicySpec, UrlSafeName, validate
-from fairmeter.topos._input import parse_json, read_text
+from fairmeter.topos._input._documents import parse_json
+from fairmeter.topos._input._files import read_text
 from fairmeter.topos._schema import Entry
 
 FORMAT = 1

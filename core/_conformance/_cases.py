@@ -5,8 +5,9 @@ from __future__ import annotations
 import random
 from dataclasses import replace
 
-from fairmeter._model import Flow, Host, Link, Network
-from fairmeter._problems import Problem
+from fairmeter._model._flow import Flow
+from fairmeter._model._network import Host, Link, Network
+from fairmeter._problems._problem import Problem
 
 TRIANGLE = Network((Link("a", "b", 10), Link("b", "c", 6), Link("a", "c", 8)), switches=("island",))
 

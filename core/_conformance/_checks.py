@@ -17,10 +17,12 @@ import numpy as np
 from fairmeter._blame import blaming
 from fairmeter._conformance._cases import cases, field_cases, live_changes, random_problem
 from fairmeter._errors import AllocationError, FairmeterError
-from fairmeter._policies import Allocator, IterativeAllocator, Observation, named_allocator
-from fairmeter._problems import Allocation, Problem
-from fairmeter._solving import call_policy, refused_fields
+from fairmeter._policies._allocator import Allocator, IterativeAllocator, Observation
+from fairmeter._policies._registry import named_allocator
+from fairmeter._problems._allocation import Allocation
+from fairmeter._problems._problem import Problem
 from fairmeter._solving._classes import has_checker
+from fairmeter._solving._solve import call_policy, refused_fields
 
 _ROUNDS = 4  # after each change
 

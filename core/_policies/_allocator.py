@@ -9,8 +9,9 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
 
-from fairmeter._model import Floats
-from fairmeter._problems import Allocation, Problem
+from fairmeter._model._arrays import Floats
+from fairmeter._problems._allocation import Allocation
+from fairmeter._problems._problem import Problem
 
 
 class Allocator(BaseModel, ABC):

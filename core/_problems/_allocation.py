@@ -14,7 +14,8 @@ import numpy as np
 
 from fairmeter._blame import blaming
 from fairmeter._errors import AllocationError
-from fairmeter._model import Floats, Flow, frozen
+from fairmeter._model._arrays import Floats, frozen
+from fairmeter._model._flow import Flow
 from fairmeter._problems._problem import Problem, Routing
 
 TOLERANCE = 1e-6  # relative; room for a solver's rounding

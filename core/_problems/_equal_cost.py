@@ -9,7 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter._errors import InputError
-from fairmeter._model import Floats, Ints, Network, offsets_of, ranges
+from fairmeter._model._arrays import Floats, Ints, offsets_of, ranges
+from fairmeter._model._network import Network
 from fairmeter._problems._paths import MAX_TABLE_CELLS
 
 MOST_HOPS = 50_000_000  # of all ECMP paths together; they take about 2 GB

@@ -12,7 +12,9 @@ from itertools import chain
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter._model import Flow, Ints, Network, offsets_of, ranges
+from fairmeter._model._arrays import Ints, offsets_of, ranges
+from fairmeter._model._flow import Flow
+from fairmeter._model._network import Network
 
 MAX_TABLE_CELLS = 1 << 22  # bounds the memory of the tables and search trees that are held at once
 _TRACE_BATCH = 1 << 15  # paths that are traced together; the arcs of so many stay in the CPU's cache

@@ -14,7 +14,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter._errors import InputError, Subject
-from fairmeter._model import Floats, Flow, Group, Ints, Network, as_groups, frozen, offsets_of, ranges
+from fairmeter._model._arrays import Floats, Ints, frozen, offsets_of, ranges
+from fairmeter._model._flow import Flow, Group, as_groups
+from fairmeter._model._network import Network
 from fairmeter._problems._equal_cost import equal_cost_paths
 from fairmeter._problems._paths import HopTable
 from fairmeter._problems._single_paths import single_paths

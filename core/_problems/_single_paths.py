@@ -9,7 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter._errors import InputError, Subject
-from fairmeter._model import Flow, Ints, Network, offsets_of
+from fairmeter._model._arrays import Ints, offsets_of
+from fairmeter._model._flow import Flow
+from fairmeter._model._network import Network
 from fairmeter._problems._paths import HopTable, path_fault
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._model import Network
-from fairmeter._policies import suggest
+from fairmeter._model._network import Network
+from fairmeter._policies._registry import suggest
 
 _EVENT_KINDS = ("link_down", "link_up", "capacity", "demand", "policy", "start", "stop")
 _FLOW_FIELDS = ("demand", "minimum", "priority", "group")

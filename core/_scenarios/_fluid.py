@@ -9,8 +9,12 @@ from collections.abc import Callable, Container, Iterable, Mapping
 
 import numpy as np
 
-from fairmeter._model import BYTES_PER_MBIT, Flow, all_up, wire_bytes
-from fairmeter._problems import Allocation, Problem
+from fairmeter._model._flow import Flow
+from fairmeter._model._frames import wire_bytes
+from fairmeter._model._network import all_up
+from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._problems._allocation import Allocation
+from fairmeter._problems._problem import Problem
 from fairmeter._scenarios._event import Event
 from fairmeter._scenarios._scenario import Moment, Scenario, timeline
 

@@ -10,11 +10,15 @@ from itertools import groupby
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._model import Flow, Group, Network, as_groups, scaled_flow, scaled_rate
-from fairmeter._policies import Options, allocator_class, make_allocator, suggest
-from fairmeter._problems import Allocation, Problem, is_ecmp
+from fairmeter._model._flow import Flow, Group, as_groups, scaled_flow
+from fairmeter._model._network import Network
+from fairmeter._model._units import scaled_rate
+from fairmeter._policies._policy_file import Options
+from fairmeter._policies._registry import allocator_class, make_allocator, suggest
+from fairmeter._problems._allocation import Allocation
+from fairmeter._problems._problem import Problem, is_ecmp
 from fairmeter._scenarios._event import Event, apply_link_event, stated_fields
-from fairmeter._solving import admit_problem, solve
+from fairmeter._solving._solve import admit_problem, solve
 
 
 @dataclass(frozen=True)

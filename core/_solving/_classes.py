@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._model import Floats, Ints, frozen, offsets_of
-from fairmeter._policies import Observation
-from fairmeter._problems import TOLERANCE, Allocation, Evidence, Problem, Routing
+from fairmeter._model._arrays import Floats, Ints, frozen, offsets_of
+from fairmeter._policies._allocator import Observation
+from fairmeter._problems._allocation import TOLERANCE, Allocation, Evidence
+from fairmeter._problems._problem import Problem, Routing
 
 
 def allocate_by_priority(problem: Problem, compute: Callable[[Problem], Allocation]) -> Allocation:

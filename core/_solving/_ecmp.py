@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._problems import Allocation, Evidence
+from fairmeter._problems._allocation import Allocation, Evidence
 from fairmeter._solving._classes import has_checker, same_paths
 
 _SPLIT_TOLERANCE = 1e-9  # relative

@@ -8,8 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from fairmeter._errors import InputError
-from fairmeter._model import Ints, all_up, links_down
-from fairmeter._problems import TOLERANCE, Allocation, Problem
+from fairmeter._model._arrays import Ints
+from fairmeter._model._network import all_up, links_down
+from fairmeter._problems._allocation import TOLERANCE, Allocation
+from fairmeter._problems._problem import Problem
 from fairmeter._solving._ecmp import unsplit
 
 _ROUNDING = 1e-9  # relative

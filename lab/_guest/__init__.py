@@ -8,15 +8,3 @@ status over it. `_image` has what the rest of the lab asks about guests, from ou
 
 Starting a process is slow in the guest, so this package imports little.
 """
-
-from fairmeter.lab._guest._image import (
-    GUEST_TIMEOUT,
-    find_image,
-    guest_command,
-    host_facts,
-    in_guest,
-    no_image,
-    shell_status,
-    stalled_seconds,
-    wait_reaping,
-)

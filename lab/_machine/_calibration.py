@@ -21,7 +21,7 @@ from select import select
 from typing import NamedTuple
 
 from fairmeter._errors import RunError
-from fairmeter.lab._guest import host_facts, in_guest
+from fairmeter.lab._guest._image import host_facts, in_guest
 from fairmeter.lab._machine._environment import cpu_times, iperf_spins
 from fairmeter.lab._machine._kernels import Kernel, datapath_on
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons

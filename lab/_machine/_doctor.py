@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter.lab._guest import GUEST_TIMEOUT, find_image, in_guest, no_image
+from fairmeter.lab._guest._image import GUEST_TIMEOUT, find_image, in_guest, no_image
 from fairmeter.lab._machine._calibration import calibrate
 from fairmeter.lab._machine._environment import iperf_spins, version_of
 from fairmeter.lab._machine._kernels import (

@@ -13,7 +13,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from fairmeter.lab._guest import host_facts, in_guest
+from fairmeter.lab._guest._image import host_facts, in_guest
 from fairmeter.system.programs import execute
 
 _CPU_COLUMNS = "user", "nice", "system", "idle", "iowait", "irq", "softirq", "steal"  # of /proc/stat

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter.lab._guest import find_image, guest_command, in_guest, no_image
+from fairmeter.lab._guest._image import find_image, guest_command, in_guest, no_image
 from fairmeter.lab._machine._sandbox import is_real_root, sandbox_command
 from fairmeter.system.programs import execute, search_path
 

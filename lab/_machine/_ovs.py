@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError, RunError
-from fairmeter.lab._guest import in_guest
+from fairmeter.lab._guest._image import in_guest
 from fairmeter.lab._machine._sandbox import SCRATCH, is_real_root
 from fairmeter.system import ovs
 from fairmeter.system.programs import execute, renice

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from fairmeter._errors import FairmeterError
-from fairmeter.lab._guest import shell_status, wait_reaping
+from fairmeter.lab._guest._image import shell_status, wait_reaping
 from fairmeter.lab._machine._kernels import Kernel
 from fairmeter.lab._machine._ovs import start_daemons
 from fairmeter.lab._machine._sandbox import set_up_namespaces

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairmeter._model import Floats, Flow
-from fairmeter._results import Delay, LossCauses
-from fairmeter.controller._interface import Subflow
+from fairmeter._model._arrays import Floats
+from fairmeter._model._flow import Flow
+from fairmeter._results._result import Delay, LossCauses
+from fairmeter.controller._rules._compile import Subflow
 from fairmeter.lab._measurement._recording import Curve, PortCurves, QueueCurves, Recording, Window, length
 from fairmeter.lab._taps._transit import TimedPackets
-from fairmeter.lab._testbed import Endpoint
+from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 
 # Counters are read at other times than a window's edges, so they may gain or lose so many packets, and so many

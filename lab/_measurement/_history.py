@@ -9,9 +9,11 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from fairmeter._model import links_down
-from fairmeter._scenarios import Scenario
-from fairmeter.controller._interface import Status, Subflow, kbps
+from fairmeter._model._network import links_down
+from fairmeter._scenarios._scenario import Scenario
+from fairmeter.controller._rules._compile import Subflow
+from fairmeter.controller._rules._fabric import kbps
+from fairmeter.controller._status import Status
 from fairmeter.lab._measurement._recording import Window
 from fairmeter.lab._traffic._flow_plans import SendRate, StreamKey
 

@@ -8,11 +8,13 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
-from fairmeter.controller._interface import Port, Status
-from fairmeter.controller._queues import FLOW_QUEUE, OTHER_QUEUE, SUBFLOW_QDISC, own_losses
+from fairmeter.controller._queues._model import FLOW_QUEUE
+from fairmeter.controller._queues._shaping import OTHER_QUEUE, SUBFLOW_QDISC, own_losses
+from fairmeter.controller._rules._fabric import Port
+from fairmeter.controller._status import Status
 from fairmeter.lab._controller_client import ControllerClient
-from fairmeter.lab._guest import stalled_seconds
-from fairmeter.lab._machine import cpu_times, receiver_drops, thread_seconds
+from fairmeter.lab._guest._image import stalled_seconds
+from fairmeter.lab._machine._environment import cpu_times, receiver_drops, thread_seconds
 from fairmeter.lab._measurement._delay_and_loss import flow_packets
 from fairmeter.lab._measurement._figures import Observations, Reception, reception_of
 from fairmeter.lab._measurement._history import History

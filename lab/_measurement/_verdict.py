@@ -14,10 +14,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fairmeter._errors import name_some
-from fairmeter._model import Network
-from fairmeter._results import FlowResult
-from fairmeter.controller._interface import Status, Subflow, kbps
-from fairmeter.lab._machine import Machine
+from fairmeter._model._network import Network
+from fairmeter._results._result import FlowResult
+from fairmeter.controller._rules._compile import Subflow
+from fairmeter.controller._rules._fabric import kbps
+from fairmeter.controller._status import Status
+from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine_model import FlowLoad, packet_load
 from fairmeter.lab._measurement._delay_and_loss import link_loss, ports_on_path
 from fairmeter.lab._measurement._figures import one_frame_mbps

@@ -4,6 +4,3 @@
 states as plain data how the switches' ports should be shaped; the controller does the shaping. `build_testbed` makes
 the network of a run.
 """
-
-from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
-from fairmeter.lab._testbed._testbed import Endpoint, Testbed, Wiring

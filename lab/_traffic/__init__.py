@@ -6,6 +6,3 @@
 - `_host_shaper` gives each stream an htb class on its host, which sets and counts what it sends whatever the source.
 - `_traffic` holds `Traffic`, which drives the sources and the shapers for the runner.
 """
-
-from fairmeter.lab._traffic._flow_plans import FlowPlan, shaper_for
-from fairmeter.lab._traffic._traffic import SOURCES, TRANSFER_SOURCE, Traffic

@@ -12,11 +12,15 @@ from typing import NamedTuple
 import networkx as nx
 
 from fairmeter._errors import InputError
-from fairmeter._model import BYTES_PER_MBIT, HEADERS, Flow, all_up
-from fairmeter._problems import Allocation
-from fairmeter._scenarios import Scenario
-from fairmeter.controller._interface import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, Status, kbps, port_block
-from fairmeter.controller._queues import UNLIMITED, USER_QUEUE, Shaper
+from fairmeter._model._flow import Flow
+from fairmeter._model._frames import HEADERS
+from fairmeter._model._network import all_up
+from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._problems._allocation import Allocation
+from fairmeter._scenarios._scenario import Scenario
+from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
+from fairmeter.controller._rules._fabric import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
+from fairmeter.controller._status import Status
 from fairmeter.lab._settings import ResolvedSettings
 
 StreamKey = tuple[str, int]  # a flow's name and a subflow's number

@@ -10,8 +10,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
-from fairmeter.controller._queues import OTHER_QUEUE, UNLIMITED, Impairment, bytes_in, htb_class, root_commands
-from fairmeter.lab._testbed import Endpoint
+from fairmeter.controller._intent import Impairment
+from fairmeter.controller._queues._shaping import OTHER_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
+from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import SendRate
 from fairmeter.lab._traffic._stream import Stream
 from fairmeter.system.tc import QueueCount, Tc

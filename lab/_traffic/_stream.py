@@ -10,10 +10,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, Generic, Literal, NamedTuple, TypeVar
 
-from fairmeter.controller._interface import subflow_port
-from fairmeter.lab._machine import Machine
+from fairmeter.controller._rules._fabric import subflow_port
+from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._settings import ResolvedSettings
-from fairmeter.lab._testbed import Endpoint
+from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan, SendRate, StreamKey
 
 

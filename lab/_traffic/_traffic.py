@@ -15,7 +15,7 @@ from typing import Any
 
 from fairmeter._errors import RunError
 from fairmeter.lab._settings import ResolvedSettings, Source
-from fairmeter.lab._testbed import Endpoint
+from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._builtin import BuiltinSource
 from fairmeter.lab._traffic._flow_plans import FlowPlan, SendRate, StreamKey
 from fairmeter.lab._traffic._host_shaper import HostShaper

@@ -11,26 +11,27 @@ from functools import partial
 from typing import Any, Literal
 
 from fairmeter._errors import FairmeterError, InputError, RunError, name_some
-from fairmeter._model import Flow, Group, Network
-from fairmeter._policies import make_allocator, suggest
-from fairmeter._problems import Allocation
-from fairmeter._results import Result
-from fairmeter._scenarios import Scenario, admit
-from fairmeter.controller._interface import DEFAULT_HEADROOM, Selector, Status
+from fairmeter._model._flow import Flow, Group
+from fairmeter._model._network import Network
+from fairmeter._policies._registry import make_allocator, suggest
+from fairmeter._problems._allocation import Allocation
+from fairmeter._results._result import Result
+from fairmeter._scenarios._scenario import Scenario, admit
+from fairmeter.controller._intent import DEFAULT_HEADROOM
+from fairmeter.controller._rules._fabric import Selector
+from fairmeter.controller._status import Status
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._settings import Settings
 from fairmeter.lab.mn._flows import check_ends, check_flows, describe_selector, selector_for
 from fairmeter.lab.mn._installed import FlowMeters, installed_allocation, installed_meters
 from fairmeter.lab.mn._measuring import measure
-from fairmeter.lab.mn._network import (
-    AttachedNetwork,
+from fairmeter.lab.mn._network._attached import AttachedNetwork
+from fairmeter.lab.mn._network._network import NetworkState, fingerprint, read_network
+from fairmeter.lab.mn._network._switches import (
     BorrowedSwitches,
-    NetworkState,
     connect_switches,
-    fingerprint,
     fit_switches,
     free_port,
-    read_network,
     require_started,
 )
 from fairmeter.system.ovs import find_daemon

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from fairmeter._errors import InputError
-from fairmeter._model import Flow
-from fairmeter._policies import suggest
-from fairmeter._problems import Problem
-from fairmeter._scenarios import Scenario
-from fairmeter.controller._interface import TCP_BURST, UDP_BURST, Selector
-from fairmeter.lab._testbed import Wiring
-from fairmeter.lab.mn._network import require_no_router
+from fairmeter._model._flow import Flow
+from fairmeter._policies._registry import suggest
+from fairmeter._problems._problem import Problem
+from fairmeter._scenarios._scenario import Scenario
+from fairmeter.controller._rules._fabric import TCP_BURST, UDP_BURST, Selector
+from fairmeter.lab._testbed._testbed import Wiring
+from fairmeter.lab.mn._network._hosts import require_no_router
 
 _EXACT_PORT_MASK = 0xFFFF
 

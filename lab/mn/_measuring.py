@@ -8,16 +8,19 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from fairmeter._errors import InputError
-from fairmeter._problems import Problem
-from fairmeter._results import Result
-from fairmeter._scenarios import Scenario
+from fairmeter._problems._problem import Problem
+from fairmeter._results._result import Result
+from fairmeter._scenarios._scenario import Scenario
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._fit import RunPlan, fit
-from fairmeter.lab._machine import Kernel, calibrate
+from fairmeter.lab._machine._calibration import calibrate
+from fairmeter.lab._machine._kernels import Kernel
 from fairmeter.lab._runner import ScenarioRunner
 from fairmeter.lab._settings import Settings
-from fairmeter.lab._traffic import FlowPlan, Traffic, shaper_for
-from fairmeter.lab.mn._network import AttachedNetwork, prime_arp, require_no_router, require_routes
+from fairmeter.lab._traffic._flow_plans import FlowPlan, shaper_for
+from fairmeter.lab._traffic._traffic import Traffic
+from fairmeter.lab.mn._network._attached import AttachedNetwork
+from fairmeter.lab.mn._network._hosts import prime_arp, require_no_router, require_routes
 
 _POLL_INTERVAL = 0.25  # seconds
 

@@ -7,6 +7,6 @@ of a scheduler (`_cluster`). `_records` turns the results into the rows of `cell
 """
 
 from fairmeter.lab.sweep._grid import Grid
-from fairmeter.lab.sweep._sweep import CELLS_FOLDER, Sweep
+from fairmeter.lab.sweep._sweep import Sweep
 
 __all__ = ["Grid", "Sweep"]

@@ -28,7 +28,7 @@ from distributed import Client, get_worker
 from distributed.versions import VersionMismatchWarning
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter.lab._machine import choose_kernel
+from fairmeter.lab._machine._kernels import choose_kernel
 from fairmeter.lab.sweep._job import Job, Reply, policies_of, run_job, software
 
 # Timeouts, in seconds.

@@ -14,10 +14,11 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter._policies import make_allocator, suggest
-from fairmeter._scenarios import Scenario, as_compared
+from fairmeter._policies._registry import make_allocator, suggest
+from fairmeter._scenarios._scenario import Scenario, as_compared
 from fairmeter.lab._fit import fit, needs_of
-from fairmeter.lab._machine import Machine, calibrate, choose_kernel
+from fairmeter.lab._machine._calibration import Machine, calibrate
+from fairmeter.lab._machine._kernels import choose_kernel
 from fairmeter.lab._settings import ResolvedSettings, Settings, Source, common_source
 from fairmeter.lab.sweep._job import Job, policies_of, policy_file, provider
 from fairmeter.lab.sweep._seeds import seeded_options, seeded_scenarios

@@ -8,12 +8,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fairmeter._policies import allocator_class
-from fairmeter._scenarios import Scenario
+from fairmeter._policies._registry import allocator_class
+from fairmeter._scenarios._scenario import Scenario
 from fairmeter.topos import load_scenario
 from fairmeter.topos._generators import generator_called, is_generator, split_call
-from fairmeter.topos._input import Document, keeping_notes
-from fairmeter.topos._scenarios import build, read_document
+from fairmeter.topos._input._diagnostics import keeping_notes
+from fairmeter.topos._input._documents import Document
+from fairmeter.topos._scenarios._build import build
+from fairmeter.topos._scenarios._load import read_document
 
 
 def seeded_scenarios(source: str, seeds: Sequence[int]) -> dict[int, Scenario]:

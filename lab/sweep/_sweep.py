@@ -12,11 +12,11 @@ from pathlib import Path
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
-from fairmeter._results import RESULT_FILE, Result
+from fairmeter._results._result import RESULT_FILE, Result
 from fairmeter.lab._fit import needs_of
-from fairmeter.lab._machine import choose_kernel
+from fairmeter.lab._machine._kernels import choose_kernel
 from fairmeter.lab._settings import Source
-from fairmeter.lab._traffic import SOURCES
+from fairmeter.lab._traffic._traffic import SOURCES
 from fairmeter.lab.sweep._grid import Cell, Grid, cells_of, keys_in_0_1, with_settings
 from fairmeter.lab.sweep._job import Job, Reply, run_job
 from fairmeter.lab.sweep._records import Outcome, Record, cell_record, mean_records

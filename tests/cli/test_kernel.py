@@ -18,7 +18,8 @@ from terminal import terminal
 from fairmeter import Event, InputError, PrerequisiteError, Result
 from fairmeter.cli import main
 from fairmeter.lab import Experiment, Settings
-from fairmeter.lab._machine import _kernels, choose_kernel, congestion_control, impairment
+from fairmeter.lab._machine import _kernels
+from fairmeter.lab._machine._kernels import choose_kernel, congestion_control, impairment
 from fairmeter.lab.mn._plugin._options import parse_command_line
 from fairmeter.lab.mn._plugin._session import argument_needs, link_needs, output_folders
 

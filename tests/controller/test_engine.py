@@ -13,19 +13,10 @@ from table_model import fabric_of
 
 from fairmeter import Flow, Link, Network, Scenario
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues import QdiscManager
-from fairmeter.controller._rules import (
-    HAND_BACK,
-    OWNER,
-    Attachment,
-    Change,
-    Fabric,
-    Meter,
-    Rule,
-    RuleKey,
-    Selector,
-    Vlan,
-)
+from fairmeter.controller._queues._manager import QdiscManager
+from fairmeter.controller._rules._diff import Change
+from fairmeter.controller._rules._fabric import Attachment, Fabric, Selector, Vlan
+from fairmeter.controller._rules._tables import HAND_BACK, OWNER, Meter, Rule, RuleKey
 from fairmeter.controller._status import MeterCount
 
 A_TO_B = {}

@@ -17,7 +17,8 @@ def resolve_source(source: str, folder: Path, *, named: bool = False) -> Topolog
 
     `named` says that the user gave `source` directly, rather than through a file. Only then may it be Python code.
     """
-    from fairmeter.lab.mn._topologies import find_topo, topology_of  # that package imports this one
+    from fairmeter.lab.mn._topologies._convert import topology_of  # that package imports this one
+    from fairmeter.lab.mn._topologies._find import find_topo
 
     topo = find_topo(source, folder, named=named)
     if topo is not None:

@@ -9,17 +9,3 @@ Mininet's objects know only what went through them, so the kernel and Open vSwit
     _switches   points the bridges at our controller, or only borrows them
     _attached   the network while we are attached: its testbed, and the shaping of the hosts' interfaces
 """
-
-from fairmeter.lab.mn._network._attached import AttachedNetwork
-from fairmeter.lab.mn._network._hosts import prime_arp, require_no_router, require_routes
-from fairmeter.lab.mn._network._network import Hint, NetworkState, fail_stated_links, fingerprint, read_network
-from fairmeter.lab.mn._network._switches import (
-    BorrowedSwitches,
-    connect_switches,
-    fit_switches,
-    free_port,
-    leave_as_bridges,
-    number_switches,
-    require_started,
-    run_unattached,
-)

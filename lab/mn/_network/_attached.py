@@ -11,8 +11,9 @@ from math import hypot
 from typing import Any
 
 from fairmeter._errors import InputError, RunError
-from fairmeter.controller._queues import USER_QUEUE, Impairment, Shaper, clear_command, netem_command, uplink_commands
-from fairmeter.lab._testbed import Endpoint, Testbed
+from fairmeter.controller._intent import Impairment
+from fairmeter.controller._queues._shaping import USER_QUEUE, Shaper, clear_command, netem_command, uplink_commands
+from fairmeter.lab._testbed._testbed import Endpoint, Testbed
 from fairmeter.lab.mn._network._database import read_database
 from fairmeter.lab.mn._network._hosts import forget_neighbours
 from fairmeter.lab.mn._network._limits import (

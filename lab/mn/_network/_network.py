@@ -9,14 +9,15 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError, name_some
-from fairmeter._model import Host, Link, Network, parse_number
-from fairmeter.controller._interface import Forwarding
-from fairmeter.controller._queues import Impairment
-from fairmeter.lab._testbed import Wiring
+from fairmeter._model._network import Host, Link, Network
+from fairmeter._model._units import parse_number
+from fairmeter.controller._intent import Impairment
+from fairmeter.controller._rules._fabric import Forwarding
+from fairmeter.lab._testbed._testbed import Wiring
 from fairmeter.lab.mn._network._database import Database, read_database
 from fairmeter.lab.mn._network._hosts import read_addressing
 from fairmeter.lab.mn._network._limits import read_limits
-from fairmeter.lab.mn._topologies import AMPLE, MOST_LOSS, link_rates, netem_seconds
+from fairmeter.lab.mn._topologies._convert import AMPLE, MOST_LOSS, link_rates, netem_seconds
 from fairmeter.system import netlink
 from fairmeter.topos._topology import DEFAULT_CAPACITY
 

@@ -9,7 +9,7 @@ from itertools import count
 from typing import Any
 
 from fairmeter._errors import InputError, RunError
-from fairmeter.lab._machine import choose_datapath
+from fairmeter.lab._machine._ovs import choose_datapath
 from fairmeter.lab.mn._network._database import DATABASE_TIMEOUT, read_database
 from fairmeter.system import ip
 from fairmeter.system.ovs import members, vsctl

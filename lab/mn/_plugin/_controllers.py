@@ -22,7 +22,7 @@ from typing import Any
 from mininet.node import Controller, Node, RemoteController
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter.lab.mn._network import free_port
+from fairmeter.lab.mn._network._switches import free_port
 from fairmeter.lab.mn._plugin._options import controller_keys
 from fairmeter.lab.mn._plugin._session import exit_on_error
 from fairmeter.report._terminal import warn
@@ -246,7 +246,7 @@ class ControllerApp:
 def main() -> None:
     """Run an os-ken app, since os-ken has no manager command. The arguments are its file or module, and the port."""
     from fairmeter.controller._listener import Listener
-    from fairmeter.controller._switches import start_app
+    from fairmeter.controller._switches._runtime import start_app
 
     app, port = sys.argv[1:]
     logging.basicConfig(level=logging.INFO, format="%(message)s")

@@ -18,7 +18,7 @@ from fairmeter.lab.mn._plugin._patches import NO_HARDWARE, RUN_OUTSIDE, patch_mi
 from fairmeter.lab.mn._plugin._prompt import FairmeterCLI, check_enforcement
 from fairmeter.lab.mn._plugin._session import exit_on_error, session
 from fairmeter.lab.mn._plugin._topos import TOPOS, build_topo
-from fairmeter.lab.mn._topologies import custom_files, names_used
+from fairmeter.lab.mn._topologies._find import custom_files, names_used
 from fairmeter.report._terminal import warn
 
 

@@ -18,11 +18,12 @@ from mininet.net import Mininet, MininetWithControlNet
 from mininet.node import OVSSwitch
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter._model import Flow
+from fairmeter._model._flow import Flow
 from fairmeter.lab._fit import needs_of
-from fairmeter.lab._machine import await_daemon, choose_datapath
+from fairmeter.lab._machine._ovs import await_daemon, choose_datapath
 from fairmeter.lab.mn._enforcer import Enforcer, attached
-from fairmeter.lab.mn._network import fail_stated_links, leave_as_bridges, number_switches, run_unattached
+from fairmeter.lab.mn._network._network import fail_stated_links
+from fairmeter.lab.mn._network._switches import leave_as_bridges, number_switches, run_unattached
 from fairmeter.lab.mn._plugin._controllers import FairmeterController, require_reachable, substitutes, why_unreachable
 from fairmeter.lab.mn._plugin._options import (
     FLOW_KEYS,

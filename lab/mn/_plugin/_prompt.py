@@ -19,17 +19,18 @@ from rich.text import Text
 
 from fairmeter._errors import FairmeterError, InputError, RunError, name_some
 from fairmeter._files import check_writable
-from fairmeter._model import BYTES_PER_MBIT, Flow, Group, parse_number, parse_time
-from fairmeter._policies import allocator_class, policies, suggest
-from fairmeter._results import RESULT_FILE, FlowResult, Result
-from fairmeter._scenarios import Scenario
+from fairmeter._model._flow import Flow, Group
+from fairmeter._model._units import BYTES_PER_MBIT, parse_number, parse_time
+from fairmeter._policies._registry import allocator_class, policies, suggest
+from fairmeter._results._result import RESULT_FILE, FlowResult, Result
+from fairmeter._scenarios._scenario import Scenario
 from fairmeter.lab.mn._enforcer import Enforcer, attached
 from fairmeter.lab.mn._plugin._net import add_flow, count_flows, enforcer_of, load_flows, managed
 from fairmeter.lab.mn._plugin._options import FLOW_KEYS, GROUP_KEYS, parse_option_value, parse_values, split_words
 from fairmeter.lab.mn._plugin._session import exit_on_error, session
-from fairmeter.report._allocation_table import aligned, format_rate, table_lines
+from fairmeter.report._allocation_table import aligned, table_lines
 from fairmeter.report._result_table import result_table
-from fairmeter.report._terminal import stderr, stdout, warn
+from fairmeter.report._terminal import format_rate, stderr, stdout, warn
 
 _MAX_LISTED_FLOWS = 20  # after a change, more are summed up in a line
 _HISTORY_LINES = 1000

@@ -17,9 +17,9 @@ from typing import Any
 import click
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter._model import parse_number
-from fairmeter.lab._guest import in_guest
-from fairmeter.lab._machine import (
+from fairmeter._model._units import parse_number
+from fairmeter.lab._guest._image import in_guest
+from fairmeter.lab._machine._kernels import (
     Kernel,
     Need,
     choose_kernel,
@@ -28,10 +28,10 @@ from fairmeter.lab._machine import (
     kernel_datapath,
     kernel_for,
     require_prerequisites,
-    run_privately,
 )
+from fairmeter.lab._machine._private_command import run_privately
 from fairmeter.lab.mn._plugin._options import CommandLine, parse_command_line, parse_settings, split_call
-from fairmeter.lab.mn._topologies import netem_seconds
+from fairmeter.lab.mn._topologies._convert import netem_seconds
 from fairmeter.report._terminal import warn
 from fairmeter.system.rpc import python_command
 

@@ -18,17 +18,20 @@ from mininet.topo import Topo
 from mininet.util import buildTopo
 
 from fairmeter._errors import InputError, name_some
-from fairmeter._model import Flow, Network
-from fairmeter._scenarios import Scenario
-from fairmeter.lab.mn._network import Hint
+from fairmeter._model._flow import Flow
+from fairmeter._model._network import Network
+from fairmeter._scenarios._scenario import Scenario
+from fairmeter.lab.mn._network._network import Hint
 from fairmeter.lab.mn._plugin._options import split_call
 from fairmeter.lab.mn._plugin._session import exit_on_error
-from fairmeter.lab.mn._topologies import ROUTER, find_topo
+from fairmeter.lab.mn._topologies._find import find_topo
+from fairmeter.lab.mn._topologies._miniedit import ROUTER
 from fairmeter.report._terminal import warn
 from fairmeter.topos import load_scenario
 from fairmeter.topos._generators import GENERATORS
-from fairmeter.topos._input import MissingFileError
-from fairmeter.topos._scenarios import read_document, resolve_source
+from fairmeter.topos._input._files import MissingFileError
+from fairmeter.topos._scenarios._load import read_document
+from fairmeter.topos._scenarios._sources import resolve_source
 from fairmeter.topos._topology import DEFAULT_CAPACITY, Edge, Generated, Topology
 
 MAX_INTERFACE_NAME = 15  # characters that Linux allows

@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fairmeter._errors import InputError
-from fairmeter._policies import suggest
+from fairmeter._policies._registry import suggest
 from fairmeter.lab.mn._topologies._miniedit import read_miniedit
-from fairmeter.topos._input import read_text
+from fairmeter.topos._input._files import read_text
 from fairmeter.topos._limits import MAX_NODES
 
 TopoFactories = dict[str, Callable[..., Any]]  # by name, as in the `topos` of a `--custom` file

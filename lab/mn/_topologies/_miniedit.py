@@ -5,9 +5,11 @@ from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 from pathlib import Path
 from typing import Any
 
-from fairmeter._errors import name_some
-from fairmeter._policies import suggest
-from fairmeter.topos._input import Document, Place, note, parse_edited_json, read_text
+from fairmeter._errors import Place, name_some
+from fairmeter._policies._registry import suggest
+from fairmeter.topos._input._diagnostics import note
+from fairmeter.topos._input._documents import Document, parse_edited_json
+from fairmeter.topos._input._files import read_text
 from fairmeter.topos._limits import MAX_LINKS, MAX_NODES, check_count
 
 ROUTER = "fairmeter_router"  # the parameter of a host that is to forward packets

@@ -14,8 +14,10 @@ from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import plan
 from fairmeter.controller._queues._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
 from fairmeter.controller._queues._model import FilterKey, Queues, diff_queues
-from fairmeter.controller._rules import Selector, Tables, compile_tables
+from fairmeter.controller._rules._compile import compile_tables
+from fairmeter.controller._rules._fabric import Selector
 from fairmeter.controller._rules._packet_words import words_of
+from fairmeter.controller._rules._tables import Tables
 
 TCP = {"protocol": "tcp"}
 

@@ -8,7 +8,10 @@ import pytest
 from table_model import Switches, fabric_of
 
 from fairmeter import Flow, Link, Network, allocate
-from fairmeter.controller._rules import Selector, Tables, Vlan, compile_tables, without
+from fairmeter.controller._rules._compile import compile_tables
+from fairmeter.controller._rules._fabric import Selector, Vlan
+from fairmeter.controller._rules._matches import without
+from fairmeter.controller._rules._tables import Tables
 
 LINE = Network([Link("a", "b", 10), Link("b", "c", 10)])
 FABRIC = fabric_of(LINE)

@@ -2,7 +2,7 @@
 
 import math
 
-from fairmeter.controller._rules import Postponed
+from fairmeter.controller._rules._postponed import Postponed
 
 
 def test_a_change_that_is_named_again_keeps_its_time():

@@ -6,7 +6,10 @@ import pytest
 from table_model import fabric_of
 
 from fairmeter import Flow, Link, Network, allocate
-from fairmeter.controller._rules import RuleKey, Selector, ShadowingRules, Tables, compile_tables
+from fairmeter.controller._rules._compile import compile_tables
+from fairmeter.controller._rules._fabric import Selector
+from fairmeter.controller._rules._shadowing import ShadowingRules
+from fairmeter.controller._rules._tables import RuleKey, Tables
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from support import descendants, is_running, read_or_nothing, wait_for
 
-from fairmeter.lab._guest import guest_command
+from fairmeter.lab._guest._image import guest_command
 
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
 

@@ -4,12 +4,13 @@ import sys
 
 import pytest
 
-from fairmeter.lab._guest import guest_command
-from fairmeter.lab._machine import sandbox_command
+from fairmeter.lab._guest._image import guest_command
+from fairmeter.lab._machine._sandbox import sandbox_command
 
 SCRIPT = """
 import os
-from fairmeter.lab._machine import await_daemon, set_up_namespaces, start_daemons
+from fairmeter.lab._machine._ovs import await_daemon, start_daemons
+from fairmeter.lab._machine._sandbox import set_up_namespaces
 set_up_namespaces()
 start_daemons()
 os.system("ip link add name near type veth peer name far; ovs-vsctl add-br s -- add-port s far")

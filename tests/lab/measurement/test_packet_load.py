@@ -2,7 +2,7 @@
 
 import pytest
 
-from fairmeter.lab._machine import Machine
+from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine_model import FlowLoad, packet_load
 
 

@@ -9,7 +9,7 @@ from mininet.node import OVSBridge
 
 from fairmeter import Flow
 from fairmeter.lab import attach
-from fairmeter.lab.mn._network import fingerprint
+from fairmeter.lab.mn._network._network import fingerprint
 
 TBF = "root handle 7: tbf burst 16k latency 50ms rate"
 

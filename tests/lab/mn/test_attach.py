@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from support import EXAMPLES, command
 
-from fairmeter.lab._machine import sandbox_command
+from fairmeter.lab._machine._sandbox import sandbox_command
 from fairmeter.topos import load_scenario
 
 pytestmark = pytest.mark.lab
@@ -27,7 +27,8 @@ def test_the_example_runs_under_plain_python_even_without_the_kernel_module():
     script = f"""
 import runpy
 from mininet.net import Mininet
-from fairmeter.lab._machine import set_up_namespaces, start_daemons
+from fairmeter.lab._machine._ovs import start_daemons
+from fairmeter.lab._machine._sandbox import set_up_namespaces
 set_up_namespaces()
 start_daemons()
 Mininet.inited = True  # or it would change the machine's limits

@@ -9,7 +9,7 @@ from support import EXAMPLES, measured, one_link, valid_run
 from fairmeter import Event
 from fairmeter.lab import Settings
 from fairmeter.lab._fit import fit
-from fairmeter.lab._machine import Machine
+from fairmeter.lab._machine._calibration import Machine
 from fairmeter.topos import load_scenario
 
 

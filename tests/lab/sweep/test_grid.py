@@ -2,7 +2,7 @@ import pytest
 
 from fairmeter import InputError
 from fairmeter.lab import Settings
-from fairmeter.lab._machine import Machine
+from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab.sweep import Grid
 from fairmeter.lab.sweep._grid import cells_of
 from fairmeter.topos import load_scenario

@@ -17,7 +17,8 @@ import pytest
 from fairmeter import Result
 from fairmeter._planned import planned_result
 from fairmeter.lab import Settings
-from fairmeter.lab._machine import Kernel, Machine
+from fairmeter.lab._machine._calibration import Machine
+from fairmeter.lab._machine._kernels import Kernel
 from fairmeter.lab.sweep import Grid, Sweep, _grid, _job, _sweep
 
 STORED = Path(__file__).with_name("stored")

@@ -4,7 +4,7 @@ import pytest
 
 from fairmeter import InputError
 from fairmeter.topos import load_scenario
-from fairmeter.topos._input import MissingFileError, read_text
+from fairmeter.topos._input._files import MissingFileError, read_text
 
 WESTERN_NAMES = [
     *("Zürich", "São Paulo", "Genève", "Malmö", "Århus", "Besançon", "A Coruña", "Tromsø", "Gießen", "Reykjavík"),
