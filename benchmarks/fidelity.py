@@ -26,7 +26,7 @@ import networkx as nx
 import numpy as np
 
 from fairmeter import FairmeterError, Flow, Link, Network, Scenario
-from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.lab import Experiment, Settings
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))

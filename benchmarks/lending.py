@@ -11,7 +11,7 @@ from itertools import cycle
 from pathlib import Path
 
 from fairmeter import Flow, Scenario
-from fairmeter._results._summary import group_totals
+from fairmeter._summary import group_totals
 from fairmeter.lab import Settings, run
 from fairmeter.topos import load_scenario
 

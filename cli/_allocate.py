@@ -8,9 +8,9 @@ from contextlib import contextmanager
 import click
 
 from fairmeter._errors import AllocationError
-from fairmeter._scenarios._fluid import predict_completions
-from fairmeter._scenarios._scenario import Scenario
-from fairmeter.cli._common import scenario_options, shows_bold
+from fairmeter._fluid import predict_completions
+from fairmeter._scenario import Scenario
+from fairmeter.cli._scenario_options import scenario_options, shows_bold
 from fairmeter.report._allocation_table import Explanation, json_pieces, table_lines
 from fairmeter.report._terminal import plain_stdout, warn
 

@@ -15,18 +15,16 @@ import click
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._files import check_writable, no_empty_folders, remove_file
 from fairmeter._planned import planned_result
-from fairmeter._policies._registry import make_allocator, suggest
-from fairmeter._results._naming import stem_of
-from fairmeter._results._result import RESULT_FILE, Result
-from fairmeter._scenarios._scenario import Scenario, as_compared
-from fairmeter._solving._solve import refused_fields
-from fairmeter.cli._capture_options import capture_options
-from fairmeter.cli._common import custom_option, routing_option, with_policy, with_routing
+from fairmeter._policy import make_allocator, suggest
+from fairmeter._result import RESULT_FILE, Result, stem_of
+from fairmeter._scenario import Scenario, as_compared
+from fairmeter._solve import refused_fields
 from fairmeter.cli._kernel_option import kernel_option
-from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._report import export_option, publish
-from fairmeter.cli._stopping import STOP
+from fairmeter.cli._run_options import capture_options, new_folder, output_options, result_size, settings_options
+from fairmeter.cli._scenario_options import custom_option, routing_option, with_policy, with_routing
+from fairmeter.cli._signals import STOP
 from fairmeter.lab import Capture, Experiment, Settings
 from fairmeter.report._comparison import INDEX_FILE, folder_name, split_label, write_index
 from fairmeter.report._terminal import stderr, warn

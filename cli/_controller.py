@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from fairmeter.controller._remote_engine import RemoteController, require_runtime
+from fairmeter.controller._supervisor import RemoteController, require_runtime
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import describe_changes, load_desired_state
 from fairmeter.controller.service._run import clear_bridges, log_to_stderr, run

@@ -10,12 +10,12 @@ from typing import Any
 import click
 import numpy as np
 
+from fairmeter._arrays import Floats
 from fairmeter._errors import InputError
-from fairmeter._model._arrays import Floats
-from fairmeter._model._network import Network
-from fairmeter._model._units import parse_rate
-from fairmeter._policies._registry import make_allocator
-from fairmeter.cli._common import custom_option
+from fairmeter._model import Network
+from fairmeter._policy import make_allocator
+from fairmeter._units import parse_rate
+from fairmeter.cli._scenario_options import custom_option
 from fairmeter.plugins.gma import AllocationGraph, Gma, covers
 from fairmeter.report._allocation_table import aligned
 from fairmeter.report._terminal import stdout, warn

@@ -13,9 +13,7 @@ from typing import Any
 import click
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter.cli._deadline import enforce_stop_deadline
-from fairmeter.cli._stopping import STOP
-from fairmeter.cli._terminal import ignore_lost_output
+from fairmeter.cli._signals import STOP, enforce_stop_deadline, ignore_lost_output
 
 # Each command's module and one-line help. Modules are imported only when their command runs.
 COMMANDS = {
@@ -75,7 +73,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            from fairmeter.cli._pulse import showing_progress  # which --help can do without
+            from fairmeter.cli._progress_log import showing_progress  # which --help can do without
 
             with STOP.handling_signals(), STOP.on_interrupt(_say_interrupted), showing_progress():
                 result = super().invoke(ctx)

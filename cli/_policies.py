@@ -13,11 +13,11 @@ from rich.padding import Padding
 from rich.table import Table
 
 from fairmeter._errors import AllocationError, InputError, Subject
-from fairmeter._model._network import Network
-from fairmeter._policies._registry import allocator_class
-from fairmeter._policies._registry import policies as installed_policies
-from fairmeter._scenarios._scenario import Scenario
-from fairmeter.cli._common import with_policy
+from fairmeter._model import Network
+from fairmeter._policy import allocator_class
+from fairmeter._policy import policies as installed_policies
+from fairmeter._scenario import Scenario
+from fairmeter.cli._scenario_options import with_policy
 from fairmeter.report._terminal import stdout
 
 _BOUNDS = {"minimum": "at least", "exclusiveMinimum": "above", "maximum": "at most", "exclusiveMaximum": "below"}
@@ -52,7 +52,7 @@ def policies(name: str | None, check: bool, option: list[str], as_json: bool) ->
 
 
 def _check(name: str, settings: list[str], as_json: bool) -> None:
-    from fairmeter._conformance._checks import run_checks
+    from fairmeter._conformance import run_checks
 
     options = with_policy(Scenario(Network(()), ()), name, settings).options.get(name, {})
     faults = {}

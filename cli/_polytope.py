@@ -10,9 +10,9 @@ import click
 
 from fairmeter._errors import InputError
 from fairmeter._files import check_writable, write_file
-from fairmeter._model._flow import Flow
-from fairmeter._policies._registry import suggest
-from fairmeter.cli._common import custom_option
+from fairmeter._model import Flow
+from fairmeter._policy import suggest
+from fairmeter.cli._scenario_options import custom_option
 from fairmeter.plugins.maxmin_multipath import Polytope, throughput_polytope
 from fairmeter.plugins.maxmin_multipath._polytope import MOST_FLOWS
 from fairmeter.report._allocation_table import aligned

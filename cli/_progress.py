@@ -13,9 +13,9 @@ from rich.table import Table
 from rich.text import Text
 
 from fairmeter._errors import count_of
-from fairmeter._results._result import Result
-from fairmeter._scenarios._scenario import Scenario
-from fairmeter.cli._stopping import STOP
+from fairmeter._result import Result
+from fairmeter._scenario import Scenario
+from fairmeter.cli._signals import STOP
 from fairmeter.report._terminal import rate_cell, stderr, warn
 
 if TYPE_CHECKING:

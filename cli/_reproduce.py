@@ -9,7 +9,7 @@ import click
 from rich.table import Table
 from rich.text import Text
 
-from fairmeter.cli._lab_options import new_folder, output_options
+from fairmeter.cli._run_options import new_folder, output_options
 from fairmeter.report._terminal import stderr, stdout
 from fairmeter.reproduce._study import (
     DEFAULT_SEED_COUNT,

@@ -7,15 +7,13 @@ from pathlib import Path
 import click
 
 from fairmeter._files import check_writable, no_empty_folders
-from fairmeter._results._naming import stem_of
-from fairmeter._results._result import RESULT_FILE
-from fairmeter._scenarios._scenario import Scenario
-from fairmeter.cli._capture_options import capture_options
-from fairmeter.cli._common import scenario_options
+from fairmeter._result import RESULT_FILE, stem_of
+from fairmeter._scenario import Scenario
 from fairmeter.cli._kernel_option import kernel_option
-from fairmeter.cli._lab_options import new_folder, output_options, result_size, settings_options
 from fairmeter.cli._progress import Interrupted, run_with_progress
-from fairmeter.cli._stopping import STOP
+from fairmeter.cli._run_options import capture_options, new_folder, output_options, result_size, settings_options
+from fairmeter.cli._scenario_options import scenario_options
+from fairmeter.cli._signals import STOP
 from fairmeter.lab import Capture, Experiment, Settings
 from fairmeter.report._result_table import result_table
 from fairmeter.report._terminal import stderr, stdout

@@ -16,11 +16,11 @@ import click
 
 from fairmeter._errors import InputError, RunError, count_of
 from fairmeter._files import check_writable, write_file
-from fairmeter._results._naming import stem_of
-from fairmeter.cli._common import custom_option, routing_option
+from fairmeter._result import stem_of
 from fairmeter.cli._kernel_option import kernel_option
-from fairmeter.cli._lab_options import new_folder, output_options, settings_options
-from fairmeter.cli._stopping import STOP
+from fairmeter.cli._run_options import new_folder, output_options, settings_options
+from fairmeter.cli._scenario_options import custom_option, routing_option
+from fairmeter.cli._signals import STOP
 from fairmeter.lab import Settings
 from fairmeter.lab.sweep import Grid, Sweep
 from fairmeter.lab.sweep._sweep import CELLS_FOLDER

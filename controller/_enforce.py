@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import NamedTuple
 
-from fairmeter._problems._allocation import Allocation
+from fairmeter._allocation import Allocation
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._queues._manager import QdiscManager
 from fairmeter.controller._rules._compile import Subflow, compile_tables

@@ -16,8 +16,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter._model._network import links_down
-from fairmeter._policies._allocator import Observation
+from fairmeter._model import links_down
+from fairmeter._policy import Observation
 from fairmeter.controller._drift._bridges import Bridges, read_bridges
 from fairmeter.controller._drift._detector import DriftDetector
 from fairmeter.controller._enforce import InstallReport, enforce

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fairmeter._enforcement import Enforce
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._result import Enforce
+from fairmeter._scenario import Scenario
 from fairmeter.controller._rules._fabric import Fabric, Port, Selector
 
 DEFAULT_HEADROOM = 0.01

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError, name_some
-from fairmeter._model._network import Network
-from fairmeter._model._units import BYTES_PER_MBIT
-from fairmeter._policies._allocator import IterativeAllocator, Observation
-from fairmeter._policies._registry import make_allocator
-from fairmeter._problems._allocation import Allocation
-from fairmeter._problems._problem import Routing
-from fairmeter._scenarios._scenario import Scenario
-from fairmeter._solving._solve import solve, solve_round
+from fairmeter._model import Network
+from fairmeter._policy import IterativeAllocator, Observation, make_allocator
+from fairmeter._problem import Routing
+from fairmeter._scenario import Scenario
+from fairmeter._solve import solve, solve_round
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
 from fairmeter.controller._rules._fabric import Fabric, Port, is_down

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import json
 import logging
+import os
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, cast
 
-from fairmeter._errors import FairmeterError, RunError
+from fairmeter._errors import FairmeterError, PrerequisiteError, RunError
 from fairmeter.controller._intent import Intent
+from fairmeter.controller._listener import Listener
 from fairmeter.controller._status import Status
 from fairmeter.system.rpc import Child, Peer, Proxy
 from fairmeter.system.watchdog import POLICY_TIMEOUT, Watchdog
@@ -252,3 +256,29 @@ class Supervisor:
                 with suppress(FairmeterError, OSError):
                     self.start()
                     self.restarts += 1
+
+
+def require_runtime(runtime: str) -> None:
+    """Raise `PrerequisiteError` if the runtime is the optional one, and is not installed."""
+    if runtime == "ryu" and not find_spec("ryu"):
+        raise PrerequisiteError("Ryu is not installed, and pip alone cannot build it: run scripts/setup --ryu")
+
+
+class RemoteController(Child):
+    """A child process that runs an engine.
+
+    Args:
+        where: the address at which it listens for switches, or a port on loopback.
+        runtime: `os-ken` or `ryu`.
+    """
+
+    def __init__(self, where: Listener | int, runtime: str = "os-ken") -> None:
+        require_runtime(runtime)
+        listener = Listener("127.0.0.1", where) if isinstance(where, int) else where
+        environment = {**os.environ, "FAIRMETER_OPENFLOW": json.dumps(listener), "FAIRMETER_RUNTIME": runtime}
+        super().__init__("the controller", "fairmeter.controller._engine_process", env=environment)
+
+    def close(self) -> None:
+        """Kill the process, which keeps nothing that could be lost."""
+        self.process.kill()
+        super().close()

@@ -6,33 +6,34 @@ that the command starts quickly.
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from fairmeter._conformance._checks import check_policy
+    from fairmeter._allocation import Allocation, Evidence, FlowRate, PathRate
+    from fairmeter._arrays import Floats, Ints, offsets_of
+    from fairmeter._conformance import check_policy
     from fairmeter._errors import AllocationError, FairmeterError, InputError, PrerequisiteError, RunError, Subject
-    from fairmeter._model._arrays import Floats, Ints, offsets_of
-    from fairmeter._model._flow import Flow, Group
-    from fairmeter._model._graphs import network_from_graph
-    from fairmeter._model._network import Host, Link, Network
-    from fairmeter._model._units import parse_rate
-    from fairmeter._policies._allocator import Allocator, IterativeAllocator, Observation
-    from fairmeter._policies._registry import make_allocator, policies, suggest
-    from fairmeter._problems._allocation import Allocation, Evidence, FlowRate, PathRate
-    from fairmeter._problems._paths import path_fault
-    from fairmeter._problems._problem import Problem, Routing
-    from fairmeter._results._result import FlowResult, Result
-    from fairmeter._scenarios._event import Event
-    from fairmeter._scenarios._fluid import predict_completions
-    from fairmeter._scenarios._scenario import Scenario
-    from fairmeter._solving._solve import allocate
+    from fairmeter._fluid import predict_completions
+    from fairmeter._model import Flow, Group, Host, Link, Network, network_from_graph
+    from fairmeter._paths import path_fault
+    from fairmeter._policy import Allocator, IterativeAllocator, Observation, make_allocator, policies, suggest
+    from fairmeter._problem import Problem, Routing
+    from fairmeter._result import FlowResult, Result
+    from fairmeter._scenario import Event, Scenario
+    from fairmeter._solve import allocate
+    from fairmeter._units import parse_rate
 
 _HOMES = {
+    "_allocation": "Allocation Evidence FlowRate PathRate",
+    "_arrays": "Floats Ints offsets_of",
     "_conformance": "check_policy",
     "_errors": "AllocationError FairmeterError InputError PrerequisiteError RunError Subject",
-    "_model": "Floats Flow Group Host Ints Link Network network_from_graph offsets_of parse_rate",
-    "_policies": "Allocator IterativeAllocator Observation make_allocator policies suggest",
-    "_problems": "Allocation Evidence FlowRate PathRate Problem Routing path_fault",
-    "_results": "FlowResult Result",
-    "_scenarios": "Event Scenario predict_completions",
-    "_solving": "allocate",
+    "_fluid": "predict_completions",
+    "_model": "Flow Group network_from_graph Host Link Network",
+    "_paths": "path_fault",
+    "_policy": "Allocator IterativeAllocator Observation make_allocator policies suggest",
+    "_problem": "Problem Routing",
+    "_result": "FlowResult Result",
+    "_scenario": "Event Scenario",
+    "_solve": "allocate",
+    "_units": "parse_rate",
 }
 
 __all__ = [

@@ -8,9 +8,9 @@ from datetime import datetime, timezone
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from fairmeter._results._result import FlowResult, LinkResult, PathResult, Result
-from fairmeter._scenarios._fluid import first_starts, ideal_completions, predict_completions
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._fluid import first_starts, ideal_completions, predict_completions
+from fairmeter._result import FlowResult, LinkResult, PathResult, Result
+from fairmeter._scenario import Scenario
 
 _NO_EVENTS_NOTE = (
     "events, starts and stops need traffic; this is the allocation for all flows at once, before any event"

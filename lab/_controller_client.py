@@ -9,14 +9,13 @@ from functools import partial
 from typing import Any
 
 from fairmeter._errors import RunError
-from fairmeter._model._network import all_up, links_down
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._model import all_up, links_down
+from fairmeter._scenario import Scenario
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._queues._ports import shape_ports
-from fairmeter.controller._remote_engine import RemoteController
 from fairmeter.controller._rules._fabric import Selector
 from fairmeter.controller._status import MeterCount, Status
-from fairmeter.controller._supervisor import Supervisor
+from fairmeter.controller._supervisor import RemoteController, Supervisor
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._testbed._testbed import Testbed
 

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter._model._flow import Flow, scaled_flow
-from fairmeter._results._result import Result
-from fairmeter._scenarios._event import Event
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._model import Flow, scaled_flow
+from fairmeter._result import Result
+from fairmeter._scenario import Event, Scenario
 from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine._calibration import Machine, calibrate
 from fairmeter.lab._machine._kernels import choose_kernel

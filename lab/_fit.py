@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError, name_some
-from fairmeter._model._flow import Flow
-from fairmeter._problems._allocation import Allocation
-from fairmeter._scenarios._scenario import Scenario, moments, timeline
+from fairmeter._model import Flow
+from fairmeter._scenario import Scenario, moments, timeline
 from fairmeter.controller._intent import DEFAULT_HEADROOM
 from fairmeter.lab._forecast import duration_with_transfers, forecast, transfer_warnings, without_transfers
 from fairmeter.lab._machine._calibration import Machine

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, name_some
-from fairmeter._model._network import all_up
-from fairmeter._problems._allocation import Allocation
-from fairmeter._problems._problem import Problem
-from fairmeter._scenarios._fluid import first_starts, play
-from fairmeter._scenarios._scenario import Scenario, admit
+from fairmeter._fluid import first_starts, play
+from fairmeter._model import all_up
+from fairmeter._problem import Problem
+from fairmeter._scenario import Scenario, admit
 from fairmeter.controller._planner import allocation_for
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine_model import profile_of

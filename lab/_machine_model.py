@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.lab._machine._calibration import Machine
 
 MANY_FLOWS = 40  # with more, reading every flow's counters is a load of its own

@@ -15,14 +15,12 @@ from dataclasses import replace
 from typing import Any
 
 from fairmeter._errors import FairmeterError, InputError
-from fairmeter._model._flow import Flow
-from fairmeter._policies._allocator import IterativeAllocator
-from fairmeter._policies._registry import allocator_class
-from fairmeter._problems._problem import Problem
-from fairmeter._results._result import Result
-from fairmeter._scenarios._event import Event
-from fairmeter._scenarios._fluid import first_starts, still_due
-from fairmeter._scenarios._scenario import Moment, Scenario, admit, timeline
+from fairmeter._fluid import first_starts, still_due
+from fairmeter._model import Flow
+from fairmeter._policy import IterativeAllocator, allocator_class
+from fairmeter._problem import Problem
+from fairmeter._result import Result
+from fairmeter._scenario import Event, Moment, Scenario, admit, timeline
 from fairmeter.controller._status import MeterCount, Status
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._fit import RunPlan, plan_new_flow

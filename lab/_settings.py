@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, get_args, get_origin, get_type_hints
 
-from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
+from fairmeter._result import Enforce
 
 Source = Literal["auto", "iperf3", "builtin"]
 

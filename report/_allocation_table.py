@@ -12,9 +12,8 @@ from itertools import islice
 from json.encoder import encode_basestring_ascii
 from typing import Any
 
-from fairmeter._blame import blaming
-from fairmeter._errors import AllocationError
-from fairmeter._problems._allocation import Allocation, Evidence, flow_columns, outline, path_nodes
+from fairmeter._allocation import Allocation, Evidence, flow_columns, outline, path_nodes
+from fairmeter._errors import AllocationError, blaming
 from fairmeter.report._terminal import aligned as aligned
 from fairmeter.report._terminal import aligned_lines, format_count, format_rate, format_size, printable, rate_cell
 

@@ -17,11 +17,10 @@ from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
 from fairmeter._files import write_file
-from fairmeter._results._result import RESULT_FILE, Result
-from fairmeter._results._summary import Summary, summarize
+from fairmeter._result import RESULT_FILE, Enforce, Result
+from fairmeter._summary import Summary, summarize
 
 INDEX_FILE = "comparison.json"
 _SETTINGS_WITHOUT_OPTION = {"forwarding"}  # `run` and `compare` have only one kind

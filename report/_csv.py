@@ -10,8 +10,8 @@ import io
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, fields
 
-from fairmeter._results._result import FlowResult, Result
-from fairmeter._results._summary import Summary, enforcement_error, link_names, load_of, slowdown_of
+from fairmeter._result import FlowResult, Result
+from fairmeter._summary import Summary, enforcement_error, link_names, load_of, slowdown_of
 from fairmeter.report._comparison import Comparison
 from fairmeter.report._run_charts import convergence_of
 

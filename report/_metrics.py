@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 from rich.text import Text
 
-from fairmeter._results._result import FlowResult, Result
-from fairmeter._results._summary import Summary, slowdown_of
+from fairmeter._result import FlowResult, Result
+from fairmeter._summary import Summary, slowdown_of
 from fairmeter.report._comparison import Comparison, PolicyRun
 from fairmeter.report._terminal import aligned, format_loss, format_ms, format_rate, format_size, printable
 

@@ -15,9 +15,8 @@ from jinja2 import Environment, StrictUndefined, Template
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from fairmeter._results._naming import title_of
-from fairmeter._results._result import FlowResult, LinkResult, Result
-from fairmeter._results._summary import (
+from fairmeter._result import FlowResult, LinkResult, Result, title_of
+from fairmeter._summary import (
     enforcement_error,
     group_totals,
     link_names,

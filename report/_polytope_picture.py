@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
 
+from fairmeter._arrays import Floats
 from fairmeter._errors import InputError
-from fairmeter._model._arrays import Floats
-from fairmeter._model._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.report._style import COLOURS, FAINT, GREY, INK, chart_label
 
 _MAX_NAMED_FACES = 10

@@ -9,8 +9,8 @@ import numpy as np
 from rich.text import Text
 
 from fairmeter._errors import name_some
-from fairmeter._results._result import EventResult, FlowResult, Result
-from fairmeter._results._summary import FEW_TRANSFERS, group_totals, main_events, transfers_of
+from fairmeter._result import EventResult, FlowResult, Result
+from fairmeter._summary import FEW_TRANSFERS, group_totals, main_events, transfers_of
 from fairmeter.report._metrics import (
     OVERDRIVEN_NOTE,
     FlowColumn,

@@ -18,9 +18,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fairmeter._model._arrays import Floats, Ints
-from fairmeter._results._result import FlowResult, Result
-from fairmeter._results._summary import enforcement_error, main_events
+from fairmeter._arrays import Floats, Ints
+from fairmeter._result import FlowResult, Result
+from fairmeter._summary import enforcement_error, main_events
 from fairmeter.report._metrics import has_floors
 from fairmeter.report._style import (
     BLUE,

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from fairmeter._model._arrays import Floats
+from fairmeter._arrays import Floats
 from fairmeter.report._comparison import PolicyRun
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart. Yellow is faint, so last.

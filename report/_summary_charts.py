@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from fairmeter._results._result import Result
-from fairmeter._results._summary import completion_of, final_flows, rate_of, slowdown_of, transfers_of
+from fairmeter._result import Result
+from fairmeter._summary import completion_of, final_flows, rate_of, slowdown_of, transfers_of
 from fairmeter.report._comparison import PolicyRun
 from fairmeter.report._metrics import Metric, completion_error, describe_basis
 from fairmeter.report._style import (

@@ -21,8 +21,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.transforms import Bbox
 
-from fairmeter._results._result import LinkResult, Result
-from fairmeter._results._summary import load_of
+from fairmeter._result import LinkResult, Result
+from fairmeter._summary import load_of
 from fairmeter.report._style import (
     BLUE,
     GREY,

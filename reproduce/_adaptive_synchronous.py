@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fairmeter import Floats, Problem
-from fairmeter._policies._registry import make_allocator
+from fairmeter._policy import make_allocator
 from fairmeter.plugins.maxmin_adaptive import synchronous
 from fairmeter.reproduce._lambda_networks import TABLE_I, all_to_all, five_to_one, random_case
 from fairmeter.reproduce._study import Study

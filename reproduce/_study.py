@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from fairmeter._errors import InputError
 from fairmeter._files import check_writable, write_file
-from fairmeter._policies._registry import suggest
+from fairmeter._policy import suggest
 from fairmeter.report._style import BASE_SETTINGS
 from fairmeter.reproduce._verdicts import Judgement, Verdict, min_median_max
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from fairmeter import Group, InputError, Problem, allocate
-from fairmeter._conformance._cases import random_problem
+from fairmeter._conformance import random_problem
 
 EPSILON = 1e-7
 FIELDS = ("minimum", "priority", "group")

@@ -17,10 +17,9 @@ from itertools import pairwise, product
 from typing import TypeVar
 
 from fairmeter._errors import InputError
-from fairmeter._model._flow import Flow
-from fairmeter._model._network import Host, Link, Network
-from fairmeter._model._units import parse_rate, parse_time
-from fairmeter._policies._registry import suggest
+from fairmeter._model import Flow, Host, Link, Network
+from fairmeter._policy import suggest
+from fairmeter._units import parse_rate, parse_time
 from fairmeter.topos._topology import Edge, Generated
 
 T = TypeVar("T")

@@ -23,8 +23,8 @@ from pydantic import (
 )
 
 from fairmeter._errors import Place
-from fairmeter._model._units import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
-from fairmeter._policies._registry import suggest
+from fairmeter._policy import suggest
+from fairmeter._units import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
 

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from fairmeter._model._flow import Flow
-from fairmeter._model._network import Host, Link, Network
+from fairmeter._model import Flow, Host, Link, Network
 
 DEFAULT_CAPACITY = 10.0  # Mbit/s
 LISTED_BOTH_WAYS = (

@@ -19,12 +19,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairmeter._errors import InputError, Subject
-from fairmeter._model._flow import Flow, congestion_fault
-from fairmeter._model._frames import on_the_wire
-from fairmeter._model._network import Network
-from fairmeter._model._units import BYTES_PER_MBIT, MOST_SIZE, parse_number, parse_size
-from fairmeter._policies._registry import suggest
-from fairmeter._problems._problem import Problem
+from fairmeter._model import Flow, Network, congestion_fault, on_the_wire
+from fairmeter._policy import suggest
+from fairmeter._problem import Problem
+from fairmeter._units import BYTES_PER_MBIT, MOST_SIZE, parse_number, parse_size
 from fairmeter.topos._generators import split_call
 from fairmeter.topos._input._diagnostics import Location, note
 from fairmeter.topos._input._documents import Document

@@ -11,7 +11,7 @@ from ipaddress import IPv4Address
 from typing import Any
 
 from fairmeter._errors import RunError
-from fairmeter._model._network import Network
+from fairmeter._model import Network
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._rules._best_effort import spanning_tree
 from fairmeter.controller._rules._fabric import LOCAL, Fabric, Port, Vlan

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 from fairmeter._errors import RunError
-from fairmeter._model._network import Network
+from fairmeter._model import Network
 from fairmeter.controller._drift._bridges import Bridges, MacLearning, has_failed_open
 from fairmeter.controller._drift._paths import PathTracker
 from fairmeter.controller._intent import Intent

@@ -11,8 +11,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 from fairmeter._errors import RunError, name_some
-from fairmeter._model._flow import Flow
-from fairmeter._model._network import Network
+from fairmeter._model import Flow, Network
 from fairmeter.controller._drift._tracing import Packet, Tracer, UnknownPathError
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._rules._fabric import Fabric, Selector

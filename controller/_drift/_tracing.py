@@ -10,7 +10,7 @@ from functools import cached_property
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from fairmeter._model._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.controller._drift._bridges import openflow_port
 from fairmeter.controller._rules._fabric import Fabric, Port, Prefix, Selector
 from fairmeter.controller._rules._matches import ETHER_TYPES, IP_PROTOCOLS, address_pairs, protocol_number

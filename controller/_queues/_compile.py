@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter._errors import AllocationError
-from fairmeter._model._network import Network
-from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._model import Network
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._queues._model import (
     FILTER_SLOTS,
     FLOW_QUEUE,

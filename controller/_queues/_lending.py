@@ -13,10 +13,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fairmeter._model._flow import Flow
-from fairmeter._model._network import Network
-from fairmeter._model._units import BYTES_PER_MBIT
-from fairmeter._problems._problem import Problem
+from fairmeter._model import Flow, Network
+from fairmeter._problem import Problem
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._queues._compile import Matches, QueueCompiler
 from fairmeter.controller._queues._model import Queue, Queues
 from fairmeter.controller._rules._acks import lendable_capacities

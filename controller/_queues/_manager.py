@@ -8,8 +8,8 @@ from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import NamedTuple
 
+from fairmeter._allocation import Allocation
 from fairmeter._errors import FairmeterError, name_some
-from fairmeter._problems._allocation import Allocation
 from fairmeter.controller._intent import Intent, Shaping
 from fairmeter.controller._queues._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
 from fairmeter.controller._queues._drift import MonitoredTc, QdiscDrift

@@ -20,7 +20,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Impairment, PortShape
 from fairmeter.controller._queues._model import FLOW_QUEUE
 from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, UDP_BURST

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairmeter._model._arrays import Floats
-from fairmeter._model._network import Network
-from fairmeter._problems._allocation import Allocation
-from fairmeter._problems._problem import Problem
+from fairmeter._allocation import Allocation
+from fairmeter._arrays import Floats
+from fairmeter._model import Network
+from fairmeter._problem import Problem
 from fairmeter.controller._rules._best_effort import paths_to, spanning_tree
 from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 
-from fairmeter._model._network import Network
+from fairmeter._model import Network
 from fairmeter.controller._rules._fabric import LOCAL, Fabric
 from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6
 from fairmeter.controller._rules._tables import (

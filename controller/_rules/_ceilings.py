@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fairmeter._problems._allocation import Allocation, FlowRate, PathRate
+from fairmeter._allocation import Allocation, FlowRate, PathRate
 from fairmeter.controller._rules._fabric import FASTEST, Fabric, Port, kbps
 
 

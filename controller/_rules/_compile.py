@@ -10,10 +10,10 @@ from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
-from fairmeter._enforcement import Enforce
+from fairmeter._allocation import Allocation, PathRate
 from fairmeter._errors import AllocationError, Subject
-from fairmeter._model._flow import Flow
-from fairmeter._problems._allocation import Allocation, PathRate
+from fairmeter._model import Flow
+from fairmeter._result import Enforce
 from fairmeter.controller._rules._best_effort import best_effort_rules
 from fairmeter.controller._rules._ceilings import Loan, loans
 from fairmeter.controller._rules._fabric import FULL_FRAME, KBIT_PER_MBIT, Fabric, Port, Selector, kbps

@@ -9,8 +9,7 @@ from functools import cached_property
 from ipaddress import IPv4Network, IPv6Network
 from typing import Literal, NamedTuple
 
-from fairmeter._model._flow import Flow
-from fairmeter._model._network import Network
+from fairmeter._model import Flow, Network
 
 Port = tuple[int, int]  # a datapath id and a port number
 QueueKey = tuple[Port, int]  # a port, and the number of an htb class on it

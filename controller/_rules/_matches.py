@@ -14,7 +14,7 @@ from ipaddress import IPv4Address, IPv6Address
 from itertools import product
 from typing import NamedTuple
 
-from fairmeter._problems._allocation import Allocation
+from fairmeter._allocation import Allocation
 from fairmeter.controller._rules._fabric import Attachment, Prefix, Selector, kbps, port_block, subflow_port
 from fairmeter.controller._rules._tables import CACHE_SIZE, SUBFLOW_PRIORITY, Match
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence, Set
 from contextlib import suppress
 
 from fairmeter._errors import name_some
-from fairmeter._model._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.controller._rules._fabric import Fabric, Forwarding
 from fairmeter.controller._rules._packet_words import ALL_BITS, field_bits
 from fairmeter.controller._rules._tables import OVERLAY, SUBFLOW_PRIORITY, Match, Rule, RuleKey, Tables, flow_id

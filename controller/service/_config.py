@@ -9,9 +9,8 @@ from itertools import combinations
 from pathlib import Path
 
 from fairmeter._errors import InputError, Place
-from fairmeter._model._network import Host, Link, Network
-from fairmeter._policies._policy_file import is_policy_file
-from fairmeter._policies._registry import make_allocator, suggest
+from fairmeter._model import Host, Link, Network
+from fairmeter._policy import is_policy_file, make_allocator, suggest
 from fairmeter.controller._listener import Listener
 from fairmeter.controller._queues._ports import require_right
 from fairmeter.controller._queues._shaping import UNLIMITED

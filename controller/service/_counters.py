@@ -16,7 +16,7 @@ from prometheus_client.registry import Collector
 from pydantic import BaseModel, Field
 
 from fairmeter._errors import FairmeterError
-from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import MeterCount, Reading
 from fairmeter.controller.service._desired import DesiredState

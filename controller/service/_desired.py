@@ -13,13 +13,12 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
+from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError, Place, Subject
-from fairmeter._model._flow import Flow, Group
-from fairmeter._policies._policy_file import is_policy_file
-from fairmeter._policies._registry import suggest
-from fairmeter._problems._allocation import Allocation
-from fairmeter._problems._problem import Problem
-from fairmeter._scenarios._scenario import Scenario, admit
+from fairmeter._model import Flow, Group
+from fairmeter._policy import is_policy_file, suggest
+from fairmeter._problem import Problem
+from fairmeter._scenario import Scenario, admit
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import plan
 from fairmeter.controller._rules._compile import compile_tables

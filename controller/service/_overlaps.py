@@ -15,7 +15,7 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 from fairmeter._errors import InputError
-from fairmeter._model._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.controller._rules._fabric import Fabric, Prefix, Selector, is_within
 from fairmeter.controller._rules._matches import IP_PROTOCOLS, address_pairs, without
 

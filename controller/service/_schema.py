@@ -21,9 +21,9 @@ from pydantic import (
     model_validator,
 )
 
-from fairmeter._enforcement import Enforce
 from fairmeter._errors import InputError
-from fairmeter._policies._registry import suggest
+from fairmeter._policy import suggest
+from fairmeter._result import Enforce
 from fairmeter.controller._intent import DEFAULT_HEADROOM
 from fairmeter.controller._rules._fabric import FULL_FRAME, LOCAL, Forwarding
 from fairmeter.topos import _schema as scenario

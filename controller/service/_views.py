@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from fairmeter._model._flow import Group
+from fairmeter._model import Group
 from fairmeter.controller._status import Status
 from fairmeter.controller.service._desired import DesiredState
 from fairmeter.controller.service._schema import FlowSpec

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairmeter._model._arrays import Floats
-from fairmeter._model._flow import Flow
-from fairmeter._results._result import Delay, LossCauses
+from fairmeter._arrays import Floats
+from fairmeter._model import Flow
+from fairmeter._result import Delay, LossCauses
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.lab._measurement._recording import Curve, PortCurves, QueueCurves, Recording, Window, length
 from fairmeter.lab._taps._transit import TimedPackets

@@ -9,12 +9,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from fairmeter._allocation import TOLERANCE
 from fairmeter._errors import name_some
-from fairmeter._model._flow import Flow
-from fairmeter._model._network import Network
-from fairmeter._model._units import BYTES_PER_MBIT
-from fairmeter._problems._allocation import TOLERANCE
-from fairmeter._results._result import FlowResult, LinkResult, MeterRates, PathResult
+from fairmeter._model import Flow, Network
+from fairmeter._result import FlowResult, LinkResult, MeterRates, PathResult
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._status import Status
 from fairmeter.lab._measurement._delay_and_loss import (

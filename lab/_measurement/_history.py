@@ -9,8 +9,8 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from fairmeter._model._network import links_down
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._model import links_down
+from fairmeter._scenario import Scenario
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import kbps
 from fairmeter.controller._status import Status

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._status import MeterCount
 from fairmeter.lab._traffic._flow_plans import StreamKey
 from fairmeter.system.tc import QueueCount

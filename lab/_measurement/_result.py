@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairmeter._errors import name_some
-from fairmeter._model._units import BYTES_PER_MBIT
-from fairmeter._results._result import EventResult, FlowResult, PhaseResult, Result
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._result import EventResult, FlowResult, PhaseResult, Result
+from fairmeter._scenario import Scenario
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._measurement._figures import Observations, Reception, unstarted_flow, with_guarantee
 from fairmeter.lab._measurement._history import Phase

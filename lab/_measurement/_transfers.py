@@ -8,10 +8,10 @@ from statistics import median
 from typing import Any
 
 from fairmeter._errors import name_some
-from fairmeter._model._units import BYTES_PER_MBIT
-from fairmeter._results._result import FlowResult
-from fairmeter._scenarios._fluid import first_starts, ideal_completions
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._fluid import first_starts, ideal_completions
+from fairmeter._result import FlowResult
+from fairmeter._scenario import Scenario
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.lab._measurement._figures import Observations, unstarted_flow
 from fairmeter.lab._measurement._recording import total_growth
 

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fairmeter._errors import name_some
-from fairmeter._model._network import Network
-from fairmeter._results._result import FlowResult
+from fairmeter._model import Network
+from fairmeter._result import FlowResult
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import kbps
 from fairmeter.controller._status import Status

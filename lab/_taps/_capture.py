@@ -15,8 +15,8 @@ import numpy as np
 
 from fairmeter._errors import InputError, name_some
 from fairmeter._files import remove_file, write_file
-from fairmeter._policies._registry import suggest
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._policy import suggest
+from fairmeter._scenario import Scenario
 from fairmeter.controller._rules._fabric import FULL_FRAME
 from fairmeter.lab._taps._ring import Frames, PacketRing, device_filter, header_lengths
 from fairmeter.lab._testbed._testbed import Testbed

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from ipaddress import IPv4Address
 
-from fairmeter._model._network import Network
+from fairmeter._model import Network
 from fairmeter.controller._intent import Impairment
 from fairmeter.controller._queues._shaping import Shaper
 from fairmeter.lab._machine._ovs import await_daemon, choose_datapath, start_daemons

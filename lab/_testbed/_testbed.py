@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Network
 from typing import Any
 
-from fairmeter._model._network import Network
+from fairmeter._model import Network
 from fairmeter.controller._intent import Impairment, Shaping
 from fairmeter.controller._queues._shaping import SHORT_QUEUE, UNLIMITED, Shaper
 from fairmeter.controller._rules._fabric import Attachment, Fabric, Forwarding, Port

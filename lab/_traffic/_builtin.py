@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import cache
 
 from fairmeter._errors import RunError
-from fairmeter._model._units import BYTES_PER_MBIT
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._queues._shaping import bytes_in
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._source._generator import GeneratorReport, SocketAddress, StreamSpec, Transfer

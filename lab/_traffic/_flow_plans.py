@@ -11,13 +11,11 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
-from fairmeter._model._flow import Flow
-from fairmeter._model._frames import HEADERS
-from fairmeter._model._network import all_up
-from fairmeter._model._units import BYTES_PER_MBIT
-from fairmeter._problems._allocation import Allocation
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._model import HEADERS, Flow, all_up
+from fairmeter._scenario import Scenario
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
 from fairmeter.controller._rules._fabric import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
 from fairmeter.controller._status import Status

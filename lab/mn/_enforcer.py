@@ -10,13 +10,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+from fairmeter._allocation import Allocation
 from fairmeter._errors import FairmeterError, InputError, RunError, name_some
-from fairmeter._model._flow import Flow, Group
-from fairmeter._model._network import Network
-from fairmeter._policies._registry import make_allocator, suggest
-from fairmeter._problems._allocation import Allocation
-from fairmeter._results._result import Result
-from fairmeter._scenarios._scenario import Scenario, admit
+from fairmeter._model import Flow, Group, Network
+from fairmeter._policy import make_allocator, suggest
+from fairmeter._result import Result
+from fairmeter._scenario import Scenario, admit
 from fairmeter.controller._intent import DEFAULT_HEADROOM
 from fairmeter.controller._rules._fabric import Selector
 from fairmeter.controller._status import Status

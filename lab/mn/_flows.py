@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from fairmeter._errors import InputError
-from fairmeter._model._flow import Flow
-from fairmeter._policies._registry import suggest
-from fairmeter._problems._problem import Problem
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._model import Flow
+from fairmeter._policy import suggest
+from fairmeter._problem import Problem
+from fairmeter._scenario import Scenario
 from fairmeter.controller._rules._fabric import TCP_BURST, UDP_BURST, Selector
 from fairmeter.lab._testbed._testbed import Wiring
 from fairmeter.lab.mn._network._hosts import require_no_router

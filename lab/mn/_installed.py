@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairmeter._problems._allocation import Allocation, Evidence
-from fairmeter._problems._problem import Problem, Routing
+from fairmeter._allocation import Allocation, Evidence
+from fairmeter._problem import Problem, Routing
 from fairmeter.controller._rules._fabric import kbps
 from fairmeter.controller._status import MeterCount, Status
 

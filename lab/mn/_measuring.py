@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from fairmeter._errors import InputError
-from fairmeter._problems._problem import Problem
-from fairmeter._results._result import Result
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._problem import Problem
+from fairmeter._result import Result
+from fairmeter._scenario import Scenario
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._fit import RunPlan, fit
 from fairmeter.lab._machine._calibration import calibrate

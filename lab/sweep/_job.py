@@ -20,10 +20,9 @@ from typing import NamedTuple
 
 from fairmeter._errors import FairmeterError
 from fairmeter._planned import planned_result
-from fairmeter._policies._policy_file import is_policy_file
-from fairmeter._policies._registry import policy_entry_points
-from fairmeter._results._result import Result
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._policy import is_policy_file, policy_entry_points
+from fairmeter._result import Result
+from fairmeter._scenario import Scenario
 from fairmeter.lab._experiment import Experiment
 from fairmeter.lab._settings import Settings
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 from scipy.special import stdtrit
 
-from fairmeter._results._result import Result
-from fairmeter._results._summary import summarize
+from fairmeter._result import Result
+from fairmeter._summary import summarize
 from fairmeter.lab.sweep._grid import Cell, Point
 
 Record = dict[str, Any]

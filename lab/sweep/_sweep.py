@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
-from fairmeter._results._result import RESULT_FILE, Result
+from fairmeter._result import RESULT_FILE, Result
 from fairmeter.lab._fit import needs_of
 from fairmeter.lab._machine._kernels import choose_kernel
 from fairmeter.lab._settings import Source

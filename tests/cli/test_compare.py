@@ -16,8 +16,8 @@ from support import EXAMPLES, command
 
 from fairmeter import AllocationError, PrerequisiteError, Result, RunError
 from fairmeter._planned import planned_result
-from fairmeter._results._naming import stem_of, title_of
-from fairmeter._results._summary import summarize
+from fairmeter._result import stem_of, title_of
+from fairmeter._summary import summarize
 from fairmeter.cli import _compare, main
 
 SCENARIO = EXAMPLES / "five-to-one.yaml"

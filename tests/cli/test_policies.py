@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 import fairmeter
-from fairmeter._policies import _registry
+from fairmeter import _policy
 from fairmeter.cli import main
 
 
@@ -46,7 +46,7 @@ def test_a_broken_plugin_does_not_hide_the_others(monkeypatch):
         **_registry.policy_entry_points(),
         "broken": EntryPoint("broken", "absent:Policy", "fairmeter.allocators"),
     }
-    monkeypatch.setattr(_registry, "policy_entry_points", lambda: installed)
+    monkeypatch.setattr(_policy, "policy_entry_points", lambda: installed)
     result = policies()
     assert result.exit_code == 0
     assert "unavailable: cannot load absent:Policy" in result.stdout and "Max-min fair" in result.stdout

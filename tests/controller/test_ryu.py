@@ -15,7 +15,7 @@ from pytest import approx
 from support import FAIRMETER, triangle, wait_for
 
 from fairmeter import PrerequisiteError
-from fairmeter.controller._remote_engine import RemoteController
+from fairmeter.controller._supervisor import RemoteController
 from fairmeter.lab import Experiment, Settings
 
 WITNESS = str(Path(__file__).with_name("witness.py"))

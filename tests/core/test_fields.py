@@ -24,8 +24,8 @@ from fairmeter import (
     make_allocator,
     policies,
 )
-from fairmeter._conformance._checks import run_checks
-from fairmeter._solving._solve import solve, solve_round
+from fairmeter._conformance import run_checks
+from fairmeter._solve import solve, solve_round
 from fairmeter.plugins.maxmin import MaxMin
 from fairmeter.topos import scenario_from_dict
 

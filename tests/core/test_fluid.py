@@ -10,7 +10,7 @@ from support import one_link, triangle
 
 from fairmeter import Event, Flow, InputError, policies, predict_completions
 from fairmeter._planned import planned_result
-from fairmeter._results._summary import summarize
+from fairmeter._summary import summarize
 from fairmeter.topos import load_scenario
 
 SECOND = {"protocol": "tcp", "size": 500 * 1448}  # on 6.056 Mbit/s, since 500 frames of 1514 bytes are 6.056 Mbit

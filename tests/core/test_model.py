@@ -15,7 +15,7 @@ from fairmeter import (
     Routing,
     allocate,
 )
-from fairmeter._solving._feasibility import check_feasible
+from fairmeter._feasibility import check_feasible
 
 SQUARE = [Link("a", "c", 10), Link("c", "d", 10), Link("a", "b", 10), Link("b", "d", 10)]
 
@@ -61,8 +61,8 @@ def test_small_and_large_searches_break_ties_alike(monkeypatch):
         flows = [Flow(src + dst, src, dst) for src, dst in permutations(network.switches, 2)]
         found = []
         for cells, batch in ((30, 7), (10**6, 10**6)):
-            monkeypatch.setattr("fairmeter._problems._paths.MAX_TABLE_CELLS", cells)
-            monkeypatch.setattr("fairmeter._problems._paths._TRACE_BATCH", batch)
+            monkeypatch.setattr("fairmeter._paths.MAX_TABLE_CELLS", cells)
+            monkeypatch.setattr("fairmeter._paths._TRACE_BATCH", batch)
             routing = Problem(network, flows).routing
             found.append([column.tolist() for column in (routing.owners, routing.offsets, routing.arcs)])
         assert found[0] == found[1]

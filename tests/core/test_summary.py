@@ -7,8 +7,8 @@ from support import one_link
 
 from fairmeter import Event, Link, Network, Result
 from fairmeter._planned import planned_result
-from fairmeter._results._result import PhaseResult
-from fairmeter._results._summary import summarize
+from fairmeter._result import PhaseResult
+from fairmeter._summary import summarize
 
 SCENARIO = one_link({"demand": 1}, {}, {}, capacity=7)
 

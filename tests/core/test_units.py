@@ -1,7 +1,7 @@
 import pytest
 
 from fairmeter import InputError
-from fairmeter._model._units import parse_rate, parse_time
+from fairmeter._units import parse_rate, parse_time
 
 
 @pytest.mark.parametrize("text", [10, "10", "10M", "10Mbps", "10 Mbit/s", "1e7 bit/s", "0.01G", "10000 kbit"])

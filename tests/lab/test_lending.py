@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 from support import EXAMPLES, one_link, valid_run
 
-from fairmeter._results._summary import group_totals
+from fairmeter._summary import group_totals
 from fairmeter.lab import Experiment, Settings
 from fairmeter.topos import load_scenario
 

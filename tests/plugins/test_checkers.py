@@ -5,7 +5,7 @@ from fields_oracle import FIELDS, with_fields
 from spoiling import VISIBLE, misplaced, spoiled, unnoticed
 
 from fairmeter import AllocationError, allocate
-from fairmeter._solving._feasibility import check_feasible
+from fairmeter._feasibility import check_feasible
 
 
 def worse_total(right, wrong):

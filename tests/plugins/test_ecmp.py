@@ -15,9 +15,8 @@ from scipy.optimize import linprog
 from spoiling import misplaced, other_rates, spoiled, unnoticed
 from support import EXAMPLES, command
 
-from fairmeter import Flow, Host, InputError, Link, Network, Problem, allocate, make_allocator
-from fairmeter._problems import _equal_cost
-from fairmeter._solving._solve import solve_round
+from fairmeter import Flow, Host, InputError, Link, Network, Problem, _paths, allocate, make_allocator
+from fairmeter._solve import solve_round
 from fairmeter.lab.sweep import Grid
 from fairmeter.lab.sweep._grid import cells_of
 from fairmeter.topos import load_scenario, scenario_from_dict
@@ -142,7 +141,7 @@ def test_bad_routings_and_too_many_paths_are_refused(monkeypatch):
     with pytest.raises(InputError, match="routing"):
         scenario_from_dict({**scenario.to_dict(), "routing": "wcmp"})
     assert len(ecmp(Problem(scenario.network, [])).rates) == 0
-    monkeypatch.setattr(_equal_cost, "MOST_HOPS", 5)
+    monkeypatch.setattr(_paths, "MOST_HOPS", 5)
     with pytest.raises(InputError, match="flow bulk is among those with the most"):
         scenario.allocate()
 

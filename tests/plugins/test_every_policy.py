@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from fairmeter import Flow, Host, InputError, allocate, check_policy, make_allocator, policies
-from fairmeter._conformance._cases import TRIANGLE, cases
-from fairmeter._policies._registry import allocator_class
+from fairmeter._conformance import TRIANGLE, cases
+from fairmeter._policy import allocator_class
 
 pytestmark = pytest.mark.parametrize("policy", policies())
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import wait_for
 
-from fairmeter.cli._pulse import showing_progress
+from fairmeter.cli._progress_log import showing_progress
 from fairmeter.plugins import _pulse
 from fairmeter.plugins._highs import STALLED, failure, simplex
 

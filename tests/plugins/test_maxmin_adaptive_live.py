@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fairmeter import Flow, Link, Network, Observation, Problem, allocate
-from fairmeter._solving._feasibility import check_feasible
+from fairmeter._feasibility import check_feasible
 from fairmeter.plugins.maxmin_adaptive import AdaptiveMaxMin
 from fairmeter.reproduce._lambda_networks import TABLE_I, five_to_one, random_case
 

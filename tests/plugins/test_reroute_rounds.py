@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fairmeter import Allocation, Flow, InputError, Link, Network, Observation, Problem, Routing
-from fairmeter._solving._feasibility import check_feasible
+from fairmeter._feasibility import check_feasible
 from fairmeter.plugins.reroute import Reroute
 
 TRIANGLE = Network([Link("a", "b", 10), Link("a", "c", 10), Link("c", "b", 10)])

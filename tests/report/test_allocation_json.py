@@ -6,7 +6,7 @@ import pytest
 from fields_oracle import with_fields
 
 from fairmeter import Flow, Link, Network, allocate
-from fairmeter._conformance._cases import cases
+from fairmeter._conformance import cases
 from fairmeter.report._allocation_table import json_pieces
 
 ODD = Network([Link('a"\\', "ü%s", 1e-7), Link("ü%s", "😀", 3)])

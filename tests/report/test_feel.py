@@ -11,7 +11,7 @@ from support import one_link
 
 from fairmeter import Result
 from fairmeter._planned import planned_result
-from fairmeter._results._summary import summarize
+from fairmeter._summary import summarize
 from fairmeter.lab.sweep._grid import Cell, Point
 from fairmeter.lab.sweep._job import Job
 from fairmeter.lab.sweep._records import Outcome, cell_record, mean_records

@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 from sample_results import ODD_NAMES, as_if_run, crowded, oddly_named, store, three_flows
 
-from fairmeter._results._result import EventResult
+from fairmeter._result import EventResult
 from fairmeter.report import write_report
 from fairmeter.report._comparison import write_index
 

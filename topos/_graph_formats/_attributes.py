@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from fairmeter._errors import InputError
-from fairmeter._model._units import parse_rate, parse_time
+from fairmeter._units import parse_rate, parse_time
 from fairmeter.topos._input._diagnostics import CONTROL_CHARACTERS
 from fairmeter.topos._input._files import Source
 from fairmeter.topos._input._headings import (

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._model._network import Host, paired
-from fairmeter._model._units import parse_rate
+from fairmeter._model import Host, paired
+from fairmeter._units import parse_rate
 from fairmeter.topos._graph_formats._attributes import AXES, Attributes, link_values, printable
 from fairmeter.topos._input._diagnostics import Location, is_error_value, note_similar_names
 from fairmeter.topos._input._files import Source

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fairmeter._errors import InputError, PrerequisiteError
-from fairmeter._policies._registry import suggest
+from fairmeter._policy import suggest
 from fairmeter.topos._graph_formats._attributes import collect_attributes
 from fairmeter.topos._graph_formats._builder import GraphBuilder
 from fairmeter.topos._graph_formats._unsupported import refuse_p4

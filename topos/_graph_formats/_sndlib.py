@@ -4,7 +4,7 @@ import math
 import re
 from xml.etree.ElementTree import Element
 
-from fairmeter._model._units import unit_kind
+from fairmeter._units import unit_kind
 from fairmeter.topos._graph_formats._attributes import collect_attributes
 from fairmeter.topos._graph_formats._builder import GraphBuilder
 from fairmeter.topos._graph_formats._tokens import Tokens

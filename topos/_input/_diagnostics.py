@@ -14,7 +14,7 @@ from functools import wraps
 from typing import NamedTuple, ParamSpec
 
 from fairmeter._errors import InputError, Place, Subject
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._scenario import Scenario
 
 CONTROL_CHARACTERS = r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
 """Matches a character that a terminal obeys, that reorders text, or that cannot be printed."""

@@ -19,8 +19,8 @@ from typing import Any
 import charset_normalizer
 
 from fairmeter._errors import InputError
-from fairmeter._model._units import parse_number, parse_rate, parse_time, unit_kind
-from fairmeter._policies._registry import suggest
+from fairmeter._policy import suggest
+from fairmeter._units import parse_number, parse_rate, parse_time, unit_kind
 from fairmeter.topos._input._diagnostics import Location
 from fairmeter.topos._limits import MAX_BYTES, MAX_VALUES, too_many
 

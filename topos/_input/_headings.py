@@ -8,7 +8,7 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from fairmeter._model._units import parse_number, unit_kind
+from fairmeter._units import parse_number, unit_kind
 
 
 class Column(NamedTuple):

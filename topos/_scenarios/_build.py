@@ -6,14 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from fairmeter._errors import InputError, name_some
-from fairmeter._model._flow import Flow, Group
-from fairmeter._model._graphs import as_flows
-from fairmeter._model._network import Host, Network
-from fairmeter._policies._policy_file import is_policy_file, seen_from
-from fairmeter._policies._registry import allocator_class, make_allocator, policies, suggest
-from fairmeter._problems._problem import Problem
-from fairmeter._scenarios._event import Event
-from fairmeter._scenarios._scenario import Moment, Scenario
+from fairmeter._model import Flow, Group, Host, Network, as_flows
+from fairmeter._policy import allocator_class, is_policy_file, make_allocator, policies, seen_from, suggest
+from fairmeter._problem import Problem
+from fairmeter._scenario import Event, Moment, Scenario
 from fairmeter.topos._input._diagnostics import Location, note, note_similar_names
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._input._headings import is_bare

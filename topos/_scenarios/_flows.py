@@ -11,9 +11,8 @@ from pathlib import Path
 from random import Random
 
 from fairmeter._errors import InputError
-from fairmeter._model._flow import Flow, FlowNames, congestion_fault
-from fairmeter._model._network import Network
-from fairmeter._policies._registry import suggest
+from fairmeter._model import Flow, FlowNames, Network, congestion_fault
+from fairmeter._policy import suggest
 from fairmeter.topos._generators import split_call, with_text_arguments
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._input._files import MissingFileError, Source

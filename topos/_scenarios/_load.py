@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._scenario import Scenario
 from fairmeter.topos._input._diagnostics import keeping_notes
 from fairmeter.topos._input._documents import Document, parse_edited_json, parse_yaml
 from fairmeter.topos._input._files import Source, is_file

@@ -5,7 +5,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from fairmeter._errors import InputError
-from fairmeter._model._units import unit_kind
+from fairmeter._units import unit_kind
 from fairmeter.topos._input._diagnostics import Location
 from fairmeter.topos._input._files import Source
 from fairmeter.topos._input._headings import is_bare, split_unit, with_unit

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
-from fairmeter._model._units import unit_kind
+from fairmeter._units import unit_kind
 from fairmeter.topos._input._diagnostics import is_error_value
 from fairmeter.topos._input._files import WORKBOOK_SUFFIXES, Source
 from fairmeter.topos._limits import MAX_FLOWS

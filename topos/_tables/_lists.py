@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any
 
 from fairmeter._errors import InputError, Place
-from fairmeter._model._network import paired
+from fairmeter._model import paired
 from fairmeter.topos._input._diagnostics import Location, note_similar_names
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._input._files import Source, is_same_unit

@@ -10,9 +10,9 @@ from itertools import islice, product
 from typing import NamedTuple
 
 from fairmeter._errors import InputError
-from fairmeter._model._network import Network
-from fairmeter._model._units import parse_rate
-from fairmeter._policies._registry import suggest
+from fairmeter._model import Network
+from fairmeter._policy import suggest
+from fairmeter._units import parse_rate
 from fairmeter.topos._input._diagnostics import abbreviate, fold_name, is_error_value
 from fairmeter.topos._input._files import parse_rate_unit
 from fairmeter.topos._input._headings import END_COLUMNS, FLOW_COLUMNS, read_heading, split_unit, with_unit

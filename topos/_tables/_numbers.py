@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from fairmeter._errors import InputError
-from fairmeter._model._units import unit_kind
+from fairmeter._units import unit_kind
 from fairmeter.topos._input._diagnostics import is_error_value
 
 _BLANK = {"", "-", "–", "—"}

@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from fairmeter._errors import InputError
-from fairmeter._model._units import unit_kind
+from fairmeter._units import unit_kind
 from fairmeter.topos._input._diagnostics import Location, abbreviate
 from fairmeter.topos._input._files import Source, is_same_unit
 from fairmeter.topos._input._headings import END_COLUMNS, Confidence, is_unit, read_headings, split_unit

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
-from fairmeter._model._network import Network
+from fairmeter._model import Network
 from fairmeter.topos._input._files import Source
 from fairmeter.topos._input._headings import FLOW_COLUMNS, LINK_COLUMNS, read_headings
 from fairmeter.topos._tables._grids import read_grids

@@ -14,8 +14,8 @@ import openpyxl
 from openpyxl.utils import get_column_letter, range_boundaries
 
 from fairmeter._errors import InputError
-from fairmeter._model._units import unit_kind
-from fairmeter._policies._registry import suggest
+from fairmeter._policy import suggest
+from fairmeter._units import unit_kind
 from fairmeter.topos._input._diagnostics import fold_name
 from fairmeter.topos._input._files import Source
 from fairmeter.topos._limits import MAX_BYTES, MAX_CELLS, MAX_VALUES

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError, name_some
-from fairmeter._model._network import Host, Link, Network
-from fairmeter._model._units import parse_number
+from fairmeter._model import Host, Link, Network
+from fairmeter._units import parse_number
 from fairmeter.controller._intent import Impairment
 from fairmeter.controller._rules._fabric import Forwarding
 from fairmeter.lab._testbed._testbed import Wiring

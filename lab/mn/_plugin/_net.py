@@ -18,7 +18,7 @@ from mininet.net import Mininet, MininetWithControlNet
 from mininet.node import OVSSwitch
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter._model._flow import Flow
+from fairmeter._model import Flow
 from fairmeter.lab._fit import needs_of
 from fairmeter.lab._machine._ovs import await_daemon, choose_datapath
 from fairmeter.lab.mn._enforcer import Enforcer, attached

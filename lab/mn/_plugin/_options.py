@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._model._network import Network
-from fairmeter._model._units import parse_number, parse_priority, parse_rate
-from fairmeter._policies._registry import allocator_class, make_allocator, suggest
-from fairmeter._problems._problem import is_ecmp
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._model import Network
+from fairmeter._policy import allocator_class, make_allocator, suggest
+from fairmeter._problem import is_ecmp
+from fairmeter._scenario import Scenario
+from fairmeter._units import parse_number, parse_priority, parse_rate
 from fairmeter.lab._settings import Settings
 from fairmeter.lab.mn._topologies._find import is_topology_file
 

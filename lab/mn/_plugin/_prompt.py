@@ -19,11 +19,11 @@ from rich.text import Text
 
 from fairmeter._errors import FairmeterError, InputError, RunError, name_some
 from fairmeter._files import check_writable
-from fairmeter._model._flow import Flow, Group
-from fairmeter._model._units import BYTES_PER_MBIT, parse_number, parse_time
-from fairmeter._policies._registry import allocator_class, policies, suggest
-from fairmeter._results._result import RESULT_FILE, FlowResult, Result
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._model import Flow, Group
+from fairmeter._policy import allocator_class, policies, suggest
+from fairmeter._result import RESULT_FILE, FlowResult, Result
+from fairmeter._scenario import Scenario
+from fairmeter._units import BYTES_PER_MBIT, parse_number, parse_time
 from fairmeter.lab.mn._enforcer import Enforcer, attached
 from fairmeter.lab.mn._plugin._net import add_flow, count_flows, enforcer_of, load_flows, managed
 from fairmeter.lab.mn._plugin._options import FLOW_KEYS, GROUP_KEYS, parse_option_value, parse_values, split_words

@@ -17,7 +17,7 @@ from typing import Any
 import click
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
-from fairmeter._model._units import parse_number
+from fairmeter._units import parse_number
 from fairmeter.lab._guest._image import in_guest
 from fairmeter.lab._machine._kernels import (
     Kernel,

@@ -18,9 +18,8 @@ from mininet.topo import Topo
 from mininet.util import buildTopo
 
 from fairmeter._errors import InputError, name_some
-from fairmeter._model._flow import Flow
-from fairmeter._model._network import Network
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._model import Flow, Network
+from fairmeter._scenario import Scenario
 from fairmeter.lab.mn._network._network import Hint
 from fairmeter.lab.mn._plugin._options import split_call
 from fairmeter.lab.mn._plugin._session import exit_on_error

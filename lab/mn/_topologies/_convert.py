@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError, Subject, name_some
-from fairmeter._model._network import Host
-from fairmeter._model._units import parse_number, parse_rate, parse_time
+from fairmeter._model import Host
+from fairmeter._units import parse_number, parse_rate, parse_time
 from fairmeter.topos._topology import Edge, Generated, Topology
 
 AMPLE = 1000.0  # Mbit/s for a link that is meant to be no limit; the most that Mininet shapes a link to

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fairmeter._errors import InputError
-from fairmeter._policies._registry import suggest
+from fairmeter._policy import suggest
 from fairmeter.lab.mn._topologies._miniedit import read_miniedit
 from fairmeter.topos._input._files import read_text
 from fairmeter.topos._limits import MAX_NODES

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fairmeter._errors import Place, name_some
-from fairmeter._policies._registry import suggest
+from fairmeter._policy import suggest
 from fairmeter.topos._input._diagnostics import note
 from fairmeter.topos._input._documents import Document, parse_edited_json
 from fairmeter.topos._input._files import read_text

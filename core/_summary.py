@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from statistics import fmean, median
 from typing import Literal, NamedTuple
 
-from fairmeter._model._network import arc_names
-from fairmeter._results._result import EventResult, FlowResult, LinkResult, PathResult, Result
+from fairmeter._model import arc_names
+from fairmeter._result import EventResult, FlowResult, LinkResult, PathResult, Result
 
 FEW_TRANSFERS = 12  # up to so many are listed one by one
 

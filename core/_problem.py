@@ -13,13 +13,10 @@ from operator import attrgetter
 import numpy as np
 from scipy.sparse import csr_array
 
+from fairmeter._arrays import Floats, Ints, frozen, offsets_of, ranges
 from fairmeter._errors import InputError, Subject
-from fairmeter._model._arrays import Floats, Ints, frozen, offsets_of, ranges
-from fairmeter._model._flow import Flow, Group, as_groups
-from fairmeter._model._network import Network
-from fairmeter._problems._equal_cost import equal_cost_paths
-from fairmeter._problems._paths import HopTable
-from fairmeter._problems._single_paths import single_paths
+from fairmeter._model import Flow, Group, Network, as_groups
+from fairmeter._paths import HopTable, equal_cost_paths, single_paths
 
 ROUTINGS = "shortest", "ecmp"
 

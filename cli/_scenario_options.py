@@ -14,9 +14,9 @@ from typing import Any
 import click
 
 from fairmeter._errors import InputError
-from fairmeter._policies._registry import make_allocator
-from fairmeter._problems._problem import ROUTINGS
-from fairmeter._scenarios._scenario import Scenario
+from fairmeter._policy import make_allocator
+from fairmeter._problem import ROUTINGS
+from fairmeter._scenario import Scenario
 from fairmeter.lab.mn._topologies._find import custom_files
 from fairmeter.report._terminal import warn
 from fairmeter.topos import load_scenario

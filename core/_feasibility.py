@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from fairmeter._allocation import TOLERANCE, Allocation
 from fairmeter._errors import AllocationError
-from fairmeter._problems._allocation import TOLERANCE, Allocation
-from fairmeter._problems._problem import Routing
+from fairmeter._problem import Routing
 
 
 def check_feasible(allocation: Allocation) -> None:

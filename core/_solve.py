@@ -9,19 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fairmeter._blame import blaming
-from fairmeter._errors import AllocationError, InputError, Subject, name_some
-from fairmeter._model._flow import Group, as_groups
-from fairmeter._model._graphs import FlowLike, as_flows, network_from_graph
-from fairmeter._model._network import Network
-from fairmeter._policies._allocator import Allocator, IterativeAllocator, Observation
-from fairmeter._policies._registry import make_allocator, named_allocator
-from fairmeter._problems._allocation import Allocation, Evidence
-from fairmeter._problems._problem import Problem, is_ecmp
-from fairmeter._solving._classes import allocate_by_priority, previous_round_of_class, same_paths
-from fairmeter._solving._ecmp import split_over_ecmp_paths, unsplit
-from fairmeter._solving._feasibility import check_feasible
-from fairmeter._solving._minimums import cut_minimums, minimums_fit_default_paths, require_room_in_groups
+from fairmeter._allocation import Allocation, Evidence
+from fairmeter._decomposition import (
+    allocate_by_priority,
+    previous_round_of_class,
+    same_paths,
+    split_over_ecmp_paths,
+    unsplit,
+)
+from fairmeter._errors import AllocationError, InputError, Subject, blaming, name_some
+from fairmeter._feasibility import check_feasible
+from fairmeter._minimums import cut_minimums, minimums_fit_default_paths, require_room_in_groups
+from fairmeter._model import FlowLike, Group, Network, as_flows, as_groups, network_from_graph
+from fairmeter._policy import Allocator, IterativeAllocator, Observation, make_allocator, named_allocator
+from fairmeter._problem import Problem, is_ecmp
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import json
 import os
-from pathlib import Path
+import re
+from pathlib import Path, PurePath
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
@@ -17,6 +18,8 @@ from fairmeter._errors import InputError
 from fairmeter._files import write_file
 
 RESULT_FILE = "result.json"
+
+Enforce = Literal["queue", "meter", "lend"]
 
 
 class _Record(BaseModel):
@@ -260,3 +263,21 @@ class Result(_Record):
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"])) or "the top level"
             raise InputError(f"not a fairmeter result: {place}: {first['msg']}", file=str(path)) from None
+
+
+def _split_source(source: str) -> tuple[str, str]:
+    """Split a SCENARIO argument into its file or topology, without folders, and the `,key=value` options after it."""
+    choice = None if os.path.isfile(source) else re.search(r",\s*[\w-]+\s*=", source)
+    end = choice.start() if choice else len(source)
+    return PurePath(source[:end]).name, source[end:]
+
+
+def title_of(source: str) -> str:
+    """Shorten `data/net.csv,unit=Gbit/s` to `net.csv,unit=Gbit/s`."""
+    return "".join(_split_source(source))
+
+
+def stem_of(source: str) -> str:
+    """Shorten `data/net.csv,unit=Gbit/s` to `net,unit=Gbit/s`. The decimals of a generator's number are no suffix."""
+    name, choices = _split_source(source)
+    return re.sub(r"(?<=.)\.[A-Za-z]\w*$", "", name) + choices

@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._blame import blaming
-from fairmeter._errors import AllocationError
-from fairmeter._model._arrays import Floats, frozen
-from fairmeter._model._flow import Flow
-from fairmeter._problems._problem import Problem, Routing
+from fairmeter._arrays import Floats, frozen
+from fairmeter._errors import AllocationError, blaming
+from fairmeter._model import Flow
+from fairmeter._problem import Problem, Routing
 
 TOLERANCE = 1e-6  # relative; room for a solver's rounding
 _PATH_BATCH = 1024  # paths whose switch names are held at once

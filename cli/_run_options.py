@@ -1,4 +1,4 @@
-"""The options of the commands that run experiments."""
+"""The options of the commands that run experiments: settings, captures and output."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ from typing import Any
 
 import click
 
-from fairmeter._scenarios._scenario import Scenario
-from fairmeter.lab import Settings
+from fairmeter._errors import InputError
+from fairmeter._scenario import Scenario
+from fairmeter._units import parse_size
+from fairmeter.lab import Capture, Settings
 from fairmeter.lab._settings import CHOICES
 
 # Rough sizes in result.json.
@@ -91,3 +93,24 @@ def new_folder(*words: str) -> Path:
     stem = re.sub(r"[^\w.]+", "-", "-".join([time.strftime("%Y%m%d-%H%M%S"), *words]))[:80]
     folders = (Path("results", f"{stem}-{number}" if number > 1 else stem) for number in count(1))
     return next(folder for folder in folders if not os.path.lexists(folder))
+
+
+def capture_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add `--capture` and its companions, and call `command` with one `capture`, or None, instead."""
+
+    @wraps(command)
+    def with_capture(
+        *args: Any, capture: tuple[str, ...], capture_payload: bool, capture_limit: str | None, **rest: Any
+    ) -> Any:
+        if not capture and (capture_payload or capture_limit):
+            raise InputError("--capture-payload and --capture-limit need a --capture, which names a flow or a link")
+        try:
+            limit = Capture.limit if capture_limit is None else parse_size(capture_limit)
+        except InputError as error:
+            raise InputError(error, place=("--capture-limit",)) from None
+        return command(*args, capture=Capture(capture, capture_payload, limit) if capture else None, **rest)
+
+    click.option("--capture-limit", metavar="SIZE", help="The most for all its files.  [default: 50MB]")(with_capture)
+    click.option("--capture-payload", is_flag=True, help="Capture whole packets, not only headers.")(with_capture)
+    text = "Write pcap files of a flow, or of a link such as s1-s2. Repeatable."
+    return click.option("--capture", multiple=True, metavar="NAME", help=text)(with_capture)

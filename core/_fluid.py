@@ -9,14 +9,11 @@ from collections.abc import Callable, Container, Iterable, Mapping
 
 import numpy as np
 
-from fairmeter._model._flow import Flow
-from fairmeter._model._frames import wire_bytes
-from fairmeter._model._network import all_up
-from fairmeter._model._units import BYTES_PER_MBIT
-from fairmeter._problems._allocation import Allocation
-from fairmeter._problems._problem import Problem
-from fairmeter._scenarios._event import Event
-from fairmeter._scenarios._scenario import Moment, Scenario, timeline
+from fairmeter._allocation import Allocation
+from fairmeter._model import Flow, all_up, wire_bytes
+from fairmeter._problem import Problem
+from fairmeter._scenario import Event, Moment, Scenario, timeline
+from fairmeter._units import BYTES_PER_MBIT
 
 _SIMULTANEOUS = 1e-9  # relative; transfers whose ends are this close end at once
 _PROGRESS_INTERVAL = 2.0  # seconds between lines of progress

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from fairmeter._allocation import TOLERANCE, Allocation
+from fairmeter._arrays import Ints
+from fairmeter._decomposition import unsplit
 from fairmeter._errors import InputError
-from fairmeter._model._arrays import Ints
-from fairmeter._model._network import all_up, links_down
-from fairmeter._problems._allocation import TOLERANCE, Allocation
-from fairmeter._problems._problem import Problem
-from fairmeter._solving._ecmp import unsplit
+from fairmeter._model import all_up, links_down
+from fairmeter._problem import Problem
 
 _ROUNDING = 1e-9  # relative
 _MAX_NAMED_FLOWS = 8  # in a message

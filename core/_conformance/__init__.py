@@ -1,1 +1,0 @@
-"""Tests that a policy keeps the rules that callers rely on."""

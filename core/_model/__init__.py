@@ -1,1 +1,0 @@
-"""What a user describes: networks and flows, with their units and arrays."""

@@ -1,1 +1,0 @@
-"""The interface of policies, and finding one by its name or its file."""

@@ -1,1 +1,0 @@
-"""What a policy is asked, the paths that its flows take, and what it answers."""

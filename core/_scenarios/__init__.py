@@ -1,1 +1,0 @@
-"""An experiment in time: its events, its moments, and when its transfers would end."""
