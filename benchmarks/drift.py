@@ -19,11 +19,11 @@ from pathlib import Path
 from many_flows import on_abilene, selectors_of
 
 from fairmeter import Scenario
-from fairmeter.controller._queues._shaping import Shaper
+from fairmeter.controller._qdiscs._shaping import Shaper
 from fairmeter.lab import Settings
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
-from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
+from fairmeter.lab._testbed._build import OPENFLOW_PORT, build_testbed
 from fairmeter.system import tc
 from fairmeter.system.ovs import ofctl, vsctl
 from fairmeter.system.rpc import Child, serve

@@ -30,7 +30,7 @@ from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.lab import Experiment, Settings
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-import own_traffic
+import user_traffic
 
 # (flows, switches, total Mbit/s)
 SERIES = {
@@ -111,7 +111,7 @@ def users_iperf(round_trip: int) -> None:
     for way, enforce, senders in cases:
         cells = []
         for name, flow in zip(
-            senders.split(","), own_traffic.measure(way, enforce, senders, round_trip, 10), strict=True
+            senders.split(","), user_traffic.measure(way, enforce, senders, round_trip, 10), strict=True
         ):
             shares, added = flow["shares"][first:], flow["added_ms"][first:]
             cells.append(

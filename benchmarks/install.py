@@ -23,15 +23,15 @@ from fairmeter.controller._enforce import enforce
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._queues._manager import Device, QdiscManager
-from fairmeter.controller._queues._shaping import Shaper
+from fairmeter.controller._openflow._installer import Installer
+from fairmeter.controller._openflow._messages import METER_FLAGS
+from fairmeter.controller._openflow._runtime import ofp, parser, start_app
+from fairmeter.controller._qdiscs._manager import Device, QdiscManager
+from fairmeter.controller._qdiscs._shaping import Shaper
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._tables import Tables
-from fairmeter.controller._switches._installer import Installer
-from fairmeter.controller._switches._messages import METER_FLAGS
-from fairmeter.controller._switches._runtime import ofp, parser, start_app
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
-from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
+from fairmeter.lab._testbed._build import OPENFLOW_PORT, build_testbed
 from fairmeter.system.rpc import Child, serve
 
 FLOWS = 10_000

@@ -17,7 +17,7 @@ from fairmeter.topos import load_scenario
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import lending
-import own_traffic
+import user_traffic
 
 SWITCHES = 8
 LEND = Settings(duration=8, enforce="lend", source="builtin")
@@ -44,8 +44,8 @@ def floors(title: str, scenario: Scenario) -> bool:
 
 
 def waking(sender: str, target: float) -> bool:
-    woken, _ = own_traffic.measure("attach", "lend", f"{sender},flood", seconds=4, late=1, step=0.1, switches=SWITCHES)
-    seconds = own_traffic.time_to_floor(woken["shares"], 0.1)
+    woken, _ = user_traffic.measure("attach", "lend", f"{sender},flood", seconds=4, late=1, step=0.1, switches=SWITCHES)
+    seconds = user_traffic.time_to_floor(woken["shares"], 0.1)
     print(f"a {sender} flow that wakes on a borrowed link has its floor within {seconds:.1f} s (target {target:g})")
     return seconds <= target
 

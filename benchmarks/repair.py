@@ -24,14 +24,14 @@ from fairmeter import Event, Scenario
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._queues._shaping import Shaper
+from fairmeter.controller._openflow._messages import encode
+from fairmeter.controller._openflow._runtime import start_app
+from fairmeter.controller._qdiscs._shaping import Shaper
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._diff import Change, diff
-from fairmeter.controller._switches._messages import encode
-from fairmeter.controller._switches._runtime import start_app
 from fairmeter.lab import Settings, run
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
-from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
+from fairmeter.lab._testbed._build import OPENFLOW_PORT, build_testbed
 from fairmeter.system.rpc import Child, serve
 from fairmeter.topos import load_scenario
 

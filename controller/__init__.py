@@ -8,8 +8,8 @@ An `Intent` is a scenario's flows and policy, with the `Fabric` that says how th
     enforce               _enforce      holds back the flows that a switch refuses or cannot be told of
       compile_tables      _rules        turns the rates into rules and meters, with no I/O
       diff                _rules        orders the changes so that every state on the way is safe
-      Installer.install   _switches     sends them, stage by stage
-      QdiscManager        _queues       does the same for the queues
+      Installer.install   _openflow     sends them, stage by stage
+      QdiscManager        _qdiscs       does the same for the queues
 
 A `Status` comes back the same way after each reconcile, and meter counters on request. Between reconciles, `_drift`
 polls for what others have changed. The engine stores nothing: a new one reads the switches, and sends the difference.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from fairmeter.controller._engine import Engine
-from fairmeter.controller._switches._messages import live_ports
-from fairmeter.controller._switches._runtime import App, handler, ofp, ofp_event
+from fairmeter.controller._openflow._messages import live_ports
+from fairmeter.controller._openflow._runtime import App, handler, ofp, ofp_event
 
 _Handler = TypeVar("_Handler")
 

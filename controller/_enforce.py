@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from fairmeter._allocation import Allocation
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues._manager import QdiscManager
+from fairmeter.controller._openflow._installer import Installer, Refusal
+from fairmeter.controller._qdiscs._manager import QdiscManager
 from fairmeter.controller._rules._compile import Subflow, compile_tables
 from fairmeter.controller._rules._diff import entries_of, hold
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._rules._tables import Tables, flow_id
-from fairmeter.controller._switches._installer import Installer, Refusal
 
 
 class InstallReport(NamedTuple):

@@ -22,13 +22,13 @@ from fairmeter.controller._drift._bridges import Bridges, read_bridges
 from fairmeter.controller._drift._detector import DriftDetector
 from fairmeter.controller._enforce import InstallReport, enforce
 from fairmeter.controller._intent import Intent
+from fairmeter.controller._openflow._channel import Channel
+from fairmeter.controller._openflow._installer import Installer
+from fairmeter.controller._openflow._runtime import threading
 from fairmeter.controller._planner import Plan, observe, plan
-from fairmeter.controller._queues._manager import Device, QdiscManager
+from fairmeter.controller._qdiscs._manager import Device, QdiscManager
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import MeterCount, Reading, Status
-from fairmeter.controller._switches._channel import Channel
-from fairmeter.controller._switches._installer import Installer
-from fairmeter.controller._switches._runtime import threading
 from fairmeter.system.watchdog import running_policy
 
 _LOG = logging.getLogger("fairmeter.controller")

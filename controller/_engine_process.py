@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from fairmeter.controller._switches._runtime import served, start_app  # first, since Ryu patches what the others import
+from fairmeter.controller._openflow._runtime import served, start_app  # first, since Ryu patches what the others import
 
 # isort: split
 import json

@@ -22,7 +22,7 @@ if "ryu.base.app_manager" not in sys.modules:
 from fairmeter.controller._app import FairmeterApp
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._switches._runtime import hub, listen, served, take_over
+from fairmeter.controller._openflow._runtime import hub, listen, served, take_over
 from fairmeter.system.rpc import answer_calls, python_command
 
 __all__ = ["Fairmeter"]

@@ -12,7 +12,7 @@ from fairmeter._errors import RunError
 from fairmeter._model import all_up, links_down
 from fairmeter._scenario import Scenario
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues._ports import shape_ports
+from fairmeter.controller._qdiscs._ports import shape_ports
 from fairmeter.controller._rules._fabric import Selector
 from fairmeter.controller._status import MeterCount, Status
 from fairmeter.controller._supervisor import RemoteController, Supervisor

@@ -13,9 +13,9 @@ from fairmeter._errors import InputError, PrerequisiteError, RunError
 from fairmeter._model import Flow, scaled_flow
 from fairmeter._result import Result
 from fairmeter._scenario import Event, Scenario
-from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine._calibration import Machine, calibrate
 from fairmeter.lab._machine._kernels import choose_kernel
+from fairmeter.lab._planning import fit, needs_of
 from fairmeter.lab._settings import Settings, Source
 from fairmeter.lab._taps._capture import Capture, capture_points, save_captures
 from fairmeter.system.rpc import Child

@@ -23,15 +23,15 @@ from fairmeter._result import Result
 from fairmeter._scenario import Event, Moment, Scenario, admit, timeline
 from fairmeter.controller._status import MeterCount, Status
 from fairmeter.lab._controller_client import ControllerClient
-from fairmeter.lab._fit import RunPlan, plan_new_flow
 from fairmeter.lab._forecast import forecast, latencies_of
 from fairmeter.lab._machine._environment import describe_machine
 from fairmeter.lab._machine._sandbox import set_up_namespaces
 from fairmeter.lab._measurement._history import EventLabel, History, Phase
 from fairmeter.lab._measurement._recorder import Recorder
 from fairmeter.lab._measurement._result import ResultBuilder
+from fairmeter.lab._planning import RunPlan, plan_new_flow
 from fairmeter.lab._taps._capture import Capture, CapturePoint, PcapRecorder
-from fairmeter.lab._testbed._own_network import OPENFLOW_PORT, build_testbed
+from fairmeter.lab._testbed._build import OPENFLOW_PORT, build_testbed
 from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan, expected_rates, send_rates, shaper_for
 from fairmeter.lab._traffic._traffic import Traffic

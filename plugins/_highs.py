@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 
 from fairmeter import Floats, Ints
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 
 TOLERANCE = 1e-9  # HiGHS's, which is absolute
 REFINEMENT_FACTOR = 2.0**16  # between the units of two passes of iterative refinement; a power of two rounds nothing

@@ -32,11 +32,11 @@ from table_model import Switches
 from fairmeter._errors import RunError
 from fairmeter.controller._drift._bridges import Bridges
 from fairmeter.controller._engine import Engine
+from fairmeter.controller._openflow._messages import encode
+from fairmeter.controller._openflow._runtime import ofp, ofproto_parser, parser
 from fairmeter.controller._rules._diff import Change
 from fairmeter.controller._rules._fabric import LOCAL
 from fairmeter.controller._rules._tables import HAND_BACK, Meter, Rule, RuleKey
-from fairmeter.controller._switches._messages import encode
-from fairmeter.controller._switches._runtime import ofp, ofproto_parser, parser
 
 HEADER = struct.Struct("!BBHI")  # version, type, length and transaction id
 METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS

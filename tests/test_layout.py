@@ -92,7 +92,7 @@ def test_policies_use_only_public_names():
 
 
 def test_one_module_knows_the_controller_framework():
-    assert importers("os_ken", "ryu") == {"controller/_switches/_runtime.py"}
+    assert importers("os_ken", "ryu") == {"controller/_openflow/_runtime.py"}
 
 
 def test_only_the_lab_knows_mininet():

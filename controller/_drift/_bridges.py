@@ -13,9 +13,9 @@ from typing import Any
 from fairmeter._errors import RunError
 from fairmeter._model import Network
 from fairmeter.controller._intent import Intent
+from fairmeter.controller._openflow._channel import Channel
 from fairmeter.controller._rules._best_effort import spanning_tree
 from fairmeter.controller._rules._fabric import LOCAL, Fabric, Port, Vlan
-from fairmeter.controller._switches._channel import Channel
 from fairmeter.system.ovs import members
 from fairmeter.system.ovs_sockets import appctl, select
 

@@ -14,13 +14,13 @@ from fairmeter._model import Network
 from fairmeter.controller._drift._bridges import Bridges, MacLearning, has_failed_open
 from fairmeter.controller._drift._paths import PathTracker
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues._manager import QdiscManager
+from fairmeter.controller._openflow._channel import Channel
+from fairmeter.controller._openflow._installer import Installer
+from fairmeter.controller._openflow._runtime import dial
+from fairmeter.controller._qdiscs._manager import QdiscManager
 from fairmeter.controller._rules._fabric import Fabric, vlan_warnings
 from fairmeter.controller._rules._shadowing import ShadowingRules
 from fairmeter.controller._status import Status
-from fairmeter.controller._switches._channel import Channel
-from fairmeter.controller._switches._installer import Installer
-from fairmeter.controller._switches._runtime import dial
 from fairmeter.system.ovs_sockets import management_socket
 
 _MIN_POLL_INTERVAL = 0.5  # seconds

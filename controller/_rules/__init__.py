@@ -8,5 +8,5 @@ Nothing here does I/O or knows the OpenFlow framework, so every state of an upda
 - `_diff` orders the changes from the installed tables to the wanted ones.
 - `_shadowing` finds the foreign rules that take a flow's packets.
 - `_acks` and `_ceilings` work out what ACKs need and what a flow may borrow.
-- `_packet_words` derives from a rule the filter of its queue. The queues themselves are in `controller._queues`.
+- `_packet_words` derives from a rule the filter of its queue. The queues themselves are in `controller._qdiscs`.
 """

@@ -12,8 +12,8 @@ from fairmeter._errors import InputError, Place
 from fairmeter._model import Host, Link, Network
 from fairmeter._policy import is_policy_file, make_allocator, suggest
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._queues._ports import require_right
-from fairmeter.controller._queues._shaping import UNLIMITED
+from fairmeter.controller._qdiscs._ports import require_right
+from fairmeter.controller._qdiscs._shaping import UNLIMITED
 from fairmeter.controller._rules._fabric import Attachment, Fabric
 from fairmeter.controller.service._schema import ConfigFile, HttpConfig, OpenFlowConfig, PolicySpec, validate
 from fairmeter.topos._input._documents import Document, parse_json, parse_yaml

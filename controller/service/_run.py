@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError, RunError
 from fairmeter.controller._listener import Listener
-from fairmeter.controller._queues._ports import QdiscSnapshot, require_right
+from fairmeter.controller._qdiscs._ports import QdiscSnapshot, require_right
 from fairmeter.controller._supervisor import RemoteController, Supervisor
 from fairmeter.controller.service._config import Config, load_config
 from fairmeter.controller.service._desired import DesiredState, load_desired_state

@@ -8,8 +8,8 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
-from fairmeter.controller._queues._model import FLOW_QUEUE
-from fairmeter.controller._queues._shaping import OTHER_QUEUE, SUBFLOW_QDISC, own_losses
+from fairmeter.controller._qdiscs._model import FLOW_QUEUE
+from fairmeter.controller._qdiscs._shaping import OTHER_QUEUE, SUBFLOW_QDISC, own_losses
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import Status
 from fairmeter.lab._controller_client import ControllerClient

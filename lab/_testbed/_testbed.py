@@ -10,7 +10,7 @@ from typing import Any
 
 from fairmeter._model import Network
 from fairmeter.controller._intent import Impairment, Shaping
-from fairmeter.controller._queues._shaping import SHORT_QUEUE, UNLIMITED, Shaper
+from fairmeter.controller._qdiscs._shaping import SHORT_QUEUE, UNLIMITED, Shaper
 from fairmeter.controller._rules._fabric import Attachment, Fabric, Forwarding, Port
 from fairmeter.system import ip, tc
 from fairmeter.system.ovs import queue_room

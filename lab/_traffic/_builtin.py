@@ -13,7 +13,7 @@ from functools import cache
 
 from fairmeter._errors import RunError
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.controller._queues._shaping import bytes_in
+from fairmeter.controller._qdiscs._shaping import bytes_in
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._source._generator import GeneratorReport, SocketAddress, StreamSpec, Transfer
 from fairmeter.lab._traffic._flow_plans import FlowPlan

@@ -16,7 +16,7 @@ from fairmeter._errors import InputError
 from fairmeter._model import HEADERS, Flow, all_up
 from fairmeter._scenario import Scenario
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
+from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE, Shaper
 from fairmeter.controller._rules._fabric import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
 from fairmeter.controller._status import Status
 from fairmeter.lab._settings import ResolvedSettings

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from fairmeter.controller._intent import Impairment
-from fairmeter.controller._queues._shaping import OTHER_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
+from fairmeter.controller._qdiscs._shaping import OTHER_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
 from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import SendRate
 from fairmeter.lab._traffic._stream import Stream

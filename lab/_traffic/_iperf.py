@@ -22,7 +22,7 @@ from functools import cache
 from pathlib import Path
 
 from fairmeter._errors import RunError
-from fairmeter.controller._queues._shaping import bytes_in
+from fairmeter.controller._qdiscs._shaping import bytes_in
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine_model import SLOW_TCP_MBPS, profile_of
 from fairmeter.lab._settings import MAX_DURATION, ResolvedSettings

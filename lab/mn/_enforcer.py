@@ -23,7 +23,7 @@ from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._settings import Settings
 from fairmeter.lab.mn._flows import check_ends, check_flows, describe_selector, selector_for
 from fairmeter.lab.mn._installed import FlowMeters, installed_allocation, installed_meters
-from fairmeter.lab.mn._measuring import measure
+from fairmeter.lab.mn._measure import measure
 from fairmeter.lab.mn._network._attached import AttachedNetwork
 from fairmeter.lab.mn._network._network import NetworkState, fingerprint, read_network
 from fairmeter.lab.mn._network._switches import (

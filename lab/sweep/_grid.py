@@ -18,9 +18,9 @@ from typing import Any, NamedTuple, TypeVar
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._policy import allocator_class, make_allocator, suggest
 from fairmeter._scenario import Scenario, as_compared
-from fairmeter.lab._fit import fit, needs_of
 from fairmeter.lab._machine._calibration import Machine, calibrate
 from fairmeter.lab._machine._kernels import choose_kernel
+from fairmeter.lab._planning import fit, needs_of
 from fairmeter.lab._settings import ResolvedSettings, Settings, Source, common_source
 from fairmeter.lab.sweep._job import Job, policies_of, policy_file, provider
 from fairmeter.topos import load_scenario

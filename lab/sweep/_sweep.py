@@ -13,8 +13,8 @@ from pathlib import Path
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
 from fairmeter._result import RESULT_FILE, Result
-from fairmeter.lab._fit import needs_of
 from fairmeter.lab._machine._kernels import choose_kernel
+from fairmeter.lab._planning import needs_of
 from fairmeter.lab._settings import Source
 from fairmeter.lab._traffic._traffic import SOURCES
 from fairmeter.lab.sweep._grid import Cell, Grid, cells_of, keys_in_0_1, with_settings

@@ -22,7 +22,7 @@ from scipy.sparse import csc_array, csr_array, diags, vstack
 
 from fairmeter import Floats, Ints, Routing, offsets_of
 from fairmeter.plugins._interior_point import InteriorPoint, PriceSystem, ReducedProblem
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins._search import Trees
 
 Method = Literal["none", "dual-newton", "interior-point"]

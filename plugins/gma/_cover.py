@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from fairmeter import Floats, InputError, Ints, offsets_of
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins.gma._graph import (
     AllocationGraph,
     AllocationMatrix,

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array, hstack, vstack
 from fairmeter import Floats, Ints, offsets_of
 from fairmeter.plugins._highs import TOLERANCE, bound_rows, failure, simplex
 from fairmeter.plugins._paths import Path, Paths, total
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins._search import Trees
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Split
 from fairmeter.plugins.maxmin_multipath._cuts import CutSearch, TwoCore

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmeter import Floats, Ints, Problem
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 from fairmeter.plugins.maxmin_multipath._check import Bottleneck
 

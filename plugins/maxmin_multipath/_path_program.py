@@ -17,7 +17,7 @@ from scipy.sparse import csc_array
 from fairmeter import AllocationError, Floats, Ints, offsets_of
 from fairmeter.plugins._highs import REFINEMENT_FACTOR, TOLERANCE, bound_rows, failure, simplex
 from fairmeter.plugins._paths import Path
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Split
 
 _PRECISION = 1e-11  # of a solution, relative to each row's own size

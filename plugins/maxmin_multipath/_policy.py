@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from fairmeter import Allocation, AllocationError, Allocator, Problem, Routing
 from fairmeter.plugins._paths import Path
 from fairmeter.plugins._pins import pin_warnings
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 from fairmeter.plugins.maxmin_multipath._check import Confined
 from fairmeter.plugins.maxmin_multipath._detour_program import DetourProgram

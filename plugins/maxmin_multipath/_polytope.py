@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.spatial import ConvexHull, QhullError
 
 from fairmeter import AllocationError, Floats, Flow, InputError, Network, Problem, Subject
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 from fairmeter.plugins.maxmin_multipath._evidence import format_term
 from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram

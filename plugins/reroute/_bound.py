@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from fairmeter import Floats
 from fairmeter.plugins._highs import TOLERANCE, failure, simplex
 from fairmeter.plugins._paths import total
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins.reroute._agents import Agents, Splits
 
 _CUT_LEVELS = 0.5, 0.1, 0.01  # of the largest capacity × cost; the arcs above each are tried as a cut

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from fairmeter import Allocation, Floats, IterativeAllocator, Observation, Problem, Routing
 from fairmeter.plugins._pins import pin_warnings
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins.reroute._agents import Agents, Billboard
 from fairmeter.plugins.reroute._bound import (
     Bound,

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 
 from fairmeter import Allocation, Floats, InputError, Ints, Network, Observation
 from fairmeter.plugins._paths import Paths, total
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins.reroute._agents import Agents, Billboard, PathShares, Splits, argmin_by_owner
 
 _MAX_EPSILON = 0.5  # that of the first round, and of the round after a large change

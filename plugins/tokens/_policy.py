@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from fairmeter import Allocation, Floats, Ints, IterativeAllocator, Observation, Problem, Routing
-from fairmeter.plugins._pulse import Pulse
+from fairmeter.plugins._progress import Pulse
 from fairmeter.plugins.tokens._evidence import GapHistory, TokenPlacement
 from fairmeter.plugins.tokens._solver import AsynchronousGame, Game, Round, newton_rounds
 

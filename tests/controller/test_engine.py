@@ -13,7 +13,7 @@ from table_model import fabric_of
 
 from fairmeter import Flow, Link, Network, Scenario
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._queues._manager import QdiscManager
+from fairmeter.controller._qdiscs._manager import QdiscManager
 from fairmeter.controller._rules._diff import Change
 from fairmeter.controller._rules._fabric import Attachment, Fabric, Selector, Vlan
 from fairmeter.controller._rules._tables import HAND_BACK, OWNER, Meter, Rule, RuleKey

@@ -1,8 +1,8 @@
 """Floors hold and idle capacity is lent, on real switches."""
 
 import lending
-import own_traffic
 import pytest
+import user_traffic
 from pytest import approx
 from support import EXAMPLES, one_link, valid_run
 
@@ -44,9 +44,9 @@ def test_a_call_keeps_its_minimum_through_a_failure():
 
 @pytest.mark.parametrize(("way", "sender", "seconds"), [("mn", "udp", 0.2), ("standalone", "cubic", 2)])
 def test_a_flow_that_wakes_on_a_full_link_has_its_floor_at_once(way, sender, seconds):
-    woken, flood = own_traffic.measure(way, "lend", f"{sender},flood", seconds=3, late=1, step=0.1, favoured=True)
+    woken, flood = user_traffic.measure(way, "lend", f"{sender},flood", seconds=3, late=1, step=0.1, favoured=True)
     assert sum(flood["shares"][3:8]) / 5 > 3.5  # it had borrowed the whole link
-    assert own_traffic.time_to_floor(woken["shares"], 0.1) <= seconds
+    assert user_traffic.time_to_floor(woken["shares"], 0.1) <= seconds
 
 
 def test_a_floor_that_the_switches_do_not_deliver_is_not_valid():

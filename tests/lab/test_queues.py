@@ -4,8 +4,8 @@ import re
 from itertools import accumulate
 from statistics import linear_regression, median
 
-import own_traffic
 import pytest
+import user_traffic
 from pytest import approx
 from support import measured, one_link, triangle, valid_run, wait_for
 
@@ -24,14 +24,14 @@ def queues_of(experiment, device):
 
 @pytest.mark.parametrize("way", ["mn", "attach", "standalone"])
 def test_a_users_own_cubic_and_bbr_are_held_in_every_second(way):
-    for flow in own_traffic.measure(way, seconds=4, favoured=True):
+    for flow in user_traffic.measure(way, seconds=4, favoured=True):
         assert flow["shares"][1:] == approx([1] * 3, rel=0.02)
         assert max(flow["added_ms"][1:]) <= 30
 
 
 @pytest.mark.guest
 def test_the_standalone_controller_holds_senders_that_leave_segmentation_to_the_kernel():
-    for flow in own_traffic.measure("standalone", round_trip=10, seconds=5):
+    for flow in user_traffic.measure("standalone", round_trip=10, seconds=5):
         assert flow["segmentation_offload"]
         assert flow["shares"][2:] == approx([1] * 3, rel=0.05)
 
@@ -42,7 +42,7 @@ def test_a_users_own_tcp_over_a_40_ms_round_trip():
 
     The rate after the fifth second is therefore taken from all its reports, and not from the first and the last.
     """
-    for flow in own_traffic.measure("attach", round_trip=40, seconds=9, step=0.2):
+    for flow in user_traffic.measure("attach", round_trip=40, seconds=9, step=0.2):
         read = [0, *accumulate(flow["shares"][25:])]
         seconds = [(later - earlier) / 5 for earlier, later in zip(read, read[5:], strict=False)]
         assert [linear_regression(range(len(read)), read).slope, median(seconds)] == approx([1, 1], rel=0.02)
@@ -50,7 +50,7 @@ def test_a_users_own_tcp_over_a_40_ms_round_trip():
 
 
 def test_a_users_tcp_beside_a_flood():
-    for flow in own_traffic.measure("attach", senders="cubic,flood", seconds=4, favoured=True):
+    for flow in user_traffic.measure("attach", senders="cubic,flood", seconds=4, favoured=True):
         assert flow["shares"][1:] == approx([1] * 3, rel=0.02)
 
 

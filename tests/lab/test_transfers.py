@@ -9,8 +9,8 @@ from support import one_link, tables_of, triangle, wait_for
 
 from fairmeter import Flow, InputError, Link, Network
 from fairmeter.lab import Experiment, Settings, run
-from fairmeter.lab._fit import fit
 from fairmeter.lab._machine._calibration import Machine
+from fairmeter.lab._planning import fit
 from fairmeter.topos import scenario_from_dict
 
 TCP = {"protocol": "tcp"}

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from fields_oracle import with_fields
+from mutants import VISIBLE, misplaced, other_rates, spoiled, unnoticed
 from pytest import approx
-from spoiling import VISIBLE, misplaced, other_rates, spoiled, unnoticed
 from support import EXAMPLES, command
 
 from fairmeter import Flow, InputError, Link, Network, Problem, allocate, check_policy

@@ -2,7 +2,7 @@
 
 import pytest
 from fields_oracle import FIELDS, with_fields
-from spoiling import VISIBLE, misplaced, spoiled, unnoticed
+from mutants import VISIBLE, misplaced, spoiled, unnoticed
 
 from fairmeter import AllocationError, allocate
 from fairmeter._feasibility import check_feasible

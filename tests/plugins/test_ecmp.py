@@ -10,9 +10,9 @@ import networkx as nx
 import numpy as np
 import pytest
 from fields_oracle import FIELDS
+from mutants import misplaced, other_rates, spoiled, unnoticed
 from pytest import approx
 from scipy.optimize import linprog
-from spoiling import misplaced, other_rates, spoiled, unnoticed
 from support import EXAMPLES, command
 
 from fairmeter import Flow, Host, InputError, Link, Network, Problem, _paths, allocate, make_allocator

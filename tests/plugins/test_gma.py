@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from mutants import misplaced, spoiled, unnoticed
 from pytest import approx
-from spoiling import misplaced, spoiled, unnoticed
 from support import EXAMPLES
 
 from fairmeter import Flow, Host, InputError, Link, Network, allocate

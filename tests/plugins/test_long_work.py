@@ -9,7 +9,7 @@ import pytest
 from support import wait_for
 
 from fairmeter.cli._progress_log import showing_progress
-from fairmeter.plugins import _pulse
+from fairmeter.plugins import _progress
 from fairmeter.plugins._highs import STALLED, failure, simplex
 
 
@@ -50,9 +50,9 @@ def test_an_iteration_that_times_out_is_not_waited_for():
 def test_quick_work_says_nothing_and_slow_work_little(monkeypatch, capsys):
     clock = iter([0, 1.9, 2, 2.1, 4, 100, 109, 110])
     with monkeypatch.context() as patch, showing_progress():
-        patch.setattr(_pulse, "time", type("Time", (), {"monotonic": lambda: next(clock)}))
+        patch.setattr(_progress, "time", type("Time", (), {"monotonic": lambda: next(clock)}))
         patch.setattr(logging.getLogger(), "handlers", [])
-        progress = _pulse.Pulse("slow")
+        progress = _progress.Pulse("slow")
         for state in ("a", "b", "c", None, "d", "e", "f"):
             progress.beat(state)
     assert capsys.readouterr() == ("", "slow, 2 s: b\nslow, 4 s: c\nslow, 100 s: d\nslow, 110 s: f\n")

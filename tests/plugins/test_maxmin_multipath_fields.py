@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from fields_oracle import FIELDS, cut_minimums, fair_rates, with_fields
 from multipath_oracle import Oracle, all_pairs, every_path, random_case
-from spoiling import misplaced, spoiled, unnoticed
+from mutants import misplaced, spoiled, unnoticed
 
 from fairmeter import Flow, Group, InputError, Link, Network, Problem, allocate
 from fairmeter.plugins._highs import STALLED, failure

@@ -7,8 +7,8 @@ import networkx as nx
 import numpy as np
 import pytest
 from multipath_oracle import all_pairs, random_case
+from mutants import misplaced, spoiled, unnoticed
 from scipy.optimize import linprog
-from spoiling import misplaced, spoiled, unnoticed
 
 from fairmeter import Flow, Host, InputError, Link, Network, allocate
 from fairmeter.topos import load_scenario

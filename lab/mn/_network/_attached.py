@@ -12,7 +12,7 @@ from typing import Any
 
 from fairmeter._errors import InputError, RunError
 from fairmeter.controller._intent import Impairment
-from fairmeter.controller._queues._shaping import USER_QUEUE, Shaper, clear_command, netem_command, uplink_commands
+from fairmeter.controller._qdiscs._shaping import USER_QUEUE, Shaper, clear_command, netem_command, uplink_commands
 from fairmeter.lab._testbed._testbed import Endpoint, Testbed
 from fairmeter.lab.mn._network._database import read_database
 from fairmeter.lab.mn._network._hosts import forget_neighbours

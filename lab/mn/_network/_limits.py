@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 
 from fairmeter._errors import RunError
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.controller._queues._shaping import OTHER_QUEUE, is_fairmeter_tree
+from fairmeter.controller._qdiscs._shaping import OTHER_QUEUE, is_fairmeter_tree
 from fairmeter.lab.mn._network._database import Database, Row
 from fairmeter.lab.mn._topologies._convert import link_rates, netem_seconds
 from fairmeter.system import tc

@@ -246,7 +246,7 @@ class ControllerApp:
 def main() -> None:
     """Run an os-ken app, since os-ken has no manager command. The arguments are its file or module, and the port."""
     from fairmeter.controller._listener import Listener
-    from fairmeter.controller._switches._runtime import start_app
+    from fairmeter.controller._openflow._runtime import start_app
 
     app, port = sys.argv[1:]
     logging.basicConfig(level=logging.INFO, format="%(message)s")

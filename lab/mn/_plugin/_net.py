@@ -19,8 +19,8 @@ from mininet.node import OVSSwitch
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._model import Flow
-from fairmeter.lab._fit import needs_of
 from fairmeter.lab._machine._ovs import await_daemon, choose_datapath
+from fairmeter.lab._planning import needs_of
 from fairmeter.lab.mn._enforcer import Enforcer, attached
 from fairmeter.lab.mn._network._network import fail_stated_links
 from fairmeter.lab.mn._network._switches import leave_as_bridges, number_switches, run_unattached

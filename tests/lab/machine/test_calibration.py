@@ -10,10 +10,10 @@ from support import EXAMPLES, command, one_link
 from fairmeter import Result
 from fairmeter._planned import planned_result
 from fairmeter.lab import Settings
-from fairmeter.lab._fit import fit
 from fairmeter.lab._machine import _calibration, _environment
 from fairmeter.lab._machine._calibration import Machine, calibrate
 from fairmeter.lab._machine._kernels import Kernel
+from fairmeter.lab._planning import fit
 from fairmeter.lab.sweep import Grid, Sweep, _grid, _job, _sweep
 from fairmeter.topos import load_scenario
 

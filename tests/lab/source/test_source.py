@@ -8,8 +8,8 @@ from support import EXAMPLES, measured, one_link, valid_run
 
 from fairmeter import Event
 from fairmeter.lab import Settings
-from fairmeter.lab._fit import fit
 from fairmeter.lab._machine._calibration import Machine
+from fairmeter.lab._planning import fit
 from fairmeter.topos import load_scenario
 
 

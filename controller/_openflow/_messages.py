@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from fairmeter.controller._openflow._runtime import ofp, parser
 from fairmeter.controller._rules._diff import Change
 from fairmeter.controller._rules._tables import HAND_BACK, METERED_BIT, METERED_REGISTER, OWNER_MASK, Meter, Rule
 from fairmeter.controller._status import MeterCount
-from fairmeter.controller._switches._runtime import ofp, parser
 
 METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
 ALL_METERS = (ofp.OFPM_ALL,)

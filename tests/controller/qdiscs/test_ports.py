@@ -7,9 +7,9 @@ import pytest
 
 from fairmeter import RunError
 from fairmeter.controller._intent import Impairment, Shaping
-from fairmeter.controller._queues._drift import QdiscDrift
-from fairmeter.controller._queues._ports import PortShaper, QdiscSnapshot
-from fairmeter.controller._queues._shaping import Shaper, is_fairmeter_tree
+from fairmeter.controller._qdiscs._drift import QdiscDrift
+from fairmeter.controller._qdiscs._ports import PortShaper, QdiscSnapshot
+from fairmeter.controller._qdiscs._shaping import Shaper, is_fairmeter_tree
 from fairmeter.system import netlink
 from fairmeter.system.netlink import RTM_DELQDISC, RTM_NEWQDISC, TC_H_ROOT, TcEvent, TcMonitor
 

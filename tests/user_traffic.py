@@ -50,7 +50,7 @@ def measure(
         controller = ["--controller", f"fairmeter,enforce={enforce}"]
         command = [FAIRMETER, "mn", "--kernel", "host", *network, *controller, "--test", "own"]
     else:
-        command = [*sandbox_command(), *python_command("own_traffic")]
+        command = [*sandbox_command(), *python_command("user_traffic")]
     done = subprocess.run(command, env={**os.environ, "OWN_TRAFFIC": job}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return json.loads(done.stdout.splitlines()[-1])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from fairmeter._errors import AllocationError
 from fairmeter._model import Network
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.controller._queues._model import (
+from fairmeter.controller._qdiscs._model import (
     FILTER_SLOTS,
     FLOW_QUEUE,
     QUEUE_NUMBERS,

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
-from fairmeter.controller._queues._ports import QdiscSnapshot
+from fairmeter.controller._qdiscs._ports import QdiscSnapshot
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.system.netlink import TcEvent, TcMonitor
 from fairmeter.system.tc import Tc

@@ -53,7 +53,7 @@ if _RYU:
     from ryu.ofproto import ofproto_v1_3 as ofp
     from ryu.ofproto import ofproto_v1_3_parser as parser
 
-    from fairmeter.controller._switches import _green
+    from fairmeter.controller._openflow import _green
 else:
     from os_ken import cfg
     from os_ken.base import app_manager

@@ -3,8 +3,8 @@
 import pytest
 
 from fairmeter import RunError
-from fairmeter.controller._queues._installer import HashTable, QueueInstaller, parse_queues
-from fairmeter.controller._queues._model import Filter, FilterKey, Queue, QueueChange
+from fairmeter.controller._qdiscs._installer import HashTable, QueueInstaller, parse_queues
+from fairmeter.controller._qdiscs._model import Filter, FilterKey, Queue, QueueChange
 from fairmeter.system import tc
 
 LENDING, IDLE = (1, 2), (1, 3)

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from fairmeter.controller._openflow._messages import error_name, packet_outs
+from fairmeter.controller._openflow._runtime import parser, threading
 from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._switches._messages import error_name, packet_outs
-from fairmeter.controller._switches._runtime import parser, threading
 
 _REPLY_TIMEOUT = 10.0  # seconds
 _TIMEOUT_PER_MESSAGE = 0.001  # seconds more

@@ -8,15 +8,10 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from functools import partial
 from typing import Any, NamedTuple
 
-from fairmeter.controller._rules._diff import Change, diff
-from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._rules._postponed import Postponed
-from fairmeter.controller._rules._tables import ALTERED, Meter, MeterKey, Rule, RuleKey, Tables
-from fairmeter.controller._status import MeterCount, PortCount, Reading
-from fairmeter.controller._switches._channel import Channel, Reply
-from fairmeter.controller._switches._contents import SwitchContents, content_requests
-from fairmeter.controller._switches._ledger import MeterLedger
-from fairmeter.controller._switches._messages import (
+from fairmeter.controller._openflow._channel import Channel, Reply
+from fairmeter.controller._openflow._contents import SwitchContents, content_requests
+from fairmeter.controller._openflow._ledger import MeterLedger
+from fairmeter.controller._openflow._messages import (
     ALL_METERS,
     decode_count,
     encode,
@@ -24,7 +19,12 @@ from fairmeter.controller._switches._messages import (
     meter_stats_requests,
     port_stats_requests,
 )
-from fairmeter.controller._switches._runtime import threading
+from fairmeter.controller._openflow._runtime import threading
+from fairmeter.controller._rules._diff import Change, diff
+from fairmeter.controller._rules._fabric import Port
+from fairmeter.controller._rules._postponed import Postponed
+from fairmeter.controller._rules._tables import ALTERED, Meter, MeterKey, Rule, RuleKey, Tables
+from fairmeter.controller._status import MeterCount, PortCount, Reading
 
 # Seconds between reviews of the meters that are not at their nominal settings:
 _REVIEW_INTERVAL = 0.1

@@ -12,9 +12,9 @@ from fairmeter._problem import Problem
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.lab._controller_client import ControllerClient
-from fairmeter.lab._fit import RunPlan, fit
 from fairmeter.lab._machine._calibration import calibrate
 from fairmeter.lab._machine._kernels import Kernel
+from fairmeter.lab._planning import RunPlan, fit
 from fairmeter.lab._runner import ScenarioRunner
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._traffic._flow_plans import FlowPlan, shaper_for

@@ -5,9 +5,9 @@ import struct
 import pytest
 from fake_switches import METER_FLAGS, FakeDatapath, flow_stats, flow_stats_of, meter_config
 
+from fairmeter.controller._openflow._contents import SwitchContents
+from fairmeter.controller._openflow._runtime import ofp, parser
 from fairmeter.controller._rules._tables import ALTERED, HAND_BACK, NORMAL, OWNER, Meter, Rule, RuleKey, overlaid
-from fairmeter.controller._switches._contents import SwitchContents
-from fairmeter.controller._switches._runtime import ofp, parser
 
 DPID = 7
 LABEL = "fa:1e:00:00:00:09"

@@ -5,10 +5,10 @@ import random
 import pytest
 from pytest import approx
 
+from fairmeter.controller._openflow._ledger import MeterLedger
 from fairmeter.controller._rules._compile import BYTES_PER_KBIT
 from fairmeter.controller._rules._tables import Meter, MeterUse
 from fairmeter.controller._status import MeterCount
-from fairmeter.controller._switches._ledger import MeterLedger
 
 KEY = (1, 40000)
 TICK = 0.005  # seconds

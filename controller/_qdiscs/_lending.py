@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from fairmeter._model import Flow, Network
 from fairmeter._problem import Problem
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.controller._queues._compile import Matches, QueueCompiler
-from fairmeter.controller._queues._model import Queue, Queues
+from fairmeter.controller._qdiscs._compile import Matches, QueueCompiler
+from fairmeter.controller._qdiscs._model import Queue, Queues
 from fairmeter.controller._rules._acks import lendable_capacities
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, Fabric, Port

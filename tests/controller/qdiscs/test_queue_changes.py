@@ -12,8 +12,8 @@ from table_model import fabric_of
 from fairmeter import Link, Network
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._planner import plan
-from fairmeter.controller._queues._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
-from fairmeter.controller._queues._model import FilterKey, Queues, diff_queues
+from fairmeter.controller._qdiscs._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
+from fairmeter.controller._qdiscs._model import FilterKey, Queues, diff_queues
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._fabric import Selector
 from fairmeter.controller._rules._packet_words import words_of

@@ -22,7 +22,7 @@ from dataclasses import dataclass
 
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Impairment, PortShape
-from fairmeter.controller._queues._model import FLOW_QUEUE
+from fairmeter.controller._qdiscs._model import FLOW_QUEUE
 from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, UDP_BURST
 from fairmeter.controller._rules._tables import LABEL_PREFIX
 from fairmeter.system.tc import Qdisc, QueueCount

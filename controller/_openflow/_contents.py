@@ -13,6 +13,8 @@ from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
 from typing import Any
 
+from fairmeter.controller._openflow._messages import METER_FLAGS, hand_back_actions
+from fairmeter.controller._openflow._runtime import ofp, parser
 from fairmeter.controller._rules._tables import (
     ALTERED,
     CACHE_SIZE,
@@ -26,8 +28,6 @@ from fairmeter.controller._rules._tables import (
     Rule,
     RuleKey,
 )
-from fairmeter.controller._switches._messages import METER_FLAGS, hand_back_actions
-from fairmeter.controller._switches._runtime import ofp, parser
 
 # A rule's *definition* is its `ofp_flow_stats` without its age and its counters. It joins these two parts:
 _SETTINGS_START, _SETTINGS_END = 12, 32  # priority, timeouts, flags and cookie

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError, RunError
 from fairmeter.controller._intent import PortShape, Shaping
-from fairmeter.controller._queues._shaping import (
+from fairmeter.controller._qdiscs._shaping import (
     adjust_commands,
     build_commands,
     is_complete_tree,

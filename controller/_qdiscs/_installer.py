@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from typing import NamedTuple
 
 from fairmeter._errors import RunError
-from fairmeter.controller._queues._model import QUEUE_NUMBERS, Filter, FilterKey, Queue, QueueChange, Queues
-from fairmeter.controller._queues._shaping import LINK_QDISC, SUBFLOW_QDISC, htb_class, leaf_command
+from fairmeter.controller._qdiscs._model import QUEUE_NUMBERS, Filter, FilterKey, Queue, QueueChange, Queues
+from fairmeter.controller._qdiscs._shaping import LINK_QDISC, SUBFLOW_QDISC, htb_class, leaf_command
 from fairmeter.controller._rules._fabric import Port, QueueKey
 from fairmeter.controller._rules._postponed import Postponed
 from fairmeter.system import tc

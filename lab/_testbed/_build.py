@@ -9,7 +9,7 @@ from ipaddress import IPv4Address
 
 from fairmeter._model import Network
 from fairmeter.controller._intent import Impairment
-from fairmeter.controller._queues._shaping import Shaper
+from fairmeter.controller._qdiscs._shaping import Shaper
 from fairmeter.lab._machine._ovs import await_daemon, choose_datapath, start_daemons
 from fairmeter.lab._testbed._testbed import Testbed, Wiring
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 from fairmeter._allocation import Allocation
 from fairmeter._errors import FairmeterError, name_some
 from fairmeter.controller._intent import Intent, Shaping
-from fairmeter.controller._queues._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
-from fairmeter.controller._queues._drift import MonitoredTc, QdiscDrift
-from fairmeter.controller._queues._installer import QueueInstaller
-from fairmeter.controller._queues._lending import compile_lending
-from fairmeter.controller._queues._model import Queues, QueueUpdate, diff_queues
-from fairmeter.controller._queues._ports import PortShaper, QdiscSnapshot
-from fairmeter.controller._queues._shaping import UNLIMITED, USER_QUEUE, Shaper
+from fairmeter.controller._qdiscs._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
+from fairmeter.controller._qdiscs._drift import MonitoredTc, QdiscDrift
+from fairmeter.controller._qdiscs._installer import QueueInstaller
+from fairmeter.controller._qdiscs._lending import compile_lending
+from fairmeter.controller._qdiscs._model import Queues, QueueUpdate, diff_queues
+from fairmeter.controller._qdiscs._ports import PortShaper, QdiscSnapshot
+from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE, Shaper
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import LOCAL, Port, Selector
 from fairmeter.controller._rules._tables import Tables
