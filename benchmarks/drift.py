@@ -19,7 +19,7 @@ from pathlib import Path
 from many_flows import on_abilene, selectors_of
 
 from fairmeter import Scenario
-from fairmeter.controller._qdiscs._shaping import Shaper
+from fairmeter.controller._qdiscs._shaping import LinkSizing
 from fairmeter.lab import Settings
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
@@ -40,7 +40,7 @@ class DriftBenchmark:
 
     def start(self, scenario: Scenario) -> None:
         self.client = ControllerClient(OPENFLOW_PORT, "os-ken")
-        self.client.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
+        self.client.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", LinkSizing(0.01))
         self.client.enforce(scenario, selectors_of(scenario), Settings(headroom=0.01, enforce="queue"))
         self.client.require()
         self.client.require()  # the first poll of new rules parses them all

@@ -22,12 +22,12 @@ from fairmeter import Scenario
 from fairmeter.controller._enforce import enforce
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._listener import Listener
+from fairmeter.controller._listener import ListenAddress
 from fairmeter.controller._openflow._installer import Installer
 from fairmeter.controller._openflow._messages import METER_FLAGS
 from fairmeter.controller._openflow._runtime import ofp, parser, start_app
 from fairmeter.controller._qdiscs._manager import Device, QdiscManager
-from fairmeter.controller._qdiscs._shaping import Shaper
+from fairmeter.controller._qdiscs._shaping import LinkSizing
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._tables import Tables
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
@@ -44,8 +44,8 @@ class InstallBenchmark:
 
     def start(self, scenario: Scenario) -> None:
         engine = Engine()  # it is not started, so it only keeps the connections
-        start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=engine)
-        self.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", Shaper(0.01))
+        start_app("fairmeter.controller._app", ListenAddress("127.0.0.1", OPENFLOW_PORT), engine=engine)
+        self.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", LinkSizing(0.01))
         fabric = self.testbed.fabric
         self.channel = engine.channel
         self.intent = Intent(scenario, fabric, selectors_of(scenario))
@@ -66,7 +66,7 @@ class InstallBenchmark:
         self._clear_tables()
 
         start = time.monotonic()
-        qdiscs.survey(intent, devices, again=True)
+        qdiscs.reconcile_ports(intent, devices, reread=True)
         report = enforce(installer, qdiscs, allocation, intent, set())
         seconds = time.monotonic() - start
 

@@ -23,10 +23,10 @@ from statistics import median
 from fairmeter import Event, Scenario
 from fairmeter.controller._engine import Engine
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._listener import Listener
+from fairmeter.controller._listener import ListenAddress
 from fairmeter.controller._openflow._messages import encode
 from fairmeter.controller._openflow._runtime import start_app
-from fairmeter.controller._qdiscs._shaping import Shaper
+from fairmeter.controller._qdiscs._shaping import LinkSizing
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._diff import Change, diff
 from fairmeter.lab import Settings, run
@@ -51,11 +51,11 @@ class RerouteBenchmark:
         network = scenario.network
         self.engine = Engine()
         self.engine.start()
-        start_app("fairmeter.controller._app", Listener("127.0.0.1", OPENFLOW_PORT), engine=self.engine)
-        testbed = build_testbed(network, network.switches, "auto", Shaper(0.01))
+        start_app("fairmeter.controller._app", ListenAddress("127.0.0.1", OPENFLOW_PORT), engine=self.engine)
+        testbed = build_testbed(network, network.switches, "auto", LinkSizing(0.01))
         self.intent = Intent(scenario, testbed.fabric, shaping=testbed.shaping)
         self.engine.submit(self.intent, 1)
-        self._wait_for(lambda status: status.passes and not status.disconnected)
+        self._wait_for(lambda status: status.serial and not status.disconnected)
         self.after_failure = replace(scenario, events=[Event(0, link_down=LINK)]).at(0)
         link = next(number for number, link in enumerate(self.after_failure.network.links) if not link.up)
         self.device = testbed.devices[2 * link]
@@ -65,11 +65,11 @@ class RerouteBenchmark:
         sent_before = self.engine._installer.sent
         self._set_link(up=False)
         failed_at = time.monotonic()
-        status = self._wait_for(lambda status: status.down)
+        status = self._wait_for(lambda status: status.links_down)
         self._set_link(up=True)
-        self._wait_for(lambda status: not status.down)
+        self._wait_for(lambda status: not status.links_down)
         self._wait_until_idle()
-        return status.time - min(failed_at, status.noticed), status.changes - sent_before
+        return status.time - min(failed_at, status.triggered_at), status.changes - sent_before
 
     def time_baseline(self) -> tuple[float, float, int]:
         """Make the same changes, and undo them. Returns the seconds to allocate and to send, and the messages."""
@@ -109,7 +109,7 @@ class RerouteBenchmark:
     def _wait_for(self, condition):
         status = self.engine.status
         while not condition(status):
-            status = self.engine.next_status(status.passes, TIMEOUT)
+            status = self.engine.next_status(status.serial, TIMEOUT)
         return status
 
     def _wait_until_idle(self) -> None:

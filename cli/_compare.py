@@ -17,7 +17,7 @@ from fairmeter._files import check_writable, no_empty_folders, remove_file
 from fairmeter._planned import planned_result
 from fairmeter._policy import make_allocator, suggest
 from fairmeter._result import RESULT_FILE, Result, stem_of
-from fairmeter._scenario import Scenario, as_compared
+from fairmeter._scenario import Scenario, for_comparison
 from fairmeter._solve import refused_fields
 from fairmeter.cli._kernel_option import kernel_option
 from fairmeter.cli._progress import Interrupted, run_with_progress
@@ -180,7 +180,7 @@ def _scenario_for_each(labels: Sequence[str], scenario: Scenario, options: Seque
     for policy, policy_options in given.items():
         scenario = with_policy(scenario, policy, policy_options)
     return {
-        label: as_compared(replace(scenario, policy=policy)) for label, policy in zip(labels, policies, strict=True)
+        label: for_comparison(replace(scenario, policy=policy)) for label, policy in zip(labels, policies, strict=True)
     }
 
 

@@ -14,7 +14,7 @@ from fairmeter._model import Flow
 from fairmeter._policy import suggest
 from fairmeter.cli._scenario_options import custom_option
 from fairmeter.plugins.maxmin_multipath import Polytope, throughput_polytope
-from fairmeter.plugins.maxmin_multipath._polytope import MOST_FLOWS
+from fairmeter.plugins.maxmin_multipath._polytope import MAX_FLOWS
 from fairmeter.report._allocation_table import aligned
 from fairmeter.report._polytope_picture import check_drawable, draw_polytope
 from fairmeter.report._style import new_figure, report_style
@@ -66,10 +66,10 @@ def _chosen(flows: tuple[Flow, ...], names: tuple[str, ...]) -> tuple[Flow, ...]
         if name not in by_name:
             raise InputError(f"--flow: no flow is called {name!r}; {suggest(name, list(by_name))}")
     chosen = tuple(by_name[name] for name in dict.fromkeys(names)) or flows
-    if len(chosen) > MOST_FLOWS:
+    if len(chosen) > MAX_FLOWS:
         raise InputError(
             f"{len(chosen)} flows are too many for a polytope, whose faces can grow exponentially; "
-            f"choose at most {MOST_FLOWS}, as in --flow {chosen[0].name} --flow {chosen[1].name}"
+            f"choose at most {MAX_FLOWS}, as in --flow {chosen[0].name} --flow {chosen[1].name}"
         )
     return chosen
 

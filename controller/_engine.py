@@ -28,7 +28,7 @@ from fairmeter.controller._openflow._runtime import threading
 from fairmeter.controller._planner import Plan, observe, plan
 from fairmeter.controller._qdiscs._manager import Device, QdiscManager
 from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._status import MeterCount, Reading, Status
+from fairmeter.controller._status import CounterSnapshot, MeterCount, Status
 from fairmeter.system.watchdog import running_policy
 
 _LOG = logging.getLogger("fairmeter.controller")
@@ -42,7 +42,7 @@ class _Inputs(NamedTuple):
     intent: Intent | None
     version: int
     live_ports: Mapping[int, Set[int]]
-    noticed: float | None  # when the oldest unhandled event arrived, if there is one
+    triggered_at: float | None  # when the oldest unhandled event arrived, if there is one
     polls_requested: int
     withdrawing: bool
 
@@ -70,7 +70,7 @@ class Engine:
         self._version = 0
         self._live_ports: dict[int, Set[int]] = {}
         self._unread: set[int] = set()  # the switches whose tables were not read since they connected
-        self._noticed: float | None = None
+        self._triggered_at: float | None = None
         self._polls_requested = 0
         self._polls_done = 0
         self._withdrawing = False
@@ -80,7 +80,7 @@ class Engine:
         # Written by `reconcile` alone:
         self.status = Status()
         self._plan: Plan | None = None  # the last good one
-        self._last_reading: Reading | None = None
+        self._last_reading: CounterSnapshot | None = None
         self._next_round = math.inf
         self._next_retry = math.inf
 
@@ -115,20 +115,20 @@ class Engine:
             self._version = version
             self._wake()
 
-    def next_status(self, passes: int, timeout: float) -> Status:
-        """Wait for a status that counts more than `passes`. After `timeout` seconds, return the present one."""
+    def next_status(self, serial: int, timeout: float) -> Status:
+        """Wait for a status with a higher `serial`. After `timeout` seconds, return the present one."""
         with self._changed:
-            self._changed.wait_for(lambda: self.status.passes > passes or self._closed, timeout)
+            self._changed.wait_for(lambda: self.status.serial > serial or self._closed, timeout)
             return self.status
 
     def verify(self, timeout: float) -> int:
-        """Poll for drift now, and wait for its repair. Returns the `passes` of the status that tells of it."""
+        """Poll for drift now, and wait for its repair. Returns the `serial` of the status that tells of it."""
         with self._changed:
             self._polls_requested += 1
             request = self._polls_requested
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._polls_done >= request or self._closed, timeout)
-            return self.status.passes
+            return self.status.serial
 
     def withdraw(self, timeout: float) -> None:
         """Remove our rules, meters and queues from the switches, and enforce nothing more."""
@@ -144,9 +144,9 @@ class Engine:
         """Return the final counters of deleted meters, since a flow may come and go between two calls of `counters`."""
         return self._installer.last_counts()
 
-    def reading(self) -> Reading:
+    def read_counters(self) -> CounterSnapshot:
         """Read the counters of all meters and ports."""
-        return self._installer.reading()
+        return self._installer.read_counters()
 
     def describe(self) -> dict[str, Any]:
         """Return the last good allocation as `allocate --json` prints it, with each flow's reason."""
@@ -180,8 +180,8 @@ class Engine:
             self._wake()
 
     def _wake(self) -> None:
-        if self._noticed is None:
-            self._noticed = time.monotonic()
+        if self._triggered_at is None:
+            self._triggered_at = time.monotonic()
         self._changed.notify_all()
 
     # The loop.
@@ -193,7 +193,7 @@ class Engine:
                 self._changed.wait_for(self._has_work, min(due - time.monotonic(), _MAX_SLEEP))
 
     def _has_work(self) -> bool:
-        return self._closed or self._noticed is not None or self._polls_requested > self._polls_done
+        return self._closed or self._triggered_at is not None or self._polls_requested > self._polls_done
 
     def reconcile(self) -> float:
         """Do all that is due: poll for drift, allocate and install, and delete what is no longer used.
@@ -202,26 +202,26 @@ class Engine:
         """
         inputs = self._take_inputs()
         now = time.monotonic()
-        noticed = now if inputs.noticed is None else inputs.noticed
+        triggered_at = now if inputs.triggered_at is None else inputs.triggered_at
         try:
             if inputs.withdrawing:
                 self._remove_everything()
             elif inputs.intent:
                 drifted = self._poll(now, forced=inputs.polls_requested > self._polls_done)
                 timer_expired = now >= min(self._next_round, self._next_retry)
-                if drifted or timer_expired or inputs.noticed is not None:
+                if drifted or timer_expired or inputs.triggered_at is not None:
                     status = self._allocate_and_install(inputs.intent, inputs.live_ports)
-                    self._publish(status, inputs.version, noticed)
+                    self._publish(status, inputs.version, triggered_at)
             if now >= self._next_cleanup():
                 self._installer.clean_up()
-                self._qdiscs.installer.tidy()
+                self._qdiscs.installer.clean_up()
         except Exception as error:
             if not isinstance(error, FairmeterError):
                 _LOG.exception("the controller failed")
             self._next_round = math.inf
             self._next_retry = now + _RETRY_INTERVAL
             failed = replace(self.status, errors=(f"the controller failed: {error}",), disconnected=())
-            self._publish(failed, inputs.version, noticed)
+            self._publish(failed, inputs.version, triggered_at)
         with self._changed:
             self._busy_since = math.inf
             self._polls_done = inputs.polls_requested
@@ -234,25 +234,25 @@ class Engine:
                 intent=self._intent,
                 version=self._version,
                 live_ports=dict(self._live_ports),
-                noticed=self._noticed,
+                triggered_at=self._triggered_at,
                 polls_requested=self._polls_requested,
                 withdrawing=self._withdrawing,
             )
-            self._noticed = None
+            self._triggered_at = None
             self._busy_since = time.monotonic()
         return inputs
 
     def _next_cleanup(self) -> float:
-        return min(self._installer.next_cleanup, self._qdiscs.installer.next_tidy)
+        return min(self._installer.next_cleanup, self._qdiscs.installer.next_cleanup)
 
-    def _publish(self, status: Status, version: int, noticed: float) -> None:
+    def _publish(self, status: Status, version: int, triggered_at: float) -> None:
         with self._changed:
             self.status = replace(
                 status,
                 version=version,
-                passes=self.status.passes + 1,
+                serial=self.status.serial + 1,
                 changes=self._installer.sent,
-                noticed=noticed,
+                triggered_at=triggered_at,
                 time=time.monotonic(),
             )
             self._changed.notify_all()
@@ -279,7 +279,7 @@ class Engine:
         disconnected = self._installer.read_switches(reconnected) | (dpids - live_ports.keys())
         intent = self._drift_detector.complete_intent(intent, live_ports, reread=bool(reconnected))
         # A link takes its new capacity at once. If it waited for the policy, a slow one would hide its own overload.
-        self._qdiscs.survey(intent, self._devices(disconnected), again=bool(reconnected))
+        self._qdiscs.reconcile_ports(intent, self._devices(disconnected), reread=bool(reconnected))
 
         latest = self._plan
         policy_errors: tuple[str, ...] = ()
@@ -308,7 +308,7 @@ class Engine:
         if self._plan is None or not self._plan.intent.live or time.monotonic() < self._next_round:
             return None
         previous = self._last_reading
-        self._last_reading = self.reading()
+        self._last_reading = self.read_counters()
         self._next_round = self._last_reading.time + self._plan.intent.live
         if previous is None:
             return None
@@ -340,7 +340,7 @@ class Engine:
             queues=self._qdiscs.wanted.uses,
             acks=latest.acks,
             cut_off=latest.cut_off,
-            down=links_down(latest.scenario.network),
+            links_down=links_down(latest.scenario.network),
         )
 
     def _devices(self, disconnected: Set[int]) -> dict[Port, Device]:

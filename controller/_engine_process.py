@@ -12,7 +12,7 @@ import sys
 
 from fairmeter._errors import FairmeterError
 from fairmeter.controller._engine import Engine
-from fairmeter.controller._listener import Listener
+from fairmeter.controller._listener import ListenAddress
 from fairmeter.system.garbage import collect_periodically
 from fairmeter.system.rpc import serve
 
@@ -24,7 +24,7 @@ def main() -> None:
     logging.basicConfig(level=logging.WARNING, format="%(message)s")
     engine = Engine()
     engine.start()
-    listener = Listener(*json.loads(os.environ["FAIRMETER_OPENFLOW"]))
+    listener = ListenAddress(*json.loads(os.environ["FAIRMETER_OPENFLOW"]))
     try:
         start_app("fairmeter.controller._app", listener, engine=engine)
     except FairmeterError as error:

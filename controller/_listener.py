@@ -19,7 +19,7 @@ _HANDSHAKE_TIMEOUT = 10.0  # seconds
 _BACKLOG = 1024  # connections
 
 
-class Listener(NamedTuple):
+class ListenAddress(NamedTuple):
     """An address to listen on. With a `certificate` and its `key` it speaks TLS; with a `ca`, peers need one too."""
 
     host: str

@@ -17,9 +17,9 @@ from fairmeter._scenario import Scenario
 from fairmeter._solve import solve, solve_round
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._rules._acks import ack_loads, both_ways, set_aside
+from fairmeter.controller._rules._acks import ack_loads, reserve_both_ways, reserve_for_acks
 from fairmeter.controller._rules._fabric import Fabric, Port, is_down
-from fairmeter.controller._status import Reading
+from fairmeter.controller._status import CounterSnapshot
 
 _LOAD_TOLERANCE = 1e-9  # of a capacity
 
@@ -154,13 +154,13 @@ class _PolicyRun:
 
     def _less_acks(self, allocation: Allocation, tcp_flows: frozenset[str]) -> Network:
         loads = ack_loads(allocation, self._intent.fabric, tcp_flows)
-        return set_aside(self._scenario.network, loads, self._intent.headroom)
+        return reserve_for_acks(self._scenario.network, loads, self._intent.headroom)
 
     def _allocate_on(self, asymmetric: Network) -> Allocation:
         try:
             return self.allocate(asymmetric)
         except AllocationError:  # a policy may read the links' own capacities, which are the same both ways
-            return self.allocate(both_ways(asymmetric))
+            return self.allocate(reserve_both_ways(asymmetric))
 
 
 def _usable_scenario(intent: Intent, failed_links: Set[int], cut_off: Set[str]) -> Scenario:
@@ -201,7 +201,7 @@ def _path_choice_error(chooser: str) -> InputError:
     )
 
 
-def observe(before: Reading, after: Reading, network: Network, fabric: Fabric) -> Observation:
+def observe(before: CounterSnapshot, after: CounterSnapshot, network: Network, fabric: Fabric) -> Observation:
     """Compute the rates between two readings, in Mbit/s. A port that is missing from either counts as idle."""
     received: dict[Port, float] = {}
     sent: dict[Port, float] = {}

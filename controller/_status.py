@@ -16,8 +16,8 @@ class Status:
     """The outcome of one reconcile. Times are on the monotonic clock, and rates in Mbit/s."""
 
     version: int = 0  # of the last intent that it has dealt with
-    passes: int = 0  # the statuses that this engine has published, this one included
-    noticed: float = 0.0  # when the event that caused it arrived
+    serial: int = 0  # the statuses that this engine has published, this one included
+    triggered_at: float = 0.0  # when the event that caused it arrived
     time: float = 0.0  # when the switches confirmed
     changes: int = 0  # the messages by which this engine has changed rules and meters
 
@@ -34,7 +34,7 @@ class Status:
     foreign: tuple[str, ...] = ()  # the warnings that name a rule of someone else's
     path_warnings: tuple[str, ...] = ()  # those that name a flow which may not take its allocated path
     disconnected: tuple[str, ...] = ()  # the names of switches
-    down: tuple[int, ...] = ()  # the numbers of links
+    links_down: tuple[int, ...] = ()  # the numbers of links
     cut_off: frozenset[str] = frozenset()  # the hosts whose own link is down
     pending: tuple[str, ...] = ()  # the flows that could not be changed: they have their old rates, or none
     unmet: tuple[str, ...] = ()  # the flows that are allocated less than their minimum
@@ -84,7 +84,7 @@ class PortCount(NamedTuple):
     sent: int
 
 
-class Reading(NamedTuple):
+class CounterSnapshot(NamedTuple):
     """The counters of all flows' meters, at `time` on the monotonic clock, and of all ports."""
 
     time: float

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, cast
 
 from fairmeter._errors import FairmeterError, PrerequisiteError, RunError
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._listener import Listener
+from fairmeter.controller._listener import ListenAddress
 from fairmeter.controller._status import Status
 from fairmeter.system.rpc import Child, Peer, Proxy
 from fairmeter.system.watchdog import POLICY_TIMEOUT, Watchdog
@@ -39,27 +39,27 @@ class Supervisor:
 
     Args:
         launch: starts a process that serves an `Engine`.
-        revive: whether to replace a process that dies. A child that hangs is always replaced.
+        restart: whether to replace a process that dies. A child that hangs is always replaced.
 
     Attributes:
         status: the engine's latest; None while there is no process, or before its first reconcile.
         version: the number of the latest intent. Intents are numbered here, so that it outlasts a process.
-        listener: is called with each new status, before anyone who waits for it is woken.
+        on_status: is called with each new status, before anyone who waits for it is woken.
         busy: the seconds that the process has spent on the reconcile that is under way.
         hangs: when each hung process was replaced, on the monotonic clock.
         failure: why the process ended, unless it was told to.
     """
 
-    def __init__(self, launch: Callable[[], Peer], *, revive: bool = False) -> None:
+    def __init__(self, launch: Callable[[], Peer], *, restart: bool = False) -> None:
         self.status: Status | None = None
         self.version = 0
         self.restarts = 0
-        self.listener: Callable[[Status], None] = lambda _: None
+        self.on_status: Callable[[Status], None] = lambda _: None
         self.busy = 0.0
         self.hangs: list[float] = []
         self.failure: str | None = None
         self._launch = launch
-        self._revive = revive
+        self._restart_on_exit = restart
         self._intent: Intent | None = None
         self._remote: Peer | None = None
         self._send_intent: Callable[[], None] | None = None
@@ -110,10 +110,10 @@ class Supervisor:
         if remote:
             remote.close()
 
-    def submit(self, intent: Intent, *, hurry: bool = False) -> None:
+    def submit(self, intent: Intent, *, wait: bool = True) -> None:
         """Replace the intent. If there is no process, the next one gets it.
 
-        With `hurry`, return before the process has it. Of the intents that pile up meanwhile, only the last is sent.
+        Without `wait`, return before the process has it. Of the intents that pile up meanwhile, only the last is sent.
         """
         with self._changed:
             self._intent = intent
@@ -121,7 +121,7 @@ class Supervisor:
             send = self._send_intent
         if send is None:
             return
-        if hurry:
+        if not wait:
             self._background.submit(send)
         else:
             with suppress(RunError):  # the process has ended, which `_follow` deals with
@@ -150,9 +150,9 @@ class Supervisor:
     def verify(self, timeout: float) -> None:
         """Have the switches polled for drift now, and wait until `status` tells what was found and repaired."""
         with suppress(RunError):
-            passes = self.engine.verify(timeout)
+            serial = self.engine.verify(timeout)
             restarts = self.restarts
-            self.wait(timeout, lambda status: status.passes >= passes or self.restarts > restarts)
+            self.wait(timeout, lambda status: status.serial >= serial or self.restarts > restarts)
 
     def withdraw(self, timeout: float = 20) -> None:
         """Have our rules, meters and queues removed from the switches. Only `close` makes sense after it."""
@@ -211,14 +211,14 @@ class Supervisor:
     def _follow(self, remote: Peer, watchdog: Watchdog, send_intent: Callable[[], None]) -> None:
         """Bring a new process up to date, then relay its statuses until it ends."""
         engine = _engine_in(remote)
-        passes = 0
+        serial = 0
         try:
             engine.inherit(self._last_status)
             send_intent()
             while True:
-                status = engine.next_status(passes, _LONG_POLL_TIMEOUT)
-                if status.passes > passes:
-                    passes = status.passes
+                status = engine.next_status(serial, _LONG_POLL_TIMEOUT)
+                if status.serial > serial:
+                    serial = status.serial
                     self._relay(remote, status)
         except RunError as error:
             watchdog.close()
@@ -230,7 +230,7 @@ class Supervisor:
                 self.failure = str(error)
                 self._changed.notify_all()
         remote.close()
-        if self._revive:
+        if self._restart_on_exit:
             self._restart()
 
     def _relay(self, remote: Peer, status: Status) -> None:
@@ -239,7 +239,7 @@ class Supervisor:
         self._backoff = _MIN_BACKOFF
         for finding in status.drift_since(self._last_status):
             _LOG.warning("%s; repairing it", finding)
-        self.listener(status)
+        self.on_status(status)
         with self._changed:
             if remote is self._remote:
                 self.status = self._last_status = status
@@ -272,9 +272,9 @@ class RemoteController(Child):
         runtime: `os-ken` or `ryu`.
     """
 
-    def __init__(self, where: Listener | int, runtime: str = "os-ken") -> None:
+    def __init__(self, where: ListenAddress | int, runtime: str = "os-ken") -> None:
         require_runtime(runtime)
-        listener = Listener("127.0.0.1", where) if isinstance(where, int) else where
+        listener = ListenAddress("127.0.0.1", where) if isinstance(where, int) else where
         environment = {**os.environ, "FAIRMETER_OPENFLOW": json.dumps(listener), "FAIRMETER_RUNTIME": runtime}
         super().__init__("the controller", "fairmeter.controller._engine_process", env=environment)
 

@@ -21,7 +21,7 @@ if "ryu.base.app_manager" not in sys.modules:
 
 from fairmeter.controller._app import FairmeterApp
 from fairmeter.controller._engine import Engine
-from fairmeter.controller._listener import Listener
+from fairmeter.controller._listener import ListenAddress
 from fairmeter.controller._openflow._runtime import hub, listen, served, take_over
 from fairmeter.system.rpc import answer_calls, python_command
 
@@ -31,7 +31,7 @@ __all__ = ["Fairmeter"]
 class _HostedEngine(Engine):
     """An engine that the service can tell where to listen, once it has read the configuration."""
 
-    def listen(self, listener: Listener) -> None:
+    def listen(self, listener: ListenAddress) -> None:
         """Listen for switches."""
         listen(listener)
 

@@ -31,10 +31,10 @@ def predict_completions(scenario: Scenario) -> dict[str, float | None]:
     >>> round(times["x"], 6), round(times["y"], 6)
     (2.0, 3.0)
     """
-    return play(scenario, Scenario.allocate)
+    return run_fluid_model(scenario, Scenario.allocate)
 
 
-def play(
+def run_fluid_model(
     scenario: Scenario, allocate: Callable[[Scenario], Allocation | None], latencies: Mapping[str, float] | None = None
 ) -> dict[str, float | None]:
     """Run the fluid model with the rates that `allocate` gives, until it gives none. Returns the completion times.

@@ -15,7 +15,7 @@ import numpy as np
 
 from fairmeter._arrays import Floats, Ints, frozen
 from fairmeter._errors import InputError, Place, Subject
-from fairmeter._units import MOST_PRIORITY, MOST_SIZE, parse_rate, parse_time, scaled_rate
+from fairmeter._units import MAX_PRIORITY, MAX_SIZE, parse_rate, parse_time, scaled_rate
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -274,13 +274,13 @@ class Flow:
             object.__setattr__(self, "size", self._checked_size(self.size))
 
     def _checked_priority(self, value: object) -> int:
-        if isinstance(value, bool) or not isinstance(value, Integral) or abs(int(value)) > MOST_PRIORITY:
-            raise self._error(f"priority must be a whole number within ±{MOST_PRIORITY:,}, not {value!r}")
+        if isinstance(value, bool) or not isinstance(value, Integral) or abs(int(value)) > MAX_PRIORITY:
+            raise self._error(f"priority must be a whole number within ±{MAX_PRIORITY:,}, not {value!r}")
         return int(value)
 
     def _checked_size(self, value: Any) -> int:
         is_number = isinstance(value, Real) and not isinstance(value, bool)
-        if not (is_number and 1 <= value <= MOST_SIZE and value % 1 == 0):
+        if not (is_number and 1 <= value <= MAX_SIZE and value % 1 == 0):
             raise self._error(f"size must be a whole number of bytes above zero, not {value!r}")
         return int(value)
 

@@ -20,7 +20,7 @@ from fairmeter._model import Flow, Network
 MAX_TABLE_CELLS = 1 << 22  # bounds the memory of the tables and search trees that are held at once
 _TRACE_BATCH = 1 << 15  # paths that are traced together; the arcs of so many stay in the CPU's cache
 
-MOST_HOPS = 50_000_000  # of all ECMP paths together; they take about 2 GB
+MAX_ECMP_HOPS = 50_000_000  # of all ECMP paths together; they take about 2 GB
 
 
 def path_fault(network: Network, flow: Flow, path: Sequence[str]) -> str | None:
@@ -254,10 +254,10 @@ def equal_cost_paths(network: Network, sources: Ints, targets: Ints, name_of: Ca
             for _ in range(length):
                 rows = next_hops.first_rows[members] + switches
                 forks = choices[rows]
-                if total_hops + forks.sum() * length > MOST_HOPS:
+                if total_hops + forks.sum() * length > MAX_ECMP_HOPS:
                     worst = int(next_hops.pairs[np.bincount(members, forks).argmax()])
                     raise InputError(
-                        f"ecmp would need paths of more than {MOST_HOPS:,} hops in all; "
+                        f"ecmp would need paths of more than {MAX_ECMP_HOPS:,} hops in all; "
                         f"{name_of(worst)} is among those with the most. Use fewer flows, or pin some",
                         place=("routing",),
                     )

@@ -105,7 +105,7 @@ def is_policy_file(policy: str) -> bool:
     return bool(_POLICY_FILE.fullmatch(policy))
 
 
-def seen_from(folder: Path, policy: str) -> str:
+def resolve_policy_path(folder: Path, policy: str) -> str:
     """Resolve the path of a policy file against `folder`. An installed policy's name is returned as it is."""
     return str(folder / os.path.expanduser(policy)) if is_policy_file(policy) else policy
 

@@ -245,7 +245,7 @@ class Scenario:
         return document
 
 
-def as_compared(scenario: Scenario) -> Scenario:
+def for_comparison(scenario: Scenario) -> Scenario:
     """Prepare a scenario for a comparison of policies: one that chooses its own paths is not held to ECMP."""
     policy = scenario.policy
     if is_ecmp(scenario.routing) and make_allocator(policy, scenario.options.get(policy)).chooses_paths():

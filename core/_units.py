@@ -9,8 +9,8 @@ from typing import Literal
 from fairmeter._errors import InputError
 
 BYTES_PER_MBIT = 125_000
-MOST_PRIORITY = 10**9
-MOST_SIZE = 10**18  # bytes
+MAX_PRIORITY = 10**9
+MAX_SIZE = 10**18  # bytes
 
 _QUANTITY = re.compile(
     r"(?P<digits>[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))"
@@ -115,7 +115,7 @@ def parse_size(value: object) -> int:
         amount = _parse(value, {unit.lower(): _PREFIXES[prefix] - _PREFIXES[""]}, expected)
     if amount < 1 or (not prefix and amount % 1):
         raise InputError(f"must be a whole number of bytes above zero, not {value}")
-    if amount > MOST_SIZE:
+    if amount > MAX_SIZE:
         raise InputError(f"{value} is too large")
     return round(amount)
 
@@ -133,8 +133,8 @@ def parse_loss(value: object) -> float:
 def parse_priority(value: object) -> int:
     """Parse a priority, a whole number that may be negative, from `2`, `-1` or a spreadsheet's `2.0`."""
     match = re.fullmatch(r"([+-]?\d{1,10})([.,]0{1,2})?", str(value).strip().replace("−", "-"))
-    if not match or abs(int(match[1])) > MOST_PRIORITY:
-        raise InputError(f"expected a whole number within ±{MOST_PRIORITY:,}, where higher goes first, not {value!r}")
+    if not match or abs(int(match[1])) > MAX_PRIORITY:
+        raise InputError(f"expected a whole number within ±{MAX_PRIORITY:,}, where higher goes first, not {value!r}")
     return int(match[1])
 
 

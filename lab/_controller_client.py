@@ -42,11 +42,11 @@ class ControllerClient:
         return self.controller.status or Status()
 
     def enforce(
-        self, scenario: Scenario, selectors: Mapping[str, Selector], settings: Settings, *, hurry: bool = False
+        self, scenario: Scenario, selectors: Mapping[str, Selector], settings: Settings, *, wait: bool = True
     ) -> None:
         """Send the intent: all of a scenario's flows at once, and the testbed's shaping at the scenario's capacities.
 
-        The controller learns of failed links from the switches. With `hurry` this returns before it has the intent.
+        The controller learns of failed links from the switches. Without `wait` this returns before it has the intent.
         """
         self.testbed.set_capacities(scenario.network)
         shaping = self.testbed.shaping
@@ -65,7 +65,7 @@ class ControllerClient:
         if not self.controller.running and previous and shaping != previous.shaping:
             shape_ports(shaping)  # a link's capacity changes when the scenario says so, even with the controller killed
         self._intent = intent
-        self.controller.submit(intent, hurry=hurry)
+        self.controller.submit(intent, wait=wait)
 
     def settle(self, *, for_switches: bool = False) -> Status:
         """Wait until the controller has reconciled the intent and, if that comes soon, knows which links are down.
@@ -80,7 +80,7 @@ class ControllerClient:
                 return not for_switches and len(self.controller.hangs) == self._hangs_settled
             if status.errors:
                 return True
-            return status.down == links_down(network) and status.cut_off == cut_off
+            return status.links_down == links_down(network) and status.cut_off == cut_off
 
         status = self.controller.wait(_CONNECT_TIMEOUT, is_settled)
         self._hangs_settled = len(self.controller.hangs)

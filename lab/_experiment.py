@@ -15,7 +15,7 @@ from fairmeter._result import Result
 from fairmeter._scenario import Event, Scenario
 from fairmeter.lab._machine._calibration import Machine, calibrate
 from fairmeter.lab._machine._kernels import choose_kernel
-from fairmeter.lab._planning import fit, needs_of
+from fairmeter.lab._planning import needs_of, plan_run
 from fairmeter.lab._settings import Settings, Source
 from fairmeter.lab._taps._capture import Capture, capture_points, save_captures
 from fairmeter.system.rpc import Child
@@ -65,9 +65,9 @@ class Experiment:
         try:
             self._kernel = choose_kernel(kernel, needs_of(scenario, settings))
         except PrerequisiteError:
-            fit(scenario, settings, Machine())  # an error in the scenario is reported first
+            plan_run(scenario, settings, Machine())  # an error in the scenario is reported first
             raise
-        self._plan = fit(scenario, settings, calibrate(self._kernel, settings.datapath))
+        self._plan = plan_run(scenario, settings, calibrate(self._kernel, settings.datapath))
         self._lab: Child | None = None
         self._started = False
         self._result: Result | None = None

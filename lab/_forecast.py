@@ -11,7 +11,7 @@ import numpy as np
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, name_some
-from fairmeter._fluid import first_starts, play
+from fairmeter._fluid import first_starts, run_fluid_model
 from fairmeter._model import all_up
 from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario, admit
@@ -91,7 +91,7 @@ def forecast(scenario: Scenario, settings: ResolvedSettings, latencies: Mapping[
     if not any(flow.size for flow in scenario.flows):
         return Forecast()
     allocator = _ForecastAllocator(settings.headroom)
-    times = play(scenario, allocator, latencies)
+    times = run_fluid_model(scenario, allocator, latencies)
     starts = first_starts(scenario)
     return Forecast(
         completions={name: None if name in allocator.unpredictable else seconds for name, seconds in times.items()},

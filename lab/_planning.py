@@ -17,7 +17,7 @@ from fairmeter._scenario import Scenario, moments, timeline
 from fairmeter.controller._intent import DEFAULT_HEADROOM
 from fairmeter.lab._forecast import duration_with_transfers, forecast, transfer_warnings, without_transfers
 from fairmeter.lab._machine._calibration import Machine
-from fairmeter.lab._machine._kernels import Need, congestion_control, impairment, kernel_datapath
+from fairmeter.lab._machine._kernels import Need, congestion_need, kernel_datapath_need, netem_need
 from fairmeter.lab._machine_model import MANY_FLOWS, FlowLoad, packet_load, profile_of
 from fairmeter.lab._settings import ResolvedSettings, Settings
 from fairmeter.lab._traffic._flow_plans import (
@@ -64,15 +64,15 @@ def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
     links = scenario.network.links
     impairments = [name for name in ("delay", "jitter", "loss") if any(getattr(link, name) for link in links)]
     if impairments:
-        needs.append(impairment(" and ".join(impairments)))
+        needs.append(netem_need(" and ".join(impairments)))
     controls = [flow.congestion or settings.congestion for flow in scenario.flows if flow.protocol == "tcp"]
-    needs += map(congestion_control, dict.fromkeys(controls))
+    needs += map(congestion_need, dict.fromkeys(controls))
     if settings.datapath == "kernel":
-        needs.append(kernel_datapath())
+        needs.append(kernel_datapath_need())
     return needs
 
 
-def fit(scenario: Scenario, settings: Settings, machine: Machine) -> RunPlan:
+def plan_run(scenario: Scenario, settings: Settings, machine: Machine) -> RunPlan:
     """Plan a run on a machine: choose what the settings leave open, and what each flow sends."""
     if not scenario.flows:
         raise InputError("flows: there are none, so there is nothing to measure")

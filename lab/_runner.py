@@ -33,7 +33,7 @@ from fairmeter.lab._planning import RunPlan, plan_new_flow
 from fairmeter.lab._taps._capture import Capture, CapturePoint, PcapRecorder
 from fairmeter.lab._testbed._build import OPENFLOW_PORT, build_testbed
 from fairmeter.lab._testbed._testbed import Endpoint
-from fairmeter.lab._traffic._flow_plans import FlowPlan, expected_rates, send_rates, shaper_for
+from fairmeter.lab._traffic._flow_plans import FlowPlan, expected_rates, link_sizing_for, send_rates
 from fairmeter.lab._traffic._traffic import Traffic
 from fairmeter.system.programs import execute
 from fairmeter.system.rpc import serve
@@ -145,7 +145,7 @@ class ScenarioRunner:
         self._client.require()
         with self._lock:
             self._recorder = Recorder(self._client, self._traffic, self._plans, self._settings)
-            self._client.controller.listener = self._on_status
+            self._client.controller.on_status = self._on_status
             self._traffic.on_completion = self._on_completion
             self._status = self._client.status
             self._history.add_status(0.0, self._status)
@@ -232,7 +232,7 @@ class ScenarioRunner:
         """End the traffic, and work out the result."""
         with self._connect_lock, self._lock:
             self._finishing.set()
-            self._client.controller.listener = lambda _: None
+            self._client.controller.on_status = lambda _: None
         end = min(self.clock())
         self._recorder.stop_polling()
         self._history.phases[-1].description = self._client.describe()
@@ -314,7 +314,7 @@ class ScenarioRunner:
 
         controller = self._client.controller
         phase.version = controller.version
-        is_in_force = self._status.version >= phase.version and self._status.down == phase.links_down
+        is_in_force = self._status.version >= phase.version and self._status.links_down == phase.links_down
         if is_in_force or not controller.running:  # no status is going to confirm it
             phase.installed = phase.start
         return phase
@@ -346,7 +346,7 @@ class ScenarioRunner:
         selectors = {flow.name: self._plans[flow.name].selector for flow in flows}
         # With transfers it must not block: `_on_status` needs our lock to start those that are already installed.
         self._client.enforce(
-            replace(active, flows=flows), selectors, self._settings, hurry=self._schedule.has_transfers
+            replace(active, flows=flows), selectors, self._settings, wait=not self._schedule.has_transfers
         )
 
     # Streams.
@@ -399,7 +399,7 @@ class LabServer:
         client = self._client = ControllerClient(OPENFLOW_PORT, settings.runtime)
         hosts = [host.name for host in scenario.network.hosts]
         hosts += [end for flow in scenario.flows for end in (flow.src, flow.dst)]
-        shaper = shaper_for(plan.plans, settings)
+        shaper = link_sizing_for(plan.plans, settings)
         client.testbed = build_testbed(scenario.network, dict.fromkeys(hosts), settings.datapath, shaper)
         self._runner = ScenarioRunner(client, plan, Traffic(client.testbed.endpoints, settings))
         return [*client.status.warnings, *client.testbed.notes]

@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 
 from fairmeter import Floats, Ints
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._progress import ProgressLogger
 
 TOLERANCE = 1e-9  # HiGHS's, which is absolute
 REFINEMENT_FACTOR = 2.0**16  # between the units of two passes of iterative refinement; a power of two rounds nothing
@@ -24,7 +24,7 @@ _POLL_INTERVAL = 0.2  # seconds
 _STOP_TIMEOUT = 1.0  # seconds to wait for a run that has been interrupted
 
 
-def simplex() -> highspy.Highs:
+def simplex_solver() -> highspy.Highs:
     """Return a silent solver for the serial simplex method, which always takes the same steps and keeps its basis."""
     solver = highspy.Highs()  # type: ignore[no-untyped-call]
     solver.setOptionValue("output_flag", False)
@@ -40,7 +40,9 @@ def bound_rows(solver: highspy.Highs, rows: Ints, lower: Floats, upper: Floats) 
     solver.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)  # type: ignore[attr-defined]
 
 
-def failure(solver: highspy.Highs, progress: Pulse | None = None, iteration_timeout: float = math.inf) -> str | None:
+def run_solver(
+    solver: highspy.Highs, progress: ProgressLogger | None = None, iteration_timeout: float = math.inf
+) -> str | None:
     """Run the solver. Return None if it finds an optimum, and otherwise a message that says why not.
 
     If one iteration takes more than `iteration_timeout` seconds of CPU time, the message is `STALLED`. That solver may
@@ -96,7 +98,7 @@ class _SolverThread(threading.Thread):
         if self._cancelled:
             event.interrupt()
 
-    def start_and_wait(self, progress: Pulse | None) -> bool:
+    def start_and_wait(self, progress: ProgressLogger | None) -> bool:
         """Run the solver to its end. Return False if an iteration timed out."""
         try:
             self.start()
@@ -104,7 +106,7 @@ class _SolverThread(threading.Thread):
                 if time.process_time() - self._last_iteration > self._iteration_timeout:
                     return False
                 if progress:
-                    progress.beat()
+                    progress.update()
             return True
         finally:
             self._cancelled = True

@@ -18,7 +18,7 @@ Path = tuple[int, ...]  # arcs, in order
 _MIN_SPARSE_ENTRIES = 5000  # with fewer hops in all, setting up a sparse matrix takes longer than it saves
 
 
-def total(index: Ints, values: Floats, size: int) -> Floats:
+def sum_by_index(index: Ints, values: Floats, size: int) -> Floats:
     """Sum the values by their `index`, into an array of length `size`."""
     return np.bincount(index, values, size).astype(np.float64, copy=False)
 
@@ -75,13 +75,13 @@ class Paths:
     def sums(self, per_arc: Floats) -> Floats:
         """Sum `per_arc` along each path."""
         if len(self.arcs) < _MIN_SPARSE_ENTRIES:
-            return total(self.numbers, per_arc[self.arcs], len(self))
+            return sum_by_index(self.numbers, per_arc[self.arcs], len(self))
         return np.asarray(self.matrix @ per_arc)
 
     def loads(self, rates: Floats) -> Floats:
         """Return each arc's load when the paths carry these rates."""
         if len(self.arcs) < _MIN_SPARSE_ENTRIES:
-            return total(self.arcs, rates[self.numbers], self.size)
+            return sum_by_index(self.arcs, rates[self.numbers], self.size)
         return np.asarray(rates @ self.matrix)
 
     def least(self, per_entry: Floats) -> Floats:

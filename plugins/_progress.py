@@ -9,7 +9,7 @@ _MAX_INTERVAL = 10.0
 _BACKOFF = 0.25  # the interval, as a fraction of the time so far
 
 
-class Pulse:
+class ProgressLogger:
     """Logs the progress of one allocation. It limits its own rate, so quick work logs nothing."""
 
     def __init__(self, policy: str) -> None:
@@ -18,7 +18,7 @@ class Pulse:
         self._start = time.monotonic()
         self._next_line = _MIN_INTERVAL  # seconds from the start
 
-    def beat(self, state: str | None = None) -> None:
+    def update(self, state: str | None = None) -> None:
         """Record how far the work is, and log that if a line is due. With no `state`, the last one still holds."""
         if state:
             self._state = state

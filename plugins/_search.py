@@ -10,7 +10,7 @@ from fairmeter import Floats, Ints, Network, offsets_of
 from fairmeter.plugins._paths import NO_ARC, Paths
 
 
-class Trees:
+class ShortestPathTrees:
     """A shortest-path tree towards each sink, by Dijkstra's algorithm. Paths are traced only on request.
 
     Pair `i` leads from `sources[i]` to `sinks[i]`, over the given `arcs` alone. The argument `costs` has an entry for
@@ -73,8 +73,8 @@ class Trees:
         return arc_out, next_node
 
 
-def within_hops(network: Network, costs: Floats, arcs: Ints, sources: Ints, sinks: Ints, bounds: Ints) -> Paths:
-    """Return each pair's cheapest path of at most `bounds` hops. The other arguments are those of `Trees`.
+def hop_bounded_paths(network: Network, costs: Floats, arcs: Ints, sources: Ints, sinks: Ints, bounds: Ints) -> Paths:
+    """Return each pair's cheapest path of at most `bounds` hops. The other arguments are those of `ShortestPathTrees`.
 
     This is the Bellman-Ford algorithm, with a layer for each hop. A layer records only strict gains, so no path loops.
     """

@@ -75,7 +75,7 @@ def members(cell: Any) -> list[Any]:
     return cell if isinstance(cell, list) else [cell]
 
 
-def queue_room(bridge: str, port: int) -> int | None:
+def queued_packet_limit(bridge: str, port: int) -> int | None:
     """Enlarge the datapath's send buffer, and return how many packets all qdiscs may hold together.
 
     Returns None on the kernel datapath, which has no such limit. `port` is any port of `bridge`.
@@ -105,13 +105,13 @@ def _widen_sockets(pid: int, bridge: str, port: int) -> int:
     for entry in Path(f"/proc/{pid}/fd").iterdir():
         with suppress(OSError):
             if os.readlink(entry) in inodes:
-                with borrow_socket(pid, int(entry.name)) as packets:
+                with duplicate_socket(pid, int(entry.name)) as packets:
                     sizes.append(enlarge_buffers(packets, _RECEIVE_BUFFER, _SEND_BUFFER))
                     packets.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)  # spares a copy that it would discard
     return min(sizes, default=_DEFAULT_BUFFER)
 
 
-def borrow_socket(pid: int, descriptor: int) -> socket.socket:
+def duplicate_socket(pid: int, descriptor: int) -> socket.socket:
     """Duplicate a socket of another process. Raises `OSError` if it is no socket, or if we may not have it."""
     process = _SYSTEM_CALL(_PIDFD_OPEN, pid, 0)
     if process < 0:

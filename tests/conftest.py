@@ -6,7 +6,7 @@ import signal
 import pytest
 from guest_runner import GuestRunner
 
-from fairmeter.lab._guest._image import find_image, in_guest, no_image
+from fairmeter.lab._guest._image import find_image, in_guest, install_advice
 
 RUNNER = pytest.StashKey[GuestRunner]()
 
@@ -36,7 +36,7 @@ def pytest_collection_modifyitems(items):
         if item.get_closest_marker("guest") or item.get_closest_marker("both_kernels"):
             item.add_marker(pytest.mark.lab)
         if absent and (item.get_closest_marker("guest") or item.get_closest_marker("needs_guest")):
-            item.add_marker(pytest.mark.skip(reason=no_image()))
+            item.add_marker(pytest.mark.skip(reason=install_advice()))
 
 
 @pytest.hookimpl(tryfirst=True)

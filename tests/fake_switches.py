@@ -10,7 +10,7 @@ With a `Supervisor`, the engine runs in a thread, and `launch` stands for starti
         supervisor.submit(Intent(scenario, fabric))
         supervisor.wait(10)
         switches.set_link("a", "b", up=False)
-        supervisor.wait(10, lambda status: status.down)
+        supervisor.wait(10, lambda status: status.links_down)
         assert switches.model.send("a", "b")[0] == "delivered"
 
 Or step an engine by hand: `engine = switches.new_engine()`, then `engine.submit(intent, 1)` and `engine.reconcile()`.

@@ -2,7 +2,7 @@
 
 A checker must find a fault in each:
 
-    assert not unnoticed(spoiled(allocation, seed))
+    assert not undetected(wrong_rates(allocation, seed))
 
 Where several allocations are right, pass `differs(right, wrong)` to say whether a mutant is truly wrong.
 """
@@ -22,7 +22,7 @@ def other_rates(right, wrong):
     return np.abs(right.rates - wrong.rates).max() > VISIBLE * right.rates.max()
 
 
-def spoiled(right, seed, count=20, differs=None):
+def wrong_rates(right, seed, count=20, differs=None):
     """Yield up to `count` allocations with the right evidence and wrong rates, each after a description."""
     if not right.path_rates.any():
         return
@@ -35,7 +35,7 @@ def spoiled(right, seed, count=20, differs=None):
             yield description, wrong
 
 
-def misplaced(right, seed, count=10, differs=None, **options):
+def wrong_problems(right, seed, count=10, differs=None, **options):
     """Yield up to `count` solutions of other problems, each after a description, as if they solved the right one.
 
     Each has evidence that is consistent in itself. `options` are the policy's.
@@ -54,7 +54,7 @@ def misplaced(right, seed, count=10, differs=None, **options):
             yield description, wrong
 
 
-def unnoticed(mutants):
+def undetected(mutants):
     """Return the descriptions of the mutants in which the checker finds no fault."""
     return [description for description, wrong in mutants if not wrong.evidence.check(wrong)]
 

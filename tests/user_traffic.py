@@ -183,7 +183,7 @@ def _standalone(net, enforce, delay):
 
 
 def main():
-    from fairmeter.lab._machine._ovs import await_daemon, choose_datapath, start_daemons
+    from fairmeter.lab._machine._ovs import choose_datapath, start_daemons, wait_for_upcall_handlers
     from fairmeter.lab._machine._sandbox import set_up_namespaces
 
     set_up_namespaces()
@@ -205,7 +205,7 @@ def main():
     switch = partial(OVSSwitch, datapath=datapath, failMode=mode, protocols="OpenFlow13")
     net = Mininet(_topology(), switch=switch, link=Link if way == "standalone" else TCLink, controller=None)
     net.start()
-    await_daemon()
+    wait_for_upcall_handlers()
     if way == "attach":
         with attach(net, flows=_flows(), settings=Settings(enforce=job["enforce"])):
             return _send(net)

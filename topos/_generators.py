@@ -20,7 +20,7 @@ from fairmeter._errors import InputError
 from fairmeter._model import Flow, Host, Link, Network
 from fairmeter._policy import suggest
 from fairmeter._units import parse_rate, parse_time
-from fairmeter.topos._topology import Edge, Generated
+from fairmeter.topos._topology import Edge, GeneratedTopology
 
 T = TypeVar("T")
 MAX_GENERATED_LINKS = 100_000  # with the hosts' links
@@ -33,18 +33,18 @@ _TYPO_SIMILARITY = 0.75
 
 def dumbbell(
     pairs: int = 3, *, capacity: float | None = None, access: float | None = None, delay: float = 0.0
-) -> Generated:
+) -> GeneratedTopology:
     """Put senders on one switch and receivers on another, with a flow for each pair."""
     _check_at_least("pairs", pairs, 1)
     _check_link_count(2 * pairs + 1)
     hosts = _hosts(["s1", "s2"], pairs, access, capacity)
     flows = _flows(zip(hosts[:pairs], hosts[pairs:], strict=True))
-    return Generated(_edges([("s1", "s2")], capacity, delay), hosts=hosts, flows=flows)
+    return GeneratedTopology(_edges([("s1", "s2")], capacity, delay), hosts=hosts, flows=flows)
 
 
 def parking_lot(
     hops: int = 3, *, capacity: float | None = None, access: float | None = None, delay: float = 0.0
-) -> Generated:
+) -> GeneratedTopology:
     """Make a chain of links, with one flow over all of them and one over each."""
     _check_at_least("hops", hops, 1)
     _check_link_count(3 * hops + 2)
@@ -53,23 +53,23 @@ def parking_lot(
     flow_ends = [(switches[0], switches[-1]), *links]
     hosts = _hosts([switch for ends in flow_ends for switch in ends], 1, access, capacity)
     flows = _flows(zip(hosts[::2], hosts[1::2], strict=True))
-    return Generated(_edges(links, capacity, delay), hosts=hosts, flows=flows)
+    return GeneratedTopology(_edges(links, capacity, delay), hosts=hosts, flows=flows)
 
 
 def ring(
     switches: int = 4, hosts: int = 1, *, capacity: float | None = None, access: float | None = None, delay: float = 0.0
-) -> Generated:
+) -> GeneratedTopology:
     """Link switches in a circle, with `hosts` on each."""
     _check_at_least("switches", switches, 3)
     _check_link_count(switches * (1 + hosts))
     names = _numbered("s", switches)
     edges = _edges(pairwise([*names, names[0]]), capacity, delay)
-    return Generated(edges, hosts=_hosts(names, hosts, access, capacity))
+    return GeneratedTopology(edges, hosts=_hosts(names, hosts, access, capacity))
 
 
 def fat_tree(
     k: int = 4, *, capacity: float | None = None, access: float | None = None, delay: float = 0.0
-) -> Generated:
+) -> GeneratedTopology:
     """Make a three-level fat tree of k-port switches, with k pods and k³/4 hosts."""
     _check_at_least("k", k, 2)
     _check_link_count(3 * k**3 // 4)
@@ -87,7 +87,7 @@ def fat_tree(
         first = index // half * half  # of its pod
         links += [(upper, switch) for upper in aggregation[first : first + half]]
     hosts = _hosts(edge, half, access, capacity)
-    return Generated(_edges(links, capacity, delay), switches=(*core, *aggregation, *edge), hosts=hosts)
+    return GeneratedTopology(_edges(links, capacity, delay), switches=(*core, *aggregation, *edge), hosts=hosts)
 
 
 def leaf_spine(
@@ -98,7 +98,7 @@ def leaf_spine(
     capacity: float | None = None,
     access: float | None = None,
     delay: float = 0.0,
-) -> Generated:
+) -> GeneratedTopology:
     """Link every leaf to every spine, with `hosts` on each leaf."""
     _check_at_least("leaves", leaves, 1)
     _check_at_least("spines", spines, 1)
@@ -106,10 +106,12 @@ def leaf_spine(
     spine_names = _numbered("spine", spines)
     leaf_names = _numbered("leaf", leaves)
     edges = _edges(product(spine_names, leaf_names), capacity, delay)
-    return Generated(edges, switches=(*spine_names, *leaf_names), hosts=_hosts(leaf_names, hosts, access, capacity))
+    return GeneratedTopology(
+        edges, switches=(*spine_names, *leaf_names), hosts=_hosts(leaf_names, hosts, access, capacity)
+    )
 
 
-def lambda_network(sources: int = 4, sinks: int = 4, *, capacity: float | None = None) -> Generated:
+def lambda_network(sources: int = 4, sinks: int = 4, *, capacity: float | None = None) -> GeneratedTopology:
     """Make Wu and Chien's network, in which only the ends have limits, with a flow from every source to every sink."""
     _check_at_least("sources", sources, 1)
     _check_at_least("sinks", sinks, 1)
@@ -117,7 +119,7 @@ def lambda_network(sources: int = 4, sinks: int = 4, *, capacity: float | None =
     if sources * sinks > MAX_GENERATED_LINKS:
         raise InputError(f"that makes {sources * sinks:,} flows, and the most is {MAX_GENERATED_LINKS:,}")
     hosts = lambda_hosts([capacity] * sources, [capacity] * sinks)
-    return Generated(switches=("core",), hosts=hosts, flows=_flows(product(hosts[:sources], hosts[sources:])))
+    return GeneratedTopology(switches=("core",), hosts=hosts, flows=_flows(product(hosts[:sources], hosts[sources:])))
 
 
 def lambda_hosts(sources: Sequence[float | None], sinks: Sequence[float | None]) -> tuple[Host, ...]:
@@ -129,7 +131,7 @@ def lambda_hosts(sources: Sequence[float | None], sinks: Sequence[float | None])
 
 def scale_free(
     switches: int = 16, attachment: int = 2, seed: int = 0, *, capacity: float | None = None, delay: float = 0.0
-) -> Generated:
+) -> GeneratedTopology:
     """Make a Barabási-Albert network, whose capacities grow with the degrees unless `capacity` is given."""
     _check_at_least("switches", switches, attachment + 1)
     _check_at_least("attachment", attachment, 1)
@@ -138,7 +140,7 @@ def scale_free(
     edges = [Edge(link.src, link.dst, link.capacity, delay) for link in network.links]
     if capacity is not None:
         edges = [replace(edge, capacity=capacity) for edge in edges]
-    return Generated(tuple(edges), switches=network.switches)
+    return GeneratedTopology(tuple(edges), switches=network.switches)
 
 
 def barabasi_albert(switches: int, attachment: int, seed: int = 0) -> Network:
@@ -204,58 +206,60 @@ def _flows(ends: Iterable[tuple[Host, Host]]) -> tuple[Flow, ...]:
 # The papers' examples, at rates that can be emulated.
 
 
-def five_to_one() -> Generated:
+def five_to_one() -> GeneratedTopology:
     """Make five sources and one sink (Wu and Chien, Table I)."""
     sources = [Host(name, "left", 10.0) for name in "abcde"]
     flows = [Flow(f"f{number}", host.name, "sink", demand=float(number)) for number, host in enumerate(sources, 1)]
-    return Generated((Edge("left", "right", 100.0),), hosts=(*sources, Host("sink", "right", 10.0)), flows=tuple(flows))
+    return GeneratedTopology(
+        (Edge("left", "right", 100.0),), hosts=(*sources, Host("sink", "right", 10.0)), flows=tuple(flows)
+    )
 
 
-def three_users() -> Generated:
+def three_users() -> GeneratedTopology:
     """Make three users whose fair shares depend on the routing (Rétvári, Bíró and Cinkler, Figure 1a)."""
     arcs = [("s1", "s4"), ("s2", "s4"), ("s3", "s4"), ("s3", "s5"), ("s4", "s5")]
     edges = tuple(Edge(src, dst, 12.0, directed=True) for src, dst in arcs)
-    return Generated(edges, flows=(Flow("f1", "s1", "s5"), Flow("f2", "s2", "s5"), Flow("f3", "s3", "s5")))
+    return GeneratedTopology(edges, flows=(Flow("f1", "s1", "s5"), Flow("f2", "s2", "s5"), Flow("f3", "s3", "s5")))
 
 
-def three_users_pinned() -> Generated:
+def three_users_pinned() -> GeneratedTopology:
     """Make the three users, with the third pinned to the link that the others need."""
     unpinned = three_users()
     first, second, third = unpinned.flows
     return replace(unpinned, flows=(first, second, replace(third, path=("s3", "s4", "s5"))))
 
 
-def gma_example() -> Generated:
+def gma_example() -> GeneratedTopology:
     """Make the path π₂ with its allocation matrices (Giuliari, Wyss, Legner and Perrig, Figure 1)."""
     return _gma_path(middle_allocation=1)
 
 
-def gma_example_raised() -> Generated:
+def gma_example_raised() -> GeneratedTopology:
     """Make the path π₂, with the middle switch's pair allocation raised from 1 to 9."""
     return _gma_path(middle_allocation=9)
 
 
-def token_ring() -> Generated:
+def token_ring() -> GeneratedTopology:
     """Make six flows on a ring with a chord (Byers and Raz, section 4.1)."""
     links = [*pairwise("abcdea"), ("d", "a")]
     flows = _pinned_flows(f12="abc", f23="bcd", f34="cde", f45="dea", f51="eab", f136="cdab")
-    return Generated(_edges(links, capacity=9.0, delay=0.0), flows=flows)
+    return GeneratedTopology(_edges(links, capacity=9.0, delay=0.0), flows=flows)
 
 
-def tokens_below_maxmin() -> Generated:
+def tokens_below_maxmin() -> GeneratedTopology:
     """Make a triangle on which the token game carries less than max-min, against Byers and Raz's Theorem 1."""
     edges = (Edge("a", "b", 5.0), Edge("b", "c", 2.0), Edge("c", "a", 2.0))
-    return Generated(edges, flows=_pinned_flows(f1="cab", f2="ab", f3="abc", f4="bca", f5="bca"))
+    return GeneratedTopology(edges, flows=_pinned_flows(f1="cab", f2="ab", f3="abc", f4="bca", f5="bca"))
 
 
-def _gma_path(middle_allocation: float) -> Generated:
+def _gma_path(middle_allocation: float) -> GeneratedTopology:
     matrices = {
         "B": {"local": {"A": 2}, "C": {"A": 2}},
         "A": {"B": {"A1": middle_allocation, "local": 1}, "local": {"A1": 1}},
         "A1": {"A": {"local": 1}},
     }
     edges = (Edge("C", "B", 10.0), Edge("B", "A", 10.0), Edge("A", "A1", 10.0))
-    return Generated(edges, flows=(Flow("pi2", "B", "A1"),), options={"gma": {"matrices": matrices}})
+    return GeneratedTopology(edges, flows=(Flow("pi2", "B", "A1"),), options={"gma": {"matrices": matrices}})
 
 
 def _pinned_flows(**paths: str) -> tuple[Flow, ...]:
@@ -335,7 +339,7 @@ def _parse_argument(parameter: inspect.Parameter, value: object) -> float:
         raise InputError(error, place=(parameter.name,)) from None
 
 
-_FUNCTIONS: dict[str, Callable[..., Generated]] = {
+_FUNCTIONS: dict[str, Callable[..., GeneratedTopology]] = {
     "dumbbell": dumbbell,
     "parkinglot": parking_lot,
     "ring": ring,
@@ -370,7 +374,7 @@ def is_generator(source: str) -> bool:
     return _lookup_key(source) in _NAMES_BY_KEY
 
 
-def generator_called(name: str) -> Callable[..., Generated]:
+def find_generator(name: str) -> Callable[..., GeneratedTopology]:
     """Get the generator for a name that passes `is_generator`."""
     return GENERATORS[_NAMES_BY_KEY[_lookup_key(name)]]
 
@@ -381,11 +385,11 @@ def suggest_generator(source: str) -> str:
     return f"did you mean {_NAMES_BY_KEY[similar[0]]}?" if similar else ""
 
 
-def generate(source: str) -> Generated:
+def generate(source: str) -> GeneratedTopology:
     """Make the topology for a `source` that passes `is_generator`.
 
     >>> len(generate("fattree,4").hosts)
     16
     """
     name, positional, named = split_call(source)
-    return generator_called(name)(*positional, **named)
+    return find_generator(name)(*positional, **named)

@@ -270,7 +270,7 @@ def validate(document: Document) -> ScenarioEntry:
     try:
         return ScenarioEntry.model_validate(document.data)
     except ValidationError as error:
-        fault = most_telling(error.errors())
+        fault = first_fault_to_report(error.errors())
     place = _without_union_tag(fault["loc"])
     if fault["type"] == "extra_forbidden":
         raise document.error(place, f"unknown key; {_unknown_key_hint(place, fault['input'])}")
@@ -292,13 +292,13 @@ def _unknown_key_hint(place: Place, value: object) -> str:
         return "between { and } a comma ends a value, so put a source with choices in quotes"
     if key[:1].isdigit() and value is None:
         return "between { and } a comma ends a value, so write decimals as 2.5"
-    known = keys_beside(ScenarioEntry, place)
+    known = sibling_keys(ScenarioEntry, place)
     if _SYNONYMS.get(key) in known:
         return suggest(_SYNONYMS[key], known)
     return suggest(key.lower(), known)
 
 
-def most_telling(faults: Iterable[Fault]) -> Fault:
+def first_fault_to_report(faults: Iterable[Fault]) -> Fault:
     """Choose the fault to report: the first unknown key, or else the first of all.
 
     A misspelt key is also a missing one, and the misspelling is the better clue.
@@ -317,7 +317,7 @@ def cause_of(fault: Fault) -> str:
     return f"{requirement}, not {fault['input']!r}"
 
 
-def keys_beside(model: type[BaseModel], place: Place) -> list[str]:
+def sibling_keys(model: type[BaseModel], place: Place) -> list[str]:
     """List the keys that may stand where the last key of `place` does, in a document that `model` describes."""
     keys = iter(place[:-1])
     for key in keys:

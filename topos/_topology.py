@@ -65,7 +65,7 @@ class Topology:
         return Network(links, self.hosts, self.switches, self.positions)
 
 
-class Generated(Topology):
+class GeneratedTopology(Topology):
     """A generator's topology, in which the hosts' access links get the default capacity too."""
 
     def network(self, capacity: float) -> Network:

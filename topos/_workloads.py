@@ -22,7 +22,7 @@ from fairmeter._errors import InputError, Subject
 from fairmeter._model import Flow, Network, congestion_fault, on_the_wire
 from fairmeter._policy import suggest
 from fairmeter._problem import Problem
-from fairmeter._units import BYTES_PER_MBIT, MOST_SIZE, parse_number, parse_size
+from fairmeter._units import BYTES_PER_MBIT, MAX_SIZE, parse_number, parse_size
 from fairmeter.topos._generators import split_call
 from fairmeter.topos._input._diagnostics import Location, note
 from fairmeter.topos._input._documents import Document
@@ -116,7 +116,7 @@ class _Workload:
                 return
             src, dst = self._pairs.pick(rng.random())
             size = round(self._sizes.quantile(rng.random()))
-            size = min(max(size, 1), MOST_SIZE)
+            size = min(max(size, 1), MAX_SIZE)
             start = round(entry.start + elapsed, 6)
             with self._document.at(self._place):
                 flow = Flow(f"{prefix}-{number}", src, dst, start=start, size=size, **shared)
@@ -238,7 +238,7 @@ def _exponential(mean: float) -> _SizeDistribution:
     return _SizeDistribution(mean, lambda share: -mean * math.log1p(-share))
 
 
-def _pareto(mean: float, shape: float = 1.5, max_size: float = MOST_SIZE) -> _SizeDistribution:
+def _pareto(mean: float, shape: float = 1.5, max_size: float = MAX_SIZE) -> _SizeDistribution:
     """Make a Pareto distribution that would have `mean`, and cap its sizes at `max_size`, which lowers the mean."""
     if shape <= 1:
         raise InputError(f"pareto: shape: must be above 1, or there is no mean, not {shape:g}")

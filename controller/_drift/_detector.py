@@ -79,7 +79,7 @@ class DriftDetector:
         start = time.monotonic()
         try:
             self._installer.poll(dpids)
-            changed = self._qdiscs.look(intent, hurried=forced)
+            changed = self._qdiscs.poll(intent, forced=forced)
             changed |= self._update_bridges(intent.fabric)
             if intent.fabric.forwarding == "existing":
                 changed |= self._paths.poll(self._bridges.names)
@@ -124,8 +124,8 @@ class DriftDetector:
             self.drift = ()
 
         if fabric.forwarding == "existing":
-            down = tuple(link for link in status.down if link not in self._paths.idle_links)
-            status = replace(status, down=down, path_warnings=self._paths.warnings)
+            down = tuple(link for link in status.links_down if link not in self._paths.idle_links)
+            status = replace(status, links_down=down, path_warnings=self._paths.warnings)
         else:
             self._mac_learning.follow_tree(network, fabric, self._bridges, status.disconnected)
         if fabric.vlans:
@@ -150,7 +150,7 @@ class DriftDetector:
     def _collect_drift(self, fabric: Fabric) -> bool:
         """Take the drift that the installers have come across. Returns whether there was any."""
         findings = []
-        for dpid, change in (*self._installer.take_drift(), *self._qdiscs.damage.take_drift()):
+        for dpid, change in (*self._installer.take_drift(), *self._qdiscs.drift.take_drift()):
             findings.append(f"switch {fabric.names.get(dpid, hex(dpid))}: {change} by someone else")
         self.drift = tuple(dict.fromkeys((*self.drift, *findings)))
         self._last_findings = (*self._last_findings, *findings)[-_MAX_FINDINGS:]

@@ -24,7 +24,7 @@ from fairmeter.controller._rules._diff import Change, diff
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._rules._postponed import Postponed
 from fairmeter.controller._rules._tables import ALTERED, Meter, MeterKey, Rule, RuleKey, Tables
-from fairmeter.controller._status import MeterCount, PortCount, Reading
+from fairmeter.controller._status import CounterSnapshot, MeterCount, PortCount
 
 # Seconds between reviews of the meters that are not at their nominal settings:
 _REVIEW_INTERVAL = 0.1
@@ -252,14 +252,14 @@ class Installer:
             self._ledger.last_counts.clear()
         return counts
 
-    def reading(self) -> Reading:
+    def read_counters(self) -> CounterSnapshot:
         """Read the counters of all meters, and of every connected switch's ports."""
         ports = {}
         for dpid, reply in self._channel.exchange(dict.fromkeys(self._channel.connected, port_stats_requests)).items():
             for stats in reply.bodies[0]:
                 ports[dpid, stats.port_no] = PortCount(reply.times[0], received=stats.rx_bytes, sent=stats.tx_bytes)
         read_at, meters = self.counters()
-        return Reading(read_at, meters, ports)
+        return CounterSnapshot(read_at, meters, ports)
 
     def _refresh_readings(self, meters: Iterable[Meter]) -> None:
         """Read those of some meters whose last reading is too old to choose a setting by."""

@@ -20,7 +20,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fairmeter._errors import InputError
-from fairmeter.controller._listener import Listener, SharedTls
+from fairmeter.controller._listener import ListenAddress, SharedTls
 
 __all__ = ["handler", "hub", "ofp", "ofp_event", "parser", "threading"]  # of whichever framework is in use
 
@@ -83,7 +83,7 @@ def _parse(datapath: Any, version: int, kind: int, length: int, xid: int, messag
 ofproto_parser.register_msg_parser(ofp.OFP_VERSION)(_parse)
 
 
-def start_app(module: str, listener: Listener, **contexts: object) -> None:
+def start_app(module: str, listener: ListenAddress, **contexts: object) -> None:
     """Start the app in `module`, listening for switches. Its threads run until the process ends."""
     # The framework's own listener only logs a failure to bind, and shares a TLS connection between threads unlocked.
     accept = partial(_accept, listener.open(), listener.tls())
@@ -116,7 +116,7 @@ def _do_not_listen() -> None:
     """Stand in for the framework's own listener."""
 
 
-def listen(listener: Listener) -> None:
+def listen(listener: ListenAddress) -> None:
     """Listen for switches, for all of the manager's apps. Any thread may call this, after `take_over`."""
     _green.on_hub(lambda: hub.spawn(_accept, listener.open(), listener.tls()))
 
@@ -222,7 +222,7 @@ class _OsKenDatapath(_Datapath):
         try:
             super()._recv_loop()
         finally:
-            self.send(b"", close_socket=True)  # or the end would go unnoticed until there is something to send
+            self.send(b"", close_socket=True)  # or the end would go undetected until there is something to send
 
 
 class _RyuDatapath(_Datapath):

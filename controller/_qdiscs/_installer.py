@@ -105,11 +105,11 @@ class QueueInstaller:
         self._garbage.replace(garbage, time.monotonic())
 
     @property
-    def next_tidy(self) -> float:
-        """When `tidy` next has something to do, on the monotonic clock."""
+    def next_cleanup(self) -> float:
+        """When `clean_up` next has something to do, on the monotonic clock."""
         return self._garbage.next_due
 
-    def tidy(self) -> None:
+    def clean_up(self) -> None:
         """Make the postponed changes that are due."""
         self.apply(self._garbage.take_due(time.monotonic()))
 

@@ -20,7 +20,7 @@ from fairmeter.controller._qdiscs._compile import Matches, QueueCompiler
 from fairmeter.controller._qdiscs._model import Queue, Queues
 from fairmeter.controller._rules._acks import lendable_capacities
 from fairmeter.controller._rules._compile import Subflow
-from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, Fabric, Port
+from fairmeter.controller._rules._fabric import FULL_FRAME, MAX_SHAPED_MBPS, Fabric, Port
 
 _MAX_QUANTUM = 128 * FULL_FRAME  # bytes
 _MAX_PRIO = 7  # htb's last priority
@@ -62,7 +62,7 @@ def compile_lending(compiler: QueueCompiler, problem: Problem) -> Queues:
     capacities = lendable_capacities(problem, fabric, tcp_ceilings)
     group_weights = {name: group.weight for name, group in problem.used_groups.items()}
     for port, at_port in borrowers.items():
-        capacity = min(float(capacities[arc_of[port]]), FASTEST) if port in arc_of else FASTEST
+        capacity = min(float(capacities[arc_of[port]]), MAX_SHAPED_MBPS) if port in arc_of else MAX_SHAPED_MBPS
         parents = _add_inner_classes(compiler, port, capacity, at_port)
         _add_leaves(compiler, port, at_port, parents, group_weights)
     return compiler.wanted

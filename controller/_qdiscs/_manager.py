@@ -17,11 +17,11 @@ from fairmeter.controller._qdiscs._installer import QueueInstaller
 from fairmeter.controller._qdiscs._lending import compile_lending
 from fairmeter.controller._qdiscs._model import Queues, QueueUpdate, diff_queues
 from fairmeter.controller._qdiscs._ports import PortShaper, QdiscSnapshot
-from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE, Shaper
+from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE, LinkSizing
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import LOCAL, Port, Selector
 from fairmeter.controller._rules._tables import Tables
-from fairmeter.system.ovs import queue_room
+from fairmeter.system.ovs import queued_packet_limit
 
 
 class Device(NamedTuple):
@@ -34,20 +34,20 @@ class Device(NamedTuple):
 class QdiscManager:
     """Owns the ports' qdiscs. A port that cannot have queues is named in `errors`, and its flows have only meters.
 
-    A pass calls `survey`, then `update`, and gives the changes to `installer`. Between passes `look` polls for drift.
+    A pass calls `reconcile_ports`, then `update`, and gives the changes to `installer`. Between passes `poll` polls for drift.
     """
 
     def __init__(self) -> None:
         self._tc = MonitoredTc()
         self._shaper = PortShaper(self._tc.run)
         self.installer = QueueInstaller(self._tc.run)
-        self.damage = QdiscDrift()
+        self.drift = QdiscDrift()
         self.wanted = Queues()
         self._shaping = Shaping()
         self._shaped_ports: dict[str, Port] = {}  # by device
         self._queue_ports = QueuePorts()
         self._port_errors: list[str] = []
-        self._inputs: object = None  # of the last survey
+        self._inputs: object = None  # of the last `reconcile_ports`
         self._devices: Mapping[Port, Device] = {}
         self._events_lost = False
 
@@ -71,25 +71,25 @@ class QdiscManager:
             "Open vSwitch's userspace datapath, so TCP may fall short; run as root, or use its kernel datapath"
         ]
 
-    def look(self, intent: Intent, *, hurried: bool = False) -> bool:
-        """Poll for others' changes, and return whether a survey is needed. `hurried` cuts every grace short."""
+    def poll(self, intent: Intent, *, forced: bool = False) -> bool:
+        """Poll for others' changes, and return whether the ports must be reconciled. `forced` cuts every grace short."""
         events, lost = self._tc.take_events()
         self._events_lost |= lost
         now = time.monotonic()
-        self.damage.record(events, self._shaped_ports, now, intent.shaping.grace if intent.shaping else 0.0)
-        self.damage.release(math.inf if hurried else now, QdiscSnapshot())
-        return bool(self.damage.dirty) or self._events_lost
+        self.drift.record(events, self._shaped_ports, now, intent.shaping.grace if intent.shaping else 0.0)
+        self.drift.release(math.inf if forced else now, QdiscSnapshot())
+        return bool(self.drift.dirty) or self._events_lost
 
-    def survey(self, intent: Intent, devices: Mapping[Port, Device], *, again: bool) -> None:
+    def reconcile_ports(self, intent: Intent, devices: Mapping[Port, Device], *, reread: bool) -> None:
         """Give the ports their shapes, and learn which queues they hold. It is cheap if nothing has changed.
 
-        `devices` are those of the connected switches. With `again`, every port is read, changed or not.
+        `devices` are those of the connected switches. With `reread`, every port is read, changed or not.
         """
         capacities = _capacities(intent)
         inputs = intent.enforce == "meter", intent.shaping, intent.headroom, capacities
-        read_all = again or devices != self._devices or bool(self.installer.errors)
+        read_all = reread or devices != self._devices or bool(self.installer.errors)
         changed = read_all or inputs != self._inputs or bool(self._port_errors)
-        drifted = self.look(intent, hurried=changed)
+        drifted = self.poll(intent, forced=changed)
         if not (changed or drifted):
             return
         read_all |= self._events_lost
@@ -143,12 +143,12 @@ class QdiscManager:
 
     def withdraw(self, intent: Intent, devices: Mapping[Port, Device]) -> None:
         """Remove all our qdiscs from the ports."""
-        self.survey(replace(intent, enforce="meter", shaping=None), devices, again=True)
+        self.reconcile_ports(replace(intent, enforce="meter", shaping=None), devices, reread=True)
 
     def _shape_ports(self, intent: Intent, capacities: Mapping[Port, float], *, read_all: bool) -> set[str]:
         """Shape the ports that should be, and clear the others. Return the devices whose queues must be read again."""
         snapshot = QdiscSnapshot()
-        dirty, self.damage.dirty = self.damage.dirty, set()
+        dirty, self.drift.dirty = self.drift.dirty, set()
         self._shaping = intent.shaping or self._default_shaping(intent, capacities, snapshot)
         wanted = {shape.device for shape in self._shaping.ports.values()}
         if read_all or self._shaper.shaped.keys() - wanted:
@@ -185,10 +185,10 @@ class QdiscManager:
         bridges = [
             (self._devices[dpid, LOCAL].name, number) for dpid, number in local if (dpid, LOCAL) in self._devices
         ]
-        room = queue_room(*bridges[0]) if bridges else None
+        room = queued_packet_limit(*bridges[0]) if bridges else None
         # Of the datapath's buffer, the flows' own queues may fill half, and any shared queue a quarter.
-        longest = room // 4 if room else Shaper.longest_queue
-        shaper = Shaper(intent.headroom, longest_queue=longest, shortest_other_queue=min(USER_QUEUE, longest))
+        longest = room // 4 if room else LinkSizing.max_flow_limit
+        shaper = LinkSizing(intent.headroom, max_flow_limit=longest, min_best_effort_limit=min(USER_QUEUE, longest))
         shapes = {port: shaper.port_shape(device, capacities[port]) for port, device in local.items()}
         return Shaping(shapes, max_packets=room // 2 if room else None)
 

@@ -115,7 +115,7 @@ def shape_ports(shaping: Shaping) -> None:
         raise RunError(f"someone has replaced the queues of {min(shaper.foreign)}")
 
 
-def require_right(purpose: str) -> None:
+def require_net_admin(purpose: str) -> None:
     """Raise `PrerequisiteError` unless this process, and the `tc` that it starts, may change qdiscs."""
     lines = Path("/proc/self/status").read_text().splitlines()
     status = {name: value.split() for name, _, value in (line.partition(":") for line in lines)}

@@ -23,14 +23,14 @@ from dataclasses import dataclass
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Impairment, PortShape
 from fairmeter.controller._qdiscs._model import FLOW_QUEUE
-from fairmeter.controller._rules._fabric import FASTEST, FULL_FRAME, UDP_BURST
+from fairmeter.controller._rules._fabric import FULL_FRAME, MAX_SHAPED_MBPS, UDP_BURST
 from fairmeter.controller._rules._tables import LABEL_PREFIX
 from fairmeter.system.tc import Qdisc, QueueCount
 
 # The major numbers of the qdiscs' handles. A leaf has the minor number of its class.
 LINK_QDISC = 1
 NETEM_QDISC = 2
-OTHER_QUEUE = 0x20  # best effort
+BEST_EFFORT_QUEUE = 0x20  # best effort
 SUBFLOW_QDISC = 0xFA1E
 _PLACEHOLDER_QDISC = 0xFFF  # the root of a device that is about to be shaped
 _LINK_CLASS = 1
@@ -39,7 +39,7 @@ _LINK_CLASS = 1
 _SIGNATURE_R2Q = 0xFA1E
 _NETEM_LIMIT = 1_000_000  # packets
 
-UNLIMITED = FASTEST  # Mbit/s
+UNLIMITED = MAX_SHAPED_MBPS  # Mbit/s
 USER_QUEUE = 64  # packets, for best effort that carries a user's TCP as well as ACKs
 SHORT_QUEUE = 20  # packets
 _LINK_QUEUE_TIME = 0.1  # seconds of the capacity
@@ -53,13 +53,13 @@ _ACK_SIZE = 66  # bytes
 
 
 @dataclass(frozen=True)
-class Shaper:
+class LinkSizing:
     """The rules by which a network's ports are sized."""
 
     headroom: float
     frame: float = FULL_FRAME  # bytes in an average packet
-    longest_queue: int = 100_000  # packets, in the queue that flows share
-    shortest_other_queue: int = 4  # packets, in the queue for best effort
+    max_flow_limit: int = 100_000  # packets, in the queue that flows share
+    min_best_effort_limit: int = 4  # packets, in the queue for best effort
     burst: float = UDP_BURST  # seconds of its capacity that a link may send at once
 
     def port_shape(self, device: str, capacity: float, impairment: Impairment | None = None) -> PortShape:
@@ -73,8 +73,8 @@ class Shaper:
             headroom=self.headroom,
             # The burst matches the meters', so what their full buckets let through leaves no backlog.
             burst=max(bytes_in(capacity, self.burst), _MIN_BURST),
-            flow_limit=min(flow_limit, self.longest_queue),
-            best_effort_limit=max(best_effort_limit, self.shortest_other_queue),
+            flow_limit=min(flow_limit, self.max_flow_limit),
+            best_effort_limit=max(best_effort_limit, self.min_best_effort_limit),
             impairment=impairment if impairment and any(impairment) else None,
         )
 
@@ -133,7 +133,7 @@ def netem_command(device: str, impairment: Impairment) -> str:
 
 def root_commands(device: str, impairment: Impairment | None = None) -> list[str]:
     """Return the commands that give a cleared device the link's htb, behind netem if it is impaired."""
-    htb = f"handle {LINK_QDISC:x}: htb default {OTHER_QUEUE:x}"
+    htb = f"handle {LINK_QDISC:x}: htb default {BEST_EFFORT_QUEUE:x}"
     if impairment and any(impairment):
         return [netem_command(device, impairment), f"qdisc replace dev {device} parent {NETEM_QDISC:x}:1 {htb}"]
     return [f"qdisc replace dev {device} root {htb} r2q {_SIGNATURE_R2Q}"]
@@ -175,7 +175,13 @@ def _link_classes(shape: PortShape) -> list[str]:
         htb_class(device, 0, _LINK_CLASS, rate=capacity, ceiling=capacity, burst=shape.burst),
         htb_class(device, _LINK_CLASS, FLOW_QUEUE, rate=for_flows, ceiling=capacity, burst=shape.burst),
         htb_class(
-            device, _LINK_CLASS, OTHER_QUEUE, rate=for_best_effort, ceiling=capacity, burst=_BEST_EFFORT_BURST, prio=1
+            device,
+            _LINK_CLASS,
+            BEST_EFFORT_QUEUE,
+            rate=for_best_effort,
+            ceiling=capacity,
+            burst=_BEST_EFFORT_BURST,
+            prio=1,
         ),
     ]
 
@@ -186,7 +192,7 @@ def _shared_queues(shape: PortShape) -> list[str]:
     return [
         htb_class(device, 0, FLOW_QUEUE, rate=UNLIMITED, ceiling=UNLIMITED, burst=burst, qdisc=SUBFLOW_QDISC),
         leaf_command(device, SUBFLOW_QDISC, FLOW_QUEUE, shape.flow_limit),
-        leaf_command(device, LINK_QDISC, OTHER_QUEUE, shape.best_effort_limit),
+        leaf_command(device, LINK_QDISC, BEST_EFFORT_QUEUE, shape.best_effort_limit),
     ]
 
 
@@ -209,8 +215,8 @@ def uplink_commands(device: str, capacity: float | None, impairment: Impairment 
     burst = max(bytes_in(rate, _SHORT_BURST_TIME), _MIN_BURST)
     return [
         *root_commands(device, impairment),
-        htb_class(device, 0, OTHER_QUEUE, rate=rate, ceiling=rate, burst=burst),
-        leaf_command(device, LINK_QDISC, OTHER_QUEUE, limit, kind="pfifo"),
+        htb_class(device, 0, BEST_EFFORT_QUEUE, rate=rate, ceiling=rate, burst=burst),
+        leaf_command(device, LINK_QDISC, BEST_EFFORT_QUEUE, limit, kind="pfifo"),
     ]
 
 
@@ -232,7 +238,7 @@ def is_complete_tree(qdiscs: Sequence[Qdisc], shape: PortShape) -> bool:
         LINK_QDISC: "htb",
         SUBFLOW_QDISC: "htb",
         FLOW_QUEUE: "pfifo_head_drop",
-        OTHER_QUEUE: "pfifo_head_drop",
+        BEST_EFFORT_QUEUE: "pfifo_head_drop",
     }
     kinds = _kinds(qdiscs)
     return is_fairmeter_tree(qdiscs) and all(kinds.get(major) == kind for major, kind in wanted.items())
@@ -242,7 +248,7 @@ def _kinds(qdiscs: Sequence[Qdisc]) -> dict[int, str]:
     return {int(qdisc["handle"].rstrip(":"), 16): qdisc["kind"] for qdisc in qdiscs}
 
 
-def own_losses(queues: Mapping[tuple[str, int], QueueCount], device: str) -> QueueCount:
+def netem_losses(queues: Mapping[tuple[str, int], QueueCount], device: str) -> QueueCount:
     """Return the packets that a device's netem has let through, and those that it has lost at random."""
     netem = queues[device, NETEM_QDISC]
     queue_drops = queues[device, LINK_QDISC].dropped_packets  # netem counts its child's drops as its own

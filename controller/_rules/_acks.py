@@ -68,7 +68,7 @@ def _loads(problem: Problem, fabric: Fabric, rates: Mapping[str, float]) -> Floa
     return loads
 
 
-def set_aside(network: Network, acks: Floats, headroom: float) -> Network:
+def reserve_for_acks(network: Network, acks: Floats, headroom: float) -> Network:
     """Reserve what the `acks` need beyond half of the `headroom`, in a network whose capacities already lack that."""
     arcs = np.flatnonzero(np.isfinite(network.capacities) & (acks > 0))
     capacities = network.capacities[arcs]
@@ -78,7 +78,7 @@ def set_aside(network: Network, acks: Floats, headroom: float) -> Network:
     return replace(network, reserved=tuple((arc, rate) for arc, rate in pairs if rate > 0))
 
 
-def both_ways(network: Network) -> Network:
+def reserve_both_ways(network: Network) -> Network:
     """Take what is reserved in either direction off the `capacity` of each link and host, which holds both ways."""
     reserved = [0.0] * (len(network.links) + len(network.hosts))
     for arc, rate in network.reserved:

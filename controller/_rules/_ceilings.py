@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from fairmeter._allocation import Allocation, FlowRate, PathRate
-from fairmeter.controller._rules._fabric import FASTEST, Fabric, Port, kbps
+from fairmeter.controller._rules._fabric import MAX_SHAPED_MBPS, Fabric, Port, kbps
 
 
-class Loan(NamedTuple):
+class PathCeiling(NamedTuple):
     """A path, whose rate is its floor, and its `ceiling`, in Mbit/s: htb's `rate` and `ceil`.
 
     `group_ceiling` holds for all paths of its group that leave their first switch by the same port.
@@ -22,7 +22,7 @@ class Loan(NamedTuple):
     group_ceiling: float = math.inf
 
 
-def loans(allocation: Allocation, fabric: Fabric) -> dict[str, list[Loan]]:
+def path_ceilings(allocation: Allocation, fabric: Fabric) -> dict[str, list[PathCeiling]]:
     """Return each flow's paths that may carry anything, limited by its demand, their capacities and its group."""
     by_flow = {}
     members: dict[str | None, list[FlowRate]] = defaultdict(list)
@@ -35,7 +35,7 @@ def loans(allocation: Allocation, fabric: Fabric) -> dict[str, list[Loan]]:
     return {name: [loan for loan in paths if kbps(loan.ceiling)] for name, paths in by_flow.items()}
 
 
-def _path_ceilings(allocation: Allocation, number: int, share: FlowRate) -> Iterator[Loan]:
+def _path_ceilings(allocation: Allocation, number: int, share: FlowRate) -> Iterator[PathCeiling]:
     """Yield one flow's paths, with its demand divided as its floors are. With no floor it borrows on its first path."""
     problem, demand = allocation.problem, share.flow.demand
     paths = [path for path in share.paths if kbps(path.rate)]
@@ -47,23 +47,23 @@ def _path_ceilings(allocation: Allocation, number: int, share: FlowRate) -> Iter
     access_arcs = [arc for arc in problem.access_arcs[:, number].tolist() if arc >= 0]
     total = sum(path.rate for path in paths)
     for path in paths:
-        ceiling = float(problem.network.capacities[[*path.arcs, *access_arcs]].min(initial=FASTEST))
+        ceiling = float(problem.network.capacities[[*path.arcs, *access_arcs]].min(initial=MAX_SHAPED_MBPS))
         if demand is not None:
             fraction = path.rate / total if total else 1
             ceiling = min(ceiling, demand * fraction)
-        yield Loan(path, max(path.rate, ceiling))
+        yield PathCeiling(path, max(path.rate, ceiling))
 
 
 def _divide_limit(
-    limit: float, members: list[FlowRate], by_flow: dict[str, list[Loan]], fabric: Fabric
-) -> dict[str, list[Loan]]:
+    limit: float, members: list[FlowRate], by_flow: dict[str, list[PathCeiling]], fabric: Fabric
+) -> dict[str, list[PathCeiling]]:
     """Return the paths of a group's `members`, held to its `limit`.
 
     No switch sees all of a group. So each port that the group starts from gets its flows' floors, and their share by
     weight of what the limit leaves.
     """
 
-    def first_port(share: FlowRate, loan: Loan) -> Port:
+    def first_port(share: FlowRate, loan: PathCeiling) -> Port:
         return fabric.ports[loan.path.arcs[0]] if loan.path.arcs else fabric.port_of(share.flow.dst)
 
     floors: dict[Port, float] = defaultdict(float)
@@ -79,9 +79,9 @@ def _divide_limit(
     total_weight = sum(weights.values())
     surplus_per_weight = surplus / total_weight if total_weight else 0.0
 
-    def limited(share: FlowRate, loan: Loan) -> Loan:
+    def limited(share: FlowRate, loan: PathCeiling) -> PathCeiling:
         port = first_port(share, loan)
         group_ceiling = floors[port] + surplus_per_weight * weights[port]
-        return Loan(loan.path, min(loan.ceiling, group_ceiling), group_ceiling)
+        return PathCeiling(loan.path, min(loan.ceiling, group_ceiling), group_ceiling)
 
     return {share.flow.name: [limited(share, loan) for loan in by_flow[share.flow.name]] for share in members}

@@ -15,7 +15,7 @@ from fairmeter._errors import AllocationError, Subject
 from fairmeter._model import Flow
 from fairmeter._result import Enforce
 from fairmeter.controller._rules._best_effort import best_effort_rules
-from fairmeter.controller._rules._ceilings import Loan, loans
+from fairmeter.controller._rules._ceilings import PathCeiling, path_ceilings
 from fairmeter.controller._rules._fabric import FULL_FRAME, KBIT_PER_MBIT, Fabric, Port, Selector, kbps
 from fairmeter.controller._rules._matches import FlowMatch, Fragments, flow_matches, fragment_owners
 from fairmeter.controller._rules._tables import (
@@ -100,12 +100,16 @@ def compile_tables(
     return Tables(rules, compiler.meters, stages, compiler.uses), subflows
 
 
-def _paths_with_ceilings(allocation: Allocation, fabric: Fabric, enforce: Enforce) -> Mapping[str, Sequence[Loan]]:
+def _paths_with_ceilings(
+    allocation: Allocation, fabric: Fabric, enforce: Enforce
+) -> Mapping[str, Sequence[PathCeiling]]:
     """Return the paths on which each flow may send anything."""
     if enforce == "lend" and allocation.metered:
-        return loans(allocation, fabric)
+        return path_ceilings(allocation, fabric)
     return {
-        share.flow.name: [Loan(path, path.rate) for path in share.paths if kbps(path.rate) or not allocation.metered]
+        share.flow.name: [
+            PathCeiling(path, path.rate) for path in share.paths if kbps(path.rate) or not allocation.metered
+        ]
         for share in allocation.flows
     }
 
@@ -126,7 +130,7 @@ class _Compiler:
         self._untried_meter_ids: dict[int, Iterator[int]] = defaultdict(lambda: iter(METER_IDS))
 
     def add_flow(
-        self, flow: Flow, paths: Sequence[Loan], selector: Selector, fragments: Fragments
+        self, flow: Flow, paths: Sequence[PathCeiling], selector: Selector, fragments: Fragments
     ) -> tuple[Subflow, ...]:
         """Add a flow's rules and meters, and return its subflows. The rules of a flow with no paths drop."""
         if len(paths) > MAX_SUBFLOWS:

@@ -18,7 +18,7 @@ Forwarding = Literal["fairmeter", "existing"]
 
 LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
 FULL_FRAME = 1514  # bytes
-FASTEST = 10_000.0  # Mbit/s that a queue can shape
+MAX_SHAPED_MBPS = 10_000.0  # Mbit/s that a queue can shape
 KBIT_PER_MBIT = 1000
 TCP_BURST = 1.0  # seconds; with a tenth of this, TCP gets about half of a meter's rate
 UDP_BURST = 0.1  # seconds; if a switch stalls for longer, the flow loses the rest of the stall

@@ -78,14 +78,14 @@ def address_pairs(source: Attachment, target: Attachment, selector: Selector) ->
     return [(src, dst) for src, dst in product(sources, targets) if src.version == dst.version]
 
 
-def without(prefix: Prefix, others: Sequence[Prefix]) -> list[Prefix]:
+def subtract_prefixes(prefix: Prefix, others: Sequence[Prefix]) -> list[Prefix]:
     """Return the fewest prefixes that hold what is in `prefix` and in none of the `others`."""
     overlapping = [other for other in others if other.version == prefix.version and other.overlaps(prefix)]
     if not overlapping:
         return [prefix]
     if any(other.prefixlen <= prefix.prefixlen for other in overlapping):
         return []
-    return [piece for half in prefix.subnets() for piece in without(half, overlapping)]
+    return [piece for half in prefix.subnets() for piece in subtract_prefixes(half, overlapping)]
 
 
 @lru_cache(maxsize=CACHE_SIZE)
@@ -157,7 +157,7 @@ def _destination_fields(prefix: Prefix, mac: str | None, nested: Sequence[Prefix
         return [_address_field("dst", prefix)]
     if mac:
         return [(("eth_dst", mac), *_address_field("dst", prefix))]
-    pieces = without(prefix, nested)
+    pieces = subtract_prefixes(prefix, nested)
     if pieces == [prefix] and prefix.prefixlen:
         return [_address_field("dst", prefix)]
     return [(("eth_dst", _UNICAST), *_address_field("dst", piece)) for piece in pieces]

@@ -9,7 +9,7 @@ A rule's cookie says what it is for, so all that the controller needs can be rea
     16 bits   2 bits        46 bits
     OWNER     BEST_EFFORT   0
     OWNER     LABEL         a hash of the path
-    OWNER     LANE          a hash of the flow's name (38 bits), and the subflow's number (8 bits)
+    OWNER     SUBFLOW          a hash of the flow's name (38 bits), and the subflow's number (8 bits)
 
 Switches keep cookies, labels and meter ids across an upgrade of the controller, so their values must not change.
 """
@@ -34,7 +34,7 @@ OWNER_MASK = 0xFFFF << 48
 PAYLOAD_BITS = 46
 BEST_EFFORT = OWNER | 0 << PAYLOAD_BITS
 LABEL = OWNER | 1 << PAYLOAD_BITS
-LANE = OWNER | 2 << PAYLOAD_BITS
+SUBFLOW = OWNER | 2 << PAYLOAD_BITS
 _SUBFLOW_BITS = 8
 MAX_SUBFLOWS = 1 << _SUBFLOW_BITS
 
@@ -73,7 +73,7 @@ def mac_text(value: int) -> str:
 @lru_cache(maxsize=CACHE_SIZE)
 def flow_id(name: str) -> int:
     """Return the cookie of a flow's subflow 0. Those of its other subflows follow it."""
-    return LANE | digest(name, PAYLOAD_BITS - _SUBFLOW_BITS) << _SUBFLOW_BITS
+    return SUBFLOW | digest(name, PAYLOAD_BITS - _SUBFLOW_BITS) << _SUBFLOW_BITS
 
 
 class RuleKey(NamedTuple):
@@ -100,7 +100,7 @@ class Rule(NamedTuple):
 
     @property
     def kind(self) -> int:
-        """`BEST_EFFORT`, `LABEL` or `LANE`."""
+        """`BEST_EFFORT`, `LABEL` or `SUBFLOW`."""
         return self.cookie >> PAYLOAD_BITS << PAYLOAD_BITS
 
     @property
@@ -155,7 +155,7 @@ class Tables:
         """The subflows' rules, by `flow_id`."""
         flows = defaultdict(list)
         for rule in self.rules.values():
-            if rule.kind == LANE:
+            if rule.kind == SUBFLOW:
                 flows[rule.flow].append(rule)
         return dict(flows)
 

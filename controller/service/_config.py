@@ -11,8 +11,8 @@ from pathlib import Path
 from fairmeter._errors import InputError, Place
 from fairmeter._model import Host, Link, Network
 from fairmeter._policy import is_policy_file, make_allocator, suggest
-from fairmeter.controller._listener import Listener
-from fairmeter.controller._qdiscs._ports import require_right
+from fairmeter.controller._listener import ListenAddress
+from fairmeter.controller._qdiscs._ports import require_net_admin
 from fairmeter.controller._qdiscs._shaping import UNLIMITED
 from fairmeter.controller._rules._fabric import Attachment, Fabric
 from fairmeter.controller.service._schema import ConfigFile, HttpConfig, OpenFlowConfig, PolicySpec, validate
@@ -36,15 +36,15 @@ class Config:
     network: Network
     fabric: Fabric
     policy: PolicySpec
-    openflow: Listener
-    http: Listener
+    openflow: ListenAddress
+    http: ListenAddress
     token: bytes | None = field(repr=False)
     state: Path
 
     def require_privileges(self) -> None:
         """Raise `PrerequisiteError` if it asks for queues, and this process may not make them."""
         if self.file.enforce != "meter":
-            require_right(f"enforce: {self.file.enforce}")
+            require_net_admin(f"enforce: {self.file.enforce}")
 
     @property
     def warnings(self) -> list[str]:
@@ -182,12 +182,12 @@ def _resolve_policy(document: Document, policy: str) -> str:
     return str(_resolve_path(document, policy)) if is_policy_file(policy) else policy
 
 
-def _make_listener(document: Document, key: str, section: OpenFlowConfig | HttpConfig) -> Listener:
+def _make_listener(document: Document, key: str, section: OpenFlowConfig | HttpConfig) -> ListenAddress:
     """Return the listener that the `section` under `key` describes, once its TLS files have proved usable."""
     tls_files = dict(section.tls) if section.tls else {}
     paths = {role: str(_resolve_path(document, name)) for role, name in tls_files.items()}
     host, port = section.listen
-    listener = Listener(host, port, **paths)
+    listener = ListenAddress(host, port, **paths)
     try:
         listener.tls()
     except InputError as error:

@@ -18,7 +18,7 @@ from pydantic import BaseModel, Field
 from fairmeter._errors import FairmeterError
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._status import MeterCount, Reading
+from fairmeter.controller._status import CounterSnapshot, MeterCount
 from fairmeter.controller.service._desired import DesiredState
 from fairmeter.controller.service._service import Service
 from fairmeter.controller.service._views import group_views, health
@@ -54,7 +54,9 @@ class RateSample:
     totals: Mapping[str, MeterCount] = field(default_factory=dict)
 
 
-def _next_sample(last: RateSample, before: Reading | None, after: Reading | None, desired: DesiredState) -> RateSample:
+def _next_sample(
+    last: RateSample, before: CounterSnapshot | None, after: CounterSnapshot | None, desired: DesiredState
+) -> RateSample:
     """Compute the rates between two readings, either of which is None if it failed. A counter that fell is skipped."""
     totals = {name: count for name, count in last.totals.items() if name in desired.flows}
     if before is None or after is None:
@@ -108,7 +110,7 @@ class RatePoller:
             previous = reading
             previous_restarts = restarts
 
-    def _read(self) -> Reading | None:
+    def _read(self) -> CounterSnapshot | None:
         """Read the counters, or return None if the OpenFlow process cannot.
 
         Switches whose tables have not been read yet are left out, since their meters' past would count as new.
@@ -119,7 +121,7 @@ class RatePoller:
         dpids = self._service.desired.config.fabric.dpids
         connected = {dpid for name, dpid in dpids.items() if name not in status.disconnected}
         try:
-            reading = self._service.supervisor.engine.reading()
+            reading = self._service.supervisor.engine.read_counters()
         except FairmeterError:
             return None
         return reading._replace(ports={port: count for port, count in reading.ports.items() if port[0] in connected})
@@ -204,7 +206,7 @@ class PrometheusExporter(Collector):
             buckets=_LATENCY_BUCKETS,
             registry=self._registry,
         )
-        service.on_reconcile = lambda status: latency.observe(status.time - status.noticed)
+        service.on_reconcile = lambda status: latency.observe(status.time - status.triggered_at)
 
     def render(self) -> bytes:
         """Return all metrics in Prometheus's text format."""

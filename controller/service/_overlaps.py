@@ -17,7 +17,7 @@ from itertools import combinations
 from fairmeter._errors import InputError
 from fairmeter._model import Flow
 from fairmeter.controller._rules._fabric import Fabric, Prefix, Selector, is_within
-from fairmeter.controller._rules._matches import IP_PROTOCOLS, address_pairs, without
+from fairmeter.controller._rules._matches import IP_PROTOCOLS, address_pairs, subtract_prefixes
 
 _ADDRESS_BITS = 128
 _PROTOCOL_BITS = 8
@@ -70,7 +70,7 @@ def _address_patterns(flow: Flow, selector: Selector, fabric: Fabric) -> list[_P
     if not pairs:
         raise MatchError("one end has only IPv4 addresses, and the other only IPv6", flow.name)
     of_other_hosts = fabric.nested(flow.src, flow.dst)
-    if not any(without(dst, of_other_hosts) for _, dst in pairs):
+    if not any(subtract_prefixes(dst, of_other_hosts) for _, dst in pairs):
         raise MatchError(f"all of {pairs[0][1]} belongs to other hosts than {flow.dst}", flow.name)
 
     patterns = []

@@ -23,8 +23,8 @@ from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError, RunError
-from fairmeter.controller._listener import Listener
-from fairmeter.controller._qdiscs._ports import QdiscSnapshot, require_right
+from fairmeter.controller._listener import ListenAddress
+from fairmeter.controller._qdiscs._ports import QdiscSnapshot, require_net_admin
 from fairmeter.controller._supervisor import RemoteController, Supervisor
 from fairmeter.controller.service._config import Config, load_config
 from fairmeter.controller.service._desired import DesiredState, load_desired_state
@@ -54,7 +54,7 @@ def log_to_stderr() -> None:
     logging.getLogger("fairmeter").setLevel(logging.DEBUG)  # which lets through what the OpenFlow process says
 
 
-def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> None:
+def run(path: Path, launch: Callable[[ListenAddress], Peer] = RemoteController) -> None:
     """Serve the configuration at `path` until SIGTERM, SIGINT or a closed terminal, and reload it on SIGHUP.
 
     `launch` starts the OpenFlow process on a listener.
@@ -74,7 +74,7 @@ def run(path: Path, launch: Callable[[Listener], Peer] = RemoteController) -> No
         desired = load_desired_state(config)
         http_socket = stack.enter_context(config.http.open())
         config.openflow.open().close()  # a taken port is best found before anything is changed
-        supervisor = stack.enter_context(closing(Supervisor(partial(launch, config.openflow), revive=True)))
+        supervisor = stack.enter_context(closing(Supervisor(partial(launch, config.openflow), restart=True)))
         if withdraws_at_stop:
             stack.callback(supervisor.withdraw)
         service = Service(desired, store, supervisor)
@@ -102,7 +102,7 @@ def main() -> None:
     connection.set_inheritable(False)
     manager = Peer("ryu-manager", connection, os.getppid())
 
-    def launch(listener: Listener) -> Peer:
+    def launch(listener: ListenAddress) -> Peer:
         manager.call("listen", listener)
         return manager
 
@@ -116,7 +116,7 @@ def main() -> None:
 
 def clear_bridges(config: Config) -> list[str]:
     """Remove the controller's queues from a configuration's bridges, and return the devices that had any."""
-    require_right("removing queues")
+    require_net_admin("removing queues")
     with closing(Store(config.state)):  # its lock proves that no controller runs
         devices = []
         for dpid in config.fabric.dpids.values():

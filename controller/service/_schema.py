@@ -28,7 +28,7 @@ from fairmeter.controller._intent import DEFAULT_HEADROOM
 from fairmeter.controller._rules._fabric import FULL_FRAME, LOCAL, Forwarding
 from fairmeter.topos import _schema as scenario
 from fairmeter.topos._input._documents import Document
-from fairmeter.topos._schema import Entry, Fault, cause_of, keys_beside, most_telling
+from fairmeter.topos._schema import Entry, Fault, cause_of, first_fault_to_report, sibling_keys
 
 MAX_BATCH = 20_000  # flows in one write
 
@@ -327,12 +327,12 @@ def validate(model: type[_Model], document: Document) -> _Model:
 
 def validation_error(model: type[BaseModel], document: Document, faults: Sequence[Fault]) -> InputError:
     """Turn the most useful of pydantic's `faults` into an error, worded as for a scenario file."""
-    fault = most_telling(faults)
+    fault = first_fault_to_report(faults)
     place = tuple(fault["loc"])
     if fault["type"] != "extra_forbidden":
         return document.error(place, cause_of(fault))
     key = str(place[-1])
-    allowed = keys_beside(model, place)
+    allowed = sibling_keys(model, place)
     if "match" in allowed and key in Match.model_fields:
         return document.error(place, "unknown key; it belongs under match")
     return document.error(place, f"unknown key; {suggest(key.lower(), allowed)}")

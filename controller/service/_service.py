@@ -64,7 +64,7 @@ class Service:
         self.on_reconcile: Callable[[Status], None] = lambda _: None
         self._store = store
         self._write_lock = threading.Lock()
-        supervisor.listener = self._on_status
+        supervisor.on_status = self._on_status
         with suppress(StoreError):  # a full disk is no reason to leave the switches alone
             self._save(self.desired)
         self._enforce(self.desired)

@@ -167,7 +167,7 @@ def health(service: Service) -> Health:
     links = desired.config.network.links
     return Health(
         **dict(_sync_state(desired, status)),
-        links_down=[(link.src, link.dst) for index, link in enumerate(links) if index in status.down],
+        links_down=[(link.src, link.dst) for index, link in enumerate(links) if index in status.links_down],
         drift=list(status.drift),
         drifts=service.supervisor.drifts,
         foreign_rules=list(status.foreign),

@@ -43,7 +43,7 @@ def find_image() -> Image | None:
     return Image(program, max(indexes, key=os.path.getmtime).parent)
 
 
-def no_image() -> str:
+def install_advice() -> str:
     """Return the advice for a machine that has no guest kernel."""
     processor = os.uname().machine
     if processor != "x86_64":

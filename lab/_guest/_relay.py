@@ -34,7 +34,7 @@ from fairmeter.lab._guest._image import (
     Image,
     find_image,
     host_facts,
-    no_image,
+    install_advice,
     shell_status,
 )
 from fairmeter.lab._guest._serial import STDERR, STDIN, STDOUT, TERMINAL, GuestJob, SerialLine
@@ -232,7 +232,7 @@ class _Relay:
         """Boot a guest, run the command in it, end the guest, and return the command's status."""
         image = find_image()
         if not image:
-            raise PrerequisiteError(no_image())
+            raise PrerequisiteError(install_advice())
         guest = _GuestProcess(image, self._job(image, command, writable))
         input_streams = 1 + len(self._sockets)
         line = SerialLine(guest.serial.fileno(), chunk_bytes=_MAX_IN_FLIGHT // input_streams)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from fairmeter._errors import FairmeterError, RunError
-from fairmeter.lab._guest._image import GUEST_TIMEOUT, find_image, in_guest, no_image
+from fairmeter.lab._guest._image import GUEST_TIMEOUT, find_image, in_guest, install_advice
 from fairmeter.lab._machine._calibration import calibrate
 from fairmeter.lab._machine._environment import iperf_spins, version_of
 from fairmeter.lab._machine._kernels import (
@@ -47,7 +47,7 @@ def examine(kernel: str, *, afresh: bool = False) -> Iterator[Check]:
 
 def _check_guest(*, required: bool) -> Check:
     if not find_image():
-        return Check("guest kernel", no_image(), required)
+        return Check("guest kernel", install_advice(), required)
     script = f"{NETEM_PROBE} && {KERNEL_DATAPATH_PROBE} && uname -r"
     try:
         release = execute(*Kernel(guest=True).lab_command(), "sh", "-c", script, timeout=_GUEST_PROBE_TIMEOUT)

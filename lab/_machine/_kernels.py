@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter.lab._guest._image import find_image, guest_command, in_guest, no_image
+from fairmeter.lab._guest._image import find_image, guest_command, in_guest, install_advice
 from fairmeter.lab._machine._sandbox import is_real_root, sandbox_command
 from fairmeter.system.programs import execute, search_path
 
@@ -160,18 +160,18 @@ class Need(NamedTuple):
         return _host_has(self.probe)
 
 
-def impairment(kinds: str) -> Need:
+def netem_need(kinds: str) -> Need:
     """Return the need of links that have delay, jitter or loss. `kinds` says which, for messages."""
     return Need(f"netem, for the links' {kinds}", NETEM_PROBE, "sch_netem")
 
 
-def congestion_control(name: str) -> Need:
+def congestion_need(name: str) -> Need:
     """Return the need of a TCP flow. `name` goes into a shell script, so it must be a single word."""
     probe = f"ip link set lo up && ip route add 10.0.0.0/8 dev lo congctl {name}"
     return Need(f"the congestion control {name}", probe, f"tcp_{name}")
 
 
-def kernel_datapath() -> Need:
+def kernel_datapath_need() -> Need:
     """Return the need of a run that insists on the kernel datapath."""
     return Need("Open vSwitch's kernel datapath", KERNEL_DATAPATH_PROBE, "openvswitch")
 
@@ -200,7 +200,7 @@ def choose_kernel(wanted: str, needs: Sequence[Need] = ()) -> Kernel:
     elif find_image():
         kernel = Kernel(guest=True)
     else:
-        raise PrerequisiteError(f"--kernel guest: {no_image()}")
+        raise PrerequisiteError(f"--kernel guest: {install_advice()}")
     require_prerequisites(guest=kernel.guest)
     return kernel
 
@@ -214,7 +214,7 @@ def kernel_for(needs: Sequence[Need]) -> Kernel:
     met_by_guest = [need for need in unmet if image and image.has_module(need.module)]
     if met_by_guest:
         return Kernel(guest=True, reason=f"kernel: a guest, since the host lacks {_names(met_by_guest)}")
-    about_guest = "so does the guest" if image else no_image()
+    about_guest = "so does the guest" if image else install_advice()
     return Kernel(guest=False, reason=f"kernel: the host's, though it lacks {_names(unmet)}; {about_guest}")
 
 

@@ -75,7 +75,7 @@ def _pause_until_min_uptime(pid: int) -> None:
         timer.start()
 
 
-def await_daemon() -> None:
+def wait_for_upcall_handlers() -> None:
     """In a guest, wait for the upcall handlers of `ovs-vswitchd`, and raise their priority. There must be a bridge."""
     if not in_guest():
         return

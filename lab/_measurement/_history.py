@@ -183,7 +183,7 @@ class History:
         latest = self.phases[-1]
         if status.version < latest.version or status.disconnected:
             return False
-        return bool(status.errors) or status.down == latest.links_down
+        return bool(status.errors) or status.links_down == latest.links_down
 
     def _mean_subflows(self, name: str, window: Window) -> tuple[Subflow, ...]:
         means = []

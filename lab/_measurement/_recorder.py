@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 from fairmeter.controller._qdiscs._model import FLOW_QUEUE
-from fairmeter.controller._qdiscs._shaping import OTHER_QUEUE, SUBFLOW_QDISC, own_losses
+from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, SUBFLOW_QDISC, netem_losses
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import Status
 from fairmeter.lab._controller_client import ControllerClient
@@ -215,14 +215,14 @@ class Recorder:
             port.flows.add(now, qdiscs[device, SUBFLOW_QDISC])
             port.shared_queue.add(now, qdiscs[device, FLOW_QUEUE])
             if device in testbed.lossy:
-                port.random_loss.add(now, own_losses(qdiscs, device))
+                port.random_loss.add(now, netem_losses(qdiscs, device))
 
         for arc, device in enumerate(testbed.devices):
             record(recording.arc_ports[arc], device)
         for name, host in testbed.endpoints.items():
             record(recording.host_ports[name], host.switch_device)
         for (device, handle), count in qdiscs.items():
-            if handle == OTHER_QUEUE:
+            if handle == BEST_EFFORT_QUEUE:
                 recording.best_effort_queues[device].add(now, count)
         for name, drops in self._flow_queue_drops.update(qdiscs, self._client.status).items():
             recording.flow_queue_drops[name].add(now, drops)
@@ -231,5 +231,5 @@ class Recorder:
         uplinks = self._traffic.lossy_uplinks()
         for name, host in self._testbed.endpoints.items():
             if host in uplinks:
-                self.recording.uplink_losses[name].add(now, own_losses(uplinks[host], host.device))
+                self.recording.uplink_losses[name].add(now, netem_losses(uplinks[host], host.device))
             self.recording.receiver_drops[name].add(now, receiver_drops(host.pid))

@@ -9,8 +9,8 @@ from ipaddress import IPv4Address
 
 from fairmeter._model import Network
 from fairmeter.controller._intent import Impairment
-from fairmeter.controller._qdiscs._shaping import Shaper
-from fairmeter.lab._machine._ovs import await_daemon, choose_datapath, start_daemons
+from fairmeter.controller._qdiscs._shaping import LinkSizing
+from fairmeter.lab._machine._ovs import choose_datapath, start_daemons, wait_for_upcall_handlers
 from fairmeter.lab._testbed._testbed import Testbed, Wiring
 
 OPENFLOW_PORT = 6653
@@ -31,7 +31,7 @@ def _low_descriptor_limit(nodes: int) -> Iterator[None]:
         resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
-def build_testbed(network: Network, endpoints: Collection[str], datapath: str, shaper: Shaper) -> Testbed:
+def build_testbed(network: Network, endpoints: Collection[str], datapath: str, shaper: LinkSizing) -> Testbed:
     """Start the switches, hosts and links of a network. Its ports are shaped once a controller has its intent.
 
     Mininet's names, addresses and datapath ids are made up here, so that the user's names can be anything.
@@ -75,5 +75,5 @@ def build_testbed(network: Network, endpoints: Collection[str], datapath: str, s
     testbed = Testbed(Wiring(network, switches, ports, access), datapath, daemon)
     testbed.shape(shaper, impairments)
     if datapath == "kernel":
-        await_daemon()
+        wait_for_upcall_handlers()
     return testbed

@@ -10,10 +10,10 @@ from typing import Any
 
 from fairmeter._model import Network
 from fairmeter.controller._intent import Impairment, Shaping
-from fairmeter.controller._qdiscs._shaping import SHORT_QUEUE, UNLIMITED, Shaper
+from fairmeter.controller._qdiscs._shaping import SHORT_QUEUE, UNLIMITED, LinkSizing
 from fairmeter.controller._rules._fabric import Attachment, Fabric, Forwarding, Port
 from fairmeter.system import ip, tc
-from fairmeter.system.ovs import queue_room
+from fairmeter.system.ovs import queued_packet_limit
 
 _MIN_DELAY = 1e-6  # seconds; netem takes a packet off its sender's socket only if it delays it
 _CONNECTING_QUEUE = 1000  # packets of best effort, while streams connect
@@ -113,14 +113,14 @@ class Testbed:
         self.has_netem = True
         self.shaping = Shaping()
         self._network = wiring.network
-        self._shaper = Shaper(headroom=0.0)
+        self._shaper = LinkSizing(headroom=0.0)
         self._impairments: Mapping[str, Impairment] = {}
         self._connecting = True
         self._down: set[str] = set()
         self._link_state_lock = threading.Lock()
         if datapath != "kernel":
             _, any_port = next(iter(wiring.access.values()))
-            self.shaping = Shaping(max_packets=queue_room(any_port.node.name, wiring.port_of(any_port)[1]))
+            self.shaping = Shaping(max_packets=queued_packet_limit(any_port.node.name, wiring.port_of(any_port)[1]))
         self._max_link_queue = self._fit_link_queues()
         self.tc = tc.Tc()
 
@@ -143,7 +143,7 @@ class Testbed:
             self.notes.append(f"this kernel has no netem, so the links' {lacking} were not applied")
             self.has_netem = False
 
-    def shape(self, shaper: Shaper, impairments: Mapping[str, Impairment]) -> None:
+    def shape(self, shaper: LinkSizing, impairments: Mapping[str, Impairment]) -> None:
         """State how the switches' ports are to be shaped. `impairments` is keyed by device.
 
         Until `finish_shaping` the best-effort queues stay long and no link has its loss, since iperf3 gives up if a
@@ -153,7 +153,7 @@ class Testbed:
         self.check_netem(impaired.values())
         self._impairments = impaired if self.has_netem else {}
         self.lossy = {device: impairment for device, impairment in self._impairments.items() if impairment.loss}
-        self._shaper = replace(shaper, longest_queue=min(shaper.longest_queue, self._max_link_queue))
+        self._shaper = replace(shaper, max_flow_limit=min(shaper.max_flow_limit, self._max_link_queue))
         self._connecting = True
         round_trips = {
             name: 2 * impairments.get(host.switch_device, Impairment()).delay for name, host in self.endpoints.items()
@@ -197,7 +197,7 @@ class Testbed:
     def _update_port_shapes(self) -> None:
         shaper = self._shaper
         if self._connecting:
-            shaper = replace(shaper, shortest_other_queue=_CONNECTING_QUEUE)
+            shaper = replace(shaper, min_best_effort_limit=_CONNECTING_QUEUE)
         capacities = self._capacities()
         shapes = {
             port: shaper.port_shape(device, capacities[device], self._impairment_of(device))
@@ -226,7 +226,7 @@ class Testbed:
     def _fit_link_queues(self) -> int:
         """Return the most packets that a link's queue may hold, if all are to fit in the datapath's send buffer."""
         if self.shaping.max_packets is None:
-            return Shaper.longest_queue
+            return LinkSizing.max_flow_limit
         limit = max(self.shaping.max_packets // max(1, len(self.devices)), _MIN_LINK_QUEUE)
         if limit < SHORT_QUEUE:
             self.notes.append(

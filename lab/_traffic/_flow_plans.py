@@ -16,7 +16,7 @@ from fairmeter._errors import InputError
 from fairmeter._model import HEADERS, Flow, all_up
 from fairmeter._scenario import Scenario
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE, Shaper
+from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE, LinkSizing
 from fairmeter.controller._rules._fabric import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
 from fairmeter.controller._status import Status
 from fairmeter.lab._settings import ResolvedSettings
@@ -280,14 +280,14 @@ class _SourcePorts:
         return SOURCE_PORTS[offset]
 
 
-def shaper_for(plans: Sequence[FlowPlan], settings: ResolvedSettings) -> Shaper:
+def link_sizing_for(plans: Sequence[FlowPlan], settings: ResolvedSettings) -> LinkSizing:
     """Return how a run's links are to be shaped."""
-    shaper = Shaper(settings.headroom, _mean_frame(plans))
+    shaper = LinkSizing(settings.headroom, _mean_frame(plans))
     if any(plan.flow.size for plan in plans):
         shaper = replace(shaper, burst=_TRANSFER_QUEUE_BURST)
     if settings.enforce != "meter" and any(plan.highest_allocation for plan in plans):
         # The flows' queues leave room for ACKs, so these should wait for it and not be dropped.
-        shaper = replace(shaper, shortest_other_queue=USER_QUEUE)
+        shaper = replace(shaper, min_best_effort_limit=USER_QUEUE)
     return shaper
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from fairmeter.controller._intent import Impairment
-from fairmeter.controller._qdiscs._shaping import OTHER_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
+from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
 from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import SendRate
 from fairmeter.lab._traffic._stream import Stream
@@ -47,7 +47,7 @@ class HostShaper:
         self._free_filter_handles = list(_FILTER_HANDLES)
         self._tc = Tc(host.pid)
         # A handshake must pass while its stream's FIFO is closed.
-        handshakes = f"match u16 {_HANDSHAKE_BYTES} 0xffff at 2 flowid 1:{OTHER_QUEUE:x}"
+        handshakes = f"match u16 {_HANDSHAKE_BYTES} 0xffff at 2 flowid 1:{BEST_EFFORT_QUEUE:x}"
         self._tc.run(
             [
                 *root_commands(host.device, Impairment(loss=host.uplink.loss)),
@@ -143,7 +143,7 @@ class HostShaper:
         burst = max(bytes_in(capacity, _BURST_SECONDS), _MIN_ROOT_BURST)
         return [
             htb_class(device, 0, _ROOT_CLASS, capacity, capacity, burst),
-            htb_class(device, _ROOT_CLASS, OTHER_QUEUE, capacity * self._headroom, capacity, burst, prio=1),
+            htb_class(device, _ROOT_CLASS, BEST_EFFORT_QUEUE, capacity * self._headroom, capacity, burst, prio=1),
         ]
 
     def _class_command(self, stream: Stream, rate: SendRate) -> str:

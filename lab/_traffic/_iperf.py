@@ -37,7 +37,7 @@ from fairmeter.lab._traffic._stream import (
     TcpReading,
     TrafficSource,
 )
-from fairmeter.system.ovs import borrow_socket
+from fairmeter.system.ovs import duplicate_socket
 from fairmeter.system.programs import execute, in_netns
 
 # What iperf3 keeps up with, for each CPU. docs/benchmarks.md has the runs behind these.
@@ -188,7 +188,7 @@ class Iperf3Stream(Stream):
         if not sender or not sender.connected.is_set() or sender.ended:
             return
         for descriptor in self._descriptors:
-            with suppress(OSError), borrow_socket(sender.popen.pid, descriptor) as borrowed:
+            with suppress(OSError), duplicate_socket(sender.popen.pid, descriptor) as borrowed:
                 if borrowed.getsockname()[1:2] == (self.source_port,):
                     self._descriptors = range(descriptor, descriptor + 1)
                     self.tcp_readings.append(TcpReading(time.monotonic(), *sender_state(borrowed)))

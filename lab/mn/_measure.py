@@ -14,10 +14,10 @@ from fairmeter._scenario import Scenario
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._machine._calibration import calibrate
 from fairmeter.lab._machine._kernels import Kernel
-from fairmeter.lab._planning import RunPlan, fit
+from fairmeter.lab._planning import RunPlan, plan_run
 from fairmeter.lab._runner import ScenarioRunner
 from fairmeter.lab._settings import Settings
-from fairmeter.lab._traffic._flow_plans import FlowPlan, shaper_for
+from fairmeter.lab._traffic._flow_plans import FlowPlan, link_sizing_for
 from fairmeter.lab._traffic._traffic import Traffic
 from fairmeter.lab.mn._network._attached import AttachedNetwork
 from fairmeter.lab.mn._network._hosts import prime_arp, require_no_router, require_routes
@@ -40,7 +40,7 @@ def measure(network: AttachedNetwork, client: ControllerClient, scenario: Scenar
         if settings.source == "iperf3":
             raise InputError(f"the link of {min(lossy)} has loss, so UDP from there needs source=builtin, not iperf3")
         settings = replace(settings, source="builtin")
-    run_plan = fit(scenario, settings, calibrate(Kernel(), network.testbed.datapath))
+    run_plan = plan_run(scenario, settings, calibrate(Kernel(), network.testbed.datapath))
     _, cut_off = network.testbed.read_link_states()
     run_plan = run_plan._replace(plans=_connectable(run_plan, cut_off))
     interrupted = threading.Event()
@@ -66,7 +66,7 @@ def _connectable(run_plan: RunPlan, cut_off: Collection[str]) -> list[FlowPlan]:
 
 
 def _run(network: AttachedNetwork, client: ControllerClient, run_plan: RunPlan, interrupted: threading.Event) -> Result:
-    with network.measuring(shaper_for(run_plan.plans, run_plan.settings)):
+    with network.measuring(link_sizing_for(run_plan.plans, run_plan.settings)):
         traffic = Traffic(network.testbed.endpoints, run_plan.settings)
         try:
             runner = ScenarioRunner(client, run_plan, traffic)

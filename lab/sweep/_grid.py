@@ -17,15 +17,15 @@ from typing import Any, NamedTuple, TypeVar
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._policy import allocator_class, make_allocator, suggest
-from fairmeter._scenario import Scenario, as_compared
+from fairmeter._scenario import Scenario, for_comparison
 from fairmeter.lab._machine._calibration import Machine, calibrate
 from fairmeter.lab._machine._kernels import choose_kernel
-from fairmeter.lab._planning import fit, needs_of
+from fairmeter.lab._planning import needs_of, plan_run
 from fairmeter.lab._settings import ResolvedSettings, Settings, Source, common_source
 from fairmeter.lab.sweep._job import Job, policies_of, policy_file, provider
 from fairmeter.topos import load_scenario
-from fairmeter.topos._generators import generator_called, is_generator, split_call
-from fairmeter.topos._input._diagnostics import keeping_notes
+from fairmeter.topos._generators import find_generator, is_generator, split_call
+from fairmeter.topos._input._diagnostics import collecting_notes
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._scenarios._build import build
 from fairmeter.topos._scenarios._load import read_document
@@ -188,7 +188,7 @@ def _variant(scenario: Scenario, policy: str, chosen: Mapping[str, Any], seed: i
         make_allocator(name, options)  # refuses bad options now
         if options:
             all_options[name] = options
-    return as_compared(replace(scenario, options=all_options))
+    return for_comparison(replace(scenario, options=all_options))
 
 
 def _common_scale_and_source(variants: Iterable[Scenario], grid: Grid) -> tuple[float, Source]:
@@ -215,7 +215,7 @@ def _choices(variants: Iterable[Scenario], settings: Settings, kernel: str) -> I
     """Yield the settings that each variant would take alone."""
     for variant in variants:
         with suppress(FairmeterError):  # the cell fails when it runs, and is reported then
-            yield fit(variant, settings, _machine_for(variant, settings, kernel)).settings
+            yield plan_run(variant, settings, _machine_for(variant, settings, kernel)).settings
 
 
 def _machine_for(scenario: Scenario, settings: Settings, kernel: str) -> Machine:
@@ -270,7 +270,7 @@ def seeded_scenarios(source: str, seeds: Sequence[int]) -> dict[int, Scenario]:
     if _with_seed(document, 0) == document.data:
         return dict.fromkeys(seeds, plain)
     documents = {seed: replace(document, data=_with_seed(document, seed)) for seed in seeds}
-    return {seed: keeping_notes(build)(seeded, source) for seed, seeded in documents.items()}
+    return {seed: collecting_notes(build)(seeded, source) for seed, seeded in documents.items()}
 
 
 def seeded_options(policy: str, options: Mapping[str, Any], seed: int) -> dict[str, Any]:
@@ -302,7 +302,7 @@ def _is_unseeded_generator(source: str) -> bool:
     if not is_generator(source):
         return False
     name, positional, named = split_call(source)
-    parameters = list(inspect.signature(generator_called(name)).parameters)
+    parameters = list(inspect.signature(find_generator(name)).parameters)
     return "seed" in parameters[len(positional) :] and "seed" not in named
 
 

@@ -56,7 +56,7 @@ def estimate(samples: Sequence[float]) -> Estimate:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CellSummary:
     """A cell's status, and the part of its result that a sweep keeps in memory."""
 
     status: str = "pending"
@@ -66,7 +66,7 @@ class Outcome:
     environment: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, result: Result) -> Outcome:
+    def of(cls, result: Result) -> CellSummary:
         """Sum up a result. A partial run counts as invalid."""
         summary = summarize(result)
         problems = result.problems
@@ -81,7 +81,7 @@ class Outcome:
         )
 
 
-def cell_record(cell: Cell, outcome: Outcome) -> Record:
+def cell_record(cell: Cell, outcome: CellSummary) -> Record:
     """Return a cell's place in the grid, its status and its figures."""
     return {
         **_point_columns(cell),
@@ -97,7 +97,7 @@ def cell_record(cell: Cell, outcome: Outcome) -> Record:
     }
 
 
-def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, Outcome]) -> Iterator[Record]:
+def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, CellSummary]) -> Iterator[Record]:
     """Yield, for each point and figure, the mean over the valid cells and the count of those that were left out.
 
     Repeats of one seed share its network and demands, so they are not independent of each other. With several

@@ -19,7 +19,7 @@ from fairmeter.lab._settings import Source
 from fairmeter.lab._traffic._traffic import SOURCES
 from fairmeter.lab.sweep._grid import Cell, Grid, cells_of, keys_in_0_1, with_settings
 from fairmeter.lab.sweep._job import Job, Reply, run_job
-from fairmeter.lab.sweep._records import Outcome, Record, cell_record, mean_records
+from fairmeter.lab.sweep._records import CellSummary, Record, cell_record, mean_records
 
 CELLS_FOLDER = "cells"
 # A stored scale is kept if it is at most one step of 1, 2, 5 above what fits now. A higher one would overload.
@@ -50,11 +50,11 @@ class Sweep:
         self._must_clear = not resume
         self._resume_notes: list[str] = []
         self._cells = cells_of(grid)
-        self._outcomes: dict[str, Outcome] = {}
+        self._outcomes: dict[str, CellSummary] = {}
         if resume and any(self._stored_paths()):
             self._resume()
         for cell in self._cells:
-            self._outcomes.setdefault(cell.key, Outcome())
+            self._outcomes.setdefault(cell.key, CellSummary())
 
     def run(
         self,
@@ -129,7 +129,7 @@ class Sweep:
                 self._cells = self._with_stored_source(self._cells)
         for key in dict.fromkeys(cell.key for cell in self._cells):
             if result := self._load(key):
-                self._outcomes[key] = Outcome.of(result)
+                self._outcomes[key] = CellSummary.of(result)
         self._upgrade_from_0_1()
 
     def _at_stored_scale(self, cells: list[Cell]) -> list[Cell]:
@@ -182,7 +182,7 @@ class Sweep:
                 result = self._load(key)
                 if result and result.valid and not result.partial:
                     self._cells[number] = cell._replace(key=key)
-                    self._outcomes[key] = Outcome.of(result)
+                    self._outcomes[key] = CellSummary.of(result)
                     upgraded += 1
                     break
         if upgraded:
@@ -231,10 +231,10 @@ class Sweep:
 
     def _store(self, key: str, reply: Reply) -> None:
         if reply.result is None:
-            self._outcomes[key] = Outcome("failed", (str(reply.error),))
+            self._outcomes[key] = CellSummary("failed", (str(reply.error),))
         else:
             write_file(self._path(key), reply.result)
-            self._outcomes[key] = Outcome.of(Result.model_validate_json(reply.result))
+            self._outcomes[key] = CellSummary.of(Result.model_validate_json(reply.result))
 
 
 def _source_of(cells: Sequence[Cell]) -> Source:

@@ -22,8 +22,8 @@ from scipy.sparse import csc_array, csr_array, diags, vstack
 
 from fairmeter import Floats, Ints, Routing, offsets_of
 from fairmeter.plugins._interior_point import InteriorPoint, PriceSystem, ReducedProblem
-from fairmeter.plugins._progress import Pulse
-from fairmeter.plugins._search import Trees
+from fairmeter.plugins._progress import ProgressLogger
+from fairmeter.plugins._search import ShortestPathTrees
 
 Method = Literal["none", "dual-newton", "interior-point"]
 
@@ -79,14 +79,14 @@ def solve(reduced: ReducedProblem, alpha: float, tolerance: float) -> Solution:
 def _solve_by_interior_point(reduced: ReducedProblem, alpha: float, tolerance: float) -> Solution:
     barrier = _FIRST_BARRIER_ANY_PATH if reduced.any_path else _FIRST_BARRIER
     point = InteriorPoint(reduced, barrier)
-    progress = Pulse("alpha-fair")
+    progress = ProgressLogger("alpha-fair")
     fallback = _round_to_bounds(point, tolerance)
     steps = 0
     step_limit = _MAX_STALLED_STEPS
     with np.errstate(over="raise", divide="raise", invalid="raise"), suppress(FloatingPointError):
         while steps < min(step_limit, _MAX_STEPS):
             paths = len(point.reduced.paths)
-            progress.beat(f"step {steps}, {paths:,} paths, α {point.alpha:.3g}, barrier {barrier:.0e}")
+            progress.update(f"step {steps}, {paths:,} paths, α {point.alpha:.3g}, barrier {barrier:.0e}")
             steps += 1
             is_centred = point.step(max(_MIN_BARRIER, barrier / max(1.0, point.alpha)))
             if not is_centred:
@@ -184,7 +184,9 @@ class _CheapestPaths:
         costs[reduced.arcs] = link_prices
         flows = reduced.flows[self._unpinned]
         sources, sinks = problem.terminals[:, flows]
-        self._trees = Trees(network, costs, reduced.arcs[reduced.arcs < network.switch_arcs], sources, sinks)
+        self._trees = ShortestPathTrees(
+            network, costs, reduced.arcs[reduced.arcs < network.switch_arcs], sources, sinks
+        )
         self.prices[self._unpinned] = self._trees.costs + costs[problem.access_arcs[:, flows]].sum(axis=0)
 
     def extend_problem(self, min_saving: float) -> tuple[ReducedProblem, Ints] | None:
@@ -234,7 +236,7 @@ def _consolidate_paths(point: PricedRates) -> PricedRates:
 
     import highspy  # fixed paths never need it, and it is slow to load
 
-    from fairmeter.plugins._highs import TOLERANCE, failure, simplex
+    from fairmeter.plugins._highs import TOLERANCE, run_solver, simplex_solver
 
     # The unknowns are fractions of flows, and loads are fractions of capacities, since HiGHS's tolerances are absolute.
     flow_rates = reduced.per_path(reduced.per_flow(point.rates))[used]
@@ -255,9 +257,9 @@ def _consolidate_paths(point: PricedRates) -> PricedRates:
     program.a_matrix_.start_ = matrix.indptr
     program.a_matrix_.index_ = matrix.indices
     program.a_matrix_.value_ = matrix.data
-    solver = simplex()
+    solver = simplex_solver()
     solver.passModel(program)
-    if failure(solver):
+    if run_solver(solver):
         return point
 
     fractions = np.array(solver.getSolution().col_value)

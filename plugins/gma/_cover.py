@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from fairmeter import Floats, InputError, Ints, offsets_of
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.gma._graph import (
     AllocationGraph,
     AllocationMatrix,
@@ -58,11 +58,11 @@ def covers(graph: AllocationGraph, sources: Sequence[str], alphas: Sequence[floa
         raise InputError(f"covers: paths must be at least 1, and no alpha negative; not {paths} and {list(alphas)}")
     factored = FactoredGraph(graph)
     table = np.zeros((len(alphas), len(sources)))
-    progress = Pulse("gma")
+    progress = ProgressLogger("gma")
     for column, source in enumerate(sources):
         allocations = factored.allocations_from(source, paths).sum(axis=0)
         table[:, column] = [np.count_nonzero(allocations > alpha) / others for alpha in alphas]
-        progress.beat(f"{column + 1:,} of {len(sources):,} sources")
+        progress.update(f"{column + 1:,} of {len(sources):,} sources")
     return table
 
 

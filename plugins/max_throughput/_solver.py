@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter import AllocationError, Floats
-from fairmeter.plugins._highs import REFINEMENT_FACTOR, TOLERANCE, bound_rows, failure, simplex
+from fairmeter.plugins._highs import REFINEMENT_FACTOR, TOLERANCE, bound_rows, run_solver, simplex_solver
 
 _FINEST_UNIT = 2.0**-8  # of the smallest capacity or demand; the last pass has this unit or a finer one
 _ROUNDING = 1e-13  # relative; a smaller difference counts as none
@@ -43,7 +43,7 @@ def maximize_total(incidence: csr_array, capacities: Floats, demands: Floats) ->
         with np.errstate(over="ignore"):  # a bound too far away to state is no bound
             solver.changeColsBounds(len(flows), flows, -rates / unit, unmet / unit)
             bound_rows(solver, links, np.full(len(links), -np.inf), spare / unit)
-        if fault := failure(solver):
+        if fault := run_solver(solver):
             raise AllocationError(f"max-throughput: {fault}")
         solution = solver.getSolution()
         corrected = rates + unit * np.array(solution.col_value)
@@ -71,6 +71,6 @@ def _build_program(incidence: csr_array) -> highspy.Highs:
     program.row_lower_, program.row_upper_ = np.zeros(links), np.zeros(links)
     matrix = program.a_matrix_
     matrix.start_, matrix.index_, matrix.value_ = by_flow.indptr, by_flow.indices, by_flow.data
-    solver = simplex()
+    solver = simplex_solver()
     solver.passModel(program)
     return solver

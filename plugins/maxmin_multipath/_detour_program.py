@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, hstack, vstack
 
 from fairmeter import Floats, Ints, offsets_of
-from fairmeter.plugins._highs import TOLERANCE, bound_rows, failure, simplex
-from fairmeter.plugins._paths import Path, Paths, total
-from fairmeter.plugins._progress import Pulse
-from fairmeter.plugins._search import Trees
+from fairmeter.plugins._highs import TOLERANCE, bound_rows, run_solver, simplex_solver
+from fairmeter.plugins._paths import Path, Paths, sum_by_index
+from fairmeter.plugins._progress import ProgressLogger
+from fairmeter.plugins._search import ShortestPathTrees
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Split
 from fairmeter.plugins.maxmin_multipath._cuts import CutSearch, TwoCore
 from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum
@@ -56,7 +56,7 @@ class DetourProgram:
     batches_levels = True
 
     @classmethod
-    def if_suitable(cls, allowed: AllowedPaths, progress: Pulse) -> DetourProgram | None:
+    def if_suitable(cls, allowed: AllowedPaths, progress: ProgressLogger) -> DetourProgram | None:
         """Return this program, or None if one with a row for each flow would be quicker."""
         flows = len(allowed.active_flows)
         if flows <= _MAX_FLOWS_FOR_PATH_PROGRAM or not len(allowed.working_arcs):
@@ -66,7 +66,7 @@ class DetourProgram:
             return None
         return cls(allowed, core, progress)
 
-    def __init__(self, allowed: AllowedPaths, core: TwoCore, progress: Pulse) -> None:
+    def __init__(self, allowed: AllowedPaths, core: TwoCore, progress: ProgressLogger) -> None:
         network = allowed.problem.network
         self._allowed = allowed
         self._progress = progress
@@ -106,7 +106,7 @@ class DetourProgram:
 
     def splits(self) -> dict[int, Split]:
         """Return the paths of the flows that get anything, for the last rates, with nearly the least total load."""
-        self._progress.beat("all rates are known; shortening the paths")
+        self._progress.update("all rates are known; shortening the paths")
         for _ in range(_MAX_ROUNDS):
             candidates = self._master.solution()
             improved = self._with_cheaper_paths(candidates)
@@ -150,7 +150,7 @@ class DetourProgram:
     def _solve_master(self) -> float:
         """Solve for the candidate paths, and return the overflow that they leave."""
         for _ in range(_MAX_ATTEMPTS):
-            self._progress.beat()
+            self._progress.update()
             fault = self._master.solve(self._rates, self._relaxed_capacities, self._penalty, self._progress)
             if not fault:
                 return self._master.overflow
@@ -217,7 +217,7 @@ class _CandidatePaths:
     def with_amounts(self, rates: Floats, amounts: Floats, in_basis: _Mask) -> _CandidatePaths:
         """Take new amounts for the alternates, and make each flow's fullest path its main one."""
         owners = self.owners
-        on_main = rates - total(owners, amounts, len(rates))
+        on_main = rates - sum_by_index(owners, amounts, len(rates))
         by_amount = np.argsort(-amounts, kind="stable")
         fullest = by_amount[np.unique(owners[by_amount], return_index=True)[1]]
         promoted = fullest[amounts[fullest] > on_main[owners[fullest]]]
@@ -241,7 +241,7 @@ class _CandidatePaths:
         min_costs = self.mains.sums(costs)
         np.minimum.at(min_costs, self.owners, self.alternates.sums(costs))
         sources, sinks = allowed.problem.terminals[:, allowed.active_flows]
-        trees = Trees(allowed.problem.network, costs, allowed.working_arcs, sources, sinks)
+        trees = ShortestPathTrees(allowed.problem.network, costs, allowed.working_arcs, sources, sinks)
         flows = np.flatnonzero(self.free & (trees.costs < min_costs * (1 - TOLERANCE)))
         min_costs[flows] = trees.costs[flows]
         paths = trees.paths(flows)
@@ -265,7 +265,7 @@ class _CandidatePaths:
     def splits(self, rates: Floats, positions: Ints) -> dict[int, Split]:
         """Return the paths of the active flows at these positions, by the flows' numbers in the problem."""
         flows = self.allowed.active_flows
-        on_main = rates - total(self.owners, self.amounts, len(rates))
+        on_main = rates - sum_by_index(self.owners, self.amounts, len(rates))
         mains = zip(flows[positions].tolist(), self.mains[positions].listed(), on_main[positions].tolist(), strict=True)
         splits = {flow: {path: rate} for flow, path, rate in mains}
         used = np.flatnonzero((self.amounts > TOLERANCE) & np.isin(self.owners, positions))
@@ -328,7 +328,7 @@ class _MasterProgram:
         basis.row_status = [basic if is_basic else at_upper for is_basic in rows.tolist()]
         self._solver.setBasis(basis)
 
-    def solve(self, rates: Floats, capacities: Floats, penalty: float, progress: Pulse) -> str | None:
+    def solve(self, rates: Floats, capacities: Floats, penalty: float, progress: ProgressLogger) -> str | None:
         """Find an optimum, and set its `cost`, its total `overflow` and the arcs' `prices`; or return why not."""
         solver = self._solver
         self._rates = rates
@@ -336,7 +336,7 @@ class _MasterProgram:
         overflow_columns = np.arange(self._arc_count, dtype=np.int32) + self._detour_count
         solver.changeColsCost(self._arc_count, overflow_columns, np.full(self._arc_count, penalty))
         solver.setOptionValue("dual_feasibility_tolerance", TOLERANCE * penalty)
-        if fault := failure(solver, progress, _ITERATION_TIMEOUT):
+        if fault := run_solver(solver, progress, _ITERATION_TIMEOUT):
             return fault
         solution = solver.getSolution()
         self._detour_values, overflows = np.split(np.array(solution.col_value), [self._detour_count])
@@ -350,7 +350,7 @@ class _MasterProgram:
         self._set_bounds(capacities)
         self._solver.setOptionValue("simplex_iteration_limit", 0)
         self._solver.setOptionValue("primal_feasibility_tolerance", 10 * TOLERANCE)
-        if not failure(self._solver):
+        if not run_solver(self._solver):
             self._detour_values = np.array(self._solver.getSolution().col_value)[: self._detour_count]
 
     def overflow_prices(self) -> Floats:
@@ -369,7 +369,7 @@ class _MasterProgram:
         rates, candidates = self._rates, self.candidates
         limits = np.append(capacities - candidates.mains.loads(rates), rates[self._flows_with_rows])
         bound_rows(self._solver, np.arange(len(limits)), np.full(len(limits), -np.inf), limits)
-        max_detours = total(self._column_of, rates[candidates.owners], self._detour_count)
+        max_detours = sum_by_index(self._column_of, rates[candidates.owners], self._detour_count)
         # If every column has both bounds, the dual simplex method can start from any basis.
         max_overflows = np.full(self._arc_count, 2 * rates.sum())
         upper = np.append(max_detours, max_overflows)
@@ -411,7 +411,7 @@ def _distribute(values: Floats, column_of: Ints, rates: Floats) -> tuple[Floats,
     midpoints[order] = running[1:] - running[offsets[column_of[order]]] - rates[order] / 2
     for_whole_flows = values - rates[largest] / 2
     amounts = np.where(~is_largest & (midpoints <= for_whole_flows[column_of]), rates, 0.0)
-    amounts[largest] = np.clip(values - total(column_of, amounts, len(values)), 0, rates[largest])
+    amounts[largest] = np.clip(values - sum_by_index(column_of, amounts, len(values)), 0, rates[largest])
     return amounts, is_largest
 
 
@@ -425,7 +425,7 @@ def _build_solver(columns: csr_array, costs: Floats) -> highspy.Highs:
     program.row_lower_, program.row_upper_ = np.full(height, -np.inf), np.zeros(height)
     matrix = program.a_matrix_
     matrix.start_, matrix.index_, matrix.value_ = columns.indptr, columns.indices, columns.data
-    solver = simplex()
+    solver = simplex_solver()
     solver.setOptionValue("simplex_scale_strategy", 0)  # every entry is 1 or -1
     solver.setOptionValue("simplex_dual_edge_weight_strategy", 2)  # steepest edge avoids nearly singular bases
     solver.passModel(program)

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmeter import Floats, Ints, Problem
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 from fairmeter.plugins.maxmin_multipath._check import Bottleneck
 
@@ -41,7 +41,9 @@ class RoutingProgram(Protocol):
         """Yield link prices whose inequalities the rates may violate. Once exhausted, it has routed the rates."""
 
 
-def fair_rates(allowed: AllowedPaths, program: RoutingProgram, progress: Pulse) -> tuple[Floats, list[Bottleneck]]:
+def fair_rates(
+    allowed: AllowedPaths, program: RoutingProgram, progress: ProgressLogger
+) -> tuple[Floats, list[Bottleneck]]:
     """Return each flow's max-min fair rate, and the bottlenecks from the lowest up. `program` then holds those rates.
 
     Every inequality holds under all routings. So if the rates that some of them allow can be routed, each flow that
@@ -54,7 +56,7 @@ def fair_rates(allowed: AllowedPaths, program: RoutingProgram, progress: Pulse) 
     while len(confirmed.unsettled):
         trial = confirmed
         for _ in range(batch):
-            progress.beat(f"{count - len(confirmed.unsettled):,} of {count:,} flows have their rates")
+            progress.update(f"{count - len(confirmed.unsettled):,} of {count:,} flows have their rates")
             if len(trial.unsettled):
                 trial = trial.next_level()
         for prices in program.separate(trial.rates):

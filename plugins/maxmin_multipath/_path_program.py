@@ -15,9 +15,9 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from fairmeter import AllocationError, Floats, Ints, offsets_of
-from fairmeter.plugins._highs import REFINEMENT_FACTOR, TOLERANCE, bound_rows, failure, simplex
+from fairmeter.plugins._highs import REFINEMENT_FACTOR, TOLERANCE, bound_rows, run_solver, simplex_solver
 from fairmeter.plugins._paths import Path
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Split
 
 _PRECISION = 1e-11  # of a solution, relative to each row's own size
@@ -51,7 +51,7 @@ class RefinedProgram:
     `scale` is the size of the widest row.
     """
 
-    def __init__(self, limits: Floats, scale: float, progress: Pulse) -> None:
+    def __init__(self, limits: Floats, scale: float, progress: ProgressLogger) -> None:
         self.progress = progress
         self.limits = limits
         self.matrix = csc_array((len(limits), 0))
@@ -63,7 +63,7 @@ class RefinedProgram:
         # The bounds as HiGHS has them, so that only changes are sent: the rows' upper ones, and the columns' both.
         self._row_bounds = np.full(len(limits), np.inf)
         self._column_bounds = np.zeros((2, 0))
-        self._solver = simplex()
+        self._solver = simplex_solver()
         self._solver.setOptionValue("simplex_strategy", 0)  # primal after new columns, dual after new bounds
         empty = np.zeros(0, dtype=np.int32)
         self._solver.addRows(len(limits), -self._row_bounds, self._row_bounds, 0, empty, empty, np.zeros(0))
@@ -118,8 +118,8 @@ class RefinedProgram:
         bound_rows(solver, rows, np.full(len(rows), -np.inf), row_bounds[rows])
         self._row_bounds, self._column_bounds = row_bounds, column_bounds
 
-        self.progress.beat()
-        if fault := failure(solver, self.progress):
+        self.progress.update()
+        if fault := run_solver(solver, self.progress):
             raise NoOptimum(fault)
         solution = solver.getSolution()
         self.values = np.clip(origin + unit * np.array(solution.col_value), 0, self.upper)
@@ -137,7 +137,7 @@ class PathProgram:
     method = "paths"
     batches_levels = False
 
-    def __init__(self, allowed: AllowedPaths, progress: Pulse) -> None:
+    def __init__(self, allowed: AllowedPaths, progress: ProgressLogger) -> None:
         problem = allowed.problem
         self.allowed = allowed
         self.capacities = problem.network.capacities
@@ -300,7 +300,7 @@ class _LocalSearch:
         """Return the best routing that a bounded number of moves finds."""
         tried_at: dict[tuple[int, Path], float] = {}  # a path is tried again once its rate has halved
         for move in range(_MAX_MOVES):
-            self._lp.progress.beat(f"all rates are known; try {move + 1} of at most {_MAX_MOVES} for plainer paths")
+            self._lp.progress.update(f"all rates are known; try {move + 1} of at most {_MAX_MOVES} for plainer paths")
             untried = [
                 (rate, flow, path)
                 for flow, split in self._best.items()

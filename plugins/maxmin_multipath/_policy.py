@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from fairmeter import Allocation, AllocationError, Allocator, Problem, Routing
 from fairmeter.plugins._paths import Path
 from fairmeter.plugins._pins import pin_warnings
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 from fairmeter.plugins.maxmin_multipath._check import Confined
 from fairmeter.plugins.maxmin_multipath._detour_program import DetourProgram
@@ -32,7 +32,7 @@ class MultipathMaxMin(Allocator):
     )
 
     def allocate(self, problem: Problem) -> Allocation:
-        progress = Pulse("maxmin-multipath")
+        progress = ProgressLogger("maxmin-multipath")
         allocation = _solve(problem, {}, progress)
         if self.max_paths is not None:
             allocation = _limit_paths(allocation, self.max_paths, progress)
@@ -45,7 +45,7 @@ class MultipathMaxMin(Allocator):
         return self
 
 
-def _solve(problem: Problem, confined: Confined, progress: Pulse) -> Allocation:
+def _solve(problem: Problem, confined: Confined, progress: ProgressLogger) -> Allocation:
     """Return the max-min fair allocation in which the `confined` flows keep to their paths."""
     allowed = AllowedPaths(problem, confined)
     fallback_reason = None
@@ -64,7 +64,7 @@ def _solve(problem: Problem, confined: Confined, progress: Pulse) -> Allocation:
 
 
 def _solve_with(
-    program: PathProgram | DetourProgram, allowed: AllowedPaths, confined: Confined, progress: Pulse
+    program: PathProgram | DetourProgram, allowed: AllowedPaths, confined: Confined, progress: ProgressLogger
 ) -> Allocation:
     """Find the rates and their paths with one program. Raise `NoOptimum` unless the checker accepts the answer."""
     rates, bottlenecks = fair_rates(allowed, program, progress)
@@ -94,7 +94,7 @@ def _precision_error(problem: Problem, cause: str) -> AllocationError:
     )
 
 
-def _limit_paths(unlimited: Allocation, max_paths: int, progress: Pulse) -> Allocation:
+def _limit_paths(unlimited: Allocation, max_paths: int, progress: ProgressLogger) -> Allocation:
     """Return the fairest allocation that is found with at most `max_paths` for a flow, and with what the limit cost."""
     problem = unlimited.problem
     try:
@@ -110,7 +110,9 @@ def _limit_paths(unlimited: Allocation, max_paths: int, progress: Pulse) -> Allo
     return replace(allocation, evidence=replace(allocation.evidence, limit=limit), warnings=limit.warnings(allocation))
 
 
-def _confine_to_widest(allocation: Allocation, max_paths: int, confined: Confined, progress: Pulse) -> Allocation:
+def _confine_to_widest(
+    allocation: Allocation, max_paths: int, confined: Confined, progress: ProgressLogger
+) -> Allocation:
     """Confine flows with too many paths to their widest ones, and solve again, until none has too many."""
     confined = dict(confined)
     reroutes = 0
@@ -126,7 +128,7 @@ def _confine_to_widest(allocation: Allocation, max_paths: int, confined: Confine
     return allocation
 
 
-def _paths_for_minimums(unlimited: Allocation, max_paths: int, progress: Pulse) -> Confined:
+def _paths_for_minimums(unlimited: Allocation, max_paths: int, progress: ProgressLogger) -> Confined:
     """Choose paths for the flows with minimums: those on which the minimums alone fit, and then their widest."""
     problem = unlimited.problem
     uncut_minimums = replace(problem, cuts={}).minimums.tolist()

@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from scipy.spatial import ConvexHull, QhullError
 
 from fairmeter import AllocationError, Floats, Flow, InputError, Network, Problem, Subject
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 from fairmeter.plugins.maxmin_multipath._evidence import format_term
 from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram
 
-MOST_FLOWS = 6
+MAX_FLOWS = 6
 _MAX_VERTICES = 3000
 _MAX_RATE_RATIO = 1e5  # between the flows' largest rates
 _BATCH = 16  # new points between one hull and the next; neighbouring faces often find the same one
@@ -114,9 +114,9 @@ def throughput_polytope(network: Network, flows: Iterable[Flow]) -> Polytope:
 
 
 def _validate_flows(flows: tuple[Flow, ...]) -> None:
-    if not 1 <= len(flows) <= MOST_FLOWS:
+    if not 1 <= len(flows) <= MAX_FLOWS:
         raise InputError(
-            f"the polytope takes 1 to {MOST_FLOWS} flows, not {len(flows)}: its faces can grow "
+            f"the polytope takes 1 to {MAX_FLOWS} flows, not {len(flows)}: its faces can grow "
             "exponentially with the flows, so choose a few"
         )
     for flow in flows:
@@ -130,8 +130,8 @@ def _validate_flows(flows: tuple[Flow, ...]) -> None:
 
 def _support_function(problem: Problem) -> _SupportFunction:
     """Return a function that finds the feasible rates that lie farthest in a direction."""
-    progress = Pulse("polytope")
-    progress.beat("looking for faces")
+    progress = ProgressLogger("polytope")
+    progress.update("looking for faces")
     program = PathProgram(AllowedPaths(problem, {}), progress)
     for number, flow in enumerate(problem.flows):
         subject = Subject("flow", flow.name)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter import Floats, InputError, Ints, Problem, Subject
-from fairmeter.plugins._paths import Path, Paths, total
-from fairmeter.plugins._search import Trees, within_hops
+from fairmeter.plugins._paths import Path, Paths, sum_by_index
+from fairmeter.plugins._search import ShortestPathTrees, hop_bounded_paths
 
 PathShares = dict[Path, float]  # one agent's paths, each with its share of the agent's demand
 
@@ -67,7 +67,7 @@ class Splits:
         shares = self.shares[kept]
         is_unchanged = np.array_equal(kept, np.arange(len(order)))
         paths = self.paths if is_unchanged else self.paths[kept]
-        return Splits(owners, paths, shares / total(owners, shares, 0)[owners])
+        return Splits(owners, paths, shares / sum_by_index(owners, shares, 0)[owners])
 
     def shares_along(self, agents: Ints, paths: Paths) -> Floats:
         """Return, for each arc of `paths[i]`, the share of the demand of `agents[i]` that crosses it now.
@@ -127,7 +127,7 @@ class Agents:
 
         # Shifted by one, since -1 stands for an end that has no access link.
         access_arcs = problem.access_arcs[:, self.flows].ravel() + 1
-        self.access_loads = total(access_arcs, np.tile(self.demands, 2), len(self.capacities) + 1)[1:]
+        self.access_loads = sum_by_index(access_arcs, np.tile(self.demands, 2), len(self.capacities) + 1)[1:]
 
     def __len__(self) -> int:
         return len(self.flows)
@@ -171,7 +171,9 @@ class Agents:
             paths = self.search(costs, free)
             path_costs[is_free] = paths.sums(costs)
             return path_costs, lambda positions: paths[among_free[positions]]
-        trees = Trees(self.problem.network, costs, self._usable_arcs(costs), self._sources[free], self._sinks[free])
+        trees = ShortestPathTrees(
+            self.problem.network, costs, self._usable_arcs(costs), self._sources[free], self._sinks[free]
+        )
         path_costs[is_free] = trees.costs
         return path_costs, lambda positions: trees.paths(among_free[positions])
 
@@ -182,11 +184,11 @@ class Agents:
         sources = self._sources[agents]
         sinks = self._sinks[agents]
         limits = self.hop_limits[agents]
-        paths = Trees(network, costs, arcs, sources, sinks).paths(np.arange(len(agents)))
+        paths = ShortestPathTrees(network, costs, arcs, sources, sinks).paths(np.arange(len(agents)))
         too_long = np.flatnonzero(paths.lengths > limits)
         if not len(too_long):
             return paths
-        shorter = within_hops(network, costs, arcs, sources[too_long], sinks[too_long], limits[too_long])
+        shorter = hop_bounded_paths(network, costs, arcs, sources[too_long], sinks[too_long], limits[too_long])
         return _replace_paths(paths, too_long, shorter)
 
     def _usable_arcs(self, costs: Floats) -> Ints:

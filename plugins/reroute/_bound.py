@@ -13,9 +13,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter import Floats
-from fairmeter.plugins._highs import TOLERANCE, failure, simplex
-from fairmeter.plugins._paths import total
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._highs import TOLERANCE, run_solver, simplex_solver
+from fairmeter.plugins._paths import sum_by_index
+from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.reroute._agents import Agents, Splits
 
 _CUT_LEVELS = 0.5, 0.1, 0.01  # of the largest capacity × cost; the arcs above each are tried as a cut
@@ -73,7 +73,7 @@ def shortcut_candidates(agents: Agents, splits: Splits, costs: Floats, congestio
     """
     if not congestion:
         return
-    current_costs = total(splits.owners, splits.shares * splits.paths.sums(costs), len(agents))
+    current_costs = sum_by_index(splits.owners, splits.shares * splits.paths.sums(costs), len(agents))
     for _ in range(_MAX_SHORTCUT_STEPS):
         paths = agents.cheapest_paths(costs)
         capacities = agents.capacities[paths.arcs]
@@ -97,7 +97,7 @@ class MasterProgram:
     for each arc and each destination. Utilizations are in multiples of `congestion`, so that they are near 1.
     """
 
-    def __init__(self, agents: Agents, congestion: float, progress: Pulse) -> None:
+    def __init__(self, agents: Agents, congestion: float, progress: ProgressLogger) -> None:
         self._agents = agents
         self._unit = congestion
         self._progress = progress
@@ -109,7 +109,7 @@ class MasterProgram:
         lower = np.append(np.full(arc_count, -np.inf), np.ones(self._sink_count))
         upper = np.append(np.zeros(arc_count), np.ones(self._sink_count))
         no_indices = np.zeros(0, dtype=np.int32)
-        self._solver = simplex()
+        self._solver = simplex_solver()
         self._solver.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
         self._solver.addRows(len(lower), lower, upper, 0, no_indices, no_indices, np.zeros(0))
         # The first column is the congestion, which is the objective.
@@ -121,7 +121,7 @@ class MasterProgram:
         no_background = np.zeros(len(bound.costs))
         self._add_routing(splits)
         for _ in range(_MAX_PROGRAM_STEPS):
-            if failure(self._solver, self._progress):
+            if run_solver(self._solver, self._progress):
                 break
             achievable = self._solver.getObjectiveValue() * self._unit
             if achievable < goal or bound.value >= achievable * (1 - _PROGRAM_TOLERANCE):

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmeter import Floats, Ints
-from fairmeter.plugins._paths import Path, total
+from fairmeter.plugins._paths import Path, sum_by_index
 from fairmeter.plugins.reroute._agents import PathShares, Splits, argmin_by_owner
 from fairmeter.plugins.reroute._rounds import RoutingState
 
@@ -53,7 +53,7 @@ def merge_small_paths(state: RoutingState, max_paths: int, min_rate: float) -> t
     congestion = state.congestion if state.congestion else 1.0
     levels = state.utilizations / congestion
     level_per_mbps = agents.utilizations(np.ones(len(levels))) / congestion
-    small_totals = total(owners, splits.shares * is_small, count)
+    small_totals = sum_by_index(owners, splits.shares * is_small, count)
     narrowest = bottlenecks[argmin_by_owner(owners, bottlenecks, count)]
     impacts = small_totals * agents.demands / congestion / narrowest
     is_light = (impacts[to_merge] < _MAX_LIGHT_IMPACT) & (len(to_merge) > _MAX_GREEDY_AGENTS)
@@ -108,7 +108,7 @@ def _pool_small_shares(
     path_costs = np.where(may_take_pool, splits.paths.sums(costs), np.inf)
     targets = argmin_by_owner(owners, path_costs, len(agents))
     shares = np.where(is_small, 0.0, splits.shares)
-    shares[targets] += total(owners, splits.shares * is_small, len(agents))
+    shares[targets] += sum_by_index(owners, splits.shares * is_small, len(agents))
     return shares
 
 

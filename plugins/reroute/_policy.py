@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from fairmeter import Allocation, Floats, IterativeAllocator, Observation, Problem, Routing
 from fairmeter.plugins._pins import pin_warnings
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.reroute._agents import Agents, Billboard
 from fairmeter.plugins.reroute._bound import (
     Bound,
@@ -94,12 +94,12 @@ class Reroute(IterativeAllocator):
         bound = Bound(0.0, state.mean_costs)
         program: MasterProgram | None = None
         close_checks = 0
-        progress = Pulse("reroute")
+        progress = ProgressLogger("reroute")
         while True:
             for _ in range(min(_ROUNDS_PER_CHECK[moves], self.max_rounds - state.rounds)):
                 state = self._play_round(state, moves, progress)
                 _, congestion = state.history[-1]
-                progress.beat(
+                progress.update(
                     f"round {state.rounds}; the congestion is {congestion:.5g}, the lower bound {bound.value:.5g}"
                 )
 
@@ -151,7 +151,7 @@ class Reroute(IterativeAllocator):
             return "in-turn"
         return "together"
 
-    def _play_round(self, state: RoutingState, moves: _Moves, progress: Pulse | None) -> RoutingState:
+    def _play_round(self, state: RoutingState, moves: _Moves, progress: ProgressLogger | None) -> RoutingState:
         agents = state.agents
         is_paper = self.constants == "paper"
         min_epsilon = _DEFAULT_EPSILONS[self.constants] if self.epsilon is None else self.epsilon

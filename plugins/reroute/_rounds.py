@@ -17,8 +17,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmeter import Allocation, Floats, InputError, Ints, Network, Observation
-from fairmeter.plugins._paths import Paths, total
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._paths import Paths, sum_by_index
+from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.reroute._agents import Agents, Billboard, PathShares, Splits, argmin_by_owner
 
 _MAX_EPSILON = 0.5  # that of the first round, and of the round after a large change
@@ -313,7 +313,7 @@ def concurrent_round(state: RoutingState, board: Billboard, max_paths: int) -> S
 
     # An agent whose target cannot take all that it pulls, pulls less in proportion.
     targets = moves.targets[movers]
-    pushed = total(donor_owners, pulled, count)
+    pushed = sum_by_index(donor_owners, pulled, count)
     max_pushed = _max_increase(state, movers, moves.candidates.paths[targets], limits)
     fractions = np.zeros(count)
     fractions[movers] = np.minimum(1, max_pushed / pushed[movers])
@@ -332,7 +332,7 @@ def _max_increase(state: RoutingState, movers: Ints, targets: Paths, limits: Spe
     return targets.least(limits.up * state.splits.shares_along(movers, targets) + seeds)
 
 
-def batched_round(state: RoutingState, board: Billboard, max_paths: int, progress: Pulse | None) -> Splits:
+def batched_round(state: RoutingState, board: Billboard, max_paths: int, progress: ProgressLogger | None) -> Splits:
     """Have the agents move a batch at a time, each batch by the loads that the last one left.
 
     Thousands of agents that move at once all make for the same cheap links, so their steps must be tiny. A batch is a
@@ -360,7 +360,7 @@ def batched_round(state: RoutingState, board: Billboard, max_paths: int, progres
         parts.append(moved)
         loads = loads + load_change
         if progress:
-            progress.beat()
+            progress.update()
     return Splits.concatenate(parts)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from fairmeter import Allocation, Floats, Ints, IterativeAllocator, Observation, Problem, Routing
-from fairmeter.plugins._progress import Pulse
+from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.tokens._evidence import GapHistory, TokenPlacement
 from fairmeter.plugins.tokens._solver import AsynchronousGame, Game, Round, newton_rounds
 
@@ -74,10 +74,10 @@ class Tokens(IterativeAllocator):
         game = Game(problem.routing, self._budgets(problem.routing))
         tolerance = self._tolerance(self.method)
         history = GapHistory()
-        progress = Pulse("tokens")
+        progress = ProgressLogger("tokens")
         for current in islice(self._rounds(game), self.max_rounds):
             history = history.add(current.gap)
-            progress.beat(f"round {history.rounds}; the gap to equilibrium is {current.gap:.3g}")
+            progress.update(f"round {history.rounds}; the gap to equilibrium is {current.gap:.3g}")
             if current.gap <= tolerance:
                 break
         allocation = self._allocation(_GameState(game, current, history), self.method)

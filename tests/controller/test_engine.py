@@ -92,7 +92,7 @@ def test_only_the_difference_is_sent(rig):
 
 def test_intents_that_arrive_together_cost_one_reconcile(rig):
     rig.engine.submit(Intent(triangle({"demand": 1}), FABRIC), 0)
-    assert rig.submit(triangle({"demand": 2})).passes == 1
+    assert rig.submit(triangle({"demand": 2})).serial == 1
     assert [change.entry.rate for change in rig.switches.changes if is_meter(change)] == [2000]
 
 
@@ -113,13 +113,13 @@ def test_a_link_failure_moves_the_flow_and_the_old_path_outlasts_its_packets(rig
     rig.submit(triangle(A_TO_B))
     (old_label,) = rig.model.tables.by_label
     rig.switches.set_link("a", "b", up=False)
-    assert rig.step().down == (0,)
+    assert rig.step().links_down == (0,)
     assert rig.path("a", "b") == "acb"
     assert old_label in rig.model.tables.by_label
     rig.step(3)
     assert old_label not in rig.model.tables.by_label
     rig.switches.set_link("a", "b", up=True)
-    assert rig.step().down == ()
+    assert rig.step().links_down == ()
     assert rig.path("a", "b") == "ab"
 
 
@@ -213,7 +213,7 @@ def test_links_take_their_new_capacity_even_if_the_policy_fails(rig, monkeypatch
     def record(self, intent, devices, **options):
         shaped_to.append(intent.scenario.network.links[0].capacity)
 
-    monkeypatch.setattr(QdiscManager, "survey", record)
+    monkeypatch.setattr(QdiscManager, "reconcile_ports", record)
     assert rig.submit(triangle(A_TO_B, capacity=2, policy="no-such-policy")).errors
     assert shaped_to == [2]
 
@@ -265,7 +265,7 @@ def test_counters_outlast_a_modification_and_a_deletion(rig):
     rig.switches.offer("a", "b", 2000)
     rig.submit(triangle({"demand": 3}))  # which zeroes the switch's counters
     rig.switches.offer("a", "b", 3000)
-    reading = rig.engine.reading()
+    reading = rig.engine.read_counters()
     assert reading.meters == {"f1": MeterCount(10_000, 1000, 1)}
     assert reading.ports[FABRIC.port_of("a")].received == 10_000
     assert reading.ports[FABRIC.port_of("b")].sent == 9000

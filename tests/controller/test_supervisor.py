@@ -34,17 +34,17 @@ def supervisor(switches):
 
 def test_the_last_of_many_intents_wins(switches, supervisor):
     for demand in (1, 3, 4):
-        supervisor.submit(intent_for(demand), hurry=True)
+        supervisor.submit(intent_for(demand), wait=False)
     assert supervisor.wait(TIMEOUT).rates == {"f1": 4}
     assert switches.rate("a", "b") == 4
 
 
 def test_an_event_at_a_switch_reaches_the_listener_and_whoever_waits(switches, supervisor):
     statuses = []
-    supervisor.listener = statuses.append
+    supervisor.on_status = statuses.append
     switches.set_link("a", "b", up=False)
-    status = supervisor.wait(TIMEOUT, lambda status: status.down)
-    assert status.down == (0,)
+    status = supervisor.wait(TIMEOUT, lambda status: status.links_down)
+    assert status.links_down == (0,)
     assert status in statuses
 
 
@@ -69,7 +69,7 @@ def test_a_dead_engine_is_an_error(switches, supervisor):
 
 
 def test_a_revived_engine_reports_what_a_disconnected_switch_still_enforces(switches):
-    with closing(Supervisor(switches.launch, revive=True)) as supervisor:
+    with closing(Supervisor(switches.launch, restart=True)) as supervisor:
         supervisor.submit(intent_for(2))
         supervisor.wait(TIMEOUT)
         switches.disconnect("a")

@@ -110,9 +110,9 @@ def test_a_switch_without_meters_is_named_and_other_flows_are_enforced():
         proxy = "setsid", "--fork", "sh", "-c", 'exec "$@" >/dev/null 2>&1', "-", sys.executable
         experiment.execute(None, *proxy, str(ROOT / "tests/openflow_proxy.py"), "6700")
         wait_for(lambda: ":6700" in experiment.execute(None, "ss", "-ltn"))
-        passes = controller_status(experiment).passes
+        serial = controller_status(experiment).serial
         experiment.execute(None, "ovs-vsctl", "set-controller", "s1", "tcp:127.0.0.1:6700")
-        wait_for(lambda: (status := controller_status(experiment)).passes > passes and not status.disconnected)
+        wait_for(lambda: (status := controller_status(experiment)).serial > serial and not status.disconnected)
         experiment.start_flow("f1")
         experiment.start_flow("f2")
         wait_for(

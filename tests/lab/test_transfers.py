@@ -10,7 +10,7 @@ from support import one_link, tables_of, triangle, wait_for
 from fairmeter import Flow, InputError, Link, Network
 from fairmeter.lab import Experiment, Settings, run
 from fairmeter.lab._machine._calibration import Machine
-from fairmeter.lab._planning import fit
+from fairmeter.lab._planning import plan_run
 from fairmeter.topos import scenario_from_dict
 
 TCP = {"protocol": "tcp"}
@@ -115,7 +115,7 @@ def test_packets_that_vanish_make_the_run_not_valid():
 
 def test_warnings_before_the_run():
     def warnings(scenario, **settings):
-        return " ".join(fit(scenario, Settings(**settings), Machine()).scenario.warnings)
+        return " ".join(plan_run(scenario, Settings(**settings), Machine()).scenario.warnings)
 
     fast = workload(2000, 100, 100)
     assert "faster than the controller can follow" in warnings(fast)
@@ -124,9 +124,9 @@ def test_warnings_before_the_run():
 
 
 def test_scaling_and_the_default_duration():
-    scenario, settings, plans, _ = fit(one_link(TCP | {"size": 10**11}, {}, capacity=10**5), Settings(), Machine())
+    scenario, settings, plans, _ = plan_run(one_link(TCP | {"size": 10**11}, {}, capacity=10**5), Settings(), Machine())
     assert scenario.flows[0].size == round(10**11 * settings.scale) and settings.scale < 0.01
     assert plans[0].predicted == approx(8e11 * 1514 / 1448 / 49e9, rel=1e-4)
     assert plans[0].predicted < settings.duration < plans[0].predicted + 6
-    unmetered = fit(one_link(TCP | {"size": 10**7}, policy="none"), Settings(), Machine())
+    unmetered = plan_run(one_link(TCP | {"size": 10**7}, policy="none"), Settings(), Machine())
     assert unmetered.plans[0].predicted is None and unmetered.settings.duration > 28

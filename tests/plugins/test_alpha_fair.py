@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from fields_oracle import with_fields
-from mutants import VISIBLE, misplaced, other_rates, spoiled, unnoticed
+from mutants import VISIBLE, other_rates, undetected, wrong_problems, wrong_rates
 from pytest import approx
 from support import EXAMPLES, command
 
@@ -118,8 +118,8 @@ def test_spoiled_answers_are_found(alpha, paths, fields):
     tried = 0
     for seed in range(4):
         right = fair(with_fields(seed, fields), **options)
-        wrongs = [*spoiled(right, seed, differs=differs), *misplaced(right, seed, 4, differs, **options)]
-        assert not unnoticed(wrongs), seed
+        wrongs = [*wrong_rates(right, seed, differs=differs), *wrong_problems(right, seed, 4, differs, **options)]
+        assert not undetected(wrongs), seed
         tried += len(wrongs)
     assert tried > 30
 

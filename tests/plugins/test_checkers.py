@@ -1,8 +1,8 @@
-"""The checkers of the policies on fixed paths find every answer that is spoiled at random."""
+"""The checkers of the policies on fixed paths find every answer that is wrong_rates at random."""
 
 import pytest
 from fields_oracle import FIELDS, with_fields
-from mutants import VISIBLE, misplaced, spoiled, unnoticed
+from mutants import VISIBLE, undetected, wrong_problems, wrong_rates
 
 from fairmeter import AllocationError, allocate
 from fairmeter._feasibility import check_feasible
@@ -41,7 +41,7 @@ def test_spoiled_answers_are_found(policy, fields, options):
         problem = with_fields(seed, fields)
         right = allocate(problem.network, problem.flows, policy, groups=problem.groups, **options)
         assert not right.evidence.check(right)
-        wrongs = [*spoiled(right, seed, differs=differs), *misplaced(right, seed, differs=differs, **options)]
-        assert not unnoticed(wrongs), seed
+        wrongs = [*wrong_rates(right, seed, differs=differs), *wrong_problems(right, seed, differs=differs, **options)]
+        assert not undetected(wrongs), seed
         tried += len(wrongs)
     assert tried > 60

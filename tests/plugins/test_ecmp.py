@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from fields_oracle import FIELDS
-from mutants import misplaced, other_rates, spoiled, unnoticed
+from mutants import other_rates, undetected, wrong_problems, wrong_rates
 from pytest import approx
 from scipy.optimize import linprog
 from support import EXAMPLES, command
@@ -88,7 +88,7 @@ def test_answers_hold_and_spoiled_ones_are_found(policy, fields, options):
 
     for seed in range(4):
         right = ecmp(random_problem(seed, fields), policy, **options)
-        assert not unnoticed([*spoiled(right, seed, differs=differs), *misplaced(right, seed, 4, **options)])
+        assert not undetected([*wrong_rates(right, seed, differs=differs), *wrong_problems(right, seed, 4, **options)])
 
 
 def test_the_policies_agree_with_other_solvers():
@@ -123,7 +123,7 @@ def test_a_stated_split_is_kept():
     network, flows = load_scenario(EXAMPLE).network, [Flow("stated", "north", "east"), Flow("other", "west", "east")]
     allocation = ecmp(Problem(network, flows), splits={"stated": [{"path": ["north", "upper", "east"]}]})
     assert allocation.path_rates == approx([3.2, 0.8, 0.8, 1.6])
-    assert not unnoticed(spoiled(allocation, 0))
+    assert not undetected(wrong_rates(allocation, 0))
 
 
 @pytest.mark.parametrize(
@@ -141,7 +141,7 @@ def test_bad_routings_and_too_many_paths_are_refused(monkeypatch):
     with pytest.raises(InputError, match="routing"):
         scenario_from_dict({**scenario.to_dict(), "routing": "wcmp"})
     assert len(ecmp(Problem(scenario.network, [])).rates) == 0
-    monkeypatch.setattr(_paths, "MOST_HOPS", 5)
+    monkeypatch.setattr(_paths, "MAX_ECMP_HOPS", 5)
     with pytest.raises(InputError, match="flow bulk is among those with the most"):
         scenario.allocate()
 

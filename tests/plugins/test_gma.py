@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from mutants import misplaced, spoiled, unnoticed
+from mutants import undetected, wrong_problems, wrong_rates
 from pytest import approx
 from support import EXAMPLES
 
@@ -182,8 +182,8 @@ def test_spoiled_answers_are_found(options):
     for seed in range(8):
         network, flows = random_case(seed)
         right = gma(network, flows, **options)
-        wrongs = [*spoiled(right, seed), *misplaced(right, seed, **options)]
-        assert not unnoticed(wrongs), seed
+        wrongs = [*wrong_rates(right, seed), *wrong_problems(right, seed, **options)]
+        assert not undetected(wrongs), seed
         tried += len(wrongs)
     assert tried > 100
 

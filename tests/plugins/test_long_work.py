@@ -10,13 +10,13 @@ from support import wait_for
 
 from fairmeter.cli._progress_log import showing_progress
 from fairmeter.plugins import _progress
-from fairmeter.plugins._highs import STALLED, failure, simplex
+from fairmeter.plugins._highs import STALLED, run_solver, simplex_solver
 
 
 def hard_program(rows=3000, columns=6000, entries=20):
     """Return a solver with a program that takes it long. Each column has so many `entries`."""
     rng = np.random.default_rng(0)
-    solver = simplex()
+    solver = simplex_solver()
     solver.addRows(rows, np.full(rows, -np.inf), np.ones(rows), 0, [], [], [])
     indices = np.concatenate([rng.choice(rows, entries, replace=False) for _ in range(columns)])
     bounds = np.zeros(columns), np.full(columns, 9.0)
@@ -28,14 +28,14 @@ def hard_program(rows=3000, columns=6000, entries=20):
 @pytest.mark.parametrize("entries", [10, 20])
 def test_ctrl_c_stops_highs(entries):
     class Interrupting:
-        def beat(self):
+        def update(self):
             signal.raise_signal(signal.SIGINT)
 
     solver = hard_program(entries=entries)
     previous_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            failure(solver, Interrupting())
+            run_solver(solver, Interrupting())
     finally:
         signal.signal(signal.SIGINT, previous_handler)
     wait_for(lambda: solver.getModelStatus() == highspy.HighsModelStatus.kInterrupt)
@@ -43,7 +43,7 @@ def test_ctrl_c_stops_highs(entries):
 
 def test_an_iteration_that_times_out_is_not_waited_for():
     solver = hard_program()
-    assert failure(solver, iteration_timeout=-1) == STALLED
+    assert run_solver(solver, iteration_timeout=-1) == STALLED
     wait_for(lambda: solver.getModelStatus() == highspy.HighsModelStatus.kInterrupt)
 
 
@@ -52,7 +52,7 @@ def test_quick_work_says_nothing_and_slow_work_little(monkeypatch, capsys):
     with monkeypatch.context() as patch, showing_progress():
         patch.setattr(_progress, "time", type("Time", (), {"monotonic": lambda: next(clock)}))
         patch.setattr(logging.getLogger(), "handlers", [])
-        progress = _progress.Pulse("slow")
+        progress = _progress.ProgressLogger("slow")
         for state in ("a", "b", "c", None, "d", "e", "f"):
-            progress.beat(state)
+            progress.update(state)
     assert capsys.readouterr() == ("", "slow, 2 s: b\nslow, 4 s: c\nslow, 100 s: d\nslow, 110 s: f\n")

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from fields_oracle import FIELDS, cut_minimums, fair_rates, with_fields
 from multipath_oracle import Oracle, all_pairs, every_path, random_case
-from mutants import misplaced, spoiled, unnoticed
+from mutants import undetected, wrong_problems, wrong_rates
 
 from fairmeter import Flow, Group, InputError, Link, Network, Problem, allocate
-from fairmeter.plugins._highs import STALLED, failure
+from fairmeter.plugins._highs import STALLED, run_solver
 from fairmeter.plugins.maxmin_multipath import _detour_program, _policy
 
 POLICY = "maxmin-multipath"
@@ -154,7 +154,7 @@ def test_a_solver_that_stalls_is_replaced(monkeypatch, force_detours):
     expected = allocate(network, flows, POLICY).rates
     stalls = iter([None, STALLED, None, STALLED])
     force_detours()
-    monkeypatch.setattr(_detour_program, "failure", lambda *given: next(stalls, None) or failure(*given))
+    monkeypatch.setattr(_detour_program, "run_solver", lambda *given: next(stalls, None) or run_solver(*given))
     assert allocate(network, flows, POLICY).rates == pytest.approx(expected, rel=1e-9)
     assert not list(stalls)
 
@@ -197,8 +197,8 @@ def test_the_path_program_takes_over_if_the_other_fails_and_says_so(monkeypatch)
 @pytest.mark.parametrize("seed", range(10))
 def test_the_checker_finds_every_spoiled_answer(seed, fields):
     right = solve(with_fields(seed, fields))
-    wrongs = [*spoiled(right, seed, 40), *misplaced(right, seed, 6)]
-    assert len(wrongs) > 10 and not unnoticed(wrongs)
+    wrongs = [*wrong_rates(right, seed, 40), *wrong_problems(right, seed, 6)]
+    assert len(wrongs) > 10 and not undetected(wrongs)
 
 
 def test_it_says_that_a_pin_takes_one_of_parallel_links():

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from multipath_oracle import all_pairs, random_case
-from mutants import misplaced, spoiled, unnoticed
+from mutants import undetected, wrong_problems, wrong_rates
 from scipy.optimize import linprog
 
 from fairmeter import Flow, Host, InputError, Link, Network, allocate
@@ -145,8 +145,8 @@ def test_thousands_of_flows_end_near_the_optimum_and_fit_for_switches(scale, opt
 @pytest.mark.parametrize("seed", range(12))
 def test_the_checker_finds_every_spoiled_answer(seed):
     right = solved(*random_case(seed))
-    wrongs = [*spoiled(right, seed, 40), *misplaced(right, seed, 4, differs=differs_beyond_tolerance)]
-    assert len(wrongs) > 10 and not unnoticed(wrongs)
+    wrongs = [*wrong_rates(right, seed, 40), *wrong_problems(right, seed, 4, differs=differs_beyond_tolerance)]
+    assert len(wrongs) > 10 and not undetected(wrongs)
 
 
 def differs_beyond_tolerance(right, wrong):

@@ -14,7 +14,7 @@ from fairmeter._planned import planned_result
 from fairmeter._summary import summarize
 from fairmeter.lab.sweep._grid import Cell, Point
 from fairmeter.lab.sweep._job import Job
-from fairmeter.lab.sweep._records import Outcome, cell_record, mean_records
+from fairmeter.lab.sweep._records import CellSummary, cell_record, mean_records
 from fairmeter.report import write_report
 from fairmeter.report._comparison import Comparison
 from fairmeter.report._metrics import comparison_table
@@ -88,7 +88,7 @@ def test_many_transfers_are_summed_up(result, tmp_path):
 
 
 def test_a_sweep_has_the_columns(result):
-    cell, outcome = Cell(Point("net", "maxmin", ""), 0, 1, "key", Job(one_link({}), None, {})), Outcome.of(result)
+    cell, outcome = Cell(Point("net", "maxmin", ""), 0, 1, "key", Job(one_link({}), None, {})), CellSummary.of(result)
     means, record = list(mean_records([cell], {"key": outcome})), cell_record(cell, outcome)
     assert record["mean_completion_s"] == summarize(result).mean_completion_s
     assert {"median_delay_ms", "p99_slowdown"} <= {mean["figure"] for mean in means}

@@ -66,7 +66,7 @@ def note(assumption: str) -> None:
         notes.append(assumption)
 
 
-def keeping_notes(load: Callable[P, Scenario]) -> Callable[P, Scenario]:
+def collecting_notes(load: Callable[P, Scenario]) -> Callable[P, Scenario]:
     """Wrap a loader, so that its notes become the scenario's warnings and its errors are safe to print."""
 
     @wraps(load)

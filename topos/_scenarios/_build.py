@@ -7,7 +7,7 @@ from typing import Any
 
 from fairmeter._errors import InputError, name_some
 from fairmeter._model import Flow, Group, Host, Network, as_flows
-from fairmeter._policy import allocator_class, is_policy_file, make_allocator, policies, seen_from, suggest
+from fairmeter._policy import allocator_class, is_policy_file, make_allocator, policies, resolve_policy_path, suggest
 from fairmeter._problem import Problem
 from fairmeter._scenario import Event, Moment, Scenario
 from fairmeter.topos._input._diagnostics import Location, note, note_similar_names
@@ -167,7 +167,7 @@ class _ScenarioBuilder:
     def policy(self) -> str:
         """Check the policy, and return its name or the path to its file."""
         with self._document.at(("policy",)):
-            policy = seen_from(self._document.folder, self.entry.policy)
+            policy = resolve_policy_path(self._document.folder, self.entry.policy)
             allocator_class(policy)
         return policy
 
@@ -176,7 +176,7 @@ class _ScenarioBuilder:
         defaults = self._topology.options
         options = dict(defaults)
         for key, stated in self.entry.options.items():
-            policy = seen_from(self._document.folder, key)
+            policy = resolve_policy_path(self._document.folder, key)
             options[policy] = {**defaults.get(key, {}), **stated}
             if key not in policies() and not is_policy_file(key):
                 hint = suggest(key, policies())
@@ -209,7 +209,7 @@ class _ScenarioBuilder:
         """Yield the events, checking that each can be applied to the scenario."""
         for index, stated in enumerate(self.entry.events):
             if stated.policy:
-                stated.policy = seen_from(self._document.folder, stated.policy)
+                stated.policy = resolve_policy_path(self._document.folder, stated.policy)
             with self._document.at(("events", index)):
                 event = Event(**dict(stated))
                 Moment(scenario).after(event)

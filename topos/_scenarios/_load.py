@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fairmeter._scenario import Scenario
-from fairmeter.topos._input._diagnostics import keeping_notes
+from fairmeter.topos._input._diagnostics import collecting_notes
 from fairmeter.topos._input._documents import Document, parse_edited_json, parse_yaml
 from fairmeter.topos._input._files import Source, is_file
 from fairmeter.topos._scenarios._build import build, build_without_flows
@@ -16,7 +16,7 @@ from fairmeter.topos._topology import Topology
 _PARSERS_BY_SUFFIX = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_edited_json, "": parse_yaml}
 
 
-@keeping_notes
+@collecting_notes
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     """Load a scenario file, a topology file or a topology by name. Bad input raises `InputError`.
 
@@ -30,7 +30,7 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
     return build(document, name, topology)
 
 
-@keeping_notes
+@collecting_notes
 def load_network(name: str, keep_capacities: bool = True) -> Scenario:
     """Load a scenario without its flows, so that the number of pairs of nodes is no limit.
 
@@ -40,7 +40,7 @@ def load_network(name: str, keep_capacities: bool = True) -> Scenario:
     return build_without_flows(document, name, topology, warn_of_capacities=keep_capacities)
 
 
-@keeping_notes
+@collecting_notes
 def scenario_from_dict(document: Mapping[str, Any], name: str = "scenario") -> Scenario:
     """Build a scenario from what a scenario file would hold, or from `Scenario.to_dict()`."""
     data = dict(document) if isinstance(document, Mapping) else document  # `build` refuses anything else

@@ -12,7 +12,7 @@ from typing import Any
 
 from fairmeter._errors import InputError, RunError
 from fairmeter.controller._intent import Impairment
-from fairmeter.controller._qdiscs._shaping import USER_QUEUE, Shaper, clear_command, netem_command, uplink_commands
+from fairmeter.controller._qdiscs._shaping import USER_QUEUE, LinkSizing, clear_command, netem_command, uplink_commands
 from fairmeter.lab._testbed._testbed import Endpoint, Testbed
 from fairmeter.lab.mn._network._database import read_database
 from fairmeter.lab.mn._network._hosts import forget_neighbours
@@ -79,7 +79,7 @@ class AttachedNetwork:
         return {name for name, interface in self._host_ends.items() if self.state.impairments[interface].loss}
 
     @contextmanager
-    def measuring(self, shaper: Shaper) -> Iterator[None]:
+    def measuring(self, shaper: LinkSizing) -> Iterator[None]:
         """Shape the network as that of a run, for the while."""
         testbed, stated = self.testbed, self.state.impairments
         impairments = self._port_impairments()
@@ -126,7 +126,7 @@ class AttachedNetwork:
     def _shape_for_user(self) -> None:
         """Shape every link, in both directions, for the user's own traffic."""
         testbed = self.testbed
-        testbed.shape(Shaper(self._headroom, shortest_other_queue=USER_QUEUE), self._port_impairments())
+        testbed.shape(LinkSizing(self._headroom, min_best_effort_limit=USER_QUEUE), self._port_impairments())
         testbed.finish_shaping()
         shaped = set()
         for host in self.state.wiring.network.hosts:

@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 
 from fairmeter._errors import RunError
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.controller._qdiscs._shaping import OTHER_QUEUE, is_fairmeter_tree
+from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, is_fairmeter_tree
 from fairmeter.lab.mn._network._database import Database, Row
 from fairmeter.lab.mn._topologies._convert import link_rates, netem_seconds
 from fairmeter.system import tc
@@ -83,7 +83,7 @@ def _interpret(interface: Any, qdiscs: Sequence[tc.Qdisc]) -> UserQdiscs | None:
     """Return what an interface's qdiscs do beyond its parameters. None if it has none, or only Mininet's."""
     if not qdiscs:
         return None
-    if qdiscs[0]["kind"] == "netem" and any(qdisc["handle"] == f"{OTHER_QUEUE:x}:" for qdisc in qdiscs):
+    if qdiscs[0]["kind"] == "netem" and any(qdisc["handle"] == f"{BEST_EFFORT_QUEUE:x}:" for qdisc in qdiscs):
         qdiscs = qdiscs[:1]  # our netem was changed in place, and the rest is still ours
     values: dict[str, Any] = {}
     phrases = []

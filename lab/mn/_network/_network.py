@@ -17,7 +17,7 @@ from fairmeter.lab._testbed._testbed import Wiring
 from fairmeter.lab.mn._network._database import Database, read_database
 from fairmeter.lab.mn._network._hosts import read_addressing
 from fairmeter.lab.mn._network._limits import read_limits
-from fairmeter.lab.mn._topologies._convert import AMPLE, MOST_LOSS, link_rates, netem_seconds
+from fairmeter.lab.mn._topologies._convert import MAX_LOSS, UNLIMITED_LINK_MBPS, link_rates, netem_seconds
 from fairmeter.system import netlink
 from fairmeter.topos._topology import DEFAULT_CAPACITY
 
@@ -159,7 +159,7 @@ def _convert_links(
                 parts.assumed.setdefault(rate, []).append(_name(link))
         if is_trunk:
             delay, jitter, percent = impairments[near]
-            loss = min(percent / 100, MOST_LOSS)
+            loss = min(percent / 100, MAX_LOSS)
             ends = near.node.name, far.node.name
             parts.links.append(Link(*ends, rate, delay=delay, directed=hint.directed, loss=loss, jitter=jitter))
             parts.ports += [near, far]
@@ -175,7 +175,7 @@ def _default_capacity(hint: Hint, *, is_trunk: bool, any_stated: bool) -> float:
         return hint.fallback
     if not any_stated:
         return DEFAULT_CAPACITY
-    return AMPLE if is_trunk else math.inf
+    return UNLIMITED_LINK_MBPS if is_trunk else math.inf
 
 
 def _switches(net: Any) -> dict[str, Any]:

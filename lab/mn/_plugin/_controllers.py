@@ -245,13 +245,13 @@ class ControllerApp:
 
 def main() -> None:
     """Run an os-ken app, since os-ken has no manager command. The arguments are its file or module, and the port."""
-    from fairmeter.controller._listener import Listener
+    from fairmeter.controller._listener import ListenAddress
     from fairmeter.controller._openflow._runtime import start_app
 
     app, port = sys.argv[1:]
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     try:
-        start_app(app, Listener(_LOOPBACK, int(port)))
+        start_app(app, ListenAddress(_LOOPBACK, int(port)))
     except Exception:
         traceback.print_exc()
         os._exit(1)  # the framework's threads would keep the process alive

@@ -19,7 +19,7 @@ from mininet.node import OVSSwitch
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._model import Flow
-from fairmeter.lab._machine._ovs import await_daemon, choose_datapath
+from fairmeter.lab._machine._ovs import choose_datapath, wait_for_upcall_handlers
 from fairmeter.lab._planning import needs_of
 from fairmeter.lab.mn._enforcer import Enforcer, attached
 from fairmeter.lab.mn._network._network import fail_stated_links
@@ -275,7 +275,7 @@ class ManagedNetwork:
             return
         self._attach_due = False
         if any(switch.datapath == "kernel" for switch in self._started):
-            await_daemon()
+            wait_for_upcall_handlers()
         if attached(self._net):
             return
         fail_stated_links(self._net)

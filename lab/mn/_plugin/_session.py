@@ -23,10 +23,10 @@ from fairmeter.lab._machine._kernels import (
     Kernel,
     Need,
     choose_kernel,
-    congestion_control,
-    impairment,
-    kernel_datapath,
+    congestion_need,
+    kernel_datapath_need,
     kernel_for,
+    netem_need,
     require_prerequisites,
 )
 from fairmeter.lab._machine._private_command import run_privately
@@ -75,9 +75,9 @@ def argument_needs(command_line: CommandLine) -> list[Need]:
     keys = command_line.all_keys()
     settings = parse_settings({key: keys[key] for key in ("congestion", "datapath") if key in keys})
     if "congestion" in keys:
-        needs.append(congestion_control(settings.congestion))
+        needs.append(congestion_need(settings.congestion))
     if settings.datapath == "kernel":
-        needs.append(kernel_datapath())
+        needs.append(kernel_datapath_need())
     return needs
 
 
@@ -88,7 +88,7 @@ def link_needs(params: Mapping[str, Any]) -> list[Need]:
         with suppress(InputError):  # it is reported when the network is read, with the name of the link
             if params.get(kind) and parse(params[kind]):
                 kinds.append(kind)
-    return [impairment(" and ".join(kinds))] if kinds else []
+    return [netem_need(" and ".join(kinds))] if kinds else []
 
 
 def output_folders(command_line: CommandLine) -> list[str]:

@@ -31,7 +31,7 @@ from fairmeter.topos._generators import GENERATORS
 from fairmeter.topos._input._files import MissingFileError
 from fairmeter.topos._scenarios._load import read_document
 from fairmeter.topos._scenarios._sources import resolve_source
-from fairmeter.topos._topology import DEFAULT_CAPACITY, Edge, Generated, Topology
+from fairmeter.topos._topology import DEFAULT_CAPACITY, Edge, GeneratedTopology, Topology
 
 MAX_INTERFACE_NAME = 15  # characters that Linux allows
 _SAFE_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_.-]*")  # Mininet puts names into shell commands
@@ -54,7 +54,7 @@ class ScenarioTopo(Topo):  # type: ignore[misc]
             self.addSwitch(self._name(switch), dpid=f"{number + 1:x}", fairmeter=Hint(number))
         for host in topology.hosts:
             name = self.addHost(self._name(host.name))
-            if host.capacity or isinstance(topology, Generated):
+            if host.capacity or isinstance(topology, GeneratedTopology):
                 self._add_edge(Edge(name, host.switch, host.capacity))
             else:
                 self._add_unlimited_link(name, self._name(host.switch))

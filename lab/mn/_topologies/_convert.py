@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from fairmeter._errors import InputError, Subject, name_some
 from fairmeter._model import Host
 from fairmeter._units import parse_number, parse_rate, parse_time
-from fairmeter.topos._topology import Edge, Generated, Topology
+from fairmeter.topos._topology import Edge, GeneratedTopology, Topology
 
-AMPLE = 1000.0  # Mbit/s for a link that is meant to be no limit; the most that Mininet shapes a link to
-MOST_LOSS = 0.999999  # stands for Mininet's 100%, since a link's loss is below 1
+UNLIMITED_LINK_MBPS = 1000.0  # Mbit/s for a link that is meant to be no limit; the most that Mininet shapes a link to
+MAX_LOSS = 0.999999  # stands for Mininet's 100%, since a link's loss is below 1
 
 LinkInfo = Mapping[str, Any]  # a link of a `Topo`: `node1`, `node2` and its parameters
 
@@ -60,11 +60,11 @@ def topology_of(topo: Any, source: str) -> Topology:
             continue
         rate = params.rate
         if rate is None and some_have_bw:  # beside links with a limit, one without is meant to be no limit
-            rate = AMPLE
+            rate = UNLIMITED_LINK_MBPS
             without_bw.append(f"{near} - {far}")
         edges.append(Edge(str(near), str(far), rate, params.delay, loss=params.loss, jitter=params.jitter))
     if without_bw:
-        warnings.append(f"no bw on {name_some(without_bw, 'link')}, so the capacity is {AMPLE:g} Mbit/s")
+        warnings.append(f"no bw on {name_some(without_bw, 'link')}, so the capacity is {UNLIMITED_LINK_MBPS:g} Mbit/s")
     if dropped_keys:
         keys = " or ".join(sorted(dropped_keys))
         warnings.append(f"a scenario cannot hold the {keys} of hosts' links; `fairmeter mn` keeps what is stated")
@@ -73,7 +73,7 @@ def topology_of(topo: Any, source: str) -> Topology:
     routers = [host for host in topo.hosts() if host in linked and host not in end_hosts]
     switches = tuple(map(str, [*topo.switches(), *routers]))
     positions = {str(node): point for node, point in getattr(topo, "fairmeter_positions", {}).items() if node in linked}
-    topology_class = Topology if some_have_bw else Generated
+    topology_class = Topology if some_have_bw else GeneratedTopology
     return topology_class(tuple(edges), switches, tuple(hosts), positions, warnings=tuple(warnings))
 
 
@@ -122,7 +122,7 @@ def _parse_link(link: LinkInfo, source: str) -> _LinkParams:
     delay = parse("delay", netem_seconds, ends[0].get("delay"))
     jitter = parse("jitter", netem_seconds, ends[0].get("jitter"))
     percent = parse("loss", parse_number, ends[0]["loss"]) if ends[0].get("loss") else 0.0
-    return _LinkParams(min(rates, default=None), delay, jitter, loss=min(percent / 100, MOST_LOSS))
+    return _LinkParams(min(rates, default=None), delay, jitter, loss=min(percent / 100, MAX_LOSS))
 
 
 def _subject(link: LinkInfo) -> Subject:

@@ -9,7 +9,7 @@ from fairmeter import RunError
 from fairmeter.controller._intent import Impairment, Shaping
 from fairmeter.controller._qdiscs._drift import QdiscDrift
 from fairmeter.controller._qdiscs._ports import PortShaper, QdiscSnapshot
-from fairmeter.controller._qdiscs._shaping import Shaper, is_fairmeter_tree
+from fairmeter.controller._qdiscs._shaping import LinkSizing, is_fairmeter_tree
 from fairmeter.system import netlink
 from fairmeter.system.netlink import RTM_DELQDISC, RTM_NEWQDISC, TC_H_ROOT, TcEvent, TcMonitor
 
@@ -37,7 +37,7 @@ def snapshot_of(qdiscs):
 
 
 def shaping_of(capacity=10, impairment=None, **fields):
-    return Shaping({PORT: Shaper(0.01).port_shape("eth", capacity, impairment)}, **fields)
+    return Shaping({PORT: LinkSizing(0.01).port_shape("eth", capacity, impairment)}, **fields)
 
 
 def commands_for(shaping, qdiscs, dirty=frozenset()):

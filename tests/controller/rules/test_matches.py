@@ -10,7 +10,7 @@ from table_model import Switches, fabric_of
 from fairmeter import Flow, Link, Network, allocate
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._fabric import Selector, Vlan
-from fairmeter.controller._rules._matches import without
+from fairmeter.controller._rules._matches import subtract_prefixes
 from fairmeter.controller._rules._tables import Tables
 
 LINE = Network([Link("a", "b", 10), Link("b", "c", 10)])
@@ -68,7 +68,7 @@ def test_a_prefix_without_others_has_just_the_rest():
     for _ in range(100):
         others = [IPv4Network((int(whole[0]) + rng.randrange(80), rng.randint(27, 32)), False) for _ in range(4)]
         rest = [address for address in whole if not any(address in other for other in others)]
-        assert [IPv4Address(address) for piece in without(whole, others) for address in piece] == rest
+        assert [IPv4Address(address) for piece in subtract_prefixes(whole, others) for address in piece] == rest
 
 
 def access(tag):

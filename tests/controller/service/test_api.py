@@ -45,7 +45,7 @@ class Controller:
     def start(self):
         self._stack = ExitStack()
         self.store = self._stack.enter_context(closing(Store(self.config.state)))
-        self.supervisor = self._stack.enter_context(closing(Supervisor(self.switches.launch, revive=True)))
+        self.supervisor = self._stack.enter_context(closing(Supervisor(self.switches.launch, restart=True)))
         self.service = Service(load_desired_state(self.config), self.store, self.supervisor)
         poller = self._stack.enter_context(closing(RatePoller(self.service)))
         transport = httpx.ASGITransport(make_api(self.service, poller))

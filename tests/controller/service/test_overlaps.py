@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv4Network
 from itertools import combinations, product
 
 from fairmeter import InputError
-from fairmeter.controller._rules._tables import LANE, flow_id
+from fairmeter.controller._rules._tables import SUBFLOW, flow_id
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import build_desired_state
 from fairmeter.controller.service._schema import FlowSpec
@@ -77,7 +77,7 @@ def test_each_packet_goes_to_its_narrowest_flow_or_the_flows_are_refused(tmp_pat
             continue
         assert expected == "fine", matches
         assert desired.yields_to == {name: others for name, others in inner.items() if others}
-        rules = [rule for rule in desired.tables.rules.values() if rule.kind == LANE]
+        rules = [rule for rule in desired.tables.rules.values() if rule.kind == SUBFLOW]
         for name in exclusive:
             for packet in exclusive[name]:
                 best, *rest = sorted(

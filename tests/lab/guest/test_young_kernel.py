@@ -9,12 +9,12 @@ from fairmeter.lab._machine._sandbox import sandbox_command
 
 SCRIPT = """
 import os
-from fairmeter.lab._machine._ovs import await_daemon, start_daemons
+from fairmeter.lab._machine._ovs import wait_for_upcall_handlers, start_daemons
 from fairmeter.lab._machine._sandbox import set_up_namespaces
 set_up_namespaces()
 start_daemons()
 os.system("ip link add name near type veth peer name far; ovs-vsctl add-br s -- add-port s far")
-await_daemon()
+wait_for_upcall_handlers()
 os.system("ip link set near up; ip link set far up; ip address add 10.0.0.1/24 dev near")
 os.system("ping -c 1 -W 0.5 10.0.0.2; ovs-dpctl show")
 """

@@ -13,7 +13,7 @@ from fairmeter.lab import Settings
 from fairmeter.lab._machine import _calibration, _environment
 from fairmeter.lab._machine._calibration import Machine, calibrate
 from fairmeter.lab._machine._kernels import Kernel
-from fairmeter.lab._planning import fit
+from fairmeter.lab._planning import plan_run
 from fairmeter.lab.sweep import Grid, Sweep, _grid, _job, _sweep
 from fairmeter.topos import load_scenario
 
@@ -72,23 +72,23 @@ def test_a_cache_that_cannot_be_written_is_no_error(floods, monkeypatch):
 def test_the_scale_is_round_and_follows_the_limit():
     backbone = replace(ABILENE, network=replace(ABILENE.network.scaled(100), scale=1))
     limits = 22_000, 23_000, 70_000, 700_000
-    scales = [fit(backbone, Settings(), Machine(packets)).settings.scale for packets in limits]
+    scales = [plan_run(backbone, Settings(), Machine(packets)).settings.scale for packets in limits]
     assert scales[0] == scales[1] < scales[2] < scales[3]
     assert all(f"{scale:e}".startswith(("1.000000", "2.000000", "5.000000")) for scale in scales)
 
 
 def test_slow_tcp_flows_count_for_more_than_fast_ones():
     machine, tcp = Machine(10_000), {"protocol": "tcp"}
-    assert fit(one_link(*[tcp] * 4, capacity=30), Settings(), machine).settings.scale == 1
-    assert fit(one_link(*[tcp] * 40, capacity=30), Settings(), machine).settings.scale == 0.5
+    assert plan_run(one_link(*[tcp] * 4, capacity=30), Settings(), machine).settings.scale == 1
+    assert plan_run(one_link(*[tcp] * 40, capacity=30), Settings(), machine).settings.scale == 0.5
 
 
 def test_many_flows_in_a_guest_send_fewer_packets_for_longer():
     guest = Machine(15_000, 1, guest=True)
-    chosen, stated = (fit(ABILENE, Settings(duration=seconds), guest) for seconds in (None, 10))
+    chosen, stated = (plan_run(ABILENE, Settings(duration=seconds), guest) for seconds in (None, 10))
     assert (chosen.settings.duration, stated.settings.duration) == (20, 10)
     assert min(plan.frame for plan in chosen.plans) > 1.5 * min(plan.frame for plan in stated.plans)
-    assert fit(ABILENE, Settings(), Machine()).settings.duration == 10
+    assert plan_run(ABILENE, Settings(), Machine()).settings.duration == 10
 
 
 def test_a_sweep_resumes_at_its_own_scale_when_the_limit_has_changed(tmp_path, monkeypatch):
@@ -119,11 +119,11 @@ def test_the_iperf3_versions_that_spin(monkeypatch, version, spins):
 
 def test_auto_avoids_an_iperf3_that_spins_or_is_in_a_guest():
     udp, tcp, spinning = one_link({}), one_link({"protocol": "tcp"}), Machine(iperf_spins=True)
-    assert fit(udp, Settings(), Machine()).settings.source == "iperf3"
-    assert fit(udp, Settings(), spinning).settings.source == "builtin"
-    assert fit(tcp, Settings(), spinning).settings.source == "iperf3"  # which does not pace TCP
-    assert fit(tcp, Settings(), Machine(cpus=1, guest=True)).settings.source == "builtin"
-    assert "3.16 to 3.17.1" in fit(udp, Settings(source="iperf3"), spinning).scenario.warnings[0]
+    assert plan_run(udp, Settings(), Machine()).settings.source == "iperf3"
+    assert plan_run(udp, Settings(), spinning).settings.source == "builtin"
+    assert plan_run(tcp, Settings(), spinning).settings.source == "iperf3"  # which does not pace TCP
+    assert plan_run(tcp, Settings(), Machine(cpus=1, guest=True)).settings.source == "builtin"
+    assert "3.16 to 3.17.1" in plan_run(udp, Settings(source="iperf3"), spinning).scenario.warnings[0]
 
 
 @pytest.mark.lab

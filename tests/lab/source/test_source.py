@@ -9,7 +9,7 @@ from support import EXAMPLES, measured, one_link, valid_run
 from fairmeter import Event
 from fairmeter.lab import Settings
 from fairmeter.lab._machine._calibration import Machine
-from fairmeter.lab._planning import fit
+from fairmeter.lab._planning import plan_run
 from fairmeter.topos import load_scenario
 
 
@@ -43,16 +43,16 @@ def test_backbone_rates_are_scaled_and_the_result_says_so():
 
 def test_the_source_and_the_scale_suit_the_machine():
     abilene = load_scenario(EXAMPLES / "abilene.yaml")
-    scenario, settings, *_ = fit(abilene, Settings(), Machine())
+    scenario, settings, *_ = plan_run(abilene, Settings(), Machine())
     assert (settings.source, settings.scale, scenario.warnings) == ("iperf3", 1, ())
-    assert fit(load_scenario("sndlib/geant"), Settings(), Machine()).settings.source == "builtin"
+    assert plan_run(load_scenario("sndlib/geant"), Settings(), Machine()).settings.source == "builtin"
 
     backbone = replace(abilene, network=replace(abilene.network.scaled(1000), scale=1))
-    scenario, settings, *_ = fit(backbone, Settings(), Machine())
+    scenario, settings, *_ = plan_run(backbone, Settings(), Machine())
     assert 0.0002 <= settings.scale <= 0.001
     assert scenario.network.links[0].capacity == approx(10_000 * settings.scale)
     assert "to fit this machine" in scenario.warnings[0]
-    assert "probably more than this machine" in fit(backbone, Settings(scale=1), Machine()).scenario.warnings[0]
+    assert "probably more than this machine" in plan_run(backbone, Settings(scale=1), Machine()).scenario.warnings[0]
 
 
 @pytest.mark.lab

@@ -8,12 +8,12 @@ from fairmeter._planned import planned_result
 from fairmeter.lab import Settings
 from fairmeter.lab.sweep._grid import Cell, Point
 from fairmeter.lab.sweep._job import Job
-from fairmeter.lab.sweep._records import FIGURES, Outcome, cell_record, estimate, mean_records
+from fairmeter.lab.sweep._records import FIGURES, CellSummary, cell_record, estimate, mean_records
 from fairmeter.report._sweep_table import records_csv, sweep_table
 
 
 def valid(value):
-    return Outcome("valid", figures=dict.fromkeys(FIGURES, value))
+    return CellSummary("valid", figures=dict.fromkeys(FIGURES, value))
 
 
 def records(*seeds, name="net", scale=1.0):
@@ -49,7 +49,7 @@ def test_with_one_seed_the_repeats_are_the_samples():
 
 
 def test_the_only_valid_seed_has_no_interval():
-    total = records([valid(1), valid(2)], [Outcome("failed")] * 2)[0][0]
+    total = records([valid(1), valid(2)], [CellSummary("failed")] * 2)[0][0]
     assert (total["mean"], total["n"], total["low"]) == (1.5, 1, None)
 
 
@@ -59,8 +59,8 @@ def test_a_figure_that_one_run_lacks_has_no_mean():
 
 @pytest.mark.parametrize("flaw", [{"valid": False, "problems": ("too slow",)}, {"partial": True}])
 def test_invalid_runs_are_left_out_and_announced(flaw):
-    invalid = Outcome.of(planned_result(one_link({}, capacity=900)).model_copy(update=flaw))
-    means, cells = records([valid(1), valid(3), invalid, Outcome("failed", ("no lab",)), Outcome()])
+    invalid = CellSummary.of(planned_result(one_link({}, capacity=900)).model_copy(update=flaw))
+    means, cells = records([valid(1), valid(3), invalid, CellSummary("failed", ("no lab",)), CellSummary()])
     assert [means[0][key] for key in ("mean", "n", "invalid", "failed", "pending")] == [2, 2, 1, 1, 1]
     text = sweep_table(means, cells).plain
     assert text.splitlines()[1].endswith("1 NOT VALID, 1 FAILED, 1 not run")
