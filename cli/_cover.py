@@ -17,8 +17,7 @@ from fairmeter._policy import make_allocator
 from fairmeter._units import parse_rate
 from fairmeter.cli._scenario_options import custom_option
 from fairmeter.plugins.gma import AllocationGraph, Gma, covers
-from fairmeter.report._allocation_table import aligned
-from fairmeter.report._terminal import stdout, warn
+from fairmeter.report._terminal import aligned, stdout, warn
 from fairmeter.topos._generators import degree_gravity
 from fairmeter.topos._scenarios._load import load_network
 

@@ -15,10 +15,9 @@ from fairmeter._policy import suggest
 from fairmeter.cli._scenario_options import custom_option
 from fairmeter.plugins.maxmin_multipath import Polytope, throughput_polytope
 from fairmeter.plugins.maxmin_multipath._polytope import MAX_FLOWS
-from fairmeter.report._allocation_table import aligned
 from fairmeter.report._polytope_picture import check_drawable, draw_polytope
 from fairmeter.report._style import new_figure, report_style
-from fairmeter.report._terminal import format_rate, stderr, stdout, warn
+from fairmeter.report._terminal import aligned, format_rate, stderr, stdout, warn
 from fairmeter.topos import load_scenario
 
 _SUFFIXES = ".png", ".pdf", ".svg"

@@ -14,8 +14,14 @@ from typing import Any
 
 from fairmeter._allocation import Allocation, Evidence, flow_columns, outline, path_nodes
 from fairmeter._errors import AllocationError, blaming
-from fairmeter.report._terminal import aligned as aligned
-from fairmeter.report._terminal import aligned_lines, format_count, format_rate, format_size, printable, rate_cell
+from fairmeter.report._terminal import (
+    aligned_lines,
+    format_count,
+    format_rate,
+    format_size,
+    printable,
+    rate_cell,
+)
 
 Completions = Mapping[str, float | None]
 """Each transfer's predicted completion time in seconds, by name. None if it never ends."""

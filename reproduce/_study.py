@@ -19,7 +19,7 @@ from fairmeter._errors import InputError
 from fairmeter._files import check_writable, write_file
 from fairmeter._policy import suggest
 from fairmeter.report._style import BASE_SETTINGS
-from fairmeter.reproduce._verdicts import Judgement, Verdict, min_median_max
+from fairmeter.reproduce._verdicts import Judgement, min_median_max
 
 DEFAULT_SEED_COUNT = 5
 
@@ -47,13 +47,6 @@ class Claim:
     subject: str
     paper: str
     judgement: Judgement
-
-    @property
-    def agrees(self) -> bool:
-        """Whether it held on every seed, however few, or else agrees exactly. Only the verdict is fit to quote."""
-        if self.judgement.held:
-            return all(self.judgement.held)
-        return self.judgement.verdict is Verdict.AGREES
 
 
 @dataclass

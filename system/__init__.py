@@ -3,7 +3,8 @@
 Each program has one wrapper, and nothing runs through a shell:
 
 - `ovs`: `ovs-vsctl`, `ovs-ofctl`, `ovs-dpctl`, and the sockets of `ovs-vswitchd`
-- `tc`: traffic control
+- `ovs_sockets`: Open vSwitch's database and control sockets, without a process for each call
+- `tc`: traffic control, whose changes `netlink` reports
 - `ip`: `ip` and `ethtool`
 - `programs`: what the wrappers share, and any other command
 

@@ -34,7 +34,7 @@ class Device(NamedTuple):
 class QdiscManager:
     """Owns the ports' qdiscs. A port that cannot have queues is named in `errors`, and its flows have only meters.
 
-    A pass calls `reconcile_ports`, then `update`, and gives the changes to `installer`. Between passes `poll` polls for drift.
+    The engine calls `reconcile_ports`, then `update`, and gives the changes to `installer`. `poll` detects drift.
     """
 
     def __init__(self) -> None:
@@ -72,7 +72,7 @@ class QdiscManager:
         ]
 
     def poll(self, intent: Intent, *, forced: bool = False) -> bool:
-        """Poll for others' changes, and return whether the ports must be reconciled. `forced` cuts every grace short."""
+        """Return whether someone else has changed the ports' qdiscs. `forced` ends every grace period now."""
         events, lost = self._tc.take_events()
         self._events_lost |= lost
         now = time.monotonic()

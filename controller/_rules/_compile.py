@@ -142,16 +142,16 @@ class _Compiler:
             for rule in self._installed.by_flow.get(cookie, ())
             if rule.key.dpid == dpid and rule.output is not None
         }
-        routes = [self._route(flow, loan.path) for loan in paths]
+        routes = [self._route(flow, allowed.path) for allowed in paths]
 
         subflows = {}
         subflow_routes = {}
-        for number, route, loan in zip(_number_subflows(routes, old_rules), routes, paths, strict=True):
+        for number, route, allowed in zip(_number_subflows(routes, old_rules), routes, paths, strict=True):
             meter = None
             if self._metered:
                 meter = self._choose_meter_key(flow, dpid, old_rules.get(number))
-                self._add_meter(meter, flow, loan.ceiling, selector)
-            subflows[number] = Subflow(number, loan.path, meter, loan.ceiling, loan.group_ceiling)
+                self._add_meter(meter, flow, allowed.ceiling, selector)
+            subflows[number] = Subflow(number, allowed.path, meter, allowed.ceiling, allowed.group_ceiling)
             subflow_routes[number] = route
         numbers = tuple(sorted(subflows))
 

@@ -9,7 +9,7 @@ A rule's cookie says what it is for, so all that the controller needs can be rea
     16 bits   2 bits        46 bits
     OWNER     BEST_EFFORT   0
     OWNER     LABEL         a hash of the path
-    OWNER     SUBFLOW          a hash of the flow's name (38 bits), and the subflow's number (8 bits)
+    OWNER     SUBFLOW       a hash of the flow's name (38 bits), and the subflow's number (8 bits)
 
 Switches keep cookies, labels and meter ids across an upgrade of the controller, so their values must not change.
 """

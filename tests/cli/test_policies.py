@@ -43,7 +43,7 @@ def test_an_unknown_name_exits_2():
 
 def test_a_broken_plugin_does_not_hide_the_others(monkeypatch):
     installed = {
-        **_registry.policy_entry_points(),
+        **_policy.policy_entry_points(),
         "broken": EntryPoint("broken", "absent:Policy", "fairmeter.allocators"),
     }
     monkeypatch.setattr(_policy, "policy_entry_points", lambda: installed)

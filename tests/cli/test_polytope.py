@@ -62,5 +62,10 @@ def test_the_paper_is_reproduced(tmp_path):
     arguments = ["reproduce", "maxmin-multipath", "--seeds", "1", "--out", str(tmp_path)]
     assert CliRunner().invoke(main, arguments).exit_code == 0
     claims = list(csv.DictReader((tmp_path / "claims.csv").read_text(encoding="utf-8").splitlines()))
-    assert [claim["ours"] for claim in claims[:3]] == ["0.5, 0.5, 1", "0.33333, 0.33333, 0.33333", "0.4, 0.4, 0.4"]
-    assert {claim["agrees"] for claim in claims} == {"yes"} and (tmp_path / "polytope.png").exists()
+    assert [claim["finding"] for claim in claims[:3]] == ["0.5, 0.5, 1", "0.33333, 0.33333, 0.33333", "0.4, 0.4, 0.4"]
+    assert {claim["verdict"] for claim in claims[:3]} == {"agrees"}
+    assert all(claim["seeds_agreeing"] == claim["seeds"] for claim in claims)
+    assert (
+        all(claim["verdict"] == "agrees" for claim in claims if not claim["seeds"])
+        and (tmp_path / "polytope.png").exists()
+    )

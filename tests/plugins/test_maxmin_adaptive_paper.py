@@ -10,7 +10,7 @@ from fairmeter.reproduce._study import Study
 def test_table_i_is_reproduced_and_the_papers_20_slots_hang_on_our_threshold():
     study = Study()
     synchronous.table_i(study)
-    assert [claim.agrees for claim in study.claims] == [True] * 6 + [False]
+    assert [claim.judgement.verdict.value for claim in study.claims] == ["agrees"] * 6 + ["cannot be decided"]
     slots = study.claims[-1].judgement
     assert slots.verdict.value == "cannot be decided" and slots.is_our_threshold
     assert "27 slots to D < 0.001, 20 slots to D < 0.02" in slots.finding
@@ -19,7 +19,7 @@ def test_table_i_is_reproduced_and_the_papers_20_slots_hang_on_our_threshold():
 def test_asynchronous_end_nodes_share_four_to_four_equally():
     study = Study(seed_count=1)
     asynchronous.four_to_four(study)
-    assert [claim.agrees for claim in study.claims] == [True, True]
+    assert [claim.judgement.held for claim in study.claims] == [(True,), (True,)]
 
 
 def test_a_run_is_settled_only_once_it_stays_near_equilibrium():

@@ -74,7 +74,8 @@ def test_signals_reach_the_command():
 @pytest.mark.parametrize("victim", ["caller", "relay"])
 def test_nothing_outlives_a_kill(victim):
     code = (
-        "import subprocess as s, fairmeter.lab._guest as g; s.run([*g.guest_command(), 'sh', '-c', 'echo; sleep 99'])"
+        "import subprocess; from fairmeter.lab._guest._image import guest_command; "
+        "subprocess.run([*guest_command(), 'sh', '-c', 'echo; sleep 99'])"
     )
     caller = subprocess.Popen([sys.executable, "-c", code], **PIPES)
     assert caller.stdout.readline() == b"\n"
