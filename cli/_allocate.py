@@ -11,7 +11,7 @@ from fairmeter._errors import AllocationError
 from fairmeter._fluid import predict_completions
 from fairmeter._scenario import Scenario
 from fairmeter.cli._scenario_options import scenario_options, shows_bold
-from fairmeter.report._allocation_table import Explanation, json_pieces, table_lines
+from fairmeter.report._allocation import Explanation, json_pieces, table_lines
 from fairmeter.report._terminal import plain_stdout, warn
 
 

@@ -7,7 +7,7 @@ from fields_oracle import with_fields
 
 from fairmeter import Flow, Link, Network, allocate
 from fairmeter._conformance import cases
-from fairmeter.report._allocation_table import json_pieces
+from fairmeter.report._allocation import json_pieces
 
 ODD = Network([Link('a"\\', "ü%s", 1e-7), Link("ü%s", "😀", 3)])
 MANY = [Flow(f'\n  "flows": []{n}', *ODD.switches[n % 2 :][:2]) for n in range(4500)]

@@ -28,7 +28,7 @@ from fairmeter.lab.mn._enforcer import Enforcer, attached
 from fairmeter.lab.mn._plugin._net import add_flow, count_flows, enforcer_of, load_flows, managed
 from fairmeter.lab.mn._plugin._options import FLOW_KEYS, GROUP_KEYS, parse_option_value, parse_values, split_words
 from fairmeter.lab.mn._plugin._session import exit_on_error, session
-from fairmeter.report._allocation_table import table_lines
+from fairmeter.report._allocation import table_lines
 from fairmeter.report._result_table import result_table
 from fairmeter.report._terminal import aligned, format_rate, stderr, stdout, warn
 
