@@ -26,6 +26,7 @@ from fairmeter.cli._run_options import capture_options, new_folder, output_optio
 from fairmeter.cli._scenario_options import custom_option, routing_option, with_policy, with_routing
 from fairmeter.cli._signals import STOP
 from fairmeter.lab import Capture, Experiment, Settings
+from fairmeter.lab._settings import Source, common_source
 from fairmeter.report._comparison import INDEX_FILE, folder_name, split_label, write_index
 from fairmeter.report._terminal import stderr, warn
 from fairmeter.report._write import REPORT_FILE
@@ -200,21 +201,25 @@ def _prepare(
     """
     jobs: dict[str, Callable[[], Result]] = {}
     errors: dict[str, FairmeterError] = {}
-    scales: dict[str, float] = {}
+    scales: set[float] = set()
+    sources: set[Source] = set()
     for label, scenario in variants.items():
         try:
             if settings:
                 experiment = plan(label, _settings_of(label, settings))
                 jobs[label] = partial(run_with_progress, scenario, experiment, label)
-                scales[label] = experiment.scale
+                scales.add(experiment.scale)
+                sources.add(experiment.source)
             else:
                 jobs[label] = planned_result(scenario).model_copy
         except PrerequisiteError as error:
             raise PrerequisiteError(f"{error}\nTo compare the allocations alone, add --no-traffic.") from error
         except FairmeterError as error:
             errors[label] = error
-    if settings and len(set(scales.values())) > 1:  # all must run at the scale that fits the most demanding
-        return _prepare(variants, replace(settings, scale=min(scales.values())), plan)
+    if settings and len(scales) > 1:  # all must run at the scale that fits the most demanding
+        return _prepare(variants, replace(settings, scale=min(scales)), plan)
+    if settings and len(sources) > 1:  # and be measured with one instrument
+        return _prepare(variants, replace(settings, source=common_source(sources)), plan)
     if not jobs and all(isinstance(error, InputError) for error in errors.values()):
         raise next(iter(errors.values()))
     for policy, failure in errors.items():
