@@ -10,7 +10,7 @@ from support import ROOT
 
 from fairmeter.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"(?ms)^```(\w*)\n(.*?)^```")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
@@ -53,7 +53,9 @@ def wrong_words(words):
 
 
 def missing_files(text):
-    folders = "benchmarks|cli|controller|core|docs|examples|lab|plugins|report|reproduce|scripts|tests|topos|vagrant"
+    folders = (
+        "benchmarks|cli|controller|core|docs|examples|lab|plugins|report|reproduce|scripts|system|tests|topos|vagrant"
+    )
     named = re.findall(rf"(?<![\w/.-])(?:{folders})/[\w/.-]*\w", text)
     return [name for name in named if not (ROOT / name).exists()]
 

@@ -80,7 +80,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_circles_are_found():
     assert circles([("a", "b"), ("b", "c"), ("c", "a"), ("c", "d"), ("d", "d")]) == [["a", "b", "c"]]
-    assert file_of(["fairmeter", "lab", "_traffic", "Traffic"]) == Path("lab/_traffic/__init__.py")
+    assert file_of(["fairmeter", "lab", "sweep", "Grid"]) == Path("lab/sweep/__init__.py")
     assert file_of(["fairmeter", "_errors", "InputError"]) == Path("core/_errors.py")
 
 
@@ -97,6 +97,17 @@ def test_one_module_knows_the_controller_framework():
 
 def test_only_the_lab_knows_mininet():
     assert all(path.startswith("lab/") for path in importers("mininet"))
+
+
+def test_each_outside_program_is_run_only_by_its_wrapper():
+    programs = {"tc", "ip", "ethtool", "ovs-vsctl", "ovs-ofctl", "ovs-dpctl", "ovs-appctl"}
+    callers = set()
+    for path in SOURCES:
+        for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
+            runs_a_program = isinstance(node, ast.Call) and ast.unparse(node.func) in ("execute", "succeeds")
+            if runs_a_program and getattr(node.args[0], "value", None) in programs:
+                callers.add(str(path))
+    assert callers == {"system/ip.py", "system/ovs.py", "system/tc.py"}
 
 
 def test_no_text_reaches_a_shell():

@@ -9,7 +9,7 @@ from importlib import import_module
 import pytest
 from support import EXAMPLES, ROOT
 
-FOLDERS = ("core", "plugins", "topos", "controller", "lab", "report", "reproduce", "cli")
+FOLDERS = ("core", "system", "plugins", "topos", "controller", "lab", "report", "reproduce", "cli")
 DOCUMENTED = [
     ".".join(["fairmeter", *path.relative_to(ROOT).with_suffix("").parts])
     .replace(".core", "")

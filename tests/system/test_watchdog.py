@@ -41,6 +41,7 @@ def main():
         ("computation", True, True, True),
     ],
 )
+@pytest.mark.slow
 def test_silence_is_judged_by_what_the_process_does(tmp_path, monkeypatch, work, in_policy, stopped, hangs):
     (tmp_path / "patient.py").write_text(SCRIPT)
     monkeypatch.syspath_prepend(tmp_path)

@@ -86,6 +86,7 @@ def test_a_cluster_gives_the_local_figures_and_outlives_a_lethal_cell(cluster, m
     assert "lost while running it" in sweep.cells()[0]["problems"]
 
 
+@pytest.mark.slow
 def test_a_paused_workers_cell_runs_elsewhere_and_its_late_answer_is_not_counted(cluster, monkeypatch):
     workers, warnings, finished = cluster.add_workers(2), [], []
     Sweep(Grid(["ba,6"], seeds=2, traffic=False), "warm").run(cluster.address)  # loading fairmeter silences them too
