@@ -9,6 +9,4 @@ From the bottom up:
 - `_installer` applies an update stage by stage, and knows what the switches hold.
 """
 
-# First, since Ryu patches what the others import.
-
-# isort: split
+from fairmeter.controller._openflow import _runtime  # noqa: F401  (first, since Ryu patches what the others import)

@@ -52,7 +52,7 @@ def read_state(folder: Path) -> StoredState:
     if isinstance(version, int) and version > FORMAT:
         cause = f"it has format {version}, and this version reads up to {FORMAT}; upgrade fairmeter"
         raise InputError(cause, file=str(path))
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise InputError("this is not a controller's state", file=str(path))
     return _upgrade(validate(StoredState, document))
 
