@@ -41,9 +41,9 @@ class DriftBenchmark:
     def start(self, scenario: Scenario) -> None:
         self.client = ControllerClient(OPENFLOW_PORT, "os-ken")
         self.client.testbed = build_testbed(scenario.network, scenario.network.switches, "auto", LinkSizing(0.01))
-        self.client.enforce(scenario, selectors_of(scenario), Settings(headroom=0.01, enforce="queue"))
-        self.client.require()
-        self.client.require()  # the first poll of new rules parses them all
+        self.client.submit(scenario, selectors_of(scenario), Settings(headroom=0.01, enforce="queue"))
+        self.client.require_enforced()
+        self.client.require_enforced()  # the first poll of new rules parses them all
 
     def measure_cost(self) -> tuple[float, float]:
         """Return the share of a core that is used with the controller running, and with it stopped."""
@@ -53,7 +53,7 @@ class DriftBenchmark:
         os.kill(controller, signal.SIGSTOP)
         stopped = share_of_a_core(pids, STOPPED_TIME)
         os.kill(controller, signal.SIGCONT)
-        assert not self.client.require().drifts, "drift was found where there was none"
+        assert not self.client.require_enforced().drifts, "drift was found where there was none"
         return polling, stopped
 
     def time_repairs(self) -> dict[str, float]:
@@ -66,7 +66,7 @@ class DriftBenchmark:
         }
 
     def _time_repair(self, damage: Callable[[], object]) -> float:
-        drifts = self.client.require().drifts  # it polls, so the next poll is as far off as it can be
+        drifts = self.client.require_enforced().drifts  # it polls, so the next poll is as far off as it can be
         damage()
         start = time.monotonic()
         status = self.client.controller.wait(REPAIR_TIMEOUT, lambda status: status.drifts > drifts and not status.drift)

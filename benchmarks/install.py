@@ -19,8 +19,8 @@ from statistics import median
 from many_flows import on_abilene, selectors_of
 
 from fairmeter import Scenario
-from fairmeter.controller._enforce import enforce
 from fairmeter.controller._engine import Engine
+from fairmeter.controller._install import install_allocation
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._listener import ListenAddress
 from fairmeter.controller._openflow._installer import Installer
@@ -67,7 +67,7 @@ class InstallBenchmark:
 
         start = time.monotonic()
         qdiscs.reconcile_ports(intent, devices, reread=True)
-        report = enforce(installer, qdiscs, allocation, intent, set())
+        report = install_allocation(installer, qdiscs, allocation, intent, set())
         seconds = time.monotonic() - start
 
         assert not (report.errors or report.pending or report.disconnected), report.errors

@@ -116,7 +116,7 @@ class RerouteBenchmark:
         while self.engine._installer.next_cleanup < math.inf:  # until unused labels are gone
             time.sleep(0.1)
         time.sleep(0.1)
-        self.engine.counters()  # waits for a deletion that is still under way
+        self.engine.read_meters()  # waits for a deletion that is still under way
         time.sleep(0.1)
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from fairmeter.controller._supervisor import RemoteController, require_runtime
+from fairmeter.controller._supervisor import EngineProcess, require_runtime
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import describe_changes, load_desired_state
 from fairmeter.controller.service._run import clear_bridges, log_to_stderr, run
@@ -32,7 +32,7 @@ def controller(config: Path, check: bool, remove_queues: bool, runtime: str) -> 
     else:
         require_runtime(runtime)
         log_to_stderr()
-        run(config, lambda listener: RemoteController(listener, runtime))
+        run(config, lambda listener: EngineProcess(listener, runtime))
 
 
 def _check(path: Path) -> None:

@@ -2,7 +2,7 @@
 
 An `Intent` is a scenario's flows and policy, with the `Fabric` that says how the switches are wired. It goes this way:
 
-    Supervisor.submit     _supervisor   sends it to the engine's process, and restarts that if need be
+    Supervisor.submit     _supervisor   sends it to the OpenFlow process, and restarts that if need be
     Engine.reconcile      _engine       runs whenever the intent, a switch or a port changes, or a timer expires
     plan                  _planner      asks the policy for rates, given the links that are up
     enforce               _enforce      holds back the flows that a switch refuses or cannot be told of

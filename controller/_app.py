@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from fairmeter.controller._engine import Engine
-from fairmeter.controller._openflow._messages import live_ports
+from fairmeter.controller._openflow._messages import up_ports
 from fairmeter.controller._openflow._runtime import App, handler, ofp, ofp_event
 
 _Handler = TypeVar("_Handler")
@@ -29,13 +29,13 @@ class FairmeterApp(App):  # type: ignore[misc]
     @_on(ofp_event.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])
     def _state_changed(self, event: Any) -> None:
         if event.state == handler.MAIN_DISPATCHER:
-            self._engine.switch_connected(event.datapath, live_ports(event.datapath))
+            self._engine.switch_connected(event.datapath, up_ports(event.datapath))
         else:
             self._engine.switch_disconnected(event.datapath)
 
     @_on(ofp_event.EventOFPPortStateChange)
     def _port_changed(self, event: Any) -> None:
-        self._engine.ports_changed(event.datapath.id, live_ports(event.datapath))
+        self._engine.ports_changed(event.datapath.id, up_ports(event.datapath))
 
     @_on(
         [

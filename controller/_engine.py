@@ -20,12 +20,12 @@ from fairmeter._model import links_down
 from fairmeter._policy import Observation
 from fairmeter.controller._drift._bridges import Bridges, read_bridges
 from fairmeter.controller._drift._detector import DriftDetector
-from fairmeter.controller._enforce import InstallReport, enforce
+from fairmeter.controller._install import InstallReport, install_allocation
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._openflow._channel import Channel
 from fairmeter.controller._openflow._installer import Installer
 from fairmeter.controller._openflow._runtime import threading
-from fairmeter.controller._planner import Plan, observe, plan
+from fairmeter.controller._planner import Plan, allocate_intent, observe
 from fairmeter.controller._qdiscs._manager import Device, QdiscManager
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import CounterSnapshot, MeterCount, Status
@@ -41,7 +41,7 @@ class _Inputs(NamedTuple):
 
     intent: Intent | None
     version: int
-    live_ports: Mapping[int, Set[int]]
+    up_ports: Mapping[int, Set[int]]
     triggered_at: float | None  # when the oldest unhandled event arrived, if there is one
     polls_requested: int
     withdrawing: bool
@@ -68,7 +68,7 @@ class Engine:
         self._changed = threading.Condition()
         self._intent: Intent | None = None
         self._version = 0
-        self._live_ports: dict[int, Set[int]] = {}
+        self._up_ports: dict[int, Set[int]] = {}
         self._unread: set[int] = set()  # the switches whose tables were not read since they connected
         self._triggered_at: float | None = None
         self._polls_requested = 0
@@ -136,17 +136,17 @@ class Engine:
             self._withdrawing = True
         self.verify(timeout)
 
-    def counters(self) -> tuple[float, dict[str, MeterCount]]:
+    def read_meters(self) -> tuple[float, dict[str, MeterCount]]:
         """Read the meters. Returns the time, on the monotonic clock, and each flow's counters, which never reset."""
-        return self._installer.counters()
+        return self._installer.read_meters()
 
     def last_counts(self) -> dict[str, MeterCount]:
-        """Return the final counters of deleted meters, since a flow may come and go between two calls of `counters`."""
+        """Return the final counters of deleted meters, since a flow may come and go between two calls of `read_meters`."""
         return self._installer.last_counts()
 
-    def read_counters(self) -> CounterSnapshot:
+    def read_meters_and_ports(self) -> CounterSnapshot:
         """Read the counters of all meters and ports."""
-        return self._installer.read_counters()
+        return self._installer.read_meters_and_ports()
 
     def describe(self) -> dict[str, Any]:
         """Return the last good allocation as `allocate --json` prints it, with each flow's reason."""
@@ -156,19 +156,19 @@ class Engine:
 
     # What the OpenFlow app calls.
 
-    def switch_connected(self, datapath: Any, live_ports: Set[int]) -> None:
+    def switch_connected(self, datapath: Any, up_ports: Set[int]) -> None:
         """Record a new connection to a switch, and the numbers of its ports that are up."""
         with self._changed:
             self.channel.attach(datapath)
             self._unread.add(datapath.id)
-            self._live_ports[datapath.id] = live_ports
+            self._up_ports[datapath.id] = up_ports
             self._wake()
 
-    def ports_changed(self, dpid: int, live_ports: Set[int]) -> None:
+    def ports_changed(self, dpid: int, up_ports: Set[int]) -> None:
         """Record which of a switch's ports are up now."""
         with self._changed:
-            if self._live_ports.get(dpid) != live_ports:
-                self._live_ports[dpid] = live_ports
+            if self._up_ports.get(dpid) != up_ports:
+                self._up_ports[dpid] = up_ports
                 self._wake()
 
     def switch_disconnected(self, datapath: Any) -> None:
@@ -176,7 +176,7 @@ class Engine:
         with self._changed:
             self.channel.detach(datapath)
             if datapath.id not in self.channel.connected:
-                self._live_ports.pop(datapath.id, None)
+                self._up_ports.pop(datapath.id, None)
             self._wake()
 
     def _wake(self) -> None:
@@ -210,10 +210,10 @@ class Engine:
                 drifted = self._poll(now, forced=inputs.polls_requested > self._polls_done)
                 timer_expired = now >= min(self._next_round, self._next_retry)
                 if drifted or timer_expired or inputs.triggered_at is not None:
-                    status = self._allocate_and_install(inputs.intent, inputs.live_ports)
+                    status = self._allocate_and_install(inputs.intent, inputs.up_ports)
                     self._publish(status, inputs.version, triggered_at)
             if now >= self._next_cleanup():
-                self._installer.clean_up()
+                self._installer.run_due_work()
                 self._qdiscs.installer.clean_up()
         except Exception as error:
             if not isinstance(error, FairmeterError):
@@ -233,7 +233,7 @@ class Engine:
             inputs = _Inputs(
                 intent=self._intent,
                 version=self._version,
-                live_ports=dict(self._live_ports),
+                up_ports=dict(self._up_ports),
                 triggered_at=self._triggered_at,
                 polls_requested=self._polls_requested,
                 withdrawing=self._withdrawing,
@@ -269,15 +269,15 @@ class Engine:
             self._publish(self._drift_detector.annotate(self.status), self.status.version, time.monotonic())
         return changed
 
-    def _allocate_and_install(self, intent: Intent, live_ports: Mapping[int, Set[int]]) -> Status:
+    def _allocate_and_install(self, intent: Intent, up_ports: Mapping[int, Set[int]]) -> Status:
         """Enforce an intent. If its policy fails, enforce the last good allocation and report the error."""
         dpids = intent.fabric.names.keys()
         with self._changed:
             reconnected = self._unread & dpids
             self._unread -= reconnected
         self._installer.mark_unknown(reconnected)
-        disconnected = self._installer.read_switches(reconnected) | (dpids - live_ports.keys())
-        intent = self._drift_detector.complete_intent(intent, live_ports, reread=bool(reconnected))
+        disconnected = self._installer.read_switches(reconnected) | (dpids - up_ports.keys())
+        intent = self._drift_detector.complete_intent(intent, up_ports, reread=bool(reconnected))
         # A link takes its new capacity at once. If it waited for the policy, a slow one would hide its own overload.
         self._qdiscs.reconcile_ports(intent, self._devices(disconnected), reread=bool(reconnected))
 
@@ -286,7 +286,7 @@ class Engine:
         try:
             observed = self._observe()
             with running_policy():
-                latest = plan(intent, live_ports, self._plan, observed)
+                latest = allocate_intent(intent, up_ports, self._plan, observed)
         except FairmeterError as error:
             policy_errors = (str(error),)
         if latest is None:
@@ -297,7 +297,7 @@ class Engine:
         elif self._next_round == math.inf:
             self._next_round = time.monotonic()
 
-        report = enforce(self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected)
+        report = install_allocation(self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected)
         self._plan = latest
         self._next_retry = time.monotonic() + _RETRY_INTERVAL if report.errors else math.inf
         status = self._make_status(latest, report, policy_errors)
@@ -305,11 +305,11 @@ class Engine:
 
     def _observe(self) -> Observation | None:
         """Return what the switches counted since the last round, if the next round is due."""
-        if self._plan is None or not self._plan.intent.live or time.monotonic() < self._next_round:
+        if self._plan is None or not self._plan.intent.round_interval or time.monotonic() < self._next_round:
             return None
         previous = self._last_reading
-        self._last_reading = self.read_counters()
-        self._next_round = self._last_reading.time + self._plan.intent.live
+        self._last_reading = self.read_meters_and_ports()
+        self._next_round = self._last_reading.time + self._plan.intent.round_interval
         if previous is None:
             return None
         return observe(previous, self._last_reading, self._plan.scenario.network, self._plan.intent.fabric)

@@ -1,4 +1,4 @@
-"""The main function of the engine's process, which `RemoteController` starts."""
+"""The main function of the OpenFlow process, which `EngineProcess` starts."""
 
 from __future__ import annotations
 

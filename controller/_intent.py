@@ -29,7 +29,7 @@ class PortShape:
     capacity: float  # Mbit/s
     headroom: float  # the share of the capacity that is assured to best effort
     burst: int  # bytes that the link may send at once
-    flow_limit: int  # packets in the queue shared by the flows that have none of their own here
+    shared_limit: int  # packets in the queue shared by the flows that have none of their own here
     best_effort_limit: int  # packets
     impairment: Impairment | None = None  # None for a port without netem
 
@@ -58,7 +58,7 @@ class Intent:
 
     Attributes:
         headroom: the share of each capacity that is left unallocated, for traffic that belongs to no flow.
-        live: the seconds between the rounds of an iterative policy, if it is to follow the traffic.
+        round_interval: the seconds between the rounds of an iterative policy, if it is to follow the traffic.
         shaping: how the ports emulate their links. With None they are shaped to the scenario's capacities if
             `enforce` needs queues, and are otherwise left unshaped.
     """
@@ -67,6 +67,6 @@ class Intent:
     fabric: Fabric
     selectors: Mapping[str, Selector] = field(default_factory=dict)
     headroom: float = DEFAULT_HEADROOM
-    live: float | None = None
+    round_interval: float | None = None
     enforce: Enforce = "meter"
     shaping: Shaping | None = None

@@ -79,19 +79,19 @@ class Plan:
         return described
 
 
-def plan(
-    intent: Intent, live_ports: Mapping[int, Set[int]], previous: Plan | None, observed: Observation | None
+def allocate_intent(
+    intent: Intent, up_ports: Mapping[int, Set[int]], previous: Plan | None, observed: Observation | None
 ) -> Plan:
     """Allocate for an intent. The policy is asked again only if its inputs have changed, or something was `observed`.
 
     Args:
-        live_ports: the numbers of the ports that are up, for each connected switch.
+        up_ports: the numbers of the ports that are up, for each connected switch.
         previous: the last plan. A live policy goes on from its allocation.
         observed: the rates since the last round of a live policy.
     """
     fabric = intent.fabric
-    cut_off = frozenset(host for host in fabric.attachments if is_down(fabric.port_of(host), live_ports))
-    scenario = _usable_scenario(intent, fabric.failed_links(live_ports), cut_off)
+    cut_off = frozenset(host for host in fabric.attachments if is_down(fabric.port_of(host), up_ports))
+    scenario = _usable_scenario(intent, fabric.failed_links(up_ports), cut_off)
     if previous and observed is None and _inputs(previous.scenario, previous.intent) == _inputs(scenario, intent):
         return replace(previous, intent=intent, cut_off=cut_off)
 
@@ -110,7 +110,7 @@ def plan(
 def allocation_for(scenario: Scenario, headroom: float) -> Allocation:
     """Return what a controller would install for a scenario's flows. It needs no switches."""
     intent = Intent(scenario, Fabric({}, (), {}), headroom=headroom)
-    return plan(intent, live_ports={}, previous=None, observed=None).allocation
+    return allocate_intent(intent, up_ports={}, previous=None, observed=None).allocation
 
 
 class _PolicyRun:
@@ -122,7 +122,7 @@ class _PolicyRun:
         self._intent = intent
         self._scenario = scenario
         self._allocator = make_allocator(scenario.policy, scenario.options.get(scenario.policy))
-        self.iterates = bool(intent.live) and isinstance(self._allocator, IterativeAllocator)
+        self.iterates = bool(intent.round_interval) and isinstance(self._allocator, IterativeAllocator)
         self._last_round = last_round if self.iterates else None
         self._observed = None if last_round is None else observed
         self._paths_are_fixed = intent.fabric.forwarding == "existing"
@@ -176,7 +176,7 @@ def _usable_scenario(intent: Intent, failed_links: Set[int], cut_off: Set[str]) 
 
 def _inputs(scenario: Scenario, intent: Intent) -> tuple[object, ...]:
     """Gather all that an allocation depends on."""
-    return scenario, intent.live, _tcp_flows(intent), intent.fabric.forwarding, intent.fabric.shortcuts
+    return scenario, intent.round_interval, _tcp_flows(intent), intent.fabric.forwarding, intent.fabric.shortcuts
 
 
 def _tcp_flows(intent: Intent) -> frozenset[str]:

@@ -264,7 +264,7 @@ def require_runtime(runtime: str) -> None:
         raise PrerequisiteError("Ryu is not installed, and pip alone cannot build it: run scripts/setup --ryu")
 
 
-class RemoteController(Child):
+class EngineProcess(Child):
     """A child process that runs an engine.
 
     Args:

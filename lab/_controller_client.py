@@ -15,7 +15,7 @@ from fairmeter.controller._intent import Intent
 from fairmeter.controller._qdiscs._ports import shape_ports
 from fairmeter.controller._rules._fabric import Selector
 from fairmeter.controller._status import MeterCount, Status
-from fairmeter.controller._supervisor import RemoteController, Supervisor
+from fairmeter.controller._supervisor import EngineProcess, Supervisor
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._testbed._testbed import Testbed
 
@@ -32,7 +32,7 @@ class ControllerClient:
     testbed: Testbed
 
     def __init__(self, port: int, runtime: str) -> None:
-        self.controller = Supervisor(partial(RemoteController, port, runtime))
+        self.controller = Supervisor(partial(EngineProcess, port, runtime))
         self._intent: Intent | None = None
         self._hangs_settled = 0
 
@@ -41,7 +41,7 @@ class ControllerClient:
         """What the controller last reported."""
         return self.controller.status or Status()
 
-    def enforce(
+    def submit(
         self, scenario: Scenario, selectors: Mapping[str, Selector], settings: Settings, *, wait: bool = True
     ) -> None:
         """Send the intent: all of a scenario's flows at once, and the testbed's shaping at the scenario's capacities.
@@ -55,7 +55,7 @@ class ControllerClient:
             fabric=self.testbed.fabric,
             selectors=selectors,
             headroom=settings.headroom or 0.0,
-            live=settings.interval if settings.live else None,
+            round_interval=settings.interval if settings.live else None,
             enforce=settings.enforce,
             shaping=shaping,
         )
@@ -86,7 +86,7 @@ class ControllerClient:
         self._hangs_settled = len(self.controller.hangs)
         return status or Status()
 
-    def require(self, *, for_switches: bool = True) -> Status:
+    def require_enforced(self, *, for_switches: bool = True) -> Status:
         """Have drift repaired, `settle`, and raise `RunError` unless everything is enforced."""
         self.controller.verify(_RECONCILE_TIMEOUT)
         status = self.settle(for_switches=for_switches)
@@ -97,10 +97,10 @@ class ControllerClient:
             raise RunError(f"these switches {state} to the controller: {', '.join(status.disconnected)}")
         return status
 
-    def counters(self) -> tuple[float, dict[str, MeterCount]]:
-        """Return `Engine.counters`, or none if no controller runs."""
+    def read_meters(self) -> tuple[float, dict[str, MeterCount]]:
+        """Return `Engine.read_meters`, or none if no controller runs."""
         with suppress(RunError):
-            return self.controller.engine.counters()
+            return self.controller.engine.read_meters()
         return 0.0, {}
 
     def last_counts(self) -> dict[str, MeterCount]:

@@ -82,7 +82,7 @@ class Experiment:
         try:
             self.warnings += self._lab.call("open", self._plan)
             if self._capture_points:
-                self._lab.call("start_capture", self._capture, self._capture_points, self._plan.plans)
+                self._lab.call("start_capture", self._capture, self._capture_points, self._plan.flow_plans)
         except BaseException:
             self.__exit__()
             raise

@@ -54,7 +54,7 @@ class RunPlan(NamedTuple):
 
     scenario: Scenario  # scaled, and with the planner's warnings added to its own
     settings: ResolvedSettings
-    plans: list[FlowPlan]  # one for each flow
+    flow_plans: list[FlowPlan]  # one for each flow
     machine: Machine
 
 

@@ -106,7 +106,7 @@ class ScenarioRunner:
         self._traffic = traffic
         self._settings = settings
         self._machine = plan.machine
-        self._plans = {flow_plan.flow.name: flow_plan for flow_plan in plan.plans}
+        self._plans = {flow_plan.flow.name: flow_plan for flow_plan in plan.flow_plans}
         self._scenario = scenario  # as the result will state it, with the caller's changes
         self._changed_by_caller = False
         self._schedule = _Schedule(scenario, settings.duration)
@@ -123,10 +123,10 @@ class ScenarioRunner:
 
         # Streams connect while every link is up and nothing is metered.
         testbed.add_static_arp((flow.src, flow.dst) for flow in scenario.flows)
-        self._enforce(replace(scenario, flows=(), policy="none", events=(), routing="shortest"))
-        client.require()
-        traffic.prepare(plan.plans)
-        endless = [flow_plan for flow_plan in plan.plans if not flow_plan.flow.size]
+        self._submit(replace(scenario, flows=(), policy="none", events=(), routing="shortest"))
+        client.require_enforced()
+        traffic.prepare(plan.flow_plans)
+        endless = [flow_plan for flow_plan in plan.flow_plans if not flow_plan.flow.size]
         traffic.connect([(flow_plan, subflow) for flow_plan in endless for subflow in range(flow_plan.subflows)])
         self._connect_arriving(0.0)
 
@@ -134,15 +134,15 @@ class ScenarioRunner:
         testbed.finish_shaping()
         testbed.set_link_states(active.network)
         # Live rounds begin with the traffic; until then there is nothing to observe.
-        self._enforce(replace(active, flows=()) if settings.live else active)
+        self._submit(replace(active, flows=()) if settings.live else active)
         traffic.update_host_capacities()
         self._history.phases.append(Phase(0.0, [], active, installed=0.0))
-        self._status = client.require()
+        self._status = client.require_enforced()
 
     def start(self) -> None:
         """Start the traffic and the timeline."""
-        self._enforce(self._moment.active)
-        self._client.require()
+        self._submit(self._moment.active)
+        self._client.require_enforced()
         with self._lock:
             self._recorder = Recorder(self._client, self._traffic, self._plans, self._settings)
             self._client.controller.on_status = self._on_status
@@ -308,7 +308,7 @@ class ScenarioRunner:
         self._update_send_rates(phase.start)  # a sender stops before its meter goes
         if any(event.ends for event in events):  # it is about a link
             self._client.testbed.set_link_states(phase.scenario.network)
-        self._enforce(phase.scenario)
+        self._submit(phase.scenario)
         if any(event.capacity for event in events):
             self._traffic.update_host_capacities()
 
@@ -337,7 +337,7 @@ class ScenarioRunner:
         if phase is self._history.phases[-1]:
             phase.description = description
 
-    def _enforce(self, active: Scenario) -> None:
+    def _submit(self, active: Scenario) -> None:
         """Give the controller a scenario's flows. A live policy that can discover the demands is not told them."""
         flows = active.flows
         policy = allocator_class(active.policy)
@@ -345,7 +345,7 @@ class ScenarioRunner:
             flows = tuple(replace(flow, demand=None, offer=None) for flow in flows)
         selectors = {flow.name: self._plans[flow.name].selector for flow in flows}
         # With transfers it must not block: `_on_status` needs our lock to start those that are already installed.
-        self._client.enforce(
+        self._client.submit(
             replace(active, flows=flows), selectors, self._settings, wait=not self._schedule.has_transfers
         )
 
@@ -399,8 +399,8 @@ class LabServer:
         client = self._client = ControllerClient(OPENFLOW_PORT, settings.runtime)
         hosts = [host.name for host in scenario.network.hosts]
         hosts += [end for flow in scenario.flows for end in (flow.src, flow.dst)]
-        shaper = link_sizing_for(plan.plans, settings)
-        client.testbed = build_testbed(scenario.network, dict.fromkeys(hosts), settings.datapath, shaper)
+        sizing = link_sizing_for(plan.flow_plans, settings)
+        client.testbed = build_testbed(scenario.network, dict.fromkeys(hosts), settings.datapath, sizing)
         self._runner = ScenarioRunner(client, plan, Traffic(client.testbed.endpoints, settings))
         return [*client.status.warnings, *client.testbed.notes]
 
@@ -423,7 +423,7 @@ class LabServer:
 
     def counters(self) -> dict[str, MeterCount]:
         """Read each metered flow's counters."""
-        _, counts = self._client.counters()
+        _, counts = self._client.read_meters()
         return counts
 
     def execute(self, host: str | None, command: Sequence[str], timeout: float) -> str:

@@ -96,7 +96,7 @@ class FakeSwitches:
         dpid = self.fabric.dpids[name]
         self._disconnected.discard(name)
         self._connections[dpid] = FakeDatapath(self, dpid)
-        self.engine.switch_connected(self._connections[dpid], self._live_ports(dpid))
+        self.engine.switch_connected(self._connections[dpid], self._up_ports(dpid))
 
     def disconnect(self, name):
         """End a switch's connection, or keep it from connecting to the next engine. It keeps its tables."""
@@ -112,7 +112,7 @@ class FakeSwitches:
         else:
             self._ports_down.add(port)
         if port[0] in self._connections:
-            self.engine.ports_changed(port[0], self._live_ports(port[0]))
+            self.engine.ports_changed(port[0], self._up_ports(port[0]))
 
     def set_link(self, one, other, *, up):
         """Take both ends of the links between two switches down or up."""
@@ -153,7 +153,7 @@ class FakeSwitches:
         ports = [*fabric.ports, *fabric.edges, *map(fabric.port_of, fabric.attachments), (dpid, LOCAL)]
         return {number for switch, number in ports if switch == dpid}
 
-    def _live_ports(self, dpid):
+    def _up_ports(self, dpid):
         return frozenset(number for number in self.ports_of(dpid) if (dpid, number) not in self._ports_down)
 
 

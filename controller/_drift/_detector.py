@@ -94,7 +94,7 @@ class DriftDetector:
             interval = (end - start) / _POLL_DUTY_CYCLE
             self.next_poll = end + min(max(interval, _MIN_POLL_INTERVAL), _MAX_POLL_INTERVAL)
 
-    def complete_intent(self, intent: Intent, live_ports: Mapping[int, Set[int]], *, reread: bool) -> Intent:
+    def complete_intent(self, intent: Intent, up_ports: Mapping[int, Set[int]], *, reread: bool) -> Intent:
         """Add to an intent what only the bridges can tell: their VLANs, or the paths of their own forwarding.
 
         The bridges are read again if the fabric has changed, or with `reread`.
@@ -104,7 +104,7 @@ class DriftDetector:
             self._fabric = fabric
             self._update_bridges(fabric)
         if fabric.forwarding == "existing":
-            return self._paths.pin(intent, self._bridges.names, fabric.failed_links(live_ports))
+            return self._paths.pin(intent, self._bridges.names, fabric.failed_links(up_ports))
         if self._bridges.vlans:
             return replace(intent, fabric=replace(fabric, vlans=self._bridges.vlans))
         return intent

@@ -163,14 +163,14 @@ class Installer:
 
     @property
     def next_cleanup(self) -> float:
-        """When `clean_up` next has something to do, on the monotonic clock."""
+        """When `run_due_work` next has something to do, on the monotonic clock."""
         if not self._ledger.adjusted():
             return self._garbage.next_due
         is_idle = self._reviewed_at >= self._meter_set_at + _IDLE_AFTER
         interval = _IDLE_REVIEW_INTERVAL if is_idle else _REVIEW_INTERVAL
         return min(self._garbage.next_due, self._reviewed_at + interval)
 
-    def clean_up(self) -> None:
+    def run_due_work(self) -> None:
         """Delete the labels whose packets have arrived, and bring meters back towards their nominal settings."""
         self._reviewed_at = time.monotonic()
         deletions = self._garbage.take_due(self._reviewed_at)
@@ -239,7 +239,7 @@ class Installer:
 
     # Counters.
 
-    def counters(self) -> tuple[float, dict[str, MeterCount]]:
+    def read_meters(self) -> tuple[float, dict[str, MeterCount]]:
         """Read all meters. Returns the time, on the monotonic clock, and each metered flow's counters."""
         with self._meter_lock:
             read_at = self._read_meters({dpid: ALL_METERS for dpid, _ in list(self._meters)})
@@ -252,13 +252,13 @@ class Installer:
             self._ledger.last_counts.clear()
         return counts
 
-    def read_counters(self) -> CounterSnapshot:
+    def read_meters_and_ports(self) -> CounterSnapshot:
         """Read the counters of all meters, and of every connected switch's ports."""
         ports = {}
         for dpid, reply in self._channel.exchange(dict.fromkeys(self._channel.connected, port_stats_requests)).items():
             for stats in reply.bodies[0]:
                 ports[dpid, stats.port_no] = PortCount(reply.times[0], received=stats.rx_bytes, sent=stats.tx_bytes)
-        read_at, meters = self.counters()
+        read_at, meters = self.read_meters()
         return CounterSnapshot(read_at, meters, ports)
 
     def _refresh_readings(self, meters: Iterable[Meter]) -> None:

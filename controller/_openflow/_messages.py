@@ -92,7 +92,7 @@ def decode_count(stats: Any) -> MeterCount:
     )
 
 
-def live_ports(datapath: Any) -> frozenset[int]:
+def up_ports(datapath: Any) -> frozenset[int]:
     """Return the numbers of a switch's ports that are up."""
     return frozenset(
         port.port_no

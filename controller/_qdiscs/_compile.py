@@ -12,15 +12,15 @@ from fairmeter._model import Network
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._qdiscs._model import (
     FILTER_SLOTS,
-    FLOW_QUEUE,
     QUEUE_NUMBERS,
+    SHARED_QUEUE,
     Filter,
     FilterKey,
     Queue,
     Queues,
 )
 from fairmeter.controller._rules._compile import Subflow
-from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST, Fabric, Port, QueueKey, Selector
+from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST_SECONDS, Fabric, Port, QueueKey, Selector
 from fairmeter.controller._rules._packet_words import Words, words_of
 from fairmeter.controller._rules._tables import OVERLAY, Rule, Tables, flow_id
 
@@ -180,7 +180,7 @@ class QueueCompiler:
                 for priority, words in matches:
                     key = FilterKey(port, priority, words, admits=True)
                     old = self._installed.filters.get(key)
-                    self.wanted.filters[key] = Filter(FLOW_QUEUE, old.slot if old else self._free_slot(key))
+                    self.wanted.filters[key] = Filter(SHARED_QUEUE, old.slot if old else self._free_slot(key))
 
     def _subflow_rules(self) -> Iterator[tuple[str, Subflow, list[Rule]]]:
         """Yield each subflow that has rules at its first switch, with its flow's name and those rules."""
@@ -224,7 +224,7 @@ def _size_queue(rate: float, selector: Selector, round_trip: float, max_limit: i
     burst = max(round(byte_rate * (selector.queue_burst or _BURST_TIME)), _MIN_BURST)
     if selector.protocol == "udp":
         # What a meter passes at once after a stall must fit in the bucket and the queue together.
-        meter_burst = byte_rate * min(selector.burst, UDP_BURST)
+        meter_burst = byte_rate * min(selector.burst, UDP_BURST_SECONDS)
         if truncated:
             burst = round(meter_burst + 3 * packet_size)
         else:

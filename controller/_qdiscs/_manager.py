@@ -17,7 +17,7 @@ from fairmeter.controller._qdiscs._installer import QueueInstaller
 from fairmeter.controller._qdiscs._lending import compile_lending
 from fairmeter.controller._qdiscs._model import Queues, QueueUpdate, diff_queues
 from fairmeter.controller._qdiscs._ports import PortShaper, QdiscSnapshot
-from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE, LinkSizing
+from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE_PACKETS, LinkSizing
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import LOCAL, Port, Selector
 from fairmeter.controller._rules._tables import Tables
@@ -34,7 +34,7 @@ class Device(NamedTuple):
 class QdiscManager:
     """Owns the ports' qdiscs. A port that cannot have queues is named in `errors`, and its flows have only meters.
 
-    The engine calls `reconcile_ports`, then `update`, and gives the changes to `installer`. `poll` detects drift.
+    The engine calls `reconcile_ports`, then `compile_update`, and gives the changes to `installer`. `poll` detects drift.
     """
 
     def __init__(self) -> None:
@@ -107,7 +107,7 @@ class QdiscManager:
                 self._port_errors.append(f"the ports could not be shaped: {error}")
         self._read_queues(stale, read_all=read_all)
 
-    def update(
+    def compile_update(
         self,
         intent: Intent,
         allocation: Allocation,
@@ -187,9 +187,11 @@ class QdiscManager:
         ]
         room = queued_packet_limit(*bridges[0]) if bridges else None
         # Of the datapath's buffer, the flows' own queues may fill half, and any shared queue a quarter.
-        longest = room // 4 if room else LinkSizing.max_flow_limit
-        shaper = LinkSizing(intent.headroom, max_flow_limit=longest, min_best_effort_limit=min(USER_QUEUE, longest))
-        shapes = {port: shaper.port_shape(device, capacities[port]) for port, device in local.items()}
+        longest = room // 4 if room else LinkSizing.max_shared_limit
+        sizing = LinkSizing(
+            intent.headroom, max_shared_limit=longest, min_best_effort_limit=min(USER_QUEUE_PACKETS, longest)
+        )
+        shapes = {port: sizing.port_shape(device, capacities[port]) for port, device in local.items()}
         return Shaping(shapes, max_packets=room // 2 if room else None)
 
     def _read_queues(self, stale: Set[str], *, read_all: bool) -> None:

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from fairmeter.controller._rules._fabric import FULL_FRAME, Port, QueueKey
 from fairmeter.controller._rules._packet_words import Words
 
-FLOW_QUEUE = 0x10  # the number of the flows' class on a port, and of the queue that they share in it
+SHARED_QUEUE = 0x10  # the number of the flows' class on a port, and of the queue that they share in it
 QUEUE_NUMBERS = range(0x100, 0x8000)
 FILTER_SLOTS = range(8190)  # for each port and priority
 

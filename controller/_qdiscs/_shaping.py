@@ -22,8 +22,8 @@ from dataclasses import dataclass
 
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Impairment, PortShape
-from fairmeter.controller._qdiscs._model import FLOW_QUEUE
-from fairmeter.controller._rules._fabric import FULL_FRAME, MAX_SHAPED_MBPS, UDP_BURST
+from fairmeter.controller._qdiscs._model import SHARED_QUEUE
+from fairmeter.controller._rules._fabric import FULL_FRAME, MAX_SHAPED_MBPS, UDP_BURST_SECONDS
 from fairmeter.controller._rules._tables import LABEL_PREFIX
 from fairmeter.system.tc import Qdisc, QueueCount
 
@@ -40,8 +40,8 @@ _SIGNATURE_R2Q = 0xFA1E
 _NETEM_LIMIT = 1_000_000  # packets
 
 UNLIMITED = MAX_SHAPED_MBPS  # Mbit/s
-USER_QUEUE = 64  # packets, for best effort that carries a user's TCP as well as ACKs
-SHORT_QUEUE = 20  # packets
+USER_QUEUE_PACKETS = 64  # packets, for best effort that carries a user's TCP as well as ACKs
+MIN_SHARED_QUEUE_PACKETS = 20  # packets
 _LINK_QUEUE_TIME = 0.1  # seconds of the capacity
 _BEST_EFFORT_QUEUE_TIME = 0.02  # seconds of the headroom
 _BEST_EFFORT_BURST = 32768  # bytes; lets connections be set up quickly across a full link
@@ -58,13 +58,13 @@ class LinkSizing:
 
     headroom: float
     frame: float = FULL_FRAME  # bytes in an average packet
-    max_flow_limit: int = 100_000  # packets, in the queue that flows share
+    max_shared_limit: int = 100_000  # packets, in the queue that flows share
     min_best_effort_limit: int = 4  # packets, in the queue for best effort
-    burst: float = UDP_BURST  # seconds of its capacity that a link may send at once
+    burst: float = UDP_BURST_SECONDS  # seconds of its capacity that a link may send at once
 
     def port_shape(self, device: str, capacity: float, impairment: Impairment | None = None) -> PortShape:
         """Size the burst and the queues of a port of `capacity` Mbit/s."""
-        flow_limit = max(round(bytes_in(capacity, _LINK_QUEUE_TIME) / self.frame), SHORT_QUEUE)
+        shared_limit = max(round(bytes_in(capacity, _LINK_QUEUE_TIME) / self.frame), MIN_SHARED_QUEUE_PACKETS)
         # On a full link ACKs can outgrow the headroom. TCP tolerates their loss, but not their delay.
         best_effort_limit = round(bytes_in(capacity * self.headroom, _BEST_EFFORT_QUEUE_TIME) / _ACK_SIZE)
         return PortShape(
@@ -73,7 +73,7 @@ class LinkSizing:
             headroom=self.headroom,
             # The burst matches the meters', so what their full buckets let through leaves no backlog.
             burst=max(bytes_in(capacity, self.burst), _MIN_BURST),
-            flow_limit=min(flow_limit, self.max_flow_limit),
+            shared_limit=min(shared_limit, self.max_shared_limit),
             best_effort_limit=max(best_effort_limit, self.min_best_effort_limit),
             impairment=impairment if impairment and any(impairment) else None,
         )
@@ -142,12 +142,12 @@ def root_commands(device: str, impairment: Impairment | None = None) -> list[str
 def build_commands(shape: PortShape) -> list[str]:
     """Return the commands that replace a port's qdiscs by a new tree. Its packets and counters are lost."""
     device = shape.device
-    inner_htb = f"handle {SUBFLOW_QDISC:x}: htb default {FLOW_QUEUE:x}"
+    inner_htb = f"handle {SUBFLOW_QDISC:x}: htb default {SHARED_QUEUE:x}"
     return [
         clear_command(device),
         *root_commands(device, shape.impairment),
         *_link_classes(shape),
-        f"qdisc replace dev {device} parent {LINK_QDISC:x}:{FLOW_QUEUE:x} {inner_htb}",
+        f"qdisc replace dev {device} parent {LINK_QDISC:x}:{SHARED_QUEUE:x} {inner_htb}",
         *_shared_queues(shape),
         *_label_filters(device),
     ]
@@ -173,7 +173,7 @@ def _link_classes(shape: PortShape) -> list[str]:
     for_best_effort = capacity * shape.headroom
     return [
         htb_class(device, 0, _LINK_CLASS, rate=capacity, ceiling=capacity, burst=shape.burst),
-        htb_class(device, _LINK_CLASS, FLOW_QUEUE, rate=for_flows, ceiling=capacity, burst=shape.burst),
+        htb_class(device, _LINK_CLASS, SHARED_QUEUE, rate=for_flows, ceiling=capacity, burst=shape.burst),
         htb_class(
             device,
             _LINK_CLASS,
@@ -190,8 +190,8 @@ def _shared_queues(shape: PortShape) -> list[str]:
     device = shape.device
     burst = bytes_in(UNLIMITED, _SHORT_BURST_TIME)
     return [
-        htb_class(device, 0, FLOW_QUEUE, rate=UNLIMITED, ceiling=UNLIMITED, burst=burst, qdisc=SUBFLOW_QDISC),
-        leaf_command(device, SUBFLOW_QDISC, FLOW_QUEUE, shape.flow_limit),
+        htb_class(device, 0, SHARED_QUEUE, rate=UNLIMITED, ceiling=UNLIMITED, burst=burst, qdisc=SUBFLOW_QDISC),
+        leaf_command(device, SUBFLOW_QDISC, SHARED_QUEUE, shape.shared_limit),
         leaf_command(device, LINK_QDISC, BEST_EFFORT_QUEUE, shape.best_effort_limit),
     ]
 
@@ -205,13 +205,13 @@ def _label_filters(device: str) -> list[str]:
     label = f"match u16 {LABEL_PREFIX:#x} 0xffff"
     matches = f"{label} at -8", f"{label} at -12 match u16 0x8100 0xffff at -6"
     where = f"dev {device} parent {LINK_QDISC:x}: protocol all prio 1"
-    return [f"filter add {where} u32 {match} flowid {LINK_QDISC:x}:{FLOW_QUEUE:x}" for match in matches]
+    return [f"filter add {where} u32 {match} flowid {LINK_QDISC:x}:{SHARED_QUEUE:x}" for match in matches]
 
 
 def uplink_commands(device: str, capacity: float | None, impairment: Impairment | None) -> list[str]:
     """Return the commands that shape a host's cleared interface for a user's programs, which share one queue."""
     rate = capacity or UNLIMITED
-    limit = max(bytes_in(rate, _LINK_QUEUE_TIME) // FULL_FRAME, SHORT_QUEUE)
+    limit = max(bytes_in(rate, _LINK_QUEUE_TIME) // FULL_FRAME, MIN_SHARED_QUEUE_PACKETS)
     burst = max(bytes_in(rate, _SHORT_BURST_TIME), _MIN_BURST)
     return [
         *root_commands(device, impairment),
@@ -237,7 +237,7 @@ def is_complete_tree(qdiscs: Sequence[Qdisc], shape: PortShape) -> bool:
         NETEM_QDISC: "netem" if shape.impairment else None,
         LINK_QDISC: "htb",
         SUBFLOW_QDISC: "htb",
-        FLOW_QUEUE: "pfifo_head_drop",
+        SHARED_QUEUE: "pfifo_head_drop",
         BEST_EFFORT_QUEUE: "pfifo_head_drop",
     }
     kinds = _kinds(qdiscs)

@@ -20,8 +20,8 @@ LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
 FULL_FRAME = 1514  # bytes
 MAX_SHAPED_MBPS = 10_000.0  # Mbit/s that a queue can shape
 KBIT_PER_MBIT = 1000
-TCP_BURST = 1.0  # seconds; with a tenth of this, TCP gets about half of a meter's rate
-UDP_BURST = 0.1  # seconds; if a switch stalls for longer, the flow loses the rest of the stall
+TCP_BURST_SECONDS = 1.0  # seconds; with a tenth of this, TCP gets about half of a meter's rate
+UDP_BURST_SECONDS = 0.1  # seconds; if a switch stalls for longer, the flow loses the rest of the stall
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,9 @@ class Fabric:
         """Return the ports by which a path to host `dst` leaves its switches."""
         return (*[self.ports[arc] for arc in arcs], self.port_of(dst))
 
-    def failed_links(self, live_ports: Mapping[int, Set[int]]) -> set[int]:
-        """Return the numbers of the links that have a port down at either end. See `is_down` for `live_ports`."""
-        return {arc // 2 for arc, port in enumerate(self.ports) if is_down(port, live_ports)}
+    def failed_links(self, up_ports: Mapping[int, Set[int]]) -> set[int]:
+        """Return the numbers of the links that have a port down at either end. See `is_down` for `up_ports`."""
+        return {arc // 2 for arc, port in enumerate(self.ports) if is_down(port, up_ports)}
 
     def limits(self, network: Network) -> dict[Port, float]:
         """Return what each limited port can send, in kbit/s."""
@@ -168,16 +168,16 @@ class Selector:
     protocol: str | None = None
     src_port: tuple[int, int] | None = None
     dst_port: tuple[int, int] | None = None
-    burst: float = TCP_BURST
+    burst: float = TCP_BURST_SECONDS
     frame: int = FULL_FRAME
     fragments: bool = True
     queue_burst: float | None = None
 
 
-def is_down(port: Port, live_ports: Mapping[int, Set[int]]) -> bool:
-    """Tell whether a port is known to be down. `live_ports` holds the ports that are up on each connected switch."""
+def is_down(port: Port, up_ports: Mapping[int, Set[int]]) -> bool:
+    """Tell whether a port is known to be down. `up_ports` holds the ports that are up on each connected switch."""
     dpid, number = port
-    return dpid in live_ports and number not in live_ports[dpid]
+    return dpid in up_ports and number not in up_ports[dpid]
 
 
 def is_within(inner: Prefix, outer: Prefix) -> bool:

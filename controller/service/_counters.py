@@ -121,7 +121,7 @@ class RatePoller:
         dpids = self._service.desired.config.fabric.dpids
         connected = {dpid for name, dpid in dpids.items() if name not in status.disconnected}
         try:
-            reading = self._service.supervisor.engine.read_counters()
+            reading = self._service.supervisor.engine.read_meters_and_ports()
         except FairmeterError:
             return None
         return reading._replace(ports={port: count for port, count in reading.ports.items() if port[0] in connected})

@@ -20,9 +20,9 @@ from fairmeter._policy import is_policy_file, suggest
 from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario, admit
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._planner import plan
+from fairmeter.controller._planner import allocate_intent
 from fairmeter.controller._rules._compile import compile_tables
-from fairmeter.controller._rules._fabric import LOCAL, TCP_BURST, UDP_BURST, Selector, kbps
+from fairmeter.controller._rules._fabric import LOCAL, TCP_BURST_SECONDS, UDP_BURST_SECONDS, Selector, kbps
 from fairmeter.controller._rules._tables import Tables
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._overlaps import MatchError, narrower_flows
@@ -137,11 +137,11 @@ def build_desired_state(config: Config, stored: StoredState) -> DesiredState:
         config.fabric,
         selectors=selectors,
         headroom=file.headroom,
-        live=file.interval if file.live else None,
+        round_interval=file.interval if file.live else None,
         enforce=file.enforce,
     )
     try:
-        allocation = plan(intent, {}, None, None).allocation
+        allocation = allocate_intent(intent, {}, None, None).allocation
         tables, _ = compile_tables(allocation, config.fabric, selectors, Tables(), file.enforce)
     except (InputError, AllocationError) as error:
         subject = error.subject
@@ -213,7 +213,7 @@ def _make_entry(spec: FlowSpec) -> FlowEntry:
 
 def _make_selector(spec: FlowSpec, frame: int) -> Selector:
     match = spec.match or _MATCH_ALL
-    default_burst = UDP_BURST if match.protocol == "udp" else TCP_BURST
+    default_burst = UDP_BURST_SECONDS if match.protocol == "udp" else TCP_BURST_SECONDS
     return Selector(
         src=match.src,
         dst=match.dst,

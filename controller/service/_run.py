@@ -25,7 +25,7 @@ from typing import TYPE_CHECKING
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError, RunError
 from fairmeter.controller._listener import ListenAddress
 from fairmeter.controller._qdiscs._ports import QdiscSnapshot, require_net_admin
-from fairmeter.controller._supervisor import RemoteController, Supervisor
+from fairmeter.controller._supervisor import EngineProcess, Supervisor
 from fairmeter.controller.service._config import Config, load_config
 from fairmeter.controller.service._desired import DesiredState, load_desired_state
 from fairmeter.controller.service._service import Service
@@ -54,7 +54,7 @@ def log_to_stderr() -> None:
     logging.getLogger("fairmeter").setLevel(logging.DEBUG)  # which lets through what the OpenFlow process says
 
 
-def run(path: Path, launch: Callable[[ListenAddress], Peer] = RemoteController) -> None:
+def run(path: Path, launch: Callable[[ListenAddress], Peer] = EngineProcess) -> None:
     """Serve the configuration at `path` until SIGTERM, SIGINT or a closed terminal, and reload it on SIGHUP.
 
     `launch` starts the OpenFlow process on a listener.

@@ -67,7 +67,7 @@ class Service:
         supervisor.on_status = self._on_status
         with suppress(StoreError):  # a full disk is no reason to leave the switches alone
             self._save(self.desired)
-        self._enforce(self.desired)
+        self._submit(self.desired)
 
     @property
     def outage(self) -> str | None:
@@ -199,13 +199,13 @@ class Service:
         if outage or old_status is None:
             raise RunError(f"{outage or RESTARTING}; try again")
         try:
-            commit = Commit(before, after, self._enforce(after))
+            commit = Commit(before, after, self._submit(after))
             if errors := _errors_caused_by(commit, old_status):
                 raise RefusedError("; ".join(errors))
             self._save(after)
         except Exception:
             with suppress(FairmeterError):
-                self._enforce(before)
+                self._submit(before)
             raise
         self.desired = after
         _LOG.info(
@@ -213,7 +213,7 @@ class Service:
         )
         return commit
 
-    def _enforce(self, desired: DesiredState) -> Status:
+    def _submit(self, desired: DesiredState) -> Status:
         """Submit a state's intent, and wait for the switches that are connected.
 
         Even if this fails, a restarted OpenFlow process gets the intent.

@@ -6,7 +6,7 @@ While the traffic flows:
   the end gathers the receivers' reports.
 - `_history` keeps what was in force when: phases, allocations and send rates.
 
-Afterwards, from those `Observations` alone:
+Afterwards, from those `RunRecord` alone:
 
 - `_figures` gives each flow's and link's rates over a window, and `_delay_and_loss` a flow's delay, jitter and loss.
 - `_transfers` gives flow completion times, and checks that the controller followed the arrivals.

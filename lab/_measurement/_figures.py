@@ -97,7 +97,7 @@ def _known_until(stream: Stream, origin: float, wire_bytes: Curve) -> tuple[floa
 
 
 @dataclass(frozen=True, kw_only=True)
-class Observations:
+class RunRecord:
     """All that was observed in a run. The mappings are by flow."""
 
     plans: Mapping[str, FlowPlan]

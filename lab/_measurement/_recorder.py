@@ -8,7 +8,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
-from fairmeter.controller._qdiscs._model import FLOW_QUEUE
+from fairmeter.controller._qdiscs._model import SHARED_QUEUE
 from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, SUBFLOW_QDISC, netem_losses
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import Status
@@ -16,7 +16,7 @@ from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._guest._image import stalled_seconds
 from fairmeter.lab._machine._environment import cpu_times, receiver_drops, thread_seconds
 from fairmeter.lab._measurement._delay_and_loss import flow_packets
-from fairmeter.lab._measurement._figures import Observations, Reception, reception_of
+from fairmeter.lab._measurement._figures import Reception, RunRecord, reception_of
 from fairmeter.lab._measurement._history import History
 from fairmeter.lab._measurement._recording import DrainedCounts, PortCurves, Recording
 from fairmeter.lab._settings import ResolvedSettings
@@ -155,7 +155,7 @@ class Recorder:
         self._poller.join()
         self._poll()
 
-    def finish(self, end: float, history: History) -> Observations:
+    def finish(self, end: float, history: History) -> RunRecord:
         """End the traffic, and return what was observed up to `end`. Polling must have stopped."""
         recording, traffic = self.recording, self._traffic
         traffic.await_reports(recording.origin + end)
@@ -173,7 +173,7 @@ class Recorder:
         if timed := self._tap.finish(recording.origin + end):
             for name, plan in self._plans.items():
                 packets[name] = flow_packets(plan, self._testbed.endpoints, timed, recording)
-        return Observations(
+        return RunRecord(
             plans=self._plans, receptions=receptions, packets=packets, recording=recording, history=history, end=end
         )
 
@@ -213,7 +213,7 @@ class Recorder:
 
         def record(port: PortCurves, device: str) -> None:
             port.flows.add(now, qdiscs[device, SUBFLOW_QDISC])
-            port.shared_queue.add(now, qdiscs[device, FLOW_QUEUE])
+            port.shared_queue.add(now, qdiscs[device, SHARED_QUEUE])
             if device in testbed.lossy:
                 port.random_loss.add(now, netem_losses(qdiscs, device))
 

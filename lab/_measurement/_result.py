@@ -14,7 +14,7 @@ from fairmeter._result import EventResult, FlowResult, PhaseResult, Result
 from fairmeter._scenario import Scenario
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.lab._machine._calibration import Machine
-from fairmeter.lab._measurement._figures import Observations, Reception, unstarted_flow, with_guarantee
+from fairmeter.lab._measurement._figures import Reception, RunRecord, unstarted_flow, with_guarantee
 from fairmeter.lab._measurement._history import Phase
 from fairmeter.lab._measurement._recording import Window, total_growth
 from fairmeter.lab._measurement._transfers import measure_transfers, transfer_notes, transfer_problems, were_slow
@@ -44,7 +44,7 @@ class ResultBuilder:
     scenario: Scenario
     settings: ResolvedSettings
     machine: Machine
-    observations: Observations
+    observations: RunRecord
     all_flows_ended: bool  # by themselves, so that the run is complete even if it was shorter than its duration
 
     def build(self, environment: Mapping[str, Any], testbed_notes: Sequence[str]) -> Result:

@@ -12,7 +12,7 @@ from fairmeter._fluid import first_starts, ideal_completions
 from fairmeter._result import FlowResult
 from fairmeter._scenario import Scenario
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.lab._measurement._figures import Observations, unstarted_flow
+from fairmeter.lab._measurement._figures import RunRecord, unstarted_flow
 from fairmeter.lab._measurement._recording import total_growth
 
 # A transfer was kept waiting if it could not send within so many seconds of its arrival, nor within this share of its
@@ -27,7 +27,7 @@ _MIN_WINDOW = 1e-6  # seconds, so that a rate can be computed
 
 
 def measure_transfers(
-    scenario: Scenario, observations: Observations, steady: Mapping[str, FlowResult]
+    scenario: Scenario, observations: RunRecord, steady: Mapping[str, FlowResult]
 ) -> list[FlowResult]:
     """Return each transfer's figures, over all the time for which it sent.
 
@@ -52,7 +52,7 @@ def measure_transfers(
     return transfers
 
 
-def _measure_transfer(name: str, observations: Observations, *, size: int, start: float) -> FlowResult:
+def _measure_transfer(name: str, observations: RunRecord, *, size: int, start: float) -> FlowResult:
     plan, receptions, history = observations.plans[name], observations.receptions[name], observations.history
     run_end = observations.end
     began = min(_end_of_wait(name, observations), run_end)
@@ -78,7 +78,7 @@ def _measure_transfer(name: str, observations: Observations, *, size: int, start
     return figures.model_copy(update=fields)
 
 
-def _end_of_wait(name: str, observations: Observations) -> float:
+def _end_of_wait(name: str, observations: RunRecord) -> float:
     """Return when a transfer stopped waiting for the controller, or infinity if it never did."""
     installed_at, allocated_nothing = observations.history.first_installed(name) or (math.inf, False)
     if allocated_nothing or not observations.plans[name].reachable:  # from then on, it is not the controller's fault
@@ -86,7 +86,7 @@ def _end_of_wait(name: str, observations: Observations) -> float:
     return min((reception.started for reception in observations.receptions[name]), default=math.inf)
 
 
-def transfer_problems(transfers: Sequence[FlowResult], observations: Observations) -> Iterator[str]:
+def transfer_problems(transfers: Sequence[FlowResult], observations: RunRecord) -> Iterator[str]:
     """Yield the reasons to distrust the transfers' times."""
     waits = []
     late = []
@@ -149,7 +149,7 @@ def _lifetime(transfer: FlowResult, run_end: float) -> float:
     return transfer.completion_s if transfer.completion_s else _time_to_end(transfer, run_end)
 
 
-def _uncounted_drops(transfers: Sequence[FlowResult], observations: Observations) -> Iterator[str]:
+def _uncounted_drops(transfers: Sequence[FlowResult], observations: RunRecord) -> Iterator[str]:
     """Check that each packet lost in the whole run was dropped by a meter, a queue or a lossy link."""
     windows = dict.fromkeys(observations.plans, (0.0, observations.end))
     windows |= {flow.name: flow.window or (0.0, 0.0) for flow in transfers}

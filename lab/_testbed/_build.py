@@ -31,7 +31,7 @@ def _low_descriptor_limit(nodes: int) -> Iterator[None]:
         resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
-def build_testbed(network: Network, endpoints: Collection[str], datapath: str, shaper: LinkSizing) -> Testbed:
+def build_testbed(network: Network, endpoints: Collection[str], datapath: str, sizing: LinkSizing) -> Testbed:
     """Start the switches, hosts and links of a network. Its ports are shaped once a controller has its intent.
 
     Mininet's names, addresses and datapath ids are made up here, so that the user's names can be anything.
@@ -73,7 +73,7 @@ def build_testbed(network: Network, endpoints: Collection[str], datapath: str, s
     net.build()
     net.start()
     testbed = Testbed(Wiring(network, switches, ports, access), datapath, daemon)
-    testbed.shape(shaper, impairments)
+    testbed.shape(sizing, impairments)
     if datapath == "kernel":
         wait_for_upcall_handlers()
     return testbed

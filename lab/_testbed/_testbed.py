@@ -10,13 +10,13 @@ from typing import Any
 
 from fairmeter._model import Network
 from fairmeter.controller._intent import Impairment, Shaping
-from fairmeter.controller._qdiscs._shaping import SHORT_QUEUE, UNLIMITED, LinkSizing
+from fairmeter.controller._qdiscs._shaping import MIN_SHARED_QUEUE_PACKETS, UNLIMITED, LinkSizing
 from fairmeter.controller._rules._fabric import Attachment, Fabric, Forwarding, Port
 from fairmeter.system import ip, tc
 from fairmeter.system.ovs import queued_packet_limit
 
 _MIN_DELAY = 1e-6  # seconds; netem takes a packet off its sender's socket only if it delays it
-_CONNECTING_QUEUE = 1000  # packets of best effort, while streams connect
+_CONNECTING_QUEUE_PACKETS = 1000  # packets of best effort, while streams connect
 _MIN_LINK_QUEUE = 4  # packets
 
 
@@ -113,7 +113,7 @@ class Testbed:
         self.has_netem = True
         self.shaping = Shaping()
         self._network = wiring.network
-        self._shaper = LinkSizing(headroom=0.0)
+        self._sizing = LinkSizing(headroom=0.0)
         self._impairments: Mapping[str, Impairment] = {}
         self._connecting = True
         self._down: set[str] = set()
@@ -143,7 +143,7 @@ class Testbed:
             self.notes.append(f"this kernel has no netem, so the links' {lacking} were not applied")
             self.has_netem = False
 
-    def shape(self, shaper: LinkSizing, impairments: Mapping[str, Impairment]) -> None:
+    def shape(self, sizing: LinkSizing, impairments: Mapping[str, Impairment]) -> None:
         """State how the switches' ports are to be shaped. `impairments` is keyed by device.
 
         Until `finish_shaping` the best-effort queues stay long and no link has its loss, since iperf3 gives up if a
@@ -153,7 +153,7 @@ class Testbed:
         self.check_netem(impaired.values())
         self._impairments = impaired if self.has_netem else {}
         self.lossy = {device: impairment for device, impairment in self._impairments.items() if impairment.loss}
-        self._shaper = replace(shaper, max_flow_limit=min(shaper.max_flow_limit, self._max_link_queue))
+        self._sizing = replace(sizing, max_shared_limit=min(sizing.max_shared_limit, self._max_link_queue))
         self._connecting = True
         round_trips = {
             name: 2 * impairments.get(host.switch_device, Impairment()).delay for name, host in self.endpoints.items()
@@ -195,12 +195,12 @@ class Testbed:
         return replace(self._network, links=tuple(links)), cut_off
 
     def _update_port_shapes(self) -> None:
-        shaper = self._shaper
+        sizing = self._sizing
         if self._connecting:
-            shaper = replace(shaper, min_best_effort_limit=_CONNECTING_QUEUE)
+            sizing = replace(sizing, min_best_effort_limit=_CONNECTING_QUEUE_PACKETS)
         capacities = self._capacities()
         shapes = {
-            port: shaper.port_shape(device, capacities[device], self._impairment_of(device))
+            port: sizing.port_shape(device, capacities[device], self._impairment_of(device))
             for port, device in self.device_of.items()
         }
         self.shaping = replace(self.shaping, ports=shapes)
@@ -226,9 +226,9 @@ class Testbed:
     def _fit_link_queues(self) -> int:
         """Return the most packets that a link's queue may hold, if all are to fit in the datapath's send buffer."""
         if self.shaping.max_packets is None:
-            return LinkSizing.max_flow_limit
+            return LinkSizing.max_shared_limit
         limit = max(self.shaping.max_packets // max(1, len(self.devices)), _MIN_LINK_QUEUE)
-        if limit < SHORT_QUEUE:
+        if limit < MIN_SHARED_QUEUE_PACKETS:
             self.notes.append(
                 f"link queues hold only {limit} packets, to fit Open vSwitch's socket buffer; "
                 "run as root or raise net.core.wmem_max for longer ones"

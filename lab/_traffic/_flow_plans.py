@@ -16,8 +16,15 @@ from fairmeter._errors import InputError
 from fairmeter._model import HEADERS, Flow, all_up
 from fairmeter._scenario import Scenario
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE, LinkSizing
-from fairmeter.controller._rules._fabric import FULL_FRAME, TCP_BURST, UDP_BURST, Selector, kbps, port_block
+from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE_PACKETS, LinkSizing
+from fairmeter.controller._rules._fabric import (
+    FULL_FRAME,
+    TCP_BURST_SECONDS,
+    UDP_BURST_SECONDS,
+    Selector,
+    kbps,
+    port_block,
+)
 from fairmeter.controller._status import Status
 from fairmeter.lab._settings import ResolvedSettings
 
@@ -253,8 +260,8 @@ def _frame_size(flow: Flow, rates: _ForeseenRates, level: SamplingLevel, packet_
 
 def _meter_burst(flow: Flow, settings: ResolvedSettings) -> float:
     if flow.protocol == "udp":
-        return _TRANSFER_METER_BURST if flow.size else UDP_BURST
-    return _PACED_METER_BURST if settings.tcp == "paced" else TCP_BURST
+        return _TRANSFER_METER_BURST if flow.size else UDP_BURST_SECONDS
+    return _PACED_METER_BURST if settings.tcp == "paced" else TCP_BURST_SECONDS
 
 
 class _SourcePorts:
@@ -282,13 +289,13 @@ class _SourcePorts:
 
 def link_sizing_for(plans: Sequence[FlowPlan], settings: ResolvedSettings) -> LinkSizing:
     """Return how a run's links are to be shaped."""
-    shaper = LinkSizing(settings.headroom, _mean_frame(plans))
+    sizing = LinkSizing(settings.headroom, _mean_frame(plans))
     if any(plan.flow.size for plan in plans):
-        shaper = replace(shaper, burst=_TRANSFER_QUEUE_BURST)
+        sizing = replace(sizing, burst=_TRANSFER_QUEUE_BURST)
     if settings.enforce != "meter" and any(plan.highest_allocation for plan in plans):
         # The flows' queues leave room for ACKs, so these should wait for it and not be dropped.
-        shaper = replace(shaper, min_best_effort_limit=USER_QUEUE)
-    return shaper
+        sizing = replace(sizing, min_best_effort_limit=USER_QUEUE_PACKETS)
+    return sizing
 
 
 def _mean_frame(plans: Sequence[FlowPlan]) -> float:

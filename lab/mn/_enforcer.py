@@ -110,9 +110,9 @@ class Enforcer:
         self._port = free_port(port)
         self._client = ControllerClient(self._port, settings.runtime)
         try:
-            self._client.counters()  # answers once it listens, so that the switches connect at their first try
+            self._client.read_meters()  # answers once it listens, so that the switches connect at their first try
             self.refresh()
-            self._client.require()
+            self._client.require_enforced()
         except BaseException:
             self.close()
             raise
@@ -217,7 +217,7 @@ class Enforcer:
     def meters(self) -> dict[str, FlowMeters]:
         """Return the meters of each flow that has any, with their counts since the flow was first metered."""
         status = self._require()
-        _, counts = self._client.counters()
+        _, counts = self._client.read_meters()
         return installed_meters(status, counts)
 
     def measure(self, duration: float | None = None, *, flows: Iterable[Flow] | None = None) -> Result:
@@ -308,11 +308,11 @@ class Enforcer:
         return self._network
 
     def _enforce(self) -> None:
-        self._client.enforce(self._scenario, self._selectors, self._settings)
+        self._client.submit(self._scenario, self._selectors, self._settings)
 
     def _require(self) -> Status:
         self._open_network()
-        return self._client.require(for_switches=False)
+        return self._client.require_enforced(for_switches=False)
 
     def _change(self, scenario: Scenario, selectors: Mapping[str, Selector]) -> None:
         """Check and enforce new flows, groups or a new policy. If that fails, go back to the old ones."""

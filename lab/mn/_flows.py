@@ -9,7 +9,7 @@ from fairmeter._model import Flow
 from fairmeter._policy import suggest
 from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario
-from fairmeter.controller._rules._fabric import TCP_BURST, UDP_BURST, Selector
+from fairmeter.controller._rules._fabric import TCP_BURST_SECONDS, UDP_BURST_SECONDS, Selector
 from fairmeter.lab._testbed._testbed import Wiring
 from fairmeter.lab.mn._network._hosts import require_no_router
 
@@ -24,7 +24,7 @@ def selector_for(flow: Flow, only: str | None, port: int | None) -> Selector:
         raise InputError(f"flow {flow.name}: a port needs a protocol, tcp or udp")
     if port is not None and not (isinstance(port, int) and 0 < port < 65536):
         raise InputError(f"flow {flow.name}: the port must be between 1 and 65535, not {port!r}")
-    burst = TCP_BURST if only in (None, "tcp") else UDP_BURST
+    burst = TCP_BURST_SECONDS if only in (None, "tcp") else UDP_BURST_SECONDS
     return Selector(protocol=only, dst_port=(port, _EXACT_PORT_MASK) if port else None, burst=burst)
 
 

@@ -33,7 +33,7 @@ def measure(network: AttachedNetwork, client: ControllerClient, scenario: Scenar
         require_no_router(access, *ends)
     if settings.forwarding == "existing":
         prime_arp(access, ((flow.src, flow.dst) for flow in scenario.flows))
-        client.require(for_switches=False)
+        client.require_enforced(for_switches=False)
     # iperf3 keeps its host's shaper full, and would so make up for what the host's link loses.
     lossy = network.lossy_hosts & {flow.src for flow in scenario.flows if flow.protocol == "udp"}
     if lossy:
@@ -59,14 +59,14 @@ def _connectable(run_plan: RunPlan, cut_off: Collection[str]) -> list[FlowPlan]:
     flows = tuple(replace(flow, path=None) for flow in scenario.flows)
     routing = Problem(replace(scenario.network, links=links), flows).routing
     plans = []
-    for number, plan in enumerate(run_plan.plans):
+    for number, plan in enumerate(run_plan.flow_plans):
         connected = routing.paths_of(number) and plan.flow.src not in cut_off and plan.flow.dst not in cut_off
         plans.append(plan if connected else replace(plan, subflows=0, max_subflows=0))
     return plans
 
 
 def _run(network: AttachedNetwork, client: ControllerClient, run_plan: RunPlan, interrupted: threading.Event) -> Result:
-    with network.measuring(link_sizing_for(run_plan.plans, run_plan.settings)):
+    with network.measuring(link_sizing_for(run_plan.flow_plans, run_plan.settings)):
         traffic = Traffic(network.testbed.endpoints, run_plan.settings)
         try:
             runner = ScenarioRunner(client, run_plan, traffic)

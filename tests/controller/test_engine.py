@@ -261,11 +261,11 @@ def test_takeover_deletes_our_stale_rules_and_leaves_those_of_others(rig):
 def test_counters_outlast_a_modification_and_a_deletion(rig):
     rig.submit(triangle({"demand": 2}))
     rig.switches.offer("a", "b", 5000, dropped=1000)
-    assert rig.engine.counters()[1] == {"f1": MeterCount(5000, 1000, 1)}
+    assert rig.engine.read_meters()[1] == {"f1": MeterCount(5000, 1000, 1)}
     rig.switches.offer("a", "b", 2000)
     rig.submit(triangle({"demand": 3}))  # which zeroes the switch's counters
     rig.switches.offer("a", "b", 3000)
-    reading = rig.engine.read_counters()
+    reading = rig.engine.read_meters_and_ports()
     assert reading.meters == {"f1": MeterCount(10_000, 1000, 1)}
     assert reading.ports[FABRIC.port_of("a")].received == 10_000
     assert reading.ports[FABRIC.port_of("b")].sent == 9000
@@ -277,7 +277,7 @@ def test_counters_outlast_a_modification_and_a_deletion(rig):
 
 def test_a_live_policy_learns_demands_from_the_meters(rig):
     selectors = {"f1": Selector(protocol="udp", dst_port=(1, 0xFFFF)), "f2": Selector(protocol="udp")}
-    status = rig.submit(triangle(A_TO_B, A_TO_B, policy="maxmin-adaptive"), selectors=selectors, live=0.2)
+    status = rig.submit(triangle(A_TO_B, A_TO_B, policy="maxmin-adaptive"), selectors=selectors, round_interval=0.2)
     for _ in range(30):
         for name, port, mbps in (("f1", 1, 1), ("f2", 2, 6)):
             excess = max(0, mbps - status.rates[name])

@@ -15,7 +15,7 @@ from pytest import approx
 from support import FAIRMETER, triangle, wait_for
 
 from fairmeter import PrerequisiteError
-from fairmeter.controller._supervisor import RemoteController
+from fairmeter.controller._supervisor import EngineProcess
 from fairmeter.lab import Experiment, Settings
 
 WITNESS = str(Path(__file__).with_name("witness.py"))
@@ -99,4 +99,4 @@ def test_ryu_manager_ends_on_bad_input(tmp_path, options, cause):
 def test_a_missing_ryu_names_the_remedy(monkeypatch):
     monkeypatch.setitem(sys.modules, "ryu", None)
     with pytest.raises(PrerequisiteError, match="scripts/setup --ryu"):
-        RemoteController(6653, "ryu")
+        EngineProcess(6653, "ryu")

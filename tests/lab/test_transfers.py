@@ -129,4 +129,4 @@ def test_scaling_and_the_default_duration():
     assert plans[0].predicted == approx(8e11 * 1514 / 1448 / 49e9, rel=1e-4)
     assert plans[0].predicted < settings.duration < plans[0].predicted + 6
     unmetered = plan_run(one_link(TCP | {"size": 10**7}, policy="none"), Settings(), Machine())
-    assert unmetered.plans[0].predicted is None and unmetered.settings.duration > 28
+    assert unmetered.flow_plans[0].predicted is None and unmetered.settings.duration > 28

@@ -12,7 +12,13 @@ from typing import Any
 
 from fairmeter._errors import InputError, RunError
 from fairmeter.controller._intent import Impairment
-from fairmeter.controller._qdiscs._shaping import USER_QUEUE, LinkSizing, clear_command, netem_command, uplink_commands
+from fairmeter.controller._qdiscs._shaping import (
+    USER_QUEUE_PACKETS,
+    LinkSizing,
+    clear_command,
+    netem_command,
+    uplink_commands,
+)
 from fairmeter.lab._testbed._testbed import Endpoint, Testbed
 from fairmeter.lab.mn._network._database import read_database
 from fairmeter.lab.mn._network._hosts import forget_neighbours
@@ -79,7 +85,7 @@ class AttachedNetwork:
         return {name for name, interface in self._host_ends.items() if self.state.impairments[interface].loss}
 
     @contextmanager
-    def measuring(self, shaper: LinkSizing) -> Iterator[None]:
+    def measuring(self, sizing: LinkSizing) -> Iterator[None]:
         """Shape the network as that of a run, for the while."""
         testbed, stated = self.testbed, self.state.impairments
         impairments = self._port_impairments()
@@ -89,7 +95,7 @@ class AttachedNetwork:
             impairments[switch_end.name] = Impairment(up.delay + down.delay, hypot(up.jitter, down.jitter), down.loss)
             testbed.endpoints[name].uplink = up if testbed.has_netem else Impairment()
         try:
-            testbed.shape(shaper, impairments)
+            testbed.shape(sizing, impairments)
             self._shaped_hosts = frozenset(self._host_ends.values())
             for host in testbed.endpoints.values():
                 loss = host.uplink.loss
@@ -126,7 +132,7 @@ class AttachedNetwork:
     def _shape_for_user(self) -> None:
         """Shape every link, in both directions, for the user's own traffic."""
         testbed = self.testbed
-        testbed.shape(LinkSizing(self._headroom, min_best_effort_limit=USER_QUEUE), self._port_impairments())
+        testbed.shape(LinkSizing(self._headroom, min_best_effort_limit=USER_QUEUE_PACKETS), self._port_impairments())
         testbed.finish_shaping()
         shaped = set()
         for host in self.state.wiring.network.hosts:

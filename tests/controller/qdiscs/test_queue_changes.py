@@ -11,7 +11,7 @@ from table_model import fabric_of
 
 from fairmeter import Link, Network
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._planner import plan
+from fairmeter.controller._planner import allocate_intent
 from fairmeter.controller._qdiscs._compile import QueueCompiler, QueuedFlow, QueuePorts, compile_queues
 from fairmeter.controller._qdiscs._model import FilterKey, Queues, diff_queues
 from fairmeter.controller._rules._compile import compile_tables
@@ -120,7 +120,7 @@ def test_every_decrease_comes_first_and_nothing_that_holds_packets_goes_at_once(
 
 def planned(*flows, policy="maxmin"):
     scenario = one_link(*flows, capacity=100, policy=policy)
-    return plan(Intent(scenario, fabric_of(scenario.network), headroom=0.02), {}, None, None)
+    return allocate_intent(Intent(scenario, fabric_of(scenario.network), headroom=0.02), {}, None, None)
 
 
 def test_acks_take_capacity_only_where_they_fall():

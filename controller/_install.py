@@ -17,7 +17,7 @@ from fairmeter.controller._rules._tables import Tables, flow_id
 
 
 class InstallReport(NamedTuple):
-    """What `enforce` achieved."""
+    """What `install_allocation` achieved."""
 
     subflows: dict[str, tuple[Subflow, ...]]  # as compiled, by flow name
     pending: tuple[str, ...]  # the flows that keep their old rules and meters
@@ -25,7 +25,7 @@ class InstallReport(NamedTuple):
     disconnected: frozenset[int]  # datapath ids
 
 
-def enforce(
+def install_allocation(
     installer: Installer, qdiscs: QdiscManager, allocation: Allocation, intent: Intent, disconnected: Set[int]
 ) -> InstallReport:
     """Compile an allocation, and bring the rules, meters and queues into line with it.
@@ -46,7 +46,7 @@ def enforce(
             wanted, held = hold(installed, wanted, refused, frozen, limits)
             pending = tuple(name for name in subflows if flow_id(name) in held)
 
-        queue_update = qdiscs.update(intent, allocation, subflows, set(pending), wanted)
+        queue_update = qdiscs.compile_update(intent, allocation, subflows, set(pending), wanted)
         qdiscs.installer.apply(queue_update.before)
         refusals = installer.install(installed, wanted, limits, qdiscs.queued)
         if not refusals:
