@@ -4,8 +4,8 @@ An `Intent` is a scenario's flows and policy, with the `Fabric` that says how th
 
     Supervisor.submit     _supervisor   sends it to the OpenFlow process, and restarts that if need be
     Engine.reconcile      _engine       runs whenever the intent, a switch or a port changes, or a timer expires
-    plan                  _planner      asks the policy for rates, given the links that are up
-    enforce               _enforce      holds back the flows that a switch refuses or cannot be told of
+    allocate_intent       _planner      asks the policy for rates, given the links that are up
+    install_allocation    _install      holds back the flows that a switch refuses or cannot be told of
       compile_tables      _rules        turns the rates into rules and meters, with no I/O
       diff                _rules        orders the changes so that every state on the way is safe
       Installer.install   _openflow     sends them, stage by stage

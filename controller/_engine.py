@@ -141,7 +141,7 @@ class Engine:
         return self._installer.read_meters()
 
     def last_counts(self) -> dict[str, MeterCount]:
-        """Return the final counters of deleted meters, since a flow may come and go between two calls of `read_meters`."""
+        """Return the final counters of deleted meters, since a flow may come and go between two readings."""
         return self._installer.last_counts()
 
     def read_meters_and_ports(self) -> CounterSnapshot:

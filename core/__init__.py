@@ -1,7 +1,16 @@
 """Share a network's bandwidth by a rule, and find out what each flow really gets.
 
-The public surface is the names in `__all__`, here and in each subpackage. They load on first use, so
-that the command starts quickly.
+    Scenario  ->  Problem  ->  solve  ->  Allocation          a run gives a Result
+
+- `_model` has networks and flows, and `_scenario` adds a policy and events. `_units` parses their quantities.
+- `_problem` is what a policy is asked, with the default paths from `_paths`. `_allocation` is what it answers.
+- `_policy` is the interface of policies. `_solve` runs one, with admission control (`_minimums`), priorities and ECMP
+  (`_decomposition`), and a check of its answer (`_feasibility`). `_conformance` tests one, and `_fluid` predicts
+  completion times with one.
+- `_result` is what a run measured, as it is stored, and `_summary` reduces that to a few figures. `_planned` makes a
+  result without traffic.
+
+The public names load on first use, so that the command starts quickly.
 """
 
 TYPE_CHECKING = False

@@ -87,7 +87,7 @@ class ControllerClient:
         return status or Status()
 
     def require_enforced(self, *, for_switches: bool = True) -> Status:
-        """Have drift repaired, `settle`, and raise `RunError` unless everything is enforced."""
+        """Wait until the switches hold the intent, repairing any drift. Raises `RunError` if they do not."""
         self.controller.verify(_RECONCILE_TIMEOUT)
         status = self.settle(for_switches=for_switches)
         if status.errors:

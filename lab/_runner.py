@@ -47,7 +47,7 @@ class _Schedule:
     """What is still to happen of a scenario's timeline, within a run's `duration`."""
 
     def __init__(self, scenario: Scenario, duration: float) -> None:
-        self.completed: dict[str, None] = {}  # the transfers that have, as an ordered set
+        self.completed: dict[str, None] = {}  # the names of the completed transfers, in order
         self._duration = duration
         steps = list(timeline(scenario))
         self._steps = deque((at, events) for at, events in steps if at < duration)
@@ -233,7 +233,8 @@ class ScenarioRunner:
         with self._connect_lock, self._lock:
             self._finishing.set()
             self._client.controller.on_status = lambda _: None
-        end = min(self.clock())
+        now, planned_end = self.clock()
+        end = min(now, planned_end)
         self._recorder.stop_polling()
         self._history.phases[-1].description = self._client.describe()
         observations = self._recorder.finish(end, self._history)

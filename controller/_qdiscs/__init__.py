@@ -11,6 +11,6 @@ inner one holds the flows' own queues. `QdiscManager` reconciles both with the i
     _installer  writes those changes with `tc`, and reads the queues back
     _drift      tells from the kernel's notifications which ports someone else has changed
 
-The lab states its links in `Intent.shaping`. It uses the commands here only on its hosts' own interfaces, and the
-handles to read counters.
+The lab states its links in `Intent.shaping`. It uses the commands here on its hosts' own interfaces, and on the
+switches' ports while no controller runs. It uses the handles to read counters.
 """

@@ -34,7 +34,7 @@ class Device(NamedTuple):
 class QdiscManager:
     """Owns the ports' qdiscs. A port that cannot have queues is named in `errors`, and its flows have only meters.
 
-    The engine calls `reconcile_ports`, then `compile_update`, and gives the changes to `installer`. `poll` detects drift.
+    The engine calls `reconcile_ports` and `compile_update`, and gives the changes to `installer`. `poll` finds drift.
     """
 
     def __init__(self) -> None:

@@ -56,7 +56,7 @@ class Subflow:
     """The part of a flow that is on one path, as it is enforced.
 
     Attributes:
-        number: it keeps this for as long as it keeps its path.
+        number: its index within the flow, which is stable while its path is unchanged.
         ceiling: the Mbit/s that it is held to: its path's rate, or more if it may borrow.
         group_ceiling: the same for all subflows of its group that leave their first switch by the same port.
     """
@@ -199,7 +199,7 @@ class _Compiler:
             if self._label_cookies.setdefault(label, cookie) == cookie:
                 break
         for arc, (dpid, output) in zip(arcs, exits[1:], strict=True):
-            _, in_port = self._fabric.ports[arc ^ 1]
+            _, in_port = self._fabric.ports[arc ^ 1]  # the reverse arc leaves by the port at which this one arrives
             key = RuleKey(dpid, LABEL_PRIORITY, (("eth_src", label), ("in_port", in_port)))
             self.rules.append(Rule(key, cookie, output))
         return _Route(exits[0][1], label)
@@ -217,7 +217,7 @@ class _Compiler:
 
     def _add_meter(self, key: MeterKey, flow: Flow, mbps: float, selector: Selector) -> None:
         shaped = self._enforce != "meter"
-        # A queue is finer than a meter's whole kbit/s, so before one the meter errs on the high side.
+        # A meter takes whole kbit/s. With a queue behind it, round up, so that the queue sets the exact rate.
         rate = math.ceil(mbps * KBIT_PER_MBIT - _ROUNDING_ERROR) if shaped else kbps(mbps)
         if rate * max(1, selector.burst) >= _METER_FIELD_LIMIT:
             raise AllocationError(f"{mbps:g} Mbit/s is more than a meter can hold", subject=Subject("flow", flow.name))

@@ -158,7 +158,7 @@ class Selector:
     Attributes:
         src_port, dst_port: a value and a mask. They need a `protocol`.
         burst: the meter's burst, in seconds of its rate.
-        frame: the largest frame, in bytes. A burst is at least three, since a larger frame would never pass.
+        frame: the largest frame, in bytes. A meter's burst holds at least three of them.
         fragments: False if the flow is known to send none, which spares the rules for them.
         queue_burst: what its queue passes at once, in seconds of its rate, if not the default.
     """

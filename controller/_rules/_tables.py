@@ -1,8 +1,8 @@
 """The rules and meters on the switches, as plain values.
 
 A flow has a *subflow* for each of its paths. The subflow's rules, at the ingress switch, apply a meter, write the
-path's *label* into the source MAC address, and forward. Later switches forward on the label alone. A subflow with no
-label leaves its packets to the bridges, or to someone else's rules.
+path's *label* into the source MAC address, and forward. Later switches forward on the label and the input port. A
+subflow with no label leaves its packets to the bridges, or to someone else's rules.
 
 A rule's cookie says what it is for, so all that the controller needs can be read back from the switches:
 

@@ -8,7 +8,8 @@ A write is a transaction (`_service`):
 1. `_api` checks the request, and `_schema` its body.
 2. `_desired` builds the whole desired state anew. It runs the policy and the compiler without any switch, and
    `_overlaps` refuses matches that clash.
-3. The supervisor hands the intent to the OpenFlow process, and waits for the switches to confirm.
+3. The supervisor hands the intent to the OpenFlow process, and waits for the connected switches. If one has not
+   confirmed, the write is stored all the same, and answered with 202.
 4. `_store` writes the state to disk. If this step or the one before fails, the old intent is enforced again.
 
 Reads take no lock. `_views` answers them from the last desired state and the engine's last status, and `_counters`

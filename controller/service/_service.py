@@ -192,7 +192,8 @@ class Service:
         """Enforce a state and then store it. If either fails, roll the switches back."""
         before = self.desired
         after = candidate.with_revision()
-        if self.store_error:  # the switches need not try what is unlikely to be stored
+        if self.store_error:
+            # Retry the failed save now, so that a full disk refuses this write before any switch changes.
             self._save(before)
         old_status = self.supervisor.status
         outage = self.outage

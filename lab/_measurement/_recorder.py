@@ -120,7 +120,7 @@ class Recorder:
         self._tap = TransitTap(host_ports, SOURCE_PORTS, sum(plan.peak_packet_rate for plan in plans.values()))
 
         self.recording = Recording()
-        self._meters = ReadingTimer(client.counters, self.recording.now)
+        self._meters = ReadingTimer(client.read_meters, self.recording.now)
         self._senders = ReadingTimer(traffic.sent, self.recording.now)
         self._qdiscs = ReadingTimer(self._testbed.tc.queues, self.recording.now)
         self._flow_queue_drops = _FlowQueueDrops(self._testbed.device_of)

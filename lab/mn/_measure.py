@@ -42,7 +42,7 @@ def measure(network: AttachedNetwork, client: ControllerClient, scenario: Scenar
         settings = replace(settings, source="builtin")
     run_plan = plan_run(scenario, settings, calibrate(Kernel(), network.testbed.datapath))
     _, cut_off = network.testbed.read_link_states()
-    run_plan = run_plan._replace(plans=_connectable(run_plan, cut_off))
+    run_plan = run_plan._replace(flow_plans=_connectable(run_plan, cut_off))
     interrupted = threading.Event()
     # In a thread, so that Ctrl-C cannot land between starting a process and noting it.
     with ThreadPoolExecutor(1) as pool:
