@@ -27,6 +27,12 @@ def query(*arguments: object, pid: int | None = None) -> Any:
     return json.loads(run("-json", *arguments, pid=pid))
 
 
+def query_batch(commands: Iterable[str], *, pid: int | None = None) -> list[Any]:
+    """Run many `ip` commands in one process, and return each one's JSON output, parsed."""
+    output = execute("ip", "-json", "-batch", "-", pid=pid, stdin="".join(f"{command}\n" for command in commands))
+    return [json.loads(line) for line in output.splitlines()]
+
+
 def disable_offloads(device: str, *features: str, pid: int | None = None) -> None:
     """Turn off offloads of an interface. `features` are `ethtool`'s short names, such as `tx` and `gro`."""
     settings = [word for feature in features for word in (feature, "off")]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from ipaddress import IPv4Interface, IPv4Network, IPv6Network, ip_network
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError, RunError
 from fairmeter.system import ip
-from fairmeter.system.programs import execute, in_netns, succeeds
+from fairmeter.system.programs import in_netns, succeeds
 
 Access = Mapping[str, tuple[Any, Any]]  # as in `Wiring`
 _DEFAULT_PREFIX = {4: ip_network("0.0.0.0/0"), 6: ip_network("::/0")}  # by IP version
@@ -35,8 +34,7 @@ def read_addressing(hosts: Iterable[Any]) -> Addressing:
     """Read the hosts' addresses from the kernel. Mininet's interfaces are updated, as their `updateAddr` would do."""
     addresses, gateways = {}, set()
     for host in hosts:
-        printed = execute("ip", "-json", "-batch", "-", pid=host.pid, stdin="address\nroute show table all\n")
-        devices, routes = map(json.loads, printed.splitlines())
+        devices, routes = ip.query_batch(["address", "route show table all"], pid=host.pid)
         for route in routes:
             gateways |= {hop["gateway"] for hop in route.get("nexthops", [route]) if "gateway" in hop}
         for interface in host.intfList():
