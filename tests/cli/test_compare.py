@@ -89,7 +89,9 @@ def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, troubl
             raise trouble
         return planned_result(scenario)
 
-    monkeypatch.setattr(_compare, "Experiment", lambda *_, **__: SimpleNamespace(scale=1, save_captures=str))
+    monkeypatch.setattr(
+        _compare, "Experiment", lambda *_, **__: SimpleNamespace(scale=1, source="iperf3", save_captures=str)
+    )
     monkeypatch.setattr(_compare, "run_with_progress", run)
     assert invoke("compare", SCENARIO, *TWO, "--policy", "none", "--out", tmp_path).exit_code == status
     assert len(list(tmp_path.glob("*/result.json"))) == kept
@@ -98,7 +100,8 @@ def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, troubl
 
 def test_all_policies_run_at_the_smallest_scale_that_any_needs(tmp_path, monkeypatch):
     def experiment(scenario, settings, **_):
-        return SimpleNamespace(scale=settings.scale or {"gma": 1, "maxmin": 0.25}[scenario.policy], save_captures=str)
+        scale = settings.scale or {"gma": 1, "maxmin": 0.25}[scenario.policy]
+        return SimpleNamespace(scale=scale, source="iperf3", save_captures=str)
 
     def run(scenario, experiment, label):
         return planned_result(scenario).model_copy(update={"scale": experiment.scale})
@@ -107,6 +110,24 @@ def test_all_policies_run_at_the_smallest_scale_that_any_needs(tmp_path, monkeyp
     monkeypatch.setattr(_compare, "run_with_progress", run)
     assert "scaled by 0.25." in invoke("compare", SCENARIO, *TWO, "--out", tmp_path).output
     assert Result.load(tmp_path / "gma").scale == 0.25
+
+
+def test_all_policies_are_measured_with_one_source(tmp_path, monkeypatch):
+    def experiment(scenario, settings, **_):
+        own_choice = {"gma": "iperf3", "maxmin": "builtin"}[scenario.policy]
+        source = own_choice if settings.source == "auto" else settings.source
+        return SimpleNamespace(scale=1, source=source, save_captures=str)
+
+    sources = []
+
+    def run(scenario, experiment, label):
+        sources.append(experiment.source)
+        return planned_result(scenario)
+
+    monkeypatch.setattr(_compare, "Experiment", experiment)
+    monkeypatch.setattr(_compare, "run_with_progress", run)
+    assert invoke("compare", SCENARIO, *TWO, "--out", tmp_path).exit_code == 0
+    assert sources == ["builtin", "builtin"]
 
 
 def test_a_machine_that_cannot_run_is_told_of_no_traffic(tmp_path, monkeypatch):
