@@ -33,8 +33,14 @@ class Image(NamedTuple):
         return any(f"/{name}.ko" in index.read_text() for index in indexes if index.exists())
 
 
-def find_image() -> Image | None:
-    """Return Debian's `user-mode-linux`, if it is installed with all that it needs."""
+def find_image(*, virtual: bool = False) -> Image | None:
+    """Return Debian's `user-mode-linux` or, for `virtual` time, the newest kernel in the cache, if there is one."""
+    if virtual:
+        built = list(Path.home().glob(".cache/fairmeter/kernels/*/linux.uml"))
+        if not built:
+            return None
+        newest = max(built, key=os.path.getmtime)
+        return Image(str(newest), newest.parent)
     program = shutil.which("linux.uml", path=search_path())
     modprobe = shutil.which("modprobe", path=search_path())
     indexes = list(_MODULES.glob("*/modules.dep"))
