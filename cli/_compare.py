@@ -19,7 +19,7 @@ from fairmeter._policy import make_allocator, suggest
 from fairmeter._result import RESULT_FILE, Result, stem_of
 from fairmeter._scenario import Scenario, for_comparison
 from fairmeter._solve import refused_fields
-from fairmeter.cli._kernel_option import kernel_option
+from fairmeter.cli._kernel_option import clock_option, kernel_option
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._report import export_option, publish
 from fairmeter.cli._run_options import capture_options, new_folder, output_options, result_size, settings_options
@@ -54,6 +54,7 @@ _UNFINISHED = "the comparison ended before this policy had run"
 @custom_option
 @settings_options
 @kernel_option
+@clock_option
 @capture_options
 @output_options
 @export_option
@@ -65,6 +66,7 @@ def compare(
     no_traffic: bool,
     settings: Settings,
     kernel: str,
+    clock: str,
     capture: Capture | None,
     out: Path | None,
     force: bool,
@@ -87,7 +89,7 @@ def compare(
     experiments: dict[str, Experiment] = {}
 
     def plan(label: str, run_settings: Settings) -> Experiment:
-        experiments[label] = Experiment(variants[label], run_settings, kernel=kernel, capture=capture)
+        experiments[label] = Experiment(variants[label], run_settings, kernel=kernel, clock=clock, capture=capture)
         return experiments[label]
 
     jobs, failures = _prepare(variants, None if no_traffic else settings, plan)

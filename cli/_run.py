@@ -9,7 +9,7 @@ import click
 from fairmeter._files import check_writable, no_empty_folders
 from fairmeter._result import RESULT_FILE, stem_of
 from fairmeter._scenario import Scenario
-from fairmeter.cli._kernel_option import kernel_option
+from fairmeter.cli._kernel_option import clock_option, kernel_option
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._run_options import capture_options, new_folder, output_options, result_size, settings_options
 from fairmeter.cli._scenario_options import scenario_options
@@ -23,6 +23,7 @@ from fairmeter.report._terminal import stderr, stdout
 @scenario_options
 @settings_options
 @kernel_option
+@clock_option
 @capture_options
 @output_options
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, not as a table.")
@@ -30,6 +31,7 @@ def run(
     scenario: Scenario,
     settings: Settings,
     kernel: str,
+    clock: str,
     capture: Capture | None,
     out: Path | None,
     force: bool,
@@ -42,7 +44,7 @@ def run(
     folder = out or new_folder(stem_of(scenario.name), scenario.policy)
     with no_empty_folders(folder):
         check_writable(folder / RESULT_FILE, overwrite=force)  # before the machine is measured, which takes a while
-        experiment = Experiment(scenario, settings, kernel=kernel, capture=capture)
+        experiment = Experiment(scenario, settings, kernel=kernel, clock=clock, capture=capture)
         size = result_size(scenario, settings, experiment.duration) + (capture.limit if capture else 0)
         check_writable(folder / RESULT_FILE, overwrite=force, size=size)
         try:

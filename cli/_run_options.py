@@ -15,7 +15,7 @@ import click
 
 from fairmeter._errors import InputError
 from fairmeter._scenario import Scenario
-from fairmeter._units import parse_size
+from fairmeter._units import parse_size, parse_time
 from fairmeter.lab import Capture, Settings
 from fairmeter.lab._settings import CHOICES
 
@@ -25,6 +25,15 @@ _BYTES_PER_TRANSFER = 4000
 _BYTES_PER_FLOW = 1300
 _BYTES_PER_POINT = 130  # of all a flow's series
 _BYTES_PER_PHASE = 700  # of one flow
+
+
+def _seconds(text: str) -> float:
+    """Convert an option such as `10ms` to seconds."""
+    try:
+        return parse_time(text)
+    except InputError as error:
+        raise click.BadParameter(str(error)) from None
+
 
 _SETTINGS: dict[str, dict[str, Any]] = {
     "duration": {
@@ -54,6 +63,11 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "datapath": {"type": click.Choice(CHOICES["datapath"]), "help": "Open vSwitch's datapath."},
     "runtime": {"type": click.Choice(CHOICES["runtime"]), "help": "What runs the controller's app."},
     "seed": {"type": int, "help": "Decides the order in which senders start."},
+    "control_delay": {
+        "type": _seconds,
+        "metavar": "TIME",
+        "help": "In virtual time, how long the controller takes to act on a change.  [default: 10ms]",
+    },
 }
 
 
@@ -66,7 +80,8 @@ def settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
         return command(*args, settings=settings, **given)
 
     for name, details in reversed(_SETTINGS.items()):
-        click.option(f"--{name}", default=getattr(Settings, name), show_default=True, **details)(with_settings)
+        option = f"--{name.replace('_', '-')}"
+        click.option(option, default=getattr(Settings, name), show_default=True, **details)(with_settings)
     return with_settings
 
 

@@ -17,7 +17,7 @@ import click
 from fairmeter._errors import InputError, RunError, count_of
 from fairmeter._files import check_writable, write_file
 from fairmeter._result import stem_of
-from fairmeter.cli._kernel_option import kernel_option
+from fairmeter.cli._kernel_option import clock_option, kernel_option
 from fairmeter.cli._run_options import new_folder, output_options, settings_options
 from fairmeter.cli._scenario_options import custom_option, routing_option
 from fairmeter.cli._signals import STOP
@@ -46,6 +46,7 @@ _COUNT_OPTION: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "s
 @custom_option
 @settings_options
 @kernel_option
+@clock_option
 @output_options
 def sweep(
     sources: Sequence[str],
@@ -59,6 +60,7 @@ def sweep(
     per_machine: int,
     settings: Settings,
     kernel: str,
+    clock: str,
     out: Path | None,
     force: bool,
 ) -> None:
@@ -77,6 +79,7 @@ def sweep(
         settings=settings,
         traffic=not no_traffic,
         kernel=kernel,
+        clock=clock,
         routing=routing,
     )
     folder = out or new_folder(stem_of(sources[0]), "sweep")

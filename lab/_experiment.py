@@ -45,6 +45,7 @@ class Experiment:
     dealt with the change. Rates given to it are Mbit/s, and are multiplied by `scale` like the scenario's.
 
     `kernel` is `auto`, `host` or `guest`, as for the commands. After `auto`, `kernel_choice` says which and why.
+    `clock` is `auto`, `real` or `virtual`, and the attribute of that name holds the one that was chosen.
     With a `capture`, `save_captures` writes the packets once the run has ended.
     """
 
@@ -54,6 +55,7 @@ class Experiment:
         settings: Settings | None = None,
         *,
         kernel: str = "auto",
+        clock: str = "auto",
         capture: Capture | None = None,
     ) -> None:
         settings = settings or Settings()
@@ -63,7 +65,7 @@ class Experiment:
         self._capture_points = capture_points(capture, scenario) if capture else {}
         self._pcap_files: dict[str, bytes] = {}
         try:
-            self._kernel = choose_kernel(kernel, needs_of(scenario, settings))
+            self._kernel = choose_kernel(kernel, needs_of(scenario, settings), clock)
         except PrerequisiteError:
             plan_run(scenario, settings, Machine())  # an error in the scenario is reported first
             raise
@@ -72,13 +74,14 @@ class Experiment:
         self._started = False
         self._result: Result | None = None
         self.kernel_choice: str = self._kernel.reason
+        self.clock: str = "virtual" if self._kernel.virtual else "real"
         self.duration: float = self._plan.settings.duration
         self.scale: float = self._plan.settings.scale
         self.source: Source = self._plan.settings.source
         self.warnings: list[str] = list(self._plan.scenario.warnings[len(scenario.warnings) :])
 
     def __enter__(self) -> Experiment:
-        self._lab = Child("the lab", "fairmeter.lab._runner", self._kernel.lab_command())
+        self._lab = Child("the lab", "fairmeter.lab._runner", self._kernel.lab_command(seed=self._plan.settings.seed))
         try:
             self.warnings += self._lab.call("open", self._plan)
             if self._capture_points:
@@ -111,7 +114,8 @@ class Experiment:
                 return
             if progress:
                 progress(now)
-            time.sleep(min(_PROGRESS_INTERVAL, until - now))
+            if not self._kernel.virtual:
+                time.sleep(min(_PROGRESS_INTERVAL, until - now))
 
     def finish(self, progress: Callable[[float], None] | None = None) -> Result:
         """Let the traffic run to its end, and return what was measured."""
@@ -224,7 +228,7 @@ class Experiment:
         return self._lab.call(method, *args)
 
 
-def run(scenario: Scenario, settings: Settings | None = None, *, kernel: str = "auto") -> Result:
-    """Run a scenario from start to end. `kernel` is as for `Experiment`."""
-    with Experiment(scenario, settings, kernel=kernel) as experiment:
+def run(scenario: Scenario, settings: Settings | None = None, *, kernel: str = "auto", clock: str = "auto") -> Result:
+    """Run a scenario from start to end. `kernel` and `clock` are as for `Experiment`."""
+    with Experiment(scenario, settings, kernel=kernel, clock=clock) as experiment:
         return experiment.finish()

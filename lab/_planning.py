@@ -19,7 +19,7 @@ from fairmeter.lab._forecast import duration_with_transfers, forecast, transfer_
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine._kernels import Need, congestion_need, kernel_datapath_need, netem_need
 from fairmeter.lab._machine_model import MANY_FLOWS, FlowLoad, packet_load, profile_of
-from fairmeter.lab._settings import ResolvedSettings, Settings
+from fairmeter.lab._settings import DEFAULT_CONTROL_DELAY, ResolvedSettings, Settings
 from fairmeter.lab._traffic._flow_plans import (
     MAX_DEMAND_RATIO,
     MAX_UDP_FRAME,
@@ -128,7 +128,7 @@ def plan_new_flow(flow: Flow, active: Scenario, settings: ResolvedSettings, othe
 def _resolve_settings(
     scenario: Scenario, settings: Settings, event_times: Sequence[float], machine: Machine
 ) -> ResolvedSettings:
-    """Fill in the default duration, headroom and resolution."""
+    """Fill in the default duration, headroom, resolution and control delay."""
     profile = profile_of(machine)
     changes = settings.live or len(event_times) > 1
     duration = _default_duration(scenario, event_times)
@@ -147,6 +147,10 @@ def _resolve_settings(
         "resolution": resolution,
     }
     stated = {name: value for name, value in asdict(settings).items() if value is not None}
+    if machine.virtual:
+        defaults["control_delay"] = DEFAULT_CONTROL_DELAY
+    else:
+        stated["control_delay"] = None  # the controller takes the time that it takes
     return ResolvedSettings(**defaults | stated)
 
 

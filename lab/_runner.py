@@ -119,7 +119,8 @@ class ScenarioRunner:
 
         testbed = client.testbed
         self._environment = describe_machine(testbed.datapath, settings.source, settings.seed, settings.runtime)
-        self._environment["packet_limit"] = plan.machine.packet_limit
+        self._environment["packet_limit"] = None if plan.machine.virtual else plan.machine.packet_limit
+        self._environment["clock"] = "virtual" if plan.machine.virtual else "real"
 
         # Streams connect while every link is up and nothing is metered.
         testbed.add_static_arp((flow.src, flow.dst) for flow in scenario.flows)

@@ -14,6 +14,8 @@ from fairmeter._result import Enforce
 Source = Literal["auto", "iperf3", "builtin"]
 
 MAX_DURATION = 86400.0  # seconds
+DEFAULT_CONTROL_DELAY = 0.01  # seconds
+_MAX_CONTROL_DELAY = 10.0  # seconds
 _MIN_POLL_INTERVAL = 0.2  # seconds; reading the counters more often would load the machine
 
 
@@ -36,7 +38,9 @@ class Settings:
     - `forwarding`: for `attach`. `existing` leaves it to the switches' own rules or controller.
     - `datapath`: `auto` takes Open vSwitch's kernel datapath where there is one.
     - `runtime`: what runs the controller's app: `os-ken`, or `ryu` after `scripts/setup --ryu`.
-    - `seed`: decides the order in which senders start, and the datagram sizes of unmetered flows.
+    - `seed`: decides the order in which senders start, and the datagram sizes of unmetered flows. In virtual time it
+      also decides the kernel's random numbers.
+    - `control_delay`: in virtual time, the seconds that the controller takes to act on a change. By default 0.01.
     """
 
     duration: float | None = None
@@ -53,6 +57,7 @@ class Settings:
     datapath: Literal["auto", "kernel", "user"] = "auto"
     runtime: Literal["os-ken", "ryu"] = "os-ken"
     seed: int = 0
+    control_delay: float | None = None
 
     def __post_init__(self) -> None:
         if self.duration is not None and not 1 <= self.duration <= MAX_DURATION:
@@ -65,6 +70,8 @@ class Settings:
             raise self._error("interval", "between 0.05 and 60 seconds")
         if self.resolution is not None and not 0.1 <= self.resolution <= 1:
             raise self._error("resolution", "between 0.1 and 1 second")
+        if self.control_delay is not None and not 0 <= self.control_delay <= _MAX_CONTROL_DELAY:
+            raise self._error("control_delay", f"between 0 and {_MAX_CONTROL_DELAY:g} seconds")
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise self._error(name, f"{', '.join(choices[:-1])} or {choices[-1]}")
@@ -83,7 +90,7 @@ CHOICES = {name: get_args(hint) for name, hint in get_type_hints(Settings).items
 
 @dataclass(frozen=True, kw_only=True)
 class ResolvedSettings(Settings):
-    """Settings in which every number has been chosen."""
+    """Settings in which every number has been chosen. `control_delay` is None in real time."""
 
     duration: float = 10.0
     headroom: float = 0.01

@@ -200,7 +200,9 @@ def repeat_command(comparison: Comparison) -> str | None:
     if any(run.uses_ecmp for run in runs):
         words += ["--routing", "ecmp"]
     words += _setting_options(settings)
-    if first.environment.get("guest"):
+    if first.environment.get("clock") == "virtual":
+        words += ["--clock", "virtual"]
+    elif first.environment.get("guest"):
         words += ["--kernel", "guest"]
     if not first.traffic:
         words.append("--no-traffic")

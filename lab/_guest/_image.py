@@ -57,17 +57,21 @@ def install_advice() -> str:
     return "on Debian, `sudo apt install user-mode-linux kmod` installs a guest kernel"
 
 
-def guest_command(writable: Iterable[str | Path] = (), parent: int | None = None) -> list[str]:
+def guest_command(
+    writable: Iterable[str | Path] = (), parent: int | None = None, *, virtual: bool = False, seed: int = 0
+) -> list[str]:
     """Return the command that runs its arguments in a new guest.
 
     They get its environment, terminal, signals and inherited sockets, and it exits with their status. They see this
     machine's files, and can write in the current folder, the temporary one and those that are `writable`. The guest
-    ends with them, or with the process `parent`, which is this one by default.
+    ends with them, or with the process `parent`, which is this one by default. If its clock is `virtual`, `seed`
+    decides its random numbers.
     """
     if parent is None:
         parent = os.getpid()
     folders = json.dumps(list(map(str, writable)))
-    return [*python_command("fairmeter.lab._guest._relay"), str(parent), folders]
+    virtual_seed = json.dumps(seed if virtual else None)
+    return [*python_command("fairmeter.lab._guest._relay"), str(parent), folders, virtual_seed]
 
 
 @cache

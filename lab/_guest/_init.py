@@ -48,8 +48,9 @@ def _set_up_guest(job: GuestJob) -> None:
     for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
         os.symlink(f"/proc/self/fd/{descriptor}", f"/dev/{name}")
     os.symlink("/proc/self/fd", "/dev/fd")
-    os.mkdir("/dev/net")
-    os.mknod("/dev/net/tun", stat.S_IFCHR | 0o666, _TUN_DEVICE)
+    with suppress(FileExistsError):  # the kernel makes it if the driver is built in
+        os.mkdir("/dev/net")
+        os.mknod("/dev/net/tun", stat.S_IFCHR | 0o666, _TUN_DEVICE)
     for folder in job["writable"]:
         _mount("hostfs", folder, options=folder, flags=_MS_REMOUNT if folder == "/" else 0)
 
@@ -59,7 +60,8 @@ def _set_up_guest(job: GuestJob) -> None:
     modprobe = Path("/run/guest/modprobe")
     modprobe.write_text('#!/bin/sh\nexec modprobe -C /dev/null -d /run/guest "$@"\n')
     modprobe.chmod(0o755)
-    Path("/proc/sys/kernel/modprobe").write_text(str(modprobe))
+    with suppress(FileNotFoundError):  # a kernel without modules
+        Path("/proc/sys/kernel/modprobe").write_text(str(modprobe))
 
     socket.sethostname(job["hostname"])
     with socket.socket() as any_socket:
@@ -209,6 +211,7 @@ def main() -> None:
     command = _GuestCommand(line, job)
     line.send_message("started")
     threading.Thread(target=command.obey_relay, daemon=True).start()
-    threading.Thread(target=_count_stalls, daemon=True).start()
+    if job["seed"] is None:
+        threading.Thread(target=_count_stalls, daemon=True).start()
     line.send_message("ended", command.wait())
     threading.Event().wait()  # the relay ends the guest; if this process ended first, the kernel would panic

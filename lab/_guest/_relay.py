@@ -75,6 +75,7 @@ class _GuestProcess:
             *(f"mem={memory >> 20}M", f"uml_dir={folder}", "quiet", "pty.legacy_count=0"),
             *("root=/dev/root", "rootfstype=hostfs", "rootflags=/", "ro"),
             *("console=tty0", "con=null", "con0=null,fd:1", "ssl=null", f"ssl0=fd:{guest_end.fileno()}"),
+            *(() if job["seed"] is None else ("time-travel=inf-cpu",)),
             *("init=/bin/sh", "--", f'"{folder}/init"'),
         ]
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a panic would dump all its memory
@@ -215,7 +216,8 @@ def _in_background() -> bool:
 class _Relay:
     """Runs one command in a guest. Signals on the host and messages from the guest join one queue of events."""
 
-    def __init__(self, parent: int, sockets: list[int]) -> None:
+    def __init__(self, parent: int, sockets: list[int], seed: int | None) -> None:
+        self._seed = seed
         self._parent = parent
         self._sockets = sockets
         self._terminal = _HostTerminal()
@@ -230,7 +232,7 @@ class _Relay:
 
     def run(self, command: list[str], writable: Sequence[str]) -> int:
         """Boot a guest, run the command in it, end the guest, and return the command's status."""
-        image = find_image()
+        image = find_image(virtual=self._seed is not None)
         if not image:
             raise PrerequisiteError(install_advice())
         guest = _GuestProcess(image, self._job(image, command, writable))
@@ -322,6 +324,7 @@ class _Relay:
             terminals=self._terminal.descriptors,
             window_size=self._terminal.window_size(),
             stderr_is_stdout=os.path.sameopenfile(STDOUT, STDERR),
+            seed=self._seed,
         )
 
 
@@ -347,10 +350,10 @@ def _inherited_sockets() -> list[int]:
 
 def main() -> None:
     """Run the relay. The arguments are those that `guest_command` gives, and then the command."""
-    parent, writable, *command = sys.argv[1:]
+    parent, writable, seed, *command = sys.argv[1:]
     sockets = _inherited_sockets()
     try:
-        status = _Relay(int(parent), sockets).run(command, json.loads(writable))
+        status = _Relay(int(parent), sockets, json.loads(seed)).run(command, json.loads(writable))
     except (FairmeterError, OSError) as error:
         message = error if isinstance(error, FairmeterError) else f"the guest kernel cannot start: {error}"
         # A caller that talks to the command through a socket makes its own error of our last line.

@@ -36,6 +36,7 @@ class GuestJob(TypedDict):
     terminals: list[int]  # the standard descriptors that are the terminal
     window_size: list[int]  # the bytes of a `struct winsize`
     stderr_is_stdout: bool  # then they share a stream, so that their lines keep their order
+    seed: int | None  # of the random numbers in virtual time; None in real time
 
 
 class SerialLine:

@@ -13,6 +13,7 @@ import logging
 import os
 import pwd
 import socket
+import sys
 import time
 from contextlib import closing, suppress
 from functools import cache
@@ -59,10 +60,13 @@ class Machine(NamedTuple):
     cpus: int = 2
     guest: bool = False
     iperf_spins: bool = False  # whether iperf3 takes a whole CPU for each UDP sender
+    virtual: bool = False  # whether its clock is virtual, so that no load is too much
 
 
 def calibrate(kernel: Kernel, datapath: str, *, afresh: bool = False) -> Machine:
     """Describe the machine that a lab on a kernel has. The first time, and `afresh`, that takes a few seconds."""
+    if kernel.virtual:
+        return Machine(packet_limit=sys.maxsize, cpus=1, guest=True, iperf_spins=iperf_spins(), virtual=True)
     guest = kernel.guest or in_guest()
     cpus = 1 if guest else len(os.sched_getaffinity(0))
     datapath = datapath_on(kernel, datapath)

@@ -19,6 +19,7 @@ from fairmeter.lab._machine._sandbox import is_real_root, sandbox_command
 from fairmeter.system.programs import execute, search_path
 
 KERNELS = "auto", "host", "guest"
+CLOCKS = "auto", "real", "virtual"
 
 _PROGRAMS = {  # by Debian package
     "mininet": ["mnexec"],
@@ -177,23 +178,37 @@ def kernel_datapath_need() -> Need:
 
 
 class Kernel(NamedTuple):
-    """The kernel for a lab: a `guest` or the host's. `reason` is a message for the user, if the choice was `auto`."""
+    """The kernel for a lab: a `guest` or the host's.
+
+    `reason` is a message for the user, if the choice was `auto`. Only a guest's clock can be `virtual`.
+    """
 
     guest: bool = False
     reason: str = ""
+    virtual: bool = False
 
-    def lab_command(self, writable: Iterable[str] = ()) -> list[str]:
-        """Return the command that runs its arguments as the first process of a private lab on this kernel."""
+    def lab_command(self, writable: Iterable[str] = (), seed: int = 0) -> list[str]:
+        """Return the command that runs its arguments as the first process of a private lab on this kernel.
+
+        In virtual time, `seed` decides the kernel's random numbers.
+        """
         if self.guest:
-            return [*guest_command(writable), *sandbox_command(as_root=True)]
+            return [*guest_command(writable, virtual=self.virtual, seed=seed), *sandbox_command(as_root=True)]
         return sandbox_command()
 
 
-def choose_kernel(wanted: str, needs: Sequence[Need] = ()) -> Kernel:
-    """Return the kernel for `auto`, `host` or `guest`. Raises `PrerequisiteError` if a lab cannot run on it."""
+def choose_kernel(wanted: str, needs: Sequence[Need] = (), clock: str = "real") -> Kernel:
+    """Return the kernel for `auto`, `host` or `guest`, and a clock.
+
+    Raises `PrerequisiteError` if a lab cannot run on it.
+    """
     if wanted not in KERNELS:
         raise InputError(f"must be auto, host or guest, not {wanted!r}", place=("kernel",))
-    if in_guest() or wanted == "host":
+    if clock not in CLOCKS:
+        raise InputError(f"must be auto, real or virtual, not {clock!r}", place=("clock",))
+    if clock == "virtual":
+        kernel = _virtual_kernel(wanted)
+    elif in_guest() or wanted == "host":
         kernel = Kernel()
     elif wanted == "auto":
         kernel = kernel_for(needs)
@@ -203,6 +218,16 @@ def choose_kernel(wanted: str, needs: Sequence[Need] = ()) -> Kernel:
         raise PrerequisiteError(f"--kernel guest: {install_advice()}")
     require_prerequisites(guest=kernel.guest)
     return kernel
+
+
+def _virtual_kernel(wanted: str) -> Kernel:
+    if wanted == "host":
+        raise InputError("virtual time needs the guest kernel, so it cannot go with --kernel host", place=("clock",))
+    if in_guest():
+        raise PrerequisiteError("--clock virtual boots a guest kernel, which cannot be done from inside one")
+    if not find_image(virtual=True):
+        raise PrerequisiteError("--clock virtual: there is no guest kernel with virtual time; use --scale")
+    return Kernel(guest=True, virtual=True)
 
 
 def kernel_for(needs: Sequence[Need]) -> Kernel:

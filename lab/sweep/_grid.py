@@ -42,7 +42,8 @@ class Grid:
 
     `scenarios` are what `load_scenario` takes. Without `policies`, each runs under its own. `options` lists the
     values to try, by policy and option. The seeds count up from `settings.seed`. Without `traffic`, only the
-    allocations are computed. `kernel` is as for `Experiment`. `routing` takes the place of each scenario's own.
+    allocations are computed. `kernel` and `clock` are as for `Experiment`. `routing` takes the place of each
+    scenario's own.
     """
 
     scenarios: Sequence[str]
@@ -54,6 +55,7 @@ class Grid:
     traffic: bool = True
     kernel: str = "auto"
     routing: str | None = None
+    clock: str = "auto"
 
     def __post_init__(self) -> None:
         _require_list("scenarios", self.scenarios)
@@ -147,7 +149,7 @@ def _scenario_cells(grid: Grid, name: str, by_seed: Mapping[int, Scenario]) -> I
                 variant = _variant(scenario, policy, options, seed)
                 files = {file: read_file(file) for file in map(policy_file, policies_of(variant)) if file}
                 settings = replace(grid.settings, seed=seed) if grid.traffic else None
-                job = Job(variant, settings, files, grid.kernel)
+                job = Job(variant, settings, files, grid.kernel, grid.clock)
                 for repeat in repeats:
                     cells.append(_with_key(Cell(point, seed, repeat, key="", job=job, scenario_digest=digests[seed])))
             is_varied = len({cell.key for cell in cells}) > 1
@@ -200,34 +202,44 @@ def _common_scale_and_source(variants: Iterable[Scenario], grid: Grid) -> tuple[
     if settings.scale is not None and settings.source != "auto":
         return settings.scale, settings.source
     distinct = [variant for variant, _ in groupby(variants)]
-    choices = list(_choices(distinct, settings, grid.kernel))
+    choices = list(_choices(distinct, settings, grid))
     scale = settings.scale
     if scale is None:
         scale = min((choice.scale for choice in choices), default=1.0)
     if settings.source != "auto":
         return scale, settings.source
     if any(choice.scale != scale for choice in choices):  # the source depends on the rates
-        choices = list(_choices(distinct, replace(settings, scale=scale), grid.kernel))
+        choices = list(_choices(distinct, replace(settings, scale=scale), grid))
     return scale, common_source(choice.source for choice in choices)
 
 
-def _choices(variants: Iterable[Scenario], settings: Settings, kernel: str) -> Iterator[ResolvedSettings]:
+def _choices(variants: Iterable[Scenario], settings: Settings, grid: Grid) -> Iterator[ResolvedSettings]:
     """Yield the settings that each variant would take alone."""
     for variant in variants:
         with suppress(FairmeterError):  # the cell fails when it runs, and is reported then
-            yield plan_run(variant, settings, _machine_for(variant, settings, kernel)).settings
+            yield plan_run(variant, settings, _machine_for(variant, settings, grid)).settings
 
 
-def _machine_for(scenario: Scenario, settings: Settings, kernel: str) -> Machine:
+def _machine_for(scenario: Scenario, settings: Settings, grid: Grid) -> Machine:
     try:
-        return calibrate(choose_kernel(kernel, needs_of(scenario, settings)), settings.datapath)
+        return calibrate(choose_kernel(grid.kernel, needs_of(scenario, settings), grid.clock), settings.datapath)
     except PrerequisiteError:  # the cells may be meant for a cluster
         return Machine()
 
 
 def _with_key(cell: Cell) -> Cell:
-    settings = asdict(cell.job.settings) if cell.job.settings else None
+    settings = _settings_in_key(cell.job) if cell.job.settings else None
     return cell._replace(key=_key(cell, settings, _providers(cell.job)))
+
+
+def _settings_in_key(job: Job) -> dict[str, Any]:
+    """Return the settings that tell a job with traffic from others. The control delay counts only in virtual time."""
+    assert job.settings is not None
+    settings = asdict(job.settings)
+    if job.clock == "virtual":
+        return settings | {"clock": job.clock}
+    del settings["control_delay"]
+    return settings
 
 
 def keys_in_0_1(cell: Cell, stated_source: Source) -> list[str]:
@@ -239,7 +251,7 @@ def keys_in_0_1(cell: Cell, stated_source: Source) -> list[str]:
     providers = ["fairmeter 0.1.0" if name == provider() else name for name in _providers(cell.job)]
     if cell.job.settings is None:
         return [_key(cell, None, providers)]
-    settings = asdict(cell.job.settings) | {"source": stated_source}
+    settings = _settings_in_key(cell.job) | {"source": stated_source}
     del settings["forwarding"]
     spellings = [settings]
     if settings["enforce"] == "meter":

@@ -38,6 +38,7 @@ class Job:
     settings: Settings | None  # None if only its allocation is wanted
     files: Mapping[str, bytes]  # the code of its local policies, by file name
     kernel: str = "auto"
+    clock: str = "auto"
 
 
 class Reply(NamedTuple):
@@ -102,7 +103,7 @@ def _result(job: Job, per_machine: int, while_waiting: Callable[[], None], while
         return planned_result(job.scenario)
     with (
         experiment_slot(per_machine, while_waiting),
-        Experiment(job.scenario, job.settings, kernel=job.kernel) as experiment,
+        Experiment(job.scenario, job.settings, kernel=job.kernel, clock=job.clock) as experiment,
     ):
         return experiment.finish(lambda _: while_running())
 

@@ -20,7 +20,8 @@ from fairmeter._units import parse_number, parse_priority, parse_rate
 from fairmeter.lab._settings import Settings
 from fairmeter.lab.mn._topologies._find import is_topology_file
 
-_SETTING_DEFAULTS = {setting.name: setting.default for setting in fields(Settings)}
+# mn runs in real time, which has no control delay.
+_SETTING_DEFAULTS = {setting.name: setting.default for setting in fields(Settings) if setting.name != "control_delay"}
 _KEYS = {"policy", "flows", "routing", "capacity", *_SETTING_DEFAULTS}
 _PLUGIN_OPTIONS = {"--flow", "--app", "--app-log", "-o", "--option", *(f"--{key.replace('_', '-')}" for key in _KEYS)}
 _PLUGIN_FLAGS = {f"--{name}" for name, default in _SETTING_DEFAULTS.items() if isinstance(default, bool)}

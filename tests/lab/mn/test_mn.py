@@ -58,7 +58,8 @@ def senders(process):
 
 def test_every_setting_is_a_key():
     settings = Settings(duration=3, headroom=0.1, scale=2, resolution=1, enforce="lend")
-    assert parse_keys({key: str(value).lower() for key, value in asdict(settings).items()}).settings == settings
+    keys = {key: str(value).lower() for key, value in asdict(settings).items() if key != "control_delay"}
+    assert parse_keys(keys).settings == settings
 
 
 def test_a_history_that_cannot_be_saved_is_no_traceback(tmp_path, monkeypatch):
