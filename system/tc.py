@@ -9,9 +9,11 @@ from __future__ import annotations
 import functools
 import json
 import os
+import re
 import subprocess
 import threading
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from fairmeter._errors import RunError
@@ -21,6 +23,8 @@ from fairmeter.system.programs import execute, in_netns, inherit_niceness, searc
 _CHUNK = 64
 _BARRIER = "filter show dev lo"  # prints one line, which shows that the commands before it have run
 _MBPS_BY_PREFIX = {"": 1e-6, "K": 1e-3, "M": 1.0, "G": 1e3, "T": 1e6}
+_NEXT_QDISC = re.compile(r',(?=\{"kind":)')
+_COUNTER = re.compile(r'"(bytes|packets|drops|qlen)":(\d+)')
 
 Qdisc = dict[str, Any]  # as `tc -json qdisc show` describes it
 
@@ -34,10 +38,35 @@ def batch(commands: Iterable[str], *, pid: int | None = None, keep_going: bool =
 def egress_qdiscs(*, pid: int | None = None) -> dict[str, list[Qdisc]]:
     """Return each device's qdiscs for what it sends, root first. The kernel's defaults are left out."""
     by_device: dict[str, list[Qdisc]] = {}
-    for qdisc in json.loads(execute("tc", "-json", "qdisc", "show", pid=pid)):
+    for qdisc in parse_qdiscs(execute("tc", "-json", "qdisc", "show", pid=pid)):
         if qdisc["handle"] != "0:" and qdisc["kind"] not in ("ingress", "clsact"):
             by_device.setdefault(qdisc["dev"], []).append(qdisc)
     return by_device
+
+
+def parse_qdiscs(printed: str) -> list[Qdisc]:
+    """Parse what `tc -json qdisc show` printed.
+
+    Before version 7.1 it prints the options of some kinds, such as hfsc, as plain text in the midst of the JSON. Such
+    a qdisc comes back with its counters and no options.
+    """
+    try:
+        qdiscs: list[Qdisc] = json.loads(printed)
+    except json.JSONDecodeError:
+        entries = _NEXT_QDISC.split(printed.strip().removeprefix("[").removesuffix("]"))
+        qdiscs = [_parse_qdisc(entry) for entry in entries]
+    return qdiscs
+
+
+def _parse_qdisc(entry: str) -> Qdisc:
+    with suppress(json.JSONDecodeError):
+        return dict(json.loads(entry))
+    head, _, rest = entry.partition(',"options":')
+    counters = {name: int(value) for name, value in _COUNTER.findall(rest)}
+    try:
+        return {**json.loads(head + "}"), "options": {}, **counters}
+    except json.JSONDecodeError:
+        raise RunError(f"tc printed a qdisc that cannot be read: {entry!r}") from None
 
 
 def parse_rate(text: str) -> float:
@@ -96,7 +125,7 @@ class Tc:
             (queue["dev"], int(queue["handle"].rstrip(":"), 16)): QueueCount(
                 queue["bytes"], queue["packets"], queue["drops"], queue["qlen"]
             )
-            for queue in json.loads(self._request(["qdisc show"]))
+            for queue in parse_qdiscs(self._request(["qdisc show"]))
         }
 
     def close(self) -> None:
