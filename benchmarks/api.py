@@ -30,6 +30,7 @@ from statistics import median, median_low
 from tempfile import TemporaryDirectory
 
 from fairmeter import Network
+from fairmeter.controller.service._access import find_controller
 from fairmeter.lab._machine._ovs import start_daemons
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
 from fairmeter.system.programs import execute
@@ -43,6 +44,7 @@ LOADS = 3
 WRITTEN_FLOWS = 10  # each is added, changed and removed
 SETTLING_TIME = 2.5  # seconds, until unused labels have been removed
 TIMEOUT = 120  # seconds
+HEADERS = {"Content-Type": "application/json"}  # and the token, once the controller has made it
 
 
 def request(method: str, path: str, body: object = None) -> tuple[float, bytes]:
@@ -50,7 +52,7 @@ def request(method: str, path: str, body: object = None) -> tuple[float, bytes]:
     text = None if body is None else json.dumps(body)
     with closing(http.client.HTTPConnection("127.0.0.1", 8080, timeout=TIMEOUT)) as connection:
         start = time.monotonic()
-        connection.request(method, path, text, {"Content-Type": "application/json"})
+        connection.request(method, path, text, HEADERS)
         reply = connection.getresponse()
         content = reply.read()
         if reply.status not in (200, 201):
@@ -111,6 +113,7 @@ class ApiBenchmark:
         command = [sys.executable, "-m", "fairmeter.cli", "controller", config]
         self.controller = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         self.wait_until_healthy()
+        HEADERS.update(find_controller(config).headers)
 
     def wait_until_healthy(self) -> None:
         deadline = time.monotonic() + TIMEOUT

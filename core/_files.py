@@ -7,12 +7,14 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from uuid import uuid4
 
 from fairmeter._errors import InputError
 
 _MAX_TRIAL_WRITE = 1 << 24  # bytes
+_DEFAULT_MODE = 0o666  # of a new file, before the umask
 
 
 @contextmanager
@@ -77,13 +79,13 @@ def check_writable(path: Path, *, overwrite: bool, size: int = 65536) -> None:
         trial.flush()
 
 
-def write_file(path: Path, content: str | bytes, *, overwrite: bool = True) -> None:
-    """Write a whole file durably, or leave what was there."""
+def write_file(path: Path, content: str | bytes, *, overwrite: bool = True, mode: int = _DEFAULT_MODE) -> None:
+    """Write a whole file durably, or leave what was there. It has the permissions `mode` from its first byte."""
     make_folder(path.parent)
     draft = path.with_name(f".{uuid4().hex}.part")
     with _writing(path):
         try:
-            with draft.open("xb") as file:
+            with open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())

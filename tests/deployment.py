@@ -15,6 +15,7 @@ from pathlib import Path
 
 from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
 
+from fairmeter.controller.service._access import find_controller
 from fairmeter.lab._guest._image import in_guest
 from fairmeter.lab._machine._ovs import start_daemons
 from fairmeter.lab._machine._sandbox import sandbox_command, set_up_namespaces
@@ -141,12 +142,12 @@ class _Deployment:
 
     def start(self, config, ca=None, headers=None, command=(FAIRMETER, "controller")):
         self._log = Path(config).with_suffix(".log")
-        self._headers = headers or {}
         self._tls = ssl.create_default_context(cafile=ca) if ca else None
         with self._log.open("w") as log:
             self._controller = subprocess.Popen([*command, config], stdout=log, stderr=log)
         wait_for(lambda: "listening" in self.log() or self._controller.poll() is not None, 60)
         assert self._controller.poll() is None, self.log()
+        self._headers = headers or find_controller(Path(config)).headers
 
     def command(self, *arguments):
         done = subprocess.run([FAIRMETER, *arguments], capture_output=True, text=True, timeout=60)

@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import median
 
 PAGE = Path(__file__).parent.parent / "docs" / "vagrant.md"
+STATE = "/var/lib/fairmeter"
 UDP_PAYLOAD = 1448 / 1490  # as a share of the frame
 TCP_PAYLOAD = 1448 / 1514
 
@@ -33,11 +34,15 @@ def expect(rates, wire_rate, payload=UDP_PAYLOAD):
     assert abs(median(rates) / (wire_rate * payload) - 1) < 0.05, f"{rates} is not {wire_rate} Mbit/s on the wire"
 
 
-def follow():
-    """Run each block of commands, and return the rates that iperf3 printed while the second flow was added."""
+def follow(state=STATE):
+    """Run each block of commands, and return the rates that iperf3 printed while the second flow was added.
+
+    `state` is the controller's state folder.
+    """
     section = PAGE.read_text().partition("## Walk-through")[2].partition("\n## ")[0]
     blocks = re.findall(r"(?:^    .*\n)+", section, re.MULTILINE)
-    health, unmetered, added, changing, explained, _ = map(shell, blocks)
+    define_api = blocks.pop(2).replace(STATE, state)
+    health, unmetered, added, changing, explained, _ = (shell(define_api + block) for block in blocks)
     assert '"confirmed":true' in health
     expect(received(unmetered), 10)
     assert json.loads(added)["confirmed"] and json.loads(added)["flow"]["rate_mbps"] == 6

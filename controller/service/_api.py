@@ -12,7 +12,7 @@ import hashlib
 import hmac
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
 from ipaddress import ip_address
 from typing import Annotated, Any
@@ -59,6 +59,7 @@ MAX_BODY = 64 << 10  # bytes
 MAX_BATCH_BODY = 8 << 20  # bytes, in a write of many flows
 BODY_TIMEOUT = 10.0  # seconds
 
+_READ_METHODS = ("GET", "HEAD")
 _HOST_HEADER = re.compile(r"(?:\[(?P<ipv6>[0-9a-f:]+)\]|(?P<name>[^:]+))(?::[0-9]+)?")
 # Subclasses come before their bases. Any other error of ours is 503.
 _HTTP_STATUSES = {NotFoundError: 404, ConflictError: 409, InputError: 422, RefusedError: 502, StoreError: 507}
@@ -96,7 +97,7 @@ def make_api(service: Service, poller: RatePoller) -> ASGIApp:
     openapi = app.openapi()  # the app keeps this very object
     openapi["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     openapi["security"] = [{"token": []}, {}]
-    return _RequestGuard(app, lambda: service.desired.config.token)
+    return _RequestGuard(app, service)
 
 
 def _add_flow_routes(app: FastAPI, service: Service) -> None:
@@ -273,15 +274,15 @@ def _error_response(status: int, cause: object, headers: Mapping[str, str] | Non
 class _RequestGuard:
     """ASGI middleware that refuses web pages, clients without the token, and bodies that are large or not JSON."""
 
-    def __init__(self, app: ASGIApp, get_token: Callable[[], bytes | None]) -> None:
+    def __init__(self, app: ASGIApp, service: Service) -> None:
         self._app = app
-        self._get_token = get_token  # a reload may change it
+        self._service = service
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = Headers(scope=scope)
         is_batch = scope["path"] == "/flows" and scope["method"] in ("PUT", "PATCH")
         try:
-            _check_client(headers, self._get_token())
+            _check_client(scope["method"], headers, self._service)
             body = await _read_body(headers, receive, MAX_BATCH_BODY if is_batch else MAX_BODY)
             if scope["method"] in ("POST", "PUT", "PATCH"):
                 await asyncio.to_thread(_check_json, headers, body)
@@ -297,16 +298,25 @@ class _RequestGuard:
         await self._app(scope, replay_body, send)
 
 
-def _check_client(headers: Headers, token: bytes | None) -> None:
+def _check_client(method: str, headers: Headers, service: Service) -> None:
+    """Refuse a client that may not make this request. A write needs the token, and a read only a configured one."""
     # The API serves no page, so every request by a page is cross-site. `none` marks an address that the user typed.
     if "origin" in headers or headers.get("sec-fetch-site", "none") != "none":
         raise HTTPException(403, "requests from web pages are refused")
-    if token is None:
+    config = service.desired.config
+    token = service.token
+    if token is not None and _has_token(headers, token):
+        return
+    is_open_read = method in _READ_METHODS and config.token is None
+    if is_open_read or not config.file.http.require_token:
         # Against DNS rebinding: a page can point its name at loopback, but the browser still sends that name.
         if not _is_loopback(headers.get("host", "")):
             raise HTTPException(403, "without a token, the Host header must be localhost or a loopback address")
-    elif not _has_token(headers, token):
-        raise HTTPException(401, "send the token as `Authorization: Bearer TOKEN`", {"WWW-Authenticate": "Bearer"})
+        return
+    advice = "send the token as `Authorization: Bearer TOKEN`"
+    if config.needs_own_token:
+        advice += "; it is in the file `token` of the controller's state folder"
+    raise HTTPException(401, advice, {"WWW-Authenticate": "Bearer"})
 
 
 def _has_token(headers: Headers, token: bytes) -> bool:

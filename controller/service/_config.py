@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from dataclasses import dataclass, field
 from itertools import combinations
 from pathlib import Path
@@ -16,19 +15,19 @@ from fairmeter.controller._qdiscs._ports import require_net_admin
 from fairmeter.controller._qdiscs._shaping import UNLIMITED
 from fairmeter.controller._rules._fabric import Attachment, Fabric
 from fairmeter.controller.service._schema import ConfigFile, HttpConfig, OpenFlowConfig, PolicySpec, validate
+from fairmeter.controller.service._token import read_token
 from fairmeter.topos._input._documents import Document, parse_json, parse_yaml
 from fairmeter.topos._input._files import read_text
 
-_TOKEN = re.compile(rb"[!-~]{16,1024}")
-_MAX_TOKEN_FILE = 2048  # bytes that are read of it
+STATE_SUFFIX = ".state"  # of the store's default folder
 
 
 @dataclass(frozen=True)
 class Config:
     """A checked configuration. Its flows are checked later, together with the stored ones.
 
-    `file` holds the values as they were written, and `document` finds their lines for errors. `state` is the
-    store's folder.
+    `file` holds the values as they were written, and `document` finds their lines for errors. `token` is the one
+    that the file names, if any. `state` is the store's folder.
     """
 
     document: Document = field(repr=False)
@@ -47,31 +46,44 @@ class Config:
             require_net_admin(f"enforce: {self.file.enforce}")
 
     @property
+    def needs_own_token(self) -> bool:
+        """Whether the controller has to make the token for writes."""
+        return self.token is None and self.file.http.require_token
+
+    @property
     def warnings(self) -> list[str]:
         """What is allowed but unsafe."""
         risks = (
             (self.openflow, "OpenFlow", "whoever reaches it can pose as a switch"),
             (self.http, "HTTP", "the token crosses the network in the clear"),
         )
-        return [
+        warnings = [
             f"{protocol} listens on {listener} without TLS, so {risk}"
             for listener, protocol, risk in risks
             if not listener.is_loopback and not listener.certificate
         ]
+        if not self.file.http.require_token:
+            warnings.append("http.require_token is false, so every user of this machine can make changes")
+        return warnings
 
 
-def load_config(path: Path) -> Config:
-    """Read and check a configuration. Paths in it are relative to its folder."""
+def read_config_file(path: Path) -> tuple[Document, ConfigFile]:
+    """Read a configuration, and check only its keys, types and units."""
     parse = parse_json if path.suffix.lower() == ".json" else parse_yaml
     document = parse(read_text(path), str(path))
     if not isinstance(document.data, dict) or "topology" in document.data:
         raise document.error((), "a controller's configuration is a mapping with the keys switches, links and hosts")
-    file = validate(ConfigFile, document)
+    return document, validate(ConfigFile, document)
+
+
+def load_config(path: Path) -> Config:
+    """Read and check a configuration. Paths in it are relative to its folder."""
+    document, file = read_config_file(path)
     _WiringCheck(document, file).run()
 
     openflow = _make_listener(document, "openflow", file.openflow)
     http = _make_listener(document, "http", file.http)
-    token = _read_token(document, file.http.token_file) if file.http.token_file else None
+    token = configured_token(document, file)
     if token is None and not http.is_loopback:
         raise document.error(("http", "listen"), f"{http.host} is not a loopback address, so http needs a token_file")
     _check_policies(document, file)
@@ -84,7 +96,7 @@ def load_config(path: Path) -> Config:
         openflow=openflow,
         http=http,
         token=token,
-        state=_resolve_path(document, file.state or f"{path.stem}.state"),
+        state=state_folder(document, file),
     )
 
 
@@ -173,19 +185,20 @@ def _make_fabric(file: ConfigFile) -> Fabric:
     return Fabric(dpids, tuple(arc_ports), attachments, forwarding=file.forwarding)
 
 
-def _resolve_path(document: Document, name: str) -> Path:
+def resolve_path(document: Document, name: str) -> Path:
+    """Return the absolute path of a file that a configuration names."""
     return Path(os.path.abspath(document.folder / os.path.expanduser(name)))
 
 
 def _resolve_policy(document: Document, policy: str) -> str:
     """Return an installed policy's name as it is, and a policy file's absolute path."""
-    return str(_resolve_path(document, policy)) if is_policy_file(policy) else policy
+    return str(resolve_path(document, policy)) if is_policy_file(policy) else policy
 
 
 def _make_listener(document: Document, key: str, section: OpenFlowConfig | HttpConfig) -> ListenAddress:
     """Return the listener that the `section` under `key` describes, once its TLS files have proved usable."""
     tls_files = dict(section.tls) if section.tls else {}
-    paths = {role: str(_resolve_path(document, name)) for role, name in tls_files.items()}
+    paths = {role: str(resolve_path(document, name)) for role, name in tls_files.items()}
     host, port = section.listen
     listener = ListenAddress(host, port, **paths)
     try:
@@ -195,17 +208,21 @@ def _make_listener(document: Document, key: str, section: OpenFlowConfig | HttpC
     return listener
 
 
-def _read_token(document: Document, name: str) -> bytes:
-    """Read the API's token. No message quotes `name`, which may be the token itself, put there by mistake."""
-    place = ("http", "token_file")
+def state_folder(document: Document, file: ConfigFile) -> Path:
+    """Return the folder of a configuration's store."""
+    return resolve_path(document, file.state or Path(document.name).stem + STATE_SUFFIX)
+
+
+def configured_token(document: Document, file: ConfigFile) -> bytes | None:
+    """Read the token that a configuration names, if it names one."""
+    if not file.http.token_file:
+        return None
+    if not file.http.require_token:
+        raise document.error(("http", "require_token"), "cannot be false beside a token_file; remove one of them")
     try:
-        with _resolve_path(document, name).open("rb") as token_file:
-            token = token_file.read(_MAX_TOKEN_FILE).strip()
-    except OSError as error:
-        raise document.error(place, f"cannot read that file: {error.strerror}") from None
-    if not _TOKEN.fullmatch(token):
-        raise document.error(place, "the file must hold one word of 16 to 1024 ASCII characters")
-    return token
+        return read_token(resolve_path(document, file.http.token_file))
+    except InputError as error:
+        raise document.error(("http", "token_file"), error) from None
 
 
 def _check_policies(document: Document, file: ConfigFile) -> None:

@@ -27,7 +27,7 @@ from fairmeter.controller._rules._tables import Tables
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._overlaps import MatchError, narrower_flows
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, Match, PolicySpec, port_bits
-from fairmeter.controller.service._store import StateSummary, StoredState, read_state, state_file
+from fairmeter.controller.service._store import StateSummary, StoredState, check_not_mislaid, read_state, state_file
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._scenarios._flows import listed_flows
 from fairmeter.topos._schema import FlowEntry
@@ -98,6 +98,7 @@ class DesiredState:
 
 def load_desired_state(config: Config) -> DesiredState:
     """Build the desired state of a configuration and its store. This writes nothing and takes no lock."""
+    check_not_mislaid(config)
     stored = read_state(config.state)
     try:
         return build_desired_state(config, stored)

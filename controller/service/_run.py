@@ -29,7 +29,8 @@ from fairmeter.controller._supervisor import EngineProcess, Supervisor
 from fairmeter.controller.service._config import Config, load_config
 from fairmeter.controller.service._desired import DesiredState, load_desired_state
 from fairmeter.controller.service._service import Service
-from fairmeter.controller.service._store import Store
+from fairmeter.controller.service._store import Store, check_not_mislaid
+from fairmeter.controller.service._token import token_file
 from fairmeter.system.garbage import collect_periodically
 from fairmeter.system.ovs import vsctl
 from fairmeter.system.rpc import Peer
@@ -68,6 +69,7 @@ def run(path: Path, launch: Callable[[ListenAddress], Peer] = EngineProcess) -> 
     signal.signal(signal.SIGHUP, lambda number, _: events.put(number))
     config = load_config(path)
     config.require_privileges()
+    check_not_mislaid(config)  # before the store makes its folder
     withdraws_at_stop = config.file.forwarding == "existing"
     with ExitStack() as stack:
         store = stack.enter_context(closing(Store(config.state)))
@@ -78,6 +80,7 @@ def run(path: Path, launch: Callable[[ListenAddress], Peer] = EngineProcess) -> 
         if withdraws_at_stop:
             stack.callback(supervisor.withdraw)
         service = Service(desired, store, supervisor)
+        stack.callback(service.maintain_store)
         poller = stack.enter_context(closing(RatePoller(service)))
         api = make_api(service, poller)
         for stop_signal in (signal.SIGTERM, signal.SIGINT):
@@ -138,6 +141,8 @@ def _log_listeners(config: Config) -> None:
     _LOG.info(
         "listening for switches on %s:%s, and on %s://%s", openflow_scheme, config.openflow, http_scheme, config.http
     )
+    if config.needs_own_token:
+        _LOG.info("writes need the token in %s", token_file(config.state))
 
 
 def _wait_for_stop(events: SimpleQueue[int], reload: Callable[[], None]) -> int:
@@ -157,7 +162,7 @@ def _wait_for_stop(events: SimpleQueue[int], reload: Callable[[], None]) -> int:
 
 
 class _Reloader:
-    """Reloads the configuration on request, and in between retries a store that could not be written.
+    """Reloads the configuration on request, and in between restores a store that was deleted or not written.
 
     It has a thread, since in the main one a slow policy would keep a stop waiting.
     """
@@ -181,7 +186,7 @@ class _Reloader:
             try:
                 request = self._requests.get(timeout=_POLL_INTERVAL)
             except Empty:
-                self._service.retry_store()
+                self._service.maintain_store()
                 continue
             if request == "stop":
                 return

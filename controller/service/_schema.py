@@ -294,6 +294,7 @@ class OpenFlowConfig(Entry):
 class HttpConfig(Entry):
     listen: Endpoint = (_LOOPBACK, 8080)
     token_file: Name | None = None
+    require_token: bool = True
     tls: TlsConfig | None = None
 
 

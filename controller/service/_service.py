@@ -64,9 +64,11 @@ class Service:
         self.on_reconcile: Callable[[Status], None] = lambda _: None
         self._store = store
         self._write_lock = threading.Lock()
+        self._store_lock = threading.Lock()  # held while the store and `desired` may differ
+        self._has_saved = False
         supervisor.on_status = self._on_status
         with suppress(StoreError):  # a full disk is no reason to leave the switches alone
-            self._save(self.desired)
+            self._save()
         self._submit(self.desired)
 
     @property
@@ -78,11 +80,17 @@ class Service:
             return f"the OpenFlow process has been at one update for more than {WRITE_TIMEOUT:g} s"
         return RESTARTING if self.supervisor.status is None else None
 
-    def retry_store(self) -> None:
-        """Try again to write the store, if the last attempt failed."""
-        if self.store_error:
-            with suppress(RunError), self._exclusive():
-                self._save(self.desired)
+    @property
+    def token(self) -> bytes | None:
+        """The token that writes need, or None if they need none."""
+        config = self.desired.config
+        return self._store.token if config.needs_own_token else config.token
+
+    def maintain_store(self) -> None:
+        """Write the store again if the last attempt failed, or its files have gone. It does not wait for a write."""
+        if self.store_error or self._store.missing_files():
+            with suppress(StoreError):
+                self._save()
 
     def add_flow(self, spec: FlowSpec) -> Commit:
         """Add a flow under a name that is free."""
@@ -194,7 +202,7 @@ class Service:
         after = candidate.with_revision()
         if self.store_error:
             # Retry the failed save now, so that a full disk refuses this write before any switch changes.
-            self._save(before)
+            self._save()
         old_status = self.supervisor.status
         outage = self.outage
         if outage or old_status is None:
@@ -208,7 +216,6 @@ class Service:
             with suppress(FairmeterError):
                 self._submit(before)
             raise
-        self.desired = after
         _LOG.info(
             "revision %d: %s", after.stored.revision, describe_request(before.stored.applied, after.stored.applied)
         )
@@ -225,17 +232,27 @@ class Service:
             raise RunError("the controller is stopping")
         return status
 
-    def _save(self, desired: DesiredState) -> None:
-        try:
-            self._store.save(desired.stored)
-        except InputError as error:
-            if not self.store_error:
-                _LOG.warning("%s; writes are refused until that changes", error)
-            self.store_error = str(error)
-            raise StoreError(error) from None
-        if self.store_error:
-            _LOG.info("the store can be written again")
-        self.store_error = None
+    def _save(self, new: DesiredState | None = None) -> None:
+        """Store a `new` state and make it the desired one, or without one store the desired state again."""
+        with self._store_lock:
+            desired = new or self.desired
+            missing = self._store.missing_files() if self._has_saved else []
+            if desired.config.needs_own_token:
+                self._store.keep_token()
+            try:
+                self._store.save(desired.stored)
+            except FairmeterError as error:
+                if not self.store_error:
+                    _LOG.warning("%s; writes are refused until that changes", error)
+                self.store_error = str(error)
+                raise StoreError(error) from None
+            if missing:
+                _LOG.warning("restored %s in %s, which had gone", ", ".join(missing), self._store.folder)
+            if self.store_error:
+                _LOG.info("the store can be written again")
+            self.desired = desired
+            self.store_error = None
+            self._has_saved = True
 
     def _on_status(self, status: Status) -> None:
         """Log what is new in a status. The supervisor still holds the previous one."""

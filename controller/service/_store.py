@@ -1,24 +1,34 @@
-"""Keeps what was set through the API on disk, in `state.json`."""
+"""Keeps what was set through the API on disk, in `state.json`, with the controller's own token beside it."""
 
 from __future__ import annotations
 
 import errno
 import fcntl
+import hashlib
+import logging
 import os
+import shlex
+import socket
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from pydantic import Field
 
-from fairmeter._errors import InputError, PrerequisiteError
+from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._files import make_folder, write_file
+from fairmeter.controller.service._config import STATE_SUFFIX, Config
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, PolicySpec, UrlSafeName, validate
+from fairmeter.controller.service._token import OWNER_ONLY, new_token, read_private_token, token_file
 from fairmeter.topos._input._documents import parse_json
 from fairmeter.topos._input._files import read_text
 from fairmeter.topos._schema import Entry
 
 FORMAT = 1
+_LOG = logging.getLogger("fairmeter.service")
+_LOCK_FILE = "lock"
+_CONFIG_SUFFIXES = (".yaml", ".yml", ".json")
 _TEMPORARY_FILES = f".{'[0-9a-f]' * 32}.part"  # as `write_file` names them
 
 StateSummary = dict[str, dict[str, Any]]
@@ -57,6 +67,36 @@ def read_state(folder: Path) -> StoredState:
     return _upgrade(validate(StoredState, document))
 
 
+def check_not_mislaid(config: Config) -> None:
+    """Refuse to begin an empty store if the configuration seems to have been renamed, and its store was not.
+
+    That store lies beside the default folder, has no configuration of its name, and holds writes for the same switches.
+    """
+    if config.file.state or os.path.lexists(state_file(config.state)):
+        return
+    parent = config.state.parent
+    names_in_use = {path.stem for path in parent.glob("*") if path.suffix.lower() in _CONFIG_SUFFIXES}
+    for folder in sorted(parent.glob(f"*{STATE_SUFFIX}")):
+        if folder.stem not in names_in_use and _has_writes_for(folder, config.fabric.dpids.values()):
+            move = shlex.join(["mv", "-T", str(folder), str(config.state)])
+            cause = (
+                f"it has no store yet, and {folder.name} holds what the API set on these switches. "
+                f"If this file was renamed, run `{move}`. To start empty, add `state: {config.state.name}`"
+            )
+            raise InputError(cause, file=config.document.name)
+
+
+def _has_writes_for(folder: Path, dpids: Iterable[int]) -> bool:
+    """Tell whether a folder holds anything that was set through the API, for one of some switches."""
+    try:
+        stored = read_state(folder)
+    except InputError:  # not a store, or not ours to read
+        return False
+    stored_dpids = {fields.get("dpid") for fields in stored.applied.values()}
+    shares_a_switch = any(f"{dpid:016x}" in stored_dpids for dpid in dpids)
+    return shares_a_switch and bool(stored.flows or stored.groups or stored.policy)
+
+
 def _upgrade(stored: StoredState) -> StoredState:
     """Restate what an older version stored in today's terms. Every such upgrade belongs here."""
     if "settings" in stored.applied:
@@ -67,32 +107,104 @@ def _upgrade(stored: StoredState) -> StoredState:
 
 
 class Store:
-    """The exclusive right to write a state folder. A process holds it until it closes the store or ends."""
+    """The exclusive right to write a state folder. A process holds it until it closes the store or ends.
+
+    Two locks keep other controllers out. One is on a file in the folder, and is seen from every network namespace.
+    The other is on the folder's name, and holds even while the folder is deleted.
+
+    Attributes:
+        token: the controller's own token, once `keep_token` was called.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        new_folders = [path for path in (folder, *folder.parents) if not os.path.isdir(path)]
-        make_folder(folder)
-        self._lock_fd = _open_lock_file(folder / "lock")
+        self.token: bytes | None = None
+        self._token_is_saved = False
+        self._name_lock = _lock_name(folder)
         try:
-            fcntl.flock(self._lock_fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            self.close()
-            cause = "another controller is using it" if isinstance(error, BlockingIOError) else error.strerror
-            raise PrerequisiteError(f"cannot lock {folder}: {cause}") from None
-        for path in new_folders:
-            _sync_folder(path.parent)
-        for leftover in folder.glob(_TEMPORARY_FILES):  # of a write that was cut short
-            with suppress(OSError):
-                leftover.unlink()
+            self._lock_file = _lock_folder(folder)
+        except FairmeterError:
+            self._name_lock.close()
+            raise
+
+    def keep_token(self) -> None:
+        """Adopt the token in the folder, or make one. From now on `save` keeps it there."""
+        if self.token is None:
+            found = read_private_token(token_file(self.folder))
+            self.token = found or new_token()
+            self._token_is_saved = found is not None
+
+    def missing_files(self) -> list[str]:
+        """Name the files that are not in the folder, as after someone has deleted or moved it."""
+        paths = [state_file(self.folder)]
+        if self.token:
+            paths.append(token_file(self.folder))
+        missing = [path.name for path in paths if not os.path.lexists(path)]
+        return missing if self._holds_lock() else [*missing, _LOCK_FILE]
 
     def save(self, stored: StoredState) -> None:
-        """Replace the state. It is on the disk when this returns."""
+        """Replace the state, and restore any `missing_files`. All is on the disk when this returns."""
+        if not self._holds_lock():
+            lock_file = _lock_folder(self.folder)
+            self._lock_file.close()
+            self._lock_file = lock_file
+            self._token_is_saved = False
         write_file(state_file(self.folder), stored.model_dump_json(indent=1, exclude_none=True) + "\n")
+        token_path = token_file(self.folder)
+        if self.token and not (self._token_is_saved and os.path.lexists(token_path)):
+            write_file(token_path, self.token + b"\n", mode=OWNER_ONLY)
+            self._token_is_saved = True
+            if read_private_token(token_path) is None:  # as in the shared folders of virtual machines
+                _LOG.warning("other users may read %s; set `state` to a file system that has permissions", token_path)
 
     def close(self) -> None:
         """Release the folder for another controller."""
-        os.close(self._lock_fd)
+        self._lock_file.close()
+        self._name_lock.close()
+
+    def _holds_lock(self) -> bool:
+        """Tell whether the file that we have locked is still the one in the folder."""
+        try:
+            return os.path.samestat(os.fstat(self._lock_file.fileno()), os.lstat(self.folder / _LOCK_FILE))
+        except OSError:
+            return False
+
+
+def _lock_name(folder: Path) -> socket.socket:
+    """Lock a folder's name, by binding an abstract socket that is named after it. Nothing can connect to that."""
+    root_device = os.stat("/").st_dev  # containers may share a network namespace, and have like paths
+    digest = hashlib.sha256(os.fsencode(f"{root_device}:{os.path.realpath(folder)}")).hexdigest()
+    lock = socket.socket(socket.AF_UNIX)
+    try:
+        lock.bind(f"\0fairmeter-store-{digest}")
+    except OSError as error:
+        lock.close()
+        raise _lock_error(folder, error) from None
+    return lock
+
+
+def _lock_folder(folder: Path) -> BinaryIO:
+    """Make a folder if need be, and return its lock file, which is locked."""
+    new_folders = [path for path in (folder, *folder.parents) if not os.path.isdir(path)]
+    make_folder(folder)
+    lock = os.fdopen(_open_lock_file(folder / _LOCK_FILE), "rb")
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        lock.close()
+        raise _lock_error(folder, error) from None
+    for path in new_folders:
+        _sync_folder(path.parent)
+    for leftover in folder.glob(_TEMPORARY_FILES):  # of a write that was cut short
+        with suppress(OSError):
+            leftover.unlink()
+    return lock
+
+
+def _lock_error(folder: Path, error: OSError) -> PrerequisiteError:
+    is_taken = error.errno in (errno.EWOULDBLOCK, errno.EADDRINUSE)
+    cause = "another controller is using it" if is_taken else error.strerror
+    return PrerequisiteError(f"cannot lock {folder}: {cause}")
 
 
 def _open_lock_file(path: Path) -> int:

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 from walkthrough import expect, received
 
-from fairmeter.lab._machine._sandbox import sandbox_command
+from fairmeter.lab._machine._sandbox import SCRATCH, sandbox_command
 from fairmeter.system.rpc import Child
 
 pytestmark = pytest.mark.lab
@@ -25,10 +25,11 @@ def test_the_walkthrough_shows_what_it_says_and_a_flow_is_safe_from_best_effort(
     datapath = {"kernel": "system", "user": "netdev"}[machine("choose_datapath", "auto")]
     assert machine("shell", "ovs-vsctl get bridge west datapath_type").strip() == datapath
     machine("start_services")
-    machine("follow")
+    machine("follow", str(SCRATCH / "fairmeter"))
 
     flow = '{"name": "video", "src": "h1", "dst": "h3", "demand": 6, "match": {"protocol": "udp"}}'
-    machine("shell", f"curl -fsS -H 'Content-Type: application/json' localhost:8080/flows -d '{flow}'")
+    header = f"sed 's/^/Authorization: Bearer /' {SCRATCH}/fairmeter/token"
+    machine("shell", f"{header} | curl -fsS -H @- -H 'Content-Type: application/json' localhost:8080/flows -d '{flow}'")
     fetch = "ip netns exec h3 iperf3 --reverse --udp -t 3"
     both = f"{fetch} -c 10.0.0.2 -b 12M >/dev/null & {fetch} -c 10.0.0.1 -b 8M; wait $!"
     expect(received(machine("shell", both)), 6)

@@ -1,94 +1,18 @@
 """Every HTTP route, in this process, over the real service and engine on fake switches."""
 
-import asyncio
 import json
 import subprocess
 import sys
-from contextlib import ExitStack, closing
+from contextlib import closing
 
-import httpx
 import pytest
-from fake_switches import FakeSwitches
-from prometheus_client.parser import text_string_to_metric_families
-from support import EXAMPLES, wait_for
+from fake_controller import CONFIG, TOKEN, VIDEO, Controller, udp_flow
+from support import wait_for
 
 from fairmeter import InputError
-from fairmeter.controller._supervisor import Supervisor
-from fairmeter.controller.service._api import make_api
-from fairmeter.controller.service._config import load_config
-from fairmeter.controller.service._counters import RatePoller
-from fairmeter.controller.service._desired import load_desired_state
-from fairmeter.controller.service._service import Service
-from fairmeter.controller.service._store import Store, read_state
+from fairmeter.controller.service._store import read_state
 
-CONFIG = (EXAMPLES / "controller" / "two-bridges.yaml").read_text() + "interval: 0.05\n"
-VIDEO = {"name": "video", "src": "h2", "dst": "h3"}
 VIDEO_JSON = json.dumps(VIDEO).encode()
-TOKEN = "a-token-of-some-length"
-
-
-async def in_chunks(chunks):
-    for chunk in chunks:
-        yield chunk
-
-
-class Controller:
-    """The parts that `run` puts together, with a client in place of the HTTP server."""
-
-    def __init__(self, folder, text=CONFIG):
-        self.path = folder / "net.yaml"
-        self.path.write_text(text)
-        self.config = load_config(self.path)
-        self.switches = FakeSwitches(self.config.fabric)
-        self.start()
-
-    def start(self):
-        self._stack = ExitStack()
-        self.store = self._stack.enter_context(closing(Store(self.config.state)))
-        self.supervisor = self._stack.enter_context(closing(Supervisor(self.switches.launch, restart=True)))
-        self.service = Service(load_desired_state(self.config), self.store, self.supervisor)
-        poller = self._stack.enter_context(closing(RatePoller(self.service)))
-        transport = httpx.ASGITransport(make_api(self.service, poller))
-        self._client = httpx.AsyncClient(transport=transport, base_url="http://localhost")
-
-    def close(self):
-        self._stack.close()
-
-    def request(self, method, path, body=None, headers=None):
-        """Send a dict as JSON, bytes as they are, and a list of bytes in chunks."""
-        if isinstance(body, dict):
-            body = json.dumps(body)
-        elif isinstance(body, list):
-            body = in_chunks(body)
-        headers = {"Content-Type": "application/json", **(headers or {})}
-        return asyncio.run(self._client.request(method, path, content=body, headers=headers))
-
-    def ask(self, *request):
-        reply = self.request(*request)
-        return reply.status_code, reply.json()
-
-    def get(self, path):
-        return self.request("GET", path).json()
-
-    def rates(self):
-        return {flow["name"]: flow["rate_mbps"] for flow in self.get("/flows")["flows"]}
-
-    def stored_flows(self):
-        return [flow.name for flow in read_state(self.config.state).flows]
-
-    def metrics(self):
-        families = text_string_to_metric_families(self.request("GET", "/metrics").text)
-        samples = [sample for family in families for sample in family.samples]
-        return {(sample.name.removeprefix("fairmeter_"), *sample.labels.values()): sample.value for sample in samples}
-
-    def snapshot(self):
-        """Return what a refused write must leave alone: the API's view, the store and the meters' rates."""
-        meters = sorted(meter.rate for meter in self.switches.model.meters.values())
-        return self.get("/flows"), self.get("/groups"), self.get("/policy"), read_state(self.config.state), meters
-
-    def reload(self, text):
-        self.path.write_text(text)
-        self.service.reload(load_config(self.path))
 
 
 @pytest.fixture
@@ -101,10 +25,6 @@ def api(tmp_path):
 def unchanging_api(tmp_path_factory):
     with closing(Controller(tmp_path_factory.mktemp("api"), CONFIG + "groups: {gold: {weight: 2}}")) as controller:
         yield controller
-
-
-def udp_flow(port, **fields):
-    return {**VIDEO, "name": f"f{port}", "match": {"protocol": "udp", "dst_port": port}, **fields}
 
 
 def test_building_the_api_prints_no_warning():
@@ -278,7 +198,7 @@ def test_a_bad_request_changes_nothing(unchanging_api, status, message, request_
     [
         (403, "web pages", {"Origin": "https://example.org"}),
         (403, "web pages", {"Sec-Fetch-Site": "cross-site"}),
-        (403, "Host", {"Host": "127.0.0.1.example.org:8080"}),
+        (401, "token", {"Host": "127.0.0.1.example.org:8080", "Authorization": ""}),
         (415, "application/json", {"Content-Type": "text/plain"}),
     ],
 )
@@ -289,8 +209,8 @@ def test_what_a_web_page_would_send_is_refused(unchanging_api, status, message, 
 
 
 @pytest.mark.parametrize("host", ["localhost:8080", "127.0.0.1", "[::1]:8080"])
-def test_a_loopback_name_needs_no_token(unchanging_api, host):
-    assert unchanging_api.ask("GET", "/health", None, {"Host": host})[0] == 200
+def test_a_read_at_a_loopback_name_needs_no_token(unchanging_api, host):
+    assert unchanging_api.ask("GET", "/health", None, {"Host": host, "Authorization": ""})[0] == 200
 
 
 def test_a_token_is_required_once_there_is_one(api, tmp_path):
@@ -321,7 +241,7 @@ def test_a_write_that_cannot_be_stored_is_undone(api, monkeypatch):
     assert (status, health["store_error"], api.metrics()["store_ok",]) == (200, "no space left", 0)
     assert (api.rates(), api.switches.rate("h1", "h3")) == ({"backup": pytest.approx(9.9)}, 9.9)
     wait_for(lambda: api.snapshot() == before)
-    api.service.retry_store()
+    api.service.maintain_store()
     assert api.get("/health")["store_error"] is None
 
 

@@ -3,6 +3,7 @@
 import os
 import random
 import re
+import shutil
 import signal
 import time
 from collections import Counter, defaultdict
@@ -152,7 +153,7 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
 
         # All else on the switches is what a controller with no history puts on empty ones.
         with closing(Deployment()) as fresh:
-            fresh.start(config.rename(tmp_path / "fresh.yaml"))
+            fresh.start(shutil.copy(config, tmp_path / "fresh.yaml"))
             fresh.ask("PUT", "/flows", {"flows": [flow(port, kbps) for port, kbps in state.items()]})
             wait_for(lambda: fresh.ask("GET", "/health")[0] == 200)
             wait_for(lambda: on_switches(net) == on_switches(fresh))
