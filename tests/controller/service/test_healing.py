@@ -124,7 +124,7 @@ def test_it_starts_without_room_on_its_disk_and_recovers(net, config):
     assert net.ask("POST", "/flows", VIDEO)[0] in (201, 202)
     net.stop(signal.SIGKILL)
     net.run("ovs-ofctl -O OpenFlow13 del-meters s1")
-    net.run(f"fallocate -l 60k {disk}/filler")
+    net.run(f"fallocate -l 56k {disk}/filler")  # the state and the token have a page each
     net.run(f"mount -o remount,ro {disk}")
     net.start(config)
     wait_until_healthy(net)
