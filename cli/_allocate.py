@@ -4,6 +4,7 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import click
 
@@ -43,6 +44,7 @@ def allocate(scenario: Scenario, explain: bool, as_json: bool) -> None:
     explanation = Explanation.of(allocation) if explain else None
     completions = predict_completions(scenario)
     if as_json:
+        allocation = replace(allocation, warnings=(*scenario.warnings, *allocation.warnings))
         for piece in json_pieces(allocation, explanation, completions):
             click.echo(piece, nl=False, color=True)  # with colour, it does not search the text for codes to strip
         click.echo()

@@ -46,7 +46,7 @@ def polytope(scenario: str, names: tuple[str, ...], out: Path | None, force: boo
         check_writable(out, overwrite=force)
     shape = throughput_polytope(loaded.network, flows)
     if as_json:
-        click.echo(json.dumps(shape.to_dict(), indent=2, allow_nan=False))
+        click.echo(json.dumps({**shape.to_dict(), "warnings": list(loaded.warnings)}, indent=2, allow_nan=False))
     else:
         _print(shape)
     if out:

@@ -14,6 +14,7 @@ from dataclasses import replace
 from difflib import get_close_matches
 from functools import wraps
 from itertools import pairwise, product
+from random import Random
 from typing import TypeVar
 
 from fairmeter._errors import InputError
@@ -26,6 +27,7 @@ T = TypeVar("T")
 MAX_GENERATED_LINKS = 100_000  # with the hosts' links
 _GRAVITY_LEVELS = 10
 _GRAVITY_STEP = 40.0  # Mbit/s
+_MIN_JELLYFISH_DEGREE = 3  # below it, a random graph is seldom connected
 _TYPO_SIMILARITY = 0.75
 
 # The usual shapes.
@@ -109,6 +111,41 @@ def leaf_spine(
     return GeneratedTopology(
         edges, switches=(*spine_names, *leaf_names), hosts=_hosts(leaf_names, hosts, access, capacity)
     )
+
+
+def jellyfish(
+    switches: int = 10,
+    degree: int = 3,
+    hosts: int = 1,
+    seed: int = 0,
+    *,
+    capacity: float | None = None,
+    access: float | None = None,
+    delay: float = 0.0,
+) -> GeneratedTopology:
+    """Link each switch to `degree` others at random, with `hosts` on each (Singla et al., NSDI 2012).
+
+    The network is connected, and has no parallel links.
+    """
+    _check_at_least("degree", degree, _MIN_JELLYFISH_DEGREE)
+    _check_at_least("switches", switches, degree + 1)
+    if switches * degree % 2:
+        raise InputError(f"{switches} switches of degree {degree} leave one port free; make either number even")
+    _check_link_count(switches * degree // 2 + switches * hosts)
+    import networkx as nx  # slow to import, and most commands do without it
+
+    rng = Random(seed)
+    is_dense = degree > switches // 2  # NetworkX is slow to draw such a graph, so it draws the missing links instead
+    while True:
+        graph = nx.random_regular_graph(switches - 1 - degree if is_dense else degree, switches, rng)
+        if is_dense:
+            graph = nx.complement(graph)
+        if nx.is_connected(graph):
+            break
+    names = _numbered("s", switches)
+    links = [(names[src], names[dst]) for src, dst in sorted(map(sorted, graph.edges))]
+    edges = _edges(links, capacity, delay)
+    return GeneratedTopology(edges, switches=tuple(names), hosts=_hosts(names, hosts, access, capacity))
 
 
 def lambda_network(sources: int = 4, sinks: int = 4, *, capacity: float | None = None) -> GeneratedTopology:
@@ -345,6 +382,7 @@ _FUNCTIONS: dict[str, Callable[..., GeneratedTopology]] = {
     "ring": ring,
     "fattree": fat_tree,
     "leafspine": leaf_spine,
+    "jellyfish": jellyfish,
     "lambda": lambda_network,
     "barabasi-albert": scale_free,
     "five-to-one": five_to_one,

@@ -196,13 +196,11 @@ class EventEntry(Entry):
     @model_validator(mode="before")
     @classmethod
     def _expand_shorthand(cls, value: Any) -> Any:
-        """Expand forms such as `capacity: [s1, s2, 5]` and `demand: {video: 2}` into separate keys."""
+        """Expand forms such as `capacity: [s1, s2, 5]` and `demand: [video, 2]` into separate keys."""
         if not isinstance(value, dict):
             return value
         event = dict(value)
         for key, default in (("minimum", 0), ("priority", 0), ("group", "")):
-            if _is_single_mapping(event.get(key)) and "flow" not in event:
-                [(event["flow"], event[key])] = event[key].items()
             if key in event and event[key] is None and event.get("flow") is not None:
                 event[key] = default
         match event.get("capacity"):
@@ -211,13 +209,7 @@ class EventEntry(Entry):
         match event.get("demand"):
             case [flow, rate] | {"flow": flow, "demand": rate}:
                 return event | {"flow": flow, "demand": rate}
-        if _is_single_mapping(event.get("demand")):
-            [(event["flow"], event["demand"])] = event["demand"].items()
         return event
-
-
-def _is_single_mapping(value: object) -> bool:
-    return isinstance(value, dict) and len(value) == 1
 
 
 Flows = Annotated[

@@ -29,7 +29,7 @@ from fairmeter.topos._input._documents import Document
 from fairmeter.topos._input._files import MissingFileError, Source
 from fairmeter.topos._limits import MAX_FLOWS, check_count
 from fairmeter.topos._schema import WorkloadEntry
-from fairmeter.topos._tables._cdf import CdfPoint, read_cdf
+from fairmeter.topos._tables._cdf import CdfPoint, parse_size_unit, read_cdf
 
 Pair = tuple[str, str]
 
@@ -197,7 +197,7 @@ def _parse_sizes(value: Any, folder: Path) -> _SizeDistribution:
         ]
         return _empirical(points)
     text = str(value).strip()
-    if source := Source.find(text, folder):
+    if source := Source.find(text, folder, parse_size_unit):
         return _empirical(read_cdf(source))
     if re.search(r"\.[a-z]{3,4}$", text.partition(",")[0]):
         raise MissingFileError("no such file", file=str(folder / os.path.expanduser(text)))

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from fairmeter._errors import InputError
-from fairmeter._units import parse_rate, parse_time
+from fairmeter._units import parse_rate, parse_time, unit_kind
 from fairmeter.topos._input._diagnostics import CONTROL_CHARACTERS
 from fairmeter.topos._input._files import Source
 from fairmeter.topos._input._headings import (
@@ -28,12 +28,15 @@ _CAPACITY_KEYS = ("capacity", "bw", "bandwidth", "speed")
 _STANDARD_KEYS = (*_CAPACITY_KEYS, "delay")  # in order of precedence; a bad value under one is an error
 _LABEL_KEYS = ("linklabel", "label", "linktype", "linknote")
 _KNOWN_KEYS = {
-    *("id", "source", "target", "dir", "name", "type", "pos", "capacity_unit", "delay_unit"),
+    *("id", "source", "target", "dir", "name", "type", "pos", "capacity_unit", "delay_unit", "unit"),
     *("linkspeedraw", "linkspeed", "linkspeedunits"),
     *(axis for pair in AXES for axis in pair),
     *_STANDARD_KEYS,
     *_LABEL_KEYS,
 }
+_UNIT_KEY = re.compile(
+    rf"(?:(?P<capacity_unit>{'|'.join(_CAPACITY_KEYS)}|rate)|(?P<delay_unit>delay|latency)|(?P<unit>))[-_ ]?units?"
+)
 _COLUMNS = {key: LINK_COLUMNS[key] for key in ("capacity", "delay")}
 _TERMINAL_CODES = re.compile(rf"\x1b\[[\d;]*m|{CONTROL_CHARACTERS}")
 _IGNORED = "attributes that may be a link's capacity or delay are ignored"
@@ -102,9 +105,19 @@ def is_meaningful(key: str) -> bool:
     return _normalize_key(key) in _KNOWN_KEYS or _read_key(key) is not None
 
 
+def stated_units(attributes: Attributes) -> dict[str, str]:
+    """Pick out `capacity_unit` and `delay_unit`. A plain `unit` stands for the one that it can be."""
+    units = {key: attributes[key] for key in ("capacity_unit", "delay_unit") if key in attributes}
+    if kind := unit_kind(attributes.get("unit", "")):
+        units.setdefault("delay_unit" if kind == "time" else "capacity_unit", attributes["unit"])
+    return units
+
+
 def _normalize_key(key: str) -> str:
     """Put a known key in lower case. Others keep their case, which tells MB from Mb."""
     key = key.strip()
+    if match := _UNIT_KEY.fullmatch(key.lower()):  # such as `bandwidth_units`
+        return str(match.lastgroup)
     return key.lower() if key.lower() in _KNOWN_KEYS else key
 
 
@@ -115,10 +128,11 @@ def link_values(attributes: Attributes, file_units: Mapping[str, str], source: S
     if attributes.keys().isdisjoint(_CAPACITY_KEYS) and (speed := _zoo_speed(attributes, file_units["capacity"])):
         values["capacity"] = speed
 
+    own_units = stated_units(attributes)
     for key, (quantity, key_unit, confidence) in _candidate_keys(tuple(attributes)):
         text = attributes[key]
         chosen_unit = source.unit if quantity == "capacity" else source.delay_unit
-        unit = chosen_unit or key_unit or attributes.get(f"{quantity}_unit") or file_units[quantity]
+        unit = chosen_unit or key_unit or own_units.get(f"{quantity}_unit") or file_units[quantity]
         is_sure = confidence > Confidence.LOOSE
         is_bare_delay = quantity == "delay" and not unit and is_bare(text)
         value = None

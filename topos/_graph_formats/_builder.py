@@ -10,7 +10,7 @@ from typing import Any
 from fairmeter._errors import InputError
 from fairmeter._model import Host, paired
 from fairmeter._units import parse_rate
-from fairmeter.topos._graph_formats._attributes import AXES, Attributes, link_values, printable
+from fairmeter.topos._graph_formats._attributes import AXES, Attributes, link_values, printable, stated_units
 from fairmeter.topos._input._diagnostics import Location, is_error_value, note_similar_names
 from fairmeter.topos._input._files import Source
 from fairmeter.topos._input._headings import with_unit
@@ -66,7 +66,8 @@ class GraphBuilder:
             raise self.error(origin, too_many(items))
 
     def set_units(self, origin: object, attributes: Attributes) -> None:
-        """Take the units of bare numbers from the whole graph's `capacity_unit` and `delay_unit`."""
+        """Take the units of bare numbers from the whole graph's `capacity_unit` and `delay_unit`, or `unit`."""
+        attributes = stated_units(attributes)
         for quantity, kind in (("capacity", "rate"), ("delay", "time")):
             if stated := attributes.get(f"{quantity}_unit"):
                 self._units[quantity] = self._source.unit_for(kind, stated, self._locate(origin))
@@ -90,7 +91,14 @@ class GraphBuilder:
                 self.add_node(origin, node_id, {})
 
     def add_link(
-        self, origin: object, src: str | None, dst: str | None, attributes: Attributes, *, directed: bool = False
+        self,
+        origin: object,
+        src: str | None,
+        dst: str | None,
+        attributes: Attributes,
+        *,
+        directed: bool = False,
+        up: bool = True,
     ) -> None:
         """Add a link between two node ids. The user's choice of `directed=` overrides the file's."""
         self.check_limit(origin, len(self._edges) + 1, "links")
@@ -104,7 +112,7 @@ class GraphBuilder:
             self.note(origin, assumption, example)
         if self._source.directed is not None:
             directed = self._source.directed
-        self._edges.append((origin, Edge(src, dst, values.capacity, values.delay, directed=directed)))
+        self._edges.append((origin, Edge(src, dst, values.capacity, values.delay, directed=directed, up=up)))
 
     def add_demand(self, origin: object, src: str | None, dst: str | None, rate: str, *, factor: float = 1.0) -> None:
         """Add a demand of `rate` times `factor` between two node ids."""
@@ -125,8 +133,6 @@ class GraphBuilder:
         `opposites_are_arcs` is for a format that cannot mark directions: if every link is listed both ways, each entry
         is then one direction.
         """
-        if not self._edges and not self._demands:  # SNDlib's traffic matrices have nodes and demands only
-            raise self._source.at().error("there are no links in it")
         earlier_assumptions = self._assumptions
         self._assumptions = {}
         names = self._name_nodes()

@@ -12,28 +12,34 @@ from fairmeter.topos._graph_formats._line_formats import (
     read_rocketfuel_cch,
     read_rocketfuel_intra,
 )
+from fairmeter.topos._graph_formats._networkx_lists import NODE, read_adjlist, read_edgelist
 from fairmeter.topos._graph_formats._node_link import read_node_link
 from fairmeter.topos._graph_formats._sndlib import read_sndlib_text, read_sndlib_xml
+from fairmeter.topos._graph_formats._totem import read_totem_domain, read_totem_matrix
 from fairmeter.topos._graph_formats._unsupported import refuse_by_first_lines, refuse_by_suffix
 from fairmeter.topos._graph_formats._xml import XmlFile
-from fairmeter.topos._input._files import WORKBOOK_SUFFIXES, Source
+from fairmeter.topos._input._files import ARRAY_SUFFIXES, WORKBOOK_SUFFIXES, Source
+from fairmeter.topos._input._headings import END_COLUMNS, read_heading
 from fairmeter.topos._topology import Topology
 
 Reader = Callable[[Source], Topology]
 
 _SNIFFED_LINES = 3
 _SNIFFED_WIDTH = 1000  # characters of each
+_READERS_BY_ROOT = {"network": read_sndlib_xml, "domain": read_totem_domain, "trafficmatrixfile": read_totem_matrix}
+_EDGE_LIST_SUFFIXES = (".edgelist", ".edges")
+_BARE_EDGES = re.compile(rf"(?:(?:{NODE})[ \t]+(?:{NODE})[ \t]*(?:\n\s*|$))+")
 
 
 def _read_xml(source: Source) -> Topology:
-    """Read GraphML or SNDlib's XML, whichever the root element shows."""
+    """Read GraphML, SNDlib's XML or TOTEM's, whichever the root element shows."""
     source.allow("unit", "delay_unit", "directed")
     xml = XmlFile(source)
     tag = xml.root.tag.lower()
-    if tag == "network":
-        return read_sndlib_xml(xml)
+    if tag in _READERS_BY_ROOT:
+        return _READERS_BY_ROOT[tag](xml)
     if tag != "graphml":
-        raise xml.locate(xml.root).error(f"expected <graphml> or SNDlib's <network>, not <{tag}>")
+        raise xml.locate(xml.root).error(f"expected <graphml> or SNDlib's <network>, or a file of TOTEM's, not <{tag}>")
     from fairmeter.topos._graph_formats._graphml import read_graphml  # NetworkX is slow to import
 
     return read_graphml(xml)
@@ -59,12 +65,14 @@ READERS_BY_SUFFIX: dict[str, Reader] = {
     ".intra": read_rocketfuel_intra,
     ".as-rel": read_caida,
     ".as-rel2": read_caida,
+    ".adjlist": read_adjlist,
 }
 _READERS_BY_FIRST_LINES: dict[str, Reader] = {
     r"\?SNDlib|(?i:META|NODES)\s*\(": read_sndlib_text,
     r"NODES[ \d]*\n\s*label x y": read_repetita_graph,
     r"(?!0\|)\d+\|\d+\|(-1|0)(\|[a-z,]*)?\s*(\n|$)": read_caida,  # `0|` starts a matrix with bars between its cells
     r"\d+\s+@\S*\s.*->.*=": read_rocketfuel_cch,
+    r"[^{\n]+[\s,;|]\{\s*(\}|['\"][^'\"]*['\"]\s*:)": read_edgelist,
 }
 
 
@@ -73,7 +81,7 @@ def find_reader(source: Source) -> Reader | None:
     refuse_by_suffix(source)
     if source.suffix in READERS_BY_SUFFIX:
         return READERS_BY_SUFFIX[source.suffix]
-    if source.suffix in WORKBOOK_SUFFIXES:
+    if source.suffix in (*WORKBOOK_SUFFIXES, *ARRAY_SUFFIXES):
         return None
     lines = list(islice(dropwhile(_is_blank_or_comment, source.lines()), _SNIFFED_LINES))
     start = "".join(text[:_SNIFFED_WIDTH] for _, text in lines).lstrip()
@@ -83,7 +91,14 @@ def find_reader(source: Source) -> Reader | None:
     for pattern, reader in _READERS_BY_FIRST_LINES.items():
         if re.match(pattern, start):
             return reader
+    if source.suffix in _EDGE_LIST_SUFFIXES and _BARE_EDGES.fullmatch(start) and not _has_header(start):
+        return read_edgelist
     return read_caida if ".as-rel" in source.path.name.lower() else None
+
+
+def _has_header(start: str) -> bool:
+    """Tell whether a text's first two words are headings, such as `source target`."""
+    return all(read_heading(word, END_COLUMNS) for word in start.split()[:2])
 
 
 def _is_blank_or_comment(line: tuple[int, str]) -> bool:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from pyparsing import ParseBaseException
 
 from fairmeter._errors import Subject
-from fairmeter.topos._graph_formats._attributes import collect_attributes, is_meaningful
+from fairmeter.topos._graph_formats._attributes import collect_attributes, is_meaningful, stated_units
 from fairmeter.topos._graph_formats._builder import GraphBuilder
 from fairmeter.topos._input._files import Source, line_at
 from fairmeter.topos._topology import Topology
@@ -153,9 +153,18 @@ class _DotGraph:
 
     def _visit_graph(self, graph: _Statement, defaults: _Defaults) -> list[str]:
         """Visit the statements of a graph or a subgraph. Return the nodes that they name."""
-        self._builder.set_units(None, self._attributes(graph))
+        statements = _statements(graph)
+        units = stated_units(self._attributes(graph))
+        for statement in statements:
+            if statement["type"] == "node" and statement["name"] == "graph":
+                units |= stated_units(self._attributes(statement))
+        if graph is self._graph:
+            self._builder.set_units(None, units)
+        else:  # a subgraph's units are for its own links
+            defaults = defaults._replace(edge=defaults.edge | units)
+
         nodes: list[str] = []
-        for statement in _statements(graph):
+        for statement in statements:
             if statement["type"] == "edge":
                 nodes += self._visit_edge(statement, defaults)
             elif statement["type"] != "node":
@@ -165,9 +174,7 @@ class _DotGraph:
                 defaults = defaults._replace(node=defaults.node | self._attributes(statement))
             elif statement["name"] == "edge":
                 defaults = defaults._replace(edge=defaults.edge | self._attributes(statement))
-            elif statement["name"] == "graph":
-                self._builder.set_units(None, self._attributes(statement))
-            else:
+            elif statement["name"] != "graph":
                 name = self._visit_node(statement["name"], defaults)
                 self._nodes[name].update(self._attributes(statement))
                 nodes.append(name)

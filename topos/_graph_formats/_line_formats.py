@@ -15,7 +15,7 @@ from fairmeter.topos._limits import MAX_COUNTS, too_many
 from fairmeter.topos._topology import Topology
 
 
-def _content_lines(source: Source) -> Iterator[tuple[int, str]]:
+def content_lines(source: Source) -> Iterator[tuple[int, str]]:
     """Yield the number and the stripped text of each line that is neither blank nor a comment."""
     for line, raw_text in source.lines():
         text = raw_text.strip()
@@ -66,7 +66,7 @@ def _best_connected(source: Source, count: int) -> set[str]:
 
 def _relationships(source: Source) -> Iterator[tuple[int, str, str]]:
     """Yield each relationship's line and its two systems. The file may have been through a spreadsheet."""
-    for line, quoted_text in _content_lines(source):
+    for line, quoted_text in content_lines(source):
         text = quoted_text.replace('"', "").strip()
         if match := _RELATIONSHIP.fullmatch(text):
             yield line, match[1], match[2]
@@ -88,7 +88,7 @@ def read_rocketfuel_cch(source: Source) -> Topology:
     source.allow()
     builder = GraphBuilder(source)
     routers: dict[str, tuple[int, str]] = {}  # each router's line, and the text that lists its neighbours
-    for line, text in _content_lines(source):
+    for line, text in content_lines(source):
         if _EXTERNAL_ROUTER.fullmatch(text):
             builder.note(line, "routers outside the provider are left out", text.split()[0])
             continue
@@ -122,7 +122,7 @@ def read_rocketfuel_intra(source: Source) -> Topology:
     if not unit and "latenc" in source.path.name.lower():
         unit = "ms"
     builder = GraphBuilder(source)
-    for line, text in _content_lines(source):
+    for line, text in content_lines(source):
         words = text.split(maxsplit=3)
         if len(words) != 3:
             raise builder.error(line, f"expected two routers and a number, as in Rocketfuel's files, not {text[:40]!r}")
@@ -222,7 +222,7 @@ class _Section:
 def _repetita_rows(source: Source, section_names: tuple[str, ...]) -> Iterator[tuple[str, Location, dict[str, str]]]:
     """Yield each row's section, its location, and its values by column."""
     section = None
-    for line, text in _content_lines(source):
+    for line, text in content_lines(source):
         location = source.at(line)
         words = text.split(maxsplit=_MAX_COLUMNS)
         if words[0].upper() in section_names and len(words) <= 2:

@@ -12,7 +12,7 @@ from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._policy import suggest
 from fairmeter.topos._graph_formats._attributes import collect_attributes
 from fairmeter.topos._graph_formats._builder import GraphBuilder
-from fairmeter.topos._graph_formats._unsupported import refuse_p4
+from fairmeter.topos._graph_formats._unsupported import refuse_other_documents
 from fairmeter.topos._input._diagnostics import Location
 from fairmeter.topos._input._documents import Document, parse_edited_json
 from fairmeter.topos._input._files import Source
@@ -26,7 +26,7 @@ _SNDLIB_TOTALS = {"sndlib/ta1": 10_127_249, "sndlib/ta2": 31_419_014, "sndlib/zi
 def read_node_link(source: Source) -> Topology:
     source.allow("unit", "delay_unit", "directed")
     document = parse_edited_json(source.text, str(source.path))
-    refuse_p4(document)
+    refuse_other_documents(document)
     return node_link_topology(document, source)
 
 

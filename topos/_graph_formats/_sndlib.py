@@ -2,7 +2,6 @@
 
 import math
 import re
-from xml.etree.ElementTree import Element
 
 from fairmeter._units import unit_kind
 from fairmeter.topos._graph_formats._attributes import collect_attributes
@@ -21,28 +20,22 @@ def read_sndlib_xml(xml: XmlFile) -> Topology:
     """Read the topology under a `<network>` element. Tags may be in any letter case."""
     root = xml.root
     xml.source.allow("unit", "directed")
-    for element in root.iter():
-        element.tag = element.tag.lower()
+    xml.fold_tags()
     builder = GraphBuilder(xml.source, xml.locate)
     unit_element = next(root.iterfind("meta/unit"), root)
-    unit = _choose_unit(xml.source, _text(root, "meta/unit"), xml.locate(unit_element))
+    unit = _choose_unit(xml.source, xml.text(root, "meta/unit"), xml.locate(unit_element))
 
     for node in root.iterfind("networkstructure/nodes/node"):
-        position = collect_attributes((axis, _text(node, f"coordinates/{axis}")) for axis in "xy")
+        position = collect_attributes((axis, xml.text(node, f"coordinates/{axis}")) for axis in "xy")
         builder.add_node(node, node.get("id"), position)
     for link in root.iterfind("networkstructure/links/link"):
-        attributes = _link_attributes(_text(link, "preinstalledmodule/capacity"), unit)
-        builder.add_link(link, _text(link, "source"), _text(link, "target"), attributes)
+        attributes = _link_attributes(xml.text(link, "preinstalledmodule/capacity"), unit)
+        builder.add_link(link, xml.text(link, "source"), xml.text(link, "target"), attributes)
     for demand in root.iterfind("demands/demand"):
-        rate = with_unit(_text(demand, "demandvalue"), unit)
-        factor = _parse_routing_unit(_text(demand, "routingunit") or "1", xml.locate(demand))
-        builder.add_demand(demand, _text(demand, "source"), _text(demand, "target"), rate, factor=factor)
+        rate = with_unit(xml.text(demand, "demandvalue"), unit)
+        factor = _parse_routing_unit(xml.text(demand, "routingunit") or "1", xml.locate(demand))
+        builder.add_demand(demand, xml.text(demand, "source"), xml.text(demand, "target"), rate, factor=factor)
     return builder.build(opposites_are_arcs=True)
-
-
-def _text(parent: Element, path: str) -> str:
-    """Get the text at `path`, or "". The texts of a repeated element are joined, so that none is lost."""
-    return "; ".join(element.text or "" for element in parent.iterfind(path))
 
 
 def read_sndlib_text(source: Source) -> Topology:

@@ -35,6 +35,16 @@ class XmlFile:
     def locate(self, element: Element) -> Location:
         return self.source.at(self._lines[element])
 
+    def fold_tags(self) -> None:
+        """Put every tag in lower case."""
+        for element in self.root.iter():
+            element.tag = element.tag.lower()
+
+    @staticmethod
+    def text(parent: Element, path: str) -> str:
+        """Get the text at `path`, or "". The texts of a repeated element are joined, so that none is lost."""
+        return "; ".join(element.text or "" for element in parent.iterfind(path))
+
     def _current_line(self) -> int:
         return int(self._expat.CurrentLineNumber) + self._skipped_lines
 

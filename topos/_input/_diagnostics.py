@@ -21,6 +21,8 @@ CONTROL_CHARACTERS = r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udff
 
 # #N/A, #REF!, #NAME? and their translations; a column that is too narrow; and LibreOffice's Err:502.
 _ERROR_VALUE = re.compile(r"#(N/[A-Z]|NV|Н/Д|GETTING_DATA|[^\sa-z#]{2,15}[!?]|#{2,})|Err:\d{3}|#n/a")
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_NAME_PART = re.compile(r"(?:^-)?\d+|[^\W\d_]|[^\0-\u024f\u2000-\u206f]")  # a number, a letter or a non-Latin sign
 
 P = ParamSpec("P")
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
@@ -111,15 +113,22 @@ def fold_name(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def _bare_spelling(name: str) -> str:
+    """Reduce a name to its letters and numbers. Numbers stay apart, since `s1-1` is not meant as `s11`."""
+    folded = fold_name(name)
+    unaccented = _ACCENTS.sub("", unicodedata.normalize("NFD", folded))
+    return " ".join(_NAME_PART.findall(unaccented)) or folded
+
+
 def note_similar_names(names: Iterable[str], locate: Callable[[str], Location]) -> None:
-    """Warn of distinct names such as `Bern` and `bern`, which are probably meant as one node."""
+    """Warn of distinct names such as `Bern`, `bern` and `Bern.`, which are probably meant as one node."""
     first_spellings: dict[str, str] = {}
     similar = []
     for name in names:
-        first = first_spellings.setdefault(fold_name(name), name)
+        first = first_spellings.setdefault(_bare_spelling(name), name)
         if first != name:
             similar.append((first, name))
     if similar:
         first, second = similar[0]
-        assumption = "names that differ only in letter case or spacing are different nodes"
+        assumption = "names that differ only in letter case or spacing, or by a stray mark, are different nodes"
         locate(second).note_cases(assumption, f"{first!r} beside {second!r}", len(similar))

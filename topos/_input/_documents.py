@@ -30,6 +30,7 @@ _JSON_SCALAR = re.compile(r"true|false|-?(0|[1-9][0-9]{0,300})(\.[0-9]+)?([eE][+
 _YAML_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _YAML_NULLS = frozenset(("", "~", "null", "Null", "NULL"))
 _COMMENT_AS_VALUE = re.compile(r"(?m)^[^#\n]*: +(#[^\s,}\]]+)(?=[,}\]]| *$)")
+_TAB_IN_INDENT = re.compile(r"[ -]*\t")
 _CHARACTERS_PER_VALUE = 64  # a long scalar counts as several values
 
 
@@ -148,6 +149,8 @@ def parse_yaml(text: str, name: str) -> Document:
             # libyaml puts the end of the file on a line of its own.
             line = min(error.problem_mark.line + 1, line_at(text, len(text)))
         cause = ", ".join(filter(None, [error.context, error.problem]))
+        if line and _TAB_IN_INDENT.match(text.split("\n", line)[line - 1]):
+            cause = "this line has a tab; indent with spaces"
         raise InputError(f"not valid YAML: {cause}", file=name, line=line) from None
     except yaml.reader.ReaderError as error:
         raise InputError(f"not valid YAML: unacceptable character: {error.reason}", file=name) from None

@@ -8,7 +8,7 @@ import os
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
@@ -25,11 +25,17 @@ from fairmeter.topos._input._diagnostics import Location
 from fairmeter.topos._limits import MAX_BYTES, MAX_VALUES, too_many
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+ARRAY_SUFFIXES = (".npy", ".npz")
+PICKLE_REFUSAL = (
+    "this is a pickle, which can run code and so is never loaded; "
+    "save a matrix of plain numbers with numpy.save, or a graph with networkx.write_graphml"
+)
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _CHOICES = ("sheet", "line", "unit", "delay_unit", "directed", "top")
 
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
 _ARCHIVE_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zip and xlsx; xls
+_PICKLE_MAGIC = re.compile(rb"\x80[\x02-\x05]")  # with the protocol's number
 # Each group has the name of the module that decompresses it.
 _COMPRESSION_MAGIC = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh[1-9]1AY&SY)|(?P<lzma>\xfd7zXZ)")
 _CODE_FENCE = re.compile(r"\s*?(```[\w+-]* *)\n")
@@ -51,7 +57,7 @@ def read_text(path: Path) -> str:
     whole text is dropped.
     """
     file = str(path)
-    data = _read_bytes(path)
+    data = read_bytes(path)
     if data.startswith(_ARCHIVE_MAGIC):
         raise InputError("this is a workbook or an archive, not text; save it as .xlsx or CSV, or unpack it", file=file)
 
@@ -89,7 +95,8 @@ def _strip_code_fence(text: str) -> str:
     return text
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
+    """Read a file within the limit on size, decompressing it if need be. Refuse a pickle."""
     try:
         with path.open("rb") as file:
             magic = _COMPRESSION_MAGIC.match(file.peek(10))
@@ -99,6 +106,8 @@ def _read_bytes(path: Path) -> bytes:
         raise error_class(f"cannot read it: {error.strerror}", file=str(path)) from None
     if len(data) > MAX_BYTES:
         raise InputError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB", file=str(path))
+    if _PICKLE_MAGIC.match(data):
+        raise InputError(PICKLE_REFUSAL, file=str(path))
     return data
 
 
@@ -128,8 +137,11 @@ class Source:
     chosen: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
-    def find(cls, text: str, folder: Path) -> Source | None:
-        """Find the file that `text` names, relative to `folder`, with its choices. Return None if there is none."""
+    def find(cls, text: str, folder: Path, parse_unit: Callable[[str], str] | None = None) -> Source | None:
+        """Find the file that `text` names, relative to `folder`, with its choices. Return None if there is none.
+
+        `parse_unit` checks the choice `unit=` for a file whose numbers are not rates.
+        """
         name, *settings = re.split(r",\s*(?=[\w-]+\s*=)", text)
         whole_path = folder / os.path.expanduser(text)  # a file's name may itself hold a comma
         if is_file(whole_path):
@@ -137,7 +149,7 @@ class Source:
         path = folder / os.path.expanduser(name.rstrip())
         if not is_file(path):
             return None
-        choices = _parse_choices(path, settings)
+        choices = _parse_choices(path, settings, parse_unit or parse_rate_unit)
         return cls(path, **choices, chosen=tuple(choices))
 
     @property
@@ -208,7 +220,7 @@ def parse_rate_unit(text: str) -> str:
     return text
 
 
-def _parse_choices(path: Path, settings: list[str]) -> dict[str, Any]:
+def _parse_choices(path: Path, settings: list[str], parse_unit: Callable[[str], str]) -> dict[str, Any]:
     """Parse settings such as `unit=kbit/s` into the fields of a `Source`."""
     choices: dict[str, Any] = {}
     for setting in settings:
@@ -219,15 +231,13 @@ def _parse_choices(path: Path, settings: list[str]) -> dict[str, Any]:
         if key in choices:
             raise InputError(f"{key} is given twice", file=str(path))
         try:
-            choices[key] = _parse_choice(key, text.strip())
+            choices[key] = parse_unit(text.strip()) if key == "unit" else _parse_choice(key, text.strip())
         except InputError as error:
             raise InputError(error, file=str(path), place=(key,)) from None
     return choices
 
 
 def _parse_choice(key: str, text: str) -> object:
-    if key == "unit":
-        return parse_rate_unit(text)
     if key == "delay_unit" and unit_kind(text) != "time":
         raise InputError(f"expected a unit of time, such as ms, not {text!r}")
     if key == "directed":

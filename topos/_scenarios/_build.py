@@ -14,6 +14,7 @@ from fairmeter.topos._input._diagnostics import Location, note, note_similar_nam
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._input._headings import is_bare
 from fairmeter.topos._limits import MAX_FLOWS, MAX_HOPS, MAX_LINKS, MAX_NODES, check_count
+from fairmeter.topos._scenarios._events import split_events
 from fairmeter.topos._scenarios._flows import generated_flows, listed_flows
 from fairmeter.topos._scenarios._sources import resolve_source
 from fairmeter.topos._schema import SUSPECT_BARE_LOSS, LinkEntry, ScenarioEntry, validate
@@ -65,7 +66,7 @@ class _ScenarioBuilder:
 
     def __init__(self, document: Document, topology: Topology | None) -> None:
         _check_lengths(document)
-        self._document = document
+        self._document = document = split_events(document)
         self.entry: ScenarioEntry = validate(document)
         self._topology = topology or self._read_topology()
         self.warnings = list(self._topology.warnings)

@@ -14,6 +14,7 @@ from fairmeter._errors import InputError
 from fairmeter._model import Flow, FlowNames, Network, congestion_fault
 from fairmeter._policy import suggest
 from fairmeter.topos._generators import split_call, with_text_arguments
+from fairmeter.topos._input._diagnostics import note
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._input._files import MissingFileError, Source
 from fairmeter.topos._limits import MAX_FLOWS
@@ -34,7 +35,7 @@ def generated_flows(document: Document, spec: str | None, topology: Topology, ne
         return list(topology.flows) or _name_flows(topology.demands)
 
     def all_pairs() -> list[Flow]:
-        return _name_flows((src, dst, None) for src, dst in permutations(_endpoints(network), 2))
+        return _name_flows((src, dst, None) for src, dst in _limited_pairs(network))
 
     def gravity(seed: int = 0, *, total: float | None = None) -> list[Flow]:
         if total is None:
@@ -64,6 +65,29 @@ def _endpoints(network: Network) -> Sequence[str]:
             "list the flows in a scenario file"
         )
     return ends
+
+
+def _limited_pairs(network: Network) -> Iterable[tuple[str, str]]:
+    """List the ordered pairs of endpoints that some link limits. The others could get any rate, and are left out."""
+    pairs = permutations(_endpoints(network), 2)
+    switches = {host.name: host.switch for host in network.hosts if host.capacity is None}
+    if len(set(switches.values())) == len(switches):
+        return pairs
+    limited = []
+    unlimited = []
+    for src, dst in pairs:
+        if src in switches and switches[src] == switches.get(dst):
+            unlimited.append((src, dst))
+        else:
+            limited.append((src, dst))
+    if not limited:
+        return unlimited  # allocating says what they lack
+    src, dst = unlimited[0]
+    note(
+        f"{len(unlimited):,} pairs, such as {src}→{dst}, are left out: their hosts are on one switch, and nothing "
+        "limits them; give the hosts a capacity to include them"
+    )
+    return limited
 
 
 def _total_capacity(network: Network) -> float:
@@ -108,7 +132,7 @@ def _read_flows(document: Document, source: Source, network: Network) -> list[Fl
     from fairmeter.topos._tables._traffic import read_traffic
 
     if source.suffix in (".yaml", ".yml"):
-        raise source.at().error("unknown file type; flows come from a table, or from SNDlib's or REPETITA's files")
+        raise source.at().error("unknown file type; flows come from a table, an array or a graph file's demands")
     reader = find_reader(source)
     if reader is None:
         table = read_traffic(source, network)
@@ -122,7 +146,7 @@ def _read_flows(document: Document, source: Source, network: Network) -> list[Fl
     else:
         demands = reader(source).demands
     if not demands:
-        raise source.at().error("there are no demands in it")
+        raise source.at().error("it holds no demands")
     for src, dst, _ in demands:
         for node in (src, dst):
             if node not in network.index:

@@ -48,7 +48,7 @@ def scenario_schema() -> dict[str, Any]:
 
 
 def _add_event_shorthand(properties: dict[str, Any]) -> None:
-    """Allow the short forms that `EventEntry` expands before it is validated."""
+    """Allow the short forms that are expanded before an `EventEntry` is validated."""
     name = _ref("Name")
     capacity = _ref("Capacity")
     demand = {"anyOf": [_ref("Rate"), {"type": "null"}]}
@@ -60,11 +60,13 @@ def _add_event_shorthand(properties: dict[str, Any]) -> None:
     properties["demand"]["anyOf"] += [
         _tuple(name, demand),
         _mapping({"flow": name, "demand": demand}),
-        _single_mapping(demand),
+        _by_flow(demand),
     ]
     for key in ("minimum", "priority", "group"):
         forms = properties[key]["anyOf"]
-        forms.append(_single_mapping({"anyOf": list(forms)}))
+        forms.append(_by_flow({"anyOf": list(forms)}))
+    for key in ("start", "stop"):
+        properties[key]["anyOf"].append({"type": "array", "items": name, "minItems": 1})
 
 
 def _to_draft_7(part: Any) -> Any:
@@ -97,5 +99,5 @@ def _mapping(properties: dict[str, Any]) -> dict[str, Any]:
     return {"type": "object", "properties": properties, "required": list(properties), "additionalProperties": False}
 
 
-def _single_mapping(value: dict[str, Any]) -> dict[str, Any]:
-    return {"type": "object", "additionalProperties": value, "minProperties": 1, "maxProperties": 1}
+def _by_flow(value: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "object", "additionalProperties": value, "minProperties": 1}

@@ -10,7 +10,7 @@ from fairmeter.topos._input._diagnostics import collecting_notes
 from fairmeter.topos._input._documents import Document, parse_edited_json, parse_yaml
 from fairmeter.topos._input._files import Source, is_file
 from fairmeter.topos._scenarios._build import build, build_without_flows
-from fairmeter.topos._scenarios._sources import resolve_source
+from fairmeter.topos._scenarios._sources import require_links, resolve_source
 from fairmeter.topos._topology import Topology
 
 _PARSERS_BY_SUFFIX = {".yaml": parse_yaml, ".yml": parse_yaml, ".json": parse_edited_json, "": parse_yaml}
@@ -68,18 +68,19 @@ def _read(name: str) -> tuple[Document, Topology | None]:
         return empty, resolve_source(name, Path(), named=True)
     if _may_be_graph_file(document.data):
         from fairmeter.topos._graph_formats._node_link import node_link_topology
-        from fairmeter.topos._graph_formats._unsupported import refuse_p4
+        from fairmeter.topos._graph_formats._unsupported import refuse_other_documents
 
-        refuse_p4(document)
+        refuse_other_documents(document)
         if "nodes" in document.data and "topology" not in document.data:
-            return empty, node_link_topology(document, Source(Path(name)))
+            source = Source(Path(name))
+            return empty, require_links(node_link_topology(document, source), source)
     return document, None
 
 
 def _may_be_graph_file(data: Any) -> bool:
     """Tell whether parsed YAML or JSON may be another program's topology rather than a scenario."""
     match data:
-        case {"topology": {"switches": dict()}}:  # as in P4's files
+        case {"topology": {"switches": dict()} | {"nodes": _}}:  # as in P4's files, and containerlab's
             return True
         case {"topology": _}:
             return False

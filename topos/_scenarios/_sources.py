@@ -5,11 +5,12 @@ from pathlib import Path
 
 from fairmeter._errors import InputError
 from fairmeter.topos._generators import generate, is_generator, suggest_generator
-from fairmeter.topos._input._files import MissingFileError, Source
+from fairmeter.topos._input._files import ARRAY_SUFFIXES, MissingFileError, Source
 from fairmeter.topos._topology import Topology
 
 _MAIN_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _TABLE_SUFFIXES = (*_MAIN_TABLE_SUFFIXES, ".xlsm", ".dat", ".tab", ".edges", ".edgelist", "")
+_TRAFFIC_ADVICE = "traffic, so give it under `flows` in a scenario file, beside a topology"
 
 
 def resolve_source(source: str, folder: Path, *, named: bool = False) -> Topology:
@@ -43,12 +44,23 @@ def resolve_source(source: str, folder: Path, *, named: bool = False) -> Topolog
     raise MissingFileError(f"no such file; {hint}", file=str(path))
 
 
+def require_links(topology: Topology, source: Source) -> Topology:
+    """Refuse a graph file that has no links, as a traffic matrix of SNDlib's or TOTEM's has none."""
+    if topology.edges or topology.hosts:
+        return topology
+    if topology.demands:
+        raise source.at().error(f"it has demands and no links: it is {_TRAFFIC_ADVICE}")
+    raise source.at().error("there are no links in it")
+
+
 def _read_file(source: Source) -> Topology:
     from fairmeter.topos._graph_formats._detection import READERS_BY_SUFFIX, find_reader
     from fairmeter.topos._tables._lists import read_edge_list
 
     if reader := find_reader(source):
-        return reader(source)
+        return require_links(reader(source), source)
+    if source.suffix in ARRAY_SUFFIXES:
+        raise source.at().error(f"an array is read as {_TRAFFIC_ADVICE}")
     if source.suffix not in _TABLE_SUFFIXES:
         known = ", ".join((*_MAIN_TABLE_SUFFIXES, *READERS_BY_SUFFIX, ".mn", ".py"))
         raise source.at().error(f"unknown file type; a topology ends in {known}, a scenario in .yaml")

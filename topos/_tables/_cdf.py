@@ -5,7 +5,8 @@ from itertools import islice
 from typing import NamedTuple
 
 from fairmeter._errors import InputError
-from fairmeter._units import unit_kind
+from fairmeter._model import FULL_PAYLOAD
+from fairmeter._units import parse_size, unit_kind
 from fairmeter.topos._input._diagnostics import Location
 from fairmeter.topos._input._files import Source
 from fairmeter.topos._input._headings import is_bare, split_unit, with_unit
@@ -15,6 +16,9 @@ from fairmeter.topos._tables._table import Grid, Row
 
 _MAX_ROWS = 100_000
 _MAX_SYMBOL = 3  # characters of a cell in a row of units that is no known unit, such as `%` or `[-]`
+_PACKET = f"{FULL_PAYLOAD} bytes"
+_PACKETS_ADVICE = f"for sizes in packets of {_PACKET}, add ,unit=packets to the file's name"
+_NS2_COLUMNS = 3  # ns-2's empirical distributions: a size, a count that is not used, and the share
 _QUANTITY = re.compile(r"[+-]?[.,]?\d[\d.,' ]*(e[+-]?\d+)? ?[a-z%]*", re.IGNORECASE)
 _SHARE_HEADING = re.compile(r"cdf|cumul|prob|share|fraction|percent|quantile|%", re.IGNORECASE)
 _SIZE_HEADING = re.compile(r"size|byte|length|volume", re.IGNORECASE)
@@ -35,9 +39,20 @@ class _Layout(NamedTuple):
     share_unit: str
 
 
+def parse_size_unit(text: str) -> str:
+    """Check the choice `unit=` of a CDF. `packets` becomes a multiple of bytes."""
+    if text.lower() in ("packet", "packets"):
+        return _PACKET
+    try:
+        parse_size(f"1 {text}")
+    except InputError:
+        raise InputError(f"expected packets, or a unit of size such as kB, not {text!r}") from None
+    return text
+
+
 def read_cdf(source: Source) -> list[CdfPoint]:
     """Read a point from each row. A header may give the units, and put the share first."""
-    grids = read_grids(source, choices=(), sheet_name="cdf|size", is_wanted=lambda grid: bool(_point_rows(grid)))
+    grids = read_grids(source, choices=("unit",), sheet_name="cdf|size", is_wanted=lambda grid: bool(_point_rows(grid)))
     grid = max(grids, key=lambda grid: len(_point_rows(grid)))
     point_rows = _point_rows(grid)
     if not point_rows:
@@ -111,8 +126,12 @@ def _find_layout(grid: Grid, header: Row, sample: Row) -> _Layout:
     sizes = [column for column, cell in enumerate(headings) if _SIZE_HEADING.search(cell) and column not in shares]
     if len(sizes) == len(shares) == 1:
         size_column, share_column = sizes[0], shares[0]
+    elif len(numeric) == _NS2_COLUMNS and grid.source.unit:
+        size_column, _, share_column = numeric
     elif len(numeric) != 2:
-        cause = "a CDF needs two columns, or the headings size and cdf over two of them; sizes are bytes, not packets"
+        cause = "a CDF needs two columns, or the headings size and cdf over two of them"
+        if len(numeric) == _NS2_COLUMNS:
+            cause += f"; ns-2's three columns need a unit: {_PACKETS_ADVICE}, or else ,unit=bytes"
         raise grid.at(sample.line).error(cause)
     elif shares == numeric[:1]:
         share_column, size_column = numeric
@@ -125,12 +144,14 @@ def _find_layout(grid: Grid, header: Row, sample: Row) -> _Layout:
     else:
         size_heading = " ".join(cell for cell in header.cells if not _SHARE_HEADING.search(cell))
         share_heading = ""
-    if re.search("packet|pkt|segment", size_heading, re.IGNORECASE) and is_bare(sample.cell(size_column)):
-        raise grid.at(header.line).error("sizes must be bytes, not packets; a full packet holds 1448")
+    are_packets = re.search("packet|pkt|segment", size_heading, re.IGNORECASE) and is_bare(sample.cell(size_column))
+    if are_packets and not grid.source.unit:
+        raise grid.at(header.line).error(f"sizes are read as bytes, not packets; {_PACKETS_ADVICE}")
     unit = split_unit(size_heading).unit
+    stated_unit = unit if unit_kind(unit) in ("bytes", "rate") else ""
     return _Layout(
         size_column=size_column,
-        size_unit=unit if unit_kind(unit) in ("bytes", "rate") else "",
+        size_unit=grid.source.unit_for("rate", stated_unit, grid.at(header.line)),
         share_column=share_column,
         share_unit="%" if re.search(r"%|percent\b", share_heading, re.IGNORECASE) else "",
     )

@@ -246,8 +246,8 @@ def _find_link_table(source: Source) -> Table:
         return table
     if found := find_row(grids, is_triple):
         grid, first = found
-        return headerless_table(grid, first, ["from", "to", "capacity"])
-    raise missing_header_error(grids, "an edge list needs a row such as from,to,capacity")
+        return headerless_table(grid, first, ["from", "to", "capacity"], LINK_COLUMNS)
+    raise missing_header_error(grids, "an edge list needs a row such as from,to,capacity", LINK_COLUMNS)
 
 
 def _holds_links(grid: Grid) -> bool:

@@ -12,7 +12,7 @@ from fairmeter._errors import InputError
 from fairmeter._units import unit_kind
 from fairmeter.topos._input._diagnostics import Location, abbreviate
 from fairmeter.topos._input._files import Source, is_same_unit
-from fairmeter.topos._input._headings import END_COLUMNS, Confidence, is_unit, read_headings, split_unit
+from fairmeter.topos._input._headings import END_COLUMNS, Columns, Confidence, is_unit, read_headings, split_unit
 from fairmeter.topos._tables._numbers import is_missing, is_rate
 
 MAX_TOP_ROWS = 50  # that are searched for a header
@@ -215,8 +215,16 @@ def table_under(grid: Grid, top_row: Row) -> Table:
     return Table(grid, header, header.line + header.height)
 
 
-def headerless_table(grid: Grid, first: Row, headings: list[str]) -> Table:
-    """Make the table that starts with the row `first`, and give it `headings`."""
+def headerless_table(grid: Grid, first: Row, headings: list[str], columns: Columns) -> Table:
+    """Make the table that starts with the row `first`, and give it `headings`, which are keys of `columns`.
+
+    Refuse it if the row above names any of its columns as another.
+    """
+    above = [row for row in grid.top if row.line < first.line]
+    if above and len(above[-1].cells) == len(headings):
+        keys = _sure_keys(above[-1].cells, columns)
+        if any(key != headings[index] for index, key in keys.items()):
+            raise _missing_end_error(grid, above[-1], columns)
     assumption = f"there is no known header, so the columns are read as {', '.join(headings)}"
     comments_above = sum(row.line < first.line for row in grid.comments)
     if first.line - 1 > comments_above:
@@ -226,8 +234,32 @@ def headerless_table(grid: Grid, first: Row, headings: list[str]) -> Table:
     return Table(grid, Row(first.line, headings), first.line)
 
 
-def missing_header_error(grids: Sequence[Grid], needed: str) -> InputError:
-    """Make the error for a file in which no table was found. `needed` says what would have been read."""
+def _sure_keys(cells: Sequence[str], columns: Columns) -> dict[int, str]:
+    """Find the cells of a row that are surely headings of `columns`. Return their keys by index."""
+    sample = cells[:SAMPLED_CELLS]
+    if any(map(is_rate, sample)):
+        return {}
+    headings = read_headings(sample, columns)
+    return {index: heading.key for index, heading in headings.items() if heading.confidence > Confidence.LOOSE}
+
+
+def _missing_end_error(grid: Grid, header: Row, columns: Columns) -> InputError:
+    """Make the error for a header that lacks one end of its links or flows, or both."""
+    keys = _sure_keys(header.cells, columns).values()
+    missing = " or ".join(f"`{key}`" for key, column in columns.items() if column.kind == "node" and key not in keys)
+    shown = abbreviate([cell[:20] for cell in header.cells], limit=8)
+    return grid.at(header.line).error(f"there is no column {missing}; the header is {shown}")
+
+
+def missing_header_error(grids: Sequence[Grid], needed: str, columns: Columns) -> InputError:
+    """Make the error for a file in which no table of `columns` was found. `needed` says what would have been read."""
+
+    def has_one_end(cells: Sequence[str]) -> bool:
+        keys = set(_sure_keys(cells, columns).values())
+        return len(keys) > 1 and sum(columns[key].kind == "node" for key in keys) == 1
+
+    if found := find_row(grids, has_one_end):
+        return _missing_end_error(*found, columns)
     filled = [grid for grid in grids if grid.top]
     grid = max(filled, key=lambda grid: (not grid.is_space_separated, len(grid.top[0].cells)))
     first = grid.top[0]

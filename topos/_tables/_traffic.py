@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from fairmeter._model import Network
-from fairmeter.topos._input._files import Source
+from fairmeter.topos._input._files import ARRAY_SUFFIXES, Source
 from fairmeter.topos._input._headings import FLOW_COLUMNS, LINK_COLUMNS, read_headings
+from fairmeter.topos._tables._arrays import read_array
 from fairmeter.topos._tables._grids import read_grids
 from fairmeter.topos._tables._lists import RowEntry, TableDocument, read_entries
 from fairmeter.topos._tables._matrices import (
@@ -38,11 +39,15 @@ _SAMPLED_ROWS = 4  # one more than a matrix that could pass for triples has
 def read_traffic(source: Source, network: Network) -> TableDocument:
     """Read the flows in a table, as a scenario document that lists them."""
     nodes = NodeNames(network)
-    holds_traffic = partial(_holds_traffic, nodes=nodes)
-    grids = read_grids(
-        source, choices=("line", "unit"), sheet_name="flow|demand|traffic|matri", is_wanted=holds_traffic
-    )
-    entries = _read_flows(grids, nodes)
+    if source.suffix in ARRAY_SUFFIXES:
+        grids = [read_array(source)]
+        entries = read_bare_matrix(grids[0], grids[0].top[0], nodes)
+    else:
+        holds_traffic = partial(_holds_traffic, nodes=nodes)
+        grids = read_grids(
+            source, choices=("line", "unit"), sheet_name="flow|demand|traffic|matri", is_wanted=holds_traffic
+        )
+        entries = _read_flows(grids, nodes)
     data = {"topology": {}, "flows": [flow for _, flow in entries]}
     return TableDocument(data, grids[0].name, lines=[line for line, _ in entries])
 
@@ -56,7 +61,7 @@ def _read_flows(grids: Sequence[Grid], nodes: NodeNames) -> list[RowEntry]:
         if table:
             return _read_list(table, nodes)
         needed = "a list of flows needs a row such as src,dst,demand, and a matrix a row of this network's names"
-        raise missing_header_error(grids, f"{needed}, such as ,{','.join(nodes.network.nodes[:3])}")
+        raise missing_header_error(grids, f"{needed}, such as ,{','.join(nodes.network.nodes[:3])}", FLOW_COLUMNS)
     grid, first = found
     if table and not _is_false_header(table, grid, first):
         return _read_list(table, nodes)
@@ -69,7 +74,7 @@ def _read_without_list_header(grid: Grid, first: Row, nodes: NodeNames) -> list[
         return read_pair_series(table_under(grid, first), nodes)
     rows = [row for row in grid.top if row.line >= first.line][:_SAMPLED_ROWS]
     if _are_triples(rows, nodes):
-        return _read_list(headerless_table(grid, first, ["src", "dst", "demand"]), nodes)
+        return _read_list(headerless_table(grid, first, ["src", "dst", "demand"], FLOW_COLUMNS), nodes)
     if is_numeric_row(first.cells) and not _are_labelled(rows, nodes):
         return read_bare_matrix(grid, first, nodes)
     grid.refuse_line_choice()

@@ -175,6 +175,7 @@ def _running_user_code(path: Path) -> Iterator[None]:
         patch("mininet.node.Node.__init__", refuse),
         patch("mininet.clean.Cleanup.cleanup", refuse),
         patch("mininet.clean.cleanup", refuse),
+        patch("sys.argv", [str(path)]),  # a file that parses its arguments gets its defaults
         redirect_stdout(sys.stderr),
     ):
         try:
