@@ -18,7 +18,7 @@ from fairmeter.controller.service._desired import load_desired_state
 from fairmeter.controller.service._service import Service
 from fairmeter.controller.service._store import Store, read_state
 
-CONFIG = (EXAMPLES / "controller" / "two-bridges.yaml").read_text() + "interval: 0.05\n"
+CONFIG = (EXAMPLES / "controller" / "two-bridges.yaml").read_text() + "interval: 0.05\nenforce: meter\n"
 VIDEO = {"name": "video", "src": "h2", "dst": "h3"}
 TOKEN = "a-token-of-some-length"
 

@@ -115,14 +115,18 @@ def shape_ports(shaping: Shaping) -> None:
         raise RunError(f"someone has replaced the queues of {min(shaper.foreign)}")
 
 
-def require_net_admin(purpose: str) -> None:
-    """Raise `PrerequisiteError` unless this process, and the `tc` that it starts, may change qdiscs."""
+def require_net_admin(purpose: str, alternative: str | None = None) -> None:
+    """Raise `PrerequisiteError` unless this process, and the `tc` that it starts, may change qdiscs.
+
+    The error names the `purpose`, and an `alternative` that the user has.
+    """
     lines = Path("/proc/self/status").read_text().splitlines()
     status = {name: value.split() for name, _, value in (line.partition(":") for line in lines)}
     is_root = status["Uid"][1] == "0"  # the effective id
     inherited = status["CapEff" if is_root else "CapAmb"][0]
     if not int(inherited, 16) & _CAP_NET_ADMIN:
-        raise PrerequisiteError(
+        message = (
             f"{purpose} needs the right to change queues (CAP_NET_ADMIN): run it as root, or give its "
             "systemd unit AmbientCapabilities=CAP_NET_ADMIN"
         )
+        raise PrerequisiteError(f"{message}. Or {alternative}" if alternative else message)

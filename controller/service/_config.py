@@ -43,7 +43,8 @@ class Config:
     def require_privileges(self) -> None:
         """Raise `PrerequisiteError` if it asks for queues, and this process may not make them."""
         if self.file.enforce != "meter":
-            require_net_admin(f"enforce: {self.file.enforce}")
+            alternative = "set enforce: meter, which needs no privilege but leaves flows unprotected from other traffic"
+            require_net_admin(f"enforce: {self.file.enforce}", alternative)
 
     @property
     def needs_own_token(self) -> bool:

@@ -309,7 +309,7 @@ class ConfigFile(Entry):
     options: dict[Name, dict[str, Any]] = Field({})
     headroom: float = Field(DEFAULT_HEADROOM, ge=0, lt=1)
     frame: int = Field(FULL_FRAME, ge=64, le=1 << 20)
-    enforce: Enforce = "meter"
+    enforce: Enforce = "queue"
     forwarding: Forwarding = "fairmeter"
     live: bool = False
     interval: scenario.Time = Field(1.0, ge=0.05, le=3600)

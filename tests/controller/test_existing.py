@@ -174,7 +174,7 @@ def test_over_faucet(tmp_path):
 @pytest.mark.lab
 def test_a_bridge_may_connect_by_itself_and_is_named_if_it_fails_open(tmp_path):
     with ring() as net:
-        start(net, tmp_path)
+        start(net, tmp_path, "enforce: meter\n")
         net.point("s2", "tcp:127.0.0.1:6653")  # a first controller, for which it empties its table
         wait_for(lambda: "s2.mgmt" not in net.run("ss -x") and any("meter:" in line for line in net.tables("s2")))
 

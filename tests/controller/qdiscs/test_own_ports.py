@@ -9,7 +9,6 @@ from deployment import CONFIG, Deployment
 from support import FAIRMETER, wait_for
 
 pytestmark = pytest.mark.lab
-QUEUED = CONFIG + "enforce: queue\n"
 
 
 def shaped(net):
@@ -21,7 +20,7 @@ def rates(net):
 
 
 def test_it_shapes_its_ports_spares_other_queues_and_removes_its_own(tmp_path):
-    (config := tmp_path / "net.yaml").write_text(QUEUED)
+    (config := tmp_path / "net.yaml").write_text(CONFIG)
     with closing(Deployment()) as net:
         net.run("tc qdisc add dev h2 root handle 7: tbf rate 3mbit burst 10k limit 10k")
         net.start(config)
@@ -33,13 +32,13 @@ def test_it_shapes_its_ports_spares_other_queues_and_removes_its_own(tmp_path):
         wait_for(lambda: net.ask("GET", "/health")[0] == 200)
         assert rates(net) == ["10Mbit", "9900Kbit"]
 
-        config.write_text(QUEUED.replace("capacity: 10", "capacity: 20"))
+        config.write_text(CONFIG.replace("capacity: 10", "capacity: 20"))
         net.reload()
         assert rates(net) == ["19800Kbit", "20Mbit"]
-        config.write_text(CONFIG)
+        config.write_text(CONFIG + "enforce: meter\n")
         net.reload()
         assert not shaped(net)
-        config.write_text(QUEUED)
+        config.write_text(CONFIG)
         net.reload()
         assert net.command("controller", "--remove-queues", config)[0] == 2  # the running controller holds the store
         assert net.stop(signal.SIGTERM) == 0
@@ -52,9 +51,9 @@ def test_it_shapes_its_ports_spares_other_queues_and_removes_its_own(tmp_path):
 
 
 def test_it_refuses_without_the_right_and_names_a_bridge_out_of_reach(tmp_path):
-    (config := tmp_path / "net.yaml").write_text(QUEUED)
+    (config := tmp_path / "net.yaml").write_text(CONFIG)
     with closing(Deployment()) as net:
-        with pytest.raises(Exception, match=r"enforce: queue needs the right to change queues \(CAP_NET_ADMIN\)"):
+        with pytest.raises(Exception, match=r"enforce: queue needs the right .*\(CAP_NET_ADMIN\).* enforce: meter"):
             net.start(config, None, None, ["setpriv", "--bounding-set=-net_admin", FAIRMETER, "controller"])
 
         # From a namespace of its own, the controller hears the switches and cannot see their interfaces.
@@ -65,7 +64,7 @@ def test_it_refuses_without_the_right_and_names_a_bridge_out_of_reach(tmp_path):
         net.run("ip link set far netns apart")
         for step in ("address add 10.9.0.2/24 dev far", "link set far up", "link set lo up"):
             net.run(f"ip -n apart {step}")
-        config.write_text(QUEUED + "openflow: {listen: '10.9.0.2:6653'}\n")
+        config.write_text(CONFIG + "openflow: {listen: '10.9.0.2:6653'}\n")
         net.start(config, None, None, ["ip", "netns", "exec", "apart", FAIRMETER, "controller"])
         net.point("s1 s2", "tcp:10.9.0.2:6653")
         wait_for(lambda: "switch s1 is out of reach, so its flows have no queues" in net.log())

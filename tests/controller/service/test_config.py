@@ -43,7 +43,8 @@ def test_check_shows_a_first_set_up_and_writes_nothing(check, tmp_path):
         ('"0000000000000002"', "two", ":4: switches[1].dpid: expected 16 hex digits"),
         ("to: s2", "to: s22", ":6: links[0].to: no switch is called s22; did you mean s2?"),
         ("capacity: 10", "capcity: 10", ":6: links[0].capcity: unknown key; did you mean capacity?"),
-        ("capacity: 10", "capacity: 9 Tbit/s", ":12: flows[0]: 8.91e+06 Mbit/s is more than a meter can hold"),
+        ("capacity: 10", "capacity: 9 Tbit/s", ":6: links[0].capacity: queues shape up to 10 Gbit/s; use enforce"),
+            ("10}\nhosts", "9 Tbit/s}\nenforce: meter\nhosts", ":13: flows[0]: 8.91e+06 Mbit/s is more than a meter"),
         ("port: 2,", "port: 10,", ":9: hosts[1].port: port 10 of s1 already belongs to the link s1 - s2"),
         ("10.0.0.2", "10.0.0.1", ":9: hosts[1].addresses: 10.0.0.1/32 already belongs to h1"),
         ("10.0.0.2", "10.0.0.2/24", ":9: hosts[1].addresses[0]: 10.0.0.2/24 is ambiguous"),
@@ -119,7 +120,7 @@ def test_a_store_that_a_release_wrote_opens_whole(check, tmp_path, commit):
     """Each was written through that release's API. Never regenerate them."""
     folder = shutil.copytree(Path(__file__).with_name(f"state-{commit}"), tmp_path / "net.state")
     original = json.loads((folder / "state.json").read_text())
-    status, output = check()
+    status, output = check(GOOD + "enforce: meter")
     changed = [line for line in output.splitlines() if line.startswith(("+", "~", "-"))]
     assert status == 0 and f"revision {original['revision']}" in output
     assert all(line.startswith("~ switch") for line in changed)  # the number of rules may differ
@@ -129,7 +130,7 @@ def test_a_store_that_a_release_wrote_opens_whole(check, tmp_path, commit):
     original.setdefault("groups", {})
     original["applied"]["settings"] |= {"enforce": "meter", "routing": "shortest", "forwarding": "fairmeter"}
     assert json.loads((folder / "state.json").read_text()) == original
-    assert "~ settings: enforce meter -> queue" in check(GOOD + "enforce: queue")[1]
+    assert "~ settings: enforce meter -> queue" in check()[1]
 
 
 @pytest.mark.parametrize(
