@@ -1,7 +1,14 @@
 # fairmeter with its guest kernel, so that a container needs no privileges. See docs/guest.md.
 FROM debian:trixie-slim
 COPY . /opt/fairmeter
-RUN PIP_NO_CACHE_DIR=1 /opt/fairmeter/scripts/setup --ryu && rm -rf /var/lib/apt/lists/*
+# The guest kernel is built now, on x86-64 only, and Linux's source does not stay in the image.
+RUN cd /opt/fairmeter && PIP_NO_CACHE_DIR=1 scripts/setup --ryu \
+    && if [ "$(uname -m)" = x86_64 ]; then \
+        install -D "$(scripts/build-guest)" /usr/local/lib/fairmeter/linux.uml \
+        && apt-get -qy purge --autoremove linux-source flex bison bc; \
+    fi \
+    && rm -rf /var/lib/apt/lists/* /root/.cache
+ENV FAIRMETER_GUEST_KERNEL=/usr/local/lib/fairmeter/linux.uml
 # The container's user may not write here, and the guest is slow at compiling.
 RUN cd /opt/fairmeter && .venv/bin/python -m compileall -q core system plugins topos controller lab report reproduce cli
 # Any user may run it, and what it remembers of the machine stays in the folder that is mounted.

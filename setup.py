@@ -20,5 +20,9 @@ setup(
         *FOLDERS,
         *(f"{name}.{sub}" for name, folder in FOLDERS.items() for sub in find_packages(folder)),
     ],
-    package_data={"fairmeter": ["py.typed"], "fairmeter.report": ["page.*"]},
+    package_data={
+        "fairmeter": ["py.typed"],
+        "fairmeter.report": ["page.*"],
+        "fairmeter.lab._guest": ["*.config", "*.c"],
+    },
 )

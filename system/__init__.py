@@ -9,5 +9,6 @@ Each program has one wrapper, and nothing runs through a shell:
 - `programs`: what the wrappers share, and any other command
 
 `rpc` makes method calls between fairmeter's own processes, `watchdog` notices one that hangs, and `garbage` tunes
-the garbage collector of one that runs for long. This package knows nothing of flows or policies.
+the garbage collector of one that runs for long. `user_cache` finds the folder for what is kept between runs.
+This package knows nothing of flows or policies.
 """

@@ -6,9 +6,13 @@ import signal
 import pytest
 from guest_runner import GuestRunner
 
-from fairmeter.lab._guest._image import find_image, in_guest, install_advice
+from fairmeter.lab._guest._cache import KERNEL_VARIABLE, find_image, guest_obstacle
+from fairmeter.lab._guest._image import in_guest
 
 RUNNER = pytest.StashKey[GuestRunner]()
+IMAGE = find_image()
+if IMAGE:  # so that a test which changes HOME or the cache does not build another
+    os.environ[KERNEL_VARIABLE] = str(IMAGE)
 
 # A shell's background job inherits an ignored SIGINT, and under nohup SIGHUP. So would every process that a test
 # starts and then signals. Unlike ignoring, a handler is not inherited.
@@ -31,12 +35,12 @@ def pytest_generate_tests(metafunc):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    absent = not find_image() and not os.environ.get("CI")  # there, a missing guest is a failure
+    absent = not (IMAGE or in_guest() or os.environ.get("CI"))  # there, a missing guest is a failure
     for item in items:
         if item.get_closest_marker("guest") or item.get_closest_marker("both_kernels"):
             item.add_marker(pytest.mark.lab)
         if absent and (item.get_closest_marker("guest") or item.get_closest_marker("needs_guest")):
-            item.add_marker(pytest.mark.skip(reason=install_advice()))
+            item.add_marker(pytest.mark.skip(reason=guest_obstacle() or "scripts/build-guest has not been run"))
 
 
 @pytest.hookimpl(tryfirst=True)

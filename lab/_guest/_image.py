@@ -1,60 +1,21 @@
-"""Finds the guest kernel, makes the command that boots it, and tells a process inside it about the host."""
+"""Makes the command that boots the guest kernel, and tells a process inside it about the host."""
 
 from __future__ import annotations
 
 import json
 import os
 import re
-import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from fairmeter.system.programs import search_path
 from fairmeter.system.rpc import python_command
 
 GUEST_TIMEOUT = 30  # seconds that the guest may take to boot, or to answer
 HOST_FACTS_VARIABLE = "FAIRMETER_HOST"  # in the guest's environment
 STALL_FILE = Path("/dev/fairmeter-stalls")  # every lab's mount namespace has the guest's /dev
-_MODULES = Path("/usr/lib/uml/modules")
-
-
-class Image(NamedTuple):
-    """An installed guest kernel: its program, and the folder of its modules."""
-
-    program: str
-    modules: Path
-
-    def has_module(self, name: str) -> bool:
-        """Return whether the kernel has a module, loadable or built in."""
-        indexes = [self.modules / "modules.dep", self.modules / "modules.builtin"]
-        return any(f"/{name}.ko" in index.read_text() for index in indexes if index.exists())
-
-
-def find_image(*, virtual: bool = False) -> Image | None:
-    """Return Debian's `user-mode-linux` or, for `virtual` time, the newest kernel in the cache, if there is one."""
-    if virtual:
-        built = list(Path.home().glob(".cache/fairmeter/kernels/*/linux.uml"))
-        if not built:
-            return None
-        newest = max(built, key=os.path.getmtime)
-        return Image(str(newest), newest.parent)
-    program = shutil.which("linux.uml", path=search_path())
-    modprobe = shutil.which("modprobe", path=search_path())
-    indexes = list(_MODULES.glob("*/modules.dep"))
-    if not (program and modprobe and indexes):
-        return None
-    return Image(program, max(indexes, key=os.path.getmtime).parent)
-
-
-def install_advice() -> str:
-    """Return the advice for a machine that has no guest kernel."""
-    processor = os.uname().machine
-    if processor != "x86_64":
-        return f"there is no guest kernel for {processor} processors"
-    return "on Debian, `sudo apt install user-mode-linux kmod` installs a guest kernel"
 
 
 def guest_command(

@@ -8,7 +8,6 @@ import json
 import os
 import signal
 import socket
-import stat
 import struct
 import sys
 import termios
@@ -26,7 +25,6 @@ _FILE_SYSTEMS = {"/proc": "proc", "/sys": "sysfs", "/run": "tmpfs", "/dev/shm": 
 _MS_REMOUNT = 32
 _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1
-_TUN_DEVICE = os.makedev(10, 200)
 _SPARE_DESCRIPTORS = 256  # from here on, none is in the way of those that the command inherits
 _CANNOT_RUN = 127  # the exit status, as in a shell
 _STALL_TICK = 0.02  # seconds
@@ -48,21 +46,8 @@ def _set_up_guest(job: GuestJob) -> None:
     for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
         os.symlink(f"/proc/self/fd/{descriptor}", f"/dev/{name}")
     os.symlink("/proc/self/fd", "/dev/fd")
-    with suppress(FileExistsError):  # the kernel makes it if the driver is built in
-        os.mkdir("/dev/net")
-        os.mknod("/dev/net/tun", stat.S_IFCHR | 0o666, _TUN_DEVICE)
     for folder in job["writable"]:
         _mount("hostfs", folder, options=folder, flags=_MS_REMOUNT if folder == "/" else 0)
-
-    # Modules load on demand, as on any machine, but from the guest's folder and without the host's rules.
-    os.makedirs("/run/guest/lib")
-    os.symlink(os.path.dirname(job["modules"]), "/run/guest/lib/modules")
-    modprobe = Path("/run/guest/modprobe")
-    modprobe.write_text('#!/bin/sh\nexec modprobe -C /dev/null -d /run/guest "$@"\n')
-    modprobe.chmod(0o755)
-    with suppress(FileNotFoundError):  # a kernel without modules
-        Path("/proc/sys/kernel/modprobe").write_text(str(modprobe))
-
     socket.sethostname(job["hostname"])
     with socket.socket() as any_socket:
         fcntl.ioctl(any_socket, _SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", _IFF_UP))

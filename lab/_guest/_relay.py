@@ -28,15 +28,8 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from fairmeter._errors import FairmeterError, PrerequisiteError, RunError
-from fairmeter.lab._guest._image import (
-    GUEST_TIMEOUT,
-    HOST_FACTS_VARIABLE,
-    Image,
-    find_image,
-    host_facts,
-    install_advice,
-    shell_status,
-)
+from fairmeter.lab._guest._cache import BUILD_COMMAND, find_image, guest_obstacle
+from fairmeter.lab._guest._image import GUEST_TIMEOUT, HOST_FACTS_VARIABLE, host_facts, shell_status
 from fairmeter.lab._guest._serial import STDERR, STDIN, STDOUT, TERMINAL, GuestJob, SerialLine
 from fairmeter.system.programs import renice
 from fairmeter.system.rpc import python_command
@@ -63,7 +56,7 @@ _WINSIZE_BYTES = 8
 class _GuestProcess:
     """The guest kernel as a process of the host. The socket `serial` is its first serial line."""
 
-    def __init__(self, image: Image, job: GuestJob) -> None:
+    def __init__(self, image: Path, job: GuestJob) -> None:
         memory_folder, memory = _choose_memory()
         folder = tempfile.mkdtemp(prefix="fairmeter-guest-")
         Path(folder, "job").write_text(json.dumps(job))
@@ -72,7 +65,7 @@ class _GuestProcess:
         Path(folder, "init").write_bytes(os.fsencode(f"exec {shlex.join(init)}\n"))
         self.serial, guest_end = socket.socketpair()
         arguments = [
-            *(f"mem={memory >> 20}M", f"uml_dir={folder}", "quiet", "pty.legacy_count=0"),
+            *(f"mem={memory >> 20}M", f"uml_dir={folder}", "quiet", "dummy.numdummies=0", "ifb.numifbs=0"),
             *("root=/dev/root", "rootfstype=hostfs", "rootflags=/", "ro"),
             *("console=tty0", "con=null", "con0=null,fd:1", "ssl=null", f"ssl0=fd:{guest_end.fileno()}"),
             *(() if job["seed"] is None else ("time-travel=inf-cpu",)),
@@ -83,7 +76,7 @@ class _GuestProcess:
         self._cpu_lock = _pin_to_free_cpu()
         with guest_end:
             self._process = subprocess.Popen(
-                [image.program, *arguments],
+                [image, *arguments],
                 pass_fds=[guest_end.fileno()],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
@@ -232,10 +225,10 @@ class _Relay:
 
     def run(self, command: list[str], writable: Sequence[str]) -> int:
         """Boot a guest, run the command in it, end the guest, and return the command's status."""
-        image = find_image(virtual=self._seed is not None)
+        image = find_image()
         if not image:
-            raise PrerequisiteError(install_advice())
-        guest = _GuestProcess(image, self._job(image, command, writable))
+            raise PrerequisiteError(guest_obstacle() or f"the guest kernel is not built yet; run `{BUILD_COMMAND}`")
+        guest = _GuestProcess(image, self._job(command, writable))
         input_streams = 1 + len(self._sockets)
         line = SerialLine(guest.serial.fileno(), chunk_bytes=_MAX_IN_FLIGHT // input_streams)
         self._start_output(line)
@@ -308,7 +301,7 @@ class _Relay:
         for number in self._sockets:
             line.send_from(number, number)
 
-    def _job(self, image: Image, command: list[str], writable: Sequence[str]) -> GuestJob:
+    def _job(self, command: list[str], writable: Sequence[str]) -> GuestJob:
         umask = os.umask(0)  # the only way to read it
         os.umask(umask)
         return GuestJob(
@@ -318,7 +311,6 @@ class _Relay:
             umask=umask,
             hostname=os.uname().nodename,
             writable=_folders_to_mount([os.getcwd(), tempfile.gettempdir(), *writable]),
-            modules=str(image.modules),
             ignored_signals=self._ignored_signals,
             sockets=self._sockets,
             terminals=self._terminal.descriptors,

@@ -30,7 +30,6 @@ class GuestJob(TypedDict):
     umask: int
     hostname: str
     writable: list[str]  # folders
-    modules: str  # the folder of the kernel's modules
     ignored_signals: list[int]
     sockets: list[int]  # the descriptors that are inherited sockets
     terminals: list[int]  # the standard descriptors that are the terminal

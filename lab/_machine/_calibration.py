@@ -11,7 +11,6 @@ import hashlib
 import json
 import logging
 import os
-import pwd
 import socket
 import sys
 import time
@@ -23,6 +22,7 @@ from typing import NamedTuple
 
 from fairmeter._errors import RunError
 from fairmeter.lab._guest._image import host_facts, in_guest
+from fairmeter.lab._guest._recipe import recipe_digest
 from fairmeter.lab._machine._environment import cpu_times, iperf_spins
 from fairmeter.lab._machine._kernels import Kernel, datapath_on
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
@@ -30,6 +30,7 @@ from fairmeter.lab._machine._sandbox import set_up_namespaces
 from fairmeter.system import ip, ovs, tc
 from fairmeter.system.programs import renice
 from fairmeter.system.rpc import Child, serve
+from fairmeter.system.user_cache import cache_folder
 
 # The share of the flood's rate that a run may plan for. A run also meters, queues and counts, and must keep time;
 # a guest does all that on one CPU.
@@ -130,14 +131,13 @@ def _is_quiet() -> bool:
 def _cache_file(guest: bool, cpus: int, datapath: str) -> Path:
     """Return the cache's path. Machines may share a home, and a container's host name changes, so it has a digest."""
     identity = [_CACHE_VERSION, host_facts(), cpus]
+    if guest:
+        identity.append(recipe_digest())
     with suppress(OSError):
         identity.append(Path("/etc/machine-id").read_text())
     digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:12]
-    under_sudo = "SUDO_UID" in os.environ and os.geteuid() == 0  # which may keep the user's HOME
-    home = pwd.getpwuid(0).pw_dir if under_sudo else os.path.expanduser("~")
-    folder = os.environ.get("XDG_CACHE_HOME") or Path(home, ".cache")
     kernel = "guest" if guest else "host"
-    return Path(folder, "fairmeter", f"packet-limit-{kernel}-{datapath}-{digest}")
+    return cache_folder() / f"packet-limit-{kernel}-{datapath}-{digest}"
 
 
 class _Flood:

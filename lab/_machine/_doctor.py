@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from fairmeter._errors import FairmeterError, RunError
-from fairmeter.lab._guest._image import GUEST_TIMEOUT, find_image, in_guest, install_advice
+from fairmeter._errors import FairmeterError
+from fairmeter.lab._guest._cache import BUILD_COMMAND, find_image, guest_obstacle
+from fairmeter.lab._guest._image import GUEST_TIMEOUT, in_guest
 from fairmeter.lab._machine._calibration import calibrate
 from fairmeter.lab._machine._environment import iperf_spins, version_of
 from fairmeter.lab._machine._kernels import (
@@ -46,14 +47,19 @@ def examine(kernel: str, *, afresh: bool = False) -> Iterator[Check]:
 
 
 def _check_guest(*, required: bool) -> Check:
-    if not find_image():
-        return Check("guest kernel", install_advice(), required)
+    """Boot the guest kernel. It is built for that only if it is `required`."""
+    if obstacle := guest_obstacle():
+        remedy = f"{obstacle}. Without it there is no virtual time, and a fast network needs --scale"
+        return Check("guest kernel", remedy, required)
+    if not (required or find_image()):
+        remedy = f"the first run that needs it builds it, in a few minutes; `{BUILD_COMMAND}` does so now"
+        return Check("guest kernel", remedy, required)
     script = f"{NETEM_PROBE} && {KERNEL_DATAPATH_PROBE} && uname -r"
     try:
         release = execute(*Kernel(guest=True).lab_command(), "sh", "-c", script, timeout=_GUEST_PROBE_TIMEOUT)
-    except RunError as error:
+    except FairmeterError as error:
         return Check("guest kernel", error.cause, required)
-    return Check(f"guest kernel {release.strip()}, with netem and the kernel datapath")
+    return Check(f"guest kernel {release.strip()}, with virtual time, netem and the kernel datapath")
 
 
 def _check_packet_limit(kernel: Kernel, *, afresh: bool, required: bool) -> Check:

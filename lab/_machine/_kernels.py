@@ -14,7 +14,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
-from fairmeter.lab._guest._image import find_image, guest_command, in_guest, install_advice
+from fairmeter.lab._guest._cache import guest_obstacle, require_image
+from fairmeter.lab._guest._image import guest_command, in_guest
+from fairmeter.lab._guest._recipe import guest_has
 from fairmeter.lab._machine._sandbox import is_real_root, sandbox_command
 from fairmeter.system.programs import execute, search_path
 
@@ -122,7 +124,7 @@ def _check_probe(subject: str, probe: str, remedy: str) -> Check:
     error = _probe_error(probe)
     if not error:
         return Check(subject)
-    if find_image():
+    if not guest_obstacle():
         remedy += ". Or add `--kernel guest`, which needs no privileges"
     return Check(subject, f"{error}. {remedy}")
 
@@ -140,7 +142,7 @@ def _namespace_remedy() -> str:
 
 def _optional_checks() -> Iterator[Check]:
     modules = "it comes with the distribution's kernel modules (on Ubuntu, linux-modules-extra)"
-    without_netem = "runs with delay take the guest kernel" if find_image() else "links get no delay without it"
+    without_netem = "links get no delay without it" if guest_obstacle() else "runs with delay take the guest kernel"
     without_module = "the slower userspace datapath is used; this one needs root"
     for subject, probe, remedy in (
         ("netem", NETEM_PROBE, f"{without_netem}; {modules}"),
@@ -190,9 +192,10 @@ class Kernel(NamedTuple):
     def lab_command(self, writable: Iterable[str] = (), seed: int = 0) -> list[str]:
         """Return the command that runs its arguments as the first process of a private lab on this kernel.
 
-        In virtual time, `seed` decides the kernel's random numbers.
+        In virtual time, `seed` decides the kernel's random numbers. A guest kernel is built now, if it never was.
         """
         if self.guest:
+            require_image()
             return [*guest_command(writable, virtual=self.virtual, seed=seed), *sandbox_command(as_root=True)]
         return sandbox_command()
 
@@ -212,10 +215,10 @@ def choose_kernel(wanted: str, needs: Sequence[Need] = (), clock: str = "real") 
         kernel = Kernel()
     elif wanted == "auto":
         kernel = kernel_for(needs)
-    elif find_image():
-        kernel = Kernel(guest=True)
+    elif obstacle := guest_obstacle():
+        raise PrerequisiteError(f"--kernel guest: {obstacle}")
     else:
-        raise PrerequisiteError(f"--kernel guest: {install_advice()}")
+        kernel = Kernel(guest=True)
     require_prerequisites(guest=kernel.guest)
     return kernel
 
@@ -225,8 +228,8 @@ def _virtual_kernel(wanted: str) -> Kernel:
         raise InputError("virtual time needs the guest kernel, so it cannot go with --kernel host", place=("clock",))
     if in_guest():
         raise PrerequisiteError("--clock virtual boots a guest kernel, which cannot be done from inside one")
-    if not find_image(virtual=True):
-        raise PrerequisiteError("--clock virtual: there is no guest kernel with virtual time; use --scale")
+    if obstacle := guest_obstacle():
+        raise PrerequisiteError(f"virtual time: {obstacle}. In real time, --scale runs a slower copy of the network")
     return Kernel(guest=True, virtual=True)
 
 
@@ -235,11 +238,11 @@ def kernel_for(needs: Sequence[Need]) -> Kernel:
     unmet = [need for need in dict.fromkeys(needs) if not need.is_met_by_host()]
     if not unmet:
         return Kernel(guest=False, reason="kernel: the host's, which has all that this run needs")
-    image = find_image()
-    met_by_guest = [need for need in unmet if image and image.has_module(need.module)]
-    if met_by_guest:
+    obstacle = guest_obstacle()
+    met_by_guest = [need for need in unmet if guest_has(need.module)]
+    if met_by_guest and not obstacle:
         return Kernel(guest=True, reason=f"kernel: a guest, since the host lacks {_names(met_by_guest)}")
-    about_guest = "so does the guest" if image else install_advice()
+    about_guest = obstacle if met_by_guest else "so does the guest"
     return Kernel(guest=False, reason=f"kernel: the host's, though it lacks {_names(unmet)}; {about_guest}")
 
 

@@ -18,8 +18,9 @@ from terminal import terminal
 from fairmeter import Event, InputError, PrerequisiteError, Result
 from fairmeter.cli import main
 from fairmeter.lab import Experiment, Settings
+from fairmeter.lab._guest import _cache
 from fairmeter.lab._machine import _kernels
-from fairmeter.lab._machine._kernels import choose_kernel, congestion_need, netem_need
+from fairmeter.lab._machine._kernels import Kernel, choose_kernel, congestion_need, netem_need
 from fairmeter.lab.mn._plugin._options import parse_command_line
 from fairmeter.lab.mn._plugin._session import argument_needs, link_needs, output_folders
 
@@ -59,25 +60,29 @@ def bare_host(monkeypatch):
 
 @pytest.mark.needs_guest
 def test_auto_takes_a_guest_only_for_what_it_provides(bare_host):
-    assert choose_kernel("auto", []) == (False, "kernel: the host's, which has all that this run needs")
+    assert choose_kernel("auto", []) == Kernel(False, "kernel: the host's, which has all that this run needs")
     assert choose_kernel("auto", [netem_need("loss")]).guest
     assert "the host lacks the congestion control vegas" in choose_kernel("auto", [congestion_need("vegas")]).reason
     unknown = choose_kernel("auto", [congestion_need("nosuch")])
     assert not unknown.guest and unknown.reason.endswith("so does the guest")
-    assert choose_kernel("host", [netem_need("loss")]) == (False, "")
-    assert choose_kernel("guest") == (True, "")
+    assert choose_kernel("host", [netem_need("loss")]) == Kernel()
+    assert choose_kernel("guest") == Kernel(guest=True)
     with pytest.raises(InputError, match="must be auto, host or guest"):
         choose_kernel("qemu")
 
 
 def test_without_a_guest_auto_stays_and_names_the_remedy(bare_host, monkeypatch):
-    monkeypatch.setattr(_kernels, "find_image", lambda: None)
+    monkeypatch.setattr(_cache, "_candidates", list)
+    monkeypatch.setattr(_cache, "_named_file", lambda _: None)
+    monkeypatch.setattr(_cache, "_sources", list)
     monkeypatch.setattr(os, "uname", lambda: os.uname_result(["", "", "", "", "x86_64"]))
     kernel = choose_kernel("auto", [netem_need("delay")])
-    assert not kernel.guest and "apt install user-mode-linux" in kernel.reason
+    assert not kernel.guest and "apt install linux-source" in kernel.reason
     monkeypatch.setattr(os, "uname", lambda: os.uname_result(["", "", "", "", "aarch64"]))
     with pytest.raises(PrerequisiteError, match="no guest kernel for aarch64"):
         choose_kernel("guest")
+    with pytest.raises(PrerequisiteError, match=r"no guest kernel for aarch64.*--scale"):
+        choose_kernel("auto", clock="virtual")
     assert CliRunner().invoke(main, ["mn", "--kernel", "guest"]).exit_code == 2
 
 

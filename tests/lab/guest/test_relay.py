@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from support import descendants, is_running, read_or_nothing, wait_for
 
+from fairmeter.lab._guest._cache import KERNEL_VARIABLE
 from fairmeter.lab._guest._image import guest_command
 
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -89,7 +90,7 @@ def test_nothing_outlives_a_kill(victim):
 
 
 def test_a_panic_is_an_error():
-    guest = start_in_guest("echo c >/proc/sysrq-trigger")
+    guest = start_in_guest("kill -INT 1; sleep 9")  # a kernel panics when its first process ends
     assert b"error: the guest kernel crashed: Kernel panic" in guest.communicate()[1]
     assert guest.returncode == 1
 
@@ -113,6 +114,6 @@ def test_a_hang_is_an_error_and_an_idle_guest_is_not():
 def test_a_failed_boot_is_an_error(tmp_path, program, message):
     (tmp_path / "linux.uml").write_text(f"#!/bin/sh\n{program}\n")
     (tmp_path / "linux.uml").chmod(0o755)
-    guest = start_in_guest("true", with_timeout(2), env={**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}"})
+    guest = start_in_guest("true", with_timeout(2), env={**os.environ, KERNEL_VARIABLE: str(tmp_path / "linux.uml")})
     assert guest.communicate()[1].decode() == f"error: the guest kernel {message}\n"
     assert guest.returncode == 1
