@@ -7,7 +7,8 @@ import click
 from fairmeter.controller._supervisor import EngineProcess, require_runtime
 from fairmeter.controller.service._config import load_config
 from fairmeter.controller.service._desired import describe_changes, load_desired_state
-from fairmeter.controller.service._run import clear_bridges, log_to_stderr, run
+from fairmeter.controller.service._log import log_to_stderr
+from fairmeter.controller.service._run import clear_bridges, run
 from fairmeter.report._terminal import stdout, warn
 
 

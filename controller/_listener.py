@@ -7,7 +7,9 @@ import selectors
 import socket
 import ssl
 import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from ipaddress import ip_address
 from typing import NamedTuple, TypeVar
@@ -60,6 +62,47 @@ class ListenAddress(NamedTuple):
         except OSError as error:
             raise InputError(f"cannot use {files}: {error.strerror}") from None
         return context
+
+
+class ConnectionDeadlines:
+    """The connections on which we wait for the peer, each with the time at which to give up. Any thread may use it.
+
+    Giving up only shuts a connection down. Whoever serves it then sees its end, and closes it.
+    """
+
+    def __init__(self) -> None:
+        self._deadlines: dict[socket.socket, float] = {}  # on the monotonic clock, in the order they were set
+
+    def __len__(self) -> int:
+        return len(self._deadlines)
+
+    def set(self, connection: socket.socket, seconds: float) -> None:
+        """Give a connection so many seconds from now."""
+        self.clear(connection)
+        self._deadlines[connection] = time.monotonic() + seconds
+
+    def clear(self, connection: socket.socket) -> None:
+        """Take away a connection's deadline, if it has one."""
+        self._deadlines.pop(connection, None)
+
+    def close_overdue(self) -> None:
+        """Give up on the connections whose time has passed."""
+        now = time.monotonic()
+        for connection, deadline in self._deadlines.copy().items():
+            if deadline <= now:
+                self._give_up(connection)
+
+    def close_oldest(self) -> socket.socket | None:
+        """Give up on the connection that has waited longest, and return it. Returns None if none waits."""
+        oldest = next(iter(self._deadlines.copy()), None)
+        if oldest:
+            self._give_up(oldest)
+        return oldest
+
+    def _give_up(self, connection: socket.socket) -> None:
+        self.clear(connection)
+        with suppress(OSError):  # it has ended already
+            connection.shutdown(socket.SHUT_RDWR)
 
 
 class SharedTls:

@@ -10,6 +10,7 @@ import functools
 import json
 import os
 import re
+import selectors
 import subprocess
 import threading
 from collections.abc import Callable, Iterable
@@ -18,10 +19,13 @@ from typing import Any, NamedTuple
 
 from fairmeter._errors import RunError
 from fairmeter.system.programs import execute, in_netns, inherit_niceness, search_path, succeeds
+from fairmeter.system.watchdog import hang_timeout
 
-# Commands sent at once. Their errors fit in the pipe, and the kernel's notifications in the smallest socket buffer.
+# Commands sent at once. They and their errors fit in a pipe, and the kernel's notifications in any socket buffer.
 _CHUNK = 64
 _BARRIER = "filter show dev lo"  # prints one line, which shows that the commands before it have run
+_HANG_CHECK_INTERVAL = 1.0  # seconds without output after which the state of the process is looked at
+_READ_SIZE = 1 << 16  # bytes
 _MBPS_BY_PREFIX = {"": 1e-6, "K": 1e-3, "M": 1.0, "G": 1e3, "T": 1e6}
 _NEXT_QDISC = re.compile(r',(?=\{"kind":)')
 _COUNTER = re.compile(r'"(bytes|packets|drops|qlen)":(\d+)')
@@ -92,20 +96,17 @@ class QueueCount(NamedTuple):
 
 
 class Tc:
-    """A running `tc` process. It caches devices by name, so it must be replaced if one is created anew."""
+    """A running `tc` process. It caches devices by name, so it must be replaced if one is created anew.
+
+    A process that has died or is stopped is replaced before the next request. One that hangs during a request is
+    killed, and that request fails.
+    """
 
     def __init__(self, pid: int | None = None) -> None:
         self._lock = threading.Lock()
-        self._process = subprocess.Popen(
-            in_netns(pid, ["tc", "-force", "-statistics", "-json", "-batch", "-"]),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            env={**os.environ, "PATH": search_path()},
-            start_new_session=True,
-        )
-        inherit_niceness(self._process.pid)
+        self._namespace = pid
+        self._closed = False
+        self._process = self._spawn()
 
     @property
     def pid(self) -> int:
@@ -131,22 +132,78 @@ class Tc:
     def close(self) -> None:
         """End the process. What it set up stays."""
         with self._lock:
-            self._process.communicate()
+            self._closed = True
+            self._kill()
+
+    def _spawn(self) -> subprocess.Popen[bytes]:
+        process = subprocess.Popen(
+            in_netns(self._namespace, ["tc", "-force", "-statistics", "-json", "-batch", "-"]),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            env={**os.environ, "PATH": search_path()},
+            start_new_session=True,
+        )
+        inherit_niceness(process.pid)
+        return process
+
+    def _kill(self) -> None:
+        self._process.kill()
+        for pipe in filter(None, (self._process.stdin, self._process.stdout)):
+            with suppress(BrokenPipeError):
+                pipe.close()
+        self._process.wait()
+
+    def _can_answer(self) -> bool:
+        """Tell whether the process has neither ended nor been stopped."""
+        if self._process.poll() is not None:
+            return False
+        try:
+            return os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT) is None
+        except ChildProcessError:  # it has just ended
+            return False
 
     def _request(self, commands: list[str]) -> str:
         """Send commands, of which only the last prints: one line of JSON, which is returned."""
-        requests, replies = self._process.stdin, self._process.stdout
-        assert requests and replies
-        messages = []
         with self._lock:
-            if self._process.poll() is None:
-                print(*commands, sep="\n", file=requests, flush=True)
-                for line in iter(replies.readline, ""):
-                    if not line.startswith("["):
-                        messages.append(line.strip())
-                        continue
-                    # A batch has no exit status for each command, and warnings are no failure.
-                    if any(message.startswith("Command failed") for message in messages):
+            if self._closed:
+                raise RunError("tc failed: it has ended")
+            if not self._can_answer():
+                self._kill()
+                self._process = self._spawn()
+            assert self._process.stdin
+            with suppress(BrokenPipeError):  # reading will tell why
+                self._process.stdin.write("".join(f"{command}\n" for command in commands).encode())
+                self._process.stdin.flush()
+            lines = self._read_reply().splitlines()
+        messages = [line.strip() for line in lines if not line.startswith("[")]
+        # A batch has no exit status for each command, and warnings are no failure.
+        if len(messages) == len(lines) or any(message.startswith("Command failed") for message in messages):
+            raise RunError(f"tc failed: {' '.join(messages[:2]) or 'it has ended'}")
+        return lines[-1]
+
+    def _read_reply(self) -> str:
+        """Read up to the end of a line of JSON, or until the process ends."""
+        assert self._process.stdout
+        received = bytearray()
+        silent_for = 0.0
+        with selectors.DefaultSelector() as selector:
+            selector.register(self._process.stdout, selectors.EVENT_READ)
+            while not _ends_with_json(received):
+                if selector.select(_HANG_CHECK_INTERVAL):
+                    chunk = os.read(self._process.stdout.fileno(), _READ_SIZE)
+                    if not chunk:
                         break
-                    return line
-        raise RunError(f"tc failed: {' '.join(messages[:2]) or 'it has ended'}")
+                    received += chunk
+                    continue
+                silent_for += _HANG_CHECK_INTERVAL
+                if silent_for >= hang_timeout(self.pid):
+                    self._kill()
+                    raise RunError(f"tc did not answer within {silent_for:g} s, and is replaced")
+        return received.decode(errors="replace")
+
+
+def _ends_with_json(output: bytearray) -> bool:
+    """Tell whether the last line of some output is whole, and a JSON list."""
+    last_line_start = output.rfind(b"\n", 0, -1) + 1
+    return output.endswith(b"\n") and output.startswith(b"[", last_line_start)

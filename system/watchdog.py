@@ -74,14 +74,14 @@ class Watchdog:
             if self._answered.is_set():
                 self._timeout_used = 0.0
             else:
-                self._timeout_used += _HEARTBEAT_INTERVAL / _current_timeout(self._pid)
+                self._timeout_used += _HEARTBEAT_INTERVAL / hang_timeout(self._pid)
             self._answered.clear()
             if used_before < 1 <= self._timeout_used:
                 self._on_hang()
 
 
-def _current_timeout(pid: int) -> float:
-    """Choose the timeout by the names and states of a process's threads."""
+def hang_timeout(pid: int) -> float:
+    """Return the seconds without an answer that count as a hang, by the names and states of a process's threads."""
     timeout = _IDLE_TIMEOUT
     for file in glob.glob(f"/proc/{pid}/task/*/stat"):
         with suppress(OSError):  # the thread has ended

@@ -3,17 +3,18 @@
 import http.client
 import json
 import os
+import resource
 import signal
 import socket
 import ssl
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
-from support import EXAMPLES, FAIRMETER, descendants, is_running, wait_for
+from support import EXAMPLES, FAIRMETER, descendants, is_running, read_or_nothing, wait_for
 
 from fairmeter.controller.service._access import find_controller
 from fairmeter.lab._guest._image import in_guest
@@ -49,6 +50,7 @@ class _Deployment:
         self._controller = None
         self._log = None
         self._tls = None
+        self._idle = ExitStack()  # of connections
         self._headers = {}
 
     def build_example(self):
@@ -169,6 +171,22 @@ class _Deployment:
         for child in descendants(self._controller.pid):
             with suppress(ProcessLookupError):
                 os.kill(child, number)
+
+    def signal_tc(self, number):
+        """Signal the controller's long-lived `tc`. Returns the ids of the processes that were signalled."""
+        found = [pid for pid in descendants(self._controller.pid) if read_or_nothing(f"/proc/{pid}/comm") == "tc\n"]
+        for pid in found:
+            with suppress(ProcessLookupError):
+                os.kill(pid, number)
+        return found
+
+    def hold_connections(self, port, count):
+        """Open connections to the controller that send nothing, in place of any earlier ones."""
+        _, max_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max_files, max_files))
+        self._idle.close()
+        for _ in range(count):
+            self._idle.enter_context(socket.create_connection(("127.0.0.1", port), timeout=20))
 
     def send_signal(self, number):
         self._controller.send_signal(number)

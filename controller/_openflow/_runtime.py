@@ -20,13 +20,16 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fairmeter._errors import InputError
-from fairmeter.controller._listener import ListenAddress, SharedTls
+from fairmeter.controller._listener import ConnectionDeadlines, ListenAddress, SharedTls
 
 __all__ = ["handler", "hub", "ofp", "ofp_event", "parser", "threading"]  # of whichever framework is in use
 
 _RYU = "ryu.base.app_manager" in sys.modules or os.environ.get("FAIRMETER_RUNTIME") == "ryu"
 _LOG = logging.getLogger("fairmeter.controller")
 _ACCEPT_RETRY = 1.0  # seconds
+_HANDSHAKE_TIMEOUT = 30.0  # seconds from connecting until a switch has identified itself
+_MAX_HANDSHAKES = 128  # under way at once; each costs threads and files
+_HANDSHAKE_GRACE = 1.0  # seconds that they get to end when there are so many, before the older half are closed
 _LISTENING_OPTIONS = (
     "ofp_listen_host",
     "ofp_tcp_listen_port",
@@ -147,23 +150,49 @@ def _run_ryu_manager(module: str) -> None:
 
 
 def _accept(server: socket.socket, tls: ssl.SSLContext | None) -> None:
+    """Serve each connection in a thread. One that does not turn out to be a switch in time is closed."""
+    handshakes = ConnectionDeadlines()
     while True:
+        handshakes.close_overdue()
+        if len(handshakes) >= _MAX_HANDSHAKES:
+            hub.sleep(_HANDSHAKE_GRACE)
+            while len(handshakes) > _MAX_HANDSHAKES // 2:
+                handshakes.close_oldest()
+        server.settimeout(_HANDSHAKE_TIMEOUT if handshakes else None)
         try:
             connection, address = server.accept()
-            hub.spawn(_serve_accepted, tls, connection, address)
+            hub.spawn(_serve_accepted, tls, connection, address, _watch_handshake(handshakes, connection))
+        except TimeoutError:
+            continue
         except OSError as error:
             _LOG.warning("cannot accept a switch: %s", error)
             hub.sleep(_ACCEPT_RETRY)
 
 
-def _serve_accepted(tls: ssl.SSLContext | None, plain: socket.socket, address: tuple[str, int]) -> None:
+def _watch_handshake(handshakes: ConnectionDeadlines, connection: socket.socket) -> Callable[[], None]:
+    """Give a new connection its deadline. Returns the function that takes it away."""
+    duplicate = connection.dup()  # since TLS takes the original over
+    handshakes.set(duplicate, _HANDSHAKE_TIMEOUT)
+
+    def end_handshake() -> None:
+        handshakes.clear(duplicate)
+        duplicate.close()
+
+    return end_handshake
+
+
+def _serve_accepted(
+    tls: ssl.SSLContext | None, plain: socket.socket, address: tuple[str, int], end_handshake: Callable[[], None]
+) -> None:
     try:
         connection = SharedTls(tls, plain) if tls else plain
     except OSError as error:
         _LOG.warning("refused a switch at %s: %s", address[0], error)
-        plain.close()
     else:
-        _serve(connection, address)
+        _serve(connection, address, end_handshake)
+    finally:
+        end_handshake()
+        plain.close()
 
 
 def _serve_dialled(path: str, on_close: Callable[[], None]) -> None:
@@ -175,10 +204,11 @@ def _serve_dialled(path: str, on_close: Callable[[], None]) -> None:
         on_close()
 
 
-def _serve(connection: object, address: tuple[str, int]) -> None:
-    """Speak OpenFlow on a connection until it ends."""
+def _serve(connection: object, address: tuple[str, int], on_handshake: Callable[[], None] = lambda: None) -> None:
+    """Speak OpenFlow on a connection until it ends. Calls `on_handshake` once the switch has identified itself."""
     datapath_class = _RyuDatapath if _RYU else _OsKenDatapath
     with closing(datapath_class(connection, address)) as datapath:
+        datapath.on_handshake = on_handshake
         datapath.serve()
 
 
@@ -200,6 +230,7 @@ class _Datapath(controller.Datapath):  # type: ignore[misc]
 
     def __init__(self, *args: object) -> None:
         self.unparsed: dict[int, Callable[[bytes], None]] = {}  # by transaction id
+        self.on_handshake: Callable[[], None] = lambda: None
         super().__init__(*args)
 
     @property
@@ -212,6 +243,8 @@ class _Datapath(controller.Datapath):  # type: ignore[misc]
             every_change = (1 << ofp.OFPPR_ADD) | (1 << ofp.OFPPR_DELETE) | (1 << ofp.OFPPR_MODIFY)
             nothing = [0, 0]  # a mask for each role
             self.send_msg(parser.OFPSetAsync(self, nothing, [every_change, every_change], nothing))
+        if state == handler.MAIN_DISPATCHER:
+            self.on_handshake()
         super().set_state(state)
 
 

@@ -15,12 +15,11 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError, RunError
 from fairmeter.controller._listener import ListenAddress
@@ -28,6 +27,7 @@ from fairmeter.controller._qdiscs._ports import QdiscSnapshot, require_net_admin
 from fairmeter.controller._supervisor import EngineProcess, Supervisor
 from fairmeter.controller.service._config import Config, load_config
 from fairmeter.controller.service._desired import DesiredState, load_desired_state
+from fairmeter.controller.service._log import log_to_stderr
 from fairmeter.controller.service._service import Service
 from fairmeter.controller.service._store import Store, check_not_mislaid
 from fairmeter.controller.service._token import token_file
@@ -35,11 +35,7 @@ from fairmeter.system.garbage import collect_periodically
 from fairmeter.system.ovs import vsctl
 from fairmeter.system.rpc import Peer
 
-if TYPE_CHECKING:
-    from starlette.types import ASGIApp
-
 _LOG = logging.getLogger("fairmeter.service")
-_SHUTDOWN_TIMEOUT = 1.0  # seconds for the requests under way at a stop
 _POLL_INTERVAL = 1.0  # seconds between checks of the store and of the terminal
 _HANGUP_WINDOW = 3 * _POLL_INTERVAL  # seconds after the terminal was last open in which SIGHUP means that it closed
 _MAX_WATCHDOG_INTERVAL = 1.0  # seconds between keep-alive messages to systemd
@@ -47,12 +43,6 @@ _KEEP_ALIVES_PER_TIMEOUT = 4
 _OVSDB_TIMEOUT = 10  # seconds
 _HTTP_ENDED = 0  # an event that is no signal's number
 _STDERR = 2
-
-
-def log_to_stderr() -> None:
-    """Print what the service logs, with the time."""
-    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
-    logging.getLogger("fairmeter").setLevel(logging.DEBUG)  # which lets through what the OpenFlow process says
 
 
 def run(path: Path, launch: Callable[[ListenAddress], Peer] = EngineProcess) -> None:
@@ -63,6 +53,7 @@ def run(path: Path, launch: Callable[[ListenAddress], Peer] = EngineProcess) -> 
     # These load FastAPI and Prometheus's client, which are slow to import and which `--check` does not need.
     from fairmeter.controller.service._api import make_api
     from fairmeter.controller.service._counters import RatePoller
+    from fairmeter.controller.service._http import serve_http
 
     collect_periodically()
     events: SimpleQueue[int] = SimpleQueue()
@@ -85,7 +76,10 @@ def run(path: Path, launch: Callable[[ListenAddress], Peer] = EngineProcess) -> 
         api = make_api(service, poller)
         for stop_signal in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop_signal, lambda number, _: events.put(number))
-        stack.enter_context(_serve_http(api, http_socket, service, on_exit=lambda: events.put(_HTTP_ENDED)))
+        # A disconnected switch fails /health too, but a restart would not bring it back.
+        inform_systemd = partial(_keep_systemd_informed, lambda: supervisor.answering)
+        on_exit = partial(events.put, _HTTP_ENDED)
+        stack.enter_context(serve_http(api, http_socket, config.http, background=inform_systemd, on_exit=on_exit))
         _log_warnings(desired)
         _log_listeners(config)
         reloader = stack.enter_context(closing(_Reloader(service, path)))
@@ -202,47 +196,6 @@ class _Reloader:
             self._service.reload_error = None
             _log_warnings(commit.after)
             _LOG.info("reloaded %s", self._path)
-
-
-@contextmanager
-def _serve_http(api: ASGIApp, bound: socket.socket, service: Service, on_exit: Callable[[], None]) -> Iterator[None]:
-    """Serve on a `bound` socket from a thread, where uvicorn leaves signals alone. Call `on_exit` when that ends."""
-    import uvicorn
-
-    listener = service.desired.config.http
-    settings = uvicorn.Config(
-        api,
-        log_config=None,
-        access_log=False,  # so that no token can reach the log
-        lifespan="off",
-        ws="none",
-        proxy_headers=False,
-        server_header=False,
-        ssl_certfile=listener.certificate,
-        ssl_keyfile=listener.key,
-    )
-    server = uvicorn.Server(settings)
-    bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit it
-
-    async def serve_and_notify() -> None:
-        # A disconnected switch fails /health too, but a restart would not bring it back.
-        notifier = asyncio.create_task(_keep_systemd_informed(lambda: service.supervisor.answering))
-        await server.serve([bound])
-        notifier.cancel()
-
-    def serve() -> None:
-        try:
-            asyncio.run(serve_and_notify())
-        finally:
-            on_exit()
-
-    thread = threading.Thread(target=serve, name="fairmeter-http", daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        server.should_exit = True
-        thread.join(_SHUTDOWN_TIMEOUT)
 
 
 async def _keep_systemd_informed(is_alive: Callable[[], bool]) -> None:

@@ -146,3 +146,24 @@ def test_a_reconcile_that_never_ends_fails_the_check_and_is_replaced(net, config
     assert "has been at one update for more than 1 s" in health(net)["errors"][0]
     wait_for(lambda: not health(net)["errors"], 30)
     assert health(net)["restarts"] == 1 and net.ask("GET", "/flows/stuck")[0] == 404
+
+
+@pytest.mark.parametrize("runtime", ["os-ken", "ryu"])
+def test_idle_connections_and_a_stopped_tc_hold_nothing_up(net, config, runtime):
+    config.write_text(CONFIG + "enforce: queue")
+    net.start(config, None, None, ["prlimit", "--nofile=1024", FAIRMETER, "controller", "--runtime", runtime])
+    wait_until_healthy(net)
+    net.hold_connections(8080, 1100)
+    assert net.ask("GET", "/health")[0] == 200 and net.ask("POST", "/flows", VIDEO)[0] == 201
+
+    net.point("s1 s2", "tcp:127.0.0.1:6654")
+    wait_for(lambda: len(health(net)["away"]) == 2)
+    net.hold_connections(6653, 200)
+    net.point("s1 s2", "tcp:127.0.0.1:6653")
+    wait_until_healthy(net)
+    wait_for(lambda: net.run("ss -Htn state established sport = 6653").count("\n") < 150)
+
+    [stopped] = net.signal_tc(signal.SIGSTOP)
+    assert net.ask("PATCH", "/flows/video", {"demand": 2})[0] == 200
+    assert "rate 2Mbit" in net.run("tc class show dev s1-s2") and stopped not in net.signal_tc(0)
+    assert health(net)["restarts"] == 0 and net.log().count("\n") < 30
