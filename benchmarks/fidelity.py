@@ -76,7 +76,7 @@ def row(
     """Print one row. Return False if a run with queues was far off its allocation and called valid."""
     start = f"{len(scenario.flows):5} {len(scenario.network.switches):8}"
     try:
-        with Experiment(scenario, settings, kernel=kernel) as experiment:
+        with Experiment(scenario, settings, kernel=kernel, clock="real") as experiment:
             result = experiment.finish()
     except FairmeterError as error:
         print(f"{start} {traffic} failed: {error}", flush=True)

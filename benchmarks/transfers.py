@@ -63,7 +63,7 @@ def accuracy(kernel: str) -> bool:
     network = replace(example.network, links=links)
     for protocol, congestion in (("tcp", "cubic"), ("tcp", "bbr"), ("udp", None)):
         flows = [replace(flow, protocol=protocol, congestion=congestion) for flow in example.flows]
-        with Experiment(replace(example, network=network, flows=flows), kernel=kernel) as experiment:
+        with Experiment(replace(example, network=network, flows=flows), kernel=kernel, clock="real") as experiment:
             result = experiment.finish()
         errors = [flow.completion_s / flow.predicted_completion_s - 1 for flow in result.flows]
         figures = (
@@ -79,14 +79,14 @@ def arrivals(rate: float, count: int, kernel: str) -> bool:
     """Run transfers that arrive at `rate` a second and offer 24 Mbit/s. An invalid run must have had a warning."""
     workload = {"arrivals": rate, "count": count, "start": 2.5, "sizes": f"exponential,mean={round(3e6 / rate)}"}
     scenario = scenario_from_dict({"topology": {"source": "ring,6,capacity=10"}, "workloads": [workload]})
-    with Experiment(scenario, kernel=kernel) as experiment:
+    with Experiment(scenario, kernel=kernel, clock="real") as experiment:
         experiment.start()
         before = experiment.execute(None, "sh", "-c", INVENTORY).split()
         experiment.wait_until(experiment.duration)
         time.sleep(2.5)  # unused labels and queues stay for 2 s
         after = experiment.execute(None, "sh", "-c", INVENTORY).split()
         result = experiment.stop()
-    warned = any("controller can follow" in text for text in experiment.warnings)
+    warned = any("transfers in one second" in text for text in experiment.warnings)
     ended = [flow for flow in result.flows if flow.finished]
     waits = np.quantile([1000 * flow.waited_s for flow in ended], [0.5, 0.95])
     times = np.mean([(flow.completion_s, flow.predicted_completion_s) for flow in ended], axis=0)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
@@ -20,17 +21,22 @@ from fairmeter._result import RESULT_FILE, Result, stem_of
 from fairmeter._scenario import Scenario, for_comparison
 from fairmeter._solve import refused_fields
 from fairmeter.cli._kernel_option import clock_option, kernel_option
+from fairmeter.cli._parallel_progress import run_side_by_side
 from fairmeter.cli._progress import Interrupted, run_with_progress
 from fairmeter.cli._report import export_option, publish
 from fairmeter.cli._run_options import capture_options, new_folder, output_options, result_size, settings_options
 from fairmeter.cli._scenario_options import custom_option, routing_option, with_policy, with_routing
 from fairmeter.cli._signals import STOP
 from fairmeter.lab import Capture, Experiment, Settings
-from fairmeter.lab._settings import Source, common_source
+from fairmeter.lab._clock_choice import require_short_enough
+from fairmeter.lab._parallel import parallel_limit, total_wall_seconds
+from fairmeter.lab._settings import common_source
 from fairmeter.report._comparison import INDEX_FILE, folder_name, split_label, write_index
 from fairmeter.report._terminal import stderr, warn
 from fairmeter.report._write import REPORT_FILE
 from fairmeter.topos import load_scenario
+
+_T = TypeVar("_T")
 
 # One from each paper, and one without meters.
 DEFAULT_POLICIES = ("maxmin", "maxmin-multipath", "gma", "reroute", "tokens", "none")
@@ -86,13 +92,23 @@ def compare(
         warn("--no-traffic runs nothing, so the settings of a run have no effect")
     if not no_traffic and any(event.policy for event in scenario.events):
         warn("an event changes the policy, so each run is under the policy that names it only until then")
+
+    def plan(label: str, run_settings: Settings, run_clock: str) -> Experiment:
+        own_settings = _settings_of(label, run_settings)
+        return Experiment(variants[label], own_settings, kernel=kernel, clock=run_clock, capture=capture)
+
     experiments: dict[str, Experiment] = {}
-
-    def plan(label: str, run_settings: Settings) -> Experiment:
-        experiments[label] = Experiment(variants[label], run_settings, kernel=kernel, clock=clock, capture=capture)
-        return experiments[label]
-
-    jobs, failures = _prepare(variants, None if no_traffic else settings, plan)
+    jobs: dict[str, Callable[[], Result]]
+    if no_traffic:
+        results, errors = _for_each(labels, lambda label: planned_result(variants[label]))
+        jobs = {label: result.model_copy for label, result in results.items()}
+    else:
+        experiments, errors = _plan_alike(labels, settings, clock, plan)
+        jobs = {label: partial(run_with_progress, variants[label], run, label) for label, run in experiments.items()}
+    failures = {label: str(error) for label, error in errors.items()}
+    for label, failure in failures.items():
+        warn(f"{label} failed: {failure}")
+    is_parallel = len(experiments) > 1 and all(run.clock == "virtual" for run in experiments.values())
 
     folder = out or new_folder(stem_of(scenario.name), "compare")
     paths = {label: folder / folder_name(label) / RESULT_FILE for label in variants}
@@ -110,15 +126,16 @@ def compare(
             if None in index.values():  # some policy has a result
                 publish(folder, [])
 
-        with STOP.on_interrupt(publish_finished):
-            _save_results(_run_jobs(jobs), experiments, folder, paths, index)
+        outcomes = run_side_by_side(scenario, experiments) if is_parallel else _run_jobs(jobs)
+        with STOP.on_interrupt(publish_finished), closing(outcomes):
+            _save_results(outcomes, experiments, folder, paths, index)
     if not no_traffic:
         stderr().print()
     if not publish(folder, formats).sound:
         raise SystemExit(1)
 
 
-def _run_jobs(jobs: Mapping[str, Callable[[], Result]]) -> Iterator[tuple[str, Result | str]]:
+def _run_jobs(jobs: Mapping[str, Callable[[], Result]]) -> Generator[tuple[str, Result | str], None, None]:
     """Yield each policy's result, or why it has none. After Ctrl-C, the last is a partial result."""
     for policy, job in jobs.items():
         try:
@@ -193,37 +210,52 @@ def _settings_of(label: str, settings: Settings) -> Settings:
     return replace(settings, enforce=mode) if mode else settings
 
 
-def _prepare(
-    variants: Mapping[str, Scenario], settings: Settings | None, plan: Callable[[str, Settings], Experiment]
-) -> tuple[dict[str, Callable[[], Result]], dict[str, str]]:
-    """Plan each policy's run, or compute its allocation if `settings` is None.
-
-    Returns a function that gives each policy's result, and the errors of the policies that cannot run. If bad input
-    stops them all, that error is raised.
-    """
-    jobs: dict[str, Callable[[], Result]] = {}
+def _for_each(labels: Sequence[str], prepare: Callable[[str], _T]) -> tuple[dict[str, _T], dict[str, FairmeterError]]:
+    """Return what `prepare` gives for each label, and the errors of the others. Bad input that stops all is raised."""
+    prepared: dict[str, _T] = {}
     errors: dict[str, FairmeterError] = {}
-    scales: set[float] = set()
-    sources: set[Source] = set()
-    for label, scenario in variants.items():
+    for label in labels:
         try:
-            if settings:
-                experiment = plan(label, _settings_of(label, settings))
-                jobs[label] = partial(run_with_progress, scenario, experiment, label)
-                scales.add(experiment.scale)
-                sources.add(experiment.source)
-            else:
-                jobs[label] = planned_result(scenario).model_copy
+            prepared[label] = prepare(label)
         except PrerequisiteError as error:
             raise PrerequisiteError(f"{error}\nTo compare the allocations alone, add --no-traffic.") from error
         except FairmeterError as error:
             errors[label] = error
-    if settings and len(scales) > 1:  # all must run at the scale that fits the most demanding
-        return _prepare(variants, replace(settings, scale=min(scales)), plan)
-    if settings and len(sources) > 1:  # and be measured with one instrument
-        return _prepare(variants, replace(settings, source=common_source(sources)), plan)
-    if not jobs and all(isinstance(error, InputError) for error in errors.values()):
+    if not prepared and all(isinstance(error, InputError) for error in errors.values()):
         raise next(iter(errors.values()))
-    for policy, failure in errors.items():
-        warn(f"{policy} failed: {failure}")
-    return jobs, {policy: str(failure) for policy, failure in errors.items()}
+    return prepared, errors
+
+
+def _plan_alike(
+    labels: Sequence[str], settings: Settings, clock: str, plan: Callable[[str, Settings, str], Experiment]
+) -> tuple[dict[str, Experiment], dict[str, FairmeterError]]:
+    """Plan each label's run, all with the clock, the scale and the traffic source that the most demanding needs.
+
+    Returns the runs, and the errors of the labels that cannot run.
+    """
+
+    def plan_all(shared_settings: Settings, shared_clock: str) -> dict[str, Experiment]:
+        planned, new_errors = _for_each(labels, lambda label: plan(label, shared_settings, shared_clock))
+        errors.update(new_errors)
+        return {label: run for label, run in planned.items() if label not in errors}
+
+    errors: dict[str, FairmeterError] = {}
+    runs = plan_all(settings, clock)
+    if not runs:
+        return runs, errors
+    virtual = [run for run in runs.values() if run.clock == "virtual"]
+    deciding = virtual or list(runs.values())
+    shared_clock, reason = deciding[0].clock, deciding[0].kernel_choice
+    scale = min(run.scale for run in deciding)
+    if any((run.clock, run.scale) != (shared_clock, scale) for run in runs.values()):
+        settings = replace(settings, scale=scale)
+        runs = plan_all(settings, shared_clock)
+    sources = {run.source for run in runs.values()}
+    if len(sources) > 1:
+        runs = plan_all(replace(settings, scale=scale, source=common_source(sources)), shared_clock)
+    if virtual and clock == "auto":
+        wall_seconds = total_wall_seconds([run.wall_seconds_left() for run in runs.values()], parallel_limit())
+        require_short_enough(wall_seconds, "this comparison", reason)
+    for run in runs.values():
+        run.kernel_choice = reason
+    return runs, errors

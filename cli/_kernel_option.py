@@ -10,7 +10,7 @@ kernel_option = click.option(
     default="auto",
     show_default=True,
     envvar="FAIRMETER_KERNEL",
-    help="The kernel that the lab runs on. auto boots a guest if the host lacks something, such as delay.",
+    help="The kernel that the lab runs on. auto boots a guest for virtual time, or for what the host lacks.",
 )
 
 clock_option = click.option(
@@ -18,5 +18,5 @@ clock_option = click.option(
     type=click.Choice(CLOCKS),
     default="auto",
     show_default=True,
-    help="Run in real time, or in virtual time, whose clock waits for the machine.",
+    help="Virtual time waits for the machine, so any rate is exact. auto takes it if real time will not do.",
 )

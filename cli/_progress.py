@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
@@ -16,12 +17,16 @@ from fairmeter._errors import count_of
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.cli._signals import STOP
+from fairmeter.lab._clock_choice import rough_time
 from fairmeter.report._terminal import rate_cell, stderr, warn
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
     from fairmeter.lab import Experiment, Rates
+
+INTERRUPTED = "interrupted: keeping what was measured; press Ctrl-C again to give that up"
+PROGRESS_LINE_INTERVAL = 10.0  # seconds of wall time, after which a run in virtual time says how far it is
 
 
 class Interrupted(KeyboardInterrupt):
@@ -39,6 +44,8 @@ def run_with_progress(scenario: Scenario, experiment: Experiment, label: str | N
         warn(text)
     if experiment.kernel_choice:
         console.print(experiment.kernel_choice, soft_wrap=True)
+    if experiment.clock == "virtual":
+        console.print(f"this will take about {rough_time(experiment.wall_seconds_left())}")
     switches = count_of(len(scenario.network.switches), "switch", "switches")
     links = count_of(len(scenario.network.links), "link")
     flows = count_of(len(scenario.flows), "flow")
@@ -52,13 +59,13 @@ def run_with_progress(scenario: Scenario, experiment: Experiment, label: str | N
 
             def watch(now: float) -> None:
                 if stop_signals:
-                    raise _StopWaiting
+                    raise StopWaiting
                 show(now)
 
-            with suppress(_StopWaiting):
+            with suppress(StopWaiting):
                 experiment.wait_until(experiment.duration, watch)
         if stop_signals:
-            console.print("interrupted: keeping what was measured; press Ctrl-C again to give that up")
+            console.print(INTERRUPTED)
         result = experiment.stop()
     for text in result.notes:
         if text not in (*experiment.warnings, *scenario.warnings):
@@ -68,7 +75,7 @@ def run_with_progress(scenario: Scenario, experiment: Experiment, label: str | N
     return result
 
 
-class _StopWaiting(Exception):
+class StopWaiting(Exception):
     """Ends the wait for the traffic."""
 
 
@@ -78,19 +85,37 @@ def _display(console: Console, experiment: Experiment, transfers: int) -> Iterat
     step = 1.0 if console.is_terminal else max(2.0, experiment.duration / 20)
     due = 0.0 if console.is_terminal else step
     errors: set[str] = set()
+    is_virtual = experiment.clock == "virtual"
+    wall_step = 1.0 if console.is_terminal else PROGRESS_LINE_INTERVAL
+    wall_due = time.monotonic() + wall_step
+    rates: Mapping[str, Rates] = {}
+    state = ""
 
-    def show(now: float) -> None:
-        nonlocal due
-        if now < due:
-            return
-        due += step
+    def ask_lab() -> None:
+        """Only at set times of the run, so that one in virtual time is the same on every machine."""
+        nonlocal rates, state
         for text in sorted(set(experiment.errors()) - errors):
             errors.add(text)
             console.print(f"error: {text}", style="red", soft_wrap=True)
         rates = experiment.rates()
-        line = f"{now:.0f} of {experiment.duration:g} s: {_totals(rates)}"
+        state = f": {_totals(rates)}"
         if transfers:  # they come and go too quickly for a second's rates to add up
-            line = f"{now:.0f} s: {len(experiment.ended_transfers())} of {transfers} transfers have ended"
+            state = f": {len(experiment.ended_transfers())} of {transfers} transfers have ended"
+
+    def show(now: float) -> None:
+        nonlocal due, wall_due
+        if now >= due:
+            due += step
+            ask_lab()
+            seconds = f"{now:.0f}"
+        elif is_virtual and time.monotonic() >= wall_due:
+            seconds = f"{now:.1f}"
+        else:
+            return
+        wall_due = time.monotonic() + wall_step
+        line = f"{seconds} s{state}" if transfers else f"{seconds} of {experiment.duration:g} s{state}"
+        if is_virtual:
+            line += f"; about {rough_time(experiment.wall_seconds_left())} left"
         if console.is_terminal:
             live.update(Group(_bars(rates, console.height - 5), Text(line)), refresh=True)
         else:

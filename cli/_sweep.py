@@ -41,7 +41,12 @@ _COUNT_OPTION: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "s
 @click.option("--repeats", **_COUNT_OPTION, help="How many runs with each seed.")
 @click.option("--no-traffic", is_flag=True, help="Sweep the allocations only. Needs no privileges.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster, such as tcp://127.0.0.1:8786.")
-@click.option("--per-machine", **_COUNT_OPTION, help="How many experiments may share a machine at once.")
+@click.option(
+    "--per-machine",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="How many experiments may share a machine at once.  [default: 1; in virtual time, one for each core]",
+)
 @routing_option
 @custom_option
 @settings_options
@@ -57,7 +62,7 @@ def sweep(
     routing: str | None,
     no_traffic: bool,
     scheduler: str | None,
-    per_machine: int,
+    per_machine: int | None,
     settings: Settings,
     kernel: str,
     clock: str,
@@ -87,7 +92,8 @@ def sweep(
     for name in _SUMMARY_FILE, _CELLS_FILE:
         check_writable(folder / name, overwrite=force or os.path.isdir(folder / CELLS_FOLDER))
     shown_notes = work.notes()
-    _warn_of([*_ineffective_choices(grid, work, scheduler is None and per_machine > 1), *shown_notes])
+    is_serial = scheduler is None and work.clock == "real"
+    _warn_of([*_ineffective_choices(grid, work, is_serial and (per_machine or 1) > 1), *shown_notes])
     statuses = Counter(cell["status"] for cell in work.cells())
     total = statuses.total()
     numbers = count(statuses["valid"] + 1)
@@ -146,7 +152,7 @@ def _ineffective_choices(grid: Grid, work: Sweep, needless_per_machine: bool) ->
     """Return warnings of what was asked for and has no effect."""
     warnings = []
     if needless_per_machine:
-        warnings.append("--per-machine adds no parallel runs without --scheduler")
+        warnings.append("--per-machine adds no parallel runs without --scheduler or virtual time")
     if grid.traffic:
         return warnings
     if replace(grid.settings, seed=0) != Settings():

@@ -13,11 +13,12 @@ from fairmeter._errors import InputError, PrerequisiteError, RunError
 from fairmeter._model import Flow, scaled_flow
 from fairmeter._result import Result
 from fairmeter._scenario import Event, Scenario
-from fairmeter.lab._machine._calibration import Machine, calibrate
-from fairmeter.lab._machine._kernels import choose_kernel
-from fairmeter.lab._planning import needs_of, plan_run
+from fairmeter.lab._clock_choice import choose_clock, require_short_enough
+from fairmeter.lab._machine._calibration import Machine
+from fairmeter.lab._planning import plan_run
 from fairmeter.lab._settings import Settings, Source
 from fairmeter.lab._taps._capture import Capture, capture_points, save_captures
+from fairmeter.lab._wall_progress import WallProgress
 from fairmeter.system.rpc import Child
 
 _PROGRESS_INTERVAL = 0.25  # seconds
@@ -44,8 +45,8 @@ class Experiment:
     should know. A method that changes something starts the traffic if need be, and returns once the controller has
     dealt with the change. Rates given to it are Mbit/s, and are multiplied by `scale` like the scenario's.
 
-    `kernel` is `auto`, `host` or `guest`, as for the commands. After `auto`, `kernel_choice` says which and why.
-    `clock` is `auto`, `real` or `virtual`, and the attribute of that name holds the one that was chosen.
+    `clock` is `auto`, `real` or `virtual`, and `kernel` is `auto`, `host` or `guest`, as for the commands. The
+    attribute `clock` holds the one that was chosen, and after `auto`, `kernel_choice` says why.
     With a `capture`, `save_captures` writes the packets once the run has ended.
     """
 
@@ -65,16 +66,21 @@ class Experiment:
         self._capture_points = capture_points(capture, scenario) if capture else {}
         self._pcap_files: dict[str, bytes] = {}
         try:
-            self._kernel = choose_kernel(kernel, needs_of(scenario, settings), clock)
+            choice, self._plan = choose_clock(scenario, settings, kernel, clock)
         except PrerequisiteError:
             plan_run(scenario, settings, Machine())  # an error in the scenario is reported first
             raise
-        self._plan = plan_run(scenario, settings, calibrate(self._kernel, settings.datapath))
+        if choice.refusal:
+            raise PrerequisiteError(choice.refusal)
+        if clock == "auto" and choice.clock == "virtual":
+            require_short_enough(choice.wall_seconds, "this run", choice.kernel.reason)
+        self._kernel = choice.kernel
+        self._wall_progress = WallProgress(choice.wall_seconds, self._plan.traffic_seconds)
         self._lab: Child | None = None
         self._started = False
         self._result: Result | None = None
         self.kernel_choice: str = self._kernel.reason
-        self.clock: str = "virtual" if self._kernel.virtual else "real"
+        self.clock: str = choice.clock
         self.duration: float = self._plan.settings.duration
         self.scale: float = self._plan.settings.scale
         self.source: Source = self._plan.settings.source
@@ -92,9 +98,9 @@ class Experiment:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._lab:
-            self._lab.close()
-            self._lab = None
+        lab, self._lab = self._lab, None  # another thread may end it too
+        if lab:
+            lab.close()
 
     def start(self) -> None:
         """Start the traffic, unless it has started."""
@@ -109,6 +115,7 @@ class Experiment:
         """
         while True:
             now, run_end = self._call_runner("clock")
+            self._wall_progress.record(now)
             until = run_end if seconds == self.duration else seconds
             if now >= until:
                 return
@@ -138,6 +145,10 @@ class Experiment:
         if self._capture and self._result is None:
             raise RunError("the traffic has not ended; call finish() or stop() first")
         return save_captures(self._pcap_files, Path(folder))
+
+    def wall_seconds_left(self) -> float:
+        """Estimate how long the run has yet to take: from its plan, and once the traffic flows, from its pace."""
+        return self._wall_progress.seconds_left()
 
     def rates(self) -> dict[str, Rates]:
         """Return the rates of the flows that are sending."""
@@ -223,9 +234,10 @@ class Experiment:
 
     def _call(self, method: str, *args: object) -> Any:
         """Call a method of the `LabServer`."""
-        if self._lab is None:
+        lab = self._lab
+        if lab is None:
             raise RunError("the lab is not open; use `with Experiment(...) as experiment:`")
-        return self._lab.call(method, *args)
+        return lab.call(method, *args)
 
 
 def run(scenario: Scenario, settings: Settings | None = None, *, kernel: str = "auto", clock: str = "auto") -> Result:

@@ -44,6 +44,8 @@ class Forecast:
     ends: dict[str, float] = field(default_factory=dict)
     # The first allocation, and each that is harder to carry than all before it.
     allocations: list[Allocation] = field(default_factory=list)
+    # The bytes of all transfers, summed over the switches that they pass.
+    switched_bytes: float = 0.0
     # The median CPU time of one allocation.
     policy_seconds: float = 0.0
 
@@ -97,8 +99,17 @@ def forecast(scenario: Scenario, settings: ResolvedSettings, latencies: Mapping[
         completions={name: None if name in allocator.unpredictable else seconds for name, seconds in times.items()},
         ends={name: starts[name] + seconds for name, seconds in times.items() if seconds is not None},
         allocations=allocator.heaviest,
+        switched_bytes=_switched_bytes(scenario),
         policy_seconds=float(np.median(allocator.cpu_seconds)) if allocator.cpu_seconds else 0.0,
     )
+
+
+def _switched_bytes(scenario: Scenario) -> float:
+    transfers = tuple(flow for flow in scenario.flows if flow.size)
+    routing = Problem(all_up(scenario.network), transfers).routing
+    switches = np.zeros(len(transfers))
+    np.maximum.at(switches, routing.owners, np.diff(routing.offsets) + 1)
+    return float(switches @ np.array([flow.size for flow in transfers], dtype=float))
 
 
 def latencies_of(scenario: Scenario, hosts: Mapping[str, Endpoint]) -> dict[str, float]:
@@ -133,25 +144,12 @@ def duration_with_transfers(scenario: Scenario, predicted: Forecast, duration: f
     return min(max(duration, float(math.ceil(needed))), MAX_DURATION)
 
 
-def transfer_warnings(
-    scenario: Scenario, settings: ResolvedSettings, predicted: Forecast, machine: Machine
-) -> Iterator[str]:
+def transfer_warnings(scenario: Scenario, settings: ResolvedSettings, predicted: Forecast) -> Iterator[str]:
     """Yield what a user should know before the transfers run."""
     if late := [name for name, end in predicted.ends.items() if end > settings.duration]:
         yield f"{name_some(late, 'transfer')}: not expected to end within the run's {settings.duration:g} s"
 
     transfers = [flow for flow in scenario.flows if flow.size]
-    arrivals = _peak_arrivals([flow.start for flow in transfers if 0 < flow.start < settings.duration])
-    profile = profile_of(machine)
-    too_many = arrivals > profile.max_arrival_rate * min(1.0, machine.cpus / profile.arrival_cpus)
-    too_slow = arrivals > 1 and predicted.policy_seconds > _MAX_POLICY_SECONDS
-    if too_many or too_slow:
-        policy = "" if too_many else f" under a policy that takes {1000 * predicted.policy_seconds:.0f} ms"
-        yield (
-            f"an arrival of {arrivals} transfers in one second{policy} is probably faster than the controller can "
-            "follow, so the run may not be valid; try fewer and larger transfers"
-        )
-
     tiny = [flow.name for flow in scenario.flows if flow.size and flow.size < _MIN_TRANSFER_BYTES]
     if tiny and settings.scale < 1:
         yield f"{name_some(tiny, 'transfer')}: scaled down to a few packets, which do not behave as the whole would"
@@ -160,6 +158,19 @@ def transfer_warnings(
             f"{settings.source} cannot say when a last byte arrives, "
             "so the built-in source sends the flows that have a size"
         )
+
+
+def excessive_arrivals(scenario: Scenario, settings: ResolvedSettings, predicted: Forecast, machine: Machine) -> str:
+    """Describe the transfers' arrivals if the controller probably cannot follow them, and else return nothing."""
+    starts = [flow.start for flow in scenario.flows if flow.size and 0 < flow.start < settings.duration]
+    arrivals = _peak_arrivals(starts)
+    profile = profile_of(machine)
+    description = f"{arrivals} transfers in one second"
+    if arrivals > profile.max_arrival_rate * min(1.0, machine.cpus / profile.arrival_cpus):
+        return description
+    if arrivals > 1 and predicted.policy_seconds > _MAX_POLICY_SECONDS:
+        return f"{description} under a policy that takes {1000 * predicted.policy_seconds:.0f} ms"
+    return ""
 
 
 def _peak_arrivals(starts: list[float]) -> int:

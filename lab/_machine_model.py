@@ -17,6 +17,14 @@ MANY_FLOWS = 40  # with more, reading every flow's counters is a load of its own
 SLOW_TCP_MBPS = 2.0  # below this, a flow's segments travel one by one, and each is acknowledged
 _SEGMENT_COST = 1.5  # packets: a TCP segment, and an ACK for every second one
 
+# The wall time of a run in virtual time, in seconds on the machine of docs/benchmarks.md.
+_WALL_START = 5.0  # to boot, and to end
+_WALL_PER_SWITCH = 0.5
+_WALL_PER_FLOW = 0.02
+_WALL_PER_TRANSFER = 0.05
+_WALL_PER_SECOND = 0.1  # of traffic, for reading the counters
+_WALL_PER_PACKET = 8e-6  # as `packet_load` counts them
+
 
 @dataclass(frozen=True, kw_only=True)
 class MachineProfile:
@@ -24,6 +32,8 @@ class MachineProfile:
 
     # The share of the packet limit up to which datagrams are made smaller for the sake of precision.
     target_utilization: float
+    # The share of it that the flows' rates may take before `auto` leaves real time, or steady UDP is scaled.
+    max_rate_utilization: float
     # The packets that each segment of a slow TCP flow counts as.
     slow_segment_cost: float
     # The transfers a second that the controller follows, and the CPUs that it needs for that.
@@ -41,6 +51,7 @@ class MachineProfile:
 
 HOST = MachineProfile(
     target_utilization=0.7,
+    max_rate_utilization=1 / 3,  # senders and receivers need CPU too, which the limit's flood hardly shows
     slow_segment_cost=3.5,  # the switches cannot take lone segments and their ACKs in batches
     max_arrival_rate=90,
     arrival_cpus=2,
@@ -52,6 +63,7 @@ HOST = MachineProfile(
 
 GUEST = MachineProfile(
     target_utilization=0.5,  # its one CPU must also keep the time of every queue and delay
+    max_rate_utilization=1,
     slow_segment_cost=_SEGMENT_COST,
     max_arrival_rate=6,
     arrival_cpus=1,
@@ -80,6 +92,12 @@ def packet_load(flows: Iterable[FlowLoad], machine: Machine) -> float:
     """Return the packets a second that some flows cost the switches, to be held against `machine.packet_limit`."""
     profile = profile_of(machine)
     return sum(flow.switched_mbps * BYTES_PER_MBIT / flow.frame_bytes * _frame_cost(flow, profile) for flow in flows)
+
+
+def virtual_wall_seconds(*, switches: int, flows: int, transfers: int, duration: float, packets: float) -> float:
+    """Estimate the wall time of a run in virtual time. `packets` is its `packet_load`, summed over its `duration`."""
+    building = _WALL_START + _WALL_PER_SWITCH * switches + _WALL_PER_FLOW * flows
+    return building + _WALL_PER_TRANSFER * transfers + _WALL_PER_SECOND * duration + _WALL_PER_PACKET * packets
 
 
 def _frame_cost(flow: FlowLoad, profile: MachineProfile) -> float:

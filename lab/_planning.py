@@ -14,11 +14,19 @@ from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError, name_some
 from fairmeter._model import Flow
 from fairmeter._scenario import Scenario, moments, timeline
+from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import DEFAULT_HEADROOM
-from fairmeter.lab._forecast import duration_with_transfers, forecast, transfer_warnings, without_transfers
+from fairmeter.lab._forecast import (
+    Forecast,
+    duration_with_transfers,
+    excessive_arrivals,
+    forecast,
+    transfer_warnings,
+    without_transfers,
+)
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine._kernels import Need, congestion_need, kernel_datapath_need, netem_need
-from fairmeter.lab._machine_model import MANY_FLOWS, FlowLoad, packet_load, profile_of
+from fairmeter.lab._machine_model import MANY_FLOWS, FlowLoad, packet_load, profile_of, virtual_wall_seconds
 from fairmeter.lab._settings import DEFAULT_CONTROL_DELAY, ResolvedSettings, Settings
 from fairmeter.lab._traffic._flow_plans import (
     MAX_DEMAND_RATIO,
@@ -56,6 +64,18 @@ class RunPlan(NamedTuple):
     settings: ResolvedSettings
     flow_plans: list[FlowPlan]  # one for each flow
     machine: Machine
+    wall_seconds: float  # an estimate of how long the run takes
+    traffic_seconds: float  # how long its traffic is expected to last: less than the duration, if transfers end it
+    strain: str  # what may be too much for the machine in real time, such as "these rates"; or empty
+    scale_to_fit: float  # a factor that would bring rates beyond the machine's limit within it; or else 1
+
+
+def is_steady_udp(scenario: Scenario, settings: Settings) -> bool:
+    """Return whether all flows are UDP, and nothing changes while they send. Only then do the rates simply scale."""
+    is_steady = not (scenario.events or settings.live)
+    return is_steady and all(
+        flow.protocol == "udp" and not flow.size and not flow.start and flow.stop is None for flow in scenario.flows
+    )
 
 
 def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
@@ -85,13 +105,12 @@ def plan_run(scenario: Scenario, settings: Settings, machine: Machine) -> RunPla
     phase_seconds = _longest_phase(event_times, resolved.duration)
     allocations = _foresee_allocations(without_transfers(scenario), resolved) + transfers.allocations
 
-    if settings.scale is None:
+    if settings.scale is None and is_steady_udp(scenario, settings) and not machine.virtual:
         scale, plans = _choose_scale(scenario, resolved, allocations, phase_seconds, machine)
         if scale != 1:
             resolved = replace(resolved, scale=scale)
             scenario = scenario.scaled(scale)
             allocations = [_scale_allocation(allocation, scale) for allocation in allocations]
-            transfers = forecast(scenario, resolved)
     else:
         plans = _finest_plans(scenario, resolved, allocations, phase_seconds, machine)
     if transfers.completions:
@@ -106,13 +125,43 @@ def plan_run(scenario: Scenario, settings: Settings, machine: Machine) -> RunPla
 
     warnings = list(_late_event_warnings(event_times, resolved.duration))
     if transfers.completions:
-        warnings += transfer_warnings(scenario, resolved, transfers, machine)
+        warnings += transfer_warnings(scenario, resolved, transfers)
     if resolved.scale != 1:
-        reason = " to fit this machine; choose another factor with --scale" if settings.scale is None else ""
+        reason = " to fit this machine; --scale 1 keeps them" if settings.scale is None else ""
         warnings.append(f"all capacities and demands are multiplied by {resolved.scale:g}{reason}")
     warnings += _demand_warnings(plans, allocations, resolved)
-    warnings += _overload_warnings(plans, allocations, resolved, machine)
-    return RunPlan(replace(scenario, warnings=(*scenario.warnings, *warnings)), resolved, plans, machine)
+
+    strain, scale_to_fit = "", 1.0
+    traffic_seconds = _traffic_seconds(scenario, resolved, transfers)
+    wall_seconds = traffic_seconds
+    if machine.virtual:
+        endless = allocations[: len(allocations) - len(transfers.allocations)]
+        packets = _peak_load(plans, endless, machine) * traffic_seconds
+        packets += _transfer_packets(plans, transfers, machine, traffic_seconds)
+        wall_seconds = virtual_wall_seconds(
+            switches=len(scenario.network.switches),
+            flows=len(scenario.flows),
+            transfers=len(transfers.completions),
+            duration=traffic_seconds,
+            packets=packets,
+        )
+    else:
+        due_to_rates = _utilization(plans, allocations, machine, full_frames=True)
+        max_rate_utilization = profile_of(machine).max_rate_utilization
+        if due_to_rates > max_rate_utilization:
+            strain = "these rates"
+        if due_to_rates > 1:
+            scale_to_fit = _round_down(max_rate_utilization / due_to_rates)
+        if overload := _overload(scenario, resolved, plans, allocations, transfers, machine):
+            strain = overload.cause
+            warnings.append(
+                f"{overload.cause} are probably more than this machine can emulate in real time, so the run may not "
+                f"be valid; {overload.remedy}, or `fairmeter run --clock virtual`"
+            )
+        if settings.control_delay is not None:
+            warnings.append("the control delay has no effect in real time")
+    scenario = replace(scenario, warnings=(*scenario.warnings, *warnings))
+    return RunPlan(scenario, resolved, plans, machine, wall_seconds, traffic_seconds, strain, scale_to_fit)
 
 
 def plan_new_flow(flow: Flow, active: Scenario, settings: ResolvedSettings, others: Sequence[FlowPlan]) -> FlowPlan:
@@ -206,17 +255,17 @@ def _choose_scale(
     machine: Machine,
 ) -> tuple[float, list[FlowPlan]]:
     """Lower the scale from 1 until the run fits the machine or lower rates do not help. Return it, with its plans."""
-    margin = _UDP_SCALE_MARGIN if any(flow.protocol == "udp" for flow in scenario.flows) else 1
+    max_rate_utilization = profile_of(machine).max_rate_utilization
     scale = 1.0
     scaled_scenario, scaled_allocations = scenario, allocations
     while True:
         plans = _finest_plans(scaled_scenario, settings, scaled_allocations, phase_seconds, machine)
-        if _utilization(plans, scaled_allocations, machine) <= 1:
-            return scale, plans
         due_to_rates = _utilization(plans, scaled_allocations, machine, full_frames=True)
-        if due_to_rates < _MIN_UTILIZATION_TO_SCALE:
+        fits = due_to_rates <= max_rate_utilization and _utilization(plans, scaled_allocations, machine) <= 1
+        if fits or due_to_rates < _MIN_UTILIZATION_TO_SCALE:
             return scale, plans
-        scale = _round_down(scale / max(_MIN_SCALE_STEP, margin * due_to_rates))
+        excess = max(_UDP_SCALE_MARGIN * due_to_rates, due_to_rates / max_rate_utilization)
+        scale = _round_down(scale / max(_MIN_SCALE_STEP, excess))
         scaled_scenario = scenario.scaled(scale)
         scaled_allocations = [_scale_allocation(allocation, scale) for allocation in allocations]
 
@@ -261,7 +310,14 @@ def _finest_plans(
 def _utilization(
     plans: Sequence[FlowPlan], allocations: Sequence[Allocation], machine: Machine, *, full_frames: bool = False
 ) -> float:
-    """Return the packet load of a run's busiest allocation, as a share of the machine's limit.
+    """Return `_peak_load` as a share of the machine's limit."""
+    return _peak_load(plans, allocations, machine, full_frames=full_frames) / machine.packet_limit
+
+
+def _peak_load(
+    plans: Sequence[FlowPlan], allocations: Sequence[Allocation], machine: Machine, *, full_frames: bool = False
+) -> float:
+    """Return the packet load of a run's busiest allocation.
 
     With `full_frames` it is the load that the rates alone make, as if no flow had smaller datagrams.
     """
@@ -280,7 +336,22 @@ def _utilization(
             for plan, switched_mbps, rate in zip(active, switched, allocation.rates.tolist(), strict=True)
         )
         highest = max(highest, packet_load(loads, machine))
-    return highest / machine.packet_limit
+    return highest
+
+
+def _traffic_seconds(scenario: Scenario, settings: ResolvedSettings, transfers: Forecast) -> float:
+    """Return how long the traffic is expected to last. A run with transfers ends with its last flow."""
+    if not transfers.completions:
+        return settings.duration
+    ends = [transfers.ends.get(flow.name, flow.stop or math.inf) for flow in scenario.flows]
+    return min(settings.duration, max(ends))
+
+
+def _transfer_packets(plans: Sequence[FlowPlan], transfers: Forecast, machine: Machine, seconds: float) -> float:
+    """Return the packets that the transfers cost the switches: all their bytes, or as many as pass in some seconds."""
+    mbits = transfers.switched_bytes / BYTES_PER_MBIT
+    whole = packet_load([FlowLoad(mbits, MAX_UDP_FRAME, "tcp", allocated_mbps=None)], machine)
+    return min(whole, _peak_load(plans, transfers.allocations, machine) * seconds)
 
 
 def _switched_rates(allocation: Allocation, plans: Sequence[FlowPlan]) -> list[float]:
@@ -332,17 +403,21 @@ def _demand_warnings(
         )
 
 
-def _overload_warnings(
-    plans: Sequence[FlowPlan], allocations: Sequence[Allocation], settings: ResolvedSettings, machine: Machine
-) -> Iterator[str]:
-    """Warn if the run is likely to be more than its source or the switches can carry."""
-    overload = SOURCES[settings.source].overload(plans, machine)
-    if not overload and _utilization(plans, allocations, machine, full_frames=True) > 1:
-        overload = Overload("these rates", "try a lower --scale")
-    if not overload and _utilization(plans, allocations, machine) > 1:
-        overload = Overload("so many flows", "try fewer")
-    if overload:
-        yield (
-            f"{overload.cause} are probably more than this machine can emulate, so the run may not be valid; "
-            f"{overload.remedy}"
-        )
+def _overload(
+    scenario: Scenario,
+    settings: ResolvedSettings,
+    plans: Sequence[FlowPlan],
+    allocations: Sequence[Allocation],
+    transfers: Forecast,
+    machine: Machine,
+) -> Overload | None:
+    """Return what is likely to be more than the source, the switches or the controller can carry in real time."""
+    if overload := SOURCES[settings.source].overload(plans, machine):
+        return overload
+    if _utilization(plans, allocations, machine, full_frames=True) > 1:
+        return Overload("these rates", "try a lower --scale")
+    if _utilization(plans, allocations, machine) > 1:
+        return Overload("so many flows", "try fewer")
+    if arrivals := excessive_arrivals(scenario, settings, transfers, machine):
+        return Overload(arrivals, "try fewer and larger transfers")
+    return None

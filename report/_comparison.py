@@ -200,9 +200,12 @@ def repeat_command(comparison: Comparison) -> str | None:
     if any(run.uses_ecmp for run in runs):
         words += ["--routing", "ecmp"]
     words += _setting_options(settings)
-    if first.environment.get("clock") == "virtual":
-        words += ["--clock", "virtual"]
-    elif first.environment.get("guest"):
+    clocks = {run.result.environment.get("clock", "real") for run in runs}  # version 0.1.0 had no other
+    if len(clocks) > 1:
+        return None
+    if first.traffic:
+        words += ["--clock", *clocks]
+    if first.environment.get("guest") and clocks == {"real"}:
         words += ["--kernel", "guest"]
     if not first.traffic:
         words.append("--no-traffic")

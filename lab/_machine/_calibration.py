@@ -63,11 +63,16 @@ class Machine(NamedTuple):
     iperf_spins: bool = False  # whether iperf3 takes a whole CPU for each UDP sender
     virtual: bool = False  # whether its clock is virtual, so that no load is too much
 
+    @classmethod
+    def in_virtual_time(cls) -> Machine:
+        """Return what a lab in virtual time has, on any host."""
+        return cls(packet_limit=sys.maxsize, cpus=1, guest=True, virtual=True)
+
 
 def calibrate(kernel: Kernel, datapath: str, *, afresh: bool = False) -> Machine:
     """Describe the machine that a lab on a kernel has. The first time, and `afresh`, that takes a few seconds."""
     if kernel.virtual:
-        return Machine(packet_limit=sys.maxsize, cpus=1, guest=True, iperf_spins=iperf_spins(), virtual=True)
+        return Machine.in_virtual_time()._replace(iperf_spins=iperf_spins())
     guest = kernel.guest or in_guest()
     cpus = 1 if guest else len(os.sched_getaffinity(0))
     datapath = datapath_on(kernel, datapath)

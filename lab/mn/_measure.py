@@ -7,7 +7,7 @@ from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from fairmeter._errors import InputError
+from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._problem import Problem
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
@@ -27,6 +27,11 @@ _POLL_INTERVAL = 0.25  # seconds
 
 def measure(network: AttachedNetwork, client: ControllerClient, scenario: Scenario, settings: Settings) -> Result:
     """Run a scenario's traffic, and return the result. The caller must send its own intent again afterwards."""
+    if not network.testbed.has_netem:
+        raise PrerequisiteError(
+            "this kernel has no netem, so the links lack the delay or loss that they state, and nothing is measured; "
+            "run it with `fairmeter mn --kernel guest`"
+        )
     access = network.state.wiring.access
     for ends in dict.fromkeys((flow.src, flow.dst) for flow in scenario.flows):
         require_routes(access, *ends)

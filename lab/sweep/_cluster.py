@@ -29,7 +29,7 @@ from distributed.versions import VersionMismatchWarning
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
 from fairmeter.lab._machine._kernels import choose_kernel
-from fairmeter.lab.sweep._job import Job, Reply, policies_of, run_job, software
+from fairmeter.lab.sweep._job import Hooks, Job, Reply, machine_slots, policies_of, run_job, software
 
 # Timeouts, in seconds.
 CONNECT_TIMEOUT = 10.0
@@ -54,21 +54,22 @@ class WorkerInfo(NamedTuple):
     machine: str  # an id that the workers of one machine share
     software: set[str]
     missing_prerequisite: str  # empty if it can run the sweep's experiments
+    slots: int  # the experiments that its machine runs at once
 
 
-def describe_worker(policies: Sequence[str], kernel: str | None) -> WorkerInfo:
-    """Describe this worker, for experiments on some `kernel` or, with None, for allocations alone."""
+def describe_worker(policies: Sequence[str], kernel: str | None, clock: str, per_machine: int | None) -> WorkerInfo:
+    """Describe this worker, for experiments on some `kernel` and `clock` or, with None, for allocations alone."""
     missing_prerequisite = ""
     if kernel:
         try:
-            choose_kernel(kernel)
+            choose_kernel(kernel, clock=clock)
         except PrerequisiteError as error:
             missing_prerequisite = str(error)
     machine = _BOOT_ID.read_text() if _BOOT_ID.exists() else platform.node()
-    return WorkerInfo(machine, software(policies), missing_prerequisite)
+    return WorkerInfo(machine, software(policies), missing_prerequisite, machine_slots(clock, per_machine))
 
 
-def run_on_worker(pickled_job: bytes, per_machine: int) -> Reply:
+def run_on_worker(pickled_job: bytes, per_machine: int | None) -> Reply:
     """Carry out a job. Dask cannot stop a running task, so an experiment polls whether it is still wanted."""
     worker = get_worker()
     task = worker.state.tasks[worker.get_current_task()]
@@ -78,14 +79,14 @@ def run_on_worker(pickled_job: bytes, per_machine: int) -> Reply:
             raise RunError("the sweep or its worker was stopped")
 
     job = pickle.loads(pickled_job)
-    return run_job(job, per_machine, while_waiting=raise_if_cancelled, while_running=raise_if_cancelled)
+    return run_job(job, per_machine, Hooks(while_waiting=raise_if_cancelled, while_running=raise_if_cancelled))
 
 
 # What the sweep does.
 
 
 def run_jobs(
-    address: str, jobs: Mapping[str, Job], per_machine: int, warn: Callable[[str], None]
+    address: str, jobs: Mapping[str, Job], per_machine: int | None, warn: Callable[[str], None]
 ) -> Iterator[tuple[str, Reply]]:
     """Yield each job's key and reply, as they come. Closing the iterator stops what is running."""
     with _connect(address) as client:
@@ -137,14 +138,17 @@ class _Heartbeat(NamedTuple):
 class _WorkerPool:
     """A scheduler's workers, by their addresses, as of the last `poll`."""
 
-    def __init__(self, client: Any, policies: Sequence[str], kernel: str | None, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, client: Any, policies: Sequence[str], describe: Callable[[], WorkerInfo], warn: Callable[[str], None]
+    ) -> None:
+        self.slots: dict[str, int] = {}  # of each machine
         self.machines: dict[str, str] = {}  # of each worker that can run the sweep
         self.rejected: dict[str, str] = {}  # the reason for each that cannot
         self.paused: set[str] = set()  # silent, or taking no work for want of memory
         self._client = client
         self._policies = policies
         self._warn = warn
-        self._probe = partial(client.run, describe_worker, policies, kernel, on_error="return")
+        self._probe = partial(client.run, describe, on_error="return")
         self._probes: dict[str, Future[dict[str, WorkerInfo | Exception]]] = {}
         self._heartbeats: dict[str, _Heartbeat] = {}
 
@@ -204,6 +208,7 @@ class _WorkerPool:
             reason = answer.missing_prerequisite
         else:
             self.machines[worker] = answer.machine
+            self.slots[answer.machine] = answer.slots
             return
         self.rejected[worker] = reason
         self._warn(f"worker {worker} is not used: {reason}")
@@ -216,7 +221,9 @@ class _Dispatcher:
     slow, so it keeps its copy, and the first reply counts.
     """
 
-    def __init__(self, client: Any, jobs: Mapping[str, Job], per_machine: int, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, client: Any, jobs: Mapping[str, Job], per_machine: int | None, warn: Callable[[str], None]
+    ) -> None:
         self._client = client
         self._jobs = jobs
         self._per_machine = per_machine
@@ -224,7 +231,8 @@ class _Dispatcher:
         policies = sorted({policy for job in jobs.values() for policy in policies_of(job.scenario)})
         kernel = next((job.kernel for job in jobs.values() if job.settings), None)
         self._has_traffic = kernel is not None
-        self._pool = _WorkerPool(client, policies, kernel, warn)
+        clock = next(iter(jobs.values())).clock
+        self._pool = _WorkerPool(client, policies, partial(describe_worker, policies, kernel, clock, per_machine), warn)
         self._queue = deque(jobs)
         self._unanswered = set(jobs)
         self._running: dict[str, tuple[str, Future[Reply]]] = {}  # a job's key and future, by worker
@@ -299,7 +307,7 @@ class _Dispatcher:
         machines, paused = self._pool.machines, self._pool.paused
         jobs_on = Counter(machines.get(worker) for worker in self._running if worker not in paused)
         for worker, machine in machines.items():
-            is_full = self._has_traffic and jobs_on[machine] >= self._per_machine
+            is_full = self._has_traffic and jobs_on[machine] >= self._pool.slots[machine]
             if worker in self._running or worker in paused or is_full:
                 continue
             key = self._pop_job()

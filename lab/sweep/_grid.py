@@ -18,10 +18,9 @@ from typing import Any, NamedTuple, TypeVar
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._policy import allocator_class, make_allocator, suggest
 from fairmeter._scenario import Scenario, for_comparison
-from fairmeter.lab._machine._calibration import Machine, calibrate
-from fairmeter.lab._machine._kernels import choose_kernel
-from fairmeter.lab._planning import needs_of, plan_run
-from fairmeter.lab._settings import ResolvedSettings, Settings, Source, common_source
+from fairmeter.lab._clock_choice import ClockChoice, choose_clock, choose_for_elsewhere
+from fairmeter.lab._machine._kernels import CLOCKS, KERNELS
+from fairmeter.lab._settings import DEFAULT_CONTROL_DELAY, ResolvedSettings, Settings, Source, common_source
 from fairmeter.lab.sweep._job import Job, policies_of, policy_file, provider
 from fairmeter.topos import load_scenario
 from fairmeter.topos._generators import find_generator, is_generator, split_call
@@ -65,6 +64,11 @@ class Grid:
         _require_at_least("seeds", self.seeds, 1)
         _require_at_least("repeats", self.repeats, 1)
         _require_at_least("seed", self.settings.seed, 0)
+        for name, value, choices in ("kernel", self.kernel, KERNELS), ("clock", self.clock, CLOCKS):
+            if value not in choices:
+                raise InputError(f"must be {', '.join(choices[:-1])} or {choices[-1]}, not {value!r}", place=(name,))
+        if (self.kernel, self.clock) == ("host", "virtual"):
+            raise InputError("virtual time needs the guest kernel, not the host's", place=("clock",))
         variants = 0
         for policy in self.policies or self.options:
             variants += math.prod(len(values) for values in self.options.get(policy, {}).values())
@@ -100,10 +104,11 @@ class Cell(NamedTuple):
     key: str  # a digest of everything that decides the result, so cells with one key share a run
     job: Job
     scenario_digest: str = ""  # of the scenario without its policy and options
+    choice: ClockChoice | None = None  # as planned on this machine; None without traffic, or if planning failed
 
 
 def cells_of(grid: Grid) -> list[Cell]:
-    """Return a grid's cells, checked and in the order of their points, with their common scale and traffic source."""
+    """Return a grid's cells, checked and in the order of their points, with their common clock, scale and source."""
     seeds = range(grid.settings.seed, grid.settings.seed + grid.seeds)
     loaded = {name: seeded_scenarios(name, seeds) for name in dict.fromkeys(map(str, grid.scenarios))}
     swept = list(grid.policies) or [by_seed[seeds[0]].policy for by_seed in loaded.values()]
@@ -111,16 +116,10 @@ def cells_of(grid: Grid) -> list[Cell]:
         if policy not in swept:
             raise InputError(f"options.{policy}: that policy is not being swept; {suggest(policy, swept)}")
 
-    cells = []
-    sources: set[Source] = set()
-    for name, by_seed in loaded.items():
-        scenario_cells = list(_scenario_cells(grid, name, by_seed))
-        if grid.traffic:
-            scale, source = _common_scale_and_source((cell.job.scenario for cell in scenario_cells), grid)
-            scenario_cells = with_settings(scenario_cells, scale=scale)
-            sources.add(source)
-        cells += scenario_cells
-    return with_settings(cells, source=common_source(sources)) if grid.traffic else cells
+    by_scenario = [list(_scenario_cells(grid, name, by_seed)) for name, by_seed in loaded.items()]
+    if not grid.traffic:
+        return [cell for cells in by_scenario for cell in cells]
+    return _plan_alike(by_scenario, grid)
 
 
 def with_settings(cells: Iterable[Cell], **changes: Any) -> list[Cell]:
@@ -149,7 +148,7 @@ def _scenario_cells(grid: Grid, name: str, by_seed: Mapping[int, Scenario]) -> I
                 variant = _variant(scenario, policy, options, seed)
                 files = {file: read_file(file) for file in map(policy_file, policies_of(variant)) if file}
                 settings = replace(grid.settings, seed=seed) if grid.traffic else None
-                job = Job(variant, settings, files, grid.kernel, grid.clock)
+                job = Job(variant, settings, files, grid.kernel)
                 for repeat in repeats:
                     cells.append(_with_key(Cell(point, seed, repeat, key="", job=job, scenario_digest=digests[seed])))
             is_varied = len({cell.key for cell in cells}) > 1
@@ -193,57 +192,70 @@ def _variant(scenario: Scenario, policy: str, chosen: Mapping[str, Any], seed: i
     return for_comparison(replace(scenario, options=all_options))
 
 
-def _common_scale_and_source(variants: Iterable[Scenario], grid: Grid) -> tuple[float, Source]:
-    """Return the scale and the traffic source that suit every variant, where the grid leaves them open.
+class _Planned(NamedTuple):
+    """What a cell would take alone."""
 
-    Rates at different scales, or from different sources, could not be compared or averaged.
+    choice: ClockChoice
+    settings: ResolvedSettings
+
+
+def _plan_alike(by_scenario: Sequence[Sequence[Cell]], grid: Grid) -> list[Cell]:
+    """Give all cells one clock and one traffic source, and those of each scenario one scale.
+
+    Rates from different clocks or sources, or at different scales, could not be compared or averaged.
     """
-    settings = grid.settings
-    if settings.scale is not None and settings.source != "auto":
-        return settings.scale, settings.source
-    distinct = [variant for variant, _ in groupby(variants)]
-    choices = list(_choices(distinct, settings, grid))
-    scale = settings.scale
-    if scale is None:
-        scale = min((choice.scale for choice in choices), default=1.0)
-    if settings.source != "auto":
-        return scale, settings.source
-    if any(choice.scale != scale for choice in choices):  # the source depends on the rates
-        choices = list(_choices(distinct, replace(settings, scale=scale), grid))
-    return scale, common_source(choice.source for choice in choices)
+    alone = [_plan_each(cells, grid.settings, grid.kernel, grid.clock) for cells in by_scenario]
+    choices = [plan.choice for plans in alone for plan in plans if plan]
+    virtual = next((choice for choice in choices if choice.clock == "virtual"), None)
+    clock = "virtual" if virtual or grid.clock == "virtual" else "real"
+
+    planned_cells = []
+    sources: set[Source] = set()
+    for cells, plans in zip(by_scenario, alone, strict=True):
+        scales = [plan.settings.scale for plan in plans if plan and plan.choice.clock == clock]
+        scale = min(scales, default=grid.settings.scale or 1.0)
+        if any(plan and (plan.choice.clock, plan.settings.scale) != (clock, scale) for plan in plans):
+            plans = _plan_each(cells, replace(grid.settings, scale=scale), grid.kernel, clock)
+        sources.update(plan.settings.source for plan in plans if plan)
+        for cell, plan in zip(cells, plans, strict=True):
+            choice = plan.choice if plan else None
+            if choice and virtual:
+                choice = choice._replace(kernel=virtual.kernel)  # for its reason
+            assert cell.job.settings is not None
+            job = replace(cell.job, clock=clock, settings=replace(cell.job.settings, scale=scale))
+            planned_cells.append(cell._replace(job=job, choice=choice))
+    source = common_source(sources) if grid.settings.source == "auto" else grid.settings.source
+    return with_settings(planned_cells, source=source)
 
 
-def _choices(variants: Iterable[Scenario], settings: Settings, grid: Grid) -> Iterator[ResolvedSettings]:
-    """Yield the settings that each variant would take alone."""
-    for variant in variants:
-        with suppress(FairmeterError):  # the cell fails when it runs, and is reported then
-            yield plan_run(variant, settings, _machine_for(variant, settings, grid)).settings
-
-
-def _machine_for(scenario: Scenario, settings: Settings, grid: Grid) -> Machine:
-    try:
-        return calibrate(choose_kernel(grid.kernel, needs_of(scenario, settings), grid.clock), settings.datapath)
-    except PrerequisiteError:  # the cells may be meant for a cluster
-        return Machine()
+def _plan_each(cells: Sequence[Cell], settings: Settings, kernel: str, clock: str) -> list[_Planned | None]:
+    """Plan each cell, but a run of equal scenarios only once. One that fails is None, and is reported when it runs."""
+    plans: list[_Planned | None] = []
+    for scenario, equals in groupby(cell.job.scenario for cell in cells):
+        planned = None
+        with suppress(FairmeterError):
+            try:
+                choice, plan = choose_clock(scenario, settings, kernel, clock)
+            except PrerequisiteError:  # the cells may be meant for a cluster
+                choice, plan = choose_for_elsewhere(scenario, settings, "real" if kernel == "host" else clock)
+            planned = _Planned(choice, plan.settings)
+        plans += [planned for _ in equals]
+    return plans
 
 
 def _with_key(cell: Cell) -> Cell:
-    settings = _settings_in_key(cell.job) if cell.job.settings else None
+    settings = None
+    if cell.job.settings:
+        settings = asdict(cell.job.settings) | {"clock": cell.job.clock}
+        if cell.job.clock == "real":
+            settings["control_delay"] = None
+        elif settings["control_delay"] is None:
+            settings["control_delay"] = DEFAULT_CONTROL_DELAY
     return cell._replace(key=_key(cell, settings, _providers(cell.job)))
 
 
-def _settings_in_key(job: Job) -> dict[str, Any]:
-    """Return the settings that tell a job with traffic from others. The control delay counts only in virtual time."""
-    assert job.settings is not None
-    settings = asdict(job.settings)
-    if job.clock == "virtual":
-        return settings | {"clock": job.clock}
-    del settings["control_delay"]
-    return settings
-
-
 def keys_in_0_1(cell: Cell, stated_source: Source) -> list[str]:
-    """Return the keys that version 0.1.0 may have stored a cell under. It ran a cell as this version does.
+    """Return the keys that version 0.1.0 may have stored a cell under. It ran a cell as real time now does.
 
     Its keys held the source as the grid stated it, left out `forwarding`, and left out `enforce` if that was `meter`.
     It also had `tcp="meter-only"`, for free senders under meters alone.
@@ -251,8 +263,10 @@ def keys_in_0_1(cell: Cell, stated_source: Source) -> list[str]:
     providers = ["fairmeter 0.1.0" if name == provider() else name for name in _providers(cell.job)]
     if cell.job.settings is None:
         return [_key(cell, None, providers)]
-    settings = _settings_in_key(cell.job) | {"source": stated_source}
-    del settings["forwarding"]
+    if cell.job.clock != "real":
+        return []
+    settings = asdict(cell.job.settings) | {"source": stated_source}
+    del settings["forwarding"], settings["control_delay"]
     spellings = [settings]
     if settings["enforce"] == "meter":
         del settings["enforce"]

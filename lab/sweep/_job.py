@@ -8,9 +8,10 @@ import os
 import platform
 import re
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
@@ -24,10 +25,12 @@ from fairmeter._policy import is_policy_file, policy_entry_points
 from fairmeter._result import Result
 from fairmeter._scenario import Scenario
 from fairmeter.lab._experiment import Experiment
+from fairmeter.lab._parallel import parallel_limit
 from fairmeter.lab._settings import Settings
 
 _SLOT_PREFIX = "fairmeter-experiment-"
 _SLOT_RETRY_SECONDS = 0.1
+_PLANNING_LOCK = threading.Lock()  # planning loads and calls policies, which need not be safe in threads
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Job:
     settings: Settings | None  # None if only its allocation is wanted
     files: Mapping[str, bytes]  # the code of its local policies, by file name
     kernel: str = "auto"
-    clock: str = "auto"
+    clock: str = "real"
 
 
 class Reply(NamedTuple):
@@ -76,20 +79,30 @@ def software(policies: Iterable[str]) -> set[str]:
     return {f"Python {major}.{minor}", provider(), *map(provider, policies)}
 
 
-def run_job(
-    job: Job, per_machine: int, *, while_waiting: Callable[[], None], while_running: Callable[[], None]
-) -> Reply:
-    """Carry out a job. An experiment waits until fewer than `per_machine` others are running on this machine.
+class Hooks(NamedTuple):
+    """How a job's caller follows it. The first two are called a few times a second, and may raise to end the job."""
 
-    The callbacks are called a few times a second, and may raise to end the job.
-    """
+    while_waiting: Callable[[], None]
+    while_running: Callable[[], None]
+    open_lab: Callable[[Experiment], AbstractContextManager[Experiment]] = lambda experiment: experiment
+
+
+def machine_slots(clock: str, per_machine: int | None) -> int:
+    """Return how many experiments this machine runs at once: by default one in real time, or else one for each core."""
+    if per_machine:
+        return per_machine
+    return parallel_limit() if clock == "virtual" else 1
+
+
+def run_job(job: Job, per_machine: int | None, hooks: Hooks) -> Reply:
+    """Carry out a job. An experiment first waits for one of the `machine_slots`."""
     with TemporaryDirectory(prefix="fairmeter-") as folder:
         copies = {file: str(Path(folder, f"policy{number}.py")) for number, file in enumerate(job.files)}
         for file, copy in copies.items():
             Path(copy).write_bytes(job.files[file])
         local_job = replace(job, scenario=_with_policy_files(job.scenario, copies))
         try:
-            result = _result(local_job, per_machine, while_waiting, while_running)
+            result = _result(local_job, per_machine, hooks)
             result = result.model_copy(update={"environment": {**result.environment, "machine": platform.node()}})
             text = result.to_json()
         except (Exception, SystemExit) as error:  # whatever a policy does, the other cells go on
@@ -98,14 +111,14 @@ def run_job(
         return Reply(result=_with_original_names(text, copies, _json_escaped))
 
 
-def _result(job: Job, per_machine: int, while_waiting: Callable[[], None], while_running: Callable[[], None]) -> Result:
+def _result(job: Job, per_machine: int | None, hooks: Hooks) -> Result:
     if job.settings is None:
         return planned_result(job.scenario)
-    with (
-        experiment_slot(per_machine, while_waiting),
-        Experiment(job.scenario, job.settings, kernel=job.kernel, clock=job.clock) as experiment,
-    ):
-        return experiment.finish(lambda _: while_running())
+    with experiment_slot(machine_slots(job.clock, per_machine), hooks.while_waiting, job.clock):
+        with _PLANNING_LOCK:
+            experiment = Experiment(job.scenario, job.settings, kernel=job.kernel, clock=job.clock)
+        with hooks.open_lab(experiment):
+            return experiment.finish(lambda _: hooks.while_running())
 
 
 def _with_policy_files(scenario: Scenario, copies: Mapping[str, str]) -> Scenario:
@@ -138,30 +151,46 @@ def _json_escaped(text: str) -> str:
 
 
 @contextmanager
-def experiment_slot(slots: int, while_waiting: Callable[[], None]) -> Iterator[None]:
+def experiment_slot(slots: int, while_waiting: Callable[[], None], clock: str = "real") -> Iterator[None]:
     """Hold one of the machine's first so many `slots`, so that the experiments of all sweeps do not disturb each other.
 
     A slot is a name in Linux's abstract socket namespace, on which nothing listens. Unlike a lock file it has
     no owner, so all users share it, and the kernel frees it when its holder dies. A second name says who holds it,
     since a holder that is stopped may never go on: each of those makes for one more slot.
+
+    Each clock has slots of its own. Runs in virtual time would disturb one in real time, so that waits for those that
+    have begun, and no more begin until it has ended.
     """
-    with socket.socket(socket.AF_UNIX) as slot, socket.socket(socket.AF_UNIX) as holder:
-        while not any(_try_bind(slot, str(number)) for number in range(slots + _count_stopped_holders())):
+
+    def wait_until(condition: Callable[[], bool]) -> None:
+        while not condition():
             while_waiting()
             time.sleep(_SLOT_RETRY_SECONDS)
-        _try_bind(holder, f"holder-{os.getpid()}-{holder.fileno()}")
+
+    def take_slot() -> bool:
+        if clock == "virtual" and _count_holders("real", stopped=False):
+            return False
+        numbers = range(slots + _count_holders(clock, stopped=True))
+        return any(_try_bind(slot, f"{clock}-{number}") for number in numbers)
+
+    with socket.socket(socket.AF_UNIX) as slot, socket.socket(socket.AF_UNIX) as holder:
+        wait_until(take_slot)
+        _try_bind(holder, f"{clock}-holder-{os.getpid()}-{holder.fileno()}")
+        if clock == "real":
+            wait_until(lambda: not _count_holders("virtual", stopped=False))
         yield
 
 
-def _count_stopped_holders() -> int:
-    stopped = 0
+def _count_holders(clock: str, *, stopped: bool) -> int:
+    """Count the slots of a clock that are held by processes that are `stopped`, or else by those that are not."""
+    count = 0
     with suppress(OSError):
         sockets = Path("/proc/net/unix").read_text(errors="replace")
-        for pid in re.findall(rf"@{_SLOT_PREFIX}holder-(\d+)-", sockets):
+        for pid in re.findall(rf"@{_SLOT_PREFIX}{clock}-holder-(\d+)-", sockets):
             _, _, after_name = Path(f"/proc/{pid}/stat").read_text(errors="replace").rpartition(") ")
-            if after_name.startswith("T"):
-                stopped += 1
-    return stopped
+            if after_name.startswith("T") == stopped:
+                count += 1
+    return count
 
 
 def _try_bind(unix_socket: socket.socket, name: str) -> bool:

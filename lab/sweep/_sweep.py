@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 import os
+import time
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import as_completed
 from contextlib import closing
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
 from fairmeter._result import RESULT_FILE, Result
-from fairmeter.lab._machine._kernels import choose_kernel
-from fairmeter.lab._planning import needs_of
+from fairmeter.lab._clock_choice import ClockChoice, kernel_with, require_short_enough, rough_time
+from fairmeter.lab._parallel import ParallelRuns, total_wall_seconds
+from fairmeter.lab._planning import is_steady_udp, needs_of
 from fairmeter.lab._settings import Source
 from fairmeter.lab._traffic._traffic import SOURCES
 from fairmeter.lab.sweep._grid import Cell, Grid, cells_of, keys_in_0_1, with_settings
-from fairmeter.lab.sweep._job import Job, Reply, run_job
+from fairmeter.lab.sweep._job import Hooks, Job, Reply, machine_slots, run_job
 from fairmeter.lab.sweep._records import CellSummary, Record, cell_record, mean_records
 
 CELLS_FOLDER = "cells"
 # A stored scale is kept if it is at most one step of 1, 2, 5 above what fits now. A higher one would overload.
 _MAX_SCALE_STEP = 2.51
+_TIME_LEFT_INTERVAL = 10.0  # the least seconds between two messages of the time left
+_NO_NETEM = "this kernel has no netem"  # starts the note of a result whose links lacked their delay or loss
 # The entries of a result's environment that should be the same in all cells, with their names in a note.
 _COMPARED_ENVIRONMENT = {
     "guest": "kernel",
@@ -60,18 +66,18 @@ class Sweep:
         self,
         scheduler: str | None = None,
         *,
-        per_machine: int = 1,
+        per_machine: int | None = None,
         finished: Callable[[Record], None] = lambda _: None,
         warn: Callable[[str], None] = lambda _: None,
         say: Callable[[str], None] = lambda _: None,
     ) -> None:
         """Run each cell that has no valid result: here, or on the workers of a Dask scheduler.
 
-        A machine runs at most `per_machine` experiments at once. `finished` gets each cell's record once its
-        result is stored. A cell that fails raises nothing; its record says why.
-        `say` is told which kernel `auto` takes on this machine.
+        A machine runs at most `per_machine` experiments at once: by default one in real time, and one for each core in
+        virtual time. `finished` gets each cell's record once its result is stored. A cell that fails raises nothing;
+        its record says why. `say` is told which clock and kernel `auto` takes, and the time left in virtual time.
         """
-        if per_machine < 1:
+        if per_machine is not None and per_machine < 1:
             raise InputError(f"per_machine: must be at least 1, not {per_machine}")
         to_run: dict[str, list[Cell]] = defaultdict(list)
         # Seed by seed, so that a sweep cut short has covered all points alike, and a changing machine favours none.
@@ -82,8 +88,13 @@ class Sweep:
             return
         check_writable(self._folder / RESULT_FILE, overwrite=True)
         jobs = {key: cells[0].job for key, cells in to_run.items()}
+        choices = {key: cells[0].choice for key, cells in to_run.items() if cells[0].choice}
+        # A cluster's size is not known yet, so there each cell is taken to have a core.
+        at_once = len(jobs) if scheduler else machine_slots(self.clock, per_machine)
+        self._announce(list(choices.values()), at_once, say, is_here=scheduler is None)
+        time_left = _TimeLeft({key: choice.wall_seconds for key, choice in choices.items()}, say)
         if scheduler is None:
-            replies = _run_here(jobs, per_machine, warn, say)
+            replies = _run_here(jobs, per_machine, warn)
         else:
             replies = _run_on_cluster(scheduler, jobs, per_machine, warn)
         with closing(replies):
@@ -93,6 +104,31 @@ class Sweep:
                 self._store(key, reply)
                 for cell in to_run[key]:
                     finished(cell_record(cell, self._outcomes[key]))
+                if self.clock == "virtual":
+                    time_left.cell_ended(key)
+
+    @property
+    def clock(self) -> str:
+        """The clock of all the cells that have traffic: `real` or `virtual`."""
+        return self._cells[0].job.clock
+
+    def _announce(
+        self, choices: Sequence[ClockChoice], at_once: int, say: Callable[[str], None], *, is_here: bool
+    ) -> None:
+        """Say how some cells will run, or raise `PrerequisiteError` if they must not start unasked."""
+        for choice in choices:
+            if choice.refusal:
+                raise PrerequisiteError(choice.refusal)
+        reasons = list(dict.fromkeys(choice.kernel.reason for choice in choices if choice.kernel.reason))
+        estimates = [choice.wall_seconds for choice in choices]
+        wall_seconds = total_wall_seconds(estimates, at_once) if is_here else max(estimates, default=0.0)
+        if self.clock == "virtual" and self._grid.clock == "auto":
+            require_short_enough(wall_seconds, "this sweep", "; ".join(reasons))
+        if is_here or self.clock == "virtual":
+            for reason in reasons:
+                say(reason)
+        if is_here and self.clock == "virtual":
+            say(f"{min(at_once, len(choices))} at once in virtual time, for about {rough_time(wall_seconds)}")
 
     def cells(self) -> list[Record]:
         """Return a record for each cell: the rows of `cells.csv`."""
@@ -121,24 +157,60 @@ class Sweep:
     # Resuming.
 
     def _resume(self) -> None:
-        """Take over the stored results, with the scale and the source at which they were measured."""
+        """Take over the stored results, with the clock, the scale and the source with which they were measured."""
         if self._grid.traffic:
-            if self._grid.settings.scale is None:
-                self._cells = self._at_stored_scale(self._cells)
-            if self._grid.settings.source == "auto":
-                self._cells = self._with_stored_source(self._cells)
+            self._cells = self._as_stored(self._cells)
+            if self._grid.clock == "auto" and not self._holds_valid(self._cells):
+                self._take_stored_clock()
         for key in dict.fromkeys(cell.key for cell in self._cells):
             if result := self._load(key):
                 self._outcomes[key] = CellSummary.of(result)
         self._upgrade_from_0_1()
+        if self._grid.traffic and self._grid.settings.scale is None and not self._outcomes:
+            self._note_scaled_cells()
+
+    def _as_stored(self, cells: list[Cell]) -> list[Cell]:
+        """Return the cells with the scale and the source of the stored ones, where the grid leaves those open."""
+        settings = self._grid.settings
+        may_scale = self._grid.clock != "virtual" and all(is_steady_udp(cell.job.scenario, settings) for cell in cells)
+        if settings.scale is None and may_scale:
+            cells = self._at_stored_scale(cells)
+        if settings.source == "auto":
+            cells = self._with_stored_source(cells)
+        return cells
+
+    def _take_stored_clock(self) -> None:
+        """Change to the other clock, if the folder holds valid results of these cells from that."""
+        chosen = self.clock
+        other = "real" if chosen == "virtual" else "virtual"
+        if not any(result.environment.get("clock", "real") == other for result in self._valid_results()):
+            return
+        if other == "virtual" and self._grid.kernel == "host":
+            return
+        cells = self._as_stored(cells_of(replace(self._grid, clock=other)))
+        if self._holds_valid(cells):
+            self._cells = cells
+            self._resume_notes.append(
+                f"the stored cells ran in {other} time, so the others do too, although {chosen} time would be chosen "
+                f"now; --clock {chosen} runs them all in that"
+            )
+
+    def _note_scaled_cells(self) -> None:
+        """Say so if the folder holds these cells only as a smaller network, which is another experiment."""
+        in_real_time = [cell._replace(job=replace(cell.job, clock="real")) for cell in self._cells]
+        for scale in sorted({result.scale for result in self._valid_results()} - {1}):
+            if any(self._holds_valid(with_settings(in_real_time, scale=scale, source=source)) for source in SOURCES):
+                self._resume_notes.append(
+                    f"the folder holds this sweep with its rates multiplied by {scale:g}, which is another experiment; "
+                    f"those cells stay, unused. To go on with them, add --scale {scale:g} --clock real"
+                )
 
     def _at_stored_scale(self, cells: list[Cell]) -> list[Cell]:
         """Return the cells at the scale of those that the folder holds. What fits may have been judged otherwise."""
         settings = cells[0].job.settings
         if not settings or not settings.scale or self._stored_source(cells):
             return cells
-        results = (self._load(path.parent.name) for path in self._stored_paths())
-        scales = {result.scale for result in results if result and result.valid}
+        scales = {result.scale for result in self._valid_results()}
         for scale in sorted(scales):
             if scale <= _MAX_SCALE_STEP * settings.scale:
                 rescaled = with_settings(cells, scale=scale)
@@ -180,7 +252,7 @@ class Sweep:
                 continue
             for key in self._old_keys([cell]):
                 result = self._load(key)
-                if result and result.valid and not result.partial:
+                if result and _is_reusable(result):
                     self._cells[number] = cell._replace(key=key)
                     self._outcomes[key] = CellSummary.of(result)
                     upgraded += 1
@@ -213,6 +285,14 @@ class Sweep:
     def _holds_any(self, keys: Iterable[str]) -> bool:
         return any(self._path(key).exists() for key in keys)
 
+    def _holds_valid(self, cells: Sequence[Cell]) -> bool:
+        results = map(self._load, [*(cell.key for cell in cells), *self._old_keys(cells)])
+        return any(result and _is_reusable(result) for result in results)
+
+    def _valid_results(self) -> Iterator[Result]:
+        results = (self._load(path.parent.name) for path in self._stored_paths())
+        return (result for result in results if result and result.valid)
+
     def _load(self, key: str) -> Result | None:
         """Load a stored result. One that is missing or damaged gives None, and so is run again."""
         try:
@@ -237,6 +317,29 @@ class Sweep:
             self._outcomes[key] = CellSummary.of(Result.model_validate_json(reply.result))
 
 
+class _TimeLeft:
+    """Says how long a sweep has left, from the pace at which its cells end. `estimates` are their wall times by key."""
+
+    def __init__(self, estimates: Mapping[str, float], say: Callable[[str], None]) -> None:
+        self._estimates = dict(estimates)
+        self._total = self._left = sum(estimates.values())
+        self._say = say
+        self._start = self._last_said = time.monotonic()
+
+    def cell_ended(self, key: str) -> None:
+        """Take note of a cell's end."""
+        self._left -= self._estimates.pop(key, 0.0)
+        done, now = self._total - self._left, time.monotonic()
+        if self._estimates and done > 0 and now - self._last_said > _TIME_LEFT_INTERVAL:
+            self._last_said = now
+            self._say(f"about {rough_time((now - self._start) * self._left / done)} left")
+
+
+def _is_reusable(result: Result) -> bool:
+    """Return whether a result is valid, whole, and of its scenario. Version 0.1.0 could run one without its delays."""
+    return result.valid and not result.partial and not any(note.startswith(_NO_NETEM) for note in result.notes)
+
+
 def _source_of(cells: Sequence[Cell]) -> Source:
     """Return the source that all the cells of a sweep with traffic share."""
     settings = cells[0].job.settings
@@ -245,27 +348,39 @@ def _source_of(cells: Sequence[Cell]) -> Source:
 
 
 def _run_here(
-    jobs: Mapping[str, Job], per_machine: int, warn: Callable[[str], None], say: Callable[[str], None]
+    jobs: Mapping[str, Job], per_machine: int | None, warn: Callable[[str], None]
 ) -> Generator[tuple[str, Reply], None, None]:
-    """Run the jobs one after another, and yield each one's key and reply."""
-    needs = [(job.kernel, tuple(needs_of(job.scenario, job.settings))) for job in jobs.values() if job.settings]
+    """Yield each job's key and reply. In virtual time jobs run side by side, and otherwise one after another."""
+    first = next(iter(jobs.values()))
+    needs = [tuple(needs_of(job.scenario, job.settings)) for job in jobs.values() if job.settings]
     try:
-        kernels = [choose_kernel(wanted, needed) for wanted, needed in dict.fromkeys(needs)]
+        for needed in dict.fromkeys(needs):
+            kernel_with(needed, first.kernel, first.clock)
     except PrerequisiteError as error:
         raise PrerequisiteError(f"{error}\nTo sweep the allocations alone, add --no-traffic.") from error
-    for reason in dict.fromkeys(kernel.reason for kernel in kernels if kernel.reason):
-        say(reason)
 
     @cache
     def warn_once() -> None:
         warn("another sweep is running an experiment on this machine, so the two take turns")
 
-    for key, job in jobs.items():
-        yield key, run_job(job, per_machine, while_waiting=warn_once, while_running=lambda: None)
+    if first.clock == "real":
+        for key, job in jobs.items():
+            yield key, run_job(job, per_machine, Hooks(while_waiting=warn_once, while_running=lambda: None))
+        return
+
+    def while_waiting() -> None:
+        runs.raise_if_closed()
+        warn_once()
+
+    with ParallelRuns(machine_slots(first.clock, per_machine)) as runs:
+        hooks = Hooks(while_waiting=while_waiting, while_running=runs.raise_if_closed, open_lab=runs.opened)
+        keys = {runs.submit(partial(run_job, job, per_machine, hooks)): key for key, job in jobs.items()}
+        for future in as_completed(keys):
+            yield keys.pop(future), future.result()
 
 
 def _run_on_cluster(
-    scheduler: str, jobs: Mapping[str, Job], per_machine: int, warn: Callable[[str], None]
+    scheduler: str, jobs: Mapping[str, Job], per_machine: int | None, warn: Callable[[str], None]
 ) -> Generator[tuple[str, Reply], None, None]:
     if not find_spec("distributed"):
         raise PrerequisiteError("a scheduler needs Dask; in fairmeter's folder, run: pip install '.[dask]'")

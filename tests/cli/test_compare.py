@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 from click.testing import CliRunner
+from fake_machine import use_machine
 from pytest import approx
 from sample_results import as_if_run, store, three_flows
 from support import EXAMPLES, command
@@ -19,6 +20,9 @@ from fairmeter._planned import planned_result
 from fairmeter._result import stem_of, title_of
 from fairmeter._summary import summarize
 from fairmeter.cli import _compare, main
+from fairmeter.lab import Experiment
+from fairmeter.lab._machine._calibration import Machine
+from fairmeter.topos import load_scenario
 
 SCENARIO = EXAMPLES / "five-to-one.yaml"
 TWO = "--policy", "gma", "--policy", "maxmin"
@@ -82,6 +86,10 @@ def test_a_failing_policy_loses_no_other_and_keeps_no_old_result(tmp_path, monke
     assert "it broke" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def fake_experiment(scale=1, source="iperf3"):
+    return SimpleNamespace(scale=scale, source=source, clock="real", kernel_choice="", save_captures=str)
+
+
 @pytest.mark.parametrize(("trouble", "status", "kept"), [(RunError("no switch"), 1, 2), (KeyboardInterrupt, 130, 1)])
 def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, trouble, status, kept):
     def run(scenario, *_):
@@ -89,9 +97,7 @@ def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, troubl
             raise trouble
         return planned_result(scenario)
 
-    monkeypatch.setattr(
-        _compare, "Experiment", lambda *_, **__: SimpleNamespace(scale=1, source="iperf3", save_captures=str)
-    )
+    monkeypatch.setattr(_compare, "Experiment", lambda *_, **__: fake_experiment())
     monkeypatch.setattr(_compare, "run_with_progress", run)
     assert invoke("compare", SCENARIO, *TWO, "--policy", "none", "--out", tmp_path).exit_code == status
     assert len(list(tmp_path.glob("*/result.json"))) == kept
@@ -101,7 +107,7 @@ def test_trouble_in_the_second_run_keeps_the_first(tmp_path, monkeypatch, troubl
 def test_all_policies_run_at_the_smallest_scale_that_any_needs(tmp_path, monkeypatch):
     def experiment(scenario, settings, **_):
         scale = settings.scale or {"gma": 1, "maxmin": 0.25}[scenario.policy]
-        return SimpleNamespace(scale=scale, source="iperf3", save_captures=str)
+        return fake_experiment(scale=scale)
 
     def run(scenario, experiment, label):
         return planned_result(scenario).model_copy(update={"scale": experiment.scale})
@@ -116,7 +122,7 @@ def test_all_policies_are_measured_with_one_source(tmp_path, monkeypatch):
     def experiment(scenario, settings, **_):
         own_choice = {"gma": "iperf3", "maxmin": "builtin"}[scenario.policy]
         source = own_choice if settings.source == "auto" else settings.source
-        return SimpleNamespace(scale=1, source=source, save_captures=str)
+        return fake_experiment(source=source)
 
     sources = []
 
@@ -128,6 +134,24 @@ def test_all_policies_are_measured_with_one_source(tmp_path, monkeypatch):
     monkeypatch.setattr(_compare, "run_with_progress", run)
     assert invoke("compare", SCENARIO, *TWO, "--out", tmp_path).exit_code == 0
     assert sources == ["builtin", "builtin"]
+
+
+def test_all_policies_take_virtual_time_if_one_needs_it(tmp_path, monkeypatch):
+    path = tmp_path / "greedy.yaml"  # a second path makes more packets
+    flow = "{src: a, dst: b, demand: 1, offer: 1}, {src: a, dst: c, protocol: tcp}"
+    links = "{from: a, to: b, capacity: 5}, {from: a, to: c, capacity: 5}, {from: b, to: c, capacity: 5}"
+    path.write_text(f"topology: {{links: [{links}]}}\nflows: [{flow}]")
+    use_machine(monkeypatch, Machine(4500))
+    plans = {}
+
+    def run_side_by_side(scenario, experiments):
+        plans.update({label: (run.clock, run.scale) for label, run in experiments.items()})
+        yield from ((label, planned_result(scenario)) for label in experiments)
+
+    monkeypatch.setattr(_compare, "run_side_by_side", run_side_by_side)
+    assert Experiment(load_scenario(path)).clock == "real"
+    done = invoke("compare", path, "--policy", "maxmin", "--policy", "maxmin-multipath", "--out", tmp_path / "out")
+    assert plans == {"maxmin": ("virtual", 1), "maxmin-multipath": ("virtual", 1)}, done.output
 
 
 def test_a_machine_that_cannot_run_is_told_of_no_traffic(tmp_path, monkeypatch):

@@ -172,10 +172,11 @@ def test_a_delay_that_the_chosen_kernel_cannot_apply_is_warned_of(host_without_n
 
 @pytest.mark.lab
 @pytest.mark.needs_guest
-def test_tcp_over_a_delay_needs_no_option_and_a_stop_keeps_what_was_measured():
+def test_tcp_over_a_delay_in_real_time_finds_its_kernel_and_a_stop_keeps_what_was_measured():
     Path("delayed.json").write_text(json.dumps(DELAYED))
     Path("mine.py").write_text(USER_POLICY)
     arguments = [FAIRMETER, "run", "delayed.json", "--policy", "mine.py", "--duration", "40", "--out", "out"]
+    arguments += ["--clock", "real"]
     environment = {**os.environ, "SUDO_UID": "4321", "SUDO_GID": "4321"}
     run = subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env=environment)
     progress = ""
@@ -205,7 +206,7 @@ def test_an_overloaded_guest_is_not_valid():
     """First the host keeps it waiting, under TCP, which loses nothing and just slows. Then it has too much to do."""
     events = [Event(4, link=("a", "b"), capacity=3000)]
     scenario = one_link({"protocol": "tcp"}, capacity=10, events=events)
-    with Experiment(scenario, Settings(duration=7, scale=1), kernel="guest") as experiment:
+    with Experiment(scenario, Settings(duration=7), kernel="guest", clock="real") as experiment:
         assert "more than this machine can emulate" in experiment.warnings[-1]
         processes = descendants(experiment._lab.pid)
         kernel = next(pid for pid in processes if read_or_nothing(f"/proc/{pid}/comm") == "linux.uml\n")

@@ -193,7 +193,7 @@ def test_ctrl_c_in_a_comparison_keeps_the_partial_run_and_starts_no_other(home, 
 
 def test_ctrl_c_as_the_traffic_ends_loses_nothing_and_still_stops(home, monkeypatch):
     class Ending(SimpleNamespace):
-        kernel_choice = ""
+        kernel_choice, clock = "", "real"
         __enter__ = __exit__ = start = wait_until = save_captures = lambda *_: None
 
         def stop(self):

@@ -33,12 +33,11 @@ def test_transfers_end_as_predicted_and_hand_on_their_shares(kernel):
     # 500 full segments take 1.03 s of the 5.88 Mbit/s that the headroom leaves. In a guest each start takes 80 ms.
     count, start = (900, 5) if kernel == "guest" else (500, 3)
     flows = TCP | {"size": 4 * count * 1448}, TCP | {"size": count * 1448}, {"size": count * 1448, "start": start}
-    result = run(replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=0.013)])), kernel="host")
+    delay = 0.013 if kernel == "guest" else 0.0  # the host may lack netem. The third holds half the link for it
+    result = run(replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=delay)])), kernel="host")
     print([(flow.waited_s, flow.completion_s, flow.predicted_completion_s) for flow in result.flows])
     assert result.valid and not result.partial, result.problems
     tcp, udp = count * 1514 * 8 / 5.88e6, count * 1490 * 8 / 5.88e6
-    delay = 0.0 if any("no netem" in note for note in result.notes) else 0.013  # the third holds half the link for it
-    assert delay or kernel == "host"
     expected = [5 * tcp + udp + 3.5 * delay, 2 * tcp + 3 * delay, 2 * udp + delay]
     assert [flow.predicted_completion_s for flow in result.flows] == approx(expected)
     for flow in result.flows:
@@ -118,14 +117,15 @@ def test_warnings_before_the_run():
         return " ".join(plan_run(scenario, Settings(**settings), Machine()).scenario.warnings)
 
     fast = workload(2000, 100, 100)
-    assert "faster than the controller can follow" in warnings(fast)
+    assert "transfers in one second are probably more than this machine" in warnings(fast)
     assert not warnings(replace(fast, flows=[replace(flow, start=1) for flow in fast.flows[:20]]))
     assert "scaled down to a few packets" in warnings(one_link({"size": 10**6}, capacity=10**4), scale=0.001)
 
 
 def test_scaling_and_the_default_duration():
-    scenario, settings, plans, _ = plan_run(one_link(TCP | {"size": 10**11}, {}, capacity=10**5), Settings(), Machine())
-    assert scenario.flows[0].size == round(10**11 * settings.scale) and settings.scale < 0.01
+    backbone = one_link(TCP | {"size": 10**11}, {}, capacity=10**5)
+    scenario, settings, plans, *_ = plan_run(backbone, Settings(scale=0.001), Machine())
+    assert scenario.flows[0].size == 10**8
     assert plans[0].predicted == approx(8e11 * 1514 / 1448 / 49e9, rel=1e-4)
     assert plans[0].predicted < settings.duration < plans[0].predicted + 6
     unmetered = plan_run(one_link(TCP | {"size": 10**7}, policy="none"), Settings(), Machine())

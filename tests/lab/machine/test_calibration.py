@@ -5,6 +5,7 @@ import os
 from dataclasses import replace
 
 import pytest
+from fake_machine import use_machine
 from support import EXAMPLES, command, one_link
 
 from fairmeter import Result
@@ -14,7 +15,7 @@ from fairmeter.lab._machine import _calibration, _environment
 from fairmeter.lab._machine._calibration import Machine, calibrate
 from fairmeter.lab._machine._kernels import Kernel
 from fairmeter.lab._planning import plan_run
-from fairmeter.lab.sweep import Grid, Sweep, _grid, _job, _sweep
+from fairmeter.lab.sweep import Grid, Sweep, _job
 from fairmeter.topos import load_scenario
 
 ABILENE = load_scenario(EXAMPLES / "abilene.yaml")
@@ -78,9 +79,9 @@ def test_the_scale_is_round_and_follows_the_limit():
 
 
 def test_slow_tcp_flows_count_for_more_than_fast_ones():
-    machine, tcp = Machine(10_000), {"protocol": "tcp"}
-    assert plan_run(one_link(*[tcp] * 4, capacity=30), Settings(), machine).settings.scale == 1
-    assert plan_run(one_link(*[tcp] * 40, capacity=30), Settings(), machine).settings.scale == 0.5
+    machine, tcp = Machine(15_000), {"protocol": "tcp"}
+    assert not plan_run(one_link(*[tcp] * 4, capacity=15), Settings(), machine).strain
+    assert plan_run(one_link(*[tcp] * 40, capacity=15), Settings(), machine).strain == "these rates"
 
 
 def test_many_flows_in_a_guest_send_fewer_packets_for_longer():
@@ -96,11 +97,10 @@ def test_a_sweep_resumes_at_its_own_scale_when_the_limit_has_changed(tmp_path, m
         return planned_result(job.scenario).model_copy(update={"scale": job.settings.scale})
 
     def sweep(packets, seeds):
-        monkeypatch.setattr(_grid, "_machine_for", lambda *_: Machine(packets))
+        use_machine(monkeypatch, Machine(packets))
         return Sweep(Grid([str(EXAMPLES / "abilene.yaml")], seeds=seeds), tmp_path)
 
     monkeypatch.setattr(_job, "_result", result)
-    monkeypatch.setattr(_sweep, "choose_kernel", lambda *_: Kernel())
     sweep(30_000, seeds=1).run()
     resumed = sweep(300_000, seeds=2)
     assert [cell["status"] == "valid" for cell in resumed.cells()] == [True, False]

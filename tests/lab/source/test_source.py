@@ -43,7 +43,7 @@ def test_backbone_rates_are_scaled_and_the_result_says_so():
 
 def test_the_source_and_the_scale_suit_the_machine():
     abilene = load_scenario(EXAMPLES / "abilene.yaml")
-    scenario, settings, *_ = plan_run(abilene, Settings(), Machine())
+    scenario, settings, *_ = plan_run(abilene, Settings(), Machine(180_000))
     assert (settings.source, settings.scale, scenario.warnings) == ("iperf3", 1, ())
     assert plan_run(load_scenario("sndlib/geant"), Settings(), Machine()).settings.source == "builtin"
 

@@ -1,8 +1,8 @@
 import pytest
+from fake_machine import use_machine
 
 from fairmeter import InputError
 from fairmeter.lab import Settings
-from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab.sweep import Grid
 from fairmeter.lab.sweep._grid import cells_of
 from fairmeter.topos import load_scenario
@@ -11,7 +11,7 @@ from fairmeter.topos import load_scenario
 @pytest.fixture(autouse=True)
 def known_machine(monkeypatch):
     """A cell's scale, source and key follow what the machine carries. A fast one would scale nothing here."""
-    monkeypatch.setattr("fairmeter.lab.sweep._grid._machine_for", lambda *_: Machine())
+    use_machine(monkeypatch)
 
 
 def scenario_file(folder, source, flows):
@@ -82,6 +82,22 @@ def test_all_cells_take_the_built_in_source_if_one_needs_it(tmp_path):
     assert sources("ring,3,capacity=4", slow_tcp, source="iperf3") == {"iperf3"}
 
 
+def test_all_cells_take_virtual_time_if_one_needs_it(tmp_path):
+    fast_tcp = scenario_file(tmp_path, "dumbbell,1,capacity=1000", "[{src: h1, dst: h2, protocol: tcp}]")
+    (alone,) = cells_of(Grid(["ring,3,capacity=4"]))
+    together = cells_of(Grid(["ring,3,capacity=4", fast_tcp]))
+    assert alone.job.clock == "real"
+    assert {(cell.job.clock, cell.job.settings.scale) for cell in together} == {("virtual", 1)}
+
+
+def test_a_key_holds_the_clock_that_was_chosen():
+    def key(clock, **settings):
+        return cells_of(Grid(["ring,3"], settings=Settings(source="builtin", scale=1, **settings), clock=clock))[0].key
+
+    assert key("auto") == key("real") != key("virtual")
+    assert key("virtual") == key("virtual", control_delay=0.01) != key("virtual", control_delay=0.02)
+
+
 def test_a_key_follows_what_decides_the_result_and_nothing_else(tmp_path):
     def key(source="ring,3", policy="gma", options=None, **settings):
         return cells_of(Grid([source], [policy], options or {}, settings=Settings(**settings)))[0].key
@@ -100,6 +116,7 @@ def test_a_key_follows_what_decides_the_result_and_nothing_else(tmp_path):
         ({"options": {"gma": {"paths": [1]}}}, "options.gma: that policy is not being swept"),
         ({"policies": ["gma"], "options": {"gma": {"paths": [1, 0]}}}, "options.gma.paths: must"),
         ({"policies": ["maxmn"]}, "did you mean maxmin"),
+        ({"clock": "fast"}, "clock: must be auto, real or virtual"),
         ({"repeats": 0}, "repeats: must be at least 1"),
         ({"settings": Settings(seed=-1)}, "seed: must be at least 0"),
         ({"seeds": 10**12}, "more than the limit"),

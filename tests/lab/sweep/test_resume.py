@@ -8,18 +8,20 @@ Each folder in `stored/` was written by `fairmeter sweep` of version 0.1.0, in i
 """
 
 import csv
+import json
 import shutil
+import threading
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from fake_machine import use_machine
 
-from fairmeter import Result
+from fairmeter import PrerequisiteError, Result
 from fairmeter._planned import planned_result
 from fairmeter.lab import Settings
 from fairmeter.lab._machine._calibration import Machine
-from fairmeter.lab._machine._kernels import Kernel
-from fairmeter.lab.sweep import Grid, Sweep, _grid, _job, _sweep
+from fairmeter.lab.sweep import Grid, Sweep, _job
 
 STORED = Path(__file__).with_name("stored")
 ALLOCATED = Grid(["ba,3,1"], ["maxmin"], seeds=2, traffic=False)
@@ -39,10 +41,6 @@ GRIDS = {
 }
 
 
-def use_machine(monkeypatch, machine):
-    monkeypatch.setattr(_grid, "_machine_for", lambda *_: machine)
-
-
 @pytest.fixture(autouse=True)
 def jobs_run(monkeypatch):
     """Stand in for the lab, and list the jobs that are run."""
@@ -50,12 +48,12 @@ def jobs_run(monkeypatch):
 
     def result(job, *_):
         jobs.append(job)
-        environment = {"source": job.settings.source} if job.settings else {}
-        return planned_result(job.scenario).model_copy(update={"environment": environment})
+        environment = {"source": job.settings.source, "clock": job.clock} if job.settings else {}
+        scale = job.settings.scale if job.settings else 1.0
+        return planned_result(job.scenario).model_copy(update={"environment": environment, "scale": scale})
 
     use_machine(monkeypatch, Machine())
     monkeypatch.setattr(_job, "_result", result)
-    monkeypatch.setattr(_sweep, "choose_kernel", lambda *_: Kernel())
     return jobs
 
 
@@ -98,6 +96,59 @@ def test_other_settings_take_none_of_its_cells(tmp_path):
     folder = copy_of("second-release-measured", tmp_path)
     for settings in ({"source": "builtin"}, {"enforce": "meter"}, {"seed": 1}):
         assert statuses(Sweep(measured(**settings), folder)) == ["pending"]
+
+
+def test_its_cells_are_of_real_time(tmp_path, monkeypatch):
+    folder = copy_of("second-release-measured", tmp_path)
+    assert statuses(Sweep(replace(measured(), clock="virtual"), folder)) == ["pending"]
+    use_machine(monkeypatch, privileges=False)  # on which `auto` takes virtual time
+    sweep = Sweep(measured(), folder)
+    assert (statuses(sweep), sweep.clock) == (["valid"], "real")
+    assert "the stored cells ran in real time" in sweep.notes()[0]
+
+
+def test_a_cell_that_ran_without_its_delays_is_not_reused(tmp_path):
+    folder = copy_of("second-release-measured", tmp_path)
+    for path in folder.glob("cells/*/result.json"):
+        notes = ["this kernel has no netem, so the links' delays were not applied"]
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"notes": notes}))
+    assert statuses(Sweep(measured(), folder)) == ["pending"]
+
+
+@pytest.fixture
+def gigabit(tmp_path):
+    path = tmp_path / "gigabit.yaml"
+    path.write_text("topology: {links: [{from: a, to: b, capacity: 1G}]}\nflows: [{src: a, dst: b, protocol: tcp}]")
+    return Grid([str(path)])
+
+
+def test_scaled_tcp_does_not_stand_in_for_the_real_rates(tmp_path, gigabit):
+    Sweep(replace(gigabit, settings=Settings(scale=0.05)), tmp_path).run()
+    sweep = Sweep(gigabit, tmp_path)
+    assert (statuses(sweep), sweep.clock) == (["pending"], "virtual")
+    assert "add --scale 0.05 --clock real" in sweep.notes()[0]
+
+
+def test_a_long_sweep_in_virtual_time_must_be_asked_for(tmp_path, gigabit, jobs_run):
+    long = replace(gigabit, settings=Settings(duration=36_000))
+    with pytest.raises(PrerequisiteError, match=r"this sweep would take about .*--clock virtual.*--scale"):
+        Sweep(long, tmp_path).run()
+    assert not jobs_run
+    Sweep(replace(long, clock="virtual"), tmp_path).run()
+    assert statuses(Sweep(long, tmp_path)) == ["valid"]
+
+
+def test_cells_in_virtual_time_run_side_by_side(tmp_path, gigabit, monkeypatch):
+    both = threading.Barrier(2, timeout=20)
+
+    def result(job, *_):
+        both.wait()
+        return planned_result(job.scenario)
+
+    monkeypatch.setattr(_job, "_result", result)
+    sweep = Sweep(replace(gigabit, seeds=2), tmp_path)
+    sweep.run(per_machine=2)
+    assert statuses(sweep) == ["valid"] * 2
 
 
 def test_force_replaces_its_cells(tmp_path, jobs_run):
