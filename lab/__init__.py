@@ -3,6 +3,7 @@
 A run passes through these modules, in order:
 
 - `_experiment` is the caller's handle. It starts the *lab*, a process in private namespaces, and calls it by RPC.
+- `_clock_choice` chooses real or virtual time, and the kernel. `_parallel` runs experiments in virtual time together.
 - `_planning` plans the run beforehand: the settings left open, the scale, the traffic source and each flow's datagrams.
   It goes by `_machine_model`, which says what a machine can emulate, and by `_forecast` for transfers.
 - `_runner` is the lab's side. It builds the network (`_testbed`), gives the controller its intent
