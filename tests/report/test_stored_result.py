@@ -75,6 +75,6 @@ def test_a_comparison_that_a_release_wrote_opens_whole(tmp_path, commit, label, 
     assert without_new_keys(stored, json.loads(run.result.to_json())) == stored
 
     command = repeat_command(comparison)
-    assert all(option in command for option in options) and "meter-only" not in command
+    assert all(option in command for option in (*options, "--clock real")) and "meter-only" not in command
     total = sum(flow["measured_mbps"] for flow in stored["flows"])
     assert f"{total:.3f}" in write_report(folder).read_text(encoding="utf-8")
