@@ -41,6 +41,7 @@ class _Run:
         with runs.opened(self.experiment) as experiment:
             experiment.start()
             self.is_sending = True
+            stderr().print(f"{self.label}: traffic runs", soft_wrap=True)
             with suppress(StopWaiting):
                 experiment.wait_until(experiment.duration, watch)
             return experiment.stop()

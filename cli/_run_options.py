@@ -46,7 +46,11 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "metavar": "SHARE",
         "help": "Capacity kept back for ACKs, pings and the like.  [default: 0.01, or 0.02 with TCP]",
     },
-    "scale": {"type": float, "metavar": "FACTOR", "help": "Multiplies every rate and size.  [default: 1; for steady UDP, what fits]"},
+    "scale": {
+        "type": float,
+        "metavar": "FACTOR",
+        "help": "Multiplies every rate and size.  [default: 1; for steady UDP, what fits]",
+    },
     "live": {"is_flag": True, "help": "Play an iterative policy round by round, from the switches' counters."},
     "interval": {"type": float, "metavar": "SECONDS", "help": "The time between live rounds."},
     "resolution": {"type": float, "metavar": "SECONDS", "help": "The step of time series.  [default: 0.1 or 0.5]"},
