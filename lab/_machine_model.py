@@ -7,7 +7,7 @@ The limit itself, `Machine.packet_limit`, is measured. docs/benchmarks.md has th
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from fairmeter._units import BYTES_PER_MBIT
@@ -73,9 +73,14 @@ GUEST = MachineProfile(
     many_flows_min_burst=0.3,  # its senders pause for up to 0.2 s, which they must make up
 )
 
+# Nothing holds up a guest in virtual time, so it needs no allowances. What costs wall time is still avoided.
+VIRTUAL = replace(GUEST, many_flows_duration_factor=1, many_flows_min_burst=0.0)
+
 
 def profile_of(machine: Machine) -> MachineProfile:
     """Return the tuned numbers for a machine."""
+    if machine.virtual:
+        return VIRTUAL
     return GUEST if machine.guest else HOST
 
 

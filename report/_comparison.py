@@ -171,6 +171,7 @@ def _conditions(result: Result) -> dict[str, object]:
         "events": result.scenario.get("events"),
         "scale": result.scale,
         "headroom": result.headroom,
+        "clock": result.environment.get("clock", "real"),
         "having traffic": result.traffic,
     }
 

@@ -20,5 +20,5 @@ def use_machine(monkeypatch, machine=TWO_CORES, *, netem=True, privileges=True, 
     for module in _kernels, _clock_choice:
         monkeypatch.setattr(module, "guest_obstacle", lambda: no_guest)
     monkeypatch.setattr(_parallel, "require_image", lambda: None)
-    virtual = Machine.in_virtual_time()
+    virtual = Machine.in_virtual_time()._replace(iperf_spins=machine.iperf_spins)
     monkeypatch.setattr(_clock_choice, "calibrate", lambda kernel, _: virtual if kernel.virtual else machine)

@@ -79,7 +79,9 @@ def run_on_worker(pickled_job: bytes, per_machine: int | None) -> Reply:
             raise RunError("the sweep or its worker was stopped")
 
     job = pickle.loads(pickled_job)
-    return run_job(job, per_machine, Hooks(while_waiting=raise_if_cancelled, while_running=raise_if_cancelled))
+    return run_job(
+        job, per_machine, Hooks(while_waiting=raise_if_cancelled, while_running=lambda _: raise_if_cancelled())
+    )
 
 
 # What the sweep does.
@@ -231,7 +233,7 @@ class _Dispatcher:
         policies = sorted({policy for job in jobs.values() for policy in policies_of(job.scenario)})
         kernel = next((job.kernel for job in jobs.values() if job.settings), None)
         self._has_traffic = kernel is not None
-        clock = next(iter(jobs.values())).clock
+        clock = next((job.clock for job in jobs.values()), "real")
         self._pool = _WorkerPool(client, policies, partial(describe_worker, policies, kernel, clock, per_machine), warn)
         self._queue = deque(jobs)
         self._unanswered = set(jobs)

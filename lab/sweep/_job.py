@@ -83,7 +83,7 @@ class Hooks(NamedTuple):
     """How a job's caller follows it. The first two are called a few times a second, and may raise to end the job."""
 
     while_waiting: Callable[[], None]
-    while_running: Callable[[], None]
+    while_running: Callable[[float], None]  # gets the share of the duration that has passed
     open_lab: Callable[[Experiment], AbstractContextManager[Experiment]] = lambda experiment: experiment
 
 
@@ -118,7 +118,7 @@ def _result(job: Job, per_machine: int | None, hooks: Hooks) -> Result:
         with _PLANNING_LOCK:
             experiment = Experiment(job.scenario, job.settings, kernel=job.kernel, clock=job.clock)
         with hooks.open_lab(experiment):
-            return experiment.finish(lambda _: hooks.while_running())
+            return experiment.finish(lambda now: hooks.while_running(now / experiment.duration))
 
 
 def _with_policy_files(scenario: Scenario, copies: Mapping[str, str]) -> Scenario:

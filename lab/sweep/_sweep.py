@@ -6,11 +6,12 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import as_completed
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 
 from fairmeter._errors import InputError, PrerequisiteError
@@ -28,6 +29,7 @@ from fairmeter.lab.sweep._records import CellSummary, Record, cell_record, mean_
 CELLS_FOLDER = "cells"
 # A stored scale is kept if it is at most one step of 1, 2, 5 above what fits now. A higher one would overload.
 _MAX_SCALE_STEP = 2.51
+_POLL_INTERVAL = 1.0  # seconds
 _TIME_LEFT_INTERVAL = 10.0  # the least seconds between two messages of the time left
 _NO_NETEM = "this kernel has no netem"  # starts the note of a result whose links lacked their delay or loss
 # The entries of a result's environment that should be the same in all cells, with their names in a note.
@@ -92,9 +94,10 @@ class Sweep:
         # A cluster's size is not known yet, so there each cell is taken to have a core.
         at_once = len(jobs) if scheduler else machine_slots(self.clock, per_machine)
         self._announce(list(choices.values()), at_once, say, is_here=scheduler is None)
-        time_left = _TimeLeft({key: choice.wall_seconds for key, choice in choices.items()}, say)
+        estimates = {key: choice.wall_seconds for key, choice in choices.items() if choice.clock == "virtual"}
+        time_left = _TimeLeft(estimates, say)
         if scheduler is None:
-            replies = _run_here(jobs, per_machine, warn)
+            replies = _run_here(jobs, per_machine, warn, time_left)
         else:
             replies = _run_on_cluster(scheduler, jobs, per_machine, warn)
         with closing(replies):
@@ -104,8 +107,7 @@ class Sweep:
                 self._store(key, reply)
                 for cell in to_run[key]:
                     finished(cell_record(cell, self._outcomes[key]))
-                if self.clock == "virtual":
-                    time_left.cell_ended(key)
+                time_left.cell_ended(key)
 
     @property
     def clock(self) -> str:
@@ -318,21 +320,34 @@ class Sweep:
 
 
 class _TimeLeft:
-    """Says how long a sweep has left, from the pace at which its cells end. `estimates` are their wall times by key."""
+    """Says now and then how long a sweep has left, from its pace. `estimates` are its cells' wall times, by key."""
 
     def __init__(self, estimates: Mapping[str, float], say: Callable[[str], None]) -> None:
-        self._estimates = dict(estimates)
-        self._total = self._left = sum(estimates.values())
+        self._estimates = dict(estimates)  # of the cells that have not ended
+        self._total = sum(estimates.values())
+        self._shares_done: dict[str, float] = {}  # of the cells that are running
         self._say = say
         self._start = self._last_said = time.monotonic()
 
+    def cell_advanced(self, key: str, share_done: float) -> None:
+        """Take note of how far a cell has come. Any thread may call this."""
+        self._shares_done[key] = share_done
+
     def cell_ended(self, key: str) -> None:
         """Take note of a cell's end."""
-        self._left -= self._estimates.pop(key, 0.0)
-        done, now = self._total - self._left, time.monotonic()
-        if self._estimates and done > 0 and now - self._last_said > _TIME_LEFT_INTERVAL:
+        self._estimates.pop(key, None)
+        self._shares_done.pop(key, None)
+        self.say_if_due()
+
+    def say_if_due(self) -> None:
+        """Say the time left, unless that was done lately or nothing is known of the pace."""
+        now = time.monotonic()
+        if now - self._last_said < _TIME_LEFT_INTERVAL:
+            return
+        left = sum(seconds * (1 - self._shares_done.get(key, 0.0)) for key, seconds in self._estimates.items())
+        if 0 < left < self._total:
             self._last_said = now
-            self._say(f"about {rough_time((now - self._start) * self._left / done)} left")
+            self._say(f"about {rough_time((now - self._start) * left / (self._total - left))} left")
 
 
 def _is_reusable(result: Result) -> bool:
@@ -348,7 +363,7 @@ def _source_of(cells: Sequence[Cell]) -> Source:
 
 
 def _run_here(
-    jobs: Mapping[str, Job], per_machine: int | None, warn: Callable[[str], None]
+    jobs: Mapping[str, Job], per_machine: int | None, warn: Callable[[str], None], time_left: _TimeLeft
 ) -> Generator[tuple[str, Reply], None, None]:
     """Yield each job's key and reply. In virtual time jobs run side by side, and otherwise one after another."""
     first = next(iter(jobs.values()))
@@ -365,18 +380,27 @@ def _run_here(
 
     if first.clock == "real":
         for key, job in jobs.items():
-            yield key, run_job(job, per_machine, Hooks(while_waiting=warn_once, while_running=lambda: None))
+            yield key, run_job(job, per_machine, Hooks(while_waiting=warn_once, while_running=lambda _: None))
         return
 
     def while_waiting() -> None:
         runs.raise_if_closed()
         warn_once()
 
-    with ParallelRuns(machine_slots(first.clock, per_machine)) as runs:
-        hooks = Hooks(while_waiting=while_waiting, while_running=runs.raise_if_closed, open_lab=runs.opened)
-        keys = {runs.submit(partial(run_job, job, per_machine, hooks)): key for key, job in jobs.items()}
-        for future in as_completed(keys):
-            yield keys.pop(future), future.result()
+    def run(key: str) -> tuple[str, Reply]:
+        hooks = Hooks(while_waiting, partial(time_left.cell_advanced, key), open_lab=runs.opened)
+        return key, run_job(jobs[key], per_machine, hooks)
+
+    at_once = machine_slots(first.clock, per_machine)
+    queued = iter(jobs)
+    with ParallelRuns(at_once) as runs:
+        running = {runs.submit(partial(run, key)) for key in islice(queued, at_once)}
+        while running:
+            ended, running = wait(running, _POLL_INTERVAL, FIRST_COMPLETED)
+            running |= {runs.submit(partial(run, key)) for key in islice(queued, len(ended))}
+            for future in ended:
+                yield future.result()
+            time_left.say_if_due()
 
 
 def _run_on_cluster(

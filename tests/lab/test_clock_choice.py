@@ -81,6 +81,18 @@ def test_only_steady_udp_is_scaled_unasked(monkeypatch):
     assert planned(delayed(one_link({}, capacity=400_000))).scale < 1
 
 
+def test_an_iperf3_that_spins_is_kept_out_of_virtual_time(monkeypatch):
+    use_machine(monkeypatch, Machine(iperf_spins=True))
+    assert planned(one_link({}), source="iperf3").clock == "real"
+    with pytest.raises(PrerequisiteError, match="--source builtin"):
+        planned(one_link({}), clock="virtual", source="iperf3")
+
+
+def test_many_flows_run_as_long_on_either_clock():
+    many = one_link(*[{}] * 50)
+    assert planned(many, clock="virtual").duration == planned(many, clock="real").duration
+
+
 def test_auto_stops_before_a_long_run():
     with pytest.raises(PrerequisiteError, match=r"would take about \d+ hours.*--clock virtual.*--scale"):
         planned(GIGABIT, duration=36_000)
