@@ -22,7 +22,7 @@ setup(
     ],
     package_data={
         "fairmeter": ["py.typed"],
-        "fairmeter.report": ["page.*"],
+        "fairmeter.report": ["page.*", "live.*"],
         "fairmeter.lab._guest": ["*.config", "*.c"],
     },
 )

@@ -28,7 +28,7 @@ from fairmeter.controller._openflow._runtime import threading
 from fairmeter.controller._planner import Plan, allocate_intent, observe
 from fairmeter.controller._qdiscs._manager import Device, QdiscManager
 from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._status import CounterSnapshot, MeterCount, Status
+from fairmeter.controller._status import CounterSnapshot, MeterCount, Status, TrafficSnapshot
 from fairmeter.system.watchdog import running_policy
 
 _LOG = logging.getLogger("fairmeter.controller")
@@ -147,6 +147,15 @@ class Engine:
     def read_meters_and_ports(self) -> CounterSnapshot:
         """Read the counters of all meters and ports."""
         return self._installer.read_meters_and_ports()
+
+    def read_traffic(self, with_rules: bool) -> TrafficSnapshot:
+        """Read the counters of all meters, ports and qdiscs, and if asked those of our rules."""
+        return self._installer.read_traffic(with_rules)
+
+    def explain(self, flow: str) -> str | None:
+        """Say why a flow has its rate in the last good allocation, or return None if it is not in that."""
+        plan = self._plan
+        return plan.explain(flow) if plan and flow in plan.allocation.problem.index else None
 
     def describe(self) -> dict[str, Any]:
         """Return the last good allocation as `allocate --json` prints it, with each flow's reason."""

@@ -64,15 +64,20 @@ class Plan:
             return self.allocation.warnings
         return (*self.allocation.warnings, f"a host's link is down, so minimums are not met for {name_some(stranded)}")
 
+    def explain(self, name: str) -> str:
+        """Say why a flow has its rate."""
+        problem = self.allocation.problem
+        flow = problem.flows[problem.index[name]]
+        cut_off = [host for host in (flow.src, flow.dst) if host in self.cut_off]
+        if cut_off:
+            return f"It gets nothing: the link to {cut_off[0]} is down."
+        return self.allocation.explain(name)
+
     def describe(self) -> dict[str, Any]:
         """Return the allocation as `allocate --json` prints it, with each flow's reason."""
         described = self.allocation.to_dict()
         for flow in described["flows"]:
-            cut_off = [host for host in (flow["src"], flow["dst"]) if host in self.cut_off]
-            if cut_off:
-                flow["reason"] = f"It gets nothing: the link to {cut_off[0]} is down."
-            else:
-                flow["reason"] = self.allocation.explain(flow["name"])
+            flow["reason"] = self.explain(flow["name"])
         if self.unmet:
             described["unmet_minimums"] = list(self.unmet)
             described["warnings"] = list(self.warnings)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import Port, QueueKey
+from fairmeter.controller._rules._tables import MeterKey
 
 
 @dataclass(frozen=True)
@@ -90,3 +91,22 @@ class CounterSnapshot(NamedTuple):
     time: float
     meters: Mapping[str, MeterCount]
     ports: Mapping[Port, PortCount]
+
+
+class TrafficSnapshot(NamedTuple):
+    """Every counter that tells what the flows delivered. Times are on the monotonic clock.
+
+    Attributes:
+        time: when the meters were read.
+        flows: the counters of each flow's meters, by its name.
+        qdiscs: the counters of each port on this machine, as `read_qdiscs` gives them.
+        rules: the bytes that have met our rules, by datapath id and cookie. It is empty unless it was asked for.
+    """
+
+    time: float
+    flows: Mapping[str, MeterCount]
+    meters: Mapping[MeterKey, MeterCount]
+    ports: Mapping[Port, PortCount]
+    qdisc_time: float
+    qdiscs: Mapping[Port, Mapping[int, tuple[int, int]]]
+    rules: Mapping[tuple[int, int], int]

@@ -1,6 +1,6 @@
-"""Route netlink: notifications of changes to traffic control, and a quick fingerprint of a network namespace.
+"""Route netlink: notifications of changes to traffic control, qdiscs' counters, and a fingerprint of a namespace.
 
-Both spare the processes that `tc` and `ip` would cost. The formats are those of rtnetlink(7).
+They spare the processes that `tc` and `ip` would cost. The formats are those of rtnetlink(7).
 """
 
 from __future__ import annotations
@@ -10,6 +10,8 @@ import errno
 import os
 import socket
 import struct
+import time
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -18,6 +20,7 @@ from fairmeter._errors import RunError
 from fairmeter.system.ovs import enlarge_buffers
 
 TC_H_ROOT = 0xFFFFFFFF  # the parent of a root qdisc, and of a qdisc's top classes
+ROOT_QDISC = -1  # in place of the major number of a handle
 RTM_NEWQDISC, RTM_DELQDISC = 36, 37
 _RTM_GETLINK, _RTM_GETADDR, _RTM_GETROUTE, _RTM_GETQDISC, _RTM_GETTCLASS = 18, 22, 26, 38, 42
 _TC_MESSAGES = range(36, 46)  # RTM_NEWQDISC to RTM_DELTFILTER
@@ -33,6 +36,7 @@ _HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence number, sende
 _TC_MESSAGE = struct.Struct("=4xiII4x")  # interface index, handle, parent
 _ATTRIBUTE = struct.Struct("=HH")  # length, type
 _ATTRIBUTE_TYPE_MASK = 0x3FFF
+_TC_STATS = struct.Struct("=Q4xI")  # bytes sent and packets dropped
 _LIBC = ctypes.CDLL(None, use_errno=True)
 
 
@@ -113,6 +117,41 @@ _ADDRESSES = _Table(_RTM_GETADDR, 8, (1, 2))  # peer and local address
 _ROUTES = _Table(_RTM_GETROUTE, 12, (1, 4, 5, 9))  # destination, device, gateway, next hops
 _QDISCS = _Table(_RTM_GETQDISC, _TC_MESSAGE.size, (1, 2))  # kind, options
 _CLASSES = _Table(_RTM_GETTCLASS, _TC_MESSAGE.size, (1, 2))
+
+
+_NAMES = _Table(_RTM_GETLINK, 16, (3, 1))  # name, MAC address
+_QDISC_COUNTERS = _Table(_RTM_GETQDISC, _TC_MESSAGE.size, (3,))  # a `struct tc_stats`
+_LINK_INDEX = struct.Struct("=4xi8x")
+
+
+def read_qdiscs() -> tuple[float, dict[tuple[str, str], dict[int, tuple[int, int]]]]:
+    """Read the egress qdiscs of our network namespace, which needs no privilege.
+
+    Returns the time on the monotonic clock and, by each device's name and MAC address, the bytes that each of its
+    qdiscs has sent and the packets that it has dropped. A qdisc goes by the major number of its handle, and the root
+    also by `ROOT_QDISC`. If the kernel does not answer, there are no devices.
+    """
+    try:
+        with _route_socket() as connection:
+            links = _dump(connection, _NAMES)
+            start = time.monotonic()
+            qdiscs = _dump(connection, _QDISC_COUNTERS)
+    except OSError:
+        return time.monotonic(), {}
+    read_at = (start + time.monotonic()) / 2
+    counts: dict[int, dict[int, tuple[int, int]]] = defaultdict(dict)  # by interface index
+    for header, values in qdiscs:
+        index, handle, parent = _TC_MESSAGE.unpack(header)
+        if values and parent == TC_H_ROOT:
+            counts[index][ROOT_QDISC] = _TC_STATS.unpack_from(values[0])
+        if values and handle >> 16 != _INGRESS_MAJOR:
+            counts[index][handle >> 16] = _TC_STATS.unpack_from(values[0])
+    by_device = {}
+    for header, values in links:
+        if len(values) == len(_NAMES.attributes):  # some devices have no address
+            name, mac = values  # in the kernel's order
+            by_device[name.rstrip(b"\0").decode(errors="replace"), mac.hex(":")] = counts[_LINK_INDEX.unpack(header)[0]]
+    return read_at, by_device
 
 
 def fingerprint(pids: Iterable[int]) -> list[object]:

@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "system": {"core"},
     "plugins": {"core"},
     "topos": {"core", "lab/mn/_topologies"},
-    "controller": {"core", "system", "topos"},
+    "controller": {"core", "system", "topos", "report"},
     "report": {"core"},
     "lab": {"core", "system", "topos", "controller", "lab/mn"},
     "lab/mn": {"core", "system", "topos", "controller", "lab", "lab/mn/_topologies", "report"},

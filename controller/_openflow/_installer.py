@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from fairmeter.controller._openflow._channel import Channel, Reply
-from fairmeter.controller._openflow._contents import SwitchContents, content_requests
+from fairmeter.controller._openflow._contents import SwitchContents, bytes_by_cookie, content_requests
 from fairmeter.controller._openflow._ledger import MeterLedger
 from fairmeter.controller._openflow._messages import (
     ALL_METERS,
@@ -24,7 +24,8 @@ from fairmeter.controller._rules._diff import Change, diff
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._rules._postponed import Postponed
 from fairmeter.controller._rules._tables import ALTERED, Meter, MeterKey, Rule, RuleKey, Tables
-from fairmeter.controller._status import CounterSnapshot, MeterCount, PortCount
+from fairmeter.controller._status import CounterSnapshot, MeterCount, PortCount, TrafficSnapshot
+from fairmeter.system.netlink import read_qdiscs
 
 # Seconds between reviews of the meters that are not at their nominal settings:
 _REVIEW_INTERVAL = 0.1
@@ -254,12 +255,33 @@ class Installer:
 
     def read_meters_and_ports(self) -> CounterSnapshot:
         """Read the counters of all meters, and of every connected switch's ports."""
+        ports = self._read_ports()
+        read_at, meters = self.read_meters()
+        return CounterSnapshot(read_at, meters, ports)
+
+    def read_traffic(self, with_rules: bool) -> TrafficSnapshot:
+        """Read the counters of all meters and ports, of the qdiscs on this machine, and if asked of our rules."""
+        ports = self._read_ports()
+        qdisc_time, by_device = read_qdiscs()
+        qdiscs = {port: by_device[device] for port, device in self._channel.devices().items() if device in by_device}
+        with self._meter_lock:
+            read_at, flows = self.read_meters()
+            meters = self._ledger.meter_totals()
+        rules = {}
+        if with_rules:
+            for dpid, reply in self._channel.exchange(dict.fromkeys(self._channel.connected, content_requests)).items():
+                if reply.confirmed:
+                    rules.update(
+                        {(dpid, cookie): size for cookie, size in bytes_by_cookie(reply.bodies[_RULES]).items()}
+                    )
+        return TrafficSnapshot(read_at, flows, meters, ports, qdisc_time, qdiscs, rules)
+
+    def _read_ports(self) -> dict[Port, PortCount]:
         ports = {}
         for dpid, reply in self._channel.exchange(dict.fromkeys(self._channel.connected, port_stats_requests)).items():
             for stats in reply.bodies[0]:
                 ports[dpid, stats.port_no] = PortCount(reply.times[0], received=stats.rx_bytes, sent=stats.tx_bytes)
-        read_at, meters = self.read_meters()
-        return CounterSnapshot(read_at, meters, ports)
+        return ports
 
     def _refresh_readings(self, meters: Iterable[Meter]) -> None:
         """Read those of some meters whose last reading is too old to choose a setting by."""

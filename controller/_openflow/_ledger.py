@@ -47,6 +47,7 @@ class _Account:
     read_at: float | None
     count: MeterCount = _ZERO  # at that reading
     set_at: float = -math.inf
+    total: MeterCount = _ZERO  # over all its settings
 
 
 class MeterLedger:
@@ -91,6 +92,10 @@ class MeterLedger:
         """Return a switch's meters as they were last set."""
         return {key: account.actual for key, account in self._accounts.items() if key[0] == dpid}
 
+    def meter_totals(self) -> dict[MeterKey, MeterCount]:
+        """Return each meter's counters, summed over all the settings that it has had."""
+        return {key: account.total for key, account in self._accounts.items()}
+
     def adjusted(self) -> list[Meter]:
         """Return the nominal settings of the meters that are set otherwise for now."""
         return [account.nominal for account in self._accounts.values() if account.actual != account.nominal]
@@ -110,6 +115,7 @@ class MeterLedger:
             account.level = min(max(account.level + earned - spent, -max_debt), nominal.burst)
         account.read_at = now
         account.count = count
+        account.total = account.total.plus(growth)
         if use := self._uses.get(key):
             self.totals[use.flow] = self.totals[use.flow].plus(growth)
             if use.flow in self._queued and now > account.set_at + _WRITE_OFF_AFTER:

@@ -13,7 +13,8 @@ A write is a transaction (`_service`):
 4. `_store` writes the state to disk. If this step or the one before fails, the old intent is enforced again.
 
 Reads take no lock. `_views` answers them from the last desired state and the engine's last status, and `_counters`
-from counters that it polls at a fixed interval. `_run` puts the parts together, and handles signals and systemd.
+from the rates that `controller._monitor` measures. `_dashboard` serves the live page, for the lab's commands too.
+`_run` puts the parts together, and handles signals and systemd.
 """
 
 __all__: list[str] = []

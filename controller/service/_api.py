@@ -11,10 +11,8 @@ import asyncio
 import hashlib
 import hmac
 import json
-import re
 from collections.abc import Mapping
 from importlib.metadata import version
-from ipaddress import ip_address
 from typing import Annotated, Any
 
 from fastapi import FastAPI, Request, Response
@@ -25,7 +23,10 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fairmeter._errors import FairmeterError, InputError
+from fairmeter.controller._monitor._live import Faults, LiveView, faults_of
+from fairmeter.controller._status import Status
 from fairmeter.controller.service import _views as views
+from fairmeter.controller.service._browsers import READ_METHODS, check_host, check_site
 from fairmeter.controller.service._counters import (
     PROMETHEUS_MEDIA_TYPE,
     CountersView,
@@ -33,6 +34,7 @@ from fairmeter.controller.service._counters import (
     RatePoller,
     counters_view,
 )
+from fairmeter.controller.service._dashboard import add_dashboard_routes, page_response
 from fairmeter.controller.service._schema import (
     FlowBatch,
     FlowChange,
@@ -59,8 +61,6 @@ MAX_BODY = 64 << 10  # bytes
 MAX_BATCH_BODY = 8 << 20  # bytes, in a write of many flows
 BODY_TIMEOUT = 10.0  # seconds
 
-_READ_METHODS = ("GET", "HEAD")
-_HOST_HEADER = re.compile(r"(?:\[(?P<ipv6>[0-9a-f:]+)\]|(?P<name>[^:]+))(?::[0-9]+)?")
 # Subclasses come before their bases. Any other error of ours is 503.
 _HTTP_STATUSES = {NotFoundError: 404, ConflictError: 409, InputError: 422, RefusedError: 502, StoreError: 507}
 _BODY_MODELS: dict[str, type[BaseModel]] = {"flows": FlowSpec, "groups": NamedGroup, "policy": PolicySpec}
@@ -94,6 +94,7 @@ def make_api(service: Service, poller: RatePoller) -> ASGIApp:
     _add_group_routes(app, service)
     _add_policy_routes(app, service)
     _add_monitoring_routes(app, service, poller)
+    add_dashboard_routes(app, LiveView(poller, lambda: _faults(service)).answer)
     openapi = app.openapi()  # the app keeps this very object
     openapi["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     openapi["security"] = [{"token": []}, {}]
@@ -236,6 +237,19 @@ def _add_monitoring_routes(app: FastAPI, service: Service, poller: RatePoller) -
         return Response(await asyncio.to_thread(exporter.render), media_type=PROMETHEUS_MEDIA_TYPE)
 
 
+def _faults(service: Service) -> Faults:
+    """Return what the live view shows of `/health`. It has errors exactly when that is 503."""
+    health = views.health(service)
+    status = Status(
+        errors=tuple(health.errors),
+        drift=tuple(health.drift),
+        disconnected=tuple(health.away),
+        pending=tuple(health.pending),
+        warnings=tuple(filter(None, [health.store_error, health.reload_error, *health.warnings])),
+    )
+    return faults_of(status)
+
+
 def _acknowledge(
     response: Response, commit: Commit, *, flow: str | None = None, group: str | None = None
 ) -> views.Receipt:
@@ -256,6 +270,9 @@ async def _handle_error(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):  # no such route or method
         cause = f"{error.detail.lower()}: {request.method} {request.url.path}; see /openapi.json"
         return _error_response(error.status_code, cause, error.headers)
+    if isinstance(error, RequestValidationError) and request.method in READ_METHODS:  # it is about the query
+        fault = error.errors()[0]
+        return _error_response(422, f"{fault['loc'][-1]}: {fault['msg']}")
     if isinstance(error, RequestValidationError):
         collection = request.url.path.split("/")[1]
         faults = [{**fault, "loc": fault["loc"][1:]} for fault in error.errors()]  # each place starts with "body"
@@ -272,7 +289,7 @@ def _error_response(status: int, cause: object, headers: Mapping[str, str] | Non
 
 
 class _RequestGuard:
-    """ASGI middleware that refuses web pages, clients without the token, and bodies that are large or not JSON."""
+    """ASGI middleware that refuses others' pages, clients without the token, and bodies that are large or not JSON."""
 
     def __init__(self, app: ASGIApp, service: Service) -> None:
         self._app = app
@@ -288,6 +305,9 @@ class _RequestGuard:
                 await asyncio.to_thread(_check_json, headers, body)
         except HTTPException as error:
             response = _error_response(error.status_code, error.detail, error.headers)
+            if error.status_code == 401 and (scope["method"], scope["path"]) == ("GET", "/"):
+                response = page_response(401)
+                response.headers.update(error.headers or {})
             await response(scope, receive, send)
             return
         unread: list[Message] = [{"type": "http.request", "body": body}]
@@ -300,18 +320,14 @@ class _RequestGuard:
 
 def _check_client(method: str, headers: Headers, service: Service) -> None:
     """Refuse a client that may not make this request. A write needs the token, and a read only a configured one."""
-    # The API serves no page, so every request by a page is cross-site. `none` marks an address that the user typed.
-    if "origin" in headers or headers.get("sec-fetch-site", "none") != "none":
-        raise HTTPException(403, "requests from web pages are refused")
+    check_site(method, headers)
     config = service.desired.config
     token = service.token
     if token is not None and _has_token(headers, token):
         return
-    is_open_read = method in _READ_METHODS and config.token is None
+    is_open_read = method in READ_METHODS and config.token is None
     if is_open_read or not config.file.http.require_token:
-        # Against DNS rebinding: a page can point its name at loopback, but the browser still sends that name.
-        if not _is_loopback(headers.get("host", "")):
-            raise HTTPException(403, "without a token, the Host header must be localhost or a loopback address")
+        check_host(headers)
         return
     advice = "send the token as `Authorization: Bearer TOKEN`"
     if config.needs_own_token:
@@ -324,18 +340,6 @@ def _has_token(headers: Headers, token: bytes) -> bool:
     # Digests have one length, so the time that the comparison takes does not reveal the token's.
     given_digest = hashlib.sha256(given.strip().encode("latin-1")).digest()
     return hmac.compare_digest(given_digest, hashlib.sha256(token).digest()) and scheme.lower() == "bearer"
-
-
-def _is_loopback(host_header: str) -> bool:
-    found = _HOST_HEADER.fullmatch(host_header.lower())
-    if found is None:
-        return False
-    if found["name"] == "localhost":
-        return True
-    try:
-        return ip_address(found["ipv6"] or found["name"]).is_loopback
-    except ValueError:
-        return False
 
 
 async def _read_body(headers: Headers, receive: Receive, limit: int) -> bytes:

@@ -258,7 +258,13 @@ def test_a_write_waits_in_the_store_for_a_disconnected_switch(api):
 
 def test_health_shows_a_link_that_is_down_and_the_minimum_that_it_cuts(api):
     api.ask("POST", "/flows", {**VIDEO, "minimum": 7})
-    assert api.metrics()["flow_minimum_met", "video"] == 1
+    assert ("flow_minimum_met", "video") not in api.metrics()  # under meter, only traffic can show it
+
+    def is_met_while_sending():
+        api.switches.offer("h2", "h3", 1000)
+        return api.metrics().get(("flow_minimum_met", "video"))
+
+    wait_for(is_met_while_sending)
     api.switches.set_link("s1", "s2", up=False)
     assert wait_for(lambda: api.get("/health")["links_down"]) == [["s1", "s2"]]
     assert api.get("/health")["unmet_minimums"] == ["video"]

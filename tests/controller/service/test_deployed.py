@@ -396,7 +396,7 @@ def test_health_and_metrics_show_a_minimum_that_a_failure_has_cut(net, device):
         return net.ask("GET", "/health")[1]["unmet_minimums"]
 
     assert net.ask("POST", "/flows", {**VIDEO, "minimum": "7M", "priority": -1})[1]["flow"]["rate_mbps"] == 7
-    assert metrics(net)["fairmeter_flow_minimum_met", "video"] == 1 and not unmet()
+    assert wait_for(lambda: metrics(net).get(("fairmeter_flow_minimum_met", "video"))) and not unmet()
     net.run(f"ip link set {device} down")
     try:
         assert wait_for(unmet) == ["video"] == net.ask("GET", "/allocation")[1]["unmet_minimums"]

@@ -1,0 +1,97 @@
+"""`/counters` against what receivers got, on real bridges."""
+
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+from statistics import mean
+
+import pytest
+from deployment import CONFIG, Deployment
+from support import wait_for
+
+pytestmark = pytest.mark.lab
+PACED_UDP = [sys.executable, "-S", str(Path(__file__).parents[2] / "paced_udp.py")]
+PORTS = {"h1": "5201", "h2": "5202"}
+INTERVALS = 4  # of a second each
+
+
+@pytest.fixture
+def net():
+    with closing(Deployment()) as deployment:
+        yield deployment
+
+
+def start(net, folder, enforce, flows):
+    config = folder / "net.yaml"
+    wiring = CONFIG.partition("flows:")[0]
+    config.write_text(f"{wiring}enforce: {enforce}\nflows: {flows}\n")
+    net.start(config)
+    wait_for(lambda: net.ask("GET", "/health")[0] == 200)
+    assert net.pings("h1", "10.0.0.3") and net.pings("h2", "10.0.0.3")
+
+
+def next_counters(net):
+    """Wait for the end of an interval, and return its counters."""
+
+    def read():
+        return net.ask("GET", "/counters")[1]
+
+    last = read()["interval_seconds"]
+    return wait_for(lambda: (counters := read())["interval_seconds"] != last and counters)
+
+
+def ask_receivers(net, pids):
+    net.spawn(["sh", "-c", 'kill -USR1 "$@"', "sh", *pids])
+
+
+def measure(net, rates):
+    """Have hosts send to h3 at some Mbit/s. Returns the counters of some intervals, and what arrived in them."""
+    logs = {host: net.spawn([*PACED_UDP, "receive", PORTS[host]], "h3") for host in rates}
+    pids = [wait_for(lambda log=log: net.read(log)).strip() for log in logs.values()]
+    for host, rate in rates.items():
+        net.spawn([*PACED_UDP, "send", "10.0.0.3", PORTS[host], str(rate), "20"], host)
+    time.sleep(3)  # until buckets are empty and queues are full
+    next_counters(net)
+    ask_receivers(net, pids)
+    intervals = [next_counters(net) for _ in range(INTERVALS)]
+    ask_receivers(net, pids)
+    received = {}
+    for host, log in logs.items():
+        wait_for(lambda log=log: net.read(log).count("\n") == 3)
+        _, start_time, start_bytes, end_time, end_bytes = map(float, net.read(log).split())
+        received[host] = (end_bytes - start_bytes) * 8 / 1e6 / (end_time - start_time)
+    return intervals, received
+
+
+def average(intervals, kind, index, key):
+    return mean(counters[kind][index][key] for counters in intervals)
+
+
+def test_under_lend_two_flows_that_offer_9_each_show_what_was_delivered_and_dropped(net, tmp_path):
+    flows = "[{name: a, src: h1, dst: h3, weight: 2, minimum: 6, group: red}, {name: b, src: h2, dst: h3, group: red}]"
+    start(net, tmp_path, "lend", flows)
+    intervals, received = measure(net, {"h1": 9, "h2": 9})
+    assert sum(received.values()) < 10.1
+    for index, host in enumerate(PORTS):
+        assert average(intervals, "flows", index, "offered_mbps") == pytest.approx(9, rel=0.02)
+        assert average(intervals, "flows", index, "delivered_mbps") == pytest.approx(received[host], rel=0.02)
+        assert average(intervals, "flows", index, "dropped_mbps") == pytest.approx(9 - received[host], abs=0.02 * 9)
+    assert average(intervals, "groups", 0, "delivered_mbps") == pytest.approx(sum(received.values()), rel=0.02)
+    assert average(intervals, "links", 0, "load_mbps") == pytest.approx(sum(received.values()), rel=0.02)
+    assert average(intervals, "links", 0, "best_effort_mbps") < 0.05
+    assert intervals[-1]["flows"][0]["minimum_met"] and intervals[-1]["flows"][1]["dropped_packets"] > 1000
+
+
+@pytest.mark.parametrize("enforce", ["queue", "meter"])
+def test_a_minimum_beside_a_flood_of_best_effort_is_met_only_if_it_arrives(net, tmp_path, enforce):
+    if enforce == "meter":  # which leaves the link's queue to its owner
+        net.run("tc qdisc add dev s1-s2 root handle 1: tbf rate 10mbit burst 15k limit 60k")
+        net.run("tc qdisc add dev s1-s2 parent 1: handle 5: pfifo_head_drop limit 50")
+    start(net, tmp_path, enforce, "[{name: a, src: h1, dst: h3, minimum: 7}]")
+    intervals, received = measure(net, {"h1": 7, "h2": 20})
+    assert (received["h1"] > 6.8) == (enforce == "queue")
+    assert average(intervals, "flows", 0, "delivered_mbps") == pytest.approx(received["h1"], rel=0.02)
+    assert average(intervals, "links", 0, "best_effort_mbps") == pytest.approx(received["h2"], rel=0.02)
+    assert [counters["flows"][0]["minimum_met"] for counters in intervals] == [enforce == "queue"] * INTERVALS
+    assert f'fairmeter_flow_minimum_met{{flow="a"}} {float(enforce == "queue")}' in net.ask("GET", "/metrics")[1]
