@@ -61,6 +61,7 @@ class Intent:
         round_interval: the seconds between the rounds of an iterative policy, if it is to follow the traffic.
         shaping: how the ports emulate their links. With None they are shaped to the scenario's capacities if
             `enforce` needs queues, and are otherwise left unshaped.
+        control_delay: the seconds that each reconcile is made to take, for virtual time, in which work takes none.
     """
 
     scenario: Scenario
@@ -70,3 +71,4 @@ class Intent:
     round_interval: float | None = None
     enforce: Enforce = "meter"
     shaping: Shaping | None = None
+    control_delay: float = 0.0

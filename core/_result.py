@@ -220,15 +220,17 @@ class Result(_Record):
     partial: bool = False
     traffic: bool = True
 
-    @field_validator("settings")
+    @field_validator("settings", "environment")
     @classmethod
-    def _upgrade(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        """Restate the settings of an older result in today's terms, so that they still say how it was run."""
-        upgraded = dict(settings)
-        if "tcp" in settings and "enforce" not in settings:  # meters were the only enforcement
+    def _upgrade(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        """Restate an older result's settings or environment in today's terms, so that they still say how it was run."""
+        upgraded = dict(stored)
+        if "tcp" in stored and "enforce" not in stored:  # meters were the only enforcement
             upgraded["enforce"] = "meter"
-        if settings.get("tcp") == "meter-only":
+        if stored.get("tcp") == "meter-only":
             upgraded.update(tcp="free", enforce="meter")
+        if "kernel" in stored:  # only the environment of a run with traffic has it
+            upgraded.setdefault("clock", "real")
         return upgraded
 
     def __getitem__(self, name: str) -> FlowResult:

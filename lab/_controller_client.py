@@ -58,6 +58,7 @@ class ControllerClient:
             round_interval=settings.interval if settings.live else None,
             enforce=settings.enforce,
             shaping=shaping,
+            control_delay=settings.control_delay or 0.0,
         )
         previous = self._intent
         if intent == previous:

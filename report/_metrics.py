@@ -245,6 +245,22 @@ def describe_scale(runs: Sequence[PolicyRun]) -> str:
     return f"All rates are scaled by {factors}."
 
 
+def control_delay_note(result: Result) -> str:
+    """Return what the waits and outages of a run in virtual time rest on. It is empty if the run has none."""
+    delay = result.settings.get("control_delay")
+    if delay is None or not (result.events or any(flow.size_bytes for flow in result.flows)):
+        return ""
+    return (
+        "Waits for the controller, times to install and outages rest on --control-delay: "
+        f"in virtual time, the controller was charged {1000 * delay:g} ms for each change."
+    )
+
+
+def _main_problems(result: Result) -> Sequence[str]:
+    """Return a few of a run's problems. The last is among them, since it may name the cure."""
+    return [*result.problems[:-1][: _MAX_PROBLEMS - 1], *result.problems[-1:]]
+
+
 def comparison_table(comparison: Comparison) -> Text:
     """Lay out the metrics for the terminal, with a row for each policy, and then whatever went wrong."""
     runs = comparison.runs
@@ -260,6 +276,8 @@ def comparison_table(comparison: Comparison) -> Text:
 
     if runs:
         table.append(f"\n\nRates are Mbit/s, {describe_basis(runs)}. {describe_scale(runs)}".rstrip())
+    if runs and runs[0].summary.transfers and (note := control_delay_note(runs[0].result)):
+        table.append(f"\n{note}")
     if any(run.summary.transfers and not run.result.traffic for run in runs):
         table.append("\nCompletion times are predicted; rates are for all flows at once.")
     for run in runs:
@@ -267,7 +285,7 @@ def comparison_table(comparison: Comparison) -> Text:
             fate = "did not end" if run.result.traffic else "have no predicted end"
             line = f"{run.label}: {run.summary.unfinished} of {run.summary.transfers} transfers {fate}"
             table.append(f"\n{line}", style="yellow")
-    faults = [f"{run.label} is NOT VALID: {problem}" for run in runs for problem in run.result.problems[:_MAX_PROBLEMS]]
+    faults = [f"{run.label} is NOT VALID: {problem}" for run in runs for problem in _main_problems(run.result)]
     faults += [f"{label} FAILED: {reason}" for label, reason in failures.items()]
     for line in faults:
         table.append(f"\n{printable(line)}", style="red")

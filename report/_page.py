@@ -28,6 +28,7 @@ from fairmeter._summary import (
 from fairmeter.report._comparison import Comparison, PolicyRun, folder_name, repeat_command
 from fairmeter.report._metrics import (
     OVERDRIVEN_NOTE,
+    control_delay_note,
     describe_basis,
     describe_scale,
     has_floors,
@@ -62,6 +63,7 @@ _COMPARISON_CHARTS = {"rates": rates_chart, "completions": compared_completions_
 _TEMPLATE_FILTERS = {
     "rate": rate_cell,
     "error": enforcement_error,
+    "control_delay_note": control_delay_note,
     "groups": group_totals,
     "has_floors": has_floors,
     "main_events": main_events,

@@ -14,6 +14,7 @@ from fairmeter._summary import FEW_TRANSFERS, group_totals, main_events, transfe
 from fairmeter.report._metrics import (
     OVERDRIVEN_NOTE,
     FlowColumn,
+    control_delay_note,
     has_floors,
     is_overdriven,
     qos_columns,
@@ -72,12 +73,16 @@ def _footnotes(result: Result, steady_flows: Sequence[FlowResult]) -> Iterator[s
         yield OVERDRIVEN_NOTE
     if transfers_of(result):
         yield "Times are seconds. A transfer's runs from its start, and includes the wait for its meter."
+    if note := control_delay_note(result):
+        yield note
     if result.window:
         start, end = result.window
         period = "" if result.phases else f", from {start:.1f} to {end:.1f} s"
         datapath = f"{result.environment['datapath']} datapath"
         if result.environment.get("guest"):
             datapath += " of a guest"
+        if result.environment.get("clock") == "virtual":
+            datapath += "; virtual time"
         yield f"Mbit/s on the wire, at the receivers{period}; {100 * result.headroom:g}% headroom; {datapath}"
 
 

@@ -22,6 +22,7 @@ from fairmeter.lab._measurement._verdict import WindowCheck
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._traffic._flow_plans import warm_up
 
+_VIRTUAL_TIME_ADVICE = "if the machine did not keep up, use `fairmeter run --clock virtual`, whose clock waits for it"
 _MIN_WINDOW = 0.5  # seconds
 
 # A flow has settled once its rate, averaged over `_SETTLING_AVERAGE` seconds, stays within `_SETTLING_BAND` of its
@@ -69,11 +70,14 @@ class ResultBuilder:
         flows = self._final_flows(latest | {flow.name: flow for flow in transfers}, steady_checks)
         summary = self._check_whole_run(phases[-1]) if transfers else checks[-1]
 
-        problems = list(self._problems([flow for flow in flows if flow.name in started], checks))
+        emulation_problems = list(_window_problems(checks))
         if transfers:
-            found = list(transfer_problems(transfers, observations))
+            found = list(transfer_problems(transfers, observations, self.settings.control_delay or 0.0))
             suspect = bool(found) or were_slow(transfers, observations.end)
-            problems += [*found, *summary.check_saturation(suspect=suspect)]
+            emulation_problems += [*found, *summary.check_saturation(suspect=suspect)]
+        problems = [*self._failures([flow for flow in flows if flow.name in started]), *emulation_problems]
+        if emulation_problems and not self.machine.virtual:
+            problems.append(_VIRTUAL_TIME_ADVICE)
 
         notes = [*self.scenario.warnings, *history.warnings, *testbed_notes]
         notes += checks[-1].notes() if checks else summary.notes()
@@ -82,7 +86,7 @@ class ResultBuilder:
         if never_steady and len(phases) > 1:
             notes.append(f"{name_some(sorted(never_steady))}: never steady, so the figures are means over the run")
 
-        cpu_busy = max(check.cpu_busy for check in (*checks, summary))
+        cpu_busy = None if self.machine.virtual else round(max(check.cpu_busy for check in (*checks, summary)), 3)
         return Result(
             name=self.scenario.name,
             policy=self.scenario.policy,
@@ -92,7 +96,7 @@ class ResultBuilder:
             headroom=self.settings.headroom,
             window=summary.window,
             settings=asdict(self.settings),
-            environment={**environment, "cpu_busy": round(cpu_busy, 3)},
+            environment={**environment, "cpu_busy": cpu_busy},
             scenario=self.scenario.to_dict(),
             details=next((phase.description["details"] for phase in reversed(phases) if phase.description), {}),
             flows=tuple(flows),
@@ -183,17 +187,20 @@ class ResultBuilder:
             flows.append(self.observations.with_series(flow, self.settings.resolution))
         return flows
 
-    def _problems(self, started_flows: Sequence[FlowResult], checks: Sequence[WindowCheck]) -> Iterator[str]:
+    def _failures(self, started_flows: Sequence[FlowResult]) -> Iterator[str]:
         for flow in started_flows:
             if flow.problem and flow.window:
                 yield f"flow {flow.name}: {flow.problem}"
         for text, when in self.observations.history.errors.items():
             yield f"at {when:.1f} s: {text}"
-        for check in checks:
-            start, end = check.window
-            period = f"from {start:.1f} to {end:.1f} s: " if len(checks) > 1 else ""
-            for text in check.problems():
-                yield period + text
+
+
+def _window_problems(checks: Sequence[WindowCheck]) -> Iterator[str]:
+    for check in checks:
+        start, end = check.window
+        period = f"from {start:.1f} to {end:.1f} s: " if len(checks) > 1 else ""
+        for text in check.problems():
+            yield period + text
 
 
 def _phase_results(measured_phases: Sequence[_MeasuredPhase]) -> Iterator[PhaseResult]:

@@ -86,15 +86,18 @@ def _end_of_wait(name: str, observations: RunRecord) -> float:
     return min((reception.started for reception in observations.receptions[name]), default=math.inf)
 
 
-def transfer_problems(transfers: Sequence[FlowResult], observations: RunRecord) -> Iterator[str]:
-    """Yield the reasons to distrust the transfers' times."""
+def transfer_problems(transfers: Sequence[FlowResult], observations: RunRecord, control_delay: float) -> Iterator[str]:
+    """Yield the reasons to distrust the transfers' times.
+
+    `control_delay` is the seconds that each reconcile is made to take. An arrival may wait for two.
+    """
     waits = []
     late = []
     for flow in transfers:
         if flow.waited_s is None:
             continue
         waits.append(flow.waited_s)
-        if flow.waited_s > max(MAX_WAIT, _MAX_WAIT_SHARE * _lifetime(flow, observations.end)):
+        if flow.waited_s - 2 * control_delay > max(MAX_WAIT, _MAX_WAIT_SHARE * _lifetime(flow, observations.end)):
             late.append(flow.name)
     if len(late) > _MAX_LATE_SHARE * len(waits):
         yield (
