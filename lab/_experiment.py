@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import datetime, timezone
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from fairmeter._errors import InputError, PrerequisiteError, RunError
 from fairmeter._model import Flow, scaled_flow
@@ -21,7 +23,11 @@ from fairmeter.lab._taps._capture import Capture, capture_points, save_captures
 from fairmeter.lab._wall_progress import WallProgress
 from fairmeter.system.rpc import Child
 
+if TYPE_CHECKING:
+    from fairmeter.lab._runner import Progress
+
 _PROGRESS_INTERVAL = 0.25  # seconds
+_VIRTUAL_STEPS = 10  # in a second of virtual time
 _MIN_TRAFFIC = 1.0  # seconds that a run lasts even if it is stopped at once, so that there is something to measure
 
 
@@ -47,6 +53,7 @@ class Experiment:
 
     `clock` is `auto`, `real` or `virtual`, and `kernel` is `auto`, `host` or `guest`, as for the commands. The
     attribute `clock` holds the one that was chosen, and after `auto`, `kernel_choice` says why.
+    Virtual time passes only during calls, so the caller's own work takes none.
     With a `capture`, `save_captures` writes the packets once the run has ended.
     """
 
@@ -78,6 +85,7 @@ class Experiment:
         self._wall_progress = WallProgress(choice.wall_seconds, self._plan.traffic_seconds)
         self._lab: Child | None = None
         self._started = False
+        self._progress: Progress | None = None  # in virtual time, until a call lets time pass
         self._result: Result | None = None
         self.kernel_choice: str = self._kernel.reason
         self.clock: str = choice.clock
@@ -87,6 +95,7 @@ class Experiment:
         self.warnings: list[str] = list(self._plan.scenario.warnings[len(scenario.warnings) :])
 
     def __enter__(self) -> Experiment:
+        self._opened = datetime.now(timezone.utc).isoformat(timespec="seconds")
         self._lab = Child("the lab", "fairmeter.lab._runner", self._kernel.lab_command(seed=self._plan.settings.seed))
         try:
             self.warnings += self._lab.call("open", self._plan)
@@ -99,6 +108,7 @@ class Experiment:
 
     def __exit__(self, *_: object) -> None:
         lab, self._lab = self._lab, None  # another thread may end it too
+        self._progress = None
         if lab:
             lab.close()
 
@@ -114,14 +124,17 @@ class Experiment:
         A wait for the whole `duration` ends sooner if there are transfers and every flow has ended.
         """
         while True:
-            now, run_end = self._call_runner("clock")
+            now, run_end = self._read("clock")
             self._wall_progress.record(now)
             until = run_end if seconds == self.duration else seconds
             if now >= until:
                 return
             if progress:
                 progress(now)
-            if not self._kernel.virtual:
+            if self._kernel.virtual:
+                next_step = (math.floor(now * _VIRTUAL_STEPS) + 1) / _VIRTUAL_STEPS
+                self._progress = self._call_runner("advance", min(next_step, until))
+            else:
                 time.sleep(min(_PROGRESS_INTERVAL, until - now))
 
     def finish(self, progress: Callable[[float], None] | None = None) -> Result:
@@ -135,6 +148,9 @@ class Experiment:
         if self._result is None:
             self.wait_until(min(_MIN_TRAFFIC, self.duration))
             self._result = cast(Result, self._call_runner("finish"))
+            if self._kernel.virtual:  # the guest's date is made up
+                environment = self._result.environment | {"started": self._opened}
+                self._result = self._result.model_copy(update={"environment": environment})
             if self._capture_points:
                 self._pcap_files, notes = self._call("finish_capture")
                 self._result = self._result.model_copy(update={"notes": (*self._result.notes, *notes)})
@@ -152,15 +168,16 @@ class Experiment:
 
     def rates(self) -> dict[str, Rates]:
         """Return the rates of the flows that are sending."""
-        return {name: Rates(*rates) for name, rates in self._call_runner("rates").items()}
+        return {name: Rates(*rates) for name, rates in self._read("rates").items()}
 
     def ended_transfers(self) -> list[str]:
         """Name the transfers whose last byte has arrived, in the order of that."""
-        return cast(list[str], self._call_runner("ended_transfers"))
+        return cast(list[str], self._read("ended_transfers"))
 
     def errors(self) -> tuple[str, ...]:
         """Return what keeps the controller from enforcing the latest change. The last good allocation stays."""
-        return cast(tuple[str, ...], self._call("status").errors)
+        status = self._progress or self._call("status")
+        return cast(tuple[str, ...], status.errors)
 
     def link_down(self, one: str, other: str) -> None:
         """Take down the interfaces between two switches. The controller learns of it from them."""
@@ -225,6 +242,19 @@ class Experiment:
     def _apply(self, event: Event) -> None:
         self._call_runner("apply", event)
 
+    def _read(self, name: str) -> Any:
+        """Return a field of `Progress` as it is now.
+
+        In virtual time even a question takes microseconds, which would change a contest between TCP flows. So each
+        step of a wait brings all the answers, and a run has the same figures whether or not anyone watches it.
+        """
+        if not self._kernel.virtual:
+            return self._call_runner(name)
+        progress = self._progress
+        if progress is None:
+            progress = self._progress = self._call_runner("advance", 0.0)
+        return getattr(progress, name)
+
     def _call_runner(self, method: str, *args: object) -> Any:
         """Call a method of the lab's `ScenarioRunner`, while the traffic flows."""
         if self._result:
@@ -237,7 +267,10 @@ class Experiment:
         lab = self._lab
         if lab is None:
             raise RunError("the lab is not open; use `with Experiment(...) as experiment:`")
-        return lab.call(method, *args)
+        try:
+            return lab.call(method, *args)
+        finally:
+            self._progress = None
 
 
 def run(scenario: Scenario, settings: Settings | None = None, *, kernel: str = "auto", clock: str = "auto") -> Result:

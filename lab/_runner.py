@@ -7,12 +7,14 @@ builds a network, and serves an `Experiment` by RPC.
 from __future__ import annotations
 
 import signal
+import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, InputError
 from fairmeter._fluid import first_starts, still_due
@@ -24,6 +26,7 @@ from fairmeter._scenario import Event, Moment, Scenario, admit, timeline
 from fairmeter.controller._status import MeterCount, Status
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._forecast import forecast, latencies_of
+from fairmeter.lab._guest._virtual_time import is_host_file, serve_holding_clock
 from fairmeter.lab._machine._environment import describe_machine
 from fairmeter.lab._machine._sandbox import set_up_namespaces
 from fairmeter.lab._measurement._history import EventLabel, History, Phase
@@ -37,10 +40,20 @@ from fairmeter.lab._traffic._flow_plans import FlowPlan, expected_rates, link_si
 from fairmeter.lab._traffic._traffic import Traffic
 from fairmeter.system.programs import execute
 from fairmeter.system.rpc import serve
+from fairmeter.system.watchdog import running_policy
 
 _TRANSFER_INTERVAL = 0.25  # seconds between two passes over the transfers
 _CONNECT_AHEAD = 1.0  # seconds before its start at which a transfer's streams are opened
 _MIN_DESCRIBED_PHASE = 0.5  # seconds; a shorter phase has no steady window, so its reasons are not needed
+
+
+class Progress(NamedTuple):
+    """How a run stands at one moment. The fields are as the `ScenarioRunner` methods of their names return them."""
+
+    clock: tuple[float, float]
+    rates: dict[str, tuple[float | None, float | None]]
+    ended_transfers: list[str]
+    errors: tuple[str, ...]  # of the controller's status
 
 
 class _Schedule:
@@ -170,6 +183,11 @@ class ScenarioRunner:
             step = self._settings.resolution
             end = min(end, round((all_ended_at // step + 1) * step, 3))
         return self.elapsed(), end
+
+    def advance(self, until: float) -> Progress:
+        """Wait until so many seconds after the start of traffic, and return how the run then stands."""
+        time.sleep(max(0.0, until - self.elapsed()))
+        return Progress(self.clock(), self.rates(), self.ended_transfers(), self._client.status.errors)
 
     def ended_transfers(self) -> list[str]:
         """Name the completed transfers, in the order of their completion."""
@@ -454,4 +472,7 @@ def _block_sigterm() -> None:
 def main() -> None:
     """Set up the lab's namespaces, and serve one experiment."""
     set_up_namespaces()
+    if is_host_file(int(sys.argv[1])):  # the clock is virtual
+        with running_policy():  # the lab's threads run it too, so their slow work is no stopped clock
+            serve_holding_clock(LabServer())
     serve(LabServer())

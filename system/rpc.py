@@ -27,6 +27,9 @@ from fairmeter.system.programs import inherit_niceness
 _LOG = logging.getLogger("fairmeter")
 _EXIT_TIMEOUT = 1.0  # seconds for a child to end by itself
 
+Call = tuple[int, str, tuple[Any, ...]]  # its number, the method and the arguments
+Reply = tuple[int, object, Exception | None]  # the call's number, and what it returned or raised
+
 
 def serve(target: object) -> NoReturn:
     """Answer the parent's calls on `target`, each in a thread, and end the process when the parent goes."""
@@ -40,21 +43,26 @@ def answer_calls(target: object, descriptor: int) -> None:
     connection = Connection(descriptor)
     send_lock = threading.Lock()
 
-    def answer(number: int, method: str, args: tuple[Any, ...]) -> None:
-        reply: tuple[int, object, Exception | None]
-        try:
-            reply = number, getattr(target, method)(*args), None
-        except FairmeterError as error:
-            reply = number, None, error
-        except Exception as error:
-            traceback.print_exc()
-            reply = number, None, RunError(f"{type(error).__name__}: {error}")
+    def answer(call: Call) -> None:
+        reply = reply_to(call, target)
         with send_lock:
             connection.send(reply)
 
     with suppress(EOFError, OSError):
         while True:
-            threading.Thread(target=answer, args=connection.recv(), daemon=True).start()
+            threading.Thread(target=answer, args=[connection.recv()], daemon=True).start()
+
+
+def reply_to(call: Call, target: object) -> Reply:
+    """Make a `Peer`'s call on `target`, and return the reply to send."""
+    number, method, args = call
+    try:
+        return number, getattr(target, method)(*args), None
+    except FairmeterError as error:
+        return number, None, error
+    except Exception as error:
+        traceback.print_exc()
+        return number, None, RunError(f"{type(error).__name__}: {error}")
 
 
 def python_command(module: str) -> list[str]:

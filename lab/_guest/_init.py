@@ -20,6 +20,7 @@ from typing import NoReturn
 
 from fairmeter.lab._guest._image import STALL_FILE, wait_reaping
 from fairmeter.lab._guest._serial import STDERR, STDIN, STDOUT, TERMINAL, GuestJob, SerialLine
+from fairmeter.lab._guest._virtual_time import open_host_file
 
 _FILE_SYSTEMS = {"/proc": "proc", "/sys": "sysfs", "/run": "tmpfs", "/dev/shm": "tmpfs", "/dev/pts": "devpts"}
 _MS_REMOUNT = 32
@@ -27,6 +28,7 @@ _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1
 _SPARE_DESCRIPTORS = 256  # from here on, none is in the way of those that the command inherits
 _CANNOT_RUN = 127  # the exit status, as in a shell
+_LINE_INDEX = 0  # among the host's files, in virtual time
 _STALL_TICK = 0.02  # seconds
 _MIN_STALL = 0.01  # seconds by which a tick must be late
 
@@ -81,19 +83,14 @@ def _count_stalls() -> NoReturn:
 
 
 class _GuestCommand:
-    """The job's running command, with its descriptors joined to the serial line."""
+    """The job's running command, with its descriptors joined to the serial line or, in virtual time, to the host's."""
 
     def __init__(self, line: SerialLine, job: GuestJob) -> None:
         self._line = line
         self._job = job
         self._output_threads: list[threading.Thread] = []
         self._pty: int | None = None
-        child_ends = self._open_terminal() if job["terminals"] else {}
-        for number in (STDIN, STDOUT, STDERR, *job["sockets"]):
-            if number == STDERR and job["stderr_is_stdout"]:
-                child_ends[STDERR] = child_ends[STDOUT]
-            elif number not in child_ends:
-                child_ends[number] = self._open_stream(number)
+        child_ends = self._open_streams() if job["seed"] is None else self._open_host_files()
         self._pid = os.fork()
         if self._pid == 0:
             self._exec(child_ends)
@@ -119,6 +116,22 @@ class _GuestCommand:
             thread.join()
         os.sync()
         return status
+
+    def _open_streams(self) -> dict[int, int]:
+        """Return the command's end of the stream for each of its descriptors."""
+        child_ends = self._open_terminal() if self._job["terminals"] else {}
+        for number in (STDIN, STDOUT, STDERR, *self._job["sockets"]):
+            if number == STDERR and self._job["stderr_is_stdout"]:
+                child_ends[STDERR] = child_ends[STDOUT]
+            elif number not in child_ends:
+                child_ends[number] = self._open_stream(number)
+        return child_ends
+
+    def _open_host_files(self) -> dict[int, int]:
+        """Return the host's file for each of the command's descriptors. It gets no input and no terminal."""
+        numbers = STDOUT, STDERR, *self._job["sockets"]
+        child_ends = {number: open_host_file(index) for index, number in enumerate(numbers, _LINE_INDEX + 1)}
+        return child_ends | {STDIN: os.open(os.devnull, os.O_RDONLY)}
 
     def _open_terminal(self) -> dict[int, int]:
         """Open a pseudo-terminal, and return the command's end of it for each descriptor that is to have it."""
@@ -154,7 +167,7 @@ class _GuestCommand:
             moved = {number: fcntl.fcntl(end, fcntl.F_DUPFD_CLOEXEC, spare) for number, end in child_ends.items()}
             for number, end in moved.items():
                 os.dup2(end, number)
-            if job["terminals"]:
+            if self._pty is not None:
                 fcntl.ioctl(job["terminals"][0], termios.TIOCSCTTY, 0)
             for number in (signal.SIGPIPE, signal.SIGXFSZ):  # which Python ignores
                 signal.signal(number, signal.SIG_DFL)
@@ -187,16 +200,19 @@ def main() -> None:
     """Run the job in the file that the argument names."""
     if os.getpid() != 1:
         raise RuntimeError("this must be the first process of a guest kernel")
-    descriptor = os.open("/dev/ttyS0", os.O_RDWR | os.O_NOCTTY)
-    tty.setraw(descriptor)
-    line = SerialLine(descriptor)
     job: GuestJob = json.loads(Path(sys.argv[1]).read_text())
+    if job["seed"] is None:
+        descriptor = os.open("/dev/ttyS0", os.O_RDWR | os.O_NOCTTY)
+        tty.setraw(descriptor)
+    else:
+        descriptor = open_host_file(_LINE_INDEX)
+    line = SerialLine(descriptor)
     _set_up_guest(job)
     _raise_priorities()
     command = _GuestCommand(line, job)
     line.send_message("started")
-    threading.Thread(target=command.obey_relay, daemon=True).start()
     if job["seed"] is None:
+        threading.Thread(target=command.obey_relay, daemon=True).start()
         threading.Thread(target=_count_stalls, daemon=True).start()
     line.send_message("ended", command.wait())
     threading.Event().wait()  # the relay ends the guest; if this process ended first, the kernel would panic

@@ -31,6 +31,7 @@ from fairmeter._errors import FairmeterError, PrerequisiteError, RunError
 from fairmeter.lab._guest._cache import BUILD_COMMAND, find_image, guest_obstacle
 from fairmeter.lab._guest._image import GUEST_TIMEOUT, HOST_FACTS_VARIABLE, host_facts, shell_status
 from fairmeter.lab._guest._serial import STDERR, STDIN, STDOUT, TERMINAL, GuestJob, SerialLine
+from fairmeter.lab._guest._virtual_time import ClockStopped, VirtualClock
 from fairmeter.system.programs import renice
 from fairmeter.system.rpc import python_command
 
@@ -54,7 +55,10 @@ _WINSIZE_BYTES = 8
 
 
 class _GuestProcess:
-    """The guest kernel as a process of the host. The socket `serial` is its first serial line."""
+    """The guest kernel as a process of the host. The socket `serial` is its first serial line.
+
+    In virtual time it has a `clock`, and `serial` carries only the guest's messages.
+    """
 
     def __init__(self, image: Path, job: GuestJob) -> None:
         memory_folder, memory = _choose_memory()
@@ -64,11 +68,19 @@ class _GuestProcess:
         init = ["env", f"HOME={home}", *python_command("fairmeter.lab._guest._init"), f"{folder}/job"]
         Path(folder, "init").write_bytes(os.fsencode(f"exec {shlex.join(init)}\n"))
         self.serial, guest_end = socket.socketpair()
+        self.clock: VirtualClock | None = None
+        descriptors = [guest_end.fileno()]
+        clock_arguments = [f"ssl0=fd:{guest_end.fileno()}"]
+        if job["seed"] is not None:
+            # The kernel's own standard output is its console, so it gets copies. `_init` relies on this order.
+            self.clock = VirtualClock(job["seed"], [*descriptors, os.dup(STDOUT), os.dup(STDERR), *job["sockets"]])
+            descriptors = self.clock.descriptors
+            clock_arguments = self.clock.kernel_arguments
         arguments = [
             *(f"mem={memory >> 20}M", f"uml_dir={folder}", "quiet", "dummy.numdummies=0", "ifb.numifbs=0"),
             *("root=/dev/root", "rootfstype=hostfs", "rootflags=/", "ro"),
-            *("console=tty0", "con=null", "con0=null,fd:1", "ssl=null", f"ssl0=fd:{guest_end.fileno()}"),
-            *(() if job["seed"] is None else ("time-travel=inf-cpu",)),
+            *("console=tty0", "con=null", "con0=null,fd:1", "ssl=null"),
+            *clock_arguments,
             *("init=/bin/sh", "--", f'"{folder}/init"'),
         ]
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a panic would dump all its memory
@@ -77,7 +89,7 @@ class _GuestProcess:
         with guest_end:
             self._process = subprocess.Popen(
                 [image, *arguments],
-                pass_fds=[guest_end.fileno()],
+                pass_fds=descriptors,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -91,8 +103,9 @@ class _GuestProcess:
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
-        niceness = os.nice(0)
-        renice(self._process.pid, niceness if niceness > 0 else -20)  # all the lab's timing depends on this one CPU
+        if not self.clock:
+            niceness = os.nice(0)
+            renice(self._process.pid, niceness if niceness > 0 else -20)  # all the lab's timing depends on this one CPU
         self._console: deque[str] = deque(maxlen=_CONSOLE_LINES)
         self._console_reader = threading.Thread(target=self._read_console, daemon=True)
         self._console_reader.start()
@@ -100,6 +113,11 @@ class _GuestProcess:
     def has_ended(self) -> bool:
         """Return whether the kernel has exited. It is not reaped until `close`, so its id cannot be reused."""
         return os.waitid(os.P_PID, self._process.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
+
+    def check_clock(self, seconds: float) -> None:
+        """Raise `ClockStopped` if the clock is virtual and has stopped. `seconds` have passed since the last check."""
+        if self.clock:
+            self.clock.check(self._process.pid, seconds)
 
     def close(self) -> None:
         """Kill the kernel, and reap all its processes."""
@@ -231,7 +249,8 @@ class _Relay:
         guest = _GuestProcess(image, self._job(command, writable))
         input_streams = 1 + len(self._sockets)
         line = SerialLine(guest.serial.fileno(), chunk_bytes=_MAX_IN_FLIGHT // input_streams)
-        self._start_output(line)
+        if not guest.clock:
+            self._start_output(line)
         threading.Thread(target=self._queue_messages, args=[line], daemon=True).start()
         try:
             try:
@@ -239,6 +258,8 @@ class _Relay:
             finally:
                 self._terminal.restore()
                 guest.close()
+        except ClockStopped:
+            raise
         except RunError as error:
             details = guest.console_error()
             raise RunError(f"{error}: {details}" if details else error) from None
@@ -262,12 +283,15 @@ class _Relay:
                 case ["started"]:
                     self._started = True
                     silence = 0.0
-                    self._start_input(line)
+                    if not guest.clock:
+                        self._start_input(line)
                 case ["ended", status]:
                     return int(status)
                 case ["gone"]:
                     failure = "crashed" if self._started else "failed to boot"
                     raise RunError(f"the guest kernel {failure}")
+                case ["signal", _] if self._started and guest.clock:
+                    pass  # nothing may interrupt that guest; its lab ends when the caller closes the socket
                 case ["signal", number] if number in _FORWARDED_SIGNALS:
                     if not self._started:
                         return shell_status(-number)
@@ -277,6 +301,8 @@ class _Relay:
                     line.send_message("resize", self._terminal.window_size())
                 case ["pong"]:
                     silence = 0.0
+                case ["tick"] if guest.clock:
+                    guest.check_clock(_TICK)
                 case ["tick"]:
                     if self._started and not silence:
                         line.send_message("ping")
@@ -304,9 +330,12 @@ class _Relay:
     def _job(self, command: list[str], writable: Sequence[str]) -> GuestJob:
         umask = os.umask(0)  # the only way to read it
         os.umask(umask)
+        environment = {**_MALLOC_SETTINGS, **os.environ, HOST_FACTS_VARIABLE: json.dumps(host_facts())}
+        if self._seed is not None:
+            environment["PYTHONHASHSEED"] = "0"
         return GuestJob(
             command=command,
-            environment={**_MALLOC_SETTINGS, **os.environ, HOST_FACTS_VARIABLE: json.dumps(host_facts())},
+            environment=environment,
             cwd=os.getcwd(),
             umask=umask,
             hostname=os.uname().nodename,

@@ -1,0 +1,159 @@
+"""Virtual time: boots a guest in it, holds its clock between calls, and notices when that clock has stopped.
+
+A guest's virtual clock stands still while anything computes, and jumps to the next timer when all is idle. So the guest
+must never idle while it waits for the host, and the host must never interrupt it. It has no serial line. The command's
+descriptors are devices (`host_io.c`), whose input and output block the whole kernel and take no virtual time.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import mmap
+import os
+import stat
+import struct
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from typing import NoReturn
+
+from fairmeter._errors import RunError
+from fairmeter.lab._guest._image import GUEST_TIMEOUT
+from fairmeter.system.rpc import Call, Reply, reply_to
+from fairmeter.system.watchdog import _POLICY_THREAD, POLICY_TIMEOUT
+
+# These are as in host_io.c.
+_HOST_IO_MAJOR = 240
+_HOST_IO_WAIT = 0x66F0
+_STATUS = struct.Struct("QQ16s")  # the time in ns, whether the kernel waits for the host, and the running process
+
+_BOOT_TIME_NS = 1_577_836_800 * 10**9  # 2020-01-01; programs seed their random numbers with the date
+_CALL_POLL = 0.05  # virtual seconds between looks for another thread's call, while one is under way
+_NEXT_CALL_WAIT_MS = 200  # of real time, for which a reply holds the clock though another call is under way
+_STATE, _GROUP, _UTIME, _STIME = 0, 2, 11, 12  # fields of /proc/PID/stat, counted from the one after the name
+
+
+class ClockStopped(RunError):
+    """The guest's clock no longer advances."""
+
+
+# On the host.
+
+
+class VirtualClock:
+    """The host's side of one guest's clock.
+
+    Args:
+        seed: decides all the guest's random numbers.
+        host_files: the descriptors that the guest may open with `open_host_file`.
+    """
+
+    def __init__(self, seed: int, host_files: Sequence[int]) -> None:
+        status_file = os.memfd_create("fairmeter-clock")
+        os.ftruncate(status_file, mmap.PAGESIZE)
+        self._status = mmap.mmap(status_file, mmap.PAGESIZE, prot=mmap.PROT_READ)
+        self._time = 0
+        self._stopped_seconds = 0.0
+        self._cpu_seconds: float | None = None
+        self.descriptors = [*host_files, status_file]  # which the kernel must inherit
+        self.kernel_arguments = [
+            *("time-travel=inf-cpu", f"time-travel-start={_BOOT_TIME_NS}", "norandmaps"),
+            f"random.seed={(2 * seed + 1) % 2**64}",  # never zero, which means no seed
+            f"fairmeter.fds={','.join(map(str, host_files))}",
+            f"fairmeter.status_fd={status_file}",
+        ]
+
+    def check(self, kernel: int, seconds: float) -> None:
+        """Raise `ClockStopped` if the clock has stood still for too long, without being held.
+
+        While the guest can run, only its CPU time counts, so a busy host does not look like a stopped clock.
+
+        Args:
+            kernel: the id of the kernel's process group.
+            seconds: the real time since the last check.
+        """
+        time, waits_for_host, raw_name = _STATUS.unpack_from(self._status)
+        if time != self._time or waits_for_host:
+            self._time = time
+            self._stopped_seconds = 0.0
+            self._cpu_seconds = None
+            return
+        cpu_seconds, runnable = _activity_of(kernel)
+        if not runnable:
+            self._stopped_seconds += seconds
+        elif self._cpu_seconds is not None:
+            self._stopped_seconds += max(0.0, cpu_seconds - self._cpu_seconds)
+        self._cpu_seconds = cpu_seconds
+
+        name = raw_name.partition(b"\0")[0].decode(errors="replace")
+        timeout = POLICY_TIMEOUT if name == _POLICY_THREAD else GUEST_TIMEOUT
+        if self._stopped_seconds < timeout:
+            return
+        if not runnable or not name:
+            raise ClockStopped(f"the virtual clock has stopped: the guest kernel did nothing for {timeout:g} s")
+        culprit = "the policy" if name == _POLICY_THREAD else f"the program {name!r}"
+        raise ClockStopped(
+            f"the virtual clock has stopped: {culprit} computed for {timeout:g} s and never waited. "
+            "Virtual time passes only while programs wait, so a busy loop needs a sleep in it, or --clock real"
+        )
+
+
+def _activity_of(group: int) -> tuple[float, bool]:
+    """Return the CPU seconds of a process group, and whether one of its processes can run or waits for the disk."""
+    ticks = 0
+    runnable = False
+    for file in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):  # the process has ended
+            fields = file.read_bytes().rpartition(b")")[2].split()
+            if fields and int(fields[_GROUP]) == group:
+                ticks += int(fields[_UTIME]) + int(fields[_STIME])
+                runnable = runnable or fields[_STATE] in (b"R", b"D")
+    return ticks / os.sysconf("SC_CLK_TCK"), runnable
+
+
+# In the guest.
+
+
+def open_host_file(index: int) -> int:
+    """Open one of the `host_files` of the guest's `VirtualClock`, and return the descriptor."""
+    path = f"/dev/fairmeter-host{index}"
+    os.mknod(path, stat.S_IFCHR | 0o600, os.makedev(_HOST_IO_MAJOR, index))
+    return os.open(path, os.O_RDWR)
+
+
+def is_host_file(descriptor: int) -> bool:
+    """Return whether a descriptor came from `open_host_file`."""
+    status = os.fstat(descriptor)
+    return stat.S_ISCHR(status.st_mode) and os.major(status.st_rdev) == _HOST_IO_MAJOR
+
+
+def serve_holding_clock(target: object) -> NoReturn:
+    """Do as `rpc.serve`, but let time pass only while a call is under way."""
+    descriptor = int(sys.argv[1])
+    os.set_inheritable(descriptor, False)
+    connection = Connection(descriptor)
+    replies: SimpleQueue[Reply] = SimpleQueue()
+
+    def answer(call: Call) -> None:
+        replies.put(reply_to(call, target))
+
+    under_way = 0
+    wait_ms = 0
+    with suppress(EOFError, OSError):
+        while True:
+            if not under_way or fcntl.ioctl(descriptor, _HOST_IO_WAIT, wait_ms):
+                call = connection.recv()  # the kernel, and so the clock, stands still until there is one
+                threading.Thread(target=answer, args=[call], daemon=True).start()
+                under_way += 1
+            try:
+                connection.send(replies.get(timeout=_CALL_POLL))
+            except Empty:
+                wait_ms = 0
+            else:
+                under_way -= 1
+                wait_ms = _NEXT_CALL_WAIT_MS
+    os._exit(0)
