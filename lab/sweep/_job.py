@@ -83,7 +83,7 @@ class Hooks(NamedTuple):
     """How a job's caller follows it. The first two are called a few times a second, and may raise to end the job."""
 
     while_waiting: Callable[[], None]
-    while_running: Callable[[float], None]  # gets the share of the duration that has passed
+    while_running: Callable[[float], None]  # gets the share of its wall time that is thought to have passed
     open_lab: Callable[[Experiment], AbstractContextManager[Experiment]] = lambda experiment: experiment
 
 
@@ -117,8 +117,14 @@ def _result(job: Job, per_machine: int | None, hooks: Hooks) -> Result:
     with experiment_slot(machine_slots(job.clock, per_machine), hooks.while_waiting, job.clock):
         with _PLANNING_LOCK:
             experiment = Experiment(job.scenario, job.settings, kernel=job.kernel, clock=job.clock)
+        began = time.monotonic()
+
+        def report(_now: float) -> None:
+            passed = time.monotonic() - began
+            hooks.while_running(passed / (passed + experiment.wall_seconds_left()))
+
         with hooks.open_lab(experiment):
-            return experiment.finish(lambda now: hooks.while_running(now / experiment.duration))
+            return experiment.finish(report)
 
 
 def _with_policy_files(scenario: Scenario, copies: Mapping[str, str]) -> Scenario:
