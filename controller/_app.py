@@ -37,6 +37,11 @@ class FairmeterApp(App):  # type: ignore[misc]
     def _port_changed(self, event: Any) -> None:
         self._engine.ports_changed(event.datapath.id, up_ports(event.datapath))
 
+    @_on(ofp_event.EventOFPPacketIn)
+    def _frame_received(self, event: Any) -> None:
+        message = event.msg
+        self._engine.frame_received((message.datapath.id, message.match["in_port"]), bytes(message.data))
+
     @_on(
         [
             ofp_event.EventOFPBarrierReply,

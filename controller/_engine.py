@@ -13,7 +13,8 @@ import math
 import time
 from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter._model import links_down
@@ -29,8 +30,9 @@ from fairmeter.controller._planner import Plan, allocate_intent, observe
 from fairmeter.controller._qdiscs._manager import Device, QdiscManager
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import CounterSnapshot, MeterCount, Status, TrafficSnapshot
-from fairmeter.system.watchdog import running_policy
+from fairmeter.system.watchdog import call_policy, running_policy
 
+_T = TypeVar("_T")
 _LOG = logging.getLogger("fairmeter.controller")
 _RETRY_INTERVAL = 1.0  # seconds until what failed is tried again
 _MAX_SLEEP = 60.0  # seconds
@@ -155,13 +157,15 @@ class Engine:
     def explain(self, flow: str) -> str | None:
         """Say why a flow has its rate in the last good allocation, or return None if it is not in that."""
         plan = self._plan
-        return plan.explain(flow) if plan and flow in plan.allocation.problem.index else None
+        if plan is None or flow not in plan.allocation.problem.index:
+            return None
+        return _call_policy(plan.intent, partial(plan.explain, flow))
 
     def describe(self) -> dict[str, Any]:
         """Return the last good allocation as `allocate --json` prints it, with each flow's reason."""
         if self._plan is None:
             raise RunError("there is no allocation yet")
-        return self._plan.describe()
+        return _call_policy(self._plan.intent, self._plan.describe)
 
     # What the OpenFlow app calls.
 
@@ -179,6 +183,10 @@ class Engine:
             if self._up_ports.get(dpid) != up_ports:
                 self._up_ports[dpid] = up_ports
                 self._wake()
+
+    def frame_received(self, port: Port, frame: bytes) -> None:
+        """Record a frame that a switch has sent to the controller. The next poll deals with it."""
+        self._drift_detector.wiring.receive(port, frame)
 
     def switch_disconnected(self, datapath: Any) -> None:
         """Record the end of a connection. From now on the switch's links are judged by their other ends."""
@@ -295,7 +303,7 @@ class Engine:
         try:
             observed = self._observe()
             with running_policy():
-                latest = allocate_intent(intent, up_ports, self._plan, observed)
+                latest = _call_policy(intent, partial(allocate_intent, intent, up_ports, self._plan, observed))
         except FairmeterError as error:
             policy_errors = (str(error),)
         if latest is None:
@@ -368,3 +376,8 @@ class Engine:
         unreachable = self._installer.read_switches(self.channel.connected & last.intent.fabric.names.keys())
         self._installer.remove(self.channel.connected - unreachable)
         self._qdiscs.withdraw(last.intent, self._devices(unreachable))
+
+
+def _call_policy(intent: Intent, call: Callable[[], _T]) -> _T:
+    """Make a call that runs code of an intent's policy, within the intent's deadline."""
+    return call_policy(intent.scenario.policy, call, intent.policy_timeout, threading)

@@ -61,6 +61,7 @@ class Intent:
         round_interval: the seconds between the rounds of an iterative policy, if it is to follow the traffic.
         shaping: how the ports emulate their links. With None they are shaped to the scenario's capacities if
             `enforce` needs queues, and are otherwise left unshaped.
+        policy_timeout: the seconds that a call of the policy may take. With None, only the watchdog limits it.
         control_delay: the seconds that each reconcile is made to take, for virtual time, in which work takes none.
     """
 
@@ -71,4 +72,5 @@ class Intent:
     round_interval: float | None = None
     enforce: Enforce = "meter"
     shaping: Shaping | None = None
+    policy_timeout: float | None = None
     control_delay: float = 0.0

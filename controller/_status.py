@@ -34,6 +34,9 @@ class Status:
     warnings: tuple[str, ...] = ()
     foreign: tuple[str, ...] = ()  # the warnings that name a rule of someone else's
     path_warnings: tuple[str, ...] = ()  # those that name a flow which may not take its allocated path
+    miswired: tuple[str, ...] = ()  # how the ports and cables differ from a fabric that is probed
+    port_warnings: tuple[str, ...] = ()  # the warnings that name a port which may be blocked on purpose
+    unknown_flows: int = 0  # that an earlier controller had left on the switches, and that were removed
     disconnected: tuple[str, ...] = ()  # the names of switches
     links_down: tuple[int, ...] = ()  # the numbers of links
     cut_off: frozenset[str] = frozenset()  # the hosts whose own link is down
@@ -48,7 +51,7 @@ class Status:
     @property
     def findings(self) -> tuple[str, ...]:
         """The warnings that come from the switches."""
-        return (*self.foreign, *self.path_warnings)
+        return (*self.foreign, *self.path_warnings, *self.port_warnings)
 
     def drift_since(self, earlier: Status) -> tuple[str, ...]:
         """Return the findings of drift that an earlier status had not counted, as far as they are kept."""

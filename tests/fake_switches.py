@@ -25,14 +25,16 @@ import struct
 import threading
 from collections import Counter, defaultdict
 from functools import cache
+from ipaddress import IPv4Network
 from itertools import count
+from types import SimpleNamespace
 
 from table_model import Switches
 
 from fairmeter._errors import RunError
 from fairmeter.controller._drift._bridges import Bridges
 from fairmeter.controller._engine import Engine
-from fairmeter.controller._openflow._messages import encode
+from fairmeter.controller._openflow._messages import encode, up_ports
 from fairmeter.controller._openflow._runtime import ofp, ofproto_parser, parser
 from fairmeter.controller._rules._diff import Change
 from fairmeter.controller._rules._fabric import LOCAL
@@ -43,6 +45,9 @@ METER_FLAGS = ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS
 METER_ACTIONS = {ofp.OFPMC_ADD: "add", ofp.OFPMC_MODIFY: "modify", ofp.OFPMC_DELETE: "delete"}
 ENTRIES_PER_REPLY = 8  # few, so that most tables take several replies
 PACKET_SIZE = 1000  # bytes
+ARP = bytes.fromhex("0806")
+ARP_REPLY = bytes.fromhex("0002")
+HOST_MAC = bytes.fromhex("020000000001")
 
 
 class FakeSwitches:
@@ -55,6 +60,8 @@ class FakeSwitches:
         refuse: a function of a `Change` that tells whether to answer it with an error.
         meterless: the names of the switches that have no support for meters.
         vlans: the VLAN settings of ports, as Open vSwitch's database would give them.
+        missing_ports, port_configs: the ports that do not exist, and OpenFlow's flags of some; see `report_ports`.
+        addresses: those of the host that is really behind each port.
     """
 
     def __init__(self, fabric):
@@ -65,6 +72,9 @@ class FakeSwitches:
         self.refuse = lambda change: False
         self.meterless = set()
         self.vlans = {}
+        self.missing_ports = set()
+        self.port_configs = {}
+        self.addresses = {fabric.port_of(name): host.addresses for name, host in fabric.attachments.items()}
         self.engine = None
         self.lock = threading.RLock()
         self.meter_counts = defaultdict(Counter)  # offered and dropped bytes, by meter key
@@ -111,8 +121,33 @@ class FakeSwitches:
             self._ports_down.discard(port)
         else:
             self._ports_down.add(port)
-        if port[0] in self._connections:
-            self.engine.ports_changed(port[0], self._up_ports(port[0]))
+        self.report_ports(port[0])
+
+    def report_ports(self, dpid):
+        """Tell the engine that a switch's ports have changed."""
+        if dpid in self._connections:
+            self.engine.ports_changed(dpid, self._up_ports(dpid))
+
+    def describe_port(self, port):
+        """Return a port's description, with what the engine reads of it."""
+        state = ofp.OFPPS_LINK_DOWN if port in self._ports_down else 0
+        return SimpleNamespace(port_no=port[1], name=b"", state=state, config=self.port_configs.get(port, 0))
+
+    def send_frame(self, port, frame):
+        """Send a packet-out over a link, or have the host at the port answer it if it asks for its IPv4 address."""
+        self.frames.append((port, frame))
+        if port in self.model.peers:
+            self._receive_frame(self.model.peers[port], frame)
+        elif frame[12:14] == ARP and IPv4Network(frame[38:42]) in self.addresses.get(port, ()):
+            asker = frame[6:12]
+            self._receive_frame(
+                port, asker + HOST_MAC + frame[12:20] + ARP_REPLY + HOST_MAC + frame[38:42] + frame[22:32]
+            )
+
+    def _receive_frame(self, port, frame):
+        rule = self.model._look_up(port[0], {"in_port": port[1], "eth_dst": frame[:6].hex(":"), "reg7": 0})
+        if rule and rule.output == ofp.OFPP_CONTROLLER:
+            self.engine.frame_received(port, frame)
 
     def set_link(self, one, other, *, up):
         """Take both ends of the links between two switches down or up."""
@@ -151,10 +186,10 @@ class FakeSwitches:
         """Return the numbers of a switch's ports."""
         fabric = self.fabric
         ports = [*fabric.ports, *fabric.edges, *map(fabric.port_of, fabric.attachments), (dpid, LOCAL)]
-        return {number for switch, number in ports if switch == dpid}
+        return {number for switch, number in ports if switch == dpid and (switch, number) not in self.missing_ports}
 
     def _up_ports(self, dpid):
-        return frozenset(number for number in self.ports_of(dpid) if (dpid, number) not in self._ports_down)
+        return up_ports(self._connections[dpid])
 
 
 class InProcessPeer:
@@ -192,12 +227,16 @@ class FakeDatapath:
 
     def __init__(self, switches, dpid):
         self.id = dpid
-        self.ports = {}  # no interfaces, so that the engine leaves this machine's qdiscs alone
         self.unparsed = {}
         self._switches = switches
         self._engine = switches.engine
         self._xids = count(1)
         self._open = True
+
+    @property
+    def ports(self):
+        """Their descriptions. They name no interface, so that the engine leaves this machine's qdiscs alone."""
+        return {number: self._switches.describe_port((self.id, number)) for number in self._switches.ports_of(self.id)}
 
     def set_xid(self, message):
         message.set_xid(next(self._xids))
@@ -233,7 +272,7 @@ class FakeDatapath:
         else:
             assert kind == ofp.OFPT_PACKET_OUT
             (port,) = struct.unpack_from("!20xI", body)
-            self._switches.frames.append(((self.id, port), body[32:]))
+            self._switches.send_frame((self.id, port), body[32:])
 
     def _reply(self, kind, xid, body=b""):
         data = HEADER.pack(ofp.OFP_VERSION, kind, HEADER.size + len(body), xid) + body

@@ -12,6 +12,7 @@ from typing import Any
 
 from fairmeter._errors import RunError
 from fairmeter._model import Network
+from fairmeter.controller._drift._wiring import address_probe
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._openflow._channel import Channel
 from fairmeter.controller._rules._best_effort import spanning_tree
@@ -28,10 +29,7 @@ _FAIL_OPEN_PRIORITY = 0xF0F0F0
 _OVS_LOCAL = 0xFFFE  # the number that Open vSwitch's tools give the port `LOCAL`
 
 _PROBE_INTERVAL = 120.0  # seconds; a bridge forgets an address after 300
-_PROBE_MAC = bytes.fromhex("02fa1e000001")
-_BROADCAST_MAC = bytes.fromhex("ffffffffffff")
-_ARP_REQUEST = bytes.fromhex("0806 0001 0800 06 04 0001")  # the EtherType, and ARP's fields up to the operation
-_MIN_FRAME = 60  # bytes
+_LEARNING_MAC = bytes.fromhex("02fa1e000001")  # which no rule matches, so answers to it are flooded
 
 
 @dataclass(frozen=True)
@@ -135,13 +133,5 @@ class MacLearning:
         for host in set(hosts).difference(fabric.shortcuts):
             for prefix in fabric.attachments[host].addresses:
                 if isinstance(prefix.network_address, IPv4Address) and prefix.num_addresses == 1:
-                    frames.append((fabric.port_of(host), _arp_probe(prefix.network_address)))
+                    frames.append((fabric.port_of(host), address_probe(prefix.network_address, _LEARNING_MAC)))
         self._channel.send_frames(frames)
-
-
-def _arp_probe(address: IPv4Address) -> bytes:
-    """Build an ARP request from no address (RFC 5227), which a host answers without remembering the asker."""
-    sender = _PROBE_MAC + bytes(4)
-    target = bytes(6) + address.packed
-    frame = _BROADCAST_MAC + _PROBE_MAC + _ARP_REQUEST + sender + target
-    return frame.ljust(_MIN_FRAME, b"\0")

@@ -13,6 +13,7 @@ from fairmeter._errors import RunError
 from fairmeter._model import Network
 from fairmeter.controller._drift._bridges import Bridges, MacLearning, has_failed_open
 from fairmeter.controller._drift._paths import PathTracker
+from fairmeter.controller._drift._wiring import WiringCheck
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._openflow._channel import Channel
 from fairmeter.controller._openflow._installer import Installer
@@ -20,6 +21,7 @@ from fairmeter.controller._openflow._runtime import dial
 from fairmeter.controller._qdiscs._manager import QdiscManager
 from fairmeter.controller._rules._fabric import Fabric, vlan_warnings
 from fairmeter.controller._rules._shadowing import ShadowingRules
+from fairmeter.controller._rules._tables import flow_id
 from fairmeter.controller._status import Status
 from fairmeter.system.ovs_sockets import management_socket
 
@@ -39,6 +41,7 @@ class DriftDetector:
     Attributes:
         next_poll: when `poll` is due, on the monotonic clock.
         drift: the findings that are not repaired yet.
+        wiring: takes the frames that the switches send to the controller.
     """
 
     def __init__(
@@ -52,6 +55,7 @@ class DriftDetector:
     ) -> None:
         self.next_poll = math.inf
         self.drift: tuple[str, ...] = ()
+        self.wiring = WiringCheck(channel.send_frames)
         self._channel = channel
         self._installer = installer
         self._qdiscs = qdiscs
@@ -66,6 +70,8 @@ class DriftDetector:
         self._failed_open: Set[int] = frozenset()
         self._mac_learning = MacLearning(channel)
         self._paths = PathTracker()
+        self._reconciled: set[int] = set()  # the switches that this engine has brought into line at least once
+        self._unknown_flows: set[int] = set()  # by `flow_id`
 
     def inherit(self, earlier: Status) -> None:
         """Go on counting findings from where an earlier controller stopped."""
@@ -88,6 +94,7 @@ class DriftDetector:
             changed |= self._collect_drift(intent.fabric)
             changed |= self._update_shadowing(intent.fabric)
             changed |= self._update_failed_open()
+            changed |= self._check_wiring(intent.fabric)
             return changed
         finally:
             end = time.monotonic()
@@ -100,6 +107,8 @@ class DriftDetector:
         The bridges are read again if the fabric has changed, or with `reread`.
         """
         fabric = intent.fabric
+        if reread:
+            self._find_unknown_flows(intent)
         if reread or fabric != self._fabric:
             self._fabric = fabric
             self._update_bridges(fabric)
@@ -131,8 +140,30 @@ class DriftDetector:
         if fabric.vlans:
             paths = {name: [subflow.path.arcs for subflow in subflows] for name, subflows in status.subflows.items()}
             status = replace(status, path_warnings=tuple(vlan_warnings(fabric, intent.scenario.flows, paths)))
-        status = replace(status, foreign=self._foreign_warnings(intent))
+        self._reconciled.update(dpid for name, dpid in fabric.dpids.items() if name not in status.disconnected)
+        self._check_wiring(fabric)
+        status = replace(
+            status,
+            foreign=self._foreign_warnings(intent),
+            miswired=self.wiring.findings.errors,
+            port_warnings=self.wiring.findings.warnings,
+            unknown_flows=len(self._unknown_flows),
+        )
         return self.annotate(replace(status, warnings=(*status.warnings, *status.findings)))
+
+    def _check_wiring(self, fabric: Fabric) -> bool:
+        """Check the wiring, if the fabric asks for that. Returns whether the findings have changed."""
+        if not fabric.probed:
+            return False
+        # A switch has the rule for probes only once it has been brought into line.
+        ports = {port: state for port, state in self._channel.port_states().items() if port[0] in self._reconciled}
+        return self.wiring.poll(fabric, ports, time.monotonic())
+
+    def _find_unknown_flows(self, intent: Intent) -> None:
+        """Record the flows that an earlier controller has left on the switches, and that the intent lacks."""
+        by_flow = self._installer.installed.by_flow
+        found = {flow for flow, rules in by_flow.items() if rules[0].key.dpid not in self._reconciled}
+        self._unknown_flows |= found.difference(flow_id(flow.name) for flow in intent.scenario.flows)
 
     def _foreign_warnings(self, intent: Intent) -> tuple[str, ...]:
         """Describe the rules that take the flows' packets: those of others, and that of a bridge that failed open."""

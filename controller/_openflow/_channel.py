@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from fairmeter.controller._openflow._messages import error_name, packet_outs
+from fairmeter.controller._openflow._messages import error_name, packet_outs, port_states
 from fairmeter.controller._openflow._runtime import parser, threading
-from fairmeter.controller._rules._fabric import Port
+from fairmeter.controller._rules._fabric import Port, PortState
 
 _REPLY_TIMEOUT = 10.0  # seconds
 _TIMEOUT_PER_MESSAGE = 0.001  # seconds more
@@ -54,12 +54,22 @@ class Channel:
             return frozenset(self._datapaths)
 
     def devices(self) -> dict[Port, tuple[str, str]]:
-        """Return the interface name and the MAC address of every port of the connected switches."""
+        """Return the interface name and the MAC address of every port of the connected switches that has one."""
         with self._lock:
             return {
                 (dpid, port.port_no): (port.name.decode(errors="replace"), port.hw_addr)
                 for dpid, datapath in self._datapaths.items()
                 for port in list(datapath.ports.values())
+                if port.name
+            }
+
+    def port_states(self) -> dict[Port, PortState]:
+        """Return the state of every port of the connected switches."""
+        with self._lock:
+            return {
+                (dpid, number): state
+                for dpid, datapath in self._datapaths.items()
+                for number, state in port_states(datapath).items()
             }
 
     def attach(self, datapath: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from fairmeter.controller._openflow._runtime import ofp, parser
 from fairmeter.controller._rules._diff import Change
+from fairmeter.controller._rules._fabric import PortState
 from fairmeter.controller._rules._tables import HAND_BACK, METERED_BIT, METERED_REGISTER, OWNER_MASK, Meter, Rule
 from fairmeter.controller._status import MeterCount
 
@@ -92,13 +93,20 @@ def decode_count(stats: Any) -> MeterCount:
     )
 
 
-def up_ports(datapath: Any) -> frozenset[int]:
-    """Return the numbers of a switch's ports that are up."""
-    return frozenset(
-        port.port_no
+def port_states(datapath: Any) -> dict[int, PortState]:
+    """Return the state of each of a switch's ports, by its number."""
+    return {
+        port.port_no: PortState(
+            is_up=not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN),
+            forwards=not port.config & (ofp.OFPPC_NO_FWD | ofp.OFPPC_NO_RECV),
+        )
         for port in list(datapath.ports.values())
-        if not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
-    )
+    }
+
+
+def up_ports(datapath: Any) -> frozenset[int]:
+    """Return the numbers of a switch's ports that are up. One that does not forward counts as down."""
+    return frozenset(number for number, state in port_states(datapath).items() if state.is_usable)
 
 
 def error_name(error: Any) -> str:

@@ -239,10 +239,12 @@ class _Datapath(controller.Datapath):  # type: ignore[misc]
 
     def set_state(self, state: str) -> None:
         if state == handler.CONFIG_DISPATCHER and self.is_dialled:
-            # Such a connection gets no events unless it asks. Ask for the ports' changes, and for no packet-ins.
+            # Such a connection gets no events unless it asks. Ask for the ports' changes, and for the packet-ins of
+            # rules such as ours for probes, but not for those of a table miss.
             every_change = (1 << ofp.OFPPR_ADD) | (1 << ofp.OFPPR_DELETE) | (1 << ofp.OFPPR_MODIFY)
             nothing = [0, 0]  # a mask for each role
-            self.send_msg(parser.OFPSetAsync(self, nothing, [every_change, every_change], nothing))
+            by_action = 1 << ofp.OFPR_ACTION
+            self.send_msg(parser.OFPSetAsync(self, [by_action, by_action], [every_change, every_change], nothing))
         if state == handler.MAIN_DISPATCHER:
             self.on_handshake()
         super().set_state(state)

@@ -17,6 +17,7 @@ Prefix = IPv4Network | IPv6Network
 Forwarding = Literal["fairmeter", "existing"]
 
 LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
+PROBE_MAC = "02:fa:1e:00:00:02"  # frames to it go to the controller, which checks the wiring by them
 FULL_FRAME = 1514  # bytes
 MAX_SHAPED_MBPS = 10_000.0  # Mbit/s that a queue can shape
 KBIT_PER_MBIT = 1000
@@ -32,6 +33,18 @@ class Attachment:
     port: int
     addresses: tuple[Prefix, ...]
     mac: str | None = None
+
+
+class PortState(NamedTuple):
+    """What a switch says of one of its ports. `forwards` is false if it is set to drop what it sends or receives."""
+
+    is_up: bool
+    forwards: bool
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether traffic can pass."""
+        return self.is_up and self.forwards
 
 
 class Vlan(NamedTuple):
@@ -56,6 +69,7 @@ class Fabric:
         edges: other ports to be bridged, which lead to no switch.
         forwarding: who chooses paths. With `existing`, we only police and shape.
         vlans: the settings of the ports that have any. The controller fills this in.
+        probed: whether to check all this against the switches, as for wiring that a user has only described.
     """
 
     dpids: Mapping[str, int]
@@ -64,6 +78,7 @@ class Fabric:
     edges: tuple[Port, ...] = ()
     forwarding: Forwarding = "fairmeter"
     vlans: Mapping[Port, Vlan] = field(default_factory=dict)
+    probed: bool = False
 
     @cached_property
     def names(self) -> Mapping[int, str]:
@@ -98,6 +113,11 @@ class Fabric:
         """Return the switch port that faces a host."""
         attachment = self.attachments[node]
         return self.dpids[attachment.switch], attachment.port
+
+    def link_name(self, number: int) -> str:
+        """Name a link by the switches and ports at its ends, as in `s1:10 - s2:10`."""
+        ends = self.ports[2 * number], self.ports[2 * number + 1]
+        return " - ".join(f"{self.names[dpid]}:{port}" for dpid, port in ends)
 
     def exits(self, arcs: Sequence[int], dst: str) -> tuple[Port, ...]:
         """Return the ports by which a path to host `dst` leaves its switches."""

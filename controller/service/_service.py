@@ -17,6 +17,7 @@ from fairmeter.controller._status import Status
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._desired import DesiredState, build_desired_state, describe_request
+from fairmeter.controller.service._log import StatusLog
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, NamedGroup, PolicySpec, validate
 from fairmeter.controller.service._store import Store
 from fairmeter.topos._input._documents import Document
@@ -66,6 +67,9 @@ class Service:
         self._write_lock = threading.Lock()
         self._store_lock = threading.Lock()  # held while the store and `desired` may differ
         self._has_saved = False
+        self._lost_flows = 0  # that were on the switches when a new store was begun
+        self._submitted = self.desired
+        self._status_log = StatusLog()
         supervisor.on_status = self._on_status
         with suppress(StoreError):  # a full disk is no reason to leave the switches alone
             self._save()
@@ -79,6 +83,16 @@ class Service:
         if self.supervisor.busy > WRITE_TIMEOUT:  # meanwhile it sees neither links that fail nor drift
             return f"the OpenFlow process has been at one update for more than {WRITE_TIMEOUT:g} s"
         return RESTARTING if self.supervisor.status is None else None
+
+    @property
+    def warnings(self) -> list[str]:
+        """What suggests that an earlier store was mislaid."""
+        if not self._lost_flows:
+            return []
+        return [
+            f"the store in {self._store.folder} is new, and the switches had {self._lost_flows} of an earlier "
+            "controller's flows, which were removed; if that one's store is elsewhere, set `state` to it and restart"
+        ]
 
     @property
     def token(self) -> bytes | None:
@@ -226,6 +240,7 @@ class Service:
 
         Even if this fails, a restarted OpenFlow process gets the intent.
         """
+        self._submitted = desired
         self.supervisor.submit(desired.intent)
         status = self.supervisor.wait(WRITE_TIMEOUT)
         if status is None:
@@ -255,18 +270,14 @@ class Service:
             self._has_saved = True
 
     def _on_status(self, status: Status) -> None:
-        """Log what is new in a status. The supervisor still holds the previous one."""
-        previous = self.supervisor.status
+        """Log what is new in a status."""
         self.on_reconcile(status)
-        if previous is None or previous.disconnected != status.disconnected:
-            if status.disconnected:
-                _LOG.info("switches disconnected: %s", ", ".join(status.disconnected))
-            else:
-                _LOG.info("all switches are connected")
-        already_logged = {*previous.errors, *previous.findings} if previous else set()
-        for message in (*status.errors, *status.findings):
-            if message not in already_logged:
-                _LOG.warning("%s", message)
+        self._status_log.log_findings(status)
+        if status.version == self.supervisor.version:  # an older one may number the links of another configuration
+            self._status_log.log_links(status, self._submitted.config.fabric)
+        if self._store.is_new and status.unknown_flows > self._lost_flows and not self.supervisor.restarts:
+            self._lost_flows = status.unknown_flows
+            _LOG.warning("%s", *self.warnings)
 
 
 def find_flow(desired: DesiredState, name: str) -> FlowSpec:

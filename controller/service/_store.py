@@ -113,6 +113,7 @@ class Store:
     The other is on the folder's name, and holds even while the folder is deleted.
 
     Attributes:
+        is_new: whether the folder held no state when it was opened.
         token: the controller's own token, once `keep_token` was called.
     """
 
@@ -126,6 +127,7 @@ class Store:
         except FairmeterError:
             self._name_lock.close()
             raise
+        self.is_new = not os.path.lexists(state_file(folder))
 
     def keep_token(self) -> None:
         """Adopt the token in the folder, or make one. From now on `save` keeps it there."""

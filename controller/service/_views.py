@@ -6,6 +6,7 @@ The docstrings of the classes appear in /openapi.json.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
@@ -74,7 +75,7 @@ class SyncState(BaseModel):
     confirmed: bool = Field(description="Whether every switch has confirmed all that is stored.")
     away: list[str] = Field(description="The switches that are not connected.")
     pending: list[str] = Field(description="The flows whose latest rate or path has yet to reach the switches.")
-    errors: list[str] = Field(description="What the switches or the policy are refusing.")
+    errors: list[str] = Field(description="What the switches or the policy are refusing, and faults of the wiring.")
     warnings: list[str]
     unmet_minimums: list[str] = Field(description="The flows that a failure has left below their minimum.")
 
@@ -164,6 +165,7 @@ def health(service: Service) -> Health:
     outage = service.outage
     if outage or status is None:
         status = Status(errors=(outage or RESTARTING,), disconnected=tuple(desired.config.fabric.dpids))
+    status = replace(status, warnings=(*status.warnings, *service.warnings))
     links = desired.config.network.links
     return Health(
         **dict(_sync_state(desired, status)),
@@ -180,10 +182,10 @@ def health(service: Service) -> Health:
 def _sync_state(desired: DesiredState, status: Status) -> SyncState:
     return SyncState(
         revision=desired.stored.revision,
-        confirmed=not (status.disconnected or status.pending or status.errors or status.drift),
+        confirmed=not (status.disconnected or status.pending or status.errors or status.miswired or status.drift),
         away=list(status.disconnected),
         pending=list(status.pending),
-        errors=list(status.errors),
+        errors=[*status.errors, *status.miswired],
         warnings=list(status.warnings),
         unmet_minimums=list(status.unmet),
     )

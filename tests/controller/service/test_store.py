@@ -86,3 +86,16 @@ def test_a_neighbouring_store_is_not_taken_for_a_mislaid_one(api):
     for text in (CONFIG + "state: other.state", CONFIG.replace('dpid: "0', 'dpid: "f')):
         other.write_text(text)
         assert controller_command("--check", other)[0] == 0
+
+
+@pytest.mark.parametrize("new_store", [True, False])
+def test_flows_on_the_switches_that_a_new_store_lacks_are_reported(api, tmp_path, caplog, new_store):
+    api.close()
+    if new_store:
+        api.config.state.rename(tmp_path / "elsewhere")
+    api.start()
+    warnings = api.get("/health")["warnings"]
+    assert ["had 1 of an earlier controller's flows" in warning for warning in warnings] == (
+        [True] if new_store else []
+    )
+    assert set(warnings) <= set(caplog.messages)
