@@ -23,7 +23,7 @@ def mn(kernel: str, arguments: tuple[str, ...]) -> None:
         --policy NAME      the policy, and -o KEY=VALUE for its options
         --flows SOURCE     all-pairs, gravity or a CSV file
         --flow WORDS       one flow, as for `flow add`; repeatable
-        --routing NAME     shortest or ecmp
+        --routing NAME     shortest, ecmp or ksp,k=4; add ,by=delay or ,by=weight
         --capacity RATE    for links without bw
         --forwarding WHO   fairmeter, or existing to keep your controller's or bridges'
         --app APP          start your controller in the lab: a Ryu or os-ken app, or a command

@@ -15,7 +15,7 @@ import click
 
 from fairmeter._errors import InputError
 from fairmeter._policy import make_allocator
-from fairmeter._problem import ROUTINGS
+from fairmeter._routing_rule import normalize_routing
 from fairmeter._scenario import Scenario
 from fairmeter.lab.mn._topologies._find import custom_files
 from fairmeter.report._terminal import warn
@@ -46,8 +46,18 @@ def custom_option(command: Callable[..., Any]) -> Callable[..., Any]:
     )(command)
 
 
+def _check_routing(_context: click.Context, _parameter: click.Parameter, text: str | None) -> str | None:
+    try:
+        return None if text is None else normalize_routing(text)
+    except InputError as error:
+        raise click.BadParameter(str(error)) from None
+
+
 routing_option = click.option(
-    "--routing", type=click.Choice(ROUTINGS), help="The fixed paths, in place of the scenario's own choice."
+    "--routing",
+    callback=_check_routing,
+    metavar="RULE",
+    help="In place of the scenario's: shortest, ecmp or ksp,k=4, each perhaps with ,by=delay or ,by=weight.",
 )
 
 

@@ -53,6 +53,11 @@ def _routing_fault(routing: Routing) -> str | None:
         flow = problem.flows[owners[path]]
         if routing.nodes_of(path) != flow.path:
             return f"flow {flow.name} leaves its pinned path"
+    if problem.allowed_paths is not None:
+        allowed = problem.allowed_paths.arcs_by_flow()
+        for flow, taken, among in zip(problem.flows, routing.arcs_by_flow(), allowed, strict=True):
+            if flow.path is None and not set(taken) <= set(among):
+                return f"flow {flow.name} takes a path other than its {problem.k} shortest, which `routing` allows"
     return None
 
 

@@ -114,7 +114,7 @@ def ideal_completions(scenario: Scenario) -> dict[str, float]:
     if not transfers:
         return {}
     network = all_up(scenario.network)
-    problem = Problem(network, tuple(transfers))
+    problem = Problem(network, tuple(transfers), by=scenario.routing_rule.by)
     routing = problem.routing
     path_limits = np.minimum(routing.least(network.capacities), problem.demands[routing.owners])
     completions = {}

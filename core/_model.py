@@ -34,6 +34,7 @@ class Link:
 
     Allocations may use a `directed` link only from `src` to `dst`; the wire still carries replies. In a run it loses
     the share `loss` of the packets each way, at random, and each packet's delay is up to `jitter` more or less.
+    Routing by weight adds up `weight`, or from `dst` to `src` the `reverse_weight` if there is one.
     """
 
     src: str
@@ -44,6 +45,8 @@ class Link:
     up: bool = True
     loss: float = 0.0
     jitter: float = 0.0
+    weight: float = 1.0
+    reverse_weight: float | None = None
 
     def __post_init__(self) -> None:
         subject = Subject("link", f"{self.src} - {self.dst}")
@@ -57,6 +60,14 @@ class Link:
             raise InputError(f"jitter must be finite and not negative, not {self.jitter}", subject=subject)
         if not 0 <= self.loss < 1:
             raise InputError(f"loss must be a share below 1, such as 0.02 for 2%, not {self.loss}", subject=subject)
+        for weight in (self.weight, self.reverse_weight):
+            if weight is not None and not is_weight(weight):
+                raise InputError(f"weight must be finite and above zero, not {weight!r}", subject=subject)
+
+
+def is_weight(value: object) -> bool:
+    """Return whether a value can be a link's weight."""
+    return isinstance(value, Real) and 0 < float(value) < math.inf
 
 
 @dataclass(frozen=True)
@@ -187,16 +198,20 @@ def all_up(network: Network) -> Network:
 
 
 def paired(links: Iterable[_LinkLike]) -> list[_LinkLike]:
-    """Join each directed link with an equal one in the other direction, since the two are one wire."""
+    """Join each directed link with an equal one in the other direction, since the two are one wire.
+
+    Each direction keeps its weight.
+    """
     joined: list[_LinkLike] = []
     unpaired: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)  # positions in `joined`
     for link in links:
-        properties = link.capacity, link.delay, link.loss, link.jitter
+        properties = link.capacity, link.delay, link.loss, link.jitter, link.up
         if link.directed:
             opposites = unpaired[link.dst, link.src, properties]
             if opposites:
                 number = opposites.pop()
-                joined[number] = replace(joined[number], directed=False)
+                reverse_weight = None if link.weight == joined[number].weight else link.weight
+                joined[number] = replace(joined[number], directed=False, reverse_weight=reverse_weight)
                 continue
             unpaired[link.src, link.dst, properties].append(len(joined))
         joined.append(link)
@@ -373,12 +388,13 @@ FlowLike: TypeAlias = Flow | tuple[Hashable, Hashable] | tuple[Hashable, Hashabl
 def network_from_graph(graph: nx.Graph[Any], capacity: str | float = "capacity") -> Network:
     """Build a network from a NetworkX graph. Each node becomes a switch called `str(node)`.
 
-    `capacity` is the edge attribute that holds the capacities, or one number of Mbit/s for all. A `delay`
-    attribute is read too. The edges of a directed graph lead one way, and loops are left out.
+    `capacity` is the edge attribute that holds the capacities, or one number of Mbit/s for all. The attributes
+    `delay` and `weight` are read too, the latter if it is above zero. The edges of a directed graph lead one way, and
+    loops are left out.
 
     >>> import networkx as nx
-    >>> network_from_graph(nx.path_graph(2), capacity=10).links
-    (Link(src='0', dst='1', capacity=10.0, delay=0.0, directed=False, up=True, loss=0.0, jitter=0.0),)
+    >>> network_from_graph(nx.path_graph(2), capacity=10).links == (Link("0", "1", 10),)
+    True
     """
     import networkx as nx
 
@@ -405,7 +421,8 @@ def network_from_graph(graph: nx.Graph[Any], capacity: str | float = "capacity")
             )
         rate = _parse_field(parse_rate, stated_rate, "capacity", subject=edge)
         delay = _parse_field(parse_time, attributes.get("delay") or 0, "delay", subject=edge)
-        links.append(Link(src, dst, rate, delay, directed=graph.is_directed()))
+        weight = float(attributes["weight"]) if is_weight(attributes.get("weight")) else 1.0
+        links.append(Link(src, dst, rate, delay, directed=graph.is_directed(), weight=weight))
     return Network(tuple(paired(links)), switches=tuple(nodes))
 
 

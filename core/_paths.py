@@ -1,4 +1,4 @@
-"""Finding paths for many flows at once: pinned paths, the fewest hops, and ECMP.
+"""Finding paths for many flows at once: pinned paths, shortest ones, and ECMP.
 
 Paths are returned in columns, as an array of lengths and one array of all their arcs.
 """
@@ -6,7 +6,7 @@ Paths are returned in columns, as an array of lengths and one array of all their
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -16,11 +16,16 @@ from scipy.sparse import csr_array
 from fairmeter._arrays import Floats, Ints, offsets_of, ranges
 from fairmeter._errors import InputError, Subject
 from fairmeter._model import Flow, Network
+from fairmeter._routing_rule import Metric
 
 MAX_TABLE_CELLS = 1 << 22  # bounds the memory of the tables and search trees that are held at once
 _TRACE_BATCH = 1 << 15  # paths that are traced together; the arcs of so many stay in the CPU's cache
 
 MAX_ECMP_HOPS = 50_000_000  # of all ECMP paths together; they take about 2 GB
+
+_COST_TIE = 1e-14  # relative; sums that differ by less, as 0.1 + 0.2 and 0.3 do, are equal
+_ZERO_COST = 1e-6  # of the lowest cost above zero
+_MIN_COST = 1e-11  # of the highest cost; rounding could lose a lower one in a path's sum
 
 
 def path_fault(network: Network, flow: Flow, path: Sequence[str]) -> str | None:
@@ -161,24 +166,25 @@ def _search_trees(graph: csr_array, roots: Ints) -> Ints:
     return np.concatenate([breadth_first_order(graph, root)[1] for root in roots])
 
 
-def single_paths(network: Network, flows: Sequence[Flow], terminals: Ints) -> tuple[Ints, Ints, Ints]:
-    """Give each flow its pinned path, or else the fewest hops. Returns the `owners`, `offsets` and `arcs` of a routing.
+def single_paths(network: Network, flows: Sequence[Flow], terminals: Ints, by: Metric) -> tuple[Ints, Ints, Ints]:
+    """Give each flow its pinned path, or else the shortest. Returns the `owners`, `offsets` and `arcs` of a routing.
 
     A flow has no path if it has no route, or if a link of its pinned path is down.
     """
     table = HopTable(network)
+    shortest = table.fewest_hops if by == "hops" else partial(_cheapest_paths, network, by=by)
     pinned = [flow for flow in flows if flow.path is not None]
     if pinned:
         is_pinned = np.array([flow.path is not None for flow in flows])
         lengths = np.zeros(len(flows), dtype=np.intp)
         lengths[is_pinned], pinned_arcs = table.along_numbers(*_pinned_nodes(network, pinned, terminals[:, is_pinned]))
-        lengths[~is_pinned], shortest_arcs = table.fewest_hops(*terminals[:, ~is_pinned])
+        lengths[~is_pinned], shortest_arcs = shortest(*terminals[:, ~is_pinned])
         on_pinned_path = is_pinned.repeat(np.maximum(lengths, 0))
         arcs = np.empty(len(on_pinned_path), dtype=np.intp)
         arcs[on_pinned_path] = pinned_arcs
         arcs[~on_pinned_path] = shortest_arcs
     else:
-        lengths, arcs = table.fewest_hops(*terminals)
+        lengths, arcs = shortest(*terminals)
     routed = lengths >= 0
     if np.any(arcs < 0):
         flow_of_arc = np.arange(len(flows)).repeat(np.maximum(lengths, 0))
@@ -220,76 +226,160 @@ class EqualCostPaths(NamedTuple):
     arcs: Ints
 
 
-class _NextHops(NamedTuple):
+class NextHops(NamedTuple):
     """The ECMP forwarding tables toward a batch of targets.
 
-    `table` has a row for each target and switch, which holds the arcs that lead nearer to the target. `pairs` are those
-    with a target in the batch. Each has the `first_rows` of its target's table, and its `distances` in hops.
+    `table` has a row for each target and switch, which holds the arcs that start a shortest path to the target, and
+    `distances` has that path's cost. `pairs` are those with a target in the batch. Each has the `first_rows` of its
+    target's table.
     """
 
     table: csr_array
+    distances: Floats
     pairs: Ints
     first_rows: Ints
-    distances: Ints
+
+    def first_arcs(self) -> Ints:
+        """Return the first arc of each row, or -1 where there is none."""
+        starts = self.table.indptr[:-1]
+        has_arc = self.table.indptr[1:] > starts
+        arcs = np.full(len(starts), -1, dtype=np.intp)
+        arcs[has_arc] = self.table.data[starts[has_arc]]
+        return arcs
 
 
-def equal_cost_paths(network: Network, sources: Ints, targets: Ints, name_of: Callable[[int], str]) -> EqualCostPaths:
+def equal_cost_paths(
+    network: Network, sources: Ints, targets: Ints, by: Metric, name_of: Callable[[int], str]
+) -> EqualCostPaths:
     """Find all shortest paths between pairs of switches that have a route.
 
-    Each link that leads a hop nearer is a next hop, parallel ones too. A pair's paths are in the order of their
-    switches' names. `name_of` says what to call a pair in an error.
+    Each link that starts a shortest path is a next hop, parallel ones too. A pair's paths are in the order of their
+    hops, and then of their switches' names. `name_of` says what to call a pair in an error.
     """
     no_ints = np.zeros(0, np.intp)
     found = [EqualCostPaths(no_ints, no_ints, np.zeros(0), no_ints)]
     total_hops = 0
-    for next_hops in _next_hop_batches(network, sources, targets):
+    for next_hops in next_hop_batches(network, sources, targets, by, _arcs_by_names(network)):
         table = next_hops.table
         choices = np.diff(table.indptr).astype(np.intp)
-        for length in np.unique(next_hops.distances).tolist():
-            # Grow all paths of this length together, a hop at a time. A path forks into one for each next hop.
-            members = np.flatnonzero(next_hops.distances == length)  # each path's position in `next_hops.pairs`
-            switches = sources[next_hops.pairs[members]]
-            fractions = np.ones(len(members))
-            arcs = np.zeros((len(members), 0), np.intp)
-            for _ in range(length):
-                rows = next_hops.first_rows[members] + switches
-                forks = choices[rows]
-                if total_hops + forks.sum() * length > MAX_ECMP_HOPS:
-                    worst = int(next_hops.pairs[np.bincount(members, forks).argmax()])
-                    raise InputError(
-                        f"ecmp would need paths of more than {MAX_ECMP_HOPS:,} hops in all; "
-                        f"{name_of(worst)} is among those with the most. Use fewer flows, or pin some",
-                        place=("routing",),
-                    )
-                hops = table.data[ranges(table.indptr[rows], forks)]
-                members = members.repeat(forks)
-                fractions = (fractions / forks).repeat(forks)
-                switches = network.heads[hops]
-                arcs = np.column_stack([arcs.repeat(forks, axis=0), hops])
-            total_hops += arcs.size
-            lengths = np.full(len(members), length)
-            found.append(EqualCostPaths(next_hops.pairs[members], lengths, fractions, arcs.ravel()))
+        # Grow all paths together, a hop at a time. A path forks into one for each next hop.
+        members = np.arange(len(next_hops.pairs))  # each path's position in `next_hops.pairs`
+        switches = sources[next_hops.pairs]
+        fractions = np.ones(len(members))
+        steps: list[tuple[Ints, Ints]] = []  # for each hop: each path's position before it, and the arc that it took
+        while len(members):
+            rows = next_hops.first_rows[members] + switches
+            forks = choices[rows]
+            arrived = np.flatnonzero(forks == 0)
+            lengths = np.full(len(arrived), len(steps))
+            arcs = _trace_back(steps, arrived)
+            found.append(EqualCostPaths(next_hops.pairs[members[arrived]], lengths, fractions[arrived], arcs))
+            total_hops += len(arcs)
+            if total_hops + forks.sum() * (len(steps) + 1) > MAX_ECMP_HOPS:
+                worst = int(next_hops.pairs[np.bincount(members, forks).argmax()])
+                raise InputError(
+                    f"ecmp would need paths of more than {MAX_ECMP_HOPS:,} hops in all; "
+                    f"{name_of(worst)} is among those with the most. Use fewer flows, or pin some",
+                    place=("routing",),
+                )
+            hops = table.data[ranges(table.indptr[rows], forks)]
+            parents = np.arange(len(members)).repeat(forks)
+            steps.append((parents, hops))
+            members = members[parents]
+            fractions = fractions[parents] / forks[parents]
+            switches = network.heads[hops]
     return EqualCostPaths(*(np.concatenate(column) for column in zip(*found, strict=True)))
 
 
-def _next_hop_batches(network: Network, sources: Ints, targets: Ints) -> Iterator[_NextHops]:
-    """Yield the next hops toward as many targets at a time as fit in memory."""
-    from scipy.sparse.csgraph import shortest_path
+def _trace_back(steps: Sequence[tuple[Ints, Ints]], positions: Ints) -> Ints:
+    """Return the arcs of the paths that have these `positions` after the last of `steps`, one path after another."""
+    if not len(positions):
+        return positions
+    arcs = np.empty((len(steps), len(positions)), dtype=np.intp)
+    for hop in reversed(range(len(steps))):
+        parents, hops = steps[hop]
+        arcs[hop] = hops[positions]
+        positions = parents[positions]
+    return arcs.T.ravel()
+
+
+def _cheapest_paths(network: Network, sources: Ints, targets: Ints, by: Metric) -> tuple[Ints, Ints]:
+    """Do as `HopTable.fewest_hops` does, by any metric: at each switch, take the first of the ECMP next hops."""
+    lengths = np.zeros(len(sources), dtype=np.intp)
+    steps = []  # a hop's number, the pairs that have that hop, and their arcs
+    for next_hops in next_hop_batches(network, sources, targets, by, ranked_arcs(network, by)):
+        first_arcs = next_hops.first_arcs()
+        pairs, first_rows = next_hops.pairs, next_hops.first_rows
+        switches = sources[pairs]
+        hop = 0
+        while len(pairs):
+            hops = first_arcs[first_rows + switches]
+            goes_on = hops >= 0
+            pairs, first_rows, hops = pairs[goes_on], first_rows[goes_on], hops[goes_on]
+            steps.append((hop, pairs, hops))
+            switches = network.heads[hops]
+            hop += 1
+            lengths[pairs] = hop
+    offsets = offsets_of(lengths)
+    arcs = np.empty(offsets[-1], dtype=np.intp)
+    for hop, pairs, hops in steps:
+        arcs[offsets[pairs] + hop] = hops
+    unreachable = (lengths == 0) & (sources != targets)
+    return np.where(unreachable, -1, lengths), arcs
+
+
+def arc_costs(network: Network, by: Metric) -> Floats:
+    """Return each switch-to-switch arc's cost under a metric, as a share of the highest.
+
+    A link with no delay gets a tiny cost, so that every hop of a shortest path leads nearer and none can loop.
+    """
+    costs = np.ones(network.switch_arcs)
+    if by == "delay":
+        costs = np.repeat([float(link.delay) for link in network.links], 2)
+    elif by == "weight":
+        costs = np.ravel([(float(link.weight), link.reverse_weight or link.weight) for link in network.links])
+    if not costs.any():
+        return np.ones(len(costs))
+    costs = costs / costs.max()
+    floor = max(_MIN_COST, _ZERO_COST * costs[costs > 0].min())
+    return np.maximum(costs, floor)
+
+
+def _arcs_by_names(network: Network, *ties: Floats) -> Ints:
+    """List the working arcs by their tails and their heads' names. `ties` order parallel ones, the last key first."""
+    name_rank = np.argsort(sorted(range(len(network.switches)), key=network.switches.__getitem__))
+    arcs = np.flatnonzero(network.capacities[: network.switch_arcs] > 0)
+    return arcs[np.lexsort((*(tie[arcs] for tie in ties), name_rank[network.heads[arcs]], network.tails[arcs]))]
+
+
+def ranked_arcs(network: Network, by: Metric) -> Ints:
+    """List the working arcs as a single path prefers them: by name, and of parallel ones the cheapest, then widest."""
+    return _arcs_by_names(network, -network.capacities, arc_costs(network, by))
+
+
+def next_hop_batches(network: Network, sources: Ints, targets: Ints, by: Metric, arcs: Ints) -> Iterator[NextHops]:
+    """Yield the next hops toward as many targets at a time as fit in memory.
+
+    `arcs` are the working ones, sorted by their tails. A row's next hops keep that order.
+    """
+    from scipy.sparse.csgraph import dijkstra
 
     size = len(network.switches)
-    name_rank = np.argsort(sorted(range(size), key=network.switches.__getitem__))
-    arcs = np.flatnonzero(network.capacities[: network.switch_arcs] > 0)
-    arcs = arcs[np.lexsort((name_rank[network.heads[arcs]], network.tails[arcs]))]
     tails, heads = network.tails[arcs], network.heads[arcs]
-    reverse_graph = csr_array((np.ones(len(arcs)), (heads.astype(np.int32), tails.astype(np.int32))), (size, size))
+    costs = arc_costs(network, by)[arcs]
+    by_cost = np.argsort(costs)
+    _, first_of_parallel = np.unique((heads * size + tails)[by_cost], return_index=True)
+    cheapest = by_cost[first_of_parallel]
+    ends = heads[cheapest].astype(np.int32), tails[cheapest].astype(np.int32)
+    reverse_graph = csr_array((costs[cheapest], ends), (size, size))
     roots, root_of_pair = np.unique(targets, return_inverse=True)
     batch_size = max(1, MAX_TABLE_CELLS // max(1, size, len(arcs)))
     for first in range(0, len(roots), batch_size):
-        distances = shortest_path(reverse_graph, "D", unweighted=True, indices=roots[first : first + batch_size])
-        leads_nearer = (distances[:, tails] == distances[:, heads] + 1) & np.isfinite(distances[:, tails])
-        batch_roots, hops = np.nonzero(leads_nearer)
+        distances = dijkstra(reverse_graph, indices=roots[first : first + batch_size])
+        before, after = distances[:, tails], distances[:, heads]
+        is_next_hop = (after < before) & (after + costs <= before * (1 + _COST_TIE))
+        batch_roots, hops = np.nonzero(is_next_hop)
         row_starts = offsets_of(np.bincount(batch_roots * size + tails[hops], minlength=distances.size))
         table = csr_array((arcs[hops], hops, row_starts), shape=(distances.size, max(1, len(arcs))))
         pairs = np.flatnonzero((root_of_pair >= first) & (root_of_pair < first + batch_size))
-        pair_roots = root_of_pair[pairs] - first
-        yield _NextHops(table, pairs, pair_roots * size, distances[pair_roots, sources[pairs]].astype(np.intp))
+        yield NextHops(table, distances.ravel(), pairs, (root_of_pair[pairs] - first) * size)

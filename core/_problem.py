@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, pairwise
+from numbers import Integral
 from operator import attrgetter
 
 import numpy as np
@@ -15,17 +16,10 @@ from scipy.sparse import csr_array
 
 from fairmeter._arrays import Floats, Ints, frozen, offsets_of, ranges
 from fairmeter._errors import InputError, Subject
+from fairmeter._k_shortest import k_shortest_paths
 from fairmeter._model import Flow, Group, Network, as_groups
 from fairmeter._paths import HopTable, equal_cost_paths, single_paths
-
-ROUTINGS = "shortest", "ecmp"
-
-
-def is_ecmp(routing: object) -> bool:
-    """Return whether a user's `routing` is ECMP. Raises `InputError` if it is not one of `ROUTINGS`."""
-    if routing not in ROUTINGS:
-        raise InputError(f"must be {' or '.join(ROUTINGS)}, not {routing!r}", place=("routing",))
-    return routing == "ecmp"
+from fairmeter._routing_rule import MAX_K, Metric
 
 
 def _floats(values: list[float]) -> Floats:
@@ -41,7 +35,8 @@ class Problem:
     """A network and the flows that share it. Its arrays have one entry for each flow, in order.
 
     `groups` need list only those with a weight or a limit. `cuts` holds, by flow, the reduced minimums after a failure.
-    With `ecmp`, a flow that is not pinned is split equally among the next hops of its shortest paths.
+    With `ecmp`, a flow that is not pinned is split equally among the next hops of its shortest paths. `by` says
+    what makes a path short. With `k`, a policy may choose only among each flow's k shortest, the `allowed_paths`.
     """
 
     network: Network
@@ -49,6 +44,8 @@ class Problem:
     groups: Mapping[str, Group] = field(default_factory=dict, hash=False)
     cuts: Mapping[str, float] = field(default_factory=dict, hash=False)
     ecmp: bool = False
+    by: Metric = "hops"
+    k: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "flows", tuple(self.flows))
@@ -146,7 +143,7 @@ class Problem:
 
     @cached_property
     def routing(self) -> Routing:
-        """One path for each flow: its pinned one, or else the fewest hops. A flow with no route has none.
+        """One path for each flow: its pinned one, or else the shortest. A flow with no route has none.
 
         With `ecmp` that path stands for all the flow's `fixed_paths`, and `incidence` has its fraction on each arc.
         """
@@ -171,7 +168,9 @@ class Problem:
         is_pinned = np.array([self.flows[owner].path is not None for owner in single.owners.tolist()], dtype=bool)
         unpinned = single.owners[~is_pinned]
         sources, targets = self.terminals[:, unpinned]
-        ecmp = equal_cost_paths(self.network, sources, targets, lambda pair: f"flow {self.flows[unpinned[pair]].name}")
+        ecmp = equal_cost_paths(
+            self.network, sources, targets, self.by, lambda pair: f"flow {self.flows[unpinned[pair]].name}"
+        )
 
         # Append the pinned paths, then sort all the paths by flow.
         single_lengths = np.diff(single.offsets)
@@ -185,7 +184,38 @@ class Problem:
 
     @cached_property
     def _single_paths(self) -> Routing:
-        return Routing(self, *single_paths(self.network, self.flows, self.terminals))
+        return Routing(self, *single_paths(self.network, self.flows, self.terminals, self.by))
+
+    def shortest_paths(self, k: int) -> Routing:
+        """Find each flow's `k` shortest loop-free paths, the shortest first, or all that it has.
+
+        A pinned flow has only its own path. Each of several parallel links makes a path.
+
+        >>> from fairmeter import Link
+        >>> triangle = Network([Link("a", "b", 1), Link("a", "c", 1), Link("c", "b", 1)])
+        >>> paths = Problem(triangle, [Flow("x", "a", "b")]).shortest_paths(4)
+        >>> [paths.nodes_of(path) for path in paths.paths_of(0)]
+        [('a', 'b'), ('a', 'c', 'b')]
+        """
+        if not (isinstance(k, Integral) and 1 <= k <= MAX_K):
+            raise InputError(f"k must be a whole number from 1 to {MAX_K}, not {k!r}")
+        single = self._single_paths
+        paths: list[list[tuple[int, ...]]] = [[] for _ in self.flows]
+        unpinned = []
+        for path, flow in enumerate(single.owners.tolist()):
+            if self.flows[flow].path is None:
+                unpinned.append(flow)
+            else:
+                paths[flow] = [single.arcs_of(path)]
+        sources, targets = self.terminals[:, unpinned]
+        for flow, found in zip(unpinned, k_shortest_paths(self.network, sources, targets, k, self.by), strict=True):
+            paths[flow] = found
+        return Routing.from_paths(self, paths)
+
+    @cached_property
+    def allowed_paths(self) -> Routing | None:
+        """The paths that a policy may choose among under `routing: ksp`. None if it may choose any."""
+        return None if self.k is None else self.shortest_paths(self.k)
 
     @cached_property
     def _hop_table(self) -> HopTable:
@@ -251,6 +281,14 @@ class Routing:
     def arcs_of(self, path: int) -> tuple[int, ...]:
         """Return the switch-to-switch arcs of a path."""
         return tuple(self.arcs[self.offsets[path] : self.offsets[path + 1]].tolist())
+
+    def arcs_by_flow(self) -> list[list[tuple[int, ...]]]:
+        """List each flow's paths, each as its switch-to-switch arcs. This undoes `from_paths`."""
+        arcs = self.arcs.tolist()
+        paths: list[list[tuple[int, ...]]] = [[] for _ in self.problem.flows]
+        for owner, (start, end) in zip(self.owners.tolist(), pairwise(self.offsets.tolist()), strict=True):
+            paths[owner].append(tuple(arcs[start:end]))
+        return paths
 
     def nodes_of(self, path: int) -> tuple[str, ...]:
         """Return the switches of a path."""

@@ -14,7 +14,8 @@ from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
 from fairmeter._model import Flow, Group, Network, as_groups, scaled_flow
 from fairmeter._policy import Options, allocator_class, make_allocator, suggest
-from fairmeter._problem import Problem, is_ecmp
+from fairmeter._problem import Problem
+from fairmeter._routing_rule import RoutingRule
 from fairmeter._solve import admit_problem, solve
 from fairmeter._units import scaled_rate
 
@@ -159,7 +160,7 @@ class Scenario:
     `events` happen in the course of a run. `name` says where the scenario came from, and `warnings` what was
     assumed in reading it. `groups` gives the flows' groups their weights and limits. It is `degraded` once an event
     has lowered a capacity. Minimums that do not fit are then cut, as after a link failure, and not refused.
-    `routing` is `shortest` or `ecmp`.
+    `routing` is `shortest`, `ecmp` or `ksp,k=4`, each perhaps with `,by=delay` or `,by=weight`.
     """
 
     network: Network
@@ -178,7 +179,12 @@ class Scenario:
         object.__setattr__(self, "events", tuple(self.events))
         object.__setattr__(self, "options", Options(self.options))
         object.__setattr__(self, "groups", as_groups(self.groups))
-        is_ecmp(self.routing)
+        object.__setattr__(self, "routing", str(self.routing_rule))
+
+    @property
+    def routing_rule(self) -> RoutingRule:
+        """The parts of `routing`."""
+        return RoutingRule.parse(self.routing)
 
     def at(self, seconds: float) -> Scenario:
         """Return the network, the flows that are sending and the policy at a time, as a scenario without events.
@@ -209,7 +215,7 @@ class Scenario:
 
     def problem(self) -> Problem:
         """Return what a policy is asked: all the flows at once."""
-        return Problem(self.network, self.flows, self.groups, ecmp=is_ecmp(self.routing))
+        return Problem(self.network, self.flows, self.groups, **self.routing_rule._asdict())
 
     def allocate(self, policy: str | None = None) -> Allocation:
         """Allocate for all the flows at once, under `policy` or else the scenario's own."""
@@ -248,9 +254,18 @@ class Scenario:
 def for_comparison(scenario: Scenario) -> Scenario:
     """Prepare a scenario for a comparison of policies: one that chooses its own paths is not held to ECMP."""
     policy = scenario.policy
-    if is_ecmp(scenario.routing) and make_allocator(policy, scenario.options.get(policy)).chooses_paths():
-        return replace(scenario, routing="shortest")
+    rule = scenario.routing_rule
+    if rule.ecmp and make_allocator(policy, scenario.options.get(policy)).chooses_paths():
+        return replace(scenario, routing=str(rule._replace(ecmp=False)))
     return scenario
+
+
+def without_unused_weights(scenario: Scenario) -> Scenario:
+    """Drop the links' weights unless the routing is by weight, since they then decide nothing."""
+    if scenario.routing_rule.by == "weight":
+        return scenario
+    links = tuple(replace(link, weight=1.0, reverse_weight=None) for link in scenario.network.links)
+    return replace(scenario, network=replace(scenario.network, links=links))
 
 
 def admit(scenario: Scenario, headroom: float) -> None:

@@ -22,7 +22,8 @@ from fairmeter._feasibility import check_feasible
 from fairmeter._minimums import cut_minimums, minimums_fit_default_paths, require_room_in_groups
 from fairmeter._model import FlowLike, Group, Network, as_flows, as_groups, network_from_graph
 from fairmeter._policy import Allocator, IterativeAllocator, Observation, make_allocator, named_allocator
-from fairmeter._problem import Problem, is_ecmp
+from fairmeter._problem import Problem
+from fairmeter._routing_rule import RoutingRule
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -45,8 +46,8 @@ def allocate(
 
     A NetworkX graph needs a `capacity` on each edge, in Mbit/s. A flow is a `Flow`, `(src, dst)` or
     `(src, dst, demand)`. A policy is an installed one's name, `FILE.py[:Class]` or an allocator.
-    `groups={name: Group(...)}` gives the flows' groups their weights and limits, and `routing="ecmp"` splits flows
-    over their shortest paths. The rest are the policy's options.
+    `groups={name: Group(...)}` gives the flows' groups their weights and limits, and `routing` is as in a scenario,
+    such as `"ecmp,by=weight"`. The rest are the policy's options.
 
     >>> import networkx as nx
     >>> graph = nx.Graph([(1, 2, {"capacity": 10}), (2, 3, {"capacity": 4})])
@@ -55,7 +56,8 @@ def allocate(
     """
     if not isinstance(network, Network):
         network = network_from_graph(network)
-    problem = Problem(network, as_flows(flows), as_groups(groups or {}), ecmp=is_ecmp(routing or "shortest"))
+    rule = RoutingRule.parse(routing or "shortest")
+    problem = Problem(network, as_flows(flows), as_groups(groups or {}), **rule._asdict())
     name, allocator = named_allocator(policy, options)
     return solve(name, allocator, problem)
 

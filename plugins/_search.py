@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from fairmeter import Floats, Ints, Network, offsets_of
+from fairmeter import Floats, Ints, Network, Problem, Routing, offsets_of
 from fairmeter.plugins._paths import NO_ARC, Paths
 
 
@@ -71,6 +71,48 @@ class ShortestPathTrees:
         next_node = np.arange(len(next_switches))
         next_node[nodes] += heads - tails
         return arc_out, next_node
+
+
+class CheapestAllowedPaths:
+    """As `ShortestPathTrees`, for `flows` that have a route and may take only their paths of the routing `allowed`.
+
+    With `hop_limits`, which has an entry for each of `flows`, longer paths are left out.
+    """
+
+    def __init__(
+        self, allowed: Routing, costs: Floats, arcs: Ints, flows: Ints, hop_limits: Ints | None = None
+    ) -> None:
+        counts = allowed.counts[flows]
+        starts = offsets_of(counts)
+        owners = np.arange(len(flows)).repeat(counts)
+        rows = np.searchsorted(allowed.owners, flows)[owners] + np.arange(len(owners)) - starts[owners]
+        lengths = allowed.offsets[rows + 1] - allowed.offsets[rows]
+        offsets = offsets_of(lengths)
+        positions = np.arange(offsets[-1]) + (allowed.offsets[rows] - offsets[:-1]).repeat(lengths)
+        # One more path, which is empty, stands for none.
+        arc_count = len(allowed.problem.network.capacities)
+        self._paths = Paths(np.append(offsets, offsets[-1]), allowed.arcs[positions], arc_count)
+
+        usable_costs = np.full(arc_count, np.inf)
+        usable_costs[arcs] = costs[arcs]
+        path_costs = self._paths.sums(usable_costs)[:-1]
+        if hop_limits is not None:
+            path_costs[lengths > hop_limits[owners]] = np.inf
+        cheapest = np.lexsort((path_costs, owners))[starts[:-1]]  # of equally cheap paths, the shortest
+        self.costs: Floats = path_costs[cheapest]
+        self._cheapest = np.where(np.isfinite(self.costs), cheapest, len(rows))
+
+    def paths(self, chosen: Ints) -> Paths:
+        """Return the paths of the flows at these positions. A flow with no path gets an empty one."""
+        return self._paths[self._cheapest[chosen]]
+
+
+def search_paths(problem: Problem, costs: Floats, arcs: Ints, flows: Ints) -> ShortestPathTrees | CheapestAllowedPaths:
+    """Search over `arcs` for the cheapest path that the routing allows each of these flows, which are not pinned."""
+    if problem.allowed_paths is not None:
+        return CheapestAllowedPaths(problem.allowed_paths, costs, arcs, flows)
+    sources, sinks = problem.terminals[:, flows]
+    return ShortestPathTrees(problem.network, costs, arcs, sources, sinks)
 
 
 def hop_bounded_paths(network: Network, costs: Floats, arcs: Ints, sources: Ints, sinks: Ints, bounds: Ints) -> Paths:

@@ -24,6 +24,7 @@ from pydantic import (
 
 from fairmeter._errors import Place
 from fairmeter._policy import suggest
+from fairmeter._routing_rule import normalize_routing
 from fairmeter._units import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
@@ -82,6 +83,7 @@ Loss = Annotated[float, BeforeValidator(parse_loss), _json_definition("Loss")]
 Size = Annotated[int, BeforeValidator(parse_size), _json_definition("Size")]
 Load = Annotated[float, BeforeValidator(_parse_load), AfterValidator(_above_zero), _json_definition("Load")]
 Priority = Annotated[int, BeforeValidator(parse_priority), _json_definition("Priority")]
+RoutingText = Annotated[str, BeforeValidator(normalize_routing), _json_definition("Routing")]
 
 
 Pairs = Annotated[
@@ -103,6 +105,8 @@ class LinkEntry(Entry):
     up: bool = Field(True, description="False marks a failed link.")
     loss: Loss = Field(0.0, description="How many of the packets it loses each way in a run, at random.")
     jitter: Time = Field(0.0, description="The most by which a packet's delay is longer or shorter in a run.")
+    weight: Positive = Field(1.0, description="Its length for routing by weight, such as its IGP metric.")
+    reverse_weight: Positive | None = Field(None, description="Its weight from `to` to `from`, if that differs.")
 
 
 class HostEntry(Entry):
@@ -133,7 +137,7 @@ class FlowEntry(Entry):
     dst: Name = Field(description="The host or switch that receives.")
     demand: Rate | None = Field(None, description="The most that it wants. By default, all that it can get.")
     weight: Positive = Field(1.0, description="Its relative share.")
-    path: list[Name] | None = Field(None, description="The switches that it is pinned to. By default, the fewest hops.")
+    path: list[Name] | None = Field(None, description="The switches that it is pinned to. By default, the shortest.")
     protocol: Literal["udp", "tcp"] = Field("udp", description="The transport that a run sends it with.")
     start: Time = Field(0.0, description="When it starts, from the start of traffic.")
     stop: Time | None = Field(None, description="When it stops. By default, at the end of the run.")
@@ -226,8 +230,8 @@ class ScenarioEntry(Entry):
     flows: Flows | None = Field(None, description="A list, `demands`, `all-pairs`, `gravity` or a file.")
     workloads: list[WorkloadEntry] = Field([], description="Transfers that arrive at random, beside any `flows`.")
     groups: dict[Name, GroupEntry] = Field({}, description="The weights and limits of the flows' groups, by name.")
-    routing: Literal["shortest", "ecmp"] = Field(
-        "shortest", description="The fixed paths: one of the fewest hops, or all, with an equal split at each switch."
+    routing: RoutingText = Field(
+        "shortest", description="The paths: `shortest`, `ecmp` or `ksp,k=4`, perhaps with `,by=delay` or `,by=weight`."
     )
     policy: Name = Field("maxmin", description="The rule for sharing. `fairmeter policies` lists them.")
     options: dict[Name, dict[str, Any]] = Field({}, description="Each policy's options, under its name.")

@@ -4,16 +4,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from fairmeter._errors import InputError
 from fairmeter._model import Flow, Host, Link, Network
+from fairmeter._units import parse_number
 
 DEFAULT_CAPACITY = 10.0  # Mbit/s
 LISTED_BOTH_WAYS = (
     "links that are listed both ways become two parallel links, with twice the capacity; "
     "if each is one direction, add ,directed=true to the file's name"
 )
+BAD_WEIGHTS = "weights that are not numbers above zero count as 1"
 
 Demand = tuple[str, str, float]
 """A source, a destination and a rate in Mbit/s."""
+
+
+def parse_weight(text: str) -> float | None:
+    """Parse a link's weight in another program's file, where the word may mean anything. Return None if it is none."""
+    try:
+        return parse_number(text) or None
+    except InputError:
+        return None
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,8 @@ class Edge:
     up: bool = True
     loss: float = 0.0
     jitter: float = 0.0
+    weight: float = 1.0
+    reverse_weight: float | None = None
 
     def link(self, default_capacity: float) -> Link:
         """Make the link, with `default_capacity` (Mbit/s) if its own is unknown."""
@@ -40,6 +53,8 @@ class Edge:
             up=self.up,
             loss=self.loss,
             jitter=self.jitter,
+            weight=self.weight,
+            reverse_weight=self.reverse_weight,
         )
 
 

@@ -22,6 +22,7 @@ from fairmeter._errors import InputError, Subject
 from fairmeter._model import Flow, Network, congestion_fault, on_the_wire
 from fairmeter._policy import suggest
 from fairmeter._problem import Problem
+from fairmeter._routing_rule import RoutingRule
 from fairmeter._units import BYTES_PER_MBIT, MAX_SIZE, parse_number, parse_size
 from fairmeter.topos._generators import split_call
 from fairmeter.topos._input._diagnostics import Location, note
@@ -41,13 +42,18 @@ _SHARED_FIELDS = {"protocol", "congestion", "demand", "weight", "priority", "gro
 
 
 def workload_flows(
-    document: Document, entries: Sequence[WorkloadEntry], network: Network, *, other_flows: Sequence[Flow], ecmp: bool
+    document: Document,
+    entries: Sequence[WorkloadEntry],
+    network: Network,
+    *,
+    other_flows: Sequence[Flow],
+    rule: RoutingRule,
 ) -> list[Flow]:
     """Make the transfers of a scenario's workloads. They share the names and the limit with `other_flows`."""
     flows: list[Flow] = []
     names = {flow.name for flow in other_flows}
     for index, entry in enumerate(entries):
-        workload = _Workload(document, index, entry, network, ecmp=ecmp)
+        workload = _Workload(document, index, entry, network, rule=rule)
         for flow in workload.transfers(max_count=MAX_FLOWS - len(names)):
             if flow.name in names:
                 raise document.error(("workloads", index, "name"), f"another flow is called {flow.name}")
@@ -59,7 +65,9 @@ def workload_flows(
 class _Workload:
     """One checked entry of a scenario's `workloads`."""
 
-    def __init__(self, document: Document, index: int, entry: WorkloadEntry, network: Network, *, ecmp: bool) -> None:
+    def __init__(
+        self, document: Document, index: int, entry: WorkloadEntry, network: Network, *, rule: RoutingRule
+    ) -> None:
         self._document = document
         self._index = index
         self._entry = entry
@@ -73,7 +81,7 @@ class _Workload:
             self._sizes = _parse_sizes(entry.sizes, document.folder)
         with document.at((*place, "pairs")):
             self._pairs = _parse_pairs(entry.pairs, network)
-            utilization = _max_utilization(network, self._pairs.sample, ecmp)
+            utilization = _max_utilization(network, self._pairs.sample, rule)
         # The load on the busiest link if one transfer arrives each second.
         self._unit_load = utilization * on_the_wire(self._sizes.mean, entry.protocol) / BYTES_PER_MBIT
 
@@ -165,10 +173,10 @@ def _random_pairs(network: Network) -> _PairDistribution:
     return _PairDistribution(pick, [pick(rng.random()) for _ in range(_MAX_ROUTED_PAIRS)])
 
 
-def _max_utilization(network: Network, pairs: Sequence[Pair], ecmp: bool) -> float:
+def _max_utilization(network: Network, pairs: Sequence[Pair], rule: RoutingRule) -> float:
     """Compute the busiest link's utilization when `pairs` send 1 Mbit/s in all, in equal parts, on default paths."""
     flows = tuple(Flow(str(index), src, dst) for index, (src, dst) in enumerate(pairs))
-    routing = Problem(network, flows, ecmp=ecmp).routing
+    routing = Problem(network, flows, ecmp=rule.ecmp, by=rule.by).routing
     unrouted = np.flatnonzero(routing.counts == 0)
     if unrouted.size:
         src, dst = pairs[int(unrouted[0])]

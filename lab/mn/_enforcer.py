@@ -58,7 +58,7 @@ def attach(
             result = enforcer.measure(5)
 
     `options` holds each policy's options under its name. `capacity` is for links without `bw`, in Mbit/s.
-    `groups` gives the flows' groups their weights and limits. `routing` is `shortest` or `ecmp`.
+    `groups` gives the flows' groups their weights and limits. `routing` is as in a scenario.
     `settings` are those of a run. The controller listens on loopback, on `port` or else a free one.
     With `forwarding="existing"`, here or in `settings`, the switches keep their rules and controller.
     """

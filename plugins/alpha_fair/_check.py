@@ -53,8 +53,6 @@ def find_hidden_price(allocation: Allocation, prices: Sequence[float]) -> str | 
 
     Nothing then shows that the flow is right to take that link from the flows for which its price counts.
     """
-    import networkx as nx
-
     problem = allocation.problem
     routing = allocation.routing
     for path, owner in enumerate(routing.owners.tolist()):
@@ -63,12 +61,21 @@ def find_hidden_price(allocation: Allocation, prices: Sequence[float]) -> str | 
             continue
         path_price = math.fsum(prices[arc] for arc in routing.parts_of(path))
         for arc in routing.arcs_of(path):
-            if 0 < prices[arc] < _MIN_VISIBLE_PRICE * path_price:
-                graph = _priced_graph(problem, prices)
-                graph.remove_edge(*problem.network.ends(arc), key=arc)
-                if nx.has_path(graph, flow.src, flow.dst):
-                    return f"flow {flow.name}: rounding hides the price of {problem.network.arc_name(arc)} from it"
+            if 0 < prices[arc] < _MIN_VISIBLE_PRICE * path_price and _can_avoid(problem, prices, owner, arc):
+                return f"flow {flow.name}: rounding hides the price of {problem.network.arc_name(arc)} from it"
     return None
+
+
+def _can_avoid(problem: Problem, prices: Sequence[float], flow: int, arc: int) -> bool:
+    """Tell whether a flow may take a path without this arc."""
+    import networkx as nx
+
+    allowed = problem.allowed_paths
+    if allowed is not None:
+        return any(arc not in allowed.arcs_of(path) for path in allowed.paths_of(flow))
+    graph = _priced_graph(problem, prices)
+    graph.remove_edge(*problem.network.ends(arc), key=arc)
+    return bool(nx.has_path(graph, problem.flows[flow].src, problem.flows[flow].dst))
 
 
 class _OptimalityChecker:
@@ -150,9 +157,13 @@ class _OptimalityChecker:
         return math.fsum(self._certificate.prices[arc] * part for arc, part in self._routes[path].items())
 
     def _cheapest_price(self, flow: Flow) -> float:
-        """Return the price of a flow's cheapest path in the whole network, access links included."""
+        """Return the price of a flow's cheapest path of all that it may take, access links included."""
         import networkx as nx
 
+        allowed = self._problem.allowed_paths
+        if allowed is not None:
+            paths = allowed.paths_of(self._problem.index[flow.name])
+            return min(math.fsum(self._certificate.prices[arc] for arc in allowed.parts_of(path)) for path in paths)
         if flow.src not in self._distances:
             self._distances[flow.src] = nx.single_source_dijkstra_path_length(self._graph, flow.src)
         return float(self._distances[flow.src][flow.dst])

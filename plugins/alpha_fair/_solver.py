@@ -23,7 +23,7 @@ from scipy.sparse import csc_array, csr_array, diags, vstack
 from fairmeter import Floats, Ints, Routing, offsets_of
 from fairmeter.plugins._interior_point import InteriorPoint, PriceSystem, ReducedProblem
 from fairmeter.plugins._progress import ProgressLogger
-from fairmeter.plugins._search import ShortestPathTrees
+from fairmeter.plugins._search import search_paths
 
 Method = Literal["none", "dual-newton", "interior-point"]
 
@@ -166,7 +166,7 @@ def _is_optimal(point: PricedRates, alpha: float, tolerance: float) -> bool:
 
 
 class _CheapestPaths:
-    """Each flow's cheapest path in the whole network, at some link prices. A pinned flow has only its own path.
+    """Each flow's cheapest path of all that it may take, at some link prices. A pinned flow has only its own path.
 
     `prices` are those paths' prices, and `known_prices` those of the cheapest paths that the flows already have.
     """
@@ -183,11 +183,8 @@ class _CheapestPaths:
         costs = np.zeros(len(network.capacities) + 1)  # the last is for an end that has no access link
         costs[reduced.arcs] = link_prices
         flows = reduced.flows[self._unpinned]
-        sources, sinks = problem.terminals[:, flows]
-        self._trees = ShortestPathTrees(
-            network, costs, reduced.arcs[reduced.arcs < network.switch_arcs], sources, sinks
-        )
-        self.prices[self._unpinned] = self._trees.costs + costs[problem.access_arcs[:, flows]].sum(axis=0)
+        self._search = search_paths(problem, costs, reduced.arcs[reduced.arcs < network.switch_arcs], flows)
+        self.prices[self._unpinned] = self._search.costs + costs[problem.access_arcs[:, flows]].sum(axis=0)
 
     def extend_problem(self, min_saving: float) -> tuple[ReducedProblem, Ints] | None:
         """Add the paths that are cheaper by the fraction `min_saving`; None if there are none.
@@ -200,7 +197,7 @@ class _CheapestPaths:
         chosen = np.flatnonzero(is_cheaper[self._unpinned])
         if not len(chosen):
             return None
-        paths = self._trees.paths(chosen)
+        paths = self._search.paths(chosen)
         lengths = np.diff(paths.offsets)
         owners = reduced.flows[self._unpinned[chosen]]
         positions = np.searchsorted(routing.owners, owners, side="right")

@@ -62,6 +62,12 @@ def _route_faults(routing: Routing, routes: Sequence[Route], count: int) -> Iter
     import networkx as nx
 
     problem = routing.problem
+    if problem.by != "hops" or problem.k is not None:
+        expected = problem.shortest_paths(min(count, problem.k or count)).arcs_by_flow()
+        for flow, paths, shortest in zip(problem.flows, routing.arcs_by_flow(), expected, strict=True):
+            if paths != shortest:
+                yield f"flow {flow.name}: it must take the shortest paths of its routing"
+        return
     network = problem.network
     graph = nx.DiGraph([network.ends(arc) for arc in range(network.switch_arcs) if network.capacities[arc] > 0])
 

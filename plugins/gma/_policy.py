@@ -16,7 +16,19 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from fairmeter import Allocation, Allocator, Floats, Ints, Network, Problem, Routing, offsets_of, parse_rate
+from fairmeter import (
+    Allocation,
+    Allocator,
+    Floats,
+    InputError,
+    Ints,
+    Network,
+    Problem,
+    Routing,
+    Subject,
+    offsets_of,
+    parse_rate,
+)
 from fairmeter.plugins.gma._check import GmaOptions
 from fairmeter.plugins.gma._evidence import Guarantees, LazyGrants
 from fairmeter.plugins.gma._graph import AllocationGraph, AllocationMatrix, as_divisors
@@ -54,6 +66,8 @@ class Gma(Allocator):
         return Allocation(routing, _divide_among_flows(routing, allocations), evidence, warnings)
 
     def _route(self, problem: Problem, graph: AllocationGraph) -> Routing:
+        if problem.by != "hops" or problem.k is not None:
+            return _widest_links_only(problem.shortest_paths(min(self.paths, problem.k or self.paths)))
         default = problem.routing
         if self.paths == 1 or not len(default):
             return default
@@ -64,6 +78,17 @@ class Gma(Allocator):
             routes = [nodes] if problem.flows[owner].path else shortest_paths(nodes[0], nodes[-1], self.paths)
             paths[owner] = [arcs for arcs in problem.arcs_along(routes) if arcs is not None]
         return Routing.from_paths(problem, paths)
+
+
+def _widest_links_only(routing: Routing) -> Routing:
+    """Refuse a path over the narrower of parallel links, since a switch has one interface to each neighbour."""
+    problem = routing.problem
+    widest = problem.arcs_along([routing.nodes_of(path) for path in range(len(routing))])
+    for path, arcs in enumerate(widest):
+        if tuple(arcs or ()) != routing.arcs_of(path):
+            cause = "gma uses only the widest of parallel links, and `routing` gives this flow another; use shortest"
+            raise InputError(cause, subject=Subject("flow", problem.flows[routing.owners[path]].name))
+    return routing
 
 
 def _switches_on(routing: Routing) -> list[str]:

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fairmeter import Allocation, Evidence, Floats, Ints, Problem
+from fairmeter import Allocation, Evidence, Floats, Ints
 from fairmeter.plugins.maxmin._check import DEMAND, UNSETTLED
 from fairmeter.plugins.maxmin._evidence import Bottlenecks
 
@@ -60,6 +60,6 @@ class Convergence(Evidence):
             flows = list(allocation.problem.flows)
             for number, demand in zip(allocation.routing.owners, self.estimated_demands.tolist(), strict=True):
                 flows[number] = replace(flows[number], demand=demand if demand < math.inf else None)
-            problem = Problem(allocation.problem.network, tuple(flows), ecmp=allocation.problem.ecmp)
+            problem = replace(allocation.problem, flows=tuple(flows), groups={}, cuts={})
             allocation = replace(allocation, routing=replace(allocation.routing, problem=problem))
         return Bottlenecks(self.arcs).check(allocation)

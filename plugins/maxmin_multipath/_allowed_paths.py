@@ -21,7 +21,7 @@ _MIN_SOURCES_TO_MERGE = 50  # with fewer, a search from each source is quicker t
 
 
 class AllowedPaths:
-    """A flow may take any path, unless it is pinned or `confined`. Paths list only arcs between switches.
+    """A flow may take any path, unless it is pinned, `confined` or under `ksp`. Paths list only arcs between switches.
 
     `active_flows` are those that have a route and want something. `default` maps each flow with a route to its fixed
     path. `working_arcs` are the arcs between switches that are up, sorted by their ends.
@@ -37,7 +37,10 @@ class AllowedPaths:
         self.active_flows: Ints = routing.owners[problem.demands[routing.owners] > 0]
 
         pins = {flow: [path] for flow, path in self.default.items() if problem.flows[flow].path is not None}
-        self.confined: Confined = {**confined, **pins}
+        shortest = {}
+        if problem.allowed_paths is not None:
+            shortest = {flow: paths for flow, paths in enumerate(problem.allowed_paths.arcs_by_flow()) if paths}
+        self.confined: Confined = {**shortest, **confined, **pins}
         if self.confined:
             by_flow = (self.confined.get(flow, ()) for flow in range(len(problem.flows)))
             self._confined_routing = Routing.from_paths(problem, by_flow)

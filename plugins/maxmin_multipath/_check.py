@@ -163,7 +163,7 @@ class _FillOrder:
 
 
 class _ShortestPaths:
-    """Prices each flow's cheapest path, among those that its pin or its confinement leaves it."""
+    """Prices each flow's cheapest path, among those that its pin, its confinement or `ksp` leaves it."""
 
     def __init__(self, problem: Problem, confined: Confined) -> None:
         self._problem = problem
@@ -176,7 +176,10 @@ class _ShortestPaths:
         self._graph = csr_array((np.ones(len(pairs)), (pairs % size).astype(np.int32), offsets), shape=(size, size))
         self._sources, self._source_of = np.unique(problem.terminals[0], return_inverse=True)
 
-        restricted = dict(confined)
+        restricted: dict[int, Sequence[tuple[int, ...]]] = {}
+        if problem.allowed_paths is not None:
+            restricted.update(enumerate(problem.allowed_paths.arcs_by_flow()))
+        restricted.update(confined)
         for number, flow in enumerate(problem.flows):
             if flow.path is not None:
                 restricted[number] = [fixed.arcs_of(path) for path in fixed.paths_of(number)]

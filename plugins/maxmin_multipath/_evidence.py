@@ -217,6 +217,8 @@ class BottleneckInequalities(Evidence):
         routings = "Every routing"
         if self.confined:
             routings += " of the paths that max_paths left"
+        elif allocation.problem.k is not None:
+            routings += f" over each flow's {allocation.problem.k} shortest paths"
         if summary.has_pin:
             routings += " that keeps the pins"
         left_side = _join_some(terms, summary.flow_count, " + ")

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from fairmeter import Floats, InputError, Ints, Problem, Subject
 from fairmeter.plugins._paths import Path, Paths, sum_by_index
-from fairmeter.plugins._search import ShortestPathTrees, hop_bounded_paths
+from fairmeter.plugins._search import CheapestAllowedPaths, ShortestPathTrees, hop_bounded_paths, search_paths
 
 PathShares = dict[Path, float]  # one agent's paths, each with its share of the agent's demand
 
@@ -101,6 +101,9 @@ class Agents:
     """
 
     def __init__(self, problem: Problem, max_hops: int | None) -> None:
+        if max_hops is not None and problem.by != "hops":
+            cause = f"it needs routing by hops, since the shortest path by {problem.by} may have more"
+            raise InputError(cause, place=("options", "reroute", "max_hops"))
         network = problem.network
         routing = problem.routing
         self.problem = problem
@@ -133,7 +136,7 @@ class Agents:
         return len(self.flows)
 
     def default_splits(self) -> Splits:
-        """Put every demand whole on its pinned path, or that of the fewest hops."""
+        """Put every demand whole on its pinned path, or its shortest."""
         return Splits(np.arange(len(self)), self.default_paths, np.ones(len(self)))
 
     def loads(self, splits: Splits) -> Floats:
@@ -171,11 +174,9 @@ class Agents:
             paths = self.search(costs, free)
             path_costs[is_free] = paths.sums(costs)
             return path_costs, lambda positions: paths[among_free[positions]]
-        trees = ShortestPathTrees(
-            self.problem.network, costs, self._usable_arcs(costs), self._sources[free], self._sinks[free]
-        )
-        path_costs[is_free] = trees.costs
-        return path_costs, lambda positions: trees.paths(among_free[positions])
+        found = search_paths(self.problem, costs, self._usable_arcs(costs), self.flows[free])
+        path_costs[is_free] = found.costs
+        return path_costs, lambda positions: found.paths(among_free[positions])
 
     def search(self, costs: Floats, agents: Ints) -> Paths:
         """Find the cheapest paths of some free agents. An infinite cost bars an arc; with no path, one is empty."""
@@ -184,6 +185,9 @@ class Agents:
         sources = self._sources[agents]
         sinks = self._sinks[agents]
         limits = self.hop_limits[agents]
+        if self.problem.allowed_paths is not None:
+            found = CheapestAllowedPaths(self.problem.allowed_paths, costs, arcs, self.flows[agents], limits)
+            return found.paths(np.arange(len(agents)))
         paths = ShortestPathTrees(network, costs, arcs, sources, sinks).paths(np.arange(len(agents)))
         too_long = np.flatnonzero(paths.lengths > limits)
         if not len(too_long):

@@ -79,11 +79,12 @@ class CongestionBound(Evidence):
         else:
             route = f"{path_count} paths"
 
+        routing = "routing" if problem.k is None else f"routing over each flow's {problem.k} shortest paths"
         if self.scale == 1:
             request = "its demand" if has_demand else "what it asks for"
             text = (
                 f"It gets {request}, {rate:g} Mbit/s, on {route}. The busiest link is {self.congestion:.1%} full, "
-                f"and no routing gets that below {self.lower_bound:.1%}."
+                f"and no {routing} gets that below {self.lower_bound:.1%}."
             )
         else:
             capacities = problem.network.capacities
@@ -92,7 +93,7 @@ class CongestionBound(Evidence):
             text = (
                 f"It gets {rate:g} Mbit/s on {route}: it asks for {request}, and all flows are scaled by "
                 f"{self.scale:.4g} to fit {problem.network.arc_name(fullest)}. The congestion is "
-                f"{self.congestion:.5g}, and no routing gets that below {self.lower_bound:.5g}."
+                f"{self.congestion:.5g}, and no {routing} gets that below {self.lower_bound:.5g}."
             )
         if path_count > 1 and self.lowered_min_rate is not None:
             text += " Paths thinner than min_rate are kept, since merging them would cost more than the tolerance."
@@ -219,6 +220,10 @@ class _BoundChecker:
         access_cost = sum(self._costs[arc] for arc in _access_arcs(problem, flow))
         if problem.flows[flow].path:
             return sum(self._costs[arc] for arc in _default_path(problem, flow)) + access_cost
+        if problem.allowed_paths is not None:
+            paths = map(problem.allowed_paths.arcs_of, problem.allowed_paths.paths_of(flow))
+            short_enough = [path for path in paths if len(path) <= self._hop_limit(flow)]
+            return min(sum(self._costs[arc] for arc in path) for path in short_enough) + access_cost
         source, sink = problem.terminals[:, flow].tolist()
         if source not in self._distances:
             self._distances[source] = _distances_by_hops(problem.network, self._costs, source)

@@ -149,6 +149,7 @@ def _carry_over(agents: Agents, previous: Allocation, old_shares: dict[int, Path
     ends = problem.terminals.T.tolist()
     old_ends = previous.problem.terminals.T.tolist()
     is_up = (agents.capacities > 0).tolist()
+    allowed = None if problem.allowed_paths is None else problem.allowed_paths.arcs_by_flow()
     default = agents.default_splits()
     by_agent = default.to_dict()
     fixed_shares = np.ones(len(agents))
@@ -167,6 +168,8 @@ def _carry_over(agents: Agents, previous: Allocation, old_shares: dict[int, Path
             for path, share in shares.items()
             if len(path) <= agents.hop_limits[agent] and all(is_up[arc] for arc in path)
         }
+        if allowed is not None:
+            kept = {path: share for path, share in kept.items() if path in allowed[flow]}
         by_agent[agent] = kept
         for path, share in kept.items():
             loads[list(path)] += share * agents.demands[agent]

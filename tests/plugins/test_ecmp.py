@@ -136,7 +136,7 @@ def test_other_policies_refuse_it(policy):
 
 def test_bad_routings_and_too_many_paths_are_refused(monkeypatch):
     scenario = load_scenario(EXAMPLE)
-    with pytest.raises(InputError, match="routing: must be shortest or ecmp, not 'ECMP'"):
+    with pytest.raises(InputError, match="routing: must be shortest, ecmp or ksp, not 'ECMP'"):
         allocate(scenario.network, scenario.flows, routing="ECMP")
     with pytest.raises(InputError, match="routing"):
         scenario_from_dict({**scenario.to_dict(), "routing": "wcmp"})

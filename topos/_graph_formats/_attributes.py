@@ -1,4 +1,4 @@
-"""Find a link's capacity and delay among its attributes, or in a label such as the Topology Zoo's `2x OC-48`."""
+"""Find a link's capacity, delay and weight among its attributes, or in a label such as the Zoo's `2x OC-48`."""
 
 import re
 from collections import defaultdict
@@ -19,6 +19,7 @@ from fairmeter.topos._input._headings import (
     read_heading,
     with_unit,
 )
+from fairmeter.topos._topology import BAD_WEIGHTS, parse_weight
 
 Attributes = Mapping[str, str]
 """A node's or a link's values. The keys of `_KNOWN_KEYS` are in lower case."""
@@ -26,12 +27,14 @@ Attributes = Mapping[str, str]
 AXES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
 _CAPACITY_KEYS = ("capacity", "bw", "bandwidth", "speed")
 _STANDARD_KEYS = (*_CAPACITY_KEYS, "delay")  # in order of precedence; a bad value under one is an error
+_WEIGHT_KEYS = ("weight", "metric", "cost")  # in order of precedence
 _LABEL_KEYS = ("linklabel", "label", "linktype", "linknote")
 _KNOWN_KEYS = {
     *("id", "source", "target", "dir", "name", "type", "pos", "capacity_unit", "delay_unit", "unit"),
     *("linkspeedraw", "linkspeed", "linkspeedunits"),
     *(axis for pair in AXES for axis in pair),
     *_STANDARD_KEYS,
+    *_WEIGHT_KEYS,
     *_LABEL_KEYS,
 }
 _UNIT_KEY = re.compile(
@@ -78,6 +81,7 @@ _SPEED = re.compile(
 class LinkValues(NamedTuple):
     capacity: float | None  # Mbit/s
     delay: float  # seconds
+    weight: float
     assumptions: list[tuple[str, str]]  # what was assumed, and of which value
 
 
@@ -122,7 +126,7 @@ def _normalize_key(key: str) -> str:
 
 
 def link_values(attributes: Attributes, file_units: Mapping[str, str], source: Source) -> LinkValues:
-    """Find a link's capacity and delay. `file_units` has the whole file's unit for each of the two, or ""."""
+    """Find a link's capacity, delay and weight. `file_units` has the whole file's unit for the first two, or ""."""
     values: dict[str, float] = {}
     assumptions: list[tuple[str, str]] = []
     if attributes.keys().isdisjoint(_CAPACITY_KEYS) and (speed := _zoo_speed(attributes, file_units["capacity"])):
@@ -154,7 +158,11 @@ def link_values(attributes: Attributes, file_units: Mapping[str, str], source: S
         speed, label = described
         values["capacity"] = speed
         assumptions.append(("speeds are read from labels", f"{speed:g} Mbit/s from {label!r}"))
-    return LinkValues(values.get("capacity"), values.get("delay", 0.0), assumptions)
+    weight_text = next((attributes[key] for key in _WEIGHT_KEYS if key in attributes), None)
+    weight = 1.0 if weight_text is None else parse_weight(weight_text)
+    if weight is None:
+        assumptions.append((BAD_WEIGHTS, str(weight_text)[:40]))
+    return LinkValues(values.get("capacity"), values.get("delay", 0.0), weight or 1.0, assumptions)
 
 
 @lru_cache(maxsize=1024)

@@ -112,7 +112,8 @@ class GraphBuilder:
             self.note(origin, assumption, example)
         if self._source.directed is not None:
             directed = self._source.directed
-        self._edges.append((origin, Edge(src, dst, values.capacity, values.delay, directed=directed, up=up)))
+        edge = Edge(src, dst, values.capacity, values.delay, directed=directed, up=up, weight=values.weight)
+        self._edges.append((origin, edge))
 
     def add_demand(self, origin: object, src: str | None, dst: str | None, rate: str, *, factor: float = 1.0) -> None:
         """Add a demand of `rate` times `factor` between two node ids."""

@@ -127,12 +127,12 @@ def read_rocketfuel_intra(source: Source) -> Topology:
         if len(words) != 3:
             raise builder.error(line, f"expected two routers and a number, as in Rocketfuel's files, not {text[:40]!r}")
         src, dst, number = words
-        attributes = {"delay": with_unit(number, unit)} if unit else {}
+        attributes = {"delay": with_unit(number, unit)} if unit else {"weight": number}
         builder.add_missing_nodes(line, src, dst)
         builder.add_link(line, src, dst, attributes, directed=True)
     if not unit:
         advice = "for delays, load latencies.intra, or add ,delay_unit=ms to the file's name"
-        source.at().note(f"the numbers are taken for routing weights, which are not used; {advice}")
+        source.at().note(f"the numbers are taken for routing weights; {advice}")
     return builder.build()
 
 
@@ -185,6 +185,7 @@ def read_repetita(graph: Source, demands: Source | None) -> Topology:
         attributes = {
             "bw": with_unit(row["bw"], graph.unit or "kbit/s"),
             "delay": with_unit(row["delay"], graph.delay_unit or "us"),
+            "weight": row["weight"],
         }
         builder.add_link(location, row["src"], row["dest"], attributes, directed=True)
         if first_edge is None:

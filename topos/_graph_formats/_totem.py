@@ -26,7 +26,11 @@ def read_totem_domain(xml: XmlFile) -> Topology:
     for link in xml.root.iterfind("topology/links/link"):
         igp_link = igp_links.get(link.get("id"), Element("link"))
         capacity = xml.text(link, "bw") or xml.text(igp_link, "static/mbw")
-        values = {"capacity": with_unit(capacity, rate_unit), "delay": with_unit(xml.text(link, "delay"), time_unit)}
+        values = {
+            "capacity": with_unit(capacity, rate_unit),
+            "delay": with_unit(xml.text(link, "delay"), time_unit),
+            "weight": xml.text(igp_link, "static/metric"),
+        }
         is_up = xml.text(link, "status").upper() != "DOWN"
         attributes = collect_attributes(values.items())
         builder.add_link(link, _end(link, "from"), _end(link, "to"), attributes, directed=True, up=is_up)

@@ -49,6 +49,7 @@ LINK_COLUMNS = END_COLUMNS | {
     "up": Column("word", "up"),
     "loss": Column("number", "loss packetloss lossrate packetlossrate", lenient=True),
     "jitter": Column("time", "jitter", lenient=True),
+    "weight": Column("number", "weight metric igpweight igpmetric ospfweight ospfcost routingweight", lenient=True),
 }
 FLOW_COLUMNS = {
     "src": END_COLUMNS["from"],

@@ -9,6 +9,7 @@ from fairmeter._errors import InputError, name_some
 from fairmeter._model import Flow, Group, Host, Network, as_flows
 from fairmeter._policy import allocator_class, is_policy_file, make_allocator, policies, resolve_policy_path, suggest
 from fairmeter._problem import Problem
+from fairmeter._routing_rule import RoutingRule
 from fairmeter._scenario import Event, Moment, Scenario
 from fairmeter.topos._input._diagnostics import Location, note, note_similar_names
 from fairmeter.topos._input._documents import Document
@@ -140,7 +141,8 @@ class _ScenarioBuilder:
         if entry.workloads:
             from fairmeter.topos._workloads import workload_flows
 
-            flows += workload_flows(document, entry.workloads, network, other_flows=flows, ecmp=entry.routing == "ecmp")
+            rule = RoutingRule.parse(entry.routing)
+            flows += workload_flows(document, entry.workloads, network, other_flows=flows, rule=rule)
         if not flows:
             raise document.error(("flows",), "there are no flows")
         if len(flows) * len(network.switches) > MAX_HOPS:  # otherwise no paths can be too long

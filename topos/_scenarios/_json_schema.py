@@ -32,6 +32,12 @@ _DEFINITIONS = {
     },
     "Load": {"type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _NUMBER + r"%?$"},
     "Priority": {"type": ["integer", "string"], "pattern": r"^\s*[+-]?[0-9]+\s*$"},
+    "Routing": {
+        "type": "string",
+        "pattern": r"^\s*((shortest|ecmp)(\s*,\s*by\s*=\s*(hops|delay|weight))?"
+        r"|ksp(\s*,\s*(by\s*=\s*(hops|delay|weight)|k\s*=\s*[0-9]+))*)\s*$",
+        "examples": ["shortest", "shortest,by=delay", "ecmp", "ecmp,by=weight", "ksp,k=4"],
+    },
     "Positive": {"type": _QUANTITY, "exclusiveMinimum": 0, "pattern": _NUMBER + "$"},
 }
 

@@ -42,7 +42,7 @@ from fairmeter.topos._tables._table import (
     is_triple,
     missing_header_error,
 )
-from fairmeter.topos._topology import LISTED_BOTH_WAYS, Edge, Topology
+from fairmeter.topos._topology import BAD_WEIGHTS, LISTED_BOTH_WAYS, Edge, Topology, parse_weight
 
 _MAX_HEADINGS = 1000
 _UNIT_HEADING = re.compile(r"(?P<quantity>.{0,200}?)[\W_]{0,20}units?", re.IGNORECASE | re.DOTALL)
@@ -226,6 +226,7 @@ def read_edge_list(source: Source) -> Topology:
         entries.append(entry)
         lines.append(line)
 
+    _drop_bad_weights(grid, entries, lines)
     document = TableDocument({"topology": {"links": entries}}, grid.name, lines=lines)
     edges = [Edge(**dict(link)) for link in validate(document).topology.links]
     _check_edges(document, entries, edges)
@@ -235,6 +236,17 @@ def read_edge_list(source: Source) -> Topology:
     if source.directed:
         edges = paired(edges)
     return Topology(tuple(edges))
+
+
+def _drop_bad_weights(grid: Grid, entries: Sequence[dict[str, Any]], lines: Sequence[int]) -> None:
+    """Remove the weights that cannot be routed by, with a warning, since the column may mean something else."""
+    dropped = []
+    for line, entry in zip(lines, entries, strict=True):
+        if "weight" in entry and parse_weight(entry["weight"]) is None:
+            dropped.append((line, entry.pop("weight")))
+    if dropped:
+        line, text = dropped[0]
+        grid.at(line).note_cases(BAD_WEIGHTS, text[:40], len(dropped))
 
 
 def _find_link_table(source: Source) -> Table:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from fairmeter._errors import InputError, name_some
@@ -17,7 +17,7 @@ from fairmeter.lab._testbed._testbed import Wiring
 from fairmeter.lab.mn._network._database import Database, read_database
 from fairmeter.lab.mn._network._hosts import read_addressing
 from fairmeter.lab.mn._network._limits import read_limits
-from fairmeter.lab.mn._topologies._convert import MAX_LOSS, UNLIMITED_LINK_MBPS, link_rates, netem_seconds
+from fairmeter.lab.mn._topologies._convert import MAX_LOSS, UNLIMITED_LINK_MBPS, link_rates, link_weight, netem_seconds
 from fairmeter.system import netlink
 from fairmeter.topos._topology import DEFAULT_CAPACITY
 
@@ -36,6 +36,7 @@ class Hint(NamedTuple):
     directed: bool = False
     fallback: float | None = None
     up: bool = True
+    reverse_weight: float | None = None
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,8 @@ def _convert_links(
             delay, jitter, percent = impairments[near]
             loss = min(percent / 100, MAX_LOSS)
             ends = near.node.name, far.node.name
-            parts.links.append(Link(*ends, rate, delay=delay, directed=hint.directed, loss=loss, jitter=jitter))
+            trunk = Link(*ends, rate, delay=delay, directed=hint.directed, loss=loss, jitter=jitter)
+            parts.links.append(replace(trunk, weight=link_weight(near.params), reverse_weight=hint.reverse_weight))
             parts.ports += [near, far]
         else:
             parts.hosts.append(Host(host_names[near], far.node.name, rate if rate < math.inf else None))

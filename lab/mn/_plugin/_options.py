@@ -14,7 +14,6 @@ from typing import Any
 from fairmeter._errors import InputError
 from fairmeter._model import Network
 from fairmeter._policy import allocator_class, make_allocator, suggest
-from fairmeter._problem import is_ecmp
 from fairmeter._scenario import Scenario
 from fairmeter._units import parse_number, parse_priority, parse_rate
 from fairmeter.lab._settings import Settings
@@ -212,8 +211,9 @@ def parse_keys(keys: Mapping[str, object], topo: Any = None) -> EnforcerConfig:
     if flows is not None:
         scenario = replace(scenario, flows=())
     if "routing" in remaining and "routing" not in policy_fields:
-        scenario = replace(scenario, routing=str(remaining.pop("routing")))
-        is_ecmp(scenario.routing)  # refuses an unknown name
+        # mn has cut `--controller fairmeter,routing=ksp,k=4` at every comma.
+        parts = [f"{key}={remaining.pop(key)}" for key in ("k", "by") if key in remaining and key not in policy_fields]
+        scenario = replace(scenario, routing=",".join([str(remaining.pop("routing")), *parts]))
 
     values = {key: parse_option_value(value) for key, value in remaining.items()}
     setting_names = [key for key in values if key in _SETTING_DEFAULTS and key not in policy_fields]

@@ -108,7 +108,15 @@ class ScenarioTopo(Topo):  # type: ignore[misc]
             params["jitter"] = f"{edge.jitter * 1000:g}ms"
         if edge.loss:
             params["loss"] = edge.loss * 100
-        hint = Hint(next(self._link_numbers), directed=edge.directed, fallback=DEFAULT_CAPACITY, up=edge.up)
+        if edge.weight != 1:
+            params["weight"] = edge.weight
+        hint = Hint(
+            next(self._link_numbers),
+            directed=edge.directed,
+            fallback=DEFAULT_CAPACITY,
+            up=edge.up,
+            reverse_weight=edge.reverse_weight,
+        )
         self.addLink(self._name(edge.src), self._name(edge.dst), fairmeter=hint, **params)
 
     def _add_unlimited_link(self, host: str, switch: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from fairmeter._errors import InputError, Subject, name_some
 from fairmeter._model import Host
 from fairmeter._units import parse_number, parse_rate, parse_time
-from fairmeter.topos._topology import Edge, GeneratedTopology, Topology
+from fairmeter.topos._topology import Edge, GeneratedTopology, Topology, parse_weight
 
 UNLIMITED_LINK_MBPS = 1000.0  # Mbit/s for a link that is meant to be no limit; the most that Mininet shapes a link to
 MAX_LOSS = 0.999999  # stands for Mininet's 100%, since a link's loss is below 1
@@ -29,6 +29,11 @@ def link_rates(ends: Iterable[Mapping[str, Any]]) -> set[float]:
     if 0 in rates:
         raise InputError("must be above zero")
     return rates
+
+
+def link_weight(params: Mapping[str, Any]) -> float:
+    """Return the `weight` in a link's parameters, which Mininet itself ignores, or 1 if there is none to route by."""
+    return parse_weight(str(params.get("weight"))) or 1.0
 
 
 def netem_seconds(value: object) -> float:
@@ -62,7 +67,17 @@ def topology_of(topo: Any, source: str) -> Topology:
         if rate is None and some_have_bw:  # beside links with a limit, one without is meant to be no limit
             rate = UNLIMITED_LINK_MBPS
             without_bw.append(f"{near} - {far}")
-        edges.append(Edge(str(near), str(far), rate, params.delay, loss=params.loss, jitter=params.jitter))
+        edges.append(
+            Edge(
+                str(near),
+                str(far),
+                rate,
+                params.delay,
+                loss=params.loss,
+                jitter=params.jitter,
+                weight=link_weight(link),
+            )
+        )
     if without_bw:
         warnings.append(f"no bw on {name_some(without_bw, 'link')}, so the capacity is {UNLIMITED_LINK_MBPS:g} Mbit/s")
     if dropped_keys:
