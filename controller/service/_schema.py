@@ -261,6 +261,8 @@ class LinkConfig(Entry):
     to_port: SwitchPort
     capacity: scenario.Capacity
     delay: scenario.Time = 0.0
+    weight: scenario.Positive = 1.0
+    reverse_weight: scenario.Positive | None = None
     directed: bool = False
 
 
@@ -304,7 +306,7 @@ class ConfigFile(Entry):
     hosts: list[HostConfig]
     flows: list[FlowSpec] = Field([])
     groups: dict[UrlSafeName, GroupSpec] = Field({})
-    routing: Literal["shortest", "ecmp"] = "shortest"
+    routing: scenario.RoutingText = "shortest"
     policy: Name = "maxmin"
     options: dict[Name, dict[str, Any]] = Field({})
     headroom: float = Field(DEFAULT_HEADROOM, ge=0, lt=1)
