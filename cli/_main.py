@@ -22,6 +22,7 @@ COMMANDS = {
     "compare": ("_compare", "Run one scenario under several policies, and write a report."),
     "report": ("_report", "Rebuild the report, and export figures and data, from stored results."),
     "sweep": ("_sweep", "Run a grid of experiments, here or on a cluster, and report means with intervals."),
+    "whatif": ("_whatif", "Rank links by what their failure costs, or by what more capacity gives."),
     "polytope": ("_polytope", "Show every combination of a few flows' rates that some routing can carry."),
     "cover": ("_cover", "Give GMA's cover of a topology: how much of it each switch has a guarantee to."),
     "mn": ("_mn", "Run Mininet's mn, or a Mininet script, with the plugin, in a private lab."),

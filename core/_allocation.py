@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter._arrays import Floats, frozen
+from fairmeter._arrays import Floats, Ints, frozen
 from fairmeter._errors import AllocationError, blaming
 from fairmeter._model import Flow
 from fairmeter._problem import Problem, Routing
@@ -60,6 +60,13 @@ class Evidence:
     def check(self, allocation: Allocation) -> list[str]:
         """List what is wrong with the allocation, judged without the code that made it. Empty if the evidence holds."""
         return []
+
+    def binding_arcs(self, allocation: Allocation) -> Ints | None:
+        """Return the arcs that have a price or are a bottleneck, if the evidence holds however wide the others grow.
+
+        `whatif --upgrade` then allocates again only for these. None, the default, rules out no arc.
+        """
+        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -188,6 +188,9 @@ class _EcmpEvidence(Evidence):
     def details(self, allocation: Allocation) -> dict[str, Any]:
         return {**self.whole.details, "routing": "ecmp"}
 
+    def binding_arcs(self, allocation: Allocation) -> Ints | None:
+        return self.whole.evidence.binding_arcs(self.whole)
+
     def explain(self, allocation: Allocation, flow: int) -> str:
         reason = self.whole.evidence.explain(self.whole, flow)
         paths = len(allocation.routing.paths_of(flow))

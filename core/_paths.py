@@ -342,7 +342,7 @@ def arc_costs(network: Network, by: Metric) -> Floats:
         return np.ones(len(costs))
     costs = costs / costs.max()
     floor = max(_MIN_COST, _ZERO_COST * costs[costs > 0].min())
-    return np.maximum(costs, floor)
+    return np.where(costs > floor, costs, floor)
 
 
 def _arcs_by_names(network: Network, *ties: Floats) -> Ints:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, pairwise
@@ -20,6 +21,8 @@ from fairmeter._k_shortest import k_shortest_paths
 from fairmeter._model import Flow, Group, Network, as_groups
 from fairmeter._paths import HopTable, equal_cost_paths, single_paths
 from fairmeter._routing_rule import MAX_K, Metric
+
+_ROUTE_CACHES = ("routing", "fixed_paths", "allowed_paths", "_single_paths", "_hop_table")  # of a `Problem`
 
 
 def _floats(values: list[float]) -> Floats:
@@ -53,6 +56,17 @@ class Problem:
         if len({flow.name for flow in self.flows}) < len(self.flows):
             name = Counter(flow.name for flow in self.flows).most_common(1)[0][0]
             raise InputError("two flows have that name", subject=Subject("flow", name))
+
+    def with_link_states(self, network: Network) -> Problem:
+        """Return this problem on a network that differs only in its capacities and in which links are up.
+
+        The arrays about flows are shared, which for many flows saves as much time as allocating takes.
+        """
+        problem = copy(self)
+        object.__setattr__(problem, "network", network)
+        for name in _ROUTE_CACHES:
+            vars(problem).pop(name, None)
+        return problem
 
     @cached_property
     def index(self) -> Mapping[str, int]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -45,7 +45,8 @@ _MAX_LARGE_NAMES = 25
 _MAX_NAME_LENGTH = 14
 _LOAD_COLOURS = LinearSegmentedColormap.from_list("load", ["#dde5ec", SKY_BLUE, BLUE, "#003f66"])
 
-_Positions = dict[str, complex]
+Positions = dict[str, complex]
+_Ends = Sequence[tuple[str, str]]  # of each link
 
 
 def switches_of(result: Result) -> list[str]:
@@ -65,39 +66,42 @@ def topology_chart(result: Result) -> Figure | None:
     """Draw the links coloured by their load, with the bottlenecks picked out. Return None if there are no links."""
     if not result.links:
         return None
-    positions = _place_switches(result)
-    width = max(position.real for position in positions.values())
+    ends = [(link.src, link.dst) for link in result.links]
+    positions = place_nodes(switches_of(result), ends, result.scenario.get("topology", {}).get("positions", {}))
     height = max(position.imag for position in positions.values())
     arrow_width = min(0.0075, 0.05 / math.sqrt(len(result.links)))
     figure = new_figure(0.9 + max(0.9, WIDTH * 0.8 * height))
     axes = figure.subplots()
     _draw_links(axes, result, positions, arrow_width)
-    _draw_switches(axes, positions, arrow_width)
-    if len(positions) <= _MAX_NAMES:
-        _name_switches(axes, result, positions)
-    axes.set(aspect="equal", xlim=(-0.11, width + 0.11), ylim=(-0.05, height + 0.05))
-    axes.set_axis_off()
+    draw_nodes(axes, positions, ends, arrow_width)
     _add_key(figure, result)
-    freeze_layout(figure)
-    _hide_overlapping_names(axes)
+    finish_map(figure, axes, positions)
     return figure
 
 
-def _place_switches(result: Result) -> _Positions:
-    switches = switches_of(result)
-    coordinates = result.scenario.get("topology", {}).get("positions", {})
+def finish_map(figure: Figure, axes: Axes, positions: Positions) -> None:
+    """Fit the axes around the nodes and lay the figure out. Nothing may be added to it afterwards."""
+    width = max(position.real for position in positions.values())
+    height = max(position.imag for position in positions.values())
+    axes.set(aspect="equal", xlim=(-0.11, width + 0.11), ylim=(-0.05, height + 0.05))
+    axes.set_axis_off()
+    freeze_layout(figure)
+    _hide_overlapping_names(axes)
+
+
+def place_nodes(switches: Sequence[str], ends: _Ends, coordinates: Mapping[str, Sequence[float]]) -> Positions:
+    """Place nodes on their `coordinates` or, if they have none, by the links' `ends`. The map is 1 wide."""
     given = {name: complex(*coordinates[name]) for name in switches if name in coordinates}
     fixed = _normalize(given) if len(set(given.values())) > 1 else {}
     if len(fixed) == len(switches):
         return fixed
-    edges = tuple((link.src, link.dst) for link in result.links)
-    return _normalize(_force_layout(tuple(switches), edges, tuple(fixed.items())))
+    return _normalize(_force_layout(tuple(switches), tuple(ends), tuple(fixed.items())))
 
 
 @lru_cache(maxsize=1)  # the runs of a comparison share their network
 def _force_layout(
     switches: tuple[str, ...], edges: tuple[tuple[str, str], ...], fixed: tuple[tuple[str, complex], ...]
-) -> _Positions:
+) -> Positions:
     """Place the switches by a force-directed layout, around those whose positions are `fixed`."""
     import networkx as nx
 
@@ -123,7 +127,7 @@ def _force_layout(
     return dict(zip(switches, points.tolist(), strict=True))
 
 
-def _normalize(positions: _Positions) -> _Positions:
+def _normalize(positions: Positions) -> Positions:
     """Shift and scale positions into a box at the origin that is 1 wide and `_MAX_HEIGHT` high."""
     points = np.array(list(positions.values()))
     points -= complex(points.real.min(), points.imag.min())
@@ -133,7 +137,7 @@ def _normalize(positions: _Positions) -> _Positions:
     return dict(zip(positions, points.tolist(), strict=True))
 
 
-def _draw_links(axes: Axes, result: Result, positions: _Positions, arrow_width: float) -> None:
+def _draw_links(axes: Axes, result: Result, positions: Positions, arrow_width: float) -> None:
     parallel: Counter[tuple[str, str]] = Counter()
     arrows = []
     for link in result.links:
@@ -170,22 +174,23 @@ def _half_arrow(start: complex, end: complex, width: float, parallel_index: int)
     return [(corner.real, corner.imag) for corner in corners]
 
 
-def _draw_switches(axes: Axes, positions: _Positions, arrow_width: float) -> None:
+def draw_nodes(axes: Axes, positions: Positions, ends: _Ends, size: float) -> None:
+    """Draw a dot for each node, and its name if they are few. `size` is that of a link, as a share of the width."""
     points = np.array(list(positions.values()))
-    diameter = 1250 * arrow_width  # points
-    dots = axes.scatter(
-        points.real, points.imag, s=diameter**2, c="white", edgecolors=INK, linewidths=140 * arrow_width
-    )
+    diameter = 1250 * size  # points
+    dots = axes.scatter(points.real, points.imag, s=diameter**2, c="white", edgecolors=INK, linewidths=140 * size)
     dots.set_zorder(4)  # above the names' backgrounds
     dots.set_urls([tag("node", index) for index in range(len(points))])
+    if len(positions) <= _MAX_NAMES:
+        _name_switches(axes, ends, positions)
 
 
-def _name_switches(axes: Axes, result: Result, positions: _Positions) -> None:
+def _name_switches(axes: Axes, ends: _Ends, positions: Positions) -> None:
     """Put each name in the widest gap between its switch's links."""
     font_size = 8 if len(positions) <= _MAX_LARGE_NAMES else 5.5
     link_angles = defaultdict(set)
-    for link in result.links:
-        for here, there in ((link.src, link.dst), (link.dst, link.src)):
+    for src, dst in ends:
+        for here, there in ((src, dst), (dst, src)):
             link_angles[here].add(float(np.angle(positions[there] - positions[here])))
     for name, position in positions.items():
         angle = _middle_of_widest_gap(link_angles[name])

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from fairmeter import Allocation, Allocator, Evidence, Floats, InputError, Problem, Routing, offsets_of
+from fairmeter import Allocation, Allocator, Evidence, Floats, InputError, Ints, Problem, Routing, offsets_of
 from fairmeter.plugins._interior_point import ReducedProblem
 from fairmeter.plugins._pins import pin_warnings
 from fairmeter.plugins.alpha_fair._check import Certificate, find_faults, find_hidden_price
@@ -111,6 +111,9 @@ class LinkPrices(Evidence):
     method: Method
     steps: int
     converged: bool
+
+    def binding_arcs(self, allocation: Allocation) -> Ints | None:
+        return np.flatnonzero(self.prices) if self.converged else None
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
         arc_name = allocation.problem.network.arc_name

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter import Allocation, Evidence, Floats
+from fairmeter import Allocation, Evidence, Floats, Ints
 
 _TOLERANCE = 1e-8  # for prices absolute; for rates, relative to the link or flow in question
 
@@ -23,6 +23,9 @@ class DualPrices(Evidence):
     """
 
     prices: Floats
+
+    def binding_arcs(self, allocation: Allocation) -> Ints:
+        return np.flatnonzero(self.prices)
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
         problem, routing = allocation.problem, allocation.routing

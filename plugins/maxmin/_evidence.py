@@ -59,6 +59,9 @@ class Bottlenecks(Evidence):
     def check(self, allocation: Allocation) -> list[str]:
         return faults(allocation, self.arcs, self.splits)
 
+    def binding_arcs(self, allocation: Allocation) -> Ints:
+        return np.unique(self.arcs[self.arcs >= 0])
+
     def details(self, allocation: Allocation) -> dict[str, Any]:
         problem, owners = allocation.problem, allocation.routing.owners
         # `DEMAND` is -1, and so indexes the last of these.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmeter import Allocation, Evidence, Floats, Flow
+from fairmeter import Allocation, Evidence, Floats, Flow, Ints
 from fairmeter.plugins._pins import pinned_parallel_arcs
 from fairmeter.plugins.maxmin_multipath._check import TOLERANCE, Bottleneck, Confined, faults
 
@@ -128,6 +128,12 @@ class BottleneckInequalities(Evidence):
         if self.limit and np.bincount(allocation.routing.owners).max(initial=0) > self.limit.max_paths:
             found.append(f"a flow has more paths than the limit of {self.limit.max_paths}")
         return found
+
+    def binding_arcs(self, allocation: Allocation) -> Ints | None:
+        if self.limit:  # the paths that the limit leaves depend on every capacity
+            return None
+        no_prices = np.zeros(len(allocation.loads))
+        return np.flatnonzero(sum((bottleneck.prices for bottleneck in self.bottlenecks), no_prices))
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
         names = list(allocation.problem.index)
