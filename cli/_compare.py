@@ -172,7 +172,7 @@ def _save_results(
 def _default_policies(scenario: Scenario) -> Sequence[str]:
     """Return the default policies, without those that would refuse the scenario."""
     policies = list(DEFAULT_POLICIES)
-    if scenario.routing == "ecmp":
+    if scenario.routing_rule.ecmp:
         warn(f"{' and '.join(_WITHOUT_ECMP)} are left out, since they cannot honour `routing: ecmp`")
         policies = [policy for policy in policies if policy not in _WITHOUT_ECMP]
     changed = {field for event in scenario.events for field, value in event.flow_changes.items() if value}

@@ -183,7 +183,7 @@ class _Study:
             cut_off=int(np.count_nonzero(allocation.routing.counts[counted] == 0)),
             unmet_minimums=len(allocation.unmet),
             lowered=int(np.count_nonzero(is_lowered)),
-            lost_mbps=float((old_rates - rates) @ is_lowered),
+            lost_mbps=float((old_rates - rates)[is_lowered].sum()),
         )
 
 

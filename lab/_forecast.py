@@ -106,7 +106,7 @@ def forecast(scenario: Scenario, settings: ResolvedSettings, latencies: Mapping[
 
 def _switched_bytes(scenario: Scenario) -> float:
     transfers = tuple(flow for flow in scenario.flows if flow.size)
-    routing = Problem(all_up(scenario.network), transfers).routing
+    routing = Problem(all_up(scenario.network), transfers, by=scenario.routing_rule.by).routing
     switches = np.zeros(len(transfers))
     np.maximum.at(switches, routing.owners, np.diff(routing.offsets) + 1)
     return float(switches @ np.array([flow.size for flow in transfers], dtype=float))
@@ -115,7 +115,7 @@ def _switched_bytes(scenario: Scenario) -> float:
 def latencies_of(scenario: Scenario, hosts: Mapping[str, Endpoint]) -> dict[str, float]:
     """Return the seconds that the links' delays add to each transfer whose path has any."""
     transfers = tuple(flow for flow in scenario.flows if flow.size)
-    routing = Problem(all_up(scenario.network), transfers).routing
+    routing = Problem(all_up(scenario.network), transfers, by=scenario.routing_rule.by).routing
     latencies = {}
     for path, owner in enumerate(routing.owners.tolist()):
         flow = transfers[owner]

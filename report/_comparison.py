@@ -62,7 +62,12 @@ class PolicyRun:
     @property
     def uses_ecmp(self) -> bool:
         """Whether ECMP split its flows. A policy that chooses its own paths has no routing in its scenario."""
-        return self.result.scenario.get("routing") == "ecmp"
+        return self.routing.startswith("ecmp")
+
+    @property
+    def routing(self) -> str:
+        """Its scenario's routing."""
+        return str(self.result.scenario.get("routing", "shortest"))
 
 
 @dataclass(frozen=True)
@@ -198,8 +203,9 @@ def repeat_command(comparison: Comparison) -> str | None:
         options = results.get(label, first).scenario.get("options", {})
         for key, value in options.get(policy, {}).items():
             words += ["-o", f"{prefix}{key}={json.dumps(value)}"]
-    if any(run.uses_ecmp for run in runs):
-        words += ["--routing", "ecmp"]
+    routing = max(runs, key=lambda run: run.uses_ecmp).routing
+    if routing != "shortest":
+        words += ["--routing", routing]
     words += _setting_options(settings)
     clocks = {run.result.environment.get("clock", "real") for run in runs}  # version 0.1.0 had no other
     if len(clocks) > 1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
@@ -62,7 +63,7 @@ def _draw_changes(axes: Axes, study: WhatIf, positions: Positions, colours: Scal
     width = min(4.0, 30 / math.sqrt(len(segments)))  # points
     cutting = [segment for segment, change in zip(segments, study.changes, strict=True) if change.figures.cut_off]
     axes.add_collection(LineCollection(cutting, colors=VERMILION, linewidths=1.8 * width))
-    link_colours = [colours.cmap(colours.norm(_effect(study, change))) for change in study.changes]
+    link_colours = colours.to_rgba(np.array([_effect(study, change) for change in study.changes]))
     axes.add_collection(LineCollection(segments[::-1], colors=link_colours[::-1], linewidths=width))
 
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._policy import allocator_class, make_allocator, suggest
-from fairmeter._scenario import Scenario, for_comparison
+from fairmeter._scenario import Scenario, for_comparison, without_unused_weights
 from fairmeter.lab._clock_choice import ClockChoice, choose_clock, choose_for_elsewhere
 from fairmeter.lab._machine._kernels import CLOCKS, KERNELS
 from fairmeter.lab._settings import DEFAULT_CONTROL_DELAY, ResolvedSettings, Settings, Source, common_source
@@ -137,7 +137,10 @@ def _scenario_cells(grid: Grid, name: str, by_seed: Mapping[int, Scenario]) -> I
     if grid.routing:
         routing = grid.routing
         by_seed = _map_scenarios(lambda scenario: replace(scenario, routing=routing), by_seed)
-    digests = _map_scenarios(lambda scenario: _digest(scenario.to_dict() | {"policy": None, "options": None}), by_seed)
+    digests = _map_scenarios(
+        lambda scenario: _digest(without_unused_weights(scenario).to_dict() | {"policy": None, "options": None}),
+        by_seed,
+    )
     read_file = cache(lambda file: Path(file).read_bytes())
     repeats = range(1, grid.repeats + 1) if grid.traffic else [1]
     for policy in dict.fromkeys(grid.policies or [by_seed[grid.settings.seed].policy]):
