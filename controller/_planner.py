@@ -133,8 +133,8 @@ class _PolicyRun:
         self._paths_are_fixed = intent.fabric.forwarding == "existing"
         if self._paths_are_fixed and self._allocator.chooses_paths():
             raise _path_choice_error(scenario.policy)
-        if self._paths_are_fixed and scenario.routing == "ecmp":
-            raise _path_choice_error("routing: ecmp")
+        if self._paths_are_fixed and scenario.routing != "shortest":
+            raise _path_choice_error(f"routing: {scenario.routing}")
 
     def allocate(self, network: Network) -> Allocation:
         """Allocate the capacities of `network` to the scenario's flows."""

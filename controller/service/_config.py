@@ -169,7 +169,18 @@ class _WiringCheck:
 
 
 def _make_network(file: ConfigFile) -> Network:
-    links = [Link(link.src, link.dst, link.capacity, delay=link.delay, directed=link.directed, weight=link.weight, reverse_weight=link.reverse_weight) for link in file.links]
+    links = [
+        Link(
+            link.src,
+            link.dst,
+            link.capacity,
+            delay=link.delay,
+            directed=link.directed,
+            weight=link.weight,
+            reverse_weight=link.reverse_weight,
+        )
+        for link in file.links
+    ]
     hosts = [Host(host.name, host.switch, host.capacity) for host in file.hosts]
     return Network(tuple(links), tuple(hosts), tuple(switch.name for switch in file.switches))
 
