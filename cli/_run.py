@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
@@ -26,6 +27,13 @@ from fairmeter.report._terminal import stderr, stdout
 @clock_option
 @capture_options
 @output_options
+@click.option("--dashboard", is_flag=True, help="Serve a live page of the run on loopback, and print its URL.")
+@click.option(
+    "--dashboard-port",
+    type=click.IntRange(0, 65535),
+    metavar="PORT",
+    help="The same, on this port and not on any free one.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, not as a table.")
 def run(
     scenario: Scenario,
@@ -35,6 +43,8 @@ def run(
     capture: Capture | None,
     out: Path | None,
     force: bool,
+    dashboard: bool,
+    dashboard_port: int | None,
     as_json: bool,
 ) -> None:
     """Enforce an allocation in Mininet, and measure what each flow gets.
@@ -42,11 +52,14 @@ def run(
     Writes DIR/result.json. Exits with 1 if the measurement is not valid.
     """
     folder = out or new_folder(stem_of(scenario.name), scenario.policy)
-    with no_empty_folders(folder):
+    with no_empty_folders(folder), ExitStack() as stack:
         check_writable(folder / RESULT_FILE, overwrite=force)  # before the machine is measured, which takes a while
         experiment = Experiment(scenario, settings, kernel=kernel, clock=clock, capture=capture)
         size = result_size(scenario, settings, experiment.duration) + (capture.limit if capture else 0)
         check_writable(folder / RESULT_FILE, overwrite=force, size=size)
+        if dashboard or dashboard_port is not None:
+            url = stack.enter_context(experiment.dashboard(dashboard_port or 0))
+            stderr().print(f"dashboard: {url}", soft_wrap=True)
         try:
             result = run_with_progress(scenario, experiment)
             interrupted = False

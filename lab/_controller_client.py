@@ -18,6 +18,7 @@ from fairmeter.controller._status import MeterCount, Status
 from fairmeter.controller._supervisor import EngineProcess, Supervisor
 from fairmeter.lab._settings import Settings
 from fairmeter.lab._testbed._testbed import Testbed
+from fairmeter.lab._watcher import watcher
 
 _RECONCILE_TIMEOUT = 600.0  # seconds for the controller to allocate and install
 _CONNECT_TIMEOUT = 30.0  # seconds for the switches to connect, and to report their ports
@@ -35,6 +36,7 @@ class ControllerClient:
         self.controller = Supervisor(partial(EngineProcess, port, runtime))
         self._intent: Intent | None = None
         self._hangs_settled = 0
+        watcher.follow(self.controller, lambda: self._intent)
 
     @property
     def status(self) -> Status:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime, timezone
 from pathlib import Path
@@ -24,6 +25,7 @@ from fairmeter.lab._wall_progress import WallProgress
 from fairmeter.system.rpc import Child
 
 if TYPE_CHECKING:
+    from fairmeter.controller._monitor._live import Json, LiveQuery
     from fairmeter.lab._runner import Progress
 
 _PROGRESS_INTERVAL = 0.25  # seconds
@@ -85,6 +87,7 @@ class Experiment:
         self._wall_progress = WallProgress(choice.wall_seconds, self._plan.traffic_seconds)
         self._lab: Child | None = None
         self._started = False
+        self._is_watched = False
         self._progress: Progress | None = None  # in virtual time, until a call lets time pass
         self._result: Result | None = None
         self.kernel_choice: str = self._kernel.reason
@@ -98,6 +101,8 @@ class Experiment:
         self._opened = datetime.now(timezone.utc).isoformat(timespec="seconds")
         self._lab = Child("the lab", "fairmeter.lab._runner", self._kernel.lab_command(seed=self._plan.settings.seed))
         try:
+            if self._is_watched:
+                self._lab.call("watch")
             self.warnings += self._lab.call("open", self._plan)
             if self._capture_points:
                 self._lab.call("start_capture", self._capture, self._capture_points, self._plan.flow_plans)
@@ -111,6 +116,25 @@ class Experiment:
         self._progress = None
         if lab:
             lab.close()
+
+    @contextmanager
+    def dashboard(self, port: int = 0) -> Iterator[str]:
+        """Serve the live page on a loopback `port`, by default a free one, and yield its URL. Enter it first:
+
+        with experiment.dashboard() as url, experiment:
+        """
+        from fairmeter.controller.service._dashboard import serve_dashboard  # FastAPI is slow to import
+
+        if self._lab:
+            raise RunError("the lab is already open; start the dashboard before it")
+
+        def answer(query: LiveQuery) -> Json | None:
+            lab = self._lab
+            return cast("Json | None", lab.call("live_view", query)) if lab else None
+
+        self._is_watched = True
+        with serve_dashboard(port, answer) as url:
+            yield url
 
     def start(self) -> None:
         """Start the traffic, unless it has started."""

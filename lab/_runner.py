@@ -23,6 +23,7 @@ from fairmeter._policy import IterativeAllocator, allocator_class
 from fairmeter._problem import Problem
 from fairmeter._result import Result
 from fairmeter._scenario import Event, Moment, Scenario, admit, timeline
+from fairmeter.controller._monitor._live import Json, LiveQuery
 from fairmeter.controller._status import MeterCount, Status
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._forecast import forecast, latencies_of
@@ -38,6 +39,7 @@ from fairmeter.lab._testbed._build import OPENFLOW_PORT, build_testbed
 from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan, expected_rates, link_sizing_for, send_rates
 from fairmeter.lab._traffic._traffic import Traffic
+from fairmeter.lab._watcher import watcher
 from fairmeter.system.programs import execute
 from fairmeter.system.rpc import serve
 from fairmeter.system.watchdog import running_policy
@@ -428,6 +430,14 @@ class LabServer:
         """Call a method of the `ScenarioRunner`."""
         _block_sigterm()
         return getattr(self._runner, method)(*args)
+
+    def watch(self) -> None:
+        """Keep a live view of the network that `open` will build."""
+        watcher.enabled = True
+
+    def live_view(self, query: LiveQuery) -> Json | None:
+        """Return that view."""
+        return watcher.answer(query)
 
     def start_capture(self, capture: Capture, points: Mapping[str, CapturePoint], plans: Sequence[FlowPlan]) -> None:
         """Begin to capture packets."""

@@ -45,8 +45,9 @@ function plotLabel(name, maxLength = 28) {
   return short.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 }
 
-function clockTime(secondsAgo) {
-  return new Date(Date.now() - 1000 * secondsAgo).toLocaleTimeString("en-GB");
+function ago(seconds) {
+  if (seconds < 60) return `${Math.floor(seconds)} s ago`;
+  return seconds < 3600 ? `${Math.floor(seconds / 60)} min ago` : `${Math.floor(seconds / 3600)} h ago`;
 }
 
 function figure(title, value, note = "", className = "") {
@@ -142,7 +143,7 @@ function showLinks(view) {
 
 function showEvents(view) {
   const rows = view.events.map((event) => [
-    { text: clockTime(event.seconds_ago) },
+    { text: ago(event.seconds_ago) },
     { text: event.text, className: event.is_fault ? "fault" : "" },
   ]);
   fillTable("events", rows);

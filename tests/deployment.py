@@ -35,6 +35,7 @@ class Deployment:
     def __init__(self, example=True):
         self._child = Child("the deployment", "deployment", sandbox_command())
         self.close = self._child.close
+        self.pid = self._child.pid  # of a process in its network namespace
         if example:
             self.build_example()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -127,7 +128,7 @@ def _add_interval(
 def _room(delivery: FlowDelivery, growth: Growth, capacities: Mapping[Port, float]) -> float:
     """Return the least capacity that was idle at any port of a flow's paths."""
     idle = [capacities[port] - growth.ports[port].sent for port in delivery.ports if port in capacities]
-    return min(idle, default=float("inf"))
+    return min(idle, default=math.inf)
 
 
 def _is_minimum_met(
@@ -138,7 +139,7 @@ def _is_minimum_met(
     `room` is given where no queue keeps the minimum free. There TCP that is crowded out offers little and may lose
     none of it, so the rest of the minimum must have been idle. A flow that sent nothing shows nothing, and gets None.
     """
-    minimum = flow.minimum if flow.demand is None else min(flow.minimum, flow.demand)
+    minimum = min(flow.minimum or 0.0, math.inf if flow.demand is None else flow.demand)
     delivered = delivery.rate.low
     if delivered > 0 and delivered + mbps(FULL_FRAME, seconds) >= minimum * (1 - TOLERANCE):  # frames count whole
         return True

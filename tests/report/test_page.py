@@ -1,13 +1,9 @@
 """The page in headless Chromium."""
 
-import os
-import shutil
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
+from browsers import chromium
 from sample_results import ODD_NAMES, as_if_run, crowded, oddly_named, store, three_flows
 
 from fairmeter._result import EventResult
@@ -17,11 +13,8 @@ from fairmeter.report._comparison import write_index
 
 @pytest.fixture(scope="module")
 def browser():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PLAYWRIGHT_BROWSERS_PATH", str(Path(sys.prefix, "browsers")))  # see scripts/setup
-        with sync_playwright() as playwright:
-            program = os.environ.get("CHROMIUM") or shutil.which("chromium")
-            yield playwright.chromium.launch(executable_path=program, chromium_sandbox=os.geteuid() != 0)
+    with chromium() as launched:
+        yield launched
 
 
 @pytest.fixture
