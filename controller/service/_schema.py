@@ -315,6 +315,7 @@ class ConfigFile(Entry):
     forwarding: Forwarding = "fairmeter"
     live: bool = False
     interval: scenario.Time = Field(1.0, ge=0.05, le=3600)
+    policy_timeout: scenario.Time = Field(30.0, ge=0.1, le=60)  # no write waits for longer
     openflow: OpenFlowConfig = OpenFlowConfig()
     http: HttpConfig = HttpConfig()
     state: Name | None = None

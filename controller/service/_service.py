@@ -65,7 +65,7 @@ class Service:
         self.on_reconcile: Callable[[Status], None] = lambda _: None
         self._store = store
         self._write_lock = threading.Lock()
-        self._store_lock = threading.Lock()  # held while the store and `desired` may differ
+        self._store_lock = threading.RLock()  # held while the store and `desired` may differ
         self._has_saved = False
         self._lost_flows = 0  # that were on the switches when a new store was begun
         self._submitted = self.desired
@@ -102,8 +102,8 @@ class Service:
 
     def maintain_store(self) -> None:
         """Write the store again if the last attempt failed, or its files have gone. It does not wait for a write."""
-        if self.store_error or self._store.missing_files():
-            with suppress(StoreError):
+        with self._store_lock, suppress(StoreError):
+            if self.store_error or self._store.missing_files():
                 self._save()
 
     def add_flow(self, spec: FlowSpec) -> Commit:
