@@ -37,6 +37,7 @@ def test_the_controller_routes_by_weight(check_configuration):
     assert "via [s1 s2]" in check_configuration("")
     assert "rate 3.96, via [s1 s3 s2]" in check_configuration("routing: shortest,by=weight")
     assert "routing: k must be" in check_configuration("routing: ksp,k=0")
+    assert "routing: ecmp,by=weight" in check_configuration("routing: ecmp,by=weight\nforwarding: existing")
 
 
 def test_mn_joins_the_parts_of_a_routing():
