@@ -20,9 +20,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fairmeter.controller._monitor._reading import Growth, QueueRates, Reading, mbps
-from fairmeter.controller._rules._compile import _hash_path
 from fairmeter.controller._rules._fabric import FULL_FRAME, Port
-from fairmeter.controller._rules._tables import LABEL, flow_id
+from fairmeter.controller._rules._labels import path_cookie
+from fairmeter.controller._rules._tables import flow_id
 
 TOLERANCE = 0.02  # of a rate: the widest interval whose middle is given as a figure
 _FULL_LOAD = 0.9  # of a capacity
@@ -93,7 +93,7 @@ class Delivery:
         self._fabric = after.intent.fabric
         self._capacities = capacities
         self._paths: list[_Path] = []
-        self._by_exits: dict[tuple[Port, ...], list[_Path]] = defaultdict(list)  # these share a label
+        self._by_exits: dict[tuple[Port, ...], list[_Path]] = defaultdict(list)  # their labels share a cookie
         self._arriving: dict[Port, float] = defaultdict(float)  # the most that flows brought to each shared queue
         self._label_rates: dict[tuple[tuple[Port, ...], int], tuple[float, float] | None] = {}
 
@@ -207,7 +207,7 @@ class Delivery:
         """
         paths = self._by_exits[exits]
         rules = self._growth.rules
-        arrived = rules.get((exits[hop + 1][0], LABEL | _hash_path(exits)), -1)
+        arrived = rules.get((exits[hop + 1][0], path_cookie(exits)), -1)
         entered = [rules.get((exits[0][0], flow_id(path.flow) + path.number), -1) for path in paths]
         if min(arrived, *entered) < 0 or not any(entered) or exits[hop] in self.uncounted:
             return None

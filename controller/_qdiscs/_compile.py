@@ -12,6 +12,7 @@ from fairmeter._model import Network
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._qdiscs._model import (
     FILTER_SLOTS,
+    LABEL_FILTER_PRIORITY,
     QUEUE_NUMBERS,
     SHARED_QUEUE,
     Filter,
@@ -19,10 +20,11 @@ from fairmeter.controller._qdiscs._model import (
     Queue,
     Queues,
 )
+from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST_SECONDS, Fabric, Port, QueueKey, Selector
-from fairmeter.controller._rules._packet_words import Words, words_of
-from fairmeter.controller._rules._tables import OVERLAY, Rule, Tables, flow_id
+from fairmeter.controller._rules._packet_words import Words, label_words, match_words
+from fairmeter.controller._rules._tables import FORGERY_PRIORITY, OVERLAY, Rule, Tables, flow_id
 
 # Seconds of its rate that a queue holds at least. A loss keeps TCP's reader waiting that long: under 2% of a second.
 _QUEUE_TIME = 0.015
@@ -37,7 +39,8 @@ _MIN_TRUNCATED_LIMIT = 2  # packets
 _MIN_BURST = 64  # bytes
 _JUMBO_FRAME = 9216  # bytes; a larger packet is several frames that are not yet segmented
 
-Matches = Sequence[tuple[int, Words]]  # each with its rule's priority
+Matches = Sequence[tuple[int, Words]]  # each with its filter's priority
+_ANY_PACKET: Words = (("0", 0, 0),)
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,9 @@ class QueueCompiler:
         self._keep_held_flows()
         if fabric.vlans or fabric.forwarding == "existing":
             self._admit_unlabelled()
+        if fabric.forwarding == "existing":  # we write no labels, so what looks like one is best effort
+            for port in ports.usable:
+                self._add_filter(FilterKey(port, FORGERY_PRIORITY, _ANY_PACKET, admits=True), BEST_EFFORT_QUEUE)
 
     def metered_subflows(self) -> Iterator[tuple[str, Subflow, Port, Matches]]:
         """Yield each metered subflow, with its flow's name, the port by which it first leaves, and its matches."""
@@ -138,8 +144,7 @@ class QueueCompiler:
         known = map(self._known_filters.get, keys)
         number = self.add_class(port, queue, [entry.queue for entry in known if entry])
         for key in keys:
-            old = self._installed.filters.get(key)
-            self.wanted.filters[key] = Filter(number, old.slot if old else self._free_slot(key))
+            self._add_filter(key, number)
         self.wanted.uses[name] = (*self.wanted.uses.get(name, ()), (port, number))
 
     def add_class(self, port: Port, queue: Queue, preferred: Sequence[int]) -> int:
@@ -178,9 +183,11 @@ class QueueCompiler:
                 if port not in self.ports.usable:
                     continue
                 for priority, words in matches:
-                    key = FilterKey(port, priority, words, admits=True)
-                    old = self._installed.filters.get(key)
-                    self.wanted.filters[key] = Filter(SHARED_QUEUE, old.slot if old else self._free_slot(key))
+                    self._add_filter(FilterKey(port, priority, words, admits=True), SHARED_QUEUE)
+
+    def _add_filter(self, key: FilterKey, queue: int) -> None:
+        old = self._installed.filters.get(key)
+        self.wanted.filters[key] = Filter(queue, old.slot if old else self._free_slot(key))
 
     def _subflow_rules(self) -> Iterator[tuple[str, Subflow, list[Rule]]]:
         """Yield each subflow that has rules at its first switch, with its flow's name and those rules."""
@@ -206,7 +213,14 @@ class QueueCompiler:
 
 
 def _matches_of(rules: Sequence[Rule]) -> Matches:
-    return [(rule.key.priority % OVERLAY, words_of(rule.key.match, rule.label)) for rule in rules]
+    """Return what the filters for some subflows' rules match: a rule's label or, if it has none, what it matches."""
+    matches = []
+    for rule in rules:
+        if rule.label:
+            matches.append((LABEL_FILTER_PRIORITY, label_words(rule.label)))
+        else:
+            matches += [(rule.key.priority % OVERLAY, words) for words in match_words(rule.key.match)]
+    return list(dict.fromkeys(matches))
 
 
 def _size_queue(rate: float, selector: Selector, round_trip: float, max_limit: int | None) -> Queue:

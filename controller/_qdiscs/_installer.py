@@ -1,7 +1,8 @@
 """Writes the flows' queues and filters with `tc`, and reads them back from what `tc` prints.
 
 The filters of one priority have a `u32` hash table of their own, or two if there are many. The root table links to
-these in order, so the narrowest flow takes a packet, as it does in the switch.
+these in order: first that of the labels, and then those of unlabelled flows, so that the narrowest takes a packet, as
+it does in the switch.
 """
 
 from __future__ import annotations
@@ -12,16 +13,25 @@ from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from typing import NamedTuple
 
 from fairmeter._errors import RunError
-from fairmeter.controller._qdiscs._model import QUEUE_NUMBERS, Filter, FilterKey, Queue, QueueChange, Queues
-from fairmeter.controller._qdiscs._shaping import LINK_QDISC, SUBFLOW_QDISC, htb_class, leaf_command
+from fairmeter.controller._qdiscs._model import (
+    LABEL_FILTER_PRIORITY,
+    QUEUE_NUMBERS,
+    Filter,
+    FilterKey,
+    Queue,
+    QueueChange,
+    Queues,
+)
+from fairmeter.controller._qdiscs._shaping import LINK_QDISC, SUBFLOW_QDISC, htb_class, leaf_command, u32_matches
 from fairmeter.controller._rules._fabric import Port, QueueKey
+from fairmeter.controller._rules._packet_words import MAX_TAGS, TAG_BYTES, tag_words
 from fairmeter.controller._rules._postponed import Postponed
 from fairmeter.system import tc
 
-_MAX_PRIORITY = 1999  # of a flow's rule
 _NODES_PER_TABLE = 4095
 _TABLES_PER_PRIORITY = 2
 _ROOT_TABLE = 0x800
+_IPV4_HEADER_LENGTH = "offset at 0 mask 0x0f00 shift 6"  # which `nexthdr` then stands for
 
 # `tc` prints no JSON for htb's classes, and none that is valid for `u32`.
 _ROOT_QDISC = re.compile(r"^qdisc \w+ \w+: root", re.MULTILINE)
@@ -32,7 +42,7 @@ _CLASS = re.compile(
 _LEAF = re.compile(rf"qdisc pfifo_head_drop \w+: parent {SUBFLOW_QDISC:x}:(\w+) limit (\d+)p")
 _FILTER_START = re.compile(r"^(?=filter )", re.MULTILINE)
 _FILTER = re.compile(r"filter .* fh (?P<table>\w+):(?::(?P<node>\w+))? (?:.*flowid \w+:(?P<queue>\w+))?")
-_WORD = re.compile(r" +match (\w{8})/(\w{8}) at (-?\d+)")
+_WORD = re.compile(r" +match (\w{8})/(\w{8}) at (\S+)")
 
 
 class HashTable(NamedTuple):
@@ -146,7 +156,7 @@ class QueueInstaller:
     def _change_filter(self, key: FilterKey, entry: Filter, *, delete: bool) -> list[str]:
         """Record a change to a filter, and return its commands, after those that make its hash table if it is new."""
         page, index = divmod(entry.slot, _NODES_PER_TABLE)
-        table = 1 + _TABLES_PER_PRIORITY * (_MAX_PRIORITY - key.priority) + page
+        table = 1 + _TABLES_PER_PRIORITY * (LABEL_FILTER_PRIORITY - key.priority) + page
         qdisc = LINK_QDISC if key.admits else SUBFLOW_QDISC
         where = f"dev {self._devices[key.port]} parent {qdisc:x}: protocol all prio 1"
         handle = f"handle {table:x}::{index + 1:x}"
@@ -158,11 +168,28 @@ class QueueInstaller:
         hash_table = HashTable(key.port, key.admits, table)
         if hash_table not in self._tables:
             self._tables.add(hash_table)
-            link = f"handle {_ROOT_TABLE:x}::{table:x} u32 ht {_ROOT_TABLE:x}: match u32 0 0 link {table:x}:"
-            commands += [f"filter add {where} handle {table:x}: u32 divisor 1", f"filter replace {where} {link}"]
-        words = " ".join([f"match u32 {value:#x} {mask:#x} at {offset}" for offset, value, mask in key.words])
+            commands.append(f"filter add {where} handle {table:x}: u32 divisor 1")
+            commands += [f"filter replace {where} {link}" for link in _links_to(table, key.priority)]
+        words = u32_matches(key.words)
         commands.append(f"filter replace {where} {handle} u32 ht {table:x}: {words} flowid {qdisc:x}:{entry.queue:x}")
         return commands
+
+
+def _links_to(table: int, priority: int) -> Iterator[str]:
+    """Yield the entries of the root table that lead to the hash table of some filters with this `priority`.
+
+    A table of labels has one for each number of VLAN tags, which shifts the frame to where the filters expect it.
+    """
+
+    def link(node: int, selector: str) -> str:
+        return f"handle {_ROOT_TABLE:x}::{node:x} u32 ht {_ROOT_TABLE:x}: {selector} link {table:x}:"
+
+    if priority != LABEL_FILTER_PRIORITY:
+        yield link(table, f"match u32 0 0 {_IPV4_HEADER_LENGTH}")
+        return
+    for missing in range(MAX_TAGS + 1):
+        has_tags = u32_matches(tag_words(MAX_TAGS - missing)) or "match u32 0 0"
+        yield link(table + missing * _TABLES_PER_PRIORITY, f"{has_tags} offset plus {missing * TAG_BYTES} eat")
 
 
 def show_commands(device: str) -> list[str]:
@@ -175,14 +202,20 @@ def show_commands(device: str) -> list[str]:
     ]
 
 
+def split_by_device(printed: str, count: int) -> list[str]:
+    """Split what `tc` printed for `count` devices in turn, each starting with its qdiscs."""
+    sections = _ROOT_QDISC.split(printed)[1:]
+    if len(sections) != count:
+        raise RunError("a port has no root qdisc")
+    return sections
+
+
 def parse_queues(printed: str, ports: Sequence[Port]) -> tuple[Queues, set[HashTable]]:
     """Return the queues and hash tables in what `show_commands` printed for each of some ports in order.
 
     `tc` rounds rates and bursts, so each queue gets a burst of 0, which makes the next update set it again.
     """
-    sections = _ROOT_QDISC.split(printed)[1:]
-    if len(sections) != len(ports):
-        raise RunError("a port has no root qdisc")
+    sections = split_by_device(printed, len(ports))
     found, tables = Queues(), set()
     for port, text in zip(ports, sections, strict=True):
         for number, queue in _parse_classes(text):
@@ -193,10 +226,10 @@ def parse_queues(printed: str, ports: Sequence[Port]) -> tuple[Queues, set[HashT
                 tables.add(HashTable(port, admits, table))
                 if not head["queue"]:  # the table's own entry
                     continue
-                words = tuple((int(at), int(value, 16), int(mask, 16)) for value, mask, at in _WORD.findall(entry))
+                words = tuple((at, int(value, 16), int(mask, 16)) for value, mask, at in _WORD.findall(entry))
                 rank, page = divmod(table - 1, _TABLES_PER_PRIORITY)
                 slot = page * _NODES_PER_TABLE + int(head["node"], 16) - 1
-                key = FilterKey(port, _MAX_PRIORITY - rank, words, admits)
+                key = FilterKey(port, LABEL_FILTER_PRIORITY - rank, words, admits)
                 found.filters[key] = Filter(int(head["queue"], 16), slot)
     return found, tables
 

@@ -93,7 +93,7 @@ class QdiscManager:
         if not (changed or drifted):
             return
         read_all |= self._events_lost
-        self._inputs = inputs
+        self._inputs = None  # until this is done, so that any failure is tried again and stays in sight
         self._devices = devices
         self._events_lost = False
         self._port_errors = []
@@ -106,6 +106,7 @@ class QdiscManager:
             if intent.shaping or intent.enforce != "meter":  # meters need neither `tc` nor the right to use it
                 self._port_errors.append(f"the ports could not be shaped: {error}")
         self._read_queues(stale, read_all=read_all)
+        self._inputs = inputs
 
     def compile_update(
         self,

@@ -11,6 +11,7 @@ from fairmeter.controller._rules._packet_words import Words
 SHARED_QUEUE = 0x10  # the number of the flows' class on a port, and of the queue that they share in it
 QUEUE_NUMBERS = range(0x100, 0x8000)
 FILTER_SLOTS = range(8190)  # for each port and priority
+LABEL_FILTER_PRIORITY = 1999  # above that of any flow's rule
 
 
 class Queue(NamedTuple):
@@ -31,9 +32,9 @@ class Queue(NamedTuple):
 
 
 class FilterKey(NamedTuple):
-    """The packets that a `u32` filter matches at a port. Its `priority` is that of their OpenFlow rule.
+    """The packets that a `u32` filter matches at a port. Its `priority` is that of their rule, if they have no label.
 
-    A filter that `admits` packets sets them apart from best effort. Any other picks their queue among the flows'.
+    A filter that `admits` packets chooses between the flows and best effort. Any other picks a queue among the flows'.
     """
 
     port: Port

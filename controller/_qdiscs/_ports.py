@@ -9,9 +9,12 @@ from pathlib import Path
 
 from fairmeter._errors import PrerequisiteError, RunError
 from fairmeter.controller._intent import PortShape, Shaping
+from fairmeter.controller._qdiscs._installer import split_by_device
 from fairmeter.controller._qdiscs._shaping import (
+    LINK_QDISC,
     adjust_commands,
     build_commands,
+    has_label_filters,
     is_complete_tree,
     is_fairmeter_tree,
     reset_filter_commands,
@@ -33,6 +36,16 @@ class QdiscSnapshot:
     def qdiscs(self) -> dict[str, list[tc.Qdisc]]:
         """The qdiscs of each device that has more than the kernel's default, root first."""
         return tc.egress_qdiscs()
+
+    @cached_property
+    def outdated(self) -> set[str]:
+        """The devices with our qdiscs whose filters are missing, or are those of an earlier version."""
+        devices = [device for device, qdiscs in self.qdiscs.items() if is_fairmeter_tree(qdiscs)]
+        commands = []
+        for device in devices:
+            commands += [f"qdisc show dev {device}", f"filter show dev {device} parent {LINK_QDISC:x}:"]
+        sections = split_by_device(tc.batch(commands), len(devices))
+        return {device for device, text in zip(devices, sections, strict=True) if not has_label_filters(text)}
 
     def foreign_kind(self, device: str) -> str | None:
         """Return the kind of a device's root qdisc, if someone else made it."""
@@ -89,7 +102,7 @@ class PortShaper:
                 self.foreign[device] = kind
                 continue
             else:
-                commands += _repair_commands(shape, snapshot.qdiscs.get(device, []), dirty=device in dirty)
+                commands += _repair_commands(shape, snapshot, dirty=device in dirty)
                 stale.add(device)
             shaped[device] = shape
         if commands:
@@ -98,10 +111,10 @@ class PortShaper:
         return stale
 
 
-def _repair_commands(shape: PortShape, qdiscs: list[tc.Qdisc], *, dirty: bool) -> Iterable[str]:
-    if not is_complete_tree(qdiscs, shape):
+def _repair_commands(shape: PortShape, snapshot: QdiscSnapshot, *, dirty: bool) -> Iterable[str]:
+    if not is_complete_tree(snapshot.qdiscs.get(shape.device, []), shape):
         return build_commands(shape)
-    if dirty:
+    if dirty or shape.device in snapshot.outdated:
         return [*reset_filter_commands(shape.device), *adjust_commands(shape)]
     return adjust_commands(shape)
 

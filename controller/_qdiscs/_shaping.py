@@ -24,6 +24,7 @@ from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Impairment, PortShape
 from fairmeter.controller._qdiscs._model import SHARED_QUEUE
 from fairmeter.controller._rules._fabric import FULL_FRAME, MAX_SHAPED_MBPS, UDP_BURST_SECONDS
+from fairmeter.controller._rules._packet_words import MAX_TAGS, Words, source_mac_offset, tag_words
 from fairmeter.controller._rules._tables import LABEL_PREFIX
 from fairmeter.system.tc import Qdisc, QueueCount
 
@@ -38,6 +39,7 @@ _LINK_CLASS = 1
 # Two values by which our root qdiscs are recognised. `r2q` has no effect where every class has a quantum.
 _SIGNATURE_R2Q = 0xFA1E
 _NETEM_LIMIT = 1_000_000  # packets
+_FIRST_HALF = 16  # the shift to the first two bytes of a word
 
 UNLIMITED = MAX_SHAPED_MBPS  # Mbit/s
 USER_QUEUE_PACKETS = 64  # packets, for best effort that carries a user's TCP as well as ACKs
@@ -199,13 +201,22 @@ def _shared_queues(shape: PortShape) -> list[str]:
 def _label_filters(device: str) -> list[str]:
     """Return the commands that send labelled packets to the flows' class.
 
-    The label is the source MAC address. That is 8 bytes before the IP header, or 12 if the userspace datapath has put
-    a VLAN tag between them.
+    The label is the source MAC address, and `u32` counts from the IP header, so VLAN tags move it. The filters try the
+    most tags first, and give a frame one chance: at any other place, its sender could write what looks like a label.
     """
-    label = f"match u16 {LABEL_PREFIX:#x} 0xffff"
-    matches = f"{label} at -8", f"{label} at -12 match u16 0x8100 0xffff at -6"
+    choices = [(tag_words(MAX_TAGS + 1), BEST_EFFORT_QUEUE)]
+    for tags in reversed(range(MAX_TAGS + 1)):
+        label = (str(source_mac_offset(tags)), LABEL_PREFIX << _FIRST_HALF, 0xFFFF << _FIRST_HALF)
+        choices.append(((*tag_words(tags), label), SHARED_QUEUE))
+        if tags:
+            choices.append((tag_words(tags), BEST_EFFORT_QUEUE))
     where = f"dev {device} parent {LINK_QDISC:x}: protocol all prio 1"
-    return [f"filter add {where} u32 {match} flowid {LINK_QDISC:x}:{SHARED_QUEUE:x}" for match in matches]
+    return [f"filter add {where} u32 {u32_matches(words)} flowid {LINK_QDISC:x}:{queue:x}" for words, queue in choices]
+
+
+def u32_matches(words: Words) -> str:
+    """Write the part of a `u32` filter's command that selects packets."""
+    return " ".join([f"match u32 {value:#x} {mask:#x} at {offset}" for offset, value, mask in words])
 
 
 def uplink_commands(device: str, capacity: float | None, impairment: Impairment | None) -> list[str]:
@@ -242,6 +253,11 @@ def is_complete_tree(qdiscs: Sequence[Qdisc], shape: PortShape) -> bool:
     }
     kinds = _kinds(qdiscs)
     return is_fairmeter_tree(qdiscs) and all(kinds.get(major) == kind for major, kind in wanted.items())
+
+
+def has_label_filters(printed: str) -> bool:
+    """Return whether the filters that `tc` printed for a port include ours for labels, as this version writes them."""
+    return all(f"{value:08x}/{mask:08x} at {offset}" in printed for offset, value, mask in tag_words(MAX_TAGS + 1))
 
 
 def _kinds(qdiscs: Sequence[Qdisc]) -> dict[int, str]:

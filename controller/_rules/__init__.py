@@ -3,10 +3,10 @@
 Nothing here does I/O or knows the OpenFlow framework, so every state of an update can be checked on a model.
 
 - `_fabric` and `_tables` are the values: the wiring, and what the switches hold.
-- `_compile` makes the wanted tables, with `_matches` for the flows and `_best_effort` for all other traffic. It always
-  compiles every flow; what is costly is cached by value.
+- `_compile` makes the wanted tables, with `_matches` and `_labels` for the flows and `_best_effort` for all other
+  traffic. It always compiles every flow; what is costly is cached by value.
 - `_diff` orders the changes from the installed tables to the wanted ones.
 - `_shadowing` finds the foreign rules that take a flow's packets.
 - `_acks` and `_ceilings` work out what ACKs need and what a flow may borrow.
-- `_packet_words` derives from a rule the filter of its queue. The queues themselves are in `controller._qdiscs`.
+- `_packet_words` derives from a rule the filters of its queue. The queues themselves are in `controller._qdiscs`.
 """

@@ -11,14 +11,17 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 
 from fairmeter._model import Network
-from fairmeter.controller._rules._fabric import LOCAL, Fabric
-from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6
+from fairmeter.controller._rules._fabric import LOCAL, Fabric, Prefix
+from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6, address_field
 from fairmeter.controller._rules._tables import (
     BEST_EFFORT,
+    FORGERY_PRIORITY,
     LABEL_BITS,
     LABEL_PREFIX,
     LABEL_PRIORITY,
     NORMAL,
+    VLAN_TYPE,
+    VLAN_TYPE_MASK,
     Rule,
     RuleKey,
     mac_text,
@@ -31,6 +34,12 @@ _NEIGHBOUR_PRIORITY = LABEL_PRIORITY - 2
 _STRAY_LABEL_PRIORITY = LABEL_PRIORITY - 1
 _NEIGHBOUR_DISCOVERY = (135, 136)  # types of ICMPv6
 _ANY_LABEL = (("eth_src", (mac_text(LABEL_PREFIX << LABEL_BITS), mac_text(0xFFFF << LABEL_BITS))),)
+_MIDDLE_BYTES = 16  # the shift to the third and fourth bytes of a MAC address
+# To a port's filters, a frame with these addresses looks like one with a label and a VLAN tag.
+_LIKE_TAGGED_LABEL = (
+    ("eth_dst", (mac_text(LABEL_PREFIX << _MIDDLE_BYTES), mac_text(0xFFFF << _MIDDLE_BYTES))),
+    ("eth_src", (mac_text(VLAN_TYPE << _MIDDLE_BYTES), mac_text(VLAN_TYPE_MASK << _MIDDLE_BYTES))),
+)
 
 
 def paths_to(network: Network, target: str, links: Iterable[int] | None = None) -> dict[str, tuple[int, ...]]:
@@ -94,6 +103,26 @@ def best_effort_rules(network: Network, fabric: Fabric) -> dict[Rule, int]:
         stages[rule] = 0 if rule.output is None else 1  # block ports before opening others
     stages.update(_shortcut_rules(network, fabric))
     return stages
+
+
+def forgery_rules(fabric: Fabric, protected: Iterable[tuple[Prefix, Prefix]]) -> Iterator[Rule]:
+    """Yield rules that drop the best effort which would pass for a flow's packets in the ports' queues.
+
+    `protected` holds the source and destination prefixes of flows that have no label. A filter cannot see where a
+    packet came in, so no host may send with them unless the source is its own. One with no stated addresses may.
+    """
+    is_overlay = fabric.forwarding == "existing"
+    if not is_overlay:
+        for dpid in fabric.names:
+            yield Rule(RuleKey(dpid, FORGERY_PRIORITY, _LIKE_TAGGED_LABEL), BEST_EFFORT)
+    for src, dst in protected:
+        fields = (("eth_type", ETHER_TYPES[src.version]), *address_field("src", src), *address_field("dst", dst))
+        for host in fabric.attachments.values():
+            if not host.addresses or any(own.version == src.version and own.overlaps(src) for own in host.addresses):
+                continue
+            match = tuple(sorted([*fields, ("in_port", host.port)]))
+            rule = Rule(RuleKey(fabric.dpids[host.switch], FORGERY_PRIORITY, match), BEST_EFFORT)
+            yield overlaid(rule) if is_overlay else rule
 
 
 def _bridging_rules(network: Network, fabric: Fabric) -> Iterator[Rule]:

@@ -14,30 +14,25 @@ from fairmeter._allocation import Allocation, PathRate
 from fairmeter._errors import AllocationError, Subject
 from fairmeter._model import Flow
 from fairmeter._result import Enforce
-from fairmeter.controller._rules._best_effort import best_effort_rules
+from fairmeter.controller._rules._best_effort import best_effort_rules, forgery_rules
 from fairmeter.controller._rules._ceilings import PathCeiling, path_ceilings
-from fairmeter.controller._rules._fabric import FULL_FRAME, KBIT_PER_MBIT, Fabric, Port, Selector, kbps
-from fairmeter.controller._rules._matches import FlowMatch, Fragments, flow_matches, fragment_owners
+from fairmeter.controller._rules._fabric import FULL_FRAME, KBIT_PER_MBIT, Fabric, Port, Prefix, Selector, kbps
+from fairmeter.controller._rules._labels import Labels, path_cookie
+from fairmeter.controller._rules._matches import FlowMatch, Fragments, address_pairs, flow_matches, fragment_owners
 from fairmeter.controller._rules._tables import (
     CACHE_SIZE,
     HAND_BACK,
-    LABEL,
-    LABEL_BITS,
-    LABEL_PREFIX,
     LABEL_PRIORITY,
     MAX_SUBFLOWS,
     METER_IDS,
     NORMAL,
-    PAYLOAD_BITS,
     Meter,
     MeterKey,
     MeterUse,
     Rule,
     RuleKey,
     Tables,
-    digest,
     flow_id,
-    mac_text,
     overlaid,
 )
 
@@ -95,6 +90,8 @@ def compile_tables(
         selector = selectors.get(name, _EVERYTHING)
         subflows[name] = compiler.add_flow(flow, paths[name], selector, fragments.get(name, _NO_FRAGMENTS))
     best_effort = best_effort_rules(allocation.problem.network, fabric)
+    if compiler.has_queues:
+        best_effort |= dict.fromkeys(forgery_rules(fabric, compiler.protected), 0)
     rules = {rule.key: rule for rule in (*best_effort, *compiler.rules)}
     stages = {rule.key: stage for rule, stage in best_effort.items()}
     return Tables(rules, compiler.meters, stages, compiler.uses), subflows
@@ -115,18 +112,23 @@ def _paths_with_ceilings(
 
 
 class _Compiler:
-    """Collects the `rules`, `meters` and meters' `uses` of one flow after another."""
+    """Collects the `rules`, `meters` and meters' `uses` of one flow after another.
+
+    `protected` gathers the pairs of prefixes of the flows that have a minimum, and a subflow with no label.
+    """
 
     def __init__(self, fabric: Fabric, installed: Tables, enforce: Enforce, *, metered: bool) -> None:
         self.rules: list[Rule] = []
         self.meters: dict[MeterKey, Meter] = {}
         self.uses: dict[MeterKey, MeterUse] = {}
+        self.protected: list[tuple[Prefix, Prefix]] = []
+        self.has_queues = metered and enforce != "meter"
         self._fabric = fabric
         self._installed = installed
         self._enforce = enforce
         self._metered = metered
-        self._routes: dict[tuple[tuple[int, ...], str], _Route] = {}  # by arcs and destination
-        self._label_cookies = {label: rules[0].cookie for label, rules in installed.by_label.items()}
+        self._shared_routes: dict[tuple[tuple[int, ...], str], _Route] = {}  # by arcs and destination
+        self._labels = Labels(installed)
         self._untried_meter_ids: dict[int, Iterator[int]] = defaultdict(lambda: iter(METER_IDS))
 
     def add_flow(
@@ -142,7 +144,11 @@ class _Compiler:
             for rule in self._installed.by_flow.get(cookie, ())
             if rule.key.dpid == dpid and rule.output is not None
         }
-        routes = [self._route(flow, allowed.path) for allowed in paths]
+        old_labels = [rule.label for rule in old_rules.values() if rule.label]
+        routes = [self._route(flow, allowed.path, old_labels) for allowed in paths]
+        if flow.minimum and not all(route.label for route in routes):
+            hosts = self._fabric.attachments
+            self.protected += address_pairs(hosts[flow.src], hosts[flow.dst], selector)
 
         subflows = {}
         subflow_routes = {}
@@ -178,30 +184,27 @@ class _Compiler:
             raise AllocationError(cause, subject=Subject("flow", flow.name))
         return matches
 
-    def _route(self, flow: Flow, path: PathRate) -> _Route:
-        """Return the route for a path. All flows on one path to one host share its label, and the label's rules."""
+    def _route(self, flow: Flow, path: PathRate, old_labels: Sequence[str]) -> _Route:
+        """Return the route for a path. Without queues, all flows on one path to one host share a label."""
         if self._fabric.forwarding == "existing":
             return _Route(HAND_BACK)
         if not self._fabric.may_label(flow.src, flow.dst, path.arcs):
             return _Route(NORMAL)
+        if self.has_queues:
+            return self._add_label(path.arcs, flow.dst, old_labels)
         key = (path.arcs, flow.dst)
-        if key not in self._routes:
-            self._routes[key] = self._add_label(path.arcs, flow.dst)
-        return self._routes[key]
+        if key not in self._shared_routes:
+            self._shared_routes[key] = self._add_label(path.arcs, flow.dst, old_labels)
+        return self._shared_routes[key]
 
-    def _add_label(self, arcs: tuple[int, ...], dst: str) -> _Route:
-        """Give a path a label from its hash, probing linearly if another path has that one, and add its rules."""
+    def _add_label(self, arcs: tuple[int, ...], dst: str, old_labels: Sequence[str]) -> _Route:
+        """Choose a label for a path, and add the rules that forward on it."""
         exits = self._fabric.exits(arcs, dst)
-        path_hash = _hash_path(exits)
-        cookie = LABEL | path_hash
-        for attempt in count():
-            label = mac_text(LABEL_PREFIX << LABEL_BITS | (path_hash + attempt) % 2**LABEL_BITS)
-            if self._label_cookies.setdefault(label, cookie) == cookie:
-                break
-        for arc, (dpid, output) in zip(arcs, exits[1:], strict=True):
-            _, in_port = self._fabric.ports[arc ^ 1]  # the reverse arc leaves by the port at which this one arrives
-            key = RuleKey(dpid, LABEL_PRIORITY, (("eth_src", label), ("in_port", in_port)))
-            self.rules.append(Rule(key, cookie, output))
+        cookie = path_cookie(exits)
+        label = self._labels.own(cookie, old_labels) if self.has_queues else self._labels.shared(cookie)
+        # The reverse arc leaves by the port at which this one arrives.
+        entries = tuple([self._fabric.ports[arc ^ 1] for arc in arcs])
+        self.rules += _label_rules(label, cookie, entries, exits[1:])
         return _Route(exits[0][1], label)
 
     def _choose_meter_key(self, flow: Flow, dpid: int, old_rule: Rule | None) -> MeterKey:
@@ -238,5 +241,9 @@ def _number_subflows(routes: Sequence[_Route], old_rules: Mapping[int, Rule]) ->
 
 
 @lru_cache(maxsize=CACHE_SIZE)
-def _hash_path(exits: tuple[Port, ...]) -> int:
-    return digest(list(exits), PAYLOAD_BITS)
+def _label_rules(label: str, cookie: int, entries: tuple[Port, ...], exits: tuple[Port, ...]) -> tuple[Rule, ...]:
+    """Return a label's rules, given the ports by which its path enters and leaves each switch after the first."""
+    return tuple(
+        Rule(RuleKey(dpid, LABEL_PRIORITY, (("eth_src", label), ("in_port", in_port))), cookie, output)
+        for (dpid, in_port), (_, output) in zip(entries, exits, strict=True)
+    )

@@ -21,7 +21,7 @@ from fairmeter.controller._rules._tables import CACHE_SIZE, SUBFLOW_PRIORITY, Ma
 ETHER_TYPES = {4: 0x0800, 6: 0x86DD}  # by IP version
 IP_PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
 ICMPV6 = 58
-_IPV6_FRAGMENT = 44  # the protocol that a switch sees in an IPv6 fragment that is not the first
+IPV6_FRAGMENT = 44  # the protocol that a switch sees in an IPv6 fragment that is not the first
 _UNICAST = ("00:00:00:00:00:00", "01:00:00:00:00:00")  # a value and a mask
 _EXACT_PORT = 0xFFFF  # a mask
 _PROTOCOL_BITS = 1  # what a protocol counts for in a priority
@@ -112,7 +112,7 @@ def flow_matches(
         version = src.version
         base_priority = SUBFLOW_PRIORITY + 2 * (src.prefixlen + dst.prefixlen)
         priority = base_priority + 2 * transport_bits
-        origin = (("eth_type", ETHER_TYPES[version]), ("in_port", source.port), *_address_field("src", src))
+        origin = (("eth_type", ETHER_TYPES[version]), ("in_port", source.port), *address_field("src", src))
         for destination in _destination_fields(dst, target.mac, nested):
             hosts = origin + destination
             transport = _transport_fields(selector.protocol, version, selector.src_port, selector.dst_port)
@@ -124,7 +124,7 @@ def flow_matches(
                 transport = _transport_fields(selector.protocol, version, (0, _EXACT_PORT), (0, _EXACT_PORT))
                 matches.append(FlowMatch(base_priority + 2 * _MAX_TRANSPORT_BITS, _join(hosts, transport), default))
             if fragments.without_protocol and version == 6:
-                transport = (("ip_proto", _IPV6_FRAGMENT),)
+                transport = (("ip_proto", IPV6_FRAGMENT),)
                 matches.append(FlowMatch(base_priority + 2 * _PROTOCOL_BITS, _join(hosts, transport), default))
     return tuple(matches)
 
@@ -154,17 +154,17 @@ def _destination_fields(prefix: Prefix, mac: str | None, nested: Sequence[Prefix
     the unicast that is for no other host.
     """
     if prefix.prefixlen == prefix.max_prefixlen:
-        return [_address_field("dst", prefix)]
+        return [address_field("dst", prefix)]
     if mac:
-        return [(("eth_dst", mac), *_address_field("dst", prefix))]
+        return [(("eth_dst", mac), *address_field("dst", prefix))]
     pieces = subtract_prefixes(prefix, nested)
     if pieces == [prefix] and prefix.prefixlen:
-        return [_address_field("dst", prefix)]
-    return [(("eth_dst", _UNICAST), *_address_field("dst", piece)) for piece in pieces]
+        return [address_field("dst", prefix)]
+    return [(("eth_dst", _UNICAST), *address_field("dst", piece)) for piece in pieces]
 
 
 @lru_cache(maxsize=CACHE_SIZE)
-def _address_field(end: str, prefix: Prefix) -> Match:
+def address_field(end: str, prefix: Prefix) -> Match:
     """Return the field for a prefix at the `src` or `dst` end, as a switch reports it: none if it matches anything."""
     if prefix.prefixlen == 0:
         return ()

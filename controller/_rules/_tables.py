@@ -1,7 +1,7 @@
 """The rules and meters on the switches, as plain values.
 
-A flow has a *subflow* for each of its paths. The subflow's rules, at the ingress switch, apply a meter, write the
-path's *label* into the source MAC address, and forward. Later switches forward on the label and the input port. A
+A flow has a *subflow* for each of its paths. The subflow's rules, at the ingress switch, apply a meter, write a
+*label* of the path into the source MAC address, and forward. Later switches forward on the label and the input port. A
 subflow with no label leaves its packets to the bridges, or to someone else's rules.
 
 A rule's cookie says what it is for, so all that the controller needs can be read back from the switches:
@@ -40,11 +40,15 @@ MAX_SUBFLOWS = 1 << _SUBFLOW_BITS
 
 LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; shaping tells the flows' packets by it
 LABEL_BITS = 32  # that follow the prefix
+# The Ethernet types of a VLAN tag, 0x8100 and 0x88a8, as one value and mask. A label's middle two bytes never match it.
+VLAN_TYPE = 0x8000
+VLAN_TYPE_MASK = 0xF657
 METER_IDS = range(32768, 65536)  # the ids that we own
 
 # Priorities:
 SUBFLOW_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 LABEL_PRIORITY = 2000
+FORGERY_PRIORITY = SUBFLOW_PRIORITY - 1  # drops best effort that a port's filters would take for a flow's
 OVERLAY = 63000  # is added to a priority over someone else's forwarding
 
 # This bit marks a packet that has been metered, and handed back to someone else's rules.

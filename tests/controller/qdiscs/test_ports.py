@@ -33,6 +33,7 @@ def snapshot_of(qdiscs):
     snapshot = QdiscSnapshot()
     snapshot.macs = {"eth": "02:00:00:00:00:01"}
     snapshot.qdiscs = {"eth": qdiscs} if qdiscs else {}
+    snapshot.outdated = set()
     return snapshot
 
 
@@ -85,7 +86,7 @@ def test_a_tree_is_rebuilt_only_if_it_cannot_be_adjusted(qdiscs, impairment, reb
 
 def test_a_dirty_port_loses_its_filters_and_keeps_its_packets():
     commands = commands_for(shaping_of(), PLAIN_TREE, dirty={"eth"})
-    assert (commands.count("filter del"), commands.count("filter add")) == (2, 2)
+    assert (commands.count("filter del"), commands.count("filter add")) == (2, 6)
     assert "root" not in commands
 
 

@@ -2,7 +2,6 @@
 
 import random
 from dataclasses import replace
-from ipaddress import IPv4Network
 
 import pytest
 from pytest import approx
@@ -16,19 +15,19 @@ from fairmeter.controller._qdiscs._compile import QueueCompiler, QueuedFlow, Que
 from fairmeter.controller._qdiscs._model import FilterKey, Queues, diff_queues
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._fabric import Selector
-from fairmeter.controller._rules._packet_words import words_of
+from fairmeter.controller._rules._packet_words import label_words, match_words
 from fairmeter.controller._rules._tables import Tables
 
 TCP = {"protocol": "tcp"}
 
 
-def queues_for(scenario, installed=None, max_packets=None, held=(), previous=None, **selector):
+def queues_for(scenario, installed=None, max_packets=None, held=(), previous=None, old_tables=None, **selector):
     fabric = fabric_of(scenario.network)
     selectors = {
         flow.name: Selector(protocol=flow.protocol, dst_port=(int(flow.name[1:]), 0xFFFF), **selector)
         for flow in scenario.flows
     }
-    tables, subflows = compile_tables(scenario.allocate(), fabric, selectors, Tables(), "queue")
+    tables, subflows = compile_tables(scenario.allocate(), fabric, selectors, old_tables or Tables(), "queue")
     flows = {
         flow.name: QueuedFlow(flow.src, flow.dst, selectors[flow.name], subflows[flow.name])
         for flow in scenario.flows
@@ -41,22 +40,19 @@ def queues_for(scenario, installed=None, max_packets=None, held=(), previous=Non
     return compile_queues(compiler), tables
 
 
-def test_a_match_becomes_the_words_of_its_packets():
+def test_a_label_becomes_the_words_of_its_packets():
+    assert label_words("fa:1e:01:02:03:04") == (("-16", 0xFA1E0102, 0xFFFFFFFF), ("-12", 0x03040000, 0xFFFF0000))
+
+
+def test_a_match_on_ports_leaves_out_fragments_and_looks_past_options():
     match = ("eth_type", 0x800), ("in_port", 3), ("ip_proto", 6), ("ipv4_src", "10.0.0.1"), ("tcp_dst", (0x50, 0xFFF0))
-    assert words_of(match, "fa:1e:00:00:00:07") == (
-        (-4, 0x800, 0xFFFF),
-        (8, 0x60000, 0xFF0000),
-        (12, 0x0A000001, 0xFFFFFFFF),
-        (20, 0x50, 0xFFF0),
-    )
-
-
-def test_a_flow_from_a_prefix_is_known_by_its_label_too():
-    match = ("eth_type", 0x800), ("ipv4_src", ("10.0.0.0", str(IPv4Network("10.0.0.0/8").netmask)))
-    assert words_of(match, "fa:1e:01:02:03:04") == (
-        (-8, 0xFA1E0102, 0xFFFFFFFF),
-        (-4, 0x03040800, 0xFFFFFFFF),
-        (12, 0x0A000000, 0xFF000000),
+    (words,) = match_words(match)
+    assert words == (
+        ("-4", 0x800, 0xFFFF),
+        ("8", 0x60000, 0xFF0000),
+        ("12", 0x0A000001, 0xFFFFFFFF),
+        ("4", 0, 0x3FFF),
+        ("nexthdr+0", 0x50, 0xFFF0),
     )
 
 
@@ -102,8 +98,8 @@ def test_every_decrease_comes_first_and_nothing_that_holds_packets_goes_at_once(
         )
         return replace(whole, flows=rng.sample(whole.flows, 4))
 
-    installed, _ = queues_for(scenario())
-    wanted, _ = queues_for(scenario(), installed)
+    installed, tables = queues_for(scenario())
+    wanted, _ = queues_for(scenario(), installed, old_tables=tables)
     update, now = diff_queues(installed, wanted), {**installed.queues, **installed.filters}
     for stage, changes in update._asdict().items():
         for action, key, entry in changes:

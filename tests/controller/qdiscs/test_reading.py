@@ -8,7 +8,7 @@ from fairmeter.controller._qdiscs._model import Filter, FilterKey, Queue, QueueC
 from fairmeter.system import tc
 
 LENDING, IDLE = (1, 2), (1, 3)
-WORDS = ((-4, 0x800, 0xFFFF), (12, 0x0A000001, 0xFFFFFFFF))
+WORDS = (("-4", 0x800, 0xFFFF), ("nexthdr+0", 0x0A000001, 0xFFFFFFFF))
 OUTER = """\
 qdisc htb 1: root refcnt 3 r2q 64030 default 0x20 direct_packets_stat 0 direct_qlen 1000
 qdisc pfifo_head_drop 20: parent 1:20 limit 64p
@@ -25,7 +25,7 @@ ADMITTING = """\
 filter protocol all pref 1 u32 chain 0 fh 1: ht divisor 1
 filter protocol all pref 1 u32 chain 0 fh 1::1 order 1 key ht 1 bkt 0 *flowid 1:10 not_in_hw
   match 00000800/0000ffff at -4
-  match 0a000001/ffffffff at 12
+  match 0a000001/ffffffff at nexthdr+0
 """
 SHARED_CLASS = "class htb fa1e:10 root leaf 10: prio 0 rate 10Gbit ceil 10Gbit burst 12500000b cburst 12500000b\n"
 FLOWS = """\
@@ -36,7 +36,7 @@ filter protocol all pref 1 u32 chain 0
 filter protocol all pref 1 u32 chain 0 fh 14: ht divisor 1
 filter protocol all pref 1 u32 chain 0 fh 14::3 order 3 key ht 14 bkt 0 *flowid fa1e:102 not_in_hw
   match 00000800/0000ffff at -4
-  match 0a000001/ffffffff at 12
+  match 0a000001/ffffffff at nexthdr+0
 filter protocol all pref 1 u32 chain 0 fh 800: ht divisor 1
 filter protocol all pref 1 u32 chain 0 fh 800::14 order 20 key ht 800 bkt 0 link 14: not_in_hw
   match 00000000/00000000 at 0
@@ -77,7 +77,7 @@ def test_a_filter_that_was_read_is_written_under_the_same_handle_and_in_the_same
     installer.apply([QueueChange("set", key, installer.installed.filters[key])])
     assert commands == [
         "filter replace dev a parent fa1e: protocol all prio 1 handle 14::3 u32 ht 14: "
-        "match u32 0x800 0xffff at -4 match u32 0xa000001 0xffffffff at 12 flowid fa1e:102"
+        "match u32 0x800 0xffff at -4 match u32 0xa000001 0xffffffff at nexthdr+0 flowid fa1e:102"
     ]
 
 
