@@ -32,6 +32,7 @@ _REVIEW_INTERVAL = 0.1
 _IDLE_REVIEW_INTERVAL = 0.5
 _IDLE_AFTER = 2.0  # seconds without a change to any meter
 _MAX_SHARE_READ_SINGLY = 0.02  # of all meters; for more, one request for all is quicker
+_DATAPATH_FAILED = "OFPMMFC_UNKNOWN(0)"  # how Open vSwitch refuses a meter that it accepts, and its datapath does not
 _RULES, _METERS, _METER_FEATURES = range(3)  # positions in the batch of `_state_requests`
 
 
@@ -209,13 +210,30 @@ class Installer:
                 refusals += [Refusal(write.nominal, None) for write in batch]
                 continue
             for position, write in enumerate(batch, start=len(reads[dpid])):
-                if position not in reply.errors:
+                error = reply.errors.get(position)
+                if error is None or (error == _DATAPATH_FAILED and self._recreate_meter(write.actual)):
                     self._record_write(write)
                 elif dpid in self._meterless and isinstance(write.nominal.entry, Meter):
                     refusals.append(Refusal(write.nominal, "it has no support for meters"))
                 else:
-                    refusals.append(Refusal(write.nominal, reply.errors[position]))
+                    refusals.append(Refusal(write.nominal, error))
         return refusals
+
+    def _recreate_meter(self, change: Change) -> bool:
+        """Make a change to a meter by deleting and adding it, with its rules. Returns whether that worked.
+
+        The kernel datapath halves its table once most meters have gone. One with a high id may then find its place
+        taken, and is lost if it was being modified. A meter that is added gets a low id there.
+        """
+        meter = change.entry
+        if not isinstance(meter, Meter) or change.action == "delete":
+            return False
+        rules = [Change("add", rule) for rule in self._rules.values() if rule.meter_key == meter.key]
+        changes = [Change("delete", meter), Change("add", meter), *rules]
+        replies = self._channel.exchange({change.dpid: lambda datapath: [encode(datapath, each) for each in changes]})
+        self.sent += len(changes)
+        reply = replies[change.dpid]
+        return reply.confirmed and not reply.errors
 
     def _record_write(self, write: _Write) -> None:
         action, entry = write.nominal
