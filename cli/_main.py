@@ -31,6 +31,7 @@ COMMANDS = {
     "reproduce": ("_reproduce", "Rerun a paper's experiments, and set its claims beside our figures."),
     "schema": ("_schema", "Print the JSON Schema of scenario files, for editors."),
     "controller": ("_controller", "Enforce an allocation on bridges of your own, with an HTTP API."),
+    "status": ("_status", "Show a running controller's health, flows and busiest links."),
     "doctor": ("_doctor", "Check that this machine can run experiments."),
 }
 

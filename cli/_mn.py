@@ -28,6 +28,7 @@ def mn(kernel: str, arguments: tuple[str, ...]) -> None:
         --forwarding WHO   fairmeter, or existing to keep your controller's or bridges'
         --app APP          start your controller in the lab: a Ryu or os-ken app, or a command
         --app-log FILE     where its output goes, in place of the terminal
+        --dashboard        serve a live page on loopback; --dashboard-port PORT chooses its port
         --scale, ...       any setting of `fairmeter run`
 
     \b

@@ -1,15 +1,10 @@
-"""The network as a map, with an arrow for each direction of each link.
-
-Switches stand on their coordinates if they have any, and are otherwise placed by the shape of the network. Points are
-complex numbers, which makes rotating and shifting them plain arithmetic.
-"""
+"""The network as a map, with an arrow for each direction of each link. Points are complex numbers."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +18,7 @@ from matplotlib.transforms import Bbox
 
 from fairmeter._result import LinkResult, Result
 from fairmeter._summary import load_of
+from fairmeter.report._layout import Positions, place_nodes
 from fairmeter.report._style import (
     BLUE,
     GREY,
@@ -38,14 +34,11 @@ from fairmeter.report._style import (
 )
 
 _BOTTLENECK_LOAD = 0.98  # of the capacity that is left after headroom
-_MAX_HEIGHT = 0.7  # of the map, whose width is 1
-_MAX_KAMADA_KAWAI = 300  # switches; for more, that layout is too slow
 _MAX_NAMES = 60
 _MAX_LARGE_NAMES = 25
 _MAX_NAME_LENGTH = 14
 _LOAD_COLOURS = LinearSegmentedColormap.from_list("load", ["#dde5ec", SKY_BLUE, BLUE, "#003f66"])
 
-Positions = dict[str, complex]
 _Ends = Sequence[tuple[str, str]]  # of each link
 
 
@@ -87,54 +80,6 @@ def finish_map(figure: Figure, axes: Axes, positions: Positions) -> None:
     axes.set_axis_off()
     freeze_layout(figure)
     _hide_overlapping_names(axes)
-
-
-def place_nodes(switches: Sequence[str], ends: _Ends, coordinates: Mapping[str, Sequence[float]]) -> Positions:
-    """Place nodes on their `coordinates` or, if they have none, by the links' `ends`. The map is 1 wide."""
-    given = {name: complex(*coordinates[name]) for name in switches if name in coordinates}
-    fixed = _normalize(given) if len(set(given.values())) > 1 else {}
-    if len(fixed) == len(switches):
-        return fixed
-    return _normalize(_force_layout(tuple(switches), tuple(ends), tuple(fixed.items())))
-
-
-@lru_cache(maxsize=1)  # the runs of a comparison share their network
-def _force_layout(
-    switches: tuple[str, ...], edges: tuple[tuple[str, str], ...], fixed: tuple[tuple[str, complex], ...]
-) -> Positions:
-    """Place the switches by a force-directed layout, around those whose positions are `fixed`."""
-    import networkx as nx
-
-    graph: nx.Graph[str] = nx.Graph()
-    graph.add_nodes_from(switches)
-    graph.add_edges_from(edges)
-    if fixed:
-        anchors = {name: (position.real, position.imag) for name, position in fixed}
-        layout = nx.spring_layout(graph, k=0.3 / math.sqrt(len(graph)), pos=anchors, fixed=list(anchors), seed=0)
-        return {name: complex(*layout[name]) for name in switches}
-    if len(graph) <= _MAX_KAMADA_KAWAI and nx.is_connected(graph):
-        layout = nx.kamada_kawai_layout(graph)
-    else:
-        layout = nx.spring_layout(graph, seed=0)
-
-    # Lay the longest axis flat, with the first switch on the left.
-    points = np.array([complex(*layout[name]) for name in switches])
-    points -= points.mean()
-    principal_angle = np.angle(np.sum(points**2)) / 2
-    points *= np.exp(-1j * principal_angle)
-    if points[0].real > 0:
-        points = -points
-    return dict(zip(switches, points.tolist(), strict=True))
-
-
-def _normalize(positions: Positions) -> Positions:
-    """Shift and scale positions into a box at the origin that is 1 wide and `_MAX_HEIGHT` high."""
-    points = np.array(list(positions.values()))
-    points -= complex(points.real.min(), points.imag.min())
-    extent = max(points.real.max(), points.imag.max() / _MAX_HEIGHT)
-    if extent > 0:
-        points /= extent
-    return dict(zip(positions, points.tolist(), strict=True))
 
 
 def _draw_links(axes: Axes, result: Result, positions: Positions, arrow_width: float) -> None:

@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fairmeter._whatif import Change, WhatIf
+from fairmeter.report._layout import Positions, place_nodes
 from fairmeter.report._style import BLUE, GREY, SKY_BLUE, SMALL_FONT, VERMILION, WIDTH, chart_label, new_figure
-from fairmeter.report._topology_chart import Positions, draw_nodes, finish_map, place_nodes
+from fairmeter.report._topology_chart import draw_nodes, finish_map
 
 _MARKED_ROWS = 5
 _PARALLEL_GAP = 0.014  # of the map's width

@@ -154,7 +154,7 @@ def _changes(old: Status, new: Status, intent: Intent) -> Iterator[tuple[str, bo
             yield f"{name_some(names)} {verb}", False
     if short := sorted(set(new.unmet) - set(old.unmet)):
         yield f"allocated less than the minimum: {name_some(short)}", True
-    yield from ((error, True) for error in new.errors if error not in old.errors)
+    yield from ((error, True) for error in (*new.errors, *new.miswired) if error not in (*old.errors, *old.miswired))
     yield from ((finding, True) for finding in new.drift_since(old))
 
 

@@ -102,11 +102,11 @@ def _print_traceback(error: Exception, script: str) -> None:
 
 def main() -> None:
     """Run inside the lab, with the arguments that `run_in_lab` gives."""
-    restart_descriptor, *arguments = sys.argv[1:]
+    restart_descriptor, dashboard_descriptor, *arguments = sys.argv[1:]
     os.environ["PATH"] += os.pathsep + os.path.dirname(sys.executable)  # sudo drops it, and with it ryu-manager
     try:
         with exit_on_error():
-            session.enter_lab(arguments, int(restart_descriptor))
+            session.enter_lab(arguments, int(restart_descriptor), int(dashboard_descriptor))
             command_line = session.command_line
             patch_mininet()
             if command_line.app:

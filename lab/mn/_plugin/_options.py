@@ -22,7 +22,15 @@ from fairmeter.lab.mn._topologies._find import is_topology_file
 # mn runs in real time, which has no control delay.
 _SETTING_DEFAULTS = {setting.name: setting.default for setting in fields(Settings) if setting.name != "control_delay"}
 _KEYS = {"policy", "flows", "routing", "capacity", *_SETTING_DEFAULTS}
-_PLUGIN_OPTIONS = {"--flow", "--app", "--app-log", "-o", "--option", *(f"--{key.replace('_', '-')}" for key in _KEYS)}
+_PLUGIN_OPTIONS = {
+    "--flow",
+    "--app",
+    "--app-log",
+    "--dashboard-port",
+    "-o",
+    "--option",
+    *(f"--{key.replace('_', '-')}" for key in _KEYS),
+}
 _PLUGIN_FLAGS = {f"--{name}" for name, default in _SETTING_DEFAULTS.items() if isinstance(default, bool)}
 _MN_FLAGS = ("-c", "-x", "-h", "--clean", "--xterms", "--mac", "--arp", "--pin", "--nolistenport")
 # Debian's mn has these two options and PyPI's does not, so the plugin implements them.
@@ -30,6 +38,7 @@ _WAIT = ("-w", "--w", "--wa", "--wai", "--wait")
 _TIMED_WAIT = re.compile(r"-t(.*)|--tw(?:a|ai|ait)?(?:=(.*))?")
 _DATA_SUFFIXES = (".mn", ".json", ".yaml", ".yml")
 _SCRIPT_HEAD_BYTES = 4096
+_MAX_PORT = 65535
 
 
 @dataclass
@@ -40,6 +49,7 @@ class CommandLine:
     flows: list[str] = field(default_factory=list)  # each as for `flow add`
     app: str | None = None
     app_log: str | None = None
+    dashboard_port: int | None = None  # of the live page, if there is to be one; 0 for any free one
     script: list[str] = field(default_factory=list)  # a script and its arguments; if empty, `mn` runs
     mn_arguments: list[str] = field(default_factory=list)
     mn_options: list[tuple[str, str]] = field(default_factory=list)  # the options among them, with their values
@@ -93,6 +103,8 @@ def _parse_option(parsed: CommandLine, word: str, remaining: list[str]) -> None:
             raise InputError(f"--twait: expected a whole number of seconds, not {seconds!r}")
         parsed.wait = True
         parsed.wait_timeout = int(seconds)
+    elif word == "--dashboard":
+        parsed.dashboard_port = parsed.dashboard_port or 0
     elif word in _PLUGIN_FLAGS:
         parsed.keys[word.removeprefix("--")] = True
     elif word in _MN_FLAGS or not (equals or value_follows):
@@ -128,6 +140,10 @@ def _add_plugin_option(parsed: CommandLine, option: str, value: str) -> None:
             parsed.app = value
         case "--app-log":
             parsed.app_log = value
+        case "--dashboard-port":
+            if not (re.fullmatch("[0-9]{1,5}", value) and int(value) <= _MAX_PORT):
+                raise InputError(f"--dashboard-port: expected a number up to {_MAX_PORT}, not {value!r}")
+            parsed.dashboard_port = int(value)
         case "-o" | "--option":
             key, equals, text = value.partition("=")
             if not (key and equals):

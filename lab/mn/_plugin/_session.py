@@ -8,10 +8,12 @@ command again in a guest, provided that nothing has happened yet which must not 
 from __future__ import annotations
 
 import os
+import socket
 import sys
+import threading
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from typing import Any
 
 import click
@@ -30,12 +32,14 @@ from fairmeter.lab._machine._kernels import (
     require_prerequisites,
 )
 from fairmeter.lab._machine._private_command import run_privately
+from fairmeter.lab._watcher import watcher
 from fairmeter.lab.mn._plugin._options import CommandLine, parse_command_line, parse_settings, split_call
 from fairmeter.lab.mn._topologies._convert import netem_seconds
 from fairmeter.report._terminal import warn
-from fairmeter.system.rpc import python_command
+from fairmeter.system.rpc import Peer, answer_calls, python_command
 
 NO_RESTART = -1  # in place of the descriptor on which a lab asks for a guest
+NO_DASHBOARD = -1  # in place of the one on which it answers the live page
 # Any audit event of Python's `os` module counts as an effect outside the lab, except the harmless ones.
 _HARMLESS_EVENTS = {"os.chdir", "os.fwalk", "os.listdir", "os.putenv", "os.scandir", "os.unsetenv", "os.walk"}
 _OTHER_SIDE_EFFECTS = {"builtins.input", "sqlite3.connect", "subprocess.Popen"}
@@ -52,18 +56,48 @@ def run_in_lab(arguments: Sequence[str], wanted_kernel: str) -> int:
         click.echo(kernel.reason, err=True)
     writable = output_folders(command_line)
 
-    def lab_command(restart_descriptor: int) -> list[str]:
-        return [*python_command("fairmeter.lab.mn._plugin._launch"), str(restart_descriptor), *arguments]
+    with _dashboard(command_line.dashboard_port) as open_channel:
 
-    if wanted_kernel != "auto" or kernel.guest or in_guest():
-        return run_privately(lab_command(NO_RESTART), kernel, writable)
-    read_end, write_end = os.pipe()
-    with open(read_end, "rb") as restart_requests:
-        with open(write_end, "wb"):
-            status = run_privately(lab_command(write_end), kernel, pass_fds=[write_end])
-        if not restart_requests.read():
-            return status
-    return run_privately(lab_command(NO_RESTART), Kernel(guest=True), writable)
+        def run_on(kernel: Kernel, restart_descriptor: int = NO_RESTART) -> int:
+            with open_channel() as dashboard_descriptor:
+                descriptors = restart_descriptor, dashboard_descriptor
+                command = [*python_command("fairmeter.lab.mn._plugin._launch"), *map(str, descriptors), *arguments]
+                return run_privately(command, kernel, writable, [number for number in descriptors if number >= 0])
+
+        if wanted_kernel != "auto" or kernel.guest or in_guest():
+            return run_on(kernel)
+        read_end, write_end = os.pipe()
+        with open(read_end, "rb") as restart_requests:
+            with open(write_end, "wb"):
+                status = run_on(kernel, write_end)
+            if not restart_requests.read():
+                return status
+        return run_on(Kernel(guest=True))
+
+
+@contextmanager
+def _dashboard(port: int | None) -> Iterator[Callable[[], AbstractContextManager[int]]]:
+    """Serve the live page on `port`, unless that is None.
+
+    Yields a function that opens a channel for one lab: the descriptor on which that lab is to answer the page.
+    """
+    if port is None:
+        yield lambda: nullcontext(NO_DASHBOARD)
+        return
+    from fairmeter.controller.service._dashboard import serve_dashboard  # FastAPI is slow to import
+
+    labs: list[Peer] = []
+
+    @contextmanager
+    def open_channel() -> Iterator[int]:
+        our_end, lab_end = socket.socketpair()
+        with lab_end, closing(Peer("the lab", our_end, os.getpid())) as lab:
+            labs.append(lab)
+            yield lab_end.fileno()
+
+    with serve_dashboard(port, lambda query: labs[-1].call("answer", query) if labs else None) as url:
+        click.echo(f"dashboard: {url}", err=True)
+        yield open_channel
 
 
 def argument_needs(command_line: CommandLine) -> list[Need]:
@@ -112,11 +146,14 @@ class Session:
         self._restart_obstacle = ""  # the first thing done that a restart would repeat
         self._warnings: set[str] = set()
 
-    def enter_lab(self, arguments: Sequence[str], restart_descriptor: int) -> None:
+    def enter_lab(self, arguments: Sequence[str], restart_descriptor: int, dashboard_descriptor: int) -> None:
         """Take what `run_in_lab` has passed to the lab."""
         self.private = True
         self.command_line = parse_command_line(arguments)
         self._restart_descriptor = restart_descriptor
+        if dashboard_descriptor != NO_DASHBOARD:
+            watcher.enabled = True
+            threading.Thread(target=answer_calls, args=[watcher, dashboard_descriptor], daemon=True).start()
         if restart_descriptor != NO_RESTART:
             os.set_inheritable(restart_descriptor, False)
             if self.command_line.script:
