@@ -142,7 +142,7 @@ def _namespace_remedy() -> str:
 
 def _optional_checks() -> Iterator[Check]:
     modules = "it comes with the distribution's kernel modules (on Ubuntu, linux-modules-extra)"
-    without_netem = "links get no delay without it" if guest_obstacle() else "runs with delay take the guest kernel"
+    without_netem = "runs with delay need it" if guest_obstacle() else "runs with delay take the guest kernel"
     without_module = "the slower userspace datapath is used; this one needs root"
     for subject, probe, remedy in (
         ("netem", NETEM_PROBE, f"{without_netem}; {modules}"),
