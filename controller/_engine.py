@@ -36,6 +36,7 @@ _T = TypeVar("_T")
 _LOG = logging.getLogger("fairmeter.controller")
 _RETRY_INTERVAL = 1.0  # seconds until what failed is tried again
 _MAX_SLEEP = 60.0  # seconds
+_GATHER_SECONDS = 0.0003  # that an event waits for others under a control delay, as for the other end of its link
 
 
 class _Inputs(NamedTuple):
@@ -208,6 +209,12 @@ class Engine:
             due = self.reconcile()
             with self._changed:
                 self._changed.wait_for(self._has_work, min(due - time.monotonic(), _MAX_SLEEP))
+            if self._triggered_at is not None and self._intent and self._intent.control_delay:
+                self._pause(_GATHER_SECONDS)
+
+    def _pause(self, seconds: float) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._closed, seconds)
 
     def _has_work(self) -> bool:
         return self._closed or self._triggered_at is not None or self._polls_requested > self._polls_done
@@ -314,6 +321,7 @@ class Engine:
         elif self._next_round == math.inf:
             self._next_round = time.monotonic()
 
+        self._pause(intent.control_delay)
         report = install_allocation(self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected)
         self._plan = latest
         self._next_retry = time.monotonic() + _RETRY_INTERVAL if report.errors else math.inf
