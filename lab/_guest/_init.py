@@ -20,7 +20,7 @@ from typing import NoReturn
 
 from fairmeter.lab._guest._image import STALL_FILE, wait_reaping
 from fairmeter.lab._guest._serial import STDERR, STDIN, STDOUT, TERMINAL, GuestJob, SerialLine
-from fairmeter.lab._guest._virtual_time import open_host_file
+from fairmeter.lab._guest._virtual_time import open_host_file, restart_random_numbers
 
 _FILE_SYSTEMS = {"/proc": "proc", "/sys": "sysfs", "/run": "tmpfs", "/dev/shm": "tmpfs", "/dev/pts": "devpts"}
 _MS_REMOUNT = 32
@@ -209,6 +209,8 @@ def main() -> None:
     line = SerialLine(descriptor)
     _set_up_guest(job)
     _raise_priorities()
+    if job["seed"] is not None:
+        restart_random_numbers(job["seed"])
     command = _GuestCommand(line, job)
     line.send_message("started")
     if job["seed"] is None:

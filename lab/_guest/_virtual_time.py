@@ -7,6 +7,7 @@ descriptors are devices (`host_io.c`), whose input and output block the whole ke
 
 from __future__ import annotations
 
+import ctypes
 import fcntl
 import mmap
 import os
@@ -32,6 +33,8 @@ _HOST_IO_WAIT = 0x66F0
 _STATUS = struct.Struct("QQ16s")  # the time in ns, whether the kernel waits for the host, and the running process
 
 _BOOT_TIME_NS = 1_577_836_800 * 10**9  # 2020-01-01; programs seed their random numbers with the date
+_SEED_FILE = Path("/sys/module/random/parameters/seed")
+_ADDR_NO_RANDOMIZE = 0x40000
 _CALL_POLL = 0.05  # virtual seconds between looks for another thread's call, while one is under way
 _NEXT_CALL_WAIT_MS = 200  # of real time, for which a reply holds the clock though another call is under way
 _STATE, _GROUP, _UTIME, _STIME = 0, 2, 11, 12  # fields of /proc/PID/stat, counted from the one after the name
@@ -41,11 +44,15 @@ class ClockStopped(RunError):
     """The guest's clock no longer advances."""
 
 
+def _kernel_seed(seed: int) -> int:
+    return (2 * seed + 1) % 2**64  # never zero, which means no seed
+
+
 # On the host.
 
 
 class VirtualClock:
-    """The host's side of one guest's clock.
+    """The host's side of one guest's clock. Make it in the process that starts the kernel.
 
     Args:
         seed: decides all the guest's random numbers.
@@ -53,6 +60,8 @@ class VirtualClock:
     """
 
     def __init__(self, seed: int, host_files: Sequence[int]) -> None:
+        # Where the host puts the kernel's heap decides the sizes of its tables. A container may refuse this.
+        ctypes.CDLL(None).personality(_ADDR_NO_RANDOMIZE)
         status_file = os.memfd_create("fairmeter-clock")
         os.ftruncate(status_file, mmap.PAGESIZE)
         self._status = mmap.mmap(status_file, mmap.PAGESIZE, prot=mmap.PROT_READ)
@@ -62,7 +71,7 @@ class VirtualClock:
         self.descriptors = [*host_files, status_file]  # which the kernel must inherit
         self.kernel_arguments = [
             *("time-travel=inf-cpu", f"time-travel-start={_BOOT_TIME_NS}", "norandmaps"),
-            f"random.seed={(2 * seed + 1) % 2**64}",  # never zero, which means no seed
+            f"random.seed={_kernel_seed(seed)}",
             f"fairmeter.fds={','.join(map(str, host_files))}",
             f"fairmeter.status_fd={status_file}",
         ]
@@ -116,6 +125,11 @@ def _activity_of(group: int) -> tuple[float, bool]:
 
 
 # In the guest.
+
+
+def restart_random_numbers(seed: int) -> None:
+    """Seed the kernel again, since how many numbers it draws while it boots depends on the size of its memory."""
+    _SEED_FILE.write_text(str(_kernel_seed(~seed)))
 
 
 def open_host_file(index: int) -> int:
