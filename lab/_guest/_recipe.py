@@ -20,13 +20,14 @@ class Edit(NamedTuple):
     file: str
     pattern: str
     replacement: str
+    optional: bool = False  # if later versions of Linux have no need of it
 
     def apply(self, tree: Path) -> bool:
-        """Make the change in a source tree, and return whether the pattern occurred exactly once."""
+        """Make the change in a source tree, and return whether the pattern occurred as often as it should."""
         path = tree / self.file
         text, count = re.subn(self.pattern, self.replacement, path.read_text(encoding="utf-8"))
         path.write_text(text, encoding="utf-8")
-        return count == 1
+        return count == 1 or (self.optional and not count)
 
 
 _SEEDED_GENERATOR = """
@@ -59,9 +60,34 @@ _SEEDED_GETRANDOM = """\
 	}
 
 """
+_FAULT_AROUND = """
+/* Give the process the other pages of this block too: all of fresh memory, and those of a file that are at hand. */
+static void fault_around(struct vm_area_struct *vma, unsigned long address, unsigned int flags)
+{
+	const unsigned long block = 16 * PAGE_SIZE;
+	unsigned long start = max(ALIGN_DOWN(address, block), vma->vm_start);
+	unsigned long end = min(ALIGN_DOWN(address, block) + block, vma->vm_end);
+
+	if (vma_is_anonymous(vma) && (flags & FAULT_FLAG_WRITE) && !(vma->vm_flags & VM_GROWSDOWN))
+		for (address = start; address < end; address += PAGE_SIZE)
+			if (pte_none(*pte_offset_kernel(pmd_off(vma->vm_mm, address), address)))
+				handle_mm_fault(vma, address, FAULT_FLAG_WRITE, NULL);
+	flush_tlb_range(vma, start, end);
+}
+
+"""
 _FILE_ERRORS = "ENOENT", "ENOTDIR", "EEXIST", "EACCES", "EROFS", "ENOTTY", "ESPIPE", "EINVAL"
 
 EDITS = (
+    # A page fault passes between the host's processes several times, so each one maps 16 pages.
+    Edit("arch/um/kernel/trap.c", r"(?=int handle_page_fault\()", _FAULT_AROUND),
+    Edit(
+        "arch/um/kernel/trap.c",
+        r"(?<=\} while \(!pte_present\(\*pte\)\);\n)",
+        "\tfault_around(vma, address, flags);\n",
+    ),
+    # To start a program, Linux 6.1 has the host copy the caller's address space, and then empties the copy.
+    Edit("arch/um/kernel/skas/mmu.c", r"(?<=current->mm != &init_mm)(?=\))", " && mm->total_vm", optional=True),
     # In virtual time, reading the clock takes 256 ns, and a system call that fails takes 1 µs, so that a loop which
     # polls comes to an end. At 10 Gbit/s that acts as a slow CPU, so both take 4 ns.
     Edit("arch/um/include/linux/time-internal.h", r"#define TIMER_MULTIPLIER\s+256", "#define TIMER_MULTIPLIER 4"),
