@@ -98,6 +98,11 @@ class ResolvedSettings(Settings):
     resolution: float = 0.5
 
     @property
+    def virtual(self) -> bool:
+        """Whether the run is in virtual time."""
+        return self.control_delay is not None
+
+    @property
     def poll_interval(self) -> float:
         """Seconds between readings of the counters."""
         return max(self.resolution, _MIN_POLL_INTERVAL)

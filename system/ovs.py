@@ -127,6 +127,12 @@ def duplicate_socket(pid: int, descriptor: int) -> socket.socket:
         raise
 
 
+def force_buffers(target: socket.socket, size: int) -> None:
+    """Set both of a socket's buffers past the system's limit. Raises `PermissionError` unless we are root."""
+    for option in (_SO_RCVBUFFORCE, _SO_SNDBUFFORCE):
+        target.setsockopt(socket.SOL_SOCKET, option, size)
+
+
 def enlarge_buffers(target: socket.socket, receive: int, send: int) -> int:
     """Set a socket's buffers, past the system's limit if we may. Returns the send buffer's size."""
     for forced, capped, size in (

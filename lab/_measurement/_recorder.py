@@ -167,6 +167,9 @@ class Recorder:
         traffic.retire({stream.plan.flow.name for stream in traffic.streams if stream.completed})
         recording.transfer_totals = {stream.key: sent for stream, sent in traffic.retired.items()}
         receptions = self._receptions([*traffic.streams, *traffic.retired])
+        for stream in [*traffic.streams, *traffic.retired]:
+            for reading in list(stream.tcp_readings):
+                recording.host_limited[stream.key].add(reading.time - recording.origin, reading.host_limited_seconds)
         traffic.close()
 
         packets = {}

@@ -159,6 +159,8 @@ class Recording:
     senders: defaultdict[StreamKey, QueueCurves] = field(default_factory=lambda: defaultdict(QueueCurves))
     transfer_totals: dict[StreamKey, QueueCount] = field(default_factory=dict)  # once its transfer has completed
     drained: DrainedCounts | None = None
+    # By stream, from its TCP sender: the seconds for which a window, a buffer or a late write held it back.
+    host_limited: defaultdict[StreamKey, Curve] = field(default_factory=lambda: defaultdict(Curve))
     # By arc, by the host that a port faces, and by device:
     arc_ports: defaultdict[int, PortCurves] = field(default_factory=lambda: defaultdict(PortCurves))
     host_ports: defaultdict[str, PortCurves] = field(default_factory=lambda: defaultdict(PortCurves))

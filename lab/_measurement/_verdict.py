@@ -1,8 +1,8 @@
 """Checks whether the policy or the emulator made a window's figures.
 
 A shortfall is a finding if meters, queues, lossy links or TCP account for it. It is a problem, and the run is not
-valid, if a sender fell short, if packets vanished anywhere else, or if the CPUs were saturated while flows were off
-their allocation.
+valid, if a sender fell short, if its own buffers held it back, if packets vanished anywhere else, or if the CPUs were
+saturated while flows were off their allocation.
 """
 
 from __future__ import annotations
@@ -59,6 +59,7 @@ _NOTED_STALL = 0.005  # worth a note if there is TCP
 _MAX_STALL_IF_OFF = 0.01  # if a flow is off its rate, or there is another problem
 _MAX_STALL = 0.2
 
+_MAX_HOST_LIMITED = 0.05  # the share of the time for which its own ends may hold back TCP that is off its rate
 _MIN_SENDER_MBPS = 0.00099  # just under the 1 kbit/s that a host's shaper can be set to
 
 
@@ -84,7 +85,7 @@ class WindowCheck:
 
     def problems(self) -> list[str]:
         """Return every reason to distrust the figures."""
-        problems = list(self._check_senders())
+        problems = [*self._check_senders(), *self._check_tcp_buffers()]
         # A failed link loses packets, and a foreign rule takes them past our counters.
         if not self.has_link_failure and not self.status.foreign:
             short_receivers = list(self._check_receivers())
@@ -148,6 +149,20 @@ class WindowCheck:
             names = name_some([flow.name for flow in short])
             worst = min(_or_zero(flow.offered_mbps) / self._offers[flow.name] for flow in short)
             yield f"{names}: the sender fell short, to {worst:.0%} of its offer at worst"
+
+    def _check_tcp_buffers(self) -> Iterator[str]:
+        """Only the network may hold TCP back: not its receiver's window, its sender's buffer or a late write."""
+        shares = {}
+        for flow in self.flows:
+            curves = [self.recording.host_limited[flow.name, subflow.number] for subflow in self._subflows(flow)]
+            share = max((curve.growth(self.window) for curve in curves), default=0.0) / self._seconds
+            if share > _MAX_HOST_LIMITED and self._is_off_rate(flow):
+                shares[flow.name] = min(share, 1.0)
+        if shares:
+            yield (
+                f"{name_some(list(shares))}: TCP was held back by its own window or buffers, and not by the network, "
+                f"for {max(shares.values()):.0%} of the time at worst"
+            )
 
     def _check_receivers(self) -> Iterator[str]:
         """Metered UDP must get through, unless TCP's bursts overflowed a queue on its way."""

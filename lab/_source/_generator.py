@@ -1,26 +1,28 @@
 """The built-in traffic generator: one process that sends and counts every stream.
 
-It wakes about a hundred times a second, where iperf3 wakes a receiver for each packet. Its packets so reach the
-switches in batches, which they handle far more cheaply.
+For UDP it wakes about a hundred times a second, where iperf3 wakes a receiver for each packet. In real time its packets
+so reach the switches in batches, which they handle far more cheaply. In virtual time it sends a little ahead, and the
+hosts' shapers space the packets evenly. TCP has a thread of its own, which sleeps until a socket needs it.
 """
 
 from __future__ import annotations
 
 import ctypes
+import itertools
+import math
 import os
+import random
 import select
 import socket
-import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
-from fairmeter.lab._source._tcp import TcpConnection, TcpConnections, sender_state
+from fairmeter.lab._source._datagrams import DatagramBatches
+from fairmeter.lab._source._tcp import MAX_BATCH_BYTES, TcpConnection, TcpConnections, TcpState
 from fairmeter.system.ovs import enlarge_buffers
 from fairmeter.system.rpc import serve
 
@@ -30,13 +32,14 @@ _TICK = 0.01  # seconds, on average
 _TICK_SPREAD = 0.4, 1.6
 _MIN_SLEEP = 0.001  # seconds, so that RPC calls get the lock when the loop is behind
 _MAX_CATCH_UP = 0.05  # seconds' worth that a stream may send at once after a stall
+_LEAD = 0.02  # seconds' worth by which a shaped stream is ahead: more than the longest tick
 
-# Socket buffers, as multiples of a stream's `buffer_bytes`. A UDP receiver must never be the one that drops.
-_UDP_RECEIVER_BUFFER = 8
-_TCP_BUFFER = 4
-_TCP_BACKLOG = 1 / 4  # that a sender keeps waiting to go
+# Multiples of a stream's `buffer_bytes`.
+_UDP_RECEIVER_BUFFER = 8  # it must never be the one that drops
+_TCP_BATCH = 1 / 4
 
 _CLONE_NEWNET = 0x40000000
+_LIBC = ctypes.CDLL(None, use_errno=True)
 
 
 class SocketAddress(NamedTuple):
@@ -70,75 +73,37 @@ class GeneratorReport(NamedTuple):
     time: float
     arrived_bytes: dict[int, int]  # of payload, since the stream was opened
     # For TCP streams only:
-    idle_seconds: dict[int, float]  # since the last segment came
     errors: dict[int, str]
-    tcp_senders: dict[int, tuple[float, int]]  # see `sender_state`
+    tcp_states: dict[int, TcpState]  # once they have connected
     # If set, this is the last report of that transfer's streams, and `time` is when its last byte arrived.
     completed_transfer: str | None = None
 
 
 @dataclass(eq=False)
 class _TransferProgress:
+    """A transfer's streams. Each may send all of it, and it completes when together they have delivered its size.
+
+    So no byte is stranded on a path that has lost its rate.
+    """
+
     transfer: Transfer
     streams: list[int] = field(default_factory=list)
     arrived_bytes: int = 0
     completed: bool = False
 
 
-class _Completion(NamedTuple):
-    name: str
-    streams: list[int]
-    surplus_share: float  # of what arrived since the last check, the part beyond the transfer's size
-
-
-class _TransferTracker:
-    """Tells when each transfer's last byte has arrived.
-
-    Each of a transfer's streams may send all of it. It completes when together they have delivered its size, so no
-    byte is stranded on a path that has lost its rate.
-    """
-
-    def __init__(self) -> None:
-        self._by_name: dict[str, _TransferProgress] = {}
-        self._by_stream: dict[int, _TransferProgress] = {}
-        self._started: set[_TransferProgress] = set()
-
-    def add_stream(self, transfer: Transfer, number: int) -> bool:
-        """Give a transfer another stream. Return False if it has already completed."""
-        progress = self._by_name.setdefault(transfer.name, _TransferProgress(transfer))
-        if progress.completed:
-            return False
-        progress.streams.append(number)
-        self._by_stream[number] = progress
-        return True
-
-    def has_stream(self, number: int) -> bool:
-        """Tell whether a stream belongs to a transfer."""
-        return number in self._by_stream
-
-    def start(self, number: int) -> None:
-        """Watch the transfer of a stream that has begun to send."""
-        self._started.add(self._by_stream[number])
-
-    def completions(self, delivered: Callable[[int], int]) -> Iterator[_Completion]:
-        """Yield the transfers that have completed since the last call, by the bytes that each stream `delivered`."""
-        for progress in list(self._started):
-            before = progress.arrived_bytes
-            progress.arrived_bytes = sum(map(delivered, progress.streams))
-            surplus = progress.arrived_bytes - progress.transfer.size
-            if surplus < 0:
-                continue
-            progress.completed = True
-            self._started.remove(progress)
-            for number in progress.streams:
-                del self._by_stream[number]
-            yield _Completion(progress.transfer.name, progress.streams, surplus / (progress.arrived_bytes - before))
-
-
-class _UdpStream(NamedTuple):
+@dataclass(eq=False)
+class _UdpStream:
     sender: socket.socket
     receiver: socket.socket
     datagram: bytes
+    credit: float  # the datagrams that it is owed
+    packet_rate: float = 0.0  # datagrams a second
+
+    def take_due(self, seconds: float) -> int:
+        """Return how many datagrams are due after so many more seconds, and count them as sent."""
+        count, self.credit = divmod(self.credit + self.packet_rate * seconds, 1)
+        return int(count)
 
 
 class TrafficGenerator:
@@ -148,65 +113,67 @@ class TrafficGenerator:
         self._udp_streams: dict[int, _UdpStream] = {}
         self._udp_numbers: dict[int, int] = {}  # by the receiver's descriptor
         self._udp_readable = select.epoll()
-        self._packet_rates = np.zeros(0)  # datagrams a second, by number
-        self._credit = np.zeros(0)  # the fraction of a datagram that each is owed
+        self._udp_opened = threading.Event()  # ends the long sleep of a generator that had no UDP stream
+        self._datagrams = DatagramBatches()
         self._tcp = TcpConnections()
         self._tcp_streams: dict[int, TcpConnection] = {}
-        self._tcp_starting: list[TcpConnection] = []  # that connect together at the next tick
-        self._transfers = _TransferTracker()
+        self._tcp_numbers: dict[TcpConnection, int] = {}
+        self._transfers: dict[str, _TransferProgress] = {}  # by name
+        self._transfer_of: dict[int, _TransferProgress] = {}  # by stream
+        self._numbers = itertools.count()
         self._arrived_bytes: dict[int, int] = {}  # of the streams that are open
         self._reports: list[GeneratorReport] = []
         self._condition = threading.Condition()  # guards all of the above, and signals a new report
 
-    def start(self, resolution: float, seed: int) -> None:
-        """Start the loop, which reports every `resolution` seconds."""
-        self._rng = np.random.default_rng(abs(seed))
-        threading.Thread(target=self._run, args=[resolution], daemon=True).start()
+    def start(self, resolution: float, seed: int, shaped: bool) -> None:
+        """Start to report every `resolution` seconds. If UDP is `shaped`, its hosts' shapers hold it to its rates."""
+        self._rng = random.Random(seed)
+        self._shaped = shaped
+        threading.Thread(target=self._tick, args=[resolution], daemon=True).start()
+        threading.Thread(target=self._serve_tcp, daemon=True).start()
 
     def open_udp(self, spec: StreamSpec) -> None:
         """Open a silent UDP stream."""
-        receiver = _open_socket(spec.receiver, socket.SOCK_DGRAM, _UDP_RECEIVER_BUFFER * spec.buffer_bytes)
-        sender = _open_socket(spec.sender, socket.SOCK_DGRAM, spec.buffer_bytes)
+        receiver = _open_socket(spec.receiver, socket.SOCK_DGRAM)
+        sender = _open_socket(spec.sender, socket.SOCK_DGRAM)
+        enlarge_buffers(receiver, _UDP_RECEIVER_BUFFER * spec.buffer_bytes, spec.buffer_bytes)
+        enlarge_buffers(sender, spec.buffer_bytes, spec.buffer_bytes)
         sender.connect((spec.receiver.address, spec.receiver.port))
         with self._condition:
             number = self._new_number()
-            self._udp_streams[number] = _UdpStream(sender, receiver, bytes(spec.payload_bytes))
+            self._udp_streams[number] = _UdpStream(sender, receiver, bytes(spec.payload_bytes), self._rng.random())
             self._udp_numbers[receiver.fileno()] = number
             self._udp_readable.register(receiver, select.EPOLLIN)
             self._join_transfer(number, spec.transfer)
+        self._udp_opened.set()
 
     def open_tcp(self, spec: StreamSpec, congestion: str) -> None:
         """Open a TCP stream, which connects when it is first given a rate and then sends all that it can."""
-        receiver = _open_socket(spec.receiver, socket.SOCK_STREAM, _TCP_BUFFER * spec.buffer_bytes)
-        sender = _open_socket(spec.sender, socket.SOCK_STREAM, _TCP_BUFFER * spec.buffer_bytes)
+        receiver = _open_socket(spec.receiver, socket.SOCK_STREAM)
+        sender = _open_socket(spec.sender, socket.SOCK_STREAM)
         with self._condition:
             connection = self._tcp.open(
                 sender,
                 receiver,
                 segment_bytes=spec.payload_bytes,
-                backlog_bytes=int(_TCP_BACKLOG * spec.buffer_bytes),
+                batch_bytes=min(int(_TCP_BATCH * spec.buffer_bytes), MAX_BATCH_BYTES),
                 congestion=congestion,
                 size=spec.transfer.size if spec.transfer else None,
             )
             number = self._new_number()
             self._tcp_streams[number] = connection
+            self._tcp_numbers[connection] = number
             self._join_transfer(number, spec.transfer)
 
     def set_rates(self, packet_rates: Mapping[int, float]) -> None:
         """Change how many datagrams a second some streams send. Any rate above zero starts a TCP stream."""
         with self._condition:
             for number, rate in packet_rates.items():
-                if number not in self._arrived_bytes:  # its transfer has just completed
-                    continue
-                starts_transfer = rate > 0 and self._transfers.has_stream(number)
-                if starts_transfer:
-                    self._transfers.start(number)
+                # A stream is in neither if its transfer has just completed.
                 if number in self._udp_streams:
-                    self._packet_rates[number] = rate
-                elif starts_transfer:
+                    self._set_udp_rate(self._udp_streams[number], rate)
+                elif number in self._tcp_streams and rate > 0:
                     self._tcp.connect(self._tcp_streams[number])
-                elif rate > 0:
-                    self._tcp_starting.append(self._tcp_streams[number])
 
     def reports(self) -> list[GeneratorReport]:
         """Wait for new reports, and return them."""
@@ -216,50 +183,56 @@ class TrafficGenerator:
             self._reports = []
         return reports
 
-    def _run(self, resolution: float) -> None:
+    def _tick(self, resolution: float) -> None:
+        """Send and receive UDP at each tick, and report when that is due."""
         last_tick = report_due = time.monotonic()
         while True:
-            next_tick = last_tick + _TICK * self._rng.uniform(*_TICK_SPREAD)
-            self._sleep_until(max(next_tick, time.monotonic() + _MIN_SLEEP))
+            if not self._udp_streams:
+                self._udp_opened.wait(max(0.0, report_due - time.monotonic()))
+                self._udp_opened.clear()
+                last_tick = time.monotonic()
+            if self._udp_streams:
+                next_tick = last_tick + _TICK * self._rng.uniform(*_TICK_SPREAD)
+                time.sleep(max(next_tick - time.monotonic(), _MIN_SLEEP))
             with self._condition:
-                self._receive_udp()
-                while self._tcp_starting:
-                    self._tcp.connect(self._tcp_starting.pop())
-                self._tcp.serve()
+                received = self._receive_udp()
                 now = time.monotonic()
-                self._complete_transfers(now - last_tick)
+                self._check_transfers(received, now - last_tick)
                 if now >= report_due:
                     report_due = max(report_due + resolution, now + resolution / 2)
-                    self._publish(self._report(list(self._arrived_bytes)))
+                    self._publish(self._report(self._arrived_bytes))
                 self._send_udp(min(now - last_tick, _MAX_CATCH_UP))
             last_tick = now
 
-    def _sleep_until(self, deadline: float) -> None:
-        """Sleep, but serve the TCP transfers that connect or end meanwhile."""
-        while (seconds := deadline - time.monotonic()) > 0:
-            if not self._tcp.wait_for_transfer(seconds):
-                return
+    def _serve_tcp(self) -> None:
+        while True:
+            descriptors = self._tcp.wait()
             with self._condition:
-                self._tcp.serve()
-                self._complete_transfers(0.0)
+                received = self._tcp.serve(descriptors)
+                self._check_transfers([self._tcp_numbers[connection] for connection in received], 0.0)
 
     def _new_number(self) -> int:
-        number = len(self._packet_rates)
+        number = next(self._numbers)
         self._arrived_bytes[number] = 0
-        self._packet_rates = np.append(self._packet_rates, 0.0)
-        self._credit = np.append(self._credit, self._rng.random())
         return number
 
     def _join_transfer(self, number: int, transfer: Transfer | None) -> None:
-        if transfer and not self._transfers.add_stream(transfer, number):
+        if transfer is None:
+            return
+        progress = self._transfers.setdefault(transfer.name, _TransferProgress(transfer))
+        if progress.completed:
             self._close(number)
+        else:
+            progress.streams.append(number)
+            self._transfer_of[number] = progress
 
     def _close(self, number: int) -> None:
         del self._arrived_bytes[number]
-        if number in self._tcp_streams:
-            self._tcp.close(self._tcp_streams.pop(number))
+        self._transfer_of.pop(number, None)
+        if connection := self._tcp_streams.pop(number, None):
+            del self._tcp_numbers[connection]
+            self._tcp.close(connection)
             return
-        self._packet_rates[number] = 0.0
         stream = self._udp_streams.pop(number)
         del self._udp_numbers[stream.receiver.fileno()]
         stream.sender.close()
@@ -271,32 +244,47 @@ class TrafficGenerator:
             return self._tcp_streams[number].read_bytes
         return self._arrived_bytes[number]
 
-    def _complete_transfers(self, seconds: float) -> None:
-        """Report and close completed transfers. What was just read is taken to have come evenly over `seconds`."""
-        for name, numbers, surplus_share in self._transfers.completions(self._delivered):
-            report = self._report(numbers)
-            self._publish(
-                report._replace(
-                    time=report.time - surplus_share * seconds,
-                    arrived_bytes={number: self._delivered(number) for number in numbers},
-                    idle_seconds={},
-                    completed_transfer=name,
-                )
-            )
-            for number in numbers:
-                self._close(number)
+    def _check_transfers(self, numbers: Iterable[int], seconds: float) -> None:
+        """Update the transfers of some streams. What they have just read is taken to have come over `seconds`."""
+        for progress in dict.fromkeys(self._transfer_of[number] for number in numbers if number in self._transfer_of):
+            connections = [self._tcp_streams[number] for number in progress.streams if number in self._tcp_streams]
+            for connection in connections:
+                self._tcp.drain(connection)
+            before = progress.arrived_bytes
+            progress.arrived_bytes = sum(map(self._delivered, progress.streams))
+            missing = progress.transfer.size - progress.arrived_bytes
+            if missing <= 0:
+                self._complete(progress, seconds_ago=seconds * -missing / (progress.arrived_bytes - before))
+                continue
+            for connection in connections:  # it cannot complete before one of them has brought its share
+                connection.wake_after(math.ceil(missing / len(connections)))
 
-    def _report(self, numbers: list[int]) -> GeneratorReport:
-        report = GeneratorReport(time.monotonic(), arrived_bytes={}, idle_seconds={}, errors={}, tcp_senders={})
+    def _complete(self, progress: _TransferProgress, seconds_ago: float) -> None:
+        """Report a transfer whose last byte has arrived, and close its streams."""
+        progress.completed = True
+        report = self._report(progress.streams)
+        self._publish(
+            report._replace(
+                time=report.time - seconds_ago,
+                arrived_bytes={number: self._delivered(number) for number in progress.streams},
+                tcp_states={number: state._replace(idle_seconds=0.0) for number, state in report.tcp_states.items()},
+                completed_transfer=progress.transfer.name,
+            )
+        )
+        for number in progress.streams:
+            self._close(number)
+
+    def _report(self, numbers: Iterable[int]) -> GeneratorReport:
+        report = GeneratorReport(time.monotonic(), arrived_bytes={}, errors={}, tcp_states={})
         for number in numbers:
-            if connection := self._tcp_streams.get(number):
-                arrived_bytes, idle_seconds = connection.arrived()
-                self._arrived_bytes[number] = max(self._arrived_bytes[number], arrived_bytes)
-                report.idle_seconds[number] = idle_seconds - (time.monotonic() - report.time)
-                if connection.error:
-                    report.errors[number] = connection.error
-                if connection.accepted:
-                    report.tcp_senders[number] = sender_state(connection.sender)
+            connection = self._tcp_streams.get(number)
+            if connection and connection.error:
+                report.errors[number] = connection.error
+            if connection and connection.accepted:
+                state = connection.state()
+                self._arrived_bytes[number] = max(self._arrived_bytes[number], state.arrived_bytes)
+                idle_seconds = state.idle_seconds - (time.monotonic() - report.time)
+                report.tcp_states[number] = state._replace(idle_seconds=idle_seconds)
             report.arrived_bytes[number] = self._arrived_bytes[number]
         return report
 
@@ -304,38 +292,41 @@ class TrafficGenerator:
         self._reports.append(report)
         self._condition.notify_all()
 
-    def _receive_udp(self) -> None:
-        scratch = bytearray(1)  # with MSG_TRUNC, a read gives the datagram's whole length
-        # A slow stream has one datagram at most. Reading one of each, and then asking which have more, spares a call.
-        for max_reads in (1, sys.maxsize):
-            for descriptor, _ in self._udp_readable.poll(0, len(self._udp_numbers) + 1):
-                number = self._udp_numbers[descriptor]
-                receiver = self._udp_streams[number].receiver
-                with suppress(BlockingIOError):
-                    for _ in range(max_reads):
-                        self._arrived_bytes[number] += receiver.recv_into(scratch, 0, socket.MSG_TRUNC)
+    def _receive_udp(self) -> list[int]:
+        """Empty the UDP receivers, and return the numbers of the streams that had something."""
+        readable = self._udp_readable.poll(0, len(self._udp_numbers) + 1)
+        numbers = [self._udp_numbers[descriptor] for descriptor, _ in readable]
+        for number in numbers:
+            self._arrived_bytes[number] += self._datagrams.receive(self._udp_streams[number].receiver)
+        return numbers
+
+    def _set_udp_rate(self, stream: _UdpStream, packet_rate: float) -> None:
+        increase = packet_rate - stream.packet_rate
+        stream.packet_rate = packet_rate
+        if self._shaped and increase > 0:
+            self._datagrams.send(stream.sender, len(stream.datagram), math.ceil(increase * _LEAD))
 
     def _send_udp(self, seconds: float) -> None:
-        """Send the datagrams that are due for so many seconds."""
-        self._credit += self._packet_rates * seconds
-        counts = self._credit.astype(np.intp)
-        self._credit -= counts
-        numbers = np.arange(len(counts)).repeat(counts)  # one for each datagram
-        for number in self._rng.permutation(numbers).tolist():  # so that a full queue favours no stream
-            sender, _, datagram = self._udp_streams[number]
-            with suppress(OSError):  # its host's link is full or down; the host's shaper counts what really left
-                sender.send(datagram)
+        """Send the datagrams that are due for so many seconds. The hosts' shapers count what really leaves."""
+        if self._shaped:
+            for stream in self._udp_streams.values():
+                self._datagrams.send(stream.sender, len(stream.datagram), stream.take_due(seconds))
+            return
+        turns = [stream for stream in self._udp_streams.values() for _ in range(stream.take_due(seconds))]
+        self._rng.shuffle(turns)  # so that a full queue favours no stream
+        for stream in turns:
+            with suppress(OSError):  # its host's link is full or down
+                stream.sender.send(stream.datagram)
 
 
-def _open_socket(end: SocketAddress, kind: int, buffer_bytes: int) -> socket.socket:
+def _open_socket(end: SocketAddress, kind: int) -> socket.socket:
     """Bind a socket in a host's network namespace. The calling thread stays there, and ends with its RPC call."""
-    with open(f"/proc/{end.pid}/ns/net") as namespace:
-        if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _CLONE_NEWNET):
+    with open(f"/proc/{end.pid}/ns/net", "rb", buffering=0) as namespace:
+        if _LIBC.setns(namespace.fileno(), _CLONE_NEWNET):
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     opened = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK)
     if kind == socket.SOCK_STREAM:  # an earlier run's connection may linger
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    enlarge_buffers(opened, buffer_bytes, buffer_bytes)
     opened.bind((end.address, end.port))
     return opened
 

@@ -1,36 +1,51 @@
-"""The generator's TCP streams: real connections, kept full and counted by the receiver's kernel."""
+"""The generator's TCP streams: real connections, kept full and counted by the receiver's kernel.
+
+Only the network may limit a connection. Its buffers are as large as TCP can use, and take memory only for what they
+hold. Low-water marks wake us for large reads and writes, and at no other time.
+"""
 
 from __future__ import annotations
 
 import select
 import socket
 import struct
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from fairmeter.system.ovs import force_buffers
+
 _TCP_NOTSENT_LOWAT = 25
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # SO_LINGER, with no time: nothing is sent after the socket is closed
-_CHUNK_BYTES = 1 << 20  # the most that one call writes or reads
-_WINDOW_DIVISOR = 4  # a receiver advertises a quarter of its buffer
-_UNCLAMPING_SEGMENTS = 4  # during a connection's first few, a newer Linux lifts the clamp on the window
+_BUFFER_BYTES = (1 << 30) - 1  # the most that Linux takes, and TCP's largest window
+MAX_BATCH_BYTES = 8 << 20
 
 
 class _TcpInfo(NamedTuple):
     """Some fields of the kernel's `struct tcp_info`."""
 
+    last_data_sent: int  # ms since
     last_data_recv: int  # ms since a segment came in order
     last_ack_recv: int  # ms; a segment out of order also sets this
     rtt: int  # µs
     total_retrans: int
     bytes_received: int
+    notsent_bytes: int
     data_segs_in: int
+    rwnd_limited: int  # µs for which the receiver's window held the sender back
+    sndbuf_limited: int  # µs for which its own buffer did
     bytes_sent: int
     bytes_retrans: int
     dsack_dups: int
 
+    @property
+    def buffer_limited_seconds(self) -> float:
+        """For how long the buffer of either end has held the sender back."""
+        return (self.rwnd_limited + self.sndbuf_limited) / 1e6
 
-_TCP_INFO_LAYOUT = struct.Struct("=52xII8xI28xI24xQ16xI44xQQI")
+
+_TCP_INFO_LAYOUT = struct.Struct("=44xI4xII8xI28xI24xQ8xI4xI20xQQ8xQQI")
 
 
 def _tcp_info(end: socket.socket) -> _TcpInfo:
@@ -38,20 +53,20 @@ def _tcp_info(end: socket.socket) -> _TcpInfo:
     return _TcpInfo(*_TCP_INFO_LAYOUT.unpack(data.ljust(_TCP_INFO_LAYOUT.size, b"\0")))  # an old kernel's is shorter
 
 
-def sender_state(sender: socket.socket) -> tuple[float, int]:
-    """Return a TCP sender's smoothed round trip in seconds, or 0 before it has one, and its retransmitted segments."""
+def sender_state(sender: socket.socket) -> tuple[float, int, float]:
+    """Return the `rtt`, `retransmits` and `host_limited_seconds` of a `TcpState`, for another program's sender."""
     info = _tcp_info(sender)
-    return info.rtt / 1e6, info.total_retrans
+    return info.rtt / 1e6, info.total_retrans, info.buffer_limited_seconds
 
 
-def _clamp_window(receiver: socket.socket) -> None:
-    """Advertise only a part of the buffer.
+class TcpState(NamedTuple):
+    """What the kernel says of a connection. Totals are since it connected."""
 
-    Linux holds ACKs back while unread data shrinks the window. They would leave in bursts, at our ticks, and the
-    bursts of data that answer them would overflow the flow's queue.
-    """
-    buffer_bytes = receiver.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-    receiver.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, buffer_bytes // _WINDOW_DIVISOR)
+    arrived_bytes: int  # of payload
+    idle_seconds: float  # since the last of them did
+    rtt: float  # smoothed, in seconds; 0 before there is one
+    retransmits: int  # segments
+    host_limited_seconds: float  # for which a window, a buffer or a late write held the sender back
 
 
 @dataclass(eq=False)
@@ -61,37 +76,47 @@ class TcpConnection:
     sender: socket.socket
     receiver: socket.socket  # the listening socket until it has `accepted`
     segment_bytes: int  # of payload
-    block: memoryview  # what the sender writes at a time
+    batch_bytes: int  # that the sender keeps waiting to go, and that the receiver reads at a time
     unsent_bytes: int | None  # of a transfer; None for an endless stream
     read_bytes: int = 0
+    starved_seconds: float = 0.0  # for which the sender had nothing to send
     started: bool = False
     accepted: bool = False
     error: str = ""
 
-    def arrived(self) -> tuple[int, float]:
-        """Return the bytes of payload that have arrived, and the seconds since the last of them did.
+    def state(self) -> TcpState:
+        """Read the state of a connection that has been `accepted`.
 
         A loss keeps what follows it from the reader, so this counts segments as they come, less the duplicates.
         """
-        if not self.accepted:
-            return 0, 0.0
         receiver, sender = _tcp_info(self.receiver), _tcp_info(self.sender)
         segments = (receiver.data_segs_in - sender.dsack_dups) % 2**32
         # A short segment counts as a full one, but never beyond what was sent.
         counted_bytes = min(segments * self.segment_bytes, sender.bytes_sent - sender.bytes_retrans)
-        idle_ms = min(receiver.last_data_recv, receiver.last_ack_recv)
-        return max(counted_bytes, receiver.bytes_received), idle_ms / 1000
+        return TcpState(
+            arrived_bytes=max(counted_bytes, receiver.bytes_received),
+            idle_seconds=min(receiver.last_data_recv, receiver.last_ack_recv) / 1000,
+            rtt=sender.rtt / 1e6,
+            retransmits=sender.total_retrans,
+            host_limited_seconds=sender.buffer_limited_seconds + self.starved_seconds,
+        )
+
+    def wake_after(self, size: int) -> None:
+        """Have the receiver wake us once `size` bytes wait, or a batch if that is less.
+
+        Below this mark Linux also sends its ACKs on time, though unread data shrinks the window.
+        """
+        self.receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, min(size, self.batch_bytes))
 
 
 class TcpConnections:
-    """Sends and receives on all connections, whenever `serve` is called."""
+    """Sends and receives on all connections. One thread calls `wait`, and then `serve` with what that returned."""
 
     def __init__(self) -> None:
         self._ready = select.epoll()
-        self._transfer_events = select.epoll()  # a transfer cannot wait for the next tick to connect or to end
         self._watched: dict[int, tuple[socket.socket, TcpConnection]] = {}  # by descriptor
-        self._zeros = memoryview(bytes(_CHUNK_BYTES))
-        self._scratch = bytearray(_CHUNK_BYTES)
+        self._zeros = memoryview(bytes(2 * MAX_BATCH_BYTES))
+        self._scratch = bytearray(2 * MAX_BATCH_BYTES)  # never written to
 
     def open(
         self,
@@ -99,18 +124,19 @@ class TcpConnections:
         receiver: socket.socket,
         *,
         segment_bytes: int,
-        backlog_bytes: int,
+        batch_bytes: int,
         congestion: str,
         size: int | None,
     ) -> TcpConnection:
-        """Listen for a sender, which will keep `backlog_bytes` waiting to go until it has written its `size`."""
-        low_water = 2 * backlog_bytes  # the socket is writable below half of this
+        """Listen for a sender, which will keep `batch_bytes` waiting to go until it has written its `size`."""
+        for end in (sender, receiver):
+            with suppress(PermissionError):  # then the kernel sizes them, beyond what a user may ask for
+                force_buffers(end, _BUFFER_BYTES)
         sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
-        sender.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, low_water)
+        sender.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2 * batch_bytes)  # it is writable below half of this
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-        _clamp_window(receiver)
         receiver.listen(1)
-        connection = TcpConnection(sender, receiver, segment_bytes, block=self._zeros[:low_water], unsent_bytes=size)
+        connection = TcpConnection(sender, receiver, segment_bytes, batch_bytes, unsent_bytes=size)
         self._watch(receiver, connection, select.EPOLLIN)
         return connection
 
@@ -129,60 +155,64 @@ class TcpConnections:
             end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
             end.close()
 
-    def wait_for_transfer(self, timeout: float) -> bool:
-        """Wait up to `timeout` seconds for a transfer to need `serve`, and return whether one does."""
-        readable, _, _ = select.select([self._transfer_events], [], [], timeout)  # finer than epoll's milliseconds
-        return bool(readable and self._transfer_events.poll(0))
+    def wait(self) -> list[int]:
+        """Wait until some sockets need `serve`, and return their descriptors."""
+        return [descriptor for descriptor, _ in self._ready.poll()]
 
-    def serve(self) -> None:
-        """Write to the senders that run low, and read from the receivers."""
-        for descriptor, _ in self._ready.poll(0, len(self._watched) + 1):
-            end, connection = self._watched[descriptor]
-            try:
-                with suppress(BlockingIOError):
-                    if end is connection.sender:
-                        self._write(connection)
-                    elif connection.accepted:
-                        self._read(connection)
-                    else:
-                        self._accept(connection)
-            except OSError as error:
-                if not connection.error:
-                    connection.error = error.strerror or str(error)
-                self._unwatch(end)
+    def serve(self, descriptors: Iterable[int]) -> list[TcpConnection]:
+        """Write to the senders that run low, and read from the receivers. Return the connections of the latter."""
+        received = []
+        for descriptor in descriptors:
+            if descriptor in self._watched:  # it may have been closed since
+                end, connection = self._watched[descriptor]
+                if end is connection.receiver:
+                    received.append(connection)
+                self._serve_end(end, connection)
+        return received
+
+    def drain(self, connection: TcpConnection) -> None:
+        """Read what a receiver holds, however little that is."""
+        if connection.accepted and connection.receiver.fileno() in self._watched:
+            self._serve_end(connection.receiver, connection)
+
+    def _serve_end(self, end: socket.socket, connection: TcpConnection) -> None:
+        try:
+            with suppress(BlockingIOError):
+                if end is connection.sender:
+                    self._write(connection)
+                elif connection.accepted:
+                    connection.read_bytes += end.recv_into(self._scratch, 0, socket.MSG_TRUNC)
+                else:
+                    self._accept(connection)
+        except OSError as error:
+            if not connection.error:
+                connection.error = error.strerror or str(error)
+            self._unwatch(end)
 
     def _write(self, connection: TcpConnection) -> None:
-        written = _CHUNK_BYTES
-        while written == _CHUNK_BYTES and connection.unsent_bytes != 0:
-            written = connection.sender.send(connection.block[: connection.unsent_bytes])
-            if connection.unsent_bytes is not None:
-                connection.unsent_bytes -= written
+        info = _tcp_info(connection.sender)
+        if info.bytes_sent and not info.notsent_bytes:
+            connection.starved_seconds += info.last_data_sent / 1000
+        written = connection.sender.send(self._zeros[: connection.unsent_bytes])
+        if connection.unsent_bytes is not None:
+            connection.unsent_bytes -= written
         if connection.unsent_bytes == 0:
-            connection.sender.shutdown(socket.SHUT_WR)  # so that the receiver wakes at the last byte
+            connection.sender.shutdown(socket.SHUT_WR)  # so that a short last segment is not held back
             self._unwatch(connection.sender)
 
-    def _read(self, connection: TcpConnection) -> None:
-        if connection.read_bytes < _UNCLAMPING_SEGMENTS * connection.segment_bytes:
-            _clamp_window(connection.receiver)
-        read = _CHUNK_BYTES
-        while read == _CHUNK_BYTES:
-            read = connection.receiver.recv_into(self._scratch, 0, socket.MSG_TRUNC)
-            connection.read_bytes += read
-
     def _accept(self, connection: TcpConnection) -> None:
-        with connection.receiver as listening:
-            connection.receiver, _ = listening.accept()
-            connection.accepted = True
-            self._unwatch(listening)
+        listening = connection.receiver
+        connection.receiver, _ = listening.accept()
+        connection.accepted = True
+        self._unwatch(listening)
+        listening.close()
         connection.receiver.setblocking(False)
+        connection.wake_after(connection.batch_bytes)
         self._watch(connection.receiver, connection, select.EPOLLIN)
 
     def _watch(self, end: socket.socket, connection: TcpConnection, event: int) -> None:
         self._watched[end.fileno()] = end, connection
         self._ready.register(end, event)
-        if connection.unsent_bytes is not None:
-            urgent_event = select.EPOLLRDHUP if connection.accepted else event
-            self._transfer_events.register(end, urgent_event | select.EPOLLONESHOT)
 
     def _unwatch(self, end: socket.socket) -> None:
         self._ready.unregister(end)

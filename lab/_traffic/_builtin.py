@@ -23,17 +23,18 @@ from fairmeter.system.rpc import Child
 
 _NICENESS = -15  # a late tick of the generator makes every stream late
 # A sender's socket buffer: seconds of its peak rate, within bounds in bytes.
-_BUFFER_SECONDS, _MIN_BUFFER, _MAX_BUFFER = 0.25, 128 << 10, 8 << 20
+_BUFFER_SECONDS, _MIN_BUFFER, _MAX_BUFFER = 0.25, 128 << 10, 64 << 20
 
 
 class BuiltinStream(Stream):
-    """A stream of the generator, which knows it by its `number`."""
+    """A stream of the generator, which knows it by its `number`. If it is `shaped`, its host paces even UDP."""
 
     tool = "built-in"
 
-    def __init__(self, plan: FlowPlan, subflow: int, ends: StreamEnds, number: int) -> None:
+    def __init__(self, plan: FlowPlan, subflow: int, ends: StreamEnds, number: int, *, shaped: bool) -> None:
         super().__init__(plan, subflow, ends)
         self.number = number
+        self._shaped = shaped
         self.clock_origin = time.monotonic()
         self.first_rate_time = math.inf  # when the generator was first told to send it
         self._arrived_bytes = 0
@@ -41,7 +42,7 @@ class BuiltinStream(Stream):
 
     @property
     def paces_itself(self) -> bool:
-        return self.plan.flow.protocol == "udp"
+        return self.plan.flow.protocol == "udp" and not self._shaped
 
     @property
     def has_sender(self) -> bool:
@@ -71,13 +72,14 @@ class BuiltinStream(Stream):
         payload = report.arrived_bytes[self.number] - self._arrived_bytes
         self._arrived_bytes += payload
         # TCP's interval ends when its last segment came, which is exact for slow flows.
-        last_arrival = end - report.idle_seconds.get(self.number, 0.0)
+        tcp = report.tcp_states.get(self.number)
+        last_arrival = end - tcp.idle_seconds if tcp else end
         if payload and last_arrival > start:
             end = last_arrival
         self.intervals.append(Interval(start, max(start, end), payload))
 
-        if self.number in report.tcp_senders:
-            self.tcp_readings.append(TcpReading(report.time, *report.tcp_senders[self.number]))
+        if tcp:
+            self.tcp_readings.append(TcpReading(report.time, tcp.rtt, tcp.retransmits, tcp.host_limited_seconds))
         if self.number in report.errors and not (self._failure or report.completed_transfer):
             self.fail(report.time, report.errors[self.number])
 
@@ -92,7 +94,7 @@ class BuiltinSource(TrafficSource[BuiltinStream]):
         self._completion_times: dict[str, float] = {}
         self._generator = Child("the traffic source", "fairmeter.lab._source._generator")
         renice(self._generator.process.pid, _NICENESS)
-        self._generator.call("start", settings.resolution, settings.seed)
+        self._generator.call("start", settings.resolution, settings.seed, settings.virtual)
         self._reader = threading.Thread(target=self._read_reports, daemon=True)
         self._reader.start()
 
@@ -103,7 +105,7 @@ class BuiltinSource(TrafficSource[BuiltinStream]):
 
     def open(self, plan: FlowPlan, subflow: int, ends: StreamEnds) -> BuiltinStream:
         name = plan.flow.name
-        stream = BuiltinStream(plan, subflow, ends, number=len(self._streams))
+        stream = BuiltinStream(plan, subflow, ends, number=len(self._streams), shaped=self._settings.virtual)
         spec = StreamSpec(
             sender=SocketAddress(ends.src.pid, ends.src.address, stream.source_port),
             receiver=SocketAddress(ends.dst.pid, ends.dst.address, ends.dst_port),
@@ -129,7 +131,7 @@ class BuiltinSource(TrafficSource[BuiltinStream]):
             is_starting = mbps > 0 and stream.first_rate_time == math.inf
             if is_starting:
                 stream.first_rate_time = time.monotonic()
-            if is_starting or stream.paces_itself:  # TCP only has to be started
+            if is_starting or stream.plan.flow.protocol == "udp":  # TCP only has to be started
                 packet_rates[stream.number] = mbps * BYTES_PER_MBIT / stream.plan.frame
         if packet_rates:
             self._generator.call("set_rates", packet_rates)

@@ -43,6 +43,9 @@ _MIN_DITHER = 0.9  # an unmetered flow's frame is drawn between this share of it
 _PACED_METER_BURST = 0.25
 _TRANSFER_METER_BURST = 0.03  # for UDP
 _TRANSFER_QUEUE_BURST = 0.01  # also of the links in its run
+# In virtual time no timer is late, so there is nothing to make up for, and links and queues send evenly.
+VIRTUAL_BURST = 1e-4
+_VIRTUAL_UDP_METER_BURST = 0.015  # what the flow's queue holds
 
 _UDP_WARM_UP, _TCP_WARM_UP = 1.0, 2.0  # seconds for the first bursts to drain
 _WARM_UP_DIVISOR = 3  # the warm-up takes at most a third of a phase
@@ -84,6 +87,7 @@ class FlowPlan:
     bottleneck: float  # the least capacity on its default path
     first_source_port: int
     burst: float  # its meter's bucket, in seconds of its rate
+    queue_burst: float | None = None  # its queue's, if not the default
     borrows: bool = False  # whether its allocation is only a floor
     congestion: str | None = None  # TCP's congestion control
     predicted: float | None = None  # a transfer's flow completion time, in seconds
@@ -118,7 +122,7 @@ class FlowPlan:
             burst=self.burst,
             frame=self.frame,
             fragments=False,
-            queue_burst=_TRANSFER_QUEUE_BURST if self.flow.size else None,
+            queue_burst=self.queue_burst,
         )
 
 
@@ -185,6 +189,7 @@ def plan_flows(
                 bottleneck=bottleneck,
                 first_source_port=ports.reserve(flow, max_subflows),
                 burst=_meter_burst(flow, settings),
+                queue_burst=_queue_burst(flow, settings),
                 borrows=settings.enforce == "lend",
                 congestion=congestion if flow.protocol == "tcp" else None,
             )
@@ -258,7 +263,16 @@ def _frame_size(flow: Flow, rates: _ForeseenRates, level: SamplingLevel, packet_
     return max(_MIN_FRAME, round(frame * rng.uniform(_MIN_DITHER, 1)))
 
 
+def _queue_burst(flow: Flow, settings: ResolvedSettings) -> float | None:
+    """Return the bucket of a flow's queue. Endless TCP needs the default, to make up for a loss."""
+    if settings.virtual and (flow.size or flow.protocol == "udp"):
+        return VIRTUAL_BURST
+    return _TRANSFER_QUEUE_BURST if flow.size else None
+
+
 def _meter_burst(flow: Flow, settings: ResolvedSettings) -> float:
+    if flow.protocol == "udp" and settings.virtual:
+        return _VIRTUAL_UDP_METER_BURST
     if flow.protocol == "udp":
         return _TRANSFER_METER_BURST if flow.size else UDP_BURST_SECONDS
     return _PACED_METER_BURST if settings.tcp == "paced" else TCP_BURST_SECONDS
@@ -290,7 +304,9 @@ class _SourcePorts:
 def link_sizing_for(plans: Sequence[FlowPlan], settings: ResolvedSettings) -> LinkSizing:
     """Return how a run's links are to be shaped."""
     sizing = LinkSizing(settings.headroom, _mean_frame(plans))
-    if any(plan.flow.size for plan in plans):
+    if settings.virtual:
+        sizing = replace(sizing, burst=VIRTUAL_BURST)
+    elif any(plan.flow.size for plan in plans):
         sizing = replace(sizing, burst=_TRANSFER_QUEUE_BURST)
     if settings.enforce != "meter" and any(plan.highest_allocation for plan in plans):
         # The flows' queues leave room for ACKs, so these should wait for it and not be dropped.

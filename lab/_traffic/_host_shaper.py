@@ -12,8 +12,9 @@ from itertools import count
 
 from fairmeter.controller._intent import Impairment
 from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
+from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._testbed._testbed import Endpoint
-from fairmeter.lab._traffic._flow_plans import SendRate
+from fairmeter.lab._traffic._flow_plans import VIRTUAL_BURST, SendRate
 from fairmeter.lab._traffic._stream import Stream
 from fairmeter.system.tc import QueueCount, Tc
 
@@ -36,11 +37,12 @@ class _StreamClass:
 
 
 class HostShaper:
-    """The qdiscs of one sending host. `headroom` is the share of its link that traffic of no flow is assured of."""
+    """The qdiscs of one sending host. Traffic of no flow is assured of the headroom's share of its link."""
 
-    def __init__(self, host: Endpoint, headroom: float) -> None:
+    def __init__(self, host: Endpoint, settings: ResolvedSettings) -> None:
         self._host = host
-        self._headroom = headroom
+        self._headroom = settings.headroom
+        self._burst_seconds = VIRTUAL_BURST if settings.virtual else _BURST_SECONDS
         self._classes: dict[Stream, _StreamClass] = {}
         self._new_numbers = count(_FIRST_STREAM_CLASS)
         self._free_numbers: list[int] = []
@@ -140,7 +142,7 @@ class HostShaper:
 
     def _capacity_commands(self) -> list[str]:
         device, capacity = self._host.device, self._capacity
-        burst = max(bytes_in(capacity, _BURST_SECONDS), _MIN_ROOT_BURST)
+        burst = max(bytes_in(capacity, self._burst_seconds), _MIN_ROOT_BURST)
         return [
             htb_class(device, 0, _ROOT_CLASS, capacity, capacity, burst),
             htb_class(device, _ROOT_CLASS, BEST_EFFORT_QUEUE, capacity * self._headroom, capacity, burst, prio=1),
@@ -149,7 +151,7 @@ class HostShaper:
     def _class_command(self, stream: Stream, rate: SendRate) -> str:
         ceiling = min(UNLIMITED if stream.paces_itself else rate.limit, self._capacity)
         assured = min(rate.assured, ceiling) if self._host.capacity else ceiling
-        burst = max(bytes_in(ceiling, _BURST_SECONDS), stream.plan.frame)
+        burst = max(bytes_in(ceiling, self._burst_seconds), stream.plan.frame)
         return htb_class(self._host.device, _ROOT_CLASS, self._classes[stream].number, assured, ceiling, burst)
 
     def _qdisc(self, stream: Stream) -> str:

@@ -39,6 +39,7 @@ class TcpReading(NamedTuple):
     time: float
     rtt: float  # smoothed, in seconds; 0 before there is one
     retransmits: int  # segments, since it connected
+    host_limited_seconds: float  # for which a window, a buffer or a late write has held it back
 
 
 class StreamFailure(NamedTuple):

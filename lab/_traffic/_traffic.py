@@ -42,6 +42,8 @@ class Traffic:
         self._settings = settings
         self._sources: dict[Source, TrafficSource[Any]] = {}
         self._shapers: dict[Endpoint, HostShaper] = {}
+        self._by_key: dict[StreamKey, Stream] = {}  # those of `streams`
+        self._start_order: dict[Stream, int] = {}  # as the seed decided
         self._opened: set[StreamKey] = set()
         self._receivers_at: Counter[str] = Counter()
         self._rates: Mapping[StreamKey, SendRate] = {}
@@ -59,7 +61,7 @@ class Traffic:
             if plan.reachable and self._endpoints[plan.flow.src] not in self._shapers:
                 host = self._endpoints[plan.flow.src]
                 with self._lock:
-                    self._shapers[host] = HostShaper(host, self._settings.headroom)
+                    self._shapers[host] = HostShaper(host, self._settings)
 
     def connect(self, subflows: Sequence[tuple[FlowPlan, int]]) -> None:
         """Open and connect the streams of some subflows. Each then sends at its rate, if it has one."""
@@ -72,6 +74,7 @@ class Traffic:
             source.connect(group)
         with self._lock:
             self.streams = [*self.streams, *streams]
+            self._by_key |= {stream.key: stream for stream in streams}
             self.set_rates(self._rates)
 
     def connect_missing(self, plans: Mapping[str, FlowPlan], coming: Iterable[StreamKey] = ()) -> None:
@@ -88,6 +91,7 @@ class Traffic:
         with self._lock:
             ended = [stream for stream in self.streams if stream.plan.flow.name in transfers]
             self.streams = [stream for stream in self.streams if stream.plan.flow.name not in transfers]
+            self._by_key = {stream.key: stream for stream in self.streams}
         for shaper, group in self._by_shaper(ended).items():
             self.retired |= shaper.sent(group)
             shaper.remove(group)
@@ -95,8 +99,11 @@ class Traffic:
     def set_rates(self, rates: Mapping[StreamKey, SendRate]) -> None:
         """Change what the streams send. Those that are left out, or have a limit of zero, fall silent."""
         with self._lock:
+            # Hundreds of transfers may be waiting to start, so only the streams that have or had a rate are looked at.
+            streams = [self._by_key[key] for key in {**self._rates, **rates} if key in self._by_key]
+            streams.sort(key=self._start_order.__getitem__)
             self._rates = rates
-            wanted = {stream: rates.get(stream.key, SendRate()) for stream in self.streams if not stream.completed}
+            wanted = {stream: rates.get(stream.key, SendRate()) for stream in streams if not stream.completed}
             changes = {stream: rate for stream, rate in wanted.items() if rate != stream.rate}
             closing = [stream for stream, rate in changes.items() if stream.rate.limit and not rate.limit]
             for source, group in self._by_source(closing).items():
@@ -168,6 +175,7 @@ class Traffic:
         self._opened.add((flow.name, subflow))
         ends = StreamEnds(self._endpoints[flow.src], self._endpoints[flow.dst], port)
         stream: Stream = self._sources[self._source_name(plan)].open(plan, subflow, ends)
+        self._start_order[stream] = len(self._start_order)
         return stream
 
     def _by_shaper(self, streams: Iterable[Stream]) -> dict[HostShaper, list[Stream]]:
