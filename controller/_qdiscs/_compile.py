@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
@@ -35,6 +36,10 @@ _BBR_MAX_TIME = 0.028  # up to so many seconds
 _MIN_LIMIT = 6  # packets
 _MIN_SLOW_LIMIT = 8  # packets; with fewer, a slow flow stalls for want of duplicate ACKs
 _SLOW_PACKET_RATE = 330  # packets a second: 4 Mbit/s of full frames
+# A window that fits the bucket passes in one bunch, and its ACKs send the next as one. If the queue holds no more than
+# the bucket, TCP loses a packet whenever its window outgrows that, is never spaced out, and leaves a longer path idle.
+_BEYOND_BURST = 2  # packets that a queue holds more than its bucket,
+_MIN_BUNCHING_RTT = _BURST_TIME / 2  # on a path whose round trip is over so many seconds
 _MIN_TRUNCATED_LIMIT = 2  # packets
 _MIN_BURST = 64  # bytes
 _JUMBO_FRAME = 9216  # bytes; a larger packet is several frames that are not yet segmented
@@ -229,13 +234,16 @@ def _size_queue(rate: float, selector: Selector, round_trip: float, max_limit: i
     packet_size = selector.frame if selector.frame <= _JUMBO_FRAME else 2 * FULL_FRAME
     seconds = max(_QUEUE_TIME, min(_BBR_RTT_SHARE * round_trip, _BBR_MAX_TIME), _CUBIC_RTT_SHARE * round_trip)
     min_limit = _MIN_SLOW_LIMIT if byte_rate < _SLOW_PACKET_RATE * packet_size else _MIN_LIMIT
+    burst_time = selector.queue_burst or _BURST_TIME
+    if selector.protocol != "udp" and round_trip > _MIN_BUNCHING_RTT:
+        min_limit = max(min_limit, math.ceil(byte_rate * burst_time / packet_size) + _BEYOND_BURST)
     limit = max(min_limit, int(byte_rate * seconds / packet_size))
     truncated = False
     if max_limit is not None and max_limit < limit:
         limit = max_limit
         truncated = True
     # A frame may always go if the bucket is not in debt. Two at once, from each of many slow flows, would fill a link.
-    burst = max(round(byte_rate * (selector.queue_burst or _BURST_TIME)), _MIN_BURST)
+    burst = max(round(byte_rate * burst_time), _MIN_BURST)
     if selector.protocol == "udp":
         # What a meter passes at once after a stall must fit in the bucket and the queue together.
         meter_burst = byte_rate * min(selector.burst, UDP_BURST_SECONDS)

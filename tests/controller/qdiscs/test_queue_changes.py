@@ -70,6 +70,14 @@ def test_a_queue_holds_15_ms_or_its_share_of_a_round_trip(rate, delay, packets):
     assert [queue.limit for queue in queues_for(scenario)[0].queues.values()] == [packets]
 
 
+@pytest.mark.parametrize(("rate", "delay"), [(5.04, 0.0103), (4.2, 0.0113), (5.04, 0.0113), (20, 0.008)])
+def test_on_a_long_path_a_queue_holds_more_than_its_bucket_passes(rate, delay):
+    """With 6 packets of each, TCP at the first two rates stayed a third short, in bunches that lost 4.4%."""
+    scenario = replace(one_link(TCP), network=Network([Link("a", "b", rate, delay)]))
+    (queue,) = queues_for(scenario)[0].queues.values()
+    assert queue.limit >= queue.burst / 1514 + 2
+
+
 def test_all_queues_fit_a_small_socket_buffer():
     queues, _ = queues_for(one_link(TCP, TCP, capacity=100), max_packets=20)
     assert [queue.limit for queue in queues.queues.values()] == [10, 10]

@@ -6,7 +6,7 @@ from pytest import approx
 from fairmeter import Flow, Link, Network, Scenario
 from fairmeter.lab import Experiment, Settings, run
 
-pytestmark = [pytest.mark.lab, pytest.mark.needs_guest]
+pytestmark = [pytest.mark.lab, pytest.mark.needs_guest, pytest.mark.virtual]
 
 
 def two_flows(capacity, round_trip, protocol="tcp"):
