@@ -27,7 +27,7 @@ from fairmeter.controller._monitor._live import Json, LiveQuery
 from fairmeter.controller._status import MeterCount, Status
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._forecast import forecast, latencies_of
-from fairmeter.lab._guest._virtual_time import is_host_file, serve_holding_clock
+from fairmeter.lab._guest._virtual_time import is_host_file, restart_random_numbers, serve_holding_clock
 from fairmeter.lab._machine._environment import describe_machine
 from fairmeter.lab._machine._sandbox import set_up_namespaces
 from fairmeter.lab._measurement._history import EventLabel, History, Phase
@@ -159,6 +159,8 @@ class ScenarioRunner:
         """Start the traffic and the timeline."""
         self._submit(self._moment.active)
         self._client.require_enforced()
+        if self._machine.virtual:
+            restart_random_numbers(self._settings.seed)
         with self._lock:
             self._recorder = Recorder(self._client, self._traffic, self._plans, self._settings)
             self._client.controller.on_status = self._on_status

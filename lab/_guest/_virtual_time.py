@@ -11,6 +11,7 @@ import ctypes
 import fcntl
 import mmap
 import os
+import re
 import stat
 import struct
 import sys
@@ -37,11 +38,18 @@ _SEED_FILE = Path("/sys/module/random/parameters/seed")
 _ADDR_NO_RANDOMIZE = 0x40000
 _CALL_POLL = 0.05  # virtual seconds between looks for another thread's call, while one is under way
 _NEXT_CALL_WAIT_MS = 200  # of real time, for which a reply holds the clock though another call is under way
+# Reading the clock advances it a little. A loop that does only that makes it crawl, and so does honest work such as
+# importing, so that is given longer.
+_MAX_SYSTEM_CALL_NS = 32
+_CRAWL_FACTOR = 4
 _STATE, _GROUP, _UTIME, _STIME = 0, 2, 11, 12  # fields of /proc/PID/stat, counted from the one after the name
 
 
 class ClockStopped(RunError):
     """The guest's clock no longer advances."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"the virtual clock has stopped: {cause}")
 
 
 def _kernel_seed(seed: int) -> int:
@@ -66,7 +74,10 @@ class VirtualClock:
         os.ftruncate(status_file, mmap.PAGESIZE)
         self._status = mmap.mmap(status_file, mmap.PAGESIZE, prot=mmap.PROT_READ)
         self._time = 0
-        self._stopped_seconds = 0.0
+        self._system_calls = 0
+        self._in_policy = False
+        self._busy_seconds = 0.0  # since the guest last waited
+        self._stopped_seconds = 0.0  # since its clock last moved at all
         self._cpu_seconds: float | None = None
         self.descriptors = [*host_files, status_file]  # which the kernel must inherit
         self.kernel_arguments = [
@@ -82,33 +93,47 @@ class VirtualClock:
         While the guest can run, only its CPU time counts, so a busy host does not look like a stopped clock.
 
         Args:
-            kernel: the id of the kernel's process group.
+            kernel: the id of the kernel's process, which leads its process group.
             seconds: the real time since the last check.
         """
         time, waits_for_host, raw_name = _STATUS.unpack_from(self._status)
-        if time != self._time or waits_for_host:
-            self._time = time
-            self._stopped_seconds = 0.0
+        system_calls = _context_switches(kernel)
+        advance = time - self._time
+        has_waited = advance > _MAX_SYSTEM_CALL_NS * (system_calls - self._system_calls)
+        self._time, self._system_calls = time, system_calls
+        name = raw_name.partition(b"\0")[0].decode(errors="replace")
+        in_policy = name == _POLICY_THREAD
+        was_in_policy, self._in_policy = self._in_policy, in_policy
+        if has_waited or waits_for_host or in_policy != was_in_policy:
+            self._stopped_seconds = self._busy_seconds = 0.0
             self._cpu_seconds = None
             return
         cpu_seconds, runnable = _activity_of(kernel)
-        if not runnable:
-            self._stopped_seconds += seconds
-        elif self._cpu_seconds is not None:
-            self._stopped_seconds += max(0.0, cpu_seconds - self._cpu_seconds)
+        if runnable:
+            seconds = 0.0 if self._cpu_seconds is None else max(0.0, cpu_seconds - self._cpu_seconds)
         self._cpu_seconds = cpu_seconds
+        self._busy_seconds += seconds
+        self._stopped_seconds = 0.0 if advance else self._stopped_seconds + seconds
 
-        name = raw_name.partition(b"\0")[0].decode(errors="replace")
-        timeout = POLICY_TIMEOUT if name == _POLICY_THREAD else GUEST_TIMEOUT
-        if self._stopped_seconds < timeout:
-            return
-        if not runnable or not name:
-            raise ClockStopped(f"the virtual clock has stopped: the guest kernel did nothing for {timeout:g} s")
-        culprit = "the policy" if name == _POLICY_THREAD else f"the program {name!r}"
-        raise ClockStopped(
-            f"the virtual clock has stopped: {culprit} computed for {timeout:g} s and never waited. "
-            "Virtual time passes only while programs wait, so a busy loop needs a sleep in it, or --clock real"
-        )
+        if not (runnable and name):
+            if self._stopped_seconds >= GUEST_TIMEOUT:
+                raise ClockStopped(f"the guest kernel did nothing for {GUEST_TIMEOUT} s")
+        elif in_policy:
+            if self._busy_seconds >= POLICY_TIMEOUT:
+                raise ClockStopped(f"the policy computed for {POLICY_TIMEOUT:g} s")
+        elif self._stopped_seconds >= GUEST_TIMEOUT or self._busy_seconds >= _CRAWL_FACTOR * GUEST_TIMEOUT:
+            raise ClockStopped(
+                f"the program {name!r} computed for {self._busy_seconds:.0f} s and never waited. Virtual time passes "
+                "only while programs wait, so a busy loop needs a sleep in it, or --clock real"
+            )
+
+
+def _context_switches(kernel: int) -> int:
+    """Return how often the kernel has waited for the host. It does so at least once for each system call."""
+    with suppress(OSError):  # it has ended
+        if found := re.search(r"^voluntary_ctxt_switches:\s*(\d+)", Path(f"/proc/{kernel}/status").read_text(), re.M):
+            return int(found[1])
+    return 0
 
 
 def _activity_of(group: int) -> tuple[float, bool]:
@@ -128,7 +153,7 @@ def _activity_of(group: int) -> tuple[float, bool]:
 
 
 def restart_random_numbers(seed: int) -> None:
-    """Seed the kernel again, since how many numbers it draws while it boots depends on the size of its memory."""
+    """Seed the kernel again, so that what follows does not depend on how many numbers were drawn before."""
     _SEED_FILE.write_text(str(_kernel_seed(~seed)))
 
 
