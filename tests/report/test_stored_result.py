@@ -34,6 +34,10 @@ def test_it_loads_with_nothing_lost():
     assert without_new_keys(STORED, json.loads(result.to_json())) == STORED
 
 
+def test_it_ran_in_real_time():
+    assert Result.load(FORMAT_1).environment["clock"] == "real"
+
+
 def test_its_scenario_still_loads():
     scenario = scenario_from_dict(STORED["scenario"])
     assert [flow.name for flow in scenario.flows] == [flow["name"] for flow in STORED["flows"]]

@@ -16,6 +16,7 @@ def sabotaged(scenario, host, *command):
         experiment.execute(host, *command)
         result = experiment.finish()
     assert not result.valid
+    assert ("--clock virtual" in result.problems[-1]) == (result.environment["clock"] == "real")
     return " ".join(result.problems)
 
 
