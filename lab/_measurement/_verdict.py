@@ -112,6 +112,8 @@ class WindowCheck:
 
     def check_saturation(self, *, suspect: bool) -> Iterator[str]:
         """Yield the signs of a machine at its limit. They count if a flow is off its rate or the run is `suspect`."""
+        if self.machine.virtual:  # its clock waits for the CPU
+            return
         off_rate = [flow for flow in self.flows if self._is_off_rate(flow)]
         suspect = suspect or bool(off_rate)
         if self._stalled_share > (_MAX_STALL_IF_OFF if suspect else _MAX_STALL):
