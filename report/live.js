@@ -30,7 +30,7 @@ function element(tag, text = "", className = "") {
 function rate(mbps) {
   if (mbps === null) return "-";
   if (mbps >= 100) return mbps.toFixed(1);
-  return mbps > 0 && mbps < 0.1 ? mbps.toFixed(3) : mbps.toFixed(2);
+  return mbps >= 0.0005 && mbps < 0.1 ? mbps.toFixed(3) : mbps.toFixed(2);
 }
 
 function count(number, one, many = `${one}s`) {
@@ -82,7 +82,7 @@ function rateCells(row) {
 function minimumCell(flow) {
   if (flow.minimum_mbps === null) return { text: "" };
   const verdict = { true: "met", false: "missed", null: "unknown" }[flow.minimum_met];
-  return { text: `${rate(flow.minimum_mbps)} ${verdict}`, className: flow.minimum_met === false ? "fault" : "" };
+  return { text: `${rate(flow.minimum_mbps)} ${verdict}`, className: flow.minimum_met === false ? "number fault" : "number" };
 }
 
 function showFlows(view) {
@@ -116,7 +116,10 @@ function showGroups(view) {
   fillTable("groups", rows, query.group);
   byId("groups-card").hidden = !rows.length;
   const isCut = rows.length < view.group_count;
-  byId("groups-note").textContent = isCut ? `The first ${rows.length} of ${count(view.group_count, "group")}.` : "";
+  const notes = isCut ? [`The first ${rows.length} of ${count(view.group_count, "group")}.`] : [];
+  const charted = view.history.groups.length;
+  if (charted < rows.length && !query.group) notes.push(`The chart has the first ${charted}; choose a group to see another.`);
+  byId("groups-note").textContent = notes.join(" ");
 }
 
 function shareOf(link) {
@@ -129,11 +132,12 @@ function fullness(link) {
 }
 
 function showLinks(view) {
-  const busiest = [...view.links].sort(
-    (one, other) => one.up - other.up || (shareOf(other) ?? -1) - (shareOf(one) ?? -1) || other.load_mbps - one.load_mbps,
+  const listed = view.links.filter((link, arc) => link.up || arc % 2 === 0); // a link is down both ways at once
+  const busiest = listed.sort(
+    (one, other) => one.up - other.up || shareOf(other) - shareOf(one) || other.load_mbps - one.load_mbps,
   );
   const rows = busiest.slice(0, LINKS_LISTED).map((link) => [
-    { text: `${link.from} → ${link.to}` },
+    { text: `${link.from} ${link.up ? "→" : "-"} ${link.to}` },
     { text: rate(link.load_mbps), className: "number" },
     { text: rate(link.best_effort_mbps), className: "number" },
     { text: fullness(link), className: link.up ? "number" : "number fault" },
@@ -320,7 +324,7 @@ function drawMap(view) {
   const nodes = view.nodes.filter((node) => node.position);
   const places = new Map(nodes.map((node) => [node.name, node.position]));
   const [right, top] = [0, 1].map((axis) => Math.max(0, ...nodes.map((node) => node.position[axis])));
-  const [padding, maxHeight, margin] = [0.07, 440, 24];
+  const [padding, maxHeight, margin] = [0.07, 380, 24];
   const available = byId("map").parentNode.clientWidth;
   const pixelsPerUnit = Math.min(available / (right + 2 * padding), (maxHeight - 2 * margin) / top);
   const height = Math.round(top * pixelsPerUnit) + 2 * margin;
@@ -420,7 +424,7 @@ async function refresh() {
 
 function ask(changes) {
   Object.assign(query, changes);
-  refresh();
+  refresh().then(() => changes.flow && byId("flow").scrollIntoView({ block: "nearest", behavior: "smooth" }));
 }
 
 for (const kind of ["flow", "group"]) {

@@ -29,6 +29,7 @@ _FULL_LOAD = 0.9  # of a capacity
 # Counters are not all read at one instant, so a port may seem to have sent so much less than its flows:
 _SKEW_SHARE = 0.05
 _SKEW_BYTES = 10 * FULL_FRAME
+_SEGMENT_HEADERS = 0.05  # of a rate. Of a packet that is not segmented yet, a queue counts all headers, and a port one.
 
 
 class Bounds(NamedTuple):
@@ -107,7 +108,7 @@ class Delivery:
         self._lossy_ports = self._find_lossy_ports()
         for path in self._paths:
             self._follow(path)
-        self._check_against_loads()
+        self._check_against_loads(_SKEW_SHARE + (_SEGMENT_HEADERS if after.status.queues else 0.0))
 
     def _leave_out(self, name: str, dst: str, reading: Reading) -> None:
         for subflow in reading.status.subflows.get(name, ()):
@@ -214,14 +215,12 @@ class Delivery:
         offered = sum(path.offered for path in paths)
         return sum(path.passed for path in paths), offered * arrived / sum(entered)
 
-    def _check_against_loads(self) -> None:
+    def _check_against_loads(self, tolerance: float) -> None:
         """Give up the lower bounds at a port that sent less than they add up to: something lost packets uncounted."""
         growth = self._growth
         slack = mbps(_SKEW_BYTES, growth.seconds)
         short = {
-            port
-            for port, rate in self.carried.items()
-            if rate.low > growth.ports[port].sent * (1 + _SKEW_SHARE) + slack
+            port for port, rate in self.carried.items() if rate.low > growth.ports[port].sent * (1 + tolerance) + slack
         }
         if not short:
             return
