@@ -22,7 +22,8 @@ from typing import NamedTuple
 
 from fairmeter.controller._rules._fabric import LOCAL, PROBE_MAC, Fabric, Port, PortState
 
-ROUND_INTERVAL = 10.0  # seconds
+_ROUND_INTERVAL = 10.0  # seconds
+_SETTLED_ROUND_INTERVAL = 60.0  # seconds, after a round in which every answer came at the right port
 _MAX_FRAMES_PER_POLL = 200  # of step 2, which grows with the square of the silent hosts
 
 _PROBE_MAC = bytes.fromhex(PROBE_MAC.replace(":", ""))
@@ -83,7 +84,7 @@ class WiringCheck:
         self._heard: set[tuple[Target, Port]] = set()  # in this round
         self._heard_before: Set[tuple[Target, Port]] = frozenset()  # in the last one
         self._search: Iterator[tuple[Port, bytes]] | None = None  # what is left of step 2
-        self._next_round = -math.inf
+        self._round_start = -math.inf
 
     def receive(self, port: Port, frame: bytes) -> None:
         """Take a frame that came in at a port, and was sent to the controller."""
@@ -104,12 +105,16 @@ class WiringCheck:
             self._start_round(fabric, now)
         elif self._search is not None and (frames := list(islice(self._search, _MAX_FRAMES_PER_POLL))):
             self._send(frames)
-        elif now >= self._next_round:
+        elif now >= self._round_start + self._round_interval():
             self._start_round(fabric, now)
         before = self.findings
         faults = self._port_faults(fabric)
         self.findings = faults._replace(errors=(*faults.errors, *self._misplaced(fabric)))
         return self.findings != before
+
+    def _round_interval(self) -> float:
+        is_settled = self._heard.issuperset(self._expected.items())
+        return _SETTLED_ROUND_INTERVAL if is_settled else _ROUND_INTERVAL
 
     def _start_round(self, fabric: Fabric, now: float) -> None:
         usable = {port for port, state in self._ports.items() if state.is_usable}
@@ -128,7 +133,7 @@ class WiringCheck:
         self._heard_before, self._heard = self._heard.copy(), set()
         self._expected = expected
         self._search = self._search_frames(fabric, usable)
-        self._next_round = now + ROUND_INTERVAL
+        self._round_start = now
         self._send(frames)
 
     def _search_frames(self, fabric: Fabric, usable: Set[Port]) -> Iterator[tuple[Port, bytes]]:

@@ -11,7 +11,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 
 from fairmeter._model import Network
-from fairmeter.controller._rules._fabric import LOCAL, Fabric, Prefix
+from fairmeter.controller._rules._fabric import LOCAL, PROBE_MAC, Fabric, Prefix
 from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6, address_field
 from fairmeter.controller._rules._tables import (
     BEST_EFFORT,
@@ -20,6 +20,7 @@ from fairmeter.controller._rules._tables import (
     LABEL_PREFIX,
     LABEL_PRIORITY,
     NORMAL,
+    OVERLAY,
     VLAN_TYPE,
     VLAN_TYPE_MASK,
     Rule,
@@ -32,6 +33,8 @@ _BRIDGING_PRIORITY = 100
 _SHORTCUT_PRIORITY = 101
 _NEIGHBOUR_PRIORITY = LABEL_PRIORITY - 2
 _STRAY_LABEL_PRIORITY = LABEL_PRIORITY - 1
+_PROBE_PRIORITY = LABEL_PRIORITY + 1
+_CONTROLLER = 0xFFFFFFFD  # as an output
 _NEIGHBOUR_DISCOVERY = (135, 136)  # types of ICMPv6
 _ANY_LABEL = (("eth_src", (mac_text(LABEL_PREFIX << LABEL_BITS), mac_text(0xFFFF << LABEL_BITS))),)
 _MIDDLE_BYTES = 16  # the shift to the third and fourth bytes of a MAC address
@@ -94,10 +97,10 @@ def spanning_tree(network: Network) -> list[int]:
 def best_effort_rules(network: Network, fabric: Fabric) -> dict[Rule, int]:
     """Return each best-effort rule, with the stage at which it may be installed without making a loop."""
     if fabric.forwarding == "existing":
-        return {overlaid(rule): 0 for rule in _neighbour_rules(fabric)}
+        return dict.fromkeys([*map(overlaid, _neighbour_rules(fabric)), *_probe_rules(fabric)], 0)
     # A label that is off its path was not written by us, and must not buy a flow's treatment.
     stages = {Rule(RuleKey(dpid, _STRAY_LABEL_PRIORITY, _ANY_LABEL), BEST_EFFORT): 0 for dpid in fabric.names}
-    for rule in _neighbour_rules(fabric):
+    for rule in (*_neighbour_rules(fabric), *_probe_rules(fabric)):
         stages[rule] = 0
     for rule in _bridging_rules(network, fabric):
         stages[rule] = 0 if rule.output is None else 1  # block ports before opening others
@@ -152,6 +155,15 @@ def _shortcut_rules(network: Network, fabric: Fabric) -> Iterator[tuple[Rule, in
             key = RuleKey(fabric.dpids[switch], _SHORTCUT_PRIORITY, (("eth_dst", host.mac),))
             output = fabric.ports[arcs[0]][1] if arcs else host.port
             yield Rule(key, BEST_EFFORT, output), len(arcs)
+
+
+def _probe_rules(fabric: Fabric) -> Iterator[Rule]:
+    """Yield the rules that send the controller the probes by which it checks the wiring, and their answers."""
+    if not fabric.probed:
+        return
+    priority = _PROBE_PRIORITY + OVERLAY if fabric.forwarding == "existing" else _PROBE_PRIORITY
+    for dpid in fabric.names:
+        yield Rule(RuleKey(dpid, priority, (("eth_dst", PROBE_MAC),)), BEST_EFFORT, _CONTROLLER)
 
 
 def _neighbour_rules(fabric: Fabric) -> Iterator[Rule]:

@@ -15,6 +15,9 @@ A write is a transaction (`_service`):
 Reads take no lock. `_views` answers them from the last desired state and the engine's last status, and `_counters`
 from the rates that `controller._monitor` measures. `_dashboard` serves the live page, for the lab's commands too.
 `_run` puts the parts together, and handles signals and systemd.
+
+`_http` serves the API and closes idle clients, and `_log` keeps the log readable. `_token` reads and makes tokens, and
+`_access` finds a running controller for other commands.
 """
 
 __all__: list[str] = []

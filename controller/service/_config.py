@@ -196,7 +196,7 @@ def _make_fabric(file: ConfigFile) -> Fabric:
     attachments = {
         host.name: Attachment(host.switch, host.port, tuple(host.addresses), host.mac) for host in file.hosts
     }
-    return Fabric(dpids, tuple(arc_ports), attachments, forwarding=file.forwarding)
+    return Fabric(dpids, tuple(arc_ports), attachments, forwarding=file.forwarding, probed=True)
 
 
 def resolve_path(document: Document, name: str) -> Path:

@@ -1,4 +1,4 @@
-"""A minute of kills, stops, restarts, drift and writes, in an order drawn from a seed."""
+"""A minute of kills, stops, restarts, drift, wedged parts, a lost store and writes, in an order drawn from a seed."""
 
 import os
 import random
@@ -30,6 +30,16 @@ DRIFTS = (
     "add-meter s2 meter=40000,kbps,band=type=drop,rate=1",
     "add-flow s1 cookie=0xfa1e800000000100,priority=1100,udp,tp_dst=9,actions=output:10",
 )
+LOOPING = """
+from fairmeter.plugins.maxmin import MaxMin
+
+class Looping(MaxMin):
+    def allocate(self, problem):
+        while "loops" in problem.index:
+            pass
+        return super().allocate(problem)
+"""
+POLICY = "policy: looping.py\npolicy_timeout: 5"  # longer than any pause
 
 
 def flow(port, kbps):
@@ -77,6 +87,11 @@ class Writer:
         return state
 
 
+def shuffled_forever(items, rng):
+    while True:
+        yield from rng.sample(items, len(items))
+
+
 def on_switches(net):
     """Return all rules, with each meter's rate in place of its id, and the number of meters that no rule applies."""
     tables = net.tables()
@@ -106,6 +121,26 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
         net.stop(number)
         net.start(config)
 
+    def loop_the_policy():
+        status, reply = net.ask("POST", "/flows", {**flow(9, 100), "name": "loops"})
+        assert status == 422 and "did not finish" in reply["error"]
+
+    def lose_the_store():
+        store = config.with_suffix(".state")
+        store.rename(tmp_path / f"lost-{time.monotonic()}")
+        wait_for(lambda: {path.name for path in store.glob("*")} >= {"state.json", "token", "lock"})
+
+    def rename_the_configuration():
+        renamed = config.rename(config.with_name("renamed.yaml"))
+        status, output = net.command("controller", renamed)
+        renamed.rename(config)
+        assert status == 2 and "net.state holds what the API set" in output
+
+    def block_a_port():
+        net.run("ovs-ofctl -O OpenFlow13 mod-port s1 10 no-forward")
+        wait_for(lambda: "port 10 of s1 does not forward" in str(net.ask("GET", "/health")[1]["errors"]), 40)
+        net.run("ovs-ofctl -O OpenFlow13 mod-port s1 10 forward")
+
     def keep_writing():
         while not finished:
             writer.write()
@@ -114,7 +149,8 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
     config = tmp_path / "net.yaml"
     rng = random.Random(SEED)
     finished = False
-    config.write_text(CONFIG.replace("{name: backup,", "{name: backup, demand: 0.5,"))
+    config.write_text(CONFIG.replace("{name: backup,", "{name: backup, demand: 0.5,").replace("policy: maxmin", POLICY))
+    config.with_name("looping.py").write_text(LOOPING)
     with closing(Deployment()) as net, ThreadPoolExecutor() as pool:
         faults = [
             net.kill_child,
@@ -124,6 +160,12 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
             lambda: restart(signal.SIGKILL),
             lambda: restart(signal.SIGTERM),
             lambda: net.point("s1 s2", "tcp:127.0.0.1:6653"),
+            lambda: net.signal_tc(signal.SIGSTOP),
+            lambda: net.hold_connections(8080, 1100),
+            loop_the_policy,
+            lose_the_store,
+            rename_the_configuration,
+            block_a_port,
             *[drift] * 3,
         ]
         net.start(config)
@@ -131,18 +173,19 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
         end = time.monotonic() + SECONDS
         writing = pool.submit(keep_writing)
         try:
-            while time.monotonic() < end:
-                for fault in rng.sample(faults, len(faults)):
-                    if time.monotonic() < end:
-                        time.sleep(rng.uniform(0.5, 2.5))
-                        fault()
+            wait_for(lambda: any(writer.possible))
+            for number, fault in enumerate(shuffled_forever(faults, rng)):
+                if number >= len(faults) and time.monotonic() > end:  # so each happens at least once
+                    break
+                time.sleep(rng.uniform(0.3, 1.7))
+                fault()
         finally:
             finished = True
         writing.result()
         wait_for(lambda: net.ask("GET", "/health")[0] == 200, 40)
         drift()  # which no restart will repair
         state = writer.check()
-        assert state and writer.statuses[200] > 20 and writer.statuses.keys() <= {0, 200, 201, 202, 404, 502, 503}
+        assert state and writer.statuses[200] > 20 and writer.statuses.keys() <= {0, 200, 201, 202, 404, 502, 503, 507}
 
         def holds_the_writes():
             rules, unused_meters = on_switches(net)
