@@ -256,11 +256,6 @@ def control_delay_note(result: Result) -> str:
     )
 
 
-def _main_problems(result: Result) -> Sequence[str]:
-    """Return a few of a run's problems. The last is among them, since it may name the cure."""
-    return [*result.problems[:-1][: _MAX_PROBLEMS - 1], *result.problems[-1:]]
-
-
 def comparison_table(comparison: Comparison) -> Text:
     """Lay out the metrics for the terminal, with a row for each policy, and then whatever went wrong."""
     runs = comparison.runs
@@ -285,7 +280,7 @@ def comparison_table(comparison: Comparison) -> Text:
             fate = "did not end" if run.result.traffic else "have no predicted end"
             line = f"{run.label}: {run.summary.unfinished} of {run.summary.transfers} transfers {fate}"
             table.append(f"\n{line}", style="yellow")
-    faults = [f"{run.label} is NOT VALID: {problem}" for run in runs for problem in _main_problems(run.result)]
+    faults = [f"{run.label} is NOT VALID: {problem}" for run in runs for problem in run.result.problems[:_MAX_PROBLEMS]]
     faults += [f"{label} FAILED: {reason}" for label, reason in failures.items()]
     for line in faults:
         table.append(f"\n{printable(line)}", style="red")

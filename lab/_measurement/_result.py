@@ -22,7 +22,7 @@ from fairmeter.lab._measurement._verdict import WindowCheck
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._traffic._flow_plans import warm_up
 
-_VIRTUAL_TIME_ADVICE = "if the machine did not keep up, use `fairmeter run --clock virtual`, whose clock waits for it"
+_VIRTUAL_TIME_ADVICE = "If the machine did not keep up, use `fairmeter run --clock virtual`, whose clock waits for it"
 _MIN_WINDOW = 0.5  # seconds
 
 # A flow has settled once its rate, averaged over `_SETTLING_AVERAGE` seconds, stays within `_SETTLING_BAND` of its
@@ -75,9 +75,9 @@ class ResultBuilder:
             found = list(transfer_problems(transfers, observations, self.settings.control_delay or 0.0))
             suspect = bool(found) or were_slow(transfers, observations.end)
             emulation_problems += [*found, *summary.check_saturation(suspect=suspect)]
-        problems = [*self._failures([flow for flow in flows if flow.name in started]), *emulation_problems]
         if emulation_problems and not self.machine.virtual:
-            problems.append(_VIRTUAL_TIME_ADVICE)
+            emulation_problems[0] += f". {_VIRTUAL_TIME_ADVICE}"
+        problems = [*self._failures([flow for flow in flows if flow.name in started]), *emulation_problems]
 
         notes = [*self.scenario.warnings, *history.warnings, *testbed_notes]
         notes += checks[-1].notes() if checks else summary.notes()

@@ -16,8 +16,9 @@ def sabotaged(scenario, host, *command):
         experiment.execute(host, *command)
         result = experiment.finish()
     assert not result.valid
-    assert ("--clock virtual" in result.problems[-1]) == (result.environment["clock"] == "real")
-    return " ".join(result.problems)
+    problems = " ".join(result.problems)
+    assert ("--clock virtual" in problems) == (result.environment["clock"] == "real")
+    return problems
 
 
 @pytest.mark.parametrize("policy", ["maxmin", "none"])
