@@ -5,7 +5,11 @@ const REFRESH_MS = 1000;
 const TIMEOUT_MS = 4000; // after which the figures are no longer live
 const LIBRARY_TIMEOUT_MS = 60000;
 const LINKS_LISTED = 8;
-const MAX_NAMED_NODES = 60;
+const PIXELS_PER_NAME = 16; // of the map's width; with more nodes, names show only on hovering
+// Clockwise from the top.
+const LABEL_SIDES = [
+  "top center", "top right", "middle right", "bottom right", "bottom center", "bottom left", "middle left", "top left",
+];
 const FULL_LOAD = 0.97; // of a capacity
 const MIN_CHART_SECONDS = 30;
 const KINDS = ["allocated", "offered", "delivered", "dropped"];
@@ -300,12 +304,22 @@ function linkTraces(lanes, flow, width) {
   ];
 }
 
-function nodeTrace(nodes, width) {
+// Returns the side of a node that is furthest from all its links.
+function freeSide(node, lanes) {
+  const angles = lanes.filter((lane) => lane.link.from === node.name).map((lane) => lane.angle);
+  const clearance = (side) => {
+    const direction = (360 * LABEL_SIDES.indexOf(side)) / LABEL_SIDES.length;
+    return Math.min(180, ...angles.map((angle) => Math.abs(((angle - direction + 900) % 360) - 180)));
+  };
+  return LABEL_SIDES.reduce((best, side) => (clearance(side) > clearance(best) ? side : best));
+}
+
+function nodeTrace(nodes, lanes, width, isNamed) {
   return {
     ...coordinates(nodes.map((node) => node.position)),
-    mode: nodes.length <= MAX_NAMED_NODES ? "markers+text" : "markers",
+    mode: isNamed ? "markers+text" : "markers",
     text: nodes.map((node) => plotLabel(node.name, 14)),
-    textposition: "top center",
+    textposition: isNamed ? nodes.map((node) => freeSide(node, lanes)) : "top center",
     textfont: { shadow: "0 0 3px #fff, 0 0 3px #fff, 0 0 3px #fff" },
     hovertext: nodes.map((node) => plotLabel(node.name) + (node.connected ? "" : ": not connected")),
     hoverinfo: "text",
@@ -324,9 +338,9 @@ function drawMap(view) {
   const nodes = view.nodes.filter((node) => node.position);
   const places = new Map(nodes.map((node) => [node.name, node.position]));
   const [right, top] = [0, 1].map((axis) => Math.max(0, ...nodes.map((node) => node.position[axis])));
-  const [padding, maxHeight, margin] = [0.07, 380, 24];
+  const [maxHeight, margin, sideMargin] = [380, 26, 62]; // pixels
   const available = byId("map").parentNode.clientWidth;
-  const pixelsPerUnit = Math.min(available / (right + 2 * padding), (maxHeight - 2 * margin) / top);
+  const pixelsPerUnit = Math.min((available - 2 * sideMargin) / (right || 1), (maxHeight - 2 * margin) / top);
   const height = Math.round(top * pixelsPerUnit) + 2 * margin;
   const width = Math.max(1.2, Math.min(4.5, pixelsPerUnit / 60, (0.06 * pixelsPerUnit) / Math.sqrt(nodes.length)));
   const lanes = lanesOf(view, places, (1.5 * width) / pixelsPerUnit);
@@ -350,7 +364,9 @@ function drawMap(view) {
     xaxis: axis(right / 2, available),
     yaxis: axis(top / 2, height),
   };
-  Plotly.react("map", [...linkTraces(lanes, flow, width), nodeTrace(nodes, width)], layout, { displayModeBar: false });
+  const isNamed = nodes.length * PIXELS_PER_NAME <= available;
+  const traces = [...linkTraces(lanes, flow, width), nodeTrace(nodes, lanes, width, isNamed)];
+  Plotly.react("map", traces, layout, { displayModeBar: false });
 }
 
 // The connection.

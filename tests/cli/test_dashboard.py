@@ -41,7 +41,7 @@ def status(*arguments):
 
 
 @pytest.mark.lab
-@pytest.mark.parametrize("clock", ["real", "virtual"])
+@pytest.mark.parametrize("clock", ["real", pytest.param("virtual", marks=pytest.mark.needs_guest)])
 def test_a_run_serves_the_page_with_names_as_text_until_it_ends(tmp_path, clock):
     flows = [{"name": name, "src": "a", "dst": "b", "group": name} for name in NAMES]
     scenario = tmp_path / "odd.json"
