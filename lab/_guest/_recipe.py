@@ -76,6 +76,24 @@ static void fault_around(struct vm_area_struct *vma, unsigned long address, unsi
 }
 
 """
+_PAUSE_POLLING = """
+#include <linux/delay.h>
+
+/* Have a process sleep for 1 us at every hundredth poll() that it makes without giving up the CPU. */
+static void pause_polling(int syscall)
+{
+	static unsigned long last_turn, polls;
+	unsigned long turn = ((unsigned long)current->pid << 32) + current->nvcsw + current->nivcsw;
+
+	if (time_travel_mode != TT_MODE_INFCPU || syscall != __NR_poll)
+		return;
+	polls = turn == last_turn ? polls + 1 : 0;
+	last_turn = turn;
+	if (polls >= 100)
+		usleep_range(1, 1);
+}
+
+"""
 _FILE_ERRORS = "ENOENT", "ENOTDIR", "EEXIST", "EACCES", "EROFS", "ENOTTY", "ESPIPE", "EINVAL"
 
 EDITS = (
@@ -109,6 +127,9 @@ EDITS = (
         r"(?<=if \(IS_ERR_VALUE\(ret\) &&)",
         "".join(f" ret != -{error} &&" for error in _FILE_ERRORS),
     ),
+    # Mininet polls a closed pipe until its program has closed the other. No timer would ever let that program run.
+    Edit("arch/um/kernel/skas/syscall.c", r"(?=void handle_syscall\()", _PAUSE_POLLING),
+    Edit("arch/um/kernel/skas/syscall.c", r"(?=\nout:\n)", "\tpause_polling(syscall);\n"),
     # The devices that hold the clock, and the page in which the host watches it.
     Edit("arch/um/kernel/time.c", r"\Z", _HOST_IO.read_text()),
     Edit("arch/um/kernel/process.c", r"(?=void interrupt_end\(void\)\n)", "void fairmeter_note_process(void);\n\n"),

@@ -32,7 +32,7 @@ linux:
 """
 EDITED_FILES = {
     "arch/um/include/linux/time-internal.h": "#define TIMER_MULTIPLIER 256\n",
-    "arch/um/kernel/skas/syscall.c": "if (IS_ERR_VALUE(ret) && um_udelay(1);\n",
+    "arch/um/kernel/skas/syscall.c": "void handle_syscall(\nif (IS_ERR_VALUE(ret) && um_udelay(1);\nout:\n",
     "arch/um/kernel/time.c": "",
     "arch/um/kernel/process.c": "void interrupt_end(void)\n{\n}\n",
     "drivers/char/random.c": (
