@@ -112,6 +112,9 @@ class DriftDetector:
         if reread or fabric != self._fabric:
             self._fabric = fabric
             self._update_bridges(fabric)
+        if self.wiring.flooding_port:
+            fabric = replace(fabric, probed=False)
+            intent = replace(intent, fabric=fabric)
         if fabric.forwarding == "existing":
             return self._paths.pin(intent, self._bridges.names, fabric.failed_links(up_ports))
         if self._bridges.vlans:
@@ -153,7 +156,7 @@ class DriftDetector:
 
     def _check_wiring(self, fabric: Fabric) -> bool:
         """Check the wiring, if the fabric asks for that. Returns whether the findings have changed."""
-        if not fabric.probed:
+        if not (self._fabric and self._fabric.probed):  # as it was stated, since a pause clears this in `fabric`
             return False
         # A switch has the rule for probes only once it has been brought into line.
         ports = {port: state for port, state in self._channel.port_states().items() if port[0] in self._reconciled}

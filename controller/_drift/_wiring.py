@@ -9,12 +9,15 @@ found by probes, which are sent in rounds:
 
 The frames on links and the hosts' answers are addressed to `PROBE_MAC`, which a rule sends to the controller. Silence
 is no finding, since a host may be off. A finding is an answer that came only at a wrong port.
+
+A host that floods `PROBE_MAC` would keep the controller busy, so probes are then paused, and the rule is taken away.
 """
 
 from __future__ import annotations
 
 import math
 import struct
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from ipaddress import IPv4Address, IPv6Address
 from itertools import islice
@@ -24,6 +27,9 @@ from fairmeter.controller._rules._fabric import LOCAL, PROBE_MAC, Fabric, Port, 
 
 _ROUND_INTERVAL = 10.0  # seconds
 _SETTLED_ROUND_INTERVAL = 60.0  # seconds, after a round in which every answer came at the right port
+_FLOOD_FRAMES = 500  # from one port in a round, beyond those that the probes may cause
+_MAX_ANSWERS_PER_TARGET = 4  # at one port in a round
+_FLOOD_PAUSE = 60.0  # seconds
 _MAX_FRAMES_PER_POLL = 200  # of step 2, which grows with the square of the silent hosts
 
 _PROBE_MAC = bytes.fromhex(PROBE_MAC.replace(":", ""))
@@ -72,10 +78,14 @@ class WiringCheck:
 
     Attributes:
         findings: as of the last `poll`.
+        flooding_port: the port whose flood has paused the probes, if one has. The fabric must not be `probed` then.
     """
 
     def __init__(self, send: Callable[[Sequence[tuple[Port, bytes]]], None]) -> None:
         self.findings = Wiring()
+        self.flooding_port: Port | None = None
+        self._pause_end = -math.inf
+        self._frame_counts: Counter[Port] = Counter()  # in this round
         self._send = send
         self._fabric: Fabric | None = None
         self._ports: Mapping[Port, PortState] = {}
@@ -88,6 +98,9 @@ class WiringCheck:
 
     def receive(self, port: Port, frame: bytes) -> None:
         """Take a frame that came in at a port, and was sent to the controller."""
+        if not frame.startswith(_PROBE_MAC):
+            return
+        self._frame_counts[port] += 1
         target = _target_of(frame)
         if target is not None and target in self._expected:
             self._heard.add((target, port))
@@ -97,6 +110,7 @@ class WiringCheck:
 
         `ports` has all the ports of the connected switches, and `now` is on the monotonic clock.
         """
+        self._follow_flood(now)
         if (fabric, ports) != (self._fabric, self._ports):
             self._fabric = fabric
             self._ports = ports
@@ -108,16 +122,31 @@ class WiringCheck:
         elif now >= self._round_start + self._round_interval():
             self._start_round(fabric, now)
         before = self.findings
-        faults = self._port_faults(fabric)
-        self.findings = faults._replace(errors=(*faults.errors, *self._misplaced(fabric)))
+        errors, warnings = self._port_faults(fabric)
+        if self.flooding_port:
+            flooder = _describe_port(self.flooding_port, fabric)
+            warnings += (f"{flooder} floods {PROBE_MAC}, so where hosts and links lead is not being checked",)
+        self.findings = Wiring((*errors, *self._misplaced(fabric)), warnings)
         return self.findings != before
+
+    def _follow_flood(self, now: float) -> None:
+        """Begin or end a pause."""
+        if now >= self._pause_end:
+            self.flooding_port = None
+        limit = _FLOOD_FRAMES + _MAX_ANSWERS_PER_TARGET * len(self._expected)
+        for port, count in self._frame_counts.copy().items():
+            if count > limit and self.flooding_port is None:
+                self.flooding_port = port
+                self._pause_end = now + _FLOOD_PAUSE
+        if self.flooding_port:
+            self._frame_counts = Counter()
 
     def _round_interval(self) -> float:
         is_settled = self._heard.issuperset(self._expected.items())
         return _SETTLED_ROUND_INTERVAL if is_settled else _ROUND_INTERVAL
 
     def _start_round(self, fabric: Fabric, now: float) -> None:
-        usable = {port for port, state in self._ports.items() if state.is_usable}
+        usable = {port for port, state in self._ports.items() if state.is_usable and fabric.probed}
         expected: dict[Target, Port] = {}
         frames = []
         for address, host in _probed_addresses(fabric).items():
@@ -132,6 +161,7 @@ class WiringCheck:
                     frames.append((port, _link_probe(arc)))
         self._heard_before, self._heard = self._heard.copy(), set()
         self._expected = expected
+        self._frame_counts = Counter()
         self._search = self._search_frames(fabric, usable)
         self._round_start = now
         self._send(frames)
@@ -248,9 +278,7 @@ def _link_probe(arc: int) -> bytes:
 
 
 def _target_of(frame: bytes) -> Target | None:
-    """Return what a frame answers for, or None if it has nothing to do with a probe."""
-    if not frame.startswith(_PROBE_MAC):
-        return None
+    """Return what a frame to `PROBE_MAC` answers for, or None if it has nothing to do with a probe."""
     if frame.startswith(_LINK_PROBE, _ETHER_TYPE) and len(frame) >= _ARC.stop:
         return int.from_bytes(frame[_ARC], "big")
     if frame.startswith(_ARP_REPLY, _ETHER_TYPE) and len(frame) >= _ARP_SENDER.stop:

@@ -13,6 +13,7 @@ import os
 import socket
 import ssl
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -21,6 +22,7 @@ from typing import TYPE_CHECKING, Any
 
 from fairmeter._errors import InputError
 from fairmeter.controller._listener import ConnectionDeadlines, ListenAddress, SharedTls
+from fairmeter.controller._rules._tables import OWNER
 
 __all__ = ["handler", "hub", "ofp", "ofp_event", "parser", "threading"]  # of whichever framework is in use
 
@@ -30,6 +32,9 @@ _ACCEPT_RETRY = 1.0  # seconds
 _HANDSHAKE_TIMEOUT = 30.0  # seconds from connecting until a switch has identified itself
 _MAX_HANDSHAKES = 128  # under way at once; each costs threads and files
 _HANDSHAKE_GRACE = 1.0  # seconds that they get to end when there are so many, before the older half are closed
+_MAX_PACKET_INS = 1000  # a second, from our rules on one switch
+_PACKET_IN_COOKIE = 16  # its offset in the message
+_OUR_COOKIE = OWNER.to_bytes(8, "big").rstrip(b"\0")  # how it starts
 _LISTENING_OPTIONS = (
     "ofp_listen_host",
     "ofp_tcp_listen_port",
@@ -80,6 +85,8 @@ def _parse(datapath: Any, version: int, kind: int, length: int, xid: int, messag
     if kind == ofp.OFPT_MULTIPART_REPLY and consume:
         consume(bytes(message[ofp.OFP_MULTIPART_REPLY_SIZE : length]))
         return None
+    if kind == ofp.OFPT_PACKET_IN and message.startswith(_OUR_COOKIE, _PACKET_IN_COOKIE) and datapath.is_flooded():
+        return None  # parsing them all would hold up the replies behind them
     return parser.msg_parser(datapath, version, kind, length, xid, message)
 
 
@@ -231,7 +238,17 @@ class _Datapath(controller.Datapath):  # type: ignore[misc]
     def __init__(self, *args: object) -> None:
         self.unparsed: dict[int, Callable[[bytes], None]] = {}  # by transaction id
         self.on_handshake: Callable[[], None] = lambda: None
+        self._packet_ins = 0  # in the second that ends at `_second_end`
+        self._second_end = 0.0
         super().__init__(*args)
+
+    def is_flooded(self) -> bool:
+        """Count a packet-in, and tell whether there were too many in this second."""
+        if time.monotonic() >= self._second_end:
+            self._second_end = time.monotonic() + 1
+            self._packet_ins = 0
+        self._packet_ins += 1
+        return self._packet_ins > _MAX_PACKET_INS
 
     @property
     def is_dialled(self) -> bool:

@@ -9,6 +9,7 @@ from deployment import Deployment
 from fake_controller import CONFIG, VIDEO, Controller
 from support import FAIRMETER, wait_for
 
+from fairmeter.controller._drift import _wiring
 from fairmeter.controller._openflow._runtime import ofp
 
 H1, H2, LINK = (1, 1), (1, 2), (1, 10)
@@ -73,6 +74,19 @@ def test_a_link_that_leads_elsewhere_is_named(api):
     assert errors_after_polls(api) == [
         "link s1:10 - s2:10: port 10 of s1 leads to port 1 of s2, which belongs to host h3"
     ]
+
+
+def test_a_flood_of_the_probes_address_takes_their_rule_away_for_a_while(api, monkeypatch):
+    def has_rule():
+        return any(rule.output == ofp.OFPP_CONTROLLER for rule in api.switches.model.tables.rules.values())
+
+    monkeypatch.setattr(_wiring, "_FLOOD_PAUSE", 2)
+    assert errors_after_polls(api) == [] and has_rule()
+    for _ in range(1000):
+        api.switches.engine.frame_received(H2, bytes.fromhex("02fa1e000002"))
+    api.supervisor.verify(10)
+    assert not has_rule() and "port 2 of s1 floods" in api.get("/health")["warnings"][0]
+    wait_for(lambda: has_rule() and not api.get("/health")["warnings"])
 
 
 def test_links_that_go_down_and_up_are_logged(api, caplog):
