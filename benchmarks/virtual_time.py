@@ -30,6 +30,8 @@ from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import topohub
+
 from fairmeter import Result
 from fairmeter.lab._guest._cache import require_image
 from fairmeter.topos import scenario_from_dict
@@ -37,11 +39,7 @@ from fairmeter.topos import scenario_from_dict
 FAIRMETER = str(Path(sys.executable).with_name("fairmeter"))
 NS3_SOURCE = Path(__file__).with_name("ns3_dumbbell.cc")
 NS3_LIBRARIES = "core", "network", "internet", "applications", "point-to-point", "traffic-control"
-# Each link's ends, and its delay in ms at 200 km a millisecond.
-ABILENE = (
-    *((0, 1, 0.66), (1, 4, 5.40), (1, 5, 2.95), (1, 11, 4.50), (2, 5, 1.30), (2, 8, 5.73), (3, 6, 3.72), (3, 9, 7.57)),
-    *((3, 10, 7.86), (4, 6, 5.14), (4, 7, 10.97), (5, 6, 4.51), (7, 9, 2.52), (8, 11, 1.68), (9, 10, 5.68)),
-)
+KM_PER_MS = 200  # of light in fibre
 
 
 class Cost(NamedTuple):
@@ -160,7 +158,10 @@ def rates() -> bool:
 
 
 def abilene() -> bool:
-    links = [{"from": f"n{one}", "to": f"n{other}", "delay": f"{delay}ms"} for one, other, delay in ABILENE]
+    links = [
+        {"from": f"n{edge['source']}", "to": f"n{edge['target']}", "delay": f"{edge['dist'] / KM_PER_MS:.2f}ms"}
+        for edge in topohub.get("sndlib/abilene")["edges"]
+    ]
     flows = [{"src": f"n{src}", "dst": f"n{dst}", "protocol": "tcp"} for src, dst in permutations(range(12), 2)]
     scenario = {"topology": {"capacity": 100, "links": links}, "flows": flows}
     return check_rates("Abilene", run(scenario, "--duration", 10), 0.02)

@@ -12,6 +12,7 @@ from fairmeter.controller._intent import Impairment
 from fairmeter.controller._qdiscs._shaping import LinkSizing
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons, wait_for_upcall_handlers
 from fairmeter.lab._testbed._testbed import Testbed, Wiring
+from fairmeter.system import ip
 
 OPENFLOW_PORT = 6653
 _SUBNET = IPv4Address("10.0.0.0")
@@ -60,10 +61,11 @@ def build_testbed(network: Network, endpoints: Collection[str], datapath: str, s
         hosts = [net.addHost(f"h{number}", ip=f"{_SUBNET + number}/8") for number in range(1, len(endpoints) + 1)]
     ports, impairments = [], {}
     for link in network.links:
-        trunk = net.addLink(switches[link.src], switches[link.dst])
+        trunk = net.addLink(switches[link.src], switches[link.dst], params1={"up": None}, params2={"up": None})
         for interface in (trunk.intf1, trunk.intf2):
             ports.append(interface)
             impairments[interface.name] = Impairment(link.delay, link.jitter, 100 * link.loss)
+    ip.batch(f"link set dev {interface.name} up" for interface in ports)  # Mininet would start a process for each
     access = {}
     for number, (name, host) in enumerate(zip(endpoints, hosts, strict=True), 1):
         host.cmd("echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6")  # or its multicast would be flooded

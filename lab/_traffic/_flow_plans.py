@@ -9,8 +9,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import networkx as nx
-
 from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
 from fairmeter._model import HEADERS, Flow, all_up
@@ -157,6 +155,8 @@ def plan_flows(
 
     `phase_seconds` is the length of the longest phase. `others` are earlier plans, whose source ports are taken.
     """
+    import networkx as nx  # slow to load, and a lab gets here only if a flow is added
+
     window_seconds = phase_seconds - warm_up(scenario.flows, phase_seconds)
     packet_rate = level.packets / min(level.max_seconds, window_seconds)
     rng = random.Random(settings.seed)

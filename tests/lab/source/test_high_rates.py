@@ -1,6 +1,9 @@
 """In virtual time the built-in source fills any path, and a run in which TCP's own ends held it back is not valid."""
 
+from itertools import permutations
+
 import pytest
+import topohub
 from pytest import approx
 
 from fairmeter import Flow, Link, Network, Scenario
@@ -29,6 +32,15 @@ def test_flows_get_their_allocation(scenario, duration, tolerance):
     assert sum(flow.allocated_mbps for flow in result.flows) > 0.97 * scenario.network.links[0].capacity
     for flow in result.flows:
         assert flow.measured_mbps == approx(flow.allocated_mbps, rel=tolerance)
+
+
+def test_tcp_between_all_pairs_of_abilene():
+    edges = topohub.get("sndlib/abilene")["edges"]
+    links = [Link(f"n{edge['source']}", f"n{edge['target']}", 100, delay=edge["dist"] / 200_000) for edge in edges]
+    flows = [Flow(f"f{src}-{dst}", f"n{src}", f"n{dst}", protocol="tcp") for src, dst in permutations(range(12), 2)]
+    result = run(Scenario(Network(links), flows), Settings(duration=4), clock="virtual")
+    assert result.valid, result.problems
+    assert max(abs(flow.error) for flow in result.flows) < 0.02
 
 
 def test_tcp_that_its_receivers_window_limits_is_not_valid():
