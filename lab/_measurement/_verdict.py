@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +18,7 @@ from fairmeter._errors import name_some
 from fairmeter._model import Network
 from fairmeter._result import FlowResult
 from fairmeter.controller._rules._compile import Subflow
-from fairmeter.controller._rules._fabric import kbps
+from fairmeter.controller._rules._fabric import MAX_SHAPED_MBPS, kbps
 from fairmeter.controller._status import Status
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine_model import FlowLoad, packet_load
@@ -60,6 +61,7 @@ _MAX_STALL_IF_OFF = 0.01  # if a flow is off its rate, or there is another probl
 _MAX_STALL = 0.2
 
 _MAX_HOST_LIMITED = 0.05  # the share of the time for which its own ends may hold back TCP that is off its rate
+_AT_SHAPER_LIMIT = 0.95 * MAX_SHAPED_MBPS
 _MIN_SENDER_MBPS = 0.00099  # just under the 1 kbit/s that a host's shaper can be set to
 
 
@@ -85,7 +87,7 @@ class WindowCheck:
 
     def problems(self) -> list[str]:
         """Return every reason to distrust the figures."""
-        problems = [*self._check_senders(), *self._check_tcp_buffers()]
+        problems = [*self._check_senders(), *self._check_tcp_buffers(), *self._check_shaper_limit()]
         # A failed link loses packets, and a foreign rule takes them past our counters.
         if not self.has_link_failure and not self.status.foreign:
             short_receivers = list(self._check_receivers())
@@ -166,6 +168,23 @@ class WindowCheck:
                 f"for {max(shares.values()):.0%} of the time at worst"
             )
 
+    def _check_shaper_limit(self) -> Iterator[str]:
+        """No port passes more than `MAX_SHAPED_MBPS`, so that must not hold back flows whose links would carry more."""
+        groups: dict[tuple[str, str | int], list[FlowResult]] = defaultdict(list)  # by the port that they share
+        for flow in self.flows:
+            arcs = {arc for subflow in self._subflows(flow) for arc in subflow.path.arcs}
+            groups["from", flow.src].append(flow)
+            groups["to", flow.dst].append(flow)
+            for arc in arcs:
+                groups["arc", arc].append(flow)
+        limited: dict[str, None] = {}
+        for flows in groups.values():
+            is_full = sum(_or_zero(flow.measured_mbps) for flow in flows) > _AT_SHAPER_LIMIT
+            if is_full and self._could_exceed_shapers(flows):
+                limited |= dict.fromkeys(flow.name for flow in flows)
+        if limited:
+            yield f"{name_some(list(limited))}: held to {MAX_SHAPED_MBPS:g} Mbit/s, the most that a port here can pass"
+
     def _check_receivers(self) -> Iterator[str]:
         """Metered UDP must get through, unless TCP's bursts overflowed a queue on its way."""
         short = []
@@ -217,6 +236,17 @@ class WindowCheck:
         at_edges = sent * 2 * _EDGE_SECONDS / self._seconds + _EDGE_FRAMES * math.sqrt(len(self.send_rates))
         if sent - accounted > _MAX_UNCOUNTED_DROPS * self._delivered_packets + at_edges:
             yield f"{(sent - accounted) / sent:.1%} of the packets were dropped outside meters and link queues"
+
+    def _could_exceed_shapers(self, flows: Sequence[FlowResult]) -> bool:
+        """Tell whether some flows' allocations, or else their narrowest links, add up to more than a port can pass."""
+        if all(flow.allocated_mbps is not None for flow in flows):
+            return sum(_or_zero(flow.allocated_mbps) for flow in flows) > MAX_SHAPED_MBPS
+        capacities = self.network.capacities
+        paths = [subflow.path.arcs for flow in flows for subflow in self._subflows(flow)]
+        if not all(paths):  # one crosses no link
+            return True
+        bottlenecks = {min(arcs, key=capacities.__getitem__) for arcs in paths}
+        return bool(capacities[list(bottlenecks)].sum() > MAX_SHAPED_MBPS)
 
     def _saturation_threshold(self, tcp_off_rate: Sequence[FlowResult]) -> float:
         has_queues = self.settings.enforce != "meter"
