@@ -33,6 +33,8 @@ linux:
 EDITED_FILES = {
     "arch/um/include/linux/time-internal.h": "#define TIMER_MULTIPLIER 256\n",
     "arch/um/kernel/skas/syscall.c": "void handle_syscall(\nif (IS_ERR_VALUE(ret) && um_udelay(1);\nout:\n",
+    "arch/um/kernel/skas/mmu.c": "",
+    "arch/um/kernel/trap.c": "int handle_page_fault(\n} while (!pte_present(*pte));\n",
     "arch/um/kernel/time.c": "",
     "arch/um/kernel/process.c": "void interrupt_end(void)\n{\n}\n",
     "drivers/char/random.c": (
@@ -156,7 +158,7 @@ def test_a_full_disk_is_named_and_leaves_nothing(make_source, cache, tmp_path, s
     ("source", "message"),
     [
         ({"step": "echo 'a.c:1: fatal error: b.h: No such file' >&2; false"}, "a.c:1: fatal error: b.h"),
-        ({"files": dict.fromkeys(EDITED_FILES, "")}, "time-internal.h is not as in Linux 6.1"),
+        ({"files": dict.fromkeys(EDITED_FILES, "")}, r"\.[ch] is not as in Linux 6.1"),
     ],
 )
 def test_a_failed_build_names_its_cause(make_source, cache, source, message):
