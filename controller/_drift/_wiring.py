@@ -186,7 +186,11 @@ class WiringCheck:
         for port, owner in self._owners.items():
             subject = f"{owner}: {_describe_port(port, fabric)}"
             if port not in self._ports:
-                if port[0] in connected:
+                if port[0] not in connected:
+                    continue
+                if port in fabric.ports:  # the link may be yet to come, and flows go around it as if it were down
+                    warnings.append(f"{subject} does not exist")
+                else:
                     errors.append(f"{subject} does not exist")
             elif not self._ports[port].forwards:
                 message = f"{subject} does not forward: it is set to no-forward or no-receive"

@@ -48,6 +48,14 @@ def test_a_port_that_is_missing_or_does_not_forward_is_named(api, caplog):
     assert errors_after_polls(api) == []
 
 
+def test_a_link_whose_port_is_missing_is_down_with_a_warning(api):
+    api.switches.missing_ports = {LINK}
+    api.switches.report_ports(1)
+    assert errors_after_polls(api) == []
+    health = api.get("/health")
+    assert "link s1:10 - s2:10: port 10 of s1 does not exist" in health["warnings"] and health["links_down"]
+
+
 @pytest.mark.parametrize("forwarding", ["fairmeter", "existing"])
 def test_hosts_that_answer_at_each_others_ports_are_named(tmp_path, forwarding):
     def replug(*addresses):
