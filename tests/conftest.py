@@ -1,4 +1,4 @@
-"""Sends the tests that are marked `guest` to a guest kernel, and runs those marked `both_kernels` here and there."""
+"""The markers that say on which kernel and clock a test runs. See docs/testing.md."""
 
 import os
 import signal
@@ -29,6 +29,8 @@ def kernel():
 
 
 def pytest_generate_tests(metafunc):
+    if metafunc.definition.get_closest_marker("both_clocks"):
+        metafunc.parametrize("clock", ["real", pytest.param("virtual", marks=pytest.mark.virtual)])
     if metafunc.definition.get_closest_marker("both_kernels"):
         metafunc.parametrize("kernel", ["host", pytest.param("guest", marks=pytest.mark.guest)])
 
@@ -37,9 +39,10 @@ def pytest_generate_tests(metafunc):
 def pytest_collection_modifyitems(items):
     absent = not (IMAGE or in_guest() or os.environ.get("CI"))  # there, a missing guest is a failure
     for item in items:
-        if item.get_closest_marker("guest") or item.get_closest_marker("both_kernels"):
+        markers = {marker.name for marker in item.iter_markers()}
+        if markers & {"guest", "both_kernels", "virtual", "both_clocks"}:
             item.add_marker(pytest.mark.lab)
-        if absent and (item.get_closest_marker("guest") or item.get_closest_marker("needs_guest")):
+        if absent and markers & {"guest", "needs_guest", "virtual"}:
             item.add_marker(pytest.mark.skip(reason=guest_obstacle() or "scripts/build-guest has not been run"))
 
 

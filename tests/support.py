@@ -35,11 +35,16 @@ def one_link(*flows, capacity=6, **more):
     return Scenario(Network([Link("a", "b", capacity)]), made, **more)
 
 
-def valid_run(scenario, duration=4, **settings):
-    result = run(scenario, Settings(duration=duration, **settings))
+def valid_run(scenario, duration=4, clock="auto", **settings):
+    result = run(scenario, Settings(duration=duration, **settings), clock=clock)
     assert result.valid, result.problems
     assert result.environment["datapath"] == "kernel" or not in_guest()
     return result
+
+
+def tolerance(clock, *, real, virtual):
+    """The bound for a test that runs on both clocks. Only in real time does the machine add noise."""
+    return virtual if clock == "virtual" else real
 
 
 def measured(result):

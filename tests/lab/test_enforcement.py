@@ -4,7 +4,7 @@ import re
 
 import pytest
 from pytest import approx
-from support import EXAMPLES, measured, one_link, valid_run
+from support import EXAMPLES, measured, one_link, tolerance, valid_run
 
 from fairmeter import Flow, Link, Network, Scenario
 from fairmeter.lab import Experiment, Settings
@@ -13,15 +13,16 @@ from fairmeter.topos import load_scenario
 pytestmark = pytest.mark.lab
 
 
-@pytest.mark.both_kernels
-def test_every_flow_on_a_ring_gets_its_allocation(kernel):
-    duration = 11 if kernel == "guest" else 5  # a guest's one CPU can put a reading 40 ms out, which is 1% of 4 s
-    result = valid_run(load_scenario(EXAMPLES / "token-ring.yaml"), duration=duration)
+@pytest.mark.both_clocks
+def test_every_flow_on_a_ring_gets_its_allocation(clock):
+    duration = 5
+    bound = tolerance(clock, real=0.01, virtual=0.002)
+    result = valid_run(load_scenario(EXAMPLES / "token-ring.yaml"), duration=duration, clock=clock)
     assert [flow.allocated_mbps for flow in result.flows] == approx([0.99 * r for r in (3, 3, 3, 6, 3, 3)])
     for flow in result.flows:
-        assert flow.measured_mbps == approx(flow.allocated_mbps, rel=0.01)
-        assert flow.offered_mbps == approx(1.5 * flow.allocated_mbps, rel=0.02)
-        assert flow.meter.passed_mbps == approx(flow.measured_mbps, rel=0.01)
+        assert flow.measured_mbps == approx(flow.allocated_mbps, rel=bound)
+        assert flow.offered_mbps == approx(1.5 * flow.allocated_mbps, rel=2 * bound)
+        assert flow.meter.passed_mbps == approx(flow.measured_mbps, rel=bound)
         assert flow.goodput_mbps == approx(flow.measured_mbps * 1448 / 1490)
         assert [end for end, _ in flow.series] == [step / 2 for step in range(1, 2 * duration + 1)]
     assert result.headroom == 0.01

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import pytest
 from pytest import approx
-from support import measured, meter_ages, one_link, triangle, valid_run
+from support import measured, meter_ages, one_link, tolerance, triangle, valid_run
 
 from fairmeter import Event, Flow, InputError, Link, Network, Scenario
 from fairmeter.lab import Experiment, Settings
@@ -27,10 +27,10 @@ def test_a_timeline_gives_phases_series_and_settling_times():
     assert any("before what is due from 20 s" in note for note in result.notes)
 
 
-@pytest.mark.both_kernels
-def test_a_failure_is_learnt_from_the_switches_and_a_cut_off_flow_resumes():
+@pytest.mark.both_clocks
+def test_a_failure_is_learnt_from_the_switches_and_a_cut_off_flow_resumes(clock):
     scenario = triangle({}, {"path": "ab", "protocol": "udp"})
-    with Experiment(scenario, Settings(duration=8, resolution=0.1)) as experiment:
+    with Experiment(scenario, Settings(duration=8, resolution=0.1), clock=clock) as experiment:
         experiment.wait_until(2.5)
         experiment.link_down("a", "b")
         assert "state DOWN" in experiment.execute(None, "ip", "link", "show", "s1-eth1")
@@ -39,10 +39,11 @@ def test_a_failure_is_learnt_from_the_switches_and_a_cut_off_flow_resumes():
         result = experiment.finish()
     assert result.valid, result.problems
     _, failed, restored = result.phases
-    assert measured(failed) == approx([5.94, 0], rel=0.02)
+    bound = tolerance(clock, real=0.02, virtual=0.005)
+    assert measured(failed) == approx([5.94, 0], rel=bound)
     assert failed["f1"].paths[0].nodes == tuple("acb")
     assert "a link on its pinned path is down" in failed["f2"].reason
-    assert measured(restored) == approx([2.97, 2.97], rel=0.02)
+    assert measured(restored) == approx([2.97, 2.97], rel=bound)
     assert result.events[0].outage is not None
     assert [event.kind for event in scenario_from_dict(result.scenario).events] == ["link_down", "link_up"]
 
@@ -63,18 +64,19 @@ def test_python_adds_a_flow_and_changes_the_policy():
     assert measured(result) == approx([1.98, 3.96, 3.96], rel=0.02)
 
 
-@pytest.mark.both_kernels
-def test_a_flood_keeps_to_its_allocation_under_five_updates_a_second(kernel):
+@pytest.mark.both_clocks
+def test_a_flood_keeps_to_its_allocation_under_five_updates_a_second(clock):
     events = [Event(step / 5, flow="f1", demand=(2, 4, 3)[step % 3]) for step in range(1, 40)]
-    result = valid_run(one_link({"demand": 3, "offer": 16 if kernel == "host" else 7}, events=events), duration=8)
+    result = valid_run(one_link({"demand": 3, "offer": 16}, events=events), duration=8, clock=clock)
+    bound = tolerance(clock, real=0.02, virtual=0.015)
     flow = result["f1"]
     assert len(result.events) == 39
     assert flow.allocated_mbps == approx(3, rel=0.03)
-    assert flow.measured_mbps == approx(flow.allocated_mbps, rel=0.02)
+    assert flow.measured_mbps == approx(flow.allocated_mbps, rel=bound)
     # Every update zeroed the switch's counters, and ours ran on.
-    assert flow.meter.offered_mbps == approx(flow.offered_mbps, rel=0.02)
+    assert flow.meter.offered_mbps == approx(flow.offered_mbps, rel=bound)
     dropped_behind_the_meter = flow.loss_by.queue * flow.offered_mbps
-    assert flow.meter.passed_mbps - dropped_behind_the_meter == approx(flow.measured_mbps, rel=0.02)
+    assert flow.meter.passed_mbps - dropped_behind_the_meter == approx(flow.measured_mbps, rel=bound)
 
 
 def test_a_flow_within_its_allocation_loses_nothing_while_it_is_moved(tmp_path):

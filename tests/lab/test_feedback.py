@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 from pytest import approx
-from support import EXAMPLES, measured, one_link, triangle, valid_run, wait_for
+from support import EXAMPLES, measured, one_link, tolerance, triangle, valid_run, wait_for
 
 from fairmeter import Event, Flow, Link, Network, Scenario
 from fairmeter.lab import Experiment, Settings
@@ -32,13 +32,14 @@ def test_table_one_with_demands_hidden(tmp_path):
         assert measured(phase) == approx(column, rel=0.03)
 
 
-@pytest.mark.both_kernels
-def test_tokens_reconverge_from_their_last_state():
+@pytest.mark.both_clocks
+def test_tokens_reconverge_from_their_last_state(clock):
     network = Network([Link("a", "b", 6), Link("b", "c", 6)])
     flows = Flow("long", "a", "c"), Flow("left", "a", "b"), Flow("right", "b", "c", start=4)
-    result = valid_run(Scenario(network, flows, "tokens"), duration=9, live=True, interval=0.1)
-    assert measured(result.phases[0]) == approx([2.97, 2.97], rel=0.02)
-    assert measured(result.phases[1]) == approx([1.98, 3.96, 3.96], rel=0.02)
+    result = valid_run(Scenario(network, flows, "tokens"), duration=9, clock=clock, live=True, interval=0.1)
+    bound = tolerance(clock, real=0.02, virtual=0.01)
+    assert measured(result.phases[0]) == approx([2.97, 2.97], rel=bound)
+    assert measured(result.phases[1]) == approx([1.98, 3.96, 3.96], rel=bound)
     assert result.details["rounds"] > 55  # more than there was time for since the flow joined
 
 
@@ -64,8 +65,9 @@ def test_reroute_moves_running_traffic_away_from_load_that_it_was_never_told_of(
     assert direct_share(result) < 0.1
 
 
+@pytest.mark.virtual
 def test_a_policy_that_does_not_iterate_still_follows_events():
     scenario = one_link({}, {"demand": 1}, events=[Event(2, flow="f2", demand=2)])
-    result = valid_run(scenario, duration=12, live=True)  # a window of 5 s: a stall at its edge moves packets across it
-    assert measured(result) == approx([3.94, 2], rel=0.02)
-    assert result["f1"].offered_mbps == approx(6, rel=0.02)
+    result = valid_run(scenario, duration=8, clock="virtual", live=True)
+    assert measured(result) == approx([3.94, 2], rel=0.005)
+    assert result["f1"].offered_mbps == approx(6, rel=0.005)

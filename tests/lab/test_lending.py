@@ -4,7 +4,7 @@ import lending
 import pytest
 import user_traffic
 from pytest import approx
-from support import EXAMPLES, one_link, valid_run
+from support import EXAMPLES, one_link, tolerance, valid_run
 
 from fairmeter._summary import group_totals
 from fairmeter.lab import Experiment, Settings
@@ -13,12 +13,15 @@ from fairmeter.topos import load_scenario
 pytestmark = pytest.mark.lab
 
 
-@pytest.mark.both_kernels
-def test_the_example_keeps_floors_lends_the_rest_and_holds_a_groups_limit():
-    result = valid_run(load_scenario(EXAMPLES / "tenants.yaml"), duration=5, enforce="lend", source="builtin")
+@pytest.mark.both_clocks
+def test_the_example_keeps_floors_lends_the_rest_and_holds_a_groups_limit(clock):
+    scenario = load_scenario(EXAMPLES / "tenants.yaml")
+    result = valid_run(scenario, duration=5, clock=clock, enforce="lend", source="builtin")
+    bound = tolerance(clock, real=0.02, virtual=0.005)
     assert all(flow.guarantee_met for flow in result.flows)
-    assert [group.measured_mbps for group in group_totals(result)] == approx([3, 12], rel=0.02)
-    assert (result["backup"].floor_mbps, result["backup"].borrowed_mbps) == (0, approx(19.6 - 15, rel=0.05))
+    assert [group.measured_mbps for group in group_totals(result)] == approx([3, 12], rel=bound)
+    assert result["backup"].floor_mbps == 0
+    assert result["backup"].borrowed_mbps == approx(19.6 - 15, rel=tolerance(clock, real=0.05, virtual=0.01))
 
 
 def test_borrowed_floods_push_out_no_floor_further_on():

@@ -4,7 +4,7 @@ import json
 
 import pytest
 from pytest import approx
-from support import EXAMPLES, command
+from support import EXAMPLES, command, tolerance
 
 from fairmeter.topos import load_scenario
 
@@ -34,15 +34,16 @@ def carried(result):
     return {link["from"]: link["measured_mbps"] for link in result["links"] if link["to"] == "east"}
 
 
-@pytest.mark.both_kernels
-def test_udp_gets_each_paths_allocation(tmp_path):
-    result, flow = run(tmp_path, SCENARIO)
+@pytest.mark.both_clocks
+def test_udp_gets_each_paths_allocation(tmp_path, clock):
+    result, flow = run(tmp_path, SCENARIO, "--clock", clock)
+    bound = tolerance(clock, real=0.01, virtual=0.004)
     allocated = {name: 0.99 * capacity for name, capacity in CAPACITIES.items()}
     assert by_path(flow, "allocated_mbps") == approx(allocated)
     assert flow["offered_mbps"] > 1.4 * flow["allocated_mbps"]
-    assert by_path(flow, "measured_mbps") == approx(allocated, rel=0.01)
-    assert flow["measured_mbps"] == approx(sum(allocated.values()), rel=0.01)
-    assert carried(result) == approx(allocated, rel=0.01)
+    assert by_path(flow, "measured_mbps") == approx(allocated, rel=bound)
+    assert flow["measured_mbps"] == approx(sum(allocated.values()), rel=bound)
+    assert carried(result) == approx(allocated, rel=bound)
     assert not any(link["dropped_packets"] for link in result["links"])  # the meters held it, and no full link
 
 

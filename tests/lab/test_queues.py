@@ -7,7 +7,7 @@ from statistics import linear_regression, median
 import pytest
 import user_traffic
 from pytest import approx
-from support import measured, one_link, triangle, valid_run, wait_for
+from support import measured, one_link, tolerance, triangle, valid_run, wait_for
 
 from fairmeter import Event
 from fairmeter.lab import Experiment, Settings
@@ -54,13 +54,13 @@ def test_a_users_tcp_beside_a_flood():
         assert flow["shares"][1:] == approx([1] * 3, rel=0.02)
 
 
-@pytest.mark.both_kernels
-def test_free_tcp_fills_a_link_both_ways_and_its_acks_have_room(kernel):
+@pytest.mark.both_clocks
+def test_free_tcp_fills_a_link_both_ways_and_its_acks_have_room(clock):
     flows = [{**TCP, "src": src, "dst": dst} for src, dst in ("ab", "ba") for _ in range(10)]
-    duration = 13 if kernel == "guest" else 7  # a guest can stand still for 60 ms, of which a queue makes up only 15
-    result = valid_run(one_link(*flows, capacity=10), duration=duration, source="builtin")
+    result = valid_run(one_link(*flows, capacity=10), duration=7, clock=clock, source="builtin")
     assert (result.settings["enforce"], result.settings["tcp"]) == ("queue", "free")
-    assert [flow.error for flow in result.flows] == approx([0] * 20, abs=0.01), result.notes
+    bound = tolerance(clock, real=0.01, virtual=0.004)
+    assert [flow.error for flow in result.flows] == approx([0] * 20, abs=bound), result.notes
     for link in result.links:
         assert link.ack_mbps == approx(0.45, rel=0.02)
         assert link.allocated_mbps + link.ack_mbps == approx(9.9, rel=0.003)

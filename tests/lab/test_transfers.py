@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 from pytest import approx
-from support import one_link, tables_of, triangle, wait_for
+from support import one_link, tables_of, tolerance, triangle, wait_for
 
 from fairmeter import Flow, InputError, Link, Network
 from fairmeter.lab import Experiment, Settings, run
@@ -28,13 +28,13 @@ def inventory(experiment):
     return tables_of(experiment, "s1", "s2", "s3"), queues, sockets
 
 
-@pytest.mark.both_kernels
-def test_transfers_end_as_predicted_and_hand_on_their_shares(kernel):
-    # 500 full segments take 1.03 s of the 5.88 Mbit/s that the headroom leaves. In a guest each start takes 80 ms.
-    count, start = (900, 5) if kernel == "guest" else (500, 3)
+@pytest.mark.both_clocks
+def test_transfers_end_as_predicted_and_hand_on_their_shares(clock):
+    # 500 full segments take 1.03 s of the 5.88 Mbit/s that the headroom leaves.
+    count, start = 500, 3
     flows = TCP | {"size": 4 * count * 1448}, TCP | {"size": count * 1448}, {"size": count * 1448, "start": start}
-    delay = 0.013 if kernel == "guest" else 0.0  # the host may lack netem. The third holds half the link for it
-    result = run(replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=delay)])), kernel="host")
+    delay = 0.013 if clock == "virtual" else 0.0  # the host may lack netem. The third holds half the link for it
+    result = run(replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=delay)])), clock=clock)
     print([(flow.waited_s, flow.completion_s, flow.predicted_completion_s) for flow in result.flows])
     assert result.valid and not result.partial, result.problems
     tcp, udp = count * 1514 * 8 / 5.88e6, count * 1490 * 8 / 5.88e6
@@ -42,7 +42,7 @@ def test_transfers_end_as_predicted_and_hand_on_their_shares(kernel):
     assert [flow.predicted_completion_s for flow in result.flows] == approx(expected)
     for flow in result.flows:
         assert flow.finished and flow.arrived_bytes == flow.size_bytes
-        assert flow.completion_s == approx(flow.predicted_completion_s, rel=0.05)
+        assert flow.completion_s == approx(flow.predicted_completion_s, rel=tolerance(clock, real=0.05, virtual=0.01))
         assert flow.start_s + flow.completion_s == approx(flow.window[1]) and flow.delay_ms
     assert result["f3"].waited_s > 0 and result["f3"].loss_by.meter == approx(1 / 3, abs=0.04)
     assert [event.text for event in result.events] == ["f2 ends", "f3 starts", "f3 ends", "f1 ends"]

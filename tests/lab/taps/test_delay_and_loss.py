@@ -29,7 +29,7 @@ def tcpdump(experiment, host, other):
     }
 
 
-@pytest.mark.guest
+@pytest.mark.virtual
 def test_idle_loaded_and_lossy_paths():
     links = Link("a", "b", 4, 0.013), Link("a", "c", 2, 0.013), Link("a", "d", 4, loss=0.02)
     flows = [
@@ -38,20 +38,21 @@ def test_idle_loaded_and_lossy_paths():
         Flow("lossy", "a", "d", offer=3.5),
         Flow("metered", "d", "a", demand=0.5),
     ]
-    with Experiment(Scenario(Network(links), flows), Settings(duration=9, source="builtin")) as experiment:
+    settings = Settings(duration=9, source="builtin")
+    with Experiment(Scenario(Network(links), flows), settings, clock="virtual") as experiment:
         experiment.wait_until(1.5)
         with ThreadPoolExecutor() as pool:
             left, arrived = pool.map(lambda host: tcpdump(experiment, host, experiment.address("c")), "ac")
         result = experiment.finish()
     assert result.valid, result.problems
     idle, loaded, lossy, metered = result.flows
-    assert idle.delay_ms.median == approx(13, abs=1)
+    assert idle.delay_ms.median == approx(13, abs=0.05)
     assert (idle.loss, idle.rtt_ms, idle.retransmits) == (0, None, None)
 
     seen = [1000 * (arrived[number] - left[number]) for number in left.keys() & arrived.keys()]
     print(f"idle {idle.delay_ms}; loaded {loaded.delay_ms}, by tcpdump {np.median(seen):.2f}; lossy {lossy.loss}")
     assert len(seen) > 200 and np.median(seen) > 25
-    assert loaded.delay_ms.median == approx(np.median(seen), rel=0.05)
+    assert loaded.delay_ms.median == approx(np.median(seen), rel=0.02)
     assert loaded.rtt_ms == approx(loaded.delay_ms.median + 13 + 6, rel=0.2)  # an ACK waits for the next frame
     assert loaded.retransmits > 0 and loaded.loss_by.queue > 0 and loaded.loss == approx(loaded.loss_by.queue)
 
@@ -62,14 +63,13 @@ def test_idle_loaded_and_lossy_paths():
     assert metered.loss_by.link == approx(0.02 * 2 / 3, abs=sampling_error(metered, 0.02))
 
 
-@pytest.mark.guest
+@pytest.mark.virtual
 def test_a_jittery_path():
-    # A run of its own: starting tcpdump on the guest's one CPU adds real jitter.
     scenario = Scenario(Network([Link("a", "b", 4, 0.02, jitter=0.003)]), [Flow("jittery", "a", "b", offer=0.2)])
-    (flow,) = valid_run(scenario, duration=6, source="builtin").flows
+    (flow,) = valid_run(scenario, duration=20, clock="virtual", source="builtin").flows
     print(f"{flow.delay_ms}; jitter {flow.jitter_ms}")
     # Two delays that are uniform within 3 ms of the mean differ by 2 ms on average.
-    assert (flow.delay_ms.median, flow.jitter_ms) == (approx(20, abs=1), approx(2, abs=0.7))
+    assert (flow.delay_ms.median, flow.jitter_ms) == (approx(20, abs=0.5), approx(2, abs=0.3))
     jitters = [jitter for end, jitter in flow.jitter_series if end > flow.window[0]]
     assert flow.jitter_ms == approx(np.mean(jitters), rel=0.1)
 
