@@ -153,6 +153,8 @@ def _ineffective_choices(grid: Grid, work: Sweep, needless_per_machine: bool) ->
     warnings = []
     if needless_per_machine:
         warnings.append("--per-machine adds no parallel runs without --scheduler or virtual time")
+    if grid.repeats > 1 and work.clock == "virtual":
+        warnings.append("in virtual time a seed always gives the same result, so use --seeds in place of --repeats")
     if grid.traffic:
         return warnings
     if replace(grid.settings, seed=0) != Settings():

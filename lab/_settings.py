@@ -27,7 +27,7 @@ class Settings:
       in a guest.
     - `headroom`: the share of each capacity that is not allocated, so that ACKs, pings and the like get through.
       By default 1%, or 2% if there are TCP flows.
-    - `scale`: multiplies every capacity and demand. By default 1, or less if the machine could not keep up.
+    - `scale`: multiplies every capacity and demand. By default 1, or less for steady UDP beyond the machine.
     - `live`: an iterative policy plays a round every `interval` seconds, from the switches' counters.
     - `resolution`: seconds between the points of a series. By default 0.5, or 0.1 for a small run that changes.
     - `enforce`: `queue` gives each flow a meter, and a queue at its first switch; `meter` gives it the meter alone.
