@@ -18,12 +18,15 @@ SLOW_TCP_MBPS = 2.0  # below this, a flow's segments travel one by one, and each
 _SEGMENT_COST = 1.5  # packets: a TCP segment, and an ACK for every second one
 
 # The wall time of a run in virtual time, in seconds on the machine of docs/benchmarks.md.
-_WALL_START = 5.0  # to boot, and to end
-_WALL_PER_SWITCH = 0.5
-_WALL_PER_FLOW = 0.02
-_WALL_PER_TRANSFER = 0.05
+_WALL_START = 6.0  # to boot, and to end
+_WALL_PER_SWITCH = 0.3
+_WALL_PER_FLOW = 0.005
+_WALL_PER_TRANSFER = 0.018
 _WALL_PER_SECOND = 0.1  # of traffic, for reading the counters
-_WALL_PER_PACKET = 8e-6  # as `packet_load` counts them
+# Each flow's first so many packets a second travel one by one, with a timer each. Those beyond them go in batches.
+_LONE_PACKET_RATE = 8000  # as `packet_load` counts them
+_WALL_PER_LONE_PACKET = 12e-6
+_WALL_PER_BATCHED_PACKET = 3e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +105,9 @@ def packet_load(flows: Iterable[FlowLoad], machine: Machine) -> float:
 def virtual_wall_seconds(*, switches: int, flows: int, transfers: int, duration: float, packets: float) -> float:
     """Estimate the wall time of a run in virtual time. `packets` is its `packet_load`, summed over its `duration`."""
     building = _WALL_START + _WALL_PER_SWITCH * switches + _WALL_PER_FLOW * flows
-    return building + _WALL_PER_TRANSFER * transfers + _WALL_PER_SECOND * duration + _WALL_PER_PACKET * packets
+    lone = min(packets, _LONE_PACKET_RATE * flows * duration)
+    forwarding = _WALL_PER_LONE_PACKET * lone + _WALL_PER_BATCHED_PACKET * (packets - lone)
+    return building + _WALL_PER_TRANSFER * transfers + _WALL_PER_SECOND * duration + forwarding
 
 
 def _frame_cost(flow: FlowLoad, profile: MachineProfile) -> float:
