@@ -6,8 +6,8 @@ Each runs for its default duration, unscaled and with the built-in source. Real 
 guest if the scenario needs netem and the host has none. A row shows the flow whose rates lie furthest apart, and that
 whose median delays do. They agree if every flow's rate is within 1%, and its delay within 1 ms or 5%.
 
-Three more scenarios have UDP senders that overrun their meters. Such a flow's delay rests on its meter's and its queue's
-buckets, which differ by clock, so only their rates decide the exit status.
+Three more scenarios have UDP senders that overrun their meters. Such a flow's delay rests on its meter's and its
+queue's buckets, which differ by clock, so only their rates decide the exit status.
 """
 
 from __future__ import annotations
