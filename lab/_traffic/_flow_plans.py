@@ -304,7 +304,11 @@ class _SourcePorts:
 def link_sizing_for(plans: Sequence[FlowPlan], settings: ResolvedSettings) -> LinkSizing:
     """Return how a run's links are to be shaped."""
     sizing = LinkSizing(settings.headroom, _mean_frame(plans))
-    if settings.virtual:
+    # Endless TCP's queues send in bursts. A link that had none would make ACKs wait for those, and drop many.
+    has_metered_tcp = any(
+        plan.flow.protocol == "tcp" and plan.highest_allocation and not plan.flow.size for plan in plans
+    )
+    if settings.virtual and not has_metered_tcp:
         sizing = replace(sizing, burst=VIRTUAL_BURST)
     elif any(plan.flow.size for plan in plans):
         sizing = replace(sizing, burst=_TRANSFER_QUEUE_BURST)
