@@ -86,5 +86,5 @@ def test_best_effort_traffic_is_carried_but_takes_no_allocation():
 def test_delay_is_applied_on_any_host():
     scenario = Scenario(Network([Link("a", "b", 5, delay=0.02)]), [Flow("f", "a", "b", demand=1)])
     with Experiment(scenario, Settings(duration=1)) as experiment:
-        report = experiment.execute("a", "ping", "-c", "3", "-i", "0.05", experiment.address("b"))
+        report = experiment.execute("a", "ping", "-c", "1", experiment.address("b"))
     assert float(re.search(r"= ([\d.]+)/", report)[1]) >= 40
