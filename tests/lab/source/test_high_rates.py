@@ -38,7 +38,7 @@ def test_tcp_between_all_pairs_of_abilene():
     edges = topohub.get("sndlib/abilene")["edges"]
     links = [Link(f"n{edge['source']}", f"n{edge['target']}", 100, delay=edge["dist"] / 200_000) for edge in edges]
     flows = [Flow(f"f{src}-{dst}", f"n{src}", f"n{dst}", protocol="tcp") for src, dst in permutations(range(12), 2)]
-    result = run(Scenario(Network(links), flows), Settings(duration=4), clock="virtual")
+    result = run(Scenario(Network(links), flows), Settings(duration=6), clock="virtual")  # with the full warm-up
     assert result.valid, result.problems
     assert max(abs(flow.error) for flow in result.flows) < 0.02
 
