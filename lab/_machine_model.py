@@ -25,7 +25,7 @@ _WALL_PER_TRANSFER = 0.018
 _WALL_PER_SECOND = 0.1  # of traffic, for reading the counters
 # Each flow's first so many packets a second travel one by one, with a timer each. Those beyond them go in batches.
 _LONE_PACKET_RATE = 8000  # as `packet_load` counts them
-_WALL_PER_LONE_PACKET = 12e-6
+_WALL_PER_LONE_PACKET = 8e-6
 _WALL_PER_BATCHED_PACKET = 3e-6
 
 
