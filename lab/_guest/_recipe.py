@@ -79,13 +79,20 @@ static void fault_around(struct vm_area_struct *vma, unsigned long address, unsi
 _PAUSE_POLLING = """
 #include <linux/delay.h>
 
-/* Have a process sleep for 1 us at every hundredth poll() that it makes without giving up the CPU. */
+/*
+ * Have a process sleep for 10 us at every sched_yield(), and for 1 us at every hundredth poll() that it makes without
+ * giving up the CPU.
+ */
 static void pause_polling(int syscall)
 {
 	static unsigned long last_turn, polls;
 	unsigned long turn = ((unsigned long)current->pid << 32) + current->nvcsw + current->nivcsw;
 
-	if (time_travel_mode != TT_MODE_INFCPU || syscall != __NR_poll)
+	if (time_travel_mode != TT_MODE_INFCPU)
+		return;
+	if (syscall == __NR_sched_yield)
+		usleep_range(10, 10);
+	if (syscall != __NR_poll)
 		return;
 	polls = turn == last_turn ? polls + 1 : 0;
 	last_turn = turn;
@@ -128,6 +135,7 @@ EDITS = (
         "".join(f" ret != -{error} &&" for error in _FILE_ERRORS),
     ),
     # Mininet polls a closed pipe until its program has closed the other. No timer would ever let that program run.
+    # ping spins on sched_yield() through the last 10 ms of its interval, which would take millions of calls.
     Edit("arch/um/kernel/skas/syscall.c", r"(?=void handle_syscall\()", _PAUSE_POLLING),
     Edit("arch/um/kernel/skas/syscall.c", r"(?=\nout:\n)", "\tpause_polling(syscall);\n"),
     # The devices that hold the clock, and the page in which the host watches it.

@@ -40,6 +40,11 @@ def experiment():
         yield opened
 
 
+def test_a_ping_that_spins_through_its_interval_lets_the_clock_run(experiment):
+    output = experiment.execute("a", "ping", "-c", "20", "-i", "0.009", experiment.address("b"))
+    assert "20 received" in output
+
+
 def test_the_clock_is_held_between_calls_and_that_takes_no_cpu(experiment):
     first, second = guest_time(experiment), guest_time(experiment)
     ticks = cpu_ticks_below(experiment._lab.pid)
