@@ -30,7 +30,7 @@ from fairmeter.controller._planner import Plan, allocate_intent, observe
 from fairmeter.controller._qdiscs._manager import Device, QdiscManager
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import CounterSnapshot, MeterCount, Status, TrafficSnapshot
-from fairmeter.system.watchdog import call_policy, running_policy
+from fairmeter.system.watchdog import call_with_deadline, running_policy
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("fairmeter.controller")
@@ -388,4 +388,4 @@ class Engine:
 
 def _call_policy(intent: Intent, call: Callable[[], _T]) -> _T:
     """Make a call that runs code of an intent's policy, within the intent's deadline."""
-    return call_policy(intent.scenario.policy, call, intent.policy_timeout, threading)
+    return call_with_deadline(intent.scenario.policy, call, intent.policy_timeout, threading)

@@ -16,7 +16,7 @@ from fairmeter.lab._guest._cache import guest_obstacle
 from fairmeter.lab._guest._image import in_guest
 from fairmeter.lab._guest._recipe import guest_has
 from fairmeter.lab._machine._calibration import Machine, calibrate
-from fairmeter.lab._machine._kernels import CLOCKS, KERNELS, Kernel, Need, _names, choose_kernel
+from fairmeter.lab._machine._kernels import CLOCKS, KERNELS, Kernel, Need, choose_kernel, name_needs
 from fairmeter.lab._planning import RunPlan, is_steady_udp, needs_of, plan_run
 from fairmeter.lab._settings import Settings
 
@@ -113,7 +113,7 @@ def kernel_with(needs: Sequence[Need], wanted: str, clock: str) -> Kernel:
     if not lacking:
         return kernel
     message = f"the scenario cannot run as it is stated, since the {'guest' if kernel.guest else 'host'} lacks"
-    message += f" {_names(lacking)}"
+    message += f" {name_needs(lacking)}"
     if not (kernel.guest or in_guest()):
         message += f"; try `sudo modprobe {lacking[0].module}`"
         if all(guest_has(need.module) for need in needs):
@@ -132,7 +132,7 @@ def _obstacle_to_real_time(needs: Sequence[Need], settings: Settings, kernel: st
     except PrerequisiteError:
         return "the host does not let this user build a lab (see `fairmeter doctor`)"
     lacking = _lacked_by_host(needs)
-    return f"the host lacks {_names(lacking)}" if lacking else ""
+    return f"the host lacks {name_needs(lacking)}" if lacking else ""
 
 
 def _obstacle_to_virtual_time(needs: Sequence[Need], kernel: str) -> str:
@@ -142,7 +142,7 @@ def _obstacle_to_virtual_time(needs: Sequence[Need], kernel: str) -> str:
     if in_guest():
         return "this is a guest already"
     if lacking := [need for need in needs if not guest_has(need.module)]:
-        return f"it lacks {_names(lacking)}"
+        return f"it lacks {name_needs(lacking)}"
     return guest_obstacle()
 
 

@@ -37,7 +37,7 @@ from fairmeter.lab._traffic._flow_plans import (
     has_excessive_demand,
     plan_flows,
 )
-from fairmeter.lab._traffic._iperf import Iperf3Source, _senders_spin
+from fairmeter.lab._traffic._iperf import Iperf3Source, senders_spin
 from fairmeter.lab._traffic._stream import Overload
 from fairmeter.lab._traffic._traffic import SOURCES, TRANSFER_SOURCE
 
@@ -135,7 +135,7 @@ def plan_run(scenario: Scenario, settings: Settings, machine: Machine) -> RunPla
     traffic_seconds = _traffic_seconds(scenario, resolved, transfers)
     wall_seconds = traffic_seconds
     if machine.virtual:
-        if resolved.source == "iperf3" and _senders_spin(plans, machine):
+        if resolved.source == "iperf3" and senders_spin(plans, machine):
             raise PrerequisiteError(
                 "this iperf3 waits for each datagram in a busy loop, as all from 3.16 to 3.17.1 do, and virtual time "
                 "would hardly pass; use --source builtin"
@@ -158,7 +158,7 @@ def plan_run(scenario: Scenario, settings: Settings, machine: Machine) -> RunPla
         if due_to_rates > 1:
             scale_to_fit = _round_down(max_rate_utilization / due_to_rates)
         if overload := _overload(scenario, resolved, plans, allocations, transfers, machine):
-            if not _senders_spin(plans, machine) or resolved.source != "iperf3":  # which no clock cures
+            if not senders_spin(plans, machine) or resolved.source != "iperf3":  # which no clock cures
                 strain = overload.cause
             warnings.append(
                 f"{overload.cause} are probably more than this machine can emulate in real time, so the run may not "

@@ -41,7 +41,7 @@ class _Interrupt(BaseException):
     """Is raised in a policy that has run out of time. It passes `except Exception`."""
 
 
-def call_policy(name: str, call: Callable[[], _T], timeout: float | None, threads: ModuleType = threading) -> _T:
+def call_with_deadline(name: str, call: Callable[[], _T], timeout: float | None, threads: ModuleType = threading) -> _T:
     """Return `call()`, which runs the policy `name`. Raises `AllocationError` if it takes over `timeout` seconds.
 
     The call runs in a thread, which is interrupted at the deadline. If it is in compiled code or waits for something,

@@ -17,7 +17,7 @@ from fairmeter.controller._qdiscs._shaping import UNLIMITED
 from fairmeter.controller._rules._fabric import Attachment, Fabric
 from fairmeter.controller.service._schema import ConfigFile, HttpConfig, OpenFlowConfig, PolicySpec, validate
 from fairmeter.controller.service._token import read_token
-from fairmeter.system.watchdog import call_policy
+from fairmeter.system.watchdog import call_with_deadline
 from fairmeter.topos._input._documents import Document, parse_json, parse_yaml
 from fairmeter.topos._input._files import read_text
 
@@ -244,7 +244,7 @@ def _check_policies(document: Document, file: ConfigFile) -> None:
     for policy, options in {file.policy: {}, **file.options}.items():
         try:
             make = partial(make_allocator, _resolve_policy(document, policy), options)
-            call_policy(policy, make, file.policy_timeout)
+            call_with_deadline(policy, make, file.policy_timeout)
         except AllocationError as error:
             raise document.error(("policy",), error) from None
         except InputError as error:

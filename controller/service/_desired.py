@@ -29,7 +29,7 @@ from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._overlaps import MatchError, narrower_flows
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, Match, PolicySpec, port_bits
 from fairmeter.controller.service._store import StateSummary, StoredState, check_not_mislaid, read_state, state_file
-from fairmeter.system.watchdog import call_policy
+from fairmeter.system.watchdog import call_with_deadline
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._scenarios._flows import listed_flows
 from fairmeter.topos._schema import FlowEntry
@@ -146,7 +146,7 @@ def build_desired_state(config: Config, stored: StoredState) -> DesiredState:
     )
     try:
         allocate = partial(allocate_intent, intent, {}, None, None)
-        allocation = call_policy(policy.name, allocate, file.policy_timeout).allocation
+        allocation = call_with_deadline(policy.name, allocate, file.policy_timeout).allocation
         tables, _ = compile_tables(allocation, config.fabric, selectors, Tables(), file.enforce)
     except (InputError, AllocationError) as error:
         subject = error.subject
@@ -254,7 +254,7 @@ def _check_admission(scenario: Scenario, config: Config, stored: StoredState) ->
     if not _has_promises(scenario.flows):
         return
     try:
-        call_policy(scenario.policy, partial(admit, scenario, config.file.headroom), config.file.policy_timeout)
+        call_with_deadline(scenario.policy, partial(admit, scenario, config.file.headroom), config.file.policy_timeout)
     except (InputError, AllocationError) as error:
         if stored.policy or stored.groups or _has_promises(stored.flows):
             raise InputError(error) from None

@@ -241,9 +241,9 @@ def kernel_for(needs: Sequence[Need]) -> Kernel:
     obstacle = guest_obstacle()
     met_by_guest = [need for need in unmet if guest_has(need.module)]
     if met_by_guest and not obstacle:
-        return Kernel(guest=True, reason=f"kernel: a guest, since the host lacks {_names(met_by_guest)}")
+        return Kernel(guest=True, reason=f"kernel: a guest, since the host lacks {name_needs(met_by_guest)}")
     about_guest = obstacle if met_by_guest else "so does the guest"
-    return Kernel(guest=False, reason=f"kernel: the host's, though it lacks {_names(unmet)}; {about_guest}")
+    return Kernel(guest=False, reason=f"kernel: the host's, though it lacks {name_needs(unmet)}; {about_guest}")
 
 
 def datapath_on(kernel: Kernel, wanted: str) -> str:
@@ -255,5 +255,5 @@ def datapath_on(kernel: Kernel, wanted: str) -> str:
     return "kernel" if is_real_root() and _host_has(KERNEL_DATAPATH_PROBE) else "user"
 
 
-def _names(needs: Sequence[Need]) -> str:
+def name_needs(needs: Sequence[Need]) -> str:
     return " and ".join(need.name for need in needs)

@@ -215,7 +215,7 @@ class Iperf3Source(TrafficSource[Iperf3Stream]):
     @staticmethod
     def can_keep_up(plans: Sequence[FlowPlan], machine: Machine, *, live: bool) -> bool:
         """Tell whether iperf3 would measure some flows well on a machine."""
-        if not profile_of(machine).suits_iperf3 or _senders_spin(plans, machine):
+        if not profile_of(machine).suits_iperf3 or senders_spin(plans, machine):
             return False
         tcp = [plan for plan in plans if plan.flow.protocol == "tcp"]
         if sum(plan.subflows for plan in tcp) > _MAX_TCP_STREAMS * machine.cpus:
@@ -231,7 +231,7 @@ class Iperf3Source(TrafficSource[Iperf3Stream]):
 
     @staticmethod
     def overload(plans: Sequence[FlowPlan], machine: Machine) -> Overload | None:
-        if _senders_spin(plans, machine):
+        if senders_spin(plans, machine):
             return Overload("senders that take a CPU each, as iperf3's do from 3.16 to 3.17.1,", "try --source builtin")
         pairs = sum(plan.subflows for plan in plans if not plan.flow.size)
         if pairs > _OVERLOAD_STREAMS * machine.cpus:
@@ -287,7 +287,7 @@ class Iperf3Source(TrafficSource[Iperf3Stream]):
         return sender
 
 
-def _senders_spin(plans: Sequence[FlowPlan], machine: Machine) -> bool:
+def senders_spin(plans: Sequence[FlowPlan], machine: Machine) -> bool:
     """Tell whether senders would take a whole CPU each. Some versions' UDP senders do."""
     return machine.iperf_spins and any(plan.flow.protocol == "udp" for plan in plans)
 
