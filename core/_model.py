@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -20,26 +20,23 @@ from fairmeter._units import MAX_PRIORITY, MAX_SIZE, parse_rate, parse_time, sca
 if TYPE_CHECKING:
     import networkx as nx
 
-_LinkLike = TypeVar("_LinkLike", bound=Any)  # a dataclass with the fields of a Link
+_Capacity = TypeVar("_Capacity", bound=float | None, covariant=True)
+_LinkLike = TypeVar("_LinkLike", bound="LinkFields[float | None]")
 
 _CONGESTION_NAME = re.compile(r"\w{1,15}", re.ASCII)
+_PER_DIRECTION = ("src", "dst", "capacity", "weight")  # the fields in which the directions of one link may differ
 
 HEADERS = {"udp": 42, "tcp": 66}  # bytes of Ethernet, IPv4, and UDP or TCP with timestamps
 FULL_PAYLOAD = 1448
 
 
 @dataclass(frozen=True)
-class Link:
-    """A wire between two switches, with `capacity` in each direction.
-
-    Allocations may use a `directed` link only from `src` to `dst`; the wire still carries replies. In a run it loses
-    the share `loss` of the packets each way, at random, and each packet's delay is up to `jitter` more or less.
-    Routing by weight adds up `weight`, or from `dst` to `src` the `reverse_weight` if there is one.
-    """
+class LinkFields(Generic[_Capacity]):
+    """The fields of a `Link`, unchecked. In a file that is being read, the capacity may still be unknown."""
 
     src: str
     dst: str
-    capacity: float
+    capacity: _Capacity
     delay: float = 0.0
     directed: bool = False
     up: bool = True
@@ -47,13 +44,25 @@ class Link:
     jitter: float = 0.0
     weight: float = 1.0
     reverse_weight: float | None = None
+    reverse_capacity: float | None = None
+
+
+@dataclass(frozen=True)
+class Link(LinkFields[float]):
+    """A wire between two switches, with `capacity` in each direction.
+
+    Allocations may use a `directed` link only from `src` to `dst`; the wire still carries replies. In a run it loses
+    the share `loss` of the packets each way, at random, and each packet's delay is up to `jitter` more or less.
+    Routing by weight adds up `weight`. From `dst` to `src`, a `reverse_capacity` and a `reverse_weight` count instead.
+    """
 
     def __post_init__(self) -> None:
         subject = Subject("link", f"{self.src} - {self.dst}")
         if self.src == self.dst:
             raise InputError("a link must join two different switches", subject=subject)
-        if not 0 < self.capacity < math.inf:
-            raise InputError(f"capacity must be finite and above zero, not {self.capacity}", subject=subject)
+        for capacity in (self.capacity, self.reverse_capacity):
+            if capacity is not None and not 0 < capacity < math.inf:
+                raise InputError(f"capacity must be finite and above zero, not {capacity}", subject=subject)
         if not 0 <= self.delay < math.inf:
             raise InputError(f"delay must be finite and not negative, not {self.delay}", subject=subject)
         if not 0 <= self.jitter < math.inf:
@@ -63,6 +72,15 @@ class Link:
         for weight in (self.weight, self.reverse_weight):
             if weight is not None and not is_weight(weight):
                 raise InputError(f"weight must be finite and above zero, not {weight!r}", subject=subject)
+
+    @property
+    def line_rates(self) -> tuple[float, float]:
+        """The wire's rate from `src` to `dst` and back, whether or not it is up or directed."""
+        return self.capacity, self.reverse_capacity or self.capacity
+
+    def with_line_rates(self, forward: float, reverse: float) -> Link:
+        """Return this link with other rates from `src` to `dst` and back."""
+        return replace(self, capacity=forward, reverse_capacity=None if reverse == forward else reverse)
 
 
 def is_weight(value: object) -> bool:
@@ -154,14 +172,18 @@ class Network:
         """What each arc may be allocated: zero if it is down or points the wrong way, infinite if no limit."""
         rates: list[float] = []
         for link in self.links:
-            forward = link.capacity if link.up else 0.0
-            rates += [forward, 0.0 if link.directed else forward]
+            forward, reverse = link.line_rates if link.up else (0.0, 0.0)
+            rates += [forward, 0.0 if link.directed else reverse]
         for host in self.hosts:
             access = math.inf if host.capacity is None else host.capacity
             rates += [access, access]
         for arc, rate in self.reserved:
             rates[arc] = max(0.0, rates[arc] - rate)
         return frozen(np.array(rates, dtype=np.float64))
+
+    def line_rate(self, arc: int) -> float:
+        """Return the rate of the port from which an arc between switches leaves, whatever may be allocated on it."""
+        return self.links[arc // 2].line_rates[arc % 2]
 
     def ends(self, arc: int) -> tuple[str, str]:
         """Return the names of the nodes that an arc leaves and reaches."""
@@ -180,7 +202,7 @@ class Network:
         """Return this network with every capacity multiplied by `factor`."""
         return replace(
             self,
-            links=tuple(replace(link, capacity=link.capacity * factor) for link in self.links),
+            links=tuple(link.with_line_rates(*(rate * factor for rate in link.line_rates)) for link in self.links),
             hosts=tuple(replace(host, capacity=scaled_rate(host.capacity, factor)) for host in self.hosts),
             scale=self.scale * factor,
             reserved=tuple((arc, rate * factor) for arc, rate in self.reserved),
@@ -197,25 +219,53 @@ def all_up(network: Network) -> Network:
     return replace(network, links=tuple(replace(link, up=True) for link in network.links))
 
 
-def paired(links: Iterable[_LinkLike]) -> list[_LinkLike]:
-    """Join each directed link with an equal one in the other direction, since the two are one wire.
+def paired(links: Iterable[_LinkLike], separate: Container[int] = ()) -> list[_LinkLike]:
+    """Join the links that are listed once each way. The entries at the positions in `separate` stay as they are.
 
-    Each direction keeps its weight.
+    Undirected entries stand for one direction each if their pair is listed as often one way as the other. Each
+    direction keeps its capacity and weight. Directions that differ in anything else, such as delay, are directed links.
     """
+    entries = list(links)
+    two_way = {
+        position: (link.src, link.dst)
+        for position, link in enumerate(entries)
+        if position not in separate and not (link.directed or link.reverse_capacity or link.reverse_weight)
+    }
+    counts = Counter(two_way.values())
+    for position, (src, dst) in two_way.items():
+        if counts[src, dst] == counts[dst, src]:
+            entries[position] = replace(entries[position], directed=True)
+
     joined: list[_LinkLike] = []
-    unpaired: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)  # positions in `joined`
-    for link in links:
-        properties = link.capacity, link.delay, link.loss, link.jitter, link.up
-        if link.directed:
-            opposites = unpaired[link.dst, link.src, properties]
-            if opposites:
-                number = opposites.pop()
-                reverse_weight = None if link.weight == joined[number].weight else link.weight
-                joined[number] = replace(joined[number], directed=False, reverse_weight=reverse_weight)
+    waiting: defaultdict[tuple[object, ...], list[int]] = defaultdict(list)  # positions in `joined`
+    for position, link in enumerate(entries):
+        if link.directed and position not in separate:
+            shared = tuple(value for name, value in vars(link).items() if name not in _PER_DIRECTION)
+            if opposites := waiting[link.dst, link.src, shared]:
+                number = next((other for other in opposites if joined[other].capacity == link.capacity), opposites[0])
+                opposites.remove(number)
+                joined[number] = _one_link(joined[number], link)
                 continue
-            unpaired[link.src, link.dst, properties].append(len(joined))
+            waiting[link.src, link.dst, shared].append(len(joined))
         joined.append(link)
     return joined
+
+
+def _one_link(forward: _LinkLike, reverse: _LinkLike) -> _LinkLike:
+    if reverse.capacity is None and forward.capacity is not None:  # only `capacity` can be left to a default
+        forward, reverse = reverse, forward
+    return replace(
+        forward,
+        directed=False,
+        reverse_capacity=None if reverse.capacity == forward.capacity else reverse.capacity,
+        reverse_weight=None if reverse.weight == forward.weight else reverse.weight,
+    )
+
+
+def marked_parallel(links: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Mark a network's links, in a scenario file's form, where reading would otherwise join opposite ones."""
+    ends = {(link["from"], link["to"]) for link in links}
+    return [link | {"parallel": True} if (link["to"], link["from"]) in ends else link for link in links]
 
 
 def arc_names(ends: Iterable[tuple[str, str]]) -> list[str]:
@@ -423,7 +473,7 @@ def network_from_graph(graph: nx.Graph[Any], capacity: str | float = "capacity")
         delay = _parse_field(parse_time, attributes.get("delay") or 0, "delay", subject=edge)
         weight = float(attributes["weight"]) if is_weight(attributes.get("weight")) else 1.0
         links.append(Link(src, dst, rate, delay, directed=graph.is_directed(), weight=weight))
-    return Network(tuple(paired(links)), switches=tuple(nodes))
+    return Network(tuple(paired(links) if graph.is_directed() else links), switches=tuple(nodes))
 
 
 def as_flows(given: Iterable[FlowLike]) -> tuple[Flow, ...]:

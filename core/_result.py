@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from fairmeter._errors import InputError
 from fairmeter._files import write_file
+from fairmeter._model import marked_parallel
 
 RESULT_FILE = "result.json"
 
@@ -220,10 +221,10 @@ class Result(_Record):
     partial: bool = False
     traffic: bool = True
 
-    @field_validator("settings", "environment")
+    @field_validator("settings", "environment", "scenario")
     @classmethod
     def _upgrade(cls, stored: dict[str, Any]) -> dict[str, Any]:
-        """Restate an older result's settings or environment in today's terms, so that they still say how it was run."""
+        """Restate an older result's settings, environment or scenario, so that they still say how it was run."""
         upgraded = dict(stored)
         if "tcp" in stored and "enforce" not in stored:  # meters were the only enforcement
             upgraded["enforce"] = "meter"
@@ -231,6 +232,9 @@ class Result(_Record):
             upgraded.update(tcp="free", enforce="meter")
         if "kernel" in stored:  # only the environment of a run with traffic has it
             upgraded.setdefault("clock", "real")
+        match stored:
+            case {"topology": {"links": [*links]} as topology} if all(map(_is_link, links)):
+                upgraded["topology"] = {**topology, "links": marked_parallel(links)}  # each ran as a wire of its own
         return upgraded
 
     def __getitem__(self, name: str) -> FlowResult:
@@ -265,6 +269,10 @@ class Result(_Record):
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"])) or "the top level"
             raise InputError(f"not a fairmeter result: {place}: {first['msg']}", file=str(path)) from None
+
+
+def _is_link(stored: object) -> bool:
+    return isinstance(stored, dict) and all(isinstance(stored.get(end), str) for end in ("from", "to"))
 
 
 def _split_source(source: str) -> tuple[str, str]:

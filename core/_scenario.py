@@ -12,7 +12,7 @@ from typing import Any
 
 from fairmeter._allocation import Allocation
 from fairmeter._errors import InputError
-from fairmeter._model import Flow, Group, Network, as_groups, scaled_flow
+from fairmeter._model import Flow, Group, Network, as_groups, marked_parallel, scaled_flow
 from fairmeter._policy import Options, allocator_class, make_allocator, suggest
 from fairmeter._problem import Problem
 from fairmeter._routing_rule import RoutingRule
@@ -28,7 +28,7 @@ class Event:
     """One change, `at` seconds after the start of traffic. The fields are those of a scenario file:
 
     - `link_down` or `link_up`: two switches. All links between them are affected.
-    - `link` and `capacity`: two switches, or a host and its switch, and their new capacity in Mbit/s.
+    - `link` and `capacity`: two switches, or a host and its switch, and their new capacity in Mbit/s, each way.
     - `flow` and `demand`: a flow's name and its new demand. With no `demand`, it takes all that it can get.
     - `flow` and any of `minimum`, `priority` and `group`: these change, and its demand only if that is given too.
       A minimum of 0 is none, and the group `""` is none.
@@ -149,7 +149,7 @@ def apply_link_event(network: Network, event: Event, ends: tuple[str, str]) -> N
         if event.capacity is None:
             links[number] = replace(links[number], up=event.link_up is not None)
         else:
-            links[number] = replace(links[number], capacity=event.capacity)
+            links[number] = links[number].with_line_rates(event.capacity, event.capacity)
     return replace(network, links=tuple(links))
 
 
@@ -228,7 +228,7 @@ class Scenario:
         network = self.network
         topology: dict[str, Any] = {
             "switches": list(network.switches),
-            "links": [stated_fields(link, src="from", dst="to") for link in network.links],
+            "links": marked_parallel([stated_fields(link, src="from", dst="to") for link in network.links]),
             "hosts": [stated_fields(host) for host in network.hosts],
             "positions": {name: list(place) for name, place in network.positions.items()},
         }

@@ -219,7 +219,8 @@ def _changed(network: Network, wire: Wire, added_mbps: float | None) -> Network:
     if added_mbps is None:
         links[wire.number] = replace(links[wire.number], up=False)
     elif wire.number < len(links):
-        links[wire.number] = replace(links[wire.number], capacity=wire.capacity + added_mbps)
+        forward, reverse = links[wire.number].line_rates
+        links[wire.number] = links[wire.number].with_line_rates(forward + added_mbps, reverse + added_mbps)
     else:
         host = wire.number - len(links)
         hosts[host] = replace(hosts[host], capacity=wire.capacity + added_mbps)

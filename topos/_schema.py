@@ -6,7 +6,7 @@ The models' docstrings and descriptions are shown to users, through the JSON Sch
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import (
@@ -23,11 +23,13 @@ from pydantic import (
 )
 
 from fairmeter._errors import Place
+from fairmeter._model import paired
 from fairmeter._policy import suggest
 from fairmeter._routing_rule import normalize_routing
 from fairmeter._units import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
+from fairmeter.topos._topology import Edge
 
 SUSPECT_BARE_LOSS = 0.1  # from here up, a loss without a percent sign was probably meant as a percentage
 _MAX_BARE_LOAD = 5  # above this, so was a load
@@ -107,6 +109,18 @@ class LinkEntry(Entry):
     jitter: Time = Field(0.0, description="The most by which a packet's delay is longer or shorter in a run.")
     weight: Positive = Field(1.0, description="Its length for routing by weight, such as its IGP metric.")
     reverse_weight: Positive | None = Field(None, description="Its weight from `to` to `from`, if that differs.")
+    reverse_capacity: Capacity | None = Field(None, description="Its rate from `to` to `from`, if that differs.")
+    parallel: bool = Field(False, description="Whether it is a link of its own, beside one listed the other way.")
+
+    def edge(self) -> Edge:
+        return Edge(**{name: value for name, value in self if name != "parallel"})
+
+
+def listed_edges(links: Sequence[LinkEntry]) -> tuple[Edge, ...]:
+    """Make the edges of a list of links, in which a pair that is listed once each way is one link."""
+    ends = {frozenset((link.src, link.dst)) for link in links if link.parallel}
+    separate = {position for position, link in enumerate(links) if frozenset((link.src, link.dst)) in ends}
+    return tuple(paired([link.edge() for link in links], separate))
 
 
 class HostEntry(Entry):

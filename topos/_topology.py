@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fairmeter._errors import InputError
-from fairmeter._model import Flow, Host, Link, Network
+from fairmeter._model import Flow, Host, Link, LinkFields, Network
 from fairmeter._units import parse_number
 
 DEFAULT_CAPACITY = 10.0  # Mbit/s
 LISTED_BOTH_WAYS = (
-    "links that are listed both ways become two parallel links, with twice the capacity; "
-    "if each is one direction, add ,directed=true to the file's name"
+    "a pair that is listed each way is one link, with a capacity for each direction; "
+    "for parallel links, add ,directed=false to the file's name"
 )
 BAD_WEIGHTS = "weights that are not numbers above zero count as 1"
 
@@ -28,34 +28,12 @@ def parse_weight(text: str) -> float | None:
 
 
 @dataclass(frozen=True)
-class Edge:
+class Edge(LinkFields[float | None]):
     """A `Link` whose capacity may be unknown."""
-
-    src: str
-    dst: str
-    capacity: float | None = None
-    delay: float = 0.0
-    directed: bool = False
-    up: bool = True
-    loss: float = 0.0
-    jitter: float = 0.0
-    weight: float = 1.0
-    reverse_weight: float | None = None
 
     def link(self, default_capacity: float) -> Link:
         """Make the link, with `default_capacity` (Mbit/s) if its own is unknown."""
-        return Link(
-            self.src,
-            self.dst,
-            capacity=default_capacity if self.capacity is None else self.capacity,
-            delay=self.delay,
-            directed=self.directed,
-            up=self.up,
-            loss=self.loss,
-            jitter=self.jitter,
-            weight=self.weight,
-            reverse_weight=self.reverse_weight,
-        )
+        return Link(**vars(replace(self, capacity=self.capacity or default_capacity)))
 
 
 @dataclass(frozen=True)

@@ -253,7 +253,7 @@ class _State:
         network, fabric = self.intent.scenario.network, self.intent.fabric
         down = set(self.status.links_down)
         for arc, port in enumerate(fabric.ports):
-            capacity = network.links[arc // 2].capacity
+            capacity = network.line_rate(arc)
             yield self._link_row(*network.ends(arc), capacity, port, is_up=arc // 2 not in down)
         for host in network.hosts:
             if host.name in fabric.attachments:

@@ -120,7 +120,7 @@ def counters_view(service: Service, sample: RateSample) -> CountersView:
                 src=src,
                 dst=dst,
                 port=port[1],
-                capacity_mbps=network.links[arc // 2].capacity,
+                capacity_mbps=network.line_rate(arc),
                 load_mbps=sample.ports[port].sent if port in sample.ports else None,
                 best_effort_mbps=sample.other.get(port),
             )

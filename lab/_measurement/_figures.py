@@ -172,7 +172,7 @@ class RunRecord:
             yield LinkResult(
                 src=src,
                 dst=dst,
-                capacity_mbps=link.capacity,
+                capacity_mbps=network.line_rate(arc),
                 allocated_mbps=float(loads[arc]) if all_metered else None,
                 measured_mbps=port.flows.sent_bytes.mbps(window),
                 dropped_packets=round(port.shared_queue.dropped_packets.growth(window)),

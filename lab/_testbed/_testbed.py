@@ -218,7 +218,7 @@ class Testbed:
 
     def _capacities(self) -> dict[str, float]:
         """Return each switch port's capacity in Mbit/s, by device."""
-        capacities = {device: self._network.links[arc // 2].capacity for arc, device in enumerate(self.devices)}
+        capacities = {device: self._network.line_rate(arc) for arc, device in enumerate(self.devices)}
         for host in self.endpoints.values():
             capacities[host.switch_device] = host.capacity or UNLIMITED
         return capacities

@@ -94,7 +94,7 @@ def _matrix_faults(network: Network, matrices: Matrices, options: GmaOptions) ->
     built: defaultdict[str, defaultdict[str, float]] = defaultdict(lambda: defaultdict(float))
     working: defaultdict[tuple[str, str], float] = defaultdict(float)
     for link in network.links:
-        backward = 0.0 if link.directed else link.capacity
+        backward = 0.0 if link.directed else link.line_rates[1]
         for tail, head, capacity in (link.src, link.dst, link.capacity), (link.dst, link.src, backward):
             built[tail][head] = max(built[tail][head], capacity)
             if link.up:

@@ -210,7 +210,7 @@ class AllocationGraph:
         self._links: dict[str, dict[str, _WidestLink]] = {name: {} for name in self._names}
         for link in network.links:
             self._add_arc(link.src, link.dst, link.capacity, is_up=link.up)
-            self._add_arc(link.dst, link.src, 0.0 if link.directed else link.capacity, is_up=link.up)
+            self._add_arc(link.dst, link.src, 0.0 if link.directed else link.line_rates[1], is_up=link.up)
         self._hosts: defaultdict[str, list[Host]] = defaultdict(list)
         for host in network.hosts:
             self._hosts[host.switch].append(host)

@@ -29,7 +29,7 @@ def test_parallel_edges_are_parallel_links():
     assert allocate(graph, [(0, 1)], "maxmin-multipath")[0, 1].rate == pytest.approx(8)
 
 
-def test_opposite_edges_are_one_wire_only_if_they_are_equal():
+def test_opposite_edges_are_one_wire():
     assert network_from_graph(line().to_directed()) == network_from_graph(line())
     graph = nx.DiGraph([(0, 1, {"capacity": 3}), (1, 0, {"capacity": 5})])
     assert allocate(graph, graph.edges).rates.tolist() == [3, 5]

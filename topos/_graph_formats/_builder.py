@@ -20,10 +20,6 @@ from fairmeter.topos._topology import LISTED_BOTH_WAYS, Demand, Edge, Topology
 _MAX_SHARED_LABEL = 200  # characters; a default label is copied into every name
 _IMPLAUSIBLE_CAPACITY = 1e7  # Mbit/s; more likely a rate in bit/s that has no unit
 _VERY_FAST = "bare rates are read as Mbit/s, which makes links very fast; for bit/s, add ,unit=bit/s to the file's name"
-_READ_AS_ARCS = (
-    "every link is listed both ways, so each entry is read as one direction; "
-    "for parallel links, add ,directed=false to the file's name"
-)
 
 
 @dataclass
@@ -128,19 +124,17 @@ class GraphBuilder:
             raise self.error(origin, "demand: it is too large")
         self._demands.append((origin, (src, dst, mbps)))
 
-    def build(self, *, opposites_are_arcs: bool = False) -> Topology:
-        """Make the topology, with names in place of ids, and issue the warnings.
-
-        `opposites_are_arcs` is for a format that cannot mark directions: if every link is listed both ways, each entry
-        is then one direction.
-        """
+    def build(self) -> Topology:
+        """Make the topology, with names in place of ids, and issue the warnings."""
         earlier_assumptions = self._assumptions
         self._assumptions = {}
         names = self._name_nodes()
         self._assumptions |= earlier_assumptions  # so that warnings about names come first
         origins = {names[node_id]: origin for node_id, origin in self._node_origins.items()}
 
-        edges = paired(self._named_edges(names, opposites_are_arcs))
+        edges = list(self._named_edges(names))
+        if self._source.directed is not False:
+            edges = paired(edges)
         demands = tuple(self._named_demands(names))
         hosts = self._find_hosts(names, origins, edges)
         edges = [edge for edge in edges if edge.src not in hosts and edge.dst not in hosts]
@@ -191,25 +185,20 @@ class GraphBuilder:
             raise self.error(origin, f"no node has the id {node_id}")
         return names[node_id]
 
-    def _is_listed_both_ways(self) -> bool:
-        """Tell whether every undirected link has an opposite one."""
+    def _named_edges(self, names: Mapping[str, str]) -> Iterator[Edge]:
         counts = Counter((edge.src, edge.dst) for _, edge in self._edges if not edge.directed)
-        return all(counts[dst, src] == count for (src, dst), count in counts.items())
-
-    def _named_edges(self, names: Mapping[str, str], opposites_are_arcs: bool) -> Iterator[Edge]:
-        both_ways = self._source.directed is None and self._is_listed_both_ways()
-        all_are_arcs = both_ways and opposites_are_arcs
         for origin, edge in self._edges:
             src = self._name_of(origin, names, edge.src)
             dst = self._name_of(origin, names, edge.dst)
             if src == dst:
                 self.note(origin, "links from a node to itself are left out", src)
                 continue
-            if both_ways and not edge.directed and src < dst:  # once for each pair
-                self.note(origin, _READ_AS_ARCS if all_are_arcs else LISTED_BOTH_WAYS, f"{src} - {dst}")
+            is_listed_both_ways = not edge.directed and counts[edge.src, edge.dst] == counts[edge.dst, edge.src]
+            if is_listed_both_ways and self._source.directed is None and src < dst:  # once for each pair
+                self.note(origin, LISTED_BOTH_WAYS, f"{src} - {dst}")
             if edge.capacity and edge.capacity >= _IMPLAUSIBLE_CAPACITY and not self._units["capacity"]:
                 self.note(origin, _VERY_FAST, f"{edge.capacity:g} Mbit/s")
-            yield replace(edge, src=src, dst=dst, directed=edge.directed or all_are_arcs)
+            yield replace(edge, src=src, dst=dst)
 
     def _named_demands(self, names: Mapping[str, str]) -> Iterator[Demand]:
         for origin, (src_id, dst_id, rate) in self._demands:
@@ -236,6 +225,9 @@ class GraphBuilder:
             neighbours = [edge.dst if edge.src == name else edge.src for edge in attached]
             if len(neighbours) != 1 or neighbours[0] in host_edges:
                 self.note(origins[name], "hosts without just one link to a switch become switches", name)
+                continue
+            if attached[0].reverse_capacity:
+                self.note(origins[name], "hosts whose link has a capacity for each direction become switches", name)
                 continue
             hosts[name] = Host(name, neighbours[0], attached[0].capacity)
             if attached[0].delay:

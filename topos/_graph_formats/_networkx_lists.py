@@ -33,7 +33,7 @@ def read_edgelist(source: Source) -> Topology:
         attributes = _parse_attributes(brace + rest, source.at(line)) if brace else {}
         builder.add_missing_nodes(line, *ends)
         builder.add_link(line, ends[0], ends[1], attributes)
-    return builder.build(opposites_are_arcs=True)
+    return builder.build()
 
 
 def read_adjlist(source: Source) -> Topology:
@@ -47,7 +47,7 @@ def read_adjlist(source: Source) -> Topology:
         builder.add_missing_nodes(line, *nodes)
         for neighbour in nodes[1:]:
             builder.add_link(line, nodes[0], neighbour, {})
-    return builder.build(opposites_are_arcs=True)
+    return builder.build()
 
 
 def _split_ends(text: str) -> list[str]:

@@ -35,7 +35,7 @@ def read_sndlib_xml(xml: XmlFile) -> Topology:
         rate = with_unit(xml.text(demand, "demandvalue"), unit)
         factor = _parse_routing_unit(xml.text(demand, "routingunit") or "1", xml.locate(demand))
         builder.add_demand(demand, xml.text(demand, "source"), xml.text(demand, "target"), rate, factor=factor)
-    return builder.build(opposites_are_arcs=True)
+    return builder.build()
 
 
 def read_sndlib_text(source: Source) -> Topology:
@@ -79,7 +79,7 @@ class _NativeParser:
             self._builder.add_link(line, src, dst, _link_attributes(capacity, self._unit))
         for line, src, dst, rate, factor in self._demands:
             self._builder.add_demand(line, src, dst, with_unit(rate, self._unit), factor=factor)
-        return self._builder.build(opposites_are_arcs=True)
+        return self._builder.build()
 
     def _read_meta(self) -> None:
         tokens = self._tokens

@@ -46,6 +46,7 @@ LINK_COLUMNS = END_COLUMNS | {
     "capacity": Column("rate", "capacity cap bw bandwidth speed rate bitrate"),
     "delay": Column("time", "delay latency"),
     "directed": Column("word", "directed"),
+    "parallel": Column("word", "parallel"),
     "up": Column("word", "up"),
     "loss": Column("number", "loss packetloss lossrate packetlossrate", lenient=True),
     "jitter": Column("time", "jitter", lenient=True),

@@ -18,8 +18,8 @@ from fairmeter.topos._limits import MAX_FLOWS, MAX_HOPS, MAX_LINKS, MAX_NODES, c
 from fairmeter.topos._scenarios._events import split_events
 from fairmeter.topos._scenarios._flows import generated_flows, listed_flows
 from fairmeter.topos._scenarios._sources import resolve_source
-from fairmeter.topos._schema import SUSPECT_BARE_LOSS, LinkEntry, ScenarioEntry, validate
-from fairmeter.topos._topology import DEFAULT_CAPACITY, Edge, Topology
+from fairmeter.topos._schema import SUSPECT_BARE_LOSS, LinkEntry, ScenarioEntry, listed_edges, validate
+from fairmeter.topos._topology import DEFAULT_CAPACITY, Topology
 
 _SAMPLED_FLOWS = 100  # whose paths are followed to estimate the hops of all
 _MAX_LENGTHS = {
@@ -79,7 +79,7 @@ class _ScenarioBuilder:
             if not (stated.links or stated.switches or stated.hosts):
                 raise document.error(("topology",), "needs links or a source")
             _check_links(document, stated.links)
-            return Topology(tuple(Edge(**dict(link)) for link in stated.links))
+            return Topology(listed_edges(stated.links))
         if stated.links:
             raise document.error(("topology", "links"), "give either links or a source, not both")
         with document.at(("topology", "source")):

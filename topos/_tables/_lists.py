@@ -9,7 +9,6 @@ from itertools import islice
 from typing import Any
 
 from fairmeter._errors import InputError, Place
-from fairmeter._model import paired
 from fairmeter.topos._input._diagnostics import Location, note_similar_names
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._input._files import Source, is_same_unit
@@ -26,7 +25,7 @@ from fairmeter.topos._input._headings import (
     with_unit,
 )
 from fairmeter.topos._limits import MAX_COUNTS, MAX_NODES, too_many
-from fairmeter.topos._schema import SUSPECT_BARE_LOSS, validate
+from fairmeter.topos._schema import SUSPECT_BARE_LOSS, listed_edges, validate
 from fairmeter.topos._tables._grids import read_grids
 from fairmeter.topos._tables._numbers import NumberFormat, is_missing, is_unknown, refuse_error_value
 from fairmeter.topos._tables._table import (
@@ -42,7 +41,7 @@ from fairmeter.topos._tables._table import (
     is_triple,
     missing_header_error,
 )
-from fairmeter.topos._topology import BAD_WEIGHTS, LISTED_BOTH_WAYS, Edge, Topology, parse_weight
+from fairmeter.topos._topology import BAD_WEIGHTS, Edge, Topology, parse_weight
 
 _MAX_HEADINGS = 1000
 _UNIT_HEADING = re.compile(r"(?P<quantity>.{0,200}?)[\W_]{0,20}units?", re.IGNORECASE | re.DOTALL)
@@ -228,14 +227,11 @@ def read_edge_list(source: Source) -> Topology:
 
     _drop_bad_weights(grid, entries, lines)
     document = TableDocument({"topology": {"links": entries}}, grid.name, lines=lines)
-    edges = [Edge(**dict(link)) for link in validate(document).topology.links]
+    links = validate(document).topology.links
+    edges = [link.edge() for link in links]
     _check_edges(document, entries, edges)
     note_similar_names(node_lines, lambda name: grid.at(node_lines[name]))
-    if source.directed is None:
-        _note_opposites(grid, edges, lines)
-    if source.directed:
-        edges = paired(edges)
-    return Topology(tuple(edges))
+    return Topology(tuple(edges) if source.directed is False else listed_edges(links))
 
 
 def _drop_bad_weights(grid: Grid, entries: Sequence[dict[str, Any]], lines: Sequence[int]) -> None:
@@ -289,17 +285,3 @@ def _check_edges(document: TableDocument, entries: Sequence[dict[str, Any]], edg
         loss = edges[first].loss
         assumption = "bare losses are read as shares; for percentages, head the column loss (%)"
         document.locate((first,)).note_cases(assumption, f"{loss:g} as {loss:.0%}", len(suspect_losses))
-
-
-def _note_opposites(grid: Grid, edges: Sequence[Edge], lines: Sequence[int]) -> None:
-    """Warn of undirected links that are listed both ways."""
-    seen: set[tuple[str, str]] = set()
-    opposites = []
-    for line, edge in zip(lines, edges, strict=True):
-        if not edge.directed:
-            seen.add((edge.src, edge.dst))
-            if (edge.dst, edge.src) in seen:
-                opposites.append((line, edge))
-    if opposites:
-        line, edge = opposites[0]
-        grid.at(line).note_cases(LISTED_BOTH_WAYS, f"{edge.src} - {edge.dst}", len(opposites))

@@ -99,6 +99,12 @@ class ScenarioTopo(Topo):  # type: ignore[misc]
         return self._name(value) if isinstance(value, str) else value
 
     def _add_edge(self, edge: Edge) -> None:
+        if edge.reverse_capacity and not edge.directed:  # a link of Mininet's has one `bw`, so it takes two
+            forward = replace(edge, directed=True, reverse_capacity=None, reverse_weight=None)
+            weight = edge.reverse_weight or edge.weight
+            self._add_edge(forward)
+            self._add_edge(replace(forward, src=edge.dst, dst=edge.src, capacity=edge.reverse_capacity, weight=weight))
+            return
         params: dict[str, object] = {}
         if edge.capacity:
             params["bw"] = edge.capacity

@@ -93,8 +93,7 @@ def test_repetita(name):
     scenario = load_scenario(GRAPHS / name)
     assert scenario.network.links == (
         Link("0_Genève", "1_b", 1000, 0.0015, weight=10),
-        Link("1_b", "2_c", 20, 1e-5, directed=True, weight=10),
-        Link("2_c", "1_b", 5, 1e-5, directed=True, weight=10),
+        Link("1_b", "2_c", 20, 1e-5, reverse_capacity=5, weight=10),
     )
     assert demands(scenario) == [("0_Genève", "2_c", 30), ("2_c", "0_Genève", 1.5)]
     assert [flow.rate for flow in scenario.allocate().flows] == [20, 1.5]

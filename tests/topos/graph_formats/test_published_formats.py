@@ -34,7 +34,7 @@ CCH = """1 @Perth,+Australia + bb\t(2) &1 -> <2> <3> {-9}  =a.example.net r0
 def test_sndlib_lists_a_directed_network_both_ways(links):
     scenario = links(BOTH_WAYS, "x.txt")
     assert scenario.network.links == (Link("A", "B", 10),)
-    assert scenario.warnings[0].startswith("x.txt:4: every link is listed both ways")
+    assert scenario.warnings[0].startswith("x.txt:4: a pair that is listed each way is one link")
     assert len(links(BOTH_WAYS, "x.txt,directed=false").network.links) == 2
     assert len(links(BOTH_WAYS.replace("B A", "A B"), "x.txt").network.links) == 2
 

@@ -85,10 +85,6 @@ def test_switches_named_like_headings():
     assert topology("topology: {source: x.csv}\nflows: m.csv", "s.yaml").flows == (Flow("u→v", "u", "v", 3),)
 
 
-def test_links_listed_both_ways_get_a_warning():
-    assert "parallel" in topology("from,to,capacity\na,b,1\nb,a,1").warnings[0]
-
-
 @pytest.mark.parametrize(
     ("data", "message"),
     [

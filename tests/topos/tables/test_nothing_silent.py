@@ -78,10 +78,6 @@ def test_a_commented_header_above_a_short_row(links):
 
 def test_a_row_for_each_direction(links):
     text = "from,to,capacity\na,b,10\nb,a,2\nb,c,5\nc,b,5\nc,d,1\n"
-    scenario = links(text)
-    assert len(scenario.network.links) == 5
-    assert all(part in scenario.warnings[0] for part in ("x.csv:3", "twice the capacity", ",directed=true"))
-    cured = links(text, "x.csv,directed=true")
-    one_way = [Link(*link, directed=True) for link in (("a", "b", 10), ("b", "a", 2), ("c", "d", 1))]
-    assert cured.network.links == (*one_way[:2], Link("b", "c", 5), one_way[2])
-    assert not any("parallel" in warning for warning in cured.warnings)
+    joined = (Link("a", "b", 10, reverse_capacity=2), Link("b", "c", 5))
+    assert links(text).network.links == (*joined, Link("c", "d", 1))
+    assert links(text, "x.csv,directed=true").network.links == (*joined, Link("c", "d", 1, directed=True))
