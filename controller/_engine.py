@@ -322,6 +322,7 @@ class Engine:
             self._next_round = time.monotonic()
 
         self._pause(intent.control_delay)
+        self._qdiscs.assure_acks(intent, latest.ack_shares)
         report = install_allocation(self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected)
         self._plan = latest
         self._next_retry = time.monotonic() + _RETRY_INTERVAL if report.errors else math.inf

@@ -17,7 +17,7 @@ from fairmeter._scenario import Scenario
 from fairmeter._solve import solve, solve_round
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._rules._acks import ack_loads, reserve_both_ways, reserve_for_acks
+from fairmeter.controller._rules._acks import ack_loads, reserve_both_ways, reserve_for_acks, reserved_shares
 from fairmeter.controller._rules._fabric import Fabric, Port, is_down
 from fairmeter.controller._status import CounterSnapshot
 
@@ -33,6 +33,7 @@ class Plan:
         cut_off: the hosts whose port is down.
         iterates: whether the policy plays live rounds.
         acks: the Mbit/s that TCP's acknowledgements add to each arc.
+        ack_shares: the share of each port's capacity that is left to them, beyond the headroom.
     """
 
     intent: Intent
@@ -41,6 +42,7 @@ class Plan:
     cut_off: frozenset[str]
     iterates: bool
     acks: Mapping[int, float] = field(default_factory=dict)
+    ack_shares: Mapping[Port, float] = field(default_factory=dict)
 
     @property
     def stranded(self) -> list[str]:
@@ -108,8 +110,10 @@ def allocate_intent(
     if not tcp_flows:
         return Plan(intent, scenario, policy.allocate(scenario.network), cut_off, policy.iterates)
     allocation = policy.allocate_around_acks(tcp_flows)
-    acks = {arc: load for arc, load in enumerate(ack_loads(allocation, fabric, tcp_flows).tolist()) if load}
-    return Plan(intent, scenario, allocation, cut_off, policy.iterates, acks)
+    loads = ack_loads(allocation, fabric, tcp_flows)
+    acks = {arc: load for arc, load in enumerate(loads.tolist()) if load}
+    ack_shares = reserved_shares(allocation, loads, fabric, intent.headroom)
+    return Plan(intent, scenario, allocation, cut_off, policy.iterates, acks, ack_shares)
 
 
 def allocation_for(scenario: Scenario, headroom: float) -> Allocation:

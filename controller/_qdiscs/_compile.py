@@ -249,6 +249,10 @@ def _size_queue(rate: float, selector: Selector, round_trip: float, max_limit: i
         meter_burst = byte_rate * min(selector.burst, UDP_BURST_SECONDS)
         if truncated:
             burst = round(meter_burst + 3 * packet_size)
-        else:
+        elif selector.queue_burst:
             burst = max(round(meter_burst - byte_rate * _QUEUE_TIME), burst)
+        else:
+            # Meter and queue have one rate, so what the queue's bucket lacks of the meter's would wait in it for good.
+            whole_bucket = max(meter_burst, selector.min_burst_frames * packet_size)
+            burst = max(round(min(whole_bucket, byte_rate * UDP_BURST_SECONDS)), burst)
     return Queue(rate, rate, burst, limit)

@@ -13,14 +13,14 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fairmeter._model import Flow, Network
+from fairmeter._model import Flow
 from fairmeter._problem import Problem
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._qdiscs._compile import Matches, QueueCompiler
 from fairmeter.controller._qdiscs._model import Queue, Queues
 from fairmeter.controller._rules._acks import lendable_capacities
 from fairmeter.controller._rules._compile import Subflow
-from fairmeter.controller._rules._fabric import FULL_FRAME, MAX_SHAPED_MBPS, Fabric, Port
+from fairmeter.controller._rules._fabric import FULL_FRAME, MAX_SHAPED_MBPS, Port
 
 _MAX_QUANTUM = 128 * FULL_FRAME  # bytes
 _MAX_PRIO = 7  # htb's last priority
@@ -43,7 +43,7 @@ class _Borrower:
 def compile_lending(compiler: QueueCompiler, problem: Problem) -> Queues:
     """Give the compiler's flows their queues, for the `problem` that they were allocated in."""
     flows, fabric = compiler.flows, compiler.fabric
-    arc_of = _limited_arcs(problem.network, fabric)
+    arc_of = fabric.limited_arcs(problem.network)
     queue_count = sum(len(subflow.path.arcs) + 1 for flow in flows.values() for subflow in flow.subflows)
     borrowers: dict[Port, list[_Borrower]] = defaultdict(list)
     for name, subflow, first_port, matches in compiler.metered_subflows():
@@ -66,15 +66,6 @@ def compile_lending(compiler: QueueCompiler, problem: Problem) -> Queues:
         parents = _add_inner_classes(compiler, port, capacity, at_port)
         _add_leaves(compiler, port, at_port, parents, group_weights)
     return compiler.wanted
-
-
-def _limited_arcs(network: Network, fabric: Fabric) -> dict[Port, int]:
-    """Return the arc that leaves by each port, for the ports that have a capacity."""
-    arc_of = {port: arc for arc, port in enumerate(fabric.ports)}
-    for number, host in enumerate(network.hosts):
-        if host.capacity and host.name in fabric.attachments:
-            arc_of[fabric.port_of(host.name)] = network.switch_arcs + 2 * number + 1
-    return arc_of
 
 
 def _leaf(compiler: QueueCompiler, name: str, subflow: Subflow, queue_count: int) -> Queue:

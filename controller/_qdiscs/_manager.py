@@ -34,7 +34,8 @@ class Device(NamedTuple):
 class QdiscManager:
     """Owns the ports' qdiscs. A port that cannot have queues is named in `errors`, and its flows have only meters.
 
-    The engine calls `reconcile_ports` and `compile_update`, and gives the changes to `installer`. `poll` finds drift.
+    The engine calls `reconcile_ports`, `assure_acks` and `compile_update`, and gives the changes to `installer`.
+    `poll` finds drift.
     """
 
     def __init__(self) -> None:
@@ -44,6 +45,7 @@ class QdiscManager:
         self.drift = QdiscDrift()
         self.wanted = Queues()
         self._shaping = Shaping()
+        self._ack_shares: Mapping[Port, float] = {}
         self._shaped_ports: dict[str, Port] = {}  # by device
         self._queue_ports = QueuePorts()
         self._port_errors: list[str] = []
@@ -86,7 +88,7 @@ class QdiscManager:
         `devices` are those of the connected switches. With `reread`, every port is read, changed or not.
         """
         capacities = _capacities(intent)
-        inputs = intent.enforce == "meter", intent.shaping, intent.headroom, capacities
+        inputs = intent.enforce == "meter", intent.shaping, intent.headroom, capacities, self._ack_shares
         read_all = reread or devices != self._devices or bool(self.installer.errors)
         changed = read_all or inputs != self._inputs or bool(self._port_errors)
         drifted = self.poll(intent, forced=changed)
@@ -107,6 +109,12 @@ class QdiscManager:
                 self._port_errors.append(f"the ports could not be shaped: {error}")
         self._read_queues(stale, read_all=read_all)
         self._inputs = inputs
+
+    def assure_acks(self, intent: Intent, shares: Mapping[Port, float]) -> None:
+        """Assure best effort of some `shares` of the ports' capacities, beyond the headroom."""
+        if shares != self._ack_shares:
+            self._ack_shares = shares
+            self.reconcile_ports(intent, self._devices, reread=False)
 
     def compile_update(
         self,
@@ -163,11 +171,17 @@ class QdiscManager:
             self._tc.start()  # before the ports are read, so that no later change is missed
         else:
             self._tc.close()
-        stale = self._shaper.reconcile(self._shaping, snapshot, dirty)
+        stale = self._shaper.reconcile(self._shaping_with_acks(), snapshot, dirty)
         for (dpid, _), shape in self._shaping.ports.items():
             if kind := self._shaper.foreign.get(shape.device):
                 self._port_errors.append(_foreign_qdisc_error(intent, dpid, shape.device, kind))
         return stale
+
+    def _shaping_with_acks(self) -> Shaping:
+        ports = dict(self._shaping.ports)
+        for port in ports.keys() & self._ack_shares.keys():
+            ports[port] = replace(ports[port], headroom=ports[port].headroom + self._ack_shares[port])
+        return replace(self._shaping, ports=ports)
 
     def _default_shaping(self, intent: Intent, capacities: Mapping[Port, float], snapshot: QdiscSnapshot) -> Shaping:
         """Return the shaping for an intent that states none: capacities alone, and only where flows need queues."""

@@ -2,11 +2,11 @@
 
     2:   netem                      only if the link has delay, jitter or loss
     1:   htb, with class 1:1 at the link's capacity
-         1:10  flows                assured of the capacity less the headroom; `u32` filters send labelled packets here
+         1:10  flows                assured of the rest of the capacity; `u32` filters send labelled packets here
                fa1e:  htb
                       fa1e:10       the queue `10:`, shared by the flows that have none of their own on this port
                       fa1e:100 ...  the flows' own queues
-         1:20  best effort          assured of the headroom, with the queue `20:`
+         1:20  best effort          assured of the headroom and of what is set aside for ACKs, with the queue `20:`
 
 Either class may use what the other leaves. The flows' queues are inside the link's shaper, so the link keeps its
 capacity whatever they are set to.

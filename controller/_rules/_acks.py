@@ -12,7 +12,7 @@ from fairmeter._arrays import Floats
 from fairmeter._model import Network
 from fairmeter._problem import Problem
 from fairmeter.controller._rules._best_effort import paths_to, spanning_tree
-from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric
+from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric, Port
 
 # A slow flow acknowledges every segment, in 66 bytes, or 78 while it has a gap to report.
 _ACK_SHARE = 72 / FULL_FRAME
@@ -76,6 +76,20 @@ def reserve_for_acks(network: Network, acks: Floats, headroom: float) -> Network
     excess = np.minimum(acks[arcs] - half_headroom, _MAX_RESERVED_SHARE * capacities)
     pairs = zip(arcs.tolist(), excess.tolist(), strict=True)
     return replace(network, reserved=tuple((arc, rate) for arc, rate in pairs if rate > 0))
+
+
+def reserved_shares(allocation: Allocation, acks: Floats, fabric: Fabric, headroom: float) -> dict[Port, float]:
+    """Return the share of each port's capacity that an allocation leaves to its `acks`, beyond the `headroom`."""
+    unreserved = replace(allocation.problem.network, reserved=())
+    reserves = dict(reserve_for_acks(unreserved, acks, headroom).reserved)
+    shares = {}
+    for port, arc in fabric.limited_arcs(unreserved).items():
+        if arc not in reserves:
+            continue
+        capacity = float(unreserved.capacities[arc])
+        room = max(0.0, capacity - float(allocation.loads[arc]))
+        shares[port] = min(reserves[arc], room) / capacity * (1 - headroom)
+    return shares
 
 
 def reserve_both_ways(network: Network) -> Network:

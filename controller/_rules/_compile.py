@@ -37,7 +37,6 @@ from fairmeter.controller._rules._tables import (
 )
 
 BYTES_PER_KBIT = 125
-_MIN_BURST_FRAMES = 3
 # In kbit. A slow TCP flow's first windows must reach its queue: if the meter drops them, the flow can stall.
 _MIN_TCP_BURST = 32 * FULL_FRAME // BYTES_PER_KBIT
 _METER_FIELD_LIMIT = 2**32  # of a rate or a burst
@@ -224,7 +223,7 @@ class _Compiler:
         rate = math.ceil(mbps * KBIT_PER_MBIT - _ROUNDING_ERROR) if shaped else kbps(mbps)
         if rate * max(1, selector.burst) >= _METER_FIELD_LIMIT:
             raise AllocationError(f"{mbps:g} Mbit/s is more than a meter can hold", subject=Subject("flow", flow.name))
-        min_burst = math.ceil(_MIN_BURST_FRAMES * selector.frame / BYTES_PER_KBIT)
+        min_burst = math.ceil(selector.min_burst_frames * selector.frame / BYTES_PER_KBIT)
         burst = max(math.ceil(rate * selector.burst), min_burst)
         if shaped and selector.protocol in (None, "tcp"):
             burst = max(burst, _MIN_TCP_BURST)

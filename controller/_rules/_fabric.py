@@ -19,8 +19,9 @@ Forwarding = Literal["fairmeter", "existing"]
 LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
 PROBE_MAC = "02:fa:1e:00:00:02"  # frames to it go to the controller, which checks the wiring by them
 FULL_FRAME = 1514  # bytes
-MAX_SHAPED_MBPS = 10_000.0  # Mbit/s that a queue can shape
+MAX_SHAPED_MBPS = 100_000.0  # htb times a frame in whole nanoseconds, and here a full one takes 121
 KBIT_PER_MBIT = 1000
+MIN_BURST_FRAMES = 3  # in a meter's bucket
 TCP_BURST_SECONDS = 1.0  # seconds; with a tenth of this, TCP gets about half of a meter's rate
 UDP_BURST_SECONDS = 0.1  # seconds; if a switch stalls for longer, the flow loses the rest of the stall
 
@@ -127,6 +128,14 @@ class Fabric:
         """Return the numbers of the links that have a port down at either end. See `is_down` for `up_ports`."""
         return {arc // 2 for arc, port in enumerate(self.ports) if is_down(port, up_ports)}
 
+    def limited_arcs(self, network: Network) -> dict[Port, int]:
+        """Return the arc that leaves by each port, for the ports that have a capacity."""
+        arc_of = {port: arc for arc, port in enumerate(self.ports)}
+        for number, host in enumerate(network.hosts):
+            if host.capacity and host.name in self.attachments:
+                arc_of[self.port_of(host.name)] = network.switch_arcs + 2 * number + 1
+        return arc_of
+
     def limits(self, network: Network) -> dict[Port, float]:
         """Return what each limited port can send, in kbit/s."""
         limits = {port: KBIT_PER_MBIT * float(network.capacities[arc]) for arc, port in enumerate(self.ports)}
@@ -178,9 +187,10 @@ class Selector:
     Attributes:
         src_port, dst_port: a value and a mask. They need a `protocol`.
         burst: the meter's burst, in seconds of its rate.
-        frame: the largest frame, in bytes. A meter's burst holds at least three of them.
+        frame: the largest frame, in bytes.
         fragments: False if the flow is known to send none, which spares the rules for them.
         queue_burst: what its queue passes at once, in seconds of its rate, if not the default.
+        min_burst_frames: how many frames the meter's burst holds at least.
     """
 
     src: Prefix | None = None
@@ -192,6 +202,7 @@ class Selector:
     frame: int = FULL_FRAME
     fragments: bool = True
     queue_burst: float | None = None
+    min_burst_frames: int = MIN_BURST_FRAMES
 
 
 def is_down(port: Port, up_ports: Mapping[int, Set[int]]) -> bool:

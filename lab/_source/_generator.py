@@ -22,7 +22,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fairmeter.lab._source._datagrams import DatagramBatches
-from fairmeter.lab._source._tcp import MAX_BATCH_BYTES, TcpConnection, TcpConnections, TcpState
+from fairmeter.lab._source._tcp import MAX_BATCH_BYTES, MAX_BUFFER_BYTES, TcpConnection, TcpConnections, TcpState
 from fairmeter.system.ovs import enlarge_buffers
 from fairmeter.system.rpc import serve
 
@@ -136,7 +136,7 @@ class TrafficGenerator:
         """Open a silent UDP stream."""
         receiver = _open_socket(spec.receiver, socket.SOCK_DGRAM)
         sender = _open_socket(spec.sender, socket.SOCK_DGRAM)
-        enlarge_buffers(receiver, _UDP_RECEIVER_BUFFER * spec.buffer_bytes, spec.buffer_bytes)
+        enlarge_buffers(receiver, min(_UDP_RECEIVER_BUFFER * spec.buffer_bytes, MAX_BUFFER_BYTES), spec.buffer_bytes)
         enlarge_buffers(sender, spec.buffer_bytes, spec.buffer_bytes)
         sender.connect((spec.receiver.address, spec.receiver.port))
         with self._condition:
@@ -191,14 +191,20 @@ class TrafficGenerator:
                 self._udp_opened.wait(max(0.0, report_due - time.monotonic()))
                 self._udp_opened.clear()
                 last_tick = time.monotonic()
+            may_report = True
             if self._udp_streams:
-                next_tick = last_tick + _TICK * self._rng.uniform(*_TICK_SPREAD)
-                time.sleep(max(next_tick - time.monotonic(), _MIN_SLEEP))
+                tick = _TICK * self._rng.uniform(*_TICK_SPREAD)
+                if not self._shaped:
+                    # A report counts what was sent a tick before it. If that lag varied, so would the measured rates.
+                    may_report = last_tick + _TICK >= report_due
+                    if may_report:
+                        tick = _TICK
+                time.sleep(max(last_tick + tick - time.monotonic(), _MIN_SLEEP))
             with self._condition:
                 received = self._receive_udp()
                 now = time.monotonic()
                 self._check_transfers(received, now - last_tick)
-                if now >= report_due:
+                if may_report and now >= report_due:
                     report_due = max(report_due + resolution, now + resolution / 2)
                     self._publish(self._report(self._arrived_bytes))
                 self._send_udp(min(now - last_tick, _MAX_CATCH_UP))

@@ -18,7 +18,7 @@ from fairmeter.system.ovs import force_buffers
 
 _TCP_NOTSENT_LOWAT = 25
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # SO_LINGER, with no time: nothing is sent after the socket is closed
-_BUFFER_BYTES = (1 << 30) - 1  # the most that Linux takes, and TCP's largest window
+MAX_BUFFER_BYTES = (1 << 30) - 1  # the most that Linux takes, and TCP's largest window
 MAX_BATCH_BYTES = 8 << 20
 
 
@@ -131,7 +131,7 @@ class TcpConnections:
         """Listen for a sender, which will keep `batch_bytes` waiting to go until it has written its `size`."""
         for end in (sender, receiver):
             with suppress(PermissionError):  # then the kernel sizes them, beyond what a user may ask for
-                force_buffers(end, _BUFFER_BYTES)
+                force_buffers(end, MAX_BUFFER_BYTES)
         sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
         sender.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2 * batch_bytes)  # it is writable below half of this
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)

@@ -17,6 +17,7 @@ from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._qdiscs._shaping import UNLIMITED, USER_QUEUE_PACKETS, LinkSizing
 from fairmeter.controller._rules._fabric import (
     FULL_FRAME,
+    MIN_BURST_FRAMES,
     TCP_BURST_SECONDS,
     UDP_BURST_SECONDS,
     Selector,
@@ -42,8 +43,12 @@ _PACED_METER_BURST = 0.25
 _TRANSFER_METER_BURST = 0.03  # for UDP
 _TRANSFER_QUEUE_BURST = 0.01  # also of the links in its run
 # In virtual time no timer is late, so there is nothing to make up for, and links and queues send evenly.
-VIRTUAL_BURST = 1e-4
-_VIRTUAL_UDP_METER_BURST = 0.015  # what the flow's queue holds
+VIRTUAL_BURST = 1e-5
+_VIRTUAL_TRANSFER_METER_BURST = 0.015  # for UDP: what the flow's queue holds
+# What a full meter lets through at once must then wait at a link, which only the headroom drains. So an endless UDP
+# flow's meter is as small as keeps its rate: switches refill it once a millisecond.
+_VIRTUAL_UDP_METER_BURST = 0.003
+_VIRTUAL_UDP_METER_FRAMES = 2
 
 _UDP_WARM_UP, _TCP_WARM_UP = 1.0, 2.0  # seconds for the first bursts to drain
 _WARM_UP_DIVISOR = 3  # the warm-up takes at most a third of a phase
@@ -86,6 +91,7 @@ class FlowPlan:
     first_source_port: int
     burst: float  # its meter's bucket, in seconds of its rate
     queue_burst: float | None = None  # its queue's, if not the default
+    min_burst_frames: int = MIN_BURST_FRAMES  # in its meter's bucket
     borrows: bool = False  # whether its allocation is only a floor
     congestion: str | None = None  # TCP's congestion control
     predicted: float | None = None  # a transfer's flow completion time, in seconds
@@ -121,6 +127,7 @@ class FlowPlan:
             frame=self.frame,
             fragments=False,
             queue_burst=self.queue_burst,
+            min_burst_frames=self.min_burst_frames,
         )
 
 
@@ -190,6 +197,7 @@ def plan_flows(
                 first_source_port=ports.reserve(flow, max_subflows),
                 burst=_meter_burst(flow, settings),
                 queue_burst=_queue_burst(flow, settings),
+                min_burst_frames=_min_burst_frames(flow, settings),
                 borrows=settings.enforce == "lend",
                 congestion=congestion if flow.protocol == "tcp" else None,
             )
@@ -264,15 +272,21 @@ def _frame_size(flow: Flow, rates: _ForeseenRates, level: SamplingLevel, packet_
 
 
 def _queue_burst(flow: Flow, settings: ResolvedSettings) -> float | None:
-    """Return the bucket of a flow's queue. Endless TCP needs the default, to make up for a loss."""
-    if settings.virtual and (flow.size or flow.protocol == "udp"):
-        return VIRTUAL_BURST
-    return _TRANSFER_QUEUE_BURST if flow.size else None
+    """Return the bucket of a flow's queue. The default makes up for TCP's losses, and matches UDP's meter."""
+    if not flow.size:
+        return None
+    return VIRTUAL_BURST if settings.virtual else _TRANSFER_QUEUE_BURST
+
+
+def _min_burst_frames(flow: Flow, settings: ResolvedSettings) -> int:
+    if settings.virtual and flow.protocol == "udp" and not flow.size:
+        return _VIRTUAL_UDP_METER_FRAMES
+    return MIN_BURST_FRAMES
 
 
 def _meter_burst(flow: Flow, settings: ResolvedSettings) -> float:
     if flow.protocol == "udp" and settings.virtual:
-        return _VIRTUAL_UDP_METER_BURST
+        return _VIRTUAL_TRANSFER_METER_BURST if flow.size else _VIRTUAL_UDP_METER_BURST
     if flow.protocol == "udp":
         return _TRANSFER_METER_BURST if flow.size else UDP_BURST_SECONDS
     return _PACED_METER_BURST if settings.tcp == "paced" else TCP_BURST_SECONDS
@@ -304,11 +318,7 @@ class _SourcePorts:
 def link_sizing_for(plans: Sequence[FlowPlan], settings: ResolvedSettings) -> LinkSizing:
     """Return how a run's links are to be shaped."""
     sizing = LinkSizing(settings.headroom, _mean_frame(plans))
-    # Endless TCP's queues send in bursts. A link that had none would make ACKs wait for those, and drop many.
-    has_metered_tcp = any(
-        plan.flow.protocol == "tcp" and plan.highest_allocation and not plan.flow.size for plan in plans
-    )
-    if settings.virtual and not has_metered_tcp:
+    if settings.virtual:
         sizing = replace(sizing, burst=VIRTUAL_BURST)
     elif any(plan.flow.size for plan in plans):
         sizing = replace(sizing, burst=_TRANSFER_QUEUE_BURST)

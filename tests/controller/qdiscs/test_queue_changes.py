@@ -136,6 +136,19 @@ def test_acks_take_capacity_only_where_they_fall():
     assert both.allocation.rates == approx([98, 99 - both.acks[1]])
 
 
+@pytest.mark.parametrize("beside", [[], [{"src": "b", "dst": "a"}]])
+def test_best_effort_is_assured_of_what_acks_need_beyond_half_of_the_headroom(beside):
+    plan = planned(TCP, *beside)
+    assert plan.ack_shares == {plan.intent.fabric.ports[1]: approx(plan.acks[1] / 100 - 0.01)}
+
+
+@pytest.mark.parametrize(("rate", "burst"), [(2, 0.1), (20, 0.1), (0.5, 0.003), (20, 0.003)])
+def test_a_udp_flows_queue_passes_its_meters_whole_bucket(rate, burst):
+    queues, tables = queues_for(one_link({}, capacity=rate), burst=burst)
+    ((queue,), (meter,)) = queues.queues.values(), tables.meters.values()
+    assert queue.burst > (meter.burst - 1) * 125  # the meter's is rounded up to whole kbit
+
+
 def test_a_policy_that_reads_the_links_own_capacities_leaves_room_too(tmp_path):
     (policy := tmp_path / "whole.py").write_text(
         "from fairmeter import Allocation, Allocator\nclass Whole(Allocator):\n def allocate(self, problem):\n"
