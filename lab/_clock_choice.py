@@ -30,7 +30,7 @@ class ClockChoice(NamedTuple):
 
     kernel: Kernel  # with the clock, and the reason for both
     wall_seconds: float  # an estimate, from building the lab to the result
-    refusal: str = ""  # why the run must not start, if the machine cannot carry it and has no virtual time
+    refusal: str = ""  # why the run must not start, if no clock that the machine has can carry it
 
     @property
     def clock(self) -> str:
@@ -63,7 +63,8 @@ def choose_clock(scenario: Scenario, settings: Settings, kernel: str, clock: str
 
     guest = kernel_with(needs, kernel, "virtual")._replace(reason=f"clock: virtual time, since {obstacle}")
     choice, plan = _plan_on(guest, scenario, settings)
-    if choice.wall_seconds > MAX_UNASKED_SECONDS and settings.scale is None and is_steady_udp(scenario, settings):
+    is_too_much = choice.refusal or choice.wall_seconds > MAX_UNASKED_SECONDS
+    if is_too_much and settings.scale is None and is_steady_udp(scenario, settings):
         scale = plan_run(scenario, settings, Machine()).settings.scale
         return _plan_on(guest, scenario, replace(settings, scale=scale))
     return choice, plan
@@ -74,9 +75,9 @@ def choose_for_elsewhere(scenario: Scenario, settings: Settings, clock: str) -> 
     if clock != "virtual":
         plan = plan_run(scenario, settings, Machine())
         if clock == "real" or not (plan.strain or settings.control_delay is not None):
-            return ClockChoice(Kernel(), plan.wall_seconds), plan
+            return ClockChoice(Kernel(), plan.wall_seconds, plan.refusal), plan
     plan = plan_run(scenario, settings, Machine.in_virtual_time())
-    return ClockChoice(Kernel(guest=True, virtual=True), plan.wall_seconds), plan
+    return ClockChoice(Kernel(guest=True, virtual=True), plan.wall_seconds, plan.refusal), plan
 
 
 def require_short_enough(wall_seconds: float, subject: str, reason: str) -> None:
@@ -103,7 +104,7 @@ def rough_time(seconds: float) -> str:
 
 def _plan_on(kernel: Kernel, scenario: Scenario, settings: Settings) -> tuple[ClockChoice, RunPlan]:
     plan = plan_run(scenario, settings, calibrate(kernel, settings.datapath))
-    return ClockChoice(kernel, plan.wall_seconds), plan
+    return ClockChoice(kernel, plan.wall_seconds, plan.refusal), plan
 
 
 def kernel_with(needs: Sequence[Need], wanted: str, clock: str) -> Kernel:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from fairmeter._model import Flow
 from fairmeter._scenario import Scenario, moments, timeline
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import DEFAULT_HEADROOM
+from fairmeter.controller._rules._fabric import MAX_SHAPED_MBPS
 from fairmeter.lab._forecast import (
     Forecast,
     duration_with_transfers,
@@ -68,6 +70,7 @@ class RunPlan(NamedTuple):
     traffic_seconds: float  # how long its traffic is expected to last: less than the duration, if transfers end it
     strain: str  # what may be too much for the machine in real time, such as "these rates"; or empty
     scale_to_fit: float  # a factor that would bring rates beyond the machine's limit within it; or else 1
+    refusal: str  # why no lab can run it at its scale, on either clock; or empty
 
 
 def is_steady_udp(scenario: Scenario, settings: Settings) -> bool:
@@ -167,7 +170,8 @@ def plan_run(scenario: Scenario, settings: Settings, machine: Machine) -> RunPla
         if settings.control_delay is not None:
             warnings.append("the control delay has no effect in real time")
     scenario = replace(scenario, warnings=(*scenario.warnings, *warnings))
-    return RunPlan(scenario, resolved, plans, machine, wall_seconds, traffic_seconds, strain, scale_to_fit)
+    refusal = _too_fast_for_a_port(plans, allocations, resolved.scale)
+    return RunPlan(scenario, resolved, plans, machine, wall_seconds, traffic_seconds, strain, scale_to_fit, refusal)
 
 
 def plan_new_flow(flow: Flow, active: Scenario, settings: ResolvedSettings, others: Sequence[FlowPlan]) -> FlowPlan:
@@ -383,6 +387,33 @@ def _switched_rates(allocation: Allocation, plans: Sequence[FlowPlan]) -> list[f
     forwarded = np.bincount(owners, np.minimum(carried, path_offers) * arcs_per_path, len(plans))
     sent = np.where(is_tcp, np.bincount(owners, carried, len(plans)), offers)  # TCP sends only what gets through
     return list((sent + forwarded).tolist())
+
+
+def _too_fast_for_a_port(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], scale: float) -> str:
+    """Return what to say if a link or a host would have to pass more than a port can, or else an empty string."""
+    peaks = {plan.flow.name: plan.peak for plan in plans}
+    if sum(peaks.values()) <= MAX_SHAPED_MBPS:
+        return ""
+    highest = max((_busiest_port_rate(allocation, peaks) for allocation in allocations), default=0.0)
+    if highest <= MAX_SHAPED_MBPS:
+        return ""
+    return (
+        f"a link or a host would carry {highest:,.0f} Mbit/s, and a port here passes {MAX_SHAPED_MBPS:,.0f} at most. "
+        f"Use --scale {_round_down(scale * MAX_SHAPED_MBPS / highest):g} or less to run a smaller network"
+    )
+
+
+def _busiest_port_rate(allocation: Allocation, peaks: Mapping[str, float]) -> float:
+    """Return the most Mbit/s that one link or host carries. Unmetered flows are taken to send at their `peaks`."""
+    flows, routing = allocation.problem.flows, allocation.routing
+    if not allocation.metered:  # how they share a link is not known, so neither is what reaches a host
+        offers = np.array([peaks[flow.name] for flow in flows])[routing.owners]
+        return float(np.minimum(routing.incidence.T @ offers, allocation.problem.network.capacities).max(initial=0))
+    at_hosts: dict[tuple[str, str], float] = defaultdict(float)
+    for flow, rate in zip(flows, allocation.rates.tolist(), strict=True):
+        at_hosts["from", flow.src] += rate
+        at_hosts["to", flow.dst] += rate
+    return max([float(allocation.loads.max(initial=0)), *at_hosts.values()])
 
 
 def _late_event_warnings(event_times: Sequence[float], duration: float) -> Iterator[str]:

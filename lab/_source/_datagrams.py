@@ -31,11 +31,15 @@ class _Message(ctypes.Structure):
 
 
 class DatagramBatches:
-    """Sends zeros on non-blocking sockets, and discards what they receive. It is for one thread at a time."""
+    """Sends on non-blocking sockets, and discards what they receive. It is for one thread at a time.
+
+    A payload is zeros after the number of its batch, which tells apart two datagrams that have one IPv4 id.
+    """
 
     def __init__(self) -> None:
-        self._zeros = ctypes.create_string_buffer(_MAX_PAYLOAD)
-        self._payload = _IoVector(ctypes.addressof(self._zeros), 0)
+        self._data = ctypes.create_string_buffer(_MAX_PAYLOAD)
+        self._batch_number = ctypes.c_uint32.from_buffer(self._data)
+        self._payload = _IoVector(ctypes.addressof(self._data), 0)
         message = _Message(_MessageHeader(vectors=ctypes.pointer(self._payload), vector_count=1))
         self._outgoing = (_Message * _MAX_MESSAGES)(*[message for _ in range(_MAX_MESSAGES)])
         self._incoming = (_Message * _MAX_MESSAGES)()  # with no room for a payload
@@ -46,6 +50,7 @@ class DatagramBatches:
         """Send `count` datagrams, or as many as a connected socket takes."""
         self._payload.length = payload_bytes
         for start in range(0, count, _MAX_MESSAGES):
+            self._batch_number.value += 1
             _LIBC.sendmmsg(sender.fileno(), self._outgoing, min(count - start, _MAX_MESSAGES), 0)
 
     def receive(self, receiver: socket.socket) -> int:

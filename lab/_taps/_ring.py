@@ -35,7 +35,7 @@ _TP_STATUS_KERNEL, _TP_STATUS_USER = 0, 1
 
 _BLOCK_BYTES = 1 << 14
 _SLOTS_AT_ONCE = 2048
-_READ_INTERVAL = 0.1  # seconds
+READ_INTERVAL = 0.1  # seconds
 
 _FRAME = 66  # where in its slot an Ethernet frame begins
 _IP = _FRAME + ETHERNET_HEADER
@@ -56,6 +56,8 @@ _FIELDS = {
     "dst": (">u4", _IP + 16),
     "src_port": (">u2", _TRANSPORT),
     "dst_port": (">u2", _TRANSPORT + 2),
+    "tcp_sequence": (">u4", _TRANSPORT + 4),
+    "udp_payload": (">u4", _TRANSPORT + UDP_HEADER),  # its first word
     "tcp_offset": ("u1", _TRANSPORT + 12),
 }
 
@@ -103,12 +105,17 @@ def slot_bytes(snap_length: int) -> int:
 class PacketRing:
     """Passes `on_frames` the packets that a filter keeps, on any device of our network namespace, in order.
 
-    The ring has about `ring_bytes`, and holds `snap_length` bytes of each packet. After `close`, `missed` counts the
-    packets that found it full.
+    The ring has about `ring_bytes`, and holds `snap_length` bytes of each packet. It is read every `interval` seconds.
+    After `close`, `missed` counts the packets that found it full.
     """
 
     def __init__(
-        self, program: Sequence[BpfInstruction], snap_length: int, ring_bytes: int, on_frames: Callable[[Frames], None]
+        self,
+        program: Sequence[BpfInstruction],
+        snap_length: int,
+        ring_bytes: int,
+        on_frames: Callable[[Frames], None],
+        interval: float = READ_INTERVAL,
     ) -> None:
         self.missed = 0
         self._on_frames = on_frames
@@ -131,7 +138,7 @@ class PacketRing:
         self._layout = np.dtype({"names": list(fields), "formats": formats, "offsets": offsets})
 
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._read_until_closed, daemon=True)
+        self._thread = threading.Thread(target=self._read_until_closed, args=[interval], daemon=True)
         self._thread.start()
 
     def close(self) -> None:
@@ -146,8 +153,8 @@ class PacketRing:
         self._memory.close()
         self._socket.close()
 
-    def _read_until_closed(self) -> None:
-        while not self._closing.wait(_READ_INTERVAL):
+    def _read_until_closed(self, interval: float) -> None:
+        while not self._closing.wait(interval):
             self._read()
 
     def _read(self) -> None:

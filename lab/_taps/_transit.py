@@ -1,6 +1,8 @@
 """Times every packet of the flows, from when it leaves its host until it reaches the other.
 
 A packet is known at both ends by a *key*: its source address, source port and IPv4 id. The first two are its *stream*.
+A fast stream uses an id again while the earlier packet is still on its way, so their *marks* must match too: TCP's
+sequence number, or the first word of UDP's payload.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from fairmeter.lab._taps._ring import (
     JUMP_IF_AT_LEAST,
     JUMP_IF_EQUAL,
     LOAD_HALF_WORD,
+    READ_INTERVAL,
     RETURN,
     BpfInstruction,
     Frames,
@@ -36,7 +39,9 @@ _ID_BITS = _PORT_BITS = 16
 
 _RING_SECONDS = 3  # of packets that the ring holds, within these bounds in bytes
 _MIN_RING, _MAX_RING = 2 << 20, 32 << 20
+_PACKETS_PER_READ = 1 << (_ID_BITS - 1)  # at most, so that the ring has room and no key occurs twice in one read
 _LOSS_TIMEOUT = 30.0  # seconds after which a packet is lost
+_MAX_PENDING = 16_000_000  # packets; one that so many others have followed is lost too
 _CLOCK_ERROR = 1e-4  # seconds by which a packet may seem to arrive before it was sent
 _MAX_PACKETS = 2_000_000  # beyond that, the busiest streams keep a random sample
 # The wait for packets in flight at the end: a multiple of the longest delay so far, plus seconds, up to a timeout.
@@ -90,6 +95,7 @@ class _Batch(NamedTuple):
 
     time: float
     keys: Frames  # a contiguous copy, which is faster to search
+    marks: Frames
     rows: Frames
 
 
@@ -98,6 +104,7 @@ class TransitTap:
 
     def __init__(self, devices: Iterable[str], ports: range, packet_rate: float) -> None:
         self._pending: deque[_Batch] = deque()  # whose packets may still arrive
+        self._pending_count = 0
         self._archive: list[Frames] = []
         self._archived_count = 0
         self._sampled_shares: dict[int, float] = {}  # by stream, where not all packets are kept
@@ -117,7 +124,8 @@ class TransitTap:
         ]
         slots = 2 * packet_rate * _RING_SECONDS  # each packet is seen at both ends
         ring_bytes = min(max(round(slots * slot_bytes(_SNAP_LENGTH)), _MIN_RING), _MAX_RING)
-        self._ring = PacketRing(program, _SNAP_LENGTH, ring_bytes, self._add_frames)
+        interval = min(READ_INTERVAL, _PACKETS_PER_READ / max(packet_rate, 1))
+        self._ring = PacketRing(program, _SNAP_LENGTH, ring_bytes, self._add_frames, interval)
 
     def close(self) -> None:
         """Stop at once."""
@@ -141,6 +149,7 @@ class TransitTap:
         frames = frames[frames["ip_length"] + ETHERNET_HEADER > header_lengths(frames) + handshake_bytes]
         address, port, ip_id = (frames[name].astype(np.uint64) for name in ("src", "src_port", "ip_id"))
         keys = (address << _PORT_BITS | port) << _ID_BITS | ip_id
+        marks = np.where(frames["protocol"] == socket.IPPROTO_TCP, frames["tcp_sequence"], frames["udp_payload"])
         times = frames["seconds"] + self._to_monotonic + frames["nanoseconds"] * 1e-9
         leaving = frames["direction"] == socket.PACKET_OUTGOING
         now = time.monotonic()
@@ -152,25 +161,27 @@ class TransitTap:
             rows["key"] = keys[entering]
             rows["sent"] = times[entering]
             rows["delay"] = rows["delay_change"] = np.nan
-            self._pending.append(_Batch(now, keys[entering], rows))
-        arrived = self._match(keys[leaving], times[leaving])
+            self._pending.append(_Batch(now, keys[entering], marks[entering], rows))
+            self._pending_count += len(rows)
+        arrived = self._match(keys[leaving], marks[leaving], times[leaving])
         _, sent_so_far, arrived_so_far = self._counts[-1]
         self._counts.append((now, sent_so_far + len(entering), arrived_so_far + arrived))
-        while self._pending and self._pending[0].time < now - _LOSS_TIMEOUT:
+        while self._pending and (self._pending[0].time < now - _LOSS_TIMEOUT or self._pending_count > _MAX_PENDING):
+            self._pending_count -= len(self._pending[0].rows)
             self._archive_rows(self._pending.popleft().rows)
 
-    def _match(self, keys: Frames, times: Frames) -> int:
-        """Match each packet that left the network with the latest that entered under its key. Return how many."""
+    def _match(self, keys: Frames, marks: Frames, times: Frames) -> int:
+        """Match each packet that left the network with the latest with its key and mark. Return how many."""
         count = len(keys)
         for batch in reversed(self._pending):
             if not len(keys):
                 break
             places = np.minimum(np.searchsorted(batch.keys, keys), len(batch.keys) - 1)
             delays = times - batch.rows["sent"][places]
-            matched = (batch.keys[places] == keys) & (delays > -_CLOCK_ERROR)
+            matched = (batch.keys[places] == keys) & (batch.marks[places] == marks) & (delays > -_CLOCK_ERROR)
             batch.rows["delay"][places[matched]] = np.maximum(delays[matched], 0)
             self._longest_delay = max(self._longest_delay, float(delays[matched].max(initial=0)))
-            keys, times = keys[~matched], times[~matched]
+            keys, marks, times = keys[~matched], marks[~matched], times[~matched]
         return count - len(keys)
 
     def _archive_rows(self, rows: Frames) -> None:

@@ -23,7 +23,7 @@ from fairmeter.system.rpc import Child
 
 _NICENESS = -15  # a late tick of the generator makes every stream late
 # A sender's socket buffer: seconds of its peak rate, within bounds in bytes.
-_BUFFER_SECONDS, _MIN_BUFFER, _MAX_BUFFER = 0.25, 128 << 10, 64 << 20
+_BUFFER_SECONDS, _MIN_BUFFER, _MAX_BUFFER = 0.25, 128 << 10, 512 << 20
 
 
 class BuiltinStream(Stream):

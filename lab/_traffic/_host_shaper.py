@@ -20,7 +20,7 @@ from fairmeter.system.tc import QueueCount, Tc
 
 _BURST_SECONDS = 0.03  # less than a meter's, so that a sender within its allocation loses nothing
 _MIN_ROOT_BURST = 4096  # bytes
-_OPEN_FIFO_PACKETS = 100_000  # so many that the sender's socket fills first
+_OPEN_FIFO_PACKETS = 2_000_000  # so many that the sender's socket fills first
 _HANDSHAKE_BYTES = 32  # the length of the IP packet with which iperf3 opens a UDP stream
 _ROOT_CLASS = 1
 _FIRST_STREAM_CLASS = 0x100

@@ -6,7 +6,7 @@ import pytest
 from fake_machine import use_machine
 from support import one_link
 
-from fairmeter import Event, InputError, Link, Network, PrerequisiteError
+from fairmeter import Event, Flow, InputError, Link, Network, PrerequisiteError
 from fairmeter.lab import Experiment, Settings
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._parallel import total_wall_seconds
@@ -124,3 +124,18 @@ def test_a_bad_choice_is_refused(choice):
 
 def test_runs_side_by_side_take_as_long_as_the_busiest_core():
     assert [total_wall_seconds([3, 1, 1, 2], at_once) for at_once in (1, 2, 8)] == [7, 4, 3]
+
+
+@pytest.mark.parametrize("policy", ["maxmin", "none"])
+@pytest.mark.parametrize("clock", ["auto", "real", "virtual"])
+def test_more_than_a_port_can_pass_is_refused(policy, clock):
+    with pytest.raises(PrerequisiteError, match=r"passes 100,000 at most\. Use --scale 0\.2 or less"):
+        planned(one_link(TCP, capacity=400_000, policy=policy), clock=clock)
+
+
+def test_a_port_limits_what_flows_get_and_not_the_capacity_that_is_stated():
+    assert planned(one_link(TCP, capacity=100_000), clock="virtual").scale == 1
+    assert planned(one_link(TCP | {"demand": 10}, capacity=400_000)).scale == 1
+    two_links = Network([Link("a", "b", 80_000), Link("c", "b", 80_000)])
+    with pytest.raises(PrerequisiteError, match="would carry 156,800 Mbit/s"):
+        planned(replace(one_link(TCP), network=two_links, flows=[Flow(src, src, "b", **TCP) for src in "ac"]))

@@ -14,7 +14,7 @@ from fairmeter.lab._settings import ResolvedSettings
 @pytest.mark.parametrize("metered", [True, False])
 @pytest.mark.parametrize(
     ("capacity", "sources", "measured", "is_held"),
-    [(10_000, "a", 9_990, False), (40_000, "a", 9_990, True), (8_000, "ac", 4_990, True), (4_900, "ac", 4_900, False)],
+    [(1e5, "a", 99_900, False), (4e5, "a", 99_900, True), (8e4, "ac", 49_900, True), (49_000, "ac", 49_000, False)],
 )
 def test_flows_that_want_more_than_a_port_passes(capacity, sources, measured, is_held, metered):
     network = Network([Link(src, "b", capacity) for src in sources])
@@ -34,4 +34,4 @@ def test_flows_that_want_more_than_a_port_passes(capacity, sources, measured, is
         settings=ResolvedSettings(),
         machine=Machine(),
     )
-    assert any("held to 10000 Mbit/s" in problem for problem in check.problems()) == is_held
+    assert any("held to 100000 Mbit/s" in problem for problem in check.problems()) == is_held

@@ -3,11 +3,12 @@
 import socket
 
 import numpy as np
+import pytest
 from pytest import approx
 
 from fairmeter.lab._taps import _transit
 
-FIELDS = "seconds nanoseconds direction ip_length ip_id protocol src src_port tcp_offset"
+FIELDS = "seconds nanoseconds direction ip_length ip_id protocol src src_port tcp_offset tcp_sequence udp_payload"
 
 
 def frames(times, ids, port, leaving):
@@ -55,3 +56,17 @@ def test_ids_wrap_and_a_long_run_keeps_a_fair_sample_of_its_busiest_stream(monke
     assert np.nanmean(fast["delay_change"]) == approx(0.001 * 8 / 9, rel=0.02)
     slow, share = packets.sent_from("10.0.0.1", range(102, 104))
     assert (slow["delay"].tolist(), share) == (approx([0.5] * 40), 1)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "mark"), [(socket.IPPROTO_TCP, "tcp_sequence"), (socket.IPPROTO_UDP, "udp_payload")]
+)
+def test_a_packet_is_not_taken_for_a_later_one_with_its_id(monkeypatch, protocol, mark):
+    monkeypatch.setattr(_transit, "PacketRing", FakeRing)
+    tap = _transit.TransitTap([], range(100, 200), 0)
+    for time, number, leaving in (1000, 1, False), (1000.008, 2, False), (1000.02, 1, True), (1000.028, 2, True):
+        seen = frames([time], [7], 100, leaving)
+        seen["protocol"], seen[mark] = protocol, number
+        tap._add_frames(seen)
+    rows, _ = tap.finish(0).sent_from("10.0.0.1", range(100, 101))
+    assert rows["delay"].tolist() == approx([0.02, 0.02], rel=1e-3)
