@@ -80,23 +80,36 @@ _PAUSE_POLLING = """
 #include <linux/delay.h>
 
 /*
- * Have a process sleep for 10 us at every sched_yield(), and for 1 us at every hundredth poll() that it makes without
- * giving up the CPU.
+ * Have a process sleep for 10 us at every sched_yield(). While it does not give up the CPU, have it sleep for 1 ms at
+ * every hundredth poll(), select() or epoll_wait() that finds nothing, and for 1 us at every hundredth other poll().
  */
-static void pause_polling(int syscall)
+static void pause_polling(int syscall, long result)
 {
-	static unsigned long last_turn, polls;
+	static unsigned long last_turn, polls, empty_polls;
 	unsigned long turn = ((unsigned long)current->pid << 32) + current->nvcsw + current->nivcsw;
 
 	if (time_travel_mode != TT_MODE_INFCPU)
 		return;
-	if (syscall == __NR_sched_yield)
+	switch (syscall) {
+	case __NR_sched_yield:
 		usleep_range(10, 10);
-	if (syscall != __NR_poll)
 		return;
-	polls = turn == last_turn ? polls + 1 : 0;
+	case __NR_poll:
+	case __NR_ppoll:
+	case __NR_select:
+	case __NR_pselect6:
+	case __NR_epoll_wait:
+	case __NR_epoll_pwait:
+		break;
+	default:
+		return;
+	}
+	if (turn != last_turn)
+		polls = empty_polls = 0;
 	last_turn = turn;
-	if (polls >= 100)
+	if (!result && ++empty_polls >= 100)
+		usleep_range(1000, 1000);
+	else if (result && syscall == __NR_poll && ++polls > 100)
 		usleep_range(1, 1);
 }
 
@@ -136,8 +149,9 @@ EDITS = (
     ),
     # Mininet polls a closed pipe until its program has closed the other. No timer would ever let that program run.
     # ping spins on sched_yield() through the last 10 ms of its interval, which would take millions of calls.
+    # So would any program that polls without waiting until some time has come.
     Edit("arch/um/kernel/skas/syscall.c", r"(?=void handle_syscall\()", _PAUSE_POLLING),
-    Edit("arch/um/kernel/skas/syscall.c", r"(?=\nout:\n)", "\tpause_polling(syscall);\n"),
+    Edit("arch/um/kernel/skas/syscall.c", r"(?=\nout:\n)", "\tpause_polling(syscall, PT_REGS_SYSCALL_RET(regs));\n"),
     # The devices that hold the clock, and the page in which the host watches it.
     Edit("arch/um/kernel/time.c", r"\Z", _HOST_IO.read_text()),
     Edit("arch/um/kernel/process.c", r"(?=void interrupt_end\(void\)\n)", "void fairmeter_note_process(void);\n\n"),
