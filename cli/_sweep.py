@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import shlex
 from collections import Counter
 from collections.abc import Sequence
@@ -17,19 +18,22 @@ import click
 from fairmeter._errors import InputError, RunError, count_of
 from fairmeter._files import check_writable, write_file
 from fairmeter._result import stem_of
+from fairmeter._sweep_index import CELLS_FILE, CELLS_FOLDER
 from fairmeter.cli._kernel_option import clock_option, kernel_option
 from fairmeter.cli._run_options import new_folder, output_options, settings_options
 from fairmeter.cli._scenario_options import custom_option, routing_option
 from fairmeter.cli._signals import STOP
 from fairmeter.lab import Settings
 from fairmeter.lab.sweep import Grid, Sweep
-from fairmeter.lab.sweep._sweep import CELLS_FOLDER
 from fairmeter.report._sweep_table import cell_line, records_csv, sweep_table
 from fairmeter.report._terminal import stderr, stdout, warn
+from fairmeter.topos._generators import is_generator
+from fairmeter.topos._input._documents import parse_yaml
 
 _SUMMARY_FILE = "summary.csv"
-_CELLS_FILE = "cells.csv"
 _MAX_NOTES_SHOWN = 6
+_SETTING = re.compile(r"(?P<key>(?:\[[^\]]*\]|[^=\[])+)=(?P<values>.+)", re.DOTALL)  # a name in brackets may hold `=`
+_CHOICE = re.compile(r"[\w-]+\s*=")
 _COUNT_OPTION: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "show_default": True, "metavar": "N"}
 
 
@@ -37,6 +41,14 @@ _COUNT_OPTION: dict[str, Any] = {"type": click.IntRange(min=1), "default": 1, "s
 @click.argument("sources", metavar="SCENARIO...", nargs=-1, required=True)
 @click.option("--policy", "policies", multiple=True, metavar="NAME", help="Repeatable.  [default: each scenario's own]")
 @click.option("-o", "--option", "options", multiple=True, metavar="POLICY.KEY=A,B", help="Values to try. Repeatable.")
+@click.option(
+    "--set",
+    "axes",
+    multiple=True,
+    metavar="KEY=A,B",
+    help="Values to try in the scenarios, as in topology.capacity=10,100 or 'flows[0].demand=1,2'. Repeatable.",
+)
+@click.option("--pool", is_flag=True, help="Take the scenarios as the samples of one row.")
 @click.option("--seeds", **_COUNT_OPTION, help="How many seeds, counting up from --seed.")
 @click.option("--repeats", **_COUNT_OPTION, help="How many runs with each seed.")
 @click.option("--no-traffic", is_flag=True, help="Sweep the allocations only. Needs no privileges.")
@@ -57,6 +69,8 @@ def sweep(
     sources: Sequence[str],
     policies: Sequence[str],
     options: Sequence[str],
+    axes: Sequence[str],
+    pool: bool,
     seeds: int,
     repeats: int,
     routing: str | None,
@@ -69,9 +83,10 @@ def sweep(
     out: Path | None,
     force: bool,
 ) -> None:
-    """Run a grid of scenarios, policies, options, seeds and repeats, and report means with confidence intervals.
+    """Run a grid of scenarios, values, policies, options, seeds and repeats, and give means with confidence intervals.
 
     A seed also draws the random topologies, gravity traffic and policies that state no seed of their own.
+    The files that a quoted pattern matches, as in 'nets/*.yaml' or --set 'flows=tm/*.csv', are the samples of one row.
     Writes DIR/summary.csv, DIR/cells.csv and each cell's result. The same command with the same --out resumes.
     Exits with 1 if a cell failed or is not valid.
     """
@@ -86,10 +101,12 @@ def sweep(
         kernel=kernel,
         clock=clock,
         routing=routing,
+        set=_axes(axes),
+        pool=pool,
     )
     folder = out or new_folder(stem_of(sources[0]), "sweep")
     work = Sweep(grid, folder, resume=not force)
-    for name in _SUMMARY_FILE, _CELLS_FILE:
+    for name in _SUMMARY_FILE, CELLS_FILE:
         check_writable(folder / name, overwrite=force or os.path.isdir(folder / CELLS_FOLDER))
     shown_notes = work.notes()
     is_serial = scheduler is None and work.clock == "real"
@@ -141,6 +158,45 @@ def _values(options: Sequence[str]) -> dict[str, dict[str, list[Any]]]:
     return values
 
 
+def _axes(settings: Sequence[str]) -> dict[str, list[Any]]:
+    """Parse `KEY=A,B` settings into the values to try, by key. They mean what they would in a scenario file."""
+    axes: dict[str, list[Any]] = {}
+    for setting in settings:
+        parts = _SETTING.fullmatch(setting)
+        if not parts:
+            raise InputError(f"--set: expected KEY=VALUE or KEY=VALUE,VALUE,…, not {setting!r}")
+        key, text = parts["key"].strip(), parts["values"].strip()
+        if key.startswith("options.") and key.count(".") > 1:
+            [by_name] = _values([setting]).values()
+            [values] = by_name.values()
+        elif text.startswith(("[", "{", '"', "'")):
+            values = parse_yaml(f"[{text}]", f"--set {key}").data
+        else:
+            values = _plain_values(key, text)
+        axes.setdefault(key, []).extend(values)
+    return axes
+
+
+def _plain_values(key: str, text: str) -> list[str | None]:
+    """Split values at commas, but for those within one, as in `shortest,ksp,k=4` and `ring,4,ring,6`."""
+    values: list[str] = []
+    for word in map(str.strip, text.split(",")):
+        if not word:
+            raise InputError(f"--set {key}: a value is empty in {text!r}; write null for none")
+        if values and _continues(values[-1], word):
+            values[-1] += f",{word}"
+        else:
+            values.append(word)
+    return [None if value == "null" else value for value in values]
+
+
+def _continues(value: str, word: str) -> bool:
+    """Tell whether a word is a choice or an argument of the value before it."""
+    if _CHOICE.match(word):
+        return not _CHOICE.match(value)  # as in files called load=1.csv and load=2.csv
+    return word.isdigit() and is_generator(value)
+
+
 def _json_or_text(text: str) -> Any:
     try:
         return json.loads(text)
@@ -162,7 +218,10 @@ def _ineffective_choices(grid: Grid, work: Sweep, needless_per_machine: bool) ->
     if grid.repeats > 1:
         warnings.append("an allocation is the same every time, so --repeats has no effect with --no-traffic")
     if grid.seeds > 1:
-        fixed = dict.fromkeys((mean["scenario"], mean["policy"]) for mean in work.means() if mean["over"] != "seeds")
+        cells = work.cells()
+        varied = {(cell["scenario"], cell["policy"]) for cell in cells if cell["seed"] != grid.settings.seed}
+        points = dict.fromkeys((cell["scenario"], cell["policy"]) for cell in cells)
+        fixed = [point for point in points if point not in varied]
         warnings += [f"no seed changes {scenario} under {policy}, so it is computed once" for scenario, policy in fixed]
     return warnings
 
@@ -175,13 +234,14 @@ def _warn_of(notes: Sequence[str]) -> None:
     for text in notes[:_MAX_NOTES_SHOWN]:
         warn(text)
     if len(notes) > _MAX_NOTES_SHOWN:
-        warn(f"and {len(notes) - _MAX_NOTES_SHOWN} more; {_CELLS_FILE} has each cell's notes")
+        warn(f"and {len(notes) - _MAX_NOTES_SHOWN} more; {CELLS_FILE} has each cell's notes")
 
 
 def _publish(work: Sweep, folder: Path, shown_notes: Sequence[str]) -> None:
     means, cells = work.means(), work.cells()
+    work.save_index()
     write_file(folder / _SUMMARY_FILE, records_csv(means))
-    write_file(folder / _CELLS_FILE, records_csv(cells))
+    write_file(folder / CELLS_FILE, records_csv(cells))
     _warn_of([text for text in work.notes() if text not in shown_notes])
     stdout().print(sweep_table(means, cells), soft_wrap=True)
-    _say(f"wrote {folder / _SUMMARY_FILE} and {_CELLS_FILE}")
+    _say(f"wrote {folder / _SUMMARY_FILE} and {CELLS_FILE}")

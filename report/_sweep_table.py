@@ -1,7 +1,7 @@
 """A sweep's records as a table for the terminal, and as CSV.
 
-A *cell* is one run, and a *point* the cells with one scenario, policy and set of options. A record is a row of
-`cells.csv` or of the table of means; the latter has a row for each point and figure.
+A *cell* is one run, and a *point* the cells with one scenario, value of each axis, policy and set of options. A record
+is a row of `cells.csv` or of the table of means; the latter has a row for each point and figure.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 from rich.text import Text
@@ -20,8 +21,8 @@ from fairmeter.report._terminal import aligned, printable
 Record = Mapping[str, Any]
 _PointMeans = Mapping[str, Record]  # one point's means, by figure
 
-_POINT_KEYS = ("scenario", "policy", "options")
-_EXCLUDED_STATUSES = {"invalid": "NOT VALID", "failed": "FAILED", "pending": "not run"}
+_NAME_KEYS = ("scenario", "policy", "options")
+EXCLUDED_STATUSES = {"invalid": "NOT VALID", "failed": "FAILED", "pending": "not run"}
 _MAX_LISTED_CELLS = 8
 
 
@@ -30,13 +31,21 @@ def records_csv(records: Sequence[Record]) -> str:
     return csv_text([records[0].keys(), *(record.values() for record in records)])
 
 
+def _point_keys(record: Record) -> list[str]:
+    """Return the columns that name a record's point. They come first, with the axes among them."""
+    return list(takewhile(lambda key: key != "basis", record))
+
+
 def cell_line(cell: Record) -> str:
     """Say which cell a record is about, and what became of it."""
-    point = " ".join(cell[key] for key in _POINT_KEYS if cell[key])
-    line = f"{point}, seed {cell['seed']}"
+    words = [cell[key] if key in _NAME_KEYS else f"{key}={cell[key]}" for key in _point_keys(cell) if cell[key]]
+    line = " ".join(words)
+    if cell["sample"]:
+        line += f", {cell['sample']}"
+    line += f", seed {cell['seed']}"
     if cell["basis"] == "measured":
         line += f", repeat {cell['repeat']}"
-    line += f": {_EXCLUDED_STATUSES.get(cell['status'], 'done')}"
+    line += f": {EXCLUDED_STATUSES.get(cell['status'], 'done')}"
     if cell["problems"]:
         line += f": {cell['problems']}"
     return printable(line)
@@ -52,7 +61,7 @@ def sweep_table(means: Sequence[Record], cells: Sequence[Record]) -> Text:
     known_figures = {mean["figure"] for mean in means if mean["mean"] is not None}
     qos = [metric for metric in QOS_METRICS if metric.field in known_figures]
 
-    names = {key: [row[key] for row in rows] for key in _POINT_KEYS if any(row[key] for row in rows)}
+    names = {key: [row[key] for row in rows] for key in _point_keys(rows[0]) if any(row[key] for row in rows)}
     numbers = {"n": [str(row["n"]) for row in rows]}
     if is_scaled:
         numbers["scale"] = [f"{row['scale']:g}" for row in rows]
@@ -77,13 +86,13 @@ def sweep_table(means: Sequence[Record], cells: Sequence[Record]) -> Text:
 def _group_by_point(means: Sequence[Record]) -> list[_PointMeans]:
     points: dict[tuple[str, ...], dict[str, Record]] = defaultdict(dict)
     for mean in means:
-        point = tuple(mean[key] for key in _POINT_KEYS)
+        point = tuple(mean[key] for key in _point_keys(mean))
         points[point][mean["figure"]] = mean
     return list(points.values())
 
 
 def _excluded_cell(row: Record) -> str:
-    return ", ".join(f"{row[status]} {words}" for status, words in _EXCLUDED_STATUSES.items() if row[status])
+    return ", ".join(f"{row[status]} {words}" for status, words in EXCLUDED_STATUSES.items() if row[status])
 
 
 def _append_interval_notes(table: Text, means: Sequence[Record]) -> None:
@@ -111,13 +120,13 @@ def _mean_cells(metric: Metric, means: Sequence[Record]) -> list[str]:
     """Write each as `mean ± margin`, padded so that the means stand under one another."""
     values = ["-" if mean["mean"] is None else metric.format(mean["mean"]) for mean in means]
     margins = [
-        "" if mean["low"] is None else f" ± {_format_margin(metric, mean['high'] - mean['mean'])}" for mean in means
+        "" if mean["low"] is None else f" ± {format_margin(metric, mean['high'] - mean['mean'])}" for mean in means
     ]
     width = max(map(len, margins))
     return [value + margin.ljust(width) for value, margin in zip(values, margins, strict=True)]
 
 
-def _format_margin(metric: Metric, margin: float) -> str:
+def format_margin(metric: Metric, margin: float) -> str:
     """Write a margin rounded up, so that no interval looks tighter than it is, and none looks like zero."""
     text = metric.format(margin).removeprefix("<")
     if "e" in text:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import hashlib
-import inspect
 import json
 import math
-import os
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache
-from itertools import groupby, product
+from itertools import groupby, islice, product
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,12 +21,8 @@ from fairmeter.lab._clock_choice import ClockChoice, choose_clock, choose_for_el
 from fairmeter.lab._machine._kernels import CLOCKS, KERNELS
 from fairmeter.lab._settings import DEFAULT_CONTROL_DELAY, ResolvedSettings, Settings, Source, common_source
 from fairmeter.lab.sweep._job import Job, policies_of, policy_file, provider
-from fairmeter.topos import load_scenario
-from fairmeter.topos._generators import find_generator, is_generator, split_call
-from fairmeter.topos._input._diagnostics import collecting_notes
-from fairmeter.topos._input._documents import Document
-from fairmeter.topos._scenarios._build import build
-from fairmeter.topos._scenarios._load import read_document
+from fairmeter.lab.sweep._scenarios import Values, Variant, load_variants, value_text, variants_of
+from fairmeter.topos._scenarios._keys import split_key
 
 _T = TypeVar("_T")
 
@@ -37,12 +32,16 @@ _KEY_LENGTH = 20  # hexadecimal digits
 
 @dataclass(frozen=True)
 class Grid:
-    """Every combination of some scenarios, policies, options, seeds and repeats.
+    """Every combination of some scenarios, their values, policies, options, seeds and repeats.
 
     `scenarios` are what `load_scenario` takes. Without `policies`, each runs under its own. `options` lists the
     values to try, by policy and option. The seeds count up from `settings.seed`. Without `traffic`, only the
     allocations are computed. `kernel` and `clock` are as for `Experiment`. `routing` takes the place of each
     scenario's own.
+
+    `set` lists values to try in the scenarios, by key, as in `{"topology.capacity": [10, 100]}`. Each key is an *axis*.
+    The files that a pattern such as `tm/*.csv` matches, as a scenario or as a value, are the samples of one mean. With
+    `pool`, so are all the scenarios.
     """
 
     scenarios: Sequence[str]
@@ -55,9 +54,13 @@ class Grid:
     kernel: str = "auto"
     routing: str | None = None
     clock: str = "auto"
+    set: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    pool: bool = False
 
     def __post_init__(self) -> None:
         _require_list("scenarios", self.scenarios)
+        self._check_axes()
+        self._move_policy_axes()
         for policy, options in self.options.items():
             for name, values in options.items():
                 _require_list(f"options.{policy}.{name}", values)
@@ -69,12 +72,42 @@ class Grid:
                 raise InputError(f"must be {', '.join(choices[:-1])} or {choices[-1]}, not {value!r}", place=(name,))
         if (self.kernel, self.clock) == ("host", "virtual"):
             raise InputError("virtual time needs the guest kernel, not the host's", place=("clock",))
-        variants = 0
-        for policy in self.policies or self.options:
-            variants += math.prod(len(values) for values in self.options.get(policy, {}).values())
-        size = len(self.scenarios) * max(variants, 1) * self.seeds * self.repeats
+        size = len(self.scenarios) * math.prod(map(len, self.set.values())) * _cells_per_scenario(self)
         if size > MAX_CELLS:
             raise InputError(f"the grid has {size:,} cells, more than the limit of {MAX_CELLS:,}; split it")
+
+    def _check_axes(self) -> None:
+        if not isinstance(self.set, Mapping):
+            raise InputError(f"must map keys to lists of values, not {self.set!r}", place=("set",))
+        keys_by_steps: dict[tuple[str, ...], str] = {}
+        for key, values in self.set.items():
+            _require_list(key, values)
+            steps = tuple(split_key(key))
+            if keys_by_steps.setdefault(steps, key) != key:
+                raise InputError(f"{key} and {keys_by_steps[steps]} are the same value; give one of them")
+            if steps[0] == "routing" and self.routing:
+                raise InputError(f"{key} cannot be set, since --routing would take its place; set routing too")
+
+    def _move_policy_axes(self) -> None:
+        """Make the keys `policy` and `options.POLICY.NAME` the grid's policies and options, so that they are paired."""
+        axes = dict(self.set)
+        policies = [*self.policies, *map(str, axes.pop("policy", ()))]
+        options = {policy: dict(values) for policy, values in self.options.items()}
+        for key in list(axes):
+            policy, _, name = key.removeprefix("options.").rpartition(".")
+            if key.startswith("options.") and policy:
+                by_name = options.setdefault(policy, {})
+                by_name[name] = [*by_name.get(name, ()), *axes.pop(key)]
+        if axes.keys() != self.set.keys():
+            for name, value in ("set", axes), ("policies", policies), ("options", options):
+                object.__setattr__(self, name, value)
+
+
+def _cells_per_scenario(grid: Grid) -> int:
+    variants = 0
+    for policy in grid.policies or grid.options:
+        variants += math.prod(len(values) for values in grid.options.get(policy, {}).values())
+    return max(variants, 1) * grid.seeds * grid.repeats
 
 
 def _require_list(name: str, values: object) -> None:
@@ -93,6 +126,7 @@ class Point(NamedTuple):
     scenario: str
     policy: str
     options: str  # the grid's own, as `name=value name=value`
+    values: Values = ()
 
 
 class Cell(NamedTuple):
@@ -105,21 +139,28 @@ class Cell(NamedTuple):
     job: Job
     scenario_digest: str = ""  # of the scenario without its policy and options
     choice: ClockChoice | None = None  # as planned on this machine; None without traffic, or if planning failed
+    sample: str = ""  # the files that tell it from the point's other samples
 
 
 def cells_of(grid: Grid) -> list[Cell]:
-    """Return a grid's cells, checked and in the order of their points, with their common clock, scale and source."""
+    """Return a grid's cells, checked and in order, with their common clock, scale and source."""
     seeds = range(grid.settings.seed, grid.settings.seed + grid.seeds)
-    loaded = {name: seeded_scenarios(name, seeds) for name in dict.fromkeys(map(str, grid.scenarios))}
-    swept = list(grid.policies) or [by_seed[seeds[0]].policy for by_seed in loaded.values()]
+    most_variants = MAX_CELLS // _cells_per_scenario(grid)
+    variants = list(islice(variants_of(grid.scenarios, grid.set, pool=grid.pool), most_variants + 1))
+    if len(variants) > most_variants:
+        raise InputError(f"with all its files, the grid has more cells than the limit of {MAX_CELLS:,}; split it")
+    loaded = load_variants(variants, seeds)
+    swept = list(grid.policies) or [by_seed[seeds[0]].policy for by_seed in loaded]
     for policy in grid.options:
         if policy not in swept:
             raise InputError(f"options.{policy}: that policy is not being swept; {suggest(policy, swept)}")
 
-    by_scenario = [list(_scenario_cells(grid, name, by_seed)) for name, by_seed in loaded.items()]
+    by_scenario: dict[str, list[Cell]] = defaultdict(list)
+    for variant, by_seed in zip(variants, loaded, strict=True):
+        by_scenario[variant.name] += _scenario_cells(grid, variant, by_seed)
     if not grid.traffic:
-        return [cell for cells in by_scenario for cell in cells]
-    return _plan_alike(by_scenario, grid)
+        return [cell for cells in by_scenario.values() for cell in cells]
+    return _plan_alike(list(by_scenario.values()), grid)
 
 
 def with_settings(cells: Iterable[Cell], **changes: Any) -> list[Cell]:
@@ -132,7 +173,7 @@ def with_settings(cells: Iterable[Cell], **changes: Any) -> list[Cell]:
     return changed
 
 
-def _scenario_cells(grid: Grid, name: str, by_seed: Mapping[int, Scenario]) -> Iterator[Cell]:
+def _scenario_cells(grid: Grid, variant: Variant, by_seed: Mapping[int, Scenario]) -> Iterator[Cell]:
     """Yield the cells of one scenario. Of a point whose cells would all be the same, there is only one."""
     if grid.routing:
         routing = grid.routing
@@ -145,15 +186,16 @@ def _scenario_cells(grid: Grid, name: str, by_seed: Mapping[int, Scenario]) -> I
     repeats = range(1, grid.repeats + 1) if grid.traffic else [1]
     for policy in dict.fromkeys(grid.policies or [by_seed[grid.settings.seed].policy]):
         for label, options in _option_combinations(grid.options.get(policy, {})).items():
-            point = Point(name, policy, label)
+            point = Point(variant.name, policy, label, variant.values)
             cells = []
             for seed, scenario in by_seed.items():
-                variant = _variant(scenario, policy, options, seed)
-                files = {file: read_file(file) for file in map(policy_file, policies_of(variant)) if file}
+                to_run = _under_policy(scenario, policy, options, seed)
+                files = {file: read_file(file) for file in map(policy_file, policies_of(to_run)) if file}
                 settings = replace(grid.settings, seed=seed) if grid.traffic else None
-                job = Job(variant, settings, files, grid.kernel)
+                job = Job(to_run, settings, files, grid.kernel)
                 for repeat in repeats:
-                    cells.append(_with_key(Cell(point, seed, repeat, key="", job=job, scenario_digest=digests[seed])))
+                    cell = Cell(point, seed, repeat, "", job, scenario_digest=digests[seed], sample=variant.sample)
+                    cells.append(_with_key(cell))
             is_varied = len({cell.key for cell in cells}) > 1
             yield from cells if is_varied else cells[:1]
 
@@ -171,16 +213,12 @@ def _option_combinations(options: Mapping[str, Sequence[Any]]) -> dict[str, dict
     combinations = {}
     for values in product(*options.values()):
         chosen = dict(zip(options, values, strict=True))
-        label = " ".join(f"{name}={_option_text(value)}" for name, value in chosen.items())
+        label = " ".join(f"{name}={value_text(value)}" for name, value in chosen.items())
         combinations[label] = chosen
     return combinations
 
 
-def _option_text(value: object) -> str:
-    return value if isinstance(value, str) else json.dumps(value, default=str)
-
-
-def _variant(scenario: Scenario, policy: str, chosen: Mapping[str, Any], seed: int) -> Scenario:
+def _under_policy(scenario: Scenario, policy: str, chosen: Mapping[str, Any], seed: int) -> Scenario:
     """Return the scenario under a policy and its `chosen` options, with the options of only the policies in use."""
     scenario = replace(scenario, policy=policy)
     all_options = {}
@@ -292,51 +330,6 @@ def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
 
 
-def seeded_scenarios(source: str, seeds: Sequence[int]) -> dict[int, Scenario]:
-    """Load the scenario that `source` stands for under each seed. If nothing in it is random, it is loaded once."""
-    plain = load_scenario(source)  # so that errors quote the user's own words, and the document's shape is known
-    document = _document(source)
-    if _with_seed(document, 0) == document.data:
-        return dict.fromkeys(seeds, plain)
-    documents = {seed: replace(document, data=_with_seed(document, seed)) for seed in seeds}
-    return {seed: collecting_notes(build)(seeded, source) for seed, seeded in documents.items()}
-
-
 def seeded_options(policy: str, options: Mapping[str, Any], seed: int) -> dict[str, Any]:
     """Return a policy's options, with `seed` among them if it has such an option."""
     return {"seed": seed, **options} if "seed" in allocator_class(policy).model_fields else dict(options)
-
-
-def _document(source: str) -> Document:
-    if not os.path.isfile(source):
-        return Document({"topology": {"source": source}})
-    return read_document(source) or Document({})  # a topology file
-
-
-def _with_seed(document: Document, seed: int) -> dict[str, Any]:
-    """Return a scenario's data, with the seed in its random topology, demands and workloads."""
-    data = dict(document.data)
-    source = data.get("topology", {}).get("source")
-    flows = data.get("flows")
-    if source and not os.path.isfile(document.folder / source) and _is_unseeded_generator(source):
-        data["topology"] = {**data["topology"], "source": f"{source},seed={seed}"}
-    if isinstance(flows, str) and _is_unseeded_gravity(flows):
-        data["flows"] = f"{flows},seed={seed}"
-    if data.get("workloads"):
-        data["workloads"] = [{"seed": seed, **workload} for workload in data["workloads"]]
-    return data
-
-
-def _is_unseeded_generator(source: str) -> bool:
-    if not is_generator(source):
-        return False
-    name, positional, named = split_call(source)
-    parameters = list(inspect.signature(find_generator(name)).parameters)
-    return "seed" in parameters[len(positional) :] and "seed" not in named
-
-
-def _is_unseeded_gravity(flows: str) -> bool:
-    if flows.partition(",")[0].strip().lower() != "gravity":
-        return False
-    _, positional, named = split_call(flows)
-    return not positional and "seed" not in named

@@ -2,57 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from statistics import fmean, stdev
-from typing import Any, NamedTuple
-
-from scipy.special import stdtrit
+from typing import Any, get_type_hints
 
 from fairmeter._result import Result
-from fairmeter._summary import summarize
+from fairmeter._statistics import Draw, Estimate, count_samples, estimate_runs, sample_kind
+from fairmeter._summary import Summary, summarize
+from fairmeter._sweep_index import IndexedCell
 from fairmeter.lab.sweep._grid import Cell, Point
 
 Record = dict[str, Any]
 _Figures = Mapping[str, float | None]
 
 FIGURES = ("total_mbps", "worst_mbps", "jain", "busiest_load", "median_error", "worst_error")
-# These have a mean only if some cell has them.
-_OPTIONAL_FIGURES = (
-    "median_delay_ms",
-    "p99_delay_ms",
-    "mean_loss",
-    "mean_completion_s",
-    "p99_completion_s",
-    "mean_slowdown",
-    "p99_slowdown",
+# The summary's other figures have a mean only if some cell has them.
+_OPTIONAL_FIGURES = tuple(
+    name for name, kind in get_type_hints(Summary).items() if kind == float | None and name not in FIGURES
 )
 _STATUSES = ("valid", "invalid", "failed", "pending")
-_CONFIDENCE = 0.95
-_ROUNDING = 1e-9  # samples that differ by a smaller share differ only by a solver's rounding
-
-
-class Estimate(NamedTuple):
-    """A mean, and half the width of its confidence interval if it has one."""
-
-    mean: float
-    margin: float | None
-
-
-def estimate(samples: Sequence[float]) -> Estimate:
-    """Estimate the mean of independent samples, with Student's t interval.
-
-    One sample says nothing of the spread, and nor do copies of it.
-
-    >>> round(estimate([1, 2, 3]).margin, 3), estimate([2, 2, 2]).margin
-    (2.484, None)
-    """
-    if math.isclose(min(samples), max(samples), rel_tol=_ROUNDING):
-        return Estimate(fmean(samples), None)
-    quantile = float(stdtrit(len(samples) - 1, (1 + _CONFIDENCE) / 2))
-    return Estimate(fmean(samples), quantile * stdev(samples) / math.sqrt(len(samples)))
 
 
 @dataclass(frozen=True)
@@ -94,15 +63,27 @@ def cell_record(cell: Cell, outcome: CellSummary) -> Record:
         "problems": "; ".join(outcome.problems),
         "notes": "; ".join(outcome.notes),
         **{name: outcome.figures.get(name) for name in _OPTIONAL_FIGURES},
+        "sample": cell.sample,
     }
 
 
-def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, CellSummary]) -> Iterator[Record]:
-    """Yield, for each point and figure, the mean over the valid cells and the count of those that were left out.
+def indexed_cell(cell: Cell, outcome: CellSummary) -> IndexedCell:
+    """Return a cell's entry in `sweep.json`."""
+    return IndexedCell(
+        scenario=cell.point.scenario,
+        values=dict(cell.point.values),
+        policy=cell.point.policy,
+        options=cell.point.options,
+        sample=cell.sample,
+        seed=cell.seed,
+        repeat=cell.repeat,
+        key=cell.key,
+        failure="; ".join(outcome.problems) if outcome.status == "failed" else None,
+    )
 
-    Repeats of one seed share its network and demands, so they are not independent of each other. With several
-    seeds, the repeats of each are therefore averaged into one sample.
-    """
+
+def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, CellSummary]) -> Iterator[Record]:
+    """Yield, for each point and figure, the mean over the valid cells and the count of those that were left out."""
     cells_at: dict[Point, list[Cell]] = defaultdict(list)
     for cell in cells:
         cells_at[cell.point].append(cell)
@@ -112,42 +93,33 @@ def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, CellSummary]) -> 
             names.append(name)
 
     for point_cells in cells_at.values():
-        over_seeds = len({cell.seed for cell in point_cells}) > 1
-        statuses = Counter(outcomes[cell.key].status for cell in point_cells)
-        samples: dict[int, list[_Figures]] = defaultdict(list)
-        for cell in point_cells:
-            outcome = outcomes[cell.key]
-            if outcome.status == "valid":
-                samples[cell.seed if over_seeds else cell.repeat].append(outcome.figures)
+        by_draw = {Draw(cell.sample, cell.seed, cell.repeat): outcomes[cell.key] for cell in point_cells}
+        kind = sample_kind(by_draw)
+        statuses = Counter(outcome.status for outcome in by_draw.values())
+        valid = {draw: outcome.figures for draw, outcome in by_draw.items() if outcome.status == "valid"}
         for name in names:
             yield {
                 **_point_columns(point_cells[0]),
                 "figure": name,
-                **_mean_columns(name, list(samples.values())),
-                "n": len(samples),
-                "over": "seeds" if over_seeds else "repeats",
+                **_mean_columns(estimate_runs({draw: figures.get(name) for draw, figures in valid.items()}, kind)),
+                "n": count_samples(valid, kind),
+                "over": kind,
                 **{status: statuses[status] for status in _STATUSES},
             }
 
 
 def _point_columns(cell: Cell) -> Record:
+    point = cell.point
+    columns = {"scenario": point.scenario, **dict(point.values), "policy": point.policy, "options": point.options}
     if settings := cell.job.settings:
-        return {**cell.point._asdict(), "basis": "measured", "scale": settings.scale}
-    return {**cell.point._asdict(), "basis": "allocated", "scale": 1.0}
+        return {**columns, "basis": "measured", "scale": settings.scale}
+    return {**columns, "basis": "allocated", "scale": 1.0}
 
 
-def _mean_columns(name: str, samples: Sequence[Sequence[_Figures]]) -> Record:
-    """Return one figure's mean and interval, over samples that are each the mean of some runs."""
-    columns: Record = {"mean": None, "low": None, "high": None}
-    sample_means = []
-    for runs in samples:
-        values = [value for figures in runs if (value := figures.get(name)) is not None]
-        if len(values) < len(runs):  # the missing one may be the worst
-            return columns
-        sample_means.append(fmean(values))
-    if sample_means:
-        mean, margin = estimate(sample_means)
-        columns["mean"] = mean
-        if margin is not None:
-            columns |= {"low": mean - margin, "high": mean + margin}
-    return columns
+def _mean_columns(estimate: Estimate | None) -> Record:
+    if estimate is None:
+        return {"mean": None, "low": None, "high": None}
+    mean, margin = estimate
+    if margin is None:
+        return {"mean": mean, "low": None, "high": None}
+    return {"mean": mean, "low": mean - margin, "high": mean + margin}

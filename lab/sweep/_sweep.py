@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cache, partial
 from importlib.util import find_spec
@@ -17,6 +17,7 @@ from pathlib import Path
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
 from fairmeter._result import RESULT_FILE, Result
+from fairmeter._sweep_index import CELLS_FOLDER, SweepIndex
 from fairmeter.lab._clock_choice import ClockChoice, kernel_with, require_short_enough, rough_time
 from fairmeter.lab._parallel import ParallelRuns, total_wall_seconds
 from fairmeter.lab._planning import is_steady_udp, needs_of
@@ -24,9 +25,8 @@ from fairmeter.lab._settings import Source
 from fairmeter.lab._traffic._traffic import SOURCES
 from fairmeter.lab.sweep._grid import Cell, Grid, cells_of, keys_in_0_1, with_settings
 from fairmeter.lab.sweep._job import Hooks, Job, Reply, machine_slots, run_job
-from fairmeter.lab.sweep._records import CellSummary, Record, cell_record, mean_records
+from fairmeter.lab.sweep._records import CellSummary, Record, cell_record, indexed_cell, mean_records
 
-CELLS_FOLDER = "cells"
 # A stored scale is kept if it is at most one step of 1, 2, 5 above what fits now. A higher one would overload.
 _MAX_SCALE_STEP = 2.51
 _POLL_INTERVAL = 1.0  # seconds
@@ -82,11 +82,12 @@ class Sweep:
         if per_machine is not None and per_machine < 1:
             raise InputError(f"per_machine: must be at least 1, not {per_machine}")
         to_run: dict[str, list[Cell]] = defaultdict(list)
-        # Seed by seed, so that a sweep cut short has covered all points alike, and a changing machine favours none.
-        for cell in sorted(self._cells, key=lambda cell: (cell.repeat, cell.seed)):
+        # Draw by draw, so that a sweep cut short has covered all points alike, and a changing machine favours none.
+        for cell in sorted(self._cells, key=lambda cell: (cell.repeat, cell.seed, cell.sample)):
             if self._outcomes[cell.key].status != "valid":
                 to_run[cell.key].append(cell)
         if not to_run:
+            self.save_index()
             return
         check_writable(self._folder / RESULT_FILE, overwrite=True)
         jobs = {key: cells[0].job for key, cells in to_run.items()}
@@ -100,14 +101,22 @@ class Sweep:
             replies = _run_here(jobs, per_machine, warn, time_left)
         else:
             replies = _run_on_cluster(scheduler, jobs, per_machine, warn)
-        with closing(replies):
-            for key, reply in replies:
-                if self._must_clear:  # only now is it sure that cells can be run at all
-                    self._clear()
+        with closing(replies), ExitStack() as on_exit:
+            for number, (key, reply) in enumerate(replies):
+                if number == 0:  # only now is it sure that cells can be run at all
+                    if self._must_clear:
+                        self._clear()
+                    self.save_index()
+                    on_exit.callback(self.save_index)  # again, with the failures
                 self._store(key, reply)
                 for cell in to_run[key]:
                     finished(cell_record(cell, self._outcomes[key]))
                 time_left.cell_ended(key)
+
+    def save_index(self) -> None:
+        """Write `sweep.json`, from which a report is made. `run` does this too."""
+        cells = [indexed_cell(cell, self._outcomes[cell.key]) for cell in self._cells]
+        SweepIndex(traffic=self._grid.traffic, notes=self.notes(), cells=cells).save(self._folder.parent)
 
     @property
     def clock(self) -> str:
@@ -137,7 +146,7 @@ class Sweep:
         return [cell_record(cell, self._outcomes[cell.key]) for cell in self._cells]
 
     def means(self) -> list[Record]:
-        """Return a record for each scenario, policy, set of options and figure: the rows of `summary.csv`."""
+        """Return a record for each point and figure: the rows of `summary.csv`."""
         return list(mean_records(self._cells, self._outcomes))
 
     def notes(self) -> list[str]:

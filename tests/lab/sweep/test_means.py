@@ -5,10 +5,11 @@ import pytest
 from support import one_link
 
 from fairmeter._planned import planned_result
+from fairmeter._statistics import estimate
 from fairmeter.lab import Settings
 from fairmeter.lab.sweep._grid import Cell, Point
 from fairmeter.lab.sweep._job import Job
-from fairmeter.lab.sweep._records import FIGURES, CellSummary, cell_record, estimate, mean_records
+from fairmeter.lab.sweep._records import FIGURES, CellSummary, cell_record, mean_records
 from fairmeter.report._sweep_table import records_csv, sweep_table
 
 

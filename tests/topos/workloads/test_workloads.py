@@ -12,7 +12,7 @@ from scipy import stats
 
 from fairmeter import InputError
 from fairmeter.cli import main
-from fairmeter.lab.sweep._grid import seeded_scenarios
+from fairmeter.lab.sweep._scenarios import seeded_scenarios
 from fairmeter.topos import load_scenario, scenario_from_dict
 
 LINE = {"links": [{"from": "a", "to": "b", "capacity": 10}, {"from": "b", "to": "c", "capacity": 5}]}
