@@ -22,7 +22,7 @@ setup(
     ],
     package_data={
         "fairmeter": ["py.typed"],
-        "fairmeter.report": ["page.*", "live.*"],
+        "fairmeter.report": ["page.*", "live.*", "sweep.html"],
         "fairmeter.lab._guest": ["*.config", "*.c"],
     },
 )

@@ -8,10 +8,20 @@ from typing import Any
 
 import click
 
+from fairmeter._sweep_index import is_sweep
 from fairmeter.report._comparison import Comparison
 from fairmeter.report._metrics import comparison_table
 from fairmeter.report._terminal import stdout, warn
-from fairmeter.report._write import EXPORT_FOLDER, chosen_formats, write_comparison
+from fairmeter.report._write import (
+    COLUMN_WIDTH,
+    EXPORT_FOLDER,
+    REPORT_FILE,
+    SWEEP_FORMATS,
+    SweepChoices,
+    chosen_formats,
+    report_sweep,
+    write_comparison,
+)
 
 
 def export_option(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,20 +43,58 @@ def publish(folder: Path, formats: list[str]) -> Comparison:
     for text in comparison.warnings:
         warn(text)
     console.print(comparison_table(comparison), soft_wrap=True)
-    path = write_comparison(comparison, formats)
-    if formats:
-        console.print(f"exports: {path.with_name(EXPORT_FOLDER)}", soft_wrap=True)
-    console.print(f"report: {path}", soft_wrap=True)
+    _say_where(write_comparison(comparison, formats), formats)
     return comparison
+
+
+def _say_where(page: Path, formats: list[str]) -> None:
+    if formats:
+        stdout().print(f"exports: {page.with_name(EXPORT_FOLDER)}", soft_wrap=True)
+    stdout().print(f"report: {page}", soft_wrap=True)
+
+
+def _publish_sweep(folder: Path, formats: list[str], choices: SweepChoices) -> bool:
+    """Write a sweep's report, print its tables, and return whether all its cells are valid."""
+    from fairmeter.report._estimate_tables import terminal_text  # loads SciPy
+
+    sweep = report_sweep(folder, formats, choices)
+    stdout().print(terminal_text(sweep), soft_wrap=True)
+    _say_where(folder / REPORT_FILE, formats)
+    return sweep.sound
 
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
-@export_option
-def report(folder: Path, formats: list[str]) -> None:
-    """Rebuild DIR/report.html from the results that compare or run stored there.
+@click.option(
+    "--export",
+    multiple=True,
+    metavar="FORMAT",
+    help="Also write DIR/export/: png, svg, pdf, csv, a sweep's tables as tex, or all. Repeatable.",
+)
+@click.option("--baseline", metavar="POLICY", help="What a sweep's policies are compared with.  [default: the first]")
+@click.option("--over", metavar="KEY", help="The axis of a sweep's charts: a key of --set or -o, or scenario.")
+@click.option(
+    "--figure", "figures", multiple=True, metavar="NAME", help="Show only this, as in total_mbps. Repeatable."
+)
+@click.option(
+    "--label",
+    "labels",
+    multiple=True,
+    metavar="NAME=TEXT",
+    help="Your own words for a sweep's policy, scenario, axis, value or figure. Repeatable.",
+)
+@click.option("--width", metavar="LENGTH", help=f"Of a sweep's charts, in in, cm, mm or pt.  [default: {COLUMN_WIDTH}]")
+def report(folder: Path, export: tuple[str, ...], **options: Any) -> None:
+    """Write DIR/report.html from the results that run, compare or sweep stored there.
 
-    Exits with 1 if a policy failed or a run is not valid; the page is written all the same.
+    A sweep's has means with confidence intervals, lines over an axis, and paired differences between policies.
+    Exits with 1 if a run failed, is missing or is not valid; the page is written all the same.
     """
-    if not publish(folder, formats).sound:
+    choices = SweepChoices(**options)
+    if is_sweep(folder):
+        is_sound = _publish_sweep(folder, chosen_formats(export, SWEEP_FORMATS), choices)
+    else:
+        choices.refuse_any(folder)
+        is_sound = publish(folder, chosen_formats(export)).sound
+    if not is_sound:
         raise SystemExit(1)

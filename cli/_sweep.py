@@ -244,4 +244,4 @@ def _publish(work: Sweep, folder: Path, shown_notes: Sequence[str]) -> None:
     write_file(folder / CELLS_FILE, records_csv(cells))
     _warn_of([text for text in work.notes() if text not in shown_notes])
     stdout().print(sweep_table(means, cells), soft_wrap=True)
-    _say(f"wrote {folder / _SUMMARY_FILE} and {CELLS_FILE}")
+    _say(f"wrote {folder / _SUMMARY_FILE} and {CELLS_FILE}; for charts: fairmeter report {shlex.quote(str(folder))}")

@@ -34,6 +34,13 @@ class Estimate(NamedTuple):
     mean: float
     margin: float | None
 
+    @property
+    def bounds(self) -> tuple[float | None, float | None]:
+        """The ends of the interval."""
+        if self.margin is None:
+            return None, None
+        return self.mean - self.margin, self.mean + self.margin
+
 
 def estimate(samples: Sequence[float]) -> Estimate:
     """Estimate the mean of independent samples.

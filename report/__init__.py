@@ -8,6 +8,8 @@ rebuilt at any time, and a figure that is unknown is shown as unknown.
 - The `_table` modules write for the terminal, through `_terminal`. `_csv` writes tidy tables.
 - The `_chart` modules draw Matplotlib figures in the one `_style`. `_page` saves the same figures as files, and as
   inline SVG in `page.html`. Marks carry tags, by which `page.js` highlights a flow in every chart.
+- `_sweep` reads a sweep's folder into means and paired differences. `_estimate_tables` makes text of them for the
+  terminal, `_latex` and `sweep.html`. `_sweep_charts` draws them, and `_sweep_page` is to a sweep what `_page` is.
 - `_live_page` and `_status_table` show a running controller's live view, in a browser and in the terminal. The page
   shares the report's style, and its `_layout` of the network.
 - `_write` is the entry point. It imports Matplotlib only when a page is written, since commands must start quickly.

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
-from jinja2 import Environment, StrictUndefined, Template
+from jinja2 import Environment, FunctionLoader, StrictUndefined, Template
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
@@ -90,8 +90,8 @@ def render_page(comparison: Comparison) -> str:
         run_charts = [_inline_run_charts(run, index) for index, run in enumerate(runs)]
     first = runs[0].result if runs else None
     has_overdriven_flow = any(is_overdriven(flow) for run in runs for flow in run.result.flows)
-    script = _read_asset("page.js")
-    text = _load_template().render(
+    script = read_asset("page.js")
+    text = load_template("page.html").render(
         comparison=comparison,
         runs=runs,
         first=first,
@@ -110,7 +110,7 @@ def render_page(comparison: Comparison) -> str:
         command=repeat_command(comparison),
         scenario=_scenario_download(runs),
         data=[_script_data(run.result) for run in runs],
-        style=_read_asset("page.css"),
+        style=read_asset("page.css"),
         script=script,
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
     )
@@ -125,11 +125,16 @@ def render_figures(comparison: Comparison, formats: Sequence[str]) -> Iterator[t
                 continue
             figure.text(0.005, 0.005, describe_scale(comparison.runs), fontsize=6.5, va="bottom")
             _remove_tags(figure)
-            freeze_layout(figure)
-            for suffix in formats:
-                image = io.BytesIO()
-                figure.savefig(image, format=suffix, metadata=_UNDATED_METADATA[suffix])
-                yield f"{name}.{suffix}", image.getvalue()
+            yield from image_files(figure, name, formats)
+
+
+def image_files(figure: Figure, stem: str, formats: Sequence[str]) -> Iterator[tuple[str, bytes]]:
+    """Yield the file name and the contents of a chart, in each of the `formats`."""
+    freeze_layout(figure)
+    for suffix in formats:
+        image = io.BytesIO()
+        figure.savefig(image, format=suffix, metadata=_UNDATED_METADATA[suffix])
+        yield f"{stem}.{suffix}", image.getvalue()
 
 
 def _all_figures(runs: Sequence[PolicyRun]) -> Iterator[tuple[str, Figure | None]]:
@@ -168,14 +173,14 @@ def _inline_comparison_charts(runs: Sequence[PolicyRun]) -> dict[str, str]:
     if len(runs) < 2:
         return {}
     figures = {name: draw(runs) for name, draw in _COMPARISON_CHARTS.items()}
-    return {name: _inline_svg(figure, salt=name) for name, figure in figures.items() if figure}
+    return {name: inline_svg(figure, salt=name) for name, figure in figures.items() if figure}
 
 
 def _inline_run_charts(run: PolicyRun, index: int) -> dict[str, str]:
-    return {name: _inline_svg(figure, salt=f"{index}-{name}") for name, figure in _run_figures(run)}
+    return {name: inline_svg(figure, salt=f"{index}-{name}") for name, figure in _run_figures(run)}
 
 
-def _inline_svg(figure: Figure, salt: str) -> str:
+def inline_svg(figure: Figure, salt: str) -> str:
     """Return a chart as SVG for the page. Its text stays text, and each tagged mark gets a `data-` attribute.
 
     `salt` must differ between the charts of a page, to keep their ids apart.
@@ -191,13 +196,21 @@ def _inline_svg(figure: Figure, salt: str) -> str:
     return _SVG_PATH_DATA.sub(lambda path: _NEEDLESS_DIGITS_AND_SPACE.sub(r"\1", path[0]), svg)
 
 
-def _load_template() -> Template:
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+def load_template(name: str) -> Template:
+    """Load a page's template, which escapes all text and may import the macros of `page.macros.html`."""
+    environment = Environment(
+        loader=FunctionLoader(read_asset),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
     environment.filters.update(_TEMPLATE_FILTERS)
-    return environment.from_string(_read_asset("page.html"))
+    return environment.get_template(name)
 
 
-def _read_asset(name: str) -> str:
+def read_asset(name: str) -> str:
+    """Read a template, a style sheet or a script of this package."""
     return files("fairmeter.report").joinpath(name).read_text(encoding="utf-8")
 
 

@@ -21,6 +21,8 @@ from fairmeter.report._style import (
     BLUE,
     GREY,
     INK,
+    LINE_STYLES,
+    MARKERS,
     SHADING,
     SMALL_FONT,
     chart_label,
@@ -37,8 +39,6 @@ _AXIS_CHARACTERS = 96  # that fit side by side under a chart
 _MARKERS_PER_LINE = 20
 _MAX_CDF_POINTS = 400
 _PREDICTION_BAND = 5  # percent of error, either way, that is shaded
-_LINE_STYLES = ("-", "--", "-.", ":")
-_MARKERS = "osD^vPX*"
 _UNSOUND_HATCH = "////"
 
 _RatesByRun = Mapping[str, Mapping[str, float]]  # by a run's label, and then by a flow's name
@@ -131,9 +131,9 @@ def _draw_ranked_rates(
             range(1, len(ranked) + 1),
             ranked,
             color=colours[run.label],
-            linestyle=_LINE_STYLES[index % len(_LINE_STYLES)],
+            linestyle=LINE_STYLES[index % len(LINE_STYLES)],
             linewidth=1.4,
-            marker=_MARKERS[index % len(_MARKERS)],
+            marker=MARKERS[index % len(MARKERS)],
             markersize=3.5,
             markevery=max(1, len(ranked) // _MARKERS_PER_LINE),
             clip_on=False,
@@ -159,7 +159,7 @@ def compared_completions_chart(runs: Sequence[PolicyRun]) -> Figure | None:
     colours = run_colours(runs)
     cdfs = []
     for index, run in enumerate(runs):
-        line_style = _LINE_STYLES[index % len(_LINE_STYLES)]
+        line_style = LINE_STYLES[index % len(LINE_STYLES)]
         style = {"color": colours[run.label], "label": run_caption(run), "linestyle": line_style, "linewidth": 1.5}
         cdfs.append(_Cdf(run.result, style))
     return _distributions_chart(cdfs)

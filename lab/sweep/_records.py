@@ -119,7 +119,5 @@ def _point_columns(cell: Cell) -> Record:
 def _mean_columns(estimate: Estimate | None) -> Record:
     if estimate is None:
         return {"mean": None, "low": None, "high": None}
-    mean, margin = estimate
-    if margin is None:
-        return {"mean": mean, "low": None, "high": None}
-    return {"mean": mean, "low": mean - margin, "high": mean + margin}
+    low, high = estimate.bounds
+    return {"mean": estimate.mean, "low": low, "high": high}
