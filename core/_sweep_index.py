@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from fairmeter._errors import InputError, format_place
 from fairmeter._files import write_file
+from fairmeter._result import RESULT_FILE
 
 SWEEP_FILE = "sweep.json"
 CELLS_FILE = "cells.csv"
@@ -51,6 +52,8 @@ class SweepIndex(BaseModel):
         path = folder / (CELLS_FILE if is_old else SWEEP_FILE)
         try:
             return cls._upgrade(path) if is_old else cls.model_validate_json(path.read_bytes())
+        except FileNotFoundError:
+            cause = "it is missing"
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
         except ValidationError as error:
@@ -60,7 +63,7 @@ class SweepIndex(BaseModel):
             cause = f"{format_place(fault['loc'])}: {fault['msg']}".removeprefix(": ")
         except (csv.Error, UnicodeError) as error:
             cause = str(error)
-        raise InputError(f"not a sweep's list of cells ({cause}); repeat the sweep to write it anew", file=str(path))
+        raise InputError(f"cannot list the sweep's cells ({cause}); resume the sweep to list them anew", file=str(path))
 
     @classmethod
     def _upgrade(cls, path: Path) -> SweepIndex:
@@ -77,5 +80,7 @@ class SweepIndex(BaseModel):
 
 
 def is_sweep(folder: Path) -> bool:
-    """Tell whether a folder holds a sweep."""
-    return os.path.isfile(folder / SWEEP_FILE) or os.path.isfile(folder / CELLS_FILE)
+    """Tell whether a folder holds a sweep. A comparison's subfolders, whatever their names, each hold a result."""
+    return os.path.isfile(folder / SWEEP_FILE) or (
+        os.path.isdir(folder / CELLS_FOLDER) and not os.path.exists(folder / CELLS_FOLDER / RESULT_FILE)
+    )

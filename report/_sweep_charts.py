@@ -39,6 +39,7 @@ _HANDLE_CHARACTERS = 7  # the room that a legend's mark takes
 _TICK_GAP = 2  # characters between the labels of two ticks
 _MAX_NAME_LINES = 3
 _NAMES_SHARE = 0.4  # of the width, for the names beside a chart of dots
+_FOOTNOTE_SHARE = 1.2  # of the usual characters in a line, since its font is smaller
 _DODGE = 0.7  # of the distance between two values, over which their dots are spread
 # Lines that have intervals are shifted sideways, so that each bar can be seen.
 _BAR_STEP = 0.015  # of the axis, from one line to the next
@@ -126,7 +127,7 @@ class SweepCharts:
         warnings = [scale_note(rows)]
         if any(row.left_out for row in rows):
             warnings.append(INCOMPLETE_NOTE)
-        if footnote := "\n".join(self._wrap(text) for text in warnings if text):
+        if footnote := "\n".join(self._wrap(text, share=_FOOTNOTE_SHARE) for text in warnings if text):
             figure.supxlabel(footnote, fontsize=SMALL_FONT - 1, x=0.01, ha="left")
         if title := self._wrap(self.describe_panel(chart), share=0.8):
             axes.set_title(title, fontsize=SMALL_FONT)
@@ -146,7 +147,7 @@ class SweepCharts:
         step = min(_BAR_STEP * np.ptp(places), _BARS_SHARE * np.diff(places).min() / len(chart.lines))
         for number, (series, rows) in enumerate(chart.lines.items()):
             shift = (number - (len(chart.lines) - 1) / 2) * step if has_bars else 0.0
-            shifted = np.asarray(np.exp(places + shift) if is_logarithmic else places + shift, dtype=float)
+            shifted = np.exp(places + shift) if is_logarithmic else places + shift
             self._draw_marks(axes, chart.metric, list(map(rows.get, values)), shifted, "y", self._style(series))
         if is_logarithmic:
             axes.set_xscale("log")
@@ -166,7 +167,7 @@ class SweepCharts:
         step = _DODGE / count if is_grouped else 1.0
         middle = (count - 1) / 2 if is_grouped else 0.0
         for number, (series, rows) in enumerate(chart.lines.items()):
-            positions = np.arange(len(self._values)) + (number - middle) * step
+            positions = np.arange(len(self._values), dtype=np.float64) + (number - middle) * step
             style = self._style(series) | {"linestyle": "none"}
             self._draw_marks(axes, chart.metric, [rows.get(value) for value in self._values], positions, "x", style)
         if is_grouped:

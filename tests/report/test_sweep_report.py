@@ -146,9 +146,10 @@ def test_a_bad_choice_writes_nothing(tmp_path, choices, message):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("sweep.json", "{", "not a sweep's list of cells"),
+        ("sweep.json", "{", "cannot list the sweep's cells"),
         ("sweep.json", '{"format": 2}', "upgrade"),
-        ("cells.csv", "a,b\n1,2,3\n", "not a sweep's list of cells"),
+        ("summary.csv", "", "it is missing.*resume"),
+        ("cells.csv", "a,b\n1,2,3\n", "cannot list the sweep's cells"),
         ("cells.csv", "scenario,policy,seed,repeat,cell\nx,y,0,1,../..\n", r"cells\[0\].key"),
     ],
 )
