@@ -80,37 +80,39 @@ _PAUSE_POLLING = """
 #include <linux/delay.h>
 
 /*
- * Have a process sleep for 10 us at every sched_yield(). While it does not give up the CPU, have it sleep for 1 ms at
- * every hundredth poll(), select() or epoll_wait() that finds nothing, and for 1 us at every hundredth other poll().
+ * Have a process sleep for 10 us at every sched_yield(), and at every poll(), select() or epoll_wait() of a spin.
+ * It spins if it has polled 100 times, and has neither waited nor moved a byte. Each sleep is 1 us longer, up to 1 ms.
  */
 static void pause_polling(int syscall, long result)
 {
-	static unsigned long last_turn, polls, empty_polls;
-	unsigned long turn = ((unsigned long)current->pid << 32) + current->nvcsw + current->nivcsw;
+	static struct spin { pid_t pid; unsigned long waits, polls; } spins[256];
+	struct spin *spin = &spins[current->pid % ARRAY_SIZE(spins)];
+	unsigned long pause;
 
 	if (time_travel_mode != TT_MODE_INFCPU)
 		return;
+	if (spin->pid != current->pid || spin->waits != current->nvcsw)
+		*spin = (struct spin){ .pid = current->pid };
 	switch (syscall) {
 	case __NR_sched_yield:
 		usleep_range(10, 10);
-		return;
+		break;
 	case __NR_poll:
 	case __NR_ppoll:
 	case __NR_select:
 	case __NR_pselect6:
 	case __NR_epoll_wait:
 	case __NR_epoll_pwait:
+		if (++spin->polls > 100) {
+			pause = min(spin->polls - 100, 1000UL);
+			usleep_range(pause, pause);
+		}
 		break;
 	default:
-		return;
+		if (result > 0)
+			spin->polls = 0;
 	}
-	if (turn != last_turn)
-		polls = empty_polls = 0;
-	last_turn = turn;
-	if (!result && ++empty_polls >= 100)
-		usleep_range(1000, 1000);
-	else if (result && syscall == __NR_poll && ++polls > 100)
-		usleep_range(1, 1);
+	spin->waits = current->nvcsw;
 }
 
 """
@@ -149,7 +151,7 @@ EDITS = (
     ),
     # Mininet polls a closed pipe until its program has closed the other. No timer would ever let that program run.
     # ping spins on sched_yield() through the last 10 ms of its interval, which would take millions of calls.
-    # So would any program that polls without waiting until some time has come.
+    # iperf3 spins on select() for the last round trip of a test.
     Edit("arch/um/kernel/skas/syscall.c", r"(?=void handle_syscall\()", _PAUSE_POLLING),
     Edit("arch/um/kernel/skas/syscall.c", r"(?=\nout:\n)", "\tpause_polling(syscall, PT_REGS_SYSCALL_RET(regs));\n"),
     # The devices that hold the clock, and the page in which the host watches it.

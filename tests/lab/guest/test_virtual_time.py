@@ -47,14 +47,16 @@ def test_a_ping_that_spins_through_its_interval_lets_the_clock_run(experiment):
 
 def test_a_program_that_spins_on_poll_select_or_epoll_lets_the_clock_run(experiment):
     script = (
-        "import select, time\n"
-        "for poll in select.poll().poll, select.epoll().poll, lambda timeout: select.select([], [], [], timeout):\n"
+        "import select, socket, time\n"
+        "writable = [socket.socket(type=socket.SOCK_DGRAM)]\n"
+        "for poll in select.poll().poll, select.epoll().poll, lambda timeout: select.select([], writable, []):\n"
+        "    time.sleep(0.001)\n"
         "    start = time.monotonic()\n"
-        "    for _ in range(1000): poll(0)\n"
+        "    while time.monotonic() < start + 0.05: poll(0)\n"
         "    print(time.monotonic() - start)"
     )
     seconds = experiment.execute("a", sys.executable, "-S", "-c", script).split()
-    assert list(map(float, seconds)) == approx([0.01] * 3, abs=0.0015)
+    assert list(map(float, seconds)) == approx([0.05] * 3, abs=0.0004)
 
 
 def test_the_clock_is_held_between_calls_and_that_takes_no_cpu(experiment):
