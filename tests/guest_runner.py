@@ -1,4 +1,7 @@
-"""Runs tests in a guest kernel. One guest serves all the tests of a pytest process, and imports their modules once."""
+"""Runs tests in a guest kernel, in virtual time.
+
+One guest serves all the tests of a pytest process, and imports their modules once.
+"""
 
 import os
 import threading
@@ -8,7 +11,10 @@ import pytest
 
 from fairmeter._errors import RunError
 from fairmeter.lab._guest._image import guest_command
-from fairmeter.system.rpc import Child, serve
+from fairmeter.lab._guest._virtual_time import serve_holding_clock
+from fairmeter.lab._machine._calibration import calibrate
+from fairmeter.lab._machine._kernels import Kernel
+from fairmeter.system.rpc import Child
 
 OPTIONS = "-q", "-p", "pytest_timeout", "-p", "no:cacheprovider", "--basetemp=/dev/shm/pytest"
 
@@ -23,9 +29,12 @@ class GuestRunner:
     def reports(self, item):
         """Run a test in the guest, and return its reports."""
         if not self.guest:
+            calibrate(Kernel(guest=True), "auto")  # its flood never waits, so it would stop the virtual clock
             environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}
             environment["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
-            self.guest = Child("the guest", __name__, guest_command(), cwd=self.config.rootpath, env=environment)
+            self.guest = Child(
+                "the guest", __name__, guest_command(virtual=True), cwd=self.config.rootpath, env=environment
+            )
         test = f"{item.path}::{item.nodeid.partition('::')[2]}"
         try:
             serialized = self.guest.call("run", [*OPTIONS, f"--tb={self.config.option.tbstyle}", test])
@@ -85,7 +94,7 @@ class RequestQueue:
 
 def main():
     queue = RequestQueue()
-    threading.Thread(target=serve, args=[queue], daemon=True).start()
+    threading.Thread(target=serve_holding_clock, args=[queue], daemon=True).start()
     while True:
         collector = ReportCollector()
         pytest.main(queue.requests.get(), plugins=[collector])

@@ -24,9 +24,7 @@ PAYLOAD, TCP_FRAME, UDP_FRAME = 1448, 1514, 1490  # bytes
 WAYS = "mn", "attach", "standalone", "tclink"
 
 
-def measure(
-    way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5, late=0, step=1, switches=2, favoured=False
-):
+def measure(way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5, late=0, step=1, switches=2):
     """Return each sender's `shares`, its wire rate over the allocation in each step, and TCP's `added_ms`.
 
     Args:
@@ -36,15 +34,12 @@ def measure(
         late: the seconds by which the first sender starts after the second.
         step: the seconds between iperf3's reports.
         switches: the length of the chain. With more than two, the second sender joins half-way.
-        favoured: whether iperf3 gets the highest CPU priority, without which it may wait beside a guest kernel.
     """
     from fairmeter.lab._machine._sandbox import sandbox_command
     from fairmeter.system.rpc import python_command
 
     times = {"delay": round_trip / 2, "seconds": seconds, "late": late, "step": step}
-    job = json.dumps(
-        {"way": way, "enforce": enforce, "senders": senders, "switches": switches, "favoured": favoured, **times}
-    )
+    job = json.dumps({"way": way, "enforce": enforce, "senders": senders, "switches": switches, **times})
     if way == "mn":
         network = ["--custom", __file__, "--topo", "own", "--link", "tc"]
         controller = ["--controller", f"fairmeter,enforce={enforce}"]
@@ -89,14 +84,6 @@ def _flows():
     return [Flow("one", "h1", "h3", weight=3), Flow("other", "h2", "h3")]
 
 
-def _favour(process):
-    from fairmeter.system.programs import renice
-
-    while process.poll() is None and os.getsid(process.pid) != process.pid:  # or our own session would be favoured
-        time.sleep(0.001)
-    renice(process.pid, -20)
-
-
 def _start_client(net, version, host, port, sender):
     job = _job()
     if sender in UDP_LOADS:
@@ -133,9 +120,6 @@ def _send(net):
     version = tuple(map(int, re.search(r"iperf (\d+)\.(\d+)", net["h3"].cmd("iperf3 --version")).groups()))
     senders = job["senders"].split(",")
     clients = [_start_client(net, version, *sender) for sender in zip(SHARES, PORTS, senders, strict=True)]
-    if job["favoured"]:
-        for process in servers + clients:
-            _favour(process)
     flows = [
         _read_reports(client, server, allocation, idle_rtt)
         for client, server, allocation in zip(clients, servers, SHARES.values(), strict=True)

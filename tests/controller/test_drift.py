@@ -22,11 +22,12 @@ TAMPERING = {
 
 
 def snapshot(net):
-    """Return the rules and meters, and the classes and filters of one port."""
+    """Return the rules and meters, and the classes and filters of one port.
+
+    A repaired meter gets its burst back in steps, any of which would undo the next tampering before it is seen.
+    """
     queries = ("class show dev s1-s2", "filter show dev s1-s2 parent fa1e:", "filter show dev s1-s2")
-    # A meter's burst is small for a while after each change.
-    tables = [re.sub(r"burst_size=\d+", "", line) for line in net.tables()]
-    return tables, [sorted(net.run(f"tc {query}").splitlines()) for query in queries]
+    return net.tables(), [sorted(net.run(f"tc {query}").splitlines()) for query in queries]
 
 
 @pytest.mark.both_kernels

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.lab
 TABLE_ONE = [[1, 2, 7 / 3, 7 / 3, 7 / 3], [2] * 5, [8 / 3, 2, 8 / 3, 8 / 3], [5, 2, 3], [8, 2], [10]]
 
 
+@pytest.mark.virtual
 def test_table_one_with_demands_hidden(tmp_path):
     """The policy is maxmin-adaptive, except that it fails if it is ever shown a demand in a live round."""
     (tmp_path / "blind.py").write_text(
@@ -27,9 +28,9 @@ def test_table_one_with_demands_hidden(tmp_path):
     scenario, policy = load_scenario(EXAMPLES / "table-one.yaml"), str(tmp_path / "blind.py")
     scenario = replace(scenario, policy=policy, options={policy: scenario.options["maxmin-adaptive"]})
     # The paper shares all 10 Mbit/s. The default headroom would come out of one flow, as 2% of its 5 Mbit/s.
-    result = valid_run(scenario, duration=None, live=True, headroom=0.001)
+    result = valid_run(scenario, duration=None, clock="virtual", live=True, headroom=0.001)
     for phase, column in zip(result.phases, TABLE_ONE, strict=True):
-        assert measured(phase) == approx(column, rel=0.03)
+        assert measured(phase) == approx(column, rel=0.02)
 
 
 @pytest.mark.both_clocks

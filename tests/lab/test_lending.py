@@ -45,9 +45,10 @@ def test_a_call_keeps_its_minimum_through_a_failure():
     assert result.phases[0]["flood"].measured_mbps > 5.5
 
 
+@pytest.mark.guest
 @pytest.mark.parametrize(("way", "sender", "seconds"), [("mn", "udp", 0.2), ("standalone", "cubic", 2)])
 def test_a_flow_that_wakes_on_a_full_link_has_its_floor_at_once(way, sender, seconds):
-    woken, flood = user_traffic.measure(way, "lend", f"{sender},flood", seconds=3, late=1, step=0.1, favoured=True)
+    woken, flood = user_traffic.measure(way, "lend", f"{sender},flood", seconds=3, late=1, step=0.1)
     assert sum(flood["shares"][3:8]) / 5 > 3.5  # it had borrowed the whole link
     assert user_traffic.time_to_floor(woken["shares"], 0.1) <= seconds
 

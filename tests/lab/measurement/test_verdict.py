@@ -30,11 +30,11 @@ def test_drops_outside_meters_and_queues(policy):
     assert "dropped outside meters and link queues" in problems
 
 
-@pytest.mark.guest
+@pytest.mark.needs_guest
 def test_tcp_that_a_guest_cannot_carry_backs_off_and_is_not_valid():
     network = Network([Link(*ends, 1000, delay=0.015) for ends in ("ab", "bc")])
     flows = [Flow(f"f{n}", *ends, protocol="tcp") for n, ends in enumerate(["ac", "ca"] * 4)]
-    result = run(Scenario(network, flows), Settings(duration=4, scale=1))
+    result = run(Scenario(network, flows), Settings(duration=4, scale=1), kernel="guest", clock="real")
     assert max(flow.error for flow in result.flows) < -0.1
     assert not result.valid
 
