@@ -11,7 +11,7 @@ import click
 from fairmeter._sweep_index import is_sweep
 from fairmeter.report._comparison import Comparison
 from fairmeter.report._metrics import comparison_table
-from fairmeter.report._terminal import stdout, warn
+from fairmeter.report._terminal import printable, stdout, warn
 from fairmeter.report._write import (
     COLUMN_WIDTH,
     EXPORT_FOLDER,
@@ -22,6 +22,8 @@ from fairmeter.report._write import (
     report_sweep,
     write_comparison,
 )
+
+_MAX_NOTES_SHOWN = 3
 
 
 def export_option(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,6 +60,10 @@ def _publish_sweep(folder: Path, formats: list[str], choices: SweepChoices) -> b
     from fairmeter.report._estimate_tables import terminal_text  # loads SciPy
 
     sweep = report_sweep(folder, formats, choices)
+    for text in sweep.notes[:_MAX_NOTES_SHOWN]:
+        warn(printable(text))
+    if more := sweep.notes[_MAX_NOTES_SHOWN:]:
+        warn(f"and {len(more)} more, on the page")
     stdout().print(terminal_text(sweep), soft_wrap=True)
     _say_where(folder / REPORT_FILE, formats)
     return sweep.sound

@@ -17,7 +17,7 @@ from fairmeter.report._terminal import aligned, printable
 
 INCOMPLETE_MARK = "\N{DAGGER}"
 INCOMPLETE_NOTE = f"{INCOMPLETE_MARK} Leaves out runs that are not valid or missing."
-_BASES = {"measured": "measured at the receivers", "allocated": "allocated, not measured"}
+_BASES = {"measured": "Measured with traffic.", "allocated": "Computed from allocations, not measured."}
 _MAX_LISTED_FAULTS = 8
 
 
@@ -101,7 +101,7 @@ def _notes(sweep: SweepReport, texts: Sequence[TableRow], paired: bool) -> Itera
     """Yield what a reader must know of a table, in lines that fit a paper's column."""
     rows = [text.row for text in texts]
     numbers = [number for text in texts for number in text.numbers]
-    yield f"Rates are {_BASES[sweep.basis]}."
+    yield _BASES[sweep.basis]
     if scale := scale_note(rows):
         yield scale
     if paired:

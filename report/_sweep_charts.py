@@ -229,7 +229,8 @@ class SweepCharts:
         sweep = self._sweep
         axis = axes.xaxis if name == "x" else axes.yaxis
         title, unit = heading_of(sweep, chart.metric)
-        lines = [f"{title}, {sweep.basis}", f"({unit})"] if unit else [title, ""]
+        basis = "measured" if sweep.basis == "measured" else "computed"
+        lines = [f"{title}, {basis}", f"({unit})"] if unit else [title, ""]
         if chart.paired:
             lines[1] = f"minus {sweep.series_label(sweep.baseline)} {lines[1]}"
             (axes.axvline if name == "x" else axes.axhline)(0, color="black", linewidth=0.6)

@@ -85,6 +85,8 @@ class Grid:
             steps = tuple(split_key(key))
             if keys_by_steps.setdefault(steps, key) != key:
                 raise InputError(f"{key} and {keys_by_steps[steps]} are the same value; give one of them")
+            if steps == ("options",):
+                raise InputError("name one option of one policy, as in options.gma.paths", place=steps)
             if steps[0] == "routing" and self.routing:
                 raise InputError(f"{key} cannot be set, since --routing would take its place; set routing too")
 

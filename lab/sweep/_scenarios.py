@@ -23,7 +23,7 @@ from fairmeter.topos._generators import find_generator, is_generator, split_call
 from fairmeter.topos._input._diagnostics import collecting_notes, escape_controls
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._scenarios._build import build
-from fairmeter.topos._scenarios._keys import split_key, with_value
+from fairmeter.topos._scenarios._keys import split_key, widest_first, with_value
 from fairmeter.topos._scenarios._load import read_document
 from fairmeter.topos._scenarios._sources import resolve_source
 
@@ -125,7 +125,7 @@ def load_variants(variants: Sequence[Variant], seeds: Sequence[int]) -> list[dic
 
 def _load_changed(variant: Variant, document: Document, seeds: Sequence[int]) -> dict[int, Scenario]:
     try:
-        for key in sorted(variant.changes, key=lambda key: len(split_key(key))):  # a whole before its parts
+        for key in widest_first(variant.changes):
             document = with_value(document, key, variant.changes[key])
         scenario = _build(document, variant.source)
         if variant.changes.get(_CAPACITY_KEY) is not None:
@@ -139,13 +139,16 @@ def _load_changed(variant: Variant, document: Document, seeds: Sequence[int]) ->
 
 def _require_capacity_taken(document: Document, scenario: Scenario) -> None:
     """Raise `InputError` if all links state their capacity, so that a row would be named for one that none has."""
-    doubled = 2 * parse_rate(document.data["topology"]["capacity"])
-    if _build(with_value(document, _CAPACITY_KEY, doubled), scenario.name).network == scenario.network:
-        raise document.error(
-            tuple(split_key(_CAPACITY_KEY)),
-            "this changes nothing, since every link has a capacity of its own; set topology.links[*].capacity, "
-            "or a generator's topology.source.capacity",
-        )
+    topology = document.data["topology"]
+    doubled = with_value(document, _CAPACITY_KEY, 2 * parse_rate(topology["capacity"]))
+    if _build(doubled, scenario.name).network != scenario.network:
+        return
+    cause = "this changes nothing, since every link has a capacity of its own"
+    if topology.get("links"):
+        cause += "; set topology.links[*].capacity"
+    elif is_generator(topology.get("source") or ""):
+        cause += "; set topology.source.capacity"
+    raise document.error(tuple(split_key(_CAPACITY_KEY)), cause)
 
 
 def _require_effect(key: str, variants: Sequence[Variant], scenarios: Sequence[Scenario]) -> None:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import inspect
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -29,9 +30,14 @@ def split_key(key: str) -> list[str]:
     >>> split_key("topology.links[0].delay"), split_key("flows[a.b].demand")
     (['topology', 'links', '0', 'delay'], ['flows', 'a.b', 'demand'])
     """
-    if not _KEY.fullmatch(key):
+    if not (_KEY.fullmatch(key) and key.isprintable()):
         raise InputError(f"expected a key such as topology.capacity or flows[0].demand, not {key!r}")
     return [step["bracketed"] or step["plain"] for step in _STEP.finditer(key)]
+
+
+def widest_first(keys: Iterable[str]) -> list[str]:
+    """Order keys so that none undoes another: a whole before its parts, and all items before one."""
+    return sorted(keys, key=lambda key: (len(split_key(key)), -split_key(key).count(_EVERY_ITEM)))
 
 
 def with_value(document: Document, key: str, value: object) -> Document:

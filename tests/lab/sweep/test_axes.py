@@ -67,6 +67,11 @@ def test_a_choice_in_a_text_is_a_value_and_seeds_still_draw():
     assert [sum(flow.demand for flow in scenario.flows) for scenario in drawn] == pytest.approx([6, 12])
 
 
+def test_one_items_value_holds_beside_that_of_all():
+    [scenario] = scenarios("net.yaml", "flows[0].weight=3", "flows[*].weight=2")
+    assert [flow.weight for flow in scenario.flows] == [3, 2]
+
+
 @pytest.mark.parametrize("name", ["links.csv", "graph.json"])
 def test_a_topology_file_takes_values_too(name):
     Path("links.csv").write_text("from,to\na,b\n")
@@ -106,6 +111,8 @@ def test_commas_part_values_but_not_their_choices(setting, values):
         ("net.yaml", "flows=tm/*.csv", "no file matches"),
         ("net.yaml", "flows[0].demand=1,1M", "1, 1M all give the same scenario"),
         ("net.yaml", "options.maxmin.nope=1", "nope"),
+        ("net.yaml", "options={}", "name one option"),
+        ("net.yaml", "x\x1b=1", r"expected a key.*x\\x1b"),
         ("ring,3", "flows[0].demand=1", "flows: the scenario does not state this"),
         ("ring,3", "topology.source.size=1", "unknown parameter 'size'"),
         ("ring,3", "topology.source[0].x=1", "not a list"),
