@@ -1,13 +1,10 @@
-"""Whether real and virtual time agree, on five scenarios that both can run. Needs root and a quiet machine.
+"""Whether real and virtual time agree, on eight scenarios that both can run. Needs root and a quiet machine.
 
 Usage: python benchmarks/clocks.py
 
 Each runs for its default duration, unscaled and with the built-in source. Real time is on the host's kernel, or in a
 guest if the scenario needs netem and the host has none. A row shows the flow whose rates lie furthest apart, and that
 whose median delays do. They agree if every flow's rate is within 1%, and its delay within 1 ms or 5%.
-
-Three more scenarios have UDP senders that overrun their meters. Such a flow's delay rests on its meter's and its
-queue's buckets, which differ by clock, so only their rates decide the exit status.
 """
 
 from __future__ import annotations
@@ -18,10 +15,10 @@ from pathlib import Path
 from fairmeter import Scenario
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-from clock_agreement import MAX_RATE_GAP, gaps, overdriven_scenarios, run_on, scenarios
+from clock_agreement import gaps, run_on, scenarios
 
 
-def compare(title: str, scenario: Scenario, *, by_rates_alone: bool = False) -> bool:
+def compare(title: str, scenario: Scenario) -> bool:
     """Run a scenario on both clocks, print its row, and return whether they agree."""
     real, virtual = run_on("real", scenario), run_on("virtual", scenario)
     found = gaps(real, virtual)
@@ -37,11 +34,10 @@ def compare(title: str, scenario: Scenario, *, by_rates_alone: bool = False) -> 
         sep="\n  ",
         flush=True,
     )
-    return is_valid and (rate_share <= MAX_RATE_GAP if by_rates_alone else agrees)
+    return is_valid and agrees
 
 
 if __name__ == "__main__":
     print(f"{'scenario':26}flows  rate gap  real, ms virtual, ms  valid  agree")
     outcomes = [compare(title, scenario) for title, scenario in scenarios().items()]
-    outcomes += [compare(title, scenario, by_rates_alone=True) for title, scenario in overdriven_scenarios().items()]
     raise SystemExit(not all(outcomes))

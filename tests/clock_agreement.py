@@ -25,12 +25,6 @@ def scenarios():
         "UDP floods a shared queue": one_link({"offer": 15}, capacity=10, policy="none"),
         "TCP and UDP over delay": Scenario(far, mixed),
         "UDP on a lossy link": Scenario(lossy, [Flow("f", "a", "b", offer=6)]),
-    }
-
-
-def overdriven_scenarios():
-    """UDP that overruns its meter. Its delay rests on the size of the meter's bucket, which differs by clock."""
-    return {
         "UDP, five to one": load_scenario(EXAMPLES / "five-to-one.yaml"),
         "UDP on several paths": replace(load_scenario(EXAMPLES / "abilene-eastbound.yaml"), policy="maxmin-multipath"),
         "a link fails and returns": load_scenario(EXAMPLES / "link-failure.yaml"),
