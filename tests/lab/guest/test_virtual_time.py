@@ -59,6 +59,13 @@ def test_a_program_that_spins_on_poll_select_or_epoll_lets_the_clock_run(experim
     assert list(map(float, seconds)) == approx([0.05] * 3, abs=0.0004)
 
 
+def test_iperf3_gets_through_its_start_in_which_it_spins_for_a_round_trip():
+    scenario = replace(one_link({"protocol": "tcp"}, {"demand": 1}), network=Network([Link("a", "b", 4, delay=0.002)]))
+    result = run(scenario, Settings(duration=6, source="iperf3"), clock="virtual")
+    assert result.valid, result.problems
+    assert [flow.error for flow in result.flows] == approx([0, 0], abs=0.01)
+
+
 def test_the_clock_is_held_between_calls_and_that_takes_no_cpu(experiment):
     first, second = guest_time(experiment), guest_time(experiment)
     ticks = cpu_ticks_below(experiment._lab.pid)
