@@ -40,6 +40,7 @@ _ID_BITS = _PORT_BITS = 16
 _RING_SECONDS = 3  # of packets that the ring holds, within these bounds in bytes
 _MIN_RING, _MAX_RING = 2 << 20, 32 << 20
 _PACKETS_PER_READ = 1 << (_ID_BITS - 1)  # at most, so that the ring has room and no key occurs twice in one read
+_MIN_READ_INTERVAL = 0.004  # seconds; it suits the fastest port, and many transfers' peaks add up to far more
 _LOSS_TIMEOUT = 30.0  # seconds after which a packet is lost
 _MAX_PENDING = 16_000_000  # packets; one that so many others have followed is lost too
 _CLOCK_ERROR = 1e-4  # seconds by which a packet may seem to arrive before it was sent
@@ -124,7 +125,7 @@ class TransitTap:
         ]
         slots = 2 * packet_rate * _RING_SECONDS  # each packet is seen at both ends
         ring_bytes = min(max(round(slots * slot_bytes(_SNAP_LENGTH)), _MIN_RING), _MAX_RING)
-        interval = min(READ_INTERVAL, _PACKETS_PER_READ / max(packet_rate, 1))
+        interval = min(max(_PACKETS_PER_READ / max(packet_rate, 1), _MIN_READ_INTERVAL), READ_INTERVAL)
         self._ring = PacketRing(program, _SNAP_LENGTH, ring_bytes, self._add_frames, interval)
 
     def close(self) -> None:
