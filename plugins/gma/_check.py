@@ -49,7 +49,7 @@ def find_faults(allocation: Allocation, grants: Sequence[Grant], matrices: Matri
         *_capacity_faults(routing, matrices),
         *_access_faults(network, matrices, expected, options),
         *_grant_faults(grants, matrices, expected, options.threshold * network.scale),
-        *_share_faults(allocation, grants),
+        *_share_faults(allocation, grants, matrices, options),
     ]
 
 
@@ -139,10 +139,10 @@ def _proportional_recipe(
     """Follow section 5.1, column by column and then row by row. Also return what is left within the switch."""
     degree = len(inward)
     widest = max(inward + outward, default=0.0)
-    access = min(access_capacities, default=math.inf)
+    access, *slower = sorted(access_capacities, reverse=True) or [math.inf]
     local = min(widest, access)
-    if degree and len(access_capacities) > 1:
-        local = min(widest, access * degree / (degree + 1))
+    if slower and access < math.inf:
+        local = min(widest, access - slower[0] / (degree + 1))
     inward = [*inward, local]
     outward = [*outward, local]
 
@@ -179,8 +179,9 @@ def _access_faults(
     threshold = options.threshold * network.scale
     kept = {route: rate for route, rate in expected.items() if len(route) > 1 and rate >= threshold}
     local_fractions = dict.fromkeys(matrices, 1.0)
+    slower_hosts = _slower_hosts(network, options)
     for host in network.hosts:
-        if not host.capacity or host.switch not in matrices:
+        if not host.capacity or host.switch not in matrices or host.name in slower_hosts:
             continue
         matrix = matrices[host.switch]
         external = max(math.fsum(matrix.pairs[_LOCAL, :_LOCAL]), math.fsum(matrix.pairs[:_LOCAL, _LOCAL]))
@@ -237,11 +238,51 @@ def _grant_faults(
             yield f"path {' '.join(grant.nodes)}: its allocation does not follow from the matrices"
 
 
-def _share_faults(allocation: Allocation, grants: Sequence[Grant]) -> Iterator[str]:
+def _slower_hosts(network: Network, options: GmaOptions) -> dict[str, float]:
+    """Return the capacities of the hosts that have an interface of their own, since their switch has a faster one."""
+    fastest: defaultdict[str, float] = defaultdict(float)
+    for host in network.hosts:
+        fastest[host.switch] = max(fastest[host.switch], host.capacity or math.inf)
+    return {
+        host.name: host.capacity
+        for host in network.hosts
+        if host.capacity and host.capacity < fastest[host.switch] and host.switch not in options.matrices
+    }
+
+
+def _slower_host_shares(
+    allocation: Allocation, grants: Sequence[Grant], matrices: Matrices, options: GmaOptions
+) -> Iterator[tuple[str, float, list[int]]]:
+    """Yield, for each slower host, route and direction: the host, what it may pass there, and its subflows."""
+    network = allocation.problem.network
+    capacities = _slower_hosts(network, options)
+    groups: defaultdict[tuple[str, int, Route], list[int]] = defaultdict(list)
+    for subflow, owner in enumerate(allocation.routing.owners.tolist()):
+        flow = allocation.problem.flows[owner]
+        for side, end in enumerate((flow.src, flow.dst)):
+            if end in capacities:
+                groups[end, side, grants[subflow].nodes].append(subflow)
+    for (name, _, route), subflows in groups.items():
+        switch = network.switch_of(name)
+        degree = len(matrices[switch].neighbours)
+        rates = (link.line_rates for link in network.links if switch in (link.src, link.dst))
+        widest = max(map(max, rates), default=0.0)
+        fastest, second = sorted(host.capacity or math.inf for host in network.hosts if host.switch == switch)[:-3:-1]
+        local = widest if fastest == math.inf else min(widest, fastest - second / (degree + 1))
+        external = min(local, capacities[name] * degree / (degree + 1))
+        if len(route) == 1:
+            yield name, capacities[name] - external, subflows
+        else:
+            yield name, grants[subflows[0]].allocation * external / local, subflows
+
+
+def _share_faults(
+    allocation: Allocation, grants: Sequence[Grant], matrices: Matrices, options: GmaOptions
+) -> Iterator[str]:
     """Yield the subflows that do not have their fair share of their route.
 
     A subflow's level is its fraction of its route's allocation, over its weight. Each must have the highest level on a
-    full route, or the highest level of a flow that has its demand.
+    full route, or the highest level of a flow that has its demand, or its share by weight of a slower host's part.
     """
     flows = allocation.problem.flows
     owners = allocation.routing.owners.tolist()
@@ -254,6 +295,15 @@ def _share_faults(allocation: Allocation, grants: Sequence[Grant]) -> Iterator[s
     by_route: defaultdict[Route, list[int]] = defaultdict(list)
     for subflow, grant in enumerate(grants):
         by_route[grant.nodes].append(subflow)
+
+    held_by_host = set()
+    for host, available, subflows in _slower_host_shares(allocation, grants, matrices, options):
+        if not _at_most(math.fsum(rates[subflow] for subflow in subflows), available):
+            yield f"path {' '.join(grants[subflows[0]].nodes)}: the flows of {host} get more than its link has room for"
+        total_weight = math.fsum(flows[owners[subflow]].weight for subflow in subflows)
+        for subflow in subflows:
+            if _at_most(available * flows[owners[subflow]].weight / total_weight, rates[subflow]):
+                held_by_host.add(owners[subflow])
 
     for route, subflows in by_route.items():
         granted = min(grants[subflow].allocation for subflow in subflows)
@@ -270,5 +320,5 @@ def _share_faults(allocation: Allocation, grants: Sequence[Grant]) -> Iterator[s
             is_satisfied = _at_most(demand, flow_rates[owner]) and _at_most(flow_level, levels[subflow])
             if not (rates[subflow] >= 0 and _at_most(flow_rates[owner], demand)):
                 yield f"flow {flow.name}: its rate is not between zero and its demand"
-            elif not (is_bottlenecked or is_satisfied):
+            elif not (is_bottlenecked or is_satisfied or owner in held_by_host):
                 yield f"flow {flow.name}: it gets less than its share of the path {' '.join(route)}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -42,12 +42,14 @@ class Guarantees(Evidence):
     If the matrices fit the capacities and no path gets more than equation 10 gives it, then no link can be
     over-allocated, whichever other paths come into use (section 4.1). The checker builds the matrices again, from the
     problem and the `options`. `threshold` is in Mbit/s, after scaling.
+    `held_by` names the slower host whose own interface limits a path, by the path's number.
     """
 
     grants: LazyGrants
     matrices: Mapping[str, AllocationMatrix]
     threshold: float
     options: GmaOptions
+    held_by: Mapping[int, str] = field(default_factory=dict)
 
     @cached_property
     def _flows_per_route(self) -> Counter[tuple[str, ...]]:
@@ -74,6 +76,8 @@ class Guarantees(Evidence):
         if len(paths) > 1:
             amount += f" over {len(paths)} paths"
         reasons = [self._explain_grant(self.grants[path]) for path in paths]
+        hosts = dict.fromkeys(self.held_by[path] for path in paths if path in self.held_by)
+        reasons += [f"The access link of {host} has room for only a part of that." for host in hosts]
         return " ".join([f"It gets {amount}.", *reasons])
 
     def check(self, allocation: Allocation) -> list[str]:

@@ -39,15 +39,19 @@ class Interfaces:
     working_fractions: Floats
     hosts: tuple[Host, ...]
 
-    @property
-    def access_capacity(self) -> float:
-        """The capacity of the narrowest access link. Any one host may use all of the local interface."""
-        return min((host.capacity for host in self.hosts if host.capacity), default=math.inf)
+    @cached_property
+    def _access_capacities(self) -> list[float]:
+        return sorted((host.capacity or math.inf for host in self.hosts), reverse=True)
 
     @property
-    def slowest_host(self) -> Host:
-        """The first host with that capacity."""
-        return next(host for host in self.hosts if host.capacity == self.access_capacity)
+    def access_capacity(self) -> float:
+        """The capacity of the widest access link, which bounds the local interface."""
+        return self._access_capacities[0] if self.hosts else math.inf
+
+    @property
+    def slowest_host(self) -> Host | None:
+        """The first host with the narrowest access link, if any has a capacity."""
+        return min((host for host in self.hosts if host.capacity), key=lambda host: host.capacity or 0, default=None)
 
     @property
     def max_capacity(self) -> float:
@@ -56,12 +60,19 @@ class Interfaces:
 
     @property
     def local_capacity(self) -> float:
-        """The local interface's capacity. Traffic among hosts counts as one more neighbour on their access links."""
-        degree = len(self.neighbours)
+        """The local interface's capacity. The widest access link keeps room for the next widest host's traffic."""
         access = self.access_capacity
-        if degree and len(self.hosts) > 1:
-            access *= degree / (degree + 1)
+        if len(self.hosts) > 1 and access < math.inf:
+            access -= self._access_capacities[1] / (len(self.neighbours) + 1)
         return min(self.max_capacity, access)
+
+    def host_capacity(self, host: Host) -> float:
+        """Return what a slower host's own interface may pass to and from other switches.
+
+        Traffic among hosts counts as one more neighbour on its access link.
+        """
+        degree = len(self.neighbours)
+        return min(self.local_capacity, (host.capacity or math.inf) * degree / (degree + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,16 +177,18 @@ def _configured_matrix(
             pairs[row, index_of(egress, f"{where}.{ingress}")] = parse_rate(rate) * scale
     matrix = AllocationMatrix(interfaces.neighbours, pairs, pairs.item(-1, -1), interfaces.working_fractions)
 
+    slowest = interfaces.slowest_host
+    narrowest = slowest.capacity if slowest and slowest.capacity else math.inf
     for direction, sums, capacities in (
         ("from", matrix.divergents, interfaces.inward),
         ("to", matrix.convergents, interfaces.outward),
     ):
-        for name, total, capacity in zip(names, sums, [*capacities, interfaces.access_capacity], strict=True):
+        for name, total, capacity in zip(names, sums, [*capacities, narrowest], strict=True):
             if total <= capacity * (1 + _ROUNDING):
                 continue
             link = f"the link {direction} {name}"
-            if name == LOCAL:
-                link = f"host {interfaces.slowest_host.name}'s access link"
+            if name == LOCAL and slowest:
+                link = f"host {slowest.name}'s access link"
             fault = f"carries only {capacity / scale:.12g}" if capacity else "is directed the other way"
             raise InputError(
                 f"{where}: the entries {direction} {name} add up to {total / scale:.12g} Mbit/s, but {link} {fault}"
@@ -194,6 +207,7 @@ class AllocationGraph:
     """The paper's allocation graph. `matrices[switch][from][to]` is as the policy's option of that name.
 
     A switch has one interface for each neighbour, on the widest link to it, and a local one for its hosts.
+    A host that is slower than another on its switch has an interface of its own, behind the local one.
     A link that is down keeps its entries, so that a failure changes no allocation on another path. If a narrower
     link stands in for it, the paths over that one lose in proportion.
 

@@ -61,9 +61,12 @@ class Gma(Allocator):
             allocations = _path_allocations(routing, matrices, threshold)
 
         options = GmaOptions(self.paths, self.matrices, self.threshold)
-        evidence = Guarantees(LazyGrants(routing, graph, threshold), matrices, threshold, options)
-        warnings = (*_starvation_warnings(routing, allocations), *_host_warnings(routing, graph))
-        return Allocation(routing, _divide_among_flows(routing, allocations), evidence, warnings)
+        limits, limiting_hosts = _host_limits(routing, allocations, graph)
+        rates = _divide_among_flows(routing, allocations, limits)
+        held_by = {subflow: host for subflow, host in limiting_hosts.items() if rates[subflow] >= limits[subflow]}
+        evidence = Guarantees(LazyGrants(routing, graph, threshold), matrices, threshold, options, held_by)
+        warnings = (*_starvation_warnings(routing, allocations), *_lone_host_warnings(matrices))
+        return Allocation(routing, rates, evidence, warnings)
 
     def _route(self, problem: Problem, graph: AllocationGraph) -> Routing:
         if problem.by != "hops" or problem.k is not None:
@@ -195,18 +198,60 @@ def _make_room_for_lone_hosts(
     return reduced
 
 
-def _divide_among_flows(routing: Routing, allocations: Floats) -> Floats:
+def _host_limits(routing: Routing, allocations: Floats, graph: AllocationGraph) -> tuple[Floats, dict[int, str]]:
+    """Return the most that each subflow may pass through the interfaces of slower hosts, and which host says so.
+
+    Such a host may use the same fraction of every path's allocation, so its link holds whichever paths are in use.
+    """
+    problem = routing.problem
+    network = problem.network
+    interfaces_of = cache(graph._interfaces)
+    slower_hosts = {
+        host.name: host
+        for host in network.hosts
+        if host.switch not in graph._configured
+        and (host.capacity or math.inf) < interfaces_of(host.switch).access_capacity
+    }
+    limits = np.full(len(routing), math.inf)
+    limiting_hosts: dict[int, str] = {}
+    if not slower_hosts:
+        return limits, limiting_hosts
+    sharing: defaultdict[tuple[str, str, tuple[int, ...]], list[int]] = defaultdict(list)
+    for subflow, owner in enumerate(routing.owners.tolist()):
+        flow = problem.flows[owner]
+        for direction, end in (("from", flow.src), ("to", flow.dst)):
+            if end in slower_hosts:
+                sharing[direction, end, routing.arcs_of(subflow)].append(subflow)
+    demands = problem.demands[routing.owners]
+    weights = dict(enumerate(problem.weights[routing.owners].tolist()))
+    for (_, name, arcs), subflows in sharing.items():
+        host = slower_hosts[name]
+        interfaces = interfaces_of(host.switch)
+        external = interfaces.host_capacity(host)
+        available = (host.capacity or math.inf) - external
+        if arcs:
+            available = allocations.item(subflows[0]) * external / interfaces.local_capacity
+        if not available:  # the path has nothing
+            continue
+        for subflow, share in _water_fill(available, subflows, demands, weights).rates.items():
+            if share < min(limits[subflow], demands[subflow]):
+                limits[subflow] = share
+                limiting_hosts[subflow] = name
+    return limits, limiting_hosts
+
+
+def _divide_among_flows(routing: Routing, allocations: Floats, limits: Floats) -> Floats:
     """Return each subflow's rate. Those on one route share its allocation max-min fairly, by weight, up to demands.
 
     A demand is spread over its flow's subflows in proportion to their allocations, and what a full route cannot take
-    goes to the others.
+    goes to the others. No subflow gets more than its entry in `limits`.
     """
     problem = routing.problem
     owners = routing.owners
     is_limited = np.isfinite(allocations) & (allocations > 0)
     flow_totals = np.bincount(owners, allocations)[owners]
     fractions = np.divide(allocations, flow_totals, out=np.ones(len(owners)), where=is_limited)
-    demands = problem.demands[owners] * fractions
+    demands = np.minimum(problem.demands[owners] * fractions, limits)
     rates = np.minimum(demands, allocations)
 
     # Only flows between the same two switches can meet on a route.
@@ -218,13 +263,13 @@ def _divide_among_flows(routing: Routing, allocations: Floats) -> Floats:
     for subflow in np.flatnonzero(may_meet).tolist():
         by_pair[pair_of_flow.item(owners[subflow])][routing.arcs_of(subflow)].append(subflow)
     for by_route in by_pair.values():
-        for subflow, rate in _divide_pair(routing, allocations, list(by_route.values()), demands):
+        for subflow, rate in _divide_pair(routing, allocations, list(by_route.values()), demands, limits):
             rates[subflow] = rate
     return rates
 
 
 def _divide_pair(
-    routing: Routing, allocations: Floats, routes: list[list[int]], demands: Floats
+    routing: Routing, allocations: Floats, routes: list[list[int]], demands: Floats, limits: Floats
 ) -> Iterator[tuple[int, float]]:
     """Yield the subflows of one pair of switches, with their rates. `routes` lists the subflows on each route.
 
@@ -244,6 +289,7 @@ def _divide_pair(
                 unmet = demands[subflow] - rate
                 siblings = [other for other in routing.paths_of(routing.owners.item(subflow)) if other in pending]
                 demands[siblings] += unmet * (allocations[siblings] / allocations[siblings].sum())
+                demands[siblings] = np.minimum(demands[siblings], limits[siblings])
 
 
 class _RouteFill(NamedTuple):
@@ -280,31 +326,9 @@ def _starvation_warnings(routing: Routing, allocations: Floats) -> Iterator[str]
         yield f"gma allocates nothing to {_abridge(starved)}: a matrix entry is zero or the threshold is not met"
 
 
-def _host_warnings(routing: Routing, graph: AllocationGraph) -> Iterator[str]:
-    """Warn of switches where something off a flow's path has lowered its guarantee."""
-    problem = routing.problem
-    network = problem.network
-    if not network.hosts:
-        return
-    access_capacities = np.append(network.capacities, math.inf)[problem.access_arcs[:, routing.owners]]
-    fastest_in_use = np.zeros(len(network.switches))
-    np.maximum.at(fastest_in_use, problem.terminals[:, routing.owners].ravel(), access_capacities.ravel())
-
-    slow_hosts = []
-    reduced_switches = []
-    for switch in np.flatnonzero(fastest_in_use).tolist():
-        name = network.switches[switch]
-        interfaces = graph._interfaces(name)
-        is_access_limited = name not in graph._configured and interfaces.local_capacity < interfaces.max_capacity
-        if graph._matrix(name).local_fraction < 1:
-            reduced_switches.append(name)
-        elif is_access_limited and interfaces.access_capacity < fastest_in_use[switch]:
-            slow_hosts.append(f"{interfaces.slowest_host.name} ({interfaces.access_capacity:g} Mbit/s, on {name})")
-    if slow_hosts:
-        yield (
-            "gma holds all that starts or ends at a switch to the access link of its slowest host, idle or not: "
-            f"{_abridge(slow_hosts)}; to spare the others, give such a host a switch of its own"
-        )
+def _lone_host_warnings(matrices: Mapping[str, AllocationMatrix]) -> Iterator[str]:
+    """Warn of switches where a flow off a path has lowered that path's guarantee."""
+    reduced_switches = [switch for switch, matrix in matrices.items() if matrix.local_fraction < 1]
     if reduced_switches:
         yield (
             f"gma lowers the guarantees of the paths that start or end at {_abridge(reduced_switches)}, "

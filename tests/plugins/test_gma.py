@@ -214,11 +214,15 @@ def test_what_a_full_path_cannot_take_goes_to_the_others():
         assert np.all(gma(network, flows, paths=3).rates[free] >= gma(network, flows).rates[free] * (1 - 1e-12))
 
 
-def test_a_slow_host_that_holds_back_its_neighbours_is_named():
-    hosts = [Host("server", "a", 10), Host("client", "b", 10), Host("printer", "a", 1)]
-    flows = [Flow("f", "server", "client")]
-    assert "printer (1 Mbit/s, on a)" in gma(replace(LINE, hosts=hosts), flows).warnings[0]
-    assert not gma(replace(LINE, hosts=hosts[:2]), flows).warnings
+def test_a_slow_host_has_an_interface_of_its_own():
+    hosts = [Host("server", "a", 1000), Host("client", "b", 1000), Host("printer", "a", 1)]
+    network = Network([Link("a", "b", 1000)], hosts)
+    idle = gma(network, [Flow("f", "server", "client")])
+    assert (idle.rates.tolist(), idle.warnings) == ([999.5], ())  # the rest is kept for the server to reach the printer
+    ends = [("printer", "client"), ("printer", "b"), ("printer", "server"), ("server", "client")]
+    busy = gma(network, [Flow(f"{src}-{dst}", src, dst) for src, dst in ends])
+    assert busy.rates == approx([0.25, 0.25, 0.5, 999])
+    assert "The access link of printer" in busy.explain("printer-client")
 
 
 @pytest.mark.parametrize("matrices", [{}, {"b": {"a": {"c": 40, "local": 60}, "local": {"c": 10}}}])
