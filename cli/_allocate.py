@@ -11,6 +11,7 @@ import click
 from fairmeter._errors import AllocationError
 from fairmeter._fluid import predict_completions
 from fairmeter._scenario import Scenario
+from fairmeter._series import FIRST_STEP_ONLY
 from fairmeter.cli._scenario_options import scenario_options, shows_bold
 from fairmeter.report._allocation import Explanation, json_pieces, table_lines
 from fairmeter.report._terminal import plain_stdout, warn
@@ -39,6 +40,8 @@ def allocate(scenario: Scenario, explain: bool, as_json: bool) -> None:
     follows a file's name: net.xlsx,sheet=Links,unit=Gbit/s. With --explain, exits with 1 if the evidence does not hold.
     """
     allocation = scenario.allocate()
+    if scenario.series:
+        allocation = replace(allocation, warnings=(*allocation.warnings, FIRST_STEP_ONLY))
     for text in allocation.warnings:
         warn(text)
     explanation = Explanation.of(allocation) if explain else None

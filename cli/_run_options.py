@@ -98,9 +98,11 @@ def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 def result_size(scenario: Scenario, settings: Settings, duration: float) -> int:
     """Estimate the bytes of a run's result, to check beforehand that the disk has room."""
-    changes = scenario.events or settings.live
+    changes = scenario.events or scenario.series or settings.live
     points = duration / (settings.resolution or (0.1 if changes else 0.5))
     phases = len({event.at for event in scenario.events if event.at < duration})
+    if scenario.series:
+        phases += len(scenario.series.until(duration))
     transfers = sum(bool(flow.size) for flow in scenario.flows)
     steady_flows = len(scenario.flows) - transfers
     per_steady_flow = _BYTES_PER_FLOW + _BYTES_PER_POINT * points + _BYTES_PER_PHASE * phases

@@ -14,7 +14,7 @@ from fairmeter._errors import InputError
 from fairmeter._files import check_writable, no_empty_folders, write_file
 from fairmeter._policy import resolve_policy_path
 from fairmeter._result import stem_of
-from fairmeter._scenario import Scenario
+from fairmeter._scenario import Scenario, at_first_step
 from fairmeter._units import parse_number, parse_rate
 from fairmeter._whatif import WhatIf, fail_each_link, upgrade_each_link
 from fairmeter.cli._run_options import new_folder, output_options
@@ -115,6 +115,8 @@ def _write_scenario(scenario: Scenario, path: Path) -> None:
     """Write what was allocated: all flows at once, with no events. A policy's file gets its absolute path."""
     policy = resolve_policy_path(Path.cwd(), scenario.policy)
     options = scenario.options.get(scenario.policy)
-    flows = tuple(replace(flow, start=0.0, stop=None, size=None) for flow in scenario.flows)
-    steady = replace(scenario, flows=flows, events=(), policy=policy, options={policy: options} if options else {})
+    flows = tuple(replace(flow, start=0.0, stop=None, size=None) for flow in at_first_step(scenario).flows)
+    steady = replace(
+        scenario, flows=flows, events=(), series=None, policy=policy, options={policy: options} if options else {}
+    )
     write_file(path, json.dumps(steady.to_dict(), ensure_ascii=False) + "\n")

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fairmeter._problem import Problem, Routing
     from fairmeter._result import FlowResult, Result
     from fairmeter._scenario import Event, Scenario
+    from fairmeter._series import DemandSeries
     from fairmeter._solve import allocate
     from fairmeter._units import parse_rate
 
@@ -41,6 +42,7 @@ _HOMES = {
     "_problem": "Problem Routing",
     "_result": "FlowResult Result",
     "_scenario": "Event Scenario",
+    "_series": "DemandSeries",
     "_solve": "allocate",
     "_units": "parse_rate",
 }
@@ -49,6 +51,7 @@ __all__ = [
     "Allocation",
     "AllocationError",
     "Allocator",
+    "DemandSeries",
     "Event",
     "Evidence",
     "FairmeterError",

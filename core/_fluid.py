@@ -6,6 +6,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Container, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -85,7 +86,7 @@ def run_fluid_model(
             names = [transfers[number].name for number in finished]
             completions |= {name: step_end - starts[name] for name in names}
             ended.update(names)
-            moment = Moment(moment.scenario, moment.running.difference(names))
+            moment = replace(moment, running=moment.running.difference(names))
         now = step_end
         if time.monotonic() > next_report:
             next_report = time.monotonic() + _PROGRESS_INTERVAL

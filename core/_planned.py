@@ -1,87 +1,256 @@
-"""A result from the allocation alone, for comparisons that send no traffic."""
+"""A result from allocations alone, for comparisons that send no traffic. It plays the timeline that a run would."""
 
 from __future__ import annotations
 
+import logging
+import math
 import platform
+import time
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime, timezone
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any
+from itertools import chain, pairwise, takewhile
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from fairmeter._allocation import Allocation
+from fairmeter._arrays import Floats, Ints
+from fairmeter._errors import AllocationError
 from fairmeter._fluid import first_starts, ideal_completions, predict_completions
-from fairmeter._result import FlowResult, LinkResult, PathResult, Result
-from fairmeter._scenario import Scenario
+from fairmeter._model import Flow, Network
+from fairmeter._phase_figures import PhaseLog
+from fairmeter._policy import make_allocator
+from fairmeter._result import FlowResult, LinkResult, PathResult, PhaseResult, Result
+from fairmeter._scenario import Moment, Scenario, changes_over_time, default_duration, moments
+from fairmeter._solve import solve
 
-_NO_EVENTS_NOTE = (
-    "events, starts and stops need traffic; this is the allocation for all flows at once, before any event"
-)
 _PREDICTED_NOTE = (
     "completion times are predicted, with every start and event; rates are the allocation for all flows at once"
 )
+_MAX_LISTED = 20_000  # flows times phases; a longer timeline has only its columns of figures, and no `phases`
+_MAX_WARNINGS = 10  # of the policy, over a timeline
+_PROGRESS_INTERVAL = 2.0  # seconds between lines of progress
 
 
 def planned_result(scenario: Scenario) -> Result:
-    """Allocate without traffic, and return that as a result with `traffic=False`: no headroom, nothing measured."""
-    allocation = scenario.allocate()
-    document = allocation.to_dict()
-    predicted = predict_completions(scenario)
-    ideal = ideal_completions(scenario)
-    starts = first_starts(scenario)
-    notes = [*scenario.warnings, *allocation.warnings]
-    if predicted:
-        notes.append(_PREDICTED_NOTE)
-    elif scenario.events or any(flow.start or flow.stop is not None for flow in scenario.flows):
-        notes.append(_NO_EVENTS_NOTE)
-    flows = [
-        FlowResult(
-            name=flow.name,
-            src=flow.src,
-            dst=flow.dst,
-            protocol=flow.protocol,
-            allocated_mbps=share["rate_mbps"],
-            offered_mbps=None,
-            measured_mbps=None,
-            goodput_mbps=None,
-            paths=tuple(
-                PathResult(nodes=path["nodes"], allocated_mbps=path["rate_mbps"], measured_mbps=None)
-                for path in share["paths"]
-            ),
-            minimum_mbps=flow.minimum or None,
-            reason=allocation.explain(flow.name),
-            size_bytes=flow.size,
-            start_s=starts[flow.name] if flow.size else None,
-            predicted_completion_s=predicted.get(flow.name),
-            ideal_completion_s=ideal.get(flow.name),
-        )
-        for flow, share in zip(scenario.flows, document["flows"], strict=True)
-    ]
-    links = [
-        LinkResult(
-            src=link["from"],
-            dst=link["to"],
-            capacity_mbps=link["capacity_mbps"],
-            allocated_mbps=link["load_mbps"],
-            measured_mbps=None,
-            dropped_packets=None,
-        )
-        for link in document["links"]
-    ]
+    """Allocate without traffic, and return that as a result with `traffic=False`: no headroom, nothing measured.
+
+    If the scenario changes over time, the policy allocates at each change, and rates and loads are means over time.
+    """
+    parts = _played(scenario) if is_played(scenario) else _all_at_once(scenario)
     return Result(
         name=scenario.name,
         policy=scenario.policy,
         valid=True,
         problems=(),
-        notes=tuple(notes),
         headroom=0.0,
-        window=None,
         settings={},
         environment=_environment(),
         scenario=scenario.to_dict(),
-        details=document["details"],
-        flows=tuple(flows),
-        links=tuple(links),
         traffic=False,
+        **parts,
     )
+
+
+def is_played(scenario: Scenario) -> bool:
+    """Tell whether rates without traffic follow a timeline. With transfers, only completion times do."""
+    return changes_over_time(scenario) and not any(flow.size for flow in scenario.flows)
+
+
+def _all_at_once(scenario: Scenario) -> dict[str, Any]:
+    """Return the fields of a result for one allocation among all the flows."""
+    allocation = scenario.allocate()
+    predicted = predict_completions(scenario)
+    ideal = ideal_completions(scenario)
+    starts = first_starts(scenario)
+    flows = []
+    for flow in _flow_results(allocation):
+        update: dict[str, Any] = {"reason": allocation.explain(flow.name)}
+        if flow.size_bytes:
+            update["start_s"] = starts[flow.name]
+            update["predicted_completion_s"] = predicted.get(flow.name)
+            update["ideal_completion_s"] = ideal.get(flow.name)
+        flows.append(flow.model_copy(update=update))
+    network = scenario.network
+    parts = {
+        "notes": (*scenario.warnings, *allocation.warnings),
+        "window": None,
+        "details": dict(allocation.details),
+        "flows": flows,
+        "links": _link_results(network, network.capacities, allocation.loads if allocation.metered else None),
+    }
+    if predicted:
+        return parts | {"notes": (*scenario.warnings, *allocation.warnings, _PREDICTED_NOTE)}
+    log = PhaseLog(len(flows), network.switch_arcs)
+    _log(log, _Phase(0.0, default_duration(scenario), np.arange(len(flows)), allocation))
+    return parts | {"timeline": log.figures()}
+
+
+class _Phase(NamedTuple):
+    start: float
+    end: float
+    numbers: Ints  # of the flows that are sending, among all the scenario's
+    allocation: Allocation
+
+
+def _phases(scenario: Scenario, duration: float) -> Iterator[_Phase]:
+    """Allocate for each phase of the timeline. The steps of a series share one problem's paths and arrays."""
+    allocator_of = cache(lambda policy: make_allocator(policy, scenario.options.get(policy)))
+    timed_moments = takewhile(lambda timed: timed[0] < duration, moments(scenario))
+    previous: Moment | None = None
+    for (start, moment), (end, _) in pairwise(chain(timed_moments, [(duration, Moment(scenario))])):
+        now = moment.scenario
+        if previous is None or now is not previous.scenario or moment.running != previous.running:
+            running = np.flatnonzero([flow.name in moment.running for flow in now.flows])
+            whole = replace(moment, step=None).active.problem()
+        previous = moment
+        stepped = moment.step_demands()[running]
+        sending = np.flatnonzero(stepped != 0)
+        problem = whole
+        if moment.step is not None:
+            problem = whole.with_demands(sending, np.where(np.isnan(stepped), whole.demands, stepped)[sending])
+        if not len(sending):
+            yield _Phase(start, end, sending, Allocation(problem.routing, np.zeros(0), policy=now.policy))
+            continue
+        try:  # as in a run, minimums must fit at the start, and are cut later on
+            allocation = solve(now.policy, allocator_of(now.policy), problem, cut=now.degraded or start > 0)
+        except AllocationError as error:
+            raise AllocationError(f"at {start:g} s: {error}") from error
+        yield _Phase(start, end, running[sending], allocation)
+
+
+def _log(log: PhaseLog, phase: _Phase) -> None:
+    allocation = phase.allocation
+    rates = (allocation.path_rates, allocation.rates) if allocation.metered else (None, None)
+    log.add((phase.start, phase.end), phase.numbers, allocation.routing, *rates)
+
+
+class _Volumes:
+    """Sums what the paths and the links carry over a timeline, in Mbit."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.log = PhaseLog(len(scenario.flows), scenario.network.switch_arcs)
+        self._scenario = scenario
+        self._path_numbers: dict[int, int] = {}  # by the path's key
+        self._paths_of: list[dict[int, tuple[str, ...]]] = [{} for _ in scenario.flows]  # each flow's, by number
+        self._path_mbit: Floats = np.zeros(0)
+        self._is_unmetered = np.zeros(len(scenario.flows), dtype=bool)
+        self._arc_mbit = np.zeros(len(scenario.network.capacities))
+        self._capacity_mbit = np.zeros(len(scenario.network.capacities))
+        self._up_seconds = np.zeros(len(scenario.network.capacities))
+
+    def add(self, phase: _Phase) -> None:
+        _log(self.log, phase)
+        seconds = phase.end - phase.start
+        allocation, routing = phase.allocation, phase.allocation.routing
+        self._is_unmetered[phase.numbers] |= not allocation.metered
+        self._arc_mbit += seconds * allocation.loads
+        capacities = allocation.problem.network.capacities
+        self._capacity_mbit += seconds * capacities
+        self._up_seconds[capacities > 0] += seconds
+        keys = self.log.path_keys(phase.numbers, routing).tolist()
+        numbers = list(map(self._path_numbers.get, keys))
+        if None in numbers:
+            for path, key in enumerate(keys):
+                number = numbers[path] = self._path_numbers.setdefault(key, len(self._path_numbers))
+                if number >= len(self._path_mbit):
+                    self._paths_of[phase.numbers[routing.owners[path]]][number] = routing.nodes_of(path)
+            self._path_mbit = np.pad(self._path_mbit, (0, len(self._path_numbers) - len(self._path_mbit)))
+        np.add.at(self._path_mbit, np.array(numbers, dtype=np.intp), seconds * allocation.path_rates)
+
+    def flows(self) -> Iterator[FlowResult]:
+        """Yield each flow with its means over the time for which it was sending."""
+        for number, flow in enumerate(self._scenario.flows):
+            seconds = self.log.sending_seconds.item(number)
+            paths = [(nodes, self._path_mbit.item(path) / seconds) for path, nodes in self._paths_of[number].items()]
+            result = _flow_result(flow, paths, metered=not self._is_unmetered[number])
+            reason = f"This is its mean over the {seconds:g} s for which it sends." if seconds else "It never sends."
+            yield result.model_copy(update={"mean_mbps": result.allocated_mbps, "sending_s": seconds, "reason": reason})
+
+    def links(self, duration: float) -> list[LinkResult]:
+        """Return each link with its mean load, and its mean capacity over the time for which it is up."""
+        loads = None if self._is_unmetered.any() else self._arc_mbit / duration
+        capacities = self._capacity_mbit / np.where(self._up_seconds > 0, self._up_seconds, 1.0)
+        return _link_results(self._scenario.network, capacities, loads)
+
+
+def _played(scenario: Scenario) -> dict[str, Any]:
+    """Return the fields of a result for the whole timeline."""
+    duration = default_duration(scenario)
+    volumes = _Volumes(scenario)
+    listed: list[PhaseResult] = []
+    warnings: dict[str, None] = {}
+    last: Allocation | None = None
+    flow_phases = 0
+    next_report = time.monotonic() + _PROGRESS_INTERVAL
+    for phase in _phases(scenario, duration):
+        volumes.add(phase)
+        allocation = phase.allocation
+        last = allocation if len(phase.numbers) else last
+        if len(warnings) < _MAX_WARNINGS:
+            warnings |= dict.fromkeys(allocation.warnings)
+        flow_phases += max(1, len(phase.numbers))
+        if flow_phases <= _MAX_LISTED:
+            start, end = period = phase.start, phase.end
+            flows = tuple(_flow_results(allocation))
+            listed.append(PhaseResult(start=start, end=end, window=period, policy=allocation.policy, flows=flows))
+        if time.monotonic() > next_report:
+            next_report = time.monotonic() + _PROGRESS_INTERVAL
+            progress = f"{phase.end / duration:.0%}"
+            logging.getLogger("fairmeter.progress").info("%s: %s of the timeline is played", scenario.policy, progress)
+    return {
+        "notes": (*scenario.warnings, *warnings),
+        "window": (0.0, duration),
+        "details": dict(last.details) if last else {},
+        "flows": tuple(volumes.flows()),
+        "links": volumes.links(duration),
+        "phases": listed if flow_phases <= _MAX_LISTED else (),
+        "timeline": volumes.log.figures(),
+    }
+
+
+def _flow_results(allocation: Allocation) -> Iterator[FlowResult]:
+    for share in allocation.flows:
+        yield _flow_result(share.flow, [(path.nodes, path.rate) for path in share.paths], metered=allocation.metered)
+
+
+def _flow_result(flow: Flow, paths: list[tuple[tuple[str, ...], float]], *, metered: bool) -> FlowResult:
+    """Make a flow's result from its paths, each given as its switches and its rate."""
+    return FlowResult(
+        name=flow.name,
+        src=flow.src,
+        dst=flow.dst,
+        protocol=flow.protocol,
+        allocated_mbps=math.fsum(rate for _, rate in paths) if metered else None,
+        offered_mbps=None,
+        measured_mbps=None,
+        goodput_mbps=None,
+        paths=tuple(
+            PathResult(nodes=nodes, allocated_mbps=rate if metered else None, measured_mbps=None)
+            for nodes, rate in paths
+        ),
+        minimum_mbps=flow.minimum or None,
+        size_bytes=flow.size,
+    )
+
+
+def _link_results(network: Network, capacities: Floats, loads: Floats | None) -> list[LinkResult]:
+    return [
+        LinkResult(
+            src=network.ends(arc)[0],
+            dst=network.ends(arc)[1],
+            capacity_mbps=capacities.item(arc),
+            allocated_mbps=None if loads is None else loads.item(arc),
+            measured_mbps=None,
+            dropped_packets=None,
+        )
+        for arc in range(network.switch_arcs)
+        if arc % 2 == 0 or not network.links[arc // 2].directed
+    ]
 
 
 def _environment() -> dict[str, Any]:

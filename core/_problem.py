@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import chain, pairwise
 from numbers import Integral
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -31,6 +32,42 @@ def _floats(values: list[float]) -> Floats:
 
 def _ints(values: list[int]) -> Ints:
     return frozen(np.fromiter(values, np.intp, len(values)))
+
+
+class _FlowsWithDemands(Sequence[Flow]):
+    """Stands for the tuple of some `flows` with new demands, and makes it only if a policy looks at a flow."""
+
+    def __init__(self, flows: Sequence[Flow], numbers: Ints, demands: Floats) -> None:
+        self._all_flows = flows
+        self._numbers = numbers
+        self._demands = demands
+
+    @cached_property
+    def _flows(self) -> tuple[Flow, ...]:
+        flows = (self._all_flows[number] for number in self._numbers.tolist())
+        demands = (None if demand == math.inf else demand for demand in self._demands.tolist())
+        return tuple(replace(flow, demand=demand) for flow, demand in zip(flows, demands, strict=True))
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._flows[index]
+
+    def __iter__(self) -> Iterator[Flow]:
+        return iter(self._flows)
+
+    def __add__(self, other: Iterable[Flow]) -> tuple[Flow, ...]:
+        return (*self, *other)
+
+    def __radd__(self, other: Iterable[Flow]) -> tuple[Flow, ...]:
+        return (*other, *self)
+
+    def __eq__(self, other: object) -> bool:
+        return other == self._flows
+
+    def __hash__(self) -> int:
+        return hash(self._flows)
 
 
 @dataclass(frozen=True)
@@ -68,6 +105,32 @@ class Problem:
             vars(problem).pop(name, None)
         return problem
 
+    def with_demands(self, numbers: Ints, demands: Floats) -> Problem:
+        """Return the problem of the flows at these rising positions, with new `demands`, infinite for none.
+
+        Their paths are taken from this problem's, so that a series searches for them once and not at each step.
+        """
+        problem = object.__new__(Problem)
+        known = vars(problem)
+        known.update({member.name: getattr(self, member.name) for member in fields(self)})
+        known.update(
+            flows=_FlowsWithDemands(self.flows, numbers, demands),
+            demands=frozen(demands),
+            weights=frozen(self.weights[numbers]),
+            _endpoints=self._endpoints[:, numbers],
+            _hop_table=self._hop_table,
+        )
+        if not self.uses:
+            known["uses"] = self.uses
+        known["_single_paths"], _ = self._single_paths._restricted(problem, numbers)
+        if self.ecmp:
+            all_paths, fractions = self.fixed_paths
+            routing, paths = all_paths._restricted(problem, numbers)
+            known["fixed_paths"] = routing, frozen(fractions[paths])
+        if self.allowed_paths is not None:
+            known["allowed_paths"], _ = self.allowed_paths._restricted(problem, numbers)
+        return problem
+
     @cached_property
     def index(self) -> Mapping[str, int]:
         """Each flow's position, by name."""
@@ -87,8 +150,8 @@ class Problem:
     @cached_property
     def uses(self) -> frozenset[str]:
         """Those of `minimum`, `priority` and `group` that some flow states."""
-        fields = ("minimum", "priority", "group")
-        return frozenset(name for name in fields if any(map(attrgetter(name), self.flows)))
+        names = ("minimum", "priority", "group")
+        return frozenset(name for name in names if any(map(attrgetter(name), self.flows)))
 
     @cached_property
     def minimums(self) -> Floats:
@@ -275,6 +338,18 @@ class Routing:
             offsets_of(np.array([len(path) for _, path in owned], dtype=np.intp)),
             np.fromiter(chain.from_iterable(path for _, path in owned), np.intp),
         )
+
+    def _restricted(self, problem: Problem, flows: Ints) -> tuple[Routing, Ints]:
+        """Return the paths of some `flows` as a routing of the `problem` that has only those, and their numbers."""
+        if len(flows) == len(self.counts):
+            routing = replace(self, problem=problem)
+            vars(routing)["incidence"] = self.incidence
+            return routing, np.arange(len(self))
+        counts = self.counts[flows]
+        paths = ranges(self._first_paths[flows], counts)
+        lengths = np.diff(self.offsets)[paths]
+        arcs = self.arcs[ranges(self.offsets[paths], lengths)]
+        return Routing(problem, np.arange(len(flows)).repeat(counts), offsets_of(lengths), arcs), paths
 
     def __len__(self) -> int:
         return len(self.owners)

@@ -73,6 +73,7 @@ class FlowResult(_Record):
       intervals, as (end of interval, rate).
     - `floor_mbps`, `ceiling_mbps`, `borrowed_mbps`: under `lend`, its allocation, the most that it may get, and what
       it got above the floor.
+    - `mean_mbps`: what it got, on average over the `sending_s` seconds for which it was sending.
     - `guarantee_met`: whether it got 98% of its floor and of its `minimum_mbps`, or of all that it wanted if that is
       less. In a result, this covers every phase.
 
@@ -132,6 +133,8 @@ class FlowResult(_Record):
     completion_s: float | None = None
     predicted_completion_s: float | None = None
     ideal_completion_s: float | None = None
+    mean_mbps: float | None = None
+    sending_s: float | None = None
 
     @property
     def error(self) -> float | None:
@@ -177,6 +180,26 @@ class PhaseResult(_Record):
         return {flow.name: flow for flow in self.flows}[name]
 
 
+class PhaseFigures(_Record):
+    """Figures of the whole network, as columns with an entry for each phase, however short.
+
+    - `total_mbps`: what all flows got.
+    - `demanded_mbps`, `satisfied_mbps`: what the flows that have a demand wanted, and how much of that they got.
+    - `demand_utilization`: the busiest link's load over its capacity, had every flow sent its demand on its paths.
+    - `continued_mbps`: the lesser of each flow's rates in this phase and the one before, summed.
+    - `rerouted_mbps`: the part of that which changed paths.
+    """
+
+    start: tuple[float, ...]
+    end: tuple[float, ...]
+    total_mbps: tuple[float | None, ...]
+    demanded_mbps: tuple[float, ...]
+    satisfied_mbps: tuple[float | None, ...]
+    demand_utilization: tuple[float | None, ...]
+    continued_mbps: tuple[float | None, ...]
+    rerouted_mbps: tuple[float | None, ...]
+
+
 class EventResult(_Record):
     """An event, at the time when it really happened, and what followed. Durations are seconds from then.
 
@@ -199,6 +222,7 @@ class Result(_Record):
     `notes` are what else a reader should know. `window` is the last steady window, which `links` covers.
     A run with events has `phases`. `scale` is the factor by which all rates, those in `scenario` included,
     differ from the user's. A `partial` run was interrupted. Without `traffic` only allocations were computed.
+    `timeline` has a few figures for every phase. Older results lack it, and so do those with transfers.
     """
 
     format: Literal[1] = 1
@@ -220,6 +244,7 @@ class Result(_Record):
     scale: float = 1.0
     partial: bool = False
     traffic: bool = True
+    timeline: PhaseFigures | None = None
 
     @field_validator("settings", "environment", "scenario")
     @classmethod

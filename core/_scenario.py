@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+import heapq
 import math
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, takewhile
 from typing import Any
 
+import numpy as np
+
 from fairmeter._allocation import Allocation
+from fairmeter._arrays import Floats, Ints
 from fairmeter._errors import InputError
 from fairmeter._model import Flow, Group, Network, as_groups, marked_parallel, scaled_flow
 from fairmeter._policy import Options, allocator_class, make_allocator, suggest
 from fairmeter._problem import Problem
 from fairmeter._routing_rule import RoutingRule
+from fairmeter._series import DemandSeries
 from fairmeter._solve import admit_problem, solve
 from fairmeter._units import scaled_rate
 
 _EVENT_KINDS = ("link_down", "link_up", "capacity", "demand", "policy", "start", "stop")
 _FLOW_FIELDS = ("demand", "minimum", "priority", "group")
+DEFAULT_DURATION = 10.0  # seconds
+_MIN_LAST_PHASE = 3  # seconds that a default duration leaves after the last event
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,8 @@ class Event:
     - `flow` and any of `minimum`, `priority` and `group`: these change, and its demand only if that is given too.
       A minimum of 0 is none, and the group `""` is none.
     - `policy`: the new policy. `start` or `stop`: a flow's name.
+
+    The timeline also makes one for each `step` of the scenario's series, whose numbers start at 0.
 
     >>> str(Event(5, link_down=("s1", "s2")))
     'link s1 - s2 goes down'
@@ -51,6 +60,7 @@ class Event:
     minimum: float | None = None
     priority: int | None = None
     group: str | None = None
+    step: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("link_down", "link_up", "link"):
@@ -71,11 +81,12 @@ class Event:
 
     @property
     def _kinds(self) -> list[str]:
-        return [kind for kind in _EVENT_KINDS if getattr(self, "flow" if kind == "demand" else kind) is not None]
+        kinds = (*_EVENT_KINDS, "step")
+        return [kind for kind in kinds if getattr(self, "flow" if kind == "demand" else kind) is not None]
 
     @property
     def kind(self) -> str:
-        """`link_down`, `link_up`, `capacity`, `policy`, `start`, `stop`, or the first of `flow_changes`."""
+        """`link_down`, `link_up`, `capacity`, `policy`, `start`, `stop`, `step`, or the first of `flow_changes`."""
         return next(iter(self.flow_changes), self._kinds[0])
 
     @property
@@ -106,6 +117,8 @@ class Event:
         if self.flow is not None:
             changes = [_describe_change(name, value) for name, value in self.flow_changes.items()]
             return f"{self.flow} {' and '.join(changes)}"
+        if self.step is not None:
+            return f"step {self.step + 1} of the series begins"
         if self.policy:
             return f"the policy becomes {self.policy}"
         return f"{self.start} starts" if self.start else f"{self.stop} stops"
@@ -161,6 +174,7 @@ class Scenario:
     assumed in reading it. `groups` gives the flows' groups their weights and limits. It is `degraded` once an event
     has lowered a capacity. Minimums that do not fit are then cut, as after a link failure, and not refused.
     `routing` is `shortest`, `ecmp` or `ksp,k=4`, each perhaps with `,by=delay` or `,by=weight`.
+    A `series` changes the demands of some flows, step by step.
     """
 
     network: Network
@@ -173,6 +187,7 @@ class Scenario:
     groups: Mapping[str, Group] = field(default_factory=dict, hash=False)
     degraded: bool = field(default=False, compare=False)
     routing: str = "shortest"
+    series: DemandSeries | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "flows", tuple(self.flows))
@@ -191,7 +206,7 @@ class Scenario:
 
         A transfer counts as sending from its start on; `predict_completions` says when it ends.
         """
-        active = [moment for at, moment in moments(self) if at <= max(seconds, 0)][-1].active
+        active = [*takewhile(lambda timed: timed[0] <= max(seconds, 0), moments(self))][-1][1].active
         return replace(active, flows=tuple(replace(flow, start=0.0, stop=None) for flow in active.flows))
 
     def scaled(self, factor: float) -> Scenario:
@@ -207,15 +222,28 @@ class Scenario:
         ]
         groups = {name: replace(group, limit=scaled_rate(group.limit, factor)) for name, group in self.groups.items()}
         flows = tuple(scaled_flow(flow, factor) for flow in self.flows)
-        return replace(self, network=self.network.scaled(factor), flows=flows, events=tuple(events), groups=groups)
+        network = self.network.scaled(factor)
+        series = self.series.scaled(factor) if self.series else None
+        return replace(self, network=network, flows=flows, events=tuple(events), groups=groups, series=series)
 
     @cached_property
     def _flow_numbers(self) -> Mapping[str, int]:
         return {flow.name: number for number, flow in enumerate(self.flows)}
 
+    @cached_property
+    def _series_numbers(self) -> Ints:
+        """The position in `flows` of each flow of the series."""
+        names = self.series.flows if self.series else ()
+        for name in names:
+            if name not in self._flow_numbers:
+                raise InputError(f"no flow is called {name}; {suggest(name, self._flow_numbers)}", place=("series",))
+            if self.flows[self._flow_numbers[name]].size:
+                raise InputError(f"{name} has a size, so a series cannot start and stop it", place=("series",))
+        return np.array([self._flow_numbers[name] for name in names], dtype=np.intp)
+
     def problem(self) -> Problem:
-        """Return what a policy is asked: all the flows at once."""
-        return Problem(self.network, self.flows, self.groups, **self.routing_rule._asdict())
+        """Return what a policy is asked: all the flows at once, with the demands of a series' first step."""
+        return Problem(self.network, at_first_step(self).flows, self.groups, **self.routing_rule._asdict())
 
     def allocate(self, policy: str | None = None) -> Allocation:
         """Allocate for all the flows at once, under `policy` or else the scenario's own."""
@@ -224,7 +252,10 @@ class Scenario:
         return solve(policy, allocator, self.problem(), cut=self.degraded)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return a self-contained document of JSON values, which `topos.scenario_from_dict` reads back equal."""
+        """Return a document of JSON values, which `topos.scenario_from_dict` reads back equal.
+
+        It is self-contained, except that it names the file of a large series.
+        """
         network = self.network
         topology: dict[str, Any] = {
             "switches": list(network.switches),
@@ -246,9 +277,21 @@ class Scenario:
             document["groups"] = {name: stated_fields(group) for name, group in self.groups.items()}
         if self.events:
             document["events"] = [event.to_dict() for event in self.events]
+        if self.series:
+            document["series"] = self.series.to_dict()
         if len(Problem(network, self.flows).routing) < len(self.flows):
             document["allow_unrouted"] = True
         return document
+
+
+def at_first_step(scenario: Scenario) -> Scenario:
+    """Return a scenario without its series, whose flows keep the demands of the first step."""
+    if scenario.series is None:
+        return scenario
+    demands = Moment(scenario, step=0).step_demands().tolist()
+    stepped = zip(scenario.flows, demands, strict=True)
+    flows = tuple(flow if math.isnan(rate) else replace(flow, demand=rate) for flow, rate in stepped)
+    return replace(scenario, flows=flows, series=None)
 
 
 def for_comparison(scenario: Scenario) -> Scenario:
@@ -280,25 +323,50 @@ def admit(scenario: Scenario, headroom: float) -> None:
 
 @dataclass(frozen=True)
 class Moment:
-    """A scenario as some events have left it: all its flows, of which those named in `running` are sending."""
+    """A scenario as some events have left it: all its flows, of which those named in `running` have started.
+
+    The demands of the series' `step` stay in its array until they are asked for, so that a step costs next to nothing.
+    They do not apply to the flows that are `overridden`, to which an event has given a demand within the step.
+    """
 
     scenario: Scenario
     running: frozenset[str] = frozenset()
+    step: int | None = None
+    overridden: frozenset[str] = frozenset()
 
     @property
     def active(self) -> Scenario:
         """What is to be allocated now: the flows that are sending, and no events."""
         numbers = sorted(self.scenario._flow_numbers[name] for name in self.running)
-        flows = tuple(self.scenario.flows[number] for number in numbers)
-        return replace(self.scenario, flows=flows, events=())
+        flows = [self.scenario.flows[number] for number in numbers]
+        if self.step is not None:
+            stepped = zip(flows, self.step_demands()[numbers].tolist(), strict=True)
+            flows = [flow if math.isnan(rate) else replace(flow, demand=rate) for flow, rate in stepped if rate != 0]
+        return replace(self.scenario, flows=tuple(flows), events=(), series=None)
+
+    def step_demands(self) -> Floats:
+        """Return the demand that the series now gives each of the scenario's flows, or NaN where it gives none."""
+        scenario = self.scenario
+        demands = np.full(len(scenario.flows), np.nan)
+        if scenario.series and self.step is not None:
+            demands[scenario._series_numbers] = scenario.series.demands[self.step]
+        for name in self.overridden:
+            demands[scenario._flow_numbers[name]] = np.nan
+        return demands
 
     def after(self, *events: Event) -> Moment:
         """Apply events in order. One that names something unknown raises `InputError`."""
         scenario = self.scenario
         running = set(self.running)
         numbers = scenario._flow_numbers
+        step = self.step
+        overridden = set(self.overridden)
         changed_flows: dict[int, Flow] = {}
         for event in events:
+            if event.step is not None:
+                step = event.step
+                overridden.clear()
+                continue
             if event.ends:
                 network = apply_link_event(scenario.network, event, event.ends)
                 lowered = event.kind == "capacity" and bool((network.capacities < scenario.network.capacities).any())
@@ -314,6 +382,8 @@ class Moment:
             if event.flow:
                 flow = changed_flows.get(numbers[name], scenario.flows[numbers[name]])
                 changed_flows[numbers[name]] = replace(flow, **event.flow_changes)
+                if step is not None and "demand" in event.flow_changes:
+                    overridden.add(name)
             elif event.start:
                 running.add(name)
             else:
@@ -321,18 +391,47 @@ class Moment:
         if changed_flows:  # starts and stops, of which there may be thousands, need no copy of the flows
             flows = tuple(changed_flows.get(number, flow) for number, flow in enumerate(scenario.flows))
             scenario = replace(scenario, flows=flows)
-        return Moment(scenario, frozenset(running))
+        return Moment(scenario, frozenset(running), step, frozenset(overridden))
 
 
 def timeline(scenario: Scenario) -> Iterator[tuple[float, list[Event]]]:
-    """Yield each time at which something happens, with its events. Time 0 is always the first."""
+    """Yield each time at which something happens, with its events. Time 0 is always the first.
+
+    A step of the series comes before the other events of its time.
+    """
     events = [Event(flow.start, start=flow.name) for flow in scenario.flows]
     events += [Event(flow.stop, stop=flow.name) for flow in scenario.flows if flow.stop is not None]
     events = sorted([*events, *scenario.events], key=lambda event: event.at)
-    if not events or events[0].at:
+    series = scenario.series
+    steps = (Event(series.start_of(step), step=step) for step in range(len(series))) if series else ()
+    if not series and (not events or events[0].at):
         yield 0.0, []
-    for at, simultaneous in groupby(events, lambda event: event.at):
+    for at, simultaneous in groupby(heapq.merge(steps, events, key=lambda event: event.at), lambda event: event.at):
         yield at, list(simultaneous)
+
+
+def changes_over_time(scenario: Scenario) -> bool:
+    """Tell whether a scenario has a series or events, or a flow that starts late or stops."""
+    has_starts_or_stops = any(flow.start or flow.stop is not None for flow in scenario.flows)
+    return bool(scenario.series or scenario.events) or has_starts_or_stops
+
+
+def default_duration(scenario: Scenario) -> float:
+    """Return the seconds for which a scenario is played, unless the user says otherwise.
+
+    That is until the last stop if every flow stops for good, and until the end of a series if no event comes later.
+    Otherwise there is time for one more phase after the last event.
+    """
+    stops = [flow.stop for flow in scenario.flows if flow.stop is not None]
+    if len(stops) == len(scenario.flows) and not any(event.start for event in scenario.events):
+        return max([1.0, *stops])
+    times = [at for at, _ in timeline(replace(scenario, series=None))]
+    last_event = times[-1]
+    if scenario.series:
+        series = scenario.series
+        return series.seconds if last_event < series.seconds else last_event + series.step
+    mean_phase = last_event / max(1, len(times) - 1)
+    return max(DEFAULT_DURATION, last_event + max(mean_phase, _MIN_LAST_PHASE))
 
 
 def moments(scenario: Scenario) -> Iterator[tuple[float, Moment]]:

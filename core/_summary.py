@@ -10,7 +10,7 @@ from statistics import fmean, median
 from typing import Literal, NamedTuple
 
 from fairmeter._model import arc_names
-from fairmeter._result import EventResult, FlowResult, LinkResult, PathResult, Result
+from fairmeter._result import EventResult, FlowResult, LinkResult, PathResult, PhaseFigures, Result
 
 FEW_TRANSFERS = 12  # up to so many are listed one by one
 
@@ -27,7 +27,12 @@ class Summary:
     - `busiest_load`: a share of that link's capacity.
     - `median_error`, `worst_error`: over every phase, as absolute shares of what should have arrived.
     - `median_delay_ms`, `p99_delay_ms`, `mean_loss`: the median flow's, the highest of any flow, and the flows' mean.
+    - `satisfied`: delivered over demanded, for the flows that have a demand, over the whole run.
+    - `demand_utilization`: the utilisation before throttling, which is the busiest link's load over its capacity had
+      every flow sent its demand on its paths. It is the mean over time, and `peak_demand_utilization` the highest.
+    - `rerouted`: the share of the traffic that changed paths from one phase to the next, over all such changes.
 
+    With a series, or a timeline that was played without traffic, rates and loads are means as with transfers.
     With transfers, each rate is over its flow's own time, and the total is the mean over the run. Completion times and
     slowdowns are given only if no transfer is `unfinished`.
     """
@@ -52,6 +57,10 @@ class Summary:
     p99_completion_s: float | None = None
     mean_slowdown: float | None = None
     p99_slowdown: float | None = None
+    satisfied: float | None = None
+    demand_utilization: float | None = None
+    peak_demand_utilization: float | None = None
+    rerouted: float | None = None
 
 
 def summarize(result: Result) -> Summary:
@@ -59,7 +68,7 @@ def summarize(result: Result) -> Summary:
     flows = final_flows(result)
     rates = {}
     for flow in flows:
-        rate = rate_of(result, flow)
+        rate = flow.mean_mbps if is_averaged(result) else rate_of(result, flow)
         if rate is not None:
             rates[flow.name] = rate
     unmeasured = tuple(flow.name for flow in flows if result.traffic and flow.name not in rates)
@@ -67,10 +76,14 @@ def summarize(result: Result) -> Summary:
     if not unmeasured:
         summary = _with_delays(summary, flows)
     summary = _with_transfers(summary, result)
+    if result.timeline:
+        summary = _with_timeline(summary, result.timeline)
 
     # Only rates over a common period can be added up.
     if _ran_transfers(result):
         concurrent_rates = [_mean_over_run(result, flow, flow.series) for flow in flows]
+    elif is_averaged(result):
+        concurrent_rates = [_spread_over_run(result, flow) for flow in flows]
     else:
         concurrent_rates = [rate_of(result, flow) for flow in flows]
     summary = _with_busiest_link(summary, result, _access_loads(result, flows, concurrent_rates))
@@ -87,6 +100,43 @@ def summarize(result: Result) -> Summary:
         median_error=median(errors) if errors else None,
         worst_error=max(errors, default=None),
     )
+
+
+def is_averaged(result: Result) -> bool:
+    """Tell whether a result's summary rests on means over all its phases: it has a series, or was only computed."""
+    if result.timeline is None:
+        return False
+    return "series" in result.scenario or (not result.traffic and len(result.timeline.start) > 1)
+
+
+def _spread_over_run(result: Result, flow: FlowResult) -> float | None:
+    """Return a flow's mean rate over all of the timeline, with the time for which it was not sending."""
+    if flow.mean_mbps is None or flow.sending_s is None or result.timeline is None:
+        return None
+    return flow.mean_mbps * flow.sending_s / result.timeline.end[-1]
+
+
+def _with_timeline(summary: Summary, phases: PhaseFigures) -> Summary:
+    seconds = [end - start for start, end in zip(phases.start, phases.end, strict=True)]
+
+    def integral(values: Sequence[float | None]) -> float:
+        return math.fsum(value * length for value, length in zip(values, seconds, strict=True) if value)
+
+    demanded = integral(phases.demanded_mbps)
+    if demanded and None not in phases.satisfied_mbps:
+        summary = replace(summary, satisfied=integral(phases.satisfied_mbps) / demanded)
+    utilizations = [
+        value for value, wanted in zip(phases.demand_utilization, phases.demanded_mbps, strict=True) if wanted
+    ]
+    if utilizations and None not in utilizations:
+        mean = integral(phases.demand_utilization) / math.fsum(seconds)
+        summary = replace(
+            summary, demand_utilization=mean, peak_demand_utilization=max(value or 0.0 for value in utilizations)
+        )
+    continued = math.fsum(filter(None, phases.continued_mbps))
+    if continued and None not in phases.total_mbps:
+        summary = replace(summary, rerouted=math.fsum(filter(None, phases.rerouted_mbps)) / continued)
+    return summary
 
 
 def _with_busiest_link(summary: Summary, result: Result, access_loads: dict[str, float]) -> Summary:
@@ -108,6 +158,8 @@ def _with_busiest_link(summary: Summary, result: Result, access_loads: dict[str,
 def _enforcement_errors(result: Result, flows: Sequence[FlowResult]) -> list[float]:
     """Return the absolute error of each steady flow in each phase, or none at all if one was not measured."""
     steady = [flow for phase in result.phases for flow in phase.flows]
+    if not result.traffic:
+        return []
     if not steady:
         steady = [flow for flow in flows if not flow.size_bytes]
     if any(flow.measured_mbps is None for flow in steady):
@@ -218,7 +270,7 @@ def group_totals(result: Result) -> list[GroupTotal]:
 
     group_of = {flow.get("name"): flow.get("group") for flow in result.scenario.get("flows", ())}
     members: dict[str, list[FlowResult]] = defaultdict(list)
-    for flow in final_flows(result):
+    for flow in _last_flows(result) if result.traffic else final_flows(result):
         group = group_of.get(flow.name)
         if group:
             members[group].append(flow)
@@ -227,6 +279,9 @@ def group_totals(result: Result) -> list[GroupTotal]:
         if _ran_transfers(result):
             allocated = [_mean_over_run(result, flow, flow.allocated_series) for flow in flows]
             measured = [_mean_over_run(result, flow, flow.series) for flow in flows]
+        elif is_averaged(result) and not result.traffic:
+            allocated = [_spread_over_run(result, flow) for flow in flows]
+            measured = [None]
         else:
             allocated = [flow.allocated_mbps for flow in flows]
             measured = [flow.measured_mbps for flow in flows]
@@ -238,8 +293,14 @@ def group_totals(result: Result) -> list[GroupTotal]:
 def final_flows(result: Result) -> tuple[FlowResult, ...]:
     """Return the flows of the last phase that had any. Rates from different phases must not be added up.
 
-    Transfers come and go, so with them it is every flow.
+    Transfers come and go, so with them it is every flow. Where rates are means, it is every flow that has sent.
     """
+    if is_averaged(result):
+        return tuple(flow for flow in result.flows if flow.sending_s)
+    return _last_flows(result)
+
+
+def _last_flows(result: Result) -> tuple[FlowResult, ...]:
     phases = () if _ran_transfers(result) else result.phases
     flows = next((phase.flows for phase in reversed(phases) if phase.flows), result.flows)
     return tuple(flow for flow in flows if not (result.traffic and _never_started(flow)))

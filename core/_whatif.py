@@ -20,7 +20,8 @@ from fairmeter._allocation import TOLERANCE, Allocation
 from fairmeter._errors import FairmeterError, InputError, Subject
 from fairmeter._model import Network
 from fairmeter._policy import make_allocator
-from fairmeter._scenario import Scenario
+from fairmeter._scenario import Scenario, changes_over_time
+from fairmeter._series import FIRST_STEP_ONLY
 from fairmeter._solve import solve
 
 _DEFAULT_INCREASE = 0.1  # of the narrowest link
@@ -162,8 +163,10 @@ class _Study:
         """List the warnings of the first allocation, and sum up those that the changes brought."""
         scenario = self._scenario
         warnings = list(self.allocation.warnings)
-        if scenario.events or any(flow.start or flow.stop is not None or flow.size for flow in scenario.flows):
+        if changes_over_time(scenario) or any(flow.size for flow in scenario.flows):
             warnings.append("events, starts, stops and sizes play no part: all flows send at once, before any event")
+        if scenario.series:
+            warnings.append(FIRST_STEP_ONLY)
         if self._warned:
             wire, text = self._warned[0]
             warnings.append(f"the policy warns of {len(self._warned)} of the changes, such as {wire.name}: {text}")

@@ -14,7 +14,7 @@ import numpy as np
 from fairmeter._allocation import Allocation
 from fairmeter._errors import AllocationError, InputError, PrerequisiteError, name_some
 from fairmeter._model import Flow
-from fairmeter._scenario import Scenario, moments, timeline
+from fairmeter._scenario import Scenario, changes_over_time, default_duration, moments, timeline
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import DEFAULT_HEADROOM
 from fairmeter.controller._rules._fabric import MAX_SHAPED_MBPS
@@ -29,7 +29,7 @@ from fairmeter.lab._forecast import (
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine._kernels import Need, congestion_need, kernel_datapath_need, netem_need
 from fairmeter.lab._machine_model import MANY_FLOWS, FlowLoad, packet_load, profile_of, virtual_wall_seconds
-from fairmeter.lab._settings import DEFAULT_CONTROL_DELAY, ResolvedSettings, Settings
+from fairmeter.lab._settings import DEFAULT_CONTROL_DELAY, MAX_DURATION, ResolvedSettings, Settings
 from fairmeter.lab._traffic._flow_plans import (
     MAX_DEMAND_RATIO,
     MAX_UDP_FRAME,
@@ -43,8 +43,6 @@ from fairmeter.lab._traffic._iperf import Iperf3Source, senders_spin
 from fairmeter.lab._traffic._stream import Overload
 from fairmeter.lab._traffic._traffic import SOURCES, TRANSFER_SOURCE
 
-_DEFAULT_DURATION = 10.0  # seconds
-_MIN_LAST_PHASE = 3  # seconds that a default duration leaves after the last event
 _FINE_RESOLUTION, _COARSE_RESOLUTION = 0.1, 0.5  # seconds
 _TCP_HEADROOM = 2 * DEFAULT_HEADROOM  # with less, TCP in both directions of a link starves for ACKs
 
@@ -75,10 +73,8 @@ class RunPlan(NamedTuple):
 
 def is_steady_udp(scenario: Scenario, settings: Settings) -> bool:
     """Return whether all flows are UDP, and nothing changes while they send. Only then do the rates simply scale."""
-    is_steady = not (scenario.events or settings.live)
-    return is_steady and all(
-        flow.protocol == "udp" and not flow.size and not flow.start and flow.stop is None for flow in scenario.flows
-    )
+    is_steady = not (changes_over_time(scenario) or settings.live)
+    return is_steady and all(flow.protocol == "udp" and not flow.size for flow in scenario.flows)
 
 
 def needs_of(scenario: Scenario, settings: Settings) -> list[Need]:
@@ -99,6 +95,7 @@ def plan_run(scenario: Scenario, settings: Settings, machine: Machine) -> RunPla
     """Plan a run on a machine: choose what the settings leave open, and what each flow sends."""
     if not scenario.flows:
         raise InputError("flows: there are none, so there is nothing to measure")
+    scenario = _with_steps_to_play(scenario, settings)
     event_times = [at for at, _ in timeline(scenario)]
     resolved = _resolve_settings(scenario, settings, event_times, machine)
     scenario = scenario.scaled(resolved.scale)
@@ -190,7 +187,7 @@ def _resolve_settings(
     """Fill in the default duration, headroom, resolution and control delay."""
     profile = profile_of(machine)
     changes = settings.live or len(event_times) > 1
-    duration = _default_duration(scenario, event_times)
+    duration = max(1.0, default_duration(scenario))
     if len(scenario.flows) <= MANY_FLOWS:
         resolution = _FINE_RESOLUTION if changes else _COARSE_RESOLUTION
     elif changes:
@@ -213,14 +210,19 @@ def _resolve_settings(
     return ResolvedSettings(**defaults | stated)
 
 
-def _default_duration(scenario: Scenario, event_times: Sequence[float]) -> float:
-    """Return the time of the last stop if every flow stops for good, or else leave time for one more phase."""
-    stops = [flow.stop for flow in scenario.flows if flow.stop is not None]
-    if len(stops) == len(scenario.flows) and not any(event.start for event in scenario.events):
-        return max(1.0, *stops)
-    last_event = event_times[-1]
-    mean_phase = last_event / max(1, len(event_times) - 1)
-    return max(_DEFAULT_DURATION, last_event + max(mean_phase, _MIN_LAST_PHASE))
+def _with_steps_to_play(scenario: Scenario, settings: Settings) -> Scenario:
+    """Cut a series off soon after the run's duration, keeping enough that the plan warns of what is left out."""
+    series = scenario.series
+    if series is None:
+        return scenario
+    if settings.duration is not None:
+        return replace(scenario, series=series.until(settings.duration + 2 * series.step))
+    if series.seconds > MAX_DURATION:
+        raise InputError(
+            f"the series takes {series.seconds:,.0f} s, and a run at most {MAX_DURATION:,.0f}; choose a shorter step, "
+            "or a range with first= and last=, or compute it with --no-traffic"
+        )
+    return scenario
 
 
 def _longest_phase(event_times: Sequence[float], duration: float) -> float:
@@ -235,15 +237,21 @@ def _allocate(active: Scenario, settings: ResolvedSettings) -> Allocation:
 
 
 def _foresee_allocations(scenario: Scenario, settings: ResolvedSettings) -> list[Allocation]:
-    """Compute the allocations that a run will go through: the first few, and each in which a flow first appears."""
+    """Compute the allocations that a run will go through: the first few, and each in which a flow first appears.
+
+    So is each step of a series in which a flow wants more than ever before.
+    """
     allocations: list[Allocation] = []
     seen: list[Scenario] = []
     started: frozenset[str] = frozenset()
+    peaks = np.zeros(len(scenario.flows))
     for at, moment in moments(scenario):
         if at >= settings.duration or not scenario.flows:
             break
-        if len(seen) >= _MAX_FORESEEN and moment.running <= started:
+        demands = moment.step_demands()
+        if len(seen) >= _MAX_FORESEEN and moment.running <= started and not (demands > peaks).any():
             continue
+        peaks = np.fmax(peaks, demands)
         active = moment.active
         if active in seen[:_MAX_FORESEEN]:
             continue
@@ -418,7 +426,7 @@ def _busiest_port_rate(allocation: Allocation, peaks: Mapping[str, float]) -> fl
 
 def _late_event_warnings(event_times: Sequence[float], duration: float) -> Iterator[str]:
     first_late = next((at for at in event_times if at >= duration), duration)
-    if first_late > duration:
+    if event_times[-1] > duration:
         yield f"the run ends at {duration:g} s, before what is due from {first_late:g} s on"
 
 

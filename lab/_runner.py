@@ -139,7 +139,7 @@ class ScenarioRunner:
 
         # Streams connect while every link is up and nothing is metered.
         testbed.add_static_arp((flow.src, flow.dst) for flow in scenario.flows)
-        self._submit(replace(scenario, flows=(), policy="none", events=(), routing="shortest"))
+        self._submit(replace(scenario, flows=(), policy="none", events=(), series=None, routing="shortest"))
         client.require_enforced()
         traffic.prepare(plan.flow_plans)
         endless = [flow_plan for flow_plan in plan.flow_plans if not flow_plan.flow.size]

@@ -174,6 +174,7 @@ def _conditions(result: Result) -> dict[str, object]:
         "topology": result.scenario.get("topology"),
         "flows": result.scenario.get("flows"),
         "events": result.scenario.get("events"),
+        "series": result.scenario.get("series"),
         "scale": result.scale,
         "headroom": result.headroom,
         "clock": result.environment.get("clock", "real"),

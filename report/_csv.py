@@ -20,6 +20,7 @@ _Row = dict[str, object]  # cells by column; one that is missing is empty
 # Columns that have the name of a field of `FlowResult`.
 _RATE_FIELDS = "src dst protocol allocated_mbps offered_mbps measured_mbps goodput_mbps"
 _TRANSFER_FIELDS = "size_bytes arrived_bytes finished start_s waited_s completion_s predicted_completion_s"
+_TIMELINE_FIELDS = "total_mbps demanded_mbps satisfied_mbps demand_utilization continued_mbps rerouted_mbps"
 _QOS_COLUMNS = (
     "delay_ms delay_p99_ms jitter_ms loss loss_meter loss_queue loss_link loss_other rtt_ms retransmits congestion"
 )
@@ -102,6 +103,13 @@ def _event_rows(result: Result) -> Iterator[_Row]:
         }
 
 
+def _timeline_rows(result: Result) -> Iterator[_Row]:
+    columns = dict(result.timeline or {})
+    for values in zip(*columns.values(), strict=True):
+        row = dict(zip(columns, values, strict=True))
+        yield row | {"start_s": row["start"], "end_s": row["end"]}
+
+
 def _convergence_rows(result: Result) -> Iterator[_Row]:
     if curve := convergence_of(result):
         for round_number, value in curve.points.tolist():
@@ -115,6 +123,7 @@ _TABLES: dict[str, tuple[str, Callable[[Result], Iterator[_Row]]]] = {
     "links": ("link from to capacity_mbps allocated_mbps measured_mbps load dropped_packets loss", _link_rows),
     "series": (f"flow end_s {' '.join(_SERIES_BY_COLUMN)}", _series_rows),
     "events": ("at_s kind event installed_after_s settled_after_s outage_s", _event_rows),
+    "timeline": (f"start_s end_s {_TIMELINE_FIELDS}", _timeline_rows),
     "convergence": ("quantity round value", _convergence_rows),
 }
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from rich.text import Text
 
 from fairmeter._result import FlowResult, Result
-from fairmeter._summary import Summary, slowdown_of
+from fairmeter._summary import Summary, is_averaged, slowdown_of
 from fairmeter.report._comparison import Comparison, PolicyRun
 from fairmeter.report._terminal import aligned, format_loss, format_ms, format_rate, format_size, printable
 
@@ -183,6 +183,34 @@ RATE_METRICS = (
         min_axis=1,
     ),
 )
+DEMAND_METRICS = (
+    Metric(
+        "satisfied",
+        title="Satisfied",
+        heading="satisfied",
+        unit="of the demand",
+        format="{:.1%}".format,
+        ranked=True,
+        min_axis=1,
+    ),
+    Metric(
+        "demand_utilization",
+        title="Before throttling",
+        heading="unthrottled",
+        unit="busiest link, of capacity",
+        format="{:.1%}".format,
+        detail=_detail("peak", "peak_demand_utilization", "{:.1%}".format),
+        min_axis=1,
+    ),
+    Metric(
+        "rerouted",
+        title="Rerouted",
+        heading="rerouted",
+        unit="of the traffic, per change",
+        format="{:.1%}".format,
+        min_axis=0.1,
+    ),
+)
 ENFORCEMENT_ERROR = Metric(
     "worst_error",
     title="Enforcement error",
@@ -220,6 +248,11 @@ def main_metrics(runs: Sequence[PolicyRun]) -> Sequence[Metric]:
     if any(run.result.traffic for run in runs):
         return (*RATE_METRICS, ENFORCEMENT_ERROR)
     return RATE_METRICS
+
+
+def demand_metrics(runs: Sequence[PolicyRun]) -> list[Metric]:
+    """Return the metrics of demands and of changing paths that some run has."""
+    return [metric for metric in DEMAND_METRICS if any(metric.value(run) is not None for run in runs)]
 
 
 def qos_metrics(runs: Sequence[PolicyRun]) -> list[Metric]:
@@ -265,12 +298,15 @@ def comparison_table(comparison: Comparison) -> Text:
     numbers = {metric.heading: [*map(metric.text, runs), *dashes] for metric in main_metrics(runs)}
     statuses = [run.status for run in runs] + ["FAILED"] * len(failures)
     table = aligned({"policy": [*labels, *failures], **numbers, "status": statuses}, right=numbers)
-    qos = {metric.heading: list(map(metric.text, runs)) for metric in qos_metrics(runs)}
-    if qos:
-        table.append("\n\n").append(aligned({"policy": labels, **qos}, right=qos))
+    for metrics in (demand_metrics(runs), qos_metrics(runs)):
+        columns = {metric.heading: list(map(metric.text, runs)) for metric in metrics}
+        if columns:
+            table.append("\n\n").append(aligned({"policy": labels, **columns}, right=columns))
 
     if runs:
         table.append(f"\n\nRates are Mbit/s, {describe_basis(runs)}. {describe_scale(runs)}".rstrip())
+    if runs and is_averaged(runs[0].result):
+        table.append(" They are means over the whole timeline.")
     if runs and runs[0].summary.transfers and (note := control_delay_note(runs[0].result)):
         table.append(f"\n{note}")
     if any(run.summary.transfers and not run.result.traffic for run in runs):

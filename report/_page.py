@@ -19,6 +19,7 @@ from fairmeter._result import FlowResult, LinkResult, Result, title_of
 from fairmeter._summary import (
     enforcement_error,
     group_totals,
+    is_averaged,
     link_names,
     load_of,
     main_events,
@@ -29,6 +30,7 @@ from fairmeter.report._comparison import Comparison, PolicyRun, folder_name, rep
 from fairmeter.report._metrics import (
     OVERDRIVEN_NOTE,
     control_delay_note,
+    demand_metrics,
     describe_basis,
     describe_scale,
     has_floors,
@@ -48,6 +50,7 @@ from fairmeter.report._summary_charts import (
     summary_chart,
 )
 from fairmeter.report._terminal import rate_cell
+from fairmeter.report._timeline_chart import timeline_chart
 from fairmeter.report._topology_chart import is_bottleneck, switches_of, topology_chart
 
 _RUN_CHARTS = {
@@ -59,13 +62,14 @@ _RUN_CHARTS = {
     "prediction": prediction_chart,
     "convergence": convergence_chart,
 }
-_COMPARISON_CHARTS = {"rates": rates_chart, "completions": compared_completions_chart}
+_COMPARISON_CHARTS = {"rates": rates_chart, "completions": compared_completions_chart, "timeline": timeline_chart}
 _TEMPLATE_FILTERS = {
     "rate": rate_cell,
     "error": enforcement_error,
     "control_delay_note": control_delay_note,
     "groups": group_totals,
     "has_floors": has_floors,
+    "is_averaged": is_averaged,
     "main_events": main_events,
     "qos_columns": qos_columns,
     "transfers": transfers_of,
@@ -102,6 +106,7 @@ def render_page(comparison: Comparison) -> str:
         scale_note=describe_scale(runs),
         overdriven_note=OVERDRIVEN_NOTE.replace("`", "") if has_overdriven_flow else "",
         main_metrics=main_metrics(runs),
+        demand_metrics=demand_metrics(runs),
         qos_metrics=qos_metrics(runs),
         colours=run_colours(runs),
         comparison_charts=comparison_charts,

@@ -3,6 +3,9 @@
 from fairmeter._errors import InputError
 
 MAX_BYTES = 64 * 2**20
+MAX_SERIES_BYTES = 2**30  # of a file with the choice `step=`
+MAX_SERIES_DEMANDS = 64_000_000  # a year of five-minute matrices of 24 nodes
+MIN_STEP = 0.001  # seconds
 MAX_DEPTH = 64
 MAX_VALUES = 5_000_000
 MAX_ALIASED = 1_000_000  # values that YAML's aliases expand to

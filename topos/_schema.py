@@ -28,7 +28,7 @@ from fairmeter._policy import suggest
 from fairmeter._routing_rule import normalize_routing
 from fairmeter._units import parse_loss, parse_number, parse_priority, parse_rate, parse_size, parse_time
 from fairmeter.topos._input._documents import Document
-from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, check_name
+from fairmeter.topos._limits import MAX_FLOW_NAME, MAX_NAME, MIN_STEP, check_name
 from fairmeter.topos._topology import Edge
 
 SUSPECT_BARE_LOSS = 0.1  # from here up, a loss without a percent sign was probably meant as a percentage
@@ -185,6 +185,17 @@ class WorkloadEntry(Entry):
     group: Name | None = Field(None, description="The group in which they share as one.")
 
 
+class SeriesEntry(Entry):
+    """Demands that change step by step. Give `demands` or a `source`."""
+
+    step: Annotated[Time, Field(ge=MIN_STEP)] = Field(description="How long each step lasts.")
+    demands: dict[FlowName, Annotated[list[Rate], Field(min_length=1)]] = Field(
+        {}, description="Each flow's demand in each step, by its name. At zero it does not send."
+    )
+    source: Name | None = Field(None, description="A file or a folder of matrices, whose pairs are the flows' ends.")
+    sha256: str | None = Field(None, description="A digest that the demands must have, as a result records it.")
+
+
 class GroupEntry(Entry):
     """Flows that share as one, such as a tenant's."""
 
@@ -242,6 +253,7 @@ class ScenarioEntry(Entry):
     schema_file: str | None = Field(None, alias="$schema", description="Where an editor finds this schema.")
     topology: TopologyEntry = Field(description="The network.")
     flows: Flows | None = Field(None, description="A list, `demands`, `all-pairs`, `gravity` or a file.")
+    series: SeriesEntry | None = Field(None, description="Changing demands for the flows, step by step.")
     workloads: list[WorkloadEntry] = Field([], description="Transfers that arrive at random, beside any `flows`.")
     groups: dict[Name, GroupEntry] = Field({}, description="The weights and limits of the flows' groups, by name.")
     routing: RoutingText = Field(

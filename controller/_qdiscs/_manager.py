@@ -240,7 +240,7 @@ def _foreign_qdisc_error(intent: Intent, dpid: int, device: str, kind: str) -> s
 def _capacities(intent: Intent) -> dict[Port, float]:
     """Return the capacity in Mbit/s of every port that leads to a switch or a host."""
     fabric, network = intent.fabric, intent.scenario.network
-    capacities = {port: network.links[arc // 2].capacity for arc, port in enumerate(fabric.ports)}
+    capacities = {port: network.line_rate(arc) for arc, port in enumerate(fabric.ports)}
     stated = {host.name: host.capacity for host in network.hosts}
     for host in fabric.attachments:
         port = fabric.port_of(host)

@@ -97,7 +97,16 @@ def reserve_both_ways(network: Network) -> Network:
     reserved = [0.0] * (len(network.links) + len(network.hosts))
     for arc, rate in network.reserved:
         reserved[arc // 2] = max(reserved[arc // 2], rate)
-    links = [replace(link, capacity=link.capacity - reserved[number]) for number, link in enumerate(network.links)]
+    by_arc = dict(network.reserved)
+    links = []
+    for number, link in enumerate(network.links):
+        forward, reverse = link.line_rates
+        if link.reverse_capacity:  # it has a capacity for each direction, so each gives up only its own
+            links.append(
+                link.with_line_rates(forward - by_arc.get(2 * number, 0), reverse - by_arc.get(2 * number + 1, 0))
+            )
+        else:
+            links.append(replace(link, capacity=forward - reserved[number]))
     hosts = [
         replace(host, capacity=host.capacity - reserved[number]) if host.capacity else host
         for number, host in enumerate(network.hosts, start=len(links))

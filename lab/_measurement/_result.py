@@ -17,6 +17,7 @@ from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._measurement._figures import Reception, RunRecord, unstarted_flow, with_guarantee
 from fairmeter.lab._measurement._history import Phase
 from fairmeter.lab._measurement._recording import Window, total_growth
+from fairmeter.lab._measurement._timeline import MeasuredPeriod, measure_timeline
 from fairmeter.lab._measurement._transfers import measure_transfers, transfer_notes, transfer_problems, were_slow
 from fairmeter.lab._measurement._verdict import WindowCheck
 from fairmeter.lab._settings import ResolvedSettings
@@ -51,7 +52,7 @@ class ResultBuilder:
     def build(self, environment: Mapping[str, Any], testbed_notes: Sequence[str]) -> Result:
         """Return the result. Each flow's figures are those of its last steady window, or else its means over the run.
 
-        A transfer's are those of its whole life, and with transfers the links' are those of the whole run.
+        A transfer's are those of its whole life, and with transfers or a series the links' are the whole run's.
         """
         observations, history = self.observations, self.observations.history
         measured_phases = self._measure_phases()
@@ -68,7 +69,13 @@ class ResultBuilder:
         latest = {flow.name: flow for check in checks for flow in check.flows}
         transfers = measure_transfers(self.scenario, observations, latest)
         flows = self._final_flows(latest | {flow.name: flow for flow in transfers}, steady_checks)
-        summary = self._check_whole_run(phases[-1]) if transfers else checks[-1]
+        summary = self._check_whole_run(phases[-1]) if transfers or self.scenario.series else checks[-1]
+        timeline = None
+        if not has_transfers:
+            periods = [
+                MeasuredPeriod(phase, end, steady.window if steady else None) for phase, end, steady in measured_phases
+            ]
+            timeline, flows = measure_timeline(observations, periods, flows)
 
         emulation_problems = list(_window_problems(checks))
         if transfers:
@@ -105,6 +112,7 @@ class ResultBuilder:
             events=tuple(_event_results(measured_phases, observations.receptions)),
             scale=self.settings.scale,
             partial=observations.end < self.settings.duration and not self.all_flows_ended,
+            timeline=timeline,
         )
 
     def _measure_phases(self) -> list[_MeasuredPhase]:

@@ -93,6 +93,7 @@ class FlowPlan:
     queue_burst: float | None = None  # its queue's, if not the default
     min_burst_frames: int = MIN_BURST_FRAMES  # in its meter's bucket
     borrows: bool = False  # whether its allocation is only a floor
+    follows_demand: bool = False  # whether its sender offers its demand, whatever it is allocated
     congestion: str | None = None  # TCP's congestion control
     predicted: float | None = None  # a transfer's flow completion time, in seconds
 
@@ -178,9 +179,12 @@ def plan_flows(
     for link in network.links:
         components.union(link.src, link.dst)
 
+    stepped = set(scenario.series.flows if scenario.series else ())
     plans = []
     for flow, bottleneck in zip(scenario.flows, _bottlenecks(scenario), strict=True):
-        rates = _foresee_rates(flow, bottleneck, allocations_of[flow.name], settings)
+        rates = _foresee_rates(
+            flow, bottleneck, allocations_of[flow.name], settings, follows_demand=flow.name in stepped
+        )
         max_subflows = max(rates.subflows, ports.subflows_to_reserve(flow, max_paths))
         reachable = components[network.switch_of(flow.src)] == components[network.switch_of(flow.dst)]
         has_fixed_offer = flow.protocol == "udp" and flow.offer is not None
@@ -199,6 +203,7 @@ def plan_flows(
                 queue_burst=_queue_burst(flow, settings),
                 min_burst_frames=_min_burst_frames(flow, settings),
                 borrows=settings.enforce == "lend",
+                follows_demand=flow.name in stepped and flow.protocol == "udp",
                 congestion=congestion if flow.protocol == "tcp" else None,
             )
         )
@@ -224,7 +229,12 @@ class _ForeseenRates(NamedTuple):
 
 
 def _foresee_rates(
-    flow: Flow, bottleneck: float, allocations: Sequence[Allocation], settings: ResolvedSettings
+    flow: Flow,
+    bottleneck: float,
+    allocations: Sequence[Allocation],
+    settings: ResolvedSettings,
+    *,
+    follows_demand: bool,
 ) -> _ForeseenRates:
     offers = [0.0]
     metered_rates: list[float] = []
@@ -237,7 +247,7 @@ def _foresee_rates(
             metered_rates += path_rates
             subflows = max(subflows, len(path_rates))
             highest_allocation = max(highest_allocation, share.rate)
-        if not allocation.metered or settings.live or settings.enforce == "lend":
+        if follows_demand or not allocation.metered or settings.live or settings.enforce == "lend":
             offers.append(_free_offer(share.flow, bottleneck))
         elif path_rates:
             offers.append(OVERDRIVE * share.rate)
@@ -398,7 +408,7 @@ def _offer(flow: Flow, plan: FlowPlan, allocated: float | None, *, live: bool) -
     """Return the Mbit/s that a whole flow may send while it is `allocated` so much."""
     if flow.protocol == "udp" and flow.offer is not None:
         return flow.offer
-    if allocated is None or live or plan.borrows:  # the sender does not go by its allocation
+    if allocated is None or live or plan.borrows or plan.follows_demand:  # it does not go by its allocation
         return _demand(flow) if flow.protocol == "tcp" else _free_offer(flow, plan.bottleneck)
     if flow.protocol == "tcp":
         return math.inf

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
+from fairmeter._planned import is_played
 from fairmeter._policy import allocator_class, make_allocator, suggest
 from fairmeter._scenario import Scenario, for_comparison, without_unused_weights
 from fairmeter.lab._clock_choice import ClockChoice, choose_clock, choose_for_elsewhere
@@ -180,10 +181,7 @@ def _scenario_cells(grid: Grid, variant: Variant, by_seed: Mapping[int, Scenario
     if grid.routing:
         routing = grid.routing
         by_seed = _map_scenarios(lambda scenario: replace(scenario, routing=routing), by_seed)
-    digests = _map_scenarios(
-        lambda scenario: _digest(without_unused_weights(scenario).to_dict() | {"policy": None, "options": None}),
-        by_seed,
-    )
+    digests = _map_scenarios(lambda scenario: _scenario_digest(scenario, traffic=grid.traffic), by_seed)
     read_file = cache(lambda file: Path(file).read_bytes())
     repeats = range(1, grid.repeats + 1) if grid.traffic else [1]
     for policy in dict.fromkeys(grid.policies or [by_seed[grid.settings.seed].policy]):
@@ -326,6 +324,17 @@ def _key(cell: Cell, settings: Mapping[str, Any] | None, providers: Sequence[str
     scenario = cell.job.scenario
     code = [*providers, *(content.hex() for content in cell.job.files.values())]
     return _digest([cell.scenario_digest, scenario.policy, scenario.options, settings, cell.repeat, code])[:_KEY_LENGTH]
+
+
+def _scenario_digest(scenario: Scenario, *, traffic: bool) -> str:
+    """Digest what decides a result, apart from the policy and its options."""
+    document = without_unused_weights(scenario).to_dict()
+    document.update(policy=None, options=None)
+    for link in document["topology"]["links"]:
+        link.pop("parallel", None)  # it follows from the list of links, and older keys were made without it
+    if not traffic and is_played(scenario):
+        document["played"] = True  # older cells ignored the timeline, and are no results of this
+    return _digest(document)
 
 
 def _digest(value: object) -> str:

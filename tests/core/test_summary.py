@@ -5,7 +5,7 @@ from dataclasses import replace
 from pytest import approx
 from support import one_link
 
-from fairmeter import Event, Link, Network, Result
+from fairmeter import Link, Network, Result
 from fairmeter._planned import planned_result
 from fairmeter._result import PhaseResult
 from fairmeter._summary import summarize
@@ -30,11 +30,6 @@ def test_a_planned_result_holds_the_allocation_and_no_measurement(tmp_path):
     summary = summarize(result)
     assert (summary.basis, summary.total_mbps, summary.worst_flow, summary.worst_error) == ("allocated", 7, "f1", None)
     assert (summary.jain, summary.busiest_link, summary.busiest_load) == (approx(49 / 57), "a → b", 1)
-
-
-def test_a_planned_result_admits_that_it_ignores_events():
-    assert not planned_result(SCENARIO).notes
-    assert "events" in planned_result(replace(SCENARIO, events=[Event(1, link_down=("a", "b"))])).notes[0]
 
 
 def test_no_meters_and_no_traffic_give_no_figures():

@@ -7,7 +7,8 @@ depth can add one to the scenario that is being loaded.
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import wraps
@@ -68,21 +69,29 @@ def note(assumption: str) -> None:
         notes.append(assumption)
 
 
+@contextmanager
+def notes_held_back() -> Iterator[list[str]]:
+    """Collect the notes of a block in a list, for the caller to pass on or to drop."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
 def collecting_notes(load: Callable[P, Scenario]) -> Callable[P, Scenario]:
     """Wrap a loader, so that its notes become the scenario's warnings and its errors are safe to print."""
 
     @wraps(load)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Scenario:
-        notes: list[str] = []
-        token = _notes.set(notes)
         try:
-            scenario = load(*args, **kwargs)
+            with notes_held_back() as notes:
+                scenario = load(*args, **kwargs)
         except InputError as error:
             error.args = (escape_controls(str(error)),)
             error.cause = escape_controls(error.cause)
             raise
-        finally:
-            _notes.reset(token)
         return replace(scenario, warnings=(*notes, *map(escape_controls, scenario.warnings)))
 
     return wrapper

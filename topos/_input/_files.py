@@ -22,7 +22,7 @@ from fairmeter._errors import InputError
 from fairmeter._policy import suggest
 from fairmeter._units import parse_number, parse_rate, parse_time, unit_kind
 from fairmeter.topos._input._diagnostics import Location
-from fairmeter.topos._limits import MAX_BYTES, MAX_VALUES, too_many
+from fairmeter.topos._limits import MAX_BYTES, MAX_SERIES_BYTES, MAX_VALUES, MIN_STEP, too_many
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 ARRAY_SUFFIXES = (".npy", ".npz")
@@ -31,7 +31,8 @@ PICKLE_REFUSAL = (
     "save a matrix of plain numbers with numpy.save, or a graph with networkx.write_graphml"
 )
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
-_CHOICES = ("sheet", "line", "unit", "delay_unit", "directed", "top")
+SERIES_CHOICES = ("step", "first", "last", "every")
+_CHOICES = ("sheet", "line", "unit", "delay_unit", "directed", "top", *SERIES_CHOICES)
 
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
 _ARCHIVE_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zip and xlsx; xls
@@ -43,6 +44,7 @@ _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _NON_ASCII_WORD = re.compile(r"[a-zA-Z]{0,20}[^\0-\x7f]\w{0,20}")
 
 _AMOUNT_PER_TIME = re.compile(r"([\d.]+) ?(bits?|bytes?) ?/ ?([\d.]*) ?(s|min|minutes?|h|hours?)", re.IGNORECASE)
+_MINUTES_OR_HOURS = re.compile(r"([\d.]+) ?(min|h)")
 _SECONDS_BY_INITIAL = {"s": 1, "m": 60, "h": 3600}
 
 
@@ -50,14 +52,14 @@ class MissingFileError(InputError):
     """A name stands for no file, nor for anything that could take a file's place, such as a generator."""
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     """Read a file as text, decompressing it if need be.
 
     Every line end becomes `\\n`, accents are composed so that names compare equal, and a Markdown code fence around the
     whole text is dropped.
     """
     file = str(path)
-    data = read_bytes(path)
+    data = read_bytes(path, max_bytes)
     if data.startswith(_ARCHIVE_MAGIC):
         raise InputError("this is a workbook or an archive, not text; save it as .xlsx or CSV, or unpack it", file=file)
 
@@ -95,27 +97,27 @@ def _strip_code_fence(text: str) -> str:
     return text
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, max_bytes: int = MAX_BYTES) -> bytes:
     """Read a file within the limit on size, decompressing it if need be. Refuse a pickle."""
     try:
         with path.open("rb") as file:
             magic = _COMPRESSION_MAGIC.match(file.peek(10))
-            data = _decompress(file, str(magic.lastgroup), path) if magic else file.read(MAX_BYTES + 1)
+            data = _decompress(file, str(magic.lastgroup), path, max_bytes) if magic else file.read(max_bytes + 1)
     except OSError as error:
         error_class = MissingFileError if isinstance(error, FileNotFoundError) else InputError
         raise error_class(f"cannot read it: {error.strerror}", file=str(path)) from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB", file=str(path))
+    if len(data) > max_bytes:
+        raise InputError(f"it is larger than the limit of {max_bytes // 2**20} MiB", file=str(path))
     if _PICKLE_MAGIC.match(data):
         raise InputError(PICKLE_REFUSAL, file=str(path))
     return data
 
 
-def _decompress(file: io.BufferedReader, module_name: str, path: Path) -> bytes:
+def _decompress(file: io.BufferedReader, module_name: str, path: Path, max_bytes: int) -> bytes:
     module = import_module(module_name)  # Python may be built without bz2 or lzma
     try:
         with module.open(file) as stream:
-            return bytes(stream.read(MAX_BYTES + 1))
+            return bytes(stream.read(max_bytes + 1))
     except (OSError, EOFError, zlib.error, getattr(module, "LZMAError", OSError)) as error:
         raise InputError(f"cannot unpack it: {error}", file=str(path)) from None
 
@@ -125,6 +127,7 @@ class Source:
     """A file, with the user's choices of how to read it. `chosen` names those that were given.
 
     `unit` and `delay_unit` apply to bare numbers, and override what the file or its format says.
+    With a `step`, in seconds, it is a series, and may be a folder. `first`, `last` and `every` count its matrices.
     """
 
     path: Path
@@ -134,20 +137,29 @@ class Source:
     delay_unit: str = ""
     directed: bool | None = None
     top: int | None = None
+    step: float | None = None
+    first: int = 1
+    last: int | None = None
+    every: int = 1
     chosen: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
-    def find(cls, text: str, folder: Path, parse_unit: Callable[[str], str] | None = None) -> Source | None:
+    def find(
+        cls, text: str, folder: Path, parse_unit: Callable[[str], str] | None = None, *, step: float | None = None
+    ) -> Source | None:
         """Find the file that `text` names, relative to `folder`, with its choices. Return None if there is none.
 
-        `parse_unit` checks the choice `unit=` for a file whose numbers are not rates.
+        `parse_unit` checks the choice `unit=` for a file whose numbers are not rates. `step` stands for that choice.
         """
         name, *settings = re.split(r",\s*(?=[\w-]+\s*=)", text)
         whole_path = folder / os.path.expanduser(text)  # a file's name may itself hold a comma
         if is_file(whole_path):
-            return cls(whole_path)
+            return cls(whole_path, step=step)
         path = folder / os.path.expanduser(name.rstrip())
-        if not is_file(path):
+        if step is not None:
+            settings.append(f"step={step!r}")
+        is_series = any(setting.lower().startswith("step") for setting in settings)
+        if not (is_file(path) or (is_series and name and os.path.isdir(path))):
             return None
         choices = _parse_choices(path, settings, parse_unit or parse_rate_unit)
         return cls(path, **choices, chosen=tuple(choices))
@@ -160,7 +172,16 @@ class Source:
 
     @cached_property
     def text(self) -> str:
-        return read_text(self.path)
+        return read_text(self.path, self.max_bytes)
+
+    @property
+    def max_bytes(self) -> int:
+        return MAX_BYTES if self.step is None else MAX_SERIES_BYTES
+
+    def absolute_name(self) -> str:
+        """Name the file from any folder, with its choices other than `step=`."""
+        choices = [f"{choice}={getattr(self, choice)}" for choice in self.chosen if choice != "step"]
+        return ",".join([os.path.abspath(self.path), *choices])
 
     def lines(self, first: int = 1) -> Iterator[tuple[int, str]]:
         """Yield each line's number and text, with its line end, from line `first` on."""
@@ -244,7 +265,13 @@ def _parse_choice(key: str, text: str) -> object:
         if text.lower() not in ("true", "false"):
             raise InputError(f"expected true or false, not {text!r}")
         return text.lower() == "true"
-    if key in ("line", "top"):
+    if key == "step":
+        long_time = _MINUTES_OR_HOURS.fullmatch(text)
+        seconds = parse_number(long_time[1]) * _SECONDS_BY_INITIAL[long_time[2][0]] if long_time else parse_time(text)
+        if seconds < MIN_STEP:
+            raise InputError(f"expected a time of at least 1ms, such as 3s, not {text!r}")
+        return seconds
+    if key in ("line", "top", "first", "last", "every"):
         if not re.fullmatch(r"[1-9][0-9]{0,8}", text):
             raise InputError(f"expected a whole number from 1 up, not {text!r}")
         return int(text)

@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from fairmeter._errors import InputError, name_some
@@ -11,12 +12,13 @@ from fairmeter._policy import allocator_class, is_policy_file, make_allocator, p
 from fairmeter._problem import Problem
 from fairmeter._routing_rule import RoutingRule
 from fairmeter._scenario import Event, Moment, Scenario
+from fairmeter._series import DemandSeries
 from fairmeter.topos._input._diagnostics import Location, note, note_similar_names
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._input._headings import is_bare
 from fairmeter.topos._limits import MAX_FLOWS, MAX_HOPS, MAX_LINKS, MAX_NODES, check_count
 from fairmeter.topos._scenarios._events import split_events
-from fairmeter.topos._scenarios._flows import generated_flows, listed_flows
+from fairmeter.topos._scenarios._flows import generated_flows, listed_flows, read_flows
 from fairmeter.topos._scenarios._sources import resolve_source
 from fairmeter.topos._schema import SUSPECT_BARE_LOSS, LinkEntry, ScenarioEntry, listed_edges, validate
 from fairmeter.topos._topology import DEFAULT_CAPACITY, Topology
@@ -47,6 +49,7 @@ def build(document: Document, name: str, topology: Topology | None = None) -> Sc
         warnings=tuple(builder.warnings),
         groups=groups,
         routing=builder.entry.routing,
+        series=builder.series,
     )
     return replace(scenario, events=tuple(builder.events(scenario)))
 
@@ -71,6 +74,7 @@ class _ScenarioBuilder:
         self.entry: ScenarioEntry = validate(document)
         self._topology = topology or self._read_topology()
         self.warnings = list(self._topology.warnings)
+        self.series: DemandSeries | None = None  # known once the flows are made
 
     def _read_topology(self) -> Topology:
         document = self._document
@@ -129,7 +133,7 @@ class _ScenarioBuilder:
                 raise self._document.error(("topology", "positions", node), cause)
 
     def flows(self, network: Network) -> list[Flow]:
-        """Make the listed or generated flows, and then the workloads' transfers."""
+        """Make the listed or generated flows with their series, and then the workloads' transfers."""
         document = self._document
         entry = self.entry
         if isinstance(entry.flows, list):
@@ -137,7 +141,13 @@ class _ScenarioBuilder:
         elif entry.flows is None and entry.workloads:
             flows = []
         else:
-            flows = generated_flows(document, entry.flows, self._topology, network)
+            flows, self.series = generated_flows(document, entry.flows, self._topology, network)
+        if entry.series:
+            from fairmeter.topos._scenarios._series import stated_series
+
+            if self.series:
+                raise document.error(("series",), "the flows already come from a series")
+            self.series = stated_series(document, entry.series, flows, network, partial(read_flows, document, network))
         if entry.workloads:
             from fairmeter.topos._workloads import workload_flows
 

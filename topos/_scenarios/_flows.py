@@ -6,6 +6,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import pairwise, permutations
 from pathlib import Path
 from random import Random
@@ -13,17 +14,20 @@ from random import Random
 from fairmeter._errors import InputError
 from fairmeter._model import Flow, FlowNames, Network, congestion_fault
 from fairmeter._policy import suggest
+from fairmeter._series import DemandSeries
 from fairmeter.topos._generators import split_call, with_text_arguments
 from fairmeter.topos._input._diagnostics import note
 from fairmeter.topos._input._documents import Document
-from fairmeter.topos._input._files import MissingFileError, Source
+from fairmeter.topos._input._files import SERIES_CHOICES, MissingFileError, Source
 from fairmeter.topos._limits import MAX_FLOWS
 from fairmeter.topos._schema import FlowEntry, validate
 from fairmeter.topos._topology import Demand, Topology
 
 
-def generated_flows(document: Document, spec: str | None, topology: Topology, network: Network) -> list[Flow]:
-    """Make the flows that `spec` stands for: `demands`, `all-pairs`, `gravity` or a file.
+def generated_flows(
+    document: Document, spec: str | None, topology: Topology, network: Network
+) -> tuple[list[Flow], DemandSeries | None]:
+    """Make the flows that `spec` stands for: `demands`, `all-pairs`, `gravity` or a file. Only a file has a series.
 
     None stands for the topology's demands if it has any, and otherwise for all pairs.
     """
@@ -47,12 +51,17 @@ def generated_flows(document: Document, spec: str | None, topology: Topology, ne
         spec = "demands" if has_demands else "all-pairs"
     name = spec.partition(",")[0].strip().lower()
     if name not in models:
-        return _read_flows(document, _find_file(document, spec, models), network)
+        source = _find_file(document, spec, models)
+        if source.step is None:
+            return read_flows(document, network, source), None
+        from fairmeter.topos._scenarios._series import read_series
+
+        return read_series(source, network, partial(read_flows, document, network))
     with document.at(("flows",)):
         _, positional, named = split_call(spec)
         if positional or named:
-            return with_text_arguments(name, models[name])(*positional, **named)
-        return models[name]()
+            return with_text_arguments(name, models[name])(*positional, **named), None
+        return models[name](), None
 
 
 def _endpoints(network: Network) -> Sequence[str]:
@@ -118,17 +127,23 @@ def _name_flows(demands: Iterable[tuple[str, str, float | None]]) -> list[Flow]:
 def _find_file(document: Document, spec: str, model_names: Iterable[str]) -> Source:
     with document.at(("flows",)):
         if source := Source.find(spec, document.folder):
+            if source.step is None and (choices := [key for key in source.chosen if key in SERIES_CHOICES]):
+                raise source.at().error(f"{choices[0]}= chooses the range of a series; add ,step=3s or the like")
             return source
-        if Path(spec.partition(",")[0]).suffix:
+        name = spec.partition(",")[0]
+        if name and os.path.isdir(document.folder / os.path.expanduser(name)):
+            raise InputError(f"{name} is a folder; to play its matrices as a series, add ,step=3s or the like")
+        if Path(name).suffix or "step=" in spec:
             raise MissingFileError("no such file", file=str(document.folder / os.path.expanduser(spec)))
         hint = suggest(spec, list(model_names))
         raise InputError(f"must be a list of flows, a file or a kind of traffic, not {spec!r}; {hint}")
 
 
-def _read_flows(document: Document, source: Source, network: Network) -> list[Flow]:
+def read_flows(document: Document, network: Network, source: Source) -> list[Flow]:
     """Read the flows in a table, or the demands in a graph file such as SNDlib's or REPETITA's."""
     from fairmeter.topos._graph_formats._detection import find_reader
     from fairmeter.topos._graph_formats._line_formats import read_repetita
+    from fairmeter.topos._tables._matrices import NoDemandsError
     from fairmeter.topos._tables._traffic import read_traffic
 
     if source.suffix in (".yaml", ".yml"):
@@ -146,7 +161,7 @@ def _read_flows(document: Document, source: Source, network: Network) -> list[Fl
     else:
         demands = reader(source).demands
     if not demands:
-        raise source.at().error("it holds no demands")
+        raise NoDemandsError("it holds no demands", file=str(source.path))
     for src, dst, _ in demands:
         for node in (src, dst):
             if node not in network.index:

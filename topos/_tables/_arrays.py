@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from fairmeter._errors import InputError
 from fairmeter._policy import suggest
 from fairmeter.topos._input._files import PICKLE_REFUSAL, Source, read_bytes
-from fairmeter.topos._limits import MAX_BYTES, MAX_FLOWS
+from fairmeter.topos._limits import MAX_FLOWS
 from fairmeter.topos._tables._numbers import NumericCell
 from fairmeter.topos._tables._table import Grid, Row
 
@@ -24,9 +24,9 @@ _SERIES_DIMENSIONS = 3
 _TOP_ROWS = 2  # enough to show that a series has other lines
 
 
-def read_array(source: Source) -> Grid:
-    """Make a row of each entry along an array's first axis, so that `line=` counts the matrices of a series."""
-    data = read_bytes(source.path)
+def load_array(source: Source) -> NDArray[Any]:
+    """Read a matrix, or a series of them along the first axis."""
+    data = read_bytes(source.path, source.max_bytes)
     if source.suffix == ".npz":
         source.allow("sheet", "line", "unit")
         data = _unpack(source, data)
@@ -35,6 +35,12 @@ def read_array(source: Source) -> Grid:
     array = np.atleast_2d(_parse(source, data))
     if array.ndim > _SERIES_DIMENSIONS or not array.size or len(set(array.shape[1:])) > 1:
         raise source.at().error(f"expected a matrix or a series of them, not an array of the shape {array.shape}")
+    return array
+
+
+def read_array(source: Source) -> Grid:
+    """Make a row of each entry along an array's first axis, so that `line=` counts the matrices of a series."""
+    array = load_array(source)
     table = array.reshape(len(array), -1)
     if table.shape[1] > MAX_FLOWS:
         raise source.at().error(f"its rows have more numbers than the limit of {MAX_FLOWS:,}")
@@ -61,11 +67,11 @@ def _unpack(source: Source, data: bytes) -> bytes:
                 hint = suggest(source.sheet or "", members)
                 raise source.at().error(f"add ,sheet=NAME to the file's name for one of its arrays; {hint}")
             with archive.open(member) as file:
-                unpacked = file.read(MAX_BYTES + 1)
+                unpacked = file.read(source.max_bytes + 1)
     except (BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise source.at().error(f"cannot unpack it: {error}") from None
-    if len(unpacked) > MAX_BYTES:
-        raise source.at().error(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
+    if len(unpacked) > source.max_bytes:
+        raise source.at().error(f"it is larger than the limit of {source.max_bytes // 2**20} MiB")
     return unpacked
 
 
@@ -75,14 +81,15 @@ def _parse(source: Source, data: bytes) -> NDArray[Any]:
     try:
         is_first_version = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-        shape, _, dtype = read_header(file)
+        shape, is_fortran_order, dtype = read_header(file)
         if dtype.hasobject:
             raise source.at().error(PICKLE_REFUSAL)
         if dtype.kind not in _NUMBER_KINDS:
             raise source.at().error(f"expected an array of numbers, not of {dtype}")
-        if math.prod(shape) * dtype.itemsize > len(data):
+        if math.prod(shape) * dtype.itemsize > len(data) - file.tell():
             raise source.at().error(f"it is cut short: its header promises an array of the shape {shape}")
-        return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
+        values = np.frombuffer(data, dtype, math.prod(shape), file.tell())  # `np.load` would copy a year of them
+        return values.reshape(shape, order="F" if is_fortran_order else "C")
     except InputError:
         raise
     except (ValueError, EOFError, TokenError, SyntaxError) as error:

@@ -13,7 +13,7 @@ from fairmeter._errors import InputError
 from fairmeter._model import Network
 from fairmeter._policy import suggest
 from fairmeter._units import parse_rate
-from fairmeter.topos._input._diagnostics import abbreviate, fold_name, is_error_value
+from fairmeter.topos._input._diagnostics import Location, abbreviate, fold_name, is_error_value
 from fairmeter.topos._input._files import parse_rate_unit
 from fairmeter.topos._input._headings import END_COLUMNS, FLOW_COLUMNS, read_heading, split_unit, with_unit
 from fairmeter.topos._limits import MAX_FLOWS, too_many
@@ -43,6 +43,19 @@ _MIN_SERIES_CELLS = 5  # a time, and a matrix of two nodes
 _ABILENE_PAIRS = 144
 _ABILENE_VALUES_PER_PAIR = 5
 _ABILENE_UNIT = "100bytes/5min"
+
+
+class NoDemandsError(InputError):
+    """A matrix has no demand above zero. In a series that is a quiet step."""
+
+
+class SeriesLayout(NamedTuple):
+    """A table with a matrix on each line. `pairs` has each column's, and `width` the cells of a line with no header."""
+
+    table: Table
+    pairs: dict[int, tuple[str, str]]
+    unit: str
+    width: int | None = None
 
 
 class NodeNames:
@@ -143,7 +156,8 @@ def _read_flows(table: Table, cells: Iterable[_Cell]) -> list[RowEntry]:
         line, example = cases[0]
         table.grid.at(line).note_cases(reason, example, len(cases))
     if not flows:
-        raise table.error(table.header, "there are no flows: no demand in this matrix is above zero")
+        cause = "there are no flows: no demand in this matrix is above zero"
+        raise NoDemandsError(cause, file=table.grid.name, line=table.header.line)
     return flows
 
 
@@ -304,8 +318,8 @@ def read_bare_matrix(grid: Grid, first: Row, nodes: NodeNames) -> list[RowEntry]
     _note_ignored_headings(grid, first)
     table = Table(grid, Row(first.line, []), first.line)
     orders = nodes.orders()
-    if flows := _read_bare_series(table, first, orders):
-        return flows
+    if layout := bare_layout(table, first, orders):
+        return _read_one_line(layout)
 
     max_rows = max(map(len, orders)) + 2  # more than any square has, with a row of indices
     widths = [len(row.cells) for row in islice(table.rows(), max_rows)]
@@ -378,7 +392,7 @@ def _read_square(table: Table, names: Sequence[str], widths: Sequence[int]) -> l
                 yield _Cell(row, column, src, dst, unit)
 
     _note_short_rows(table, widths, index_rows)
-    _note_order(table, names, unit)
+    note_order(table.at(table.header), names, unit)
     return _read_flows(table, cells())
 
 
@@ -400,17 +414,29 @@ def _are_indices(cells: Sequence[str]) -> bool:
 
 def read_pair_series(table: Table, nodes: NodeNames) -> list[RowEntry]:
     """Read one line of a series whose header names each column's pair."""
+    return _read_one_line(pair_layout(table, nodes))
+
+
+def pair_layout(table: Table, nodes: NodeNames) -> SeriesLayout:
+    """Find the layout of a series whose header names each column's pair."""
     pairs = {}
     for column, cell in enumerate(table.header.cells):
         if pair := _read_pair(cell, nodes):
             pairs[column] = pair
         elif column > 0:  # the first column may hold the time
             raise table.error(table.header, f"the heading {cell!r} does not name one pair of this network's nodes")
+    return SeriesLayout(table, pairs, table.grid.source.unit)
+
+
+def _read_one_line(layout: SeriesLayout) -> list[RowEntry]:
+    table = layout.table
     row = _select_row(table)
-    table.check_width(row)
+    if layout.width is None:
+        table.check_width(row)
+    else:
+        table = replace(table, header=Row(row.line, []))
     _note_other_lines(table.grid, row)
-    unit = table.grid.source.unit
-    return _read_flows(table, (_Cell(row, column, src, dst, unit) for column, (src, dst) in pairs.items()))
+    return _read_flows(table, (_Cell(row, column, *pair, layout.unit) for column, pair in layout.pairs.items()))
 
 
 def _read_pair(heading: str, nodes: NodeNames) -> tuple[str, str] | None:
@@ -424,12 +450,14 @@ def _read_pair(heading: str, nodes: NodeNames) -> tuple[str, str] | None:
     return pairs[0] if len(pairs) == 1 else None
 
 
-def _read_bare_series(table: Table, first: Row, orders: list[Sequence[str]]) -> list[RowEntry] | None:
-    """Read one line of a series without headings. Return None if that line is not as long as a whole matrix."""
+def bare_layout(table: Table, first: Row, orders: list[Sequence[str]]) -> SeriesLayout | None:
+    """Find the layout of a series without headings. Return None if a line is not as long as a whole matrix."""
     grid = table.grid
     counts_up = _are_indices(first.cells) or _are_indices(first.cells[1:])
     has_index_row = counts_up and grid.top[-1] is not first and grid.source.line != first.line
-    row = _select_row(replace(table, first_line=first.line + 1) if has_index_row else table)
+    if has_index_row:
+        table = replace(table, first_line=first.line + 1)
+    row = _select_row(table)
     width = len(row.cells)
     for names in orders:
         pair_count = len(names) ** 2
@@ -440,27 +468,24 @@ def _read_bare_series(table: Table, first: Row, orders: list[Sequence[str]]) -> 
             raise table.error(row, f"it has {width} cells, but line {first.line} has {len(first.cells)}")
         if has_index_row:
             table.at(first).note("this row counts up by one, so it is taken for the columns' numbers")
-        _note_other_lines(grid, row)
-        return _read_flat_matrix(grid, row, names)
+        return _flat_layout(table, row, names)
     return None
 
 
-def _read_flat_matrix(grid: Grid, row: Row, names: Sequence[str]) -> list[RowEntry]:
-    """Read a line that holds a matrix row by row, after a time if it is one cell too long."""
-    table = Table(grid, Row(row.line, []), row.line)
+def _flat_layout(table: Table, row: Row, names: Sequence[str]) -> SeriesLayout:
+    """Lay out lines such as `row` that hold a matrix row by row, after a time if they are one cell too long."""
     values_per_pair, first_column = divmod(len(row.cells), len(names) ** 2)
-    unit = grid.source.unit
+    unit = table.grid.source.unit
     if first_column:
         table.at(row).note(f"the first cell, {row.cells[0]}, is taken for the time of the matrix")
     if values_per_pair == _ABILENE_VALUES_PER_PAIR:
         table.at(row).note("of each pair's five values in this Abilene series, the first is read, as measured")
-        _note_order(table, names, unit or _ABILENE_UNIT)
+        note_order(table.at(row), names, unit or _ABILENE_UNIT)
         unit = unit or parse_rate_unit(_ABILENE_UNIT)
     else:
-        _note_order(table, names, unit)
+        note_order(table.at(row), names, unit)
     columns = range(first_column, len(row.cells), values_per_pair)
-    pairs = zip(columns, product(names, repeat=2), strict=True)
-    return _read_flows(table, (_Cell(row, column, src, dst, unit) for column, (src, dst) in pairs))
+    return SeriesLayout(table, dict(zip(columns, product(names, names), strict=True)), unit, len(row.cells))
 
 
 def _select_row(series: Table) -> Row:
@@ -480,14 +505,15 @@ def _select_row(series: Table) -> Row:
 def _note_other_lines(grid: Grid, row: Row) -> None:
     later_lines = [other.line for other in grid.top if other.line > row.line]
     if later_lines and grid.source.line is None:
-        advice = f"add ,line={later_lines[0]} or the like to the file's name to choose another"
+        advice = f"add ,line={later_lines[0]} or the like to the file's name to choose another, or ,step=3s to play all"
         grid.at(row.line).note(f"each line holds a matrix, and only this first one is read; {advice}")
 
 
-def _note_order(table: Table, names: Sequence[str], unit: str) -> None:
+def note_order(location: Location, names: Sequence[str], unit: str) -> None:
+    """Warn of the order and the unit that are assumed for a matrix without names."""
     assumption = f"the rows name no nodes, so those go in the order {abbreviate(names, limit=12)}"
     if unit:
         assumption += f"; its numbers are in {unit}"
     else:
         assumption += "; its numbers are read as Mbit/s; add ,unit=kbit/s or the like to the file's name otherwise"
-    table.at(table.header).note(assumption)
+    location.note(assumption)

@@ -58,6 +58,11 @@ class NumberFormat:
         self._table_mark = marks.pop() if len(marks) == 1 else None
         self._delimiter = delimiter
 
+    @property
+    def has_decimal_point(self) -> bool:
+        """Whether a number such as `1.500` is one and a half."""
+        return self._decimal_mark("1.500", has_exponent=False) == "."
+
     def normalize(self, cell: str) -> str:
         """Rewrite a cell with a decimal point, and without thousands separators."""
         match = _NUMBER.match(cell)

@@ -43,29 +43,38 @@ def read_traffic(source: Source, network: Network) -> TableDocument:
         grids = [read_array(source)]
         entries = read_bare_matrix(grids[0], grids[0].top[0], nodes)
     else:
-        holds_traffic = partial(_holds_traffic, nodes=nodes)
-        grids = read_grids(
-            source, choices=("line", "unit"), sheet_name="flow|demand|traffic|matri", is_wanted=holds_traffic
-        )
+        grids = traffic_grids(source, nodes)
         entries = _read_flows(grids, nodes)
     data = {"topology": {}, "flows": [flow for _, flow in entries]}
     return TableDocument(data, grids[0].name, lines=[line for line, _ in entries])
 
 
+def traffic_grids(source: Source, nodes: NodeNames) -> list[Grid]:
+    """List the ways to cut a text or a workbook of traffic into cells."""
+    holds_traffic = partial(_holds_traffic, nodes=nodes)
+    return read_grids(source, choices=("line", "unit"), sheet_name="flow|demand|traffic|matri", is_wanted=holds_traffic)
+
+
 def _read_flows(grids: Sequence[Grid], nodes: NodeNames) -> list[RowEntry]:
+    found = find_traffic(grids, nodes)
+    return _read_list(found, nodes) if isinstance(found, Table) else _read_without_list_header(*found, nodes)
+
+
+def find_traffic(grids: Sequence[Grid], nodes: NodeNames) -> Table | tuple[Grid, Row]:
+    """Find a list of flows under its header, or else the row at which a table of another kind starts."""
     table = find_headed_table(grids, unless=nodes.is_matrix_header)
     if table and not table.grid.is_space_separated:
-        return _read_list(table, nodes)
+        return table
     found = find_row(grids, nodes.may_be_matrix_header, is_numeric_row, is_triple, partial(is_pair_header, nodes=nodes))
     if found is None:
         if table:
-            return _read_list(table, nodes)
+            return table
         needed = "a list of flows needs a row such as src,dst,demand, and a matrix a row of this network's names"
         raise missing_header_error(grids, f"{needed}, such as ,{','.join(nodes.network.nodes[:3])}", FLOW_COLUMNS)
     grid, first = found
     if table and not _is_false_header(table, grid, first):
-        return _read_list(table, nodes)
-    return _read_without_list_header(grid, first, nodes)
+        return table
+    return found
 
 
 def _read_without_list_header(grid: Grid, first: Row, nodes: NodeNames) -> list[RowEntry]:

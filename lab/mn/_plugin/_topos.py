@@ -19,7 +19,7 @@ from mininet.util import buildTopo
 
 from fairmeter._errors import InputError, name_some
 from fairmeter._model import Flow, Network
-from fairmeter._scenario import Scenario
+from fairmeter._scenario import Scenario, at_first_step
 from fairmeter.lab.mn._network._network import Hint
 from fairmeter.lab.mn._plugin._options import split_call
 from fairmeter.lab.mn._plugin._session import exit_on_error
@@ -66,9 +66,10 @@ class ScenarioTopo(Topo):  # type: ignore[misc]
             self._add_edge(edge)
         self.fairmeter_scenario = replace(
             scenario,
-            flows=self._flows_between_hosts(scenario.flows, added_hosts),
+            flows=self._flows_between_hosts(at_first_step(scenario).flows, added_hosts),
             options=self._rename_within(scenario.options),
             events=(),
+            series=None,
             warnings=(),
         )
 
@@ -227,6 +228,8 @@ def _scenario_topo(source: str, topos: Mapping[str, Any]) -> ScenarioTopo:
             scenario = replace(scenario, flows=())
     if scenario.events or any(flow.start or flow.stop is not None for flow in scenario.flows):
         notes.append("events and flows' start and stop are for `fairmeter run`; here every flow is there throughout")
+    if scenario.series:
+        notes.append("a series is for `fairmeter run`; here the flows keep the demands of its first step")
     topo = ScenarioTopo(topology, scenario)
     if topo.renamed:
         changes = [f"{new} for {old}" for old, new in topo.renamed.items()]
