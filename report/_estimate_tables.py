@@ -42,6 +42,7 @@ class TableRow(NamedTuple):
 class Table:
     """A table of means or of differences. Each of the `headings` of its `metrics` is a title and a unit."""
 
+    ending: str  # of its file's name
     name_headings: list[str]
     metrics: Sequence[Metric]
     headings: list[tuple[str, str]]
@@ -66,13 +67,13 @@ def tables_of(sweep: SweepReport, *, paired: bool) -> list[Table]:
         return [*texts, f"{row.scale:g}"] if is_scaled else texts
 
     tables = []
-    for metrics in sweep.metric_groups:
+    for ending, metrics in sweep.metric_groups.items():
         texts = [
             TableRow(row, names(row), [_number(metric, row.estimates[metric.field], paired) for metric in metrics])
             for row in rows
         ]
         headings = [heading_of(sweep, metric) for metric in metrics]
-        tables.append(Table(name_headings, metrics, headings, texts, list(_notes(sweep, texts, paired))))
+        tables.append(Table(ending, name_headings, metrics, headings, texts, list(_notes(sweep, texts, paired))))
     return tables
 
 

@@ -260,6 +260,14 @@ def qos_metrics(runs: Sequence[PolicyRun]) -> list[Metric]:
     return [metric for metric in QOS_METRICS if any(metric.value(run) is not None for run in runs)]
 
 
+METRIC_GROUPS: dict[str, Callable[[Sequence[PolicyRun]], Sequence[Metric]]] = {
+    "": main_metrics,
+    "-demand": demand_metrics,
+    "-felt": qos_metrics,
+}
+"""What gives the metrics of each table, by the ending of its file's name. A sweep's report shows them all."""
+
+
 def describe_basis(runs: Sequence[PolicyRun]) -> str:
     """Say in a few words where the runs' rates come from."""
     if not any(run.result.traffic for run in runs):

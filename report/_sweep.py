@@ -20,7 +20,7 @@ from fairmeter._result import RESULT_FILE, Result
 from fairmeter._statistics import Draw, Estimate, SampleKind, count_samples, difference, estimate_runs, sample_kind
 from fairmeter._sweep_index import CELLS_FOLDER, IndexedCell, SweepIndex
 from fairmeter.report._comparison import PolicyRun
-from fairmeter.report._metrics import Metric, main_metrics, qos_metrics
+from fairmeter.report._metrics import METRIC_GROUPS, Metric
 from fairmeter.report._sweep_table import EXCLUDED_STATUSES
 
 SCENARIO = "scenario"  # is treated as one more axis
@@ -86,7 +86,7 @@ class SweepReport:
         labels: the text to show in place of some names, as a mapping or as `NAME=TEXT`.
 
     Attributes:
-        metric_groups: the metrics, as they are divided among tables.
+        metric_groups: the metrics, as they are divided among tables, by the ending of each one's file name.
         faults: a line for each cell that failed or is not valid.
     """
 
@@ -104,8 +104,7 @@ class SweepReport:
         self.cell_count = len(index.cells)
         self.faults: list[str] = []
         self._notes = dict.fromkeys(index.notes)
-        self._main_metrics: dict[str, Metric] = {}
-        self._qos_metrics: dict[str, Metric] = {}
+        self._known_metrics: dict[str, dict[str, Metric]] = {group: {} for group in METRIC_GROUPS}  # each by field
         self._points = self._read_points(index.cells)
         self.left_out = sum(run.status != "valid" for runs in self._points.values() for run in runs.values())
         self.notes = list(self._notes)
@@ -115,7 +114,7 @@ class SweepReport:
         for key, value in dict.fromkeys(pair for setting, _ in self._points for pair in setting):
             self.axes[key].append(value)
         self.metric_groups = self._choose_metrics(figures)
-        self.metrics = [metric for group in self.metric_groups for metric in group]
+        self.metrics = [metric for group in self.metric_groups.values() for metric in group]
         self.baseline = self._find_series(baseline) if baseline else self.series[0]
         self.labels = self._check_labels(labels)
         self.means = [self._mean(setting, series) for setting, series in self._points]
@@ -145,7 +144,7 @@ class SweepReport:
         return self.labels.get(series.name, f"{self.label(series.policy)} {series.options}".rstrip())
 
     def _check_labels(self, labels: Mapping[str, str] | Iterable[str]) -> dict[str, str]:
-        names = [*self.axes, "policy", *self._main_metrics, *self._qos_metrics]
+        names = [*self.axes, "policy", *(name for group in self._known_metrics.values() for name in group)]
         values = [(key, value) for key, texts in self.axes.items() for value in texts]
         for series in self.series:
             names += [series.policy, series.name, *series.option_values]
@@ -172,14 +171,14 @@ class SweepReport:
             cause = f"no policy of this sweep is called {name!r}; {suggest(name, by_name)}"
         raise InputError(cause, place=("baseline",))
 
-    def _choose_metrics(self, figures: Sequence[str]) -> list[list[Metric]]:
-        known = self._main_metrics | self._qos_metrics
+    def _choose_metrics(self, figures: Sequence[str]) -> dict[str, list[Metric]]:
+        known = {name: metric for group in self._known_metrics.values() for name, metric in group.items()}
         for name in figures:
             if name not in known:
                 raise InputError(f"no valid run has a figure {name!r}; {suggest(name, known)}", place=("figure",))
         if figures:
-            return [[known[name] for name in dict.fromkeys(figures)]]
-        return [list(group.values()) for group in (self._main_metrics, self._qos_metrics) if group]
+            return {"": [known[name] for name in dict.fromkeys(figures)]}
+        return {ending: list(group.values()) for ending, group in self._known_metrics.items() if group}
 
     # Reading.
 
@@ -208,11 +207,11 @@ class SweepReport:
             return _Run("invalid", "; ".join(result.problems) or "the run was interrupted", scale=result.scale)
         self._notes |= dict.fromkeys(result.notes)
         figures = {}
-        for known, metrics in (self._main_metrics, main_metrics([run])), (self._qos_metrics, qos_metrics([run])):
-            for metric in metrics:
+        for group, metrics_of in METRIC_GROUPS.items():
+            for metric in metrics_of([run]):
                 if (value := metric.value(run)) is not None:
                     figures[metric.field] = value
-                    known[metric.field] = metric
+                    self._known_metrics[group][metric.field] = metric
         return _Run("valid", figures=figures, scale=result.scale)
 
     # Statistics.

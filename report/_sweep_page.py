@@ -19,7 +19,6 @@ from fairmeter.report._sweep_charts import Chart, SweepCharts
 
 _MAX_CHARTS = 30  # of the means on the page, and as many of the differences
 _MAX_PANEL_NAME = 100  # bytes of a file's name
-_TABLE_SUFFIXES = ("", "-felt")  # for the groups of metrics, as in a comparison's charts
 
 
 def render_sweep_page(sweep: SweepReport, charts: SweepCharts) -> str:
@@ -64,8 +63,8 @@ def render_sweep_tables(sweep: SweepReport, formats: Sequence[str]) -> Iterator[
         if tables and "csv" in formats:
             yield f"{stem}.csv", estimates_csv(sweep, paired=paired)
         if "tex" in formats:
-            for suffix, table in zip(_TABLE_SUFFIXES, tables, strict=False):
-                yield f"{stem}{suffix}.tex", latex_table(table)
+            for table in tables:
+                yield f"{stem}{table.ending}.tex", latex_table(table)
 
 
 def _named_charts(charts: SweepCharts) -> Iterator[tuple[str, Chart]]:

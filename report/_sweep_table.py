@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import takewhile
+from itertools import chain, takewhile
 from typing import Any
 
 from rich.text import Text
 
 from fairmeter.report._csv import csv_text
-from fairmeter.report._metrics import ENFORCEMENT_ERROR, QOS_METRICS, RATE_METRICS, Metric
+from fairmeter.report._metrics import DEMAND_METRICS, ENFORCEMENT_ERROR, QOS_METRICS, RATE_METRICS, Metric
 from fairmeter.report._terminal import aligned, printable
 
 Record = Mapping[str, Any]
@@ -59,7 +59,7 @@ def sweep_table(means: Sequence[Record], cells: Sequence[Record]) -> Text:
     is_scaled = any(row["scale"] != 1 for row in rows)
     main = (*RATE_METRICS, ENFORCEMENT_ERROR) if is_measured else RATE_METRICS
     known_figures = {mean["figure"] for mean in means if mean["mean"] is not None}
-    qos = [metric for metric in QOS_METRICS if metric.field in known_figures]
+    others = [[metric for metric in group if metric.field in known_figures] for group in (DEMAND_METRICS, QOS_METRICS)]
 
     names = {key: [row[key] for row in rows] for key in _point_keys(rows[0]) if any(row[key] for row in rows)}
     numbers = {"n": [str(row["n"]) for row in rows]}
@@ -71,14 +71,14 @@ def sweep_table(means: Sequence[Record], cells: Sequence[Record]) -> Text:
     if any(excluded):
         columns["left out"] = excluded
     table = aligned(columns, right=numbers)
-    if qos:
-        qos_numbers = _metric_columns(qos, points)
-        table.append("\n\n").append(aligned(names | qos_numbers, right=qos_numbers))
+    for metrics in filter(None, others):
+        other_numbers = _metric_columns(metrics, points)
+        table.append("\n\n").append(aligned(names | other_numbers, right=other_numbers))
 
     table.append(f"\n\nRates are Mbit/s, {'measured at the receivers' if is_measured else 'allocated, not measured'}.")
     if is_scaled:
         table.append(" They are the scenario's times the scale.", style="yellow")
-    _append_interval_notes(table, [point[metric.field] for point in points for metric in (*main, *qos)])
+    _append_interval_notes(table, [point[metric.field] for point in points for metric in chain(main, *others)])
     _append_excluded_cells(table, cells)
     return table
 
