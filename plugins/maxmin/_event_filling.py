@@ -5,23 +5,27 @@ Every flow starts at its minimum, and each priority is one filling, the highest 
 - A flow with no group has its weight times t, but no less than its minimum.
 - A group's total is the group's weight times t, but no less than the sum of its minimums. Each of its flows has its
   own weight times the group's *level*, but no less than its minimum.
-- A flow stops when it reaches its demand or one of its links is full. A group's limit is one more link.
+- A flow stops when it reaches its demand, one of its links is full, or its group reaches its limit.
 
-So all rates are linear in time between events: a link fills, a group starts to rise, a flow leaves its minimum, or a
-flow reaches its demand. This is textbook progressive filling, under the rule of docs/policies/promises.md.
+So all rates are linear in time between events: a link fills, a group starts to rise or reaches its limit, or a flow
+leaves its minimum or reaches its demand. This is textbook progressive filling, under the rule of
+docs/policies/promises.md.
 
-There are at most two events for each flow, and one for each link and each group. An event costs a few vector
-operations over the links and the groups, whatever the number of flows.
+There are at most two events for each flow and each group, and one for each link. An event costs a few vector operations
+over the links, whatever the number of flows and groups. Time is counted in *ticks*, whole numbers that are fine enough
+for any float, so that a short step after a long one loses no digits.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from heapq import heappop, heappush
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, hstack
+from scipy.sparse import csr_array
 
 from fairmeter import Floats, InputError, Ints, Problem, Subject
 from fairmeter.plugins.maxmin._check import DEMAND, LIMIT
@@ -29,6 +33,7 @@ from fairmeter.plugins.maxmin._filling import RESUM_BELOW, TIE, fill
 
 _MAX_WEIGHT_RATIO = 1e12  # within a group
 _RESIDUE = 4e-11  # of a capacity; if minimums and higher priorities leave less, that is rounding
+_TICKS_PER_UNIT = 2**1074  # every float is a whole multiple of 2 ** -1074
 
 _WAITING, _RISING, _STOPPED = range(3)  # a flow waits at its minimum, rises with its group's level, and stops
 
@@ -36,10 +41,15 @@ _WAITING, _RISING, _STOPPED = range(3)  # a flow waits at its minimum, rises wit
 def fill_by_priority(problem: Problem, flows: Ints, incidence: csr_array) -> tuple[Floats, Ints]:
     """Return the rates of `flows`, which are the rows of `incidence`, and for each an arc, `DEMAND` or `LIMIT`."""
     _require_close_weights(problem)
-    incidence, capacities = _with_group_limits(problem, flows, incidence)
+    capacities = problem.network.capacities
+    # These have an entry for each group. The last is for the flows that have none.
+    limits = np.array([math.inf if group.limit is None else group.limit for group in problem.used_groups.values()])
+    limits = np.append(limits, math.inf)
+    group_of = problem.memberships[flows] % len(limits)
     rates = problem.minimums[flows]
     bottlenecks = np.empty(len(flows), dtype=np.intp)
     spare = capacities - incidence.T @ rates
+    allowances = limits - np.bincount(group_of, rates, len(limits))
 
     priorities = problem.priorities[flows]
     order = np.argsort(-priorities, kind="stable")
@@ -48,25 +58,14 @@ def fill_by_priority(problem: Problem, flows: Ints, incidence: csr_array) -> tup
         minimums = problem.minimums[members]
         crossings = incidence[rows]
         spare[spare < _RESIDUE * capacities] = 0
+        allowances[allowances < _RESIDUE * limits] = 0
         if minimums.any() or np.any(problem.memberships[members] >= 0):
-            rates[rows], bottlenecks[rows] = _EventFilling(problem, members, crossings, spare).run()
+            rates[rows], bottlenecks[rows] = _EventFilling(problem, members, crossings, spare, allowances).run()
         else:
             rates[rows], bottlenecks[rows] = fill(crossings, spare, problem.demands[members], problem.weights[members])
         spare -= crossings.T @ (rates[rows] - minimums)
-    bottlenecks[bottlenecks >= len(problem.network.capacities)] = LIMIT
+        allowances -= np.bincount(group_of[rows], rates[rows] - minimums, len(limits))
     return rates, bottlenecks
-
-
-def _with_group_limits(problem: Problem, flows: Ints, incidence: csr_array) -> tuple[csr_array, Floats]:
-    """Return the incidence and the capacities with one more link for each group's limit, which its flows cross."""
-    groups = list(problem.used_groups.values())
-    limited = [number for number, group in enumerate(groups) if group.limit is not None]
-    limits = np.array([groups[number].limit for number in limited], dtype=np.float64)
-    memberships = problem.memberships[flows]
-    rows = np.flatnonzero(np.isin(memberships, limited))
-    columns = np.searchsorted(limited, memberships[rows])
-    crossings = csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(flows), len(limited)))
-    return csr_array(hstack([incidence, crossings], format="csr")), np.append(problem.network.capacities, limits)
 
 
 def _require_close_weights(problem: Problem) -> None:
@@ -88,16 +87,44 @@ class _FlowGroup:
     """Flows that share a level. Those with no group are one of these too: it has no `weight`, and its level is time."""
 
     weight: float | None
-    breakpoints: list[tuple[float, int]]
+    flows: list[int] = field(default_factory=list)
+    breakpoints: list[tuple[float, int]] = field(default_factory=list)
     """Each level at which a flow leaves its minimum or reaches its demand, with that flow; the lowest is last."""
     rising_weight: int = 0
     """The total weight of its rising flows, in the unit of `_as_integers`."""
+    level: float = 0.0
+    """Its level at the tick `updated`. While its share does not cover its minimums, this counts up to zero."""
+    updated: int = 0
+    speed: float = 1.0
+    next_level: float = 0.0
+    """The level of its next event, which it reaches at the tick `due`."""
+    due: int | None = None
+
+    def catch_up(self, now: int) -> None:
+        """Bring the level to the tick `now`."""
+        if now == self.due:
+            self.level = self.next_level
+            self.due = None
+        elif now != self.updated:
+            self.level += self.speed * ((now - self.updated) / _TICKS_PER_UNIT)
+        self.updated = now
+
+
+class _Limit(NamedTuple):
+    """A group reaches its limit at the tick `due`. From the tick `tied` on, only rounding keeps it from there."""
+
+    tied: int
+    due: int
+    group: int
 
 
 class _EventFilling:
-    """The filling of one priority. Flows are numbered by their rows of `incidence`; `spare` excludes minimums."""
+    """The filling of one priority. Flows are numbered by their rows of `incidence`.
 
-    def __init__(self, problem: Problem, flows: Ints, incidence: csr_array, spare: Floats) -> None:
+    `spare` is what each link has left, and `allowances` what each of the problem's groups has. Both exclude minimums.
+    """
+
+    def __init__(self, problem: Problem, flows: Ints, incidence: csr_array, spare: Floats, allowances: Floats) -> None:
         self._minimums = problem.minimums[flows]
         self._demands = problem.demands[flows]
         self._weights = problem.weights[flows]
@@ -108,19 +135,17 @@ class _EventFilling:
 
         numbers, group_of = np.unique(problem.memberships[flows], return_inverse=True)
         stated_weights = {number: group.weight for number, group in enumerate(problem.used_groups.values())}
-        self._groups = [_FlowGroup(stated_weights.get(number), []) for number in numbers.tolist()]
+        self._groups = [_FlowGroup(stated_weights.get(number)) for number in numbers.tolist()]
         self._group_of: list[int] = group_of.tolist()
+        for flow, number in enumerate(self._group_of):
+            self._groups[number].flows.append(flow)
         self._list_breakpoints()
         self._links = _LinkLoads(incidence, spare, self._weights, group_of)
 
-        # A group waits until its share covers its minimums. Until then its level counts that time up to zero.
-        reserved = np.bincount(group_of, self._minimums).tolist()
-        self._levels = np.zeros(len(self._groups))
-        for number, group in enumerate(self._groups):
-            if group.weight is not None:
-                self._levels[number] = -reserved[number] / group.weight
-        self._speeds = np.ones(len(self._groups))  # of the levels
-        self._next_levels = np.zeros(len(self._groups))  # at which each group has its next event
+        self._now = 0
+        self._events: list[tuple[int, int]] = []  # a heap of ticks and groups; one that is not `due` then is stale
+        self._limits: list[_Limit] = []  # the earliest is last
+        self._schedule_groups(np.bincount(group_of, self._minimums).tolist(), allowances[numbers].tolist())
 
     def _list_breakpoints(self) -> None:
         levels = np.append(self._minimums / self._weights, self._demands / self._weights)
@@ -130,56 +155,92 @@ class _EventFilling:
             if level < math.inf:
                 self._groups[self._group_of[flow]].breakpoints.append((level, flow))
 
+    def _schedule_groups(self, reserved: list[float], allowances: list[float]) -> None:
+        """Set when each group starts, given the sum of its minimums, and when it would reach its limit."""
+        for number, group in enumerate(self._groups):
+            if group.weight is not None:
+                group.level = -reserved[number] / group.weight
+                rise = allowances[number] / group.weight
+                if rise < math.inf:
+                    due = _ticks(-group.level) + _ticks(rise) if rise else 0
+                    self._limits.append(_Limit(due - _ticks(TIE * rise), due, number))
+            self._schedule(number, 0.0)
+        self._limits.sort(reverse=True)
+
+    def _schedule(self, number: int, next_level: float) -> None:
+        group = self._groups[number]
+        group.next_level = next_level
+        group.due = None
+        wait = (next_level - group.level) / group.speed if group.speed else math.inf
+        if wait < math.inf:
+            group.due = self._now + _ticks(wait)
+            heappush(self._events, (group.due, number))
+
     def run(self) -> tuple[Floats, Ints]:
-        """Play every event, and return the rates and each flow's bottleneck: a link's number, or `DEMAND`."""
-        self._stop_flows_on(self._links.advance(0.0))
+        """Play every event, and return the rates and each flow's bottleneck: a link's number, `LIMIT` or `DEMAND`."""
         with np.errstate(divide="ignore", over="ignore"):  # what does not move takes for ever
-            while True:
-                group_waits = (self._next_levels - self._levels) / self._speeds
-                first = int(group_waits.argmin())
-                group_wait = max(group_waits[first], 0.0)  # rounding can carry a level past its event
-                step = min(group_wait, self._links.time_to_next_full())
-                if step == math.inf:
-                    break
-                self._levels += self._speeds * step
-                changed = self._stop_flows_on(self._links.advance(step))
-                if step == group_wait:
-                    self._levels[first] = self._next_levels[first]
-                    changed.add(first)
-                for number in changed:
-                    self._update_group(number)
+            tick: int | None = 0
+            while tick is not None:
+                self._advance_to(tick)
+                tick = self._next_tick()
 
         rates = np.maximum(self._weights * self._final_levels, self._minimums)
         has_demand = (self._bottlenecks == DEMAND) | (rates >= self._demands * (1 - TIE))
         return np.where(has_demand, self._demands, rates), np.where(has_demand, DEMAND, self._bottlenecks)
 
-    def _stop_flows_on(self, full_links: list[int]) -> set[int]:
-        """Stop the flows that cross these links, and return their groups."""
+    def _next_tick(self) -> int | None:
+        """Return the tick of the next event, or None if there is none."""
+        events = self._events
+        while events and self._groups[events[0][1]].due != events[0][0]:
+            heappop(events)
+        ticks = [events[0][0]] if events else []
+        if self._limits:
+            ticks.append(self._limits[-1].due)
+        link_wait = self._links.time_to_next_full()
+        if link_wait < math.inf:
+            ticks.append(self._now + _ticks(link_wait))
+        return min(ticks, default=None)
+
+    def _advance_to(self, tick: int) -> None:
+        """Let time pass, and play every event of that tick."""
+        full_links = self._links.advance((tick - self._now) / _TICKS_PER_UNIT)
+        self._now = tick
+        changed = set()
+        while self._limits and self._limits[-1].tied <= tick:  # in a tie, a group's limit is named before a link
+            changed |= self._hold(self._groups[self._limits.pop().group].flows, LIMIT)
+        for link in reversed(full_links):
+            changed |= self._hold(self._links.flows_on(link), link)
+        while self._events and self._events[0][0] == tick:
+            changed.add(heappop(self._events)[1])
+        for number in changed:
+            self._update_group(number)
+
+    def _hold(self, flows: list[int], bottleneck: int) -> set[int]:
+        """Stop those of these flows that have not stopped yet, and return their groups."""
         groups = set()
-        for link in reversed(full_links):  # in a tie, a group's limit is named before a link
-            for flow in self._links.flows_on(link):
-                if self._states[flow] != _STOPPED:
-                    self._stop(flow)
-                    self._bottlenecks[flow] = link
-                    groups.add(self._group_of[flow])
+        for flow in flows:
+            if self._states[flow] != _STOPPED:
+                self._stop(flow)
+                self._bottlenecks[flow] = bottleneck
+                groups.add(self._group_of[flow])
         return groups
 
     def _update_group(self, number: int) -> None:
         """Pass the breakpoints that a group has reached, and set its speed and its next event."""
         group = self._groups[number]
-        level = float(self._levels[number])
-        if level < 0:  # it has not started
+        group.catch_up(self._now)
+        if group.level < 0:  # it has not started
             return
-        self._next_levels[number] = math.inf
+        next_event = math.inf
         while group.breakpoints:
             next_level, flow = group.breakpoints[-1]
             state = self._states[flow]
-            if state != _STOPPED and next_level > level:
+            if state != _STOPPED and next_level > group.level:
                 if group.rising_weight or group.weight is None:
-                    self._next_levels[number] = next_level
+                    next_event = next_level
                     break
                 # The group's total must keep rising, so the level jumps to the first flow that waits at its minimum.
-                level = self._levels[number] = next_level
+                group.level = next_level
             group.breakpoints.pop()
             if state == _WAITING:
                 self._start(flow)
@@ -187,13 +248,13 @@ class _EventFilling:
                 self._stop(flow)
 
         if group.weight is None:
-            speed = 1.0
+            group.speed = 1.0
         elif group.rising_weight:
-            speed = group.weight / (group.rising_weight * self._weight_unit)
+            group.speed = group.weight / (group.rising_weight * self._weight_unit)
         else:
-            speed = 0.0
-        self._speeds[number] = speed
-        self._links.set_group_speed(number, speed)
+            group.speed = 0.0
+        self._links.set_group_speed(number, group.speed)
+        self._schedule(number, next_event)
 
     def _start(self, flow: int) -> None:
         self._states[flow] = _RISING
@@ -201,12 +262,13 @@ class _EventFilling:
         self._links.add_flow(flow, sign=1)
 
     def _stop(self, flow: int) -> None:
-        number = self._group_of[flow]
+        group = self._groups[self._group_of[flow]]
+        group.catch_up(self._now)
         if self._states[flow] == _RISING:
-            self._groups[number].rising_weight -= self._integer_weights[flow]
+            group.rising_weight -= self._integer_weights[flow]
             self._links.add_flow(flow, sign=-1)
         self._states[flow] = _STOPPED
-        self._final_levels[flow] = self._levels[number]
+        self._final_levels[flow] = group.level
 
 
 class _LinkLoads:
@@ -282,3 +344,8 @@ def _as_integers(weights: Floats) -> tuple[list[int], float]:
     """Return weights as whole multiples of one unit, and that unit. Their running totals are then exact."""
     unit = math.ulp(weights.min(initial=1.0))
     return list(map(int, (weights / unit).tolist())), unit
+
+
+def _ticks(time: float) -> int:
+    numerator, denominator = time.as_integer_ratio()
+    return numerator << (_TICKS_PER_UNIT.bit_length() - denominator.bit_length())
