@@ -1,19 +1,21 @@
 """The local rule of a source, a sink or a link, and its simulation in synchronous and asynchronous time.
 
 The reference is Wu and Chien, "A Distributed Algorithm for Max-min Fair Bandwidth Sharing". An arc knows its capacity
-and its flows' rates and weights, and no more. Demands only limit what the simulated senders send. A round costs one
-sort of all the flows' hops.
+and its flows' rates and weights, and no more. Demands only limit what the simulated senders send. A synchronous round
+costs one sort of the flows, and is otherwise linear in their hops.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array
 
-from fairmeter import Floats, InputError, Ints, Problem, Routing, Subject
+from fairmeter import Floats, InputError, Ints, Problem, Routing, Subject, offsets_of
 from fairmeter.plugins.maxmin._check import DEMAND, UNSETTLED
 
 TICK = 0.001
@@ -22,6 +24,7 @@ TICK = 0.001
 _TIE = 1e-10  # relative; a rate that misses its target only by rounding must not take another step
 _SETTLED = 1 - 5e-10  # the fraction of a capacity, a demand or a level that counts as all of it
 _MAX_IN_FLIGHT = 10**8  # bounds the memory of the messages on their way
+_LONG_RUN = 64  # values; a longer run is worth a call of its own
 
 
 class Crossings:
@@ -40,9 +43,8 @@ class Crossings:
         self.fractions = np.ones(len(arcs)) if fractions is None else fractions
         self._arc_starts = np.flatnonzero(np.diff(arcs, prepend=-1))
         self._arc_sizes = np.diff(self._arc_starts, append=len(arcs))
-        # Each crossing's position among those of its arc, from the first and from the last.
-        self._ranks = np.arange(len(arcs)) - self._arc_starts.repeat(self._arc_sizes)
-        self._ranks_from_end = self._arc_sizes.repeat(self._arc_sizes) - 1 - self._ranks
+        self._from_first = _RunningTotals(self._arc_sizes)
+        self._from_last = _RunningTotals(self._arc_sizes[::-1])
 
     @classmethod
     def of(cls, routing: Routing, *, ends_only: bool = False) -> Crossings:
@@ -67,8 +69,17 @@ class Crossings:
 
         A flow below its target x_f closes α of the gap, and at least α·β·x_f. The others get the target.
         """
-        targets, is_below = self._targets(rates)
-        return np.where(is_below, rates + alpha * np.maximum(targets - rates, beta * targets), targets)
+        order = np.lexsort((rates / self.weights, self.arcs))
+        expected = np.empty(len(rates))
+        expected[order] = self._expected_in_order(rates[order], self.weights[order], self.fractions[order], alpha, beta)
+        return expected
+
+    def next_rates(self, path_rates: Floats, demands: Floats, alpha: float, beta: float) -> Floats:
+        """Return each path's rate after a round in which every arc sees `path_rates`: the least that any expects."""
+        paths, weights, fractions = self._slowest_first(path_rates)
+        rates = demands.copy()
+        np.minimum.at(rates, paths, self._expected_in_order(path_rates[paths], weights, fractions, alpha, beta))
+        return rates
 
     def min_per_path(self, values: Floats, ceilings: Floats) -> Floats:
         """Return for each path the minimum of its ceiling and of `values` at its crossings (equation 5)."""
@@ -82,8 +93,11 @@ class Crossings:
 
     def fit(self, path_rates: Floats) -> Floats:
         """Cut the highest rates on each overloaded arc to the one level at which they fit, and return all paths'."""
-        targets, _ = self._targets(path_rates[self.paths])
-        return self.min_per_path(targets, path_rates)
+        paths, weights, fractions = self._slowest_first(path_rates)
+        targets, _ = self._targets(path_rates[paths], weights, fractions)
+        rates = path_rates.copy()
+        np.minimum.at(rates, paths, targets)
+        return rates
 
     def bottlenecks(self, path_rates: Floats, demands: Floats) -> Ints:
         """Return for each path `DEMAND`, a full arc on which no flow has more for its weight, or `UNSETTLED`."""
@@ -97,38 +111,70 @@ class Crossings:
         arcs[path_rates >= demands * _SETTLED] = DEMAND
         return arcs
 
-    def _targets(self, rates: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    @cached_property
+    def _by_path(self) -> tuple[csr_array, Floats]:
+        """The fractions, with a row for each path up to the last that has a crossing; and each such path's weight."""
+        shape = self.paths.max(initial=-1) + 1, self.arcs.max(initial=0) + 1
+        weights = np.ones(shape[0])
+        weights[self.paths] = self.weights
+        return csr_array((self.fractions, (self.paths, self.arcs)), shape=shape), weights
+
+    def _slowest_first(self, path_rates: Floats) -> tuple[Ints, Floats, Floats]:
+        """Return the crossings' paths, weights and fractions, with each arc's from the slowest for its weight."""
+        fractions, weights = self._by_path
+        order = np.argsort(path_rates[: len(weights)] / weights, kind="stable")
+        by_arc = fractions[order].tocsc()  # keeps the order of the rows within each column
+        paths = order[by_arc.indices]
+        return paths, weights[paths], by_arc.data
+
+    def _expected_in_order(
+        self, rates: Floats, weights: Floats, fractions: Floats, alpha: float, beta: float
+    ) -> Floats:
+        targets, is_below = self._targets(rates, weights, fractions)
+        return np.where(is_below, rates + alpha * np.maximum(targets - rates, beta * targets), targets)
+
+    def _targets(self, rates: Floats, weights: Floats, fractions: Floats) -> tuple[Floats, NDArray[np.bool_]]:
         """Return each flow's target (equation 4), and whether it is below it.
 
-        Flows are taken from the slowest for its weight. A target is the flow's share of what the slower ones
+        Each arc's flows are given from the slowest for its weight. A target is the flow's share of what the slower ones
         leave. The first flow to have reached its target fixes the level of all that follow.
         """
-        order = np.lexsort((rates / self.weights, self.arcs))
-        rates, weights, fractions = rates[order], self.weights[order], self.fractions[order]
-        previous_loads = np.where(self._ranks > 0, np.roll(rates * fractions, 1), 0.0)
-        slower_load = _running_totals(previous_loads, self._ranks)
-        remaining_weight = _running_totals((weights * fractions)[::-1], self._ranks_from_end[::-1])[::-1]
+        previous_loads = np.roll(rates * fractions, 1)
+        previous_loads[self._arc_starts] = 0
+        slower_load = self._from_first.accumulate(previous_loads)
+        remaining_weight = self._from_last.accumulate((weights * fractions)[::-1])[::-1]
         levels = np.maximum(self.capacities - slower_load, 0.0) / remaining_weight
 
-        ranks_at_target = np.where(rates >= levels * weights * (1 - _TIE), self._ranks, len(rates))
-        first_at_target = np.minimum.reduceat(ranks_at_target, self._arc_starts).repeat(self._arc_sizes)
-        level_source = np.arange(len(rates)) - np.maximum(self._ranks - first_at_target, 0)
-        targets = np.empty(len(rates))
-        targets[order] = levels[level_source] * weights
-        is_below = np.empty(len(rates), dtype=bool)
-        is_below[order] = self._ranks < first_at_target
-        return targets, is_below
+        # The last entry stands for an arc on which no flow has reached its target.
+        at_target = np.append(np.flatnonzero(rates >= levels * weights * (1 - _TIE)), len(rates))
+        first_at_target = at_target[np.searchsorted(at_target, self._arc_starts)].repeat(self._arc_sizes)
+        positions = np.arange(len(rates))
+        return levels[np.minimum(positions, first_at_target)] * weights, positions < first_at_target
 
 
-def _running_totals(values: Floats, ranks: Ints) -> Floats:
-    """Return running totals that restart wherever `ranks` is zero. One long sum would lose the small arcs."""
-    totals = values.copy()
-    max_rank = ranks.max(initial=0)
-    stride = 1
-    while stride <= max_rank:
-        totals[stride:] += totals[:-stride] * (ranks[stride:] >= stride)
-        stride *= 2
-    return totals
+class _RunningTotals:
+    """Running totals that restart with each run of the given `sizes`. One long sum would lose the small runs."""
+
+    def __init__(self, sizes: Ints) -> None:
+        offsets = offsets_of(sizes)
+        is_long = sizes > _LONG_RUN
+        self._long_runs = [slice(offsets[run], offsets[run + 1]) for run in np.flatnonzero(is_long)]
+        self._in_short_runs = np.flatnonzero(~is_long.repeat(sizes))
+        self._ranks = self._in_short_runs - offsets[:-1][~is_long].repeat(sizes[~is_long])
+
+    def accumulate(self, values: Floats) -> Floats:
+        """Replace `values` by their running totals, and return them."""
+        for run in self._long_runs:
+            np.add.accumulate(values[run], out=values[run])
+        # The short runs are summed together, in strides that double.
+        totals = values[self._in_short_runs]
+        max_rank = self._ranks.max(initial=0)
+        stride = 1
+        while stride <= max_rank:
+            totals[stride:] += totals[:-stride] * (self._ranks[stride:] >= stride)
+            stride *= 2
+        values[self._in_short_runs] = totals
+        return values
 
 
 def synchronous(
@@ -148,7 +194,7 @@ def synchronous(
     crossings, demands, rates = _initial_state(routing, start, ends_only=ends_only)
     while True:
         yield _per_flow(routing, rates)
-        rates = crossings.min_per_path(crossings.expected(rates[crossings.paths], alpha, beta), demands)
+        rates = crossings.next_rates(rates, demands, alpha, beta)
 
 
 def asynchronous(
