@@ -238,10 +238,18 @@ class Billboard:
     """What every agent reads at the start of a round: the link costs of Figure 2, up to one common factor.
 
     An arc costs m^(utilization / μ) / capacity, where m is `arc_count`. μ is `epsilon` times the congestion, or with
-    `round_mu` the power of two below that.
+    `round_mu` the power of two below that. With `log_multipliers`, each arc's cost is multiplied by its multiplier.
     """
 
-    def __init__(self, agents: Agents, loads: Floats, epsilon: float, *, round_mu: bool = False) -> None:
+    def __init__(
+        self,
+        agents: Agents,
+        loads: Floats,
+        epsilon: float,
+        *,
+        round_mu: bool = False,
+        log_multipliers: Floats | None = None,
+    ) -> None:
         arcs = agents.limited_arcs
         utilizations = agents.utilizations(loads)
         self.epsilon = epsilon
@@ -253,8 +261,17 @@ class Billboard:
         self._agents = agents
         self._steepness = math.log(self.arc_count) / self.mu
         self._exponents = (utilizations[arcs] - self.congestion) * self._steepness
+        self.log_multipliers = np.zeros(len(loads)) if log_multipliers is None else log_multipliers
+        if log_multipliers is not None:
+            self._exponents += log_multipliers[arcs]
+            self._exponents -= self._exponents.max()
         self.costs: Floats = np.zeros(len(loads))
         self.costs[arcs] = np.exp(np.maximum(self._exponents, -_MAX_EXPONENT)) / agents.capacities[arcs]
+
+    @property
+    def slopes(self) -> Floats:
+        """How much each arc's cost rises for each Mbit/s of load."""
+        return self._agents.utilizations(self.costs * self._steepness)  # that is, over each capacity
 
     def potential(self, load_changes: Floats) -> Floats:
         """Return the paper's Φ, of which the costs are the slopes, after each row of `load_changes`."""

@@ -20,7 +20,7 @@ class CongestionBound(Evidence):
 
     The `congestion` is the highest utilization, `background` load included, divided by the scale. If it `is_final`,
     and not one round of many, it must also be within the `tolerance` of that bound. `moves`, `merge_method` and
-    `bound_method` name the methods that ran.
+    `bound_method` name the methods that ran, and `multipliers_after` the round after which link costs got multipliers.
     """
 
     scale: float
@@ -37,6 +37,7 @@ class CongestionBound(Evidence):
     merge_method: str
     bound_method: str = "link-costs"
     lowered_min_rate: float | None = None
+    multipliers_after: int | None = None
     is_final: bool = False
 
     @property
@@ -60,6 +61,8 @@ class CongestionBound(Evidence):
         }
         if self.lowered_min_rate is not None:
             details["lowered_min_rate_mbps"] = self.lowered_min_rate
+        if self.multipliers_after is not None:
+            details["multipliers_after"] = self.multipliers_after
         details["convergence"] = {"label": "congestion", "points": [list(point) for point in self.history]}
         details["costs"] = _nonzero_by_arc(network, self.costs)
         details["background"] = _nonzero_by_arc(network, self.background)

@@ -27,6 +27,7 @@ from fairmeter.plugins.reroute._rounds import (
     SpeedLimits,
     batched_round,
     concurrent_round,
+    multiplier_round,
     paper_round,
     resume,
 )
@@ -38,14 +39,22 @@ _EPSILON_DECAY = 0.99  # ε's factor in a round
 _COARSE_EPSILON = 0.2  # above it, costs favour short paths so much that ε falls faster
 _COARSE_EPSILON_DECAY = 0.95
 _BATCHED_EPSILON_DECAY = 0.9  # a batched round does the work of many
+_MULTIPLIER_EPSILON_DECAY = 0.975
+_MULTIPLIER_COARSENESS = 2.5  # times the final ε; with multipliers, ε stops falling there
+_MULTIPLIER_FINENESS = 0.2  # times the final ε; with multipliers, inertia and tolls are those of this ε
 _MIN_PROGRESS = 0.25  # of the downward speed limit; ε holds while the congestion falls faster
 _BATCHED_COST_SMOOTHING = 0.5  # the weight of a batched round's costs in their running mean
 _SPARE_PATHS = 16  # beyond max_paths, so that an agent at the limit can still find better ones
 _MAX_HISTORY = 500  # points; a controller may run for days
 
 _ROUNDS_PER_CHECK = {"together": 20, "in-turn": 5}  # between two checks of the lower bound
-_LARGE_PROBLEM = 2000  # agents; more move in batches, and get a linear program for the bound
+_ROUNDS_BEFORE_MULTIPLIERS = {"together": 600, "in-turn": 30}  # if the congestion is not close to the bound by then
+_MAX_AGENTS_TOGETHER = 200  # under `auto`, more move in batches
+_LARGE_PROBLEM = 2000  # agents; more get a linear program for the bound, as batches do
 _ROUNDS_BEFORE_PROGRAM = 500  # after more, fewer agents get that program too
+_NEARLY_FULL = 0.8  # of the congestion
+_CROWDED_ARCS = 64  # a network is crowded if more arcs than this are nearly full,
+_CROWDED_SHARE = 1 / 3  # and more than this share of them
 _CHECKS_BEFORE_RELAXING = 5  # at which only merging was in the way, before the default min_rate is lowered
 _MIN_RATE_FACTORS = 1 / 4, 1 / 16, 0
 
@@ -75,7 +84,7 @@ class Reroute(IterativeAllocator):
     )
     moves: Literal["auto", "together", "in-turn"] = Field(
         default="auto",
-        description="All flows move at once, as in the paper, or in batches. `auto` uses batches above 2,000 flows.",
+        description="All flows move at once, as in the paper, or in batches, as `auto` has them do if many or slow.",
     )
 
     @model_validator(mode="after")
@@ -94,6 +103,8 @@ class Reroute(IterativeAllocator):
         bound = Bound(0.0, state.mean_costs)
         program: MasterProgram | None = None
         close_checks = 0
+        is_crowded = False
+        multipliers_after: int | None = None
         progress = ProgressLogger("reroute")
         while True:
             for _ in range(min(_ROUNDS_PER_CHECK[moves], self.max_rounds - state.rounds)):
@@ -104,8 +115,8 @@ class Reroute(IterativeAllocator):
                 )
 
             bound = _update_bound(state, bound)
-            needs_program = len(agents) > _LARGE_PROBLEM or moves == "in-turn" or state.rounds > _ROUNDS_BEFORE_PROGRAM
-            if congestion and needs_program:
+            is_crowded = is_crowded or (self._may_batch and _is_crowded(state))
+            if congestion and not is_crowded and _needs_program(state, moves):
                 if program is None:
                     program = MasterProgram(agents, congestion, progress)
                 bound = program.improve(bound, state.splits, goal=congestion / (1 + self.tolerance))
@@ -115,6 +126,11 @@ class Reroute(IterativeAllocator):
             if is_close:
                 close_checks += 1
             elif not is_last:
+                is_slow = self._may_batch and not close_checks and state.rounds >= _ROUNDS_BEFORE_MULTIPLIERS[moves]
+                if multipliers_after is None and (is_crowded or is_slow):
+                    moves = "in-turn"
+                    multipliers_after = state.rounds
+                    state = state.with_multipliers()
                 continue
             may_relax = is_close and (is_last or close_checks > _CHECKS_BEFORE_RELAXING)
             allocation, evidence = self._best_allocation(state, bound.costs, moves, may_relax=may_relax)
@@ -123,7 +139,9 @@ class Reroute(IterativeAllocator):
                 if not evidence.converged:
                     warnings.append(self._convergence_warning(evidence, close_before_merging=is_close))
                 bound_method = "link-costs" if program is None else "linear-program"
-                evidence = replace(evidence, is_final=True, bound_method=bound_method)
+                evidence = replace(
+                    evidence, is_final=True, bound_method=bound_method, multipliers_after=multipliers_after
+                )
                 return replace(allocation, evidence=evidence, warnings=tuple(warnings))
 
     def step(self, problem: Problem, previous: Allocation | None, observed: Observation | None) -> Allocation:
@@ -147,9 +165,13 @@ class Reroute(IterativeAllocator):
     def _choose_moves(self, agents: Agents) -> _Moves:
         if self.moves != "auto":
             return self.moves
-        if self.constants == "practical" and len(agents) > _LARGE_PROBLEM:
+        if self._may_batch and len(agents) > _MAX_AGENTS_TOGETHER:
             return "in-turn"
         return "together"
+
+    @property
+    def _may_batch(self) -> bool:
+        return self.constants == "practical" and self.moves != "together"
 
     def _play_round(self, state: RoutingState, moves: _Moves, progress: ProgressLogger | None) -> RoutingState:
         agents = state.agents
@@ -157,13 +179,16 @@ class Reroute(IterativeAllocator):
         min_epsilon = _DEFAULT_EPSILONS[self.constants] if self.epsilon is None else self.epsilon
         epsilon = min_epsilon if is_paper else max(min_epsilon, state.epsilon)
         board = Billboard(agents, state.loads + state.scaled_background, epsilon, round_mu=is_paper)
+        max_paths = self.max_paths + _SPARE_PATHS
         if is_paper:
-            splits = paper_round(state, board)
-        elif moves == "in-turn":
-            splits = batched_round(state, board, self.max_paths + _SPARE_PATHS, progress)
+            state = state.with_splits(paper_round(state, board))
+        elif moves == "together":
+            state = state.with_splits(concurrent_round(state, board, max_paths))
+        elif state.log_multipliers is None:
+            state = state.with_splits(batched_round(state, board, max_paths, progress))
         else:
-            splits = concurrent_round(state, board, self.max_paths + _SPARE_PATHS)
-        state = state.with_splits(splits)
+            state, board = multiplier_round(state, epsilon, min_epsilon * _MULTIPLIER_FINENESS, max_paths, progress)
+            min_epsilon = min(epsilon, min_epsilon * _MULTIPLIER_COARSENESS)
         congestion = state.congestion
 
         capacity_cost = agents.capacity_cost(board.costs)
@@ -173,7 +198,7 @@ class Reroute(IterativeAllocator):
         return replace(
             state,
             rounds=state.rounds + 1,
-            epsilon=max(min_epsilon, epsilon * _epsilon_decay(board, congestion, moves)),
+            epsilon=max(min_epsilon, epsilon * _epsilon_decay(state, board, moves)),
             mean_costs=state.mean_costs + (costs - state.mean_costs) * smoothing,
             history=(*history, (state.rounds + 1, congestion)),
         )
@@ -247,17 +272,31 @@ class Reroute(IterativeAllocator):
         )
 
 
+def _is_crowded(state: RoutingState) -> bool:
+    """Return whether many arcs are nearly as full as the fullest, which slows plain rounds and the bound's program."""
+    nearly_full = np.count_nonzero(state.utilizations > _NEARLY_FULL * state.congestion)
+    return bool(nearly_full > max(_CROWDED_ARCS, _CROWDED_SHARE * state.agents.problem.network.switch_arcs))
+
+
+def _needs_program(state: RoutingState, moves: _Moves) -> bool:
+    return len(state.agents) > _LARGE_PROBLEM or moves == "in-turn" or state.rounds > _ROUNDS_BEFORE_PROGRAM
+
+
 def _update_bound(state: RoutingState, bound: Bound) -> Bound:
     """Try the costs that the agents have seen, and variants of them, against the best `bound` so far."""
     candidates = list(cut_candidates(state.agents, state.mean_costs))
     candidates += shortcut_candidates(state.agents, state.splits, candidates[0], state.congestion)
+    if state.log_multipliers is not None:
+        candidates.append(state.agents.utilizations(np.exp(state.log_multipliers)))  # that is, over each capacity
     return best_bound(state.agents, [bound.costs, *candidates], state.background)
 
 
-def _epsilon_decay(board: Billboard, congestion: float, moves: _Moves) -> float:
-    """Return ε's factor after a round that began with this `board` and ended with this `congestion`."""
+def _epsilon_decay(state: RoutingState, board: Billboard, moves: _Moves) -> float:
+    """Return ε's factor after a round that began with this `board` and ended in this `state`."""
+    if state.log_multipliers is not None:
+        return _MULTIPLIER_EPSILON_DECAY
     if moves == "in-turn":
         return _BATCHED_EPSILON_DECAY
-    if congestion < board.congestion * (1 - _MIN_PROGRESS * SpeedLimits.for_board(board).down):
+    if state.congestion < board.congestion * (1 - _MIN_PROGRESS * SpeedLimits.for_board(board).down):
         return 1.0
     return _COARSE_EPSILON_DECAY if board.epsilon > _COARSE_EPSILON else _EPSILON_DECAY

@@ -3,8 +3,9 @@
 - `paper_round` follows Figures 3 and 4 with the constants of the proof, and needs millions of rounds.
 - `concurrent_round` keeps the rules of section 5.1, with steps as large as stay stable.
 - `batched_round` moves a batch of agents at a time, and updates the billboard in between.
+- `multiplier_round` does the same with a multiplier on each arc's cost, for inputs on which the others are slow.
 
-Cost: the last two run Dijkstra's algorithm once for each destination, and are otherwise linear in the total length of
+Cost: the last three run Dijkstra's algorithm once for each destination, and are otherwise linear in the total length of
 the paths in use. `paper_round` runs it at least once for each agent.
 """
 
@@ -32,8 +33,16 @@ _TOLL = 0.1  # times ε / m of the fullest arc's cost, so that all tolls togethe
 _BACKGROUND_TOLLS = 10.0  # further tolls on an arc that background load alone would make the fullest
 _ROUNDING = 1e-12  # relative; a path that seems cheaper by less may be one that the agent has
 
-_BATCHES = 64
+_MIN_BATCHES = 16
+_MAX_BATCHES = 64
+_BATCH_SIZE = 31  # agents, within those limits
 _STEP_SIZES = np.append(0.0, 3.0 ** np.arange(-12, 3))  # the share of its demand that an agent moves, over the saving
+
+_MIN_MULTIPLIER_BATCHES = 4
+_MULTIPLIER_BATCH_SIZE = 4000  # Newton steps allow for the batch's other moves, so it can be large
+_NEWTON_STEP_SIZES = np.append(0.0, 2.0 ** np.arange(-10, 5))
+_MULTIPLIER_GAIN = 4.0  # a round lowers the log of a multiplier by this times the arc's slack below the congestion
+_MIN_LOG_MULTIPLIER = -7.0  # the highest is zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +51,7 @@ class RoutingState:
 
     `loads` are the splits' at full demand, and `background` is the load that no flow accounts for, both in Mbit/s.
     `mean_costs` is a running mean of the billboard's costs, for the lower bound. `history` has pairs of a round and
-    its congestion.
+    its congestion. `log_multipliers` is None until rounds with multipliers begin.
     """
 
     agents: Agents
@@ -53,6 +62,7 @@ class RoutingState:
     epsilon: float = _MAX_EPSILON
     rounds: int = 0
     history: tuple[tuple[int, float], ...] = ()
+    log_multipliers: Floats | None = None
 
     @classmethod
     def initial(cls, agents: Agents) -> RoutingState:
@@ -64,6 +74,10 @@ class RoutingState:
     def with_splits(self, splits: Splits) -> RoutingState:
         """Replace the splits, and the loads that follow from them."""
         return replace(self, splits=splits, loads=self.agents.loads(splits))
+
+    def with_multipliers(self) -> RoutingState:
+        """Give every arc a multiplier of one, and go back to the first round's ε."""
+        return replace(self, epsilon=_MAX_EPSILON, log_multipliers=np.zeros(len(self.loads)))
 
     @property
     def scaled_background(self) -> Floats:
@@ -95,7 +109,7 @@ def resume(agents: Agents, previous: Allocation, observed: Observation | None) -
     if old is None:
         splits = _carry_over(agents, previous, _shares_by_flow(previous), background)
         return replace(RoutingState.initial(agents), background=background).with_splits(splits)
-    state = replace(old, agents=agents, background=background)
+    state = replace(old, agents=agents, background=background, log_multipliers=None)
     if agents is not old.agents:
         by_flow = {int(old.agents.flows[agent]): shares for agent, shares in old.splits.to_dict().items()}
         state = state.with_splits(_carry_over(agents, previous, by_flow, background))
@@ -286,10 +300,10 @@ def _find_moves(agents: Agents, batch: Ints, splits: Splits, costs: Floats, iner
     return _Moves(candidates, targets, savings)
 
 
-def _tolls(agents: Agents, board: Billboard, background: Floats) -> Floats:
+def _tolls(agents: Agents, board: Billboard, background: Floats, epsilon: float) -> Floats:
     """Return a small fixed cost for each arc. Far below the congestion, it keeps flows on one short, quiet path."""
     multiples = 1 + _BACKGROUND_TOLLS * agents.utilizations(background) / board.congestion
-    return agents.utilizations(_TOLL * board.epsilon / board.arc_count * multiples)  # that is, over each capacity
+    return agents.utilizations(_TOLL * epsilon / board.arc_count * multiples)  # that is, over each capacity
 
 
 def concurrent_round(state: RoutingState, board: Billboard, max_paths: int) -> Splits:
@@ -299,7 +313,7 @@ def concurrent_round(state: RoutingState, board: Billboard, max_paths: int) -> S
     if not board.congestion:
         return splits
     count = len(agents)
-    costs = board.costs + _tolls(agents, board, state.scaled_background)
+    costs = board.costs + _tolls(agents, board, state.scaled_background, board.epsilon)
     moves = _find_moves(agents, np.arange(count), splits, costs, _INERTIA * board.epsilon, max_paths)
     donors = np.flatnonzero(moves.savings)  # the paths that give up flow
     if not len(donors):
@@ -342,14 +356,43 @@ def batched_round(state: RoutingState, board: Billboard, max_paths: int, progres
     small part of the traffic, and can go as far as helps. Agents with the same destination go together, since one
     search serves them all.
     """
+    if not board.congestion:
+        return state.splits
+    batch_count = min(max(len(state.agents) // _BATCH_SIZE, _MIN_BATCHES), _MAX_BATCHES)
+    return _move_in_batches(state, batch_count, board.epsilon, board.epsilon, max_paths, progress)
+
+
+def multiplier_round(
+    state: RoutingState, epsilon: float, fine_epsilon: float, max_paths: int, progress: ProgressLogger | None
+) -> tuple[RoutingState, Billboard]:
+    """Play a batched round of the exponential method of multipliers. Returns the next state and the last costs.
+
+    Where most arcs are nearly as full as the fullest, only a tiny ε tells them apart, and that makes the steps tiny.
+    Here each arc's cost has a multiplier, which falls after every round that leaves the arc slack, so `epsilon` can
+    stay coarse. Inertia and tolls follow `fine_epsilon`.
+    """
+    agents = state.agents
+    batch_count = max(len(agents) // _MULTIPLIER_BATCH_SIZE, _MIN_MULTIPLIER_BATCHES)
+    state = state.with_splits(_move_in_batches(state, batch_count, epsilon, fine_epsilon, max_paths, progress))
+    board = Billboard(agents, state.loads + state.scaled_background, epsilon, log_multipliers=state.log_multipliers)
+    raised = _MULTIPLIER_GAIN * _load_profile(state) + board.log_multipliers
+    return replace(state, log_multipliers=np.maximum(raised - raised.max(), _MIN_LOG_MULTIPLIER)), board
+
+
+def _move_in_batches(
+    state: RoutingState,
+    batch_count: int,
+    epsilon: float,
+    fine_epsilon: float,
+    max_paths: int,
+    progress: ProgressLogger | None,
+) -> Splits:
     agents = state.agents
     splits = state.splits
-    if not board.congestion:
-        return splits
     movers = _movable_agents(agents)
     by_sink = movers[np.argsort(agents.sink_numbers[movers], kind="stable")]
     batch_of_agent = np.full(len(agents), -1)
-    for number, batch in enumerate(np.array_split(by_sink, _BATCHES)):
+    for number, batch in enumerate(np.array_split(by_sink, batch_count)):
         batch_of_agent[batch] = number
     batch_of_path = batch_of_agent[splits.owners]
 
@@ -357,9 +400,10 @@ def batched_round(state: RoutingState, board: Billboard, max_paths: int, progres
     loads = state.loads + background
     parts = [splits[np.flatnonzero(batch_of_path < 0)]]
     for number in np.unique(batch_of_path[batch_of_path >= 0]).tolist():
-        board = Billboard(agents, loads, board.epsilon)
+        board = Billboard(agents, loads, epsilon, log_multipliers=state.log_multipliers)
+        tolls = _tolls(agents, board, background, fine_epsilon)
         batch_splits = splits[np.flatnonzero(batch_of_path == number)]
-        moved, load_change = _move_batch(agents, batch_splits, board, background, max_paths)
+        moved, load_change = _move_batch(state, batch_splits, board, tolls, _INERTIA * fine_epsilon, max_paths)
         parts.append(moved)
         loads = loads + load_change
         if progress:
@@ -368,22 +412,28 @@ def batched_round(state: RoutingState, board: Billboard, max_paths: int, progres
 
 
 def _move_batch(
-    agents: Agents, splits: Splits, board: Billboard, background: Floats, max_paths: int
+    state: RoutingState, splits: Splits, board: Billboard, tolls: Floats, inertia: float, max_paths: int
 ) -> tuple[Splits, Floats]:
     """Move a batch's flow to its cheapest paths, by the step size that leaves the least potential.
 
     Returns the batch's new splits, and the change of each arc's load.
     """
+    agents = state.agents
     batch, owners = np.unique(splits.owners, return_inverse=True)
-    tolls = _tolls(agents, board, background)
-    inertia = _INERTIA * board.epsilon
-    moves = _find_moves(agents, batch, replace(splits, owners=owners), board.costs + tolls, inertia, max_paths)
+    costs = board.costs + tolls
+    moves = _find_moves(agents, batch, replace(splits, owners=owners), costs, inertia, max_paths)
     candidates = moves.candidates
     candidate_agents = batch[candidates.owners]
 
     # These have a row for each path and a column for each step size.
     count = len(owners)
-    pulled = np.minimum(splits.shares[:, None], moves.savings[:, None] * _STEP_SIZES)
+    if state.log_multipliers is None:
+        steps = moves.savings[:, None] * _STEP_SIZES
+    else:
+        steps = (
+            _newton_steps(moves, agents.demands[candidate_agents], costs, board.slopes)[:, None] * _NEWTON_STEP_SIZES
+        )
+    pulled = np.minimum(splits.shares[:, None], steps)
     to_targets = csr_array(
         (np.ones(count), moves.targets[owners], np.arange(count + 1)), shape=(count, len(candidates.shares))
     )
@@ -393,3 +443,22 @@ def _move_batch(
     load_changes = (candidates.paths.matrix.T @ (share_changes * agents.demands[candidate_agents, None])).T
     best = int(np.argmin(board.potential(load_changes) + load_changes @ tolls))
     return Splits(candidate_agents, candidates.paths, candidates.shares + share_changes[:, best]), load_changes[best]
+
+
+def _newton_steps(moves: _Moves, demands: Floats, costs: Floats, slopes: Floats) -> Floats:
+    """Return the share of its demand whose move would use up each old path's saving, if all moved at once.
+
+    `demands` has an entry for each candidate, and `slopes` says how fast each arc's cost rises with its load.
+    """
+    candidates = moves.candidates
+    donors = np.flatnonzero(moves.savings)
+    donor_paths = candidates.paths[donors]
+    target_paths = candidates.paths[moves.targets[candidates.owners[donors]]]
+    changed_arcs = abs(target_paths.matrix - donor_paths.matrix)  # those that both paths cross keep their load
+    savings = moves.savings[donors] * donor_paths.sums(costs)
+    rates = candidates.shares[donors] * demands[donors]
+    alone = savings / np.maximum(changed_arcs @ slopes, savings / rates)  # Mbit/s, if no other path gave up flow
+    cost_rises = changed_arcs @ (slopes * (changed_arcs.T @ alone))
+    steps = np.zeros(len(moves.savings))
+    steps[donors] = alone * savings / np.maximum(cost_rises, savings) / demands[donors]
+    return steps

@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import replace
+from itertools import permutations
 
 import networkx as nx
 import numpy as np
@@ -11,6 +12,7 @@ from mutants import undetected, wrong_problems, wrong_rates
 from scipy.optimize import linprog
 
 from fairmeter import Flow, Host, InputError, Link, Network, allocate
+from fairmeter.plugins.reroute import Reroute
 from fairmeter.topos import load_scenario
 
 TRIANGLE = Network([Link("a", "b", 10), Link("a", "c", 10), Link("c", "b", 10)])
@@ -140,6 +142,15 @@ def test_thousands_of_flows_end_near_the_optimum_and_fit_for_switches(scale, opt
     assert allocation.details["bound_method"] == "linear-program"
     assert allocation.details["converged"] and counts.max() <= options.get("max_paths", 16)
     assert allocation.path_rates[counts[allocation.routing.owners] > 1].min() > 0.029 * scale
+
+
+def test_a_network_whose_links_all_fill_converges_by_multipliers():
+    graph = nx.random_regular_graph(4, 40, seed=0)
+    nx.set_edge_attributes(graph, 1000, "capacity")
+    pairs = random.Random(0).sample(list(permutations(graph, 2)), 1000)
+    allocation = solved(graph, pairs)
+    assert allocation.details["multipliers_after"] <= 30 and allocation.details["rounds"] < 300
+    assert Reroute().step(allocation.problem, allocation, None).state.log_multipliers is None
 
 
 @pytest.mark.parametrize("seed", range(12))
