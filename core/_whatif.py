@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import math
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -18,25 +18,38 @@ import numpy as np
 
 from fairmeter._allocation import TOLERANCE, Allocation
 from fairmeter._errors import FairmeterError, InputError, Subject
-from fairmeter._model import Network
+from fairmeter._model import Link, Network
 from fairmeter._policy import make_allocator
 from fairmeter._scenario import Scenario, changes_over_time
 from fairmeter._series import FIRST_STEP_ONLY
 from fairmeter._solve import solve
 
 _DEFAULT_INCREASE = 0.1  # of the narrowest link
+_ROUNDING = 1e-9  # of the total, to which one link may add very little
 _PROGRESS_INTERVAL = 5.0  # seconds
 _PROGRESS_LOG = logging.getLogger("fairmeter.progress")
 
 
 class Wire(NamedTuple):
-    """A link between switches, or a host's link. Its arcs are `2 * number` and the next."""
+    """A link between switches, or a host's link. Its arcs are `2 * number` and the next.
+
+    Two directed links that lead opposite ways are one wire, and `opposite` is the number of the second.
+    """
 
     number: int
     name: str  # `a - b`, or `a - b #2` for a second, parallel link
     src: str
     dst: str
     capacity: float  # Mbit/s
+    reverse_capacity: float  # from `dst` to `src`
+    opposite: int | None = None
+
+
+class Added(NamedTuple):
+    """The Mbit/s that an upgrade adds to a wire from `src` to `dst`, and back."""
+
+    forward: float
+    reverse: float
 
 
 class Figures(NamedTuple):
@@ -61,7 +74,7 @@ class Change(NamedTuple):
     """One link's failure or upgrade, and what follows. `basis` says whether the policy was asked, or its evidence."""
 
     wire: Wire
-    added_mbps: float | None  # None for a failure
+    added: Added | None  # None for a failure
     figures: Figures
     basis: Literal["allocation", "evidence"] = "allocation"
 
@@ -78,15 +91,15 @@ class WhatIf:
 
     def total_gain(self, change: Change) -> float:
         """Return the Mbit/s by which a change raises the total."""
-        return _difference(change.figures.total_mbps, self.before.total_mbps)
+        return _difference(change.figures.total_mbps, self.before.total_mbps, _ROUNDING)
 
     def worst_gain(self, change: Change) -> float:
         """Return the Mbit/s by which a change raises the lowest rate."""
-        return _difference(change.figures.worst_mbps, self.before.worst_mbps)
+        return _difference(change.figures.worst_mbps, self.before.worst_mbps, TOLERANCE)
 
     def scenario_after(self, change: Change) -> Scenario:
         """Return the scenario in which a change holds from the start."""
-        return replace(self.scenario, network=_changed(self.scenario.network, change.wire, change.added_mbps))
+        return replace(self.scenario, network=_changed(self.scenario.network, change.wire, change.added))
 
 
 def fail_each_link(scenario: Scenario) -> WhatIf:
@@ -107,19 +120,20 @@ def fail_each_link(scenario: Scenario) -> WhatIf:
 def upgrade_each_link(scenario: Scenario, *, mbps: float | None = None, share: float | None = None) -> WhatIf:
     """Widen each working link in turn, hosts' links too. Rank by the gain of the total, and then of the lowest rate.
 
-    A link gets `mbps` more each way, or a `share` of its own capacity. By default, each gets a tenth of the narrowest.
+    A link gets `mbps` more each way, or a `share` of each direction's capacity. By default, each gets a tenth of the
+    narrowest.
     """
     study = _Study(scenario)
     wires = _working_wires(scenario.network)
     if not wires:
         raise InputError("there is no working link with a capacity to raise", file=scenario.name)
     if mbps is None:
-        mbps = _DEFAULT_INCREASE * min(wire.capacity for wire in wires)
+        mbps = _DEFAULT_INCREASE * min(min(wire.capacity, wire.reverse_capacity) for wire in wires)
     may_gain = _wires_that_may_gain(study.allocation, wires)
     changes = []
     for wire in _with_progress(wires):
-        added = mbps if share is None else share * wire.capacity
-        if wire.number in may_gain:
+        added = Added(mbps, mbps) if share is None else Added(share * wire.capacity, share * wire.reverse_capacity)
+        if wire.number in may_gain or wire.opposite in may_gain:
             changes.append(study.allocate(wire, added))
         else:
             changes.append(Change(wire, added, study.before, basis="evidence"))
@@ -146,18 +160,18 @@ class _Study:
         self._warned: list[tuple[Wire, str]] = []
         self.before = self._figures(self.allocation)
 
-    def allocate(self, wire: Wire, added_mbps: float | None) -> Change:
-        """Allocate with a link widened by `added_mbps`, or down if that is None."""
+    def allocate(self, wire: Wire, added: Added | None) -> Change:
+        """Allocate with a link widened by `added`, or down if that is None."""
         scenario = self._scenario
-        problem = self._problem.with_link_states(_changed(scenario.network, wire, added_mbps))
+        problem = self._problem.with_link_states(_changed(scenario.network, wire, added))
         try:
             allocation = solve(scenario.policy, self._allocator, problem, cut=True)
         except FairmeterError as error:
-            state = "down" if added_mbps is None else "widened"
+            state = "down" if added is None else "widened"
             raise type(error)(error, subject=Subject("with link", f"{wire.name} {state}")) from error
         if new_warnings := [text for text in allocation.warnings if text not in self.allocation.warnings]:
             self._warned.append((wire, new_warnings[0]))
-        return Change(wire, added_mbps, self._figures(allocation))
+        return Change(wire, added, self._figures(allocation))
 
     def warnings(self) -> list[str]:
         """List the warnings of the first allocation, and sum up those that the changes brought."""
@@ -192,17 +206,26 @@ class _Study:
 
 def _working_wires(network: Network) -> list[Wire]:
     """List the links that are up, and the hosts' links that have a capacity."""
-    wires = []
+    wires: list[Wire] = []
     seen: Counter[frozenset[str]] = Counter()
+    unpaired: defaultdict[tuple[str, str], list[int]] = defaultdict(list)  # directed links, as positions in `wires`
     for number, link in enumerate(network.links):
+        if link.up and link.directed and unpaired[link.dst, link.src]:
+            position = unpaired[link.dst, link.src].pop(0)
+            wires[position] = wires[position]._replace(reverse_capacity=link.capacity, opposite=number)
+            continue
         ends = frozenset((link.src, link.dst))
         seen[ends] += 1
+        if not link.up:
+            continue
+        if link.directed:
+            unpaired[link.src, link.dst].append(len(wires))
         suffix = f" #{seen[ends]}" if seen[ends] > 1 else ""
-        if link.up:
-            wires.append(Wire(number, f"{link.src} - {link.dst}{suffix}", link.src, link.dst, link.capacity))
+        wires.append(Wire(number, f"{link.src} - {link.dst}{suffix}", link.src, link.dst, *link.line_rates))
     for number, host in enumerate(network.hosts, len(network.links)):
         if host.capacity is not None:
-            wires.append(Wire(number, f"{host.name} - {host.switch}", host.name, host.switch, host.capacity))
+            name = f"{host.name} - {host.switch}"
+            wires.append(Wire(number, name, host.name, host.switch, host.capacity, host.capacity))
     return wires
 
 
@@ -216,18 +239,25 @@ def _wires_that_may_gain(allocation: Allocation, wires: Sequence[Wire]) -> set[i
     return parallel | set((binding // 2).tolist())
 
 
-def _changed(network: Network, wire: Wire, added_mbps: float | None) -> Network:
+def _changed(network: Network, wire: Wire, added: Added | None) -> Network:
     links = list(network.links)
     hosts = list(network.hosts)
-    if added_mbps is None:
-        links[wire.number] = replace(links[wire.number], up=False)
-    elif wire.number < len(links):
-        forward, reverse = links[wire.number].line_rates
-        links[wire.number] = links[wire.number].with_line_rates(forward + added_mbps, reverse + added_mbps)
-    else:
+    if added is not None and wire.number >= len(links):
         host = wire.number - len(links)
-        hosts[host] = replace(hosts[host], capacity=wire.capacity + added_mbps)
+        hosts[host] = replace(hosts[host], capacity=wire.capacity + added.forward)
+    elif wire.opposite is None:
+        links[wire.number] = _changed_link(links[wire.number], added)
+    else:
+        links[wire.number] = _changed_link(links[wire.number], added and Added(added.forward, added.forward))
+        links[wire.opposite] = _changed_link(links[wire.opposite], added and Added(added.reverse, added.reverse))
     return replace(network, links=tuple(links), hosts=tuple(hosts))
+
+
+def _changed_link(link: Link, added: Added | None) -> Link:
+    if added is None:
+        return replace(link, up=False)
+    forward, reverse = link.line_rates
+    return link.with_line_rates(forward + added.forward, reverse + added.reverse)
 
 
 def _with_progress(wires: Sequence[Wire]) -> Iterator[Wire]:
@@ -239,9 +269,9 @@ def _with_progress(wires: Sequence[Wire]) -> Iterator[Wire]:
         yield wire
 
 
-def _difference(after: float, before: float) -> float:
-    """Subtract, and count what is only floating-point rounding as no difference."""
-    return 0.0 if math.isclose(after, before) else after - before
+def _difference(after: float, before: float, tolerance: float) -> float:
+    """Subtract, and count a relative difference within `tolerance` as none."""
+    return 0.0 if math.isclose(after, before, rel_tol=tolerance) else after - before
 
 
 def _rounded(value: float) -> float:

@@ -15,8 +15,9 @@ def whatif_rows(study: WhatIf) -> list[dict[str, Any]]:
     for rank, change in enumerate(study.changes, 1):
         wire = change.wire
         row = {"rank": rank, "link": wire.name, "from": wire.src, "to": wire.dst, "capacity_mbps": wire.capacity}
-        if change.added_mbps is not None:
-            row["added_mbps"] = change.added_mbps
+        row["reverse_capacity_mbps"] = wire.reverse_capacity
+        if change.added is not None:
+            row |= {"added_mbps": change.added.forward, "reverse_added_mbps": change.added.reverse}
         row |= change.figures._asdict()
         row |= {"total_gain_mbps": study.total_gain(change), "worst_gain_mbps": study.worst_gain(change)}
         rows.append(row | {"basis": change.basis})
@@ -65,7 +66,7 @@ def whatif_lines(study: WhatIf, max_rows: int) -> Iterator[str]:
 
 def _cells(study: WhatIf, change: Change) -> dict[str, str]:
     figures = change.figures
-    if change.added_mbps is None:
+    if change.added is None:
         cells = {
             "flows cut off": str(figures.cut_off),
             "flows lowered": str(figures.lowered),
@@ -75,8 +76,8 @@ def _cells(study: WhatIf, change: Change) -> dict[str, str]:
         }
     else:
         cells = {
-            "capacity": format_rate(change.wire.capacity),
-            "added": format_rate(change.added_mbps),
+            "capacity": _each_way(change.wire.capacity, change.wire.reverse_capacity),
+            "added": _each_way(*change.added),
             "total gains": _signed(study.total_gain(change)),
             "worst-off gains": _signed(study.worst_gain(change)),
         }
@@ -85,6 +86,10 @@ def _cells(study: WhatIf, change: Change) -> dict[str, str]:
     if any(other.figures.unmet_minimums for other in study.changes):
         cells["minimums unmet"] = str(figures.unmet_minimums)
     return cells
+
+
+def _each_way(forward: float, reverse: float) -> str:
+    return format_rate(forward) if forward == reverse else f"{format_rate(forward)} / {format_rate(reverse)}"
 
 
 def _signed(rate: float) -> str:

@@ -14,6 +14,8 @@ from fairmeter.plugins.tokens._check import find_faults
 _MAX_SAMPLES = 200
 _PRINT_PRECISION = 1e-6  # relative; rates this close are printed alike
 _MIN_NAMED_STAKE = 1e-3  # of a flow's largest stake; explanations leave smaller ones out
+_EXACT_GAP = 1e-6  # with a larger gap, the rates are too rough to say which links have no price
+_FULL = 0.99  # of a capacity; at equilibrium, a link with less load has no price
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,11 @@ class TokenPlacement(Evidence):
     @cached_property
     def _arc_tokens(self) -> Floats:
         return np.bincount(self.arcs, self.tokens).astype(np.float64)
+
+    def binding_arcs(self, allocation: Allocation) -> Ints | None:
+        if self.history.gap > _EXACT_GAP:
+            return None
+        return np.flatnonzero(allocation.loads > _FULL * allocation.problem.network.capacities)
 
     def details(self, allocation: Allocation) -> dict[str, Any]:
         network = allocation.problem.network

@@ -21,6 +21,7 @@ CASES = [
     ("alpha-fair", {}, "shortest,by=weight"),
     ("max-throughput", {}, "shortest"),
     ("maxmin-multipath", {}, "ksp,k=2"),
+    ("tokens", {}, "shortest"),
     ("gma", {}, "shortest"),
 ]
 TRIANGLE = """
@@ -87,6 +88,22 @@ def test_upgrades_agree_with_brute_force(seed, case):
             assert change.figures.worst_mbps == pytest.approx(rates.min(), abs=1e-4)
         totals.append(round(rates.sum(), 3))
     assert totals == sorted(totals, reverse=True)
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        [Link("a", "b", 10, reverse_capacity=2)],
+        [Link("a", "b", 10, delay=0.001, directed=True), Link("b", "a", 2, delay=0.002, directed=True)],
+    ],
+)
+def test_a_link_whose_directions_differ_changes_in_both(links):
+    scenario = Scenario(Network(links), [Flow("there", "a", "b"), Flow("back", "b", "a")])
+    (failure,) = fail_each_link(scenario).changes
+    assert (failure.wire.name, failure.figures.cut_off) == ("a - b", 2)
+    for increase, rates in ({"share": 1}, [20, 4]), ({}, [10.2, 2.2]):
+        study = upgrade_each_link(scenario, **increase)
+        assert study.scenario_after(*study.changes).allocate().rates == pytest.approx(rates)
 
 
 @pytest.fixture
