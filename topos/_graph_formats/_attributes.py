@@ -27,7 +27,7 @@ Attributes = Mapping[str, str]
 AXES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
 _CAPACITY_KEYS = ("capacity", "bw", "bandwidth", "speed")
 _STANDARD_KEYS = (*_CAPACITY_KEYS, "delay")  # in order of precedence; a bad value under one is an error
-_WEIGHT_KEYS = ("weight", "metric", "cost")  # in order of precedence
+_WEIGHT_KEYS = ("igp_weight", "weight", "metric", "cost")  # in order of precedence
 _LABEL_KEYS = ("linklabel", "label", "linktype", "linknote")
 _KNOWN_KEYS = {
     *("id", "source", "target", "dir", "name", "type", "pos", "capacity_unit", "delay_unit", "unit"),
@@ -40,6 +40,7 @@ _KNOWN_KEYS = {
 _UNIT_KEY = re.compile(
     rf"(?:(?P<capacity_unit>{'|'.join(_CAPACITY_KEYS)}|rate)|(?P<delay_unit>delay|latency)|(?P<unit>))[-_ ]?units?"
 )
+_WEIGHT_SPELLINGS = re.compile(r"(igp|ospf|isis|routing)[-_ ]?(weight|metric|cost)")
 _COLUMNS = {key: LINK_COLUMNS[key] for key in ("capacity", "delay")}
 _TERMINAL_CODES = re.compile(rf"\x1b\[[\d;]*m|{CONTROL_CHARACTERS}")
 _IGNORED = "attributes that may be a link's capacity or delay are ignored"
@@ -122,6 +123,8 @@ def _normalize_key(key: str) -> str:
     key = key.strip()
     if match := _UNIT_KEY.fullmatch(key.lower()):  # such as `bandwidth_units`
         return str(match.lastgroup)
+    if _WEIGHT_SPELLINGS.fullmatch(key.lower()):
+        return "igp_weight"
     return key.lower() if key.lower() in _KNOWN_KEYS else key
 
 

@@ -20,6 +20,7 @@ from fairmeter.topos._tables._numbers import NumericCell
 from fairmeter.topos._tables._table import Grid, Row
 
 _NUMBER_KINDS = "iuf"  # of NumPy's types: integers and floats
+_SPARSE_MEMBERS = {"format", "shape", "data"}  # of what `scipy.sparse.save_npz` writes
 _SERIES_DIMENSIONS = 3
 _TOP_ROWS = 2  # enough to show that a series has other lines
 
@@ -59,6 +60,8 @@ def _unpack(source: Source, data: bytes) -> bytes:
     try:
         with ZipFile(io.BytesIO(data)) as archive:
             members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+            if members.keys() >= _SPARSE_MEMBERS:
+                raise source.at().error("this is a sparse matrix of SciPy's; save its toarray() with numpy.save")
             if source.sheet is None and len(members) == 1:
                 [member] = members.values()
             elif source.sheet in members:

@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy import sparse
 
 from fairmeter import InputError
 from fairmeter.cli import main
@@ -124,21 +125,30 @@ def test_traffic_and_topologies_are_told_apart(links, flows):
 
 
 def test_totem_domain(links):
-    network = links(DOMAIN.format(units=""), "x.xml").network
+    network = links(DOMAIN.format(units=UNITS.format("kbps")), "x.xml").network
     assert [(link.capacity, link.delay, link.directed, link.up) for link in network.links] == [
         (8, 0.002, False, True),
         (3, 0, True, False),
     ]
     assert network.positions == {"a": (1, 2)}
-    assert capacities(links(DOMAIN.format(units=UNITS.format("mbps")), "x.xml")) == [8000, 3000]
-    with pytest.raises(InputError, match=r"x\.xml:1: expected a unit such as kbit/s, not 'kB'"):
+    assert capacities(links(DOMAIN.format(units="").replace("mbw", "mrbw"), "x.xml")) == [8000, 3000]
+    a_is_down = DOMAIN.format(units="").replace("</node>", "<status>DOWN</status></node>")
+    assert not links(a_is_down, "x.xml").network.links[0].up
+    with pytest.raises(InputError, match=r"x\.xml:1: expected a unit such as Mbit/s, not 'kB'"):
         links(DOMAIN.format(units=UNITS.format("kB")), "x.xml")
 
 
 def test_totem_matrix(flows):
-    assert flows(INTRA.format(""), "x.xml") == ({"ac": 4}, "")
+    assert flows(INTRA.format(UNITS.format("kbps")), "x.xml") == ({"ac": 4}, "")
+    demands, warning = flows(INTRA.format(""), "x.xml")
+    assert demands == {"ac": 4000} and "it states no unit" in warning
     assert flows(INTRA.format(UNITS.format("bps")), "x.xml")[0] == {"ac": 0.004}
-    assert flows(INTRA.format(""), "x.xml,unit=Mbps")[0] == {"ac": 4000}
+    assert flows(INTRA.format(""), "x.xml,unit=kbps") == ({"ac": 4}, "")
+
+
+def test_an_igp_metric_comes_before_a_plain_weight(links):
+    (link,) = links("a b {'weight': 0.3, 'OSPF_cost': 40}", "x.edgelist").network.links
+    assert link.weight == 40
 
 
 @pytest.mark.parametrize("graph", [nx.path_graph(4), nx.grid_2d_graph(2, 2), nx.MultiGraph([(1, 2), (1, 2)])], ids=str)
@@ -204,9 +214,10 @@ class Marks:
         (saved(np.save, np.ones((2, 2))), "x.npy", "a matrix of 3 nodes needs"),
         (saved(np.save, -MATRIX), "x.npy", "must not be negative"),
         (b"0,1", "x.npy", "not an array"),
+        (saved(lambda file: sparse.save_npz(file, sparse.csr_array(MATRIX))), "x.npz,sheet=data", "a sparse matrix"),
         (b"0,1", "x.npz", "cannot unpack"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_bad_arrays_and_pickles(flows, data, name, cause):
     with pytest.raises(InputError, match=cause):

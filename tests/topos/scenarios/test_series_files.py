@@ -71,7 +71,8 @@ def test_a_folder_is_played_in_the_order_of_its_names():
     Path("day/tm2.csv").write_text("src,dst,demand\na,b,1.5\n")
     Path("day/tm9.txt").write_text(lines(CUBE[1]))
     totem = '<src id="a"><dst id="b">3000</dst></src><src id="c"><dst id="a">2000</dst></src>'
-    Path("day/tm10.xml").write_text(f"<TrafficMatrixFile><IntraTM>{totem}</IntraTM></TrafficMatrixFile>")
+    info = '<info><units><unit type="bandwidth" value="kbps"/></units></info>'
+    Path("day/tm10.xml").write_text(f"<TrafficMatrixFile>{info}<IntraTM>{totem}</IntraTM></TrafficMatrixFile>")
     assert demands("day,step=3s") == SERIES
     for week in (11, 12):
         Path(f"day/tm{week}.txt").write_text(TEXTS["bare.txt"])
