@@ -10,7 +10,7 @@ from rich.text import Text
 
 from fairmeter._errors import name_some
 from fairmeter._result import EventResult, FlowResult, Result
-from fairmeter._summary import FEW_TRANSFERS, group_totals, main_events, transfers_of
+from fairmeter._summary import FEW_TRANSFERS, group_totals, is_averaged, main_events, summarize, transfers_of
 from fairmeter.report._metrics import (
     OVERDRIVEN_NOTE,
     FlowColumn,
@@ -48,10 +48,21 @@ def result_table(result: Result) -> Text:
     below_guarantee = list(dict.fromkeys(flow.name for flow in steady_flows if flow.guarantee_met is False))
     if below_guarantee:
         table.append(f"\n{name_some(below_guarantee)} got less than the guarantee.", style="yellow")
-    for line in (*_group_lines(result), *_footnotes(result, steady_flows)):
+    for line in (*_demand_lines(result), *_group_lines(result), *_footnotes(result, steady_flows)):
         table.append(f"\n{line}")
     _append_verdict(table, result)
     return table
+
+
+def _demand_lines(result: Result) -> Iterator[str]:
+    """Yield how much of a series' demand arrived, and how much of its traffic changed paths."""
+    if not is_averaged(result):
+        return
+    summary = summarize(result)
+    if summary.satisfied is not None:
+        yield f"Over the whole run, {summary.satisfied:.1%} of the demand arrived."
+    if summary.rerouted is not None:
+        yield f"From one phase to the next, {summary.rerouted:.1%} of the traffic changed paths."
 
 
 def _group_lines(result: Result) -> Iterator[str]:

@@ -59,6 +59,8 @@ def _in_range(matrices: Iterator[Matrix], source: Source) -> Iterator[Matrix]:
     for count, matrix in enumerate(islice(matrices, source.last), 1):
         if count >= source.first and (count - source.first) % source.every == 0:
             yield matrix
+    if not count:
+        raise source.at().error("it holds no matrices")
     for choice, number in (("first", source.first), ("last", source.last or 0)):
         if number > count:
             raise source.at().error(f"{choice}={number} is beyond its {count:,} matrices")

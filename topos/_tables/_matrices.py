@@ -425,7 +425,11 @@ def pair_layout(table: Table, nodes: NodeNames) -> SeriesLayout:
             pairs[column] = pair
         elif column > 0:  # the first column may hold the time
             raise table.error(table.header, f"the heading {cell!r} does not name one pair of this network's nodes")
-    return SeriesLayout(table, pairs, table.grid.source.unit)
+    table, unit_row = table.split_unit_row()
+    units = {unit_row.get(column, "") for column in pairs}
+    if len(units) > 1:
+        raise table.error(table.header, "the row below gives the pairs different units; use one for all")
+    return SeriesLayout(table, pairs, table.grid.source.unit_for("rate", units.pop(), table.at(table.header)))
 
 
 def _read_one_line(layout: SeriesLayout) -> list[RowEntry]:

@@ -31,7 +31,7 @@ from fairmeter.topos._tables._matrices import (
     pair_layout,
 )
 from fairmeter.topos._tables._numbers import NumberFormat, NumericCell, is_missing, is_unknown, refuse_error_value
-from fairmeter.topos._tables._table import SAMPLED_CELLS, Grid, Row, Table, note_skipped_rows, table_under
+from fairmeter.topos._tables._table import SAMPLED_CELLS, Grid, Row, Table, is_total, note_skipped_rows, table_under
 from fairmeter.topos._tables._traffic import find_traffic, traffic_grids
 
 Pair = tuple[str, str]
@@ -43,6 +43,7 @@ _SAMPLED_ROWS = 50  # that show a table's decimal mark
 _PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
 _DECIMAL = re.compile(r"[0-9]+(\.[0-9]+)?")
 _YEAR_FIRST = re.compile(r"[0-9]{4}[-/.]?[0-9]")
+_STARTS_AS_TIME = re.compile(r"[0-9]")
 _UNKNOWN_AS_ZERO = "demands that are not known count as zero"
 
 
@@ -111,6 +112,12 @@ def _line_matrices(layout: SeriesLayout) -> Iterator[Matrix]:
     reader = _RowReader(table, list(layout.pairs), layout.unit)
     pairs = list(layout.pairs.values())
     for row in table.rows():
+        label = "" if 0 in layout.pairs else row.cells[0]
+        if is_total(label):
+            table.at(row).note("this row of totals is skipped")
+            continue
+        if len(row.cells) == 1 and label and not _STARTS_AS_TIME.match(label):
+            raise table.error(row, "it has no demands; remove the row if it is a note, or write 0 for a quiet step")
         if layout.width is None:
             table.check_width(row)
         elif len(row.cells) != layout.width:

@@ -461,6 +461,8 @@ def load_flows(enforcer: Enforcer, source: str) -> None:
     topology = replace(enforcer.scenario, flows=()).to_dict()["topology"]
     loaded = scenario_from_dict({"topology": topology, "flows": source})
     flows = loaded.flows
+    if loaded.series:
+        warn("a series is for `fairmeter run`; here the flows keep the demands of its first step")
     if source.partition(",")[0].strip().lower() in ("all-pairs", "gravity"):
         flows = tuple(flow for flow in flows if enforcer.can_join(flow.src, flow.dst))
     left_out = len(loaded.flows) - len(flows)

@@ -25,6 +25,7 @@ TEXTS = {
     "timed.csv": lines([[f"2004-03-01 0{hour}:00", *row] for hour, row in enumerate(FLAT)], ","),
     "headed.csv": "time,a->b,b->c,c->a\n1,1.5,0,\n2,0,0,NA\n3,3,0,2\n",
     "commas.csv": "time;a->b;c->a\n1;1,5;0\n2;0;0\n3;3;2000 kbit/s\n",
+    "units.csv": "time,a->b,c->a\n,kbit/s,kbit/s\n1,1500,0\n2,,\n3,3000,2000\nTotal,4500,2000\n",
     "squares.txt": "\n".join(map(lines, CUBE)),
     "list.csv": "time,src,dst,demand\n10,a,b,3\n2,a,b,1.5\n9,a,b,0\n10,c,a,2\n",
 }
@@ -133,6 +134,7 @@ def test_a_large_series_is_stored_as_its_file_and_a_digest():
         (TEXTS["list.csv"] + "2,a,b,7\n", "step=1", "x.txt:6: a → b has a second demand"),
         (TEXTS["list.csv"] + "2,a,z,7\n", "step=1", "x.txt:6: no host or switch is called z"),
         ("t;a->b\n1;1.500\n2;2.500\n", "step=1", "1.500 is ambiguous"),
+        (TEXTS["headed.csv"] + "Source: our routers\n", "step=1", "x.txt:5: it has no demands"),
         (lines(CUBE[0]), "step=1", "it holds one matrix"),
         (lines([[0] * 9] * 2), "step=1", "no demand in these matrices is above zero"),
     ],
