@@ -9,6 +9,7 @@
   completion times with one.
 - `_result` is what a run measured, as it is stored, and `_summary` reduces that to a few figures. `_planned` makes a
   result without traffic.
+- `_sweep_index` lists a sweep's cells, as they are stored, and `_statistics` gives their means and intervals.
 
 The public names load on first use, so that the command starts quickly.
 """
