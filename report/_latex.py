@@ -6,10 +6,12 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 
 from fairmeter.report._estimate_tables import INCOMPLETE_MARK, Number, Table
 
 _NOTE_WIDTH = 56  # characters that fit a paper's column
+_HEADING_WIDTH, _UNIT_WIDTH = 12, 15  # characters in a line, so that a heading is no wider than its numbers
 _COMMANDS = {
     **{letter: f"\\{letter}" for letter in "#%&_{}"},
     # In braces, these join no ligature, and are no argument of the command that ends the row above.
@@ -77,24 +79,20 @@ def _latex_letter(letter: str) -> str:
 
 
 def latex_table(table: Table) -> str:
-    """Write a sweep's table. Each metric takes two columns, so that its means and its margins each line up."""
-    names = len(table.name_headings)
-    columns = "l" * names + "r" + "r@{}l" * len(table.metrics)
-    titles = [*map(latex_text, table.name_headings), "$n$", *(_heading(title) for title, _ in table.headings)]
-    head = [_line(titles)]
-    if any(unit for _, unit in table.headings):
-        units = [_heading(unit and f"({unit})") for _, unit in table.headings]
-        head.append(_line([*[""] * (names + 1), *units]))
-    width = names + 1 + 2 * len(table.metrics)
+    """Write a sweep's table. A metric that has margins takes two columns, so that they and its means each line up."""
+    has_margins = [any(text.numbers[at].margin for text in table.rows) for at in range(len(table.metrics))]
+    specifiers = [*("l" for _ in table.name_headings), "r", *("r@{}l" if split else "r" for split in has_margins)]
+    columns = "".join(specifiers)
+    width = len(specifiers) + sum(has_margins)
     notes = [line for note in table.notes for line in textwrap.wrap(note, _NOTE_WIDTH)]
     lines = [
         r"% Needs \usepackage{booktabs}.",
         r"{\setlength{\tabcolsep}{4pt}%",
         rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}",
         r"\toprule",
-        *head,
+        *_head(table, has_margins),
         r"\midrule",
-        *_body(table),
+        *_body(table, has_margins),
         r"\bottomrule",
         r"\addlinespace[2pt]",
         *(_line([rf"\multicolumn{{{width}}}{{@{{}}l@{{}}}}{{\footnotesize {latex_text(note)}}}"]) for note in notes),
@@ -103,8 +101,25 @@ def latex_table(table: Table) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _body(table: Table) -> Iterator[str]:
-    """Yield the rows. Those of one setting stand together, under its names."""
+def _head(table: Table, has_margins: Sequence[bool]) -> Iterator[str]:
+    """Yield the rows of headings, each of which is broken into short lines."""
+    columns = [*(_wrap(heading, _HEADING_WIDTH) for heading in table.name_headings), ["$n$"]]
+    names = len(columns)
+    for title, unit in table.headings:
+        unit_lines = _wrap(f"({unit})", _UNIT_WIDTH) if unit else []
+        columns.append([*_wrap(title, _HEADING_WIDTH), *(rf"\footnotesize {line}" for line in unit_lines)])
+    for cells in zip_longest(*columns, fillvalue=""):
+        metrics = zip(cells[names:], has_margins, strict=True)
+        spanning = [rf"\multicolumn{{2}}{{c}}{{{cell}}}" if split else cell for cell, split in metrics]
+        yield _line([*cells[:names], *spanning])
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    return list(map(latex_text, textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)))
+
+
+def _body(table: Table, has_margins: Sequence[bool]) -> Iterator[str]:
+    """Yield the rows. Those of one setting stand together."""
     has_groups = len({text.row.setting for text in table.rows}) < len(table.rows)
     previous = None
     for row, names, numbers in table.rows:
@@ -112,17 +127,14 @@ def _body(table: Table) -> Iterator[str]:
             yield r"\addlinespace"
         previous = row.setting
         count = latex_text(f"{INCOMPLETE_MARK if row.left_out else ''}{row.n}")
-        yield _line([*map(latex_text, names), count, *map(_number_cells, numbers)])
+        yield _line([*map(latex_text, names), count, *map(_number_cells, numbers, has_margins)])
 
 
-def _number_cells(number: Number) -> str:
+def _number_cells(number: Number, has_margins: bool) -> str:
     sign = "$+$" if number.sign == "+" else latex_text(number.sign)
     margin = rf"\,$\pm$\,{latex_text(number.margin)}" if number.margin else ""
-    return f"{sign}{latex_text(number.value) or '--'} & {margin}"
-
-
-def _heading(text: str) -> str:
-    return rf"\multicolumn{{2}}{{c}}{{{latex_text(text)}}}"
+    mean = f"{sign}{latex_text(number.value) or '--'}"
+    return f"{mean} & {margin}" if has_margins else mean
 
 
 def _line(cells: Sequence[str]) -> str:
