@@ -23,6 +23,7 @@ def measure(policy: str) -> None:
     """Run the command under a policy, and print the flows' errors and the time that it took."""
     with tempfile.TemporaryDirectory() as folder:
         arguments = ["run", str(SCENARIO), "--policy", policy, "--duration", str(DURATION), "--out", folder]
+        arguments += ["--overdrive", "1.5"]
         start = time.perf_counter()
         subprocess.run([sys.executable, "-m", "fairmeter.cli", *arguments], stdout=subprocess.DEVNULL)
         took = time.perf_counter() - start

@@ -40,8 +40,8 @@ SERIES = {
 }
 IN_GUEST = [(10, 4, 30), (100, 4, 30), (10, 4, 500)]
 TRAFFIC = {
-    "udp": {},
-    "udp-meter": {"enforce": "meter"},
+    "udp": {"overdrive": 1.5},
+    "udp-meter": {"enforce": "meter", "overdrive": 1.5},
     "tcp": {},
     "paced": {"tcp": "paced", "enforce": "meter"},
     "tcp-meter": {"enforce": "meter"},

@@ -59,6 +59,11 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "type": click.Choice(CHOICES["enforce"]),
         "help": "A meter and a queue for each flow; a meter alone; or a floor, with idle capacity lent.",
     },
+    "overdrive": {
+        "type": float,
+        "metavar": "FACTOR",
+        "help": "Test the meters: UDP offers this multiple of its allocation.  [default: it offers its demand]",
+    },
     "tcp": {
         "type": click.Choice(CHOICES["tcp"]),
         "help": "Leave TCP senders free, or pace them.",

@@ -19,6 +19,7 @@ from fairmeter._files import write_file
 from fairmeter._model import marked_parallel
 
 RESULT_FILE = "result.json"
+OVERDRIVE_IN_0_1 = 1.5  # the multiple of its allocation that a UDP sender offered in version 0.1.0
 
 Enforce = Literal["queue", "meter", "lend"]
 
@@ -79,6 +80,8 @@ class FlowResult(_Record):
 
     Packets:
     - `delay_ms`, `jitter_ms`, `loss`: of the packets that it sent in the window. `loss` is a share of them.
+    - `flood`: whether its UDP sender offered what the run chose, for want of a demand or under `overdrive`. Its delay
+      and loss are then those of the excess, and say nothing of an application.
     - `lost_packets`: in a run with events, the UDP datagrams that never arrived, including those that meters dropped.
     - `rtt_ms`, `retransmits`: from a TCP sender's socket.
     - The series of these leave out the intervals that have no figure.
@@ -135,6 +138,7 @@ class FlowResult(_Record):
     ideal_completion_s: float | None = None
     mean_mbps: float | None = None
     sending_s: float | None = None
+    flood: bool = False
 
     @property
     def error(self) -> float | None:
@@ -255,6 +259,9 @@ class Result(_Record):
             upgraded["enforce"] = "meter"
         if stored.get("tcp") == "meter-only":
             upgraded.update(tcp="free", enforce="meter")
+        if "tcp" in stored and "overdrive" not in stored:  # senders went by their allocation, where it was fixed
+            had_fixed_rates = not stored.get("live") and upgraded["enforce"] != "lend"
+            upgraded["overdrive"] = OVERDRIVE_IN_0_1 if had_fixed_rates else None
         if "kernel" in stored:  # only the environment of a run with traffic has it
             upgraded.setdefault("clock", "real")
         match stored:

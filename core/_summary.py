@@ -27,6 +27,7 @@ class Summary:
     - `busiest_load`: a share of that link's capacity.
     - `median_error`, `worst_error`: over every phase, as absolute shares of what should have arrived.
     - `median_delay_ms`, `p99_delay_ms`, `mean_loss`: the median flow's, the highest of any flow, and the flows' mean.
+      They leave out floods.
     - `satisfied`: delivered over demanded, for the flows that have a demand, over the whole run.
     - `demand_utilization`: the utilisation before throttling, which is the busiest link's load over its capacity had
       every flow sent its demand on its paths. It is the mean over time, and `peak_demand_utilization` the highest.
@@ -168,8 +169,8 @@ def _enforcement_errors(result: Result, flows: Sequence[FlowResult]) -> list[flo
 
 
 def _with_delays(summary: Summary, flows: Sequence[FlowResult]) -> Summary:
-    delays = [flow.delay_ms for flow in flows if flow.delay_ms]
-    losses = [flow.loss for flow in flows if flow.loss is not None]
+    delays = [flow.delay_ms for flow in flows if flow.delay_ms and not flow.flood]
+    losses = [flow.loss for flow in flows if flow.loss is not None and not flow.flood]
     return replace(
         summary,
         median_delay_ms=median(delay.median for delay in delays) if delays else None,

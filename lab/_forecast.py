@@ -25,7 +25,6 @@ from fairmeter.lab._traffic._traffic import TRANSFER_SOURCE
 
 _HEAVIER = 1.02  # an allocation matters to the planner if it exceeds all before it by this factor
 _MAX_POLICY_SECONDS = MAX_WAIT / 3  # an arrival may wait for one allocation to end, then its own, then the switches
-_MIN_TRANSFER_BYTES = 15_000  # TCP's initial window; a smaller transfer does not behave like a larger one
 _TCP_TRIPS = 3  # one-way trips in a TCP transfer: two for the handshake, and the last byte's
 
 # A default duration is a multiple of the last predicted end, plus some seconds. If every flow ends, so does the run,
@@ -150,9 +149,8 @@ def transfer_warnings(scenario: Scenario, settings: ResolvedSettings, predicted:
         yield f"{name_some(late, 'transfer')}: not expected to end within the run's {settings.duration:g} s"
 
     transfers = [flow for flow in scenario.flows if flow.size]
-    tiny = [flow.name for flow in scenario.flows if flow.size and flow.size < _MIN_TRANSFER_BYTES]
-    if tiny and settings.scale < 1:
-        yield f"{name_some(tiny, 'transfer')}: scaled down to a few packets, which do not behave as the whole would"
+    if settings.scale != 1:
+        yield "completion times do not scale, so a scaled run with transfers is not valid"
     if transfers and settings.source != TRANSFER_SOURCE:
         yield (
             f"{settings.source} cannot say when a last byte arrives, "

@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairmeter._allocation import Allocation
+from fairmeter._arrays import Floats
 from fairmeter._errors import AllocationError, InputError, PrerequisiteError, name_some
 from fairmeter._model import Flow
+from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario, changes_over_time, default_duration, moments, timeline
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import DEFAULT_HEADROOM
@@ -30,15 +32,7 @@ from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._machine._kernels import Need, congestion_need, kernel_datapath_need, netem_need
 from fairmeter.lab._machine_model import MANY_FLOWS, FlowLoad, packet_load, profile_of, virtual_wall_seconds
 from fairmeter.lab._settings import DEFAULT_CONTROL_DELAY, MAX_DURATION, ResolvedSettings, Settings
-from fairmeter.lab._traffic._flow_plans import (
-    MAX_DEMAND_RATIO,
-    MAX_UDP_FRAME,
-    OVERDRIVE,
-    SAMPLING_LEVELS,
-    FlowPlan,
-    has_excessive_demand,
-    plan_flows,
-)
+from fairmeter.lab._traffic._flow_plans import MAX_UDP_FRAME, SAMPLING_LEVELS, FlowPlan, plan_flows
 from fairmeter.lab._traffic._iperf import Iperf3Source, senders_spin
 from fairmeter.lab._traffic._stream import Overload
 from fairmeter.lab._traffic._traffic import SOURCES, TRANSFER_SOURCE
@@ -378,9 +372,11 @@ def _switched_rates(allocation: Allocation, plans: Sequence[FlowPlan]) -> list[f
     owners = routing.owners  # the flow of each path
     is_tcp = np.array([plan.flow.protocol == "tcp" for plan in plans], dtype=bool)
     offers = np.array([plan.peak for plan in plans])
-    if allocation.metered:
-        follows_allocation = [bool(plan.flow.size) and plan.flow.offer is None and not plan.borrows for plan in plans]
-        offers = np.where(follows_allocation, OVERDRIVE * allocation.rates, offers)
+    if allocation.metered:  # an overdriven transfer follows its allocation of the moment
+        factors = np.array([plan.overdrive or 0.0 for plan in plans])
+        is_transfer = np.array([bool(plan.flow.size) for plan in plans], dtype=bool)
+        offers = np.where(is_transfer & (factors > 0), factors * allocation.rates, offers)
+    offers = _within_uplinks(offers, allocation.problem)
     path_offers = offers[owners]
 
     carried = allocation.path_rates
@@ -395,6 +391,14 @@ def _switched_rates(allocation: Allocation, plans: Sequence[FlowPlan]) -> list[f
     forwarded = np.bincount(owners, np.minimum(carried, path_offers) * arcs_per_path, len(plans))
     sent = np.where(is_tcp, np.bincount(owners, carried, len(plans)), offers)  # TCP sends only what gets through
     return list((sent + forwarded).tolist())
+
+
+def _within_uplinks(offers: Floats, problem: Problem) -> Floats:
+    """Lower the flows' offers in proportion, wherever those of one host add up to more than its link carries."""
+    uplinks = problem.access_arcs[0] + 1  # 0 stands for a flow that starts at a switch
+    capacities = np.append(np.inf, problem.network.capacities)[uplinks]
+    totals = np.bincount(uplinks, offers)[uplinks]
+    return offers * np.divide(capacities, totals, out=np.ones(len(offers)), where=totals > capacities)
 
 
 def _too_fast_for_a_port(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], scale: float) -> str:
@@ -433,18 +437,21 @@ def _late_event_warnings(event_times: Sequence[float], duration: float) -> Itera
 def _demand_warnings(
     plans: Sequence[FlowPlan], allocations: Sequence[Allocation], settings: ResolvedSettings
 ) -> Iterator[str]:
-    """Warn of the UDP senders that should send their demand, and will not because it is excessive."""
-    all_metered = all(allocation.metered for allocation in allocations)
-    sends_demand = settings.live or settings.enforce == "lend" or not all_metered
-    capped = [
-        plan.flow.name
-        for plan in plans
-        if plan.flow.protocol == "udp" and plan.flow.offer is None and has_excessive_demand(plan.flow, plan.bottleneck)
-    ]
-    if sends_demand and capped:
+    """Warn of the UDP senders that should offer their demand, and will not because their first link is too slow."""
+    offering = {
+        plan.flow.name: plan.limits for plan in plans if plan.flow.protocol == "udp" and plan.flow.offer is None
+    }
+    capped = {
+        flow.name: None
+        for allocation in allocations
+        if not (settings.overdrive and allocation.metered)
+        for flow in allocation.problem.flows
+        if flow.name in offering and flow.demand and flow.demand > offering[flow.name].first_link
+    }
+    if capped:
         yield (
-            f"{name_some(capped)}: the demand is over {MAX_DEMAND_RATIO} times the path's capacity, so the sender "
-            "offers only that capacity; set `offer` to send more"
+            f"{name_some(list(capped))}: the demand is more than the first link can carry, so the sender offers only "
+            "that much; set `offer` to send more"
         )
 
 

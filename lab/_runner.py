@@ -30,6 +30,7 @@ from fairmeter.lab._forecast import forecast, latencies_of
 from fairmeter.lab._guest._virtual_time import is_host_file, restart_random_numbers, serve_holding_clock
 from fairmeter.lab._machine._environment import describe_machine
 from fairmeter.lab._machine._sandbox import set_up_namespaces
+from fairmeter.lab._measurement._applicability import as_far_as_it_scales, with_floods_labelled
 from fairmeter.lab._measurement._history import EventLabel, History, Phase
 from fairmeter.lab._measurement._recorder import Recorder
 from fairmeter.lab._measurement._result import ResultBuilder
@@ -38,6 +39,7 @@ from fairmeter.lab._taps._capture import Capture, CapturePoint, PcapRecorder
 from fairmeter.lab._testbed._build import OPENFLOW_PORT, build_testbed
 from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan, expected_rates, link_sizing_for, send_rates
+from fairmeter.lab._traffic._offers import offer_limits
 from fairmeter.lab._traffic._traffic import Traffic
 from fairmeter.lab._watcher import watcher
 from fairmeter.system.programs import execute
@@ -212,6 +214,8 @@ class ScenarioRunner:
                 raise InputError(f"flow {name} has ended, since all of its size has arrived")
             if event.flow or event.start or event.policy:
                 admit(self._moment.after(event).active, self._settings.headroom)
+            if event.capacity:
+                self._update_offer_limits(event)
             phase = self._apply_events([event])
             self._scenario = replace(self._scenario, events=(*self._scenario.events, replace(event, at=phase.start)))
             self._changed_by_caller = True
@@ -269,7 +273,11 @@ class ScenarioRunner:
             observations=replace(observations, plans=self._plans_with_final_predictions()),
             all_flows_ended=self._all_ended_at is not None,
         )
-        return builder.build(self._environment, self._client.testbed.notes)
+        testbed = self._client.testbed
+        result = builder.build(self._environment, testbed.notes)
+        result = with_floods_labelled(result, self._history.phases, self._settings.overdrive)
+        impaired_hosts = {name for name, host in testbed.endpoints.items() if any(host.uplink)}
+        return as_far_as_it_scales(result, self._history.phases, impaired_hosts)
 
     # What the background threads do.
 
@@ -380,6 +388,12 @@ class ScenarioRunner:
         rates = send_rates(flows, self._plans, self._status, self._settings)
         self._history.add_send_rates(when, rates, expected_rates(flows, rates, self._status))
         self._traffic.set_rates(rates)
+
+    def _update_offer_limits(self, event: Event) -> None:
+        """Let the senders use a capacity that the caller sets, as they would if the scenario had that event."""
+        scenario = replace(self._scenario, events=(*self._scenario.events, event))
+        for flow, limits in zip(scenario.flows, offer_limits(scenario), strict=True):
+            self._plans[flow.name] = replace(self._plans[flow.name], limits=limits)
 
     def _connect_arriving(self, now: float) -> None:
         names = self._schedule.pop_arrivals(now + _CONNECT_AHEAD)

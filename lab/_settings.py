@@ -16,6 +16,7 @@ Source = Literal["auto", "iperf3", "builtin"]
 MAX_DURATION = 86400.0  # seconds
 DEFAULT_CONTROL_DELAY = 0.01  # seconds
 _MAX_CONTROL_DELAY = 10.0  # seconds
+_MAX_OVERDRIVE = 100
 _MIN_POLL_INTERVAL = 0.2  # seconds; reading the counters more often would load the machine
 
 
@@ -33,6 +34,8 @@ class Settings:
     - `enforce`: `queue` gives each flow a meter, and a queue at its first switch; `meter` gives it the meter alone.
       Under `lend` its allocation is a floor, and it may borrow what others leave idle.
     - `source`: what sends the traffic. `auto` takes `iperf3` where it can keep up, and else the lighter `builtin`.
+    - `overdrive`: tests the meters. A UDP sender with no `offer` sends this multiple of its flow's highest allocation,
+      and a metered TCP sender ignores its demand. By default each sender keeps to its demand, under every policy.
     - `tcp`: `free` leaves TCP senders alone, and `paced` shapes each just under its meter.
     - `congestion`: TCP's congestion control.
     - `forwarding`: for `attach`. `existing` leaves it to the switches' own rules or controller.
@@ -58,6 +61,7 @@ class Settings:
     runtime: Literal["os-ken", "ryu"] = "os-ken"
     seed: int = 0
     control_delay: float | None = None
+    overdrive: float | None = None
 
     def __post_init__(self) -> None:
         if self.duration is not None and not 1 <= self.duration <= MAX_DURATION:
@@ -72,6 +76,8 @@ class Settings:
             raise self._error("resolution", "between 0.1 and 1 second")
         if self.control_delay is not None and not 0 <= self.control_delay <= _MAX_CONTROL_DELAY:
             raise self._error("control_delay", f"between 0 and {_MAX_CONTROL_DELAY:g} seconds")
+        if self.overdrive is not None and not 0 < self.overdrive <= _MAX_OVERDRIVE:
+            raise self._error("overdrive", f"a factor above zero and at most {_MAX_OVERDRIVE}")
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise self._error(name, f"{', '.join(choices[:-1])} or {choices[-1]}")

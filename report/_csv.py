@@ -88,7 +88,8 @@ def _series_rows(result: Result) -> Iterator[_Row]:
     for flow in result.flows:
         series = {column: dict(getattr(flow, field)) for column, field in _SERIES_BY_COLUMN.items()}
         for end, _ in flow.series:
-            yield {"flow": flow.name, "end_s": end} | {column: values.get(end) for column, values in series.items()}
+            cells = {column: values.get(end) for column, values in series.items()}
+            yield {"flow": flow.name, "end_s": end, "flood": flow.flood, **cells}
 
 
 def _event_rows(result: Result) -> Iterator[_Row]:
@@ -117,11 +118,11 @@ def _convergence_rows(result: Result) -> Iterator[_Row]:
 
 
 _TABLES: dict[str, tuple[str, Callable[[Result], Iterator[_Row]]]] = {
-    "flows": (f"flow {_RATE_FIELDS} error problem reason {_QOS_COLUMNS} {_TRANSFER_FIELDS} slowdown", _flow_rows),
-    "phases": (f"start_s end_s flow {_RATE_FIELDS} error {_QOS_COLUMNS}", _phase_rows),
+    "flows": (f"flow {_RATE_FIELDS} error problem reason {_QOS_COLUMNS} {_TRANSFER_FIELDS} slowdown flood", _flow_rows),
+    "phases": (f"start_s end_s flow {_RATE_FIELDS} error {_QOS_COLUMNS} flood", _phase_rows),
     "paths": ("flow path allocated_mbps measured_mbps", _path_rows),
     "links": ("link from to capacity_mbps allocated_mbps measured_mbps load dropped_packets loss", _link_rows),
-    "series": (f"flow end_s {' '.join(_SERIES_BY_COLUMN)}", _series_rows),
+    "series": (f"flow end_s {' '.join(_SERIES_BY_COLUMN)} flood", _series_rows),
     "events": ("at_s kind event installed_after_s settled_after_s outage_s", _event_rows),
     "timeline": (f"start_s end_s {_TIMELINE_FIELDS}", _timeline_rows),
     "convergence": ("quantity round value", _convergence_rows),

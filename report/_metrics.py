@@ -16,9 +16,11 @@ from fairmeter._summary import Summary, is_averaged, slowdown_of
 from fairmeter.report._comparison import Comparison, PolicyRun
 from fairmeter.report._terminal import aligned, format_loss, format_ms, format_rate, format_size, printable
 
-OVERDRIVEN_NOTE = (
-    "A UDP sender that offers more than its allocation loses the rest at its meter; `offer` sets what it sends."
+_FLOOD_NOTE = (
+    "A flood has no demand, or is overdriven. Its delay and loss are those of its excess and say nothing of an "
+    "application, so summaries leave them out."
 )
+OVERDRIVEN_NOTE = "A UDP sender that offers more than its allocation loses the rest at its meter."
 _OVERDRIVEN_LOSS = 0.1  # the share of a UDP flow's packets that its meter must drop for that note to be shown
 _TIE_TOLERANCE = 0.005  # a run cannot resolve a smaller relative difference
 _MAX_PROBLEMS = 3  # that the terminal lists for each run
@@ -83,6 +85,16 @@ def completion_error(flow: FlowResult) -> float | None:
     if not flow.completion_s or not flow.predicted_completion_s:
         return None
     return flow.completion_s / flow.predicted_completion_s - 1
+
+
+def sender_notes(flows: Sequence[FlowResult]) -> list[str]:
+    """Return what a reader of some flows' delay and loss should know of their senders."""
+    notes = []
+    if any(flow.flood for flow in flows):
+        notes.append(_FLOOD_NOTE)
+    if any(is_overdriven(flow) and not flow.flood for flow in flows):
+        notes.append(OVERDRIVEN_NOTE)
+    return notes
 
 
 def is_overdriven(flow: FlowResult) -> bool:
@@ -315,6 +327,8 @@ def comparison_table(comparison: Comparison) -> Text:
         table.append(f"\n\nRates are Mbit/s, {describe_basis(runs)}. {describe_scale(runs)}".rstrip())
     if runs and is_averaged(runs[0].result):
         table.append(" They are means over the whole timeline.")
+    if qos_metrics(runs) and any(flow.flood for run in runs for flow in run.result.flows):
+        table.append("\nDelay and loss leave out floods.")
     if runs and runs[0].summary.transfers and (note := control_delay_note(runs[0].result)):
         table.append(f"\n{note}")
     if any(run.summary.transfers and not run.result.traffic for run in runs):

@@ -28,16 +28,15 @@ from fairmeter._summary import (
 )
 from fairmeter.report._comparison import Comparison, PolicyRun, folder_name, repeat_command
 from fairmeter.report._metrics import (
-    OVERDRIVEN_NOTE,
     control_delay_note,
     demand_metrics,
     describe_basis,
     describe_scale,
     has_floors,
-    is_overdriven,
     main_metrics,
     qos_columns,
     qos_metrics,
+    sender_notes,
     transfer_columns,
 )
 from fairmeter.report._run_charts import convergence_chart, delay_chart, enforcement_chart, throughput_chart
@@ -72,6 +71,7 @@ _TEMPLATE_FILTERS = {
     "is_averaged": is_averaged,
     "main_events": main_events,
     "qos_columns": qos_columns,
+    "sender_notes": sender_notes,
     "transfers": transfers_of,
     "transfer_columns": transfer_columns,
 }
@@ -93,7 +93,6 @@ def render_page(comparison: Comparison) -> str:
         comparison_charts = _inline_comparison_charts(runs)
         run_charts = [_inline_run_charts(run, index) for index, run in enumerate(runs)]
     first = runs[0].result if runs else None
-    has_overdriven_flow = any(is_overdriven(flow) for run in runs for flow in run.result.flows)
     script = read_asset("page.js")
     text = load_template("page.html").render(
         comparison=comparison,
@@ -104,7 +103,7 @@ def render_page(comparison: Comparison) -> str:
         switch_count=len(switches_of(first)) if first else 0,
         basis=describe_basis(runs),
         scale_note=describe_scale(runs),
-        overdriven_note=OVERDRIVEN_NOTE.replace("`", "") if has_overdriven_flow else "",
+        sender_notes=sender_notes([flow for run in runs for flow in run.result.flows]),
         main_metrics=main_metrics(runs),
         demand_metrics=demand_metrics(runs),
         qos_metrics=qos_metrics(runs),

@@ -368,6 +368,9 @@ def delay_chart(result: Result) -> Figure | None:
     delay_limit = 1.06 * highest_delay if highest_delay else 1
     delay_axes.set(ylabel="one-way delay, ms", xlim=(0, duration), ylim=(0, delay_limit))
     loss_axes.set(xlabel="seconds of traffic", ylabel="loss, %", ylim=(0, 1.1 * max(1, loss_axes.dataLim.ymax)))
+    if floods := [flow.name for flow in flows.values() if flow.flood]:
+        which = "all flows" if len(floods) == len(flows) else f"{len(floods)} of {len(flows)} flows"
+        loss_axes.set_title(f"floods ({which}) show the delay and loss of their excess", loc="left", fontsize="small")
     for axes in (delay_axes, loss_axes):
         axes.grid(axis="y")
     _mark_events(delay_axes, loss_axes, result)

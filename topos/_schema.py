@@ -155,7 +155,7 @@ class FlowEntry(Entry):
     protocol: Literal["udp", "tcp"] = Field("udp", description="The transport that a run sends it with.")
     start: Time = Field(0.0, description="When it starts, from the start of traffic.")
     stop: Time | None = Field(None, description="When it stops. By default, at the end of the run.")
-    offer: Rate | None = Field(None, description="What a UDP sender sends. By default, 1.5 times its allocation.")
+    offer: Rate | None = Field(None, description="What a UDP sender sends. By default, its demand.")
     minimum: Rate | None = Field(None, description="The least that it gets, or its demand if that is less.")
     priority: Priority = Field(0, description="A whole number. Higher goes first.")
     group: Name | None = Field(None, description="The group whose flows share as one. By default, it is by itself.")

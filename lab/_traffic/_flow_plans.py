@@ -26,12 +26,11 @@ from fairmeter.controller._rules._fabric import (
 )
 from fairmeter.controller._status import Status
 from fairmeter.lab._settings import ResolvedSettings
+from fairmeter.lab._traffic._offers import PROBE_MBPS, OfferLimits, offer_limits
 
 StreamKey = tuple[str, int]  # a flow's name and a subflow's number
 
-OVERDRIVE = 1.5  # a UDP sender's default offer, as a multiple of its flow's highest allocation
-MAX_DEMAND_RATIO = 10  # a demand of over so many times the path's capacity is not worth sending
-_PROBE_MBPS = 0.05  # the default offer of a flow that is allocated nothing, to show that it is dropped
+_TCP_PEAK_FACTOR = 1.5  # the multiple of its allocation at which a metered TCP flow is taken to send at most
 _PACED_SHARE = 0.998  # of its meter's rate, for a paced TCP sender
 
 MAX_UDP_FRAME = 1490  # bytes
@@ -87,13 +86,13 @@ class FlowPlan:
     frame: int  # bytes
     highest_allocation: float
     peak: float  # the most that it is expected to send
-    bottleneck: float  # the least capacity on its default path
+    limits: OfferLimits
     first_source_port: int
     burst: float  # its meter's bucket, in seconds of its rate
     queue_burst: float | None = None  # its queue's, if not the default
     min_burst_frames: int = MIN_BURST_FRAMES  # in its meter's bucket
     borrows: bool = False  # whether its allocation is only a floor
-    follows_demand: bool = False  # whether its sender offers its demand, whatever it is allocated
+    overdrive: float | None = None  # the multiple of its allocation that it offers, if it goes by that
     congestion: str | None = None  # TCP's congestion control
     predicted: float | None = None  # a transfer's flow completion time, in seconds
 
@@ -138,18 +137,6 @@ def warm_up(flows: Sequence[Flow], phase_seconds: float) -> float:
     return min(seconds, phase_seconds / _WARM_UP_DIVISOR)
 
 
-def has_excessive_demand(flow: Flow, bottleneck: float) -> bool:
-    """Tell whether a flow's demand is so far above its path's capacity that it is not worth sending."""
-    return flow.demand is not None and bottleneck > 0 and flow.demand > MAX_DEMAND_RATIO * bottleneck
-
-
-def _free_offer(flow: Flow, bottleneck: float) -> float:
-    """Return the offer of a sender that does not go by its allocation: its demand, or all that its path can take."""
-    if flow.demand is None or has_excessive_demand(flow, bottleneck):
-        return bottleneck
-    return flow.demand
-
-
 def plan_flows(
     scenario: Scenario,
     settings: ResolvedSettings,
@@ -179,15 +166,11 @@ def plan_flows(
     for link in network.links:
         components.union(link.src, link.dst)
 
-    stepped = set(scenario.series.flows if scenario.series else ())
     plans = []
-    for flow, bottleneck in zip(scenario.flows, _bottlenecks(scenario), strict=True):
-        rates = _foresee_rates(
-            flow, bottleneck, allocations_of[flow.name], settings, follows_demand=flow.name in stepped
-        )
+    for flow, limits, bottleneck in zip(scenario.flows, offer_limits(scenario), bottlenecks(scenario), strict=True):
+        rates = _foresee_rates(flow, limits, bottleneck, allocations_of[flow.name], settings)
         max_subflows = max(rates.subflows, ports.subflows_to_reserve(flow, max_paths))
         reachable = components[network.switch_of(flow.src)] == components[network.switch_of(flow.dst)]
-        has_fixed_offer = flow.protocol == "udp" and flow.offer is not None
         congestion = flow.congestion or settings.congestion
         plans.append(
             FlowPlan(
@@ -196,21 +179,21 @@ def plan_flows(
                 max_subflows=max_subflows if reachable else 0,
                 frame=_frame_size(flow, rates, level, packet_rate, rng),
                 highest_allocation=rates.highest_allocation,
-                peak=rates.offer if has_fixed_offer else max(rates.offer, rates.highest_allocation),
-                bottleneck=bottleneck,
+                peak=rates.offer,
+                limits=limits,
                 first_source_port=ports.reserve(flow, max_subflows),
                 burst=_meter_burst(flow, settings),
                 queue_burst=_queue_burst(flow, settings),
                 min_burst_frames=_min_burst_frames(flow, settings),
                 borrows=settings.enforce == "lend",
-                follows_demand=flow.name in stepped and flow.protocol == "udp",
+                overdrive=settings.overdrive if flow.protocol == "udp" and flow.offer is None else None,
                 congestion=congestion if flow.protocol == "tcp" else None,
             )
         )
     return plans
 
 
-def _bottlenecks(scenario: Scenario) -> list[float]:
+def bottlenecks(scenario: Scenario) -> list[float]:
     """Return the least capacity on each flow's default path while all links are up, or zero if it has no path."""
     network = all_up(scenario.network)
     routing = replace(scenario.problem(), network=network).routing
@@ -229,12 +212,7 @@ class _ForeseenRates(NamedTuple):
 
 
 def _foresee_rates(
-    flow: Flow,
-    bottleneck: float,
-    allocations: Sequence[Allocation],
-    settings: ResolvedSettings,
-    *,
-    follows_demand: bool,
+    flow: Flow, limits: OfferLimits, bottleneck: float, allocations: Sequence[Allocation], settings: ResolvedSettings
 ) -> _ForeseenRates:
     offers = [0.0]
     metered_rates: list[float] = []
@@ -247,16 +225,19 @@ def _foresee_rates(
             metered_rates += path_rates
             subflows = max(subflows, len(path_rates))
             highest_allocation = max(highest_allocation, share.rate)
-        if follows_demand or not allocation.metered or settings.live or settings.enforce == "lend":
-            offers.append(_free_offer(share.flow, bottleneck))
-        elif path_rates:
-            offers.append(OVERDRIVE * share.rate)
+        allocated = share.rate if allocation.metered else None
+        if flow.protocol == "udp":
+            offers.append(_udp_offer(share.flow, limits, allocated, settings))
+        elif allocated is None or settings.live or settings.enforce == "lend":
+            offers += [min(_demand(share.flow), bottleneck), share.rate if path_rates else 0.0]
         else:
-            offers.append(_PROBE_MBPS)
-    if flow.size:  # a transfer may have its path to itself at any moment
-        offers.append(_free_offer(flow, bottleneck))
+            offers.append(_TCP_PEAK_FACTOR * allocated)
+    if flow.size and flow.protocol == "udp":  # a transfer may have its path to itself at any moment
+        offers.append(_udp_offer(flow, limits, None, settings))
+    elif flow.size:
+        offers.append(min(_demand(flow), bottleneck))
     return _ForeseenRates(
-        offer=float(max(offers) if flow.offer is None else flow.offer),
+        offer=float(max(offers)),
         highest_allocation=highest_allocation,
         slowest_subflow=min(metered_rates, default=math.inf),
         subflows=subflows,
@@ -365,7 +346,7 @@ def send_rates(
         if flow.name not in status.rates or not plan.reachable:
             continue
         allocated = status.rates[flow.name]
-        offer = _offer(flow, plan, allocated, live=settings.live)
+        offer = _offer(flow, plan, allocated, settings)
         subflows = [subflow for subflow in status.subflows[flow.name] if subflow.number < plan.max_subflows]
         path_rates = {subflow.number: subflow.path.rate for subflow in subflows}
         is_paced = flow.protocol == "tcp" and allocated is not None and (settings.tcp == "paced" or not subflows)
@@ -404,13 +385,19 @@ def _demand(flow: Flow) -> float:
     return math.inf if flow.demand is None else flow.demand
 
 
-def _offer(flow: Flow, plan: FlowPlan, allocated: float | None, *, live: bool) -> float:
+def _offer(flow: Flow, plan: FlowPlan, allocated: float | None, settings: ResolvedSettings) -> float:
     """Return the Mbit/s that a whole flow may send while it is `allocated` so much."""
-    if flow.protocol == "udp" and flow.offer is not None:
-        return flow.offer
-    if allocated is None or live or plan.borrows or plan.follows_demand:  # it does not go by its allocation
-        return _demand(flow) if flow.protocol == "tcp" else _free_offer(flow, plan.bottleneck)
     if flow.protocol == "tcp":
-        return math.inf
-    highest = allocated if flow.size else max(plan.highest_allocation, allocated)
-    return OVERDRIVE * highest if kbps(highest) else _PROBE_MBPS
+        return math.inf if settings.overdrive and allocated is not None else _demand(flow)
+    if allocated is not None and not flow.size:
+        allocated = max(plan.highest_allocation, allocated)
+    return _udp_offer(flow, plan.limits, allocated, settings)
+
+
+def _udp_offer(flow: Flow, limits: OfferLimits, allocated: float | None, settings: ResolvedSettings) -> float:
+    """Return the Mbit/s that a UDP flow offers. Only under `overdrive` does that depend on what it is `allocated`."""
+    if flow.offer is not None:
+        return flow.offer
+    if settings.overdrive is None or allocated is None:
+        return limits.offer(flow.demand)
+    return settings.overdrive * allocated if kbps(allocated) else PROBE_MBPS

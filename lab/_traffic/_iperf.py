@@ -316,8 +316,8 @@ def _sender_command(stream: Stream) -> list[object]:
         return [*command, "--congestion", plan.congestion, "--length", segments * plan.payload]
     buffer = max(bytes_in(plan.peak, _BUFFER_SECONDS), _MIN_BUFFER)
     buffer = min(buffer, _MAX_BUFFER, _system_buffer_limit())
-    # A later allocation may be higher than any that was foreseen.
-    max_mbps = max(plan.peak, min(plan.bottleneck, _MAX_UNFORESEEN_MBPS))
+    # A later demand or allocation may be higher than any that was foreseen.
+    max_mbps = max(plan.peak, min(plan.limits.first_link, _MAX_UNFORESEEN_MBPS))
     bitrate = round(_BITRATE_FACTOR * 1e6 * max_mbps) + _EXTRA_BITRATE
     command += ["--udp", "--length", plan.payload, "--window", buffer]
     return [*command, "--bitrate", f"{bitrate}/{_BURST_DATAGRAMS}", "--pacing-timer", _PACING_TIMER_MICROSECONDS]

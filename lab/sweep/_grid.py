@@ -17,10 +17,13 @@ from typing import Any, NamedTuple, TypeVar
 from fairmeter._errors import FairmeterError, InputError, PrerequisiteError
 from fairmeter._planned import is_played
 from fairmeter._policy import allocator_class, make_allocator, suggest
+from fairmeter._result import OVERDRIVE_IN_0_1
 from fairmeter._scenario import Scenario, for_comparison, without_unused_weights
 from fairmeter.lab._clock_choice import ClockChoice, choose_clock, choose_for_elsewhere
 from fairmeter.lab._machine._kernels import CLOCKS, KERNELS
 from fairmeter.lab._settings import DEFAULT_CONTROL_DELAY, ResolvedSettings, Settings, Source, common_source
+from fairmeter.lab._traffic._flow_plans import bottlenecks
+from fairmeter.lab._traffic._offers import offer_limits
 from fairmeter.lab.sweep._job import Job, policies_of, policy_file, provider
 from fairmeter.lab.sweep._scenarios import Values, Variant, load_variants, value_text, variants_of
 from fairmeter.topos._scenarios._keys import split_key
@@ -29,6 +32,7 @@ _T = TypeVar("_T")
 
 MAX_CELLS = 100_000
 _KEY_LENGTH = 20  # hexadecimal digits
+_MAX_DEMAND_RATIO_IN_0_1 = 10  # to its path's capacity, above which version 0.1.0 did not send a demand
 
 
 @dataclass(frozen=True)
@@ -299,21 +303,58 @@ def keys_in_0_1(cell: Cell, stated_source: Source) -> list[str]:
     """Return the keys that version 0.1.0 may have stored a cell under. It ran a cell as real time now does.
 
     Its keys held the source as the grid stated it, left out `forwarding`, and left out `enforce` if that was `meter`.
-    It also had `tcp="meter-only"`, for free senders under meters alone.
+    It also had `tcp="meter-only"`, for free senders under meters alone. It had no `overdrive`, and
+    a cell whose senders are not those of that version has no such key.
     """
     providers = ["fairmeter 0.1.0" if name == provider() else name for name in _providers(cell.job)]
     if cell.job.settings is None:
         return [_key(cell, None, providers)]
-    if cell.job.clock != "real":
+    if cell.job.clock != "real" or not _has_senders_of_0_1(cell.job.scenario, cell.job.settings):
+        return []
+    if cell.job.settings.scale != 1 and _never_scales(cell.job.scenario):  # which that version called valid
         return []
     settings = asdict(cell.job.settings) | {"source": stated_source}
-    del settings["forwarding"], settings["control_delay"]
+    del settings["forwarding"], settings["control_delay"], settings["overdrive"]
     spellings = [settings]
     if settings["enforce"] == "meter":
         del settings["enforce"]
         if settings["tcp"] == "free":
             spellings.append(settings | {"tcp": "meter-only"})
     return [_key(cell, spelling, providers) for spelling in spellings]
+
+
+def _never_scales(scenario: Scenario) -> bool:
+    """Tell whether a scenario has transfers, or TCP and links with delay or loss."""
+    is_impaired = any(link.delay or link.jitter or link.loss for link in scenario.network.links)
+    return any(flow.size or (is_impaired and flow.protocol == "tcp") for flow in scenario.flows)
+
+
+def _has_senders_of_0_1(scenario: Scenario, settings: Settings) -> bool:
+    """Tell whether a cell's senders offer what version 0.1.0 had them offer.
+
+    Under a fixed allocation that was `OVERDRIVE_IN_0_1`. Otherwise UDP offered its demand or, if it had none or an
+    excessive one, the least capacity on its path.
+    """
+    demands = {flow.name: {flow.demand} for flow in scenario.flows}
+    for event in scenario.events:
+        if event.flow and "demand" in event.flow_changes:
+            demands[event.flow].add(event.demand)
+    udp = {flow.name for flow in scenario.flows if flow.protocol == "udp" and flow.offer is None}
+    if not udp and all(demands[flow.name] == {None} for flow in scenario.flows if flow.protocol == "tcp"):
+        return True
+
+    policies = set(policies_of(scenario))
+    has_fixed_rates = not settings.live and settings.enforce != "lend"
+    if policies != {"none"} and settings.overdrive != (OVERDRIVE_IN_0_1 if has_fixed_rates else None):
+        return False
+    if has_fixed_rates and "none" not in policies:
+        return True
+    for flow, limits, bottleneck in zip(scenario.flows, offer_limits(scenario), bottlenecks(scenario), strict=True):
+        for demand in demands[flow.name]:
+            offered = bottleneck if demand is None or demand > _MAX_DEMAND_RATIO_IN_0_1 * bottleneck else demand
+            if flow.name in udp and not math.isclose(offered, limits.offer(demand)):
+                return False
+    return True
 
 
 def _providers(job: Job) -> list[str]:

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
-from fairmeter._result import RESULT_FILE, Result
+from fairmeter._result import OVERDRIVE_IN_0_1, RESULT_FILE, Result
 from fairmeter._sweep_index import CELLS_FOLDER, SweepIndex
 from fairmeter.lab._clock_choice import ClockChoice, kernel_with, require_short_enough, rough_time
 from fairmeter.lab._parallel import ParallelRuns, total_wall_seconds
@@ -272,13 +272,26 @@ class Sweep:
             self._resume_notes.append(
                 f"fairmeter 0.1.0 ran {upgraded} of the cells, and their results are kept; --force runs them again"
             )
+        if self._grid.traffic:
+            self._note_old_defaults([cell for cell in self._cells if cell.key not in self._outcomes])
+
+    def _note_old_defaults(self, cells: Sequence[Cell]) -> None:
+        """Say how to go on, if the folder holds some cells only as they ran under defaults that have since changed."""
         settings = self._grid.settings
-        if self._outcomes or not self._grid.traffic or (settings.enforce, settings.tcp) != ("queue", "free"):
+        if settings.overdrive is None:
+            cells = with_settings(cells, overdrive=OVERDRIVE_IN_0_1)
+        options = f"--overdrive {OVERDRIVE_IN_0_1:g}"
+        if settings.overdrive is None and self._holds_valid(cells):
+            self._resume_notes.append(
+                "the folder holds this sweep as it ran with senders that overdrove their meters, which was once the "
+                f"default; those cells stay, unused. To go on with them, add {options}"
+            )
+        if self._outcomes or (settings.enforce, settings.tcp) != ("queue", "free"):
             return
-        if self._holds_any(self._old_keys(with_settings(self._cells, enforce="meter", tcp="paced"))):
+        if self._holds_any(self._old_keys(with_settings(cells, enforce="meter", tcp="paced"))):
             self._resume_notes.append(
                 "the folder holds this sweep as it ran with meters alone and paced TCP, which were once the defaults; "
-                "those cells stay, unused. To go on with them, add --enforce meter --tcp paced"
+                f"those cells stay, unused. To go on with them, add --enforce meter --tcp paced {options}"
             )
 
     def _old_keys(self, cells: Iterable[Cell]) -> Iterator[str]:

@@ -228,7 +228,7 @@ def test_an_overloaded_guest_is_not_valid():
 @pytest.mark.needs_guest
 def test_the_mn_prompt_in_a_guest_with_jitter_and_loss():
     network = "--topo", "linear,2", "--link", "tc,bw=2,delay=5ms,jitter=2ms"
-    with terminal("--kernel", "guest", "--twait", "20", *network) as (process, press):
+    with terminal("--kernel", "guest", "--twait", "20", "--overdrive", "1.5", *network) as (process, press):
         press("")
         assert "Waiting for switches" in press("wait\n")
         assert "system@ovs-system" in press("sh ovs-appctl dpif/show\n")

@@ -21,7 +21,7 @@ TERMINAL = {"TERM": "xterm", "COLUMNS": "100", "LINES": "30"}
 
 
 def start_run(folder, duration):
-    arguments = [FAIRMETER, "run", SCENARIO, "--duration", str(duration), "--out", folder]
+    arguments = [FAIRMETER, "run", SCENARIO, "--duration", str(duration), "--overdrive", "1.5", "--out", folder]
     return subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
@@ -66,7 +66,8 @@ def test_nothing_survives(tmp_path, ending):
 @pytest.mark.lab
 def test_a_closed_terminal_keeps_what_was_measured(tmp_path):
     ours, theirs = os.openpty()
-    arguments = ["setsid", "--ctty", FAIRMETER, "run", SCENARIO, "--duration", "60", "--out", tmp_path]
+    options = "--duration", "60", "--overdrive", "1.5", "--out", tmp_path
+    arguments = ["setsid", "--ctty", FAIRMETER, "run", SCENARIO, *options]
     with subprocess.Popen(arguments, stdin=theirs, stdout=theirs, stderr=theirs, env=os.environ | TERMINAL) as process:
         os.close(theirs)
         shown = b""

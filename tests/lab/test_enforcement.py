@@ -17,7 +17,7 @@ pytestmark = pytest.mark.lab
 def test_every_flow_on_a_ring_gets_its_allocation(clock):
     duration = 5
     bound = tolerance(clock, real=0.01, virtual=0.002)
-    result = valid_run(load_scenario(EXAMPLES / "token-ring.yaml"), duration=duration, clock=clock)
+    result = valid_run(load_scenario(EXAMPLES / "token-ring.yaml"), duration=duration, clock=clock, overdrive=1.5)
     assert [flow.allocated_mbps for flow in result.flows] == approx([0.99 * r for r in (3, 3, 3, 6, 3, 3)])
     for flow in result.flows:
         assert flow.measured_mbps == approx(flow.allocated_mbps, rel=bound)
@@ -46,7 +46,7 @@ def test_a_congested_link_does_not_disturb_others():
 
 
 def test_zero_drops_and_slow_flows_get_small_datagrams():
-    result = valid_run(one_link({"demand": 0, "offer": 1}, {"demand": 0.1}, {}))
+    result = valid_run(one_link({"demand": 0, "offer": 1}, {"demand": 0.1}, {}), overdrive=1.5)
     assert result["f1"].offered_mbps == approx(1, rel=0.02)
     assert result["f1"].measured_mbps == 0
     assert result["f2"].frame_bytes < 200

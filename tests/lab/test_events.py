@@ -15,7 +15,8 @@ pytestmark = pytest.mark.lab
 
 def test_a_timeline_gives_phases_series_and_settling_times():
     events = Event(6, link=("a", "b"), capacity=4), Event(6, flow="f1", demand=1), Event(20, policy="gma")
-    result = valid_run(one_link({}, {"start": 3}, {"stop": 3}, {"start": 3}, events=events), duration=9, headroom=0)
+    scenario = one_link({}, {"start": 3}, {"stop": 3}, {"start": 3}, events=events)
+    result = valid_run(scenario, duration=9, headroom=0, overdrive=1.5)
     assert [[flow.name for flow in phase.flows] for phase in result.phases] == [["f1", "f3"], *[["f1", "f2", "f4"]] * 2]
     for phase, rates in zip(result.phases, ([3, 3], [2, 2, 2], [1, 1.5, 1.5]), strict=True):
         assert measured(phase) == approx(rates, rel=0.02)

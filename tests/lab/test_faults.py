@@ -13,12 +13,12 @@ from fairmeter.lab import Experiment, Settings, run
 pytestmark = pytest.mark.lab
 
 SWITCHES = "s1", "s2", "s3"
-LONG_RUN = Settings(duration=60)
+LONG_RUN = Settings(duration=60, overdrive=1.5)  # so that a rate shows what the switches enforce
 
 
 def test_traffic_outlives_the_controller_and_a_new_one_reconciles_only_the_differences():
     scenario = triangle({"demand": 2}, {"demand": 1}, {"demand": 1, "path": "acb", "start": 100})
-    with Experiment(scenario, Settings(duration=60, resolution=0.1)) as experiment:
+    with Experiment(scenario, Settings(duration=60, resolution=0.1, overdrive=1.5)) as experiment:
         clean = tables_of(experiment, *SWITCHES)
         experiment.start_flow("f3")
         experiment.stop_controller()
@@ -134,7 +134,7 @@ def test_a_policy_that_fails_leaves_the_last_good_allocation(tmp_path, body, mes
     policy.write_text(
         f"from fairmeter import Allocation, Allocator\nclass Bad(Allocator):\n def allocate(self, problem):\n  {body}\n"
     )
-    result = run(one_link({}, events=[Event(0.5, policy=str(policy))]), Settings(duration=3.5))
+    result = run(one_link({}, events=[Event(0.5, policy=str(policy))]), Settings(duration=3.5, overdrive=1.5))
     assert result["f1"].measured_mbps == approx(5.94, rel=0.02)
     assert result["f1"].allocated_mbps == approx(5.94)
     (problem,) = result.problems

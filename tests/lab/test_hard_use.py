@@ -110,7 +110,7 @@ def test_an_odd_network_runs_without_root(home, source):
         {"name": c, "src": "x", "dst": "y", "demand": 0},
     ]
     write_scenario([(a, b, 1), (b, c, 1e9), ("x", "y", 1)], flows, hosts=[{"name": "near", "switch": a}])
-    done = as_nobody("run", "x.json", "--duration", "2", "--source", source, "--out", "out")
+    done = as_nobody("run", "x.json", "--duration", "2", "--source", source, "--overdrive", "1.5", "--out", "out")
     assert done.returncode == 0, done.stdout + done.stderr
     result = Result.load("out")
     assert [result[name].measured_mbps for name in AWKWARD_NAMES] == approx([0.99, 1, 0], rel=0.02)

@@ -15,8 +15,8 @@ CAPACITIES = {"narrow": 2, "middle": 5, "wide": 11}
 
 
 def run(folder, scenario, *options, duration=4):
-    """Return the result of a run, which must be valid, and its only flow."""
-    done = command("run", scenario, "--duration", duration, "--out", folder / "out", *options)
+    """Return the result of a run that overdrives its meters, which must be valid, and its only flow."""
+    done = command("run", scenario, "--duration", duration, "--overdrive", 1.5, "--out", folder / "out", *options)
     assert done.returncode == 0, done.stdout + done.stderr
     result = json.loads((folder / "out" / "result.json").read_text())
     assert (result["valid"], result["problems"]) == (True, [])

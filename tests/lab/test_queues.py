@@ -74,7 +74,7 @@ def test_free_tcp_fills_a_link_both_ways_and_its_acks_have_room(clock):
 
 def test_queues_follow_a_failure_a_new_rate_and_a_new_controller():
     scenario = triangle(TCP, {"demand": 1.0004})
-    with Experiment(scenario, Settings(duration=60, source="builtin")) as experiment:
+    with Experiment(scenario, Settings(duration=60, source="builtin", overdrive=1.5)) as experiment:
         assert queues_of(experiment, "s1-eth1") == ["1Mbit", "4879Kbit"]
         experiment.link_down("a", "b")
         assert queues_of(experiment, "s1-eth2") == ["1Mbit", "4879Kbit"]
@@ -137,4 +137,4 @@ def test_a_change_of_rate_loses_no_queued_packet():
 
 def test_a_queue_is_finer_than_a_meter():
     scenario = one_link({"demand": 0.0204}, {"demand": 0.0306}, events=[Event(0, policy="maxmin")])
-    assert measured(valid_run(scenario, duration=8)) == approx([0.0204, 0.0306], rel=0.007)
+    assert measured(valid_run(scenario, duration=8, overdrive=1.5)) == approx([0.0204, 0.0306], rel=0.007)

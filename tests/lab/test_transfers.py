@@ -34,7 +34,8 @@ def test_transfers_end_as_predicted_and_hand_on_their_shares(clock):
     count, start = 500, 3
     flows = TCP | {"size": 4 * count * 1448}, TCP | {"size": count * 1448}, {"size": count * 1448, "start": start}
     delay = 0.013 if clock == "virtual" else 0.0  # the host may lack netem. The third holds half the link for it
-    result = run(replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=delay)])), clock=clock)
+    scenario = replace(one_link(*flows), network=Network([Link("a", "b", 6, delay=delay)]))
+    result = run(scenario, Settings(overdrive=1.5), clock=clock)
     print([(flow.waited_s, flow.completion_s, flow.predicted_completion_s) for flow in result.flows])
     assert result.valid and not result.partial, result.problems
     tcp, udp = count * 1514 * 8 / 5.88e6, count * 1490 * 8 / 5.88e6
@@ -53,7 +54,7 @@ def test_transfers_end_as_predicted_and_hand_on_their_shares(clock):
 def test_split_unfinished_and_added_transfers_beside_iperf3():
     flows = TCP | {"size": 1_000_000}, {"src": "b", "dst": "a", "demand": 0.5}, TCP | {"size": 10**8, "start": 3}
     scenario = triangle(*flows, capacity=2, policy="maxmin-multipath")
-    with Experiment(scenario, Settings(duration=6, source="iperf3")) as experiment:
+    with Experiment(scenario, Settings(duration=6, source="iperf3", overdrive=1.5)) as experiment:
         assert any("f3: not expected to end" in text for text in experiment.warnings)
         wait_for(lambda: experiment.ended_transfers() == ["f1"])
         with pytest.raises(InputError, match="f1 has ended"):
@@ -119,7 +120,7 @@ def test_warnings_before_the_run():
     fast = workload(2000, 100, 100)
     assert "transfers in one second are probably more than this machine" in warnings(fast)
     assert not warnings(replace(fast, flows=[replace(flow, start=1) for flow in fast.flows[:20]]))
-    assert "scaled down to a few packets" in warnings(one_link({"size": 10**6}, capacity=10**4), scale=0.001)
+    assert "completion times do not scale" in warnings(one_link({"size": 10**6}, capacity=10**4), scale=0.001)
 
 
 def test_scaling_and_the_default_duration():

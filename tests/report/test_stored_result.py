@@ -58,14 +58,14 @@ def test_it_still_says_that_it_had_meters_alone(tmp_path):
     assert [Result.load(FORMAT_1).settings[key] for key in ("enforce", "tcp")] == ["meter", "paced"]
     shutil.copy(FORMAT_1 / "result.json", tmp_path)
     page = write_report(tmp_path).read_text(encoding="utf-8")
-    assert "--enforce meter" in page and "--tcp paced" in page
+    assert "--enforce meter" in page and "--tcp paced" in page and "--overdrive 1.5" in page
 
 
 @pytest.mark.parametrize(
     ("commit", "label", "upgraded_settings", "options"),
     [
-        ("cb497b4", "maxmin", {"tcp": "free", "enforce": "meter"}, ["--tcp free", "--enforce meter"]),
-        ("5704493", "maxmin+lend", {}, ["--policy maxmin+lend"]),
+        ("cb497b4", "maxmin", {"tcp": "free", "enforce": "meter", "overdrive": 1.5}, ["--tcp free", "--enforce meter"]),
+        ("5704493", "maxmin+lend", {"overdrive": None}, ["--policy maxmin+lend"]),
     ],
 )
 def test_a_comparison_that_a_release_wrote_opens_whole(tmp_path, commit, label, upgraded_settings, options):

@@ -86,7 +86,7 @@ def test_slow_tcp_flows_count_for_more_than_fast_ones():
 
 def test_many_flows_in_a_guest_send_fewer_packets_for_longer():
     guest = Machine(15_000, 1, guest=True)
-    chosen, stated = (plan_run(ABILENE, Settings(duration=seconds), guest) for seconds in (None, 10))
+    chosen, stated = (plan_run(ABILENE, Settings(duration=seconds, overdrive=1.5), guest) for seconds in (None, 10))
     assert (chosen.settings.duration, stated.settings.duration) == (20, 10)
     assert min(plan.frame for plan in chosen.flow_plans) > 1.5 * min(plan.frame for plan in stated.flow_plans)
     assert plan_run(ABILENE, Settings(), Machine()).settings.duration == 10

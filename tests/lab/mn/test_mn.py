@@ -57,7 +57,7 @@ def senders(process):
 
 
 def test_every_setting_is_a_key():
-    settings = Settings(duration=3, headroom=0.1, scale=2, resolution=1, enforce="lend")
+    settings = Settings(duration=3, headroom=0.1, scale=2, resolution=1, enforce="lend", overdrive=1.5)
     keys = {key: str(value).lower() for key, value in asdict(settings).items() if key != "control_delay"}
     assert parse_keys(keys).settings == settings
 

@@ -26,7 +26,7 @@ def two_flows(capacity, round_trip, protocol="tcp"):
     ],
 )
 def test_flows_get_their_allocation(scenario, duration, tolerance):
-    result = run(scenario, Settings(duration=duration), clock="virtual")
+    result = run(scenario, Settings(duration=duration, overdrive=1.5), clock="virtual")
     assert result.valid, result.problems
     assert result.scale == 1
     assert sum(flow.allocated_mbps for flow in result.flows) > 0.97 * scenario.network.links[0].capacity

@@ -1,5 +1,6 @@
 import pytest
 from fake_machine import use_machine
+from support import EXAMPLES
 
 from fairmeter import InputError
 from fairmeter.lab import Settings
@@ -65,7 +66,8 @@ def test_options_multiply_under_their_own_policy_only():
 
 def test_a_scenario_runs_at_the_one_scale_that_fits_all_its_cells():
     def scales(*policies):
-        return {cell.job.settings.scale for cell in cells_of(Grid(["ring,4,capacity=100"], policies))}
+        grid = Grid([str(EXAMPLES / "abilene.yaml")], policies, settings=Settings(overdrive=1.5))
+        return {cell.job.settings.scale for cell in cells_of(grid)}
 
     assert scales("gma") != scales("none")
     assert scales("gma", "none") == {min(scales("gma") | scales("none"))}

@@ -22,13 +22,15 @@ from fairmeter._planned import planned_result
 from fairmeter.lab import Settings
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab.sweep import Grid, Sweep, _job
+from fairmeter.lab.sweep._grid import cells_of, keys_in_0_1
 
 STORED = Path(__file__).with_name("stored")
 ALLOCATED = Grid(["ba,3,1"], ["maxmin"], seeds=2, traffic=False)
 
 
-def measured(repeats=1, **settings):
-    return Grid(["dumbbell,1,capacity=2"], ["maxmin"], repeats=repeats, settings=Settings(duration=2.0, **settings))
+def measured(repeats=1, overdrive=1.5, **changes):
+    settings = Settings(duration=2.0, overdrive=overdrive, **changes)
+    return Grid(["dumbbell,1,capacity=2"], ["maxmin"], repeats=repeats, settings=settings)
 
 
 GRIDS = {
@@ -98,6 +100,37 @@ def test_other_settings_take_none_of_its_cells(tmp_path):
         assert statuses(Sweep(measured(**settings), folder)) == ["pending"]
 
 
+def test_its_cells_do_not_stand_in_for_senders_that_keep_to_their_demand(tmp_path):
+    folder = copy_of("second-release-measured", tmp_path)
+    sweep = Sweep(measured(overdrive=None), folder)
+    assert statuses(sweep) == statuses(Sweep(measured(overdrive=2), folder)) == ["pending"]
+    assert "add --overdrive 1.5" in sweep.notes()[0]
+    Sweep(measured(overdrive=None), folder, resume=False).run()
+    assert statuses(Sweep(measured(repeats=2), folder)) == ["valid"] * 2
+
+
+@pytest.mark.parametrize(
+    ("topology", "flow", "policy", "settings", "has_old_key"),
+    [
+        ("linear,3", "demand: 5", "none", {}, True),
+        ("linear,3", "demand: 15", "none", {}, False),  # it now offers only what its first link carries
+        ("linear,3", "weight: 1", "none", {}, True),
+        ("ring,3", "weight: 1", "none", {}, False),  # it now floods both ways round
+        ("linear,3", "demand: 5", "maxmin", {"enforce": "lend"}, True),
+        ("linear,3", "demand: 5", "maxmin", {"enforce": "lend", "overdrive": 1.5}, False),
+        ("linear,3", "protocol: tcp", "maxmin", {}, True),
+        ("linear,3", "protocol: tcp, demand: 5", "maxmin", {}, False),
+    ],
+)
+def test_a_cell_has_an_old_key_only_if_its_senders_are_the_same(
+    tmp_path, topology, flow, policy, settings, has_old_key
+):
+    path = tmp_path / "scenario.yaml"
+    path.write_text(f"topology: {{source: '{topology}', capacity: 10}}\nflows: [{{src: s1, dst: s3, {flow}}}]")
+    (cell,) = cells_of(Grid([str(path)], [policy], settings=Settings(**settings)))
+    assert bool(keys_in_0_1(cell, "auto")) == has_old_key
+
+
 def test_its_cells_are_of_real_time(tmp_path, monkeypatch):
     folder = copy_of("second-release-measured", tmp_path)
     assert statuses(Sweep(replace(measured(), clock="virtual"), folder)) == ["pending"]
@@ -159,9 +192,9 @@ def test_force_replaces_its_cells(tmp_path, jobs_run):
 
 
 def test_a_folder_from_before_queues_says_how_to_go_on(tmp_path):
-    sweep = Sweep(measured(repeats=2), copy_of("first-release-measured", tmp_path))
+    sweep = Sweep(measured(repeats=2, overdrive=None), copy_of("first-release-measured", tmp_path))
     assert statuses(sweep) == ["pending"] * 2
-    assert "add --enforce meter --tcp paced" in sweep.notes()[0]
+    assert "add --enforce meter --tcp paced --overdrive 1.5" in sweep.notes()[0]
 
 
 def test_a_resumed_sweep_keeps_its_source_and_says_so(tmp_path, monkeypatch):

@@ -38,7 +38,7 @@ def test_idle_loaded_and_lossy_paths():
         Flow("lossy", "a", "d", offer=3.5),
         Flow("metered", "d", "a", demand=0.5),
     ]
-    settings = Settings(duration=9, source="builtin")
+    settings = Settings(duration=9, source="builtin", overdrive=1.5)
     with Experiment(Scenario(Network(links), flows), settings, clock="virtual") as experiment:
         experiment.wait_until(1.5)
         with ThreadPoolExecutor() as pool:
@@ -100,7 +100,7 @@ def test_measure_takes_the_loss_and_delay_of_a_hosts_link_in_their_direction(tmp
 def test_each_source_gives_every_figure_and_each_flow_its_congestion_control(source):
     tcp = {"protocol": "tcp"}
     scenario = one_link({"offer": 0.3, "demand": 0.5}, {"demand": 0.5}, tcp, tcp | {"congestion": "reno"})
-    with Experiment(scenario, Settings(duration=5, resolution=0.2, source=source)) as experiment:
+    with Experiment(scenario, Settings(duration=5, resolution=0.2, source=source, overdrive=1.5)) as experiment:
         experiment.wait_until(1)
         sockets = experiment.execute("a", "ss", "-tiH", "state", "established", "sport < 32768")
         result = experiment.finish()
