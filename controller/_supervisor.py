@@ -113,19 +113,21 @@ class Supervisor:
     def submit(self, intent: Intent, *, wait: bool = True) -> None:
         """Replace the intent. If there is no process, the next one gets it.
 
-        Without `wait`, return before the process has it. Of the intents that pile up meanwhile, only the last is sent.
+        Without `wait`, return before the process has it. While the engine works on an earlier intent, it is kept back,
+        and of those that pile up only the last is sent.
         """
         with self._changed:
+            is_busy = self.status is not None and self.status.version < self.version
             self._intent = intent
             self.version += 1
             send = self._send_intent
         if send is None:
             return
-        if not wait:
-            self._background.submit(send)
-        else:
+        if wait:
             with suppress(RunError):  # the process has ended, which `_follow` deals with
                 send()
+        elif not is_busy:  # or else `_follow` sends it, at the next status
+            self._background.submit(send)
 
     def wait(self, timeout: float, condition: Callable[[Status], object] = lambda _: True) -> Status | None:
         """Wait until the latest intent is dealt with and `condition` holds, or `timeout` seconds. Returns the status.
@@ -219,7 +221,9 @@ class Supervisor:
                 status = engine.next_status(serial, _LONG_POLL_TIMEOUT)
                 if status.serial > serial:
                     serial = status.serial
+                    send_intent()  # first, since `on_status` may be slow
                     self._relay(remote, status)
+                    send_intent()
         except RunError as error:
             watchdog.close()
             with self._changed:

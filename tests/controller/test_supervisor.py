@@ -39,6 +39,13 @@ def test_the_last_of_many_intents_wins(switches, supervisor):
     assert switches.rate("a", "b") == 4
 
 
+def test_the_first_intent_is_sent_though_nobody_waits_for_it(switches):
+    with closing(Supervisor(switches.launch)) as supervisor:
+        wait_for(lambda: supervisor.engine.heartbeat() is not None)
+        supervisor.submit(intent_for(3), wait=False)
+        assert supervisor.wait(TIMEOUT).rates == {"f1": 3}
+
+
 def test_an_event_at_a_switch_reaches_the_listener_and_whoever_waits(switches, supervisor):
     statuses = []
     supervisor.on_status = statuses.append
