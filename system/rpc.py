@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 import os
+import pickle
 import socket
 import subprocess
 import sys
@@ -27,8 +28,9 @@ from fairmeter.system.programs import inherit_niceness
 _LOG = logging.getLogger("fairmeter")
 _EXIT_TIMEOUT = 1.0  # seconds for a child to end by itself
 
-Call = tuple[int, str, tuple[Any, ...]]  # its number, the method and the arguments
-Reply = tuple[int, object, Exception | None]  # the call's number, and what it returned or raised
+# What is sent is pickled apart from the call's number, so that a fault in it fails that call alone.
+Call = tuple[int, str, bytes]  # its number, the method and the arguments
+Reply = tuple[int, bytes]  # the call's number, and the pair of what it returned and what it raised
 
 
 def serve(target: object) -> NoReturn:
@@ -55,14 +57,33 @@ def answer_calls(target: object, descriptor: int) -> None:
 
 def reply_to(call: Call, target: object) -> Reply:
     """Make a `Peer`'s call on `target`, and return the reply to send."""
-    number, method, args = call
+    number, method, arguments = call
+    outcome: tuple[object, FairmeterError | None]
     try:
-        return number, getattr(target, method)(*args), None
+        outcome = getattr(target, method)(*_unpickle(arguments, f"the arguments of {method}")), None
     except FairmeterError as error:
-        return number, None, error
-    except Exception as error:
+        outcome = None, error
+    except BaseException as error:  # even a policy's `sys.exit`, since the caller is waiting
         traceback.print_exc()
-        return number, None, RunError(f"{type(error).__name__}: {error}")
+        outcome = None, RunError(f"{type(error).__name__}: {error}")
+    try:
+        return number, _pickle(outcome, f"the reply to {method}")
+    except RunError as error:
+        return number, pickle.dumps((None, error))
+
+
+def _pickle(value: object, title: str) -> bytes:
+    try:
+        return pickle.dumps(value)
+    except Exception as error:  # an object's own methods may raise anything
+        raise RunError(f"{title} cannot be sent to another process: {error}") from error
+
+
+def _unpickle(data: bytes, title: str) -> Any:
+    try:
+        return pickle.loads(data)
+    except Exception as error:
+        raise RunError(f"{title} cannot be read in another process: {error}") from error
 
 
 def python_command(module: str) -> list[str]:
@@ -83,22 +104,26 @@ class Peer:
         self._connection = Connection(os.dup(channel.fileno()))
         self._call_numbers = count()
         self._lock = threading.Lock()
-        self._calls: dict[int, Future[Any]] = {}
+        self._calls: dict[int, Future[bytes]] = {}
         self._exit_error: RunError | None = None
         self._receiver = threading.Thread(target=self._receive_replies, daemon=True)
         self._receiver.start()
 
     def call(self, method: str, *args: object) -> Any:
         """Call a method in the other process and wait for what it returns or raises."""
-        future: Future[Any] = Future()
+        arguments = _pickle(args, f"the arguments of {method}")
+        future: Future[bytes] = Future()
         with self._lock:
             if self._exit_error:
                 raise self._exit_error
             number = next(self._call_numbers)
             self._calls[number] = future
             with suppress(OSError):  # the receiver sees the same end, and fails the call
-                self._connection.send((number, method, args))
-        return future.result()
+                self._connection.send((number, method, arguments))
+        value, error = _unpickle(future.result(), f"the reply to {method}")
+        if error:
+            raise error
+        return value
 
     def close(self) -> None:
         """Close the connection."""
@@ -114,12 +139,8 @@ class Peer:
     def _receive_replies(self) -> None:
         with suppress(EOFError, OSError):
             while True:
-                number, value, error = self._connection.recv()
-                future = self._calls.pop(number)
-                if error:
-                    future.set_exception(error)
-                else:
-                    future.set_result(value)
+                number, outcome = self._connection.recv()
+                self._calls.pop(number).set_result(outcome)
         last_line = self._last_output_line()
         detail = f": {last_line}" if last_line else ""
         with self._lock:
