@@ -117,7 +117,7 @@ def plan_run(scenario: Scenario, settings: Settings, machine: Machine) -> RunPla
         else:
             resolved = replace(resolved, source="builtin")
 
-    warnings = list(_late_event_warnings(event_times, resolved.duration))
+    warnings = list(_late_event_warnings(scenario, resolved.duration))
     if transfers.completions:
         warnings += transfer_warnings(scenario, resolved, transfers)
     if resolved.scale != 1:
@@ -428,10 +428,12 @@ def _busiest_port_rate(allocation: Allocation, peaks: Mapping[str, float]) -> fl
     return max([float(allocation.loads.max(initial=0)), *at_hosts.values()])
 
 
-def _late_event_warnings(event_times: Sequence[float], duration: float) -> Iterator[str]:
-    first_late = next((at for at in event_times if at >= duration), duration)
-    if event_times[-1] > duration:
-        yield f"the run ends at {duration:g} s, before what is due from {first_late:g} s on"
+def _late_event_warnings(scenario: Scenario, duration: float) -> Iterator[str]:
+    """Warn of the events that a run will not get to. A flow that stops as the run ends misses nothing."""
+    for at, events in timeline(scenario):
+        if at > duration or (at == duration and not all(event.stop for event in events)):
+            yield f"the run ends at {duration:g} s, before what is due from {at:g} s on"
+            return
 
 
 def _demand_warnings(

@@ -171,6 +171,13 @@ def test_a_delay_that_the_chosen_kernel_cannot_apply_is_warned_of(host_without_n
 
 
 @pytest.mark.lab
+def test_measure_refuses_links_that_lack_their_delay(host_without_netem):
+    done = command("mn", "--kernel", "host", "--link", "tc,bw=10,delay=5ms", "--test", "fairmeter,1,out=out")
+    assert done.returncode != 0 and not Path("out/result.json").exists()
+    assert re.search("error: .*no netem.*nothing is measured", done.stderr), done.stderr
+
+
+@pytest.mark.lab
 @pytest.mark.needs_guest
 def test_tcp_over_a_delay_in_real_time_finds_its_kernel_and_a_stop_keeps_what_was_measured():
     Path("delayed.json").write_text(json.dumps(DELAYED))

@@ -81,6 +81,16 @@ def test_only_steady_udp_is_scaled_unasked(monkeypatch):
     assert planned(delayed(one_link({}, capacity=400_000))).scale < 1
 
 
+@pytest.mark.parametrize(
+    ("times", "flow", "due"),
+    [([5, 8], {}, 5), ([5], {}, 5), ([2, 8], {}, 8), ([], {"start": 5}, 5), ([2], {"stop": 5}, None)],
+)
+def test_what_is_due_at_the_end_or_later_is_warned_of(times, flow, due):
+    scenario = one_link({}, flow, events=[Event(at, flow="f1", demand=1) for at in times])
+    expected = [f"the run ends at 5 s, before what is due from {due} s on"] if due else []
+    assert planned(scenario, duration=5).warnings == expected
+
+
 def test_an_iperf3_that_spins_is_kept_out_of_virtual_time(monkeypatch):
     use_machine(monkeypatch, Machine(iperf_spins=True))
     assert planned(one_link({}), source="iperf3").clock == "real"
