@@ -164,7 +164,8 @@ class ApiBenchmark:
     def time_hang(self) -> tuple[float, float]:
         """Stop the OpenFlow process. Return the seconds until /health fails, and until it passes again."""
         pid = self.controller.pid
-        (child,) = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        (child,) = [child for child in children if "_engine_process" in Path(f"/proc/{child}/cmdline").read_text()]
         os.kill(int(child), signal.SIGSTOP)
         start = time.monotonic()
         with suppress(ConnectionError):

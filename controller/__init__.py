@@ -11,6 +11,8 @@ An `Intent` is a scenario's flows and policy, with the `Fabric` that says how th
       Installer.install   _openflow     sends them, stage by stage
       QdiscManager        _qdiscs       does the same for the queues
 
+If the intent gives the policy a deadline, `_policy_process` runs it in a process that can be killed.
+
 A `Status` comes back the same way after each reconcile, and meter counters on request. Between reconciles, `_drift`
 polls for what others have changed. The engine stores nothing: a new one reads the switches, and sends the difference.
 

@@ -13,8 +13,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Set
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from fairmeter._errors import FairmeterError, RunError
 from fairmeter._model import links_down
@@ -26,13 +25,13 @@ from fairmeter.controller._intent import Intent
 from fairmeter.controller._openflow._channel import Channel
 from fairmeter.controller._openflow._installer import Installer
 from fairmeter.controller._openflow._runtime import threading
-from fairmeter.controller._planner import Plan, allocate_intent, observe
+from fairmeter.controller._planner import Ask, Plan, allocate_intent, ask_policy, observe
+from fairmeter.controller._policy_process import PolicyProcess
 from fairmeter.controller._qdiscs._manager import Device, QdiscManager
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import CounterSnapshot, MeterCount, Status, TrafficSnapshot
-from fairmeter.system.watchdog import call_with_deadline, running_policy
+from fairmeter.system.watchdog import running_policy
 
-_T = TypeVar("_T")
 _LOG = logging.getLogger("fairmeter.controller")
 _RETRY_INTERVAL = 1.0  # seconds until what failed is tried again
 _MAX_SLEEP = 60.0  # seconds
@@ -72,6 +71,7 @@ class Engine:
         self._intent: Intent | None = None
         self._version = 0
         self._up_ports: dict[int, Set[int]] = {}
+        self._counted: frozenset[str] = frozenset()  # the flows to count at their last switch
         self._unread: set[int] = set()  # the switches whose tables were not read since they connected
         self._triggered_at: float | None = None
         self._polls_requested = 0
@@ -151,22 +151,29 @@ class Engine:
         """Read the counters of all meters and ports."""
         return self._installer.read_meters_and_ports()
 
-    def read_traffic(self, with_rules: bool) -> TrafficSnapshot:
-        """Read the counters of all meters, ports and qdiscs, and if asked those of our rules."""
-        return self._installer.read_traffic(with_rules)
+    def read_traffic(self) -> TrafficSnapshot:
+        """Read the counters of all meters, ports and qdiscs."""
+        return self._installer.read_traffic()
+
+    def count_flows(self, names: frozenset[str]) -> None:
+        """Have these flows, and no others, counted at their last switch. A status then names the `counters`."""
+        with self._changed:
+            if names != self._counted:
+                self._counted = names
+                self._wake()
 
     def explain(self, flow: str) -> str | None:
         """Say why a flow has its rate in the last good allocation, or return None if it is not in that."""
         plan = self._plan
         if plan is None or flow not in plan.allocation.problem.index:
             return None
-        return _call_policy(plan.intent, partial(plan.explain, flow))
+        return plan.explain(flow)
 
     def describe(self) -> dict[str, Any]:
         """Return the last good allocation as `allocate --json` prints it, with each flow's reason."""
         if self._plan is None:
             raise RunError("there is no allocation yet")
-        return _call_policy(self._plan.intent, self._plan.describe)
+        return self._plan.describe()
 
     # What the OpenFlow app calls.
 
@@ -310,7 +317,7 @@ class Engine:
         try:
             observed = self._observe()
             with running_policy():
-                latest = _call_policy(intent, partial(allocate_intent, intent, up_ports, self._plan, observed))
+                latest = allocate_intent(intent, up_ports, self._plan, observed, _asker(intent))
         except FairmeterError as error:
             policy_errors = (str(error),)
         if latest is None:
@@ -323,7 +330,9 @@ class Engine:
 
         self._pause(intent.control_delay)
         self._qdiscs.assure_acks(intent, latest.ack_shares)
-        report = install_allocation(self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected)
+        report = install_allocation(
+            self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected, self._counted
+        )
         self._plan = latest
         self._next_retry = time.monotonic() + _RETRY_INTERVAL if report.errors else math.inf
         status = self._make_status(latest, report, policy_errors)
@@ -364,6 +373,7 @@ class Engine:
             disconnected=tuple(name for name, dpid in dpids.items() if dpid in report.disconnected),
             pending=report.pending,
             queues=self._qdiscs.wanted.uses,
+            counters=report.counters,
             acks=latest.acks,
             cut_off=latest.cut_off,
             links_down=links_down(latest.scenario.network),
@@ -387,6 +397,8 @@ class Engine:
         self._qdiscs.withdraw(last.intent, self._devices(unreachable))
 
 
-def _call_policy(intent: Intent, call: Callable[[], _T]) -> _T:
-    """Make a call that runs code of an intent's policy, within the intent's deadline."""
-    return call_with_deadline(intent.scenario.policy, call, intent.policy_timeout, threading)
+def _asker(intent: Intent) -> Ask:
+    """Return the function that asks an intent's policy: here or, if there is a deadline, in the policy's process."""
+    if intent.policy_timeout is None:
+        return ask_policy
+    return PolicyProcess(intent.policy_timeout, threading, intent.dry_run).ask

@@ -11,9 +11,10 @@ from fairmeter.controller._intent import Intent
 from fairmeter.controller._openflow._installer import Installer, Refusal
 from fairmeter.controller._qdiscs._manager import QdiscManager
 from fairmeter.controller._rules._compile import Subflow, compile_tables
+from fairmeter.controller._rules._counting import add_counters
 from fairmeter.controller._rules._diff import entries_of, hold
 from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._rules._tables import Tables, flow_id
+from fairmeter.controller._rules._tables import MeterKey, Tables, flow_id
 
 
 class InstallReport(NamedTuple):
@@ -23,15 +24,22 @@ class InstallReport(NamedTuple):
     pending: tuple[str, ...]  # the flows that keep their old rules and meters
     errors: tuple[str, ...]
     disconnected: frozenset[int]  # datapath ids
+    counters: Mapping[int, MeterKey]  # by the cookie of a subflow
 
 
 def install_allocation(
-    installer: Installer, qdiscs: QdiscManager, allocation: Allocation, intent: Intent, disconnected: Set[int]
+    installer: Installer,
+    qdiscs: QdiscManager,
+    allocation: Allocation,
+    intent: Intent,
+    disconnected: Set[int],
+    counted: Set[str] = frozenset(),
 ) -> InstallReport:
     """Compile an allocation, and bring the rules, meters and queues into line with it.
 
     If a switch refuses a change, the flows that need it are held as they are, and the rest is tried again.
-    `disconnected` holds the datapath ids of the switches that cannot be reached.
+    `disconnected` holds the datapath ids of the switches that cannot be reached, and `counted` names the flows to count
+    at their last switch.
     """
     limits = _port_limits(intent)
     unreachable = set(disconnected)
@@ -45,6 +53,9 @@ def install_allocation(
         if refused or frozen:
             wanted, held = hold(installed, wanted, refused, frozen, limits)
             pending = tuple(name for name in subflows if flow_id(name) in held)
+        counters: Mapping[int, MeterKey] = {}
+        if counted:
+            wanted, counters = add_counters(wanted, installed, intent.scenario.flows, counted, intent.fabric, frozen)
 
         queue_update = qdiscs.compile_update(intent, allocation, subflows, set(pending), wanted)
         qdiscs.installer.apply(queue_update.before)
@@ -53,9 +64,14 @@ def install_allocation(
             qdiscs.installer.apply(queue_update.after)
             qdiscs.installer.postpone(queue_update.garbage)
             distinct_errors = tuple(dict.fromkeys([*errors, *qdiscs.errors]))
-            return InstallReport(subflows, pending, distinct_errors, frozenset(unreachable))
+            return InstallReport(subflows, pending, distinct_errors, frozenset(unreachable), counters)
 
         qdiscs.installer.postpone([])
+        if counters:  # they may have taken the room that a flow needs, so try without them before holding any
+            counted = frozenset()
+            unreachable |= installer.read_switches({refusal.change.dpid for refusal in refusals})
+            frozen |= unreachable
+            continue
         users = _flows_by_entry(wanted, subflows)
         already_held = frozenset(refused)
         for refusal in refusals:

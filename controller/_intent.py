@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from fairmeter._arrays import Floats, Ints
+from fairmeter._model import Network
 from fairmeter._result import Enforce
 from fairmeter._scenario import Scenario
 from fairmeter.controller._rules._fabric import Fabric, Port, Selector
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 DEFAULT_HEADROOM = 0.01
 
@@ -52,6 +57,44 @@ class Shaping:
     grace: float = 0.0
 
 
+class Question(NamedTuple):
+    """All that a policy is asked with. The `scenario` lacks the headroom, and the links that have failed."""
+
+    scenario: Scenario
+    fabric: Fabric
+    headroom: float
+    is_live: bool
+    tcp_flows: frozenset[str]  # whose ACKs need room
+
+    def has_same_answer(self, other: Question) -> bool:
+        """Tell whether two questions agree in all that an allocation depends on."""
+        return (
+            (self.scenario, self.is_live, self.tcp_flows) == (other.scenario, other.is_live, other.tcp_flows)
+            and self.fabric.forwarding == other.fabric.forwarding
+            and self.fabric.shortcuts == other.fabric.shortcuts
+        )
+
+
+class PackedAnswer(NamedTuple):
+    """An allocation as plain data: the fields of its `Problem` that differ from the question's, and its own.
+
+    Its evidence and state stay in the policy's process, under the `ticket`.
+    """
+
+    question: Question
+    ticket: str
+    network: Network
+    cuts: Mapping[str, float]
+    owners: Ints
+    offsets: Ints
+    arcs: Ints
+    spread: csr_array | None
+    path_rates: Floats
+    warnings: tuple[str, ...]
+    metered: bool
+    iterates: bool
+
+
 @dataclass(frozen=True)
 class Intent:
     """All of a scenario's flows, to be enforced at once on the switches of `fabric`.
@@ -61,7 +104,9 @@ class Intent:
         round_interval: the seconds between the rounds of an iterative policy, if it is to follow the traffic.
         shaping: how the ports emulate their links. With None they are shaped to the scenario's capacities if
             `enforce` needs queues, and are otherwise left unshaped.
-        policy_timeout: the seconds that a call of the policy may take. With None, only the watchdog limits it.
+        policy_timeout: the seconds that a call of the policy may take. With None, it runs in the engine's own
+            process, and only the watchdog limits it.
+        dry_run: what the policy has answered already, with every link up. It is not asked that again.
         control_delay: the seconds that each reconcile is made to take, for virtual time, in which work takes none.
     """
 
@@ -74,3 +119,4 @@ class Intent:
     shaping: Shaping | None = None
     policy_timeout: float | None = None
     control_delay: float = 0.0
+    dry_run: PackedAnswer | None = field(default=None, compare=False)

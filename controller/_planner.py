@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,22 @@ from fairmeter._problem import Routing
 from fairmeter._scenario import Scenario
 from fairmeter._solve import solve, solve_round
 from fairmeter._units import BYTES_PER_MBIT
-from fairmeter.controller._intent import Intent
+from fairmeter.controller._intent import Intent, Question
 from fairmeter.controller._rules._acks import ack_loads, reserve_both_ways, reserve_for_acks, reserved_shares
 from fairmeter.controller._rules._fabric import Fabric, Port, is_down
 from fairmeter.controller._status import CounterSnapshot
 
 _LOAD_TOLERANCE = 1e-9  # of a capacity
+
+
+class Answer(NamedTuple):
+    """A policy's allocation, and whether the policy plays live rounds."""
+
+    allocation: Allocation
+    iterates: bool
+
+
+Ask = Callable[[Question, Allocation | None, Observation | None], Answer]
 
 
 @dataclass(frozen=True)
@@ -86,8 +96,27 @@ class Plan:
         return described
 
 
+def question_for(intent: Intent, up_ports: Mapping[int, Set[int]]) -> Question:
+    """Return what an intent's policy is to be asked, given the ports that are up on each connected switch."""
+    fabric = intent.fabric
+    scenario = _usable_scenario(intent, fabric.failed_links(up_ports), _cut_off(fabric, up_ports))
+    return _question(intent, scenario)
+
+
+def ask_policy(question: Question, last_round: Allocation | None, observed: Observation | None) -> Answer:
+    """Run a policy in this process. A live one goes on from its `last_round`, and what was `observed` since."""
+    policy = _PolicyRun(question, last_round, observed)
+    if question.tcp_flows:
+        return Answer(policy.allocate_around_acks(question.tcp_flows), policy.iterates)
+    return Answer(policy.allocate(question.scenario.network), policy.iterates)
+
+
 def allocate_intent(
-    intent: Intent, up_ports: Mapping[int, Set[int]], previous: Plan | None, observed: Observation | None
+    intent: Intent,
+    up_ports: Mapping[int, Set[int]],
+    previous: Plan | None,
+    observed: Observation | None,
+    ask: Ask = ask_policy,
 ) -> Plan:
     """Allocate for an intent. The policy is asked again only if its inputs have changed, or something was `observed`.
 
@@ -95,25 +124,25 @@ def allocate_intent(
         up_ports: the numbers of the ports that are up, for each connected switch.
         previous: the last plan. A live policy goes on from its allocation.
         observed: the rates since the last round of a live policy.
+        ask: does what `ask_policy` does, perhaps in another process.
     """
     fabric = intent.fabric
-    cut_off = frozenset(host for host in fabric.attachments if is_down(fabric.port_of(host), up_ports))
-    scenario = _usable_scenario(intent, fabric.failed_links(up_ports), cut_off)
-    if previous and observed is None and _inputs(previous.scenario, previous.intent) == _inputs(scenario, intent):
+    cut_off = _cut_off(fabric, up_ports)
+    question = question_for(intent, up_ports)
+    scenario, tcp_flows = question.scenario, question.tcp_flows
+    if previous and observed is None and question.has_same_answer(_question(previous.intent, previous.scenario)):
         return replace(previous, intent=intent, cut_off=cut_off)
 
     last_round = None
     if previous and previous.scenario.policy == scenario.policy and previous.intent.fabric == fabric:
         last_round = previous.allocation
-    policy = _PolicyRun(intent, scenario, last_round, observed)
-    tcp_flows = _tcp_flows(intent)
+    allocation, iterates = ask(question, last_round, observed)
     if not tcp_flows:
-        return Plan(intent, scenario, policy.allocate(scenario.network), cut_off, policy.iterates)
-    allocation = policy.allocate_around_acks(tcp_flows)
+        return Plan(intent, scenario, allocation, cut_off, iterates)
     loads = ack_loads(allocation, fabric, tcp_flows)
     acks = {arc: load for arc, load in enumerate(loads.tolist()) if load}
     ack_shares = reserved_shares(allocation, loads, fabric, intent.headroom)
-    return Plan(intent, scenario, allocation, cut_off, policy.iterates, acks, ack_shares)
+    return Plan(intent, scenario, allocation, cut_off, iterates, acks, ack_shares)
 
 
 def allocation_for(scenario: Scenario, headroom: float) -> Allocation:
@@ -125,16 +154,14 @@ def allocation_for(scenario: Scenario, headroom: float) -> Allocation:
 class _PolicyRun:
     """Asks a scenario's policy for an allocation or, if it `iterates`, for the round after `last_round`."""
 
-    def __init__(
-        self, intent: Intent, scenario: Scenario, last_round: Allocation | None, observed: Observation | None
-    ) -> None:
-        self._intent = intent
-        self._scenario = scenario
+    def __init__(self, question: Question, last_round: Allocation | None, observed: Observation | None) -> None:
+        self._question = question
+        self._scenario = scenario = question.scenario
         self._allocator = make_allocator(scenario.policy, scenario.options.get(scenario.policy))
-        self.iterates = bool(intent.round_interval) and isinstance(self._allocator, IterativeAllocator)
+        self.iterates = question.is_live and isinstance(self._allocator, IterativeAllocator)
         self._last_round = last_round if self.iterates else None
         self._observed = None if last_round is None else observed
-        self._paths_are_fixed = intent.fabric.forwarding == "existing"
+        self._paths_are_fixed = question.fabric.forwarding == "existing"
         if self._paths_are_fixed and self._allocator.chooses_paths():
             raise _path_choice_error(scenario.policy)
         if self._paths_are_fixed and scenario.routing != "shortest":
@@ -162,8 +189,8 @@ class _PolicyRun:
         return self._allocate_on(network) if overloaded else allocation
 
     def _less_acks(self, allocation: Allocation, tcp_flows: frozenset[str]) -> Network:
-        loads = ack_loads(allocation, self._intent.fabric, tcp_flows)
-        return reserve_for_acks(self._scenario.network, loads, self._intent.headroom)
+        loads = ack_loads(allocation, self._question.fabric, tcp_flows)
+        return reserve_for_acks(self._scenario.network, loads, self._question.headroom)
 
     def _allocate_on(self, asymmetric: Network) -> Allocation:
         try:
@@ -183,9 +210,12 @@ def _usable_scenario(intent: Intent, failed_links: Set[int], cut_off: Set[str]) 
     return replace(stated, network=network, flows=tuple(flows))
 
 
-def _inputs(scenario: Scenario, intent: Intent) -> tuple[object, ...]:
-    """Gather all that an allocation depends on."""
-    return scenario, intent.round_interval, _tcp_flows(intent), intent.fabric.forwarding, intent.fabric.shortcuts
+def _question(intent: Intent, usable: Scenario) -> Question:
+    return Question(usable, intent.fabric, intent.headroom, bool(intent.round_interval), _tcp_flows(intent))
+
+
+def _cut_off(fabric: Fabric, up_ports: Mapping[int, Set[int]]) -> frozenset[str]:
+    return frozenset(host for host in fabric.attachments if is_down(fabric.port_of(host), up_ports))
 
 
 def _tcp_flows(intent: Intent) -> frozenset[str]:

@@ -27,6 +27,7 @@ class Status:
     rates: Mapping[str, float | None] = field(default_factory=dict)  # by flow; all None if nothing is metered
     subflows: Mapping[str, tuple[Subflow, ...]] = field(default_factory=dict)
     queues: Mapping[str, tuple[QueueKey, ...]] = field(default_factory=dict)
+    counters: Mapping[int, MeterKey] = field(default_factory=dict)  # at a subflow's last switch, by its cookie
     acks: Mapping[int, float] = field(default_factory=dict)  # what TCP's acknowledgements should add to each arc
 
     # What is wrong:
@@ -103,7 +104,6 @@ class TrafficSnapshot(NamedTuple):
         time: when the meters were read.
         flows: the counters of each flow's meters, by its name.
         qdiscs: the counters of each port on this machine, as `read_qdiscs` gives them.
-        rules: the bytes that have met our rules, by datapath id and cookie. It is empty unless it was asked for.
     """
 
     time: float
@@ -112,4 +112,3 @@ class TrafficSnapshot(NamedTuple):
     ports: Mapping[Port, PortCount]
     qdisc_time: float
     qdiscs: Mapping[Port, Mapping[int, tuple[int, int]]]
-    rules: Mapping[tuple[int, int], int]

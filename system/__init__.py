@@ -8,7 +8,7 @@ Each program has one wrapper, and nothing runs through a shell:
 - `ip`: `ip` and `ethtool`
 - `programs`: what the wrappers share, and any other command
 
-`rpc` makes method calls between fairmeter's own processes, `watchdog` notices one that hangs, and `garbage` tunes
-the garbage collector of one that runs for long. `user_cache` finds the folder for what is kept between runs.
-This package knows nothing of flows or policies.
+`rpc` makes method calls between fairmeter's own processes, `watchdog` notices one that hangs, and `worker` gives
+calls a deadline in one that can be killed. `garbage` tunes the garbage collector of a process that runs for long, and
+`user_cache` finds the folder for what is kept between runs. This package knows nothing of flows or policies.
 """

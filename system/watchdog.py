@@ -1,4 +1,4 @@
-"""A watchdog that tells a hung process from a slow one, and the deadline of a call of a policy.
+"""A watchdog that tells a hung process from a slow one.
 
 A healthy process answers a heartbeat at once, unless compiled code holds the GIL. So while it does not answer, the
 timeout depends on what /proc says that its threads are doing.
@@ -6,19 +6,14 @@ timeout depends on what /proc says that its threads are doing.
 
 from __future__ import annotations
 
-import ctypes
 import glob
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import copy_context
 from pathlib import Path
-from types import ModuleType
-from typing import TypeVar
 
-from fairmeter._errors import AllocationError, RunError, Subject
+from fairmeter._errors import RunError
 
-_T = TypeVar("_T")
 _HEARTBEAT_INTERVAL = 0.25  # seconds
 # Seconds without an answer that count as a hang:
 _IDLE_TIMEOUT = 6.0  # while all threads sleep
@@ -35,47 +30,6 @@ def running_policy() -> Iterator[None]:
         yield
     finally:
         _name_thread("fairmeter")
-
-
-class _Interrupt(BaseException):
-    """Is raised in a policy that has run out of time. It passes `except Exception`."""
-
-
-def call_with_deadline(name: str, call: Callable[[], _T], timeout: float | None, threads: ModuleType = threading) -> _T:
-    """Return `call()`, which runs the policy `name`. Raises `AllocationError` if it takes over `timeout` seconds.
-
-    The call runs in a thread, which is interrupted at the deadline. If it is in compiled code or waits for something,
-    it ends only when that does, but nobody waits for it. With no `timeout`, the call is made directly.
-
-    Args:
-        threads: the module whose threads to use, where eventlet has patched `threading`.
-    """
-    if timeout is None:
-        return call()
-    results: list[_T] = []
-    errors: list[BaseException] = []
-
-    def work() -> None:
-        try:
-            results.append(call())
-        except BaseException as error:
-            errors.append(error)
-
-    worker = threads.Thread(target=copy_context().run, args=[work], name=threads.current_thread().name, daemon=True)
-    worker.start()
-    try:
-        worker.join(timeout)
-    finally:
-        timed_out = not (results or errors)
-        if timed_out:
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(worker.ident), ctypes.py_object(_Interrupt))
-    if timed_out:
-        raise AllocationError(
-            f"it did not finish within {timeout:g} s (policy_timeout)", subject=Subject("policy", name)
-        )
-    if errors:
-        raise errors[0]
-    return results[0]
 
 
 def _name_thread(name: str) -> None:

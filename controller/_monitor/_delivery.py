@@ -5,11 +5,12 @@ No one counter holds that figure, so each step narrows an interval in which it m
 - A subflow's own queue counts exactly what it sent.
 - A shared queue that dropped nothing passed all that came.
 - A shared queue of ours that did drop counts what it sent of all its flows together.
-- Someone else's queue mixes flows with best effort. The next switch's rule counts what came with a label.
+- Someone else's queue mixes flows with best effort, so only the port's load limits what a flow got through it.
 - Of a port on another machine only the load is known. It lost nothing if it had room, or if its switch sent
   all that it got.
+- A counter at a subflow's last switch tells exactly what came that far. One is asked for once the rest does not do.
 
-A wide interval, as of two flows that both lose packets in one queue, gives no figure. Rates are Mbit/s.
+A wide interval, as of two flows that both lose packets in the queue to their host, gives no figure. Rates are Mbit/s.
 """
 
 from __future__ import annotations
@@ -21,7 +22,6 @@ from typing import NamedTuple
 
 from fairmeter.controller._monitor._reading import Growth, QueueRates, Reading, mbps
 from fairmeter.controller._rules._fabric import FULL_FRAME, Port
-from fairmeter.controller._rules._labels import path_cookie
 from fairmeter.controller._rules._tables import flow_id
 
 TOLERANCE = 0.02  # of a rate: the widest interval whose middle is given as a figure
@@ -65,12 +65,14 @@ class FlowDelivery:
 
 
 class _Path(NamedTuple):
-    """A subflow: its rates at its meter, and the ports by which it leaves, each with its own queue there, if any."""
+    """A subflow: what its meter passed, and the ports by which it leaves, each with its own queue there, if any.
+
+    `arrived` is what reached its last switch, if it has a counter there.
+    """
 
     flow: str
-    number: int
-    offered: float
     passed: float
+    arrived: float | None
     exits: tuple[Port, ...]
     queues: list[QueueRates | None]
 
@@ -82,24 +84,22 @@ class Delivery:
         flows: by name. A flow is missing if it has no meter, or was not on the same paths and queues all the time.
         carried: the flows' part of what each port sent.
         uncounted: the ports that also carried flows which are missing.
-        needs_rules: whether the rules' counters would narrow some bounds.
+        to_count: the flows that cross a link, and whose losses leave their bounds wide.
     """
 
     def __init__(self, before: Reading, after: Reading, growth: Growth, capacities: Mapping[Port, float]) -> None:
         self.flows: dict[str, FlowDelivery] = {}
         self.carried: dict[Port, Bounds] = defaultdict(Bounds)
         self.uncounted: set[Port] = set()
-        self.needs_rules = False
+        self.to_count: set[str] = set()
         self._growth = growth
         self._fabric = after.intent.fabric
         self._capacities = capacities
         self._paths: list[_Path] = []
-        self._by_exits: dict[tuple[Port, ...], list[_Path]] = defaultdict(list)  # their labels share a cookie
         self._arriving: dict[Port, float] = defaultdict(float)  # the most that flows brought to each shared queue
-        self._label_rates: dict[tuple[tuple[Port, ...], int], tuple[float, float] | None] = {}
 
         for flow in after.intent.scenario.flows:
-            if not (_is_unchanged(flow.name, before, after) and self._add_flow(flow.name, flow.dst, after)):
+            if not (_is_unchanged(flow.name, before, after) and self._add_flow(flow.name, flow.dst, before, after)):
                 self._leave_out(flow.name, flow.dst, after)
         if before.status is not after.status:
             for flow in before.intent.scenario.flows:
@@ -109,13 +109,17 @@ class Delivery:
         for path in self._paths:
             self._follow(path)
         self._check_against_loads(_SKEW_SHARE + (_SEGMENT_HEADERS if after.status.queues else 0.0))
+        for path in self._paths:
+            delivery = self.flows[path.flow]
+            if delivery.lossy and len(path.exits) > 1 and delivery.rate.estimate() is None:
+                self.to_count.add(path.flow)
 
     def _leave_out(self, name: str, dst: str, reading: Reading) -> None:
         for subflow in reading.status.subflows.get(name, ()):
             if _fits(subflow.path.arcs, self._fabric.ports):
                 self.uncounted.update(self._fabric.exits(subflow.path.arcs, dst))
 
-    def _add_flow(self, name: str, dst: str, reading: Reading) -> bool:
+    def _add_flow(self, name: str, dst: str, earlier: Reading, reading: Reading) -> bool:
         """Record a flow's subflows. Returns False, and records nothing, if one of their counters is missing."""
         growth = self._growth
         numbers: dict[Port, list[int]] = defaultdict(list)  # of its queues, in the order of its subflows
@@ -137,20 +141,29 @@ class Delivery:
                     if queue is None:
                         return False
                 queues.append(queue)
-            offered, passed = mbps(count.offered_bytes, growth.seconds), mbps(count.passed_bytes, growth.seconds)
-            paths.append(_Path(name, subflow.number, offered, passed, exits, queues))
+            arrived = self._arrived(flow_id(name) + subflow.number, earlier, reading)
+            paths.append(_Path(name, mbps(count.passed_bytes, growth.seconds), arrived, exits, queues))
 
         self.flows[name] = FlowDelivery(Bounds(), [port for path in paths for port in path.exits])
         for path in paths:
             self._paths.append(path)
-            self._by_exits[path.exits].append(path)
             rate = path.passed
             for port, queue in zip(path.exits, path.queues, strict=True):
+                if port == path.exits[-1] and path.arrived is not None:
+                    rate = path.arrived
                 if queue is None:
                     self._arriving[port] += rate
                 else:
                     rate = queue.sent
         return True
+
+    def _arrived(self, cookie: int, before: Reading, after: Reading) -> float | None:
+        """Return what the counter of the subflow with this cookie counted, if it had the same one all the time."""
+        key = after.status.counters.get(cookie)
+        if key is None or before.status.counters.get(cookie) != key:
+            return None
+        count = self._growth.meters.get(key)
+        return None if count is None or min(count) < 0 else mbps(count.passed_bytes, self._growth.seconds)
 
     def _find_lossy_ports(self) -> set[Port]:
         """Return the ports whose shared queue dropped packets, or may have."""
@@ -173,47 +186,37 @@ class Delivery:
     def _follow(self, path: _Path) -> None:
         flow = self.flows[path.flow]
         rate = Bounds(path.passed, path.passed)
-        counted = path.passed  # at its meter, or its latest own queue
+        counted = path.passed  # at its meter, its latest own queue or its counter
+        last_hop = len(path.exits) - 1
         for hop, (port, queue) in enumerate(zip(path.exits, path.queues, strict=True)):
+            if hop == last_hop and path.arrived is not None:
+                flow.lossy |= path.arrived < rate.low * (1 - TOLERANCE) - mbps(_SKEW_BYTES, self._growth.seconds)
+                counted = path.arrived
+                rate = Bounds(counted, counted)
             if queue is not None:
                 counted = queue.sent
                 rate = Bounds(counted, counted)
                 flow.queue_drops += queue.drops
                 flow.lossy |= bool(queue.drops or self._growth.queues[port].random_drops)
             elif port in self._lossy_ports:
-                rate = self._after_loss(path, hop, rate, counted)
+                rate = self._after_loss(port, rate, counted)
                 flow.lossy = True
+                if hop < last_hop and path.arrived is not None and self._is_lossless(path, hop + 1, last_hop):
+                    rate = Bounds(path.arrived, path.arrived)
             self.carried[port] = self.carried[port].plus(rate)
         flow.rate = flow.rate.plus(rate)
 
-    def _after_loss(self, path: _Path, hop: int, rate: Bounds, counted: float) -> Bounds:
+    def _is_lossless(self, path: _Path, first_hop: int, end_hop: int) -> bool:
+        """Tell whether a subflow lost nothing at the ports from `first_hop` up to, but not including, `end_hop`."""
+        hops = zip(path.exits[first_hop:end_hop], path.queues[first_hop:end_hop], strict=True)
+        return not any(queue.drops if queue else port in self._lossy_ports for port, queue in hops)
+
+    def _after_loss(self, port: Port, rate: Bounds, counted: float) -> Bounds:
         """Bound what a subflow got through a shared queue that lost packets. `counted` is its part of `_arriving`."""
-        port = path.exits[hop]
         queues = self._growth.queues.get(port)
         if queues and queues.best_effort is not None and port not in self.uncounted:
             return _part_of(queues.shared.sent, rate, others=self._arriving[port] - counted)
-        if queues and hop + 1 < len(path.exits) and path.exits[hop + 1] in self._growth.queues:
-            self.needs_rules = True
-            if (path.exits, hop) not in self._label_rates:
-                self._label_rates[path.exits, hop] = self._label_rate(path.exits, hop)
-            if label_rate := self._label_rates[path.exits, hop]:
-                passed, arrived = label_rate
-                return _part_of(arrived, rate, others=passed - path.passed)
         return Bounds(0.0, min(rate.high, self._growth.ports[port].sent))
-
-    def _label_rate(self, exits: tuple[Port, ...], hop: int) -> tuple[float, float] | None:
-        """Return what the meters passed onto a path, and how much of it reached the switch after `exits[hop]`.
-
-        Open vSwitch updates its rules' counters only twice a second, but all at once. So their ratio is taken.
-        """
-        paths = self._by_exits[exits]
-        rules = self._growth.rules
-        arrived = rules.get((exits[hop + 1][0], path_cookie(exits)), -1)
-        entered = [rules.get((exits[0][0], flow_id(path.flow) + path.number), -1) for path in paths]
-        if min(arrived, *entered) < 0 or not any(entered) or exits[hop] in self.uncounted:
-            return None
-        offered = sum(path.offered for path in paths)
-        return sum(path.passed for path in paths), offered * arrived / sum(entered)
 
     def _check_against_loads(self, tolerance: float) -> None:
         """Give up the lower bounds at a port that sent less than they add up to: something lost packets uncounted."""

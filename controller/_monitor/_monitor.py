@@ -7,6 +7,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from fairmeter._errors import FairmeterError
 from fairmeter.controller._intent import Intent
@@ -17,7 +18,6 @@ from fairmeter.controller._status import Status
 from fairmeter.controller._supervisor import Supervisor
 
 _LOG = logging.getLogger("fairmeter.service")
-_RULES_READ_FOR = 60.0  # seconds after they were last needed, since loss comes and goes
 _MAX_DELAY = 5.0  # seconds by which a reading may be late before the last sample is out of date
 
 
@@ -39,7 +39,7 @@ class Monitor:
         self._get_interval = get_interval
         self._sample = RateSample()
         self._sample_expires = math.inf
-        self._rules_needed_until = -math.inf
+        self._counted: frozenset[str] = frozenset()  # a flow stays here while it exists, since loss comes and goes
         self._closed = threading.Event()
         threading.Thread(target=self._poll, name="fairmeter-counters", daemon=True).start()
 
@@ -85,10 +85,16 @@ class Monitor:
         now = time.monotonic()
         self._sample = sample
         self._sample_expires = now + self._get_interval() + _MAX_DELAY
-        if sample.needs_rules:
-            self._rules_needed_until = now + _RULES_READ_FOR
+        if intent and (self._counted or sample.to_count):
+            self._count(self._counted.union(sample.to_count).intersection(flow.name for flow in intent.scenario.flows))
         self.history.record(intent, self.status, sample)
         self.log.record(intent, self.status)
+
+    def _count(self, names: frozenset[str]) -> None:
+        """Have some flows counted at their last switch. It is said again each time, since the process may be new."""
+        self._counted = names
+        with suppress(FairmeterError):
+            self.supervisor.engine.count_flows(names)
 
     def _read(self, intent: Intent | None) -> Reading | None:
         """Read the counters, or return None if the OpenFlow process cannot.
@@ -100,7 +106,7 @@ class Monitor:
             return None
         connected = {dpid for name, dpid in intent.fabric.dpids.items() if name not in status.disconnected}
         try:
-            counters = self.supervisor.engine.read_traffic(time.monotonic() < self._rules_needed_until)
+            counters = self.supervisor.engine.read_traffic()
         except FairmeterError:
             return None
         ports = {port: count for port, count in counters.ports.items() if port[0] in connected}

@@ -66,7 +66,6 @@ class Growth:
         flows: the counts of each flow's meters, by its name.
         meters: the counts of each meter.
         queues: those of the ports whose qdiscs could be read.
-        rules: the bytes that met the rules of each datapath id and cookie.
     """
 
     def __init__(self, before: TrafficSnapshot, after: TrafficSnapshot) -> None:
@@ -77,7 +76,6 @@ class Growth:
         self.meters: dict[MeterKey, MeterCount] = {
             key: count.minus(before.meters[key]) for key, count in after.meters.items() if key in before.meters
         }
-        self.rules = {key: count - before.rules[key] for key, count in after.rules.items() if key in before.rules}
         self.ports: dict[Port, PortRates] = {}
         for port in before.ports.keys() & after.ports.keys():
             old, new = before.ports[port], after.ports[port]

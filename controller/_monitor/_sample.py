@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -45,7 +45,7 @@ class RateSample:
         other: the part of what each port sent that belongs to no flow.
         minimums: whether each flow got its minimum, where the counters tell.
         totals: these never fall, even when a switch or the OpenFlow process restarts.
-        needs_rules: whether the next readings should include the rules' counters.
+        to_count: the flows that need a counter at their last switch, for what they delivered to be known.
     """
 
     seconds: float | None = None
@@ -54,7 +54,7 @@ class RateSample:
     other: Mapping[Port, float] = field(default_factory=dict)
     minimums: Mapping[str, bool] = field(default_factory=dict)
     totals: Mapping[str, FlowTotals] = field(default_factory=dict)
-    needs_rules: bool = False
+    to_count: Set[str] = frozenset()
 
     def minimum_met(self, name: str, status: Status | None) -> bool | None:
         """Tell whether a flow got its minimum, or None if that is not known. It did not if it is allocated less."""
@@ -101,7 +101,7 @@ def next_sample(last: RateSample, intent: Intent | None, before: Reading | None,
                 if met is not None:
                     minimums[flow.name] = met
     other = _other_rates(growth, delivery)
-    return RateSample(growth.seconds, rates, growth.ports, other, minimums, totals, delivery.needs_rules)
+    return RateSample(growth.seconds, rates, growth.ports, other, minimums, totals, delivery.to_count)
 
 
 def _flow_rates(count: MeterCount, delivery: FlowDelivery | None, seconds: float) -> FlowRates:

@@ -9,7 +9,6 @@ The layouts are OpenFlow 1.3's `ofp_flow_stats`, `ofp_match` and `ofp_meter_conf
 from __future__ import annotations
 
 import struct
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
 from typing import Any
@@ -34,7 +33,6 @@ from fairmeter.controller._rules._tables import (
 _SETTINGS_START, _SETTINGS_END = 12, 32  # priority, timeouts, flags and cookie
 _MATCH_START = 48  # the match, and then the instructions
 _DEFINITION_HEAD = struct.Struct("!HI6xQ2xH")  # priority, both timeouts, cookie, and the length of the match
-_RULE_COUNT = struct.Struct("!H22xQ8xQ")  # of an `ofp_flow_stats`: its length, cookie and bytes
 _TLV_HEADER = 4  # bytes of type and length, before a match and before each of its fields
 _ALIGNMENT = 8  # bytes that a match is padded to
 
@@ -93,18 +91,6 @@ class SwitchContents:
         self.rules = {rule.key: rule for rule in rules if rule.cookie & OWNER_MASK == OWNER}
         self.foreign = frozenset(rule.key for rule in rules if rule.cookie & OWNER_MASK != OWNER)
         self._definitions = definitions
-
-
-def bytes_by_cookie(rule_bodies: Sequence[bytes]) -> Counter[int]:
-    """Add up the bytes that have met the rules with each cookie, in the replies to `content_requests`."""
-    body = b"".join(rule_bodies)
-    sizes: Counter[int] = Counter()
-    start = 0
-    while start < len(body):
-        length, cookie, size = _RULE_COUNT.unpack_from(body, start)
-        sizes[cookie] += size
-        start += max(length, ofp.OFP_FLOW_STATS_SIZE)
-    return sizes
 
 
 def _split_definitions(body: bytes) -> list[bytes]:

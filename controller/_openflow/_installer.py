@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from fairmeter.controller._openflow._channel import Channel, Reply
-from fairmeter.controller._openflow._contents import SwitchContents, bytes_by_cookie, content_requests
+from fairmeter.controller._openflow._contents import SwitchContents, content_requests
 from fairmeter.controller._openflow._ledger import MeterLedger
 from fairmeter.controller._openflow._messages import (
     ALL_METERS,
@@ -277,22 +277,15 @@ class Installer:
         read_at, meters = self.read_meters()
         return CounterSnapshot(read_at, meters, ports)
 
-    def read_traffic(self, with_rules: bool) -> TrafficSnapshot:
-        """Read the counters of all meters and ports, of the qdiscs on this machine, and if asked of our rules."""
+    def read_traffic(self) -> TrafficSnapshot:
+        """Read the counters of all meters and ports, and of the qdiscs on this machine."""
         ports = self._read_ports()
         qdisc_time, by_device = read_qdiscs()
         qdiscs = {port: by_device[device] for port, device in self._channel.devices().items() if device in by_device}
         with self._meter_lock:
             read_at, flows = self.read_meters()
             meters = self._ledger.meter_totals()
-        rules = {}
-        if with_rules:
-            for dpid, reply in self._channel.exchange(dict.fromkeys(self._channel.connected, content_requests)).items():
-                if reply.confirmed:
-                    rules.update(
-                        {(dpid, cookie): size for cookie, size in bytes_by_cookie(reply.bodies[_RULES]).items()}
-                    )
-        return TrafficSnapshot(read_at, flows, meters, ports, qdisc_time, qdiscs, rules)
+        return TrafficSnapshot(read_at, flows, meters, ports, qdisc_time, qdiscs)
 
     def _read_ports(self) -> dict[Port, PortCount]:
         ports = {}

@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from fairmeter._model import Flow
 from fairmeter._problem import Problem
@@ -28,8 +28,7 @@ _INNER_BURST_TIME = 0.025  # seconds
 _MAX_SIZING_RATIO = 25  # in sizing a queue, a floor counts as no less than its ceiling over this
 
 
-@dataclass(frozen=True)
-class _Borrower:
+class _Borrower(NamedTuple):
     """A subflow at one port."""
 
     flow: Flow
@@ -93,8 +92,11 @@ def _add_inner_classes(
 ) -> list[int]:
     """Add the classes of a port and of its groups, and return the number of each borrower's parent."""
     capacity = max(capacity, sum(borrower.queue.rate for borrower in borrowers))
-    ancestries = [compiler.installed_ancestry(port, borrower.matches) for borrower in borrowers]
-    old_tops = [ancestry[-1] for ancestry in ancestries if len(ancestry) > 1]
+
+    def ancestries(some: Iterable[_Borrower]) -> Iterator[list[int]]:
+        return (compiler.installed_ancestry(port, borrower.matches) for borrower in some)
+
+    old_tops = (ancestry[-1] for ancestry in ancestries(borrowers) if len(ancestry) > 1)
     top = compiler.add_class(port, _inner_class(capacity, capacity, parent=0), old_tops)
 
     # A group's limit is held where its flows start, so those that only pass through get a class apart.
@@ -108,7 +110,8 @@ def _add_inner_classes(
     for (_, limited), indices in members.items():
         floor = sum(borrowers[index].queue.rate for index in indices)
         ceiling = min(borrowers[indices[0]].subflow.group_ceiling, capacity) if limited else capacity
-        old_numbers = [ancestries[index][1] for index in indices if len(ancestries[index]) > 2]
+        old_ancestries = ancestries(borrowers[index] for index in indices)
+        old_numbers = (ancestry[1] for ancestry in old_ancestries if len(ancestry) > 2)
         number = compiler.add_class(port, _inner_class(floor, max(floor, ceiling), parent=top), old_numbers)
         for index in indices:
             parents[index] = number
@@ -130,11 +133,12 @@ def _add_leaves(
         name = borrower.flow.name
         quantum = min(round(FULL_FRAME * weight / min_weight), _MAX_QUANTUM)
         prio = min(priorities.index(borrower.flow.priority), _MAX_PRIO)
-        limit = borrower.queue.limit
+        sized = borrower.queue
+        limit = sized.limit
         if name not in compiler.wanted.truncated:
             # A queue that could not hold a whole quantum would lose the rest of it to those with small ones.
             limit += 2 * (quantum // FULL_FRAME - 1)
-        queue = borrower.queue._replace(limit=limit, parent=parent, quantum=quantum, prio=prio)
+        queue = Queue(sized.rate, sized.ceiling, sized.burst, limit, parent, quantum, prio, sized.ceiling_burst)
         compiler.add_leaf(name, port, queue, borrower.matches)
 
 

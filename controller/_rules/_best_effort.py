@@ -11,8 +11,8 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 
 from fairmeter._model import Network
-from fairmeter.controller._rules._fabric import LOCAL, PROBE_MAC, Fabric, Prefix
-from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6, address_field
+from fairmeter.controller._rules._fabric import LOCAL, PROBE_MAC, Fabric
+from fairmeter.controller._rules._matches import ETHER_TYPES, ICMPV6
 from fairmeter.controller._rules._tables import (
     BEST_EFFORT,
     FORGERY_PRIORITY,
@@ -108,24 +108,11 @@ def best_effort_rules(network: Network, fabric: Fabric) -> dict[Rule, int]:
     return stages
 
 
-def forgery_rules(fabric: Fabric, protected: Iterable[tuple[Prefix, Prefix]]) -> Iterator[Rule]:
-    """Yield rules that drop the best effort which would pass for a flow's packets in the ports' queues.
-
-    `protected` holds the source and destination prefixes of flows that have no label. A filter cannot see where a
-    packet came in, so no host may send with them unless the source is its own. One with no stated addresses may.
-    """
-    is_overlay = fabric.forwarding == "existing"
-    if not is_overlay:
+def forgery_rules(fabric: Fabric) -> Iterator[Rule]:
+    """Yield rules that drop the best effort which would pass for a labelled packet in the ports' queues."""
+    if fabric.forwarding != "existing":
         for dpid in fabric.names:
             yield Rule(RuleKey(dpid, FORGERY_PRIORITY, _LIKE_TAGGED_LABEL), BEST_EFFORT)
-    for src, dst in protected:
-        fields = (("eth_type", ETHER_TYPES[src.version]), *address_field("src", src), *address_field("dst", dst))
-        for host in fabric.attachments.values():
-            if not host.addresses or any(own.version == src.version and own.overlaps(src) for own in host.addresses):
-                continue
-            match = tuple(sorted([*fields, ("in_port", host.port)]))
-            rule = Rule(RuleKey(fabric.dpids[host.switch], FORGERY_PRIORITY, match), BEST_EFFORT)
-            yield overlaid(rule) if is_overlay else rule
 
 
 def _bridging_rules(network: Network, fabric: Fabric) -> Iterator[Rule]:

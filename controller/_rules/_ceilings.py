@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from fairmeter._allocation import Allocation, FlowRate, PathRate
@@ -26,8 +26,9 @@ def path_ceilings(allocation: Allocation, fabric: Fabric) -> dict[str, list[Path
     """Return each flow's paths that may carry anything, limited by its demand, their capacities and its group."""
     by_flow = {}
     members: dict[str | None, list[FlowRate]] = defaultdict(list)
+    capacities = allocation.problem.network.capacities.tolist()
     for number, share in enumerate(allocation.flows):
-        by_flow[share.flow.name] = list(_path_ceilings(allocation, number, share))
+        by_flow[share.flow.name] = list(_path_ceilings(allocation, number, capacities))
         members[share.flow.group].append(share)
     for name, group in allocation.problem.groups.items():
         if group.limit is not None:
@@ -35,8 +36,9 @@ def path_ceilings(allocation: Allocation, fabric: Fabric) -> dict[str, list[Path
     return {name: [loan for loan in paths if kbps(loan.ceiling)] for name, paths in by_flow.items()}
 
 
-def _path_ceilings(allocation: Allocation, number: int, share: FlowRate) -> Iterator[PathCeiling]:
+def _path_ceilings(allocation: Allocation, number: int, capacities: Sequence[float]) -> Iterator[PathCeiling]:
     """Yield one flow's paths, with its demand divided as its floors are. With no floor it borrows on its first path."""
+    share = allocation.flows[number]
     problem, demand = allocation.problem, share.flow.demand
     paths = [path for path in share.paths if kbps(path.rate)]
     if not paths:
@@ -47,7 +49,7 @@ def _path_ceilings(allocation: Allocation, number: int, share: FlowRate) -> Iter
     access_arcs = [arc for arc in problem.access_arcs[:, number].tolist() if arc >= 0]
     total = sum(path.rate for path in paths)
     for path in paths:
-        ceiling = float(problem.network.capacities[[*path.arcs, *access_arcs]].min(initial=MAX_SHAPED_MBPS))
+        ceiling = min([MAX_SHAPED_MBPS, *[capacities[arc] for arc in (*path.arcs, *access_arcs)]])
         if demand is not None:
             fraction = path.rate / total if total else 1
             ceiling = min(ceiling, demand * fraction)

@@ -16,9 +16,10 @@ from fairmeter._model import Flow
 from fairmeter._result import Enforce
 from fairmeter.controller._rules._best_effort import best_effort_rules, forgery_rules
 from fairmeter.controller._rules._ceilings import PathCeiling, path_ceilings
-from fairmeter.controller._rules._fabric import FULL_FRAME, KBIT_PER_MBIT, Fabric, Port, Prefix, Selector, kbps
+from fairmeter.controller._rules._fabric import FULL_FRAME, KBIT_PER_MBIT, Fabric, Port, Selector, kbps
 from fairmeter.controller._rules._labels import Labels, path_cookie
-from fairmeter.controller._rules._matches import FlowMatch, Fragments, address_pairs, flow_matches, fragment_owners
+from fairmeter.controller._rules._matches import AddressMatch, Fragments, address_matches, flow_matches, fragment_owners
+from fairmeter.controller._rules._spoofing import spoofing_rules
 from fairmeter.controller._rules._tables import (
     CACHE_SIZE,
     HAND_BACK,
@@ -26,12 +27,14 @@ from fairmeter.controller._rules._tables import (
     MAX_SUBFLOWS,
     METER_IDS,
     NORMAL,
+    Block,
     Meter,
     MeterKey,
     MeterUse,
     Rule,
     RuleKey,
     Tables,
+    block_of,
     flow_id,
     overlaid,
 )
@@ -69,6 +72,14 @@ class _Route(NamedTuple):
     label: str | None = None
 
 
+class _LabelledPath(NamedTuple):
+    """A path's cookie, the ports by which it enters each switch after the first, and those by which it leaves each."""
+
+    cookie: int
+    entries: tuple[Port, ...]
+    exits: tuple[Port, ...]
+
+
 def compile_tables(
     allocation: Allocation,
     fabric: Fabric,
@@ -90,7 +101,7 @@ def compile_tables(
         subflows[name] = compiler.add_flow(flow, paths[name], selector, fragments.get(name, _NO_FRAGMENTS))
     best_effort = best_effort_rules(allocation.problem.network, fabric)
     if compiler.has_queues:
-        best_effort |= dict.fromkeys(forgery_rules(fabric, compiler.protected), 0)
+        best_effort |= dict.fromkeys([*forgery_rules(fabric), *spoofing_rules(fabric, compiler.protected)], 0)
     rules = {rule.key: rule for rule in (*best_effort, *compiler.rules)}
     stages = {rule.key: stage for rule, stage in best_effort.items()}
     return Tables(rules, compiler.meters, stages, compiler.uses), subflows
@@ -113,20 +124,22 @@ def _paths_with_ceilings(
 class _Compiler:
     """Collects the `rules`, `meters` and meters' `uses` of one flow after another.
 
-    `protected` gathers the pairs of prefixes of the flows that have a minimum, and a subflow with no label.
+    `protected` gathers the source and the matches of each flow that has queues, and a subflow with no label.
     """
 
     def __init__(self, fabric: Fabric, installed: Tables, enforce: Enforce, *, metered: bool) -> None:
         self.rules: list[Rule] = []
         self.meters: dict[MeterKey, Meter] = {}
         self.uses: dict[MeterKey, MeterUse] = {}
-        self.protected: list[tuple[Prefix, Prefix]] = []
+        self.protected: set[tuple[str, AddressMatch]] = set()
         self.has_queues = metered and enforce != "meter"
         self._fabric = fabric
         self._installed = installed
         self._enforce = enforce
         self._metered = metered
-        self._shared_routes: dict[tuple[tuple[int, ...], str], _Route] = {}  # by arcs and destination
+        self._paths: dict[tuple[tuple[int, ...], str], _LabelledPath] = {}  # by arcs and destination
+        self._ends: dict[object, tuple[AddressMatch, ...]] = {}  # by hosts, and the prefixes that narrow them
+        self._forwarded: set[str | Block] = set()  # the labels and blocks that have their rules
         self._labels = Labels(installed)
         self._untried_meter_ids: dict[int, Iterator[int]] = defaultdict(lambda: iter(METER_IDS))
 
@@ -137,7 +150,7 @@ class _Compiler:
         if len(paths) > MAX_SUBFLOWS:
             raise AllocationError(f"flow {flow.name} has {len(paths)} paths; at most {MAX_SUBFLOWS} can be enforced")
         cookie = flow_id(flow.name)
-        dpid, _ = self._fabric.port_of(flow.src)
+        dpid, in_port = self._fabric.port_of(flow.src)
         old_rules = {
             rule.cookie - cookie: rule
             for rule in self._installed.by_flow.get(cookie, ())
@@ -145,9 +158,8 @@ class _Compiler:
         }
         old_labels = [rule.label for rule in old_rules.values() if rule.label]
         routes = [self._route(flow, allowed.path, old_labels) for allowed in paths]
-        if flow.minimum and not all(route.label for route in routes):
-            hosts = self._fabric.attachments
-            self.protected += address_pairs(hosts[flow.src], hosts[flow.dst], selector)
+        is_filtered = self.has_queues and not all(route.label for route in routes)
+        ends = self._match_ends(flow, selector, is_filtered=is_filtered)
 
         subflows = {}
         subflow_routes = {}
@@ -160,7 +172,7 @@ class _Compiler:
             subflow_routes[number] = route
         numbers = tuple(sorted(subflows))
 
-        for priority, match, number in self._matches(flow, selector, fragments, numbers):
+        for priority, match, number in flow_matches(in_port, ends, selector, fragments, numbers or (0,)):
             key = RuleKey(dpid, priority, match)
             if subflows:
                 output, label = subflow_routes[number]
@@ -171,17 +183,18 @@ class _Compiler:
             self.rules.append(overlaid(rule) if self._fabric.forwarding == "existing" else rule)
         return tuple([subflows[number] for number in numbers])
 
-    def _matches(
-        self, flow: Flow, selector: Selector, fragments: Fragments, numbers: tuple[int, ...]
-    ) -> tuple[FlowMatch, ...]:
-        source = self._fabric.attachments[flow.src]
-        target = self._fabric.attachments[flow.dst]
-        nested = self._fabric.nested(flow.src, flow.dst)
-        matches = flow_matches(source, target, nested, selector, fragments, numbers or (0,))
-        if not matches:
-            cause = f"{flow.src} and {flow.dst} have no addresses that it could match"
-            raise AllocationError(cause, subject=Subject("flow", flow.name))
-        return matches
+    def _match_ends(self, flow: Flow, selector: Selector, *, is_filtered: bool) -> tuple[AddressMatch, ...]:
+        """Return a flow's `address_matches`, and protect them if ports' filters repeat them."""
+        key = (flow.src, flow.dst, selector.src, selector.dst, is_filtered)
+        if key not in self._ends:
+            ends = address_matches(self._fabric, flow.src, flow.dst, selector, is_filtered=is_filtered)
+            if not ends:
+                cause = f"{flow.src} and {flow.dst} have no addresses that it could match"
+                raise AllocationError(cause, subject=Subject("flow", flow.name))
+            if is_filtered:
+                self.protected.update((flow.src, match) for match in ends)
+            self._ends[key] = ends
+        return self._ends[key]
 
     def _route(self, flow: Flow, path: PathRate, old_labels: Sequence[str]) -> _Route:
         """Return the route for a path. Without queues, all flows on one path to one host share a label."""
@@ -189,22 +202,20 @@ class _Compiler:
             return _Route(HAND_BACK)
         if not self._fabric.may_label(flow.src, flow.dst, path.arcs):
             return _Route(NORMAL)
-        if self.has_queues:
-            return self._add_label(path.arcs, flow.dst, old_labels)
         key = (path.arcs, flow.dst)
-        if key not in self._shared_routes:
-            self._shared_routes[key] = self._add_label(path.arcs, flow.dst, old_labels)
-        return self._shared_routes[key]
-
-    def _add_label(self, arcs: tuple[int, ...], dst: str, old_labels: Sequence[str]) -> _Route:
-        """Choose a label for a path, and add the rules that forward on it."""
-        exits = self._fabric.exits(arcs, dst)
-        cookie = path_cookie(exits)
-        label = self._labels.own(cookie, old_labels) if self.has_queues else self._labels.shared(cookie)
-        # The reverse arc leaves by the port at which this one arrives.
-        entries = tuple([self._fabric.ports[arc ^ 1] for arc in arcs])
-        self.rules += _label_rules(label, cookie, entries, exits[1:])
-        return _Route(exits[0][1], label)
+        if key not in self._paths:
+            self._paths[key] = _labelled_path(self._fabric, path.arcs, flow.dst)
+        labelled = self._paths[key]
+        matched: str | Block
+        if self.has_queues:
+            label = self._labels.own(labelled.cookie, old_labels)
+            matched = block_of(label)
+        else:
+            label = matched = self._labels.shared(labelled.cookie)
+        if matched not in self._forwarded:
+            self._forwarded.add(matched)
+            self.rules += _label_rules(matched, labelled)
+        return _Route(labelled.exits[0][1], label)
 
     def _choose_meter_key(self, flow: Flow, dpid: int, old_rule: Rule | None) -> MeterKey:
         """Return the key of the meter that a subflow's installed rule has, or else a free one."""
@@ -239,10 +250,16 @@ def _number_subflows(routes: Sequence[_Route], old_rules: Mapping[int, Rule]) ->
     return [next(free) if number is None else number for number in kept]
 
 
+def _labelled_path(fabric: Fabric, arcs: tuple[int, ...], dst: str) -> _LabelledPath:
+    exits = fabric.exits(arcs, dst)
+    entries = tuple([fabric.ports[arc ^ 1] for arc in arcs])  # the reverse arc leaves where this one arrives
+    return _LabelledPath(path_cookie(exits), entries, exits)
+
+
 @lru_cache(maxsize=CACHE_SIZE)
-def _label_rules(label: str, cookie: int, entries: tuple[Port, ...], exits: tuple[Port, ...]) -> tuple[Rule, ...]:
-    """Return a label's rules, given the ports by which its path enters and leaves each switch after the first."""
+def _label_rules(matched: str | Block, path: _LabelledPath) -> tuple[Rule, ...]:
+    """Return the rules that forward one label, or a block of them, at each switch of a path after the first."""
     return tuple(
-        Rule(RuleKey(dpid, LABEL_PRIORITY, (("eth_src", label), ("in_port", in_port))), cookie, output)
-        for (dpid, in_port), (_, output) in zip(entries, exits, strict=True)
+        Rule(RuleKey(dpid, LABEL_PRIORITY, (("eth_src", matched), ("in_port", in_port))), path.cookie, output)
+        for (dpid, in_port), (_, output) in zip(path.entries, path.exits[1:], strict=True)
     )

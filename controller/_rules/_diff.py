@@ -3,7 +3,7 @@
 `diff` puts the changes in stages. Those of one stage may take effect in any order between switches, and a barrier
 follows each stage. No state on the way has a loop, a black hole or an overloaded link:
 
-1. new labels and meters are added, meters that fall are lowered, and flows that left are removed;
+1. new labels and meters are added, meters that fall are lowered, flows that left are removed, and counters change;
 2. flows are pointed at their new paths, in waves, each as soon as its new links have room;
 3. meters that rise are raised, and those no longer used are deleted.
 
@@ -24,7 +24,17 @@ from itertools import zip_longest
 from typing import Literal, NamedTuple
 
 from fairmeter.controller._rules._fabric import Port
-from fairmeter.controller._rules._tables import BEST_EFFORT, LABEL, Match, Meter, MeterKey, Rule, RuleKey, Tables
+from fairmeter.controller._rules._tables import (
+    BEST_EFFORT,
+    COUNTER,
+    LABEL,
+    Match,
+    Meter,
+    MeterKey,
+    Rule,
+    RuleKey,
+    Tables,
+)
 
 _Usage = Mapping[MeterKey, Set[Port]]  # the ports that each meter's traffic leaves by
 _FlowLoads = Mapping[int, Mapping[Port, int]]  # kbit/s, by `flow_id` and port
@@ -63,6 +73,7 @@ def diff(installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> Upd
     new_labels = []
     garbage = []
     departures = []
+    counting = []
     moves: dict[int, list[Change]] = defaultdict(list)  # by `flow_id`
     best_effort: dict[float, list[Change]] = defaultdict(list)  # by stage
     for change in additions + deletions:
@@ -70,6 +81,8 @@ def diff(installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> Upd
         assert isinstance(rule, Rule)
         if rule.kind == BEST_EFFORT:
             best_effort[_best_effort_stage(rule, installed, wanted)].append(change)
+        elif rule.kind == COUNTER:
+            counting.append(change)
         elif rule.kind == LABEL and change.action == "add":
             new_labels.append(change)
         elif rule.kind == LABEL:
@@ -87,7 +100,7 @@ def diff(installed: Tables, wanted: Tables, limits: Mapping[Port, float]) -> Upd
         return Change(action, meter)
 
     new_or_lower = [meter for key, meter in wanted.meters.items() if key not in meters or meter.rate < meters[key].rate]
-    flow_stages = [[*new_labels, *map(set_meter, new_or_lower), *departures]]
+    flow_stages = [[*new_labels, *map(set_meter, new_or_lower), *departures, *counting]]
     for wave in _waves(installed, wanted, meters, list(moves), limits):
         flow_stages.append([set_meter(_halve(meters[key])) for key in wave.halved])
         flow_stages.append([change for flow in wave.flows for change in moves[flow]])
@@ -178,7 +191,7 @@ def entries_of(tables: Tables, flow: int) -> Iterator[Rule | Meter]:
     """Yield the rules of the flow with this `flow_id`, and the meters and label rules that they use."""
     for rule in tables.by_flow.get(flow, ()):
         yield rule
-        yield from tables.by_label.get(rule.label, ())
+        yield from tables.label_rules(rule.label)
         if rule.meter_key and rule.meter_key in tables.meters:
             yield tables.meters[rule.meter_key]
 

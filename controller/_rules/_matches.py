@@ -15,7 +15,7 @@ from itertools import product
 from typing import NamedTuple
 
 from fairmeter._allocation import Allocation
-from fairmeter.controller._rules._fabric import Attachment, Prefix, Selector, kbps, port_block, subflow_port
+from fairmeter.controller._rules._fabric import Attachment, Fabric, Prefix, Selector, kbps, port_block, subflow_port
 from fairmeter.controller._rules._tables import CACHE_SIZE, SUBFLOW_PRIORITY, Match
 
 ETHER_TYPES = {4: 0x0800, 6: 0x86DD}  # by IP version
@@ -43,6 +43,15 @@ class FlowMatch(NamedTuple):
     priority: int
     match: Match
     subflow: int
+
+
+class AddressMatch(NamedTuple):
+    """One way to match a flow's two ends: prefixes, and fields of MAC addresses. `bits` counts for its priority."""
+
+    src: Prefix
+    dst: Prefix
+    macs: Match
+    bits: int
 
 
 def fragment_owners(allocation: Allocation, selectors: Mapping[str, Selector]) -> dict[str, Fragments]:
@@ -90,17 +99,12 @@ def subtract_prefixes(prefix: Prefix, others: Sequence[Prefix]) -> list[Prefix]:
 
 @lru_cache(maxsize=CACHE_SIZE)
 def flow_matches(
-    source: Attachment,
-    target: Attachment,
-    nested: tuple[Prefix, ...],
-    selector: Selector,
-    fragments: Fragments,
-    subflows: tuple[int, ...],
+    in_port: int, ends: tuple[AddressMatch, ...], selector: Selector, fragments: Fragments, subflows: tuple[int, ...]
 ) -> tuple[FlowMatch, ...]:
     """Return all the matches of a flow.
 
     Args:
-        nested: the prefixes of other hosts that lie within the target's.
+        ends: its `address_matches`.
         subflows: the numbers of its subflows, in ascending order. The first takes all that no other does.
     """
     transport_bits = sum(port[1].bit_count() for port in (selector.src_port, selector.dst_port) if port)
@@ -108,24 +112,44 @@ def flow_matches(
         transport_bits += _PROTOCOL_BITS
     default = subflows[0]
     matches = []
-    for src, dst in address_pairs(source, target, selector):
+    for src, dst, macs, address_bits in ends:
         version = src.version
-        base_priority = SUBFLOW_PRIORITY + 2 * (src.prefixlen + dst.prefixlen)
+        base_priority = SUBFLOW_PRIORITY + 2 * address_bits
         priority = base_priority + 2 * transport_bits
-        origin = (("eth_type", ETHER_TYPES[version]), ("in_port", source.port), *address_field("src", src))
-        for destination in _destination_fields(dst, target.mac, nested):
-            hosts = origin + destination
-            transport = _transport_fields(selector.protocol, version, selector.src_port, selector.dst_port)
-            matches.append(FlowMatch(priority, _join(hosts, transport), default))
-            for protocol, src_port, subflow in _spread(selector, subflows):
-                transport = _transport_fields(protocol, version, src_port, selector.dst_port)
-                matches.append(FlowMatch(priority + 1, _join(hosts, transport), subflow))
-            if fragments.without_ports:  # a switch reads a fragment's ports as 0
-                transport = _transport_fields(selector.protocol, version, (0, _EXACT_PORT), (0, _EXACT_PORT))
-                matches.append(FlowMatch(base_priority + 2 * _MAX_TRANSPORT_BITS, _join(hosts, transport), default))
-            if fragments.without_protocol and version == 6:
-                transport = (("ip_proto", IPV6_FRAGMENT),)
-                matches.append(FlowMatch(base_priority + 2 * _PROTOCOL_BITS, _join(hosts, transport), default))
+        origin = (("eth_type", ETHER_TYPES[version]), ("in_port", in_port))
+        hosts = origin + macs + address_field("src", src) + address_field("dst", dst)
+        transport = _transport_fields(selector.protocol, version, selector.src_port, selector.dst_port)
+        matches.append(FlowMatch(priority, _join(hosts, transport), default))
+        for protocol, src_port, subflow in _spread(selector, subflows):
+            transport = _transport_fields(protocol, version, src_port, selector.dst_port)
+            matches.append(FlowMatch(priority + 1, _join(hosts, transport), subflow))
+        if fragments.without_ports:  # a switch reads a fragment's ports as 0
+            transport = _transport_fields(selector.protocol, version, (0, _EXACT_PORT), (0, _EXACT_PORT))
+            matches.append(FlowMatch(base_priority + 2 * _MAX_TRANSPORT_BITS, _join(hosts, transport), default))
+        if fragments.without_protocol and version == 6:
+            transport = (("ip_proto", IPV6_FRAGMENT),)
+            matches.append(FlowMatch(base_priority + 2 * _PROTOCOL_BITS, _join(hosts, transport), default))
+    return tuple(matches)
+
+
+def address_matches(
+    fabric: Fabric, src: str, dst: str, selector: Selector, *, is_filtered: bool = False
+) -> tuple[AddressMatch, ...]:
+    """Return the alternative ways to match the ends of a flow between two hosts.
+
+    A flow `is_filtered` if ports' filters repeat its match. They cannot see where a packet came in, so a wide source
+    must then be told from the hosts within it, as a wide destination always is.
+    """
+    source, target = fabric.attachments[src], fabric.attachments[dst]
+    matches = []
+    for src_prefix, dst_prefix in address_pairs(source, target, selector):
+        sources: list[tuple[Match, Prefix]] = [((), src_prefix)]
+        if is_filtered:
+            sources = _source_fields(src_prefix, source.mac, fabric.nested(dst, src))
+        targets = _destination_fields(dst_prefix, target.mac, fabric.nested(src, dst))
+        bits = src_prefix.prefixlen + dst_prefix.prefixlen
+        for (src_mac, src_piece), (dst_mac, dst_piece) in product(sources, targets):
+            matches.append(AddressMatch(src_piece, dst_piece, dst_mac + src_mac, bits))
     return tuple(matches)
 
 
@@ -147,20 +171,29 @@ def _spread(selector: Selector, subflows: tuple[int, ...]) -> Iterator[tuple[str
             yield protocol, (value | subflow_port(bucket), mask | bucket_mask), subflow
 
 
-def _destination_fields(prefix: Prefix, mac: str | None, nested: Sequence[Prefix]) -> list[Match]:
-    """Return the alternative fields that match a destination.
+def _source_fields(prefix: Prefix, mac: str | None, nested: Sequence[Prefix]) -> list[tuple[Match, Prefix]]:
+    """Return the alternative MAC fields and prefixes that tell a source from the hosts whose prefixes are `nested`."""
+    within = [other for other in nested if other.prefixlen > prefix.prefixlen]
+    pieces = subtract_prefixes(prefix, within)
+    if mac and pieces != [prefix]:
+        return [((("eth_src", mac),), prefix)]
+    return [((), piece) for piece in pieces]
+
+
+def _destination_fields(prefix: Prefix, mac: str | None, nested: Sequence[Prefix]) -> list[tuple[Match, Prefix]]:
+    """Return the alternative MAC fields and prefixes that match a destination.
 
     A wide prefix, such as a gateway's, takes what is sent to the host's MAC address. If that is unknown, it takes
     the unicast that is for no other host.
     """
     if prefix.prefixlen == prefix.max_prefixlen:
-        return [address_field("dst", prefix)]
+        return [((), prefix)]
     if mac:
-        return [(("eth_dst", mac), *address_field("dst", prefix))]
+        return [((("eth_dst", mac),), prefix)]
     pieces = subtract_prefixes(prefix, nested)
     if pieces == [prefix] and prefix.prefixlen:
-        return [address_field("dst", prefix)]
-    return [(("eth_dst", _UNICAST), *address_field("dst", piece)) for piece in pieces]
+        return [((), prefix)]
+    return [((("eth_dst", _UNICAST),), piece) for piece in pieces]
 
 
 @lru_cache(maxsize=CACHE_SIZE)

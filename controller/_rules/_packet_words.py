@@ -22,7 +22,7 @@ ALL_BITS = -1  # as a mask
 MAX_TAGS = 2  # VLAN tags behind which a switch can still match IP
 TAG_BYTES = 4
 _SOURCE_MAC = -8  # its offset in a frame with no tags. Each tag that is still in the frame moves it away
-_DESTINATION_MAC = -14
+_MAC_OFFSETS = {"eth_dst": -14, "eth_src": _SOURCE_MAC}
 _MAC_BYTES = 6
 _WORD_BYTES = 4
 _WORD_BITS = 32
@@ -61,10 +61,13 @@ def match_words(match: Match) -> tuple[Words, ...]:
     """Return the alternative sets of words that the packets of a match have."""
     fields = dict(match)
     ip_variants = _ipv6_words(fields) if fields.get("eth_type") == ETHER_TYPES[6] else _ipv4_words(fields)
-    if not isinstance(fields.get("eth_dst"), str):  # a masked one only asks for unicast
+    macs = {name: fields[name] for name in _MAC_OFFSETS if isinstance(fields.get(name), str)}  # not a mask for unicast
+    if not macs:
         return tuple(ip_variants)
-    offsets = [_DESTINATION_MAC - TAG_BYTES * tags for tags in range(MAX_TAGS + 1)]
-    mac_variants = [_words(fields, {"eth_dst": (offset, _MAC_BYTES)}) for offset in offsets]
+    mac_variants = [
+        _words(macs, {name: (offset - TAG_BYTES * tags, _MAC_BYTES) for name, offset in _MAC_OFFSETS.items()})
+        for tags in range(MAX_TAGS + 1)
+    ]
     return tuple(mac + ip for ip in ip_variants for mac in mac_variants)
 
 

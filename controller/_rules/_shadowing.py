@@ -56,7 +56,7 @@ class ShadowingRules:
         for field, host in (("eth_src", flow.src), ("eth_dst", flow.dst)):
             if mac := fabric.attachments[host].mac:
                 packets[field] = field_bits(mac)
-        for hop in (rule, *tables.by_label.get(rule.label, ())):
+        for hop in (rule, *tables.label_rules(rule.label)):
             packets |= _pattern(hop.key.match)
             for key, pattern in self._by_switch.get(hop.key.dpid, ()):
                 if key.priority >= hop.key.priority and _overlap(pattern, packets):

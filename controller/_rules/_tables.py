@@ -10,6 +10,7 @@ A rule's cookie says what it is for, so all that the controller needs can be rea
     OWNER     BEST_EFFORT   0
     OWNER     LABEL         a hash of the path
     OWNER     SUBFLOW       a hash of the flow's name (38 bits), and the subflow's number (8 bits)
+    OWNER     COUNTER       the same, for a rule that counts the subflow at its last switch
 
 Switches keep cookies, labels and meter ids across an upgrade of the controller, so their values must not change.
 """
@@ -27,6 +28,7 @@ from fairmeter.controller._rules._fabric import Port
 
 Match = tuple[tuple[str, object], ...]  # OpenFlow fields, sorted by name, with values as Ryu writes them
 MeterKey = tuple[int, int]  # a datapath id and a meter id
+Block = tuple[str, str]  # 256 labels, as a value and a mask
 
 # Cookies:
 OWNER = 0xFA1E << 48
@@ -35,11 +37,13 @@ PAYLOAD_BITS = 46
 BEST_EFFORT = OWNER | 0 << PAYLOAD_BITS
 LABEL = OWNER | 1 << PAYLOAD_BITS
 SUBFLOW = OWNER | 2 << PAYLOAD_BITS
+COUNTER = OWNER | 3 << PAYLOAD_BITS
 _SUBFLOW_BITS = 8
 MAX_SUBFLOWS = 1 << _SUBFLOW_BITS
 
 LABEL_PREFIX = 0xFA1E  # the first two bytes of every label; shaping tells the flows' packets by it
 LABEL_BITS = 32  # that follow the prefix
+_BLOCK_MASK = "ff:ff:ff:ff:ff:00"  # the labels of one block differ only in their last byte
 # The Ethernet types of a VLAN tag, 0x8100 and 0x88a8, as one value and mask. A label's middle two bytes never match it.
 VLAN_TYPE = 0x8000
 VLAN_TYPE_MASK = 0xF657
@@ -48,7 +52,9 @@ METER_IDS = range(32768, 65536)  # the ids that we own
 # Priorities:
 SUBFLOW_PRIORITY = 1000  # plus twice the bits that the flow's match fixes, so that a narrower flow wins
 LABEL_PRIORITY = 2000
-FORGERY_PRIORITY = SUBFLOW_PRIORITY - 1  # drops best effort that a port's filters would take for a flow's
+SPOOFING_PRIORITY = LABEL_PRIORITY - 3  # drops packets with the addresses of another host's flow that has no label
+COUNTER_PRIORITY = LABEL_PRIORITY + 2  # plus the same as for the subflow's rule
+FORGERY_PRIORITY = SUBFLOW_PRIORITY - 1  # drops best effort that a port's filters would take for a labelled packet
 OVERLAY = 63000  # is added to a priority over someone else's forwarding
 
 # This bit marks a packet that has been metered, and handed back to someone else's rules.
@@ -72,6 +78,12 @@ def digest(value: object, bits: int) -> int:
 def mac_text(value: int) -> str:
     """Write a MAC address as a match has it."""
     return value.to_bytes(6, "big").hex(":")
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def block_of(label: str) -> Block:
+    """Return the value and the mask that match all labels in a label's block."""
+    return label[:-2] + "00", _BLOCK_MASK
 
 
 @lru_cache(maxsize=CACHE_SIZE)
@@ -104,7 +116,7 @@ class Rule(NamedTuple):
 
     @property
     def kind(self) -> int:
-        """`BEST_EFFORT`, `LABEL` or `SUBFLOW`."""
+        """`BEST_EFFORT`, `LABEL`, `SUBFLOW` or `COUNTER`."""
         return self.cookie >> PAYLOAD_BITS << PAYLOAD_BITS
 
     @property
@@ -165,12 +177,18 @@ class Tables:
 
     @cached_property
     def by_label(self) -> Mapping[object, list[Rule]]:
-        """The rules that forward on each label."""
+        """The rules that forward on labels, by what they match: one label, or a `Block`."""
         labels = defaultdict(list)
         for rule in self.rules.values():
             if rule.kind == LABEL:
                 labels[dict(rule.key.match).get("eth_src", "")].append(rule)
         return dict(labels)
+
+    def label_rules(self, label: str | None) -> list[Rule]:
+        """Return the rules that forward the packets with a label, whether they match it or its block."""
+        if label is None:
+            return []
+        return self.by_label.get(label, []) + self.by_label.get(block_of(label), [])
 
     def ports_used(self, rules: Iterable[Rule]) -> dict[MeterKey, set[Port]]:
         """Map each meter of some subflows' rules to the ports by which its traffic leaves switches."""
@@ -180,7 +198,8 @@ class Tables:
             if meter:
                 ports = used.setdefault(meter, set())
                 ports.add(_out_port(rule))
-                ports.update(self._label_ports.get(rule.label, ()))
+                if rule.label:
+                    ports.update(self._label_ports.get(rule.label, ()), self._label_ports.get(block_of(rule.label), ()))
         return used
 
     @cached_property

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import combinations
 from pathlib import Path
 
 from fairmeter._errors import AllocationError, InputError, Place
 from fairmeter._model import Host, Link, Network
-from fairmeter._policy import is_policy_file, make_allocator, suggest
+from fairmeter._policy import is_policy_file, suggest
 from fairmeter.controller._listener import ListenAddress
+from fairmeter.controller._policy_process import PolicyProcess
 from fairmeter.controller._qdiscs._ports import require_net_admin
 from fairmeter.controller._qdiscs._shaping import UNLIMITED
 from fairmeter.controller._rules._fabric import Attachment, Fabric
 from fairmeter.controller.service._schema import ConfigFile, HttpConfig, OpenFlowConfig, PolicySpec, validate
 from fairmeter.controller.service._token import read_token
-from fairmeter.system.watchdog import call_with_deadline
 from fairmeter.topos._input._documents import Document, parse_json, parse_yaml
 from fairmeter.topos._input._files import read_text
 
@@ -243,8 +242,7 @@ def _check_policies(document: Document, file: ConfigFile) -> None:
     """Check that the chosen policy, and every policy that has options, exists and takes those options."""
     for policy, options in {file.policy: {}, **file.options}.items():
         try:
-            make = partial(make_allocator, _resolve_policy(document, policy), options)
-            call_with_deadline(policy, make, file.policy_timeout)
+            PolicyProcess(file.policy_timeout).check_options(_resolve_policy(document, policy), options)
         except AllocationError as error:
             raise document.error(("policy",), error) from None
         except InputError as error:

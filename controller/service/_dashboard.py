@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import asyncio
 import json
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Annotated
 
-import uvicorn
 from fastapi import FastAPI, Query, Response
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
@@ -20,9 +18,9 @@ from fairmeter._errors import FairmeterError
 from fairmeter.controller._listener import ListenAddress
 from fairmeter.controller._monitor._live import MAX_ROWS, Json, LiveQuery, Order
 from fairmeter.controller.service._browsers import check_host, check_site
+from fairmeter.controller.service._http import serve_http
 from fairmeter.report._live_page import add_positions, live_page, plotly_file
 
-_SHUTDOWN_TIMEOUT = 1.0  # seconds
 _MAX_QUERY_TEXT = 1000  # characters
 
 
@@ -83,22 +81,6 @@ def serve_dashboard(port: int, answer: Callable[[LiveQuery], Json | None]) -> It
         else:
             await app(scope, receive, send)
 
-    settings = uvicorn.Config(
-        guarded_app,
-        log_config=None,
-        access_log=False,
-        lifespan="off",
-        ws="none",
-        proxy_headers=False,
-        server_header=False,
-    )
-    server = uvicorn.Server(settings)
-    with ListenAddress("127.0.0.1", port).open() as listener:
-        thread = threading.Thread(target=server.run, args=[[listener]], name="fairmeter-dashboard", daemon=True)
-        url = f"http://{ListenAddress(*listener.getsockname())}/"
-        thread.start()
-        try:
-            yield url
-        finally:
-            server.should_exit = True
-            thread.join(_SHUTDOWN_TIMEOUT)
+    listener = ListenAddress("127.0.0.1", port)
+    with listener.open() as bound, serve_http(guarded_app, bound, listener):
+        yield f"http://{ListenAddress(*bound.getsockname())}/"

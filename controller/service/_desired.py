@@ -9,8 +9,9 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -19,9 +20,10 @@ from fairmeter._errors import AllocationError, InputError, Place, Subject
 from fairmeter._model import Flow, Group
 from fairmeter._policy import is_policy_file, suggest
 from fairmeter._problem import Problem
-from fairmeter._scenario import Scenario, admit
+from fairmeter._scenario import Scenario
 from fairmeter.controller._intent import Intent
-from fairmeter.controller._planner import allocate_intent
+from fairmeter.controller._planner import question_for
+from fairmeter.controller._policy_process import PolicyProcess
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._fabric import LOCAL, TCP_BURST_SECONDS, UDP_BURST_SECONDS, Selector, kbps
 from fairmeter.controller._rules._tables import Tables
@@ -29,7 +31,6 @@ from fairmeter.controller.service._config import Config
 from fairmeter.controller.service._overlaps import MatchError, narrower_flows
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, Match, PolicySpec, port_bits
 from fairmeter.controller.service._store import StateSummary, StoredState, check_not_mislaid, read_state, state_file
-from fairmeter.system.watchdog import call_with_deadline
 from fairmeter.topos._input._documents import Document
 from fairmeter.topos._scenarios._flows import listed_flows
 from fairmeter.topos._schema import FlowEntry
@@ -39,6 +40,7 @@ _SUMMARIZED_SETTINGS = {"headroom", "frame", "enforce", "routing", "forwarding",
 _DERIVED_FIELDS = ("rules", "meters", "rate", "via", "yields_to")  # those of a summary that no user gives
 _MAX_LOGGED_CHANGES = 4
 _MATCH_ALL = Match.model_construct()
+_BLANK_ENTRY = FlowEntry.model_construct()  # to copy, which is much quicker than constructing each
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class DesiredState:
     """Everything that the controller should enforce.
 
     `flows` has the configuration's flows and then the API's, by name. `yields_to` has, for each flow that has any,
-    the narrower flows that take some of its packets. `allocation` and `tables` are those with every link up.
+    the narrower flows that take some of its packets. `allocation` is that with every link up.
     """
 
     config: Config
@@ -55,7 +57,13 @@ class DesiredState:
     yields_to: Mapping[str, list[str]]
     intent: Intent
     allocation: Allocation
-    tables: Tables
+
+    @cached_property
+    def tables(self) -> Tables:
+        """The rules and meters with every link up. Raises `InputError` if the compiler refuses a flow."""
+        intent = self.intent
+        with _placing_errors(_flow_document(self.config, self.stored), self.config, self.stored):
+            return compile_tables(self.allocation, intent.fabric, intent.selectors, Tables(), intent.enforce)[0]
 
     @property
     def policy(self) -> PolicySpec:
@@ -113,11 +121,18 @@ def load_desired_state(config: Config) -> DesiredState:
 
 def build_desired_state(config: Config, stored: StoredState) -> DesiredState:
     """Check a configuration together with a stored state, and run the policy and the compiler on them."""
+    desired = allocate_desired_state(config, stored)
+    _ = desired.tables
+    return desired
+
+
+def allocate_desired_state(config: Config, stored: StoredState) -> DesiredState:
+    """Like `build_desired_state`, but leave the compiler until the `tables` are read."""
     if stored.policy and is_policy_file(stored.policy.name):
         raise InputError("a policy in a file is code, so only the configuration may name one")
     file = config.file
-    specs = [*file.flows, *stored.flows]
-    document = _FlowDocument(None, config.document.name, config.document.text, specs=specs, configured=len(file.flows))
+    document = _flow_document(config, stored)
+    specs = document.specs
     flows = _make_flows(document, config)
     selectors = {spec.name: _make_selector(spec, file.frame) for spec in specs}
     try:
@@ -144,26 +159,37 @@ def build_desired_state(config: Config, stored: StoredState) -> DesiredState:
         enforce=file.enforce,
         policy_timeout=file.policy_timeout,
     )
-    try:
-        allocate = partial(allocate_intent, intent, {}, None, None)
-        allocation = call_with_deadline(policy.name, allocate, file.policy_timeout).allocation
-        tables, _ = compile_tables(allocation, config.fabric, selectors, Tables(), file.enforce)
-    except (InputError, AllocationError) as error:
-        subject = error.subject
-        if subject and subject.kind == "flow" and subject.name in selectors:
-            raise document.error_at_flow([subject.name], error.place, error.cause) from None
-        if stored.policy:
-            raise InputError(error) from None
-        raise config.document.error(("policy",), error) from None
+    policies = PolicyProcess(file.policy_timeout)
+    with _placing_errors(document, config, stored):
+        dry_run = policies.ask_packed(question_for(intent, up_ports={}))
     return DesiredState(
         config=config,
         stored=stored,
         flows={spec.name: spec for spec in specs},
         yields_to=yields_to,
-        intent=intent,
-        allocation=allocation,
-        tables=tables,
+        intent=replace(intent, dry_run=dry_run),
+        allocation=policies.unpack(dry_run).allocation,
     )
+
+
+@contextmanager
+def _placing_errors(document: _FlowDocument, config: Config, stored: StoredState) -> Iterator[None]:
+    """Raise what the policy or the compiler refuses as an `InputError` at its flow, or else at the policy."""
+    try:
+        yield
+    except (InputError, AllocationError) as error:
+        subject = error.subject
+        if subject and subject.kind == "flow" and any(spec.name == subject.name for spec in document.specs):
+            raise document.error_at_flow([subject.name], error.place, error.cause) from None
+        if stored.policy:
+            raise InputError(error) from None
+        raise config.document.error(("policy",), error) from None
+
+
+def _flow_document(config: Config, stored: StoredState) -> _FlowDocument:
+    specs = [*config.file.flows, *stored.flows]
+    source = config.document
+    return _FlowDocument(None, source.name, source.text, specs=specs, configured=len(config.file.flows))
 
 
 @dataclass(frozen=True)
@@ -213,7 +239,7 @@ def _make_flows(document: _FlowDocument, config: Config) -> tuple[Flow, ...]:
 
 def _make_entry(spec: FlowSpec) -> FlowEntry:
     fields = {key: getattr(spec, key) for key in _SCENARIO_FIELDS}
-    return FlowEntry.model_construct(**{key: value for key, value in fields.items() if value is not None})
+    return _BLANK_ENTRY.model_copy(update={key: value for key, value in fields.items() if value is not None})
 
 
 def _make_selector(spec: FlowSpec, frame: int) -> Selector:
@@ -254,7 +280,7 @@ def _check_admission(scenario: Scenario, config: Config, stored: StoredState) ->
     if not _has_promises(scenario.flows):
         return
     try:
-        call_with_deadline(scenario.policy, partial(admit, scenario, config.file.headroom), config.file.policy_timeout)
+        PolicyProcess(config.file.policy_timeout).admit(scenario, config.file.headroom)
     except (InputError, AllocationError) as error:
         if stored.policy or stored.groups or _has_promises(stored.flows):
             raise InputError(error) from None

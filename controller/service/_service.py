@@ -16,7 +16,12 @@ from fairmeter._errors import FairmeterError, InputError, RunError
 from fairmeter.controller._status import Status
 from fairmeter.controller._supervisor import Supervisor
 from fairmeter.controller.service._config import Config
-from fairmeter.controller.service._desired import DesiredState, build_desired_state, describe_request
+from fairmeter.controller.service._desired import (
+    DesiredState,
+    allocate_desired_state,
+    build_desired_state,
+    describe_request,
+)
 from fairmeter.controller.service._log import StatusLog
 from fairmeter.controller.service._schema import FlowSpec, GroupSpec, NamedGroup, PolicySpec, validate
 from fairmeter.controller.service._store import Store
@@ -74,6 +79,7 @@ class Service:
         with suppress(StoreError):  # a full disk is no reason to leave the switches alone
             self._save()
         self._submit(self.desired)
+        self._wait()
 
     @property
     def outage(self) -> str | None:
@@ -208,12 +214,11 @@ class Service:
     def _write(self, **fields: object) -> Commit:
         """Replace some fields of the stored state."""
         stored = self.desired.stored.model_copy(update=fields)
-        return self._commit(build_desired_state(self.desired.config, stored))
+        return self._commit(allocate_desired_state(self.desired.config, stored))
 
     def _commit(self, candidate: DesiredState) -> Commit:
         """Enforce a state and then store it. If either fails, roll the switches back."""
         before = self.desired
-        after = candidate.with_revision()
         if self.store_error:
             # Retry the failed save now, so that a full disk refuses this write before any switch changes.
             self._save()
@@ -222,26 +227,29 @@ class Service:
         if outage or old_status is None:
             raise RunError(f"{outage or RESTARTING}; try again")
         try:
-            commit = Commit(before, after, self._submit(after))
+            self._submit(candidate)
+            after = candidate.with_revision()  # which compiles while the engine does, and refuses what that does
+            commit = Commit(before, after, self._wait())
             if errors := _errors_caused_by(commit, old_status):
                 raise RefusedError("; ".join(errors))
             self._save(after)
         except Exception:
             with suppress(FairmeterError):
                 self._submit(before)
+                self._wait()
             raise
         _LOG.info(
             "revision %d: %s", after.stored.revision, describe_request(before.stored.applied, after.stored.applied)
         )
         return commit
 
-    def _submit(self, desired: DesiredState) -> Status:
-        """Submit a state's intent, and wait for the switches that are connected.
-
-        Even if this fails, a restarted OpenFlow process gets the intent.
-        """
+    def _submit(self, desired: DesiredState) -> None:
+        """Submit a state's intent. Even if this fails, a restarted OpenFlow process gets it."""
         self._submitted = desired
         self.supervisor.submit(desired.intent)
+
+    def _wait(self) -> Status:
+        """Wait until the switches that are connected have the last intent."""
         status = self.supervisor.wait(WRITE_TIMEOUT)
         if status is None:
             raise RunError("the controller is stopping")
@@ -262,7 +270,9 @@ class Service:
                 self.store_error = str(error)
                 raise StoreError(error) from None
             if missing:
-                _LOG.warning("restored %s in %s, which had gone", ", ".join(missing), self._store.folder)
+                _LOG.warning(
+                    "restored %s in %s, which had gone or been changed", ", ".join(missing), self._store.folder
+                )
             if self.store_error:
                 _LOG.info("the store can be written again")
             self.desired = desired

@@ -121,6 +121,7 @@ class Store:
         self.folder = folder
         self.token: bytes | None = None
         self._token_is_saved = False
+        self._saved_version: tuple[int, ...] | None = None
         self._name_lock = _lock_name(folder)
         try:
             self._lock_file = _lock_folder(folder)
@@ -137,11 +138,16 @@ class Store:
             self._token_is_saved = found is not None
 
     def missing_files(self) -> list[str]:
-        """Name the files that are not in the folder, as after someone has deleted or moved it."""
-        paths = [state_file(self.folder)]
-        if self.token:
-            paths.append(token_file(self.folder))
-        missing = [path.name for path in paths if not os.path.lexists(path)]
+        """Name the files that are not in the folder, as after someone has deleted or moved it.
+
+        A state that someone has emptied or replaced counts too, since the next start would lack acknowledged writes.
+        """
+        missing = []
+        state_path, token_path = state_file(self.folder), token_file(self.folder)
+        if self._saved_version is None or _version_of(state_path) != self._saved_version:
+            missing.append(state_path.name)
+        if self.token and not os.path.lexists(token_path):
+            missing.append(token_path.name)
         return missing if self._holds_lock() else [*missing, _LOCK_FILE]
 
     def save(self, stored: StoredState) -> None:
@@ -152,6 +158,7 @@ class Store:
             self._lock_file = lock_file
             self._token_is_saved = False
         write_file(state_file(self.folder), stored.model_dump_json(indent=1, exclude_none=True) + "\n")
+        self._saved_version = _version_of(state_file(self.folder))
         token_path = token_file(self.folder)
         if self.token and not (self._token_is_saved and os.path.lexists(token_path)):
             write_file(token_path, self.token + b"\n", mode=OWNER_ONLY)
@@ -170,6 +177,15 @@ class Store:
             return os.path.samestat(os.fstat(self._lock_file.fileno()), os.lstat(self.folder / _LOCK_FILE))
         except OSError:
             return False
+
+
+def _version_of(path: Path) -> tuple[int, ...] | None:
+    """Return what changes whenever a file is written or replaced, or None if there is no such file."""
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_size, found.st_mtime_ns
 
 
 def _lock_name(folder: Path) -> socket.socket:

@@ -1,5 +1,7 @@
 """What is delivered, and whether a minimum is met, from made-up counters of two flows on a link of 10 Mbit/s."""
 
+from dataclasses import replace
+
 import pytest
 
 from fairmeter import Flow, Host, Link, Network, Scenario
@@ -11,6 +13,7 @@ from fairmeter.controller._qdiscs._model import SHARED_QUEUE
 from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, LINK_QDISC, SUBFLOW_QDISC
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import Attachment, Fabric
+from fairmeter.controller._rules._tables import flow_id
 from fairmeter.controller._status import MeterCount, PortCount, Status, TrafficSnapshot
 from fairmeter.system.netlink import ROOT_QDISC
 
@@ -20,13 +23,15 @@ FABRIC = Fabric({"s1": 1, "s2": 2}, (LINK, FAR_END), {"h1": Attachment("s1", 1, 
 NETWORK = Network([Link("s1", "s2", 10)], [Host("h1", "s1"), Host("h2", "s2")])
 INTENT = Intent(Scenario(NETWORK, [Flow("a", "h1", "h2", minimum=7), Flow("b", "h1", "h2")]), FABRIC, enforce="meter")
 METERS = {"a": (1, 1), "b": (1, 2)}
+COUNTERS = {flow_id("a"): (2, 1), flow_id("b"): (2, 2)}
 STATUS = Status(subflows={name: (Subflow(0, PathRate(("s1", "s2"), (0,), 7), key),) for name, key in METERS.items()})
 
 
-def sample(a, b, *, load, best_effort=0, qdiscs=None, status_before=STATUS):
+def sample(a, b, *, load, best_effort=0, qdiscs=None, status_before=STATUS, arrived=None):
     """Return a second in which two flows and best effort enter at some Mbit/s, and the link sends `load`.
 
     `qdiscs` has the rate and the drops of each of the link's. With None, the switches are on another machine.
+    `arrived` has what the flows' counters at the last switch count, if they have any.
     """
 
     def reading(second, status):
@@ -40,7 +45,10 @@ def sample(a, b, *, load, best_effort=0, qdiscs=None, status_before=STATUS):
             {LINK: {major: (size(sent), drops * second) for major, (sent, drops) in qdiscs.items()}} if qdiscs else {}
         )
         meters = {METERS[name]: count for name, count in flows.items()}
-        return Reading(INTENT, status, TrafficSnapshot(second, flows, meters, ports, second, queues, {}))
+        if arrived:
+            meters |= {key: MeterCount(size(rate)) for key, rate in zip(COUNTERS.values(), arrived, strict=True)}
+            status = replace(status, counters=COUNTERS)
+        return Reading(INTENT, status, TrafficSnapshot(second, flows, meters, ports, second, queues))
 
     return next_sample(RateSample(), INTENT, reading(1, status_before), reading(2, STATUS))
 
@@ -73,6 +81,14 @@ def test_the_loss_in_a_shared_queue_is_a_flows_only_if_the_others_sent_too_littl
     together = sample(7, 7, load=10, qdiscs=our_qdiscs(10, drops=400))
     assert together.flows["a"].delivered is together.sum_of("ab").delivered is None
     assert together.sum_of("ab").offered == 14
+    assert not alone.to_count and together.to_count == {"a", "b"}
+
+
+@pytest.mark.parametrize("qdiscs", [None, {ROOT_QDISC: (10, 400)}, our_qdiscs(9, drops=400, best_effort=1)])
+def test_counters_at_the_last_switch_tell_whose_packets_a_shared_queue_lost(qdiscs):
+    rates = sample(7, 7, best_effort=1, load=10, qdiscs=qdiscs, arrived=(5, 4))
+    assert rates.flows == {"a": (7, 7, 5, 2), "b": (7, 7, 4, 3)} and rates.minimums == {"a": False}
+    assert rates.other[LINK] == 1 and not rates.to_count
 
 
 @pytest.mark.parametrize("offered, best_effort, met", [(2, 0, True), (2, 8, False), (0, 0, None), (7, 3, True)])

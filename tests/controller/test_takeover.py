@@ -41,7 +41,7 @@ filter add dev s1-s2 parent fa1e: protocol all prio 1 handle 6cf::1 u32 ht 6cf: 
 
 
 def ages(net):
-    """Return the seconds since the flow's two rules and its meter were last written."""
+    """Return the seconds since the flow's meter, and its rule on each switch, were last written."""
     printed = net.run(f"{OFCTL} meter-stats s1")
     for bridge, rule in FLOW_RULES.items():
         cookie = rule.partition(",")[0]
@@ -77,7 +77,13 @@ def test_no_packet_is_lost_and_the_flow_is_not_touched(tmp_path, enforce):
         assert not any("priority=50" in line for line in net.tables())
         elapsed = time.monotonic() - started
         answered_so_far = len(answered())
-        assert len(ages(net)) == 3 and min(ages(net)) > elapsed
+        wait_for(lambda: len(ages(net)) == 3)
+        meter_age, ingress_age, label_age = ages(net)
+        assert min(meter_age, ingress_age) > elapsed
+        if enforce == "meter":
+            assert label_age > elapsed
+        else:  # a rule for the label's block has replaced it
+            assert "dl_src=fa:1e:d7:b1:e5:00/ff:ff:ff:ff:ff:00 actions=output:1" in " ".join(net.tables("s2"))
         wait_for(lambda: len(answered()) > answered_so_far + 100)
         numbers = sorted(answered())
         assert numbers == list(range(1, len(numbers) + 1))

@@ -8,7 +8,7 @@ from table_model import Switches, fabric_of
 from fairmeter.controller._rules._compile import compile_tables
 from fairmeter.controller._rules._fabric import Selector
 from fairmeter.controller._rules._labels import Labels
-from fairmeter.controller._rules._tables import LABEL, Tables, flow_id
+from fairmeter.controller._rules._tables import LABEL, Tables, block_of, flow_id
 
 SCENARIO = one_link({}, {}, {}, {})
 FABRIC = fabric_of(SCENARIO.network)
@@ -41,10 +41,18 @@ def test_a_flow_keeps_its_label_and_a_newcomer_takes_none_that_is_still_written(
     assert after["f3"] == before["f3"] and after["f1"] not in before.values()
 
 
-def test_paths_whose_hashes_are_neighbours_get_different_labels():
+def test_later_switches_need_one_rule_for_all_the_labels_of_a_path():
+    switches = Switches(FABRIC)
+    enforce(switches, "queue", *PORTS)
+    assert sum(rule.kind == LABEL for rule in switches.tables.rules.values()) == 1
+
+
+def test_paths_whose_hashes_are_neighbours_get_labels_from_different_blocks():
     labels = Labels(Tables())
-    given = [labels.own(LABEL | path_hash, []) for _ in range(3) for path_hash in (0xFFFE, 0xFFFF, 0)]
-    assert len(set(given)) == len(given)
+    given = [(labels.own(LABEL | path_hash, []), path_hash) for _ in range(300) for path_hash in (0xFFFE, 0xFFFF, 0)]
+    assert len(dict(given)) == len(given)
+    blocks = {(block_of(label), path_hash) for label, path_hash in given}
+    assert len(dict(blocks)) == len(blocks)
 
 
 def test_no_label_looks_like_a_vlan_tag():

@@ -35,8 +35,8 @@ from fairmeter.plugins.maxmin import MaxMin
 
 class Looping(MaxMin):
     def allocate(self, problem):
-        while "loops" in problem.index:
-            pass
+        if "loops" in problem.index:
+            10**10**9  # which holds the GIL
         return super().allocate(problem)
 """
 POLICY = "policy: looping.py\npolicy_timeout: 5"  # longer than any pause

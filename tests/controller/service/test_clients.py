@@ -13,7 +13,7 @@ from starlette.responses import Response
 from support import wait_for
 
 from fairmeter.controller._listener import ListenAddress
-from fairmeter.controller.service import _http, _log
+from fairmeter.controller.service import _dashboard, _http, _log
 
 LARGE = 32 << 20  # bytes, which is more than the sockets' buffers hold
 REQUEST = b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n"
@@ -79,6 +79,15 @@ def test_idle_clients_make_way_for_others_but_a_request_under_way_does_not(serve
     assert server.get() == "well"
     assert {client.recv(1) for client in idle[:30]} == {b""}
     assert under_way.recv(100).startswith(b"HTTP/1.1 200")
+
+
+def test_the_dashboard_of_a_run_closes_idle_clients_too(monkeypatch):
+    monkeypatch.setattr(_http, "REQUEST_TIMEOUT", 0.1)
+    monkeypatch.setattr(_http, "_SWEEP_INTERVAL", 0.05)
+    with _dashboard.serve_dashboard(0, lambda _: None) as url:
+        with socket.create_connection(("127.0.0.1", httpx.URL(url).port), timeout=5) as idle:
+            assert read_to_end(idle) == b""
+        assert httpx.get(f"{url}live", trust_env=False).status_code == 503
 
 
 def test_a_repeated_error_is_counted_and_changes_of_state_all_pass(monkeypatch):

@@ -52,6 +52,7 @@ def measure(net, rates):
     for host, rate in rates.items():
         net.spawn([*PACED_UDP, "send", "10.0.0.3", PORTS[host], str(rate), "20"], host)
     time.sleep(3)  # until buckets are empty and queues are full
+    wait_for(lambda: next_counters(net)["flows"][0]["delivered_mbps"] is not None)
     next_counters(net)
     ask_receivers(net, pids)
     intervals = [next_counters(net) for _ in range(INTERVALS)]
@@ -81,6 +82,23 @@ def test_under_lend_two_flows_that_offer_9_each_show_what_was_delivered_and_drop
     assert average(intervals, "links", 0, "load_mbps") == pytest.approx(sum(received.values()), rel=0.02)
     assert average(intervals, "links", 0, "best_effort_mbps") < 0.05
     assert intervals[-1]["flows"][0]["minimum_met"] and intervals[-1]["flows"][1]["dropped_packets"] > 1000
+
+
+@pytest.mark.parametrize("forwarding", ["fairmeter", "existing"])
+def test_two_flows_that_both_lose_packets_in_one_queue_are_told_apart(net, tmp_path, forwarding):
+    net.run("tc qdisc add dev s1-s2 root handle 1: tbf rate 5mbit burst 15k limit 60k")
+    net.run("tc qdisc add dev s1-s2 parent 1: handle 5: pfifo_head_drop limit 50")
+    if forwarding == "existing":
+        for bridge in ("s1", "s2"):
+            net.run(f"ovs-vsctl del-controller {bridge}")
+            net.run(f"ovs-ofctl -O OpenFlow13 add-flow {bridge} priority=0,actions=normal")
+    flows = "[{name: a, src: h1, dst: h3, weight: 2}, {name: b, src: h2, dst: h3}]"
+    start(net, tmp_path, "meter", f"{flows}\nforwarding: {forwarding}")
+    intervals, received = measure(net, {"h1": 6, "h2": 3})
+    assert sum(received.values()) < 5.1
+    for index, host in enumerate(PORTS):
+        assert average(intervals, "flows", index, "delivered_mbps") == pytest.approx(received[host], rel=0.02)
+    assert net.ask("GET", "/health")[1]["drifts"] == 0
 
 
 @pytest.mark.parametrize("enforce", ["queue", "meter"])

@@ -14,7 +14,7 @@ from support import FAIRMETER, wait_for
 pytestmark = pytest.mark.lab
 VIDEO = {"name": "video", "src": "h2", "dst": "h3"}
 SLOW = """
-import ctypes, hashlib, threading
+import ctypes
 from pathlib import Path
 from fairmeter.plugins.maxmin import MaxMin
 
@@ -23,17 +23,34 @@ class Slow(MaxMin):
         names = [flow.name for flow in problem.flows]
         if names[-1] == "endless":
             Path(__file__).with_name("begun").touch()
-            hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
-        if names[-1] == "video" and threading.current_thread().name == "fairmeter-engine":
+            10**10**9
+        if names[-1] == "video":
             ctypes.PyDLL(None).sleep(7)  # longer than a hang, and with Python's lock
-        if names[-1] == "stuck" and threading.current_thread().name == "fairmeter-engine":
-            threading.Event().wait()
         return super().allocate(problem)
 """
+# The OpenFlow process, with an installer that never returns from a flow called `stuck`:
+STUCK_ENGINE = """
+import threading
+from fairmeter.controller import _engine, _engine_process
+
+def install(installer, qdiscs, allocation, *arguments, original=_engine.install_allocation):
+    if "stuck" in allocation.problem.index:
+        threading.Event().wait()
+    return original(installer, qdiscs, allocation, *arguments)
+
+_engine.install_allocation = install
+main = _engine_process.main
+"""
 WITH_SHORT_TIMEOUTS = """
+import sys
+from pathlib import Path
 from fairmeter.cli import main
 from fairmeter.controller import _supervisor
 from fairmeter.controller.service import _service
+from fairmeter.system import rpc, worker  # which keeps the original `python_command`
+
+sys.path.append(str(Path(sys.argv[-1]).parent))
+rpc.python_command = lambda _, original=rpc.python_command: original("stuck_engine")
 
 def start(self, *arguments, original=_service.Service.__init__):
     original(self, *arguments)
@@ -139,8 +156,7 @@ def test_it_starts_without_room_on_its_disk_and_recovers(net, config):
 
 
 def test_a_reconcile_that_never_ends_fails_the_check_and_is_replaced(net, config):
-    config.with_name("slow.py").write_text(SLOW)
-    config.write_text(CONFIG.replace("policy: maxmin", "policy: slow.py"))
+    config.with_name("stuck_engine.py").write_text(STUCK_ENGINE)
     net.start(config, None, None, [sys.executable, "-c", WITH_SHORT_TIMEOUTS, "controller"])
     assert net.ask("POST", "/flows", {**VIDEO, "name": "stuck"})[0] == 503
     assert "has been at one update for more than 1 s" in health(net)["errors"][0]

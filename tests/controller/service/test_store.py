@@ -50,6 +50,13 @@ def test_what_is_deleted_is_restored_and_no_second_controller_gets_in(api, caplo
     assert f"restored {gone or 'state.json, token, lock'} in {folder}" in caplog.text
 
 
+@pytest.mark.parametrize("text", ["", '{"format": 1}'], ids=["emptied", "replaced by an older one"])
+def test_so_is_a_state_that_is_overwritten(api, caplog, text):
+    (api.config.state / "state.json").write_text(text)
+    api.service.maintain_store()
+    assert api.stored_flows() == ["video"] and "restored state.json" in caplog.text
+
+
 def test_a_write_restores_the_store_too(api):
     shutil.rmtree(api.config.state)
     assert api.ask("POST", "/flows", udp_flow(1))[0] == 201
