@@ -28,7 +28,7 @@ from fairmeter._scenario import Scenario, admit
 from fairmeter.controller._intent import PackedAnswer, Question
 from fairmeter.controller._planner import Answer, ask_policy
 from fairmeter.system.garbage import collect_periodically
-from fairmeter.system.worker import DeadlineError, Worker, WorkerError, serve_calls
+from fairmeter.system.worker import DeadlineError, EndedError, Worker, serve_calls
 
 _T = TypeVar("_T")
 _KEPT_ALLOCATIONS = 3
@@ -106,11 +106,11 @@ class PolicyProcess:
     def _call(self, policy: str, function: Callable[..., _T], *args: object) -> _T:
         try:
             return self._worker.call(self._timeout, function, *args)
-        except WorkerError as error:
+        except DeadlineError:
+            cause = f"it did not finish within {self._timeout:g} s (policy_timeout)"
+        except EndedError:
             cause = "it ended the process that it ran in"
-            if isinstance(error, DeadlineError):
-                cause = f"it did not finish within {self._timeout:g} s (policy_timeout)"
-            raise AllocationError(cause, subject=Subject("policy", policy)) from None
+        raise AllocationError(cause, subject=Subject("policy", policy))
 
 
 @cache

@@ -27,12 +27,12 @@ _PIPE_ERRORS = (EOFError, OSError, pickle.UnpicklingError)  # when the other pro
 _START_TIMEOUT = 60.0  # seconds for its imports, which count against no call
 
 
-class WorkerError(RunError):
+class EndedError(RunError):
     """The process ended during a call."""
 
 
-class DeadlineError(WorkerError):
-    """It was killed, because a call took too long."""
+class DeadlineError(RunError):
+    """The process was killed, because a call took too long."""
 
 
 class Worker:
@@ -52,19 +52,28 @@ class Worker:
         self._spawn()
 
     def call(self, timeout: float, function: Callable[..., _T], *args: object) -> _T:
-        """Return `function(*args)`, or raise what it raises. Raises `DeadlineError` after `timeout` seconds."""
+        """Return `function(*args)`, or raise what it raises. Raises `DeadlineError` after `timeout` seconds.
+
+        If the process ends by itself the call is made once more, since someone else may have killed it.
+        """
         request = pickle.dumps((function, args))
         with self._lock:
-            if self._process.poll() is not None:
-                self._replace()
-            self._signal(signal.SIGCONT)  # in case someone has stopped it
-            if not self._is_ready:
-                self._exchange(b"", _START_TIMEOUT)
-                self._is_ready = True
-            value, error = self._exchange(request, timeout)
+            try:
+                value, error = self._ask(request, timeout)
+            except EndedError:
+                value, error = self._ask(request, timeout)
         if error:
             raise error
         return cast(_T, value)
+
+    def _ask(self, request: bytes, timeout: float) -> Any:
+        if self._process.poll() is not None:
+            self._replace()
+        self._signal(signal.SIGCONT)  # in case someone has stopped it
+        if not self._is_ready:
+            self._exchange(b"", _START_TIMEOUT)
+            self._is_ready = True
+        return self._exchange(request, timeout)
 
     def _exchange(self, request: bytes, timeout: float) -> Any:
         expired = self._threads.Event()
@@ -92,7 +101,7 @@ class Worker:
         self._replace()
         if expired.is_set():
             raise DeadlineError(f"a call did not finish within {timeout:g} s")
-        raise WorkerError("the process ended during a call")
+        raise EndedError("the process ended during a call")
 
     def _spawn(self) -> None:
         their_requests, our_requests = os.pipe()
@@ -114,6 +123,8 @@ class Worker:
         except OSError as error:
             self._pipes.close()
             raise RunError(f"a process could not be started: {error}") from None
+        else:
+            _kill_on_close(their_lifeline, self._process.pid)
         finally:
             for descriptor in theirs:
                 os.close(descriptor)
@@ -132,14 +143,18 @@ class Worker:
             os.killpg(self._process.pid, number)
 
 
+def _kill_on_close(reader: int, process_group: int) -> None:
+    """Have the kernel kill a process group when the other end of an unused pipe closes, as it does when we end."""
+    fcntl.fcntl(reader, fcntl.F_SETOWN, -process_group)
+    fcntl.fcntl(reader, fcntl.F_SETSIG, signal.SIGKILL)
+    fcntl.fcntl(reader, fcntl.F_SETFL, os.O_ASYNC)
+
+
 def serve_calls() -> NoReturn:
     """Answer a `Worker`'s calls, and end the process when its parent goes."""
     reader, writer, lifeline = map(int, sys.argv[1:])
     for descriptor in (reader, writer, lifeline):
         os.set_inheritable(descriptor, False)
-    # Nothing is written to this pipe. When its other end closes, SIGIO ends our process group, and that needs no GIL.
-    fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
-    fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
     with suppress(*_PIPE_ERRORS), open(reader, "rb") as requests, open(writer, "wb") as replies:
         reply: object = "ready"
         while True:

@@ -29,6 +29,10 @@ DATAGRAMS = Path(__file__).with_name("datagrams.py")
 JSON = {"Content-Type": "application/json"}
 
 
+def runs_policy(pid):
+    return "_policy_process" in read_or_nothing(f"/proc/{pid}/cmdline")
+
+
 class Deployment:
     """Calls the methods of a `_Deployment`, which runs in the namespaces."""
 
@@ -168,10 +172,17 @@ class _Deployment:
         return status
 
     def kill_child(self, number=signal.SIGKILL):
-        """Signal the OpenFlow process, if there is one."""
+        """Signal the OpenFlow process, if there is one, and its `tc`."""
         for child in descendants(self._controller.pid):
+            if not runs_policy(child):
+                with suppress(ProcessLookupError):
+                    os.kill(child, number)
+
+    def kill_policy(self):
+        """Kill the processes in which the policy runs."""
+        for child in filter(runs_policy, descendants(self._controller.pid)):
             with suppress(ProcessLookupError):
-                os.kill(child, number)
+                os.kill(child, signal.SIGKILL)
 
     def signal_tc(self, number):
         """Signal the controller's long-lived `tc`. Returns the ids of the processes that were signalled."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Set
 from functools import lru_cache
-from ipaddress import collapse_addresses
+from ipaddress import IPv4Network, IPv6Network, collapse_addresses
 from itertools import product
 from typing import Any, NamedTuple, cast
 
@@ -17,6 +17,7 @@ from fairmeter.controller._rules._fabric import LOCAL, Fabric, Port, Prefix, is_
 from fairmeter.controller._rules._matches import ETHER_TYPES, AddressMatch, address_field
 from fairmeter.controller._rules._tables import BEST_EFFORT, SPOOFING_PRIORITY, Match, Rule, RuleKey, overlaid
 
+_UNSPECIFIED: tuple[Prefix, ...] = (IPv4Network("0.0.0.0"), IPv6Network("::"))  # no valid packet is sent to them
 _Ports = tuple[tuple[Port, tuple[Prefix, ...]], ...]  # each with the addresses behind it
 
 
@@ -40,8 +41,15 @@ def spoofing_rules(fabric: Fabric, protected: Set[tuple[str, AddressMatch]]) -> 
     )
     ports.update({fabric.port_of(name): host.addresses for name, host in fabric.attachments.items()})
     matches = frozenset((fabric.attachments[host].addresses, match) for host, match in protected)
-    rules = _drop_rules(matches, tuple(ports.items()))
-    return list(map(overlaid, rules) if fabric.forwarding == "existing" else rules)
+    rules = [*_drop_rules(matches, tuple(ports.items())), *_malformed_rules(fabric)]
+    return list(map(overlaid, rules)) if fabric.forwarding == "existing" else rules
+
+
+def _malformed_rules(fabric: Fabric) -> Iterator[Rule]:
+    """Yield rules that drop IP with a bad header. A switch reads its addresses as zero, and a filter as they are."""
+    for dpid, nowhere in product(fabric.names, _UNSPECIFIED):
+        match = (("eth_type", ETHER_TYPES[nowhere.version]), *address_field("dst", nowhere))
+        yield Rule(RuleKey(dpid, SPOOFING_PRIORITY, match), BEST_EFFORT)
 
 
 @lru_cache(maxsize=1)

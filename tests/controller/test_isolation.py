@@ -67,6 +67,7 @@ UNMATCHED = {
 }
 # From h1, with the addresses of `narrow`, which has no minimum:
 FORGED = [frame(H1, H3, to_port(5201))]
+FORGED_AND_CUT_SHORT = [frame(H1, H3, to_port(5201)[:-1])]
 FORGED_BEHIND_TAGS = [frame(H1, H3, to_port(5201), [OUTER_TAG, TAG])]
 
 
@@ -130,7 +131,7 @@ def test_a_packet_waits_in_the_queue_of_the_flow_that_the_switch_took_it_for(tmp
         assert taken == dict.fromkeys(DISGUISED, own_queues[-1])
         escaped = {name: link.queues_taken(sent) - {BEST_EFFORT} for name, sent in UNMATCHED.items()}
         assert escaped == {name: set() for name in UNMATCHED}
-        assert link.queues_taken(FORGED, "h1") <= {BEST_EFFORT}
+        assert link.queues_taken(FORGED, "h1") | link.queues_taken(FORGED_AND_CUT_SHORT, "h1") <= {BEST_EFFORT}
         link.net.run("ovs-vsctl remove Open_vSwitch . other_config vlan-limit")
         wait_for(lambda: link.queues_taken(FORGED_BEHIND_TAGS, "h1") <= {BEST_EFFORT})
 

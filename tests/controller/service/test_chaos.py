@@ -163,6 +163,7 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
             lambda: net.signal_tc(signal.SIGSTOP),
             lambda: net.hold_connections(8080, 1100),
             loop_the_policy,
+            net.kill_policy,
             lose_the_store,
             rename_the_configuration,
             block_a_port,
