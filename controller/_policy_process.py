@@ -235,7 +235,7 @@ def _keep(ticket: str, allocation: Allocation) -> None:
 
 
 def _find(ticket: str | None) -> Allocation | None:
-    if ticket not in _allocations:
+    if ticket is None or ticket not in _allocations:
         return None
     _allocations.move_to_end(ticket)
     return _allocations[ticket]

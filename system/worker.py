@@ -49,6 +49,7 @@ class Worker:
         self._module = module
         self._threads = threads
         self._lock = threads.Lock()
+        self._is_ready = False  # whether the process has done its imports
         self._spawn()
 
     def call(self, timeout: float, function: Callable[..., _T], *args: object) -> _T:

@@ -10,8 +10,10 @@ import signal
 import socket
 import sys
 import time
+from contextlib import suppress
 
 HEADERS = 42  # bytes of Ethernet, IPv4 and UDP
+SO_RCVBUFFORCE = 33
 PAYLOADS = 1000, 1400  # bytes; sizes vary, so that no sender locks onto the rhythm of a queue
 
 
@@ -29,6 +31,8 @@ def send(udp, address, port, mbps, seconds):
 def receive(udp, port):
     total = 0
     signal.signal(signal.SIGUSR1, lambda *_: print(time.monotonic(), total, flush=True))
+    with suppress(PermissionError):  # a large buffer loses nothing while this waits for a CPU
+        udp.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 8 << 20)
     udp.bind(("", int(port)))
     print(os.getpid(), flush=True)
     while True:

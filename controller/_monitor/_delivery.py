@@ -95,6 +95,7 @@ class Delivery:
         self._growth = growth
         self._fabric = after.intent.fabric
         self._capacities = capacities
+        self._slack = mbps(_SKEW_BYTES, growth.seconds)
         self._paths: list[_Path] = []
         self._arriving: dict[Port, float] = defaultdict(float)  # the most that flows brought to each shared queue
 
@@ -190,9 +191,8 @@ class Delivery:
         last_hop = len(path.exits) - 1
         for hop, (port, queue) in enumerate(zip(path.exits, path.queues, strict=True)):
             if hop == last_hop and path.arrived is not None:
-                flow.lossy |= path.arrived < rate.low * (1 - TOLERANCE) - mbps(_SKEW_BYTES, self._growth.seconds)
+                flow.lossy |= path.arrived < counted * (1 - TOLERANCE) - self._slack
                 counted = path.arrived
-                rate = Bounds(counted, counted)
             if queue is not None:
                 counted = queue.sent
                 rate = Bounds(counted, counted)
@@ -201,8 +201,8 @@ class Delivery:
             elif port in self._lossy_ports:
                 rate = self._after_loss(port, rate, counted)
                 flow.lossy = True
-                if hop < last_hop and path.arrived is not None and self._is_lossless(path, hop + 1, last_hop):
-                    rate = Bounds(path.arrived, path.arrived)
+            if hop < last_hop and path.arrived is not None and self._is_lossless(path, hop + 1, last_hop):
+                rate = Bounds(path.arrived, path.arrived)
             self.carried[port] = self.carried[port].plus(rate)
         flow.rate = flow.rate.plus(rate)
 
@@ -221,9 +221,10 @@ class Delivery:
     def _check_against_loads(self, tolerance: float) -> None:
         """Give up the lower bounds at a port that sent less than they add up to: something lost packets uncounted."""
         growth = self._growth
-        slack = mbps(_SKEW_BYTES, growth.seconds)
         short = {
-            port for port, rate in self.carried.items() if rate.low > growth.ports[port].sent * (1 + tolerance) + slack
+            port
+            for port, rate in self.carried.items()
+            if rate.low > growth.ports[port].sent * (1 + tolerance) + self._slack
         }
         if not short:
             return
