@@ -65,8 +65,8 @@ def test_the_service_under_a_plain_ryu_manager_beside_another_app(tmp_path):
     with closing(Deployment()) as net, ThreadPoolExecutor() as pool:
         net.start(config, None, None, ["sh", "-c", line])
         wait_for(lambda: net.ask("GET", "/health")[0] == 200)
-        assert witnessed(tmp_path)["frameworks"] == ["ryu.cmd.manager"]
-        assert "RestStatsApi" in witnessed(tmp_path)["apps"]
+        assert "s1" in net.ask("GET", "/allocation")[1]["flows"][0]["explanation"]  # from the manager's own child
+        assert not (tmp_path / "seen").exists()  # the policy never ran in the manager
         listening = {row.split()[3] for row in net.run("ss -Hltn").splitlines()}
         assert listening == {"127.0.0.1:6653", "127.0.0.1:8080", "127.0.0.1:8081"}
 

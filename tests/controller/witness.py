@@ -8,7 +8,7 @@ from fairmeter import Allocator, make_allocator
 
 
 class Witness(Allocator):
-    """Max-min fair. It writes `seen` in its folder and, if there is a file `spin`, spins until that has gone."""
+    """Max-min fair. Under Ryu it writes `seen` in its folder. It spins while there is a file `spin`."""
 
     folder: str
 
@@ -17,6 +17,6 @@ class Witness(Allocator):
             apps = sorted(manager.AppManager.get_instance().applications)
             frameworks = sorted({"ryu.cmd.manager", "os_ken"} & sys.modules.keys())
             Path(self.folder, "seen").write_text(json.dumps({"apps": apps, "frameworks": frameworks}))
-            while Path(self.folder, "spin").exists():
-                Path(self.folder, "spinning").touch()
+        while Path(self.folder, "spin").exists():
+            Path(self.folder, "spinning").touch()
         return make_allocator("maxmin").allocate(problem)
