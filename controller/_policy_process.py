@@ -22,9 +22,11 @@ import numpy as np
 
 from fairmeter._allocation import TOLERANCE, Allocation, Evidence
 from fairmeter._errors import AllocationError, FairmeterError, Subject, blaming
-from fairmeter._policy import Observation, make_allocator
+from fairmeter._model import Link, Network
+from fairmeter._policy import Observation, allocator_class, make_allocator
 from fairmeter._problem import Routing
 from fairmeter._scenario import Scenario, admit
+from fairmeter._solve import allocate
 from fairmeter.controller._intent import PackedAnswer, Question
 from fairmeter.controller._planner import Answer, ask_policy
 from fairmeter.system.garbage import collect_periodically
@@ -104,7 +106,9 @@ class PolicyProcess:
         return reasons
 
     def _call(self, policy: str, function: Callable[..., _T], *args: object) -> _T:
+        """Make a call that runs a policy's code. Loading the policy, as a new process must, has its own deadline."""
         try:
+            self._worker.call(self._timeout, _load, policy)
             return self._worker.call(self._timeout, function, *args)
         except DeadlineError:
             cause = f"it did not finish within {self._timeout:g} s (policy_timeout)"
@@ -124,7 +128,7 @@ def _preload(policy: str, timeout: float, threads: ModuleType) -> None:
 
     def load() -> None:
         with suppress(FairmeterError):  # asking the policy will tell
-            _worker(threads).call(timeout, _check_options, policy, {})
+            _worker(threads).call(timeout, _load, policy)
 
     threads.Thread(target=load, name="fairmeter-preload", daemon=True).start()
 
@@ -175,8 +179,13 @@ _allocations: OrderedDict[str, Allocation] = OrderedDict()  # by ticket; the one
 
 def main() -> None:
     """Run the worker."""
+    allocate(Network([Link("a", "b", 1)]), [("a", "b")])  # so that no deadline includes the imports that all need
     collect_periodically()
     serve_calls()
+
+
+def _load(policy: str) -> None:
+    allocator_class(policy)
 
 
 def _check_options(policy: str, options: Mapping[str, Any]) -> None:

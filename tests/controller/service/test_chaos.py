@@ -93,11 +93,15 @@ def shuffled_forever(items, rng):
 
 
 def on_switches(net):
-    """Return all rules, with each meter's rate in place of its id, and the number of meters that no rule applies."""
+    """Return all rules, and the number of meters that no rule applies.
+
+    Meter ids and labels depend on history. So a meter's rate stands for its id, and a label's range for the label.
+    """
     tables = net.tables()
     meters = re.findall(r"^meter=(\d+) .*rate=(\d+)", "\n".join(tables), re.MULTILINE)
     rates = defaultdict(lambda: "missing", meters)
     rules = [re.sub(r"meter:(\d+)", lambda m: f"rate:{rates[m[1]]}", line) for line in tables if "actions" in line]
+    rules = {re.sub(r"(fa:1e:..:..):..:..", r"\1", rule) for rule in rules}
     return sorted(rules), len(meters) - len(set(re.findall(r"meter:(\d+)", " ".join(tables))))
 
 
@@ -194,6 +198,8 @@ def test_every_acknowledged_write_is_on_the_switches_and_nothing_else_is(tmp_pat
             return not unused_meters and sorted(found) == sorted((str(port), str(kbps)) for port, kbps in state.items())
 
         wait_for(holds_the_writes)
+        labels = dict(re.findall(r"cookie=(\w+).*set_field:(\S+)->eth_src", "\n".join(net.tables())))
+        assert len(set(labels.values())) == len(labels) == len(state) + 1
 
         # All else on the switches is what a controller with no history puts on empty ones.
         with closing(Deployment()) as fresh:
