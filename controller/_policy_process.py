@@ -179,7 +179,7 @@ _allocations: OrderedDict[str, Allocation] = OrderedDict()  # by ticket; the one
 
 def main() -> None:
     """Run the worker."""
-    allocate(Network([Link("a", "b", 1)]), [("a", "b")])  # so that no deadline includes the imports that all need
+    allocate(Network((Link("a", "b", 1),)), [("a", "b")])  # so that no deadline includes the imports that all need
     collect_periodically()
     serve_calls()
 
