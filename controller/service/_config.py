@@ -155,7 +155,7 @@ class _WiringCheck:
         for key, values in capacities.items():
             for index, capacity in enumerate(values):
                 if capacity is not None and capacity > UNLIMITED:
-                    cause = "queues shape up to 10 Gbit/s; use enforce: meter"
+                    cause = f"queues shape up to {UNLIMITED / 1000:g} Gbit/s; use enforce: meter"
                     raise self._document.error((key, index, "capacity"), cause)
 
     def _require_switch(self, name: str, place: Place) -> None:

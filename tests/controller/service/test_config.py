@@ -43,7 +43,7 @@ def test_check_shows_a_first_set_up_and_writes_nothing(check, tmp_path):
         ('"0000000000000002"', "two", ":4: switches[1].dpid: expected 16 hex digits"),
         ("to: s2", "to: s22", ":6: links[0].to: no switch is called s22; did you mean s2?"),
         ("capacity: 10", "capcity: 10", ":6: links[0].capcity: unknown key; did you mean capacity?"),
-        ("capacity: 10", "capacity: 9 Tbit/s", ":6: links[0].capacity: queues shape up to 10 Gbit/s; use enforce"),
+        ("capacity: 10", "capacity: 9 Tbit/s", ":6: links[0].capacity: queues shape up to 100 Gbit/s; use enforce"),
         ("10}\nhosts", "9 Tbit/s}\nenforce: meter\nhosts", ":13: flows[0]: 8.91e+06 Mbit/s is more than a meter"),
         ("port: 2,", "port: 10,", ":9: hosts[1].port: port 10 of s1 already belongs to the link s1 - s2"),
         ("10.0.0.2", "10.0.0.1", ":9: hosts[1].addresses: 10.0.0.1/32 already belongs to h1"),
