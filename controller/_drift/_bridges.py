@@ -16,13 +16,11 @@ from fairmeter.controller._drift._wiring import address_probe
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._openflow._channel import Channel
 from fairmeter.controller._rules._best_effort import spanning_tree
-from fairmeter.controller._rules._fabric import DEFAULT_VLAN_LIMIT, LOCAL, Fabric, Port, Vlan
-from fairmeter.controller._rules._packet_words import MAX_TAGS
+from fairmeter.controller._rules._fabric import LOCAL, Fabric, Port, Vlan
 from fairmeter.system.ovs import members
 from fairmeter.system.ovs_sockets import appctl, select
 
 _COLUMNS = {
-    "Open_vSwitch": ["other_config"],
     "Bridge": ["name", "datapath_id", "ports", "fail_mode", "controller"],
     "Port": ["interfaces", "tag", "trunks", "vlan_mode"],
     "Interface": ["ofport"],
@@ -41,7 +39,6 @@ class Bridges:
     names: Mapping[int, str] = field(default_factory=dict)  # by datapath id
     vlans: Mapping[Port, Vlan] = field(default_factory=dict)  # of the ports that have such settings
     may_fail_open: frozenset[int] = frozenset()  # those that switch by themselves whenever they lose their controllers
-    vlan_limit: int = DEFAULT_VLAN_LIMIT  # the tags that they look past
 
     def only(self, dpids: Set[int]) -> Bridges:
         """Return the part that concerns some datapath ids."""
@@ -49,7 +46,6 @@ class Bridges:
             names={dpid: name for dpid, name in self.names.items() if dpid in dpids},
             vlans={port: vlan for port, vlan in self.vlans.items() if port[0] in dpids},
             may_fail_open=self.may_fail_open.intersection(dpids),
-            vlan_limit=self.vlan_limit,
         )
 
 
@@ -74,15 +70,7 @@ def read_bridges() -> Bridges:
             for interface_uuid in members(port["interfaces"]):
                 for number in members(tables["Interface"][interface_uuid]["ofport"]):
                     vlans[dpid, openflow_port(number)] = vlan
-    return Bridges(names, vlans, frozenset(may_fail_open), _vlan_limit(tables["Open_vSwitch"].values()))
-
-
-def _vlan_limit(roots: Iterable[Mapping[str, Any]]) -> int:
-    """Read `vlan-limit` from the database's root. 0 stands for as many tags as a switch can look past."""
-    stated = next((root["other_config"].get("vlan-limit", "") for root in roots), "")
-    if not stated.isdecimal():
-        return DEFAULT_VLAN_LIMIT
-    return min(int(stated) or MAX_TAGS, MAX_TAGS)
+    return Bridges(names, vlans, frozenset(may_fail_open))
 
 
 def _vlan_of(port: Mapping[str, Any]) -> Vlan:

@@ -115,9 +115,6 @@ class DriftDetector:
         if self.wiring.flooding_port:
             fabric = replace(fabric, probed=False)
             intent = replace(intent, fabric=fabric)
-        if self._bridges.vlan_limit != fabric.vlan_limit:
-            fabric = replace(fabric, vlan_limit=self._bridges.vlan_limit)
-            intent = replace(intent, fabric=fabric)
         if fabric.forwarding == "existing":
             return self._paths.pin(intent, self._bridges.names, fabric.failed_links(up_ports))
         if self._bridges.vlans:

@@ -24,8 +24,8 @@ from fairmeter.controller._qdiscs._model import (
 from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import FULL_FRAME, UDP_BURST_SECONDS, Fabric, Port, QueueKey, Selector
-from fairmeter.controller._rules._packet_words import Words, label_words, match_words, tag_words
-from fairmeter.controller._rules._tables import FORGERY_PRIORITY, OVERLAY, SPOOFING_PRIORITY, Rule, Tables, flow_id
+from fairmeter.controller._rules._packet_words import Words, label_words, match_words
+from fairmeter.controller._rules._tables import FORGERY_PRIORITY, OVERLAY, Rule, Tables, flow_id
 
 # Seconds of its rate that a queue holds at least. A loss keeps TCP's reader waiting that long: under 2% of a second.
 _QUEUE_TIME = 0.015
@@ -109,10 +109,6 @@ class QueueCompiler:
         self._keep_held_flows()
         if fabric.vlans or fabric.forwarding == "existing":
             self._admit_unlabelled()
-            # A filter may look past more tags than a switch, which has neither metered nor checked such a packet.
-            unparsed = tag_words(fabric.vlan_limit + 1)
-            for port in ports.usable:
-                self._add_filter(FilterKey(port, SPOOFING_PRIORITY, unparsed, admits=True), BEST_EFFORT_QUEUE)
         if fabric.forwarding == "existing":  # we write no labels, so what looks like one is best effort
             for port in ports.usable:
                 self._add_filter(FilterKey(port, FORGERY_PRIORITY, _ANY_PACKET, admits=True), BEST_EFFORT_QUEUE)

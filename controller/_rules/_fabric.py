@@ -18,7 +18,6 @@ Forwarding = Literal["fairmeter", "existing"]
 
 LOCAL = 0xFFFFFFFE  # the port that has its bridge's name
 PROBE_MAC = "02:fa:1e:00:00:02"  # frames to it go to the controller, which checks the wiring by them
-DEFAULT_VLAN_LIMIT = 1  # tags; Open vSwitch's
 FULL_FRAME = 1514  # bytes
 MAX_SHAPED_MBPS = 100_000.0  # htb times a frame in whole nanoseconds, and here a full one takes 121
 KBIT_PER_MBIT = 1000
@@ -71,7 +70,6 @@ class Fabric:
         edges: other ports to be bridged, which lead to no switch.
         forwarding: who chooses paths. With `existing`, we only police and shape.
         vlans: the settings of the ports that have any. The controller fills this in.
-        vlan_limit: the VLAN tags that the switches look past. The controller fills this in too.
         probed: whether to check all this against the switches, as for wiring that a user has only described.
     """
 
@@ -82,7 +80,6 @@ class Fabric:
     forwarding: Forwarding = "fairmeter"
     vlans: Mapping[Port, Vlan] = field(default_factory=dict)
     probed: bool = False
-    vlan_limit: int = DEFAULT_VLAN_LIMIT
 
     @cached_property
     def names(self) -> Mapping[int, str]:

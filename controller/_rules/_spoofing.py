@@ -18,6 +18,7 @@ from fairmeter.controller._rules._matches import ETHER_TYPES, AddressMatch, addr
 from fairmeter.controller._rules._tables import BEST_EFFORT, SPOOFING_PRIORITY, Match, Rule, RuleKey, overlaid
 
 _UNSPECIFIED: tuple[Prefix, ...] = (IPv4Network("0.0.0.0"), IPv6Network("::"))  # no valid packet is sent to them
+_TAG_TYPES = 0x8100, 0x88A8  # the Ethernet types of 802.1Q and 802.1ad
 _Ports = tuple[tuple[Port, tuple[Prefix, ...]], ...]  # each with the addresses behind it
 
 
@@ -41,14 +42,18 @@ def spoofing_rules(fabric: Fabric, protected: Set[tuple[str, AddressMatch]]) -> 
     )
     ports.update({fabric.port_of(name): host.addresses for name, host in fabric.attachments.items()})
     matches = frozenset((fabric.attachments[host].addresses, match) for host, match in protected)
-    rules = [*_drop_rules(matches, tuple(ports.items())), *_malformed_rules(fabric)]
+    rules = [*_drop_rules(matches, tuple(ports.items())), *_unparsed_rules(fabric)]
     return list(map(overlaid, rules)) if fabric.forwarding == "existing" else rules
 
 
-def _malformed_rules(fabric: Fabric) -> Iterator[Rule]:
-    """Yield rules that drop IP with a bad header. A switch reads its addresses as zero, and a filter as they are."""
-    for dpid, nowhere in product(fabric.names, _UNSPECIFIED):
-        match = (("eth_type", ETHER_TYPES[nowhere.version]), *address_field("dst", nowhere))
+def _unparsed_rules(fabric: Fabric) -> Iterator[Rule]:
+    """Yield rules that drop the packets whose addresses a filter can read and a switch cannot.
+
+    A switch reads the addresses in a bad IP header as zero. Behind more VLAN tags than its `vlan-limit` it sees no IP.
+    """
+    matches: list[Match] = [(("eth_type", tag_type),) for tag_type in _TAG_TYPES]
+    matches += [(("eth_type", ETHER_TYPES[zero.version]), *address_field("dst", zero)) for zero in _UNSPECIFIED]
+    for dpid, match in product(fabric.names, matches):
         yield Rule(RuleKey(dpid, SPOOFING_PRIORITY, match), BEST_EFFORT)
 
 

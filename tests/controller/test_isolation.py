@@ -68,7 +68,7 @@ UNMATCHED = {
 # From h1, with the addresses of `narrow`, which has no minimum:
 FORGED = [frame(H1, H3, to_port(5201))]
 FORGED_AND_CUT_SHORT = [frame(H1, H3, to_port(5201)[:-1])]
-FORGED_BEHIND_TAGS = [frame(H1, H3, to_port(5201), [OUTER_TAG, TAG])]
+FORGED_BEHIND_TAGS = [frame(H1, H3, to_port(5201), tags) for tags in ([OUTER_TAG, TAG], [TAG, TAG])]
 
 
 class Bridges:
@@ -122,7 +122,7 @@ def bridges(folder, settings=""):
 
 @pytest.mark.both_kernels
 @pytest.mark.parametrize("settings", ["enforce: lend", "forwarding: existing"])
-def test_a_packet_waits_in_the_queue_of_the_flow_that_the_switch_took_it_for(tmp_path, settings, kernel):
+def test_a_packet_waits_in_the_queue_of_the_flow_that_the_switch_took_it_for(tmp_path, settings):
     with bridges(tmp_path, settings) as link:
         link.net.run("ovs-vsctl set Open_vSwitch . other_config:vlan-limit=2")
         own_queues = [link.queues_taken(PROMISED, "h1"), link.queues_taken(SIBLING), link.queues_taken(NARROW)]
@@ -132,9 +132,9 @@ def test_a_packet_waits_in_the_queue_of_the_flow_that_the_switch_took_it_for(tmp
         escaped = {name: link.queues_taken(sent) - {BEST_EFFORT} for name, sent in UNMATCHED.items()}
         assert escaped == {name: set() for name in UNMATCHED}
         assert link.queues_taken(FORGED, "h1") | link.queues_taken(FORGED_AND_CUT_SHORT, "h1") <= {BEST_EFFORT}
-        if kernel == "host":  # the kernel datapath hides a frame's outer tag from the filters; see docs/queues.md
-            link.net.run("ovs-vsctl remove Open_vSwitch . other_config vlan-limit")
-            wait_for(lambda: link.queues_taken(FORGED_BEHIND_TAGS, "h1") <= {BEST_EFFORT})
+        link.net.run("ovs-vsctl remove Open_vSwitch . other_config vlan-limit")
+        link.net.run("ovs-appctl revalidator/purge")
+        assert link.queues_taken(FORGED_BEHIND_TAGS, "h1") <= {BEST_EFFORT}
 
 
 @pytest.mark.lab
