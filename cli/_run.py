@@ -16,6 +16,7 @@ from fairmeter.cli._run_options import capture_options, new_folder, output_optio
 from fairmeter.cli._scenario_options import scenario_options
 from fairmeter.cli._signals import STOP
 from fairmeter.lab import Capture, Experiment, Settings
+from fairmeter.lab._verdict._recorded_run import RECORDING_FILE
 from fairmeter.report._result_table import result_table
 from fairmeter.report._terminal import stderr, stdout
 
@@ -27,6 +28,9 @@ from fairmeter.report._terminal import stderr, stdout
 @clock_option
 @capture_options
 @output_options
+@click.option(
+    "--save-recording", is_flag=True, help="Also write the counters that the verdict went by, to judge again."
+)
 @click.option("--dashboard", is_flag=True, help="Serve a live page of the run on loopback, and print its URL.")
 @click.option(
     "--dashboard-port",
@@ -43,6 +47,7 @@ def run(
     capture: Capture | None,
     out: Path | None,
     force: bool,
+    save_recording: bool,
     dashboard: bool,
     dashboard_port: int | None,
     as_json: bool,
@@ -54,7 +59,9 @@ def run(
     folder = out or new_folder(stem_of(scenario.name), scenario.policy)
     with no_empty_folders(folder), ExitStack() as stack:
         check_writable(folder / RESULT_FILE, overwrite=force)  # before the machine is measured, which takes a while
-        experiment = Experiment(scenario, settings, kernel=kernel, clock=clock, capture=capture)
+        experiment = Experiment(
+            scenario, settings, kernel=kernel, clock=clock, capture=capture, keep_recording=save_recording
+        )
         size = result_size(scenario, settings, experiment.duration) + (capture.limit if capture else 0)
         check_writable(folder / RESULT_FILE, overwrite=force, size=size)
         if dashboard or dashboard_port is not None:
@@ -68,13 +75,17 @@ def run(
             interrupted = True
         try:
             path = result.save(folder, overwrite=force)
-            captures = experiment.save_captures(folder)
+            extras = experiment.save_captures(folder)
+            if experiment.recording:
+                extras.append(experiment.recording.save(folder, overwrite=True))
+            else:  # an earlier run's would be taken for this one's
+                (folder / RECORDING_FILE).unlink(missing_ok=True)
         finally:  # if it cannot be saved, it is still shown
             if as_json:
                 click.echo(result.to_json(), nl=False)
             else:
                 stdout().print(result_table(result), soft_wrap=True)
-    for written in (path, *captures):
+    for written in (path, *extras):
         stderr().print(f"wrote {written}", soft_wrap=True)
     if interrupted:
         raise SystemExit(STOP.status)

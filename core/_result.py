@@ -22,6 +22,7 @@ RESULT_FILE = "result.json"
 OVERDRIVE_IN_0_1 = 1.5  # the multiple of its allocation that a UDP sender offered in version 0.1.0
 
 Enforce = Literal["queue", "meter", "lend"]
+CheckStatus = Literal["passed", "failed", "not made"]
 
 
 class _Record(BaseModel):
@@ -220,12 +221,21 @@ class EventResult(_Record):
     outage: float | None = None
 
 
+class CheckResult(_Record):
+    """One check of the verdict. `reasons` say where it failed or, if it did not, where and why it was not made."""
+
+    name: str
+    status: CheckStatus
+    reasons: tuple[str, ...] = ()
+
+
 class Result(_Record):
     """One run. If it is not `valid`, the emulator and not the policy shaped its figures; `problems` says how.
 
     `notes` are what else a reader should know. `window` is the last steady window, which `links` covers.
     A run with events has `phases`. `scale` is the factor by which all rates, those in `scenario` included,
     differ from the user's. A `partial` run was interrupted. Without `traffic` only allocations were computed.
+    `checks` are those that apply to the run. They are None without traffic, and in results from before 0.2.0.
     `timeline` has a few figures for every phase. Older results lack it, and so do those with transfers.
     """
 
@@ -234,6 +244,7 @@ class Result(_Record):
     policy: str
     valid: bool
     problems: tuple[str, ...]
+    checks: tuple[CheckResult, ...] | None = None
     notes: tuple[str, ...] = ()
     headroom: float
     window: tuple[float, float] | None

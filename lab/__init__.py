@@ -10,6 +10,7 @@ A run passes through these modules, in order:
   (`_controller_client`) and plays the scenario's events.
 - `_traffic` sends each flow's packets, with iperf3 or with the built-in generator (`_source`).
 - `_measurement` records counters, receivers' reports and timed packets (`_taps`), and turns them into a result.
+- `_verdict` says, from that recording alone, whether the result is valid.
 
 `mn` runs the same runner on a user's network, and `sweep` runs grids of experiments. `_machine` and `_guest` prepare
 the kernel that a lab runs on.
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from fairmeter.lab._experiment import Experiment, Rates, run
     from fairmeter.lab._settings import Settings
     from fairmeter.lab._taps._capture import Capture
+    from fairmeter.lab._verdict._judge import Verdict, judge
+    from fairmeter.lab._verdict._recorded_run import RecordedRun
     from fairmeter.lab.mn._enforcer import Enforcer, attach
     from fairmeter.lab.mn._installed import FlowMeters
 
@@ -33,12 +36,27 @@ _MODULES = {
     "Experiment": "_experiment",
     "FlowMeters": "mn._installed",
     "Rates": "_experiment",
+    "RecordedRun": "_verdict._recorded_run",
     "Settings": "_settings",
+    "Verdict": "_verdict._judge",
     "attach": "mn._enforcer",
+    "judge": "_verdict._judge",
     "run": "_experiment",
 }
 
-__all__ = ["Capture", "Enforcer", "Experiment", "FlowMeters", "Rates", "Settings", "attach", "run"]
+__all__ = [
+    "Capture",
+    "Enforcer",
+    "Experiment",
+    "FlowMeters",
+    "Rates",
+    "RecordedRun",
+    "Settings",
+    "Verdict",
+    "attach",
+    "judge",
+    "run",
+]
 
 if not TYPE_CHECKING:
 

@@ -27,6 +27,7 @@ from fairmeter.system.rpc import Child
 if TYPE_CHECKING:
     from fairmeter.controller._monitor._live import Json, LiveQuery
     from fairmeter.lab._runner import Progress
+    from fairmeter.lab._verdict._recorded_run import RecordedRun
 
 _PROGRESS_INTERVAL = 0.25  # seconds
 _VIRTUAL_STEPS = 10  # in a second of virtual time
@@ -56,7 +57,8 @@ class Experiment:
     `clock` is `auto`, `real` or `virtual`, and `kernel` is `auto`, `host` or `guest`, as for the commands. The
     attribute `clock` holds the one that was chosen, and after `auto`, `kernel_choice` says why.
     Virtual time passes only during calls, so the caller's own work takes none.
-    With a `capture`, `save_captures` writes the packets once the run has ended.
+    With a `capture`, `save_captures` writes the packets once the run has ended. With `keep_recording`, `recording`
+    then holds what the verdict went by.
     """
 
     def __init__(
@@ -67,11 +69,14 @@ class Experiment:
         kernel: str = "auto",
         clock: str = "auto",
         capture: Capture | None = None,
+        keep_recording: bool = False,
     ) -> None:
         settings = settings or Settings()
         if settings.forwarding != "fairmeter":
             raise InputError("forwarding: a run builds its own network, so there is no existing forwarding; see attach")
         self._capture = capture
+        self._keep_recording = keep_recording
+        self.recording: RecordedRun | None = None
         self._capture_points = capture_points(capture, scenario) if capture else {}
         self._pcap_files: dict[str, bytes] = {}
         try:
@@ -175,6 +180,8 @@ class Experiment:
             if self._kernel.virtual:  # the guest's date is made up
                 environment = self._result.environment | {"started": self._opened}
                 self._result = self._result.model_copy(update={"environment": environment})
+            if self._keep_recording:
+                self.recording = self._call("call_runner", "recorded_run")
             if self._capture_points:
                 self._pcap_files, notes = self._call("finish_capture")
                 self._result = self._result.model_copy(update={"notes": (*self._result.notes, *notes)})

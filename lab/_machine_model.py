@@ -1,6 +1,6 @@
 """What a machine can emulate: the cost of packets, and the tuned numbers that depend on the kind of machine.
 
-The planner uses this model to fit a run to the machine, and the verdict uses it to tell whether a run asked too much.
+The planner uses this model to fit a run to the machine, and the verdict uses it to tell which checks apply.
 The limit itself, `Machine.packet_limit`, is measured. docs/benchmarks.md has the runs behind the other figures.
 """
 
@@ -51,6 +51,15 @@ class MachineProfile:
     # and the smallest bucket of a queued flow's meter, in seconds of its rate.
     many_flows_min_burst: float
 
+    # What can go wrong on it, and so what the verdict checks. Whether its clock runs on while its CPUs are full;
+    can_fall_behind: bool
+    # whether a busy host can keep it from running;
+    can_stand_still: bool
+    # and whether one thread of Open vSwitch forwards every packet.
+    has_forwarding_thread: bool
+    # The share of the CPUs' time up to which their load does not decide a contest between TCP and other flows.
+    max_busy_in_contest: float
+
 
 HOST = MachineProfile(
     target_utilization=0.7,
@@ -62,7 +71,14 @@ HOST = MachineProfile(
     many_flows_resolution=0.5,
     many_flows_duration_factor=1,
     many_flows_min_burst=0.0,
+    can_fall_behind=True,
+    can_stand_still=False,
+    has_forwarding_thread=True,
+    max_busy_in_contest=1,
 )
+
+# The kernel forwards a packet on the CPU that sent it.
+HOST_WITH_KERNEL_DATAPATH = replace(HOST, has_forwarding_thread=False)
 
 GUEST = MachineProfile(
     target_utilization=0.5,  # its one CPU must also keep the time of every queue and delay
@@ -74,17 +90,25 @@ GUEST = MachineProfile(
     many_flows_resolution=1.0,  # reading many counters takes much of its CPU
     many_flows_duration_factor=2,  # it sends fewer packets a second, and needs as many to measure by
     many_flows_min_burst=0.3,  # its senders pause for up to 0.2 s, which they must make up
+    can_fall_behind=True,
+    can_stand_still=True,
+    has_forwarding_thread=False,
+    max_busy_in_contest=0.5,  # its packets wait while any of its processes is in a system call
 )
 
 # Nothing holds up a guest in virtual time, so it needs no allowances. What costs wall time is still avoided.
-VIRTUAL = replace(GUEST, many_flows_duration_factor=1, many_flows_min_burst=0.0)
+VIRTUAL = replace(
+    GUEST, many_flows_duration_factor=1, many_flows_min_burst=0.0, can_fall_behind=False, can_stand_still=False
+)
 
 
 def profile_of(machine: Machine) -> MachineProfile:
     """Return the tuned numbers for a machine."""
     if machine.virtual:
         return VIRTUAL
-    return GUEST if machine.guest else HOST
+    if machine.guest:
+        return GUEST
+    return HOST_WITH_KERNEL_DATAPATH if machine.datapath == "kernel" else HOST
 
 
 class FlowLoad(NamedTuple):

@@ -41,6 +41,7 @@ from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import FlowPlan, expected_rates, link_sizing_for, send_rates
 from fairmeter.lab._traffic._offers import offer_limits
 from fairmeter.lab._traffic._traffic import Traffic
+from fairmeter.lab._verdict._recorded_run import RecordedRun
 from fairmeter.lab._watcher import watcher
 from fairmeter.system.programs import execute
 from fairmeter.system.rpc import serve
@@ -244,6 +245,7 @@ class ScenarioRunner:
         with self._lock:
             phase = self._begin_phase([EventLabel("controller", "the controller starts")])
             self._client.controller.start()
+            self._history.set_controller_running(self.elapsed(), running=True)
             phase.version = self._client.controller.version
         self._client.settle(for_switches=True)
 
@@ -252,6 +254,7 @@ class ScenarioRunner:
         with self._lock:
             phase = self._begin_phase([EventLabel("controller", "the controller is killed")])
             self._client.controller.close()
+            self._history.set_controller_running(phase.start, running=False)
             phase.installed = phase.start
         self._client.settle(for_switches=True)
 
@@ -266,18 +269,22 @@ class ScenarioRunner:
         self._history.phases[-1].description = self._client.describe()
         observations = self._recorder.finish(end, self._history)
         self._record_controller_faults(end)
+        testbed = self._client.testbed
         builder = ResultBuilder(
             scenario=self._scenario,
             settings=self._settings,
             machine=self._machine,
             observations=replace(observations, plans=self._plans_with_final_predictions()),
             all_flows_ended=self._all_ended_at is not None,
+            impaired_hosts={name for name, host in testbed.endpoints.items() if any(host.uplink)},
         )
-        testbed = self._client.testbed
-        result = builder.build(self._environment, testbed.notes)
+        result, self._recorded_run = builder.build(self._environment, testbed.notes)
         result = with_floods_labelled(result, self._history.phases, self._settings.overdrive)
-        impaired_hosts = {name for name, host in testbed.endpoints.items() if any(host.uplink)}
-        return as_far_as_it_scales(result, self._history.phases, impaired_hosts)
+        return as_far_as_it_scales(result)
+
+    def recorded_run(self) -> RecordedRun:
+        """Return what the verdict of `finish` went by."""
+        return self._recorded_run
 
     # What the background threads do.
 

@@ -108,11 +108,28 @@ def _append_verdict(table: Text, result: Result) -> None:
         table.append(f"\nAll rates are {result.scale:g} times the scenario's.", style="yellow")
     if result.partial:
         table.append("\nPARTIAL: the run was interrupted.", style="yellow")
+    _append_checks(table, result)
     if result.valid:
         table.append("\nThe measurement is valid.", style="green")
     else:
         table.append("\nNOT VALID: do not use these figures.", style="bold red")
         table.append("".join(f"\n  - {problem}" for problem in result.problems), style="red")
+
+
+def _append_checks(table: Text, result: Result) -> None:
+    if result.checks is None:
+        table.append(
+            "\nThis result is older than the list of checks, and does not say which were made.", style="yellow"
+        )
+        return
+    for status, style in (("passed", "dim"), ("failed", "red")):
+        if names := [check.name for check in result.checks if check.status == status]:
+            table.append(f"\nChecks {status}: {', '.join(names)}.", style=style)
+    for check in result.checks:
+        if check.status == "not made":
+            first, *others = check.reasons or ("",)
+            more = f", and {len(others)} more" if others else ""
+            table.append(f"\nCheck not made: {check.name} ({first}{more}).", style="yellow")
 
 
 def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:

@@ -62,11 +62,12 @@ class Machine(NamedTuple):
     guest: bool = False
     iperf_spins: bool = False  # whether iperf3 takes a whole CPU for each UDP sender
     virtual: bool = False  # whether its clock is virtual, so that no load is too much
+    datapath: str = "user"  # Open vSwitch's: `user` or `kernel`
 
     @classmethod
     def in_virtual_time(cls) -> Machine:
         """Return what a lab in virtual time has, on any host."""
-        return cls(packet_limit=sys.maxsize, cpus=1, guest=True, virtual=True)
+        return cls(packet_limit=sys.maxsize, cpus=1, guest=True, virtual=True, datapath="kernel")
 
 
 def calibrate(kernel: Kernel, datapath: str, *, afresh: bool = False) -> Machine:
@@ -82,7 +83,7 @@ def calibrate(kernel: Kernel, datapath: str, *, afresh: bool = False) -> Machine
         with suppress(OSError):
             cache_file.unlink()
     limit = _packet_limit(Kernel(kernel.guest), datapath, cache_file)
-    return Machine(packet_limit=limit, cpus=cpus, guest=guest, iperf_spins=iperf_spins())
+    return Machine(packet_limit=limit, cpus=cpus, guest=guest, iperf_spins=iperf_spins(), datapath=datapath)
 
 
 @cache  # for a user whose cache file cannot be written

@@ -11,7 +11,7 @@ from datetime import datetime, timezone
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fairmeter.lab._guest._image import host_facts, in_guest
 from fairmeter.system.programs import execute
@@ -56,19 +56,31 @@ def describe_machine(datapath: str, source: str, seed: int, runtime: str) -> dic
     }
 
 
-def cpu_times() -> tuple[float, float]:
-    """Return the busy and the total clock ticks of the CPUs that we may use. A hypervisor's steal counts as busy."""
+class CpuTicks(NamedTuple):
+    """The clock ticks for which a CPU has been busy, and all that it has had."""
+
+    busy: float
+    total: float
+
+
+def ticks_by_cpu() -> dict[str, CpuTicks]:
+    """Return the ticks of each CPU that we may use. A hypervisor's steal counts as busy."""
     usable = {f"cpu{number}" for number in os.sched_getaffinity(0)}
-    ticks = dict.fromkeys(_CPU_COLUMNS, 0)
+    cpus = {}
     for line in Path("/proc/stat").read_text().splitlines():
         name, *values = line.split()
         if name in usable:
-            for column, value in zip(_CPU_COLUMNS, values, strict=False):
-                ticks[column] += int(value)
-    idle = ticks["idle"] + ticks["iowait"]
-    # A guest misses the ticks for which the host does not run it.
-    total = time.monotonic() * os.sysconf("SC_CLK_TCK") if in_guest() else sum(ticks.values())
-    return total - idle, total
+            ticks = dict(zip(_CPU_COLUMNS, map(int, values), strict=False))
+            # A guest misses the ticks for which the host does not run it.
+            total = time.monotonic() * os.sysconf("SC_CLK_TCK") if in_guest() else sum(ticks.values())
+            cpus[name] = CpuTicks(total - ticks["idle"] - ticks["iowait"], total)
+    return cpus
+
+
+def cpu_times() -> CpuTicks:
+    """Return the ticks of all the CPUs that we may use."""
+    cpus = ticks_by_cpu().values()
+    return CpuTicks(sum(cpu.busy for cpu in cpus), sum(cpu.total for cpu in cpus))
 
 
 def thread_seconds(pid: int) -> float:

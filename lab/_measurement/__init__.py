@@ -1,4 +1,4 @@
-"""Measurement: records a run while its traffic flows, and afterwards works out its figures and its verdict.
+"""Measurement: records a run while its traffic flows, and afterwards works out its figures.
 
 While the traffic flows:
 
@@ -9,8 +9,8 @@ While the traffic flows:
 Afterwards, from those `RunRecord` alone:
 
 - `_figures` gives each flow's and link's rates over a window, and `_delay_and_loss` a flow's delay, jitter and loss.
-- `_transfers` gives flow completion times, and checks that the controller followed the arrivals.
-- `_verdict` checks, for one window, that the policy and not the emulator made the figures.
+- `_transfers` gives flow completion times.
+- `_for_verdict` gathers what the package `_verdict` judges the run by.
 - `_result` finds each phase's steady window, and puts the `Result` together.
 
 Times are seconds since the start of traffic, and rates are Mbit/s on the wire.

@@ -48,19 +48,13 @@ def _is_flood(flow: Flow, overdrive: float | None) -> bool:
     return flow.protocol == "udp" and flow.offer is None and (flow.demand is None or overdrive is not None)
 
 
-def as_far_as_it_scales(result: Result, phases: Sequence[Phase], impaired_hosts: Container[str]) -> Result:
-    """Withhold a scaled run's times. It is not valid if rates in it may differ at full scale too.
-
-    `impaired_hosts` are those whose own link has delay, jitter or loss.
-    """
+def as_far_as_it_scales(result: Result) -> Result:
+    """Withhold a scaled run's times."""
     if result.scale == 1:
         return result
-    problems = (*result.problems, *_scaling_problems(result, phases, impaired_hosts))
     note = "delay, jitter, settling times, and TCP's round trip and loss do not scale, so they are withheld"
     return _with_each_flow(result, _without_unscaled_figures).model_copy(
         update={
-            "valid": result.valid and not problems,
-            "problems": problems,
             "notes": (*result.notes, note),
             "events": tuple(event.model_copy(update={"settled_after": None}) for event in result.events),
         }
@@ -77,14 +71,21 @@ def _without_unscaled_figures(flow: FlowResult) -> FlowResult:
     return flow.model_copy(update={name: FlowResult.model_fields[name].default for name in names})
 
 
-def _scaling_problems(result: Result, phases: Sequence[Phase], impaired_hosts: Container[str]) -> Iterator[str]:
+def scaling_problems(
+    flows: Sequence[FlowResult], phases: Sequence[Phase], impaired_hosts: Container[str]
+) -> Iterator[str]:
+    """Yield why a scaled run's rates may differ at full scale.
+
+    `flows` are the figures of each steady window and the final ones. `impaired_hosts` are those whose own link has
+    delay, jitter or loss.
+    """
     cure = "run it with --scale 1"
-    if transfers := [flow.name for flow in result.flows if flow.size_bytes]:
+    if transfers := [flow.name for flow in flows if flow.size_bytes]:
         yield f"{name_some(transfers, 'transfer')}: completion times do not scale, nor the rates between them; {cure}"
 
     impaired: dict[str, None] = {}
     unheld: dict[str, None] = {}
-    for flow in (*(flow for phase in result.phases for flow in phase.flows), *result.flows):
+    for flow in flows:
         if flow.protocol != "tcp" or flow.size_bytes or flow.window is None:
             continue
         scenario = next(phase.scenario for phase in reversed(phases) if phase.start <= flow.window[0])

@@ -94,6 +94,8 @@ class History:
         # Each message, with the time at which it was first given.
         self.errors: dict[str, float] = {}
         self.warnings: dict[str, float] = {}
+        self.interference: dict[str, float] = {}  # others' rules, and their changes to ours
+        self.controller_outages: list[Window] = []  # for which the user had killed it; the last may have no end
         self._last_status: Status | None = None
         self._allocations: _StepFunctions[str, float] = _StepFunctions()
         self._subflows: _StepFunctions[StreamKey, Subflow] = _StepFunctions()
@@ -113,8 +115,10 @@ class History:
 
         drift = status.drift_since(self._last_status or status)
         self._last_status = status
-        for text in (*status.errors, *status.foreign, *drift):
+        for text in status.errors:
             self.errors.setdefault(text, when)
+        for text in (*status.foreign, *drift):
+            self.interference.setdefault(text, when)
         for text in status.warnings:
             if text not in status.foreign:
                 self.warnings.setdefault(text, when)
@@ -129,6 +133,14 @@ class History:
         """Record what the senders may send, and what should therefore arrive of each metered flow."""
         self._send_rates.set(when, rates)
         self._expected_rates.set(when, expected)
+
+    def set_controller_running(self, when: float, *, running: bool) -> None:
+        """Record that the user has started or killed the controller."""
+        is_down = bool(self.controller_outages) and self.controller_outages[-1][1] == math.inf
+        if running and is_down:
+            self.controller_outages[-1] = self.controller_outages[-1][0], when
+        elif not running and not is_down:
+            self.controller_outages.append((when, math.inf))
 
     def mean_allocation(self, name: str, window: Window) -> float | None:
         """Return a flow's mean allocation, or None if it was not metered throughout."""
@@ -158,6 +170,21 @@ class History:
                 means[key] = SendRate(_weighted_sum((share, rate.limit) for share, rate in held))
         return means
 
+    def peak_send_rate(self, key: StreamKey, window: Window) -> float:
+        """Return a stream's highest limit in a window."""
+        return max((rate.limit for _, rate in self._send_rates.during(key, window)), default=0.0)
+
+    def expected_changes(self, name: str) -> list[tuple[float, float | None]]:
+        """Return each time at which the rate that should arrive of a flow changed, with the new one if it has any."""
+        return self._expected_rates.changes(name)
+
+    def paths_of(self, name: str) -> set[tuple[int, ...]]:
+        """Return the arcs of every path that a flow has had."""
+        changes = [
+            change for number in self._subflow_numbers[name] for change in self._subflows.changes((name, number))
+        ]
+        return {subflow.path.arcs for _, subflow in changes if subflow}
+
     def first_installed(self, name: str) -> tuple[float, bool] | None:
         """Return when a flow was first installed, and whether it was then allocated nothing. None if it never was."""
         changes = self._allocations.changes(name)
@@ -174,9 +201,10 @@ class History:
         when, rate = changes[-1]
         return when if rate is None else math.inf
 
-    def was_dropped_by_rule(self, name: str) -> bool:
-        """Tell whether a flow was ever allocated too little for a meter."""
-        return any(rate is not None and not kbps(rate) for _, rate in self._allocations.changes(name))
+    def was_dropped_by_rule(self, name: str, window: Window | None = None) -> bool:
+        """Tell whether a flow was allocated too little for a meter: in a window, or else ever."""
+        rates = self._allocations.during(name, window) if window else self._allocations.changes(name)
+        return any(rate is not None and rate != _UNMETERED and not kbps(rate) for _, rate in rates)
 
     def _confirms_latest_phase(self, status: Status) -> bool:
         """Tell whether the controller has dealt with the latest phase: installed it, or failed to."""

@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 from fairmeter.controller._qdiscs._model import SHARED_QUEUE
-from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, SUBFLOW_QDISC, netem_losses
+from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, LINK_QDISC, SUBFLOW_QDISC, netem_losses
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._status import Status
 from fairmeter.lab._controller_client import ControllerClient
 from fairmeter.lab._guest._image import stalled_seconds
-from fairmeter.lab._machine._environment import cpu_times, receiver_drops, thread_seconds
+from fairmeter.lab._machine._environment import CpuTicks, receiver_drops, thread_seconds, ticks_by_cpu
 from fairmeter.lab._measurement._delay_and_loss import flow_packets
 from fairmeter.lab._measurement._figures import Reception, RunRecord, reception_of
 from fairmeter.lab._measurement._history import History
@@ -105,6 +105,27 @@ def _queue_owners(status: Status) -> dict[tuple[Port, int], str]:
     return {queue: name for name, queues in status.queues.items() for queue in queues}
 
 
+class CpuRecorder:
+    """Adds readings of each CPU to a recording, as the load of all and that of the busiest."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        self._last: Mapping[str, CpuTicks] = {}
+
+    def add(self, now: float, cpus: Mapping[str, CpuTicks]) -> None:
+        """Add a reading. Work moves between CPUs, so the busiest is found anew each time."""
+        self._recording.cpu_busy_ticks.add(now, sum(cpu.busy for cpu in cpus.values()))
+        self._recording.cpu_total_ticks.add(now, sum(cpu.total for cpu in cpus.values()))
+        shares = [
+            (cpus[name].busy - last.busy) / max(1.0, cpus[name].total - last.total)
+            for name, last in self._last.items()
+            if name in cpus
+        ]
+        busiest = self._recording.busiest_cpu_seconds
+        busiest.add(now, busiest.values[-1] + max(shares) * (now - busiest.times[-1]) if shares else 0.0)
+        self._last = cpus
+
+
 class Recorder:
     """Records the flows in `plans`, to which more may be added. The clock of its `recording` starts when it is made."""
 
@@ -119,7 +140,10 @@ class Recorder:
         host_ports = [host.switch_device for host in self._testbed.endpoints.values()]
         self._tap = TransitTap(host_ports, SOURCE_PORTS, sum(plan.peak_packet_rate for plan in plans.values()))
 
-        self.recording = Recording()
+        self.recording = Recording(
+            host_delays={name: host.uplink.delay for name, host in self._testbed.endpoints.items()}
+        )
+        self._cpus = CpuRecorder(self.recording)
         self._meters = ReadingTimer(client.read_meters, self.recording.now)
         self._senders = ReadingTimer(traffic.sent, self.recording.now)
         self._qdiscs = ReadingTimer(self._testbed.tc.queues, self.recording.now)
@@ -205,9 +229,8 @@ class Recorder:
         self._record_switch_ports(qdiscs, now)
         self._record_hosts(now)
         self._traffic.poll_sources()
-        busy_ticks, total_ticks = cpu_times()
-        recording.cpu_busy_ticks.add(now, busy_ticks)
-        recording.cpu_total_ticks.add(now, total_ticks)
+        recording.polls.add(now, len(recording.polls.times))
+        self._cpus.add(now, ticks_by_cpu())
         recording.stalled_seconds.add(now, stalled_seconds())
         recording.switch_cpu_seconds.add(now, thread_seconds(self._testbed.daemon))
 
@@ -231,8 +254,10 @@ class Recorder:
             recording.flow_queue_drops[name].add(now, drops)
 
     def _record_hosts(self, now: float) -> None:
-        uplinks = self._traffic.lossy_uplinks()
+        uplinks = self._traffic.uplinks()
         for name, host in self._testbed.endpoints.items():
-            if host in uplinks:
+            if host in uplinks and host.capacity:
+                self.recording.uplink_bytes[name].add(now, uplinks[host][host.device, LINK_QDISC].sent_bytes)
+            if host in uplinks and host.uplink.loss:
                 self.recording.uplink_losses[name].add(now, netem_losses(uplinks[host], host.device))
             self.recording.receiver_drops[name].add(now, receiver_drops(host.pid))

@@ -1,29 +1,33 @@
-"""Puts a run's result together: finds each phase's steady window, measures and checks it, and times the events."""
+"""Puts a run's result together: finds each phase's steady window, measures it, and times the events."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fairmeter._errors import name_some
+from fairmeter._model import Network
 from fairmeter._result import EventResult, FlowResult, PhaseResult, Result
 from fairmeter._scenario import Scenario
 from fairmeter._units import BYTES_PER_MBIT
+from fairmeter.controller._status import Status
 from fairmeter.lab._machine._calibration import Machine
+from fairmeter.lab._measurement._applicability import scaling_problems
 from fairmeter.lab._measurement._figures import Reception, RunRecord, unstarted_flow, with_guarantee
+from fairmeter.lab._measurement._for_verdict import recorded_run
 from fairmeter.lab._measurement._history import Phase
 from fairmeter.lab._measurement._recording import Window, total_growth
 from fairmeter.lab._measurement._timeline import MeasuredPeriod, measure_timeline
-from fairmeter.lab._measurement._transfers import measure_transfers, transfer_notes, transfer_problems, were_slow
-from fairmeter.lab._measurement._verdict import WindowCheck
+from fairmeter.lab._measurement._transfers import measure_transfers, transfer_notes
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._traffic._flow_plans import warm_up
+from fairmeter.lab._verdict._judge import judge
+from fairmeter.lab._verdict._recorded_run import RecordedRun
 
-_VIRTUAL_TIME_ADVICE = "If the machine did not keep up, use `fairmeter run --clock virtual`, whose clock waits for it"
 _MIN_WINDOW = 0.5  # seconds
 
 # A flow has settled once its rate, averaged over `_SETTLING_AVERAGE` seconds, stays within `_SETTLING_BAND` of its
@@ -33,10 +37,17 @@ _SETTLING_BAND = 0.05
 _SETTLING_STEP, _SETTLING_STEPS = 0.05, 20
 
 
+class _MeasuredWindow(NamedTuple):
+    window: Window
+    flows: Sequence[FlowResult]
+    network: Network
+    status: Status  # with the window's mean allocations
+
+
 class _MeasuredPhase(NamedTuple):
     phase: Phase
     end: float
-    steady: WindowCheck | None  # None if it was too short, or never installed
+    steady: _MeasuredWindow | None  # None if it was too short, or never installed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,28 +59,30 @@ class ResultBuilder:
     machine: Machine
     observations: RunRecord
     all_flows_ended: bool  # by themselves, so that the run is complete even if it was shorter than its duration
+    impaired_hosts: Container[str]  # whose own link has delay, jitter or loss
 
-    def build(self, environment: Mapping[str, Any], testbed_notes: Sequence[str]) -> Result:
-        """Return the result. Each flow's figures are those of its last steady window, or else its means over the run.
+    def build(self, environment: Mapping[str, Any], testbed_notes: Sequence[str]) -> tuple[Result, RecordedRun]:
+        """Return the result, and what its verdict went by.
 
+        Each flow's figures are those of its last steady window, or else its means over the run.
         A transfer's are those of its whole life, and with transfers or a series the links' are the whole run's.
         """
         observations, history = self.observations, self.observations.history
         measured_phases = self._measure_phases()
         phases = [measured.phase for measured in measured_phases]
-        steady_checks = [measured.steady for measured in measured_phases if measured.steady]
+        steady_windows = [measured.steady for measured in measured_phases if measured.steady]
         started = {flow.name for phase in phases for flow in phase.scenario.flows}
         endless = {name for name in started if not observations.plans[name].flow.size}
-        never_steady = endless - {flow.name for check in steady_checks for flow in check.flows}
+        never_steady = endless - {flow.name for measured in steady_windows for flow in measured.flows}
         has_transfers = any(plan.flow.size for plan in observations.plans.values())
-        checks = steady_checks
-        if never_steady or not (steady_checks or has_transfers):
-            checks = [self._check_means_over_run(phases, sorted(endless)), *steady_checks]
+        windows = steady_windows
+        if never_steady or not (steady_windows or has_transfers):
+            windows = [self._measure_means_over_run(phases, sorted(endless)), *steady_windows]
 
-        latest = {flow.name: flow for check in checks for flow in check.flows}
+        latest = {flow.name: flow for measured in windows for flow in measured.flows}
         transfers = measure_transfers(self.scenario, observations, latest)
-        flows = self._final_flows(latest | {flow.name: flow for flow in transfers}, steady_checks)
-        summary = self._check_whole_run(phases[-1]) if transfers or self.scenario.series else checks[-1]
+        flows = self._final_flows(latest | {flow.name: flow for flow in transfers}, steady_windows)
+        summary = self._measure_whole_run(phases[-1]) if transfers or self.scenario.series else windows[-1]
         timeline = None
         if not has_transfers:
             periods = [
@@ -77,28 +90,32 @@ class ResultBuilder:
             ]
             timeline, flows = measure_timeline(observations, periods, flows)
 
-        emulation_problems = list(_window_problems(checks))
-        if transfers:
-            found = list(transfer_problems(transfers, observations, self.settings.control_delay or 0.0))
-            suspect = bool(found) or were_slow(transfers, observations.end)
-            emulation_problems += [*found, *summary.check_saturation(suspect=suspect)]
-        if emulation_problems and not self.machine.virtual:
-            emulation_problems[0] += f". {_VIRTUAL_TIME_ADVICE}"
-        problems = [*self._failures([flow for flow in flows if flow.name in started]), *emulation_problems]
+        recorded = recorded_run(
+            observations, [steady.window for steady in steady_windows], flows, self.settings, self.machine
+        )
+        if self.settings.scale != 1:
+            transfer_names = {flow.name for flow in transfers}
+            steady_flows = [
+                flow for steady in steady_windows for flow in steady.flows if flow.name not in transfer_names
+            ]
+            unscalable = scaling_problems([*steady_flows, *flows], phases, self.impaired_hosts)
+            recorded = replace(recorded, scaling_problems=tuple(unscalable))
+        verdict = judge(recorded)
 
-        notes = [*self.scenario.warnings, *history.warnings, *testbed_notes]
-        notes += checks[-1].notes() if checks else summary.notes()
+        notes = [*self.scenario.warnings, *history.warnings, *testbed_notes, *verdict.notes]
         notes += transfer_notes(transfers)
         notes += observations.missing_figure_notes(flows)
         if never_steady and len(phases) > 1:
             notes.append(f"{name_some(sorted(never_steady))}: never steady, so the figures are means over the run")
 
-        cpu_busy = None if self.machine.virtual else round(max(check.cpu_busy for check in (*checks, summary)), 3)
-        return Result(
+        cpu_loads = [observations.recording.cpu_busy(measured.window) for measured in (*windows, summary)]
+        cpu_busy = None if self.machine.virtual else round(max(cpu_loads), 3)
+        result = Result(
             name=self.scenario.name,
             policy=self.scenario.policy,
-            valid=not problems,
-            problems=tuple(problems),
+            valid=verdict.valid,
+            problems=verdict.problems,
+            checks=verdict.checks,
             notes=tuple(notes),
             headroom=self.settings.headroom,
             window=summary.window,
@@ -109,11 +126,12 @@ class ResultBuilder:
             flows=tuple(flows),
             links=tuple(observations.measure_links(summary.network, summary.status, summary.window)),
             phases=tuple(_phase_results(measured_phases)) if len(phases) > 1 else (),
-            events=tuple(_event_results(measured_phases, observations.receptions)),
+            events=tuple(_event_results(measured_phases, observations)),
             scale=self.settings.scale,
             partial=observations.end < self.settings.duration and not self.all_flows_ended,
             timeline=timeline,
         )
+        return result, recorded
 
     def _measure_phases(self) -> list[_MeasuredPhase]:
         run_end = self.observations.end
@@ -123,7 +141,7 @@ class ResultBuilder:
         for phase, end in zip(phases, ends, strict=True):
             steady = None
             if window := self._steady_window(phase, end):
-                steady = self._check(phase, window, [flow.name for flow in phase.scenario.flows])
+                steady = self._measure(phase, window, [flow.name for flow in phase.scenario.flows])
             measured.append(_MeasuredPhase(phase, end, steady))
         return measured
 
@@ -140,7 +158,7 @@ class ResultBuilder:
             end -= self.settings.poll_interval
         return (start, end) if end - start >= _MIN_WINDOW else None
 
-    def _check(self, phase: Phase, window: Window, names: list[str], *, has_link_failure: bool = False) -> WindowCheck:
+    def _measure(self, phase: Phase, window: Window, names: list[str]) -> _MeasuredWindow:
         """Measure some flows over a window, in which `phase` has the network and the flows' minimums."""
         observations = self.observations
         status = observations.history.mean_status(names, window)
@@ -151,42 +169,26 @@ class ResultBuilder:
             figures = observations.measure_flow(name, status, window)
             figures = figures.model_copy(update={"reason": reasons.get(name, "")})
             flows.append(with_guarantee(figures, active.get(name, observations.plans[name].flow)))
-        return WindowCheck(
-            window=window,
-            flows=flows,
-            network=phase.scenario.network,
-            status=status,
-            send_rates=observations.history.mean_send_rates(window),
-            recording=observations.recording,
-            settings=self.settings,
-            machine=self.machine,
-            has_link_failure=has_link_failure,
-        )
+        return _MeasuredWindow(window, flows, phase.scenario.network, status)
 
-    def _check_means_over_run(self, phases: Sequence[Phase], names: list[str]) -> WindowCheck:
+    def _measure_means_over_run(self, phases: Sequence[Phase], names: list[str]) -> _MeasuredWindow:
         """Measure some flows over all of the run but its first moments, for want of a steady window."""
         end = self.observations.end
         window = warm_up((), end), end
-        return self._check(phases[-1], window, names, has_link_failure=any(phase.links_down for phase in phases))
+        return self._measure(phases[-1], window, names)
 
-    def _check_whole_run(self, last: Phase) -> WindowCheck:
-        """Return the whole run, for its links' figures and its CPU load. It has no flow's figures to check."""
+    def _measure_whole_run(self, last: Phase) -> _MeasuredWindow:
+        """Return the whole run, for its links' figures and its CPU load. It has no flows' figures."""
         observations = self.observations
         window = 0.0, observations.end
-        return WindowCheck(
-            window=window,
-            flows=[],
-            network=last.scenario.network,
-            status=observations.history.mean_status(observations.plans, window),
-            send_rates={},
-            recording=observations.recording,
-            settings=self.settings,
-            machine=self.machine,
-        )
+        status = observations.history.mean_status(observations.plans, window)
+        return _MeasuredWindow(window, [], last.scenario.network, status)
 
-    def _final_flows(self, latest: Mapping[str, FlowResult], steady_checks: Sequence[WindowCheck]) -> list[FlowResult]:
+    def _final_flows(
+        self, latest: Mapping[str, FlowResult], steady_windows: Sequence[_MeasuredWindow]
+    ) -> list[FlowResult]:
         """Return every flow's `latest` figures with its series. A guarantee that failed in any phase has failed."""
-        broken = {flow.name for check in steady_checks for flow in check.flows if flow.guarantee_met is False}
+        broken = {flow.name for measured in steady_windows for flow in measured.flows if flow.guarantee_met is False}
         flows = []
         for name, plan in self.observations.plans.items():
             flow = latest[name] if name in latest else unstarted_flow(plan)
@@ -194,21 +196,6 @@ class ResultBuilder:
                 flow = flow.model_copy(update={"guarantee_met": False})
             flows.append(self.observations.with_series(flow, self.settings.resolution))
         return flows
-
-    def _failures(self, started_flows: Sequence[FlowResult]) -> Iterator[str]:
-        for flow in started_flows:
-            if flow.problem and flow.window:
-                yield f"flow {flow.name}: {flow.problem}"
-        for text, when in self.observations.history.errors.items():
-            yield f"at {when:.1f} s: {text}"
-
-
-def _window_problems(checks: Sequence[WindowCheck]) -> Iterator[str]:
-    for check in checks:
-        start, end = check.window
-        period = f"from {start:.1f} to {end:.1f} s: " if len(checks) > 1 else ""
-        for text in check.problems():
-            yield period + text
 
 
 def _phase_results(measured_phases: Sequence[_MeasuredPhase]) -> Iterator[PhaseResult]:
@@ -223,13 +210,11 @@ def _phase_results(measured_phases: Sequence[_MeasuredPhase]) -> Iterator[PhaseR
             )
 
 
-def _event_results(
-    measured_phases: Sequence[_MeasuredPhase], receptions: Mapping[str, Sequence[Reception]]
-) -> Iterator[EventResult]:
+def _event_results(measured_phases: Sequence[_MeasuredPhase], observations: RunRecord) -> Iterator[EventResult]:
     for previous, current in pairwise(measured_phases):
         phase, before, after = current.phase, previous.steady, current.steady
         installed_after = None if phase.installed is None else phase.installed - phase.start
-        settled_after = _settling_time(phase.start, after, receptions) if after else None
+        settled_after = _settling_time(phase.start, after, observations.receptions) if after else None
         if settled_after is not None and installed_after is not None:
             settled_after = max(settled_after, installed_after)
         for kind, text in phase.events:
@@ -240,11 +225,13 @@ def _event_results(
                 text=text,
                 installed_after=installed_after,
                 settled_after=settled_after,
-                outage=_outage(before, after, receptions) if has_outage and before and after else None,
+                outage=_outage(before, after, observations) if has_outage and before and after else None,
             )
 
 
-def _settling_time(start: float, steady: WindowCheck, receptions: Mapping[str, Sequence[Reception]]) -> float | None:
+def _settling_time(
+    start: float, steady: _MeasuredWindow, receptions: Mapping[str, Sequence[Reception]]
+) -> float | None:
     """Return the seconds from a phase's `start` until every flow has settled, or None if that does not happen."""
     times = np.arange(start, steady.window[1] - _SETTLING_AVERAGE + 1e-9, _SETTLING_STEP)
     unsettled = np.zeros(len(times), dtype=bool)
@@ -262,12 +249,12 @@ def _settling_time(start: float, steady: WindowCheck, receptions: Mapping[str, S
     return None
 
 
-def _outage(before: WindowCheck, after: WindowCheck, receptions: Mapping[str, Sequence[Reception]]) -> float | None:
+def _outage(before: _MeasuredWindow, after: _MeasuredWindow, observations: RunRecord) -> float | None:
     """Return the most that a link's failure cost a UDP flow that was moved off it, in seconds of that flow's rate.
 
     The cost is what its meters and queues let through, between the two steady windows, and never arrived.
     """
-    recording = before.recording
+    recording, receptions = observations.recording, observations.receptions
     gap = before.window[1], after.window[0]
     outages = []
     for flow in before.flows:

@@ -141,10 +141,12 @@ class Traffic:
         for source in list(self._sources.values()):
             source.poll()
 
-    def lossy_uplinks(self) -> dict[Endpoint, Mapping[tuple[str, int], QueueCount]]:
-        """Read the qdiscs' counters of each sending host whose own link loses packets."""
+    def uplinks(self) -> dict[Endpoint, Mapping[tuple[str, int], QueueCount]]:
+        """Read the qdiscs' counters of each sending host whose own link has a capacity, or loses packets."""
         with self._lock:
-            return {host: shaper.queues() for host, shaper in self._shapers.items() if host.uplink.loss}
+            return {
+                host: shaper.queues() for host, shaper in self._shapers.items() if host.capacity or host.uplink.loss
+            }
 
     def await_reports(self, until: float) -> None:
         """Wait briefly for every running receiver to report up to a time on the monotonic clock."""

@@ -13,6 +13,7 @@ import pytest
 from fairmeter import Result
 from fairmeter.report import write_report
 from fairmeter.report._comparison import Comparison, repeat_command
+from fairmeter.report._result_table import result_table
 from fairmeter.topos import scenario_from_dict
 
 FORMAT_1 = Path(__file__).with_name("result-1")
@@ -36,6 +37,14 @@ def test_it_loads_with_nothing_lost():
 
 def test_it_ran_in_real_time():
     assert Result.load(FORMAT_1).environment["clock"] == "real"
+
+
+def test_it_says_that_it_has_no_list_of_checks(tmp_path):
+    result = Result.load(FORMAT_1)
+    result.save(tmp_path)
+    assert result.checks is None
+    for text in (result_table(result).plain, write_report(tmp_path).read_text(encoding="utf-8")):
+        assert "does not say which were made" in text
 
 
 def test_its_scenario_still_loads():

@@ -11,7 +11,7 @@ from fairmeter._planned import planned_result
 from fairmeter._result import Delay, EventResult, PhaseResult
 from fairmeter._summary import summarize
 from fairmeter.lab import Settings, run
-from fairmeter.lab._measurement._applicability import as_far_as_it_scales, with_floods_labelled
+from fairmeter.lab._measurement._applicability import as_far_as_it_scales, scaling_problems, with_floods_labelled
 from fairmeter.lab._measurement._history import Phase
 from fairmeter.report import write_report
 
@@ -57,7 +57,7 @@ def test_overdriven_senders_are_floods():
 
 
 def test_a_scaled_result_keeps_its_rates_and_udps_loss_alone():
-    result = as_far_as_it_scales(*as_if_measured(one_link({}, TCP), [3, 3], scale=0.1), ())
+    result = as_far_as_it_scales(as_if_measured(one_link({}, TCP), [3, 3], scale=0.1)[0])
     assert result.valid and "withheld" in result.notes[-1] and result.events[0].settled_after is None
     for udp, tcp in result.flows, result.phases[0].flows:
         assert (udp.measured_mbps, udp.loss, udp.delay_ms, udp.delay_series) == (3, 0.1, None, ())
@@ -77,15 +77,15 @@ def test_a_scaled_result_keeps_its_rates_and_udps_loss_alone():
     ],
 )
 def test_rates_that_do_not_scale_are_not_valid(scenario, rates, problem):
-    result = as_far_as_it_scales(*as_if_measured(scenario, rates, scale=0.1), ())
-    assert result.valid == (problem is None)
-    assert problem is None or problem in result.problems[0]
-    unscaled, phases = as_if_measured(scenario, rates)
-    assert as_far_as_it_scales(unscaled, phases, ()) == unscaled
+    result, phases = as_if_measured(scenario, rates)
+    problems = list(scaling_problems(result.flows, phases, ()))
+    assert problem in problems[0] if problem else not problems
+    assert as_far_as_it_scales(result) == result
 
 
 def test_a_hosts_own_delay_counts():
-    assert not as_far_as_it_scales(*as_if_measured(one_link(TCP), [6], scale=0.1), {"b"}).valid
+    result, phases = as_if_measured(one_link(TCP), [6], scale=0.1)
+    assert list(scaling_problems(result.flows, phases, {"b"}))
 
 
 @pytest.mark.virtual
