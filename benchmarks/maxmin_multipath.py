@@ -1,4 +1,4 @@
-"""`maxmin-multipath` on GEANT beside the textbook method, and its memory on germany50.
+"""`maxmin-multipath` on GEANT beside the textbook method, its memory on germany50, and its targets.
 
 The policy's time is that of the whole public call: rates, routing and both checks.
 The textbook method solves a fresh linear program for each level, and another for each flow that is still free,
@@ -7,11 +7,16 @@ only its time in `linprog` counts. By default it solves every level's program an
 candidates, with the policy's rates to say which flows are fixed, so its total is an estimate. `--whole` solves
 them all. The exit status is 1 if the two methods disagree.
 
-Usage: python benchmarks/maxmin_multipath.py [--whole]
+`--targets` instead times all pairs of fat trees and random regular graphs, without demands, beside one linear program;
+policies.py has the inputs and that program. `--backbone` times a large one, such as the Topology Zoo's Kdl, with
+gravity demands, beside `reroute`. The exit status is then 1 if a target is missed.
+
+Usage: python benchmarks/maxmin_multipath.py [--whole | --targets | --backbone TOPOLOGY]
 """
 
 from __future__ import annotations
 
+import argparse
 import resource
 import subprocess
 import sys
@@ -19,15 +24,21 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
+from policies import KIB_PER_MIB, load_network, time_program, workload
 from scipy.optimize import linprog
 from scipy.sparse import csr_array, eye, hstack, kron
 
+from fairmeter import allocate
 from fairmeter.topos import load_scenario
 
 POLICY = "maxmin-multipath"
 REPEATS = 3
 SAMPLE = 12  # flows tried at each level
 TIE = 1e-6
+
+MAX_PROGRAMS = {"fattree,8": 0.5, "fattree,12": 0.5, "jellyfish,80,4": 4, "jellyfish,150,4": 4}  # by network
+MAX_MEBIBYTES = 4096
+MAX_REROUTES = 2  # times as long as `reroute`
 
 
 class Textbook:
@@ -133,10 +144,60 @@ def measure_germany50():
     command = [sys.executable, "-m", "fairmeter.cli", "allocate", "sndlib/germany50", "--policy", POLICY, "--explain"]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    mebibytes = usage.ru_maxrss / 1024
+    mebibytes = usage.ru_maxrss / KIB_PER_MIB
     print(f"germany50, the whole command: {usage.ru_utime + usage.ru_stime:.1f} s of CPU, {mebibytes:.0f} MiB at most.")
 
 
-if __name__ == "__main__":
+def all_pairs(source, traffic):
+    """Return a scenario of policies.py with a flow for every pair."""
+    network, ends = load_network(source)
+    return workload(network, ends, traffic, len(ends) * (len(ends) - 1))
+
+
+def time_policy(scenario, policy, **options):
+    """Return the CPU time of the public call."""
+    start = time.process_time()
+    allocate(scenario.network, scenario.flows, policy, **options)
+    return time.process_time() - start
+
+
+def meets_target(name, seconds, baseline_seconds, max_ratio):
+    """Print a time beside its baseline's, and return whether it is short enough."""
+    ratio = seconds / baseline_seconds
+    print(f"{name}: {seconds:.2f} s, {ratio:.2f} times {baseline_seconds:.2f} s; at most {max_ratio}.", flush=True)
+    return ratio <= max_ratio
+
+
+def measure_targets():
+    are_met = []
+    for source, max_ratio in MAX_PROGRAMS.items():
+        scenario = all_pairs(source, "open")
+        program_seconds = time_program(scenario).seconds
+        are_met.append(meets_target(source, time_policy(scenario, POLICY), program_seconds, max_ratio))
+    return all(are_met)
+
+
+def measure_backbone(source):
+    scenario = all_pairs(source, "gravity")
+    seconds = time_policy(scenario, POLICY)
+    mebibytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / KIB_PER_MIB
+    print(f"{mebibytes:.0f} MiB; at most {MAX_MEBIBYTES}.", flush=True)
+    return meets_target(source, seconds, time_policy(scenario, "reroute"), MAX_REROUTES) and mebibytes <= MAX_MEBIBYTES
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--whole", action="store_true")
+    parser.add_argument("--targets", action="store_true")
+    parser.add_argument("--backbone", metavar="TOPOLOGY")
+    arguments = parser.parse_args()
+    if arguments.targets:
+        return measure_targets()
+    if arguments.backbone:
+        return measure_backbone(arguments.backbone)
     measure_germany50()
-    sys.exit(0 if measure_geant("--whole" in sys.argv) else 1)
+    return measure_geant(arguments.whole)
+
+
+if __name__ == "__main__":
+    sys.exit(0 if main() else 1)

@@ -9,6 +9,9 @@ from scipy.sparse.csgraph import dijkstra
 from fairmeter import Floats, Ints, Network, Problem, Routing, offsets_of
 from fairmeter.plugins._paths import NO_ARC, Paths
 
+_TIE = 1e-6  # of the cheapest arc's cost; paths that differ by less are equally short
+_TICKETS = 2**16
+
 
 class ShortestPathTrees:
     """A shortest-path tree towards each sink, by Dijkstra's algorithm. Paths are traced only on request.
@@ -19,6 +22,7 @@ class ShortestPathTrees:
 
     def __init__(self, network: Network, costs: Floats, arcs: Ints, sources: Ints, sinks: Ints) -> None:
         self._network = network
+        self._usable_arcs, self._usable_costs = arcs, costs[arcs]
         size = len(network.switches)
         # Keep the cheapest of parallel arcs, sorted by head and then by tail.
         by_cost = arcs[np.argsort(costs[arcs], kind="stable")]
@@ -29,17 +33,20 @@ class ShortestPathTrees:
         reversed_graph = csr_array((costs[self._arcs], tails, offsets), shape=(size, size))
 
         is_sink = np.bincount(sinks, minlength=size) > 0
-        distances, self._next_switches = dijkstra(
+        self._distances, self._next_switches = dijkstra(
             reversed_graph, indices=np.flatnonzero(is_sink), return_predecessors=True
         )
         # A node is a switch in one tree, numbered tree * size + switch.
         trees = (np.cumsum(is_sink) - 1)[sinks]
         self._source_nodes = trees * size + sources
-        self.costs: Floats = distances.ravel()[self._source_nodes]
+        self.costs: Floats = self._distances.ravel()[self._source_nodes]
 
-    def paths(self, chosen: Ints) -> Paths:
-        """Trace the paths of the pairs with these numbers. A pair with no path gets an empty one."""
-        arc_out, next_node = self._successors()
+    def paths(self, chosen: Ints, seed: int | None = None) -> Paths:
+        """Trace the paths of the pairs with these numbers. A pair with no path gets an empty one.
+
+        With a `seed`, each tree breaks its ties at random, which spreads the load. Every cost must then be positive.
+        """
+        arc_out, next_node = self._successors() if seed is None else self._random_successors(seed)
         nodes = self._source_nodes[chosen]
         pairs = np.arange(len(chosen))
         lengths = np.zeros(len(chosen), dtype=np.intp)
@@ -70,6 +77,25 @@ class ShortestPathTrees:
         arc_out[nodes] = self._arcs[np.searchsorted(self._arc_keys, heads * size + tails)]
         next_node = np.arange(len(next_switches))
         next_node[nodes] += heads - tails
+        return arc_out, next_node
+
+    def _random_successors(self, seed: int) -> tuple[Ints, Ints]:
+        """As `_successors`, with any of the arcs that start a shortest path."""
+        arcs, costs, distances = self._usable_arcs, self._usable_costs, self._distances
+        tails, heads = self._network.tails[arcs], self._network.heads[arcs]
+        tie = _TIE * costs.min(initial=np.inf)
+        trees, tight = np.nonzero(distances[:, heads] + (costs - tie) < distances[:, tails])
+        # In each tree every arc draws a ticket, whose remainder says which arc it is. At each node the highest wins.
+        draws = np.random.default_rng(seed).integers(_TICKETS, size=(len(distances), len(arcs)), dtype=np.uint16)
+        tickets = draws[trees, tight].astype(np.intp) * len(arcs) + tight
+        winners = np.full(distances.size, -1)
+        np.maximum.at(winners, trees * distances.shape[1] + tails[tight], tickets)
+        nodes = np.flatnonzero(winners >= 0)
+        chosen = winners[nodes] % len(arcs)
+        arc_out = np.full(distances.size, NO_ARC, dtype=np.intp)
+        arc_out[nodes] = arcs[chosen]
+        next_node = np.arange(distances.size)
+        next_node[nodes] += heads[chosen] - tails[chosen]
         return arc_out, next_node
 
 

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from fairmeter import Floats, Ints, Problem, Routing, offsets_of
-from fairmeter.plugins._paths import Path
+from fairmeter.plugins._paths import Path, Paths, sum_by_index
 from fairmeter.plugins.maxmin_multipath._check import Confined
 
 Split = dict[Path, float]  # a flow's rate on each of its paths
@@ -20,23 +20,46 @@ _HOP_COST = 1e-13  # of the highest price, so that of equally cheap paths the sh
 _MIN_SOURCES_TO_MERGE = 50  # with fewer, a search from each source is quicker than finding which can share one
 
 
+class Subflows(NamedTuple):
+    """Flow `owners[i]` sends `amounts[i]` Mbit/s along `paths[i]`."""
+
+    owners: Ints
+    paths: Paths
+    amounts: Floats
+
+    @classmethod
+    def of(cls, splits: Mapping[int, Split], arc_count: int) -> Subflows:
+        """Pack the splits of some flows."""
+        listed = [(flow, path) for flow, split in splits.items() for path in sorted(split)]
+        return cls(
+            owners=np.array([flow for flow, _ in listed], dtype=np.intp),
+            paths=Paths.of([path for _, path in listed], arc_count),
+            amounts=np.array([splits[flow][path] for flow, path in listed], dtype=np.float64),
+        )
+
+    def splits(self) -> dict[int, Split]:
+        """Unpack them by flow. This undoes `of`."""
+        splits: dict[int, Split] = {}
+        for flow, path, amount in zip(self.owners.tolist(), self.paths.listed(), self.amounts.tolist(), strict=True):
+            splits.setdefault(flow, {})[path] = amount
+        return splits
+
+
 class AllowedPaths:
     """A flow may take any path, unless it is pinned, `confined` or under `ksp`. Paths list only arcs between switches.
 
-    `active_flows` are those that have a route and want something. `default` maps each flow with a route to its fixed
-    path. `working_arcs` are the arcs between switches that are up, sorted by their ends.
+    `active_flows` are those that have a route and want something. `working_arcs` are the arcs between switches that
+    are up, sorted by their ends.
     """
 
     def __init__(self, problem: Problem, confined: Confined) -> None:
         self.problem = problem
         routing, network = problem.routing, problem.network
         size = len(network.switches)
-        arcs = routing.arcs.tolist()
-        paths = (tuple(arcs[start:end]) for start, end in pairwise(routing.offsets.tolist()))
-        self.default: dict[int, Path] = dict(zip(routing.owners.tolist(), paths, strict=True))
         self.active_flows: Ints = routing.owners[problem.demands[routing.owners] > 0]
 
-        pins = {flow: [path] for flow, path in self.default.items() if problem.flows[flow].path is not None}
+        pinned = (number for number, flow in enumerate(problem.flows) if flow.path is not None)
+        pins = {flow: [routing.arcs_of(path)] for flow in pinned for path in routing.paths_of(flow)}
         shortest = {}
         if problem.allowed_paths is not None:
             shortest = {flow: paths for flow, paths in enumerate(problem.allowed_paths.arcs_by_flow()) if paths}
@@ -58,6 +81,32 @@ class AllowedPaths:
         self._arcs_between: dict[tuple[int, int], list[int]] = {}
         for arc in working.tolist():
             self._arcs_between.setdefault((int(network.tails[arc]), int(network.heads[arc])), []).append(arc)
+
+    @property
+    def size(self) -> int:
+        """The active flows times the working arcs, by which a program with a row for each of them grows slow."""
+        return len(self.active_flows) * len(self.working_arcs)
+
+    def first_paths(self, flow: int) -> Sequence[Path]:
+        """Return the paths that a flow with a route is confined to, or else its fixed one."""
+        routing = self.problem.routing
+        return self.confined.get(flow) or [routing.arcs_of(routing.paths_of(flow)[0])]
+
+    def routed(self, rates: Floats, subflows: Subflows) -> tuple[Routing, Floats]:
+        """Divide each flow's rate as its subflows do, with its widest path first.
+
+        A flow with no subflow gets nothing, or no link limits it. It takes the first path that it may.
+        """
+        problem = self.problem
+        others = np.setdiff1d(problem.routing.owners, subflows.owners)
+        other_paths = Paths.of([self.first_paths(flow)[0] for flow in others.tolist()], subflows.paths.size)
+        owners = np.append(subflows.owners, others)
+        amounts = np.append(subflows.amounts, np.ones(len(others)))
+        paths = Paths.joined([subflows.paths, other_paths])
+        path_rates = rates[owners] * (amounts / sum_by_index(owners, amounts, len(rates))[owners])
+        order = np.lexsort((paths.lengths, -amounts, owners))
+        paths = paths[order]
+        return Routing(problem, owners[order], paths.offsets, paths.arcs), path_rates[order]
 
     def graph(self, prices: Floats) -> csr_array:
         """Return the switches' graph, with the cheapest of parallel arcs. The next call overwrites it."""

@@ -13,16 +13,17 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from fairmeter import Floats, Ints, Routing
-from fairmeter.plugins._paths import Path
+from fairmeter import Floats, Ints
+from fairmeter.plugins._paths import Paths
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 
 _STARTS_OF_EACH_KIND = 100
 _BATCH = 30  # cuts or links at a time, the worst first; the rest may fit once those hold flows back
+_MAX_SWITCH_PAIRS_PER_FLOW = 1000  # with more, the search would take more time and memory than it saves
 _NOISE = 1e-9  # of the largest capacity or traffic between two switches
 
 
-class TwoCore:
+class _TwoCore:
     """The part of a network in which paths can differ: what is left without the trees that hang from it.
 
     `switches` and `arcs` hold numbers in the network. `tails` and `heads` have, for each of `arcs`, a position in
@@ -39,22 +40,12 @@ class TwoCore:
         self.arcs: Ints = working[roots[tails] != roots[heads]]
         self.tails, self.heads = positions[network.tails[self.arcs]], positions[network.heads[self.arcs]]
         self.entries, self.exits = positions[allowed.problem.terminals]
-        self._arc_set = set(self.arcs.tolist())
 
     def graph(self) -> csr_array:
         """Return the whole network's graph, with a cost of 1 on `arcs` and no way over the others."""
         costs = np.full(self._allowed.problem.network.switch_arcs, np.inf)
         costs[self.arcs] = 1
         return self._allowed.graph(costs)
-
-    def arcs_outside(self, path: Path) -> Path:
-        """Return the arcs of a path before the core and after it. Every path with the same ends has them."""
-        start, end = 0, len(path)
-        while start < end and path[start] not in self._arc_set:
-            start += 1
-        while end > start and path[end - 1] not in self._arc_set:
-            end -= 1
-        return path[:start] + path[end:]
 
 
 def _tree_roots(size: int, ends: list[tuple[int, int]]) -> list[int]:
@@ -82,34 +73,38 @@ def _tree_roots(size: int, ends: list[tuple[int, int]]) -> list[int]:
 class CutSearch:
     """A search that may miss cuts, and that finds the same ones in every run."""
 
-    def __init__(self, allowed: AllowedPaths, core: TwoCore) -> None:
+    def __init__(self, allowed: AllowedPaths) -> None:
         problem = allowed.problem
-        self._core = core
+        self._core = core = _TwoCore(allowed)
         self._size = len(core.switches)
         self._capacities = problem.network.capacities
         self._rng = np.random.default_rng(0)
 
-        # The arcs that each flow must cross, however it is routed.
-        forced = {flow: core.arcs_outside(path) for flow, path in allowed.default.items()}
-        for flow, paths in allowed.confined.items():
-            forced[flow] = paths[0] if len(paths) == 1 else ()
-        self._forced = Routing.from_paths(problem, ([forced.get(flow, ())] for flow in range(len(problem.flows))))
-        single_path_flows = [flow for flow, paths in allowed.confined.items() if len(paths) == 1]
-        self._has_choice = ~np.isin(self._forced.owners, single_path_flows)
+        self._routing = problem.routing
+        sole_paths = {flow: paths for flow, paths in allowed.confined.items() if len(paths) == 1}
+        self._has_choice = np.ones(len(problem.flows), dtype=bool)
+        self._has_choice[list(sole_paths)] = False
+        self._sole_paths = Paths.of([paths[0] for paths in sole_paths.values()], len(self._capacities))
+        self._sole_owners = np.array(list(sole_paths), dtype=np.intp)
 
+        self._searches = self._size**2 <= _MAX_SWITCH_PAIRS_PER_FLOW * len(allowed.active_flows)
+        if not self._searches:
+            return
         hops = dijkstra(core.graph(), directed=False, indices=core.switches)[:, core.switches]
         self._hops = np.where(np.isfinite(hops), hops, self._size)
         self._radius = int(hops[np.isfinite(hops)].max()) // 2
 
     def overloaded(self, rates: Floats) -> Iterator[list[Floats]]:
         """Yield batches of prices of 1: on single links that flows with no way round overload, and then on cuts."""
-        loads = self._forced.incidence.T @ rates
+        # Outside the core, every path between two ends crosses the same arcs.
+        loads = rates[self._routing.owners] @ self._routing.incidence
+        loads[self._core.arcs] = self._sole_paths.loads(rates[self._sole_owners])[self._core.arcs]
         links = np.flatnonzero(loads > self._capacities)
         links = links[np.argsort(self._capacities[links] / loads[links], kind="stable")]
         for start in range(0, len(links), _BATCH):
             one_hot = links[start : start + _BATCH, None] == np.arange(len(self._capacities))
             yield list(one_hot.astype(np.float64))
-        if cuts := self._search(rates * self._has_choice, loads):
+        if self._searches and (cuts := self._search(rates * self._has_choice, loads)):
             yield cuts
 
     def _search(self, rates: Floats, loads: Floats) -> list[Floats]:

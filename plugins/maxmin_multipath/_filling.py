@@ -35,22 +35,24 @@ class RoutingProgram(Protocol):
     """A linear program that tries to route given rates."""
 
     batches_levels: bool
-    """Whether it is quicker to ask about several levels at once than about each."""
+    """Whether it is quicker to ask about several levels at once than about each. This may change as it runs."""
 
-    def separate(self, rates: Floats) -> Iterator[Sequence[Floats]]:
-        """Yield link prices whose inequalities the rates may violate. Once exhausted, it has routed the rates."""
+    def separate(self, rates: Floats, confirmed: Floats) -> Iterator[Sequence[Floats]]:
+        """Yield link prices whose inequalities the rates may violate. Once exhausted, it has routed the rates.
+
+        The `confirmed` rates are no higher, and are the last that were routed, or the minimums.
+        """
 
 
 def fair_rates(
     allowed: AllowedPaths, program: RoutingProgram, progress: ProgressLogger
 ) -> tuple[Floats, list[Bottleneck]]:
-    """Return each flow's max-min fair rate, and the bottlenecks from the lowest up. `program` then holds those rates.
+    """Return each flow's max-min fair rate, and the bottlenecks from the lowest up.
 
     Every inequality holds under all routings. So if the rates that some of them allow can be routed, each flow that
     they stopped is really stuck, and the rest of the polytope is never needed.
     """
-    min_batch = _MIN_BATCH if program.batches_levels else 1
-    batch = min_batch
+    batch = _MIN_BATCH if program.batches_levels else 1
     count = len(allowed.active_flows)
     confirmed = _FillState.initial(allowed)
     while len(confirmed.unsettled):
@@ -59,15 +61,14 @@ def fair_rates(
             progress.update(f"{count - len(confirmed.unsettled):,} of {count:,} flows have their rates")
             if len(trial.unsettled):
                 trial = trial.next_level()
-        for prices in program.separate(trial.rates):
+        for prices in program.separate(trial.rates, confirmed.rates):
             if tightened := confirmed.with_violated(prices, trial.rates):
                 confirmed = tightened
-                batch = max(min_batch, batch // 2)
+                batch = max(_MIN_BATCH, batch // 2) if program.batches_levels else 1
                 break
         else:
             confirmed = trial
-            if program.batches_levels:
-                batch *= 2
+            batch = 2 * batch if program.batches_levels else 1
     return confirmed.rates, _bottlenecks(allowed, confirmed.stops)
 
 
@@ -126,10 +127,19 @@ class _Inequalities:
         lengths = np.array([allowed.lengths(row) for row in prices])
         bounds = stacked @ np.where(np.isfinite(capacities), capacities, 0.0)
         used = (lengths * rates).sum(axis=1)  # NumPy's sum is pairwise, so it rounds less than a matrix product
-        return cls(stacked, lengths[:, unsettled], bounds, np.maximum(bounds - used, 0))
+        return cls(stacked, lengths.take(unsettled, axis=1), bounds, np.maximum(bounds - used, 0))
 
     def __getitem__(self, rows: NDArray[np.bool_] | Ints) -> _Inequalities:
         return _Inequalities(self.prices[rows], self.coefficients[rows], self.bounds[rows], self.slack[rows])
+
+    def over(self, flows: NDArray[np.bool_]) -> _Inequalities:
+        """Keep the coefficients of these flows, and the inequalities that have any."""
+        rows = np.flatnonzero(self.coefficients @ flows)
+        columns = np.flatnonzero(flows)
+        coefficients = np.empty((len(rows), len(columns)))
+        for row, kept in zip(rows.tolist(), coefficients, strict=True):  # faster than indexing in two dimensions
+            self.coefficients[row].take(columns, out=kept, mode="clip")
+        return _Inequalities(self.prices[rows], coefficients, self.bounds[rows], self.slack[rows])
 
     def __add__(self, other: _Inequalities) -> _Inequalities:
         return _Inequalities(
@@ -159,7 +169,8 @@ class _FillState:
         rates[flows] = problem.minimums[flows]
         capacities = problem.network.capacities
         unit_prices = (np.isfinite(capacities) & (capacities > 0)).astype(np.float64)
-        return cls(allowed, rates, flows, _Inequalities.from_prices(allowed, [unit_prices], rates, flows))
+        known = _Inequalities.from_prices(allowed, [unit_prices], rates, flows)
+        return cls(allowed, rates, flows, known[np.asarray(known.coefficients.any(axis=1))])
 
     def with_violated(self, prices: Sequence[Floats], trial_rates: Floats) -> _FillState | None:
         """Add those of these prices' inequalities that `trial_rates` violate. Return None if there are none."""
@@ -177,15 +188,18 @@ class _FillState:
         priority = int(priorities.max())
         is_rising = priorities == priority
         flows = self.unsettled[is_rising]
-        coefficients = known.coefficients[:, is_rising]
+        coefficients = known.coefficients if is_rising.all() else known.coefficients.compress(is_rising, axis=1)
         slack = known.slack
         if problem.uses:
             slack = np.where(slack <= _RESIDUE * known.bounds, 0.0, slack)
 
         curve = RateCurve(problem, flows, self.rates)
         before = self.rates[flows]
-        rows = np.flatnonzero(coefficients.any(axis=1))
-        relevant = _Inequalities(known.prices, coefficients, known.bounds, slack)[rows]
+        rows = np.arange(len(slack))
+        relevant = _Inequalities(known.prices, coefficients, known.bounds, slack)
+        if not is_rising.all():
+            rows = np.flatnonzero(coefficients.any(axis=1))
+            relevant = relevant[rows]
         time, after, is_tight = _first_tight(curve, self.time, before, relevant)
 
         # Of inequalities that tie, the one with the fewest links makes the plainest evidence.
@@ -202,12 +216,11 @@ class _FillState:
         remains = ~is_rising
         remains[is_rising] = ~is_stopped
         slack = np.maximum(slack - coefficients @ (after - before), 0)
-        known = _Inequalities(known.prices, known.coefficients[:, remains], known.bounds, slack)
         return replace(
             self,
             rates=rates,
             unsettled=self.unsettled[remains],
-            known=known[np.asarray(known.coefficients.any(axis=1))],
+            known=replace(known, slack=slack).over(remains),
             time=0.0 if is_stopped.all() else time,  # the next priority starts anew
             stops=tuple(stops),
         )

@@ -2,7 +2,7 @@
 
 The program is the paper's equations 1 to 3. It holds only the paths that its dual prices have called for (column
 generation), and is solved again from its last basis. Each level of the filling costs a few runs of the simplex method
-on a matrix with a row for each arc and each flow, which suits up to some thousands of flows.
+on a matrix with a row for each arc and each flow, which suits only small problems.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from fairmeter import AllocationError, Floats, Ints, offsets_of
 from fairmeter.plugins._highs import REFINEMENT_FACTOR, TOLERANCE, bound_rows, run_solver, simplex_solver
 from fairmeter.plugins._paths import Path
 from fairmeter.plugins._progress import ProgressLogger
-from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Split
+from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Split, Subflows
 
 _PRECISION = 1e-11  # of a solution, relative to each row's own size
 _ROUNDING = 1e-14  # relative; what a refining pass allows for the rounding of a row's sum
@@ -37,6 +37,8 @@ _KEEP_WIDE_REWARD = _PENALTY / 10  # hops; what keeps traffic on a path that has
 _UNUSED_PATH_COST = 10.0  # hops; so that a move disturbs little else
 _MAX_LOAD_RATIO = 1.05  # to the least total load, for a routing that merely saves paths
 _MAX_MOVES = 300
+_MIN_MOVES = 10  # fewer are not worth setting up the program for
+_TIDYING_WORK = 1_500_000  # moves times flows times arcs
 
 
 class NoOptimum(AllocationError):
@@ -156,9 +158,7 @@ class PathProgram:
         self._path_hops = np.zeros(0)
         self._cost_per_hop = 0.0
         self._cost_per_path = 0.0
-        self.add_new_paths(
-            (flow, path) for flow in self.flows.tolist() for path in allowed.confined.get(flow, [allowed.default[flow]])
-        )
+        self.add_new_paths((flow, path) for flow in self.flows.tolist() for path in allowed.first_paths(flow))
 
     @property
     def link_prices(self) -> Floats:
@@ -194,7 +194,7 @@ class PathProgram:
         """Add a column, each unit of which asks `flows` for their `shares` on top of their floors."""
         return self.lp.add_columns([(len(self.capacities) + flows).tolist()], shares, np.zeros(1))[0]
 
-    def separate(self, rates: Floats) -> Iterator[Sequence[Floats]]:
+    def separate(self, rates: Floats, confirmed: Floats) -> Iterator[Sequence[Floats]]:
         """Raise the flows to `rates`, by weight, from what they last had. Yield the link prices wherever some stick.
 
         A flow with a dual price is stuck. One without may be stuck too, on a degenerate network, so nothing is
@@ -202,7 +202,7 @@ class PathProgram:
         """
         weights = self.allowed.problem.weights
         reached = self._reached = np.minimum(self._reached, rates)
-        self._set_floors(np.minimum(self._floors, rates))
+        self.set_floors(np.minimum(self._floors, rates))
         rising = self.flows[reached[self.flows] < rates[self.flows] * (1 - _PRECISION)]
         while len(rising):
             shares = weights[rising] / weights[rising].max()
@@ -212,7 +212,7 @@ class PathProgram:
             reached[rising] = np.minimum(reached[rising] + self.lp.values[column] * shares, rates[rising])
             self.lp.costs[column] = self.lp.upper[column] = 0
             # Rounding must not make the next program infeasible.
-            self._set_floors(np.minimum(reached, self._feasible_rates()))
+            self.set_floors(np.minimum(reached, self._feasible_rates()))
 
             # Flows that reach their rates leave room for the rest, so the prices of such a run prove nothing.
             is_done = reached[rising] >= rates[rising] * (1 - _PRECISION)
@@ -226,13 +226,18 @@ class PathProgram:
                 reached[stuck] = rates[stuck]  # the caller found no violation, so they lack only rounding
             rising = rising[~is_done]
 
-    def splits(self) -> dict[int, Split]:
+    def subflows(self, rates: Floats) -> Subflows:
         """Return each competing flow's paths for the last rates: short, few, and if possible none of them a sliver."""
-        if not len(self.flows):
-            return {}
-        self.minimize_load(cost_per_path=1)
-        self.solve()
-        return _LocalSearch(self).run()
+        return self.tidy_subflows(_MAX_MOVES)
+
+    def tidy_subflows(self, max_moves: int) -> Subflows:
+        """Route the floors with the least total load, and then make so many moves of the local search."""
+        splits = {}
+        if len(self.flows):
+            self.minimize_load(cost_per_path=1)
+            self.solve()
+            splits = _LocalSearch(self).run(max_moves)
+        return Subflows.of(splits, self.allowed.problem.network.switch_arcs)
 
     def minimize_load(self, cost_per_path: float) -> None:
         """Make each Mbit/s on a path cost the path's hops plus `cost_per_path`, from now on."""
@@ -260,7 +265,8 @@ class PathProgram:
         costs[: self.allowed.problem.network.switch_arcs] += self._cost_per_hop
         return costs
 
-    def _set_floors(self, floors: Floats) -> None:
+    def set_floors(self, floors: Floats) -> None:
+        """Set the least rate of each flow."""
         self._floors = floors
         self.lp.limits[len(self.capacities) :] = -floors
 
@@ -281,6 +287,25 @@ class PathProgram:
         return -np.asarray(matrix @ path_rates, dtype=np.float64)[arcs:]
 
 
+def without_slivers(allowed: AllowedPaths, subflows: Subflows, rates: Floats, progress: ProgressLogger) -> Subflows:
+    """Tidy another program's routing of the rates, if it has slivers. The larger the problem, the less is tried."""
+    moves = min(_MAX_MOVES, _TIDYING_WORK // allowed.size)
+    if moves < _MIN_MOVES:
+        return subflows
+    splits = subflows.splits()
+    if not _sliver_score(splits):
+        return subflows
+    program = PathProgram(allowed, progress)
+    program.add_new_paths((flow, path) for flow in program.flows.tolist() for path in splits.get(flow, ()))
+    floors = np.zeros(len(rates))
+    floors[program.flows] = rates[program.flows] * (1 - _ROUNDING)
+    program.set_floors(floors)
+    try:
+        return program.tidy_subflows(moves)
+    except NoOptimum:  # the rates fit only within the other program's tolerance
+        return subflows
+
+
 class _LocalSearch:
     """Changes the paths of a solved `PathProgram`, and never its rates, to have fewer paths and fewer slivers.
 
@@ -296,11 +321,11 @@ class _LocalSearch:
         self._max_load = _MAX_LOAD_RATIO * _total_load(self._best)
         self._reward_columns: dict[tuple[int, Path], int] = {}  # a widened path's second column, with a negative cost
 
-    def run(self) -> dict[int, Split]:
-        """Return the best routing that a bounded number of moves finds."""
+    def run(self, max_moves: int) -> dict[int, Split]:
+        """Return the best routing that so many moves find."""
         tried_at: dict[tuple[int, Path], float] = {}  # a path is tried again once its rate has halved
-        for move in range(_MAX_MOVES):
-            self._lp.progress.update(f"all rates are known; try {move + 1} of at most {_MAX_MOVES} for plainer paths")
+        for move in range(max_moves):
+            self._lp.progress.update(f"all rates are known; try {move + 1} of at most {max_moves} for plainer paths")
             untried = [
                 (rate, flow, path)
                 for flow, split in self._best.items()

@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
-from fairmeter import Allocation, AllocationError, Allocator, Problem, Routing
-from fairmeter.plugins._paths import Path
+from fairmeter import Allocation, AllocationError, Allocator, Problem
 from fairmeter.plugins._pins import pin_warnings
 from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
@@ -17,8 +16,9 @@ from fairmeter.plugins.maxmin_multipath._check import Confined
 from fairmeter.plugins.maxmin_multipath._detour_program import DetourProgram
 from fairmeter.plugins.maxmin_multipath._evidence import BottleneckInequalities, PathLimit
 from fairmeter.plugins.maxmin_multipath._filling import fair_rates
-from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram
+from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum, PathProgram, without_slivers
 
+_MAX_SIZE_FOR_PATH_PROGRAM = 10_000  # flows times arcs; up to here it is as quick, and gives tidier paths
 _MAX_REROUTES = 3  # how often the flows within the path limit may move to make up for those that were cut down to it
 
 
@@ -49,10 +49,10 @@ def _solve(problem: Problem, confined: Confined, progress: ProgressLogger) -> Al
     """Return the max-min fair allocation in which the `confined` flows keep to their paths."""
     allowed = AllowedPaths(problem, confined)
     fallback_reason = None
-    if detours := DetourProgram.if_suitable(allowed, progress):
+    if allowed.size > _MAX_SIZE_FOR_PATH_PROGRAM:
         try:
             with threadpool_limits(1, "blas"):  # more threads would only spin
-                return _solve_with(detours, allowed, confined, progress)
+                return _solve_with(DetourProgram(allowed, progress), allowed, confined, progress)
         except NoOptimum as error:
             fallback_reason = error.cause  # the path program is slower, but precise over a wider range
     try:
@@ -68,17 +68,11 @@ def _solve_with(
 ) -> Allocation:
     """Find the rates and their paths with one program. Raise `NoOptimum` unless the checker accepts the answer."""
     rates, bottlenecks = fair_rates(allowed, program, progress)
-    splits = program.splits()
-    paths: list[list[Path]] = [[] for _ in allowed.problem.flows]
-    path_rates = []
-    for flow, default in allowed.default.items():
-        split = splits.get(flow)
-        if not split:  # it gets nothing, or no link limits it
-            split = {confined[flow][0] if flow in confined else default: 1.0}
-        paths[flow] = sorted(split, key=lambda path: (-split[path], len(path), path))
-        path_rates += [rates[flow] * (split[path] / sum(split.values())) for path in paths[flow]]
     evidence = BottleneckInequalities(tuple(bottlenecks), confined, program.method)
-    allocation = Allocation(Routing.from_paths(allowed.problem, paths), np.array(path_rates), evidence)
+    subflows = program.subflows(rates)
+    if isinstance(program, DetourProgram):
+        subflows = without_slivers(allowed, subflows, rates, progress)
+    allocation = Allocation(*allowed.routed(rates, subflows), evidence)
     if faults := evidence.check(allocation):
         raise NoOptimum(faults[0])
     return allocation

@@ -13,7 +13,8 @@ from mutants import undetected, wrong_problems, wrong_rates
 
 from fairmeter import Flow, Group, InputError, Link, Network, Problem, allocate
 from fairmeter.plugins._highs import STALLED, run_solver
-from fairmeter.plugins.maxmin_multipath import _detour_program, _policy
+from fairmeter.plugins.maxmin_multipath import _detour_program, _path_program, _policy
+from fairmeter.topos import load_scenario
 
 POLICY = "maxmin-multipath"
 TRIANGLE = Network([Link(*ends, 6) for ends in ("ab", "ac", "cb")])
@@ -29,11 +30,12 @@ def from_a_to_b(*flows, network=TRIANGLE, **options):
 
 @pytest.fixture
 def force_detours(monkeypatch):
-    """Return a function that makes even a small problem take the detour program, with no fallback."""
+    """Return a function that makes even a small problem take the detour program, with no fallback or tidying."""
 
     def force():
-        monkeypatch.setattr(_detour_program, "_MAX_FLOWS_FOR_PATH_PROGRAM", 0)
+        monkeypatch.setattr(_policy, "_MAX_SIZE_FOR_PATH_PROGRAM", 0)
         monkeypatch.setattr(_policy, "PathProgram", None)
+        monkeypatch.setattr(_path_program, "_TIDYING_WORK", 0)
 
     return force
 
@@ -133,6 +135,7 @@ def test_the_detour_program_needs_no_cuts_on_a_mesh(seed, force_detours, monkeyp
     network = Network([Link(f"s{a}", f"s{b}", 10) for a, b in nx.random_regular_graph(3, 14, seed).edges])
     flows = [Flow(f"{a}>{b}", a, b) for a, b in permutations(network.switches, 2)]
     expected = allocate(network, flows, POLICY)
+    assert expected.details["method"] == "paths"
     force_detours()
     monkeypatch.setattr(_detour_program.CutSearch, "overloaded", lambda *_: iter(()))
     allocation = allocate(network, flows, POLICY)
@@ -140,6 +143,34 @@ def test_the_detour_program_needs_no_cuts_on_a_mesh(seed, force_detours, monkeyp
     assert allocation.loads.sum() <= 1.01 * expected.loads.sum()
     for share in allocation.flows:
         assert nx.is_directed_acyclic_graph(nx.DiGraph([hop for path in share.paths for hop in pairwise(path.nodes)]))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_small_steps_towards_a_level_give_the_same_rates(seed, force_detours, monkeypatch):
+    network, flows = all_pairs(seed, 10, demands=bool(seed))
+    expected = allocate(network, flows, POLICY).rates
+    force_detours()
+    monkeypatch.setattr(_detour_program.CutSearch, "overloaded", lambda *_: iter(()))
+    monkeypatch.setattr(_detour_program, "_MAX_ITERATIONS_PER_ARC", -1)
+    assert allocate(network, flows, POLICY).rates == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_fat_tree_is_filled_over_shortest_paths_with_few_splits():
+    network = load_scenario("fattree,6").network
+    edges = [switch for switch in network.switches if switch.startswith("edge")]
+    capacity = network.capacities[0]
+    allocation = allocate(network, permutations(edges, 2), POLICY)
+    assert allocation.details["method"] == "detours"
+    assert allocation.rates == pytest.approx(3 * capacity / 17, rel=1e-12)
+    assert allocation.loads.sum() == pytest.approx(18 * (2 * 2 + 15 * 4) * allocation.rates[0], rel=0.01)
+    assert len(allocation.routing) <= len(allocation.rates) + np.isclose(allocation.loads, capacity).sum()
+
+
+def test_slivers_are_tidied_after_the_detour_program(monkeypatch):
+    monkeypatch.setattr(_policy, "_MAX_SIZE_FOR_PATH_PROGRAM", 0)
+    allocation = from_a_to_b({"demand": 6.003})
+    assert allocation.details["method"] == "detours"
+    assert allocation.path_rates == pytest.approx([5.903, 0.1])
 
 
 def test_flows_with_the_same_detour_move_whole_but_for_the_largest(force_detours):
@@ -185,7 +216,7 @@ def test_the_detour_program_finds_short_paths_along_chains(seed, force_detours):
 
 
 def test_the_path_program_takes_over_if_the_other_fails_and_says_so(monkeypatch):
-    monkeypatch.setattr(_detour_program, "_MAX_FLOWS_FOR_PATH_PROGRAM", 0)
+    monkeypatch.setattr(_policy, "_MAX_SIZE_FOR_PATH_PROGRAM", 0)
     monkeypatch.setattr(_detour_program, "_SLACKS", ())
     allocation = from_a_to_b({}, {"weight": 2})
     assert allocation.rates == pytest.approx([4, 8])
