@@ -1,9 +1,11 @@
 """Maximises Σ weight × rate^(1 - α) / (1 - α), or Σ weight × log rate at α = 1.
 
-There are two methods, and the solution names the one that gave it:
+There are three methods, and the solution names the one that gave it:
 
 - `dual-newton` is Newton's method on the link prices alone. It is tried first on fixed paths at a moderate α. It is
   several times faster, but need not converge.
+- `cutting-plane`, in `_cutting_planes`, is tried first on any paths at a moderate α, unless the problem is small. It
+  suits very many flows on a backbone, but gives up on a mesh.
 - `interior-point` starts at α = 1, doubles α until it is there, and then lowers the barrier. With free paths it adds
   each flow's cheapest path as it goes (column generation), and a linear program then picks few, short paths.
 
@@ -25,7 +27,9 @@ from fairmeter.plugins._interior_point import InteriorPoint, PriceSystem, Reduce
 from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins._search import search_paths
 
-Method = Literal["none", "dual-newton", "interior-point"]
+Method = Literal["none", "dual-newton", "cutting-plane", "interior-point"]
+
+_MAX_SIZE_FOR_INTERIOR_POINT = 10_000  # flows times links, on any paths; up to here it is tried first
 
 _FIRST_BARRIER = 0.01
 _FIRST_BARRIER_ANY_PATH = 0.1  # new paths need room to grow
@@ -68,12 +72,34 @@ def solve(reduced: ReducedProblem, alpha: float, tolerance: float) -> Solution:
     if not len(reduced.paths):
         point = PricedRates(reduced, np.zeros(0), np.zeros(len(reduced.arcs)), unit=1.0)
         return Solution(point, "none", steps=0, converged=True)
-    if not reduced.any_path and _DUAL_MIN_ALPHA <= alpha <= _DUAL_MAX_ALPHA:
+    solution = None
+    if _DUAL_MIN_ALPHA <= alpha <= _DUAL_MAX_ALPHA:
         with np.errstate(over="raise", divide="raise", invalid="raise"), suppress(FloatingPointError):
-            solution = _DualNewton(reduced, alpha).solve(tolerance)
-            if solution is not None:
-                return solution
-    return _solve_by_interior_point(reduced, alpha, tolerance)
+            if not reduced.any_path:
+                solution = _DualNewton(reduced, alpha).solve(tolerance)
+            elif len(reduced.flows) * len(reduced.arcs) > _MAX_SIZE_FOR_INTERIOR_POINT:
+                solution = _solve_by_cutting_planes(reduced, alpha, tolerance)
+    return solution or _solve_by_interior_point(reduced, alpha, tolerance)
+
+
+def _solve_by_cutting_planes(reduced: ReducedProblem, alpha: float, tolerance: float) -> Solution | None:
+    """Return the optimum over all paths, or None if the method does not reach it."""
+    from fairmeter.plugins.alpha_fair._cutting_planes import optimum  # it loads HiGHS, which is slow
+
+    found = optimum(reduced.routing.problem, alpha)
+    if found is None:
+        return None
+    reduced = ReducedProblem(found.routing, any_path=True)
+    rates = reduced.scale_to_fit(found.path_rates[reduced.paths])
+    point = PricedRates(reduced, rates, found.prices[reduced.arcs], found.unit)
+    if not (_is_optimal(point, alpha, tolerance) and _prices_only_full_links(point, tolerance)):
+        return None
+    return Solution(point, "cutting-plane", found.steps, converged=True)
+
+
+def _prices_only_full_links(point: PricedRates, tolerance: float) -> bool:
+    is_full = point.reduced.link_paths @ point.rates > point.reduced.residuals * (1 - tolerance)
+    return bool(np.all(is_full | (point.prices == 0)))
 
 
 def _solve_by_interior_point(reduced: ReducedProblem, alpha: float, tolerance: float) -> Solution:
@@ -351,7 +377,6 @@ class _DualNewton:
         """Make the rates feasible, and return them if they are then still optimal."""
         reduced = self._reduced
         point = PricedRates(reduced, reduced.scale_to_fit(iterate.rates), iterate.prices, self._unit)
-        is_full = reduced.link_paths @ point.rates > reduced.residuals * (1 - tolerance)
-        if _is_optimal(point, self._alpha, tolerance) and np.all(is_full | (point.prices == 0)):
+        if _is_optimal(point, self._alpha, tolerance) and _prices_only_full_links(point, tolerance):
             return Solution(point, "dual-newton", steps, converged=True)
         return None

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from fields_oracle import with_fields
+from multipath_oracle import all_pairs
 from mutants import VISIBLE, other_rates, undetected, wrong_problems, wrong_rates
 from pytest import approx
 from support import EXAMPLES, command
@@ -85,6 +86,19 @@ def test_both_methods_agree_on_many_links(monkeypatch):
     monkeypatch.setattr("fairmeter.plugins._interior_point._MAX_DENSE_LINKS", 0)
     monkeypatch.setattr("fairmeter.plugins._interior_point._MAX_CG_ITERATIONS", 0)
     assert fair(problem, alpha=2).rates == approx(dual.rates, rel=1e-5)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1, 3])
+def test_both_methods_agree_on_any_paths(alpha, monkeypatch):
+    problems = [with_fields(seed, ()) for seed in range(6)] + [Problem(*all_pairs(0, 10, demands=True))]
+    expected = [fair(problem, alpha=alpha, paths="any") for problem in problems]
+    monkeypatch.setattr(_solver, "_MAX_SIZE_FOR_INTERIOR_POINT", 0)
+    for problem, interior in zip(problems, expected, strict=True):
+        cut = fair(problem, alpha=alpha, paths="any")
+        assert (cut.details["method"], interior.details["method"]) == ("cutting-plane", "interior-point")
+        assert cut.rates == approx(interior.rates, rel=1e-4, abs=1e-5)
+    monkeypatch.setattr("fairmeter.plugins.alpha_fair._cutting_planes._MAX_ROUNDS", 0)
+    assert fair(problems[0], alpha=alpha, paths="any").details["method"] == "interior-point"
 
 
 def test_it_spans_the_other_policies():
