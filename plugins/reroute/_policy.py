@@ -48,7 +48,7 @@ _SPARE_PATHS = 16  # beyond max_paths, so that an agent at the limit can still f
 _MAX_HISTORY = 500  # points; a controller may run for days
 
 _ROUNDS_PER_CHECK = {"together": 20, "in-turn": 5}  # between two checks of the lower bound
-_ROUNDS_BEFORE_MULTIPLIERS = {"together": 600, "in-turn": 30}  # if the congestion is not close to the bound by then
+_ROUNDS_BEFORE_MULTIPLIERS = {"together": 600, "in-turn": 40}  # if the congestion is not close to the bound by then
 _MAX_AGENTS_TOGETHER = 200  # under `auto`, more move in batches
 _LARGE_PROBLEM = 2000  # agents; more get a linear program for the bound, as batches do
 _ROUNDS_BEFORE_PROGRAM = 500  # after more, fewer agents get that program too

@@ -33,9 +33,7 @@ _TOLL = 0.1  # times ε / m of the fullest arc's cost, so that all tolls togethe
 _BACKGROUND_TOLLS = 10.0  # further tolls on an arc that background load alone would make the fullest
 _ROUNDING = 1e-12  # relative; a path that seems cheaper by less may be one that the agent has
 
-_MIN_BATCHES = 16
-_MAX_BATCHES = 64
-_BATCH_SIZE = 31  # agents, within those limits
+_BATCHES = 64
 _STEP_SIZES = np.append(0.0, 3.0 ** np.arange(-12, 3))  # the share of its demand that an agent moves, over the saving
 
 _MIN_MULTIPLIER_BATCHES = 4
@@ -358,8 +356,7 @@ def batched_round(state: RoutingState, board: Billboard, max_paths: int, progres
     """
     if not board.congestion:
         return state.splits
-    batch_count = min(max(len(state.agents) // _BATCH_SIZE, _MIN_BATCHES), _MAX_BATCHES)
-    return _move_in_batches(state, batch_count, board.epsilon, board.epsilon, max_paths, progress)
+    return _move_in_batches(state, _BATCHES, board.epsilon, board.epsilon, max_paths, progress)
 
 
 def multiplier_round(
