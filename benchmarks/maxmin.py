@@ -1,16 +1,14 @@
 """Speed, scaling and memory of `fairmeter.allocate` under `maxmin`, beside textbook progressive filling.
 
-Usage: python benchmarks/maxmin.py [--fields]
+Usage: python benchmarks/maxmin.py
 
 The public call is timed whole: reading the flows, routing, filling and the feasibility check. The baseline is
 handed its sparse matrix and its arrays ready made. The calls alternate, so that a machine whose speed drifts
-affects them alike, and each figure is the median CPU time. With --fields, the same call is timed with minimums,
-priorities and groups, and without.
+affects them alike, and each figure is the median CPU time.
 """
 
 from __future__ import annotations
 
-import sys
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -21,13 +19,12 @@ import networkx as nx
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmeter import Flow, Group, Link, Network, Problem, allocate
+from fairmeter import Flow, Link, Network, Problem, allocate
 from fairmeter.plugins.maxmin._filling import fill
 
 SWITCHES = 500
 LINKS = 2_000
 FLOWS = 100_000
-PRIORITIES = 3
 REPEATS = 7
 
 
@@ -120,48 +117,11 @@ def measure(title: str, *, demands: bool, pinned: bool) -> None:
     )
 
 
-def with_fields(flows: list[Flow], group_count: int) -> tuple[list[Flow], dict[str, Group]]:
-    """Give every flow a group and a priority, a tenth of them a minimum, and every other group a limit."""
-    rng = np.random.default_rng(1)
-    limits = rng.uniform(2, 8, group_count) * len(flows) / group_count
-    groups = {f"g{n}": Group(rng.uniform(1, 3), limits[n] if n % 2 else None) for n in range(group_count)}
-    sizes = rng.uniform(0, 4, len(flows))
-    minimums = np.where(rng.random(len(flows)) < 0.1, sizes, None).tolist()
-    priorities = rng.integers(PRIORITIES, size=len(flows)).tolist()
-    names = rng.choice(list(groups), len(flows)).tolist()
-    changed = [
-        replace(flow, minimum=minimum, priority=priority, group=name)
-        for flow, minimum, priority, name in zip(flows, minimums, priorities, names, strict=True)
-    ]
-    return changed, groups
-
-
-def measure_fields(count: int, *, demands: bool) -> None:
-    """Print the public call's time for `count` flows with minimums, priorities and groups, and without."""
-    network, flows = workload(count, demands, pinned=False)
-    plain = partial(allocate, network, flows)
-    for group_count in sorted({10, 100, count // 10}):
-        changed, groups = with_fields(flows, group_count)
-        grouped = partial(allocate, network, changed, groups=groups)
-        allocation = grouped()
-        assert not allocation.evidence.check(allocation)
-        grouped_time, plain_time = median_seconds(grouped, plain)
-        print(
-            f"{count:,} flows {'with' if demands else 'without'} demands, with minimums, {PRIORITIES} priorities and "
-            f"{group_count:,} groups: {grouped_time:.3f} s, against {plain_time:.3f} s with none of those"
-        )
-
-
 def main() -> None:
     print(f"{SWITCHES:,} switches and {LINKS:,} links")
-    if "--fields" in sys.argv:
-        for count in (FLOWS // 100, FLOWS // 10, FLOWS):
-            measure_fields(count, demands=False)
-            measure_fields(count, demands=True)
-    else:
-        measure(f"{FLOWS:,} flows, no demands", demands=False, pinned=False)
-        measure("demands", demands=True, pinned=False)
-        measure("no demands, pinned paths", demands=False, pinned=True)
+    measure(f"{FLOWS:,} flows, no demands", demands=False, pinned=False)
+    measure("demands", demands=True, pinned=False)
+    measure("no demands, pinned paths", demands=False, pinned=True)
 
 
 if __name__ == "__main__":

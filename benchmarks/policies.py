@@ -150,7 +150,7 @@ def time_call(scenario: Scenario) -> Timing:
     start = time.process_time()
     allocation = scenario.allocate()
     _ = allocation.details
-    timing = Timing(time.process_time() - start, _peak(resource.RUSAGE_SELF))
+    timing = Timing(time.process_time() - start, _peak_mebibytes())
     _limit_cpu(None)  # the checker's time is not the policy's
     return timing._replace(fault=next(iter(allocation.evidence.check(allocation)), None))
 
@@ -159,7 +159,7 @@ def time_program(scenario: Scenario) -> Timing:
     flows = [replace(flow, demand=flow.demand or 1.0) for flow in scenario.flows]
     start = time.process_time()
     optimal_congestion(Problem(scenario.network, flows), "highs-ipm")
-    return Timing(time.process_time() - start, _peak(resource.RUSAGE_SELF))
+    return Timing(time.process_time() - start, _peak_mebibytes())
 
 
 def time_command(scenario: Scenario) -> Timing:
@@ -176,8 +176,8 @@ def time_command(scenario: Scenario) -> Timing:
     return Timing(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / KIB_PER_MIB, fault)
 
 
-def _peak(who: int) -> float:
-    return resource.getrusage(who).ru_maxrss / KIB_PER_MIB
+def _peak_mebibytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / KIB_PER_MIB
 
 
 def _limit_cpu(seconds: int | None) -> None:

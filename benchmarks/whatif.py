@@ -15,15 +15,15 @@ import time
 from dataclasses import replace
 from itertools import permutations
 
-from backbone import CAPACITY, linked_pairs
+from policies import load_network
 
-from fairmeter import Flow, Link, Network, Scenario, allocate
+from fairmeter import Flow, Network, Scenario, allocate
 from fairmeter._whatif import fail_each_link
 
 
 def measure(topology: str) -> bool:
-    network = Network([Link(src, dst, CAPACITY) for src, dst in linked_pairs(topology)])
-    flows = [Flow(f"{src}>{dst}", src, dst) for src, dst in permutations(network.switches, 2)]
+    network, ends = load_network(topology)
+    flows = [Flow(f"{src}>{dst}", src, dst) for src, dst in permutations(ends, 2)]
     allocate(network, flows)  # so that neither side pays for imports
 
     start = time.process_time()
