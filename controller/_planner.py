@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -88,6 +89,7 @@ class Plan:
     def describe(self) -> dict[str, Any]:
         """Return the allocation as `allocate --json` prints it, with each flow's reason."""
         described = self.allocation.to_dict()
+        described["details"] = json.loads(json.dumps(described["details"]))  # a policy's own classes may not pickle
         for flow in described["flows"]:
             flow["reason"] = self.explain(flow["name"])
         if self.unmet:

@@ -1,5 +1,6 @@
 """The whole engine on fake switches, stepped by hand."""
 
+import pickle
 import time
 from dataclasses import replace
 from ipaddress import IPv4Network
@@ -140,6 +141,23 @@ def test_a_host_whose_port_is_down_gets_nothing(rig):
     status = rig.step()
     assert (status.cut_off, status.unmet, status.rates) == ({"b"}, ("f1",), {"f1": 0, "f2": 6})
     assert rig.engine.describe()["flows"][0]["reason"] == "It gets nothing: the link to b is down."
+
+
+def test_details_of_a_policys_own_classes_can_be_sent_to_another_process(rig, tmp_path):
+    policy = tmp_path / "counting.py"
+    policy.write_text(
+        "from collections import defaultdict\n"
+        "from fairmeter import Allocation, Allocator, Evidence\n"
+        "class Counts(Evidence):\n"
+        "    def details(self, allocation):\n"
+        "        return {'counts': defaultdict(lambda: 0, rounds=1)}\n"
+        "class Counting(Allocator):\n"
+        "    def allocate(self, problem):\n"
+        "        return Allocation(problem.routing, [1], evidence=Counts())\n"
+    )
+    rig.submit(triangle({}, policy=str(policy)))
+    rig.step()
+    assert pickle.loads(pickle.dumps(rig.engine.describe()))["details"] == {"counts": {"rounds": 1}}
 
 
 def test_a_refused_meter_holds_only_its_flow_and_is_tried_again(rig):
