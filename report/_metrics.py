@@ -20,7 +20,7 @@ _FLOOD_NOTE = (
     "A flood has no demand, or is overdriven. Its delay and loss are those of its excess and say nothing of an "
     "application, so summaries leave them out."
 )
-OVERDRIVEN_NOTE = "A UDP sender that offers more than its allocation loses the rest at its meter."
+_OVERDRIVEN_NOTE = "A UDP sender that offers more than its allocation loses the rest at its meter."
 _OVERDRIVEN_LOSS = 0.1  # the share of a UDP flow's packets that its meter must drop for that note to be shown
 _TIE_TOLERANCE = 0.005  # a run cannot resolve a smaller relative difference
 _MAX_PROBLEMS = 3  # that the terminal lists for each run
@@ -92,12 +92,12 @@ def sender_notes(flows: Sequence[FlowResult]) -> list[str]:
     notes = []
     if any(flow.flood for flow in flows):
         notes.append(_FLOOD_NOTE)
-    if any(is_overdriven(flow) and not flow.flood for flow in flows):
-        notes.append(OVERDRIVEN_NOTE)
+    if any(_is_overdriven(flow) and not flow.flood for flow in flows):
+        notes.append(_OVERDRIVEN_NOTE)
     return notes
 
 
-def is_overdriven(flow: FlowResult) -> bool:
+def _is_overdriven(flow: FlowResult) -> bool:
     """Tell whether a flow loses much at its meter, because its sender offers more than the allocation."""
     return flow.protocol == "udp" and flow.loss_by is not None and flow.loss_by.meter > _OVERDRIVEN_LOSS
 

@@ -12,12 +12,11 @@ from fairmeter._errors import name_some
 from fairmeter._result import EventResult, FlowResult, Result
 from fairmeter._summary import FEW_TRANSFERS, group_totals, is_averaged, main_events, summarize, transfers_of
 from fairmeter.report._metrics import (
-    OVERDRIVEN_NOTE,
     FlowColumn,
     control_delay_note,
     has_floors,
-    is_overdriven,
     qos_columns,
+    sender_notes,
     transfer_columns,
 )
 from fairmeter.report._terminal import aligned, format_count, format_rate, format_size, rate_cell
@@ -80,8 +79,7 @@ def _footnotes(result: Result, steady_flows: Sequence[FlowResult]) -> Iterator[s
         yield "Where a sender offers less than its allocation, the error is against its offer."
     if any(link.loss for link in result.links):
         yield "For UDP, the error allows for what the links lost of themselves."
-    if any(map(is_overdriven, (*steady_flows, *result.flows))):
-        yield OVERDRIVEN_NOTE
+    yield from sender_notes((*steady_flows, *result.flows))
     if transfers_of(result):
         yield "Times are seconds. A transfer's runs from its start, and includes the wait for its meter."
     if note := control_delay_note(result):
@@ -150,7 +148,7 @@ def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:
         numbers[column.title] = list(map(column.text, flows))
 
     columns = {"flow": [flow.name for flow in flows], **numbers}
-    if any(flow.protocol == "tcp" for flow in flows):
+    if any(flow.protocol == "tcp" or flow.flood for flow in flows):
         columns["traffic"] = [_traffic_cell(flow, result) for flow in flows]
     return aligned(columns, right=numbers)
 
@@ -161,7 +159,7 @@ def _terminal_qos_columns(flows: Sequence[FlowResult]) -> list[FlowColumn]:
 
 def _traffic_cell(flow: FlowResult, result: Result) -> str:
     if flow.protocol != "tcp":
-        return "udp"
+        return "udp flood" if flow.flood else "udp"
     settings = result.settings
     return f"tcp, {flow.congestion or settings['congestion']}, {settings['tcp']}, {settings['enforce']}"
 
@@ -230,6 +228,8 @@ def _transfer_rows(transfers: Sequence[FlowResult], columns: Sequence[FlowColumn
 
     numbers = {column.title: list(map(column.text, transfers)) for column in columns}
     cells = {"transfer": [flow.name for flow in transfers], **numbers}
+    if any(flow.flood for flow in transfers):
+        cells["traffic"] = [f"{flow.protocol} flood" if flow.flood else flow.protocol for flow in transfers]
     if not all(flow.finished for flow in transfers):
         cells[""] = list(map(remark, transfers))
     return aligned(cells, right=numbers)
@@ -237,10 +237,14 @@ def _transfer_rows(transfers: Sequence[FlowResult], columns: Sequence[FlowColumn
 
 def _transfer_quantiles(transfers: Sequence[FlowResult], columns: Sequence[FlowColumn]) -> Text:
     numbers = {}
+    qos = qos_columns(transfers)
     for column in columns:
         if column.title == "start":
             continue
-        values = [value for value in map(column.value, transfers) if value is not None]
+        counted = [flow for flow in transfers if not (flow.flood and column in qos)]
+        values = [value for value in map(column.value, counted) if value is not None]
+        if not values:
+            continue
         quantiles = np.quantile(values, list(_QUANTILES.values()))
         numbers[column.title] = list(map(column.format, quantiles.tolist()))
     return aligned({"transfers": list(_QUANTILES), **numbers}, right=numbers)

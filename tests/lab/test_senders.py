@@ -14,6 +14,7 @@ from fairmeter.lab import Experiment, Settings
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._planning import plan_run
 from fairmeter.lab._traffic._offers import offer_limits
+from fairmeter.report._result_table import result_table
 
 NETWORK = Network(
     [
@@ -107,5 +108,6 @@ def test_light_load_loses_nothing_under_any_policy_and_senders_follow_their_dema
         assert [flow.loss for flow in phase.flows[:3]] == [0, 0, 0]
         assert [flow.flood for flow in phase.flows] == [False, False, False, True]
     assert result["f4"].loss > 0.01 and summarize(result).mean_loss == 0
+    assert result_table(result).plain.count("udp flood") >= len(expected)
     assert len(result.phases[-1]["f1"].paths) == 2
     assert all(flow.delay_ms.median < 1 for flow in result.phases[0].flows[:3])
