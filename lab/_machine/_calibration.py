@@ -1,8 +1,8 @@
 """Measures how many packets a lab's switches can forward, once for each kernel and datapath, and caches the figure.
 
-The measurement is a flood in a private lab of its own. One process sends full datagrams through two switches and
-shaped links, and reads them as they come back. Only a window of them is in flight, so none is lost, and the slowest
-part sets the pace.
+The measurement is a flood in a private lab of its own. One process sends full datagrams through two switches, whose
+ports have the qdiscs of a run, and reads them as they come back. Only a window of them is in flight, so none is lost,
+and the slowest part sets the pace.
 """
 
 from __future__ import annotations
@@ -21,21 +21,24 @@ from select import select
 from typing import NamedTuple
 
 from fairmeter._errors import RunError
+from fairmeter.controller._qdiscs._shaping import UNLIMITED, LinkSizing, build_commands
+from fairmeter.controller._rules._tables import LABEL_PREFIX
 from fairmeter.lab._guest._image import host_facts, in_guest
 from fairmeter.lab._guest._recipe import recipe_digest
 from fairmeter.lab._machine._environment import cpu_times, iperf_spins
 from fairmeter.lab._machine._kernels import Kernel, datapath_on
 from fairmeter.lab._machine._ovs import choose_datapath, start_daemons
 from fairmeter.lab._machine._sandbox import set_up_namespaces
+from fairmeter.lab._testbed._testbed import least_impairment
 from fairmeter.system import ip, ovs, tc
 from fairmeter.system.programs import renice
 from fairmeter.system.rpc import Child, serve
 from fairmeter.system.user_cache import cache_folder
 
-# The share of the flood's rate that a run may plan for. A run also meters, queues and counts, and must keep time;
-# a guest does all that on one CPU.
-_SAFE_SHARE = {"user": 0.7, "kernel": 0.5, "guest": 0.35}
-_CACHE_VERSION = 2  # raise it when the flood or the shares change
+# The share of the flood's rate that a run may plan for. A run also meters, queues and counts, and must keep time.
+# A guest's flood already shares its one CPU with the sender and the receiver.
+_SAFE_SHARE = {"user": 0.7, "kernel": 0.5, "guest": 0.7}
+_CACHE_VERSION = 3  # raise it when the flood or the shares change
 _FLOOD_CPUS = 2  # the sender's and the switch daemon's
 _LOAD_SAMPLE = 0.2  # seconds
 _MAX_OTHER_LOAD = 0.5  # CPUs, on a machine that counts as quiet
@@ -48,9 +51,12 @@ _SAMPLE_SECONDS = 0.1
 _SAMPLE_RANK = 3  # other work can only slow a sample, so the third best says most about the machine
 _DRAIN_SECONDS = 0.005
 _PORT = 9
+_HEADROOM = 0.01
 # Both ends are in one namespace. The last switch readdresses a datagram, so that it seems to come from afar.
 _SENDER, _SENDERS_PEER = "10.0.1.1", "10.0.1.2"
 _RECEIVER, _RECEIVERS_PEER = "10.0.2.1", "10.0.2.2"
+# A label, so that the ports queue its packets as a flow's.
+_SENDER_MAC = f"{LABEL_PREFIX.to_bytes(2, 'big').hex(':')}:00:00:00:01"
 _RECEIVER_MAC = "02:00:00:00:00:02"
 
 
@@ -169,7 +175,7 @@ def _build_network(datapath: str) -> None:
     ports = "s1-in", "s1-out", "s2-in", "s2-out"
     ip.batch(
         [
-            "link add near type veth peer name s1-in",
+            f"link add near address {_SENDER_MAC} type veth peer name s1-in",
             "link add s1-out type veth peer name s2-in",
             f"link add s2-out type veth peer name far address {_RECEIVER_MAC}",
             f"address add {_SENDER}/24 dev near",
@@ -188,13 +194,11 @@ def _build_network(datapath: str) -> None:
         start_daemons()
         _add_bridge("s1", actions="2")
         _add_bridge("s2", actions=f"mod_nw_src:{_RECEIVERS_PEER},mod_nw_dst:{_RECEIVER},2")
-    shaping = []
-    for device in ("near", "s1-out", "s2-out"):
-        shaping += [
-            f"qdisc replace dev {device} root handle 1: htb default 1",
-            f"class add dev {device} parent 1: classid 1:1 htb rate 100gbit burst 10m cburst 10m quantum 1514",
-        ]
-    tc.batch(shaping)
+    sizing = LinkSizing(headroom=_HEADROOM)
+    impairment = least_impairment(datapath)
+    shapes = [sizing.port_shape("near", UNLIMITED)]
+    shapes += [sizing.port_shape(device, UNLIMITED, impairment) for device in ("s1-out", "s2-out")]
+    tc.batch(command for shape in shapes for command in build_commands(shape))
 
 
 def _add_bridge(name: str, actions: str) -> None:

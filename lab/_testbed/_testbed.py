@@ -20,6 +20,15 @@ _CONNECTING_QUEUE_PACKETS = 1000  # packets of best effort, while streams connec
 _MIN_LINK_QUEUE = 4  # packets
 
 
+def least_impairment(datapath: str) -> Impairment | None:
+    """Return what netem does on a port whose link has no delay, jitter or loss.
+
+    On the kernel datapath a queued packet still counts against its sender's socket, so without netem a full link would
+    hold senders back instead of dropping.
+    """
+    return Impairment(delay=_MIN_DELAY) if datapath == "kernel" and tc.has_netem() else None
+
+
 @dataclass(eq=False)
 class Endpoint:
     """A Mininet host: the process that holds its namespace, its interface, and the switch's end of its link.
@@ -209,9 +218,7 @@ class Testbed:
         """Return what a port's netem should do now. A lossy link has one from the start, to change in place."""
         stated = self._impairments.get(device)
         if stated is None:
-            # On the kernel datapath a queued packet still counts against its sender's socket, so without netem a
-            # full link would hold senders back instead of dropping.
-            return Impairment(delay=_MIN_DELAY) if self.datapath == "kernel" and tc.has_netem() else None
+            return least_impairment(self.datapath)
         if not stated.loss:
             return stated
         return stated._replace(delay=max(stated.delay, _MIN_DELAY), loss=0.0 if self._connecting else stated.loss)

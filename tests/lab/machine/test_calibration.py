@@ -2,6 +2,8 @@
 
 import json
 import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -48,7 +50,7 @@ def limit(kernel, datapath, **options):
 def test_each_kernel_and_datapath_is_measured_once(floods, tmp_path):
     kinds = (Kernel(), "user"), (Kernel(), "kernel"), (Kernel(guest=True), "auto")
     first = [limit(*kind) for kind in kinds]
-    assert first == [86_000, 120_000, 130_000] == [limit(*kind) for kind in kinds]
+    assert first == [86_000, 120_000, 260_000] == [limit(*kind) for kind in kinds]
     assert floods == ["user", "kernel", "kernel"]
     assert limit(*kinds[0], afresh=True) == limit(*kinds[0]) == 350_000
     for damage in "", "4", '{"limit": -4, "quiet": true}':
@@ -136,3 +138,21 @@ def test_doctor_measures_the_limit_and_tells_of_such_an_iperf3(tmp_path):
     assert "3.16 takes a whole CPU" in done.stdout
     (stored,) = (json.loads(path.read_text())["limit"] for path in tmp_path.glob("fairmeter/*"))
     assert stored > 1000 and f"{stored:,} packets a second" in done.stdout
+
+
+FLOOD_ONE_DATAGRAM = """
+import socket, time
+from fairmeter.lab._machine import _calibration
+from fairmeter.system import tc
+_calibration._build_network("kernel")
+socket.socket(type=socket.SOCK_DGRAM).sendto(bytes(1000), (_calibration._SENDERS_PEER, 9))
+time.sleep(0.1)
+print(tc.batch(["qdisc show dev s2-out"]), tc.Tc().queues()["s2-out", 0x10].sent_packets)
+"""
+
+
+@pytest.mark.guest
+def test_the_flood_passes_netem_and_the_flows_queue_as_a_runs_packets_do():
+    arguments = ["unshare", "--net", sys.executable, "-c", FLOOD_ONE_DATAGRAM]
+    output = subprocess.run(arguments, capture_output=True, text=True, check=True).stdout
+    assert "netem" in output and int(output.split()[-1]) >= 1
