@@ -37,7 +37,10 @@ class _StreamClass:
 
 
 class HostShaper:
-    """The qdiscs of one sending host. Traffic of no flow is assured of the headroom's share of its link."""
+    """The qdiscs of one sending host. Traffic of no flow is assured of the headroom's share of its link.
+
+    It borrows on equal terms with the streams, so that a flood cannot take the room that was left for ACKs.
+    """
 
     def __init__(self, host: Endpoint, settings: ResolvedSettings) -> None:
         self._host = host
@@ -145,7 +148,7 @@ class HostShaper:
         burst = max(bytes_in(capacity, self._burst_seconds), _MIN_ROOT_BURST)
         return [
             htb_class(device, 0, _ROOT_CLASS, capacity, capacity, burst),
-            htb_class(device, _ROOT_CLASS, BEST_EFFORT_QUEUE, capacity * self._headroom, capacity, burst, prio=1),
+            htb_class(device, _ROOT_CLASS, BEST_EFFORT_QUEUE, capacity * self._headroom, capacity, burst),
         ]
 
     def _class_command(self, stream: Stream, rate: SendRate) -> str:
