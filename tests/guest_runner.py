@@ -3,6 +3,7 @@
 One guest serves all the tests of a pytest process, and imports their modules once.
 """
 
+import json
 import os
 import threading
 from queue import SimpleQueue
@@ -12,11 +13,11 @@ import pytest
 from fairmeter._errors import RunError
 from fairmeter.lab._guest._image import guest_command
 from fairmeter.lab._guest._virtual_time import serve_holding_clock
-from fairmeter.lab._machine._calibration import calibrate
-from fairmeter.lab._machine._kernels import Kernel
+from fairmeter.lab._machine._calibration import _cache_file
 from fairmeter.system.rpc import Child
 
 OPTIONS = "-q", "-p", "pytest_timeout", "-p", "no:cacheprovider", "--basetemp=/dev/shm/pytest"
+PACKET_LIMIT = 27_000
 
 
 class GuestRunner:
@@ -29,7 +30,6 @@ class GuestRunner:
     def reports(self, item):
         """Run a test in the guest, and return its reports."""
         if not self.guest:
-            calibrate(Kernel(guest=True), "auto")  # its flood never waits, so it would stop the virtual clock
             environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}
             environment["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
             self.guest = Child(
@@ -92,7 +92,16 @@ class RequestQueue:
         return self.replies.get()
 
 
+def fix_packet_limit():
+    """Give the tests one limit on every host. A flood never waits, so measuring it would stop the virtual clock."""
+    os.environ["XDG_CACHE_HOME"] = "/dev/shm/cache"
+    cache_file = _cache_file(guest=True, cpus=1, datapath="kernel")
+    cache_file.parent.mkdir(parents=True)
+    cache_file.write_text(json.dumps({"limit": PACKET_LIMIT, "quiet": True}))
+
+
 def main():
+    fix_packet_limit()
     queue = RequestQueue()
     threading.Thread(target=serve_holding_clock, args=[queue], daemon=True).start()
     while True:
