@@ -398,7 +398,8 @@ def _within_uplinks(offers: Floats, problem: Problem) -> Floats:
     uplinks = problem.access_arcs[0] + 1  # 0 stands for a flow that starts at a switch
     capacities = np.append(np.inf, problem.network.capacities)[uplinks]
     totals = np.bincount(uplinks, offers)[uplinks]
-    return offers * np.divide(capacities, totals, out=np.ones(len(offers)), where=totals > capacities)
+    shares: Floats = np.divide(capacities, totals, out=np.ones(len(offers)), where=totals > capacities)
+    return offers * shares
 
 
 def _too_fast_for_a_port(plans: Sequence[FlowPlan], allocations: Sequence[Allocation], scale: float) -> str:

@@ -81,7 +81,8 @@ class _CapacityGraph:
             self._capacity.get((last, flow.dst), math.inf),
         ]
         first_link = next((capacity for capacity in stages if 0 < capacity < math.inf), math.inf)
-        return OfferLimits(first_link, min(stages) or PROBE_MBPS)
+        narrowest = min(stages)  # infinite if nothing limits the flow, which no policy accepts without a demand
+        return OfferLimits(first_link, narrowest if 0 < narrowest < math.inf else PROBE_MBPS)
 
     def _neighbours_towards(self, switch: str, target: str) -> set[str]:
         """Return the neighbours of a switch that have a way to `target` without passing that switch."""

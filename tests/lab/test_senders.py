@@ -1,5 +1,6 @@
 """Every policy meets the same senders."""
 
+import math
 import random
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from fairmeter._summary import summarize
 from fairmeter.lab import Experiment, Settings
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._planning import plan_run
-from fairmeter.lab._traffic._offers import offer_limits
+from fairmeter.lab._traffic._offers import PROBE_MBPS, offer_limits
 from fairmeter.report._result_table import result_table
 
 NETWORK = Network(
@@ -42,6 +43,7 @@ def offers(scenario, **settings):
         (Flow("f", "fast", "d"), 100, 6),
         (Flow("f", "free", "e"), 7, 7),
         (Flow("f", "free", "slow"), 3, 3),
+        (Flow("f", "free", "a"), math.inf, PROBE_MBPS),
     ],
 )
 def test_the_limits_of_a_sender(flow, first_link, flood):
