@@ -30,6 +30,7 @@ from fairmeter.report._terminal import stderr, stdout, warn
 from fairmeter.topos._generators import is_generator
 from fairmeter.topos._input._documents import parse_yaml
 
+_PHASES_FILE = "phases.csv"
 _SUMMARY_FILE = "summary.csv"
 _MAX_NOTES_SHOWN = 6
 _SETTING = re.compile(r"(?P<key>(?:\[[^\]]*\]|[^=\[])+)=(?P<values>.+)", re.DOTALL)  # a name in brackets may hold `=`
@@ -238,10 +239,14 @@ def _warn_of(notes: Sequence[str]) -> None:
 
 
 def _publish(work: Sweep, folder: Path, shown_notes: Sequence[str]) -> None:
-    means, cells = work.means(), work.cells()
+    means, cells, phases = work.means(), work.cells(), work.phases()
     work.save_index()
     write_file(folder / _SUMMARY_FILE, records_csv(means))
     write_file(folder / CELLS_FILE, records_csv(cells))
+    if phases:
+        write_file(folder / _PHASES_FILE, records_csv(phases))
+    else:
+        (folder / _PHASES_FILE).unlink(missing_ok=True)  # of an earlier sweep
     _warn_of([text for text in work.notes() if text not in shown_notes])
-    stdout().print(sweep_table(means, cells), soft_wrap=True)
+    stdout().print(sweep_table(means, cells, phases), soft_wrap=True)
     _say(f"wrote {folder / _SUMMARY_FILE} and {CELLS_FILE}; for charts: fairmeter report {shlex.quote(str(folder))}")

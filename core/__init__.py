@@ -8,7 +8,7 @@
   (`_decomposition`), and a check of its answer (`_feasibility`). `_conformance` tests one, and `_fluid` predicts
   completion times with one.
 - `_result` is what a run measured, as it is stored, and `_summary` reduces that to a few figures. `_planned` makes a
-  result without traffic.
+  result without traffic, and `_phases` picks the phases and events to show beside the figures.
 - `_sweep_index` lists a sweep's cells, as they are stored, and `_statistics` gives their means and intervals.
 
 The public names load on first use, so that the command starts quickly.

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fairmeter._arrays import Floats, Ints
+from fairmeter._model import Network, links_down
 from fairmeter._problem import Routing
-from fairmeter._result import PhaseFigures
+from fairmeter._result import LinkResult, PhaseFigures
 
 _KEY_SEED = 0
 
@@ -98,6 +99,58 @@ class PhaseLog:
         earlier_fractions[new] = before.fractions[old]
         gained_fractions = np.maximum(now.fractions - earlier_fractions, 0.0)
         return float(gained_fractions @ continued[flows]), float(continued.sum())
+
+
+class CapacityLog:
+    """Collects the capacities of a `network`'s arcs over consecutive phases, and when its links were down."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._capacities = network.capacities
+        self._mbit = np.zeros(len(network.capacities))
+        self._up_seconds = np.zeros(len(network.capacities))
+        self._has_changed = np.zeros(len(network.capacities), dtype=bool)
+        self._down: defaultdict[int, list[tuple[float, float]]] = defaultdict(list)  # by link
+
+    def add(self, period: tuple[float, float], network: Network) -> None:
+        """Add the next phase, given its start and end in seconds, and the network as it is then."""
+        start, end = period
+        is_up = network.capacities > 0
+        self._has_changed |= is_up & (network.capacities != self._capacities)
+        self._mbit += (end - start) * network.capacities
+        self._up_seconds[is_up] += end - start
+        for number in () if is_up.all() else links_down(network):
+            outages = self._down[number]
+            if outages and outages[-1][1] == start:
+                outages[-1] = outages[-1][0], end
+            else:
+                outages.append(period)
+
+    def links(self, loads: Floats | None) -> dict[int, LinkResult]:
+        """Return the links between switches by arc, with the `loads` that were allocated on the arcs."""
+        network = self._network
+        arcs = [arc for arc in range(network.switch_arcs) if arc % 2 == 0 or not network.links[arc // 2].directed]
+        return {arc: self._link(arc, loads) for arc in arcs}
+
+    def host_links(self, loads: Floats | None) -> list[LinkResult]:
+        """Return both directions of the hosts' links that had a capacity throughout."""
+        arcs = range(self._network.switch_arcs, len(self._mbit))
+        return [self._link(arc, loads) for arc in arcs if np.isfinite(self._mbit[arc])]
+
+    def _link(self, arc: int, loads: Floats | None) -> LinkResult:
+        capacity = self._capacities.item(arc) if self._up_seconds[arc] else 0.0
+        if self._has_changed[arc]:
+            capacity = self._mbit.item(arc) / self._up_seconds.item(arc)
+        src, dst = self._network.ends(arc)
+        return LinkResult(
+            src=src,
+            dst=dst,
+            capacity_mbps=capacity,
+            allocated_mbps=None if loads is None else loads.item(arc),
+            measured_mbps=None,
+            dropped_packets=None,
+            down=tuple(self._down.get(arc // 2, ())),
+        )
 
 
 def _loads(routing: Routing, path_rates: Floats) -> Floats:

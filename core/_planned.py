@@ -6,7 +6,7 @@ import logging
 import math
 import platform
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timezone
@@ -21,16 +21,14 @@ from fairmeter._allocation import Allocation
 from fairmeter._arrays import Floats, Ints
 from fairmeter._errors import AllocationError
 from fairmeter._fluid import first_starts, ideal_completions, predict_completions
-from fairmeter._model import Flow, Network
-from fairmeter._phase_figures import PhaseLog
+from fairmeter._model import Flow
+from fairmeter._phase_figures import CapacityLog, PhaseLog
 from fairmeter._policy import make_allocator
-from fairmeter._result import FlowResult, LinkResult, PathResult, PhaseResult, Result
-from fairmeter._scenario import Moment, Scenario, changes_over_time, default_duration, moments
+from fairmeter._result import EventResult, FlowResult, PathResult, PhaseResult, Result
+from fairmeter._scenario import Event, Moment, Scenario, changes_over_time, default_duration, moments
 from fairmeter._solve import solve
+from fairmeter._summary import FEW_TRANSFERS
 
-_PREDICTED_NOTE = (
-    "completion times are predicted, with every start and event; rates are the allocation for all flows at once"
-)
 _MAX_LISTED = 20_000  # flows times phases; a longer timeline has only its columns of figures, and no `phases`
 _MAX_WARNINGS = 10  # of the policy, over a timeline
 _PROGRESS_INTERVAL = 2.0  # seconds between lines of progress
@@ -41,7 +39,12 @@ def planned_result(scenario: Scenario) -> Result:
 
     If the scenario changes over time, the policy allocates at each change, and rates and loads are means over time.
     """
-    parts = _played(scenario) if is_played(scenario) else _all_at_once(scenario)
+    if any(flow.size for flow in scenario.flows):
+        parts = _with_transfers(scenario)
+    elif is_played(scenario):
+        parts = _played(scenario, default_duration(scenario))
+    else:
+        parts = _all_at_once(scenario)
     return Result(
         name=scenario.name,
         policy=scenario.policy,
@@ -57,37 +60,68 @@ def planned_result(scenario: Scenario) -> Result:
 
 
 def is_played(scenario: Scenario) -> bool:
-    """Tell whether rates without traffic follow a timeline. With transfers, only completion times do."""
-    return changes_over_time(scenario) and not any(flow.size for flow in scenario.flows)
+    """Tell whether rates without traffic follow a timeline."""
+    return changes_over_time(scenario) or any(flow.size for flow in scenario.flows)
 
 
 def _all_at_once(scenario: Scenario) -> dict[str, Any]:
     """Return the fields of a result for one allocation among all the flows."""
     allocation = scenario.allocate()
-    predicted = predict_completions(scenario)
-    ideal = ideal_completions(scenario)
-    starts = first_starts(scenario)
-    flows = []
-    for flow in _flow_results(allocation):
-        update: dict[str, Any] = {"reason": allocation.explain(flow.name)}
-        if flow.size_bytes:
-            update["start_s"] = starts[flow.name]
-            update["predicted_completion_s"] = predicted.get(flow.name)
-            update["ideal_completion_s"] = ideal.get(flow.name)
-        flows.append(flow.model_copy(update=update))
-    network = scenario.network
-    parts = {
+    flows = [flow.model_copy(update={"reason": allocation.explain(flow.name)}) for flow in _flow_results(allocation)]
+    phase = _Phase(0.0, default_duration(scenario), np.arange(len(flows)), allocation)
+    log = PhaseLog(len(flows), scenario.network.switch_arcs)
+    _log(log, phase)
+    capacities = CapacityLog(scenario.network)
+    capacities.add((phase.start, phase.end), scenario.network)
+    return {
         "notes": (*scenario.warnings, *allocation.warnings),
         "window": None,
         "details": dict(allocation.details),
         "flows": flows,
-        "links": _link_results(network, network.capacities, allocation.loads if allocation.metered else None),
+        "links": tuple(capacities.links(allocation.loads if allocation.metered else None).values()),
+        "timeline": log.figures(),
     }
-    if predicted:
-        return parts | {"notes": (*scenario.warnings, *allocation.warnings, _PREDICTED_NOTE)}
-    log = PhaseLog(len(flows), network.switch_arcs)
-    _log(log, _Phase(0.0, default_duration(scenario), np.arange(len(flows)), allocation))
-    return parts | {"timeline": log.figures()}
+
+
+def _with_transfers(scenario: Scenario) -> dict[str, Any]:
+    """Return the fields of a result in which each transfer ends when the fluid model says that it does."""
+    predicted = predict_completions(scenario)
+    ideal = ideal_completions(scenario)
+    starts = first_starts(scenario)
+    ends = {name: starts[name] + seconds for name, seconds in predicted.items() if seconds is not None}
+    if ends or scenario.allocate().metered:
+        events = [event for event in scenario.events if event.at < ends.get(event.start or "", math.inf)]
+        events += [Event(end, stop=name) for name, end in ends.items()]
+        duration = _duration_with_ends(scenario, ends)
+        parts = _played(replace(scenario, events=tuple(events)), duration)
+        parts["events"] = _event_results(scenario.events, duration)
+        if len(predicted) > FEW_TRANSFERS:  # each start and end makes a phase
+            parts["phases"] = ()
+    else:  # without rates no transfer ends, so there is no timeline to play
+        parts = _all_at_once(scenario)
+
+    def with_times(flow: FlowResult) -> FlowResult:
+        times = {
+            "start_s": starts[flow.name],
+            "predicted_completion_s": predicted.get(flow.name),
+            "ideal_completion_s": ideal.get(flow.name),
+        }
+        return flow.model_copy(update=times) if flow.size_bytes else flow
+
+    return parts | {"flows": tuple(map(with_times, parts["flows"])), "timeline": None}
+
+
+def _duration_with_ends(scenario: Scenario, ends: Mapping[str, float]) -> float:
+    """Return the seconds until every flow has ended or, if some never does, those of a run that the transfers fit."""
+    last_seconds = [ends.get(flow.name, flow.stop) for flow in scenario.flows]
+    if None in last_seconds or any(event.start and event.start not in ends for event in scenario.events):
+        return max([default_duration(scenario), *ends.values()])
+    return max(filter(None, last_seconds))
+
+
+def _event_results(events: Sequence[Event], duration: float) -> list[EventResult]:
+    due = sorted((event for event in events if event.at < duration), key=lambda event: event.at)
+    return [EventResult(at=event.at, kind=event.kind, text=str(event)) for event in due]
 
 
 class _Phase(NamedTuple):
@@ -101,11 +135,12 @@ def _phases(scenario: Scenario, duration: float) -> Iterator[_Phase]:
     """Allocate for each phase of the timeline. The steps of a series share one problem's paths and arrays."""
     allocator_of = cache(lambda policy: make_allocator(policy, scenario.options.get(policy)))
     timed_moments = takewhile(lambda timed: timed[0] < duration, moments(scenario))
+    numbers = {flow.name: number for number, flow in enumerate(scenario.flows)}
     previous: Moment | None = None
     for (start, moment), (end, _) in pairwise(chain(timed_moments, [(duration, Moment(scenario))])):
         now = moment.scenario
         if previous is None or now is not previous.scenario or moment.running != previous.running:
-            running = np.flatnonzero([flow.name in moment.running for flow in now.flows])
+            running = np.array(sorted(numbers[name] for name in moment.running), dtype=np.intp)
             whole = replace(moment, step=None).active.problem()
         previous = moment
         stepped = moment.step_demands()[running]
@@ -140,8 +175,7 @@ class _Volumes:
         self._path_mbit: Floats = np.zeros(0)
         self._is_unmetered = np.zeros(len(scenario.flows), dtype=bool)
         self._arc_mbit = np.zeros(len(scenario.network.capacities))
-        self._capacity_mbit = np.zeros(len(scenario.network.capacities))
-        self._up_seconds = np.zeros(len(scenario.network.capacities))
+        self._capacities = CapacityLog(scenario.network)
 
     def add(self, phase: _Phase) -> None:
         _log(self.log, phase)
@@ -149,9 +183,7 @@ class _Volumes:
         allocation, routing = phase.allocation, phase.allocation.routing
         self._is_unmetered[phase.numbers] |= not allocation.metered
         self._arc_mbit += seconds * allocation.loads
-        capacities = allocation.problem.network.capacities
-        self._capacity_mbit += seconds * capacities
-        self._up_seconds[capacities > 0] += seconds
+        self._capacities.add((phase.start, phase.end), allocation.problem.network)
         keys = self.log.path_keys(phase.numbers, routing).tolist()
         numbers = list(map(self._path_numbers.get, keys))
         if None in numbers:
@@ -169,18 +201,20 @@ class _Volumes:
             paths = [(nodes, self._path_mbit.item(path) / seconds) for path, nodes in self._paths_of[number].items()]
             result = _flow_result(flow, paths, metered=not self._is_unmetered[number])
             reason = f"This is its mean over the {seconds:g} s for which it sends." if seconds else "It never sends."
-            yield result.model_copy(update={"mean_mbps": result.allocated_mbps, "sending_s": seconds, "reason": reason})
+            means = dict.fromkeys(("mean_mbps", "mean_allocated_mbps"), result.allocated_mbps)
+            yield result.model_copy(update={**means, "sending_s": seconds, "reason": reason})
 
-    def links(self, duration: float) -> list[LinkResult]:
-        """Return each link with its mean load, and its mean capacity over the time for which it is up."""
+    def links(self, duration: float) -> dict[str, Any]:
+        """Return a result's fields of links, with their mean loads."""
         loads = None if self._is_unmetered.any() else self._arc_mbit / duration
-        capacities = self._capacity_mbit / np.where(self._up_seconds > 0, self._up_seconds, 1.0)
-        return _link_results(self._scenario.network, capacities, loads)
+        return {
+            "links": tuple(self._capacities.links(loads).values()),
+            "host_links": self._capacities.host_links(loads),
+        }
 
 
-def _played(scenario: Scenario) -> dict[str, Any]:
-    """Return the fields of a result for the whole timeline."""
-    duration = default_duration(scenario)
+def _played(scenario: Scenario, duration: float) -> dict[str, Any]:
+    """Return the fields of a result for the first `duration` seconds of the timeline."""
     volumes = _Volumes(scenario)
     listed: list[PhaseResult] = []
     warnings: dict[str, None] = {}
@@ -207,7 +241,9 @@ def _played(scenario: Scenario) -> dict[str, Any]:
         "window": (0.0, duration),
         "details": dict(last.details) if last else {},
         "flows": tuple(volumes.flows()),
-        "links": volumes.links(duration),
+        **volumes.links(duration),
+        "duration_s": duration,
+        "events": _event_results(scenario.events, duration),
         "phases": listed if flow_phases <= _MAX_LISTED else (),
         "timeline": volumes.log.figures(),
     }
@@ -236,21 +272,6 @@ def _flow_result(flow: Flow, paths: list[tuple[tuple[str, ...], float]], *, mete
         minimum_mbps=flow.minimum or None,
         size_bytes=flow.size,
     )
-
-
-def _link_results(network: Network, capacities: Floats, loads: Floats | None) -> list[LinkResult]:
-    return [
-        LinkResult(
-            src=network.ends(arc)[0],
-            dst=network.ends(arc)[1],
-            capacity_mbps=capacities.item(arc),
-            allocated_mbps=None if loads is None else loads.item(arc),
-            measured_mbps=None,
-            dropped_packets=None,
-        )
-        for arc in range(network.switch_arcs)
-        if arc % 2 == 0 or not network.links[arc // 2].directed
-    ]
 
 
 def _environment() -> dict[str, Any]:

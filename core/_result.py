@@ -67,7 +67,10 @@ Series = tuple[tuple[float, float], ...]
 
 
 class FlowResult(_Record):
-    """One flow over a steady `window`: in a result, the last one in which it was sending.
+    """One flow. In a phase, every figure is that of its steady `window`.
+
+    In a result, the means, the guarantee and the packets' figures cover all the time for which it was sending, if the
+    result has a `duration_s`. The other rates are those of the last steady `window` in which it was.
 
     Rates:
     - `expected_mbps`: what should arrive. That is the allocation, or the sender's offer if that was set lower.
@@ -75,12 +78,13 @@ class FlowResult(_Record):
       intervals, as (end of interval, rate).
     - `floor_mbps`, `ceiling_mbps`, `borrowed_mbps`: under `lend`, its allocation, the most that it may get, and what
       it got above the floor.
-    - `mean_mbps`: what it got, on average over the `sending_s` seconds for which it was sending.
+    - `mean_mbps`, `mean_allocated_mbps`: what it got and was allocated, on average over the `sending_s` seconds for
+      which it was sending or trying to.
     - `guarantee_met`: whether it got 98% of its floor and of its `minimum_mbps`, or of all that it wanted if that is
-      less. In a result, this covers every phase.
+      less.
 
     Packets:
-    - `delay_ms`, `jitter_ms`, `loss`: of the packets that it sent in the window. `loss` is a share of them.
+    - `delay_ms`, `jitter_ms`, `loss`: of the packets that it sent. `loss` is a share of them.
     - `flood`: whether its UDP sender offered what the run chose, for want of a demand or under `overdrive`. Its delay
       and loss are then those of the excess, and say nothing of an application.
     - `lost_packets`: in a run with events, the UDP datagrams that never arrived, including those that meters dropped.
@@ -139,6 +143,7 @@ class FlowResult(_Record):
     ideal_completion_s: float | None = None
     mean_mbps: float | None = None
     sending_s: float | None = None
+    mean_allocated_mbps: float | None = None
     flood: bool = False
 
     @property
@@ -156,10 +161,14 @@ class FlowResult(_Record):
 
 
 class LinkResult(_Record):
-    """One direction of a link: what flows were allocated on it and, by its shaper, what it carried for them.
+    """One direction of a link, with its means over the run.
 
-    `ack_mbps` is the room that was kept on it for TCP's acknowledgements. `loss` is the share of its packets
-    that netem dropped, if the link was given a loss.
+    - `capacity_mbps`: its mean over the time for which it was up; 0 if it never was.
+    - `measured_mbps`, `flows_mbps`: all that its shaper sent, and the flows' part of that. In a result with no
+      `duration_s`, `measured_mbps` is the flows' part alone, in the result's `window`.
+    - `ack_mbps`: the room that was kept on it for TCP's acknowledgements.
+    - `loss`: the share of its packets that netem dropped, if the link was given a loss.
+    - `down`: the start and the end of each time for which it was down.
     """
 
     src: str = Field(validation_alias="from", serialization_alias="from")
@@ -170,6 +179,8 @@ class LinkResult(_Record):
     dropped_packets: int | None
     ack_mbps: float | None = None
     loss: float | None = None
+    flows_mbps: float | None = None
+    down: tuple[tuple[float, float], ...] = ()
 
 
 class PhaseResult(_Record):
@@ -232,7 +243,9 @@ class CheckResult(_Record):
 class Result(_Record):
     """One run. If it is not `valid`, the emulator and not the policy shaped its figures; `problems` says how.
 
-    `notes` are what else a reader should know. `window` is the last steady window, which `links` covers.
+    `notes` are what else a reader should know. `window` is all of the run after its warm-up, and means are over its
+    `duration_s`. Results of version 0.1.0 have no such means: their `window` is the last steady one. Nor has a lone
+    allocation. `host_links` are the hosts' own links that have a capacity.
     A run with events has `phases`. `scale` is the factor by which all rates, those in `scenario` included,
     differ from the user's. A `partial` run was interrupted. Without `traffic` only allocations were computed.
     `checks` are those that apply to the run. They are None without traffic, and in results from before 0.2.0.
@@ -260,6 +273,8 @@ class Result(_Record):
     partial: bool = False
     traffic: bool = True
     timeline: PhaseFigures | None = None
+    duration_s: float | None = None
+    host_links: tuple[LinkResult, ...] = ()
 
     @field_validator("settings", "environment", "scenario")
     @classmethod

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean, median
 from typing import Literal, NamedTuple
 
 from fairmeter._model import arc_names
-from fairmeter._result import EventResult, FlowResult, LinkResult, PathResult, PhaseFigures, Result
+from fairmeter._result import FlowResult, LinkResult, PathResult, PhaseFigures, Result
 
 FEW_TRANSFERS = 12  # up to so many are listed one by one
+
+Coverage = Literal["run", "last phase", "all flows at once"]
+_COVERAGE_NOTES = {
+    "last phase": "the figures are those of the last steady phase alone, as fairmeter 0.1.0 measured them",
+    "all flows at once": "rates are for all flows at once, whatever the timeline, as fairmeter 0.1.0 computed them",
+}
+_FLOWS_ONLY_NOTE = "a link's load is the flows' part alone, as fairmeter 0.1.0 measured it"
+_EVENT_SLACK = 1e-3  # seconds; a phase's start is rounded
 
 
 @dataclass(frozen=True)
@@ -20,11 +28,13 @@ class Summary:
     """How much a policy delivers, how evenly and how exactly. A figure that is unknown is None.
 
     - `basis`: where every figure comes from.
-    - `flows`: how many flows it covers, which are those that were sending in the last steady window.
+    - `covers`: the time that the figures are about. It is the `run`, but for some results of version 0.1.0.
+    - `flows`: how many flows sent in that time.
+    - `total_mbps`: what they got together, on average over it.
     - `unmeasured`: the flows without a measurement. If there are any, no figure about flows is given, since a missing
       one may be the worst.
-    - `worst_flow`, `jain`: by plain rates, whatever the weights and demands.
-    - `busiest_load`: a share of that link's capacity.
+    - `worst_flow`, `jain`: by each flow's mean while it was sending, whatever the weights and demands.
+    - `busiest_load`: that link's mean load, as a share of its capacity.
     - `median_error`, `worst_error`: over every phase, as absolute shares of what should have arrived.
     - `median_delay_ms`, `p99_delay_ms`, `mean_loss`: the median flow's, the highest of any flow, and the flows' mean.
       They leave out floods.
@@ -33,9 +43,7 @@ class Summary:
       every flow sent its demand on its paths. It is the mean over time, and `peak_demand_utilization` the highest.
     - `rerouted`: the share of the traffic that changed paths from one phase to the next, over all such changes.
 
-    With a series, or a timeline that was played without traffic, rates and loads are means as with transfers.
-    With transfers, each rate is over its flow's own time, and the total is the mean over the run. Completion times and
-    slowdowns are given only if no transfer is `unfinished`.
+    Completion times and slowdowns are given only if no transfer is `unfinished`.
     """
 
     basis: Literal["measured", "allocated"]
@@ -62,6 +70,7 @@ class Summary:
     demand_utilization: float | None = None
     peak_demand_utilization: float | None = None
     rerouted: float | None = None
+    covers: Coverage = "run"
 
 
 def summarize(result: Result) -> Summary:
@@ -69,11 +78,11 @@ def summarize(result: Result) -> Summary:
     flows = final_flows(result)
     rates = {}
     for flow in flows:
-        rate = flow.mean_mbps if is_averaged(result) else rate_of(result, flow)
+        rate = flow_rate(result, flow)
         if rate is not None:
             rates[flow.name] = rate
     unmeasured = tuple(flow.name for flow in flows if result.traffic and flow.name not in rates)
-    summary = Summary("measured" if result.traffic else "allocated", len(flows), unmeasured)
+    summary = Summary("measured" if result.traffic else "allocated", len(flows), unmeasured, covers=coverage(result))
     if not unmeasured:
         summary = _with_delays(summary, flows)
     summary = _with_transfers(summary, result)
@@ -81,13 +90,14 @@ def summarize(result: Result) -> Summary:
         summary = _with_timeline(summary, result.timeline)
 
     # Only rates over a common period can be added up.
-    if _ran_transfers(result):
+    if is_averaged(result):
+        concurrent_rates = [_spread_over_run(result, flow, flow.mean_mbps) for flow in flows]
+    elif _ran_transfers(result):
         concurrent_rates = [_mean_over_run(result, flow, flow.series) for flow in flows]
-    elif is_averaged(result):
-        concurrent_rates = [_spread_over_run(result, flow) for flow in flows]
     else:
         concurrent_rates = [rate_of(result, flow) for flow in flows]
-    summary = _with_busiest_link(summary, result, _access_loads(result, flows, concurrent_rates))
+    access_loads = {} if is_averaged(result) else _access_loads(result, flows, concurrent_rates)
+    summary = _with_busiest_link(summary, result, access_loads)
     if not rates or len(rates) < len(flows):
         return summary
     worst = min(rates, key=rates.__getitem__)
@@ -104,17 +114,51 @@ def summarize(result: Result) -> Summary:
 
 
 def is_averaged(result: Result) -> bool:
-    """Tell whether a result's summary rests on means over all its phases: it has a series, or was only computed."""
-    if result.timeline is None:
-        return False
-    return "series" in result.scenario or (not result.traffic and len(result.timeline.start) > 1)
+    """Tell whether a result has means over the whole run. A lone allocation has none, nor a result of version 0.1.0."""
+    return result.duration_s is not None
 
 
-def _spread_over_run(result: Result, flow: FlowResult) -> float | None:
-    """Return a flow's mean rate over all of the timeline, with the time for which it was not sending."""
-    if flow.mean_mbps is None or flow.sending_s is None or result.timeline is None:
+def coverage(result: Result) -> Coverage:
+    """Return the time that a result's summary is about."""
+    if is_averaged(result):
+        return "run"
+    if result.traffic:
+        has_steady_flows = any(phase.flows for phase in result.phases) and not all(map(_is_transfer, result.flows))
+        return "last phase" if has_steady_flows else "run"
+    flows = result.scenario.get("flows", ())
+    changes = result.scenario.get("events") or any(flow.get(key) for flow in flows for key in ("start", "stop", "size"))
+    has_rates = any(flow.allocated_mbps is not None for flow in result.flows)
+    return "all flows at once" if changes and has_rates else "run"
+
+
+def coverage_notes(result: Result) -> list[str]:
+    """Say in what a result's figures differ from means over the whole run, of all that the links carried."""
+    notes = [_COVERAGE_NOTES[covers]] if (covers := coverage(result)) != "run" else []
+    if result.traffic and not is_averaged(result):
+        notes.append(_FLOWS_ONLY_NOTE)
+    return notes
+
+
+def count_coverage_notes(notes_by_cell: Sequence[Sequence[str]]) -> list[str]:
+    """Return each of the `coverage_notes` of a sweep's cells, with how many it holds for."""
+    counts = Counter(note for notes in notes_by_cell for note in notes)
+    return [f"in {count} of {len(notes_by_cell)} cells, {note}" for note, count in counts.items()]
+
+
+def _is_transfer(flow: FlowResult) -> bool:
+    return bool(flow.size_bytes)
+
+
+def flow_rate(result: Result, flow: FlowResult) -> float | None:
+    """Return the rate by which a flow counts in a summary: its mean while it was sending, if the result has that."""
+    return flow.mean_mbps if is_averaged(result) else rate_of(result, flow)
+
+
+def _spread_over_run(result: Result, flow: FlowResult, mean: float | None) -> float | None:
+    """Turn a flow's `mean` while it was sending into its mean over all of the run."""
+    if mean is None or flow.sending_s is None or not result.duration_s:
         return None
-    return flow.mean_mbps * flow.sending_s / result.timeline.end[-1]
+    return mean * flow.sending_s / result.duration_s
 
 
 def _with_timeline(summary: Summary, phases: PhaseFigures) -> Summary:
@@ -143,7 +187,8 @@ def _with_timeline(summary: Summary, phases: PhaseFigures) -> Summary:
 def _with_busiest_link(summary: Summary, result: Result, access_loads: dict[str, float]) -> Summary:
     """Add the busiest link, unless the load of some link is unknown."""
     loads = {}
-    for name, link in zip(link_names(result.links), result.links, strict=True):
+    links = (*result.links, *result.host_links)
+    for name, link in zip(link_names(links), links, strict=True):
         if link.capacity_mbps:
             load = load_of(result, link)
             if load is None:
@@ -228,15 +273,6 @@ def slowdown_of(result: Result, flow: FlowResult) -> float | None:
     return time / flow.ideal_completion_s if time and flow.ideal_completion_s else None
 
 
-def main_events(result: Result) -> list[EventResult]:
-    """Return the events worth a line each. Where transfers are many, their starts and ends are left out."""
-    transfers = transfers_of(result)
-    if len(transfers) <= FEW_TRANSFERS:
-        return list(result.events)
-    starts = {f"{flow.name} starts" for flow in transfers}
-    return [event for event in result.events if event.kind != "end" and event.text not in starts]
-
-
 def _access_loads(result: Result, flows: Sequence[FlowResult], rates: Sequence[float | None]) -> dict[str, float]:
     """Return the share of each limited host's link that the flows' rates take, in each direction."""
     hosts = {host["name"]: dict(host) for host in result.scenario.get("topology", {}).get("hosts", ())}
@@ -263,45 +299,70 @@ class GroupTotal(NamedTuple):
 
 
 def group_totals(result: Result) -> list[GroupTotal]:
-    """Total each group over the last phase that had any flows or, with transfers, over the run."""
+    """Total each group over the time that the summary covers. A flow counts in a group for as long as it was in it."""
 
-    def total(rates: list[float | None]) -> float | None:
-        known = [rate for rate in rates if rate is not None]
-        return math.fsum(known) if len(known) == len(rates) else None
+    def total(parts: list[tuple[float, float | None]]) -> float | None:
+        known = [share * rate for share, rate in parts if rate is not None]
+        return math.fsum(known) if len(known) == len(parts) else None
 
-    group_of = {flow.get("name"): flow.get("group") for flow in result.scenario.get("flows", ())}
-    members: dict[str, list[FlowResult]] = defaultdict(list)
-    for flow in _last_flows(result) if result.traffic else final_flows(result):
-        group = group_of.get(flow.name)
-        if group:
-            members[group].append(flow)
-    totals = []
-    for name, flows in members.items():
-        if _ran_transfers(result):
-            allocated = [_mean_over_run(result, flow, flow.allocated_series) for flow in flows]
-            measured = [_mean_over_run(result, flow, flow.series) for flow in flows]
-        elif is_averaged(result) and not result.traffic:
-            allocated = [_spread_over_run(result, flow) for flow in flows]
-            measured = [None]
-        else:
-            allocated = [flow.allocated_mbps for flow in flows]
-            measured = [flow.measured_mbps for flow in flows]
-        limit = result.scenario.get("groups", {}).get(name, {}).get("limit")
-        totals.append(GroupTotal(name, len(flows), total(allocated), total(measured), limit))
-    return totals
+    allocated: dict[str, list[tuple[float, float | None]]] = defaultdict(list)
+    measured: dict[str, list[tuple[float, float | None]]] = defaultdict(list)
+    memberships = _memberships(result)
+    for flow in final_flows(result):
+        rates = _concurrent_rates(result, flow)
+        for parts, field, rate in zip((allocated, measured), ("allocated_mbps", "measured_mbps"), rates, strict=True):
+            for group, share in _group_shares(result, flow, field, memberships.get(flow.name, [])).items():
+                parts[group].append((share, rate))
+    groups = result.scenario.get("groups", {})
+    return [
+        GroupTotal(name, len(parts), total(parts), total(measured[name]), groups.get(name, {}).get("limit"))
+        for name, parts in allocated.items()
+    ]
+
+
+def _concurrent_rates(result: Result, flow: FlowResult) -> tuple[float | None, float | None]:
+    """Return a flow's allocated and measured rates over a time that is the same for all flows."""
+    if is_averaged(result):
+        measured = _spread_over_run(result, flow, flow.mean_mbps) if result.traffic else None
+        return _spread_over_run(result, flow, flow.mean_allocated_mbps), measured
+    if _ran_transfers(result):
+        return _mean_over_run(result, flow, flow.allocated_series), _mean_over_run(result, flow, flow.series)
+    return flow.allocated_mbps, flow.measured_mbps
+
+
+def _memberships(result: Result) -> dict[str, list[tuple[float, str]]]:
+    """Return each flow's groups, each after the time at which it joined. Being in no group is an empty name."""
+    joined = {flow.get("name"): [(0.0, flow.get("group") or "")] for flow in result.scenario.get("flows", ())}
+    if is_averaged(result):
+        for event in sorted(result.scenario.get("events", ()), key=lambda event: event["at"]):
+            if event.get("group") is not None and event.get("flow") in joined:
+                joined[event["flow"]].append((event["at"], event["group"]))
+    return joined
+
+
+def _group_shares(
+    result: Result, flow: FlowResult, field: str, joined: Sequence[tuple[float, str]]
+) -> dict[str, float]:
+    """Split a flow among the groups that it `joined`, by a `field` of its rates in the steady phases."""
+    volumes: dict[str, float] = defaultdict(float)
+    for phase in result.phases if len(joined) > 1 else ():
+        group = [name for at, name in joined if at <= phase.start + _EVENT_SLACK][-1]
+        for steady in phase.flows:
+            if steady.name == flow.name:
+                volumes[group] += (getattr(steady, field) or 0.0) * (phase.end - phase.start)
+    whole = math.fsum(volumes.values())
+    if not whole:
+        return {group: 1.0 for _, group in joined[:1] if group}
+    return {group: volume / whole for group, volume in volumes.items() if group}
 
 
 def final_flows(result: Result) -> tuple[FlowResult, ...]:
-    """Return the flows of the last phase that had any. Rates from different phases must not be added up.
+    """Return the flows that a summary covers: all that have sent.
 
-    Transfers come and go, so with them it is every flow. Where rates are means, it is every flow that has sent.
+    In a result with no means they are those of the last phase that had any, or with transfers all.
     """
     if is_averaged(result):
         return tuple(flow for flow in result.flows if flow.sending_s)
-    return _last_flows(result)
-
-
-def _last_flows(result: Result) -> tuple[FlowResult, ...]:
     phases = () if _ran_transfers(result) else result.phases
     flows = next((phase.flows for phase in reversed(phases) if phase.flows), result.flows)
     return tuple(flow for flow in flows if not (result.traffic and _never_started(flow)))

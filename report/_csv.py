@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, fields
 
 from fairmeter._result import FlowResult, Result
-from fairmeter._summary import Summary, enforcement_error, link_names, load_of, slowdown_of
+from fairmeter._summary import Summary, enforcement_error, is_averaged, link_names, load_of, slowdown_of
 from fairmeter.report._comparison import Comparison
 from fairmeter.report._run_charts import convergence_of
 
@@ -19,6 +19,7 @@ _Row = dict[str, object]  # cells by column; one that is missing is empty
 
 # Columns that have the name of a field of `FlowResult`.
 _RATE_FIELDS = "src dst protocol allocated_mbps offered_mbps measured_mbps goodput_mbps"
+_MEAN_FIELDS = "mean_allocated_mbps mean_mbps sending_s guarantee_met"
 _TRANSFER_FIELDS = "size_bytes arrived_bytes finished start_s waited_s completion_s predicted_completion_s"
 _TIMELINE_FIELDS = "total_mbps demanded_mbps satisfied_mbps demand_utilization continued_mbps rerouted_mbps"
 _QOS_COLUMNS = (
@@ -81,7 +82,8 @@ def _path_rows(result: Result) -> Iterator[_Row]:
 
 def _link_rows(result: Result) -> Iterator[_Row]:
     for name, link in zip(link_names(result.links), result.links, strict=True):
-        yield {**dict(link), "link": name, "from": link.src, "to": link.dst, "load": load_of(result, link)}
+        cells = {**dict(link), "link": name, "from": link.src, "to": link.dst, "load": load_of(result, link)}
+        yield cells | {"down_s": sum(end - start for start, end in link.down) if is_averaged(result) else None}
 
 
 def _series_rows(result: Result) -> Iterator[_Row]:
@@ -118,10 +120,16 @@ def _convergence_rows(result: Result) -> Iterator[_Row]:
 
 
 _TABLES: dict[str, tuple[str, Callable[[Result], Iterator[_Row]]]] = {
-    "flows": (f"flow {_RATE_FIELDS} error problem reason {_QOS_COLUMNS} {_TRANSFER_FIELDS} slowdown flood", _flow_rows),
+    "flows": (
+        f"flow {_RATE_FIELDS} error problem reason {_QOS_COLUMNS} {_TRANSFER_FIELDS} slowdown flood {_MEAN_FIELDS}",
+        _flow_rows,
+    ),
     "phases": (f"start_s end_s flow {_RATE_FIELDS} error {_QOS_COLUMNS} flood", _phase_rows),
     "paths": ("flow path allocated_mbps measured_mbps", _path_rows),
-    "links": ("link from to capacity_mbps allocated_mbps measured_mbps load dropped_packets loss", _link_rows),
+    "links": (
+        "link from to capacity_mbps allocated_mbps measured_mbps load dropped_packets loss flows_mbps down_s",
+        _link_rows,
+    ),
     "series": (f"flow end_s {' '.join(_SERIES_BY_COLUMN)} flood", _series_rows),
     "events": ("at_s kind event installed_after_s settled_after_s outage_s", _event_rows),
     "timeline": (f"start_s end_s {_TIMELINE_FIELDS}", _timeline_rows),

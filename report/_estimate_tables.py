@@ -103,6 +103,8 @@ def _notes(sweep: SweepReport, texts: Sequence[TableRow], paired: bool) -> Itera
     rows = [text.row for text in texts]
     numbers = [number for text in texts for number in text.numbers]
     yield _BASES[sweep.basis]
+    if partial := {sweep.covers(row, paired=paired) for row in rows} - {"run", ""}:
+        yield f"Some figures cover: {'; '.join(sorted(partial))}."
     if scale := scale_note(rows):
         yield scale
     if paired:
@@ -160,12 +162,12 @@ def estimates_csv(sweep: SweepReport, *, paired: bool) -> str:
     shared = {"basis": sweep.basis}
     if paired:
         shared["baseline"] = sweep.baseline.name
-    lines: list[Sequence[object]] = [
-        [*sweep.axes, "policy", "options", *shared, "scale", "figure", "mean", "low", "high", "n", "over", "left_out"]
-    ]
+    statistics = ["figure", "mean", "low", "high", "n", "over", "left_out", "covers"]
+    lines: list[Sequence[object]] = [[*sweep.axes, "policy", "options", *shared, "scale", *statistics]]
     for row in sweep.differences if paired else sweep.means:
         point = [*dict(row.setting).values(), *row.series, *shared.values(), row.scale]
+        covers = sweep.covers(row, paired=paired)
         for name, estimate in row.estimates.items():
             bounds = estimate.bounds if estimate else (None, None)
-            lines.append([*point, name, estimate and estimate.mean, *bounds, row.n, row.kind, row.left_out])
+            lines.append([*point, name, estimate and estimate.mean, *bounds, row.n, row.kind, row.left_out, covers])
     return csv_text(lines)

@@ -6,13 +6,14 @@ completion time are called QoS here.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from rich.text import Text
 
+from fairmeter._phases import PhaseSummary, describe_failures, phase_key, summarize_phases
 from fairmeter._result import FlowResult, Result
-from fairmeter._summary import Summary, is_averaged, slowdown_of
+from fairmeter._summary import Summary, coverage_notes, is_averaged, slowdown_of
 from fairmeter.report._comparison import Comparison, PolicyRun
 from fairmeter.report._terminal import aligned, format_loss, format_ms, format_rate, format_size, printable
 
@@ -23,6 +24,7 @@ _FLOOD_NOTE = (
 _OVERDRIVEN_NOTE = "A UDP sender that offers more than its allocation loses the rest at its meter."
 _OVERDRIVEN_LOSS = 0.1  # the share of a UDP flow's packets that its meter must drop for that note to be shown
 _TIE_TOLERANCE = 0.005  # a run cannot resolve a smaller relative difference
+_MAX_FAILURES = 5  # of links, that are named beside the figures
 _MAX_PROBLEMS = 3  # that the terminal lists for each run
 
 _Format = Callable[[float], str]
@@ -289,6 +291,50 @@ def describe_basis(runs: Sequence[PolicyRun]) -> str:
     return "partly measured and partly only allocated"
 
 
+def describe_coverage(runs: Sequence[PolicyRun]) -> str:
+    """Say what time the runs' figures cover. It is empty for a lone allocation."""
+    labels_by_note: dict[str, list[str]] = {}
+    for run in runs:
+        for note in coverage_notes(run.result):
+            labels_by_note.setdefault(note, []).append(run.label)
+    sentences = []
+    if any(is_averaged(run.result) for run in runs):
+        sentences.append("Figures cover the whole run, and a flow's rate is its mean while it sends.")
+    for note, labels in labels_by_note.items():
+        sentence = note if len(labels) == len(runs) else f"under {', '.join(labels)}, {note}"
+        sentences.append(f"{sentence[0].upper()}{sentence[1:]}.")
+    return " ".join(sentences)
+
+
+def phase_columns(phases: Sequence[PhaseSummary]) -> dict[str, list[str]]:
+    """Write the times and the figures of some phases, by heading."""
+    columns = {"phase, s": [f"{phase.start_s:.1f} to {phase.end_s:.1f}" for phase in phases]}
+    for metric in RATE_METRICS:
+        if metric.field in PhaseSummary._fields:
+            values = [getattr(phase, metric.field) for phase in phases]
+            columns[metric.heading] = ["-" if value is None else metric.format(value) for value in values]
+    return columns
+
+
+def compared_phases(runs: Iterable[PolicyRun]) -> dict[str, list[str]]:
+    """Write the main phases of several runs by heading, in order of time. It is empty if they have none."""
+    rows = [(run.label, phase) for run in runs for phase in summarize_phases(run.result)]
+    rows = sorted((row for row in rows if row[1].total_mbps is not None), key=lambda row: phase_key(row[1]))
+    if not rows:
+        return {}
+    columns = phase_columns([phase for _, phase in rows])
+    return {"phase, s": columns.pop("phase, s"), "policy": [label for label, _ in rows], **columns}
+
+
+def failure_lines(result: Result) -> list[str]:
+    """Return a sentence for each of the first few times that a link was down, and a count of the rest."""
+    failures = describe_failures(result)
+    lines = [f"The {text}." for text in failures[:_MAX_FAILURES]]
+    if len(failures) > _MAX_FAILURES:
+        lines.append(f"There are {len(failures) - _MAX_FAILURES} more failures.")
+    return lines
+
+
 def describe_scale(runs: Sequence[PolicyRun]) -> str:
     """Return a sentence if the runs' rates are not the scenario's own, and otherwise nothing."""
     scales = sorted({run.result.scale for run in runs})
@@ -322,17 +368,17 @@ def comparison_table(comparison: Comparison) -> Text:
         columns = {metric.heading: list(map(metric.text, runs)) for metric in metrics}
         if columns:
             table.append("\n\n").append(aligned({"policy": labels, **columns}, right=columns))
+    if phases := compared_phases(runs):
+        table.append("\n\nSteady phases:\n").append(aligned(phases, right=phases.keys() - {"policy"}))
 
     if runs:
         table.append(f"\n\nRates are Mbit/s, {describe_basis(runs)}. {describe_scale(runs)}".rstrip())
-    if runs and is_averaged(runs[0].result):
-        table.append(" They are means over the whole timeline.")
-    if qos_metrics(runs) and any(flow.flood for run in runs for flow in run.result.flows):
-        table.append("\nDelay and loss leave out floods.")
+        for line in filter(None, [describe_coverage(runs), *failure_lines(runs[0].result)]):
+            table.append(f"\n{printable(line)}")
     if runs and runs[0].summary.transfers and (note := control_delay_note(runs[0].result)):
         table.append(f"\n{note}")
     if any(run.summary.transfers and not run.result.traffic for run in runs):
-        table.append("\nCompletion times are predicted; rates are for all flows at once.")
+        table.append("\nCompletion times are predicted.")
     for run in runs:
         if run.summary.unfinished:
             fate = "did not end" if run.result.traffic else "have no predicted end"

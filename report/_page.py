@@ -15,23 +15,27 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined, Template
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from fairmeter._phases import main_events
 from fairmeter._result import FlowResult, LinkResult, Result, title_of
 from fairmeter._summary import (
     enforcement_error,
+    flow_rate,
     group_totals,
     is_averaged,
     link_names,
     load_of,
-    main_events,
     rate_of,
     transfers_of,
 )
 from fairmeter.report._comparison import Comparison, PolicyRun, folder_name, repeat_command
 from fairmeter.report._metrics import (
+    compared_phases,
     control_delay_note,
     demand_metrics,
     describe_basis,
+    describe_coverage,
     describe_scale,
+    failure_lines,
     has_floors,
     main_metrics,
     qos_columns,
@@ -102,6 +106,9 @@ def render_page(comparison: Comparison) -> str:
         title=title_of(first.name) if first else "No results",
         switch_count=len(switches_of(first)) if first else 0,
         basis=describe_basis(runs),
+        coverage=describe_coverage(runs),
+        failures=failure_lines(first) if first else [],
+        phases=compared_phases(runs),
         scale_note=describe_scale(runs),
         sender_notes=sender_notes([flow for run in runs for flow in run.result.flows]),
         main_metrics=main_metrics(runs),
@@ -245,9 +252,9 @@ def _script_data(result: Result) -> dict[str, Any]:
     flows = [
         {
             "name": flow.name,
-            "allocated": rate_cell(flow.allocated_mbps),
-            "measured": rate_cell(flow.measured_mbps),
-            "why": _describe_rate(flow),
+            "allocated": rate_cell(flow.mean_allocated_mbps if is_averaged(result) else flow.allocated_mbps),
+            "measured": rate_cell(flow_rate(result, flow) if result.traffic else None),
+            "why": _describe_rate(result, flow),
             "paths": [{"nodes": path.nodes, "rate": rate_cell(rate_of(result, path))} for path in flow.paths],
         }
         for flow in result.flows
@@ -259,9 +266,13 @@ def _script_data(result: Result) -> dict[str, Any]:
     return {"flows": flows, "links": links, "nodes": switches_of(result)}
 
 
-def _describe_rate(flow: FlowResult) -> str:
+def _describe_rate(result: Result, flow: FlowResult) -> str:
     if flow.problem:
         return f"{flow.reason} It has no measurement: {flow.problem}.".lstrip()
+    if is_averaged(result) and flow.window and flow.window != result.window and not flow.size_bytes:
+        start, end = flow.window
+        steady = f"From {start:.1f} to {end:.1f} s it got {rate_cell(flow.measured_mbps)}, on the paths below."
+        return f"These are its means while it sent. {steady} {flow.reason}".rstrip()
     return flow.reason
 
 
@@ -270,6 +281,12 @@ def _describe_load(result: Result, link: LinkResult) -> str:
         return "down"
     load = load_of(result, link)
     if load is None:
-        return f"{link.capacity_mbps:g} Mbit/s, load unknown"
-    text = f"{load:.1%} of {link.capacity_mbps:g} Mbit/s"
-    return f"{text}, a bottleneck" if is_bottleneck(result, link) else text
+        parts = [f"{link.capacity_mbps:g} Mbit/s, load unknown"]
+    else:
+        parts = [f"{load:.1%} of {link.capacity_mbps:g} Mbit/s"]
+    if is_bottleneck(result, link):
+        parts.append("a bottleneck")
+    if link.flows_mbps is not None:
+        parts.append(f"the flows' part is {link.flows_mbps / link.capacity_mbps:.1%}")
+    parts += [f"down from {start:.1f} to {end:.1f} s" for start, end in link.down]
+    return ", ".join(parts)

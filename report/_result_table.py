@@ -9,17 +9,19 @@ import numpy as np
 from rich.text import Text
 
 from fairmeter._errors import name_some
+from fairmeter._phases import main_events, main_phases
 from fairmeter._result import EventResult, FlowResult, Result
-from fairmeter._summary import FEW_TRANSFERS, group_totals, is_averaged, main_events, summarize, transfers_of
+from fairmeter._summary import FEW_TRANSFERS, final_flows, group_totals, is_averaged, summarize, transfers_of
 from fairmeter.report._metrics import (
     FlowColumn,
     control_delay_note,
+    failure_lines,
     has_floors,
     qos_columns,
     sender_notes,
     transfer_columns,
 )
-from fairmeter.report._terminal import aligned, format_count, format_rate, format_size, rate_cell
+from fairmeter.report._terminal import aligned, format_count, format_rate, format_size, printable, rate_cell
 
 _QUANTILES = {"least": 0.0, "median": 0.5, "p95": 0.95, "p99": 0.99, "most": 1.0}
 _FULL_OFFER = 0.999  # a sender that offers less than this share of its allocation is judged by its offer
@@ -29,8 +31,13 @@ def result_table(result: Result) -> Text:
     """Show allocated beside measured for each flow, then how far apart they are and whether the run is valid."""
     has_transfers = bool(transfers_of(result))
     steady_flows = [flow for phase in result.phases for flow in phase.flows]
+    has_changed = bool(result.events) and is_averaged(result)
     if has_transfers:
         table = _transfers_with_context(result)
+    elif has_changed:
+        table = _timeline(result) + "\n" + _whole_run_table(final_flows(result), result)
+        table.append(f"\n\n{result.policy}: {_describe_total(result)}")
+        steady_flows = steady_flows or list(result.flows)
     elif result.phases:
         table = _timeline(result)
         table.append(f"\n{result.policy}: {format_count(len(result.phases), 'steady phase')}")
@@ -42,20 +49,28 @@ def result_table(result: Result) -> Text:
 
     errors = [abs(flow.error) for flow in steady_flows if flow.error is not None]
     if errors:
-        table.append("; in steady phases" if has_transfers else ";")
+        table.append("; in steady phases" if has_transfers or (has_changed and result.phases) else ";")
         table.append(f" the median error is {median(errors):.2%} and the worst {max(errors):.2%}")
-    below_guarantee = list(dict.fromkeys(flow.name for flow in steady_flows if flow.guarantee_met is False))
+    below_guarantee = [flow.name for flow in result.flows if flow.guarantee_met is False]
     if below_guarantee:
         table.append(f"\n{name_some(below_guarantee)} got less than the guarantee.", style="yellow")
+    for line in failure_lines(result):
+        table.append(f"\n{printable(line)}", style="yellow")
     for line in (*_demand_lines(result), *_group_lines(result), *_footnotes(result, steady_flows)):
         table.append(f"\n{line}")
     _append_verdict(table, result)
     return table
 
 
+def _describe_total(result: Result) -> str:
+    summary = summarize(result)
+    flows = format_count(summary.flows, "flow")
+    return f"{flows} got {rate_cell(summary.total_mbps)} Mbit/s on average over {result.duration_s:.1f} s"
+
+
 def _demand_lines(result: Result) -> Iterator[str]:
-    """Yield how much of a series' demand arrived, and how much of its traffic changed paths."""
-    if not is_averaged(result):
+    """Yield how much of a changing run's demand arrived, and how much of its traffic changed paths."""
+    if not (result.events and is_averaged(result)):
         return
     summary = summarize(result)
     if summary.satisfied is not None:
@@ -86,7 +101,7 @@ def _footnotes(result: Result, steady_flows: Sequence[FlowResult]) -> Iterator[s
         yield note
     if result.window:
         start, end = result.window
-        period = "" if result.phases else f", from {start:.1f} to {end:.1f} s"
+        period = "" if result.phases or result.events else f", from {start:.1f} to {end:.1f} s"
         datapath = f"{result.environment['datapath']} datapath"
         if result.environment.get("guest"):
             datapath += " of a guest"
@@ -153,6 +168,21 @@ def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:
     return aligned(columns, right=numbers)
 
 
+def _whole_run_table(flows: Sequence[FlowResult], result: Result) -> Text:
+    """Show what some flows got over all the time for which each sent."""
+    numbers = {
+        "sent for s": [f"{flow.sending_s or 0:.1f}" for flow in flows],
+        "floor" if has_floors(flows) else "allocated": [rate_cell(flow.mean_allocated_mbps) for flow in flows],
+        "measured": [rate_cell(flow.mean_mbps) for flow in flows],
+    }
+    if any(flow.minimum_mbps for flow in flows):
+        numbers["minimum"] = [rate_cell(flow.minimum_mbps) for flow in flows]
+    for column in _terminal_qos_columns(flows):
+        numbers[column.title] = list(map(column.text, flows))
+    title = Text(f"over the whole run of {result.duration_s:.1f} s\n")
+    return title + aligned({"flow": [flow.name for flow in flows], **numbers}, right=numbers)
+
+
 def _terminal_qos_columns(flows: Sequence[FlowResult]) -> list[FlowColumn]:
     return [column for column in qos_columns(flows) if column.in_terminal]
 
@@ -179,9 +209,13 @@ def _event_line(event: EventResult) -> Text:
 
 
 def _timeline(result: Result) -> Text:
-    """List the events, with the figures of each steady phase between them."""
-    entries = [(event.at, _event_line(event)) for event in result.events]
-    for phase in result.phases:
+    """List the main events, with the figures of the steady phases around them."""
+    events, phases = main_events(result), main_phases(result)
+    entries = [(event.at, _event_line(event)) for event in events]
+    if len(events) < len(result.events) or len(phases) < len(result.phases):
+        counts = f"{len(events)} of {len(result.events)} events and {len(phases)} of {len(result.phases)} steady phases"
+        entries.append((-1.0, Text(f"{counts} are listed; result.json has them all.\n")))
+    for phase in phases:
         start, end = phase.window
         title = Text(f"steady from {start:.1f} to {end:.1f} s under {phase.policy}\n")
         entries.append((start, title + _flow_table(phase.flows, result) + "\n"))
@@ -190,13 +224,14 @@ def _timeline(result: Result) -> Text:
 
 
 def _transfers_with_context(result: Result) -> Text:
-    """Show the transfers after the timeline if they are few, or else after the other events and flows."""
-    if result.phases and len(transfers_of(result)) <= FEW_TRANSFERS:
-        context = [_timeline(result)]
-    else:
-        context = [_event_line(event) for event in main_events(result)]
-        if other_flows := [flow for flow in result.flows if not flow.size_bytes]:
-            context.append(_flow_table(other_flows, result))
+    """Show the transfers after the timeline if they are few, or else after the other events, and the other flows."""
+    has_timeline = bool(result.phases) and len(transfers_of(result)) <= FEW_TRANSFERS
+    context = [_timeline(result)] if has_timeline else [_event_line(event) for event in main_events(result)]
+    other_flows = [flow for flow in result.flows if not flow.size_bytes]
+    if other_flows and is_averaged(result):
+        context.append(_whole_run_table(other_flows, result))
+    elif other_flows and not has_timeline:
+        context.append(_flow_table(other_flows, result))
     text = Text("\n").join(context)
     text.rstrip()
     if context:

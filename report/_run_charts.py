@@ -19,8 +19,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fairmeter._arrays import Floats, Ints
+from fairmeter._phases import main_events, main_phases
 from fairmeter._result import FlowResult, Result
-from fairmeter._summary import enforcement_error, main_events
+from fairmeter._summary import enforcement_error
 from fairmeter.report._metrics import has_floors
 from fairmeter.report._style import (
     BLUE,
@@ -39,6 +40,7 @@ from fairmeter.report._style import (
     tag,
     with_nans,
 )
+from fairmeter.report._timeline_chart import shade_failures
 
 _MAX_NAMED_FLOWS = 24  # that get a row or, as transfers, a line each
 _MAX_COLOURED_FLOWS = 7  # that get a colour and a place in the legend
@@ -178,8 +180,8 @@ def throughput_chart(result: Result) -> Figure | None:
         _draw_active_transfers(flow_axes, transfers, duration)
     flow_axes.set(xlabel="seconds of traffic", xlim=(0, max([duration, *(event.at for event in events)])))
 
-    windows = [phase.window for phase in result.phases]
-    if not windows and not transfers and result.window:
+    windows = [phase.window for phase in main_phases(result)]
+    if not result.phases and not transfers and result.window:
         windows = [result.window]
     for axes in (total_axes, flow_axes):
         axes.grid(axis="y")
@@ -188,7 +190,7 @@ def throughput_chart(result: Result) -> Figure | None:
     _mark_events(total_axes, flow_axes, result)
     if 0 < len(events) <= _MAX_LISTED_EVENTS:
         key = "\n".join(f"{number}: {chart_label(event.text, 90)}" for number, event in enumerate(events, 1))
-        figure.supxlabel(key, x=0.07, ha="left", color=VERMILION, fontsize=SMALL_FONT)
+        figure.supxlabel(key, x=0.07, ha="left", color=INK, fontsize=SMALL_FONT)
     return figure
 
 
@@ -274,15 +276,17 @@ def _draw_active_transfers(axes: Axes, transfers: Sequence[FlowResult], duration
 
 def _mark_events(top: Axes, bottom: Axes, result: Result) -> None:
     """Draw a numbered line through two panels at each event. Events in the same tenth of a second share one."""
+    for axes in (top, bottom):
+        shade_failures(axes, result)
     numbered = enumerate(main_events(result), 1)
     for at, group in groupby(numbered, key=lambda pair: round(pair[1].at, 1)):
-        numbers = [number for number, _ in group]
+        numbers, events = zip(*group, strict=True)
         label = f"{numbers[0]}–{numbers[-1]}" if len(numbers) > 1 else str(numbers[0])
+        is_failure = any(event.kind == "link_down" for event in events)
+        colour, line_style = (VERMILION, "-") if is_failure else (GREY, ":")
         for axes in (top, bottom):
-            axes.axvline(at, color=VERMILION, linewidth=1, linestyle=":")
-        top.text(
-            at, 1.03, label, transform=top.get_xaxis_transform(), ha="center", color=VERMILION, fontsize=SMALL_FONT
-        )
+            axes.axvline(at, color=colour, linewidth=1, linestyle=line_style)
+        top.text(at, 1.03, label, transform=top.get_xaxis_transform(), ha="center", color=colour, fontsize=SMALL_FONT)
 
 
 def _values_by_time(all_series: Iterable[_GappySeries]) -> dict[float, list[float]]:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from fairmeter._result import Result
-from fairmeter._summary import completion_of, final_flows, is_averaged, rate_of, slowdown_of, transfers_of
+from fairmeter._summary import completion_of, final_flows, flow_rate, slowdown_of, transfers_of
 from fairmeter.report._comparison import PolicyRun
 from fairmeter.report._metrics import Metric, completion_error, describe_basis
 from fairmeter.report._style import (
@@ -99,8 +99,7 @@ def rates_chart(runs: Sequence[PolicyRun]) -> Figure | None:
 
 
 def _known_rates(result: Result) -> dict[str, float]:
-    averaged = is_averaged(result)
-    rates = {flow.name: flow.mean_mbps if averaged else rate_of(result, flow) for flow in final_flows(result)}
+    rates = {flow.name: flow_rate(result, flow) for flow in final_flows(result)}
     return {name: rate for name, rate in rates.items() if rate is not None}
 
 

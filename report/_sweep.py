@@ -8,16 +8,18 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from fairmeter._errors import InputError
+from fairmeter._phases import PhaseSummary, mean_phases, summarize_phases
 from fairmeter._policy import suggest
 from fairmeter._result import RESULT_FILE, Result
 from fairmeter._statistics import Draw, Estimate, SampleKind, count_samples, difference, estimate_runs, sample_kind
+from fairmeter._summary import count_coverage_notes, coverage_notes
 from fairmeter._sweep_index import CELLS_FOLDER, IndexedCell, SweepIndex
 from fairmeter.report._comparison import PolicyRun
 from fairmeter.report._metrics import METRIC_GROUPS, Metric
@@ -56,6 +58,9 @@ class _Run:
     problem: str = ""
     figures: Mapping[str, float | None] = field(default_factory=dict)
     scale: float | None = None
+    covers: str = ""
+    coverage_notes: Sequence[str] = ()
+    phases: Sequence[PhaseSummary] = ()
 
 
 _Runs = Mapping[Draw, _Run]
@@ -87,6 +92,7 @@ class SweepReport:
 
     Attributes:
         metric_groups: the metrics, as they are divided among tables, by the ending of each one's file name.
+        coverage_notes: in what the cells' figures differ from means over the whole run.
         faults: a line for each cell that failed or is not valid.
     """
 
@@ -107,7 +113,9 @@ class SweepReport:
         self._known_metrics: dict[str, dict[str, Metric]] = {group: {} for group in METRIC_GROUPS}  # each by field
         self._points = self._read_points(index.cells)
         self.left_out = sum(run.status != "valid" for runs in self._points.values() for run in runs.values())
-        self.notes = list(self._notes)
+        valid = {id(run): run for runs in self._points.values() for run in runs.values() if run.status == "valid"}
+        self.coverage_notes = count_coverage_notes([run.coverage_notes for run in valid.values()])
+        self.notes = list(dict.fromkeys([*self.coverage_notes, *self._notes]))
 
         self.series = list(dict.fromkeys(series for _, series in self._points))
         self.axes: dict[str, list[str]] = defaultdict(list)
@@ -128,6 +136,18 @@ class SweepReport:
     def sound(self) -> bool:
         """Whether every cell has a valid result."""
         return not self.left_out
+
+    def covers(self, row: Row, *, paired: bool) -> str:
+        """Name the time that the runs behind a row cover. Those behind a `paired` one include the baseline's."""
+        sides = [row.series, self.baseline] if paired else [row.series]
+        runs = [run for series in sides for run in self._points[row.setting, series].values()]
+        return " and ".join(sorted({run.covers for run in runs if run.covers}))
+
+    def phases(self) -> Iterator[tuple[Setting, Series, PhaseSummary]]:
+        """Yield, for each point, the mean of each main phase that all its valid runs have."""
+        for (setting, series), runs in self._points.items():
+            for phase in mean_phases([run.phases for run in runs.values() if run.status == "valid"]):
+                yield setting, series, phase
 
     # Names.
 
@@ -212,7 +232,14 @@ class SweepReport:
                 if (value := metric.value(run)) is not None:
                     figures[metric.field] = value
                     self._known_metrics[group][metric.field] = metric
-        return _Run("valid", figures=figures, scale=result.scale)
+        return _Run(
+            "valid",
+            figures=figures,
+            scale=result.scale,
+            covers=run.summary.covers,
+            coverage_notes=coverage_notes(result),
+            phases=summarize_phases(result),
+        )
 
     # Statistics.
 

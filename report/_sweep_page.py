@@ -12,6 +12,7 @@ from fairmeter._statistics import CONFIDENCE
 from fairmeter.report._comparison import folder_name
 from fairmeter.report._estimate_tables import INCOMPLETE_MARK, estimates_csv, scale_note, tables_of
 from fairmeter.report._latex import latex_table
+from fairmeter.report._metrics import phase_columns
 from fairmeter.report._page import image_files, inline_svg, load_template, read_asset
 from fairmeter.report._style import report_style
 from fairmeter.report._sweep import SCENARIO, SweepReport
@@ -33,8 +34,20 @@ def render_sweep_page(sweep: SweepReport, charts: SweepCharts) -> str:
         incomplete_mark=INCOMPLETE_MARK,
         means=_section(sweep, charts, paired=False),
         differences=_section(sweep, charts, paired=True),
+        phases=_phase_columns(sweep),
         style=read_asset("page.css"),
     )
+
+
+def _phase_columns(sweep: SweepReport) -> dict[str, list[str]]:
+    """Write the points' phases by heading. It is empty if they have none."""
+    rows = list(sweep.phases())
+    if not rows:
+        return {}
+    varied = [key for key, values in sweep.axes.items() if len(values) > 1]
+    names = {sweep.label(key): [sweep.value_label(key, dict(row[0])[key]) for row in rows] for key in varied}
+    names[sweep.label("policy")] = [sweep.series_label(series) for _, series, _ in rows]
+    return names | phase_columns([phase for _, _, phase in rows])
 
 
 def render_sweep_figures(charts: SweepCharts, formats: Sequence[str]) -> Iterator[tuple[str, bytes]]:

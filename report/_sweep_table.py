@@ -14,8 +14,16 @@ from typing import Any
 
 from rich.text import Text
 
+from fairmeter._phases import PhaseSummary
 from fairmeter.report._csv import csv_text
-from fairmeter.report._metrics import DEMAND_METRICS, ENFORCEMENT_ERROR, QOS_METRICS, RATE_METRICS, Metric
+from fairmeter.report._metrics import (
+    DEMAND_METRICS,
+    ENFORCEMENT_ERROR,
+    QOS_METRICS,
+    RATE_METRICS,
+    Metric,
+    phase_columns,
+)
 from fairmeter.report._terminal import aligned, printable
 
 Record = Mapping[str, Any]
@@ -24,6 +32,7 @@ _PointMeans = Mapping[str, Record]  # one point's means, by figure
 _NAME_KEYS = ("scenario", "policy", "options")
 EXCLUDED_STATUSES = {"invalid": "NOT VALID", "failed": "FAILED", "pending": "not run"}
 _MAX_LISTED_CELLS = 8
+_MAX_LISTED_PHASES = 24
 
 
 def records_csv(records: Sequence[Record]) -> str:
@@ -51,8 +60,8 @@ def cell_line(cell: Record) -> str:
     return printable(line)
 
 
-def sweep_table(means: Sequence[Record], cells: Sequence[Record]) -> Text:
-    """Show a row of means for each point. Then say how to read them, and which cells they leave out."""
+def sweep_table(means: Sequence[Record], cells: Sequence[Record], phases: Sequence[Record] = ()) -> Text:
+    """Show a row of means for each point, and its phases. Then say how to read them, and which cells they leave out."""
     points = _group_by_point(means)
     rows = [point[RATE_METRICS[0].field] for point in points]  # for what all of a point's records share
     is_measured = rows[0]["basis"] == "measured"
@@ -67,6 +76,8 @@ def sweep_table(means: Sequence[Record], cells: Sequence[Record]) -> Text:
         numbers["scale"] = [f"{row['scale']:g}" for row in rows]
     numbers |= _metric_columns(main, points)
     columns = names | numbers
+    if any(row["covers"] not in ("run", "") for row in rows):
+        columns["covers"] = [row["covers"] for row in rows]
     excluded = [_excluded_cell(row) for row in rows]
     if any(excluded):
         columns["left out"] = excluded
@@ -74,13 +85,24 @@ def sweep_table(means: Sequence[Record], cells: Sequence[Record]) -> Text:
     for metrics in filter(None, others):
         other_numbers = _metric_columns(metrics, points)
         table.append("\n\n").append(aligned(names | other_numbers, right=other_numbers))
+    if 0 < len(phases) <= _MAX_LISTED_PHASES:
+        table.append("\n\nSteady phases:\n").append(_phase_table(phases, list(names)))
 
     table.append(f"\n\nRates are Mbit/s, {'measured at the receivers' if is_measured else 'allocated, not measured'}.")
     if is_scaled:
         table.append(" They are the scenario's times the scale.", style="yellow")
+    if phases and {row["covers"] for row in rows} <= {"run", ""}:
+        table.append("\nFigures cover the whole run, and a flow's rate is its mean while it sends.")
+    if len(phases) > _MAX_LISTED_PHASES:
+        table.append("\nphases.csv has the phases.")
     _append_interval_notes(table, [point[metric.field] for point in points for metric in chain(main, *others)])
     _append_excluded_cells(table, cells)
     return table
+
+
+def _phase_table(phases: Sequence[Record], name_keys: Sequence[str]) -> Text:
+    numbers = phase_columns([PhaseSummary(*(phase[field] for field in PhaseSummary._fields)) for phase in phases])
+    return aligned({key: [phase[key] for phase in phases] for key in name_keys} | numbers, right=numbers)
 
 
 def _group_by_point(means: Sequence[Record]) -> list[_PointMeans]:

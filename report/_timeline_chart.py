@@ -6,14 +6,24 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from fairmeter._arrays import Floats
-from fairmeter._result import PhaseFigures
+from fairmeter._result import PhaseFigures, Result
 from fairmeter.report._comparison import PolicyRun
-from fairmeter.report._style import GREY, LEGEND_BESIDE, SHADING, new_figure, run_caption, run_colours, with_nans
+from fairmeter.report._style import (
+    GREY,
+    LEGEND_BESIDE,
+    SHADING,
+    VERMILION,
+    new_figure,
+    run_caption,
+    run_colours,
+    with_nans,
+)
 
 _MAX_STAIRS = 400  # more phases are averaged in groups
 _LINE_STYLES = ("-", "--", "-.", ":")
@@ -29,13 +39,20 @@ def timeline_chart(runs: Sequence[PolicyRun]) -> Figure | None:
     rate_axes, load_axes = figure.subplots(2, sharex=True)
     _, first = timed[0]
     rate_axes.stairs(*_stairs(first, first.demanded_mbps), fill=True, color=SHADING, zorder=0)
-    handles = [rate_axes.stairs(*_stairs(first, first.demanded_mbps), baseline=None, color=GREY, linewidth=0.6)]
+    handles: list[Artist] = [
+        rate_axes.stairs(*_stairs(first, first.demanded_mbps), baseline=None, color=GREY, linewidth=0.6)
+    ]
     colours = run_colours(runs)
     for number, (run, phases) in enumerate(timed):
         style = {"color": colours[run.label], "linestyle": _LINE_STYLES[number % len(_LINE_STYLES)], "linewidth": 1.4}
         handles.append(rate_axes.stairs(*_stairs(phases, phases.satisfied_mbps), baseline=None, **style))
         load_axes.stairs(*_stairs(phases, phases.demand_utilization), baseline=None, **style)
-    rate_axes.legend(handles, ["demanded", *(run_caption(run) for run, _ in timed)], **LEGEND_BESIDE)
+    labels = ["demanded", *(run_caption(run) for run, _ in timed)]
+    shade_failures(load_axes, timed[0][0].result)
+    if bands := shade_failures(rate_axes, timed[0][0].result):
+        handles.append(bands[0])
+        labels.append("a link is down")
+    rate_axes.legend(handles, labels, **LEGEND_BESIDE)
     _label(rate_axes, "satisfied, Mbit/s")
     load_axes.axhline(1, color=GREY, linewidth=0.8)
     load_axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -43,6 +60,12 @@ def timeline_chart(runs: Sequence[PolicyRun]) -> Figure | None:
     averaged = "; each stair is a mean of several phases" if len(first.start) > _MAX_STAIRS else ""
     load_axes.set(xlabel=f"time, s{averaged}", xlim=(0, first.end[-1]))
     return figure
+
+
+def shade_failures(axes: Axes, result: Result) -> list[Artist]:
+    """Draw a band over each time for which a link was down, and return the bands. An edge keeps a brief one visible."""
+    periods = sorted({period for link in result.links for period in link.down})
+    return [axes.axvspan(*period, color=VERMILION, alpha=0.16, linewidth=1, zorder=0.5) for period in periods]
 
 
 def _stairs(phases: PhaseFigures, values: Sequence[float | None]) -> tuple[Floats, Floats]:

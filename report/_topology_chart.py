@@ -8,16 +8,18 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.transforms import Bbox
 
 from fairmeter._result import LinkResult, Result
-from fairmeter._summary import load_of
+from fairmeter._summary import is_averaged, load_of
 from fairmeter.report._layout import Positions, place_nodes
 from fairmeter.report._style import (
     BLUE,
@@ -37,6 +39,9 @@ _BOTTLENECK_LOAD = 0.98  # of the capacity that is left after headroom
 _MAX_NAMES = 60
 _MAX_LARGE_NAMES = 25
 _MAX_NAME_LENGTH = 14
+_CROSS: dict[str, Any] = {"marker": "X", "linestyle": "none", "color": INK, "markeredgecolor": "white"}
+_CROSS_PLACE = 0.4  # of the way along a link; at its middle, other links often cross it
+_CROSS_SIZE = 2400  # points, for a link as wide as the map
 _LOAD_COLOURS = LinearSegmentedColormap.from_list("load", ["#dde5ec", SKY_BLUE, BLUE, "#003f66"])
 
 _Ends = Sequence[tuple[str, str]]  # of each link
@@ -66,6 +71,7 @@ def topology_chart(result: Result) -> Figure | None:
     figure = new_figure(0.9 + max(0.9, WIDTH * 0.8 * height))
     axes = figure.subplots()
     _draw_links(axes, result, positions, arrow_width)
+    _mark_failures(axes, result, positions, arrow_width)
     draw_nodes(axes, positions, ends, arrow_width)
     _add_key(figure, result)
     finish_map(figure, axes, positions)
@@ -98,6 +104,21 @@ def _draw_links(axes: Axes, result: Result, positions: Positions, arrow_width: f
     )
     collection.set_urls([tag("link", index) for index in range(len(arrows))])
     axes.add_collection(collection)
+
+
+def _has_failed(link: LinkResult) -> bool:
+    return bool(link.down) or not link.capacity_mbps
+
+
+def _mark_failures(axes: Axes, result: Result, positions: Positions, arrow_width: float) -> None:
+    """Put a cross on each link that was down at any time. Its arrows keep the colour of their mean load."""
+    failed = {tuple(sorted((link.src, link.dst))) for link in result.links if _has_failed(link)}
+    points = np.array(
+        [positions[one] + _CROSS_PLACE * (positions[other] - positions[one]) for one, other in sorted(failed)]
+    )
+    if len(points):
+        size = _CROSS_SIZE * arrow_width
+        axes.plot(points.real, points.imag, markersize=size, zorder=5, **_CROSS)
 
 
 def _link_colour(result: Result, link: LinkResult) -> Any:
@@ -180,6 +201,16 @@ def _hide_overlapping_names(axes: Axes) -> None:
             occupied.append(box)
 
 
+def _describe_downtime(failed: Sequence[LinkResult]) -> str:
+    periods = {period for link in failed for period in link.down}
+    if not any(link.capacity_mbps for link in failed):
+        return "down"
+    if len(periods) > 1:
+        return "down for a time"
+    start, end = periods.pop()
+    return f"down, {start:.1f} to {end:.1f} s"
+
+
 def _add_key(figure: Figure, result: Result) -> None:
     """Explain the colours, in half an inch at the bottom."""
     inch = 1 / figure.get_figheight()
@@ -187,9 +218,10 @@ def _add_key(figure: Figure, result: Result) -> None:
     if any(load_of(result, link) is not None for link in result.links):
         strip = figure.add_axes((0.05, 0.22 * inch, 0.3, 0.08 * inch))
         figure.colorbar(ScalarMappable(Normalize(0, 100), _LOAD_COLOURS), strip, orientation="horizontal")
-        strip.set_title(f"{'measured' if result.traffic else 'allocated'} load, % of capacity", fontsize=8, pad=3)
+        load = "mean load" if is_averaged(result) and result.phases else "load"
+        strip.set_title(f"{'measured' if result.traffic else 'allocated'} {load}, % of capacity", fontsize=8, pad=3)
         strip.tick_params(labelsize=SMALL_FONT, length=2)
-    keys = [Patch(color=VERMILION, label="bottleneck: full in this direction")]
-    if any(not link.capacity_mbps for link in result.links):
-        keys.append(Patch(facecolor="white", edgecolor=GREY, linestyle=":", label="down"))
+    keys: list[Artist] = [Patch(color=VERMILION, label="bottleneck: full in this direction")]
+    if failed := [link for link in result.links if _has_failed(link)]:
+        keys.append(Line2D([], [], markersize=9, label=_describe_downtime(failed), **_CROSS))
     figure.legend(handles=keys, loc="lower right", ncols=2)

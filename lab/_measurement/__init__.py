@@ -8,7 +8,8 @@ While the traffic flows:
 
 Afterwards, from those `RunRecord` alone:
 
-- `_figures` gives each flow's and link's rates over a window, and `_delay_and_loss` a flow's delay, jitter and loss.
+- `_figures` gives each flow's rates over a window, and `_delay_and_loss` a flow's delay, jitter and loss.
+- `_whole_run` gives each flow's and link's means over all of the run, and `_guarantees` whether minimums were met.
 - `_transfers` gives flow completion times.
 - `_for_verdict` gathers what the package `_verdict` judges the run by.
 - `_result` finds each phase's steady window, and puts the `Result` together.

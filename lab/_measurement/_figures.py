@@ -1,4 +1,4 @@
-"""Turns what the receivers and counters recorded into each flow's and link's figures over a window."""
+"""Turns what the receivers and counters recorded into each flow's figures over a window."""
 
 from __future__ import annotations
 
@@ -9,10 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from fairmeter._allocation import TOLERANCE
 from fairmeter._errors import name_some
-from fairmeter._model import Flow, Network
-from fairmeter._result import FlowResult, LinkResult, MeterRates, PathResult
+from fairmeter._model import Flow
+from fairmeter._result import FlowResult, MeterRates, PathResult
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._status import Status
@@ -25,11 +24,10 @@ from fairmeter.lab._measurement._delay_and_loss import (
     tcp_figures,
 )
 from fairmeter.lab._measurement._history import History
-from fairmeter.lab._measurement._recording import Curve, Recording, Window, length
+from fairmeter.lab._measurement._recording import Curve, Recording, Window
 from fairmeter.lab._traffic._flow_plans import FlowPlan
 from fairmeter.lab._traffic._stream import Stream
 
-_GUARANTEE_SHARE = 0.98  # of a minimum, which must arrive for it to be met
 _EPSILON = 1e-9  # against rounding in times
 
 
@@ -155,31 +153,6 @@ class RunRecord:
         timed = packet_figures(flow, subflows, self.packets[name], self.recording, window, whole=whole)
         return figures.model_copy(update=timed)
 
-    def measure_links(self, network: Network, status: Status, window: Window) -> Iterator[LinkResult]:
-        """Yield what each direction of each link carried for the flows, over a window in which `status` held."""
-        loads = np.zeros(network.switch_arcs)
-        for subflows in status.subflows.values():
-            for subflow in subflows:
-                loads[list(subflow.path.arcs)] += subflow.path.rate
-        all_metered = None not in status.rates.values()
-        for arc in range(network.switch_arcs):
-            link = network.links[arc // 2]
-            if link.directed and arc % 2:
-                continue
-            src, dst = network.ends(arc)
-            port = self.recording.arc_ports[arc]
-            is_lossy = bool(port.random_loss.sent_packets.times)
-            yield LinkResult(
-                src=src,
-                dst=dst,
-                capacity_mbps=network.line_rate(arc),
-                allocated_mbps=float(loads[arc]) if all_metered else None,
-                measured_mbps=port.flows.sent_bytes.mbps(window),
-                dropped_packets=round(port.shared_queue.dropped_packets.growth(window)),
-                ack_mbps=status.acks.get(arc, 0.0),
-                loss=port.random_loss.dropped_share(window) if is_lossy else None,
-            )
-
     def with_series(self, flow: FlowResult, step: float) -> FlowResult:
         """Add a flow's series, at `step` seconds, and its lost packets. A transfer's series cover only its window."""
         first, last = 0, int(self.end / step + _EPSILON)
@@ -259,30 +232,6 @@ def _rate_series(receptions: Sequence[Reception], edges: Sequence[float]) -> tup
     totals[:1] = 0  # nothing was sent before the first edge, so all of a report that spans it came after it
     rates = np.diff(totals) / BYTES_PER_MBIT / np.diff(times)
     return tuple(zip(times[1:].tolist(), rates.round(6).tolist(), strict=True))
-
-
-def one_frame_mbps(flow: FlowResult, window: Window) -> float:
-    """Return the rate that one of a flow's frames makes in a window."""
-    if flow.frame_bytes is None:
-        return 0.0
-    return flow.frame_bytes / BYTES_PER_MBIT / length(window)
-
-
-def with_guarantee(figures: FlowResult, flow: Flow) -> FlowResult:
-    """Add `guarantee_met` to a flow's figures, if it has a minimum or a floor and was measured."""
-    minimum = flow.minimum if flow.minimum else None
-    promises = [rate for rate in (minimum, figures.floor_mbps) if rate is not None]
-    if not promises or figures.measured_mbps is None or figures.window is None:
-        return figures
-    promised = max(promises)
-    if flow.demand is not None:
-        promised = min(promised, flow.demand)
-    if flow.protocol == "udp" and flow.offer is not None:
-        promised = min(promised, flow.offer)
-    allocated = 0.0 if figures.allocated_mbps is None else figures.allocated_mbps
-    was_allocated = allocated >= promised * (1 - TOLERANCE)  # any cut breaks it, whatever the flow then borrowed
-    has_arrived = figures.measured_mbps + one_frame_mbps(figures, figures.window) >= _GUARANTEE_SHARE * promised
-    return figures.model_copy(update={"minimum_mbps": minimum, "guarantee_met": was_allocated and has_arrived})
 
 
 def unstarted_flow(plan: FlowPlan) -> FlowResult:

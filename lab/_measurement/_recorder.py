@@ -238,6 +238,7 @@ class Recorder:
         recording, testbed = self.recording, self._testbed
 
         def record(port: PortCurves, device: str) -> None:
+            port.carried_bytes.add(now, qdiscs[device, LINK_QDISC].sent_bytes)
             port.flows.add(now, qdiscs[device, SUBFLOW_QDISC])
             port.shared_queue.add(now, qdiscs[device, SHARED_QUEUE])
             if device in testbed.lossy:

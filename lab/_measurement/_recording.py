@@ -189,6 +189,7 @@ class PortCurves:
     flows: QueueCurves = field(default_factory=QueueCurves)  # all the flows' traffic, their own queues included
     shared_queue: QueueCurves = field(default_factory=QueueCurves)  # the link's queue, which they share
     random_loss: QueueCurves = field(default_factory=QueueCurves)  # netem's; never read if the link has no loss
+    carried_bytes: Curve = field(default_factory=Curve)  # all that it sent, best effort included
 
 
 @dataclass(frozen=True)

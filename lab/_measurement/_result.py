@@ -17,12 +17,14 @@ from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._status import Status
 from fairmeter.lab._machine._calibration import Machine
 from fairmeter.lab._measurement._applicability import scaling_problems
-from fairmeter.lab._measurement._figures import Reception, RunRecord, unstarted_flow, with_guarantee
+from fairmeter.lab._measurement._figures import Reception, RunRecord, unstarted_flow
 from fairmeter.lab._measurement._for_verdict import recorded_run
+from fairmeter.lab._measurement._guarantees import with_guarantee, with_run_guarantees
 from fairmeter.lab._measurement._history import Phase
 from fairmeter.lab._measurement._recording import Window, total_growth
-from fairmeter.lab._measurement._timeline import MeasuredPeriod, measure_timeline
+from fairmeter.lab._measurement._timeline import measure_timeline
 from fairmeter.lab._measurement._transfers import measure_transfers, transfer_notes
+from fairmeter.lab._measurement._whole_run import MeasuredPeriod, WholeRun
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._traffic._flow_plans import warm_up
 from fairmeter.lab._verdict._judge import judge
@@ -64,8 +66,8 @@ class ResultBuilder:
     def build(self, environment: Mapping[str, Any], testbed_notes: Sequence[str]) -> tuple[Result, RecordedRun]:
         """Return the result, and what its verdict went by.
 
-        Each flow's figures are those of its last steady window, or else its means over the run.
-        A transfer's are those of its whole life, and with transfers or a series the links' are the whole run's.
+        A flow's rates are those of its last steady window, and a transfer's those of its whole life. Their means,
+        guarantees, delay and loss, and the links' figures, cover the whole run.
         """
         observations, history = self.observations, self.observations.history
         measured_phases = self._measure_phases()
@@ -81,14 +83,10 @@ class ResultBuilder:
 
         latest = {flow.name: flow for measured in windows for flow in measured.flows}
         transfers = measure_transfers(self.scenario, observations, latest)
-        flows = self._final_flows(latest | {flow.name: flow for flow in transfers}, steady_windows)
-        summary = self._measure_whole_run(phases[-1]) if transfers or self.scenario.series else windows[-1]
-        timeline = None
-        if not has_transfers:
-            periods = [
-                MeasuredPeriod(phase, end, steady.window if steady else None) for phase, end, steady in measured_phases
-            ]
-            timeline, flows = measure_timeline(observations, periods, flows)
+        periods = [MeasuredPeriod(phase, end, steady and steady.window) for phase, end, steady in measured_phases]
+        run = WholeRun(observations, periods)
+        flows = self._final_flows(run, latest | {flow.name: flow for flow in transfers}, steady_windows)
+        links, host_links = run.links()
 
         recorded = recorded_run(
             observations, [steady.window for steady in steady_windows], flows, self.settings, self.machine
@@ -108,7 +106,7 @@ class ResultBuilder:
         if never_steady and len(phases) > 1:
             notes.append(f"{name_some(sorted(never_steady))}: never steady, so the figures are means over the run")
 
-        cpu_loads = [observations.recording.cpu_busy(measured.window) for measured in (*windows, summary)]
+        cpu_loads = [observations.recording.cpu_busy(each.window) for each in (*windows, run)]
         cpu_busy = None if self.machine.virtual else round(max(cpu_loads), 3)
         result = Result(
             name=self.scenario.name,
@@ -118,18 +116,20 @@ class ResultBuilder:
             checks=verdict.checks,
             notes=tuple(notes),
             headroom=self.settings.headroom,
-            window=summary.window,
+            window=run.window,
+            duration_s=observations.end,
             settings=asdict(self.settings),
             environment={**environment, "cpu_busy": cpu_busy},
             scenario=self.scenario.to_dict(),
             details=next((phase.description["details"] for phase in reversed(phases) if phase.description), {}),
             flows=tuple(flows),
-            links=tuple(observations.measure_links(summary.network, summary.status, summary.window)),
+            links=tuple(links),
+            host_links=tuple(host_links),
             phases=tuple(_phase_results(measured_phases)) if len(phases) > 1 else (),
             events=tuple(_event_results(measured_phases, observations)),
             scale=self.settings.scale,
             partial=observations.end < self.settings.duration and not self.all_flows_ended,
-            timeline=timeline,
+            timeline=None if has_transfers else measure_timeline(observations, run),
         )
         return result, recorded
 
@@ -168,7 +168,8 @@ class ResultBuilder:
         for name in names:
             figures = observations.measure_flow(name, status, window)
             figures = figures.model_copy(update={"reason": reasons.get(name, "")})
-            flows.append(with_guarantee(figures, active.get(name, observations.plans[name].flow)))
+            flow = active.get(name, observations.plans[name].flow)
+            flows.append(with_guarantee(figures, flow, virtual=self.machine.virtual))
         return _MeasuredWindow(window, flows, phase.scenario.network, status)
 
     def _measure_means_over_run(self, phases: Sequence[Phase], names: list[str]) -> _MeasuredWindow:
@@ -177,25 +178,17 @@ class ResultBuilder:
         window = warm_up((), end), end
         return self._measure(phases[-1], window, names)
 
-    def _measure_whole_run(self, last: Phase) -> _MeasuredWindow:
-        """Return the whole run, for its links' figures and its CPU load. It has no flows' figures."""
-        observations = self.observations
-        window = 0.0, observations.end
-        status = observations.history.mean_status(observations.plans, window)
-        return _MeasuredWindow(window, [], last.scenario.network, status)
-
     def _final_flows(
-        self, latest: Mapping[str, FlowResult], steady_windows: Sequence[_MeasuredWindow]
+        self, run: WholeRun, latest: Mapping[str, FlowResult], steady_windows: Sequence[_MeasuredWindow]
     ) -> list[FlowResult]:
-        """Return every flow's `latest` figures with its series. A guarantee that failed in any phase has failed."""
-        broken = {flow.name for measured in steady_windows for flow in measured.flows if flow.guarantee_met is False}
+        """Return every flow's `latest` rates, with its series and its figures over the whole `run`."""
+        observations = self.observations
         flows = []
-        for name, plan in self.observations.plans.items():
+        for name, plan in observations.plans.items():
             flow = latest[name] if name in latest else unstarted_flow(plan)
-            if name in broken:
-                flow = flow.model_copy(update={"guarantee_met": False})
-            flows.append(self.observations.with_series(flow, self.settings.resolution))
-        return flows
+            flows.append(observations.with_series(run.with_means(flow), self.settings.resolution))
+        steady = [flow for measured in steady_windows for flow in measured.flows]
+        return with_run_guarantees(observations, run, flows, steady)
 
 
 def _phase_results(measured_phases: Sequence[_MeasuredPhase]) -> Iterator[PhaseResult]:

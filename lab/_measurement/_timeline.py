@@ -3,55 +3,34 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from fairmeter._arrays import Floats
 from fairmeter._phase_figures import PhaseLog
 from fairmeter._problem import Routing
-from fairmeter._result import FlowResult, PhaseFigures
+from fairmeter._result import PhaseFigures
 from fairmeter.lab._measurement._figures import RunRecord
 from fairmeter.lab._measurement._history import Phase
 from fairmeter.lab._measurement._recording import Window
-from fairmeter.lab._traffic._flow_plans import warm_up
+from fairmeter.lab._measurement._whole_run import WholeRun
 
 
-class MeasuredPeriod(NamedTuple):
-    """A phase, when it ended, and its steady window if it had one."""
-
-    phase: Phase
-    end: float
-    steady: Window | None
-
-
-def measure_timeline(
-    record: RunRecord, periods: Sequence[MeasuredPeriod], flows: Sequence[FlowResult]
-) -> tuple[PhaseFigures, list[FlowResult]]:
-    """Return the figures of every phase, and the `flows` with their means over the time for which they were sending.
+def measure_timeline(record: RunRecord, run: WholeRun) -> PhaseFigures:
+    """Return the figures of every phase.
 
     Rates are the receivers', over all of a phase, so outages count. Only the first is measured after its warm-up.
     """
-    index = {flow.name: number for number, flow in enumerate(flows)}
-    log = PhaseLog(len(flows), periods[0].phase.scenario.network.switch_arcs)
-    received_mbit = np.zeros(len(flows))  # NaN once a receiver has failed
-    for phase, end, steady in periods:
-        if end <= phase.start:
-            continue
+    index = {name: number for number, name in enumerate(record.plans)}
+    log = PhaseLog(len(index), run.periods[0].phase.scenario.network.switch_arcs)
+    for phase, end, steady in run.periods:
         sending = phase.scenario.flows
         numbers = np.array([index[flow.name] for flow in sending], dtype=np.intp)
-        window = (phase.start or warm_up(sending, end), end)
+        window = max(phase.start, run.window[0]), end
         rates = np.array([sum(_subflow_rates(record, flow.name, window).values()) for flow in sending], dtype=float)
-        received_mbit[numbers] += rates * (end - phase.start)
         routing, path_rates = _measure_paths(record, phase, steady or window)
         log.add((phase.start, end), numbers, routing, _if_known(path_rates), _if_known(rates))
-
-    with_means = []
-    for flow, mbit, seconds in zip(flows, received_mbit.tolist(), log.sending_seconds.tolist(), strict=True):
-        mean = mbit / seconds if seconds and not np.isnan(mbit) else None
-        with_means.append(flow.model_copy(update={"mean_mbps": mean, "sending_s": seconds}))
-    return log.figures(), with_means
+    return log.figures()
 
 
 def _subflow_rates(record: RunRecord, name: str, window: Window) -> defaultdict[int, float]:

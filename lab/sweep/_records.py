@@ -7,9 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, get_type_hints
 
+from fairmeter._phases import PhaseSummary, mean_phases, summarize_phases
 from fairmeter._result import Result
 from fairmeter._statistics import Draw, Estimate, count_samples, estimate_runs, sample_kind
-from fairmeter._summary import Summary, summarize
+from fairmeter._summary import Summary, coverage_notes, summarize
 from fairmeter._sweep_index import IndexedCell
 from fairmeter.lab.sweep._grid import Cell, Point
 
@@ -33,6 +34,9 @@ class CellSummary:
     notes: tuple[str, ...] = ()
     figures: _Figures = field(default_factory=dict)
     environment: Mapping[str, Any] = field(default_factory=dict)
+    covers: str | None = None
+    coverage_notes: Sequence[str] = ()
+    phases: Sequence[PhaseSummary] = ()
 
     @classmethod
     def of(cls, result: Result) -> CellSummary:
@@ -47,6 +51,9 @@ class CellSummary:
             notes=result.notes,
             figures={name: getattr(summary, name) for name in (*FIGURES, *_OPTIONAL_FIGURES)},
             environment=result.environment,
+            covers=summary.covers,
+            coverage_notes=coverage_notes(result),
+            phases=summarize_phases(result),
         )
 
 
@@ -64,6 +71,7 @@ def cell_record(cell: Cell, outcome: CellSummary) -> Record:
         "notes": "; ".join(outcome.notes),
         **{name: outcome.figures.get(name) for name in _OPTIONAL_FIGURES},
         "sample": cell.sample,
+        "covers": outcome.covers,
     }
 
 
@@ -84,19 +92,17 @@ def indexed_cell(cell: Cell, outcome: CellSummary) -> IndexedCell:
 
 def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, CellSummary]) -> Iterator[Record]:
     """Yield, for each point and figure, the mean over the valid cells and the count of those that were left out."""
-    cells_at: dict[Point, list[Cell]] = defaultdict(list)
-    for cell in cells:
-        cells_at[cell.point].append(cell)
     names = list(FIGURES)
     for name in _OPTIONAL_FIGURES:
         if any(outcome.figures.get(name) is not None for outcome in outcomes.values()):
             names.append(name)
 
-    for point_cells in cells_at.values():
+    for point_cells in _by_point(cells):
         by_draw = {Draw(cell.sample, cell.seed, cell.repeat): outcomes[cell.key] for cell in point_cells}
         kind = sample_kind(by_draw)
         statuses = Counter(outcome.status for outcome in by_draw.values())
         valid = {draw: outcome.figures for draw, outcome in by_draw.items() if outcome.status == "valid"}
+        covers = {outcome.covers or "" for outcome in by_draw.values() if outcome.status == "valid"}
         for name in names:
             yield {
                 **_point_columns(point_cells[0]),
@@ -105,7 +111,23 @@ def mean_records(cells: Sequence[Cell], outcomes: Mapping[str, CellSummary]) -> 
                 "n": count_samples(valid, kind),
                 "over": kind,
                 **{status: statuses[status] for status in _STATUSES},
+                "covers": " and ".join(sorted(covers)),
             }
+
+
+def phase_records(cells: Sequence[Cell], outcomes: Mapping[str, CellSummary]) -> Iterator[Record]:
+    """Yield, for each point, the mean of each main phase that all its valid cells have."""
+    for point_cells in _by_point(cells):
+        valid = [outcomes[cell.key].phases for cell in point_cells if outcomes[cell.key].status == "valid"]
+        for phase in mean_phases(valid):
+            yield {**_point_columns(point_cells[0]), **phase._asdict(), "valid": len(valid)}
+
+
+def _by_point(cells: Sequence[Cell]) -> list[list[Cell]]:
+    cells_at: dict[Point, list[Cell]] = defaultdict(list)
+    for cell in cells:
+        cells_at[cell.point].append(cell)
+    return list(cells_at.values())
 
 
 def _point_columns(cell: Cell) -> Record:

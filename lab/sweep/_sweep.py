@@ -17,6 +17,7 @@ from pathlib import Path
 from fairmeter._errors import InputError, PrerequisiteError
 from fairmeter._files import check_writable, write_file
 from fairmeter._result import OVERDRIVE_IN_0_1, RESULT_FILE, Result
+from fairmeter._summary import count_coverage_notes
 from fairmeter._sweep_index import CELLS_FOLDER, SweepIndex
 from fairmeter.lab._clock_choice import ClockChoice, kernel_with, require_short_enough, rough_time
 from fairmeter.lab._parallel import ParallelRuns, total_wall_seconds
@@ -25,7 +26,7 @@ from fairmeter.lab._settings import Source
 from fairmeter.lab._traffic._traffic import SOURCES
 from fairmeter.lab.sweep._grid import Cell, Grid, cells_of, keys_in_0_1, with_settings
 from fairmeter.lab.sweep._job import Hooks, Job, Reply, machine_slots, run_job
-from fairmeter.lab.sweep._records import CellSummary, Record, cell_record, indexed_cell, mean_records
+from fairmeter.lab.sweep._records import CellSummary, Record, cell_record, indexed_cell, mean_records, phase_records
 
 # A stored scale is kept if it is at most one step of 1, 2, 5 above what fits now. A higher one would overload.
 _MAX_SCALE_STEP = 2.51
@@ -149,6 +150,10 @@ class Sweep:
         """Return a record for each point and figure: the rows of `summary.csv`."""
         return list(mean_records(self._cells, self._outcomes))
 
+    def phases(self) -> list[Record]:
+        """Return a record for each point and steady phase: the rows of `phases.csv`."""
+        return list(phase_records(self._cells, self._outcomes))
+
     def notes(self) -> list[str]:
         """Return what was assumed in reading the scenarios, and what else a reader of the means so far should know."""
         valid = [outcome for outcome in self._outcomes.values() if outcome.status == "valid"]
@@ -159,8 +164,9 @@ class Sweep:
                 notes.append(f"the cells differ in their {name}; each one's {RESULT_FILE} has the details")
         notes += self._resume_notes
         scenarios = [cell.job.scenario for cell in self._cells]
-        if self._grid.traffic and any(event.policy for scenario in scenarios for event in scenario.events):
-            notes.append("an event changes the policy, and the figures are those of the last phase")
+        if any(event.policy for scenario in scenarios for event in scenario.events):
+            notes.append("an event changes the policy, so a row's figures are not those of its first policy alone")
+        notes += count_coverage_notes([outcome.coverage_notes for outcome in valid])
         notes += [text for scenario in scenarios for text in scenario.warnings]
         notes += [text for outcome in valid for text in outcome.notes]
         return list(dict.fromkeys(notes))
@@ -173,12 +179,30 @@ class Sweep:
             self._cells = self._as_stored(self._cells)
             if self._grid.clock == "auto" and not self._holds_valid(self._cells):
                 self._take_stored_clock()
+        cells = list(self._cells)
         for key in dict.fromkeys(cell.key for cell in self._cells):
             if result := self._load(key):
                 self._outcomes[key] = CellSummary.of(result)
         self._upgrade_from_0_1()
+        self._set_aside_last_phases(cells)
         if self._grid.traffic and self._grid.settings.scale is None and not self._outcomes:
             self._note_scaled_cells()
+
+    def _set_aside_last_phases(self, cells: Sequence[Cell]) -> None:
+        """Take no results that cover only part of their run, unless they complete the sweep with no new result.
+
+        Otherwise a mean would mix two meanings. `cells` have the keys under which results are stored today.
+        """
+        partial_keys = {key for key, outcome in self._outcomes.items() if outcome.covers != "run"}
+        outcomes = [self._outcomes.get(cell.key, CellSummary()) for cell in self._cells]
+        if not partial_keys or all(outcome.status == "valid" and outcome.coverage_notes for outcome in outcomes):
+            return
+        self._cells = [new if old.key in partial_keys else old for old, new in zip(self._cells, cells, strict=True)]
+        self._outcomes = {key: outcome for key, outcome in self._outcomes.items() if key not in partial_keys}
+        self._resume_notes.append(
+            f"{len(partial_keys)} of the stored cells cover only their last phase, and new ones cover the whole run, "
+            "so those are run again"
+        )
 
     def _as_stored(self, cells: list[Cell]) -> list[Cell]:
         """Return the cells with the scale and the source of the stored ones, where the grid leaves those open."""

@@ -20,6 +20,7 @@ def test_the_example_keeps_floors_lends_the_rest_and_holds_a_groups_limit(clock)
     bound = tolerance(clock, real=0.02, virtual=0.005)
     assert all(flow.guarantee_met for flow in result.flows)
     assert [group.measured_mbps for group in group_totals(result)] == approx([3, 12], rel=bound)
+    assert result["blue-call"].measured_mbps == approx(6, rel=bound)
     assert result["backup"].floor_mbps == 0
     assert result["backup"].borrowed_mbps == approx(19.6 - 15, rel=tolerance(clock, real=0.05, virtual=0.01))
 
