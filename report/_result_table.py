@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
 import numpy as np
@@ -157,6 +157,12 @@ def _flow_table(flows: Sequence[FlowResult], result: Result) -> Text:
     }
     if lends:
         numbers["borrowed"] = [rate_cell(flow.borrowed_mbps) for flow in flows]
+    return _table_with_rates(flows, result, numbers)
+
+
+def _table_with_rates(flows: Sequence[FlowResult], result: Result, rates: Mapping[str, list[str]]) -> Text:
+    """Lay out some columns of `rates` with the flows' names, minimums, delay, loss and kind of traffic."""
+    numbers = dict(rates)
     if any(flow.minimum_mbps for flow in flows):
         numbers["minimum"] = [rate_cell(flow.minimum_mbps) for flow in flows]
     for column in _terminal_qos_columns(flows):
@@ -175,12 +181,7 @@ def _whole_run_table(flows: Sequence[FlowResult], result: Result) -> Text:
         "floor" if has_floors(flows) else "allocated": [rate_cell(flow.mean_allocated_mbps) for flow in flows],
         "measured": [rate_cell(flow.mean_mbps) for flow in flows],
     }
-    if any(flow.minimum_mbps for flow in flows):
-        numbers["minimum"] = [rate_cell(flow.minimum_mbps) for flow in flows]
-    for column in _terminal_qos_columns(flows):
-        numbers[column.title] = list(map(column.text, flows))
-    title = Text(f"over the whole run of {result.duration_s:.1f} s\n")
-    return title + aligned({"flow": [flow.name for flow in flows], **numbers}, right=numbers)
+    return Text(f"over the whole run of {result.duration_s:.1f} s\n") + _table_with_rates(flows, result, numbers)
 
 
 def _terminal_qos_columns(flows: Sequence[FlowResult]) -> list[FlowColumn]:

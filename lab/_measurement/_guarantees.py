@@ -63,7 +63,7 @@ class _Promise(NamedTuple):
     """What a flow was guaranteed in one phase, in Mbit/s."""
 
     period: MeasuredPeriod
-    minimum: float
+    minimum: float | None
     rate: float
     was_cut: bool
 

@@ -106,7 +106,7 @@ class ResultBuilder:
         if never_steady and len(phases) > 1:
             notes.append(f"{name_some(sorted(never_steady))}: never steady, so the figures are means over the run")
 
-        cpu_loads = [observations.recording.cpu_busy(each.window) for each in (*windows, run)]
+        cpu_loads = map(observations.recording.cpu_busy, [run.window, *(measured.window for measured in windows)])
         cpu_busy = None if self.machine.virtual else round(max(cpu_loads), 3)
         result = Result(
             name=self.scenario.name,

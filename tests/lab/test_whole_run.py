@@ -4,7 +4,6 @@ import pytest
 from pytest import approx
 from support import one_link, valid_run
 
-from fairmeter._planned import planned_result
 from fairmeter._summary import group_totals, summarize
 from fairmeter.lab import Experiment, Settings
 from fairmeter.lab.sweep import Grid, Sweep
@@ -47,10 +46,8 @@ def test_a_call_that_was_cut_off_between_steady_phases_lost_its_guarantee():
     assert (uplink.src, uplink.measured_mbps, uplink.allocated_mbps) == ("phone", approx(4, 0.01), approx(8 / 3, 0.01))
     text = result_table(result).plain
     assert "call got less than the guarantee" in text and "link a - b is down from 3.0 to 6.0 s" in text
-
-    computed = planned_result(scenario)
-    megabits = summarize(computed).total_mbps * computed.duration_s - 4 * (computed.duration_s - 9)
-    assert summarize(result).total_mbps == approx(megabits / 9, rel=0.01)
+    transferred_mbit = (len(result.flows) - 2) * 20_000 * 8e-6 * 1514 / 1448
+    assert summarize(result).total_mbps == approx((4 * 6 + 1 * 5 + transferred_mbit) / 9, rel=0.01)
 
 
 def test_a_sweep_weighs_every_phase_and_lists_them(tmp_path):
