@@ -177,7 +177,7 @@ class RunRecord:
     def missing_figure_notes(self, flows: Sequence[FlowResult]) -> Iterator[str]:
         """Yield why figures are missing, and how to get them."""
         if not self.packets:
-            yield "packets came too fast to be timed, so there is no delay, jitter or loss; try a lower --scale"
+            yield "packets came too fast to be timed, so there is no delay, jitter or loss; try --clock virtual"
         tcp = [flow for flow in flows if flow.protocol == "tcp" and flow.measured_mbps]
         if unread := [flow.name for flow in tcp if flow.retransmits is None]:
             yield (
