@@ -100,11 +100,14 @@ def test_names_stay_text(visit, tmp_path):
     assert page.evaluate("window.injected") is None
 
 
-def test_500_flows_take_no_more_room_than_a_few(visit, tmp_path):
+def test_500_flows_take_no_more_room_than_a_few(browser, visit, tmp_path):
+    with browser.new_page(offline=True, viewport={"width": 1200, "height": 800}) as small:
+        small.set_content(write_report(store(tmp_path / "few", as_if_run(crowded(20)))).read_text(encoding="utf-8"))
+        few = small.evaluate("document.body.scrollHeight")
     scenario = crowded()
-    page = visit(store(tmp_path, as_if_run(scenario)))
+    page = visit(store(tmp_path / "many", as_if_run(scenario)))
     assert page.locator(".flows tbody tr").count() == 500
-    assert page.evaluate("document.body.scrollHeight") < 3200
+    assert page.evaluate("document.body.scrollHeight") <= few
     page.locator("select").select_option("499")
     assert texts(page, "svg [data-flow].on title") == [scenario.flows[499].name] * 3
     page.get_by_label("Filter the flows").fill(scenario.flows[499].name)
