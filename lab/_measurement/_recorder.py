@@ -126,6 +126,19 @@ class CpuRecorder:
         self._last = cpus
 
 
+def _peak_packet_rate(plans: Iterable[FlowPlan]) -> float:
+    """Return the most packets a second that some flows send together. Transfers between two hosts share one peak."""
+    endless = 0.0
+    transfers: dict[tuple[str, str], float] = {}
+    for plan in plans:
+        ends = plan.flow.src, plan.flow.dst
+        if plan.flow.size:
+            transfers[ends] = max(transfers.get(ends, 0.0), plan.peak_packet_rate)
+        else:
+            endless += plan.peak_packet_rate
+    return endless + sum(transfers.values())
+
+
 class Recorder:
     """Records the flows in `plans`, to which more may be added. The clock of its `recording` starts when it is made."""
 
@@ -138,7 +151,7 @@ class Recorder:
         self._plans = plans
         self._settings = settings
         host_ports = [host.switch_device for host in self._testbed.endpoints.values()]
-        self._tap = TransitTap(host_ports, SOURCE_PORTS, sum(plan.peak_packet_rate for plan in plans.values()))
+        self._tap = TransitTap(host_ports, SOURCE_PORTS, _peak_packet_rate(plans.values()))
 
         self.recording = Recording(
             host_delays={name: host.uplink.delay for name, host in self._testbed.endpoints.items()}
