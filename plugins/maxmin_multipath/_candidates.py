@@ -17,6 +17,13 @@ _Mask = NDArray[np.bool_]
 _MAX_IDLE_PER_ARC = 60
 _MAX_IDLE_DETOURS_PER_ARC = 8  # distinct ones, each of which is a column of the program
 
+
+# Balancing the first paths
+_MAX_BALANCED_PER_ARC = 10  # flows
+_DRAWS = 8  # paths for each
+_BATCHES = 48
+_PASSES = 3
+
 _MAX_PATCHED = 0.25  # of the main paths; with more replaced, they are packed anew
 
 
@@ -97,13 +104,37 @@ class CandidatePaths:
         """Search for each flow's cheapest path, whether or not it is free."""
         return ShortestPathTrees(self._allowed.problem.network, costs, self._allowed.working_arcs, *self._terminals)
 
-    def trace(self, trees: ShortestPathTrees, flows: Ints) -> Paths:
+    def trace(self, trees: ShortestPathTrees, flows: Ints, seed: int = 0) -> Paths:
         """Return these flows' paths from a search.
 
         Ties fall at random, or all flows would take the same way; but alike in every round, which keeps detours short.
         """
-        paths = trees.paths(flows, seed=0)
+        paths = trees.paths(flows, seed)
         return Paths(paths.offsets, paths.arcs, len(self._arc_keys))
+
+    def balance(self, rates: Floats, capacities: Floats) -> None:
+        """Spread the largest flows over equally short paths, and give each its next best as an alternate.
+
+        That is far quicker than the simplex method, which on a fat tree is slow to undo an uneven start. Call it once,
+        before `renew`.
+        """
+        flows = largest(rates * self.is_free, _MAX_BALANCED_PER_ARC * len(capacities))
+        if not len(flows):
+            return
+        trees = self.search(np.ones(len(capacities)))
+        drawn = Paths.joined([self.trace(trees, flows, seed) for seed in range(_DRAWS)])  # the main paths are first
+        rows = np.arange(len(drawn)).reshape(_DRAWS, len(flows))
+        chosen, costs = _least_loaded(drawn, rows, rates[flows], self.mains.loads(rates), capacities)
+        keys = self._keys(drawn)
+        self.mains.replace(flows, drawn[chosen])
+        self._main_keys[flows] = keys[chosen]
+
+        other_costs = np.where(keys[rows] == keys[chosen], np.inf, drawn.sums(costs)[rows])
+        tied = np.flatnonzero(np.isfinite(other_costs.min(axis=0)))
+        next_best = rows[other_costs.argmin(axis=0)[tied], tied]
+        self.alternates = Paths.joined([self.alternates, drawn[next_best]])
+        self.owners = np.append(self.owners, flows[tied])
+        self._alternate_keys = np.append(self._alternate_keys, keys[next_best])
 
     def least_costs(self, costs: Floats) -> Floats:
         """Return the cost of each flow's cheapest candidate."""
@@ -163,3 +194,29 @@ class CandidatePaths:
             paths=Paths.joined([self.mains[flows], self.alternates[used]]),
             amounts=np.append(on_main[flows], amounts[used]),
         )
+
+
+def _least_loaded(paths: Paths, rows: Ints, rates: Floats, loads: Floats, capacities: Floats) -> tuple[Ints, Floats]:
+    """Let flows move, a batch at a time, to their least loaded paths. Return each one's path, and each arc's cost.
+
+    `rows` has a column for each flow, with the numbers of its `paths`. In `loads`, each flow is on its first.
+    """
+    per_capacity = np.divide(1, capacities, out=np.zeros(len(capacities)), where=capacities > 0)
+    order = np.random.default_rng(0).permutation(len(rates))
+    batches = [(flows, paths[rows[:, flows].ravel()]) for flows in np.array_split(order, min(_BATCHES, len(order)))]
+    choices = np.zeros(len(rates), dtype=np.intp)
+    draws = np.arange(len(rows))[:, None]
+    for _ in range(_PASSES):
+        for flows, options in batches:
+            loads = loads - options.loads(np.where(draws == choices[flows], rates[flows], 0.0).ravel())
+            choices[flows] = options.sums((loads * per_capacity) ** 2).reshape(len(rows), -1).argmin(axis=0)
+            loads = loads + options.loads(np.where(draws == choices[flows], rates[flows], 0.0).ravel())
+    return rows[choices, np.arange(len(rates))], (loads * per_capacity) ** 2
+
+
+def largest(values: Floats, count: int) -> Ints:
+    """Return the positions of the positive values, or of the `count` largest if there are more."""
+    positive = np.flatnonzero(values > 0)
+    if len(positive) <= count:
+        return positive
+    return np.sort(positive[np.argpartition(-values[positive], count)[:count]])

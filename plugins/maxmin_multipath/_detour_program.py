@@ -20,7 +20,7 @@ from fairmeter.plugins._highs import TOLERANCE, bound_rows, run_solver, simplex_
 from fairmeter.plugins._paths import Paths, sum_by_index
 from fairmeter.plugins._progress import ProgressLogger
 from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths, Subflows
-from fairmeter.plugins.maxmin_multipath._candidates import CandidatePaths
+from fairmeter.plugins.maxmin_multipath._candidates import CandidatePaths, largest
 from fairmeter.plugins.maxmin_multipath._cuts import CutSearch
 from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum
 
@@ -96,7 +96,11 @@ class DetourProgram:
         if not rise.any():
             return
         self._rise = rise
-        self._master.set_retreat(rise)
+        if self._iterations:
+            self._master.set_retreat(rise)
+        else:
+            self._candidates.balance(trial, self._capacities)
+            self._master = _MasterProgram(self._candidates, rise)
         start_total = start[rise > 0].sum()
         while not self.batches_levels and 0 < self._step * start_total < rise.sum():
             certificate = self._route_or_refute(start + self._step * start_total / rise.sum() * rise)
@@ -197,7 +201,7 @@ class DetourProgram:
             min_costs = np.where(candidates.is_free, trees.costs, known_costs)
             bound = float(min_costs @ rates - prices @ self._relaxed_capacities)
             self._lower_bound = max(self._lower_bound, bound)
-            flows = _largest((known_costs - min_costs - margin) * rates, _MAX_NEW_PATHS_PER_ARC * len(prices))
+            flows = largest((known_costs - min_costs - margin) * rates, _MAX_NEW_PATHS_PER_ARC * len(prices))
             paths = candidates.trace(trees, flows)
             gaining = np.flatnonzero(paths.sums(latest_costs) < to_beat[flows])
             if len(gaining):
@@ -212,14 +216,6 @@ class DetourProgram:
         self._master = _MasterProgram(self._candidates, self._rise)
         if len(flows) <= _MAX_WARM_NEW_PATHS * len(self._capacities):
             self._master.warm_start(previous, in_basis)
-
-
-def _largest(values: Floats, count: int) -> Ints:
-    """Return the positions of the positive values, or of the `count` largest if there are more."""
-    positive = np.flatnonzero(values > 0)
-    if len(positive) <= count:
-        return positive
-    return np.sort(positive[np.argpartition(-values[positive], count)[:count]])
 
 
 class _MasterProgram:
