@@ -16,6 +16,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 from threadpoolctl import threadpool_limits
@@ -32,6 +33,8 @@ _MAX_HALVINGS = 40
 _MAX_OVERSHOOT = 1.5  # by so many times its own size a step may change the slope
 _BLOCK = 1024  # flows at a time, which fit the cache
 _RIDGE = 1e-10  # relative; inequalities may depend on each other
+_MIN_PRICE_SHARE = 1e-4  # of some flow's price; a multiplier that adds less may be rounding
+_SAME_RATE = 1e-9  # relative
 _ERROR_PER_VIOLATION = 0.01  # while inequalities are missing, the rates need be only so much more precise
 
 # These are fractions of an inequality's bound.
@@ -72,7 +75,7 @@ def optimum(problem: Problem, alpha: float) -> Optimum | None:
                     relaxation.precision = _PRECISION
                 else:
                     routing, path_rates = allowed.routed(rates, program.subflows(rates))
-                    return Optimum(routing, path_rates, relaxation.link_prices, relaxation.unit, relaxation.steps)
+                    return Optimum(routing, path_rates, relaxation.link_prices(), relaxation.unit, relaxation.steps)
     return None
 
 
@@ -101,10 +104,26 @@ class _Relaxation:
         self._min_flow_prices = self._weights * (self.unit / self._max_rates) ** alpha  # at which they buy that
         self._rates = self._bought(self.multipliers @ self._coefficients)
 
-    @property
     def link_prices(self) -> Floats:
-        """Each arc's price."""
-        return np.asarray(self.multipliers @ self._prices)
+        """Return each arc's price at the optimum. This ends the relaxation's use.
+
+        Where inequalities depend on each other, rounding leaves some with tiny multipliers. Those are dropped if the
+        others give the same rates without them.
+        """
+        prices, rates = self.multipliers @ self._prices, self._rates
+        flow_prices = self.multipliers @ self._coefficients
+        terms = zip(self.multipliers.tolist(), self._coefficients, strict=True)
+        self._keep(np.array([np.any(factor * row > _MIN_PRICE_SHARE * flow_prices) for factor, row in terms]))
+        if len(self.multipliers):
+            with suppress(NoOptimum):
+                self.solve()
+                if np.allclose(self._rates, rates, rtol=_SAME_RATE, atol=0):
+                    prices = self.multipliers @ self._prices
+        return np.asarray(prices)
+
+    def _keep(self, is_kept: NDArray[np.bool_]) -> None:
+        self._prices, self._coefficients = self._prices[is_kept], self._coefficients[is_kept]
+        self.multipliers = self.multipliers[is_kept]
 
     def _inequalities(self, prices: Sequence[Floats]) -> tuple[Floats, Floats]:
         """Scale link prices so that all the capacity costs 1. Return them, and the coefficients."""
@@ -123,10 +142,10 @@ class _Relaxation:
         if not is_violated.any():
             return False
         self.precision = float(np.clip(_ERROR_PER_VIOLATION * excess.max(), _PRECISION, _FIRST_PRECISION))
-        is_kept = (self.multipliers > 0) | (self._coefficients @ self._rates > 1 - _MAX_SLACK)
-        self._prices = np.concatenate([self._prices[is_kept], scaled[is_violated]])
-        self._coefficients = np.concatenate([self._coefficients[is_kept], coefficients[is_violated]])
-        self.multipliers = np.append(self.multipliers[is_kept], np.zeros(is_violated.sum()))
+        self._keep((self.multipliers > 0) | (self._coefficients @ self._rates > 1 - _MAX_SLACK))
+        self._prices = np.concatenate([self._prices, scaled[is_violated]])
+        self._coefficients = np.concatenate([self._coefficients, coefficients[is_violated]])
+        self.multipliers = np.append(self.multipliers, np.zeros(is_violated.sum()))
         return True
 
     def solve(self) -> Floats:

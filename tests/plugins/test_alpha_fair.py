@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import permutations
 
 import cvxpy as cp
 import numpy as np
@@ -99,6 +100,15 @@ def test_both_methods_agree_on_any_paths(alpha, monkeypatch):
         assert cut.rates == approx(interior.rates, rel=1e-4, abs=1e-5)
     monkeypatch.setattr("fairmeter.plugins.alpha_fair._cutting_planes._MAX_ROUNDS", 0)
     assert fair(problems[0], alpha=alpha, paths="any").details["method"] == "interior-point"
+
+
+def test_a_fat_tree_gets_no_prices_from_rounding():
+    """Its edge switches' cuts depend on each other."""
+    network = load_scenario("fattree,6").network
+    edges = [switch for switch in network.switches if switch.startswith("edge")]
+    allocation = fair(Problem(network, [Flow(f"{a}>{b}", a, b) for a, b in permutations(edges, 2)]), paths="any")
+    assert allocation.details["method"] == "cutting-plane"
+    assert allocation.rates == approx(3 * network.capacities[0] / 17, rel=1e-9)
 
 
 def test_it_spans_the_other_policies():
