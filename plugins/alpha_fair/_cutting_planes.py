@@ -27,9 +27,11 @@ from fairmeter.plugins.maxmin_multipath._allowed_paths import AllowedPaths
 from fairmeter.plugins.maxmin_multipath._detour_program import DetourProgram
 from fairmeter.plugins.maxmin_multipath._path_program import NoOptimum
 
-_MAX_ROUNDS = 500
+_MAX_ROUNDS = 2000
 _MAX_STEPS = 100  # of Newton's method, in a round
 _MAX_HALVINGS = 40
+_SLOW_PROGRESS = 0.1  # the Hessian is costly, and is renewed only after a step that leaves this much of the error
+_MAX_STALE_ERROR = 0.1  # or above this error
 _MAX_OVERSHOOT = 1.5  # by so many times its own size a step may change the slope
 _BLOCK = 1024  # flows at a time, which fit the cache
 _RIDGE = 1e-10  # relative; inequalities may depend on each other
@@ -102,7 +104,10 @@ class _Relaxation:
         is_limited = self._coefficients[0] > 0
         self._max_rates = np.minimum(problem.demands[flows], np.where(is_limited, 2 * self._capacities.sum(), np.inf))
         self._min_flow_prices = self._weights * (self.unit / self._max_rates) ** alpha  # at which they buy that
-        self._rates = self._bought(self.multipliers @ self._coefficients)
+        flow_prices = self.multipliers @ self._coefficients
+        self._rates = self._bought(flow_prices)
+        self._hessian = np.zeros((1, 1))
+        self._renew_hessian(flow_prices, error=1)
 
     def link_prices(self) -> Floats:
         """Return each arc's price at the optimum. This ends the relaxation's use.
@@ -124,6 +129,7 @@ class _Relaxation:
     def _keep(self, is_kept: NDArray[np.bool_]) -> None:
         self._prices, self._coefficients = self._prices[is_kept], self._coefficients[is_kept]
         self.multipliers = self.multipliers[is_kept]
+        self._hessian = self._hessian[np.ix_(is_kept, is_kept)]
 
     def _inequalities(self, prices: Sequence[Floats]) -> tuple[Floats, Floats]:
         """Scale link prices so that all the capacity costs 1. Return them, and the coefficients."""
@@ -146,10 +152,13 @@ class _Relaxation:
         self._prices = np.concatenate([self._prices, scaled[is_violated]])
         self._coefficients = np.concatenate([self._coefficients, coefficients[is_violated]])
         self.multipliers = np.append(self.multipliers, np.zeros(is_violated.sum()))
+        new_rows = (coefficients[is_violated] * self._response) @ self._coefficients.T
+        self._hessian = np.block([[self._hessian, new_rows[:, : len(self._hessian)].T], [new_rows]])
         return True
 
     def solve(self) -> Floats:
         """Return rates for all the problem's flows that obey the inequalities, and are optimal to the `precision`."""
+        last_error = np.inf
         for _ in range(_MAX_STEPS):
             flow_prices = self.multipliers @ self._coefficients
             self._rates = self._bought(flow_prices)
@@ -162,19 +171,27 @@ class _Relaxation:
                 rates[self._allowed.active_flows] = self._rates
                 return rates
             self.steps += 1
-            direction = self._direction(flow_prices, excess, error)
+            if error > min(_SLOW_PROGRESS * last_error, _MAX_STALE_ERROR):
+                self._renew_hessian(flow_prices, error)
+            last_error = error
+            direction = self._direction(excess)
             self.multipliers = self.multipliers + self._step_length(flow_prices, excess, direction) * direction
         raise NoOptimum("the multipliers did not settle")
 
-    def _direction(self, flow_prices: Floats, excess: Floats, error: float) -> Floats:
-        """Return Newton's step, among those that leave no multiplier negative."""
+    def _renew_hessian(self, flow_prices: Floats, error: float) -> None:
+        """Work out how the flows respond to their prices, and so the inequalities to their multipliers."""
         # A flow at its demand does not respond at all, but far from the optimum it soon may.
         elasticity = np.where(flow_prices > self._min_flow_prices, 1.0, min(error, 1) / 10)
-        response = elasticity * self._rates / (self._alpha * np.maximum(flow_prices, self._min_flow_prices))
-        hessian = np.zeros((len(excess), len(excess)))
-        for start in range(0, len(response), _BLOCK):
-            weighted = self._coefficients[:, start : start + _BLOCK] * np.sqrt(response[start : start + _BLOCK])
-            hessian += weighted @ weighted.T
+        self._response = elasticity * self._rates / (self._alpha * np.maximum(flow_prices, self._min_flow_prices))
+        self._hessian = np.zeros_like(self._hessian)
+        roots = np.sqrt(self._response)
+        for start in range(0, len(roots), _BLOCK):
+            weighted = self._coefficients[:, start : start + _BLOCK] * roots[start : start + _BLOCK]
+            self._hessian += weighted @ weighted.T
+
+    def _direction(self, excess: Floats) -> Floats:
+        """Return Newton's step, among those that leave no multiplier negative."""
+        hessian = self._hessian
         scale = 1 / np.sqrt(hessian.diagonal())
         root = cholesky(hessian * np.outer(scale, scale) + _RIDGE * np.eye(len(scale)))
         target = root @ (self.multipliers / scale) + solve_triangular(root, excess * scale, trans="T")
