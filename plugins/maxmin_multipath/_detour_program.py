@@ -96,6 +96,8 @@ class DetourProgram:
         if not rise.any():
             return
         self._rise = rise
+        if self.batches_levels:  # a high penalty slows the simplex method, and the new rates may not need it
+            self._penalty = _FIRST_PENALTY
         if self._iterations:
             self._master.set_retreat(rise)
         else:
