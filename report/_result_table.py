@@ -214,7 +214,9 @@ def _timeline(result: Result) -> Text:
     events, phases = main_events(result), main_phases(result)
     entries = [(event.at, _event_line(event)) for event in events]
     if len(events) < len(result.events) or len(phases) < len(result.phases):
-        counts = f"{len(events)} of {len(result.events)} events and {len(phases)} of {len(result.phases)} steady phases"
+        counts = f"{len(events)} of {len(result.events)} events"
+        if result.phases:
+            counts += f" and {len(phases)} of {len(result.phases)} steady phases"
         entries.append((-1.0, Text(f"{counts} are listed; result.json has them all.\n")))
     for phase in phases:
         start, end = phase.window

@@ -218,7 +218,7 @@ def _add_key(figure: Figure, result: Result) -> None:
     if any(load_of(result, link) is not None for link in result.links):
         strip = figure.add_axes((0.05, 0.22 * inch, 0.3, 0.08 * inch))
         figure.colorbar(ScalarMappable(Normalize(0, 100), _LOAD_COLOURS), strip, orientation="horizontal")
-        load = "mean load" if is_averaged(result) and result.phases else "load"
+        load = "mean load" if is_averaged(result) and (result.phases or result.events) else "load"
         strip.set_title(f"{'measured' if result.traffic else 'allocated'} {load}, % of capacity", fontsize=8, pad=3)
         strip.tick_params(labelsize=SMALL_FONT, length=2)
     keys: list[Artist] = [Patch(color=VERMILION, label="bottleneck: full in this direction")]
