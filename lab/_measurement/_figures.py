@@ -48,11 +48,14 @@ def reception_of(stream: Stream, origin: float, last: int | None = None) -> Rece
     """Put a stream's reports, or only the `last` so many, on the run's clock, which started at `origin`."""
     recent = slice(None) if last is None else slice(-last, None)
     offset = stream.clock_origin - origin
+    started = stream.started - origin
     wire_bytes = Curve()
     total = 0.0
     for interval in stream.intervals[recent]:
         if not wire_bytes.times:
             wire_bytes.add(offset + interval.start, 0.0)
+        if offset + interval.start < started < offset + interval.end:  # all that it reports came after the start
+            wire_bytes.add(started, total)
         total += interval.payload_bytes * stream.plan.frame / stream.plan.payload
         wire_bytes.add(offset + interval.end, total)
 
@@ -72,7 +75,7 @@ def reception_of(stream: Stream, origin: float, last: int | None = None) -> Rece
         until=until,
         problem=problem,
         tcp=tcp,
-        started=stream.started - origin,
+        started=started,
         completed=math.inf if stream.completed is None else stream.completed - origin,
     )
 
