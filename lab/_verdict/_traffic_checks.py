@@ -163,6 +163,7 @@ def check_packet_accounting(period: Period) -> Iterator[Outcome]:
     )
     # The streams' errors at the two edges are independent, so they add up as a square root.
     allowance = EDGE_FRAMES * math.sqrt(len(streams)) + MAX_UNCOUNTED_DROPS * period.delivered_packets
+    allowance += _stranded_packets(period)
     if period.is_steady:
         allowance += sent * 2 * EDGE_SECONDS / period.seconds
     else:  # more may be on the wires at its end than at its start
@@ -202,6 +203,17 @@ def _why_unaccountable(period: Period) -> str | None:
     if not period.is_steady:  # a meter is read only while it exists
         meters = [meter for meter in meters if meter.has_gap(period.window)]
     return period.unread("the meters", meters)
+
+
+def _stranded_packets(period: Period) -> float:
+    """Return how many packets may have left a queue in a period, and found that their path's rules had gone.
+
+    A flow that is stopped, moved or cut off leaves its backlog behind. On a full link that can take long to drain.
+    """
+    if all(other.is_steady for other in period.run.periods):
+        return 0.0
+    backlogs = (port.flows.waiting_packets for port in period.counters.ports)
+    return sum(max(0.0, -backlog.growth(period.window)) for backlog in backlogs)
 
 
 def _full_hosts(period: Period) -> set[str]:
