@@ -157,20 +157,24 @@ class CandidatePaths:
         amounts[promoted] = on_main[moved]
         in_basis[promoted] &= (np.bincount(owners)[moved] == 1) | (on_main[moved] > TOLERANCE)
 
-        # The alternates are now rows of `pool`, in which the old main paths stand in for those that were promoted.
-        pool = Paths.joined([self.alternates, self.mains[moved], paths])
-        rows = np.arange(len(owners))
-        rows[promoted] = len(owners) + np.arange(len(moved))
+        # The old main paths stand in for the alternates that were promoted.
+        demoted = self.mains[moved]
         self.mains.replace(moved, self.alternates[promoted])
         self._main_keys[moved], self._alternate_keys[promoted] = self._alternate_keys[promoted], self._main_keys[moved]
+        path_costs = self.alternates.sums(costs)
+        path_costs[promoted] = demoted.sums(costs)
 
         is_kept = in_basis | (amounts > TOLERANCE) | ~self.is_free[owners]
-        premiums = pool.sums(costs)[rows] - self.mains.sums(costs)[owners]
+        premiums = path_costs - self.mains.sums(costs)[owners]
         is_kept[self._spare_alternates(np.append(owners[is_kept], flows), premiums)] = True
-        self.alternates = pool[np.append(rows[is_kept], np.arange(len(pool) - len(flows), len(pool)))]
-        self.owners = np.append(owners[is_kept], flows)
-        self._alternate_keys = np.append(self._alternate_keys[is_kept], self._keys(paths))
-        return np.append(in_basis[is_kept], np.zeros(len(flows), dtype=bool))
+        kept_demoted = np.flatnonzero(is_kept[promoted])
+        is_kept[promoted] = False
+        unchanged = np.flatnonzero(is_kept)
+        self.alternates = Paths.joined([self.alternates[unchanged], demoted[kept_demoted], paths])
+        kept = np.append(unchanged, promoted[kept_demoted])
+        self.owners = np.append(owners[kept], flows)
+        self._alternate_keys = np.append(self._alternate_keys[kept], self._keys(paths))
+        return np.append(in_basis[kept], np.zeros(len(flows), dtype=bool))
 
     def _spare_alternates(self, served: Ints, premiums: Floats) -> Ints:
         """Choose the cheapest idle alternates: one for a flow, and none for those `served`, which would need a row."""
