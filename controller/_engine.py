@@ -23,12 +23,13 @@ from fairmeter.controller._drift._detector import DriftDetector
 from fairmeter.controller._install import InstallReport, install_allocation
 from fairmeter.controller._intent import Intent
 from fairmeter.controller._openflow._channel import Channel
+from fairmeter.controller._openflow._datapath_cache import REVALIDATION_INTERVAL, await_revalidation
 from fairmeter.controller._openflow._installer import Installer
 from fairmeter.controller._openflow._runtime import threading
 from fairmeter.controller._planner import Ask, Plan, allocate_intent, ask_policy, observe
 from fairmeter.controller._policy_process import PolicyProcess
 from fairmeter.controller._qdiscs._manager import Device, QdiscManager
-from fairmeter.controller._rules._fabric import Port
+from fairmeter.controller._rules._fabric import Port, Selector
 from fairmeter.controller._status import CounterSnapshot, MeterCount, Status, TrafficSnapshot
 from fairmeter.system.watchdog import running_policy
 
@@ -328,15 +329,37 @@ class Engine:
         elif self._next_round == math.inf:
             self._next_round = time.monotonic()
 
-        self._pause(intent.control_delay)
-        self._qdiscs.assure_acks(intent, latest.ack_shares)
-        report = install_allocation(
-            self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected, self._counted
-        )
+        report = self._install(intent, latest, disconnected)
         self._plan = latest
         self._next_retry = time.monotonic() + _RETRY_INTERVAL if report.errors else math.inf
         status = self._make_status(latest, report, policy_errors)
         return self._drift_detector.after_reconcile(status, latest.intent, latest.scenario.network)
+
+    def _install(self, intent: Intent, latest: Plan, disconnected: Set[int]) -> InstallReport:
+        """Install a plan, which takes the intent's control delay.
+
+        Someone may be waiting to send a new flow, so with one it returns only when packets follow the new rules.
+        """
+        due = time.monotonic() + intent.control_delay
+        local_dpids = self._drift_detector.local_dpids - disconnected
+        awaits_cache = bool(local_dpids) and self._has_new_traffic(latest)
+        self._pause(intent.control_delay - REVALIDATION_INTERVAL if awaits_cache else intent.control_delay)
+        self._qdiscs.assure_acks(intent, latest.ack_shares)
+        report = install_allocation(
+            self._installer, self._qdiscs, latest.allocation, latest.intent, disconnected, self._counted
+        )
+        if awaits_cache:
+            await_revalidation(self.channel, min(local_dpids), self._pause)
+            self._pause(due - time.monotonic())
+        return report
+
+    def _has_new_traffic(self, latest: Plan) -> bool:
+        """Tell whether a plan has a flow that is not installed, or that is to take other packets than it does."""
+        if self._plan is None:
+            return bool(latest.scenario.flows)
+        installed = _traffic_by_flow(self._plan.intent)
+        wanted = _traffic_by_flow(latest.intent)
+        return any(name not in self.status.rates or installed.get(name) != wanted[name] for name in wanted)
 
     def _observe(self) -> Observation | None:
         """Return what the switches counted since the last round, if the next round is due."""
@@ -395,6 +418,11 @@ class Engine:
         unreachable = self._installer.read_switches(self.channel.connected & last.intent.fabric.names.keys())
         self._installer.remove(self.channel.connected - unreachable)
         self._qdiscs.withdraw(last.intent, self._devices(unreachable))
+
+
+def _traffic_by_flow(intent: Intent) -> dict[str, tuple[str, str, Selector | None]]:
+    """Return the source, the destination and the selector of each flow."""
+    return {flow.name: (flow.src, flow.dst, intent.selectors.get(flow.name)) for flow in intent.scenario.flows}
 
 
 def _asker(intent: Intent) -> Ask:

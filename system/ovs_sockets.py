@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import json
 import socket
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ Rows = dict[str, dict[str, Any]]
 """A table's rows by their UUID, each with plain values by column."""
 
 _TIMEOUT = 5.0  # seconds
+_REPEAT_INTERVAL = 0.01  # seconds between two calls of `meanwhile`
 _READ_SIZE = 1 << 20  # bytes
 
 
@@ -34,9 +37,9 @@ def select(columns: Mapping[str, Sequence[str]]) -> dict[str, Rows]:
     return tables
 
 
-def appctl(command: str, *arguments: str) -> str:
-    """Return what `ovs-appctl` would print for a command."""
-    return str(_call("ovs-vswitchd.{pid}.ctl", command, list(arguments)))
+def appctl(command: str, *arguments: str, meanwhile: Callable[[], None] | None = None) -> str:
+    """Return what `ovs-appctl` would print for a command. `meanwhile` is called repeatedly until the reply comes."""
+    return str(_call("ovs-vswitchd.{pid}.ctl", command, list(arguments), meanwhile))
 
 
 def management_socket(bridge: str) -> Path:
@@ -45,7 +48,7 @@ def management_socket(bridge: str) -> Path:
     return folder / f"{bridge}.mgmt"
 
 
-def _call(socket_name: str, method: str, parameters: list[Any]) -> Any:
+def _call(socket_name: str, method: str, parameters: list[Any], meanwhile: Callable[[], None] | None = None) -> Any:
     """Make one JSON-RPC call. In `socket_name`, `{pid}` stands for the process id of `ovs-vswitchd`."""
     try:
         folder, pid = daemon_folder()
@@ -53,12 +56,26 @@ def _call(socket_name: str, method: str, parameters: list[Any]) -> Any:
             connection.settimeout(_TIMEOUT)
             connection.connect(str(folder / socket_name.format(pid=pid)))
             connection.sendall(json.dumps({"id": 0, "method": method, "params": parameters}).encode())
+            if meanwhile:
+                _repeat_until_readable(connection, meanwhile)
             reply = _receive(connection)
     except (FairmeterError, OSError) as error:
         raise RunError(f"Open vSwitch is out of reach here: {error}") from None
     if reply.get("error"):
         raise RunError(f"Open vSwitch: {method}: {str(reply['error']).strip()}")
     return reply["result"]
+
+
+def _repeat_until_readable(connection: socket.socket, action: Callable[[], None]) -> None:
+    deadline = time.monotonic() + _TIMEOUT
+    connection.settimeout(_REPEAT_INTERVAL)
+    while time.monotonic() < deadline:
+        action()
+        with suppress(TimeoutError):
+            connection.recv(1, socket.MSG_PEEK)
+            connection.settimeout(_TIMEOUT)
+            return
+    raise TimeoutError("timed out")
 
 
 def _receive(connection: socket.socket) -> Any:

@@ -73,6 +73,11 @@ class DriftDetector:
         self._reconciled: set[int] = set()  # the switches that this engine has brought into line at least once
         self._unknown_flows: set[int] = set()  # by `flow_id`
 
+    @property
+    def local_dpids(self) -> Set[int]:
+        """The datapath ids of the fabric's switches that are bridges of this machine."""
+        return self._bridges.names.keys()
+
     def inherit(self, earlier: Status) -> None:
         """Go on counting findings from where an earlier controller stopped."""
         self._finding_count = earlier.drifts

@@ -1,5 +1,6 @@
-"""The controller copes with two faults of the kernel and its tools, which only a guest kernel can show."""
+"""The controller copes with faults of the kernel and its tools, which only a guest kernel can show."""
 
+import re
 from contextlib import closing
 
 import pytest
@@ -19,6 +20,20 @@ def test_an_hfsc_device_elsewhere_does_not_keep_the_flows_from_their_queues(tmp_
         net.start(config)
         wait_for(lambda: net.ask("GET", "/health")[0] == 200)
         assert "rate 9900Kbit" in net.run("tc class show dev s1-s2 classid fa1e:100")
+
+
+def test_a_flow_is_metered_from_the_moment_that_its_write_is_answered(tmp_path):
+    """What was sent before has left an entry in the datapath's cache, which outlasts the barrier."""
+    config = tmp_path / "net.yaml"
+    config.write_text(CONFIG.partition("flows:")[0] + "enforce: meter\n")
+    with closing(Deployment()) as net:
+        net.start(config)
+        wait_for(lambda: net.ask("GET", "/health")[0] == 200)
+        assert net.pings("h2", "10.0.0.3")
+        net.send("h2", "10.0.0.3", 9, 100, 1)  # the port, the bytes and the count
+        assert net.ask("POST", "/flows", {"name": "new", "src": "h2", "dst": "h3"})[0] == 201
+        net.send("h2", "10.0.0.3", 9, 100, 100)
+        assert re.findall(r"packet_in_count:(\d+)", net.run("ovs-ofctl -O OpenFlow13 meter-stats s1")) == ["100"]
 
 
 def test_a_high_meter_can_be_changed_after_most_others_have_gone(tmp_path):

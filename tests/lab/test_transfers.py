@@ -50,6 +50,21 @@ def test_transfers_end_as_predicted_and_hand_on_their_shares(clock):
     assert result.window[1] == approx(result["f1"].completion_s, abs=0.2) and result.settings["duration"] > 15
 
 
+@pytest.mark.virtual
+def test_a_transfer_that_starts_against_another_does_not_stall_it():
+    """The running one's ACKs have left an entry in the datapath's cache, which would take the new one's packets too."""
+    links = [{"from": src, "to": dst} for src, dst in ("ab", "cd", "ef")]
+    flows = [TCP | {"src": link["from"], "dst": link["to"], "size": "1.5MB"} for link in links]
+    for link, start in zip(links, (0.5, 1.0, 1.5), strict=True):
+        flows.append(TCP | {"src": link["to"], "dst": link["from"], "size": "800kB", "start": start})
+    result = run(scenario_from_dict({"topology": {"capacity": 5, "links": links}, "flows": flows}), clock="virtual")
+    assert result.valid, result.problems
+    for flow in result.flows:
+        assert flow.completion_s == approx(flow.predicted_completion_s, rel=0.01)
+        assert flow.delay_ms.p99 < 20
+    assert [flow.waited_s for flow in result.flows[3:]] == approx([0.01] * 3, abs=0.002)  # the control delay
+
+
 @pytest.mark.lab
 def test_split_unfinished_and_added_transfers_beside_iperf3():
     flows = TCP | {"size": 1_000_000}, {"src": "b", "dst": "a", "demand": 0.5}, TCP | {"size": 10**8, "start": 3}
