@@ -33,6 +33,7 @@ class FlowPackets:
     delay_change: Floats  # how far that is from the delay of the packet before it on the same path
     uplink_loss: float = 0.0  # the share of what its host sent that was lost before the switch, and is not here
     sampled_share: float = 1.0  # of the packets that are here, in a run too long to keep all
+    unlabelled: tuple[float, ...] = ()  # when the first of those that had no label arrived, in the whole run
 
     def during(self, window: Window) -> FlowPackets:
         """Return those that were sent in a window."""
@@ -86,6 +87,7 @@ def flow_packets(
         delay_change=rows["delay_change"].copy(),
         uplink_loss=recording.uplink_losses[plan.flow.src].dropped_share((0.0, recording.now())),
         sampled_share=sampled_share,
+        unlabelled=tuple(when - recording.origin for when in timed.unlabelled_from(src.address, plan.source_ports)),
     )
 
 

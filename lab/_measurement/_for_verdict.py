@@ -38,6 +38,7 @@ def recorded_run(
     history, end = observations.history, observations.end
     phases = [phase for phase in history.phases if phase.start < end]
     transfers = tuple(_without_series(flow) for flow in flows if flow.size_bytes)
+    has_labels = settings.forwarding != "existing" and not history.has_bridged_flows
     return RecordedRun(
         machine=machine,
         settings=settings,
@@ -47,6 +48,8 @@ def recorded_run(
         periods=tuple(_periods(observations, phases, steady_windows)),
         transfers=transfers,
         timed_packets=_timed_packets(observations, transfers) if transfers and observations.packets else None,
+        has_labels=has_labels,
+        best_effort_packets=_best_effort_packets(observations) if has_labels and observations.packets else None,
         link_outages=tuple(_link_outages(phases, end)),
         controller_outages=tuple((start, min(until, end)) for start, until in history.controller_outages),
         stream_failures={flow.name: flow.problem for flow in flows if flow.problem and flow.window},
@@ -153,6 +156,21 @@ def _link_outages(phases: Sequence[Phase], end: float) -> Iterator[LinkOutage]:
             down_since.setdefault(link, phase.start)
     for link, since in down_since.items():
         yield LinkOutage(link, (since, end))
+
+
+def _best_effort_packets(observations: RunRecord) -> dict[str, tuple[float, ...]]:
+    """Return when each flow's packets arrived without a label. Its last may, once it has ended and lost its rules."""
+    phases = observations.history.phases
+    starts = [phase.start for phase in phases]
+
+    def was_active(name: str, when: float) -> bool:
+        return any(flow.name == name for flow in phases[max(0, bisect_right(starts, when) - 1)].scenario.flows)
+
+    arrivals = {
+        name: tuple(when for when in packets.unlabelled if was_active(name, when))
+        for name, packets in observations.packets.items()
+    }
+    return {name: times for name, times in arrivals.items() if times}
 
 
 def _timed_packets(observations: RunRecord, transfers: Sequence[FlowResult]) -> PacketTotals:

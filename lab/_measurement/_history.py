@@ -96,6 +96,7 @@ class History:
         self.warnings: dict[str, float] = {}
         self.interference: dict[str, float] = {}  # others' rules, and their changes to ours
         self.controller_outages: list[Window] = []  # for which the user had killed it; the last may have no end
+        self.has_bridged_flows = False  # whether any flow was left to the bridges, which takes no label
         self._last_status: Status | None = None
         self._allocations: _StepFunctions[str, float] = _StepFunctions()
         self._subflows: _StepFunctions[StreamKey, Subflow] = _StepFunctions()
@@ -115,6 +116,7 @@ class History:
 
         drift = status.drift_since(self._last_status or status)
         self._last_status = status
+        self.has_bridged_flows |= bool(status.path_warnings)
         for text in status.errors:
             self.errors.setdefault(text, when)
         for text in (*status.foreign, *drift):

@@ -49,6 +49,7 @@ _FIELDS = {
     "nanoseconds": ("u4", 20),
     "interface": ("i4", 36),
     "direction": ("u1", 42),
+    "src_mac_prefix": (">u2", _FRAME + 6),  # its first two bytes
     "ip_length": (">u2", _IP + 2),
     "ip_id": (">u2", _IP + 4),
     "protocol": ("u1", _IP + 9),

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import socket
 import time
-from collections import deque
-from collections.abc import Iterable, Mapping
+from collections import defaultdict, deque
+from collections.abc import Iterable, Mapping, Sequence
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
 import numpy as np
 
+from fairmeter.controller._rules._tables import LABEL_PREFIX
 from fairmeter.lab._taps._ring import (
     ETHERNET_HEADER,
     IPV4_HEADER,
@@ -45,6 +46,7 @@ _LOSS_TIMEOUT = 30.0  # seconds after which a packet is lost
 _MAX_PENDING = 16_000_000  # packets; one that so many others have followed is lost too
 _CLOCK_ERROR = 1e-4  # seconds by which a packet may seem to arrive before it was sent
 _MAX_PACKETS = 2_000_000  # beyond that, the busiest streams keep a random sample
+_MAX_UNLABELLED = 1000  # of a stream's packets that arrived without a label, whose times are kept
 # The wait for packets in flight at the end: a multiple of the longest delay so far, plus seconds, up to a timeout.
 _DRAIN_FACTOR, _DRAIN_SECONDS, _DRAIN_TIMEOUT = 1.25, 0.02, 5
 
@@ -64,6 +66,11 @@ def _streams_of(rows: Frames) -> Frames:
     return streams
 
 
+def _streams_from(address: str, ports: range) -> range:
+    host = int(IPv4Address(address)) << _PORT_BITS
+    return range(host | ports.start, host | ports.stop)
+
+
 def _by_stream_and_time(rows: Frames) -> Frames:
     return rows[np.lexsort((rows["sent"], _streams_of(rows)))]
 
@@ -72,23 +79,34 @@ class TimedPackets:
     """What became of the packets: a `_ROW` for each, or for a sample. `sampled_shares` is by stream, where not 1.
 
     `counts` has a row for each read of the ring: the time, and how many packets had been sent and had arrived by then.
+    `unlabelled` has, by stream, the times at which packets arrived without a label: the first `_MAX_UNLABELLED`.
     """
 
-    def __init__(self, rows: Frames, counts: Frames, sampled_shares: Mapping[int, float]) -> None:
+    def __init__(
+        self,
+        rows: Frames,
+        counts: Frames,
+        sampled_shares: Mapping[int, float],
+        unlabelled: Mapping[int, Sequence[float]],
+    ) -> None:
         self.counts = counts
+        self._unlabelled = unlabelled
         self._sampled_shares = sampled_shares
         self._rows = _by_stream_and_time(rows)
         self._streams = _streams_of(self._rows)
 
     def sent_from(self, address: str, ports: range) -> tuple[Frames, float]:
         """Return an even sample of the packets from some ports of a host, in the order of sending, and its share."""
-        host = int(IPv4Address(address)) << _PORT_BITS
-        streams = range(host | ports.start, host | ports.stop)
+        streams = _streams_from(address, ports)
         share = min(self._sampled_shares.get(stream, 1.0) for stream in streams)
         first, last = np.searchsorted(self._streams, np.array([streams.start, streams.stop], np.uint64))
         rows = self._rows[first:last]
         rows = rows[rows["draw"] < share]
         return rows[np.argsort(rows["sent"], kind="stable")], share
+
+    def unlabelled_from(self, address: str, ports: range) -> list[float]:
+        """Return the times, in order, at which packets from some ports of a host arrived without a label."""
+        return sorted(when for stream in _streams_from(address, ports) for when in self._unlabelled.get(stream, ()))
 
 
 class _Batch(NamedTuple):
@@ -110,6 +128,7 @@ class TransitTap:
         self._archived_count = 0
         self._sampled_shares: dict[int, float] = {}  # by stream, where not all packets are kept
         self._last_delays: dict[int, float] = {}  # by stream
+        self._unlabelled: dict[int, list[float]] = defaultdict(list)  # as in `TimedPackets`
         self._counts = [(time.monotonic(), 0, 0)]
         self._longest_delay = 0.0
         self._rng = np.random.default_rng(0)
@@ -142,7 +161,7 @@ class TransitTap:
         while self._pending:
             self._archive_rows(self._pending.popleft().rows)
         rows = np.concatenate([np.empty(0, _ROW), *self._archive])
-        return TimedPackets(rows, np.array(self._counts), self._sampled_shares)
+        return TimedPackets(rows, np.array(self._counts), self._sampled_shares, self._unlabelled)
 
     def _add_frames(self, frames: Frames) -> None:
         # Handshakes and bare ACKs are not the flow's data, and may go best effort.
@@ -154,6 +173,8 @@ class TransitTap:
         times = frames["seconds"] + self._to_monotonic + frames["nanoseconds"] * 1e-9
         leaving = frames["direction"] == socket.PACKET_OUTGOING
         now = time.monotonic()
+        unlabelled = leaving & (frames["src_mac_prefix"] != LABEL_PREFIX)
+        self._add_unlabelled(keys[unlabelled] >> _ID_BITS, times[unlabelled])
 
         entering = np.flatnonzero(~leaving)
         entering = entering[np.argsort(keys[entering], kind="stable")]
@@ -170,6 +191,12 @@ class TransitTap:
         while self._pending and (self._pending[0].time < now - _LOSS_TIMEOUT or self._pending_count > _MAX_PENDING):
             self._pending_count -= len(self._pending[0].rows)
             self._archive_rows(self._pending.popleft().rows)
+
+    def _add_unlabelled(self, streams: Frames, times: Frames) -> None:
+        for stream in np.unique(streams).tolist():
+            kept = self._unlabelled[stream]
+            if len(kept) < _MAX_UNLABELLED:
+                kept += times[streams == stream][: _MAX_UNLABELLED - len(kept)].tolist()
 
     def _match(self, keys: Frames, marks: Frames, times: Frames) -> int:
         """Match each packet that left the network with the latest with its key and mark. Return how many."""

@@ -31,6 +31,7 @@ CHECKS = (
     Check("streams", of_run=_run_checks.check_streams),
     Check("controller", of_run=_run_checks.check_controller),
     Check("interference", of_run=_run_checks.check_interference),
+    Check("best effort", of_run=_run_checks.check_best_effort),
     Check("scale", of_run=_run_checks.check_scale),
     Check("senders", _traffic_checks.check_senders),
     Check("TCP buffers", _traffic_checks.check_tcp_buffers),

@@ -96,6 +96,9 @@ class RecordedRun:
     periods: tuple[RecordedPeriod, ...]  # in order, from the end of the warm-up to `end`
     transfers: tuple[FlowResult, ...] = ()
     timed_packets: PacketTotals | None = None  # with transfers, unless the packets came too fast to be timed
+    has_labels: bool = False  # whether the flows' rules label all their packets
+    # By flow, when packets arrived without a label; None if packets came too fast to be seen.
+    best_effort_packets: dict[str, tuple[float, ...]] | None = None
     link_outages: tuple[LinkOutage, ...] = ()
     controller_outages: tuple[Window, ...] = ()  # for which the user had killed it
     stream_failures: dict[str, str] = field(default_factory=dict)  # by flow

@@ -41,6 +41,24 @@ def check_interference(run: RecordedRun) -> Iterator[Outcome]:
         yield failed(f"at {when:.1f} s: {text}", may_be_machine=False)
 
 
+def check_best_effort(run: RecordedRun) -> Iterator[Outcome]:
+    """No packet of a flow may miss its rules, and so its meter, and wait among the other flows' ACKs."""
+    if not run.has_labels:
+        return
+    if run.best_effort_packets is None:
+        yield not_made("the packets came too fast to be seen")
+    elif run.best_effort_packets:
+        first = min(min(times) for times in run.best_effort_packets.values())
+        count = sum(map(len, run.best_effort_packets.values()))
+        yield failed(
+            f"from {first:.1f} s: {name_some(list(run.best_effort_packets), 'flow')}: "
+            f"{count:,} or more packets missed their rules, and went as best effort",
+            may_be_machine=False,
+        )
+    else:
+        yield PASSED
+
+
 def check_scale(run: RecordedRun) -> Iterator[Outcome]:
     """A scaled run must have only rates that can be scaled back up."""
     if run.settings.scale != 1:

@@ -9,6 +9,7 @@ from pytest import approx
 from fairmeter.lab._taps import _transit
 
 FIELDS = "seconds nanoseconds direction ip_length ip_id protocol src src_port tcp_offset tcp_sequence udp_payload"
+FIELDS += " src_mac_prefix"
 
 
 def frames(times, ids, port, leaving):
