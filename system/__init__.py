@@ -6,6 +6,7 @@ Each program has one wrapper, and nothing runs through a shell:
 - `ovs_sockets`: Open vSwitch's database and control sockets, without a process for each call
 - `tc`: traffic control, whose changes `netlink` reports
 - `ip`: `ip` and `ethtool`
+- `ports`: the kernel's lists of sockets
 - `programs`: what the wrappers share, and any other command
 
 `rpc` makes method calls between fairmeter's own processes, `watchdog` notices one that hangs, and `worker` gives

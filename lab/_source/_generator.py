@@ -21,6 +21,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from fairmeter._errors import RunError
 from fairmeter.lab._source._datagrams import DatagramBatches
 from fairmeter.lab._source._tcp import MAX_BATCH_BYTES, MAX_BUFFER_BYTES, TcpConnection, TcpConnections, TcpState
 from fairmeter.system.ovs import enlarge_buffers
@@ -65,6 +66,7 @@ class StreamSpec(NamedTuple):
     payload_bytes: int  # of each packet
     buffer_bytes: int  # that the sender can queue
     transfer: Transfer | None
+    shares_port: bool = False  # whether others may send to the receiver's port, so that it must tell its sender
 
 
 class GeneratorReport(NamedTuple):
@@ -134,11 +136,13 @@ class TrafficGenerator:
 
     def open_udp(self, spec: StreamSpec) -> None:
         """Open a silent UDP stream."""
-        receiver = _open_socket(spec.receiver, socket.SOCK_DGRAM)
+        receiver = _open_socket(spec.receiver, socket.SOCK_DGRAM, is_shared=spec.shares_port)
         sender = _open_socket(spec.sender, socket.SOCK_DGRAM)
         enlarge_buffers(receiver, min(_UDP_RECEIVER_BUFFER * spec.buffer_bytes, MAX_BUFFER_BYTES), spec.buffer_bytes)
         enlarge_buffers(sender, spec.buffer_bytes, spec.buffer_bytes)
         sender.connect((spec.receiver.address, spec.receiver.port))
+        if spec.shares_port:
+            receiver.connect((spec.sender.address, spec.sender.port))
         with self._condition:
             number = self._new_number()
             self._udp_streams[number] = _UdpStream(sender, receiver, bytes(spec.payload_bytes), self._rng.random())
@@ -149,9 +153,10 @@ class TrafficGenerator:
 
     def open_tcp(self, spec: StreamSpec, congestion: str) -> None:
         """Open a TCP stream, which connects when it is first given a rate and then sends all that it can."""
-        receiver = _open_socket(spec.receiver, socket.SOCK_STREAM)
         sender = _open_socket(spec.sender, socket.SOCK_STREAM)
         with self._condition:
+            shared_port = spec.receiver if spec.shares_port else None
+            receiver = self._tcp.listener_at(shared_port) or _open_socket(spec.receiver, socket.SOCK_STREAM)
             connection = self._tcp.open(
                 sender,
                 receiver,
@@ -159,6 +164,7 @@ class TrafficGenerator:
                 batch_bytes=min(int(_TCP_BATCH * spec.buffer_bytes), MAX_BATCH_BYTES),
                 congestion=congestion,
                 size=spec.transfer.size if spec.transfer else None,
+                shared_port=shared_port,
             )
             number = self._new_number()
             self._tcp_streams[number] = connection
@@ -325,15 +331,18 @@ class TrafficGenerator:
                 stream.sender.send(stream.datagram)
 
 
-def _open_socket(end: SocketAddress, kind: int) -> socket.socket:
+def _open_socket(end: SocketAddress, kind: int, *, is_shared: bool = False) -> socket.socket:
     """Bind a socket in a host's network namespace. The calling thread stays there, and ends with its RPC call."""
     with open(f"/proc/{end.pid}/ns/net", "rb", buffering=0) as namespace:
         if _LIBC.setns(namespace.fileno(), _CLONE_NEWNET):
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     opened = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK)
-    if kind == socket.SOCK_STREAM:  # an earlier run's connection may linger
+    if is_shared or kind == socket.SOCK_STREAM:  # an earlier run's connection may linger
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    opened.bind((end.address, end.port))
+    try:
+        opened.bind((end.address, end.port))
+    except OSError as error:
+        raise RunError(f"the traffic source cannot use port {end.port} of {end.address}: {error.strerror}") from None
     return opened
 
 

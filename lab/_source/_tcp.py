@@ -9,7 +9,8 @@ from __future__ import annotations
 import select
 import socket
 import struct
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -78,6 +79,7 @@ class TcpConnection:
     segment_bytes: int  # of payload
     batch_bytes: int  # that the sender keeps waiting to go, and that the receiver reads at a time
     unsent_bytes: int | None  # of a transfer; None for an endless stream
+    shared_port: Hashable | None = None  # names its receiver's host and port, if others may connect to that too
     read_bytes: int = 0
     starved_seconds: float = 0.0  # for which the sender had nothing to send
     started: bool = False
@@ -115,8 +117,15 @@ class TcpConnections:
     def __init__(self) -> None:
         self._ready = select.epoll()
         self._watched: dict[int, tuple[socket.socket, TcpConnection]] = {}  # by descriptor
+        # The connections that are not yet accepted, by their `shared_port` and their sender's address:
+        self._expected: dict[Hashable, dict[object, TcpConnection]] = defaultdict(dict)
         self._zeros = memoryview(bytes(2 * MAX_BATCH_BYTES))
         self._scratch = bytearray(2 * MAX_BATCH_BYTES)  # never written to
+
+    def listener_at(self, shared_port: Hashable | None) -> socket.socket | None:
+        """Return a copy of the socket that listens at a shared port, if there is one. A port can have only one."""
+        connection = next(iter(self._expected[shared_port].values()), None)
+        return connection.receiver.dup() if connection else None
 
     def open(
         self,
@@ -127,6 +136,7 @@ class TcpConnections:
         batch_bytes: int,
         congestion: str,
         size: int | None,
+        shared_port: Hashable | None = None,
     ) -> TcpConnection:
         """Listen for a sender, which will keep `batch_bytes` waiting to go until it has written its `size`."""
         for end in (sender, receiver):
@@ -135,8 +145,10 @@ class TcpConnections:
         sender.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
         sender.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, 2 * batch_bytes)  # it is writable below half of this
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-        receiver.listen(1)
-        connection = TcpConnection(sender, receiver, segment_bytes, batch_bytes, unsent_bytes=size)
+        receiver.listen(socket.SOMAXCONN)
+        connection = TcpConnection(sender, receiver, segment_bytes, batch_bytes, size, shared_port)
+        if shared_port:
+            self._expected[shared_port][sender.getsockname()] = connection
         self._watch(receiver, connection, select.EPOLLIN)
         return connection
 
@@ -149,6 +161,7 @@ class TcpConnections:
 
     def close(self, connection: TcpConnection) -> None:
         """Close both ends, and leave nothing of them in the kernel."""
+        self._expected[connection.shared_port].pop(connection.sender.getsockname(), None)
         for end in (connection.sender, connection.receiver):
             if end.fileno() in self._watched:
                 self._unwatch(end)
@@ -200,9 +213,15 @@ class TcpConnections:
             connection.sender.shutdown(socket.SHUT_WR)  # so that a short last segment is not held back
             self._unwatch(connection.sender)
 
-    def _accept(self, connection: TcpConnection) -> None:
+    def _accept(self, listener: TcpConnection) -> None:
+        """Accept a sender. At a shared port it may be that of another connection, or a stranger."""
+        receiver, peer = listener.receiver.accept()
+        connection = self._expected[listener.shared_port].pop(peer, None) if listener.shared_port else listener
+        if connection is None:
+            receiver.close()
+            return
         listening = connection.receiver
-        connection.receiver, _ = listening.accept()
+        connection.receiver = receiver
         connection.accepted = True
         self._unwatch(listening)
         listening.close()

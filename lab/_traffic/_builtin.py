@@ -112,6 +112,7 @@ class BuiltinSource(TrafficSource[BuiltinStream]):
             payload_bytes=plan.payload,
             buffer_bytes=min(max(bytes_in(plan.peak, _BUFFER_SECONDS), _MIN_BUFFER), _MAX_BUFFER),
             transfer=_transfer_of(plan),
+            shares_port=plan.dst_port is not None,
         )
         if plan.flow.protocol == "udp":
             self._generator.call("open_udp", spec)

@@ -53,6 +53,7 @@ _UDP_WARM_UP, _TCP_WARM_UP = 1.0, 2.0  # seconds for the first bursts to drain
 _WARM_UP_DIVISOR = 3  # the warm-up takes at most a third of a phase
 
 SOURCE_PORTS = range(16384, 32768)  # below the ephemeral ports
+_EVERYTHING = Selector()
 _RESERVED_SUBFLOWS = 16  # a flow has source ports for this many, in case a later allocation needs them
 
 
@@ -95,6 +96,7 @@ class FlowPlan:
     overdrive: float | None = None  # the multiple of its allocation that it offers, if it goes by that
     congestion: str | None = None  # TCP's congestion control
     predicted: float | None = None  # a transfer's flow completion time, in seconds
+    match: Selector = _EVERYTHING  # what the user has narrowed the flow to; its packets have these fields
 
     @property
     def reachable(self) -> bool:
@@ -117,10 +119,16 @@ class FlowPlan:
         return range(self.first_source_port, self.first_source_port + port_block(max(1, self.max_subflows)))
 
     @property
+    def dst_port(self) -> int | None:
+        """The port that all its streams go to, if it matches one. Other flows' streams may go there too."""
+        return self.match.dst_port[0] if self.match.dst_port else None
+
+    @property
     def selector(self) -> Selector:
         """The match by which the switches know its streams. It leaves out iperf3's control connections."""
         port_mask = 0x10000 - len(self.source_ports)
-        return Selector(
+        return replace(
+            self.match,
             protocol=self.flow.protocol,
             src_port=(self.first_source_port, port_mask),
             burst=self.burst,

@@ -9,11 +9,12 @@ from __future__ import annotations
 import random
 import threading
 import time
-from collections import Counter, defaultdict
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from fairmeter._errors import RunError
+from fairmeter._model import Flow
 from fairmeter.lab._settings import ResolvedSettings, Source
 from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._builtin import BuiltinSource
@@ -32,9 +33,17 @@ _REPORT_TIMEOUT = 0.5  # seconds, beyond two of the receivers' intervals
 
 
 class Traffic:
-    """Opens, paces and ends the streams. Only one thread at a time may open or retire streams."""
+    """Opens, paces and ends the streams. Only one thread at a time may open or retire streams.
 
-    def __init__(self, endpoints: Mapping[str, Endpoint], settings: ResolvedSettings) -> None:
+    `taken_ports` has, by host, the ports that a stream may go to only if its flow matches them.
+    """
+
+    def __init__(
+        self,
+        endpoints: Mapping[str, Endpoint],
+        settings: ResolvedSettings,
+        taken_ports: Mapping[str, Container[int]] | None = None,
+    ) -> None:
         self.streams: list[Stream] = []  # connected, and not retired
         self.retired: dict[Stream, QueueCount] = {}  # those of completed transfers, with all that each sent
         self.on_completion: Callable[[list[str]], None] = lambda _: None  # gets the names of completed transfers
@@ -45,7 +54,8 @@ class Traffic:
         self._by_key: dict[StreamKey, Stream] = {}  # those of `streams`
         self._start_order: dict[Stream, int] = {}  # as the seed decided
         self._opened: set[StreamKey] = set()
-        self._receivers_at: Counter[str] = Counter()
+        self._taken_ports = taken_ports or {}
+        self._untried_ports: dict[str, Iterator[int]] = defaultdict(lambda: iter(_RECEIVER_PORTS))  # by host
         self._rates: Mapping[StreamKey, SendRate] = {}
         self._lock = threading.RLock()
 
@@ -166,19 +176,25 @@ class Traffic:
                 shaper.close()
 
     def _source_name(self, plan: FlowPlan) -> Source:
+        if plan.dst_port:  # iperf3 needs a port for each stream, and a TCP connection to it even for UDP
+            return "builtin"
         return TRANSFER_SOURCE if plan.flow.size else self._settings.source
 
     def _open(self, plan: FlowPlan, subflow: int) -> Stream:
         flow = plan.flow
-        if self._receivers_at[flow.dst] == len(_RECEIVER_PORTS):
-            raise RunError(f"flow {flow.name}: {flow.dst} has more streams than ports for them")
-        port = _RECEIVER_PORTS[self._receivers_at[flow.dst]]
-        self._receivers_at[flow.dst] += 1
+        port = plan.dst_port or self._free_port(flow)
         self._opened.add((flow.name, subflow))
         ends = StreamEnds(self._endpoints[flow.src], self._endpoints[flow.dst], port)
         stream: Stream = self._sources[self._source_name(plan)].open(plan, subflow, ends)
         self._start_order[stream] = len(self._start_order)
         return stream
+
+    def _free_port(self, flow: Flow) -> int:
+        """Return a port of a flow's destination for one stream alone."""
+        for port in self._untried_ports[flow.dst]:
+            if port not in self._taken_ports.get(flow.dst, ()):
+                return port
+        raise RunError(f"flow {flow.name}: {flow.dst} has more streams than ports for them")
 
     def _by_shaper(self, streams: Iterable[Stream]) -> dict[HostShaper, list[Stream]]:
         groups = defaultdict(list)

@@ -153,7 +153,8 @@ class Enforcer:
     def add_flow(self, flow: Flow, only: Literal["tcp", "udp", "icmp"] | None = None, port: int | None = None) -> None:
         """Meter all IP from one host to another, or `only` one protocol, or only its destination `port`.
 
-        A packet belongs to the narrowest flow that takes it. The flow's own `protocol` is what `measure` sends.
+        A packet belongs to the narrowest flow that takes it. `measure` sends what the flow takes, and goes by its own
+        `protocol` only where that leaves a choice.
         """
         scenario = replace(self._scenario, flows=(*self._scenario.flows, flow))
         self._change(scenario, {**self._selectors, flow.name: selector_for(flow, only, port)})
@@ -223,7 +224,8 @@ class Enforcer:
     def measure(self, duration: float | None = None, *, flows: Iterable[Flow] | None = None) -> Result:
         """Send traffic through the flows, or through others for the while, and return what `run` would.
 
-        Meanwhile the meters take only this traffic, and any other is best effort.
+        Meanwhile the meters take only this traffic, and any other is best effort. One of the other `flows` that
+        has the name of an enforced flow is narrowed as that is.
         """
         self.refresh(if_changed=True)  # or a limit of the user's that is new would be lost
         attached_network = self._open_network()
@@ -234,7 +236,7 @@ class Enforcer:
             scenario = replace(scenario, flows=tuple(flows))
             check_flows(scenario, None)
         try:
-            return measure(attached_network, self._client, scenario, settings)
+            return measure(attached_network, self._client, scenario, self._selectors, settings)
         finally:
             self._enforce()
             self._client.settle()
