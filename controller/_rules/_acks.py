@@ -15,7 +15,7 @@ from fairmeter.controller._rules._best_effort import paths_to, spanning_tree
 from fairmeter.controller._rules._fabric import FULL_FRAME, Fabric, Port
 
 # A slow flow acknowledges every segment, in 66 bytes, or 78 while it has a gap to report.
-_ACK_SHARE = 72 / FULL_FRAME
+ACK_SHARE = 72 / FULL_FRAME
 _MAX_RESERVED_SHARE = 0.5  # of a capacity, which a fast link's ACKs could otherwise take whole from a slow one
 
 
@@ -32,7 +32,7 @@ def lendable_capacities(problem: Problem, fabric: Fabric, ceilings: Mapping[str,
     """Return what each arc may lend in all, keeping room for the ACKs of flows that borrow up to their `ceilings`."""
     unreserved = replace(problem.network, reserved=()).capacities
     limited = np.isfinite(unreserved)
-    acks = np.minimum(_loads(problem, fabric, ceilings), unreserved * _ACK_SHARE)
+    acks = np.minimum(_loads(problem, fabric, ceilings), unreserved * ACK_SHARE)
     lendable = problem.network.capacities.copy()
     lendable[limited] = unreserved[limited] - acks[limited]
     return np.minimum(lendable, problem.network.capacities)
@@ -64,7 +64,7 @@ def _loads(problem: Problem, fabric: Fabric, rates: Mapping[str, float]) -> Floa
             arcs.append(uplinks[flow.dst])
         if flow.src in uplinks:
             arcs.append(uplinks[flow.src] + 1)  # its downlink
-        loads[arcs] += rate * _ACK_SHARE
+        loads[arcs] += rate * ACK_SHARE
     return loads
 
 

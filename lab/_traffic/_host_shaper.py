@@ -12,6 +12,7 @@ from itertools import count
 
 from fairmeter.controller._intent import Impairment
 from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, UNLIMITED, bytes_in, htb_class, root_commands
+from fairmeter.controller._rules._acks import ACK_SHARE
 from fairmeter.lab._settings import ResolvedSettings
 from fairmeter.lab._testbed._testbed import Endpoint
 from fairmeter.lab._traffic._flow_plans import VIRTUAL_BURST, SendRate
@@ -37,9 +38,10 @@ class _StreamClass:
 
 
 class HostShaper:
-    """The qdiscs of one sending host. Traffic of no flow is assured of the headroom's share of its link.
+    """The qdiscs of one sending host.
 
-    It borrows on equal terms with the streams, so that a flood cannot take the room that was left for ACKs.
+    Traffic of no flow is assured of the headroom's share of its link, and of the room that the streams' allocations
+    leave for ACKs, so that a flood cannot take that. Beyond it, all borrow on equal terms.
     """
 
     def __init__(self, host: Endpoint, settings: ResolvedSettings) -> None:
@@ -47,6 +49,7 @@ class HostShaper:
         self._headroom = settings.headroom
         self._burst_seconds = VIRTUAL_BURST if settings.virtual else _BURST_SECONDS
         self._classes: dict[Stream, _StreamClass] = {}
+        self._assured: dict[Stream, float] = {}  # Mbit/s, of those that send
         self._new_numbers = count(_FIRST_STREAM_CLASS)
         self._free_numbers: list[int] = []
         self._free_filter_handles = list(_FILTER_HANDLES)
@@ -107,6 +110,10 @@ class HostShaper:
                 commands += [class_command, f"qdisc replace {self._fifo(stream)} limit {_OPEN_FIFO_PACKETS}"]
             elif class_command != self._class_command(stream, stream.rate):
                 commands.append(class_command)
+        if self._host.capacity:
+            self._assured = {stream: mbps for stream, mbps in self._assured.items() if stream not in rates}
+            self._assured |= {stream: rate.assured for stream, rate in rates.items() if rate.limit}
+            commands.append(self._best_effort_command())
         self._tc.run(commands)
 
     def update_capacity(self, streams: Iterable[Stream]) -> None:
@@ -143,13 +150,20 @@ class HostShaper:
     def _capacity(self) -> float:
         return UNLIMITED if self._host.capacity is None else self._host.capacity
 
+    @property
+    def _root_burst(self) -> int:
+        return max(bytes_in(self._capacity, self._burst_seconds), _MIN_ROOT_BURST)
+
     def _capacity_commands(self) -> list[str]:
-        device, capacity = self._host.device, self._capacity
-        burst = max(bytes_in(capacity, self._burst_seconds), _MIN_ROOT_BURST)
-        return [
-            htb_class(device, 0, _ROOT_CLASS, capacity, capacity, burst),
-            htb_class(device, _ROOT_CLASS, BEST_EFFORT_QUEUE, capacity * self._headroom, capacity, burst),
-        ]
+        root = htb_class(self._host.device, 0, _ROOT_CLASS, self._capacity, self._capacity, self._root_burst)
+        return [root, self._best_effort_command()]
+
+    def _best_effort_command(self) -> str:
+        capacity = self._capacity
+        headroom = capacity * self._headroom
+        unallocated = max(0.0, capacity - headroom - sum(self._assured.values()))
+        assured = headroom + min(unallocated, capacity * ACK_SHARE)
+        return htb_class(self._host.device, _ROOT_CLASS, BEST_EFFORT_QUEUE, assured, capacity, self._root_burst)
 
     def _class_command(self, stream: Stream, rate: SendRate) -> str:
         ceiling = min(UNLIMITED if stream.paces_itself else rate.limit, self._capacity)

@@ -30,7 +30,7 @@ def test_a_full_uplink_a_trickle_and_a_failed_link_are_not_the_machines_fault(tm
     assert done.returncode == 0, done.stdout + done.stderr
 
     result, verdict = Result.load(tmp_path / "out"), judge(RecordedRun.load(tmp_path / "out"))
-    assert result["down"].error > -0.15  # its ACKs share h1's link with a flood, which must not starve them
+    assert result["down"].error > -0.02  # its ACKs share h1's link with a flood, which must not starve them
     assert (result.valid, result.checks) == (verdict.valid, verdict.checks)
     assert [check.name for check in result.checks if check.status != "passed"] == ["packet accounting"]
     assert "Checks passed: streams, " in done.stdout
