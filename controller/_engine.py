@@ -30,7 +30,7 @@ from fairmeter.controller._planner import Ask, Plan, allocate_intent, ask_policy
 from fairmeter.controller._policy_process import PolicyProcess
 from fairmeter.controller._qdiscs._manager import Device, QdiscManager
 from fairmeter.controller._rules._fabric import Port, Selector
-from fairmeter.controller._status import CounterSnapshot, MeterCount, Status, TrafficSnapshot
+from fairmeter.controller._status import MeterCount, Status, TrafficSnapshot
 from fairmeter.system.watchdog import running_policy
 
 _LOG = logging.getLogger("fairmeter.controller")
@@ -84,7 +84,7 @@ class Engine:
         # Written by `reconcile` alone:
         self.status = Status()
         self._plan: Plan | None = None  # the last good one
-        self._last_reading: CounterSnapshot | None = None
+        self._last_reading: TrafficSnapshot | None = None
         self._next_round = math.inf
         self._next_retry = math.inf
 
@@ -147,10 +147,6 @@ class Engine:
     def last_counts(self) -> dict[str, MeterCount]:
         """Return the final counters of deleted meters, since a flow may come and go between two readings."""
         return self._installer.last_counts()
-
-    def read_meters_and_ports(self) -> CounterSnapshot:
-        """Read the counters of all meters and ports."""
-        return self._installer.read_meters_and_ports()
 
     def read_traffic(self) -> TrafficSnapshot:
         """Read the counters of all meters, ports and qdiscs."""
@@ -366,11 +362,11 @@ class Engine:
         if self._plan is None or not self._plan.intent.round_interval or time.monotonic() < self._next_round:
             return None
         previous = self._last_reading
-        self._last_reading = self.read_meters_and_ports()
+        self._last_reading = self.read_traffic()
         self._next_round = self._last_reading.time + self._plan.intent.round_interval
         if previous is None:
             return None
-        return observe(previous, self._last_reading, self._plan.scenario.network, self._plan.intent.fabric)
+        return observe(previous, self._last_reading, self._plan, self.status.queues)
 
     def _make_status(self, latest: Plan, report: InstallReport, policy_errors: tuple[str, ...]) -> Status:
         allocation = latest.allocation

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -19,8 +19,8 @@ from fairmeter._solve import solve, solve_round
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.controller._intent import Intent, Question
 from fairmeter.controller._rules._acks import ack_loads, reserve_both_ways, reserve_for_acks, reserved_shares
-from fairmeter.controller._rules._fabric import Fabric, Port, is_down
-from fairmeter.controller._status import CounterSnapshot
+from fairmeter.controller._rules._fabric import Fabric, Port, QueueKey, is_down
+from fairmeter.controller._status import TrafficSnapshot
 
 _LOAD_TOLERANCE = 1e-9  # of a capacity
 
@@ -242,8 +242,14 @@ def _path_choice_error(chooser: str) -> InputError:
     )
 
 
-def observe(before: CounterSnapshot, after: CounterSnapshot, network: Network, fabric: Fabric) -> Observation:
-    """Compute the rates between two readings, in Mbit/s. A port that is missing from either counts as idle."""
+def observe(
+    before: TrafficSnapshot, after: TrafficSnapshot, plan: Plan, queues: Mapping[str, Sequence[QueueKey]]
+) -> Observation:
+    """Compute the rates between two readings, in Mbit/s, and the backlog in each flow's `queues` at the second.
+
+    A port that is missing from either reading counts as idle.
+    """
+    network, fabric = plan.scenario.network, plan.intent.fabric
     received: dict[Port, float] = {}
     sent: dict[Port, float] = {}
     for port in before.ports.keys() & after.ports.keys():
@@ -262,12 +268,16 @@ def observe(before: CounterSnapshot, after: CounterSnapshot, network: Network, f
     offered = {}
     passed = {}
     seconds = after.time - before.time
-    for name, count in after.meters.items():
-        if name in before.meters and count.offered_bytes >= before.meters[name].offered_bytes:
-            growth = count.minus(before.meters[name])
+    for name, count in after.flows.items():
+        if name in before.flows and count.offered_bytes >= before.flows[name].offered_bytes:
+            growth = count.minus(before.flows[name])
             offered[name] = _mbps(growth.offered_bytes, seconds)
             passed[name] = _mbps(growth.passed_bytes, seconds)
-    return Observation(offered=offered, passed=passed, loads=np.array(loads))
+    backlog = {
+        name: sum(after.qdiscs[port][number].backlog for port, number in keys if number in after.qdiscs.get(port, ()))
+        for name, keys in queues.items()
+    }
+    return Observation(offered=offered, passed=passed, loads=np.array(loads), backlog=backlog)
 
 
 def _mbps(size: int, seconds: float) -> float:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import Port, QueueKey
 from fairmeter.controller._rules._tables import MeterKey
+from fairmeter.system.netlink import QdiscCount
 
 
 @dataclass(frozen=True)
@@ -89,14 +90,6 @@ class PortCount(NamedTuple):
     sent: int
 
 
-class CounterSnapshot(NamedTuple):
-    """The counters of all flows' meters, at `time` on the monotonic clock, and of all ports."""
-
-    time: float
-    meters: Mapping[str, MeterCount]
-    ports: Mapping[Port, PortCount]
-
-
 class TrafficSnapshot(NamedTuple):
     """Every counter that tells what the flows delivered. Times are on the monotonic clock.
 
@@ -111,4 +104,4 @@ class TrafficSnapshot(NamedTuple):
     meters: Mapping[MeterKey, MeterCount]
     ports: Mapping[Port, PortCount]
     qdisc_time: float
-    qdiscs: Mapping[Port, Mapping[int, tuple[int, int]]]
+    qdiscs: Mapping[Port, Mapping[int, QdiscCount]]

@@ -9,7 +9,7 @@ import sys
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cache
 from importlib.machinery import SourceFileLoader
@@ -77,12 +77,14 @@ class Observation:
     """What the switches counted over the last control interval, in Mbit/s.
 
     `offered` is what reached each flow's meters and `passed` what they let through, by flow name; a flow
-    that has only just joined is in neither. `loads` is what each arc carried, whoever sent it.
+    that has only just joined is in neither. `loads` is what each arc carried, whoever sent it. `backlog` is the
+    bytes that waited in each flow's own queues at the end of the interval; a flow with no queue is not in it.
     """
 
     offered: Mapping[str, float]
     passed: Mapping[str, float]
     loads: Floats
+    backlog: Mapping[str, int] = field(default_factory=dict)
 
 
 class IterativeAllocator(Allocator):

@@ -36,8 +36,16 @@ _HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence number, sende
 _TC_MESSAGE = struct.Struct("=4xiII4x")  # interface index, handle, parent
 _ATTRIBUTE = struct.Struct("=HH")  # length, type
 _ATTRIBUTE_TYPE_MASK = 0x3FFF
-_TC_STATS = struct.Struct("=Q4xI")  # bytes sent and packets dropped
+_TC_STATS = struct.Struct("=Q4xI16xI")  # a `QdiscCount`, out of struct tc_stats
 _LIBC = ctypes.CDLL(None, use_errno=True)
+
+
+class QdiscCount(NamedTuple):
+    """The bytes that a qdisc has `sent`, the packets that it has dropped, and the bytes that wait in it."""
+
+    sent: int
+    drops: int
+    backlog: int = 0
 
 
 class TcEvent(NamedTuple):
@@ -124,12 +132,12 @@ _QDISC_COUNTERS = _Table(_RTM_GETQDISC, _TC_MESSAGE.size, (3,))  # a `struct tc_
 _LINK_INDEX = struct.Struct("=4xi8x")
 
 
-def read_qdiscs() -> tuple[float, dict[tuple[str, str], dict[int, tuple[int, int]]]]:
+def read_qdiscs() -> tuple[float, dict[tuple[str, str], dict[int, QdiscCount]]]:
     """Read the egress qdiscs of our network namespace, which needs no privilege.
 
-    Returns the time on the monotonic clock and, by each device's name and MAC address, the bytes that each of its
-    qdiscs has sent and the packets that it has dropped. A qdisc goes by the major number of its handle, and the root
-    also by `ROOT_QDISC`. If the kernel does not answer, there are no devices.
+    Returns the time on the monotonic clock and, by each device's name and MAC address, the counters of its qdiscs.
+    A qdisc goes by the major number of its handle, and the root also by `ROOT_QDISC`. If the kernel does not answer,
+    there are no devices.
     """
     try:
         with _route_socket() as connection:
@@ -139,13 +147,13 @@ def read_qdiscs() -> tuple[float, dict[tuple[str, str], dict[int, tuple[int, int
     except OSError:
         return time.monotonic(), {}
     read_at = (start + time.monotonic()) / 2
-    counts: dict[int, dict[int, tuple[int, int]]] = defaultdict(dict)  # by interface index
+    counts: dict[int, dict[int, QdiscCount]] = defaultdict(dict)  # by interface index
     for header, values in qdiscs:
         index, handle, parent = _TC_MESSAGE.unpack(header)
         if values and parent == TC_H_ROOT:
-            counts[index][ROOT_QDISC] = _TC_STATS.unpack_from(values[0])
+            counts[index][ROOT_QDISC] = QdiscCount(*_TC_STATS.unpack_from(values[0]))
         if values and handle >> 16 != _INGRESS_MAJOR:
-            counts[index][handle >> 16] = _TC_STATS.unpack_from(values[0])
+            counts[index][handle >> 16] = QdiscCount(*_TC_STATS.unpack_from(values[0]))
     by_device = {}
     for header, values in links:
         if len(values) == len(_NAMES.attributes):  # some devices have no address

@@ -12,7 +12,7 @@ from fairmeter.controller._qdiscs._shaping import BEST_EFFORT_QUEUE, LINK_QDISC,
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._rules._tables import MeterKey
 from fairmeter.controller._status import MeterCount, Status, TrafficSnapshot
-from fairmeter.system.netlink import ROOT_QDISC
+from fairmeter.system.netlink import ROOT_QDISC, QdiscCount
 
 
 class Reading(NamedTuple):
@@ -92,14 +92,13 @@ class Growth:
 
 
 def _qdisc_rates(
-    before: Mapping[int, tuple[int, int]], after: Mapping[int, tuple[int, int]], seconds: float
+    before: Mapping[int, QdiscCount], after: Mapping[int, QdiscCount], seconds: float
 ) -> dict[int, QueueRates]:
     rates = {}
     for major in before.keys() & after.keys():
-        old_bytes, old_drops = before[major]
-        new_bytes, new_drops = after[major]
-        if new_bytes >= old_bytes and new_drops >= old_drops:
-            rates[major] = QueueRates(mbps(new_bytes - old_bytes, seconds), new_drops - old_drops)
+        old, new = before[major], after[major]
+        if new.sent >= old.sent and new.drops >= old.drops:
+            rates[major] = QueueRates(mbps(new.sent - old.sent, seconds), new.drops - old.drops)
     return rates
 
 

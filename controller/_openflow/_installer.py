@@ -24,7 +24,7 @@ from fairmeter.controller._rules._diff import Change, diff
 from fairmeter.controller._rules._fabric import Port
 from fairmeter.controller._rules._postponed import Postponed
 from fairmeter.controller._rules._tables import ALTERED, Meter, MeterKey, Rule, RuleKey, Tables
-from fairmeter.controller._status import CounterSnapshot, MeterCount, PortCount, TrafficSnapshot
+from fairmeter.controller._status import MeterCount, PortCount, TrafficSnapshot
 from fairmeter.system.netlink import read_qdiscs
 
 # Seconds between reviews of the meters that are not at their nominal settings:
@@ -270,12 +270,6 @@ class Installer:
             counts = dict(self._ledger.last_counts)
             self._ledger.last_counts.clear()
         return counts
-
-    def read_meters_and_ports(self) -> CounterSnapshot:
-        """Read the counters of all meters, and of every connected switch's ports."""
-        ports = self._read_ports()
-        read_at, meters = self.read_meters()
-        return CounterSnapshot(read_at, meters, ports)
 
     def read_traffic(self) -> TrafficSnapshot:
         """Read the counters of all meters and ports, and of the qdiscs on this machine."""

@@ -15,7 +15,7 @@ from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._rules._fabric import Attachment, Fabric
 from fairmeter.controller._rules._tables import flow_id
 from fairmeter.controller._status import MeterCount, PortCount, Status, TrafficSnapshot
-from fairmeter.system.netlink import ROOT_QDISC
+from fairmeter.system.netlink import ROOT_QDISC, QdiscCount
 
 MBIT = 125_000  # bytes
 SOURCE, LINK, FAR_END, SINK = (1, 1), (1, 10), (2, 10), (2, 1)
@@ -42,7 +42,9 @@ def sample(a, b, *, load, best_effort=0, qdiscs=None, status_before=STATUS, arri
         rates = {SOURCE: (a + b + best_effort, 0), LINK: (0, load), FAR_END: (load, 0), SINK: (0, load)}
         ports = {port: PortCount(second, size(received), size(sent)) for port, (received, sent) in rates.items()}
         queues = (
-            {LINK: {major: (size(sent), drops * second) for major, (sent, drops) in qdiscs.items()}} if qdiscs else {}
+            {LINK: {major: QdiscCount(size(sent), drops * second) for major, (sent, drops) in qdiscs.items()}}
+            if qdiscs
+            else {}
         )
         meters = {METERS[name]: count for name, count in flows.items()}
         if arrived:

@@ -283,8 +283,8 @@ def test_counters_outlast_a_modification_and_a_deletion(rig):
     rig.switches.offer("a", "b", 2000)
     rig.submit(triangle({"demand": 3}))  # which zeroes the switch's counters
     rig.switches.offer("a", "b", 3000)
-    reading = rig.engine.read_meters_and_ports()
-    assert reading.meters == {"f1": MeterCount(10_000, 1000, 1)}
+    reading = rig.engine.read_traffic()
+    assert reading.flows == {"f1": MeterCount(10_000, 1000, 1)}
     assert reading.ports[FABRIC.port_of("a")].received == 10_000
     assert reading.ports[FABRIC.port_of("b")].sent == 9000
     rig.switches.offer("a", "b", 500)
