@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 DEFAULT_HEADROOM = 0.01
+DEFAULT_ROUND_INTERVAL = 0.2  # seconds
 
 
 class Impairment(NamedTuple):

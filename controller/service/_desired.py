@@ -21,7 +21,7 @@ from fairmeter._model import Flow, Group
 from fairmeter._policy import is_policy_file, suggest
 from fairmeter._problem import Problem
 from fairmeter._scenario import Scenario
-from fairmeter.controller._intent import Intent
+from fairmeter.controller._intent import DEFAULT_ROUND_INTERVAL, Intent
 from fairmeter.controller._planner import question_for
 from fairmeter.controller._policy_process import PolicyProcess
 from fairmeter.controller._rules._compile import compile_tables
@@ -131,6 +131,7 @@ def allocate_desired_state(config: Config, stored: StoredState) -> DesiredState:
     if stored.policy and is_policy_file(stored.policy.name):
         raise InputError("a policy in a file is code, so only the configuration may name one")
     file = config.file
+    round_interval = file.interval if "interval" in file.model_fields_set else DEFAULT_ROUND_INTERVAL
     document = _flow_document(config, stored)
     specs = document.specs
     flows = _make_flows(document, config)
@@ -155,7 +156,7 @@ def allocate_desired_state(config: Config, stored: StoredState) -> DesiredState:
         config.fabric,
         selectors=selectors,
         headroom=file.headroom,
-        round_interval=file.interval if file.live else None,
+        round_interval=round_interval if file.live else None,
         enforce=file.enforce,
         policy_timeout=file.policy_timeout,
     )
