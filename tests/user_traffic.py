@@ -35,18 +35,23 @@ def measure(way, enforce="queue", senders="cubic,bbr", round_trip=0, seconds=5, 
         step: the seconds between iperf3's reports.
         switches: the length of the chain. With more than two, the second sender joins half-way.
     """
+    times = {"delay": round_trip / 2, "seconds": seconds, "late": late, "step": step}
+    return run_in_lab(__file__, {"way": way, "enforce": enforce, "senders": senders, "switches": switches, **times})
+
+
+def run_in_lab(script, job, *options):
+    """Run a script like this one, and return the JSON that it prints last. `options` are for `mn`'s controller."""
     from fairmeter.lab._machine._sandbox import sandbox_command
     from fairmeter.system.rpc import python_command
 
-    times = {"delay": round_trip / 2, "seconds": seconds, "late": late, "step": step}
-    job = json.dumps({"way": way, "enforce": enforce, "senders": senders, "switches": switches, **times})
-    if way == "mn":
-        network = ["--custom", __file__, "--topo", "own", "--link", "tc"]
-        controller = ["--controller", f"fairmeter,enforce={enforce}"]
+    if job["way"] == "mn":
+        network = ["--custom", script, "--topo", "own", "--link", "tc"]
+        controller = ["--controller", ",".join(["fairmeter", f"enforce={job['enforce']}", *options])]
         command = [FAIRMETER, "mn", "--kernel", "host", *network, *controller, "--test", "own"]
     else:
-        command = [*sandbox_command(), *python_command("user_traffic")]
-    done = subprocess.run(command, env={**os.environ, "OWN_TRAFFIC": job}, capture_output=True, text=True)
+        command = [*sandbox_command(), *python_command(Path(script).stem)]
+    environment = {**os.environ, "OWN_TRAFFIC": json.dumps(job), "PYTHONPATH": str(Path(__file__).parent)}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -137,20 +142,22 @@ def _in_mn(net):
 
 
 @contextmanager
-def _standalone(net, enforce, delay):
-    hosts = [
-        {"name": host, "switch": switch, "port": port, "addresses": [net[host].IP()]}
-        for host, switch, port in (("h1", "s1", 2), ("h2", "s1", 3), ("h3", "s2", 2))
-    ]
+def _standalone(net, flows, capacity, settings):
+    hosts = []
+    for host in net.hosts:
+        port = host.intf().link.intf2
+        place = {"switch": port.node.name, "port": port.node.ports[port]}
+        hosts.append({"name": host.name, **place, "addresses": [host.IP()]})
     config = {
         "switches": [{"name": "s1", "dpid": 1}, {"name": "s2", "dpid": 2}],
-        "links": [{"from": "s1", "from_port": 1, "to": "s2", "to_port": 1, "capacity": 20}],
+        "links": [{"from": "s1", "from_port": 1, "to": "s2", "to_port": 1, "capacity": capacity}],
         "hosts": hosts,
-        "flows": [{"name": f.name, "src": f.src, "dst": f.dst, "weight": f.weight} for f in _flows()],
-        "enforce": enforce,
+        "flows": [{"name": f.name, "src": f.src, "dst": f.dst, "weight": f.weight} for f in flows],
+        **settings,
     }
-    if delay:
-        net["h3"].cmd(f"tc qdisc replace dev h3-eth0 root netem delay {2 * delay}ms")
+    if delay := _job()["delay"]:
+        for name in {flow.dst for flow in flows}:
+            net[name].cmd(f"tc qdisc replace dev {name}-eth0 root netem delay {2 * delay}ms")
     path = Path(tempfile.mkdtemp(), "net.json")
     path.write_text(json.dumps(config))
     with subprocess.Popen([FAIRMETER, "controller", path]) as controller:
@@ -167,6 +174,11 @@ def _standalone(net, enforce, delay):
 
 
 def main():
+    send_through(_topology(), _flows(), _send, capacity=20)
+
+
+def send_through(topology, flows, send, capacity, policy="maxmin", **settings):
+    """Start a network in the job's way, enforce `flows` on its link of `capacity`, and call `send` with it."""
     from fairmeter.lab._machine._ovs import choose_datapath, start_daemons, wait_for_upcall_handlers
     from fairmeter.lab._machine._sandbox import set_up_namespaces
 
@@ -184,27 +196,28 @@ def main():
     from fairmeter.lab import Settings, attach
 
     way = job["way"]
+    settings["enforce"] = job["enforce"]
     Mininet.inited = True  # or it would change the machine's limits
     mode = "standalone" if way == "tclink" else "secure"
     switch = partial(OVSSwitch, datapath=datapath, failMode=mode, protocols="OpenFlow13")
-    net = Mininet(_topology(), switch=switch, link=Link if way == "standalone" else TCLink, controller=None)
+    net = Mininet(topology, switch=switch, link=Link if way == "standalone" else TCLink, controller=None)
     net.start()
     wait_for_upcall_handlers()
     if way == "attach":
-        with attach(net, flows=_flows(), settings=Settings(enforce=job["enforce"])):
-            return _send(net)
+        with attach(net, policy, flows=flows, settings=Settings(**settings)):
+            return send(net)
     if datapath == "user":
         for host in net.hosts:
             host.cmd(f"ethtool -K {host.intf()} tx off")  # that datapath does not fill in checksums
             if way == "standalone":
                 host.cmd(f"ip link set {host.intf()} gso_max_segs 1")  # as docs/deployment.md advises
     if way == "tclink":
-        return _send(net)
+        return send(net)
     for bridge in net.switches:
         record = "--id=@c create controller 'target=\"tcp:127.0.0.1:6653\"' max_backoff=1000"
         bridge.vsctl(f"-- {record} -- set bridge {bridge} controller=@c")
-    with _standalone(net, job["enforce"], job["delay"]):
-        return _send(net)
+    with _standalone(net, flows, capacity, {"policy": policy, **settings}):
+        return send(net)
 
 
 topos = {"own": _topology}

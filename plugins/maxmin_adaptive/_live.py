@@ -2,65 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from statistics import fmean, median_high
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fairmeter import Allocation, Flow, Observation, Problem
+from fairmeter import Allocation, Floats, Flow, Observation, Problem
 from fairmeter.plugins.maxmin._check import UNSETTLED
 from fairmeter.plugins.maxmin_adaptive._evidence import Convergence
+from fairmeter.plugins.maxmin_adaptive._senders import Estimate, Sample, SenderHistory
 from fairmeter.plugins.maxmin_adaptive._solver import Crossings
-
-_MAX_SAMPLES = 16  # that are averaged
-_RECENT_SAMPLES = 3
-_OUTLIER = 0.2  # a sample further than this fraction from the recent median is noise, or from before a change
-_OVERRUN = 1.25  # a sender that offers this multiple of its limit takes no notice of the limit
-_SATURATED = 0.96  # a sender whose recent samples average this fraction of its limit is using all of it
-_UNRESPONSIVE_MARGIN = 1.005  # covers the error of the average
-_RESPONSIVE_MARGIN = 1.25  # well beyond the noise, so that a sender that takes it is noticed
 
 _CURVE_LABEL = "largest change of a rate in the round (Mbit/s)"
 _MAX_CURVE_POINTS = 500  # a controller may run for days
-_MIN_METER_RATE = 0.001  # Mbit/s
-
-
-@dataclass(frozen=True)
-class SenderHistory:
-    """The last `samples` of what one flow offered its meter, in Mbit/s, and the recent ones as fractions of its limit.
-
-    An `unresponsive` sender has been seen to ignore its limit, so what it offers is what it wants, and it needs
-    next to no margin to show a rise. Any other, such as TCP, may want more whenever it nearly fills its limit.
-    """
-
-    samples: tuple[float, ...] = ()
-    unresponsive: bool = False
-    utilizations: tuple[float, ...] = ()
-
-    def with_sample(self, offered: float | None, limit: float, protocol: str) -> SenderHistory:
-        """Return the history after one more interval under `limit`. A missing or impossible sample changes nothing."""
-        if offered is None or not 0 <= offered < math.inf:
-            return self
-        return SenderHistory(
-            samples=(*self.samples, offered)[-_MAX_SAMPLES:],
-            unresponsive=protocol == "udp" and (self.unresponsive or offered > _OVERRUN * limit),
-            utilizations=(*self.utilizations, min(offered / limit, _OVERRUN))[-_RECENT_SAMPLES:],
-        )
-
-    def estimate(self) -> tuple[float, float]:
-        """Return the most that it would send under its present limit, and the highest limit that is of use to it."""
-        if not self.samples:
-            return math.inf, math.inf
-        if not self.unresponsive and fmean(self.utilizations) >= _SATURATED:
-            return math.inf, math.inf
-        median = median_high(self.samples[-_RECENT_SAMPLES:])
-        mean = fmean(sample for sample in self.samples if abs(sample - median) <= _OUTLIER * median)
-        if self.unresponsive:
-            return mean * _UNRESPONSIVE_MARGIN, mean * _UNRESPONSIVE_MARGIN
-        sending = max(mean, self.samples[-1])
-        return sending, sending * _RESPONSIVE_MARGIN
 
 
 class _LastRound:
@@ -85,18 +39,11 @@ class _LastRound:
         for flow in flows:
             history = self.histories.get(flow.name, SenderHistory())
             limit = self.limits.get(flow.name)
-            if observed and limit:  # a flow that got nothing may have had no meter to count it
-                history = history.with_sample(observed.offered.get(flow.name), limit, flow.protocol)
+            # A flow that got nothing may have had no meter to count it.
+            if observed and limit and (sample := Sample.of(flow.name, observed, limit)):
+                history = history.with_sample(sample, flow.protocol)
             histories[flow.name] = history
         return histories
-
-    def starts_low(self, flow: Flow, history: SenderHistory, observed: Observation | None) -> bool:
-        """Say whether a flow is held low until it has been counted, so that a sender that ignores its limit shows."""
-        if flow.protocol != "udp" or history.samples:
-            return False
-        is_new = flow.name not in self.limits
-        was_missed = observed is not None and flow.name in self.histories
-        return is_new or was_missed
 
 
 def play_round(
@@ -111,14 +58,16 @@ def play_round(
     """Apply the local rule to what the flows sent, then fit the answers into the capacities.
 
     In the paper, a link promises slow flows room to grow and gives the same capacity to fast ones. Meters must
-    not, so room is paid for by the fastest flows, and a flow gets no more of it than it can use.
+    not, so room is paid for by the fastest flows, and a flow gets no more of it than it can use. The paper's senders
+    also take any rate at once. TCP does not, so it may outrun the paper's step, and gets the capacity that is left.
     """
     routing = problem.routing
     flows = [problem.flows[number] for number in routing.owners]
     last = _LastRound(previous)
     histories = last.updated_histories(flows, observed)
     limits = np.array([last.limits.get(flow.name, 0.0) for flow in flows])
-    sending, useful = np.array([history.estimate() for history in histories.values()]).reshape(-1, 2).T
+    estimates = [history.estimate() for history in histories.values()]
+    sending, requests, useful = np.array(estimates).reshape(-1, len(Estimate._fields)).T
     demands = problem.demands[routing.owners]  # infinite if they are hidden; a known one must not be exceeded
 
     crossings = Crossings.of(routing)
@@ -127,15 +76,16 @@ def play_round(
     equal_shares = crossings.min_per_path(arc_shares, np.full(len(flows), np.inf))
     idle_rates = alpha * beta * equal_shares  # so that an idle flow is noticed when it resumes
     ceilings = np.minimum(np.maximum(useful, idle_rates), demands)
-    sent = np.minimum(np.minimum(limits, sending), demands)
-    rates = deciders.min_per_path(deciders.expected(sent[deciders.paths], alpha, beta), ceilings)
-
-    starts_low = [last.starts_low(flow, histories[flow.name], observed) for flow in flows]
-    rates = np.where(starts_low, np.minimum(rates, np.maximum(idle_rates, _MIN_METER_RATE)), rates)
+    sent = np.minimum(np.minimum(limits, sending), demands)[deciders.paths]
+    steps = deciders.min_per_path(deciders.expected(sent, alpha, beta), ceilings)
+    targets = deciders.min_per_path(deciders.expected(sent, alpha=1, beta=0), ceilings)
+    rates = np.maximum(steps, np.minimum(requests, targets))
     rates = crossings.min_per_path(crossings.capacities / crossings.fractions, rates)  # makes every rate finite
     rates = crossings.fit(rates)
+    is_elastic = np.array([history.is_elastic for history in histories.values()], dtype=bool)
+    rates = np.minimum(_with_spare_capacity(crossings, rates, is_elastic), demands)
 
-    estimated_demands = np.where(sending < np.minimum(limits, rates), rates, ceilings)
+    estimated_demands = np.where(sending < np.minimum(limits, rates), rates, np.maximum(ceilings, rates))
     bottlenecks = crossings.bottlenecks(rates, estimated_demands)
     change = float(np.max(np.abs(rates - limits), initial=0.0))
     evidence = Convergence(
@@ -147,3 +97,14 @@ def play_round(
         estimated_demands=estimated_demands,
     )
     return Allocation(routing, rates, evidence, state=histories)
+
+
+def _with_spare_capacity(crossings: Crossings, rates: Floats, is_elastic: NDArray[np.bool_]) -> Floats:
+    """Raise the elastic paths' rates by the largest factor that each of their arcs has room for."""
+    spare = np.maximum(crossings.capacities - crossings.sum_per_arc(rates[crossings.paths]), 0.0)
+    elastic_rates = np.where(is_elastic, rates, 0.0)
+    elastic_loads = crossings.sum_per_arc(elastic_rates[crossings.paths])
+    gains = np.divide(spare, elastic_loads, out=np.zeros_like(spare), where=elastic_loads > 0)
+    path_gains = crossings.min_per_path(gains, np.full(len(rates), np.inf))
+    raised: Floats = rates + elastic_rates * np.where(np.isfinite(path_gains), path_gains, 0.0)
+    return raised

@@ -1,7 +1,9 @@
 """Iterative policies that play against the switches' counters."""
 
 from dataclasses import replace
+from statistics import fmean
 
+import downloads
 import pytest
 from pytest import approx
 from support import EXAMPLES, measured, one_link, tolerance, triangle, valid_run, wait_for
@@ -31,6 +33,26 @@ def test_table_one_with_demands_hidden(tmp_path):
     result = valid_run(scenario, duration=None, clock="virtual", live=True, headroom=0.001)
     for phase, column in zip(result.phases, TABLE_ONE, strict=True):
         assert measured(phase) == approx(column, rel=0.02)
+
+
+@pytest.mark.guest
+@pytest.mark.parametrize(
+    ("way", "enforce", "round_trip"), [("mn", "queue", 0), ("standalone", "queue", 40), ("attach", "meter", 0)]
+)
+def test_a_download_beside_idle_flows_takes_the_link_and_a_second_gets_half(way, enforce, round_trip):
+    first, second = downloads.measure(way, [(0, ""), (3, "")], seconds=6, enforce=enforce, round_trip=round_trip)
+    assert fmean(first[2:6]) > 9  # in its second and third seconds
+    assert [fmean(first[-2:]), fmean(second[-2:])] == approx([4.9, 4.9], rel=0.05)
+
+
+@pytest.mark.virtual
+def test_in_a_run_tcp_with_a_hidden_demand_keeps_it_and_a_download_gets_the_rest():
+    flows = Flow("download", "a", "b", protocol="tcp"), Flow("light", "a", "b", 2, protocol="tcp")
+    scenario = Scenario(Network([Link("a", "b", 10, delay=0.01)]), flows, "maxmin-adaptive")
+    result = valid_run(scenario, duration=6, clock="virtual", live=True)
+    download, light = measured(result)
+    assert light == approx(2, rel=0.02)
+    assert download > 0.95 * 7.9
 
 
 @pytest.mark.both_clocks
