@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from fairmeter._arrays import Floats
 from fairmeter._model import Flow
 from fairmeter._result import Delay, LossCauses
 from fairmeter.controller._rules._compile import Subflow
+from fairmeter.lab._measurement._history import DropRule
 from fairmeter.lab._measurement._recording import Curve, PortCurves, QueueCurves, Recording, Window, length
 from fairmeter.lab._taps._transit import TimedPackets
 from fairmeter.lab._testbed._testbed import Endpoint
@@ -21,7 +22,11 @@ from fairmeter.lab._traffic._flow_plans import FlowPlan
 # Counters are read at other times than a window's edges, so they may gain or lose so many packets, and so many
 # seconds' worth of a flow's losses.
 _EDGE_PACKETS, _EDGE_SECONDS = 2, 0.02
+_SIGMAS = 4  # standard deviations by which a flow's loss on links may exceed that of all their packets
 _MIN_WEIGHT = 1e-12  # so that subflows with no allocated rate count equally
+
+# What a window is: a steady one, one whose edges may be changes of rate, or the whole life of a flow.
+Span = Literal["steady", "changing", "life"]
 
 
 @dataclass(frozen=True)
@@ -92,16 +97,31 @@ def flow_packets(
 
 
 def packet_figures(
-    flow: Flow, subflows: Sequence[Subflow], packets: FlowPackets, recording: Recording, window: Window, *, whole: bool
+    flow: Flow,
+    subflows: Sequence[Subflow],
+    drop_rules: Sequence[DropRule],
+    packets: FlowPackets,
+    recording: Recording,
+    window: Window,
+    *,
+    span: Span,
 ) -> dict[str, Any]:
-    """Return the fields of a `FlowResult` for delay, jitter and loss. The window may be the flow's `whole` life."""
+    """Return the fields of a `FlowResult` for delay, jitter and loss."""
     packets = packets.during(window)
     loss = packets.loss
     if loss is None:
         return {}
     sent = packets.entered / (1 - packets.uplink_loss)
-    causes = loss_causes(flow, subflows, recording, window, sent=sent, loss=loss - packets.uplink_loss, whole=whole)
-    causes = causes.model_copy(update={"link": causes.link + packets.uplink_loss})
+    cut_off = sum(packets.during(rule.window).lost for rule in drop_rules if rule.has_failure)
+    starved = sum(packets.during(rule.window).lost for rule in drop_rules if not rule.has_failure)
+    on_paths = (packets.lost - cut_off - starved) / sent
+    causes = loss_causes(flow, subflows, recording, window, sent=sent, loss=on_paths, span=span)
+    causes = LossCauses(
+        meter=causes.meter + starved / sent,
+        queue=causes.queue,
+        link=causes.link + packets.uplink_loss,
+        other=causes.other + cut_off / sent,
+    )
     return {"delay_ms": packets.delay_ms, "jitter_ms": packets.jitter_ms, "loss": loss, "loss_by": causes}
 
 
@@ -113,31 +133,36 @@ def loss_causes(
     *,
     sent: float,
     loss: float,
-    whole: bool,
+    span: Span,
 ) -> LossCauses:
-    """Split the share `loss` of the `sent` packets of a flow by cause. The window may be the flow's `whole` life.
+    """Split the share `loss` of the `sent` packets of a flow by cause.
 
     Its meters and its own queues count for it alone. What is left was lost on the links or in their shared queues,
-    in proportion to what those dropped of all flows.
+    in proportion to what those dropped of all flows. The links are given no more than chance can explain.
     """
     if loss <= 0 or not subflows:  # a flow that is allocated nothing has a drop rule in place of a meter
         return LossCauses(meter=max(loss, 0.0))
     counters = recording.meters[flow.name].dropped_packets, recording.flow_queue_drops[flow.name]
-    meter, queue = ((counter.total() if whole else counter.growth(window)) / sent for counter in counters)
+    drops = (counter.total() if span == "life" else counter.growth_from_zero(window) for counter in counters)
+    meter, queue = (count / sent for count in drops)
     rest = max(0.0, loss - meter - queue)
 
     on_links = link_loss(recording, subflows, flow.dst, window)
     in_shared_queues = _path_loss(recording, subflows, flow.dst, window, lambda port: port.shared_queue)
     in_shared_queues *= 1 - on_links
     slack = _EDGE_PACKETS / sent + loss * _EDGE_SECONDS / length(window)
-    if flow.protocol == "tcp" and not whole:  # it loses in bursts, which two readings cannot place
+    # Two readings cannot place the drops between them if a rate changed there, or if TCP lost a burst.
+    if span == "changing" or (span == "steady" and flow.protocol == "tcp"):
         slack += sum(counter.growth_uncertainty(window) for counter in counters) / sent
 
     link = other = 0.0
-    if on_links or in_shared_queues:
-        link = rest * on_links / (on_links + in_shared_queues)
-        queue += rest - link
-    elif rest > slack or not (meter or queue):
+    if on_links:
+        most = on_links + _SIGMAS * math.sqrt(on_links / sent) + _EDGE_PACKETS / sent
+        link = min(rest * (on_links / (on_links + in_shared_queues)), most)
+        rest -= link
+    if in_shared_queues:
+        queue += rest
+    elif rest > slack or not (meter or queue or link):
         other = rest
     factor = loss / (meter + queue + link + other)  # so that the parts add up to the loss that was timed
     return LossCauses(meter=meter * factor, queue=queue * factor, link=link * factor, other=other * factor)

@@ -17,6 +17,7 @@ from fairmeter.controller._rules._compile import Subflow
 from fairmeter.controller._status import Status
 from fairmeter.lab._measurement._delay_and_loss import (
     FlowPackets,
+    Span,
     TcpCurves,
     delay_and_loss_series,
     link_loss,
@@ -108,8 +109,8 @@ class RunRecord:
     history: History
     end: float  # of the traffic
 
-    def measure_flow(self, name: str, status: Status, window: Window, *, whole: bool = False) -> FlowResult:
-        """Return a flow's figures over a window in which `status` held. The window may be the flow's `whole` life."""
+    def measure_flow(self, name: str, status: Status, window: Window, *, span: Span = "steady") -> FlowResult:
+        """Return a flow's figures over a window in which `status` held."""
         plan, receptions = self.plans[name], self.receptions[name]
         flow, allocated, subflows = plan.flow, status.rates[name], status.subflows[name]
         problems = [reception.problem for reception in receptions if reception.until < window[1]]
@@ -153,7 +154,8 @@ class RunRecord:
         )
         if name not in self.packets:
             return figures
-        timed = packet_figures(flow, subflows, self.packets[name], self.recording, window, whole=whole)
+        drop_rules = self.history.drop_rules(name)
+        timed = packet_figures(flow, subflows, drop_rules, self.packets[name], self.recording, window, span=span)
         return figures.model_copy(update=timed)
 
     def with_series(self, flow: FlowResult, step: float) -> FlowResult:

@@ -7,6 +7,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from fairmeter._model import links_down
@@ -69,6 +70,13 @@ class EventLabel(NamedTuple):
     text: str
 
 
+class DropRule(NamedTuple):
+    """A time for which a flow had no path, so that its first switch dropped all its packets."""
+
+    window: Window
+    has_failure: bool  # whether a link was down
+
+
 @dataclass
 class Phase:
     """A stretch of a run, from some events to the next."""
@@ -101,6 +109,7 @@ class History:
         self._allocations: _StepFunctions[str, float] = _StepFunctions()
         self._subflows: _StepFunctions[StreamKey, Subflow] = _StepFunctions()
         self._subflow_numbers: dict[str, set[int]] = defaultdict(set)
+        self._drop_rules: _StepFunctions[str, bool] = _StepFunctions()  # each with whether a link is down
         self._ack_rates: _StepFunctions[int, float] = _StepFunctions()  # by arc
         self._send_rates: _StepFunctions[StreamKey, SendRate] = _StepFunctions()
         self._expected_rates: _StepFunctions[str, float] = _StepFunctions()
@@ -112,6 +121,8 @@ class History:
         self._subflows.set(when, subflows)
         for name, number in subflows:
             self._subflow_numbers[name].add(number)
+        pathless = [name for name, group in status.subflows.items() if not group]
+        self._drop_rules.set(when, dict.fromkeys(pathless, bool(status.links_down)))
         self._ack_rates.set(when, status.acks)
 
         drift = status.drift_since(self._last_status or status)
@@ -202,6 +213,13 @@ class History:
             return math.inf
         when, rate = changes[-1]
         return when if rate is None else math.inf
+
+    def drop_rules(self, name: str) -> list[DropRule]:
+        """Return the times for which a flow had no path. The last may have no end."""
+        changes = pairwise([*self._drop_rules.changes(name), (math.inf, None)])
+        return [
+            DropRule((start, end), has_failure) for (start, has_failure), (end, _) in changes if has_failure is not None
+        ]
 
     def was_dropped_by_rule(self, name: str, window: Window | None = None) -> bool:
         """Tell whether a flow was allocated too little for a meter: in a window, or else ever."""

@@ -58,7 +58,7 @@ def _measure_transfer(name: str, observations: RunRecord, *, size: int, start: f
     completed = min((reception.completed for reception in receptions), default=math.inf)
     ended = max(min(completed, history.removed_at(name), run_end), began + _MIN_WINDOW)
     window = began, ended
-    figures = observations.measure_flow(name, history.mean_status([name], window), window, whole=True)
+    figures = observations.measure_flow(name, history.mean_status([name], window), window, span="life")
     fields: dict[str, Any] = {"finished": completed <= run_end, "waited_s": waited, "meter": None}
     if completed <= run_end:
         totals = observations.recording.transfer_totals

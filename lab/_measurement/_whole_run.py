@@ -39,7 +39,6 @@ class _Part(NamedTuple):
 
     window: Window
     weight: float
-    has_failure: bool
 
 
 class WholeRun:
@@ -61,10 +60,10 @@ class WholeRun:
             start = 0.0
         self.window: Window = start, record.end
 
-        self._parts = [_Part((start, first.end), first.end / (first.end - start), bool(first.phase.links_down))]
-        for links_down, alike in groupby(later, key=lambda period: period.phase.links_down):
+        self._parts = [_Part((start, first.end), first.end / (first.end - start))]
+        for _, alike in groupby(later, key=lambda period: period.phase.links_down):
             group = list(alike)
-            self._parts.append(_Part((group[0].phase.start, group[-1].end), 1.0, bool(links_down)))
+            self._parts.append(_Part((group[0].phase.start, group[-1].end), 1.0))
         self._sending_seconds: defaultdict[str, float] = defaultdict(float)
         for phase, end, _ in self.periods:
             for flow in phase.scenario.flows:
@@ -109,18 +108,17 @@ class WholeRun:
         record = self._record
         if name not in record.packets:
             return {}
-        packets = record.packets[name]
+        flow, packets, drop_rules = record.plans[name].flow, record.packets[name], record.history.drop_rules(name)
         sent = 0.0
         lost: defaultdict[str, float] = defaultdict(float)  # packets, by cause
-        for window, weight, has_failure in self._parts:
+        for window, weight in self._parts:
             subflows = record.history.mean_status([name], window).subflows[name]
-            figures = packet_figures(record.plans[name].flow, subflows, packets, record.recording, window, whole=False)
+            figures = packet_figures(flow, subflows, drop_rules, packets, record.recording, window, span="changing")
             if not figures:
                 continue
-            causes = LossCauses(other=figures["loss"]) if has_failure and not subflows else figures["loss_by"]
             count = weight * packets.during(window).entered
             sent += count
-            for cause, share in causes:
+            for cause, share in figures["loss_by"]:
                 lost[cause] += share * count
         if not sent:
             return {}
