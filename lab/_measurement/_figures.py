@@ -26,7 +26,7 @@ from fairmeter.lab._measurement._delay_and_loss import (
 )
 from fairmeter.lab._measurement._history import History
 from fairmeter.lab._measurement._recording import Curve, Recording, Window
-from fairmeter.lab._traffic._flow_plans import FlowPlan
+from fairmeter.lab._traffic._flow_plans import FlowPlan, flow_offers
 from fairmeter.lab._traffic._stream import Stream
 
 _EPSILON = 1e-9  # against rounding in times
@@ -199,9 +199,9 @@ class RunRecord:
         expected = self.history.mean_expected(flow.name, window)
         if flow.protocol != "udp" or not allocated or not expected:
             return expected
-        if flow.offer:
-            uplink_loss = self.recording.uplink_losses[flow.src].dropped_share(window)
-            expected = min(expected, flow.offer * (1 - uplink_loss))
+        if uplink_loss := self.recording.uplink_losses[flow.src].dropped_share(window):
+            offer = flow_offers(self.history.mean_send_rates(window))[flow.name]
+            expected = min(expected, offer * (1 - uplink_loss))
         return expected * (1 - link_loss(self.recording, subflows, flow.dst, window))
 
     def _meter_rates(self, name: str, subflows: Sequence[Subflow], window: Window) -> MeterRates | None:
