@@ -22,6 +22,10 @@ from fairmeter.system.tc import QueueCount, Tc
 _BURST_SECONDS = 0.03  # less than a meter's, so that a sender within its allocation loses nothing
 _MIN_ROOT_BURST = 4096  # bytes
 _OPEN_FIFO_PACKETS = 2_000_000  # so many that the sender's socket fills first
+# TCP tries again at once when its host refuses a segment, for as long as one that it wants to resend is still in some
+# queue. A virtual clock would stop for good. So there, a FIFO that closes on TCP gives way to a qdisc that also
+# refuses, but now and then drops in silence. Each such drop takes a place in TCP's window, until that is full.
+_CLOSED_TO_TCP = "netem limit 0 loss 0.1%"
 _HANDSHAKE_BYTES = 32  # the length of the IP packet with which iperf3 opens a UDP stream
 _ROOT_CLASS = 1
 _FIRST_STREAM_CLASS = 0x100
@@ -35,6 +39,7 @@ class _StreamClass:
     number: int  # the minor number of its class, and the handle of its FIFO
     filter_handle: int | None  # only a transfer's filter has one, by which it is deleted
     sent_earlier: QueueCount = field(default_factory=QueueCount)  # by FIFOs that have since been replaced
+    has_fifo: bool = True  # or else it is `_CLOSED_TO_TCP`
 
 
 class HostShaper:
@@ -47,6 +52,7 @@ class HostShaper:
     def __init__(self, host: Endpoint, settings: ResolvedSettings) -> None:
         self._host = host
         self._headroom = settings.headroom
+        self._is_virtual = settings.virtual
         self._burst_seconds = VIRTUAL_BURST if settings.virtual else _BURST_SECONDS
         self._classes: dict[Stream, _StreamClass] = {}
         self._assured: dict[Stream, float] = {}  # Mbit/s, of those that send
@@ -101,13 +107,13 @@ class HostShaper:
         closing = [stream for stream, rate in rates.items() if stream.rate.limit and not rate.limit]
         for stream, sent in self.sent(closing).items():
             self._classes[stream].sent_earlier = sent
-            commands += [f"qdisc del {self._qdisc(stream)}", f"qdisc add {self._fifo(stream)} limit 0"]
+            commands += self._close_commands(stream)
         for stream, rate in rates.items():
             if not rate.limit:
                 continue
             class_command = self._class_command(stream, rate)
             if not stream.rate.limit:
-                commands += [class_command, f"qdisc replace {self._fifo(stream)} limit {_OPEN_FIFO_PACKETS}"]
+                commands += [class_command, *self._open_commands(stream)]
             elif class_command != self._class_command(stream, stream.rate):
                 commands.append(class_command)
         if self._host.capacity:
@@ -170,6 +176,18 @@ class HostShaper:
         assured = min(rate.assured, ceiling) if self._host.capacity else ceiling
         burst = max(bytes_in(ceiling, self._burst_seconds), stream.plan.frame)
         return htb_class(self._host.device, _ROOT_CLASS, self._classes[stream].number, assured, ceiling, burst)
+
+    def _close_commands(self, stream: Stream) -> list[str]:
+        keeps_fifo = not (self._is_virtual and stream.plan.flow.protocol == "tcp")
+        self._classes[stream].has_fifo = keeps_fifo
+        qdisc = self._qdisc(stream)
+        return [f"qdisc del {qdisc}", f"qdisc add {qdisc} {'pfifo limit 0' if keeps_fifo else _CLOSED_TO_TCP}"]
+
+    def _open_commands(self, stream: Stream) -> list[str]:
+        stream_class = self._classes[stream]
+        commands = [] if stream_class.has_fifo else [f"qdisc del {self._qdisc(stream)}"]
+        stream_class.has_fifo = True
+        return [*commands, f"qdisc replace {self._fifo(stream)} limit {_OPEN_FIFO_PACKETS}"]
 
     def _qdisc(self, stream: Stream) -> str:
         number = self._classes[stream].number

@@ -9,7 +9,7 @@ pytestmark = pytest.mark.virtual
 SEEDS = {
     "floods and TCP beside a transfer, with no meters": 1,
     "a failure cuts off a minimum behind a lossy link": 7,
-    "TCP, priorities and lending, as flows come and go": 49,
+    "TCP loses one of its paths while it resends": 61,
 }
 
 
@@ -19,8 +19,8 @@ def test_a_random_scenario_is_valid_and_agrees_with_tcpdump(seed):
     assert result.valid, result.problems
     assert [str(figure) for figure in compare(scenario, result, packets) if not figure.agrees] == []
 
-    flattered = [
-        flow.model_copy(update={"mean_mbps": 1.05 * flow.mean_mbps, "loss": 0.9 * flow.loss}) for flow in result.flows
+    spoilt = [
+        flow.model_copy(update={"mean_mbps": 1.05 * flow.mean_mbps, "loss": flow.loss + 0.02}) for flow in result.flows
     ]
-    figures = compare(scenario, result.model_copy(update={"flows": flattered}), packets)
+    figures = compare(scenario, result.model_copy(update={"flows": spoilt}), packets)
     assert {figure.name for figure in figures if not figure.agrees} >= {"bytes", "loss"}
