@@ -20,6 +20,9 @@ _HEAVY_LOSS = 0.3  # the share of random loss at which UDP may lose `_MIN_FRAMES
 
 def check_stalls(run: RecordedRun) -> Iterator[Outcome]:
     """A metered flow must not stand still, unless a failed link or lost packets stopped it."""
+    metered = {name for period in run.periods for name, share in period.shares.items() if share.allocated is not None}
+    if unmetered := [name for name, flow in run.flows.items() if name not in metered and not flow.due_bytes.total()]:
+        yield not_made(f"{name_some(unmetered)}: with no allocation, nothing says what was due")
     flows = [flow for flow in run.flows.values() if flow.due_bytes.total()]
     if not flows:
         return
@@ -59,7 +62,7 @@ def _silences(run: RecordedRun, flow: RecordedFlow) -> Iterator[Window]:
 
 def _unexplained(run: RecordedRun, flow: RecordedFlow, silence: Window) -> Iterator[Window]:
     """Yield the parts of a silence that are stalls."""
-    if _follows_failure(run, flow, silence[0]) or _lost_packets(run, flow, silence):
+    if _follows_failure(run, flow, silence[0]):
         return
     is_tcp = flow.protocol == "tcp"
     min_seconds = _MIN_SECONDS[flow.protocol]
@@ -69,7 +72,9 @@ def _unexplained(run: RecordedRun, flow: RecordedFlow, silence: Window) -> Itera
         if is_tcp and number and silence[0] < due_from + run.settings.resolution:
             continue  # it backed off while it was allocated nothing
         stall = max(silence[0], due_from + _START_SECONDS + flow.delay), min(silence[1], due_until)
-        if length(stall) >= min_seconds and flow.due_bytes.growth(stall) >= _MIN_FRAMES[flow.protocol] * flow.frame:
+        if length(stall) < min_seconds or flow.due_bytes.growth(stall) < _MIN_FRAMES[flow.protocol] * flow.frame:
+            continue
+        if not _lost_packets(run, flow, silence, stall):
             yield stall
 
 
@@ -83,20 +88,25 @@ def _follows_failure(run: RecordedRun, flow: RecordedFlow, when: float) -> bool:
     )
 
 
-def _lost_packets(run: RecordedRun, flow: RecordedFlow, silence: Window) -> bool:
+def _lost_packets(run: RecordedRun, flow: RecordedFlow, silence: Window, stall: Window) -> bool:
     """Tell whether the network dropped packets in a way that can silence a flow. TCP waits after any loss."""
     counters = run.counters
-    window = silence[0] - run.settings.poll_interval - flow.delay, silence[1]
+    margin = run.settings.poll_interval + flow.delay
     ports = [counters.host_ports[flow.dst], *(counters.arc_ports[arc] for arc in flow.arcs)]
     drops: list[Curve] = [port.shared_queue.dropped_packets for port in ports]
     if flow.protocol == "udp":
+        window = silence[0] - margin, silence[1]
         lossy = [port.random_loss for port in ports]
         if flow.src in counters.uplink_losses:
             lossy.append(counters.uplink_losses[flow.src])
         return total_growth(drops, window) > 0 or sum(link.dropped_share(window) for link in lossy) > _HEAVY_LOSS
-    drops += [port.random_loss.dropped_packets for port in counters.ports]
-    drops += [queue.dropped_packets for queue in counters.uplink_losses.values()]
+    ends = flow.src, flow.dst
+    drops += [port.random_loss.dropped_packets for host, port in counters.host_ports.items() if host in ends]
+    drops += [queue.dropped_packets for host, queue in counters.uplink_losses.items() if host in ends]
+    # Its ACKs are best effort, and may cross any link between switches.
+    drops += [port.random_loss.dropped_packets for port in counters.arc_ports.values()]
     drops += [queue.dropped_packets for queue in counters.best_effort_queues.values()]
     if flow.name in counters.meters:
         drops.append(counters.meters[flow.name].dropped_packets)
-    return total_growth(drops, window) > 0
+    # Only a loss up to about the stall's start can have caused it. Receivers may show the silence one report late.
+    return total_growth(drops, (silence[0] - run.settings.resolution - margin, stall[0] + margin)) > 0

@@ -15,7 +15,7 @@ from fairmeter import InputError
 from fairmeter.lab import RecordedRun, judge
 from fairmeter.lab._machine._environment import CpuTicks
 from fairmeter.lab._measurement._recorder import CpuRecorder
-from fairmeter.lab._measurement._recording import Curve, Recording, _curves_in
+from fairmeter.lab._measurement._recording import Curve, QueueCurves, Recording, _curves_in
 
 ADVICE = "--clock virtual"
 SEEDS = range(8)
@@ -69,7 +69,7 @@ NOT_MADE = {
     "host-udp": set(),
     "host-tcp": set(),
     "guest-tcp": set(),
-    "guest-contest": set(),
+    "guest-contest": {"stalls"},
 }
 
 
@@ -205,6 +205,40 @@ def test_a_minimum_that_is_cut_off_for_no_reason_is_found(name, seed):
     run = load(name)
     slow_down(run.flows["call"].arrived_bytes, some_window(run, random.Random(seed), 0.7), 1)
     assert "flow call: stood still" in with_status(judge(run), "failed")["stalls"]
+
+
+@pytest.mark.parametrize(
+    ("place", "when", "is_excused"),
+    [("best effort", 2.4, True), ("best effort", 5.4, False), ("own link", 2.4, True), ("another's link", 2.4, False)],
+)
+def test_only_a_drop_that_can_have_begun_a_tcp_stall_excuses_it(place, when, is_excused):
+    run = load_cpus(load("host-tcp"), 0.2, 0.2)
+    flow = run.flows["f1"]
+    slow_down(flow.arrived_bytes, (2.1, run.end), 1)
+    queue = QueueCurves()
+    for poll in run.counters.polls.times:
+        queue.dropped_packets.add(poll, float(poll > when))
+    if place == "best effort":
+        run.counters.best_effort_queues["port"] = queue
+    else:
+        run.counters.uplink_losses[flow.src if place == "own link" else "another"] = queue
+    assert ("stalls" in with_status(judge(run), "passed")) == is_excused
+
+
+def test_tcp_that_starts_late_may_stall_after_losing_its_first_packets():
+    run = load_cpus(load("host-tcp"), 0.2, 0.2)
+    flow = run.flows["f1"]
+    slow_down(flow.arrived_bytes, (-1, run.end + 1), 1)
+    run.flows["f1"] = replace(flow, due_bytes=Curve([0, 3, 6], [0, 0, 1e6]))
+    assert "stalls" in with_status(judge(run), "failed")
+    run.counters.best_effort_queues["port"] = QueueCurves(dropped_packets=Curve([3, 3.2], [0, 1]))
+    assert "stalls" in with_status(judge(run), "passed")
+
+
+def test_unmetered_flows_are_said_not_to_be_checked_for_stalls():
+    run = load("guest-contest")
+    slow_down(run.flows["cubic"].arrived_bytes, (2.2, run.end), 1)
+    assert "cubic" in with_status(judge(run), "not made")["stalls"]
 
 
 def test_tcp_that_is_slightly_short_in_a_guest_in_real_time_is_not_valid():
