@@ -10,6 +10,7 @@ from itertools import pairwise
 from fairmeter._result import FlowResult
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.lab._machine._calibration import Machine
+from fairmeter.lab._measurement._applicability import _is_flood
 from fairmeter.lab._measurement._figures import RunRecord
 from fairmeter.lab._measurement._history import Phase
 from fairmeter.lab._measurement._recording import Curve, Window, length, sum_of
@@ -39,12 +40,13 @@ def recorded_run(
     phases = [phase for phase in history.phases if phase.start < end]
     transfers = tuple(_without_series(flow) for flow in flows if flow.size_bytes)
     has_labels = settings.forwarding != "existing" and not history.has_bridged_flows
+    floods = {flow.name for phase in phases for flow in phase.scenario.flows if _is_flood(flow, settings.overdrive)}
     return RecordedRun(
         machine=machine,
         settings=settings,
         end=end,
         counters=observations.recording,
-        flows={name: _recorded_flow(name, observations) for name in observations.plans},
+        flows={name: _recorded_flow(name, observations, flood=name in floods) for name in observations.plans},
         periods=tuple(_periods(observations, phases, steady_windows)),
         transfers=transfers,
         timed_packets=_timed_packets(observations, transfers) if transfers and observations.packets else None,
@@ -62,7 +64,7 @@ def _without_series(flow: FlowResult) -> FlowResult:
     return flow.model_copy(update={name: () for name in FlowResult.model_fields if name.endswith("series")})
 
 
-def _recorded_flow(name: str, observations: RunRecord) -> RecordedFlow:
+def _recorded_flow(name: str, observations: RunRecord, *, flood: bool) -> RecordedFlow:
     plan, receptions, history = observations.plans[name], observations.receptions[name], observations.history
     links = history.phases[0].scenario.network.links
     paths = history.paths_of(name)
@@ -76,6 +78,7 @@ def _recorded_flow(name: str, observations: RunRecord) -> RecordedFlow:
         frame=plan.frame,
         has_minimum=bool(plan.flow.minimum),
         borrows=plan.borrows,
+        flood=flood,
         arcs=tuple(sorted({arc for arcs in paths for arc in arcs})),
         delay=between_switches + host_delays.get(plan.flow.src, 0.0) + host_delays.get(plan.flow.dst, 0.0),
         due_bytes=_due_bytes(history.expected_changes(name), observations.end),

@@ -36,6 +36,7 @@ class RecordedFlow:
     frame: int  # bytes
     has_minimum: bool = False
     borrows: bool = False  # whether its allocation is only a floor
+    flood: bool = True  # whether we, and not the scenario, ever chose what its UDP sender offers
     arcs: tuple[int, ...] = ()  # of every path that it had
     delay: float = 0.0  # the seconds that the links of its longest path add, one way
     due_bytes: Curve  # that should have arrived while it was metered, if no link lost any

@@ -13,7 +13,7 @@ from fairmeter.lab._verdict._outcome import PASSED, Outcome, failed, not_made
 from fairmeter.lab._verdict._period import EDGE_FRAMES, EDGE_SECONDS, PRECISION, TOLERANCE, Period, PeriodFlow
 from fairmeter.lab._verdict._recorded_run import RecordedRun
 
-_MIN_OVERRUN = 1.1  # a sender that offers this multiple of its meter's rate tests the meter, even if it fell short
+_MIN_OVERRUN = 1.1  # a flood that offers this multiple of its meter's rate tests the meter, even if it fell short
 _MAX_HOST_LIMITED = 0.05  # the share of the time for which its own ends may hold back TCP that is off its rate
 _AT_SHAPER_LIMIT = 0.95 * MAX_SHAPED_MBPS
 
@@ -32,7 +32,7 @@ INTERFERED = "someone else changed the switches"
 
 
 def check_senders(period: Period) -> Iterator[Outcome]:
-    """Each UDP sender must send its offer, unless its host's link is full or it overran its meter anyway."""
+    """Each UDP sender must send its offer, unless its host's link is full or it is a flood that overran its meter."""
     flows = [flow for flow in period.udp if flow.measured is not None]
     if not flows:
         return
@@ -43,7 +43,7 @@ def check_senders(period: Period) -> Iterator[Outcome]:
     short = [
         flow
         for flow in flows
-        if flow.whole.src not in full_hosts and flow.falls_short(flow.sent, flow.offer) and not _overran_its_meter(flow)
+        if flow.whole.src not in full_hosts and flow.falls_short(flow.sent, flow.offer) and not _sent_enough(flow)
     ]
     if short:
         worst = min(flow.sent / flow.offer for flow in short)
@@ -228,8 +228,11 @@ def _full_hosts(period: Period) -> set[str]:
     return full
 
 
-def _overran_its_meter(flow: PeriodFlow) -> bool:
+def _sent_enough(flow: PeriodFlow) -> bool:
+    """Tell whether sending more would change no figure. A flow's loss depends on it, unless the flow is a flood."""
     if flow.share.allocated is None:
+        return False
+    if flow.share.allocated and not flow.whole.flood:  # with no allocation it loses all, whatever it sends
         return False
     return flow.sent >= _MIN_OVERRUN * (flow.ceiling or flow.share.allocated)
 

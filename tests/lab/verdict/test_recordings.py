@@ -124,6 +124,22 @@ def test_flows_too_slow_for_a_meter_get_a_note():
     assert "(f23, f24): allocated under 0.5 kbit/s" in " ".join(judge(load("trickle")).notes)
 
 
+def without_floods(run):
+    """Return the run as if the scenario had set what each sender offers."""
+    return replace(run, flows={name: replace(flow, flood=False) for name, flow in run.flows.items()})
+
+
+def test_only_a_flood_may_fall_short_of_its_offer():
+    for name in ("host-udp", "changing", "flood-cut-off"):
+        assert judge(without_floods(load(name))).valid
+    run = load("host-udp")
+    for sender in run.counters.senders.values():
+        slow_down(sender.sent_bytes, (0, run.end + 1), 0.25)
+        slow_down(sender.sent_packets, (0, run.end + 1), 0.25)
+    assert "senders" in with_status(judge(run), "passed")
+    assert "fell short, to 75%" in with_status(judge(without_floods(run)), "failed")["senders"]
+
+
 def test_acks_count_towards_a_full_uplink():
     run = load("full-uplink")
     run.counters.uplink_bytes["h1"] = run.counters.senders["up", 0].sent_bytes
