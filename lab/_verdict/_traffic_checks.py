@@ -11,7 +11,7 @@ from fairmeter.controller._rules._fabric import MAX_SHAPED_MBPS
 from fairmeter.lab._measurement._recording import Curve, overlap
 from fairmeter.lab._verdict._outcome import PASSED, Outcome, failed, not_made
 from fairmeter.lab._verdict._period import EDGE_FRAMES, EDGE_SECONDS, PRECISION, TOLERANCE, Period, PeriodFlow
-from fairmeter.lab._verdict._recorded_run import RecordedRun
+from fairmeter.lab._verdict._recorded_run import RecordedFlow, RecordedRun
 
 _MIN_OVERRUN = 1.1  # a flood that offers this multiple of its meter's rate tests the meter, even if it fell short
 _MAX_HOST_LIMITED = 0.05  # the share of the time for which its own ends may hold back TCP that is off its rate
@@ -26,6 +26,7 @@ MAX_UNCOUNTED_DROPS = 0.01  # that no meter, queue or lossy link accounts for
 _MAX_RECEIVER_DROPS = 0.001  # that receivers' sockets drop, beyond `_FREE_RECEIVER_DROPS` packets
 _FREE_RECEIVER_DROPS = 2
 _CHANGE_EDGE_SECONDS = 0.03  # in place of `EDGE_SECONDS`, where rates change between two readings
+_REPORT_LAG_SECONDS = 0.15  # by which a receiver on a busy machine may read a datagram late
 
 LINK_FAILED = "a link was down, and keeps no count of what it loses"
 INTERFERED = "someone else changed the switches"
@@ -103,10 +104,12 @@ def check_delivery(period: Period) -> Iterator[Outcome]:
 
     Among many such flows, an overworked machine shows first as small errors in either direction.
     """
+    if not period.is_steady:
+        yield from _check_arrivals(period)
     flows = [flow for flow in period.udp if flow.share.allocated and flow.share.subflows]
     if not flows:
         return
-    if not period.is_steady:  # the accounting of packets and the search for stalls cover the changes
+    if not period.is_steady:  # the accounting of packets covers the way up to the last switch
         if not any(other.is_steady for other in period.run.periods):
             yield not_made("the run has no steady window")
         return
@@ -125,6 +128,46 @@ def check_delivery(period: Period) -> Iterator[Outcome]:
         yield lost_in_switches(period.run, problem, "the switches did not keep time")
     else:
         yield PASSED
+
+
+def _check_arrivals(period: Period) -> Iterator[Outcome]:
+    """While rates change, receivers must report the datagrams that the switches sent to their host."""
+    run = period.run
+    transfers = {transfer.name for transfer in run.transfers}
+    for host in dict.fromkeys(flow.whole.dst for flow in period.udp):
+        flows = [flow for flow in run.flows.values() if flow.dst == host]
+        if any(flow.protocol == "tcp" or flow.name in transfers for flow in flows):
+            yield not_made(f"the port of host {host} counts TCP or transfers with the datagrams")
+        elif any(flow.known_until < period.window[1] for flow in flows):
+            yield not_made(f"the receivers of host {host} did not report throughout")
+        elif reason := period.unread("the counters", [period.counters.host_ports[host].flows.sent_packets]):
+            yield not_made(reason)
+        elif missing := _unreported_datagrams(period, host, flows):
+            yield failed(
+                f"at least {missing} datagrams were sent to host {host}, and its receivers did not report them"
+            )
+        else:
+            yield PASSED
+
+
+def _unreported_datagrams(period: Period, host: str, flows: Sequence[RecordedFlow]) -> int:
+    """Return how many more datagrams a host's port sent than its `flows` received, beyond all allowances."""
+    port = period.counters.host_ports[host]
+    sent = port.flows.sent_packets
+    # The rate may have changed anywhere between two readings, so neither counter is interpolated.
+    readings = [when for when in sent.times if period.window[0] <= when <= period.window[1]]
+    if not readings:
+        return 0
+    counted = readings[0], readings[-1]
+    delay = max(flow.delay for flow in flows)
+    reported = counted[0] - _CHANGE_EDGE_SECONDS, counted[1] + _REPORT_LAG_SECONDS + delay
+    arrived = sum(
+        (flow.arrived_bytes.growth(reported) + flow.arrived_bytes.growth_uncertainty(reported)) / flow.frame
+        for flow in flows
+    )
+    dropped = period.growth([port.random_loss.dropped_packets, period.counters.receiver_drops.get(host, Curve())])
+    allowance = EDGE_FRAMES * len(flows) + TOLERANCE * sent.growth(counted) + _stranded_packets(period)
+    return max(0, math.floor(sent.growth(counted) - arrived - dropped - allowance))
 
 
 def check_receivers(period: Period) -> Iterator[Outcome]:

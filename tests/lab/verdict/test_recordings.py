@@ -62,8 +62,8 @@ NOT_MADE = {
     "changing": set(),
     "flood-cut-off": {"packet accounting"},
     "cut-off": {"packet accounting"},
-    "rerouted": {"packet accounting"},
-    "transfers": set(),
+    "rerouted": {"packet accounting", "delivery"},
+    "transfers": {"delivery"},
     "trickle": set(),
     "full-uplink": set(),
     "host-udp": set(),
@@ -177,6 +177,26 @@ def test_a_gap_in_the_readings_is_named(name, seed):
     for curve in _curves_in(rng.choice([run.counters, run.counters.meters])):
         drop_readings(curve, gap)
     assert "were not read throughout" in with_status(judge(run), "not made")["packet accounting"]
+
+
+@pytest.mark.parametrize("name", ["changing", "flood-cut-off"])
+def test_datagrams_that_receivers_miss_between_two_steady_windows_are_found(name):
+    run = load(name)
+    change = next(period.window for period in run.periods if not period.is_steady)
+    for flow in run.flows.values():
+        slow_down(flow.arrived_bytes, change, 0.7)
+    assert "its receivers did not report them" in with_status(judge(run), "failed")["delivery"]
+
+
+@pytest.mark.parametrize("lag", [-0.2, 0.1])
+@pytest.mark.parametrize("name", ["changing", "cut-off", "flood-cut-off"])
+def test_late_and_sparse_readings_are_not_taken_for_missed_datagrams(name, lag):
+    run = load(name)
+    for port in run.counters.host_ports.values():
+        sent = port.flows.sent_packets
+        sent.times = [when + lag for when in sent.times]
+        drop_readings(sent, (2.5, 3.2))
+    assert "delivery" in with_status(judge(run), "passed")
 
 
 def test_meters_that_were_never_read_do_not_count_as_zero():
