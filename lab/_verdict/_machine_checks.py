@@ -9,6 +9,7 @@ from fairmeter.lab._machine_model import FlowLoad, packet_load
 from fairmeter.lab._measurement._recording import overlap
 from fairmeter.lab._verdict._outcome import PASSED, Outcome, failed, not_made
 from fairmeter.lab._verdict._period import PRECISION, Period, PeriodFlow
+from fairmeter.lab._verdict._traffic_checks import INTERFERED
 
 # Shares of the time above which CPUs count as saturated. TCP backs off before a CPU is quite full.
 _SATURATED = 0.95
@@ -45,7 +46,7 @@ def check_cpus(period: Period, *, slow_transfers: bool = False) -> Iterator[Outc
         yield failed(f"one of the {period.run.machine.cpus} CPUs was saturated ({min(busiest, 1):.0%} busy)")
     elif tcp and _forwards_in_batches(period) and switch_busy > threshold:
         yield failed(f"Open vSwitch's forwarding thread was saturated ({switch_busy:.0%} busy)")
-    elif reason := period.unread("the CPUs' counters", [counters.cpu_total_ticks]):
+    elif reason := _why_rates_say_nothing(period) or period.unread("the CPUs' counters", [counters.cpu_total_ticks]):
         yield not_made(reason)
     else:
         yield PASSED
@@ -69,6 +70,8 @@ def check_packet_limit(period: Period) -> Iterator[Outcome]:
     if unexplained and packet_load(loads, machine) > machine.packet_limit:
         names = name_some(list(unexplained))
         yield failed(f"{names}: TCP was not held by the network, at rates beyond what this machine carries")
+    elif reason := _why_rates_say_nothing(period):
+        yield not_made(reason)
     else:
         yield PASSED
 
@@ -81,7 +84,8 @@ def check_guest_clock(period: Period, *, slow_transfers: bool = False) -> Iterat
     """
     if not period.profile.can_stand_still:
         return
-    stalled = period.share_of_time(period.counters.stalled_seconds)
+    stalls = period.counters.stalled_seconds
+    stalled = period.share_of_time(stalls)
     short = [flow for flow in period.tcp if _lags_its_queue(flow)]
     is_suspect = slow_transfers or short or _off_rate(period)
     if stalled > (_MAX_STALL_IF_OFF if is_suspect else _MAX_STALL):
@@ -94,7 +98,7 @@ def check_guest_clock(period: Period, *, slow_transfers: bool = False) -> Iterat
             f"{name_some([flow.name for flow in late])}: TCP was up to {worst:.1%} short on lossless links, "
             "as it is when a guest's timers are late"
         )
-    elif reason := period.unread("the guest's stalls", [period.counters.stalled_seconds]):
+    elif reason := _why_rates_say_nothing(period) or period.unread("the guest's stalls", [stalls]):
         yield not_made(reason)
     else:
         yield PASSED
@@ -102,12 +106,21 @@ def check_guest_clock(period: Period, *, slow_transfers: bool = False) -> Iterat
 
 def _off_rate(period: Period) -> list[PeriodFlow]:
     """Return the flows that may have got too little, unless a failed link or the user's own change explains that."""
-    run = period.run
-    if run.interference or period.met_failed_link:
-        return []
-    if not period.is_steady and any(overlap(outage, period.window) for outage in run.controller_outages):
+    if _why_rates_say_nothing(period):
         return []
     return [flow for flow in period.flows if flow.is_off_rate]
+
+
+def _why_rates_say_nothing(period: Period) -> str | None:
+    """Say what else than the machine may have put flows off their rates in a period, or return None."""
+    run = period.run
+    if run.interference:
+        return INTERFERED
+    if period.met_failed_link:
+        return "a link was down, so the flows' rates say nothing of the machine"
+    if not period.is_steady and any(overlap(outage, period.window) for outage in run.controller_outages):
+        return "no controller ran, so the flows' rates say nothing of the machine"
+    return None
 
 
 def _saturation_threshold(period: Period, tcp_off_rate: list[PeriodFlow]) -> float:

@@ -60,7 +60,7 @@ def load_cpus(run, *shares):
 
 NOT_MADE = {
     "changing": set(),
-    "flood-cut-off": {"packet accounting"},
+    "flood-cut-off": {"packet accounting", "CPUs"},
     "cut-off": {"packet accounting"},
     "rerouted": {"packet accounting", "delivery"},
     "transfers": {"delivery"},
@@ -217,6 +217,15 @@ def test_one_full_cpu_among_many_is_found_if_tcp_is_short(datapath, seed):
     assert judge(load_cpus(run, 0.5, *others)).valid
     (problem,) = judge(load_cpus(run, 1, *others)).problems
     assert f"one of the {len(others) + 1} CPUs was saturated" in problem and ADVICE in problem
+
+
+def test_checks_of_the_machine_that_are_skipped_are_not_made():
+    run = load_cpus(load("flood-cut-off"), 1, 1)
+    assert "a link was down" in with_status(judge(run), "not made")["CPUs"]
+    run = replace(load_cpus(load("changing"), 1, 1), machine=run.machine, controller_outages=((3, 3.5),))
+    assert "no controller ran" in with_status(judge(run), "not made")["CPUs"]
+    run = replace(load("guest-tcp"), interference={"a rule was added": 1})
+    assert with_status(judge(run), "not made").keys() >= {"CPUs", "guest clock", "packet limit"}
 
 
 def test_the_busiest_cpu_is_followed_as_work_moves():
