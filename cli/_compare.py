@@ -88,8 +88,8 @@ def compare(
     variants = _scenario_for_each(labels, scenario, options)
     for text in scenario.warnings:
         warn(text)
-    if no_traffic and (settings != Settings() or capture):
-        warn("--no-traffic runs nothing, so the settings of a run have no effect")
+    if no_traffic and (replace(settings, duration=None) != Settings() or capture):
+        warn("--no-traffic runs nothing, so the settings of a run have no effect, apart from --duration")
     if not no_traffic and any(event.policy for event in scenario.events):
         warn("an event changes the policy, so each run is under the policy that names it only until then")
 
@@ -100,7 +100,7 @@ def compare(
     experiments: dict[str, Experiment] = {}
     jobs: dict[str, Callable[[], Result]]
     if no_traffic:
-        results, errors = _for_each(labels, lambda label: planned_result(variants[label]))
+        results, errors = _for_each(labels, lambda label: planned_result(variants[label], settings.duration))
         jobs = {label: result.model_copy for label, result in results.items()}
     else:
         experiments, errors = _plan_alike(labels, settings, clock, plan)

@@ -214,8 +214,8 @@ def _ineffective_choices(grid: Grid, work: Sweep, needless_per_machine: bool) ->
         warnings.append("in virtual time a seed always gives the same result, so use --seeds in place of --repeats")
     if grid.traffic:
         return warnings
-    if replace(grid.settings, seed=0) != Settings():
-        warnings.append("--no-traffic runs nothing, so the settings of a run have no effect")
+    if replace(grid.settings, seed=0, duration=None) != Settings():
+        warnings.append("--no-traffic runs nothing, so the settings of a run have no effect, apart from --duration")
     if grid.repeats > 1:
         warnings.append("an allocation is the same every time, so --repeats has no effect with --no-traffic")
     if grid.seeds > 1:

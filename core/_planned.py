@@ -34,15 +34,16 @@ _MAX_WARNINGS = 10  # of the policy, over a timeline
 _PROGRESS_INTERVAL = 2.0  # seconds between lines of progress
 
 
-def planned_result(scenario: Scenario) -> Result:
+def planned_result(scenario: Scenario, duration: float | None = None) -> Result:
     """Allocate without traffic, and return that as a result with `traffic=False`: no headroom, nothing measured.
 
     If the scenario changes over time, the policy allocates at each change, and rates and loads are means over time.
+    It is played for `duration` seconds, or by default for as long as a run would last.
     """
     if any(flow.size for flow in scenario.flows):
-        parts = _with_transfers(scenario)
+        parts = _with_transfers(scenario, duration)
     elif is_played(scenario):
-        parts = _played(scenario, default_duration(scenario))
+        parts = _played(scenario, duration or default_duration(scenario))
     else:
         parts = _all_at_once(scenario)
     return Result(
@@ -51,7 +52,7 @@ def planned_result(scenario: Scenario) -> Result:
         valid=True,
         problems=(),
         headroom=0.0,
-        settings={},
+        settings={"duration": duration} if duration and is_played(scenario) else {},
         environment=_environment(),
         scenario=scenario.to_dict(),
         traffic=False,
@@ -83,7 +84,7 @@ def _all_at_once(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _with_transfers(scenario: Scenario) -> dict[str, Any]:
+def _with_transfers(scenario: Scenario, stated_duration: float | None) -> dict[str, Any]:
     """Return the fields of a result in which each transfer ends when the fluid model says that it does."""
     predicted = predict_completions(scenario)
     ideal = ideal_completions(scenario)
@@ -92,7 +93,7 @@ def _with_transfers(scenario: Scenario) -> dict[str, Any]:
     if ends or scenario.allocate().metered:
         events = [event for event in scenario.events if event.at < ends.get(event.start or "", math.inf)]
         events += [Event(end, stop=name) for name, end in ends.items()]
-        duration = _duration_with_ends(scenario, ends)
+        duration = _duration_with_ends(scenario, ends, stated_duration)
         parts = _played(replace(scenario, events=tuple(events)), duration)
         parts["events"] = _event_results(scenario.events, duration)
         if len(predicted) > FEW_TRANSFERS:  # each start and end makes a phase
@@ -111,12 +112,15 @@ def _with_transfers(scenario: Scenario) -> dict[str, Any]:
     return parts | {"flows": tuple(map(with_times, parts["flows"])), "timeline": None}
 
 
-def _duration_with_ends(scenario: Scenario, ends: Mapping[str, float]) -> float:
-    """Return the seconds until every flow has ended or, if some never does, those of a run that the transfers fit."""
+def _duration_with_ends(scenario: Scenario, ends: Mapping[str, float], stated: float | None) -> float:
+    """Return the seconds until every flow has ended or, if some never does, those of a run that the transfers fit.
+
+    A `stated` duration is the most, and holds if some flow never ends.
+    """
     last_seconds = [ends.get(flow.name, flow.stop) for flow in scenario.flows]
     if None in last_seconds or any(event.start and event.start not in ends for event in scenario.events):
-        return max([default_duration(scenario), *ends.values()])
-    return max(filter(None, last_seconds))
+        return stated or max([default_duration(scenario), *ends.values()])
+    return min(max(filter(None, last_seconds)), stated or math.inf)
 
 
 def _event_results(events: Sequence[Event], duration: float) -> list[EventResult]:

@@ -19,6 +19,10 @@ _COVERAGE_NOTES = {
     "last phase": "the figures are those of the last steady phase alone, as fairmeter 0.1.0 measured them",
     "all flows at once": "rates are for all flows at once, whatever the timeline, as fairmeter 0.1.0 computed them",
 }
+_BESIDE_TRANSFERS_NOTE = (
+    "the total is a mean over the run, but the figures of links and of flows without a size are those of their last "
+    "steady phase, as fairmeter 0.1.0 measured them"
+)
 _FLOWS_ONLY_NOTE = "a link's load is the flows' part alone, as fairmeter 0.1.0 measured it"
 _EVENT_SLACK = 1e-3  # seconds; a phase's start is rounded
 
@@ -37,7 +41,7 @@ class Summary:
     - `busiest_load`: that link's mean load, as a share of its capacity.
     - `median_error`, `worst_error`: over every phase, as absolute shares of what should have arrived.
     - `median_delay_ms`, `p99_delay_ms`, `mean_loss`: the median flow's, the highest of any flow, and the flows' mean.
-      They leave out floods.
+      They leave out floods, and are not given if another flow's figure is withheld, since that may be the worst.
     - `satisfied`: delivered over demanded, for the flows that have a demand, over the whole run.
     - `demand_utilization`: the utilisation before throttling, which is the busiest link's load over its capacity had
       every flow sent its demand on its paths. It is the mean over time, and `peak_demand_utilization` the highest.
@@ -134,6 +138,8 @@ def coverage(result: Result) -> Coverage:
 def coverage_notes(result: Result) -> list[str]:
     """Say in what a result's figures differ from means over the whole run, of all that the links carried."""
     notes = [_COVERAGE_NOTES[covers]] if (covers := coverage(result)) != "run" else []
+    if covers == "last phase" and _ran_transfers(result):
+        notes = [_BESIDE_TRANSFERS_NOTE]
     if result.traffic and not is_averaged(result):
         notes.append(_FLOWS_ONLY_NOTE)
     return notes
@@ -214,8 +220,13 @@ def _enforcement_errors(result: Result, flows: Sequence[FlowResult]) -> list[flo
 
 
 def _with_delays(summary: Summary, flows: Sequence[FlowResult]) -> Summary:
-    delays = [flow.delay_ms for flow in flows if flow.delay_ms and not flow.flood]
-    losses = [flow.loss for flow in flows if flow.loss is not None and not flow.flood]
+    counted = [flow for flow in flows if not flow.flood]
+    delays = [flow.delay_ms for flow in counted if flow.delay_ms]
+    losses = [flow.loss for flow in counted if flow.loss is not None]
+    if any(flow.delay_ms is None and flow.loss_by and flow.loss_by.queue and flow.mean_mbps for flow in counted):
+        delays = []  # a host held that flow back
+    if any(flow.loss is None and flow.loss_series and flow.sending_s for flow in counted):
+        losses = []  # that flow is TCP, and had no path for a time
     return replace(
         summary,
         median_delay_ms=median(delay.median for delay in delays) if delays else None,

@@ -161,7 +161,7 @@ def _find_mismatches(runs: Sequence[PolicyRun]) -> list[str]:
     warnings = []
     for run in runs[1:]:
         expected = _conditions(runs[0].result)
-        differences = [name for name, value in _conditions(run.result).items() if value != expected[name]]
+        differences = [name for name, value in _conditions(run.result).items() if value != expected.get(name, value)]
         if differences:
             warnings.append(
                 f"{run.label} is not comparable with {runs[0].label}: they differ in {', '.join(differences)}"
@@ -170,6 +170,8 @@ def _find_mismatches(runs: Sequence[PolicyRun]) -> list[str]:
 
 
 def _conditions(result: Result) -> dict[str, object]:
+    """Return what must be alike in runs that are compared. A result without traffic has no senders to compare."""
+    senders = {"overdrive": result.settings.get("overdrive"), "source": result.environment.get("source")}
     return {
         "topology": result.scenario.get("topology"),
         "flows": result.scenario.get("flows"),
@@ -179,6 +181,8 @@ def _conditions(result: Result) -> dict[str, object]:
         "headroom": result.headroom,
         "clock": result.environment.get("clock", "real"),
         "having traffic": result.traffic,
+        "duration": result.settings.get("duration"),
+        **(senders if result.traffic else {}),
     }
 
 
@@ -232,7 +236,7 @@ def _shared_settings(runs: Sequence[PolicyRun]) -> Mapping[str, Any] | None:
     reference = next((run for run in runs if not _enforce_of(run)), runs[0]).result
     for run in runs:
         expected = dict(reference.settings)
-        if expected and _enforce_of(run):
+        if reference.traffic and _enforce_of(run):
             expected["enforce"] = _enforce_of(run)
         result = run.result
         if result.settings != expected or result.name != reference.name or result.traffic != reference.traffic:

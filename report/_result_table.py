@@ -24,6 +24,7 @@ from fairmeter.report._metrics import (
 from fairmeter.report._terminal import aligned, format_count, format_rate, format_size, printable, rate_cell
 
 _QUANTILES = {"least": 0.0, "median": 0.5, "p95": 0.95, "p99": 0.99, "most": 1.0}
+_WHOLE_RUN_FIELDS = ("delay_ms", "jitter_ms", "loss", "loss_by", "rtt_ms", "retransmits")
 _FULL_OFFER = 0.999  # a sender that offers less than this share of its allocation is judged by its offer
 
 
@@ -32,12 +33,17 @@ def result_table(result: Result) -> Text:
     has_transfers = bool(transfers_of(result))
     steady_flows = [flow for phase in result.phases for flow in phase.flows]
     has_changed = bool(result.events) and is_averaged(result)
+    is_live = bool(result.settings.get("live")) and is_averaged(result)
     if has_transfers:
         table = _transfers_with_context(result)
     elif has_changed:
         table = _timeline(result) + "\n" + _whole_run_table(final_flows(result), result)
         table.append(f"\n\n{result.policy}: {_describe_total(result)}")
         steady_flows = steady_flows or list(result.flows)
+    elif is_live:
+        steady_flows = list(result.flows)
+        table = _converged_table(result) + "\n\n" + _whole_run_table(final_flows(result), result)
+        table.append(f"\n\n{result.policy}: {_describe_total(result)}")
     elif result.phases:
         table = _timeline(result)
         table.append(f"\n{result.policy}: {format_count(len(result.phases), 'steady phase')}")
@@ -49,7 +55,8 @@ def result_table(result: Result) -> Text:
 
     errors = [abs(flow.error) for flow in steady_flows if flow.error is not None]
     if errors:
-        table.append("; in steady phases" if has_transfers or (has_changed and result.phases) else ";")
+        is_beside_means = has_transfers or (has_changed and result.phases) or (is_live and not has_changed)
+        table.append("; in steady phases" if is_beside_means else ";")
         table.append(f" the median error is {median(errors):.2%} and the worst {max(errors):.2%}")
     below_guarantee = [flow.name for flow in result.flows if flow.guarantee_met is False]
     if below_guarantee:
@@ -172,6 +179,14 @@ def _table_with_rates(flows: Sequence[FlowResult], result: Result, rates: Mappin
     if any(flow.protocol == "tcp" or flow.flood for flow in flows):
         columns["traffic"] = [_traffic_cell(flow, result) for flow in flows]
     return aligned(columns, right=numbers)
+
+
+def _converged_table(result: Result) -> Text:
+    """Show the steady rates of a live run that had no events. Its flows' delay and loss are the whole run's."""
+    flows = [flow.model_copy(update=dict.fromkeys(_WHOLE_RUN_FIELDS)) for flow in result.flows]
+    window = next((flow.window for flow in flows if flow.window), None)
+    title = f"steady from {window[0]:.1f} to {window[1]:.1f} s\n" if window else ""
+    return Text(title) + _flow_table(flows, result)
 
 
 def _whole_run_table(flows: Sequence[FlowResult], result: Result) -> Text:

@@ -64,7 +64,26 @@ def compare(scenario, result, packets):
             figures += _packet_figures(each, count, each.window)
         figures += _cause_figures(scenario, reported, count)
         figures += _guarantee_figures(scenario, flow, result, count)
-    return figures
+    return [figure for figure in figures if not _is_beyond_the_count(scenario, result[figure.flow], figure)]
+
+
+def _is_beyond_the_count(scenario, reported, figure):
+    """Tell whether a figure rightly differs from the count, since it is about packets that were never sent."""
+    if reported.protocol == "tcp":
+        may_lack_a_path = any(event.link_down for event in scenario.events) or any(
+            rate == 0 for _, rate in reported.allocated_series
+        )
+        return may_lack_a_path and figure.name == "loss" and figure.reported is None
+    is_limited = any(host.name == reported.src and host.capacity for host in scenario.network.hosts)
+    if not is_limited or reported.size_bytes or reported.delay_ms:
+        return False
+    if figure.name.startswith("delay"):
+        return figure.reported is None
+    return (
+        figure.name.startswith("loss")
+        and figure.name != "loss on links"
+        and (figure.reported or 0) > (figure.counted or 0)
+    )
 
 
 class _Count:

@@ -226,12 +226,21 @@ def tcp_figures(sockets: Sequence[TcpCurves], window: Window) -> TcpFigures:
 
 
 def delay_and_loss_series(
-    packets: FlowPackets | None, sockets: Sequence[TcpCurves], windows: Sequence[Window]
+    packets: FlowPackets | None,
+    sockets: Sequence[TcpCurves],
+    windows: Sequence[Window],
+    held_share: Callable[[Window], float],
 ) -> dict[str, tuple[tuple[float, float], ...]]:
-    """Return a `FlowResult`'s series of these figures, as (end of interval, value) where there is a value."""
+    """Return a `FlowResult`'s series of these figures, as (end of interval, value) where there is a value.
+
+    `held_share` gives the share of the flow's offer that its host held back in a window.
+    """
     series: dict[str, list[tuple[float, float]]] = {}
     for window in windows:
-        for name, value in _series_values(packets, sockets, window).items():
+        values = _series_values(packets, sockets, window)
+        if packets is not None and (held := held_share(window)):
+            values = {"loss_series": round(held + (1 - held) * (values.get("loss_series") or 0.0), 5)}
+        for name, value in values.items():
             if value is not None:
                 series.setdefault(name, []).append((window[1], value))
     return {name: tuple(points) for name, points in series.items()}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +25,7 @@ from fairmeter.lab._measurement._delay_and_loss import (
     packet_figures,
     tcp_figures,
 )
+from fairmeter.lab._measurement._held_back import HeldBack, with_held_back
 from fairmeter.lab._measurement._history import History
 from fairmeter.lab._measurement._recording import Curve, Recording, Window
 from fairmeter.lab._traffic._flow_plans import FlowPlan, flow_offers
@@ -109,6 +111,12 @@ class RunRecord:
     history: History
     end: float  # of the traffic
 
+    @cached_property
+    def held_back(self) -> HeldBack:
+        """What the hosts' full links kept from being sent."""
+        streams = {name: [reception.subflow for reception in own] for name, own in self.receptions.items()}
+        return HeldBack(self.plans, streams, self.recording, self.history)
+
     def measure_flow(self, name: str, status: Status, window: Window, *, span: Span = "steady") -> FlowResult:
         """Return a flow's figures over a window in which `status` held."""
         plan, receptions = self.plans[name], self.receptions[name]
@@ -156,7 +164,7 @@ class RunRecord:
             return figures
         drop_rules = self.history.drop_rules(name)
         timed = packet_figures(flow, subflows, drop_rules, self.packets[name], self.recording, window, span=span)
-        return figures.model_copy(update=timed)
+        return figures.model_copy(update=with_held_back(timed, self.held_back.share(name, window)))
 
     def with_series(self, flow: FlowResult, step: float) -> FlowResult:
         """Add a flow's series, at `step` seconds, and its lost packets. A transfer's series cover only its window."""
@@ -170,12 +178,13 @@ class RunRecord:
         receptions = self.receptions[flow.name]
         allocated = tuple((window[1], self.history.mean_allocation(flow.name, window)) for window in windows)
         sockets = [reception.tcp for reception in receptions]
+        held_share = partial(self.held_back.share, flow.name)
         return flow.model_copy(
             update={
                 "series": _rate_series(receptions, edges),
                 "allocated_series": allocated,
                 "lost_packets": self._lost_packets(flow.name),
-                **delay_and_loss_series(self.packets.get(flow.name), sockets, windows),
+                **delay_and_loss_series(self.packets.get(flow.name), sockets, windows, held_share),
             }
         )
 
@@ -183,6 +192,14 @@ class RunRecord:
         """Yield why figures are missing, and how to get them."""
         if not self.packets:
             yield "packets came too fast to be timed, so there is no delay, jitter or loss; try --clock virtual"
+        timed = [flow for flow in flows if flow.loss is not None and flow.delay_ms is None]
+        if held := [flow.name for flow in timed if self.held_back.share(flow.name, (0.0, self.end))]:
+            yield (
+                f"{name_some(held)}: the sending host's link was full. What it held back counts as lost in a queue, "
+                "and delay and jitter are withheld, since the wait in a host is not timed"
+            )
+        if cut_off := [flow.name for flow in flows if flow.loss is None and flow.loss_series]:
+            yield f"{name_some(cut_off)}: TCP sends next to nothing while it has no path, so its loss is withheld"
         tcp = [flow for flow in flows if flow.protocol == "tcp" and flow.measured_mbps]
         if unread := [flow.name for flow in tcp if flow.retransmits is None]:
             yield (

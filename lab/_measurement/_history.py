@@ -183,6 +183,10 @@ class History:
                 means[key] = SendRate(_weighted_sum((share, rate.limit) for share, rate in held))
         return means
 
+    def mean_send_rate(self, key: StreamKey, window: Window) -> float:
+        """Return a stream's mean limit in a window."""
+        return _weighted_sum((share, rate.limit) for share, rate in self._send_rates.during(key, window))
+
     def peak_send_rate(self, key: StreamKey, window: Window) -> float:
         """Return a stream's highest limit in a window."""
         return max((rate.limit for _, rate in self._send_rates.during(key, window)), default=0.0)

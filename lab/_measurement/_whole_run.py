@@ -21,8 +21,9 @@ from fairmeter._result import FlowResult, LinkResult, LossCauses
 from fairmeter._units import BYTES_PER_MBIT
 from fairmeter.lab._measurement._delay_and_loss import packet_figures, tcp_figures
 from fairmeter.lab._measurement._figures import RunRecord
+from fairmeter.lab._measurement._held_back import with_held_back
 from fairmeter.lab._measurement._history import Phase
-from fairmeter.lab._measurement._recording import Curve, Window, length
+from fairmeter.lab._measurement._recording import Curve, Window, length, overlap
 from fairmeter.lab._traffic._flow_plans import warm_up
 
 
@@ -55,7 +56,9 @@ class WholeRun:
         self._network = network = first.phase.scenario.network
         self._uplink_arcs = {host.name: network.switch_arcs + 2 * number for number, host in enumerate(network.hosts)}
         self._first_flows = {flow.name for flow in first.phase.scenario.flows}
-        start = first.steady[0] if first.steady else warm_up(first.phase.scenario.flows, first.end)
+        # Under `live` the steady window starts later than this. The rounds before it are part of the run.
+        installed = first.phase.installed if first.steady and first.phase.installed is not None else 0.0
+        start = installed + warm_up(first.phase.scenario.flows, first.end - installed)
         if any(flow.size for flow in first.phase.scenario.flows):
             start = 0.0
         self.window: Window = start, record.end
@@ -91,7 +94,12 @@ class WholeRun:
         if not flow.size_bytes and flow.window != self.window:
             fields |= tcp_figures([reception.tcp for reception in receptions], self.window)._asdict()
             fields |= self._packet_figures(name)
+        if flow.protocol == "tcp" and not flow.size_bytes and self._was_pathless(name):
+            fields |= {"loss": None, "loss_by": None}  # it sent next to nothing then, so few of its packets were lost
         return flow.model_copy(update=fields)
+
+    def _was_pathless(self, name: str) -> bool:
+        return any(overlap(rule.window, self.window) for rule in self._record.history.drop_rules(name))
 
     def _flow_total(self, name: str, amount_in: Callable[[Window], float]) -> float:
         """Add up an amount of one flow. What arrives after it has stopped counts too."""
@@ -123,12 +131,15 @@ class WholeRun:
         if not sent:
             return {}
         measured = packets.during(self.window)
-        return {
+        figures = {
             "delay_ms": measured.delay_ms,
             "jitter_ms": measured.jitter_ms,
             "loss": min(1.0, sum(lost.values()) / sent),
             "loss_by": LossCauses(**{cause: count / sent for cause, count in lost.items()}),
         }
+        held = self._flow_total(name, partial(record.held_back.held_mbit, name))
+        share = held / self._flow_total(name, partial(record.held_back.offered_mbit, name)) if held else 0.0
+        return with_held_back(figures, share)
 
     # Links.
 

@@ -185,7 +185,8 @@ def _scenario_cells(grid: Grid, variant: Variant, by_seed: Mapping[int, Scenario
     if grid.routing:
         routing = grid.routing
         by_seed = _map_scenarios(lambda scenario: replace(scenario, routing=routing), by_seed)
-    digests = _map_scenarios(lambda scenario: _scenario_digest(scenario, traffic=grid.traffic), by_seed)
+    duration = None if grid.traffic else grid.settings.duration
+    digests = _map_scenarios(lambda scenario: _scenario_digest(scenario, duration, traffic=grid.traffic), by_seed)
     read_file = cache(lambda file: Path(file).read_bytes())
     repeats = range(1, grid.repeats + 1) if grid.traffic else [1]
     for policy in dict.fromkeys(grid.policies or [by_seed[grid.settings.seed].policy]):
@@ -196,7 +197,7 @@ def _scenario_cells(grid: Grid, variant: Variant, by_seed: Mapping[int, Scenario
                 to_run = _under_policy(scenario, policy, options, seed)
                 files = {file: read_file(file) for file in map(policy_file, policies_of(to_run)) if file}
                 settings = replace(grid.settings, seed=seed) if grid.traffic else None
-                job = Job(to_run, settings, files, grid.kernel)
+                job = Job(to_run, settings, files, grid.kernel, duration=duration)
                 for repeat in repeats:
                     cell = Cell(point, seed, repeat, "", job, scenario_digest=digests[seed], sample=variant.sample)
                     cells.append(_with_key(cell))
@@ -367,14 +368,16 @@ def _key(cell: Cell, settings: Mapping[str, Any] | None, providers: Sequence[str
     return _digest([cell.scenario_digest, scenario.policy, scenario.options, settings, cell.repeat, code])[:_KEY_LENGTH]
 
 
-def _scenario_digest(scenario: Scenario, *, traffic: bool) -> str:
-    """Digest what decides a result, apart from the policy and its options."""
+def _scenario_digest(scenario: Scenario, duration: float | None, *, traffic: bool) -> str:
+    """Digest what decides a result, apart from the policy and its options. `duration` is that without traffic."""
     document = without_unused_weights(scenario).to_dict()
     document.update(policy=None, options=None)
     for link in document["topology"]["links"]:
         link.pop("parallel", None)  # it follows from the list of links, and older keys were made without it
     if not traffic and is_played(scenario):
         document["played"] = True  # older cells ignored the timeline, and are no results of this
+        if duration:
+            document["duration"] = float(duration)
     return _digest(document)
 
 

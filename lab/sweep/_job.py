@@ -42,6 +42,7 @@ class Job:
     files: Mapping[str, bytes]  # the code of its local policies, by file name
     kernel: str = "auto"
     clock: str = "real"
+    duration: float | None = None  # seconds of the timeline to play, if it has no `settings`
 
 
 class Reply(NamedTuple):
@@ -113,7 +114,7 @@ def run_job(job: Job, per_machine: int | None, hooks: Hooks) -> Reply:
 
 def _result(job: Job, per_machine: int | None, hooks: Hooks) -> Result:
     if job.settings is None:
-        return planned_result(job.scenario)
+        return planned_result(job.scenario, job.duration)
     with experiment_slot(machine_slots(job.clock, per_machine), hooks.while_waiting, job.clock):
         with _PLANNING_LOCK:
             experiment = Experiment(job.scenario, job.settings, kernel=job.kernel, clock=job.clock)

@@ -72,7 +72,7 @@ def test_the_page_can_be_rebuilt_and_its_command_repeats_it(tmp_path):
 
 
 def test_a_failing_policy_loses_no_other_and_keeps_no_old_result(tmp_path, monkeypatch):
-    def plan(scenario):
+    def plan(scenario, _duration):
         if scenario.policy == "gma":
             raise AllocationError("[bold]it broke")
         return planned_result(scenario)

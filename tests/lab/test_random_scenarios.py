@@ -20,7 +20,8 @@ def test_a_random_scenario_is_valid_and_agrees_with_tcpdump(seed):
     assert [str(figure) for figure in compare(scenario, result, packets) if not figure.agrees] == []
 
     spoilt = [
-        flow.model_copy(update={"mean_mbps": 1.05 * flow.mean_mbps, "loss": flow.loss + 0.02}) for flow in result.flows
+        flow.model_copy(update={"mean_mbps": 1.05 * flow.mean_mbps, "loss": (flow.loss or 0) + 0.02})
+        for flow in result.flows
     ]
     figures = compare(scenario, result.model_copy(update={"flows": spoilt}), packets)
     assert {figure.name for figure in figures if not figure.agrees} >= {"bytes", "loss"}

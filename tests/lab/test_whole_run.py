@@ -26,6 +26,22 @@ CUT_OFF_CALL = {
     "workloads": [{"arrivals": 5, "duration": 5, "start": 1.5, "sizes": "20kB", "pairs": [["c", "d"]]}],
     "events": [{"at": 3, "link_down": ["a", "b"]}, {"at": 6, "link_up": ["a", "b"]}],
 }
+HIDDEN_LOSSES = {
+    "topology": {
+        "links": [{"from": src, "to": dst, "capacity": 5} for src, dst in ("ab", "cd", "ef")],
+        "hosts": [{"name": "full", "switch": "c", "capacity": 2}, {"name": "snug", "switch": "c", "capacity": 1}],
+    },
+    "flows": [
+        *({"name": f"small{number}", "src": "a", "dst": "b", "demand": 0.05} for number in range(9)),
+        {"name": "big", "src": "a", "dst": "b", "demand": 4.5},
+        {"name": "heavy", "src": "full", "dst": "d", "demand": 2, "weight": 3},
+        {"name": "light", "src": "full", "dst": "d", "demand": 2},
+        {"name": "alone", "src": "snug", "dst": "d", "demand": 0.95},
+        {"name": "tcp", "src": "e", "dst": "f", "demand": 2, "protocol": "tcp"},
+    ],
+    "events": [{"at": 6.5, "link_down": ["e", "f"]}],
+    "policy": "maxmin-adaptive",
+}
 HALF_DOWN = """
 topology: {links: [{from: a, to: b, capacity: 10}, {from: a, to: c, capacity: 1}, {from: c, to: b, capacity: 1}]}
 flows: [{name: x, src: a, dst: b}]
@@ -48,6 +64,25 @@ def test_a_call_that_was_cut_off_between_steady_phases_lost_its_guarantee():
     assert "call got less than the guarantee" in text and "link a - b is down from 3.0 to 6.0 s" in text
     transferred_mbit = (len(result.flows) - 2) * 20_000 * 8e-6 * 1514 / 1448
     assert summarize(result).total_mbps == approx((4 * 6 + 1 * 5 + transferred_mbit) / 9, rel=0.01)
+
+
+def test_early_rounds_a_full_host_and_cut_off_tcp_do_not_flatter_a_run():
+    result = valid_run(scenario_from_dict(HIDDEN_LOSSES), duration=8, clock="virtual", live=True)
+    big, tcp = result["big"], result["tcp"]
+    assert result.window[0] < 2.1 < result.phases[0].window[0]
+    assert big.loss > result.phases[0]["big"].loss + 0.01
+
+    for flow in (result["heavy"], result["light"]):
+        assert flow.loss == approx(1 - flow.mean_mbps / 2, abs=0.02)
+        assert flow.loss == approx(sum(share for _, share in flow.loss_by)) and flow.loss_by.queue > 0.15
+        assert flow.loss_series[-2][1] == approx(1 - flow.measured_mbps / 2, abs=0.1)
+        assert (flow.delay_ms, flow.jitter_ms, result.phases[0][flow.name].delay_ms) == (None, None, None)
+    assert result["alone"].delay_ms and result["alone"].loss_by.queue < 0.01  # its host's link just carries it
+
+    assert (tcp.loss, tcp.loss_by) == (None, None) and result.phases[0]["tcp"].loss is not None
+    summary, notes = summarize(result), " ".join(result.notes)
+    assert (summary.mean_loss, summary.p99_delay_ms) == (None, None)
+    assert "host's link was full" in notes and "tcp: TCP sends next to nothing" in notes
 
 
 def test_a_sweep_weighs_every_phase_and_lists_them(tmp_path):

@@ -60,7 +60,7 @@ def test_an_unreadable_result_does_not_lose_the_others(tmp_path):
 def test_runs_under_different_conditions_are_flagged(tmp_path):
     store(tmp_path, as_if_run(three_flows(), "gma", scale=0.5), planned_result(three_flows()))
     assert Comparison.load(tmp_path).warnings == (
-        "maxmin is not comparable with gma: they differ in scale, having traffic",
+        "maxmin is not comparable with gma: they differ in scale, having traffic, duration",
     )
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from pytest import approx
+from sample_results import as_if_run
 from support import one_link, triangle
 
 from fairmeter import DemandSeries, Event, Group, Host, Link, Network, Result
@@ -15,14 +16,21 @@ from fairmeter._phases import main_events, summarize_phases
 from fairmeter._planned import planned_result
 from fairmeter._result import EventResult
 from fairmeter._summary import group_totals, summarize
+from fairmeter.lab import Settings
 from fairmeter.lab.sweep import Grid, Sweep
-from fairmeter.report._comparison import Comparison, PolicyRun
+from fairmeter.report._comparison import Comparison, PolicyRun, repeat_command
 from fairmeter.report._csv import tables
 from fairmeter.report._metrics import comparison_table
+from fairmeter.report._result_table import result_table
 from fairmeter.report._sweep import SweepReport
 from fairmeter.report._topology_chart import topology_chart
 
 FAILURE = Event(2, link_down=("a", "b")), Event(6, link_up=("a", "b"))
+FAILURE_FILE = """
+topology: {links: [{from: a, to: b, capacity: 6}]}
+flows: [{src: a, dst: b}]
+events: [{at: 2, link_down: [a, b]}, {at: 6, link_up: [a, b]}]
+"""
 SECOND = {"protocol": "tcp", "size": 1_448_000}  # takes a second at 12.112 Mbit/s
 
 
@@ -115,12 +123,48 @@ def test_a_stored_comparison_says_that_its_loads_are_the_flows(release):
     assert "the flows' part alone" in comparison_table(comparison).plain
 
 
+def test_an_old_result_with_transfers_says_that_its_total_is_a_mean():
+    text = comparison_table(Comparison.load(Path(__file__).with_name("result-transfers"))).plain
+    assert "The total is a mean over the run" in text and "last steady phase alone" not in text
+
+
+@pytest.mark.parametrize(
+    ("part", "key", "value"),
+    [("settings", "overdrive", None), ("settings", "duration", 99), ("environment", "source", "")],
+)
+def test_runs_with_other_senders_or_durations_are_not_comparable(tmp_path, part, key, value):
+    old = Result.load(Path(__file__).with_name("result-transfers"))
+    old.save(tmp_path / "a")
+    old.model_copy(update={part: {**getattr(old, part), key: value}}).save(tmp_path / "b")
+    assert Comparison.load(tmp_path).warnings == (f"b is not comparable with a: they differ in {key}",)
+
+
+def test_a_live_run_shows_its_means_beside_its_steady_rates():
+    result = as_if_run(one_link({}), duration_s=10.0, settings={"live": True}, window=None)
+    means = {"window": (5.0, 10.0), "sending_s": 10.0, "mean_mbps": 4.321}
+    text = result_table(result.model_copy(update={"flows": (result.flows[0].model_copy(update=means),)})).plain
+    assert "steady from 5.0 to 10.0 s" in text and "got 4.321 Mbit/s on average over 10.0 s" in text
+
+
+def test_a_stated_duration_is_played_without_traffic(tmp_path):
+    assert summarize(planned_result(one_link({}, events=FAILURE), 8)).total_mbps == approx(3)
+    transfer = one_link(SECOND, capacity=6.056)
+    assert [planned_result(transfer, seconds).duration_s for seconds in (1, 8)] == approx([1, 2])
+    assert "--duration 8" in repeat_command(comparison_of(planned_result(one_link({}, events=FAILURE), 8)))
+
+    file = tmp_path / "failure.yaml"
+    file.write_text(FAILURE_FILE)
+    for duration, total in (8, 3), (None, 3.6):  # in one folder, so the second must not take the first's result
+        sweep = Sweep(
+            Grid([str(file)], ["maxmin"], settings=Settings(duration=duration), traffic=False), tmp_path / "s"
+        )
+        sweep.run()
+        assert sweep.cells()[0]["total_mbps"] == approx(total)
+
+
 def test_a_sweep_does_not_add_whole_runs_to_last_phases(tmp_path):
     file = tmp_path / "failure.yaml"
-    file.write_text(
-        "topology: {links: [{from: a, to: b, capacity: 6}]}\nflows: [{src: a, dst: b}]\n"
-        "events: [{at: 2, link_down: [a, b]}, {at: 6, link_up: [a, b]}]\n"
-    )
+    file.write_text(FAILURE_FILE)
     grid, folder = Grid([str(file)], ["maxmin", "tokens"], traffic=False), tmp_path / "sweep"
     Sweep(grid, folder).run()
     first, second = (folder / "cells").iterdir()
