@@ -169,7 +169,8 @@ def on_small_disk(*arguments):
 def test_too_little_room_is_found_before_the_lab_is_built(home, words):
     done = on_small_disk(FAIRMETER, *words.split())
     assert done.stdout == "2\n"
-    assert done.stderr.startswith("error: cannot write") and "No space left" in done.stderr
+    error = done.stderr.splitlines()[-1]  # the machine may have been measured first
+    assert error.startswith("error: cannot write") and "No space left" in error and "building" not in done.stderr
 
 
 def test_a_disk_that_fills_later_gets_no_half_file(home):
