@@ -5,15 +5,13 @@
 Those in real time need a quiet machine. A new counter needs no new recordings, since it has a default.
 """
 
-import os
-import signal
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from support import descendants, ofctl, one_link, read_or_nothing, triangle
+from support import ofctl, one_link, stop_the_guest, triangle
 
 from fairmeter import Event, Flow, Host, Link, Network, Scenario
 from fairmeter.lab import Experiment, Settings, judge
@@ -57,15 +55,6 @@ def poll_sockets(experiment):
     while time.monotonic() < end:
         experiment.execute("near", "ss", "-tin")
         time.sleep(0.1)
-
-
-def stop_the_guest(experiment):
-    processes = descendants(experiment._lab.pid)
-    kernel = next(pid for pid in processes if read_or_nothing(f"/proc/{pid}/comm") == "linux.uml\n")
-    experiment.wait_until(2)
-    os.kill(kernel, signal.SIGSTOP)
-    time.sleep(0.5)
-    os.kill(kernel, signal.SIGCONT)
 
 
 CALL = {"name": "call", "minimum": 2, "demand": 2}

@@ -1,7 +1,9 @@
 """What the tests share."""
 
 import glob
+import os
 import re
+import signal
 import subprocess
 import sys
 import time
@@ -97,3 +99,13 @@ def read_or_nothing(path):
 
 def is_running(pid):
     return read_or_nothing(f"/proc/{pid}/stat").rpartition(")")[2].split()[:1] not in ([], ["Z"])
+
+
+def stop_the_guest(experiment):
+    """Keep an experiment's guest kernel from running for half a second, 2 s into the traffic."""
+    processes = descendants(experiment._lab.pid)
+    kernel = next(pid for pid in processes if read_or_nothing(f"/proc/{pid}/comm") == "linux.uml\n")
+    experiment.wait_until(2)
+    os.kill(kernel, signal.SIGSTOP)
+    time.sleep(0.5)
+    os.kill(kernel, signal.SIGCONT)

@@ -41,7 +41,7 @@ _ID_BITS = _PORT_BITS = 16
 _RING_SECONDS = 3  # of packets that the ring holds, within these bounds in bytes
 _MIN_RING, _MAX_RING = 2 << 20, 32 << 20
 _PACKETS_PER_READ = 1 << (_ID_BITS - 1)  # at most, so that the ring has room and no key occurs twice in one read
-_MIN_READ_INTERVAL = 0.004  # seconds; it suits the fastest port, and many transfers' peaks add up to far more
+_MIN_READ_INTERVAL = 0.004  # seconds; it suits the fastest port
 _LOSS_TIMEOUT = 30.0  # seconds after which a packet is lost
 _MAX_PENDING = 16_000_000  # packets; one that so many others have followed is lost too
 _CLOCK_ERROR = 1e-4  # seconds by which a packet may seem to arrive before it was sent

@@ -5,14 +5,13 @@ import os
 import re
 import signal
 import subprocess
-import time
 from pathlib import Path
 from statistics import quantiles
 
 import pytest
 from click.testing import CliRunner
 from pytest import approx
-from support import FAIRMETER, command, descendants, is_running, one_link, read_or_nothing
+from support import FAIRMETER, command, descendants, is_running, one_link, stop_the_guest
 from terminal import terminal
 
 from fairmeter import Event, InputError, PrerequisiteError, Result
@@ -217,12 +216,7 @@ def test_an_overloaded_guest_is_not_valid():
     scenario = one_link({"protocol": "tcp"}, capacity=10, events=events)
     with Experiment(scenario, Settings(duration=7), kernel="guest", clock="real") as experiment:
         assert "more than this machine can emulate" in experiment.warnings[-1]
-        processes = descendants(experiment._lab.pid)
-        kernel = next(pid for pid in processes if read_or_nothing(f"/proc/{pid}/comm") == "linux.uml\n")
-        experiment.wait_until(2)
-        os.kill(kernel, signal.SIGSTOP)
-        time.sleep(0.5)
-        os.kill(kernel, signal.SIGCONT)
+        stop_the_guest(experiment)
         result = experiment.finish()
     assert not result.valid
     assert any("the guest kernel stood still" in text for text in result.problems)
